@@ -1,0 +1,1 @@
+"""The declaration, parameters, covariance structures, the filter and simulation."""

@@ -1,0 +1,142 @@
+"""Parameters: their declaration, and their order in a flat vector."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+Theta = dict[str, Any]
+
+
+class Param:
+    """A scalar or array parameter: its starting value and its bounds.
+
+    The bounds are closed, so an estimate may lie on one. They broadcast to the shape of `start`.
+    """
+
+    def __init__(
+        self, start: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+    ) -> None:
+        self.start = np.array(start, dtype=float)
+        self.lower = self._bound("lower", -np.inf if lower is None else lower)
+        self.upper = self._bound("upper", np.inf if upper is None else upper)
+        self.start.flags.writeable = False
+        if not np.isfinite(self.start).all():
+            raise ValueError(f"a Param's start must be finite, got {start}")
+        if not (self.lower < self.upper).all():
+            raise ValueError(
+                f"a Param's lower bound must be below its upper bound, got {lower} and {upper}; "
+                "to hold a parameter at one value, pass fixed= to fit"
+            )
+        if ((self.start < self.lower) | (self.start > self.upper)).any():
+            raise ValueError(
+                f"a Param's start {start} is outside its bounds (lower={lower}, upper={upper})"
+            )
+
+    def _bound(self, side: str, value: ArrayLike) -> np.ndarray:
+        bound = np.array(value, dtype=float)
+        try:
+            return np.broadcast_to(bound, self.shape)
+        except ValueError:
+            raise ValueError(
+                f"a Param's {side} bound has shape {bound.shape}, "
+                f"which does not fit its start's shape {self.shape}"
+            ) from None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.start.shape
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.shape, self.start.tobytes(), self.lower.tobytes(), self.upper.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Param) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        bounds = [("lower", self.lower), ("upper", self.upper)]
+        shown = "".join(f", {k}={v.tolist()}" for k, v in bounds if np.isfinite(v).any())
+        return f"Param({self.start.tolist()}{shown})"
+
+
+@dataclass(frozen=True)
+class Layout(Mapping[str, Param]):
+    """Named parameters in order: the declaration's order, arrays row by row."""
+
+    entries: tuple[tuple[str, Param], ...]
+
+    def __getitem__(self, name: str) -> Param:
+        return dict(self.entries)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name, _ in self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __add__(self, other: "Layout") -> "Layout":
+        for name in other:
+            if name in self:
+                raise ValueError(
+                    f"the model and the distribution both have a parameter named {name!r}; "
+                    "rename the model's"
+                )
+        return Layout(self.entries + other.entries)
+
+    @property
+    def size(self) -> int:
+        return sum(param.start.size for _, param in self.entries)
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        """Where each parameter lies in the flat vector."""
+        ends = np.cumsum([param.start.size for _, param in self.entries]).tolist()
+        return {
+            name: slice(end - param.start.size, end)
+            for (name, param), end in zip(self.entries, ends, strict=True)
+        }
+
+    def vector(self, field: str) -> np.ndarray:
+        """Every parameter's `start`, `lower` or `upper`, flat."""
+        return np.concatenate([np.zeros(0), *(getattr(p, field).ravel() for _, p in self.entries)])
+
+    def unflatten(self, flat: Any) -> Theta:
+        """Split the last axis of a NumPy or JAX array into named arrays."""
+        return {
+            name: flat[..., place].reshape(flat.shape[:-1] + param.shape)
+            for (name, param), place in zip(self.entries, self.slices.values(), strict=True)
+        }
+
+    def flatten(self, theta: Mapping[str, Any]) -> Float[Array, " p"]:
+        """Join named values into one JAX vector, checking their names and shapes."""
+        if not isinstance(theta, Mapping):
+            raise TypeError(f"theta must be a dict of arrays, got {type(theta).__name__}")
+        theta = {**{name: p.start for name, p in self.entries if not p.start.size}, **theta}
+        if missing := [name for name in self if name not in theta]:
+            raise ValueError(f"theta lacks {missing}; the parameters are {list(self)}")
+        if unknown := [name for name in theta if name not in self]:
+            raise ValueError(
+                f"theta has unknown names {unknown}; the parameters are {list(self)} "
+                "(a shape parameter needs its distribution, as in dist='t')"
+            )
+        parts = []
+        for name, param in self.entries:
+            value = jnp.asarray(theta[name])
+            if not same_up_to_unit_axes(value.shape, param.shape):
+                raise ValueError(f"theta[{name!r}] has shape {value.shape}, expected {param.shape}")
+            parts.append(value.reshape(math.prod(param.shape)))
+        flat = jnp.concatenate(parts)
+        return flat.astype(jnp.result_type(flat, float))
+
+
+def same_up_to_unit_axes(left: tuple[int, ...], right: tuple[int, ...]) -> bool:
+    """Whether two shapes differ only by axes of length one, so that reshaping is unambiguous."""
+    return [n for n in left if n != 1] == [n for n in right if n != 1]

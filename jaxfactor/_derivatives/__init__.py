@@ -1,0 +1,1 @@
+"""The likelihood, its derivatives, and the tuned sweeps that compute them in bulk."""

@@ -1,0 +1,130 @@
+"""The public pure functions: open to `jit`, `vmap` and `grad`, in the caller's precision."""
+
+import numbers
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfactor._core import simulation
+from jaxfactor._core.covariance import as_float
+from jaxfactor._core.model import Specification, as_specification
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._distributions import Distribution, as_distribution
+
+Dist = Distribution | str | None
+
+
+def loglik(
+    model: Specification, theta: Mapping[str, Any], y: Any, dist: Dist = None, x: Any = None
+) -> Float[Array, ""]:
+    """The log-likelihood of a (T,) or (T, N) sample, summed over dates."""
+    return _compiled("total", *prepare(model, theta, y, dist, x))
+
+
+def scores(
+    model: Specification, theta: Mapping[str, Any], y: Any, dist: Dist = None, x: Any = None
+) -> Float[Array, "T p"]:
+    """Each date's score. Columns follow the declaration, arrays row by row, shape last."""
+    return _compiled("scores", *prepare(model, theta, y, dist, x))
+
+
+def hessian(
+    model: Specification, theta: Mapping[str, Any], y: Any, dist: Dist = None, x: Any = None
+) -> Float[Array, "p p"]:
+    """The second derivatives of `loglik`, in the order of `scores`."""
+    return _compiled("hessian", *prepare(model, theta, y, dist, x))
+
+
+def information(
+    model: Specification, theta: Mapping[str, Any], y: Any, dist: Dist = None, x: Any = None
+) -> Float[Array, "p p"]:
+    """The variance of each date's score given the past, summed over dates."""
+    return _compiled("information", *prepare(model, theta, y, dist, x))
+
+
+def simulate(
+    model: Specification,
+    theta: Mapping[str, Any],
+    n_obs: int,
+    key: Any,
+    dist: Dist = None,
+    x: Any = None,
+    burn: int = 100,
+) -> Float[Array, " T"] | Float[Array, "T N"]:
+    """Draw a sample: (n_obs,) for one series and (n_obs, N) otherwise.
+
+    The recursion starts from the model's `init`, and the first `burn` draws are discarded. `key` is
+    a JAX key or an int. `x` has `n_obs` rows, and its first then serves the burn-in, or it has
+    `burn + n_obs`.
+    """
+    for name, value, least in (("n_obs", n_obs, 1), ("burn", burn, 0)):
+        if not isinstance(value, numbers.Integral) or value < least:
+            raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    specification = as_specification(model)
+    n = specification._n_series(theta)
+    likelihood = Likelihood(specification._declare(n), as_distribution(dist), n)
+    flat, x = likelihood.layout.flatten(theta), _as_rows(x, "x")
+    if x is not None and len(x) != burn + n_obs:
+        if len(x) != n_obs:
+            raise ValueError(
+                f"x has {len(x)} rows; it needs n_obs = {n_obs}, or {burn + n_obs} with the burn-in"
+            )
+        x = jnp.concatenate([jnp.repeat(x[:1], burn, axis=0), x])
+    return _draw(likelihood, int(n_obs), int(burn), flat, _as_key(key), x)
+
+
+def prepare(
+    model: Specification, theta: Mapping[str, Any], y: Any, dist: Dist, x: Any
+) -> tuple[Likelihood, Array, Array, Array | None]:
+    """The public arguments as a likelihood, a flat vector and rows, all of one precision."""
+    y, x = _as_rows(y, "y"), _as_rows(x, "x")
+    if y is None or not y.size:
+        raise ValueError("y has no observations")
+    if x is not None and len(x) != len(y):
+        raise ValueError(f"x has {len(x)} rows but y has {len(y)}")
+    n = y.shape[1]
+    likelihood = Likelihood(as_specification(model)._declare(n), as_distribution(dist), n)
+    arrays = likelihood.layout.flatten(theta), y, x
+    dtype = jnp.result_type(*jax.tree.leaves(arrays))
+    return likelihood, *jax.tree.map(lambda a: a.astype(dtype), arrays)
+
+
+def _as_rows(values: Any, name: str) -> Any:
+    if values is None:
+        return None
+    rows = as_float(values.to_numpy(dtype=float) if hasattr(values, "to_numpy") else values)
+    if rows.ndim not in (1, 2):
+        raise ValueError(
+            f"{name} must have a row a date, with shape (T,) or (T, columns); got {rows.shape}"
+        )
+    return rows if rows.ndim == 2 else rows[:, None]
+
+
+def _as_key(key: Any) -> Any:
+    if isinstance(key, jax.Array | np.ndarray | numbers.Integral):
+        key = jnp.asarray(key)
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,):
+            return key
+        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key(key)
+    raise TypeError(f"key must be one JAX key or an int, got {key!r}")
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(method: str, likelihood: Likelihood, flat: Array, y: Array, x: Any) -> Array:
+    return getattr(likelihood, method)(flat, y, x)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _draw(likelihood: Likelihood, n_obs: int, burn: int, flat: Array, key: Any, x: Any) -> Array:
+    p, shape = likelihood.split(flat)
+    x = None if x is None else x.astype(flat.dtype)
+    n = simulation.width(likelihood.model, p, None if x is None else x[0])
+    shocks = likelihood.dist._sample(key, shape, burn + n_obs, n)
+    y = simulation.colour(likelihood.model, p, shocks, x)[burn:]
+    return y[:, 0] if n == 1 else y

@@ -1,0 +1,217 @@
+"""The log-likelihood and its derivatives, by differentiating the moments and then the density.
+
+Tangents go forward through the model's recursion. The density is differentiated once a date, and
+the two meet in an inner product: s_t = Z_t e_t in the papers' notation.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.covariance import Covariance
+from jaxfactor._core.model import Model
+from jaxfactor._core.params import Layout, Theta
+from jaxfactor._derivatives.padding import ignoring_padding
+from jaxfactor._distributions import Distribution
+
+_TANGENTS_AT_ONCE = 32  # columns of the Hessian computed together, which bounds its memory
+
+
+class Carry(NamedTuple):
+    """The state, and its derivatives on a leading axis of the model's parameters."""
+
+    state: Any
+    tangents: Any
+
+
+class Terms(NamedTuple):
+    """One date's share of the log-likelihood and its derivatives, or their sum over dates.
+
+    The parts that depend on the shape parameters alone are left for `Likelihood.complete`.
+    """
+
+    loglik: Float[Array, ""]
+    score: Float[Array, " p"]
+    information: Float[Array, "m m"]  # the model's own parameters
+    log_det_slope: Float[Array, " m"]
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A model, a distribution and a number of series, as functions of one flat vector.
+
+    `y` is (T, N) and `x` is None or has T rows. Where a method takes `length`, the rows from there
+    on are padding; None means that there is none.
+    """
+
+    model: Model
+    dist: Distribution
+    n_series: int
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self.model.params + self.dist._params
+
+    @cached_property
+    def n_model(self) -> int:
+        return self.model.params.size
+
+    def split(self, flat: Array) -> tuple[Theta, Array]:
+        return self.model.params.unflatten(flat[: self.n_model]), flat[self.n_model :]
+
+    def constraints(self, flat: Array) -> Array:
+        return filtering.constraint_values(self.model, self.split(flat)[0])
+
+    def first_state(self, p: Theta, y: Array, x: Any, length: Array | None) -> Any:
+        start = partial(filtering.first_state, self.model)
+        if length is None or self.model.presample is None:
+            return start(p, y, x)
+        return ignoring_padding(start, p, (y, x), length)
+
+    def observe(self, what: Any, flat: Array, y: Array, x: Any, length: Array | None) -> Any:
+        """`what(y_t, mean_t, cov_t)` for every date."""
+        p = self.split(flat)[0]
+        return filtering.run(self.model, p, self.first_state(p, y, x, length), y, x, what, length)
+
+    def by_date(self, flat: Array, y: Array, x: Any, length: Array | None = None) -> Array:
+        """Each date's log density."""
+        shape = flat[self.n_model :]
+
+        def density(y_t: Array, mean: Array, cov: Covariance) -> Array:
+            log_det, squared_norm = cov._log_det_and_squared_norm(y_t - mean)
+            return self.dist._log_kernel(squared_norm, shape, self.n_series) - log_det / 2
+
+        constant = self.dist._log_constant(shape, self.n_series)
+        return self.observe(density, flat, y, x, length) + constant
+
+    def total(self, flat: Array, y: Array, x: Any, length: Array | None = None) -> Array:
+        values = self.by_date(flat, y, x, length)
+        return values.sum(where=None if length is None else jnp.arange(len(y)) < length)
+
+    def hessian(self, flat: Array, y: Array, x: Any, length: Array | None = None) -> Array:
+        score = jax.grad(lambda flat: self.total(flat, y, x, length))
+        directions = jnp.eye(len(flat), dtype=flat.dtype)
+        n_groups = -(-len(flat) // _TANGENTS_AT_ONCE)
+        size = -(-len(flat) // n_groups)
+        groups = jnp.pad(directions, ((0, n_groups * size - len(flat)), (0, 0)))
+        columns = lax.map(
+            jax.vmap(lambda direction: jax.jvp(score, (flat,), (direction,))[1]),
+            groups.reshape(n_groups, size, -1),
+        ).reshape(-1, len(flat))[: len(flat)]
+        return (columns + columns.T) / 2
+
+    def scores(self, flat: Array, y: Array, x: Any, length: Array | None = None) -> Array:
+        def step(carry: Carry, row: Any) -> tuple[Carry, Array]:
+            carry, terms = self.step(flat, carry, *row)
+            return carry, terms.score
+
+        varying = lax.scan(step, self.first_carry(flat, y, x, length), (y, x))[1]
+        return varying + self.constant(flat)[1][None]
+
+    def information(self, flat: Array, y: Array, x: Any) -> Array:
+        carry = self.first_carry(flat, y, x, None)
+        if self.is_static(x):
+            terms = self.step(flat, carry, y[0], x)[1]
+            return len(y) * self.complete(flat, terms, 1)[2]
+
+        def step(carried: tuple[Carry, Terms], row: Any) -> tuple[Any, None]:
+            carry, terms = self.step(flat, carried[0], *row)
+            return (carry, jax.tree.map(jnp.add, carried[1], terms)), None
+
+        m = self.n_model
+        zero = Terms(*(jnp.zeros(shape, flat.dtype) for shape in [(), flat.shape, (m, m), (m,)]))
+        return self.complete(flat, lax.scan(step, (carry, zero), (y, x))[0][1], len(y))[2]
+
+    def is_static(self, x: Any) -> bool:
+        """Whether every date has the same moments, and so the same information."""
+        return self.model.update is None and x is None
+
+    def first_carry(self, flat: Array, y: Array, x: Any, length: Array | None) -> Carry:
+        """One pass a named parameter, so that those the start ignores cost nothing."""
+        p = self.split(flat)[0]
+        start = jax.jit(self.first_state)
+
+        def tangents(name: str) -> Any:
+            def smooth(value: Array) -> Any:
+                return eqx.filter(start({**p, name: value}, y, x, length), eqx.is_inexact_array)
+
+            size, shape = p[name].size, p[name].shape
+            directions = np.eye(size, dtype=flat.dtype).reshape(size, *shape)
+            return jax.vmap(lambda d: jax.jvp(smooth, (p[name],), (d,))[1])(directions)
+
+        stacked = jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(tangents, p))
+        return Carry(start(p, y, x, length), stacked)
+
+    def _directions(self, flat: Array) -> np.ndarray:
+        return np.eye(self.n_model, dtype=flat.dtype)
+
+    def step(self, flat: Array, carry: Carry, y: Array, x: Any) -> tuple[Carry, Terms]:
+        """One date: its terms, and the next state with its derivatives."""
+        n, own, shape = self.n_series, flat[: self.n_model], flat[self.n_model :]
+        smooth, discrete = eqx.partition(carry.state, eqx.is_inexact_array)
+
+        def recursion(own: Array, smooth: Any) -> Any:
+            p, state = self.model.params.unflatten(own), eqx.combine(smooth, discrete)
+            new = filtering.advance(self.model, p, state, y, x)
+            moments = filtering.moments(self.model, p, state, x, n)
+            return (moments, eqx.filter(new, eqx.is_inexact_array)), new
+
+        def push(*tangents: Any) -> Any:
+            return jax.jvp(recursion, (own, smooth), tangents, has_aux=True)
+
+        ((mean, cov), _), ((d_mean, d_cov), d_state), state = jax.vmap(
+            push, out_axes=(None, 0, None)
+        )(self._directions(flat), carry.tangents)
+
+        (log_det, squared_norm), pull_back = jax.vjp(
+            lambda mean, cov: cov._log_det_and_squared_norm(y - mean), mean, cov
+        )
+        kernel, (slope, shape_score) = jax.value_and_grad(self.dist._log_kernel, (0, 1))(
+            squared_norm, shape, n
+        )
+        one, zero = jnp.ones_like(log_det), jnp.zeros_like(log_det)
+        score = _inner((d_mean, d_cov), pull_back((-one / 2, slope)))
+        log_det_slope = _inner(d_cov, pull_back((one, zero))[1])
+
+        # Fiorentini and Sentana (2006), Proposition 1.
+        weights = self.dist._information_weights(shape, n)
+        information = weights.location * cov._solve(d_mean) @ d_mean.T
+        trace_weight = (weights.scale - 1) / 4
+        if n == 1:  # the two traces coincide
+            trace_weight += weights.scale / 2
+        else:
+            information += weights.scale / 2 * cov._trace_products(d_cov)
+        information += jnp.outer(trace_weight * log_det_slope, log_det_slope)
+        scores = jnp.concatenate([score, shape_score])
+        return Carry(state, d_state), Terms(
+            kernel - log_det / 2, scores, information, log_det_slope
+        )
+
+    def constant(self, flat: Array) -> tuple[Array, Array]:
+        """The density's constant and its gradient."""
+        return jax.value_and_grad(
+            lambda flat: self.dist._log_constant(flat[self.n_model :], self.n_series)
+        )(flat)
+
+    def complete(self, flat: Array, sums: Terms, length: Any) -> tuple[Array, Array, Array]:
+        """The log-likelihood, score and information, from terms summed over `length` dates."""
+        weights = self.dist._information_weights(flat[self.n_model :], self.n_series)
+        constant, constant_score = self.constant(flat)
+        cross = jnp.outer(sums.log_det_slope, weights.scale_shape) / 2
+        own = (sums.information + sums.information.T) / 2
+        information = jnp.block([[own, cross], [cross.T, length * weights.shape]])
+        return sums.loglik + length * constant, sums.score + length * constant_score, information
+
+
+def _inner(tangents: Any, gradient: Any) -> Array:
+    """Each stacked tangent's inner product with a gradient of the same structure."""
+    pairs = zip(jax.tree.leaves(tangents), jax.tree.leaves(gradient), strict=True)
+    return sum(d.reshape(len(d), -1) @ g.ravel() for d, g in pairs)

@@ -1,0 +1,177 @@
+"""Evaluating a function of a whole sample on a padded copy, as if the padding were not there.
+
+Samples of different lengths share one compiled kernel by being padded to a common length, but a
+user's `presample` may take `jnp.var(y)`. So it is traced with a symbolic length, which shows the
+axes that run over time. Replaying the trace on the padded arrays keeps the true rows at the front
+of every such axis, and masks the rest wherever an operation mixes rows.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import export, lax
+from jax.extend import core
+from jaxtyping import Array
+
+from jaxfactor._derivatives.jaxprs import ELEMENTWISE, bind, inner_jaxpr, interpret
+
+# A trace may need a least length, as y[:75] does. These are tried in turn.
+_LEAST_LENGTHS = (2, 16, 128, 1024)
+_KEEP_ROWS_APART = ELEMENTWISE | {
+    "broadcast_in_dim", "copy", "dynamic_slice", "expand_dims", "gather", "iota", "slice",
+    "squeeze", "stack", "stop_gradient", "transpose", "unstack",
+}  # fmt: skip
+_IDENTITIES = {
+    "reduce_sum": 0,
+    "reduce_prod": 1,
+    "reduce_max": -np.inf,
+    "reduce_min": np.inf,
+    "reduce_and": True,
+    "reduce_or": False,
+}
+
+
+class _Unsupported(Exception):
+    """The function does something to the time axis that padding would change."""
+
+
+def least_padded_length(function: Callable[..., Any], fixed: Any, rows: Any) -> int | None:
+    """The shortest sample that `ignoring_padding` can serve, or None if it can serve none."""
+    try:
+        return _trace(function, fixed, rows)[0]
+    except _Unsupported:
+        return None
+
+
+def ignoring_padding(function: Callable[..., Any], fixed: Any, rows: Any, length: Array) -> Any:
+    """`function(fixed, *rows)` on the first `length` rows.
+
+    A sample shorter than `least_padded_length` must come unpadded.
+    """
+    padded = len(jax.tree.leaves(rows)[0])
+    try:
+        least, replay = _trace(function, fixed, rows)
+    except _Unsupported:
+        return function(fixed, *rows)
+    return replay(fixed, rows, length, padded) if padded >= least else function(fixed, *rows)
+
+
+def _trace(function: Callable[..., Any], fixed: Any, rows: Any) -> tuple[int, Callable[..., Any]]:
+    for least in _LEAST_LENGTHS:
+        try:
+            return least, _trace_from(least, function, fixed, rows)
+        except Exception:  # whatever is wrong with the function, it says again when run unpadded
+            continue
+    raise _Unsupported
+
+
+def _trace_from(
+    least: int, function: Callable[..., Any], fixed: Any, rows: Any
+) -> Callable[..., Any]:
+    (time,) = export.symbolic_shape("T", constraints=[f"T >= {least}"])
+
+    def with_length(n: Any) -> Any:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct((n, *a.shape[1:]), a.dtype), rows)
+
+    abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), fixed)
+    traced, result = jax.make_jaxpr(function, return_shape=True)(abstract, *with_length(time))
+    if any(_time_axes(leaf.shape) for leaf in jax.tree.leaves(result)):
+        raise _Unsupported
+
+    def replay(fixed: Any, rows: Any, length: Array, padded: int) -> Any:
+        leaves = _Replay(time, length, padded).run(traced, jax.tree.leaves((fixed, rows)))
+        return jax.tree.unflatten(jax.tree.structure(result), leaves)
+
+    jax.eval_shape(lambda *args: replay(*args, least), abstract, with_length(least), least)
+    return replay
+
+
+def _time_axes(shape: Sequence[Any]) -> list[int]:
+    return [axis for axis, size in enumerate(shape) if export.is_symbolic_dim(size)]
+
+
+class _Replay:
+    def __init__(self, time: Any, length: Array, padded: int) -> None:
+        self.time, self.length, self.padded = time, length, padded
+
+    def run(self, traced: Any, args: Sequence[Any]) -> list[Any]:
+        return interpret(traced, args, self._apply)
+
+    def _at(self, size: Any, length: Any) -> Any:
+        """A size of the form T + c, for one value of T."""
+        if type(size) is tuple:
+            return tuple(self._at(item, length) for item in size)
+        if not export.is_symbolic_dim(size):
+            return size
+        if export.is_symbolic_dim(size - self.time):
+            raise _Unsupported
+        return length + int(size - self.time)
+
+    def _masked(self, value: Array, var: Any, axes: Sequence[int], fill: Any) -> Array:
+        for axis in set(axes) & set(_time_axes(var.aval.shape)):
+            row = lax.broadcasted_iota(np.int32, value.shape, axis)
+            true = row < self._at(var.aval.shape[axis], self.length)
+            value = jnp.where(true, value, jnp.array(fill, value.dtype))
+        return value
+
+    def _apply(self, eqn: Any, args: list[Any]) -> list[Any]:
+        name, params = eqn.primitive.name, eqn.params
+        shapes = [var.aval.shape for var in (*eqn.invars, *eqn.outvars)]
+        if name == "dim_as_value":
+            return [jnp.asarray(self._at(params["dim"], self.length), eqn.outvars[0].aval.dtype)]
+        if name == "jit":
+            return self.run(inner_jaxpr(eqn), args)
+        if name == "scan":
+            return self._scan(eqn, args)
+        if not any(map(_time_axes, shapes)):
+            if any(_depends_on_length(inner) for inner in core.jaxprs_in_params(params)):
+                raise _Unsupported
+            return bind(eqn.primitive, args, params)
+        if name in _IDENTITIES:
+            if name in ("reduce_max", "reduce_min") and not jnp.issubdtype(args[0], jnp.floating):
+                raise _Unsupported
+            args = [self._masked(args[0], eqn.invars[0], params["axes"], _IDENTITIES[name])]
+        elif name == "dot_general":
+            operands = zip(args, eqn.invars, params["dimension_numbers"][0], strict=True)
+            args = [self._masked(value, var, axes, 0) for value, var, axes in operands]
+        elif not _keeps_true_rows_in_front(name, params, shapes):
+            raise _Unsupported
+        sized = {key: self._at(value, self.padded) for key, value in params.items()}
+        return bind(eqn.primitive, args, sized)
+
+    def _scan(self, eqn: Any, args: list[Any]) -> list[Any]:
+        params = eqn.params
+        n_consts, n_carry = params["num_consts"], params["num_carry"]
+        consts, first, xs = np.split(np.arange(len(args)), [n_consts, n_consts + n_carry])
+        steps = self._at(params["length"], self.length)
+
+        def step(carry: list[Any], row: Any) -> Any:
+            out = self.run(params["jaxpr"], [*(args[i] for i in consts), *carry, *row[1]])
+            pairs = zip(out[:n_carry], carry, strict=True)
+            return [jnp.where(row[0] < steps, new, old) for new, old in pairs], out[n_carry:]
+
+        rows = jnp.arange(self._at(params["length"], self.padded)), [args[i] for i in xs]
+        carry, stacked = lax.scan(step, [args[i] for i in first], rows, reverse=params["reverse"])
+        return [*carry, *stacked]
+
+
+def _keeps_true_rows_in_front(name: str, params: dict[str, Any], shapes: list[Any]) -> bool:
+    if name == "reshape":
+        before, after = ([str(size) for size in shape if str(size) != "1"] for shape in shapes[:2])
+        return before == after and params["dimensions"] is None
+    if name == "concatenate":
+        return not any(params["dimension"] in _time_axes(shape) for shape in shapes[:-2])
+    if name in ("cumsum", "cumprod", "cummax", "cummin"):
+        return not params["reverse"]
+    return name in _KEEP_ROWS_APART
+
+
+def _depends_on_length(jaxpr: Any) -> bool:
+    return any(
+        eqn.primitive.name == "dim_as_value"
+        or any(_time_axes(getattr(var.aval, "shape", ())) for var in eqn.outvars)
+        for eqn in jaxpr.eqns
+    ) or any(map(_depends_on_length, core.subjaxprs(jaxpr)))

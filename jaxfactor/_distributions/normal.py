@@ -1,0 +1,40 @@
+"""The standard normal."""
+
+import math
+from typing import final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfactor._core.params import Layout
+from jaxfactor._distributions.base import Distribution, InformationWeights
+
+
+@final
+class Normal(Distribution):
+    """Gaussian innovations. The estimates stay consistent when they are not (pseudo ML)."""
+
+    @property
+    def _params(self) -> Layout:
+        return Layout(())
+
+    @property
+    def _title(self) -> str:
+        return "normal"
+
+    @property
+    def _default_kind(self) -> str:
+        return "bollerslev-wooldridge"
+
+    def _log_constant(self, shape: Array, n: int) -> Array:
+        return jnp.asarray(-n / 2 * math.log(2 * math.pi), shape.dtype)
+
+    def _log_kernel(self, squared_norm: Array, shape: Array, n: int) -> Array:
+        return -0.5 * squared_norm
+
+    def _information_weights(self, shape: Array, n: int) -> InformationWeights:
+        return InformationWeights(1.0, 1.0, jnp.zeros_like(shape), jnp.outer(shape, shape))
+
+    def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
+        return jax.random.normal(key, (n_obs, n), shape.dtype)

@@ -1,0 +1,159 @@
+"""The standardised multivariate Student t in eta = 1 / nu (Fiorentini, Sentana and Calzolari, 2003).
+
+The textbook formulas divide by eta, so they and their derivatives lose every digit as the t nears
+the normal. Each is rearranged here so that the singular parts cancel on paper.
+"""
+
+import math
+from functools import partial
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfactor._core.params import Layout, Param
+from jaxfactor._distributions.base import Distribution, InformationWeights
+
+# ln Gamma(x + 1/2) - ln Gamma(x) - ln(x) / 2 in odd powers of 1 / x, used at x + _SHIFT.
+_STIRLING = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 / 180224, -5461 / 425984)
+_SHIFT = 12
+
+
+def _horner(coefficients: Any, x: Array) -> Array:
+    """The polynomial with these coefficients, the constant first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + float(coefficient)
+    return total
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_remainder(order: int, u: Array) -> Array:
+    """The integral of x^order / (1 + u x)^(order + 1) over (0, 1).
+
+    Order 0 would be log(1 + u) / u, and each order is a multiple of the last one's derivative.
+    With w = u / (1 + u), it is the tail of the series of -log(1 - w), over u^(order + 1).
+    """
+    inverse = 1 / (1 + u)
+    w = u * inverse
+    threshold, n_terms = (0.1, 15) if u.dtype == jnp.float64 else (0.5, 14)
+    small = u < threshold
+    series = _horner([1 / (order + 1 + j) for j in range(n_terms)], w) * inverse ** (order + 1)
+    head = w * _horner([1 / j for j in range(1, order + 1)], w)
+    direct = (jnp.log(1 + u) - head) * (1 / jnp.where(small, 1, u)) ** (order + 1)
+    return jnp.where(small, series, direct)
+
+
+@_log_remainder.defjvp
+def _log_remainder_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (u,), (du,) = primals, tangents
+    return _log_remainder(order, u), -(order + 1) * _log_remainder(order + 1, u) * du
+
+
+@jax.custom_jvp
+def _damped(s: Array, a: Array) -> Array:
+    """log(1 + a s) / a, which is s at a = 0."""
+    u = a * s
+    return s * (1 / (1 + u) + u * _log_remainder(1, u))
+
+
+@_damped.defjvp
+def _damped_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (s, a), (ds, da) = primals, tangents
+    return _damped(s, a), ds * (1 / (1 + a * s)) - da * (s * s * _log_remainder(1, a * s))
+
+
+def _gamma_terms(n: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Weights and rates such that, with x = 1 / (2 eta) and Gamma(x + 1) = x Gamma(x),
+
+    ln Gamma(x + n/2) - ln Gamma(x) - (n/2) ln x = sum(weights * log1p(rates * eta))
+
+    plus, for odd n, Stirling's series at x + _SHIFT.
+    """
+    weights = np.zeros(max(n, 2 * _SHIFT + 1))
+    weights[n % 2 : n - 1 : 2] = 1
+    if n % 2:
+        weights[0 : 2 * _SHIFT : 2] += 1
+        weights[1 : 2 * _SHIFT : 2] -= 1
+        weights[2 * _SHIFT] += 0.5
+    rates = np.flatnonzero(weights)
+    return weights[rates].astype(dtype), rates.astype(dtype)
+
+
+def _stirling(eta: Array) -> Array:
+    z = 2 * eta / (1 + 2 * _SHIFT * eta)
+    return z * _horner(_STIRLING, z * z)
+
+
+def _shape_information(eta: Array, n: int) -> Array:
+    """The eta-eta element of Proposition 1.
+
+    With k(eta) the function of `_gamma_terms`, its trigamma part is n / (2 eta^2) - k'' - 2 k' / eta.
+    The poles, k'(0) = n (n - 2) / 4 among them, cancel against those of its rational part.
+    """
+    weights, rates = _gamma_terms(n, eta.dtype)
+    ratio = 1 / (1 + rates * eta)
+    total = (weights * rates**2 * ratio * (ratio + 2)).sum()
+    if n % 2:
+        shrink = 1 / (1 + 2 * _SHIFT * eta)
+        z = 2 * eta * shrink
+        beyond_first = _horner([(2 * j + 1) * c for j, c in enumerate(_STIRLING)][1:], z * z)
+        slope = 4 * z * shrink**3 * beyond_first + _SHIFT * shrink * (1 + shrink) / 2
+        total -= jax.grad(jax.grad(_stirling))(eta) + 2 * slope
+    poly = np.polynomial.Polynomial
+    below = poly([1, -2]) ** 2 * poly([1, n]) * poly([1, n + 2])
+    above = poly([1, 2 - n]) * below - poly([1, n, -4 * n - 8])
+    denominator = (1 - 2 * eta) ** 2 * (1 + n * eta) * (1 + (n + 2) * eta)
+    return total + n / 2 * _horner(above.coef[2:], eta) / denominator
+
+
+def _in_domain(shape: Array) -> Array:
+    """eta, or NaN outside [0, 1/2)."""
+    eta = shape[0]
+    return eta * jnp.where((eta >= 0) & (eta < 0.5), 1, jnp.nan).astype(eta.dtype)
+
+
+@final
+class StudentT(Distribution):
+    """Student t innovations with `eta` = 1 / nu in [0, 1/2); eta = 0 is the normal.
+
+    Estimates are bounded above by 0.499, which is nu = 2.004.
+    """
+
+    @property
+    def _params(self) -> Layout:
+        return Layout((("eta", Param(0.1, lower=0.0, upper=0.499)),))
+
+    @property
+    def _title(self) -> str:
+        return "Student t"
+
+    def _log_constant(self, shape: Array, n: int) -> Array:
+        eta = _in_domain(shape)
+        weights, rates = _gamma_terms(n, eta.dtype)
+        gammas = (weights * jnp.log1p(rates * eta)).sum() + (_stirling(eta) if n % 2 else 0)
+        return gammas - n / 2 * (jnp.log1p(-2 * eta) + math.log(2 * math.pi))
+
+    def _log_kernel(self, squared_norm: Array, shape: Array, n: int) -> Array:
+        eta = _in_domain(shape)
+        inflation = 1 / (1 - 2 * eta)
+        return -(n * eta + 1) / 2 * inflation * _damped(squared_norm, eta * inflation)
+
+    def _information_weights(self, shape: Array, n: int) -> InformationWeights:
+        eta = _in_domain(shape)
+        scale = (1 + n * eta) / (1 + (n + 2) * eta)
+        scale_shape = -2 * (n + 2) * eta / ((1 - 2 * eta) * (1 + n * eta) * (1 + (n + 2) * eta))
+        return InformationWeights(
+            scale / (1 - 2 * eta), scale, scale_shape[None], _shape_information(eta, n)[None, None]
+        )
+
+    def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
+        eta = _in_domain(shape)
+        is_normal = eta < jnp.finfo(eta.dtype).eps ** 2
+        half_nu = 0.5 / jnp.where(is_normal, 0.25, eta)
+        # The normal part takes the key as Normal does, so eta = 0 gives Normal's very draws.
+        gamma = jax.random.gamma(jax.random.fold_in(key, 1), half_nu, (n_obs, 1), eta.dtype)
+        scale = jnp.where(is_normal, 1, jnp.sqrt((half_nu - 1) / gamma))
+        return scale * jax.random.normal(key, (n_obs, n), eta.dtype)

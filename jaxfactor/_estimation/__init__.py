@@ -1,0 +1,1 @@
+"""The solver, batching and covariances. Arrays and status codes only: no labels or warnings."""

@@ -1,0 +1,1 @@
+"""Checks and labels data, runs the estimators and presents their results."""

@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Reads a CSV file of the reference data, which the repository does not hold."""
+    folder = os.environ.get("JAXFACTOR_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("JAXFACTOR_REFERENCE_DATA does not name the folder of reference data")
+    return lambda name, **options: pd.read_csv(Path(folder) / name, **options)
+
+
+@pytest.fixture(scope="session")
+def dmbp(reference):
+    return reference("dmbp.csv")["rate"]
+
+
+@pytest.fixture(scope="session")
+def industries(reference):
+    """Five industries' monthly excess returns, 1953-2008."""
+    return reference("ind5_excess_1952_2008.csv", index_col="yyyymm").loc[195301:]
