@@ -211,7 +211,7 @@ class Likelihood:
         return sums.loglik + length * constant, sums.score + length * constant_score, information
 
 
-def _inner(tangents: Any, gradient: Any) -> Array:
+def _inner(tangents: Any, gradient: Any) -> Any:
     """Each stacked tangent's inner product with a gradient of the same structure."""
     pairs = zip(jax.tree.leaves(tangents), jax.tree.leaves(gradient), strict=True)
     return sum(d.reshape(len(d), -1) @ g.ravel() for d, g in pairs)

@@ -33,8 +33,8 @@ def vector_log(x: Array) -> Array:
 def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function into one native routine, in place of one dispatch an operation.
 
-    This rests on an experimental hook. It is for the CPU only, and the function may not call LAPACK.
-    Where JAX lacks the hook, the function is returned as it is.
+    This rests on an experimental hook. It is for the CPU only, and the function may not call
+    LAPACK. Where JAX lacks the hook, the function is returned as it is.
     """
     try:
         from jax.experimental.scheduling_groups import xla_metadata_call

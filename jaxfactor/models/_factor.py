@@ -26,7 +26,7 @@ class _FactorModel(Specification):
         self.factors, self.mean = order("factors", factors, least=1), as_mean(mean)
 
     def _n_series(self, theta: Mapping[str, Any]) -> int:
-        if np.ndim(theta.get("specific")) != 1:
+        if np.ndim(theta.get("specific", 0)) != 1:
             raise ValueError("theta['specific'] must hold one variance a series, with shape (N,)")
         return len(theta["specific"])
 
@@ -128,7 +128,7 @@ def _static_declaration(spec: StaticFactor, n: int) -> Model:
         mean=lambda p, lags, x: mean._mean(p, lags),
         cov=lambda p, lags, x: LowRank(p["loadings"], 1.0, p["specific"]),
         update=(lambda p, lags, y, x: mean._update(p, lags, y)[0]) if mean._orders else None,
-        init=lambda p: mean._init(p["specific"]),
+        init=(lambda p: mean._init(p["specific"])) if mean._orders else None,
         constraints=mean._constraints,
     )
 

@@ -1,0 +1,23 @@
+"""Date-by-date quantities of one sample, in the form that `Estimates.compute` takes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfactor._derivatives.likelihood import Likelihood
+
+
+def _each_date(what: Callable[..., Array]) -> Callable[..., Array]:
+    def function(likelihood: Likelihood, flat: Array, y: Array, x: Any, length: Array) -> Array:
+        return likelihood.observe(what, flat, y, x, length)
+
+    return function
+
+
+means = _each_date(lambda y, mean, cov: mean)
+covariances = _each_date(lambda y, mean, cov: cov._dense())
+volatilities = _each_date(lambda y, mean, cov: jnp.sqrt(cov._variances()))
+standardised = _each_date(lambda y, mean, cov: cov._whiten(y - mean))
+squared_norms = _each_date(lambda y, mean, cov: cov._log_det_and_squared_norm(y - mean)[1])

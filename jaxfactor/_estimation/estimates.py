@@ -1,0 +1,200 @@
+"""Maximum likelihood estimates of a batch, as arrays, and what can be computed at them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfactor._core.model import Specification
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.sweeps import Sweep
+from jaxfactor._estimation import chunks
+from jaxfactor._estimation.feasible import rounding
+from jaxfactor._estimation.local import without_effect
+from jaxfactor._estimation.problem import Problem, block_width, choose_sweep, put, take
+from jaxfactor._estimation.samples import Sample, in_blocks, n_regressors, pad
+from jaxfactor._estimation.search import normalise, search
+from jaxfactor._estimation.solver import Status
+from jaxfactor._estimation.starts import candidates
+
+
+class Outcome(NamedTuple):
+    """A row a sample."""
+
+    theta: np.ndarray
+    loglik: np.ndarray
+    score: np.ndarray
+    information: np.ndarray
+    binding: np.ndarray  # constraints
+    inert: np.ndarray  # parameters with no effect on the likelihood at the estimate
+    status: np.ndarray
+    iterations: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimates:
+    """A sample that was refused as bad input is None. `alone` marks a fit outside any batch."""
+
+    specification: Specification
+    sweep: Sweep
+    fixed: np.ndarray
+    samples: Sequence[Any]
+    outcome: Outcome
+    alone: bool
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.sweep.likelihood
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.outcome.status == Status.CONVERGED
+
+    @functools.cached_property
+    def lengths(self) -> np.ndarray:
+        return np.array([0 if sample is None else len(sample.y) for sample in self.samples])
+
+    @property
+    def fixed_by_name(self) -> dict[str, np.ndarray]:
+        return self.likelihood.layout.unflatten(self.fixed)
+
+    def one(self, row: int) -> "Estimates":
+        outcome = take(self.outcome, [row])
+        return dataclasses.replace(self, samples=[self.samples[row]], outcome=outcome, alone=True)
+
+    def each_chunk(self, work: Callable[[np.ndarray, Problem], Any]) -> None:
+        """Call `work(rows, problem)` over the samples that have estimates, on every core."""
+        present = np.flatnonzero(np.isfinite(self.outcome.loglik))
+
+        def run(rows: np.ndarray, length: int) -> None:
+            data = pad([self.samples[i] for i in present[rows]], length)
+            work(present[rows], Problem(self.sweep, data, self.fixed, self.alone))
+
+        if present.size:
+            with chunks.numerics():
+                parts = chunks.split(self.likelihood, [self.samples[i] for i in present.tolist()])
+            chunks.in_parallel(run, parts)
+
+    def compute(self, function: Callable[..., Any], *shape: int, dated: bool = False) -> np.ndarray:
+        """`function(likelihood, theta, y, x, length)` for every sample, compiled and batched.
+
+        `function` must be hashable, and returns an array of `shape`. If `dated`, it has the dates
+        first as well. Failed samples, and dates beyond a sample's end, are NaN.
+        """
+        dates = (self.lengths.max(),) if dated else ()
+        out = np.full((len(self.samples), *dates, *shape), np.nan)
+
+        def work(rows: np.ndarray, problem: Problem) -> None:
+            length, n_series = problem.data.y.shape[1:]
+            size = (
+                8
+                * length
+                * max(n_series * len(self.fixed), out[0].size // max(dates, default=1) * dated)
+            )
+            width = 1 if self.alone else block_width(16, size)
+            kernel = functools.partial(_batched, function, self.likelihood)
+            values = in_blocks(kernel, width, self.outcome.theta[rows], problem.data)
+            if not dated:
+                out[rows] = values
+                return
+            for row, value in zip(rows, values, strict=True):
+                out[row, : self.lengths[row]] = value[: self.lengths[row]]
+
+        self.each_chunk(work)
+        return out
+
+    @functools.cached_property
+    def hessian(self) -> np.ndarray:
+        return self.compute(Likelihood.hessian, *self.outcome.information.shape[1:])
+
+    @functools.cached_property
+    def outer(self) -> np.ndarray:
+        """The summed outer products of the scores."""
+        out = np.full_like(self.outcome.information, np.nan)
+        sweep = dataclasses.replace(self.sweep, outer=True)
+
+        def work(rows: np.ndarray, problem: Problem) -> None:
+            problem = dataclasses.replace(problem, sweep=sweep)
+            out[rows] = problem.totals(np.arange(len(rows)), self.outcome.theta[rows]).outer
+
+        self.each_chunk(work)
+        return out
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _batched(function: Callable[..., Any], likelihood: Likelihood, *arrays: Any) -> Any:
+    return jax.vmap(functools.partial(function, likelihood))(*arrays)
+
+
+def estimate(
+    specification: Specification,
+    likelihood: Likelihood,
+    samples: Sequence[Sample | None],
+    fixed: np.ndarray,
+    start: np.ndarray,
+    *,
+    alone: bool,
+    max_iter: int,
+    done: Callable[[int], Any] | None = None,
+) -> Estimates:
+    """Fit every sample. `fixed` is (p,) and `start` is (B, p); both are NaN where not given."""
+    count, p = start.shape
+    is_fixed = ~np.isnan(fixed)
+    given = np.where(is_fixed, fixed, start)
+    present = np.flatnonzero([sample is not None for sample in samples])
+    usable = [sample for sample in samples if sample is not None]
+    with chunks.numerics():
+        sweep = choose_sweep(likelihood, len(usable), n_regressors(usable[0]) if usable else None)
+        parts = chunks.split(likelihood, usable) if usable else []
+        (m,) = jax.eval_shape(likelihood.constraints, fixed).shape
+    out = Outcome(
+        theta=np.full((count, p), np.nan),
+        loglik=np.full(count, np.nan),
+        score=np.full((count, p), np.nan),
+        information=np.full((count, p, p), np.nan),
+        binding=np.zeros((count, m), bool),
+        inert=np.zeros((count, p), bool),
+        status=np.full(count, Status.BAD_INPUT),
+        iterations=np.zeros(count, int),
+    )
+
+    def work(rows: np.ndarray, length: int) -> None:
+        own = [usable[i] for i in rows]
+        problem = Problem(sweep, pad(own, length), is_fixed, alone)
+        try:
+            found = _fit_chunk(specification, problem, own, given[present[rows]], max_iter)
+        except np.linalg.LinAlgError:  # an overflow in one sample: isolate it from the rest
+            out.status[present[rows]] = Status.OVERFLOW
+            for half in np.array_split(rows, 2) if len(rows) > 1 else ():
+                work(half, length)
+        else:
+            put(out, present[rows], found)
+
+    chunks.in_parallel(work, parts, done)
+    return Estimates(specification, sweep, is_fixed, samples, out, alone)
+
+
+def _fit_chunk(
+    specification: Specification,
+    problem: Problem,
+    samples: list[Sample],
+    given: np.ndarray,
+    max_iter: int,
+) -> Outcome:
+    best = search(problem, *candidates(specification, problem, samples, given), max_iter)
+    normalise(specification, problem, best, max_iter)
+    point = best.point
+    involved = ((point.normals != 0) & ~problem.fixed).any(axis=2)
+    return Outcome(
+        point.theta,
+        np.where(np.isfinite(point.loglik), point.loglik, np.nan),
+        point.score,
+        point.information,
+        involved & (point.slack <= 16 * rounding(point.theta, point.normals)),
+        without_effect(point, problem.lower, problem.upper),
+        best.status,
+        best.iterations,
+    )

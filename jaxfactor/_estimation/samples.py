@@ -1,0 +1,83 @@
+"""Samples padded to one length, and compiled functions run over them in blocks of one width.
+
+Fixed shapes are what lets any number of samples, of any lengths, share one compilation.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.padding import least_padded_length
+
+_SHORTEST = 256
+_WIDEST_SPREAD = 16  # a sample is padded to at most this multiple of its own power of two
+
+
+class Sample(NamedTuple):
+    y: np.ndarray  # (T, N)
+    x: np.ndarray | None  # (T, K)
+
+
+class Padded(NamedTuple):
+    """Samples on the first axis, each extended by repeating its last row."""
+
+    y: np.ndarray
+    x: np.ndarray | None
+    lengths: np.ndarray
+
+
+def n_regressors(data: Sample | Padded) -> int | None:
+    return None if data.x is None else data.x.shape[-1]
+
+
+def pad(samples: Sequence[Sample], length: int) -> Padded:
+    def stacked(arrays: Sequence[Any]) -> Any:
+        if arrays[0] is None:
+            return None
+        out = np.empty((len(arrays), length, arrays[0].shape[1]))
+        for target, rows in zip(out, arrays, strict=True):
+            target[: len(rows)], target[len(rows) :] = rows, rows[-1]
+        return out
+
+    lengths = np.array([len(sample.y) for sample in samples], dtype=np.int32)
+    return Padded(stacked([s.y for s in samples]), stacked([s.x for s in samples]), lengths)
+
+
+def padded_lengths(likelihood: Likelihood, samples: Sequence[Sample]) -> np.ndarray:
+    """The length at which each sample is compiled: a power of two, shared where it can be."""
+    lengths = np.array([len(sample.y) for sample in samples])
+    own = 2 ** np.ceil(np.log2(np.maximum(lengths, _SHORTEST))).astype(int)
+    shared = own.copy()
+    top = own.max()
+    for size in np.unique(own)[::-1]:
+        top = top if size * _WIDEST_SPREAD >= top else size
+        shared[own == size] = top
+    least = _least_length(likelihood, n_regressors(samples[0]))
+    return lengths if least is None else np.where(lengths < least, lengths, shared)
+
+
+@functools.lru_cache(maxsize=256)
+def _least_length(likelihood: Likelihood, n_regressors: int | None) -> int | None:
+    model = likelihood.model
+    if model.presample is None:
+        return 0
+    rows = np.zeros((2, likelihood.n_series)), n_regressors and np.zeros((2, n_regressors))
+    p = model.params.unflatten(model.params.vector("start"))
+    return least_padded_length(functools.partial(filtering.first_state, model), p, rows)
+
+
+def in_blocks(
+    kernel: Callable[..., Any], width: int, flat: np.ndarray, data: Any = (), rows: Any = None
+) -> Any:
+    """`kernel(flat, *data[rows])` as NumPy arrays, `width` samples at a time."""
+    results = []
+    for first in range(0, len(flat), width):
+        block = np.minimum(np.arange(first, first + width), len(flat) - 1)
+        taken = [None if a is None else a[block if rows is None else rows[block]] for a in data]
+        results.append(jax.tree.map(np.asarray, kernel(flat[block], *taken)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(flat)], *results)

@@ -1,0 +1,58 @@
+"""The highest maximum from several starts, in the model's conventional form."""
+
+import numpy as np
+
+from jaxfactor._core.model import Specification
+from jaxfactor._estimation.problem import Problem, put, take
+from jaxfactor._estimation.solver import Solution, Status, maximise
+
+_TIE = 1e-7  # log-likelihoods this close are the same peak
+
+
+def search(problem: Problem, starts: np.ndarray, usable: np.ndarray, max_iter: int) -> Solution:
+    """Climb from each sample's best start. The others then race against that maximum."""
+    everyone, hopeless = np.arange(len(starts)), usable.sum(axis=1) == 0
+    rows, columns = np.nonzero(usable | (hopeless[:, None] & (np.arange(usable.shape[1]) == 0)))
+    points = problem.evaluate(rows, starts[rows, columns])
+    points.loglik[hopeless[rows]] = -np.inf
+    by_height = np.lexsort((-points.loglik, rows))
+    leaders = by_height[np.searchsorted(rows, everyone)]
+    best = maximise(problem, everyone, take(points, leaders), max_iter)
+    best.status[hopeless] = Status.INFEASIBLE
+
+    others = np.setdiff1d(np.flatnonzero(np.isfinite(points.loglik)), leaders)
+    rows, columns = rows[others], columns[others]
+    rivals = take(best.point, rows)
+    rivals.loglik[best.status[rows] != Status.CONVERGED] = -np.inf
+    found = maximise(problem, rows, take(points, others), max_iter, rivals)
+    for column in range(usable.shape[1]):
+        runs = np.flatnonzero((columns == column) & (found.status != Status.OVERTAKEN))
+        lead = found.point.loglik[runs] - best.point.loglik[rows[runs]]
+        surer = (found.status[runs] == Status.CONVERGED) & (
+            best.status[rows[runs]] != Status.CONVERGED
+        )
+        runs = runs[(lead > _TIE) | (surer & (lead > -_TIE))]
+        put(best, rows[runs], take(found, runs))
+    return best
+
+
+def normalise(
+    specification: Specification, problem: Problem, best: Solution, max_iter: int
+) -> None:
+    """Settle signs, order and rotation in place. The new point is verified like any other."""
+    params = problem.likelihood.model.params
+    fixed = params.unflatten(problem.fixed)
+    rows = np.flatnonzero(best.status == Status.CONVERGED)
+    for _ in range(3):
+        if not rows.size:
+            break
+        theta = best.point.theta[rows]
+        named = specification._normalise(params.unflatten(theta.copy()), fixed)
+        for name, place in params.slices.items():
+            theta[:, place] = named[name].reshape(theta[:, place].shape)
+        moved = (theta != best.point.theta[rows]).any(axis=1)
+        if not (rows := rows[moved]).size:
+            break
+        again = maximise(problem, rows, problem.evaluate(rows, theta[moved]), max_iter)
+        put(best, rows, again._replace(iterations=again.iterations + best.iterations[rows]))
+        rows = rows[(again.iterations > 0) & (again.status == Status.CONVERGED)]

@@ -1,0 +1,133 @@
+"""Checking one sample, and cutting it down to the rows that are fitted."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._estimation.samples import Sample
+from jaxfactor._front.tables import BadInput, Table, date_text
+
+NUMBERS_A_PARAMETER = 3
+_COLLINEAR = 1e-12  # eigenvalue of the correlations
+_PRICE_ROUGHNESS = 0.2  # variance of the changes over that of the levels
+
+
+class Labels(NamedTuple):
+    """Where a sample came from."""
+
+    dates: pd.Index | None  # of every row given
+    columns: Sequence[Any] | None
+    rows: slice | np.ndarray  # those fitted
+    n_given: int
+    doubt: str | None  # why the data are suspect
+
+    @property
+    def fitted_dates(self) -> pd.Index | None:
+        return None if self.dates is None else self.dates[self.rows]
+
+
+def checked(y: Table, x: Table | None, missing: str, n_free: int) -> tuple[Sample, Labels]:
+    if not y.values.size:
+        raise BadInput("y has no observations")
+    if x is not None:
+        _check_aligned(y, x)
+    rows = _rows_to_fit(y, x, missing)
+    values = y.values[rows]
+    count, n_series = values.shape
+    least = max(-(-NUMBERS_A_PARAMETER * n_free // n_series), NUMBERS_A_PARAMETER)
+    if count < least:
+        hint = " (a row is a date: is y transposed?)" if n_series > count else ""
+        raise BadInput(
+            f"too few observations: {count}, where {n_free} free parameters "
+            f"need at least {least}{hint}"
+        )
+    lowest, highest = values.min(axis=0), values.max(axis=0)
+    if (flat := highest - lowest <= 1e-14 * np.abs(highest)).any():
+        j = int(flat.argmax())
+        raise BadInput(f"{_named(y, j)} is constant: every value is {lowest[j]:g}")
+    if n_series > 1:
+        if y.columns is not None and not (labels := pd.Index(y.columns)).is_unique:
+            raise BadInput(f"y has duplicate columns named {labels[labels.duplicated()][0]!r}")
+        _check_independent(y, values - values.mean(axis=0), "y")
+    if x is not None:
+        _check_independent(x, x.values[rows], "x")
+    labels = Labels(y.dates, y.columns, rows, len(y.values), _doubt(y, values, lowest))
+    return Sample(values, None if x is None else x.values[rows]), labels
+
+
+def _named(y: Table, j: int) -> str:
+    return "y" if y.columns is None and y.values.shape[1] == 1 else f"{y.column(j)} of y"
+
+
+def _check_aligned(y: Table, x: Table) -> None:
+    if not x.values.shape[1]:
+        raise BadInput("x has no columns")
+    if len(x.values) != len(y.values):
+        raise BadInput(
+            f"the regressors are misaligned: x has {len(x.values)} rows and y has {len(y.values)}"
+        )
+    if x.dates is not None and y.dates is not None and not x.dates.equals(y.dates):
+        pairs = enumerate(zip(x.dates, y.dates, strict=True))
+        for row, (own, other) in pairs:
+            if own != other:
+                raise BadInput(
+                    f"the regressors are misaligned: at row {row} the index of x is "
+                    f"{date_text(own)} and that of y is {date_text(other)}"
+                )
+
+
+def _rows_to_fit(y: Table, x: Table | None, missing: str) -> slice | np.ndarray:
+    tables = {"y": y} if x is None else {"y": y, "x": x}
+    if all(np.isfinite(table.values).all() for table in tables.values()):
+        return slice(None)
+    present = np.flatnonzero(~np.isnan(y.values).all(axis=1))
+    if not present.size:
+        raise BadInput("y has no observations: every value is NaN")
+    if missing == "drop":
+        return np.flatnonzero(np.isfinite(np.hstack([t.values for t in tables.values()])).all(1))
+    span = slice(int(present[0]), int(present[-1]) + 1)
+    for name, table in tables.items():
+        if len(faults := np.argwhere(~np.isfinite(table.values[span]))):
+            i, j = int(faults[0, 0]) + span.start, int(faults[0, 1])
+            value = "NaN" if np.isnan(table.values[i, j]) else table.values[i, j]
+            plain = table.columns is None and table.values.shape[1] == 1
+            column = "" if plain else f", {table.column(j)}"
+            more = f" and {len(faults) - 1} more NaN or inf" if len(faults) > 1 else ""
+            raise BadInput(
+                f"{name} has {value} at {table.row(i)}{column}{more}; "
+                "missing='drop' removes such rows"
+            )
+    return span
+
+
+def _check_independent(table: Table, values: np.ndarray, name: str) -> None:
+    largest = np.abs(values).max(axis=0)
+    if not largest.all():
+        raise BadInput(f"{table.column(int(largest.argmin()))} of {name} is all zero")
+    unit = values / largest
+    unit /= np.linalg.norm(unit, axis=0)
+    cosines = unit.T @ unit
+    for i, j in np.argwhere(np.triu(np.abs(cosines) > 1 - _COLLINEAR, 1)):
+        word = "duplicates" if np.array_equal(values[:, i], values[:, j]) else "collinear"
+        raise BadInput(f"{table.column(i)} and {table.column(j)} of {name} are {word}")
+    if 2 < len(cosines) < len(values):  # with more columns than rows, some always are
+        eigenvalues, vectors = np.linalg.eigh(cosines)
+        if eigenvalues[0] < _COLLINEAR:
+            involved = map(table.column, np.flatnonzero(np.abs(vectors[:, 0]) > 1e-5).tolist())
+            raise BadInput(f"{name} has collinear columns: {', '.join(involved)}")
+
+
+def _doubt(y: Table, values: np.ndarray, lowest: np.ndarray) -> str | None:
+    for j in np.flatnonzero(lowest > 0).tolist():
+        column = values[:, j] / lowest[j]
+        if np.diff(column).var() < _PRICE_ROUGHNESS * column.var():
+            return (
+                f"{_named(y, j)} looks like prices, not returns: it is always positive and "
+                "wanders; take differences of its logarithm first"
+            )
+    dates = y.dates
+    if isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) and not dates.is_monotonic_increasing:
+        return "the dates of y are not in increasing order; the rows are fitted as they stand"
+    return None

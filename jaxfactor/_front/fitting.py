@@ -1,0 +1,236 @@
+"""`fit` and `fit_batch`: check the input, estimate, and label the results."""
+
+import numbers
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._core.model import Model, Specification, as_specification
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._distributions import Distribution, as_distribution
+from jaxfactor._estimation.estimates import Estimates, estimate
+from jaxfactor._estimation.solver import Status
+from jaxfactor._front import vetting
+from jaxfactor._front.checks import Labels, checked
+from jaxfactor._front.labels import flat_values, parameter_names
+from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._front.tables import BadInput, Table, as_batch, as_table, batch_regressors
+from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, warn
+
+Values: TypeAlias = Mapping[str, Any] | pd.Series | None
+
+_QUIET_SECONDS = 5  # before a progress bar appears unasked
+_STATUS = {
+    Status.CONVERGED: "converged",
+    Status.ITERATION_LIMIT: "not converged: the iteration limit was reached",
+    Status.STALLED: "not converged: no step raises the likelihood, yet this is not a maximum",
+}
+
+
+def fit(
+    model: Specification,
+    y: Any,
+    dist: Distribution | str | None = None,
+    x: Any = None,
+    start: Values = None,
+    fixed: Values = None,
+    method: str = "ml",
+    missing: str = "raise",
+    *,
+    max_iter: int = 200,
+) -> Fit:
+    """Estimate a model on one sample by maximum likelihood.
+
+    Args:
+        model: a `Model`, or one of `jaxfactor.models`.
+        y: a (T,) or (T, N) array, a Series or a DataFrame, oldest row first. Rows of NaN at either
+            end are cut off.
+        dist: `Normal()`, the default, or `StudentT()`; `"normal"` and `"t"` work too.
+        x: regressors, with the rows of `y`.
+        start: values to start from, by name: `{"alpha": [0.1]}` or `{"alpha[1]": 0.1}`.
+        fixed: values that are held and not estimated, named in the same way.
+        method: `"ml"`.
+        missing: `"raise"`, or `"drop"` to remove the rows with a NaN or an infinity.
+        max_iter: the most steps from any one start.
+    """
+    _check_options(method, missing, max_iter)
+    table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
+    if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
+        raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
+    job = _Job(model, dist, table.values.shape[1], table.columns, fixed)
+    first = job.values("start", start)
+    sample, labels = checked(table, regressors, missing, job.n_free)
+    job.vet(sample, regressors, first)
+    if labels.doubt:
+        warn(labels.doubt, DataWarning)
+    estimates = job.run([sample], first[None], alone=True, max_iter=max_iter)
+    status = job.status(estimates, 0, labels)
+    if status.startswith("bad input"):
+        raise BadInput(status.removeprefix("bad input: "))
+    if not estimates.converged[0]:
+        warn(f"the fit has {status}", ConvergenceWarning)
+    return Fit(estimates, [labels], [status])
+
+
+def fit_batch(
+    model: Specification,
+    ys: Any,
+    dist: Distribution | str | None = None,
+    axis: int | None = None,
+    *,
+    x: Any = None,
+    start: Values | pd.DataFrame = None,
+    fixed: Values = None,
+    method: str = "ml",
+    missing: str = "raise",
+    max_iter: int = 200,
+    progress: bool | None = None,
+) -> FitBatch:
+    """Estimate a model on each of many samples, on every core that the process may use.
+
+    A sample that `fit` would refuse gets the reason as its status, and one warning sums these up.
+
+    Args:
+        ys: a DataFrame with a series a column, a list or dict of samples of any lengths, a
+            (B, T, N) array, or a 2-D array with `axis`. NaNs at either end mean a shorter sample.
+        axis: the batch axis of an array.
+        x: regressors shared by all samples, or a list, dict or (B, T, K) array with one table each.
+        start: as in `fit`, or a DataFrame with a row a sample, such as an earlier batch's `params`.
+        progress: whether to show a progress bar. By default one appears on long runs.
+
+    The other arguments are those of `fit`.
+    """
+    _check_options(method, missing, max_iter)
+    index, tables = as_batch(ys, axis)
+    regressors = batch_regressors(x, index, tables)
+    if not (readable := [table for table in tables if isinstance(table, Table)]):
+        raise ValueError(f"no item of ys is a sample: {tables[0]}")
+    width, x_width = _usual_width(readable), _usual_width(regressors)
+    columns = (
+        {None if t.columns is None else tuple(t.columns) for t in readable} if width > 1 else {None}
+    )
+    job = _Job(model, dist, width, columns.pop() if len(columns) == 1 else None, fixed)
+    first = job.starts(start, index)
+
+    samples: list[Any] = [None] * len(index)
+    labels, faults = [], {}
+    for i, (table, own) in enumerate(zip(tables, regressors, strict=True)):
+        try:
+            y = _of_width(table, width, "y")
+            samples[i], found = checked(
+                y, None if own is None else _of_width(own, x_width, "x"), missing, job.n_free
+            )
+        except BadInput as fault:
+            faults[i] = f"bad input: {fault}"
+            found = Labels(None, None, slice(0), 0, None)
+            if isinstance(table, Table):
+                found = found._replace(dates=table.dates, n_given=len(table.values))
+        labels.append(found)
+    if good := [i for i in range(len(index)) if i not in faults]:
+        job.vet(samples[good[0]], regressors[good[0]], first[good[0]])
+
+    from tqdm import tqdm
+
+    delay = 0 if progress else _QUIET_SECONDS
+    hidden = progress is not None and not progress
+    with tqdm(
+        total=len(good), unit="fit", disable=hidden, delay=delay, leave=bool(progress)
+    ) as bar:
+        estimates = job.run(samples, first, alone=False, max_iter=max_iter, done=bar.update)
+    statuses = [faults.get(i) or job.status(estimates, i, labels[i]) for i in range(len(index))]
+    _summarise_trouble(index, statuses, labels)
+    return FitBatch(estimates, labels, statuses, index, job.names)
+
+
+class _Job:
+    """A model and a distribution for samples of one width, with the values that are fixed."""
+
+    def __init__(self, model: Any, dist: Any, n_series: int, columns: Any, fixed: Values) -> None:
+        spec = self.specification = as_specification(model)
+        self.likelihood = Likelihood(spec._declare(n_series), as_distribution(dist), n_series)
+        self.names = parameter_names(
+            spec, self.likelihood.layout, columns if n_series > 1 else None
+        )
+        self.fixed = self.values("fixed", fixed)
+        self.n_free = int(np.isnan(self.fixed).sum())
+        spec._check_estimable(n_series, self.likelihood.layout.unflatten(~np.isnan(self.fixed)))
+
+    def values(self, what: str, given: Any) -> np.ndarray:
+        return flat_values(what, given, self.likelihood.layout, self.names)
+
+    def starts(self, start: Any, index: pd.Index) -> np.ndarray:
+        if not isinstance(start, pd.DataFrame):
+            return np.broadcast_to(self.values("start", start), (len(index), len(self.names)))
+        if not start.index.equals(index):
+            raise ValueError("a DataFrame of starts needs a row a sample, labelled as in ys")
+        return np.array([self.values("start", row.dropna()) for _, row in start.iterrows()])
+
+    def vet(self, sample: Any, x: Any, start: np.ndarray) -> None:
+        spec, likelihood = self.specification, self.likelihood
+        vetting.vet(spec, likelihood, sample, x)
+        if isinstance(spec, Model) and np.isnan([start, self.fixed]).all():
+            declared = likelihood.layout.vector("start")
+            if cause := vetting.violated(spec, likelihood, declared, self.names):
+                raise ValueError(f"the model's declared start is infeasible: {cause}")
+
+    def run(
+        self,
+        samples: list[Any],
+        start: np.ndarray,
+        done: Callable[[int], Any] | None = None,
+        **options: Any,
+    ) -> Estimates:
+        return estimate(
+            self.specification, self.likelihood, samples, self.fixed, start, done=done, **options
+        )
+
+    def status(self, estimates: Estimates, row: int, labels: Labels) -> str:
+        """In words. A sample with no valid start loses its estimates, once they have said why."""
+        if (status := _STATUS.get(estimates.outcome.status[row])) is not None:
+            return f"{status}; {labels.doubt}" if labels.doubt else status
+        cause = vetting.why_no_start(estimates, row, labels, self.names)
+        estimates.outcome.theta[row], estimates.outcome.binding[row] = np.nan, False
+        return f"bad input: {cause}"
+
+
+def _check_options(method: str, missing: str, max_iter: int) -> None:
+    if method != "ml":
+        raise ValueError(f"method must be 'ml', got {method!r}")
+    if missing not in ("raise", "drop"):
+        raise ValueError(f"missing must be 'raise' or 'drop', got {missing!r}")
+    if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
+        raise ValueError(f"max_iter must be a whole number of at least 0, got {max_iter!r}")
+
+
+def _usual_width(tables: list[Any]) -> int:
+    widths = Counter(table.values.shape[1] for table in tables if isinstance(table, Table))
+    return widths.most_common(1)[0][0] if widths else 0
+
+
+def _of_width(table: Table | BadInput, width: int, name: str) -> Table:
+    if isinstance(table, BadInput):
+        raise table
+    if table.values.shape[1] != width:
+        raise BadInput(f"{name} has {table.values.shape[1]} columns, but most samples have {width}")
+    return table
+
+
+def _summarise_trouble(index: pd.Index, statuses: list[str], labels: list[Labels]) -> None:
+    troubled = [i for i, status in enumerate(statuses) if status != "converged"]
+    if not troubled:
+        return
+    counts = {
+        "had bad input": sum(statuses[i].startswith("bad input") for i in troubled),
+        "did not converge": sum(statuses[i].startswith("not converged") for i in troubled),
+        "have suspect data": sum(labels[i].doubt is not None for i in troubled),
+    }
+    totals = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
+    examples = "".join(f"\n  {index[i]}: {statuses[i]}" for i in troubled[:5])
+    data = counts["had bad input"] or counts["have suspect data"]
+    warn(
+        f"of {len(statuses)} samples, {totals}; see .status for each{examples}",
+        DataWarning if data else ConvergenceWarning,
+    )

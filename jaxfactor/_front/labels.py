@@ -1,0 +1,98 @@
+"""Names for the entries of the flat parameter vector, and values given under those names."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._core.model import Specification
+from jaxfactor._core.params import Layout, same_up_to_unit_axes
+
+
+def parameter_names(
+    specification: Specification, layout: Layout, columns: Sequence[Any] | None
+) -> list[str]:
+    """`omega`, `alpha[1]`, `loadings[Hlth,1]`: positions count from 1, and series go by name."""
+    names = []
+    for name, param in layout.items():
+        by_series = columns is not None and name in specification._series_axes()
+        for position in np.ndindex(param.shape):
+            parts = [str(i + 1) for i in position]
+            if by_series and columns is not None:
+                parts[0] = str(columns[position[0]])
+            names.append(f"{name}[{','.join(parts)}]" if parts else name)
+    return names
+
+
+def flat_values(what: str, given: Any, layout: Layout, names: list[str]) -> np.ndarray:
+    """`start` or `fixed` as a flat vector that is NaN where nothing was given.
+
+    A key is a parameter's name, with an array or one number for all its entries, or one entry's.
+    """
+    flat = np.full(layout.size, np.nan)
+    if given is None:
+        return flat
+    if not isinstance(given, Mapping | pd.Series):
+        raise TypeError(f"{what} must be a dict of names and values, got {type(given).__name__}")
+    places = {name: i for i, name in enumerate(names)}
+    slices = layout.slices
+    for key, value in sorted(given.items(), key=lambda item: item[0] not in layout):
+        entry = key if key in places else str(key).replace(", ", ",")
+        if key in layout:
+            place, shape = slices[key], layout[key].shape
+            value = _in_series_order(key, value, names[place])
+        elif entry in places:
+            place, shape = slice(places[entry], places[entry] + 1), ()
+        else:
+            raise ValueError(_unknown(what, key, layout, names))
+        try:
+            array = np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise TypeError(f"{what}[{key!r}] must be numeric, got {value!r}") from None
+        if array.ndim and not same_up_to_unit_axes(array.shape, shape):
+            raise ValueError(f"{what}[{key!r}] has shape {array.shape}, expected {shape}")
+        if not np.isfinite(array).all():
+            raise ValueError(f"{what}[{key!r}] must be finite, got {value}")
+        flat[place] = array.ravel()
+    lower, upper = layout.vector("lower"), layout.vector("upper")
+    for i in np.flatnonzero((flat < lower) | (flat > upper)):
+        raise ValueError(
+            f"{what} value {names[i]} = {flat[i]:g} is infeasible: "
+            f"its bounds are [{lower[i]:g}, {upper[i]:g}]"
+        )
+    return flat
+
+
+def selection(what: str, given: Any, layout: Layout, names: list[str]) -> np.ndarray:
+    """A mask of the entries that one name, or a list of names of either kind, picks out."""
+    mask = np.zeros(layout.size, bool)
+    for key in [given] if isinstance(given, str) else given:
+        if key not in layout and key not in names:
+            raise ValueError(_unknown(what, key, layout, names))
+        mask[layout.slices[key] if key in layout else names.index(key)] = True
+    if not mask.any():
+        raise ValueError(f"{what} names no parameter")
+    return mask
+
+
+def _in_series_order(key: str, value: Any, names: list[str]) -> Any:
+    """Line up a pandas value with the series, when its labels are theirs."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        first = {}
+        for label in value.index:
+            stems = f"{key}[{label}]", f"{key}[{label},1]"
+            first[label] = next((names.index(stem) for stem in stems if stem in names), None)
+        if None not in first.values():
+            return value.loc[sorted(first, key=lambda label: first[label] or 0)]
+    return value
+
+
+def _unknown(what: str, key: Any, layout: Layout, names: list[str]) -> str:
+    close = difflib.get_close_matches(str(key), [*layout, *names], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    if key in ("nu", "eta"):
+        hint = " The t's parameter is eta = 1 / nu, and it needs dist='t'."
+    known = names if len(names) <= 12 else list(layout)
+    return f"{what} has an unknown name {key!r}; the parameters are {known}.{hint}"

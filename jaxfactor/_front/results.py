@@ -1,0 +1,294 @@
+"""What `fit` and `fit_batch` return. Fields that need a pass over the data wait to be asked."""
+
+import abc
+import numbers
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, final
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from jaxfactor._core.model import Specification
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._distributions import Distribution
+from jaxfactor._estimation import dated, inference
+from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._front.checks import Labels
+from jaxfactor._front.labels import parameter_names
+from jaxfactor._front.summary import Summary, summarise_batch, summarise_fit
+from jaxfactor._front.vetting import constraint_names
+from jaxfactor._front.warnings import ConvergenceWarning, warn
+
+
+class Results(abc.ABC):
+    """The fields that a fit and a batch share. A batch's have the batch axis first."""
+
+    _names: list[str]
+
+    def __init__(self, estimates: Estimates, labels: list[Labels], statuses: list[str]) -> None:
+        self._estimates, self._labels, self._statuses = estimates, labels, statuses
+        self._covariances: dict[Any, np.ndarray] = {}
+
+    @abc.abstractmethod
+    def _each(self, values: Any) -> Any:
+        """Present values that have a row a sample."""
+
+    @abc.abstractmethod
+    def _by_parameter(self, values: np.ndarray, name: str) -> Any: ...
+
+    @abc.abstractmethod
+    def _by_date(self, values: np.ndarray, columns: Any = None) -> Any: ...
+
+    @property
+    def model(self) -> Specification:
+        return self._estimates.specification
+
+    @property
+    def dist(self) -> Distribution:
+        return self._estimates.likelihood.dist
+
+    @property
+    def theta(self) -> dict[str, Any]:
+        """The estimates as a dict of arrays, ready for `loglik` or `simulate`."""
+        flat = self._each(self._estimates.outcome.theta)
+        return self._estimates.likelihood.layout.unflatten(flat)
+
+    @property
+    def params(self) -> Any:
+        """The estimates by name: a Series, or a DataFrame with a row a sample."""
+        return self._by_parameter(self._estimates.outcome.theta, "params")
+
+    @property
+    def loglik(self) -> Any:
+        return self._each(self._estimates.outcome.loglik)
+
+    @property
+    def n_obs(self) -> Any:
+        """The number of dates fitted."""
+        return self._each(self._estimates.lengths)
+
+    @property
+    def _n_estimated(self) -> int:
+        estimates = self._estimates
+        return int((~estimates.fixed).sum()) - self.model._n_redundant(estimates.fixed_by_name)
+
+    @property
+    def aic(self) -> Any:
+        """2 k - 2 loglik, where k counts the free parameters."""
+        return 2 * self._n_estimated - 2 * self.loglik
+
+    @property
+    def bic(self) -> Any:
+        """k log(T) - 2 loglik, where T counts the dates."""
+        penalty = self._n_estimated * np.log(np.maximum(self._estimates.lengths, 1))
+        return self._each(penalty) - 2 * self.loglik
+
+    @property
+    def converged(self) -> Any:
+        """Whether the Kuhn-Tucker conditions for a maximum hold."""
+        return self._each(self._estimates.converged)
+
+    @property
+    def status(self) -> Any:
+        """`"converged"`, or `"not converged: ..."` or `"bad input: ..."` with the reason."""
+        return self._each(np.array(self._statuses, dtype=object))
+
+    @property
+    def at_bound(self) -> Any:
+        """The names of the free parameters that lie on a bound, then of the binding constraints."""
+        estimates = self._estimates
+        binding = estimates.outcome.binding
+        walls = constraint_names(self.model, estimates.likelihood.n_series, binding.shape[1])
+        mask = np.hstack([(inference.at_bounds(estimates) != 0) & ~estimates.fixed, binding])
+        return self._each(_selected(self._names + walls, mask))
+
+    @property
+    def unidentified(self) -> Any:
+        """The parameters that the data do not pin down, by name. They have no standard error."""
+        basis = inference.identified_basis(self._estimates, ~self._estimates.fixed)
+        return self._each(_selected(self._names, inference.unidentified(self._estimates, basis)))
+
+    def _cov(self, kind: str | None, lags: int | None) -> np.ndarray:
+        key = inference.as_kind(self._estimates, kind, lags), lags
+        if key not in self._covariances:
+            self._covariances[key], indefinite = inference.covariance(self._estimates, *key)
+            if indefinite.any():
+                where = f" in {indefinite.sum()} fits" if len(indefinite) > 1 else ""
+                warn(
+                    f"the {key[0]!r} covariance is NaN{where}, since the matrix it inverts is not "
+                    "positive definite at the estimates; 'information' always is",
+                    ConvergenceWarning,
+                )
+        return self._covariances[key]
+
+    def _se(self, kind: str | None, lags: int | None) -> np.ndarray:
+        return np.sqrt(np.diagonal(self._cov(kind, lags), axis1=1, axis2=2))
+
+    def se(self, kind: str | None = None, *, lags: int | None = None) -> Any:
+        """Standard errors, laid out as `params`: NaN if fixed, unidentified or not converged.
+
+        Args:
+            kind: `"information"`, `"hessian"`, `"opg"`, `"sandwich"`, `"bollerslev-wooldridge"` or
+                `"hac"`. The default is Bollerslev-Wooldridge under `Normal`, else the information.
+            lags: for `"hac"`. The default is floor(4 (T / 100)^(2/9)).
+        """
+        return self._by_parameter(self._se(kind, lags), "se")
+
+    def _interval(self, level: float, kind: str | None, lags: int | None) -> np.ndarray:
+        if not (isinstance(level, numbers.Real) and 0 < level < 1):
+            raise ValueError(
+                f"level must be a coverage between 0 and 1, such as 0.95; got {level!r}"
+            )
+        half = ndtri((1 + level) / 2) * self._se(kind, lags)
+        return self._estimates.outcome.theta[..., None] + half[..., None] * np.array([-1, 1])
+
+    def _series(self, function: Any, axes: int = 1) -> Any:
+        n = self._estimates.likelihood.n_series
+        values = self._estimates.compute(function, *[n] * axes, dated=True)
+        return self._by_date(values.reshape(values.shape[:2]) if n == 1 else values)
+
+    @cached_property
+    def scores(self) -> Any:
+        """Each date's score, (T, p), for fixed parameters too."""
+        values = self._estimates.compute(Likelihood.scores, len(self._names), dated=True)
+        return self._by_date(values, self._names)
+
+    @cached_property
+    def std_resid(self) -> Any:
+        """Sigma_t^(-1/2) (y_t - mean_t), with Cholesky's root unless the model gives a `Root`."""
+        return self._series(dated.standardised)
+
+    @cached_property
+    def conditional_mean(self) -> Any:
+        """(T,) for one series, else (T, N)."""
+        return self._series(dated.means)
+
+    @cached_property
+    def conditional_cov(self) -> Any:
+        """The (T,) variances of one series, else a (T, N, N) array."""
+        return self._series(dated.covariances, axes=2)
+
+    @cached_property
+    def volatility(self) -> Any:
+        """Each series' conditional standard deviation."""
+        return self._series(dated.volatilities)
+
+
+def _selected(names: list[str], mask: np.ndarray) -> list[list[str]]:
+    return [[names[i] for i in np.flatnonzero(row)] for row in mask]
+
+
+@final
+class Fit(Results):
+    """One sample's estimates. Dated fields are pandas objects if the data were, else arrays."""
+
+    def __init__(self, estimates: Estimates, labels: list[Labels], statuses: list[str]) -> None:
+        super().__init__(estimates, labels, statuses)
+        columns = labels[0].columns if estimates.likelihood.n_series > 1 else None
+        self._names = parameter_names(self.model, estimates.likelihood.layout, columns)
+
+    def _each(self, values: Any) -> Any:
+        value = values[0]
+        if isinstance(value, np.ndarray):
+            return value.copy()
+        return value.item() if isinstance(value, np.generic) else value
+
+    def _by_parameter(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values[0].copy(), self._names, name=name)
+
+    def _by_date(self, values: np.ndarray, columns: Any = None) -> Any:
+        labels = self._labels[0]
+        if labels.dates is None or values.ndim > 3:
+            return values[0]
+        if values.ndim == 2:
+            name = None if labels.columns is None else labels.columns[0]
+            return pd.Series(values[0], labels.fitted_dates, name=name)
+        return pd.DataFrame(values[0], labels.fitted_dates, columns or labels.columns)
+
+    def cov(self, kind: str | None = None, *, lags: int | None = None) -> pd.DataFrame:
+        """The covariance of the estimates. The arguments are those of `se`."""
+        return pd.DataFrame(self._cov(kind, lags)[0].copy(), self._names, self._names)
+
+    def conf_int(
+        self, level: float = 0.95, kind: str | None = None, *, lags: int | None = None
+    ) -> pd.DataFrame:
+        """Wald intervals with coverage `level`. They are not cut off at the bounds."""
+        return pd.DataFrame(self._interval(level, kind, lags)[0], self._names, ["lower", "upper"])
+
+    def summary(self, kind: str | None = None, *, lags: int | None = None) -> Summary:
+        """A table of the estimates, as a string."""
+        return summarise_fit(self, kind, lags)
+
+    def __repr__(self) -> str:
+        return f"<Fit: {self.model._title()}, loglik {self.loglik:.4f}, {self.status}>"
+
+
+@final
+class FitBatch(Results):
+    """Many samples' estimates. `fits[i]` is a `Fit`, by position if `i` is an int, else by label.
+
+    Dated fields are arrays of shape (B, T, ...). Their rows line up with the rows given, and are
+    NaN where a sample had none.
+    """
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        labels: list[Labels],
+        statuses: list[str],
+        index: pd.Index,
+        names: list[str],
+    ) -> None:
+        super().__init__(estimates, labels, statuses)
+        self._index, self._names = index, names
+
+    def _each(self, values: Any) -> Any:
+        return values.copy()
+
+    def _by_parameter(self, values: np.ndarray, name: str) -> pd.DataFrame:
+        return pd.DataFrame(values.copy(), self._index, self._names)
+
+    def _by_date(self, values: np.ndarray, columns: Any = None) -> np.ndarray:
+        longest = max(labels.n_given for labels in self._labels)
+        lengths = self._estimates.lengths
+        if (lengths == longest).all():
+            return values
+        out = np.full((len(values), longest, *values.shape[2:]), np.nan)
+        for target, own, labels, length in zip(out, values, self._labels, lengths, strict=True):
+            target[: labels.n_given][labels.rows] = own[:length]
+        return out
+
+    def cov(self, kind: str | None = None, *, lags: int | None = None) -> np.ndarray:
+        """The (B, p, p) covariances of the estimates. The arguments are those of `se`."""
+        return self._cov(kind, lags).copy()
+
+    def conf_int(
+        self, level: float = 0.95, kind: str | None = None, *, lags: int | None = None
+    ) -> np.ndarray:
+        """(B, p, 2) Wald intervals with coverage `level`, the lower limit first."""
+        return self._interval(level, kind, lags)
+
+    def summary(self, kind: str | None = None, *, lags: int | None = None) -> Summary:
+        """The spread of each estimate across the converged samples, as a string."""
+        return summarise_batch(self, kind, lags)
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Fit:
+        if isinstance(key, numbers.Integral):
+            if not -len(self) <= int(key) < len(self):
+                raise IndexError(f"position {key} is outside a batch of {len(self)} samples")
+            row = int(key)
+        elif not isinstance(row := self._index.get_loc(key), numbers.Integral):
+            raise KeyError(f"{key!r} does not name exactly one sample; use its position")
+        return Fit(self._estimates.one(int(row)), [self._labels[row]], [self._statuses[row]])
+
+    def __repr__(self) -> str:
+        counts = f"{len(self)} samples, {self.converged.sum()} converged"
+        return f"<FitBatch: {self.model._title()}, {counts}>"

@@ -1,0 +1,129 @@
+"""Fits as text tables."""
+
+import textwrap
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from jaxfactor._distributions import StudentT
+from jaxfactor._estimation import inference
+from jaxfactor._front.tables import date_text
+
+_KIND_WORDS = {
+    "information": "information matrix",
+    "hessian": "Hessian",
+    "opg": "outer product of the scores (OPG)",
+    "sandwich": "sandwich (Hessian and outer product), robust",
+    "bollerslev-wooldridge": "Bollerslev-Wooldridge, robust",
+    "hac": "HAC (Newey-West, {} lags), robust",
+}
+
+
+class Summary(str):
+    """Text that shows itself as a table at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _number(value: float, style: str = "#.6g") -> str:
+    return "" if np.isnan(value) else format(value, style)
+
+
+def _layout(title: str, facts: dict[str, str], rows: list[list[str]], notes: list[str]) -> Summary:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+    width = max(len(title), *map(len, table))
+    head = [f"{name + ':':<17}{value}" for name, value in facts.items()]
+    foot = [line for note in notes for line in textwrap.wrap(note, width)]
+    double, single = "=" * width, "-" * width
+    return Summary(
+        "\n".join([title, double, *head, single, table[0], single, *table[1:], double, *foot])
+    )
+
+
+def _title(results: Any) -> str:
+    return f"{results.model._title()}, {results.dist._title} innovations"
+
+
+def _errors(results: Any, kind: str | None, lags: int | None) -> str:
+    name = inference.as_kind(results._estimates, kind, lags)
+    used = (
+        {lags} if lags is not None else set(inference.newey_west_lags(results._estimates.lengths))
+    )
+    return _KIND_WORDS[name].format(used.pop() if len(used) == 1 else "automatic")
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def summarise_fit(fit: Any, kind: str | None, lags: int | None) -> Summary:
+    estimates, labels = fit._estimates, fit._labels[0]
+    params, se, limits = fit.params, fit.se(kind, lags=lags), fit.conf_int(0.95, kind, lags=lags)
+    at_bound, unidentified, n = fit.at_bound, fit.unidentified, estimates.likelihood.n_series
+    rows = [["", "estimate", "std. error", "z", "p-value", "[95% conf.", "interval]", ""]]
+    for name, fixed in zip(params.index, estimates.fixed, strict=True):
+        flags = {
+            "fixed": fixed,
+            "on bound": name in at_bound,
+            "not identified": name in unidentified,
+        }
+        flag = next((word for word, holds in flags.items() if holds), "")
+        z = np.nan if flag else params[name] / se[name]
+        interval = ["", ""] if flag else [_number(limit) for limit in limits.loc[name]]
+        test = [_number(z, ".2f"), _number(2 * ndtr(-abs(z)), ".4f")]
+        rows.append([name, _number(params[name]), _number(se[name]), *test, *interval, flag])
+    if isinstance(fit.dist, StudentT):
+        rows.append(_nu_row(params["eta"], se["eta"], limits.loc["eta"], rows[-1][-1]))
+
+    sample = f"{fit.n_obs} observations" + (f" of {n} series" if n > 1 else "")
+    if n == 1 and labels.columns is not None:
+        sample = f"{labels.columns[0]}, {sample}"
+    if (dates := labels.fitted_dates) is not None and len(dates):
+        sample += f", {date_text(dates[0])} to {date_text(dates[-1])}"
+    facts = {
+        "Sample": sample,
+        "Log-likelihood": f"{fit.loglik:.4f}",
+        "AIC, BIC": f"{fit.aic:.4f}, {fit.bic:.4f}",
+        "Standard errors": _errors(fit, kind, lags),
+        "Status": fit.status,
+    }
+    notes = []
+    if at_bound:
+        notes.append(f"On the boundary, where normal inference fails: {_listed(at_bound)}.")
+    if unidentified:
+        notes.append(f"Not identified at these estimates: {_listed(unidentified)}.")
+    return _layout(_title(fit), facts, rows, notes)
+
+
+def _nu_row(eta: float, se: float, limits: Any, flag: str) -> list[str]:
+    """The standard error by the delta method, and the interval by inverting eta's."""
+    with np.errstate(all="ignore"):
+        nu, spread = np.divide(1, eta), np.divide(se, eta**2) if eta else np.nan
+        interval = [np.nan] * 2 if flag else 1 / np.maximum(limits.to_numpy()[::-1], 0)
+    return ["nu = 1/eta", _number(nu), _number(spread), "", "", *map(_number, interval), ""]
+
+
+def summarise_batch(fits: Any, kind: str | None, lags: int | None) -> Summary:
+    good = fits.converged
+    params, se = fits.params[good], fits.se(kind, lags=lags)[good]
+    at_bound = Counter(
+        name for names, ok in zip(fits.at_bound, good, strict=True) if ok for name in names
+    )
+    rows = [["", "5%", "median", "95%", "median s.e.", "on bound"]]
+    for name in params:
+        spread = *params[name].quantile([0.05, 0.5, 0.95]), se[name].dropna().quantile(0.5)
+        rows.append([name, *map(_number, spread), str(at_bound.pop(name, 0))])
+    outcomes = Counter(status.partition(":")[0].partition(";")[0] for status in fits.status)
+    facts = {
+        "Samples": f"{len(fits)}: " + ", ".join(f"{n} {what}" for what, n in outcomes.items()),
+        "Standard errors": _errors(fits, kind, lags),
+    }
+    notes = [f"{name} binds in {count} of the fits." for name, count in at_bound.items()]
+    return _layout(_title(fits), facts, rows, notes)

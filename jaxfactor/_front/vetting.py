@@ -1,0 +1,136 @@
+"""Checking a declaration against the data, and explaining a start that fails."""
+
+import contextlib
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.covariance import Dense
+from jaxfactor._core.model import Model, Specification
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._estimation.chunks import numerics
+from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.samples import Sample, n_regressors
+from jaxfactor._estimation.solver import Status
+from jaxfactor._estimation.units import PROBE_LENGTH, gaussian_densities, generic_point
+from jaxfactor._front.checks import Labels
+from jaxfactor._front.tables import Table
+
+
+def constraint_names(specification: Specification, n_series: int, count: int) -> list[str]:
+    names = specification._constraint_names(n_series)
+    return [f"constraint[{i + 1}]" for i in range(count)] if names is None else list(names)
+
+
+def vet(specification: Specification, likelihood: Likelihood, sample: Sample, x: Any) -> None:
+    """Raise if the model's functions do not fit the sample's columns. `x` is its `Table`."""
+    with numerics():
+        if isinstance(specification, Model):
+            _vet_functions(likelihood, n_regressors(sample))
+        if sample.x is not None:
+            _vet_regressors(likelihood.model, sample, x)
+
+
+@functools.lru_cache(maxsize=256)
+def _vet_functions(likelihood: Likelihood, regressors: int | None) -> None:
+    model, n = likelihood.model, likelihood.n_series
+    p = model.params.unflatten(generic_point(model))
+    y = np.random.default_rng(0).normal(size=(PROBE_LENGTH, n))
+    x = None if regressors is None else np.ones((PROBE_LENGTH, regressors))
+
+    def second_date(p: Any, y: Any, x: Any) -> Any:
+        row = None if x is None else x[0]
+        state = filtering.first_state(model, p, y, x)
+        filtering.moments(model, p, state, row, n)
+        filtering.constraint_values(model, p)
+        return filtering.moments(model, p, filtering.advance(model, p, state, y[0], row), row, n)[1]
+
+    cov = jax.eval_shape(second_date, p, y, x)
+    # JAX clamps an index that is out of bounds, as in x[3] with two regressors; NumPy objects.
+    with contextlib.suppress(TypeError):
+        try:
+            jax.eval_shape(lambda: second_date(p, y, x))
+        except ValueError as error:
+            if isinstance(error.__cause__, IndexError) and "out of bounds" in str(error):
+                raise
+    if isinstance(cov, Dense):
+        matrix = np.asarray(jax.jit(second_date)(p, y, x).matrix)
+        size = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
+        for i, j in np.argwhere(np.abs(matrix - matrix.T) > 1e-8 * size):
+            raise ValueError(
+                f"the model's cov is not symmetric, so not positive definite: entry ({i}, {j}) "
+                f"is {matrix[i, j]:g} and entry ({j}, {i}) is {matrix[j, i]:g}"
+            )
+
+
+def _vet_regressors(model: Model, sample: Sample, table: Table) -> None:
+    """A regressor is unused if no value of it, NaN included, changes any date's density."""
+    rows = np.linspace(0, len(sample.y) - 1, PROBE_LENGTH).astype(int)
+    y, x = sample.y[rows], np.asarray(sample.x)[rows]
+    densities = functools.partial(gaussian_densities, model, generic_point(model), y)
+    usual = densities(x)
+    if not np.isfinite(usual).all():
+        return
+
+    def matters(j: int) -> bool:
+        column = np.asarray(sample.x)[:, j]
+        trials = np.nan, 0, 1, column.min(), column.max(), x[::-1, j], np.inf, -np.inf
+        own = np.arange(x.shape[1]) == j
+        changed = (np.where(own, np.reshape(value, (-1, 1)), x) for value in trials)
+        return any(not np.array_equal(densities(other), usual) for other in changed)
+
+    unused = [table.column(j) for j in range(x.shape[1]) if not matters(j)]
+    if len(unused) == x.shape[1]:
+        raise ValueError("x was given, but the model does not use regressors")
+    if unused:
+        raise ValueError(f"the model does not use {', '.join(unused)} of the regressors x")
+
+
+def violated(
+    specification: Specification, likelihood: Likelihood, theta: Any, names: list[str]
+) -> str | None:
+    """The constraint that a point violates most, in words."""
+    with numerics():
+        slack = np.asarray(likelihood.constraints(theta))
+        if (slack >= -1e-14).all():
+            return None
+        worst = int(np.argmin(np.nan_to_num(slack, nan=-np.inf)))
+        slope = np.asarray(jax.jacfwd(likelihood.constraints)(theta))[worst]
+    name = constraint_names(specification, likelihood.n_series, len(slack))[worst]
+    values = ", ".join(f"{names[i]} = {theta[i]:g}" for i in np.flatnonzero(slope)[:6])
+    return f"the constraint {name!r} fails by {-slack[worst]:g} at {values}"
+
+
+def why_no_start(estimates: Estimates, row: int, labels: Labels, names: list[str]) -> str:
+    """Name the constraint, date or parameter that leaves a sample without a valid start."""
+    likelihood, outcome = estimates.likelihood, estimates.outcome
+    theta, sample = outcome.theta[row], estimates.samples[row]
+    if outcome.status[row] == Status.INFEASIBLE:
+        cause = violated(estimates.specification, likelihood, theta, names)
+        return f"the start or fixed values are infeasible: {cause}"
+    if outcome.status[row] == Status.OVERFLOW:
+        return "the data overflow floating point; rescale them"
+    with numerics():
+        means, variances, log_dets = map(np.asarray, _moments(likelihood, theta, *sample))
+    for t in np.flatnonzero(~np.isfinite(means).all(axis=1) | ~np.isfinite(log_dets)):
+        place = Table(sample.y, labels.dates, None).row(np.arange(labels.n_given)[labels.rows][t])
+        if not np.isfinite(means[t]).all():
+            return f"at the starting values the mean is not finite at {place}"
+        return (
+            f"at the starting values the covariance is not positive definite at {place}, "
+            f"where its least variance is {variances[t].min():g}"
+        )
+    wild = ~np.isfinite(outcome.score[row] + np.diag(outcome.information[row])) & ~estimates.fixed
+    which = f" in {', '.join(np.array(names)[wild][:6])}" if wild.any() else ""
+    return f"at the starting values the log-likelihood or its derivative{which} is not finite"
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _moments(likelihood: Likelihood, theta: Any, y: Any, x: Any) -> Any:
+    def what(y_t: Any, mean: Any, cov: Any) -> Any:
+        return mean, cov._variances(), cov._log_det_and_squared_norm(y_t - mean)[0]
+
+    return likelihood.observe(what, theta, y, x, None)

@@ -1,0 +1,117 @@
+"""The score test of the values that a fit holds fixed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfactor._estimation import inference
+from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.quadratic import times
+from jaxfactor._front.labels import selection
+from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor.diagnostics._chibar import chi_bar_pvalue, cone_statistic
+from jaxfactor.diagnostics._result import TestResult, conclude, estimates_of
+from jaxfactor.diagnostics._weights import invert, quadratic_form
+
+_SYNONYMS = {"outer-product": "opg", "robust": "bollerslev-wooldridge"}
+
+
+def as_test_kind(estimates: Estimates, kind: Any, lags: Any) -> str:
+    return inference.as_kind(estimates, _SYNONYMS.get(kind, kind), lags)
+
+
+def restrictions_in_words(names: list[str], values: np.ndarray, mask: np.ndarray) -> str:
+    each = [f"{names[i]} = {values[i]:g}" for i in np.flatnonzero(mask)]
+    return ", ".join(each[:8]) + (f" and {len(each) - 8} more" if len(each) > 8 else "")
+
+
+def fixed_values(estimates: Estimates) -> np.ndarray:
+    """A row of estimates, whose fixed entries are every row's."""
+    return estimates.outcome.theta[estimates.converged.argmax()]
+
+
+def unidentified_under_null(estimates: Estimates, tested: np.ndarray) -> np.ndarray:
+    """Which tested parameters have no effect under the null, as beta has none when alpha = 0."""
+    layout, others = estimates.likelihood.layout, estimates.fixed & ~tested
+    named = inference.named_unidentified(estimates, layout.unflatten(others))
+    return (named | estimates.outcome.inert) & tested
+
+
+def _net_of_estimated(estimates: Estimates, matrix: np.ndarray, tested: np.ndarray) -> Any:
+    """The rows that take the estimated parameters' scores out of the tested ones'."""
+    basis = inference.identified_basis(estimates, ~estimates.fixed)
+    inverse, definite = inference.inverse_on(basis, matrix)
+    return np.eye(len(tested))[tested] - matrix[:, tested] @ inverse, definite
+
+
+def score_test(
+    fit: Fit | FitBatch,
+    kind: str | None = None,
+    *,
+    subset: str | Sequence[str] | None = None,
+    one_sided: bool = True,
+    lags: int | None = None,
+) -> TestResult:
+    """Test the values in a fit's `fixed`, without estimating the larger model.
+
+    The score is taken net of those of the estimated parameters, so the test holds when one of these
+    lies on a bound.
+
+    Args:
+        kind: how the score's variance is estimated; any kind that `se` takes, with the same
+            default. `"outer-product"` means `"opg"`, and `"robust"` Bollerslev-Wooldridge.
+        subset: the fixed parameters to test, if not all. The rest stay fixed.
+        one_sided: if a value lies on its bound, count only the feasible side against the null, and
+            give the chi-bar-squared p-value.
+        lags: for `"hac"`.
+    """
+    estimates = estimates_of(fit)
+    kind, tested = as_test_kind(estimates, kind, lags), estimates.fixed
+    if not tested.any():
+        raise ValueError("a score test needs a restricted fit: pass fixed= to fit")
+    if subset is not None:
+        tested = selection("subset", subset, estimates.likelihood.layout, fit._names)
+        if (free := tested & ~estimates.fixed).any():
+            raise ValueError(
+                f"subset names {fit._names[free.argmax()]}, which the fit does not fix"
+            )
+
+    in_use = tested | ~estimates.fixed
+    both = np.outer(in_use, in_use)
+    bread, meat = inference.ingredients(estimates, kind, lags)
+    information, bread = (np.where(both, a, 0) for a in (estimates.outcome.information, bread))
+    size = np.diagonal(information, axis1=1, axis2=2)[:, tested]
+    net = _net_of_estimated(estimates, information, tested)[0]
+    inverse_information, redundant = invert(net @ information @ net.mT, size)
+    net, definite = _net_of_estimated(estimates, bread, tested)
+    score = times(net, np.where(in_use, estimates.outcome.score, 0))
+    variance = net @ (bread if meat is None else np.where(both, meat, 0)) @ net.mT
+    precision, singular = invert(variance, size)
+
+    idle = unidentified_under_null(estimates, tested)
+    idle_names = ", ".join(fit._names[i] for i in np.flatnonzero(idle[estimates.converged].any(0)))
+    faults = {
+        f"{idle_names} is not identified under the null; name the others in subset=": idle.any(1),
+        "its weight matrix is singular, as the tested and estimated parameters are not "
+        "identified together; test fewer with subset=": redundant,
+        f"the {kind!r} weight matrix is not positive definite; 'information' is": singular
+        | ~definite,
+    }
+    side = inference.at_bounds(estimates)[estimates.converged.argmax(), tested] * bool(one_sided)
+    statistic, pvalue = quadratic_form(score, precision), None
+    if side.any():
+        step = precision if meat is None else inverse_information
+        cov = step @ variance @ step
+        cov[redundant | singular] = np.eye(len(side))
+        statistic = cone_statistic(times(step, score), cov, side) + 0 * statistic
+        pvalue = chi_bar_pvalue(statistic, cov, side)
+    return conclude(
+        fit,
+        f"Score test ({kind}{', one-sided' * bool(side.any())})",
+        restrictions_in_words(fit._names, fixed_values(estimates), tested),
+        statistic,
+        len(side),
+        pvalue,
+        faults,
+    )
