@@ -1,21 +1,34 @@
 """GARCH and latent-factor models on JAX: declare a mean and a covariance, fit one series or many."""
 
-from jaxfactor import models
+from jaxfactor import analytic, diagnostics, models
+from jaxfactor._checking.check import check_derivatives
 from jaxfactor._core.covariance import Diagonal, Root
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param
 from jaxfactor._derivatives.functions import hessian, information, loglik, scores, simulate
 from jaxfactor._distributions import Normal, StudentT
+from jaxfactor._front.fitting import fit, fit_batch
+from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._front.warnings import ConvergenceWarning, DataWarning
 
 __all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
     "Diagonal",
+    "Fit",
+    "FitBatch",
     "LowRank",
     "Model",
     "Normal",
     "Param",
     "Root",
     "StudentT",
+    "analytic",
+    "check_derivatives",
+    "diagnostics",
+    "fit",
+    "fit_batch",
     "hessian",
     "information",
     "loglik",

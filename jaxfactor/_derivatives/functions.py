@@ -98,6 +98,8 @@ def _as_rows(values: Any, name: str) -> Any:
     if values is None:
         return None
     rows = as_float(values.to_numpy(dtype=float) if hasattr(values, "to_numpy") else values)
+    if jnp.iscomplexobj(rows):
+        raise TypeError(f"{name} must be real, got {rows.dtype}")
     if rows.ndim not in (1, 2):
         raise ValueError(
             f"{name} must have a row a date, with shape (T,) or (T, columns); got {rows.shape}"
@@ -108,7 +110,8 @@ def _as_rows(values: Any, name: str) -> Any:
 def _as_key(key: Any) -> Any:
     if isinstance(key, jax.Array | np.ndarray | numbers.Integral):
         key = jnp.asarray(key)
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,):
+        is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if key.shape == () if is_typed else (key.shape, key.dtype) == ((2,), np.uint32):
             return key
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key(key)

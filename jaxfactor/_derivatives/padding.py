@@ -21,8 +21,14 @@ from jaxfactor._derivatives.jaxprs import ELEMENTWISE, bind, inner_jaxpr, interp
 # A trace may need a least length, as y[:75] does. These are tried in turn.
 _LEAST_LENGTHS = (2, 16, 128, 1024)
 _KEEP_ROWS_APART = ELEMENTWISE | {
-    "broadcast_in_dim", "copy", "dynamic_slice", "expand_dims", "gather", "iota", "slice",
-    "squeeze", "stack", "stop_gradient", "transpose", "unstack",
+    "broadcast_in_dim", "copy", "expand_dims", "iota", "slice", "squeeze", "stack",
+    "stop_gradient", "transpose", "unstack",
+}  # fmt: skip
+# Any other elementwise operation may be singular on the padding, and masking its result afterwards
+# would leave zero times infinity in a gradient.
+_NEVER_SINGULAR = {
+    "abs", "add", "add_any", "and", "convert_element_type", "eq", "ge", "gt", "le", "lt", "max",
+    "min", "mul", "ne", "neg", "not", "or", "select_n", "square", "sub",
 }  # fmt: skip
 _IDENTITIES = {
     "reduce_sum": 0,
@@ -111,11 +117,44 @@ class _Replay:
         return length + int(size - self.time)
 
     def _masked(self, value: Array, var: Any, axes: Sequence[int], fill: Any) -> Array:
+        """The padding replaced by `fill`, or with None by the first row."""
         for axis in set(axes) & set(_time_axes(var.aval.shape)):
             row = lax.broadcasted_iota(np.int32, value.shape, axis)
             true = row < self._at(var.aval.shape[axis], self.length)
-            value = jnp.where(true, value, jnp.array(fill, value.dtype))
+            other = lax.slice_in_dim(value, 0, 1, axis=axis) if fill is None else fill
+            value = jnp.where(true, value, jnp.asarray(other, value.dtype))
         return value
+
+    def _harmless(self, value: Array, var: Any) -> Array:
+        return self._masked(value, var, range(var.aval.ndim), None)
+
+    def _within_sample(self, eqn: Any, args: list[Any]) -> list[Any]:
+        """Indices past the last true row do what they would do past the end of the array."""
+        shape, sizes = eqn.invars[0].aval.shape, eqn.params["slice_sizes"]
+        last = {
+            axis: self._at(shape[axis], self.length) - self._at(sizes[axis], self.length)
+            for axis in _time_axes(shape)
+        }
+
+        def moved(index: Array, axis: int) -> Array:
+            if axis not in last:
+                return index
+            fills = eqn.params.get("mode") == lax.GatherScatterMode.FILL_OR_DROP
+            beyond = self._at(shape[axis], self.padded) if fills else last[axis]
+            return jnp.where(index > last[axis], beyond, index).astype(index.dtype)
+
+        if eqn.primitive.name == "dynamic_slice":
+            return [args[0], *map(moved, args[1:], range(len(shape)))]
+        axes = eqn.params["dimension_numbers"].start_index_map
+        columns = [moved(args[1][..., i], axis) for i, axis in enumerate(axes)]
+        return [args[0], jnp.stack(columns, axis=-1) if columns else args[1]]
+
+    def _slice_from_end(self, operand: Array, params: dict[str, Any]) -> Array:
+        starts, limits = params["start_indices"], params["limit_indices"]
+        sizes = self._at(tuple(b - a for a, b in zip(starts, limits, strict=True)), self.padded)
+        first = [jnp.asarray(start, np.int32) for start in self._at(starts, self.length)]
+        window = lax.dynamic_slice(operand, first, sizes)
+        return lax.slice(window, [0] * len(sizes), sizes, params["strides"])
 
     def _apply(self, eqn: Any, args: list[Any]) -> list[Any]:
         name, params = eqn.primitive.name, eqn.params
@@ -137,6 +176,12 @@ class _Replay:
         elif name == "dot_general":
             operands = zip(args, eqn.invars, params["dimension_numbers"][0], strict=True)
             args = [self._masked(value, var, axes, 0) for value, var, axes in operands]
+        elif name in ("dynamic_slice", "gather"):
+            args = self._within_sample(eqn, args)
+        elif name == "slice" and _time_axes(params["start_indices"]):
+            return [self._slice_from_end(args[0], params)]
+        elif name in ELEMENTWISE - _NEVER_SINGULAR and params.get("y", -1) < 0:  # y: a power
+            args = list(map(self._harmless, args, eqn.invars))
         elif not _keeps_true_rows_in_front(name, params, shapes):
             raise _Unsupported
         sized = {key: self._at(value, self.padded) for key, value in params.items()}
@@ -153,7 +198,8 @@ class _Replay:
             pairs = zip(out[:n_carry], carry, strict=True)
             return [jnp.where(row[0] < steps, new, old) for new, old in pairs], out[n_carry:]
 
-        rows = jnp.arange(self._at(params["length"], self.padded)), [args[i] for i in xs]
+        inputs = [self._masked(args[i], eqn.invars[i], [0], None) for i in xs]
+        rows = jnp.arange(self._at(params["length"], self.padded)), inputs
         carry, stacked = lax.scan(step, [args[i] for i in first], rows, reverse=params["reverse"])
         return [*carry, *stacked]
 

@@ -1,0 +1,1 @@
+"""Checking autodiff, and derivatives written by hand, against closed forms and differences."""

@@ -1,0 +1,178 @@
+"""`check_derivatives`: autodiff against closed forms, finite differences and the user's own."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from jaxfactor._checking import closed_forms
+from jaxfactor._checking.closed_forms import Results
+from jaxfactor._checking.compiling import quick_jit
+from jaxfactor._checking.differences import derivative
+from jaxfactor._checking.gaps import Gauge, score_sizes
+from jaxfactor._checking.report import Comparison, DerivativeReport
+from jaxfactor._core.model import Specification, as_specification
+from jaxfactor._derivatives import functions
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._front.labels import parameter_names
+
+_EXACT, _APPROXIMATE = 1e-8, 1e-6  # the tolerances for formulas and for finite differences
+
+
+def check_derivatives(
+    model: Specification,
+    theta: Mapping[str, Any],
+    y: Any,
+    dist: functions.Dist = None,
+    x: Any = None,
+    *,
+    scores: Callable[..., Any] | None = None,
+    hessian: Callable[..., Any] | None = None,
+) -> DerivativeReport:
+    """Compare autodiff with the papers' closed forms and with finite differences, in float64.
+
+    Args:
+        scores: a function of your own to check too. It is called as `scores(theta, y)`, or as
+            `scores(theta, y, x)` if there are regressors, and returns each date's score, (T, p),
+            or their sum, (p,).
+        hessian: likewise, returning the (p, p) Hessian summed over dates.
+
+    Returns:
+        A printable report with `.ok`. Each comparison names the parameter and the date that differ
+        most: the index label for pandas data, and otherwise the row, counted from 0.
+    """
+    specification = as_specification(model)
+    labelled = [data for data in (y, x) if isinstance(data, pd.Series | pd.DataFrame)]
+    if len(labelled) == 2 and len(x) == len(y) and not x.index.equals(y.index):
+        raise ValueError("x and y have different indexes; align them, or pass arrays")
+    # Values that are not finite belong in the report, not in NumPy's warnings.
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        likelihood, *arrays = functions.prepare(specification, theta, y, dist, x)
+        flat, rows, regressors = jax.tree.map(lambda a: a.astype(jnp.float64), arrays)
+        columns = list(y.columns) if isinstance(y, pd.DataFrame) else None
+        names = parameter_names(specification, likelihood.layout, columns)
+        dates = labelled[0].index if labelled else range(len(rows))
+        arguments = (theta, y) if x is None else (theta, y, x)
+        own = _by_hand(scores, hessian, arguments, len(rows), len(flat))
+        outcome = _compare(specification, likelihood, flat, rows, regressors, own, names, dates)
+    title = (
+        f"{specification._title()}; {likelihood.dist._title}; "
+        f"{len(rows)} dates, {len(flat)} parameters"
+    )
+    return DerivativeReport(title, *outcome)
+
+
+def _by_hand(scores: Any, hessian: Any, arguments: tuple[Any, ...], n_obs: int, p: int) -> Results:
+    """What the user's functions return, under the name of the quantity that its shape implies."""
+    given: list[tuple[str, Any, dict[tuple[int, ...], str]]] = [
+        ("scores", scores, {(n_obs, p): "scores", (p,): "summed score"}),
+        ("hessian", hessian, {(p, p): "hessian"}),
+    ]
+    results = {}
+    for name, function, quantities in given:
+        if function is None:
+            continue
+        if not callable(function):
+            raise TypeError(
+                f"{name} must be a function of (theta, y), got {type(function).__name__}"
+            )
+        value = np.asarray(function(*arguments), dtype=float)
+        if value.shape not in quantities:
+            raise ValueError(
+                f"your {name} function returned shape {value.shape}, expected "
+                f"{' or '.join(map(str, quantities))}; columns follow the declaration, shape last"
+            )
+        results[quantities[value.shape]] = value
+    return results
+
+
+def _compare(
+    specification: Specification,
+    likelihood: Likelihood,
+    flat: Array,
+    y: Array,
+    x: Any,
+    by_hand: Results,
+    names: Any,
+    dates: Any,
+) -> tuple[list[Comparison], float]:
+    """Every comparison, and the condition number that limits their accuracy."""
+    point, density = np.asarray(flat), np.asarray(_density_and_score(likelihood, flat, y, x)[0])
+    if not np.isfinite(density).all():
+        # A bad row can spoil every date through the presample, so it is named before any other.
+        data = np.column_stack(jax.tree.leaves((y, x)))
+        row = np.concatenate([np.flatnonzero(~np.isfinite(a)) for a in (data.sum(1), density)])[0]
+        failure = "log density", "a finite value", np.inf, _EXACT, None, dates[row]
+        return [Comparison(*failure, density[row], np.nan)], 1.0
+
+    ours = jax.tree.map(np.asarray, _autodiff(likelihood, flat, y, x))
+    ours |= {"log density": density, "summed score": ours["scores"].sum(axis=0)}
+    sizes = score_sizes(point, ours["scores"], ours["hessian"])
+    # An enormous log density needs longer steps to rise above its own rounding.
+    reach = max(1, np.abs(density).mean() / (100 * likelihood.n_series))
+    differences = _differences(likelihood, point, y, x, sizes, reach)
+    # A wrong rule that returns zero must not set the scale by which it is judged.
+    larger = np.fmax(np.abs(ours["scores"]), np.abs(differences["scores"]))
+    gauge = Gauge(names, score_sizes(point, larger, ours["hessian"]), dates)
+
+    sources, condition = [], 1.0
+    if closed_forms.has_closed_forms(likelihood):
+        theta = likelihood.layout.unflatten(point)
+        recursions = closed_forms.from_recursions(
+            specification, theta, np.asarray(y), theta.get("eta")
+        )
+        general = closed_forms.from_moments(likelihood, flat, y, x)
+        sources += [("closed form", general, _EXACT), ("hand recursion", recursions, _EXACT)]
+        condition = float(general["condition"])
+    else:  # nothing to compare the information with, but it must be finite
+        sources.append(("its transpose", {"information": ours["information"].T}, _EXACT))
+    sources += [("finite differences", differences, _APPROXIMATE), ("yours", by_hand, _EXACT)]
+    comparisons = [
+        gauge.compare(quantity, against, ours[quantity], results[quantity], tolerance)
+        for quantity in ("log density", "scores", "summed score", "hessian", "information")
+        for against, results, tolerance in sources
+        if quantity in results
+    ]
+    return comparisons, condition
+
+
+@partial(quick_jit, n_static=1)
+def _autodiff(likelihood: Likelihood, flat: Array, y: Array, x: Any) -> dict[str, Array]:
+    return {
+        "scores": likelihood.scores(flat, y, x),
+        "hessian": likelihood.hessian(flat, y, x),
+        "information": likelihood.information(flat, y, x),
+    }
+
+
+@partial(quick_jit, n_static=1)
+def _density_and_score(likelihood: Likelihood, flat: Any, y: Array, x: Any) -> tuple[Array, Array]:
+    density, pull_back = jax.vjp(lambda flat: likelihood.by_date(flat, y, x), flat)
+    return density, pull_back(jnp.ones_like(density))[0]
+
+
+def _differences(
+    likelihood: Likelihood, point: np.ndarray, y: Array, x: Any, sizes: np.ndarray, reach: float
+) -> Results:
+    """The scores from differences of the log density, and the Hessian from those of the score."""
+    n_obs, lower, upper = len(y), *map(likelihood.layout.vector, ("lower", "upper"))
+    changes = reach * np.concatenate([np.ones(n_obs), n_obs * sizes])
+
+    def moved(i: int, value: float) -> np.ndarray:
+        flat = np.where(np.arange(len(point)) == i, value, point)
+        density, score = _density_and_score(likelihood, jnp.asarray(flat), y, x)
+        # A score that is not finite is reported as such, and need not hide a sound density.
+        return np.concatenate([density, np.nan_to_num(np.asarray(score), posinf=0, neginf=0)])
+
+    columns = np.column_stack(
+        [
+            derivative(partial(moved, i), at, (lower[i], upper[i]), reach / sizes[i], changes)
+            for i, at in enumerate(point)
+        ]
+    )
+    return {"scores": columns[:n_obs], "hessian": columns[n_obs:]}

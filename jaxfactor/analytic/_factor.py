@@ -1,0 +1,169 @@
+"""The score and information of factor models, with Sigma_t = C diag(lambda_t) C' + diag(gamma).
+
+Appendix B of Sentana and Fiorentini (1997) differentiates in C, gamma and lambda_t as if they were
+free, and then follows lambda_t back to the parameters. With lambda_t = 1 this is Proposition 1 of
+Fiorentini and Sentana (2009). Nothing here divides by a specific variance.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfactor.analytic import _student as student
+from jaxfactor.analytic._arma import residuals
+from jaxfactor.analytic._moments import as_arrays, as_rows, precision_and_log_det
+
+_MEAN = ("mu", "ar", "ma")
+
+
+class _Date(NamedTuple):
+    residual: np.ndarray  # (N,)
+    d_mean: np.ndarray  # (N, m)
+    precision: np.ndarray  # P, the inverse of Sigma_t
+    variances: np.ndarray  # lambda_t
+    jacobian: np.ndarray  # of C row by row, gamma and lambda_t: (N k + N + k, m)
+
+
+def factor_scores(theta: Mapping[str, Any], y: ArrayLike) -> np.ndarray:
+    """Each date's score, (T, p), in the order of `jaxfactor.scores`.
+
+    The model is `LatentFactorGARCH` if `theta` holds `alpha` and `beta`, and `StaticFactor` if not.
+    Its mean is read from `mu`, `ar` and `ma`, and the innovations are Student t if there is `eta`.
+    """
+    p, rows = _checked(theta, y)
+    loadings, eta, n = p["loadings"], student.checked(theta.get("eta")), rows.shape[1]
+    own, squared_norms = [], []
+    for date in _dates(p, rows):
+        solved = date.precision @ date.residual
+        squared_norms.append(solved @ date.residual)
+        damped = student.damping(squared_norms[-1], eta, n) * solved
+        pc, signal = date.precision @ loadings, solved @ loadings
+        free = [
+            ((np.outer(damped, signal) - pc) * date.variances).ravel(),
+            (damped * solved - np.diag(date.precision)) / 2,
+            (damped @ loadings * signal - np.diag(loadings.T @ pc)) / 2,
+        ]
+        own.append(damped @ date.d_mean + np.concatenate(free) @ date.jacobian)
+    if "eta" not in p:
+        return np.array(own)
+    of_eta = student.constant(eta, n).slope + student.kernel(np.array(squared_norms), eta, n)[1]
+    return np.column_stack([own, of_eta])
+
+
+def factor_information(theta: Mapping[str, Any], y: ArrayLike) -> np.ndarray:
+    """The conditional information summed over dates, (p, p). `theta` is as in `factor_scores`."""
+    p, rows = _checked(theta, y)
+    loadings, eta, n = p["loadings"], student.checked(theta.get("eta")), rows.shape[1]
+    weights = student.information_weights(eta, n)
+    own: Any = 0.0
+    cross: Any = 0.0
+    for date in _dates(p, rows):
+        free, free_traces = _free_information(loadings, date.variances, date.precision)
+        traces = free_traces @ date.jacobian
+        own += weights.mean * date.d_mean.T @ date.precision @ date.d_mean
+        own += weights.cov * date.jacobian.T @ free @ date.jacobian
+        own += weights.traces * np.outer(traces, traces)
+        cross += weights.cross * traces
+    if "eta" not in p:
+        return own
+    return student.bordered(own, cross, len(rows) * student.constant(eta, n).information)
+
+
+def _free_information(
+    loadings: np.ndarray, variances: np.ndarray, precision: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """tr(P dSigma P dSigma) / 2 and tr(P dSigma), in C row by row, gamma and lambda.
+
+    For the block of the loadings Sentana and Fiorentini (1997) print twice the first of its two
+    terms. This is the block of Fiorentini and Sentana (2009), extended to k factors.
+    """
+    size = loadings.size
+    pc = precision @ loadings
+    cpc, pcl = loadings.T @ pc, pc * variances
+    c_c = np.kron(precision, cpc * np.outer(variances, variances))
+    c_c += np.einsum("ib,ja->iajb", pcl, pcl).reshape(size, size)
+    gamma_c = np.einsum("ij,ib->ijb", precision, pcl).reshape(-1, size)
+    lambda_c = np.einsum("ja,ab->ajb", pc, cpc * variances).reshape(-1, size)
+    information = np.block(
+        [
+            [c_c, gamma_c.T, lambda_c.T],
+            [gamma_c, precision**2 / 2, pc**2 / 2],
+            [lambda_c, pc.T**2 / 2, cpc**2 / 2],
+        ]
+    )
+    return information, np.concatenate([2 * pcl.ravel(), np.diag(precision), np.diag(cpc)])
+
+
+def _checked(theta: Mapping[str, Any], y: ArrayLike) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """`theta` with a row a series, or a factor, in each of its arrays."""
+    dynamics = ("alpha", "beta") if "alpha" in theta or "beta" in theta else ()
+    p = as_arrays(theta, ("loadings", "specific", *dynamics), (*_MEAN, "eta"))
+    rows = as_rows(y, "y")
+    n = rows.shape[1]
+    for name in (*_MEAN, "loadings", "specific"):
+        if name in p:
+            if p[name].shape[:1] != (n,):
+                raise ValueError(f"theta[{name!r}] has shape {p[name].shape}, but y has {n} series")
+            p[name] = p[name].reshape(n if name == "specific" else (n, -1))
+    for name in dynamics:
+        if p[name].size != p["loadings"].shape[1]:
+            raise ValueError(f"theta[{name!r}] has shape {p[name].shape}; it needs one a factor")
+        p[name] = p[name].ravel()
+    return p, rows
+
+
+def _dates(p: dict[str, np.ndarray], y: np.ndarray) -> Iterator[_Date]:
+    """Run the filter, and the recursion for the derivatives of lambda_t beside it."""
+    loadings, (n, k) = p["loadings"], p["loadings"].shape
+    columns, m = {}, 0
+    for name in (*_MEAN, "loadings", "specific", "alpha", "beta"):
+        if name in p:
+            columns[name], m = m + np.arange(p[name].size).reshape(p[name].shape), m + p[name].size
+    means = [name for name in _MEAN if name in p]
+    own_columns = np.hstack([np.zeros((n, 0), dtype=int), *(columns[name] for name in means)])
+    series = [residuals({name: p[name][i] for name in means}, y[:, i])[:2] for i in range(n)]
+    errors, d_errors = (np.stack(parts, axis=1) for parts in zip(*series, strict=True))
+    d_loadings, d_specific = (np.eye(m)[columns[name]] for name in ("loadings", "specific"))
+
+    variances, d_variances = np.ones(k), np.zeros((k, m))
+    for t, residual in enumerate(errors):
+        if t == 0 or "alpha" in p:
+            cov = loadings * variances @ loadings.T + np.diag(p["specific"])
+            precision = precision_and_log_det(cov[None], first_row=t)[0][0]
+            jacobian = np.vstack([d_loadings.reshape(-1, m), d_specific, d_variances])
+        d_mean = np.zeros((n, m))
+        np.put_along_axis(d_mean, own_columns, -d_errors[t], axis=1)
+        date = _Date(residual, d_mean, precision, variances, jacobian)
+        yield date
+        if "alpha" in p:
+            square, d_square = _expected_squares(loadings, date)
+            d_variances = p["alpha"][:, None] * d_square + p["beta"][:, None] * d_variances
+            d_variances[range(k), columns["alpha"]] += square - 1
+            d_variances[range(k), columns["beta"]] += variances - 1
+            variances = 1 - p["alpha"] - p["beta"] + p["alpha"] * square + p["beta"] * variances
+
+
+def _expected_squares(loadings: np.ndarray, date: _Date) -> tuple[np.ndarray, np.ndarray]:
+    """f_t|t^2 + diag(Lambda_t|t) and its (k, m) derivatives.
+
+    With the gain K = P C Lambda, f_t|t = K'e and Lambda_t|t = R Lambda, where R = I - K'C.
+    """
+    (n, k), variances = loadings.shape, date.variances
+    d_loadings, d_specific, d_variances = np.split(date.jacobian, [n * k, n * k + n])
+    d_loadings = d_loadings.reshape(n, k, -1)
+    solved, gain = date.precision @ date.residual, date.precision @ loadings * variances
+    factors, left = date.residual @ gain, np.eye(k) - gain.T @ loadings
+    mse = left * variances
+    d_factors = (
+        (left * (solved @ loadings)) @ d_variances
+        + mse @ np.tensordot(solved, d_loadings, axes=1)
+        - gain.T @ (factors @ d_loadings + solved[:, None] * d_specific + date.d_mean)
+    )
+    d_mse = (
+        left**2 @ d_variances
+        + gain.T**2 @ d_specific
+        - 2 * np.einsum("ia,ibm,ba->am", gain, d_loadings, mse)
+    )
+    return factors**2 + np.diag(mse), 2 * factors[:, None] * d_factors + d_mse

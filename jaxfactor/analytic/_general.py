@@ -1,0 +1,122 @@
+"""Section 2 of Fiorentini, Sentana and Calzolari (2003), for any mean and covariance.
+
+Throughout, `eta` = None is the normal. A number is the Student t, and adds a last column for eta.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfactor.analytic import _student as student
+from jaxfactor.analytic._moments import Moments, as_rows, precision_and_log_det
+
+
+class _Residuals(NamedTuple):
+    precision: np.ndarray  # P, the inverse covariance
+    log_det: np.ndarray
+    solved: np.ndarray  # P e
+    squared_norm: np.ndarray  # e' P e
+
+
+class HessianParts(NamedTuple):
+    """The Hessian is linear in the moments' second derivatives: the rest, and their weights."""
+
+    rest: np.ndarray  # (p, p)
+    mean_weights: np.ndarray  # (T, N)
+    cov_weights: np.ndarray  # (T, N, N)
+
+
+def _residuals(moments: Moments, y: ArrayLike) -> _Residuals:
+    rows = as_rows(y, "y")
+    if rows.shape != moments.mean.shape:
+        raise ValueError(f"y has shape {rows.shape}, but the means have {moments.mean.shape}")
+    precision, log_det = precision_and_log_det(moments.cov)
+    residual = rows - moments.mean
+    solved = np.einsum("tab,tb->ta", precision, residual)
+    return _Residuals(precision, log_det, solved, (solved * residual).sum(axis=1))
+
+
+def _slopes(moments: Moments, e: _Residuals) -> tuple[np.ndarray, np.ndarray]:
+    """The (T, m) derivatives of ln |Sigma| and of the squared norm."""
+    log_det = np.einsum("tiab,tab->ti", moments.d_cov, e.precision)
+    through_cov = np.einsum("tiab,ta,tb->ti", moments.d_cov, e.solved, e.solved)
+    return log_det, -2 * np.einsum("tia,ta->ti", moments.d_mean, e.solved) - through_cov
+
+
+def _quadratic(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """The sum over dates of R_t A_t R_t'."""
+    return np.tensordot(rows @ matrices, rows, axes=([0, 2], [0, 2]))
+
+
+def _trace_products(moments: Moments, precision: np.ndarray) -> np.ndarray:
+    """The sum over dates of tr(P dSigma_i P dSigma_j)."""
+    relative = precision[:, None] @ moments.d_cov
+    return np.tensordot(relative, relative, axes=([0, 2, 3], [0, 3, 2]))
+
+
+def log_density(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.ndarray:
+    """Each date's log density, (T,): c + d + g of section 2.2. `eta` = None is the normal."""
+    e, shape, n = _residuals(moments, y), student.checked(eta), moments.mean.shape[1]
+    kernel = student.kernel(e.squared_norm, shape, n)[0]
+    return student.constant(shape, n).value - e.log_det / 2 + kernel
+
+
+def scores(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.ndarray:
+    """Each date's score, (T, p): equations (1) to (3). A given `eta` adds the last column."""
+    e, shape, n = _residuals(moments, y), student.checked(eta), moments.mean.shape[1]
+    d_log_det, d_norm = _slopes(moments, e)
+    own = -(d_log_det + student.damping(e.squared_norm, shape, n)[:, None] * d_norm) / 2
+    if eta is None:
+        return own
+    of_eta = student.constant(shape, n).slope + student.kernel(e.squared_norm, shape, n)[1]
+    return np.column_stack([own, of_eta])
+
+
+def hessian_parts(moments: Moments, y: ArrayLike, eta: float | None) -> HessianParts:
+    e, shape, n = _residuals(moments, y), student.checked(eta), moments.mean.shape[1]
+    damping, d_norm = student.damping(e.squared_norm, shape, n), _slopes(moments, e)[1]
+    spread = 1 - 2 * shape + shape * e.squared_norm
+    # The squared norm's four terms in first derivatives make one square, in dmu + dSigma P e.
+    moved = moments.d_mean + np.einsum("tiab,tb->tia", moments.d_cov, e.solved)
+    rest = (
+        _trace_products(moments, e.precision) / 2
+        + (d_norm.T * (shape * damping / (2 * spread))) @ d_norm
+        - _quadratic(moved, damping[:, None, None] * e.precision)
+    )
+    if eta is not None:
+        cross = -((n + 2 - e.squared_norm) / (2 * spread**2)) @ d_norm
+        corner = student.constant(shape, n).curvature + student.kernel(e.squared_norm, shape, n)[2]
+        rest = student.bordered(rest, cross, corner.sum())
+    damped = damping[:, None] * e.solved
+    return HessianParts(rest, damped, (damped[:, :, None] * e.solved[:, None] - e.precision) / 2)
+
+
+def hessian(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.ndarray:
+    """The Hessian summed over dates, (p, p): section 2.4. A given `eta` comes last."""
+    if moments.d2_mean is None or moments.d2_cov is None:
+        raise ValueError("the Hessian needs Moments with d2_mean and d2_cov, even if they are zero")
+    total, mean_weights, cov_weights = hessian_parts(moments, y, eta)
+    m = moments.d_mean.shape[1]
+    total[:m, :m] += np.einsum("tija,ta->ij", moments.d2_mean, mean_weights)
+    total[:m, :m] += np.einsum("tijab,tab->ij", moments.d2_cov, cov_weights)
+    return total
+
+
+def information(moments: Moments, *, eta: float | None = None) -> np.ndarray:
+    """The information summed over dates, (p, p): Proposition 1. A given `eta` comes last."""
+    shape, (n_obs, n) = student.checked(eta), moments.mean.shape
+    weights, precision = (
+        student.information_weights(shape, n),
+        precision_and_log_det(moments.cov)[0],
+    )
+    traces = np.einsum("tiab,tab->ti", moments.d_cov, precision)
+    own = (
+        weights.mean * _quadratic(moments.d_mean, precision)
+        + weights.cov * _trace_products(moments, precision) / 2
+        + weights.traces * traces.T @ traces
+    )
+    if eta is None:
+        return own
+    corner = n_obs * student.constant(shape, n).information
+    return student.bordered(own, weights.cross * traces.sum(axis=0), corner)
