@@ -1,4 +1,4 @@
-"""GARCH and latent-factor models on JAX: declare a mean and a covariance, fit one series or many."""
+"""GARCH and latent-factor models on JAX: declare a mean and a covariance, and fit them."""
 
 from jaxfactor import analytic, diagnostics, models
 from jaxfactor._checking.check import check_derivatives

@@ -90,7 +90,7 @@ def test_unequal_lengths_share_one_compilation_and_a_presample_sees_no_padding()
     fits = jf.fit_batch(model, ys)
     assert not traces
     assert_allclose(fits.conditional_cov[:, 0], [y.var() for y in ys])
-    assert fits.loglik[3] == pytest.approx(jf.loglik(model, fits[3].theta, ys[3]), abs=1e-9)
+    assert_allclose(fits.loglik[3], jf.loglik(model, fits[3].theta, ys[3]), rtol=1e-12)
 
 
 def test_a_presample_that_padding_would_change_gets_the_true_rows():
@@ -98,7 +98,7 @@ def test_a_presample_that_padding_would_change_gets_the_true_rows():
     ys = [YS[0, :400], YS[1, :333]]
     fits = jf.fit_batch(model, ys)
     for fit, y in zip(fits, ys, strict=True):
-        assert fit.loglik == pytest.approx(jf.loglik(model, fit.theta, y), abs=1e-9)
+        assert_allclose(fit.loglik, jf.loglik(model, fit.theta, y), rtol=1e-12)
 
 
 def test_a_declared_model_finds_what_the_built_in_one_does():

@@ -146,7 +146,7 @@ def test_fixed_values_are_held_and_the_rest_maximised():
     assert fit.se().isna().tolist() == [True, False, True, False, False]
     assert fit.aic == pytest.approx(6 - 2 * fit.loglik)
     assert np.abs(fit.scores.sum(axis=0)[[1, 4]]).max() < 1e-5
-    assert fit.loglik == pytest.approx(jf.loglik(GARCH(), fit.theta, Y, dist="t"), abs=1e-9)
+    assert_allclose(fit.loglik, jf.loglik(GARCH(), fit.theta, Y, dist="t"), rtol=1e-12)
     same = jf.fit(GARCH(), Y, dist="t", fixed={"alpha": [0.3], "mu": 0.0})
     assert_allclose(same.params, fit.params)
 
@@ -156,7 +156,7 @@ def test_everything_fixed_evaluates_the_model():
     fit = jf.fit(GARCH(), Y, fixed=theta)
     assert fit.converged
     assert fit.at_bound == []
-    assert fit.loglik == pytest.approx(jf.loglik(GARCH(), theta, Y), abs=1e-9)
+    assert_allclose(fit.loglik, jf.loglik(GARCH(), theta, Y), rtol=1e-12)
     assert fit.summary().count("fixed") == 4
 
 

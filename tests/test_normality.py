@@ -30,7 +30,7 @@ def test_each_form_is_built_from_the_derivatives_of_the_t_likelihood():
     }
     for form, variance in variances.items():
         test = normality(fit, form)
-        assert test.statistic == pytest.approx(scores.sum() ** 2 / variance, rel=1e-9)
+        assert test.statistic == pytest.approx(scores.sum() ** 2 / float(variance), rel=1e-9)
         assert test.pvalue == pytest.approx(stats.norm.sf(test.statistic**0.5))
     general = score_test(jf.fit(GARCH(), FAT, dist="t", fixed={"eta": 0}))
     assert general.statistic == pytest.approx(normality(fit).statistic)
@@ -41,8 +41,13 @@ def test_thin_tails_count_only_in_the_two_sided_test():
     fit = jf.fit(GARCH(0, 0), np.random.default_rng(0).uniform(-1, 1, 1000))
     assert (normality(fit).statistic, normality(fit).pvalue) == (0, 1)
     assert normality(fit, one_sided=False).pvalue < 1e-6
+
+
+def test_a_hessian_of_the_wrong_sign_gives_no_statistic():
+    """With a kurtosis of 4 and a sixth moment of 16, the curvature is -2/3 a date."""
+    fit = jf.fit(GARCH(0, 0), np.tile([0, 0, 0, 2, 0, 0, 0, -2], 50))
     with pytest.raises(ValueError, match="variance is negative"):
-        normality(fit, "hessian", one_sided=False)
+        normality(fit, "hessian")
 
 
 def test_size_and_power():

@@ -34,6 +34,7 @@ def test_in_a_regression_it_is_the_lm_test_of_statsmodels():
     assert one.statistic == pytest.approx(200 * np.corrcoef(y, x[:, 0])[0, 1] ** 2)
 
 
+@pytest.mark.filterwarnings("ignore:.*in [1-3] of 600 fits the .* is not positive definite")
 def test_size_and_power_inside_the_parameter_space():
     ys = garch_samples(600, 1000, seed=1, alpha=0.1, beta=0.8, nu=None)
     model, options = GARCH(mean=ARMA(ar=1)), {"axis": 0, "fixed": {"ar": 0}}

@@ -51,7 +51,7 @@ class Gauge:
             usual = usual * np.fmin(1, np.max(np.abs(ours) / usual) or 1)
         gaps = np.abs(ours - theirs) / np.maximum(usual, np.abs(ours))
         gaps = np.where(np.isfinite(gaps), gaps, np.inf)
-        worst = np.unravel_index(gaps.argmax(), gaps.shape)
+        worst = tuple(map(int, np.unravel_index(gaps.argmax(), gaps.shape)))
         names = [self.names[i] for axis, i in zip(axes, worst, strict=True) if axis == "p"]
         return Comparison(
             quantity,

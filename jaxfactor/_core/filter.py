@@ -4,7 +4,7 @@ Here a date's observation is always (N,), whatever the model's functions are sho
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -77,17 +77,19 @@ def moments(model: Model, p: Theta, state: State, x: Any, n_series: int | None) 
 
 def _updated(model: Model, p: Theta, state: State, y: Array, x: Any) -> State:
     new = _call(model, "update", p, state, _as_shown(y), x)
-    if jax.tree.structure(new) != jax.tree.structure(state):
+    before, after = map(jax.tree.structure, (state, new))
+    if cast(Any, after) != before:
         raise ValueError(
-            f"the model's update returned {jax.tree.structure(new)}, "
-            f"but the state it was given is {jax.tree.structure(state)}"
+            f"the model's update returned {after}, but the state it was given is {before}"
         )
 
     def reshaped(path: Any, old: Array, leaf: Any) -> Array:
         if not same_up_to_unit_axes(jnp.shape(leaf), old.shape):
+            wide = old.size == 1 and jnp.shape(leaf) == y.shape
+            hint = f"; it seems to describe one series, but y has {len(y)} series" * wide
             raise ValueError(
                 f"the model's update changed the shape of state{jax.tree_util.keystr(path)} "
-                f"from {old.shape} to {jnp.shape(leaf)}"
+                f"from {old.shape} to {jnp.shape(leaf)}{hint}"
             )
         return jnp.asarray(leaf).reshape(old.shape)
 

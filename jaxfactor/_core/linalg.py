@@ -16,7 +16,8 @@ def eliminate(matrix: Float[Array, "n n"], *, swap: bool = False) -> tuple[Array
     """The inverse and the pivots, by Gauss-Jordan elimination.
 
     Without `swap` this is stable for a matrix that is positive definite up to a scaling of its
-    rows, and the pivots are then all positive. With it, their product is the determinant up to sign.
+    rows, and the pivots are then all positive. With it, they multiply to plus or minus the
+    determinant.
     """
     n = matrix.shape[0]
     work = jnp.concatenate([matrix, np.eye(n, dtype=matrix.dtype)], axis=1)

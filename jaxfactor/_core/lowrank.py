@@ -114,7 +114,7 @@ class LowRank(Covariance):
         return jnp.where(diagonal, factor_cov[..., None], 0)
 
     def _pivots(self) -> Array:
-        """A (k, N) mask, a row a pivot. It ignores Lambda, so it is constant when C and Gamma are."""
+        """A (k, N) mask, a row a pivot. Ignoring Lambda keeps it constant if C and Gamma are."""
         n, k = self.loadings.shape
         loadings, specific = lax.stop_gradient((self.loadings, self.specific))
         common = (loadings * loadings).sum(axis=1)

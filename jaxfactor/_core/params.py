@@ -27,15 +27,15 @@ class Param:
         self.upper = self._bound("upper", np.inf if upper is None else upper)
         self.start.flags.writeable = False
         if not np.isfinite(self.start).all():
-            raise ValueError(f"a Param's start must be finite, got {start}")
+            raise ValueError(f"a Param's start must be finite, got {start!r}")
         if not (self.lower < self.upper).all():
             raise ValueError(
-                f"a Param's lower bound must be below its upper bound, got {lower} and {upper}; "
-                "to hold a parameter at one value, pass fixed= to fit"
+                f"a Param's lower bound must be below its upper bound, got {lower!r} and "
+                f"{upper!r}; to hold a parameter at one value, pass fixed= to fit"
             )
         if ((self.start < self.lower) | (self.start > self.upper)).any():
             raise ValueError(
-                f"a Param's start {start} is outside its bounds (lower={lower}, upper={upper})"
+                f"a Param's start {start!r} is outside its bounds (lower={lower!r}, upper={upper!r})"
             )
 
     def _bound(self, side: str, value: ArrayLike) -> np.ndarray:

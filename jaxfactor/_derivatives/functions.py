@@ -91,7 +91,8 @@ def prepare(
     likelihood = Likelihood(as_specification(model)._declare(n), as_distribution(dist), n)
     arrays = likelihood.layout.flatten(theta), y, x
     dtype = jnp.result_type(*jax.tree.leaves(arrays))
-    return likelihood, *jax.tree.map(lambda a: a.astype(dtype), arrays)
+    flat, y, x = jax.tree.map(lambda a: a.astype(dtype), arrays)
+    return likelihood, flat, y, x
 
 
 def _as_rows(values: Any, name: str) -> Any:

@@ -91,7 +91,7 @@ def _trace_from(
         leaves = _Replay(time, length, padded).run(traced, jax.tree.leaves((fixed, rows)))
         return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
-    jax.eval_shape(lambda *args: replay(*args, least), abstract, with_length(least), least)
+    jax.eval_shape(lambda f, r, n: replay(f, r, n, least), abstract, with_length(least), least)
     return replay
 
 

@@ -1,4 +1,4 @@
-"""The standardised multivariate Student t in eta = 1 / nu (Fiorentini, Sentana and Calzolari, 2003).
+"""The standardised multivariate t in eta = 1 / nu (Fiorentini, Sentana and Calzolari, 2003).
 
 The textbook formulas divide by eta, so they and their derivatives lose every digit as the t nears
 the normal. Each is rearranged here so that the singular parts cancel on paper.
@@ -90,7 +90,7 @@ def _stirling(eta: Array) -> Array:
 def _shape_information(eta: Array, n: int) -> Array:
     """The eta-eta element of Proposition 1.
 
-    With k(eta) the function of `_gamma_terms`, its trigamma part is n / (2 eta^2) - k'' - 2 k' / eta.
+    With k(eta) that of `_gamma_terms`, its trigamma part is n / (2 eta^2) - k'' - 2 k' / eta.
     The poles, k'(0) = n (n - 2) / 4 among them, cancel against those of its rational part.
     """
     weights, rates = _gamma_terms(n, eta.dtype)

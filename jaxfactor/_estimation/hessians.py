@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxfactor._estimation.local import Frame, onto_face
-from jaxfactor._estimation.problem import Point, Problem, take
+from jaxfactor._estimation.problem import Point, Problem
 from jaxfactor._estimation.quadratic import dot, times
 
 _NEAR = 30.0  # a step of more squared standard errors than this says little about the curvature
@@ -37,7 +37,6 @@ def newton_correction(
 ) -> np.ndarray:
     """The Hessian along a face, by differencing the exact score.
 
-    The p extra points fill lanes that stragglers leave idle, and need no second compilation.
     `face` holds the bounds' sides, the binding constraints and their multipliers.
     """
     side, binding, multipliers = face
@@ -48,10 +47,12 @@ def newton_correction(
     ahead = point.theta[:, None] + moves
     outside = ((ahead < problem.lower) | (ahead > problem.upper)).any(axis=2, keepdims=True)
     sign = np.where(outside, -1.0, 1.0)
-    each = np.repeat(np.arange(count), p)
-    moved = problem.evaluate(rows[each], (point.theta[:, None] + sign * moves).reshape(-1, p))
-    before = lagrangian_score(take(point, each), multipliers[each], at.held[each])
-    change = (lagrangian_score(moved, multipliers[each], at.held[each]) - before).reshape(-1, p, p)
+    moved = point.theta[:, None] + sign * moves
+    change = problem.scores(rows, moved) - point.score[:, None]
+    if multipliers.any():
+        normals = problem.constraints(moved.reshape(-1, p))[1].reshape(count, p, -1, p)
+        change += np.einsum("bm,bkmp->bkp", multipliers, normals - point.normals[:, None])
+    change = np.where(at.held[:, None], 0, change)
     hessian = sign * change / at.scale[:, None] @ at.whiten.mT @ along / _DIFFERENCE
     inner = -(hessian + hessian.mT) / 2 - along
     root = at.scale[:, :, None] * at.root

@@ -17,7 +17,7 @@ _LANES, _ARRAY_WIDTH = 64, 16
 _BLOCK_BYTES = 2**26
 # Compiling takes about 3 ms an unrolled operation, which only a large batch repays.
 _FEW_OPERATIONS, _MANY_OPERATIONS, _LARGE_BATCH = 600, 6000, 64
-_LARGE_MODEL, _LARGE_STATIC_MODEL = 60, 200  # parameters
+_SMALL_MODEL, _LARGE_MODEL, _LARGE_STATIC_MODEL = 32, 60, 200  # parameters
 
 
 class Point(NamedTuple):
@@ -70,6 +70,11 @@ def _constraints(likelihood: Likelihood, flat: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=0)
 def _gradient(likelihood: Likelihood, flat: Any, *sample: Any) -> Any:
     return jax.value_and_grad(likelihood.total)(flat, *sample)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _gradients(likelihood: Likelihood, sample: Any, flat: Any) -> Any:
+    return jax.vmap(lambda flat: jax.grad(likelihood.total)(flat, *sample))(flat)
 
 
 @dataclass(frozen=True)
@@ -126,6 +131,20 @@ class Problem:
         finite &= np.isfinite(information[:, np.outer(free, free)]).all(axis=1)
         finite &= np.isfinite(normals[:, :, free]).all(axis=(1, 2)) & ~np.isnan(slack).any(axis=1)
         return Point(theta, np.where(finite, loglik, -np.inf), score, information, slack, normals)
+
+    def scores(self, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The scores at (B, K, p) points, K a sample.
+
+        A small model's come from its sweep, in lanes that would be idle. Beyond that, the sweep's
+        information costs more than compiling reverse mode does.
+        """
+        _, points, p = theta.shape
+        if p <= _SMALL_MODEL or self.sweep.lanes(n_regressors(self.data)) is not None:
+            flat = self.totals(rows.repeat(points), theta.reshape(-1, p)).score
+            return flat.reshape(theta.shape)
+        width = block_width(_ARRAY_WIDTH, 64 * self.data.y[0].size)
+        kernels = (functools.partial(_gradients, self.likelihood, take(self.data, i)) for i in rows)
+        return np.array([in_blocks(f, width, own) for f, own in zip(kernels, theta, strict=True)])
 
     def gradient(self, row: int, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """One sample's log-likelihood and score, in reverse mode."""

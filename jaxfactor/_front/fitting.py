@@ -140,6 +140,9 @@ def fit_batch(
         total=len(good), unit="fit", disable=hidden, delay=delay, leave=bool(progress)
     ) as bar:
         estimates = job.run(samples, first, alone=False, max_iter=max_iter, done=bar.update)
+    if good and (estimates.outcome.status[good] == Status.INFEASIBLE).all():  # not the data's fault
+        cause = vetting.why_no_start(estimates, good[0], labels[good[0]], job.names)
+        raise ValueError(cause)
     statuses = [faults.get(i) or job.status(estimates, i, labels[i]) for i in range(len(index))]
     _summarise_trouble(index, statuses, labels)
     return FitBatch(estimates, labels, statuses, index, job.names)

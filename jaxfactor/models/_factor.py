@@ -22,9 +22,6 @@ class _FactorModel(Specification):
     factors: int = eqx.field(static=True)
     mean: ARMA
 
-    def __init__(self, factors: int = 1, mean: str | ARMA = "constant") -> None:
-        self.factors, self.mean = order("factors", factors, least=1), as_mean(mean)
-
     def _n_series(self, theta: Mapping[str, Any]) -> int:
         if np.ndim(theta.get("specific", 0)) != 1:
             raise ValueError("theta['specific'] must hold one variance a series, with shape (N,)")
@@ -88,6 +85,9 @@ class StaticFactor(_FactorModel):
         mean: `"constant"`, `"zero"` or an `ARMA`.
     """
 
+    def __init__(self, factors: int = 1, mean: str | ARMA = "constant") -> None:
+        self.factors, self.mean = order("factors", factors, least=1), as_mean(mean)
+
     def _declare(self, n_series: int) -> Model:
         return _static_declaration(self, n_series)
 
@@ -145,6 +145,9 @@ class LatentFactorGARCH(_FactorModel):
         factors: the number of common factors.
         mean: `"constant"`, `"zero"` or an `ARMA`.
     """
+
+    def __init__(self, factors: int = 1, mean: str | ARMA = "constant") -> None:
+        self.factors, self.mean = order("factors", factors, least=1), as_mean(mean)
 
     def _declare(self, n_series: int) -> Model:
         return _garch_declaration(self, n_series)
