@@ -5,6 +5,7 @@ into straight vector code.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +15,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfactor._derivatives.graph import Graph
-from jaxfactor._derivatives.native import one_kernel, vector_log
+from jaxfactor._derivatives.native import computed_once, one_kernel, vector_log
+from jaxfactor._derivatives.sums import Factoring
 from jaxfactor._derivatives.unroll import unroll
 
 _NODES_PER_OPERATION = 8  # the graph also holds nodes that no output needs
@@ -50,10 +52,14 @@ class LaneLoop:
         n_carry = len(self._inputs[_CARRY])
         self._terms, self._structure = outputs[n_carry:], jax.tree.structure(terms)
         successor = dict(zip(_flat(self._inputs[_CARRY]), _flat(outputs[:n_carry]), strict=True))
-        self._summed = sorted({i for i in _flat(self._terms) if graph.nodes[i].varies})
+        factoring, wanted = Factoring(graph), set(_flat(self._terms))
+        self._parts = {i: factoring.combination(i) for i in sorted(wanted) if graph.nodes[i].varies}
+        self._summed = sorted({core for parts in self._parts.values() for core in parts})
+        factors = [i for parts in self._parts.values() for i in parts.values()]
+        roots = [*(wanted - self._parts.keys()), *factors, *self._summed]
         self._carried: dict[int, int] = {}
         while True:  # keep only the part of the carry that some term needs
-            self._needed = graph.ancestors([*_flat(self._terms), *self._carried.values()])
+            self._needed = graph.ancestors([*roots, *self._carried.values()])
             carried = {i: successor[i] for i in self._needed if i in successor}
             if carried == self._carried:
                 break
@@ -80,11 +86,20 @@ class LaneLoop:
         constants = sorted(i for i in used if graph.value(i) is not None)
         hoisted = {i: steady[i] for i in used if i in steady and i not in constants}
 
+        special = {"log": vector_log} if native else {}
+        shared = graph.shared([*self._summed, *self._carried.values()]) if native else {}
+
+        def stage(nodes: list[int], values: dict[int, Array]) -> Array:
+            graph.evaluate(nodes, values, lanes, special)
+            return values[nodes[-1]]
+
         def loop(hoisted: Any, first: Any, rows: Any, ends: Array, last: Array) -> Any:
             def date(t: Array, carried: Any) -> Any:
                 row = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, keepdims=False), rows)
                 values = {**hoisted, **carried[0], **self._scalars(_ROW, row)}
-                special = {"log": vector_log} if native else {}
+                for i, nodes in shared.items():
+                    given = {j: values[j] for j in nodes if j in values}
+                    values[i] = computed_once(partial(stage, nodes))(given)
                 graph.evaluate(constants + varying, values, lanes, special)
                 inside = t < ends
                 sums = {
@@ -98,6 +113,10 @@ class LaneLoop:
 
         run = one_kernel(loop) if native else loop
         sums = run(hoisted, self._scalars(_CARRY, carry), rows, lengths, lengths.max())
+        sums = {
+            i: sum(steady[factor] * sums[core] for core, factor in parts.items())
+            for i, parts in self._parts.items()
+        }
         sums.update({i: lengths * steady[i] for i in set(_flat(self._terms)) - sums.keys()})
         leaves = [
             jnp.stack([sums[i] for i in _flat([ids])]).reshape(*ids.shape, lanes)

@@ -1,4 +1,4 @@
-"""The two workarounds for XLA on a CPU: a logarithm that vectorises, and a loop as one kernel."""
+"""The workarounds for XLA on a CPU: a logarithm that vectorises, and control of its kernels."""
 
 import math
 from collections.abc import Callable
@@ -33,11 +33,20 @@ def vector_log(x: Array) -> Array:
 def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function into one native routine, in place of one dispatch an operation.
 
-    This rests on an experimental hook. It is for the CPU only, and the function may not call
-    LAPACK. Where JAX lacks the hook, the function is returned as it is.
+    The function may not call LAPACK.
     """
+    return _marked(loop, xla_cpu_small_call="true", inlineable="false")
+
+
+def computed_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a result in memory. XLA would repeat the whole calculation for each use of it."""
+    return _marked(function, inlineable="false")
+
+
+def _marked(function: Callable[..., Any], **marks: str) -> Callable[..., Any]:
+    """The hook is experimental. Where JAX lacks it, the function is returned as it is."""
     try:
         from jax.experimental.scheduling_groups import xla_metadata_call
     except ImportError:
-        return loop
-    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
+        return function
+    return xla_metadata_call(function, **marks)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._estimation.samples import Sample, n_regressors, padded_lengths
 
-_CHUNK_BYTES, _MOST_SAMPLES, _FEWEST_SAMPLES = 2**27, 1024, 64
+_CHUNK_BYTES, _MOST_SAMPLES, _FEWEST_SAMPLES = 2**27, 2048, 64
 _MATRICES_A_SAMPLE = 60  # p x p arrays that the solver holds, over all of a sample's starts
 
 

@@ -4,6 +4,7 @@ Fixed shapes are what lets any number of samples, of any lengths, share one comp
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.padding import least_padded_length
 
 _SHORTEST = 256
+_LINE = 64  # bytes in a cache line. Rows a power of two apart would compete for the same ones.
 _WIDEST_SPREAD = 16  # a sample is padded to at most this multiple of its own power of two
 
 
@@ -39,7 +41,7 @@ def pad(samples: Sequence[Sample], length: int) -> Padded:
     def stacked(arrays: Sequence[Any]) -> Any:
         if arrays[0] is None:
             return None
-        out = np.empty((len(arrays), length, arrays[0].shape[1]))
+        out = _aligned((len(arrays), length, arrays[0].shape[1]), float)
         for target, rows in zip(out, arrays, strict=True):
             target[: len(rows)], target[len(rows) :] = rows, rows[-1]
         return out
@@ -49,7 +51,7 @@ def pad(samples: Sequence[Sample], length: int) -> Padded:
 
 
 def padded_lengths(likelihood: Likelihood, samples: Sequence[Sample]) -> np.ndarray:
-    """The length at which each sample is compiled: a power of two, shared where it can be."""
+    """The length at which each sample is compiled: a power of two and a line, often shared."""
     lengths = np.array([len(sample.y) for sample in samples])
     own = 2 ** np.ceil(np.log2(np.maximum(lengths, _SHORTEST))).astype(int)
     shared = own.copy()
@@ -58,7 +60,7 @@ def padded_lengths(likelihood: Likelihood, samples: Sequence[Sample]) -> np.ndar
         top = top if size * _WIDEST_SPREAD >= top else size
         shared[own == size] = top
     least = _least_length(likelihood, n_regressors(samples[0]))
-    return lengths if least is None else np.where(lengths < least, lengths, shared)
+    return lengths if least is None else np.where(lengths < least, lengths, shared + _LINE // 8)
 
 
 @functools.lru_cache(maxsize=256)
@@ -71,6 +73,19 @@ def _least_length(likelihood: Likelihood, n_regressors: int | None) -> int | Non
     return least_padded_length(functools.partial(filtering.first_state, model), p, rows)
 
 
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX can read on a CPU without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _LINE, np.uint8)
+    return memory[-memory.ctypes.data % _LINE :][:size].view(dtype).reshape(shape)
+
+
+def _block(array: np.ndarray, rows: np.ndarray, consecutive: bool) -> np.ndarray:
+    if consecutive:
+        return array[rows[0] : rows[-1] + 1]
+    return array.take(rows, 0, _aligned((len(rows), *array.shape[1:]), array.dtype), "clip")
+
+
 def in_blocks(
     kernel: Callable[..., Any], width: int, flat: np.ndarray, data: Any = (), rows: Any = None
 ) -> Any:
@@ -78,6 +93,8 @@ def in_blocks(
     results = []
     for first in range(0, len(flat), width):
         block = np.minimum(np.arange(first, first + width), len(flat) - 1)
-        taken = [None if a is None else a[block if rows is None else rows[block]] for a in data]
+        own = block if rows is None else rows[block]
+        consecutive = bool((own[1:] - own[:-1] == 1).all())
+        taken = [None if a is None else _block(a, own, consecutive) for a in data]
         results.append(jax.tree.map(np.asarray, kernel(flat[block], *taken)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(flat)], *results)

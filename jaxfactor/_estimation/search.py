@@ -12,18 +12,19 @@ _TIE = 1e-7  # log-likelihoods this close are the same peak
 def search(problem: Problem, starts: np.ndarray, usable: np.ndarray, max_iter: int) -> Solution:
     """Climb from each sample's best start. The others then race against that maximum."""
     everyone, hopeless = np.arange(len(starts)), usable.sum(axis=1) == 0
-    rows, columns = np.nonzero(usable | (hopeless[:, None] & (np.arange(usable.shape[1]) == 0)))
+    tried = usable | (hopeless[:, None] & (np.arange(usable.shape[1]) == 0))
+    columns, rows = np.nonzero(tried.T)  # so that a block's samples lie together in memory
     points = problem.evaluate(rows, starts[rows, columns])
     points.loglik[hopeless[rows]] = -np.inf
     by_height = np.lexsort((-points.loglik, rows))
-    leaders = by_height[np.searchsorted(rows, everyone)]
+    leaders = by_height[np.searchsorted(rows[by_height], everyone)]
     best = maximise(problem, everyone, take(points, leaders), max_iter)
     best.status[hopeless] = Status.INFEASIBLE
 
     others = np.setdiff1d(np.flatnonzero(np.isfinite(points.loglik)), leaders)
     rows, columns = rows[others], columns[others]
-    rivals = take(best.point, rows)
-    rivals.loglik[best.status[rows] != Status.CONVERGED] = -np.inf
+    rivals = take(best, rows)
+    rivals.point.loglik[best.status[rows] != Status.CONVERGED] = -np.inf
     found = maximise(problem, rows, take(points, others), max_iter, rivals)
     for column in range(usable.shape[1]):
         runs = np.flatnonzero((columns == column) & (found.status != Status.OVERTAKEN))

@@ -53,7 +53,7 @@ class _Memory(NamedTuple):
 
 
 def maximise(
-    problem: Problem, rows: np.ndarray, start: Point, max_iter: int, rival: Point | None = None
+    problem: Problem, rows: np.ndarray, start: Point, max_iter: int, rival: Solution | None = None
 ) -> Solution:
     """Climb from feasible starts. `rows` gives the sample of each.
 
@@ -117,15 +117,21 @@ def _verdict(distance: np.ndarray, best: Optimum, memory: _Memory) -> np.ndarray
 
 
 def _overtaken(
-    point: Point, at: local.Frame, curvature: np.ndarray, best: Optimum, rival: Point
+    point: Point, at: local.Frame, curvature: np.ndarray, best: Optimum, rival: Solution
 ) -> np.ndarray:
-    """Whether the next step heads for the rival, or falls far short of it even if trebled."""
+    """Whether the next step lands on the rival, or promises far less than the rival's lead.
+
+    A peak that scoring reached quickly is one that the information describes well. Other peaks are
+    rarer there, so the race is called sooner. `benchmarks/local_maxima.py` counts the misses.
+    """
+    peak, regular = rival.point, rival.iterations <= _NEWTON_FROM
+    lead = peak.loglik - point.loglik
     gain = dot(at.slope - times(curvature, best.step) / 2, best.step)
-    gap = np.where(at.held, 0, point.theta + best.step / at.scale - rival.theta)
+    gap = np.where(at.held, 0, point.theta + best.step / at.scale - peak.theta)
     here = times(at.root.mT, gap * at.scale)
-    apart = np.maximum(dot(here, here), dot(gap, times(np.nan_to_num(rival.information), gap)))
-    merging = (apart < 0.5) & (point.loglik + gain < rival.loglik + 0.1)
-    return (merging & (point.loglik <= rival.loglik)) | (point.loglik + 3 * gain < rival.loglik - 5)
+    apart = np.maximum(dot(here, here), dot(gap, times(np.nan_to_num(peak.information), gap)))
+    merging = (apart < np.where(regular, 0.5, 0.01)) & (lead > gain - 0.01) & (lead >= 0)
+    return merging | (lead > np.where(regular, 1, 1.5) * gain + 5)
 
 
 def _step(

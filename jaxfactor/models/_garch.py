@@ -88,9 +88,10 @@ class GARCH(Specification):
         if self.garch > 1:  # the likelihood often has another peak with the weight on a later lag
             dynamics.append({name: value[::-1] for name, value in dynamics[0].items()})
         means, variances = [], []
+        fitted, spread = self.mean._starts, self.mean._spread  # binding a method is slow
         for sample in samples:
-            start, residuals = self.mean._starts(sample)
-            means.append([start] * len(dynamics) + self.mean._spread(start))
+            start, residuals = fitted(sample)
+            means.append([start] * len(dynamics) + spread(start))
             variances.append(np.vdot(residuals, residuals) / len(sample))
         dynamics += dynamics[:1] * (len(means[0]) - len(dynamics))
         alpha, beta = (np.array([d[name] for d in dynamics]) for name in ("alpha", "beta"))
