@@ -110,7 +110,9 @@ def main() -> None:
     targets.at_least("times as fast as arch", seconds["arch"] / ours, 50)
     targets.at_least("times as fast as scivol, which has no mean", seconds["scivol"] / ours, 6)
     targets.at_most("user-declared over built-in", seconds["user-declared"] / ours, 1.5)
-    targets.at_least("percent converged", min(100 * f.converged.mean() for f in fits.values()), 99.9)
+    targets.at_least(
+        "percent converged", min(100 * f.converged.mean() for f in fits.values()), 99.9
+    )
     for peer, name in (("arch", "built-in"), ("scivol", "built-in, zero mean")):
         count = worse_than_peer(fits[name], estimates[peer], ys)
         targets.at_most(f"optima worse than {peer}'s", count, 0)

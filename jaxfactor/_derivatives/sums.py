@@ -39,7 +39,10 @@ class Factoring:
         op, args, dtype, _, _ = graph.nodes[core]
         if op not in ("add", "sub") or not depth or not all(graph.nodes[i].varies for i in args):
             return {core: coefficient}
-        signs = coefficient, graph.apply("neg", [coefficient], dtype) if op == "sub" else coefficient
+        signs = (
+            coefficient,
+            graph.apply("neg", [coefficient], dtype) if op == "sub" else coefficient,
+        )
         total: Combination = {}
         for sign, arg in zip(signs, args, strict=True):
             for part, own in self.combination(arg, depth - 1).items():

@@ -6,7 +6,7 @@ from jaxfactor._estimation.local import Frame, onto_face
 from jaxfactor._estimation.problem import Point, Problem
 from jaxfactor._estimation.quadratic import dot, times
 
-_NEAR = 30.0  # a step of more squared standard errors than this says little about the curvature
+_NEAR = 1.0  # a step of more squared standard errors than this says little about the curvature
 _DIFFERENCE = 1e-5  # standard errors
 
 
@@ -15,11 +15,12 @@ def lagrangian_score(point: Point, multipliers: np.ndarray, held: np.ndarray) ->
 
 
 def secant_update(
-    correction: np.ndarray, at: Frame, new: Point, move: np.ndarray, change: np.ndarray
+    correction: np.ndarray, at: Frame, old: Point, new: Point, change: np.ndarray
 ) -> np.ndarray:
-    """The symmetric rank-one update that explains the score's `change` over a `move`."""
+    """The symmetric rank-one update that explains the score's `change` between two points."""
+    move, midway = new.theta - old.theta, (old.information + new.information) / 2
     free = ~(at.held[:, :, None] | at.held[:, None])
-    miss = -change - times(np.where(free, new.information + correction, 0), move)
+    miss = -change - times(np.where(free, midway + correction, 0), move)
     moved, missed = times(at.root.mT, move * at.scale), times(at.whiten, miss / at.scale)
     overlap, size = dot(miss, move), dot(moved, moved)
     usable = overlap**2 > 1e-3 * size * dot(missed, missed)

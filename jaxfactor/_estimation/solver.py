@@ -18,7 +18,7 @@ from jaxfactor._estimation.quadratic import Optimum, dot, maximise_quadratic, ti
 
 TOLERANCE = 1e-16  # squared standard errors from the maximum
 ROUNDING_TOLERANCE = 1e-10  # accepted when rounding error stops further progress
-_NEWTON_FROM, _NEWTON_EVERY = 10, 4  # iterations
+_REGULAR, _NEWTON_FROM, _NEWTON_EVERY = 8, 14, 4  # iterations
 
 
 class Status(enum.IntEnum):
@@ -124,14 +124,14 @@ def _overtaken(
     A peak that scoring reached quickly is one that the information describes well. Other peaks are
     rarer there, so the race is called sooner. `benchmarks/local_maxima.py` counts the misses.
     """
-    peak, regular = rival.point, rival.iterations <= _NEWTON_FROM
+    peak, regular = rival.point, rival.iterations <= _REGULAR
     lead = peak.loglik - point.loglik
     gain = dot(at.slope - times(curvature, best.step) / 2, best.step)
     gap = np.where(at.held, 0, point.theta + best.step / at.scale - peak.theta)
     here = times(at.root.mT, gap * at.scale)
     apart = np.maximum(dot(here, here), dot(gap, times(np.nan_to_num(peak.information), gap)))
     merging = (apart < np.where(regular, 0.5, 0.01)) & (lead > gain - 0.01) & (lead >= 0)
-    return merging | (lead > np.where(regular, 1, 1.5) * gain + 5)
+    return merging | (lead > np.where(regular, 1, 3) * gain + 5)
 
 
 def _step(
@@ -167,7 +167,7 @@ def _step(
     radius = np.where(gain > 0.1 * predicted, radius, shrink * length)
     correction = memory.correction
     if not problem.is_large:
-        updated = secant_update(correction, at, new, move, after - before)
+        updated = secant_update(correction, at, point, new, after - before)
         correction = np.where(accepted[:, None, None], updated, correction)
     put(new, ~accepted, take(point, ~accepted))
     if problem.is_large and (moved := np.flatnonzero(accepted)).size:
