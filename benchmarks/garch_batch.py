@@ -3,7 +3,7 @@
     python benchmarks/garch_batch.py [--series 2048] [--length 2000] [--rounds 4]
 
 The contenders take turns, so that a drift in the machine's speed falls on all alike. In each round
-jaxfactor fits every series and each peer fits its share. The exit status is 1 if a target is missed.
+jaxfactor fits every series and each peer fits its share. A missed target gives exit status 1.
 """
 
 import argparse

@@ -35,7 +35,8 @@ class Param:
             )
         if ((self.start < self.lower) | (self.start > self.upper)).any():
             raise ValueError(
-                f"a Param's start {start!r} is outside its bounds (lower={lower!r}, upper={upper!r})"
+                f"a Param's start {start!r} is outside its bounds "
+                f"(lower={lower!r}, upper={upper!r})"
             )
 
     def _bound(self, side: str, value: ArrayLike) -> np.ndarray:
