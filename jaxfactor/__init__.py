@@ -11,6 +11,7 @@ from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._front.fitting import fit, fit_batch
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor._front.warnings import ConvergenceWarning, DataWarning
+from jaxfactor.diagnostics._table import diagnose
 
 __all__ = [
     "ConvergenceWarning",
@@ -26,6 +27,7 @@ __all__ = [
     "StudentT",
     "analytic",
     "check_derivatives",
+    "diagnose",
     "diagnostics",
     "fit",
     "fit_batch",

@@ -27,6 +27,7 @@ def garch(**changes):
 
 
 GARCH = garch()
+LOADINGS, SPECIFIC = np.array([5.0, 4, 5, 4, 5]), np.array([5.0, 9, 5, 9, 5])
 
 REGRESSION = jf.Model(
     params={"a": jf.Param(0.0), "b": jf.Param(np.zeros(2)), "variance": jf.Param(1.0, lower=0)},
@@ -60,7 +61,34 @@ def with_covariance(cov, n_obs):
     return np.sqrt(n_obs) * np.linalg.qr(z - z.mean(axis=0))[0] @ np.linalg.cholesky(cov).T
 
 
-def near_nominal(pvalues, level=0.05):
+def dynamic_factor_samples(count, n_obs, seed, rho=(0, 0), alpha=(0, 0), beta=0, nu=None):
+    """The design of Fiorentini and Sentana (2009, section 4.1), with ARCH in the latent squares.
+
+    `rho` and `alpha` are pairs, for the common factor and for each specific one.
+    """
+    rng = np.random.default_rng(seed)
+    rho, alpha = (np.repeat(pair, [1, 5]) for pair in (rho, alpha))
+    latent = rng.normal(size=(n_obs + 50, count, 6))
+    if nu is not None:
+        latent *= np.sqrt((nu - 2) / rng.chisquare(nu, (n_obs + 50, count, 1)))
+    variance = level = np.ones(6)
+    for row in latent:
+        row *= np.sqrt(variance)
+        variance = 1 + alpha * (row**2 - 1) + beta * (variance - 1)
+        row += rho * level
+        level = row
+    y = 0.5 + latent[50:, :, :1] * LOADINGS + latent[50:, :, 1:] * np.sqrt(SPECIFIC)
+    return y.swapaxes(0, 1).copy()
+
+
+def rejections(test):
+    assert np.isfinite(test.pvalue).mean() > 0.99
+    return (test.pvalue < 0.05).mean()
+
+
+def near_nominal(pvalues, level=0.05, slack=0.0):
     """Whether a rejection rate is within 3.3 binomial standard errors of the level."""
     assert np.isfinite(pvalues).mean() > 0.99
-    return abs((pvalues < level).mean() - level) < 3.3 * np.sqrt(level * (1 - level) / len(pvalues))
+    return abs((pvalues < level).mean() - level) < slack + 3.3 * np.sqrt(
+        level * (1 - level) / len(pvalues)
+    )

@@ -56,6 +56,10 @@ class Specification(eqx.Module):
         """How many free parameters never affect the likelihood, such as a rotation's."""
         return 0
 
+    def _n_mean_lags(self, fixed: Theta) -> int:
+        """How many autoregressive and moving-average coefficients the mean estimates."""
+        return 0
+
     def _series_axes(self) -> tuple[str, ...]:
         """The parameters whose first axis runs over the series."""
         return ()

@@ -47,4 +47,8 @@ class Distribution(eqx.Module):
     def _information_weights(self, shape: Array, n: int) -> InformationWeights: ...
 
     @abc.abstractmethod
+    def _kurtosis(self, shape: Array, n: int) -> Float[Array, ""]:
+        """Mardia's excess kurtosis, E(squared_norm^2) / (n (n + 2)) - 1. It may be infinite."""
+
+    @abc.abstractmethod
     def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Float[Array, "T N"]: ...

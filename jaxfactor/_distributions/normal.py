@@ -36,5 +36,8 @@ class Normal(Distribution):
     def _information_weights(self, shape: Array, n: int) -> InformationWeights:
         return InformationWeights(1.0, 1.0, jnp.zeros_like(shape), jnp.outer(shape, shape))
 
+    def _kurtosis(self, shape: Array, n: int) -> Array:
+        return jnp.zeros((), shape.dtype)
+
     def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
         return jax.random.normal(key, (n_obs, n), shape.dtype)

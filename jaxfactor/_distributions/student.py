@@ -149,6 +149,10 @@ class StudentT(Distribution):
             scale / (1 - 2 * eta), scale, scale_shape[None], _shape_information(eta, n)[None, None]
         )
 
+    def _kurtosis(self, shape: Array, n: int) -> Array:
+        eta = _in_domain(shape)
+        return jnp.where(eta >= 0.25, jnp.inf, 2 * eta / (1 - 4 * eta))
+
     def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
         eta = _in_domain(shape)
         is_normal = eta < jnp.finfo(eta.dtype).eps ** 2

@@ -17,7 +17,7 @@ from jaxfactor._estimation.local import without_effect
 from jaxfactor._estimation.problem import Problem, block_width, choose_sweep, put, take
 from jaxfactor._estimation.samples import Sample, in_blocks, n_regressors, pad
 from jaxfactor._estimation.search import normalise, search
-from jaxfactor._estimation.solver import Status
+from jaxfactor._estimation.solver import Solution, Status
 from jaxfactor._estimation.starts import candidates
 
 
@@ -61,9 +61,26 @@ class Estimates:
     def fixed_by_name(self) -> dict[str, np.ndarray]:
         return self.likelihood.layout.unflatten(self.fixed)
 
+    def some(self, rows: np.ndarray) -> "Estimates":
+        samples = [self.samples[i] for i in rows]
+        return dataclasses.replace(self, samples=samples, outcome=take(self.outcome, rows))
+
     def one(self, row: int) -> "Estimates":
-        outcome = take(self.outcome, [row])
-        return dataclasses.replace(self, samples=[self.samples[row]], outcome=outcome, alone=True)
+        return dataclasses.replace(self.some(np.array([row])), alone=True)
+
+    def at(self, theta: np.ndarray) -> "Estimates":
+        """As if these were the estimates. The log-likelihood is NaN where they are infeasible."""
+        out = take(self.outcome, np.arange(len(theta)))
+
+        def work(rows: np.ndarray, problem: Problem) -> None:
+            point = problem.evaluate(np.arange(len(rows)), theta[rows])
+            inside = (point.slack >= -16 * rounding(point.theta, point.normals)).all(axis=1)
+            inside &= ((point.theta >= problem.lower) & (point.theta <= problem.upper)).all(axis=1)
+            point.loglik[~inside] = -np.inf
+            put(out, rows, _outcome(problem, Solution(point, out.status[rows], 0 * rows)))
+
+        self.each_chunk(work)
+        return dataclasses.replace(self, outcome=out)
 
     def each_chunk(self, work: Callable[[np.ndarray, Problem], Any]) -> None:
         """Call `work(rows, problem)` over the samples that have estimates, on every core."""
@@ -186,6 +203,10 @@ def _fit_chunk(
 ) -> Outcome:
     best = search(problem, *candidates(specification, problem, samples, given), max_iter)
     normalise(specification, problem, best, max_iter)
+    return _outcome(problem, best)
+
+
+def _outcome(problem: Problem, best: Solution) -> Outcome:
     point = best.point
     involved = ((point.normals != 0) & ~problem.fixed).any(axis=2)
     return Outcome(

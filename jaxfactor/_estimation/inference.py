@@ -127,14 +127,12 @@ def at_bounds(estimates: Estimates) -> np.ndarray:
     return (theta == layout.vector("upper")).astype(int) - (theta == layout.vector("lower"))
 
 
-def covariance(estimates: Estimates, kind: str, lags: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """(B, p, p) covariances, NaN where there is none, and which fits had an indefinite bread.
+def _generalised(estimates: Estimates, basis: Basis, kind: str, lags: int | None) -> Any:
+    """The covariance in the identified directions, the parameters it covers, and if it exists.
 
     On a bound the Hessian need not be negative definite. The parameters there are then held fixed.
     """
     free = np.broadcast_to(~estimates.fixed, estimates.outcome.theta.shape)
-    basis = identified_basis(estimates, free)
-    unknown = unidentified(estimates, basis)
     bread, meat = ingredients(estimates, kind, lags)
     if KINDS[kind][0] == "information":
         inverse, definite = basis.vectors @ basis.vectors.mT, np.ones(len(free), bool)
@@ -145,9 +143,46 @@ def covariance(estimates: Estimates, kind: str, lags: int | None) -> tuple[np.nd
         inverse, definite = inverse_on(identified_basis(estimates, free), bread)
     if meat is not None:
         inverse = inverse @ np.where(inverse == 0, _finite(meat), meat) @ inverse
-    known = free & ~unknown & (definite & estimates.converged)[:, None]
-    cov = np.where(known[:, :, None] & known[:, None], (inverse + inverse.mT) / 2, np.nan)
-    return cov, estimates.converged & ~definite
+    return (inverse + inverse.mT) / 2, free, definite & estimates.converged
+
+
+def _where_known(cov: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return np.where(known[:, :, None] & known[:, None], cov, np.nan)
+
+
+def covariance(estimates: Estimates, kind: str, lags: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """(B, p, p) covariances, NaN where there is none, and which fits had an indefinite bread."""
+    basis = identified_basis(estimates, ~estimates.fixed)
+    cov, covered, exists = _generalised(estimates, basis, kind, lags)
+    known = covered & ~unidentified(estimates, basis) & exists[:, None]
+    return _where_known(cov, known), estimates.converged & ~exists
+
+
+def units(estimates: Estimates) -> np.ndarray:
+    """Each parameter's standard error were the others known, or 1 where it has none."""
+    diagonal = np.diagonal(estimates.outcome.information, axis1=1, axis2=2)
+    return np.where(np.isfinite(diagonal) & (diagonal > 0), diagonal, 1) ** -0.5
+
+
+def function_covariance(
+    estimates: Estimates, jacobian: np.ndarray, kind: str, lags: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The delta method's (B, q, q) covariances, and which entries of the function are unidentified.
+
+    A function can be identified though its arguments are not, as loadings @ loadings' is.
+    """
+    jacobian = np.where(estimates.fixed, 0, jacobian)
+    finite, jacobian = np.isfinite(jacobian).all(axis=2), _finite(jacobian)
+    basis, unit = identified_basis(estimates, ~estimates.fixed), units(estimates)[:, None]
+    seen = jacobian @ basis.vectors @ basis.vectors.mT @ _finite(estimates.outcome.information)
+    left, whole = (
+        np.linalg.norm(a * unit * ~estimates.fixed, axis=2) for a in (jacobian - seen, jacobian)
+    )
+    lost = named_unidentified(estimates, estimates.fixed_by_name) | estimates.outcome.inert
+    unknown = (left > _INVOLVED**0.5 * whole) | ((jacobian != 0) & lost[:, None]).any(axis=2)
+    cov, covered, exists = _generalised(estimates, basis, kind, lags)
+    known = finite & ~unknown & exists[:, None] & ~((jacobian != 0) & ~covered[:, None]).any(axis=2)
+    return _where_known(jacobian @ cov @ jacobian.mT, known), unknown
 
 
 def _finite(matrix: np.ndarray) -> np.ndarray:

@@ -67,6 +67,13 @@ def _constraints(likelihood: Likelihood, flat: Any) -> Any:
     return jax.vmap(both)(flat)[::-1]
 
 
+def constraints_at(likelihood: Likelihood, theta: np.ndarray, singly: bool) -> Any:
+    """The (B, m) values and (B, m, p) gradients."""
+    if likelihood.model.constraints is None:
+        return np.zeros((len(theta), 0)), np.zeros((len(theta), 0, theta.shape[1]))
+    return in_blocks(functools.partial(_constraints, likelihood), 1 if singly else 256, theta)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _gradient(likelihood: Likelihood, flat: Any, *sample: Any) -> Any:
     return jax.value_and_grad(likelihood.total)(flat, *sample)
@@ -117,11 +124,7 @@ class Problem:
         return in_blocks(_compiled(self.sweep), self.width, theta, self.data, rows)
 
     def constraints(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (B, m) values and (B, m, p) gradients."""
-        if self.likelihood.model.constraints is None:
-            return np.zeros((len(theta), 0)), np.zeros((len(theta), 0, len(self.fixed)))
-        width = 1 if self.width == 1 else 256
-        return in_blocks(functools.partial(_constraints, self.likelihood), width, theta)
+        return constraints_at(self.likelihood, theta, self.width == 1)
 
     def evaluate(self, rows: np.ndarray, theta: np.ndarray) -> Point:
         loglik, score, information, _ = self.totals(rows, theta)

@@ -14,6 +14,7 @@ from jaxfactor._core.model import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimation import dated, inference
+from jaxfactor._estimation.damping import Damping, parametric_damping
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.labels import parameter_names
@@ -109,6 +110,10 @@ class Results(abc.ABC):
         """The parameters that the data do not pin down, by name. They have no standard error."""
         basis = inference.identified_basis(self._estimates, ~self._estimates.fixed)
         return self._each(_selected(self._names, inference.unidentified(self._estimates, basis)))
+
+    def _damping(self, rows: np.ndarray, squared_norms: np.ndarray) -> Damping:
+        """What the tests for a spherical fit need. A semiparametric fit has its own."""
+        return parametric_damping(self._estimates, rows, squared_norms)
 
     def _cov(self, kind: str | None, lags: int | None) -> np.ndarray:
         key = inference.as_kind(self._estimates, kind, lags), lags

@@ -6,7 +6,7 @@ from types import FrameType
 
 
 class DataWarning(UserWarning):
-    """The data are suspect, or some samples of a batch were refused."""
+    """The data are suspect or too few for a test, or some samples of a batch were refused."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -1,7 +1,39 @@
 """Specification tests. Each takes a fit or a batch, and returns a `TestResult`."""
 
+from jaxfactor.diagnostics._asymmetry import asymmetry
+from jaxfactor.diagnostics._factor import factor_arch, factor_dynamics
+from jaxfactor.diagnostics._lr import lr_test
+from jaxfactor.diagnostics._mardia import jarque_bera, mardia_kurtosis, mardia_skewness
+from jaxfactor.diagnostics._moment import moment_test
 from jaxfactor.diagnostics._normality import normality
+from jaxfactor.diagnostics._nyblom import nyblom
+from jaxfactor.diagnostics._power import local_power, normality_power
+from jaxfactor.diagnostics._residuals import arch_lm, ljung_box, sign_bias
 from jaxfactor.diagnostics._result import TestResult
+from jaxfactor.diagnostics._rivals import hosking, vech
 from jaxfactor.diagnostics._score import score_test
+from jaxfactor.diagnostics._wald import delta_method, wald_test
 
-__all__ = ["TestResult", "normality", "score_test"]
+__all__ = [
+    "TestResult",
+    "arch_lm",
+    "asymmetry",
+    "delta_method",
+    "factor_arch",
+    "factor_dynamics",
+    "hosking",
+    "jarque_bera",
+    "ljung_box",
+    "local_power",
+    "lr_test",
+    "mardia_kurtosis",
+    "mardia_skewness",
+    "moment_test",
+    "normality",
+    "normality_power",
+    "nyblom",
+    "score_test",
+    "sign_bias",
+    "vech",
+    "wald_test",
+]

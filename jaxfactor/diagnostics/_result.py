@@ -1,5 +1,6 @@
 """What a test returns, and what becomes of the fits that it cannot serve."""
 
+import numbers
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -9,7 +10,17 @@ from scipy.special import chdtrc
 
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._front.results import Fit, Results
-from jaxfactor._front.warnings import ConvergenceWarning, warn
+from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, warn
+
+Reasons = Mapping[str, Any]
+
+
+DATES_A_DEGREE = 5  # of freedom, below which a test warns
+SINGULAR = "its weight matrix is singular"
+
+
+class NoStatistic(ValueError):
+    """The test applies to this kind of fit, but cannot be computed for this one."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -17,7 +28,8 @@ class TestResult:
     """For a batch, `statistic` and `pvalue` are arrays, with NaN for a fit that failed.
 
     The statistic is chi-squared with `df` degrees of freedom under the `null`, unless the test is
-    one-sided: it is then a mixture of chi-squares with at most `df`.
+    one-sided: it is then a mixture of chi-squares with at most `df`. `notes` tell of any special
+    treatment, and of any reason to doubt the p-value.
     """
 
     __test__: ClassVar[bool] = False  # not for pytest to collect
@@ -27,6 +39,7 @@ class TestResult:
     statistic: Any
     df: int
     pvalue: Any
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         if np.ndim(self.pvalue) == 0:
@@ -34,7 +47,8 @@ class TestResult:
         else:
             tested, rejected = np.isfinite(self.pvalue).sum(), (self.pvalue < 0.05).sum()
             found = f"df {self.df}, rejected at 5% in {rejected} of {tested} fits"
-        return f"{self.name}\n  null: {self.null}\n  {found}"
+        notes = "".join(f"\n  note: {note}" for note in self.notes)
+        return f"{self.name}\n  null: {self.null}\n  {found}{notes}"
 
 
 def estimates_of(fit: Any) -> Estimates:
@@ -56,6 +70,12 @@ def as_form(form: Any, choices: Collection[str]) -> str:
     return one_of("form", "outer-product" if form == "opg" else form, choices)
 
 
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
 def conclude(
     fit: Results,
     name: str,
@@ -63,22 +83,46 @@ def conclude(
     statistic: np.ndarray,
     df: int,
     pvalue: np.ndarray | None = None,
-    faults: Mapping[str, np.ndarray] | None = None,
+    faults: Reasons | None = None,
+    doubts: Reasons | None = None,
+    remarks: Reasons | None = None,
 ) -> TestResult:
     """Label a statistic that has a row a sample.
 
-    `faults` maps a reason to the samples that it rules out. One fit raises it, and a batch warns.
+    Each mapping takes a reason to the samples that it concerns. A fault rules them out: one fit
+    raises it, and a batch warns. A doubt is a warning and a note, and a remark is a note alone.
     """
-    valid = fit._estimates.converged.copy()
+    valid, alone = fit._estimates.converged.copy(), isinstance(fit, Fit)
+
+    def worded(reason: str, mask: np.ndarray) -> list[str]:
+        if not (count := (mask & valid).sum()):
+            return []
+        return [reason if alone else f"in {count} of {len(valid)} fits {reason}"]
+
     reasons = []
     for reason, mask in {**(faults or {}), "it is not finite": ~np.isfinite(statistic)}.items():
-        if count := (mask & valid).sum():
-            if isinstance(fit, Fit):
-                raise ValueError(f"{name} has no statistic: {reason}")
-            reasons.append(f"in {count} of {len(valid)} fits {reason}")
-            valid &= ~mask
+        reasons += worded(reason, mask)
+        valid &= ~mask
+    if reasons and alone:
+        raise NoStatistic(f"{name} has no statistic: {reasons[0]}")
     if reasons:
         warn(f"{name} is NaN where it has no statistic: {'; '.join(reasons)}", ConvergenceWarning)
+    short = (
+        f"the sample is too short for {df} degrees of freedom, so the p-value is unreliable; "
+        f"it takes at least {DATES_A_DEGREE * df} dates"
+    )
+    doubts = {**(doubts or {}), short: fit._estimates.lengths < DATES_A_DEGREE * df}
+    notes = [note for item in doubts.items() for note in worded(*item)]
+    if notes:
+        warn(f"{name}: {'; '.join(notes)}", DataWarning)
+    notes += [note for item in (remarks or {}).items() for note in worded(*item)]
     pvalue = chdtrc(df, statistic) if pvalue is None else pvalue
     statistic, pvalue = (fit._each(np.where(valid, a, np.nan)) for a in (statistic, pvalue))
-    return TestResult(name=name, null=null, statistic=statistic, df=int(df), pvalue=pvalue)
+    return TestResult(
+        name=name,
+        null=null,
+        statistic=statistic,
+        df=int(df),
+        pvalue=pvalue,
+        notes=(*reasons, *notes),
+    )

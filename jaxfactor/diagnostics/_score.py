@@ -10,11 +10,15 @@ from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.quadratic import times
 from jaxfactor._front.labels import selection
 from jaxfactor._front.results import Fit, FitBatch
-from jaxfactor.diagnostics._chibar import chi_bar_pvalue, cone_statistic
+from jaxfactor.diagnostics._boundary import cones, on_cones
 from jaxfactor.diagnostics._result import TestResult, conclude, estimates_of
 from jaxfactor.diagnostics._weights import invert, quadratic_form
 
 _SYNONYMS = {"outer-product": "opg", "robust": "bollerslev-wooldridge"}
+IRREGULAR = (
+    "some parameters are not identified under the null, so the statistic does not have its usual "
+    "distribution; take the p-value as a rough guide"
+)
 
 
 def as_test_kind(estimates: Estimates, kind: Any, lags: Any) -> str:
@@ -38,7 +42,7 @@ def unidentified_under_null(estimates: Estimates, tested: np.ndarray) -> np.ndar
     return (named | estimates.outcome.inert) & tested
 
 
-def _net_of_estimated(estimates: Estimates, matrix: np.ndarray, tested: np.ndarray) -> Any:
+def net_of_estimated(estimates: Estimates, matrix: np.ndarray, tested: np.ndarray) -> Any:
     """The rows that take the estimated parameters' scores out of the tested ones'."""
     basis = inference.identified_basis(estimates, ~estimates.fixed)
     inverse, definite = inference.inverse_on(basis, matrix)
@@ -62,8 +66,8 @@ def score_test(
         kind: how the score's variance is estimated; any kind that `se` takes, with the same
             default. `"outer-product"` means `"opg"`, and `"robust"` Bollerslev-Wooldridge.
         subset: the fixed parameters to test, if not all. The rest stay fixed.
-        one_sided: if a value lies on its bound, count only the feasible side against the null, and
-            give the chi-bar-squared p-value.
+        one_sided: if the values lie on a bound or a constraint, count only the feasible side
+            against the null, and give the chi-bar-squared p-value.
         lags: for `"hac"`.
     """
     estimates = estimates_of(fit)
@@ -82,9 +86,9 @@ def score_test(
     bread, meat = inference.ingredients(estimates, kind, lags)
     information, bread = (np.where(both, a, 0) for a in (estimates.outcome.information, bread))
     size = np.diagonal(information, axis1=1, axis2=2)[:, tested]
-    net = _net_of_estimated(estimates, information, tested)[0]
+    net = net_of_estimated(estimates, information, tested)[0]
     inverse_information, redundant = invert(net @ information @ net.mT, size)
-    net, definite = _net_of_estimated(estimates, bread, tested)
+    net, definite = net_of_estimated(estimates, bread, tested)
     score = times(net, np.where(in_use, estimates.outcome.score, 0))
     variance = net @ (bread if meat is None else np.where(both, meat, 0)) @ net.mT
     precision, singular = invert(variance, size)
@@ -98,20 +102,18 @@ def score_test(
         f"the {kind!r} weight matrix is not positive definite; 'information' is": singular
         | ~definite,
     }
-    side = inference.at_bounds(estimates)[estimates.converged.argmax(), tested] * bool(one_sided)
     statistic, pvalue = quadratic_form(score, precision), None
-    if side.any():
+    picks = np.broadcast_to(np.eye(len(tested))[tested], net.shape)
+    usable = estimates.converged & ~redundant & ~singular & bool(one_sided)
+    if found := cones(estimates, estimates.outcome.theta, picks, in_use, usable):
         step = precision if meat is None else inverse_information
-        cov = step @ variance @ step
-        cov[redundant | singular] = np.eye(len(side))
-        statistic = cone_statistic(times(step, score), cov, side) + 0 * statistic
-        pvalue = chi_bar_pvalue(statistic, cov, side)
+        statistic, pvalue = on_cones(found, statistic, step @ variance @ step, times(step, score))
     return conclude(
         fit,
-        f"Score test ({kind}{', one-sided' * bool(side.any())})",
+        f"Score test ({kind}{', one-sided' * bool(found)})",
         restrictions_in_words(fit._names, fixed_values(estimates), tested),
         statistic,
-        len(side),
+        tested.sum(),
         pvalue,
         faults,
     )

@@ -45,6 +45,9 @@ class ARMA(eqx.Module):
         mu = {"mu": Param(np.zeros(shape))} if self.constant else {}
         return mu | {name: Param(np.zeros((*shape, n))) for name, n in self._orders.items()}
 
+    def _n_estimated(self, fixed: Theta) -> int:
+        return sum(int((~fixed[name]).sum()) for name in self._orders)
+
     def _init(self, like: Array) -> Lags | None:
         """`like` has an observation's shape and type."""
         if not self._orders:

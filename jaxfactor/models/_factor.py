@@ -50,6 +50,9 @@ class _FactorModel(Specification):
         mean = {name: np.array([[m[name]] * count for m in means]) for name in means[0]}
         return mean | {"loadings": loadings, "specific": specific}
 
+    def _n_mean_lags(self, fixed: Theta) -> int:
+        return self.mean._n_estimated(fixed)
+
     def _series_axes(self) -> tuple[str, ...]:
         return "mu", "ar", "ma", "loadings", "specific"
 

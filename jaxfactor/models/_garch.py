@@ -116,6 +116,9 @@ class GARCH(Specification):
         flat = ~theta["alpha"].any(axis=1)
         return {"omega": flat, "beta": flat[:, None] & ~fixed["beta"][None]}
 
+    def _n_mean_lags(self, fixed: Theta) -> int:
+        return self.mean._n_estimated(fixed)
+
     def _constraint_names(self, n_series: int) -> tuple[str, ...]:
         persistence = "alpha + beta <= 1" if self.garch else "alpha <= 1"
         return self.mean._constraint_names(1) + ((persistence,) if self.stationary else ())

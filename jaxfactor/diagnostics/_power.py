@@ -1,0 +1,151 @@
+"""The asymptotic power of the normality test and of the tests for dynamics."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri, chndtr, ndtr, ndtri
+
+from jaxfactor._distributions import StudentT
+from jaxfactor._estimation.chunks import numerics
+from jaxfactor._estimation.damping import spherical_moments
+from jaxfactor.diagnostics import _products as products
+from jaxfactor.diagnostics._groups import MOST_MOMENTS
+from jaxfactor.diagnostics._result import SINGULAR, one_of, whole_number
+from jaxfactor.diagnostics._rivals import HOSKING_FORMS, VECH_FORMS
+from jaxfactor.diagnostics._weights import whitening
+
+
+def _as_level(level: Any) -> float:
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must be a size between 0 and 1, such as 0.05; got {level!r}")
+    return float(level)
+
+
+def normality_power(
+    eta: Any, n_obs: int, n_series: int = 1, *, level: float = 0.05, one_sided: bool = True
+) -> Any:
+    """How often `normality` rejects under a t (Fiorentini, Sentana and Calzolari, 2003, prop. 3).
+
+    It is for the information form, with the innovations taken as observed.
+
+    Args:
+        eta: 1 / nu, a number or an array in [0, 1/8). From 1/8 the score has no variance.
+    """
+    eta, level = np.asarray(eta, float), _as_level(level)
+    n_obs, n = whole_number("n_obs", n_obs), whole_number("n_series", n_series)
+    if not ((eta >= 0) & (eta < 1 / 8)).all():
+        raise ValueError(f"eta = 1 / nu must be in [0, 1/8), where the score has a variance: {eta}")
+    # The score is a quadratic in the squared norm, whose raw moments these are.
+    raw = np.cumprod([(n + 2 * j) * (1 - 2 * eta) / (1 - 2 * (j + 1) * eta) for j in range(4)], 0)
+    score = np.polynomial.Polynomial([n * (n + 2) / 4, -(n + 2) / 2, 1 / 4])
+    mean, square = (
+        c[0] + np.tensordot(np.asarray(c[1:], float), raw[: len(c) - 1], 1)
+        for c in (score.coef, (score**2).coef)
+    )
+    critical = -ndtri(level if one_sided else level / 2) * np.sqrt(n * (n + 2) / 2)
+    sides = (1,) if one_sided else (1, -1)
+    power = sum(
+        ndtr((s * np.sqrt(n_obs) * mean - critical) / np.sqrt(square - mean**2)) for s in sides
+    )
+    return power if eta.ndim else float(power)
+
+
+def _design(loadings: Any, specific: Any, common: Any, own: Any) -> tuple[np.ndarray, ...]:
+    """Each latent variable's effect on the series, scaled to unit variance, and its coefficient."""
+    loadings, specific = np.asarray(loadings, float), np.asarray(specific, float)
+    if specific.ndim != 1 or loadings.ndim not in (1, 2) or len(loadings) != len(specific):
+        raise ValueError(
+            f"loadings must be (N,) or (N, k) and specific (N,); got {loadings.shape} and "
+            f"{specific.shape}"
+        )
+    loadings = loadings.reshape(len(specific), -1)
+    if not (np.isfinite(loadings).all() and np.isfinite(specific).all() and (specific >= 0).all()):
+        raise ValueError("loadings must be finite, and specific finite and at least zero")
+    coefficients = []
+    for name, given, count in (
+        ("in_common", common, loadings.shape[1]),
+        ("in_specific", own, len(specific)),
+    ):
+        if np.shape(given) not in ((), (count,)) or not np.isfinite(given).all():
+            raise ValueError(f"{name} must be a finite number or {count} of them, got {given!r}")
+        coefficients.append(np.broadcast_to(given, count))
+    return np.hstack([loadings, np.diag(np.sqrt(specific))]), np.concatenate(coefficients)
+
+
+def local_power(
+    loadings: Any,
+    specific: Any,
+    n_obs: int,
+    against: str = "ar",
+    *,
+    in_common: Any = 0.0,
+    in_specific: Any = 0.0,
+    eta: float = 0.0,
+    level: float = 0.05,
+    filtered: bool = False,
+) -> pd.DataFrame:
+    """The power of one-lag factor tests and their rivals (Fiorentini and Sentana, 2009, app. C).
+
+    Returns each test's degrees of freedom, noncentrality and power. Gaussian tests are the robust
+    ones. With `eta` above 0 there are rows for the tests from a t fit too.
+
+    Args:
+        loadings, specific: the static model, with factors of unit variance.
+        against: `"ar"` or `"arch"`.
+        in_common, in_specific: the alternative's coefficient, for all such factors or for each.
+        eta: 1 / nu of the innovations' t distribution. For ARCH it must be below 1/4.
+        filtered: ARCH responds to the filtered squares (equation 16), not the latent ones
+            (equations 21-22). Under the normal the power is the same.
+    """
+    squares = one_of("against", against, ("ar", "arch")) == "arch"
+    n_obs, level = whole_number("n_obs", n_obs), _as_level(level)
+    if not (isinstance(eta, numbers.Real) and 0 <= eta < (0.25 if squares else 0.5)):
+        raise ValueError(f"eta = 1 / nu must be in [0, {'1/4' if squares else '1/2'}), got {eta!r}")
+    effects, coefficients = _design(loadings, specific, in_common, in_specific)
+    n, k = len(effects), effects.shape[1] - len(effects)
+    cov = effects @ effects.T
+    (white,), (singular,) = whitening(cov[None])
+    if singular:
+        raise ValueError("these loadings and specific variances make a singular covariance")
+    with numerics():
+        location, scale, kappa = spherical_moments(StudentT(), n, np.array([[eta]], float))[:, 0]
+    kappa = kappa if squares else 0
+    explained = ((white.T @ effects) ** 2).sum(axis=0)
+
+    def row(moments: products.Moments, weights: np.ndarray, damped: bool) -> Any:
+        features, signals, w = (
+            moments.features,
+            (weights.T @ cov @ weights)[None],
+            weights.T @ effects,
+        )
+        m_ll, m_ss = (location, scale) if damped else (1, 1)
+        if squares:
+            outer = w[features.first] * w[features.second]
+            means = signals[0, features.first, features.second][:, None]
+            response = m_ss * outer + (m_ss - 1) / 2 * means * explained
+            memory = 2 * (kappa + 1) * outer + kappa * means * (explained if filtered else 1)
+        else:
+            response, memory = m_ll * w, w
+        past = features.spherical_cov(signals, scale=kappa + 1)
+        current = features.spherical_cov(signals, m_ll, m_ss) if damped else past
+        shift = (response * coefficients @ memory.T)[None]
+        (value,), (singular,) = products.weighted_squares(moments, [shift], current, past)
+        if singular:
+            raise ValueError(f"a test has no power function here, as {SINGULAR}")
+        critical = chdtri(moments.size, level)
+        return moments.size, n_obs * value, 1 - chndtr(critical, moments.size, n_obs * value)
+
+    directions, rows = white @ white.T @ np.hstack([effects[:, :k], np.eye(n)]), {}
+    for damped in (False, True)[: 1 + (eta > 0)]:
+        for where, common, own in (("common", k, 0), ("specific", 0, n), ("joint", k, n)):
+            moments = products.factor_moments(common, own, not squares, squares)
+            chosen = directions[:, k - common : k + own]
+            rows[where + ", t fit" * damped] = row(moments, chosen, damped)
+    for form in VECH_FORMS if squares else HOSKING_FORMS:
+        weights = {"full": white, "portfolio": np.ones((n, 1))}.get(form, np.eye(n))
+        moments = products.rival_moments(form, weights.shape[1], squares)
+        if moments.features.size <= MOST_MOMENTS:  # as for the test itself
+            rows[f"{'vech' if squares else 'hosking'}, {form}"] = row(moments, weights, False)
+    return pd.DataFrame.from_dict(rows, "index", columns=["df", "noncentrality", "power"])

@@ -1,0 +1,93 @@
+"""`diagnose`: one table of the tests that apply to a fit."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._distributions import Normal, StudentT
+from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._front.warnings import ConvergenceWarning, DataWarning
+from jaxfactor.diagnostics._asymmetry import asymmetry
+from jaxfactor.diagnostics._factor import factor_dynamics
+from jaxfactor.diagnostics._mardia import jarque_bera, mardia_kurtosis, mardia_skewness, skewness_df
+from jaxfactor.diagnostics._normality import is_gaussian, normality
+from jaxfactor.diagnostics._nyblom import nyblom
+from jaxfactor.diagnostics._residuals import arch_lm, ljung_box, sign_bias
+from jaxfactor.diagnostics._result import DATES_A_DEGREE, NoStatistic, TestResult, estimates_of
+from jaxfactor.diagnostics._rivals import hosking, vech
+from jaxfactor.diagnostics._score import score_test
+from jaxfactor.diagnostics._static import is_static, is_static_factor
+
+_LAGS, _ARCH_LAGS = 10, 5
+
+
+def _candidates(
+    fit: Fit | FitBatch, most: int
+) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
+    """Each test's label, about how many degrees of freedom it has, and the test."""
+    estimates = fit._estimates
+    n = estimates.likelihood.n_series
+    if is_gaussian(estimates):
+        yield "normality", 1, normality
+        if n == 1:
+            yield "Jarque-Bera", 2, jarque_bera
+        else:
+            yield "Mardia kurtosis", 1, mardia_kurtosis
+            yield "Mardia skewness", skewness_df(n), mardia_skewness
+    if isinstance(fit.dist, Normal | StudentT):
+        yield "asymmetry", n, asymmetry
+    if is_static_factor(estimates):
+        for against in ("ar", "arch", "garch"):
+            for where in ("common", "specific", "joint"):
+                test = partial(factor_dynamics, against=against, where=where)
+                yield f"factor {against.upper()}, {where}", 1 if where == "common" else n, test
+    if n > 1 and is_static(estimates):
+        yield "Hosking", n * n, hosking
+        yield "VECH, squares only", n, partial(vech, form="vecd")
+    else:
+        lags = max(
+            min(_LAGS, most // n**2), fit.model._n_mean_lags(estimates.fixed_by_name) // n**2 + 1
+        )
+        yield f"Ljung-Box({lags}), levels", n * n * lags, partial(ljung_box, lags=lags)
+    yield f"Ljung-Box({_LAGS}), squares", _LAGS, partial(ljung_box, lags=_LAGS, squared=True)
+    yield (
+        f"ARCH-LM({_ARCH_LAGS}), adjusted",
+        _ARCH_LAGS,
+        partial(arch_lm, lags=_ARCH_LAGS, adjust=True),
+    )
+    if n == 1:
+        yield "sign bias, adjusted", 3, partial(sign_bias, adjust=True)
+    if free := int((~estimates.fixed).sum()):
+        yield "Nyblom", free, nyblom
+    if fixed := int(estimates.fixed.sum()):
+        yield "score test of the fixed values", fixed, score_test
+
+
+def diagnose(fit: Fit | FitBatch) -> pd.DataFrame:
+    """Run the specification tests that apply to a fit.
+
+    Returns a row a test, with its statistic, degrees of freedom, p-value, null and any note. For a
+    batch the rows are indexed by test, then sample. A test with too many degrees of freedom for the
+    sample is left out. One that cannot be computed is NaN, and its note says why.
+    """
+    estimates = estimates_of(fit)
+    most, count, parts = estimates.lengths.max() // DATES_A_DEGREE, len(estimates.samples), {}
+    index = fit._index if isinstance(fit, FitBatch) else None
+    for label, df, test in _candidates(fit, most):
+        if df > max(most, 1):
+            continue
+        try:
+            with warnings.catch_warnings():  # they become notes
+                warnings.simplefilter("ignore", DataWarning)
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                result = test(fit)
+            row = result.statistic, result.df, result.pvalue, result.null, "; ".join(result.notes)
+        except NoStatistic as error:
+            row = np.nan, df, np.nan, "", str(error)
+        columns = dict(zip(("statistic", "df", "pvalue", "null", "note"), row, strict=True))
+        parts[label] = pd.DataFrame(columns, pd.RangeIndex(count) if index is None else index)
+    table = pd.concat(parts, names=["test", "sample"])
+    return table.droplevel("sample") if index is None else table
