@@ -27,9 +27,7 @@ def main() -> None:
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
     ys, model, shares = samples(options.samples, nu=6), jf.models.StaticFactor(), {}
-    warnings.simplefilter(
-        "ignore", jf.DataWarning
-    )  # a few samples with a very high fitted kurtosis
+    warnings.simplefilter("ignore", jf.DataWarning)  # a few very high fitted kurtoses
     print(machine("jax", "numpy"))
     print(f"\n{'ms a sample':12}{'fit':>8}{'nine tests':>12}")
     for dist in ("normal", "t"):

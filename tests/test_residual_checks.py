@@ -71,6 +71,8 @@ def test_several_series_against_the_definitions():
     assert jarque_bera(fit).df == 11
     terms = [(gram[j:, j:] * gram[:-j, :-j]).sum() / (500 - j) for j in (1, 2)]
     assert (ljung_box(fit, 2).statistic, ljung_box(fit, 2).df) == pytest.approx((sum(terms), 18))
+    with pytest.warns(jf.DataWarning, match="biased down with fewer than 30 dates"):
+        diagnostics.mardia_kurtosis(jf.fit(StaticFactor(), PANEL[:25], "t"))
     with pytest.raises(ValueError, match="one series"):
         sign_bias(fit)
 
@@ -150,6 +152,14 @@ def test_power_under_each_tests_own_alternative():
     for form in ("joint", "sign", "negative", "positive"):
         assert rejections(sign_bias(leverage, form, adjust=True)) > 0.7
     assert rejections(sign_bias(leverage)) > 0.7
+
+
+def test_a_batch_has_dated_fields_larger_than_its_derivatives():
+    model = jf.Model(
+        {"v": jf.Param(1.0, lower=0)}, lambda *_: 0.0, lambda p, *_: p["v"] * np.eye(3)
+    )
+    fits = jf.fit_batch(model, [PANEL, PANEL[:300]])
+    assert_allclose(fits.conditional_cov[0, 0], (PANEL**2).mean() * np.eye(3))
 
 
 def test_diagnose_lists_the_tests_that_apply(fit):

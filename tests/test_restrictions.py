@@ -207,6 +207,8 @@ def test_size_and_power_of_the_moment_test(gaussian):
         (wald_test, lambda p: [p["a"], 2 * p["a"]], "singular"),
         (wald_test, lambda p: 1.0, "no free parameter moves it"),
         (wald_test, lambda p: jnp.log(-p["variance"]), "not finite"),
+        (wald_test, lambda p: p["b"][2], "out of bounds.*count from 0"),
+        (moment_test, lambda p, data: data.x[:, 2] * data.y, "out of bounds"),
         (delta_method, lambda p: None, "returned nothing"),
         (moment_test, lambda p, data: data.std_resid.mean(), "a row a date"),
         (moment_test, lambda p, data: data.std_resid, "the fit sets it to zero"),

@@ -52,7 +52,7 @@ def choose_sweep(likelihood: Likelihood, batch: int, regressors: int | None) -> 
 
 def block_width(most: int, bytes_each: int) -> int:
     """The largest power of two, up to `most`, of samples that keep a block small."""
-    return min(most, 1 << max(0, (_BLOCK_BYTES // bytes_each).bit_length() - 1))
+    return min(most, 1 << max(0, int(_BLOCK_BYTES // bytes_each).bit_length() - 1))
 
 
 @functools.lru_cache(maxsize=256)

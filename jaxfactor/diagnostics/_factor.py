@@ -41,8 +41,13 @@ class Signals(NamedTuple):
     values: np.ndarray
     weights: np.ndarray  # on the residuals
     cov: np.ndarray
-    squared_norms: np.ndarray
+    residuals: np.ndarray
+    precision: np.ndarray  # of the residuals
     singular: np.ndarray
+
+    @property
+    def squared_norms(self) -> np.ndarray:
+        return np.einsum("bti,bti->bt", self.residuals @ self.precision, self.residuals)
 
 
 def filtered(factors: Factors, y: np.ndarray, chosen: np.ndarray) -> Signals:
@@ -52,8 +57,8 @@ def filtered(factors: Factors, y: np.ndarray, chosen: np.ndarray) -> Signals:
     precision, singular = invert(loadings @ loadings.mT + specific[:, None] * identity)
     directions = np.concatenate([loadings, identity], axis=2)[:, :, chosen]
     weights, residuals = precision @ directions, y - mean[:, None]
-    norms = np.einsum("bti,bti->bt", residuals @ precision, residuals)
-    return Signals(residuals @ weights, weights, directions.mT @ weights, norms, singular)
+    cov = directions.mT @ weights
+    return Signals(residuals @ weights, weights, cov, residuals, precision, singular)
 
 
 def _positions(given: Any, names: Sequence[Any] | None, count: int, what: str) -> np.ndarray:
@@ -161,7 +166,8 @@ def factor_dynamics(
 
     def work(rows: np.ndarray) -> Any:
         signals = filtered(take(factors, rows), observations(estimates, rows), chosen)
-        cov, norms = signals.cov, signals.squared_norms
+        cov = signals.cov
+        norms: Any = None if gaussian and robust != "kurtosis" else signals.squared_norms
         current = plain = features.values(signals.values, cov)
         excess = np.zeros(len(rows))
         if gaussian:

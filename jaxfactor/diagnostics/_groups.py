@@ -67,7 +67,7 @@ def observations(estimates: Estimates, rows: np.ndarray) -> np.ndarray:
 
 
 def centred(values: np.ndarray) -> np.ndarray:
-    return values - values.mean(axis=1, keepdims=True)
+    return values - np.full((1, values.shape[1]), 1 / values.shape[1]) @ values
 
 
 def second_moments(values: np.ndarray) -> np.ndarray:

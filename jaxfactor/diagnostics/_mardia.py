@@ -21,6 +21,11 @@ def skewness_df(n: int) -> int:
     return n * (n + 1) * (n + 2) // 6
 
 
+def kurtosis_dates(n: int) -> int:
+    """With fewer, the sample kurtosis is biased by more than half its standard error."""
+    return 2 * n * (n + 2)
+
+
 def _test(fit: Results, name: str, null: str, skewness: bool, kurtosis: bool) -> TestResult:
     estimates = estimates_of(fit)
     n = estimates.likelihood.n_series
@@ -43,7 +48,11 @@ def _test(fit: Results, name: str, null: str, skewness: bool, kurtosis: bool) ->
 
     statistic, singular = on_residuals(estimates, work, 2, n)
     faults = {"the residuals' covariance is singular": singular > 0}
-    return conclude(fit, name, null, statistic, skewness * skewness_df(n) + kurtosis, faults=faults)
+    least = kurtosis_dates(n)
+    biased = f"the sample kurtosis is biased down with fewer than {least} dates; use normality"
+    doubts = {biased: kurtosis & (estimates.lengths < least)}
+    df = skewness * skewness_df(n) + kurtosis
+    return conclude(fit, name, null, statistic, df, faults=faults, doubts=doubts)
 
 
 def mardia_kurtosis(fit: Fit | FitBatch) -> TestResult:

@@ -51,7 +51,7 @@ def normality(fit: Fit | FitBatch, form: str = "information", one_sided: bool = 
     expected = estimates.lengths * n * (n + 2) / 2
     variance = {"information": expected, "hessian": curvature, "outer-product": squares}[form]
     counts = score > 0 if one_sided else np.ones(len(score), bool)
-    statistic = np.where(counts, score**2 / np.where(variance > 0, variance, 1), 0 * score)
+    statistic = np.where(counts, score**2 / np.where(variance > 0, variance, 1), 0 * score**2)
     return conclude(
         fit,
         f"Normality test ({form} form, {'one' if one_sided else 'two'}-sided)",

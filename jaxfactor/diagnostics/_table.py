@@ -12,7 +12,13 @@ from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor._front.warnings import ConvergenceWarning, DataWarning
 from jaxfactor.diagnostics._asymmetry import asymmetry
 from jaxfactor.diagnostics._factor import factor_dynamics
-from jaxfactor.diagnostics._mardia import jarque_bera, mardia_kurtosis, mardia_skewness, skewness_df
+from jaxfactor.diagnostics._mardia import (
+    jarque_bera,
+    kurtosis_dates,
+    mardia_kurtosis,
+    mardia_skewness,
+    skewness_df,
+)
 from jaxfactor.diagnostics._normality import is_gaussian, normality
 from jaxfactor.diagnostics._nyblom import nyblom
 from jaxfactor.diagnostics._residuals import arch_lm, ljung_box, sign_bias
@@ -35,7 +41,8 @@ def _candidates(
         if n == 1:
             yield "Jarque-Bera", 2, jarque_bera
         else:
-            yield "Mardia kurtosis", 1, mardia_kurtosis
+            if estimates.lengths.max() >= kurtosis_dates(n):
+                yield "Mardia kurtosis", 1, mardia_kurtosis
             yield "Mardia skewness", skewness_df(n), mardia_skewness
     if isinstance(fit.dist, Normal | StudentT):
         yield "asymmetry", n, asymmetry
@@ -53,13 +60,15 @@ def _candidates(
         )
         yield f"Ljung-Box({lags}), levels", n * n * lags, partial(ljung_box, lags=lags)
     yield f"Ljung-Box({_LAGS}), squares", _LAGS, partial(ljung_box, lags=_LAGS, squared=True)
+    adjust = not is_static(estimates)  # with constant moments it changes nothing
+    suffix = ", adjusted" * adjust
     yield (
-        f"ARCH-LM({_ARCH_LAGS}), adjusted",
+        f"ARCH-LM({_ARCH_LAGS}){suffix}",
         _ARCH_LAGS,
-        partial(arch_lm, lags=_ARCH_LAGS, adjust=True),
+        partial(arch_lm, lags=_ARCH_LAGS, adjust=adjust),
     )
     if n == 1:
-        yield "sign bias, adjusted", 3, partial(sign_bias, adjust=True)
+        yield f"sign bias{suffix}", 3, partial(sign_bias, adjust=adjust)
     if free := int((~estimates.fixed).sum()):
         yield "Nyblom", free, nyblom
     if fixed := int(estimates.fixed.sum()):

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfactor._derivatives.jaxprs import inner_jaxpr, interpret
 
@@ -15,6 +16,7 @@ def called(function: Any, signature: str, p: dict[str, Any], *others: Any) -> li
     """The arrays that the function returns, as floats. A failure is explained."""
     if not callable(function):
         raise TypeError(f"expected a function of {signature}, got {function!r}")
+    _check_indices(function, signature, (p, *others))
     try:
         parts = [jnp.asarray(part) for part in jax.tree.leaves(function(p, *others))]
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
@@ -32,6 +34,22 @@ def called(function: Any, signature: str, p: dict[str, Any], *others: Any) -> li
             "under the null, as in a - b for a == b"
         )
     return [part.astype(float) for part in parts]
+
+
+def _check_indices(function: Any, signature: str, arguments: Any) -> None:
+    """JAX clamps an index that is out of bounds, and would test the wrong entry. NumPy objects."""
+    plain = jax.tree.map(lambda a: np.ones(a.shape), arguments)
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda: function(*plain))
+    except IndexError as error:
+        if "out of bounds" in str(error):
+            raise ValueError(
+                f"in the function of {signature}, {error}. Arrays count from 0, so the parameter "
+                "named alpha[1] is p['alpha'][0]"
+            ) from None
+    except Exception:  # anything else is said, if it is wrong at all, when JAX arrays are passed
+        return
 
 
 def has_jumps(function: Callable[[Any, Any], Any], moving: Any, still: Any) -> bool:
