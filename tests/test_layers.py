@@ -16,6 +16,7 @@ LAYERS = {
     "_front": 4,
     "_checking": 5,
     "diagnostics": 5,
+    "factors": 6,
 }
 
 

@@ -55,6 +55,16 @@ def test_layouts(model, n, k, layouts):
             assert_allclose(found[1], wanted, rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_regressor_that_only_the_presample_reads(count):
+    """The native kernel then has an argument that it does not need, which can make XLA abort."""
+    model = declared.garch(presample=lambda p, y, x: x.mean())
+    y, x = declared.garch_samples(1, 250, seed=0)[0], np.linspace(1, 3, 250)
+    fit = jf.fit(model, y, x=x) if count == 1 else jf.fit_batch(model, [y, y], x=x)[1]
+    expected = jf.fit(declared.garch(init=lambda p: 2.0), y)
+    assert_allclose(fit.params, expected.params, rtol=1e-6)
+
+
 def test_a_step_that_calls_lapack_falls_back_to_arrays():
     model = declared.garch(cov=lambda p, s, x: jnp.linalg.cholesky(s * s * jnp.eye(2))[0, 0])
     y = declared.garch_samples(1, 250, seed=0)[0]

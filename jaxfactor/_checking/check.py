@@ -16,7 +16,7 @@ from jaxfactor._checking.compiling import quick_jit
 from jaxfactor._checking.differences import derivative
 from jaxfactor._checking.gaps import Gauge, score_sizes
 from jaxfactor._checking.report import Comparison, DerivativeReport
-from jaxfactor._core.model import Specification, as_specification
+from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import functions
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._front.labels import parameter_names
@@ -46,17 +46,17 @@ def check_derivatives(
         A printable report with `.ok`. Each comparison names the parameter and the date that differ
         most: the index label for pandas data, and otherwise the row, counted from 0.
     """
-    specification = as_specification(model)
     labelled = [data for data in (y, x) if isinstance(data, pd.Series | pd.DataFrame)]
     if len(labelled) == 2 and len(x) == len(y) and not x.index.equals(y.index):
         raise ValueError("x and y have different indexes; align them, or pass arrays")
     # Values that are not finite belong in the report, not in NumPy's warnings.
     with jax.enable_x64(True), np.errstate(all="ignore"):
+        specification = functions.for_regressors(model, x)
         likelihood, *arrays = functions.prepare(specification, theta, y, dist, x)
         flat, rows, regressors = jax.tree.map(lambda a: a.astype(jnp.float64), arrays)
         columns = list(y.columns) if isinstance(y, pd.DataFrame) else None
-        names = parameter_names(specification, likelihood.layout, columns)
-        dates = labelled[0].index if labelled else range(len(rows))
+        names = parameter_names(specification, likelihood, columns)
+        dates = (labelled[0].index if labelled else range(len(y)))[-len(rows) :]
         arguments = (theta, y) if x is None else (theta, y, x)
         own = _by_hand(scores, hessian, arguments, len(rows), len(flat))
         outcome = _compare(specification, likelihood, flat, rows, regressors, own, names, dates)

@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 from jaxfactor import analytic, models
 from jaxfactor._checking.compiling import quick_jit
-from jaxfactor._core.model import Specification
 from jaxfactor._core.params import Theta
+from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor.analytic._general import hessian_parts
@@ -66,7 +66,7 @@ def from_recursions(
     specification: Specification, theta: Theta, y: np.ndarray, eta: float | None
 ) -> Results:
     """What the papers derive by hand for a built-in model, with no autodiff at all."""
-    if isinstance(specification, models.GARCH):
+    if isinstance(specification, models.GARCH) and specification._is_plain():
         moments = analytic.garch_moments(theta, y, presample=specification.presample)
         return {
             "log density": analytic.log_density(moments, y, eta=eta),
@@ -74,7 +74,8 @@ def from_recursions(
             "hessian": analytic.hessian(moments, y, eta=eta),
             "information": analytic.information(moments, eta=eta),
         }
-    if isinstance(specification, models.StaticFactor | models.LatentFactorGARCH):
+    factor_models = models.StaticFactor, models.LatentFactorGARCH
+    if isinstance(specification, factor_models) and specification._is_plain():
         return {
             "scores": analytic.factor_scores(theta, y),
             "information": analytic.factor_information(theta, y),

@@ -146,16 +146,15 @@ def constraint_values(model: Model, p: Theta) -> Float[Array, " m"]:
     return jnp.concatenate([jnp.zeros(0), *parts])
 
 
-def run(
+def states(
     model: Model,
     p: Theta,
     state: State,
     y: Float[Array, "T N"],
     x: Any,
-    observe: Callable[[Array, Array, Covariance], Any],
     length: Array | None = None,
-) -> Any:
-    """`observe(y_t, mean_t, cov_t)` for every date, stacked.
+) -> State:
+    """Every date's state, stacked.
 
     Rows from `length` on are padding. The state stops at the last true date, so that they repeat
     a valid computation and cannot poison a gradient.
@@ -168,9 +167,23 @@ def run(
             new = jax.tree.map(lambda a, b: jnp.where(t + 1 < length, a, b), new, state)
         return new, state
 
+    return lax.scan(step, state, (jnp.arange(len(y)), y, x))[1]
+
+
+def run(
+    model: Model,
+    p: Theta,
+    state: State,
+    y: Float[Array, "T N"],
+    x: Any,
+    observe: Callable[[Array, Array, Covariance], Any],
+    length: Array | None = None,
+) -> Any:
+    """`observe(y_t, mean_t, cov_t)` for every date, stacked."""
+
     def date(state: State, y_t: Array, x_t: Any) -> Any:
         return observe(y_t, *moments(model, p, state, x_t, y.shape[1]))
 
     if model.update is None:
         return jax.vmap(date, in_axes=(None, 0, 0))(state, y, x)
-    return jax.vmap(date)(lax.scan(step, state, (jnp.arange(len(y)), y, x))[1], y, x)
+    return jax.vmap(date)(states(model, p, state, y, x, length), y, x)

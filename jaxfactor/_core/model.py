@@ -1,74 +1,12 @@
 """The declaration of a conditional mean and covariance."""
 
-import abc
 from collections.abc import Callable, Mapping
 from typing import Any, final
 
 import equinox as eqx
-import numpy as np
 
-from jaxfactor._core.params import Layout, Param, Theta
-
-
-class Specification(eqx.Module):
-    """What every function that takes a model accepts: a `Model`, or a built-in family.
-
-    A family becomes a `Model` once the number of series is known. The remaining methods advise
-    the estimator and the labels. They work in NumPy and never enter the likelihood.
-    """
-
-    @abc.abstractmethod
-    def _declare(self, n_series: int) -> "Model":
-        """The declaration for this many series. Equal calls return equal models."""
-
-    def _n_series(self, theta: Mapping[str, Any]) -> int:
-        """The number of series to declare when there are no data, as in simulation."""
-        return 1
-
-    def _check_estimable(self, n_series: int, fixed: Theta) -> None:
-        """Raise if no sample of this width could identify the model.
-
-        Here and below, `fixed` holds a mask for each parameter.
-        """
-
-    def _starts(self, samples: list[np.ndarray]) -> Theta | None:
-        """Starting points for (T, N) samples, as arrays with leading axes (sample, candidate).
-
-        None leaves the estimator to derive them from the declared starts.
-        """
-        return None
-
-    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
-        """The conventional one among points of equal likelihood, with `fixed` entries unmoved.
-
-        Here and below, `theta` has a leading batch axis.
-        """
-        return theta
-
-    def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
-        """Masks of the parameters that only the start-up of the recursion pins down.
-
-        The rank of the information cannot reveal these.
-        """
-        return {}
-
-    def _n_redundant(self, fixed: Theta) -> int:
-        """How many free parameters never affect the likelihood, such as a rotation's."""
-        return 0
-
-    def _n_mean_lags(self, fixed: Theta) -> int:
-        """How many autoregressive and moving-average coefficients the mean estimates."""
-        return 0
-
-    def _series_axes(self) -> tuple[str, ...]:
-        """The parameters whose first axis runs over the series."""
-        return ()
-
-    def _constraint_names(self, n_series: int) -> tuple[str, ...] | None:
-        return None
-
-    def _title(self) -> str:
-        return "User-declared model"
+from jaxfactor._core.params import Layout, Param
+from jaxfactor._core.specification import Specification
 
 
 @final

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from jaxfactor._core import simulation
 from jaxfactor._core.covariance import as_float
-from jaxfactor._core.model import Specification, as_specification
+from jaxfactor._core.model import as_specification
+from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Distribution, as_distribution
 
@@ -65,7 +66,7 @@ def simulate(
     for name, value, least in (("n_obs", n_obs, 1), ("burn", burn, 0)):
         if not isinstance(value, numbers.Integral) or value < least:
             raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    specification = as_specification(model)
+    specification = for_regressors(model, x)
     n = specification._n_series(theta)
     likelihood = Likelihood(specification._declare(n), as_distribution(dist), n)
     flat, x = likelihood.layout.flatten(theta), _as_rows(x, "x")
@@ -78,18 +79,36 @@ def simulate(
     return _draw(likelihood, int(n_obs), int(burn), flat, _as_key(key), x)
 
 
+def for_regressors(model: Any, x: Any) -> Specification:
+    """The model for these regressors. Their names count if they have any."""
+    count = None if x is None else _as_rows(x, "x").shape[1]
+    named = getattr(x, "name", None) is not None and np.ndim(x) == 1
+    names = [x.name] if named else getattr(x, "columns", None)
+    return as_specification(model)._with_regressors(count, None if names is None else list(names))
+
+
+def past_initial(specification: Specification, y: Any, x: Any, xp: Any) -> tuple[Any, Any]:
+    """Move the rows that only start the recursion out of y, and to the end of each row of x."""
+    if not (count := specification._n_initial()):
+        return y, x
+    if len(y) <= count:
+        raise ValueError(f"too few observations: {len(y)}, of which {count} only start the lags")
+    initial = xp.tile(y[:count].ravel(), (len(y) - count, 1))
+    return y[count:], initial if x is None else xp.hstack([x[count:], initial])
+
+
 def prepare(
     model: Specification, theta: Mapping[str, Any], y: Any, dist: Dist, x: Any
 ) -> tuple[Likelihood, Array, Array, Array | None]:
     """The public arguments as a likelihood, a flat vector and rows, all of one precision."""
-    y, x = _as_rows(y, "y"), _as_rows(x, "x")
+    specification, y, x = for_regressors(model, x), _as_rows(y, "y"), _as_rows(x, "x")
     if y is None or not y.size:
         raise ValueError("y has no observations")
     if x is not None and len(x) != len(y):
         raise ValueError(f"x has {len(x)} rows but y has {len(y)}")
     n = y.shape[1]
-    likelihood = Likelihood(as_specification(model)._declare(n), as_distribution(dist), n)
-    arrays = likelihood.layout.flatten(theta), y, x
+    likelihood = Likelihood(specification._declare(n), as_distribution(dist), n)
+    arrays = likelihood.layout.flatten(theta), *past_initial(specification, y, x, jnp)
     dtype = jnp.result_type(*jax.tree.leaves(arrays))
     flat, y, x = jax.tree.map(lambda a: a.astype(dtype), arrays)
     return likelihood, flat, y, x

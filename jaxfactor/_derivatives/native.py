@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -33,9 +34,20 @@ def vector_log(x: Array) -> Array:
 def one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function into one native routine, in place of one dispatch an operation.
 
-    The function may not call LAPACK.
+    The function may not call LAPACK. XLA aborts the process if the routine has an argument that it
+    never reads, so the result is made to depend on every one, through a test that cannot fail.
     """
-    return _marked(loop, xla_cpu_small_call="true", inlineable="false")
+
+    def reading_all(*arguments: Any) -> Any:
+        firsts = [a[(0,) * a.ndim].astype(float) for a in jax.tree.leaves(arguments) if a.size]
+        return loop(*arguments), sum(jnp.isnan(a).astype(float) for a in firsts)
+
+    def run(*arguments: Any) -> Any:
+        marked = _marked(reading_all, xla_cpu_small_call="true", inlineable="false")
+        result, count = marked(*arguments)
+        return jax.tree.map(lambda a: jnp.where(count < 0, 0, a).astype(a.dtype), result)
+
+    return run
 
 
 def computed_once(function: Callable[..., Any]) -> Callable[..., Any]:

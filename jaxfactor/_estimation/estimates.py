@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfactor._core.model import Specification
+from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import Sweep
 from jaxfactor._estimation import chunks
@@ -36,7 +36,10 @@ class Outcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimates:
-    """A sample that was refused as bad input is None. `alone` marks a fit outside any batch."""
+    """A sample that was refused as bad input is None. `alone` marks a fit outside any batch.
+
+    For estimates `in_steps`, the outcome's information is the inverse of their covariance.
+    """
 
     specification: Specification
     sweep: Sweep
@@ -44,6 +47,7 @@ class Estimates:
     samples: Sequence[Any]
     outcome: Outcome
     alone: bool
+    in_steps: bool = False
 
     @property
     def likelihood(self) -> Likelihood:
@@ -146,27 +150,17 @@ def _batched(function: Callable[..., Any], likelihood: Likelihood, *arrays: Any)
     return jax.vmap(functools.partial(function, likelihood))(*arrays)
 
 
-def estimate(
+def unfitted(
     specification: Specification,
     likelihood: Likelihood,
     samples: Sequence[Sample | None],
-    fixed: np.ndarray,
-    start: np.ndarray,
-    *,
+    is_fixed: np.ndarray,
     alone: bool,
-    max_iter: int,
-    done: Callable[[int], Any] | None = None,
 ) -> Estimates:
-    """Fit every sample. `fixed` is (p,) and `start` is (B, p); both are NaN where not given."""
-    count, p = start.shape
-    is_fixed = ~np.isnan(fixed)
-    given = np.where(is_fixed, fixed, start)
-    present = np.flatnonzero([sample is not None for sample in samples])
-    usable = [sample for sample in samples if sample is not None]
+    """Estimates with a blank outcome to fill in."""
+    count, p = len(samples), len(is_fixed)
     with chunks.numerics():
-        sweep = choose_sweep(likelihood, len(usable), n_regressors(usable[0]) if usable else None)
-        parts = chunks.split(likelihood, usable) if usable else []
-        (m,) = jax.eval_shape(likelihood.constraints, fixed).shape
+        (m,) = jax.eval_shape(likelihood.constraints, np.zeros(p)).shape
     out = Outcome(
         theta=np.full((count, p), np.nan),
         loglik=np.full(count, np.nan),
@@ -177,6 +171,30 @@ def estimate(
         status=np.full(count, Status.BAD_INPUT),
         iterations=np.zeros(count, int),
     )
+    sweep = Sweep(likelihood, False, 0, False)
+    return Estimates(specification, sweep, is_fixed, samples, out, alone)
+
+
+def estimate(
+    specification: Specification,
+    likelihood: Likelihood,
+    samples: Sequence[Sample | None],
+    is_fixed: np.ndarray,
+    given: np.ndarray,
+    *,
+    alone: bool,
+    max_iter: int,
+    done: Callable[[int], Any] | None = None,
+) -> Estimates:
+    """Fit every sample. `given` is (B, p), and NaN where there is no start or fixed value."""
+    present = np.flatnonzero([sample is not None for sample in samples])
+    usable = [sample for sample in samples if sample is not None]
+    blank = unfitted(specification, likelihood, samples, is_fixed, alone)
+    if not usable:
+        return blank
+    with chunks.numerics():
+        sweep, out = choose_sweep(likelihood, len(usable), n_regressors(usable[0])), blank.outcome
+        parts = chunks.split(likelihood, usable)
 
     def work(rows: np.ndarray, length: int) -> None:
         own = [usable[i] for i in rows]
@@ -191,7 +209,7 @@ def estimate(
             put(out, present[rows], found)
 
     chunks.in_parallel(work, parts, done)
-    return Estimates(specification, sweep, is_fixed, samples, out, alone)
+    return dataclasses.replace(blank, sweep=sweep)
 
 
 def _fit_chunk(

@@ -19,6 +19,7 @@ KINDS = {
     "sandwich": ("hessian", "outer"),
     "bollerslev-wooldridge": ("information", "outer"),
     "hac": ("hessian", "long-run"),
+    "two-step": ("information", None),
 }
 SINGULAR = 1e-11  # an eigenvalue this small in a matrix with a unit diagonal is rounding error
 _INVOLVED = 1e-8  # a parameter's squared weight in the singular directions
@@ -35,7 +36,11 @@ class Basis(NamedTuple):
 def as_kind(estimates: Estimates, kind: Any, lags: Any = None) -> str:
     name = estimates.likelihood.dist._default_kind if kind is None else str(kind).lower()
     if name not in KINDS:
-        raise ValueError(f"unknown kind {kind!r}; choose one of {list(KINDS)}")
+        raise ValueError(f"unknown kind {kind!r}; choose one of {list(KINDS)[:-1]}")
+    if kind is not None and estimates.in_steps != (name == "two-step"):
+        method = "two-step" if estimates.in_steps else "ml"
+        raise ValueError(f"kind={kind!r} does not apply to a fit with method={method!r}")
+    name = "two-step" if estimates.in_steps else name
     if lags is not None and name != "hac":
         raise ValueError(f"lags applies to kind='hac' only, not to {name!r}")
     if lags is not None and (not isinstance(lags, numbers.Integral) or lags < 0):

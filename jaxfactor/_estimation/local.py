@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._estimation.feasible import rounding
+from jaxfactor._estimation.feasible import restore, rounding
 from jaxfactor._estimation.problem import Point, Problem, put, take
 from jaxfactor._estimation.quadratic import Optimum, Region, dot, maximise_quadratic, times
 
@@ -131,3 +131,13 @@ def within(radius: np.ndarray, at: Frame, curvature: np.ndarray, best: Optimum) 
         damped = curvature[rows] + damping[rows, None, None] * np.eye(best.step.shape[1])
         put(best, rows, maximise_quadratic(at.slope[rows], damped, take(at.region, rows)))
     return best
+
+
+def destination(
+    problem: Problem, point: Point, at: Frame, best: Optimum
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where a step leads, exactly on the walls that it meets, and whether that is feasible."""
+    theta = np.clip(point.theta + best.step / at.scale, problem.lower, problem.upper)
+    theta = np.where(best.side == 0, theta, np.where(best.side < 0, problem.lower, problem.upper))
+    unit = np.where(at.held | (best.side != 0), 0, 1 / at.scale)
+    return restore(problem, theta, unit, best.binding)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfactor._core.model import Specification
+from jaxfactor._core.specification import Specification
 from jaxfactor._estimation.problem import Problem, put, take
 from jaxfactor._estimation.solver import Solution, Status, maximise
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfactor._estimation import local
-from jaxfactor._estimation.feasible import restore
 from jaxfactor._estimation.hessians import lagrangian_score, newton_correction, secant_update
+from jaxfactor._estimation.kinks import over_kinks
 from jaxfactor._estimation.lbfgs import climb
 from jaxfactor._estimation.problem import Point, Problem, put, take
 from jaxfactor._estimation.quadratic import Optimum, dot, maximise_quadratic, times
@@ -19,6 +19,7 @@ from jaxfactor._estimation.quadratic import Optimum, dot, maximise_quadratic, ti
 TOLERANCE = 1e-16  # squared standard errors from the maximum
 ROUNDING_TOLERANCE = 1e-10  # accepted when rounding error stops further progress
 _REGULAR, _NEWTON_FROM, _NEWTON_EVERY = 8, 14, 4  # iterations
+_JUMP = 5  # the score changes this many times faster than the information could explain
 
 
 class Status(enum.IntEnum):
@@ -31,6 +32,7 @@ class Status(enum.IntEnum):
     BAD_INPUT = 6
     OVERFLOW = 7
     OVERTAKEN = 8  # a further start that leads nowhere better; never reported
+    KINKED = 9  # the score jumps here; never reported
 
 
 class Solution(NamedTuple):
@@ -50,6 +52,7 @@ class _Memory(NamedTuple):
     closest: np.ndarray  # the least distance from optimality so far
     idle: np.ndarray  # iterations since that last fell
     failures: np.ndarray  # steps refused in a row
+    kinked: np.ndarray  # whether the last was refused at a jump of the score
 
 
 def maximise(
@@ -59,6 +62,28 @@ def maximise(
 
     A climb with a `rival`, a maximum already found, stops once it shows no prospect of beating it.
     """
+    out = _smoothly(problem, rows, start, np.full(len(rows), max_iter), rival, stop_at_kinks=True)
+    if (kinked := np.flatnonzero(out.status == Status.KINKED)).size:
+        left = max_iter - out.iterations[kinked]
+        point, peaked, steps = over_kinks(problem, rows[kinked], take(out.point, kinked), left)
+        status = np.where(peaked, Status.CONVERGED, Status.ITERATION_LIMIT)
+        put(out, kinked, Solution(point, status, out.iterations[kinked] + steps))
+        if (again := kinked[~peaked & (steps < left)]).size:
+            rivals = None if rival is None else take(rival, again)
+            left = max_iter - out.iterations[again]
+            rest = _smoothly(problem, rows[again], take(out.point, again), left, rivals, False)
+            put(out, again, rest._replace(iterations=rest.iterations + out.iterations[again]))
+    return out
+
+
+def _smoothly(
+    problem: Problem,
+    rows: np.ndarray,
+    start: Point,
+    most: np.ndarray,
+    rival: Solution | None,
+    stop_at_kinks: bool,
+) -> Solution:
     count, p = start.theta.shape
     out = Solution(take(start, np.arange(count)), np.zeros(count, int), np.zeros(count, int))
     out.status[~np.isfinite(start.loglik)] = Status.BAD_START
@@ -71,8 +96,9 @@ def maximise(
         np.zeros_like(point.slack),
         *np.full((2, n), np.inf),
         *np.zeros((2, n), int),
+        np.zeros(n, bool),
     )
-    for iteration in range(max_iter + 1):
+    for iteration in range(most.max(initial=0) + 1):
         if not live.size:
             break
         at = local.frame(problem, point)
@@ -87,11 +113,11 @@ def maximise(
         curvature = local.curvature(at, memory.correction, memory.side, memory.binding)
         best = maximise_quadratic(at.slope, curvature, at.region)
         status = _verdict(local.distance_from_optimality(at, curvature, best), best, memory)
-        if iteration == max_iter:
-            status[status == Status.RUNNING] = Status.ITERATION_LIMIT
+        status[(status == Status.RUNNING) & (iteration == most[live])] = Status.ITERATION_LIMIT
         if rival is not None:
             overtaken = _overtaken(point, at, curvature, best, take(rival, live))
             status[overtaken & (status == Status.RUNNING)] = Status.OVERTAKEN
+        status[memory.kinked & (status == Status.RUNNING) & stop_at_kinks] = Status.KINKED
         if (done := status != Status.RUNNING).any():
             ended = Solution(take(point, done), status[done], np.full(done.sum(), iteration))
             put(out, live[done], ended)
@@ -144,10 +170,7 @@ def _step(
     memory: _Memory,
 ) -> tuple[Point, _Memory]:
     """Try each step, and keep it if the likelihood rises."""
-    theta = np.clip(point.theta + best.step / at.scale, problem.lower, problem.upper)
-    theta = np.where(best.side == 0, theta, np.where(best.side < 0, problem.lower, problem.upper))
-    unit = np.where(at.held | (best.side != 0), 0, 1 / at.scale)
-    theta, feasible = restore(problem, theta, unit, best.binding)
+    theta, feasible = local.destination(problem, point, at, best)
     new = problem.evaluate(rows, theta)
 
     multipliers = best.multipliers / at.lengths
@@ -162,6 +185,8 @@ def _step(
     accepted = gain > 1e-4 * predicted
 
     length = np.linalg.norm(best.step, axis=1)
+    jump = np.linalg.norm((after - before) / at.scale, axis=1)
+    kinked = ~accepted & (jump > _JUMP * length * len(problem.fixed)) & np.isfinite(gain)
     shrink = np.clip(np.nan_to_num(rise / (2 * (rise - gain))), 0.2, 0.5)
     radius = np.where(gain > 0.5 * predicted, np.maximum(memory.radius, 4 * length), memory.radius)
     radius = np.where(gain > 0.1 * predicted, radius, shrink * length)
@@ -174,5 +199,5 @@ def _step(
         put(new, moved, climb(problem, rows[moved], *take((new, at, best), moved), TOLERANCE))
     failures = np.where(accepted, 0, memory.failures + 1)
     return new, _Memory(
-        correction, best.side, best.binding, multipliers, radius, *memory[5:7], failures
+        correction, best.side, best.binding, multipliers, radius, *memory[5:7], failures, kinked
     )

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxfactor._core.model import Specification
+from jaxfactor._core.params import Layout
+from jaxfactor._core.specification import Samples, Specification
 from jaxfactor._estimation.feasible import restore
 from jaxfactor._estimation.problem import Problem
 from jaxfactor._estimation.samples import Sample, n_regressors
@@ -11,12 +12,19 @@ from jaxfactor._estimation.units import implied_spread, infer_units
 _CORNERS, _ALTERNATIVES, _TOWARD_CORNER = 24, 3, 0.85
 
 
+def as_named(
+    layout: Layout, samples: list[Sample], given: np.ndarray, fixed: np.ndarray
+) -> Samples:
+    ys, xs = ([sample[i] for sample in samples] for i in range(2))
+    return Samples(ys, xs, layout.unflatten(given), layout.unflatten(fixed))
+
+
 def candidates(
     specification: Specification, problem: Problem, samples: list[Sample], given: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(B, C, p) starts, and which are worth trying. They keep what is not NaN in `given`."""
     likelihood, count = problem.likelihood, len(samples)
-    named = specification._starts([sample.y for sample in samples])
+    named = specification._starts(as_named(likelihood.layout, samples, given, problem.fixed))
     if named is None:
         own = _from_declaration(problem, samples)
     else:

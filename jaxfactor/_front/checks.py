@@ -28,7 +28,10 @@ class Labels(NamedTuple):
         return None if self.dates is None else self.dates[self.rows]
 
 
-def checked(y: Table, x: Table | None, missing: str, n_free: int) -> tuple[Sample, Labels]:
+def checked(
+    y: Table, x: Table | None, missing: str, n_free: int, initial: int, levels: bool
+) -> tuple[Sample, Labels]:
+    """The sample keeps its `initial` rows, but the labels leave them out."""
     if not y.values.size:
         raise BadInput("y has no observations")
     if x is not None:
@@ -36,7 +39,7 @@ def checked(y: Table, x: Table | None, missing: str, n_free: int) -> tuple[Sampl
     rows = _rows_to_fit(y, x, missing)
     values = y.values[rows]
     count, n_series = values.shape
-    least = max(-(-NUMBERS_A_PARAMETER * n_free // n_series), NUMBERS_A_PARAMETER)
+    least = initial + max(-(-NUMBERS_A_PARAMETER * n_free // n_series), NUMBERS_A_PARAMETER)
     if count < least:
         hint = " (a row is a date: is y transposed?)" if n_series > count else ""
         raise BadInput(
@@ -53,7 +56,9 @@ def checked(y: Table, x: Table | None, missing: str, n_free: int) -> tuple[Sampl
         _check_independent(y, values - values.mean(axis=0), "y")
     if x is not None:
         _check_independent(x, x.values[rows], "x")
-    labels = Labels(y.dates, y.columns, rows, len(y.values), _doubt(y, values, lowest))
+    fitted = np.arange(len(y.values))[rows][initial:] if initial else rows
+    doubt = _doubt(y, values, 0 * lowest if levels else lowest)
+    labels = Labels(y.dates, y.columns, fitted, len(y.values), doubt)
     return Sample(values, None if x is None else x.values[rows]), labels
 
 

@@ -2,20 +2,18 @@
 
 import numbers
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxfactor._core.model import Model, Specification, as_specification
-from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._distributions import Distribution, as_distribution
-from jaxfactor._estimation.estimates import Estimates, estimate
+from jaxfactor._core.specification import Specification
+from jaxfactor._distributions import Distribution
 from jaxfactor._estimation.solver import Status
 from jaxfactor._front import vetting
-from jaxfactor._front.checks import Labels, checked
-from jaxfactor._front.labels import flat_values, parameter_names
+from jaxfactor._front.checks import Labels
+from jaxfactor._front.job import Job
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor._front.tables import BadInput, Table, as_batch, as_table, batch_regressors
 from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, warn
@@ -23,11 +21,6 @@ from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, warn
 Values: TypeAlias = Mapping[str, Any] | pd.Series | None
 
 _QUIET_SECONDS = 5  # before a progress bar appears unasked
-_STATUS = {
-    Status.CONVERGED: "converged",
-    Status.ITERATION_LIMIT: "not converged: the iteration limit was reached",
-    Status.STALLED: "not converged: no step raises the likelihood, yet this is not a maximum",
-}
 
 
 def fit(
@@ -37,7 +30,7 @@ def fit(
     x: Any = None,
     start: Values = None,
     fixed: Values = None,
-    method: str = "ml",
+    method: str | None = None,
     missing: str = "raise",
     *,
     max_iter: int = 200,
@@ -52,17 +45,18 @@ def fit(
         x: regressors, with the rows of `y`.
         start: values to start from, by name: `{"alpha": [0.1]}` or `{"alpha[1]": 0.1}`.
         fixed: values that are held and not estimated, named in the same way.
-        method: `"ml"`.
+        method: `"ml"` or `"two-step"`. The default is `"ml"`, except for the models that are by
+            convention estimated in steps: `CCC`, `DCC` and those with `targeting`.
         missing: `"raise"`, or `"drop"` to remove the rows with a NaN or an infinity.
         max_iter: the most steps from any one start.
     """
-    _check_options(method, missing, max_iter)
+    _check_options(missing, max_iter)
     table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
     if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
         raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
-    job = _Job(model, dist, table.values.shape[1], table.columns, fixed)
+    job = Job(model, dist, table.values.shape[1], table.columns, [regressors], fixed, method)
     first = job.values("start", start)
-    sample, labels = checked(table, regressors, missing, job.n_free)
+    sample, labels = job.checked(table, regressors, missing)
     job.vet(sample, regressors, first)
     if labels.doubt:
         warn(labels.doubt, DataWarning)
@@ -84,7 +78,7 @@ def fit_batch(
     x: Any = None,
     start: Values | pd.DataFrame = None,
     fixed: Values = None,
-    method: str = "ml",
+    method: str | None = None,
     missing: str = "raise",
     max_iter: int = 200,
     progress: bool | None = None,
@@ -103,7 +97,7 @@ def fit_batch(
 
     The other arguments are those of `fit`.
     """
-    _check_options(method, missing, max_iter)
+    _check_options(missing, max_iter)
     index, tables = as_batch(ys, axis)
     regressors = batch_regressors(x, index, tables)
     if not (readable := [table for table in tables if isinstance(table, Table)]):
@@ -112,7 +106,10 @@ def fit_batch(
     columns = (
         {None if t.columns is None else tuple(t.columns) for t in readable} if width > 1 else {None}
     )
-    job = _Job(model, dist, width, columns.pop() if len(columns) == 1 else None, fixed)
+    usual = [t for t in regressors if isinstance(t, Table) and t.values.shape[1] == x_width]
+    job = Job(
+        model, dist, width, columns.pop() if len(columns) == 1 else None, usual, fixed, method
+    )
     first = job.starts(start, index)
 
     samples: list[Any] = [None] * len(index)
@@ -120,8 +117,8 @@ def fit_batch(
     for i, (table, own) in enumerate(zip(tables, regressors, strict=True)):
         try:
             y = _of_width(table, width, "y")
-            samples[i], found = checked(
-                y, None if own is None else _of_width(own, x_width, "x"), missing, job.n_free
+            samples[i], found = job.checked(
+                y, None if own is None else _of_width(own, x_width, "x"), missing
             )
         except BadInput as fault:
             faults[i] = f"bad input: {fault}"
@@ -148,60 +145,7 @@ def fit_batch(
     return FitBatch(estimates, labels, statuses, index, job.names)
 
 
-class _Job:
-    """A model and a distribution for samples of one width, with the values that are fixed."""
-
-    def __init__(self, model: Any, dist: Any, n_series: int, columns: Any, fixed: Values) -> None:
-        spec = self.specification = as_specification(model)
-        self.likelihood = Likelihood(spec._declare(n_series), as_distribution(dist), n_series)
-        self.names = parameter_names(
-            spec, self.likelihood.layout, columns if n_series > 1 else None
-        )
-        self.fixed = self.values("fixed", fixed)
-        self.n_free = int(np.isnan(self.fixed).sum())
-        spec._check_estimable(n_series, self.likelihood.layout.unflatten(~np.isnan(self.fixed)))
-
-    def values(self, what: str, given: Any) -> np.ndarray:
-        return flat_values(what, given, self.likelihood.layout, self.names)
-
-    def starts(self, start: Any, index: pd.Index) -> np.ndarray:
-        if not isinstance(start, pd.DataFrame):
-            return np.broadcast_to(self.values("start", start), (len(index), len(self.names)))
-        if not start.index.equals(index):
-            raise ValueError("a DataFrame of starts needs a row a sample, labelled as in ys")
-        return np.array([self.values("start", row.dropna()) for _, row in start.iterrows()])
-
-    def vet(self, sample: Any, x: Any, start: np.ndarray) -> None:
-        spec, likelihood = self.specification, self.likelihood
-        vetting.vet(spec, likelihood, sample, x)
-        if isinstance(spec, Model) and np.isnan([start, self.fixed]).all():
-            declared = likelihood.layout.vector("start")
-            if cause := vetting.violated(spec, likelihood, declared, self.names):
-                raise ValueError(f"the model's declared start is infeasible: {cause}")
-
-    def run(
-        self,
-        samples: list[Any],
-        start: np.ndarray,
-        done: Callable[[int], Any] | None = None,
-        **options: Any,
-    ) -> Estimates:
-        return estimate(
-            self.specification, self.likelihood, samples, self.fixed, start, done=done, **options
-        )
-
-    def status(self, estimates: Estimates, row: int, labels: Labels) -> str:
-        """In words. A sample with no valid start loses its estimates, once they have said why."""
-        if (status := _STATUS.get(estimates.outcome.status[row])) is not None:
-            return f"{status}; {labels.doubt}" if labels.doubt else status
-        cause = vetting.why_no_start(estimates, row, labels, self.names)
-        estimates.outcome.theta[row], estimates.outcome.binding[row] = np.nan, False
-        return f"bad input: {cause}"
-
-
-def _check_options(method: str, missing: str, max_iter: int) -> None:
-    if method != "ml":
-        raise ValueError(f"method must be 'ml', got {method!r}")
+def _check_options(missing: str, max_iter: int) -> None:
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop', got {missing!r}")
     if not isinstance(max_iter, numbers.Integral) or max_iter < 0:

@@ -7,21 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfactor._core.model import Specification
 from jaxfactor._core.params import Layout, same_up_to_unit_axes
+from jaxfactor._core.specification import Specification
+from jaxfactor._derivatives.likelihood import Likelihood
+
+
+def series_names(n_series: int, columns: Sequence[Any] | None) -> list[str]:
+    numbered = columns is None or n_series == 1
+    return [str(name) for name in (range(1, n_series + 1) if numbered else columns or ())]
 
 
 def parameter_names(
-    specification: Specification, layout: Layout, columns: Sequence[Any] | None
+    specification: Specification, likelihood: Likelihood, columns: Sequence[Any] | None
 ) -> list[str]:
     """`omega`, `alpha[1]`, `loadings[Hlth,1]`: positions count from 1, and series go by name."""
-    names = []
-    for name, param in layout.items():
-        by_series = columns is not None and name in specification._series_axes()
+    names, axes = [], specification._axes(series_names(likelihood.n_series, columns))
+    for name, param in likelihood.layout.items():
+        labels = (*axes.get(name, ()), *[None] * len(param.shape))
         for position in np.ndindex(param.shape):
-            parts = [str(i + 1) for i in position]
-            if by_series and columns is not None:
-                parts[0] = str(columns[position[0]])
+            pairs = zip(position, labels, strict=False)
+            parts = [str(i + 1) if own is None else own[i] for i, own in pairs]
             names.append(f"{name}[{','.join(parts)}]" if parts else name)
     return names
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from jaxfactor._core.model import Specification
+from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimation import dated, inference
@@ -191,8 +191,7 @@ class Fit(Results):
 
     def __init__(self, estimates: Estimates, labels: list[Labels], statuses: list[str]) -> None:
         super().__init__(estimates, labels, statuses)
-        columns = labels[0].columns if estimates.likelihood.n_series > 1 else None
-        self._names = parameter_names(self.model, estimates.likelihood.layout, columns)
+        self._names = parameter_names(self.model, estimates.likelihood, labels[0].columns)
 
     def _each(self, values: Any) -> Any:
         value = values[0]

@@ -18,6 +18,7 @@ _KIND_WORDS = {
     "sandwich": "sandwich (Hessian and outer product), robust",
     "bollerslev-wooldridge": "Bollerslev-Wooldridge, robust",
     "hac": "HAC (Newey-West, {} lags), robust",
+    "two-step": "two-step sandwich, corrected for the first step",
 }
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.covariance import Dense
-from jaxfactor._core.model import Model, Specification
+from jaxfactor._core.model import Model
+from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates
@@ -30,8 +31,8 @@ def vet(specification: Specification, likelihood: Likelihood, sample: Sample, x:
     with numerics():
         if isinstance(specification, Model):
             _vet_functions(likelihood, n_regressors(sample))
-        if sample.x is not None:
-            _vet_regressors(likelihood.model, sample, x)
+        if x is not None:
+            _vet_regressors(specification, likelihood, sample, x)
 
 
 @functools.lru_cache(maxsize=256)
@@ -66,8 +67,11 @@ def _vet_functions(likelihood: Likelihood, regressors: int | None) -> None:
             )
 
 
-def _vet_regressors(model: Model, sample: Sample, table: Table) -> None:
+def _vet_regressors(
+    specification: Specification, likelihood: Likelihood, sample: Sample, table: Table
+) -> None:
     """A regressor is unused if no value of it, NaN included, changes any date's density."""
+    model, count = likelihood.model, table.values.shape[1]
     rows = np.linspace(0, len(sample.y) - 1, PROBE_LENGTH).astype(int)
     y, x = sample.y[rows], np.asarray(sample.x)[rows]
     densities = functools.partial(gaussian_densities, model, generic_point(model), y)
@@ -82,9 +86,10 @@ def _vet_regressors(model: Model, sample: Sample, table: Table) -> None:
         changed = (np.where(own, np.reshape(value, (-1, 1)), x) for value in trials)
         return any(not np.array_equal(densities(other), usual) for other in changed)
 
-    unused = [table.column(j) for j in range(x.shape[1]) if not matters(j)]
-    if len(unused) == x.shape[1]:
-        raise ValueError("x was given, but the model does not use regressors")
+    unused = [table.column(j) for j in range(count) if not matters(j)]
+    if len(unused) == count:
+        hint = "" if isinstance(specification, Model) else "; ask for them with mean=ARMA(x=True)"
+        raise ValueError(f"x was given, but the model does not use regressors{hint}")
     if unused:
         raise ValueError(f"the model does not use {', '.join(unused)} of the regressors x")
 

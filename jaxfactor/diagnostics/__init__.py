@@ -8,6 +8,7 @@ from jaxfactor.diagnostics._moment import moment_test
 from jaxfactor.diagnostics._normality import normality
 from jaxfactor.diagnostics._nyblom import nyblom
 from jaxfactor.diagnostics._power import local_power, normality_power
+from jaxfactor.diagnostics._rank import number_of_factors
 from jaxfactor.diagnostics._residuals import arch_lm, ljung_box, sign_bias
 from jaxfactor.diagnostics._result import TestResult
 from jaxfactor.diagnostics._rivals import hosking, vech
@@ -31,6 +32,7 @@ __all__ = [
     "moment_test",
     "normality",
     "normality_power",
+    "number_of_factors",
     "nyblom",
     "score_test",
     "sign_bias",

@@ -12,7 +12,7 @@ from jaxfactor._estimation import inference
 from jaxfactor._estimation.quadratic import times
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor.diagnostics._groups import per_sample, refuse_if_large
-from jaxfactor.diagnostics._result import SINGULAR, TestResult, conclude, estimates_of
+from jaxfactor.diagnostics._result import SINGULAR, TestResult, conclude, maximum_likelihood
 from jaxfactor.diagnostics._weights import invert, quadratic_form
 
 
@@ -54,7 +54,7 @@ def asymmetry(fit: Fit | FitBatch) -> TestResult:
 
     Under the normal, fat tails make it reject too often. Under the t it allows for them.
     """
-    estimates = estimates_of(fit)
+    estimates = maximum_likelihood(fit, "asymmetry")
     if not isinstance(fit.dist, Normal | StudentT):
         raise ValueError(f"asymmetry needs a normal or t fit, not one under the {fit.dist._title}")
     name, n, p = "Asymmetry test", estimates.likelihood.n_series, len(estimates.fixed)

@@ -9,7 +9,7 @@ from jaxfactor._estimation import inference
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._front.results import Fit, FitBatch, Results
 from jaxfactor.diagnostics._boundary import cones, on_cones
-from jaxfactor.diagnostics._result import TestResult, conclude, estimates_of, whole_number
+from jaxfactor.diagnostics._result import TestResult, conclude, maximum_likelihood, whole_number
 from jaxfactor.diagnostics._score import (
     IRREGULAR,
     net_of_estimated,
@@ -93,7 +93,7 @@ def lr_test(
         df: the number of restrictions, for models whose nesting their parameters' names do not
             show. The nesting is then taken on trust, and the p-value is the chi-squared's.
     """
-    small, large = estimates_of(restricted), estimates_of(unrestricted)
+    small, large = (maximum_likelihood(fit, "lr_test") for fit in (restricted, unrestricted))
     _check_samples(restricted, unrestricted)
     gain = large.outcome.loglik - small.outcome.loglik
     gain[np.abs(gain) < _SAME * (np.abs(small.outcome.loglik) + small.lengths)] = 0

@@ -14,7 +14,13 @@ from jaxfactor._estimation.problem import block_width
 from jaxfactor._estimation.samples import in_blocks, pad
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor.diagnostics._groups import per_sample, refuse_if_large
-from jaxfactor.diagnostics._result import SINGULAR, TestResult, as_form, conclude, estimates_of
+from jaxfactor.diagnostics._result import (
+    SINGULAR,
+    TestResult,
+    as_form,
+    conclude,
+    maximum_likelihood,
+)
 from jaxfactor.diagnostics._user import called, has_jumps
 from jaxfactor.diagnostics._weights import invert, quadratic_form
 
@@ -69,7 +75,10 @@ def moment_test(
             distribution. `"outer-product"` regresses it on the scores. That needs the fitted
             distribution to be the true one, but allows indicators such as `z < -2`.
     """
-    estimates, form = estimates_of(fit), as_form(form, ("robust", "outer-product"))
+    estimates, form = (
+        maximum_likelihood(fit, "moment_test"),
+        as_form(form, ("robust", "outer-product")),
+    )
     likelihood, name = estimates.likelihood, f"Conditional moment test ({form} form)"
     if not estimates.converged.any():
         raise ValueError("no fit of the batch converged, so the function cannot be tried")

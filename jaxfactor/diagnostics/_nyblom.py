@@ -16,7 +16,7 @@ from jaxfactor.diagnostics._groups import (
     refuse_if_large,
     second_moments,
 )
-from jaxfactor.diagnostics._result import TestResult, conclude, estimates_of
+from jaxfactor.diagnostics._result import TestResult, conclude, maximum_likelihood
 from jaxfactor.diagnostics._weights import inverse_on_range
 
 _NODES = np.arange(0.02, 7, 0.04)  # of the midpoint rule
@@ -63,7 +63,7 @@ def nyblom(fit: Fit | FitBatch, subset: str | Sequence[str] | None = None) -> Te
     Args:
         subset: the parameters to test, if not all the free ones.
     """
-    estimates = estimates_of(fit)
+    estimates = maximum_likelihood(fit, "nyblom")
     tested, p = ~estimates.fixed, len(estimates.fixed)
     if subset is not None:
         tested = selection("subset", subset, estimates.likelihood.layout, fit._names)

@@ -59,6 +59,13 @@ def estimates_of(fit: Any) -> Estimates:
     return fit._estimates
 
 
+def maximum_likelihood(fit: Any, test: str) -> Estimates:
+    """`estimates_of`, for a test that rests on the score being zero."""
+    if (estimates := estimates_of(fit)).in_steps:
+        raise ValueError(f"{test} needs a fit with method='ml', and this one was made in steps")
+    return estimates
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")

@@ -11,7 +11,7 @@ from jaxfactor._estimation.quadratic import times
 from jaxfactor._front.labels import selection
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor.diagnostics._boundary import cones, on_cones
-from jaxfactor.diagnostics._result import TestResult, conclude, estimates_of
+from jaxfactor.diagnostics._result import TestResult, conclude, maximum_likelihood
 from jaxfactor.diagnostics._weights import invert, quadratic_form
 
 _SYNONYMS = {"outer-product": "opg", "robust": "bollerslev-wooldridge"}
@@ -70,7 +70,7 @@ def score_test(
             against the null, and give the chi-bar-squared p-value.
         lags: for `"hac"`.
     """
-    estimates = estimates_of(fit)
+    estimates = maximum_likelihood(fit, "score_test")
     kind, tested = as_test_kind(estimates, kind, lags), estimates.fixed
     if not tested.any():
         raise ValueError("a score test needs a restricted fit: pass fixed= to fit")

@@ -21,11 +21,13 @@ from jaxfactor.diagnostics._mardia import (
 )
 from jaxfactor.diagnostics._normality import is_gaussian, normality
 from jaxfactor.diagnostics._nyblom import nyblom
+from jaxfactor.diagnostics._rank import number_of_factors
 from jaxfactor.diagnostics._residuals import arch_lm, ljung_box, sign_bias
 from jaxfactor.diagnostics._result import DATES_A_DEGREE, NoStatistic, TestResult, estimates_of
 from jaxfactor.diagnostics._rivals import hosking, vech
 from jaxfactor.diagnostics._score import score_test
 from jaxfactor.diagnostics._static import is_static, is_static_factor
+from jaxfactor.models import StaticFactor
 
 _LAGS, _ARCH_LAGS = 10, 5
 
@@ -44,13 +46,17 @@ def _candidates(
             if estimates.lengths.max() >= kurtosis_dates(n):
                 yield "Mardia kurtosis", 1, mardia_kurtosis
             yield "Mardia skewness", skewness_df(n), mardia_skewness
-    if isinstance(fit.dist, Normal | StudentT):
+    if isinstance(fit.dist, Normal | StudentT) and not estimates.in_steps:
         yield "asymmetry", n, asymmetry
     if is_static_factor(estimates):
         for against in ("ar", "arch", "garch"):
             for where in ("common", "specific", "joint"):
                 test = partial(factor_dynamics, against=against, where=where)
                 yield f"factor {against.upper()}, {where}", 1 if where == "common" else n, test
+    if isinstance(fit.model, StaticFactor) and is_static(estimates) and is_gaussian(estimates):
+        k = fit.model.factors
+        if (df := ((n - k) ** 2 - n - k) // 2) > 0:
+            yield "number of factors", df, number_of_factors
     if n > 1 and is_static(estimates):
         yield "Hosking", n * n, hosking
         yield "VECH, squares only", n, partial(vech, form="vecd")
@@ -69,9 +75,12 @@ def _candidates(
     )
     if n == 1:
         yield f"sign bias{suffix}", 3, partial(sign_bias, adjust=adjust)
+    if estimates.in_steps:
+        return
     if free := int((~estimates.fixed).sum()):
         yield "Nyblom", free, nyblom
-    if fixed := int(estimates.fixed.sum()):
+    held = sum(int((~np.isnan(values)).sum()) for values in fit.model._held(n).values())
+    if not held and (fixed := int(estimates.fixed.sum())):
         yield "score test of the fixed values", fixed, score_test
 
 

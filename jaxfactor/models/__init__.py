@@ -1,7 +1,32 @@
 """Built-in models. Each takes its size and its starting values from the data."""
 
 from jaxfactor.models._arma import ARMA
-from jaxfactor.models._factor import LatentFactorGARCH, StaticFactor
-from jaxfactor.models._garch import GARCH
+from jaxfactor.models._bekk import BEKK, FactorGARCH
+from jaxfactor.models._correlation import CCC, DCC
+from jaxfactor.models._dynamic_factor import DynamicFactor
+from jaxfactor.models._egarch import APARCH, EGARCH
+from jaxfactor.models._factor import StaticFactor
+from jaxfactor.models._garch import EWMA, GARCH, GJR, IGARCH, QGARCH
+from jaxfactor.models._latent_garch import LatentFactorGARCH
+from jaxfactor.models._var import SVAR, VAR, Regression
 
-__all__ = ["ARMA", "GARCH", "LatentFactorGARCH", "StaticFactor"]
+__all__ = [
+    "APARCH",
+    "ARMA",
+    "BEKK",
+    "CCC",
+    "DCC",
+    "EGARCH",
+    "EWMA",
+    "GARCH",
+    "GJR",
+    "IGARCH",
+    "QGARCH",
+    "SVAR",
+    "VAR",
+    "DynamicFactor",
+    "FactorGARCH",
+    "LatentFactorGARCH",
+    "Regression",
+    "StaticFactor",
+]

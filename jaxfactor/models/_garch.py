@@ -1,52 +1,179 @@
-"""GARCH for one series (Bollerslev, 1986)."""
+"""The models of one series whose variance is quadratic in the last residuals."""
 
-import functools
-import math
-import numbers
-from typing import Any, NamedTuple, final
+from typing import Any, ClassVar, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfactor._core.model import Model, Specification
 from jaxfactor._core.params import Param, Theta
-from jaxfactor.models._arma import ARMA, as_mean
-from jaxfactor.models._pieces import flag, order, pushed
-
-# Sums of the alphas and of the betas to start from: usual, short-lived and long-lived volatility.
-DYNAMICS = ((0.08, 0.88), (0.1, 0.25), (0.015, 0.98))
-_PRESAMPLES = ("sample", "unconditional", "backcast")
-_BACKCAST_DECAY, _BACKCAST_LENGTH = 0.94, 75
+from jaxfactor._core.specification import Fitter, Samples, Steps
+from jaxfactor.models._arma import ARMA
+from jaxfactor.models._pieces import DYNAMICS, order, over_lags
+from jaxfactor.models._univariate import Univariate
 
 
-class _State(NamedTuple):
-    lags: Any  # of the mean
-    variances: Array  # this date's first
-    squares: Array  # past squared residuals, for the second and later alphas
+class _Quadratic(Univariate):
+    """With `targeting`, the unconditional `variance` is the parameter and omega follows from it."""
+
+    _CAN_TARGET: ClassVar[bool] = True
+
+    def _asymmetry(self) -> dict[str, Param]:
+        return {}
+
+    def _own_params(self) -> dict[str, Param]:
+        alpha, beta = DYNAMICS[0]
+        level = (
+            {"variance": Param(1.0, lower=0)} if self.targeting else {"omega": Param(0.04, lower=0)}
+        )
+        return {
+            **level,
+            "alpha": Param(over_lags(alpha, self.arch), lower=0),
+            **self._asymmetry(),
+            "beta": Param(over_lags(beta, self.garch), lower=0),
+        }
+
+    def _omega(self, p: Theta) -> Array:
+        if not self.targeting:
+            return p["omega"]
+        return p["variance"] * (1 - p["beta"].sum()) - self._usual_news(p, p["variance"]).sum()
+
+    def _own_starts(
+        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+    ) -> Theta:
+        omega = variance * (1 - alpha.sum(axis=1) - beta.sum(axis=1))
+        return {"omega": omega, "variance": variance, "alpha": alpha, "beta": beta}
+
+    def _steps(self, n_series: int) -> Steps | None:
+        """The target's long-run variance is that of Francq, Horvath and Zakoian (2011)."""
+        if not self.targeting:
+            return None
+
+        def run(samples: Samples, fitter: Fitter) -> Theta:
+            given = samples.given | {"variance": self._starts(samples)["variance"][:, 0]}
+            fixed = samples.fixed | {"variance": np.array(True)}
+            return fitter.fit(self, samples._replace(given=given, fixed=fixed), False)
+
+        def moments(p: Theta, y: Array, mean: Array, cov: Any) -> Array:
+            return (y - mean) ** 2 - p["variance"]
+
+        def innovations(p: Theta, y: Array, mean: Array, cov: Any) -> Array:
+            residual, variance = (y - mean)[0], cov._variances()[0]
+            news = (self._news(p, residual, variance) - self._usual_news(p, variance)).sum()
+            return residual**2 - variance + news / self._slack(p)
+
+        return Steps(run, None, "variance", moments, innovations)
 
 
 @final
-class GARCH(Specification):
-    """sigma2_t = omega + sum alpha_i e2_t-i + sum beta_j sigma2_t-j.
+class GARCH(_Quadratic):
+    """sigma2_t = omega + sum alpha_i e2_t-i + sum beta_j sigma2_t-j (Bollerslev, 1986).
 
     Args:
         arch: the number of alphas.
         garch: the number of betas.
-        mean: `"constant"`, `"zero"` or an `ARMA`.
-        presample: the variance and squared residual before the sample. `"sample"` is the mean
-            squared residual at the current parameters (Fiorentini, Calzolari and Panattoni, 1996).
-            `"unconditional"` is omega / (1 - sum alpha - sum beta). `"backcast"` averages the first
-            75 squared residuals about the sample mean with weights 0.94^t. A number is used as is.
-        stationary: whether to impose sum alpha + sum beta <= 1.
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        presample: the variance before the sample. `"sample"` is the mean squared residual at the
+            current parameters (Fiorentini, Calzolari and Panattoni, 1996). `"unconditional"` is the
+            model's own. `"backcast"` averages the first 75 squared residuals about the sample mean
+            with weights 0.94^t. A number is used as is.
+        stationary: whether to keep the persistence, here sum alpha + sum beta, at or below 1.
+        in_mean: add `premium` times the `"variance"`, the `"volatility"` or the `"log"` variance to
+            the mean.
+        variance_x: regressors in the variance: True for every column of x, or a list of their names
+            or positions.
+        targeting: estimate the unconditional `variance` first, by the sample's, in place of omega.
     """
 
-    arch: int = eqx.field(static=True)
-    garch: int = eqx.field(static=True)
-    mean: ARMA
-    presample: str | float = eqx.field(static=True)
-    stationary: bool = eqx.field(static=True)
+    _LEAST_ARCH: ClassVar[int] = 0
+
+    def _news(self, p: Theta, residual: Array, level: Array) -> Array:
+        return p["alpha"] * (residual * residual)
+
+    def _usual_news(self, p: Theta, level: Array) -> Array:
+        return p["alpha"] * level
+
+    def _is_plain(self) -> bool:
+        """Whether `analytic.garch_moments` covers it."""
+        return not (self.in_mean or self.targeting or self.variance_x.asked or self.mean.x.asked)
+
+    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+        if (
+            self.presample != "unconditional"
+            or not self._unidentified(theta, fixed)
+            or fixed["beta"].any()
+        ):
+            return theta
+        # With no alpha the variance is the constant omega / (1 - sum beta).
+        dropped = np.where(theta["alpha"].any(axis=1, keepdims=True), 0, theta["beta"])
+        omega = theta["omega"] / (1 - dropped.sum(axis=1))
+        return theta | {"omega": omega, "beta": theta["beta"] - dropped}
+
+    def _family(self) -> str:
+        return f"GARCH({self.arch},{self.garch})" if self.garch else f"ARCH({self.arch})"
+
+
+@final
+class GJR(_Quadratic):
+    """sigma2_t = omega + sum (alpha_i + gamma_i [e_t-i < 0]) e2_t-i + sum beta_j sigma2_t-j.
+
+    This is the model of Glosten, Jagannathan and Runkle (1993). The arguments are those of `GARCH`.
+    """
+
+    def _asymmetry(self) -> dict[str, Param]:
+        return {"gamma": Param(np.zeros(self.arch))}
+
+    def _news(self, p: Theta, residual: Array, level: Array) -> Array:
+        square = residual * residual
+        return p["alpha"] * square + p["gamma"] * jnp.where(residual < 0, square, 0)
+
+    def _usual_news(self, p: Theta, level: Array) -> Array:
+        return (p["alpha"] + p["gamma"] / 2) * level
+
+    def _own_constraints(self, p: Theta) -> list[Array]:
+        return [p["alpha"] + p["gamma"], *super()._own_constraints(p)]
+
+    def _own_constraint_names(self) -> tuple[str, ...]:
+        positive = (f"alpha[{i}] + gamma[{i}] >= 0" for i in range(1, self.arch + 1))
+        return (*positive, *["alpha + gamma/2 + beta <= 1"] * self.stationary)
+
+    def _has_no_news(self, theta: Theta) -> np.ndarray:
+        return super()._has_no_news(theta) & (np.abs(theta["gamma"]) < 1e-12).all(axis=1)
+
+
+@final
+class QGARCH(_Quadratic):
+    """sigma2_t = omega + sum alpha_i (e_t-i - gamma_i)^2 + sum beta_j sigma2_t-j (Sentana, 1995).
+
+    `gamma` is in the units of the data, and is positive if bad news raises the variance more. The
+    arguments are those of `GARCH`.
+    """
+
+    def _asymmetry(self) -> dict[str, Param]:
+        return {"gamma": Param(np.zeros(self.arch))}
+
+    def _news(self, p: Theta, residual: Array, level: Array) -> Array:
+        return p["alpha"] * (residual - p["gamma"]) ** 2
+
+    def _usual_news(self, p: Theta, level: Array) -> Array:
+        return p["alpha"] * (level + p["gamma"] ** 2)
+
+    def _own_constraints(self, p: Theta) -> list[Array]:
+        if self.targeting:
+            return [self._slack(p) - p["alpha"] @ p["gamma"] ** 2 / p["variance"]]
+        return super()._own_constraints(p)
+
+    def _own_constraint_names(self) -> tuple[str, ...]:
+        return ("omega >= 0",) if self.targeting else super()._own_constraint_names()
+
+
+@final
+class IGARCH(Univariate):
+    """`GARCH` with sum alpha + sum beta = 1 (Engle and Bollerslev, 1986).
+
+    The last beta is what the others leave, so `beta` has `garch` - 1 entries. The arguments are
+    those of `GARCH`, but there is no unconditional variance to start from.
+    """
 
     def __init__(
         self,
@@ -54,131 +181,81 @@ class GARCH(Specification):
         garch: int = 1,
         mean: str | ARMA = "constant",
         presample: str | float = "sample",
-        stationary: bool = True,
+        *,
+        in_mean: str | None = None,
+        variance_x: Any = False,
     ) -> None:
-        self.arch, self.garch = order("arch", arch), order("garch", garch)
-        if self.garch and not self.arch:
-            raise ValueError("with arch=0 the betas are not identified; set arch >= 1 or garch=0")
-        self.mean, self.stationary = as_mean(mean), flag("stationary", stationary)
-        is_number = isinstance(presample, numbers.Real) and not isinstance(presample, bool)
-        if not (0 < float(presample) < math.inf if is_number else presample in _PRESAMPLES):
-            raise ValueError(
-                f"presample must be one of {_PRESAMPLES} or a positive variance, got {presample!r}"
-            )
-        self.presample = float(presample) if is_number else presample
+        garch, presample = order("garch", garch, least=1), _from_the_data(presample)
+        super().__init__(arch, garch, mean, presample, in_mean=in_mean, variance_x=variance_x)
 
-    def _declare(self, n_series: int) -> Model:
-        if n_series != 1:
-            raise ValueError(
-                f"GARCH describes one series, but y has {n_series} columns; "
-                "to fit each column use fit_batch"
-            )
-        return _declaration(self)
-
-    def _weights(self, alpha: float, beta: float) -> Theta:
-        """Share sums of alphas and betas among the lags, the first taking most."""
-        shares = {"alpha": 0.3 ** np.arange(self.arch), "beta": 0.3 ** np.arange(self.garch)}
-        sums = {"alpha": alpha, "beta": beta}
-        return {name: sums[name] * share / (share.sum() or 1) for name, share in shares.items()}
-
-    def _starts(self, samples: list[np.ndarray]) -> Theta:
-        dynamics = [self._weights(*sums) for sums in DYNAMICS]
-        if not self.garch:
-            dynamics = [self._weights(alpha, 0) for alpha in (0.2, 0.7)]
-        if self.garch > 1:  # the likelihood often has another peak with the weight on a later lag
-            dynamics.append({name: value[::-1] for name, value in dynamics[0].items()})
-        means, variances = [], []
-        fitted, spread = self.mean._starts, self.mean._spread  # binding a method is slow
-        for sample in samples:
-            start, residuals = fitted(sample)
-            means.append([start] * len(dynamics) + spread(start))
-            variances.append(np.vdot(residuals, residuals) / len(sample))
-        dynamics += dynamics[:1] * (len(means[0]) - len(dynamics))
-        alpha, beta = (np.array([d[name] for d in dynamics]) for name in ("alpha", "beta"))
+    def _own_params(self) -> dict[str, Param]:
         return {
-            **{k: np.array([[m[k][0] for m in row] for row in means]) for k in means[0][0]},
-            "omega": np.outer(variances, 1 - alpha.sum(axis=1) - beta.sum(axis=1)),
-            "alpha": np.broadcast_to(alpha, (len(samples), *alpha.shape)),
-            "beta": np.broadcast_to(beta, (len(samples), *beta.shape)),
+            "omega": Param(0.02, lower=0),
+            "alpha": Param(over_lags(0.08, self.arch), lower=0),
+            "beta": Param(over_lags(0.92, self.garch)[:-1], lower=0),
         }
 
-    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
-        if self.presample != "unconditional" or fixed["omega"] or fixed["beta"].any():
-            return theta
-        # With no alpha the variance is the constant omega / (1 - sum beta).
-        dropped = np.where(theta["alpha"].any(axis=1, keepdims=True), 0, theta["beta"])
-        omega = theta["omega"] / (1 - dropped.sum(axis=1))
-        return theta | {"omega": omega, "beta": theta["beta"] - dropped}
+    def _betas(self, p: Theta) -> Array:
+        return jnp.append(p["beta"], 1 - p["alpha"].sum() - p["beta"].sum())
 
-    def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
-        if fixed["omega"] or fixed["beta"].all():
-            return {}
-        flat = ~theta["alpha"].any(axis=1)
-        return {"omega": flat, "beta": flat[:, None] & ~fixed["beta"][None]}
+    def _news(self, p: Theta, residual: Array, level: Array) -> Array:
+        return p["alpha"] * (residual * residual)
 
-    def _n_mean_lags(self, fixed: Theta) -> int:
-        return self.mean._n_estimated(fixed)
+    def _usual_news(self, p: Theta, level: Array) -> Array:
+        return p["alpha"] * level
 
-    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
-        persistence = "alpha + beta <= 1" if self.garch else "alpha <= 1"
-        return self.mean._constraint_names(1) + ((persistence,) if self.stationary else ())
+    def _own_starts(
+        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+    ) -> Theta:
+        total = 1 - beta.sum(axis=1)
+        alpha = over_lags(total, self.arch)
+        return {"omega": variance * total**2, "alpha": alpha, "beta": beta[:, :-1]}
 
-    def _title(self) -> str:
-        family = f"GARCH({self.arch},{self.garch})" if self.garch else f"ARCH({self.arch})"
-        return f"{family}, {self.mean._title()}"
+    def _own_constraints(self, p: Theta) -> list[Array]:
+        return [self._betas(p)[-1]]
+
+    def _own_constraint_names(self) -> tuple[str, ...]:
+        return (f"beta[{self.garch}] >= 0",)
 
 
-@functools.cache
-def _declaration(spec: GARCH) -> Model:
-    mean, first = spec.mean, spec._weights(*DYNAMICS[0])
+@final
+class EWMA(Univariate):
+    """sigma2_t = decay sigma2_t-1 + (1 - decay) e2_t-1.
 
-    def slack(p: Theta) -> Array:
-        return 1 - p["alpha"].sum() - p["beta"].sum()
+    `decay` is estimated; for RiskMetrics pass `fixed={"decay": 0.94}` to `fit`. The arguments are
+    those of `GARCH`, but there is no unconditional variance to start from.
+    """
 
-    def following(p: Theta, lags: Any, squares: Array, variances: Array) -> _State:
-        variance = p["omega"] + (p["alpha"] * squares[: spec.arch]).sum()
-        variance += (p["beta"] * variances[: spec.garch]).sum()
-        return _State(lags, pushed(variance, variances), squares[:-1])
+    def __init__(self, mean: str | ARMA = "zero", presample: str | float = "backcast") -> None:
+        super().__init__(1, 1, mean, _from_the_data(presample), False)
 
-    def update(p: Theta, state: _State, y: Array, x: Any) -> _State:
-        lags, residual = mean._update(p, state.lags, y)
-        squares = jnp.concatenate([(residual * residual)[None], state.squares])
-        return following(p, lags, squares, state.variances)
+    def _own_params(self) -> dict[str, Param]:
+        return {"decay": Param(0.94, lower=0, upper=1)}
 
-    def after(p: Theta, level: Any) -> _State:
-        """The first state, when all earlier variances and squared residuals equal `level`."""
-        past = (jnp.full(max(n, 1), level, p["omega"].dtype) for n in (spec.arch, spec.garch))
-        return following(p, mean._init(p["omega"]), *past)
+    def _omega(self, p: Theta) -> Array:
+        return 0 * p["decay"]
 
-    def init(p: Theta) -> _State:
-        """With no unconditional variance to start from, a simulation starts from omega."""
-        return after(p, p["omega"] / jnp.where(slack(p) > 1e-12, slack(p), 1))
+    def _betas(self, p: Theta) -> Array:
+        return p["decay"][None]
 
-    def presample(p: Theta, y: Array, x: Any) -> _State:
-        if spec.presample == "sample":
-            return after(p, jnp.mean(mean._residuals(p, y) ** 2))
-        if spec.presample == "unconditional":
-            return after(p, p["omega"] / slack(p))
-        if spec.presample == "backcast":
-            residuals = mean._residuals(p | {"mu": y.mean()} if mean.constant else p, y)
-            dates = jnp.arange(y.shape[0], dtype=y.dtype)
-            weights = jnp.where(
-                dates < _BACKCAST_LENGTH, jnp.exp(dates * math.log(_BACKCAST_DECAY)), 0
-            )
-            return after(p, (weights * residuals**2).sum() / weights.sum())
-        return after(p, spec.presample)
+    def _news(self, p: Theta, residual: Array, level: Array) -> Array:
+        return self._usual_news(p, residual * residual)
 
-    return Model(
-        params={
-            **mean._params(()),
-            "omega": Param(0.04, lower=0),
-            "alpha": Param(first["alpha"], lower=0),
-            "beta": Param(first["beta"], lower=0),
-        },
-        mean=lambda p, state, x: mean._mean(p, state.lags),
-        cov=lambda p, state, x: state.variances[0],
-        update=update,
-        init=init,
-        constraints=lambda p: mean._constraints(p) + ([slack(p)] if spec.stationary else []),
-        presample=presample,
-    )
+    def _usual_news(self, p: Theta, level: Array) -> Array:
+        return (1 - p["decay"][None]) * level
+
+    def _own_starts(
+        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+    ) -> Theta:
+        return {"decay": 1 - (1 - beta[:, 0]) / 2}
+
+    def _family(self) -> str:
+        return "EWMA"
+
+
+def _from_the_data(presample: str | float) -> str | float:
+    if presample == "unconditional":
+        raise ValueError(
+            "an integrated variance has no unconditional value; choose another presample"
+        )
+    return presample

@@ -1,10 +1,19 @@
 """Small pieces that the model families share."""
 
+import copy
 import numbers
-from typing import Any
+from collections.abc import Collection
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+from jaxfactor._core.params import Theta
+
+Module = TypeVar("Module")
+# Sums of the alphas and of the betas to start from: usual, short-lived and long-lived volatility.
+DYNAMICS = ((0.08, 0.88), (0.1, 0.25), (0.015, 0.98))
 
 
 def order(name: str, value: Any, least: int = 0) -> int:
@@ -22,3 +31,35 @@ def flag(name: str, value: Any) -> bool:
 def pushed(latest: Array, lags: Array) -> Array:
     """The lags on the last axis, newest first, one date later."""
     return jnp.concatenate([latest[..., None], lags], axis=-1)[..., :-1]
+
+
+def choice(name: str, value: Any, choices: Collection[Any]) -> Any:
+    if not any(value is own or (isinstance(value, str) and value == own) for own in choices):
+        raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
+    return value
+
+
+def replaced(module: Module, **fields: Any) -> Module:
+    """A copy with other fields. `dataclasses.replace` would need them to be its arguments."""
+    new = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(new, name, value)
+    return new
+
+
+def over_lags(total: Any, lags: int) -> np.ndarray:
+    """Share sums among lags, on a new last axis, the first taking most."""
+    shares = 0.3 ** np.arange(lags)
+    return np.asarray(total)[..., None] * shares / (shares.sum() or 1)
+
+
+def stacked(candidates: list[list[Theta]]) -> Theta:
+    """Starting points listed by sample and candidate, as arrays."""
+    return {
+        name: np.array([[c[name] for c in row] for row in candidates]) for name in candidates[0][0]
+    }
+
+
+def several(family: Any, n_series: int) -> None:
+    if n_series == 1:
+        raise ValueError(f"{type(family).__name__} needs several series, but y has one")

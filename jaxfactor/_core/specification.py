@@ -1,0 +1,162 @@
+"""What a family of models tells the rest of the library, beside its declaration."""
+
+import abc
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxfactor._core.params import Theta
+
+if TYPE_CHECKING:
+    from jaxfactor._core.model import Model
+
+Axes = dict[str, tuple[Sequence[str] | None, ...]]
+
+
+class Samples(NamedTuple):
+    """What starting values are made from.
+
+    `given` holds each sample's start and fixed values, with the batch axis first and NaN where
+    there are none. `fixed` holds the masks that all samples share.
+    """
+
+    y: list[np.ndarray]
+    x: list[Any]
+    given: Theta
+    fixed: Theta
+
+
+class Fitter(Protocol):
+    """What an estimator in steps may ask for."""
+
+    def fit(self, specification: "Specification", samples: Samples, gaussian: bool) -> Theta:
+        """Estimates of any model. Each of the whole model's samples may give several, together."""
+
+    def standardised(self, model: "Model", theta: Theta, samples: Samples) -> list[np.ndarray]:
+        """Each sample's standardised residuals."""
+
+
+class Steps(NamedTuple):
+    """An estimator in steps. What its first steps leave is estimated by maximum likelihood.
+
+    `run(samples, fitter)` returns the estimates. The rest gives their standard errors. The first
+    steps set to zero the Gaussian score of the `auxiliary` model, if any, and the sums of
+    `moments`, one for each entry of the parameter `targeted`. `moments(p, y, mean, cov)` sees one
+    date of the auxiliary model, or else of the whole. `innovations` sees the whole model, and
+    returns a martingale difference with the same long-run sum.
+    """
+
+    run: Callable[..., Theta]
+    auxiliary: "Model | None"
+    targeted: str
+    moments: Callable[..., Any]
+    innovations: Callable[..., Any]
+
+
+class StateSpace(NamedTuple):
+    """One date's prediction of a latent state whose first entries are the common factors."""
+
+    design: Any
+    transition: Any
+    mean: Any
+    mse: Any
+
+
+class Specification(eqx.Module):
+    """What every function that takes a model accepts: a `Model`, or a built-in family.
+
+    A family becomes a `Model` once the number of series is known. The remaining methods advise
+    the estimator and the labels. They work in NumPy and never enter the likelihood.
+    """
+
+    @abc.abstractmethod
+    def _declare(self, n_series: int) -> "Model":
+        """The declaration for this many series. Equal calls return equal models."""
+
+    def _with_regressors(self, count: int | None, names: Sequence[Any] | None) -> Self:
+        """The family for an `x` with these columns. This comes before every other method."""
+        return self
+
+    def _n_initial(self) -> int:
+        """How many first rows only start the recursion. They arrive, flat, after each row of x."""
+        return 0
+
+    def _takes_levels(self) -> bool:
+        """Whether series that wander like prices are what the model is for."""
+        return False
+
+    def _held(self, n_series: int) -> Theta:
+        """The values that the family itself fixes, with NaN for the free entries."""
+        return {}
+
+    def _nonnegative_regressors(self) -> Sequence[int]:
+        """The columns of x that are added to a variance."""
+        return ()
+
+    def _steps(self, n_series: int) -> Steps | None:
+        """The family's estimator in steps, which is then its default."""
+        return None
+
+    def _warm_start(self, n_series: int) -> Callable[..., Theta] | None:
+        """A start for maximum likelihood that takes fits of its own, in the form of `Steps.run`."""
+        steps = self._steps(n_series)
+        return None if steps is None else steps.run
+
+    def _state_space(self, p: Theta, state: Any) -> StateSpace | None:
+        """For factors that persist. Those of a plain `LowRank` covariance need nothing."""
+        return None
+
+    def _n_series(self, theta: Mapping[str, Any]) -> int:
+        """The number of series to declare when there are no data, as in simulation."""
+        return 1
+
+    def _check_estimable(self, n_series: int, fixed: Theta) -> None:
+        """Raise if no sample of this width could identify the model.
+
+        Here and below, `fixed` holds a mask for each parameter.
+        """
+
+    def _starts(self, samples: Samples) -> Theta | None:
+        """Starting points, as arrays with leading axes (sample, candidate).
+
+        None leaves the estimator to derive them from the declared starts.
+        """
+        return None
+
+    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+        """The conventional one among points of equal likelihood, with `fixed` entries unmoved.
+
+        Here and below, `theta` has a leading batch axis.
+        """
+        return theta
+
+    def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
+        """Masks of the parameters that only the start-up of the recursion pins down.
+
+        The rank of the information cannot reveal these.
+        """
+        return {}
+
+    def _n_redundant(self, fixed: Theta) -> int:
+        """How many free parameters never affect the likelihood, such as a rotation's."""
+        return 0
+
+    def _n_mean_lags(self, fixed: Theta) -> int:
+        """How many autoregressive and moving-average coefficients the mean estimates."""
+        return 0
+
+    def _axes(self, series: Sequence[str]) -> Axes:
+        """Labels for the leading axes of some parameters. Any other axis is numbered."""
+        return {}
+
+    def _common_loadings(self) -> str | None:
+        """The parameter whose columns a rotation of the factors or shocks would mix."""
+        return None
+
+    def _constraint_names(self, n_series: int) -> tuple[str, ...] | None:
+        return None
+
+    def _title(self) -> str:
+        return "User-declared model"

@@ -1,0 +1,121 @@
+"""One call's model, distribution and fixed values, applied to each of its samples."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._core.model import Model, as_specification
+from jaxfactor._derivatives.functions import past_initial
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._distributions import as_distribution
+from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.samples import Sample
+from jaxfactor._estimation.solver import Status
+from jaxfactor._estimation.steps import by_likelihood, in_steps
+from jaxfactor._front import vetting
+from jaxfactor._front.checks import Labels, checked
+from jaxfactor._front.labels import flat_values, parameter_names
+from jaxfactor._front.tables import BadInput, Table
+
+_STATUS = {
+    Status.CONVERGED: "converged",
+    Status.ITERATION_LIMIT: "not converged: the iteration limit was reached",
+    Status.STALLED: "not converged: no step raises the likelihood, yet this is not a maximum",
+}
+
+
+class Job:
+    """A model and a distribution for samples of one width, with the values that are fixed."""
+
+    def __init__(
+        self,
+        model: Any,
+        dist: Any,
+        n_series: int,
+        columns: Any,
+        regressors: Sequence[Table | None],
+        fixed: Any,
+        method: str | None,
+    ) -> None:
+        tables = [table for table in regressors if table is not None]
+        labels = {None if t.columns is None else tuple(t.columns) for t in tables}
+        spec = self.specification = as_specification(model)._with_regressors(
+            tables[0].values.shape[1] if tables else None,
+            labels.pop() if len(labels) == 1 else None,
+        )
+        self.likelihood = Likelihood(spec._declare(n_series), as_distribution(dist), n_series)
+        self.names = parameter_names(spec, self.likelihood, columns)
+        self.fixed = self.values("fixed", fixed)
+        held = self.likelihood.layout.unflatten(self.fixed)
+        for name, values in spec._held(n_series).items():
+            if (np.abs(held[name] - values) > 0).any():
+                raise ValueError(f"fixed[{name!r}] contradicts a value that the model holds")
+            held[name][~np.isnan(values)] = values[~np.isnan(values)]
+        self.n_free = int(np.isnan(self.fixed).sum())
+        masks = self.likelihood.layout.unflatten(~np.isnan(self.fixed))
+        spec._check_estimable(n_series, masks)
+
+        steps = spec._steps(n_series)
+        if method not in (None, "ml", "two-step"):
+            raise ValueError(f"method must be 'ml' or 'two-step', got {method!r}")
+        if method == "two-step" and steps is None:
+            raise ValueError(f"method='two-step' does not apply to: {spec._title()}")
+        self.in_steps = steps is not None and method != "ml"
+        if steps is not None and self.in_steps and masks[steps.targeted].any():
+            raise ValueError(
+                f"a sample moment estimates {steps.targeted}; to fix it use method='ml'"
+            )
+
+    def checked(self, y: Table, x: Table | None, missing: str) -> tuple[Sample, Labels]:
+        spec = self.specification
+        sample, labels = checked(
+            y, x, missing, self.n_free, spec._n_initial(), spec._takes_levels()
+        )
+        rows = np.arange(labels.n_given)[labels.rows] if spec._nonnegative_regressors() else ()
+        for j in spec._nonnegative_regressors():
+            if x is not None and (negative := np.flatnonzero(x.values[rows, j] < 0)).size:
+                i = int(rows[negative[0]])
+                raise BadInput(
+                    f"{x.column(j)} of x is {x.values[i, j]:g} at {x.row(i)}, and could make the "
+                    "variance negative; square it, or use EGARCH"
+                )
+        return Sample(*past_initial(spec, *sample, np)), labels
+
+    def values(self, what: str, given: Any) -> np.ndarray:
+        return flat_values(what, given, self.likelihood.layout, self.names)
+
+    def starts(self, start: Any, index: pd.Index) -> np.ndarray:
+        if not isinstance(start, pd.DataFrame):
+            return np.broadcast_to(self.values("start", start), (len(index), len(self.names)))
+        if not start.index.equals(index):
+            raise ValueError("a DataFrame of starts needs a row a sample, labelled as in ys")
+        return np.array([self.values("start", row.dropna()) for _, row in start.iterrows()])
+
+    def vet(self, sample: Any, x: Any, start: np.ndarray) -> None:
+        spec, likelihood = self.specification, self.likelihood
+        vetting.vet(spec, likelihood, sample, x)
+        if isinstance(spec, Model) and np.isnan([start, self.fixed]).all():
+            declared = likelihood.layout.vector("start")
+            if cause := vetting.violated(spec, likelihood, declared, self.names):
+                raise ValueError(f"the model's declared start is infeasible: {cause}")
+
+    def run(
+        self,
+        samples: list[Any],
+        start: np.ndarray,
+        done: Callable[[int], Any] | None = None,
+        **options: Any,
+    ) -> Estimates:
+        return (in_steps if self.in_steps else by_likelihood)(
+            self.specification, self.likelihood, samples, self.fixed, start, done, **options
+        )
+
+    def status(self, estimates: Estimates, row: int, labels: Labels) -> str:
+        """In words. A sample with no valid start loses its estimates, once they have said why."""
+        if (status := _STATUS.get(estimates.outcome.status[row])) is not None:
+            return f"{status}; {labels.doubt}" if labels.doubt else status
+        cause = vetting.why_no_start(estimates, row, labels, self.names)
+        estimates.outcome.theta[row], estimates.outcome.binding[row] = np.nan, False
+        return f"bad input: {cause}"

@@ -1,0 +1,95 @@
+"""The loadings in other rotations and scalings."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfactor._front.results import Fit, FitBatch, Results
+from jaxfactor.diagnostics._result import estimates_of
+from jaxfactor.diagnostics._wald import Derived, delta_method
+
+_MOST_SWEEPS = 1000
+
+
+class Rotated(NamedTuple):
+    """`loadings` are the fit's times `rotation`, and the factors' scores rotate in the same way."""
+
+    loadings: np.ndarray
+    rotation: np.ndarray
+
+
+def _loadings(fit: Results, function: str) -> np.ndarray:
+    estimates = estimates_of(fit)
+    if fit.model._common_loadings() != "loadings":
+        raise ValueError(
+            f"{function} needs a built-in latent factor model, not: {fit.model._title()}"
+        )
+    loadings = estimates.likelihood.layout.unflatten(estimates.outcome.theta)["loadings"]
+    return np.where(estimates.converged[:, None, None], loadings, np.nan)
+
+
+def varimax(fit: Fit | FitBatch, *, normalize: bool = True) -> Rotated:
+    """Kaiser's (1958) rotation, which makes each factor's loadings either large or small.
+
+    Factors come in decreasing order of their sum of squares, each with a positive sum.
+
+    Args:
+        normalize: give each series' loadings unit length first, so that its units do not matter.
+    """
+    loadings, estimates = _loadings(fit, "varimax"), fit._estimates
+    count, n, k = loadings.shape
+    if fit.model._n_redundant(estimates.fixed_by_name) < k * (k - 1) // 2:
+        raise ValueError(
+            "a rotation would change this model: its dynamics or its fixed loadings pin the factors down"
+        )
+    size = np.linalg.norm(loadings, axis=2, keepdims=True) if normalize else np.ones((count, n, 1))
+    both = np.hstack(
+        [np.nan_to_num(loadings / np.where(size > 0, size, 1)), np.tile(np.eye(k), (count, 1, 1))]
+    )
+    for _ in range(_MOST_SWEEPS):
+        largest = 0.0
+        for i, j in zip(*np.triu_indices(k, 1), strict=True):  # each plane's best angle is explicit
+            plane = both[..., i] + 1j * both[..., j]
+            squares = plane[:, :n] ** 2
+            angle = np.angle((squares**2).sum(axis=1) - squares.sum(axis=1) ** 2 / n) / 4
+            plane *= np.exp(-1j * angle)[:, None]
+            both[..., i], both[..., j], largest = (
+                plane.real,
+                plane.imag,
+                max(largest, *np.abs(angle)),
+            )
+        if largest < 1e-13:
+            break
+    place = np.argsort(-(both[:, :n] ** 2).sum(axis=1), kind="stable")
+    rotation = np.take_along_axis(both[:, n:], place[:, None], axis=2)
+    rotation = rotation * np.copysign(1, (loadings @ rotation).sum(axis=1, keepdims=True))
+    rotation[~estimates.converged] = np.nan
+    return Rotated(fit._each(loadings @ rotation), fit._each(rotation))
+
+
+def unit_norm(fit: Fit | FitBatch, kind: str | None = None) -> dict[str, Derived]:
+    """The estimates in the scaling of Sentana and Fiorentini (1997, section 5), with their errors.
+
+    Each column of `"loadings"` has unit length, and its factor has the unconditional `"variance"`
+    that this takes. With GARCH factors, `"omega"` is the intercept of each moving variance. The
+    alphas and betas are the same in either scaling. `kind` is as in `fit.se`.
+    """
+    _loadings(fit, "unit_norm")
+
+    def variance(p: Any) -> Any:
+        return (p["loadings"] ** 2).sum(axis=0)
+
+    def omega(p: Any) -> Any:
+        alpha = p["alpha"].reshape(len(p["alpha"]), -1).sum(axis=1)
+        return variance(p)[: len(alpha)] * (
+            1 - alpha * (1 + p.get("gamma", 0) ** 2) - p.get("beta", 0)
+        )
+
+    functions = {
+        "loadings": lambda p: p["loadings"] / jnp.sqrt(variance(p))[None],
+        "variance": variance,
+    }
+    if np.size(fit.theta.get("alpha", ())):
+        functions["omega"] = omega
+    return {name: delta_method(fit, function, kind) for name, function in functions.items()}

@@ -1,0 +1,46 @@
+"""Impulse responses of a vector autoregression."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor.diagnostics._result import estimates_of, whole_number
+from jaxfactor.diagnostics._wald import Derived, delta_method
+from jaxfactor.models import SVAR, VAR
+from jaxfactor.models._symmetric import symmetric
+
+
+def impulse_responses(
+    fit: Fit | FitBatch, horizon: int, kind: str | None = None, *, cumulative: bool = False
+) -> Derived:
+    """The responses of a `VAR` or `SVAR` to shocks of one unconditional standard deviation.
+
+    `value[h, i, j]` is that of series i to shock j after h dates, for h from 0 to `horizon`, and
+    `se` is by the delta method. A `VAR`'s shocks are those of Cholesky's root.
+
+    Args:
+        kind: as in `fit.se`.
+        cumulative: sum the responses up to each horizon.
+    """
+    n, horizon = estimates_of(fit).likelihood.n_series, whole_number("horizon", horizon, 0)
+    if not isinstance(fit.model, VAR | SVAR):
+        raise ValueError(f"impulse responses need a VAR or an SVAR, not: {fit.model._title()}")
+
+    def responses(p: Any) -> Any:
+        if "impact" in p:
+            impact = jnp.asarray(p["impact"])
+        else:
+            impact = jnp.linalg.cholesky(
+                symmetric(p["cov"], n) if "cov" in p else jnp.diag(p["variance"])
+            )
+        ar = p.get("ar", jnp.zeros((1, n, n)))
+
+        def later(past: Any, _: None) -> Any:
+            return jnp.concatenate([(ar @ past).sum(axis=0)[None], past[:-1]]), past[0]
+
+        path = lax.scan(later, jnp.zeros_like(ar).at[0].set(impact), length=horizon + 1)[1]
+        return path.cumsum(axis=0) if cumulative else path
+
+    return delta_method(fit, responses, kind)

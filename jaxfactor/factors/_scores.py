@@ -1,0 +1,113 @@
+"""Estimates of the common and specific factors at each date, and their mean square errors."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.specification import Specification, StateSpace
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._estimation.chunks import numerics
+from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor.diagnostics._result import estimates_of, one_of
+
+
+class Scores(NamedTuple):
+    """(T, k), (T, k, k), (T, N) and (T, N), laid out as a fit's or a batch's dated fields are."""
+
+    common: Any
+    common_mse: Any
+    specific: Any
+    specific_mse: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Estimator:
+    """One sample's scores, side by side in a row a date."""
+
+    specification: Specification
+    method: str
+
+    def _date(self, likelihood: Likelihood, p: Any, state: Any, y: Any, x: Any) -> Any:
+        mean, cov = filtering.moments(likelihood.model, p, state, x, likelihood.n_series)
+        space = self.specification._state_space(p, state)
+        if space is not None and self.method == "gls":
+            raise ValueError("GLS scores are for factors without dynamics; use 'smoothed'")
+        if space is not None:
+            loadings = p["loadings"]
+        elif isinstance(cov, LowRank):
+            loadings, mse = cov.loadings, cov._as_matrix(cov.factor_cov)
+            space = StateSpace(loadings, 0 * mse, 0 * mse[0], mse)
+        else:
+            raise ValueError(
+                f"factor scores need a latent factor model, not: {self.specification._title()}"
+            )
+        weights = cov._solve(space.design.T)
+        deviation = y - mean + space.design @ space.mean
+        return space, loadings, deviation, weights @ (y - mean), weights @ space.design
+
+    def __call__(self, likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
+        p = likelihood.split(flat)[0]
+        first = likelihood.first_state(p, y, x, length)
+        states = filtering.states(likelihood.model, p, first, y, x, length)
+        dated = jax.vmap(lambda *row: self._date(likelihood, p, *row))(states, y, x)
+        space, loadings, deviation, news, precision = dated
+
+        def earlier(later: Any, row: Any) -> Any:
+            """The backward recursion of de Jong (1989)."""
+            space, news, precision, inside = row
+            link = space.transition - space.transition @ space.mse @ precision
+            both = news + later[0] @ link, precision + link.T @ later[1] @ link
+            return (jax.tree.map(lambda a: jnp.where(inside, a, 0), both),) * 2
+
+        if self.method == "smoothed":
+            rows = space, news, precision, jnp.arange(len(y)) < length
+            news, precision = lax.scan(
+                earlier, (0 * news[0], 0 * precision[0]), rows, reverse=True
+            )[1]
+        gain, k = space.mse, loadings.shape[2]
+        mse = space.mse - space.mse @ precision @ space.mse
+        if self.method == "gls":
+            gain = jnp.linalg.inv(precision)
+            mse = gain - space.mse
+        common, mse = (space.mean + jnp.einsum("tab,tb->ta", gain, news))[:, :k], mse[:, :k, :k]
+        specific = deviation - jnp.einsum("tik,tk->ti", loadings, common)
+        return jnp.hstack(
+            [common, mse.reshape(len(y), -1), specific, ((loadings @ mse) * loadings).sum(2)]
+        )
+
+
+def scores(fit: Fit | FitBatch, method: str = "filtered") -> Scores:
+    """The factors' estimates, for a built-in factor model or any with a `LowRank` covariance.
+
+    The mean square errors take the parameters as known.
+
+    Args:
+        method: `"filtered"` uses the data up to each date, and `"smoothed"` all of them; these
+            differ only for `DynamicFactor`. `"gls"` regresses each date's residuals on the
+            loadings, which is unbiased given the factors but noisier.
+    """
+    estimates = estimates_of(fit)
+    estimator = _Estimator(fit.model, one_of("method", method, ("filtered", "smoothed", "gls")))
+    sample = next((sample for sample in estimates.samples if sample is not None), None)
+    if sample is None:
+        raise ValueError("no sample of the batch could be fitted")
+    with numerics():
+        arguments = estimates.outcome.theta[0], *sample, np.int32(len(sample.y))
+        size = jax.eval_shape(lambda *a: estimator(estimates.likelihood, *a), *arguments).shape[1]
+    n = estimates.likelihood.n_series
+    k = round((np.sqrt(1 + 4 * (size - 2 * n)) - 1) / 2)
+    values = estimates.compute(estimator, size, dated=True)
+    values[~estimates.converged] = np.nan
+    common, mse, specific, specific_mse = np.split(values, np.cumsum([k, k * k, n]), axis=2)
+    return Scores(
+        fit._by_date(common, list(range(1, k + 1))),
+        fit._by_date(mse.reshape(*mse.shape[:2], k, k)),
+        fit._by_date(specific),
+        fit._by_date(specific_mse),
+    )

@@ -1,0 +1,276 @@
+"""Multivariate GARCH in the observed residuals: BEKK and Engle's factor GARCH."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfactor._core.model import Model
+from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import Axes, Samples
+from jaxfactor.models import _latent_variances as variances
+from jaxfactor.models._arma import ARMA, WithMean, as_mean
+from jaxfactor.models._pieces import DYNAMICS, choice, several
+from jaxfactor.models._symmetric import (
+    covariance_param,
+    pair_labels,
+    pivots,
+    series_in_triangle,
+    symmetric,
+    triangle,
+)
+
+_DYNAMICS = np.array([(0.05, 0.92), (0.1, 0.5), (0.015, 0.98)])
+_SEMIDEFINITE = "omega is semidefinite at series {}"
+
+
+class _WithIntercept(WithMean):
+    """`omega` is the lower triangle of the covariance's constant part."""
+
+    def _n_series(self, theta: Mapping[str, Any]) -> int:
+        return series_in_triangle(theta, "omega")
+
+    def _axes(self, series: Sequence[str]) -> Axes:
+        return self.mean._axes(series) | {"omega": (pair_labels(series),)}
+
+    def _constraints(self, p: Theta, n: int) -> list[Array]:
+        return [*self.mean._constraints(p), pivots(symmetric(p["omega"], n))[1:]]
+
+    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+        own = map(_SEMIDEFINITE.format, range(2, n_series + 1))
+        return (*self.mean._constraint_names(n_series), *own)
+
+
+@final
+class BEKK(_WithIntercept):
+    """Sigma_t+1 = omega + A' e_t e_t' A + B' Sigma_t B (Engle and Kroner, 1995).
+
+    Sigma_1 is the mean of e_t e_t' at the current parameters. `omega` is kept positive
+    semidefinite, and A and B have a positive trace.
+
+    Args:
+        kind: `"full"`, with (N, N) matrices `a` and `b`; `"diagonal"`, with their diagonals; or
+            `"scalar"`, with `alpha` e e' + `beta` Sigma. The last two are kept stationary.
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+    """
+
+    kind: str = eqx.field(static=True)
+
+    def __init__(self, kind: str = "full", mean: str | ARMA = "constant") -> None:
+        self.kind, self.mean = choice("kind", kind, ("full", "diagonal", "scalar")), as_mean(mean)
+
+    def _declare(self, n_series: int) -> Model:
+        return _bekk_declaration(self, n_series)
+
+    def _starts(self, samples: Samples) -> Theta:
+        starts, residuals = self._mean_starts(samples, len(_DYNAMICS))
+        cov = np.array([triangle(e.T @ e / len(e)) for e in residuals])
+        starts["omega"] = cov[:, None] * (1 - _DYNAMICS.sum(axis=1))[:, None]
+        n, lead = residuals[0].shape[1], starts["omega"].shape[:2]
+        if self.kind == "scalar":
+            return starts | variances.starts("", _DYNAMICS.tolist(), lead, ())
+        shape = np.eye(n) if self.kind == "full" else np.ones(n)
+        roots = (
+            np.multiply.outer(np.broadcast_to(own, lead), shape) for own in np.sqrt(_DYNAMICS.T)
+        )
+        return starts | dict(zip("ab", roots, strict=True))
+
+    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+        for name in "ab" if self.kind != "scalar" else "":
+            values = theta[name]
+            trace = np.einsum("bii->b" if self.kind == "full" else "bi->b", values)
+            flip = (trace < 0) & ~values[:, fixed[name]].any(axis=1)
+            theta = theta | {name: (values.T * np.where(flip, -1, 1)).T + 0.0}
+        return theta
+
+    def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
+        news, memory = ("alpha", "beta") if self.kind == "scalar" else "ab"
+        flat = (np.abs(theta[news]) < 1e-6).reshape(len(theta[news]), -1).all(axis=1)
+        flat &= not (fixed[memory].all() or fixed["omega"].all())
+        return {name: np.multiply.outer(flat, ~fixed[name]) for name in ("omega", memory)}
+
+    def _axes(self, series: Sequence[str]) -> Axes:
+        return super()._axes(series) | dict.fromkeys("ab", (series, series))
+
+    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+        own = {
+            "scalar": ("alpha + beta <= 1",),
+            "diagonal": tuple(f"a[{i}]^2 + b[{i}]^2 <= 1" for i in range(1, n_series + 1)),
+        }
+        return super()._constraint_names(n_series) + own.get(self.kind, ())
+
+    def _title(self) -> str:
+        return f"BEKK(1,1), {self.kind}, {self.mean._title()}"
+
+
+@functools.cache
+def _bekk_declaration(spec: BEKK, n: int) -> Model:
+    several(spec, n)
+    mean, kind = spec.mean, spec.kind
+
+    def weights(p: Theta) -> tuple[Array, Array]:
+        """Of each entry, unless the model is full."""
+        if kind == "scalar":
+            return p["alpha"], p["beta"]
+        return jnp.outer(p["a"], p["a"]), jnp.outer(p["b"], p["b"])
+
+    def update(p: Theta, state: Any, y: Array, x: Any) -> Any:
+        (lags, e), sigma = mean._update(p, state[0], y, x), symmetric(state[1], n)
+        if kind == "full":
+            change = jnp.outer(e @ p["a"], e @ p["a"]) + p["b"].T @ sigma @ p["b"]
+        else:
+            change = weights(p)[0] * jnp.outer(e, e) + weights(p)[1] * sigma
+        return lags, p["omega"] + triangle(change)
+
+    def init(p: Theta) -> Any:
+        """With no unconditional covariance, a simulation starts from omega."""
+        omega = symmetric(p["omega"], n)
+        if kind == "full":
+            system = jnp.eye(n * n) - (jnp.kron(p["a"], p["a"]) + jnp.kron(p["b"], p["b"])).T
+            sigma = jnp.linalg.solve(system, omega.ravel()).reshape(n, n).astype(omega.dtype)
+        else:
+            sigma = omega / (1 - weights(p)[0] - weights(p)[1])
+        exists = jnp.isfinite(jnp.linalg.cholesky(sigma)).all()
+        return mean._init(omega[0]), triangle(jnp.where(exists, sigma, omega))
+
+    def presample(p: Theta, y: Array, x: Any) -> Any:
+        e = mean._residuals(p, y, x)
+        return mean._init(jnp.zeros(n, y.dtype)), triangle(e.T @ e / y.shape[0])
+
+    def constraints(p: Theta) -> list[Array]:
+        own = (
+            [1 - p["a"] ** 2 - p["b"] ** 2] if kind == "diagonal" else variances.constraints(p, "")
+        )
+        return spec._constraints(p, n) + own
+
+    if kind == "scalar":
+        own = variances.params("", ())
+    else:
+        shape = np.eye(n) if kind == "full" else np.ones(n)
+        own = {
+            name: Param(shape * value**0.5) for name, value in zip("ab", _DYNAMICS[0], strict=True)
+        }
+    return Model(
+        params={**mean._params((n,)), "omega": covariance_param(n, 0.03), **own},
+        mean=lambda p, state, x: mean._mean(p, state[0], x),
+        cov=lambda p, state, x: symmetric(state[1], n),
+        update=update,
+        init=init,
+        constraints=constraints,
+        presample=presample,
+    )
+
+
+@final
+class FactorGARCH(_WithIntercept):
+    """Engle's (1987) model: Sigma_t = omega + C diag(lambda_t) C', with observed factors.
+
+    lambda_j,t+1 = alpha_j (d_j' e_t)^2 + beta_j lambda_jt, where d_j holds the weights of portfolio
+    j, and D' C = I. That determines k rows of C, so `loadings` holds those of the other series.
+    lambda_1 is alpha / (1 - beta) times the portfolio's mean squared residual.
+
+    Args:
+        weights: D, as (N,) or (N, k). The default is one equally weighted portfolio.
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+    """
+
+    weights: Any = eqx.field(static=True)
+
+    def __init__(self, weights: Any = None, mean: str | ARMA = "constant") -> None:
+        self.mean = as_mean(mean)
+        if weights is not None:
+            d = np.asarray(weights, float)
+            d = d[:, None] if d.ndim == 1 else d
+            if d.ndim != 2 or not np.isfinite(d).all() or np.linalg.matrix_rank(d) < d.shape[1]:
+                raise ValueError("weights must be finite, (N,) or (N, k), with independent columns")
+            weights = tuple(map(tuple, d.tolist()))
+        self.weights = weights
+
+    def _portfolios(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """D, and a mask of the series with free loadings: all but the last that can be solved for."""
+        d = np.full((n, 1), 1 / n) if self.weights is None else np.array(self.weights)
+        if len(d) != n or d.shape[1] >= n:
+            raise ValueError(f"weights has shape {d.shape}; it needs {n} rows, and fewer columns")
+        free = np.ones(n, bool)
+        for i in reversed(range(n)):
+            free[i] = np.linalg.matrix_rank(d[~free | (np.arange(n) == i)]) == (~free).sum()
+        return d, free
+
+    def _declare(self, n_series: int) -> Model:
+        return _factor_declaration(self, n_series)
+
+    def _starts(self, samples: Samples) -> Theta:
+        starts, residuals = self._mean_starts(samples, len(DYNAMICS))
+        d, free = self._portfolios(residuals[0].shape[1])
+        cov = np.array([e.T @ e / len(e) for e in residuals])
+        own = d.T @ cov @ d
+        loadings, lead = cov @ d @ np.linalg.inv(own), (len(cov), len(DYNAMICS))
+        # The part that moves must leave omega definite, however correlated the portfolios are.
+        room = 1 / np.diagonal(np.linalg.inv(own), axis1=1, axis2=2) / d.shape[1]
+        moving = (loadings * room[:, None]) @ loadings.mT
+        share = np.array([alpha / (1 - beta) for alpha, beta in DYNAMICS])
+        starts["omega"] = triangle(cov[:, None] - share[:, None, None] * moving[:, None])
+        starts["loadings"] = loadings[:, None, free].repeat(lead[1], axis=1)
+        return starts | variances.starts("", DYNAMICS, lead, d.shape[1:])
+
+    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+        return variances.without_idle_betas(theta, fixed, "")
+
+    def _axes(self, series: Sequence[str]) -> Axes:
+        free = self._portfolios(len(series))[1]
+        return super()._axes(series) | {"loadings": (np.array(series)[free].tolist(),)}
+
+    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+        k = self._portfolios(n_series)[0].shape[1]
+        return super()._constraint_names(n_series) + variances.constraint_names("", k)
+
+    def _title(self) -> str:
+        return f"Factor GARCH(1,1), {self.mean._title()}"
+
+
+@functools.cache
+def _factor_declaration(spec: FactorGARCH, n: int) -> Model:
+    several(spec, n)
+    mean, (d, free) = spec.mean, spec._portfolios(n)
+    k = d.shape[1]
+    # C = base + spread @ loadings meets D' C = I.
+    base = np.eye(n)[:, ~free] @ np.linalg.inv(d[~free].T)
+    spread = (np.eye(n) - base @ d.T)[:, free]
+
+    def cov(p: Theta, state: Any, x: Any) -> Array:
+        dtype = p["omega"].dtype
+        loadings = base.astype(dtype) + spread.astype(dtype) @ p["loadings"]
+        return symmetric(p["omega"], n) + (loadings * state[1][None]) @ loadings.T
+
+    def update(p: Theta, state: Any, y: Array, x: Any) -> Any:
+        lags, e = mean._update(p, state[0], y, x)
+        return lags, p["alpha"] * (e @ d.astype(e.dtype)) ** 2 + p["beta"] * state[1]
+
+    def init(p: Theta) -> Any:
+        omega, slack = symmetric(p["omega"], n), 1 - p["alpha"] - p["beta"]
+        level = p["alpha"] * (d * (omega @ d)).sum(axis=0) / jnp.where(slack > 1e-12, slack, 1)
+        return mean._init(omega[0]), level.astype(omega.dtype)
+
+    def presample(p: Theta, y: Array, x: Any) -> Any:
+        squares = ((mean._residuals(p, y, x) @ d.astype(y.dtype)) ** 2).mean(axis=0)
+        return mean._init(jnp.zeros(n, y.dtype)), p["alpha"] * squares / (1 - p["beta"])
+
+    loadings = (d @ np.linalg.inv(d.T @ d))[free]
+    return Model(
+        params={
+            **mean._params((n,)),
+            "omega": covariance_param(n),
+            "loadings": Param(loadings),
+            **variances.params("", (k,)),
+        },
+        mean=lambda p, state, x: mean._mean(p, state[0], x),
+        cov=cov,
+        update=update,
+        init=init,
+        constraints=lambda p: spec._constraints(p, n) + variances.constraints(p, ""),
+        presample=presample,
+    )

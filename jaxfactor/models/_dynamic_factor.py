@@ -1,0 +1,303 @@
+"""Autoregressive common and specific factors (Fiorentini and Sentana, 2009, appendices B.2, B.4)."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from jaxfactor._core.covariance import Dense
+from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.model import Model
+from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import Axes, Samples, StateSpace
+from jaxfactor.models import _latent_variances as variances
+from jaxfactor.models import _rotations as rotations
+from jaxfactor.models._arma import ARMA, as_mean, stability
+from jaxfactor.models._factor import (
+    FactorModel,
+    scores_of,
+    signs,
+    strengths,
+    unconditional,
+    zero_loadings,
+)
+from jaxfactor.models._least_squares import hannan_rissanen
+from jaxfactor.models._pieces import DYNAMICS, choice, flag, order
+
+
+class _State(NamedTuple):
+    """The latent state's prediction, and the variances of this date's innovations.
+
+    The state holds the common trends if any, the factors' lags, then the specific factors' lags.
+    """
+
+    mean: Array
+    mse: Array
+    common: Array
+    specific: Array
+
+
+@final
+class DynamicFactor(FactorModel):
+    """y_t = mean + loadings @ x_t + u_t, with autoregressive x_t and u_t, by the Kalman filter.
+
+    The factors' innovations have unit variance, and those of u_t have variances `specific`. The
+    filter starts from the stationary distribution.
+
+    Args:
+        factors: the number of common factors.
+        factor_ar: their autoregressive order.
+        specific_ar: that of each specific factor.
+        mean: `"constant"`, `"zero"`, or `ARMA(x=...)` for regressors.
+        var: let each factor respond to the others' lags. `factor_ar` is then (lag, k, k), not
+            (k, lag).
+        garch: GARCH(1,1) in the innovations: `"common"`, `"specific"` or `"both"`.
+        trends: make the factors common trends, whose changes have the order `factor_ar`. They are
+            zero before the sample, so `mu` is the series' level then.
+    """
+
+    factor_ar: int = eqx.field(static=True)
+    specific_ar: int = eqx.field(static=True)
+    var: bool = eqx.field(static=True)
+    garch: str | None = eqx.field(static=True)
+    trends: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        factors: int = 1,
+        factor_ar: int = 1,
+        specific_ar: int = 1,
+        mean: str | ARMA = "constant",
+        *,
+        var: bool = False,
+        garch: str | None = None,
+        trends: bool = False,
+    ) -> None:
+        self.factors, self.mean = order("factors", factors, least=1), as_mean(mean)
+        self.factor_ar = order("factor_ar", factor_ar)
+        self.specific_ar = order("specific_ar", specific_ar)
+        self.var, self.trends = flag("var", var), flag("trends", trends)
+        self.garch = choice("garch", garch, (None, "common", "specific", "both"))
+        if self.mean._orders:
+            raise ValueError(
+                "DynamicFactor's mean takes no ar or ma; use factor_ar and specific_ar"
+            )
+
+    @property
+    def _prefixes(self) -> tuple[str, ...]:
+        """Of the GARCH parameters."""
+        return {None: (), "common": ("",), "specific": ("specific_",), "both": ("", "specific_")}[
+            self.garch
+        ]
+
+    @property
+    def _rotates(self) -> bool:
+        """Whether the declared dynamics look the same after any rotation of the factors."""
+        return (self.var or not self.factor_ar) and "" not in self._prefixes
+
+    def _declare(self, n_series: int) -> Model:
+        return _declaration(self, n_series)
+
+    def _takes_levels(self) -> bool:
+        return True
+
+    def _state_space(self, p: Theta, state: _State) -> StateSpace:
+        return StateSpace(*_matrices(self, p)[:2], state.mean, state.mse)
+
+    def _starts(self, samples: Samples) -> Theta:
+        k, n = self.factors, samples.y[0].shape[1]
+        turns = np.concatenate(
+            [np.eye(k)[None], rotations.seeded(2 * (k > 1 and not self._rotates), k)]
+        )
+        starts, residuals = self._mean_starts(samples, len(turns))
+        changes = [np.diff(e, axis=0) for e in residuals] if self.trends else residuals
+        loadings, specific = self._static_starts(changes, 1)
+        loadings = rotations.toward_zeros(loadings @ turns, zero_loadings(samples))
+        lead, specific = loadings.shape[:2], specific.repeat(len(turns), axis=1)
+        common, own = np.zeros((*lead, k, self.factor_ar)), np.zeros((*lead, n, self.specific_ar))
+        for place in np.ndindex(lead):
+            e, c, gamma = residuals[place[0]], loadings[place], specific[place]
+            scores = np.linalg.lstsq(c / gamma[:, None] ** 0.5, (e / gamma**0.5).T)[0].T
+            if self.trends and "mu" in starts:
+                starts["mu"][place] += c @ scores[0]
+            for i, column in enumerate((e - scores @ c.T).T if self.specific_ar else ()):
+                own[place][i] = hannan_rissanen(column, self.specific_ar, 0)[0]
+            moves = np.diff(scores, axis=0) if self.trends else scores_of(e, c, gamma)
+            for j, column in enumerate(moves.T if self.factor_ar else ()):
+                common[place][j], _, shocks = hannan_rissanen(column, self.factor_ar, 0)
+                c[:, j] *= shocks.std() / column.std()
+            gamma *= 1 / 2 if self.trends else np.maximum(1 - (own[place] ** 2).sum(axis=1), 0.05)
+        if self.var:
+            common = np.moveaxis(common, -1, -2)[..., None] * np.eye(k)
+        starts |= {
+            "loadings": loadings,
+            "specific": specific,
+            "factor_ar": common,
+            "specific_ar": own,
+        }
+        for prefix in self._prefixes:
+            starts |= variances.starts(prefix, DYNAMICS[:1], lead, (n if prefix else k,))
+        return starts
+
+    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+        for prefix in self._prefixes:
+            theta = variances.without_idle_betas(theta, fixed, prefix)
+        k, loadings = self.factors, theta["loadings"]
+        axes = {"loadings": 2, "alpha": 1, "beta": 1} | ({} if self.var else {"factor_ar": 1})
+        turn = np.tile(np.eye(k), (len(loadings), 1, 1))
+        if k > 1 and not any(fixed[name].any() for name in (*axes, "factor_ar") if name in fixed):
+            if self._rotates:
+                turn = rotations.canonical(
+                    loadings, unconditional(theta), np.ones(turn.shape[:2], bool)
+                )
+            else:
+                place = np.argsort(-strengths(theta), kind="stable")
+                theta, turn = rotations.reordered(theta, place, axes), turn[0][place].mT
+        loadings = loadings @ turn
+        sign = signs({"loadings": loadings}, fixed)
+        if self.var and self.factor_ar:
+            sign[theta["factor_ar"][:, fixed["factor_ar"]].any(axis=1)] = 1
+            turn = (turn * sign[:, None])[:, None]
+            theta = theta | {"factor_ar": turn.mT @ theta["factor_ar"] @ turn}
+        return theta | {"loadings": loadings * sign[:, None] + 0.0}
+
+    def _n_redundant(self, fixed: Theta) -> int:
+        return rotations.rotations_left(fixed["loadings"]) * self._rotates
+
+    def _n_mean_lags(self, fixed: Theta) -> int:
+        return sum(
+            int((~fixed[name]).sum()) for name in ("factor_ar", "specific_ar") if name in fixed
+        )
+
+    def _axes(self, series: Sequence[str]) -> Axes:
+        own = ("specific_ar", "specific_alpha", "specific_beta")
+        return super()._axes(series) | dict.fromkeys(own, (series,))
+
+    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+        parts = (
+            ("factor", self.factors * (not self.var), self.factor_ar),
+            ("specific", n_series, self.specific_ar),
+        )
+        names = tuple(
+            f"stationarity of {name}_ar[{i + 1}]"
+            for name, count, lags in parts
+            for i in range(count)
+            for _ in range(2 * lags)
+        )
+        for prefix in self._prefixes:
+            names += variances.constraint_names(prefix, n_series if prefix else self.factors)
+        return names
+
+    def _title(self) -> str:
+        common = f"{'VAR' if self.var else 'AR'}({self.factor_ar}) {'trends' if self.trends else 'factors'}"
+        garch = f", GARCH in {self.garch} innovations" if self.garch else ""
+        return (
+            self._named("Dynamic factor model")
+            + f", {common}, AR({self.specific_ar}) errors{garch}"
+        )
+
+
+def _companion(first_rows: Array) -> Array:
+    k, size = first_rows.shape
+    return jnp.concatenate([first_rows, np.eye(size - k, size, dtype=first_rows.dtype)])
+
+
+def _factor_rows(spec: DynamicFactor, p: Theta) -> Array:
+    """The factors' coefficients on their lags, side by side."""
+    if not spec.factor_ar:
+        return jnp.zeros((spec.factors, spec.factors), p["specific"].dtype)
+    lags = p["factor_ar"] if spec.var else map(variances.on_diagonal, p["factor_ar"].T)
+    return jnp.concatenate(list(lags), axis=1)
+
+
+def _matrices(spec: DynamicFactor, p: Theta) -> tuple[Array, Array, Any, Any]:
+    """The design and the transition, and how the common and the specific innovations enter."""
+    (n, k), rows, dtype = p["loadings"].shape, _factor_rows(spec, p), p["specific"].dtype
+    transition, common = _companion(rows), np.eye(rows.shape[1], k, dtype=dtype)
+    if spec.trends:
+        top = jnp.concatenate([np.eye(k, dtype=dtype), rows], axis=1)
+        transition = jnp.concatenate([top, jnp.pad(transition, ((0, 0), (k, 0)))])
+        common = np.vstack([common[:k], common])
+    size, extra = len(transition), n * spec.specific_ar
+    own = np.eye(size + extra, n, -size, dtype=dtype)
+    if extra:
+        lags = jnp.concatenate(list(map(variances.on_diagonal, p["specific_ar"].T)), axis=1)
+        transition = block_diag(transition, _companion(lags))
+    design = jnp.pad(p["loadings"], ((0, 0), (0, size + extra - k))) + own.T
+    return design, transition, np.pad(common, ((0, extra), (0, 0))), own
+
+
+def _stationary(first_rows: Array) -> Array:
+    """The covariance of a VAR's lags under unit innovations, or NaN if it is not stationary."""
+    companion, (k, size) = _companion(first_rows), first_rows.shape
+    noise = np.diag(np.arange(size) < k).astype(companion.dtype)
+    system = np.eye(size**2, dtype=companion.dtype) - jnp.kron(companion, companion)
+    cov = jnp.linalg.solve(system, noise.ravel()).reshape(size, size)
+    return cov + 0 * jnp.linalg.cholesky(jax.lax.stop_gradient(cov)).sum()
+
+
+@functools.cache
+def _declaration(spec: DynamicFactor, n: int) -> Model:
+    k, lags = spec.factors, spec.specific_ar
+
+    def cov(p: Theta, state: _State, x: Any) -> Any:
+        if not lags:
+            return LowRank(p["loadings"], state.mse[:k, :k], state.specific)
+        design = _matrices(spec, p)[0]
+        return Dense(design @ state.mse @ design.T)
+
+    def mean(p: Theta, state: _State, x: Any) -> Array:
+        return spec.mean._level(p, x) + _matrices(spec, p)[0] @ state.mean
+
+    def update(p: Theta, state: _State, y: Array, x: Any) -> _State:
+        design, transition, common_in, specific_in = _matrices(spec, p)
+        surprise, sigma = y - mean(p, state, x), cov(p, state, x)
+        cross = state.mse @ design.T
+        gain = sigma._solve(cross)
+        now = {"": state.common, "specific_": state.specific}
+        for prefix in spec._prefixes:
+            effects = np.eye(n, dtype=y.dtype) if prefix else p["loadings"].T
+            weights, variance = sigma._solve(effects), now[prefix]
+            square = variance + variance**2 * (
+                (weights @ surprise) ** 2 - (weights * effects).sum(1)
+            )
+            now[prefix] = variances.following(
+                p, prefix, p["specific"] if prefix else 1, square, variance
+            )
+        mse = transition @ (state.mse - gain @ cross.T) @ transition.T
+        mse += (common_in * now[""][None]) @ common_in.T + (
+            specific_in * now["specific_"][None]
+        ) @ specific_in.T
+        return _State(transition @ (state.mean + gain @ surprise), (mse + mse.T) / 2, *now.values())
+
+    def init(p: Theta) -> _State:
+        mse = _stationary(_factor_rows(spec, p))
+        if spec.trends:  # the first level is the first change
+            mse = jnp.block([[mse[:k, :k], mse[:k]], [mse[:, :k], mse]])
+        if lags:
+            each = jax.vmap(_stationary)(p["specific_ar"][:, None]) * p["specific"][:, None, None]
+            own = jnp.einsum("iab,ij->aibj", each, np.eye(n, dtype=each.dtype))
+            mse = block_diag(mse, own.reshape(n * lags, n * lags))
+        return _State(jnp.zeros(len(mse), mse.dtype), mse, jnp.ones(k, mse.dtype), p["specific"])
+
+    def constraints(p: Theta) -> list[Array]:
+        names = ["factor_ar"] * (not spec.var) + ["specific_ar"]
+        stable = [stability(p[name]) for name in names if name in p]
+        return [*stable, *variances.constraints(p, ""), *variances.constraints(p, "specific_")]
+
+    params = spec._params(n)
+    if spec.factor_ar:
+        params["factor_ar"] = Param(
+            np.zeros((spec.factor_ar, k, k) if spec.var else (k, spec.factor_ar))
+        )
+    if lags:
+        params["specific_ar"] = Param(np.zeros((n, lags)))
+    for prefix in spec._prefixes:
+        params |= variances.params(prefix, (n if prefix else k,))
+    return Model(params, mean, cov, update, init, constraints)

@@ -1,0 +1,176 @@
+"""The models of one series that respond to the absolute residual, and so have kinks."""
+
+import math
+from typing import Any, ClassVar, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import Fitter, Samples
+from jaxfactor.models._arma import stability
+from jaxfactor.models._pieces import DYNAMICS, over_lags
+from jaxfactor.models._univariate import Univariate
+
+_MEAN_ABSOLUTE = math.sqrt(2 / math.pi)  # of a standard normal
+_MOST_GAMMA = 0.9999  # at 1 the news of one sign vanishes, and its derivative may be infinite
+_ON_A_CUSP = 1e-7  # standard deviations
+
+
+def _absolute(value: Array) -> Array:
+    """With the derivative at zero that lies midway between the two sides'."""
+    return value * jnp.sign(value)
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    """For a base of at least zero. At zero every derivative is zero, not NaN."""
+    return jnp.where(base == 0, 0, jnp.exp(exponent * jnp.log(jnp.where(base == 0, 1, base))))
+
+
+@final
+class EGARCH(Univariate):
+    """The model of Nelson (1991), with z = e / sigma:
+
+    log sigma2_t = omega + sum [alpha_i (|z_t-i| - sqrt(2/pi)) + gamma_i z_t-i]
+                         + sum beta_j log sigma2_t-j.
+
+    The constant is sqrt(2/pi) under any distribution, as in `arch`. The arguments are those of
+    `GARCH`.
+    """
+
+    _IS_POSITIVE: ClassVar[bool] = False
+
+    def _own_params(self) -> dict[str, Param]:
+        return {
+            "omega": Param(0.0),
+            "alpha": Param(over_lags(0.15, self.arch)),
+            "gamma": Param(np.zeros(self.arch)),
+            "beta": Param(over_lags(0.95, self.garch)),
+        }
+
+    def _level(self, p: Theta, variance: Any) -> Array:
+        return jnp.log(variance)
+
+    def _variance(self, p: Theta, level: Array) -> Array:
+        return jnp.exp(level)
+
+    def _news(self, p: Theta, residual: Array, level: Array) -> Array:
+        z = residual * jnp.exp(-level / 2)
+        return p["alpha"] * (_absolute(z) - _MEAN_ABSOLUTE) + p["gamma"] * z
+
+    def _usual_news(self, p: Theta, level: Array) -> Array:
+        return jnp.zeros_like(p["alpha"])
+
+    def _presample_news(self, p: Theta, level: Array, residuals: Array | None) -> Array:
+        """The residual before the sample is the mean one, as in the DEM/GBP benchmark."""
+        if residuals is None or self.in_mean:
+            return self._usual_news(p, level)
+        return self._news(p, residuals.mean(), level)
+
+    def _own_starts(
+        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+    ) -> Theta:
+        if self.garch:
+            beta = beta * (1 + alpha.sum(axis=1) / beta.sum(axis=1))[:, None]
+        used = np.where(np.isnan(given["beta"][:, None]), beta, given["beta"][:, None])
+        omega = np.log(variance) * (1 - used.sum(axis=2))
+        return {"omega": omega, "alpha": np.minimum(2 * alpha, 0.5), "beta": beta}
+
+    def _own_constraints(self, p: Theta) -> list[Array]:
+        return [stability(p["beta"])] if self.stationary and self.garch else []
+
+    def _own_constraint_names(self) -> tuple[str, ...]:
+        return ("stationarity of beta",) * (2 * self.garch * self.stationary)
+
+    def _has_no_news(self, theta: Theta) -> np.ndarray:
+        return super()._has_no_news(theta) & ~theta["gamma"].any(axis=1)
+
+
+@final
+class APARCH(Univariate):
+    """The asymmetric power model of Ding, Granger and Engle (1993):
+
+    sigma_t^delta = omega + sum alpha_i (|e_t-i| - gamma_i e_t-i)^delta
+                          + sum beta_j sigma_t-j^delta.
+
+    The persistence is taken under the normal. The arguments are those of `GARCH`.
+    """
+
+    def _own_params(self) -> dict[str, Param]:
+        alpha, beta = DYNAMICS[0]
+        return {
+            "omega": Param(0.04, lower=0),
+            "alpha": Param(over_lags(alpha, self.arch), lower=0),
+            "gamma": Param(np.zeros(self.arch), lower=-_MOST_GAMMA, upper=_MOST_GAMMA),
+            "beta": Param(over_lags(beta, self.garch), lower=0),
+            "delta": Param(1.5, lower=0.1, upper=4),
+        }
+
+    def _level(self, p: Theta, variance: Any) -> Array:
+        return _power(variance, p["delta"] / 2)
+
+    def _variance(self, p: Theta, level: Array) -> Array:
+        return jnp.exp(2 / p["delta"] * jnp.log(level))
+
+    def _news(self, p: Theta, residual: Array, level: Array) -> Array:
+        # The two signs' weights do not change with the date, so one power a date serves all lags.
+        rise, fall = (p["alpha"] * _power(1 + sign * p["gamma"], p["delta"]) for sign in (-1, 1))
+        return jnp.where(residual < 0, fall, rise) * _power(_absolute(residual), p["delta"])
+
+    def _usual_news(self, p: Theta, level: Array) -> Array:
+        delta = p["delta"]
+        absolute = jnp.exp(delta / 2 * math.log(2) + lax.lgamma((delta + 1) / 2)) / math.sqrt(
+            math.pi
+        )
+        both = _power(1 + p["gamma"], delta) + _power(1 - p["gamma"], delta)
+        return p["alpha"] * absolute * both / 2 * level
+
+    def _presample_news(self, p: Theta, level: Array, residuals: Array | None) -> Array:
+        if residuals is None:
+            return p["alpha"] * level
+        return jax.vmap(lambda residual: self._news(p, residual, level))(residuals).mean(axis=0)
+
+    def _own_starts(
+        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+    ) -> Theta:
+        delta = np.where(np.isnan(given["delta"]), 1.5, given["delta"])[:, None]
+        omega = variance ** (delta / 2) * (1 - 0.86 * alpha.sum(axis=1) - beta.sum(axis=1))
+        return {"omega": omega, "alpha": alpha, "beta": beta, "delta": delta}
+
+    def _warm_start(self, n_series: int) -> Any:
+        """Fit at unit variance. In other units omega and delta lie along a sharply curved ridge."""
+
+        def run(samples: Samples, fitter: Fitter) -> Theta:
+            given = samples.given
+            bound_to_units = [
+                given[k] for k in ("omega", "variance_slopes", "premium") if k in given
+            ]
+            if not all(np.isnan(values).all() for values in bound_to_units):
+                return {}
+            spread = np.array([y.std() for y in samples.y])
+            ys = [y / own for y, own in zip(samples.y, spread, strict=True)]
+            theta = fitter.fit(
+                self, samples._replace(y=ys, given=_in_units(self, given, 1 / spread)), False
+            )
+            theta = _in_units(self, theta, spread)
+            for row, y in enumerate(samples.y if "mu" in theta else ()):
+                # Below delta = 1 the derivatives explode beside a zero residual, but not on it.
+                nearest = y.flat[np.abs(y - theta["mu"][row]).argmin()]
+                if abs(nearest - theta["mu"][row]) < _ON_A_CUSP * spread[row]:
+                    theta["mu"][row] = nearest
+            return theta
+
+        return run if isinstance(self.presample, str) and self.in_mean != "log" else None
+
+    def _own_constraint_names(self) -> tuple[str, ...]:
+        return ("persistence <= 1",) * self.stationary
+
+
+def _in_units(spec: APARCH, theta: Theta, factor: np.ndarray) -> Theta:
+    """The parameters for each sample's data times its factor."""
+    powers = {"mu": 1, "slopes": 1, "omega": theta["delta"], "variance_slopes": theta["delta"]}
+    powers["premium"] = -1 * (spec.in_mean == "variance")
+    return {name: (value.T * factor ** powers.get(name, 0)).T for name, value in theta.items()}

@@ -1,0 +1,272 @@
+"""Latent factors whose variances follow GARCH (Sentana and Fiorentini, 1997, section 2)."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.model import Model
+from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import Axes, Samples
+from jaxfactor.models import _latent_variances as variances
+from jaxfactor.models import _rotations as rotations
+from jaxfactor.models._arma import ARMA, as_mean
+from jaxfactor.models._factor import (
+    FactorModel,
+    scores_of,
+    signs,
+    strengths,
+    unconditional,
+    zero_loadings,
+)
+from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, over_lags
+from jaxfactor.models._symmetric import pair_labels, symmetric, triangle
+
+_FACTOR_AXES = {"loadings": 2, "premium": 1, "alpha": 1, "gamma": 1, "beta": 1}
+
+
+class _State(NamedTuple):
+    lags: Any  # of the mean
+    common: Array  # the variances of the factors that vary
+    news: Array  # their earlier excess squares, for the second and later alphas
+    specific: Any
+
+
+@final
+class LatentFactorGARCH(FactorModel):
+    """y_t = mean_t + loadings @ f_t + u_t, with factors of unit unconditional variance.
+
+    lambda_t+1 = 1 - alpha - beta + alpha (f_t|t^2 + Lambda_t|t) + beta lambda_t, from lambda_1 = 1,
+    where f_t|t is the filtered factor and Lambda_t|t its mean square error. Factors are ordered by
+    the diagonal of C' Sigma^-1 C, decreasing, with those declared constant last.
+
+    Args:
+        factors: the number of common factors.
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        arch: the number of alphas a factor. Above 1, `alpha` has a row a factor.
+        garch: 1, or 0 for no beta.
+        constant_factors: how many of the factors, the last ones, have a constant variance.
+        asymmetric: GQARCH, with (f - gamma)^2 in place of f^2.
+        specific_garch: GARCH(1,1) in the specific variances, with `"separate"` or `"shared"`
+            coefficients.
+        in_mean: add loadings @ Lambda_t @ `premium` to the mean.
+        oblique: give the factors constant covariances, `factor_cov`.
+    """
+
+    arch: int = eqx.field(static=True)
+    garch: int = eqx.field(static=True)
+    constant_factors: int = eqx.field(static=True)
+    asymmetric: bool = eqx.field(static=True)
+    specific_garch: str | None = eqx.field(static=True)
+    in_mean: bool = eqx.field(static=True)
+    oblique: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        factors: int = 1,
+        mean: str | ARMA = "constant",
+        *,
+        arch: int = 1,
+        garch: int = 1,
+        constant_factors: int = 0,
+        asymmetric: bool = False,
+        specific_garch: str | None = None,
+        in_mean: bool = False,
+        oblique: bool = False,
+    ) -> None:
+        self.factors, self.mean = order("factors", factors, least=1), as_mean(mean)
+        self.arch, self.garch = order("arch", arch, least=1), order("garch", garch)
+        self.constant_factors = order("constant_factors", constant_factors)
+        self.asymmetric, self.in_mean = flag("asymmetric", asymmetric), flag("in_mean", in_mean)
+        self.specific_garch = choice("specific_garch", specific_garch, (None, "separate", "shared"))
+        self.oblique = flag("oblique", oblique)
+        if self.garch > 1:
+            raise ValueError(f"garch must be 0 or 1 for a latent factor, got {garch}")
+        if self._varying < (0 if self.specific_garch and not (in_mean or asymmetric) else 1):
+            raise ValueError(
+                f"constant_factors={constant_factors} leaves no factor of {factors} with a moving "
+                "variance; for constant variances use StaticFactor"
+            )
+        if self.oblique and (self.factors == 1 or self.constant_factors):
+            raise ValueError(
+                "oblique factors are identified only if there are several and every variance moves "
+                "(Sentana and Fiorentini, 1997, proposition 3)"
+            )
+
+    @property
+    def _varying(self) -> int:
+        return self.factors - self.constant_factors
+
+    def _is_plain(self) -> bool:
+        """Whether `analytic.factor_scores` covers it."""
+        return bool(self == LatentFactorGARCH(self.factors, self.mean)) and not self.mean.x.asked
+
+    def _declare(self, n_series: int) -> Model:
+        return _declaration(self, n_series)
+
+    def _starts(self, samples: Samples) -> Theta:
+        # The static model leaves the rotation open, and each rotation can lead to its own maximum.
+        k, params = self.factors, self._declare(samples.y[0].shape[1]).params
+        own = DYNAMICS if self.garch else ((0.2, 0), (0.6, 0))
+        dynamics = np.array(own + own[:1] * (4 * (k > 1)))
+        starts, residuals = self._mean_starts(samples, len(dynamics))
+        loadings, specific = self._static_starts(residuals, 1)
+        lead = len(loadings), len(dynamics)
+        turns = np.tile(np.eye(k), (*lead, 1, 1))
+        if k > 1:
+            turns[:, -3:] = rotations.seeded(3, k)
+            for row, parts in enumerate(
+                zip(residuals, loadings[:, 0], specific[:, 0], strict=True)
+            ):
+                scores = scores_of(*parts)
+                turns[row, 1:-3] = rotations.by_volatility(scores / scores.std(axis=0))
+        alpha = over_lags(dynamics[:, :1], self.arch)
+        starts |= {
+            "loadings": rotations.toward_zeros(loadings @ turns, zero_loadings(samples)),
+            "specific": specific,
+            "alpha": alpha if self.arch > 1 else alpha[..., 0],
+            "beta": dynamics[:, 1:],
+        }
+        return {
+            name: np.broadcast_to(starts.get(name, p.start), (*lead, *p.shape))
+            for name, p in params.items()
+        }
+
+    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+        for prefix in ("", "specific_")[not self._varying :]:
+            theta = variances.without_idle_betas(theta, fixed, prefix)
+        k, count = self.factors, len(theta["loadings"])
+        held = {name: fixed[name].any() for name in (*_FACTOR_AXES, "factor_cov") if name in fixed}
+        place = np.tile(np.arange(k), (count, 1))
+        if k > 1 and not held["loadings"] and not (self.oblique or self.in_mean):
+            still = np.ones((count, k), bool)
+            still[:, : self._varying] = ~theta["alpha"].reshape(
+                count, self._varying, self.arch
+            ).any(axis=2)
+            turn = rotations.canonical(theta["loadings"], unconditional(theta), still)
+            theta = theta | {"loadings": theta["loadings"] @ turn}
+        if k > 1 and not any(held.values()):
+            place = np.argsort(2 * (place >= self._varying) - strengths(theta), kind="stable")
+            theta = rotations.reordered(theta, place, _FACTOR_AXES)
+        sign = signs(theta, fixed)
+        for name in {"premium", "gamma", "factor_cov"} & held.keys():
+            if held[name]:  # a fixed value other than zero settles the signs
+                sign[theta[name][:, fixed[name]].any(axis=1)] = 1
+        theta = theta | {"loadings": theta["loadings"] * sign[:, None] + 0.0}
+        theta |= {
+            n: theta[n] * sign[:, : theta[n].shape[1]] for n in {"premium", "gamma"} & held.keys()
+        }
+        if self.oblique:
+            whole = np.zeros((count, k, k))
+            whole[:, *np.tril_indices(k, -1)] = theta["factor_cov"]
+            whole = (whole + whole.mT)[
+                np.arange(count)[:, None, None], place[..., None], place[:, None]
+            ]
+            theta["factor_cov"] = triangle(whole * sign[:, None] * sign[..., None], diagonal=False)
+        return theta
+
+    def _n_redundant(self, fixed: Theta) -> int:
+        return rotations.rotations_left(fixed["loadings"][:, self._varying :])
+
+    def _axes(self, series: Sequence[str]) -> Axes:
+        pairs = pair_labels([str(j + 1) for j in range(self.factors)], diagonal=False)
+        own = dict.fromkeys(("specific_alpha", "specific_beta"), (series,))
+        return super()._axes(series) | own | {"factor_cov": (pairs,)}
+
+    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+        names = self.mean._constraint_names(n_series)
+        for j in range(1, self._varying + 1):
+            alpha = f"alpha[{j}]" + f" (1 + gamma[{j}]^2)" * self.asymmetric
+            names += (f"{alpha}{f' + beta[{j}]' * self.garch} <= 1",)
+        if self.specific_garch:
+            count = None if self.specific_garch == "shared" else n_series
+            names += variances.constraint_names("specific_", count)
+        return names
+
+    def _title(self) -> str:
+        family = f"{'GQ' if self.asymmetric else 'G'}ARCH({self.arch},{self.garch})"
+        extras = {
+            ", risk premia": self.in_mean,
+            f", {self.constant_factors} constant": self.constant_factors,
+            ", oblique": self.oblique,
+            ", specific GARCH": self.specific_garch,
+        }
+        return self._named(f"Latent factor {family}") + "".join(k for k, on in extras.items() if on)
+
+
+@functools.cache
+def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
+    mean, k, varying = spec.mean, spec.factors, spec._varying
+    priced = varying if mean.constant else k  # a constant premium would be part of mu
+
+    def cov(p: Theta, state: _State, x: Any) -> LowRank:
+        common = jnp.pad(state.common, (0, k - varying), constant_values=1)
+        if spec.oblique:
+            common = variances.on_diagonal(common) + symmetric(p["factor_cov"], k, diagonal=False)
+        return LowRank(
+            p["loadings"], common, state.specific if spec.specific_garch else p["specific"]
+        )
+
+    def premium(p: Theta, state: _State) -> Any:
+        if not spec.in_mean:
+            return 0.0
+        common, prices = cov(p, state, None).factor_cov, jnp.pad(p["premium"], (0, k - priced))
+        return p["loadings"] @ (common @ prices if spec.oblique else common * prices)
+
+    def update(p: Theta, state: _State, y: Array, x: Any) -> _State:
+        lags, residual = mean._update(p, state.lags, y - premium(p, state), x)
+        factors, mse = cov(p, state, x).posterior(residual)
+        excess = (factors**2 + variances.diagonal(mse) - 1)[:varying]
+        if spec.asymmetric:
+            excess = excess - 2 * p["gamma"] * factors[:varying]
+        news = jnp.concatenate([excess[:, None], state.news], axis=1)
+        common = 1 + (p["alpha"].reshape(news.shape) * news).sum(axis=1)
+        if spec.garch:
+            common = common + p["beta"] * (state.common - 1)
+        specific = None
+        if spec.specific_garch:
+            loadings = p["loadings"]
+            square = (residual - loadings @ factors) ** 2 + ((loadings @ mse) * loadings).sum(
+                axis=1
+            )
+            specific = variances.following(p, "specific_", p["specific"], square, state.specific)
+        return _State(lags, common, news[:, :-1], specific)
+
+    def init(p: Theta) -> _State:
+        ones = jnp.ones((varying, spec.arch), p["specific"].dtype)
+        specific = p["specific"] if spec.specific_garch else None
+        return _State(mean._init(p["specific"]), ones[:, 0], 0 * ones[:, 1:], specific)
+
+    def constraints(p: Theta) -> list[Array]:
+        alpha = p["alpha"].reshape(varying, spec.arch).sum(axis=1) * (1 + p.get("gamma", 0) ** 2)
+        return [
+            *mean._constraints(p),
+            1 - alpha - p.get("beta", 0),
+            *variances.constraints(p, "specific_"),
+        ]
+
+    alpha = np.tile(over_lags(DYNAMICS[0][0], spec.arch), (varying, 1))
+    params = spec._params(n)
+    options = {
+        "factor_cov": (spec.oblique, Param(np.zeros(k * (k - 1) // 2), lower=-1, upper=1)),
+        "premium": (spec.in_mean, Param(np.zeros(priced))),
+        "alpha": (True, Param(alpha if spec.arch > 1 else alpha[:, 0], lower=0)),
+        "gamma": (spec.asymmetric, Param(np.zeros(varying))),
+        "beta": (spec.garch, Param(np.full(varying, DYNAMICS[0][1]), lower=0)),
+    }
+    params |= {name: param for name, (wanted, param) in options.items() if wanted}
+    if spec.specific_garch:
+        params |= variances.params("specific_", () if spec.specific_garch == "shared" else (n,))
+    return Model(
+        params=params,
+        mean=lambda p, state, x: mean._mean(p, state.lags, x) + premium(p, state),
+        cov=cov,
+        update=update,
+        init=init,
+        constraints=constraints,
+    )

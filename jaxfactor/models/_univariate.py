@@ -1,0 +1,281 @@
+"""The recursion that all the volatility models of one series share.
+
+level_t = omega + sum news_i(e_t-i) + sum beta_j level_t-j + variance_slopes @ x_t, where the *level*
+is the variance, or its logarithm or a power. A family says what its level and its news are.
+"""
+
+import abc
+import functools
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfactor._core.model import Model
+from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import Axes, Samples, Specification
+from jaxfactor.models._arma import ARMA, as_mean
+from jaxfactor.models._columns import Columns, as_columns
+from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, over_lags, replaced
+
+_PRESAMPLES = ("sample", "unconditional", "backcast")
+_BACKCAST_DECAY, _BACKCAST_LENGTH = 0.94, 75
+_IN_MEAN = {"variance": lambda variance: variance, "volatility": jnp.sqrt, "log": jnp.log}
+
+
+class _State(NamedTuple):
+    lags: Any  # of the mean
+    due: Array  # what the past adds to this date's level, to the next one's, and so on
+
+
+class Univariate(Specification):
+    """The options are described under `GARCH`."""
+
+    arch: int = eqx.field(static=True)
+    garch: int = eqx.field(static=True)
+    mean: ARMA
+    presample: str | float = eqx.field(static=True)
+    stationary: bool = eqx.field(static=True)
+    in_mean: str | None = eqx.field(static=True)
+    variance_x: Columns = eqx.field(static=True)
+    targeting: bool = eqx.field(static=True)
+
+    _LEAST_ARCH: ClassVar[int] = 1
+    _IS_POSITIVE: ClassVar[bool] = True  # whether the level must be
+    _CAN_TARGET: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        arch: int = 1,
+        garch: int = 1,
+        mean: str | ARMA = "constant",
+        presample: str | float = "sample",
+        stationary: bool = True,
+        *,
+        in_mean: str | None = None,
+        variance_x: Any = False,
+        targeting: bool = False,
+    ) -> None:
+        self.arch, self.garch = order("arch", arch, self._LEAST_ARCH), order("garch", garch)
+        if self.garch and not self.arch:
+            raise ValueError("with arch=0 the betas are not identified; set arch >= 1 or garch=0")
+        self.mean, self.stationary = as_mean(mean), flag("stationary", stationary)
+        is_number = isinstance(presample, numbers.Real) and not isinstance(presample, bool)
+        if not (0 < float(presample) < math.inf if is_number else presample in _PRESAMPLES):
+            raise ValueError(
+                f"presample must be one of {_PRESAMPLES} or a positive variance, got {presample!r}"
+            )
+        self.presample = float(presample) if is_number else presample
+        self.in_mean = choice("in_mean", in_mean, (None, *_IN_MEAN))
+        self.variance_x = as_columns("variance_x", variance_x)
+        self.targeting = flag("targeting", targeting)
+        if self.targeting and not self._CAN_TARGET:
+            raise ValueError(f"{type(self).__name__} has no targeting; GARCH, GJR and QGARCH do")
+        if self.targeting and (in_mean or self.variance_x.asked or not self.stationary):
+            raise ValueError("targeting needs stationary=True, and neither in_mean nor variance_x")
+
+    @abc.abstractmethod
+    def _own_params(self) -> dict[str, Param]:
+        """Those of the level."""
+
+    @abc.abstractmethod
+    def _news(self, p: Theta, residual: Array, level: Array) -> Array:
+        """What one date's residual adds to each of the next `arch` levels."""
+
+    @abc.abstractmethod
+    def _usual_news(self, p: Theta, level: Array) -> Array:
+        """The mean of the news, which is linear in the level."""
+
+    @abc.abstractmethod
+    def _own_starts(
+        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+    ) -> Theta:
+        """For (candidate, lag) coefficients of a plain GARCH, and (sample, 1) variances."""
+
+    def _presample_news(self, p: Theta, level: Array, residuals: Array | None) -> Array:
+        """`residuals` are given under `presample="sample"`."""
+        return self._usual_news(p, level)
+
+    def _level(self, p: Theta, variance: Any) -> Array:
+        return variance
+
+    def _variance(self, p: Theta, level: Array) -> Array:
+        return level
+
+    def _omega(self, p: Theta) -> Array:
+        return p["omega"]
+
+    def _betas(self, p: Theta) -> Array:
+        return p["beta"]
+
+    def _slack(self, p: Theta) -> Array:
+        """One less the persistence."""
+        one = jnp.ones((), self._betas(p).dtype)
+        slope = jax.jvp(lambda level: self._usual_news(p, level), (one,), (one,))[1]
+        return 1 - slope.sum() - self._betas(p).sum()
+
+    def _own_constraints(self, p: Theta) -> list[Array]:
+        return [self._slack(p)] if self.stationary else []
+
+    def _own_constraint_names(self) -> tuple[str, ...]:
+        return ("alpha + beta <= 1" if self.garch else "alpha <= 1",) * self.stationary
+
+    def _has_no_news(self, theta: Theta) -> np.ndarray:
+        return ~theta["alpha"].any(axis=1)
+
+    def _with_regressors(self, count: int | None, names: Any) -> Self:
+        mean = self.mean._with_regressors(count, names)
+        return replaced(self, mean=mean, variance_x=self.variance_x.found(count, names))
+
+    def _nonnegative_regressors(self) -> Sequence[int]:
+        return self.variance_x.positions * self._IS_POSITIVE
+
+    def _declare(self, n_series: int) -> Model:
+        if n_series != 1:
+            raise ValueError(
+                f"{type(self).__name__} describes one series, but y has {n_series} columns; "
+                "to fit each column use fit_batch"
+            )
+        return _declaration(self)
+
+    def _starts(self, samples: Samples) -> Theta:
+        sums = np.array(DYNAMICS if self.garch else [(0.2, 0), (0.7, 0)])
+        alpha, beta = over_lags(sums[:, 0], self.arch), over_lags(sums[:, 1], self.garch)
+        if self.garch > 1:  # the likelihood often has another peak with the weight on a later lag
+            alpha, beta = (np.vstack([a, a[0, ::-1]]) for a in (alpha, beta))
+        means, variances = [], []
+        fitted, spread = self.mean._starts, self.mean._spread  # binding a method is slow
+        for y, x in zip(samples.y, samples.x, strict=True):
+            start, residuals = fitted(y, x)
+            means.append([start] * len(alpha) + spread(start))
+            variances.append(np.vdot(residuals, residuals) / len(y))
+        lead = len(means), len(means[0])
+        alpha, beta = (np.vstack([a, *[a[0]] * (lead[1] - len(a))]) for a in (alpha, beta))
+        starts = {k: np.array([[m[k][0] for m in row] for row in means]) for k in means[0][0]}
+        starts |= self._own_starts(alpha, beta, np.array(variances)[:, None], samples.given)
+        params = self._declare(1).params.items()
+        return {k: np.broadcast_to(starts.get(k, 0.0), (*lead, *p.shape)) for k, p in params}
+
+    def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
+        if "omega" not in fixed or fixed["omega"] or self.variance_x.positions:
+            return {}
+        flat = self._has_no_news(theta)
+        masks = {name: flat & ~fixed[name] for name in ("delta",) if name in fixed}
+        if fixed["beta"].all() and not masks:
+            return {}
+        return masks | {"omega": flat, "beta": flat[:, None] & ~fixed["beta"][None]}
+
+    def _n_mean_lags(self, fixed: Theta) -> int:
+        return self.mean._n_estimated(fixed)
+
+    def _axes(self, series: Sequence[str]) -> Axes:
+        return self.mean._axes(None) | {"variance_slopes": (self.variance_x.labels,)}
+
+    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+        return self.mean._constraint_names(1) + self._own_constraint_names()
+
+    def _family(self) -> str:
+        return f"{type(self).__name__}({self.arch},{self.garch})"
+
+    def _title(self) -> str:
+        family = self._family() + "-in-mean" * bool(self.in_mean)
+        family += (
+            " with regressors" * bool(self.variance_x.asked) + " with targeting" * self.targeting
+        )
+        return f"{family}, {self.mean._title()}"
+
+
+@functools.cache
+def _declaration(spec: Univariate) -> Model:
+    mean, depth = spec.mean, max(spec.arch, spec.garch, 1)
+
+    def effects(p: Theta, news: Array, level: Array) -> Array:
+        """What one date adds to each later level."""
+        news, memory = (jnp.pad(a, (0, depth - len(a))) for a in (news, spec._betas(p) * level))
+        return news + memory
+
+    def with_omega(p: Theta, due: Array) -> Array:
+        return jnp.concatenate([due[:1] + spec._omega(p), due[1:]])
+
+    def level_now(p: Theta, state: _State, x: Any) -> Array:
+        if not spec.variance_x.positions:
+            return state.due[0]
+        return state.due[0] + p["variance_slopes"] @ spec.variance_x.of(x)
+
+    def cov(p: Theta, state: _State, x: Any) -> Array:
+        return spec._variance(p, level_now(p, state, x))
+
+    def premium(p: Theta, state: _State, x: Any) -> Any:
+        return p["premium"] * _IN_MEAN[spec.in_mean](cov(p, state, x)) if spec.in_mean else 0.0
+
+    def update(p: Theta, state: _State, y: Array, x: Any) -> _State:
+        lags, residual = mean._update(p, state.lags, y - premium(p, state, x), x)
+        level = level_now(p, state, x)
+        due = effects(p, spec._news(p, residual, level), level) + jnp.pad(state.due[1:], (0, 1))
+        return _State(lags, with_omega(p, due))
+
+    def after(p: Theta, level: Array, news: Array) -> _State:
+        """The first state, when every earlier date had this level and this news."""
+        each = effects(p, news, level)
+        return _State(
+            mean._init(each[0]), with_omega(p, jnp.stack([each[i:].sum() for i in range(depth)]))
+        )
+
+    def settled(p: Theta, slack: Array) -> _State:
+        level = (spec._omega(p) + spec._usual_news(p, 0 * slack).sum()) / slack
+        return after(p, level, spec._usual_news(p, level))
+
+    def init(p: Theta) -> _State:
+        """With no unconditional variance, a simulation starts from omega, or failing that 1."""
+        slack = spec._slack(p)
+        state = settled(p, jnp.where(slack > 1e-12, slack, 1))
+        if spec._IS_POSITIVE:
+            unit = after(p, 1 + 0 * slack, spec._usual_news(p, 1 + 0 * slack))
+            return state._replace(due=jnp.where(state.due[0] == 0, unit.due, state.due))
+        return state
+
+    def presample(p: Theta, y: Array, x: Any) -> _State:
+        residuals = None
+        if spec.presample == "unconditional":
+            return settled(p, spec._slack(p))
+        if spec.presample == "sample":
+            residuals = mean._residuals(p, y, x)
+            if spec.in_mean:  # the premium is not known yet, but its mean can be taken out
+                residuals = residuals - residuals.mean()
+            variance = jnp.mean(residuals**2)
+        elif spec.presample == "backcast":
+            early = y - y.mean() if mean.constant or spec.in_mean else y
+            if mean.x.positions:
+                early = mean._residuals(p, y, x)
+            elif mean._orders:
+                early = mean._residuals(p | {"mu": 0.0}, early, x)
+            dates = jnp.arange(y.shape[0], dtype=y.dtype)
+            weights = jnp.where(
+                dates < _BACKCAST_LENGTH, jnp.exp(dates * math.log(_BACKCAST_DECAY)), 0
+            )
+            variance = (weights * early**2).sum() / weights.sum()
+        else:
+            variance = jnp.asarray(spec.presample, y.dtype)
+        level = spec._level(p, variance)
+        return after(p, level, spec._presample_news(p, level, residuals))
+
+    params = (
+        mean._params(()) | ({"premium": Param(0.0)} if spec.in_mean else {}) | spec._own_params()
+    )
+    if count := len(spec.variance_x.positions):
+        params["variance_slopes"] = Param(np.zeros(count), lower=0 if spec._IS_POSITIVE else None)
+    return Model(
+        params=params,
+        mean=lambda p, state, x: mean._mean(p, state.lags, x) + premium(p, state, x),
+        cov=cov,
+        update=update,
+        init=init,
+        constraints=lambda p: mean._constraints(p) + spec._own_constraints(p),
+        presample=presample,
+    )

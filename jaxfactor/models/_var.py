@@ -1,0 +1,327 @@
+"""Multivariate regression, and vector autoregressions in reduced and structural form."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfactor._core.covariance import Diagonal, Root
+from jaxfactor._core.linalg import eliminate
+from jaxfactor._core.model import Model
+from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import Axes, Samples, Specification
+from jaxfactor.models import _latent_variances as variances
+from jaxfactor.models import _rotations as rotations
+from jaxfactor.models._columns import Columns, as_columns
+from jaxfactor.models._factor import zero_loadings
+from jaxfactor.models._least_squares import regress
+from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, replaced, several, stacked
+from jaxfactor.models._symmetric import (
+    covariance_param,
+    pair_labels,
+    series_in_triangle,
+    symmetric,
+    triangle,
+)
+
+
+class _Linear(Specification):
+    """mean_t = intercept + slopes @ x_t + sum ar[l] @ y_t-l. The first `lags` rows only start it."""
+
+    lags: int = eqx.field(static=True)
+    constant: bool = eqx.field(static=True)
+    x: Columns = eqx.field(static=True)
+
+    def _with_regressors(self, count: int | None, names: Any) -> Self:
+        return replaced(self, x=self.x.found(count, names))
+
+    def _n_initial(self) -> int:
+        return self.lags
+
+    def _takes_levels(self) -> bool:
+        return True
+
+    def _n_mean_lags(self, fixed: Theta) -> int:
+        return int((~fixed["ar"]).sum()) if self.lags else 0
+
+    def _axes(self, series: Sequence[str]) -> Axes:
+        return {
+            "intercept": (series,),
+            "slopes": (series, self.x.labels),
+            "ar": (None, series, series),
+        }
+
+    def _mean_params(self, n: int) -> dict[str, Param]:
+        shapes = {
+            "intercept": (n * self.constant,),
+            "slopes": (n, len(self.x.positions)),
+            "ar": (self.lags, n, n),
+        }
+        return {name: Param(np.zeros(shape)) for name, shape in shapes.items() if all(shape)}
+
+    def _mean(self, p: Theta, past: Any, x: Any) -> Any:
+        """`past` has a row a lag, newest first."""
+        mean = p.get("intercept", 0.0)
+        if self.x.positions:
+            mean = mean + p["slopes"] @ self.x.of(x)
+        return mean + jnp.einsum("lij,lj->i", p["ar"], past) if self.lags else mean
+
+    def _initial(self, x: Any, n: int) -> Any:
+        """The rows before the sample, newest first."""
+        return x[0, -self.lags * n :].reshape(self.lags, n)[::-1]
+
+    def _at_rest(self, p: Theta) -> Array:
+        """Lags at the unconditional mean, where a simulation starts, or at zero if there is none."""
+        n = p["ar"].shape[1]
+        level = jnp.linalg.solve(
+            jnp.eye(n) - p["ar"].sum(axis=0), p.get("intercept", 0.0) + jnp.zeros(n)
+        )
+        level = jnp.where(jnp.isfinite(level).all(), level, 0).astype(p["ar"].dtype)
+        return jnp.tile(level, (self.lags, 1))
+
+    def _least_squares(self, y: np.ndarray, x: Any) -> tuple[Theta, np.ndarray]:
+        (length, n), count = y.shape, len(self.x.positions)
+        columns = [self.x.of(x)] if count else []
+        if self.lags:
+            whole = np.vstack([self._initial(x, n)[::-1], y])
+            columns += [whole[self.lags - lag :][:length] for lag in range(1, self.lags + 1)]
+        right = np.hstack([np.zeros((length, 0)), *columns])
+        centre, level = (a.mean(axis=0) * self.constant for a in (right, y))
+        slopes, residuals = regress(y - level, right - centre)
+        ar = slopes[count:].reshape(self.lags, n, n).mT
+        return {
+            "intercept": level - centre @ slopes,
+            "slopes": slopes[:count].T,
+            "ar": ar,
+        }, residuals
+
+
+class _Reduced(_Linear):
+    """With a constant covariance: the lower triangle `cov`, or the diagonal `variance`."""
+
+    diagonal: bool = eqx.field(static=True)
+
+    def _declare(self, n_series: int) -> Model:
+        return _reduced_declaration(self, n_series)
+
+    def _n_series(self, theta: Mapping[str, Any]) -> int:
+        return (
+            np.size(theta.get("variance", 0)) if self.diagonal else series_in_triangle(theta, "cov")
+        )
+
+    def _starts(self, samples: Samples) -> Theta:
+        starts = []
+        for start, residuals in map(self._least_squares, samples.y, samples.x):
+            cov = residuals.T @ residuals / len(residuals)
+            starts.append([start | {"cov": triangle(cov), "variance": np.diag(cov)}])
+        return stacked(starts)
+
+    def _axes(self, series: Sequence[str]) -> Axes:
+        return super()._axes(series) | {"cov": (pair_labels(series),), "variance": (series,)}
+
+
+@final
+class Regression(_Reduced):
+    """y_t = intercept + slopes @ x_t + e_t. With the market's return as x it is the market model.
+
+    Args:
+        constant: whether there is an intercept.
+        cov: `"full"`, or `"diagonal"` for uncorrelated residuals.
+        x: True for every column of x, a list of their names or positions, or False for none.
+    """
+
+    def __init__(self, constant: bool = True, cov: str = "full", *, x: Any = True) -> None:
+        self.lags, self.constant, self.x = 0, flag("constant", constant), as_columns("x", x)
+        self.diagonal = choice("cov", cov, ("full", "diagonal")) == "diagonal"
+
+    def _title(self) -> str:
+        return "Regression"
+
+
+@final
+class VAR(_Reduced):
+    """y_t = intercept + slopes @ x_t + sum ar[l] @ y_t-l + e_t, with a constant covariance.
+
+    The likelihood is conditional on the first `lags` rows, so the Gaussian fit is least squares.
+    Stationarity is not imposed.
+
+    Args:
+        lags: the order.
+        constant, cov, x: as in `Regression`.
+    """
+
+    def __init__(
+        self, lags: int = 1, constant: bool = True, cov: str = "full", *, x: Any = False
+    ) -> None:
+        self.lags, self.constant = order("lags", lags, least=1), flag("constant", constant)
+        self.x = as_columns("x", x)
+        self.diagonal = choice("cov", cov, ("full", "diagonal")) == "diagonal"
+
+    def _title(self) -> str:
+        return f"VAR({self.lags})"
+
+
+@functools.cache
+def _reduced_declaration(spec: _Reduced, n: int) -> Model:
+    def cov(p: Theta, past: Any, x: Any) -> Any:
+        return Diagonal(p["variance"]) if spec.diagonal else symmetric(p["cov"], n)
+
+    own = (
+        {"variance": Param(np.ones(n), lower=0)} if spec.diagonal else {"cov": covariance_param(n)}
+    )
+    static = spec._mean_params(n) | own, lambda p, past, x: spec._mean(p, past, x), cov
+    if not spec.lags:
+        return Model(*static)
+    return Model(
+        *static,
+        update=lambda p, past, y, x: jnp.concatenate([y.reshape(1, n), past[:-1]]),
+        init=lambda p: spec._at_rest(p),
+        presample=lambda p, y, x: spec._initial(x, n),
+    )
+
+
+@final
+class SVAR(_Linear):
+    """A `VAR` whose residuals are `impact` @ f_t, for uncorrelated shocks f_t of unit variance.
+
+    Each shock has a positive impact on its own series. If nothing is fixed, the shocks are ordered
+    so that those impacts are as large as can be, relative to each series' standard deviation.
+
+    Args:
+        lags, constant, x: as in `VAR`, but `lags` may be 0.
+        zeros: the entries of `impact` that are zero: `"recursive"` for those above the diagonal, an
+            (N, N) array that is True at them, or None. `"auto"` is None with `garch`, and otherwise
+            `"recursive"`.
+        garch: give each shock a GARCH(1,1) variance, from 1. That identifies `impact` if at most
+            one is constant (Sentana and Fiorentini, 1997, section 3.3.3).
+    """
+
+    zeros: Any = eqx.field(static=True)
+    garch: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        lags: int = 1,
+        constant: bool = True,
+        *,
+        zeros: Any = "auto",
+        garch: bool = False,
+        x: Any = False,
+    ) -> None:
+        self.lags, self.constant = order("lags", lags), flag("constant", constant)
+        self.x, self.garch = as_columns("x", x), flag("garch", garch)
+        if zeros is None or isinstance(zeros, str):
+            zeros = choice("zeros", zeros, ("auto", "recursive", None))
+            self.zeros = (None if garch else "recursive") if zeros == "auto" else zeros
+            return
+        mask = np.asarray(zeros)
+        if mask.dtype != bool or mask.ndim != 2 or len(mask) != mask.shape[1]:
+            raise ValueError(
+                "zeros must be an (N, N) array of True and False, True where impact is 0"
+            )
+        self.zeros = tuple(map(tuple, mask.tolist()))
+
+    def _declare(self, n_series: int) -> Model:
+        return _structural_declaration(self, n_series)
+
+    def _n_series(self, theta: Mapping[str, Any]) -> int:
+        if np.ndim(theta.get("impact", 0)) != 2:
+            raise ValueError("theta['impact'] must be an (N, N) array")
+        return len(theta["impact"])
+
+    def _held(self, n_series: int) -> Theta:
+        if self.zeros is None:
+            return {}
+        mask = ~np.tri(n_series, dtype=bool) if self.zeros == "recursive" else np.array(self.zeros)
+        if len(mask) != n_series:
+            raise ValueError(f"zeros has shape {mask.shape}, but y has {n_series} series")
+        if (_assignment(1.0 * ~mask)[1] == 0).any():
+            raise ValueError("these zeros make impact singular, whatever its other entries are")
+        return {"impact": np.where(mask, 0, np.nan)}
+
+    def _check_estimable(self, n_series: int, fixed: Theta) -> None:
+        if not self.garch and (count := fixed["impact"].sum()) < (
+            needed := n_series * (n_series - 1) // 2
+        ):
+            raise ValueError(
+                f"impact is not identified: {n_series} series need {needed} restrictions, and there "
+                f"are {count}; give zeros=, or use garch=True"
+            )
+
+    def _starts(self, samples: Samples) -> Theta:
+        n, zeros, starts = samples.y[0].shape[1], zero_loadings(samples, "impact"), []
+        for start, residuals in map(self._least_squares, samples.y, samples.x):
+            spread = residuals.std(axis=0)
+            values, vectors = np.linalg.eigh(np.cov((residuals / spread).T, bias=True))
+            root = spread[:, None] * (vectors * np.sqrt(np.abs(values))) @ vectors.T
+            turns = [np.eye(n), *rotations.seeded(2, n)]
+            if self.garch:
+                turns += [rotations.by_volatility(residuals @ np.linalg.pinv(root).T)] * len(
+                    DYNAMICS
+                )
+            starts.append(
+                [start | {"impact": c} for c in rotations.toward_zeros(root @ turns, zeros)]
+            )
+        lead, dynamics = (len(starts), len(starts[0])), DYNAMICS[:1] * 3 + DYNAMICS
+        return stacked(starts) | (variances.starts("", dynamics, lead, (n,)) if self.garch else {})
+
+    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+        theta = variances.without_idle_betas(theta, fixed, "")
+        axes = {"impact": 2, "alpha": 1, "beta": 1}
+        if not any(fixed[name].any() for name in axes if name in fixed):
+            shares = theta["impact"] ** 2 / (theta["impact"] ** 2).sum(axis=2, keepdims=True)
+            theta = rotations.reordered(theta, np.array([_assignment(s)[0] for s in shares]), axes)
+        impact = theta["impact"]
+        own = np.diagonal(impact, axis1=1, axis2=2)
+        sign = rotations.flips(impact, np.where(own == 0, impact.sum(axis=1), own), fixed["impact"])
+        return theta | {"impact": impact * sign[:, None] + 0.0}
+
+    def _axes(self, series: Sequence[str]) -> Axes:
+        return super()._axes(series) | {"impact": (series,)}
+
+    def _common_loadings(self) -> str:
+        return "impact"
+
+    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+        return variances.constraint_names("", n_series * self.garch)
+
+    def _title(self) -> str:
+        return f"Structural VAR({self.lags})" + " with GARCH shocks" * self.garch
+
+
+def _assignment(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The column for each row that gives the largest total weight, and those weights."""
+    from scipy.optimize import linear_sum_assignment
+
+    rows, columns = linear_sum_assignment(weights, maximize=True)
+    return columns, weights[rows, columns]
+
+
+@functools.cache
+def _structural_declaration(spec: SVAR, n: int) -> Model:
+    several(spec, n)
+
+    def update(p: Theta, state: Any, y: Array, x: Any) -> Any:
+        past, variance = state
+        if spec.garch:
+            shocks = eliminate(p["impact"], swap=True)[0] @ (y - spec._mean(p, past, x))
+            variance = variances.following(p, "", 1, shocks**2, variance)
+        return jnp.concatenate([y[None], past[:-1]]) if spec.lags else None, variance
+
+    def first(p: Theta, past: Any) -> Any:
+        return past, jnp.ones(n, p["impact"].dtype) if spec.garch else None
+
+    params = spec._mean_params(n) | {"impact": Param(np.eye(n))}
+    return Model(
+        params=params | (variances.params("", (n,)) if spec.garch else {}),
+        mean=lambda p, state, x: spec._mean(p, state[0], x),
+        cov=lambda p, state, x: Root(p["impact"] * (jnp.sqrt(state[1])[None] if spec.garch else 1)),
+        update=update if spec.lags or spec.garch else None,
+        init=lambda p: first(p, spec._at_rest(p) if spec.lags else None),
+        constraints=lambda p: variances.constraints(p, ""),
+        presample=(lambda p, y, x: first(p, spec._initial(x, n))) if spec.lags else None,
+    )
