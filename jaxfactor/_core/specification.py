@@ -42,10 +42,11 @@ class Steps(NamedTuple):
     """An estimator in steps. What its first steps leave is estimated by maximum likelihood.
 
     `run(samples, fitter)` returns the estimates. The rest gives their standard errors. The first
-    steps set to zero the Gaussian score of the `auxiliary` model, if any, and the sums of
-    `moments`, one for each entry of the parameter `targeted`. `moments(p, y, mean, cov)` sees one
-    date of the auxiliary model, or else of the whole. `innovations` sees the whole model, and
-    returns a martingale difference with the same long-run sum.
+    steps set to zero the Gaussian score of the `auxiliary` model, if any, and one moment for each
+    entry of the parameter `targeted`, which no other entry moves. `moments(p, residuals, variances,
+    length)` gives their sums, from the (T, N) arrays of the auxiliary model or else of the whole;
+    residuals past `length` are zero. `innovations(p, y, mean, cov)` sees one date of the whole
+    model, and returns martingale differences with the same long-run sums.
     """
 
     run: Callable[..., Theta]

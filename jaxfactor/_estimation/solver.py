@@ -94,9 +94,11 @@ def _smoothly(
         np.zeros((n, p), int),
         np.zeros_like(point.slack, bool),
         np.zeros_like(point.slack),
-        *np.full((2, n), np.inf),
-        *np.zeros((2, n), int),
-        np.zeros(n, bool),
+        radius=np.full(n, np.inf),
+        closest=np.full(n, np.inf),
+        idle=np.zeros(n, int),
+        failures=np.zeros(n, int),
+        kinked=np.zeros(n, bool),
     )
     for iteration in range(most.max(initial=0) + 1):
         if not live.size:

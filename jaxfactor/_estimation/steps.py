@@ -90,7 +90,7 @@ def _run(
             iterations=0 * rows,
             **options,
         )
-        named = as_named(likelihood.layout, [samples[i] for i in rows], start[rows], fixed)
+        named = as_named(likelihood.layout, [samples[i] for i in rows.tolist()], start[rows], fixed)
         with chunks.numerics():
             theta[rows] = _flat(likelihood.layout, run(named, fitter), (len(rows),), np.nan)
         status[rows], iterations[rows] = fitter.status, fitter.iterations
@@ -120,7 +120,7 @@ def by_likelihood(
 
 @dataclasses.dataclass(frozen=True)
 class _Equations:
-    """The stacked equations' Jacobian, their outer product, and the log-likelihood, in one array."""
+    """The stacked equations' Jacobian, their outer product and the log-likelihood, stacked."""
 
     specification: Specification
 
@@ -136,14 +136,16 @@ class _Equations:
         last = np.setdiff1d(np.arange(p), [*first, *targeted])
         seen = first if first.size else np.arange(p)
 
-        def by_date(function: Any, model: Likelihood, own: Any, flat: Any) -> Any:
-            def date(*row: Any) -> Any:
-                return jnp.ravel(function(layout.unflatten(flat), *row))
+        def moments(flat: Any) -> Any:
+            def date(y_t: Any, mean: Any, cov: Any) -> Any:
+                return y_t - mean, cov._variances()
 
-            return model.observe(date, own, y, x, length)
+            residuals, variances = source.observe(date, flat[seen], y, x, length)
+            residuals = jnp.where(inside, residuals, 0)
+            return jnp.ravel(steps.moments(layout.unflatten(flat), residuals, variances, length))
 
-        def summed_moments(flat: Any) -> Any:
-            return by_date(steps.moments, source, flat[seen], flat).sum(axis=0, where=inside)
+        def innovations(*date: Any) -> Any:
+            return jnp.ravel(steps.innovations(layout.unflatten(flat), *date))
 
         def along(function: Any, entries: np.ndarray) -> Any:
             def push(direction: Any) -> Any:
@@ -155,8 +157,10 @@ class _Equations:
             return likelihood.by_date(flat, y, x, length)
 
         slopes, terms = jnp.zeros((p, p)), jnp.zeros((len(y), p))
-        slopes = slopes.at[targeted].set(along(summed_moments, np.arange(p)).T)
-        terms = terms.at[:, targeted].set(by_date(steps.innovations, likelihood, flat, flat))
+        own = jax.jvp(moments, (flat,), (jnp.zeros(p).at[targeted].set(1),))[1]
+        slopes = slopes.at[np.ix_(targeted, seen)].set(along(moments, seen).T)
+        slopes = slopes.at[targeted, targeted].set(own)
+        terms = terms.at[:, targeted].set(likelihood.observe(innovations, flat, y, x, length))
         if first.size:
             slopes = slopes.at[np.ix_(first, first)].set(source.hessian(flat[first], y, x, length))
             terms = terms.at[:, first].set(source.scores(flat[first], y, x, length))

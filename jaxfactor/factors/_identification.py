@@ -22,7 +22,7 @@ class Identification:
         evidence: twice the log-likelihood that is lost if its variance is made constant.
         threshold: what the evidence must exceed: 2 log T, the BIC's price of two parameters.
         rank: of the information of the free parameters at the estimates, out of `n_free`.
-        ledermann_bound: the most factors that a constant covariance could identify; None for shocks.
+        ledermann_bound: the most factors that constant variances could identify; None for shocks.
     """
 
     identified: np.ndarray
@@ -36,7 +36,7 @@ class Identification:
     def __repr__(self) -> str:
         if self.identified.ndim == 2:
             counts = ", ".join(map(str, self.identified.sum(axis=0)))
-            return f"Identification: of {len(self.identified)} fits, each factor's loadings are unique in {counts}"
+            return f"Of {len(self.identified)} fits, the factors are identified in {counts}"
         lines = ["Identification", f"  the information has rank {self.rank} of {self.n_free}"]
         if self.ledermann_bound is not None:
             lines.append(

@@ -191,7 +191,7 @@ class FactorGARCH(_WithIntercept):
         self.weights = weights
 
     def _portfolios(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """D, and a mask of the series with free loadings: all but the last that can be solved for."""
+        """D, and which series have free loadings: all but the last that can be solved for."""
         d = np.full((n, 1), 1 / n) if self.weights is None else np.array(self.weights)
         if len(d) != n or d.shape[1] >= n:
             raise ValueError(f"weights has shape {d.shape}; it needs {n} rows, and fewer columns")

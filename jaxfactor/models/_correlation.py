@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self, final
+from typing import TYPE_CHECKING, Any, ClassVar, Self, final
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ _SECOND_STEP = Model(
     params=_dcc_params(),
     mean=lambda p, state, x: 0.0,
     cov=lambda p, state, x: _normalised(state[1]),
-    update=lambda p, state, z, x: (state[0], _following(p, *state, z)),
+    update=lambda p, state, z, x: (state[0], _following(p, state[0], state[1], z)),
     constraints=_slack,
     presample=lambda p, z, x: (_normalised(z.T @ z),) * 2,
 )
@@ -82,7 +82,8 @@ class _Correlations(Specification):
         self.margins = GARCH() if margins is None else margins
         if not isinstance(self.margins, Univariate) or self.margins.targeting:
             raise TypeError(
-                f"margins must be a model of one series without targeting, such as GJR(); got {margins!r}"
+                "margins must be a model of one series without targeting, such as GJR(); "
+                f"got {margins!r}"
             )
 
     def _with_regressors(self, count: int | None, names: Any) -> Self:
@@ -124,17 +125,21 @@ class _Correlations(Specification):
     def _steps(self, n_series: int) -> Steps:
         """Gaussian fits of each series, the correlation of their residuals, then the rest."""
 
-        def moments(p: Theta, y: Array, mean: Array, cov: Any) -> Array:
-            z = (y - mean) * jax.lax.rsqrt(cov._variances())
-            squares = triangle((z**2)[:, None] + (z**2)[None], diagonal=False)
-            return triangle(jnp.outer(z, z), diagonal=False) - p["correlation"] * squares / 2
+        def misfit(p: Theta, products: Array) -> Array:
+            squares = triangle(
+                diagonal(products)[:, None] + diagonal(products)[None], diagonal=False
+            )
+            return triangle(products, diagonal=False) - p["correlation"] * squares / 2
+
+        def moments(p: Theta, residuals: Array, variances: Array, length: Array) -> Array:
+            z = residuals * jax.lax.rsqrt(variances)
+            return misfit(p, z.T @ z)
 
         def innovations(p: Theta, y: Array, mean: Array, cov: Any) -> Array:
-            surprise = moments(p, y, mean, cov) - triangle(
-                _normalised(cov._dense()), diagonal=False
-            )
+            z = (y - mean) * jax.lax.rsqrt(cov._variances())
+            surprise = misfit(p, jnp.outer(z, z) - _normalised(cov._dense()))
             memory = 1 + p["dcc_alpha"] / jnp.maximum(_slack(p), 1e-8) if self._IS_DYNAMIC else 1
-            return memory * (surprise + p["correlation"])
+            return memory * surprise
 
         run = functools.partial(_in_steps, self)
         return Steps(run, _margins(self.margins, n_series), "correlation", moments, innovations)
@@ -164,6 +169,9 @@ class CCC(_Correlations):
             first axis over the series.
     """
 
+    if TYPE_CHECKING:  # or a checker would take the fields for the arguments
+        __init__ = _Correlations.__init__
+
 
 @final
 class DCC(_Correlations):
@@ -173,6 +181,9 @@ class DCC(_Correlations):
     Q_1 = `correlation`, and Q_t is scaled to a unit diagonal. a and b are `dcc_alpha` and
     `dcc_beta`. It is estimated in steps unless `fit` is given `method="ml"`.
     """
+
+    if TYPE_CHECKING:  # or a checker would take the fields for the arguments
+        __init__ = _Correlations.__init__
 
     _IS_DYNAMIC: ClassVar[bool] = True
 

@@ -1,4 +1,4 @@
-"""Autoregressive common and specific factors (Fiorentini and Sentana, 2009, appendices B.2, B.4)."""
+"""Autoregressive common and specific factors (Fiorentini and Sentana, 2009, appendix B)."""
 
 import functools
 from collections.abc import Sequence
@@ -195,7 +195,7 @@ class DynamicFactor(FactorModel):
         return names
 
     def _title(self) -> str:
-        common = f"{'VAR' if self.var else 'AR'}({self.factor_ar}) {'trends' if self.trends else 'factors'}"
+        common = f"{'V' * self.var}AR({self.factor_ar}) {'trends' if self.trends else 'factors'}"
         garch = f", GARCH in {self.garch} innovations" if self.garch else ""
         return (
             self._named("Dynamic factor model")

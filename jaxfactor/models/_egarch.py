@@ -1,7 +1,7 @@
 """The models of one series that respond to the absolute residual, and so have kinks."""
 
 import math
-from typing import Any, ClassVar, final
+from typing import TYPE_CHECKING, Any, ClassVar, final
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,9 @@ class EGARCH(Univariate):
     The constant is sqrt(2/pi) under any distribution, as in `arch`. The arguments are those of
     `GARCH`.
     """
+
+    if TYPE_CHECKING:  # or a checker would take the fields for the arguments
+        __init__ = Univariate.__init__
 
     _IS_POSITIVE: ClassVar[bool] = False
 
@@ -98,6 +101,9 @@ class APARCH(Univariate):
 
     The persistence is taken under the normal. The arguments are those of `GARCH`.
     """
+
+    if TYPE_CHECKING:  # or a checker would take the fields for the arguments
+        __init__ = Univariate.__init__
 
     def _own_params(self) -> dict[str, Param]:
         alpha, beta = DYNAMICS[0]

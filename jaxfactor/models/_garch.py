@@ -1,6 +1,6 @@
 """The models of one series whose variance is quadratic in the last residuals."""
 
-from typing import Any, ClassVar, final
+from typing import TYPE_CHECKING, Any, ClassVar, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,8 +54,8 @@ class _Quadratic(Univariate):
             fixed = samples.fixed | {"variance": np.array(True)}
             return fitter.fit(self, samples._replace(given=given, fixed=fixed), False)
 
-        def moments(p: Theta, y: Array, mean: Array, cov: Any) -> Array:
-            return (y - mean) ** 2 - p["variance"]
+        def moments(p: Theta, residuals: Array, variances: Array, length: Array) -> Array:
+            return (residuals**2).sum() - length * p["variance"]
 
         def innovations(p: Theta, y: Array, mean: Array, cov: Any) -> Array:
             residual, variance = (y - mean)[0], cov._variances()[0]
@@ -84,6 +84,9 @@ class GARCH(_Quadratic):
             or positions.
         targeting: estimate the unconditional `variance` first, by the sample's, in place of omega.
     """
+
+    if TYPE_CHECKING:  # or a checker would take the fields for the arguments
+        __init__ = Univariate.__init__
 
     _LEAST_ARCH: ClassVar[int] = 0
 
@@ -120,6 +123,9 @@ class GJR(_Quadratic):
     This is the model of Glosten, Jagannathan and Runkle (1993). The arguments are those of `GARCH`.
     """
 
+    if TYPE_CHECKING:  # or a checker would take the fields for the arguments
+        __init__ = Univariate.__init__
+
     def _asymmetry(self) -> dict[str, Param]:
         return {"gamma": Param(np.zeros(self.arch))}
 
@@ -148,6 +154,9 @@ class QGARCH(_Quadratic):
     `gamma` is in the units of the data, and is positive if bad news raises the variance more. The
     arguments are those of `GARCH`.
     """
+
+    if TYPE_CHECKING:  # or a checker would take the fields for the arguments
+        __init__ = Univariate.__init__
 
     def _asymmetry(self) -> dict[str, Param]:
         return {"gamma": Param(np.zeros(self.arch))}

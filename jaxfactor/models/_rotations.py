@@ -42,7 +42,7 @@ def by_volatility(z: np.ndarray) -> np.ndarray:
 
 
 def canonical(loadings: np.ndarray, cov: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The (B, k, k) rotation of these (B, k) columns that makes C' cov^-1 C diagonal, decreasing."""
+    """The rotation of the masked columns that makes C' cov^-1 C diagonal and decreasing."""
     explained = loadings.mT @ np.linalg.solve(cov, loadings)
     rotations = np.tile(np.eye(loadings.shape[2]), (len(loadings), 1, 1))
     for pattern in np.unique(columns[columns.sum(axis=1) > 1], axis=0):

@@ -1,7 +1,8 @@
 """The recursion that all the volatility models of one series share.
 
-level_t = omega + sum news_i(e_t-i) + sum beta_j level_t-j + variance_slopes @ x_t, where the *level*
-is the variance, or its logarithm or a power. A family says what its level and its news are.
+level_t = omega + sum news_i(e_t-i) + sum beta_j level_t-j + variance_slopes @ x_t
+
+The *level* is the variance, or its logarithm or a power. A family says what its level and news are.
 """
 
 import abc

@@ -30,7 +30,7 @@ from jaxfactor.models._symmetric import (
 
 
 class _Linear(Specification):
-    """mean_t = intercept + slopes @ x_t + sum ar[l] @ y_t-l. The first `lags` rows only start it."""
+    """mean_t = intercept + slopes @ x_t + sum ar[l] @ y_t-l, given the first `lags` rows."""
 
     lags: int = eqx.field(static=True)
     constant: bool = eqx.field(static=True)
@@ -75,7 +75,7 @@ class _Linear(Specification):
         return x[0, -self.lags * n :].reshape(self.lags, n)[::-1]
 
     def _at_rest(self, p: Theta) -> Array:
-        """Lags at the unconditional mean, where a simulation starts, or at zero if there is none."""
+        """Where a simulation starts: the unconditional mean, or zero if there is none."""
         n = p["ar"].shape[1]
         level = jnp.linalg.solve(
             jnp.eye(n) - p["ar"].sum(axis=0), p.get("intercept", 0.0) + jnp.zeros(n)
@@ -248,8 +248,8 @@ class SVAR(_Linear):
             needed := n_series * (n_series - 1) // 2
         ):
             raise ValueError(
-                f"impact is not identified: {n_series} series need {needed} restrictions, and there "
-                f"are {count}; give zeros=, or use garch=True"
+                f"impact is not identified: {n_series} series need {needed} restrictions, and "
+                f"there are {count}; give zeros=, or use garch=True"
             )
 
     def _starts(self, samples: Samples) -> Theta:
