@@ -196,3 +196,24 @@ def test_the_low_rank_likelihood_its_gradient_and_simulation_form_no_square_arra
 def test_wrong_shapes_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_wide_dense_covariance_makes_no_batched_lapack_call():
+    """On few cores, two such calls at once hang the process."""
+    model = jf.Model(
+        {"v": jf.Param(np.ones(2))},
+        mean=lambda p, state, x: 0.0,
+        cov=lambda p, state, x: p["v"][0] * np.eye(8) + p["v"][1] * x[0] * np.ones((8, 8)),
+    )
+    theta, y, x = {"v": jnp.ones(2)}, np.ones((3, 50, 8)), np.ones((50, 1))
+    for function in (
+        jf.hessian,
+        jf.information,
+        lambda m, t, y, x: jf.simulate(m, t, 50, 0, x=x) + y,
+    ):
+        program = (
+            jax.jit(jax.vmap(lambda y, f=function: f(model, theta, y, x=x))).lower(y).as_text()
+        )
+        calls = [line for line in program.splitlines() if "custom_call @lapack" in line]
+        assert calls
+        assert all("(tensor<8x8xf64>" in line for line in calls)

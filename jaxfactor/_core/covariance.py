@@ -5,10 +5,9 @@ from typing import Any, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxfactor._core.linalg import SMALL, inverse_and_log_det
+from jaxfactor._core.linalg import inverse_and_log_det, root_and_inverse
 
 
 def as_float(value: Any) -> Array:
@@ -98,12 +97,8 @@ class _Full(Covariance):
         return jnp.diagonal(self._dense())
 
     def _log_det_and_squared_norm(self, residual: Array) -> tuple[Array, Array]:
-        if self._size <= SMALL:
-            inverse, log_det = inverse_and_log_det(self._dense())
-            return log_det, residual @ inverse @ residual
-        root = jnp.linalg.cholesky(self._dense())
-        whitened = solve_triangular(root, residual, lower=True)
-        return 2 * jnp.log(jnp.diagonal(root)).sum(), whitened @ whitened
+        inverse, log_det = inverse_and_log_det(self._dense())
+        return log_det, residual @ inverse @ residual
 
     def _solve(self, rows: Array) -> Array:
         return rows @ inverse_and_log_det(self._dense())[0]
@@ -130,10 +125,10 @@ class Dense(_Full):
         return (tangents.matrix + tangents.matrix.mT) / 2
 
     def _colour(self, shock: Array) -> Array:
-        return jnp.linalg.cholesky(self._dense()) @ shock
+        return root_and_inverse(self._dense())[0] @ shock
 
     def _whiten(self, residual: Array) -> Array:
-        return solve_triangular(jnp.linalg.cholesky(self._dense()), residual, lower=True)
+        return root_and_inverse(self._dense())[1] @ residual
 
 
 @final
@@ -162,4 +157,4 @@ class Root(_Full):
         return self.b @ shock
 
     def _whiten(self, residual: Array) -> Array:
-        return jnp.linalg.solve(self.b, residual)
+        return self._solve(residual[None])[0] @ self.b

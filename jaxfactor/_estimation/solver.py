@@ -19,7 +19,9 @@ from jaxfactor._estimation.quadratic import Optimum, dot, maximise_quadratic, ti
 TOLERANCE = 1e-16  # squared standard errors from the maximum
 ROUNDING_TOLERANCE = 1e-10  # accepted when rounding error stops further progress
 _REGULAR, _NEWTON_FROM, _NEWTON_EVERY = 8, 14, 4  # iterations
-_JUMP = 5  # the score changes this many times faster than the information could explain
+# At a kink, the score changes _JUMP times faster than the information could explain, within _CLOSE
+# standard errors.
+_JUMP, _CLOSE = 5, 0.1
 
 
 class Status(enum.IntEnum):
@@ -68,11 +70,15 @@ def maximise(
         point, peaked, steps = over_kinks(problem, rows[kinked], take(out.point, kinked), left)
         status = np.where(peaked, Status.CONVERGED, Status.ITERATION_LIMIT)
         put(out, kinked, Solution(point, status, out.iterations[kinked] + steps))
-        if (again := kinked[~peaked & (steps < left)]).size:
-            rivals = None if rival is None else take(rival, again)
+        # The jump may have been a sharp bend, where smooth steps will do better after all.
+        for again, checking in ((kinked[peaked], True), (kinked[~peaked], False)):
             left = max_iter - out.iterations[again]
-            rest = _smoothly(problem, rows[again], take(out.point, again), left, rivals, False)
-            put(out, again, rest._replace(iterations=rest.iterations + out.iterations[again]))
+            rivals = None if rival is None or checking else take(rival, again)
+            most = np.minimum(left, _NEWTON_FROM + _NEWTON_EVERY) if checking else left
+            rest = _smoothly(problem, rows[again], take(out.point, again), most, rivals, checking)
+            rest.iterations[:] += out.iterations[again]
+            better = (rest.status == Status.CONVERGED) | (not checking)
+            put(out, again[better], take(rest, better))
     return out
 
 
@@ -188,7 +194,8 @@ def _step(
 
     length = np.linalg.norm(best.step, axis=1)
     jump = np.linalg.norm((after - before) / at.scale, axis=1)
-    kinked = ~accepted & (jump > _JUMP * length * len(problem.fixed)) & np.isfinite(gain)
+    kinked = (jump > _JUMP * length * len(problem.fixed)) & (length < _CLOSE)
+    kinked &= ~accepted & np.isfinite(gain)
     shrink = np.clip(np.nan_to_num(rise / (2 * (rise - gain))), 0.2, 0.5)
     radius = np.where(gain > 0.5 * predicted, np.maximum(memory.radius, 4 * length), memory.radius)
     radius = np.where(gain > 0.1 * predicted, radius, shrink * length)

@@ -147,18 +147,18 @@ class _Equations:
         def innovations(*date: Any) -> Any:
             return jnp.ravel(steps.innovations(layout.unflatten(flat), *date))
 
-        def along(function: Any, entries: np.ndarray) -> Any:
+        def along(function: Any, entries: np.ndarray, at_once: int | None = None) -> Any:
             def push(direction: Any) -> Any:
                 return jax.jvp(function, (flat,), (direction,))[1]
 
-            return lax.map(push, jnp.eye(p)[entries], batch_size=_TANGENTS_AT_ONCE)
+            return lax.map(push, jnp.eye(p)[entries], batch_size=at_once)
 
         def densities(flat: Any) -> Any:
             return likelihood.by_date(flat, y, x, length)
 
         slopes, terms = jnp.zeros((p, p)), jnp.zeros((len(y), p))
         own = jax.jvp(moments, (flat,), (jnp.zeros(p).at[targeted].set(1),))[1]
-        slopes = slopes.at[np.ix_(targeted, seen)].set(along(moments, seen).T)
+        slopes = slopes.at[np.ix_(targeted, seen)].set(along(moments, seen, _TANGENTS_AT_ONCE).T)
         slopes = slopes.at[targeted, targeted].set(own)
         terms = terms.at[:, targeted].set(likelihood.observe(innovations, flat, y, x, length))
         if first.size:

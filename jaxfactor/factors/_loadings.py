@@ -41,7 +41,7 @@ def varimax(fit: Fit | FitBatch, *, normalize: bool = True) -> Rotated:
     count, n, k = loadings.shape
     if fit.model._n_redundant(estimates.fixed_by_name) < k * (k - 1) // 2:
         raise ValueError(
-            "a rotation would change this model: its dynamics or fixed loadings pin the factors down"
+            "the factors cannot be rotated: their dynamics or fixed loadings pin them down"
         )
     size = np.linalg.norm(loadings, axis=2, keepdims=True) if normalize else np.ones((count, n, 1))
     both = np.hstack(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.linalg import inverse_and_log_det
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.specification import Specification, StateSpace
 from jaxfactor._derivatives.likelihood import Likelihood
@@ -73,7 +74,7 @@ class _Estimator:
         gain, k = space.mse, loadings.shape[2]
         mse = space.mse - space.mse @ precision @ space.mse
         if self.method == "gls":
-            gain = jnp.linalg.inv(precision)
+            gain = jax.vmap(inverse_and_log_det)(precision)[0]
             mse = gain - space.mse
         common, mse = (space.mean + jnp.einsum("tab,tb->ta", gain, news))[:, :k], mse[:, :k, :k]
         specific = deviation - jnp.einsum("tik,tk->ti", loadings, common)
