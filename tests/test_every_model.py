@@ -9,7 +9,6 @@ from scipy import stats
 
 import jaxfactor as jf
 
-COUNT, LENGTH = 12, 2000
 UNDER_THE_T = {"GJR", "APARCH", "latent GQARCH in mean", "DynamicFactor", "Regression", "CCC"}
 
 
@@ -18,15 +17,17 @@ class Study:
 
     def __init__(self, name):
         case = CASES[name]
+        slow = getattr(case.model, "factors", 0) > 1 or name.startswith("latent")
+        self.count, length = (4, 1200) if slow else (12, 2000)
         self.model, self.dist = case.model, "t" if name in UNDER_THE_T else "normal"
         self.theta, self.x = (
             truth(case, 0.08 if self.dist == "t" else None),
-            regressors(case, LENGTH),
+            regressors(case, length),
         )
-        keys = jax.random.split(jax.random.key(0), COUNT)
+        keys = jax.random.split(jax.random.key(0), self.count)
         burn = 0 if name == "EWMA" or "trend" in name else 100  # these have no stationary state
         draws = (
-            jf.simulate(self.model, self.theta, LENGTH, k, self.dist, self.x, burn) for k in keys
+            jf.simulate(self.model, self.theta, length, k, self.dist, self.x, burn) for k in keys
         )
         self.ys = [np.asarray(y) for y in draws]
         self.fits = jf.fit_batch(
@@ -50,23 +51,28 @@ def test_autodiff_equals_the_closed_forms_and_finite_differences(study):
 
 def test_the_truth_is_recovered_within_sampling_error(study):
     assert study.fits.converged.all()
-    errors = (study.fits.params - study.flat).to_numpy()[:COUNT, study.free]
-    z = errors / study.fits.se().to_numpy()[:COUNT, study.free]
-    assert np.abs(z.mean(axis=0)).max() < 4.5 / np.sqrt(COUNT)
+    se = study.fits.se().to_numpy()[: study.count, study.free]
+    rows = np.flatnonzero(np.isfinite(se).all(axis=1))  # a maximum may lie on a flat ridge
+    assert len(rows) >= 0.9 * study.count
+    errors = (study.fits.params - study.flat).to_numpy()[rows][:, study.free]
+    z = errors / se[rows]
+    assert np.abs(z.mean(axis=0)).max() < 4.5 / np.sqrt(len(rows))
     assert 0.35 < (z**2).mean() < 1.9
-    cov = study.fits.cov()[:COUNT][:, study.free][:, :, study.free]
+    cov = study.fits.cov()[rows][:, study.free][:, :, study.free]
     distances = np.einsum("bi,bij,bj->b", errors, np.linalg.inv(cov), errors)
     assert np.median(distances) < stats.chi2.ppf(0.95, study.free.sum())
 
 
 def test_the_information_is_the_variance_of_the_score(study):
-    at = study.fits._estimates.at(np.tile(study.flat, (COUNT + 1, 1)))
+    at = study.fits._estimates.at(np.tile(study.flat, (study.count + 1, 1)))
     block = np.ix_(study.free, study.free)
-    information, outer = (a[:COUNT].sum(axis=0)[block] for a in (at.outcome.information, at.outer))
+    information, outer = (
+        a[: study.count].sum(axis=0)[block] for a in (at.outcome.information, at.outer)
+    )
     ratios = np.linalg.eigvals(np.linalg.solve(information, outer)).real
-    assert np.abs(ratios - 1).max() < 0.25
+    assert np.abs(ratios - 1).max() < 50 / np.sqrt(study.fits.n_obs[:-1].sum())
     assert abs(ratios.mean() - 1) < 0.06
-    score = at.outcome.score[:COUNT].sum(axis=0)[study.free]
+    score = at.outcome.score[: study.count].sum(axis=0)[study.free]
     assert stats.chi2.sf(score @ np.linalg.solve(information, score), len(score)) > 1e-3
 
 

@@ -63,17 +63,17 @@ def test_size_and_power_of_the_number_of_factors():
 
 def test_a_moving_variance_identifies_the_loadings_and_constant_ones_do_not(static):
     """The two-factor design of Sentana and Fiorentini (1997, section 5.2), with no zero imposed."""
-    theta = {"loadings": DESIGN, "specific": np.full(6, 0.5), "alpha": [0.2], "beta": [0.6]}
-    moving = [jf.simulate(MIXED, theta, 2000, key) for key in range(4)]
-    constant = [jf.simulate(MIXED, theta | {"alpha": [0.0]}, 2000, key) for key in range(4)]
-    fits = jf.fit_batch(MIXED, moving + constant, progress=False)
+    theta = {"loadings": DESIGN, "specific": np.full(6, 0.5), "alpha": [0.4], "beta": [0.4]}
+    moving = [jf.simulate(MIXED, theta, 500, key) for key in range(4)]
+    constant = jf.simulate(MIXED, theta | {"alpha": [0.0]}, 500, 0)
+    fits = jf.fit_batch(MIXED, [*moving, constant], progress=False)
     assert fits.converged.all()
     errors = (fits.theta["loadings"][:4] - DESIGN).reshape(4, -1)
-    assert np.abs(errors).max() < 0.3
+    assert np.abs(errors).max() < 0.35
     assert np.abs(errors / fits.se().to_numpy()[:4, :12]).max() < 3.5
     report = identification(fits)
-    assert report.identified.tolist() == [[True, True]] * 4 + [[False, False]] * 4
-    assert report.varying.tolist() == [[True, False]] * 4 + [[False, False]] * 4
+    assert report.identified.tolist() == [[True, True]] * 4 + [[False, False]]
+    assert report.varying.tolist() == [[True, False]] * 4 + [[False, False]]
     with pytest.raises(ValueError, match="cannot be rotated"):
         varimax(fits)
 

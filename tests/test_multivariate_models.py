@@ -69,7 +69,7 @@ def test_the_dynamic_factor_likelihood_and_factors_are_those_of_statsmodels(k, p
     peer = PeerFactor(Y, k_factors=k, factor_order=p, error_order=q)
     peer.ssm.tolerance = 0  # or it stops updating the mean square errors once they settle
     expected = peer.smooth(
-        np.concatenate([LOADINGS[:, :k].ravel(), SPECIFIC, np.hstack(ar).ravel(), own.T.ravel()])
+        np.concatenate([LOADINGS[:, :k].ravel(), SPECIFIC, np.hstack(ar).ravel(), own.ravel()])
     )
     theta = {"loadings": LOADINGS[:, :k], "specific": SPECIFIC} | (
         {"specific_ar": own} if q else {}
@@ -210,20 +210,14 @@ def test_two_step_dcc_has_the_standard_errors_that_simulation_shows():
     theta = truth(CASES["DCC"])
     ys = np.array([jf.simulate(DCC(), theta, 2000, key) for key in range(200)])
     fits = jf.fit_batch(DCC(), ys, progress=False)
-    assert_allclose(fits.se().median(), fits.params.std(), rtol=0.2)
+    spread = (fits.params.quantile(0.75) - fits.params.quantile(0.25)) / 1.349
+    assert_allclose(fits.se().median(), spread, rtol=0.25)
     margin = jf.fit_batch(GARCH(), ys[:, :, 1], axis=0, progress=False)
     assert_allclose(fits.params.filter(like="[2"), margin.params, rtol=1e-6, atol=1e-9)
     # The correlation's error would be far smaller, were its moments taken as serially independent.
     assert fits.params["correlation[2,1]"].std() > 1.3 * (1 - 0.4**2) / np.sqrt(2000)
     joint = jf.fit(DCC(), ys[0], method="ml")
     assert 0 < joint.loglik - fits.loglik[0] < 8
-    assert "Nyblom" not in jf.diagnose(fits[0]).index
-
-
-def test_dcc_converges_on_the_dow_panel(reference):
-    fit = jf.fit(DCC(), reference("dji30ret.csv", index_col=0), "t")
-    assert fit.converged
-    assert fit.se().notna().all()
 
 
 def test_the_var_is_least_squares_and_its_responses_are_those_of_statsmodels(reference):

@@ -90,7 +90,7 @@ def test_the_other_recursions_are_as_documented():
     found = jf.loglik(GARCH(variance_x=True), theta | {"variance_slopes": 0.3}, Y, x=x)
     assert found == pytest.approx(expected, rel=1e-12)
     integrated = {"mu": 0.1, "omega": 0.1, "alpha": 0.1, "beta": [0.6]}
-    expected = jf.loglik(GARCH(1, 2), integrated | {"beta": [0.6, 0.3]}, Y)
+    expected = float(jf.loglik(GARCH(1, 2), integrated | {"beta": [0.6, 0.3]}, Y))
     assert jf.loglik(IGARCH(1, 2), integrated, Y) == pytest.approx(expected, rel=1e-12)
     expected = peer.ZeroMean(Y, volatility=peer.EWMAVariance(0.94)).fit(disp="off")
     assert_allclose(
@@ -122,14 +122,18 @@ def test_zero_residuals_leave_every_derivative_finite(model, own):
 
 
 def test_a_maximum_on_a_kink_is_found():
-    """Returns in whole ticks put a strong kink at mu = 0."""
-    ys = np.round(garch_samples(30, 1500, seed=1))
-    fits = jf.fit_batch(EGARCH(presample=2.0), ys, axis=0)
-    held = jf.fit_batch(EGARCH(presample=2.0), ys, axis=0, fixed={"mu": 0})
-    on_kink = (fits.params["mu"].abs() < 1e-6).to_numpy()
+    """Some maxima have mu equal to an observation. Holding it there must give the same peak."""
+    ys = garch_samples(60, 300, seed=1, alpha=0.2, beta=0.7, nu=4)
+    fits = jf.fit_batch(EGARCH(), ys, axis=0)
+    gaps = np.abs(ys - fits.theta["mu"][:, None])
+    on_kink = np.flatnonzero(gaps.min(axis=1) < 1e-6)
     assert fits.converged.all()
-    assert on_kink.sum() >= 2
-    assert_allclose(fits.loglik[on_kink], held.loglik[on_kink], rtol=0, atol=1e-8)
+    assert len(on_kink) >= 3
+    for i in on_kink[:3]:
+        mu = ys[i, gaps[i].argmin()]
+        held, *beside = (jf.fit(EGARCH(), ys[i], fixed={"mu": mu + h}) for h in (0, 1e-4, -1e-4))
+        assert fits.loglik[i] == pytest.approx(held.loglik, abs=1e-8)
+        assert max(fit.loglik for fit in beside) < fits.loglik[i]
 
 
 def test_regressors_are_chosen_and_named_by_column():
@@ -160,6 +164,7 @@ def test_targeting_has_the_standard_errors_that_simulation_shows():
         fits.se("hessian")
     with pytest.raises(ValueError, match="needs a fit with method='ml'"):
         jf.diagnostics.nyblom(fits)
+    assert "Nyblom" not in jf.diagnose(fits[0]).index
     joint = jf.fit_batch(GARCH(targeting=True), ys, axis=0, method="ml", progress=False)
     assert_allclose(
         joint.loglik, jf.fit_batch(GARCH(), ys, axis=0, progress=False).loglik, rtol=1e-12
