@@ -1,14 +1,18 @@
 # Each target installs what it needs into a virtual environment of its own.
 PYTHON ?= python3
+PYTEST = .venv-dev/bin/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-all lint bench clean
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python -m jaxfactor.demo
 
 test: .venv-dev/installed
-	.venv-dev/bin/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	$(PYTEST) -m "not long"
+
+test-all: .venv-dev/installed
+	$(PYTEST)
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .

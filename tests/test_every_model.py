@@ -10,6 +10,11 @@ from scipy import stats
 import jaxfactor as jf
 
 UNDER_THE_T = {"GJR", "APARCH", "latent GQARCH in mean", "DynamicFactor", "Regression", "CCC"}
+LONG = {  # further options of families that are covered without them
+    "GARCH in mean, regressors", "GJR, targeting", "latent GQARCH in mean", "latent oblique",
+    "latent ARCH(2), one constant", "common trend, GARCH", "SVAR, zeros", "CCC", "BEKK, scalar",
+    "BEKK, diagonal",
+}  # fmt: skip
 
 
 class Study:
@@ -37,7 +42,10 @@ class Study:
         self.free = ~self.fits._estimates.fixed
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=[pytest.mark.long] * (name in LONG)) for name in CASES],
+)
 def study(request):
     return Study(request.param)
 

@@ -210,6 +210,7 @@ def test_several_static_factors_are_normalised_and_their_rotation_is_named():
     assert_allclose(pinned.se()[-6:], fit.se()[-6:], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_two_latent_garch_factors_are_recovered():
     truth = {
         "loadings": np.array([[2, 1.5, 1, 1.2, 0.3], [0.2, -0.5, 0.8, -0.3, 1.0]]).T,
@@ -265,6 +266,7 @@ def test_fit_uses_float64_without_changing_the_callers_setting():
         assert jnp.zeros(1).dtype == jnp.float32
 
 
+@pytest.mark.long
 def test_the_demo_runs():
     command = [sys.executable, "-W", "error::UserWarning", "-m", "jaxfactor.demo"]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -48,7 +48,7 @@ def gaussian(y, moments):
         ("StocksBonds", "diagonal", -7388),
         ("StocksBonds", "full", -7382),
         ("GoldStocksBonds", "scalar", 74997),
-        ("GoldStocksBonds", "full", 75249),
+        pytest.param("GoldStocksBonds", "full", 75249, marks=pytest.mark.long),
     ],
 )
 def test_bekk_reaches_the_published_likelihoods(reference, file, kind, published):
@@ -206,6 +206,7 @@ def test_dcc_and_factor_garch_are_as_documented():
     )
 
 
+@pytest.mark.long
 def test_two_step_dcc_has_the_standard_errors_that_simulation_shows():
     theta = truth(CASES["DCC"])
     ys = np.array([jf.simulate(DCC(), theta, 2000, key) for key in range(200)])

@@ -77,6 +77,7 @@ def test_several_series_against_the_definitions():
         sign_bias(fit)
 
 
+@pytest.mark.long
 def test_no_statistic_depends_on_units_or_order():
     moved = PANEL[:, [2, 0, 1]] * [1e-3, 10, 1e4]
     one, other = (jf.diagnose(jf.fit(LatentFactorGARCH(), y)) for y in (PANEL, moved))

@@ -154,6 +154,7 @@ def test_regressors_are_chosen_and_named_by_column():
             jf.fit(model, Y, x=given)
 
 
+@pytest.mark.long
 def test_targeting_has_the_standard_errors_that_simulation_shows():
     ys = garch_samples(400, 3000, seed=2, omega=0.15, alpha=0.1, beta=0.8, nu=None)
     fits = jf.fit_batch(GARCH(targeting=True), ys, axis=0, progress=False)
