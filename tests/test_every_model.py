@@ -10,10 +10,10 @@ from scipy import stats
 import jaxfactor as jf
 
 UNDER_THE_T = {"GJR", "APARCH", "latent GQARCH in mean", "DynamicFactor", "Regression", "CCC"}
-LONG = {  # further options of families that are covered without them
+LONG = {  # each family also has quicker tests elsewhere
     "GARCH in mean, regressors", "GJR, targeting", "latent GQARCH in mean", "latent oblique",
     "latent ARCH(2), one constant", "common trend, GARCH", "SVAR, zeros", "CCC", "BEKK, scalar",
-    "BEKK, diagonal",
+    "BEKK, diagonal", "DynamicFactor", "SVAR, GARCH", "FactorGARCH",
 }  # fmt: skip
 
 

@@ -65,7 +65,7 @@ def test_size_and_power_of_the_number_of_factors():
 def test_a_moving_variance_identifies_the_loadings_and_constant_ones_do_not(static):
     """The two-factor design of Sentana and Fiorentini (1997, section 5.2), with no zero imposed."""
     theta = {"loadings": DESIGN, "specific": np.full(6, 0.5), "alpha": [0.4], "beta": [0.4]}
-    moving = [jf.simulate(MIXED, theta, 500, key) for key in range(4)]
+    moving = [jf.simulate(MIXED, theta, 1000, key) for key in range(4)]
     constant = jf.simulate(MIXED, theta | {"alpha": [0.0]}, 500, 0)
     fits = jf.fit_batch(MIXED, [*moving, constant], progress=False)
     assert fits.converged.all()

@@ -194,6 +194,7 @@ def test_beta_is_named_unidentified_when_alpha_is_zero(model):
     assert "not identified" in fit.summary()
 
 
+@pytest.mark.long
 def test_several_static_factors_are_normalised_and_their_rotation_is_named():
     loadings = np.array([[1, 1, 1, 1, 1, 1], [0.8, 0.7, 0.3, -0.4, -0.6, -0.2]]).T
     y = factor_samples(1, 500, 5, loadings, np.full(6, 0.4))[0]

@@ -214,7 +214,7 @@ def test_two_step_dcc_has_the_standard_errors_that_simulation_shows():
     spread = (fits.params.quantile(0.75) - fits.params.quantile(0.25)) / 1.349
     assert_allclose(fits.se().median(), spread, rtol=0.25)
     margin = jf.fit_batch(GARCH(), ys[:, :, 1], axis=0, progress=False)
-    assert_allclose(fits.params.filter(like="[2"), margin.params, rtol=1e-6, atol=1e-9)
+    assert_allclose(fits.params.iloc[:, 1:8:2], margin.params, rtol=1e-6, atol=1e-9)
     # The correlation's error would be far smaller, were its moments taken as serially independent.
     assert fits.params["correlation[2,1]"].std() > 1.3 * (1 - 0.4**2) / np.sqrt(2000)
     joint = jf.fit(DCC(), ys[0], method="ml")
