@@ -87,9 +87,9 @@ def for_regressors(model: Any, x: Any) -> Specification:
     return as_specification(model)._with_regressors(count, None if names is None else list(names))
 
 
-def past_initial(specification: Specification, y: Any, x: Any, xp: Any) -> tuple[Any, Any]:
+def past_initial(count: int, y: Any, x: Any, xp: Any) -> tuple[Any, Any]:
     """Move the rows that only start the recursion out of y, and to the end of each row of x."""
-    if not (count := specification._n_initial()):
+    if not count:
         return y, x
     if len(y) <= count:
         raise ValueError(f"too few observations: {len(y)}, of which {count} only start the lags")
@@ -108,7 +108,7 @@ def prepare(
         raise ValueError(f"x has {len(x)} rows but y has {len(y)}")
     n = y.shape[1]
     likelihood = Likelihood(specification._declare(n), as_distribution(dist), n)
-    arrays = likelihood.layout.flatten(theta), *past_initial(specification, y, x, jnp)
+    arrays = likelihood.layout.flatten(theta), *past_initial(specification._n_initial(), y, x, jnp)
     dtype = jnp.result_type(*jax.tree.leaves(arrays))
     flat, y, x = jax.tree.map(lambda a: a.astype(dtype), arrays)
     return likelihood, flat, y, x

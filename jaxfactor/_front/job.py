@@ -57,6 +57,10 @@ class Job:
         masks = self.likelihood.layout.unflatten(~np.isnan(self.fixed))
         spec._check_estimable(n_series, masks)
 
+        # Asked once, since binding a module's method costs more than checking a sample.
+        self._initial, self._levels = spec._n_initial(), spec._takes_levels()
+        self._nonnegative = spec._nonnegative_regressors()
+
         steps = spec._steps(n_series)
         if method not in (None, "ml", "two-step"):
             raise ValueError(f"method must be 'ml' or 'two-step', got {method!r}")
@@ -69,19 +73,16 @@ class Job:
             )
 
     def checked(self, y: Table, x: Table | None, missing: str) -> tuple[Sample, Labels]:
-        spec = self.specification
-        sample, labels = checked(
-            y, x, missing, self.n_free, spec._n_initial(), spec._takes_levels()
-        )
-        rows = np.arange(labels.n_given)[labels.rows] if spec._nonnegative_regressors() else ()
-        for j in spec._nonnegative_regressors():
+        sample, labels = checked(y, x, missing, self.n_free, self._initial, self._levels)
+        for j in self._nonnegative:
+            rows = np.arange(labels.n_given)[labels.rows]
             if x is not None and (negative := np.flatnonzero(x.values[rows, j] < 0)).size:
                 i = int(rows[negative[0]])
                 raise BadInput(
                     f"{x.column(j)} of x is {x.values[i, j]:g} at {x.row(i)}, and could make the "
                     "variance negative; square it, or use EGARCH"
                 )
-        return Sample(*past_initial(spec, *sample, np)), labels
+        return Sample(*past_initial(self._initial, *sample, np)), labels
 
     def values(self, what: str, given: Any) -> np.ndarray:
         return flat_values(what, given, self.likelihood.layout, self.names)
