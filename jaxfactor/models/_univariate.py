@@ -145,20 +145,29 @@ class Univariate(Specification):
             )
         return _declaration(self)
 
+    def _mean_starts(self, samples: Samples, count: int) -> tuple[Theta, list[float]]:
+        """Starts for at least `count` candidates, and each sample's residual variance."""
+        if not (self.mean._orders or self.mean.x.positions):  # calling `ARMA` would cost the most
+            constant = self.mean.constant
+            levels = np.array([y.sum() / len(y) if constant else 0.0 for y in samples.y])
+            residuals = (y - level for y, level in zip(samples.y, levels, strict=True))
+            return {"mu": levels[:, None]}, [np.vdot(e, e) / len(e) for e in residuals]
+        means, variances = [], []
+        for start, e in map(self.mean._starts, samples.y, samples.x):
+            means.append([start] * count + self.mean._spread(start))
+            variances.append(np.vdot(e, e) / len(e))
+        return {
+            k: np.array([[m[k][0] for m in row] for row in means]) for k in means[0][0]
+        }, variances
+
     def _starts(self, samples: Samples) -> Theta:
         sums = np.array(DYNAMICS if self.garch else [(0.2, 0), (0.7, 0)])
         alpha, beta = over_lags(sums[:, 0], self.arch), over_lags(sums[:, 1], self.garch)
         if self.garch > 1:  # the likelihood often has another peak with the weight on a later lag
             alpha, beta = (np.vstack([a, a[0, ::-1]]) for a in (alpha, beta))
-        means, variances = [], []
-        fitted, spread = self.mean._starts, self.mean._spread  # binding a method is slow
-        for y, x in zip(samples.y, samples.x, strict=True):
-            start, residuals = fitted(y, x)
-            means.append([start] * len(alpha) + spread(start))
-            variances.append(np.vdot(residuals, residuals) / len(y))
-        lead = len(means), len(means[0])
+        starts, variances = self._mean_starts(samples, len(alpha))
+        lead = len(variances), max([len(alpha), *(value.shape[1] for value in starts.values())])
         alpha, beta = (np.vstack([a, *[a[0]] * (lead[1] - len(a))]) for a in (alpha, beta))
-        starts = {k: np.array([[m[k][0] for m in row] for row in means]) for k in means[0][0]}
         starts |= self._own_starts(alpha, beta, np.array(variances)[:, None], samples.given)
         params = self._declare(1).params.items()
         return {k: np.broadcast_to(starts.get(k, 0.0), (*lead, *p.shape)) for k, p in params}
