@@ -3,7 +3,7 @@
 Here a date's observation is always (N,), whatever the model's functions are shown.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import jax
@@ -26,19 +26,27 @@ _SIGNATURES = {
     "constraints": "p",
     "presample": "p, y, x",
 }
+USUAL_MISTAKES = TypeError, ValueError, IndexError, KeyError, AttributeError
+
+
+def explained(error: Exception, parameters: Iterable[str]) -> str:
+    """What went wrong in a function that the user wrote, with a hint where there is one."""
+    cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    if isinstance(error, jax.errors.JAXTypeError):
+        return f"{cause} (use jax.numpy, and jnp.where in place of if)"
+    if isinstance(error, KeyError):
+        return f"{cause} (the parameters are {list(parameters)})"
+    return cause
 
 
 def _call(model: Model, name: str, *args: Any) -> Any:
     """Call one of the model's functions, naming it if it fails."""
     try:
         result = getattr(model, name)(*args)
-    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
-        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        if isinstance(error, jax.errors.JAXTypeError):
-            cause += " (use jax.numpy, and jnp.where in place of if)"
-        elif isinstance(error, KeyError):
-            cause += f" (the parameters are {list(model.params)})"
-        elif "None" in cause and _SIGNATURES[name].endswith("x") and args[-1] is None:
+    except USUAL_MISTAKES as error:
+        cause = explained(error, model.params)
+        no_x = "None" in cause and _SIGNATURES[name].endswith("x") and args[-1] is None
+        if no_x and not isinstance(error, jax.errors.JAXTypeError | KeyError):
             cause += " (x is None: if the model uses regressors, pass x=)"
         raise ValueError(f"the model's {name}({_SIGNATURES[name]}) failed with {cause}") from error
     if result is None:

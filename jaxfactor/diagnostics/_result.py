@@ -1,6 +1,5 @@
 """What a test returns, and what becomes of the fits that it cannot serve."""
 
-import numbers
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -11,6 +10,7 @@ from scipy.special import chdtrc
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._front.results import Fit, Results
 from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, warn
+from jaxfactor.models._pieces import order
 
 Reasons = Mapping[str, Any]
 
@@ -78,9 +78,7 @@ def as_form(form: Any, choices: Collection[str]) -> str:
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    return int(value)
+    return order(name, value, least)
 
 
 def conclude(

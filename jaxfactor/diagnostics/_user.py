@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfactor._core.filter import USUAL_MISTAKES, explained
 from jaxfactor._derivatives.jaxprs import inner_jaxpr, interpret
 
 _STEPS = ("sign", "floor", "ceil", "round")
@@ -19,12 +20,8 @@ def called(function: Any, signature: str, p: dict[str, Any], *others: Any) -> li
     _check_indices(function, signature, (p, *others))
     try:
         parts = [jnp.asarray(part) for part in jax.tree.leaves(function(p, *others))]
-    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
-        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        if isinstance(error, jax.errors.JAXTypeError):
-            cause += " (use jax.numpy, and jnp.where in place of if)"
-        elif isinstance(error, KeyError):
-            cause += f" (the parameters are {list(p)})"
+    except USUAL_MISTAKES as error:
+        cause = explained(error, p)
         raise ValueError(f"the function of {signature} failed with {cause}") from error
     if not parts:
         raise ValueError(f"the function of {signature} returned nothing")
