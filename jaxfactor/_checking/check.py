@@ -12,10 +12,10 @@ from jaxtyping import Array
 
 from jaxfactor._checking import closed_forms
 from jaxfactor._checking.closed_forms import Results
-from jaxfactor._checking.compiling import quick_jit
 from jaxfactor._checking.differences import derivative
 from jaxfactor._checking.gaps import Gauge, score_sizes
 from jaxfactor._checking.report import Comparison, DerivativeReport
+from jaxfactor._core.compiling import QUICK, jitted
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import functions
 from jaxfactor._derivatives.likelihood import Likelihood
@@ -141,7 +141,7 @@ def _compare(
     return comparisons, condition
 
 
-@partial(quick_jit, n_static=1)
+@jitted(1, **QUICK)
 def _autodiff(likelihood: Likelihood, flat: Array, y: Array, x: Any) -> dict[str, Array]:
     return {
         "scores": likelihood.scores(flat, y, x),
@@ -150,7 +150,7 @@ def _autodiff(likelihood: Likelihood, flat: Array, y: Array, x: Any) -> dict[str
     }
 
 
-@partial(quick_jit, n_static=1)
+@jitted(1, **QUICK)
 def _density_and_score(likelihood: Likelihood, flat: Any, y: Array, x: Any) -> tuple[Array, Array]:
     density, pull_back = jax.vjp(lambda flat: likelihood.by_date(flat, y, x), flat)
     return density, pull_back(jnp.ones_like(density))[0]

@@ -1,7 +1,6 @@
 """Feeding a declared model to the closed forms of `jaxfactor.analytic`."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfactor import analytic, models
-from jaxfactor._checking.compiling import quick_jit
+from jaxfactor._core.compiling import QUICK, jitted
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
@@ -104,7 +103,7 @@ def _dense(structures: Any) -> tuple[Array, Array]:
     return structures[0], jax.vmap(lambda cov: cov._dense())(structures[1])
 
 
-@partial(quick_jit, n_static=2)
+@jitted(2, **QUICK)
 def _block(likelihood: Likelihood, size: int, own: Array, y: Array, x: Any, start: int) -> Any:
     def moments(own: Array) -> tuple[Array, Array]:
         every = _structures(likelihood, own, y, x)
@@ -115,9 +114,9 @@ def _block(likelihood: Likelihood, size: int, own: Array, y: Array, x: Any, star
     return *values, *tangents
 
 
-@partial(quick_jit, n_static=1)
+@jitted(1, **QUICK)
 def _curvature(
-    likelihood: Likelihood, own: Array, y: Array, x: Any, weights: list[Array], direction: Array
+    likelihood: Likelihood, own: Array, y: Array, x: Any, weights: list[Array], direction: Any
 ) -> Array:
     """One row of the moments' weighted second derivatives, which would take T m^2 N^2 to store."""
 

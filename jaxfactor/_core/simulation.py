@@ -1,5 +1,6 @@
 """Turning standardised shocks into a sample."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,13 +24,15 @@ def width(model: Model, p: Theta, x: Any) -> int:
     return jax.eval_shape(mean, p, x).shape[0]
 
 
-def colour(model: Model, p: Theta, shocks: Float[Array, "T N"], x: Any) -> Float[Array, "T N"]:
-    """y_t = mean_t + Sigma_t^(1/2) e_t, started from `init`."""
+def colour(
+    model: Model, p: Theta, shocks: Float[Array, "T N"], x: Any, rooted: Callable[..., Any]
+) -> Float[Array, "T N"]:
+    """y_t = mean_t + Sigma_t^(1/2) e_t, started from `init`. `rooted` chooses the root."""
 
     def step(state: State, row: Any) -> tuple[State, Array]:
         shock, x_t = row
         mean, cov = moments(model, p, state, x_t, len(shock))
-        y_t = mean + cov._colour(shock)
+        y_t = mean + rooted(cov)._colour(shock)
         return advance(model, p, state, y_t, x_t), y_t
 
     first_rows = jax.tree.map(lambda a: a[0], (shocks, x))

@@ -80,6 +80,10 @@ class Specification(eqx.Module):
         """The family for an `x` with these columns. This comes before every other method."""
         return self
 
+    def _with_independent_shocks(self, independent: bool) -> Self:
+        """The family for shocks that are independent and not normal, which identifies a `Root`."""
+        return self
+
     def _n_initial(self) -> int:
         """How many first rows only start the recursion. They arrive, flat, after each row of x."""
         return 0
@@ -98,6 +102,10 @@ class Specification(eqx.Module):
 
     def _steps(self, n_series: int) -> Steps | None:
         """The family's estimator in steps, which is then its default."""
+        return None
+
+    def _static_part(self) -> "Specification | None":
+        """The model with constant variances whose parameters are this one's unconditional ones."""
         return None
 
     def _warm_start(self, n_series: int) -> Callable[..., Theta] | None:
@@ -154,6 +162,10 @@ class Specification(eqx.Module):
 
     def _common_loadings(self) -> str | None:
         """The parameter whose columns a rotation of the factors or shocks would mix."""
+        return None
+
+    def _impact(self) -> str | None:
+        """The parameter whose columns are those of the covariance's `Root`, up to their sizes."""
         return None
 
     def _constraint_names(self, n_series: int) -> tuple[str, ...] | None:

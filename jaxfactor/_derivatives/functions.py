@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from functools import partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfactor._core import simulation
+from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import as_float
-from jaxfactor._core.model import as_specification
+from jaxfactor._core.keys import as_key
+from jaxfactor._core.model import Model, as_specification
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Distribution, as_distribution
@@ -66,17 +68,35 @@ def simulate(
     for name, value, least in (("n_obs", n_obs, 1), ("burn", burn, 0)):
         if not isinstance(value, numbers.Integral) or value < least:
             raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    specification = for_regressors(model, x)
-    n = specification._n_series(theta)
-    likelihood = Likelihood(specification._declare(n), as_distribution(dist), n)
-    flat, x = likelihood.layout.flatten(theta), _as_rows(x, "x")
+    specification, x = for_regressors(model, x), _as_rows(x, "x")
+    likelihood = to_simulate(specification, theta, dist, x)
+    flat = likelihood.layout.flatten(theta)
+    likelihood.dist._refuse_outside(flat[likelihood.n_model :], likelihood.n_series)
     if x is not None and len(x) != burn + n_obs:
         if len(x) != n_obs:
             raise ValueError(
                 f"x has {len(x)} rows; it needs n_obs = {n_obs}, or {burn + n_obs} with the burn-in"
             )
         x = jnp.concatenate([jnp.repeat(x[:1], burn, axis=0), x])
-    return _draw(likelihood, int(n_obs), int(burn), flat, _as_key(key), x)
+    return _draw(likelihood, int(n_obs), int(burn), flat, as_key(key), x)
+
+
+def to_simulate(
+    specification: Specification, theta: Mapping[str, Any], dist: Dist, x: Any
+) -> Likelihood:
+    """With no data to count the series, the model's own covariance does."""
+    if not isinstance(theta, Mapping):
+        raise TypeError(f"theta must be a dict of arrays, got {type(theta).__name__}")
+    model = specification._declare(specification._n_series(theta))
+    return Likelihood(
+        model, as_distribution(dist), _width(model, None if x is None else x.shape[1])
+    )
+
+
+@lru_cache(maxsize=256)
+def _width(model: Model, n_regressors: int | None) -> int:
+    p = model.params.unflatten(model.params.vector("start"))
+    return simulation.width(model, p, None if n_regressors is None else np.zeros(n_regressors))
 
 
 def for_regressors(model: Any, x: Any) -> Specification:
@@ -127,27 +147,15 @@ def _as_rows(values: Any, name: str) -> Any:
     return rows if rows.ndim == 2 else rows[:, None]
 
 
-def _as_key(key: Any) -> Any:
-    if isinstance(key, jax.Array | np.ndarray | numbers.Integral):
-        key = jnp.asarray(key)
-        is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        if key.shape == () if is_typed else (key.shape, key.dtype) == ((2,), np.uint32):
-            return key
-        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
-            return jax.random.key(key)
-    raise TypeError(f"key must be one JAX key or an int, got {key!r}")
-
-
-@partial(jax.jit, static_argnums=(0, 1))
+@jitted(2)
 def _compiled(method: str, likelihood: Likelihood, flat: Array, y: Array, x: Any) -> Array:
     return getattr(likelihood, method)(flat, y, x)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@jitted(3)
 def _draw(likelihood: Likelihood, n_obs: int, burn: int, flat: Array, key: Any, x: Any) -> Array:
-    p, shape = likelihood.split(flat)
+    p, dist, n = likelihood.split(flat)[0], likelihood.dist, likelihood.n_series
     x = None if x is None else x.astype(flat.dtype)
-    n = simulation.width(likelihood.model, p, None if x is None else x[0])
-    shocks = likelihood.dist._sample(key, shape, burn + n_obs, n)
-    y = simulation.colour(likelihood.model, p, shocks, x)[burn:]
+    shocks = dist._sample(key, likelihood.shape(flat), burn + n_obs, n)
+    y = simulation.colour(likelihood.model, p, shocks, x, dist._rooted)[burn:]
     return y[:, 0] if n == 1 else y

@@ -4,6 +4,7 @@ Tangents go forward through the model's recursion. The density is differentiated
 the two meet in an inner product: s_t = Z_t e_t in the papers' notation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -13,12 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Layout, Theta
+from jaxfactor._derivatives import densities
+from jaxfactor._derivatives.densities import Date, Prepared, Terms
 from jaxfactor._derivatives.padding import ignoring_padding
 from jaxfactor._distributions import Distribution
 
@@ -30,18 +33,7 @@ class Carry(NamedTuple):
 
     state: Any
     tangents: Any
-
-
-class Terms(NamedTuple):
-    """One date's share of the log-likelihood and its derivatives, or their sum over dates.
-
-    The parts that depend on the shape parameters alone are left for `Likelihood.complete`.
-    """
-
-    loglik: Float[Array, ""]
-    score: Float[Array, " p"]
-    information: Float[Array, "m m"]  # the model's own parameters
-    log_det_slope: Float[Array, " m"]
+    prepared: Prepared | None
 
 
 @dataclass(frozen=True)
@@ -58,7 +50,7 @@ class Likelihood:
 
     @cached_property
     def layout(self) -> Layout:
-        return self.model.params + self.dist._params
+        return self.model.params + self.dist._params(self.n_series)
 
     @cached_property
     def n_model(self) -> int:
@@ -67,8 +59,19 @@ class Likelihood:
     def split(self, flat: Array) -> tuple[Theta, Array]:
         return self.model.params.unflatten(flat[: self.n_model]), flat[self.n_model :]
 
+    def shape(self, flat: Array) -> Array:
+        """The shape parameters, or NaN outside their domain."""
+        return self.dist._checked(flat[self.n_model :], self.n_series)
+
+    @cached_property
+    def is_constrained(self) -> bool:
+        own = self.dist._constraint_names(self.n_series)
+        return self.model.constraints is not None or bool(own)
+
     def constraints(self, flat: Array) -> Array:
-        return filtering.constraint_values(self.model, self.split(flat)[0])
+        p, shape = self.split(flat)
+        own = self.dist._constraints(shape, self.n_series)
+        return jnp.concatenate([filtering.constraint_values(self.model, p), own])
 
     def first_state(self, p: Theta, y: Array, x: Any, length: Array | None) -> Any:
         start = partial(filtering.first_state, self.model)
@@ -83,12 +86,8 @@ class Likelihood:
 
     def by_date(self, flat: Array, y: Array, x: Any, length: Array | None = None) -> Array:
         """Each date's log density."""
-        shape = flat[self.n_model :]
-
-        def density(y_t: Array, mean: Array, cov: Covariance) -> Array:
-            log_det, squared_norm = cov._log_det_and_squared_norm(y_t - mean)
-            return self.dist._log_kernel(squared_norm, shape, self.n_series) - log_det / 2
-
+        shape = self.shape(flat)
+        density = partial(densities.log_kernel, self.dist, self.dist._derived(shape, self.n_series))
         constant = self.dist._log_constant(shape, self.n_series)
         return self.observe(density, flat, y, x, length) + constant
 
@@ -126,8 +125,8 @@ class Likelihood:
             carry, terms = self.step(flat, carried[0], *row)
             return (carry, jax.tree.map(jnp.add, carried[1], terms)), None
 
-        m = self.n_model
-        zero = Terms(*(jnp.zeros(shape, flat.dtype) for shape in [(), flat.shape, (m, m), (m,)]))
+        first = jax.tree.map(lambda a: a[0], (y, x))
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.step, flat, carry, *first)[1])
         return self.complete(flat, lax.scan(step, (carry, zero), (y, x))[0][1], len(y))[2]
 
     def is_static(self, x: Any) -> bool:
@@ -148,21 +147,27 @@ class Likelihood:
             return jax.vmap(lambda d: jax.jvp(smooth, (p[name],), (d,))[1])(directions)
 
         stacked = jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(tangents, p))
-        return Carry(start(p, y, x, length), stacked)
+        prepared = densities.prepare(self.dist, self.shape(flat), self.n_series)
+        return Carry(start(p, y, x, length), stacked, prepared)
 
     def _directions(self, flat: Array) -> np.ndarray:
         return np.eye(self.n_model, dtype=flat.dtype)
 
-    def step(self, flat: Array, carry: Carry, y: Array, x: Any) -> tuple[Carry, Terms]:
-        """One date: its terms, and the next state with its derivatives."""
-        n, own, shape = self.n_series, flat[: self.n_model], flat[self.n_model :]
+    def advance(
+        self, flat: Array, carry: Carry, y: Array, x: Any, rooted: Callable[..., Covariance]
+    ) -> tuple[Carry, Date]:
+        """One date's moments and the next state, with their derivatives.
+
+        `rooted` puts the covariance in the form whose derivatives are wanted.
+        """
+        own = flat[: self.n_model]
         smooth, discrete = eqx.partition(carry.state, eqx.is_inexact_array)
 
         def recursion(own: Array, smooth: Any) -> Any:
             p, state = self.model.params.unflatten(own), eqx.combine(smooth, discrete)
             new = filtering.advance(self.model, p, state, y, x)
-            moments = filtering.moments(self.model, p, state, x, n)
-            return (moments, eqx.filter(new, eqx.is_inexact_array)), new
+            mean, cov = filtering.moments(self.model, p, state, x, self.n_series)
+            return ((mean, rooted(cov)), eqx.filter(new, eqx.is_inexact_array)), new
 
         def push(*tangents: Any) -> Any:
             return jax.jvp(recursion, (own, smooth), tangents, has_aux=True)
@@ -170,48 +175,24 @@ class Likelihood:
         ((mean, cov), _), ((d_mean, d_cov), d_state), state = jax.vmap(
             push, out_axes=(None, 0, None)
         )(self._directions(flat), carry.tangents)
+        return Carry(state, d_state, carry.prepared), Date(y, mean, cov, d_mean, d_cov)
 
-        (log_det, squared_norm), pull_back = jax.vjp(
-            lambda mean, cov: cov._log_det_and_squared_norm(y - mean), mean, cov
-        )
-        kernel, (slope, shape_score) = jax.value_and_grad(self.dist._log_kernel, (0, 1))(
-            squared_norm, shape, n
-        )
-        one, zero = jnp.ones_like(log_det), jnp.zeros_like(log_det)
-        score = _inner((d_mean, d_cov), pull_back((-one / 2, slope)))
-        log_det_slope = _inner(d_cov, pull_back((one, zero))[1])
-
-        # Fiorentini and Sentana (2006), Proposition 1.
-        weights = self.dist._information_weights(shape, n)
-        information = weights.location * cov._solve(d_mean) @ d_mean.T
-        trace_weight = (weights.scale - 1) / 4
-        if n == 1:  # the two traces coincide
-            trace_weight += weights.scale / 2
-        else:
-            information += weights.scale / 2 * cov._trace_products(d_cov)
-        information += jnp.outer(trace_weight * log_det_slope, log_det_slope)
-        scores = jnp.concatenate([score, shape_score])
-        return Carry(state, d_state), Terms(
-            kernel - log_det / 2, scores, information, log_det_slope
-        )
+    def step(self, flat: Array, carry: Carry, y: Array, x: Any) -> tuple[Carry, Terms]:
+        """One date: its terms, and the next state with its derivatives."""
+        carry, date = self.advance(flat, carry, y, x, self.dist._rooted)
+        return carry, densities.terms(self.dist, flat[self.n_model :], carry.prepared, date)
 
     def constant(self, flat: Array) -> tuple[Array, Array]:
         """The density's constant and its gradient."""
         return jax.value_and_grad(
-            lambda flat: self.dist._log_constant(flat[self.n_model :], self.n_series)
+            lambda flat: self.dist._log_constant(self.shape(flat), self.n_series)
         )(flat)
 
     def complete(self, flat: Array, sums: Terms, length: Any) -> tuple[Array, Array, Array]:
         """The log-likelihood, score and information, from terms summed over `length` dates."""
-        weights = self.dist._information_weights(flat[self.n_model :], self.n_series)
+        weights = self.dist._information_weights(self.shape(flat), self.n_series)
         constant, constant_score = self.constant(flat)
-        cross = jnp.outer(sums.log_det_slope, weights.scale_shape) / 2
+        cross = densities.with_shape(self.dist, weights, sums.cross)
         own = (sums.information + sums.information.T) / 2
         information = jnp.block([[own, cross], [cross.T, length * weights.shape]])
         return sums.loglik + length * constant, sums.score + length * constant_score, information
-
-
-def _inner(tangents: Any, gradient: Any) -> Any:
-    """Each stacked tangent's inner product with a gradient of the same structure."""
-    pairs = zip(jax.tree.leaves(tangents), jax.tree.leaves(gradient), strict=True)
-    return sum(d.reshape(len(d), -1) @ g.ravel() for d, g in pairs)

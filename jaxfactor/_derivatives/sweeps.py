@@ -15,9 +15,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._derivatives.densities import Terms
 from jaxfactor._derivatives.graph import TooLarge
 from jaxfactor._derivatives.lanes import LaneLoop
-from jaxfactor._derivatives.likelihood import Carry, Likelihood, Terms
+from jaxfactor._derivatives.likelihood import Carry, Likelihood
 from jaxfactor._derivatives.unroll import CannotUnroll
 
 _MOST_UNROLLED_PARAMETERS = 24

@@ -3,10 +3,21 @@
 from typing import Any
 
 from jaxfactor._distributions.base import Distribution
+from jaxfactor._distributions.ged import GED
 from jaxfactor._distributions.normal import Normal
+from jaxfactor._distributions.skew_t import SkewT
+from jaxfactor._distributions.skewed import NonSpherical
+from jaxfactor._distributions.spherical import SphericalFamily
 from jaxfactor._distributions.student import StudentT
 
-_BY_NAME: dict[str, Distribution] = {"normal": Normal(), "t": StudentT()}
+__all__ = ["Distribution", "NonSpherical", "Normal", "SphericalFamily", "StudentT"]
+
+_BY_NAME: dict[str, Distribution] = {
+    "normal": Normal(),
+    "t": StudentT(),
+    "ged": GED(),
+    "skew-t": SkewT(),
+}
 
 
 def as_distribution(dist: Any) -> Distribution:
@@ -16,6 +27,13 @@ def as_distribution(dist: Any) -> Distribution:
         return dist
     if isinstance(dist, str):
         if dist.lower() not in _BY_NAME:
-            raise ValueError(f"unknown dist {dist!r}; choose one of {list(_BY_NAME)}")
+            raise ValueError(
+                f"unknown dist {dist!r}; choose one of {list(_BY_NAME)}, "
+                "or pass one of jaxfactor.distributions"
+            )
         return _BY_NAME[dist.lower()]
-    raise TypeError(f"dist must be Normal(), StudentT() or one of {list(_BY_NAME)}, got {dist!r}")
+    if isinstance(dist, type) and issubclass(dist, Distribution):
+        raise TypeError(f"dist is a class; call it first, as in {dist.__name__}()")
+    raise TypeError(
+        f"dist must be one of {list(_BY_NAME)} or of jaxfactor.distributions, got {dist!r}"
+    )

@@ -1,36 +1,112 @@
-"""What a spherical distribution provides."""
+"""What every distribution provides, to users and to the library."""
 
 import abc
-from typing import NamedTuple
+import numbers
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfactor._core.compiling import jitted
+from jaxfactor._core.covariance import Covariance, as_float
+from jaxfactor._core.keys import as_key
 from jaxfactor._core.params import Layout
 
+Values = Mapping[str, Any] | None
 
-class InformationWeights(NamedTuple):
-    """The moments M_ll, M_ss, M_sr and M_rr of Fiorentini and Sentana (2006, Proposition 1)."""
 
-    location: Float[Array, ""] | float
-    scale: Float[Array, ""] | float
-    scale_shape: Float[Array, " q"]
-    shape: Float[Array, "q q"]
+class Moments(NamedTuple):
+    """Each shock's skewness and excess kurtosis, and Mardia's excess kurtosis of them all.
+
+    A kurtosis that does not exist is infinite, and a skewness NaN.
+    """
+
+    skewness: Float[Array, " N"]
+    kurtosis: Float[Array, " N"]
+    mardia: Float[Array, ""]
 
 
 class Distribution(eqx.Module):
-    """A spherical density, exp(c(shape) + g(squared_norm, shape)), with identity covariance.
+    """Innovations with zero mean and identity covariance.
 
-    `shape` is the flat vector of the q shape parameters, and `n` the number of series.
+    The public methods are pure JAX. They read the shape parameters from `theta`, a dict that may
+    hold others too, such as a fit's. In the private ones `shape` is their flat vector, and `n` the
+    number of series.
     """
 
-    @property
-    @abc.abstractmethod
-    def _params(self) -> Layout: ...
+    # Whether the kernel and the information are short formulas, which each date can work out.
+    _IS_ELEMENTARY: ClassVar[bool] = False
+    _DOMAIN: ClassVar[str] = ""
+
+    def logpdf(self, shocks: Any, theta: Values = None) -> Float[Array, " T"]:
+        """The log density of each of the (T,) or (T, N) shocks."""
+        rows = as_float(np.asarray(shocks) if hasattr(shocks, "to_numpy") else shocks)
+        if rows.ndim not in (1, 2):
+            raise ValueError(f"shocks must have shape (T,) or (T, N), got {rows.shape}")
+        rows = rows[:, None] if rows.ndim == 1 else rows
+        shape = self._read(theta, rows.shape[1])
+        dtype = jnp.result_type(shape, rows)
+        return _log_densities(self, shape.astype(dtype), rows.astype(dtype))
+
+    def sample(self, key: Any, n_obs: int, theta: Values = None, *, n_series: int = 1) -> Array:
+        """(n_obs,) draws for one series, else (n_obs, N). `key` is a JAX key or an int."""
+        if not isinstance(n_obs, numbers.Integral) or n_obs < 1:
+            raise ValueError(f"n_obs must be a whole number of at least 1, got {n_obs!r}")
+        draws = _draws(self, int(n_obs), n_series, as_key(key), self._read(theta, n_series))
+        return draws[:, 0] if n_series == 1 else draws
+
+    def moments(self, theta: Values = None, *, n_series: int = 1) -> Moments:
+        """The `skewness`, the excess `kurtosis` and `mardia`, the multivariate excess kurtosis."""
+        return compiled(self, "_moments", n_series, self._read(theta, n_series))
+
+    def information(self, theta: Values = None, *, n_series: int = 1) -> Array:
+        """The covariance M of one observation's scores (Fiorentini and Sentana, 2006, 2.2).
+
+        Its rows are N for location, e_l = -d log f / d e; N^2 for scale, e_l e' - I row by row;
+        and one for each shape parameter.
+        """
+        return compiled(self, "_information_matrix", n_series, self._read(theta, n_series))
+
+    def _read(self, theta: Values, n: int) -> Array:
+        if not isinstance(n, numbers.Integral) or n < 1:
+            raise ValueError(f"n_series must be a whole number of at least 1, got {n!r}")
+        if not (layout := self._params(n)).size:
+            return jnp.zeros(0)
+        if theta is not None and not isinstance(theta, Mapping):
+            raise TypeError(f"theta must be a dict of {list(layout)}, got {type(theta).__name__}")
+        shape = layout.flatten({k: v for k, v in (theta or {}).items() if k in layout})
+        self._refuse_outside(shape, n)
+        return shape
+
+    def _refuse_outside(self, shape: Any, n: int) -> None:
+        """Raise outside the domain. Traced values cannot be judged, and give NaN there."""
+        if isinstance(shape, jax.core.Tracer) or not len(shape):
+            return
+        with jax.ensure_compile_time_eval():
+            if compiled(self, "_inside", n, shape):
+                return
+        named = self._params(n).unflatten(np.asarray(shape))
+        given = ", ".join(f"{name} = {value.round(8).tolist()}" for name, value in named.items())
+        raise ValueError(f"{given} is outside the domain of the {self._title}: {self._domain}")
+
+    def _checked(self, shape: Array, n: int) -> Array:
+        """The shape, or NaN outside the domain."""
+        if self._IS_ELEMENTARY:  # these see to it themselves
+            return shape
+        inside = self._inside(jax.lax.stop_gradient(shape), n)
+        return shape * jnp.where(inside, 1, jnp.nan).astype(shape.dtype)
 
     @property
     @abc.abstractmethod
     def _title(self) -> str: ...
+
+    @property
+    def _domain(self) -> str:
+        return self._DOMAIN
 
     @property
     def _default_kind(self) -> str:
@@ -38,17 +114,80 @@ class Distribution(eqx.Module):
         return "information"
 
     @abc.abstractmethod
+    def _params(self, n: int) -> Layout:
+        """The bounds are those of the estimates, which may stop short of the domain's."""
+
+    @abc.abstractmethod
+    def _inside(self, shape: Array, n: int) -> Array: ...
+
+    def _constraints(self, shape: Array, n: int) -> Array:
+        return shape[:0]
+
+    def _constraint_names(self, n: int) -> tuple[str, ...]:
+        return ()
+
+    def _irregular_mean(self, n: int) -> str | None:
+        """Why a mean cannot be estimated under this density, if it cannot."""
+        return None
+
+    def _derived(self, shape: Array, n: int) -> Array:
+        """The flat vector that the kernel takes. It is worked out once, not once a date."""
+        return shape
+
+    @abc.abstractmethod
     def _log_constant(self, shape: Array, n: int) -> Float[Array, ""]: ...
 
     @abc.abstractmethod
-    def _log_kernel(self, squared_norm: Array, shape: Array, n: int) -> Float[Array, ""]: ...
+    def _log_shock(self, shock: Float[Array, " N"], derived: Array) -> Float[Array, ""]:
+        """The log density less its constant."""
 
     @abc.abstractmethod
-    def _information_weights(self, shape: Array, n: int) -> InformationWeights: ...
+    def _information_weights(self, shape: Array, n: int) -> Any:
+        """What `_information_matrix` holds, in the compact form that the likelihood takes."""
 
     @abc.abstractmethod
-    def _kurtosis(self, shape: Array, n: int) -> Float[Array, ""]:
-        """Mardia's excess kurtosis, E(squared_norm^2) / (n (n + 2)) - 1. It may be infinite."""
+    def _information_matrix(self, shape: Array, n: int) -> Array: ...
+
+    @abc.abstractmethod
+    def _moments(self, shape: Array, n: int) -> Moments: ...
+
+    @abc.abstractmethod
+    def _moment_matrix(self, shape: Array, n: int) -> Array:
+        """K, the covariance of e and vec(e e') (Fiorentini and Sentana, 2021, equation C23)."""
 
     @abc.abstractmethod
     def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Float[Array, "T N"]: ...
+
+    def _rooted(self, cov: Covariance) -> Covariance:
+        """The covariance in the form whose root maps these shocks to the residuals."""
+        return cov
+
+    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        """The (B, q) shapes of e @ turn, for (B, N, N) signed permutations, where they exist."""
+        return shape
+
+
+def gaussian_moment_matrix(n: int) -> np.ndarray:
+    """K(0), which is also the covariance of the Gaussian score with any true one."""
+    out = np.eye(n + n * n)
+    out[n:, n:] += np.eye(n * n)[np.arange(n * n).reshape(n, n).T.ravel()]
+    return out
+
+
+@jitted(3)
+def compiled(dist: Distribution, method: str, n: int, shape: Any) -> Any:
+    """One of the private methods that take a shape and a number of series."""
+    return getattr(dist, method)(shape if method == "_inside" else dist._checked(shape, n), n)
+
+
+@jitted(3)
+def _draws(dist: Distribution, n_obs: int, n: int, key: Array, shape: Array) -> Array:
+    return dist._sample(key, dist._checked(shape, n), n_obs, n)
+
+
+@jitted(1)
+def _log_densities(dist: Distribution, shape: Array, rows: Array) -> Array:
+    n = rows.shape[1]
+    shape = dist._checked(shape, n)
+    kernels = jax.vmap(dist._log_shock, (0, None))(rows, dist._derived(shape, n))
+    return kernels + dist._log_constant(shape, n)

@@ -1,23 +1,27 @@
 """The standard normal."""
 
 import math
-from typing import final
+from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfactor._core.params import Layout
-from jaxfactor._distributions.base import Distribution, InformationWeights
+from jaxfactor._distributions.spherical import InformationWeights, SphericalFamily
 
 
 @final
-class Normal(Distribution):
+class Normal(SphericalFamily):
     """Gaussian innovations. The estimates stay consistent when they are not (pseudo ML)."""
 
-    @property
-    def _params(self) -> Layout:
+    _IS_ELEMENTARY: ClassVar[bool] = True
+
+    def _params(self, n: int) -> Layout:
         return Layout(())
+
+    def _inside(self, shape: Array, n: int) -> Array:
+        return jnp.asarray(True)
 
     @property
     def _title(self) -> str:
@@ -30,7 +34,7 @@ class Normal(Distribution):
     def _log_constant(self, shape: Array, n: int) -> Array:
         return jnp.asarray(-n / 2 * math.log(2 * math.pi), shape.dtype)
 
-    def _log_kernel(self, squared_norm: Array, shape: Array, n: int) -> Array:
+    def _log_kernel(self, squared_norm: Array, derived: Array, n: int) -> Array:
         return -0.5 * squared_norm
 
     def _information_weights(self, shape: Array, n: int) -> InformationWeights:

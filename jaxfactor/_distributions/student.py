@@ -6,7 +6,7 @@ the normal. Each is rearranged here so that the singular parts cancel on paper.
 
 import math
 from functools import partial
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfactor._core.params import Layout, Param
-from jaxfactor._distributions.base import Distribution, InformationWeights
+from jaxfactor._distributions.gamma import gamma_from_one
+from jaxfactor._distributions.spherical import InformationWeights, SphericalFamily
 
 # ln Gamma(x + 1/2) - ln Gamma(x) - ln(x) / 2 in odd powers of 1 / x, used at x + _SHIFT.
 _STIRLING = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 / 180224, -5461 / 425984)
@@ -116,15 +117,20 @@ def _in_domain(shape: Array) -> Array:
 
 
 @final
-class StudentT(Distribution):
+class StudentT(SphericalFamily):
     """Student t innovations with `eta` = 1 / nu in [0, 1/2); eta = 0 is the normal.
 
     Estimates are bounded above by 0.499, which is nu = 2.004.
     """
 
-    @property
-    def _params(self) -> Layout:
+    _IS_ELEMENTARY: ClassVar[bool] = True
+    _DOMAIN: ClassVar[str] = "0 <= eta < 1/2, where eta = 1 / nu"
+
+    def _params(self, n: int) -> Layout:
         return Layout((("eta", Param(0.1, lower=0.0, upper=0.499)),))
+
+    def _inside(self, shape: Array, n: int) -> Array:
+        return ~jnp.isnan(_in_domain(shape))
 
     @property
     def _title(self) -> str:
@@ -136,8 +142,8 @@ class StudentT(Distribution):
         gammas = (weights * jnp.log1p(rates * eta)).sum() + (_stirling(eta) if n % 2 else 0)
         return gammas - n / 2 * (jnp.log1p(-2 * eta) + math.log(2 * math.pi))
 
-    def _log_kernel(self, squared_norm: Array, shape: Array, n: int) -> Array:
-        eta = _in_domain(shape)
+    def _log_kernel(self, squared_norm: Array, derived: Array, n: int) -> Array:
+        eta = _in_domain(derived)
         inflation = 1 / (1 - 2 * eta)
         return -(n * eta + 1) / 2 * inflation * _damped(squared_norm, eta * inflation)
 
@@ -158,6 +164,6 @@ class StudentT(Distribution):
         is_normal = eta < jnp.finfo(eta.dtype).eps ** 2
         half_nu = 0.5 / jnp.where(is_normal, 0.25, eta)
         # The normal part takes the key as Normal does, so eta = 0 gives Normal's very draws.
-        gamma = jax.random.gamma(jax.random.fold_in(key, 1), half_nu, (n_obs, 1), eta.dtype)
+        gamma = gamma_from_one(jax.random.fold_in(key, 1), half_nu, n_obs)[:, None]
         scale = jnp.where(is_normal, 1, jnp.sqrt((half_nu - 1) / gamma))
         return scale * jax.random.normal(key, (n_obs, n), eta.dtype)

@@ -4,12 +4,17 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxfactor._core.compiling import jitted
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.implied import spherical_weights
 from jaxfactor._estimation.samples import in_blocks
+from jaxfactor._estimation.semiparametric import radial_moments
+from jaxfactor._estimation.smoothing import damping_factors
+
+_PIECE = 256  # dates; samples of any length then share one compilation
 
 
 class Damping(NamedTuple):
@@ -21,31 +26,31 @@ class Damping(NamedTuple):
     kurtosis: np.ndarray  # Mardia's kappa, which may be infinite
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _factors(dist: Distribution, n: int, points: Any) -> Any:
-    return jax.vmap(lambda point: -2 * jax.grad(dist._log_kernel)(point[0], point[1:], n))(points)
+@jitted(2)
+def _factors(dist: Any, n: int, shapes: Any, squared_norms: Any) -> Any:
+    def one(shape: Any, norms: Any) -> Any:
+        slopes = jax.vmap(jax.grad(dist._log_kernel), (0, None, None))
+        return -2 * slopes(norms, dist._derived(shape, n), n)
 
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _moments(dist: Distribution, n: int, shapes: Any) -> Any:
-    def one(shape: Any) -> Any:
-        weights = dist._information_weights(shape, n)
-        return jnp.array([weights.location, weights.scale, dist._kurtosis(shape, n)])
-
-    return jax.vmap(one)(shapes)
+    return jax.vmap(one)(shapes, squared_norms)
 
 
 def spherical_moments(dist: Distribution, n: int, shapes: np.ndarray) -> np.ndarray:
     """M_ll, M_ss and kappa, each with an entry a row of `shapes`."""
-    return in_blocks(functools.partial(_moments, dist, n), 64, shapes).T
+    weights, kurtosis = spherical_weights(dist, n, shapes)
+    return np.array([weights.location, weights.scale, kurtosis])
 
 
-def parametric_damping(
-    estimates: Estimates, rows: np.ndarray, squared_norms: np.ndarray
-) -> Damping:
+def damping_of(estimates: Estimates, rows: np.ndarray, squared_norms: np.ndarray) -> Damping:
+    """Under the fitted spherical density: a parametric one, or the kernel estimate of SSP."""
     likelihood = estimates.likelihood
     dist, n = likelihood.dist, likelihood.n_series
-    shapes = estimates.outcome.theta[rows, likelihood.n_model :]
-    points = np.column_stack([squared_norms.ravel(), shapes.repeat(squared_norms.shape[1], axis=0)])
-    factors = in_blocks(functools.partial(_factors, dist, n), 8192, points)
-    return Damping(factors.reshape(squared_norms.shape), *spherical_moments(dist, n, shapes))
+    if estimates.bandwidth is not None:
+        factors = damping_factors(squared_norms, n, estimates.bandwidth)
+        return Damping(factors, *radial_moments(factors, squared_norms, n))
+    shapes, length = estimates.outcome.theta[rows, likelihood.n_model :], squared_norms.shape[1]
+    pieces = np.pad(squared_norms, ((0, 0), (0, -length % _PIECE)), "edge").reshape(-1, _PIECE)
+    each = shapes.repeat(len(pieces) // len(rows), axis=0)
+    factors = in_blocks(functools.partial(_factors, dist, n), 32, each, [pieces])
+    factors = factors.reshape(len(rows), -1)[:, :length]
+    return Damping(factors, *spherical_moments(dist, n, shapes))

@@ -19,5 +19,11 @@ def _each_date(what: Callable[..., Array]) -> Callable[..., Array]:
 means = _each_date(lambda y, mean, cov: mean)
 covariances = _each_date(lambda y, mean, cov: cov._dense())
 volatilities = _each_date(lambda y, mean, cov: jnp.sqrt(cov._variances()))
-standardised = _each_date(lambda y, mean, cov: cov._whiten(y - mean))
 squared_norms = _each_date(lambda y, mean, cov: cov._log_det_and_squared_norm(y - mean)[1])
+
+
+def standardised(likelihood: Likelihood, flat: Array, y: Array, x: Any, length: Array) -> Array:
+    def shock(y: Array, mean: Array, cov: Any) -> Array:
+        return likelihood.dist._rooted(cov)._whiten(y - mean)
+
+    return likelihood.observe(shock, flat, y, x, length)

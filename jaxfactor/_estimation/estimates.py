@@ -1,6 +1,7 @@
 """Maximum likelihood estimates of a batch, as arrays, and what can be computed at them."""
 
 import dataclasses
+import enum
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfactor._core.compiling import jitted
 from jaxfactor._core.specification import Specification
+from jaxfactor._derivatives import design
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import Sweep
 from jaxfactor._estimation import chunks
@@ -19,6 +22,14 @@ from jaxfactor._estimation.samples import Sample, in_blocks, n_regressors, pad
 from jaxfactor._estimation.search import normalise, search
 from jaxfactor._estimation.solver import Solution, Status
 from jaxfactor._estimation.starts import candidates
+
+
+class Caveat(enum.IntEnum):
+    """Why estimates that converged lack standard errors."""
+
+    NONE = 0
+    NO_FOURTH_MOMENT = 1
+    NO_EIGHTH_MOMENT = 2
 
 
 class Outcome(NamedTuple):
@@ -32,13 +43,16 @@ class Outcome(NamedTuple):
     inert: np.ndarray  # parameters with no effect on the likelihood at the estimate
     status: np.ndarray
     iterations: np.ndarray
+    covariance: np.ndarray | None = None  # of the sequential estimators
+    caveat: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimates:
     """A sample that was refused as bad input is None. `alone` marks a fit outside any batch.
 
-    For estimates `in_steps`, the outcome's information is the inverse of their covariance.
+    For the two-step and semiparametric methods, the outcome's information is the inverse of the
+    estimates' covariance.
     """
 
     specification: Specification
@@ -47,7 +61,13 @@ class Estimates:
     samples: Sequence[Any]
     outcome: Outcome
     alone: bool
-    in_steps: bool = False
+    method: str = "ml"
+    bandwidth: float | None = None
+
+    @property
+    def in_steps(self) -> bool:
+        """Whether these are anything but the likelihood's maximum."""
+        return self.method not in ("ml", "iterated")
 
     @property
     def likelihood(self) -> Likelihood:
@@ -74,7 +94,7 @@ class Estimates:
 
     def at(self, theta: np.ndarray) -> "Estimates":
         """As if these were the estimates. The log-likelihood is NaN where they are infeasible."""
-        out = take(self.outcome, np.arange(len(theta)))
+        out = take(self.outcome._replace(covariance=None, caveat=None), np.arange(len(theta)))
 
         def work(rows: np.ndarray, problem: Problem) -> None:
             point = problem.evaluate(np.arange(len(rows)), theta[rows])
@@ -127,6 +147,41 @@ class Estimates:
         self.each_chunk(work)
         return out
 
+    def gather(
+        self, function: Any, work: Callable[..., Any] | None = None, numbers: int = 2
+    ) -> Any:
+        """`work(sums, dates)` of what `function` gives, for a few samples of one length at a time.
+
+        `function` is as in `compute`, but returns two pytrees. `work` holds about `numbers` a date
+        and parameter, and returns a pytree with a row a sample; by default, the sums. Rows are NaN
+        for failed samples, of which there must be fewer than all.
+        """
+        pieces = []
+
+        def chunk(rows: np.ndarray, problem: Problem) -> None:
+            size = 8 * problem.data.y.shape[1] * len(self.fixed) * numbers
+            width, most = 1 if self.alone else block_width(16, size), block_width(256, size)
+            kernel = functools.partial(_batched, function, self.likelihood)
+            for first in range(0, len(rows), most):
+                own = np.arange(len(rows))[first : first + most]
+                values = in_blocks(kernel, width, self.outcome.theta[rows[own]], problem.data, own)
+                for length in np.unique(lengths := self.lengths[rows[own]]):
+                    sums, dates = take(values, lengths == length)
+                    found = work(sums, take(dates, np.s_[:, :length])) if work else sums
+                    pieces.append((rows[own][lengths == length], found))
+
+        self.each_chunk(chunk)
+        out = jax.tree.map(
+            lambda a: np.full((len(self.samples), *a.shape[1:]), np.nan), pieces[0][1]
+        )
+        for rows, found in pieces:
+            put(out, rows, found)
+        return out
+
+    @functools.cached_property
+    def radial(self) -> design.Radial:
+        return self.gather(design.radial_sums)
+
     @functools.cached_property
     def hessian(self) -> np.ndarray:
         return self.compute(Likelihood.hessian, *self.outcome.information.shape[1:])
@@ -145,7 +200,7 @@ class Estimates:
         return out
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jitted(2)
 def _batched(function: Callable[..., Any], likelihood: Likelihood, *arrays: Any) -> Any:
     return jax.vmap(functools.partial(function, likelihood))(*arrays)
 

@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxfactor._derivatives import design
 from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._distributions import Normal
+from jaxfactor._estimation import implied
 from jaxfactor._estimation.estimates import Estimates
 
 # Each kind is bread^-1, or bread^-1 meat bread^-1.
@@ -19,8 +22,10 @@ KINDS = {
     "sandwich": ("hessian", "outer"),
     "bollerslev-wooldridge": ("information", "outer"),
     "hac": ("hessian", "long-run"),
-    "two-step": ("information", None),
+    "spherical": ("information", "spherical"),
+    "iid": ("information", "iid"),
 }
+_ANY_KIND = ("ml", "iterated", "one-step")  # each other method has one covariance, named after it
 SINGULAR = 1e-11  # an eigenvalue this small in a matrix with a unit diagonal is rounding error
 _INVOLVED = 1e-8  # a parameter's squared weight in the singular directions
 
@@ -34,13 +39,15 @@ class Basis(NamedTuple):
 
 
 def as_kind(estimates: Estimates, kind: Any, lags: Any = None) -> str:
-    name = estimates.likelihood.dist._default_kind if kind is None else str(kind).lower()
-    if name not in KINDS:
-        raise ValueError(f"unknown kind {kind!r}; choose one of {list(KINDS)[:-1]}")
-    if kind is not None and estimates.in_steps != (name == "two-step"):
-        method = "two-step" if estimates.in_steps else "ml"
+    dist, method = estimates.likelihood.dist, estimates.method
+    default = dist._default_kind if method in _ANY_KIND else method
+    name = default if kind is None else str(kind).lower()
+    if name not in KINDS and name != default:
+        raise ValueError(f"unknown kind {kind!r}; choose one of {list(KINDS)}")
+    if name != default and method not in _ANY_KIND:
         raise ValueError(f"kind={kind!r} does not apply to a fit with method={method!r}")
-    name = "two-step" if estimates.in_steps else name
+    if name in ("spherical", "iid") and not isinstance(dist, Normal):
+        raise ValueError(f"kind={kind!r} is for a fit under the normal, not the {dist._title}")
     if lags is not None and name != "hac":
         raise ValueError(f"lags applies to kind='hac' only, not to {name!r}")
     if lags is not None and (not isinstance(lags, numbers.Integral) or lags < 0):
@@ -76,8 +83,17 @@ def ingredients(estimates: Estimates, kind: str, lags: int | None = None) -> tup
     """A kind's (B, p, p) bread, and its meat or None."""
 
     def matrix(name: str | None) -> np.ndarray | None:
+        if name is not None and not estimates.converged.any():
+            return estimates.outcome.information
         if name == "long-run":
             return estimates.compute(_LongRun(lags), *estimates.outcome.information.shape[1:])
+        if name == "spherical":
+            return implied.spherical_variance(
+                estimates.radial, 1, implied.sample_kurtosis(estimates) + 1
+            )
+        if name == "iid":
+            implied.refuse_if_wide(estimates.likelihood.n_series, "kind='iid'")
+            return estimates.gather(design.under_empirical)
         if name == "hessian":
             return -estimates.hessian
         if name == "outer":
@@ -92,14 +108,30 @@ def identified_basis(estimates: Estimates, free: np.ndarray) -> Basis:
     """A basis for the `free` parameters, a (p,) or (B, p) mask. It is empty for a failed fit."""
     outcome = estimates.outcome
     used = free & ~outcome.inert & estimates.converged[:, None]
+    vectors, kept, involved = _whitened(outcome.information, used)
+    return Basis(vectors, kept, involved & free & estimates.converged[:, None])
+
+
+def _whitened(matrix: np.ndarray, used: np.ndarray) -> Basis:
     with np.errstate(all="ignore"):
-        unit = np.where(used, np.diagonal(outcome.information, axis1=1, axis2=2) ** -0.5, 0)
-    scaled = _finite(outcome.information) * unit[:, :, None] * unit[:, None]
-    values, vectors = np.linalg.eigh(scaled)
+        unit = np.where(used, np.diagonal(matrix, axis1=1, axis2=2) ** -0.5, 0)
+    unit = finite(unit)
+    values, vectors = np.linalg.eigh(finite(matrix) * unit[:, :, None] * unit[:, None])
     kept = values > SINGULAR
     involved = (vectors**2 * ~kept[:, None]).sum(axis=2) > _INVOLVED
     whitened = vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None]
-    return Basis(unit[:, :, None] * whitened, kept, involved & free & estimates.converged[:, None])
+    return Basis(unit[:, :, None] * whitened, kept, involved)
+
+
+def root_among(matrix: np.ndarray, used: Any) -> np.ndarray:
+    """W such that W W' is `inverse_among`."""
+    return _whitened(matrix, used).vectors
+
+
+def inverse_among(matrix: np.ndarray, used: Any) -> np.ndarray:
+    """Generalised inverses of the `used` block of semidefinite matrices, and zero elsewhere."""
+    root = root_among(matrix, used)
+    return root @ root.mT
 
 
 def named_unidentified(estimates: Estimates, fixed: dict[str, np.ndarray]) -> np.ndarray:
@@ -118,10 +150,10 @@ def unidentified(estimates: Estimates, basis: Basis) -> np.ndarray:
 def inverse_on(basis: Basis, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A matrix's inverse in the identified directions, and whether it is positive definite."""
     used = np.count_nonzero(basis.vectors, axis=2) > 0
-    finite = (np.isfinite(matrix) | ~(used[:, :, None] & used[:, None])).all(axis=(1, 2))
-    inner = basis.vectors.mT @ _finite(matrix) @ basis.vectors
+    sound = (np.isfinite(matrix) | ~(used[:, :, None] & used[:, None])).all(axis=(1, 2))
+    inner = basis.vectors.mT @ finite(matrix) @ basis.vectors
     values, vectors = np.linalg.eigh(inner + np.eye(inner.shape[1]) * ~basis.kept[:, None])
-    definite = finite & (values[:, 0] > SINGULAR)
+    definite = sound & (values[:, 0] > SINGULAR)
     half = basis.vectors @ vectors / np.sqrt(np.where(definite[:, None], values, 1))[:, None]
     return half @ half.mT, definite
 
@@ -138,6 +170,9 @@ def _generalised(estimates: Estimates, basis: Basis, kind: str, lags: int | None
     On a bound the Hessian need not be negative definite. The parameters there are then held fixed.
     """
     free = np.broadcast_to(~estimates.fixed, estimates.outcome.theta.shape)
+    if kind not in KINDS:
+        own = estimates.outcome.covariance
+        return basis.vectors @ basis.vectors.mT if own is None else own, free, estimates.converged
     bread, meat = ingredients(estimates, kind, lags)
     if KINDS[kind][0] == "information":
         inverse, definite = basis.vectors @ basis.vectors.mT, np.ones(len(free), bool)
@@ -147,7 +182,7 @@ def _generalised(estimates: Estimates, basis: Basis, kind: str, lags: int | None
         free = free & (definite[:, None] | (at_bounds(estimates) == 0))
         inverse, definite = inverse_on(identified_basis(estimates, free), bread)
     if meat is not None:
-        inverse = inverse @ np.where(inverse == 0, _finite(meat), meat) @ inverse
+        inverse = inverse @ np.where(inverse == 0, finite(meat), meat) @ inverse
     return (inverse + inverse.mT) / 2, free, definite & estimates.converged
 
 
@@ -177,18 +212,19 @@ def function_covariance(
     A function can be identified though its arguments are not, as loadings @ loadings' is.
     """
     jacobian = np.where(estimates.fixed, 0, jacobian)
-    finite, jacobian = np.isfinite(jacobian).all(axis=2), _finite(jacobian)
+    sound, jacobian = np.isfinite(jacobian).all(axis=2), finite(jacobian)
     basis, unit = identified_basis(estimates, ~estimates.fixed), units(estimates)[:, None]
-    seen = jacobian @ basis.vectors @ basis.vectors.mT @ _finite(estimates.outcome.information)
+    seen = jacobian @ basis.vectors @ basis.vectors.mT @ finite(estimates.outcome.information)
     left, whole = (
         np.linalg.norm(a * unit * ~estimates.fixed, axis=2) for a in (jacobian - seen, jacobian)
     )
     lost = named_unidentified(estimates, estimates.fixed_by_name) | estimates.outcome.inert
     unknown = (left > _INVOLVED**0.5 * whole) | ((jacobian != 0) & lost[:, None]).any(axis=2)
     cov, covered, exists = _generalised(estimates, basis, kind, lags)
-    known = finite & ~unknown & exists[:, None] & ~((jacobian != 0) & ~covered[:, None]).any(axis=2)
-    return _where_known(jacobian @ cov @ jacobian.mT, known), unknown
+    known = sound & ~unknown & exists[:, None] & ~((jacobian != 0) & ~covered[:, None]).any(axis=2)
+    known &= ~((jacobian != 0) & np.isnan(np.diagonal(cov, axis1=1, axis2=2))[:, None]).any(axis=2)
+    return _where_known(jacobian @ finite(cov) @ jacobian.mT, known), unknown
 
 
-def _finite(matrix: np.ndarray) -> np.ndarray:
+def finite(matrix: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(matrix), matrix, 0)

@@ -7,9 +7,9 @@ and stops at any new wall. The solver's own test then decides whether the point 
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxfactor._core.compiling import jit
 from jaxfactor._estimation.feasible import restore
 from jaxfactor._estimation.local import Frame, onto_face
 from jaxfactor._estimation.problem import Point, Problem, put, take
@@ -23,7 +23,7 @@ def _directions() -> tuple[Any, Any]:
     import optax  # slow to import, and only large models need it
 
     method = optax.lbfgs(1.0, _MEMORY, scale_init_precond=False, linesearch=None)
-    return jax.jit(method.init), jax.jit(method.update)
+    return jit(method.init), jit(method.update)
 
 
 def climb(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from jaxfactor._core.compiling import jit, jitted
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import Sweep, Totals
 from jaxfactor._estimation.samples import Padded, in_blocks, n_regressors
@@ -57,11 +58,11 @@ def block_width(most: int, bytes_each: int) -> int:
 
 @functools.lru_cache(maxsize=256)
 def _compiled(sweep: Sweep) -> Any:
-    options = {"xla_cpu_prefer_vector_width": 512} if sweep.native else None
-    return jax.jit(sweep.__call__, compiler_options=options)
+    options = {"xla_cpu_prefer_vector_width": 512} if sweep.native else {}
+    return jit(sweep.__call__, **options)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jitted(1)
 def _constraints(likelihood: Likelihood, flat: Any) -> Any:
     both = jax.jacfwd(lambda flat: (likelihood.constraints(flat),) * 2, has_aux=True)
     return jax.vmap(both)(flat)[::-1]
@@ -69,17 +70,17 @@ def _constraints(likelihood: Likelihood, flat: Any) -> Any:
 
 def constraints_at(likelihood: Likelihood, theta: np.ndarray, singly: bool) -> Any:
     """The (B, m) values and (B, m, p) gradients."""
-    if likelihood.model.constraints is None:
+    if not likelihood.is_constrained:
         return np.zeros((len(theta), 0)), np.zeros((len(theta), 0, theta.shape[1]))
     return in_blocks(functools.partial(_constraints, likelihood), 1 if singly else 256, theta)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jitted(1)
 def _gradient(likelihood: Likelihood, flat: Any, *sample: Any) -> Any:
     return jax.value_and_grad(likelihood.total)(flat, *sample)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jitted(1)
 def _gradients(likelihood: Likelihood, sample: Any, flat: Any) -> Any:
     return jax.vmap(lambda flat: jax.grad(likelihood.total)(flat, *sample))(flat)
 

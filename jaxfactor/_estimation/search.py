@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxfactor._core.specification import Specification
+from jaxfactor._distributions import NonSpherical, SphericalFamily
 from jaxfactor._estimation.problem import Problem, put, take
 from jaxfactor._estimation.solver import Solution, Status, maximise
 
@@ -37,23 +38,39 @@ def search(problem: Problem, starts: np.ndarray, usable: np.ndarray, max_iter: i
     return best
 
 
+def conventional(specification: Specification, problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """The model's conventional form of each row. Shapes follow the shocks that they belong to."""
+    likelihood, out = problem.likelihood, theta.copy()
+    params, dist, m = likelihood.model.params, likelihood.dist, likelihood.n_model
+    named = specification._normalise(params.unflatten(out.copy()), params.unflatten(problem.fixed))
+    for name, place in params.slices.items():
+        out[:, place] = named[name].reshape(out[:, place].shape)
+    impact = specification._impact()
+    if impact and isinstance(dist, NonSpherical) and dist.root in (None, "model"):
+        turn = np.rint(np.linalg.solve(params.unflatten(theta)[impact], named[impact]))
+        out[:, m:] = dist._relabelled(theta[:, m:], turn)
+        pinned = (out != theta)[:, problem.fixed].any(axis=1)
+        out[pinned] = theta[pinned]
+    return out
+
+
 def normalise(
     specification: Specification, problem: Problem, best: Solution, max_iter: int
 ) -> None:
     """Settle signs, order and rotation in place. The new point is verified like any other."""
-    params = problem.likelihood.model.params
-    fixed = params.unflatten(problem.fixed)
+    spherical = isinstance(problem.likelihood.dist, SphericalFamily)
     rows = np.flatnonzero(best.status == Status.CONVERGED)
     for _ in range(3):
         if not rows.size:
             break
-        theta = best.point.theta[rows]
-        named = specification._normalise(params.unflatten(theta.copy()), fixed)
-        for name, place in params.slices.items():
-            theta[:, place] = named[name].reshape(theta[:, place].shape)
+        theta = conventional(specification, problem, best.point.theta[rows])
         moved = (theta != best.point.theta[rows]).any(axis=1)
         if not (rows := rows[moved]).size:
             break
         again = maximise(problem, rows, problem.evaluate(rows, theta[moved]), max_iter)
-        put(best, rows, again._replace(iterations=again.iterations + best.iterations[rows]))
-        rows = rows[(again.iterations > 0) & (again.status == Status.CONVERGED)]
+        again.iterations[:] += best.iterations[rows]
+        stepped = again.iterations > best.iterations[rows]
+        # Under skewed shocks, the conventional point need not be an equivalent one.
+        kept = (again.point.loglik > best.point.loglik[rows] - _TIE) | spherical
+        put(best, rows[kept], take(again, kept))
+        rows = rows[kept & stepped & (again.status == Status.CONVERGED)]

@@ -35,6 +35,8 @@ class Status(enum.IntEnum):
     OVERFLOW = 7
     OVERTAKEN = 8  # a further start that leads nowhere better; never reported
     KINKED = 9  # the score jumps here; never reported
+    NO_STEP = 10  # a one-step estimator's step leads where there is no likelihood
+    NO_ROOT = 11  # a moment equation has none
 
 
 class Solution(NamedTuple):

@@ -31,7 +31,7 @@ def candidates(
         lead = next(iter(named.values())).shape[:2]
         params = likelihood.model.params.items()
         own = np.concatenate([named[k].reshape(*lead, p.start.size) for k, p in params], axis=2)
-    shape = likelihood.dist._params.vector("start")
+    shape = likelihood.layout.vector("start")[likelihood.n_model :]
     starts = np.concatenate([own, np.broadcast_to(shape, (*own.shape[:2], len(shape)))], axis=2)
     free = np.broadcast_to(np.isnan(given)[:, None], starts.shape)
     starts = np.where(free, np.clip(starts, problem.lower, problem.upper), given[:, None])
@@ -70,7 +70,7 @@ def _from_declaration(problem: Problem, samples: list[Sample]) -> np.ndarray:
 def _alternatives(problem: Problem, start: np.ndarray, movable: np.ndarray) -> np.ndarray:
     """Points most of the way from the start to distant corners of the feasible set."""
     own = slice(len(start))
-    whole = np.concatenate([start, problem.likelihood.dist._params.vector("start")])
+    whole = np.concatenate([start, problem.likelihood.layout.vector("start")[len(start) :]])
     confined = np.isfinite(problem.lower) | np.isfinite(problem.upper)
     confined |= (problem.constraints(whole[None])[1][0] != 0).any(axis=0)
     reach = np.zeros(len(whole))

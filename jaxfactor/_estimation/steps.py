@@ -118,6 +118,37 @@ def by_likelihood(
     return estimate(specification, likelihood, samples, mask, start, done=done, **options)
 
 
+def given_first_step(
+    specification: Specification,
+    likelihood: Likelihood,
+    first: Estimates,
+    places: np.ndarray,
+    fixed: np.ndarray,
+    start: np.ndarray,
+    stay: bool,
+    **options: Any,
+) -> Estimates:
+    """Hold `places` at a first step's estimates, and maximise over the rest, unless told to `stay`.
+
+    A sample keeps the status of the first step that fails.
+    """
+    mask, before = ~np.isnan(fixed), first.outcome
+    held, given = mask.copy(), np.where(mask, fixed, start)
+    held[places], given[:, places] = True, before.theta
+    pairs = zip(first.samples, np.isfinite(before.loglik), strict=True)
+    samples = [sample if usable else None for sample, usable in pairs]
+    second = estimate(specification, likelihood, samples, held | stay, given, **options)
+    found = dataclasses.replace(second, fixed=mask, samples=first.samples).at(second.outcome.theta)
+    found.outcome.status[~first.converged] = before.status[~first.converged]
+    found.outcome.iterations[:] = before.iterations + second.outcome.iterations
+    blank = np.isnan(found.outcome.theta)  # kept to explain a failure at the start
+    found.outcome.theta[blank] = np.where(
+        np.isnan(given), likelihood.layout.vector("start"), given
+    )[blank]
+    found.outcome.theta[found.outcome.status == Status.BAD_INPUT] = np.nan
+    return found
+
+
 @dataclasses.dataclass(frozen=True)
 class _Equations:
     """The stacked equations' Jacobian, their outer product and the log-likelihood, stacked."""
@@ -174,7 +205,7 @@ class _Equations:
         )
 
 
-def _precision(slopes: np.ndarray, outer: np.ndarray, free: np.ndarray) -> np.ndarray:
+def precision(slopes: np.ndarray, outer: np.ndarray, free: np.ndarray) -> np.ndarray:
     """A' B^-1 A, the inverse of the sandwich. It is singular in what is not identified."""
     usable = free & np.isfinite(outer).all(axis=2) & (np.diagonal(outer, axis1=1, axis2=2) > 0)
     both = usable[:, :, None] & usable[:, None]
@@ -199,7 +230,7 @@ def in_steps(
     steps: Any = specification._steps(likelihood.n_series)
     mask, p = ~np.isnan(fixed), len(fixed)
     estimates = dataclasses.replace(
-        unfitted(specification, likelihood, samples, mask, options["alone"]), in_steps=True
+        unfitted(specification, likelihood, samples, mask, options["alone"]), method="two-step"
     )
     out, given = estimates.outcome, np.where(mask, fixed, start)
     theta, status, iterations = _run(steps.run, likelihood, samples, mask, given, **options)
@@ -207,7 +238,7 @@ def in_steps(
     out.loglik[np.isin(status, (Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED))] = 0
     slopes, outer, loglik = estimates.compute(_Equations(specification), 3, p, p).swapaxes(0, 1)
     with chunks.numerics():
-        out.loglik[:], out.information[:] = loglik[:, 0, 0], _precision(slopes, outer, ~mask)
+        out.loglik[:], out.information[:] = loglik[:, 0, 0], precision(slopes, outer, ~mask)
         slack, normals = constraints_at(likelihood, theta, estimates.alone)
         out.binding[:] = ((normals != 0) & ~mask).any(axis=2) & (
             slack <= 16 * rounding(theta, normals)

@@ -9,9 +9,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxfactor._core.compiling import jitted
 from jaxfactor._core.model import Model
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Normal
@@ -30,7 +30,7 @@ class Units(NamedTuple):
     level: np.ndarray
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jitted(1)
 def _by_date(likelihood: Likelihood, flat: Any, y: Any, x: Any) -> Any:
     return likelihood.by_date(flat, y, x)
 

@@ -10,10 +10,11 @@ import pandas as pd
 
 from jaxfactor._core.specification import Specification
 from jaxfactor._distributions import Distribution
+from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.solver import Status
 from jaxfactor._front import vetting
 from jaxfactor._front.checks import Labels
-from jaxfactor._front.job import Job
+from jaxfactor._front.job import Job, caveat
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor._front.tables import BadInput, Table, as_batch, as_table, batch_regressors
 from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, warn
@@ -33,28 +34,36 @@ def fit(
     method: str | None = None,
     missing: str = "raise",
     *,
+    bandwidth: float | None = None,
     max_iter: int = 200,
 ) -> Fit:
-    """Estimate a model on one sample by maximum likelihood.
+    """Estimate a model on one sample, by default by maximum likelihood.
 
     Args:
         model: a `Model`, or one of `jaxfactor.models`.
         y: a (T,) or (T, N) array, a Series or a DataFrame, oldest row first. Rows of NaN at either
             end are cut off.
-        dist: `Normal()`, the default, or `StudentT()`; `"normal"` and `"t"` work too.
+        dist: one of `jaxfactor.distributions`, or `"normal"`, the default, `"t"`, `"ged"` or
+            `"skew-t"`.
         x: regressors, with the rows of `y`.
         start: values to start from, by name: `{"alpha": [0.1]}` or `{"alpha[1]": 0.1}`.
         fixed: values that are held and not estimated, named in the same way.
-        method: `"ml"` or `"two-step"`. The default is `"ml"`, except for the models that are by
-            convention estimated in steps: `CCC`, `DCC` and those with `targeting`.
+        method: `"ml"` is the default, except that `CCC`, `DCC` and models with `targeting` take
+            `"two-step"`. `"sequential"`, `"sequential-mm"` and `"sequential-orthogonal"` estimate
+            the shape after a Gaussian fit, and `"one-step"` then takes one scoring step. `"ssp"`
+            and `"sp"` estimate the density by a kernel. `LatentFactorGARCH` also takes
+            `"two-step"` and `"iterated"`.
         missing: `"raise"`, or `"drop"` to remove the rows with a NaN or an infinity.
+        bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule; by default 1.5.
         max_iter: the most steps from any one start.
     """
     _check_options(missing, max_iter)
     table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
     if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
         raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
-    job = Job(model, dist, table.values.shape[1], table.columns, [regressors], fixed, method)
+    job = Job(
+        model, dist, table.values.shape[1], table.columns, [regressors], fixed, method, bandwidth
+    )
     first = job.values("start", start)
     sample, labels = job.checked(table, regressors, missing)
     job.vet(sample, regressors, first)
@@ -66,6 +75,8 @@ def fit(
         raise BadInput(status.removeprefix("bad input: "))
     if not estimates.converged[0]:
         warn(f"the fit has {status}", ConvergenceWarning)
+    if note := caveat(estimates, 0):
+        warn(note, DataWarning)
     return Fit(estimates, [labels], [status])
 
 
@@ -80,6 +91,7 @@ def fit_batch(
     fixed: Values = None,
     method: str | None = None,
     missing: str = "raise",
+    bandwidth: float | None = None,
     max_iter: int = 200,
     progress: bool | None = None,
 ) -> FitBatch:
@@ -108,7 +120,14 @@ def fit_batch(
     )
     usual = [t for t in regressors if isinstance(t, Table) and t.values.shape[1] == x_width]
     job = Job(
-        model, dist, width, columns.pop() if len(columns) == 1 else None, usual, fixed, method
+        model,
+        dist,
+        width,
+        columns.pop() if len(columns) == 1 else None,
+        usual,
+        fixed,
+        method,
+        bandwidth,
     )
     first = job.starts(start, index)
 
@@ -141,7 +160,7 @@ def fit_batch(
         cause = vetting.why_no_start(estimates, good[0], labels[good[0]], job.names)
         raise ValueError(cause)
     statuses = [faults.get(i) or job.status(estimates, i, labels[i]) for i in range(len(index))]
-    _summarise_trouble(index, statuses, labels)
+    _summarise_trouble(index, statuses, labels, estimates)
     return FitBatch(estimates, labels, statuses, index, job.names)
 
 
@@ -165,7 +184,9 @@ def _of_width(table: Table | BadInput, width: int, name: str) -> Table:
     return table
 
 
-def _summarise_trouble(index: pd.Index, statuses: list[str], labels: list[Labels]) -> None:
+def _summarise_trouble(
+    index: pd.Index, statuses: list[str], labels: list[Labels], estimates: Estimates
+) -> None:
     troubled = [i for i, status in enumerate(statuses) if status != "converged"]
     if not troubled:
         return
@@ -173,10 +194,11 @@ def _summarise_trouble(index: pd.Index, statuses: list[str], labels: list[Labels
         "had bad input": sum(statuses[i].startswith("bad input") for i in troubled),
         "did not converge": sum(statuses[i].startswith("not converged") for i in troubled),
         "have suspect data": sum(labels[i].doubt is not None for i in troubled),
+        "lack standard errors": sum(caveat(estimates, i) is not None for i in troubled),
     }
     totals = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
     examples = "".join(f"\n  {index[i]}: {statuses[i]}" for i in troubled[:5])
-    data = counts["had bad input"] or counts["have suspect data"]
+    data = sum(counts.values()) > counts["did not converge"]
     warn(
         f"of {len(statuses)} samples, {totals}; see .status for each{examples}",
         DataWarning if data else ConvergenceWarning,

@@ -10,20 +10,36 @@ from jaxfactor._core.model import Model, as_specification
 from jaxfactor._derivatives.functions import past_initial
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import as_distribution
-from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._distributions.independent import Independent
+from jaxfactor._estimation.estimates import Caveat, Estimates
 from jaxfactor._estimation.samples import Sample
 from jaxfactor._estimation.solver import Status
-from jaxfactor._estimation.steps import by_likelihood, in_steps
 from jaxfactor._front import vetting
 from jaxfactor._front.checks import Labels, checked
 from jaxfactor._front.labels import flat_values, parameter_names
+from jaxfactor._front.methods import estimator
 from jaxfactor._front.tables import BadInput, Table
 
 _STATUS = {
     Status.CONVERGED: "converged",
     Status.ITERATION_LIMIT: "not converged: the iteration limit was reached",
     Status.STALLED: "not converged: no step raises the likelihood, yet this is not a maximum",
+    Status.NO_STEP: "not converged: the one step leads where the model has no likelihood, so "
+    "these are the estimates that it started from",
+    Status.NO_ROOT: "not converged: the moment equation for eta has no root, as can happen when "
+    "the sixth moment does not exist; use method='sequential'",
 }
+_CAVEATS = {
+    Caveat.NO_FOURTH_MOMENT: "the fitted kurtosis is infinite, so the Gaussian first step has no "
+    "standard errors; use method='ml'",
+    Caveat.NO_EIGHTH_MOMENT: "with eta >= 1/8 the eighth moment does not exist, so this estimate "
+    "of eta has no standard error, and is inconsistent if the truth is over 1/4; use method='ml'",
+}
+
+
+def caveat(estimates: Estimates, row: int) -> str | None:
+    codes = estimates.outcome.caveat
+    return None if codes is None else _CAVEATS.get(codes[row])
 
 
 class Job:
@@ -38,14 +54,18 @@ class Job:
         regressors: Sequence[Table | None],
         fixed: Any,
         method: str | None,
+        bandwidth: float | None,
     ) -> None:
         tables = [table for table in regressors if table is not None]
         labels = {None if t.columns is None else tuple(t.columns) for t in tables}
-        spec = self.specification = as_specification(model)._with_regressors(
+        dist = as_distribution(dist)
+        spec = as_specification(model)._with_regressors(
             tables[0].values.shape[1] if tables else None,
             labels.pop() if len(labels) == 1 else None,
         )
-        self.likelihood = Likelihood(spec._declare(n_series), as_distribution(dist), n_series)
+        independent = isinstance(dist, Independent) and dist._identifies_root
+        spec = self.specification = spec._with_independent_shocks(independent)
+        self.likelihood = Likelihood(spec._declare(n_series), dist, n_series)
         self.names = parameter_names(spec, self.likelihood, columns)
         self.fixed = self.values("fixed", fixed)
         held = self.likelihood.layout.unflatten(self.fixed)
@@ -61,16 +81,7 @@ class Job:
         self._initial, self._levels = spec._n_initial(), spec._takes_levels()
         self._nonnegative = spec._nonnegative_regressors()
 
-        steps = spec._steps(n_series)
-        if method not in (None, "ml", "two-step"):
-            raise ValueError(f"method must be 'ml' or 'two-step', got {method!r}")
-        if method == "two-step" and steps is None:
-            raise ValueError(f"method='two-step' does not apply to: {spec._title()}")
-        self.in_steps = steps is not None and method != "ml"
-        if steps is not None and self.in_steps and masks[steps.targeted].any():
-            raise ValueError(
-                f"a sample moment estimates {steps.targeted}; to fix it use method='ml'"
-            )
+        self._estimator = estimator(method, bandwidth, spec, self.likelihood, masks)
 
     def checked(self, y: Table, x: Table | None, missing: str) -> tuple[Sample, Labels]:
         sample, labels = checked(y, x, missing, self.n_free, self._initial, self._levels)
@@ -97,6 +108,8 @@ class Job:
     def vet(self, sample: Any, x: Any, start: np.ndarray) -> None:
         spec, likelihood = self.specification, self.likelihood
         vetting.vet(spec, likelihood, sample, x)
+        given = np.where(np.isnan(self.fixed), start, self.fixed)
+        vetting.vet_distribution(likelihood, sample, given, ~np.isnan(self.fixed), self.names)
         if isinstance(spec, Model) and np.isnan([start, self.fixed]).all():
             declared = likelihood.layout.vector("start")
             if cause := vetting.violated(spec, likelihood, declared, self.names):
@@ -109,14 +122,14 @@ class Job:
         done: Callable[[int], Any] | None = None,
         **options: Any,
     ) -> Estimates:
-        return (in_steps if self.in_steps else by_likelihood)(
+        return self._estimator(
             self.specification, self.likelihood, samples, self.fixed, start, done, **options
         )
 
     def status(self, estimates: Estimates, row: int, labels: Labels) -> str:
         """In words. A sample with no valid start loses its estimates, once they have said why."""
         if (status := _STATUS.get(estimates.outcome.status[row])) is not None:
-            return f"{status}; {labels.doubt}" if labels.doubt else status
+            return "; ".join(filter(None, (status, caveat(estimates, row), labels.doubt)))
         cause = vetting.why_no_start(estimates, row, labels, self.names)
         estimates.outcome.theta[row], estimates.outcome.binding[row] = np.nan, False
         return f"bad input: {cause}"

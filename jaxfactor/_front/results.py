@@ -14,7 +14,6 @@ from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimation import dated, inference
-from jaxfactor._estimation.damping import Damping, parametric_damping
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.labels import parameter_names
@@ -49,6 +48,10 @@ class Results(abc.ABC):
     @property
     def dist(self) -> Distribution:
         return self._estimates.likelihood.dist
+
+    @property
+    def method(self) -> str:
+        return self._estimates.method
 
     @property
     def theta(self) -> dict[str, Any]:
@@ -101,7 +104,7 @@ class Results(abc.ABC):
         """The names of the free parameters that lie on a bound, then of the binding constraints."""
         estimates = self._estimates
         binding = estimates.outcome.binding
-        walls = constraint_names(self.model, estimates.likelihood.n_series, binding.shape[1])
+        walls = constraint_names(self.model, estimates.likelihood, binding.shape[1])
         mask = np.hstack([(inference.at_bounds(estimates) != 0) & ~estimates.fixed, binding])
         return self._each(_selected(self._names + walls, mask))
 
@@ -110,10 +113,6 @@ class Results(abc.ABC):
         """The parameters that the data do not pin down, by name. They have no standard error."""
         basis = inference.identified_basis(self._estimates, ~self._estimates.fixed)
         return self._each(_selected(self._names, inference.unidentified(self._estimates, basis)))
-
-    def _damping(self, rows: np.ndarray, squared_norms: np.ndarray) -> Damping:
-        """What the tests for a spherical fit need. A semiparametric fit has its own."""
-        return parametric_damping(self._estimates, rows, squared_norms)
 
     def _cov(self, kind: str | None, lags: int | None) -> np.ndarray:
         key = inference.as_kind(self._estimates, kind, lags), lags
@@ -135,8 +134,9 @@ class Results(abc.ABC):
         """Standard errors, laid out as `params`: NaN if fixed, unidentified or not converged.
 
         Args:
-            kind: `"information"`, `"hessian"`, `"opg"`, `"sandwich"`, `"bollerslev-wooldridge"` or
-                `"hac"`. The default is Bollerslev-Wooldridge under `Normal`, else the information.
+            kind: `"information"`, `"hessian"`, `"opg"`, `"sandwich"`, `"bollerslev-wooldridge"`,
+                `"hac"`, `"spherical"` or `"iid"`. The default is Bollerslev-Wooldridge under
+                `Normal`, else the information. Most methods in steps have one kind, their own.
             lags: for `"hac"`. The default is floor(4 (T / 100)^(2/9)).
         """
         return self._by_parameter(self._se(kind, lags), "se")
@@ -156,13 +156,13 @@ class Results(abc.ABC):
 
     @cached_property
     def scores(self) -> Any:
-        """Each date's score, (T, p), for fixed parameters too."""
+        """Each date's score of `loglik`, (T, p), for fixed parameters too."""
         values = self._estimates.compute(Likelihood.scores, len(self._names), dated=True)
         return self._by_date(values, self._names)
 
     @cached_property
     def std_resid(self) -> Any:
-        """Sigma_t^(-1/2) (y_t - mean_t), with Cholesky's root unless the model gives a `Root`."""
+        """Sigma_t^(-1/2) (y_t - mean_t), by the distribution's root, a `Root`, or Cholesky's."""
         return self._series(dated.standardised)
 
     @cached_property

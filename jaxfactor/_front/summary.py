@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from jaxfactor._distributions import StudentT
 from jaxfactor._estimation import inference
+from jaxfactor._front.methods import METHODS
 from jaxfactor._front.tables import date_text
 
 _KIND_WORDS = {
@@ -19,6 +20,10 @@ _KIND_WORDS = {
     "bollerslev-wooldridge": "Bollerslev-Wooldridge, robust",
     "hac": "HAC (Newey-West, {} lags), robust",
     "two-step": "two-step sandwich, corrected for the first step",
+    "spherical": "Gaussian sandwich for spherical shocks",
+    "iid": "Gaussian sandwich for i.i.d. shocks",
+    "ssp": "outer product of the efficient scores",
+    "sp": "outer product of the efficient scores",
 }
 
 
@@ -49,7 +54,18 @@ def _layout(title: str, facts: dict[str, str], rows: list[list[str]], notes: lis
 
 
 def _title(results: Any) -> str:
-    return f"{results.model._title()}, {results.dist._title} innovations"
+    return f"{results.model._title()}, {density_title(results._estimates)} innovations"
+
+
+def density_title(estimates: Any) -> str:
+    kernel = {"ssp": "nonparametric spherical", "sp": "nonparametric"}
+    return str(kernel.get(estimates.method, estimates.likelihood.dist._title))
+
+
+def _method(results: Any) -> dict[str, str]:
+    method, bandwidth = results.method, results._estimates.bandwidth
+    width = "" if bandwidth is None else f", {bandwidth:g} times Silverman's bandwidth"
+    return {} if method == "ml" else {"Method": METHODS[method] + width}
 
 
 def _errors(results: Any, kind: str | None, lags: int | None) -> str:
@@ -57,7 +73,8 @@ def _errors(results: Any, kind: str | None, lags: int | None) -> str:
     used = (
         {lags} if lags is not None else set(inference.newey_west_lags(results._estimates.lengths))
     )
-    return _KIND_WORDS[name].format(used.pop() if len(used) == 1 else "automatic")
+    words = _KIND_WORDS.get(name, "implied by the distribution, corrected for the first step")
+    return words.format(used.pop() if len(used) == 1 else "automatic")
 
 
 def _listed(names: list[str]) -> str:
@@ -90,7 +107,8 @@ def summarise_fit(fit: Any, kind: str | None, lags: int | None) -> Summary:
         sample += f", {date_text(dates[0])} to {date_text(dates[-1])}"
     facts = {
         "Sample": sample,
-        "Log-likelihood": f"{fit.loglik:.4f}",
+        **_method(fit),
+        "Log-likelihood": f"{fit.loglik:.4f}" + " (Gaussian)" * (estimates.bandwidth is not None),
         "AIC, BIC": f"{fit.aic:.4f}, {fit.bic:.4f}",
         "Standard errors": _errors(fit, kind, lags),
         "Status": fit.status,
@@ -124,6 +142,7 @@ def summarise_batch(fits: Any, kind: str | None, lags: int | None) -> Summary:
     outcomes = Counter(status.partition(":")[0].partition(";")[0] for status in fits.status)
     facts = {
         "Samples": f"{len(fits)}: " + ", ".join(f"{n} {what}" for what, n in outcomes.items()),
+        **_method(fits),
         "Standard errors": _errors(fits, kind, lags),
     }
     notes = [f"{name} binds in {count} of the fits." for name, count in at_bound.items()]

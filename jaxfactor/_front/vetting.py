@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.compiling import jit, jitted
 from jaxfactor._core.covariance import Dense
 from jaxfactor._core.model import Model
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._estimation import dated
 from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.samples import Sample, n_regressors
@@ -21,9 +23,10 @@ from jaxfactor._front.checks import Labels
 from jaxfactor._front.tables import Table
 
 
-def constraint_names(specification: Specification, n_series: int, count: int) -> list[str]:
-    names = specification._constraint_names(n_series)
-    return [f"constraint[{i + 1}]" for i in range(count)] if names is None else list(names)
+def constraint_names(specification: Specification, likelihood: Likelihood, count: int) -> list[str]:
+    last = likelihood.dist._constraint_names(likelihood.n_series)
+    numbered = [f"constraint[{i + 1}]" for i in range(count - len(last))]
+    return [*(specification._constraint_names(likelihood.n_series) or numbered), *last]
 
 
 def vet(specification: Specification, likelihood: Likelihood, sample: Sample, x: Any) -> None:
@@ -33,6 +36,30 @@ def vet(specification: Specification, likelihood: Likelihood, sample: Sample, x:
             _vet_functions(likelihood, n_regressors(sample))
         if x is not None:
             _vet_regressors(specification, likelihood, sample, x)
+
+
+def vet_distribution(
+    likelihood: Likelihood, sample: Sample, given: np.ndarray, fixed: np.ndarray, names: list[str]
+) -> None:
+    """Raise if the shape is outside its domain, or the density rules out estimating the mean."""
+    dist, n, m = likelihood.dist, likelihood.n_series, likelihood.n_model
+    if dist._IS_ELEMENTARY:
+        return
+    start = likelihood.layout.vector("start")
+    shape = np.where(np.isnan(given), start, given)[m:]
+    with numerics():
+        if fixed[m:].all() or not dist._constraint_names(n):  # else the solver moves it inside
+            dist._refuse_outside(shape, n)
+        if (cause := dist._irregular_mean(n)) is None:
+            return
+        flat = np.append(generic_point(likelihood.model), shape)
+        rows = jax.tree.map(lambda a: a[:PROBE_LENGTH], tuple(sample))
+        slopes = jit(jax.jacfwd(lambda flat: dated.means(likelihood, flat, *rows, None)))(flat)
+    for i in np.flatnonzero(np.nan_to_num(slopes).any(axis=(0, 1)) & ~fixed):
+        raise ValueError(
+            f"{names[i]} moves the mean, which cannot be estimated under the {dist._title} with "
+            f"{n} series: {cause}; fix it, or use a zero mean"
+        )
 
 
 @functools.lru_cache(maxsize=256)
@@ -58,7 +85,7 @@ def _vet_functions(likelihood: Likelihood, regressors: int | None) -> None:
             if isinstance(error.__cause__, IndexError) and "out of bounds" in str(error):
                 raise
     if isinstance(cov, Dense):
-        matrix = np.asarray(jax.jit(second_date)(p, y, x).matrix)
+        matrix = np.asarray(jit(second_date)(p, y, x).matrix)
         size = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
         for i, j in np.argwhere(np.abs(matrix - matrix.T) > 1e-8 * size):
             raise ValueError(
@@ -104,7 +131,7 @@ def violated(
             return None
         worst = int(np.argmin(np.nan_to_num(slack, nan=-np.inf)))
         slope = np.asarray(jax.jacfwd(likelihood.constraints)(theta))[worst]
-    name = constraint_names(specification, likelihood.n_series, len(slack))[worst]
+    name = constraint_names(specification, likelihood, len(slack))[worst]
     values = ", ".join(f"{names[i]} = {theta[i]:g}" for i in np.flatnonzero(slope)[:6])
     return f"the constraint {name!r} fails by {-slack[worst]:g} at {values}"
 
@@ -133,7 +160,7 @@ def why_no_start(estimates: Estimates, row: int, labels: Labels, names: list[str
     return f"at the starting values the log-likelihood or its derivative{which} is not finite"
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jitted(1)
 def _moments(likelihood: Likelihood, theta: Any, y: Any, x: Any) -> Any:
     def what(y_t: Any, mean: Any, cov: Any) -> Any:
         return mean, cov._variances(), cov._log_det_and_squared_norm(y_t - mean)[0]

@@ -2,6 +2,7 @@
 
 from jaxfactor.diagnostics._asymmetry import asymmetry
 from jaxfactor.diagnostics._factor import factor_arch, factor_dynamics
+from jaxfactor.diagnostics._hausman import hausman
 from jaxfactor.diagnostics._lr import lr_test
 from jaxfactor.diagnostics._mardia import jarque_bera, mardia_kurtosis, mardia_skewness
 from jaxfactor.diagnostics._moment import moment_test
@@ -22,6 +23,7 @@ __all__ = [
     "delta_method",
     "factor_arch",
     "factor_dynamics",
+    "hausman",
     "hosking",
     "jarque_bera",
     "ljung_box",

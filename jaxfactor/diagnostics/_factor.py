@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfactor._estimation.damping import damping_of
 from jaxfactor._estimation.problem import take
 from jaxfactor._front.results import Fit, FitBatch, Results
+from jaxfactor._front.summary import density_title
 from jaxfactor.diagnostics import _products as products
 from jaxfactor.diagnostics._chibar import half_chi_squared
 from jaxfactor.diagnostics._groups import observations, per_sample, refuse_if_large
 from jaxfactor.diagnostics._lags import as_lags, earlier_rows, stacked_rows, too_short
-from jaxfactor.diagnostics._normality import is_gaussian
+from jaxfactor.diagnostics._normality import is_gaussian, is_spherical
 from jaxfactor.diagnostics._result import (
     SINGULAR,
     TestResult,
@@ -139,8 +141,8 @@ def factor_dynamics(
         pooled: give all lags one coefficient.
         decay: the beta of the GARCH alternative, which the null leaves open.
         robust: for a Gaussian fit, the departures from normality that the test allows: `"full"` for
-            any, `"kurtosis"` for spherical ones, or `"none"`. A fit under another spherical density
-            gets that density's more powerful test, whatever this says.
+            any, `"kurtosis"` for spherical ones, or `"none"`. A fit under another spherical density,
+            or with `method="ssp"`, gets that density's more powerful test in any case.
         presample: the rows before the sample; for a batch, a list, dict or (B, rows, N) array.
             Without it the lags before the first date count as zero.
         subset: one or a list of the factors, numbered from 1, or of the series, by name or number.
@@ -150,6 +152,11 @@ def factor_dynamics(
     against, robust = one_of("against", against, _ABSENT), one_of("robust", robust, products.ROBUST)
     where = one_of("where", where, ("joint", "common", "specific"))
     common, own, place = _choose(fit, "factor_dynamics", where, subset)
+    if not is_spherical(estimates):
+        raise ValueError(
+            "factor_dynamics needs a fit under a spherical density, or with method='ssp'; "
+            "the test of a Gaussian fit allows for skewness"
+        )
     if against == "garch" and lags != 1:
         raise ValueError("against='garch' weights all lags by decay; for an order use 'arch'")
     if shared and where == "common":
@@ -173,7 +180,10 @@ def factor_dynamics(
         if gaussian:
             current_cov = past_cov = features.robust_cov(robust, cov, plain, norms, n)
         else:
-            damping, observed = fit._damping(rows, norms), products.sample_kurtosis(norms, n)
+            damping, observed = (
+                damping_of(estimates, rows, norms),
+                products.sample_kurtosis(norms, n),
+            )
             current = features.values(signals.values, cov, damping.factor)
             current_cov = features.spherical_cov(cov, damping.location, damping.scale)
             past_cov = features.spherical_cov(cov, scale=damping.kurtosis + 1)
@@ -191,7 +201,7 @@ def factor_dynamics(
         return statistic, singular | signals.singular, excess
 
     statistic, singular, excess = per_sample(estimates, work, 3, max(size, n))
-    form = products.ROBUST[robust] if gaussian else fit.dist._title
+    form = products.ROBUST[robust] if gaussian else density_title(estimates)
     options = f"{where}, {past.title()}{', shared' * shared}, {form}"
     return conclude(
         fit,

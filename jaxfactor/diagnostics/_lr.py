@@ -9,7 +9,13 @@ from jaxfactor._estimation import inference
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._front.results import Fit, FitBatch, Results
 from jaxfactor.diagnostics._boundary import cones, on_cones
-from jaxfactor.diagnostics._result import TestResult, conclude, maximum_likelihood, whole_number
+from jaxfactor.diagnostics._result import (
+    TestResult,
+    check_same_samples,
+    conclude,
+    maximum_likelihood,
+    whole_number,
+)
 from jaxfactor.diagnostics._score import (
     IRREGULAR,
     net_of_estimated,
@@ -20,21 +26,6 @@ from jaxfactor.diagnostics._weights import invert
 
 _SAME = 1e-11  # log-likelihoods this close, relative to their size and the sample's, are equal
 _VOUCH = "; if they are nested in a way that their names do not show, pass df="
-
-
-def _check_samples(restricted: Results, unrestricted: Results) -> None:
-    small, large = restricted._estimates, unrestricted._estimates
-    if type(restricted) is not type(unrestricted) or len(small.samples) != len(large.samples):
-        raise ValueError("lr_test needs two fits, or two batches of the same samples")
-    for i in np.flatnonzero(small.converged & large.converged).tolist():
-        one, other = small.samples[i], large.samples[i]
-        place = "" if isinstance(restricted, Fit) else f" at position {i} of the batches"
-        if one.y.shape != other.y.shape:
-            shapes = f"y has shape {one.y.shape} in one and {other.y.shape} in the other"
-            raise ValueError(f"the fits are of different samples{place}: {shapes}")
-        if not np.array_equal(one.y, other.y):
-            row = np.flatnonzero((one.y != other.y).any(axis=1))[0]
-            raise ValueError(f"the fits are of different samples{place}: y differs at row {row}")
 
 
 def _places(small: Estimates, large: Estimates) -> np.ndarray:
@@ -94,7 +85,7 @@ def lr_test(
             show. The nesting is then taken on trust, and the p-value is the chi-squared's.
     """
     small, large = (maximum_likelihood(fit, "lr_test") for fit in (restricted, unrestricted))
-    _check_samples(restricted, unrestricted)
+    check_same_samples("lr_test", restricted, unrestricted)
     gain = large.outcome.loglik - small.outcome.loglik
     gain[np.abs(gain) < _SAME * (np.abs(small.outcome.loglik) + small.lengths)] = 0
     statistic, pvalue, found, doubts = 2 * gain, None, [], {}

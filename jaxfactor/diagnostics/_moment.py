@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfactor._core.compiling import jit
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._estimation import inference
 from jaxfactor._estimation.chunks import numerics
@@ -39,7 +40,7 @@ def _fitted(likelihood: Likelihood, flat: Any, y: Any, x: Any) -> Any:
     """The arguments that move with the parameters, and those that do not."""
 
     def date(y_t: Any, mean: Any, cov: Any) -> Any:
-        return mean, cov._dense(), cov._whiten(y_t - mean)
+        return mean, cov._dense(), likelihood.dist._rooted(cov)._whiten(y_t - mean)
 
     dated = (y, *likelihood.observe(date, flat, y, x, None))
     y, *moving = (a.reshape(len(a)) if likelihood.n_series == 1 else a for a in dated)
@@ -110,7 +111,7 @@ def moment_test(
                 "jnp.maximum or jnp.abs if it only has a kink"
             )
     refuse_if_large(name, estimates, q + p, "test fewer moments", p * (q + likelihood.n_series))
-    kernel, used = jax.jit(jax.vmap(sums)), np.append(np.ones(q, bool), ~estimates.fixed)
+    kernel, used = jit(jax.vmap(sums)), np.append(np.ones(q, bool), ~estimates.fixed)
 
     def work(rows: np.ndarray) -> Any:
         part = estimates.some(rows)

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._distributions import Normal, StudentT
+from jaxfactor._distributions import Normal, SphericalFamily, StudentT
 from jaxfactor._estimation import dated
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._front.summary import density_title
 from jaxfactor.diagnostics._chibar import half_chi_squared
 from jaxfactor.diagnostics._result import TestResult, as_form, conclude, estimates_of
 
@@ -20,7 +21,11 @@ def is_gaussian(estimates: Estimates) -> bool:
     """Whether the fit is by the normal likelihood, which a t with eta fixed at 0 is too."""
     dist, eta = estimates.likelihood.dist, estimates.outcome.theta[estimates.converged, -1]
     held_at_zero = isinstance(dist, StudentT) and estimates.fixed[-1] and not eta.any()
-    return isinstance(dist, Normal) or bool(held_at_zero)
+    return (isinstance(dist, Normal) or bool(held_at_zero)) and estimates.bandwidth is None
+
+
+def is_spherical(estimates: Estimates) -> bool:
+    return isinstance(estimates.likelihood.dist, SphericalFamily) and estimates.method != "sp"
 
 
 def _sums(likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
@@ -44,7 +49,7 @@ def normality(fit: Fit | FitBatch, form: str = "information", one_sided: bool = 
     if not is_gaussian(estimates):
         raise ValueError(
             "the normality test needs a fit under the normal, and this one is under the "
-            f"{fit.dist._title}; fit again with dist='normal'"
+            f"{density_title(estimates)}; fit again with dist='normal'"
         )
     n = estimates.likelihood.n_series
     score, curvature, squares = estimates.compute(_sums, 3).T

@@ -29,7 +29,7 @@ class TestResult:
 
     The statistic is chi-squared with `df` degrees of freedom under the `null`, unless the test is
     one-sided: it is then a mixture of chi-squares with at most `df`. `notes` tell of any special
-    treatment, and of any reason to doubt the p-value.
+    treatment, and of any reason to doubt the p-value. `df` is an int, unless it varies in a batch.
     """
 
     __test__: ClassVar[bool] = False  # not for pytest to collect
@@ -37,7 +37,7 @@ class TestResult:
     name: str
     null: str
     statistic: Any
-    df: int
+    df: Any
     pvalue: Any
     notes: tuple[str, ...] = ()
 
@@ -46,7 +46,8 @@ class TestResult:
             found = f"statistic {self.statistic:.6g}, df {self.df}, p-value {self.pvalue:.4g}"
         else:
             tested, rejected = np.isfinite(self.pvalue).sum(), (self.pvalue < 0.05).sum()
-            found = f"df {self.df}, rejected at 5% in {rejected} of {tested} fits"
+            df = self.df if np.ndim(self.df) == 0 else f"up to {self.df.max()}"
+            found = f"df {df}, rejected at 5% in {rejected} of {tested} fits"
         notes = "".join(f"\n  note: {note}" for note in self.notes)
         return f"{self.name}\n  null: {self.null}\n  {found}{notes}"
 
@@ -62,8 +63,25 @@ def estimates_of(fit: Any) -> Estimates:
 def maximum_likelihood(fit: Any, test: str) -> Estimates:
     """`estimates_of`, for a test that rests on the score being zero."""
     if (estimates := estimates_of(fit)).in_steps:
-        raise ValueError(f"{test} needs a fit with method='ml', and this one was made in steps")
+        raise ValueError(
+            f"{test} needs a fit with method='ml', and this one has {estimates.method!r}"
+        )
     return estimates
+
+
+def check_same_samples(test: str, first: Results, second: Results) -> None:
+    left, right = first._estimates, second._estimates
+    if type(first) is not type(second) or len(left.samples) != len(right.samples):
+        raise ValueError(f"{test} needs two fits, or two batches of the same samples")
+    for i in np.flatnonzero(left.converged & right.converged).tolist():
+        one, other = left.samples[i], right.samples[i]
+        place = "" if isinstance(first, Fit) else f" at position {i} of the batches"
+        if one.y.shape != other.y.shape:
+            shapes = f"y has shape {one.y.shape} in one and {other.y.shape} in the other"
+            raise ValueError(f"the fits are of different samples{place}: {shapes}")
+        if not np.array_equal(one.y, other.y):
+            row = np.flatnonzero((one.y != other.y).any(axis=1))[0]
+            raise ValueError(f"the fits are of different samples{place}: y differs at row {row}")
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
@@ -86,7 +104,7 @@ def conclude(
     name: str,
     null: str,
     statistic: np.ndarray,
-    df: int,
+    df: Any,
     pvalue: np.ndarray | None = None,
     faults: Reasons | None = None,
     doubts: Reasons | None = None,
@@ -112,6 +130,8 @@ def conclude(
         raise NoStatistic(f"{name} has no statistic: {reasons[0]}")
     if reasons:
         warn(f"{name} is NaN where it has no statistic: {'; '.join(reasons)}", ConvergenceWarning)
+    ranks = np.broadcast_to(df, valid.shape)
+    df = int(ranks[valid].max(initial=0) if np.ndim(df) else df)
     short = (
         f"the sample is too short for {df} degrees of freedom, so the p-value is unreliable; "
         f"it takes at least {DATES_A_DEGREE * df} dates"
@@ -127,7 +147,7 @@ def conclude(
         name=name,
         null=null,
         statistic=statistic,
-        df=int(df),
+        df=df if (ranks[valid] == df).all() else np.where(valid, ranks, 0),
         pvalue=pvalue,
         notes=(*reasons, *notes),
     )

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._distributions import Normal, StudentT
+from jaxfactor._estimation.implied import MOST_GENERAL_SERIES
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor._front.warnings import ConvergenceWarning, DataWarning
+from jaxfactor.diagnostics import _hausman
 from jaxfactor.diagnostics._asymmetry import asymmetry
 from jaxfactor.diagnostics._factor import factor_dynamics
 from jaxfactor.diagnostics._mardia import (
@@ -19,7 +21,7 @@ from jaxfactor.diagnostics._mardia import (
     mardia_skewness,
     skewness_df,
 )
-from jaxfactor.diagnostics._normality import is_gaussian, normality
+from jaxfactor.diagnostics._normality import is_gaussian, is_spherical, normality
 from jaxfactor.diagnostics._nyblom import nyblom
 from jaxfactor.diagnostics._rank import number_of_factors
 from jaxfactor.diagnostics._residuals import arch_lm, ljung_box, sign_bias
@@ -30,6 +32,27 @@ from jaxfactor.diagnostics._static import is_static, is_static_factor
 from jaxfactor.models import StaticFactor
 
 _LAGS, _ARCH_LAGS = 10, 5
+
+
+def _hausman_tests(fit: Fit | FitBatch) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
+    """In their score forms, which need no second fit."""
+    estimates = fit._estimates
+    likelihood, fixed, by_kernel = estimates.likelihood, estimates.fixed, estimates.bandwidth
+    if is_gaussian(estimates) or (estimates.in_steps and not by_kernel):
+        return
+    if not is_spherical(estimates) and likelihood.n_series > MOST_GENERAL_SERIES:
+        return
+    if fixed[: likelihood.n_model].all() or not estimates.converged.any():
+        return
+
+    def against(name: str, subset: str | None) -> Callable[..., TestResult]:
+        return partial(_hausman.compare, rival=_hausman.Rival(name, fixed), subset=subset)
+
+    yield "Hausman, PML", int((~fixed[: likelihood.n_model]).sum()), against(_hausman.PML, None)
+    if not by_kernel:
+        yield "Hausman, PML, scale", 1, against(_hausman.PML, "scale")
+    if free := int((~fixed[likelihood.n_model :]).sum()):
+        yield "Hausman, sequential shape", free, against(_hausman.SEQUENTIAL, None)
 
 
 def _candidates(
@@ -48,7 +71,8 @@ def _candidates(
             yield "Mardia skewness", skewness_df(n), mardia_skewness
     if isinstance(fit.dist, Normal | StudentT) and not estimates.in_steps:
         yield "asymmetry", n, asymmetry
-    if is_static_factor(estimates):
+    yield from _hausman_tests(fit)
+    if is_static_factor(estimates) and is_spherical(estimates):
         for against in ("ar", "arch", "garch"):
             for where in ("common", "specific", "joint"):
                 test = partial(factor_dynamics, against=against, where=where)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfactor._core.compiling import jit
 from jaxfactor._estimation import inference
 from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates
@@ -49,7 +50,7 @@ def _differentiated(estimates: Estimates, function: Any) -> tuple[Callable[..., 
         out = jax.eval_shape(shaped, estimates.outcome.theta[0])
     if not 0 < out.size <= MOST_MOMENTS:
         raise ValueError(f"the function must return 1 to {MOST_MOMENTS} numbers, not {out.size}")
-    kernel = jax.jit(jax.vmap(jax.jacrev(lambda flat: (shaped(flat).ravel(),) * 2, has_aux=True)))
+    kernel = jit(jax.vmap(jax.jacrev(lambda flat: (shaped(flat).ravel(),) * 2, has_aux=True)))
 
     def evaluate(theta: np.ndarray) -> Any:
         with numerics():

@@ -18,6 +18,7 @@ from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, as_mean
 from jaxfactor.models._factor import (
     FactorModel,
+    StaticFactor,
     scores_of,
     signs,
     strengths,
@@ -108,6 +109,9 @@ class LatentFactorGARCH(FactorModel):
 
     def _declare(self, n_series: int) -> Model:
         return _declaration(self, n_series)
+
+    def _static_part(self) -> StaticFactor | None:
+        return None if self.in_mean or self.oblique else StaticFactor(self.factors, self.mean)
 
     def _starts(self, samples: Samples) -> Theta:
         # The static model leaves the rotation open, and each rotation can lead to its own maximum.

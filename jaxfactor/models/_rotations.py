@@ -41,6 +41,15 @@ def by_volatility(z: np.ndarray) -> np.ndarray:
     return np.linalg.eigh(z.T @ (z * recent[:, None]))[1][:, ::-1]
 
 
+def by_independence(z: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """Turn (T, k) white series on from `rotation`, away from normality (Hyvarinen, 1999)."""
+    for _ in range(50):
+        damped = np.tanh(z @ rotation)
+        left, _, right = np.linalg.svd(z.T @ damped / len(z) - rotation * (1 - damped**2).mean(0))
+        rotation = left @ right
+    return rotation
+
+
 def canonical(loadings: np.ndarray, cov: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The rotation of the masked columns that makes C' cov^-1 C diagonal and decreasing."""
     explained = loadings.mT @ np.linalg.solve(cov, loadings)

@@ -194,14 +194,15 @@ class SVAR(_Linear):
     Args:
         lags, constant, x: as in `VAR`, but `lags` may be 0.
         zeros: the entries of `impact` that are zero: `"recursive"` for those above the diagonal, an
-            (N, N) array that is True at them, or None. `"auto"` is None with `garch`, and otherwise
-            `"recursive"`.
+            (N, N) array that is True at them, or None. `"auto"` is None with `garch` or under
+            `Independent` shocks, either of which identifies `impact`, and otherwise `"recursive"`.
         garch: give each shock a GARCH(1,1) variance, from 1. That identifies `impact` if at most
             one is constant (Sentana and Fiorentini, 1997, section 3.3.3).
     """
 
     zeros: Any = eqx.field(static=True)
     garch: bool = eqx.field(static=True)
+    independent: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -215,8 +216,7 @@ class SVAR(_Linear):
         self.lags, self.constant = order("lags", lags), flag("constant", constant)
         self.x, self.garch = as_columns("x", x), flag("garch", garch)
         if zeros is None or isinstance(zeros, str):
-            zeros = choice("zeros", zeros, ("auto", "recursive", None))
-            self.zeros = (None if garch else "recursive") if zeros == "auto" else zeros
+            self.zeros = choice("zeros", zeros, ("auto", "recursive", None))
             return
         mask = np.asarray(zeros)
         if mask.dtype != bool or mask.ndim != 2 or len(mask) != mask.shape[1]:
@@ -224,6 +224,9 @@ class SVAR(_Linear):
                 "zeros must be an (N, N) array of True and False, True where impact is 0"
             )
         self.zeros = tuple(map(tuple, mask.tolist()))
+
+    def _with_independent_shocks(self, independent: bool) -> Self:
+        return replaced(self, independent=independent)
 
     def _declare(self, n_series: int) -> Model:
         return _structural_declaration(self, n_series)
@@ -234,9 +237,10 @@ class SVAR(_Linear):
         return len(theta["impact"])
 
     def _held(self, n_series: int) -> Theta:
-        if self.zeros is None:
+        if self.zeros is None or (self.zeros == "auto" and (self.garch or self.independent)):
             return {}
-        mask = ~np.tri(n_series, dtype=bool) if self.zeros == "recursive" else np.array(self.zeros)
+        named = isinstance(self.zeros, str)
+        mask = ~np.tri(n_series, dtype=bool) if named else np.array(self.zeros)
         if len(mask) != n_series:
             raise ValueError(f"zeros has shape {mask.shape}, but y has {n_series} series")
         if (_assignment(1.0 * ~mask)[1] == 0).any():
@@ -244,12 +248,12 @@ class SVAR(_Linear):
         return {"impact": np.where(mask, 0, np.nan)}
 
     def _check_estimable(self, n_series: int, fixed: Theta) -> None:
-        if not self.garch and (count := fixed["impact"].sum()) < (
-            needed := n_series * (n_series - 1) // 2
-        ):
+        count, needed = fixed["impact"].sum(), n_series * (n_series - 1) // 2
+        if not (self.garch or self.independent) and count < needed:
             raise ValueError(
                 f"impact is not identified: {n_series} series need {needed} restrictions, and "
-                f"there are {count}; give zeros=, or use garch=True"
+                f"there are {count}; give zeros=, use garch=True, or fit by ML under "
+                "distributions.Independent()"
             )
 
     def _starts(self, samples: Samples) -> Theta:
@@ -259,6 +263,9 @@ class SVAR(_Linear):
             values, vectors = np.linalg.eigh(np.cov((residuals / spread).T, bias=True))
             root = spread[:, None] * (vectors * np.sqrt(np.abs(values))) @ vectors.T
             turns = [np.eye(n), *rotations.seeded(2, n)]
+            if self.independent:
+                white = residuals @ np.linalg.pinv(root).T
+                turns = [rotations.by_independence(white, turn) for turn in turns]
             if self.garch:
                 turns += [rotations.by_volatility(residuals @ np.linalg.pinv(root).T)] * len(
                     DYNAMICS
@@ -284,6 +291,9 @@ class SVAR(_Linear):
         return super()._axes(series) | {"impact": (series,)}
 
     def _common_loadings(self) -> str:
+        return "impact"
+
+    def _impact(self) -> str:
         return "impact"
 
     def _constraint_names(self, n_series: int) -> tuple[str, ...]:

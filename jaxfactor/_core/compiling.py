@@ -1,0 +1,51 @@
+"""The library's `jit`, which keeps XLA away from a CPU backend that gives wrong numbers.
+
+In jaxlib 0.10.2 the YNNPACK fusions miscompute some reductions without any sign of it: the sum of
+expm1(x) + expm1(-x), or a product with a small matrix at 16,385 rows.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.extend.core import find_top_trace
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SAFE = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# For functions that run only a few times, where the compiler is most of the cost.
+QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def jit(function: Function, n_static: int = 0, **options: Any) -> Function:
+    """The first `n_static` arguments are static. Options that XLA does not know are left out.
+
+    JAX takes options at the top level only. Under a transformation, the caller's own apply.
+    """
+    nested = jax.jit(function, static_argnums=range(n_static))
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        known = {k: v for k, v in (_SAFE | options).items() if _is_known(k, v)}
+        return jax.jit(function, static_argnums=range(n_static), compiler_options=known)
+
+    def call(*args: Any) -> Any:
+        at_top = type(find_top_trace(())).__name__ == "EvalTrace"
+        return (outermost() if at_top else nested)(*args)
+
+    return cast(Function, call)
+
+
+def jitted(n_static: int, **options: Any) -> Callable[[Function], Function]:
+    """`jit` as a decorator."""
+    return lambda function: jit(function, n_static, **options)

@@ -1,0 +1,66 @@
+"""Square roots of a covariance, which matter once the shocks are not spherical."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array
+
+from jaxfactor._core.covariance import Covariance, Diagonal, Root
+from jaxfactor._core.linalg import inverse_and_log_det, root_and_inverse
+
+ROOTS = ("cholesky", "symmetric", "model")
+
+
+@sequential_vmap
+def _spectrum(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return jnp.sqrt(values), vectors
+
+
+@jax.custom_jvp
+def _symmetric_root(matrix: Array) -> Array:
+    roots, vectors = _spectrum(matrix)
+    return (vectors * roots[None]) @ vectors.T
+
+
+@_symmetric_root.defjvp
+def _symmetric_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """R dR + dR R = dSigma. Unlike the eigenvectors' derivative, this allows equal eigenvalues."""
+    root = _symmetric_root(*primals)
+    roots, vectors = _spectrum(lax.stop_gradient(primals[0]))
+
+    def solve(_: Any, change: Array) -> Array:
+        return vectors @ (vectors.T @ change @ vectors / (roots[:, None] + roots[None])) @ vectors.T
+
+    return root, lax.custom_linear_solve(
+        lambda d: root @ d + d @ root, tangents[0], solve, symmetric=True
+    )
+
+
+def as_root(cov: Covariance, choice: str | None) -> Root:
+    """The chosen root. Without a choice, a `Root` stays, and any other gives Cholesky's."""
+    if isinstance(cov, Root) and choice in (None, "model"):
+        return cov
+    if isinstance(cov, Diagonal):
+        return Root(jnp.diag(jnp.sqrt(cov.v)))
+    if choice == "model":
+        raise ValueError(
+            "root='model' needs a model whose cov returns jf.Root(b); "
+            "choose root='cholesky' or root='symmetric'"
+        )
+    dense = cov._dense()
+    return Root(_symmetric_root(dense) if choice == "symmetric" else root_and_inverse(dense)[0])
+
+
+def design_rows(root: Root, d_mean: Array, d_root: Root) -> tuple[Array, Array, Array]:
+    """The root's inverse, log |Sigma|, and Z of Fiorentini and Sentana (2021, appendix D.1).
+
+    Z has a row a parameter: the mean's derivative, then the root's row by row, both whitened.
+    """
+    precision, log_det = inverse_and_log_det(root._dense())
+    inverse = root.b.T @ precision
+    scale = jnp.einsum("ab,ibc->iac", inverse, d_root.b).reshape(len(d_mean), -1)
+    return inverse, log_det, jnp.concatenate([d_mean @ inverse.T, scale], axis=1)

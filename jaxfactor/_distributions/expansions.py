@@ -1,0 +1,157 @@
+"""The normal density times a polynomial: in the squared norm, or in one shock."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxfactor._core.params import Layout, Param
+from jaxfactor._distributions.quadrature import by_inversion, stretched
+from jaxfactor._distributions.skewed import OneSeries
+from jaxfactor._distributions.spherical import SphericalFamily
+
+# Estimates keep the polynomial above this. Where it touches zero the information is infinite.
+_FLOOR = 0.01
+_POSITIVE = (f"the density is at least {_FLOOR} times the normal's",)
+_MOST_TERMS = 6
+
+
+def _least(function: Callable[[Array], Array], grid: Any) -> Array:
+    """A smooth function's minimum over the grid's range, with its derivative in what it holds."""
+    best = jnp.argmin(lax.stop_gradient(jax.vmap(function)(grid)))
+    low, at, high = jnp.asarray(grid)[jnp.clip(best + np.arange(-1, 2), 0, len(grid) - 1)]
+
+    def newton(_: int, at: Array) -> Array:
+        slope, bend = lax.stop_gradient(jax.value_and_grad(jax.grad(function))(at))
+        return jnp.clip(at - jnp.where(bend > 0, slope / bend, 0), low, high)
+
+    return function(lax.stop_gradient(lax.fori_loop(0, 6, newton, at)))
+
+
+@final
+class Laguerre(SphericalFamily):
+    """The normal density times 1 + sum c_j L_j(s / 2), for j from 2 to `order`.
+
+    s is the squared norm, and L_j the Laguerre polynomial of index N/2 - 1 (Amengual, Fiorentini
+    and Sentana, 2013). `laguerre` holds the c_j, and the first is Mardia's excess kurtosis.
+    """
+
+    _DOMAIN: ClassVar[str] = "the polynomial must nowhere be negative"
+    order: int = eqx.field(static=True)
+
+    def __init__(self, order: int = 3) -> None:
+        if not isinstance(order, numbers.Integral) or not 2 <= int(order) <= _MOST_TERMS:
+            raise ValueError(f"order must be a whole number from 2 to {_MOST_TERMS}, got {order!r}")
+        self.order = int(order)
+
+    @property
+    def _title(self) -> str:
+        return "Laguerre expansion"
+
+    def _params(self, n: int) -> Layout:
+        start, lower, upper = np.full((3, self.order - 1), [[0.0], [-np.inf], [np.inf]])
+        start[0] = 1 / (n + 2)
+        (upper if self.order % 2 else lower)[-1] = 0  # the sign of the highest power
+        return Layout((("laguerre", Param(start, lower, upper)),))
+
+    def _polynomial(self, squared_norm: Array, shape: Array, n: int) -> Array:
+        x, index = squared_norm / 2, n / 2 - 1
+        before, last, total = jnp.ones_like(x), 1 + index - x, jnp.ones_like(x)
+        for j in range(1, self.order):
+            before, last = last, ((2 * j + 1 + index - x) * last - (j + index) * before) / (j + 1)
+            total += shape[j - 1] * last
+        return total
+
+    def _margin(self, shape: Array, n: int, floor: float) -> Array:
+        def scaled(s: Array) -> Array:
+            return (self._polynomial(s, shape, n) - floor) / (1 + s / (n + 8)) ** 2
+
+        grid = n * np.append(0, np.exp(stretched(255, (2 / n) ** 0.5, 9, float)[0]))
+        return _least(scaled, grid.astype(shape.dtype))
+
+    def _inside(self, shape: Array, n: int) -> Array:
+        return (self._margin(shape, n, 0) >= -1e-12) & ((-1) ** self.order * shape[-1] >= 0)
+
+    def _constraints(self, shape: Array, n: int) -> Array:
+        return self._margin(shape, n, _FLOOR)[None]
+
+    def _constraint_names(self, n: int) -> tuple[str, ...]:
+        return _POSITIVE
+
+    def _log_constant(self, shape: Array, n: int) -> Array:
+        return jnp.asarray(-n / 2 * math.log(2 * math.pi), shape.dtype)
+
+    def _log_kernel(self, squared_norm: Array, derived: Array, n: int) -> Array:
+        return jnp.log(self._polynomial(squared_norm, derived, n)) - squared_norm / 2
+
+    def _kurtosis(self, shape: Array, n: int) -> Array:
+        return shape[0]
+
+
+def _hermite(x: Array, shape: Array) -> Array:
+    square = x * x
+    return 1 + shape[0] / 6 * x * (square - 3) + shape[1] / 24 * (square * (square - 6) + 3)
+
+
+def _hermite_margin(shape: Array, floor: float) -> Array:
+    grid = stretched(257, 1.0, 1e3, shape.dtype)[0]
+    return _least(lambda x: (_hermite(x, shape) - floor) / (1 + x * x / 8) ** 1.5, grid)
+
+
+@final
+class GramCharlier(OneSeries):
+    """The normal density times the quartic that gives it `skewness` and excess `kurtosis`.
+
+    The quartic must be positive, which takes a kurtosis from 0 to 4 and a skewness below 1.05 in
+    size (Jondeau and Rockinger, 2001).
+    """
+
+    _DOMAIN: ClassVar[str] = (
+        "the quartic must nowhere be negative, which takes 0 <= kurtosis <= 4 and less skewness"
+    )
+
+    @property
+    def _title(self) -> str:
+        return "Gram-Charlier"
+
+    def _layout(self) -> Layout:
+        return Layout((("skewness", Param(0.0)), ("kurtosis", Param(1.0, lower=0.0, upper=4.0))))
+
+    def _inside(self, shape: Array, n: int) -> Array:
+        return (_hermite_margin(shape, 0) >= -1e-12) & (shape[1] >= 0)
+
+    def _constraints(self, shape: Array, n: int) -> Array:
+        return _hermite_margin(shape, _FLOOR)[None]
+
+    def _constraint_names(self, n: int) -> tuple[str, ...]:
+        return _POSITIVE
+
+    def _log_constant(self, shape: Array, n: int) -> Array:
+        return jnp.asarray(-math.log(2 * math.pi) / 2, shape.dtype)
+
+    def _log_shock(self, shock: Array, derived: Array) -> Array:
+        return jnp.log(_hermite(shock[0], derived)) - shock[0] ** 2 / 2
+
+    def _rule(self, shape: Array) -> tuple[Array, Array]:
+        points, step = np.linspace(-11, 11, 1761, retstep=True, dtype=shape.dtype)
+        logs = jnp.log(jnp.maximum(_hermite(jnp.asarray(points), shape), 0)) - points**2 / 2
+        return jnp.asarray(points), logs + math.log(step) + self._log_constant(shape, 1)
+
+    def _third_and_fourth(self, shape: Array) -> tuple[Array, Array]:
+        return shape[0], shape[1] + 3
+
+    def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
+        edges = jnp.linspace(-10, 10, 2**14 + 1, dtype=shape.dtype)
+        middles = (edges[1:] + edges[:-1]) / 2
+        masses = jnp.maximum(_hermite(middles, shape), 0) * jnp.exp(-(middles**2) / 2)
+        return by_inversion(key, edges, masses, (n_obs, 1))
+
+    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        return np.column_stack([shape[:, 0] * turn[:, 0, 0], shape[:, 1]])

@@ -1,0 +1,137 @@
+"""Independent shocks, each with a shape of its own (Fiorentini and Sentana, 2021, D.3)."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfactor._core.params import Layout, Param
+from jaxfactor._distributions.base import Distribution, Moments
+from jaxfactor._distributions.normal import Normal
+from jaxfactor._distributions.skewed import Blocks, NonSpherical, root_choice
+from jaxfactor._distributions.student import StudentT
+
+
+@final
+class Independent(NonSpherical):
+    """Independent shocks from one family. Each shape parameter gains a first axis, the shock.
+
+    Args:
+        marginal: any distribution, taken for one series. The default is `StudentT()`.
+        root: `"cholesky"`, `"symmetric"` or `"model"`. It may be left out if the model's covariance
+            is a `Root` or diagonal.
+    """
+
+    marginal: Distribution = eqx.field(static=True)
+
+    def __init__(self, marginal: Distribution | None = None, *, root: str | None = None) -> None:
+        if marginal is not None and not isinstance(marginal, Distribution):
+            raise TypeError(f"marginal must be a distribution such as GED(), got {marginal!r}")
+        self.marginal, self.root = marginal or StudentT(), root_choice(root)
+
+    @property
+    def _title(self) -> str:
+        return f"independent {self.marginal._title}"
+
+    @property
+    def _domain(self) -> str:
+        return self.marginal._domain
+
+    @property
+    def _identifies_root(self) -> bool:
+        """Whether the likelihood tells the model's root from its rotations (Comon, 1994)."""
+        return self.root in (None, "model") and not isinstance(self.marginal, Normal)
+
+    def _params(self, n: int) -> Layout:
+        def repeated(param: Param) -> Param:
+            one = () if param.start.size == 1 else param.shape
+            fields = param.start, param.lower, param.upper
+            return Param(*(np.broadcast_to(a.reshape(one), (n, *one)) for a in fields))
+
+        return Layout(tuple((k, repeated(p)) for k, p in self.marginal._params(1).items()))
+
+    def _places(self, n: int) -> np.ndarray:
+        """Where each shock's parameters lie in the flat vector, a row a shock."""
+        layout = self._params(n)
+        named = layout.unflatten(np.arange(layout.size))
+        return np.hstack([np.zeros((n, 0), int), *(a.reshape(n, -1) for a in named.values())])
+
+    def _each(self, method: Any, shape: Array, n: int) -> Any:
+        return jax.vmap(lambda own: method(own, 1))(shape[self._places(n)])
+
+    def _inside(self, shape: Array, n: int) -> Array:
+        return self._each(self.marginal._inside, shape, n).all()
+
+    def _constraints(self, shape: Array, n: int) -> Array:
+        return self._each(self.marginal._constraints, shape, n).ravel()
+
+    def _constraint_names(self, n: int) -> tuple[str, ...]:
+        names = self.marginal._constraint_names(1)
+        return tuple(f"shock {i + 1}: {name}" for i in range(n) for name in names)
+
+    def _irregular_mean(self, n: int) -> str | None:
+        return self.marginal._irregular_mean(1)
+
+    def _derived(self, shape: Array, n: int) -> Array:
+        return self._each(self.marginal._derived, shape, n).ravel()
+
+    def _log_constant(self, shape: Array, n: int) -> Array:
+        return self._each(self.marginal._log_constant, shape, n).sum()
+
+    def _log_shock(self, shock: Array, derived: Array) -> Array:
+        own = derived.reshape(len(shock), len(derived) // len(shock))
+        return jax.vmap(self.marginal._log_shock)(shock[:, None], own).sum()
+
+    def _information_weights(self, shape: Array, n: int) -> Blocks:
+        """Proposition D2. `own` holds each shock's 2 x 2 block for its location and scale."""
+        each, places = self._each(self.marginal._information_matrix, shape, n), self._places(n)
+        rows = np.column_stack([np.arange(n), n + (n + 1) * np.arange(n)])
+        cross = jnp.zeros((n + n * n, len(shape)), shape.dtype)
+        last = jnp.zeros((len(shape), len(shape)), shape.dtype)
+        return Blocks(
+            each[:, :2, :2],
+            cross.at[rows[:, :, None], places[:, None]].set(each[:, :2, 2:]),
+            last.at[places[:, :, None], places[:, None]].set(each[:, 2:, 2:]),
+        )
+
+    def _times(self, own: Array, rows: Array) -> Array:
+        n = len(own)
+        location, scale = rows[:, :n], rows[:, n:].reshape(-1, n, n)
+        on_diagonal = np.eye(n, dtype=bool)[None]
+        diagonal = jnp.where(on_diagonal, scale, 0).sum(axis=2)
+        ll, ls, ss = own[None, :, 0, 0], own[None, :, 0, 1], own[None, :, 1, 1]
+        scale = jnp.where(
+            on_diagonal,
+            (ls * location + ss * diagonal)[..., None],
+            ll[..., None] * scale + scale.mT,
+        )
+        return jnp.hstack([ll * location + ls * diagonal, scale.reshape(len(rows), -1)])
+
+    def _moments(self, shape: Array, n: int) -> Moments:
+        skewness, kurtosis, _ = self._each(self.marginal._moments, shape, n)
+        return Moments(skewness[:, 0], kurtosis[:, 0], kurtosis.sum() / (n * (n + 2)))
+
+    def _tensors(self, shape: Array, n: int) -> tuple[Array, Array]:
+        skewness, kurtosis, _ = self._moments(shape, n)
+        i, j, k, m = np.indices((n,) * 4)
+        normal = 1 * ((i == j) & (k == m)) + ((i == k) & (j == m)) + ((i == m) & (j == k))
+        each = np.arange(n)
+        third = jnp.zeros((n,) * 3, shape.dtype).at[each, each, each].set(skewness)
+        return third, jnp.asarray(normal, shape.dtype).at[each, each, each, each].add(kurtosis)
+
+    def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
+        def column(key: Array, own: Array) -> Array:
+            return self.marginal._sample(key, own, n_obs, 1)[:, 0]
+
+        return jax.vmap(column, out_axes=1)(jax.random.split(key, n), shape[self._places(n)])
+
+    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        (count, n, _), out = turn.shape, shape.copy()
+        places, sources = self._places(n), np.abs(turn).argmax(axis=1)
+        for j in range(n):
+            own = shape[np.arange(count)[:, None], places[sources[:, j]]]
+            out[:, places[j]] = self.marginal._relabelled(own, turn.sum(axis=1)[:, j, None, None])
+        return out

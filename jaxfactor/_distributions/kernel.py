@@ -1,0 +1,108 @@
+"""A spherical distribution that a user declares by its kernel."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import logsumexp
+from jaxtyping import Array
+
+from jaxfactor._core.filter import USUAL_MISTAKES, explained
+from jaxfactor._core.params import Layout, Param
+from jaxfactor._distributions import quadrature
+from jaxfactor._distributions.spherical import SphericalFamily, log_sphere
+
+
+@final
+class Spherical(SphericalFamily):
+    """The spherical distribution whose density is proportional to exp(`log_kernel`).
+
+    Quadrature finds the constant, rescales the shocks to unit variance, and gives the kurtosis, the
+    information and the sampler.
+
+    Args:
+        log_kernel: `(p, s, n)` to a scalar, where s is the squared norm of n shocks. It must be
+            smooth for s > 0, and give a finite variance.
+        params: name to `Param`, for the shape parameters.
+        name: what summaries call it.
+    """
+
+    _DOMAIN: ClassVar[str] = (
+        "the values must lie within their bounds, and the kernel must be smooth for s > 0 and "
+        "give a finite variance"
+    )
+    log_kernel: Callable[..., Any] = eqx.field(static=True)
+    params: Layout = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        log_kernel: Callable[..., Any],
+        params: Mapping[str, Param] | None = None,
+        *,
+        name: str = "user-declared spherical",
+    ) -> None:
+        if not callable(log_kernel):
+            raise TypeError(f"log_kernel must be a function of (p, s, n), got {log_kernel!r}")
+        params = {} if params is None else params
+        if not isinstance(params, Mapping) or not all(
+            isinstance(key, str) and isinstance(param, Param) for key, param in params.items()
+        ):
+            raise TypeError(f"params must be a dict of names and their Param, got {params!r}")
+        self.log_kernel, self.params, self.name = log_kernel, Layout(tuple(params.items())), name
+
+    @property
+    def _title(self) -> str:
+        return self.name
+
+    def _params(self, n: int) -> Layout:
+        return self.params
+
+    def _declared(self, s: Array, shape: Array, n: int) -> Array:
+        try:
+            value = jnp.asarray(self.log_kernel(self.params.unflatten(shape), s, n), s.dtype)
+        except USUAL_MISTAKES as error:
+            cause = explained(error, self.params)
+            raise ValueError(f"log_kernel(p, s, n) failed with {cause}") from error
+        if value.size != 1:
+            raise ValueError(f"log_kernel must return a scalar, got shape {value.shape}")
+        return value.reshape(())
+
+    def _masses(self, shape: Array, n: int) -> tuple[Array, Array]:
+        """A rule for the kernel as declared, centred where a coarse search finds its mass."""
+        reach = 60 if shape.dtype == jnp.float64 else 25
+        logs = np.linspace(-reach, reach, 1025, dtype=shape.dtype)
+        still = lax.stop_gradient(shape)
+        heights = jax.vmap(lambda s: self._declared(s, still, n))(np.exp(logs)) + n / 2 * logs
+        typical = jnp.exp(logs)[jnp.argmax(jnp.where(jnp.isfinite(heights), heights, -jnp.inf))]
+        return quadrature.radial_masses(lambda s: self._declared(s, shape, n), n, typical)
+
+    def _inside(self, shape: Array, n: int) -> Array:
+        norms, masses = self._masses(shape, n)
+        terms = jnp.exp(masses - masses.max())
+        inside = (shape >= self.params.vector("lower")) & (shape <= self.params.vector("upper"))
+        inside = inside.all()
+        for values in (terms, terms * norms):  # half the nodes must give the same integral
+            total = quadrature.convergent_sum(values)
+            inside &= jnp.abs(2 * values[::2].sum() / total - 1) < 1e-5
+        return inside
+
+    def _standardisation(self, shape: Array, n: int) -> tuple[Array, Array]:
+        """The logarithms of the kernel's integral and of the variance that it gives."""
+        norms, masses = self._masses(shape, n)
+        total = logsumexp(masses)
+        return total + log_sphere(n), logsumexp(masses + jnp.log(norms / n)) - total
+
+    def _derived(self, shape: Array, n: int) -> Array:
+        return jnp.append(shape, jnp.exp(self._standardisation(shape, n)[1]))
+
+    def _log_constant(self, shape: Array, n: int) -> Array:
+        total, variance = self._standardisation(shape, n)
+        return n / 2 * variance - total
+
+    def _log_kernel(self, squared_norm: Array, derived: Array, n: int) -> Array:
+        return self._declared(squared_norm * derived[-1], derived[:-1], n)

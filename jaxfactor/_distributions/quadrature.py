@@ -1,0 +1,87 @@
+"""Integrals by the trapezoid rule, which converges geometrically for these smooth integrands."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+RADIAL_NODES = 1025
+_MIXING_NODES = 96
+_DEPTH = 38  # the mixing integrand is followed until its logarithm has fallen this far
+_NEGLIGIBLE = 1e-7
+
+
+def stretched(count: int, spread: float, reach: float, dtype: Any) -> tuple[Any, Any]:
+    """Nodes and weights on (-reach, reach): even within `spread` of zero, geometric beyond."""
+    t, step = np.linspace(-1, 1, count, retstep=True)
+    top = np.arcsinh(reach / spread)
+    nodes, weights = spread * np.sinh(top * t), spread * np.cosh(top * t) * top * step
+    return nodes.astype(dtype), weights.astype(dtype)
+
+
+def log_norm_grid(n: int, dtype: Any, count: int = RADIAL_NODES) -> tuple[Any, Any]:
+    """A rule for log(squared norm / its typical size)."""
+    return stretched(count, (2 / n) ** 0.5, 150 if dtype == jnp.float64 else 30, dtype)
+
+
+def radial_masses(
+    log_kernel: Callable[[Array], Array], n: int, typical: Any, count: int = RADIAL_NODES
+) -> tuple[Array, Array]:
+    """Squared norms s, and the logarithms of the masses of kernel(s) s^(n/2 - 1) ds at them.
+
+    Where the kernel overflows or vanishes the mass is zero, and the node is moved to safety so
+    that it cannot poison a derivative.
+    """
+    logs, weights = log_norm_grid(n, jnp.result_type(typical), count)
+    norms = typical * jnp.exp(logs)
+    usable = jnp.abs(lax.stop_gradient(jax.vmap(log_kernel)(norms))) < 1e30
+    norms = jnp.where(usable, norms, typical)
+    masses = jax.vmap(log_kernel)(norms) + n / 2 * jnp.log(norms) + np.log(weights)
+    return norms, jnp.where(usable, masses, -jnp.inf)
+
+
+def convergent_sum(terms: Array) -> Array:
+    """The sum of a rule's positive terms, or infinity if those at an end still count."""
+    total = terms.sum()
+    return jnp.where(jnp.maximum(terms[0], terms[-1]) > _NEGLIGIBLE * total, jnp.inf, total)
+
+
+def weighted_rows(log_masses: Array, rows: Array) -> Array:
+    """Each row times the root of its mass, and zero where there is no mass."""
+    root = jnp.exp(log_masses / 2)[:, None]
+    return jnp.where(root == 0, 0, root * rows)
+
+
+def log_mixing(power: Array, rising: Array, falling: Array) -> Array:
+    """log of the integral of exp(power u - rising e^u - falling e^-u) over the line.
+
+    This is a Bessel function K of any order, in a form that autodiff can take. Either of the two
+    rates may be zero, as long as the integral exists.
+    """
+    order, up, down = lax.stop_gradient((power, rising, falling))
+    larger = (jnp.hypot(order, 2 * jnp.sqrt(up) * jnp.sqrt(down)) + jnp.abs(order)) / 2
+    mode = jnp.where(order > 0, jnp.log(larger / up), jnp.log(down / larger))
+    right, left = _DEPTH / (up * jnp.exp(mode)), _DEPTH / (down * jnp.exp(-mode))
+
+    def reach(steep: Array, gentle: Array) -> Array:
+        """Beyond this, e^d - 1 - d exceeds `steep` or e^-d - 1 + d exceeds `gentle`."""
+        by_steep = jnp.log1p(steep + jnp.sqrt(2 * steep))
+        return jnp.minimum(by_steep, gentle + jnp.minimum(1, jnp.sqrt(2 * gentle)))
+
+    first = -reach(left, right)
+    step = (reach(right, left) - first) / (_MIXING_NODES - 1)
+    d = first + step * np.arange(_MIXING_NODES, dtype=step.dtype)
+    rising, falling = rising * jnp.exp(mode), falling * jnp.exp(-mode)
+    grown = jnp.expm1(d)  # a second expm1 would meet the fault that `compiling.py` describes
+    exponent = power * d - rising * grown + falling * grown * jnp.exp(-d)
+    return power * mode - rising - falling + jnp.log(step * jnp.exp(exponent).sum())
+
+
+def by_inversion(key: Array, edges: Array, masses: Array, shape: tuple[int, ...]) -> Array:
+    """Draws from the density that spreads each mass evenly between two edges."""
+    below = jnp.concatenate([jnp.zeros(1, masses.dtype), jnp.cumsum(masses)])
+    return jnp.interp(jax.random.uniform(key, shape, masses.dtype) * below[-1], below, edges)

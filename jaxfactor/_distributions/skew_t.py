@@ -1,0 +1,93 @@
+"""The skewed t of Hansen (1994), for one series."""
+
+from typing import ClassVar, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfactor._core.params import Layout, Param
+from jaxfactor._distributions.skewed import OneSeries
+from jaxfactor._distributions.student import StudentT
+
+_T = StudentT()
+
+
+def _raw_moments(shape: Array) -> list[Array]:
+    """The first four moments of |t| (1 + skew) or -|t| (1 - skew), before standardising."""
+    eta, skew = shape
+    first = 2 * jnp.exp(_T._log_constant(shape[:1], 1)) * (1 - 2 * eta) / (1 - eta)
+    absolute = [
+        first,
+        jnp.ones_like(eta),
+        jnp.where(3 * eta < 1, 2 * first * (1 - 2 * eta) / (1 - 3 * eta), jnp.nan),
+        3 + 3 * _T._kurtosis(shape[:1], 1),
+    ]
+    return [
+        moment * ((1 + skew) ** (k + 1) + (-1) ** k * (1 - skew) ** (k + 1)) / 2
+        for k, moment in enumerate(absolute, 1)
+    ]
+
+
+def _mean_and_spread(shape: Array) -> tuple[Array, Array]:
+    mean, square = _raw_moments(shape)[:2]
+    return mean, jnp.sqrt(square - mean**2)
+
+
+@final
+class SkewT(OneSeries):
+    """Two halves of a t, stretched by 1 - `skew` on the left and 1 + `skew` on the right.
+
+    `eta` is 1 / nu, as in `StudentT`, and `skew` is Hansen's lambda.
+    """
+
+    _DOMAIN: ClassVar[str] = "0 <= eta < 1/2 and -1 < skew < 1"
+
+    @property
+    def _title(self) -> str:
+        return "skewed t"
+
+    def _layout(self) -> Layout:
+        return _T._params(1) + Layout((("skew", Param(0.0, lower=-0.99, upper=0.99)),))
+
+    def _inside(self, shape: Array, n: int) -> Array:
+        return _T._inside(shape[:1], 1) & (jnp.abs(shape[1]) < 1)
+
+    def _derived(self, shape: Array, n: int) -> Array:
+        stretches = 1 / (1 - shape[1]), 1 / (1 + shape[1])
+        return jnp.stack([shape[0], *_mean_and_spread(shape), *stretches])
+
+    def _log_constant(self, shape: Array, n: int) -> Array:
+        return _T._log_constant(shape[:1], 1) + jnp.log(_mean_and_spread(shape)[1])
+
+    def _log_shock(self, shock: Array, derived: Array) -> Array:
+        raw = derived[1] + derived[2] * shock[0]
+        t = raw * jnp.where(raw < 0, derived[3], derived[4])
+        return _T._log_kernel(t * t, derived[:1], 1)
+
+    def _from_t(self, sizes: Array, right: Array, shape: Array) -> Array:
+        mean, spread = _mean_and_spread(shape)
+        return (sizes * (shape[1] + jnp.where(right, 1, -1)) - mean) / spread
+
+    def _rule(self, shape: Array) -> tuple[Array, Array]:
+        norms, masses = (jnp.tile(a, 2) for a in _T._radial(shape[:1], 1, 513))
+        right = jnp.arange(len(norms)) < len(norms) // 2
+        shares = (1 + jnp.where(right, shape[1], -shape[1])) / 2
+        return self._from_t(jnp.sqrt(norms), right, shape), masses + jnp.log(shares)
+
+    def _third_and_fourth(self, shape: Array) -> tuple[Array, Array]:
+        (m, second, third, fourth), spread = _raw_moments(shape), _mean_and_spread(shape)[1]
+        central = fourth - 4 * m * third + 6 * m * m * second - 3 * m**4
+        return (
+            (third - 3 * m * second + 2 * m**3) / spread**3,
+            jnp.where(jnp.isinf(fourth), jnp.inf, central / spread**4),
+        )
+
+    def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
+        uniforms = jax.random.uniform(jax.random.fold_in(key, 2), (n_obs, 1), shape.dtype)
+        sizes = jnp.abs(_T._sample(key, shape[:1], n_obs, 1))
+        return self._from_t(sizes, 2 * uniforms < 1 + shape[1], shape)
+
+    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        return np.column_stack([shape[:, 0], shape[:, 1] * turn[:, 0, 0]])

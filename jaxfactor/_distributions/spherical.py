@@ -1,0 +1,106 @@
+"""What the spherical families share: a density exp(c(shape) + g(squared norm, shape))."""
+
+import abc
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfactor._distributions import quadrature
+from jaxfactor._distributions.base import Distribution, Moments, gaussian_moment_matrix
+
+_SAMPLING_CELLS = 2**14
+
+
+class InformationWeights(NamedTuple):
+    """The moments M_ll, M_ss, M_sr and M_rr of Fiorentini and Sentana (2006, Proposition 1)."""
+
+    location: Float[Array, ""] | float
+    scale: Float[Array, ""] | float
+    scale_shape: Float[Array, " q"]
+    shape: Float[Array, "q q"]
+
+
+def log_sphere(n: int) -> float:
+    """The squared norm's density is that of the shocks, times this and s^(n/2 - 1)."""
+    return n / 2 * math.log(math.pi) - math.lgamma(n / 2)
+
+
+def on_sphere(key: Array, log_squared_norms: Array, n: int) -> Array:
+    """Shocks with these norms, in the directions of the normal's draws."""
+    z = jax.random.normal(key, (len(log_squared_norms), n), log_squared_norms.dtype)
+    return z / jnp.linalg.norm(z, axis=1, keepdims=True) * jnp.exp(log_squared_norms / 2)[:, None]
+
+
+def _spherical_matrix(location: Array | float, scale: Array | float, n: int) -> Array:
+    identity = np.eye(n, dtype=bool).ravel()
+    gaussian = gaussian_moment_matrix(n)[n:, n:].astype(np.int8)
+    second = jnp.where(gaussian > 0, scale * gaussian, 0)
+    second += jnp.where(np.outer(identity, identity), scale - 1, 0)
+    return jax.scipy.linalg.block_diag(jnp.where(np.eye(n, dtype=bool), location, 0), second)
+
+
+class SphericalFamily(Distribution):
+    """A family needs its kernel and constant. Quadrature serves for what it leaves out."""
+
+    @abc.abstractmethod
+    def _log_kernel(self, squared_norm: Array, derived: Array, n: int) -> Float[Array, ""]: ...
+
+    def _log_shock(self, shock: Array, derived: Array) -> Array:
+        return self._log_kernel(shock @ shock, derived, len(shock))
+
+    def _radial(
+        self, shape: Array, n: int, count: int = quadrature.RADIAL_NODES
+    ) -> tuple[Array, Array]:
+        """Squared norms, and the logarithms of their probabilities."""
+        derived = self._derived(shape, n)
+        norms, masses = quadrature.radial_masses(
+            lambda s: self._log_kernel(s, derived, n), n, jnp.asarray(n, shape.dtype), count
+        )
+        return norms, masses + self._log_constant(shape, n) + log_sphere(n)
+
+    def _information_weights(self, shape: Array, n: int) -> InformationWeights:
+        norms, masses = self._radial(shape, n)
+        slopes = jax.vmap(jax.grad(self._log_kernel, (0, 1)), (0, None, None))
+        slope, by_derived = slopes(norms, self._derived(shape, n), n)
+        scores = by_derived @ jax.jacfwd(self._derived)(shape, n)
+        scores += jax.grad(self._log_constant)(shape, n)[None]
+        damping = -2 * slope
+        columns = [damping * jnp.sqrt(norms / n), damping * norms / n - 1, scores]
+        rows = quadrature.weighted_rows(masses, jnp.column_stack(columns))
+        outer = rows.T @ rows
+        return InformationWeights(
+            quadrature.convergent_sum(rows[:, 0] ** 2),
+            n / (n + 2) * (1 + outer[1, 1]),
+            outer[1, 2:],
+            outer[2:, 2:],
+        )
+
+    def _kurtosis(self, shape: Array, n: int) -> Float[Array, ""]:
+        """Mardia's excess kurtosis, E(squared_norm^2) / (n (n + 2)) - 1. It may be infinite."""
+        norms, masses = self._radial(shape, n)
+        return quadrature.convergent_sum(jnp.exp(masses + 2 * jnp.log(norms))) / (n * (n + 2)) - 1
+
+    def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
+        logs = quadrature.log_norm_grid(n, shape.dtype, 2 * _SAMPLING_CELLS + 1)[0]
+        masses = jnp.exp(self._radial(shape, n, 2 * _SAMPLING_CELLS + 1)[1])
+        cells = masses[:-1:2] + 4 * masses[1::2] + masses[2::2]
+        drawn = quadrature.by_inversion(jax.random.fold_in(key, 1), logs[::2], cells, (n_obs,))
+        return on_sphere(key, drawn + math.log(n), n)
+
+    def _information_matrix(self, shape: Array, n: int) -> Array:
+        weights = self._information_weights(shape, n)
+        diagonal = np.append(np.zeros(n), np.eye(n)).astype(shape.dtype)
+        cross = jnp.outer(diagonal, weights.scale_shape)
+        own = _spherical_matrix(weights.location, weights.scale, n).astype(shape.dtype)
+        return jnp.block([[own, cross], [cross.T, weights.shape]])
+
+    def _moments(self, shape: Array, n: int) -> Moments:
+        kurtosis = self._kurtosis(shape, n)
+        return Moments(jnp.zeros(n, shape.dtype), jnp.full(n, 3 * kurtosis), kurtosis)
+
+    def _moment_matrix(self, shape: Array, n: int) -> Array:
+        return _spherical_matrix(1.0, self._kurtosis(shape, n) + 1, n)

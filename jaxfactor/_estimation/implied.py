@@ -1,0 +1,86 @@
+"""The matrices that a distribution implies for a sample (Fiorentini and Sentana, 2006, 2.2-2.3)."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfactor._core.compiling import jitted
+from jaxfactor._derivatives import design
+from jaxfactor._derivatives.design import Radial
+from jaxfactor._distributions import Distribution, SphericalFamily
+from jaxfactor._distributions.spherical import InformationWeights
+from jaxfactor._estimation.chunks import numerics
+from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.samples import in_blocks
+
+MOST_GENERAL_SERIES = 30  # the matrix of fourth moments has N^4 entries
+
+
+class Implied(NamedTuple):
+    """Sums over dates, a row a sample. The last two are for the model's parameters."""
+
+    information: np.ndarray
+    bread: np.ndarray  # A, minus the Gaussian Hessian's expectation
+    meat: np.ndarray  # B, the Gaussian score's variance; not finite if the kurtosis is not
+
+    def joint(self) -> np.ndarray:
+        """The covariance of the true score and the Gaussian one (Proposition 3)."""
+        p, m = self.information.shape[1], self.bread.shape[1]
+        cross = np.pad(self.bread, ((0, 0), (0, p - m), (0, 0)))
+        return np.block([[self.information, cross], [cross.mT, self.meat]])
+
+
+@jitted(2)
+def _weights(dist: Any, n: int, shapes: Any) -> Any:
+    return jax.vmap(lambda s: (dist._information_weights(s, n), dist._kurtosis(s, n)))(shapes)
+
+
+def spherical_weights(dist: Distribution, n: int, shapes: np.ndarray) -> Any:
+    """The `InformationWeights` and the kurtosis, with a row for each of `shapes`."""
+    with numerics():
+        return in_blocks(functools.partial(_weights, dist, n), 64, shapes)
+
+
+def scaled(weights: Any, matrices: np.ndarray) -> np.ndarray:
+    """Each matrix times its weight. An infinite weight leaves the zeros as they are."""
+    with np.errstate(invalid="ignore"):
+        return np.where(matrices == 0, 0, np.reshape(weights, (-1, 1, 1)) * matrices)
+
+
+def spherical_variance(sums: Radial, location: Any, scale: Any) -> np.ndarray:
+    """Of a score whose weights are M_ll and M_ss. The Gaussian's has 1 and kurtosis + 1."""
+    with np.errstate(invalid="ignore"):
+        second = scaled(scale, sums.trace + sums.squares) - sums.squares
+    return scaled(location, sums.location) + second
+
+
+def sample_kurtosis(estimates: Estimates) -> np.ndarray:
+    """Mardia's, of the standardised residuals."""
+    n = estimates.likelihood.n_series
+    return estimates.radial.norms[:, 1] / np.maximum(estimates.lengths, 1) / (n * (n + 2)) - 1
+
+
+def refuse_if_wide(n: int, what: str) -> None:
+    if n > MOST_GENERAL_SERIES:
+        raise ValueError(
+            f"{what} needs all the fourth moments of the shocks, which limits it to "
+            f"{MOST_GENERAL_SERIES} series; this model has {n}"
+        )
+
+
+def implied(estimates: Estimates, shapes: np.ndarray | None = None) -> Implied:
+    """At the estimates. For a spherical distribution, `shapes` may replace the fitted ones."""
+    likelihood, sums = estimates.likelihood, estimates.radial
+    dist, n, bread = likelihood.dist, likelihood.n_series, sums.location + sums.trace
+    if not isinstance(dist, SphericalFamily):
+        refuse_if_wide(n, f"the Gaussian score's variance under the {dist._title}")
+        return Implied(estimates.outcome.information, bread, estimates.gather(design.under_fitted))
+    shapes = estimates.outcome.theta[:, likelihood.n_model :] if shapes is None else shapes
+    weights: InformationWeights
+    weights, kurtosis = spherical_weights(dist, n, shapes)
+    own = spherical_variance(sums, weights.location, weights.scale)
+    cross = sums.level[:, :, None] * weights.scale_shape[:, None]
+    information = np.block([[own, cross], [cross.mT, scaled(estimates.lengths, weights.shape)]])
+    return Implied(information, bread, spherical_variance(sums, 1, kurtosis + 1))

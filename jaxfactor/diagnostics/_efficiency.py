@@ -1,0 +1,135 @@
+"""The asymptotic variances of the estimators (Fiorentini and Sentana, 2006, sections 3 and 4)."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxfactor._core.specification import Specification
+from jaxfactor._derivatives import design, functions
+from jaxfactor._distributions import Distribution, SphericalFamily, StudentT
+from jaxfactor._distributions.base import compiled
+from jaxfactor._estimation import inference
+from jaxfactor._estimation.chunks import numerics
+from jaxfactor._estimation.estimates import Estimates, unfitted
+from jaxfactor._estimation.implied import MOST_GENERAL_SERIES, Implied, implied, spherical_weights
+from jaxfactor._estimation.samples import Sample
+from jaxfactor._estimation.semiparametric import projection, spherical_bound
+from jaxfactor._estimation.sequential import moment_covariance, sequential_covariance
+from jaxfactor._estimation.solver import Status
+from jaxfactor._front.labels import parameter_names, selection
+
+
+def efficiency_bounds(
+    model: Specification,
+    theta: Mapping[str, Any],
+    dist: Distribution | str | None = None,
+    *,
+    x: Any = None,
+    fixed: Any = None,
+    n_obs: int | None = None,
+    key: Any = 0,
+) -> pd.DataFrame:
+    """Each estimator's asymptotic variance, for one observation, if `theta` and `dist` are true.
+
+    Returns a row a parameter, and a column an estimator: `"infeasible"`, `"ml"`, `"ssp"`, `"sp"`
+    and `"pml"` for the model's (Proposition 8), and `"infeasible"`, `"ml"`, `"sequential"`,
+    `"sequential-orthogonal"` and `"sequential-mm"` for the shape's (Proposition 14). The
+    infeasible estimator of either group knows the other. An entry is NaN where the estimator does
+    not apply or the parameter is not identified, and infinite where it lacks the moments it needs.
+
+    Args:
+        fixed: the names of parameters that every estimator knows.
+        n_obs: the length of the simulated sample over which the past is averaged out; by default
+            100,000, or the length of `x`. The shocks themselves are integrated out exactly.
+        key: a JAX key or an int, for that sample.
+    """
+    estimates = at_truth(model, theta, dist, x, fixed, n_obs, key)
+    unknown = inference.unidentified(
+        estimates, inference.identified_basis(estimates, ~estimates.fixed)
+    )
+    table = {name: np.diagonal(cov) for name, cov in covariances(estimates).items()}
+    names = parameter_names(estimates.specification, estimates.likelihood, None)
+    return pd.DataFrame(table, names).mask(np.tile(unknown.T, len(table)))[~estimates.fixed]
+
+
+def at_truth(
+    model: Any, theta: Any, dist: Any, x: Any, fixed: Any, n_obs: int | None, key: Any
+) -> Estimates:
+    """A simulated sample, with the true values as its estimates."""
+    n_obs = (100_000 if x is None else len(x)) if n_obs is None else n_obs
+    with numerics():
+        spec = functions.for_regressors(model, x)
+        y = functions.simulate(spec, theta, n_obs, key, dist, x)
+        likelihood, flat, *rows = functions.prepare(spec, theta, y, dist, x)
+    layout, sample = likelihood.layout, Sample(*jax.tree.map(np.asarray, rows))
+    mask = np.zeros(layout.size, bool)
+    if fixed is not None:
+        mask = selection("fixed", fixed, layout, parameter_names(spec, likelihood, None))
+    for name, values in spec._held(likelihood.n_series).items():
+        mask[layout.slices[name]] |= ~np.isnan(values).ravel()
+    blank = unfitted(spec, likelihood, [sample], mask, True)
+    blank.outcome.loglik[:], blank.outcome.status[:] = 0, Status.CONVERGED
+    estimates = blank.at(np.asarray(flat, float)[None])
+    if not np.isfinite(estimates.outcome.loglik[0]):
+        raise ValueError(
+            "there are no bounds at this theta: it breaks the model's bounds or constraints, the "
+            "simulated sample explodes, or the information is infinite"
+        )
+    return estimates
+
+
+def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
+    """The (p, p) asymptotic covariances by estimator, NaN outside the block that each estimates."""
+    likelihood, length, p = estimates.likelihood, estimates.lengths[0], len(estimates.fixed)
+    dist, m = likelihood.dist, likelihood.n_model
+    lost = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    estimates = dataclasses.replace(estimates, fixed=estimates.fixed | lost[0])
+    free, matrices = ~estimates.fixed & ~estimates.outcome.inert[0], implied(estimates)
+    own, heavy = np.arange(p) < m, not np.isfinite(matrices.meat).all()
+
+    def block(cov: np.ndarray, mask: np.ndarray, infinite: bool = False) -> np.ndarray:
+        cov = np.pad(cov[0], (0, p - cov.shape[1]))
+        return np.where(np.outer(mask, mask), np.inf if infinite else length * cov, np.nan)
+
+    def inverse(matrix: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        return inference.inverse_among(matrix, (free & mask)[: matrix.shape[1]])
+
+    every, information = np.ones(p, bool), matrices.information
+    sequential = sequential_covariance(estimates, matrices)
+    known = [block(inverse(information, mask), mask) for mask in (own, ~own)]
+    out = {"infeasible": np.fmax(*known), "ml": block(inverse(information, every), every)}
+    for name, bound in _semiparametric_bounds(estimates, matrices).items():
+        out[name] = block(inverse(bound, own), own & (not heavy))
+    out["pml"] = block(sequential, own, heavy)
+    if free[m:].any():
+        out["sequential"] = block(sequential, ~own, heavy)
+        for name in ("sequential-orthogonal", "sequential-mm") * isinstance(dist, StudentT):
+            with np.errstate(all="ignore"):
+                cov = moment_covariance(estimates, matrices, name == "sequential-orthogonal")
+            out[name] = block(cov, ~own, estimates.outcome.theta[0, -1] >= 1 / 8)
+    return out
+
+
+def _semiparametric_bounds(estimates: Estimates, matrices: Implied) -> dict[str, np.ndarray]:
+    """Equations 11 and 9."""
+    likelihood, length, out = estimates.likelihood, estimates.lengths, {}
+    dist, n, m = likelihood.dist, likelihood.n_series, likelihood.n_model
+    shape = estimates.outcome.theta[:, m:]
+    if isinstance(dist, SphericalFamily):
+        weights, kurtosis = spherical_weights(dist, n, shape)
+        moments = weights.location, weights.scale, kurtosis
+        out["ssp"] = spherical_bound(estimates.radial, length, n, *moments)
+    if n <= MOST_GENERAL_SERIES:
+        with numerics():
+            true, gaussian = (
+                inference.finite(np.asarray(compiled(dist, method, n, shape[0])))
+                for method in ("_information_matrix", "_moment_matrix")
+            )
+        rows, kept, d = estimates.gather(design.summed_design), projection(gaussian, n), n + n * n
+        lost = true[:d, :d] - kept @ gaussian @ kept.T
+        out["sp"] = matrices.information[:, :m, :m] - rows @ lost @ rows.mT / length
+    return out
