@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfactor as jf
+from jaxfactor._core.compiling import QUICK, jit
 
 
 def garch(**changes):
@@ -92,3 +93,8 @@ def near_nominal(pvalues, level=0.05, slack=0.0):
     return abs((pvalues < level).mean() - level) < slack + 3.3 * np.sqrt(
         level * (1 - level) / len(pvalues)
     )
+
+
+def quick_jit(function, n_static=0):
+    """For a function that runs once or twice, where the compiler is most of the cost."""
+    return jit(function, n_static, **QUICK)

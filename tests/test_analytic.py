@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from arch import arch_model
+from declared import quick_jit
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxfactor as jf
 from jaxfactor import analytic
-from jaxfactor._checking.compiling import quick_jit
 from jaxfactor.models import ARMA, GARCH, LatentFactorGARCH, StaticFactor
 
 T, N = 90, 4

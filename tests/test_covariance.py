@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from declared import quick_jit
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend.core import subjaxprs
 from numpy.testing import assert_allclose
 
 import jaxfactor as jf
-from jaxfactor._checking.compiling import quick_jit
 from jaxfactor._core.covariance import Dense
 
 SEEDS, LOG_UNITS = st.integers(0, 2**32), st.integers(0, 4)

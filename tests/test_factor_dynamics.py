@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.regression.linear_model import OLS
 
 import jaxfactor as jf
-from jaxfactor._estimation.damping import Damping
+from jaxfactor._estimation.damping import damping_of
 from jaxfactor.diagnostics import factor_arch, factor_dynamics, hosking, vech
 from jaxfactor.diagnostics._factor import filtered
 from jaxfactor.diagnostics._products import factor_moments
@@ -100,7 +100,7 @@ def test_the_moments_are_the_scores_of_the_declared_alternative(two_factors):
     model, null = alternative(6, 2)
     scores = np.asarray(jf.scores(model, fit.theta | null, y, fit.dist))[:, 24:49]
     signals = filtered(fitted_factors(fit._estimates), y[None], np.arange(8))
-    damping = fit._damping(np.arange(1), signals.squared_norms).factor
+    damping = damping_of(fit._estimates, np.arange(1), signals.squared_norms).factor
     moments = factor_moments(2, 6, True, True)
     now = moments.features.values(signals.values, signals.cov, damping)[0, 1:, moments.current]
     past = moments.features.values(signals.values, signals.cov)[0, :-1, moments.past]
@@ -190,19 +190,11 @@ def test_a_declared_factor_model_is_tested_like_the_built_in(fit):
     assert_allclose(statistics(jf.fit(model, Y)), statistics(fit), rtol=1e-6)
 
 
-def test_a_fit_may_supply_its_own_damping(monkeypatch):
-    fit = jf.fit(StaticFactor(), Y, "t", fixed={"eta": 1e-12})
-    gaussian = factor_dynamics(fit, "ar+arch").statistic
-
-    def doubled(rows, norms):
-        return Damping(np.full_like(norms, 2), np.ones(1), np.ones(1), np.zeros(1))
-
-    expected = 4 * factor_dynamics(fit).statistic
-    assert gaussian == pytest.approx(
-        factor_dynamics(jf.fit(StaticFactor(), Y), "ar+arch", robust="none").statistic
+def test_a_t_with_no_tails_gives_the_gaussian_test(fit):
+    student = jf.fit(StaticFactor(), Y, "t", fixed={"eta": 1e-12})
+    assert factor_dynamics(student, "ar+arch").statistic == pytest.approx(
+        factor_dynamics(fit, "ar+arch", robust="none").statistic
     )
-    monkeypatch.setattr(fit, "_damping", doubled)
-    assert factor_dynamics(fit).statistic == pytest.approx(expected)
 
 
 def test_the_arch_test_of_1997_is_its_two_regressions(fit):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from declared import quick_jit
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfactor as jf
 from jaxfactor import analytic
-from jaxfactor._checking.compiling import quick_jit
 
 DECLARATION = {
     "params": {

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from declared import quick_jit
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 import jaxfactor as jf
-from jaxfactor._checking.compiling import quick_jit
 
 SIZES = (1, 2, 3, 12, 51)
 ETAS = (0, 1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 0.01, 0.0238, 0.0239, 0.0833, 0.1, 0.25, 0.4, 0.499)

@@ -76,7 +76,7 @@ class NonSpherical(Distribution):
         third, fourth = self._tensors(shape, n)
         identity, third = np.eye(n, dtype=shape.dtype), third.reshape(n, -1)
         squares = fourth.reshape(n * n, -1) - np.outer(identity, identity)
-        return jnp.block([[identity, third], [third.T, squares]])
+        return jnp.vstack([jnp.hstack([identity, third]), jnp.hstack([third.T, squares])])
 
     def _slopes(self, shocks: Array, shape: Array) -> tuple[Array, Array]:
         """The location scores of some (T, N) shocks, and their shape scores."""

@@ -19,16 +19,18 @@ MOST_GENERAL_SERIES = 30  # the matrix of fourth moments has N^4 entries
 
 
 class Implied(NamedTuple):
-    """Sums over dates, a row a sample. The last two are for the model's parameters."""
+    """Sums over dates, a row a sample. All but the first are for the model's parameters."""
 
     information: np.ndarray
     bread: np.ndarray  # A, minus the Gaussian Hessian's expectation
     meat: np.ndarray  # B, the Gaussian score's variance; not finite if the kurtosis is not
+    cross: np.ndarray | None = None  # its covariance with an estimated score; a true one's is A
 
     def joint(self) -> np.ndarray:
         """The covariance of the true score and the Gaussian one (Proposition 3)."""
         p, m = self.information.shape[1], self.bread.shape[1]
-        cross = np.pad(self.bread, ((0, 0), (0, p - m), (0, 0)))
+        cross = self.bread if self.cross is None else self.cross
+        cross = np.pad(cross, ((0, 0), (0, p - m), (0, 0)))
         return np.block([[self.information, cross], [cross.mT, self.meat]])
 
 

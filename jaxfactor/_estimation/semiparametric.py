@@ -61,10 +61,13 @@ def _spherical(n: int, bandwidth: float, sums: Radial, dates: RadialDates) -> Ef
     kept = 2 / ((n + 2) * moments[2, :, None] + 2) * (norms / n - 1)
     scores = -dates.level - factors[..., None] / 2 * dates.slope
     scores -= dates.level.mean(axis=1)[:, None] * (factors * norms / n - 1 - kept)[..., None]
+    mixed = (factors * norms**2).mean(axis=1) / (n * (n + 2))  # 1 for a true score
+    level = sums.level[:, :, None] * sums.level[:, None] / norms.shape[1]
     matrices = Implied(
         spherical_bound(sums, norms.shape[1], n, *moments),
         sums.location + sums.trace,
         spherical_variance(sums, 1, moments[2] + 1),
+        spherical_variance(sums, 1, mixed) - scaled((n + 2) / n * (mixed - 1), level),
     )
     return Efficient(scores.sum(axis=1), scores.mT @ scores, matrices)
 
@@ -100,7 +103,10 @@ def _general(n: int, bandwidth: float, _: None, dates: Any) -> Efficient:
 
     bound = summed(rows - mean, estimated.mT @ estimated / length)
     bound += length * kept @ moments @ kept.mT
-    matrices = Implied(bound, summed(rows, gaussian_moment_matrix(n)[None]), summed(rows, moments))
+    cross = summed(rows - mean, estimated.mT @ gaussian / length)
+    cross += length * kept @ moments @ mean[:, 0].mT
+    bread = summed(rows, gaussian_moment_matrix(n)[None])
+    matrices = Implied(bound, bread, summed(rows, moments), cross)
     return Efficient(scores.sum(axis=1), scores.mT @ scores, matrices)
 
 

@@ -141,8 +141,8 @@ def factor_dynamics(
         pooled: give all lags one coefficient.
         decay: the beta of the GARCH alternative, which the null leaves open.
         robust: for a Gaussian fit, the departures from normality that the test allows: `"full"` for
-            any, `"kurtosis"` for spherical ones, or `"none"`. A fit under another spherical density,
-            or with `method="ssp"`, gets that density's more powerful test in any case.
+            any, `"kurtosis"` for spherical ones, or `"none"`. A fit under another spherical
+            density, or with `method="ssp"`, gets that density's more powerful test in any case.
         presample: the rows before the sample; for a batch, a list, dict or (B, rows, N) array.
             Without it the lags before the first date count as zero.
         subset: one or a list of the factors, numbered from 1, or of the series, by name or number.

@@ -30,7 +30,7 @@ from jaxfactor.diagnostics._result import (
 # A direction counts if the efficient estimator saves over _LEAST_SAVING / T of the other's variance
 # in it. Below that, the terms of order 1 / T in their difference outweigh those that are tested.
 _LEAST_SAVING = 10.0
-_LIGHT_TAILS = 0.01
+_LIGHT_TAILS, _LARGEST_SHARE = 0.01, 0.25
 
 PML, UNRESTRICTED, SEQUENTIAL = "Gaussian PML", "unrestricted ML", "sequential ML"
 _NULLS = {
@@ -41,6 +41,10 @@ _SAME = "the two estimators are equally efficient here, as under normality, so n
 _INFINITE = (
     "the fitted kurtosis is infinite (for the t, eta >= 1/4), so the Gaussian estimates have no "
     "variance to compare; test restricted against unrestricted ML instead"
+)
+_DOMINATED = (
+    "one residual makes up over a quarter of the fourth moment, as when the kurtosis is infinite, "
+    "so the Gaussian estimates have no reliable variance; use form='score'"
 )
 _LIGHT = (
     "the largest residual is far too small for the fitted t, so the weights are those of the t "
@@ -181,8 +185,13 @@ def compare(fit: Fit | FitBatch, rival: Rival, subset: Any) -> TestResult:
         robust = gaussian_influence(estimates, matrices, known & ~rival.fixed)
         free = ~rival.fixed[:m]
         infinite = ~np.isfinite(matrices.meat[:, np.outer(free, free)]).all(axis=1)
-    gap = picks @ (robust - by_likelihood(estimates.fixed))
-    joint, robust = inference.finite(matrices.joint()), picks @ robust
+    gap = robust - by_likelihood(estimates.fixed)
+    if rival.name == SEQUENTIAL:  # only the error that the first step hands on can be saved
+        robust[:, :, :p] = 0
+    observed = gap.copy()
+    if rival.name == SEQUENTIAL and rival.fit is not None:
+        observed[:, m:] = _effect_on_shape(estimates, rival, known & ~rival.fixed) @ gap[:, :m]
+    joint, gap, robust = inference.finite(matrices.joint()), picks @ gap, picks @ robust
     faults, doubts = {_INFINITE: infinite}, {}
     if rival.fit is None:
         scores = inference.finite(np.hstack([score, estimates.radial.gaussian_score]))
@@ -196,13 +205,18 @@ def compare(fit: Fit | FitBatch, rival: Rival, subset: Any) -> TestResult:
         if words == "the overall scale" and other.converged.any():
             difference = (other.radial.log_det - estimates.radial.log_det)[:, None]
         faults["the robust fit failed"] = ~other.converged
+        if estimates.method in _NULLS:
+            _, fourth, largest = estimates.radial.norms.T
+            faults[_DOMINATED] = largest**2 > _LARGEST_SHARE * fourth
         doubts[_ON_BOUND] = _on_bound(estimates) | _on_bound(other)
 
     whiten = inference.root_among(robust @ joint @ robust.mT, True)
     savings, directions = np.linalg.eigh(whiten.mT @ gap @ joint @ gap.mT @ whiten)
     counted = savings * estimates.lengths[:, None] > _LEAST_SAVING
-    parts = times((whiten @ directions).mT, difference)
-    statistic = (parts**2 / np.where(counted, savings, np.inf)).sum(axis=1)
+    tested = (whiten @ directions).mT
+    observed = tested @ picks @ observed
+    weights = inference.root_among(observed @ joint @ observed.mT, counted).mT @ tested
+    statistic = (times(weights, difference) ** 2).sum(axis=1)
     df = counted.sum(axis=1)
     title = "restricted " * bool(estimates.fixed[m:].any()) + "ML"
     title = estimates.method.upper() if estimates.method in _NULLS else title
@@ -219,6 +233,17 @@ def compare(fit: Fit | FitBatch, rival: Rival, subset: Any) -> TestResult:
         {reason: mask & (df > 0) for reason, mask in doubts.items()},
         {_SAME: df == 0, _LIGHT: light},
     )
+
+
+def _effect_on_shape(estimates: Estimates, rival: Rival, free: np.ndarray) -> np.ndarray:
+    """How the best shape moves with the model's parameters, (B, q, m), by both fits' Hessians.
+
+    The information's version is small beside their noise, and would double the Wald form's size.
+    """
+    m = estimates.likelihood.n_model
+    curvature = -inference.finite(estimates.hessian + rival.fit._estimates.hessian)
+    inverse = inference.inverse_among(curvature[:, m:, m:], free[:, m:])
+    return -inverse @ inference.finite(curvature[:, m:, :m])
 
 
 def _on_bound(estimates: Estimates) -> np.ndarray:
