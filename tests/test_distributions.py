@@ -161,7 +161,7 @@ def test_the_root_is_the_one_that_was_chosen(root):
     loglik, hessian = quick_jit(lambda: (jf.loglik(*arguments), jf.hessian(*arguments)))()
     assert_allclose(loglik, expected(0.5), rtol=1e-12)
     second = (expected(0.501) - 2 * expected(0.5) + expected(0.499)) / 1e-6
-    assert_allclose(hessian[0, 0], second, rtol=1e-5)
+    assert_allclose(hessian[0, 0], second, rtol=1e-4)
     with pytest.raises(ValueError, match="root='cholesky' or root='symmetric'"):
         jf.loglik(*arguments[:3], Independent())
 

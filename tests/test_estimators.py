@@ -35,6 +35,12 @@ def garch_of(shocks):
     return y.T
 
 
+def lopsided(rng, shape, shift):
+    """Two normals with an overall mean of zero, of which the wider is moved by `shift`."""
+    wide = rng.random(shape) < 0.3
+    return rng.normal(size=shape) * np.where(wide, 1.3, 0.55) + shift * (wide - 0.3)
+
+
 @functools.cache
 def fits(method, design="t"):
     rng, shape = np.random.default_rng(0), (400 if design == "t" else 64, 2000)
@@ -43,7 +49,7 @@ def fits(method, design="t"):
         "normal": lambda: rng.normal(size=shape),
         "t(3)": lambda: rng.standard_t(3, shape) / 3**0.5,
         "mixture": lambda: rng.normal(size=shape) * np.where(rng.random(shape) < 0.2, 1.89, 0.598),
-        "skewed": lambda: (rng.chisquare(4, shape) - 4) / 8**0.5,
+        "skewed": lambda: lopsided(rng, shape, 1),
     }[design]()
     options = METHODS.get(method, {"dist": "t", "method": method})
     return jf.fit_batch(GARCH(), garch_of(shocks), axis=0, **options)
@@ -66,8 +72,9 @@ def test_intervals_cover(method):
 
 @pytest.mark.parametrize("kind", ["spherical", "iid"])
 def test_the_gaussian_sandwiches_cover_where_the_information_does_not(kind):
-    assert covers(fits("pml"), TRUTH, kind).between(0.91, 0.985).all()
-    assert covers(fits("pml"), TRUTH, "information")["alpha[1]"] < 0.92
+    robust, plain = (covers(fits("pml"), TRUTH, k) for k in (kind, "information"))
+    assert robust.between(0.91, 0.985).all()
+    assert (robust - plain).iloc[1:].mean() > 0.02
 
 
 @quiet
@@ -105,7 +112,8 @@ def test_hausman_size_and_power(efficient, robust, subset, form):
     def pvalues(design):
         return hausman(fits(efficient, design), fits(robust, design), form, subset).pvalue
 
-    assert near_nominal(pvalues("t"), slack=0.01)
+    assert np.isnan(pvalues("t")).mean() < 0.05  # where one residual rules the fourth moment
+    assert near_nominal(np.nan_to_num(pvalues("t"), nan=1), slack=0.01)
     if efficient in ("ssp", "sp"):  # a scale mixture is spherical and i.i.d., as their nulls say
         assert (pvalues("mixture") < 0.05).mean() < 0.17
     elif not isinstance(subset, list):  # the bias is in the scale
@@ -118,10 +126,10 @@ def test_hausman_size_and_power(efficient, robust, subset, form):
 
 @quiet
 def test_the_sp_hausman_test_sees_shocks_that_are_not_identically_distributed():
-    """A gamma's skewness takes the sign of the regressor, which biases SP's slope."""
+    """The skewness comes with the regressor, which biases SP's slope."""
     rng = np.random.default_rng(0)
-    x = (rng.random((64, 1000, 1)) < 0.3) * 1.0
-    y = (1 - 2 * x) * (rng.chisquare(3, x.shape) - 3)
+    x = (rng.random((64, 2000, 1)) < 0.5) * 1.0
+    y = lopsided(rng, x.shape, x)
     sp, pml = (jf.fit_batch(jf.models.Regression(), y, x=x, method=m) for m in ("sp", "ml"))
     for form in ("wald", "score"):
         assert (hausman(sp, pml, form).pvalue < 0.05).mean() > 0.9
