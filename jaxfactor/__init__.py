@@ -1,46 +1,74 @@
-"""GARCH and latent-factor models on JAX: declare a mean and a covariance, and fit them."""
+"""GARCH and latent-factor models on JAX: declare a mean and a covariance, and fit them.
 
-from jaxfactor import analytic, diagnostics, distributions, factors, models
-from jaxfactor._checking.check import check_derivatives
-from jaxfactor._core.covariance import Diagonal, Root
-from jaxfactor._core.lowrank import LowRank
-from jaxfactor._core.model import Model
-from jaxfactor._core.params import Param
-from jaxfactor._derivatives.functions import hessian, information, loglik, scores, simulate
-from jaxfactor._distributions import Normal, StudentT
-from jaxfactor._front.fitting import fit, fit_batch
-from jaxfactor._front.results import Fit, FitBatch
-from jaxfactor._front.warnings import ConvergenceWarning, DataWarning
-from jaxfactor.diagnostics._efficiency import efficiency_bounds
-from jaxfactor.diagnostics._table import diagnose
-from jaxfactor.factors._responses import impulse_responses
+Each name is imported when it is first used, so that the command line's help needs no JAX.
+"""
 
-__all__ = [
-    "ConvergenceWarning",
-    "DataWarning",
-    "Diagonal",
-    "Fit",
-    "FitBatch",
-    "LowRank",
-    "Model",
-    "Normal",
-    "Param",
-    "Root",
-    "StudentT",
-    "analytic",
-    "check_derivatives",
-    "diagnose",
-    "diagnostics",
-    "distributions",
-    "efficiency_bounds",
-    "factors",
-    "fit",
-    "fit_batch",
-    "hessian",
-    "impulse_responses",
-    "information",
-    "loglik",
-    "models",
-    "scores",
-    "simulate",
-]
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxfactor import analytic as analytic
+    from jaxfactor import diagnostics as diagnostics
+    from jaxfactor import distributions as distributions
+    from jaxfactor import factors as factors
+    from jaxfactor import models as models
+    from jaxfactor._checking.check import check_derivatives as check_derivatives
+    from jaxfactor._core.covariance import Diagonal as Diagonal
+    from jaxfactor._core.covariance import Root as Root
+    from jaxfactor._core.lowrank import LowRank as LowRank
+    from jaxfactor._core.model import Model as Model
+    from jaxfactor._core.params import Param as Param
+    from jaxfactor._derivatives.functions import hessian as hessian
+    from jaxfactor._derivatives.functions import information as information
+    from jaxfactor._derivatives.functions import loglik as loglik
+    from jaxfactor._derivatives.functions import scores as scores
+    from jaxfactor._derivatives.functions import simulate as simulate
+    from jaxfactor._distributions import Normal as Normal
+    from jaxfactor._distributions import StudentT as StudentT
+    from jaxfactor._front.fitting import fit as fit
+    from jaxfactor._front.fitting import fit_batch as fit_batch
+    from jaxfactor._front.results import Fit as Fit
+    from jaxfactor._front.results import FitBatch as FitBatch
+    from jaxfactor._front.warnings import ConvergenceWarning as ConvergenceWarning
+    from jaxfactor._front.warnings import DataWarning as DataWarning
+    from jaxfactor._studies.bootstrap import bootstrap as bootstrap
+    from jaxfactor._studies.running import monte_carlo as monte_carlo
+    from jaxfactor._studies.study import Study as Study
+    from jaxfactor.diagnostics._efficiency import efficiency_bounds as efficiency_bounds
+    from jaxfactor.diagnostics._table import diagnose as diagnose
+    from jaxfactor.factors._responses import impulse_responses as impulse_responses
+
+_MODULES = ("analytic", "diagnostics", "distributions", "factors", "models")
+_NAMES = {
+    "_checking.check": ("check_derivatives",),
+    "_core.covariance": ("Diagonal", "Root"),
+    "_core.lowrank": ("LowRank",),
+    "_core.model": ("Model",),
+    "_core.params": ("Param",),
+    "_derivatives.functions": ("hessian", "information", "loglik", "scores", "simulate"),
+    "_distributions": ("Normal", "StudentT"),
+    "_front.fitting": ("fit", "fit_batch"),
+    "_front.results": ("Fit", "FitBatch"),
+    "_front.warnings": ("ConvergenceWarning", "DataWarning"),
+    "_studies.bootstrap": ("bootstrap",),
+    "_studies.running": ("monte_carlo",),
+    "_studies.study": ("Study",),
+    "diagnostics._efficiency": ("efficiency_bounds",),
+    "diagnostics._table": ("diagnose",),
+    "factors._responses": ("impulse_responses",),
+}
+_HOMES = {name: home for home, names in _NAMES.items() for name in names}
+__all__ = sorted([*_MODULES, *_HOMES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

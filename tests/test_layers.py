@@ -17,6 +17,7 @@ LAYERS = {
     "_checking": 5,
     "diagnostics": 5,
     "factors": 6,
+    "_studies": 6,
 }
 
 
@@ -37,6 +38,6 @@ def test_the_closed_forms_stand_apart():
 
 
 def test_importing_changes_no_jax_setting():
-    code = "import jax; a = dict(jax.config.values); import jaxfactor; "
+    code = "import jax; a = dict(jax.config.values); from jaxfactor import *; "
     code += "assert all(jax.config.values[key] == a[key] for key in a)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

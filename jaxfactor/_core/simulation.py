@@ -28,6 +28,15 @@ def colour(
     model: Model, p: Theta, shocks: Float[Array, "T N"], x: Any, rooted: Callable[..., Any]
 ) -> Float[Array, "T N"]:
     """y_t = mean_t + Sigma_t^(1/2) e_t, started from `init`. `rooted` chooses the root."""
+    first_rows = jax.tree.map(lambda a: a[0], (shocks, x))
+    state = settle(model, p, initial_state(model, p), *first_rows)
+    return onward(model, p, state, shocks, x, rooted)
+
+
+def onward(
+    model: Model, p: Theta, state: State, shocks: Array, x: Any, rooted: Callable[..., Any]
+) -> Float[Array, "T N"]:
+    """The same from a given state."""
 
     def step(state: State, row: Any) -> tuple[State, Array]:
         shock, x_t = row
@@ -35,6 +44,4 @@ def colour(
         y_t = mean + rooted(cov)._colour(shock)
         return advance(model, p, state, y_t, x_t), y_t
 
-    first_rows = jax.tree.map(lambda a: a[0], (shocks, x))
-    state = settle(model, p, initial_state(model, p), *first_rows)
     return lax.scan(step, state, (shocks, x))[1]

@@ -44,6 +44,7 @@ class Sweep:
     outer: bool
     most_operations: int
     native: bool
+    dtype: str = "float64"
 
     def _step(self, flat: Array, carry: Carry, row: Any) -> tuple[Carry, Any]:
         carry, terms = self.likelihood.step(flat, carry, *row)
@@ -117,7 +118,7 @@ def _lanes(sweep: Sweep, n_regressors: int | None) -> LaneLoop | None:
         return None
 
     def abstract(*shape: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+        return jax.ShapeDtypeStruct(shape, sweep.dtype)
 
     def rows(*dates: int) -> Any:
         x = None if n_regressors is None else abstract(*dates, n_regressors)

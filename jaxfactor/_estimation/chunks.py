@@ -1,6 +1,7 @@
-"""Splitting a batch into chunks of bounded memory, and working through them on every core."""
+"""Splitting a batch into chunks of bounded memory, and working through them on every device."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._estimation.samples import Sample, n_regressors, padded_lengths
 
 _CHUNK_BYTES, _MOST_SAMPLES, _FEWEST_SAMPLES = 2**27, 2048, 64
+_ACCELERATOR_FACTOR = 8  # a step there costs the same whatever its width
+_THREAD = threading.local()
 _MATRICES_A_SAMPLE = 60  # p x p arrays that the solver holds, over all of a sample's starts
 
 
@@ -23,10 +26,15 @@ def numerics() -> Iterator[None]:
         yield
 
 
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def on_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def _workers() -> int:
+    if on_accelerator():
+        return jax.local_device_count()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(cores or 1, jax.local_device_count())
 
 
 def split(likelihood: Likelihood, samples: Sequence[Sample]) -> list[tuple[np.ndarray, int]]:
@@ -38,10 +46,35 @@ def split(likelihood: Likelihood, samples: Sequence[Sample]) -> list[tuple[np.nd
     for length in np.unique(padded).tolist():
         rows = by_length[padded[by_length] == length]
         size = 8 * (length * columns + _MATRICES_A_SAMPLE * likelihood.layout.size**2)
-        count = -(-len(rows) // min(_MOST_SAMPLES, max(1, _CHUNK_BYTES // size)))
-        count = max(count, min(-(-count // cores()) * cores(), len(rows) // _FEWEST_SAMPLES))
+        most = min(_MOST_SAMPLES, max(1, _CHUNK_BYTES // size))
+        count = -(-len(rows) // (most * _ACCELERATOR_FACTOR if on_accelerator() else most))
+        count = max(count, min(-(-count // _workers()) * _workers(), len(rows) // _FEWEST_SAMPLES))
         chunks += [(part, length) for part in np.array_split(rows, count)]
     return chunks
+
+
+def on_devices(work: Callable[[Any], Any], tasks: Sequence[Any], workers: int) -> Iterator[Any]:
+    """Each task's result in order, from threads that share out JAX's devices.
+
+    Threads suffice, since compiled code frees the GIL. Work that a thread starts stays in it.
+    """
+    if (workers := min(workers, len(tasks))) < 2 or getattr(_THREAD, "is_worker", False):
+        yield from map(work, tasks)
+        return
+    chosen = jax.default_device.value
+    devices = jax.local_devices() if chosen is None else [chosen]
+
+    def run(position: int) -> Any:
+        _THREAD.is_worker = True
+        only = len(devices) == 1  # naming it would compile again what this thread already has
+        with jax.default_device(chosen if only else devices[position % len(devices)]):
+            return work(tasks[position])
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield from pool.map(run, range(len(tasks)))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def in_parallel(
@@ -49,19 +82,13 @@ def in_parallel(
     chunks: list[tuple[np.ndarray, int]],
     done: Callable[[int], Any] | None = None,
 ) -> None:
-    """Run `work(rows, length)` on each chunk. Threads suffice: compiled code frees the GIL."""
+    """Run `work(rows, length)` on each chunk, on every core and device."""
 
     def run(chunk: tuple[np.ndarray, int]) -> int:
         with numerics():
             work(*chunk)
         return len(chunk[0])
 
-    workers = min(cores(), len(chunks))
-    pool = ThreadPoolExecutor(workers) if workers > 1 else None
-    try:
-        for count in (map if pool is None else pool.map)(run, chunks):
-            if done is not None:
-                done(count)
-    finally:
-        if pool is not None:
-            pool.shutdown(cancel_futures=True)
+    for count in on_devices(run, chunks, _workers()):
+        if done is not None:
+            done(count)

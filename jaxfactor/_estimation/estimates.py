@@ -14,7 +14,7 @@ from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import Sweep
-from jaxfactor._estimation import chunks
+from jaxfactor._estimation import chunks, device
 from jaxfactor._estimation.feasible import rounding
 from jaxfactor._estimation.local import without_effect
 from jaxfactor._estimation.problem import Problem, block_width, choose_sweep, put, take
@@ -239,6 +239,7 @@ def estimate(
     *,
     alone: bool,
     max_iter: int,
+    dtype: str = "float64",
     done: Callable[[int], Any] | None = None,
 ) -> Estimates:
     """Fit every sample. `given` is (B, p), and NaN where there is no start or fixed value."""
@@ -253,7 +254,7 @@ def estimate(
 
     def work(rows: np.ndarray, length: int) -> None:
         own = [usable[i] for i in rows]
-        problem = Problem(sweep, pad(own, length), is_fixed, alone)
+        problem = Problem(sweep, pad(own, length), is_fixed, alone, dtype)
         try:
             found = _fit_chunk(specification, problem, own, given[present[rows]], max_iter)
         except np.linalg.LinAlgError:  # an overflow in one sample: isolate it from the rest
@@ -274,7 +275,10 @@ def _fit_chunk(
     given: np.ndarray,
     max_iter: int,
 ) -> Outcome:
-    best = search(problem, *candidates(specification, problem, samples, given), max_iter)
+    starts, usable = candidates(specification, problem, samples, given)
+    if (chunks.on_accelerator() or problem.dtype != "float64") and not problem.is_large:
+        starts, usable = device.climbed(problem, starts, usable, max_iter)
+    best = search(problem, starts, usable, max_iter)
     normalise(specification, problem, best, max_iter)
     return _outcome(problem, best)
 

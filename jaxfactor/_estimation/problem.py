@@ -25,9 +25,9 @@ class Point(NamedTuple):
     """Parameters and what the likelihood says there, a row a sample."""
 
     theta: np.ndarray
-    loglik: np.ndarray  # -inf unless it and its derivatives are finite
-    score: np.ndarray
-    information: np.ndarray
+    loglik: Any  # -inf unless it and its derivatives are finite
+    score: Any
+    information: Any
     slack: np.ndarray  # the constraints' values
     normals: np.ndarray  # and their gradients
 
@@ -87,12 +87,16 @@ def _gradients(likelihood: Likelihood, sample: Any, flat: Any) -> Any:
 
 @dataclass(frozen=True)
 class Problem:
-    """`fixed` masks the parameters that stay as they start. `alone` is a batch of one."""
+    """`fixed` masks the parameters that stay as they start. `alone` is a batch of one.
+
+    Everything here is in float64. `dtype` is that of the device's climb, and sets the tolerance.
+    """
 
     sweep: Sweep
     data: Padded
     fixed: np.ndarray
     alone: bool
+    dtype: str = "float64"
 
     @property
     def likelihood(self) -> Likelihood:

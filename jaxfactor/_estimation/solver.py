@@ -16,7 +16,7 @@ from jaxfactor._estimation.lbfgs import climb
 from jaxfactor._estimation.problem import Point, Problem, put, take
 from jaxfactor._estimation.quadratic import Optimum, dot, maximise_quadratic, times
 
-TOLERANCE = 1e-16  # squared standard errors from the maximum
+_TOLERANCES = {"float64": 1e-16, "float32": 1e-4}  # squared standard errors from the maximum
 ROUNDING_TOLERANCE = 1e-10  # accepted when rounding error stops further progress
 _REGULAR, _NEWTON_FROM, _NEWTON_EVERY = 8, 14, 4  # iterations
 # At a kink, the score changes _JUMP times faster than the information could explain, within _CLOSE
@@ -122,7 +122,8 @@ def _smoothly(
                 )
         curvature = local.curvature(at, memory.correction, memory.side, memory.binding)
         best = maximise_quadratic(at.slope, curvature, at.region)
-        status = _verdict(local.distance_from_optimality(at, curvature, best), best, memory)
+        distance = local.distance_from_optimality(at, curvature, best)
+        status = _verdict(distance, _TOLERANCES[problem.dtype], best, memory)
         status[(status == Status.RUNNING) & (iteration == most[live])] = Status.ITERATION_LIMIT
         if rival is not None:
             overtaken = _overtaken(point, at, curvature, best, take(rival, live))
@@ -140,7 +141,7 @@ def _smoothly(
     return out
 
 
-def _verdict(distance: np.ndarray, best: Optimum, memory: _Memory) -> np.ndarray:
+def _verdict(distance: np.ndarray, tolerance: float, best: Optimum, memory: _Memory) -> np.ndarray:
     """Each climb's status. Updates the record of progress in `memory`."""
     memory.idle[:] = np.where(distance < memory.closest / 2, 0, memory.idle + 1)
     np.fmin(memory.closest, distance, out=memory.closest)
@@ -148,7 +149,7 @@ def _verdict(distance: np.ndarray, best: Optimum, memory: _Memory) -> np.ndarray
     at_rest = (memory.idle >= 3) & (distance <= ROUNDING_TOLERANCE)
     status = np.where(memory.failures >= 30, Status.STALLED, Status.RUNNING)
     status[~np.isfinite(distance)] = Status.STALLED
-    status[(landed & (distance <= TOLERANCE)) | at_rest] = Status.CONVERGED
+    status[(landed & (distance <= tolerance)) | at_rest] = Status.CONVERGED
     return status
 
 
@@ -207,7 +208,11 @@ def _step(
         correction = np.where(accepted[:, None, None], updated, correction)
     put(new, ~accepted, take(point, ~accepted))
     if problem.is_large and (moved := np.flatnonzero(accepted)).size:
-        put(new, moved, climb(problem, rows[moved], *take((new, at, best), moved), TOLERANCE))
+        put(
+            new,
+            moved,
+            climb(problem, rows[moved], *take((new, at, best), moved), _TOLERANCES[problem.dtype]),
+        )
     failures = np.where(accepted, 0, memory.failures + 1)
     return new, _Memory(
         correction, best.side, best.binding, multipliers, radius, *memory[5:7], failures, kinked

@@ -44,6 +44,7 @@ class _Fitter:
     max_iter: int
     status: np.ndarray
     iterations: np.ndarray
+    dtype: str = "float64"
 
     def fit(self, specification: Specification, samples: Samples, gaussian: bool) -> Theta:
         n, count = samples.y[0].shape[1], len(self.status)
@@ -52,8 +53,9 @@ class _Fitter:
         mask = _flat(part.layout, samples.fixed, (), False)
         pairs = zip(samples.y, samples.x, strict=True)
         data = [Sample(y, x) if np.isfinite(y).all() else None for y, x in pairs]
-        options: Any = {"alone": self.alone and len(data) == 1, "max_iter": self.max_iter}
-        found = estimate(specification, part, data, mask, given, **options).outcome
+        options: Any = {"max_iter": self.max_iter, "dtype": self.dtype}
+        alone = self.alone and len(data) == 1
+        found = estimate(specification, part, data, mask, given, alone=alone, **options).outcome
         worst = found.status.reshape(count, -1).max(axis=1)
         self.status = np.where(self.status == Status.CONVERGED, worst, self.status)
         self.iterations = self.iterations + found.iterations.reshape(count, -1).max(axis=1)

@@ -3,6 +3,8 @@
 import numbers
 from collections import Counter
 from collections.abc import Mapping
+from concurrent.futures import Executor
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,14 +16,15 @@ from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.solver import Status
 from jaxfactor._front import vetting
 from jaxfactor._front.checks import Labels
-from jaxfactor._front.job import Job, caveat
+from jaxfactor._front.executors import check_executor
+from jaxfactor._front.job import Job, caveat, status_of
+from jaxfactor._front.options import precision
+from jaxfactor._front.progress import progress_bar
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor._front.tables import BadInput, Table, as_batch, as_table, batch_regressors
-from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, warn
+from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, note_failures, warn
 
 Values: TypeAlias = Mapping[str, Any] | pd.Series | None
-
-_QUIET_SECONDS = 5  # before a progress bar appears unasked
 
 
 def fit(
@@ -36,6 +39,7 @@ def fit(
     *,
     bandwidth: float | None = None,
     max_iter: int = 200,
+    dtype: Any = "float64",
 ) -> Fit:
     """Estimate a model on one sample, by default by maximum likelihood.
 
@@ -56,8 +60,10 @@ def fit(
         missing: `"raise"`, or `"drop"` to remove the rows with a NaN or an infinity.
         bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule; by default 1.5.
         max_iter: the most steps from any one start.
+        dtype: `"float32"` searches in single precision, for accelerators, and stops within 0.01
+            standard errors of the maximum. All that is computed at the estimates is in float64.
     """
-    _check_options(missing, max_iter)
+    options = _options(missing, max_iter, dtype)
     table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
     if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
         raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
@@ -69,8 +75,8 @@ def fit(
     job.vet(sample, regressors, first)
     if labels.doubt:
         warn(labels.doubt, DataWarning)
-    estimates = job.run([sample], first[None], alone=True, max_iter=max_iter)
-    status = job.status(estimates, 0, labels)
+    estimates = job.recipe.run([sample], first[None], alone=True, **options)
+    status = status_of(estimates, 0, labels, job.names)
     if status.startswith("bad input"):
         raise BadInput(status.removeprefix("bad input: "))
     if not estimates.converged[0]:
@@ -93,9 +99,11 @@ def fit_batch(
     missing: str = "raise",
     bandwidth: float | None = None,
     max_iter: int = 200,
+    dtype: Any = "float64",
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> FitBatch:
-    """Estimate a model on each of many samples, on every core that the process may use.
+    """Estimate a model on each of many samples, on every core and device of the process.
 
     A sample that `fit` would refuse gets the reason as its status, and one warning sums these up.
 
@@ -105,11 +113,13 @@ def fit_batch(
         axis: the batch axis of an array.
         x: regressors shared by all samples, or a list, dict or (B, T, K) array with one table each.
         start: as in `fit`, or a DataFrame with a row a sample, such as an earlier batch's `params`.
+        executor: where the fits run, such as a Dask client's `get_executor()`.
         progress: whether to show a progress bar. By default one appears on long runs.
 
     The other arguments are those of `fit`.
     """
-    _check_options(missing, max_iter)
+    options = _options(missing, max_iter, dtype)
+    check_executor(executor)
     index, tables = as_batch(ys, axis)
     regressors = batch_regressors(x, index, tables)
     if not (readable := [table for table in tables if isinstance(table, Table)]):
@@ -148,27 +158,26 @@ def fit_batch(
     if good := [i for i in range(len(index)) if i not in faults]:
         job.vet(samples[good[0]], regressors[good[0]], first[good[0]])
 
-    from tqdm import tqdm
-
-    delay = 0 if progress else _QUIET_SECONDS
-    hidden = progress is not None and not progress
-    with tqdm(
-        total=len(good), unit="fit", disable=hidden, delay=delay, leave=bool(progress)
-    ) as bar:
-        estimates = job.run(samples, first, alone=False, max_iter=max_iter, done=bar.update)
+    run = job.recipe.run if executor is None else partial(job.recipe.run_on, executor)
+    with progress_bar(progress, len(good), "fit") as bar:
+        estimates = run(samples, first, bar.update, alone=False, **options)
+    note_failures(~estimates.converged)
     if good and (estimates.outcome.status[good] == Status.INFEASIBLE).all():  # not the data's fault
         cause = vetting.why_no_start(estimates, good[0], labels[good[0]], job.names)
         raise ValueError(cause)
-    statuses = [faults.get(i) or job.status(estimates, i, labels[i]) for i in range(len(index))]
+    statuses = [
+        faults.get(i) or status_of(estimates, i, labels[i], job.names) for i in range(len(index))
+    ]
     _summarise_trouble(index, statuses, labels, estimates)
     return FitBatch(estimates, labels, statuses, index, job.names)
 
 
-def _check_options(missing: str, max_iter: int) -> None:
+def _options(missing: str, max_iter: int, dtype: Any) -> dict[str, Any]:
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop', got {missing!r}")
     if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
         raise ValueError(f"max_iter must be a whole number of at least 0, got {max_iter!r}")
+    return {"max_iter": max_iter, "dtype": precision(dtype)}
 
 
 def _usual_width(tables: list[Any]) -> int:

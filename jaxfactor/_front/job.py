@@ -1,6 +1,6 @@
 """One call's model, distribution and fixed values, applied to each of its samples."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from jaxfactor._distributions import as_distribution
 from jaxfactor._distributions.independent import Independent
 from jaxfactor._estimation.estimates import Caveat, Estimates
 from jaxfactor._estimation.samples import Sample
+from jaxfactor._estimation.semiparametric import BANDWIDTH
 from jaxfactor._estimation.solver import Status
 from jaxfactor._front import vetting
 from jaxfactor._front.checks import Labels, checked
 from jaxfactor._front.labels import flat_values, parameter_names
 from jaxfactor._front.methods import estimator
+from jaxfactor._front.recipe import Recipe
 from jaxfactor._front.tables import BadInput, Table
 
 _STATUS = {
@@ -40,6 +42,17 @@ _CAVEATS = {
 def caveat(estimates: Estimates, row: int) -> str | None:
     codes = estimates.outcome.caveat
     return None if codes is None else _CAVEATS.get(codes[row])
+
+
+def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) -> str:
+    """In words. A sample with no valid start loses its estimates, once they have said why."""
+    if (status := _STATUS.get(estimates.outcome.status[row])) is not None:
+        return "; ".join(filter(None, (status, caveat(estimates, row), labels.doubt)))
+    if estimates.samples[row] is None:
+        return "bad input: y is not finite"
+    cause = vetting.why_no_start(estimates, row, labels, names)
+    estimates.outcome.theta[row], estimates.outcome.binding[row] = np.nan, False
+    return f"bad input: {cause}"
 
 
 class Job:
@@ -81,7 +94,12 @@ class Job:
         self._initial, self._levels = spec._n_initial(), spec._takes_levels()
         self._nonnegative = spec._nonnegative_regressors()
 
-        self._estimator = estimator(method, bandwidth, spec, self.likelihood, masks)
+        if method is None:
+            method = "ml" if spec._steps(n_series) is None else "two-step"
+        estimator(method, bandwidth, spec, self.likelihood, masks)  # raises if it does not apply
+        if method in ("ssp", "sp"):
+            bandwidth = float(BANDWIDTH if bandwidth is None else bandwidth)
+        self.recipe = Recipe(spec, dist, n_series, self.fixed, method, bandwidth)
 
     def checked(self, y: Table, x: Table | None, missing: str) -> tuple[Sample, Labels]:
         sample, labels = checked(y, x, missing, self.n_free, self._initial, self._levels)
@@ -114,22 +132,3 @@ class Job:
             declared = likelihood.layout.vector("start")
             if cause := vetting.violated(spec, likelihood, declared, self.names):
                 raise ValueError(f"the model's declared start is infeasible: {cause}")
-
-    def run(
-        self,
-        samples: list[Any],
-        start: np.ndarray,
-        done: Callable[[int], Any] | None = None,
-        **options: Any,
-    ) -> Estimates:
-        return self._estimator(
-            self.specification, self.likelihood, samples, self.fixed, start, done, **options
-        )
-
-    def status(self, estimates: Estimates, row: int, labels: Labels) -> str:
-        """In words. A sample with no valid start loses its estimates, once they have said why."""
-        if (status := _STATUS.get(estimates.outcome.status[row])) is not None:
-            return "; ".join(filter(None, (status, caveat(estimates, row), labels.doubt)))
-        cause = vetting.why_no_start(estimates, row, labels, self.names)
-        estimates.outcome.theta[row], estimates.outcome.binding[row] = np.nan, False
-        return f"bad input: {cause}"

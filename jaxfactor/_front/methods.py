@@ -34,8 +34,6 @@ def estimator(
 ) -> Callable[..., Estimates]:
     """A function with the arguments of `by_likelihood`. `fixed` holds a mask for each parameter."""
     n = likelihood.n_series
-    if method is None:
-        method = "ml" if spec._steps(n) is None else "two-step"
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {list(METHODS)}, got {method!r}")
     if bandwidth is not None and method not in ("ssp", "sp"):

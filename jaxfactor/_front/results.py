@@ -74,6 +74,16 @@ class Results(abc.ABC):
         return self._each(self._estimates.lengths)
 
     @property
+    def y(self) -> Any:
+        """The observations that were fitted, laid out as `conditional_mean`."""
+        estimates, n = self._estimates, self._estimates.likelihood.n_series
+        values = np.full((len(estimates.samples), estimates.lengths.max(), n), np.nan)
+        for target, sample in zip(values, estimates.samples, strict=True):
+            if sample is not None:
+                target[: len(sample.y)] = sample.y
+        return self._by_date(values[..., 0] if n == 1 else values)
+
+    @property
     def _n_estimated(self) -> int:
         estimates = self._estimates
         return int((~estimates.fixed).sum()) - self.model._n_redundant(estimates.fixed_by_name)

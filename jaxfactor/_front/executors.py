@@ -1,0 +1,64 @@
+"""Running tasks on an executor, which may be other processes or other machines."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from typing import Any
+
+import cloudpickle
+
+_MOST_PENDING = 256
+
+
+def check_executor(executor: Any) -> None:
+    if executor is not None and not isinstance(executor, Executor):
+        hint = "; call its get_executor()" if hasattr(executor, "get_executor") else ""
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}{hint}"
+        )
+    context = getattr(executor, "_mp_context", None)
+    if (
+        isinstance(executor, ProcessPoolExecutor)
+        and context
+        and context.get_start_method() == "fork"
+    ):
+        raise ValueError(
+            "this executor forks its workers, which can deadlock once JAX has started; make it "
+            "with mp_context=multiprocessing.get_context('spawn')"
+        )
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(packed: bytes) -> Any:
+    """A worker keeps the function, and so what it has compiled for it."""
+    return cloudpickle.loads(packed)
+
+
+def _call(packed: bytes, *arguments: Any) -> Any:
+    return _unpacked(packed)(*arguments)
+
+
+def completed(
+    executor: Executor, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]
+) -> Iterator[tuple[int, Any]]:
+    """Each task's position and result, as they finish. `function` may hold lambdas."""
+    try:
+        packed = cloudpickle.dumps(function)
+    except Exception as error:
+        raise TypeError(f"the work cannot be sent to the executor: {error}") from error
+    workers = getattr(executor, "_max_workers", None)
+    most = 2 * workers if workers else _MOST_PENDING
+    waiting, pending = enumerate(tasks), dict[Future[Any], int]()
+    try:
+        while True:
+            for position, task in itertools.islice(waiting, most - len(pending)):
+                pending[executor.submit(_call, packed, *task)] = position
+            if not pending:
+                return
+            finished = wait(pending, return_when=FIRST_COMPLETED).done
+            for future in sorted(finished, key=lambda future: future.exception() is not None):
+                yield pending.pop(future), future.result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,159 @@
+"""The bootstrap, as a study whose truth is a fit."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, final
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxfactor._core import simulation
+from jaxfactor._estimation import dated, inference
+from jaxfactor._estimation.samples import Sample
+from jaxfactor._front.job import status_of
+from jaxfactor._front.options import probability
+from jaxfactor._front.recipe import recipe_of
+from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._front.warnings import note_failures
+from jaxfactor._studies.running import monte_carlo
+from jaxfactor._studies.study import Study
+from jaxfactor.diagnostics._result import TestResult, estimates_of, one_of
+
+
+@final
+class Bootstrap:
+    """`params` has a row a resample, and is NaN where the fit failed; `failed` counts those.
+
+    Given a statistic, `statistic` is the fit's own, `statistics` holds the resamples', and `pvalue`
+    is the share that are at least as large, counting the fit's own among them.
+    """
+
+    def __init__(self, fit: Fit, study: Study, statistic: float | None) -> None:
+        self._fit, self.statistic = fit, statistic
+        results, good = study.results, study.results["converged"]
+        self.params, self._se = (
+            results[[f"{prefix}.{name}" for name in fit._names]]
+            .set_axis(fit._names, axis=1)
+            .where(good, axis=0)
+            for prefix in ("params", "se")
+        )
+        self.failed = int((~good).sum())
+        self.statistics = self.pvalue = None
+        if statistic is not None:
+            self.statistics = results["statistic"].where(good)
+            known = self.statistics.dropna()
+            self.failed = len(results) - len(known)
+            larger = (known >= statistic - 1e-9 * abs(statistic)).sum()
+            self.pvalue = float((1 + larger) / (1 + len(known))) if len(known) else np.nan
+
+    @property
+    def _estimated(self) -> np.ndarray:
+        return ~self._fit._estimates.fixed & ~self._fit.params.index.isin(self._fit.unidentified)
+
+    def se(self) -> pd.Series:
+        """The standard deviation of the resamples' estimates."""
+        return self.params.std().where(self._estimated).rename("se")
+
+    def conf_int(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
+        """`method` is `"percentile"`, `"basic"`, or `"studentized"` by the default errors."""
+        tail = (1 - probability("level", level)) / 2
+        one_of("method", method, ("percentile", "basic", "studentized"))
+        estimates, gaps = self._fit.params, self.params - self._fit.params
+        if method == "studentized":
+            gaps = gaps / self._se * self._fit.se()
+        low, high = gaps.quantile(tail), gaps.quantile(1 - tail)
+        low, high = (low, high) if method == "percentile" else (-high, -low)
+        limits = {"lower": estimates + low, "upper": estimates + high}
+        return pd.DataFrame({name: own.where(self._estimated) for name, own in limits.items()})
+
+    def __repr__(self) -> str:
+        test = "" if self.pvalue is None else f", p-value {self.pvalue:.4g}"
+        return f"<Bootstrap: {len(self.params)} resamples, {self.failed} failed{test}>"
+
+
+def bootstrap(
+    fit: Fit,
+    statistic: Callable[[Any], Any] | None = None,
+    reps: int = 999,
+    *,
+    method: str | None = None,
+    seed: int = 0,
+    chunk: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Simulate samples from a fit, with its regressors and first state, and fit each as it was.
+
+    Args:
+        fit: for a p-value, the fit under the null.
+        statistic: takes a fit or a batch, and returns the result of a test, or a number a sample.
+            Large values reject.
+        method: `"parametric"` draws shocks from the fitted distribution. `"residual"` draws rows of
+            the standardised residuals, centred and whitened. That is the default for SSP and SP.
+
+    The other arguments are those of `monte_carlo`.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"bootstrap takes one fit, such as fits[0]; got {type(fit).__name__}")
+    estimates = estimates_of(fit)
+    default = "parametric" if estimates.bandwidth is None else "residual"
+    method = one_of("method", method or default, ("parametric", "residual"))
+    if method == "parametric" and estimates.bandwidth is not None:
+        raise ValueError(f"a fit by {fit.method!r} has no parametric density; use 'residual'")
+    pool = None
+    if method == "residual":
+        pool = _whitened(
+            estimates.compute(dated.standardised, estimates.likelihood.n_series, dated=True)[0]
+        )
+    recipe, flat, (y, x) = recipe_of(estimates), estimates.outcome.theta[0], estimates.samples[0]
+    labels, names = fit._labels[0], fit._names
+
+    def draw(key: Any) -> Any:
+        likelihood, theta = recipe.likelihood, jax.numpy.asarray(flat)
+        p, dist = likelihood.split(theta)[0], likelihood.dist
+        if pool is None:
+            shocks = dist._sample(key, likelihood.shape(theta), *y.shape)
+        else:
+            shocks = jax.random.choice(key, pool, (len(y),))
+        own_y, own_x = jax.tree.map(jax.numpy.asarray, (y, x))
+        state = likelihood.first_state(p, own_y, own_x, None)
+        return simulation.onward(likelihood.model, p, state, shocks, x, dist._rooted)
+
+    def analyse(ys: np.ndarray) -> dict[str, Any]:
+        count = len(ys)
+        samples = [Sample(own, x) if np.isfinite(own).all() else None for own in ys]
+        found = recipe.run(samples, np.full((count, len(flat)), np.nan), alone=False, max_iter=200)
+        note_failures(~found.converged)
+        statuses = [status_of(found, i, labels, names) for i in range(count)]
+        fits = FitBatch(found, [labels] * count, statuses, pd.RangeIndex(count), names)
+        cov = inference.covariance(found, inference.as_kind(found, None), None)[0]
+        se = pd.DataFrame(np.sqrt(np.diagonal(cov, axis1=1, axis2=2)), columns=names)
+        extra = {} if statistic is None else {"statistic": _value(statistic(fits), (count,))}
+        return {"params": fits.params, "se": se, "converged": fits.converged} | extra
+
+    observed = None if statistic is None else float(_value(statistic(fit), ()))
+    if observed is not None and not np.isfinite(observed):
+        raise ValueError(f"the statistic of the fit itself is {observed}")
+    study = monte_carlo(draw, analyse, reps, seed, chunk, out, executor, progress=progress)
+    return Bootstrap(fit, study, observed)
+
+
+def _value(found: Any, shape: tuple[int, ...]) -> np.ndarray:
+    value = np.asarray(found.statistic if isinstance(found, TestResult) else found, dtype=float)
+    if value.shape != shape:
+        raise ValueError(
+            f"statistic must give one number a sample: shape {shape}, not {value.shape}"
+        )
+    return value
+
+
+def _whitened(residuals: np.ndarray) -> np.ndarray:
+    """With zero mean and identity covariance, so that the fit's estimates are the truth."""
+    centred = residuals - residuals.mean(axis=0)
+    values, vectors = np.linalg.eigh(centred.T @ centred / len(centred))
+    if values[0] < 1e-10 * values[-1]:
+        raise ValueError("a residual bootstrap needs more dates than series; use 'parametric'")
+    return centred @ (vectors / np.sqrt(values)) @ vectors.T

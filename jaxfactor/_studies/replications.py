@@ -1,0 +1,94 @@
+"""Drawing and analysing one chunk of replications."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfactor._core.compiling import jit
+from jaxfactor._estimation import chunks
+from jaxfactor._front.warnings import collecting
+from jaxfactor._studies.columns import Columns, as_columns
+
+_DRAW_BYTES, _DRAW_WIDTH = 2**21, 64
+
+
+class Chunk(NamedTuple):
+    """Replications from `first` on. `failed` marks those in which a fit did not converge."""
+
+    first: int
+    columns: Columns
+    failed: np.ndarray
+    warnings: list[tuple[str, str]]  # each one's category and message
+
+    @property
+    def stop(self) -> int:
+        return self.first + len(self.failed)
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    draw: Callable[[Any], Any]
+    analyse: Callable[[Any], Any]
+    seed: int
+
+    def __reduce__(self) -> Any:
+        return Design, (self.draw, self.analyse, self.seed)
+
+    def _sample(self, replication: Any) -> Any:
+        root = jax.random.key(np.int64(self.seed), impl="threefry2x32")
+        return self.draw(jax.random.fold_in(root, replication))
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        return jit(jax.vmap(self._sample))
+
+    @functools.cached_property
+    def _shapes(self) -> Any:
+        try:
+            with chunks.numerics():
+                shapes = jax.eval_shape(self._sample, np.uint32(0))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                "draw must be pure JAX, using jax.random with its key and jax.numpy; it failed "
+                f"with {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            ) from error
+        if not jax.tree.leaves(shapes):
+            raise TypeError("draw must return one sample: an array, or a tuple or dict of arrays")
+        return shapes
+
+    @property
+    def sample_bytes(self) -> int:
+        return max(1, sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(self._shapes)))
+
+    def samples(self, first: int, stop: int) -> Any:
+        """A replication has one place in a block of one width, so its bits never vary."""
+        width = min(_DRAW_WIDTH, 1 << max(0, (_DRAW_BYTES // self.sample_bytes).bit_length() - 1))
+        out = jax.tree.map(lambda a: np.empty((stop - first, *a.shape), a.dtype), self._shapes)
+
+        def work(block: np.ndarray, _: int) -> None:
+            wanted = (block >= first) & (block < stop)
+            drawn = self._compiled(block.astype(np.uint32))
+            for target, values in zip(*map(jax.tree.leaves, (out, drawn)), strict=True):
+                target[block[wanted] - first] = np.asarray(values)[wanted]
+
+        edges = range(first - first % width, stop, width)
+        chunks.in_parallel(work, [(np.arange(edge, edge + width), 0) for edge in edges])
+        return out
+
+    def __call__(self, first: int, stop: int) -> Chunk:
+        samples = self.samples(first, stop)
+        try:
+            with jax.enable_x64(True), collecting() as record:
+                columns = as_columns(self.analyse(samples), stop - first)
+        except Exception as error:
+            error.add_note(f"while analysing replications {first} to {stop - 1}")
+            raise
+        failed = np.zeros(stop - first, bool)
+        for own in record.failures:
+            if len(own) == len(failed):
+                failed |= own
+        return Chunk(first, columns, failed, record.warnings[:20])
