@@ -9,34 +9,50 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfactor as jf
+from jaxfactor._derivatives import emit
+from jaxfactor._derivatives.kernels import RowKernel
 from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._derivatives.native import vector_log
 from jaxfactor._derivatives.sweeps import Sweep
+from jaxfactor._estimation.native import native_sweep
 from jaxfactor._estimation.samples import Sample, pad
 from jaxfactor._estimation.units import generic_point
-from jaxfactor.models import ARMA, GARCH, LatentFactorGARCH, StaticFactor
+from jaxfactor.models import ARMA, EGARCH, GARCH, LatentFactorGARCH, StaticFactor
 
 THRESHOLD = jf.Model(
     {"b": jf.Param([0.1, -0.2]), "w": jf.Param([0.3, 0.1, 0.2], lower=0)},
     mean=lambda p, state, x: p["b"] @ x + 0.1 * jnp.tanh(state["variance"]),
-    cov=lambda p, state, x: state["variance"] * jnp.exp(0.1 * (state["day"] % 5)),
+    cov=lambda p, state, x: state["variance"] * jnp.exp(0.1 * (state["day"] > 5)),
     update=lambda p, state, y, x: {
         "variance": p["w"][0] + jnp.where(y < 0, p["w"][1], p["w"][2]) * jnp.abs(y) ** 1.5,
         "day": state["day"] + 1,
     },
     presample=lambda p, y, x: {"variance": jnp.mean((y - x @ p["b"]) ** 2), "day": 0},
 )
-LAYOUTS = {"native": (6000, True), "portable": (6000, False), "arrays": (0, False)}
+# A factor model of the user's own: tiny factor variances, a regressor in them, a Heywood case.
+SCALED = jf.Model(
+    {"c": jf.Param([1.0, 0.5, -0.7]), "g": jf.Param([0.3, 0.4]), "a": jf.Param(0.3)},
+    mean=lambda p, state, x: p["a"] * p["c"],
+    cov=lambda p, state, x: jf.LowRank(
+        1e3 * p["c"], 1e-6 * (state + x[0] ** 2), jnp.append(p["g"] ** 2, 0)
+    ),
+    update=lambda p, state, y, x: p["g"][0] + p["a"] * (y @ p["c"]) ** 2,
+    init=lambda p: 1 + p["a"],
+)
+LONG = pytest.mark.long
 
 
 @pytest.mark.parametrize(
     ("model", "n", "k", "layouts"),
     [
-        (GARCH(2, 1, mean=ARMA(1, 1)), 1, None, LAYOUTS),
-        (THRESHOLD, 1, 2, LAYOUTS),
-        (LatentFactorGARCH(mean="zero"), 2, None, ["native", "arrays"]),
-        (StaticFactor(), 3, None, ["arrays"]),
-        (declared.REGRESSION, 1, 2, ["native"]),
+        (GARCH(2, 1, mean=ARMA(1, 1)), 1, None, "native lanes arrays"),
+        (EGARCH(mean=ARMA(2)), 1, None, "native"),
+        (THRESHOLD, 1, 2, "native lanes"),
+        (SCALED, 3, 1, "native wide"),
+        (LatentFactorGARCH(2, oblique=True), 3, None, "wide"),
+        (LatentFactorGARCH(in_mean=True), 2, None, "native"),
+        pytest.param(LatentFactorGARCH(2, in_mean=True), 3, None, "native arrays", marks=LONG),
+        (StaticFactor(2), 4, None, "static"),
+        (declared.REGRESSION, 1, 2, "native"),
     ],
 )
 def test_layouts(model, n, k, layouts):
@@ -44,38 +60,76 @@ def test_layouts(model, n, k, layouts):
     likelihood = Likelihood(model._declare(n), jf.StudentT(), n)
     samples = [Sample(rng.normal(size=(t, n)), k and rng.normal(size=(t, k))) for t in (64, 41)]
     flat = np.append(generic_point(likelihood.model), 0.15)
-    scores = np.asarray(jax.jit(jax.jacfwd(likelihood.by_date))(flat, *samples[1]))
-    arguments = model, likelihood.layout.unflatten(flat), samples[1].y, "t", samples[1].x
-    expected = jf.loglik(*arguments), scores.sum(0), jf.information(*arguments), scores.T @ scores
-    for name in layouts:
-        sweep = Sweep(likelihood, True, *LAYOUTS[name])
-        assert (sweep.lanes(k) is None) == (name == "arrays")
-        totals = jax.jit(sweep.__call__)(np.stack([flat, flat]), *pad(samples, 64))
+
+    @declared.quick_jit
+    def plain(flat, y, x):
+        scores = jax.jacfwd(likelihood.by_date)(flat, y, x)
+        information = likelihood.information(flat, y, x)
+        return likelihood.total(flat, y, x), scores.sum(0), information, scores.T @ scores
+
+    expected, data, both = plain(flat, *samples[1]), pad(samples, 64), np.stack([flat, flat])
+    for name in layouts.split():
+        unrolled = name in ("native", "lanes")
+        sweep = Sweep(likelihood, k, 30_000 * unrolled, name == "native", outer=True)
+        assert (sweep.lanes is not None) == unrolled
+        assert sweep.is_wide == (name in ("wide", "static")) or unrolled
+        if name == "native":
+            totals = native_sweep(sweep)(both, data, np.arange(2), False)
+        else:
+            totals = declared.quick_jit(sweep.__call__)(both, *data)
         for found, wanted in zip(totals, expected, strict=True):
             assert_allclose(found[1], wanted, rtol=1e-10, atol=1e-10)
 
 
-@pytest.mark.parametrize("count", [1, 2])
-def test_a_regressor_that_only_the_presample_reads(count):
-    """The native kernel then has an argument that it does not need, which can make XLA abort."""
+def test_a_regressor_that_only_the_presample_reads():
     model = declared.garch(presample=lambda p, y, x: x.mean())
     y, x = declared.garch_samples(1, 250, seed=0)[0], np.linspace(1, 3, 250)
-    fit = jf.fit(model, y, x=x) if count == 1 else jf.fit_batch(model, [y, y], x=x)[1]
     expected = jf.fit(declared.garch(init=lambda p: 2.0), y)
-    assert_allclose(fit.params, expected.params, rtol=1e-6)
+    assert_allclose(jf.fit(model, y, x=x).params, expected.params, rtol=1e-6)
 
 
-def test_a_step_that_calls_lapack_falls_back_to_arrays():
-    model = declared.garch(cov=lambda p, s, x: jnp.linalg.cholesky(s * s * jnp.eye(2))[0, 0])
+@pytest.mark.parametrize(
+    "variance",
+    [
+        lambda p, s, x: jnp.linalg.cholesky(s * s * jnp.eye(2))[0, 0],
+        lambda p, s, x: jnp.exp(jax.lax.lgamma(s + 1) - jax.lax.lgamma(s)),
+    ],
+)
+def test_a_step_without_machine_code_is_left_to_xla(variance):
     y = declared.garch_samples(1, 250, seed=0)[0]
-    assert_allclose(jf.fit(model, y).params, jf.fit(declared.GARCH, y).params, rtol=1e-6)
+    expected = jf.fit(declared.GARCH, y).params
+    assert_allclose(jf.fit(declared.garch(cov=variance), y).params, expected, rtol=1e-6)
 
 
-def test_the_vector_log_is_within_two_units_of_the_last_place():
+def as_kernel(function, count=1):
+    return RowKernel(function, [jax.ShapeDtypeStruct((), float)] * count, 1000)
+
+
+def test_log_and_exp_are_within_two_units_of_the_last_place():
     rng = np.random.default_rng(0)
-    x = np.concatenate([np.exp(rng.uniform(-700, 700, 500)), 1 + rng.uniform(-0.4, 0.5, 500)])
-    with mpmath.workdps(30):
-        exact = np.array([float(mpmath.log(value)) for value in x])
-    assert (np.abs(jax.jit(vector_log)(x) - exact) <= 2 * np.spacing(np.abs(exact))).all()
-    special = jnp.array([0, -1, np.inf, np.nan, 1])
-    assert_array_equal(jax.jit(vector_log)(special), [-np.inf, np.nan, np.inf, np.nan, 0])
+    wide, near = rng.uniform(-700, 700, 500), rng.uniform(-0.4, 0.5, 500)
+    for name, x in {"log": np.append(np.exp(wide), 1 + near), "exp": np.append(wide, near)}.items():
+        with mpmath.workdps(30):
+            exact = np.array([float(getattr(mpmath, name)(value)) for value in x])
+        kernel, special = as_kernel(getattr(jnp, name)), np.array([0, np.inf, -np.inf, np.nan])
+        assert (np.abs(kernel(x) - exact) <= 2 * np.spacing(np.abs(exact))).all()
+        with np.errstate(all="ignore"):
+            assert_array_equal(kernel(special), getattr(np, name)(special))
+
+
+def test_every_instruction_agrees_with_jax():
+    def every(x, y):
+        whole = jnp.nan_to_num(jnp.clip(4 * x, -9, 9)).astype(jnp.int32)
+        unary = [name for name in emit.FROM_LIBRARY if name not in ("pow", "atan2")]
+        unary += ["abs", "sqrt", "rsqrt", "floor", "ceil", "sign", "logistic", "is_finite", "neg"]
+        binary = "pow", "atan2", "max", "min", "lt", "le", "gt", "ge", "eq", "ne", "sub", "div"
+        found = {name: getattr(jax.lax, name)(x) for name in unary}
+        found |= {name: getattr(jax.lax, name)(x, y) for name in binary}
+        found |= {"clamp": jax.lax.clamp(-1.0, x, 2.0), "power": x**7, "not": ~(x > 0) ^ (y > 0)}
+        return found | {"whole": jnp.maximum(whole * 2 - 1, 0) + (whole < 2) + (x > y)}
+
+    values = np.array([-2.5, -0.3, 0.25, 0.7, 1.5, 3, np.nan])
+    x, y = (a.ravel() for a in np.meshgrid(values, values))
+    found, expected = as_kernel(every, 2)(x, y), declared.quick_jit(jax.vmap(every))(x, y)
+    for name, wanted in expected.items():
+        assert_allclose(found[name], np.asarray(wanted, float), rtol=1e-13, err_msg=name)

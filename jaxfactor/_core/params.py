@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -92,11 +93,11 @@ class Layout(Mapping[str, Param]):
                 )
         return Layout(self.entries + other.entries)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(param.start.size for _, param in self.entries)
 
-    @property
+    @cached_property
     def slices(self) -> dict[str, slice]:
         """Where each parameter lies in the flat vector."""
         ends = np.cumsum([param.start.size for _, param in self.entries]).tolist()

@@ -37,8 +37,8 @@ class Terms(NamedTuple):
 
     loglik: Float[Array, ""]
     score: Float[Array, " p"]
-    information: Float[Array, "m m"]  # the model's own parameters
-    cross: Array  # what `with_shape` makes their information with the shape from
+    information: Any  # the model's own parameters
+    cross: Any  # what `with_shape` makes their information with the shape from
 
 
 def prepare(dist: Distribution, shape: Array, n: int) -> Prepared | None:
@@ -80,35 +80,47 @@ def location_and_scale(location: Array, shock: Array) -> Array:
     return jnp.concatenate([location, scale.ravel()])
 
 
-def _spherical(dist: SphericalFamily, shape: Array, prepared: Prepared | None, date: Date) -> Terms:
+def weights_of(dist: Distribution, shape: Array, prepared: Prepared | None, n: int) -> Any:
+    return dist._information_weights(shape, n) if prepared is None else prepared.weights
+
+
+def spherical_score(dist: Any, shape: Array, prepared: Prepared | None, date: Date) -> Any:
+    """The log kernel, its score, and the slope of log |Sigma|."""
     y, mean, cov, d_mean, d_cov = date
-    n = len(y)
     (log_det, squared_norm), pull_back = jax.vjp(
         lambda mean, cov: cov._log_det_and_squared_norm(y - mean), mean, cov
     )
     kernel, (slope, shape_score) = jax.value_and_grad(dist._log_kernel, (0, 1))(
-        squared_norm, shape if prepared is None else prepared.derived, n
+        squared_norm, shape if prepared is None else prepared.derived, len(y)
     )
+    if prepared is not None:
+        shape_score = shape_score @ prepared.jacobian
     one, zero = jnp.ones_like(log_det), jnp.zeros_like(log_det)
-    score = inner((d_mean, d_cov), pull_back((-one / 2, slope)))
-    log_det_slope = inner(d_cov, pull_back((one, zero))[1])
+    score = jnp.concatenate([inner((d_mean, d_cov), pull_back((-one / 2, slope))), shape_score])
+    return kernel - log_det / 2, score, inner(d_cov, pull_back((one, zero))[1])
 
-    # Fiorentini and Sentana (2006), Proposition 1.
-    if prepared is None:
-        weights = dist._information_weights(shape, n)
-        information = weights.location * cov._solve(d_mean) @ d_mean.T
-    else:  # M_ll may be infinite, which only the parameters of the mean feel
-        weights, shape_score = prepared.weights, shape_score @ prepared.jacobian
-        information = cov._solve(d_mean) @ d_mean.T
-        information = jnp.where(information == 0, 0, weights.location * information)
-    trace_weight = (weights.scale - 1) / 4
-    if n == 1:  # the two traces coincide
+
+def of_mean(date: Date, weights: Any, prepared: Prepared | None) -> Array:
+    """The mean's share of the information. M_ll may be infinite, which only the mean feels."""
+    own = date.cov._solve(date.d_mean) @ date.d_mean.T
+    return (
+        weights.location * own
+        if prepared is None
+        else jnp.where(own == 0, 0, weights.location * own)
+    )
+
+
+def _spherical(dist: SphericalFamily, shape: Array, prepared: Prepared | None, date: Date) -> Terms:
+    """The information is that of Fiorentini and Sentana (2006), Proposition 1."""
+    loglik, score, log_det_slope = spherical_score(dist, shape, prepared, date)
+    weights = weights_of(dist, shape, prepared, len(date.y))
+    information, trace_weight = of_mean(date, weights, prepared), (weights.scale - 1) / 4
+    if len(date.y) == 1:  # the two traces coincide
         trace_weight += weights.scale / 2
     else:
-        information += weights.scale / 2 * cov._trace_products(d_cov)
+        information += weights.scale / 2 * date.cov._trace_products(date.d_cov)
     information += jnp.outer(trace_weight * log_det_slope, log_det_slope)
-    scores = jnp.concatenate([score, shape_score])
-    return Terms(kernel - log_det / 2, scores, information, log_det_slope)
+    return Terms(loglik, score, information, log_det_slope)
 
 
 def with_shape(dist: Distribution, weights: Any, cross: Array) -> Float[Array, "m q"]:

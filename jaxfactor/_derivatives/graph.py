@@ -4,7 +4,6 @@ A small model's derivatives are mostly structural zeros: omega does not move the
 loading does not move another. Written out scalar by scalar, only the true arithmetic remains.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -120,31 +119,8 @@ class Graph:
                 needed.update(self.nodes[index].args)
         return sorted(needed)
 
-    def shared(self, roots: list[int]) -> dict[int, list[int]]:
-        """The varying nodes that are used twice and cost more than one cheap operation.
-
-        Each comes with the nodes that it is made of, in order, back to the earlier such ones.
-        """
-        order = [i for i in self.ancestors(roots) if self.nodes[i].varies and self.nodes[i].args]
-        uses = Counter([*roots, *(j for i in order for j in set(self.nodes[i].args))])
-        pending: dict[int, set[int]] = {}
-        found = {}
-        for i in order:
-            op, args = self.nodes[i][:2]
-            made_of = {i, *args}.union(*(pending.get(j, ()) for j in args))
-            if uses[i] > 1 and (op not in _FOLD or any(j in pending for j in args)):
-                found[i] = sorted(made_of)
-            else:
-                pending[i] = made_of
-        return found
-
-    def evaluate(
-        self, indices: Iterable[int], values: dict[int, Any], lanes: int, special: dict[str, Any]
-    ) -> None:
-        """Add these nodes to `values` as JAX arrays of shape (lanes,).
-
-        `special` replaces primitives by name.
-        """
+    def evaluate(self, indices: Iterable[int], values: dict[int, Any], lanes: int) -> None:
+        """Add these nodes to `values` as JAX arrays of shape (lanes,)."""
         for index in indices:
             op, args, dtype, detail, _ = self.nodes[index]
             if index in values:
@@ -154,8 +130,6 @@ class Graph:
                 values[index] = lax.full((lanes,), detail, dtype)
             elif op == "convert_element_type":
                 values[index] = lax.convert_element_type(operands[0], dtype)
-            elif op in special:
-                values[index] = special[op](*operands)
             elif op in _WITHOUT_PARAMS:
                 name = f"bitwise_{op}" if op in ("and", "or", "not") else op
                 values[index] = getattr(lax, name)(*operands)

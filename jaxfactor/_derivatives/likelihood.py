@@ -6,7 +6,7 @@ the two meet in an inner product: s_t = Z_t e_t in the papers' notation.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -49,6 +49,16 @@ class Likelihood:
     n_series: int
 
     @cached_property
+    def _hash(self) -> int:
+        return hash((self.model, self.dist, self.n_series))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> Any:
+        return Likelihood, (self.model, self.dist, self.n_series)
+
+    @cached_property
     def layout(self) -> Layout:
         return self.model.params + self.dist._params(self.n_series)
 
@@ -72,6 +82,15 @@ class Likelihood:
         p, shape = self.split(flat)
         own = self.dist._constraints(shape, self.n_series)
         return jnp.concatenate([filtering.constraint_values(self.model, p), own])
+
+    def walls(self, flat: Array) -> tuple[Array, Array]:
+        """The constraints' values and their gradients."""
+        normals, values = jax.jacfwd(lambda flat: (self.constraints(flat),) * 2, has_aux=True)(flat)
+        return values, normals
+
+    @cached_property
+    def n_constraints(self) -> int:
+        return _count_constraints(self)
 
     def first_state(self, p: Theta, y: Array, x: Any, length: Array | None) -> Any:
         start = partial(filtering.first_state, self.model)
@@ -196,3 +215,8 @@ class Likelihood:
         own = (sums.information + sums.information.T) / 2
         information = jnp.block([[own, cross], [cross.T, length * weights.shape]])
         return sums.loglik + length * constant, sums.score + length * constant_score, information
+
+
+@lru_cache(maxsize=256)
+def _count_constraints(likelihood: Likelihood) -> int:
+    return len(jax.eval_shape(likelihood.constraints, np.zeros(likelihood.layout.size)))

@@ -169,6 +169,8 @@ class _Replay:
             if any(_depends_on_length(inner) for inner in core.jaxprs_in_params(params)):
                 raise _Unsupported
             return bind(eqn.primitive, args, params)
+        if name == "reduce_sum" and jnp.issubdtype(args[0], jnp.floating) and _time_axes(shapes[0]):
+            return [_total(self._masked(args[0], eqn.invars[0], params["axes"], 0), params["axes"])]
         if name in _IDENTITIES:
             if name in ("reduce_max", "reduce_min") and not jnp.issubdtype(args[0], jnp.floating):
                 raise _Unsupported
@@ -202,6 +204,12 @@ class _Replay:
         rows = jnp.arange(self._at(params["length"], self.padded)), inputs
         carry, stacked = lax.scan(step, [args[i] for i in first], rows, reverse=params["reverse"])
         return [*carry, *stacked]
+
+
+def _total(value: Array, axes: Sequence[int]) -> Array:
+    """A sum as a product with ones, which XLA vectorises."""
+    ones = jnp.ones([value.shape[axis] for axis in axes], value.dtype)
+    return lax.dot_general(value, ones, ((axes, range(len(axes))), ((), ())), lax.Precision.HIGHEST)
 
 
 def _keeps_true_rows_in_front(name: str, params: dict[str, Any], shapes: list[Any]) -> bool:

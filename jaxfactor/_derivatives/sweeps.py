@@ -1,8 +1,8 @@
 """One pass over a block of samples, giving each one's log-likelihood, score and information.
 
-Three layouts give the same numbers. A small recursion is unrolled into lanes. A larger one stays in
-arrays. Constant moments need no recursion: one date gives the information, and reverse mode the
-score. The choice rests on the traced declaration alone.
+Four layouts give the same numbers, and the choice rests on the traced declaration alone. A small
+recursion is unrolled into lanes. A larger one stays in arrays, unless it is a wide factor model.
+Constant moments need no recursion: one date gives the information, and reverse mode the score.
 """
 
 import functools
@@ -15,13 +15,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._core import filter as filtering
+from jaxfactor._derivatives import densities, factored, wide
 from jaxfactor._derivatives.densities import Terms
 from jaxfactor._derivatives.graph import TooLarge
 from jaxfactor._derivatives.lanes import LaneLoop
-from jaxfactor._derivatives.likelihood import Carry, Likelihood
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.structure import Structure, structure
 from jaxfactor._derivatives.unroll import CannotUnroll
 
-_MOST_UNROLLED_PARAMETERS = 24
+MOST_XLA_OPERATIONS = 2000  # XLA takes about 3 ms to compile each
+_NODES_AN_OPERATION = 3  # the graph also holds nodes that no output needs
+_MOST_UNROLLED, _MOST_UNROLLED_FACTORED = 32, 100  # parameters
+_SMALL_STATE = 16
 
 
 class Totals(NamedTuple):
@@ -37,50 +43,106 @@ class Totals(NamedTuple):
 class Sweep:
     """How to sweep a likelihood. Equal ones share their compiled code.
 
-    `most_operations` is the largest step worth unrolling, and `native` allows the CPU workarounds.
+    `most_operations` is the largest step worth unrolling, and `native` allows machine code for it.
     """
 
     likelihood: Likelihood
-    outer: bool
+    n_regressors: int | None
     most_operations: int
     native: bool
+    outer: bool = False
     dtype: str = "float64"
 
-    def _step(self, flat: Array, carry: Carry, row: Any) -> tuple[Carry, Any]:
-        carry, terms = self.likelihood.step(flat, carry, *row)
-        return carry, (terms, jnp.outer(terms.score, terms.score) if self.outer else None)
+    @functools.cached_property
+    def structure(self) -> Structure:
+        return structure(self.likelihood, self.n_regressors)
 
-    def _lower_step(self, flat: Array, carry: Carry, row: Any) -> tuple[Carry, Any]:
-        """Mirror the lower triangle, so that unrolling computes each pair once."""
-        carry, (terms, outer) = self._step(flat, carry, row)
-        full = terms.information
-        mirrored = jnp.where(np.tri(len(full), dtype=bool), full, full.T)
-        return carry, (terms._replace(information=mirrored), outer)
+    @property
+    def lanes(self) -> LaneLoop | None:
+        """The unrolled loop, or None where arrays serve better."""
+        return _lanes(self)
 
-    def _complete(self, flat: Array, sums: tuple[Terms, Any], length: Array) -> Totals:
-        terms, outer = sums
+    @property
+    def is_wide(self) -> bool:
+        own = self.structure
+        return own.factored and own.steady_mean and own.state_size <= _SMALL_STATE
+
+    def begin(self, flat: Array, y: Array, x: Any, length: Any) -> Any:
+        """The first carry, and for a factored model what it keeps of the first date."""
+        likelihood = self.likelihood
+        carry = likelihood.first_carry(flat, y, x, length)
+        if not self.structure.factored:
+            return carry, None
+        p, row = likelihood.split(flat)[0], None if x is None else x[0]
+        cov: Any = filtering.moments(likelihood.model, p, carry.state, row, likelihood.n_series)[1]
+        return carry, (factored.reference(cov), carry.state, row)
+
+    def _step(self, flat: Array, carried: Any, row: Any) -> tuple[Any, Any]:
+        """Symmetric terms mirror their lower triangle, so that unrolling computes a pair once."""
+        (carry, first), likelihood = carried, self.likelihood
+        dist, shape = likelihood.dist, flat[likelihood.n_model :]
+        carry, date = likelihood.advance(flat, carry, row[0], row[1], dist._rooted)
+        if first is None:
+            terms = densities.terms(dist, shape, carry.prepared, date)
+            terms = terms._replace(information=_mirrored(terms.information))
+        else:
+            weights = densities.weights_of(dist, shape, carry.prepared, likelihood.n_series)
+            small = factored.small_terms(first[0], date.cov.factor_cov, weights.scale)
+            moves = date.d_cov.factor_cov.reshape(1, likelihood.n_model, -1)
+            sums = factored.summed(jax.tree.map(lambda a: a[None], small), moves)
+            if not self.structure.steady_mean:
+                sums = sums._replace(
+                    own=sums.own + densities.of_mean(date, weights, carry.prepared)
+                )
+            loglik, score, _ = densities.spherical_score(dist, shape, carry.prepared, date)
+            terms = Terms(loglik, score, sums._replace(own=_mirrored(sums.own)), None)
+        return (carry, first), (terms, jnp.outer(terms.score, terms.score) if self.outer else None)
+
+    def complete(self, flat: Array, first: Any, sums: tuple[Terms, Any], length: Array) -> Totals:
+        """`first` is the second result of `begin`."""
+        (terms, outer), likelihood = sums, self.likelihood
+        if first is not None:
+            weights = likelihood.dist._information_weights(
+                likelihood.shape(flat), likelihood.n_series
+            )
+            steady = self.structure.steady_mean
+            found = factored.assembled(
+                likelihood, flat, *first[1:], terms.information, weights, steady
+            )  # type: ignore[call-arg]
+            terms = Terms(terms.loglik, terms.score, *found)
         if outer is not None:
-            constant = self.likelihood.constant(flat)[1]
+            constant = likelihood.constant(flat)[1]
             cross = jnp.outer(terms.score + length * constant / 2, constant)
             outer = outer + cross + cross.T
-        return Totals(*self.likelihood.complete(flat, terms, length), outer)
-
-    def lanes(self, n_regressors: int | None) -> LaneLoop | None:
-        """The unrolled loop, or None where arrays serve better."""
-        return _lanes(self, n_regressors)
+        return Totals(*likelihood.complete(flat, terms, length), outer)
 
     def _static(self, flat: Array, y: Array, x: None, length: Array) -> Totals:
-        likelihood = self.likelihood
+        likelihood, outer = self.likelihood, None
         loglik, score = jax.value_and_grad(likelihood.total)(flat, y, x, length)
-        terms = likelihood.step(flat, likelihood.first_carry(flat, y, x, length), y[0], x)[1]
-        outer = None
+        if self.structure.factored:
+            state = likelihood.first_state(likelihood.split(flat)[0], y, x, length)
+            terms = wide.static_terms(likelihood, flat, state)
+        else:
+            terms = likelihood.step(flat, likelihood.first_carry(flat, y, x, length), y[0], x)[1]
         if self.outer:
-            scores = likelihood.scores(flat, y, x, length)
-            scores = jnp.where((jnp.arange(len(y)) < length)[:, None], scores, 0)
+            scores = jnp.where(
+                (jnp.arange(len(y)) < length)[:, None], self.scores(flat, y, x, length), 0
+            )
             outer = scores.T @ scores
         return Totals(loglik, score, length * likelihood.complete(flat, terms, 1)[2], outer)
 
-    def _in_arrays(self, flat: Array, carry: Carry, rows: Any, lengths: Array) -> Any:
+    def scores(self, flat: Array, y: Array, x: Any, length: Any) -> Array:
+        """One sample's, by date."""
+        if not self.is_wide or len(flat) <= _MOST_UNROLLED:
+            return self.likelihood.scores(flat, y, x, length)
+        varying = wide.dated(self.likelihood, flat, y, x, length)[1]
+        return varying + self.likelihood.constant(flat)[1][None]
+
+    def _wide(self, flat: Array, y: Array, x: Any, length: Array) -> Totals:
+        sums = wide.sums(self.likelihood, self.outer, flat, y, x, length)
+        return self.complete(flat, None, sums, length)
+
+    def _in_arrays(self, flat: Array, carry: Any, rows: Any, lengths: Array) -> Any:
         step = jax.vmap(self._step)
 
         def row(t: Any) -> Any:
@@ -95,39 +157,53 @@ class Sweep:
         return lax.fori_loop(jnp.zeros_like(lengths[0]), lengths.max(), date, (carry, zeros))[1]
 
     def __call__(self, flat: Array, y: Array, x: Any, lengths: Array) -> Totals:
-        """Every argument and result has the samples first."""
+        """In pure JAX. Every argument and result has the samples first."""
         if self.likelihood.is_static(x):
             return jax.vmap(self._static)(flat, y, x, lengths)
-        carry = jax.vmap(self.likelihood.first_carry)(flat, y, x, lengths)
-        loop = self.lanes(None if x is None else x.shape[-1])
-        if loop is None:
-            sums = self._in_arrays(flat, carry, (y, x), lengths)
-        else:
+        in_lanes = self.lanes is not None and self.lanes.operations <= MOST_XLA_OPERATIONS
+        if self.is_wide and not in_lanes:
+            return jax.vmap(self._wide)(flat, y, x, lengths)
+        carry = jax.vmap(self.begin)(flat, y, x, lengths)
+        if self.lanes is not None and in_lanes:
             last = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (flat, carry, (y, x)))
-            sums = loop(last[0], last[1], last[2], lengths, native=self.native)
+            sums = self.lanes(last[0], last[1], last[2], lengths)
             sums = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), sums)
-        return jax.vmap(self._complete)(flat, sums, lengths)
+        else:
+            sums = self._in_arrays(flat, carry, (y, x), lengths)
+        return jax.vmap(self.complete)(flat, carry[1], sums, lengths)
+
+    def examples(self) -> tuple[Any, Any, Any]:
+        """One sample's parameters, first carry and row of data, as abstract values."""
+
+        def rows(*dates: int) -> Any:
+            sizes = self.likelihood.n_series, self.n_regressors
+            return [n and jax.ShapeDtypeStruct((*dates, n), self.dtype) for n in sizes]
+
+        flat = jax.ShapeDtypeStruct((self.likelihood.layout.size,), self.dtype)
+        return flat, _first_shapes(self, flat, *rows(4096)), tuple(rows())
+
+
+@functools.lru_cache(maxsize=16)
+def _first_shapes(sweep: Sweep, *examples: Any) -> Any:
+    return jax.eval_shape(sweep.begin, *examples, None)
+
+
+def _mirrored(matrix: Array) -> Array:
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
 @functools.lru_cache(maxsize=256)
-def _lanes(sweep: Sweep, n_regressors: int | None) -> LaneLoop | None:
+def _lanes(sweep: Sweep) -> LaneLoop | None:
     likelihood = sweep.likelihood
-    if likelihood.layout.size > _MOST_UNROLLED_PARAMETERS or likelihood.is_static(n_regressors):
+    most = _MOST_UNROLLED_FACTORED if sweep.is_wide else _MOST_UNROLLED
+    if likelihood.layout.size > most or likelihood.is_static(sweep.n_regressors):
         return None
-    if not sweep.most_operations:
-        return None
-
-    def abstract(*shape: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, sweep.dtype)
-
-    def rows(*dates: int) -> Any:
-        x = None if n_regressors is None else abstract(*dates, n_regressors)
-        return abstract(*dates, likelihood.n_series), x
-
-    flat = abstract(likelihood.layout.size)
-    carry = jax.eval_shape(likelihood.first_carry, flat, *rows(4096), None)
     try:
-        loop = LaneLoop(sweep._lower_step, flat, carry, rows(), sweep.most_operations)
+        loop = LaneLoop(sweep._step, *sweep.examples(), _NODES_AN_OPERATION * sweep.most_operations)
     except (CannotUnroll, TooLarge):
         return None
     return loop if loop.operations <= sweep.most_operations else None
+
+
+def dated_scores(likelihood: Likelihood, flat: Array, y: Array, x: Any, length: Any) -> Array:
+    return Sweep(likelihood, None if x is None else x.shape[1], 0, False).scores(flat, y, x, length)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxfactor._core.compiling import jitted
-from jaxfactor._derivatives.sweeps import Sweep
+from jaxfactor._derivatives.sweeps import MOST_XLA_OPERATIONS, Sweep
 from jaxfactor._estimation import device_step
 from jaxfactor._estimation.feasible import restore
 from jaxfactor._estimation.problem import Point, Problem
@@ -35,7 +35,7 @@ class Peaks(NamedTuple):
 
 def _evaluate(sweep: Sweep, fixed: Any, theta: Any, *data: Any) -> Point:
     loglik, score, information, _ = sweep(theta, *data)
-    slack, normals = jax.vmap(functools.partial(device_step.walls, sweep.likelihood))(theta)
+    slack, normals = jax.vmap(sweep.likelihood.walls)(theta)
     score = jnp.where(fixed[None], 0, score)
     information = jnp.where((fixed[:, None] | fixed[None])[None], 0, information)
     finite = (
@@ -76,7 +76,7 @@ def climbed(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's peak as its only start. A sample that reached none keeps its starts."""
     count, dtype = len(starts), problem.dtype
-    sweep = dataclasses.replace(problem.sweep, outer=False, dtype=dtype)
+    sweep = dataclasses.replace(problem.sweep, most_operations=MOST_XLA_OPERATIONS, dtype=dtype)
     width = _CPU_WIDTH if sweep.native else 1 << (count - 1).bit_length()
     with jax.enable_x64(dtype == "float64"):
         kernel = functools.partial(

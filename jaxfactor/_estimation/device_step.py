@@ -35,10 +35,6 @@ class Trial(NamedTuple):
     arrived: Any
 
 
-def walls(likelihood: Likelihood, theta: Any) -> tuple[Any, Any]:
-    return likelihood.constraints(theta), jax.jacfwd(likelihood.constraints)(theta)
-
-
 def begin(point: Point) -> Climb:
     zeros = map(jnp.zeros_like, (point.information, point.theta))
     binding, idle = jnp.zeros(point.slack.shape, bool), jnp.zeros((), jnp.int32)
@@ -126,13 +122,13 @@ def propose(likelihood: Likelihood, fixed: Any, climb: Climb) -> Trial:
 
     new = jnp.where(side == 0, theta + step * unit, jnp.where(side < 0, lower, upper))
     for _ in range(_RESTORATIONS * bool(len(slack))):  # a curved wall bends away from the step
-        values, slopes = walls(likelihood, new)
+        values, slopes = likelihood.walls(new)
         wrong, moves = (values < 0) | binding, slopes * (unit * (side == 0))[None]
         wrong &= (moves != 0).any(axis=1)
         weights = _solve(_among(wrong, moves @ moves.T), jnp.where(wrong, -values, 0))[0]
         new = jnp.clip(new + unit * (weights @ moves), lower, upper)
     new = jnp.clip(new, lower, upper)
-    values, slopes = walls(likelihood, new)
+    values, slopes = likelihood.walls(new)
     feasible = (values >= -64 * eps * (jnp.abs(slopes) @ jnp.abs(new))).all()
 
     residual, rise = curvature @ step, slope @ step

@@ -17,8 +17,8 @@ from jaxfactor._derivatives.sweeps import Sweep
 from jaxfactor._estimation import chunks, device
 from jaxfactor._estimation.feasible import rounding
 from jaxfactor._estimation.local import without_effect
-from jaxfactor._estimation.problem import Problem, block_width, choose_sweep, put, take
-from jaxfactor._estimation.samples import Sample, in_blocks, n_regressors, pad
+from jaxfactor._estimation.problem import Problem, choose_sweep, put, take
+from jaxfactor._estimation.samples import Sample, block_width, in_blocks, n_regressors, pad
 from jaxfactor._estimation.search import normalise, search
 from jaxfactor._estimation.solver import Solution, Status
 from jaxfactor._estimation.starts import candidates
@@ -215,7 +215,7 @@ def unfitted(
     """Estimates with a blank outcome to fill in."""
     count, p = len(samples), len(is_fixed)
     with chunks.numerics():
-        (m,) = jax.eval_shape(likelihood.constraints, np.zeros(p)).shape
+        m = likelihood.n_constraints
     out = Outcome(
         theta=np.full((count, p), np.nan),
         loglik=np.full(count, np.nan),
@@ -226,7 +226,9 @@ def unfitted(
         status=np.full(count, Status.BAD_INPUT),
         iterations=np.zeros(count, int),
     )
-    sweep = Sweep(likelihood, False, 0, False)
+    sweep = choose_sweep(
+        likelihood, next((n_regressors(s) for s in samples if s is not None), None)
+    )
     return Estimates(specification, sweep, is_fixed, samples, out, alone)
 
 
@@ -249,7 +251,7 @@ def estimate(
     if not usable:
         return blank
     with chunks.numerics():
-        sweep, out = choose_sweep(likelihood, len(usable), n_regressors(usable[0])), blank.outcome
+        sweep, out = blank.sweep, blank.outcome
         parts = chunks.split(likelihood, usable)
 
     def work(rows: np.ndarray, length: int) -> None:
@@ -265,7 +267,7 @@ def estimate(
             put(out, present[rows], found)
 
     chunks.in_parallel(work, parts, done)
-    return dataclasses.replace(blank, sweep=sweep)
+    return blank
 
 
 def _fit_chunk(

@@ -3,14 +3,14 @@
 import numpy as np
 
 from jaxfactor._estimation.problem import Problem
-from jaxfactor._estimation.quadratic import times
+from jaxfactor._estimation.quadratic import finite, times
 
 _EPS = np.finfo(float).eps
 
 
 def rounding(theta: np.ndarray, normals: np.ndarray) -> np.ndarray:
     """How far from zero a constraint that holds with equality may evaluate."""
-    return 64 * _EPS * times(np.abs(np.nan_to_num(normals, posinf=0, neginf=0)), np.abs(theta))
+    return 64 * _EPS * times(np.abs(finite(normals)), np.abs(theta))
 
 
 def restore(

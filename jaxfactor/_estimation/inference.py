@@ -10,9 +10,11 @@ from jax import lax
 
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.sweeps import dated_scores
 from jaxfactor._distributions import Normal
 from jaxfactor._estimation import implied
 from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.quadratic import finite
 
 # Each kind is bread^-1, or bread^-1 meat bread^-1.
 KINDS = {
@@ -68,7 +70,7 @@ class _LongRun:
 
     def __call__(self, likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
         dates = jnp.arange(len(y))[:, None]
-        scores = jnp.where(dates < length, likelihood.scores(flat, y, x, length), 0)
+        scores = jnp.where(dates < length, dated_scores(likelihood, flat, y, x, length), 0)
         lags = newey_west_lags(length.astype(flat.dtype)) if self.lags is None else self.lags
 
         def add(lag: Any, past: Any) -> Any:
@@ -224,7 +226,3 @@ def function_covariance(
     known = sound & ~unknown & exists[:, None] & ~((jacobian != 0) & ~covered[:, None]).any(axis=2)
     known &= ~((jacobian != 0) & np.isnan(np.diagonal(cov, axis1=1, axis2=2))[:, None]).any(axis=2)
     return _where_known(jacobian @ finite(cov) @ jacobian.mT, known), unknown
-
-
-def finite(matrix: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(matrix), matrix, 0)

@@ -30,7 +30,7 @@ def _best_step(
     point: Point, at: local.Frame, bundle: _Bundle, weight: np.ndarray
 ) -> tuple[Optimum, np.ndarray]:
     """The step and its promised gain. One more variable is how far the cuts lower the model."""
-    (count, p), curvature = at.slope.shape, at.root @ at.root.mT
+    (count, p), curvature = at.slope.shape, at.information
     away = np.where(at.held[:, None], 0, (point.theta[:, None] - bundle.theta) * at.scale[:, None])
     slopes = np.where(at.held[:, None], 0, bundle.score / at.scale[:, None])
     bent = away @ curvature

@@ -10,18 +10,20 @@ import numpy as np
 
 from jaxfactor._estimation.feasible import restore, rounding
 from jaxfactor._estimation.problem import Point, Problem, put, take
-from jaxfactor._estimation.quadratic import Optimum, Region, dot, maximise_quadratic, times
+from jaxfactor._estimation.quadratic import Optimum, Region, dot, finite, maximise_quadratic, times
 
 # These keep a step finite where the likelihood is flat. They shape the path, never the maximum.
 _RIDGE = 1e-10
 _FLATTEST = 1e-3
+_TRIANGULAR_FROM = 12  # parameters, from which a call for each matrix pays
 
 
 class Frame(NamedTuple):
     held: np.ndarray  # fixed, or with no effect on the likelihood here
     scale: np.ndarray
     slope: np.ndarray
-    root: np.ndarray  # Cholesky factor of the scaled information
+    information: np.ndarray  # scaled
+    root: np.ndarray  # its Cholesky factor
     whiten: np.ndarray  # its inverse
     region: Region
     lengths: np.ndarray  # by which the region's normals were divided
@@ -30,7 +32,7 @@ class Frame(NamedTuple):
 def without_effect(point: Point, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The parameters that cannot move the likelihood anywhere in their range."""
     diagonal = np.diagonal(point.information, axis1=1, axis2=2)
-    normals = np.nan_to_num(point.normals, posinf=0, neginf=0)
+    normals = finite(point.normals)
     room = (point.slack + times(np.abs(normals), np.abs(point.theta)))[..., None] / np.abs(normals)
     up, down = (
         np.where(side, room, np.inf).min(axis=1, initial=np.inf)
@@ -45,9 +47,10 @@ def frame(problem: Problem, point: Point) -> Frame:
     identity = np.eye(held.shape[1])
     scale = np.sqrt(np.where(held, 1, np.diagonal(point.information, axis1=1, axis2=2)))
     scaled = point.information / (scale[:, :, None] * scale[:, None])
-    root = _cholesky(
-        np.where(held[:, :, None] | held[:, None], identity, scaled) + _RIDGE * identity
-    )
+    if held.any():
+        scaled = np.where(held[:, :, None] | held[:, None], identity, scaled)
+    scaled += _RIDGE * identity
+    root = _cholesky(scaled)
     normals = np.where(held[:, None], 0, point.normals / scale[:, None])
     lengths = np.linalg.norm(normals, axis=2)
     lengths[lengths == 0] = 1
@@ -59,10 +62,19 @@ def frame(problem: Problem, point: Point) -> Frame:
         normals / lengths[..., None],
     )
     slope = np.where(held, 0, point.score / scale)
-    return Frame(held, scale, slope, root, np.linalg.inv(root), region, lengths)
+    return Frame(held, scale, slope, scaled, root, _inverse(root), region, lengths)
+
+
+def _inverse(roots: np.ndarray) -> np.ndarray:
+    if roots.shape[1] < _TRIANGULAR_FROM:
+        return np.linalg.inv(roots)
+    from scipy.linalg.lapack import dtrtri
+
+    return np.array([dtrtri(root.T)[0].T for root in roots])
 
 
 def _cholesky(matrices: np.ndarray) -> np.ndarray:
+    """A matrix that has no root is mended in place."""
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:  # rounding has made a singular information indefinite
@@ -70,7 +82,8 @@ def _cholesky(matrices: np.ndarray) -> np.ndarray:
             return np.concatenate([_cholesky(matrix[None]) for matrix in matrices])
         values, vectors = np.linalg.eigh(matrices)
         values = np.maximum(np.abs(values), _RIDGE * values.max())
-        return np.linalg.cholesky((vectors * values[:, None]) @ vectors.mT)
+        matrices[:] = (vectors * values[:, None]) @ vectors.mT
+        return np.linalg.cholesky(matrices)
 
 
 def onto_face(at: Frame, side: np.ndarray, binding: np.ndarray) -> np.ndarray:
@@ -92,17 +105,23 @@ def curvature(
     The correction acts along the last step's face only, since across a binding wall the Hessian
     may be indefinite at the maximum itself.
     """
+    if not (used := correction.any(axis=(1, 2))).any():
+        return at.information
+    if not used.all():
+        out = at.information.copy()
+        out[used] = curvature(*take((at, correction, side, binding), used))
+        return out
     unit = np.where(at.held, 0, 1 / at.scale)
     inner = at.whiten @ (correction * (unit[:, :, None] * unit[:, None])) @ at.whiten.mT
-    used = correction.any(axis=(1, 2))
-    if (rows := np.flatnonzero(used & (side.any(axis=1) | binding.any(axis=1)))).size:
+    if (rows := np.flatnonzero(side.any(axis=1) | binding.any(axis=1))).size:
         along = onto_face(take(at, rows), side[rows], binding[rows])
         inner[rows] = along @ inner[rows] @ along
     doubtful = np.flatnonzero((inner * inner).sum(axis=(1, 2)) > 0.9)
     inner += np.eye(side.shape[1])
-    values, vectors = np.linalg.eigh(inner[doubtful])
-    values = np.clip(np.abs(values), _FLATTEST, 1 / _RIDGE)
-    inner[doubtful] = (vectors * values[:, None]) @ vectors.mT
+    if doubtful.size:
+        values, vectors = np.linalg.eigh(inner[doubtful])
+        values = np.clip(np.abs(values), _FLATTEST, 1 / _RIDGE)
+        inner[doubtful] = (vectors * values[:, None]) @ vectors.mT
     return at.root @ inner @ at.root.mT
 
 
@@ -121,6 +140,8 @@ def distance_from_optimality(at: Frame, curvature: np.ndarray, best: Optimum) ->
 
 def within(radius: np.ndarray, at: Frame, curvature: np.ndarray, best: Optimum) -> Optimum:
     """Damp the steps that are longer than their radius, as Levenberg and Marquardt do."""
+    if not (dot(best.step, best.step) > (1.2 * radius) ** 2).any():
+        return best
     best, damping = take(best, np.arange(len(radius))), np.zeros(len(radius))
     for _ in range(20):
         length = np.linalg.norm(best.step, axis=1)

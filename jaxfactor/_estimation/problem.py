@@ -2,23 +2,22 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 
-from jaxfactor._core.compiling import jit, jitted
+from jaxfactor._core.compiling import jitted
 from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._derivatives.sweeps import Sweep, Totals
-from jaxfactor._estimation.samples import Padded, in_blocks, n_regressors
+from jaxfactor._derivatives.sweeps import MOST_XLA_OPERATIONS, Sweep, Totals
+from jaxfactor._estimation import native
+from jaxfactor._estimation.samples import Padded, block_width, in_blocks
 
 Rows = TypeVar("Rows")
 
 _LANES, _ARRAY_WIDTH = 64, 16
-_BLOCK_BYTES = 2**26
-# Compiling takes about 3 ms an unrolled operation, which only a large batch repays.
-_FEW_OPERATIONS, _MANY_OPERATIONS, _LARGE_BATCH = 600, 6000, 64
-_SMALL_MODEL, _LARGE_MODEL, _LARGE_STATIC_MODEL = 32, 60, 200  # parameters
+_MOST_NATIVE_OPERATIONS = 30_000
+_SMALL_MODEL, _LARGE_MODEL, _LARGE_CHEAP_MODEL = 32, 60, 200  # parameters
 
 
 class Point(NamedTuple):
@@ -28,50 +27,51 @@ class Point(NamedTuple):
     loglik: Any  # -inf unless it and its derivatives are finite
     score: Any
     information: Any
-    slack: np.ndarray  # the constraints' values
-    normals: np.ndarray  # and their gradients
+    slack: Any  # the constraints' values
+    normals: Any  # and their gradients
 
 
 def take(arrays: Rows, rows: Any) -> Rows:
-    """The same rows of every array in a named tuple."""
+    """The same rows of every array in a pytree. Tuples go the quick way, for the solver's sake."""
+    if isinstance(arrays, np.ndarray):
+        return cast(Rows, arrays[rows])
+    if isinstance(arrays, tuple):
+        return tuple.__new__(type(arrays), [take(own, rows) for own in arrays])
     return jax.tree.map(lambda a: a[rows], arrays)
 
 
 def put(arrays: Rows, rows: Any, values: Rows) -> None:
-    for target, source in zip(jax.tree.leaves(arrays), jax.tree.leaves(values), strict=True):
-        target[rows] = source
+    if isinstance(arrays, np.ndarray):
+        arrays[rows] = values
+    elif isinstance(arrays, tuple):
+        for target, source in zip(arrays, cast(Any, values), strict=True):
+            put(target, rows, source)
+    else:
+        jax.tree.map(lambda target, source: put(target, rows, source), arrays, values)
 
 
-def choose_sweep(likelihood: Likelihood, batch: int, regressors: int | None) -> Sweep:
-    """The outer product comes along where the default standard errors will need it."""
-    outer = likelihood.dist._default_kind != "information" and not likelihood.is_static(regressors)
-    sweep = Sweep(likelihood, outer, _FEW_OPERATIONS, jax.default_backend() == "cpu")
-    if batch >= _LARGE_BATCH and sweep.lanes(regressors) is None:
-        return Sweep(likelihood, outer, _MANY_OPERATIONS, sweep.native)
-    return sweep
+def choose_sweep(likelihood: Likelihood, regressors: int | None) -> Sweep:
+    on_cpu = jax.default_backend() == "cpu"
+    most = _MOST_NATIVE_OPERATIONS if on_cpu else MOST_XLA_OPERATIONS
+    return Sweep(likelihood, regressors, most, on_cpu)
 
 
-def block_width(most: int, bytes_each: int) -> int:
-    """The largest power of two, up to `most`, of samples that keep a block small."""
-    return min(most, 1 << max(0, int(_BLOCK_BYTES // bytes_each).bit_length() - 1))
-
-
-@functools.lru_cache(maxsize=256)
-def _compiled(sweep: Sweep) -> Any:
-    options = {"xla_cpu_prefer_vector_width": 512} if sweep.native else {}
-    return jit(sweep.__call__, **options)
+@jitted(1)
+def _swept(sweep: Sweep, *arrays: Any) -> Totals:
+    return sweep(*arrays)
 
 
 @jitted(1)
 def _constraints(likelihood: Likelihood, flat: Any) -> Any:
-    both = jax.jacfwd(lambda flat: (likelihood.constraints(flat),) * 2, has_aux=True)
-    return jax.vmap(both)(flat)[::-1]
+    return jax.vmap(likelihood.walls)(flat)
 
 
 def constraints_at(likelihood: Likelihood, theta: np.ndarray, singly: bool) -> Any:
     """The (B, m) values and (B, m, p) gradients."""
     if not likelihood.is_constrained:
         return np.zeros((len(theta), 0)), np.zeros((len(theta), 0, theta.shape[1]))
+    if (kernel := native.walls(likelihood)) is not None:
+        return kernel(theta)
     return in_blocks(functools.partial(_constraints, likelihood), 1 if singly else 256, theta)
 
 
@@ -110,23 +110,29 @@ class Problem:
     def upper(self) -> np.ndarray:
         return self.likelihood.layout.vector("upper")
 
-    @property
+    @functools.cached_property
     def is_large(self) -> bool:
         """Whether the information costs so much more than a gradient that L-BFGS pays."""
         static = self.likelihood.is_static(self.data.x)
-        return len(self.fixed) > (_LARGE_STATIC_MODEL if static else _LARGE_MODEL)
+        cheap = static or self.sweep.is_wide
+        return len(self.fixed) > (_LARGE_CHEAP_MODEL if cheap else _LARGE_MODEL)
 
     @functools.cached_property
     def width(self) -> int:
         if self.alone or self.is_large:
             return 1
-        regressors = n_regressors(self.data)
-        most = _ARRAY_WIDTH if self.sweep.lanes(regressors) is None else _LANES
-        _, length, n_series = self.data.y.shape
-        return block_width(most, 8 * length * (n_series + (regressors or 0)))
+        loop = self.sweep.lanes
+        in_lanes = loop is not None and loop.operations <= MOST_XLA_OPERATIONS
+        return block_width(_LANES if in_lanes else _ARRAY_WIDTH, self.data.sample_bytes)
+
+    @functools.cached_property
+    def _native(self) -> native.NativeSweep | None:
+        return native.native_sweep(self.sweep)
 
     def totals(self, rows: np.ndarray, theta: np.ndarray) -> Totals:
-        return in_blocks(_compiled(self.sweep), self.width, theta, self.data, rows)
+        if self._native is not None and len(rows):
+            return self._native(theta, self.data, rows, self.alone)
+        return in_blocks(functools.partial(_swept, self.sweep), self.width, theta, self.data, rows)
 
     def constraints(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return constraints_at(self.likelihood, theta, self.width == 1)
@@ -135,6 +141,10 @@ class Problem:
         loglik, score, information, _ = self.totals(rows, theta)
         slack, normals = self.constraints(theta)
         free = ~self.fixed
+        if np.isfinite(
+            loglik.sum() + score.sum() + information.sum() + slack.sum() + normals.sum()
+        ):
+            return Point(theta, np.array(loglik), score, information, slack, normals)
         finite = np.isfinite(loglik) & np.isfinite(score[:, free]).all(axis=1)
         finite &= np.isfinite(information[:, np.outer(free, free)]).all(axis=1)
         finite &= np.isfinite(normals[:, :, free]).all(axis=(1, 2)) & ~np.isnan(slack).any(axis=1)
@@ -147,7 +157,7 @@ class Problem:
         information costs more than compiling reverse mode does.
         """
         _, points, p = theta.shape
-        if p <= _SMALL_MODEL or self.sweep.lanes(n_regressors(self.data)) is not None:
+        if p <= _SMALL_MODEL or self._native is not None:
             flat = self.totals(rows.repeat(points), theta.reshape(-1, p)).score
             return flat.reshape(theta.shape)
         width = block_width(_ARRAY_WIDTH, 64 * self.data.y[0].size)

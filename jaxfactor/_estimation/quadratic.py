@@ -33,15 +33,29 @@ def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.einsum("bi,bi->b", left, right)
 
 
-def maximise_quadratic(slope: np.ndarray, curvature: np.ndarray, region: Region) -> Optimum:
-    """Maximise slope' d - d' curvature d / 2, for a positive definite curvature."""
+def finite(array: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(array), array, 0)
+
+
+def maximise_quadratic(
+    slope: np.ndarray, curvature: np.ndarray, region: Region, free: np.ndarray | None = None
+) -> Optimum:
+    """Maximise slope' d - d' curvature d / 2, for a positive definite curvature.
+
+    `free` is the maximum without the region, if that is known.
+    """
     p, m = slope.shape[1], region.slack.shape[1]
     side = ((region.high == 0) & (slope > 0)).astype(int) - ((region.low == 0) & (slope < 0))
-    best = Optimum(
-        np.zeros_like(slope), side, np.zeros_like(region.slack, bool), np.zeros_like(region.slack)
-    )
-    rows = np.arange(len(slope))
+    if free is None:
+        free = np.linalg.solve(curvature, slope[..., None])[..., 0]
+    inside = ((free > region.low) & (free < region.high)).all(axis=1)
+    inside &= (region.slack + times(region.normals, free) > 0).all(axis=1)
+    none = np.zeros(region.slack.shape)
+    best = Optimum(np.where(inside[:, None], free, 0), side * ~inside[:, None], none > 0, none)
+    rows = np.flatnonzero(~inside)
     for _ in range(10 + 3 * (p + m)):
+        if not rows.size:
+            break
         here, walls = take(best, rows), take(region, rows)
         target, multipliers = _on_face(slope[rows], curvature[rows], walls, here)
         fraction, wall = _first_wall(target - here.step, walls, here)
@@ -61,8 +75,6 @@ def maximise_quadratic(slope: np.ndarray, curvature: np.ndarray, region: Region)
         best.side[rows[bound], which[bound]] = (blocked * np.where(wall < p, -1, 1))[bound]
         best.binding[rows[constraint], which[constraint] - p] = blocked[constraint]
         rows = rows[changed]
-        if not rows.size:
-            break
     return best
 
 

@@ -15,7 +15,7 @@ from jaxfactor._core import filter as filtering
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.padding import least_padded_length
 
-_SHORTEST = 256
+_SHORTEST, _BLOCK_BYTES = 256, 2**26
 _LINE = 64  # bytes in a cache line. Rows a power of two apart would compete for the same ones.
 _WIDEST_SPREAD = 16  # a sample is padded to at most this multiple of its own power of two
 
@@ -31,6 +31,10 @@ class Padded(NamedTuple):
     y: np.ndarray
     x: np.ndarray | None
     lengths: np.ndarray
+
+    @property
+    def sample_bytes(self) -> int:
+        return self.y[0].nbytes + (0 if self.x is None else self.x[0].nbytes)
 
 
 def n_regressors(data: Sample | Padded) -> int | None:
@@ -84,6 +88,11 @@ def _block(array: np.ndarray, rows: np.ndarray, consecutive: bool) -> np.ndarray
     if consecutive:
         return array[rows[0] : rows[-1] + 1]
     return array.take(rows, 0, _aligned((len(rows), *array.shape[1:]), array.dtype), "clip")
+
+
+def block_width(most: int, bytes_each: int) -> int:
+    """The largest power of two, up to `most`, of samples that keep a block small."""
+    return min(most, 1 << max(0, int(_BLOCK_BYTES // bytes_each).bit_length() - 1))
 
 
 def in_blocks(

@@ -4,10 +4,11 @@ import numpy as np
 
 from jaxfactor._core.specification import Specification
 from jaxfactor._distributions import NonSpherical, SphericalFamily
-from jaxfactor._estimation.problem import Problem, put, take
+from jaxfactor._estimation.problem import Point, Problem, put, take
 from jaxfactor._estimation.solver import Solution, Status, maximise
 
 _TIE = 1e-7  # log-likelihoods this close are the same peak
+_ROUNDING = 1e-9  # a move of less than this share of a value, and of its error, is no move
 
 
 def search(problem: Problem, starts: np.ndarray, usable: np.ndarray, max_iter: int) -> Solution:
@@ -23,11 +24,23 @@ def search(problem: Problem, starts: np.ndarray, usable: np.ndarray, max_iter: i
     best.status[hopeless] = Status.INFEASIBLE
 
     others = np.setdiff1d(np.flatnonzero(np.isfinite(points.loglik)), leaders)
-    rows, columns = rows[others], columns[others]
+    for own in others[:, None] if problem.is_large else [others][: len(others)]:  # bounds memory
+        _race(problem, best, rows[own], columns[own], take(points, own), max_iter)
+    return best
+
+
+def _race(
+    problem: Problem,
+    best: Solution,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    starts: Point,
+    max_iter: int,
+) -> None:
     rivals = take(best, rows)
     rivals.point.loglik[best.status[rows] != Status.CONVERGED] = -np.inf
-    found = maximise(problem, rows, take(points, others), max_iter, rivals)
-    for column in range(usable.shape[1]):
+    found = maximise(problem, rows, starts, max_iter, rivals)
+    for column in np.unique(columns[found.status != Status.OVERTAKEN]):
         runs = np.flatnonzero((columns == column) & (found.status != Status.OVERTAKEN))
         lead = found.point.loglik[runs] - best.point.loglik[rows[runs]]
         surer = (found.status[runs] == Status.CONVERGED) & (
@@ -35,7 +48,6 @@ def search(problem: Problem, starts: np.ndarray, usable: np.ndarray, max_iter: i
         )
         runs = runs[(lead > _TIE) | (surer & (lead > -_TIE))]
         put(best, rows[runs], take(found, runs))
-    return best
 
 
 def conventional(specification: Specification, problem: Problem, theta: np.ndarray) -> np.ndarray:
@@ -64,7 +76,9 @@ def normalise(
         if not rows.size:
             break
         theta = conventional(specification, problem, best.point.theta[rows])
-        moved = (theta != best.point.theta[rows]).any(axis=1)
+        gap = np.abs(theta - best.point.theta[rows])
+        scale = np.sqrt(np.diagonal(best.point.information, axis1=1, axis2=2)[rows])
+        moved = ((gap > _ROUNDING * np.abs(theta)) | (gap * scale > _ROUNDING)).any(axis=1)
         if not (rows := rows[moved]).size:
             break
         again = maximise(problem, rows, problem.evaluate(rows, theta[moved]), max_iter)

@@ -14,7 +14,7 @@ from jaxfactor._estimation.hessians import lagrangian_score, newton_correction, 
 from jaxfactor._estimation.kinks import over_kinks
 from jaxfactor._estimation.lbfgs import climb
 from jaxfactor._estimation.problem import Point, Problem, put, take
-from jaxfactor._estimation.quadratic import Optimum, dot, maximise_quadratic, times
+from jaxfactor._estimation.quadratic import Optimum, dot, finite, maximise_quadratic, times
 
 _TOLERANCES = {"float64": 1e-16, "float32": 1e-4}  # squared standard errors from the maximum
 ROUNDING_TOLERANCE = 1e-10  # accepted when rounding error stops further progress
@@ -66,7 +66,14 @@ def maximise(
 
     A climb with a `rival`, a maximum already found, stops once it shows no prospect of beating it.
     """
-    out = _smoothly(problem, rows, start, np.full(len(rows), max_iter), rival, stop_at_kinks=True)
+    out = _smoothly(
+        problem,
+        rows,
+        start,
+        np.full(len(rows), max_iter),
+        rival,
+        not problem.sweep.structure.smooth,
+    )
     if (kinked := np.flatnonzero(out.status == Status.KINKED)).size:
         left = max_iter - out.iterations[kinked]
         point, peaked, steps = over_kinks(problem, rows[kinked], take(out.point, kinked), left)
@@ -121,7 +128,8 @@ def _smoothly(
                     problem, rows[live[slow]], *take((point, at), slow), face
                 )
         curvature = local.curvature(at, memory.correction, memory.side, memory.binding)
-        best = maximise_quadratic(at.slope, curvature, at.region)
+        free = times(at.whiten.mT, times(at.whiten, at.slope)) if problem.is_large else None
+        best = maximise_quadratic(at.slope, curvature, at.region, free)
         distance = local.distance_from_optimality(at, curvature, best)
         status = _verdict(distance, _TOLERANCES[problem.dtype], best, memory)
         status[(status == Status.RUNNING) & (iteration == most[live])] = Status.ITERATION_LIMIT
@@ -166,7 +174,7 @@ def _overtaken(
     gain = dot(at.slope - times(curvature, best.step) / 2, best.step)
     gap = np.where(at.held, 0, point.theta + best.step / at.scale - peak.theta)
     here = times(at.root.mT, gap * at.scale)
-    apart = np.maximum(dot(here, here), dot(gap, times(np.nan_to_num(peak.information), gap)))
+    apart = np.maximum(dot(here, here), dot(gap, times(finite(peak.information), gap)))
     merging = (apart < np.where(regular, 0.5, 0.01)) & (lead > gain - 0.01) & (lead >= 0)
     return merging | (lead > np.where(regular, 1, 3) * gain + 5)
 
@@ -199,14 +207,15 @@ def _step(
     jump = np.linalg.norm((after - before) / at.scale, axis=1)
     kinked = (jump > _JUMP * length * len(problem.fixed)) & (length < _CLOSE)
     kinked &= ~accepted & np.isfinite(gain)
-    shrink = np.clip(np.nan_to_num(rise / (2 * (rise - gain))), 0.2, 0.5)
+    shrink = np.fmin(np.fmax(rise / (2 * (rise - gain)), 0.2), 0.5)
     radius = np.where(gain > 0.5 * predicted, np.maximum(memory.radius, 4 * length), memory.radius)
     radius = np.where(gain > 0.1 * predicted, radius, shrink * length)
     correction = memory.correction
     if not problem.is_large:
         updated = secant_update(correction, at, point, new, after - before)
         correction = np.where(accepted[:, None, None], updated, correction)
-    put(new, ~accepted, take(point, ~accepted))
+    if not accepted.all():
+        put(new, ~accepted, take(point, ~accepted))
     if problem.is_large and (moved := np.flatnonzero(accepted)).size:
         put(
             new,

@@ -36,7 +36,7 @@ def scoring_step(estimates: Estimates, score: np.ndarray, information: np.ndarra
         walls = problem.constraints(theta[rows])
         point = Point(theta[rows], 0.0 * rows, score[rows], information[rows], *walls)
         at = local.frame(problem, point)
-        best = maximise_quadratic(at.slope, at.root @ at.root.mT, at.region)
+        best = maximise_quadratic(at.slope, at.information, at.region)
         stepped = local.destination(problem, point, at, best)[0]
         theta[rows] = conventional(estimates.specification, problem, stepped)
 

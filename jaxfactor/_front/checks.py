@@ -10,6 +10,7 @@ from jaxfactor._estimation.samples import Sample
 from jaxfactor._front.tables import BadInput, Table, date_text
 
 NUMBERS_A_PARAMETER = 3
+_MOST_SCREENED_SERIES = 32
 _COLLINEAR = 1e-12  # eigenvalue of the correlations
 _PRICE_ROUGHNESS = 0.2  # variance of the changes over that of the levels
 
@@ -22,6 +23,7 @@ class Labels(NamedTuple):
     rows: slice | np.ndarray  # those fitted
     n_given: int
     doubt: str | None  # why the data are suspect
+    regressors: Sequence[Any] | None = None  # their names
 
     @property
     def fitted_dates(self) -> pd.Index | None:
@@ -39,7 +41,7 @@ def checked(
     rows = _rows_to_fit(y, x, missing)
     values = y.values[rows]
     count, n_series = values.shape
-    least = initial + max(-(-NUMBERS_A_PARAMETER * n_free // n_series), NUMBERS_A_PARAMETER)
+    least = initial + _fewest_rows(n_free, n_series)
     if count < least:
         hint = " (a row is a date: is y transposed?)" if n_series > count else ""
         raise BadInput(
@@ -58,8 +60,40 @@ def checked(
         _check_independent(x, x.values[rows], "x")
     fitted = np.arange(len(y.values))[rows][initial:] if initial else rows
     doubt = _doubt(y, values, 0 * lowest if levels else lowest)
-    labels = Labels(y.dates, y.columns, fitted, len(y.values), doubt)
+    labels = Labels(
+        y.dates, y.columns, fitted, len(y.values), doubt, None if x is None else x.columns
+    )
     return Sample(values, None if x is None else x.values[rows]), labels
+
+
+def _fewest_rows(n_free: int, n_series: int) -> int:
+    return max(-(-NUMBERS_A_PARAMETER * n_free // n_series), NUMBERS_A_PARAMETER)
+
+
+def plainly_sound(tables: Sequence[Table], n_free: int) -> np.ndarray:
+    """Which of these samples of one shape `checked` would pass whole, with no doubt.
+
+    It looks at many at once, and leaves any that comes near a fault to `checked`.
+    """
+    count, n = tables[0].values.shape
+    if count < _fewest_rows(n_free, n) or n > _MOST_SCREENED_SERIES:
+        return np.zeros(len(tables), bool)
+    values = np.array([table.values.T for table in tables])
+    lowest, highest = values.min(axis=2), values.max(axis=2)
+    sound = ((lowest < 0) & (highest > 0) & (lowest > -1e100) & (highest < 1e100)).all(axis=1)
+    if n > 1:
+        values = values if sound.all() else np.where(sound[:, None, None], values, 0)
+        values -= values.mean(axis=2, keepdims=True)
+        products = values @ values.mT
+        spread = np.sqrt(np.maximum(np.diagonal(products, axis1=1, axis2=2), 1e-200))
+        sound &= np.linalg.eigvalsh(products / spread[:, None] / spread[:, :, None])[:, 0] > 1e-8
+        sound &= [t.columns is None or len(set(t.columns)) == n for t in tables]
+    return sound & [_in_order(table.dates) for table in tables]
+
+
+def _in_order(dates: pd.Index | None) -> bool:
+    dated = dates is not None and isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex)
+    return not dated or bool(dates.is_monotonic_increasing)  # type: ignore[union-attr]
 
 
 def _named(y: Table, j: int) -> str:
@@ -132,7 +166,6 @@ def _doubt(y: Table, values: np.ndarray, lowest: np.ndarray) -> str | None:
                 f"{_named(y, j)} looks like prices, not returns: it is always positive and "
                 "wanders; take differences of its logarithm first"
             )
-    dates = y.dates
-    if isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) and not dates.is_monotonic_increasing:
+    if not _in_order(y.dates):
         return "the dates of y are not in increasing order; the rows are fitted as they stand"
     return None

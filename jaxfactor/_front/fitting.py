@@ -2,7 +2,7 @@
 
 import numbers
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any, TypeAlias
@@ -63,7 +63,7 @@ def fit(
         dtype: `"float32"` searches in single precision, for accelerators, and stops within 0.01
             standard errors of the maximum. All that is computed at the estimates is in float64.
     """
-    options = _options(missing, max_iter, dtype)
+    options = solver_options(missing, max_iter, dtype)
     table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
     if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
         raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
@@ -118,10 +118,43 @@ def fit_batch(
 
     The other arguments are those of `fit`.
     """
-    options = _options(missing, max_iter, dtype)
+    options = solver_options(missing, max_iter, dtype)
     check_executor(executor)
     index, tables = as_batch(ys, axis)
     regressors = batch_regressors(x, index, tables)
+    return fit_tables(
+        model,
+        index,
+        tables,
+        regressors,
+        dist,
+        start,
+        fixed,
+        method,
+        bandwidth,
+        missing,
+        executor,
+        progress,
+        options,
+    )
+
+
+def fit_tables(
+    model: Specification,
+    index: pd.Index,
+    tables: Sequence[Table | BadInput],
+    regressors: Sequence[Any],
+    dist: Any,
+    start: Any,
+    fixed: Any,
+    method: str | None,
+    bandwidth: float | None,
+    missing: str,
+    executor: Executor | None,
+    progress: bool | None,
+    options: dict[str, Any],
+) -> FitBatch:
+    """`fit_batch`, once its data are tables."""
     if not (readable := [table for table in tables if isinstance(table, Table)]):
         raise ValueError(f"no item of ys is a sample: {tables[0]}")
     width, x_width = _usual_width(readable), _usual_width(regressors)
@@ -143,11 +176,13 @@ def fit_batch(
 
     samples: list[Any] = [None] * len(index)
     labels, faults = [], {}
+    passed = job.screened(tables) if regressors[0] is None else {}
     for i, (table, own) in enumerate(zip(tables, regressors, strict=True)):
         try:
-            y = _of_width(table, width, "y")
-            samples[i], found = job.checked(
-                y, None if own is None else _of_width(own, x_width, "x"), missing
+            samples[i], found = passed.get(i) or job.checked(
+                _of_width(table, width, "y"),
+                None if own is None else _of_width(own, x_width, "x"),
+                missing,
             )
         except BadInput as fault:
             faults[i] = f"bad input: {fault}"
@@ -172,7 +207,7 @@ def fit_batch(
     return FitBatch(estimates, labels, statuses, index, job.names)
 
 
-def _options(missing: str, max_iter: int, dtype: Any) -> dict[str, Any]:
+def solver_options(missing: str, max_iter: int, dtype: Any) -> dict[str, Any]:
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop', got {missing!r}")
     if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
@@ -180,7 +215,7 @@ def _options(missing: str, max_iter: int, dtype: Any) -> dict[str, Any]:
     return {"max_iter": max_iter, "dtype": precision(dtype)}
 
 
-def _usual_width(tables: list[Any]) -> int:
+def _usual_width(tables: Sequence[Any]) -> int:
     widths = Counter(table.values.shape[1] for table in tables if isinstance(table, Table))
     return widths.most_common(1)[0][0] if widths else 0
 

@@ -1,6 +1,8 @@
 """One call's model, distribution and fixed values, applied to each of its samples."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,13 @@ from jaxfactor._estimation.samples import Sample
 from jaxfactor._estimation.semiparametric import BANDWIDTH
 from jaxfactor._estimation.solver import Status
 from jaxfactor._front import vetting
-from jaxfactor._front.checks import Labels, checked
+from jaxfactor._front.checks import Labels, checked, plainly_sound
 from jaxfactor._front.labels import flat_values, parameter_names
 from jaxfactor._front.methods import estimator
 from jaxfactor._front.recipe import Recipe
 from jaxfactor._front.tables import BadInput, Table
 
+_SCREENED_NUMBERS = 2**16  # at once, which stays in the processor's cache
 _STATUS = {
     Status.CONVERGED: "converged",
     Status.ITERATION_LIMIT: "not converged: the iteration limit was reached",
@@ -46,7 +49,7 @@ def caveat(estimates: Estimates, row: int) -> str | None:
 
 def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) -> str:
     """In words. A sample with no valid start loses its estimates, once they have said why."""
-    if (status := _STATUS.get(estimates.outcome.status[row])) is not None:
+    if (status := _STATUS.get(estimates.outcome.status.item(row))) is not None:
         return "; ".join(filter(None, (status, caveat(estimates, row), labels.doubt)))
     if estimates.samples[row] is None:
         return "bad input: y is not finite"
@@ -112,6 +115,23 @@ class Job:
                     "variance negative; square it, or use EGARCH"
                 )
         return Sample(*past_initial(self._initial, *sample, np)), labels
+
+    def screened(self, tables: Sequence[Any]) -> dict[int, tuple[Sample, Labels]]:
+        """What `checked` gives without regressors, for those that can be passed in bulk."""
+        by_shape, passed = defaultdict(list), {}
+        for i, table in enumerate(() if self._initial else tables):
+            if isinstance(table, Table) and table.values.shape[1] == self.likelihood.n_series:
+                by_shape[table.values.shape].append(i)
+        for (length, n), places in by_shape.items():
+            step = max(1, _SCREENED_NUMBERS // max(1, length * n))
+            for block in (places[first : first + step] for first in range(0, len(places), step)):
+                for i in compress(block, plainly_sound([tables[i] for i in block], self.n_free)):
+                    values, dates, columns = tables[i]
+                    passed[i] = (
+                        Sample(values, None),
+                        Labels(dates, columns, slice(None), length, None),
+                    )
+        return passed
 
     def values(self, what: str, given: Any) -> np.ndarray:
         return flat_values(what, given, self.likelihood.layout, self.names)

@@ -11,10 +11,8 @@ import numpy as np
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Distribution
-from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates, Outcome, unfitted
-from jaxfactor._estimation.problem import choose_sweep, put
-from jaxfactor._estimation.samples import n_regressors
+from jaxfactor._estimation.problem import put
 from jaxfactor._front.executors import completed
 from jaxfactor._front.methods import estimator
 
@@ -46,13 +44,8 @@ class Recipe(NamedTuple):
     def restored(self, samples: Sequence[Any], outcome: Outcome | None, alone: bool) -> Estimates:
         """Estimates whose outcome was found elsewhere, or is still blank."""
         blank = unfitted(self.specification, self.likelihood, samples, ~np.isnan(self.fixed), alone)
-        sweep = blank.sweep
-        if usable := [sample for sample in samples if sample is not None]:
-            with numerics():
-                sweep = choose_sweep(blank.likelihood, len(usable), n_regressors(usable[0]))
         return dataclasses.replace(
             blank,
-            sweep=sweep,
             outcome=blank.outcome if outcome is None else outcome,
             method=self.method,
             bandwidth=self.bandwidth,

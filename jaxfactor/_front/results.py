@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxfactor._core.specification import Specification
-from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.sweeps import dated_scores
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimation import dated, inference
 from jaxfactor._estimation.estimates import Estimates
@@ -167,7 +167,7 @@ class Results(abc.ABC):
     @cached_property
     def scores(self) -> Any:
         """Each date's score of `loglik`, (T, p), for fixed parameters too."""
-        values = self._estimates.compute(Likelihood.scores, len(self._names), dated=True)
+        values = self._estimates.compute(dated_scores, len(self._names), dated=True)
         return self._by_date(values, self._names)
 
     @cached_property

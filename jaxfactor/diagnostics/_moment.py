@@ -11,8 +11,7 @@ from jaxfactor._core.compiling import jit
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._estimation import inference
 from jaxfactor._estimation.chunks import numerics
-from jaxfactor._estimation.problem import block_width
-from jaxfactor._estimation.samples import in_blocks, pad
+from jaxfactor._estimation.samples import block_width, in_blocks, pad
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor.diagnostics._groups import per_sample, refuse_if_large
 from jaxfactor.diagnostics._result import (

@@ -96,8 +96,12 @@ class ARMA(eqx.Module):
 
     def _residuals(self, p: Theta, y: Array, x: Any) -> Array:
         """The whole sample's residuals."""
-        if not self._orders:
-            return jax.vmap(lambda y_t, x_t: y_t - self._level(p, x_t))(y, x)
+        if not self.ma:
+            residuals = past = jax.vmap(lambda y_t, x_t: y_t - self._level(p, x_t))(y, x)
+            for lag in range(self.ar):
+                past = jnp.concatenate([jnp.zeros_like(past[:1]), past[:-1]])
+                residuals = residuals - p["ar"][..., lag][None] * past
+            return residuals
         first = self._init(jnp.zeros(y.shape[1:], y.dtype))
         return lax.scan(lambda lags, row: self._update(p, lags, *row), first, (y, x))[1]
 

@@ -120,6 +120,11 @@ class StaticFactor(FactorModel):
         means, residuals = self._mean_starts(samples, count)
         loadings, specific = self._static_starts(residuals, count)
         loadings = rotations.toward_zeros(loadings, zero_loadings(samples))
+        if not samples.fixed["loadings"].any():  # so that the peak needs no turning afterwards
+            first = {"loadings": loadings[:, 0], "specific": specific[:, 0]}
+            same = (loadings == loadings[:, :1]).all(axis=(2, 3), keepdims=True)
+            turned = self._normalise(first, samples.fixed)["loadings"]
+            loadings = np.where(same, turned[:, None], loadings)
         return means | {"loadings": loadings, "specific": specific}
 
     def _normalise(self, theta: Theta, fixed: Theta) -> Theta:

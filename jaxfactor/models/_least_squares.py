@@ -18,6 +18,9 @@ def regress(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def hannan_rissanen(y: np.ndarray, ar: int, ma: int) -> tuple[np.ndarray, ...]:
     """Least squares, with the residuals of a long autoregression standing in for the shocks."""
+    if ar == 1 and not ma:  # the commonest case, where the calls below would cost more than a fit
+        slope = np.clip(y[1:] @ y[:-1] / (y[:-1] @ y[:-1] or 1), -0.98, 0.98)
+        return slope[None], np.zeros(0), np.append(y[0], y[1:] - slope * y[:-1])
     long = max(1, min(10 + ar + ma, len(y) // 4))
     shocks = regress(y, _lagged(y, long))[1] if ma else y
     slopes, residuals = regress(y, np.hstack([_lagged(y, ar), _lagged(shocks, ma)]))

@@ -152,9 +152,9 @@ class Univariate(Specification):
             levels = np.array([y.sum() / len(y) if constant else 0.0 for y in samples.y])
             residuals = (y - level for y, level in zip(samples.y, levels, strict=True))
             return {"mu": levels[:, None]}, [np.vdot(e, e) / len(e) for e in residuals]
-        means, variances = [], []
+        means, variances, spread = [], [], self.mean._spread
         for start, e in map(self.mean._starts, samples.y, samples.x):
-            means.append([start] * count + self.mean._spread(start))
+            means.append([start] * count + spread(start))
             variances.append(np.vdot(e, e) / len(e))
         return {
             k: np.array([[m[k][0] for m in row] for row in means]) for k in means[0][0]

@@ -1,0 +1,100 @@
+"""Sweeping one sample of a factor model with many parameters and a small state.
+
+A tangent for each parameter would cost N times too much. So each date is differentiated in reverse
+mode, and only the state's derivatives are carried from one date to the next.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._derivatives import densities, factored
+from jaxfactor._derivatives.densities import Terms
+from jaxfactor._derivatives.likelihood import Likelihood
+
+_DATES_AT_ONCE = 128
+
+
+def dated(likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
+    """By date: the log kernel, its score, Lambda_t and its derivatives. Then the first state."""
+    model, n, m = likelihood.model, likelihood.n_series, likelihood.n_model
+    first = likelihood.first_state(likelihood.split(flat)[0], y, x, length)
+    states = filtering.states(model, likelihood.split(flat)[0], first, y, x, length)
+    smooth, unravel = ravel_pytree(eqx.filter(first, eqx.is_inexact_array))
+
+    def packed(state: Any) -> Any:
+        return ravel_pytree(eqx.filter(state, eqx.is_inexact_array))[0].astype(flat.dtype)
+
+    def one_date(row: Any) -> Any:
+        state, y_t, x_t = row
+
+        def outputs(own: Any, smooth: Any, derived: Any) -> Any:
+            p, now = model.params.unflatten(own), eqx.combine(unravel(smooth), state)
+            mean, cov = filtering.moments(model, p, now, x_t, n)
+            kernel = densities.log_kernel(likelihood.dist, derived, y_t, mean, cov)
+            following = packed(filtering.advance(model, p, now, y_t, x_t))
+            factor_cov = cov.factor_cov  # type: ignore[attr-defined]
+            return (kernel, factor_cov.ravel(), following), (kernel, factor_cov)
+
+        arguments = flat[:m], packed(state).astype(smooth.dtype), derived
+        return jax.jacrev(outputs, (0, 1, 2), has_aux=True)(*arguments)
+
+    def derive(flat: Any) -> Any:
+        return likelihood.dist._derived(likelihood.shape(flat), n)
+
+    def start(own: Any) -> Any:
+        return packed(likelihood.first_state(model.params.unflatten(own), y, x, length))
+
+    derived = derive(flat)
+    slopes, (kernels, factor_covs) = lax.map(one_date, (states, y, x), batch_size=_DATES_AT_ONCE)
+    of_kernel, of_factors, of_state = slopes
+    score, moves = of_kernel[0], of_factors[0]
+    if smooth.size:
+
+        def onward(tangents: Any, row: Any) -> Any:
+            return row[0] + (row[1][:, :, None] * tangents[None]).sum(axis=1), tangents
+
+        tangents = lax.scan(onward, jax.jacrev(start)(flat[:m]), of_state[:2])[1]
+        score += (of_kernel[1][:, :, None] * tangents).sum(axis=1)
+        moves += of_factors[1] @ tangents
+    score = jnp.concatenate([score, of_kernel[2] @ jax.jacrev(derive)(flat)[:, m:]], axis=1)
+    return kernels, score, factor_covs, moves.mT, first
+
+
+def sums(likelihood: Likelihood, outer: bool, flat: Any, y: Any, x: Any, length: Any) -> Any:
+    """The summed `Terms`, and the scores' outer product if asked."""
+    kernels, scores, factor_covs, moves, first = dated(likelihood, flat, y, x, length)
+    row, n = None if x is None else x[0], likelihood.n_series
+    cov: Any = filtering.moments(likelihood.model, likelihood.split(flat)[0], first, row, n)[1]
+    weights = likelihood.dist._information_weights(likelihood.shape(flat), n)
+    each = jax.vmap(factored.small_terms, (None, 0, None))
+    small = each(factored.reference(cov), factor_covs, weights.scale)
+    inside = jnp.arange(len(y)) < length
+    kernels, scores, moves, small = jax.tree.map(
+        lambda a: jax.vmap(jnp.where, (0, 0, None))(inside, a, 0), (kernels, scores, moves, small)
+    )
+    found = factored.assembled(
+        likelihood, flat, first, row, factored.summed(small, moves), weights, True
+    )
+    return Terms(kernels.sum(), scores.sum(axis=0), *found), scores.T @ scores if outer else None
+
+
+def static_terms(likelihood: Likelihood, flat: Any, state: Any) -> Terms:
+    """One date's information, where every date has the same."""
+    model, n, own = likelihood.model, likelihood.n_series, flat[: likelihood.n_model]
+
+    def moments(own: Any) -> Any:
+        cov: Any = filtering.moments(model, model.params.unflatten(own), state, None, n)[1]
+        return cov.factor_cov.ravel(), cov
+
+    moves, cov = jax.jacrev(moments, has_aux=True)(own)
+    weights = likelihood.dist._information_weights(likelihood.shape(flat), n)
+    small = factored.small_terms(factored.reference(cov), cov.factor_cov, weights.scale)
+    one = factored.summed(jax.tree.map(lambda a: a[None], small), moves.T[None])
+    found = factored.assembled(likelihood, flat, state, None, one, weights, True)
+    return Terms(0 * flat[0], 0 * flat, *found)
