@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxfactor import distributions as distributions
     from jaxfactor import factors as factors
     from jaxfactor import models as models
+    from jaxfactor import plots as plots
     from jaxfactor._checking.check import check_derivatives as check_derivatives
     from jaxfactor._core.covariance import Diagonal as Diagonal
     from jaxfactor._core.covariance import Root as Root
@@ -29,16 +30,20 @@ if TYPE_CHECKING:
     from jaxfactor._front.fitting import fit_batch as fit_batch
     from jaxfactor._front.results import Fit as Fit
     from jaxfactor._front.results import FitBatch as FitBatch
+    from jaxfactor._front.results import load as load
+    from jaxfactor._front.summary import compare as compare
     from jaxfactor._front.warnings import ConvergenceWarning as ConvergenceWarning
     from jaxfactor._front.warnings import DataWarning as DataWarning
+    from jaxfactor._reading.returns import read_returns as read_returns
     from jaxfactor._studies.bootstrap import bootstrap as bootstrap
+    from jaxfactor._studies.rolling import rolling as rolling
     from jaxfactor._studies.running import monte_carlo as monte_carlo
     from jaxfactor._studies.study import Study as Study
     from jaxfactor.diagnostics._efficiency import efficiency_bounds as efficiency_bounds
     from jaxfactor.diagnostics._table import diagnose as diagnose
     from jaxfactor.factors._responses import impulse_responses as impulse_responses
 
-_MODULES = ("analytic", "diagnostics", "distributions", "factors", "models")
+_MODULES = ("analytic", "diagnostics", "distributions", "factors", "models", "plots")
 _NAMES = {
     "_checking.check": ("check_derivatives",),
     "_core.covariance": ("Diagonal", "Root"),
@@ -48,7 +53,10 @@ _NAMES = {
     "_derivatives.functions": ("hessian", "information", "loglik", "scores", "simulate"),
     "_distributions": ("Normal", "StudentT"),
     "_front.fitting": ("fit", "fit_batch"),
-    "_front.results": ("Fit", "FitBatch"),
+    "_front.results": ("Fit", "FitBatch", "load"),
+    "_front.summary": ("compare",),
+    "_reading.returns": ("read_returns",),
+    "_studies.rolling": ("rolling",),
     "_front.warnings": ("ConvergenceWarning", "DataWarning"),
     "_studies.bootstrap": ("bootstrap",),
     "_studies.running": ("monte_carlo",),

@@ -273,3 +273,12 @@ def test_the_demo_runs():
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     for text in ("Latent factor GARCH", "Normality test", "12: 12 converged", "S&P 500"):
         assert text in output
+
+
+def test_a_fixed_zero_stays_exactly_zero_and_leaves_the_signs_free():
+    loadings = np.repeat([[0, 1.0], [1, 0]], 3, axis=0)
+    ys = factor_samples(16, 240, 0, loadings, np.full(6, 0.5))
+    start = {"loadings": -loadings + 0.1}
+    fits = jf.fit_batch(StaticFactor(2), ys, start=start, fixed={"loadings[6,2]": 0})
+    assert not fits.theta["loadings"][:, 5, 1].any()
+    assert (fits.theta["loadings"].sum(axis=1) > 0).all()

@@ -14,10 +14,14 @@ LAYERS = {
     "_derivatives": 2,
     "_estimation": 3,
     "_front": 4,
+    "_reading": 4,
+    "distributions": 1,
     "_checking": 5,
     "diagnostics": 5,
     "factors": 6,
     "_studies": 6,
+    "plots": 7,
+    "_command": 7,
 }
 
 

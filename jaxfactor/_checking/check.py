@@ -16,6 +16,7 @@ from jaxfactor._checking.differences import derivative
 from jaxfactor._checking.gaps import Gauge, score_sizes
 from jaxfactor._checking.report import Comparison, DerivativeReport
 from jaxfactor._core.compiling import QUICK, jitted
+from jaxfactor._core.frames import from_polars
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import functions
 from jaxfactor._derivatives.likelihood import Likelihood
@@ -46,6 +47,7 @@ def check_derivatives(
         A printable report with `.ok`. Each comparison names the parameter and the date that differ
         most: the index label for pandas data, and otherwise the row, counted from 0.
     """
+    y, x = from_polars(y), from_polars(x)
     labelled = [data for data in (y, x) if isinstance(data, pd.Series | pd.DataFrame)]
     if len(labelled) == 2 and len(x) == len(y) and not x.index.equals(y.index):
         raise ValueError("x and y have different indexes; align them, or pass arrays")

@@ -178,6 +178,18 @@ def states(
     return lax.scan(step, state, (jnp.arange(len(y)), y, x))[1]
 
 
+def last_state(
+    model: Model, p: Theta, state: State, y: Float[Array, "T N"], x: Any, length: Array
+) -> State:
+    """The state of the date after the first `length` rows."""
+
+    def step(state: State, row: Any) -> tuple[State, None]:
+        new = advance(model, p, state, *row[1:])
+        return jax.tree.map(lambda a, b: jnp.where(row[0] < length, a, b), new, state), None
+
+    return lax.scan(step, state, (jnp.arange(len(y)), y, x))[0]
+
+
 def run(
     model: Model,
     p: Theta,

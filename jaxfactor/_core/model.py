@@ -5,6 +5,7 @@ from typing import Any, final
 
 import equinox as eqx
 
+from jaxfactor._core.closures import by_value
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._core.specification import Specification
 
@@ -65,6 +66,10 @@ class Model(Specification):
         self.params = Layout(tuple(params.items()))
         self.mean, self.cov, self.update = mean, cov, update
         self.init, self.constraints, self.presample = init, constraints, presample
+
+    def __reduce__(self) -> Any:
+        functions = self.mean, self.cov, self.update, self.init, self.constraints, self.presample
+        return by_value(Model, dict(self.params), *functions)
 
     def _declare(self, n_series: int) -> "Model":
         return self

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxfactor._core import simulation
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import as_float
+from jaxfactor._core.frames import from_polars
 from jaxfactor._core.keys import as_key
 from jaxfactor._core.model import Model, as_specification
 from jaxfactor._core.specification import Specification
@@ -101,6 +102,7 @@ def _width(model: Model, n_regressors: int | None) -> int:
 
 def for_regressors(model: Any, x: Any) -> Specification:
     """The model for these regressors. Their names count if they have any."""
+    x = from_polars(x)
     count = None if x is None else _as_rows(x, "x").shape[1]
     named = getattr(x, "name", None) is not None and np.ndim(x) == 1
     names = [x.name] if named else getattr(x, "columns", None)
@@ -137,6 +139,7 @@ def prepare(
 def _as_rows(values: Any, name: str) -> Any:
     if values is None:
         return None
+    values = from_polars(values)
     rows = as_float(values.to_numpy(dtype=float) if hasattr(values, "to_numpy") else values)
     if jnp.iscomplexobj(rows):
         raise TypeError(f"{name} must be real, got {rows.dtype}")

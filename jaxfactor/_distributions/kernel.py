@@ -1,6 +1,7 @@
 """A spherical distribution that a user declares by its kernel."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar, final
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
+from jaxfactor._core.closures import by_value
 from jaxfactor._core.filter import USUAL_MISTAKES, explained
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions import quadrature
@@ -54,6 +56,9 @@ class Spherical(SphericalFamily):
         ):
             raise TypeError(f"params must be a dict of names and their Param, got {params!r}")
         self.log_kernel, self.params, self.name = log_kernel, Layout(tuple(params.items())), name
+
+    def __reduce__(self) -> Any:
+        return by_value(partial(Spherical, name=self.name), self.log_kernel, dict(self.params))
 
     @property
     def _title(self) -> str:

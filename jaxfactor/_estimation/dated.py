@@ -1,4 +1,4 @@
-"""Date-by-date quantities of one sample, in the form that `Estimates.compute` takes."""
+"""Date-by-date quantities of one sample, in the form that `Filter.compute` takes."""
 
 from collections.abc import Callable
 from typing import Any

@@ -9,16 +9,25 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfactor._core.compiling import jitted
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import Sweep
+from jaxfactor._distributions import Distribution
 from jaxfactor._estimation import chunks, device
 from jaxfactor._estimation.feasible import rounding
+from jaxfactor._estimation.filters import Filter, batched
 from jaxfactor._estimation.local import without_effect
-from jaxfactor._estimation.problem import Problem, choose_sweep, put, take
-from jaxfactor._estimation.samples import Sample, block_width, in_blocks, n_regressors, pad
+from jaxfactor._estimation.problem import Problem, choose_sweep
+from jaxfactor._estimation.samples import (
+    Sample,
+    block_width,
+    in_blocks,
+    n_regressors,
+    pad,
+    put,
+    take,
+)
 from jaxfactor._estimation.search import normalise, search
 from jaxfactor._estimation.solver import Solution, Status
 from jaxfactor._estimation.starts import candidates
@@ -64,6 +73,12 @@ class Estimates:
     method: str = "ml"
     bandwidth: float | None = None
 
+    def __reduce__(self) -> Any:
+        """The sweep is made again on arrival, so that it meets what is compiled there."""
+        likelihood = self.likelihood
+        blank = self.specification, likelihood.dist, likelihood.n_series, self.samples, self.fixed
+        return restored, (*blank, self.outcome, self.alone, self.method, self.bandwidth)
+
     @property
     def in_steps(self) -> bool:
         """Whether these are anything but the likelihood's maximum."""
@@ -106,62 +121,35 @@ class Estimates:
         self.each_chunk(work)
         return dataclasses.replace(self, outcome=out)
 
+    @property
+    def filter(self) -> Filter:
+        theta = np.where(np.isfinite(self.outcome.loglik)[:, None], self.outcome.theta, np.nan)
+        return Filter(self.likelihood, theta, self.samples, self.alone)
+
     def each_chunk(self, work: Callable[[np.ndarray, Problem], Any]) -> None:
         """Call `work(rows, problem)` over the samples that have estimates, on every core."""
-        present = np.flatnonzero(np.isfinite(self.outcome.loglik))
-
-        def run(rows: np.ndarray, length: int) -> None:
-            data = pad([self.samples[i] for i in present[rows]], length)
-            work(present[rows], Problem(self.sweep, data, self.fixed, self.alone))
-
-        if present.size:
-            with chunks.numerics():
-                parts = chunks.split(self.likelihood, [self.samples[i] for i in present.tolist()])
-            chunks.in_parallel(run, parts)
+        self.filter.each_chunk(
+            lambda rows, data: work(rows, Problem(self.sweep, data, self.fixed, self.alone))
+        )
 
     def compute(self, function: Callable[..., Any], *shape: int, dated: bool = False) -> np.ndarray:
-        """`function(likelihood, theta, y, x, length)` for every sample, compiled and batched.
-
-        `function` must be hashable, and returns an array of `shape`. If `dated`, it has the dates
-        first as well. Failed samples, and dates beyond a sample's end, are NaN.
-        """
-        dates = (self.lengths.max(),) if dated else ()
-        out = np.full((len(self.samples), *dates, *shape), np.nan)
-
-        def work(rows: np.ndarray, problem: Problem) -> None:
-            length, n_series = problem.data.y.shape[1:]
-            size = (
-                8
-                * length
-                * max(n_series * len(self.fixed), out[0].size // max(dates, default=1) * dated)
-            )
-            width = 1 if self.alone else block_width(16, size)
-            kernel = functools.partial(_batched, function, self.likelihood)
-            values = in_blocks(kernel, width, self.outcome.theta[rows], problem.data)
-            if not dated:
-                out[rows] = values
-                return
-            for row, value in zip(rows, values, strict=True):
-                out[row, : self.lengths[row]] = value[: self.lengths[row]]
-
-        self.each_chunk(work)
-        return out
+        return self.filter.compute(function, *shape, dated=dated)
 
     def gather(
         self, function: Any, work: Callable[..., Any] | None = None, numbers: int = 2
     ) -> Any:
         """`work(sums, dates)` of what `function` gives, for a few samples of one length at a time.
 
-        `function` is as in `compute`, but returns two pytrees. `work` holds about `numbers` a date
-        and parameter, and returns a pytree with a row a sample; by default, the sums. Rows are NaN
-        for failed samples, of which there must be fewer than all.
+        `function` is as in `Filter.compute`, but returns two pytrees. `work` holds about `numbers`
+        a date and parameter, and returns a pytree with a row a sample; by default, the sums. Rows
+        are NaN for failed samples, of which there must be fewer than all.
         """
         pieces = []
 
         def chunk(rows: np.ndarray, problem: Problem) -> None:
             size = 8 * problem.data.y.shape[1] * len(self.fixed) * numbers
             width, most = 1 if self.alone else block_width(16, size), block_width(256, size)
-            kernel = functools.partial(_batched, function, self.likelihood)
+            kernel = functools.partial(batched, function, self.likelihood)
             for first in range(0, len(rows), most):
                 own = np.arange(len(rows))[first : first + most]
                 values = in_blocks(kernel, width, self.outcome.theta[rows[own]], problem.data, own)
@@ -200,11 +188,6 @@ class Estimates:
         return out
 
 
-@jitted(2)
-def _batched(function: Callable[..., Any], likelihood: Likelihood, *arrays: Any) -> Any:
-    return jax.vmap(functools.partial(function, likelihood))(*arrays)
-
-
 def unfitted(
     specification: Specification,
     likelihood: Likelihood,
@@ -230,6 +213,24 @@ def unfitted(
         likelihood, next((n_regressors(s) for s in samples if s is not None), None)
     )
     return Estimates(specification, sweep, is_fixed, samples, out, alone)
+
+
+def restored(
+    specification: Specification,
+    dist: Distribution,
+    n_series: int,
+    samples: Sequence[Sample | None],
+    is_fixed: np.ndarray,
+    outcome: Outcome | None,
+    alone: bool,
+    method: str,
+    bandwidth: float | None,
+) -> Estimates:
+    """Estimates whose outcome was found elsewhere, or is still blank."""
+    likelihood = Likelihood(specification._declare(n_series), dist, n_series)
+    blank = unfitted(specification, likelihood, samples, is_fixed, alone)
+    outcome = blank.outcome if outcome is None else outcome
+    return dataclasses.replace(blank, outcome=outcome, method=method, bandwidth=bandwidth)
 
 
 def estimate(

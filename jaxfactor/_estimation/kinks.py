@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfactor._estimation import local
-from jaxfactor._estimation.problem import Point, Problem, put, take
+from jaxfactor._estimation.problem import Point, Problem
 from jaxfactor._estimation.quadratic import Optimum, Region, dot, maximise_quadratic, times
+from jaxfactor._estimation.samples import put, take
 
 _CUTS, _MOST_STEPS = 8, 120
 _NOISE = 2e-14  # of a log-likelihood, relative to its size and the sample's

@@ -12,8 +12,9 @@ import numpy as np
 from jaxfactor._core.compiling import jit
 from jaxfactor._estimation.feasible import restore
 from jaxfactor._estimation.local import Frame, onto_face
-from jaxfactor._estimation.problem import Point, Problem, put, take
+from jaxfactor._estimation.problem import Point, Problem
 from jaxfactor._estimation.quadratic import Optimum
+from jaxfactor._estimation.samples import put, take
 
 _STEPS, _MEMORY, _HALVINGS = 60, 20, 8
 

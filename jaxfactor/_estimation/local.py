@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfactor._estimation.feasible import restore, rounding
-from jaxfactor._estimation.problem import Point, Problem, put, take
+from jaxfactor._estimation.problem import Point, Problem
 from jaxfactor._estimation.quadratic import Optimum, Region, dot, finite, maximise_quadratic, times
+from jaxfactor._estimation.samples import put, take
 
 # These keep a step finite where the likelihood is flat. They shape the path, never the maximum.
 _RIDGE = 1e-10
@@ -160,5 +161,6 @@ def destination(
     """Where a step leads, exactly on the walls that it meets, and whether that is feasible."""
     theta = np.clip(point.theta + best.step / at.scale, problem.lower, problem.upper)
     theta = np.where(best.side == 0, theta, np.where(best.side < 0, problem.lower, problem.upper))
+    theta = np.where(problem.fixed, point.theta, theta)  # or the step's rounding would move them
     unit = np.where(at.held | (best.side != 0), 0, 1 / at.scale)
     return restore(problem, theta, unit, best.binding)

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,9 +11,7 @@ from jaxfactor._core.compiling import jitted
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import MOST_XLA_OPERATIONS, Sweep, Totals
 from jaxfactor._estimation import native
-from jaxfactor._estimation.samples import Padded, block_width, in_blocks
-
-Rows = TypeVar("Rows")
+from jaxfactor._estimation.samples import Padded, block_width, in_blocks, take
 
 _LANES, _ARRAY_WIDTH = 64, 16
 _MOST_NATIVE_OPERATIONS = 30_000
@@ -29,25 +27,6 @@ class Point(NamedTuple):
     information: Any
     slack: Any  # the constraints' values
     normals: Any  # and their gradients
-
-
-def take(arrays: Rows, rows: Any) -> Rows:
-    """The same rows of every array in a pytree. Tuples go the quick way, for the solver's sake."""
-    if isinstance(arrays, np.ndarray):
-        return cast(Rows, arrays[rows])
-    if isinstance(arrays, tuple):
-        return tuple.__new__(type(arrays), [take(own, rows) for own in arrays])
-    return jax.tree.map(lambda a: a[rows], arrays)
-
-
-def put(arrays: Rows, rows: Any, values: Rows) -> None:
-    if isinstance(arrays, np.ndarray):
-        arrays[rows] = values
-    elif isinstance(arrays, tuple):
-        for target, source in zip(arrays, cast(Any, values), strict=True):
-            put(target, rows, source)
-    else:
-        jax.tree.map(lambda target, source: put(target, rows, source), arrays, values)
 
 
 def choose_sweep(likelihood: Likelihood, regressors: int | None) -> Sweep:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._estimation.problem import take
+from jaxfactor._estimation.samples import take
 
 _ROUNDING = 1e-13
 

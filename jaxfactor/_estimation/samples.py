@@ -6,7 +6,7 @@ Fixed shapes are what lets any number of samples, of any lengths, share one comp
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ import numpy as np
 from jaxfactor._core import filter as filtering
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.padding import least_padded_length
+
+Rows = TypeVar("Rows")
 
 _SHORTEST, _BLOCK_BYTES = 256, 2**26
 _LINE = 64  # bytes in a cache line. Rows a power of two apart would compete for the same ones.
@@ -35,6 +37,25 @@ class Padded(NamedTuple):
     @property
     def sample_bytes(self) -> int:
         return self.y[0].nbytes + (0 if self.x is None else self.x[0].nbytes)
+
+
+def take(arrays: Rows, rows: Any) -> Rows:
+    """The same rows of every array in a pytree. Tuples go the quick way, for the solver's sake."""
+    if isinstance(arrays, np.ndarray):
+        return cast(Rows, arrays[rows])
+    if isinstance(arrays, tuple):
+        return tuple.__new__(type(arrays), [take(own, rows) for own in arrays])
+    return jax.tree.map(lambda a: a[rows], arrays)
+
+
+def put(arrays: Rows, rows: Any, values: Rows) -> None:
+    if isinstance(arrays, np.ndarray):
+        arrays[rows] = values
+    elif isinstance(arrays, tuple):
+        for target, source in zip(arrays, cast(Any, values), strict=True):
+            put(target, rows, source)
+    else:
+        jax.tree.map(lambda target, source: put(target, rows, source), arrays, values)
 
 
 def n_regressors(data: Sample | Padded) -> int | None:
@@ -104,6 +125,6 @@ def in_blocks(
         block = np.minimum(np.arange(first, first + width), len(flat) - 1)
         own = block if rows is None else rows[block]
         consecutive = bool((own[1:] - own[:-1] == 1).all())
-        taken = [None if a is None else _block(a, own, consecutive) for a in data]
+        taken = jax.tree.map(functools.partial(_block, rows=own, consecutive=consecutive), data)
         results.append(jax.tree.map(np.asarray, kernel(flat[block], *taken)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(flat)], *results)

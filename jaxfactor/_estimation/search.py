@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxfactor._core.specification import Specification
 from jaxfactor._distributions import NonSpherical, SphericalFamily
-from jaxfactor._estimation.problem import Point, Problem, put, take
+from jaxfactor._estimation.problem import Point, Problem
+from jaxfactor._estimation.samples import put, take
 from jaxfactor._estimation.solver import Solution, Status, maximise
 
 _TIE = 1e-7  # log-likelihoods this close are the same peak

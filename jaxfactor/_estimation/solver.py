@@ -13,8 +13,9 @@ from jaxfactor._estimation import local
 from jaxfactor._estimation.hessians import lagrangian_score, newton_correction, secant_update
 from jaxfactor._estimation.kinks import over_kinks
 from jaxfactor._estimation.lbfgs import climb
-from jaxfactor._estimation.problem import Point, Problem, put, take
+from jaxfactor._estimation.problem import Point, Problem
 from jaxfactor._estimation.quadratic import Optimum, dot, finite, maximise_quadratic, times
+from jaxfactor._estimation.samples import put, take
 
 _TOLERANCES = {"float64": 1e-16, "float32": 1e-4}  # squared standard errors from the maximum
 ROUNDING_TOLERANCE = 1e-10  # accepted when rounding error stops further progress

@@ -16,7 +16,8 @@ from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Normal
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.inference import finite, newey_west_lags
-from jaxfactor._estimation.problem import Problem, put, take
+from jaxfactor._estimation.problem import Problem
+from jaxfactor._estimation.samples import put, take
 from jaxfactor._estimation.search import conventional
 from jaxfactor._estimation.solver import Status, maximise
 from jaxfactor._estimation.steps import by_likelihood, given_first_step, precision

@@ -25,6 +25,17 @@ class Labels(NamedTuple):
     doubt: str | None  # why the data are suspect
     regressors: Sequence[Any] | None = None  # their names
 
+    @classmethod
+    def refused(cls, table: Table | BadInput) -> "Labels":
+        if isinstance(table, Table):
+            return cls(table.dates, table.columns, slice(0), len(table.values), None)
+        return cls(None, None, slice(0), 0, None)
+
+    @property
+    def positions(self) -> Any:
+        """Those of the rows fitted."""
+        return range(self.n_given)[self.rows] if isinstance(self.rows, slice) else self.rows
+
     @property
     def fitted_dates(self) -> pd.Index | None:
         return None if self.dates is None else self.dates[self.rows]
@@ -37,8 +48,8 @@ def checked(
     if not y.values.size:
         raise BadInput("y has no observations")
     if x is not None:
-        _check_aligned(y, x)
-    rows = _rows_to_fit(y, x, missing)
+        check_aligned(y, x)
+    rows = rows_to_fit(y, x, missing)
     values = y.values[rows]
     count, n_series = values.shape
     least = initial + _fewest_rows(n_free, n_series)
@@ -100,7 +111,7 @@ def _named(y: Table, j: int) -> str:
     return "y" if y.columns is None and y.values.shape[1] == 1 else f"{y.column(j)} of y"
 
 
-def _check_aligned(y: Table, x: Table) -> None:
+def check_aligned(y: Table, x: Table) -> None:
     if not x.values.shape[1]:
         raise BadInput("x has no columns")
     if len(x.values) != len(y.values):
@@ -117,7 +128,17 @@ def _check_aligned(y: Table, x: Table) -> None:
                 )
 
 
-def _rows_to_fit(y: Table, x: Table | None, missing: str) -> slice | np.ndarray:
+def check_nonnegative(x: Table | None, rows: Any, columns: Sequence[int]) -> None:
+    for j in columns:
+        if x is not None and (negative := np.flatnonzero(x.values[rows, j] < 0)).size:
+            i = int(rows[negative[0]])
+            raise BadInput(
+                f"{x.column(j)} of x is {x.values[i, j]:g} at {x.row(i)}, and could make the "
+                "variance negative; square it, or use EGARCH"
+            )
+
+
+def rows_to_fit(y: Table, x: Table | None, missing: str) -> slice | np.ndarray:
     tables = {"y": y} if x is None else {"y": y, "x": x}
     if all(np.isfinite(table.values).all() for table in tables.values()):
         return slice(None)

@@ -18,7 +18,7 @@ from jaxfactor._front import vetting
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.executors import check_executor
 from jaxfactor._front.job import Job, caveat, status_of
-from jaxfactor._front.options import precision
+from jaxfactor._front.options import check_missing, precision
 from jaxfactor._front.progress import progress_bar
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor._front.tables import BadInput, Table, as_batch, as_table, batch_regressors
@@ -186,9 +186,7 @@ def fit_tables(
             )
         except BadInput as fault:
             faults[i] = f"bad input: {fault}"
-            found = Labels(None, None, slice(0), 0, None)
-            if isinstance(table, Table):
-                found = found._replace(dates=table.dates, n_given=len(table.values))
+            found = Labels.refused(table)
         labels.append(found)
     if good := [i for i in range(len(index)) if i not in faults]:
         job.vet(samples[good[0]], regressors[good[0]], first[good[0]])
@@ -208,8 +206,7 @@ def fit_tables(
 
 
 def solver_options(missing: str, max_iter: int, dtype: Any) -> dict[str, Any]:
-    if missing not in ("raise", "drop"):
-        raise ValueError(f"missing must be 'raise' or 'drop', got {missing!r}")
+    check_missing(missing)
     if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
         raise ValueError(f"max_iter must be a whole number of at least 0, got {max_iter!r}")
     return {"max_iter": max_iter, "dtype": precision(dtype)}

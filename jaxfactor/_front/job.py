@@ -18,11 +18,11 @@ from jaxfactor._estimation.samples import Sample
 from jaxfactor._estimation.semiparametric import BANDWIDTH
 from jaxfactor._estimation.solver import Status
 from jaxfactor._front import vetting
-from jaxfactor._front.checks import Labels, checked, plainly_sound
+from jaxfactor._front.checks import Labels, check_nonnegative, checked, plainly_sound
 from jaxfactor._front.labels import flat_values, parameter_names
 from jaxfactor._front.methods import estimator
 from jaxfactor._front.recipe import Recipe
-from jaxfactor._front.tables import BadInput, Table
+from jaxfactor._front.tables import Table
 
 _SCREENED_NUMBERS = 2**16  # at once, which stays in the processor's cache
 _STATUS = {
@@ -106,14 +106,7 @@ class Job:
 
     def checked(self, y: Table, x: Table | None, missing: str) -> tuple[Sample, Labels]:
         sample, labels = checked(y, x, missing, self.n_free, self._initial, self._levels)
-        for j in self._nonnegative:
-            rows = np.arange(labels.n_given)[labels.rows]
-            if x is not None and (negative := np.flatnonzero(x.values[rows, j] < 0)).size:
-                i = int(rows[negative[0]])
-                raise BadInput(
-                    f"{x.column(j)} of x is {x.values[i, j]:g} at {x.row(i)}, and could make the "
-                    "variance negative; square it, or use EGARCH"
-                )
+        check_nonnegative(x, labels.positions, self._nonnegative)
         return Sample(*past_initial(self._initial, *sample, np)), labels
 
     def screened(self, tables: Sequence[Any]) -> dict[int, tuple[Sample, Labels]]:

@@ -1,9 +1,15 @@
 """Checks of the options that several functions share."""
 
+import contextlib
 import numbers
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jaxfactor._distributions.marginal import has_marginal
+from jaxfactor._estimation.shocks import Shocks
 
 
 def probability(name: str, value: Any) -> float:
@@ -20,3 +26,46 @@ def precision(dtype: Any) -> str:
     if name not in ("float32", "float64"):
         raise ValueError(f"dtype must be 'float64' or 'float32', got {dtype!r}")
     return name
+
+
+def check_missing(missing: Any) -> None:
+    if missing not in ("raise", "drop"):
+        raise ValueError(f"missing must be 'raise' or 'drop', got {missing!r}")
+
+
+def tail_level(level: Any, shocks: Shocks, simulated: bool) -> float:
+    """The probability of a loss, which any draws behind it must be enough to resolve."""
+    if (level := probability("level", level)) > 0.5:
+        raise ValueError(
+            f"level is the probability of the loss, so for {100 * level:g}% confidence pass "
+            f"{1 - level:.10g}; for a short position pass negative weights"
+        )
+    if shocks.history is not None:
+        count = min((len(own) for own in shocks.history if len(own)), default=np.inf)
+        if level * count < 1:
+            raise ValueError(f"{count} residuals are too few for a quantile at level {level:g}")
+    elif not has_marginal(shocks.likelihood.dist, shocks.likelihood.n_series):
+        simulated = True
+    if simulated and level * shocks.paths < 10:
+        raise ValueError(f"{shocks.paths} paths are too few for a quantile at level {level:g}")
+    return level
+
+
+def _memory() -> float:
+    """In bytes: the machine's, or a container's limit if that is lower."""
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return np.inf
+    with contextlib.suppress(OSError, ValueError):
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
+
+
+def check_size(what: str, numbers: float, remedy: str) -> None:
+    """Refuse work that would hold more float64 `numbers` than memory does."""
+    if 8 * numbers > 2**28 and 8 * numbers > (memory := _memory()):
+        raise MemoryError(
+            f"{what} would take {8 * numbers / 1e9:,.1f} GB, and this machine has "
+            f"{memory / 1e9:,.1f} GB; {remedy}"
+        )

@@ -1,4 +1,4 @@
-"""All that an estimator needs beside its samples, in a form that can be sent or stored."""
+"""All that an estimator needs beside its samples, in a form that can be sent to a worker."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -11,8 +11,8 @@ import numpy as np
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Distribution
-from jaxfactor._estimation.estimates import Estimates, Outcome, unfitted
-from jaxfactor._estimation.problem import put
+from jaxfactor._estimation.estimates import Estimates, Outcome, restored
+from jaxfactor._estimation.samples import put
 from jaxfactor._front.executors import completed
 from jaxfactor._front.methods import estimator
 
@@ -41,16 +41,6 @@ class Recipe(NamedTuple):
         run = estimator(self.method, self.bandwidth, spec, likelihood, masks)
         return run(spec, likelihood, samples, self.fixed, start, done, **options)
 
-    def restored(self, samples: Sequence[Any], outcome: Outcome | None, alone: bool) -> Estimates:
-        """Estimates whose outcome was found elsewhere, or is still blank."""
-        blank = unfitted(self.specification, self.likelihood, samples, ~np.isnan(self.fixed), alone)
-        return dataclasses.replace(
-            blank,
-            outcome=blank.outcome if outcome is None else outcome,
-            method=self.method,
-            bandwidth=self.bandwidth,
-        )
-
     def run_on(
         self,
         executor: Executor,
@@ -68,7 +58,9 @@ class Recipe(NamedTuple):
         size = sum(samples[i].y.nbytes for i in rows.tolist())
         count = min(len(rows), max(-(-len(rows) // _TASK_SAMPLES), size // _TASK_BYTES, 2))
         parts = np.array_split(rows, count) if count else []
-        estimates = self.restored(samples, None, False)
+        estimates = restored(
+            *self[:3], samples, ~np.isnan(self.fixed), None, False, self.method, self.bandwidth
+        )
         out = estimates.outcome
         tasks = (([samples[i] for i in part], start[part]) for part in parts)
         for position, found in completed(executor, work, tasks):

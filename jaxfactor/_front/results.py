@@ -2,6 +2,7 @@
 
 import abc
 import numbers
+import os
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, final
@@ -13,16 +14,20 @@ from scipy.special import ndtri
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.sweeps import dated_scores
 from jaxfactor._distributions import Distribution
-from jaxfactor._estimation import dated, inference
+from jaxfactor._estimation import inference
 from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.filters import Filter
+from jaxfactor._front import saving
 from jaxfactor._front.checks import Labels
+from jaxfactor._front.dated import Open
 from jaxfactor._front.labels import parameter_names
-from jaxfactor._front.summary import Summary, summarise_batch, summarise_fit
+from jaxfactor._front.rendering import Summary
+from jaxfactor._front.summary import summarise_batch, summarise_fit
 from jaxfactor._front.vetting import constraint_names
 from jaxfactor._front.warnings import ConvergenceWarning, warn
 
 
-class Results(abc.ABC):
+class Results(Open):
     """The fields that a fit and a batch share. A batch's have the batch axis first."""
 
     _names: list[str]
@@ -38,8 +43,9 @@ class Results(abc.ABC):
     @abc.abstractmethod
     def _by_parameter(self, values: np.ndarray, name: str) -> Any: ...
 
-    @abc.abstractmethod
-    def _by_date(self, values: np.ndarray, columns: Any = None) -> Any: ...
+    @cached_property
+    def _filter(self) -> Filter:
+        return self._estimates.filter
 
     @property
     def model(self) -> Specification:
@@ -72,16 +78,6 @@ class Results(abc.ABC):
     def n_obs(self) -> Any:
         """The number of dates fitted."""
         return self._each(self._estimates.lengths)
-
-    @property
-    def y(self) -> Any:
-        """The observations that were fitted, laid out as `conditional_mean`."""
-        estimates, n = self._estimates, self._estimates.likelihood.n_series
-        values = np.full((len(estimates.samples), estimates.lengths.max(), n), np.nan)
-        for target, sample in zip(values, estimates.samples, strict=True):
-            if sample is not None:
-                target[: len(sample.y)] = sample.y
-        return self._by_date(values[..., 0] if n == 1 else values)
 
     @property
     def _n_estimated(self) -> int:
@@ -159,36 +155,16 @@ class Results(abc.ABC):
         half = ndtri((1 + level) / 2) * self._se(kind, lags)
         return self._estimates.outcome.theta[..., None] + half[..., None] * np.array([-1, 1])
 
-    def _series(self, function: Any, axes: int = 1) -> Any:
-        n = self._estimates.likelihood.n_series
-        values = self._estimates.compute(function, *[n] * axes, dated=True)
-        return self._by_date(values.reshape(values.shape[:2]) if n == 1 else values)
-
     @cached_property
     def scores(self) -> Any:
         """Each date's score of `loglik`, (T, p), for fixed parameters too."""
         values = self._estimates.compute(dated_scores, len(self._names), dated=True)
         return self._by_date(values, self._names)
 
-    @cached_property
-    def std_resid(self) -> Any:
-        """Sigma_t^(-1/2) (y_t - mean_t), by the distribution's root, a `Root`, or Cholesky's."""
-        return self._series(dated.standardised)
-
-    @cached_property
-    def conditional_mean(self) -> Any:
-        """(T,) for one series, else (T, N)."""
-        return self._series(dated.means)
-
-    @cached_property
-    def conditional_cov(self) -> Any:
-        """The (T,) variances of one series, else a (T, N, N) array."""
-        return self._series(dated.covariances, axes=2)
-
-    @cached_property
-    def volatility(self) -> Any:
-        """Each series' conditional standard deviation."""
-        return self._series(dated.volatilities)
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the estimates and the data to one file, for `load`. It is replaced whole or not."""
+        parts = self._estimates, self._labels, self._statuses, self._index, self._names
+        saving.write(path, saving.Contents(*parts), self._widths[1])
 
 
 def _selected(names: list[str], mask: np.ndarray) -> list[list[str]]:
@@ -201,6 +177,7 @@ class Fit(Results):
 
     def __init__(self, estimates: Estimates, labels: list[Labels], statuses: list[str]) -> None:
         super().__init__(estimates, labels, statuses)
+        self._index = None
         self._names = parameter_names(self.model, estimates.likelihood, labels[0].columns)
 
     def _each(self, values: Any) -> Any:
@@ -211,15 +188,6 @@ class Fit(Results):
 
     def _by_parameter(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values[0].copy(), self._names, name=name)
-
-    def _by_date(self, values: np.ndarray, columns: Any = None) -> Any:
-        labels = self._labels[0]
-        if labels.dates is None or values.ndim > 3:
-            return values[0]
-        if values.ndim == 2:
-            name = None if labels.columns is None else labels.columns[0]
-            return pd.Series(values[0], labels.fitted_dates, name=name)
-        return pd.DataFrame(values[0], labels.fitted_dates, columns or labels.columns)
 
     def cov(self, kind: str | None = None, *, lags: int | None = None) -> pd.DataFrame:
         """The covariance of the estimates. The arguments are those of `se`."""
@@ -232,7 +200,7 @@ class Fit(Results):
         return pd.DataFrame(self._interval(level, kind, lags)[0], self._names, ["lower", "upper"])
 
     def summary(self, kind: str | None = None, *, lags: int | None = None) -> Summary:
-        """A table of the estimates, as a string."""
+        """A table of the estimates. It shows as text, HTML or LaTeX."""
         return summarise_fit(self, kind, lags)
 
     def __repr__(self) -> str:
@@ -246,6 +214,8 @@ class FitBatch(Results):
     Dated fields are arrays of shape (B, T, ...). Their rows line up with the rows given, and are
     NaN where a sample had none.
     """
+
+    _index: pd.Index
 
     def __init__(
         self,
@@ -264,16 +234,6 @@ class FitBatch(Results):
     def _by_parameter(self, values: np.ndarray, name: str) -> pd.DataFrame:
         return pd.DataFrame(values.copy(), self._index, self._names)
 
-    def _by_date(self, values: np.ndarray, columns: Any = None) -> np.ndarray:
-        longest = max(labels.n_given for labels in self._labels)
-        lengths = self._estimates.lengths
-        if (lengths == longest).all():
-            return values
-        out = np.full((len(values), longest, *values.shape[2:]), np.nan)
-        for target, own, labels, length in zip(out, values, self._labels, lengths, strict=True):
-            target[: labels.n_given][labels.rows] = own[:length]
-        return out
-
     def cov(self, kind: str | None = None, *, lags: int | None = None) -> np.ndarray:
         """The (B, p, p) covariances of the estimates. The arguments are those of `se`."""
         return self._cov(kind, lags).copy()
@@ -285,7 +245,7 @@ class FitBatch(Results):
         return self._interval(level, kind, lags)
 
     def summary(self, kind: str | None = None, *, lags: int | None = None) -> Summary:
-        """The spread of each estimate across the converged samples, as a string."""
+        """Each estimate's spread over the converged samples. It shows as text, HTML or LaTeX."""
         return summarise_batch(self, kind, lags)
 
     def __len__(self) -> int:
@@ -306,3 +266,21 @@ class FitBatch(Results):
     def __repr__(self) -> str:
         counts = f"{len(self)} samples, {self.converged.sum()} converged"
         return f"<FitBatch: {self.model._title()}, {counts}>"
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: Specification | None = None,
+    *,
+    dist: Distribution | None = None,
+) -> Any:
+    """The `Fit` or `FitBatch` that `save` wrote. Nothing in the file is executed.
+
+    Args:
+        model: a user-declared one, passed again. It must give the likelihood that was saved.
+        dist: likewise, a user-declared `Spherical` distribution.
+    """
+    estimates, labels, statuses, index, names = saving.read(path, model, dist)
+    if index is None:
+        return Fit(estimates, labels, statuses)
+    return FitBatch(estimates, labels, statuses, index, names)

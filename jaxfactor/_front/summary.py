@@ -1,7 +1,7 @@
-"""Fits as text tables."""
+"""What the tables of one fit, of a batch and of several fits say."""
 
-import textwrap
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from jaxfactor._distributions import StudentT
 from jaxfactor._estimation import inference
 from jaxfactor._front.methods import METHODS
+from jaxfactor._front.rendering import Summary
 from jaxfactor._front.tables import date_text
 
 _KIND_WORDS = {
@@ -27,33 +28,11 @@ _KIND_WORDS = {
 }
 
 
-class Summary(str):
-    """Text that shows itself as a table at a prompt."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
 def _number(value: float, style: str = "#.6g") -> str:
     return "" if np.isnan(value) else format(value, style)
 
 
-def _layout(title: str, facts: dict[str, str], rows: list[list[str]], notes: list[str]) -> Summary:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    ]
-    width = max(len(title), *map(len, table))
-    head = [f"{name + ':':<17}{value}" for name, value in facts.items()]
-    foot = [line for note in notes for line in textwrap.wrap(note, width)]
-    double, single = "=" * width, "-" * width
-    return Summary(
-        "\n".join([title, double, *head, single, table[0], single, *table[1:], double, *foot])
-    )
-
-
-def _title(results: Any) -> str:
+def fit_title(results: Any) -> str:
     return f"{results.model._title()}, {density_title(results._estimates)} innovations"
 
 
@@ -118,7 +97,7 @@ def summarise_fit(fit: Any, kind: str | None, lags: int | None) -> Summary:
         notes.append(f"On the boundary, where normal inference fails: {_listed(at_bound)}.")
     if unidentified:
         notes.append(f"Not identified at these estimates: {_listed(unidentified)}.")
-    return _layout(_title(fit), facts, rows, notes)
+    return Summary(fit_title(fit), facts, rows, notes)
 
 
 def _nu_row(eta: float, se: float, limits: Any, flag: str) -> list[str]:
@@ -146,4 +125,61 @@ def summarise_batch(fits: Any, kind: str | None, lags: int | None) -> Summary:
         "Standard errors": _errors(fits, kind, lags),
     }
     notes = [f"{name} binds in {count} of the fits." for name, count in at_bound.items()]
-    return _layout(_title(fits), facts, rows, notes)
+    return Summary(fit_title(fits), facts, rows, notes)
+
+
+def compare(
+    fits: Mapping[Any, Any] | Sequence[Any], kind: str | None = None, *, lags: int | None = None
+) -> Summary:
+    """Several fits side by side, with standard errors in brackets, as text, HTML or LaTeX.
+
+    Args:
+        fits: a dict of fits under their headings, or a list or a batch of them.
+        kind, lags: as in `fit.se`.
+    """
+    if not isinstance(fits, Mapping | Sequence) and getattr(fits, "_index", None) is None:
+        raise TypeError(f"fits must be a list or dict of fits, got {type(fits).__name__}")
+    headings = getattr(fits, "_index", [f"({i + 1})" for i in range(len(fits))])
+    named = list(fits.items() if isinstance(fits, Mapping) else zip(headings, fits, strict=True))
+    if not named or any(getattr(fit, "_index", True) is not None for _, fit in named):
+        raise TypeError("fits must hold at least one fit, and no batch")
+    each = [fit for _, fit in named]
+    cells = [_cells(fit, kind, lags) for fit in each]
+    rows = [["", *(str(heading) for heading, _ in named)]]
+    for name in _merged([list(own) for own in cells]):
+        pairs = [own.get(name, ("", "")) for own in cells]
+        rows += [[name, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
+    for label, field in {"Log-likelihood": "loglik", "AIC": "aic", "BIC": "bic"}.items():
+        rows.append([label, *(f"{getattr(fit, field):.2f}" for fit in each)])
+    rows.append(["Observations", *(str(fit.n_obs) for fit in each)])
+    notes = [
+        f"{heading}: {fit_title(fit)}. Standard errors: {_errors(fit, kind, lags)}."
+        + f" It has {fit.status}." * (not fit.converged)
+        for heading, fit in named
+    ]
+    first = each[0]._estimates.samples[0].y
+    if not all(np.array_equal(fit._estimates.samples[0].y, first) for fit in each):
+        notes.append("The samples differ, so the likelihoods and criteria cannot be compared.")
+    return Summary("Comparison of fits", {}, rows, notes)
+
+
+def _cells(fit: Any, kind: str | None, lags: int | None) -> dict[str, tuple[str, str]]:
+    se, found = fit.se(kind, lags=lags), {}
+    flags = dict.fromkeys(fit.unidentified, "not identified")
+    flags |= dict.fromkeys(fit.at_bound, "on bound")
+    for (name, value), fixed in zip(fit.params.items(), fit._estimates.fixed, strict=True):
+        below = "fixed" if fixed else flags.get(name) or _number(se[name], "#.3g")
+        found[name] = _number(value, "#.4g"), f"({below})" * bool(below)
+    return found
+
+
+def _merged(lists: list[list[str]]) -> list[str]:
+    """Every name once, with each new one after the name that it follows in its own list."""
+    merged: list[str] = []
+    for names in lists:
+        place = 0
+        for name in names:
+            if name not in merged:
+                merged.insert(place, name)
+            place = merged.index(name) + 1
+    return merged

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfactor._core.frames import from_polars
+
 
 class BadInput(ValueError):
     """Something is wrong with one sample. In a batch it becomes that sample's status."""
@@ -30,6 +32,7 @@ def date_text(label: Any) -> str:
 
 
 def as_table(data: Any, name: str) -> Table:
+    data = from_polars(data)
     if isinstance(data, pd.Series):
         values = _numbers(data, name)[:, None]
         return Table(values, data.index, None if data.name is None else [data.name])
@@ -73,6 +76,7 @@ def _or_fault(data: Any, name: str) -> Table | BadInput:
 def as_batch(ys: Any, axis: int | None) -> tuple[pd.Index, list[Table | BadInput]]:
     """The label and the table of each sample in a batch."""
     tables: list[Table | BadInput]
+    ys = from_polars(ys)
     if isinstance(ys, pd.DataFrame):
         if axis not in (None, 1, -1):
             raise ValueError("a DataFrame holds a series a column; for a series a row pass ys.T")
@@ -117,7 +121,7 @@ def batch_regressors(x: Any, labels: pd.Index, ys: list[Any]) -> list[Table | Ba
     """Each sample's regressors: one table for all, or a list, dict or 3-D array with one each."""
     if x is None:
         return [None] * len(labels)
-    if isinstance(x, Mapping):
+    if isinstance(x := from_polars(x), Mapping):
         if missing := [label for label in labels if label not in x]:
             raise ValueError(f"x has no regressors for the samples {missing[:5]}")
         x = [x[label] for label in labels]

@@ -1,6 +1,7 @@
 """Specification tests. Each takes a fit or a batch, and returns a `TestResult`."""
 
 from jaxfactor.diagnostics._asymmetry import asymmetry
+from jaxfactor.diagnostics._backtests import christoffersen, dynamic_quantile, kupiec
 from jaxfactor.diagnostics._factor import factor_arch, factor_dynamics
 from jaxfactor.diagnostics._hausman import hausman
 from jaxfactor.diagnostics._lr import lr_test
@@ -20,12 +21,15 @@ __all__ = [
     "TestResult",
     "arch_lm",
     "asymmetry",
+    "christoffersen",
     "delta_method",
+    "dynamic_quantile",
     "factor_arch",
     "factor_dynamics",
     "hausman",
     "hosking",
     "jarque_bera",
+    "kupiec",
     "ljung_box",
     "local_power",
     "lr_test",

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfactor._estimation.damping import damping_of
-from jaxfactor._estimation.problem import take
+from jaxfactor._estimation.samples import take
 from jaxfactor._front.results import Fit, FitBatch, Results
 from jaxfactor._front.summary import density_title
 from jaxfactor.diagnostics import _products as products

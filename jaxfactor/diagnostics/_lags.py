@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfactor._core.frames import from_polars
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.results import FitBatch, Results
 from jaxfactor._front.tables import as_table, date_text
@@ -85,6 +86,7 @@ def earlier_rows(fit: Results, presample: Any) -> list[np.ndarray]:
 
 
 def _checked(rows: Any, labels: Labels, n: int, name: str) -> np.ndarray:
+    rows = from_polars(rows)
     table = as_table(np.reshape(rows, (1, -1)) if n > 1 and np.ndim(rows) == 1 else rows, name)
     values, columns = table.values, table.columns
     if values.shape[1] != n:

@@ -1,0 +1,1 @@
+"""The `jaxfactor` command. Only `tasks` and `choices` import JAX, once there is work to do."""

@@ -1,0 +1,70 @@
+"""Running the command: errors and warnings as single lines, and the exit status."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jaxfactor._command.parser import parser
+
+_FLAGS = (
+    "columns|dates|prices|date_format|decimal|sep|encoding|na_values|sheet|panel|missing|method"
+)
+_SPELLINGS = {
+    r"dayfirst=True": "--dayfirst",
+    r"dayfirst=False": "--monthfirst",
+    r"\b(header|percent)=True": r"--\1",
+    r"\b(header|percent)=False": r"--no-\1",
+    r"dates=False": "--dates none",
+    r"na_values=\[\]": "--na-values ''",
+    r"\bpass x=": "pass --regressors",
+    r"to fit each column use fit_batch": "pick one with --columns, or use 'jaxfactor batch'",
+    r"take differences of its logarithm first": "pass --prices",
+}
+
+
+def _say(kind: str, message: Any) -> None:
+    """One line, with the library's arguments spelled as flags."""
+    text = " ".join(str(message).split())
+    for pattern, flag in _SPELLINGS.items():
+        text = re.sub(pattern, flag, text)
+    text = re.sub(
+        rf"(?<![\w/'-])({_FLAGS})=(['\d])?",
+        lambda found: f"--{found[1].replace('_', '-')}" + (f" {found[2]}" if found[2] else ""),
+        text,
+    )
+    text = "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
+    print(f"jaxfactor: {kind}: {text}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """0 on success, 1 on an error, 2 on bad usage, and 3 if no fit converged."""
+    given = parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            from jaxfactor._command import data, output
+
+            output.check_targets(given)
+            y, x = data.read(given)  # before JAX, so that a bad file fails at once
+            from jaxfactor._command import tasks
+
+            report = tasks.run(given, y, x)
+            output.show(given, report)
+        return 0 if report.converged else 3
+    except BrokenPipeError:  # the reader has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+    except (ValueError, TypeError, MemoryError, ImportError) as error:
+        _say("error", error)
+    except Exception as error:
+        _say("error", f"{type(error).__name__}: {error}")
+    return 1

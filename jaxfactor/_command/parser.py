@@ -1,0 +1,115 @@
+"""The command's arguments."""
+
+import argparse
+from typing import Any, NoReturn
+
+MODELS = {
+    "garch": "GARCH",
+    "gjr": "GJR",
+    "egarch": "EGARCH",
+    "aparch": "APARCH",
+    "qgarch": "QGARCH",
+    "igarch": "IGARCH",
+    "ewma": "EWMA",
+    "static-factor": "StaticFactor",
+    "latent-factor-garch": "LatentFactorGARCH",
+    "dynamic-factor": "DynamicFactor",
+    "factor-garch": "FactorGARCH",
+    "regression": "Regression",
+    "var": "VAR",
+    "svar": "SVAR",
+    "ccc": "CCC",
+    "dcc": "DCC",
+    "bekk": "BEKK",
+}
+_COMMANDS = {
+    "fit": "estimate a model, and print its summary",
+    "diagnose": "estimate a model, and run the specification tests that apply",
+    "batch": "estimate a model of one series on each column",
+    "forecast": "estimate a model, and forecast the mean, the volatility and the risk",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {' '.join(message.split())}; see --help\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
+        from importlib.metadata import version
+
+        print("jaxfactor", version("jaxfactor"))
+        parser.exit()
+
+
+def _data(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", help="a CSV, TSV, Excel or Parquet file")
+    add = command.add_argument_group("data").add_argument
+    add("--columns", "--column", metavar="A,B", help="the series, by name or position from 0")
+    add("--regressors", metavar="X,Z", help="columns to use as x")
+    add("--dates", metavar="COLUMN", help="the column of dates, or 'none'; by default it is found")
+    add("--from", "--start", dest="first", metavar="DATE", help="the first date, as in 1953-01")
+    add("--to", "--end", dest="last", metavar="DATE", help="the last date, included")
+    add("--prices", action="store_true", help="turn prices into log returns, in percent")
+    add("--simple", action="store_true", help="with --prices, take simple returns")
+    add("--missing", choices=("raise", "drop"), default="raise", help="rows with a gap")
+    add = command.add_argument_group("where the file is ambiguous").add_argument
+    add("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
+    add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="or in January")
+    add("--date-format", metavar="FORMAT", help="as for strptime")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    add("--sep", metavar="CHARACTER", help="the separator, or 'tab'")
+    add("--encoding", help="such as cp1250")
+    both = argparse.BooleanOptionalAction
+    add("--header", action=both, help="whether a first row of whole numbers holds names")
+    add("--percent", action=both, help="whether 1.5%% and returns from prices are in percent")
+    add("--na-values", metavar="A,B", help="words and codes for a missing value")
+    add("--sheet", help="a workbook's sheet, by name or position")
+    add("--panel", help="one of a file's tables, by title or position")
+
+
+def _model(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("model").add_argument
+    add("--model", default="garch", help=f"{', '.join(MODELS)}; or file.py:name, which is run")
+    add("--dist", default="normal", help="normal, t, ged or skew-t; or file.py:name")
+    add("--factors", type=int, metavar="K", help="the number of factors")
+    add("--mean", choices=("constant", "zero"), help="by default the model's own")
+    add("--ar", type=int, default=0, metavar="P", help="autoregressive lags in the mean")
+    add("--ma", type=int, default=0, metavar="Q", help="moving-average lags in the mean")
+    pairs: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
+    add("--option", **pairs, help="an argument of the model, as in arch=2; may be repeated")
+    add("--fixed", **pairs, help="hold a parameter, as in eta=0.1; may be repeated")
+    add("--method", help="the estimator; by default maximum likelihood for most models")
+    add("--se", metavar="KIND", help="the kind of standard errors, such as sandwich")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="jaxfactor",
+        description="Fit GARCH and latent-factor models to a file of returns.",
+        epilog="example: jaxfactor fit returns.csv --model garch --dist t",
+    )
+    top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, words in _COMMANDS.items():
+        command = commands.add_parser(name, help=words, description=f"{words.capitalize()}.")
+        _data(command)
+        _model(command)
+        if name == "forecast":
+            add = command.add_argument_group("forecast").add_argument
+            add("--horizon", type=int, default=10, metavar="STEPS", help="by default 10")
+            add("--level", type=float, default=0.01, help="of the value at risk; by default 0.01")
+            add("--weights", metavar="W1,W2", help="a portfolio's, in the order of the series")
+            add("--future", metavar="FILE", help="the regressors of the steps ahead")
+            add("--historical", action="store_true", help="draw shocks from the fit's residuals")
+            add("--seed", type=int, default=0, help="for what is simulated")
+        add = command.add_argument_group("output").add_argument
+        add("--json", action="store_true", help="print JSON in place of a table")
+        add("--out", metavar="FILE", help="also write a .csv, .json, .html, .tex or .txt file")
+        add("--save", metavar="FILE", help="save the fit, for jaxfactor.load")
+        add("--no-cache", action="store_true", help="keep no compiled code between runs")
+    return top

@@ -1,0 +1,168 @@
+"""Forecasts from the ends of some samples: exact where `propagation` says so, else simulated."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._core import simulation
+from jaxfactor._core.compiling import jitted
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._estimation import chunks, propagation
+from jaxfactor._estimation.filters import Filter, batched
+from jaxfactor._estimation.samples import block_width, in_blocks, put, take
+from jaxfactor._estimation.shocks import Shocks
+
+_BLOCK_NUMBERS = 2**21
+
+
+class Predicted(NamedTuple):
+    """A row a sample, and then a step ahead."""
+
+    mean: np.ndarray
+    cov: np.ndarray  # of the forecast error
+    conditional_cov: np.ndarray
+    exact: np.ndarray  # (B, 3): the mean, the variances, and the whole covariance
+    largest_share: np.ndarray  # of one path in a simulated variance
+
+
+@jitted(1)
+def _paths(likelihood: Likelihood, flat: Any, state: Any, x: Any, shocks: Any) -> Any:
+    p, rooted = likelihood.split(flat)[0], likelihood.dist._rooted
+    return jax.vmap(lambda own: simulation.onward(likelihood.model, p, state, own, x, rooted))(
+        shocks
+    )
+
+
+@jitted(1)
+def _averages(
+    likelihood: Likelihood, flat: Any, state: Any, x: Any, centres: Any, shocks: Any
+) -> Any:
+    """Over paths: the conditional mean less `centres`, its outer product, and the covariance.
+
+    Averaging these is more precise than averaging the simulated observations themselves.
+    """
+    model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
+
+    def date(state: Any, shock: Any, x: Any) -> Any:
+        mean, cov = filtering.moments(model, p, state, x, n)
+        y = mean + likelihood.dist._rooted(cov)._colour(shock)
+        return filtering.advance(model, p, state, y, x), mean, cov._dense()
+
+    def step(states: Any, row: Any) -> Any:
+        states, means, covs = jax.vmap(date, (0, 0, None))(states, *row[:2])
+        gaps = means - row[2][None]
+        largest = jnp.diagonal(covs, axis1=1, axis2=2).max(axis=0)
+        return states, (gaps.mean(axis=0), gaps.T @ gaps / len(gaps), covs.mean(axis=0), largest)
+
+    states = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(shocks), *a.shape)), state)
+    return lax.scan(step, states, (shocks.swapaxes(0, 1), x, centres))[1]
+
+
+def _variances(covs: np.ndarray) -> np.ndarray:
+    return np.diagonal(covs, axis1=-2, axis2=-1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outlook:
+    """The `horizon` dates after each sample of a filter. `x` is None or (B, horizon, K)."""
+
+    filter: Filter
+    shocks: Shocks
+    horizon: int
+    x: np.ndarray | None
+
+    def _start(self, rows: Any) -> tuple[Any, Any, Any]:
+        return take((self.filter.theta, self.filter.last, self.x), rows)
+
+    def _each(self, function: Any, rows: np.ndarray, *more: np.ndarray) -> Any:
+        likelihood, n = self.filter.likelihood, self.filter.likelihood.n_series
+        width = 1 if self.filter.alone else block_width(64, 8 * n * n * (self.horizon + 50 * n))
+        flat, *rest = self._start(rows)
+        with chunks.numerics():
+            kernel = functools.partial(batched, function, likelihood)
+            return in_blocks(kernel, width, flat, (*rest, *more))
+
+    def _blocks(self, row: int, numbers: int) -> Iterator[Any]:
+        """(paths, horizon, N) shocks in equal blocks, given the `numbers` that a path holds."""
+        paths = self.shocks.paths
+        count = -(-paths // max(1, _BLOCK_NUMBERS // numbers))
+        for block in range(count):
+            yield self.shocks.draw(row, block, -(-paths // count), self.horizon)
+
+    def in_parallel(self, work: Callable[[int], Any], rows: np.ndarray) -> None:
+        self.filter.last  # noqa: B018  (found once, before the threads want it)
+        chunks.in_parallel(lambda own, _: work(int(own[0])), [(own, 0) for own in rows[:, None]])
+
+    def returns(self, row: int, weights: np.ndarray | None) -> np.ndarray:
+        """(paths, horizon, M) simulated returns of one sample's series, or of its portfolio."""
+        likelihood, parts = self.filter.likelihood, []
+        n = likelihood.n_series
+        for shocks in self._blocks(row, n * (self.horizon + n)):
+            y = np.asarray(_paths(likelihood, *self._start(row), shocks))
+            parts.append(y if weights is None else (y @ weights)[..., None])
+        return np.concatenate(parts)
+
+    def _simulated(self, row: int, centres: np.ndarray) -> tuple[np.ndarray, ...]:
+        likelihood, count = self.filter.likelihood, 0
+        n, totals, largest = likelihood.n_series, [0.0] * 3, 0 * centres
+        for shocks in self._blocks(row, n * (self.horizon + n)):
+            *found, most = map(
+                np.asarray, _averages(likelihood, *self._start(row), centres, shocks)
+            )
+            totals = [total + own for total, own in zip(totals, found, strict=True)]
+            largest, count = np.maximum(largest, most), count + 1
+        gaps, squares, covs = (np.asarray(total) / count for total in totals)
+        share = (largest / _variances(covs)).max() / self.shocks.paths
+        return centres + gaps, squares - gaps[:, :, None] * gaps[:, None], covs, share
+
+    @functools.cached_property
+    def predicted(self) -> Predicted:
+        count, n, rows = (
+            len(self.filter.theta),
+            self.filter.likelihood.n_series,
+            self.filter.present,
+        )
+        shapes = (self.horizon, n), (self.horizon, n, n), (self.horizon, n, n)
+        blanks = (np.full((count, *shape), np.nan) for shape in shapes)
+        out = Predicted(*blanks, np.zeros((count, 3), bool), np.zeros(count))  # type: ignore[call-arg]
+        if rows.size:
+            put(out, rows, self._predict(rows))
+        return out
+
+    def _predict(self, rows: np.ndarray) -> Predicted:
+        expectations = propagation.Expectations(self.horizon, self.shocks.symmetric)
+        mean, within, known, moves = self._each(expectations, rows)
+        between, linear = np.zeros_like(within), np.ones(mean.shape[:2], bool)
+        separate, moving = np.ones(len(rows), bool), np.flatnonzero(moves)
+
+        def respond() -> propagation.MeanVariance:
+            found = self._each(propagation.mean_variance, rows[moving], within[moving])
+            between[moving] = np.where(found.exact[..., None, None], found.cov, between[moving])
+            return found
+
+        if moving.size:
+            _, linear[moving], separate[moving] = respond()
+        exact = np.column_stack([known[:, -1, 0], known[:, -1, 1:] & linear[:, -1:]])
+        exact[:, 1] &= separate | exact[:, 2]
+        shares = np.zeros(len(rows))
+
+        def simulate(i: int) -> None:
+            centres = np.where(np.isfinite(mean[i]), mean[i], mean[i, :1])
+            means, between[i], covs, shares[i] = self._simulated(rows[i], centres)
+            mean[i] = np.where(known[i, :, :1], mean[i], means)
+            ratio = np.sqrt(np.where(known[i, :, 1:2], _variances(within[i]) / _variances(covs), 1))
+            covs = covs * ratio[:, :, None] * ratio[:, None]
+            within[i] = np.where(known[i, :, 2, None, None], within[i], covs)
+
+        if (unknown := np.flatnonzero(~exact.all(axis=1))).size:
+            self.in_parallel(simulate, unknown)
+            if moving.size:
+                respond()
+        return Predicted(mean, within + between, within, exact, shares * ~exact[:, 1])

@@ -1,0 +1,308 @@
+"""What is known date by date once the parameters are: moments, risk, and the dates that follow."""
+
+import abc
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, final
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._estimation import dated, risk
+from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.filters import Filter
+from jaxfactor._estimation.forecasts import Outlook
+from jaxfactor._estimation.shocks import Shocks
+from jaxfactor._front import later
+from jaxfactor._front.checks import Labels
+from jaxfactor._front.forecast import Forecast
+from jaxfactor._front.options import check_missing, check_size, tail_level
+from jaxfactor._front.tables import BadInput, Table, as_batch, as_table, batch_regressors
+from jaxfactor._front.warnings import DataWarning, warn
+from jaxfactor.models._pieces import choice, order
+
+PATHS = 100_000
+_METHODS = "parametric", "historical"
+
+
+class Dated(abc.ABC):
+    """Each date's moments and risk rest on the dates before it, and on the estimates."""
+
+    _estimates: Estimates
+    _labels: list[Labels]
+
+    @property
+    @abc.abstractmethod
+    def _filter(self) -> Filter: ...
+
+    @abc.abstractmethod
+    def _by_date(self, values: np.ndarray, columns: Any = None) -> Any:
+        """Present values that have a row a sample, and then one a date."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What was worked out on demand is left behind."""
+        kind = type(self)
+        lazy = {k for k in vars(self) if isinstance(getattr(kind, k, None), cached_property)}
+        return {name: value for name, value in vars(self).items() if name not in lazy}
+
+    def _of_series(self, values: np.ndarray, columns: Any = None) -> Any:
+        one = values.shape[2] == 1
+        return self._by_date(values.reshape(values.shape[:2]) if one else values, columns)
+
+    def _series(self, function: Any, axes: int = 1) -> Any:
+        own, n = self._filter, self._filter.likelihood.n_series
+        numbers = len(own.samples) * int(own.lengths.max()) * n**axes
+        check_size("this field", numbers, "take it from a few samples at a time, or use volatility")
+        return self._of_series(own.compute(function, *[n] * axes, dated=True))
+
+    @property
+    def _observed(self) -> np.ndarray:
+        own = self._filter
+        values = np.full((len(own.samples), own.lengths.max(), own.likelihood.n_series), np.nan)
+        for target, sample in zip(values, own.samples, strict=True):
+            if sample is not None:
+                target[: len(sample.y)] = sample.y
+        return values
+
+    @property
+    def y(self) -> Any:
+        """The observations, laid out as `conditional_mean`."""
+        return self._of_series(self._observed)
+
+    @cached_property
+    def std_resid(self) -> Any:
+        """Sigma_t^(-1/2) (y_t - mean_t), by the distribution's root, a `Root`, or Cholesky's."""
+        return self._series(dated.standardised)
+
+    @cached_property
+    def conditional_mean(self) -> Any:
+        """(T,) for one series, else (T, N)."""
+        return self._series(dated.means)
+
+    @cached_property
+    def conditional_cov(self) -> Any:
+        """The (T,) variances of one series, else a (T, N, N) array."""
+        return self._series(dated.covariances, axes=2)
+
+    @cached_property
+    def volatility(self) -> Any:
+        """Each series' conditional standard deviation."""
+        return self._series(dated.volatilities)
+
+    @cached_property
+    def _history(self) -> list[np.ndarray]:
+        """Each fit's own standardised residuals."""
+        own = self._estimates.filter
+        values = own.compute(dated.standardised, own.likelihood.n_series, dated=True)
+        return [rows[:length] for rows, length in zip(values, own.lengths, strict=True)]
+
+    def _shocks(self, method: str | None, paths: int = PATHS, seed: int = 0) -> Shocks:
+        by_kernel = self._estimates.bandwidth is not None
+        default = "historical" if by_kernel else "parametric"
+        method = choice("method", default if method is None else method, _METHODS)
+        if by_kernel and method == "parametric":
+            raise ValueError(
+                f"a fit by {self._estimates.method!r} has no parametric density; use 'historical'"
+            )
+        history, own = self._history if method == "historical" else None, self._filter
+        paths, seed = order("paths", paths, 100), order("seed", seed)
+        return Shocks(own.likelihood, own.theta, history, paths, seed)
+
+    def _weights(self, weights: Any) -> np.ndarray | None:
+        return later.portfolio(weights, self._filter.likelihood.n_series, self._labels)
+
+    def _risk(self, measure: risk.Measure, level: Any, weights: Any, method: str | None) -> Any:
+        shocks, own = self._shocks(method), self._weights(weights)
+        level = None if measure == "cdf" else tail_level(level, shocks, False)
+        values = risk.dated(measure, level, self._filter, shocks, own)
+        return self._of_series(values, None if own is None else ["portfolio"])
+
+    def _returns(self, weights: Any) -> Any:
+        if (own := self._weights(weights)) is None:
+            return self.y
+        return self._by_date(self._observed @ own, ["portfolio"])
+
+    def value_at_risk(
+        self, level: float = 0.01, weights: Any = None, *, method: str | None = None
+    ) -> Any:
+        """Each date's loss that is exceeded with probability `level`, as a positive number.
+
+        Args:
+            weights: a portfolio's, as an array or by name. Without them, each series has its own.
+            method: `"parametric"` takes the fitted distribution. `"historical"` takes the fit's
+                standardised residuals, which is filtered historical simulation. That is the
+                default for SSP and SP.
+        """
+        return -self._risk("quantile", level, weights, method)
+
+    def expected_shortfall(
+        self, level: float = 0.01, weights: Any = None, *, method: str | None = None
+    ) -> Any:
+        """Each date's mean loss beyond `value_at_risk`, which has the same arguments."""
+        return -self._risk("tail_mean", level, weights, method)
+
+    def pit(self, weights: Any = None, *, method: str | None = None) -> Any:
+        """Probability integral transforms: each date's chance of a return below the one seen.
+
+        They are i.i.d. uniform if the model is right (Diebold, Gunther and Tay, 1998).
+        """
+        return self._risk("cdf", None, weights, method)
+
+
+class Open(Dated):
+    """Samples that later dates may follow. `_index` labels those of a batch."""
+
+    _index: pd.Index | None
+
+    def _by_date(self, values: np.ndarray, columns: Any = None) -> Any:
+        if self._index is None:
+            return labelled(values[0], self._labels[0], columns)
+        longest, lengths = max(labels.n_given for labels in self._labels), self._filter.lengths
+        if (lengths == longest).all():
+            return values
+        out = np.full((len(values), longest, *values.shape[2:]), np.nan)
+        for target, own, labels, length in zip(out, values, self._labels, lengths, strict=True):
+            target[: labels.n_given][labels.rows] = own[:length]
+        return out
+
+    @property
+    def _widths(self) -> tuple[int, int]:
+        """The numbers of series and of regressors, as the user gave them."""
+        estimates, n = self._estimates, self._estimates.likelihood.n_series
+        count = estimates.sweep.n_regressors or 0
+        return n, max(0, count - n * estimates.specification._n_initial())
+
+    def _regressors(self, x: Any, ys: Sequence[Any]) -> list[Any]:
+        if self._index is None:
+            return [None if x is None else as_table(x, "x")]
+        return batch_regressors(x, self._index, list(ys))
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        x: Any = None,
+        *,
+        method: str | None = None,
+        paths: int = PATHS,
+        seed: int = 0,
+    ) -> Forecast:
+        """The `horizon` dates after the last one: exact where the model allows, else simulated.
+
+        Args:
+            x: the regressors of those dates, a row each. A batch takes them as `fit_batch` does.
+            method: where shocks come from, as in `value_at_risk`.
+            paths, seed: for what is simulated.
+        """
+        return self._forecast(self._filter, horizon, x, method=method, paths=paths, seed=seed)
+
+    def _forecast(
+        self, filter: Filter, horizon: int, x: Any, method: str | None = None, **draws: int
+    ) -> Forecast:
+        horizon, width = order("horizon", horizon, 1), self._widths[1]
+        later.check_regressors_given(x, width, "each step ahead")
+        targets, values = [None] * len(self._labels), None
+        if width:
+            values, tables = np.zeros((len(targets), horizon, width)), self._regressors(x, targets)
+            for i in filter.present.tolist():
+                try:
+                    own = later.future_regressors(
+                        self._estimates.specification,
+                        _raised(tables[i]),
+                        width,
+                        horizon,
+                        self._labels[i],
+                    )
+                except BadInput as fault:
+                    place = "" if self._index is None else f"for sample {self._index[i]}, "
+                    raise BadInput(f"{place}{fault}") from None
+                values[i], targets[i] = own.values, own.dates
+        outlook = Outlook(filter, self._shocks(method, **draws), horizon, values)
+        return Forecast(outlook, self._labels, self._index, targets)
+
+    def filter(
+        self, y: Any, x: Any = None, *, missing: str = "raise", axis: int | None = None
+    ) -> "Filtered":
+        """Carry on over new observations, with the same estimates.
+
+        Args:
+            y, x: only the rows that follow the sample, in a form that `fit` or `fit_batch` takes.
+            missing, axis: as they are there.
+        """
+        check_missing(missing)
+        later.check_regressors_given(x, self._widths[1], "each row of y")
+        ys = [as_table(y, "y")] if self._index is None else self._in_order(*as_batch(y, axis))
+        samples, labels, faults = [], [], []
+        for i, (own, regressors) in enumerate(zip(ys, self._regressors(x, ys), strict=True)):
+            try:
+                sample, found = later.observations(
+                    self._estimates.specification,
+                    _raised(own),
+                    _raised(regressors),
+                    self._widths,
+                    missing,
+                    self._labels[i],
+                )
+            except BadInput as fault:
+                if self._index is None:
+                    raise
+                faults.append(f"{self._index[i]}: {fault}")
+                sample, found = None, Labels.refused(own)
+            samples.append(sample)
+            labels.append(found)
+        if len(faults) == len(ys):
+            raise BadInput(f"no sample can be filtered; {faults[0]}")
+        if faults:
+            examples = "".join(f"\n  {fault}" for fault in faults[:5])
+            warn(f"{len(faults)} of {len(ys)} samples are left as NaN{examples}", DataWarning)
+        return Filtered(self._estimates, self._filter.continued(samples), labels, self._index)
+
+    def _in_order(self, labels: pd.Index, tables: list[Any]) -> list[Any]:
+        """Samples go by name if both batches have names, and else by position."""
+        index: Any = self._index
+        if isinstance(labels, pd.RangeIndex) or isinstance(index, pd.RangeIndex):
+            labels = index if len(labels) == len(index) else None
+        if labels is None:
+            raise ValueError(f"y holds {len(tables)} samples, but the batch has {len(index)}")
+        if labels.equals(index):
+            return tables
+        if len(absent := index.difference(labels, sort=False)) or not labels.is_unique:
+            raise ValueError(
+                f"y needs each of the batch's samples once; it lacks {list(absent[:5])}"
+            )
+        return [tables[i] for i in labels.get_indexer(index)]
+
+
+def _raised(table: Any) -> Table:
+    if isinstance(table, BadInput):
+        raise table
+    return table
+
+
+def labelled(values: np.ndarray, labels: Labels, columns: Any) -> Any:
+    """One sample's dated values, as a pandas object if its data were one."""
+    if labels.dates is None or values.ndim > 2:
+        return values
+    columns = columns or labels.columns
+    if values.ndim == 1:
+        return pd.Series(values, labels.fitted_dates, name=None if columns is None else columns[0])
+    return pd.DataFrame(values, labels.fitted_dates, columns)
+
+
+@final
+class Filtered(Open):
+    """New observations under a fit's estimates. Its dated fields cover the new dates alone."""
+
+    def __init__(
+        self, estimates: Estimates, filter: Filter, labels: list[Labels], index: pd.Index | None
+    ) -> None:
+        self._estimates, self._labels, self._index = estimates, labels, index
+        self._parts = filter.theta, filter.samples, filter.alone, filter.first
+
+    @cached_property
+    def _filter(self) -> Filter:
+        return Filter(self._estimates.likelihood, *self._parts)
+
+    def __repr__(self) -> str:
+        samples = "" if self._index is None else f"{len(self._index)} samples, up to "
+        title, count = self._estimates.specification._title(), self._filter.lengths.max()
+        return f"<Filtered: {title}, {samples}{count} new dates>"

@@ -1,0 +1,1 @@
+"""Reading returns from files as people save them. Nothing here imports JAX."""

@@ -1,0 +1,135 @@
+"""Re-estimation over moving or expanding windows, as one batch."""
+
+import dataclasses
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from functools import cached_property
+from typing import Any, final
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._core.specification import Specification
+from jaxfactor._distributions import Distribution
+from jaxfactor._estimation.filters import Filter
+from jaxfactor._estimation.samples import Sample
+from jaxfactor._front import later
+from jaxfactor._front.checks import Labels, check_aligned, check_nonnegative, rows_to_fit
+from jaxfactor._front.dated import Dated, labelled
+from jaxfactor._front.executors import check_executor
+from jaxfactor._front.fitting import fit_tables, solver_options
+from jaxfactor._front.forecast import Forecast
+from jaxfactor._front.results import FitBatch
+from jaxfactor._front.tables import BadInput, Table, as_table
+from jaxfactor.models._pieces import flag, order
+
+
+@final
+class Rolling(Dated):
+    """Out-of-sample results for every date after the first window.
+
+    The parameters, moments and risk dated t use the observations before t alone. They are NaN where
+    a window's fit did not converge. `fits` is the batch of windows, each labelled by the first date
+    that it serves.
+    """
+
+    def __init__(self, fits: FitBatch, served: list[Sample], labels: Labels) -> None:
+        self.fits, self._served, self._labels = fits, served, [labels]
+        self._estimates = fits._estimates
+
+    @cached_property
+    def _windows(self) -> Filter:
+        own = self.fits._filter
+        theta = np.where(self.fits.converged[:, None], own.theta, np.nan)
+        return dataclasses.replace(own, theta=theta)
+
+    @cached_property
+    def _filter(self) -> Filter:
+        return self._windows.continued(self._served)
+
+    def _by_date(self, values: np.ndarray, columns: Any = None) -> Any:
+        count = self._filter.lengths.sum()  # only the last window can serve fewer dates
+        return labelled(values.reshape(-1, *values.shape[2:])[:count], self._labels[0], columns)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates in use on each date."""
+        counts, labels = [len(sample.y) for sample in self._served], self._labels[0]
+        index = labels.positions if labels.dates is None else labels.fitted_dates
+        return pd.DataFrame(self._windows.theta.repeat(counts, axis=0), index, self.fits._names)
+
+    def forecast(self, horizon: int = 1, x: Any = None, **options: Any) -> Forecast:
+        """A batch of forecasts, one from the end of each window, as `fits.forecast` takes them."""
+        return self.fits._forecast(self._windows, horizon, x, **options)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.fits)} windows, {self.fits.converged.sum()} converged"
+        return f"<Rolling: {self.fits.model._title()}, {counts}>"
+
+
+def rolling(
+    model: Specification,
+    y: Any,
+    window: int,
+    dist: Distribution | str | None = None,
+    x: Any = None,
+    *,
+    expanding: bool = False,
+    step: int = 1,
+    start: Mapping[str, Any] | pd.Series | None = None,
+    fixed: Mapping[str, Any] | pd.Series | None = None,
+    method: str | None = None,
+    missing: str = "raise",
+    bandwidth: float | None = None,
+    max_iter: int = 200,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Rolling:
+    """Fit each window of a sample, and carry each fit over the dates up to the next.
+
+    Args:
+        window: the number of dates in a window, or in the first if they expand.
+        expanding: whether every window begins on the first date.
+        step: the number of dates from one fit to the next.
+
+    The other arguments are those of `fit_batch`.
+    """
+    window, step = order("window", window, 1), order("step", step, 1)
+    expanding, options = flag("expanding", expanding), solver_options(missing, max_iter, "float64")
+    check_executor(executor)
+    table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
+    if regressors is not None:
+        check_aligned(table, regressors)
+    if later.is_dated(table.dates) and not table.dates.is_monotonic_increasing:  # type: ignore[union-attr]
+        raise BadInput("the dates of y must increase, or the future would predict the past")
+    kept = np.arange(len(table.values))[rows_to_fit(table, regressors, missing)]
+    if len(kept) <= window:
+        raise BadInput(f"y has {len(kept)} dates, so a window of {window} leaves none to predict")
+    ends = range(window, len(kept), step)
+    spans = [slice(0 if expanding else end - window, end) for end in ends]
+
+    def cut(own: Table | None, parts: list[slice]) -> list[Any]:
+        if own is None:
+            return [None] * len(parts)
+        values = own.values[kept]
+        return [Table(values[part], None, own.columns) for part in parts]
+
+    firsts = kept[window::step]
+    index = pd.Index(firsts) if table.dates is None else table.dates[firsts]
+    how = dist, start, fixed, method, bandwidth, missing, executor, progress, options
+    fits = fit_tables(model, index, cut(table, spans), cut(regressors, spans), *how)
+    if not fits._filter.present.size:
+        raise BadInput(f"no window can be fitted; the first has {fits.status[0]}")
+    check_nonnegative(regressors, kept, fits.model._nonnegative_regressors())
+    unbroken = kept[-1] - kept[0] == len(kept) - 1
+    for i, (span, length) in enumerate(zip(spans, fits._estimates.lengths, strict=True)):
+        rows = kept[span.stop - length : span.stop]
+        if unbroken and length:
+            rows = slice(int(rows[0]), int(rows[-1]) + 1)  # type: ignore[assignment]
+        whole = {"dates": table.dates, "columns": table.columns, "n_given": len(table.values)}
+        fits._labels[i] = fits._labels[i]._replace(rows=rows, **whole)  # type: ignore[arg-type]
+    later_spans = [slice(end, end + step) for end in ends]
+    pairs = zip(cut(table, later_spans), cut(regressors, later_spans), strict=True)
+    served = [Sample(own.values, None if its is None else its.values) for own, its in pairs]
+    labels = Labels(table.dates, table.columns, kept[window:], len(table.values), None)
+    return Rolling(fits, served, labels)

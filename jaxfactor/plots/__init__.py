@@ -1,0 +1,20 @@
+"""Pictures. Each draws on `ax`, or on a new figure, and returns the axes. They need matplotlib."""
+
+from jaxfactor.plots._fits import correlations, factors, loadings, news_impact, volatility
+from jaxfactor.plots._risk import breaches, fan, pit, qq
+from jaxfactor.plots._studies import densities, discrepancy, size_power
+
+__all__ = [
+    "breaches",
+    "correlations",
+    "densities",
+    "discrepancy",
+    "factors",
+    "fan",
+    "loadings",
+    "news_impact",
+    "pit",
+    "qq",
+    "size_power",
+    "volatility",
+]

@@ -1,0 +1,96 @@
+"""What the pictures share."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._front.checks import Labels
+from jaxfactor._front.dated import Dated
+from jaxfactor._front.rendering import printable
+
+GUIDE = {"color": "0.3", "linewidth": 0.8}
+FAINT = "0.85"
+_MOST_IN_LEGEND = 12
+
+
+def axes(ax: Any, size: tuple[float, float] = (8, 4)) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError("plots need matplotlib: pip install 'jaxfactor[plots]'") from None
+    ax = plt.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(name: Any) -> str:
+    """Text that matplotlib neither reads as mathematics nor hides from a legend."""
+    text = printable(str(name)).replace("$", r"\$")
+    return " " * text.startswith("_") + text
+
+
+def finish(ax: Any, **texts: str) -> Any:
+    ax.set(**texts)
+    if 0 < (count := len(ax.get_legend_handles_labels()[1])) <= _MOST_IN_LEGEND:
+        ax.legend(frameon=False, fontsize="small", ncols=1 + (count > 6))
+    return ax
+
+
+def one(results: Any, kind: Any = Dated) -> Any:
+    if getattr(results, "_index", None) is not None:
+        raise TypeError("a picture shows one sample; take it from the batch, as in fits[0]")
+    if not isinstance(results, kind):
+        wanted = "fit, or the result of filter or rolling" if kind is Dated else kind.__name__
+        raise TypeError(f"this picture takes a {wanted}, got {type(results).__name__}")
+    return results
+
+
+def each(results: Any, kind: Any = Dated) -> dict[Any, Any]:
+    """One result, or a dict of them under their legend entries."""
+    named = results if isinstance(results, Mapping) else {None: results}
+    return {None if name is None else plain(name): one(own, kind) for name, own in named.items()}
+
+
+def timeline(labels: Labels) -> Any:
+    dates = labels.fitted_dates
+    if isinstance(dates, pd.PeriodIndex):
+        return dates.to_timestamp()
+    if isinstance(dates, pd.DatetimeIndex):
+        return dates
+    return np.asarray(labels.positions)
+
+
+def time_label(labels: Labels) -> str:
+    return "" if isinstance(labels.dates, pd.DatetimeIndex | pd.PeriodIndex) else "row"
+
+
+def names(labels: Labels, n: int) -> list[str]:
+    given = labels.columns or (["y"] if n == 1 else [f"series {i + 1}" for i in range(n)])
+    return [plain(name) for name in given]
+
+
+def place(labels: Labels, n: int, series: Any) -> int:
+    """Of a series given by name or by position."""
+    if labels.columns is not None and series in labels.columns:
+        return list(labels.columns).index(series)
+    if isinstance(series, numbers.Integral) and 0 <= int(series) < n:
+        return int(series)
+    known = f"at positions 0 to {n - 1}" if labels.columns is None else list(labels.columns)
+    raise ValueError(f"there is no series {series!r}; they are {known}")
+
+
+def subject(labels: Labels, n: int, series: Any, weights: Any) -> tuple[Any, str]:
+    """The weights of the one return that a picture shows, and its name."""
+    if weights is not None:
+        if series is not None:
+            raise ValueError("give series or weights, not both")
+        return weights, "portfolio"
+    if series is None and n > 1:
+        raise ValueError(f"there are {n} series; pick one with series=, or give weights=")
+    j = 0 if series is None else place(labels, n, series)
+    return np.eye(n)[j], names(labels, n)[j]

@@ -1,0 +1,139 @@
+"""Pictures of what a model says about its sample."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._front.options import probability
+from jaxfactor._front.results import Fit
+from jaxfactor.factors._scores import scores
+from jaxfactor.plots import _canvas as canvas
+
+_MOST_PAIRS = 10
+_SHOCKS = np.linspace(-4, 4, 161)  # standard deviations
+
+
+def volatility(results: Any, series: Any = None, *, ax: Any = None) -> Any:
+    """The conditional volatility of each series, or of a list of them; of one, over its residuals.
+
+    `results` is a fit, or the result of `filter` or `rolling`.
+    """
+    labels, n = canvas.one(results)._labels[0], results._filter.likelihood.n_series
+    wanted = series if isinstance(series, list | tuple) else [series]
+    shown = range(n) if series is None else [canvas.place(labels, n, own) for own in wanted]
+    values, times = np.reshape(np.asarray(results.volatility), (-1, n)), canvas.timeline(labels)
+    ax = canvas.axes(ax)
+    if len(shown) == 1:
+        sizes = np.abs(np.asarray(results.y - results.conditional_mean)).reshape(-1, n)
+        ax.plot(times, sizes[:, shown[0]], color=canvas.FAINT, lw=0.6, label="size of the residual")
+    for j in shown:
+        ax.plot(times, values[:, j], lw=1, label=canvas.names(labels, n)[j])
+    ax.set_ylim(bottom=0)
+    return canvas.finish(ax, title="Conditional volatility", xlabel=canvas.time_label(labels))
+
+
+def factors(
+    fit: Fit, factor: int = 1, method: str = "filtered", level: float = 0.95, *, ax: Any = None
+) -> Any:
+    """A common factor, counted from 1, in a band of its root mean square error.
+
+    `method` is that of `jaxfactor.factors.scores`.
+    """
+    found = scores(canvas.one(fit, Fit), method)
+    common, labels = np.asarray(found.common), fit._labels[0]
+    if factor not in range(1, common.shape[1] + 1):
+        raise ValueError(f"factor must be from 1 to {common.shape[1]}, got {factor!r}")
+    j, times, ax = factor - 1, canvas.timeline(labels), canvas.axes(ax)
+    half = ndtri((1 + probability("level", level)) / 2)
+    half = half * np.sqrt(np.maximum(found.common_mse[:, j, j], 0))
+    (line,) = ax.plot(times, common[:, j], lw=0.7, label=f"{method} estimate")
+    band = {"color": line.get_color(), "alpha": 0.3, "lw": 0, "label": f"{100 * level:g}% band"}
+    ax.fill_between(times, common[:, j] - half, common[:, j] + half, **band)
+    return canvas.finish(ax, title=f"Common factor {factor}", xlabel=canvas.time_label(labels))
+
+
+def loadings(fit: Fit, level: float = 0.95, kind: str | None = None, *, ax: Any = None) -> Any:
+    """Each series' loadings, with the Wald intervals of `fit.conf_int` where they exist."""
+    likelihood = canvas.one(fit, Fit)._estimates.likelihood
+    values, n = fit.theta.get("loadings"), likelihood.n_series
+    if values is None or len(np.atleast_1d(values)) != n:
+        raise ValueError(f"this needs `loadings` with a row a series, unlike: {fit.model._title()}")
+    limits = fit.conf_int(level, kind).to_numpy()[likelihood.layout.slices["loadings"]]
+    values, half = values.reshape(n, -1), np.diff(limits).reshape(n, -1) / 2
+    ax, k = canvas.axes(ax, (6, min(12, 1.6 + 0.3 * n))), values.shape[1]
+    for j in range(k):
+        rows = np.arange(n) + 0.6 * ((j + 0.5) / k - 0.5)
+        ax.errorbar(values[:, j], rows, xerr=half[:, j], fmt="o", ms=4, label=f"factor {j + 1}")
+    ax.axvline(0, **canvas.GUIDE)
+    step = -(-n // 50)
+    ax.set_yticks(range(0, n, step), canvas.names(fit._labels[0], n)[::step])
+    ax.set_ylim(n - 0.5, -0.5)
+    return canvas.finish(ax, title=f"Loadings, with {100 * level:g}% intervals")
+
+
+def correlations(results: Any, pairs: Any = None, *, ax: Any = None) -> Any:
+    """The conditional correlation of each pair of series. Over ten pairs show as mean and range."""
+    labels, n = canvas.one(results)._labels[0], results._filter.likelihood.n_series
+    if n == 1:
+        raise ValueError("correlations need several series, and there is one")
+    if pairs is None:
+        shown = list(itertools.combinations(range(n), 2))
+    else:
+        shown = [(canvas.place(labels, n, a), canvas.place(labels, n, b)) for a, b in pairs]
+    (left, right), cov = np.transpose(shown), results.conditional_cov
+    values = cov[:, left, right] / np.sqrt(cov[:, left, left] * cov[:, right, right])
+    times, names, ax = canvas.timeline(labels), canvas.names(labels, n), canvas.axes(ax)
+    if len(shown) > _MOST_PAIRS:
+        ax.fill_between(times, values.min(1), values.max(1), color=canvas.FAINT, label="range")
+        ax.plot(times, values.mean(axis=1), lw=1, label=f"mean of {len(shown)} pairs")
+    else:
+        for (i, j), own in zip(shown, values.T, strict=True):
+            ax.plot(times, own, lw=1, label=f"{names[i]} with {names[j]}")
+    return canvas.finish(ax, title="Conditional correlations", xlabel=canvas.time_label(labels))
+
+
+def _impacts(likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any, unit: Any) -> Any:
+    """Residuals of the series that `unit` marks, and its next variance after each."""
+    model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
+    shares = (jnp.arange(len(y)) < length) / length
+
+    def usual(values: Any) -> Any:
+        real = jnp.issubdtype(values.dtype, jnp.inexact)
+        return jnp.tensordot(shares.astype(y.dtype), values, 1) if real else values[0]
+
+    states = filtering.states(model, p, likelihood.first_state(p, y, x, length), y, x, length)
+    state, row = jax.tree.map(usual, (states, x))
+    mean, cov = filtering.moments(model, p, state, row, n)
+    along = cov._dense() @ unit
+    spread = jnp.sqrt(along @ unit)
+
+    def after(shock: Any) -> Any:
+        following = filtering.advance(model, p, state, mean + shock * along / spread, row)
+        return filtering.moments(model, p, following, row, n)[1]._variances() @ unit
+
+    return jnp.stack([spread * _SHOCKS, jax.vmap(after)(_SHOCKS)])
+
+
+def news_impact(fits: Any, series: Any = None, *, ax: Any = None) -> Any:
+    """The next variance against a residual, from the sample's mean state (Engle and Ng, 1993).
+
+    `fits` is a fit, or a dict of them to compare. Other series move with the one that is shocked as
+    their covariances say.
+    """
+    named, curves = canvas.each(fits, Fit), {}
+    for label, fit in named.items():
+        n = fit._filter.likelihood.n_series
+        unit, name = canvas.subject(fit._labels[0], n, series, None)
+        curves[label] = fit._filter.compute(_impacts, 2, len(_SHOCKS), given=(unit,))[0]
+    ax = canvas.axes(ax, (6, 4))
+    for label, curve in curves.items():
+        ax.plot(*curve, label=label)
+    return canvas.finish(
+        ax, title=f"News impact, {name}", xlabel="residual", ylabel="next variance"
+    )

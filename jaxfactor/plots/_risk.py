@@ -1,0 +1,124 @@
+"""Pictures of predictive distributions. Of several series, each shows one `series` or `weights`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import kolmogi, ndtri
+
+from jaxfactor._estimation import chunks
+from jaxfactor._front import later
+from jaxfactor._front.forecast import Forecast
+from jaxfactor._front.options import probability, tail_level
+from jaxfactor._front.tables import date_text
+from jaxfactor.plots import _canvas as canvas
+
+
+def _subject(results: Any, series: Any, weights: Any) -> tuple[Any, str]:
+    n = canvas.one(results)._filter.likelihood.n_series
+    return canvas.subject(results._labels[0], n, series, weights)
+
+
+def _sorted(values: Any) -> np.ndarray:
+    values = np.asarray(values).ravel()
+    return np.sort(values[~np.isnan(values)])
+
+
+def qq(results: Any, series: Any = None, weights: Any = None, *, ax: Any = None) -> Any:
+    """Standardised returns against the quantiles of the fitted distribution.
+
+    Where that changes from date to date, both are first mapped to the normal.
+    """
+    weights, name = _subject(results, series, weights)
+    shocks, own = results._shocks(None), results._weights(weights)
+    with chunks.numerics():
+        steady = len(shocks.theta) == 1 and (shocks.symmetric or own.tolist() == [1])
+        law = shocks.marginal(0, False) if steady else None
+    if law is None:
+        seen, words = ndtri(_sorted(results.pit(weights)).clip(1e-300, 1 - 1e-16)), "normal"
+    else:
+        n = len(own)
+        cov = np.asarray(results.conditional_cov).reshape(-1, n, n)
+        residuals = np.asarray(results.y - results.conditional_mean).reshape(-1, n)
+        seen, words = _sorted(residuals @ own / np.sqrt(cov @ own @ own)), "fitted"
+    levels = (np.arange(len(seen)) + 0.5) / len(seen)
+    expected = ndtri(levels) if law is None else np.array([law.quantile(p) for p in levels])
+    ax = canvas.axes(ax, (5, 5))
+    ax.axline((0, 0), slope=1, **canvas.GUIDE)
+    ax.plot(expected, seen, ".", ms=4)
+    shown = "transformed returns" if law is None else "standardised returns"
+    return canvas.finish(ax, title=f"Quantiles, {name}", xlabel=f"{words} quantiles", ylabel=shown)
+
+
+def pit(results: Any, series: Any = None, weights: Any = None, *, ax: Any = None) -> Any:
+    """The distribution function of the probability integral transforms, less the uniform's.
+
+    This is figure 7 of Fiorentini, Sentana and Calzolari (2003). `results` may be a dict of fits to
+    compare. The band is Kolmogorov's at 5%, which takes the parameters as known.
+    """
+    curves = {}
+    for label, own in canvas.each(results).items():
+        chosen, name = _subject(own, series, weights)
+        curves[label] = _sorted(own.pit(chosen))
+    ax, half = canvas.axes(ax, (6, 4)), kolmogi(0.05) / np.sqrt(min(map(len, curves.values())))
+    ax.axhspan(-half, half, color=canvas.FAINT, alpha=0.5, lw=0, label="95% band")
+    ax.axhline(0, **canvas.GUIDE)
+    for label, values in curves.items():
+        ax.plot(values, np.arange(1, len(values) + 1) / len(values) - values, lw=1, label=label)
+    ax.set_xlim(0, 1)
+    texts = {"xlabel": "probability", "ylabel": "share below, less the probability"}
+    return canvas.finish(ax, title=f"Probability integral transforms, {name}", **texts)
+
+
+def breaches(
+    results: Any,
+    level: float = 0.01,
+    series: Any = None,
+    weights: Any = None,
+    *,
+    method: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Returns over minus their value at risk, with each breach marked."""
+    weights, name = _subject(results, series, weights)
+    floor = -np.asarray(results.value_at_risk(level, weights, method=method))
+    returns, labels = np.asarray(results._returns(weights)), results._labels[0]
+    times, hit, ax = canvas.timeline(labels), returns < floor, canvas.axes(ax)
+    ax.plot(times, returns, color="0.75", lw=0.5, label="return")
+    ax.plot(times, floor, lw=1, label=f"{100 * level:g}% quantile")
+    count = f"{hit.sum()} breaches, {level * np.isfinite(floor).sum():.1f} expected"
+    ax.plot(times[hit], returns[hit], "o", ms=3.5, color="C3", label=count)
+    return canvas.finish(ax, title=f"Value at risk, {name}", xlabel=canvas.time_label(labels))
+
+
+def fan(
+    forecast: Forecast,
+    series: Any = None,
+    weights: Any = None,
+    *,
+    levels: Sequence[float] = (0.5, 0.8, 0.95),
+    history: int = 60,
+    ax: Any = None,
+) -> Any:
+    """Each step's median in central intervals of these `levels`, after the last `history` dates."""
+    outlook, labels = canvas.one(forecast, Forecast)._outlook, forecast._labels[0]
+    n = outlook.filter.likelihood.n_series
+    weights, name = canvas.subject(labels, n, series, weights)
+    levels = sorted((probability("levels", own) for own in levels), reverse=True)
+    tails = [tail_level((1 - own) / 2, outlook.shocks, True) for own in levels]
+    quantiles = forecast._lower(
+        "quantile", [0.5, *tails, *(1 - tail for tail in tails)], weights, False
+    )
+    past = outlook.filter.samples[0].y @ later.portfolio(weights, n, [labels])
+    past, ax = past[max(0, len(past) - history) :], canvas.axes(ax)
+    steps, count = np.arange(1.0, forecast.horizon + 1), 1
+    if len(steps) == 1:  # a band needs a width
+        steps, count = np.array([0.6, 1.4]), 2
+    median, *edges = np.repeat(quantiles, count, axis=1)
+    ax.plot(np.arange(1 - len(past), 1), past, color="0.3", lw=0.9, label="observed")
+    for i, level in enumerate(levels):
+        shade = {"color": "C0", "alpha": 0.15 + 0.1 * i, "lw": 0, "label": f"{100 * level:g}%"}
+        ax.fill_between(steps, edges[i], edges[i + len(levels)], **shade)
+    ax.plot(steps, np.asarray(median), color="navy", lw=1, label="median")
+    origin = "row " * bool(canvas.time_label(labels)) + canvas.plain(date_text(forecast.origin))
+    return canvas.finish(ax, title=f"Forecast, {name}", xlabel=f"steps after {origin}")

@@ -1,0 +1,72 @@
+"""Pictures of Monte Carlo studies. `columns` is as in the methods of `Study`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxfactor._studies.study import Names, Study
+from jaxfactor.plots import _canvas as canvas
+
+
+def discrepancy(study: Study, columns: Names = None, *, up_to: float = 0.15, ax: Any = None) -> Any:
+    """Actual less nominal size (Davidson and MacKinnon, 1998), over a band of Monte Carlo error."""
+    curves, ax = canvas.one(study, Study).discrepancy(columns, up_to=up_to), canvas.axes(ax, (6, 4))
+    half = 1.96 * curves.pop("mcse")
+    ax.fill_between(curves.index, -half, half, color=canvas.FAINT, lw=0, label="95% band")
+    ax.axhline(0, **canvas.GUIDE)
+    for name, curve in curves.items():
+        ax.plot(curve, lw=1, label=canvas.plain(name))
+    ax.set_xlim(0, up_to)
+    texts = {"xlabel": "nominal size", "ylabel": "actual less nominal size"}
+    return canvas.finish(ax, title="P-value discrepancy", **texts)
+
+
+def size_power(
+    study: Study, null: Study, columns: Names = None, *, up_to: float = 1, ax: Any = None
+) -> Any:
+    """Power in `study` against actual size in a study of the `null`."""
+    curves = canvas.one(study, Study).size_power(null, columns, up_to=up_to)
+    ax = canvas.axes(ax, (5, 5))
+    ax.axline((0, 0), slope=1, **canvas.GUIDE)
+    for name, curve in curves.items():
+        ax.plot(curve, lw=1, label=canvas.plain(name))
+    ax.set(xlim=(0, up_to), ylim=(0, 1.01))
+    return canvas.finish(ax, title="Size and power", xlabel="actual size", ylabel="power")
+
+
+def densities(study: Study, columns: Names, truth: Any = None, *, ax: Any = None) -> Any:
+    """Kernel densities of estimates, with a line at `truth`, a number or a dict as in `summary`.
+
+    A mass at the least or the greatest value, such as a bound, is left out of the curve and given
+    in the legend. The curve is reflected there.
+    """
+    wanted = [columns] if isinstance(columns, str) else list(columns or ())
+    values = {name: canvas.one(study, Study)._column(name)[study._usable(name)] for name in wanted}
+    curves = [_density(name, own) for name, own in values.items()]
+    ax = canvas.axes(ax, (6, 4))
+    for label, grid, heights in curves:
+        ax.plot(grid, heights, label=label)
+    if isinstance(truth, Mapping):
+        truth = [value for name, value in study._truths(truth).items() if name in wanted]
+    for i, value in enumerate(np.unique(() if truth is None else truth)):
+        ax.axvline(value, ls="--", label=None if i else "truth", **canvas.GUIDE)
+    ax.set_ylim(bottom=0)
+    return canvas.finish(ax, title="Sampling densities", xlabel="estimate", ylabel="density")
+
+
+def _density(name: str, values: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
+    if len(np.unique(values)) < 4:
+        raise ValueError(f"{name!r} takes too few values to have a density")
+    label, count = canvas.plain(name), len(values)
+    walls = [end for end in (values.min(), values.max()) if (values == end).sum() > 1]
+    label += "".join(f", {(values == wall).mean():.0%} at {wall:g}" for wall in walls)
+    low, high = values.min(), values.max()
+    values = values[~np.isin(values, walls)]
+    first, lower, upper, last = np.quantile(values, [0.002, 0.25, 0.75, 0.998])
+    width = 0.9 * min(values.std(), (upper - lower) / 1.34 or np.inf) * len(values) ** -0.2
+    first = low if low in walls else first - 3 * width
+    grid = np.linspace(first, high if high in walls else last + 3 * width, 300)
+    points = np.concatenate([values, *(2 * wall - values for wall in walls)])
+    heights = [np.exp(-(((points - own) / width) ** 2) / 2).sum() for own in grid]
+    return label, grid, np.array(heights) / (count * width * np.sqrt(2 * np.pi))

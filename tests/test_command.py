@@ -1,0 +1,160 @@
+"""The `jaxfactor` command, and the pictures."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from declared import garch_samples
+
+import jaxfactor as jf
+from jaxfactor._command.main import main
+
+NAMES = ["a", "=1+<b>"]
+YS = pd.DataFrame(garch_samples(2, 1000, 0).T, pd.bdate_range("2015", periods=1000), NAMES)
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    YS.to_csv("returns.csv")
+    before = jax.config.jax_enable_compilation_cache
+
+    def run(line):
+        status = main([*line.split(), "--no-cache"])
+        return status, *capsys.readouterr()
+
+    yield run
+    jax.config.update("jax_enable_compilation_cache", before)
+
+
+def test_fit_from_prices_between_dates(run):
+    np.exp(YS.cumsum() / 100).to_csv("prices.csv", sep=";", decimal=",")
+    status, out, err = run(
+        "fit prices.csv --prices --columns a --from 2015-02 --dist t --json --save f"
+    )
+    found, fit = json.loads(out), jf.fit(jf.models.GARCH(), YS["a"]["2015-02":], "t")
+    assert (status, err, found["converged"]) == (0, "", True)
+    assert found["params"] == pytest.approx(fit.params.to_dict(), rel=1e-6)
+    assert found["se"] == pytest.approx(fit.se().to_dict(), rel=1e-6)
+    assert found["loglik"] == pytest.approx(fit.loglik) == jf.load("f").loglik
+
+
+def test_forecast_and_a_model_from_a_file(run, tmp_path):
+    found = json.loads(run("forecast returns.csv --columns 1 --horizon 3 --json")[1])
+    ahead = jf.fit(jf.models.GARCH(), YS["a"]).forecast(3)
+    assert found["volatility"] == pytest.approx(list(ahead.volatility))
+    assert found["value_at_risk"] == pytest.approx(list(ahead.value_at_risk()))
+    assert (found["origin"], found["dates"][0]) == ("2018-10-31", "2018-11-01")
+    (tmp_path / "own.py").write_text(
+        "import jaxfactor as jf\n"
+        "flat = jf.Model({'v': jf.Param(1.0, lower=0)}, lambda *_: 0.0, lambda p, *_: p['v'])\n"
+    )
+    found = json.loads(run("diagnose returns.csv --columns a --model own.py:flat --json")[1])
+    assert found["params"]["v"] == pytest.approx((YS["a"] ** 2).mean())
+    assert found["tests"]["ARCH-LM(5)"]["pvalue"] < 0.01
+
+
+def test_batch_writes_names_as_text(run, tmp_path):
+    status, out, _ = run("batch returns.csv --dist t --out all.csv")
+    assert status == 0 and out.count("converged") == 2
+    rows = list(csv.reader((tmp_path / "all.csv").read_text().splitlines()))
+    assert [row[0] for row in rows] == ["series", "a", "'=1+<b>"]
+    run("batch returns.csv --dist t --out all.html")
+    assert "=1+&lt;b&gt;" in (tmp_path / "all.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fit absent.csv", "absent.csv: No such file"),
+        ("fit returns.csv", "pick one with --columns"),
+        ("fit returns.csv --columns z", "--columns names 'z'"),
+        ("fit returns.csv --model nope", "unknown model 'nope'"),
+        ("fit returns.csv --model absent.py:m", "absent.py: No such file"),
+        ("fit returns.csv --option lags=2", "GARCH has no option 'lags'"),
+        ("fit returns.csv --from 2030", "the file runs from 2015-01-01"),
+        ("fit returns.csv --out returns.csv", "would overwrite"),
+        ("fit ambiguous.csv", "pass --dayfirst or --monthfirst"),
+    ],
+)
+def test_errors_are_one_line(run, line, words):
+    YS[:5].to_csv("ambiguous.csv", date_format="%d/%m/%Y")
+    status, out, err = run(line)
+    assert (status, out, err.count("\n")) == (1, "", 1) and words in err
+
+
+def test_help_needs_no_jax_and_a_second_run_compiles_nothing(tmp_path):
+    def run(*arguments):
+        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+        command = [sys.executable, *arguments]
+        return subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
+
+    helped = run("-X", "importtime", "-m", "jaxfactor", "fit", "--help")
+    assert "--dist" in helped.stdout and "jax\n" not in helped.stderr
+    YS["a"].to_csv(path := tmp_path / "returns.csv")
+    first = run("-m", "jaxfactor", "fit", path)
+    cached = set((tmp_path / "jaxfactor").rglob("*"))
+    assert run("-m", "jaxfactor", "fit", path).stdout == first.stdout
+    assert cached and set((tmp_path / "jaxfactor").rglob("*")) == cached
+
+
+@pytest.fixture
+def plt():
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    yield plt
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def test_pictures_of_one_series(plt):
+    theta = {"mu": 0.05, "omega": 0.05, "alpha": 0.08, "beta": 0.9, "eta": 0.2}
+    fit = jf.fit(jf.models.GARCH(), YS["a"].rename(r"$\oops$"), "t", fixed=theta)
+    np.testing.assert_array_equal(jf.plots.volatility(fit).lines[1].get_ydata(), fit.volatility)
+    shocks, variances = jf.plots.news_impact(fit).lines[0].get_data()
+    np.testing.assert_allclose(
+        variances, 0.05 + 0.08 * shocks**2 + 0.9 * fit.conditional_cov.mean()
+    )
+    np.testing.assert_allclose(jf.plots.qq(fit).lines[1].get_ydata(), np.sort(fit.std_resid))
+    np.testing.assert_allclose(jf.plots.pit({"t": fit}).lines[1].get_xdata(), np.sort(fit.pit()))
+    marked = jf.plots.breaches(fit, 0.05).lines[2].get_ydata()
+    np.testing.assert_array_equal(marked, YS["a"][YS["a"] < -fit.value_at_risk(0.05)])
+    ahead = fit.forecast(3)
+    lowest = jf.plots.fan(ahead).collections[0].get_paths()[0].vertices[:, 1].min()
+    assert lowest == pytest.approx(-ahead.value_at_risk(0.025, cumulative=False).max())
+
+
+def test_pictures_of_a_factor_model(plt, industries):
+    fit = jf.fit(jf.models.StaticFactor(), industries, "t")
+    line = jf.plots.factors(fit).lines[0]
+    np.testing.assert_array_equal(line.get_ydata(), jf.factors.scores(fit).common[1])
+    dots = jf.plots.loadings(fit).lines[0].get_xdata()
+    np.testing.assert_array_equal(dots, fit.theta["loadings"][:, 0])
+    line = jf.plots.correlations(fit, [("Cnsmr", "Other")]).lines[0]
+    assert line.get_ydata()[0] == pytest.approx(industries.corr().iloc[0, 4], abs=0.03)
+    with pytest.raises(ValueError, match="pick one with series="):
+        jf.plots.qq(fit)
+
+
+def test_pictures_of_studies(plt):
+    from scipy.stats import norm
+
+    def analyse(zs, shift=0):
+        return {"z": zs, "cut": np.maximum(zs, 0), "pvalue": norm.sf(zs + shift)}
+
+    null = jf.monte_carlo(jax.random.normal, analyse, 20_000)
+    other = jf.monte_carlo(jax.random.normal, lambda zs: analyse(zs, 1), 20_000)
+    assert np.abs(jf.plots.discrepancy(null).lines[1].get_ydata()).max() < 0.01
+    sizes, powers = jf.plots.size_power(other, null).lines[1].get_data()
+    np.testing.assert_allclose(powers, norm.sf(norm.isf(sizes) - 1), atol=0.02)
+    for line in jf.plots.densities(null, ["z", "cut"]).lines:
+        np.testing.assert_allclose(line.get_ydata(), norm.pdf(line.get_xdata()), atol=0.02)
