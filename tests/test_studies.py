@@ -229,6 +229,7 @@ def test_bootstrap_intervals_meet_students(method):
     np.testing.assert_allclose(found.conf_int(method="studentized").iloc[0], exact, atol=0.04)
 
 
+@pytest.mark.long
 def test_size_and_power_of_a_bootstrap_test():
     def pvalue(y):
         def statistic(fit):

@@ -81,6 +81,14 @@ def _averaged(centre: Any, others: Any, weights: Array) -> tuple[Any, Array]:
     return jax.tree.map(average, centre, others), jnp.array([True, *agree]).all()
 
 
+def _with_average_surprise(reached: Array, expected: Array) -> Array:
+    """The third path takes its own expected step, so that any bend in that step stays visible."""
+    if not _is_real(reached):
+        return reached
+    surprises = reached - expected
+    return reached.at[2].set(expected[2] + _SHARE * surprises[0] + (1 - _SHARE) * surprises[1])
+
+
 def _is_average(values: Array, scale: Array) -> Array:
     gap = _SHARE * values[0] + (1 - _SHARE) * values[1] - values[2]
     return (jnp.abs(gap) <= _TOLERANCE * scale) & jnp.isfinite(scale)
@@ -102,27 +110,24 @@ class Expectations:
             root = likelihood.dist._rooted(cov)
             following = jax.vmap(
                 lambda shock: filtering.advance(model, p, state, mean + root._colour(shock), x)
-            )(jnp.vstack([driven[None], rule]))
-            parts = (jax.tree.map(lambda a, s=s: a[s], following) for s in np.s_[0, 1:])
-            centre, others = parts
-            return mean, cov._dense(), centre, *_averaged(centre, others, weights)
+            )(jnp.vstack([driven[None], jnp.zeros((1, n)), rule]))
+            parts = (jax.tree.map(lambda a, s=s: a[s], following) for s in np.s_[0, 1, 2:])
+            reached, centre, others = parts
+            return mean, cov._dense(), reached, *_averaged(centre, others, weights)
 
         def trial(states: Any, x: Any, apart: Array, shocks: Array) -> Any:
-            driven = jnp.where(apart, shocks, 0)
             means, covs, reached, expected, sound = jax.vmap(path, (0, None, 0, 0, 0))(
-                states, x, driven, *rules
+                states, x, shocks, *rules
             )
-            first, second = (jax.tree.map(lambda a, s=s: a[s], reached) for s in np.s_[:1, 1])
-            mixed, agree = _averaged(second, first, jnp.array([_SHARE]))
-            states = jax.tree.map(
-                lambda a, mix, b: jnp.where(apart, a.at[2].set(mix), b), reached, mixed, expected
-            )
+            own = jax.tree.map(lambda a, b: jnp.where(apart, a, b), reached, expected)
+            states = jax.tree.map(_with_average_surprise, own, expected)
+            flags = [(a == a[:1]).all() for a in jax.tree.leaves(states) if not _is_real(a)]
             spread = jnp.sqrt(jnp.abs(jnp.diagonal(covs, axis1=1, axis2=2)).max(axis=0))
             same = _is_average(covs, jnp.outer(spread, spread))
             level = _is_average(means, jnp.abs(means).max(axis=0) + spread)
             exact = jnp.stack([level.all(), jnp.diagonal(same).all(), same.all()])
             moves = apart & (means[0] != means[1]).any()
-            return states, (means[2], covs[2], exact, moves), jnp.where(apart, agree, sound.all())
+            return states, (means[2], covs[2], exact, moves), jnp.array([*sound, *flags]).all()
 
         def step(carried: Any, row: Any) -> tuple[Any, Expected]:
             states, so_far = carried
