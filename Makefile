@@ -20,7 +20,7 @@ lint: .venv-dev/installed
 	.venv-dev/bin/mypy
 
 bench: .venv-bench/installed
-	.venv-bench/bin/python benchmarks/garch_batch.py
+	.venv-bench/bin/python benchmarks/speed.py
 
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-$*

@@ -38,7 +38,7 @@ class Targets:
 
     def _show(self, what: str, value: float, target: str, met: bool) -> None:
         self._missed |= not met
-        print(f"{what:48}{value:8.4g}   target {target:14}{'met' if met else 'MISSED'}")
+        print(f"  {what:46}{value:8.4g}   target {target:14}{'met' if met else 'MISSED'}")
 
     def at_least(self, what: str, value: float, target: float) -> None:
         self._show(what, value, f">= {target}", value >= target)

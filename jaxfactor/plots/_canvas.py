@@ -35,7 +35,11 @@ def plain(name: Any) -> str:
 
 
 def finish(ax: Any, **texts: str) -> Any:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
     ax.set(**texts)
+    if isinstance(ticks := ax.xaxis.get_major_locator(), AutoDateLocator):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
     if 0 < (count := len(ax.get_legend_handles_labels()[1])) <= _MOST_IN_LEGEND:
         ax.legend(frameon=False, fontsize="small", ncols=1 + (count > 6))
     return ax

@@ -15,7 +15,7 @@ from jaxfactor._front.results import Fit
 from jaxfactor.factors._scores import scores
 from jaxfactor.plots import _canvas as canvas
 
-_MOST_PAIRS = 10
+_MOST_PAIRS = 6
 _SHOCKS = np.linspace(-4, 4, 161)  # standard deviations
 
 
@@ -69,7 +69,8 @@ def loadings(fit: Fit, level: float = 0.95, kind: str | None = None, *, ax: Any 
     ax, k = canvas.axes(ax, (6, min(12, 1.6 + 0.3 * n))), values.shape[1]
     for j in range(k):
         rows = np.arange(n) + 0.6 * ((j + 0.5) / k - 0.5)
-        ax.errorbar(values[:, j], rows, xerr=half[:, j], fmt="o", ms=4, label=f"factor {j + 1}")
+        label = f"factor {j + 1}" if k > 1 else None
+        ax.errorbar(values[:, j], rows, xerr=half[:, j], fmt="o", ms=4, label=label)
     ax.axvline(0, **canvas.GUIDE)
     step = -(-n // 50)
     ax.set_yticks(range(0, n, step), canvas.names(fit._labels[0], n)[::step])
@@ -78,7 +79,7 @@ def loadings(fit: Fit, level: float = 0.95, kind: str | None = None, *, ax: Any 
 
 
 def correlations(results: Any, pairs: Any = None, *, ax: Any = None) -> Any:
-    """The conditional correlation of each pair of series. Over ten pairs show as mean and range."""
+    """The conditional correlation of each pair of series. Over six pairs show as mean and range."""
     labels, n = canvas.one(results)._labels[0], results._filter.likelihood.n_series
     if n == 1:
         raise ValueError("correlations need several series, and there is one")
@@ -95,6 +96,7 @@ def correlations(results: Any, pairs: Any = None, *, ax: Any = None) -> Any:
     else:
         for (i, j), own in zip(shown, values.T, strict=True):
             ax.plot(times, own, lw=1, label=f"{names[i]} with {names[j]}")
+    ax.margins(y=0.2)  # room for the legend
     return canvas.finish(ax, title="Conditional correlations", xlabel=canvas.time_label(labels))
 
 

@@ -1,6 +1,6 @@
 """How often each estimator's 95% intervals cover the truth, in percent.
 
-python benchmarks/coverage.py [--samples 2000]
+python benchmarks/intervals.py [--samples 2000]
 """
 
 import argparse

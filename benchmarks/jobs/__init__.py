@@ -1,0 +1,1 @@
+"""The jobs of `speed.py`. Each takes the `Targets` that it reports to."""

@@ -1,0 +1,90 @@
+"""How time and memory grow."""
+
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from harness import Targets, timed
+
+import jaxfactor as jf
+from jobs.factor import factor_truth
+from jobs.garch import GARCH, TRUTH
+from jobs.race import peak_gigabytes, samples
+
+THREE = jf.models.LatentFactorGARCH(3)
+DYNAMICS = {"alpha": [0.1, 0.06, 0.15], "beta": [0.85, 0.92, 0.7], "eta": 0.125}
+
+
+def _growth(small: Callable[[], Any], large: Callable[[], Any]) -> float:
+    times = np.mean([[timed(own)[0] for own in (small, large)] for _ in range(4)][1:], axis=0)
+    print(f"  seconds: {times[0]:.3g} and {times[1]:.3g}")
+    return times[1] / times[0]
+
+
+def wide(targets: Targets) -> None:
+    """three-factor latent GARCH-t with standard errors, N = 500, T = 2500"""
+    y = samples(THREE, factor_truth(500, 3) | DYNAMICS, 1, 2500, "t")[0]
+    seconds, fit = timed(jf.fit, THREE, y, "t")
+    more, se = timed(fit.se)
+    print(f"  {seconds + more:.0f} s with compiling; {fit.status}")
+    targets.at_least("percent of standard errors found", 100 * se.notna().mean(), 100)
+    targets.at_most("peak memory, GB", peak_gigabytes(), 4)
+
+
+def gradient(targets: Targets) -> None:
+    """the gradient of three-factor latent GARCH-t, for N = 50 or 500 and T = 2500 or 25,000"""
+    jax.config.update("jax_enable_x64", True)
+    slope = jax.jit(jax.grad(lambda theta, y: jf.loglik(THREE, theta, y, "t")))
+
+    def case(n: int, n_obs: int) -> Callable[[], Any]:
+        theta = {k: np.asarray(v, float) for k, v in (factor_truth(n, 3) | DYNAMICS).items()}
+        y = jf.simulate(THREE, theta, n_obs, 0, "t")
+        return lambda: jax.block_until_ready(slope(theta, y))
+
+    base = case(50, 2500)
+    targets.at_most("time for ten times N", _growth(base, case(500, 2500)), 12)
+    targets.at_most("time for ten times T", _growth(base, case(50, 25_000)), 12)
+
+
+def _fitted(ys: np.ndarray) -> Any:
+    return jf.fit_batch(GARCH, ys, "t", axis=0, progress=False).se()
+
+
+def linear(targets: Targets) -> None:
+    """1,024 GARCH(1,1)-t fits with T = 1000, and ten times the series or the observations"""
+    base, more, longer = (
+        partial(_fitted, samples(GARCH, TRUTH, *shape, "t"))
+        for shape in ((1024, 1000), (10_240, 1000), (1024, 10_000))
+    )
+    targets.at_most("time for ten times the series", _growth(base, more), 12)
+    targets.at_most("time for ten times the observations", _growth(base, longer), 12)
+
+
+def many(targets: Targets) -> None:
+    """100,000 GARCH(1,1)-t fits, T = 1000"""
+    ys = np.tile(samples(GARCH, TRUTH, 5000, 1000, "t"), (20, 1))
+    print(f"  {timed(_fitted, ys)[0]:.0f} s")
+    targets.at_most("peak memory beyond the data, GB", peak_gigabytes() - ys.nbytes / 2**30, 2)
+
+
+def replications(targets: Targets) -> None:
+    """the memory of a GARCH(1,1) study, T = 500, at 10,000 and 100,000 replications"""
+    code = """
+import resource, sys, jaxfactor as jf
+model, truth = jf.models.GARCH(), {"mu": 0.0, "omega": 0.1, "alpha": 0.15, "beta": 0.75}
+draw = lambda key: jf.simulate(model, truth, 500, key)
+analyse = lambda ys: {"params": jf.fit_batch(model, ys, axis=0).params}
+study = jf.monte_carlo(draw, analyse, int(sys.argv[1]), progress=False)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+print((peak - study.results.memory_usage().sum()) / 2**30)
+"""
+    small, large = (
+        float(subprocess.check_output([sys.executable, "-c", code, reps]))
+        for reps in ("10000", "100000")
+    )
+    print(f"  peak memory, results aside: {small:.3f} and {large:.3f} GB")
+    targets.at_most("the larger study's over the smaller's", large / small, 1.2)
