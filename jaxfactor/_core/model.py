@@ -5,7 +5,7 @@ from typing import Any, final
 
 import equinox as eqx
 
-from jaxfactor._core.closures import by_value
+from jaxfactor._core.closures import by_value, frozen
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._core.specification import Specification
 
@@ -67,12 +67,15 @@ class Model(Specification):
         self.mean, self.cov, self.update = mean, cov, update
         self.init, self.constraints, self.presample = init, constraints, presample
 
+    @property
+    def _functions(self) -> tuple[Any, ...]:
+        return self.mean, self.cov, self.update, self.init, self.constraints, self.presample
+
     def __reduce__(self) -> Any:
-        functions = self.mean, self.cov, self.update, self.init, self.constraints, self.presample
-        return by_value(Model, dict(self.params), *functions)
+        return by_value(Model, dict(self.params), *self._functions)
 
     def _declare(self, n_series: int) -> "Model":
-        return self
+        return Model(dict(self.params), *map(frozen, self._functions))
 
 
 def as_specification(model: Any) -> Specification:

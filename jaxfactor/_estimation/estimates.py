@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfactor._core.model import Model
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.likelihood import Likelihood
@@ -76,8 +77,14 @@ class Estimates:
     def __reduce__(self) -> Any:
         """The sweep is made again on arrival, so that it meets what is compiled there."""
         likelihood = self.likelihood
-        blank = self.specification, likelihood.dist, likelihood.n_series, self.samples, self.fixed
+        blank = self.as_fitted, likelihood.dist, likelihood.n_series, self.samples, self.fixed
         return restored, (*blank, self.outcome, self.alone, self.method, self.bandwidth)
+
+    @property
+    def as_fitted(self) -> Specification:
+        """A user's model with the constants that it read then, whatever they are now."""
+        declared = isinstance(self.specification, Model)
+        return self.likelihood.model if declared else self.specification
 
     @property
     def in_steps(self) -> bool:

@@ -17,7 +17,7 @@ from jaxfactor._derivatives.padding import least_padded_length
 
 Rows = TypeVar("Rows")
 
-_SHORTEST, _BLOCK_BYTES = 256, 2**26
+_SHORTEST, _BLOCK_BYTES, _MANY_SERIES = 256, 2**26, 16
 _LINE = 64  # bytes in a cache line. Rows a power of two apart would compete for the same ones.
 _WIDEST_SPREAD = 16  # a sample is padded to at most this multiple of its own power of two
 
@@ -79,6 +79,8 @@ def padded_lengths(likelihood: Likelihood, samples: Sequence[Sample]) -> np.ndar
     """The length at which each sample is compiled: a power of two and a line, often shared."""
     lengths = np.array([len(sample.y) for sample in samples])
     own = 2 ** np.ceil(np.log2(np.maximum(lengths, _SHORTEST))).astype(int)
+    if likelihood.n_series >= _MANY_SERIES:  # a date then costs too much to waste half of them
+        own = -(-np.maximum(lengths, _SHORTEST) // (own // 8)) * (own // 8)
     shared = own.copy()
     top = own.max()
     for size in np.unique(own)[::-1]:

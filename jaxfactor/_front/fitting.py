@@ -171,6 +171,7 @@ def fit_tables(
         fixed,
         method,
         bandwidth,
+        len(index),
     )
     first = job.starts(start, index)
 

@@ -21,10 +21,13 @@ from jaxfactor._front import vetting
 from jaxfactor._front.checks import Labels, check_nonnegative, checked, plainly_sound
 from jaxfactor._front.labels import flat_values, parameter_names
 from jaxfactor._front.methods import estimator
+from jaxfactor._front.options import check_size
 from jaxfactor._front.recipe import Recipe
 from jaxfactor._front.tables import Table
 
 _SCREENED_NUMBERS = 2**16  # at once, which stays in the processor's cache
+_WORKING_MATRICES, _KEPT_MATRICES = 40, 4  # p x p, for the solver and for each sample's errors
+_FEWER_PARAMETERS = "take fewer series, or a factor model; to fit each column alone use fit_batch"
 _STATUS = {
     Status.CONVERGED: "converged",
     Status.ITERATION_LIMIT: "not converged: the iteration limit was reached",
@@ -59,7 +62,7 @@ def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) 
 
 
 class Job:
-    """A model and a distribution for samples of one width, with the values that are fixed."""
+    """A model and a distribution for `count` samples of one width, with any fixed values."""
 
     def __init__(
         self,
@@ -71,6 +74,7 @@ class Job:
         fixed: Any,
         method: str | None,
         bandwidth: float | None,
+        count: int = 1,
     ) -> None:
         tables = [table for table in regressors if table is not None]
         labels = {None if t.columns is None else tuple(t.columns) for t in tables}
@@ -82,6 +86,12 @@ class Job:
         independent = isinstance(dist, Independent) and dist._identifies_root
         spec = self.specification = spec._with_independent_shocks(independent)
         self.likelihood = Likelihood(spec._declare(n_series), dist, n_series)
+        p = self.likelihood.layout.size
+        check_size(
+            f"fitting {p:,} parameters" + f" to each of {count:,} samples" * (count > 1),
+            p * p * (_WORKING_MATRICES + _KEPT_MATRICES * count),
+            "fit the samples a part at a time" if count > 1 else _FEWER_PARAMETERS,
+        )
         self.names = parameter_names(spec, self.likelihood, columns)
         self.fixed = self.values("fixed", fixed)
         held = self.likelihood.layout.unflatten(self.fixed)

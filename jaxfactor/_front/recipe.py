@@ -77,5 +77,5 @@ def recipe_of(estimates: Estimates) -> Recipe:
     likelihood, theta = estimates.likelihood, estimates.outcome.theta
     held = np.nan_to_num(theta[np.isfinite(theta).all(axis=1).argmax()])
     fixed = np.where(estimates.fixed, held, np.nan)
-    parts = estimates.specification, likelihood.dist, likelihood.n_series
+    parts = estimates.as_fitted, likelihood.dist, likelihood.n_series
     return Recipe(*parts, fixed, estimates.method, estimates.bandwidth)

@@ -21,6 +21,7 @@ from jaxfactor._front import saving
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.dated import Open
 from jaxfactor._front.labels import parameter_names
+from jaxfactor._front.options import check_size
 from jaxfactor._front.rendering import Summary
 from jaxfactor._front.summary import summarise_batch, summarise_fit
 from jaxfactor._front.vetting import constraint_names
@@ -158,6 +159,9 @@ class Results(Open):
     @cached_property
     def scores(self) -> Any:
         """Each date's score of `loglik`, (T, p), for fixed parameters too."""
+        lengths = self._estimates.lengths
+        numbers = len(lengths) * int(lengths.max()) * len(self._names)
+        check_size("the scores", numbers, "take them from a few samples at a time")
         values = self._estimates.compute(dated_scores, len(self._names), dated=True)
         return self._by_date(values, self._names)
 
