@@ -55,7 +55,7 @@ def _call(model: Model, name: str, *args: Any) -> Any:
 
 
 def _as_shown(y: Array) -> Array:
-    return y[..., 0] if y.shape[-1] == 1 else y
+    return y.squeeze(-1) if y.shape[-1] == 1 else y
 
 
 def moments(model: Model, p: Theta, state: State, x: Any, n_series: int | None) -> Moments:

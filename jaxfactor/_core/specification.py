@@ -4,9 +4,9 @@ import abc
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
-import equinox as eqx
 import numpy as np
 
+from jaxfactor._core.module import Module
 from jaxfactor._core.params import Theta
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class StateSpace(NamedTuple):
     mse: Any
 
 
-class Specification(eqx.Module):
+class Specification(Module):
     """What every function that takes a model accepts: a `Model`, or a built-in family.
 
     A family becomes a `Model` once the number of series is known. The remaining methods advise

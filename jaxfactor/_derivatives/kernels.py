@@ -170,7 +170,7 @@ class LoopKernel:
             )
         out = np.empty((-(-len(rows) // self._width), len(self._results.nodes), self._width))
         self._routine(len(rows), *arrays, own, *starts, out)
-        return self._results(out.mT.reshape(-1, out.shape[1])[: len(rows)])
+        return self._results(out.mT.reshape(len(out) * self._width, -1)[: len(rows)])
 
 
 def _over_dates(

@@ -49,7 +49,8 @@ class LaneLoop:
             for group, example in enumerate((fixed, carry, row))
         )
         outputs = unroll(graph, traced, [*self.fixed, *self.carry, *self.row])
-        self.terms, self.structure = outputs[len(self.carry) :], jax.tree.structure(terms)
+        self.terms = outputs[len(self.carry) :]
+        self.structure: Any = jax.tree.structure(terms)
         successor = dict(zip(flat_ids(self.carry), flat_ids(outputs), strict=False))
         factoring, wanted = Factoring(graph), set(flat_ids(self.terms))
         # Each term that varies is a steady combination of the nodes that are summed.

@@ -98,6 +98,10 @@ class Likelihood:
             return start(p, y, x)
         return ignoring_padding(start, p, (y, x), length)
 
+    def starting(self, start: Callable[[Theta], Any]) -> "Likelihood":
+        """With `start(p)` as the first state. It serves only while a function is traced."""
+        return _Started(self.model, self.dist, self.n_series, start)
+
     def observe(self, what: Any, flat: Array, y: Array, x: Any, length: Array | None) -> Any:
         """`what(y_t, mean_t, cov_t)` for every date."""
         p = self.split(flat)[0]
@@ -215,6 +219,14 @@ class Likelihood:
         own = (sums.information + sums.information.T) / 2
         information = jnp.block([[own, cross], [cross.T, length * weights.shape]])
         return sums.loglik + length * constant, sums.score + length * constant_score, information
+
+
+@dataclass(frozen=True, eq=False)
+class _Started(Likelihood):
+    start: Callable[[Theta], Any]
+
+    def first_state(self, p: Theta, y: Array, x: Any, length: Array | None) -> Any:
+        return self.start(p)
 
 
 @lru_cache(maxsize=256)

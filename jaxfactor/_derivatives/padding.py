@@ -84,7 +84,7 @@ def _trace_from(
 
     abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), fixed)
     traced, result = jax.make_jaxpr(function, return_shape=True)(abstract, *with_length(time))
-    if any(_time_axes(leaf.shape) for leaf in jax.tree.leaves(result)):
+    if any(time_axes(leaf.shape) for leaf in jax.tree.leaves(result)):
         raise _Unsupported
 
     def replay(fixed: Any, rows: Any, length: Array, padded: int) -> Any:
@@ -95,7 +95,7 @@ def _trace_from(
     return replay
 
 
-def _time_axes(shape: Sequence[Any]) -> list[int]:
+def time_axes(shape: Sequence[Any]) -> list[int]:
     return [axis for axis, size in enumerate(shape) if export.is_symbolic_dim(size)]
 
 
@@ -118,7 +118,7 @@ class _Replay:
 
     def _masked(self, value: Array, var: Any, axes: Sequence[int], fill: Any) -> Array:
         """The padding replaced by `fill`, or with None by the first row."""
-        for axis in set(axes) & set(_time_axes(var.aval.shape)):
+        for axis in set(axes) & set(time_axes(var.aval.shape)):
             row = lax.broadcasted_iota(np.int32, value.shape, axis)
             true = row < self._at(var.aval.shape[axis], self.length)
             other = lax.slice_in_dim(value, 0, 1, axis=axis) if fill is None else fill
@@ -133,7 +133,7 @@ class _Replay:
         shape, sizes = eqn.invars[0].aval.shape, eqn.params["slice_sizes"]
         last = {
             axis: self._at(shape[axis], self.length) - self._at(sizes[axis], self.length)
-            for axis in _time_axes(shape)
+            for axis in time_axes(shape)
         }
 
         def moved(index: Array, axis: int) -> Array:
@@ -165,11 +165,11 @@ class _Replay:
             return self.run(inner_jaxpr(eqn), args)
         if name == "scan":
             return self._scan(eqn, args)
-        if not any(map(_time_axes, shapes)):
-            if any(_depends_on_length(inner) for inner in core.jaxprs_in_params(params)):
+        if not any(map(time_axes, shapes)):
+            if any(depends_on_length(inner) for inner in core.jaxprs_in_params(params)):
                 raise _Unsupported
             return bind(eqn.primitive, args, params)
-        if name == "reduce_sum" and jnp.issubdtype(args[0], jnp.floating) and _time_axes(shapes[0]):
+        if name == "reduce_sum" and jnp.issubdtype(args[0], jnp.floating) and time_axes(shapes[0]):
             return [_total(self._masked(args[0], eqn.invars[0], params["axes"], 0), params["axes"])]
         if name in _IDENTITIES:
             if name in ("reduce_max", "reduce_min") and not jnp.issubdtype(args[0], jnp.floating):
@@ -180,7 +180,7 @@ class _Replay:
             args = [self._masked(value, var, axes, 0) for value, var, axes in operands]
         elif name in ("dynamic_slice", "gather"):
             args = self._within_sample(eqn, args)
-        elif name == "slice" and _time_axes(params["start_indices"]):
+        elif name == "slice" and time_axes(params["start_indices"]):
             return [self._slice_from_end(args[0], params)]
         elif name in ELEMENTWISE - _NEVER_SINGULAR and params.get("y", -1) < 0:  # y: a power
             args = list(map(self._harmless, args, eqn.invars))
@@ -217,15 +217,15 @@ def _keeps_true_rows_in_front(name: str, params: dict[str, Any], shapes: list[An
         before, after = ([str(size) for size in shape if str(size) != "1"] for shape in shapes[:2])
         return before == after and params["dimensions"] is None
     if name == "concatenate":
-        return not any(params["dimension"] in _time_axes(shape) for shape in shapes[:-2])
+        return not any(params["dimension"] in time_axes(shape) for shape in shapes[:-2])
     if name in ("cumsum", "cumprod", "cummax", "cummin"):
         return not params["reverse"]
     return name in _KEEP_ROWS_APART
 
 
-def _depends_on_length(jaxpr: Any) -> bool:
+def depends_on_length(jaxpr: Any) -> bool:
     return any(
         eqn.primitive.name == "dim_as_value"
-        or any(_time_axes(getattr(var.aval, "shape", ())) for var in eqn.outvars)
+        or any(time_axes(getattr(var.aval, "shape", ())) for var in eqn.outvars)
         for eqn in jaxpr.eqns
-    ) or any(map(_depends_on_length, core.subjaxprs(jaxpr)))
+    ) or any(map(depends_on_length, core.subjaxprs(jaxpr)))

@@ -67,9 +67,12 @@ class Sweep:
         own = self.structure
         return own.factored and own.steady_mean and own.state_size <= _SMALL_STATE
 
-    def begin(self, flat: Array, y: Array, x: Any, length: Any) -> Any:
-        """The first carry, and for a factored model what it keeps of the first date."""
-        likelihood = self.likelihood
+    def begin(self, flat: Array, y: Array, x: Any, length: Any, started: Any = None) -> Any:
+        """The first carry, and for a factored model what it keeps of the first date.
+
+        `started` is the likelihood with its first state given in another way.
+        """
+        likelihood = started or self.likelihood
         carry = likelihood.first_carry(flat, y, x, length)
         if not self.structure.factored:
             return carry, None

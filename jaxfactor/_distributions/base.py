@@ -5,7 +5,6 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import Covariance, as_float
 from jaxfactor._core.keys import as_key
+from jaxfactor._core.module import Module
 from jaxfactor._core.params import Layout
 
 Values = Mapping[str, Any] | None
@@ -30,7 +30,7 @@ class Moments(NamedTuple):
     mardia: Float[Array, ""]
 
 
-class Distribution(eqx.Module):
+class Distribution(Module):
     """Innovations with zero mean and identity covariance.
 
     The public methods are pure JAX. They read the shape parameters from `theta`, a dict that may

@@ -15,16 +15,6 @@ from jaxfactor._estimation import chunks
 from jaxfactor._estimation.samples import Padded, block_width, in_blocks, pad, put, take
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Resumed(Likelihood):
-    """Exists only while a function is traced."""
-
-    state: Any
-
-    def first_state(self, *_: Any) -> Any:
-        return self.state
-
-
 @jitted(2)
 def batched(function: Callable[..., Any], likelihood: Likelihood, *arrays: Any) -> Any:
     return jax.vmap(functools.partial(function, likelihood))(*arrays)
@@ -35,8 +25,7 @@ class _FromState:
     function: Callable[..., Any]
 
     def __call__(self, likelihood: Likelihood, flat: Any, state: Any, *rest: Any) -> Any:
-        resumed = _Resumed(likelihood.model, likelihood.dist, likelihood.n_series, state)
-        return self.function(resumed, flat, *rest)
+        return self.function(likelihood.starting(lambda p: state), flat, *rest)
 
 
 def _last_state(likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:

@@ -63,15 +63,23 @@ def frame(problem: Problem, point: Point) -> Frame:
         normals / lengths[..., None],
     )
     slope = np.where(held, 0, point.score / scale)
-    return Frame(held, scale, slope, scaled, root, _inverse(root), region, lengths)
+    return Frame(held, scale, slope, scaled, root, _inverse(root, problem.alone), region, lengths)
 
 
-def _inverse(roots: np.ndarray) -> np.ndarray:
-    if roots.shape[1] < _TRIANGULAR_FROM:
+def _inverse(roots: np.ndarray, alone: bool) -> np.ndarray:
+    if (p := roots.shape[1]) >= _TRIANGULAR_FROM:
+        from scipy.linalg.lapack import dtrtri
+
+        return np.array([dtrtri(root.T)[0].T for root in roots])
+    if alone:
         return np.linalg.inv(roots)
-    from scipy.linalg.lapack import dtrtri
-
-    return np.array([dtrtri(root.T)[0].T for root in roots])
+    last = np.ascontiguousarray(roots.transpose(1, 2, 0))  # substitution, across the whole batch
+    out = np.zeros_like(last)
+    for i in range(p):
+        out[i, i] = 1
+        out[i, : i + 1] /= last[i, i]
+        out[i + 1 :, : i + 1] -= last[i + 1 :, i, None] * out[i, : i + 1]
+    return np.ascontiguousarray(out.transpose(2, 0, 1))
 
 
 def _cholesky(matrices: np.ndarray) -> np.ndarray:

@@ -103,7 +103,6 @@ class Job:
         masks = self.likelihood.layout.unflatten(~np.isnan(self.fixed))
         spec._check_estimable(n_series, masks)
 
-        # Asked once, since binding a module's method costs more than checking a sample.
         self._initial, self._levels = spec._n_initial(), spec._takes_levels()
         self._nonnegative = spec._nonnegative_regressors()
 

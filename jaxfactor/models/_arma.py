@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._core.module import Module
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples, Specification
 from jaxfactor.models._columns import Columns, as_columns
@@ -25,7 +26,7 @@ class Lags(NamedTuple):
 
 
 @final
-class ARMA(eqx.Module):
+class ARMA(Module):
     """y_t - mu = sum ar_i (y_t-i - mu) + sum ma_j e_t-j + e_t, stationary and invertible.
 
     `mu` is the unconditional mean, and is zero if `constant` is False. Deviations and residuals

@@ -147,7 +147,7 @@ class Univariate(Specification):
 
     def _mean_starts(self, samples: Samples, count: int) -> tuple[Theta, list[float]]:
         """Starts for at least `count` candidates, and each sample's residual variance."""
-        if not (self.mean._orders or self.mean.x.positions):  # calling `ARMA` would cost the most
+        if not (self.mean._orders or self.mean.x.positions):  # far quicker than the general case
             constant = self.mean.constant
             levels = np.array([y.sum() / len(y) if constant else 0.0 for y in samples.y])
             residuals = (y - level for y, level in zip(samples.y, levels, strict=True))
