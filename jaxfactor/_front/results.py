@@ -50,14 +50,17 @@ class Results(Open):
 
     @property
     def model(self) -> Specification:
+        """The model that was fitted."""
         return self._estimates.specification
 
     @property
     def dist(self) -> Distribution:
+        """The distribution of the innovations."""
         return self._estimates.likelihood.dist
 
     @property
     def method(self) -> str:
+        """The estimator, as `fit` names it."""
         return self._estimates.method
 
     @property
@@ -73,6 +76,7 @@ class Results(Open):
 
     @property
     def loglik(self) -> Any:
+        """The log-likelihood at the estimates."""
         return self._each(self._estimates.outcome.loglik)
 
     @property

@@ -1,0 +1,73 @@
+"""Writes `api.md` from the public names' signatures and docstrings: python docs/write_api.py"""
+
+import inspect
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import jaxfactor as jf
+from jaxfactor._distributions import Distribution
+from jaxfactor._front.dated import Filtered
+from jaxfactor._front.forecast import Forecast
+from jaxfactor._front.rendering import Summary
+from jaxfactor._studies.bootstrap import Bootstrap
+from jaxfactor._studies.rolling import Rolling
+
+HEAD = """# API reference
+
+Every public name, with the first words of its docstring. `help(name)` gives the rest. This page is
+written by `docs/write_api.py`.
+"""
+MODULES = jf, jf.models, jf.distributions, jf.diagnostics, jf.factors, jf.plots, jf.analytic
+RESULTS = (
+    jf.Fit,
+    jf.FitBatch,
+    Filtered,
+    Forecast,
+    Rolling,
+    jf.Study,
+    Bootstrap,
+    Summary,
+    Distribution,
+)
+
+
+def _signature(value: Any) -> str:
+    if isinstance(value, property | cached_property) or value in RESULTS:
+        return ""
+    function = value.__init__ if inspect.isclass(value) else value
+    if not inspect.isfunction(function) or value is jf.diagnostics.TestResult:
+        return ""
+    given = inspect.signature(function).parameters.values()
+    bare = [own.replace(annotation=own.empty) for own in given if own.name != "self"]
+    return str(inspect.Signature(bare)).replace("'", '"')
+
+
+def _first_words(value: Any) -> str:
+    return " ".join((inspect.getdoc(value) or "").partition("\n\n")[0].split()).replace("|", r"\|")
+
+
+def _table(title: str, words: str, entries: dict[str, Any]) -> str:
+    rows = [f"| `{k}{_signature(v)}` | {_first_words(v)} |" for k, v in entries.items()]
+    return "\n".join(
+        [f"\n## {title}\n", *[f"{words}\n"] * bool(words), "| | |", "|---|---|", *rows, ""]
+    )
+
+
+def text() -> str:
+    parts = [HEAD]
+    for module in MODULES:
+        named = {name: getattr(module, name) for name in sorted(module.__all__, key=str.lower)}
+        parts.append(_table(module.__name__, "", {k: v for k, v in named.items() if callable(v)}))
+    for kind in RESULTS:
+        names = [name for name in dir(kind) if name[0] != "_" and not hasattr(str, name)]
+        members = {name: inspect.getattr_static(kind, name) for name in names}
+        if kind is jf.FitBatch:
+            members = {k: v for k, v in members.items() if k in vars(kind)}
+        words = _first_words(kind) + " It has the fields of a `Fit`." * (kind is jf.FitBatch)
+        parts.append(_table(kind.__name__, words, members))
+    return "".join(parts)
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(text(), encoding="utf-8")
