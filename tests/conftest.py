@@ -32,3 +32,13 @@ def dmbp(reference):
 def industries(reference):
     """Five industries' monthly excess returns, 1953-2008."""
     return reference("ind5_excess_1952_2008.csv", index_col="yyyymm").loc[195301:]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def bounded_compilations():
+    """Each compiled function maps some memory, and Linux allows a process about 65,000 maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

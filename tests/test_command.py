@@ -100,9 +100,13 @@ def test_help_needs_no_jax_and_a_second_run_compiles_nothing(tmp_path):
     assert "--dist" in helped.stdout and "jax\n" not in helped.stderr
     YS["a"].to_csv(path := tmp_path / "returns.csv")
     first = run("-m", "jaxfactor", "fit", path)
-    cached = set((tmp_path / "jaxfactor").rglob("*"))
+
+    def files():
+        return {path: path.stat().st_mtime_ns for path in (tmp_path / "jaxfactor").rglob("*")}
+
+    cached = files()
     assert run("-m", "jaxfactor", "fit", path).stdout == first.stdout
-    assert cached and set((tmp_path / "jaxfactor").rglob("*")) == cached
+    assert cached and files() == cached
 
 
 @pytest.fixture

@@ -79,7 +79,9 @@ def draw_garch(dist: Any, shape: dict[str, Any], key: Any) -> Any:
 
 def garch_estimates(ys: np.ndarray, **how: Any) -> dict[str, Any]:
     p = jf.fit_batch(GARCH_M, ys, axis=0, **how).theta
-    own = {"beta": p["beta"], "gamma": p["alpha"] / p["omega"], "delta": p["delta"]}
+    # The paper takes the overall scale out of the variance, and so out of its root in the mean.
+    delta = p["delta"] * np.sqrt(p["omega"])
+    own = {"beta": p["beta"], "gamma": p["alpha"] / p["omega"], "delta": delta}
     return own | {"scale": p["omega"], "eta": p.get("eta", np.zeros(len(ys)))}
 
 
@@ -126,7 +128,7 @@ TABLES = {
         STUDENT
         | {
             "DSMN": (ScaleMixture(), MIXTURE),
-            "DLSMN": (LocationScaleMixture(root="symmetric"), MIXTURE | {"shift": np.full(3, 0.5)}),
+            "DLSMN": (LocationScaleMixture(root="cholesky"), MIXTURE | {"shift": np.full(3, 0.5)}),
         },
         TABLE_2S,
     ),

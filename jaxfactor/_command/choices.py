@@ -32,7 +32,7 @@ def assignments(flag: str, pairs: list[str]) -> dict[str, Any]:
 @functools.cache
 def _names_in(path: Path) -> dict[str, Any]:
     path.stat()
-    sys.path.insert(0, str(path.resolve().parent))  # as if it were run as a script
+    sys.path.insert(0, str(path.parent))  # as if it were run as a script
     try:
         return runpy.run_path(str(path))
     except (Exception, SystemExit) as error:
@@ -41,7 +41,9 @@ def _names_in(path: Path) -> dict[str, Any]:
 
 def _from_file(reference: str, kind: type, what: str) -> Any:
     file, _, name = reference.rpartition(":") if ".py:" in reference else (reference, "", "")
-    found = {key: own for key, own in _names_in(Path(file)).items() if isinstance(own, kind)}
+    found = {
+        key: own for key, own in _names_in(Path(file).resolve()).items() if isinstance(own, kind)
+    }
     if name not in found:
         raise ValueError(f"{file} has no {what} named {name!r}; it has {list(found)}")
     return found[name]

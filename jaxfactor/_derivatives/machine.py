@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxfactor._derivatives.emit import FROM_LIBRARY
+from jaxfactor._derivatives.object_cache import Entry
 from jaxfactor._derivatives.unroll import CannotUnroll
 
 _LOCK = threading.RLock()
@@ -66,6 +67,9 @@ class Routine:
             module = llvm.parse_assembly(text + _FLUSHING * flushing)
             module.verify()
             self._engine = llvm.create_mcjit_compiler(module, target)
+            processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), _features()
+            entry = Entry(text, _FLUSHING, quick, processor, llvm.llvm_version_info)
+            self._engine.set_object_cache(entry.write, entry.read)
             for name in set(re.findall(r"declare double @(\w+)\(", text)) & set(FROM_LIBRARY):
                 if not llvm.address_of_symbol(name):
                     raise CannotUnroll(f"{name}, which the C library lacks")

@@ -72,8 +72,9 @@ def at_truth(
     for name, values in spec._held(likelihood.n_series).items():
         mask[layout.slices[name]] |= ~np.isnan(values).ravel()
     blank = unfitted(spec, likelihood, [sample], mask, True)
-    blank.outcome.loglik[:], blank.outcome.status[:] = 0, Status.CONVERGED
-    estimates = blank.at(np.asarray(flat, float)[None])
+    out = blank.outcome
+    out.theta[:], out.loglik[:], out.status[:] = flat, 0, Status.CONVERGED
+    estimates = blank.at(out.theta)
     if not np.isfinite(estimates.outcome.loglik[0]):
         raise ValueError(
             "there are no bounds at this theta: it breaks the model's bounds or constraints, the "
