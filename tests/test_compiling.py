@@ -1,6 +1,7 @@
 """What compiles again and what does not, and work that is too large to begin."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from declared import garch, garch_samples
@@ -63,9 +64,27 @@ def test_a_changed_constant_is_a_new_model_and_leaves_old_fits_alone(monkeypatch
     np.testing.assert_allclose(first.conditional_cov, square)
 
 
+@pytest.mark.parametrize(
+    "presample",
+    [
+        lambda p, y, x: (y - p["mu"]) @ (y - p["mu"]) / len(y) + jnp.mean(p["beta"] * x[:, 1]) ** 2,
+        lambda p, y, x: jnp.var(y * p["beta"]),
+        lambda p, y, x: jnp.mean((y[1:] - p["mu"]) ** 2) + y[0] ** 2,
+    ],
+    ids=["sums", "two passes", "part of the sample"],
+)
+def test_machine_code_starts_as_the_declaration_says(presample):
+    model = garch(presample=presample, mean=lambda p, state, x: p["mu"] * x.sum())
+    y, x = YS[0, :300], YS[1:3, :300].T
+    fit = jf.fit(model, y, x=x)
+    assert fit.loglik == pytest.approx(float(jf.loglik(model, fit.theta, y, x=x)), abs=1e-9)
+    information = jf.information(model, fit.theta, y, x=x)
+    np.testing.assert_allclose(fit._estimates.outcome.information[0], information, rtol=1e-9)
+
+
 def test_work_too_large_for_memory_is_refused_at_once():
     y = np.broadcast_to(np.arange(3000.0), (10, 3000))
     with pytest.raises(MemoryError, match=r"fitting 4,510,502 parameters would take [\d,.]+ GB"):
         jf.fit(jf.models.DCC(), y)
-    with pytest.raises(MemoryError, match="each of 100,000 samples.*a part at a time"):  # noqa: RUF043
+    with pytest.raises(MemoryError, match=r"each of 100,000 samples.*a part at a time"):
         jf.fit_batch(jf.models.StaticFactor(3), [y[:1, :300]] * 100_000)

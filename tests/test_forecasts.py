@@ -215,7 +215,7 @@ def test_filtering_carries_on_the_recursion(dated):
         expected.append(variance := 0.05 + 0.08 * (value - 0.05) ** 2 + 0.9 * variance)
     np.testing.assert_allclose(new.conditional_cov, expected[:-1], rtol=1e-12)
     assert new.volatility.index.equals(DATES[1000:])
-    twice = fit.filter(y[1000:1001]).filter(y[1001:]).forecast(3)
+    twice = fit.filter(y.iloc[1000]).filter(y[1001:]).forecast(3)
     assert twice.cov[1] == pytest.approx(expected[-1], rel=1e-12) and twice.origin == DATES[-1]
 
 

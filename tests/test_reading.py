@@ -156,6 +156,7 @@ def test_options_settle_what_is_ambiguous(read):
     assert read("a\n1.5%\n2%\n", percent=False)["a"].tolist() == [0.015, 0.02]
     assert list(read("0.5,0.25\n0.1,0.2\n")) == ["y1", "y2"]
     assert list(read("7,9\n0.5,0.25\n0.1,0.2\n", header=True)) == ["7", "9"]
+    assert list(read("date,101,102\n20200102,0.1,0.2\n20200103,0.3,0.4\n")) == ["101", "102"]
     assert read("Year,Month,r\n2000,12,0.5\n2001,1,0.25\n").index[1] == pd.Timestamp("2001-01")
     assert read("q,r\n2000Q4,0.5\n2001Q1,0.25\n").index[0] == pd.Timestamp("2000-10")
 

@@ -226,11 +226,15 @@ class Open(Dated):
 
         Args:
             y, x: only the rows that follow the sample, in a form that `fit` or `fit_batch` takes.
+                For one fit, `y` may also be a single date's observation.
             missing, axis: as they are there.
         """
         check_missing(missing)
         later.check_regressors_given(x, self._widths[1], "each row of y")
-        ys = [as_table(y, "y")] if self._index is None else self._in_order(*as_batch(y, axis))
+        if self._index is None:
+            ys = [as_table(later.as_rows(y, self._widths[0]), "y")]
+        else:
+            ys = self._in_order(*as_batch(y, axis))
         samples, labels, faults = [], [], []
         for i, (own, regressors) in enumerate(zip(ys, self._regressors(x, ys), strict=True)):
             try:

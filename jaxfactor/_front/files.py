@@ -24,6 +24,8 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
     path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path.name}: there is no folder {path.parent}")
+    if path.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a folder")
     draft = path.with_name(f".{path.name[:64]}.{uuid.uuid4().hex[:12]}.tmp")
     try:
         with draft.open("xb") as file:

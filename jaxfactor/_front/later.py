@@ -25,6 +25,13 @@ def last_date(labels: Labels) -> Any:
     return int(rows[-1]) if labels.dates is None else labels.dates[rows[-1]]
 
 
+def as_rows(y: Any, n_series: int) -> Any:
+    """A single date's observation becomes a table of one row."""
+    if np.shape(y := from_polars(y)) != ((n_series,) if n_series > 1 else ()):
+        return y
+    return y.to_frame().T if isinstance(y, pd.Series) else np.reshape(y, (1, n_series))
+
+
 def _lined_up(table: Table, name: str, width: int, known: Sequence[Any] | None) -> Table:
     """Named columns are put in the fit's order. One series may go by any name."""
     if known is not None and table.columns is not None and max(width, len(table.columns)) > 1:

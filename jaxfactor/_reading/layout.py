@@ -93,7 +93,8 @@ class Layout:
         spelled = [j for j, own in enumerate(cells) if sum(map(dates.is_spelled, own)) > most]
         self._key = spelled[0] if spelled and dated else None
         first = next(j for j, own in enumerate(cells) if any(own))
-        self._packed = not spelled and dated and usual > 1 and dates.are_packed(cells[first])
+        labels = cells[first][not cells[first][0].isdecimal() :]  # the names may be numbers too
+        self._packed = not spelled and dated and usual > 1 and dates.are_packed(labels)
         self._key = first if self._packed else self._key
         self._numeric = [
             j

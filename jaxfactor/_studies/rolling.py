@@ -15,7 +15,7 @@ from jaxfactor._estimation.filters import Filter
 from jaxfactor._estimation.samples import Sample
 from jaxfactor._front import later
 from jaxfactor._front.checks import Labels, check_aligned, check_nonnegative, rows_to_fit
-from jaxfactor._front.dated import Dated, labelled
+from jaxfactor._front.dated import PATHS, Dated, labelled
 from jaxfactor._front.executors import check_executor
 from jaxfactor._front.fitting import fit_tables, solver_options
 from jaxfactor._front.forecast import Forecast
@@ -58,9 +58,17 @@ class Rolling(Dated):
         index = labels.positions if labels.dates is None else labels.fitted_dates
         return pd.DataFrame(self._windows.theta.repeat(counts, axis=0), index, self.fits._names)
 
-    def forecast(self, horizon: int = 1, x: Any = None, **options: Any) -> Forecast:
+    def forecast(
+        self,
+        horizon: int = 1,
+        x: Any = None,
+        *,
+        method: str | None = None,
+        paths: int = PATHS,
+        seed: int = 0,
+    ) -> Forecast:
         """A batch of forecasts, one from the end of each window, as `fits.forecast` takes them."""
-        return self.fits._forecast(self._windows, horizon, x, **options)
+        return self.fits._forecast(self._windows, horizon, x, method, paths=paths, seed=seed)
 
     def __repr__(self) -> str:
         counts = f"{len(self.fits)} windows, {self.fits.converged.sum()} converged"
