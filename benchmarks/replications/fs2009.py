@@ -121,12 +121,21 @@ def main() -> None:
 def plot_sizes(nulls: dict[str, jf.Study], folder: Any) -> None:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(3, 4, figsize=(14, 9), sharex=True, layout="constrained")
+    figure, axes = plt.subplots(
+        3, 4, figsize=(14, 8), sharex=True, sharey=True, layout="constrained"
+    )
     for row, against in zip(axes, RIVALS, strict=True):
         shown = [name for name in tests(against) if "joint" in name or name.count(" ") == 1]
         for ax, (shocks, study) in zip(row, nulls.items(), strict=True):
             jf.plots.discrepancy(study, shown, ax=ax)
-            ax.set(title=f"{against.upper()} tests, {shocks}", ylim=(-0.06, 0.08))
+            ax.set(
+                title=f"{against.upper()} tests, {shocks}",
+                ylim=(-0.1, 0.2),
+                xticks=[0, 0.05, 0.1, 0.15],
+            )
+            ax.get_legend().remove()
+            ax.label_outer()
+        row[-1].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     figure.savefig(folder / "fs2009-sizes.png", dpi=80)
 
 
