@@ -1,8 +1,8 @@
 """Timing jaxfactor and its peers in turns."""
 
-import resource
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,7 +15,8 @@ TIE = 1e-6  # in the log-likelihood
 
 
 def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    """Of this process alone. `getrusage` would count its parent's too."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**20
 
 
 def samples(model: Any, theta: Any, count: int, n_obs: int, dist: str = "normal") -> np.ndarray:
@@ -24,6 +25,7 @@ def samples(model: Any, theta: Any, count: int, n_obs: int, dist: str = "normal"
         lambda key: jf.simulate(model, theta, n_obs, key, dist),
         lambda ys: study.append(ys) or {"first": ys[:, 0]},
         count,
+        progress=False,
     )
     return np.concatenate(study)
 

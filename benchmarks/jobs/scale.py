@@ -4,6 +4,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -74,16 +75,20 @@ def many(targets: Targets) -> None:
 def replications(targets: Targets) -> None:
     """the memory of a GARCH(1,1) study, T = 500, at 10,000 and 100,000 replications"""
     code = """
-import resource, sys, jaxfactor as jf
+import sys, jaxfactor as jf
+from jobs.race import peak_gigabytes
 model, truth = jf.models.GARCH(), {"mu": 0.0, "omega": 0.1, "alpha": 0.15, "beta": 0.75}
 draw = lambda key: jf.simulate(model, truth, 500, key)
 analyse = lambda ys: {"params": jf.fit_batch(model, ys, axis=0).params}
 study = jf.monte_carlo(draw, analyse, int(sys.argv[1]), progress=False)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-print((peak - study.results.memory_usage().sum()) / 2**30)
+print(peak_gigabytes() - study.results.memory_usage().sum() / 2**30)
 """
     small, large = (
-        float(subprocess.check_output([sys.executable, "-c", code, reps]))
+        float(
+            subprocess.check_output(
+                [sys.executable, "-c", code, reps], cwd=Path(__file__).parents[1]
+            )
+        )
         for reps in ("10000", "100000")
     )
     print(f"  peak memory, results aside: {small:.3f} and {large:.3f} GB")
