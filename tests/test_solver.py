@@ -110,3 +110,20 @@ def test_a_large_static_model_is_a_fixed_point_of_the_likelihood_equations():
     sample, loadings, cov = np.cov(y.T, bias=True), fit.theta["loadings"], fit.conditional_cov[0]
     assert_allclose(sample @ np.linalg.solve(cov, loadings), loadings, atol=1e-8)
     assert_allclose(np.diag(cov), np.diag(sample), rtol=1e-8)
+
+
+def test_alpha_stays_at_zero_only_if_no_starting_beta_lets_it_rise():
+    """Without ARCH, beta has no effect at alpha = 0, but the slope in alpha depends on it."""
+    model = LatentFactorGARCH(mean="zero")
+    ys = np.random.default_rng(0).normal(size=(1024, 120, 4)) @ np.vstack([np.ones(3), np.eye(3)])
+    fits = jf.fit_batch(model, ys, progress=False)
+    still = fits.theta["alpha"][:, 0] == 0
+    assert still.sum() > 200
+
+    def height(theta, y, beta):
+        return jf.loglik(model, theta | {"alpha": jnp.full(1, 1e-6), "beta": beta[None]}, y)
+
+    heights = jax.jit(jax.vmap(jax.vmap(height, (0, 0, None)), (None, None, 0)))
+    theta = {name: values[still] for name, values in fits.theta.items()}
+    near = heights(theta, ys[still], jnp.array([0.25, 0.88, 0.98]))
+    assert (near.max(axis=0) - fits.loglik[still]).max() < 1e-9

@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxfactor._core.specification import Specification
 from jaxfactor._distributions import NonSpherical, SphericalFamily
-from jaxfactor._estimation.problem import Point, Problem
+from jaxfactor._estimation.local import without_effect
+from jaxfactor._estimation.problem import Problem
 from jaxfactor._estimation.samples import put, take
 from jaxfactor._estimation.solver import Solution, Status, maximise
 
@@ -25,22 +26,41 @@ def search(problem: Problem, starts: np.ndarray, usable: np.ndarray, max_iter: i
     best.status[hopeless] = Status.INFEASIBLE
 
     others = np.setdiff1d(np.flatnonzero(np.isfinite(points.loglik)), leaders)
-    for own in others[:, None] if problem.is_large else [others][: len(others)]:  # bounds memory
-        _race(problem, best, rows[own], columns[own], take(points, own), max_iter)
+    for own in _groups(problem, others):
+        rivals = take(best, rows[own])
+        rivals.point.loglik[rivals.status != Status.CONVERGED] = -np.inf
+        found = maximise(problem, rows[own], take(points, own), max_iter, rivals)
+        _keep_higher(best, found, rows[own], columns[own])
+    _leave_ridges(problem, best, starts, usable, max_iter)
     return best
 
 
-def _race(
-    problem: Problem,
-    best: Solution,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    starts: Point,
-    max_iter: int,
+def _groups(problem: Problem, runs: np.ndarray) -> list[np.ndarray]:
+    """The climbs that go together. A large model's go singly, which bounds memory."""
+    return list(runs[:, None]) if problem.is_large else [runs][: len(runs)]
+
+
+def _leave_ridges(
+    problem: Problem, best: Solution, starts: np.ndarray, usable: np.ndarray, max_iter: int
 ) -> None:
-    rivals = take(best, rows)
-    rivals.point.loglik[best.status[rows] != Status.CONVERGED] = -np.inf
-    found = maximise(problem, rows, starts, max_iter, rivals)
+    """Climb again with each start's values for the parameters that have no effect at the maximum.
+
+    A beta whose alpha is zero leaves the height as it is, but decides whether alpha can rise.
+    """
+    idle = without_effect(best.point, problem.lower, problem.upper) & ~problem.fixed
+    on_ridge = idle.any(axis=1) & (best.status == Status.CONVERGED)
+    rows, columns = np.nonzero(usable & on_ridge[:, None])
+    theta = np.where(idle[rows], starts[rows, columns], best.point.theta[rows])
+    _, distinct = np.unique(np.column_stack([rows, theta]), axis=0, return_index=True)
+    for own in _groups(problem, distinct):
+        points = problem.evaluate(rows[own], theta[own])
+        inside = np.isfinite(points.loglik) & (points.slack >= 0).all(axis=1)
+        if (own := own[inside]).size:
+            found = maximise(problem, rows[own], take(points, inside), max_iter)
+            _keep_higher(best, found, rows[own], columns[own])
+
+
+def _keep_higher(best: Solution, found: Solution, rows: np.ndarray, columns: np.ndarray) -> None:
     for column in np.unique(columns[found.status != Status.OVERTAKEN]):
         runs = np.flatnonzero((columns == column) & (found.status != Status.OVERTAKEN))
         lead = found.point.loglik[runs] - best.point.loglik[rows[runs]]
