@@ -84,12 +84,8 @@ def truth(factors: int, small: float, alpha: float, beta: float, gamma: float) -
     return {"loadings": loadings, "specific": specific, "alpha": [alpha], "beta": [beta]}
 
 
-def analyse(factors: int, one_start: bool, ys: np.ndarray) -> dict[str, Any]:
-    start, found = None, {}
-    if one_start:
-        static = jf.models.StaticFactor(factors, "zero")
-        first = jf.fit_batch(static, ys, fixed=ZERO if factors == 2 else None).params
-        start = first.assign(**{"alpha[1]": 0.1, "beta[1]": 0.6})
+def analyse(factors: int, start: dict[str, Any] | None, ys: np.ndarray) -> dict[str, Any]:
+    found = {}
     for name, how in FITS[factors].items():
         fits = jf.fit_batch(MODELS[factors], ys, start=start, **how)
         theta = fits.theta
@@ -135,7 +131,7 @@ def main() -> None:
     given = report.options(
         __doc__,
         None,
-        one_start="climb from the static estimates alone, as a local optimiser would",
+        one_start="climb from the true parameters alone",
         one_factor="leave out the two-factor designs",
     )
     for design, text in PAPER.items():
@@ -148,7 +144,7 @@ def main() -> None:
             study = report.run(
                 "-".join(map(str, (*design, gamma))) + "-one-start" * given.one_start,
                 partial(jf.simulate, MODELS[factors], true, N_OBS),
-                partial(analyse, factors, given.one_start),
+                partial(analyse, factors, true if given.one_start else None),
                 reps,
                 given.out,
             )
