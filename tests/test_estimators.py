@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from declared import factor_samples, garch_samples, near_nominal
+from declared import dynamic_factor_samples, factor_samples, garch_samples, near_nominal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -171,6 +171,18 @@ def test_ssp_meets_table_3_of_2009(industries):
     assert_allclose(fit.theta["loadings"][:, 0], [4.292, 3.847, 4.342, 4.075, 4.909], atol=0.04)
     assert_allclose(fit.theta["specific"], [3.215, 3.705, 8.997, 10.870, 3.062], rtol=0.03)
     assert 0.005 < factor_dynamics(fit, "arch", "common").pvalue < 0.03  # the paper has 0.018
+
+
+def test_the_ssp_factor_test_finds_serial_correlation_and_not_skewness():
+    def pvalues(ys):
+        return factor_dynamics(jf.fit_batch(StaticFactor(), ys, method="ssp"), "ar").pvalue
+
+    assert near_nominal(pvalues(dynamic_factor_samples(300, 720, 0, nu=6)))
+    assert (pvalues(dynamic_factor_samples(300, 720, 1, rho=(0.1, 0.1), nu=6)) < 0.05).mean() > 0.9
+    normal = dynamic_factor_samples(300, 720, 2)
+    mixing = 4 / np.random.default_rng(3).chisquare(6, (300, 720, 1))
+    skewed = np.sqrt(mixing) * normal / 4 - 5 * (mixing.clip(max=8) - 1)
+    assert (pvalues(skewed) < 0.05).mean() < 0.08
 
 
 def test_the_fast_kernel_sums_are_the_plain_ones():

@@ -185,6 +185,9 @@ def factor_dynamics(
                 products.sample_kurtosis(norms, n),
             )
             current = features.values(signals.values, cov, damping.factor)
+            if estimates.bandwidth is not None:
+                # SSP's one step leaves these means away from 0, and under skewness they stay so.
+                current = current - current.mean(axis=1, keepdims=True)
             current_cov = features.spherical_cov(cov, damping.location, damping.scale)
             past_cov = features.spherical_cov(cov, scale=damping.kurtosis + 1)
             if squares and (heavy := np.isinf(damping.kurtosis)).any():
