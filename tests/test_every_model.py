@@ -22,7 +22,7 @@ class Study:
 
     def __init__(self, name):
         case = CASES[name]
-        slow = getattr(case.model, "factors", 0) > 1 or name.startswith("latent")
+        slow = getattr(case.model, "factors", 0) > 1
         self.count, length = (4, 1200) if slow else (12, 2000)
         self.model, self.dist = case.model, "t" if name in UNDER_THE_T else "normal"
         self.theta, self.x = (
