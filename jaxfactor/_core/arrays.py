@@ -1,0 +1,43 @@
+"""Array code that JAX can trace and NumPy can run at once.
+
+Compiling costs far more than a few small operations do. So what runs only once a fit, such as its
+starting values, takes its namespace from its arguments: `estimate` passes JAX arrays, and `fit`
+passes NumPy ones. Such code changes no array in place, and no shape or branch rests on a value.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+AnyArray: TypeAlias = np.ndarray | jax.Array
+Carry = TypeVar("Carry")
+
+
+def namespace(*trees: object) -> ModuleType:
+    """`jax.numpy` if any leaf is a JAX array, and otherwise NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def replaced(array: AnyArray, index: object, values: object) -> AnyArray:
+    """A copy with `values` at an index that is known before any value is."""
+    if namespace(array, values) is jnp:
+        return jnp.asarray(array).at[index].set(values)
+    out = np.array(array)
+    out[index] = values  # type: ignore[index]
+    return out
+
+
+def while_loop(
+    xp: ModuleType, going: Callable[[Carry], object], body: Callable[[Carry], Carry], first: Carry
+) -> Carry:
+    """`lax.while_loop` in JAX, and a Python loop in NumPy."""
+    if xp is jnp:
+        return lax.while_loop(going, body, first)
+    while going(first):
+        first = body(first)
+    return first
