@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxfactor as jf
 from jaxfactor._derivatives.functions import prepare
-from jaxfactor._derivatives.padding import ignoring_padding, least_padded_length
+from jaxfactor._compiler.padding import ignoring_padding, least_padded_length
 
 PADDED, LENGTHS = 160, (2, 17, 131, 160)
 A = np.array(0.3)

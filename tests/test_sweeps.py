@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfactor as jf
 from jaxfactor._derivatives import emit
-from jaxfactor._derivatives.kernels import RowKernel
+from jaxfactor._compiler.kernels import RowKernel
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import Sweep
 from jaxfactor._estimation.native import native_sweep

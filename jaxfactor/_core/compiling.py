@@ -9,13 +9,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-from jax.extend.core import find_top_trace
+from jax.extend.core import get_opaque_trace_state
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SAFE = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # For functions that run only a few times, where the compiler is most of the cost.
 QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+with jax.core.eval_context():
+    _AT_TOP = get_opaque_trace_state()
 
 
 @functools.cache
@@ -40,8 +42,7 @@ def jit(function: Function, n_static: int = 0, **options: Any) -> Function:
         return jax.jit(function, static_argnums=range(n_static), compiler_options=known)
 
     def call(*args: Any) -> Any:
-        at_top = type(find_top_trace(())).__name__ == "EvalTrace"
-        return (outermost() if at_top else nested)(*args)
+        return (outermost() if get_opaque_trace_state() == _AT_TOP else nested)(*args)
 
     return cast(Function, call)
 

@@ -22,7 +22,7 @@ from jaxfactor._core.model import Model
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._derivatives import densities
 from jaxfactor._derivatives.densities import Date, Prepared, Terms
-from jaxfactor._derivatives.padding import ignoring_padding
+from jaxfactor._compiler.padding import ignoring_padding
 from jaxfactor._distributions import Distribution
 
 _TANGENTS_AT_ONCE = 32  # columns of the Hessian computed together, which bounds its memory

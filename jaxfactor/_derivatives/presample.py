@@ -14,10 +14,10 @@ from jax import export, lax
 from jax.extend import core
 
 from jaxfactor._core import filter as filtering
-from jaxfactor._derivatives.jaxprs import ELEMENTWISE, bind, interpret
+from jaxfactor._compiler.jaxprs import ELEMENTWISE, bind, interpret
 from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._derivatives.padding import depends_on_length, time_axes
-from jaxfactor._derivatives.unroll import CannotUnroll
+from jaxfactor._compiler.padding import NEEDS_A_LENGTH, depends_on_length, time_axes
+from jaxfactor._compiler.graph import CannotUnroll
 
 _WITHIN_A_DATE = ELEMENTWISE | {"broadcast_in_dim", "copy", "squeeze", "transpose"}
 
@@ -38,8 +38,8 @@ class Summed:
         start = functools.partial(filtering.first_state, likelihood.model)
         try:
             self._traced, result = jax.make_jaxpr(start, return_shape=True)(p, *rows)
-        except Exception as error:  # it needs a known length
-            raise CannotUnroll("a presample of no fixed form") from error
+        except NEEDS_A_LENGTH as error:
+            raise CannotUnroll("a presample that needs to know the length") from error
         self._structure: Any = jax.tree.structure(result)
 
     def _one(self, size: Any) -> Any:
@@ -107,7 +107,8 @@ class Summed:
 
         own = flat[: self._likelihood.n_model]
         push = jax.vmap(lambda direction: jax.jvp(terms, (own,), (direction,)), out_axes=(None, 0))
-        return carry, push(np.eye(len(own)))
+        values, slopes = push(np.eye(len(own)))
+        return carry, (values, slopes), values
 
     def given(self, sums: Any, length: Any) -> Likelihood:
         """The likelihood whose first state, to first order, is that of a sample with these sums."""

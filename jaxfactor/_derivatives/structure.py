@@ -9,7 +9,7 @@ from jax.extend import core
 
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.lowrank import LowRank
-from jaxfactor._derivatives.jaxprs import inner_jaxpr, interpret
+from jaxfactor._compiler.jaxprs import inner_jaxpr, interpret, opened
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import SphericalFamily
 
@@ -57,7 +57,9 @@ def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
         state = jax.eval_shape(functools.partial(filtering.first_state, model), p, *rows(4096))
         traced, result = jax.make_jaxpr(date, return_shape=True)(p, state, *rows())
     operations: set[str] = set()
-    moves = _moving(traced, (np.arange(len(traced.in_avals)) >= len(p)).tolist(), operations)
+    moves = _moving(
+        traced, (np.arange(len(opened(traced)[0].invars)) >= len(p)).tolist(), operations
+    )
     (mean, cov), _ = jax.tree.unflatten(jax.tree.structure(result), moves)
     steady = isinstance(cov, LowRank) and not (cov.loadings or cov.specific)
     return Structure(

@@ -6,6 +6,7 @@ Constant moments need no recursion: one date gives the information, and reverse 
 """
 
 import functools
+import logging
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,12 +19,12 @@ from jaxtyping import Array
 from jaxfactor._core import filter as filtering
 from jaxfactor._derivatives import densities, factored, wide
 from jaxfactor._derivatives.densities import Terms
-from jaxfactor._derivatives.graph import TooLarge
-from jaxfactor._derivatives.lanes import LaneLoop
+from jaxfactor._compiler.graph import CannotUnroll
+from jaxfactor._compiler.lanes import LaneLoop
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.structure import Structure, structure
-from jaxfactor._derivatives.unroll import CannotUnroll
 
+_LOG = logging.getLogger("jaxfactor")
 MOST_XLA_OPERATIONS = 2000  # XLA takes about 3 ms to compile each
 _NODES_AN_OPERATION = 3  # the graph also holds nodes that no output needs
 _MOST_UNROLLED, _MOST_UNROLLED_FACTORED = 32, 100  # parameters
@@ -80,8 +81,11 @@ class Sweep:
         cov: Any = filtering.moments(likelihood.model, p, carry.state, row, likelihood.n_series)[1]
         return carry, (factored.reference(cov), carry.state, row)
 
-    def _step(self, flat: Array, carried: Any, row: Any) -> tuple[Any, Any]:
-        """Symmetric terms mirror their lower triangle, so that unrolling computes a pair once."""
+    def _step(self, flat: Array, carried: Any, row: Any) -> tuple[Any, Any, Any]:
+        """The next carry, the terms, and the values that the user's own functions gave.
+
+        Symmetric terms mirror their lower triangle, so that unrolling computes a pair once.
+        """
         (carry, first), likelihood = carried, self.likelihood
         dist, shape = likelihood.dist, flat[likelihood.n_model :]
         carry, date = likelihood.advance(flat, carry, row[0], row[1], dist._rooted)
@@ -99,7 +103,9 @@ class Sweep:
                 )
             loglik, score, _ = densities.spherical_score(dist, shape, carry.prepared, date)
             terms = Terms(loglik, score, sums._replace(own=_mirrored(sums.own)), None)
-        return (carry, first), (terms, jnp.outer(terms.score, terms.score) if self.outer else None)
+        outer = jnp.outer(terms.score, terms.score) if self.outer else None
+        declared = carry.state, date.mean, date.cov, terms.loglik if dist._is_declared else None
+        return (carry, first), (terms, outer), declared
 
     def complete(self, flat: Array, first: Any, sums: tuple[Terms, Any], length: Array) -> Totals:
         """`first` is the second result of `begin`."""
@@ -152,7 +158,7 @@ class Sweep:
             return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, 1, keepdims=False), rows)
 
         def date(t: Array, carried: Any) -> Any:
-            carry, terms = step(flat, carried[0], row(t))
+            carry, terms, _ = step(flat, carried[0], row(t))
             add = jax.vmap(lambda inside, total, term: jnp.where(inside, total + term, total))
             return carry, jax.tree.map(lambda a, b: add(t < lengths, a, b), carried[1], terms)
 
@@ -195,17 +201,28 @@ def _mirrored(matrix: Array) -> Array:
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
+def left_to_xla(what: str, cause: object) -> None:
+    _LOG.info("%s is left to XLA, which is slower, because of: %s", what, cause)
+
+
 @functools.lru_cache(maxsize=256)
 def _lanes(sweep: Sweep) -> LaneLoop | None:
-    likelihood = sweep.likelihood
+    likelihood, what = sweep.likelihood, "the loop over dates"
     most = _MOST_UNROLLED_FACTORED if sweep.is_wide else _MOST_UNROLLED
-    if likelihood.layout.size > most or likelihood.is_static(sweep.n_regressors):
+    if not sweep.most_operations or likelihood.is_static(sweep.n_regressors):
+        return None
+    if likelihood.layout.size > most:
+        left_to_xla(what, f"more than {most} parameters")
         return None
     try:
         loop = LaneLoop(sweep._step, *sweep.examples(), _NODES_AN_OPERATION * sweep.most_operations)
-    except (CannotUnroll, TooLarge):
+    except CannotUnroll as error:
+        left_to_xla(what, error)
         return None
-    return loop if loop.operations <= sweep.most_operations else None
+    if loop.operations > sweep.most_operations:
+        left_to_xla(what, f"more than {sweep.most_operations:,} operations a date")
+        return None
+    return loop
 
 
 def dated_scores(likelihood: Likelihood, flat: Array, y: Array, x: Any, length: Any) -> Array:

@@ -105,6 +105,11 @@ class Distribution(Module):
     def _title(self) -> str: ...
 
     @property
+    def _is_declared(self) -> bool:
+        """Whether it calls a function that the user wrote."""
+        return False
+
+    @property
     def _domain(self) -> str:
         return self._DOMAIN
 

@@ -1,120 +1,103 @@
 """A likelihood's sweep and constraints as machine code, wherever they unroll."""
 
 import functools
-import threading
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxfactor._compiler.graph import CannotUnroll
+from jaxfactor._compiler.kernels import Kernel, Nodes, inline, over_dates
+from jaxfactor._compiler.lanes import LaneLoop
+from jaxfactor._compiler.machine import LOCK
 from jaxfactor._core.compiling import jit, jitted
-from jaxfactor._derivatives.graph import TooLarge
-from jaxfactor._derivatives.kernels import LoopKernel, RowKernel
-from jaxfactor._derivatives.lanes import LaneLoop
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.presample import Summed
-from jaxfactor._derivatives.sweeps import Sweep, Totals
-from jaxfactor._derivatives.unroll import CannotUnroll
+from jaxfactor._derivatives.sweeps import Sweep, Totals, left_to_xla
 from jaxfactor._estimation.samples import Padded, block_width, in_blocks
 
-_MOST_ROW_NODES = 20_000
+_MOST_NODES = 60_000
 _WIDTH, _FEW = 64, 16  # of the blocks that are left to XLA
-_NUMBER = jax.ShapeDtypeStruct((), np.float64)
-_BUILDING = threading.RLock()  # so that two threads do not compile the same kernel
-
-
-def _by_rows(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """`function` of each row of NumPy arrays."""
-    try:
-        return RowKernel(function, examples, _MOST_ROW_NODES)
-    except (CannotUnroll, TooLarge):
-        structure: Any = jax.tree.structure(examples)
-        compiled = jit(jax.vmap(lambda *leaves: function(*structure.unflatten(leaves))))
-
-    def run(*arguments: Any) -> Any:
-        first, *others = jax.tree.leaves(arguments)
-        return in_blocks(compiled, _FEW if len(first) > 1 else 1, first, others)
-
-    return run
+_LENGTH = jax.ShapeDtypeStruct((), np.int32)
 
 
 @functools.lru_cache(maxsize=256)
-def walls(likelihood: Likelihood) -> Callable[..., Any] | None:
+def walls(likelihood: Likelihood) -> Kernel | None:
     """The constraints' values and gradients at each row, or None if they do not unroll."""
-    if (p := likelihood.layout.size) ** 2 > _MOST_ROW_NODES:
+    if 3 * (p := likelihood.layout.size) ** 2 > _MOST_NODES:
         return None
+    function = functools.partial(inline, likelihood.walls, declared=lambda result: result[0])
     try:
-        return RowKernel(likelihood.walls, [jax.ShapeDtypeStruct((p,), float)], _MOST_ROW_NODES)
-    except (CannotUnroll, TooLarge):
+        return Kernel(function, (jax.ShapeDtypeStruct((p,), float),), most_nodes=_MOST_NODES)
+    except CannotUnroll as error:
+        left_to_xla("the constraints' evaluation", error)
         return None
 
 
 @jitted(1)
-def _begun(sweep: Sweep, *arrays: Any) -> Any:
+def _begun(sweep: Sweep, *arrays: PyTree) -> PyTree:
     return jax.vmap(sweep.begin)(*arrays)
 
 
-def _sums_of(loop: LaneLoop) -> Any:
-    return loop.structure.unflatten([jax.ShapeDtypeStruct(a.shape, float) for a in loop.terms])
-
-
-def _first_rows(data: Padded, rows: np.ndarray) -> tuple[Any, Any]:
-    return data.y[rows, :1], None if data.x is None else data.x[rows, :1]
-
-
-def _beginning(sweep: Sweep) -> Callable[..., Any]:
-    """What gives the first carries. Only a `presample` that is more than sums goes through XLA."""
+def _first_carry(sweep: Sweep, theta: Nodes, length: Nodes, data: PyTree[Nodes]) -> PyTree[Nodes]:
     flat, _, row = sweep.examples()
-    first = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape), float), row)
     if sweep.likelihood.model.presample is None:
-        begin = _by_rows(functools.partial(sweep.begin, length=None), flat, *first)
-        return lambda theta, data, rows, alone: begin(theta, *_first_rows(data, rows))
+        begin = functools.partial(sweep.begin, length=None)
+        return inline(begin, theta, *data, declared=lambda result: result[0].state)
 
-    def by_xla(theta: np.ndarray, data: Padded, rows: np.ndarray, alone: bool) -> Any:
-        width = 1 if alone else block_width(_WIDTH, data.sample_bytes)
-        return in_blocks(functools.partial(_begun, sweep), width, theta, data, rows)
+    def from_sums(flat: jax.Array, rows: PyTree, sums: PyTree, length: jax.Array) -> PyTree:
+        return sweep.begin(flat, *rows, None, summed.given(sums, length))
 
-    def from_sums(flat: Any, y: Any, x: Any, sums: Any, length: Any) -> Any:
-        return sweep.begin(flat, y, x, None, summed.given(sums, length))
+    summed = Summed(sweep.likelihood, row)
+    sums = over_dates(LaneLoop(summed.step, flat, (), row, _MOST_NODES), theta, (), data, length)
+    return inline(from_sums, theta, data, sums, length, declared=lambda result: result[0].state)
+
+
+def _built(sweep: Sweep, loop: LaneLoop) -> Callable[..., Totals]:
+    flat, carry, row = sweep.examples()
+
+    def summed(theta: Nodes, carry: PyTree, length: Nodes, data: PyTree) -> PyTree[Nodes]:
+        return over_dates(loop, theta, carry, data, length)
+
+    def from_carry(theta: Nodes, carry: PyTree, length: Nodes, data: PyTree) -> PyTree[Nodes]:
+        return inline(sweep.complete, theta, carry[1], summed(theta, carry, length, data), length)
+
+    def whole(theta: Nodes, length: Nodes, data: PyTree) -> PyTree[Nodes]:
+        return from_carry(theta, _first_carry(sweep, theta, length, data), length, data)
 
     try:
-        summed = Summed(sweep.likelihood, row)
-        loop = LaneLoop(summed.step, flat, (), row, _MOST_ROW_NODES)
-        add, examples = LoopKernel(loop), (flat, *first, _sums_of(loop), _NUMBER)
-        finish = RowKernel(from_sums, examples, _MOST_ROW_NODES)
-    except (CannotUnroll, TooLarge):
-        return by_xla
+        kernel = Kernel(whole, (flat, _LENGTH), row, most_nodes=_MOST_NODES)
+    except CannotUnroll as error:
+        cause = error
+    else:
+        return lambda theta, data, rows, alone: kernel(
+            theta, data.lengths[rows], data=data[:2], rows=rows
+        )
+    add = Kernel(summed, (flat, carry, _LENGTH), row, most_nodes=_MOST_NODES)
+    left_to_xla("the work before and after the loop over dates", cause)
+    completed = jit(jax.vmap(sweep.complete))
 
-    def by_sums(theta: np.ndarray, data: Padded, rows: np.ndarray, alone: bool) -> Any:
-        sums = add(theta, (), data[:2], data.lengths, rows)
-        return finish(theta, *_first_rows(data, rows), sums, data.lengths[rows])
+    def staged(theta: np.ndarray, data: Padded, rows: np.ndarray, alone: bool) -> Totals:
+        width, lengths = 1 if alone else block_width(_WIDTH, data.sample_bytes), data.lengths[rows]
+        first = in_blocks(functools.partial(_begun, sweep), width, theta, data, rows)
+        sums = add(theta, first, lengths, data=data[:2], rows=rows)
+        return in_blocks(completed, width, theta, (first[1], sums, lengths))
 
-    return by_sums
-
-
-class NativeSweep:
-    def __init__(self, sweep: Sweep, loop: LaneLoop) -> None:
-        self._loop, self._begin = LoopKernel(loop), _beginning(sweep)
-        flat, carry, _ = sweep.examples()
-        self._complete = _by_rows(sweep.complete, flat, carry[1], _sums_of(loop), _NUMBER)
-
-    def __call__(self, theta: np.ndarray, data: Padded, rows: np.ndarray, alone: bool) -> Totals:
-        carry = self._begin(theta, data, rows, alone)
-        sums = self._loop(theta, carry, data[:2], data.lengths, rows)
-        return self._complete(theta, carry[1], sums, data.lengths[rows].astype(float))
+    return staged
 
 
 @functools.lru_cache(maxsize=256)
-def _built(sweep: Sweep) -> NativeSweep | None:
+def _cached(sweep: Sweep) -> Callable[..., Totals] | None:
     if not sweep.native or sweep.lanes is None:
         return None
     try:
-        return NativeSweep(sweep, sweep.lanes)
-    except CannotUnroll:
+        return _built(sweep, sweep.lanes)
+    except CannotUnroll as error:
+        left_to_xla("the loop over dates", error)
         return None
 
 
-def native_sweep(sweep: Sweep) -> NativeSweep | None:
-    with _BUILDING:
-        return _built(sweep)
+def native_sweep(sweep: Sweep) -> Callable[..., Totals] | None:
+    with LOCK:  # so that two threads do not compile the same kernel
+        return _cached(sweep)

@@ -105,7 +105,7 @@ class Problem:
         return block_width(_LANES if in_lanes else _ARRAY_WIDTH, self.data.sample_bytes)
 
     @functools.cached_property
-    def _native(self) -> native.NativeSweep | None:
+    def _native(self) -> Any:
         return native.native_sweep(self.sweep)
 
     def totals(self, rows: np.ndarray, theta: np.ndarray) -> Totals:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxfactor._core import filter as filtering
 from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._derivatives.padding import least_padded_length
+from jaxfactor._compiler.padding import least_padded_length
 
 Rows = TypeVar("Rows")
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfactor._core.filter import USUAL_MISTAKES, explained
-from jaxfactor._derivatives.jaxprs import inner_jaxpr, interpret
+from jaxfactor._compiler.jaxprs import inner_jaxpr, interpret
 
 _STEPS = ("sign", "floor", "ceil", "round")
 

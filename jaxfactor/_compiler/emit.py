@@ -1,26 +1,32 @@
-"""A `Graph`'s nodes as LLVM instructions, on vectors with a sample in each lane."""
+"""A `Graph`'s operations as LLVM instructions, on vectors with a sample in each lane."""
 
 import math
 import struct
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
+from jax import lax
 
-from jaxfactor._derivatives.graph import Graph
-from jaxfactor._derivatives.unroll import CannotUnroll
+from jaxfactor._compiler.graph import FLAG, REAL, CannotUnroll, Number
 
 _TYPES = {"float64": "double", "bool": "i1", "int32": "i32", "int64": "i64"}
 _COMPARISONS = {
     "lt": ("olt", "slt"), "le": ("ole", "sle"), "gt": ("ogt", "sgt"), "ge": ("oge", "sge"),
     "eq": ("oeq", "eq"), "ne": ("une", "ne"),
 }  # fmt: skip
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
+_INTRINSICS = {
+    "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "max": "maximum",
+    "min": "minimum", "fma": "fma", "fmuladd": "fmuladd",
+}  # fmt: skip
 # The C library serves these, a lane at a time.
 FROM_LIBRARY = (
     "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cos", "cosh", "erf",
-    "erfc", "exp2", "expm1", "lgamma", "log1p", "pow", "sin", "sinh", "tan", "tanh",
+    "erfc", "exp2", "expm1", "lgamma", "log1p", "log2", "pow", "sin", "sinh", "tan", "tanh",
 )  # fmt: skip
+# XLA has its own approximations of these, which differ from ours in the last bits.
+APPROXIMATED = frozenset({"exp", "log", "logistic", "rsqrt", *FROM_LIBRARY}) - {
+    "atan2", "cbrt", "cos", "erf", "pow", "sin", "tan",
+}  # fmt: skip
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _TINY, _ROUNDER = float(np.finfo(float).tiny), 1.5 * 2**52
 
@@ -29,36 +35,39 @@ def _bits(value: float) -> int:
     return int(struct.unpack("<q", struct.pack("<d", value))[0])
 
 
-class Emitter:
-    """Collects one function's `lines`. `values` holds the name of each node emitted so far."""
+def element_type(dtype: np.dtype) -> str:
+    if dtype.name not in _TYPES:
+        raise CannotUnroll(f"a value of type {dtype}")
+    return _TYPES[dtype.name]
 
-    def __init__(self, graph: Graph, width: int) -> None:
-        self.graph, self.width = graph, width
+
+class Emitter:
+    """Collects one function's `lines`, and the `declarations` of what it calls."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
         self.lines: list[str] = []
-        self.values: dict[int, str] = {}
         self.declarations: dict[str, str] = {}
         self.real, self.flag, self.whole = map(self.vector, ("double", "i1", "i64"))
 
     def vector(self, element: str) -> str:
         return f"<{self.width} x {element}>"
 
-    def type_of(self, index: int) -> str:
-        if (name := self.graph.nodes[index].dtype.name) not in _TYPES:
-            raise CannotUnroll(f"a value of type {name}")
-        return self.vector(_TYPES[name])
+    def type_of(self, dtype: np.dtype) -> str:
+        return self.vector(element_type(dtype))
 
     def add(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
 
-    def constant(self, value: Any, element: str = "double") -> str:
+    def constant(self, value: Number, element: str = "double") -> str:
         text = f"0x{_bits(value) % 2**64:016X}" if element == "double" else str(int(value))
-        return "<" + ", ".join([f"{element} {text}"] * self.width) + ">"
+        return f"splat ({element} {text})"
 
-    def _real(self, op: str, *operands: str | float) -> str:
+    def _real(self, op: str, *operands: str | float, flags: str = "contract") -> str:
         left, right = (a if isinstance(a, str) else self.constant(a) for a in operands)
-        return self.add(f"f{op} contract {self.real} {left}, {right}")
+        return self.add(f"f{op} {flags} {self.real} {left}, {right}")
 
     def _whole(self, op: str, left: str, right: str | int) -> str:
         right = right if isinstance(right, str) else self.constant(right, "i64")
@@ -85,88 +94,89 @@ class Emitter:
             )
         return vector
 
-    def lane(self, vector: str, lane: int) -> str:
-        return self.add(f"extractelement {self.real} {vector}, i32 {lane}")
+    def lanes(self, vector: str, element: str = "double") -> list[str]:
+        kind = self.vector(element)
+        return [self.add(f"extractelement {kind} {vector}, i32 {i}") for i in range(self.width)]
 
     def converted(self, value: str, source: np.dtype, target: np.dtype) -> str:
         if source == target:
             return value
-        if not {source.name, target.name} <= _TYPES.keys():
-            raise CannotUnroll(f"a conversion from {source} to {target}")
-        before, after = (self.vector(_TYPES[dtype.name]) for dtype in (source, target))
+        before, after = self.type_of(source), self.type_of(target)
         if target.kind == "b":
             test = "fcmp une" if source.kind == "f" else "icmp ne"
             return self.add(f"{test} {before} {value}, zeroinitializer")
-        if source.kind == "f":  # out of range the result is poison, unless frozen
-            return self.add(f"freeze {after} {self.add(f'fptosi {before} {value} to {after}')}")
+        if source.kind == "f":  # XLA saturates, and takes NaN for zero
+            element, limits = element_type(target), np.iinfo(target)
+            whole = self.add(f"fptosi {before} {value} to {after}")
+            for test, limit in (("ole", limits.min), ("oge", limits.max)):
+                beyond = self._is(value, test, float(limit))
+                whole = self.select(beyond, self.constant(limit, element), whole, after)
+            return self.select(self._is(value, "uno", value), "zeroinitializer", whole, after)
         if target.kind == "f":
             op = "uitofp" if source.kind == "b" else "sitofp"
         else:
             op = "zext" if source.kind == "b" else "sext" if target.itemsize == 8 else "trunc"
         return self.add(f"{op} {before} {value} to {after}")
 
-    def nodes(self, indices: Iterable[int]) -> None:
-        for index in indices:
-            if index not in self.values:
-                self.values[index] = self._node(index)
-
-    def _node(self, index: int) -> str:
-        op, args, dtype, detail, _ = self.graph.nodes[index]
-        kind = self.type_of(index)
-        if op == "constant":
-            return self.constant(detail.item(), _TYPES[dtype.name])
-        operands, given = [self.values[i] for i in args], self.type_of(args[0])
+    def operation(
+        self,
+        op: str,
+        operands: Sequence[str],
+        source: np.dtype,
+        dtype: np.dtype,
+        detail: Hashable,
+        as_written: bool,
+    ) -> str:
+        """`source` is the type of the first operand, and `dtype` that of the result."""
+        kind, given = self.type_of(dtype), self.type_of(source)
         if op == "convert_element_type":
-            return self.converted(operands[0], self.graph.nodes[args[0]].dtype, dtype)
-        if op == "select_n" and given == self.flag and len(args) == 3:
+            return self.converted(operands[0], source, dtype)
+        if op == "bitcast_convert_type":
+            return self.add(f"bitcast {given} {operands[0]} to {kind}")
+        if op == "select_n" and source == FLAG:
             return self.select(operands[0], operands[2], operands[1], kind)
-        if given == self.real and self.type_of(args[-1]) == self.real:
-            return self._of_reals(op, detail, *operands)
-        if op in ("and", "or", "xor") or (op in ("add", "sub", "mul") and given != self.flag):
+        if op in ("add", "sub", "mul", "div", "rem") and source == REAL:
+            return self._real(op, *operands, flags="" if as_written else "contract")
+        if op == "round":
+            name = "roundeven" if detail == lax.RoundingMethod.TO_NEAREST_EVEN else "round"
+            return self.call(f"llvm.{name}.v{self.width}f64", self.real, *operands)
+        if source == REAL:
+            return self._of_reals(op, *operands)
+        if op in ("and", "or", "xor") or (op in ("add", "sub", "mul") and source != FLAG):
             return self.add(f"{op} {kind} {operands[0]}, {operands[1]}")
         if op == "not":
-            return self.add(f"xor {kind} {operands[0]}, {self.constant(-1, _TYPES[dtype.name])}")
-        if op in ("eq", "ne") or (op in (*_COMPARISONS, "max", "min") and given != self.flag):
+            return self.add(f"xor {kind} {operands[0]}, {self.constant(-1, element_type(dtype))}")
+        if op == "neg":
+            return self.add(f"sub {kind} zeroinitializer, {operands[0]}")
+        if op in ("eq", "ne") or (op in (*_COMPARISONS, "max", "min") and source != FLAG):
             test = _COMPARISONS[{"max": "gt", "min": "lt"}.get(op, op)][1]
             holds = self.add(f"icmp {test} {given} {operands[0]}, {operands[1]}")
             return (
                 holds if op in _COMPARISONS else self.select(holds, operands[0], operands[1], kind)
             )
-        raise CannotUnroll(f"{op} of {given}")
+        raise CannotUnroll(f"{op} of {source}")
 
-    def _of_reals(self, op: str, detail: Any, x: str, *others: str) -> str:
-        if op in ("add", "sub", "mul", "div"):
-            return self._real(op, x, *others)
+    def _of_reals(self, op: str, x: str, *others: str) -> str:
         if op in _COMPARISONS:
             return self._is(x, _COMPARISONS[op][0], *others)
         if op in _INTRINSICS:
-            return self.call(f"llvm.{_INTRINSICS[op]}.v{self.width}f64", self.real, x)
+            return self.call(f"llvm.{_INTRINSICS[op]}.v{self.width}f64", self.real, x, *others)
         if op in FROM_LIBRARY:
-            lanes = ([self.lane(a, i) for a in (x, *others)] for i in range(self.width))
+            lanes = zip(*map(self.lanes, (x, *others)), strict=True)
             return self.gathered([self.call(op, "double", *own) for own in lanes])
         match op:
             case "neg":
                 return self.add(f"fneg {self.real} {x}")
-            case "max" | "min":  # a NaN on either side wins
-                better = self._is(x, "ogt" if op == "max" else "olt", others[0])
-                return self.select(self._is(x, "uno", x), x, self.select(better, x, others[0]))
-            case "clamp":
-                return self._of_reals(
-                    "min", None, self._of_reals("max", None, others[0], x), others[1]
-                )
             case "sign":
                 negative = self.select(self._is(x, "olt", 0.0), -1.0, x)
                 return self.select(self._is(x, "ogt", 0.0), 1.0, negative)
             case "is_finite":
-                return self._is(self._of_reals("abs", None, x), "olt", math.inf)
+                return self._is(self._of_reals("abs", x), "olt", math.inf)
             case "rsqrt":
-                return self._real("div", 1.0, self._of_reals("sqrt", None, x))
-            case "integer_pow":
-                return self._of_reals("pow", None, x, self.constant(float(detail["y"])))
+                return self._real("div", 1.0, self._of_reals("sqrt", x))
             case "logistic":
-                return self._real(
-                    "div", 1.0, self._real("add", 1.0, self._exp(self._real("sub", 0.0, x)))
-                )
+                falling = self._exp(self._real("sub", 0.0, x))
+                return self._real("div", 1.0, self._real("add", 1.0, falling))
             case "exp":
                 return self._exp(x)
             case "log":
@@ -175,11 +185,11 @@ class Emitter:
 
     def _polynomial(self, coefficients: list[float], x: str) -> str:
         """By Estrin's scheme, whose chain of dependent operations is short."""
-        terms: list[Any] = list(coefficients)
+        terms: list[str | float] = list(coefficients)
         while len(terms) > 1:
             pairs = zip(terms[::2], terms[1::2], strict=False)
             joined = [self._real("add", low, self._real("mul", high, x)) for low, high in pairs]
-            terms = joined + terms[2 * len(joined) :]
+            terms = [*joined, *terms[2 * len(joined) :]]
             x = self._real("mul", x, x) if len(terms) > 1 else x
         return str(terms[0])
 
@@ -194,13 +204,22 @@ class Emitter:
         return self._real("sub", self._from_bits(biased), 2.0**52 + 1023)
 
     def multiplied(self, mantissa: str, x: str) -> tuple[str, str]:
-        """A product's binary exponent, NaN unless it is positive and finite, and its mantissa."""
-        product = self._real("mul", mantissa, x)
-        bits = self._as_bits(product)
-        tests = self._is(product, "oge", _TINY), self._is(product, "olt", math.inf)
-        sound = self.add(f"and {self.flag} {tests[0]}, {tests[1]}")
-        rest = self._whole("or", self._whole("and", bits, 2**52 - 1), _bits(1.0))
-        return self.select(sound, self._exponent(bits), math.nan), self._from_bits(rest)
+        """A product's binary exponent and mantissa. Where log x is not finite, so is the first."""
+        bits = self._as_bits(x)
+        product = self._as_bits(self._real("mul", mantissa, self._mantissa(bits)))
+        biased = self._whole("add", self._whole("lshr", bits, 52), self._whole("lshr", product, 52))
+        raised = self._from_bits(self._whole("or", biased, _bits(2.0**52)))
+        exponent = self._real("sub", raised, 2.0**52 + 2046)
+        return self._within_domain(x, exponent), self._mantissa(product)
+
+    def _mantissa(self, bits: str) -> str:
+        return self._from_bits(self._whole("or", self._whole("and", bits, 2**52 - 1), _bits(1.0)))
+
+    def _within_domain(self, x: str, value: str) -> str:
+        """The value where log x is finite, and log x elsewhere."""
+        low = self.select(self._is(x, "oge", 0.0), -math.inf, math.nan)
+        high = self.select(self._is(x, "olt", math.inf), value, x)
+        return self.select(self._is(x, "olt", _TINY), low, high)
 
     def log_of_product(self, exponent: str, mantissa: str) -> str:
         return self._real("add", self._real("mul", exponent, math.log(2)), self._log(mantissa))
@@ -216,9 +235,7 @@ class Emitter:
         tail = self._polynomial([2 / power for power in range(3, 22, 2)], square)
         series = self._real("mul", z, self._real("add", 2.0, self._real("mul", square, tail)))
         value = self._real("add", self._real("mul", exponent, math.log(2)), series)
-        low = self.select(self._is(x, "oge", 0.0), -math.inf, math.nan)
-        high = self.select(self._is(x, "olt", math.inf), value, x)
-        return self.select(self._is(x, "oge", _TINY), high, low)
+        return self._within_domain(x, value)
 
     def _exp(self, x: str) -> str:
         """2^k exp r, where k is whole and |r| is at most log(2) / 2."""

@@ -6,6 +6,7 @@ axes that run over time. Replaying the trace on the padded arrays keeps the true
 of every such axis, and masks the rest wherever an operation mixes rows.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,8 +17,11 @@ from jax import export, lax
 from jax.extend import core
 from jaxtyping import Array
 
-from jaxfactor._derivatives.jaxprs import ELEMENTWISE, bind, inner_jaxpr, interpret
+from jaxfactor._compiler.jaxprs import ELEMENTWISE, Traced, bind, equations, interpret, scan_counts
 
+_LOG = logging.getLogger("jaxfactor")
+# What a function raises for a length that is only a symbol. A true fault recurs at the real length.
+NEEDS_A_LENGTH = TypeError, ValueError, IndexError, core.InconclusiveDimensionOperation
 # A trace may need a least length, as y[:75] does. These are tried in turn.
 _LEAST_LENGTHS = (2, 16, 128, 1024)
 _KEEP_ROWS_APART = ELEMENTWISE | {
@@ -48,7 +52,8 @@ def least_padded_length(function: Callable[..., Any], fixed: Any, rows: Any) -> 
     """The shortest sample that `ignoring_padding` can serve, or None if it can serve none."""
     try:
         return _trace(function, fixed, rows)[0]
-    except _Unsupported:
+    except _Unsupported as error:
+        _LOG.info("a presample compiles for each length, as it cannot be padded: %s", error)
         return None
 
 
@@ -69,9 +74,9 @@ def _trace(function: Callable[..., Any], fixed: Any, rows: Any) -> tuple[int, Ca
     for least in _LEAST_LENGTHS:
         try:
             return least, _trace_from(least, function, fixed, rows)
-        except Exception:  # whatever is wrong with the function, it says again when run unpadded
-            continue
-    raise _Unsupported
+        except (_Unsupported, *NEEDS_A_LENGTH) as error:
+            cause = str(error).partition("\n")[0]
+    raise _Unsupported(cause)
 
 
 def _trace_from(
@@ -85,7 +90,7 @@ def _trace_from(
     abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), fixed)
     traced, result = jax.make_jaxpr(function, return_shape=True)(abstract, *with_length(time))
     if any(time_axes(leaf.shape) for leaf in jax.tree.leaves(result)):
-        raise _Unsupported
+        raise _Unsupported("its result grows with the length")
 
     def replay(fixed: Any, rows: Any, length: Array, padded: int) -> Any:
         leaves = _Replay(time, length, padded).run(traced, jax.tree.leaves((fixed, rows)))
@@ -113,7 +118,7 @@ class _Replay:
         if not export.is_symbolic_dim(size):
             return size
         if export.is_symbolic_dim(size - self.time):
-            raise _Unsupported
+            raise _Unsupported(f"an axis of size {size}")
         return length + int(size - self.time)
 
     def _masked(self, value: Array, var: Any, axes: Sequence[int], fill: Any) -> Array:
@@ -162,18 +167,18 @@ class _Replay:
         if name == "dim_as_value":
             return [jnp.asarray(self._at(params["dim"], self.length), eqn.outvars[0].aval.dtype)]
         if name == "jit":
-            return self.run(inner_jaxpr(eqn), args)
+            return self.run(params["jaxpr"], args)
         if name == "scan":
             return self._scan(eqn, args)
         if not any(map(time_axes, shapes)):
             if any(depends_on_length(inner) for inner in core.jaxprs_in_params(params)):
-                raise _Unsupported
+                raise _Unsupported(name)
             return bind(eqn.primitive, args, params)
         if name == "reduce_sum" and jnp.issubdtype(args[0], jnp.floating) and time_axes(shapes[0]):
             return [_total(self._masked(args[0], eqn.invars[0], params["axes"], 0), params["axes"])]
         if name in _IDENTITIES:
             if name in ("reduce_max", "reduce_min") and not jnp.issubdtype(args[0], jnp.floating):
-                raise _Unsupported
+                raise _Unsupported(name)
             args = [self._masked(args[0], eqn.invars[0], params["axes"], _IDENTITIES[name])]
         elif name == "dot_general":
             operands = zip(args, eqn.invars, params["dimension_numbers"][0], strict=True)
@@ -185,13 +190,13 @@ class _Replay:
         elif name in ELEMENTWISE - _NEVER_SINGULAR and params.get("y", -1) < 0:  # y: a power
             args = list(map(self._harmless, args, eqn.invars))
         elif not _keeps_true_rows_in_front(name, params, shapes):
-            raise _Unsupported
+            raise _Unsupported(name)
         sized = {key: self._at(value, self.padded) for key, value in params.items()}
         return bind(eqn.primitive, args, sized)
 
     def _scan(self, eqn: Any, args: list[Any]) -> list[Any]:
         params = eqn.params
-        n_consts, n_carry = params["num_consts"], params["num_carry"]
+        n_consts, n_carry = scan_counts(params)
         consts, first, xs = np.split(np.arange(len(args)), [n_consts, n_consts + n_carry])
         steps = self._at(params["length"], self.length)
 
@@ -223,9 +228,9 @@ def _keeps_true_rows_in_front(name: str, params: dict[str, Any], shapes: list[An
     return name in _KEEP_ROWS_APART
 
 
-def depends_on_length(jaxpr: Any) -> bool:
+def depends_on_length(traced: Traced) -> bool:
     return any(
         eqn.primitive.name == "dim_as_value"
         or any(time_axes(getattr(var.aval, "shape", ())) for var in eqn.outvars)
-        for eqn in jaxpr.eqns
-    ) or any(map(depends_on_length, core.subjaxprs(jaxpr)))
+        for eqn in equations(traced)
+    )

@@ -1,6 +1,6 @@
 """Taking the factors that never change out of a sum over dates, so that each is applied once."""
 
-from jaxfactor._derivatives.graph import Graph
+from jaxfactor._compiler.graph import Graph
 
 Combination = dict[int, int]  # a node that varies, to its steady coefficient
 

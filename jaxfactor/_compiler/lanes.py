@@ -1,56 +1,61 @@
 """Summing a recursion's terms over dates for many series at once, a series to a lane.
 
-Every scalar of the recursion becomes its own vector of lanes. `kernels` turns that into machine
-code for a CPU, and `LaneLoop.__call__` into JAX for any device.
+Every scalar of the recursion becomes its own vector of lanes. `loops` turns that into machine code
+for a CPU, and `LaneLoop.__call__` into JAX for any device.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxfactor._derivatives.graph import Graph
-from jaxfactor._derivatives.sums import Factoring
-from jaxfactor._derivatives.unroll import unroll
+from jaxfactor._compiler.exactness import as_written
+from jaxfactor._compiler.graph import Graph
+from jaxfactor._compiler.jaxprs import Listing
+from jaxfactor._compiler.sums import Factoring
+from jaxfactor._compiler.unroll import flat_ids, unroll
+
+Step = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree, PyTree]]
 
 
-def inputs_for(graph: Graph, group: int, example: Any, *, varies: bool) -> list[np.ndarray]:
+def _inputs(graph: Graph, example: PyTree, *, varies: bool) -> list[np.ndarray]:
     """An array of input nodes for each leaf."""
     return [
         np.array(
-            [graph.input((group, i, j), leaf.dtype, varies=varies) for j in range(leaf.size)], int
+            [
+                graph.append("input", (), np.dtype(leaf.dtype), None, varies)
+                for _ in range(leaf.size)
+            ],
+            int,
         ).reshape(leaf.shape)
-        for i, leaf in enumerate(jax.tree.leaves(example))
+        for leaf in jax.tree.leaves(example)
     ]
 
 
-def flat_ids(arrays: list[np.ndarray]) -> list[int]:
-    return [node for ids in arrays for node in ids.ravel().tolist()]
-
-
 class LaneLoop:
-    """The sum over dates of `terms`, where `carry, terms = step(fixed, carry, row)`.
+    """The sum over dates of `terms`, where `carry, terms, declared = step(fixed, carry, row)`.
 
-    The examples are abstract values for one series. Raises `CannotUnroll` or `TooLarge` if the
-    step has no compact scalar form.
+    `declared` holds the values to compute as written. The examples are abstract values for one
+    series. Raises `CannotUnroll` if the step has no compact scalar form.
     """
 
     def __init__(
-        self, step: Callable[..., Any], fixed: Any, carry: Any, row: Any, most_nodes: int
+        self, step: Step, fixed: PyTree, carry: PyTree, row: PyTree, most_nodes: int
     ) -> None:
         graph = self.graph = Graph(most_nodes)
-        traced, (_, terms) = jax.make_jaxpr(step, return_shape=True)(fixed, carry, row)
-        self.fixed, self.carry, self.row = (
-            inputs_for(graph, group, example, varies=group > 0)
-            for group, example in enumerate((fixed, carry, row))
-        )
-        outputs = unroll(graph, traced, [*self.fixed, *self.carry, *self.row])
+        traced, (_, terms, _) = jax.make_jaxpr(step, return_shape=True)(fixed, carry, row)
+        self.fixed = _inputs(graph, fixed, varies=False)
+        self.carry, self.row = _inputs(graph, carry, varies=True), _inputs(graph, row, varies=True)
+        listing, n_fixed, n_carried = Listing(traced), len(self.fixed), len(self.carry)
+        n_outputs = n_carried + len(jax.tree.leaves(terms))
+        onward = dict(enumerate(listing.results[:n_carried], n_fixed))
+        written = as_written(listing, listing.results[n_outputs:], range(n_fixed), onward)
+        outputs = unroll(graph, listing, [*self.fixed, *self.carry, *self.row], written)[:n_outputs]
         self.terms = outputs[len(self.carry) :]
-        self.structure: Any = jax.tree.structure(terms)
+        self.structure: PyTree = jax.tree.structure(terms)
         successor = dict(zip(flat_ids(self.carry), flat_ids(outputs), strict=False))
         factoring, wanted = Factoring(graph), set(flat_ids(self.terms))
         # Each term that varies is a steady combination of the nodes that are summed.
@@ -67,7 +72,7 @@ class LaneLoop:
             self.carried = carried
         self.operations = sum(graph.nodes[i].varies for i in self.needed) + len(self.summed)
 
-    def _scalars(self, inputs: list[np.ndarray], tree: Any) -> dict[int, Array]:
+    def _scalars(self, inputs: list[np.ndarray], tree: PyTree) -> dict[int, Array]:
         """Split arrays with the lanes last into one vector a needed scalar."""
         needed = set(self.needed)
         return {
@@ -77,13 +82,13 @@ class LaneLoop:
             if node in needed
         }
 
-    def __call__(self, fixed: Any, carry: Any, rows: Any, lengths: Array) -> Any:
+    def __call__(self, fixed: PyTree, carry: PyTree, rows: PyTree, lengths: Array) -> PyTree:
         """Every argument and result has the lanes last; `rows` also has the dates first."""
         graph, lanes = self.graph, len(lengths)
         steady = self._scalars(self.fixed, fixed)
         graph.evaluate((i for i in self.needed if not graph.nodes[i].varies), steady, lanes)
 
-        def date(t: Array, carried: Any) -> Any:
+        def date(t: Array, carried: PyTree) -> PyTree:
             row = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, keepdims=False), rows)
             values = {**steady, **carried[0], **self._scalars(self.row, row)}
             graph.evaluate(self.needed, values, lanes)
@@ -100,7 +105,7 @@ class LaneLoop:
         }
         sums.update({i: lengths * steady[i] for i in set(flat_ids(self.terms)) - sums.keys()})
         leaves = [
-            jnp.stack([sums[i] for i in flat_ids([ids])]).reshape(*ids.shape, lanes)
+            jnp.array([sums[i] for i in flat_ids([ids])]).reshape(*ids.shape, lanes)
             for ids in self.terms
         ]
         return jax.tree.unflatten(self.structure, leaves)

@@ -1,0 +1,51 @@
+"""Which values must be computed as they were written.
+
+A comparison, a rounding or a cast turns a change in the last bit into a whole unit, and so can a
+root at the edge of its domain. So what a user declared gets none of the rewrites that speed up its
+derivatives.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxfactor._compiler.emit import APPROXIMATED
+from jaxfactor._compiler.graph import CannotUnroll
+from jaxfactor._compiler.jaxprs import Listing, Operation
+
+_COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
+_STEPS = {"argmax", "argmin", "bitcast_convert_type", "ceil", "floor", "rem", "round", "sign"}
+
+
+def _is_discrete(listing: Listing, operation: Operation) -> bool:
+    eqn, args, _ = operation
+    if eqn.primitive.name == "convert_element_type":
+        return bool(eqn.params["new_dtype"].kind != "f")
+    if eqn.primitive.name in _COMPARISONS:  # a test for NaN or infinity is the same in every bit
+        limits = (listing.constants[i][0] for i in args if i in listing.constants)
+        return args[0] != args[1] and not any(np.isinf(np.asarray(a)).all() for a in limits)
+    return eqn.primitive.name in _STEPS
+
+
+def as_written(
+    listing: Listing, declared: Sequence[int], variables: Sequence[int], carried: Mapping[int, int]
+) -> set[int]:
+    """The `declared` values and their sources. `carried` is as in `Listing.sources`.
+
+    Raises `CannotUnroll` if a function of the data that XLA approximates in its own way feeds a
+    discrete operation, as in floor(log2(x)). Data often lie on a tie. A function of the continuous
+    `variables` meets one only by chance, so it may stay.
+    """
+    written = listing.sources(declared, carried)
+    own = [op for op in listing.operations if not written.isdisjoint(op.results)]
+    feeding = listing.sources(
+        [i for op in own if _is_discrete(listing, op) for i in op.args], carried
+    )
+    of_data = listing.dependents(range(listing.n_arguments), carried)
+    of_data -= listing.dependents(variables, carried)
+    for eqn, _, results in own:
+        if eqn.primitive.name in APPROXIMATED and results[0] in feeding & of_data:
+            raise CannotUnroll(
+                f"{eqn.primitive.name} of the data, which is then compared or rounded"
+            )
+    return written

@@ -1,0 +1,131 @@
+"""Running a program from inside `jit`, through XLA's foreign function interface.
+
+The handler is LLVM text, so it needs no C compiler. Its offsets are those of the structures in
+xla/ffi/api/c_api.h, for 64-bit pointers. The first operand holds the program's address and each
+array's stride, and its leading axes, which `vmap` adds, count the rows.
+"""
+
+import ctypes
+import functools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxfactor._compiler.handlers import interpreter
+from jaxfactor._compiler.machine import LOCK, Routine
+from jaxfactor._compiler.programs import Program
+
+_TARGET = "jaxfactor_program"
+_IN_USE: set[Program] = set()  # XLA may run one for as long as the process lives
+_FIELDS = {
+    "frame.extension": 8, "frame.n_args": 56, "frame.args": 72, "frame.n_rets": 96,
+    "frame.rets": 112, "extension.type": 8, "extension.metadata": 24, "metadata.major": 24,
+    "metadata.minor": 28, "first.data": 24, "first.rank": 32, "first.dims": 40, "buffer.data": 24,
+}  # fmt: skip
+_HANDLER = """
+declare void @llvm.trap()
+define ptr @handler(ptr %frame) {{
+  %extension = load ptr, ptr %frame.extension
+  %plain = icmp eq ptr %extension, null
+  br i1 %plain, label %call, label %extended
+extended:
+  %type = load i32, ptr %extension.type
+  %asks_version = icmp eq i32 %type, 1
+  br i1 %asks_version, label %version, label %call
+version:
+  %metadata = load ptr, ptr %extension.metadata
+  store i32 {major}, ptr %metadata.major
+  store i32 {minor}, ptr %metadata.minor
+  ret ptr null
+call:
+  %n_args = load i64, ptr %frame.n_args
+  %n_rets = load i64, ptr %frame.n_rets
+  %args = load ptr, ptr %frame.args
+  %rets = load ptr, ptr %frame.rets
+  %n_buffers = add i64 %n_args, %n_rets
+  %table = alloca [2 x i64], i64 %n_buffers
+  %first = load ptr, ptr %args
+  %header = load ptr, ptr %first.data
+  %rank = load i64, ptr %first.rank
+  %dims = load ptr, ptr %first.dims
+  br label %axis
+axis:
+  %a = phi i64 [0, %call], [%a_next, %axis]
+  %count = phi i64 [1, %call], [%product, %axis]
+  %size_at = getelementptr i64, ptr %dims, i64 %a
+  %size = load i64, ptr %size_at
+  %product = mul i64 %count, %size
+  %a_next = add i64 %a, 1
+  %more_axes = icmp slt i64 %a_next, %rank
+  br i1 %more_axes, label %axis, label %counted
+counted:
+  %empty = icmp eq i64 %count, 0
+  br i1 %empty, label %done, label %entry
+entry:
+  %i = phi i64 [1, %counted], [%i_next, %entry]
+  %is_arg = icmp slt i64 %i, %n_args
+  %j = sub i64 %i, %n_args
+  %arg_at = getelementptr ptr, ptr %args, i64 %i
+  %ret_at = getelementptr ptr, ptr %rets, i64 %j
+  %buffer_at = select i1 %is_arg, ptr %arg_at, ptr %ret_at
+  %buffer = load ptr, ptr %buffer_at
+  %data = load ptr, ptr %buffer.data
+  %stride_at = getelementptr i64, ptr %header, i64 %i
+  %stride = load i64, ptr %stride_at, align 4
+  %data_to = getelementptr [2 x i64], ptr %table, i64 %i, i64 0
+  %stride_to = getelementptr [2 x i64], ptr %table, i64 %i, i64 1
+  store ptr %data, ptr %data_to
+  store i64 %stride, ptr %stride_to
+  %i_next = add i64 %i, 1
+  %more_buffers = icmp slt i64 %i_next, %n_buffers
+  br i1 %more_buffers, label %entry, label %run
+run:
+  %program = load ptr, ptr %header, align 4
+  %arrays = getelementptr [2 x i64], ptr %table, i64 1
+  %failed = call i32 inttoptr (i64 {run} to ptr)(ptr %program, i64 %count, ptr %arrays)
+  %ran = icmp eq i32 %failed, 0
+  br i1 %ran, label %done, label %out_of_memory
+out_of_memory:
+  call void @llvm.trap()
+  unreachable
+done:
+  ret ptr null
+}}
+"""
+
+
+def _with_fields(line: str) -> str:
+    """The line, after one that finds the address of any field that it names."""
+    if (found := re.search(r"%((\w+)\.\w+)$", line)) is None:
+        return line
+    return f"  %{found[1]} = getelementptr i8, ptr %{found[2]}, i64 {_FIELDS[found[1]]}\n{line}"
+
+
+@functools.cache
+def _registered() -> Routine:
+    header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
+    major, minor = (
+        re.findall(rf"define XLA_FFI_API_{n} (\d+)", header)[0] for n in ("MAJOR", "MINOR")
+    )
+    text = _HANDLER.format(major=major, minor=minor, run=interpreter().address("run"))
+    routine = Routine("\n".join(map(_with_fields, text.splitlines())))
+    handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(routine.address("handler"))
+    jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+    return routine
+
+
+def call(
+    program: Program,
+    strides: Sequence[int],
+    arrays: Sequence[jax.typing.ArrayLike],
+    results: Sequence[jax.ShapeDtypeStruct],
+) -> Sequence[jax.Array]:
+    """`strides` holds the bytes in one row of each array, and then of each result."""
+    with LOCK:
+        _registered()
+        _IN_USE.add(program)
+    header = np.array([program.address, *strides], np.int64).view(np.int32)
+    return jax.ffi.ffi_call(_TARGET, list(results), vmap_method="broadcast_all")(header, *arrays)

@@ -1,0 +1,138 @@
+"""Walking a traced function, for the transformations that JAX does not supply."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from jax.extend import core
+
+Traced: TypeAlias = core.ClosedJaxpr | core.Jaxpr
+Params: TypeAlias = Mapping[str, Any]
+Value = TypeVar("Value")
+
+ELEMENTWISE = frozenset({
+    "abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
+    "bitcast_convert_type", "cbrt", "ceil", "clamp", "convert_element_type", "cos", "cosh",
+    "digamma", "div", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "fma",
+    "fmuladd", "ge", "gt", "integer_pow", "is_finite", "le", "lgamma", "log", "log1p", "log2",
+    "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "one_minus_square", "or",
+    "polygamma", "polynomial", "pow", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh",
+    "sqrt", "square", "sub", "tan", "tanh", "xor",
+})  # fmt: skip
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
+
+def opened(traced: Traced) -> tuple[core.Jaxpr, Sequence[jax.typing.ArrayLike]]:
+    """The equations and the constants. JAX 0.10 keeps them in two objects, and 0.12 in one."""
+    jaxpr = traced if isinstance(traced, core.Jaxpr) else traced.jaxpr
+    return jaxpr, getattr(traced, "consts", ())
+
+
+def inner_jaxpr(eqn: core.JaxprEqn) -> Traced | None:
+    """The body of a plain call, or None for any other equation."""
+    key = _CALLS.get(eqn.primitive.name)
+    return None if key is None else eqn.params[key]
+
+
+def equations(traced: Traced) -> Iterator[core.JaxprEqn]:
+    """Every equation, with those inside calls, branches and loops."""
+    for eqn in opened(traced)[0].eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+def scan_counts(params: Params) -> tuple[int, int]:
+    """How many of a scan's arguments are constant, and how many are carried."""
+    if "num_consts" in params:  # JAX 0.10
+        return params["num_consts"], params["num_carry"]
+    constant, carried, _ = params["ft_in"].unpack()
+    return len(constant), len(carried)
+
+
+def bind(primitive: core.Primitive, args: Sequence[object], params: Params) -> list[jax.Array]:
+    """Apply a primitive as an equation records it."""
+    out = primitive.bind(*args, **primitive.get_bind_params(dict(params)))
+    return list(out) if primitive.multiple_results else [out]
+
+
+def interpret(
+    traced: Traced,
+    args: Sequence[Value],
+    apply: Callable[[core.JaxprEqn, list[Value]], Sequence[Value]],
+    constant: Callable[[Any, Any], Value] = lambda value, aval: value,
+) -> list[Value]:
+    """Run a traced function with `apply(equation, arguments)` in place of each primitive."""
+    jaxpr, consts = opened(traced)
+    values = {v: constant(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)}
+    values.update(zip(jaxpr.invars, args, strict=True))
+
+    def read(var: core.Var | core.Literal) -> Value:
+        return constant(var.val, var.aval) if isinstance(var, core.Literal) else values[var]
+
+    for eqn in jaxpr.eqns:
+        results = apply(eqn, [read(var) for var in eqn.invars])
+        values.update(zip(eqn.outvars, results, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+class Operation(NamedTuple):
+    """An equation whose arguments and results are known by number."""
+
+    eqn: core.JaxprEqn
+    args: list[int]
+    results: range
+
+
+class Listing:
+    """A traced function with its calls opened. Values are numbered, its arguments first."""
+
+    def __init__(self, traced: Traced) -> None:
+        self.operations: list[Operation] = []
+        self.constants: dict[int, tuple[jax.typing.ArrayLike, np.dtype]] = {}
+        self.n_arguments = self._count = len(opened(traced)[0].invars)
+        self.results = interpret(traced, range(self._count), self._apply, self._constant)
+
+    def _constant(self, value: jax.typing.ArrayLike, aval: jax.core.ShapedArray) -> int:
+        self.constants[self._count] = value, aval.dtype
+        self._count += 1
+        return self._count - 1
+
+    def _apply(self, eqn: core.JaxprEqn, args: list[int]) -> Sequence[int]:
+        if (inner := inner_jaxpr(eqn)) is not None:
+            return interpret(inner, args, self._apply, self._constant)
+        results = range(self._count, self._count + len(eqn.outvars))
+        self.operations.append(Operation(eqn, args, results))
+        self._count = results.stop
+        return results
+
+    def sources(self, values: Sequence[int], carried: Mapping[int, int]) -> set[int]:
+        """These values and all that they are made from.
+
+        In a loop, `carried` maps an argument to the value that it takes on the next pass.
+        """
+        found = set(values)
+        while True:
+            for _, args, results in reversed(self.operations):
+                if not found.isdisjoint(results):
+                    found.update(args)
+            if (earlier := {new for old, new in carried.items() if old in found}) <= found:
+                return found
+            found |= earlier
+
+    def dependents(self, values: Sequence[int], carried: Mapping[int, int]) -> set[int]:
+        """These values and all that is made from them."""
+        found = set(values)
+        while True:
+            for _, args, results in self.operations:
+                if not found.isdisjoint(args):
+                    found.update(results)
+            if (later := {old for old, new in carried.items() if new in found}) <= found:
+                return found
+            found |= later

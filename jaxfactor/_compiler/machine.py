@@ -1,0 +1,62 @@
+"""Turning LLVM text into functions of this processor's own code."""
+
+import functools
+import re
+import threading
+from types import ModuleType
+
+from jaxfactor._compiler.emit import FROM_LIBRARY
+from jaxfactor._compiler.graph import CannotUnroll
+from jaxfactor._compiler.object_cache import Entry
+
+LOCK = threading.RLock()  # LLVM's context serves one thread at a time
+
+
+@functools.cache
+def _llvm() -> ModuleType:
+    from llvmlite import binding
+
+    with LOCK:
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+    return binding
+
+
+@functools.cache
+def _features() -> str:
+    try:
+        return str(_llvm().get_host_cpu_features().flatten())
+    except RuntimeError:  # some systems do not tell
+        return ""
+
+
+def vector_width() -> int:
+    return 8 if "+avx512f" in _features() else 4
+
+
+def is_x86() -> bool:
+    return bool(_llvm().get_process_triple().startswith("x86_64"))
+
+
+class Routine:
+    """Compiled text. Its functions last as long as this object does."""
+
+    def __init__(self, text: str) -> None:
+        llvm = _llvm()
+        with LOCK:
+            processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), _features()
+            target = llvm.Target.from_triple(processor[0])
+            machine = target.create_target_machine(*processor[1:], opt=1, jit=True)
+            module = llvm.parse_assembly(text)
+            module.verify()
+            self._engine = llvm.create_mcjit_compiler(module, machine)
+            entry = Entry(text, processor, llvm.llvm_version_info)
+            self._engine.set_object_cache(entry.write, entry.read)
+            for name in set(re.findall(r"declare double @(\w+)\(", text)) & set(FROM_LIBRARY):
+                if not llvm.address_of_symbol(name):
+                    raise CannotUnroll(f"{name}, which the C library lacks")
+            self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        with LOCK:
+            return int(self._engine.get_function_address(name))

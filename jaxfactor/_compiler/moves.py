@@ -1,0 +1,80 @@
+"""Primitives that only move elements, applied to arrays of node numbers."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxfactor._compiler.graph import CannotUnroll, Graph
+from jaxfactor._compiler.jaxprs import Params, bind
+
+
+def _broadcast_in_dim(params: Params, ids: np.ndarray) -> np.ndarray:
+    shape = [1] * len(params["shape"])
+    for axis, size in zip(params["broadcast_dimensions"], ids.shape, strict=True):
+        shape[axis] = size
+    return np.broadcast_to(ids.reshape(shape), params["shape"])
+
+
+def _slice(params: Params, ids: np.ndarray) -> np.ndarray:
+    strides = params["strides"] or [1] * ids.ndim
+    return ids[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+
+
+_MOVES: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
+    "broadcast_in_dim": _broadcast_in_dim,
+    "concatenate": lambda p, *ids: np.concatenate(ids, p["dimension"]),
+    "copy": lambda p, ids: ids,
+    "reshape": lambda p, ids: ids.transpose(p["dimensions"] or range(ids.ndim)).reshape(
+        p["new_sizes"]
+    ),
+    "rev": lambda p, ids: np.flip(ids, p["dimensions"]),
+    "slice": _slice,
+    "split": lambda p, ids: np.split(ids, np.cumsum(p["sizes"])[:-1], p["axis"]),
+    "squeeze": lambda p, ids: ids.squeeze(tuple(p["dimensions"])),
+    "stack": lambda p, *ids: np.stack(ids, p["axis"]),
+    "stop_gradient": lambda p, ids: ids,
+    "transpose": lambda p, ids: ids.transpose(p["permutation"]),
+    "unstack": lambda p, ids: list(np.moveaxis(ids, p["axis"], 0)),
+}
+# Moves that JAX carries out for us, with the positions of their index arguments.
+_INDEXED = {
+    "dynamic_slice": slice(1, None),
+    "dynamic_update_slice": slice(2, None),
+    "gather": slice(1, 2),
+    "pad": slice(0, 0),
+    "scatter": slice(1, 2),
+    "tile": slice(0, 0),
+}
+
+
+MOVING = _MOVES.keys() | _INDEXED.keys()
+
+
+def moved(graph: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
+    name = eqn.primitive.name
+    found = _MOVES[name](eqn.params, *args) if name in _MOVES else _indexed(graph, eqn, args)
+    return [np.asarray(ids) for ids in (found if isinstance(found, list) else [found])]
+
+
+def _indexed(graph: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
+    name, params = eqn.primitive.name, dict(eqn.params)
+    if params.get("update_jaxpr") is not None and name == "scatter":
+        raise CannotUnroll("a scatter that applies a function")
+    args, limit = [ids.astype(np.int32) for ids in args], 2**30
+    for i in range(len(args))[_INDEXED[name]]:
+        if not graph.values.keys() >= set(args[i].ravel().tolist()):
+            raise CannotUnroll(f"{name} at a position that is not constant")
+        values = [min(max(graph.values[node], -limit), limit) for node in args[i].ravel()]
+        args[i] = np.array(values, dtype=np.int32).reshape(args[i].shape)
+    if name == "pad" and all(min(c) >= 0 == c[2] for c in params["padding_config"]):
+        widths = [config[:2] for config in params["padding_config"]]
+        return np.pad(args[0], widths, constant_values=args[1]) if widths else args[0]
+    if name == "gather":
+        params["fill_value"] = -1
+    with jax.ensure_compile_time_eval():
+        found = np.asarray(bind(eqn.primitive, args, params)[0])
+    if (found < 0).any():
+        raise CannotUnroll("an index out of bounds")
+    return found

@@ -1,0 +1,260 @@
+"""Rewriting a traced function of small arrays as a `Graph` of scalars.
+
+An array becomes a NumPy array of node numbers. Primitives that only move elements then act on the
+numbers themselves, and the others add nodes.
+"""
+
+import math
+from collections.abc import Callable, Collection, Hashable, Sequence
+from functools import reduce
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxfactor._compiler.graph import FLAG, CannotUnroll, Graph, Number, TooLarge
+from jaxfactor._compiler.jaxprs import ELEMENTWISE, Listing, Params, Traced
+from jaxfactor._compiler.moves import MOVING, moved
+
+Ids = np.ndarray
+
+_MOST_PRODUCTS = 300_000  # in one matrix product; more would take long only to be found too large
+_REDUCTIONS: dict[str, tuple[str, Number]] = {
+    "reduce_sum": ("add", 0),
+    "reduce_prod": ("mul", 1),
+    "reduce_max": ("max", -math.inf),
+    "reduce_min": ("min", math.inf),
+    "reduce_and": ("and", True),
+    "reduce_or": ("or", False),
+}
+
+
+def flat_ids(arrays: Sequence[Ids]) -> list[int]:
+    return [node for ids in arrays for node in ids.ravel().tolist()]
+
+
+def shaped_like(nodes: Sequence[int], arrays: Sequence[Ids]) -> list[Ids]:
+    parts = np.split(np.array(nodes, int), np.cumsum([ids.size for ids in arrays]))
+    return [part.reshape(ids.shape) for part, ids in zip(parts, arrays, strict=False)]
+
+
+def _each(function: Callable[..., int], *arrays: Ids) -> Ids:
+    shape = np.broadcast_shapes(*(a.shape for a in arrays)) if len(arrays) > 1 else arrays[0].shape
+    whole = (a if a.shape == shape else np.broadcast_to(a, shape) for a in arrays)
+    operands = list(zip(*(array.ravel().tolist() for array in whole), strict=True))
+    known = {own: function(own) for own in dict.fromkeys(operands)}
+    return np.array([known[own] for own in operands], int).reshape(shape)
+
+
+def unroll(
+    graph: Graph, listing: Listing, args: Sequence[Ids], written: Collection[int] | None
+) -> list[Ids]:
+    """Add a function to the graph, and return its results' nodes.
+
+    `written` holds the values that are computed as written; None stands for all.
+    """
+    unroller, needed = _Unroller(graph), listing.sources(listing.results, {})
+    values = dict(enumerate(args))
+    values |= {i: unroller.constant(*own) for i, own in listing.constants.items() if i in needed}
+    for eqn, operands, results in listing.operations:
+        if eqn.effects:
+            raise CannotUnroll(eqn.primitive.name)
+        if not needed.isdisjoint(results):
+            unroller.written = written is None or any(i in written for i in results)
+            found = unroller.apply(eqn, [values[i] for i in operands])
+            values.update(zip(results, found, strict=True))
+    return [values[i] for i in listing.results]
+
+
+class _Unroller:
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.written = graph, False
+
+    def constant(self, value: jax.typing.ArrayLike, dtype: np.dtype) -> Ids:
+        if isinstance(value, jax.core.Tracer) or not isinstance(dtype, np.dtype):
+            raise CannotUnroll("a constant that is not a plain array")
+        if dtype.kind not in "biuf":
+            raise CannotUnroll(f"a value of type {dtype}")
+        if (array := np.asarray(value, dtype)).size > _MOST_PRODUCTS:
+            raise TooLarge(f"a constant of {array.size:,} numbers")
+        nodes = [self.graph.constant(item, dtype) for item in array.ravel().tolist()]
+        return np.array(nodes, int).reshape(array.shape)
+
+    def _map(self, op: str, dtype: np.dtype, *args: Ids, detail: Hashable = None) -> Ids:
+        apply, written = self.graph.apply, self.written
+        return _each(lambda ids: apply(op, ids, dtype, detail, written), *args)
+
+    def _call(self, traced: Traced, args: Sequence[Ids]) -> list[Ids]:
+        return unroll(self.graph, Listing(traced), args, None if self.written else ())
+
+    def apply(self, eqn: core.JaxprEqn, args: list[Ids]) -> Sequence[Ids]:
+        name, params = eqn.primitive.name, eqn.params
+        shape, dtype = (getattr(eqn.outvars[0].aval, key) for key in ("shape", "dtype"))
+        if name in ELEMENTWISE:
+            if name == "bitcast_convert_type" and shape != args[0].shape:
+                raise CannotUnroll("a bitcast between types of different sizes")
+            return [self._elementwise(name, params, dtype, *args)]
+        if name in MOVING:
+            return moved(self.graph, eqn, args)
+        match name:
+            case "iota":
+                return [self.constant(np.indices(shape)[params["dimension"]], dtype)]
+            case _ if name in _REDUCTIONS:
+                return [self._reduce(*_REDUCTIONS[name], args[0], params["axes"], shape, dtype)]
+            case "argmax" | "argmin":
+                return [self._position(name, np.moveaxis(args[0], params["axes"][0], 0), dtype)]
+            case "dot_general":
+                return [self._dot(params, dtype, *args).reshape(shape)]
+            case "cond":
+                return self._branch(params["branches"], args[0], args[1:])
+            case "while":
+                return self._loop(params, args)
+            case "cholesky" if self.graph.branching and len(shape) == 2:
+                return [self._cholesky(args[0], dtype)]
+            case "triangular_solve" if self.graph.branching and len(shape) == 2:
+                return [self._substitute(params, dtype, *args)]
+        raise CannotUnroll(name)
+
+    def _elementwise(self, name: str, params: Params, dtype: np.dtype, x: Ids, *rest: Ids) -> Ids:
+        def of(op: str, *args: Ids | float) -> Ids:
+            nodes = (a if isinstance(a, np.ndarray) else self.constant(a, dtype) for a in args)
+            return self._map(op, dtype, *nodes)
+
+        match name:
+            case "add_any":
+                return of("add", x, *rest)
+            case "square":
+                return of("mul", x, x)
+            case "one_minus_square":
+                return of("mul", of("add", 1, x), of("sub", 1, x))
+            case "clamp":
+                return of("min", of("max", rest[0], x), rest[1])
+            case "fmuladd":
+                return of("add", of("mul", x, rest[0]), rest[1])
+            case "polynomial":
+                value = reduce(lambda high, low: of("add", of("mul", high, x), low), rest[::-1])
+                return np.broadcast_arrays(value, x, *rest)[0]
+            case "pow":
+                return of("pow", x, of("convert_element_type", rest[0]))
+            case "integer_pow":  # by squaring, as JAX does
+                power, order = np.broadcast_to(self.constant(1, dtype), x.shape), abs(params["y"])
+                while order:
+                    power = of("mul", power, x) if order % 2 else power
+                    x, order = of("mul", x, x) if order > 1 else x, order // 2
+                return power if params["y"] >= 0 else of("div", 1, power)
+        return self._map(name, dtype, x, *rest, detail=params.get("rounding_method"))
+
+    def _reduce(
+        self,
+        op: str,
+        identity: Number,
+        ids: Ids,
+        axes: Sequence[int],
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+    ) -> Ids:
+        count = math.prod(ids.shape[axis] for axis in axes)
+        if count == 0:
+            return self.constant(np.full(shape, identity), dtype)
+        rows = np.moveaxis(ids, axes, range(len(axes))).reshape(count, math.prod(shape))
+        apply, written = self.graph.apply, self.written
+
+        def total(column: Sequence[int]) -> int:
+            return reduce(lambda a, b: apply(op, (a, b), dtype, None, written), column)
+
+        return np.array([total(column) for column in rows.T.tolist()], int).reshape(shape)
+
+    def _position(self, name: str, ids: Ids, dtype: np.dtype) -> Ids:
+        """Of the first extreme along the first axis. NaN counts as the most extreme."""
+        graph, beats = self.graph, "gt" if name == "argmax" else "lt"
+
+        def holds(op: str, *args: int) -> int:
+            return graph.apply(op, args, FLAG)
+
+        def position(column: Sequence[int]) -> int:
+            best, where = column[0], graph.constant(0, dtype)
+            for i, node in enumerate(column[1:], 1):
+                better = holds("or", holds(beats, node, best), holds("ne", node, node))
+                better = holds("and", better, holds("eq", best, best))
+                best = graph.select(better, node, best)
+                where = graph.select(better, graph.constant(i, dtype), where)
+            return where
+
+        return _each(position, *map(np.asarray, ids))
+
+    def _inner(self, left: Ids, right: Ids, dtype: np.dtype) -> Ids:
+        """Sums of products over the last axis."""
+        left, right = np.broadcast_arrays(left, right)
+        graph, shape = self.graph, left.shape[:-1]
+        if left.size > _MOST_PRODUCTS:
+            raise TooLarge(f"a matrix product of {left.size:,} terms")
+        if not graph.branching or dtype.kind != "f" or left.shape[-1] < 2:
+            return self._reduce("add", 0, self._map("mul", dtype, left, right), [-1], shape, dtype)
+        zero, pairs = graph.constant(0, dtype), np.stack([left, right], -1)
+        kept = self.written | (pairs != zero).all(axis=-1)
+        flat, ends = pairs[kept].ravel().tolist(), 2 * np.cumsum(kept.sum(axis=-1))
+
+        def total(terms: list[int]) -> int:
+            return graph.apply("mul" if len(terms) == 2 else "dot", terms, dtype) if terms else zero
+
+        spans = zip([0, *ends.tolist()], ends.tolist(), strict=False)
+        return np.array([total(flat[a:b]) for a, b in spans], int).reshape(shape)
+
+    def _dot(self, params: Params, dtype: np.dtype, *operands: Ids) -> Ids:
+        arranged = []
+        for ids, summed, batch in zip(operands, *params["dimension_numbers"], strict=True):
+            free = [axis for axis in range(ids.ndim) if axis not in (*summed, *batch)]
+            sizes = [math.prod(ids.shape[a] for a in axes) for axes in (batch, free, summed)]
+            ids = self._map("convert_element_type", dtype, ids)
+            arranged.append(ids.transpose([*batch, *free, *summed]).reshape(sizes))
+        return self._inner(arranged[0][:, :, None], arranged[1][:, None], dtype)
+
+    def _cholesky(self, matrix: Ids, dtype: np.dtype) -> Ids:
+        """Where there is no factor, the last entry is NaN or zero."""
+        root = np.full_like(matrix, self.graph.constant(0, dtype))
+        for j in range(len(matrix)):
+            taken = self._inner(root[j:, :j], root[j, :j], dtype)
+            column = self._map("sub", dtype, matrix[j:, j], taken)
+            root[j, j] = self._map("sqrt", dtype, column[:1])[0]
+            root[j + 1 :, j] = self._divided(column[1:], root[j, j : j + 1], dtype)
+        return root
+
+    def _divided(self, ids: Ids, divisor: Ids, dtype: np.dtype) -> Ids:
+        reciprocal = self._map("div", dtype, self.constant(1, dtype), divisor)
+        return self._map("mul", dtype, ids, reciprocal)
+
+    def _substitute(self, params: Params, dtype: np.dtype, matrix: Ids, right: Ids) -> Ids:
+        if params["unit_diagonal"] or not params["left_side"]:
+            raise CannotUnroll("triangular_solve")
+        matrix, out = matrix.T if params["transpose_a"] else matrix, right.copy()
+        order = np.arange(len(matrix))[:: 1 if params["lower"] != params["transpose_a"] else -1]
+        for count, i in enumerate(order):
+            taken = self._inner(matrix[i, order[:count]], out[order[:count]].T, dtype)
+            rest = self._map("sub", dtype, right[i], taken)
+            out[i] = self._divided(rest, matrix[i, i : i + 1], dtype)
+        return out
+
+    def _branch(self, branches: Sequence[Traced], index: Ids, args: list[Ids]) -> list[Ids]:
+        graph, found = self.graph, list[Ids]()
+        for i, branch in enumerate(branches):
+            number = graph.constant(i, graph.nodes[index.item()].dtype)
+            mask = graph.apply("eq", (index.item(), number), FLAG)
+            with graph.only_if(mask):
+                own = self._call(branch, args)
+            pairs = zip(flat_ids(own), flat_ids(found or own), strict=True)
+            found = shaped_like([graph.select(mask, *pair) for pair in pairs], own)
+        return found
+
+    def _loop(self, params: Params, args: list[Ids]) -> list[Ids]:
+        split = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        for_test, for_body, first = args[: split[0]], args[split[0] : split[1]], args[split[1] :]
+
+        def run(name: str, constants: list[Ids], nodes: list[int]) -> list[int]:
+            return flat_ids(self._call(params[name], [*constants, *shaped_like(nodes, first)]))
+
+        last = self.graph.repeat(
+            lambda nodes: run("cond_jaxpr", for_test, nodes)[0],
+            lambda nodes: run("body_jaxpr", for_body, nodes),
+            flat_ids(first),
+        )
+        return shaped_like(last, first)
