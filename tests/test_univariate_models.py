@@ -171,3 +171,32 @@ def test_targeting_has_the_standard_errors_that_simulation_shows():
     assert_allclose(
         joint.loglik, jf.fit_batch(GARCH(), ys, axis=0, progress=False).loglik, rtol=1e-12
     )
+
+
+def test_a_lagged_square_as_the_regressor_is_garch_itself():
+    x = np.r_[1.0, Y[:-1] ** 2]
+    plain = jf.fit(GARCH(mean="zero", presample=1.0), Y)
+    fit = jf.fit(GARCH(0, 1, "zero", presample=1.0, variance_x=True), Y, x=x)
+    assert fit.loglik == pytest.approx(plain.loglik, abs=1e-7)
+    order = ["omega", "variance_slopes[1]", "beta[1]"]
+    assert_allclose(fit.params[order], plain.params, rtol=1e-5)
+    assert_allclose(fit.se()[order], plain.se(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("family", [GJR, QGARCH, EGARCH, APARCH, IGARCH])
+def test_a_regressor_identifies_beta_in_every_family(family):
+    y, x = Y[1:], np.abs(Y[:-1])
+    fixed = {"alpha": 0} if family is IGARCH else {"alpha": 0, "gamma": 0}
+    fit = jf.fit(family(arch=0, variance_x=True), y, x=x)
+    same = jf.fit(family(variance_x=True), y, x=x, fixed=fixed)
+    assert fit.loglik == pytest.approx(same.loglik, abs=1e-6) and not fit.unidentified
+    assert_allclose(fit.params, same.params[fit.params.index], rtol=1e-4, atol=1e-6)
+    with pytest.raises(ValueError, match="arch must be"):
+        family(arch=0)
+
+
+def test_beta_is_not_identified_if_the_slope_is_zero():
+    model = GARCH(0, 1, "zero", presample="unconditional", variance_x=True)
+    fit = jf.fit(model, Y, x=np.abs(Y[::-1]), fixed={"variance_slopes": 0})
+    assert "beta[1]" in fit.unidentified
+    assert fit.params["omega"] == pytest.approx(np.mean(Y**2))

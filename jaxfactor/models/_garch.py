@@ -70,7 +70,7 @@ class GARCH(_Quadratic):
     """sigma2_t = omega + sum alpha_i e2_t-i + sum beta_j sigma2_t-j (Bollerslev, 1986).
 
     Args:
-        arch: the number of alphas.
+        arch: the number of alphas. It may be 0 if `garch` is, or with `variance_x`.
         garch: the number of betas.
         mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
         presample: the variance before the sample. `"sample"` is the mean squared residual at the
@@ -107,8 +107,8 @@ class GARCH(_Quadratic):
             or fixed["beta"].any()
         ):
             return theta
-        # With no alpha the variance is the constant omega / (1 - sum beta).
-        dropped = np.where(theta["alpha"].any(axis=1, keepdims=True), 0, theta["beta"])
+        # With no alpha and no slope the variance is the constant omega / (1 - sum beta).
+        dropped = np.where(self._is_flat(theta)[:, None], theta["beta"], 0)
         omega = theta["omega"] / (1 - dropped.sum(axis=1))
         return theta | {"omega": omega, "beta": theta["beta"] - dropped}
 

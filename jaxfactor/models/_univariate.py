@@ -47,7 +47,7 @@ class Univariate(Specification):
     variance_x: Columns = eqx.field(static=True)
     targeting: bool = eqx.field(static=True)
 
-    _LEAST_ARCH: ClassVar[int] = 1
+    _LEAST_ARCH: ClassVar[int] = 1  # without regressors in the variance
     _IS_POSITIVE: ClassVar[bool] = True  # whether the level must be
     _CAN_TARGET: ClassVar[bool] = False
 
@@ -63,9 +63,13 @@ class Univariate(Specification):
         variance_x: Any = False,
         targeting: bool = False,
     ) -> None:
-        self.arch, self.garch = order("arch", arch, self._LEAST_ARCH), order("garch", garch)
-        if self.garch and not self.arch:
-            raise ValueError("with arch=0 the betas are not identified; set arch >= 1 or garch=0")
+        self.variance_x = as_columns("variance_x", variance_x)
+        self.arch = order("arch", arch, 0 if self.variance_x.asked else self._LEAST_ARCH)
+        self.garch = order("garch", garch)
+        if self.garch and not (self.arch or self.variance_x.asked):
+            raise ValueError(
+                "with arch=0 the betas are not identified; set arch >= 1, garch=0 or variance_x"
+            )
         self.mean, self.stationary = as_mean(mean), flag("stationary", stationary)
         is_number = isinstance(presample, numbers.Real) and not isinstance(presample, bool)
         if not (0 < float(presample) < math.inf if is_number else presample in _PRESAMPLES):
@@ -74,7 +78,6 @@ class Univariate(Specification):
             )
         self.presample = float(presample) if is_number else presample
         self.in_mean = choice("in_mean", in_mean, (None, *_IN_MEAN))
-        self.variance_x = as_columns("variance_x", variance_x)
         self.targeting = flag("targeting", targeting)
         if self.targeting and not self._CAN_TARGET:
             raise ValueError(f"{type(self).__name__} has no targeting; GARCH, GJR and QGARCH do")
@@ -130,6 +133,12 @@ class Univariate(Specification):
     def _has_no_news(self, theta: Theta) -> np.ndarray:
         return ~theta["alpha"].any(axis=1)
 
+    def _is_flat(self, theta: Theta) -> np.ndarray:
+        """Whether neither the residuals nor any regressor move the level."""
+        if not self.variance_x.positions:
+            return self._has_no_news(theta)
+        return self._has_no_news(theta) & ~theta["variance_slopes"].any(axis=1)
+
     def _with_regressors(self, count: int | None, names: Any) -> Self:
         mean = self.mean._with_regressors(count, names)
         return replaced(self, mean=mean, variance_x=self.variance_x.found(count, names))
@@ -162,6 +171,8 @@ class Univariate(Specification):
 
     def _starts(self, samples: Samples) -> Theta:
         sums = np.array(DYNAMICS if self.garch else [(0.2, 0), (0.7, 0)])
+        if self.garch and not self.arch:  # the betas carry all of the persistence
+            sums = sums.sum(axis=1, keepdims=True) * np.array([[0, 1]])
         alpha, beta = over_lags(sums[:, 0], self.arch), over_lags(sums[:, 1], self.garch)
         if self.garch > 1:  # the likelihood often has another peak with the weight on a later lag
             alpha, beta = (np.vstack([a, a[0, ::-1]]) for a in (alpha, beta))
@@ -169,13 +180,21 @@ class Univariate(Specification):
         lead = len(variances), max([len(alpha), *(value.shape[1] for value in starts.values())])
         alpha, beta = (np.vstack([a, *[a[0]] * (lead[1] - len(a))]) for a in (alpha, beta))
         starts |= self._own_starts(alpha, beta, np.array(variances)[:, None], samples.given)
+        if self.garch and not self.arch and self._IS_POSITIVE:
+            starts |= self._regressor_starts(samples, starts["omega"])
         params = self._declare(1).params.items()
         return {k: np.broadcast_to(starts.get(k, 0.0), (*lead, *p.shape)) for k, p in params}
 
+    def _regressor_starts(self, samples: Samples, omega: np.ndarray) -> Theta:
+        """The regressors take half of omega, since at zero slopes beta would have no effect."""
+        means = np.array([self.variance_x.of(x).mean(axis=0) for x in samples.x])[:, None]
+        slopes = omega[..., None] / (2 * means.shape[2] * np.where(means > 0, means, np.inf))
+        return {"omega": omega / 2, "variance_slopes": slopes}
+
     def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
-        if "omega" not in fixed or fixed["omega"] or self.variance_x.positions:
+        if "omega" not in fixed or fixed["omega"]:
             return {}
-        flat = self._has_no_news(theta)
+        flat = self._is_flat(theta)
         masks = {name: flat & ~fixed[name] for name in ("delta",) if name in fixed}
         if fixed["beta"].all() and not masks:
             return {}
