@@ -7,8 +7,9 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -135,6 +136,40 @@ def test_dask_agrees_and_survives_a_killed_worker(cluster, garch_study, tmp_path
     ys = garch_samples(5, 1000, 0)
     here, there = (jf.fit_batch(model, ys, axis=0, executor=own) for own in (None, executor))
     assert_agree(here.se(), there.se())
+
+
+def test_a_study_run_again_on_dask_does_not_get_the_old_error(cluster, tmp_path):
+    executor, needed = cluster[0], tmp_path / "needed"
+    submit, held = executor._client.submit, []
+
+    def holding(*args, **options):
+        """Dask remembers a call while its future lives, as in a notebook's last traceback."""
+        held.append(submit(*args, **options))
+        return held[-1]
+
+    def analyse(ys):
+        return {"mean": ys.mean(axis=1) * float(needed.read_text())}
+
+    executor._client.submit = holding
+    with pytest.raises(FileNotFoundError):
+        jf.monte_carlo(draw, analyse, 10, executor=executor)
+    for factor in (1, 2):
+        needed.write_text(str(factor))
+        found = jf.monte_carlo(draw, analyse, 10, executor=executor)
+        assert found.results.equals(factor * jf.monte_carlo(draw, means, 10).results)
+
+
+def test_work_that_cannot_be_sent_is_told_from_other_failures():
+    class Exhausting:
+        def __reduce__(self):
+            raise MemoryError
+
+    with ThreadPoolExecutor(1) as pool:
+        lock, huge = threading.Lock(), Exhausting()
+        with pytest.raises(TypeError, match=r"cannot be sent.*lock"):
+            jf.monte_carlo(draw, lambda ys: lock and means(ys), 10, executor=pool)
+        with pytest.raises(MemoryError):
+            jf.monte_carlo(draw, lambda ys: huge and means(ys), 10, executor=pool)
 
 
 def test_a_forking_executor_is_refused():

@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+import pickle
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from typing import Any
@@ -9,6 +11,8 @@ from typing import Any
 import cloudpickle
 
 _MOST_PENDING = 256
+# Files and locks raise TypeError, ctypes pointers ValueError, and process locks RuntimeError.
+_UNPICKLABLE = pickle.PicklingError, TypeError, ValueError, AttributeError, RuntimeError
 
 
 def check_executor(executor: Any) -> None:
@@ -35,7 +39,8 @@ def _unpacked(packed: bytes) -> Any:
     return cloudpickle.loads(packed)
 
 
-def _call(packed: bytes, *arguments: Any) -> Any:
+def _call(packed: bytes, unique: str, *arguments: Any) -> Any:
+    """Dask answers a call that it has seen with the old result or error, so no two are alike."""
     return _unpacked(packed)(*arguments)
 
 
@@ -45,15 +50,16 @@ def completed(
     """Each task's position and result, as they finish. `function` may hold lambdas."""
     try:
         packed = cloudpickle.dumps(function)
-    except Exception as error:
-        raise TypeError(f"the work cannot be sent to the executor: {error}") from error
+    except _UNPICKLABLE as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise TypeError(f"the work cannot be sent to the executor: {cause}") from error
     workers = getattr(executor, "_max_workers", None)
     most = 2 * workers if workers else _MOST_PENDING
     waiting, pending = enumerate(tasks), dict[Future[Any], int]()
     try:
         while True:
             for position, task in itertools.islice(waiting, most - len(pending)):
-                pending[executor.submit(_call, packed, *task)] = position
+                pending[executor.submit(_call, packed, uuid.uuid4().hex, *task)] = position
             if not pending:
                 return
             finished = wait(pending, return_when=FIRST_COMPLETED).done

@@ -62,7 +62,7 @@ class Recipe(NamedTuple):
             *self[:3], samples, ~np.isnan(self.fixed), None, False, self.method, self.bandwidth
         )
         out = estimates.outcome
-        tasks = (([samples[i] for i in part], start[part]) for part in parts)
+        tasks = (([samples[i] for i in part.tolist()], start[part]) for part in parts)
         for position, found in completed(executor, work, tasks):
             if found.covariance is not None and out.covariance is None:
                 out = out._replace(covariance=np.full_like(out.information, np.nan))
