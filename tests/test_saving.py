@@ -1,5 +1,7 @@
 """Saved and pickled fits, and their tables as HTML and LaTeX."""
 
+import errno
+import io
 import json
 import pickle
 import zipfile
@@ -15,6 +17,7 @@ from declared import GARCH, garch, garch_samples
 import jaxfactor as jf
 from jaxfactor import distributions
 from jaxfactor._front import builtin_codec, index_codec
+from jaxfactor._front.files import Damaged, read_arrays, write_arrays
 
 STORED = Path(__file__).parent / "stored"
 DATES = pd.bdate_range("2020-01-01", periods=300, tz="Europe/Madrid", name="day")
@@ -139,6 +142,40 @@ def test_damaged_and_newer_files_are_named(fit, tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="fit is damaged or cut short"):
             jf.load(path)
+
+
+def test_any_changed_byte_is_harmless_or_called_damage(tmp_path):
+    write_arrays(path := tmp_path / "file", "kind", 1, {}, {"y": np.arange(600.0)})
+    whole, damaged = path.read_bytes(), 0
+    for place in (*range(300), *range(len(whole) - 200, len(whole))):
+        for byte in (whole[place] ^ 1, 12, 57, 255):
+            path.write_bytes(whole[:place] + bytes([byte]) + whole[place + 1 :])
+            try:
+                arrays = read_arrays(path, "kind", 1)[1]
+            except Damaged:
+                damaged += 1
+            else:
+                assert all(np.array_equal(own, np.arange(600.0)) for own in arrays.values())
+    assert damaged > 1000
+
+
+def test_an_array_that_claims_more_than_it_holds_is_damage(fit, tmp_path):
+    fit.save(path := tmp_path / "fit")
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**15,)}
+    np.lib.format.write_array_header_1_0(claim := io.BytesIO(), header)
+    with pytest.raises(ValueError, match=r"damaged.*too short for its shape"):
+        jf.load(rewritten(path, {}, {"y.npy": claim.getvalue()}))
+
+
+@pytest.mark.parametrize("error", [MemoryError(), OSError(errno.EIO, "Input/output error")])
+def test_a_failure_of_the_machine_is_not_called_damage(error, fit, tmp_path, monkeypatch):
+    def fail(*args, **options):
+        raise error
+
+    fit.save(path := tmp_path / "fit")
+    monkeypatch.setattr(np.lib.format, "read_array", fail)
+    with pytest.raises(type(error)):
+        jf.load(path)
 
 
 def test_an_interrupted_save_leaves_the_old_file(fit, declared, tmp_path, monkeypatch):

@@ -3,10 +3,15 @@
 Nothing is pickled, so reading a file executes nothing. Checksums expose a damaged one.
 """
 
+import errno
 import json
+import math
 import os
+import struct
+import tokenize
 import uuid
 import zipfile
+import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import IO, Any
@@ -14,6 +19,12 @@ from typing import IO, Any
 import numpy as np
 
 _HEADER = "header.json"
+_MALFORMED = (
+    *(zipfile.BadZipFile, zlib.error, struct.error, EOFError, OverflowError),  # the archive
+    RuntimeError,  # its flags ask for a password or an unknown feature
+    *(tokenize.TokenError, SyntaxError),  # an array's header
+    *(KeyError, TypeError, ValueError),  # our own header, or any of these
+)
 
 
 class Damaged(ValueError):
@@ -61,13 +72,17 @@ def read_arrays(
             with zipfile.ZipFile(file) as archive:
                 if sum(m.file_size for m in archive.infolist()) > 100 * path.stat().st_size:
                     raise ValueError("it claims to hold far more than its size")
+                if any(m.compress_type > zipfile.ZIP_DEFLATED for m in archive.infolist()):
+                    raise ValueError("it is compressed in an unknown way")
                 header = json.loads(archive.read(_HEADER))
                 if header["format"] != kind:
                     raise ValueError(f"it is a {header['format']}")
                 if not (newer := header["version"] > version):
                     names = [name for name in archive.namelist() if name != _HEADER]
                     return header, {name[:-4]: _array(archive, name) for name in names}
-        except Exception as error:  # the zip and array readers have many ways to fail
+        except (*_MALFORMED, OSError) as error:
+            if isinstance(error, OSError) and error.errno != errno.EINVAL:
+                raise  # the disk is at fault; a bad offset in the file gives EINVAL
             raise Damaged(f"{path} is damaged or cut short, or is not a {kind}: {error}") from None
     assert newer
     raise ValueError(
@@ -77,6 +92,13 @@ def read_arrays(
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        formats = np.lib.format
+        short = formats.read_magic(member) == (1, 0)
+        read_header = formats.read_array_header_1_0 if short else formats.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+        if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
+            raise ValueError(f"{name} is too short for its shape {shape}")
     with archive.open(name) as member:
         array = np.lib.format.read_array(member, allow_pickle=False)
         if member.read(1):  # reading to the end is also what verifies the checksum

@@ -45,7 +45,9 @@ def _check_indices(function: Any, signature: str, arguments: Any) -> None:
                 f"in the function of {signature}, {error}. Arrays count from 0, so the parameter "
                 "named alpha[1] is p['alpha'][0]"
             ) from None
-    except Exception:  # anything else is said, if it is wrong at all, when JAX arrays are passed
+    except Exception:
+        # The user's function may object in any way to made-up NumPy values. If it also fails on
+        # the real ones, the call that follows names the cause.
         return
 
 
