@@ -34,6 +34,17 @@ def run(tmp_path, capsys, monkeypatch):
     jax.config.update("jax_enable_compilation_cache", before)
 
 
+@pytest.mark.parametrize("command", ["fit --columns a", "forecast --columns a", "batch"])
+def test_suspect_data_are_named_with_flags(run, command):
+    ys = YS.copy()
+    ys.iloc[995, 0] = -69
+    ys.to_csv("split.csv")
+    status, out, err = run(f"{command} split.csv --dist t --json")
+    assert status == 0 and err.count("jaxfactor: warning:") == 1
+    assert "column 'a'" in err and f"{ys.index[995]:%F}" in err and "--missing 'drop'" in err
+    assert "unadjusted split" in str(json.loads(out)["status"])
+
+
 def test_fit_from_prices_between_dates(run):
     np.exp(YS.cumsum() / 100).to_csv("prices.csv", sep=";", decimal=",")
     status, out, err = run(

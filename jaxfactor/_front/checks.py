@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._estimation.samples import Sample
+from jaxfactor._front.chronology import in_order, order_warning
+from jaxfactor._front.suspect import joined, plainly_returns, value_warning
 from jaxfactor._front.tables import BadInput, Table, date_text
 
 NUMBERS_A_PARAMETER = 3
 _MOST_SCREENED_SERIES = 32
 _COLLINEAR = 1e-12  # eigenvalue of the correlations
-_PRICE_ROUGHNESS = 0.2  # variance of the changes over that of the levels
 
 
 class Labels(NamedTuple):
@@ -22,7 +23,7 @@ class Labels(NamedTuple):
     columns: Sequence[Any] | None
     rows: slice | np.ndarray  # those fitted
     n_given: int
-    doubt: str | None  # why the data are suspect
+    warning: str | None  # why the data are suspect
     regressors: Sequence[Any] | None = None  # their names
 
     @classmethod
@@ -62,7 +63,7 @@ def checked(
     lowest, highest = values.min(axis=0), values.max(axis=0)
     if (flat := highest - lowest <= 1e-14 * np.abs(highest)).any():
         j = int(flat.argmax())
-        raise BadInput(f"{_named(y, j)} is constant: every value is {lowest[j]:g}")
+        raise BadInput(f"{y.named(j)} is constant: every value is {lowest[j]:g}")
     if n_series > 1:
         if y.columns is not None and not (labels := pd.Index(y.columns)).is_unique:
             raise BadInput(f"y has duplicate columns named {labels[labels.duplicated()][0]!r}")
@@ -70,9 +71,10 @@ def checked(
     if x is not None:
         _check_independent(x, x.values[rows], "x")
     fitted = np.arange(len(y.values))[rows][initial:] if initial else rows
-    doubt = _doubt(y, values, 0 * lowest if levels else lowest)
+    plain = n_series == 1 and plainly_returns(values[:, 0], lowest[0], highest[0])  # for speed
+    warning = joined(None if plain else value_warning(y, rows, levels), order_warning(y, rows))
     labels = Labels(
-        y.dates, y.columns, fitted, len(y.values), doubt, None if x is None else x.columns
+        y.dates, y.columns, fitted, len(y.values), warning, None if x is None else x.columns
     )
     return Sample(values, None if x is None else x.values[rows]), labels
 
@@ -82,7 +84,7 @@ def _fewest_rows(n_free: int, n_series: int) -> int:
 
 
 def plainly_sound(tables: Sequence[Table], n_free: int) -> np.ndarray:
-    """Which of these samples of one shape `checked` would pass whole, with no doubt.
+    """Which of these samples of one shape `checked` would pass whole, with no warning.
 
     It looks at many at once, and leaves any that comes near a fault to `checked`.
     """
@@ -91,7 +93,10 @@ def plainly_sound(tables: Sequence[Table], n_free: int) -> np.ndarray:
         return np.zeros(len(tables), bool)
     values = np.array([table.values.T for table in tables])
     lowest, highest = values.min(axis=2), values.max(axis=2)
-    sound = ((lowest < 0) & (highest > 0) & (lowest > -1e100) & (highest < 1e100)).all(axis=1)
+    sound = (lowest < 0) & (highest > 0) & (lowest > -1e100) & (highest < 1e100)
+    if not sound.any():
+        return np.zeros(len(tables), bool)
+    sound = (sound & plainly_returns(values, lowest, highest)).all(axis=1)
     if n > 1:
         values = values if sound.all() else np.where(sound[:, None, None], values, 0)
         values -= values.mean(axis=2, keepdims=True)
@@ -99,16 +104,9 @@ def plainly_sound(tables: Sequence[Table], n_free: int) -> np.ndarray:
         spread = np.sqrt(np.maximum(np.diagonal(products, axis1=1, axis2=2), 1e-200))
         sound &= np.linalg.eigvalsh(products / spread[:, None] / spread[:, :, None])[:, 0] > 1e-8
         sound &= [t.columns is None or len(set(t.columns)) == n for t in tables]
-    return sound & [_in_order(table.dates) for table in tables]
-
-
-def _in_order(dates: pd.Index | None) -> bool:
-    dated = dates is not None and isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex)
-    return not dated or bool(dates.is_monotonic_increasing)  # type: ignore[union-attr]
-
-
-def _named(y: Table, j: int) -> str:
-    return "y" if y.columns is None and y.values.shape[1] == 1 else f"{y.column(j)} of y"
+    indexes = {id(table.dates): table.dates for table in tables}  # a DataFrame's columns share one
+    ordered = {key: in_order(index) for key, index in indexes.items()}
+    return sound & [ordered[id(table.dates)] for table in tables]
 
 
 def check_aligned(y: Table, x: Table) -> None:
@@ -177,16 +175,3 @@ def _check_independent(table: Table, values: np.ndarray, name: str) -> None:
         if eigenvalues[0] < _COLLINEAR:
             involved = map(table.column, np.flatnonzero(np.abs(vectors[:, 0]) > 1e-5).tolist())
             raise BadInput(f"{name} has collinear columns: {', '.join(involved)}")
-
-
-def _doubt(y: Table, values: np.ndarray, lowest: np.ndarray) -> str | None:
-    for j in np.flatnonzero(lowest > 0).tolist():
-        column = values[:, j] / lowest[j]
-        if np.diff(column).var() < _PRICE_ROUGHNESS * column.var():
-            return (
-                f"{_named(y, j)} looks like prices, not returns: it is always positive and "
-                "wanders; take differences of its logarithm first"
-            )
-    if not _in_order(y.dates):
-        return "the dates of y are not in increasing order; the rows are fitted as they stand"
-    return None

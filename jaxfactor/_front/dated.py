@@ -17,6 +17,7 @@ from jaxfactor._front import later
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.forecast import Forecast
 from jaxfactor._front.options import check_missing, check_size, tail_level
+from jaxfactor._front.suspect import HISTORY
 from jaxfactor._front.tables import BadInput, Table, as_batch, as_table, batch_regressors
 from jaxfactor._front.warnings import DataWarning, warn
 from jaxfactor.models._pieces import choice, order
@@ -255,10 +256,32 @@ class Open(Dated):
             labels.append(found)
         if len(faults) == len(ys):
             raise BadInput(f"no sample can be filtered; {faults[0]}")
-        if faults:
-            examples = "".join(f"\n  {fault}" for fault in faults[:5])
-            warn(f"{len(faults)} of {len(ys)} samples are left as NaN{examples}", DataWarning)
-        return Filtered(self._estimates, self._filter.continued(samples), labels, self._index)
+        model = self._estimates.specification
+        labels, recent = later.with_warnings(model, samples, labels, self._labels, self._recent())
+        self._warn_of_new_data(faults, labels)
+        continued = self._filter.continued(samples)
+        return Filtered(self._estimates, continued, labels, self._index, recent)
+
+    def _recent(self) -> list[np.ndarray]:
+        """Each sample's last observations, against which new ones are judged."""
+        none = np.zeros((0, self._widths[0]))
+        return [none if own is None else own.y[-HISTORY:] for own in self._estimates.samples]
+
+    def _warn_of_new_data(self, faults: list[str], labels: list[Labels]) -> None:
+        if self._index is None:
+            if labels[0].warning:
+                warn(labels[0].warning, DataWarning)
+            return
+        pairs = zip(self._index, labels, strict=True)
+        suspect = [f"{name}: {own.warning}" for name, own in pairs if own.warning]
+        parts = [
+            f"{len(found)} of {len(labels)} samples {what}"
+            + "".join(f"\n  {example}" for example in found[:5])
+            for what, found in (("are left as NaN", faults), ("have suspect data", suspect))
+            if found
+        ]
+        if parts:
+            warn("\n".join(parts), DataWarning)
 
     def _in_order(self, labels: pd.Index, tables: list[Any]) -> list[Any]:
         """Samples go by name if both batches have names, and else by position."""
@@ -297,10 +320,19 @@ class Filtered(Open):
     """New observations under a fit's estimates. Its dated fields cover the new dates alone."""
 
     def __init__(
-        self, estimates: Estimates, filter: Filter, labels: list[Labels], index: pd.Index | None
+        self,
+        estimates: Estimates,
+        filter: Filter,
+        labels: list[Labels],
+        index: pd.Index | None,
+        recent: list[np.ndarray],
     ) -> None:
         self._estimates, self._labels, self._index = estimates, labels, index
         self._parts = filter.theta, filter.samples, filter.alone, filter.first
+        self._recent_rows = recent
+
+    def _recent(self) -> list[np.ndarray]:
+        return self._recent_rows
 
     @cached_property
     def _filter(self) -> Filter:

@@ -12,7 +12,6 @@ import pandas as pd
 
 from jaxfactor._core.specification import Specification
 from jaxfactor._distributions import Distribution
-from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.solver import Status
 from jaxfactor._front import vetting
 from jaxfactor._front.checks import Labels
@@ -21,7 +20,7 @@ from jaxfactor._front.job import Job, caveat, status_of
 from jaxfactor._front.options import check_missing, precision
 from jaxfactor._front.progress import progress_bar
 from jaxfactor._front.results import Fit, FitBatch
-from jaxfactor._front.tables import BadInput, Table, as_batch, as_table, batch_regressors
+from jaxfactor._front.tables import BadInput, Table, as_batch, as_table, batch_regressors, date_text
 from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, note_failures, warn
 
 Values: TypeAlias = Mapping[str, Any] | pd.Series | None
@@ -73,8 +72,8 @@ def fit(
     first = job.values("start", start)
     sample, labels = job.checked(table, regressors, missing)
     job.vet(sample, regressors, first)
-    if labels.doubt:
-        warn(labels.doubt, DataWarning)
+    if labels.warning:
+        warn(labels.warning, DataWarning)
     estimates = job.recipe.run([sample], first[None], alone=True, **options)
     status = status_of(estimates, 0, labels, job.names)
     if status.startswith("bad input"):
@@ -122,7 +121,7 @@ def fit_batch(
     check_executor(executor)
     index, tables = as_batch(ys, axis)
     regressors = batch_regressors(x, index, tables)
-    return fit_tables(
+    fits = fit_tables(
         model,
         index,
         tables,
@@ -137,6 +136,8 @@ def fit_batch(
         progress,
         options,
     )
+    warn_of_trouble(fits)
+    return fits
 
 
 def fit_tables(
@@ -154,7 +155,7 @@ def fit_tables(
     progress: bool | None,
     options: dict[str, Any],
 ) -> FitBatch:
-    """`fit_batch`, once its data are tables."""
+    """`fit_batch`, once its data are tables. The caller warns, by `warn_of_trouble`."""
     if not (readable := [table for table in tables if isinstance(table, Table)]):
         raise ValueError(f"no item of ys is a sample: {tables[0]}")
     width, x_width = _usual_width(readable), _usual_width(regressors)
@@ -202,7 +203,6 @@ def fit_tables(
     statuses = [
         faults.get(i) or status_of(estimates, i, labels[i], job.names) for i in range(len(index))
     ]
-    _summarise_trouble(index, statuses, labels, estimates)
     return FitBatch(estimates, labels, statuses, index, job.names)
 
 
@@ -226,22 +226,25 @@ def _of_width(table: Table | BadInput, width: int, name: str) -> Table:
     return table
 
 
-def _summarise_trouble(
-    index: pd.Index, statuses: list[str], labels: list[Labels], estimates: Estimates
-) -> None:
+def warn_of_trouble(fits: FitBatch, overall: str | None = None) -> None:
+    """One warning for a batch. `overall` is that of the data from which its samples were cut."""
+    statuses, labels, estimates = fits._statuses, fits._labels, fits._estimates
     troubled = [i for i, status in enumerate(statuses) if status != "converged"]
     if not troubled:
+        if overall:
+            warn(overall, DataWarning)
         return
     counts = {
         "had bad input": sum(statuses[i].startswith("bad input") for i in troubled),
         "did not converge": sum(statuses[i].startswith("not converged") for i in troubled),
-        "have suspect data": sum(labels[i].doubt is not None for i in troubled),
+        "have suspect data": sum(labels[i].warning is not None for i in troubled),
         "lack standard errors": sum(caveat(estimates, i) is not None for i in troubled),
     }
     totals = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
-    examples = "".join(f"\n  {index[i]}: {statuses[i]}" for i in troubled[:5])
-    data = sum(counts.values()) > counts["did not converge"]
-    warn(
-        f"of {len(statuses)} samples, {totals}; see .status for each{examples}",
-        DataWarning if data else ConvergenceWarning,
-    )
+    # Faults of the data come first, since nothing but the status shows them.
+    troubled.sort(key=lambda i: labels[i].warning is None and not statuses[i].startswith("bad"))
+    shown = troubled[: 1 if overall else 5]
+    examples = "".join(f"\n  {date_text(fits._index[i])}: {statuses[i]}" for i in shown)
+    text = f"of {len(statuses)} samples, {totals}; see .status for each{examples}"
+    data = overall or sum(counts.values()) > counts["did not converge"]
+    warn(f"{overall}\n{text}" if overall else text, DataWarning if data else ConvergenceWarning)

@@ -53,7 +53,7 @@ def caveat(estimates: Estimates, row: int) -> str | None:
 def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) -> str:
     """In words. A sample with no valid start loses its estimates, once they have said why."""
     if (status := _STATUS.get(estimates.outcome.status.item(row))) is not None:
-        return "; ".join(filter(None, (status, caveat(estimates, row), labels.doubt)))
+        return "; ".join(filter(None, (status, caveat(estimates, row), labels.warning)))
     if estimates.samples[row] is None:
         return "bad input: y is not finite"
     cause = vetting.why_no_start(estimates, row, labels, names)

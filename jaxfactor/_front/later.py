@@ -1,5 +1,6 @@
 """Checking what is given after a fit: new observations, future regressors, portfolio weights."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
@@ -10,7 +11,11 @@ from jaxfactor._core.frames import from_polars
 from jaxfactor._core.specification import Specification
 from jaxfactor._estimation.samples import Sample
 from jaxfactor._front.checks import Labels, check_aligned, check_nonnegative, rows_to_fit
+from jaxfactor._front.chronology import order_warning, overlap_warning
+from jaxfactor._front.suspect import HISTORY, joined, plainly_continued, value_warning
 from jaxfactor._front.tables import BadInput, Table, date_text
+
+_SCREENED_SERIES = 256  # at once
 
 
 def is_dated(index: Any) -> bool:
@@ -90,6 +95,58 @@ def observations(
     _check_follows(y, labels.positions[0], "y", before)
     check_nonnegative(x, labels.positions, model._nonnegative_regressors())
     return Sample(y.values[rows], None if x is None else x.values[rows]), labels
+
+
+def with_warnings(
+    model: Specification,
+    samples: Sequence[Sample | None],
+    labels: Sequence[Labels],
+    before: Sequence[Labels],
+    recent: Sequence[np.ndarray],
+) -> tuple[list[Labels], list[np.ndarray]]:
+    """The labels of new observations with their warnings, and each sample's last rows after them.
+
+    `recent` holds the last rows so far, so that a run or a jump is seen even a date at a time.
+    """
+    found, after, by_shape = list(labels), list(recent), defaultdict(list)
+    for i, sample in enumerate(samples):
+        if sample is not None:
+            by_shape[len(recent[i]), *sample.y.shape].append((i, sample.y))
+    overlaps: dict[tuple[int, ...], str | None] = {}  # samples mostly share their dates
+    for (known, _, n), group in by_shape.items():
+        step = max(1, _SCREENED_SERIES // n)
+        for block in (group[first : first + step] for first in range(0, len(group), step)):
+            series = np.array([np.concatenate([recent[i], y]).T for i, y in block])
+            passed, last = (
+                plainly_continued(series, known).all(axis=1),
+                series[..., -HISTORY:].copy(),
+            )
+            for (i, y), plain, rows in zip(block, passed.tolist(), last.mT, strict=True):
+                own, after[i] = labels[i], rows
+                table, values = Table(y, own.dates, own.columns), None
+                if not plain:
+                    given = np.full((own.n_given, n), np.nan)
+                    given[own.rows] = y
+                    table = table._replace(values=given)
+                    values = value_warning(table, own.rows, model._takes_levels(), recent[i])
+                key = (
+                    id(own.dates),
+                    id(before[i].dates),
+                    own.positions[0],
+                    *before[i].positions[-1:],
+                )
+                if key not in overlaps:
+                    overlaps[key] = _overlap(table, own, before[i])
+                if warning := joined(values, order_warning(table, own.rows), overlaps[key]):
+                    found[i] = own._replace(warning=warning)
+    return found, after
+
+
+def _overlap(y: Table, own: Labels, before: Labels) -> str | None:
+    """For the dates that `_check_follows` does not compare."""
+    if not len(before.positions) or (is_dated(y.dates) and type(y.dates) is type(before.dates)):
+        return None
+    return overlap_warning(y, own.positions[0], before.dates, before.positions[-1])
 
 
 def future_regressors(

@@ -107,7 +107,11 @@ class Results(Open):
 
     @property
     def status(self) -> Any:
-        """`"converged"`, or `"not converged: ..."` or `"bad input: ..."` with the reason."""
+        """`"converged"`, or `"not converged: ..."` or `"bad input: ..."` with the reason.
+
+        Any warning about the data or the standard errors follows a semicolon, as in
+        `"converged; y looks like prices, ..."`. To test for convergence use `converged`.
+        """
         return self._each(np.array(self._statuses, dtype=object))
 
     @property

@@ -73,7 +73,7 @@ def _encode_labels(labels: list[Labels], arrays: dict[str, np.ndarray]) -> dict[
                 "columns": _each_label(own.columns, encode_label),
                 "rows": [rows.start, rows.stop] if isinstance(rows, range) else len(rows),
                 "n_given": own.n_given,
-                "doubt": own.doubt,
+                "doubt": own.warning,
                 "regressors": _each_label(own.regressors, encode_label),
             }
         )

@@ -125,6 +125,9 @@ def summarise_batch(fits: Any, kind: str | None, lags: int | None) -> Summary:
         "Standard errors": _errors(fits, kind, lags),
     }
     notes = [f"{name} binds in {count} of the fits." for name, count in at_bound.items()]
+    pairs = zip(fits._index, fits._labels, strict=True)
+    if suspect := [date_text(name) for name, labels in pairs if labels.warning]:
+        notes.append(f"Suspect data, as each one's status explains: {_listed(suspect)}.")
     return Summary(fit_title(fits), facts, rows, notes)
 
 
@@ -155,6 +158,7 @@ def compare(
     notes = [
         f"{heading}: {fit_title(fit)}. Standard errors: {_errors(fit, kind, lags)}."
         + f" It has {fit.status}." * (not fit.converged)
+        + f" Warning: {fit._labels[0].warning}." * bool(fit.converged and fit._labels[0].warning)
         for heading, fit in named
     ]
     first = each[0]._estimates.samples[0].y

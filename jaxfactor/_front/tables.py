@@ -1,12 +1,14 @@
 """Whatever the user passes as data, as float arrays with their labels."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxfactor._core.frames import from_polars
+
+Rows: TypeAlias = slice | np.ndarray
 
 
 class BadInput(ValueError):
@@ -26,8 +28,15 @@ class Table(NamedTuple):
     def column(self, position: int) -> str:
         return f"column {position if self.columns is None else repr(self.columns[position])}"
 
+    def named(self, position: int) -> str:
+        """A column of y, as the subject of a sentence."""
+        plain = self.columns is None and self.values.shape[1] == 1
+        return "y" if plain else f"{self.column(position)} of y"
+
 
 def date_text(label: Any) -> str:
+    if isinstance(label, tuple):
+        return ", ".join(map(date_text, label))
     return str(label).removesuffix(" 00:00:00")
 
 

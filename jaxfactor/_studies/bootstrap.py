@@ -109,7 +109,7 @@ def bootstrap(
             estimates.compute(dated.standardised, estimates.likelihood.n_series, dated=True)[0]
         )
     recipe, flat, (y, x) = recipe_of(estimates), estimates.outcome.theta[0], estimates.samples[0]
-    labels, names = fit._labels[0], fit._names
+    labels, names = fit._labels[0]._replace(warning=None), fit._names  # resamples are new data
 
     def draw(key: Any) -> Any:
         likelihood, theta = recipe.likelihood, jax.numpy.asarray(flat)

@@ -15,11 +15,13 @@ from jaxfactor._estimation.filters import Filter
 from jaxfactor._estimation.samples import Sample
 from jaxfactor._front import later
 from jaxfactor._front.checks import Labels, check_aligned, check_nonnegative, rows_to_fit
+from jaxfactor._front.chronology import order_warning
 from jaxfactor._front.dated import PATHS, Dated, labelled
 from jaxfactor._front.executors import check_executor
-from jaxfactor._front.fitting import fit_tables, solver_options
+from jaxfactor._front.fitting import fit_tables, solver_options, warn_of_trouble
 from jaxfactor._front.forecast import Forecast
 from jaxfactor._front.results import FitBatch
+from jaxfactor._front.suspect import joined, value_warning
 from jaxfactor._front.tables import BadInput, Table, as_table
 from jaxfactor.models._pieces import flag, order
 
@@ -136,8 +138,26 @@ def rolling(
             rows = slice(int(rows[0]), int(rows[-1]) + 1)  # type: ignore[assignment]
         whole = {"dates": table.dates, "columns": table.columns, "n_given": len(table.values)}
         fits._labels[i] = fits._labels[i]._replace(rows=rows, **whole)  # type: ignore[arg-type]
+    warning = _date_warnings(fits, table, kept, spans)
+    warn_of_trouble(fits, warning)
     later_spans = [slice(end, end + step) for end in ends]
     pairs = zip(cut(table, later_spans), cut(regressors, later_spans), strict=True)
     served = [Sample(own.values, None if its is None else its.values) for own, its in pairs]
-    labels = Labels(table.dates, table.columns, kept[window:], len(table.values), None)
+    labels = Labels(table.dates, table.columns, kept[window:], len(table.values), warning)
     return Rolling(fits, served, labels)
+
+
+def _date_warnings(fits: FitBatch, y: Table, kept: np.ndarray, spans: list[slice]) -> str | None:
+    """Put y's own rows and dates in the warnings of the windows, which were fitted without them.
+
+    Returns the warning for all of y, which covers the last dates too: they are in no window.
+    """
+    levels, disorder = fits.model._takes_levels(), order_warning(y, kept)
+    for i, (span, labels) in enumerate(zip(spans, fits._labels, strict=True)):
+        if not (labels.warning or disorder) or fits._statuses[i].startswith("bad input"):
+            continue
+        warning = joined(labels.warning and value_warning(y, kept[span], levels), disorder)
+        status = fits._statuses[i].removesuffix(f"; {labels.warning}")
+        fits._statuses[i] = f"{status}; {warning}" if warning else status
+        fits._labels[i] = labels._replace(warning=warning)
+    return joined(value_warning(y, kept, levels), disorder)
