@@ -43,6 +43,8 @@ if TYPE_CHECKING:
     from jaxfactor.diagnostics._table import diagnose as diagnose
     from jaxfactor.factors._responses import impulse_responses as impulse_responses
 
+__version__ = "0.1.0"
+
 _MODULES = ("analytic", "diagnostics", "distributions", "factors", "models", "plots")
 _NAMES = {
     "_checking.check": ("check_derivatives",),
@@ -79,4 +81,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]
