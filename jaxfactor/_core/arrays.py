@@ -28,7 +28,7 @@ def replaced(array: AnyArray, index: object, values: object) -> AnyArray:
     if namespace(array, values) is jnp:
         return jnp.asarray(array).at[index].set(values)
     out = np.array(array)
-    out[index] = values  # type: ignore[index]
+    out[index] = values  # type: ignore[call-overload]
     return out
 
 
@@ -41,3 +41,19 @@ def while_loop(
     while going(first):
         first = body(first)
     return first
+
+
+def fori_loop(
+    xp: ModuleType, count: int, body: Callable[[int, Carry], Carry], first: Carry
+) -> Carry:
+    """`lax.fori_loop` from zero in JAX, and a Python loop in NumPy."""
+    if xp is jnp:
+        return lax.fori_loop(0, count, body, first)
+    for i in range(count):
+        first = body(i, first)
+    return first
+
+
+def possibly(mask: AnyArray) -> bool:
+    """Whether any entry may hold, which in JAX is always so. It lets NumPy skip idle work."""
+    return isinstance(mask, jax.Array) or bool(mask.any())

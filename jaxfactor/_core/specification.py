@@ -2,10 +2,13 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
+import jax
 import numpy as np
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.module import Module
 from jaxfactor._core.params import Theta
 
@@ -13,43 +16,76 @@ if TYPE_CHECKING:
     from jaxfactor._core.model import Model
 
 Axes = dict[str, tuple[Sequence[str] | None, ...]]
+Values = TypeVar("Values", bound=AnyArray)
+Result = TypeVar("Result")
+
+_STACKED = 2**16  # the most observations in one NumPy stack, which then stays in the cache
 
 
-class Samples(NamedTuple):
-    """What starting values are made from.
+class Samples(NamedTuple, Generic[Values]):
+    """What starting values are made from, as NumPy or as JAX arrays.
 
-    `given` holds each sample's start and fixed values, with the batch axis first and NaN where
-    there are none. `fixed` holds the masks that all samples share.
+    `y` and `x` list each sample's (T, N) and (T, K) arrays, without padding. `given` holds each
+    sample's start and fixed values, with the batch axis first and NaN where there are none. `fixed`
+    holds the masks that all samples share, which are always NumPy.
     """
 
-    y: list[np.ndarray]
-    x: list[Any]
+    y: list[Values]
+    x: list[Values | None]
     given: Theta
     fixed: Theta
 
+    @property
+    def xp(self) -> ModuleType:
+        return namespace(self.y[0], self.x[0], self.given)
+
+    def by_length(self, function: Callable[..., Result], *batched: AnyArray) -> Result:
+        """`function(y, x, *batched)` on stacks of samples of one length, joined in their order.
+
+        Every array that it takes or returns has the batch axis first.
+        """
+        xp, stacks, latest = self.xp, list[list[int]](), dict[int, list[int]]()
+        for row, y in enumerate(self.y):
+            rows = latest.get(len(y))
+            if rows is None or (xp is np and len(rows) * y.size >= _STACKED):
+                stacks.append(rows := [])
+                latest[len(y)] = rows
+            rows.append(row)
+
+        def run(rows: list[int], others: Sequence[AnyArray]) -> Result:
+            x = None if self.x[0] is None else xp.asarray([self.x[i] for i in rows])
+            return function(xp.asarray([self.y[i] for i in rows]), x, *others)
+
+        if len(stacks) == 1:
+            return run(stacks[0], batched)
+        parts = [run(rows, [a[np.array(rows)] for a in batched]) for rows in stacks]
+        order = np.argsort([row for rows in stacks for row in rows])
+        return jax.tree.map(lambda *each: xp.concatenate(each)[order], *parts)
+
 
 class Fitter(Protocol):
-    """What an estimator in steps may ask for."""
+    """What an estimator in steps may ask for. Results are in the namespace of `samples`."""
 
     def fit(self, specification: "Specification", samples: Samples, gaussian: bool) -> Theta:
         """Estimates of any model. Each of the whole model's samples may give several, together."""
 
-    def standardised(self, model: "Model", theta: Theta, samples: Samples) -> list[np.ndarray]:
+    def standardised(self, model: "Model", theta: Theta, samples: Samples) -> Sequence[AnyArray]:
         """Each sample's standardised residuals."""
 
 
 class Steps(NamedTuple):
     """An estimator in steps. What its first steps leave is estimated by maximum likelihood.
 
-    `run(samples, fitter)` returns the estimates. The rest gives their standard errors. The first
-    steps set to zero the Gaussian score of the `auxiliary` model, if any, and one moment for each
-    entry of the parameter `targeted`, which no other entry moves. `moments(p, residuals, variances,
-    length)` gives their sums, from the (T, N) arrays of the auxiliary model or else of the whole;
-    residuals past `length` are zero. `innovations(p, y, mean, cov)` sees one date of the whole
-    model, and returns martingale differences with the same long-run sums.
+    `run(samples, fitter)` returns the estimates, which in JAX are differentiable in the data
+    wherever the fitter's are. The rest gives their standard errors. The first steps set to zero the
+    Gaussian score of the `auxiliary` model, if any, and one moment for each entry of the parameter
+    `targeted`, which no other entry moves. `moments(p, residuals, variances, length)` gives their
+    sums, from the (T, N) arrays of the auxiliary model or else of the whole; residuals past
+    `length` are zero. `innovations(p, y, mean, cov)` sees one date of the whole model, and returns
+    martingale differences with the same long-run sums.
     """
 
-    run: Callable[..., Theta]
+    run: Callable[[Samples, Fitter], Theta]
     auxiliary: "Model | None"
     targeted: str
     moments: Callable[..., Any]
@@ -69,7 +105,12 @@ class Specification(Module):
     """What every function that takes a model accepts: a `Model`, or a built-in family.
 
     A family becomes a `Model` once the number of series is known. The remaining methods advise
-    the estimator and the labels. They work in NumPy and never enter the likelihood.
+    the estimator and the labels, and never enter the likelihood.
+
+    Those that see data or estimates (`_starts`, `_warm_start`, `Steps.run`, `_normalise` and
+    `_unidentified`) work in the namespace of their arguments, as `_core.arrays` describes: at once
+    on NumPy arrays, and traced on JAX ones. They may branch on the masks in `fixed`, but not on a
+    value. They raise nothing on values, and give NaN for a sample on which they fail.
     """
 
     @abc.abstractmethod
@@ -108,8 +149,11 @@ class Specification(Module):
         """The model with constant variances whose parameters are this one's unconditional ones."""
         return None
 
-    def _warm_start(self, n_series: int) -> Callable[..., Theta] | None:
-        """A start for maximum likelihood that takes fits of its own, in the form of `Steps.run`."""
+    def _warm_start(self, n_series: int) -> Callable[[Samples, Fitter], Theta] | None:
+        """A start for maximum likelihood that takes fits of its own, in the form of `Steps.run`.
+
+        What it leaves out, or gives as NaN, comes from `_starts`.
+        """
         steps = self._steps(n_series)
         return None if steps is None else steps.run
 
@@ -130,14 +174,15 @@ class Specification(Module):
     def _starts(self, samples: Samples) -> Theta | None:
         """Starting points, as arrays with leading axes (sample, candidate).
 
-        None leaves the estimator to derive them from the declared starts.
+        Their number does not depend on the data, and some may repeat. Their derivative means
+        nothing. None leaves the estimator to derive them from the declared starts.
         """
         return None
 
     def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
-        """The conventional one among points of equal likelihood, with `fixed` entries unmoved.
+        """The normalised one among points of equal likelihood, with `fixed` entries unmoved.
 
-        Here and below, `theta` has a leading batch axis.
+        It is differentiable wherever it is smooth. Here and below, `theta` has a batch axis first.
         """
         return theta
 

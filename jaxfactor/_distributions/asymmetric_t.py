@@ -14,6 +14,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions import quadrature
 from jaxfactor._distributions.gamma import gamma_from_one
@@ -166,5 +167,5 @@ class AsymmetricT(NonSpherical):
         z -= variance / (1 + jnp.sqrt(c)) * jnp.outer(z @ drift, drift)
         return (mixing - 1) * drift[None] + jnp.sqrt(mixing) * z
 
-    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
-        return np.hstack([shape[:, :1], (shape[:, None, 1:] @ turn)[:, 0]])
+    def _relabelled(self, shape: AnyArray, turn: AnyArray) -> AnyArray:
+        return replaced(shape, np.s_[:, 1:], (shape[:, None, 1:] @ turn)[:, 0])

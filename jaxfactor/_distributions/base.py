@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import Covariance, as_float
 from jaxfactor._core.keys import as_key
@@ -162,7 +163,7 @@ class Distribution(Module):
         """The covariance in the form whose root maps these shocks to the residuals."""
         return cov
 
-    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    def _relabelled(self, shape: AnyArray, turn: AnyArray) -> AnyArray:
         """The (B, q) shapes of e @ turn, for (B, N, N) signed permutations, where they exist."""
         return shape
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions.quadrature import by_inversion, stretched
 from jaxfactor._distributions.skewed import OneSeries
@@ -153,5 +154,5 @@ class GramCharlier(OneSeries):
         masses = jnp.maximum(_hermite(middles, shape), 0) * jnp.exp(-(middles**2) / 2)
         return by_inversion(key, edges, masses, (n_obs, 1))
 
-    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
-        return np.column_stack([shape[:, 0] * turn[:, 0, 0], shape[:, 1]])
+    def _relabelled(self, shape: AnyArray, turn: AnyArray) -> AnyArray:
+        return replaced(shape, np.s_[:, 0], shape[:, 0] * turn[:, 0, 0])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions.base import Distribution, Moments
 from jaxfactor._distributions.normal import Normal
@@ -128,10 +129,9 @@ class Independent(NonSpherical):
 
         return jax.vmap(column, out_axes=1)(jax.random.split(key, n), shape[self._places(n)])
 
-    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
-        (count, n, _), out = turn.shape, shape.copy()
-        places, sources = self._places(n), np.abs(turn).argmax(axis=1)
-        for j in range(n):
-            own = shape[np.arange(count)[:, None], places[sources[:, j]]]
-            out[:, places[j]] = self.marginal._relabelled(own, turn.sum(axis=1)[:, j, None, None])
-        return out
+    def _relabelled(self, shape: AnyArray, turn: AnyArray) -> AnyArray:
+        (count, n, _), places = turn.shape, self._places(turn.shape[1])
+        own = shape[:, places][np.arange(count)[:, None], (turn * turn).argmax(axis=1)]
+        signs = turn.sum(axis=1).reshape(count * n, 1, 1)
+        moved = self.marginal._relabelled(own.reshape(count * n, places.shape[1]), signs)
+        return replaced(shape, np.s_[:, places], moved.reshape(own.shape))

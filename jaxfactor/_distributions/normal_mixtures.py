@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.linalg import eliminate, inverse_and_log_det, root_and_inverse
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions.scale_mixtures import PROBABILITY, RATIO, first_component
@@ -130,10 +131,9 @@ class _TwoNormals(NonSpherical):
         first, second = (means[k][None] + z @ roots[k].T for k in range(2))
         return jnp.where(first_component(key, shape[0], n_obs), first, second)
 
-    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
-        out, shift = shape.copy(), slice(1, turn.shape[1] + 1)
-        out[:, shift] = (shape[:, None, shift] @ turn)[:, 0]
-        return out
+    def _relabelled(self, shape: AnyArray, turn: AnyArray) -> AnyArray:
+        shift = slice(1, turn.shape[1] + 1)
+        return replaced(shape, np.s_[:, shift], (shape[:, None, shift] @ turn)[:, 0])
 
 
 @final

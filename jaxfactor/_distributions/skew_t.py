@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions.skewed import OneSeries
 from jaxfactor._distributions.student import StudentT
@@ -89,5 +90,5 @@ class SkewT(OneSeries):
         sizes = jnp.abs(_T._sample(key, shape[:1], n_obs, 1))
         return self._from_t(sizes, 2 * uniforms < 1 + shape[1], shape)
 
-    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
-        return np.column_stack([shape[:, 0], shape[:, 1] * turn[:, 0, 0]])
+    def _relabelled(self, shape: AnyArray, turn: AnyArray) -> AnyArray:
+        return replaced(shape, np.s_[:, 1], shape[:, 1] * turn[:, 0, 0])

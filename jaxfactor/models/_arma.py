@@ -10,12 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.module import Module
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples, Specification
 from jaxfactor.models._columns import Columns, as_columns
 from jaxfactor.models._least_squares import hannan_rissanen, regress
-from jaxfactor.models._pieces import flag, order, pushed, replaced, stacked
+from jaxfactor.models._matrices import mean_products
+from jaxfactor.models._pieces import flag, order, pushed, replaced
 
 
 class Lags(NamedTuple):
@@ -118,30 +120,33 @@ class ARMA(Module):
             for _ in range(2 * lags)
         )
 
-    def _starts(self, sample: np.ndarray, x: Any) -> tuple[Theta, np.ndarray]:
-        """Coefficients with a row a series, and the (T, N) residuals that they leave."""
-        mu = sample.mean(axis=0) if self.constant else np.zeros(sample.shape[1])
-        start, deviations = {"mu": mu} if self.constant else {}, sample - mu
+    def _starts(self, y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
+        """For (B, T, N) samples: coefficients with axes (sample, series), and their residuals."""
+        mu = y.sum(axis=1, keepdims=True) / y.shape[1]
+        start, deviations = {}, y - mu if self.constant else y
         if self.x.positions:
             own = self.x.of(x)
-            centre = own.mean(axis=0) * self.constant
+            centre = own.mean(axis=1, keepdims=True) * self.constant
             slopes, deviations = regress(deviations, own - centre)
-            start = {"mu": mu - centre @ slopes} if self.constant else {}
-            start["slopes"] = slopes.T
-        if not self._orders:
-            return start, deviations
-        fitted = [hannan_rissanen(column, self.ar, self.ma) for column in deviations.T]
-        ar, ma, residuals = map(np.array, zip(*fitted, strict=True))
-        coefficients = {"ar": ar, "ma": ma}
-        return start | {name: coefficients[name] for name in self._orders}, residuals.T
+            mu, start["slopes"] = mu - centre @ slopes, slopes.mT
+        if self._orders:
+            start["ar"], start["ma"], residuals = hannan_rissanen(deviations.mT, self.ar, self.ma)
+            deviations = residuals.mT
+        return start | {"mu": mu[:, 0]}, deviations
 
-    def _spread(self, start: Theta) -> list[Theta]:
-        """Other starts. Where an AR and an MA root nearly cancel, each end has its own maximum."""
-        if not (self.ar and self.ma):
-            return []
-        ar, ma = (np.zeros_like(start[name]) for name in ("ar", "ma"))
-        ar[:, 0], ma[:, 0] = 1, -1
-        return [start | {"ar": root * ar, "ma": root * ma} for root in (0.9, -0.9)]
+    def _moments(self, y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
+        """The same coefficients, and the (B, N, N) covariances of their residuals."""
+        start, residuals = self._starts(y, x)
+        return start, mean_products(residuals)
+
+    def _spread(self, start: Theta, count: int) -> Theta:
+        """One series' start for `count` candidates, and two more with roots that nearly cancel.
+
+        Each end of that ridge has its own maximum.
+        """
+        xp, roots = namespace(start), np.array([0] * count + [0.9, -0.9])[None, :, None]
+        ends = {"ar": roots * np.eye(1, self.ar), "ma": -roots * np.eye(1, self.ma)}
+        return start | {name: xp.where(roots == 0, start[name], ends[name]) for name in ends}
 
     def _title(self) -> str:
         if self._orders:
@@ -159,10 +164,10 @@ class WithMean(Specification):
     def _with_regressors(self, count: int | None, names: Any) -> Self:
         return replaced(self, mean=self.mean._with_regressors(count, names))
 
-    def _mean_starts(self, samples: Samples, count: int) -> tuple[Theta, tuple[np.ndarray, ...]]:
-        """The same start for `count` candidates, and each sample's residuals."""
-        means, residuals = zip(*map(self.mean._starts, samples.y, samples.x), strict=True)
-        return stacked([[mean] * count for mean in means]), residuals
+    def _mean_starts(self, samples: Samples) -> tuple[Theta, AnyArray]:
+        """One candidate for the mean, and the (B, N, N) covariances of its residuals."""
+        starts, cov = samples.by_length(self.mean._moments)
+        return {name: value[:, None] for name, value in starts.items()}, cov
 
     def _n_mean_lags(self, fixed: Theta) -> int:
         return self.mean._n_estimated(fixed)

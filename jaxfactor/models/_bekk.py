@@ -9,12 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import namespace
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models._arma import ARMA, WithMean, as_mean
-from jaxfactor.models._pieces import DYNAMICS, choice, several
+from jaxfactor.models._matrices import diagonals, inverse
+from jaxfactor.models._pieces import (
+    DYNAMICS,
+    any_fixed_nonzero,
+    by_sample,
+    candidates,
+    choice,
+    several,
+)
 from jaxfactor.models._symmetric import (
     covariance_param,
     pair_labels,
@@ -67,31 +76,26 @@ class BEKK(_WithIntercept):
         return _bekk_declaration(self, n_series)
 
     def _starts(self, samples: Samples) -> Theta:
-        starts, residuals = self._mean_starts(samples, len(_DYNAMICS))
-        cov = np.array([triangle(e.T @ e / len(e)) for e in residuals])
-        starts["omega"] = cov[:, None] * (1 - _DYNAMICS.sum(axis=1))[:, None]
-        n, lead = residuals[0].shape[1], starts["omega"].shape[:2]
-        if self.kind == "scalar":
-            return starts | variances.starts("", _DYNAMICS.tolist(), lead, ())
-        shape = np.eye(n) if self.kind == "full" else np.ones(n)
-        roots = (
-            np.multiply.outer(np.broadcast_to(own, lead), shape) for own in np.sqrt(_DYNAMICS.T)
-        )
-        return starts | dict(zip("ab", roots, strict=True))
+        starts, cov = self._mean_starts(samples)
+        starts["omega"] = triangle(cov)[:, None] * (1 - _DYNAMICS.sum(axis=1))[None, :, None]
+        shape = np.eye(cov.shape[1]) if self.kind == "full" else np.ones(1)
+        starts["a"], starts["b"] = np.multiply.outer(np.sqrt(_DYNAMICS.T), shape)
+        return candidates(self, samples, starts | variances.starts("", _DYNAMICS.tolist(), 0))
 
     def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
         for name in "ab" if self.kind != "scalar" else "":
             values = theta[name]
-            trace = np.einsum("bii->b" if self.kind == "full" else "bi->b", values)
-            flip = (trace < 0) & ~values[:, fixed[name]].any(axis=1)
-            theta = theta | {name: (values.T * np.where(flip, -1, 1)).T + 0.0}
+            trace = (diagonals(values) if self.kind == "full" else values).sum(axis=1)
+            flip = (trace < 0) & ~any_fixed_nonzero(values, fixed[name])
+            sign = namespace(values).where(by_sample(flip, values), -1.0, 1.0)
+            theta = theta | {name: values * sign + 0.0}
         return theta
 
     def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
         news, memory = ("alpha", "beta") if self.kind == "scalar" else "ab"
-        flat = (np.abs(theta[news]) < 1e-6).reshape(len(theta[news]), -1).all(axis=1)
+        flat = (abs(theta[news]) < 1e-6).reshape(len(theta[news]), -1).all(axis=1)
         flat &= not (fixed[memory].all() or fixed["omega"].all())
-        return {name: np.multiply.outer(flat, ~fixed[name]) for name in ("omega", memory)}
+        return {k: by_sample(flat, theta[k]) & ~fixed[k][None] for k in ("omega", memory)}
 
     def _axes(self, series: Sequence[str]) -> Axes:
         return super()._axes(series) | dict.fromkeys("ab", (series, series))
@@ -204,18 +208,16 @@ class FactorGARCH(_WithIntercept):
         return _factor_declaration(self, n_series)
 
     def _starts(self, samples: Samples) -> Theta:
-        starts, residuals = self._mean_starts(samples, len(DYNAMICS))
-        d, free = self._portfolios(residuals[0].shape[1])
-        cov = np.array([e.T @ e / len(e) for e in residuals])
-        own = d.T @ cov @ d
-        loadings, lead = cov @ d @ np.linalg.inv(own), (len(cov), len(DYNAMICS))
+        starts, cov = self._mean_starts(samples)
+        d, free = self._portfolios(cov.shape[1])
+        precision = inverse(d.T @ cov @ d)
+        loadings = cov @ d @ precision
         # The part that moves must leave omega definite, however correlated the portfolios are.
-        room = 1 / np.diagonal(np.linalg.inv(own), axis1=1, axis2=2) / d.shape[1]
-        moving = (loadings * room[:, None]) @ loadings.mT
+        moving = loadings / (diagonals(precision)[:, None] * d.shape[1]) @ loadings.mT
         share = np.array([alpha / (1 - beta) for alpha, beta in DYNAMICS])
-        starts["omega"] = triangle(cov[:, None] - share[:, None, None] * moving[:, None])
-        starts["loadings"] = loadings[:, None, free].repeat(lead[1], axis=1)
-        return starts | variances.starts("", DYNAMICS, lead, d.shape[1:])
+        starts["omega"] = triangle(cov[:, None] - share[None, :, None, None] * moving[:, None])
+        starts["loadings"] = loadings[:, free][:, None]
+        return candidates(self, samples, starts | variances.starts("", DYNAMICS))
 
     def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
         return variances.without_idle_betas(theta, fixed, "")

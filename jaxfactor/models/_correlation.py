@@ -1,7 +1,7 @@
 """A volatility model for each series, joined by constant or dynamic correlations."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, final
 
 import jax
@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core import arrays
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Fitter, Samples, Specification, Steps
 from jaxfactor.models._garch import GARCH
-from jaxfactor.models._latent_variances import diagonal
-from jaxfactor.models._pieces import replaced, several
+from jaxfactor.models._latent_variances import diagonal, starts, without_idle_betas
+from jaxfactor.models._matrices import diagonals
+from jaxfactor.models._pieces import candidates, replaced, several
 from jaxfactor.models._symmetric import pair_labels, symmetric, triangle
 from jaxfactor.models._univariate import Univariate
 
@@ -40,12 +43,6 @@ def _slack(p: Theta) -> Array:
     return 1 - p["dcc_alpha"] - p["dcc_beta"]
 
 
-def _without_idle_beta(theta: Theta, fixed: Theta) -> Theta:
-    if "dcc_beta" not in theta or fixed["dcc_beta"]:
-        return theta
-    return theta | {"dcc_beta": np.where(theta["dcc_alpha"] == 0, 0, theta["dcc_beta"])}
-
-
 @final
 class _SecondStep(Specification):
     """The correlations of standardised residuals, about their own sample correlation."""
@@ -54,14 +51,10 @@ class _SecondStep(Specification):
         return _SECOND_STEP
 
     def _starts(self, samples: Samples) -> Theta:
-        return dict(
-            zip(
-                _OWN, np.tile(np.transpose(_DYNAMICS)[:, None], (1, len(samples.y), 1)), strict=True
-            )
-        )
+        return candidates(self, samples, starts("dcc_", _DYNAMICS, 0))
 
     def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
-        return _without_idle_beta(theta, fixed)
+        return without_idle_betas(theta, fixed, "dcc_")
 
 
 _SECOND_STEP = Model(
@@ -99,24 +92,33 @@ class _Correlations(Specification):
     def _n_series(self, theta: Mapping[str, Any]) -> int:
         return round((np.sqrt(8 * np.size(theta.get("correlation", 0)) + 1) + 1) / 2)
 
-    def _each(self, hook: Any, theta: Theta, fixed: Theta, blank: Any) -> Theta:
-        """Apply one of the margins' hooks to each series."""
+    def _each(self, hook: Callable[..., Theta], theta: Theta, fixed: Theta, out: Theta) -> Theta:
+        """`out`, updated by `hook(theta, fixed, series)` with the series taken for samples.
+
+        Series with the same parameters fixed go together.
+        """
         names = list(self.margins._declare(1).params)
-        out = {name: blank(theta[name]) for name in names}
-        for i in range(out[names[0]].shape[1]):
-            own = hook({k: theta[k][:, i] for k in names}, {k: fixed[k][i] for k in names})
-            for name, value in own.items():
-                out[name][:, i] = value
+        count, n = theta[names[0]].shape[:2]
+        masks = np.hstack([fixed[name].reshape(n, -1) for name in names])
+        for pattern in np.unique(masks, axis=0):
+            own = np.flatnonzero((masks == pattern).all(axis=1))
+            part = {
+                k: theta[k][:, own].reshape(count * len(own), *fixed[k].shape[1:]) for k in names
+            }
+            for name, value in hook(part, {k: fixed[k][own[0]] for k in names}, own).items():
+                value = value.reshape(count, len(own), *value.shape[1:])
+                out = out | {name: arrays.replaced(out[name], np.s_[:, own], value)}
         return out
 
     def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
-        return _without_idle_beta(theta, fixed) | self._each(
-            self.margins._normalise, theta, fixed, np.copy
-        )
+        theta = without_idle_betas(theta, fixed, "dcc_")
+        return self._each(lambda p, mask, _: self.margins._normalise(p, mask), theta, fixed, theta)
 
     def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
+        xp = namespace(theta)
+        none = {name: xp.zeros(theta[name].shape, bool) for name in self.margins._declare(1).params}
         return self._each(
-            self.margins._unidentified, theta, fixed, lambda a: np.zeros(a.shape, bool)
+            lambda p, mask, _: self.margins._unidentified(p, mask), theta, fixed, none
         )
 
     def _n_mean_lags(self, fixed: Theta) -> int:
@@ -258,27 +260,26 @@ def _declaration(spec: _Correlations, n: int) -> Model:
 
 
 def _in_steps(spec: _Correlations, samples: Samples, fitter: Fitter) -> Theta:
-    count, n = len(samples.y), samples.y[0].shape[1]
-    names = list(spec.margins._declare(1).params)
-    theta = {name: np.empty_like(samples.given[name]) for name in names}
-    masks = np.hstack([samples.fixed[name].reshape(n, -1) for name in names])
-    for pattern in np.unique(masks, axis=0):  # series with the same parameters fixed go together
-        own = np.flatnonzero((masks == pattern).all(axis=1))
-        part = Samples(
-            [y[:, i : i + 1] for y in samples.y for i in own],
-            [x for x in samples.x for _ in own],
-            {name: np.concatenate(samples.given[name][:, own]) for name in names},
-            {name: samples.fixed[name][own[0]] for name in names},
-        )
-        for name, value in fitter.fit(spec.margins, part, True).items():
-            theta[name][:, own] = value.reshape(count, len(own), *value.shape[1:])
+    def margins(given: Theta, fixed: Theta, series: np.ndarray) -> Theta:
+        ys = [y[:, i : i + 1] for y in samples.y for i in series]
+        xs = [x for x in samples.x for _ in series]
+        return fitter.fit(spec.margins, Samples(ys, xs, given, fixed), True)
 
-    z = fitter.standardised(_margins(spec.margins, n), theta, samples)
-    products = np.array([own.T @ own for own in z])
-    scale = np.diagonal(products, axis1=1, axis2=2) ** -0.5
-    theta["correlation"] = triangle(products * scale[:, None] * scale[..., None], diagonal=False)
-    given, fixed = samples.given, samples.fixed
+    def correlation(z: AnyArray, x: None) -> AnyArray:
+        products = z.mT @ z
+        scale = diagonals(products) ** -0.5
+        return triangle(products * scale[:, None] * scale[..., None], diagonal=False)
+
+    given, fixed, model = (
+        samples.given,
+        samples.fixed,
+        _margins(spec.margins, samples.y[0].shape[1]),
+    )
+    theta = spec._each(margins, given, fixed, {name: given[name] for name in model.params})
+    z = list(fitter.standardised(model, theta, samples))
     if not spec._IS_DYNAMIC:
-        given = given | dict.fromkeys(_OWN, np.zeros(count))
+        given = given | dict.fromkeys(_OWN, samples.xp.zeros(len(z), z[0].dtype))
         fixed = fixed | dict.fromkeys(_OWN, np.array(True))
-    return theta | fitter.fit(_SecondStep(), Samples(z, [None] * count, given, fixed), False)
+    second: Samples[AnyArray] = Samples(z, [None] * len(z), given, fixed)
+    theta["correlation"] = second.by_length(correlation)
+    return theta | fitter.fit(_SecondStep(), second, False)

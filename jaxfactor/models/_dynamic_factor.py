@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Dense
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.model import Model
@@ -19,16 +20,11 @@ from jaxfactor._core.specification import Axes, Samples, StateSpace
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, as_mean, stability
-from jaxfactor.models._factor import (
-    FactorModel,
-    scores_of,
-    signs,
-    strengths,
-    unconditional,
-    zero_loadings,
-)
-from jaxfactor.models._least_squares import hannan_rissanen
-from jaxfactor.models._pieces import DYNAMICS, choice, flag, order
+from jaxfactor.models._em import factor_starts
+from jaxfactor.models._factor import FactorModel, scores_of, signs, strengths, unconditional
+from jaxfactor.models._least_squares import hannan_rissanen, regress
+from jaxfactor.models._matrices import identity, mean_products
+from jaxfactor.models._pieces import DYNAMICS, any_fixed_nonzero, candidates, choice, flag, order
 
 
 class _State(NamedTuple):
@@ -111,58 +107,60 @@ class DynamicFactor(FactorModel):
         return StateSpace(*_matrices(self, p)[:2], state.mean, state.mse)
 
     def _starts(self, samples: Samples) -> Theta:
-        k, n = self.factors, samples.y[0].shape[1]
-        turns = np.concatenate(
-            [np.eye(k)[None], rotations.seeded(2 * (k > 1 and not self._rotates), k)]
-        )
-        starts, residuals = self._mean_starts(samples, len(turns))
-        changes = [np.diff(e, axis=0) for e in residuals] if self.trends else residuals
-        loadings, specific = self._static_starts(changes, 1)
-        loadings = rotations.toward_zeros(loadings @ turns, zero_loadings(samples))
-        lead, specific = loadings.shape[:2], specific.repeat(len(turns), axis=1)
-        common, own = np.zeros((*lead, k, self.factor_ar)), np.zeros((*lead, n, self.specific_ar))
-        for place in np.ndindex(lead):
-            e, c, gamma = residuals[place[0]], loadings[place], specific[place]
-            scores = np.linalg.lstsq(c / gamma[:, None] ** 0.5, (e / gamma**0.5).T)[0].T
-            if self.trends and "mu" in starts:
-                starts["mu"][place] += c @ scores[0]
-            for i, column in enumerate((e - scores @ c.T).T if self.specific_ar else ()):
-                own[place][i] = hannan_rissanen(column, self.specific_ar, 0)[0]
-            moves = np.diff(scores, axis=0) if self.trends else scores_of(e, c, gamma)
-            for j, column in enumerate(moves.T if self.factor_ar else ()):
-                common[place][j], _, shocks = hannan_rissanen(column, self.factor_ar, 0)
-                c[:, j] *= shocks.std() / column.std()
-            gamma *= 1 / 2 if self.trends else np.maximum(1 - (own[place] ** 2).sum(axis=1), 0.05)
-        if self.var:
-            common = np.moveaxis(common, -1, -2)[..., None] * np.eye(k)
-        starts |= {
-            "loadings": loadings,
-            "specific": specific,
-            "factor_ar": common,
-            "specific_ar": own,
-        }
+        def covariance(y: AnyArray, x: AnyArray | None) -> AnyArray:
+            e = self.mean._starts(y, x)[1]
+            return mean_products(e[:, 1:] - e[:, :-1] if self.trends else e)
+
+        k = self.factors
+        turns = np.array([np.eye(k), *rotations.seeded(2 * (k > 1 and not self._rotates), k)])
+        loadings, specific = factor_starts(samples.by_length(covariance), k, 1)
+        loadings = rotations.toward_fixed(loadings @ turns, samples)
+        starts = samples.by_length(self._dynamic_starts, loadings, specific)
         for prefix in self._prefixes:
-            starts |= variances.starts(prefix, DYNAMICS[:1], lead, (n if prefix else k,))
-        return starts
+            starts |= variances.starts(prefix, DYNAMICS[:1])
+        return candidates(self, samples, starts)
+
+    def _dynamic_starts(
+        self, y: AnyArray, x: AnyArray | None, loadings: AnyArray, specific: AnyArray
+    ) -> Theta:
+        """Autoregressions of the scores of a static model, which has axes (sample, candidate)."""
+        xp, (means, e) = namespace(y), self.mean._starts(y, x)
+        starts, e = {name: value[:, None] for name, value in means.items()}, e[:, None]
+        spread = xp.sqrt(specific)[..., None]
+        scores, errors = regress(e.mT / spread, loadings / spread)
+        if self.trends:
+            starts["mu"] = starts["mu"] + (loadings @ scores[..., :1])[..., 0]
+        if self.factor_ar:
+            moves = xp.diff(scores) if self.trends else scores_of(e, loadings, specific).mT
+            ar, _, shocks = hannan_rissanen(moves, self.factor_ar, 0)
+            loadings = loadings * (shocks.std(axis=-1) / moves.std(axis=-1))[..., None, :]
+            starts["factor_ar"] = ar.mT[..., None] * identity(loadings)[None] if self.var else ar
+        share = 1
+        if self.specific_ar:
+            starts["specific_ar"] = hannan_rissanen(errors, self.specific_ar, 0)[0]
+            share = xp.maximum(1 - (starts["specific_ar"] ** 2).sum(axis=-1), 0.05)
+        return starts | {
+            "loadings": loadings,
+            "specific": specific * (0.5 if self.trends else share),
+        }
 
     def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
         for prefix in self._prefixes:
             theta = variances.without_idle_betas(theta, fixed, prefix)
-        k, loadings = self.factors, theta["loadings"]
+        xp, k, loadings = namespace(theta), self.factors, theta["loadings"]
         axes = {"loadings": 2, "alpha": 1, "beta": 1} | ({} if self.var else {"factor_ar": 1})
-        turn = np.tile(np.eye(k), (len(loadings), 1, 1))
+        turn = identity(loadings)
         if k > 1 and not any(fixed[name].any() for name in (*axes, "factor_ar") if name in fixed):
             if self._rotates:
-                turn = rotations.canonical(
-                    loadings, unconditional(theta), np.ones(turn.shape[:2], bool)
-                )
+                turn = rotations.canonical(loadings, unconditional(theta), np.ones((1, k), bool))
             else:
-                place = np.argsort(-strengths(theta), kind="stable")
-                theta, turn = rotations.reordered(theta, place, axes), turn[0][place].mT
+                place = xp.argsort(-strengths(theta), stable=True)
+                theta, turn = rotations.reordered(theta, place, axes), xp.asarray(turn[0])[place].mT
         loadings = loadings @ turn
         sign = signs({"loadings": loadings}, fixed)
         if self.var and self.factor_ar:
-            sign[theta["factor_ar"][:, fixed["factor_ar"]].any(axis=1)] = 1
+            pinned = any_fixed_nonzero(theta["factor_ar"], fixed["factor_ar"])
+            sign = xp.where(pinned[:, None], 1, sign)
             turn = (turn * sign[:, None])[:, None]
             theta = theta | {"factor_ar": turn.mT @ theta["factor_ar"] @ turn}
         return theta | {"loadings": loadings * sign[:, None] + 0.0}

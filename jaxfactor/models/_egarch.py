@@ -1,6 +1,7 @@
 """The models of one series that respond to the absolute residual, and so have kinks."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, final
 
 import jax
@@ -9,10 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Fitter, Samples
 from jaxfactor.models._arma import stability
-from jaxfactor.models._pieces import DYNAMICS, over_lags
+from jaxfactor.models._pieces import DYNAMICS, by_sample, over_lags
 from jaxfactor.models._univariate import Univariate
 
 _MEAN_ABSOLUTE = math.sqrt(2 / math.pi)  # of a standard normal
@@ -74,12 +76,12 @@ class EGARCH(Univariate):
         return self._news(p, residuals.mean(), level)
 
     def _own_starts(
-        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+        self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
         if self.garch:
             beta = beta * (1 + alpha.sum(axis=1) / beta.sum(axis=1))[:, None]
-        used = np.where(np.isnan(given["beta"][:, None]), beta, given["beta"][:, None])
-        omega = np.log(variance) * (1 - used.sum(axis=2))
+        xp, own = namespace(variance), given["beta"][:, None]
+        omega = xp.log(variance) * (1 - xp.where(xp.isnan(own), beta[None], own).sum(axis=2))
         return {"omega": omega, "alpha": np.minimum(2 * alpha, 0.5), "beta": beta}
 
     def _own_constraints(self, p: Theta) -> list[Array]:
@@ -88,7 +90,7 @@ class EGARCH(Univariate):
     def _own_constraint_names(self) -> tuple[str, ...]:
         return ("stationarity of beta",) * (2 * self.garch * self.stationary)
 
-    def _has_no_news(self, theta: Theta) -> np.ndarray:
+    def _has_no_news(self, theta: Theta) -> AnyArray:
         return super()._has_no_news(theta) & ~theta["gamma"].any(axis=1)
 
 
@@ -140,34 +142,29 @@ class APARCH(Univariate):
         return jax.vmap(lambda residual: self._news(p, residual, level))(residuals).mean(axis=0)
 
     def _own_starts(
-        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+        self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
-        delta = np.where(np.isnan(given["delta"]), 1.5, given["delta"])[:, None]
-        omega = variance ** (delta / 2) * (1 - 0.86 * alpha.sum(axis=1) - beta.sum(axis=1))
+        xp, persistence = namespace(variance), 0.86 * alpha.sum(axis=1) + beta.sum(axis=1)
+        delta = xp.where(xp.isnan(given["delta"]), 1.5, given["delta"])[:, None]
+        omega = variance ** (delta / 2) * (1 - persistence[None])
         return {"omega": omega, "alpha": alpha, "beta": beta, "delta": delta}
 
-    def _warm_start(self, n_series: int) -> Any:
+    def _warm_start(self, n_series: int) -> Callable[[Samples, Fitter], Theta] | None:
         """Fit at unit variance. In other units omega and delta lie along a sharply curved ridge."""
 
         def run(samples: Samples, fitter: Fitter) -> Theta:
-            given = samples.given
-            bound_to_units = [
-                given[k] for k in ("omega", "variance_slopes", "premium") if k in given
-            ]
-            if not all(np.isnan(values).all() for values in bound_to_units):
+            xp, given = samples.xp, samples.given
+            in_units = [name for name in ("omega", "variance_slopes", "premium") if name in given]
+            unset = xp.isnan(xp.column_stack([given[name] for name in in_units])).all(axis=1)
+            if any(samples.fixed[name].any() for name in in_units) or not possibly(unset):
                 return {}
-            spread = np.array([y.std() for y in samples.y])
+            spread = samples.by_length(lambda y, x: y.std(axis=(1, 2)))
             ys = [y / own for y, own in zip(samples.y, spread, strict=True)]
-            theta = fitter.fit(
-                self, samples._replace(y=ys, given=_in_units(self, given, 1 / spread)), False
-            )
-            theta = _in_units(self, theta, spread)
-            for row, y in enumerate(samples.y if "mu" in theta else ()):
-                # Below delta = 1 the derivatives explode beside a zero residual, but not on it.
-                nearest = y.flat[np.abs(y - theta["mu"][row]).argmin()]
-                if abs(nearest - theta["mu"][row]) < _ON_A_CUSP * spread[row]:
-                    theta["mu"][row] = nearest
-            return theta
+            scaled = samples._replace(y=ys, given=_in_units(self, given, 1 / spread))
+            theta = _in_units(self, fitter.fit(self, scaled, False), spread)
+            if "mu" in theta:
+                theta["mu"] = samples.by_length(_onto_cusp, theta["mu"], spread)
+            return {k: xp.where(by_sample(unset, v), v, np.nan) for k, v in theta.items()}
 
         return run if isinstance(self.presample, str) and self.in_mean != "log" else None
 
@@ -175,8 +172,15 @@ class APARCH(Univariate):
         return ("persistence <= 1",) * self.stationary
 
 
-def _in_units(spec: APARCH, theta: Theta, factor: np.ndarray) -> Theta:
+def _onto_cusp(y: AnyArray, x: AnyArray | None, mu: AnyArray, spread: AnyArray) -> AnyArray:
+    """Below delta = 1 the derivatives explode beside a zero residual, but not on it."""
+    xp, series = namespace(y), y[..., 0]
+    nearest = series[np.arange(len(y)), xp.abs(series - mu[:, None]).argmin(axis=1)]
+    return xp.where(xp.abs(nearest - mu) < _ON_A_CUSP * spread, nearest, mu)
+
+
+def _in_units(spec: APARCH, theta: Theta, factor: AnyArray) -> Theta:
     """The parameters for each sample's data times its factor."""
     powers = {"mu": 1, "slopes": 1, "omega": theta["delta"], "variance_slopes": theta["delta"]}
     powers["premium"] = -1 * (spec.in_mean == "variance")
-    return {name: (value.T * factor ** powers.get(name, 0)).T for name, value in theta.items()}
+    return {k: v * by_sample(factor ** powers.get(k, 0), v) for k, v in theta.items()}

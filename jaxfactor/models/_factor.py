@@ -7,6 +7,7 @@ from typing import Any, final
 import equinox as eqx
 import numpy as np
 
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
@@ -14,7 +15,8 @@ from jaxfactor._core.specification import Axes, Samples
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, WithMean, as_mean
 from jaxfactor.models._em import factor_starts
-from jaxfactor.models._pieces import order, several
+from jaxfactor.models._matrices import identity, inverse
+from jaxfactor.models._pieces import candidates, order, several
 
 
 def ledermann_bound(n_series: int) -> int:
@@ -22,20 +24,18 @@ def ledermann_bound(n_series: int) -> int:
     return max(k for k in range(n_series) if (n_series - k) ** 2 >= n_series + k)
 
 
-def unconditional(theta: Theta) -> np.ndarray:
+def unconditional(theta: Theta) -> AnyArray:
     """C C' + Gamma."""
-    loadings = theta["loadings"]
-    return loadings @ loadings.mT + theta["specific"][:, None] * np.eye(loadings.shape[1])
+    common = theta["loadings"] @ theta["loadings"].mT
+    return common + theta["specific"][:, None] * identity(common)
 
 
-def strengths(theta: Theta) -> np.ndarray:
+def strengths(theta: Theta) -> AnyArray:
     """The diagonal of C' (C C' + Gamma)^-1 C, which does not depend on the series' units."""
-    return (theta["loadings"] * np.linalg.solve(unconditional(theta), theta["loadings"])).sum(
-        axis=1
-    )
+    return (theta["loadings"] * (inverse(unconditional(theta)) @ theta["loadings"])).sum(axis=1)
 
 
-def signs(theta: Theta, fixed: Theta) -> np.ndarray:
+def signs(theta: Theta, fixed: Theta) -> AnyArray:
     """What makes the sum of each column of loadings positive."""
     return rotations.flips(theta["loadings"], theta["loadings"].sum(axis=1), fixed["loadings"])
 
@@ -66,9 +66,6 @@ class FactorModel(WithMean):
     def _check_estimable(self, n_series: int, fixed: Theta) -> None:
         self._refuse_beyond(n_series - 1, n_series)
 
-    def _static_starts(self, residuals: Sequence[np.ndarray], count: int) -> tuple[Any, Any]:
-        return factor_starts(np.array([e.T @ e / len(e) for e in residuals]), self.factors, count)
-
     def _axes(self, series: Sequence[str]) -> Axes:
         return self.mean._axes(series) | {"loadings": (series,), "specific": (series,)}
 
@@ -80,14 +77,10 @@ class FactorModel(WithMean):
         return f"{family}, {factors}, {self.mean._title()}"
 
 
-def zero_loadings(samples: Samples, name: str = "loadings") -> np.ndarray:
-    return samples.fixed[name] & (samples.given[name][0] == 0)
-
-
-def scores_of(residuals: np.ndarray, loadings: np.ndarray, specific: np.ndarray) -> np.ndarray:
-    """One sample's filtered factors under constant variances."""
-    weighted = loadings / specific[:, None]
-    return residuals @ weighted @ np.linalg.inv(np.eye(loadings.shape[1]) + loadings.T @ weighted)
+def scores_of(residuals: AnyArray, loadings: AnyArray, specific: AnyArray) -> AnyArray:
+    """The (..., T, k) filtered factors under constant variances."""
+    weighted = loadings / specific[..., None]
+    return residuals @ weighted @ inverse(identity(loadings) + loadings.mT @ weighted)
 
 
 @final
@@ -116,21 +109,20 @@ class StaticFactor(FactorModel):
             self._refuse_beyond(ledermann_bound(n), n)
 
     def _starts(self, samples: Samples) -> Theta:
-        count = 2 if self.factors == 1 else 6
-        means, residuals = self._mean_starts(samples, count)
-        loadings, specific = self._static_starts(residuals, count)
-        loadings = rotations.toward_zeros(loadings, zero_loadings(samples))
-        if not samples.fixed["loadings"].any():  # so that the peak needs no turning afterwards
+        means, cov = self._mean_starts(samples)
+        loadings, specific = factor_starts(cov, self.factors, 2 if self.factors == 1 else 6)
+        loadings = rotations.toward_fixed(loadings, samples)
+        if not samples.fixed["loadings"].any():  # so that the maximum needs no rotation afterwards
             first = {"loadings": loadings[:, 0], "specific": specific[:, 0]}
             same = (loadings == loadings[:, :1]).all(axis=(2, 3), keepdims=True)
             turned = self._normalise(first, samples.fixed)["loadings"]
-            loadings = np.where(same, turned[:, None], loadings)
-        return means | {"loadings": loadings, "specific": specific}
+            loadings = samples.xp.where(same, turned[:, None], loadings)
+        return candidates(self, samples, means | {"loadings": loadings, "specific": specific})
 
     def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
         loadings = theta["loadings"]
         if self.factors > 1 and not fixed["loadings"].any():
-            every = np.ones((len(loadings), self.factors), bool)
+            every = np.ones((1, self.factors), bool)
             loadings = loadings @ rotations.canonical(loadings, unconditional(theta), every)
         return theta | {"loadings": loadings * signs({"loadings": loadings}, fixed)[:, None] + 0.0}
 

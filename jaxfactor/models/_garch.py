@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Fitter, Samples, Steps
 from jaxfactor.models._arma import ARMA
@@ -39,9 +40,9 @@ class _Quadratic(Univariate):
         return p["variance"] * (1 - p["beta"].sum()) - self._usual_news(p, p["variance"]).sum()
 
     def _own_starts(
-        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+        self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
-        omega = variance * (1 - alpha.sum(axis=1) - beta.sum(axis=1))
+        omega = variance * (1 - alpha.sum(axis=1) - beta.sum(axis=1))[None]
         return {"omega": omega, "variance": variance, "alpha": alpha, "beta": beta}
 
     def _steps(self, n_series: int) -> Steps | None:
@@ -50,7 +51,7 @@ class _Quadratic(Univariate):
             return None
 
         def run(samples: Samples, fitter: Fitter) -> Theta:
-            given = samples.given | {"variance": self._starts(samples)["variance"][:, 0]}
+            given = samples.given | {"variance": samples.by_length(self.mean._moments)[1][:, 0, 0]}
             fixed = samples.fixed | {"variance": np.array(True)}
             return fitter.fit(self, samples._replace(given=given, fixed=fixed), False)
 
@@ -108,7 +109,7 @@ class GARCH(_Quadratic):
         ):
             return theta
         # With no alpha the variance is the constant omega / (1 - sum beta).
-        dropped = np.where(theta["alpha"].any(axis=1, keepdims=True), 0, theta["beta"])
+        dropped = namespace(theta).where(self._has_no_news(theta)[:, None], theta["beta"], 0)
         omega = theta["omega"] / (1 - dropped.sum(axis=1))
         return theta | {"omega": omega, "beta": theta["beta"] - dropped}
 
@@ -143,8 +144,8 @@ class GJR(_Quadratic):
         positive = (f"alpha[{i}] + gamma[{i}] >= 0" for i in range(1, self.arch + 1))
         return (*positive, *["alpha + gamma/2 + beta <= 1"] * self.stationary)
 
-    def _has_no_news(self, theta: Theta) -> np.ndarray:
-        return super()._has_no_news(theta) & (np.abs(theta["gamma"]) < 1e-12).all(axis=1)
+    def _has_no_news(self, theta: Theta) -> AnyArray:
+        return super()._has_no_news(theta) & (abs(theta["gamma"]) < 1e-12).all(axis=1)
 
 
 @final
@@ -214,11 +215,11 @@ class IGARCH(Univariate):
         return p["alpha"] * level
 
     def _own_starts(
-        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+        self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
         total = 1 - beta.sum(axis=1)
         alpha = over_lags(total, self.arch)
-        return {"omega": variance * total**2, "alpha": alpha, "beta": beta[:, :-1]}
+        return {"omega": variance * total[None] ** 2, "alpha": alpha, "beta": beta[:, :-1]}
 
     def _own_constraints(self, p: Theta) -> list[Array]:
         return [self._betas(p)[-1]]
@@ -254,7 +255,7 @@ class EWMA(Univariate):
         return (1 - p["decay"][None]) * level
 
     def _own_starts(
-        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+        self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
         return {"decay": 1 - (1 - beta[:, 0]) / 2}
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
@@ -16,6 +17,7 @@ from jaxfactor._core.specification import Axes, Samples
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, as_mean
+from jaxfactor.models._em import factor_starts
 from jaxfactor.models._factor import (
     FactorModel,
     StaticFactor,
@@ -23,10 +25,17 @@ from jaxfactor.models._factor import (
     signs,
     strengths,
     unconditional,
-    zero_loadings,
 )
-from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, over_lags
-from jaxfactor.models._symmetric import pair_labels, symmetric, triangle
+from jaxfactor.models._pieces import (
+    DYNAMICS,
+    any_fixed_nonzero,
+    candidates,
+    choice,
+    flag,
+    order,
+    over_lags,
+)
+from jaxfactor.models._symmetric import pair_labels, symmetric
 
 _FACTOR_AXES = {"loadings": 2, "premium": 1, "alpha": 1, "gamma": 1, "beta": 1}
 
@@ -115,63 +124,54 @@ class LatentFactorGARCH(FactorModel):
 
     def _starts(self, samples: Samples) -> Theta:
         # The static model leaves the rotation open, and each rotation can lead to its own maximum.
-        k, params = self.factors, self._declare(samples.y[0].shape[1]).params
-        own = DYNAMICS if self.garch else ((0.2, 0), (0.6, 0))
+        k, own = self.factors, DYNAMICS if self.garch else ((0.2, 0), (0.6, 0))
         dynamics = np.array(own + own[:1] * (4 * (k > 1)))
-        starts, residuals = self._mean_starts(samples, len(dynamics))
-        loadings, specific = self._static_starts(residuals, 1)
-        lead = len(loadings), len(dynamics)
-        turns = np.tile(np.eye(k), (*lead, 1, 1))
+        starts, cov = self._mean_starts(samples)
+        loadings, specific = factor_starts(cov, k, 1)
+
+        def separating(y: AnyArray, x: AnyArray | None, c: AnyArray, gamma: AnyArray) -> AnyArray:
+            scores = scores_of(self.mean._starts(y, x)[1], c, gamma)
+            return rotations.by_volatility(scores / scores.std(axis=1, keepdims=True))
+
         if k > 1:
-            turns[:, -3:] = rotations.seeded(3, k)
-            for row, parts in enumerate(
-                zip(residuals, loadings[:, 0], specific[:, 0], strict=True)
-            ):
-                scores = scores_of(*parts)
-                turns[row, 1:-3] = rotations.by_volatility(scores / scores.std(axis=0))
+            turn = samples.by_length(separating, loadings[:, 0], specific[:, 0])[:, None]
+            turned = [loadings, *[loadings @ turn] * len(own), loadings @ rotations.seeded(3, k)]
+            loadings = samples.xp.concatenate(turned, axis=1)
         alpha = over_lags(dynamics[:, :1], self.arch)
         starts |= {
-            "loadings": rotations.toward_zeros(loadings @ turns, zero_loadings(samples)),
+            "loadings": rotations.toward_fixed(loadings, samples),
             "specific": specific,
             "alpha": alpha if self.arch > 1 else alpha[..., 0],
             "beta": dynamics[:, 1:],
         }
-        return {
-            name: np.broadcast_to(starts.get(name, p.start), (*lead, *p.shape))
-            for name, p in params.items()
-        }
+        return candidates(self, samples, starts)
 
     def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
         for prefix in ("", "specific_")[not self._varying :]:
             theta = variances.without_idle_betas(theta, fixed, prefix)
-        k, count = self.factors, len(theta["loadings"])
-        held = {name: fixed[name].any() for name in (*_FACTOR_AXES, "factor_cov") if name in fixed}
-        place = np.tile(np.arange(k), (count, 1))
-        if k > 1 and not held["loadings"] and not (self.oblique or self.in_mean):
-            still = np.ones((count, k), bool)
-            still[:, : self._varying] = ~theta["alpha"].reshape(
-                count, self._varying, self.arch
-            ).any(axis=2)
+        xp, k, count = namespace(theta), self.factors, len(theta["loadings"])
+        pinned = [name for name in (*_FACTOR_AXES, "factor_cov") if np.any(fixed.get(name))]
+        place = np.arange(k)[None]
+        if k > 1 and "loadings" not in pinned and not (self.oblique or self.in_mean):
+            moving = theta["alpha"].reshape(count, self._varying, self.arch).any(axis=2)
+            still = xp.concatenate([~moving, np.ones((count, k - self._varying), bool)], axis=1)
             turn = rotations.canonical(theta["loadings"], unconditional(theta), still)
             theta = theta | {"loadings": theta["loadings"] @ turn}
-        if k > 1 and not any(held.values()):
-            place = np.argsort(2 * (place >= self._varying) - strengths(theta), kind="stable")
+        if k > 1 and not pinned:
+            place = xp.argsort(2 * (place >= self._varying) - strengths(theta), stable=True)
             theta = rotations.reordered(theta, place, _FACTOR_AXES)
         sign = signs(theta, fixed)
-        for name in {"premium", "gamma", "factor_cov"} & held.keys():
-            if held[name]:  # a fixed value other than zero settles the signs
-                sign[theta[name][:, fixed[name]].any(axis=1)] = 1
+        for name in ("premium", "gamma", "factor_cov"):
+            if name in pinned:  # a fixed value other than zero settles the signs
+                sign = xp.where(any_fixed_nonzero(theta[name], fixed[name])[:, None], 1, sign)
         theta = theta | {"loadings": theta["loadings"] * sign[:, None] + 0.0}
-        theta |= {
-            n: theta[n] * sign[:, : theta[n].shape[1]] for n in {"premium", "gamma"} & held.keys()
-        }
+        for name in filter(theta.__contains__, ("premium", "gamma")):
+            theta[name] = theta[name] * sign[:, : theta[name].shape[1]]
         if self.oblique:
-            whole = np.zeros((count, k, k))
-            whole[:, *np.tril_indices(k, -1)] = theta["factor_cov"]
-            whole = (whole + whole.mT)[
-                np.arange(count)[:, None, None], place[..., None], place[:, None]
-            ]
-            theta["factor_cov"] = triangle(whole * sign[:, None] * sign[..., None], diagonal=False)
+            i, j = np.tril_indices(k, -1)
+            row, column = xp.maximum(place[:, i], place[:, j]), xp.minimum(place[:, i], place[:, j])
+            moved = xp.take_along_axis(theta["factor_cov"], row * (row - 1) // 2 + column, axis=1)
+            theta["factor_cov"] = moved * sign[:, i] * sign[:, j]
         return theta
 
     def _n_redundant(self, fixed: Theta) -> int:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import namespace
 from jaxfactor._core.params import Param, Theta
 from jaxfactor.models._pieces import DYNAMICS
 
@@ -34,13 +35,10 @@ def constraint_names(prefix: str, count: int | None) -> tuple[str, ...]:
     return tuple(f"{prefix}alpha{place} + {prefix}beta{place} <= 1" for place in places)
 
 
-def starts(
-    prefix: str, dynamics: Sequence[Any], lead: tuple[int, int], shape: tuple[int, ...]
-) -> Theta:
-    """`dynamics` holds an alpha and a beta for each candidate."""
-    columns = np.transpose(dynamics).reshape(2, -1, *[1] * len(shape))
-    pairs = zip(("alpha", "beta"), columns, strict=True)
-    return {prefix + name: np.broadcast_to(column, (*lead, *shape)) for name, column in pairs}
+def starts(prefix: str, dynamics: Sequence[tuple[float, float]], ndim: int = 1) -> Theta:
+    """`dynamics` holds an alpha and a beta for each candidate. `ndim` is the parameters' own."""
+    alpha, beta = np.transpose(dynamics).reshape(2, -1, *[1] * ndim)
+    return {prefix + "alpha": alpha, prefix + "beta": beta}
 
 
 def without_idle_betas(theta: Theta, fixed: Theta, prefix: str) -> Theta:
@@ -48,7 +46,7 @@ def without_idle_betas(theta: Theta, fixed: Theta, prefix: str) -> Theta:
     if (name := prefix + "beta") not in theta:
         return theta
     idle = ~theta[prefix + "alpha"].reshape(*theta[name].shape, -1).any(axis=-1)
-    return theta | {name: np.where(idle & ~fixed[name][None], 0, theta[name])}
+    return theta | {name: namespace(theta).where(idle & ~fixed[name][None], 0, theta[name])}
 
 
 def diagonal(matrix: Array) -> Array:

@@ -1,33 +1,72 @@
-"""Starting values by least squares."""
+"""Starting values by least squares. Every function takes any leading axes."""
 
 import numpy as np
+from jax import lax
+
+from jaxfactor._core.arrays import AnyArray, fori_loop, namespace
+from jaxfactor.models._matrices import diagonals, factorised, pseudo_inverse
+
+_LARGEST_ROOT, _SQUARINGS = 0.98, 50
 
 
-def _lagged(values: np.ndarray, n: int) -> np.ndarray:
-    padded = np.concatenate([np.zeros(n), values])
-    return np.lib.stride_tricks.sliding_window_view(padded, n + 1)[:, :n][:, ::-1]
+def lagged(values: AnyArray, lag: int) -> AnyArray:
+    """Series on the last axis, `lag` dates later, and zero until then."""
+    xp = namespace(values)
+    return xp.concatenate([xp.zeros_like(values[..., :lag]), values[..., :-lag]], axis=-1)
 
 
-def regress(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    size = np.linalg.norm(x, axis=0)
-    size[size == 0] = 1
-    unit = x / size  # so that no column is lost for its units
-    slopes = (np.linalg.lstsq(unit.T @ unit, unit.T @ y)[0].T / size).T
+def regress(y: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The (K, N) slopes and the residuals of (T, N) series on (T, K) regressors."""
+    xp, products = namespace(y, x), x.mT @ x
+    if not x.shape[-1]:
+        return x.mT @ y, y
+    squares = diagonals(products)[..., None]
+    size = xp.sqrt(xp.where(squares == 0, 1, squares))  # so that no column is lost for its units
+    slopes = pseudo_inverse(products / size / size.mT) @ (x.mT @ y / size) / size
     return slopes, y - x @ slopes
 
 
-def hannan_rissanen(y: np.ndarray, ar: int, ma: int) -> tuple[np.ndarray, ...]:
-    """Least squares, with the residuals of a long autoregression standing in for the shocks."""
+def hannan_rissanen(y: AnyArray, ar: int, ma: int) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Least squares, with the residuals of a long autoregression standing in for the shocks.
+
+    It returns the two sets of coefficients and the residuals, for series on the last axis.
+    """
+    xp = namespace(y)
     if ar == 1 and not ma:  # the commonest case, where the calls below would cost more than a fit
-        slope = np.clip(y[1:] @ y[:-1] / (y[:-1] @ y[:-1] or 1), -0.98, 0.98)
-        return slope[None], np.zeros(0), np.append(y[0], y[1:] - slope * y[:-1])
-    long = max(1, min(10 + ar + ma, len(y) // 4))
-    shocks = regress(y, _lagged(y, long))[1] if ma else y
-    slopes, residuals = regress(y, np.hstack([_lagged(y, ar), _lagged(shocks, ma)]))
-    return _stable(slopes[:ar]), -_stable(-slopes[ar:]), residuals
+        past = lagged(y, 1)
+        squares = xp.vecdot(past, past)
+        slope = (xp.vecdot(y, past) / xp.where(squares == 0, 1, squares))[..., None]
+        slope = xp.clip(slope, -_LARGEST_ROOT, _LARGEST_ROOT)
+        return slope, slope[..., :0], y - slope * past
+
+    def on_lags(*parts: tuple[AnyArray, int]) -> list[AnyArray]:
+        rows = [lagged(series, lag + 1) for series, count in parts for lag in range(count)]
+        return [a[..., 0] for a in regress(y[..., None], xp.stack(rows, axis=-2).mT)]
+
+    shocks = on_lags((y, max(1, min(10 + ar + ma, y.shape[-1] // 4))))[1] if ma else y
+    slopes, residuals = on_lags((y, ar), (shocks, ma))
+    return _stable(slopes[..., :ar]), -_stable(-slopes[..., ar:]), residuals
 
 
-def _stable(c: np.ndarray) -> np.ndarray:
+def _stable(c: AnyArray) -> AnyArray:
     """Pull the inverse roots of 1 - sum c_i L^i well inside the unit circle."""
-    largest = np.abs(np.roots([1, *-c])).max(initial=0)
-    return c * (0.98 / max(largest, 0.98)) ** np.arange(1, len(c) + 1)
+    xp, n, lead = namespace(c), c.shape[-1], (None,) * (c.ndim - 1)
+    largest = xp.abs(c)
+    if n > 1:
+        first_row, shift = np.eye(n, 1, dtype=bool)[lead], np.eye(n, k=-1, dtype=c.dtype)[lead]
+        largest = _spectral_radius(xp.where(first_row, c[..., None, :], shift))
+    return c * (_LARGEST_ROOT / xp.maximum(largest, _LARGEST_ROOT)) ** np.arange(1, n + 1)[lead]
+
+
+def _spectral_radius(matrices: AnyArray) -> AnyArray:
+    """As (..., 1). JAX lacks `eigvals` on some devices, so it takes the limit of |A^m|^(1/m)."""
+    if (xp := namespace(matrices)) is np:
+        return np.abs(factorised("eigvals", matrices)).max(axis=-1, keepdims=True)
+
+    def squared(i: int, carry: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        power, log_radius = carry
+        size = xp.maximum(xp.abs(power).max(axis=(-2, -1), keepdims=True), 1e-30)
+        return (power / size) @ (power / size), log_radius + xp.log(size[..., 0]) * 0.5**i
+
+    first = lax.stop_gradient(matrices), xp.zeros_like(matrices[..., 0, :1])
+    return xp.exp(fori_loop(xp, _SQUARINGS, squared, first)[1])

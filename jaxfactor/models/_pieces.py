@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.params import Theta
+from jaxfactor._core.specification import Samples, Specification
 
 Module = TypeVar("Module")
 # Sums of the alphas and of the betas to start from: usual, short-lived and long-lived volatility.
@@ -53,11 +55,24 @@ def over_lags(total: Any, lags: int) -> np.ndarray:
     return np.asarray(total)[..., None] * shares / (shares.sum() or 1)
 
 
-def stacked(candidates: list[list[Theta]]) -> Theta:
-    """Starting points listed by sample and candidate, as arrays."""
-    return {
-        name: np.array([[c[name] for c in row] for row in candidates]) for name in candidates[0][0]
-    }
+def candidates(family: Specification, samples: Samples, starts: Theta) -> Theta:
+    """Starts broadcast to the axes (sample, candidate), with the declared ones for the rest."""
+    xp, y = samples.xp, samples.y[0]
+    params = family._declare(y.shape[1]).params.items()
+    own = [(name, xp.asarray(starts.get(name, p.start), y.dtype), p.shape) for name, p in params]
+    leads = (value.shape[: value.ndim - len(shape)] for _, value, shape in own)
+    lead = np.broadcast_shapes((len(samples.y), 1), *leads)
+    return {name: xp.broadcast_to(value, lead + shape) for name, value, shape in own}
+
+
+def by_sample(values: AnyArray, like: AnyArray) -> AnyArray:
+    """One value a sample, with as many axes as `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def any_fixed_nonzero(values: AnyArray, fixed: np.ndarray) -> AnyArray:
+    """For each sample, whether a change of sign would move a fixed value."""
+    return ((values != 0) & fixed[None]).any(axis=tuple(range(1, values.ndim)))
 
 
 def several(family: Any, n_series: int) -> None:

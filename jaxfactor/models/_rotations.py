@@ -1,83 +1,118 @@
-"""Rotations of the factors or shocks: for starting values, and for the form that is reported."""
+"""Rotations of the factors or shocks: for starting values, and for their normalisation."""
 
+import jax
 import numpy as np
 
+from jaxfactor._core.arrays import AnyArray, fori_loop, namespace, possibly
 from jaxfactor._core.params import Theta
+from jaxfactor._core.specification import Samples
+from jaxfactor.models._least_squares import lagged
+from jaxfactor.models._matrices import eigh, factorised, identity, inverse
 
-_MEMORY = 0.9
+_MEMORY, _DOUBLINGS = 0.9, 9  # a date 2^9 back has a weight of 4e-24
 
 
 def seeded(count: int, k: int) -> np.ndarray:
     return np.linalg.qr(np.random.default_rng(0).normal(size=(count, k, k)))[0]
 
 
-def toward_zeros(loadings: np.ndarray, zeros: np.ndarray) -> np.ndarray:
-    """Rotate (..., N, k) loadings to be as small as can be where the (N, k) mask holds.
+def toward_fixed(loadings: AnyArray, samples: Samples, name: str = "loadings") -> AnyArray:
+    """Rotate (B, C, N, k) loadings to be small at fixed zeros, and to have the other values' signs.
 
     Columns go in order of their number of zeros (Rubio-Ramirez, Waggoner and Zha, 2010). What the
     zeros leave open stays as near as it can to the rotation given.
     """
-    if not zeros.any():
+    if not (fixed := samples.fixed[name][None, None]).any():
         return loadings
-    k = zeros.shape[1]
-    unit = loadings / np.maximum(np.linalg.norm(loadings, axis=-1, keepdims=True), 1e-300)
-    rotation = np.zeros((*loadings.shape[:-2], k, k))
-    for j in np.argsort(-zeros.sum(axis=0), kind="stable"):
-        rows = unit[..., zeros[:, j], :]
-        cost = rows.mT @ rows + 1e3 * rotation @ rotation.mT - 1e-6 * np.diag(np.arange(k) == j)
-        rotation[..., j] = np.linalg.eigh(cost)[1][..., 0]
-    return loadings @ rotation
+    xp, k, precision = namespace(loadings), loadings.shape[-1], np.finfo(loadings.dtype)
+    values = xp.where(fixed, samples.given[name][:, None], 0)
+    zeros = fixed & (values == 0)
+    order = xp.argsort(-zeros.sum(axis=2, keepdims=True), stable=True)
+    unit = loadings / xp.maximum(xp.linalg.norm(loadings, axis=-1, keepdims=True), precision.tiny)
+    pull = max(1e-6, 1e5 * float(precision.eps))  # toward the rotation given
+
+    def with_column(i: int, rotation: AnyArray) -> AnyArray:
+        column = order[..., i, None] == np.arange(k)[None, None, None]
+        rows = unit * (zeros & column).any(axis=-1, keepdims=True)
+        cost = rows.mT @ rows + 1e3 * rotation @ rotation.mT - pull * (column & column.mT)
+        return xp.where(column, eigh(cost)[1][..., :1], rotation)
+
+    if possibly(zeros):
+        rotation = fori_loop(xp, k, with_column, xp.zeros_like(loadings[..., :k, :]))
+        loadings = xp.where(zeros.any(axis=(2, 3), keepdims=True), loadings @ rotation, loadings)
+    return xp.where((loadings * values).sum(axis=2, keepdims=True) < 0, -loadings, loadings)
 
 
-def by_volatility(z: np.ndarray) -> np.ndarray:
-    """A rotation of (T, k) white series that separates their volatilities, the liveliest first.
+def by_volatility(z: AnyArray) -> AnyArray:
+    """Rotations of (B, T, k) white series that separate their volatilities, the liveliest first.
 
-    It diagonalises the covariance of their cross-products with the recent squared norm.
+    They diagonalise the covariance of the cross-products with the recent squared norm.
     """
-    from scipy.signal import lfilter
-
-    norms = np.minimum((z**2).sum(axis=1), 10 * z.shape[1])
-    recent = lfilter([0, 1], [1, -_MEMORY], norms - norms.mean())
-    return np.linalg.eigh(z.T @ (z * recent[:, None]))[1][:, ::-1]
-
-
-def by_independence(z: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """Turn (T, k) white series on from `rotation`, away from normality (Hyvarinen, 1999)."""
-    for _ in range(50):
-        damped = np.tanh(z @ rotation)
-        left, _, right = np.linalg.svd(z.T @ damped / len(z) - rotation * (1 - damped**2).mean(0))
-        rotation = left @ right
-    return rotation
+    norms = namespace(z).minimum((z**2).sum(axis=2), 10 * z.shape[2])
+    recent = lagged(norms - norms.mean(axis=1, keepdims=True), 1)
+    for lag in (2**i for i in range(_DOUBLINGS) if 2**i < z.shape[1]):
+        recent = recent + _MEMORY**lag * lagged(recent, lag)
+    return eigh(z.mT @ (z * recent[..., None]))[1][..., ::-1]
 
 
-def canonical(loadings: np.ndarray, cov: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The rotation of the masked columns that makes C' cov^-1 C diagonal and decreasing."""
-    explained = loadings.mT @ np.linalg.solve(cov, loadings)
-    rotations = np.tile(np.eye(loadings.shape[2]), (len(loadings), 1, 1))
-    for pattern in np.unique(columns[columns.sum(axis=1) > 1], axis=0):
-        block = np.ix_((columns == pattern).all(axis=1), pattern, pattern)
-        rotations[block] = np.linalg.eigh(explained[block])[1][..., ::-1]
-    return rotations
+def by_independence(z: AnyArray, first: AnyArray) -> AnyArray:
+    """Turn (..., T, k) white series on from `first`, away from normality (Hyvarinen, 1999)."""
+    xp = namespace(z)
+
+    def improved(_: int, rotation: AnyArray) -> AnyArray:
+        damped = xp.tanh(rotation.mT @ z.mT)
+        slopes = (1 - damped**2).mean(axis=-1)[..., None, :]
+        left, _, right = factorised("svd", (damped @ z).mT / z.shape[-2] - rotation * slopes)
+        return left @ right
+
+    return fori_loop(xp, 50, improved, first)
 
 
-def flips(loadings: np.ndarray, criterion: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+def canonical(loadings: AnyArray, cov: AnyArray, columns: AnyArray) -> AnyArray:
+    """The rotation of the (B, k) masked columns that makes C' cov^-1 C diagonal and decreasing."""
+    xp, eye = namespace(loadings), identity(loadings)
+    if not possibly(columns.sum(axis=1) > 1):
+        return eye
+    # The other columns get negative eigenvalues, which come last and in the columns' order.
+    last = np.diag(-1 - np.arange(columns.shape[1])).astype(cov.dtype)[None]
+    among = columns[:, None] & columns[..., None]
+    vectors = eigh(xp.where(among, loadings.mT @ inverse(cov) @ loadings, last))[1][..., ::-1]
+    rank = xp.argsort(xp.argsort(~columns, stable=True))
+    return xp.where(among, xp.take_along_axis(vectors, rank[:, None], axis=2), eye)
+
+
+def assignment(weights: AnyArray) -> AnyArray:
+    """For (B, N, N) weights, the column for each row that gives the largest total."""
+    xp = namespace(weights)
+    costs = xp.where(xp.isfinite(weights), -weights, 0)
+    if xp is np:
+        from scipy.optimize import linear_sum_assignment
+
+        return np.array([linear_sum_assignment(own)[1] for own in costs])
+    from optax.assignment import hungarian_algorithm
+
+    rows, columns = jax.vmap(hungarian_algorithm)(jax.lax.stop_gradient(costs))
+    return xp.take_along_axis(columns, xp.argsort(rows), axis=1)
+
+
+def flips(loadings: AnyArray, criterion: AnyArray, fixed: np.ndarray) -> AnyArray:
     """-1 for the columns whose (B, k) criterion is negative, unless a fixed value would move."""
     pinned = (fixed[None] & (loadings != 0)).any(axis=1)
-    return np.where((criterion < 0) & ~pinned, -1.0, 1.0)
+    return namespace(loadings).where((criterion < 0) & ~pinned, -1.0, 1.0)
 
 
-def reordered(theta: Theta, rank: np.ndarray, axes: dict[str, int]) -> Theta:
+def reordered(theta: Theta, rank: AnyArray, axes: dict[str, int]) -> Theta:
     """Put the named parameters in each sample's order along their axes, the batch being axis 0."""
     moved = {}
-    for name in axes.keys() & theta.keys():
-        values = np.moveaxis(theta[name], axes[name], 1)
+    for name in filter(theta.__contains__, axes):
+        values = theta[name].swapaxes(axes[name], 1)
         own = rank[:, : values.shape[1]]
-        moved[name] = np.moveaxis(values[np.arange(len(rank))[:, None], own], 1, axes[name])
+        moved[name] = values[np.arange(len(rank))[:, None], own].swapaxes(1, axes[name])
     return theta | moved
 
 
 def rotations_left(fixed: np.ndarray) -> int:
     """How many rotations of these columns the fixed loadings leave open."""
     # A column with j fixed loadings uses up j of the rotations that involve it.
-    held = np.sort(fixed.sum(axis=0))
-    return int(np.maximum(np.arange(fixed.shape[1]) - held, 0).sum())
+    counts = np.sort(fixed.sum(axis=0))
+    return int(np.maximum(np.arange(fixed.shape[1]) - counts, 0).sum())

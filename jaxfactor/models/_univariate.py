@@ -18,12 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples, Specification
 from jaxfactor.models._arma import ARMA, as_mean
 from jaxfactor.models._columns import Columns, as_columns
-from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, over_lags, replaced
+from jaxfactor.models._pieces import DYNAMICS, candidates, choice, flag, order, over_lags, replaced
 
 _PRESAMPLES = ("sample", "unconditional", "backcast")
 _BACKCAST_DECAY, _BACKCAST_LENGTH = 0.94, 75
@@ -95,7 +96,7 @@ class Univariate(Specification):
 
     @abc.abstractmethod
     def _own_starts(
-        self, alpha: np.ndarray, beta: np.ndarray, variance: np.ndarray, given: Theta
+        self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
         """For (candidate, lag) coefficients of a plain GARCH, and (sample, 1) variances."""
 
@@ -127,7 +128,7 @@ class Univariate(Specification):
     def _own_constraint_names(self) -> tuple[str, ...]:
         return ("alpha + beta <= 1" if self.garch else "alpha <= 1",) * self.stationary
 
-    def _has_no_news(self, theta: Theta) -> np.ndarray:
+    def _has_no_news(self, theta: Theta) -> AnyArray:
         return ~theta["alpha"].any(axis=1)
 
     def _with_regressors(self, count: int | None, names: Any) -> Self:
@@ -145,32 +146,17 @@ class Univariate(Specification):
             )
         return _declaration(self)
 
-    def _mean_starts(self, samples: Samples, count: int) -> tuple[Theta, list[float]]:
-        """Starts for at least `count` candidates, and each sample's residual variance."""
-        if not (self.mean._orders or self.mean.x.positions):  # far quicker than the general case
-            constant = self.mean.constant
-            levels = np.array([y.sum() / len(y) if constant else 0.0 for y in samples.y])
-            residuals = (y - level for y, level in zip(samples.y, levels, strict=True))
-            return {"mu": levels[:, None]}, [np.vdot(e, e) / len(e) for e in residuals]
-        means, variances, spread = [], [], self.mean._spread
-        for start, e in map(self.mean._starts, samples.y, samples.x):
-            means.append([start] * count + spread(start))
-            variances.append(np.vdot(e, e) / len(e))
-        return {
-            k: np.array([[m[k][0] for m in row] for row in means]) for k in means[0][0]
-        }, variances
-
     def _starts(self, samples: Samples) -> Theta:
         sums = np.array(DYNAMICS if self.garch else [(0.2, 0), (0.7, 0)])
         alpha, beta = over_lags(sums[:, 0], self.arch), over_lags(sums[:, 1], self.garch)
         if self.garch > 1:  # the likelihood often has another peak with the weight on a later lag
             alpha, beta = (np.vstack([a, a[0, ::-1]]) for a in (alpha, beta))
-        starts, variances = self._mean_starts(samples, len(alpha))
-        lead = len(variances), max([len(alpha), *(value.shape[1] for value in starts.values())])
-        alpha, beta = (np.vstack([a, *[a[0]] * (lead[1] - len(a))]) for a in (alpha, beta))
-        starts |= self._own_starts(alpha, beta, np.array(variances)[:, None], samples.given)
-        params = self._declare(1).params.items()
-        return {k: np.broadcast_to(starts.get(k, 0.0), (*lead, *p.shape)) for k, p in params}
+        starts, cov = samples.by_length(self.mean._moments)
+        if self.mean.ar and self.mean.ma:
+            starts = self.mean._spread(starts, len(alpha))
+            alpha, beta = (np.vstack([a, a[0], a[0]]) for a in (alpha, beta))
+        starts |= self._own_starts(alpha, beta, cov[:, 0], samples.given)
+        return candidates(self, samples, starts)
 
     def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
         if "omega" not in fixed or fixed["omega"] or self.variance_x.positions:

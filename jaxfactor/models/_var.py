@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal, Root
 from jaxfactor._core.linalg import eliminate
 from jaxfactor._core.model import Model
@@ -17,9 +18,9 @@ from jaxfactor._core.specification import Axes, Samples, Specification
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._columns import Columns, as_columns
-from jaxfactor.models._factor import zero_loadings
 from jaxfactor.models._least_squares import regress
-from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, replaced, several, stacked
+from jaxfactor.models._matrices import diagonals, eigh, mean_products, pseudo_inverse
+from jaxfactor.models._pieces import DYNAMICS, candidates, choice, flag, order, replaced, several
 from jaxfactor.models._symmetric import (
     covariance_param,
     pair_labels,
@@ -83,20 +84,20 @@ class _Linear(Specification):
         level = jnp.where(jnp.isfinite(level).all(), level, 0).astype(p["ar"].dtype)
         return jnp.tile(level, (self.lags, 1))
 
-    def _least_squares(self, y: np.ndarray, x: Any) -> tuple[Theta, np.ndarray]:
-        (length, n), count = y.shape, len(self.x.positions)
-        columns = [self.x.of(x)] if count else []
-        if self.lags:
-            whole = np.vstack([self._initial(x, n)[::-1], y])
-            columns += [whole[self.lags - lag :][:length] for lag in range(1, self.lags + 1)]
-        right = np.hstack([np.zeros((length, 0)), *columns])
-        centre, level = (a.mean(axis=0) * self.constant for a in (right, y))
+    def _least_squares(self, y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
+        """For (B, T, N) samples: one candidate for the mean, and its residuals."""
+        xp, (size, length, n), count = namespace(y), y.shape, len(self.x.positions)
+        columns = [self.x.of(x) if count else y[..., :0]]
+        if self.lags and x is not None:
+            whole = xp.concatenate([x[:, 0, -self.lags * n :].reshape(size, -1, n), y], axis=1)
+            columns += [whole[:, lag : lag + length] for lag in reversed(range(self.lags))]
+        right = xp.concatenate(columns, axis=2)
+        centre, level = (a.mean(axis=1, keepdims=True) * self.constant for a in (right, y))
         slopes, residuals = regress(y - level, right - centre)
-        ar = slopes[count:].reshape(self.lags, n, n).mT
         return {
             "intercept": level - centre @ slopes,
-            "slopes": slopes[:count].T,
-            "ar": ar,
+            "slopes": slopes[:, None, :count].mT,
+            "ar": slopes[:, count:].reshape(size, 1, self.lags, n, n).mT,
         }, residuals
 
 
@@ -114,11 +115,12 @@ class _Reduced(_Linear):
         )
 
     def _starts(self, samples: Samples) -> Theta:
-        starts = []
-        for start, residuals in map(self._least_squares, samples.y, samples.x):
-            cov = residuals.T @ residuals / len(residuals)
-            starts.append([start | {"cov": triangle(cov), "variance": np.diag(cov)}])
-        return stacked(starts)
+        def own(y: AnyArray, x: AnyArray | None) -> Theta:
+            start, residuals = self._least_squares(y, x)
+            cov = mean_products(residuals)[:, None]
+            return start | {"cov": triangle(cov), "variance": diagonals(cov)}
+
+        return candidates(self, samples, samples.by_length(own))
 
     def _axes(self, series: Sequence[str]) -> Axes:
         return super()._axes(series) | {"cov": (pair_labels(series),), "variance": (series,)}
@@ -243,7 +245,7 @@ class SVAR(_Linear):
         mask = ~np.tri(n_series, dtype=bool) if named else np.array(self.zeros)
         if len(mask) != n_series:
             raise ValueError(f"zeros has shape {mask.shape}, but y has {n_series} series")
-        if (_assignment(1.0 * ~mask)[1] == 0).any():
+        if mask[np.arange(n_series), rotations.assignment(1.0 * ~mask[None])[0]].any():
             raise ValueError("these zeros make impact singular, whatever its other entries are")
         return {"impact": np.where(mask, 0, np.nan)}
 
@@ -257,34 +259,35 @@ class SVAR(_Linear):
             )
 
     def _starts(self, samples: Samples) -> Theta:
-        n, zeros, starts = samples.y[0].shape[1], zero_loadings(samples, "impact"), []
-        for start, residuals in map(self._least_squares, samples.y, samples.x):
-            spread = residuals.std(axis=0)
-            values, vectors = np.linalg.eigh(np.cov((residuals / spread).T, bias=True))
-            root = spread[:, None] * (vectors * np.sqrt(np.abs(values))) @ vectors.T
-            turns = [np.eye(n), *rotations.seeded(2, n)]
+        def own(y: AnyArray, x: AnyArray | None) -> Theta:
+            xp, n, (start, residuals) = namespace(y), y.shape[2], self._least_squares(y, x)
+            spread = residuals.std(axis=1, keepdims=True)
+            z = residuals / spread
+            values, vectors = eigh(mean_products(z - z.mean(axis=1, keepdims=True)))
+            root = (vectors * xp.sqrt(abs(values))[:, None]) @ vectors.mT
+            first = np.array([np.eye(n), *rotations.seeded(2, n)], y.dtype)
+            turns = xp.broadcast_to(first, (len(y), *first.shape))
+            white = z @ pseudo_inverse(root) if self.independent or self.garch else z
             if self.independent:
-                white = residuals @ np.linalg.pinv(root).T
-                turns = [rotations.by_independence(white, turn) for turn in turns]
+                turns = rotations.by_independence(white[:, None], turns)
             if self.garch:
-                turns += [rotations.by_volatility(residuals @ np.linalg.pinv(root).T)] * len(
-                    DYNAMICS
-                )
-            starts.append(
-                [start | {"impact": c} for c in rotations.toward_zeros(root @ turns, zeros)]
-            )
-        lead, dynamics = (len(starts), len(starts[0])), DYNAMICS[:1] * 3 + DYNAMICS
-        return stacked(starts) | (variances.starts("", dynamics, lead, (n,)) if self.garch else {})
+                separating = [rotations.by_volatility(white)[:, None]] * len(DYNAMICS)
+                turns = xp.concatenate([turns, *separating], axis=1)
+            return start | {"impact": (spread.mT * root)[:, None] @ turns}
+
+        starts = samples.by_length(own) | variances.starts("", DYNAMICS[:1] * 3 + DYNAMICS)
+        starts["impact"] = rotations.toward_fixed(starts["impact"], samples, "impact")
+        return candidates(self, samples, starts)
 
     def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
         theta = variances.without_idle_betas(theta, fixed, "")
         axes = {"impact": 2, "alpha": 1, "beta": 1}
         if not any(fixed[name].any() for name in axes if name in fixed):
             shares = theta["impact"] ** 2 / (theta["impact"] ** 2).sum(axis=2, keepdims=True)
-            theta = rotations.reordered(theta, np.array([_assignment(s)[0] for s in shares]), axes)
-        impact = theta["impact"]
-        own = np.diagonal(impact, axis1=1, axis2=2)
-        sign = rotations.flips(impact, np.where(own == 0, impact.sum(axis=1), own), fixed["impact"])
+            theta = rotations.reordered(theta, rotations.assignment(shares), axes)
+        impact, own = theta["impact"], diagonals(theta["impact"])
+        criterion = namespace(impact).where(own == 0, impact.sum(axis=1), own)
+        sign = rotations.flips(impact, criterion, fixed["impact"])
         return theta | {"impact": impact * sign[:, None] + 0.0}
 
     def _axes(self, series: Sequence[str]) -> Axes:
@@ -301,14 +304,6 @@ class SVAR(_Linear):
 
     def _title(self) -> str:
         return f"Structural VAR({self.lags})" + " with GARCH shocks" * self.garch
-
-
-def _assignment(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The column for each row that gives the largest total weight, and those weights."""
-    from scipy.optimize import linear_sum_assignment
-
-    rows, columns = linear_sum_assignment(weights, maximize=True)
-    return columns, weights[rows, columns]
 
 
 @functools.cache

@@ -1,0 +1,108 @@
+"""Linear algebra over any leading axes, in NumPy or JAX. A matrix that fails gives NaN."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array
+
+from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.linalg import inverse_and_log_det, root_and_inverse
+
+
+def _each(function: Callable[[Array], Any], matrices: AnyArray) -> Any:
+    out = jax.vmap(function)(jnp.reshape(matrices, (-1, *matrices.shape[-2:])))
+    return jax.tree.map(lambda a: a.reshape(matrices.shape[:-2] + a.shape[1:]), out)
+
+
+def factorised(routine: str, matrices: AnyArray) -> Any:
+    """What the routine of this name in `linalg` returns, with no derivative."""
+    xp = namespace(matrices)
+    run = getattr(xp.linalg, routine)
+    if xp is jnp:  # a batched call to LAPACK can hang: see `_core.linalg`
+        return lax.platform_dependent(
+            lax.stop_gradient(matrices), cpu=lambda m: _each(sequential_vmap(run), m), default=run
+        )
+    try:
+        return run(matrices)
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return jax.tree.map(lambda a: a * np.nan, run(np.eye(*matrices.shape)))
+        return jax.tree.map(lambda *a: np.stack(a), *(factorised(routine, m) for m in matrices))
+
+
+def identity(like: AnyArray) -> AnyArray:
+    """With the size of the last axis of `like`, and with its rank and type."""
+    return np.eye(like.shape[-1], dtype=like.dtype)[(None,) * (like.ndim - 2)]
+
+
+def diagonals(matrices: AnyArray) -> AnyArray:
+    return matrices.diagonal(axis1=-2, axis2=-1)
+
+
+def mean_products(rows: AnyArray) -> AnyArray:
+    """The second moments about zero of (..., T, N) arrays."""
+    return rows.mT @ rows / rows.shape[-2]
+
+
+def inverse(definite: AnyArray) -> AnyArray:
+    if definite.shape[-1] == 1:
+        return 1 / definite
+    if namespace(definite) is np:
+        return factorised("inv", definite)
+    return _each(inverse_and_log_det, definite)[0]
+
+
+def cholesky(definite: AnyArray) -> AnyArray:
+    if definite.shape[-1] == 1:
+        return definite**0.5
+    if namespace(definite) is np:
+        return factorised("cholesky", definite)
+    return _each(root_and_inverse, definite)[0]
+
+
+def signed(vectors: AnyArray) -> AnyArray:
+    """Each column with a positive weighted sum. The weights differ, so that (1, -1) is no tie."""
+    weights = (np.arange(vectors.shape[-2]) + np.pi).astype(vectors.dtype)[None] ** -0.1
+    return namespace(vectors).where(weights @ vectors < 0, -vectors, vectors)
+
+
+def eigh(symmetric: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Rising eigenvalues, and their `signed` vectors."""
+    traced = namespace(symmetric) is jnp
+    values, vectors = _eigh(symmetric) if traced else factorised("eigh", symmetric)
+    return values, signed(vectors)
+
+
+@jax.custom_jvp
+def _eigh(symmetric: AnyArray) -> tuple[Array, Array]:
+    return tuple(factorised("eigh", symmetric))
+
+
+@_eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    """The vectors of equal eigenvalues do not turn among themselves."""
+    values, vectors = _eigh(*primals)
+    change, gaps = vectors.mT @ tangents[0] @ vectors, values[..., None, :] - values[..., None]
+    turn = (change + change.mT) / 2 / jnp.where(gaps == 0, jnp.inf, gaps)
+    return (values, vectors), (diagonals(change), vectors @ turn)
+
+
+def pseudo_inverse(semidefinite: AnyArray) -> AnyArray:
+    """Its derivative is that for a constant null space."""
+    return (_pseudo_inverse if namespace(semidefinite) is np else _differentiable)(semidefinite)
+
+
+def _pseudo_inverse(semidefinite: AnyArray) -> AnyArray:
+    values, vectors = factorised("eigh", semidefinite)
+    least = values[..., -1:] * values.shape[-1] * np.finfo(values.dtype).eps
+    kept = namespace(values).where(values <= least, np.inf, values)
+    return vectors / kept[..., None, :] @ vectors.mT
+
+
+_differentiable = jax.custom_jvp(_pseudo_inverse)
+_differentiable.defjvps(lambda change, out, _: -out @ change @ out)
