@@ -15,7 +15,7 @@ from jaxfactor._core.specification import Axes, Samples
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, WithMean, as_mean
 from jaxfactor.models._em import factor_starts
-from jaxfactor.models._matrices import identity, inverse
+from jaxfactor.models._matrices import identity, inverse, solve
 from jaxfactor.models._pieces import candidates, order, several
 
 
@@ -32,7 +32,7 @@ def unconditional(theta: Theta) -> AnyArray:
 
 def strengths(theta: Theta) -> AnyArray:
     """The diagonal of C' (C C' + Gamma)^-1 C, which does not depend on the series' units."""
-    return (theta["loadings"] * (inverse(unconditional(theta)) @ theta["loadings"])).sum(axis=1)
+    return (theta["loadings"] * solve(unconditional(theta), theta["loadings"])).sum(axis=1)
 
 
 def signs(theta: Theta, fixed: Theta) -> AnyArray:

@@ -150,7 +150,7 @@ class LatentFactorGARCH(FactorModel):
         for prefix in ("", "specific_")[not self._varying :]:
             theta = variances.without_idle_betas(theta, fixed, prefix)
         xp, k, count = namespace(theta), self.factors, len(theta["loadings"])
-        pinned = [name for name in (*_FACTOR_AXES, "factor_cov") if np.any(fixed.get(name))]
+        pinned = [n for n in (*_FACTOR_AXES, "factor_cov") if n in fixed and fixed[n].any()]
         place = np.arange(k)[None]
         if k > 1 and "loadings" not in pinned and not (self.oblique or self.in_mean):
             moving = theta["alpha"].reshape(count, self._varying, self.arch).any(axis=2)

@@ -1,5 +1,6 @@
 """Linear algebra over any leading axes, in NumPy or JAX. A matrix that fails gives NaN."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,9 +25,8 @@ def factorised(routine: str, matrices: AnyArray) -> Any:
     xp = namespace(matrices)
     run = getattr(xp.linalg, routine)
     if xp is jnp:  # a batched call to LAPACK can hang: see `_core.linalg`
-        return lax.platform_dependent(
-            lax.stop_gradient(matrices), cpu=lambda m: _each(sequential_vmap(run), m), default=run
-        )
+        in_turn = functools.partial(_each, sequential_vmap(lambda matrix: run(matrix)))
+        return lax.platform_dependent(lax.stop_gradient(matrices), cpu=in_turn, default=run)
     try:
         return run(matrices)
     except np.linalg.LinAlgError:
@@ -55,6 +55,12 @@ def inverse(definite: AnyArray) -> AnyArray:
     if namespace(definite) is np:
         return factorised("inv", definite)
     return _each(inverse_and_log_det, definite)[0]
+
+
+def solve(definite: AnyArray, right: AnyArray) -> AnyArray:
+    """Refined once, since a product with an inverse loses the digits that tell factors apart."""
+    first = (precision := inverse(definite)) @ right
+    return first + precision @ (right - definite @ first)
 
 
 def cholesky(definite: AnyArray) -> AnyArray:

@@ -7,7 +7,7 @@ from jaxfactor._core.arrays import AnyArray, fori_loop, namespace, possibly
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import Samples
 from jaxfactor.models._least_squares import lagged
-from jaxfactor.models._matrices import eigh, factorised, identity, inverse
+from jaxfactor.models._matrices import eigh, factorised, identity, solve
 
 _MEMORY, _DOUBLINGS = 0.9, 9  # a date 2^9 back has a weight of 4e-24
 
@@ -76,7 +76,7 @@ def canonical(loadings: AnyArray, cov: AnyArray, columns: AnyArray) -> AnyArray:
     # The other columns get negative eigenvalues, which come last and in the columns' order.
     last = np.diag(-1 - np.arange(columns.shape[1])).astype(cov.dtype)[None]
     among = columns[:, None] & columns[..., None]
-    vectors = eigh(xp.where(among, loadings.mT @ inverse(cov) @ loadings, last))[1][..., ::-1]
+    vectors = eigh(xp.where(among, loadings.mT @ solve(cov, loadings), last))[1][..., ::-1]
     rank = xp.argsort(xp.argsort(~columns, stable=True))
     return xp.where(among, xp.take_along_axis(vectors, rank[:, None], axis=2), eye)
 
