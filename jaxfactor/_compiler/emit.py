@@ -24,10 +24,11 @@ FROM_LIBRARY = (
     "erfc", "exp2", "expm1", "lgamma", "log1p", "log2", "pow", "sin", "sinh", "tan", "tanh",
 )  # fmt: skip
 # XLA has its own approximations of these, which differ from ours in the last bits.
-APPROXIMATED = frozenset({"exp", "log", "logistic", "rsqrt", *FROM_LIBRARY}) - {
+APPROXIMATED = frozenset({"digamma", "exp", "log", "logistic", "rsqrt", *FROM_LIBRARY}) - {
     "atan2", "cbrt", "cos", "erf", "pow", "sin", "tan",
 }  # fmt: skip
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_DIGAMMA_SERIES = [1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12]
 _TINY, _ROUNDER = float(np.finfo(float).tiny), 1.5 * 2**52
 
 
@@ -177,6 +178,8 @@ class Emitter:
             case "logistic":
                 falling = self._exp(self._real("sub", 0.0, x))
                 return self._real("div", 1.0, self._real("add", 1.0, falling))
+            case "digamma":
+                return self._digamma(x)
             case "exp":
                 return self._exp(x)
             case "log":
@@ -192,6 +195,25 @@ class Emitter:
             terms = [*joined, *terms[2 * len(joined) :]]
             x = self._real("mul", x, x) if len(terms) > 1 else x
         return str(terms[0])
+
+    def _digamma(self, x: str) -> str:
+        """Ten steps of the recurrence and the asymptotic series, reflected below zero."""
+        reflected = self._is(x, "ole", 0.0)
+        z = self.select(reflected, self._real("sub", 1.0, x), x)
+        far = self._real("add", z, 10.0)
+        inverse = self._real("div", 1.0, far)
+        square = self._real("mul", inverse, inverse)
+        total = self._real("mul", square, self._polynomial(_DIGAMMA_SERIES, square))
+        total = self._real("add", total, self._real("mul", inverse, 0.5))
+        for step in range(9, -1, -1):
+            total = self._real("add", total, self._real("div", 1.0, self._real("add", z, step)))
+        value, part = (
+            self._real("sub", self._log(far), total),
+            self._real("sub", x, self._of_reals("floor", x)),
+        )
+        turn = self._real("div", math.pi, self._of_reals("tan", self._real("mul", part, math.pi)))
+        below = self.select(self._is(part, "oeq", 0.0), math.nan, self._real("sub", value, turn))
+        return self.select(reflected, below, value)
 
     def _as_bits(self, x: str) -> str:
         return self.add(f"bitcast {self.real} {x} to {self.whole}")

@@ -99,8 +99,8 @@ class Function(Emitter):
         self.lines += ["done:", "ret ptr %next"]
 
     def text(self, name: str) -> str:
-        head = f'define ptr @{name}(ptr noalias %memory, ptr noalias %at) "prefer-vector-width"="512" {{'
-        return "\n".join([head, *self.lines, "}"])
+        head = f"define ptr @{name}(ptr noalias %memory, ptr noalias %at)"
+        return "\n".join([head + ' "prefer-vector-width"="512" {', *self.lines, "}"])
 
 
 def _operation(code: Function, handler: Handler) -> None:

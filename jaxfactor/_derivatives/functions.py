@@ -14,10 +14,11 @@ from jaxfactor._core import simulation
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import as_float
 from jaxfactor._core.frames import from_polars
+from jaxfactor._core.frozen import frozen
 from jaxfactor._core.keys import as_key
 from jaxfactor._core.model import Model, as_specification
 from jaxfactor._core.specification import Specification
-from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.likelihood import Likelihood, declared
 from jaxfactor._distributions import Distribution, as_distribution
 
 Dist = Distribution | str | None
@@ -89,9 +90,11 @@ def to_simulate(
     if not isinstance(theta, Mapping):
         raise TypeError(f"theta must be a dict of arrays, got {type(theta).__name__}")
     model = specification._declare(specification._n_series(theta))
-    return Likelihood(
-        model, as_distribution(dist), _width(model, None if x is None else x.shape[1])
-    )
+    n_regressors = None if x is None else x.shape[1]
+    if isinstance(specification, Model):
+        model = frozen(model, None, n_regressors, None)
+    n = _width(model, n_regressors)
+    return Likelihood(model, as_distribution(dist)._frozen(n), n)
 
 
 @lru_cache(maxsize=256)
@@ -128,8 +131,8 @@ def prepare(
         raise ValueError("y has no observations")
     if x is not None and len(x) != len(y):
         raise ValueError(f"x has {len(x)} rows but y has {len(y)}")
-    n = y.shape[1]
-    likelihood = Likelihood(specification._declare(n), as_distribution(dist), n)
+    sizes = y.shape[1], None if x is None else x.shape[1], len(y)
+    likelihood = declared(specification, as_distribution(dist), *sizes)
     arrays = likelihood.layout.flatten(theta), *past_initial(specification._n_initial(), y, x, jnp)
     dtype = jnp.result_type(*jax.tree.leaves(arrays))
     flat, y, x = jax.tree.map(lambda a: a.astype(dtype), arrays)

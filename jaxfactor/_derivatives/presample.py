@@ -13,11 +13,11 @@ import numpy as np
 from jax import export, lax
 from jax.extend import core
 
-from jaxfactor._core import filter as filtering
-from jaxfactor._compiler.jaxprs import ELEMENTWISE, bind, interpret
-from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._compiler.padding import NEEDS_A_LENGTH, depends_on_length, time_axes
 from jaxfactor._compiler.graph import CannotUnroll
+from jaxfactor._compiler.jaxprs import ELEMENTWISE, bind, interpret
+from jaxfactor._compiler.padding import NEEDS_A_LENGTH, depends_on_length, time_axes
+from jaxfactor._core import filter as filtering
+from jaxfactor._derivatives.likelihood import Likelihood
 
 _WITHIN_A_DATE = ELEMENTWISE | {"broadcast_in_dim", "copy", "squeeze", "transpose"}
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxfactor._compiler.jaxprs import inner_jaxpr, interpret, opened
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.lowrank import LowRank
-from jaxfactor._compiler.jaxprs import inner_jaxpr, interpret, opened
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import SphericalFamily
 

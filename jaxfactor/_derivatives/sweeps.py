@@ -16,11 +16,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._compiler.graph import CannotUnroll
+from jaxfactor._compiler.lanes import LaneLoop
 from jaxfactor._core import filter as filtering
 from jaxfactor._derivatives import densities, factored, wide
 from jaxfactor._derivatives.densities import Terms
-from jaxfactor._compiler.graph import CannotUnroll
-from jaxfactor._compiler.lanes import LaneLoop
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.structure import Structure, structure
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxfactor._distributions.base import Distribution
+from jaxfactor._distributions.base import Distribution, refuse_overrides
 from jaxfactor._distributions.ged import GED
 from jaxfactor._distributions.normal import Normal
 from jaxfactor._distributions.skew_t import SkewT
@@ -24,6 +24,7 @@ def as_distribution(dist: Any) -> Distribution:
     if dist is None:
         return Normal()
     if isinstance(dist, Distribution):
+        refuse_overrides(dist)
         return dist
     if isinstance(dist, str):
         if dist.lower() not in _BY_NAME:

@@ -3,13 +3,14 @@
 import abc
 import numbers
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import Covariance, as_float
 from jaxfactor._core.keys import as_key
@@ -50,18 +51,20 @@ class Distribution(Module):
         rows = rows[:, None] if rows.ndim == 1 else rows
         shape = self._read(theta, rows.shape[1])
         dtype = jnp.result_type(shape, rows)
-        return _log_densities(self, shape.astype(dtype), rows.astype(dtype))
+        return _log_densities(self._frozen(rows.shape[1]), shape.astype(dtype), rows.astype(dtype))
 
     def sample(self, key: Any, n_obs: int, theta: Values = None, *, n_series: int = 1) -> Array:
         """(n_obs,) draws for one series, else (n_obs, N). `key` is a JAX key or an int."""
         if not isinstance(n_obs, numbers.Integral) or n_obs < 1:
             raise ValueError(f"n_obs must be a whole number of at least 1, got {n_obs!r}")
-        draws = _draws(self, int(n_obs), n_series, as_key(key), self._read(theta, n_series))
+        shape = self._read(theta, n_series)
+        draws = _draws(self._frozen(n_series), int(n_obs), n_series, as_key(key), shape)
         return draws[:, 0] if n_series == 1 else draws
 
     def moments(self, theta: Values = None, *, n_series: int = 1) -> Moments:
         """The `skewness`, the excess `kurtosis` and `mardia`, the multivariate excess kurtosis."""
-        return compiled(self, "_moments", n_series, self._read(theta, n_series))
+        shape = self._read(theta, n_series)
+        return compiled(self._frozen(n_series), "_moments", n_series, shape)
 
     def information(self, theta: Values = None, *, n_series: int = 1) -> Array:
         """The covariance M of one observation's scores (Fiorentini and Sentana, 2006, 2.2).
@@ -69,7 +72,8 @@ class Distribution(Module):
         Its rows are N for location, e_l = -d log f / d e; N^2 for scale, e_l e' - I row by row;
         and one for each shape parameter.
         """
-        return compiled(self, "_information_matrix", n_series, self._read(theta, n_series))
+        shape = self._read(theta, n_series)
+        return compiled(self._frozen(n_series), "_information_matrix", n_series, shape)
 
     def _read(self, theta: Values, n: int) -> Array:
         if not isinstance(n, numbers.Integral) or n < 1:
@@ -86,8 +90,9 @@ class Distribution(Module):
         """Raise outside the domain. Traced values cannot be judged, and give NaN there."""
         if isinstance(shape, jax.core.Tracer) or not len(shape):
             return
+        now = self._frozen(n)
         with jax.ensure_compile_time_eval():
-            if compiled(self, "_inside", n, shape):
+            if compiled(now, "_inside", n, shape):
                 return
         named = self._params(n).unflatten(np.asarray(shape))
         given = ", ".join(f"{name} = {value.round(8).tolist()}" for name, value in named.items())
@@ -108,6 +113,10 @@ class Distribution(Module):
     def _is_declared(self) -> bool:
         """Whether it calls a function that the user wrote."""
         return False
+
+    def _frozen(self, n: int) -> Self:
+        """With any such function as it stands now."""
+        return self
 
     @property
     def _domain(self) -> str:
@@ -167,9 +176,19 @@ class Distribution(Module):
         """The covariance in the form whose root maps these shocks to the residuals."""
         return cov
 
-    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    def _relabelled(self, shape: AnyArray, turn: AnyArray) -> AnyArray:
         """The (B, q) shapes of e @ turn, for (B, N, N) signed permutations, where they exist."""
         return shape
+
+
+def refuse_overrides(dist: Distribution) -> None:
+    """The library works from a distribution's parts, so it would ignore these methods."""
+    for name in ("logpdf", "sample", "moments", "information"):
+        if getattr(type(dist), name) is not getattr(Distribution, name):
+            raise TypeError(
+                f"{type(dist).__name__} overrides {name}, which fits and simulations never call; "
+                "declare a density of your own with jaxfactor.distributions.Spherical"
+            )
 
 
 def gaussian_moment_matrix(n: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Independent shocks, each with a shape of its own (Fiorentini and Sentana, 2021, D.3)."""
 
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
-from jaxfactor._distributions.base import Distribution, Moments
+from jaxfactor._distributions.base import Distribution, Moments, refuse_overrides
 from jaxfactor._distributions.normal import Normal
 from jaxfactor._distributions.skewed import Blocks, NonSpherical, root_choice
 from jaxfactor._distributions.student import StudentT
@@ -31,6 +32,14 @@ class Independent(NonSpherical):
         if marginal is not None and not isinstance(marginal, Distribution):
             raise TypeError(f"marginal must be a distribution such as GED(), got {marginal!r}")
         self.marginal, self.root = marginal or StudentT(), root_choice(root)
+        refuse_overrides(self.marginal)
+
+    @property
+    def _is_declared(self) -> bool:
+        return self.marginal._is_declared
+
+    def _frozen(self, n: int) -> Self:
+        return type(self)(self.marginal._frozen(1), root=self.root) if self._is_declared else self
 
     @property
     def _title(self) -> str:
@@ -128,10 +137,9 @@ class Independent(NonSpherical):
 
         return jax.vmap(column, out_axes=1)(jax.random.split(key, n), shape[self._places(n)])
 
-    def _relabelled(self, shape: np.ndarray, turn: np.ndarray) -> np.ndarray:
-        (count, n, _), out = turn.shape, shape.copy()
-        places, sources = self._places(n), np.abs(turn).argmax(axis=1)
-        for j in range(n):
-            own = shape[np.arange(count)[:, None], places[sources[:, j]]]
-            out[:, places[j]] = self.marginal._relabelled(own, turn.sum(axis=1)[:, j, None, None])
-        return out
+    def _relabelled(self, shape: AnyArray, turn: AnyArray) -> AnyArray:
+        (count, n, _), places = turn.shape, self._places(turn.shape[1])
+        own = shape[:, places][np.arange(count)[:, None], (turn * turn).argmax(axis=1)]
+        signs = turn.sum(axis=1).reshape(count * n, 1, 1)
+        moved = self.marginal._relabelled(own.reshape(count * n, places.shape[1]), signs)
+        return replaced(shape, np.s_[:, places], moved.reshape(own.shape))

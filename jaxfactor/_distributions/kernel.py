@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxfactor._core.closures import by_value
 from jaxfactor._core.filter import USUAL_MISTAKES, explained
+from jaxfactor._core.frozen import Frozen, recording
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions import quadrature
 from jaxfactor._distributions.spherical import SphericalFamily, log_sphere
@@ -63,6 +64,21 @@ class Spherical(SphericalFamily):
     @property
     def _title(self) -> str:
         return self.name
+
+    @property
+    def _is_declared(self) -> bool:
+        return True
+
+    def _frozen(self, n: int) -> "Spherical":
+        setting, real = (n, jax.enable_x64.value), jax.dtypes.result_type(float)
+        if isinstance(self.log_kernel, Frozen) and self.log_kernel.setting == setting:
+            return self
+        kernel = Frozen(self.log_kernel, setting)
+        now = Spherical(kernel, dict(self.params), name=self.name)
+        examples = (jax.ShapeDtypeStruct(shape, real) for shape in [(), (self.params.size,)])
+        with recording([kernel]):
+            jax.eval_shape(partial(now._declared, n=n), *examples)
+        return now
 
     def _params(self, n: int) -> Layout:
         return self.params

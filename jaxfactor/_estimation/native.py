@@ -20,6 +20,15 @@ from jaxfactor._estimation.samples import Padded, block_width, in_blocks
 _MOST_NODES = 60_000
 _WIDTH, _FEW = 64, 16  # of the blocks that are left to XLA
 _LENGTH = jax.ShapeDtypeStruct((), np.int32)
+_DISTRUSTED: set[int] = set()  # the hashes of models whose kernels differed from plain JAX
+
+
+def distrust(likelihood: Likelihood) -> None:
+    _DISTRUSTED.add(hash(likelihood.model))
+
+
+def is_trusted(likelihood: Likelihood) -> bool:
+    return not _DISTRUSTED or hash(likelihood.model) not in _DISTRUSTED
 
 
 @functools.lru_cache(maxsize=256)

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
+from jaxfactor._compiler.padding import least_padded_length
 from jaxfactor._core import filter as filtering
 from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._compiler.padding import least_padded_length
 
 Rows = TypeVar("Rows")
 
@@ -60,6 +60,10 @@ def put(arrays: Rows, rows: Any, values: Rows) -> None:
 
 def n_regressors(data: Sample | Padded) -> int | None:
     return None if data.x is None else data.x.shape[-1]
+
+
+def usual_regressors(samples: Sequence[Sample | None]) -> int | None:
+    return next((n_regressors(sample) for sample in samples if sample is not None), None)
 
 
 def pad(samples: Sequence[Sample], length: int) -> Padded:

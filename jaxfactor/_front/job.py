@@ -10,9 +10,10 @@ import pandas as pd
 
 from jaxfactor._core.model import Model, as_specification
 from jaxfactor._derivatives.functions import past_initial
-from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.likelihood import declared
 from jaxfactor._distributions import as_distribution
 from jaxfactor._distributions.independent import Independent
+from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Caveat, Estimates
 from jaxfactor._estimation.samples import Sample
 from jaxfactor._estimation.semiparametric import BANDWIDTH
@@ -85,7 +86,10 @@ class Job:
         )
         independent = isinstance(dist, Independent) and dist._identifies_root
         spec = self.specification = spec._with_independent_shocks(independent)
-        self.likelihood = Likelihood(spec._declare(n_series), dist, n_series)
+        with numerics():
+            self.likelihood = declared(
+                spec, dist, n_series, tables[0].values.shape[1] if tables else None
+            )
         p = self.likelihood.layout.size
         check_size(
             f"fitting {p:,} parameters" + f" to each of {count:,} samples" * (count > 1),
@@ -111,7 +115,7 @@ class Job:
         estimator(method, bandwidth, spec, self.likelihood, masks)  # raises if it does not apply
         if method in ("ssp", "sp"):
             bandwidth = float(BANDWIDTH if bandwidth is None else bandwidth)
-        self.recipe = Recipe(spec, dist, n_series, self.fixed, method, bandwidth)
+        self.recipe = Recipe(spec, self.likelihood, self.fixed, method, bandwidth)
 
     def checked(self, y: Table, x: Table | None, missing: str) -> tuple[Sample, Labels]:
         sample, labels = checked(y, x, missing, self.n_free, self._initial, self._levels)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._core.model import as_specification
-from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.likelihood import Likelihood, declared
 from jaxfactor._distributions import as_distribution
 from jaxfactor._distributions.independent import Independent
+from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates, Outcome, restored
 from jaxfactor._estimation.filters import Filter
 from jaxfactor._estimation.samples import Sample
@@ -155,7 +156,8 @@ def _contents(header: dict[str, Any], arrays: dict[str, Any], model: Any, dist: 
     regressors = _each_label(header["regressors"], decode_label)
     spec = _chosen("model", header, model)._with_regressors(len(regressors) or None, regressors)
     spec = spec._with_independent_shocks(isinstance(dist, Independent) and dist._identifies_root)
-    likelihood = Likelihood(spec._declare(n), dist, n)
+    with numerics():
+        likelihood = declared(spec, dist, n, len(regressors) or None)
     if (shapes := _shapes(likelihood)) != header["shapes"]:
         theirs, ours = ({k: tuple(v) for k, v in own} for own in (header["shapes"], shapes))
         raise _Mismatch(f"its parameters are {theirs}, but the model given has {ours}")

@@ -69,7 +69,7 @@ def _vet_functions(likelihood: Likelihood, regressors: int | None) -> None:
     y = np.random.default_rng(0).normal(size=(PROBE_LENGTH, n))
     x = None if regressors is None else np.ones((PROBE_LENGTH, regressors))
 
-    def second_date(p: Any, y: Any, x: Any) -> Any:
+    def second_date(p: Any, y: Any, x: Any, model: Model = model) -> Any:
         row = None if x is None else x[0]
         state = filtering.first_state(model, p, y, x)
         filtering.moments(model, p, state, row, n)
@@ -80,7 +80,8 @@ def _vet_functions(likelihood: Likelihood, regressors: int | None) -> None:
     # JAX clamps an index that is out of bounds, as in x[3] with two regressors; NumPy objects.
     with contextlib.suppress(TypeError):
         try:
-            jax.eval_shape(lambda: second_date(p, y, x))
+            plain = Model(dict(model.params), *(f and f.function for f in model._functions))
+            jax.eval_shape(lambda: second_date(p, y, x, plain))
         except ValueError as error:
             if isinstance(error.__cause__, IndexError) and "out of bounds" in str(error):
                 raise

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfactor._core.filter import USUAL_MISTAKES, explained
 from jaxfactor._compiler.jaxprs import inner_jaxpr, interpret
+from jaxfactor._core.filter import USUAL_MISTAKES, explained
 
 _STEPS = ("sign", "floor", "ceil", "round")
 

@@ -1,0 +1,110 @@
+"""A traced function kept as a value: it can be compared, and run again without its Python code."""
+
+import hashlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import count
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import PyTree
+
+from jaxfactor._compiler.jaxprs import Traced, bind, equations, interpret, opened
+
+_PLAIN = bool, int, float, complex, str, type(None)
+
+
+class _Identity:
+    """Equal only for the same object. It holds that, so that no other can take its address."""
+
+    def __init__(self, value: object) -> None:
+        self._value = value
+
+    def __hash__(self) -> int:
+        return id(self._value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other._value is self._value
+
+
+def _of_value(value: object) -> Hashable:
+    if isinstance(value, jax.core.Tracer):
+        return _Identity(value)
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return _of_program(value)
+    if isinstance(value, _PLAIN):
+        return repr(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_of_value, value))
+    if hasattr(type(value), "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        return array.dtype.str, array.shape, hashlib.blake2b(array.tobytes()).digest()
+    if jax.export.is_symbolic_dim(value) or not isinstance(value, Hashable):
+        return str(value)
+    return value
+
+
+def _of_program(traced: Traced) -> Hashable:
+    """Each equation's primitive, parameters and wiring, and each constant's bits."""
+    numbers, lines = count(), list[Hashable]()
+
+    def apply(eqn: core.JaxprEqn, args: list[Hashable]) -> Sequence[Hashable]:
+        params = dict(eqn.params)
+        if eqn.primitive.name == "custom_jvp_call":  # `Recording` traces the rule instead
+            params = {"call_jaxpr": params["call_jaxpr"]}
+        own = tuple((name, _of_value(value)) for name, value in sorted(params.items()))
+        lines.append((eqn.primitive.name, own, tuple(args), *(str(v.aval) for v in eqn.outvars)))
+        return [next(numbers) for _ in eqn.outvars]
+
+    arguments: list[Hashable] = [(next(numbers), str(v.aval)) for v in opened(traced)[0].invars]
+    results = interpret(traced, arguments, apply, lambda c, aval: (str(aval), _of_value(c)))
+    return tuple(arguments), tuple(lines), tuple(results)
+
+
+def _constants(traced: Traced) -> Iterator[object]:
+    jaxpr, consts = opened(traced)
+    yield from consts
+    for var in (*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)):
+        if isinstance(var, core.Literal):
+            yield var.val
+
+
+class Recording:
+    """What `function` computes from arguments like these. `key` is equal for equal programs."""
+
+    def __init__(self, function: Callable[..., PyTree], examples: Sequence[PyTree]) -> None:
+        def fresh(*args: PyTree) -> PyTree:  # JAX would remember the trace of `function` itself
+            return jax.tree.map(jnp.asarray, function(*args))
+
+        def derivative(*args: PyTree) -> PyTree:
+            def tangent(a: jax.Array) -> jax.typing.ArrayLike:
+                return a if jnp.issubdtype(a.dtype, jnp.inexact) else np.zeros(a.shape, jax.float0)
+
+            return jax.jvp(fresh, args, jax.tree.map(tangent, args))
+
+        self._traced, result = jax.make_jaxpr(fresh, return_shape=True)(*examples)
+        self._structure = jax.tree.structure(result)
+        self._copies = {
+            id(c): np.array(c) for c in _constants(self._traced) if isinstance(c, np.ndarray)
+        }
+        names = {eqn.primitive.name for eqn in equations(self._traced)}
+        has_rule = "custom_jvp_call" in names and "custom_vjp_call" not in names
+        rules = _of_program(jax.make_jaxpr(derivative)(*examples)) if has_rule else None
+        self.key: Hashable = self._structure, _of_program(self._traced), rules
+        # A derivative's rule is Python code, and a symbolic size belongs to one trace.
+        symbolic = any(
+            map(jax.export.is_symbolic_dim, (n for a in jax.tree.leaves(examples) for n in a.shape))
+        )
+        self.stands_alone = not (symbolic or names & {"custom_jvp_call", "custom_vjp_call"})
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        leaves = interpret(
+            self._traced,
+            jax.tree.leaves(args),
+            lambda eqn, operands: bind(eqn.primitive, operands, eqn.params),
+            lambda value, _: self._copies.get(id(value), value),
+        )
+        return jax.tree.unflatten(self._structure, leaves)
