@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from jaxfactor._derivatives.functions import simulate as simulate
     from jaxfactor._distributions import Normal as Normal
     from jaxfactor._distributions import StudentT as StudentT
+    from jaxfactor._estimation.estimate import Estimate as Estimate
+    from jaxfactor._estimation.estimate import estimate as estimate
     from jaxfactor._front.fitting import fit as fit
     from jaxfactor._front.fitting import fit_batch as fit_batch
     from jaxfactor._front.results import Fit as Fit
@@ -52,6 +54,7 @@ _NAMES = {
     "_core.params": ("Param",),
     "_derivatives.functions": ("hessian", "information", "loglik", "scores", "simulate"),
     "_distributions": ("Normal", "StudentT"),
+    "_estimation.estimate": ("Estimate", "estimate"),
     "_front.fitting": ("fit", "fit_batch"),
     "_front.results": ("Fit", "FitBatch", "load"),
     "_front.summary": ("compare",),

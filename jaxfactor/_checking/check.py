@@ -20,7 +20,7 @@ from jaxfactor._core.frames import from_polars
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import functions
 from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._front.labels import parameter_names
+from jaxfactor._estimation.labels import parameter_names
 
 _EXACT, _APPROXIMATE = 1e-8, 1e-6  # the tolerances for formulas and for finite differences
 

@@ -1,18 +1,19 @@
 """The matrices that a distribution implies for a sample (Fiorentini and Sentana, 2006, 2.2-2.3)."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.compiling import jitted
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.design import Radial
-from jaxfactor._distributions import Distribution, SphericalFamily
+from jaxfactor._distributions import SphericalFamily
 from jaxfactor._distributions.spherical import InformationWeights
 from jaxfactor._estimation.chunks import numerics
-from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.protocols import Fitted
 from jaxfactor._estimation.samples import in_blocks
 
 MOST_GENERAL_SERIES = 30  # the matrix of fourth moments has N^4 entries
@@ -30,35 +31,46 @@ class Implied(NamedTuple):
         """The covariance of the true score and the Gaussian one (Proposition 3)."""
         p, m = self.information.shape[1], self.bread.shape[1]
         cross = self.bread if self.cross is None else self.cross
-        cross = np.pad(cross, ((0, 0), (0, p - m), (0, 0)))
-        return np.block([[self.information, cross], [cross.mT, self.meat]])
+        xp = namespace(self)
+        cross = xp.pad(cross, ((0, 0), (0, p - m), (0, 0)))
+        return xp.block([[self.information, cross], [cross.mT, self.meat]])
 
 
 @jitted(2)
-def _weights(dist: Any, n: int, shapes: Any) -> Any:
+def _weights(
+    dist: SphericalFamily, n: int, shapes: AnyArray
+) -> tuple[InformationWeights, AnyArray]:
     return jax.vmap(lambda s: (dist._information_weights(s, n), dist._kurtosis(s, n)))(shapes)
 
 
-def spherical_weights(dist: Distribution, n: int, shapes: np.ndarray) -> Any:
+def spherical_weights(
+    dist: SphericalFamily, n: int, shapes: AnyArray
+) -> tuple[InformationWeights, AnyArray]:
     """The `InformationWeights` and the kurtosis, with a row for each of `shapes`."""
+    if isinstance(shapes, jax.Array):
+        return _weights(dist, n, shapes)
     with numerics():
         return in_blocks(functools.partial(_weights, dist, n), 64, shapes)
 
 
-def scaled(weights: Any, matrices: np.ndarray) -> np.ndarray:
+def scaled(weights: AnyArray | float, matrices: AnyArray) -> np.ndarray:
     """Each matrix times its weight. An infinite weight leaves the zeros as they are."""
+    xp = namespace(weights, matrices)
+    weights = xp.asarray(weights, matrices.dtype).reshape(-1, 1, 1)
     with np.errstate(invalid="ignore"):
-        return np.where(matrices == 0, 0, np.reshape(weights, (-1, 1, 1)) * matrices)
+        return xp.where((matrices == 0) & ~xp.isfinite(weights), 0, weights * matrices)
 
 
-def spherical_variance(sums: Radial, location: Any, scale: Any) -> np.ndarray:
+def spherical_variance(
+    sums: Radial, location: AnyArray | float, scale: AnyArray | float
+) -> np.ndarray:
     """Of a score whose weights are M_ll and M_ss. The Gaussian's has 1 and kurtosis + 1."""
     with np.errstate(invalid="ignore"):
         second = scaled(scale, sums.trace + sums.squares) - sums.squares
     return scaled(location, sums.location) + second
 
 
-def sample_kurtosis(estimates: Estimates) -> np.ndarray:
+def sample_kurtosis(estimates: Fitted) -> np.ndarray:
     """Mardia's, of the standardised residuals."""
     n = estimates.likelihood.n_series
     return estimates.radial.norms[:, 1] / np.maximum(estimates.lengths, 1) / (n * (n + 2)) - 1
@@ -72,7 +84,7 @@ def refuse_if_wide(n: int, what: str) -> None:
         )
 
 
-def implied(estimates: Estimates, shapes: np.ndarray | None = None) -> Implied:
+def implied(estimates: Fitted, shapes: np.ndarray | None = None) -> Implied:
     """At the estimates. For a spherical distribution, `shapes` may replace the fitted ones."""
     likelihood, sums = estimates.likelihood, estimates.radial
     dist, n, bread = likelihood.dist, likelihood.n_series, sums.location + sums.trace
@@ -80,9 +92,10 @@ def implied(estimates: Estimates, shapes: np.ndarray | None = None) -> Implied:
         refuse_if_wide(n, f"the Gaussian score's variance under the {dist._title}")
         return Implied(estimates.outcome.information, bread, estimates.gather(design.under_fitted))
     shapes = estimates.outcome.theta[:, likelihood.n_model :] if shapes is None else shapes
-    weights: InformationWeights
     weights, kurtosis = spherical_weights(dist, n, shapes)
     own = spherical_variance(sums, weights.location, weights.scale)
     cross = sums.level[:, :, None] * weights.scale_shape[:, None]
-    information = np.block([[own, cross], [cross.mT, scaled(estimates.lengths, weights.shape)]])
+    information = namespace(own).block(
+        [[own, cross], [cross.mT, scaled(estimates.lengths, weights.shape)]]
+    )
     return Implied(information, bread, spherical_variance(sums, 1, kurtosis + 1))

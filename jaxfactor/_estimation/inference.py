@@ -6,15 +6,24 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxfactor._core.arrays import AnyArray, namespace, replaced
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import dated_scores
 from jaxfactor._distributions import Normal
 from jaxfactor._estimation import implied
-from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._estimation.quadratic import finite
+from jaxfactor._estimation.algebra import (
+    constant,
+    diagonal,
+    finite,
+    inverse_root,
+    negligible,
+    singular,
+    surely,
+)
+from jaxfactor._estimation.protocols import Fitted, Method
 
 # Each kind is bread^-1, or bread^-1 meat bread^-1.
 KINDS = {
@@ -28,7 +37,6 @@ KINDS = {
     "iid": ("information", "iid"),
 }
 _ANY_KIND = ("ml", "iterated", "one-step")  # each other method has one covariance, named after it
-SINGULAR = 1e-11  # an eigenvalue this small in a matrix with a unit diagonal is rounding error
 _INVOLVED = 1e-8  # a parameter's squared weight in the singular directions
 
 
@@ -40,7 +48,7 @@ class Basis(NamedTuple):
     unidentified: np.ndarray  # for each parameter
 
 
-def as_kind(estimates: Estimates, kind: Any, lags: Any = None) -> str:
+def as_kind(estimates: Method, kind: str | None, lags: int | None = None) -> str:
     dist, method = estimates.likelihood.dist, estimates.method
     default = dist._default_kind if method in _ANY_KIND else method
     name = default if kind is None else str(kind).lower()
@@ -57,7 +65,7 @@ def as_kind(estimates: Estimates, kind: Any, lags: Any = None) -> str:
     return name
 
 
-def newey_west_lags(length: Any) -> Any:
+def newey_west_lags(length: AnyArray) -> AnyArray:
     """The rule of Newey and West (1994)."""
     return (4 * (length / 100) ** (2 / 9) + 1e-9).astype(int)
 
@@ -68,24 +76,27 @@ class _LongRun:
 
     lags: int | None
 
-    def __call__(self, likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
+    def __call__(
+        self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
+    ) -> Array:
         dates = jnp.arange(len(y))[:, None]
         scores = jnp.where(dates < length, dated_scores(likelihood, flat, y, x, length), 0)
         lags = newey_west_lags(length.astype(flat.dtype)) if self.lags is None else self.lags
 
-        def add(lag: Any, past: Any) -> Any:
+        def add(lag: Array, past: Array) -> Array:
             earlier = jnp.where(dates >= lag, jnp.roll(scores, lag, axis=0), 0)
-            return past + (1 - lag / (lags + 1)) * earlier
+            return past + jnp.asarray(1 - lag / (lags + 1), flat.dtype) * earlier
 
-        half = scores.T @ lax.fori_loop(1, jnp.minimum(lags + 1, length), add, scores / 2)
+        end = namespace(length).minimum(lags + 1, length)  # reverse mode needs it to be known
+        half = scores.T @ lax.fori_loop(1, end, add, scores / 2)
         return half + half.T
 
 
-def ingredients(estimates: Estimates, kind: str, lags: int | None = None) -> tuple[Any, Any]:
+def ingredients(estimates: Fitted, kind: str, lags: int | None = None) -> tuple[Any, Any]:
     """A kind's (B, p, p) bread, and its meat or None."""
 
     def matrix(name: str | None) -> np.ndarray | None:
-        if name is not None and not estimates.converged.any():
+        if name is not None and surely(~estimates.converged.any()):
             return estimates.outcome.information
         if name == "long-run":
             return estimates.compute(_LongRun(lags), *estimates.outcome.information.shape[1:])
@@ -106,67 +117,71 @@ def ingredients(estimates: Estimates, kind: str, lags: int | None = None) -> tup
     return matrix(bread), matrix(meat)
 
 
-def identified_basis(estimates: Estimates, free: np.ndarray) -> Basis:
+def identified_basis(estimates: Fitted, free: np.ndarray) -> Basis:
     """A basis for the `free` parameters, a (p,) or (B, p) mask. It is empty for a failed fit."""
     outcome = estimates.outcome
     used = free & ~outcome.inert & estimates.converged[:, None]
-    vectors, kept, involved = _whitened(outcome.information, used)
+    vectors, kept, involved = whitened(outcome.information, used)
     return Basis(vectors, kept, involved & free & estimates.converged[:, None])
 
 
-def _whitened(matrix: np.ndarray, used: np.ndarray) -> Basis:
+def whitened(matrix: np.ndarray, used: np.ndarray | bool) -> Basis:
+    """A basis of the `used` parameters in which semidefinite matrices are the identity."""
+    xp = namespace(matrix, used)
     with np.errstate(all="ignore"):
-        unit = np.where(used, np.diagonal(matrix, axis1=1, axis2=2) ** -0.5, 0)
-    unit = finite(unit)
-    values, vectors = np.linalg.eigh(finite(matrix) * unit[:, :, None] * unit[:, None])
-    kept = values > SINGULAR
-    involved = (vectors**2 * ~kept[:, None]).sum(axis=2) > _INVOLVED
-    whitened = vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None]
-    return Basis(unit[:, :, None] * whitened, kept, involved)
+        unit = finite(xp.where(used, diagonal(constant(matrix)) ** -0.5, 0))
+    root, values, vectors = inverse_root(finite(matrix) * unit[..., None] * unit[..., None, :])
+    kept = values > singular(values)
+    involved = (vectors**2 * ~kept[..., None, :]).sum(axis=-1) > negligible(_INVOLVED, values)
+    return Basis(unit[..., None] * root, kept, involved)
 
 
-def root_among(matrix: np.ndarray, used: Any) -> np.ndarray:
+def root_among(matrix: np.ndarray, used: np.ndarray | bool) -> np.ndarray:
     """W such that W W' is `inverse_among`."""
-    return _whitened(matrix, used).vectors
+    return whitened(matrix, used).vectors
 
 
-def inverse_among(matrix: np.ndarray, used: Any) -> np.ndarray:
+def inverse_among(matrix: np.ndarray, used: np.ndarray | bool) -> np.ndarray:
     """Generalised inverses of the `used` block of semidefinite matrices, and zero elsewhere."""
     root = root_among(matrix, used)
     return root @ root.mT
 
 
-def named_unidentified(estimates: Estimates, fixed: dict[str, np.ndarray]) -> np.ndarray:
+def named_unidentified(estimates: Fitted, fixed: dict[str, np.ndarray]) -> np.ndarray:
     """The parameters that the model itself declares unidentified at the estimates."""
     layout, theta = estimates.likelihood.layout, estimates.outcome.theta
-    mask = np.zeros(theta.shape, bool)
+    mask = namespace(theta).zeros(theta.shape, bool)
     for name, own in estimates.specification._unidentified(layout.unflatten(theta), fixed).items():
-        mask[:, layout.slices[name]] = own.reshape(len(theta), -1)
+        mask = replaced(mask, np.s_[:, layout.slices[name]], own.reshape(len(theta), -1))
     return mask & estimates.converged[:, None]
 
 
-def unidentified(estimates: Estimates, basis: Basis) -> np.ndarray:
+def unidentified(estimates: Fitted, basis: Basis) -> np.ndarray:
     return basis.unidentified | named_unidentified(estimates, estimates.fixed_by_name)
 
 
 def inverse_on(basis: Basis, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A matrix's inverse in the identified directions, and whether it is positive definite."""
-    used = np.count_nonzero(basis.vectors, axis=2) > 0
-    sound = (np.isfinite(matrix) | ~(used[:, :, None] & used[:, None])).all(axis=(1, 2))
+    xp, used = namespace(basis, matrix), (basis.vectors != 0).any(axis=2)
+    sound = (xp.isfinite(matrix) | ~(used[:, :, None] & used[:, None])).all(axis=(1, 2))
     inner = basis.vectors.mT @ finite(matrix) @ basis.vectors
-    values, vectors = np.linalg.eigh(inner + np.eye(inner.shape[1]) * ~basis.kept[:, None])
-    definite = sound & (values[:, 0] > SINGULAR)
-    half = basis.vectors @ vectors / np.sqrt(np.where(definite[:, None], values, 1))[:, None]
+    left_over = np.eye(inner.shape[1], dtype=bool) & ~basis.kept[:, None]
+    root, values, vectors = inverse_root(inner + left_over)
+    definite = sound & (values[:, 0] > singular(values))
+    half = basis.vectors @ xp.where(definite[:, None, None], root, vectors)
     return half @ half.mT, definite
 
 
-def at_bounds(estimates: Estimates) -> np.ndarray:
+def at_bounds(estimates: Fitted) -> np.ndarray:
     """For every parameter, fixed ones too: -1 on its lower bound, 1 on its upper, else 0."""
     layout, theta = estimates.likelihood.layout, estimates.outcome.theta
-    return (theta == layout.vector("upper")).astype(int) - (theta == layout.vector("lower"))
+    lower, upper = (layout.vector(side).astype(theta.dtype) for side in ("lower", "upper"))
+    return (theta == upper).astype(int) - (theta == lower)
 
 
-def _generalised(estimates: Estimates, basis: Basis, kind: str, lags: int | None) -> Any:
+def _generalised(
+    estimates: Fitted, basis: Basis, kind: str, lags: int | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The covariance in the identified directions, the parameters it covers, and if it exists.
 
     On a bound the Hessian need not be negative definite. The parameters there are then held fixed.
@@ -180,19 +195,19 @@ def _generalised(estimates: Estimates, basis: Basis, kind: str, lags: int | None
         inverse, definite = basis.vectors @ basis.vectors.mT, np.ones(len(free), bool)
     else:
         inverse, definite = inverse_on(basis, bread)
-    if not definite.all():
+    if not surely(definite.all()):
         free = free & (definite[:, None] | (at_bounds(estimates) == 0))
         inverse, definite = inverse_on(identified_basis(estimates, free), bread)
     if meat is not None:
-        inverse = inverse @ np.where(inverse == 0, finite(meat), meat) @ inverse
+        inverse = inverse @ namespace(meat).where(inverse == 0, finite(meat), meat) @ inverse
     return (inverse + inverse.mT) / 2, free, definite & estimates.converged
 
 
 def _where_known(cov: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return np.where(known[:, :, None] & known[:, None], cov, np.nan)
+    return namespace(cov).where(known[:, :, None] & known[:, None], cov, np.nan)
 
 
-def covariance(estimates: Estimates, kind: str, lags: int | None) -> tuple[np.ndarray, np.ndarray]:
+def covariance(estimates: Fitted, kind: str, lags: int | None) -> tuple[np.ndarray, np.ndarray]:
     """(B, p, p) covariances, NaN where there is none, and which fits had an indefinite bread."""
     basis = identified_basis(estimates, ~estimates.fixed)
     cov, covered, exists = _generalised(estimates, basis, kind, lags)
@@ -200,29 +215,32 @@ def covariance(estimates: Estimates, kind: str, lags: int | None) -> tuple[np.nd
     return _where_known(cov, known), estimates.converged & ~exists
 
 
-def units(estimates: Estimates) -> np.ndarray:
+def units(estimates: Fitted) -> np.ndarray:
     """Each parameter's standard error were the others known, or 1 where it has none."""
-    diagonal = np.diagonal(estimates.outcome.information, axis1=1, axis2=2)
-    return np.where(np.isfinite(diagonal) & (diagonal > 0), diagonal, 1) ** -0.5
+    own = finite(diagonal(estimates.outcome.information))
+    return namespace(own).where(own > 0, own, 1) ** -0.5
 
 
 def function_covariance(
-    estimates: Estimates, jacobian: np.ndarray, kind: str, lags: int | None
+    estimates: Fitted, jacobian: np.ndarray, kind: str, lags: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The delta method's (B, q, q) covariances, and which entries of the function are unidentified.
 
     A function can be identified though its arguments are not, as loadings @ loadings' is.
     """
-    jacobian = np.where(estimates.fixed, 0, jacobian)
-    sound, jacobian = np.isfinite(jacobian).all(axis=2), finite(jacobian)
+    xp = namespace(jacobian, estimates.outcome)
+    jacobian = xp.where(estimates.fixed, 0, jacobian)
+    sound, jacobian = xp.isfinite(jacobian).all(axis=2), finite(jacobian)
     basis, unit = identified_basis(estimates, ~estimates.fixed), units(estimates)[:, None]
     seen = jacobian @ basis.vectors @ basis.vectors.mT @ finite(estimates.outcome.information)
     left, whole = (
-        np.linalg.norm(a * unit * ~estimates.fixed, axis=2) for a in (jacobian - seen, jacobian)
+        xp.linalg.norm(a * unit * ~estimates.fixed, axis=2) for a in (jacobian - seen, jacobian)
     )
     lost = named_unidentified(estimates, estimates.fixed_by_name) | estimates.outcome.inert
-    unknown = (left > _INVOLVED**0.5 * whole) | ((jacobian != 0) & lost[:, None]).any(axis=2)
+    unknown = (left > negligible(_INVOLVED, left) ** 0.5 * whole) | (
+        (jacobian != 0) & lost[:, None]
+    ).any(axis=2)
     cov, covered, exists = _generalised(estimates, basis, kind, lags)
     known = sound & ~unknown & exists[:, None] & ~((jacobian != 0) & ~covered[:, None]).any(axis=2)
-    known &= ~((jacobian != 0) & np.isnan(np.diagonal(cov, axis1=1, axis2=2))[:, None]).any(axis=2)
+    known &= ~((jacobian != 0) & xp.isnan(diagonal(cov))[:, None]).any(axis=2)
     return _where_known(jacobian @ finite(cov) @ jacobian.mT, known), unknown

@@ -6,19 +6,20 @@ taken to be spherical (SSP), and D17 if not (SP).
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.design import Radial, RadialDates
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions.base import gaussian_moment_matrix
 from jaxfactor._estimation import smoothing
-from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.algebra import surely
 from jaxfactor._estimation.implied import Implied, scaled, spherical_variance
+from jaxfactor._estimation.protocols import Batch, F, Fitted, amended
 from jaxfactor._estimation.steps import by_likelihood
 from jaxfactor._estimation.updates import scoring_step
 
@@ -37,7 +38,7 @@ class Efficient(NamedTuple):
 def radial_moments(factors: np.ndarray, squared_norms: np.ndarray, n: int) -> np.ndarray:
     """Sample versions of M_ll, M_ss and the kurtosis."""
     damped = factors * squared_norms
-    return np.array(
+    return namespace(damped).array(
         [
             (factors * damped).mean(axis=1) / n,
             (damped**2).mean(axis=1) / (n * (n + 2)),
@@ -46,7 +47,9 @@ def radial_moments(factors: np.ndarray, squared_norms: np.ndarray, n: int) -> np
     )
 
 
-def spherical_bound(sums: Radial, length: Any, n: int, *moments: Any) -> np.ndarray:
+def spherical_bound(
+    sums: Radial, length: np.ndarray | int, n: int, *moments: AnyArray
+) -> np.ndarray:
     """Equation C31, summed over dates, for these M_ll, M_ss and kurtosis."""
     location, scale, kurtosis = moments
     lost = (n + 2) / n * scale - 1 - 4 / (n * ((n + 2) * kurtosis + 2))
@@ -87,7 +90,7 @@ def projection(moments: np.ndarray, n: int) -> np.ndarray:
     return out
 
 
-def _general(n: int, bandwidth: float, _: None, dates: Any) -> Efficient:
+def _general(n: int, bandwidth: float, _: None, dates: tuple[np.ndarray, np.ndarray]) -> Efficient:
     shocks, rows = dates
     length, gaussian = shocks.shape[1], _stacked(shocks, shocks)
     location = -smoothing.log_gradients(shocks / (bandwidth * smoothing.silverman(length, n)))
@@ -110,7 +113,7 @@ def _general(n: int, bandwidth: float, _: None, dates: Any) -> Efficient:
     return Efficient(scores.sum(axis=1), scores.mT @ scores, matrices)
 
 
-def efficient_scores(estimates: Estimates) -> Efficient:
+def efficient_scores(estimates: Fitted) -> Efficient:
     """At the estimates, with the density estimated from their residuals."""
     n, spherical = estimates.likelihood.n_series, estimates.method == "ssp"
     work = functools.partial(_spherical if spherical else _general, n, estimates.bandwidth or 0)
@@ -122,17 +125,22 @@ def efficient_scores(estimates: Estimates) -> Efficient:
 def semiparametrically(
     method: str,
     bandwidth: float,
+    batch: Batch[F],
     specification: Specification,
     likelihood: Likelihood,
-    samples: Sequence[Any],
-    *arguments: Any,
-    **options: Any,
-) -> Estimates:
-    """The other arguments are those of `by_likelihood`, under the normal."""
-    first = by_likelihood(specification, likelihood, samples, *arguments, **options)
+    fixed: np.ndarray,
+    given: np.ndarray,
+) -> F:
+    """The likelihood is the Gaussian one. Only "ssp" can be traced."""
+    first = by_likelihood(batch, specification, likelihood, fixed, given)
     first = dataclasses.replace(first, method=method, bandwidth=bandwidth)
-    if not first.converged.any():
+    if surely(~first.converged.any()):
         return first
-    found = scoring_step(first, *efficient_scores(first)[:2])
-    found.outcome.information[:] = efficient_scores(found).outer
-    return found
+    return scoring_step(batch, first, *efficient_scores(first)[:2])
+
+
+def with_efficient_covariance(batch: Batch[F], estimates: F) -> F:
+    """The information becomes the outer product of the efficient scores."""
+    if surely(~estimates.converged.any()):
+        return estimates
+    return amended(estimates, information=efficient_scores(estimates).outer)

@@ -1,17 +1,18 @@
 """The Gaussian estimates first, then the shape (Fiorentini and Sentana, 2006, section 2.4)."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxfactor._core.arrays import namespace
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Normal
 from jaxfactor._estimation import inference
-from jaxfactor._estimation.estimates import Caveat, Estimates
+from jaxfactor._estimation.algebra import finite, surely
+from jaxfactor._estimation.estimates import Caveat
 from jaxfactor._estimation.implied import Implied, implied, sample_kurtosis
+from jaxfactor._estimation.protocols import Batch, F, Fitted, amended
 from jaxfactor._estimation.solver import Status
 from jaxfactor._estimation.steps import by_likelihood, given_first_step
 from jaxfactor._estimation.updates import moved_to, scoring_step
@@ -21,50 +22,37 @@ BY_MOMENTS = ("sequential-mm", "sequential-orthogonal")
 
 def sequentially(
     method: str,
+    batch: Batch[F],
     specification: Specification,
     likelihood: Likelihood,
-    samples: Sequence[Any],
     fixed: np.ndarray,
-    start: np.ndarray,
-    done: Any,
-    **options: Any,
-) -> Estimates:
+    given: np.ndarray,
+) -> F:
     """`method` is "sequential", one of `BY_MOMENTS`, or "one-step"."""
     m, gaussian = likelihood.n_model, dataclasses.replace(likelihood, dist=Normal())
-    first = by_likelihood(
-        specification, gaussian, samples, fixed[:m], start[:, :m], done, **options
-    )
-    if method in BY_MOMENTS:  # any shape will do for the residuals' moments
-        start = np.zeros_like(start)
+    first = by_likelihood(batch, specification, gaussian, fixed[:m], given[:, :m])
+    xp, by_moments = namespace(given), method in BY_MOMENTS
+    if by_moments:  # any shape will do for the residuals' moments
+        given = xp.zeros_like(given)
     found = given_first_step(
-        specification,
-        likelihood,
-        first,
-        np.arange(m),
-        fixed,
-        start,
-        method in BY_MOMENTS,
-        **options,
+        batch, specification, likelihood, fixed, given, first, np.arange(m), by_moments
     )
     found = dataclasses.replace(found, method=method)
-    if not found.converged.any():
+    if method == "sequential" or surely(~found.converged.any()):
         return found
     if method == "one-step":
-        return scoring_step(found, found.outcome.score, found.outcome.information)
-    with np.errstate(all="ignore"):
-        if method in BY_MOMENTS:
-            eta = (kurtosis_eta if method == "sequential-mm" else _orthogonal_eta)(found)
-            found = moved_to(found, np.column_stack([first.outcome.theta, eta]), Status.NO_ROOT)
-        return _with_covariance(found)
+        return scoring_step(batch, found, *batch.derivatives(found))
+    eta = (kurtosis_eta if method == "sequential-mm" else _orthogonal_eta)(found)
+    return moved_to(found, xp.column_stack([first.outcome.theta, eta]), Status.NO_ROOT)
 
 
-def kurtosis_eta(estimates: Estimates) -> np.ndarray:
+def kurtosis_eta(estimates: Fitted) -> np.ndarray:
     """The t that has the residuals' kurtosis, or the normal if that is negative."""
-    kurtosis = np.maximum(sample_kurtosis(estimates), 0)
+    kurtosis = namespace(estimates.outcome).maximum(sample_kurtosis(estimates), 0)
     return kurtosis / (4 * kurtosis + 2)
 
 
-def _orthogonal_eta(estimates: Estimates) -> np.ndarray:
+def _orthogonal_eta(estimates: Fitted) -> np.ndarray:
     """The root of the t's second orthogonal polynomial that is nearer `kurtosis_eta`.
 
     The other tends to 1/6, whatever the truth.
@@ -72,26 +60,27 @@ def _orthogonal_eta(estimates: Estimates) -> np.ndarray:
     first = estimates.radial.norms[:, 0] / (estimates.lengths * estimates.likelihood.n_series)
     second = sample_kurtosis(estimates) + 1
     a, b, c = 24 * second - 16 * first + 4, 10 * second - 12 * first + 4, second - 2 * first + 1
-    roots = (b + np.outer([-1, 1], np.sqrt(b * b - 4 * a * c))) / (2 * a)
-    nearer = np.abs(roots - kurtosis_eta(estimates)).argmin(axis=0)
-    return np.maximum(roots[nearer, np.arange(len(a))], 0)
+    xp, aim = namespace(a), kurtosis_eta(estimates)
+    one, other = ((b + sign * xp.sqrt(b * b - 4 * a * c)) / (2 * a) for sign in (-1, 1))
+    return xp.maximum(xp.where(abs(other - aim) < abs(one - aim), other, one), 0)
 
 
-def gaussian_influence(estimates: Estimates, matrices: Implied, free: np.ndarray) -> np.ndarray:
+def gaussian_influence(estimates: Fitted, matrices: Implied, free: np.ndarray) -> np.ndarray:
     """The sequential estimates' errors, as (B, p, p + m) weights on the true and Gaussian scores.
 
     The rows for the model's parameters are those of the Gaussian estimates.
     """
     (count, p), m = estimates.outcome.theta.shape, estimates.likelihood.n_model
-    free, information = np.broadcast_to(free, (count, p)), matrices.information
-    out = np.zeros((count, p, p + m))
-    out[:, :m, p:] = inference.inverse_among(matrices.bread, free[:, :m])
-    out[:, m:, m:p] = inference.inverse_among(information[:, m:, m:], free[:, m:])
-    out[:, m:, p:] = -out[:, m:, m:p] @ inference.finite(information[:, m:, :m]) @ out[:, :m, p:]
-    return out
+    xp, information = namespace(matrices), matrices.information
+    free = xp.broadcast_to(free, (count, p))
+    model = inference.inverse_among(matrices.bread, free[:, :m])
+    shape = inference.inverse_among(information[:, m:, m:], free[:, m:])
+    later = xp.concatenate([shape, -shape @ finite(information[:, m:, :m]) @ model], axis=2)
+    rows = xp.pad(model, ((0, 0), (0, 0), (p, 0))), xp.pad(later, ((0, 0), (0, 0), (m, 0)))
+    return xp.concatenate(rows, axis=1)
 
 
-def moment_covariance(estimates: Estimates, matrices: Implied, orthogonal: bool) -> np.ndarray:
+def moment_covariance(estimates: Fitted, matrices: Implied, orthogonal: bool) -> np.ndarray:
     """Proposition 5, with the Gaussian estimates' covariance with eta. It needs eta < 1/8."""
     n, eta = estimates.likelihood.n_series, estimates.outcome.theta[:, -1]
     one, two, four, six, eight = (1 - k * eta for k in (0, 2, 4, 6, 8))
@@ -103,34 +92,39 @@ def moment_covariance(estimates: Estimates, matrices: Implied, orthogonal: bool)
         slope, with_score = -2 * eta / six * slope, 0 * one
     free = ~estimates.fixed[:-1] & ~estimates.outcome.inert[:, :-1]
     inverse, level = inference.inverse_among(matrices.bread, free), estimates.radial.level
-    level = inference.finite(level)[:, :, None]
+    level = finite(level)[:, :, None]
     cross = level * with_score[:, None, None]
     corner = (estimates.lengths * variance)[:, None, None]
-    joint = np.block([[inference.finite(matrices.meat), cross], [cross.mT, corner]])
+    xp = namespace(cross)
+    joint = xp.block([[finite(matrices.meat), cross], [cross.mT, corner]])
     unit = (four**2 / (2 * estimates.lengths))[:, None, None]
     effect = -unit * slope[:, None, None] * level.mT @ inverse
-    weights = np.block([[inverse, 0 * level], [effect, unit]])
+    weights = xp.block([[inverse, 0 * level], [effect, unit]])
     return weights @ joint @ weights.mT
 
 
-def sequential_covariance(estimates: Estimates, matrices: Implied) -> np.ndarray:
+def sequential_covariance(estimates: Fitted, matrices: Implied) -> np.ndarray:
     """Propositions 2 and 4."""
     weights = gaussian_influence(estimates, matrices, ~estimates.fixed & ~estimates.outcome.inert)
-    return weights @ inference.finite(matrices.joint()) @ weights.mT
+    return weights @ finite(matrices.joint()) @ weights.mT
 
 
-def _with_covariance(estimates: Estimates) -> Estimates:
+def with_sequential_covariance(batch: Batch[F], estimates: F) -> F:
     """Where the moments that it needs do not exist, it is NaN."""
-    matrices, outcome, free = implied(estimates), estimates.outcome, ~estimates.fixed
-    caveat = np.full(len(outcome.theta), Caveat.NONE)
+    if surely(~estimates.converged.any()):
+        return estimates
+    matrices, theta, free = implied(estimates), estimates.outcome.theta, ~estimates.fixed
+    xp, heavy = namespace(theta), (theta[:, -1] >= 1 / 8) & (estimates.method in BY_MOMENTS)
     if estimates.method in BY_MOMENTS:
         cov = moment_covariance(estimates, matrices, estimates.method == "sequential-orthogonal")
-        heavy = outcome.theta[:, -1] >= 1 / 8
-        cov[heavy, -1], cov[heavy, :, -1], caveat[heavy] = np.nan, np.nan, Caveat.NO_EIGHTH_MOMENT
     else:
         cov = sequential_covariance(estimates, matrices)
-    own = free[: estimates.likelihood.n_model]
-    infinite = ~np.isfinite(matrices.meat[:, np.outer(own, own)]).all(axis=1)
-    cov[infinite], caveat[infinite] = np.nan, Caveat.NO_FOURTH_MOMENT
-    caveat[~estimates.converged] = Caveat.NONE
-    return dataclasses.replace(estimates, outcome=outcome._replace(covariance=cov, caveat=caveat))
+    own, is_eta = free[: estimates.likelihood.n_model], np.arange(len(free)) == len(free) - 1
+    infinite = ~xp.isfinite(matrices.meat[:, np.outer(own, own)]).all(axis=1)
+    lost = infinite[:, None] | (heavy[:, None] & is_eta)
+    caveat = xp.where(infinite, Caveat.NO_FOURTH_MOMENT, heavy * Caveat.NO_EIGHTH_MOMENT)
+    return amended(
+        estimates,
+        covariance=xp.where(lost[:, :, None] | lost[:, None], np.nan, cov),
+        caveat=xp.where(estimates.converged, caveat, Caveat.NONE),
+    )

@@ -2,7 +2,12 @@
 
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+
+from jaxfactor._core.arrays import AnyArray, namespace
 
 _ORDER, _REACH = 14, 9  # nodes a cell, and cells a side; each leaves an error near 1e-14
 _PAIRS_AT_ONCE = 2**20
@@ -18,31 +23,59 @@ def _transfers() -> np.ndarray:
     return np.concatenate([inverse @ k @ inverse.T for k in (kernel, -gaps * kernel)], axis=2)
 
 
-def log_slopes(points: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+def _cell_sums(cells: AnyArray, values: list[AnyArray], most: int) -> tuple[np.ndarray, ...]:
+    """The occupied cells in order, each point's place among them, and each value's sum by cell.
+
+    JAX needs their number in advance, and fills up to `most` with empty cells beyond the rest.
+    """
+    if namespace(cells) is np:
+        occupied, place = np.unique(cells, return_inverse=True)
+        return occupied, place, np.column_stack([np.bincount(place, own) for own in values])
+    occupied, place = jnp.unique(cells, return_inverse=True, size=most, fill_value=cells.max() + 1)
+    return occupied, place, jax.ops.segment_sum(jnp.column_stack(values), place, most)
+
+
+def log_slopes(
+    points: np.ndarray, weights: np.ndarray | float = 1.0, spread: float = np.inf
+) -> np.ndarray:
     """f' / f at each of (B, T) points, for f the weighted sum of unit kernels on its row's points.
 
-    The kernel is interpolated within cells one unit wide, so the cost is that of a sort.
+    The kernel is interpolated within cells one unit wide, so the cost is that of a sort. `spread`
+    is at least each row's standard deviation, which limits the number of cells that it occupies.
     """
-    floor = np.floor(points)
-    cells = (floor - floor.min(axis=1, keepdims=True)).astype(np.int64)
-    cells += (cells.max() + 2 * _REACH) * np.arange(len(points))[:, None]
-    occupied, place = np.unique(cells.ravel(), return_inverse=True)
-    terms = np.polynomial.chebyshev.chebvander(2 * (points - floor).ravel() - 1, _ORDER - 1).T
-    masses = np.broadcast_to(weights, points.shape).ravel()
-    sources = np.column_stack([np.bincount(place, masses * term) for term in terms])
-    local = np.zeros((len(occupied), 2 * _ORDER))
-    for gap, transfer in zip(range(-_REACH, _REACH + 1), _transfers(), strict=True):
-        other = np.minimum(np.searchsorted(occupied, occupied - gap), len(occupied) - 1)
-        local += (occupied[other] == occupied - gap)[:, None] * sources[other] @ transfer
+    xp, (count, length) = namespace(points), points.shape
+    floor = xp.floor(points)
+    cells = (floor - floor.min(axis=1, keepdims=True)).astype(int)
+    cells = cells + (cells.max() + 2 * _REACH) * np.arange(count)[:, None]
+    within = 2 * (points - floor).ravel() - 1
+    terms, doubled = [xp.ones_like(within), within], 2 * within
+    for _ in range(_ORDER - 2):
+        terms.append(terms[-1] * doubled - terms[-2])
+    masses = xp.broadcast_to(xp.asarray(weights, points.dtype), points.shape).ravel()
+    # Points in k different cells have a sum of squares of at least (k - 2)^3 / 12.
+    most = count * int(min(length, 4 + (13 * length * spread**2) ** (1 / 3)))
+    occupied, place, sources = _cell_sums(cells.ravel(), [masses * term for term in terms], most)
+    transfers = xp.asarray(_transfers(), points.dtype)
+
+    def add(index: int, local: np.ndarray) -> np.ndarray:
+        wanted = occupied - (index - _REACH)
+        other = xp.minimum(xp.searchsorted(occupied, wanted), len(occupied) - 1)
+        return local + (occupied[other] == wanted)[:, None] * sources[other] @ transfers[index]
+
+    local = xp.zeros((len(occupied), 2 * _ORDER), points.dtype)
+    if xp is jnp:
+        local = lax.fori_loop(0, len(transfers), add, local)
+    else:
+        local = functools.reduce(lambda total, i: add(i, total), range(len(transfers)), local)
     height, slope = (
         sum(term * column[place] for term, column in zip(terms, half, strict=True))
         for half in local.T.reshape(2, _ORDER, -1)
     )
-    return np.reshape(slope / height, points.shape)
+    return xp.reshape(slope / height, points.shape)
 
 
 def log_gradients(points: np.ndarray) -> np.ndarray:
-    """The same for (B, T, N) points. Beyond one dimension, the cost grows as T^2."""
+    """The same for (B, T, N) points, in NumPy only. Beyond one dimension, the cost grows as T^2."""
     if points.shape[2] == 1:
         return log_slopes(points[..., 0])[..., None]
     out, step = np.empty_like(points), max(1, _PAIRS_AT_ONCE // points.shape[1])
@@ -68,13 +101,14 @@ def damping_factors(squared_norms: np.ndarray, n: int, bandwidth: float) -> np.n
     the origin. The kernel then acts on the norm, reflected so that its density is smooth there.
     """
     rule = bandwidth * silverman(squared_norms.shape[1])
+    xp = namespace(squared_norms)
     if n > 2:
-        roots = np.cbrt(np.maximum(squared_norms, 1e-12))
+        roots = xp.cbrt(xp.maximum(squared_norms, 1e-12))
         units = roots / (rule * roots.std(axis=1, keepdims=True))
-        return (n - 2 / 3 - 2 / 3 * units * log_slopes(units)) / roots**3
-    norms = np.sqrt(np.maximum(squared_norms, 1e-8))
-    units = norms / (rule * np.sqrt(squared_norms.mean(axis=1, keepdims=True) / n))
+        return (n - 2 / 3 - 2 / 3 * units * log_slopes(units, spread=1 / rule)) / roots**3
+    norms = xp.sqrt(xp.maximum(squared_norms, 1e-8))
+    units = norms / (rule * xp.sqrt(squared_norms.mean(axis=1, keepdims=True) / n))
     signs = np.repeat([1.0, (-1) ** (n - 1)], units.shape[1])
-    slopes = log_slopes(np.hstack([units, -units]), signs)[:, : units.shape[1]]
+    slopes = log_slopes(xp.hstack([units, -units]), signs, n**0.5 / rule)[:, : units.shape[1]]
     factors = (n - 1 - units * slopes) / norms**2
     return factors * n / (factors * squared_norms).mean(axis=1, keepdims=True)

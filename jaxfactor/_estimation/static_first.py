@@ -1,26 +1,30 @@
 """The static factor model first, then its dynamics (Sentana and Fiorentini, 1997, section 4.1)."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.arrays import namespace, replaced
 from jaxfactor._core.model import Model
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Normal
+from jaxfactor._estimation.algebra import constant, finite, negligible, pinv, surely
 from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._estimation.inference import finite, newey_west_lags
+from jaxfactor._estimation.host import HostBatch
+from jaxfactor._estimation.inference import newey_west_lags
 from jaxfactor._estimation.problem import Problem
+from jaxfactor._estimation.protocols import Batch, F
 from jaxfactor._estimation.samples import put, take
 from jaxfactor._estimation.search import conventional
 from jaxfactor._estimation.solver import Status, maximise
-from jaxfactor._estimation.steps import by_likelihood, given_first_step, precision
+from jaxfactor._estimation.steps import by_likelihood, given_first_step, with_precision
 from jaxfactor._estimation.updates import moved_to
 
 
@@ -29,35 +33,54 @@ def _places(likelihood: Likelihood, static: Model) -> np.ndarray:
     return np.concatenate([every[likelihood.layout.slices[name]] for name in static.params])
 
 
+def _static(specification: Specification, n_series: int) -> tuple[Specification, Likelihood]:
+    static = cast(Specification, specification._static_part())
+    return static, Likelihood(static._declare(n_series), Normal(), n_series)
+
+
 def static_first(
-    method: str,
+    batch: Batch[F],
     specification: Specification,
     likelihood: Likelihood,
-    samples: Sequence[Any],
     fixed: np.ndarray,
-    start: np.ndarray,
-    done: Any,
-    **options: Any,
-) -> Estimates:
-    """`method` is "two-step" or "iterated". The other arguments are those of `by_likelihood`."""
-    static: Any = specification._static_part()
-    gaussian = Likelihood(static._declare(likelihood.n_series), Normal(), likelihood.n_series)
+    given: np.ndarray,
+) -> F:
+    """The static model by Gaussian pseudo ML, then the rest by ML."""
+    static, gaussian = _static(specification, likelihood.n_series)
     own = _places(likelihood, gaussian.model)
-    first = by_likelihood(static, gaussian, samples, fixed[own], start[:, own], done, **options)
-    found = given_first_step(specification, likelihood, first, own, fixed, start, False, **options)
-    found = dataclasses.replace(found, method=method)
+    first = by_likelihood(batch, static, gaussian, fixed[own], given[:, own])
+    found = given_first_step(batch, specification, likelihood, fixed, given, first, own)
+    return dataclasses.replace(found, method="two-step")
+
+
+def iterated(
+    batch: HostBatch,
+    specification: Specification,
+    likelihood: Likelihood,
+    fixed: np.ndarray,
+    given: np.ndarray,
+) -> Estimates:
+    """`static_first`, and on from there to the maximum. It cannot be traced."""
+    found = static_first(batch, specification, likelihood, fixed, given)
+    found = dataclasses.replace(found, method="iterated")
     if not found.converged.any():
         return found
-    if method == "iterated":
-        return _zigzag(found, np.isin(np.arange(len(fixed)), own), options["max_iter"])
-    slopes = finite(found.outcome.information)
-    slopes[:, own] = 0
-    slopes[:, own[:, None], own] = finite(first.outcome.information)
-    outer = found.gather(_Scores(gaussian.model), lambda _, dates: _long_run(own, *dates), 4)
-    with np.errstate(all="ignore"):
-        found.outcome.information[:] = precision(slopes, outer, ~found.fixed & ~found.outcome.inert)
-    found.outcome.inert[:] = ~(np.diagonal(found.outcome.information, axis1=1, axis2=2) > 0)
-    return found
+    own = _places(likelihood, _static(specification, likelihood.n_series)[1].model)
+    return _zigzag(found, np.isin(np.arange(len(fixed)), own), batch.max_iter)
+
+
+def with_static_covariance(batch: Batch[F], estimates: F) -> F:
+    """For `static_first`, from the two steps' stacked scores."""
+    if surely(~estimates.converged.any()):
+        return estimates
+    static, gaussian = _static(estimates.specification, estimates.likelihood.n_series)
+    own = _places(estimates.likelihood, gaussian.model)
+    theta = estimates.outcome.theta[:, own]
+    first = batch.placed(static, gaussian, estimates.fixed[own], theta).at(theta)
+    slopes = replaced(finite(estimates.outcome.information), np.s_[:, own], 0)
+    slopes = replaced(slopes, np.s_[:, own[:, None], own], finite(batch.derivatives(first)[1]))
+    outer = estimates.gather(_Scores(gaussian.model), lambda _, dates: _long_run(own, *dates), 4)
+    return with_precision(estimates, slopes, outer, ~estimates.fixed & ~estimates.outcome.inert)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +89,9 @@ class _Scores:
 
     static: Model
 
-    def __call__(self, likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
+    def __call__(
+        self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
+    ) -> tuple[None, tuple[Array, Array]]:
         own, p = _places(likelihood, self.static), likelihood.split(flat)[0]
         first = Likelihood(self.static, Normal(), likelihood.n_series).scores(
             flat[own], y, x, length
@@ -86,17 +111,18 @@ def _long_run(own: np.ndarray, scores: np.ndarray, states: np.ndarray) -> np.nda
     weights. So the part that the state predicts is replaced by the innovations that caused it,
     each with its long-run effect in a VAR(1) of the state. The weights see to the rest.
     """
-    spread = states.std(axis=1, keepdims=True)
-    moving = spread > 1e-9 * np.abs(states).max(axis=1, keepdims=True)
-    states = np.where(moving, (states - states.mean(axis=1, keepdims=True)) / spread, 0)
-    regress = np.linalg.pinv(finite(states[:, :-1]), 1e-7)
+    xp, spread = namespace(states), constant(states).std(axis=1, keepdims=True)
+    moving = spread > negligible(1e-9, states) * abs(states).max(axis=1, keepdims=True)
+    states = (states - states.mean(axis=1, keepdims=True)) / xp.where(moving, spread, np.inf)
+    regress = pinv(finite(states[:, :-1]), 1e-7)
     effect, transition = regress @ scores[:, :-1, own], regress @ states[:, 1:]
-    lasting = np.linalg.pinv(finite(np.eye(states.shape[2]) - transition)) @ effect
-    scores[:, :, own] -= states @ effect
-    scores[:, :-1, own] += (states[:, 1:] - states[:, :-1] @ transition) @ lasting
+    lasting = pinv(finite(np.eye(states.shape[2], dtype=states.dtype) - transition), 1e-15) @ effect
+    caused = (states[:, 1:] - states[:, :-1] @ transition) @ lasting
+    first = scores[:, :, own] - states @ effect + xp.pad(caused, ((0, 0), (0, 1), (0, 0)))
+    scores = replaced(scores, np.s_[:, :, own], first)
     lags, half = int(newey_west_lags(np.array(scores.shape[1]))), scores.mT @ scores / 2
     for lag in range(1, lags + 1):
-        half += (1 - lag / (lags + 1)) * scores[:, lag:].mT @ scores[:, :-lag]
+        half = half + (1 - lag / (lags + 1)) * scores[:, lag:].mT @ scores[:, :-lag]
     return half + half.mT
 
 

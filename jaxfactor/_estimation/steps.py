@@ -1,154 +1,138 @@
 """Estimators in steps, and their covariance from the stacked estimating equations."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Generic, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxfactor._core.arrays import namespace, replaced
+from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Layout, Theta
-from jaxfactor._core.specification import Samples, Specification
+from jaxfactor._core.specification import Samples, Specification, Steps
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Distribution, Normal
-from jaxfactor._estimation import chunks, dated
-from jaxfactor._estimation.estimates import Estimates, estimate, unfitted
-from jaxfactor._estimation.feasible import rounding
-from jaxfactor._estimation.problem import constraints_at
+from jaxfactor._estimation import dated
+from jaxfactor._estimation.algebra import constant, diagonal, pinv
+from jaxfactor._estimation.protocols import Batch, F, amended
 from jaxfactor._estimation.samples import Sample
 from jaxfactor._estimation.solver import Status
-from jaxfactor._estimation.starts import as_named
 
 _TANGENTS_AT_ONCE = 8
 
 
-def _flat(layout: Layout, theta: Theta, lead: tuple[int, ...], absent: Any) -> np.ndarray:
+def _flat(layout: Layout, theta: Theta, lead: tuple[int, ...], absent: float) -> np.ndarray:
+    xp = namespace(theta)
     parts = (
-        np.reshape(theta[name], (*lead, p.start.size))
+        xp.reshape(theta[name], (*lead, p.start.size))
         if name in theta
-        else np.full((*lead, p.start.size), absent)
+        else xp.full((*lead, p.start.size), absent)
         for name, p in layout.items()
     )
-    return np.concatenate(list(parts), axis=-1)
+    return xp.concatenate(list(parts), axis=-1)
 
 
 @dataclasses.dataclass
-class _Fitter:
-    """What a model's steps may do. It keeps each sample's worst status and total iterations."""
+class _Fitter(Generic[F]):
+    """What a model's steps may do. It keeps each sample's first failure and total iterations."""
 
+    batch: Batch[F]
     dist: Distribution
-    alone: bool
-    max_iter: int
     status: np.ndarray
     iterations: np.ndarray
-    dtype: str = "float64"
 
     def fit(self, specification: Specification, samples: Samples, gaussian: bool) -> Theta:
         n, count = samples.y[0].shape[1], len(self.status)
         part = Likelihood(specification._declare(n), Normal() if gaussian else self.dist, n)
         given = _flat(part.layout, samples.given, (len(samples.y),), np.nan)
-        mask = _flat(part.layout, samples.fixed, (), False)
-        pairs = zip(samples.y, samples.x, strict=True)
-        data = [Sample(y, x) if np.isfinite(y).all() else None for y, x in pairs]
-        options: Any = {"max_iter": self.max_iter, "dtype": self.dtype}
-        alone = self.alone and len(data) == 1
-        found = estimate(specification, part, data, mask, given, alone=alone, **options).outcome
+        fixed = _flat(part.layout, samples.fixed, (), False)
+        batch = self.batch.of(list(map(Sample, samples.y, samples.x)))
+        found = batch.maximised(specification, part, fixed, given).outcome
         worst = found.status.reshape(count, -1).max(axis=1)
-        self.status = np.where(self.status == Status.CONVERGED, worst, self.status)
+        self.status = namespace(worst).where(self.status == Status.CONVERGED, worst, self.status)
         self.iterations = self.iterations + found.iterations.reshape(count, -1).max(axis=1)
         return part.layout.unflatten(found.theta)
 
     def standardised(self, model: Model, theta: Theta, samples: Samples) -> list[np.ndarray]:
-        n, count = samples.y[0].shape[1], len(samples.y)
-        data = list(map(Sample, samples.y, samples.x))
-        flat = _flat(model.params, theta, (count,), np.nan)
-        at = unfitted(
-            model, Likelihood(model, Normal(), n), data, np.zeros(flat.shape[1], bool), self.alone
-        )
-        at.outcome.theta[:], at.outcome.loglik[:] = flat, 0
+        n, flat = samples.y[0].shape[1], _flat(model.params, theta, (len(samples.y),), np.nan)
+        batch = self.batch.of(list(map(Sample, samples.y, samples.x)))
+        fixed = np.zeros(model.params.size, bool)
+        at = batch.placed(model, Likelihood(model, Normal(), n), fixed, flat)
         values = at.compute(dated.standardised, n, dated=True)
         return [z[: len(y)] for z, y in zip(values, samples.y, strict=True)]
 
 
 def _run(
     run: Callable[..., Theta],
+    batch: Batch[F],
     likelihood: Likelihood,
-    samples: Sequence[Any],
     fixed: np.ndarray,
-    start: np.ndarray,
-    **options: Any,
+    given: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each sample's estimates, the status of its worst step, and its iterations."""
-    rows = np.flatnonzero([sample is not None for sample in samples])
-    theta, status = np.full_like(start, np.nan), np.full(len(start), Status.BAD_INPUT)
-    iterations = np.zeros(len(start), int)
+    rows = np.flatnonzero([sample is not None for sample in batch.samples])
+    theta = namespace(given).full_like(given, np.nan)
+    status, iterations = np.full(len(given), Status.BAD_INPUT), np.zeros(len(given), int)
     if rows.size:
-        fitter = _Fitter(
-            likelihood.dist,
-            status=np.full(len(rows), Status.CONVERGED),
-            iterations=0 * rows,
-            **options,
-        )
-        named = as_named(likelihood.layout, [samples[i] for i in rows.tolist()], start[rows], fixed)
-        with chunks.numerics():
-            theta[rows] = _flat(likelihood.layout, run(named, fitter), (len(rows),), np.nan)
-        status[rows], iterations[rows] = fitter.status, fitter.iterations
+        layout, (ys, xs) = likelihood.layout, zip(*filter(None, batch.samples), strict=True)
+        named = Samples(list(ys), list(xs), layout.unflatten(given[rows]), layout.unflatten(fixed))
+        fitter = _Fitter(batch, likelihood.dist, np.full(len(rows), Status.CONVERGED), 0 * rows)
+        theta = replaced(theta, rows, _flat(layout, run(named, fitter), (len(rows),), np.nan))
+        status = replaced(status, rows, fitter.status)
+        iterations = replaced(iterations, rows, fitter.iterations)
     return theta, status, iterations
 
 
 def by_likelihood(
+    batch: Batch[F],
     specification: Specification,
     likelihood: Likelihood,
-    samples: Sequence[Sample | None],
     fixed: np.ndarray,
-    start: np.ndarray,
-    done: Callable[[int], Any] | None,
-    **options: Any,
-) -> Estimates:
-    """Maximum likelihood, from the model's warm start if it has one.
-
-    `fixed` is (p,) and `start` is (B, p); both are NaN where not given.
-    """
-    mask = ~np.isnan(fixed)
-    start = np.where(mask, fixed, start)
+    given: np.ndarray,
+) -> F:
+    """Maximum likelihood, from the model's warm start if it has one."""
     if (run := specification._warm_start(likelihood.n_series)) is not None:
-        found = _run(run, likelihood, samples, mask, start, **options)[0]
-        start = np.where(np.isnan(start), found, start)
-    return estimate(specification, likelihood, samples, mask, start, done=done, **options)
+        xp, still = namespace(given), dataclasses.replace(batch, samples=constant(batch.samples))
+        found = _run(run, still, likelihood, fixed, constant(given))[0]
+        given = xp.where(xp.isnan(given), found, given)
+    return batch.maximised(specification, likelihood, fixed, given)
 
 
 def given_first_step(
+    batch: Batch[F],
     specification: Specification,
     likelihood: Likelihood,
-    first: Estimates,
-    places: np.ndarray,
     fixed: np.ndarray,
-    start: np.ndarray,
-    stay: bool,
-    **options: Any,
-) -> Estimates:
-    """Hold `places` at a first step's estimates, and maximise over the rest, unless told to `stay`.
+    given: np.ndarray,
+    first: F,
+    places: np.ndarray,
+    stay: bool = False,
+) -> F:
+    """Fix `places` at a first step's estimates, and maximise over the rest, unless told to `stay`.
 
     A sample keeps the status of the first step that fails.
     """
-    mask, before = ~np.isnan(fixed), first.outcome
-    held, given = mask.copy(), np.where(mask, fixed, start)
-    held[places], given[:, places] = True, before.theta
-    pairs = zip(first.samples, np.isfinite(before.loglik), strict=True)
-    samples = [sample if usable else None for sample, usable in pairs]
-    second = estimate(specification, likelihood, samples, held | stay, given, **options)
-    found = dataclasses.replace(second, fixed=mask, samples=first.samples).at(second.outcome.theta)
-    found.outcome.status[~first.converged] = before.status[~first.converged]
-    found.outcome.iterations[:] = before.iterations + second.outcome.iterations
-    blank = np.isnan(found.outcome.theta)  # kept to explain a failure at the start
-    found.outcome.theta[blank] = np.where(
-        np.isnan(given), likelihood.layout.vector("start"), given
-    )[blank]
-    found.outcome.theta[found.outcome.status == Status.BAD_INPUT] = np.nan
-    return found
+    before, xp = first.outcome, namespace(given)
+    given = replaced(given, np.s_[:, places], before.theta)
+    both = fixed | np.isin(np.arange(len(fixed)), places) | stay
+    second = batch.where(xp.isfinite(before.loglik)).maximised(
+        specification, likelihood, both, given
+    )
+    found = dataclasses.replace(second, fixed=fixed, samples=batch.samples).at(second.outcome.theta)
+    status = xp.where(first.converged, found.outcome.status, before.status)
+    # Where there are no estimates, the start is kept to explain the failure.
+    start = xp.where(xp.isnan(given), likelihood.layout.vector("start").astype(given.dtype), given)
+    theta = xp.where(xp.isnan(found.outcome.theta), start, found.outcome.theta)
+    return amended(
+        found,
+        theta=xp.where((status == Status.BAD_INPUT)[:, None], np.nan, theta),
+        status=status,
+        iterations=before.iterations + second.outcome.iterations,
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,8 +141,10 @@ class _Equations:
 
     specification: Specification
 
-    def __call__(self, likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
-        steps: Any = self.specification._steps(likelihood.n_series)
+    def __call__(
+        self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
+    ) -> Array:
+        steps = cast(Steps, self.specification._steps(likelihood.n_series))
         layout, p = likelihood.layout, len(flat)
         place = {name: np.arange(p)[part] for name, part in layout.slices.items()}
         first, source = np.arange(0), likelihood
@@ -169,28 +155,30 @@ class _Equations:
         last = np.setdiff1d(np.arange(p), [*first, *targeted])
         seen = first if first.size else np.arange(p)
 
-        def moments(flat: Any) -> Any:
-            def date(y_t: Any, mean: Any, cov: Any) -> Any:
+        def moments(flat: Array) -> Array:
+            def date(y_t: Array, mean: Array, cov: Covariance) -> tuple[Array, Array]:
                 return y_t - mean, cov._variances()
 
             residuals, variances = source.observe(date, flat[seen], y, x, length)
             residuals = jnp.where(inside, residuals, 0)
             return jnp.ravel(steps.moments(layout.unflatten(flat), residuals, variances, length))
 
-        def innovations(*date: Any) -> Any:
+        def innovations(*date: Array | Covariance) -> Array:
             return jnp.ravel(steps.innovations(layout.unflatten(flat), *date))
 
-        def along(function: Any, entries: np.ndarray, at_once: int | None = None) -> Any:
-            def push(direction: Any) -> Any:
+        def along(
+            function: Callable[[Array], Array], entries: np.ndarray, at_once: int | None = None
+        ) -> Array:
+            def push(direction: Array) -> Array:
                 return jax.jvp(function, (flat,), (direction,))[1]
 
-            return lax.map(push, jnp.eye(p)[entries], batch_size=at_once)
+            return lax.map(push, jnp.eye(p, dtype=flat.dtype)[entries], batch_size=at_once)
 
-        def densities(flat: Any) -> Any:
+        def densities(flat: Array) -> Array:
             return likelihood.by_date(flat, y, x, length)
 
-        slopes, terms = jnp.zeros((p, p)), jnp.zeros((len(y), p))
-        own = jax.jvp(moments, (flat,), (jnp.zeros(p).at[targeted].set(1),))[1]
+        slopes, terms = jnp.zeros((p, p), flat.dtype), jnp.zeros((len(y), p), flat.dtype)
+        own = jax.jvp(moments, (flat,), (jnp.zeros_like(flat).at[targeted].set(1),))[1]
         slopes = slopes.at[np.ix_(targeted, seen)].set(along(moments, seen, _TANGENTS_AT_ONCE).T)
         slopes = slopes.at[targeted, targeted].set(own)
         terms = terms.at[:, targeted].set(likelihood.observe(innovations, flat, y, x, length))
@@ -207,45 +195,42 @@ class _Equations:
         )
 
 
-def precision(slopes: np.ndarray, outer: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """A' B^-1 A, the inverse of the sandwich. It is singular in what is not identified."""
-    usable = free & np.isfinite(outer).all(axis=2) & (np.diagonal(outer, axis1=1, axis2=2) > 0)
+def with_precision(estimates: F, slopes: np.ndarray, outer: np.ndarray, free: np.ndarray) -> F:
+    """A' B^-1 A, the sandwich's inverse, as the information. It is singular in the unidentified."""
+    xp, variances = namespace(outer), constant(diagonal(outer))
+    usable = free & xp.isfinite(outer).all(axis=2) & (variances > 0)
     both = usable[:, :, None] & usable[:, None]
-    unit = np.where(usable, np.diagonal(outer, axis1=1, axis2=2), np.inf) ** -0.5
-    inverse = np.linalg.pinv(
-        np.where(both, outer * unit[:, :, None] * unit[:, None], 0), 1e-12, True
-    )
-    scaled = np.where(both, slopes * unit[:, :, None], 0)
-    return scaled.mT @ inverse @ scaled
+    unit = xp.where(usable, variances, np.inf) ** -0.5
+    inverse = pinv(xp.where(both, outer * unit[:, :, None] * unit[:, None], 0), 1e-12, True)
+    scaled = xp.where(both, slopes * unit[:, :, None], 0)
+    precision = scaled.mT @ inverse @ scaled
+    return amended(estimates, information=precision, inert=~(diagonal(precision) > 0))
 
 
 def in_steps(
+    batch: Batch[F],
     specification: Specification,
     likelihood: Likelihood,
-    samples: Sequence[Sample | None],
     fixed: np.ndarray,
-    start: np.ndarray,
-    done: Callable[[int], Any] | None,
-    **options: Any,
-) -> Estimates:
-    """The model's own estimator in steps. The arguments are those of `by_likelihood`."""
-    steps: Any = specification._steps(likelihood.n_series)
-    mask, p = ~np.isnan(fixed), len(fixed)
-    estimates = dataclasses.replace(
-        unfitted(specification, likelihood, samples, mask, options["alone"]), method="two-step"
+    given: np.ndarray,
+) -> F:
+    """The model's own estimator in steps. The log-likelihood is left at 0, or NaN if it failed."""
+    steps, xp = cast(Steps, specification._steps(likelihood.n_series)), namespace(given)
+    theta, status, iterations = _run(steps.run, batch, likelihood, fixed, given)
+    found = batch.placed(specification, likelihood, fixed, theta)
+    ended = xp.isin(status, np.array([Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED]))
+    return amended(
+        dataclasses.replace(found, method="two-step"),
+        loglik=xp.where(ended, found.outcome.loglik, np.nan),
+        binding=batch.binding(found),
+        status=status,
+        iterations=iterations,
     )
-    out, given = estimates.outcome, np.where(mask, fixed, start)
-    theta, status, iterations = _run(steps.run, likelihood, samples, mask, given, **options)
-    out.theta[:], out.status[:], out.iterations[:] = theta, status, iterations
-    out.loglik[np.isin(status, (Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED))] = 0
-    slopes, outer, loglik = estimates.compute(_Equations(specification), 3, p, p).swapaxes(0, 1)
-    with chunks.numerics():
-        out.loglik[:], out.information[:] = loglik[:, 0, 0], precision(slopes, outer, ~mask)
-        slack, normals = constraints_at(likelihood, theta, estimates.alone)
-        out.binding[:] = ((normals != 0) & ~mask).any(axis=2) & (
-            slack <= 16 * rounding(theta, normals)
-        )
-    out.inert[:] = ~(np.diagonal(out.information, axis1=1, axis2=2) > 0)
-    if done is not None:
-        done(sum(sample is not None for sample in samples))
-    return estimates
+
+
+def with_steps_covariance(batch: Batch[F], estimates: F) -> F:
+    """For `in_steps`. The same pass over the data gives the log-likelihood."""
+    p, equations = len(estimates.fixed), _Equations(estimates.specification)
+    slopes, outer, loglik = estimates.compute(equations, 3, p, p).swapaxes(0, 1)
+    estimates = amended(estimates, loglik=loglik[:, 0, 0])
+    return with_precision(estimates, slopes, outer, ~estimates.fixed)

@@ -1,34 +1,41 @@
 """One scoring step from consistent estimates, which is enough for efficiency."""
 
-import dataclasses
-
 import numpy as np
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._estimation import local
+from jaxfactor._estimation.algebra import surely
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.problem import Point, Problem
+from jaxfactor._estimation.protocols import Batch, F, amended
 from jaxfactor._estimation.quadratic import maximise_quadratic
 from jaxfactor._estimation.search import conventional
 from jaxfactor._estimation.solver import Status
 
 
-def moved_to(estimates: Estimates, theta: np.ndarray, failure: Status) -> Estimates:
+def moved_to(estimates: F, theta: np.ndarray, failure: Status) -> F:
     """Converged estimates, moved. Those that then have no likelihood stay put, with `failure`."""
-    old = estimates.outcome
-    moved = estimates.at(np.where(estimates.converged[:, None], theta, old.theta))
-    if (lost := estimates.converged & ~np.isfinite(moved.outcome.loglik)).any():
-        moved = estimates.at(np.where(lost[:, None], old.theta, moved.outcome.theta))
-        moved.outcome.status[lost] = failure
-    return dataclasses.replace(moved, outcome=moved.outcome._replace(iterations=old.iterations))
+    old, xp = estimates.outcome, namespace(theta)
+    moved = estimates.at(xp.where(estimates.converged[:, None], theta, old.theta))
+    lost = estimates.converged & ~xp.isfinite(moved.outcome.loglik)
+    if not surely(~lost.any()):
+        moved = estimates.at(xp.where(lost[:, None], old.theta, moved.outcome.theta))
+    return amended(moved, status=xp.where(lost, failure, old.status), iterations=old.iterations)
 
 
-def scoring_step(estimates: Estimates, score: np.ndarray, information: np.ndarray) -> Estimates:
+def scoring_step(batch: Batch[F], estimates: F, score: AnyArray, information: AnyArray) -> F:
     """The step maximises its quadratic model within the bounds and constraints."""
-    theta = estimates.outcome.theta.copy()
-    free = ~estimates.fixed
-    usable = estimates.converged & np.isfinite(score[:, free]).all(axis=1)
-    usable &= np.isfinite(information[:, np.outer(free, free)]).all(axis=1)
-    theta[~usable] = np.nan
+    xp, free = namespace(score), ~estimates.fixed
+    usable = estimates.converged & xp.isfinite(score[:, free]).all(axis=1)
+    usable &= xp.isfinite(information[:, np.outer(free, free)]).all(axis=1)
+    return moved_to(estimates, batch.stepped(estimates, usable, score, information), Status.NO_STEP)
+
+
+def stepped_on_host(
+    estimates: Estimates, usable: np.ndarray, score: np.ndarray, information: np.ndarray
+) -> np.ndarray:
+    """`Batch.stepped` in NumPy."""
+    theta = np.where(usable[:, None], estimates.outcome.theta, np.nan)
 
     def work(rows: np.ndarray, problem: Problem) -> None:
         if not (rows := rows[usable[rows]]).size:
@@ -41,4 +48,4 @@ def scoring_step(estimates: Estimates, score: np.ndarray, information: np.ndarra
         theta[rows] = conventional(estimates.specification, problem, stepped)
 
     estimates.each_chunk(work)
-    return moved_to(estimates, theta, Status.NO_STEP)
+    return theta

@@ -10,17 +10,13 @@ import pandas as pd
 
 from jaxfactor._core.model import Model, as_specification
 from jaxfactor._derivatives.functions import past_initial
-from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._distributions import as_distribution
-from jaxfactor._distributions.independent import Independent
-from jaxfactor._estimation.estimates import Caveat, Estimates
+from jaxfactor._estimation import methods
+from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.labels import flat_values, parameter_names
+from jaxfactor._estimation.messages import CAVEATS, WITH_ESTIMATES
 from jaxfactor._estimation.samples import Sample
-from jaxfactor._estimation.semiparametric import BANDWIDTH
-from jaxfactor._estimation.solver import Status
 from jaxfactor._front import vetting
 from jaxfactor._front.checks import Labels, check_nonnegative, checked, plainly_sound
-from jaxfactor._front.labels import flat_values, parameter_names
-from jaxfactor._front.methods import estimator
 from jaxfactor._front.options import check_size
 from jaxfactor._front.recipe import Recipe
 from jaxfactor._front.tables import Table
@@ -28,31 +24,16 @@ from jaxfactor._front.tables import Table
 _SCREENED_NUMBERS = 2**16  # at once, which stays in the processor's cache
 _WORKING_MATRICES, _KEPT_MATRICES = 40, 4  # p x p, for the solver and for each sample's errors
 _FEWER_PARAMETERS = "take fewer series, or a factor model; to fit each column alone use fit_batch"
-_STATUS = {
-    Status.CONVERGED: "converged",
-    Status.ITERATION_LIMIT: "not converged: the iteration limit was reached",
-    Status.STALLED: "not converged: no step raises the likelihood, yet this is not a maximum",
-    Status.NO_STEP: "not converged: the one step leads where the model has no likelihood, so "
-    "these are the estimates that it started from",
-    Status.NO_ROOT: "not converged: the moment equation for eta has no root, as can happen when "
-    "the sixth moment does not exist; use method='sequential'",
-}
-_CAVEATS = {
-    Caveat.NO_FOURTH_MOMENT: "the fitted kurtosis is infinite, so the Gaussian first step has no "
-    "standard errors; use method='ml'",
-    Caveat.NO_EIGHTH_MOMENT: "with eta >= 1/8 the eighth moment does not exist, so this estimate "
-    "of eta has no standard error, and is inconsistent if the truth is over 1/4; use method='ml'",
-}
 
 
 def caveat(estimates: Estimates, row: int) -> str | None:
     codes = estimates.outcome.caveat
-    return None if codes is None else _CAVEATS.get(codes[row])
+    return None if codes is None else CAVEATS.get(codes[row])
 
 
 def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) -> str:
     """In words. A sample with no valid start loses its estimates, once they have said why."""
-    if (status := _STATUS.get(estimates.outcome.status.item(row))) is not None:
+    if (status := WITH_ESTIMATES.get(estimates.outcome.status.item(row))) is not None:
         return "; ".join(filter(None, (status, caveat(estimates, row), labels.doubt)))
     if estimates.samples[row] is None:
         return "bad input: y is not finite"
@@ -78,14 +59,12 @@ class Job:
     ) -> None:
         tables = [table for table in regressors if table is not None]
         labels = {None if t.columns is None else tuple(t.columns) for t in tables}
-        dist = as_distribution(dist)
         spec = as_specification(model)._with_regressors(
             tables[0].values.shape[1] if tables else None,
             labels.pop() if len(labels) == 1 else None,
         )
-        independent = isinstance(dist, Independent) and dist._identifies_root
-        spec = self.specification = spec._with_independent_shocks(independent)
-        self.likelihood = Likelihood(spec._declare(n_series), dist, n_series)
+        spec, self.likelihood = methods.declared(spec, dist, n_series)
+        self.specification, dist = spec, self.likelihood.dist
         p = self.likelihood.layout.size
         check_size(
             f"fitting {p:,} parameters" + f" to each of {count:,} samples" * (count > 1),
@@ -93,24 +72,18 @@ class Job:
             "fit the samples a part at a time" if count > 1 else _FEWER_PARAMETERS,
         )
         self.names = parameter_names(spec, self.likelihood, columns)
-        self.fixed = self.values("fixed", fixed)
-        held = self.likelihood.layout.unflatten(self.fixed)
-        for name, values in spec._held(n_series).items():
-            if (np.abs(held[name] - values) > 0).any():
+        given, held = self.values("fixed", fixed), methods.held_values(spec, self.likelihood)
+        for name, gaps in self.likelihood.layout.unflatten(np.abs(given - held)).items():
+            if (gaps > 0).any():
                 raise ValueError(f"fixed[{name!r}] contradicts a value that the model holds")
-            held[name][~np.isnan(values)] = values[~np.isnan(values)]
+        self.fixed = np.where(np.isnan(held), given, held)
         self.n_free = int(np.isnan(self.fixed).sum())
-        masks = self.likelihood.layout.unflatten(~np.isnan(self.fixed))
-        spec._check_estimable(n_series, masks)
 
         self._initial, self._levels = spec._n_initial(), spec._takes_levels()
         self._nonnegative = spec._nonnegative_regressors()
 
-        if method is None:
-            method = "ml" if spec._steps(n_series) is None else "two-step"
-        estimator(method, bandwidth, spec, self.likelihood, masks)  # raises if it does not apply
-        if method in ("ssp", "sp"):
-            bandwidth = float(BANDWIDTH if bandwidth is None else bandwidth)
+        mask = ~np.isnan(self.fixed)
+        method, bandwidth = methods.resolved(method, bandwidth, spec, self.likelihood, mask)
         self.recipe = Recipe(spec, dist, n_series, self.fixed, method, bandwidth)
 
     def checked(self, y: Table, x: Table | None, missing: str) -> tuple[Sample, Labels]:

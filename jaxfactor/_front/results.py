@@ -17,10 +17,10 @@ from jaxfactor._distributions import Distribution
 from jaxfactor._estimation import inference
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.filters import Filter
+from jaxfactor._estimation.labels import parameter_names
 from jaxfactor._front import saving
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.dated import Open
-from jaxfactor._front.labels import parameter_names
 from jaxfactor._front.options import check_size
 from jaxfactor._front.rendering import Summary
 from jaxfactor._front.summary import summarise_batch, summarise_fit

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from jaxfactor._distributions import StudentT
 from jaxfactor._estimation import inference
-from jaxfactor._front.methods import METHODS
+from jaxfactor._estimation.methods import METHODS
 from jaxfactor._front.rendering import Summary
 from jaxfactor._front.tables import date_text
 

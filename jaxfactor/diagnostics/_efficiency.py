@@ -16,11 +16,11 @@ from jaxfactor._estimation import inference
 from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates, unfitted
 from jaxfactor._estimation.implied import MOST_GENERAL_SERIES, Implied, implied, spherical_weights
+from jaxfactor._estimation.labels import parameter_names, selection
 from jaxfactor._estimation.samples import Sample
 from jaxfactor._estimation.semiparametric import projection, spherical_bound
 from jaxfactor._estimation.sequential import moment_covariance, sequential_covariance
 from jaxfactor._estimation.solver import Status
-from jaxfactor._front.labels import parameter_names, selection
 
 
 def efficiency_bounds(

@@ -13,10 +13,10 @@ from jaxfactor._distributions import StudentT
 from jaxfactor._estimation import inference
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.implied import Implied, implied
+from jaxfactor._estimation.labels import selection
 from jaxfactor._estimation.quadratic import times
 from jaxfactor._estimation.semiparametric import efficient_scores
 from jaxfactor._estimation.sequential import gaussian_influence, kurtosis_eta
-from jaxfactor._front.labels import selection
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor.diagnostics._normality import is_gaussian
 from jaxfactor.diagnostics._result import (

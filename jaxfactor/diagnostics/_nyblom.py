@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._estimation import inference
-from jaxfactor._front.labels import selection
+from jaxfactor._estimation.labels import selection
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor.diagnostics._groups import (
     Field,

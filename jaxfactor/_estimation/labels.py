@@ -1,12 +1,15 @@
 """Names for the entries of the flat parameter vector, and values given under those names."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.params import Layout, same_up_to_unit_axes
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
@@ -31,14 +34,15 @@ def parameter_names(
     return names
 
 
-def flat_values(what: str, given: Any, layout: Layout, names: list[str]) -> np.ndarray:
-    """`start` or `fixed` as a flat vector that is NaN where nothing was given.
+def entries(
+    what: str, given: Mapping[str, Any] | pd.Series | None, layout: Layout, names: list[str]
+) -> Iterator[tuple[str, slice, AnyArray]]:
+    """Each key of `start` or `fixed`, its place in the flat vector, and its value, traced or not.
 
     A key is a parameter's name, with an array or one number for all its entries, or one entry's.
     """
-    flat = np.full(layout.size, np.nan)
     if given is None:
-        return flat
+        return
     if not isinstance(given, Mapping | pd.Series):
         raise TypeError(f"{what} must be a dict of names and values, got {type(given).__name__}")
     places = {name: i for i, name in enumerate(names)}
@@ -52,14 +56,22 @@ def flat_values(what: str, given: Any, layout: Layout, names: list[str]) -> np.n
             place, shape = slice(places[entry], places[entry] + 1), ()
         else:
             raise ValueError(_unknown(what, key, layout, names))
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
         try:
-            array = np.asarray(value, dtype=float)
+            array = (jnp if traced else np).asarray(value, dtype=float)
         except (TypeError, ValueError):
             raise TypeError(f"{what}[{key!r}] must be numeric, got {value!r}") from None
         if array.ndim and not same_up_to_unit_axes(array.shape, shape):
             raise ValueError(f"{what}[{key!r}] has shape {array.shape}, expected {shape}")
+        yield key, place, array
+
+
+def flat_values(what: str, given: Any, layout: Layout, names: list[str]) -> np.ndarray:
+    """`start` or `fixed`, checked, as a flat vector that is NaN where nothing was given."""
+    flat = np.full(layout.size, np.nan)
+    for key, place, array in entries(what, given, layout, names):
         if not np.isfinite(array).all():
-            raise ValueError(f"{what}[{key!r}] must be finite, got {value}")
+            raise ValueError(f"{what}[{key!r}] must be finite, got {given[key]}")
         flat[place] = array.ravel()
     lower, upper = layout.vector("lower"), layout.vector("upper")
     for i in np.flatnonzero((flat < lower) | (flat > upper)):

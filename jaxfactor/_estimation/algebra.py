@@ -1,0 +1,107 @@
+"""Small algebra on stacks of matrices, in NumPy or in JAX as its arguments are.
+
+In JAX each factorisation has a derivative that stays finite where eigenvalues repeat or vanish.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from jaxfactor._core.arrays import AnyArray, namespace
+
+Tree = TypeVar("Tree")
+Same = TypeVar("Same", bound=AnyArray)
+
+
+def finite(array: Same) -> Same:
+    """With zeros for the entries that are not finite."""
+    xp = namespace(array)
+    return xp.where(xp.isfinite(array), array, 0)
+
+
+def diagonal(matrices: Same) -> Same:
+    return namespace(matrices).diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def constant(tree: Tree) -> Tree:
+    """The same values, with no derivative."""
+    return lax.stop_gradient(tree) if namespace(tree) is jnp else tree
+
+
+def surely(condition: AnyArray | np.bool) -> bool:
+    """Whether NumPy finds it true. It guards shortcuts, which JAX never takes."""
+    return not isinstance(condition, jax.Array) and bool(condition)
+
+
+def negligible(value: float, like: AnyArray) -> float:
+    """A threshold meant for float64, or the rounding error of a coarser type."""
+    return max(value, 100 * float(np.finfo(like.dtype).eps))
+
+
+def singular(matrices: AnyArray) -> float:
+    """An eigenvalue this small in a matrix with a unit diagonal is rounding error."""
+    return negligible(1e-11, matrices)
+
+
+def inverse_root(matrices: Same) -> tuple[Same, Same, Same]:
+    """W such that W' M W = I, with M's eigenvalues and eigenvectors, which have no derivative.
+
+    M is symmetric and of order one. W has a zero column for each eigenvalue that is `singular`.
+    """
+    xp = namespace(matrices)
+    values, vectors = (
+        _by_matrix(lambda m: jnp.linalg.eigh(m), constant(matrices)) if xp is jnp else np.linalg.eigh(matrices)
+    )
+    kept = values > singular(matrices)
+    root = vectors * (kept / xp.sqrt(xp.where(kept, values, 1)))[..., None, :]
+    return _as_root(root, matrices) if xp is jnp else root, values, vectors
+
+
+def pinv(matrices: Same, rtol: float, hermitian: bool = False) -> Same:
+    """The Moore-Penrose inverses."""
+    xp = namespace(matrices)
+
+    def inverse(own: AnyArray) -> Same:
+        return xp.linalg.pinv(own, rtol=negligible(rtol, own), hermitian=hermitian)
+
+    if xp is np:
+        return inverse(matrices)
+    return _as_pinv(_by_matrix(inverse, constant(finite(matrices))), matrices)
+
+
+def _by_matrix(function: Callable[[jax.Array], Tree], matrices: AnyArray) -> Tree:
+    """One at a time on a CPU, where a batched call to LAPACK can hang the thread pool."""
+    singly: Callable[[jax.Array], Tree] = sequential_vmap(function)
+    for _ in matrices.shape[:-2]:
+        singly = jax.vmap(singly)
+    return lax.platform_dependent(matrices, cpu=singly, default=function)
+
+
+@jax.custom_jvp
+def _as_root(root: AnyArray, matrices: AnyArray) -> AnyArray:
+    return root
+
+
+@_as_root.defjvp
+def _root_jvp(primals: tuple[AnyArray, ...], tangents: tuple[AnyArray, ...]) -> tuple:
+    root = _as_root(*primals)
+    return root, -root @ (root.mT @ tangents[1] @ root) / 2
+
+
+@jax.custom_jvp
+def _as_pinv(inverse: AnyArray, matrices: AnyArray) -> AnyArray:
+    return inverse
+
+
+@_as_pinv.defjvp
+def _pinv_jvp(primals: tuple[AnyArray, ...], tangents: tuple[AnyArray, ...]) -> tuple:
+    """Golub and Pereyra (1973, theorem 4.3), for a constant rank."""
+    inverse, matrices, change = _as_pinv(*primals), primals[1], tangents[1]
+    left, right = inverse @ inverse.mT @ change.mT, change.mT @ inverse.mT @ inverse
+    inner = (inverse @ change + left @ matrices) @ inverse + inverse @ matrices @ right
+    return inverse, left + right - inner

@@ -1,0 +1,211 @@
+"""The estimators' `Batch` and `Fitted` in JAX: one sample, or a few of one shape."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.specification import Specification
+from jaxfactor._derivatives import design
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.sweeps import dated_scores
+from jaxfactor._estimation import traced
+from jaxfactor._estimation.algebra import constant, diagonal, finite
+from jaxfactor._estimation.estimates import Outcome
+from jaxfactor._estimation.implicit import ActiveSet, Objective, as_maximum
+from jaxfactor._estimation.samples import Sample
+from jaxfactor._estimation.solver import Status
+from jaxfactor._estimation.tangents import as_value_of
+
+Tree = TypeVar("Tree")
+
+
+def _each(function: Callable[..., Tree], samples: Sequence[Sample], *rows: object) -> Tree:
+    """`function(y, x, *rows)` for every sample. A single one is spared `vmap`."""
+    if len(samples) > 1:
+        return jax.vmap(function)(*jax.tree.map(lambda *a: jnp.stack(a), *samples), *rows)
+    found = function(*samples[0], *jax.tree.map(lambda a: a[0], rows))
+    return jax.tree.map(lambda a: a[None], found)
+
+
+def _chosen(rows: AnyArray, these: Tree, others: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(rows, a.T, b.T).T, these, others)
+
+
+def _binding(likelihood: Likelihood, fixed: np.ndarray, theta: Array) -> Array:
+    slack, jacobian = likelihood.walls(constant(theta))
+    rounding = 1024 * jnp.finfo(theta.dtype).eps * jnp.abs(finite(jacobian) * theta).sum(axis=1)
+    return ((jacobian != 0) & ~fixed).any(axis=1) & (slack <= rounding)
+
+
+def _residuals(likelihood: Likelihood, theta: Array, y: Array, x: Array | None) -> Array:
+    residuals = likelihood.observe(lambda y_t, mean, cov: y_t - mean, theta, y, x, None)
+    return (residuals / constant(y).std(axis=0)).ravel()
+
+
+def _quadratic(theta: Array, start: Array, score: Array, information: Array) -> Array:
+    return (score - information @ (theta - start) / 2) @ (theta - start)
+
+
+def _outer(likelihood: Likelihood, theta: Array, y: Array, x: Array | None, length: Array) -> Array:
+    scores = dated_scores(likelihood, theta, y, x, length)
+    return scores.T @ scores
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TracedEstimates:
+    """The members are those of `Estimates`. Of the outcome, only `theta` is given a derivative."""
+
+    specification: Specification
+    likelihood: Likelihood
+    fixed: np.ndarray
+    samples: Sequence[Sample]
+    outcome: Outcome
+    method: str = "ml"
+    bandwidth: float | None = None
+
+    @property
+    def fixed_by_name(self) -> dict[str, np.ndarray]:
+        return self.likelihood.layout.unflatten(self.fixed)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.array([len(y) for y, _ in self.samples], self.outcome.theta.dtype)
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.outcome.status == Status.CONVERGED
+
+    @functools.cached_property
+    def radial(self) -> design.Radial:
+        return self.gather(design.radial_sums)
+
+    @property
+    def hessian(self) -> np.ndarray:
+        return self.compute(Likelihood.hessian)
+
+    @property
+    def outer(self) -> np.ndarray:
+        return self.compute(_outer)
+
+    def at(self, theta: np.ndarray) -> Self:
+        def one(y: Array, x: Array | None, theta: Array) -> Outcome:
+            return traced.evaluated(self.likelihood, y, x, self.fixed, theta)
+
+        old = self.outcome._replace(covariance=None, caveat=None)
+        theta = theta.astype(old.theta.dtype)
+        new = _each(one, *constant((self.samples, theta)))._replace(theta=theta, status=old.status)
+        return dataclasses.replace(self, outcome=_chosen(jnp.isfinite(old.loglik), new, old))
+
+    def compute(self, function: Callable[..., Any], *shape: int, dated: bool = False) -> Any:
+        def one(y: Array, x: Array | None, theta: Array) -> object:
+            found = function(self.likelihood, theta, y, x, np.int32(len(y)))
+            return jax.tree.map(lambda a: a.astype(theta.dtype), found)
+
+        found = _each(one, self.samples, self.outcome.theta)
+        blank = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), found)
+        return _chosen(jnp.isfinite(self.outcome.loglik), found, blank)
+
+    def gather(
+        self, function: Callable[..., Any], work: Callable[..., Any] | None = None, numbers: int = 2
+    ) -> Any:
+        sums, dates = self.compute(function)
+        return work(sums, dates) if work else sums
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TracedBatch:
+    """A refused sample is all NaN, on which the solver does no work."""
+
+    samples: Sequence[Sample]
+    max_iter: int = 0
+
+    def of(self, samples: Sequence[Sample]) -> Self:
+        dtype = self.samples[0].y.dtype
+        return dataclasses.replace(self, samples=jax.tree.map(lambda a: a.astype(dtype), samples))
+
+    def where(self, usable: np.ndarray) -> Self:
+        pairs = zip(usable, self.samples, strict=True)
+        return self.of([Sample(jnp.where(kept, y, jnp.nan), x) for kept, (y, x) in pairs])
+
+    def maximised(
+        self,
+        specification: Specification,
+        likelihood: Likelihood,
+        fixed: np.ndarray,
+        given: np.ndarray,
+    ) -> TracedEstimates:
+        objective = Objective(
+            likelihood, likelihood.total, functools.partial(_residuals, likelihood)
+        )
+
+        def one(y: Array, x: Array | None, given: Array) -> Outcome:
+            given = given.astype(y.dtype)
+            found = traced.maximised(
+                specification, likelihood, *constant((y, x)), fixed, constant(given), self.max_iter
+            )
+            active = ActiveSet(~found.inert & ~fixed, found.binding, found.information)
+            values = jnp.where(fixed, given, 0)
+            return found._replace(theta=as_maximum(objective, found.theta, active, values, y, x))
+
+        outcome = _each(one, self.samples, jnp.asarray(given))
+        return TracedEstimates(specification, likelihood, fixed, self.samples, outcome)
+
+    def placed(
+        self,
+        specification: Specification,
+        likelihood: Likelihood,
+        fixed: np.ndarray,
+        theta: np.ndarray,
+    ) -> TracedEstimates:
+        (count, p), dtype = theta.shape, self.samples[0].y.dtype
+        outcome = Outcome(
+            theta=jnp.asarray(theta, dtype),
+            loglik=jnp.zeros(count, dtype),
+            score=jnp.full((count, p), jnp.nan, dtype),
+            information=jnp.full((count, p, p), jnp.nan, dtype),
+            binding=jnp.zeros((count, likelihood.n_constraints), bool),
+            inert=jnp.zeros((count, p), bool),
+            status=jnp.full(count, Status.CONVERGED, jnp.int32),
+            iterations=jnp.zeros(count, jnp.int32),
+        )
+        return TracedEstimates(specification, likelihood, fixed, self.samples, outcome)
+
+    def binding(self, estimates: TracedEstimates) -> np.ndarray:
+        binding = functools.partial(_binding, estimates.likelihood, estimates.fixed)
+        return jax.vmap(binding)(estimates.outcome.theta)
+
+    def derivatives(self, estimates: TracedEstimates) -> tuple[Array, Array]:
+        likelihood, outcome = estimates.likelihood, estimates.outcome
+
+        def one(y: Array, x: Array | None, theta: Array, score: Array, information: Array) -> tuple:
+            return (
+                as_value_of(jax.grad(likelihood.total), score, theta, y, x),
+                as_value_of(likelihood.information, information, theta, y, x),
+            )
+
+        return _each(one, self.samples, outcome.theta, outcome.score, outcome.information)
+
+    def stepped(
+        self, estimates: TracedEstimates, usable: np.ndarray, score: AnyArray, information: AnyArray
+    ) -> np.ndarray:
+        likelihood, fixed = estimates.likelihood, estimates.fixed
+
+        def one(y: Array, x: Array | None, start: Array, score: Array, information: Array) -> Array:
+            score = jnp.where(fixed, 0, score).astype(start.dtype)
+            information = jnp.where(fixed[:, None] | fixed, 0, information).astype(start.dtype)
+            data = start, score, information
+            theta = traced.stepped(estimates.specification, likelihood, fixed, *constant(data))
+            metric = constant(information)
+            active = ActiveSet(diagonal(metric) > 0, _binding(likelihood, fixed, theta), metric)
+            values = jnp.where(fixed, start, 0)
+            return as_maximum(Objective(likelihood, _quadratic), theta, active, values, *data)
+
+        theta = _each(one, self.samples, estimates.outcome.theta, score, information)
+        return jnp.where(usable[:, None], theta, jnp.nan)
