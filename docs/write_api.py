@@ -22,6 +22,7 @@ MODULES = jf, jf.models, jf.distributions, jf.diagnostics, jf.factors, jf.plots,
 RESULTS = (
     jf.Fit,
     jf.FitBatch,
+    jf.Estimate,
     Filtered,
     Forecast,
     Rolling,

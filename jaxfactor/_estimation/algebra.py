@@ -4,7 +4,7 @@ In JAX each factorisation has a derivative that stays finite where eigenvalues r
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,11 +33,6 @@ def constant(tree: Tree) -> Tree:
     return lax.stop_gradient(tree) if namespace(tree) is jnp else tree
 
 
-def surely(condition: AnyArray | np.bool) -> bool:
-    """Whether NumPy finds it true. It guards shortcuts, which JAX never takes."""
-    return not isinstance(condition, jax.Array) and bool(condition)
-
-
 def negligible(value: float, like: AnyArray) -> float:
     """A threshold meant for float64, or the rounding error of a coarser type."""
     return max(value, 100 * float(np.finfo(like.dtype).eps))
@@ -54,12 +49,10 @@ def inverse_root(matrices: Same) -> tuple[Same, Same, Same]:
     M is symmetric and of order one. W has a zero column for each eigenvalue that is `singular`.
     """
     xp = namespace(matrices)
-    values, vectors = (
-        _by_matrix(lambda m: jnp.linalg.eigh(m), constant(matrices)) if xp is jnp else np.linalg.eigh(matrices)
-    )
+    values, vectors = _by_matrix(lambda own: xp.linalg.eigh(own), matrices)
     kept = values > singular(matrices)
     root = vectors * (kept / xp.sqrt(xp.where(kept, values, 1)))[..., None, :]
-    return _as_root(root, matrices) if xp is jnp else root, values, vectors
+    return cast(Same, _as_root(root, matrices)) if xp is jnp else root, values, vectors
 
 
 def pinv(matrices: Same, rtol: float, hermitian: bool = False) -> Same:
@@ -69,17 +62,18 @@ def pinv(matrices: Same, rtol: float, hermitian: bool = False) -> Same:
     def inverse(own: AnyArray) -> Same:
         return xp.linalg.pinv(own, rtol=negligible(rtol, own), hermitian=hermitian)
 
-    if xp is np:
-        return inverse(matrices)
-    return _as_pinv(_by_matrix(inverse, constant(finite(matrices))), matrices)
+    found = _by_matrix(inverse, finite(matrices))
+    return cast(Same, _as_pinv(found, matrices)) if xp is jnp else found
 
 
-def _by_matrix(function: Callable[[jax.Array], Tree], matrices: AnyArray) -> Tree:
-    """One at a time on a CPU, where a batched call to LAPACK can hang the thread pool."""
-    singly: Callable[[jax.Array], Tree] = sequential_vmap(function)
+def _by_matrix(function: Callable[[AnyArray], Tree], matrices: AnyArray) -> Tree:
+    """With no derivative. JAX takes one at a time on a CPU, where a batched call can hang."""
+    if namespace(matrices) is np:
+        return function(matrices)
+    singly: Callable[[AnyArray], Tree] = sequential_vmap(function)
     for _ in matrices.shape[:-2]:
         singly = jax.vmap(singly)
-    return lax.platform_dependent(matrices, cpu=singly, default=function)
+    return lax.platform_dependent(constant(matrices), cpu=singly, default=function)
 
 
 @jax.custom_jvp

@@ -1,5 +1,8 @@
 """`estimate`: a fit as a pure JAX function."""
 
+# `Outcome` and `Sample` are annotated with NumPy's arrays, and here hold JAX's.
+# mypy: disable-error-code="arg-type, return-value"
+
 import dataclasses
 import functools
 import numbers
@@ -21,6 +24,7 @@ from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.functions import Dist, _as_rows, for_regressors, past_initial
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import dated_scores
+from jaxfactor._distributions import SphericalFamily
 from jaxfactor._estimation import inference, labels, methods
 from jaxfactor._estimation.admissible import fewest_rows, is_admissible
 from jaxfactor._estimation.algebra import constant, diagonal
@@ -31,6 +35,7 @@ from jaxfactor._estimation.samples import Sample
 from jaxfactor._estimation.solver import Status
 from jaxfactor._estimation.tangents import as_value_of, guarded, tracing
 from jaxfactor._estimation.traced_batch import TracedBatch, TracedEstimates
+from jaxfactor._estimation.ynnpack import without_ynnpack
 
 Values = Mapping[str, ArrayLike | list] | None
 
@@ -48,6 +53,19 @@ class _Options(NamedTuple):
     def estimator(self) -> methods.Estimator:
         masks = self.likelihood.layout.unflatten(np.array(self.fixed))
         return methods.estimator(self.method, self.bandwidth, *self[:2], masks)
+
+    @property
+    def rotates(self) -> bool:
+        """Whether the normalisation picks among rotations of equal likelihood."""
+        masks = self.likelihood.layout.unflatten(np.array(self.fixed))
+        spherical = isinstance(self.likelihood.dist, SphericalFamily)
+        return spherical and self.specification._n_redundant(masks) > 0
+
+    def normalised(self, theta: Array) -> Array:
+        layout = self.likelihood.layout
+        named, masks = layout.unflatten(theta[None]), layout.unflatten(np.array(self.fixed))
+        named |= self.specification._normalise(named, masks)
+        return jnp.concatenate([named[name].ravel() for name in layout])
 
     def estimates(self, sample: Sample, outcome: Outcome) -> TracedEstimates:
         """One sample's, as a batch of one."""
@@ -194,6 +212,7 @@ def estimate(
 
 
 @jitted(2)
+@without_ynnpack
 @tracing()
 def _estimated(
     options: _Options, max_iter: int, y: Array, x: Array | None, values: Array, start: Array
@@ -212,6 +231,9 @@ def _estimated(
         given = jnp.where(fixed, values, start)[None]
         found = options.estimator.run(batch, specification, likelihood, fixed, given)
         outcome = jax.tree.map(lambda a: a[0], found.outcome)
+        if options.rotates:
+            theta = as_value_of(options.normalised, outcome.theta, outcome.theta)
+            outcome = outcome._replace(theta=theta)
         if options.estimator is methods.IN_STEPS:
             loglik = outcome.loglik + likelihood.total(outcome.theta, *sample).astype(dtype)
         else:
@@ -221,9 +243,14 @@ def _estimated(
 
     def undefined(both: Array, rest: tuple[Sample, Outcome]) -> Array:
         estimates = options.estimates(*rest)
-        evaluated = jnp.isfinite(diagonal(estimates.outcome.information))
-        basis = inference.identified_basis(estimates, ~fixed & evaluated)
-        lost = jnp.append(inference.unidentified(estimates, basis)[0] & ~fixed, False)
+        if options.rotates:
+            jacobian = jax.jacfwd(options.normalised)(both[:-1])[None]
+            lost = inference.function_covariance(estimates, jacobian, "information", None)[1]
+        else:
+            evaluated = jnp.isfinite(diagonal(estimates.outcome.information))
+            basis = inference.identified_basis(estimates, ~fixed & evaluated)
+            lost = inference.unidentified(estimates, basis)
+        lost = jnp.append(lost[0] & ~fixed, False)
         return lost | ~estimates.converged[0] | jnp.isnan(both)
 
     sample = Sample(*past_initial(initial, y, x, jnp))
@@ -251,6 +278,7 @@ def _within_bounds(options: _Options, values: Array, start: Array) -> Array:
 
 
 @jitted(2)
+@without_ynnpack
 @tracing()
 def _computed(function: Callable[..., Array], arguments: tuple, found: Estimate) -> Array:
     """`function(estimates, *arguments)` for each sample. A NaN has a NaN derivative."""

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._estimation.algebra import constant, diagonal, finite, inverse_root, singular
 from jaxfactor._estimation.inference import inverse_among, whitened
@@ -37,15 +38,15 @@ class Objective(NamedTuple):
 class ActiveSet(NamedTuple):
     """`metric` is the information, or any matrix that is singular where the objective is flat."""
 
-    free: Array  # the parameters that are estimated and have an effect
-    binding: Array
-    metric: Array
+    free: AnyArray  # the parameters that are estimated and have an effect
+    binding: AnyArray
+    metric: AnyArray
 
 
 class _Space(NamedTuple):
     """The moves within an active set, in coordinates where the metric is about the identity."""
 
-    basis: Array  # (p, p)
+    basis: AnyArray  # (p, p)
     across: Array  # (p, m): the shortest move that raises each binding constraint by one
     along: Array  # (p, p): the projection on the moves that change no binding constraint
 

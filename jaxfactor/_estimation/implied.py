@@ -1,7 +1,7 @@
 """The matrices that a distribution implies for a sample (Fiorentini and Sentana, 2006, 2.2-2.3)."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.compiling import jitted
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.design import Radial
-from jaxfactor._distributions import SphericalFamily
+from jaxfactor._distributions import Distribution, SphericalFamily
 from jaxfactor._distributions.spherical import InformationWeights
 from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.protocols import Fitted
@@ -37,14 +37,13 @@ class Implied(NamedTuple):
 
 
 @jitted(2)
-def _weights(
-    dist: SphericalFamily, n: int, shapes: AnyArray
-) -> tuple[InformationWeights, AnyArray]:
-    return jax.vmap(lambda s: (dist._information_weights(s, n), dist._kurtosis(s, n)))(shapes)
+def _weights(dist: Distribution, n: int, shapes: AnyArray) -> tuple[InformationWeights, AnyArray]:
+    own = cast(SphericalFamily, dist)
+    return jax.vmap(lambda s: (own._information_weights(s, n), own._kurtosis(s, n)))(shapes)
 
 
 def spherical_weights(
-    dist: SphericalFamily, n: int, shapes: AnyArray
+    dist: Distribution, n: int, shapes: AnyArray
 ) -> tuple[InformationWeights, AnyArray]:
     """The `InformationWeights` and the kurtosis, with a row for each of `shapes`."""
     if isinstance(shapes, jax.Array):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfactor._core.arrays import AnyArray, namespace, replaced
+from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import dated_scores
@@ -21,7 +21,6 @@ from jaxfactor._estimation.algebra import (
     inverse_root,
     negligible,
     singular,
-    surely,
 )
 from jaxfactor._estimation.protocols import Fitted, Method
 
@@ -96,7 +95,7 @@ def ingredients(estimates: Fitted, kind: str, lags: int | None = None) -> tuple[
     """A kind's (B, p, p) bread, and its meat or None."""
 
     def matrix(name: str | None) -> np.ndarray | None:
-        if name is not None and surely(~estimates.converged.any()):
+        if name is not None and not possibly(estimates.converged):
             return estimates.outcome.information
         if name == "long-run":
             return estimates.compute(_LongRun(lags), *estimates.outcome.information.shape[1:])
@@ -125,7 +124,7 @@ def identified_basis(estimates: Fitted, free: np.ndarray) -> Basis:
     return Basis(vectors, kept, involved & free & estimates.converged[:, None])
 
 
-def whitened(matrix: np.ndarray, used: np.ndarray | bool) -> Basis:
+def whitened(matrix: AnyArray, used: AnyArray | bool) -> Basis:
     """A basis of the `used` parameters in which semidefinite matrices are the identity."""
     xp = namespace(matrix, used)
     with np.errstate(all="ignore"):
@@ -136,12 +135,12 @@ def whitened(matrix: np.ndarray, used: np.ndarray | bool) -> Basis:
     return Basis(unit[..., None] * root, kept, involved)
 
 
-def root_among(matrix: np.ndarray, used: np.ndarray | bool) -> np.ndarray:
+def root_among(matrix: AnyArray, used: AnyArray | bool) -> np.ndarray:
     """W such that W W' is `inverse_among`."""
     return whitened(matrix, used).vectors
 
 
-def inverse_among(matrix: np.ndarray, used: np.ndarray | bool) -> np.ndarray:
+def inverse_among(matrix: AnyArray, used: AnyArray | bool) -> np.ndarray:
     """Generalised inverses of the `used` block of semidefinite matrices, and zero elsewhere."""
     root = root_among(matrix, used)
     return root @ root.mT
@@ -195,7 +194,7 @@ def _generalised(
         inverse, definite = basis.vectors @ basis.vectors.mT, np.ones(len(free), bool)
     else:
         inverse, definite = inverse_on(basis, bread)
-    if not surely(definite.all()):
+    if possibly(~definite):
         free = free & (definite[:, None] | (at_bounds(estimates) == 0))
         inverse, definite = inverse_on(identified_basis(estimates, free), bread)
     if meat is not None:

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.design import Radial, RadialDates
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions.base import gaussian_moment_matrix
 from jaxfactor._estimation import smoothing
-from jaxfactor._estimation.algebra import surely
 from jaxfactor._estimation.implied import Implied, scaled, spherical_variance
 from jaxfactor._estimation.protocols import Batch, F, Fitted, amended
 from jaxfactor._estimation.steps import by_likelihood
@@ -48,7 +47,7 @@ def radial_moments(factors: np.ndarray, squared_norms: np.ndarray, n: int) -> np
 
 
 def spherical_bound(
-    sums: Radial, length: np.ndarray | int, n: int, *moments: AnyArray
+    sums: Radial, length: np.ndarray | int, n: int, *moments: AnyArray | float
 ) -> np.ndarray:
     """Equation C31, summed over dates, for these M_ll, M_ss and kurtosis."""
     location, scale, kurtosis = moments
@@ -134,13 +133,13 @@ def semiparametrically(
     """The likelihood is the Gaussian one. Only "ssp" can be traced."""
     first = by_likelihood(batch, specification, likelihood, fixed, given)
     first = dataclasses.replace(first, method=method, bandwidth=bandwidth)
-    if surely(~first.converged.any()):
+    if not possibly(first.converged):
         return first
     return scoring_step(batch, first, *efficient_scores(first)[:2])
 
 
 def with_efficient_covariance(batch: Batch[F], estimates: F) -> F:
     """The information becomes the outer product of the efficient scores."""
-    if surely(~estimates.converged.any()):
+    if not possibly(estimates.converged):
         return estimates
     return amended(estimates, information=efficient_scores(estimates).outer)

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from jaxfactor._core.arrays import namespace
+from jaxfactor._core.arrays import namespace, possibly
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Normal
 from jaxfactor._estimation import inference
-from jaxfactor._estimation.algebra import finite, surely
+from jaxfactor._estimation.algebra import finite
 from jaxfactor._estimation.estimates import Caveat
 from jaxfactor._estimation.implied import Implied, implied, sample_kurtosis
 from jaxfactor._estimation.protocols import Batch, F, Fitted, amended
@@ -38,7 +38,7 @@ def sequentially(
         batch, specification, likelihood, fixed, given, first, np.arange(m), by_moments
     )
     found = dataclasses.replace(found, method=method)
-    if method == "sequential" or surely(~found.converged.any()):
+    if method == "sequential" or not possibly(found.converged):
         return found
     if method == "one-step":
         return scoring_step(batch, found, *batch.derivatives(found))
@@ -111,7 +111,7 @@ def sequential_covariance(estimates: Fitted, matrices: Implied) -> np.ndarray:
 
 def with_sequential_covariance(batch: Batch[F], estimates: F) -> F:
     """Where the moments that it needs do not exist, it is NaN."""
-    if surely(~estimates.converged.any()):
+    if not possibly(estimates.converged):
         return estimates
     matrices, theta, free = implied(estimates), estimates.outcome.theta, ~estimates.fixed
     xp, heavy = namespace(theta), (theta[:, -1] >= 1 / 8) & (estimates.method in BY_MOMENTS)

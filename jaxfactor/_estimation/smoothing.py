@@ -5,9 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.arrays import AnyArray, fori_loop, namespace
 
 _ORDER, _REACH = 14, 9  # nodes a cell, and cells a side; each leaves an error near 1e-14
 _PAIRS_AT_ONCE = 2**20
@@ -23,7 +22,7 @@ def _transfers() -> np.ndarray:
     return np.concatenate([inverse @ k @ inverse.T for k in (kernel, -gaps * kernel)], axis=2)
 
 
-def _cell_sums(cells: AnyArray, values: list[AnyArray], most: int) -> tuple[np.ndarray, ...]:
+def _cell_sums(cells: AnyArray, values: list[AnyArray], most: int) -> tuple[AnyArray, ...]:
     """The occupied cells in order, each point's place among them, and each value's sum by cell.
 
     JAX needs their number in advance, and fills up to `most` with empty cells beyond the rest.
@@ -57,16 +56,13 @@ def log_slopes(
     occupied, place, sources = _cell_sums(cells.ravel(), [masses * term for term in terms], most)
     transfers = xp.asarray(_transfers(), points.dtype)
 
-    def add(index: int, local: np.ndarray) -> np.ndarray:
+    def add(index: int, local: AnyArray) -> AnyArray:
         wanted = occupied - (index - _REACH)
         other = xp.minimum(xp.searchsorted(occupied, wanted), len(occupied) - 1)
         return local + (occupied[other] == wanted)[:, None] * sources[other] @ transfers[index]
 
-    local = xp.zeros((len(occupied), 2 * _ORDER), points.dtype)
-    if xp is jnp:
-        local = lax.fori_loop(0, len(transfers), add, local)
-    else:
-        local = functools.reduce(lambda total, i: add(i, total), range(len(transfers)), local)
+    zeros = xp.zeros((len(occupied), 2 * _ORDER), points.dtype)
+    local = fori_loop(xp, len(transfers), add, zeros)
     height, slope = (
         sum(term * column[place] for term, column in zip(terms, half, strict=True))
         for half in local.T.reshape(2, _ORDER, -1)

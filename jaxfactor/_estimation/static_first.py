@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxfactor._core import filter as filtering
-from jaxfactor._core.arrays import namespace, replaced
+from jaxfactor._core.arrays import namespace, possibly, replaced
 from jaxfactor._core.model import Model
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Normal
-from jaxfactor._estimation.algebra import constant, finite, negligible, pinv, surely
+from jaxfactor._estimation.algebra import constant, finite, negligible, pinv
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.host import HostBatch
 from jaxfactor._estimation.inference import newey_west_lags
@@ -71,7 +71,7 @@ def iterated(
 
 def with_static_covariance(batch: Batch[F], estimates: F) -> F:
     """For `static_first`, from the two steps' stacked scores."""
-    if surely(~estimates.converged.any()):
+    if not possibly(estimates.converged):
         return estimates
     static, gaussian = _static(estimates.specification, estimates.likelihood.n_series)
     own = _places(estimates.likelihood, gaussian.model)
@@ -119,7 +119,7 @@ def _long_run(own: np.ndarray, scores: np.ndarray, states: np.ndarray) -> np.nda
     lasting = pinv(finite(np.eye(states.shape[2], dtype=states.dtype) - transition), 1e-15) @ effect
     caused = (states[:, 1:] - states[:, :-1] @ transition) @ lasting
     first = scores[:, :, own] - states @ effect + xp.pad(caused, ((0, 0), (0, 1), (0, 0)))
-    scores = replaced(scores, np.s_[:, :, own], first)
+    scores = xp.asarray(replaced(scores, np.s_[:, :, own], first))
     lags, half = int(newey_west_lags(np.array(scores.shape[1]))), scores.mT @ scores / 2
     for lag in range(1, lags + 1):
         half = half + (1 - lag / (lags + 1)) * scores[:, lag:].mT @ scores[:, :-lag]

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfactor._core.arrays import namespace, replaced
+from jaxfactor._core.arrays import AnyArray, namespace, replaced
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Layout, Theta
-from jaxfactor._core.specification import Samples, Specification, Steps
+from jaxfactor._core.specification import Fitter, Samples, Specification, Steps
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Distribution, Normal
 from jaxfactor._estimation import dated
@@ -67,24 +67,22 @@ class _Fitter(Generic[F]):
 
 
 def _run(
-    run: Callable[..., Theta],
+    run: Callable[[Samples, Fitter], Theta],
     batch: Batch[F],
     likelihood: Likelihood,
     fixed: np.ndarray,
     given: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, AnyArray, AnyArray]:
     """Each sample's estimates, the status of its worst step, and its iterations."""
     rows = np.flatnonzero([sample is not None for sample in batch.samples])
     theta = namespace(given).full_like(given, np.nan)
-    status, iterations = np.full(len(given), Status.BAD_INPUT), np.zeros(len(given), int)
+    status, steps = np.full(len(given), Status.BAD_INPUT), np.zeros(len(given), int)
+    fitter = _Fitter(batch, likelihood.dist, np.full(len(rows), Status.CONVERGED), 0 * rows)
     if rows.size:
         layout, (ys, xs) = likelihood.layout, zip(*filter(None, batch.samples), strict=True)
         named = Samples(list(ys), list(xs), layout.unflatten(given[rows]), layout.unflatten(fixed))
-        fitter = _Fitter(batch, likelihood.dist, np.full(len(rows), Status.CONVERGED), 0 * rows)
         theta = replaced(theta, rows, _flat(layout, run(named, fitter), (len(rows),), np.nan))
-        status = replaced(status, rows, fitter.status)
-        iterations = replaced(iterations, rows, fitter.iterations)
-    return theta, status, iterations
+    return theta, replaced(status, rows, fitter.status), replaced(steps, rows, fitter.iterations)
 
 
 def by_likelihood(
@@ -117,7 +115,7 @@ def given_first_step(
     A sample keeps the status of the first step that fails.
     """
     before, xp = first.outcome, namespace(given)
-    given = replaced(given, np.s_[:, places], before.theta)
+    given = xp.asarray(replaced(given, np.s_[:, places], before.theta))
     both = fixed | np.isin(np.arange(len(fixed)), places) | stay
     second = batch.where(xp.isfinite(before.loglik)).maximised(
         specification, likelihood, both, given
@@ -195,7 +193,7 @@ class _Equations:
         )
 
 
-def with_precision(estimates: F, slopes: np.ndarray, outer: np.ndarray, free: np.ndarray) -> F:
+def with_precision(estimates: F, slopes: AnyArray, outer: np.ndarray, free: np.ndarray) -> F:
     """A' B^-1 A, the sandwich's inverse, as the information. It is singular in the unidentified."""
     xp, variances = namespace(outer), constant(diagonal(outer))
     usable = free & xp.isfinite(outer).all(axis=2) & (variances > 0)

@@ -36,7 +36,7 @@ def perturbed(
 
     def reduced(*own: Array) -> Tree:
         given = dict(zip(moving, own, strict=True))
-        return function(*tree.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(*jax.tree.unflatten(tree, [given.get(i, a) for i, a in enumerate(leaves)]))
 
     return reduced, [leaves[i] for i in moving], list(moving.values())
 

@@ -1,5 +1,8 @@
 """The estimators' `Batch` and `Fitted` in JAX: one sample, or a few of one shape."""
 
+# `Outcome` and `Sample` are annotated with NumPy's arrays, and here hold JAX's.
+# mypy: disable-error-code="arg-type, return-value"
+
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence

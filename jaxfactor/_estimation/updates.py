@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._estimation import local
-from jaxfactor._estimation.algebra import surely
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.problem import Point, Problem
 from jaxfactor._estimation.protocols import Batch, F, amended
@@ -18,7 +17,7 @@ def moved_to(estimates: F, theta: np.ndarray, failure: Status) -> F:
     old, xp = estimates.outcome, namespace(theta)
     moved = estimates.at(xp.where(estimates.converged[:, None], theta, old.theta))
     lost = estimates.converged & ~xp.isfinite(moved.outcome.loglik)
-    if not surely(~lost.any()):
+    if possibly(lost):
         moved = estimates.at(xp.where(lost[:, None], old.theta, moved.outcome.theta))
     return amended(moved, status=xp.where(lost, failure, old.status), iterations=old.iterations)
 
