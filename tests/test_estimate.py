@@ -206,7 +206,7 @@ def test_jvp_inside_on_a_bound_and_on_a_constraint():
     ys = garch_samples(12, 400, 0, 0.1, 0.15, 0.75)
     ys[6:] *= np.exp(np.linspace(0, 3, 400))
     places = jf.fit_batch(model, ys, axis=0).at_bound
-    wanted = [], ["alpha[2]"], ["persistence <= 1"]
+    wanted = [], ["alpha[2]"], list(model._constraint_names(1))
     ys = ys[[places.index(own) for own in wanted]]
     changes = direction(ys)
     found = jax.vmap(functools.partial(pushed, model))(ys, changes)
