@@ -169,6 +169,7 @@ def test_faults_of_the_regressors_and_of_the_search_are_codes():
         ({"method": "sp"}, "does not offer method='sp'"),
         ({"method": "sequential"}, "none is free"),
         ({"x": X}, "x has 60 rows"),
+        ({"x": Y}, "does not use regressors"),
         ({"y": Y[:5]}, "too few observations"),
         ({"max_iter": -1}, "max_iter"),
     ],
@@ -184,6 +185,12 @@ def test_a_callers_jit_is_kept_from_the_backend_that_errs():
     expected = (2 * np.expm1(x) + 3 * np.expm1(-x)).sum()
     assert_allclose(jax.jit(lambda x: total(x) + 0)(x), expected, rtol=1e-12)
     assert_allclose(jax.vmap(total)(x[None]), expected, rtol=1e-12)
+
+
+def test_the_standard_errors_lower_for_cuda_with_no_callback():
+    traced = jax.jit(lambda est: est.se()).trace(jf.estimate(GARCH, Y))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "cusolver" in text and "callback" not in text and "lapack" not in text
 
 
 @pytest.mark.parametrize("x64", [long(True), False])
@@ -206,7 +213,7 @@ def test_jvp_inside_on_a_bound_and_on_a_constraint():
     ys = garch_samples(12, 400, 0, 0.1, 0.15, 0.75)
     ys[6:] *= np.exp(np.linspace(0, 3, 400))
     places = jf.fit_batch(model, ys, axis=0).at_bound
-    wanted = [], ["alpha[2]"], list(model._constraint_names(1))
+    wanted = [], ["alpha[2]"], ["alpha + beta <= 1"]
     ys = ys[[places.index(own) for own in wanted]]
     changes = direction(ys)
     found = jax.vmap(functools.partial(pushed, model))(ys, changes)
@@ -264,14 +271,14 @@ def test_jvp_of_each_method(model, y, dist, method):
 
 @pytest.mark.long
 def test_jvp_on_a_kink():
-    model, ys = models.EGARCH(), garch_samples(30, 400, 0, 0.1, 0.15, 0.75)
+    model, ys = models.EGARCH(), garch_samples(30, 400, 0, 0.1, 0.15, 0.75)[:12]
     fits = jf.fit_batch(model, ys, axis=0)
     gaps = np.abs(ys - fits.theta["mu"][:, None])
     row = np.flatnonzero((gaps.min(axis=1) < 1e-7) & fits.converged)[0]
     change = direction(ys[row])
     found = pushed(model, ys[row], change)
     assert_allclose(found[0], change[gaps[row].argmin()])
-    assert_allclose(found, refitted(model, ys[row], change, 1e-3), rtol=0.03, atol=0.003)
+    assert_allclose(found, refitted(model, ys[row], change), rtol=0.01, atol=0.002)
 
 
 @pytest.mark.long

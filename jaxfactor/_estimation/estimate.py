@@ -24,7 +24,6 @@ from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.functions import Dist, _as_rows, for_regressors, past_initial
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import dated_scores
-from jaxfactor._distributions import SphericalFamily
 from jaxfactor._estimation import inference, labels, methods
 from jaxfactor._estimation.admissible import fewest_rows, is_admissible
 from jaxfactor._estimation.algebra import constant, diagonal
@@ -34,7 +33,8 @@ from jaxfactor._estimation.protocols import amended
 from jaxfactor._estimation.samples import Sample
 from jaxfactor._estimation.solver import Status
 from jaxfactor._estimation.tangents import as_value_of, guarded, tracing
-from jaxfactor._estimation.traced_batch import TracedBatch, TracedEstimates
+from jaxfactor._estimation.traced_batch import TracedBatch, TracedEstimates, rotation
+from jaxfactor._estimation.units import PROBE_LENGTH
 from jaxfactor._estimation.ynnpack import without_ynnpack
 
 Values = Mapping[str, ArrayLike | list] | None
@@ -53,19 +53,6 @@ class _Options(NamedTuple):
     def estimator(self) -> methods.Estimator:
         masks = self.likelihood.layout.unflatten(np.array(self.fixed))
         return methods.estimator(self.method, self.bandwidth, *self[:2], masks)
-
-    @property
-    def rotates(self) -> bool:
-        """Whether the normalisation picks among rotations of equal likelihood."""
-        masks = self.likelihood.layout.unflatten(np.array(self.fixed))
-        spherical = isinstance(self.likelihood.dist, SphericalFamily)
-        return spherical and self.specification._n_redundant(masks) > 0
-
-    def normalised(self, theta: Array) -> Array:
-        layout = self.likelihood.layout
-        named, masks = layout.unflatten(theta[None]), layout.unflatten(np.array(self.fixed))
-        named |= self.specification._normalise(named, masks)
-        return jnp.concatenate([named[name].ravel() for name in layout])
 
     def estimates(self, sample: Sample, outcome: Outcome) -> TracedEstimates:
         """One sample's, as a batch of one."""
@@ -185,6 +172,11 @@ def estimate(
     specification, likelihood = methods.declared(specification, dist, n)
     if isinstance(specification, Model):  # with the constants that it reads now
         specification = likelihood.model
+    elif regressors is not None and not _needs_regressors(likelihood):
+        raise ValueError(
+            "x was given, but the model does not use regressors; ask for them with "
+            "mean=ARMA(x=True)"
+        )
 
     layout, held = likelihood.layout, methods.held_values(specification, likelihood)
     names = labels.parameter_names(
@@ -211,6 +203,16 @@ def estimate(
     return _estimated(options, int(max_iter), rows, regressors, values, first)
 
 
+@functools.lru_cache(maxsize=256)
+def _needs_regressors(likelihood: Likelihood) -> bool:
+    theta, y = likelihood.layout.vector("start"), np.zeros((PROBE_LENGTH, likelihood.n_series))
+    try:
+        jax.eval_shape(likelihood.total, theta, y, None)
+    except ValueError:
+        return True
+    return False
+
+
 @jitted(2)
 @without_ynnpack
 @tracing()
@@ -231,9 +233,6 @@ def _estimated(
         given = jnp.where(fixed, values, start)[None]
         found = options.estimator.run(batch, specification, likelihood, fixed, given)
         outcome = jax.tree.map(lambda a: a[0], found.outcome)
-        if options.rotates:
-            theta = as_value_of(options.normalised, outcome.theta, outcome.theta)
-            outcome = outcome._replace(theta=theta)
         if options.estimator is methods.IN_STEPS:
             loglik = outcome.loglik + likelihood.total(outcome.theta, *sample).astype(dtype)
         else:
@@ -243,15 +242,14 @@ def _estimated(
 
     def undefined(both: Array, rest: tuple[Sample, Outcome]) -> Array:
         estimates = options.estimates(*rest)
-        if options.rotates:
-            jacobian = jax.jacfwd(options.normalised)(both[:-1])[None]
+        if (normalised := rotation(specification, likelihood, fixed)) is not None:
+            jacobian = jax.jacfwd(normalised)(both[:-1])[None]
             lost = inference.function_covariance(estimates, jacobian, "information", None)[1]
         else:
             evaluated = jnp.isfinite(diagonal(estimates.outcome.information))
             basis = inference.identified_basis(estimates, ~fixed & evaluated)
             lost = inference.unidentified(estimates, basis)
-        lost = jnp.append(lost[0] & ~fixed, False)
-        return lost | ~estimates.converged[0] | jnp.isnan(both)
+        return jnp.append(lost[0] & ~fixed, False) | ~estimates.converged[0] | jnp.isnan(both)
 
     sample = Sample(*past_initial(initial, y, x, jnp))
     both, (_, outcome) = guarded(run, undefined, sample, values, constant(start), sound & feasible)

@@ -101,7 +101,8 @@ class _Scores:
             filtering.states(likelihood.model, p, start, y, x), eqx.is_inexact_array
         )
         columns = jnp.hstack([leaf.reshape(len(y), -1) for leaf in jax.tree.leaves(states)])
-        return None, (likelihood.scores(flat, y, x, length).at[:, own].set(first), columns)
+        scores = likelihood.scores(flat, y, x, length)
+        return None, (scores.at[:, own].set(first.astype(scores.dtype)), columns)
 
 
 def _long_run(own: np.ndarray, scores: np.ndarray, states: np.ndarray) -> np.ndarray:

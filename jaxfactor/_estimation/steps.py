@@ -44,6 +44,7 @@ class _Fitter(Generic[F]):
     dist: Distribution
     status: np.ndarray
     iterations: np.ndarray
+    exists: np.ndarray  # whether every step gave estimates, converged or not
 
     def fit(self, specification: Specification, samples: Samples, gaussian: bool) -> Theta:
         n, count = samples.y[0].shape[1], len(self.status)
@@ -52,8 +53,9 @@ class _Fitter(Generic[F]):
         fixed = _flat(part.layout, samples.fixed, (), False)
         batch = self.batch.of(list(map(Sample, samples.y, samples.x)))
         found = batch.maximised(specification, part, fixed, given).outcome
-        worst = found.status.reshape(count, -1).max(axis=1)
-        self.status = namespace(worst).where(self.status == Status.CONVERGED, worst, self.status)
+        xp, worst = namespace(found), found.status.reshape(count, -1).max(axis=1)
+        self.exists = self.exists & xp.isfinite(found.loglik).reshape(count, -1).all(axis=1)
+        self.status = xp.where(self.status == Status.CONVERGED, worst, self.status)
         self.iterations = self.iterations + found.iterations.reshape(count, -1).max(axis=1)
         return part.layout.unflatten(found.theta)
 
@@ -72,17 +74,22 @@ def _run(
     likelihood: Likelihood,
     fixed: np.ndarray,
     given: np.ndarray,
-) -> tuple[np.ndarray, AnyArray, AnyArray]:
-    """Each sample's estimates, the status of its worst step, and its iterations."""
+) -> tuple[np.ndarray, AnyArray, AnyArray, AnyArray]:
+    """Each sample's estimates, and its status, iterations and `exists` as `_Fitter` keeps them."""
     rows = np.flatnonzero([sample is not None for sample in batch.samples])
-    theta = namespace(given).full_like(given, np.nan)
-    status, steps = np.full(len(given), Status.BAD_INPUT), np.zeros(len(given), int)
-    fitter = _Fitter(batch, likelihood.dist, np.full(len(rows), Status.CONVERGED), 0 * rows)
+    theta, count = namespace(given).full_like(given, np.nan), len(given)
+    fitter = _Fitter(batch, likelihood.dist, 0 * rows + Status.CONVERGED, 0 * rows, rows >= 0)
     if rows.size:
         layout, (ys, xs) = likelihood.layout, zip(*filter(None, batch.samples), strict=True)
         named = Samples(list(ys), list(xs), layout.unflatten(given[rows]), layout.unflatten(fixed))
-        theta = replaced(theta, rows, _flat(layout, run(named, fitter), (len(rows),), np.nan))
-    return theta, replaced(status, rows, fitter.status), replaced(steps, rows, fitter.iterations)
+        found = _flat(layout, run(named, fitter), (len(rows),), np.nan)
+        theta = replaced(theta, rows, found.astype(given.dtype))
+    return (
+        theta,
+        replaced(np.full(count, Status.BAD_INPUT), rows, fitter.status),
+        replaced(np.zeros(count, int), rows, fitter.iterations),
+        replaced(np.zeros(count, bool), rows, fitter.exists),
+    )
 
 
 def by_likelihood(
@@ -214,12 +221,11 @@ def in_steps(
 ) -> F:
     """The model's own estimator in steps. The log-likelihood is left at 0, or NaN if it failed."""
     steps, xp = cast(Steps, specification._steps(likelihood.n_series)), namespace(given)
-    theta, status, iterations = _run(steps.run, batch, likelihood, fixed, given)
+    theta, status, iterations, exists = _run(steps.run, batch, likelihood, fixed, given)
     found = batch.placed(specification, likelihood, fixed, theta)
-    ended = xp.isin(status, np.array([Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED]))
     return amended(
         dataclasses.replace(found, method="two-step"),
-        loglik=xp.where(ended, found.outcome.loglik, np.nan),
+        loglik=xp.where(exists, found.outcome.loglik, np.nan),
         binding=batch.binding(found),
         status=status,
         iterations=iterations,

@@ -18,6 +18,7 @@ from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import dated_scores
+from jaxfactor._distributions import SphericalFamily
 from jaxfactor._estimation import traced
 from jaxfactor._estimation.algebra import constant, diagonal, finite
 from jaxfactor._estimation.estimates import Outcome
@@ -45,6 +46,21 @@ def _binding(likelihood: Likelihood, fixed: np.ndarray, theta: Array) -> Array:
     slack, jacobian = likelihood.walls(constant(theta))
     rounding = 1024 * jnp.finfo(theta.dtype).eps * jnp.abs(finite(jacobian) * theta).sum(axis=1)
     return ((jacobian != 0) & ~fixed).any(axis=1) & (slack <= rounding)
+
+
+def rotation(
+    specification: Specification, likelihood: Likelihood, fixed: np.ndarray
+) -> Callable[[Array], Array] | None:
+    """The normalisation of a flat vector, if it picks among rotations of equal likelihood."""
+    layout, masks = likelihood.layout, likelihood.layout.unflatten(fixed)
+
+    def normalised(theta: Array) -> Array:
+        named = layout.unflatten(theta[None])
+        named |= specification._normalise(named, masks)
+        return jnp.concatenate([named[name].ravel() for name in layout])
+
+    spherical = isinstance(likelihood.dist, SphericalFamily)
+    return normalised if spherical and specification._n_redundant(masks) else None
 
 
 def _residuals(likelihood: Likelihood, theta: Array, y: Array, x: Array | None) -> Array:
@@ -154,8 +170,10 @@ class TracedBatch:
                 specification, likelihood, *constant((y, x)), fixed, constant(given), self.max_iter
             )
             active = ActiveSet(~found.inert & ~fixed, found.binding, found.information)
-            values = jnp.where(fixed, given, 0)
-            return found._replace(theta=as_maximum(objective, found.theta, active, values, y, x))
+            theta = as_maximum(objective, found.theta, active, jnp.where(fixed, given, 0), y, x)
+            if (normalised := rotation(specification, likelihood, fixed)) is not None:
+                theta = as_value_of(normalised, theta, theta)
+            return found._replace(theta=theta)
 
         outcome = _each(one, self.samples, jnp.asarray(given))
         return TracedEstimates(specification, likelihood, fixed, self.samples, outcome)

@@ -48,4 +48,4 @@ def _wrap_compiler() -> None:
             options.env_option_overrides = [*(safe | dict(options.env_option_overrides)).items()]
         return original(backend, module, devices, options, *rest, **named)
 
-    compiler.compile_or_get_cached = compile_
+    compiler.compile_or_get_cached = compile_  # type: ignore[assignment]
