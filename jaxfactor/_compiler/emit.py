@@ -149,8 +149,9 @@ class Emitter:
             return self.add(f"xor {kind} {operands[0]}, {self.constant(-1, element_type(dtype))}")
         if op == "neg":
             return self.add(f"sub {kind} zeroinitializer, {operands[0]}")
-        if op in ("eq", "ne") or (op in (*_COMPARISONS, "max", "min") and source != FLAG):
+        if op in (*_COMPARISONS, "max", "min"):
             test = _COMPARISONS[{"max": "gt", "min": "lt"}.get(op, op)][1]
+            test = test.replace("s", "u") if source == FLAG else test
             holds = self.add(f"icmp {test} {given} {operands[0]}, {operands[1]}")
             return (
                 holds if op in _COMPARISONS else self.select(holds, operands[0], operands[1], kind)

@@ -82,7 +82,9 @@ class LaneLoop:
             if node in needed
         }
 
-    def __call__(self, fixed: PyTree, carry: PyTree, rows: PyTree, lengths: Array) -> PyTree:
+    def __call__(
+        self, fixed: PyTree, carry: PyTree, rows: PyTree, lengths: Array, steps: Array | int
+    ) -> PyTree:
         """Every argument and result has the lanes last; `rows` also has the dates first."""
         graph, lanes = self.graph, len(lengths)
         steady = self._scalars(self.fixed, fixed)
@@ -98,7 +100,7 @@ class LaneLoop:
 
         zeros = {i: jnp.zeros(lanes, graph.nodes[i].dtype) for i in self.summed}
         first = self._scalars(self.carry, carry), zeros
-        sums = lax.fori_loop(jnp.zeros_like(lengths[0]), lengths.max(), date, first)[1]
+        sums = lax.fori_loop(0, steps, date, first)[1]
         sums = {
             i: sum(steady[factor] * sums[core] for core, factor in parts.items())
             for i, parts in self.parts.items()

@@ -42,6 +42,8 @@ class Summed:
             raise CannotUnroll("a presample that needs to know the length") from error
         self._structure: Any = jax.tree.structure(result)
 
+    first = np.int32(0)  # the carry of `step`, which counts the dates
+
     def _one(self, size: Any) -> Any:
         if type(size) is tuple:
             return tuple(map(self._one, size))
@@ -59,7 +61,7 @@ class Summed:
             return all(not eqn.params["start_indices"][axis] for axis in time_axes(before[0]))
         return name in _WITHIN_A_DATE or name in ("reduce_sum", "dot_general")
 
-    def _replay(self, p: Any, row: Any, length: Any, total: Any) -> Any:
+    def _replay(self, p: Any, row: Any, date: Any, length: Any, total: Any) -> Any:
         """Each value carries a mark if it rests on the whole sample. `total` stands for a sum."""
 
         def run(traced: Any, arguments: Any) -> Any:
@@ -79,6 +81,8 @@ class Summed:
             if not any(map(time_axes, shapes)):
                 return [(own, marked) for own in bind(eqn.primitive, values, params)]
             self._one(tuple(shapes))
+            if name == "iota" and time_axes(shapes[0]) == [params["dimension"]]:
+                return [(jnp.full(self._one(shapes[0]), date, params["dtype"]), False)]
             crossed = any(len(time_axes(shape)) > 1 for shape in shapes)
             if marked or crossed or not self._keeps_dates_apart(eqn):
                 raise CannotUnroll(f"{name} across dates in a presample")
@@ -102,13 +106,13 @@ class Summed:
         def terms(own: Any) -> list[Any]:
             found: list[Any] = []
             p = self._likelihood.model.params.unflatten(own)
-            self._replay(p, row, 1, lambda term: found.append(term) or term)  # type: ignore[func-returns-value]
+            self._replay(p, row, carry, 1, lambda term: found.append(term) or term)  # type: ignore[func-returns-value]
             return found
 
         own = flat[: self._likelihood.n_model]
         push = jax.vmap(lambda direction: jax.jvp(terms, (own,), (direction,)), out_axes=(None, 0))
         values, slopes = push(np.eye(len(own)))
-        return carry, (values, slopes), values
+        return carry + 1, (values, slopes), values
 
     def given(self, sums: Any, length: Any) -> Likelihood:
         """The likelihood whose first state, to first order, is that of a sample with these sums."""
@@ -118,6 +122,6 @@ class Summed:
             moved, pairs = own - lax.stop_gradient(own), zip(*sums, strict=True)
             totals = iter([total + jnp.tensordot(moved, slopes, 1) for total, slopes in pairs])
             row = jax.tree.map(lambda a: np.zeros(a.shape), self._row)
-            return self._replay(p, row, length, lambda _: next(totals))
+            return self._replay(p, row, 0, length, lambda _: next(totals))
 
         return self._likelihood.starting(start)

@@ -28,6 +28,7 @@ _LOG = logging.getLogger("jaxfactor")
 MOST_XLA_OPERATIONS = 2000  # XLA takes about 3 ms to compile each
 _NODES_AN_OPERATION = 3  # the graph also holds nodes that no output needs
 _MOST_UNROLLED, _MOST_UNROLLED_FACTORED = 32, 100  # parameters
+_LARGE_MODEL, _LARGE_CHEAP_MODEL = 60, 200
 _SMALL_STATE = 16
 
 
@@ -61,12 +62,23 @@ class Sweep:
     @property
     def lanes(self) -> LaneLoop | None:
         """The unrolled loop, or None where arrays serve better."""
-        return _lanes(self)
+        with jax.core.eval_context(), jax.enable_x64(self.dtype == "float64"):
+            return _lanes(self)
 
     @property
     def is_wide(self) -> bool:
         own = self.structure
         return own.factored and own.steady_mean and own.state_size <= _SMALL_STATE
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the information costs so much more than a gradient that L-BFGS pays."""
+        cheap = self.likelihood.is_static(self.n_regressors) or self.is_wide
+        return self.likelihood.layout.size > (_LARGE_CHEAP_MODEL if cheap else _LARGE_MODEL)
+
+    def _n_steps(self, lengths: Array, padded: int) -> Array | int:
+        """A CPU stops at the longest sample. Elsewhere each date would then visit the host."""
+        return lengths.max() if self.native else padded
 
     def begin(self, flat: Array, y: Array, x: Any, length: Any, started: Any = None) -> Any:
         """The first carry, and for a factored model what it keeps of the first date.
@@ -163,7 +175,7 @@ class Sweep:
             return carry, jax.tree.map(lambda a, b: add(t < lengths, a, b), carried[1], terms)
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, flat, carry, row(0))[1])
-        return lax.fori_loop(jnp.zeros_like(lengths[0]), lengths.max(), date, (carry, zeros))[1]
+        return lax.fori_loop(0, self._n_steps(lengths, rows[0].shape[1]), date, (carry, zeros))[1]
 
     def __call__(self, flat: Array, y: Array, x: Any, lengths: Array) -> Totals:
         """In pure JAX. Every argument and result has the samples first."""
@@ -175,7 +187,9 @@ class Sweep:
         carry = jax.vmap(self.begin)(flat, y, x, lengths)
         if self.lanes is not None and in_lanes:
             last = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (flat, carry, (y, x)))
-            sums = self.lanes(last[0], last[1], last[2], lengths)
+            sums = self.lanes(
+                last[0], last[1], last[2], lengths, self._n_steps(lengths, y.shape[1])
+            )
             sums = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), sums)
         else:
             sums = self._in_arrays(flat, carry, (y, x), lengths)

@@ -28,6 +28,10 @@ def diagonal(matrices: Same) -> Same:
     return namespace(matrices).diagonal(matrices, axis1=-2, axis2=-1)
 
 
+def times(matrices: Same, vectors: Same) -> Same:
+    return namespace(matrices, vectors).einsum("bij,bj->bi", matrices, vectors)
+
+
 def constant(tree: Tree) -> Tree:
     """The same values, with no derivative."""
     return lax.stop_gradient(tree) if namespace(tree) is jnp else tree

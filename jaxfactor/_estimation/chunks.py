@@ -26,8 +26,16 @@ def numerics() -> Iterator[None]:
         yield
 
 
+def devices() -> list[jax.Device]:
+    """The one that `jax.default_device` names, or else all of this process."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):  # a string names a platform
+        return list(jax.local_devices(backend=chosen))
+    return [chosen]
+
+
 def on_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
+    return bool(devices()[0].platform != "cpu")
 
 
 def _workers() -> int:
@@ -61,13 +69,12 @@ def on_devices(work: Callable[[Any], Any], tasks: Sequence[Any], workers: int) -
     if (workers := min(workers, len(tasks))) < 2 or getattr(_THREAD, "is_worker", False):
         yield from map(work, tasks)
         return
-    chosen = jax.default_device.value
-    devices = jax.local_devices() if chosen is None else [chosen]
+    chosen, own = jax.default_device.value, devices()
 
     def run(position: int) -> Any:
         _THREAD.is_worker = True
-        only = len(devices) == 1  # naming it would compile again what this thread already has
-        with jax.default_device(chosen if only else devices[position % len(devices)]):
+        only = len(own) == 1  # naming it would compile again what this thread already has
+        with jax.default_device(chosen if only else own[position % len(own)]):
             return work(tasks[position])
 
     pool = ThreadPoolExecutor(workers)
@@ -81,14 +88,15 @@ def in_parallel(
     work: Callable[[np.ndarray, int], Any],
     chunks: list[tuple[np.ndarray, int]],
     done: Callable[[int], Any] | None = None,
+    threads: bool = True,
 ) -> None:
-    """Run `work(rows, length)` on each chunk, on every core and device."""
+    """Run `work(rows, length)` on each chunk. Without `threads`, it shards its own work."""
 
     def run(chunk: tuple[np.ndarray, int]) -> int:
         with numerics():
             work(*chunk)
         return len(chunk[0])
 
-    for count in on_devices(run, chunks, _workers()):
+    for count in on_devices(run, chunks, _workers() if threads else 1):
         if done is not None:
             done(count)

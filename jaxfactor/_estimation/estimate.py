@@ -31,11 +31,11 @@ from jaxfactor._estimation.estimates import Outcome
 from jaxfactor._estimation.messages import WITH_ESTIMATES, WITHOUT_ESTIMATES
 from jaxfactor._estimation.protocols import amended
 from jaxfactor._estimation.samples import Sample
-from jaxfactor._estimation.solver import Status
 from jaxfactor._estimation.tangents import as_value_of, guarded, tracing
 from jaxfactor._estimation.traced_batch import TracedBatch, TracedEstimates, rotation
 from jaxfactor._estimation.units import PROBE_LENGTH
 from jaxfactor._estimation.ynnpack import without_ynnpack
+from jaxfactor._solver.types import Status
 
 Values = Mapping[str, ArrayLike | list] | None
 
@@ -169,7 +169,9 @@ def estimate(
     if regressors is not None and len(regressors) != len(rows):
         raise ValueError(f"x has {len(regressors)} rows but y has {len(rows)}")
     length, n = rows.shape
-    specification, likelihood = methods.prepared(specification, dist, n, None if regressors is None else regressors.shape[1])
+    specification, likelihood = methods.prepared(
+        specification, dist, n, None if regressors is None else regressors.shape[1]
+    )
     if isinstance(specification, Model):  # with the constants that it reads now
         specification = likelihood.model
     elif regressors is not None and not _needs_regressors(likelihood):

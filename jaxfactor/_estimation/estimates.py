@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.model import Model
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import design
 from jaxfactor._derivatives.likelihood import Likelihood, declared
 from jaxfactor._derivatives.sweeps import Sweep
 from jaxfactor._distributions import Distribution
-from jaxfactor._estimation import chunks, device
-from jaxfactor._estimation.feasible import rounding
+from jaxfactor._estimation import chunks, drivers
+from jaxfactor._estimation.algebra import diagonal
 from jaxfactor._estimation.filters import Filter, batched
-from jaxfactor._estimation.local import without_effect
 from jaxfactor._estimation.problem import Problem, choose_sweep
 from jaxfactor._estimation.samples import (
     Sample,
@@ -29,9 +29,11 @@ from jaxfactor._estimation.samples import (
     take,
     usual_regressors,
 )
-from jaxfactor._estimation.search import normalise, search
-from jaxfactor._estimation.solver import Solution, Status
+from jaxfactor._estimation.search import TOLERANCES, search, task_for
 from jaxfactor._estimation.starts import candidates
+from jaxfactor._solver.feasible import rounding, without_effect
+from jaxfactor._solver.search import as_iterate
+from jaxfactor._solver.types import Evaluation, Solution, Status, Trial
 
 
 class Caveat(enum.IntEnum):
@@ -119,11 +121,11 @@ class Estimates:
         out = take(self.outcome._replace(covariance=None, caveat=None), np.arange(len(theta)))
 
         def work(rows: np.ndarray, problem: Problem) -> None:
-            point = problem.evaluate(np.arange(len(rows)), theta[rows])
-            inside = (point.slack >= -16 * rounding(point.theta, point.normals)).all(axis=1)
-            inside &= ((point.theta >= problem.lower) & (point.theta <= problem.upper)).all(axis=1)
-            point.loglik[~inside] = -np.inf
-            put(out, rows, _outcome(problem, Solution(point, out.status[rows], 0 * rows)))
+            found = Evaluation(*problem.totals(np.arange(len(rows)), theta[rows])[:3])
+            own = outcome_at(
+                self.likelihood, self.fixed, theta[rows], found, problem.constraints(theta[rows])
+            )
+            put(out, rows, own._replace(status=out.status[rows]))
 
         self.each_chunk(work)
         return dataclasses.replace(self, outcome=out)
@@ -262,46 +264,58 @@ def estimate(
         parts = chunks.split(likelihood, usable)
 
     def work(rows: np.ndarray, length: int) -> None:
-        own = [usable[i] for i in rows]
-        problem = Problem(sweep, pad(own, length), is_fixed, alone, dtype)
-        try:
-            found = _fit_chunk(specification, problem, own, given[present[rows]], max_iter)
-        except np.linalg.LinAlgError:  # an overflow in one sample: isolate it from the rest
-            out.status[present[rows]] = Status.OVERFLOW
-            for half in np.array_split(rows, 2) if len(rows) > 1 else ():
-                work(half, length)
-        else:
-            put(out, present[rows], found)
+        own, known = [usable[i] for i in rows], given[present[rows]]
+        problem = Problem(sweep, pad(own, length), is_fixed, alone)
+        starts = candidates(specification, likelihood, own, known, is_fixed)
+        task = task_for(
+            likelihood,
+            is_fixed,
+            starts,
+            np.isnan(known),
+            problem.data.lengths,
+            max_iter,
+            TOLERANCES[dtype],
+        )
+        best = search(
+            specification,
+            likelihood,
+            is_fixed,
+            task,
+            functools.partial(drivers.solve_batch, problem, dtype=dtype),
+        )
+        put(out, present[rows], outcome_of(likelihood, is_fixed, best))
 
-    chunks.in_parallel(work, parts, done)
+    chunks.in_parallel(work, parts, done, threads=sweep.native)
     return blank
 
 
-def _fit_chunk(
-    specification: Specification,
-    problem: Problem,
-    samples: list[Sample],
-    given: np.ndarray,
-    max_iter: int,
-) -> Outcome:
-    starts, usable = candidates(specification, problem, samples, given)
-    if (chunks.on_accelerator() or problem.dtype != "float64") and not problem.is_large:
-        starts, usable = device.climbed(problem, starts, usable, max_iter)
-    best = search(problem, starts, usable, max_iter)
-    normalise(specification, problem, best, max_iter)
-    return _outcome(problem, best)
-
-
-def _outcome(problem: Problem, best: Solution) -> Outcome:
-    point = best.point
-    involved = ((point.normals != 0) & ~problem.fixed).any(axis=2)
-    return Outcome(
-        point.theta,
-        np.where(np.isfinite(point.loglik), point.loglik, np.nan),
-        point.score,
-        point.information,
-        involved & (point.slack <= 16 * rounding(point.theta, point.normals)),
-        without_effect(point, problem.lower, problem.upper),
-        best.status,
-        best.iterations,
+def outcome_of(likelihood: Likelihood, fixed: np.ndarray, best: Solution) -> Outcome:
+    """In NumPy or in JAX, with a row a sample."""
+    point, xp = best.point, namespace(best)
+    bounds = (
+        likelihood.layout.vector(k).astype(point.theta.dtype)[None] for k in ("lower", "upper")
     )
+    involved = ((point.jacobian != 0) & ~fixed[None, None]).any(axis=2)
+    binding = involved & (point.slack <= 16 * rounding(point.theta, point.jacobian))
+    inert = without_effect(point, diagonal(point.information), *bounds)
+    loglik = xp.where(xp.isfinite(point.value), point.value, np.nan)
+    return Outcome._make([point.theta, loglik, *point[2:4], binding, inert, *best[1:], None, None])
+
+
+def outcome_at(
+    likelihood: Likelihood,
+    fixed: np.ndarray,
+    theta: AnyArray,
+    found: Evaluation,
+    constraints: tuple[AnyArray, AnyArray],
+) -> Outcome:
+    """Of rows that were only evaluated. The log-likelihood is NaN if one is infeasible."""
+    xp, trial = namespace(theta), Trial._make([theta, None, *constraints])
+    lower, upper = (
+        likelihood.layout.vector(k).astype(theta.dtype)[None] for k in ("lower", "upper")
+    )
+    inside = (trial.slack >= -16 * rounding(trial.theta, trial.jacobian)).all(axis=1)
+    inside &= ((theta >= lower) & (theta <= upper)).all(axis=1)
+    point = as_iterate(fixed, trial, found._replace(value=xp.where(inside, found.value, np.nan)))  # type: ignore[arg-type]
+    zeros = xp.zeros(len(theta), np.int32)
+    return outcome_of(likelihood, fixed, Solution(point, zeros + np.int32(Status.CONVERGED), zeros))

@@ -35,7 +35,7 @@ def discrepancy(estimates: Estimates) -> str | None:
     row = np.argmax(reached.astype(int) + np.isfinite(outcome.loglik))
     theta, found, sample = outcome.theta[row], outcome.loglik[row], estimates.samples[row]
     with chunks.numerics():
-        kernel = native.walls(likelihood) if likelihood.is_constrained else None
+        kernel = native.constraints(likelihood) if likelihood.is_constrained else None
         if kernel is None and estimates.sweep.lanes is None:
             return None
         loglik, constraints = map(np.asarray, _plain(likelihood, theta, *sample))

@@ -10,11 +10,11 @@ from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._estimation.estimates import Estimates, estimate, unfitted
-from jaxfactor._estimation.feasible import rounding
 from jaxfactor._estimation.problem import constraints_at
 from jaxfactor._estimation.samples import Sample
-from jaxfactor._estimation.solver import Status
 from jaxfactor._estimation.updates import stepped_on_host
+from jaxfactor._solver.feasible import rounding
+from jaxfactor._solver.types import Status
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """What the codes of a fit mean, in words."""
 
 from jaxfactor._estimation.estimates import Caveat
-from jaxfactor._estimation.solver import Status
+from jaxfactor._solver.types import Status
 
 WITH_ESTIMATES = {
     Status.CONVERGED: "converged",

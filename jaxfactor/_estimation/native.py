@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -11,15 +12,16 @@ from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.kernels import Kernel, Nodes, inline, over_dates
 from jaxfactor._compiler.lanes import LaneLoop
 from jaxfactor._compiler.machine import LOCK
-from jaxfactor._core.compiling import jit, jitted
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.presample import Summed
 from jaxfactor._derivatives.sweeps import Sweep, Totals, left_to_xla
-from jaxfactor._estimation.samples import Padded, block_width, in_blocks
 
-_MOST_NODES = 60_000
-_WIDTH, _FEW = 64, 16  # of the blocks that are left to XLA
-_LENGTH = jax.ShapeDtypeStruct((), np.int32)
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+MOST_NODES = 600_000
+LENGTH = jax.ShapeDtypeStruct((), np.int32)
+_MOST_SWEEP_NODES = 60_000
 _DISTRUSTED: set[int] = set()  # the hashes of models whose kernels differed from plain JAX
 
 
@@ -31,26 +33,49 @@ def is_trusted(likelihood: Likelihood) -> bool:
     return not _DISTRUSTED or hash(likelihood.model) not in _DISTRUSTED
 
 
-@functools.lru_cache(maxsize=256)
-def walls(likelihood: Likelihood) -> Kernel | None:
-    """The constraints' values and gradients at each row, or None if they do not unroll."""
-    if 3 * (p := likelihood.layout.size) ** 2 > _MOST_NODES:
-        return None
+def if_it_unrolls(
+    what: str | None,
+) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result | None]]:
+    """Build once, in float64 and outside any trace. A failure gives None, and `what` is logged."""
+
+    def decorate(build: Callable[Parameters, Result]) -> Callable[Parameters, Result | None]:
+        @functools.lru_cache(maxsize=256)
+        def cached(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result | None:
+            try:
+                with jax.core.eval_context(), jax.enable_x64(True):
+                    return build(*args, **kwargs)
+            except CannotUnroll as error:
+                if what is not None:
+                    left_to_xla(what, error)
+                return None
+
+        def locked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result | None:
+            with LOCK:  # so that two threads do not compile the same kernel
+                return cached(*args, **kwargs)  # type: ignore[arg-type]
+
+        return locked
+
+    return decorate
+
+
+@if_it_unrolls("the constraints' evaluation")
+def constraints(likelihood: Likelihood) -> Kernel:
+    """Their values and Jacobian."""
     function = functools.partial(inline, likelihood.walls, declared=lambda result: result[0])
-    try:
-        return Kernel(function, (jax.ShapeDtypeStruct((p,), float),), most_nodes=_MOST_NODES)
-    except CannotUnroll as error:
-        left_to_xla("the constraints' evaluation", error)
-        return None
+    theta = jax.ShapeDtypeStruct((likelihood.layout.size,), float)
+    if 3 * theta.size**2 > _MOST_SWEEP_NODES:
+        raise CannotUnroll(f"{theta.size} parameters")
+    return Kernel(function, (theta,), most_nodes=_MOST_SWEEP_NODES)
 
 
-@jitted(1)
-def _begun(sweep: Sweep, *arrays: PyTree) -> PyTree:
-    return jax.vmap(sweep.begin)(*arrays)
+@functools.lru_cache(maxsize=256)
+def _presample_sums(sweep: Sweep) -> tuple[Summed, LaneLoop]:
+    flat, _, row = sweep.examples()
+    summed = Summed(sweep.likelihood, row)
+    return summed, LaneLoop(summed.step, flat, summed.first, row, _MOST_SWEEP_NODES)
 
 
 def _first_carry(sweep: Sweep, theta: Nodes, length: Nodes, data: PyTree[Nodes]) -> PyTree[Nodes]:
-    flat, _, row = sweep.examples()
     if sweep.likelihood.model.presample is None:
         begin = functools.partial(sweep.begin, length=None)
         return inline(begin, theta, *data, declared=lambda result: result[0].state)
@@ -58,55 +83,53 @@ def _first_carry(sweep: Sweep, theta: Nodes, length: Nodes, data: PyTree[Nodes])
     def from_sums(flat: jax.Array, rows: PyTree, sums: PyTree, length: jax.Array) -> PyTree:
         return sweep.begin(flat, *rows, None, summed.given(sums, length))
 
-    summed = Summed(sweep.likelihood, row)
-    sums = over_dates(LaneLoop(summed.step, flat, (), row, _MOST_NODES), theta, (), data, length)
+    summed, loop = _presample_sums(sweep)
+    sums = over_dates(loop, theta, inline(lambda _: summed.first, theta), data, length)
     return inline(from_sums, theta, data, sums, length, declared=lambda result: result[0].state)
 
 
-def _built(sweep: Sweep, loop: LaneLoop) -> Callable[..., Totals]:
+def _sums(sweep: Sweep, theta: Nodes, carry: PyTree, length: Nodes, data: PyTree) -> PyTree[Nodes]:
+    assert sweep.lanes is not None
+    return over_dates(sweep.lanes, theta, carry, data, length)
+
+
+def _from_carry(sweep: Sweep, theta: Nodes, carry: PyTree, length: Nodes, data: PyTree) -> Totals:
+    return inline(sweep.complete, theta, carry[1], _sums(sweep, theta, carry, length, data), length)
+
+
+def totals(sweep: Sweep, theta: Nodes, length: Nodes, data: PyTree[Nodes]) -> Totals:
+    """The whole sweep, as a piece of a kernel."""
+    return _from_carry(sweep, theta, _first_carry(sweep, theta, length, data), length, data)
+
+
+def _kernel(sweep: Sweep, function: Callable[..., PyTree], takes_carry: bool) -> Kernel:
     flat, carry, row = sweep.examples()
-
-    def summed(theta: Nodes, carry: PyTree, length: Nodes, data: PyTree) -> PyTree[Nodes]:
-        return over_dates(loop, theta, carry, data, length)
-
-    def from_carry(theta: Nodes, carry: PyTree, length: Nodes, data: PyTree) -> PyTree[Nodes]:
-        return inline(sweep.complete, theta, carry[1], summed(theta, carry, length, data), length)
-
-    def whole(theta: Nodes, length: Nodes, data: PyTree) -> PyTree[Nodes]:
-        return from_carry(theta, _first_carry(sweep, theta, length, data), length, data)
-
-    try:
-        kernel = Kernel(whole, (flat, _LENGTH), row, most_nodes=_MOST_NODES)
-    except CannotUnroll as error:
-        cause = error
-    else:
-        return lambda theta, data, rows, alone: kernel(
-            theta, data.lengths[rows], data=data[:2], rows=rows
-        )
-    add = Kernel(summed, (flat, carry, _LENGTH), row, most_nodes=_MOST_NODES)
-    left_to_xla("the work before and after the loop over dates", cause)
-    completed = jit(jax.vmap(sweep.complete))
-
-    def staged(theta: np.ndarray, data: Padded, rows: np.ndarray, alone: bool) -> Totals:
-        width, lengths = 1 if alone else block_width(_WIDTH, data.sample_bytes), data.lengths[rows]
-        first = in_blocks(functools.partial(_begun, sweep), width, theta, data, rows)
-        sums = add(theta, first, lengths, data=data[:2], rows=rows)
-        return in_blocks(completed, width, theta, (first[1], sums, lengths))
-
-    return staged
+    examples = (flat, carry, LENGTH) if takes_carry else (flat, LENGTH)
+    return Kernel(functools.partial(function, sweep), examples, row, most_nodes=_MOST_SWEEP_NODES)
 
 
-@functools.lru_cache(maxsize=256)
-def _cached(sweep: Sweep) -> Callable[..., Totals] | None:
+_whole = if_it_unrolls("the first state, or the work after the loop over dates,")(_kernel)
+_after_first = if_it_unrolls("the work after the loop over dates")(_kernel)
+_loop_alone = if_it_unrolls("the loop over dates")(_kernel)
+
+
+def staged(
+    sweep: Sweep,
+    run: Callable[..., PyTree],
+    begin: Callable[[], PyTree],
+    complete: Callable[[PyTree, PyTree], Totals],
+) -> Totals | None:
+    """The sweep with as much in machine code as unrolls, or None if its loop does not.
+
+    `run(kernel, *carry)` calls a kernel. `begin()` and `complete(first, sums)` are XLA's.
+    """
     if not sweep.native or sweep.lanes is None:
         return None
-    try:
-        return _built(sweep, sweep.lanes)
-    except CannotUnroll as error:
-        left_to_xla("the loop over dates", error)
-        return None
-
-
-def native_sweep(sweep: Sweep) -> Callable[..., Totals] | None:
-    with LOCK:  # so that two threads do not compile the same kernel
-        return _cached(sweep)
+    if (kernel := _whole(sweep, totals, False)) is not None:
+        return run(kernel)
+    if (kernel := _after_first(sweep, _from_carry, True)) is not None:
+        return run(kernel, begin())
+    if (kernel := _loop_alone(sweep, _sums, True)) is not None:
+        carry = begin()
+        return complete(carry[1], run(kernel, carry))
+    return None

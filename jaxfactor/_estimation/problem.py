@@ -1,151 +1,123 @@
-"""The likelihoods of some samples, as NumPy functions for the solver."""
+"""The likelihoods of some samples, as functions of NumPy arrays with a row a sample."""
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core.compiling import jitted
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import MOST_XLA_OPERATIONS, Sweep, Totals
-from jaxfactor._estimation import native
-from jaxfactor._estimation.samples import Padded, block_width, in_blocks, take
+from jaxfactor._estimation import chunks, native
+from jaxfactor._estimation.samples import Padded, block_width, in_blocks
+from jaxfactor._solver.types import Evaluation
 
 _LANES, _ARRAY_WIDTH = 64, 16
 _MOST_NATIVE_OPERATIONS = 30_000
-_SMALL_MODEL, _LARGE_MODEL, _LARGE_CHEAP_MODEL = 32, 60, 200  # parameters
+_SMALL_MODEL = 32  # parameters; beyond it the information costs more than compiling reverse mode
 
 
-class Point(NamedTuple):
-    """Parameters and what the likelihood says there, a row a sample."""
-
-    theta: np.ndarray
-    loglik: Any  # -inf unless it and its derivatives are finite
-    score: Any
-    information: Any
-    slack: Any  # the constraints' values
-    normals: Any  # and their gradients
-
-
-def choose_sweep(likelihood: Likelihood, regressors: int | None) -> Sweep:
-    if not native.is_trusted(likelihood):
-        return Sweep(likelihood, regressors, 0, False)
-    on_cpu = jax.default_backend() == "cpu"
+def choose_sweep(
+    likelihood: Likelihood, regressors: int | None, on_cpu: bool | None = None
+) -> Sweep:
+    """The one place that chooses a likelihood's layout. By default it is for the current device."""
+    on_cpu = not chunks.on_accelerator() if on_cpu is None else on_cpu
     most = _MOST_NATIVE_OPERATIONS if on_cpu else MOST_XLA_OPERATIONS
-    return Sweep(likelihood, regressors, most, on_cpu)
+    return Sweep(likelihood, regressors, most * native.is_trusted(likelihood), on_cpu)
+
+
+def has_cheap_gradient(sweep: Sweep) -> bool:
+    """Whether a score alone is better had in reverse mode than from a sweep."""
+    return sweep.likelihood.layout.size > _SMALL_MODEL and not (sweep.native and sweep.lanes)
+
+
+@jitted(2)
+def _each(method: str, sweep: Sweep, *arrays: PyTree) -> PyTree:
+    if method == "gradient":
+        return jax.vmap(jax.value_and_grad(sweep.likelihood.total))(*arrays)
+    return sweep(*arrays) if method == "sweep" else jax.vmap(getattr(sweep, method))(*arrays)
 
 
 @jitted(1)
-def _swept(sweep: Sweep, *arrays: Any) -> Totals:
-    return sweep(*arrays)
-
-
-@jitted(1)
-def _constraints(likelihood: Likelihood, flat: Any) -> Any:
+def _constraints(likelihood: Likelihood, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(likelihood.walls)(flat)
 
 
-def constraints_at(likelihood: Likelihood, theta: np.ndarray, singly: bool) -> Any:
-    """The (B, m) values and (B, m, p) gradients."""
+def constraints_at(
+    likelihood: Likelihood, theta: np.ndarray, singly: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (B, m) values and (B, m, p) Jacobians."""
     if not likelihood.is_constrained:
         return np.zeros((len(theta), 0)), np.zeros((len(theta), 0, theta.shape[1]))
-    if native.is_trusted(likelihood) and (kernel := native.walls(likelihood)) is not None:
+    if native.is_trusted(likelihood) and (kernel := native.constraints(likelihood)) is not None:
         return kernel(theta)
     return in_blocks(functools.partial(_constraints, likelihood), 1 if singly else 256, theta)
 
 
-@jitted(1)
-def _gradient(likelihood: Likelihood, flat: Any, *sample: Any) -> Any:
-    return jax.value_and_grad(likelihood.total)(flat, *sample)
-
-
-@jitted(1)
-def _gradients(likelihood: Likelihood, sample: Any, flat: Any) -> Any:
-    return jax.vmap(lambda flat: jax.grad(likelihood.total)(flat, *sample))(flat)
-
-
 @dataclass(frozen=True)
 class Problem:
-    """`fixed` masks the parameters that stay as they start. `alone` is a batch of one.
-
-    Everything here is in float64. `dtype` is that of the device's climb, and sets the tolerance.
-    """
+    """`fixed` masks the parameters that stay as they start. `alone` is a batch of one."""
 
     sweep: Sweep
     data: Padded
     fixed: np.ndarray
     alone: bool
-    dtype: str = "float64"
 
     @property
     def likelihood(self) -> Likelihood:
         return self.sweep.likelihood
 
     @functools.cached_property
-    def lower(self) -> np.ndarray:
-        return self.likelihood.layout.vector("lower")
-
-    @functools.cached_property
-    def upper(self) -> np.ndarray:
-        return self.likelihood.layout.vector("upper")
-
-    @functools.cached_property
-    def is_large(self) -> bool:
-        """Whether the information costs so much more than a gradient that L-BFGS pays."""
-        static = self.likelihood.is_static(self.data.x)
-        cheap = static or self.sweep.is_wide
-        return len(self.fixed) > (_LARGE_CHEAP_MODEL if cheap else _LARGE_MODEL)
-
-    @functools.cached_property
     def width(self) -> int:
-        if self.alone or self.is_large:
+        """Of the blocks that are left to XLA."""
+        if self.alone or self.sweep.is_large:
             return 1
-        loop = self.sweep.lanes
-        in_lanes = loop is not None and loop.operations <= MOST_XLA_OPERATIONS
-        return block_width(_LANES if in_lanes else _ARRAY_WIDTH, self.data.sample_bytes)
+        return block_width(
+            _ARRAY_WIDTH if self.sweep.lanes is None else _LANES, self.data.sample_bytes
+        )
 
-    @functools.cached_property
-    def _native(self) -> Any:
-        return native.native_sweep(self.sweep)
+    def _by_xla(
+        self, method: str, theta: np.ndarray, data: PyTree, rows: np.ndarray | None = None
+    ) -> PyTree:
+        width = self.width
+        if (
+            method == "sweep"
+            and self.sweep.lanes
+            and self.sweep.lanes.operations > MOST_XLA_OPERATIONS
+        ):
+            width = min(width, _ARRAY_WIDTH)
+        return in_blocks(functools.partial(_each, method, self.sweep), width, theta, data, rows)
 
     def totals(self, rows: np.ndarray, theta: np.ndarray) -> Totals:
-        if self._native is not None and len(rows):
-            return self._native(theta, self.data, rows, self.alone)
-        return in_blocks(functools.partial(_swept, self.sweep), self.width, theta, self.data, rows)
+        lengths = self.data.lengths[rows]
+
+        def run(kernel: Kernel, *carry: PyTree) -> PyTree:
+            return kernel(theta, *carry, lengths, data=self.data[:2], rows=rows)
+
+        found = native.staged(
+            self.sweep,
+            run,
+            lambda: self._by_xla("begin", theta, self.data, rows),
+            lambda first, sums: self._by_xla("complete", theta, (first, sums, lengths)),
+        )
+        return self._by_xla("sweep", theta, self.data, rows) if found is None else found
+
+    def evaluate(self, rows: np.ndarray, theta: np.ndarray, informed: np.ndarray) -> Evaluation:
+        """The information is zero where it is dear, unless the row is to be `informed`."""
+        if informed.all() or not has_cheap_gradient(self.sweep):
+            return Evaluation(*self.totals(rows, theta)[:3])
+        value, gradient = np.empty(len(rows)), np.empty_like(theta)
+        information = np.zeros((*theta.shape, theta.shape[1]))
+        value[~informed], gradient[~informed] = self._by_xla(
+            "gradient", theta[~informed], self.data, rows[~informed]
+        )
+        if informed.any():
+            found = self.totals(rows[informed], theta[informed])
+            value[informed], gradient[informed], information[informed] = found[:3]
+        return Evaluation(value, gradient, information)  # type: ignore[arg-type]
 
     def constraints(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return constraints_at(self.likelihood, theta, self.width == 1)
-
-    def evaluate(self, rows: np.ndarray, theta: np.ndarray) -> Point:
-        loglik, score, information, _ = self.totals(rows, theta)
-        slack, normals = self.constraints(theta)
-        free = ~self.fixed
-        if np.isfinite(
-            loglik.sum() + score.sum() + information.sum() + slack.sum() + normals.sum()
-        ):
-            return Point(theta, np.array(loglik), score, information, slack, normals)
-        finite = np.isfinite(loglik) & np.isfinite(score[:, free]).all(axis=1)
-        finite &= np.isfinite(information[:, np.outer(free, free)]).all(axis=1)
-        finite &= np.isfinite(normals[:, :, free]).all(axis=(1, 2)) & ~np.isnan(slack).any(axis=1)
-        return Point(theta, np.where(finite, loglik, -np.inf), score, information, slack, normals)
-
-    def scores(self, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """The scores at (B, K, p) points, K a sample.
-
-        A small model's come from its sweep, in lanes that would be idle. Beyond that, the sweep's
-        information costs more than compiling reverse mode does.
-        """
-        _, points, p = theta.shape
-        if p <= _SMALL_MODEL or self._native is not None:
-            flat = self.totals(rows.repeat(points), theta.reshape(-1, p)).score
-            return flat.reshape(theta.shape)
-        width = block_width(_ARRAY_WIDTH, 64 * self.data.y[0].size)
-        kernels = (functools.partial(_gradients, self.likelihood, take(self.data, i)) for i in rows)
-        return np.array([in_blocks(f, width, own) for f, own in zip(kernels, theta, strict=True)])
-
-    def gradient(self, row: int, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """One sample's log-likelihood and score, in reverse mode."""
-        loglik, score = _gradient(self.likelihood, theta, *take(self.data, row))
-        return float(loglik), np.asarray(score)

@@ -13,9 +13,9 @@ from jaxfactor._estimation.algebra import finite
 from jaxfactor._estimation.estimates import Caveat
 from jaxfactor._estimation.implied import Implied, implied, sample_kurtosis
 from jaxfactor._estimation.protocols import Batch, F, Fitted, amended
-from jaxfactor._estimation.solver import Status
 from jaxfactor._estimation.steps import by_likelihood, given_first_step
 from jaxfactor._estimation.updates import moved_to, scoring_step
+from jaxfactor._solver.types import Status
 
 BY_MOMENTS = ("sequential-mm", "sequential-orthogonal")
 

@@ -1,13 +1,21 @@
-"""Starting points: several a sample, since these likelihoods often have more than one peak."""
+"""Starting points: several a sample, since these likelihoods often have more than one maximum."""
 
+import functools
+from typing import NamedTuple
+
+import jax
 import numpy as np
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.params import Layout
 from jaxfactor._core.specification import Samples, Specification
-from jaxfactor._estimation.feasible import restore
-from jaxfactor._estimation.problem import Problem
+from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._estimation import chunks, drivers
+from jaxfactor._estimation.problem import constraints_at
 from jaxfactor._estimation.samples import Sample, n_regressors
-from jaxfactor._estimation.units import implied_spread, infer_units
+from jaxfactor._estimation.search import task_for
+from jaxfactor._estimation.units import Units, implied_spread, infer_units
+from jaxfactor._solver.types import Request
 
 _CORNERS, _ALTERNATIVES, _TOWARD_CORNER = 24, 3, 0.85
 
@@ -20,64 +28,92 @@ def as_named(
 
 
 def candidates(
-    specification: Specification, problem: Problem, samples: list[Sample], given: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """(B, C, p) starts, and which are worth trying. They keep what is not NaN in `given`."""
-    likelihood, count = problem.likelihood, len(samples)
-    named = specification._starts(as_named(likelihood.layout, samples, given, problem.fixed))
-    if named is None:
-        own = _from_declaration(problem, samples)
+    specification: Specification,
+    likelihood: Likelihood,
+    samples: list[Sample],
+    given: AnyArray,
+    fixed: np.ndarray,
+) -> AnyArray:
+    """(B, C, p) starts, which keep what is not NaN in `given`. They may violate constraints."""
+    layout, xp = likelihood.layout, namespace(given)
+    data = as_named(layout, samples, given, fixed)  # type: ignore[arg-type]
+    if (named := specification._starts(data)) is None:
+        own = _from_declaration(likelihood, data, n_regressors(samples[0]))
     else:
         lead = next(iter(named.values())).shape[:2]
         params = likelihood.model.params.items()
-        own = np.concatenate([named[k].reshape(*lead, p.start.size) for k, p in params], axis=2)
-    shape = likelihood.layout.vector("start")[likelihood.n_model :]
-    starts = np.concatenate([own, np.broadcast_to(shape, (*own.shape[:2], len(shape)))], axis=2)
-    free = np.broadcast_to(np.isnan(given)[:, None], starts.shape)
-    starts = np.where(free, np.clip(starts, problem.lower, problem.upper), given[:, None])
-
-    unit = free * np.where(starts == 0, 1, np.abs(starts))
-    flat, unit = (a.reshape(-1, len(problem.fixed)) for a in (starts, unit))
-    flat, feasible = restore(problem, flat, unit, overshoot=0.1)
-    starts = flat.reshape(starts.shape)
-    repeats = np.tril((starts[:, :, None] == starts[:, None]).all(axis=3), -1).any(axis=2)
-    return starts, feasible.reshape(count, -1) & ~repeats
+        own = xp.concatenate([named[k].reshape(*lead, p.start.size) for k, p in params], axis=2)
+    shape = layout.vector("start")[likelihood.n_model :]
+    starts = xp.concatenate([own, np.broadcast_to(shape, (*own.shape[:2], len(shape)))], axis=2)
+    starts = xp.clip(starts, layout.vector("lower")[None, None], layout.vector("upper")[None, None])
+    return xp.where(xp.isnan(given)[:, None], starts, given[:, None]).astype(given.dtype)
 
 
-def _from_declaration(problem: Problem, samples: list[Sample]) -> np.ndarray:
-    """The declared start and some far from it, each moved to the sample's units and level."""
-    model, n_series = problem.likelihood.model, problem.likelihood.n_series
-    regressors = n_regressors(problem.data)
-    declared = model.params.vector("start")
-    as_declared = np.broadcast_to(declared, (len(samples), 1, len(declared)))
-    if (units := infer_units(model, n_series, regressors)) is None:
-        others = _alternatives(problem, declared, np.ones(len(declared), bool))
-        return np.concatenate([as_declared, as_declared * 0 + others[None]], axis=1)
-    first = np.where(units.level == 0, declared, 0)
-    bases = np.vstack([first, _alternatives(problem, first, ~np.any(units, axis=0))])
-    implied = np.array([implied_spread(model, base, n_series, regressors) for base in bases])
-    levels = np.array([sample.y.mean() * units.level.any() for sample in samples])
-    squares = [((s.y - level) ** 2).mean(axis=0) for s, level in zip(samples, levels, strict=True)]
-    ratio = (np.exp(np.log(squares).mean(axis=1) / 2)[:, None] / implied)[..., None]
-    starts = bases * ratio**units.power + units.drift * np.log(ratio)
-    starts = np.where(
-        np.isfinite(starts), starts + np.outer(levels, units.level)[:, None], declared
-    )
+class _Declared(NamedTuple):
+    """The declared start and some far from it, with the spread of the data that each describes."""
+
+    bases: np.ndarray
+    spreads: np.ndarray
+    units: Units | None
+
+
+@functools.lru_cache(maxsize=256)
+def _declared_starts(likelihood: Likelihood, regressors: int | None) -> _Declared:
+    model, n_series = likelihood.model, likelihood.n_series
+    first = model.params.vector("start")
+    try:
+        with jax.core.eval_context(), chunks.numerics():
+            if (units := infer_units(model, n_series, regressors)) is not None:
+                first = np.where(units.level == 0, first, 0)
+            movable = np.ones(len(first), bool) if units is None else ~np.any(units, axis=0)
+            bases = np.vstack([first, _alternatives(likelihood, first, movable)])
+            spreads = [implied_spread(model, own, n_series, regressors) for own in bases if units]
+    except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
+        return _Declared(first[None], np.ones(1), None)  # the model reads a traced value
+    return _Declared(bases, np.array(spreads), units)
+
+
+def _from_declaration(likelihood: Likelihood, data: Samples, regressors: int | None) -> AnyArray:
+    """Each of the declared starts, moved to the sample's units and level."""
+    (bases, spreads, units), xp = _declared_starts(likelihood, regressors), data.xp
+    if units is None:
+        return xp.broadcast_to(bases, (len(data.y), *bases.shape))
+
+    def level_and_spread(y: AnyArray, _: AnyArray | None) -> tuple[AnyArray, AnyArray]:
+        level = y.mean(axis=(1, 2)) * bool(units.level.any())
+        squares = ((y - level[:, None, None]) ** 2).mean(axis=1)
+        return level, xp.exp(xp.log(squares).mean(axis=1) / 2)
+
+    levels, spread = data.by_length(level_and_spread)
+    ratio = (spread[:, None] / spreads[None])[..., None]
+    power, drift, level, declared = np.array([*units, likelihood.model.params.vector("start")])[
+        :, None, None
+    ]
+    starts = bases[None] * ratio**power + drift * xp.log(ratio)
+    starts = xp.where(xp.isfinite(starts), starts + levels[:, None, None] * level, declared)
+    if regressors is None:
+        return starts
     # Made-up regressors say nothing about the size of the real ones.
-    return starts if regressors is None else np.concatenate([starts, as_declared], axis=1)
+    return xp.concatenate([starts, xp.broadcast_to(declared, starts[:, :1].shape)], axis=1)
 
 
-def _alternatives(problem: Problem, start: np.ndarray, movable: np.ndarray) -> np.ndarray:
+def _alternatives(likelihood: Likelihood, start: np.ndarray, movable: np.ndarray) -> np.ndarray:
     """Points most of the way from the start to distant corners of the feasible set."""
     own = slice(len(start))
-    whole = np.concatenate([start, problem.likelihood.layout.vector("start")[len(start) :]])
-    confined = np.isfinite(problem.lower) | np.isfinite(problem.upper)
-    confined |= (problem.constraints(whole[None])[1][0] != 0).any(axis=0)
+    whole = np.concatenate([start, likelihood.layout.vector("start")[len(start) :]])
+    lower, upper = map(likelihood.layout.vector, ("lower", "upper"))
+    confined = np.isfinite(lower) | np.isfinite(upper)
+    confined |= (constraints_at(likelihood, whole[None], True)[1][0] != 0).any(axis=0)
     reach = np.zeros(len(whole))
     reach[own] = (movable & confined[own]) * np.maximum(np.abs(start), 1)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_CORNERS, len(whole)))
-    corners = np.clip(whole + signs * reach, problem.lower, problem.upper)
-    corners, feasible = restore(problem, corners, np.broadcast_to(reach, corners.shape))
+    corners = np.clip(whole + signs * reach, lower, upper)
+    task = task_for(likelihood, reach == 0, corners[:, None], reach > 0, np.ones(_CORNERS), 0)
+    loose = np.zeros((_CORNERS, likelihood.n_constraints), bool)
+    request = Request._make(
+        [corners, np.broadcast_to(reach, corners.shape), loose, np.zeros(_CORNERS)]
+    )
+    corners, feasible = map(np.asarray, drivers.restored(likelihood, request, task, 1)[:2])
     corners, chosen = corners[feasible], [whole]
     while len(corners) and len(chosen) <= _ALTERNATIVES:
         gaps = np.abs(corners[:, None] - np.array(chosen)) / np.maximum(reach, 1)

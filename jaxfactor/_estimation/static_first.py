@@ -15,17 +15,17 @@ from jaxfactor._core.model import Model
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Normal
+from jaxfactor._estimation import drivers
 from jaxfactor._estimation.algebra import constant, finite, negligible, pinv
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.host import HostBatch
 from jaxfactor._estimation.inference import newey_west_lags
 from jaxfactor._estimation.problem import Problem
 from jaxfactor._estimation.protocols import Batch, F
-from jaxfactor._estimation.samples import put, take
-from jaxfactor._estimation.search import conventional
-from jaxfactor._estimation.solver import Status, maximise
+from jaxfactor._estimation.search import normalised, task_for
 from jaxfactor._estimation.steps import by_likelihood, given_first_step, with_precision
 from jaxfactor._estimation.updates import moved_to
+from jaxfactor._solver.types import Status
 
 
 def _places(likelihood: Likelihood, static: Model) -> np.ndarray:
@@ -133,21 +133,24 @@ def _zigzag(estimates: Estimates, static: np.ndarray, most_rounds: int) -> Estim
     status = np.where(estimates.converged, Status.ITERATION_LIMIT, outcome.status)
 
     def work(rows: np.ndarray, problem: Problem) -> None:
-        live = np.flatnonzero(estimates.converged[rows])
-        blocks = [dataclasses.replace(problem, fixed=problem.fixed | b) for b in (~static, static)]
-        point = problem.evaluate(np.arange(len(rows)), theta[rows])
+        likelihood, live = problem.likelihood, estimates.converged[rows]
         for _ in range(most_rounds):
-            if not live.size:
+            if not live.any():
                 break
-            steps = [0 * live]
-            for block in blocks:
-                climbed = maximise(block, live, take(point, live), most_rounds)
-                put(point, live, climbed.point)
-                steps.append(climbed.iterations + (climbed.status != Status.CONVERGED))
-            outcome.iterations[rows[live]] += sum(steps)
-            status[rows[live[sum(steps) == 0]]] = Status.CONVERGED
-            live = live[sum(steps) > 0]
-        theta[rows] = conventional(estimates.specification, problem, point.theta)
+            steps = 0 * rows
+            for fixed in (problem.fixed | ~static, problem.fixed | static):
+                task = task_for(
+                    likelihood, fixed, theta[rows, None], ~fixed, problem.data.lengths, most_rounds
+                )
+                found = drivers.solve_batch(
+                    problem, task._replace(usable=live[:, None], overshoot=0 * task.overshoot)
+                )
+                theta[rows[live]] = found.point.theta[live]
+                steps += live * (found.iterations + (found.status != Status.CONVERGED))
+            outcome.iterations[rows] += steps
+            status[rows[live & (steps == 0)]] = Status.CONVERGED
+            live = steps > 0
+        theta[rows] = normalised(estimates.specification, likelihood, problem.fixed, theta[rows])
 
     estimates.each_chunk(work)
     found = moved_to(estimates, theta, Status.STALLED)

@@ -20,7 +20,7 @@ from jaxfactor._estimation import dated
 from jaxfactor._estimation.algebra import constant, diagonal, pinv
 from jaxfactor._estimation.protocols import Batch, F, amended
 from jaxfactor._estimation.samples import Sample
-from jaxfactor._estimation.solver import Status
+from jaxfactor._solver.types import Status
 
 _TANGENTS_AT_ONCE = 8
 

@@ -24,8 +24,8 @@ from jaxfactor._estimation.algebra import constant, diagonal, finite
 from jaxfactor._estimation.estimates import Outcome
 from jaxfactor._estimation.implicit import ActiveSet, Objective, as_maximum
 from jaxfactor._estimation.samples import Sample
-from jaxfactor._estimation.solver import Status
 from jaxfactor._estimation.tangents import as_value_of
+from jaxfactor._solver.types import Status
 
 Tree = TypeVar("Tree")
 

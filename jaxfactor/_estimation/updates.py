@@ -3,13 +3,12 @@
 import numpy as np
 
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
-from jaxfactor._estimation import local
+from jaxfactor._estimation import drivers
 from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._estimation.problem import Point, Problem
+from jaxfactor._estimation.problem import Problem
 from jaxfactor._estimation.protocols import Batch, F, amended
-from jaxfactor._estimation.quadratic import maximise_quadratic
-from jaxfactor._estimation.search import conventional
-from jaxfactor._estimation.solver import Status
+from jaxfactor._estimation.search import normalised, task_for
+from jaxfactor._solver.types import Iterate, Status
 
 
 def moved_to(estimates: F, theta: np.ndarray, failure: Status) -> F:
@@ -39,12 +38,14 @@ def stepped_on_host(
     def work(rows: np.ndarray, problem: Problem) -> None:
         if not (rows := rows[usable[rows]]).size:
             return
-        walls = problem.constraints(theta[rows])
-        point = Point(theta[rows], 0.0 * rows, score[rows], information[rows], *walls)
-        at = local.frame(problem, point)
-        best = maximise_quadratic(at.slope, at.information, at.region)
-        stepped = local.destination(problem, point, at, best)[0]
-        theta[rows] = conventional(estimates.specification, problem, stepped)
+        likelihood, fixed, start = problem.likelihood, problem.fixed, theta[rows]
+        point = Iterate._make(
+            [start, 0.0 * rows, score[rows], information[rows], *problem.constraints(start)]
+        )
+        task = task_for(likelihood, fixed, start[:, None], ~fixed, estimates.lengths[rows], 0)
+        theta[rows] = normalised(
+            estimates.specification, likelihood, fixed, drivers.scoring_step(problem, task, point)
+        )
 
     estimates.each_chunk(work)
     return theta

@@ -12,7 +12,6 @@ import pandas as pd
 
 from jaxfactor._core.specification import Specification
 from jaxfactor._distributions import Distribution
-from jaxfactor._estimation.solver import Status
 from jaxfactor._front import vetting
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.executors import check_executor
@@ -22,6 +21,7 @@ from jaxfactor._front.progress import progress_bar
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor._front.tables import BadInput, Table, as_batch, as_table, batch_regressors, date_text
 from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, note_failures, warn
+from jaxfactor._solver.types import Status
 
 Values: TypeAlias = Mapping[str, Any] | pd.Series | None
 

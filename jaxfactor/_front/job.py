@@ -65,7 +65,9 @@ class Job:
             labels.pop() if len(labels) == 1 else None,
         )
         with numerics():
-            spec, self.likelihood = methods.prepared(spec, dist, n_series, tables[0].values.shape[1] if tables else None)
+            spec, self.likelihood = methods.prepared(
+                spec, dist, n_series, tables[0].values.shape[1] if tables else None
+            )
         self.specification = spec
         p = self.likelihood.layout.size
         check_size(

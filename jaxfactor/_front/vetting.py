@@ -17,10 +17,10 @@ from jaxfactor._estimation import dated
 from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.samples import Sample, n_regressors
-from jaxfactor._estimation.solver import Status
 from jaxfactor._estimation.units import PROBE_LENGTH, gaussian_densities, generic_point
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.tables import Table
+from jaxfactor._solver.types import Status
 
 
 def constraint_names(specification: Specification, likelihood: Likelihood, count: int) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._estimation import inference
-from jaxfactor._estimation.quadratic import times
+from jaxfactor._estimation.algebra import times
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor.diagnostics._groups import per_sample, refuse_if_large
 from jaxfactor.diagnostics._result import SINGULAR, TestResult, conclude, maximum_likelihood

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxfactor._estimation import inference
+from jaxfactor._estimation.algebra import times
 from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.problem import constraints_at
-from jaxfactor._estimation.quadratic import times
 from jaxfactor.diagnostics._chibar import chi_bar_pvalue, cone_statistic
 
 TOUCHING = 1e-6  # standard errors from a wall

@@ -1,9 +1,16 @@
 """One-sided tests, whose null lies on the boundary (Gourieroux, Holly and Monfort, 1982)."""
 
+import functools
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.special import chdtrc
 
-from jaxfactor._estimation.quadratic import Region, maximise_quadratic, times
+from jaxfactor._compiler.kernels import Kernel, inline
+from jaxfactor._estimation.algebra import times
+from jaxfactor._solver.quadratic import Region, maximise_quadratic
 from jaxfactor.diagnostics._weights import quadratic_form
 
 _DRAWS = 10_000  # for the weights of four or more inequalities
@@ -14,13 +21,23 @@ def half_chi_squared(statistic: np.ndarray) -> np.ndarray:
     return np.where(statistic > 0, chdtrc(1, statistic) / 2, 1.0)
 
 
+@functools.cache
+def _projection(size: int) -> Kernel:
+    def project(gradient: Array, precision: Array, low: Array, high: Array) -> Array:
+        region = Region(low, high, jnp.zeros(0), jnp.zeros((0, size)))
+        return maximise_quadratic(gradient, precision, region).step
+
+    vector, matrix = (jax.ShapeDtypeStruct((size,) * rank, float) for rank in (1, 2))
+    return Kernel(
+        functools.partial(inline, project), (vector, matrix, vector, vector), most_nodes=10**7
+    )
+
+
 def _projected(estimate: np.ndarray, precision: np.ndarray, side: np.ndarray) -> np.ndarray:
     """The nearest point that is at least 0 where `side` is -1, and at most 0 where it is 1."""
     count, size = estimate.shape
     low, high = (np.tile(np.where(side == s, 0, s * np.inf), (count, 1)) for s in (-1, 1))
-    region = Region(low, high, np.zeros((count, 0)), np.zeros((count, 0, size)))
-    with np.errstate(all="ignore"):
-        return maximise_quadratic(times(precision, estimate), precision, region).step
+    return _projection(size)(times(precision, estimate), precision, low, high)
 
 
 def _standardised(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ from jaxfactor._estimation.labels import parameter_names, selection
 from jaxfactor._estimation.samples import Sample
 from jaxfactor._estimation.semiparametric import projection, spherical_bound
 from jaxfactor._estimation.sequential import moment_covariance, sequential_covariance
-from jaxfactor._estimation.solver import Status
+from jaxfactor._solver.types import Status
 
 
 def efficiency_bounds(

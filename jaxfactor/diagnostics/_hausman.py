@@ -11,10 +11,10 @@ from scipy.special import chdtrc, fdtr
 
 from jaxfactor._distributions import StudentT
 from jaxfactor._estimation import inference
+from jaxfactor._estimation.algebra import times
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.implied import Implied, implied
 from jaxfactor._estimation.labels import selection
-from jaxfactor._estimation.quadratic import times
 from jaxfactor._estimation.semiparametric import efficient_scores
 from jaxfactor._estimation.sequential import gaussian_influence, kurtosis_eta
 from jaxfactor._front.results import Fit, FitBatch

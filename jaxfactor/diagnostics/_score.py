@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxfactor._estimation import inference
+from jaxfactor._estimation.algebra import times
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.labels import selection
-from jaxfactor._estimation.quadratic import times
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor.diagnostics._boundary import cones, on_cones
 from jaxfactor.diagnostics._result import TestResult, conclude, maximum_likelihood

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxfactor._core.compiling import jit
 from jaxfactor._estimation import inference
+from jaxfactor._estimation.algebra import times
 from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._estimation.quadratic import times
 from jaxfactor._estimation.samples import in_blocks
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor.diagnostics._boundary import TOUCHING, cones, on_cones

@@ -1,0 +1,77 @@
+"""The solver's linear algebra, which needs only Cholesky factors."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfactor._solver.types import Mask, Matrix, Vector
+
+
+def above_rounding(least: float, like: Array, multiple: int = 16) -> float:
+    """A small constant chosen for float64, raised as far as the array's precision needs."""
+    return max(least, multiple * float(jnp.finfo(like.dtype).eps))
+
+
+def identity(size: int) -> Bool[Array, "p p"]:
+    return lax.broadcasted_iota(np.int32, (size, size), 0) == lax.broadcasted_iota(
+        np.int32, (size, size), 1
+    )
+
+
+def diagonal(matrix: Matrix) -> Vector:
+    return jnp.where(identity(len(matrix)), matrix, 0).sum(axis=1)
+
+
+def plus_diagonal(matrix: Matrix, values: Float[Array, "..."]) -> Matrix:
+    return jnp.where(identity(len(matrix)), matrix + jnp.reshape(values, (-1, 1)), matrix)
+
+
+def among(mask: Mask, matrix: Matrix) -> Matrix:
+    """The block of `mask`, and the identity elsewhere."""
+    return jnp.where(mask[:, None] & mask[None], matrix, identity(len(mask)))
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """Of the lower triangle. Where there is no factor, its last entry is not positive."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def substitute(root: Matrix, right: Array, transpose: bool = False) -> Array:
+    """The inverse of the factor, or of its transpose, times a vector or a matrix."""
+    columns = right.reshape(len(root), -1)
+    found = lax.linalg.triangular_solve(
+        root, columns, left_side=True, lower=True, transpose_a=transpose
+    )
+    return found.reshape(right.shape)
+
+
+def by_gram(rows: Float[Array, "m p"], right: Array) -> Array:
+    """(rows rows')^-1 right, for rows that may repeat each other. A row of zeros gives zero."""
+    gram = rows @ rows.T
+    squares = diagonal(gram)
+    ridge = jnp.where(squares > 0, above_rounding(1e-13, rows) * squares, 1)
+    root, used = (
+        cholesky(plus_diagonal(gram, ridge)),
+        (squares > 0).reshape(-1, *[1] * (right.ndim - 1)),
+    )
+    return substitute(root, substitute(root, jnp.where(used, right, 0)), True)
+
+
+def on_active_set(
+    curvature: Matrix, rows: Float[Array, "m p"], free: Mask, right: Array, target: Array
+) -> tuple[Array, Array]:
+    """The maximum of right' d - d' curvature d / 2 with rows d = target, and its multipliers.
+
+    Entries that are not `free` are zero. Adding rows' rows to the curvature changes neither result,
+    and keeps them accurate where only the constraints make it definite.
+    """
+    right = jnp.where(free.reshape(-1, *[1] * (right.ndim - 1)), right, 0)
+    if not len(rows):
+        root = cholesky(among(free, curvature))
+        return substitute(root, substitute(root, right), True), target
+    rows = jnp.where(free[None], rows, 0)
+    root = cholesky(among(free, curvature) + rows.T @ rows)
+    whitened, plain = substitute(root, rows.T), substitute(root, right + rows.T @ target)
+    multipliers = by_gram(whitened.T, target - whitened.T @ plain)
+    return substitute(root, plain + whitened @ multipliers, True), multipliers

@@ -1,0 +1,93 @@
+"""What passes between the solver and its drivers."""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+Tree = TypeVar("Tree")
+Scalar, Count, Flag = Float[Array, ""], Int[Array, ""], Bool[Array, ""]
+Vector, Mask, Matrix = Float[Array, " p"], Bool[Array, " p"], Float[Array, "p p"]
+Constraints = Callable[[Vector], tuple[Float[Array, " m"], Float[Array, "m p"]]]
+
+
+class Status(enum.IntEnum):
+    """Saved fits hold these numbers."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    ITERATION_LIMIT = 2
+    STALLED = 3
+    BAD_START = 4
+    INFEASIBLE = 5
+    BAD_INPUT = 6
+    OVERFLOW = 7  # only in saved fits
+    PRUNED = 8  # a further start that leads nowhere better; never reported
+    KINKED = 9  # the gradient jumps here; never reported
+    NO_STEP = 10  # a one-step estimator's step leads where the objective has no value
+    NO_ROOT = 11  # a moment equation has none
+
+
+class Options(NamedTuple):
+    """What shapes the traced program."""
+
+    kinks: bool  # whether the objective may have any
+    large: bool  # whether L-BFGS takes the place of Newton's method
+
+
+class Task(NamedTuple):
+    starts: Float[Array, "C p"]
+    usable: Bool[Array, " C"]
+    movable: Mask  # the entries of a start that may change to make it feasible
+    fixed: Mask
+    lower: Vector
+    upper: Vector
+    n_terms: Count  # in the objective's sum, which sets the size of its rounding error
+    max_iter: Count  # from any one start
+    tolerance: Scalar  # squared standard errors from the maximum
+    overshoot: Scalar  # as in `Request`, for the starts
+
+
+class Request(NamedTuple):
+    """A point to evaluate, once `restore` has moved it inside the constraints."""
+
+    theta: Vector
+    unit: Vector  # in which moves are measured; zero holds an entry still
+    binding: Bool[Array, " m"]  # the constraints to meet with equality
+    overshoot: Scalar  # the share of a violation to go further inside
+
+
+class Trial(NamedTuple):
+    theta: Vector
+    feasible: Flag
+    slack: Float[Array, " m"]  # the constraints' values
+    jacobian: Float[Array, "m p"]
+
+
+class Evaluation(NamedTuple):
+    """`information` is a semidefinite stand-in for minus the Hessian."""
+
+    value: Scalar
+    gradient: Vector
+    information: Matrix
+
+
+class Iterate(NamedTuple):
+    theta: Vector
+    value: Scalar  # -inf unless it and its derivatives are finite
+    gradient: Vector
+    information: Matrix
+    slack: Float[Array, " m"]
+    jacobian: Float[Array, "m p"]
+
+
+class Solution(NamedTuple):
+    point: Iterate
+    status: Count
+    iterations: Count
+
+
+def choose(condition: Flag, yes: Tree, no: Tree) -> Tree:
+    return lax.cond(condition, lambda: yes, lambda: no)
