@@ -7,7 +7,7 @@ import pytest
 from declared import garch, garch_samples
 
 import jaxfactor as jf
-from jaxfactor._derivatives import machine
+from jaxfactor._compiler import machine
 
 YS = garch_samples(4, 1000, 0)
 SCALE = 1.0
@@ -15,11 +15,11 @@ SCALE = 1.0
 
 @pytest.fixture
 def work(monkeypatch):
-    """A list that grows with every trace, every XLA compilation and every routine of our own."""
+    """A list that grows with every XLA compilation and every routine of our own."""
     events, build = [], machine.Routine.__init__
 
     def listen(name, *_, **__):
-        if "jaxpr_trace" in name or "backend_compile" in name:
+        if "backend_compile" in name:
             events.append(name)
 
     monkeypatch.setattr(

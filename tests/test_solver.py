@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import jaxfactor as jf
-from jaxfactor._estimation.quadratic import Region, maximise_quadratic
+from jaxfactor._solver.quadratic import Region, maximise_quadratic
 from jaxfactor.models import ARMA, GARCH, LatentFactorGARCH, StaticFactor
 
 
@@ -28,9 +28,7 @@ def test_quadratic_programmes_equal_those_of_scipy(seed, p, m):
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     low, high = -rng.choice([0, 0.3, np.inf], p), rng.choice([0.5, np.inf], p)
     slack = rng.choice([0, 0.2], m)
-    with np.errstate(all="ignore"):
-        region = Region(low[None], high[None], slack[None], normals[None])
-        step = maximise_quadratic(slope[None], curvature[None], region).step[0]
+    step = np.asarray(maximise_quadratic(slope, curvature, Region(low, high, slack, normals)).step)
 
     def loss(d):
         return d @ curvature @ d / 2 - slope @ d

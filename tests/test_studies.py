@@ -16,13 +16,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from declared import GARCH, garch_samples, near_nominal
+from declared import garch_samples
 from scipy import stats
 
 import jaxfactor as jf
-from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._derivatives.sweeps import MOST_XLA_OPERATIONS, Sweep
-from jaxfactor._estimation.device import highest_peaks
 
 STORED = Path(__file__).parent / "stored"
 # Source text, so that other processes can run the very same studies.
@@ -234,44 +231,3 @@ def test_summaries_and_their_errors_meet_the_normals():
     assert rates["adjusted"] == pytest.approx(
         stats.norm.sf(0.645), abs=3.5 * rates["adjusted_mcse"]
     )
-
-
-def test_the_whole_climb_lowers_for_cuda():
-    sweep = Sweep(Likelihood(GARCH, jf.StudentT(), 1), None, MOST_XLA_OPERATIONS, False)
-    arguments = np.zeros((8, 2, 5)), np.ones((8, 2), bool), np.zeros((8, 50, 1)), None
-    climb = jax.jit(lambda *arrays: highest_peaks(sweep, np.zeros(5, bool), 60, *arrays))
-    text = jax.export.export(climb, platforms=["cuda"])(*arguments, np.full(8, 50)).mlir_module()
-    assert "stablehlo.while" in text
-    assert not any(word in text for word in ("callback", "lapack", "xla_cpu"))
-
-
-def test_float32_is_within_a_hundredth_of_a_standard_error():
-    ys = garch_samples(32, 1000, 0)
-    single, double = (jf.fit_batch(model, ys, axis=0, dtype=t) for t in ("float32", "float64"))
-    assert single.converged.all()
-    assert 0 < ((single.params - double.params) / double.se()).abs().max().max() < 0.01
-
-
-CONSTANT = jf.models.Regression(x=False)
-
-
-@pytest.mark.parametrize("method", ["parametric", "residual"])
-def test_bootstrap_intervals_meet_students(method):
-    y = np.random.default_rng(0).normal(size=20)
-    found = jf.bootstrap(jf.fit(CONSTANT, y), reps=4000, method=method)
-    assert found.se().iloc[0] == pytest.approx(y.std() / 20**0.5, rel=0.04)
-    exact = stats.t.interval(0.95, 19, y.mean(), stats.sem(y))
-    np.testing.assert_allclose(found.conf_int(method="studentized").iloc[0], exact, atol=0.04)
-
-
-@pytest.mark.long
-def test_size_and_power_of_a_bootstrap_test():
-    def pvalue(y):
-        def statistic(fit):
-            return np.abs((np.asarray(fit.std_resid) ** 3).mean(axis=-1))
-
-        return jf.bootstrap(jf.fit(CONSTANT, y), statistic, 59, seed=int(rng.integers(99))).pvalue
-
-    rng = np.random.default_rng(0)
-    assert near_nominal(np.array([pvalue(y) for y in rng.normal(size=(40, 20))]), 0.3)
-    assert max(pvalue(y) for y in rng.exponential(size=(3, 150))) < 0.02

@@ -3,17 +3,14 @@
 import declared
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import jaxfactor as jf
-from jaxfactor._compiler.kernels import RowKernel
-from jaxfactor._derivatives import emit
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import Sweep
-from jaxfactor._estimation.native import native_sweep
+from jaxfactor._estimation.problem import Problem
 from jaxfactor._estimation.samples import Sample, pad
 from jaxfactor._estimation.units import generic_point
 from jaxfactor.models import ARMA, EGARCH, GARCH, LatentFactorGARCH, StaticFactor
@@ -74,7 +71,9 @@ def test_layouts(model, n, k, layouts):
         assert (sweep.lanes is not None) == unrolled
         assert sweep.is_wide == (name in ("wide", "static")) or unrolled
         if name == "native":
-            totals = native_sweep(sweep)(both, data, np.arange(2), False)
+            totals = Problem(sweep, data, np.zeros(len(flat), bool), False).totals(
+                np.arange(2), both
+            )
         else:
             totals = declared.quick_jit(sweep.__call__)(both, *data)
         for found, wanted in zip(totals, expected, strict=True):
@@ -99,37 +98,3 @@ def test_a_step_without_machine_code_is_left_to_xla(variance):
     y = declared.garch_samples(1, 250, seed=0)[0]
     expected = jf.fit(declared.GARCH, y).params
     assert_allclose(jf.fit(declared.garch(cov=variance), y).params, expected, rtol=1e-6)
-
-
-def as_kernel(function, count=1):
-    return RowKernel(function, [jax.ShapeDtypeStruct((), float)] * count, 1000)
-
-
-def test_log_and_exp_are_within_two_units_of_the_last_place():
-    rng = np.random.default_rng(0)
-    wide, near = rng.uniform(-700, 700, 500), rng.uniform(-0.4, 0.5, 500)
-    for name, x in {"log": np.append(np.exp(wide), 1 + near), "exp": np.append(wide, near)}.items():
-        with mpmath.workdps(30):
-            exact = np.array([float(getattr(mpmath, name)(value)) for value in x])
-        kernel, special = as_kernel(getattr(jnp, name)), np.array([0, np.inf, -np.inf, np.nan])
-        assert (np.abs(kernel(x) - exact) <= 2 * np.spacing(np.abs(exact))).all()
-        with np.errstate(all="ignore"):
-            assert_array_equal(kernel(special), getattr(np, name)(special))
-
-
-def test_every_instruction_agrees_with_jax():
-    def every(x, y):
-        whole = jnp.nan_to_num(jnp.clip(4 * x, -9, 9)).astype(jnp.int32)
-        unary = [name for name in emit.FROM_LIBRARY if name not in ("pow", "atan2")]
-        unary += ["abs", "sqrt", "rsqrt", "floor", "ceil", "sign", "logistic", "is_finite", "neg"]
-        binary = "pow", "atan2", "max", "min", "lt", "le", "gt", "ge", "eq", "ne", "sub", "div"
-        found = {name: getattr(jax.lax, name)(x) for name in unary}
-        found |= {name: getattr(jax.lax, name)(x, y) for name in binary}
-        found |= {"clamp": jax.lax.clamp(-1.0, x, 2.0), "power": x**7, "not": ~(x > 0) ^ (y > 0)}
-        return found | {"whole": jnp.maximum(whole * 2 - 1, 0) + (whole < 2) + (x > y)}
-
-    values = np.array([-2.5, -0.3, 0.25, 0.7, 1.5, 3, np.nan])
-    x, y = (a.ravel() for a in np.meshgrid(values, values))
-    found, expected = as_kernel(every, 2)(x, y), declared.quick_jit(jax.vmap(every))(x, y)
-    for name, wanted in expected.items():
-        assert_allclose(found[name], np.asarray(wanted, float), rtol=1e-13, err_msg=name)

@@ -38,7 +38,8 @@ def _inputs(graph: Graph, example: PyTree, *, varies: bool) -> list[np.ndarray]:
 class LaneLoop:
     """The sum over dates of `terms`, where `carry, terms, declared = step(fixed, carry, row)`.
 
-    `declared` holds the values to compute as written. The examples are abstract values for one
+    `declared` holds the values to compute as written, and the first leaf of `fixed` the variables.
+    The examples are abstract values for one
     series. Raises `CannotUnroll` if the step has no compact scalar form.
     """
 
@@ -52,10 +53,11 @@ class LaneLoop:
         listing, n_fixed, n_carried = Listing(traced), len(self.fixed), len(self.carry)
         n_outputs = n_carried + len(jax.tree.leaves(terms))
         onward = dict(enumerate(listing.results[:n_carried], n_fixed))
-        written = as_written(listing, listing.results[n_outputs:], range(n_fixed), onward)
+        written = as_written(listing, listing.results[n_outputs:], [0], onward)
         outputs = unroll(graph, listing, [*self.fixed, *self.carry, *self.row], written)[:n_outputs]
         self.terms = outputs[len(self.carry) :]
         self.structure: PyTree = jax.tree.structure(terms)
+        self.sums = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, float), terms)
         successor = dict(zip(flat_ids(self.carry), flat_ids(outputs), strict=False))
         factoring, wanted = Factoring(graph), set(flat_ids(self.terms))
         # Each term that varies is a steady combination of the nodes that are summed.

@@ -1,24 +1,33 @@
 """A `presample` that sees the data only through sums over dates, split into its two halves.
 
-The sums and their derivatives can then come from a loop in lanes, as the likelihood's do. The
-function is traced with a symbolic length, and replayed on a single date.
+The sums and their derivatives can then come from a loop in lanes, as the likelihood's do. A sum
+that needs another, as a variance needs the mean, takes a further pass. The function is traced with
+a symbolic length, and replayed on a single date.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import export, lax
+from jax import Array, export, lax
+from jax.core import ShapedArray
 from jax.extend import core
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from jaxfactor._compiler.graph import CannotUnroll
-from jaxfactor._compiler.jaxprs import ELEMENTWISE, bind, interpret
+from jaxfactor._compiler.jaxprs import ELEMENTWISE, Traced, bind, interpret
 from jaxfactor._compiler.padding import NEEDS_A_LENGTH, depends_on_length, time_axes
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.params import Theta
 from jaxfactor._derivatives.likelihood import Likelihood
 
+Sums = tuple[list[Array], list[Array]]  # one pass's, and their derivatives on a first axis
+Total = Callable[[Array, int], Array]  # from a date's term and its pass to what stands for the sum
+_Marked = tuple[ArrayLike, int]
 _WITHIN_A_DATE = ELEMENTWISE | {"broadcast_in_dim", "copy", "squeeze", "transpose"}
 
 
@@ -29,7 +38,10 @@ def _summed_axes(eqn: Any) -> Any:
 
 
 class Summed:
-    """Raises `CannotUnroll`, here or when first used, for a `presample` of any other form."""
+    """Raises `CannotUnroll`, here or when first used, for a `presample` of any other form.
+
+    `n_passes` is known once `step` has been traced.
+    """
 
     def __init__(self, likelihood: Likelihood, row: Any) -> None:
         (self._time,), self._likelihood, self._row = export.symbolic_shape("T"), likelihood, row
@@ -40,9 +52,7 @@ class Summed:
             self._traced, result = jax.make_jaxpr(start, return_shape=True)(p, *rows)
         except NEEDS_A_LENGTH as error:
             raise CannotUnroll("a presample that needs to know the length") from error
-        self._structure: Any = jax.tree.structure(result)
-
-    first = np.int32(0)  # the carry of `step`, which counts the dates
+        self._structure, self.n_passes = jax.tree.structure(result), 1
 
     def _one(self, size: Any) -> Any:
         if type(size) is tuple:
@@ -61,67 +71,88 @@ class Summed:
             return all(not eqn.params["start_indices"][axis] for axis in time_axes(before[0]))
         return name in _WITHIN_A_DATE or name in ("reduce_sum", "dot_general")
 
-    def _replay(self, p: Any, row: Any, date: Any, length: Any, total: Any) -> Any:
-        """Each value carries a mark if it rests on the whole sample. `total` stands for a sum."""
+    def _replay(
+        self, p: Theta, row: PyTree, date: ArrayLike, length: ArrayLike, total: Total
+    ) -> PyTree:
+        """Each value carries the number of passes through the sample that it rests on."""
 
-        def run(traced: Any, arguments: Any) -> Any:
-            return interpret(traced, arguments, apply, lambda value, _: (value, False))
+        def run(traced: Traced, arguments: list[_Marked]) -> list[_Marked]:
+            return interpret(traced, arguments, apply, lambda value, _: (value, 0))
 
-        def apply(eqn: Any, arguments: list[Any]) -> list[Any]:
+        def apply(eqn: core.JaxprEqn, arguments: list[_Marked]) -> list[_Marked]:
             name, params = eqn.primitive.name, eqn.params
             if name == "jit":
                 return run(params["jaxpr"], arguments)
             if name == "dim_as_value":
                 self._one(params["dim"])
-                return [(jnp.asarray(length, eqn.outvars[0].aval.dtype), True)]
-            values, marked = [own for own, _ in arguments], any(mark for _, mark in arguments)
-            shapes = [var.aval.shape for var in (*eqn.invars, *eqn.outvars)]
+                return [(jnp.asarray(length, cast(ShapedArray, eqn.outvars[0].aval).dtype), 0)]
+            values, passes = (
+                [own for own, _ in arguments],
+                max((n for _, n in arguments), default=0),
+            )
+            shapes = [cast(ShapedArray, var.aval).shape for var in (*eqn.invars, *eqn.outvars)]
             if any(map(depends_on_length, core.jaxprs_in_params(params))):
                 raise CannotUnroll(f"{name} in a presample")
             if not any(map(time_axes, shapes)):
-                return [(own, marked) for own in bind(eqn.primitive, values, params)]
+                return [(own, passes) for own in bind(eqn.primitive, values, params)]
             self._one(tuple(shapes))
             if name == "iota" and time_axes(shapes[0]) == [params["dimension"]]:
-                return [(jnp.full(self._one(shapes[0]), date, params["dtype"]), False)]
-            crossed = any(len(time_axes(shape)) > 1 for shape in shapes)
-            if marked or crossed or not self._keeps_dates_apart(eqn):
+                return [(jnp.full(self._one(shapes[0]), date, params["dtype"]), 0)]
+            if any(len(time_axes(shape)) > 1 for shape in shapes) or not self._keeps_dates_apart(
+                eqn
+            ):
                 raise CannotUnroll(f"{name} across dates in a presample")
             (found,) = bind(eqn.primitive, values, {k: self._one(v) for k, v in params.items()})
             if not set(_summed_axes(eqn)) & set(time_axes(shapes[0])):
                 if not time_axes(shapes[-1]):
                     raise CannotUnroll("a presample that picks a date")
-                return [(found, False)]
+                return [(found, passes)]
             if found.dtype != float:
                 raise CannotUnroll("a count in a presample")
-            return [(total(found), True)]
+            self.n_passes = max(self.n_passes, passes + 1)
+            return [(total(found, passes), passes + 1)]
 
         leaves = jax.tree.leaves((p, jax.tree.map(lambda a: a[None], row)))
-        return self._structure.unflatten(
-            [a for a, _ in run(self._traced, [(a, False) for a in leaves])]
+        return jax.tree.unflatten(
+            self._structure, [a for a, _ in run(self._traced, [(a, 0) for a in leaves])]
         )
 
-    def step(self, flat: Any, carry: Any, row: Any) -> Any:
-        """One date's terms, and their derivatives on a first axis of the model's parameters."""
+    def _from_passes(self, own: Array, earlier: Sequence[Sums], found: list[Array]) -> Total:
+        """Earlier passes' sums, to first order in `own`. The next pass's terms are `found`."""
+        moved = own - lax.stop_gradient(own)
+        known = [
+            iter([a + jnp.tensordot(moved, b, 1) for a, b in zip(*sums, strict=True)])
+            for sums in earlier
+        ]
 
-        def terms(own: Any) -> list[Any]:
-            found: list[Any] = []
-            p = self._likelihood.model.params.unflatten(own)
-            self._replay(p, row, carry, 1, lambda term: found.append(term) or term)  # type: ignore[func-returns-value]
+        def total(term: Array, number: int) -> Array:
+            found.extend([term] * (number == len(known)))
+            return next(known[number]) if number < len(known) else term
+
+        return total
+
+    def step(
+        self, fixed: tuple[Array, Array, Sequence[Sums]], date: Array, row: PyTree
+    ) -> tuple[Array, Sums, list[Array]]:
+        """One date's terms in the next pass, and their derivatives in the model's parameters."""
+        flat, length, earlier = fixed
+
+        def terms(own: Array) -> list[Array]:
+            p, found = self._likelihood.model.params.unflatten(own), list[Array]()
+            self._replay(p, row, date, length, self._from_passes(own, earlier, found))
             return found
 
         own = flat[: self._likelihood.n_model]
         push = jax.vmap(lambda direction: jax.jvp(terms, (own,), (direction,)), out_axes=(None, 0))
         values, slopes = push(np.eye(len(own)))
-        return carry + 1, (values, slopes), values
+        return date + 1, (values, slopes), values
 
-    def given(self, sums: Any, length: Any) -> Likelihood:
+    def given(self, passes: Sequence[Sums], length: Array) -> Likelihood:
         """The likelihood whose first state, to first order, is that of a sample with these sums."""
 
-        def start(p: Any) -> Any:
+        def start(p: Theta) -> PyTree:
             own = jnp.concatenate([p[name].ravel() for name in self._likelihood.model.params])
-            moved, pairs = own - lax.stop_gradient(own), zip(*sums, strict=True)
-            totals = iter([total + jnp.tensordot(moved, slopes, 1) for total, slopes in pairs])
             row = jax.tree.map(lambda a: np.zeros(a.shape), self._row)
-            return self._replay(p, row, 0, length, lambda _: next(totals))
+            return self._replay(p, row, 0, length, self._from_passes(own, passes, []))
 
         return self._likelihood.starting(start)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -69,10 +70,13 @@ def constraints(likelihood: Likelihood) -> Kernel:
 
 
 @functools.lru_cache(maxsize=256)
-def _presample_sums(sweep: Sweep) -> tuple[Summed, LaneLoop]:
+def _presample_passes(sweep: Sweep) -> tuple[Summed, list[LaneLoop]]:
     flat, _, row = sweep.examples()
-    summed = Summed(sweep.likelihood, row)
-    return summed, LaneLoop(summed.step, flat, summed.first, row, _MOST_SWEEP_NODES)
+    summed, loops = Summed(sweep.likelihood, row), list[LaneLoop]()
+    while len(loops) < summed.n_passes:
+        fixed = flat, LENGTH, [loop.sums for loop in loops]
+        loops.append(LaneLoop(summed.step, fixed, LENGTH, row, _MOST_SWEEP_NODES))
+    return summed, loops
 
 
 def _first_carry(sweep: Sweep, theta: Nodes, length: Nodes, data: PyTree[Nodes]) -> PyTree[Nodes]:
@@ -83,8 +87,11 @@ def _first_carry(sweep: Sweep, theta: Nodes, length: Nodes, data: PyTree[Nodes])
     def from_sums(flat: jax.Array, rows: PyTree, sums: PyTree, length: jax.Array) -> PyTree:
         return sweep.begin(flat, *rows, None, summed.given(sums, length))
 
-    summed, loop = _presample_sums(sweep)
-    sums = over_dates(loop, theta, inline(lambda _: summed.first, theta), data, length)
+    (summed, loops), sums = _presample_passes(sweep), list[PyTree]()
+    for loop in loops:
+        sums.append(
+            over_dates(loop, (theta, length, sums), inline(jnp.zeros_like, length), data, length)
+        )
     return inline(from_sums, theta, data, sums, length, declared=lambda result: result[0].state)
 
 

@@ -15,7 +15,7 @@ from jaxfactor._estimation import chunks, native
 from jaxfactor._estimation.samples import Padded, block_width, in_blocks
 from jaxfactor._solver.types import Evaluation
 
-_LANES, _ARRAY_WIDTH = 64, 16
+_WIDTH = 16  # a wider block costs less a sample, but is mostly idle once few samples are left
 _MOST_NATIVE_OPERATIONS = 30_000
 _SMALL_MODEL = 32  # parameters; beyond it the information costs more than compiling reverse mode
 
@@ -75,21 +75,14 @@ class Problem:
         """Of the blocks that are left to XLA."""
         if self.alone or self.sweep.is_large:
             return 1
-        return block_width(
-            _ARRAY_WIDTH if self.sweep.lanes is None else _LANES, self.data.sample_bytes
-        )
+        return block_width(_WIDTH, self.data.sample_bytes)
 
     def _by_xla(
         self, method: str, theta: np.ndarray, data: PyTree, rows: np.ndarray | None = None
     ) -> PyTree:
-        width = self.width
-        if (
-            method == "sweep"
-            and self.sweep.lanes
-            and self.sweep.lanes.operations > MOST_XLA_OPERATIONS
-        ):
-            width = min(width, _ARRAY_WIDTH)
-        return in_blocks(functools.partial(_each, method, self.sweep), width, theta, data, rows)
+        return in_blocks(
+            functools.partial(_each, method, self.sweep), self.width, theta, data, rows
+        )
 
     def totals(self, rows: np.ndarray, theta: np.ndarray) -> Totals:
         lengths = self.data.lengths[rows]
