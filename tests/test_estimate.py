@@ -170,13 +170,21 @@ def test_faults_of_the_regressors_and_of_the_search_are_codes():
         ({"method": "sequential"}, "none is free"),
         ({"x": X}, "x has 60 rows"),
         ({"x": Y}, "does not use regressors"),
+        ({"dist": distributions.Kotz()}, "mu moves the mean"),
         ({"y": Y[:5]}, "too few observations"),
         ({"max_iter": -1}, "max_iter"),
     ],
 )
 def test_shapes_and_names_raise(options, words):
     with pytest.raises(ValueError, match=words):
-        jf.estimate(GARCH, **{"y": Y} | options)
+        jax.jit(lambda: jf.estimate(GARCH, **{"y": Y} | options))()
+
+
+def test_a_faulty_declaration_raises_under_jit():
+    params, lopsided = {"v": jf.Param(1.0, lower=0)}, np.array([[1, 0.5], [0, 1]])
+    model = jf.Model(params, lambda *_: 0.0, lambda p, *_: p["v"] * lopsided)
+    with pytest.raises(ValueError, match="not symmetric"):
+        jax.jit(lambda y: jf.estimate(model, y))(X)
 
 
 def test_a_callers_jit_is_kept_from_the_backend_that_errs():

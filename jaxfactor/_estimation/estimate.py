@@ -25,8 +25,16 @@ from jaxfactor._derivatives.functions import Dist, _as_rows, for_regressors, pas
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.sweeps import dated_scores
 from jaxfactor._estimation import inference, labels, methods
-from jaxfactor._estimation.admissible import fewest_rows, is_admissible
+from jaxfactor._estimation.admissible import (
+    check_functions,
+    check_mean,
+    fewest_rows,
+    is_admissible,
+    made_up,
+    needs_regressors,
+)
 from jaxfactor._estimation.algebra import constant, diagonal
+from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Outcome
 from jaxfactor._estimation.messages import WITH_ESTIMATES, WITHOUT_ESTIMATES
 from jaxfactor._estimation.protocols import amended
@@ -34,7 +42,6 @@ from jaxfactor._estimation.samples import Sample
 from jaxfactor._estimation.solver import Status
 from jaxfactor._estimation.tangents import as_value_of, guarded, tracing
 from jaxfactor._estimation.traced_batch import TracedBatch, TracedEstimates, rotation
-from jaxfactor._estimation.units import PROBE_LENGTH
 from jaxfactor._estimation.ynnpack import without_ynnpack
 
 Values = Mapping[str, ArrayLike | list] | None
@@ -144,8 +151,8 @@ def estimate(
 ) -> Estimate:
     """Estimate a model on one sample, as a pure function that is open to `jit`, `vmap` and `grad`.
 
-    It gives the numbers of `fit`, in the precision of the data. It raises only on shapes and names.
-    Any fault of the values, such as a NaN or a constant series, is reported in the result's `code`.
+    It gives the numbers of `fit`, in the precision of the data. It raises only on shapes, names
+    and the declaration. A fault of the values, such as a NaN, is reported in the result's `code`.
 
     Args:
         y: a (T,) or (T, N) array, oldest row first.
@@ -172,11 +179,6 @@ def estimate(
     specification, likelihood = methods.declared(specification, dist, n)
     if isinstance(specification, Model):  # with the constants that it reads now
         specification = likelihood.model
-    elif regressors is not None and not _needs_regressors(likelihood):
-        raise ValueError(
-            "x was given, but the model does not use regressors; ask for them with "
-            "mean=ARMA(x=True)"
-        )
 
     layout, held = likelihood.layout, methods.held_values(specification, likelihood)
     names = labels.parameter_names(
@@ -200,17 +202,23 @@ def estimate(
             f"{(~mask).sum()} free parameters need at least {least} rows"
         )
     options = _Options(specification, likelihood, tuple(mask.tolist()), method, bandwidth)
+    _check_declaration(options, names, rows, regressors)
     return _estimated(options, int(max_iter), rows, regressors, values, first)
 
 
-@functools.lru_cache(maxsize=256)
-def _needs_regressors(likelihood: Likelihood) -> bool:
-    theta, y = likelihood.layout.vector("start"), np.zeros((PROBE_LENGTH, likelihood.n_series))
-    try:
-        jax.eval_shape(likelihood.total, theta, y, None)
-    except ValueError:
-        return True
-    return False
+def _check_declaration(options: _Options, names: list[str], y: Array, x: Array | None) -> None:
+    """What `fit` refuses whatever the values are. It is tried on made-up ones."""
+    specification, likelihood = options[:2]
+    if x is not None and not (isinstance(specification, Model) or needs_regressors(likelihood)):
+        raise ValueError(
+            "x was given, but the model does not use regressors; ask for them with "
+            "mean=ARMA(x=True)"
+        )
+    count = (0 if x is None else x.shape[1]) + specification._n_initial() * y.shape[1] or None
+    with jax.core.eval_context(), numerics():
+        if isinstance(specification, Model):
+            check_functions(likelihood, count)
+        check_mean(likelihood, made_up(y.shape[1], count), np.array(options.fixed), names)
 
 
 @jitted(2)

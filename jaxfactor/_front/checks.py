@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfactor._estimation.admissible import COLLINEAR, CONSTANT, fewest_rows
 from jaxfactor._estimation.samples import Sample
 from jaxfactor._front.tables import BadInput, Table, date_text
 
-NUMBERS_A_PARAMETER = 3
 _MOST_SCREENED_SERIES = 32
-_COLLINEAR = 1e-12  # eigenvalue of the correlations
 _PRICE_ROUGHNESS = 0.2  # variance of the changes over that of the levels
 
 
@@ -52,7 +51,7 @@ def checked(
     rows = rows_to_fit(y, x, missing)
     values = y.values[rows]
     count, n_series = values.shape
-    least = initial + _fewest_rows(n_free, n_series)
+    least = initial + fewest_rows(n_free, n_series)
     if count < least:
         hint = " (a row is a date: is y transposed?)" if n_series > count else ""
         raise BadInput(
@@ -60,7 +59,7 @@ def checked(
             f"need at least {least}{hint}"
         )
     lowest, highest = values.min(axis=0), values.max(axis=0)
-    if (flat := highest - lowest <= 1e-14 * np.abs(highest)).any():
+    if (flat := highest - lowest <= CONSTANT * np.abs(highest)).any():
         j = int(flat.argmax())
         raise BadInput(f"{_named(y, j)} is constant: every value is {lowest[j]:g}")
     if n_series > 1:
@@ -77,17 +76,13 @@ def checked(
     return Sample(values, None if x is None else x.values[rows]), labels
 
 
-def _fewest_rows(n_free: int, n_series: int) -> int:
-    return max(-(-NUMBERS_A_PARAMETER * n_free // n_series), NUMBERS_A_PARAMETER)
-
-
 def plainly_sound(tables: Sequence[Table], n_free: int) -> np.ndarray:
     """Which of these samples of one shape `checked` would pass whole, with no doubt.
 
     It looks at many at once, and leaves any that comes near a fault to `checked`.
     """
     count, n = tables[0].values.shape
-    if count < _fewest_rows(n_free, n) or n > _MOST_SCREENED_SERIES:
+    if count < fewest_rows(n_free, n) or n > _MOST_SCREENED_SERIES:
         return np.zeros(len(tables), bool)
     values = np.array([table.values.T for table in tables])
     lowest, highest = values.min(axis=2), values.max(axis=2)
@@ -169,12 +164,12 @@ def _check_independent(table: Table, values: np.ndarray, name: str) -> None:
     unit = values / largest
     unit /= np.linalg.norm(unit, axis=0)
     cosines = unit.T @ unit
-    for i, j in np.argwhere(np.triu(np.abs(cosines) > 1 - _COLLINEAR, 1)):
+    for i, j in np.argwhere(np.triu(np.abs(cosines) > 1 - COLLINEAR, 1)):
         word = "duplicates" if np.array_equal(values[:, i], values[:, j]) else "collinear"
         raise BadInput(f"{table.column(i)} and {table.column(j)} of {name} are {word}")
     if 2 < len(cosines) < len(values):  # with more columns than rows, some always are
         eigenvalues, vectors = np.linalg.eigh(cosines)
-        if eigenvalues[0] < _COLLINEAR:
+        if eigenvalues[0] < COLLINEAR:
             involved = map(table.column, np.flatnonzero(np.abs(vectors[:, 0]) > 1e-5).tolist())
             raise BadInput(f"{name} has collinear columns: {', '.join(involved)}")
 

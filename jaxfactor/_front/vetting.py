@@ -1,19 +1,16 @@
 """Checking a declaration against the data, and explaining a start that fails."""
 
-import contextlib
 import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxfactor._core import filter as filtering
-from jaxfactor._core.compiling import jit, jitted
-from jaxfactor._core.covariance import Dense
+from jaxfactor._core.compiling import jitted
 from jaxfactor._core.model import Model
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._estimation import dated
+from jaxfactor._estimation import admissible
 from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.samples import Sample, n_regressors
@@ -33,7 +30,7 @@ def vet(specification: Specification, likelihood: Likelihood, sample: Sample, x:
     """Raise if the model's functions do not fit the sample's columns. `x` is its `Table`."""
     with numerics():
         if isinstance(specification, Model):
-            _vet_functions(likelihood, n_regressors(sample))
+            admissible.check_functions(likelihood, n_regressors(sample))
         if x is not None:
             _vet_regressors(specification, likelihood, sample, x)
 
@@ -50,48 +47,8 @@ def vet_distribution(
     with numerics():
         if fixed[m:].all() or not dist._constraint_names(n):  # else the solver moves it inside
             dist._refuse_outside(shape, n)
-        if (cause := dist._irregular_mean(n)) is None:
-            return
-        flat = np.append(generic_point(likelihood.model), shape)
-        rows = jax.tree.map(lambda a: a[:PROBE_LENGTH], tuple(sample))
-        slopes = jit(jax.jacfwd(lambda flat: dated.means(likelihood, flat, *rows, None)))(flat)
-    for i in np.flatnonzero(np.nan_to_num(slopes).any(axis=(0, 1)) & ~fixed):
-        raise ValueError(
-            f"{names[i]} moves the mean, which cannot be estimated under the {dist._title} with "
-            f"{n} series: {cause}; fix it, or use a zero mean"
-        )
-
-
-@functools.lru_cache(maxsize=256)
-def _vet_functions(likelihood: Likelihood, regressors: int | None) -> None:
-    model, n = likelihood.model, likelihood.n_series
-    p = model.params.unflatten(generic_point(model))
-    y = np.random.default_rng(0).normal(size=(PROBE_LENGTH, n))
-    x = None if regressors is None else np.ones((PROBE_LENGTH, regressors))
-
-    def second_date(p: Any, y: Any, x: Any) -> Any:
-        row = None if x is None else x[0]
-        state = filtering.first_state(model, p, y, x)
-        filtering.moments(model, p, state, row, n)
-        filtering.constraint_values(model, p)
-        return filtering.moments(model, p, filtering.advance(model, p, state, y[0], row), row, n)[1]
-
-    cov = jax.eval_shape(second_date, p, y, x)
-    # JAX clamps an index that is out of bounds, as in x[3] with two regressors; NumPy objects.
-    with contextlib.suppress(TypeError):
-        try:
-            jax.eval_shape(lambda: second_date(p, y, x))
-        except ValueError as error:
-            if isinstance(error.__cause__, IndexError) and "out of bounds" in str(error):
-                raise
-    if isinstance(cov, Dense):
-        matrix = np.asarray(jit(second_date)(p, y, x).matrix)
-        size = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
-        for i, j in np.argwhere(np.abs(matrix - matrix.T) > 1e-8 * size):
-            raise ValueError(
-                f"the model's cov is not symmetric, so not positive definite: entry ({i}, {j}) "
-                f"is {matrix[i, j]:g} and entry ({j}, {i}) is {matrix[j, i]:g}"
-            )
+        rows = jax.tree.map(lambda a: a[:PROBE_LENGTH], sample)
+        admissible.check_mean(likelihood, rows, fixed, names)
 
 
 def _vet_regressors(
