@@ -324,3 +324,9 @@ def test_a_declared_garch_has_the_same_gradient_in_float32():
     double = gradient(Y)
     assert_allclose(double @ direction(Y), refitted(garch(), Y, direction(Y))[3], rtol=1e-3)
     assert_allclose(gradient(Y.astype(np.float32)), double, atol=0.03 * np.abs(double).max())
+
+
+@pytest.mark.long
+def test_a_step_onto_a_curved_constraint_has_no_derivative():
+    assert jf.estimate(DISC, Z, x=X, method="ssp").converged
+    assert np.isnan(pushed(DISC, Z, direction(Z), x=X, method="ssp")).all()

@@ -5,7 +5,7 @@ from typing import Any, final
 
 import equinox as eqx
 
-from jaxfactor._core.closures import by_value, frozen
+from jaxfactor._core.closures import by_value
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._core.specification import Specification
 
@@ -75,7 +75,7 @@ class Model(Specification):
         return by_value(Model, dict(self.params), *self._functions)
 
     def _declare(self, n_series: int) -> "Model":
-        return Model(dict(self.params), *map(frozen, self._functions))
+        return self
 
 
 def as_specification(model: Any) -> Specification:

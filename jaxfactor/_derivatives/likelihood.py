@@ -16,13 +16,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._compiler.padding import ignoring_padding
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.covariance import Covariance
+from jaxfactor._core.frozen import frozen
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Layout, Theta
+from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import densities
 from jaxfactor._derivatives.densities import Date, Prepared, Terms
-from jaxfactor._derivatives.padding import ignoring_padding
 from jaxfactor._distributions import Distribution
 
 _TANGENTS_AT_ONCE = 32  # columns of the Hessian computed together, which bounds its memory
@@ -219,6 +221,20 @@ class Likelihood:
         own = (sums.information + sums.information.T) / 2
         information = jnp.block([[own, cross], [cross.T, length * weights.shape]])
         return sums.loglik + length * constant, sums.score + length * constant_score, information
+
+
+def declared(
+    specification: Specification,
+    dist: Distribution,
+    n_series: int,
+    n_regressors: int | None,
+    length: int | None = None,
+) -> Likelihood:
+    """With a user's functions as they stand now, for samples of this length or of any."""
+    model = specification._declare(n_series)
+    if isinstance(specification, Model):
+        model = frozen(model, n_series, n_regressors, length)
+    return Likelihood(model, dist._frozen(n_series), n_series)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ A tangent for each parameter would cost N times too much. So each date is differ
 mode, and only the state's derivatives are carried from one date to the next.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from jaxfactor._core import filter as filtering
 from jaxfactor._derivatives import densities, factored
@@ -18,6 +20,24 @@ from jaxfactor._derivatives.densities import Terms
 from jaxfactor._derivatives.likelihood import Likelihood
 
 _DATES_AT_ONCE = 128
+
+
+def _in_batches(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """`lax.map` in batches, which cannot itself take or give an empty array."""
+
+    def without_empty(tree: PyTree) -> PyTree:
+        return eqx.filter(tree, lambda a: a.size > 0)
+
+    def with_empty(tree: PyTree, examples: PyTree) -> PyTree:
+        return eqx.combine(tree, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), examples))
+
+    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
+    found = lax.map(
+        lambda own: without_empty(function(with_empty(own, row))),
+        without_empty(rows),
+        batch_size=_DATES_AT_ONCE,
+    )
+    return with_empty(found, jax.eval_shape(jax.vmap(function), rows))
 
 
 def dated(likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
@@ -51,7 +71,7 @@ def dated(likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any
         return packed(likelihood.first_state(model.params.unflatten(own), y, x, length))
 
     derived = derive(flat)
-    slopes, (kernels, factor_covs) = lax.map(one_date, (states, y, x), batch_size=_DATES_AT_ONCE)
+    slopes, (kernels, factor_covs) = _in_batches(one_date, (states, y, x))
     of_kernel, of_factors, of_state = slopes
     score, moves = of_kernel[0], of_factors[0]
     if smooth.size:

@@ -1,6 +1,6 @@
 """Independent shocks, each with a shape of its own (Fiorentini and Sentana, 2021, D.3)."""
 
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
-from jaxfactor._distributions.base import Distribution, Moments
+from jaxfactor._distributions.base import Distribution, Moments, refuse_overrides
 from jaxfactor._distributions.normal import Normal
 from jaxfactor._distributions.skewed import Blocks, NonSpherical, root_choice
 from jaxfactor._distributions.student import StudentT
@@ -32,6 +32,14 @@ class Independent(NonSpherical):
         if marginal is not None and not isinstance(marginal, Distribution):
             raise TypeError(f"marginal must be a distribution such as GED(), got {marginal!r}")
         self.marginal, self.root = marginal or StudentT(), root_choice(root)
+        refuse_overrides(self.marginal)
+
+    @property
+    def _is_declared(self) -> bool:
+        return self.marginal._is_declared
+
+    def _frozen(self, n: int) -> Self:
+        return type(self)(self.marginal._frozen(1), root=self.root) if self._is_declared else self
 
     @property
     def _title(self) -> str:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.compiling import jit
 from jaxfactor._core.covariance import Covariance, Dense
+from jaxfactor._core.model import Model
 from jaxfactor._core.params import Theta
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._estimation import dated
@@ -64,7 +65,7 @@ def check_functions(likelihood: Likelihood, regressors: int | None) -> None:
     p = model.params.unflatten(generic_point(model))
     y, x = made_up(n, regressors)
 
-    def second_date(p: Theta, y: Any, x: Any) -> Covariance:
+    def second_date(p: Theta, y: Any, x: Any, model: Model = model) -> Covariance:
         row = None if x is None else x[0]
         state = filtering.first_state(model, p, y, x)
         filtering.moments(model, p, state, row, n)
@@ -75,7 +76,8 @@ def check_functions(likelihood: Likelihood, regressors: int | None) -> None:
     # JAX clamps an index that is out of bounds, as in x[3] with two regressors; NumPy objects.
     with contextlib.suppress(TypeError):
         try:
-            jax.eval_shape(lambda: second_date(p, y, x))
+            plain = Model(dict(model.params), *(f and f.function for f in model._functions))
+            jax.eval_shape(lambda: second_date(p, y, x, plain))
         except ValueError as error:
             if isinstance(error.__cause__, IndexError) and "out of bounds" in str(error):
                 raise

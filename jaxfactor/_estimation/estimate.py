@@ -176,7 +176,8 @@ def estimate(
     if regressors is not None and len(regressors) != len(rows):
         raise ValueError(f"x has {len(regressors)} rows but y has {len(rows)}")
     length, n = rows.shape
-    specification, likelihood = methods.declared(specification, dist, n)
+    width = None if regressors is None else regressors.shape[1]
+    specification, likelihood = methods.paired(specification, dist, n, width)
     if isinstance(specification, Model):  # with the constants that it reads now
         specification = likelihood.model
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxfactor._core.model import Model
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives import design
-from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.likelihood import Likelihood, declared
 from jaxfactor._derivatives.sweeps import Sweep
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimation import chunks, device
@@ -24,10 +24,10 @@ from jaxfactor._estimation.samples import (
     Sample,
     block_width,
     in_blocks,
-    n_regressors,
     pad,
     put,
     take,
+    usual_regressors,
 )
 from jaxfactor._estimation.search import normalise, search
 from jaxfactor._estimation.solver import Solution, Status
@@ -216,9 +216,7 @@ def unfitted(
         status=np.full(count, Status.BAD_INPUT),
         iterations=np.zeros(count, int),
     )
-    sweep = choose_sweep(
-        likelihood, next((n_regressors(s) for s in samples if s is not None), None)
-    )
+    sweep = choose_sweep(likelihood, usual_regressors(samples))
     return Estimates(specification, sweep, is_fixed, samples, out, alone)
 
 
@@ -234,7 +232,8 @@ def restored(
     bandwidth: float | None,
 ) -> Estimates:
     """Estimates whose outcome was found elsewhere, or is still blank."""
-    likelihood = Likelihood(specification._declare(n_series), dist, n_series)
+    with chunks.numerics():
+        likelihood = declared(specification, dist, n_series, usual_regressors(samples))
     blank = unfitted(specification, likelihood, samples, is_fixed, alone)
     outcome = blank.outcome if outcome is None else outcome
     return dataclasses.replace(blank, outcome=outcome, method=method, bandwidth=bandwidth)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import Specification
-from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.likelihood import Likelihood, declared
 from jaxfactor._distributions import Distribution, NonSpherical, Normal, StudentT, as_distribution
 from jaxfactor._distributions.independent import Independent
 from jaxfactor._estimation.protocols import Batch, F
@@ -55,13 +55,13 @@ class Estimator(NamedTuple):
 IN_STEPS = Estimator(in_steps, with_steps_covariance)
 
 
-def declared(
-    spec: Specification, dist: Distribution | str | None, n_series: int
+def paired(
+    spec: Specification, dist: Distribution | str | None, n_series: int, n_regressors: int | None
 ) -> tuple[Specification, Likelihood]:
     """The family as it is under this distribution, and their likelihood."""
     dist = as_distribution(dist)
     spec = spec._with_independent_shocks(isinstance(dist, Independent) and dist._identifies_root)
-    return spec, Likelihood(spec._declare(n_series), dist, n_series)
+    return spec, declared(spec, dist, n_series, n_regressors)
 
 
 def held_values(spec: Specification, likelihood: Likelihood) -> np.ndarray:

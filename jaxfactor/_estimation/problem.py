@@ -30,6 +30,8 @@ class Point(NamedTuple):
 
 
 def choose_sweep(likelihood: Likelihood, regressors: int | None) -> Sweep:
+    if not native.is_trusted(likelihood):
+        return Sweep(likelihood, regressors, 0, False)
     on_cpu = jax.default_backend() == "cpu"
     most = _MOST_NATIVE_OPERATIONS if on_cpu else MOST_XLA_OPERATIONS
     return Sweep(likelihood, regressors, most, on_cpu)
@@ -49,7 +51,7 @@ def constraints_at(likelihood: Likelihood, theta: np.ndarray, singly: bool) -> A
     """The (B, m) values and (B, m, p) gradients."""
     if not likelihood.is_constrained:
         return np.zeros((len(theta), 0)), np.zeros((len(theta), 0, theta.shape[1]))
-    if (kernel := native.walls(likelihood)) is not None:
+    if native.is_trusted(likelihood) and (kernel := native.walls(likelihood)) is not None:
         return kernel(theta)
     return in_blocks(functools.partial(_constraints, likelihood), 1 if singly else 256, theta)
 
@@ -105,7 +107,7 @@ class Problem:
         return block_width(_LANES if in_lanes else _ARRAY_WIDTH, self.data.sample_bytes)
 
     @functools.cached_property
-    def _native(self) -> native.NativeSweep | None:
+    def _native(self) -> Any:
         return native.native_sweep(self.sweep)
 
     def totals(self, rows: np.ndarray, theta: np.ndarray) -> Totals:

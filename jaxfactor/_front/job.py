@@ -11,6 +11,7 @@ import pandas as pd
 from jaxfactor._core.model import Model, as_specification
 from jaxfactor._derivatives.functions import past_initial
 from jaxfactor._estimation import methods
+from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.labels import flat_values, parameter_names
 from jaxfactor._estimation.messages import CAVEATS, WITH_ESTIMATES
@@ -34,7 +35,7 @@ def caveat(estimates: Estimates, row: int) -> str | None:
 def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) -> str:
     """In words. A sample with no valid start loses its estimates, once they have said why."""
     if (status := WITH_ESTIMATES.get(estimates.outcome.status.item(row))) is not None:
-        return "; ".join(filter(None, (status, caveat(estimates, row), labels.doubt)))
+        return "; ".join(filter(None, (status, caveat(estimates, row), labels.warning)))
     if estimates.samples[row] is None:
         return "bad input: y is not finite"
     cause = vetting.why_no_start(estimates, row, labels, names)
@@ -63,8 +64,10 @@ class Job:
             tables[0].values.shape[1] if tables else None,
             labels.pop() if len(labels) == 1 else None,
         )
-        spec, self.likelihood = methods.declared(spec, dist, n_series)
-        self.specification, dist = spec, self.likelihood.dist
+        with numerics():
+            width = tables[0].values.shape[1] if tables else None
+            spec, self.likelihood = methods.paired(spec, dist, n_series, width)
+        self.specification = spec
         p = self.likelihood.layout.size
         check_size(
             f"fitting {p:,} parameters" + f" to each of {count:,} samples" * (count > 1),
@@ -84,7 +87,7 @@ class Job:
 
         mask = ~np.isnan(self.fixed)
         method, bandwidth = methods.resolved(method, bandwidth, spec, self.likelihood, mask)
-        self.recipe = Recipe(spec, dist, n_series, self.fixed, method, bandwidth)
+        self.recipe = Recipe(spec, self.likelihood, self.fixed, method, bandwidth)
 
     def checked(self, y: Table, x: Table | None, missing: str) -> tuple[Sample, Labels]:
         sample, labels = checked(y, x, missing, self.n_free, self._initial, self._levels)
