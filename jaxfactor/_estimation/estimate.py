@@ -39,10 +39,10 @@ from jaxfactor._estimation.estimates import Outcome
 from jaxfactor._estimation.messages import WITH_ESTIMATES, WITHOUT_ESTIMATES
 from jaxfactor._estimation.protocols import amended
 from jaxfactor._estimation.samples import Sample
-from jaxfactor._estimation.solver import Status
 from jaxfactor._estimation.tangents import as_value_of, guarded, tracing
 from jaxfactor._estimation.traced_batch import TracedBatch, TracedEstimates, rotation
 from jaxfactor._estimation.ynnpack import without_ynnpack
+from jaxfactor._solver.types import Status
 
 Values = Mapping[str, ArrayLike | list] | None
 
@@ -176,8 +176,9 @@ def estimate(
     if regressors is not None and len(regressors) != len(rows):
         raise ValueError(f"x has {len(regressors)} rows but y has {len(rows)}")
     length, n = rows.shape
-    width = None if regressors is None else regressors.shape[1]
-    specification, likelihood = methods.paired(specification, dist, n, width)
+    specification, likelihood = methods.prepared(
+        specification, dist, n, None if regressors is None else regressors.shape[1]
+    )
     if isinstance(specification, Model):  # with the constants that it reads now
         specification = likelihood.model
 

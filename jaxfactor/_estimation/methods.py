@@ -55,7 +55,7 @@ class Estimator(NamedTuple):
 IN_STEPS = Estimator(in_steps, with_steps_covariance)
 
 
-def paired(
+def prepared(
     spec: Specification, dist: Distribution | str | None, n_series: int, n_regressors: int | None
 ) -> tuple[Specification, Likelihood]:
     """The family as it is under this distribution, and their likelihood."""
