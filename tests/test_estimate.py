@@ -67,18 +67,19 @@ def assert_moves_as_refits_do(model, y, step=1e-4, rtol=1e-3, **options):
 # The numbers of `fit`
 
 
-def test_every_kind_of_covariance_is_that_of_fit():
+def test_the_fields_are_those_of_fit():
     est, fit = jf.estimate(GARCH, Y), jf.fit(GARCH, Y)
-    assert_is_the_fit(est, fit, (None, "hessian", "spherical"))
-    assert_allclose(est.cov("hac", lags=3), fit.cov("hac", lags=3), rtol=1e-4)
+    assert_is_the_fit(est, fit)
     assert_allclose(est.scores, fit.scores, atol=1e-4)
     assert est.explain(est.code) == fit.status and est.n_steps > 0
 
 
 @pytest.mark.long
 def test_the_other_kinds_of_covariance_are_those_of_fit():
-    kinds = "information", "opg", "sandwich", "hac", "iid"
-    assert_is_the_fit(jf.estimate(GARCH, Y), jf.fit(GARCH, Y), kinds)
+    est, fit = jf.estimate(GARCH, Y), jf.fit(GARCH, Y)
+    kinds = "information", "hessian", "opg", "sandwich", "hac", "spherical", "iid"
+    assert_is_the_fit(est, fit, kinds)
+    assert_allclose(est.cov("hac", lags=3), fit.cov("hac", lags=3), rtol=1e-4)
 
 
 METHODS = [
@@ -118,6 +119,7 @@ def test_other_distributions_are_fitted_as_by_fit(dist):
     assert_is_the_fit(est, jf.fit(GARCH, y, dist, method="sequential"))
 
 
+@pytest.mark.long
 def test_what_is_fixed_or_unidentified_has_no_standard_error():
     y = np.tile([2.0, -0.1, -2, 0.1], 100) + 0.1 * direction(Y)  # large moves follow small ones
     est, fit = (run(GARCH, y, fixed={"mu": 0}) for run in (jf.estimate, jf.fit))
@@ -141,6 +143,7 @@ def test_vmap_gives_the_numbers_of_fit_batch_and_isolates_bad_data():
     assert est.scores.shape == (2, 3, 400, 4) and np.isnan(est.loglik[1]).all()
 
 
+@pytest.mark.long
 def test_vmap_over_fixed_values_and_starts():
     def profile(beta, alpha):
         return jf.estimate(GARCH, Y, fixed={"beta": [beta]}, start={"alpha[1]": alpha})
@@ -152,6 +155,7 @@ def test_vmap_over_fixed_values_and_starts():
     assert set(est.explain(est.code[2:])) == {"bad input: the start or fixed values are infeasible"}
 
 
+@pytest.mark.long
 def test_faults_of_the_regressors_and_of_the_search_are_codes():
     xs = np.array([X, X[:, [0, 0]], X * [1, 0], X * [1, np.nan]])
     est = jax.vmap(lambda x: jf.estimate(REGRESSION, Z, x=x))(xs)
@@ -195,8 +199,13 @@ def test_a_callers_jit_is_kept_from_the_backend_that_errs():
     assert_allclose(jax.vmap(total)(x[None]), expected, rtol=1e-12)
 
 
-def test_the_standard_errors_lower_for_cuda_with_no_callback():
-    traced = jax.jit(lambda est: est.se()).trace(jf.estimate(GARCH, Y))
+@pytest.mark.long
+def test_estimates_errors_and_gradients_lower_for_cuda_with_no_callback():
+    def program(y):
+        est = jf.estimate(GARCH, y)
+        return est.theta["beta"][0], est.se()
+
+    traced = jax.jit(jax.vmap(jax.value_and_grad(program, has_aux=True))).trace(YS)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "cusolver" in text and "callback" not in text and "lapack" not in text
 
@@ -230,6 +239,7 @@ def test_jvp_inside_on_a_bound_and_on_a_constraint():
     assert found[1, 2] == 0 and abs(found[2, 1:4].sum()) < 1e-10
 
 
+@pytest.mark.long
 def test_grad_in_the_data_the_regressors_and_a_fixed_value_is_that_of_least_squares():
     def ours(y, x, a):
         return with_loglik(jf.estimate(REGRESSION, y, x=x, fixed={"a": a}))
@@ -252,6 +262,7 @@ DISC = jf.Model(
 )
 
 
+@pytest.mark.long
 def test_jvp_on_a_curved_constraint():
     assert jf.fit(DISC, Z, x=X).at_bound == ["constraint[1]"]
     assert_moves_as_refits_do(DISC, Z, x=X)
