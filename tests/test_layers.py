@@ -8,6 +8,8 @@ from pathlib import Path
 import jaxfactor
 
 LAYERS = {
+    "_compiler": -2,
+    "_solver": -1,
     "_core": 0,
     "models": 1,
     "_distributions": 1,

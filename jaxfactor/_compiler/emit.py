@@ -199,7 +199,7 @@ class Emitter:
 
     def _digamma(self, x: str) -> str:
         """Ten steps of the recurrence and the asymptotic series, reflected below zero."""
-        reflected = self._is(x, "ole", 0.0)
+        reflected = self._is(x, "olt", 0.0)
         z = self.select(reflected, self._real("sub", 1.0, x), x)
         far = self._real("add", z, 10.0)
         inverse = self._real("div", 1.0, far)

@@ -119,6 +119,8 @@ class Graph:
             return args[1] if len(set(args[1:])) == 1 else None
         if op == "convert_element_type" and first.dtype == dtype:
             return args[0]
+        if op == "convert_element_type" and written and first.dtype == FLAG and dtype.kind == "f":
+            return None  # a dummy, even if constant
         if op == "neg" and first.op == "neg":
             return first.args[0]
         if args[0] in self.values or args[-1] in self.values:

@@ -5,6 +5,7 @@ Under a spherical distribution, every portfolio's standardised return has this s
 
 import functools
 import math
+from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -12,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from numpy.polynomial import legendre
-from scipy import special
 
 from jaxfactor._core.compiling import jitted
 from jaxfactor._distributions import quadrature
@@ -41,25 +41,31 @@ class Marginal(Protocol):
         """The mean below the quantile."""
 
 
+def _special() -> ModuleType:
+    from scipy import special  # slow to import, and a fit does not need it
+
+    return special
+
+
 class _Student(NamedTuple):
     eta: float
 
     def cdf(self, z: np.ndarray) -> np.ndarray:
         if not self.eta:
-            return special.ndtr(z)
-        return special.stdtr(1 / self.eta, z / math.sqrt(1 - 2 * self.eta))
+            return _special().ndtr(z)
+        return _special().stdtr(1 / self.eta, z / math.sqrt(1 - 2 * self.eta))
 
     def quantile(self, level: float) -> float:
         if not self.eta:
-            return special.ndtri(level)
-        return special.stdtrit(1 / self.eta, level) * math.sqrt(1 - 2 * self.eta)
+            return _special().ndtri(level)
+        return _special().stdtrit(1 / self.eta, level) * math.sqrt(1 - 2 * self.eta)
 
     def tail_mean(self, level: float) -> float:
         square, eta = self.quantile(level) ** 2, self.eta
         if not eta:
             return -math.exp(-square / 2) / math.sqrt(2 * math.pi) / level
         spread = 1 / eta - 2
-        peak = special.poch(0.5 / eta, 0.5) / math.sqrt(math.pi * spread)
+        peak = _special().poch(0.5 / eta, 0.5) / math.sqrt(math.pi * spread)
         decay = math.exp(-(1 / eta - 1) / 2 * math.log1p(square / spread))
         return -peak * decay * (1 - 2 * eta) / (1 - eta) / level
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Generic, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,29 +34,31 @@ def is_trusted(likelihood: Likelihood) -> bool:
     return not _DISTRUSTED or hash(likelihood.model) not in _DISTRUSTED
 
 
+class _Built(Generic[Parameters, Result]):
+    def __init__(self, what: str | None, build: Callable[Parameters, Result]) -> None:
+        self._what, self._build = what, build
+        self._cached = functools.lru_cache(maxsize=256)(self._attempt)
+        self.cache_clear = self._cached.cache_clear
+
+    def _attempt(self, *args: Parameters.args, **kwargs: Parameters.kwargs) -> Result | None:
+        try:
+            with jax.core.eval_context(), jax.enable_x64(True):
+                return self._build(*args, **kwargs)
+        except CannotUnroll as error:
+            if self._what is not None:
+                left_to_xla(self._what, error)
+            return None
+
+    def __call__(self, *args: Parameters.args, **kwargs: Parameters.kwargs) -> Result | None:
+        with LOCK:  # so that two threads do not compile the same kernel
+            return self._cached(*args, **kwargs)  # type: ignore[arg-type]
+
+
 def if_it_unrolls(
     what: str | None,
-) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result | None]]:
+) -> Callable[[Callable[Parameters, Result]], _Built[Parameters, Result]]:
     """Build once, in float64 and outside any trace. A failure gives None, and `what` is logged."""
-
-    def decorate(build: Callable[Parameters, Result]) -> Callable[Parameters, Result | None]:
-        @functools.lru_cache(maxsize=256)
-        def cached(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result | None:
-            try:
-                with jax.core.eval_context(), jax.enable_x64(True):
-                    return build(*args, **kwargs)
-            except CannotUnroll as error:
-                if what is not None:
-                    left_to_xla(what, error)
-                return None
-
-        def locked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result | None:
-            with LOCK:  # so that two threads do not compile the same kernel
-                return cached(*args, **kwargs)  # type: ignore[arg-type]
-
-        return locked
-
-    return decorate
+    return functools.partial(_Built, what)
 
 
 @if_it_unrolls("the constraints' evaluation")

@@ -5,11 +5,11 @@ import numbers
 import os
 from collections.abc import Iterator
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any, final
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.sweeps import dated_scores
@@ -161,7 +161,7 @@ class Results(Open):
             raise ValueError(
                 f"level must be a coverage between 0 and 1, such as 0.95; got {level!r}"
             )
-        half = ndtri((1 + level) / 2) * self._se(kind, lags)
+        half = -NormalDist().inv_cdf((1 - level) / 2) * self._se(kind, lags)
         return self._estimates.outcome.theta[..., None] + half[..., None] * np.array([-1, 1])
 
     @cached_property

@@ -1,11 +1,11 @@
 """What the tables of one fit, of a batch and of several fits say."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from jaxfactor._distributions import StudentT
 from jaxfactor._estimation import inference
@@ -74,7 +74,7 @@ def summarise_fit(fit: Any, kind: str | None, lags: int | None) -> Summary:
         flag = next((word for word, holds in flags.items() if holds), "")
         z = np.nan if flag else params[name] / se[name]
         interval = ["", ""] if flag else [_number(limit) for limit in limits.loc[name]]
-        test = [_number(z, ".2f"), _number(2 * ndtr(-abs(z)), ".4f")]
+        test = [_number(z, ".2f"), _number(math.erfc(abs(z) / math.sqrt(2)), ".4f")]
         rows.append([name, _number(params[name]), _number(se[name]), *test, *interval, flag])
     if isinstance(fit.dist, StudentT):
         rows.append(_nu_row(params["eta"], se["eta"], limits.loc["eta"], rows[-1][-1]))
