@@ -57,3 +57,13 @@ def fori_loop(
 def possibly(mask: AnyArray) -> bool:
     """Whether any entry may hold, which in JAX is always so. It lets NumPy skip idle work."""
     return isinstance(mask, jax.Array) or bool(mask.any())
+
+
+def typical_squares(rows: AnyArray) -> AnyArray:
+    """Mean squares over the dates of (..., T, N) arrays, to start a variance from.
+
+    No value counts for more than 20 mean absolute values, or one outlier would set the result.
+    """
+    xp, sizes = namespace(rows), abs(rows)
+    sizes = xp.minimum(sizes, 20 * sizes.mean(axis=-2, keepdims=True))
+    return (sizes * sizes).mean(axis=-2)

@@ -179,6 +179,10 @@ class Specification(Module):
         """
         return None
 
+    def _cusps(self, samples: Samples, theta: Theta) -> Theta:
+        """Values that put each sample on the nearest cusp of its likelihood, or else NaN."""
+        return {}
+
     def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
         """The normalised one among points of equal likelihood, with `fixed` entries unmoved.
 

@@ -19,13 +19,24 @@ from jaxtyping import PyTree
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core.compiling import jitted
 from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.stability import exponent
 from jaxfactor._derivatives.sweeps import Sweep
 from jaxfactor._estimation import chunks, native, stages
 from jaxfactor._estimation.problem import Problem, choose_sweep, constraints_at, has_cheap_gradient
+from jaxfactor._estimation.recovery import Solvers
 from jaxfactor._estimation.samples import in_blocks, put, take
-from jaxfactor._solver import lbfgs, search
+from jaxfactor._solver import feasible, lbfgs, search
 from jaxfactor._solver.search import State
-from jaxfactor._solver.types import Evaluation, Iterate, Request, Solution, Task, Tree, Trial
+from jaxfactor._solver.types import (
+    Constraints,
+    Evaluation,
+    Iterate,
+    Request,
+    Solution,
+    Task,
+    Tree,
+    Trial,
+)
 
 _FLOAT32_TOLERANCE = 1e-5  # squared standard errors, the least that single precision can resolve
 
@@ -50,9 +61,27 @@ def _evaluated(sweep: Sweep, theta: Array, y: Array, x: Array | None, length: Ar
     return Evaluation(*(a.astype(theta.dtype) for a in found[:3]))
 
 
-def _in_while_loop(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) -> Solution:
+def _invertible(likelihood: Likelihood, *sample: Array | None) -> Constraints:
+    """The likelihood's own constraints, and last the one that keeps its filter invertible."""
+
+    def values(theta: Array) -> tuple[Array, Array]:
+        margin = -exponent(likelihood, theta, *sample)
+        return (jnp.append(likelihood.constraints(theta), margin),) * 2
+
+    return lambda theta: jax.jacfwd(values, has_aux=True)(theta)[::-1]
+
+
+def _in_while_loop(
+    sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array, invertible: bool = False
+) -> Solution:
     """For a CPU if the sweep is `native`, and otherwise with nothing that is tied to one."""
     likelihood, sizes = sweep.likelihood, stages.sizes_of(sweep, len(task.starts))
+    constraints = stages.constraints_of(likelihood)
+    if invertible:
+        constraints, sizes = (
+            _invertible(likelihood, y, x, length),
+            dataclasses.replace(sizes, m=sizes.m + 1),
+        )
     in_kernels = sweep.native and sizes.unrolls and y.dtype == np.float64
     kernels = stages.initialising_and_stepping(sizes) if in_kernels else None
     if y.dtype != np.float64:
@@ -63,7 +92,6 @@ def _in_while_loop(sweep: Sweep, task: Task, y: Array, x: Array | None, length: 
         return value.astype(theta.dtype), slope
 
     def refined(state: State) -> Array:
-        constraints = stages.constraints_of(likelihood)
         return lbfgs.refine(gradient, constraints, task, state.request, state.run.moves)
 
     def step(state: State) -> State:
@@ -72,7 +100,7 @@ def _in_while_loop(sweep: Sweep, task: Task, y: Array, x: Array | None, length: 
             request = request._replace(
                 theta=lax.cond(state.needs_refining, refined, lambda _: request.theta, state)
             )
-        trial = stages.restore(likelihood, request, task.lower, task.upper)
+        trial = feasible.restore(constraints, request, task.lower, task.upper)
 
         def whole() -> Evaluation:  # under vmap a finished sample is given one date
             return _evaluated(sweep, trial.theta, y, x, jnp.where(state.done, 1, length))
@@ -117,6 +145,8 @@ def _on_any_device(
     )  # fmt: skip
 
 
+_solve_invertible = functools.partial(_in_while_loop, invertible=True)
+solve_invertible_traced = functools.partial(_on_any_device, _solve_invertible, _solve_invertible)
 solve_traced = functools.partial(_on_any_device, _on_cpu, _in_while_loop)
 evaluate_traced = functools.partial(_on_any_device, _evaluated, _evaluated)
 
@@ -220,8 +250,29 @@ def solve_batch(problem: Problem, task: Task, dtype: str = "float64") -> Solutio
         return kernel(task, data.lengths, data=data[:2], rows=rows)
     if sizes.unrolls and (kernels := stages.initialising_and_stepping(sizes)) is not None:
         return _retiring(problem, task, *kernels)
-    found = [_solve_one(sweep, *take((task, *data), row)) for row in rows]
-    return jax.tree.map(lambda *parts: np.stack(parts), *found)
+    return _singly(_solve_one, problem, task, task.usable.any(axis=1))
+
+
+def _singly(
+    function: Callable[..., Tree], problem: Problem, first: PyTree, usable: np.ndarray
+) -> Tree:
+    """`function(sweep, first, y, x, length)` of the usable rows. The others repeat a result."""
+    rows = np.flatnonzero(usable) if usable.any() else [0]
+    found = [function(problem.sweep, *take((first, *problem.data), row)) for row in rows]
+    places = np.maximum(np.cumsum(usable) - 1, 0)
+    return jax.tree.map(lambda *parts: np.stack(parts)[places], *found)
+
+
+_solve_one_invertible = jitted(1)(lambda *arguments: _solve_invertible(*arguments))
+_exponent = jitted(1)(lambda sweep, *arguments: exponent(sweep.likelihood, *arguments))
+
+
+def solvers_for(problem: Problem, dtype: str) -> Solvers:
+    return Solvers(
+        functools.partial(solve_batch, problem, dtype=dtype),
+        lambda task: _singly(_solve_one_invertible, problem, task, task.usable.any(axis=1)),
+        functools.partial(_singly, _exponent, problem),
+    )
 
 
 _scoring_trial = jitted(1)(stages.scoring_trial)

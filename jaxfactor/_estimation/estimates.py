@@ -20,6 +20,7 @@ from jaxfactor._estimation import chunks, drivers
 from jaxfactor._estimation.algebra import diagonal
 from jaxfactor._estimation.filters import Filter, batched
 from jaxfactor._estimation.problem import Problem, choose_sweep
+from jaxfactor._estimation.recovery import Solvers, recovered
 from jaxfactor._estimation.samples import (
     Sample,
     block_width,
@@ -30,18 +31,19 @@ from jaxfactor._estimation.samples import (
     usual_regressors,
 )
 from jaxfactor._estimation.search import TOLERANCES, search, task_for
-from jaxfactor._estimation.starts import candidates
+from jaxfactor._estimation.starts import as_named, candidates
 from jaxfactor._solver.feasible import rounding, without_effect
 from jaxfactor._solver.search import as_iterate
 from jaxfactor._solver.types import Evaluation, Solution, Status, Trial
 
 
 class Caveat(enum.IntEnum):
-    """Why estimates that converged lack standard errors."""
+    """What else there is to know of estimates that converged."""
 
     NONE = 0
     NO_FOURTH_MOMENT = 1
     NO_EIGHTH_MOMENT = 2
+    ON_THE_EDGE = 3  # of the region where the filter is invertible
 
 
 class Outcome(NamedTuple):
@@ -260,33 +262,42 @@ def estimate(
     if not usable:
         return blank
     with chunks.numerics():
-        sweep, out = blank.sweep, blank.outcome
+        sweep, out = blank.sweep, blank.outcome._replace(caveat=np.zeros(len(samples), int))
         parts = chunks.split(likelihood, usable)
 
     def work(rows: np.ndarray, length: int) -> None:
         own, known = [usable[i] for i in rows], given[present[rows]]
         problem = Problem(sweep, pad(own, length), is_fixed, alone)
-        starts = candidates(specification, likelihood, own, known, is_fixed)
-        task = task_for(
-            likelihood,
-            is_fixed,
-            starts,
-            np.isnan(known),
-            problem.data.lengths,
-            max_iter,
-            TOLERANCES[dtype],
-        )
-        best = search(
-            specification,
-            likelihood,
-            is_fixed,
-            task,
-            functools.partial(drivers.solve_batch, problem, dtype=dtype),
-        )
-        put(out, present[rows], outcome_of(likelihood, is_fixed, best))
+        solvers = drivers.solvers_for(problem, dtype)
+        found = maximum(specification, likelihood, own, known, is_fixed, solvers, max_iter, dtype)
+        put(out, present[rows], found)
 
     chunks.in_parallel(work, parts, done, threads=sweep.native)
-    return blank
+    return dataclasses.replace(blank, outcome=out) if out.caveat.any() else blank
+
+
+def maximum(
+    specification: Specification,
+    likelihood: Likelihood,
+    samples: list[Sample],
+    given: AnyArray,
+    fixed: np.ndarray,
+    solvers: Solvers,
+    max_iter: int,
+    dtype: str = "float64",
+) -> Outcome:
+    """Starts, search, normalisation and second attempts, in NumPy or in JAX."""
+    xp, data = namespace(given), as_named(likelihood.layout, samples, given, fixed)
+    starts, lengths = candidates(specification, likelihood, data, given), [len(y) for y in data.y]
+    task = task_for(
+        likelihood, fixed, starts, xp.isnan(given), np.array(lengths), max_iter, TOLERANCES[dtype]
+    )
+    best = search(specification, likelihood, fixed, task, solvers.solve)
+    best, on_edge = recovered(specification, likelihood, data, task, best, solvers)
+    caveat = xp.where(
+        False if on_edge is None else on_edge, np.int32(Caveat.ON_THE_EDGE), 0 * best.status
+    )
+    return outcome_of(likelihood, fixed, best)._replace(caveat=caveat)
 
 
 def outcome_of(likelihood: Likelihood, fixed: np.ndarray, best: Solution) -> Outcome:

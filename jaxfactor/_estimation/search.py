@@ -12,7 +12,7 @@ from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import NonSpherical, SphericalFamily
 from jaxfactor._estimation.algebra import diagonal, negligible, pinv
 from jaxfactor._solver.search import TIE
-from jaxfactor._solver.types import Iterate, Solution, Status, Task
+from jaxfactor._solver.types import Iterate, Solution, Status, Task, Tree
 
 TOLERANCES = {"float64": 1e-16, "float32": 1e-4}  # squared standard errors from the maximum
 _ROUNDING = 1e-9  # a move of less than this share of a value, and of its error, is no move
@@ -34,7 +34,9 @@ def task_for(
     vectors = (xp.broadcast_to(a, (count, p)) for a in (movable, fixed, lower, upper))
     limits = xp.asarray(lengths, np.int32), xp.full(count, min(max_iter, 2**30), np.int32)
     numbers = (xp.full(count, value, real) for value in (tolerance, _OVERSHOOT))
-    return Task._make([starts, xp.ones((count, each), bool), *vectors, *limits, *numbers])
+    return Task._make(
+        [starts, xp.ones((count, each), bool), *vectors, *limits, *numbers, xp.zeros(count, bool)]
+    )
 
 
 def normalised(
@@ -56,6 +58,11 @@ def normalised(
         out = replaced(out, np.s_[:, m:], dist._relabelled(theta[:, m:], turn))
         out = xp.where(((out != theta) & fixed[None]).any(axis=1, keepdims=True), theta, out)
     return out
+
+
+def by_row(chosen: AnyArray, these: Tree, others: Tree) -> Tree:
+    xp = namespace(chosen, these)
+    return jax.tree.map(lambda a, b: xp.where(chosen, a.T, b.T).T, these, others)
 
 
 class _Round(NamedTuple):
@@ -100,7 +107,7 @@ def search(
         going = kept & (found.status == Status.CONVERGED) & (is_first | (found.iterations > 0))
         found = found._replace(iterations=found.iterations + best.iterations)
         if possibly(~kept):
-            found = jax.tree.map(lambda new, old: xp.where(kept, new.T, old.T).T, found, best)
+            found = by_row(kept, found, best)
         starts = before.starts
         if possibly(going):
             reached = xp.where(going[:, None], found.point.theta, task.starts[:, 0])

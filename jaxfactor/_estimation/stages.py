@@ -35,7 +35,7 @@ class Sizes:
     def task(self, real: np.dtype | type = float) -> Task:
         p, starts = (self.p,), (self.n_starts,)
         kinds = [(starts + p, real), (starts, bool), (p, bool), (p, bool), (p, real), (p, real)]
-        kinds += [((), np.int32), ((), np.int32), ((), real), ((), real)]
+        kinds += [((), np.int32), ((), np.int32), ((), real), ((), real), ((), bool)]
         return Task._make(jax.ShapeDtypeStruct(*kind) for kind in kinds)
 
     def init(self, task: Task) -> State:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
 from jaxfactor._core.params import Layout
 from jaxfactor._core.specification import Samples, Specification
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._estimation import chunks, drivers
 from jaxfactor._estimation.problem import constraints_at
-from jaxfactor._estimation.samples import Sample, n_regressors
+from jaxfactor._estimation.samples import Sample
 from jaxfactor._estimation.search import task_for
 from jaxfactor._estimation.units import Units, implied_spread, infer_units
 from jaxfactor._solver.types import Request
@@ -28,17 +28,12 @@ def as_named(
 
 
 def candidates(
-    specification: Specification,
-    likelihood: Likelihood,
-    samples: list[Sample],
-    given: AnyArray,
-    fixed: np.ndarray,
+    specification: Specification, likelihood: Likelihood, data: Samples, given: AnyArray
 ) -> AnyArray:
     """(B, C, p) starts, which keep what is not NaN in `given`. They may violate constraints."""
     layout, xp = likelihood.layout, namespace(given)
-    data = as_named(layout, samples, given, fixed)  # type: ignore[arg-type]
     if (named := specification._starts(data)) is None:
-        own = _from_declaration(likelihood, data, n_regressors(samples[0]))
+        own = _from_declaration(likelihood, data, None if data.x[0] is None else data.x[0].shape[1])
     else:
         lead = next(iter(named.values())).shape[:2]
         params = likelihood.model.params.items()
@@ -81,7 +76,7 @@ def _from_declaration(likelihood: Likelihood, data: Samples, regressors: int | N
 
     def level_and_spread(y: AnyArray, _: AnyArray | None) -> tuple[AnyArray, AnyArray]:
         level = y.mean(axis=(1, 2)) * bool(units.level.any())
-        squares = ((y - level[:, None, None]) ** 2).mean(axis=1)
+        squares = typical_squares(y - level[:, None, None])
         return level, xp.exp(xp.log(squares).mean(axis=1) / 2)
 
     levels, spread = data.by_length(level_and_spread)

@@ -3,6 +3,9 @@
 These functions have no derivative. `fixed` is a (p,) mask, and an `Outcome` has no batch axis.
 """
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +14,12 @@ from jaxtyping import PyTree
 
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._derivatives.stability import exponent
 from jaxfactor._estimation import drivers, stages
-from jaxfactor._estimation.estimates import Outcome, outcome_at, outcome_of
+from jaxfactor._estimation.estimates import Outcome, maximum, outcome_at
+from jaxfactor._estimation.recovery import Solvers
 from jaxfactor._estimation.samples import Sample, take
-from jaxfactor._estimation.search import normalised, search, task_for
-from jaxfactor._estimation.starts import candidates
+from jaxfactor._estimation.search import normalised, task_for
 from jaxfactor._solver.types import Iterate, Solution, Task
 
 
@@ -34,16 +38,23 @@ def maximised(
 ) -> Outcome:
     """Starts, search and normalisation. `given` is NaN where there is no start or fixed value."""
 
-    def solve(task: Task) -> Solution:
-        return _as_batch(drivers.solve_traced(likelihood, take(task, 0), y, x))
-
-    starts = candidates(specification, likelihood, [Sample(y, x)], given[None], fixed)  # type: ignore[arg-type]
-    task = task_for(likelihood, fixed, starts, jnp.isnan(given), np.array([len(y)]), max_iter)
     sound = jnp.isfinite(y).all() & (x is None or jnp.isfinite(x).all())
-    best = search(
-        specification, likelihood, fixed, task._replace(usable=task.usable & sound), solve
+
+    def solver(driver: Callable[..., Solution]) -> Callable[[Task], Solution]:
+        compiled = jax.jit(functools.partial(driver, likelihood))  # so that it is traced once
+        return lambda task: _as_batch(
+            compiled(take(task._replace(usable=task.usable & sound), 0), y, x)
+        )
+
+    solvers = Solvers(
+        solver(drivers.solve_traced),
+        solver(drivers.solve_invertible_traced),
+        lambda theta, _: exponent(likelihood, theta[0], y, x, np.int32(len(y)))[None],
     )
-    return take(outcome_of(likelihood, fixed, best), 0)
+    found = maximum(
+        specification, likelihood, [Sample(y, x)], given[None], fixed, solvers, max_iter
+    )
+    return take(found, 0)
 
 
 def evaluated(

@@ -24,6 +24,7 @@ from jaxfactor._estimation.algebra import constant, diagonal, finite
 from jaxfactor._estimation.estimates import Outcome
 from jaxfactor._estimation.implicit import ActiveSet, Objective, as_maximum
 from jaxfactor._estimation.samples import Sample
+from jaxfactor._estimation.search import by_row
 from jaxfactor._estimation.tangents import as_value_of
 from jaxfactor._solver.types import Status
 
@@ -36,10 +37,6 @@ def _each(function: Callable[..., Tree], samples: Sequence[Sample], *rows: objec
         return jax.vmap(function)(*jax.tree.map(lambda *a: jnp.stack(a), *samples), *rows)
     found = function(*samples[0], *jax.tree.map(lambda a: a[0], rows))
     return jax.tree.map(lambda a: a[None], found)
-
-
-def _chosen(rows: AnyArray, these: Tree, others: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(rows, a.T, b.T).T, these, others)
 
 
 def _binding(likelihood: Likelihood, fixed: np.ndarray, theta: Array) -> Array:
@@ -120,7 +117,7 @@ class TracedEstimates:
         old = self.outcome._replace(covariance=None, caveat=None)
         theta = theta.astype(old.theta.dtype)
         new = _each(one, *constant((self.samples, theta)))._replace(theta=theta, status=old.status)
-        return dataclasses.replace(self, outcome=_chosen(jnp.isfinite(old.loglik), new, old))
+        return dataclasses.replace(self, outcome=by_row(jnp.isfinite(old.loglik), new, old))
 
     def compute(self, function: Callable[..., Any], *shape: int, dated: bool = False) -> Any:
         def one(y: Array, x: Array | None, theta: Array) -> object:
@@ -129,7 +126,7 @@ class TracedEstimates:
 
         found = _each(one, self.samples, self.outcome.theta)
         blank = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), found)
-        return _chosen(jnp.isfinite(self.outcome.loglik), found, blank)
+        return by_row(jnp.isfinite(self.outcome.loglik), found, blank)
 
     def gather(
         self, function: Callable[..., Any], work: Callable[..., Any] | None = None, numbers: int = 2

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxfactor._core.model import Model, as_specification
 from jaxfactor._derivatives.functions import past_initial
-from jaxfactor._estimation import methods
+from jaxfactor._estimation import inference, methods
 from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates
 from jaxfactor._estimation.labels import flat_values, parameter_names
@@ -21,6 +21,7 @@ from jaxfactor._front.checks import Labels, check_nonnegative, checked, plainly_
 from jaxfactor._front.options import check_size
 from jaxfactor._front.recipe import Recipe
 from jaxfactor._front.tables import Table
+from jaxfactor._solver.types import Status
 
 _SCREENED_NUMBERS = 2**16  # at once, which stays in the processor's cache
 _WORKING_MATRICES, _KEPT_MATRICES = 40, 4  # p x p, for the solver and for each sample's errors
@@ -32,10 +33,32 @@ def caveat(estimates: Estimates, row: int) -> str | None:
     return None if codes is None else CAVEATS.get(codes[row])
 
 
+def _unsettled(estimates: Estimates, row: int, names: list[str]) -> str | None:
+    """For a search that failed, the parameter that is furthest from rest."""
+    outcome = estimates.outcome
+    if (
+        outcome.status.item(row) not in (Status.ITERATION_LIMIT, Status.STALLED)
+        or estimates.in_steps
+    ):
+        return None
+    one, score = estimates.one(row), outcome.score[row]
+    free = ~estimates.fixed & ~outcome.inert[row] & (inference.at_bounds(one)[0] * score <= 0)
+    pulls = np.where(free, np.abs(np.nan_to_num(score)) * inference.units(one)[0], 0)
+    if not pulls[i := pulls.argmax()]:
+        return None
+    way = "rises" if score[i] > 0 else "falls"
+    return f"the likelihood gains most if {names[i]} {way} from {outcome.theta[row, i]:.4g}"
+
+
 def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) -> str:
     """In words. A sample with no valid start loses its estimates, once they have said why."""
     if (status := WITH_ESTIMATES.get(estimates.outcome.status.item(row))) is not None:
-        return "; ".join(filter(None, (status, caveat(estimates, row), labels.warning)))
+        return "; ".join(
+            filter(
+                None,
+                (status, _unsettled(estimates, row, names), caveat(estimates, row), labels.warning),
+            )
+        )
     if estimates.samples[row] is None:
         return "bad input: y is not finite"
     cause = vetting.why_no_start(estimates, row, labels, names)

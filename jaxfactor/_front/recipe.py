@@ -12,13 +12,14 @@ import numpy as np
 from jaxfactor._core.model import Model
 from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.likelihood import Likelihood, declared
+from jaxfactor._estimation import methods
 from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates, Outcome, unfitted
 from jaxfactor._estimation.guard import discrepancy
+from jaxfactor._estimation.host import HostBatch
 from jaxfactor._estimation.native import distrust, is_trusted
 from jaxfactor._estimation.samples import put, usual_regressors
 from jaxfactor._front.executors import completed
-from jaxfactor._front.methods import estimator
 from jaxfactor._front.warnings import collecting, warn
 
 _TASK_BYTES, _TASK_SAMPLES = 2**24, 256
@@ -40,9 +41,20 @@ class Recipe(NamedTuple):
         with numerics():  # on a worker, the user's functions arrive as plain ones
             sizes = likelihood.n_series, usual_regressors(samples)
             likelihood = declared(_as_declared(spec, likelihood), likelihood.dist, *sizes)
-        masks = likelihood.layout.unflatten(~np.isnan(self.fixed))
-        run = estimator(self.method, self.bandwidth, spec, likelihood, masks)
-        estimates = run(spec, likelihood, samples, self.fixed, start, done, **options)
+        mask = ~np.isnan(self.fixed)
+        chosen = methods.estimator(
+            self.method, self.bandwidth, spec, likelihood, likelihood.layout.unflatten(mask)
+        )
+
+        def estimated(done: Callable[[int], object] | None) -> Estimates:
+            batch = HostBatch(samples, done, **options)
+            with numerics():
+                found = chosen.run(batch, spec, likelihood, mask, np.where(mask, self.fixed, start))
+                return chosen.with_covariance(batch, found)
+
+        estimates = estimated(done)
+        if done is not None and chosen is methods.IN_STEPS:  # whose own fits are of other samples
+            done(sum(sample is not None for sample in samples))
         if (gap := discrepancy(estimates)) is None:
             return estimates
         distrust(likelihood)
@@ -52,7 +64,7 @@ class Recipe(NamedTuple):
             "bit of a number: give it a tolerance",
             RuntimeWarning,
         )
-        return run(spec, likelihood, samples, self.fixed, start, None, **options)
+        return estimated(None)
 
     def run_on(
         self,

@@ -15,7 +15,7 @@ from jaxfactor._core.specification import Specification
 from jaxfactor._derivatives.sweeps import dated_scores
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimation import inference
-from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._estimation.estimates import Caveat, Estimates
 from jaxfactor._estimation.filters import Filter
 from jaxfactor._estimation.labels import parameter_names
 from jaxfactor._front import saving
@@ -119,9 +119,13 @@ class Results(Open):
         """The names of the free parameters that lie on a bound, then of the binding constraints."""
         estimates = self._estimates
         binding = estimates.outcome.binding
-        walls = constraint_names(self.model, estimates.likelihood, binding.shape[1])
-        mask = np.hstack([(inference.at_bounds(estimates) != 0) & ~estimates.fixed, binding])
-        return self._each(_selected(self._names + walls, mask))
+        constraints = constraint_names(self.model, estimates.likelihood, binding.shape[1])
+        caveats = (
+            np.zeros(len(binding)) if estimates.outcome.caveat is None else estimates.outcome.caveat
+        )
+        on_bound = (inference.at_bounds(estimates) != 0) & ~estimates.fixed
+        mask = np.column_stack([on_bound, binding, caveats == Caveat.ON_THE_EDGE])
+        return self._each(_selected([*self._names, *constraints, "invertibility"], mask))
 
     @property
     def unidentified(self) -> Any:

@@ -107,24 +107,22 @@ def as_iterate(fixed: Bool[Array, " p"], trial: Trial, found: Evaluation) -> Ite
     return Iterate(trial.theta, xp.where(finite, value, -np.inf), gradient, information, *trial[2:])
 
 
-def _better(best: Solution, run: Run, status: Count) -> Solution:
+def _better(task: Task, best: Solution, run: Run, status: Count) -> Solution:
     lead, converged = run.point.value - best.point.value, status == Status.CONVERGED
-    is_check = run.mode == runs.CHECK
-    surer = converged & ((best.status != Status.CONVERGED) | is_check) & (lead > -TIE)
-    counts = (status != Status.PRUNED) & (status != Status.KINKED) & (converged | ~is_check)
-    counts &= converged | (run.mode != runs.BUNDLE)
-    is_first = (best.status == Status.BAD_INPUT) | (
-        (best.status == Status.INFEASIBLE) & (status == Status.BAD_START)
-    )
-    return choose(
-        counts & (is_first | surer | (lead > TIE)), Solution(run.point, status, run.iteration), best
-    )
+    is_check, had = run.mode == runs.CHECK, best.status == Status.CONVERGED
+    surer = converged & (~had | is_check) & (lead > -TIE)
+    wins = jnp.where(task.converged_first & (converged != had), converged, surer | (lead > TIE))
+    counts = (status != Status.PRUNED) & (status != Status.KINKED)
+    counts &= converged | ~(is_check | (run.mode == runs.BUNDLE))
+    is_first = best.status == Status.BAD_INPUT
+    is_first |= (best.status == Status.INFEASIBLE) & (status == Status.BAD_START)
+    return choose(counts & (is_first | wins), Solution(run.point, status, run.iteration), best)
 
 
 def _ended(options: Options, task: Task, state: State, status: Count) -> State:
     """Keep the better solution, and begin what comes next."""
     run, queue = state.run, state.queue
-    best = _better(state.best, run, status)
+    best = _better(task, state.best, run, status)
     point = best.point
     flat = (
         without_effect(point, linalg.diagonal(point.information), task.lower, task.upper)

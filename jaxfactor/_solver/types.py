@@ -48,6 +48,7 @@ class Task(NamedTuple):
     max_iter: Count  # from any one start
     tolerance: Scalar  # squared standard errors from the maximum
     overshoot: Scalar  # as in `Request`, for the starts
+    converged_first: Flag  # whether a maximum beats a higher point that is none
 
 
 class Request(NamedTuple):

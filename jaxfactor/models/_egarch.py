@@ -168,15 +168,26 @@ class APARCH(Univariate):
 
         return run if isinstance(self.presample, str) and self.in_mean != "log" else None
 
+    def _cusps(self, samples: Samples, theta: Theta) -> Theta:
+        """Below delta = 1 there is one wherever a residual is zero."""
+        if "mu" not in theta or self.in_mean or self.mean._orders or self.mean.x.asked:
+            return {}
+        nearest = samples.by_length(_nearest, theta["mu"])
+        return {"mu": samples.xp.where(theta["delta"] <= 1, nearest, np.nan)}
+
     def _own_constraint_names(self) -> tuple[str, ...]:
         return ("persistence <= 1",) * self.stationary
 
 
+def _nearest(y: AnyArray, x: AnyArray | None, mu: AnyArray) -> AnyArray:
+    series = y[..., 0]
+    return series[np.arange(len(y)), abs(series - mu[:, None]).argmin(axis=1)]
+
+
 def _onto_cusp(y: AnyArray, x: AnyArray | None, mu: AnyArray, spread: AnyArray) -> AnyArray:
     """Below delta = 1 the derivatives explode beside a zero residual, but not on it."""
-    xp, series = namespace(y), y[..., 0]
-    nearest = series[np.arange(len(y)), xp.abs(series - mu[:, None]).argmin(axis=1)]
-    return xp.where(xp.abs(nearest - mu) < _ON_A_CUSP * spread, nearest, mu)
+    nearest = _nearest(y, x, mu)
+    return namespace(y).where(abs(nearest - mu) < _ON_A_CUSP * spread, nearest, mu)
 
 
 def _in_units(spec: APARCH, theta: Theta, factor: AnyArray) -> Theta:

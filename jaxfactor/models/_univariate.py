@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.arrays import AnyArray, typical_squares
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples, Specification
@@ -162,11 +162,16 @@ class Univariate(Specification):
         alpha, beta = over_lags(sums[:, 0], self.arch), over_lags(sums[:, 1], self.garch)
         if self.garch > 1:  # the likelihood often has another peak with the weight on a later lag
             alpha, beta = (np.vstack([a, a[0, ::-1]]) for a in (alpha, beta))
-        starts, cov = samples.by_length(self.mean._moments)
+
+        def moments(y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
+            start, residuals = self.mean._starts(y, x)
+            return start, typical_squares(residuals)
+
+        starts, variance = samples.by_length(moments)
         if self.mean.ar and self.mean.ma:
             starts = self.mean._spread(starts, len(alpha))
             alpha, beta = (np.vstack([a, a[0], a[0]]) for a in (alpha, beta))
-        starts |= self._own_starts(alpha, beta, cov[:, 0], samples.given)
+        starts |= self._own_starts(alpha, beta, variance, samples.given)
         if self.garch and self.variance_x.asked and self._IS_POSITIVE and "omega" in starts:
             starts |= self._regressor_starts(samples, starts["omega"])
         return candidates(self, samples, starts)
