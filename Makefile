@@ -1,18 +1,25 @@
 # Each target installs what it needs into a virtual environment of its own.
 PYTHON ?= python3
-PYTEST = .venv-dev/bin/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+OLDEST_PYTHON ?= python3.11
+PYTEST = -m pytest --numprocesses=auto --maxprocesses=4
 
-.PHONY: demo test test-all lint bench clean
+.PHONY: demo test test-long test-all test-oldest lint bench clean
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python -m jaxfactor.demo
 
 test: .venv-dev/installed
-	$(PYTEST) -m "not long"
+	.venv-dev/bin/python $(PYTEST) --dist=loadfile -m "not long"
 
-test-all: .venv-dev/installed
-	$(PYTEST)
+test-long: .venv-dev/installed
+	.venv-dev/bin/python $(PYTEST) --dist=loadfile -m long
+
+test-all: test test-long
+
+# What reads JAX's traces or calls into XLA, on the oldest versions that are supported.
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/python $(PYTEST) --dist=loadfile -m "internals and not long"
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .
@@ -21,6 +28,11 @@ lint: .venv-dev/installed
 
 bench: .venv-bench/installed
 	.venv-bench/bin/python benchmarks/speed.py
+
+.venv-oldest/installed: pyproject.toml
+	$(OLDEST_PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --editable ".[dev]" "jax==0.10.*"
+	touch $@
 
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-$*

@@ -9,6 +9,8 @@ from declared import garch, garch_samples
 import jaxfactor as jf
 from jaxfactor._compiler import machine
 
+pytestmark = pytest.mark.internals
+
 YS = garch_samples(4, 1000, 0)
 SCALE = 1.0
 

@@ -19,6 +19,8 @@ from jaxfactor._compiler import loops
 from jaxfactor._estimation import guard, native
 from jaxfactor.distributions import Independent, Spherical
 
+pytestmark = pytest.mark.internals
+
 Y = garch_samples(1, 400, seed=0)[0]
 
 

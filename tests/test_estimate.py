@@ -14,6 +14,8 @@ import jaxfactor as jf
 from jaxfactor import distributions, models
 from jaxfactor._estimation.ynnpack import without_ynnpack
 
+pytestmark = pytest.mark.internals
+
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfactor.DataWarning")
 long = functools.partial(pytest.param, marks=pytest.mark.long)
 

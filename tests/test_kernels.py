@@ -19,6 +19,8 @@ from jaxfactor._compiler.kernels import Iteration, Kernel, inline, over_dates
 from jaxfactor._compiler.lanes import LaneLoop
 from jaxfactor._core.compiling import jit
 
+pytestmark = pytest.mark.internals
+
 NUMBER, LENGTH = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((), np.int32)
 AWKWARD = [0.0, 1.0, -1.0, 0.5, -2.5, 0.1, 49.0, 300.0, np.inf, -np.inf, np.nan]
 ROWS = np.array(list(itertools.product(AWKWARD, repeat=3)))

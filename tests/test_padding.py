@@ -11,6 +11,8 @@ import jaxfactor as jf
 from jaxfactor._compiler.padding import ignoring_padding, least_padded_length
 from jaxfactor._derivatives.functions import prepare
 
+pytestmark = pytest.mark.internals
+
 PADDED, LENGTHS = 160, (2, 17, 131, 160)
 A = np.array(0.3)
 RNG = np.random.default_rng(0)

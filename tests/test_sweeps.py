@@ -15,6 +15,8 @@ from jaxfactor._estimation.samples import Sample, pad
 from jaxfactor._estimation.units import generic_point
 from jaxfactor.models import ARMA, EGARCH, GARCH, LatentFactorGARCH, StaticFactor
 
+pytestmark = pytest.mark.internals
+
 THRESHOLD = jf.Model(
     {"b": jf.Param([0.1, -0.2]), "w": jf.Param([0.3, 0.1, 0.2], lower=0)},
     mean=lambda p, state, x: p["b"] @ x + 0.1 * jnp.tanh(state["variance"]),

@@ -20,7 +20,7 @@ from jaxfactor._front.tables import date_text
 def _keep_compiled_code() -> None:
     """In JAX's own cache. A folder that cannot be written just means no cache."""
     with contextlib.suppress(OSError, RuntimeError):
-        if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        if not jax.config.values["jax_compilation_cache_dir"]:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfactor"
             folder.mkdir(0o700, parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):

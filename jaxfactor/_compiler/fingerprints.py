@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import count
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +43,7 @@ def _of_value(value: object) -> Hashable:
     if hasattr(type(value), "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         return array.dtype.str, array.shape, hashlib.blake2b(array.tobytes()).digest()
-    if jax.export.is_symbolic_dim(value) or not isinstance(value, Hashable):
+    if jax.export.is_symbolic_dim(cast(int, value)) or not isinstance(value, Hashable):
         return str(value)
     return value
 

@@ -228,7 +228,7 @@ def addresses(handlers: Iterable[Handler]) -> dict[Handler, int]:
     """Each handler is compiled once a process, when a program first needs it."""
     with LOCK:
         missing = sorted(set(handlers) - _COMPILED.keys(), key=repr)
-        texts, declarations = [], {}
+        texts, declarations = [], dict[str, str]()
         for i, handler in enumerate(missing):
             code = Function()
             _WRITERS.get(handler.op, _operation)(code, handler)

@@ -100,7 +100,7 @@ class Iteration(NamedTuple):
 
     init: Callable[..., PyTree]
     step: Callable[..., PyTree[Nodes]]
-    done: Callable[[PyTree], jax.Array]
+    done: Callable[[PyTree], jax.typing.ArrayLike]
     result: Callable[[PyTree], PyTree]
 
 
@@ -293,7 +293,7 @@ class Kernel:
                     raise ValueError(
                         f"a kernel for dates of shape {own.shape} was given {array.shape}"
                     )
-            arrays += [np.int32(-1), np.int32(len(dated[0])), *dated]
+            arrays += [*jax.numpy.array([-1, len(dated[0])], np.int32), *dated]
         strides = [math.prod(a.shape) * a.dtype.itemsize for a in (*arrays, *self._outputs)]
         found = ffi.call(self._program, strides, arrays, self._outputs)
         return jax.tree.unflatten(self._structure, found)

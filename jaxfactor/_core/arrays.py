@@ -64,6 +64,6 @@ def typical_squares(rows: AnyArray) -> AnyArray:
 
     No value counts for more than 20 mean absolute values, or one outlier would set the result.
     """
-    xp, sizes = namespace(rows), abs(rows)
+    sizes = (xp := namespace(rows)).abs(rows)
     sizes = xp.minimum(sizes, 20 * sizes.mean(axis=-2, keepdims=True))
     return (sizes * sizes).mean(axis=-2)

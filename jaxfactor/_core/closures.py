@@ -69,7 +69,9 @@ class _Copier:
         if (names := _names(code)) & _LOOKUPS:
             return
         cells = tuple(CellType() for _ in function.__closure__ or ())
-        scope = {name: home[name] for name in ("__name__", "__package__") if name in home}
+        scope: dict[str, object] = {
+            name: home[name] for name in ("__name__", "__package__") if name in home
+        }
         made = self._noted(function, FunctionType(code, scope, function.__name__, None, cells))
         scope.update({name: self(home[name]) for name in names if name in home})
         for cell, original in zip(cells, function.__closure__ or (), strict=True):

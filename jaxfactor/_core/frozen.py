@@ -52,7 +52,9 @@ class Frozen:
         def of_arrays(*own: jax.Array) -> PyTree:  # a number of series stays a Python int
             given = iter(own)
             return self.function(
-                *structure.unflatten([a if type(a) is int else next(given) for a in examples])
+                *jax.tree.unflatten(
+                    structure, [a if type(a) is int else next(given) for a in examples]
+                )
             )
 
         def record() -> Recording:

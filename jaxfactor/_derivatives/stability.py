@@ -70,7 +70,7 @@ def may_be_chaotic(likelihood: Likelihood, n_regressors: int | None) -> bool:
     with jax.enable_x64(True):
         flat = jax.ShapeDtypeStruct((likelihood.layout.size,), float)
         state = jax.eval_shape(
-            lambda own, *data: likelihood.first_state(likelihood.split(own)[0], *data, None),
+            lambda own, y, x: likelihood.first_state(likelihood.split(own)[0], y, x, None),
             flat,
             *rows(4096),
         )

@@ -17,6 +17,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import PyTree
 
 from jaxfactor._compiler.kernels import Kernel
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.stability import exponent
@@ -61,11 +62,11 @@ def _evaluated(sweep: Sweep, theta: Array, y: Array, x: Array | None, length: Ar
     return Evaluation(*(a.astype(theta.dtype) for a in found[:3]))
 
 
-def _invertible(likelihood: Likelihood, *sample: Array | None) -> Constraints:
+def _invertible(likelihood: Likelihood, y: Array, x: Array | None, length: Array) -> Constraints:
     """The likelihood's own constraints, and last the one that keeps its filter invertible."""
 
     def values(theta: Array) -> tuple[Array, Array]:
-        margin = -exponent(likelihood, theta, *sample)
+        margin = -exponent(likelihood, theta, y, x, length)
         return (jnp.append(likelihood.constraints(theta), margin),) * 2
 
     return lambda theta: jax.jacfwd(values, has_aux=True)(theta)[::-1]
@@ -186,12 +187,12 @@ def _after_float32(task: Task, found: Solution) -> Task:
     """Each maximum as its sample's only start. A sample that reached none keeps its starts."""
     theta, reached = found.point.theta.astype(float), np.isfinite(found.point.value)[:, None]
     for bound in (task.lower, task.upper):
-        theta = np.where(found.point.theta == bound.astype(np.float32), bound, theta)
-    theta = np.where(task.fixed, task.starts[:, 0], theta)
+        theta = np.where(found.point.theta == bound.astype(np.float32), bound, theta)  # type: ignore[assignment]
+    theta = np.where(task.fixed, task.starts[:, 0], theta)  # type: ignore[assignment]
     starts = np.where(reached[..., None], theta[:, None], task.starts)
     return task._replace(
-        starts=starts,
-        movable=np.where(reached, ~task.fixed, task.movable),
+        starts=starts,  # type: ignore[arg-type]
+        movable=np.where(reached, ~task.fixed, task.movable),  # type: ignore[arg-type]
         overshoot=0 * task.overshoot,
     )
 
@@ -234,7 +235,10 @@ def _retiring(problem: Problem, task: Task, init: Kernel, step: Kernel) -> Solut
             return out
         trial = restored(problem.likelihood, state.request, task, problem.width)
         state = step(
-            task, state, trial, problem.evaluate(rows, trial.theta, state.needs_information)
+            task,
+            state,
+            trial,
+            problem.evaluate(rows, trial.theta, state.needs_information),  # type: ignore[arg-type]
         )
 
 
@@ -254,7 +258,7 @@ def solve_batch(problem: Problem, task: Task, dtype: str = "float64") -> Solutio
 
 
 def _singly(
-    function: Callable[..., Tree], problem: Problem, first: PyTree, usable: np.ndarray
+    function: Callable[..., Tree], problem: Problem, first: PyTree, usable: AnyArray
 ) -> Tree:
     """`function(sweep, first, y, x, length)` of the usable rows. The others repeat a result."""
     rows = np.flatnonzero(usable) if usable.any() else [0]

@@ -273,7 +273,7 @@ def estimate(
         put(out, present[rows], found)
 
     chunks.in_parallel(work, parts, done, threads=sweep.native)
-    return dataclasses.replace(blank, outcome=out) if out.caveat.any() else blank
+    return dataclasses.replace(blank, outcome=out) if np.any(out.caveat) else blank
 
 
 def maximum(
@@ -308,7 +308,7 @@ def outcome_of(likelihood: Likelihood, fixed: np.ndarray, best: Solution) -> Out
     )
     involved = ((point.jacobian != 0) & ~fixed[None, None]).any(axis=2)
     binding = involved & (point.slack <= 16 * rounding(point.theta, point.jacobian))
-    inert = without_effect(point, diagonal(point.information), *bounds)
+    inert = without_effect(point, diagonal(point.information), *bounds)  # type: ignore[arg-type]
     loglik = xp.where(xp.isfinite(point.value), point.value, np.nan)
     return Outcome._make([point.theta, loglik, *point[2:4], binding, inert, *best[1:], None, None])
 

@@ -32,7 +32,7 @@ def discrepancy(estimates: Estimates) -> str | None:
         or hash(likelihood) in _AGREED
     ):
         return None
-    row = np.argmax(reached.astype(int) + np.isfinite(outcome.loglik))
+    row = int(np.argmax(reached.astype(int) + np.isfinite(outcome.loglik)))
     theta, found, sample = outcome.theta[row], outcome.loglik[row], estimates.samples[row]
     with chunks.numerics():
         kernel = native.constraints(likelihood) if likelihood.is_constrained else None

@@ -63,7 +63,7 @@ class HostBatch:
         theta = estimates.outcome.theta
         slack, normals = constraints_at(estimates.likelihood, theta, self.alone)
         involved = ((normals != 0) & ~estimates.fixed).any(axis=2)
-        return involved & (slack <= 16 * rounding(theta, normals))
+        return involved & (slack <= 16 * rounding(theta, normals))  # type: ignore[arg-type]
 
     def derivatives(self, estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
         return estimates.outcome.score, estimates.outcome.information

@@ -87,7 +87,7 @@ def _first_carry(sweep: Sweep, theta: Nodes, length: Nodes, data: PyTree[Nodes])
         return inline(begin, theta, *data, declared=lambda result: result[0].state)
 
     def from_sums(flat: jax.Array, rows: PyTree, sums: PyTree, length: jax.Array) -> PyTree:
-        return sweep.begin(flat, *rows, None, summed.given(sums, length))
+        return sweep.begin(flat, rows[0], rows[1], None, summed.given(sums, length))
 
     (summed, loops), sums = _presample_passes(sweep), list[PyTree]()
     for loop in loops:

@@ -14,7 +14,7 @@ from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._derivatives.stability import may_be_chaotic
 from jaxfactor._estimation.algebra import diagonal, negligible
 from jaxfactor._estimation.search import by_row
-from jaxfactor._solver.types import Solution, Status, Task
+from jaxfactor._solver.types import Iterate, Solution, Status, Task
 
 _BESIDE = 1e-6  # standard errors from a cusp
 _NEARLY = 0.002  # the likelihood is already rough where the exponent is just below zero
@@ -83,7 +83,7 @@ def _into_the_invertible_region(
         return best, lost
     found = solvers.solve_invertible(task._replace(usable=task.usable & lost[:, None]))
     *own, slack, jacobian = found.point
-    found = found._replace(point=best.point._make([*own, slack[:, :-1], jacobian[:, :-1]]))
+    found = found._replace(point=Iterate._make([*own, slack[:, :-1], jacobian[:, :-1]]))
     lost &= xp.isfinite(found.point.value)
     return by_row(lost, found, best), lost & (slack[:, -1] < negligible(_EDGE, slack))
 

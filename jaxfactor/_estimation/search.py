@@ -96,7 +96,7 @@ def search(
 
     def run(before: _Round) -> _Round:
         found, best, is_first = (
-            solve(task._replace(starts=before.starts, usable=before.usable)),
+            solve(task._replace(starts=before.starts, usable=before.usable)),  # type: ignore[arg-type]
             before.best,
             before.number == 0,
         )

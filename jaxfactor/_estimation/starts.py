@@ -20,9 +20,7 @@ from jaxfactor._solver.types import Request
 _CORNERS, _ALTERNATIVES, _TOWARD_CORNER = 24, 3, 0.85
 
 
-def as_named(
-    layout: Layout, samples: list[Sample], given: np.ndarray, fixed: np.ndarray
-) -> Samples:
+def as_named(layout: Layout, samples: list[Sample], given: AnyArray, fixed: np.ndarray) -> Samples:
     ys, xs = [sample.y for sample in samples], [sample.x for sample in samples]
     return Samples(ys, xs, layout.unflatten(given), layout.unflatten(fixed))
 

@@ -49,10 +49,16 @@ def maximised(
     solvers = Solvers(
         solver(drivers.solve_traced),
         solver(drivers.solve_invertible_traced),
-        lambda theta, _: exponent(likelihood, theta[0], y, x, np.int32(len(y)))[None],
+        lambda theta, _: exponent(likelihood, theta[0], y, x, np.int32(len(y)))[None],  # type: ignore[arg-type]
     )
     found = maximum(
-        specification, likelihood, [Sample(y, x)], given[None], fixed, solvers, max_iter
+        specification,
+        likelihood,
+        [Sample(y, x)],
+        given[None],
+        fixed,
+        solvers,
+        max_iter,  # type: ignore[arg-type]
     )
     return take(found, 0)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfactor._solver.linalg import by_gram
 from jaxfactor._solver.types import (
+    FIRST_TURN,
     Constraints,
     Count,
     Flag,
@@ -89,4 +90,4 @@ def restore(
         going = ((new < theta) | (new > theta)).any()
         return state[0] + 1, going, Trial(new, (slack >= -noise).all(), slack, jacobian)
 
-    return lax.while_loop(lambda state: state[1], improve, (np.int32(0), True, blank))[2]
+    return lax.while_loop(lambda state: state[1], improve, (*FIRST_TURN, blank))[2]

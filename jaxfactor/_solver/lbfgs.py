@@ -94,6 +94,6 @@ def refine(
 
     zeros, zero = jnp.zeros_like(request.theta), np.int32(0)
     first = _State(
-        request.theta, zeros[0], zeros, zeros, zeros, method.init(zeros), zero, zero, True
+        request.theta, zeros[0], zeros, zeros, zeros, method.init(zeros), zero, zero, np.True_
     )
     return lax.while_loop(lambda state: state.going, attempt, first).theta

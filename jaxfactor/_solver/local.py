@@ -7,14 +7,24 @@ Each entry is measured by the root of its own information. The curvature is the 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfactor._solver import linalg
 from jaxfactor._solver.feasible import rounding, without_effect
 from jaxfactor._solver.quadratic import ActiveSet, Optimum, Region, maximise_quadratic
-from jaxfactor._solver.types import Count, Iterate, Mask, Matrix, Request, Scalar, Task, Vector
+from jaxfactor._solver.types import (
+    FIRST_TURN,
+    Count,
+    Flag,
+    Iterate,
+    Mask,
+    Matrix,
+    Request,
+    Scalar,
+    Task,
+    Vector,
+)
 
 # These keep a step finite where the objective is flat. They shape the path, never the maximum.
 _RIDGE, _FLATTEST = 1e-10, 1e-3
@@ -69,6 +79,36 @@ def directions(at: Frame, active: ActiveSet) -> Matrix:
     return linalg.on_active_set(at.information, rows, free, at.root, jnp.zeros_like(rows))[0]
 
 
+def is_empty(active: ActiveSet) -> Flag:
+    return ~((active.bounds != 0).any() | active.binding.any())
+
+
+def by_the_root(at: Frame) -> Optimum:
+    """The information's own maximum. If that is feasible, the frame's factor gives it."""
+    step, (low, high, slack, jacobian) = (
+        linalg.substitute(at.root, linalg.substitute(at.root, at.gradient), True),
+        at.region,
+    )
+    inside = ((step > low) & (step < high)).all() & (slack + jacobian @ step > 0).all()
+    none = ActiveSet(jnp.zeros_like(step), jnp.zeros(slack.shape, bool), jnp.zeros_like(slack))
+    return lax.cond(
+        inside,
+        lambda: Optimum(step, none),
+        lambda: maximise_quadratic(at.gradient, at.information, at.region),
+    )
+
+
+def basis(at: Frame, active: ActiveSet) -> Matrix:
+    """The `directions` as rows in the problem's own units."""
+    identity = linalg.identity(len(at.root)).astype(at.root.dtype)
+    rows = lax.cond(
+        is_empty(active),
+        lambda: linalg.substitute(at.root, identity),
+        lambda: directions(at, active).T,
+    )
+    return rows * at.unit[None]
+
+
 def curvature(at: Frame, correction: Matrix, active: ActiveSet) -> Matrix:
     """The scaled curvature, with as much of the correction as leaves it positive definite.
 
@@ -81,9 +121,7 @@ def curvature(at: Frame, correction: Matrix, active: ActiveSet) -> Matrix:
         return projection.T @ scaled @ projection
 
     def corrected() -> Matrix:
-        extra = lax.cond(
-            (active.bounds != 0).any() | active.binding.any(), projected, lambda: scaled
-        )
+        extra = lax.cond(is_empty(active), lambda: scaled, projected)
 
         def indefinite(shift: Scalar) -> Array:
             root = linalg.cholesky((1 + shift - _FLATTEST) * at.information + extra)
@@ -128,7 +166,7 @@ def within(radius: Scalar, at: Frame, curvature: Matrix, best: Optimum) -> Optim
             maximise_quadratic(at.gradient, linalg.plus_diagonal(curvature, damping), at.region),
         )
 
-    return lax.while_loop(too_long, damp, (np.int32(0), jnp.zeros_like(radius), best))[2]
+    return lax.while_loop(too_long, damp, (FIRST_TURN[0], jnp.zeros_like(radius), best))[2]
 
 
 def destination(task: Task, point: Iterate, at: Frame, best: Optimum) -> Request:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfactor._solver.linalg import above_rounding, on_active_set
-from jaxfactor._solver.types import Count, Flag, Matrix, Vector
+from jaxfactor._solver.types import FIRST_TURN, Count, Flag, Matrix, Vector
 
 
 class Region(NamedTuple):
@@ -81,4 +81,4 @@ def maximise_quadratic(gradient: Vector, curvature: Matrix, region: Region) -> O
         ActiveSet(bounds.astype(gradient.dtype), binding, jnp.zeros_like(slack)),
     )
     most = 10 + 3 * (p + m)
-    return lax.while_loop(lambda s: s[1] & (s[0] < most), improve, (np.int32(0), True, first))[2]
+    return lax.while_loop(lambda s: s[1] & (s[0] < most), improve, (*FIRST_TURN, first))[2]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxfactor._solver import hessians, kinks, linalg, local
 from jaxfactor._solver.hessians import Secant
@@ -95,7 +96,7 @@ def begin(options: Options, task: Task, request: Request, mode: Count, iteration
         Iterate(
             theta, zero - np.inf, zeros, matrix, slack, jnp.zeros((m, len(theta)), theta.dtype)
         ),
-        ActiveSet(zeros, np.zeros(m, bool), slack),
+        ActiveSet(zeros, jnp.zeros(m, bool), slack),
         Proposal(task.fixed, zeros, zero, zero, zero, zero),
         Progress(zero + np.inf, zero + np.inf, count, count, np.False_),
         Secant(zeros, zeros),
@@ -219,7 +220,7 @@ def _is_pruned(point: Iterate, at: Frame, best: Optimum, gain: Scalar, incumbent
     return merging | (lead > jnp.where(regular, 1, 3) * gain + 5)
 
 
-def _first_that_holds(*cases: tuple[Flag, Status]) -> Count:
+def _first_that_holds(*cases: tuple[ArrayLike, Status]) -> Count:
     status = jnp.zeros((), np.int32)
     for holds, own in reversed(cases):
         status = jnp.where(holds, np.int32(own), status)
@@ -255,7 +256,12 @@ def _plan_step(
     def gain(own: Optimum) -> Scalar:
         return (at.gradient - curvature @ own.step / 2) @ own.step
 
-    best, progress = maximise_quadratic(at.gradient, curvature, at.region), run.progress
+    best = (
+        local.by_the_root(at)
+        if options.large
+        else maximise_quadratic(at.gradient, curvature, at.region)
+    )
+    progress = run.progress
     distance = local.distance_from_optimality(at, curvature, best)
     idle = jnp.where(distance < progress.closest / 2, 0, progress.idle + 1)
     progress = progress._replace(idle=idle, closest=jnp.minimum(progress.closest, distance))
@@ -278,7 +284,10 @@ def _plan_step(
     )
     run = _proposing(task, run._replace(progress=progress), at, best, gain(best))
     if options.large:
-        run = run._replace(moves=local.directions(at, best.active).T * at.unit[None])
+        moves = lax.cond(
+            status == Status.RUNNING, lambda: local.basis(at, best.active), lambda: run.moves
+        )
+        run = run._replace(moves=moves)
     return run, status
 
 

@@ -2,15 +2,21 @@
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 Tree = TypeVar("Tree")
-Scalar, Count, Flag = Float[Array, ""], Int[Array, ""], Bool[Array, ""]
-Vector, Mask, Matrix = Float[Array, " p"], Bool[Array, " p"], Float[Array, "p p"]
+Scalar: TypeAlias = Float[Array, ""]
+Count: TypeAlias = Int[Array, ""] | np.int32
+Flag: TypeAlias = Bool[Array, ""] | np.bool_
+Vector: TypeAlias = Float[Array, " p"]
+Mask: TypeAlias = Bool[Array, " p"]
+Matrix: TypeAlias = Float[Array, "p p"]
 Constraints = Callable[[Vector], tuple[Float[Array, " m"], Float[Array, "m p"]]]
+FIRST_TURN: tuple[Count, Flag] = np.int32(0), np.True_  # a loop's count, and whether it goes on
 
 
 class Status(enum.IntEnum):

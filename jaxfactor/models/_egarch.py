@@ -181,13 +181,13 @@ class APARCH(Univariate):
 
 def _nearest(y: AnyArray, x: AnyArray | None, mu: AnyArray) -> AnyArray:
     series = y[..., 0]
-    return series[np.arange(len(y)), abs(series - mu[:, None]).argmin(axis=1)]
+    return series[np.arange(len(y)), namespace(y).abs(series - mu[:, None]).argmin(axis=1)]
 
 
 def _onto_cusp(y: AnyArray, x: AnyArray | None, mu: AnyArray, spread: AnyArray) -> AnyArray:
     """Below delta = 1 the derivatives explode beside a zero residual, but not on it."""
     nearest = _nearest(y, x, mu)
-    return namespace(y).where(abs(nearest - mu) < _ON_A_CUSP * spread, nearest, mu)
+    return namespace(y).where(namespace(y).abs(nearest - mu) < _ON_A_CUSP * spread, nearest, mu)
 
 
 def _in_units(spec: APARCH, theta: Theta, factor: AnyArray) -> Theta:

@@ -134,7 +134,7 @@ class Univariate(Specification):
     def _has_no_news(self, theta: Theta) -> AnyArray:
         return ~theta["alpha"].any(axis=1)
 
-    def _is_flat(self, theta: Theta) -> np.ndarray:
+    def _is_flat(self, theta: Theta) -> AnyArray:
         """Whether neither the residuals nor any regressor move the level."""
         if not self.variance_x.positions:
             return self._has_no_news(theta)
