@@ -16,6 +16,7 @@ JOBS = {
     "garch": ["garch", "gjr", "egarch", "ar", "cores", "one", "long", "process", "rolling"],
     "factor": ["latent3", "latent5", "latent30", "study", "static", "dynamic", "dcc"],
     "scale": ["wide", "gradient", "linear", "many", "replications"],
+    "files": ["reading", "stocks", "horizon", "refusals"],
 }
 HOMES = {job: home for home, jobs in JOBS.items() for job in jobs}
 

@@ -9,6 +9,7 @@ import sys
 import jax
 import matplotlib
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from declared import garch_samples
@@ -81,6 +82,23 @@ def test_batch_writes_names_as_text(run, tmp_path):
     assert "=1+&lt;b&gt;" in (tmp_path / "all.html").read_text()
 
 
+def test_a_long_table_with_holidays_goes_to_excel_and_parquet(run):
+    prices = np.exp(YS.cumsum() / 100).set_axis(["007", "=1+\x07"], axis=1)
+    prices.iloc[500, 0] = np.nan
+    long = prices.melt(var_name="id", value_name="p", ignore_index=False).dropna()
+    long.assign(volume=1.5).to_csv("long.csv.gz")
+    line = "batch long.csv.gz --series id --values p --prices --missing drop --dist t"
+    assert "--gaps 'span' keeps such moves" in run(line)[2]
+    assert run(f"{line} --gaps span --out all.parquet")[::2] == (0, "")
+    table = pd.read_parquet("all.parquet")
+    assert table["series"].tolist() == list(prices) and table["n_obs"].tolist() == [998, 999]
+    assert run(f"{line} --gaps span --out all.xlsx")[0] == 0
+    header, *rows = openpyxl.load_workbook("all.xlsx").active.rows
+    assert [cell.value for cell in header] == list(table)
+    assert [(row[0].value, row[0].data_type) for row in rows] == [("007", "s"), ("=1+\\x07", "s")]
+    assert [row[1].value for row in rows] == pytest.approx(table["mu"].tolist(), rel=1e-14)
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -92,6 +110,10 @@ def test_batch_writes_names_as_text(run, tmp_path):
         ("fit returns.csv --option lags=2", "GARCH has no option 'lags'"),
         ("fit returns.csv --from 2030", "the file runs from 2015-01-01"),
         ("fit returns.csv --out returns.csv", "would overwrite"),
+        ("fit returns.csv --gaps span", "--gaps goes with --prices"),
+        ("forecast absent.csv --horizon 1000000", "--horizon 1000000 is over the limit"),
+        ("fit returns.csv --columns a --ar 1000000", "--ar 1000000 is over the limit"),
+        ("fit returns.csv --columns a --option arch=500", "arch=500 is over the limit"),
         ("fit ambiguous.csv", "pass --dayfirst or --monthfirst"),
     ],
 )

@@ -129,6 +129,7 @@ REFUSED = {
     "line 10: 'soon' is not a date": spoilt("soon,0.1,0.1,0.2"),
     "line 10 has 3 cells": spoilt("1999-12-13,0.1,0.2"),
     "line 10.*not closed": spoilt('1999-12-13,"0.1,0.2,0.3'),
+    "line 59.*not closed": "".join([*LINES[:58], '"', *LINES[58:]]),
     "line 2 has 7 cells": csv().replace(".", ","),
     "lines 9 and 10 both": spoilt("1999-12-10,0.1,0.1,0.2"),
     "lacks the % sign": spoilt("1999-12-13,0.1%,0.1,0.2"),

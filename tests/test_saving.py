@@ -144,6 +144,43 @@ def test_damaged_and_newer_files_are_named(fit, tmp_path):
             jf.load(path)
 
 
+@pytest.mark.parametrize(
+    ("change", "arrays", "words"),
+    [
+        ({"n_series": 10**9}, {}, "'y' has the wrong shape"),
+        (
+            {"model": {"name": "GARCH", "arguments": {"arch": 10**9}}},
+            {},
+            "larger than its estimates",
+        ),
+        ({"method": "guess"}, {}, "names the method 'guess'"),
+        ({"statuses": []}, {}, "statuses differ"),
+        ({"regressors": [[1]]}, {}, "a label is a list"),
+        ({}, {"information": np.eye(5)}, "'information' has the wrong shape"),
+        ({}, {"lengths": np.array([299])}, "samples differ from their lengths"),
+        ({}, {"y": np.full((300, 1), np.nan)}, "not finite"),
+        ({}, {"x": np.ones((300, 1))}, "regressors differ"),
+        ({}, {"dates0": np.datetime64("2020", "s")}, "array of labels has the wrong shape"),
+        ({}, {"dates0": DATES[:1].values}, "labels do not match"),
+    ],
+)
+def test_parts_that_disagree_are_damage(fit, tmp_path, change, arrays, words):
+    fit.save(path := tmp_path / "fit")
+    members = {}
+    for name, array in arrays.items():
+        np.save(content := io.BytesIO(), array)
+        members[f"{name}.npy"] = content.getvalue()
+    with pytest.raises(Damaged, match=words):
+        jf.load(rewritten(path, change, members))
+
+
+def test_a_refused_sample_of_a_batch_is_saved_too(tmp_path):
+    with pytest.warns(jf.DataWarning):
+        refused = jf.fit_batch(jf.models.GARCH(), YS * 0)["a"]
+    refused.save(tmp_path / "fit")
+    assert jf.load(tmp_path / "fit").status == refused.status
+
+
 def test_any_changed_byte_is_harmless_or_called_damage(tmp_path):
     write_arrays(path := tmp_path / "file", "kind", 1, {}, {"y": np.arange(600.0)})
     whole, damaged = path.read_bytes(), 0

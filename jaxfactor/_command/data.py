@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxfactor._reading.layout import Typed
+from jaxfactor._reading.keys import Typed
 from jaxfactor._reading.returns import read_returns
 
 
@@ -31,17 +31,20 @@ def _options(given: Namespace) -> dict[str, Any]:
 def read(given: Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     if given.simple and not given.prices:
         raise ValueError("--simple goes with --prices")
-    options = _options(given) | {"sheet": _typed(given.sheet), "panel": _typed(given.panel)}
+    if given.gaps and not given.prices:
+        raise ValueError("--gaps goes with --prices")
+    picks = {name: _typed(getattr(given, name)) for name in ("sheet", "panel", "series", "values")}
+    options = _options(given) | picks
     x, columns = None, given.columns and list(map(Typed, listed(given.columns)))
     if given.regressors:
         x = read_returns(given.file, columns=list(map(Typed, listed(given.regressors))), **options)
         if given.prices and not columns:
             raise ValueError("with --prices and --regressors, name the prices with --columns")
     prices = given.prices and ("simple" if given.simple else "log")
-    y = read_returns(given.file, columns=columns, prices=prices, **options)
+    y = read_returns(given.file, columns=columns, prices=prices, gaps=given.gaps, **options)
     if x is not None:
-        y = y if columns else y.drop(columns=x.columns)
-        x = x.iloc[len(x) - len(y) :].set_axis(y.index) if _undated(y) else x.loc[y.index]
+        y = y if columns else y.drop(columns=x.columns, errors="ignore")
+        x = x.iloc[len(x) - len(y) :].set_axis(y.index) if _undated(y) else x.reindex(y.index)
     kept = _between(y.index, given.first, given.last)
     return y.iloc[kept], None if x is None else x.iloc[kept]
 
@@ -75,4 +78,6 @@ def _between(index: pd.Index, first: str | None, last: str | None) -> slice:
 def future(given: Namespace, x: pd.DataFrame | None) -> pd.DataFrame | None:
     if (x is None) != (given.future is None):
         raise ValueError("a forecast takes --regressors and --future together, or neither")
-    return None if x is None else read_returns(given.future, columns=list(x), **_options(given))
+    picks = {name: _typed(getattr(given, name)) for name in ("series", "values")}
+    options = _options(given) | picks
+    return None if x is None else read_returns(given.future, columns=list(x), **options)

@@ -10,7 +10,8 @@ from typing import Any
 from jaxfactor._command.parser import parser
 
 _FLAGS = (
-    "columns|dates|prices|date_format|decimal|sep|encoding|na_values|sheet|panel|missing|method"
+    "columns|series|values|dates|prices|gaps|date_format|decimal|sep|encoding|na_values|sheet|panel"
+    "|missing|method|horizon|factors|ar|ma"
 )
 _SPELLINGS = {
     r"dayfirst=True": "--dayfirst",
@@ -47,8 +48,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             from jaxfactor._command import data, output
+            from jaxfactor._front import limits
 
             output.check_targets(given)
+            limits.check_horizon(getattr(given, "horizon", 1))
             y, x = data.read(given)  # before JAX, so that a bad file fails at once
             from jaxfactor._command import tasks
 

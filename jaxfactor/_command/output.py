@@ -1,17 +1,25 @@
 """Printing and writing a subcommand's result."""
 
+import functools
+import importlib.util
+import itertools
 import json
 import math
+import re
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxfactor._front.files import write_atomically
 from jaxfactor._front.rendering import Summary
+from jaxfactor._reading.keys import numbered
+
+_SHEET = 2**20, 2**14  # Excel's rows and columns
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 class Report(NamedTuple):
@@ -57,19 +65,64 @@ def _csv(report: Report) -> str:
     )
 
 
-_FORMATS = {
+def _flat(report: Report) -> pd.DataFrame:
+    """With the row labels as a column, and each name once."""
+    table = report.table.reset_index(allow_duplicates=True)
+    return table.set_axis(numbered(list(map(str, table.columns))), axis=1)
+
+
+def _xlsx(report: Report, file: IO[bytes]) -> None:
+    """Text is written as text, whatever it looks like. What is not finite is left empty."""
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    table = _flat(report)
+    if len(table) >= _SHEET[0] or table.shape[1] > _SHEET[1]:
+        raise ValueError(f"a table of shape {table.shape} does not fit a sheet; write .csv instead")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("jaxfactor")
+
+    def cell(value: object) -> object:
+        if not isinstance(value, str):
+            return None if value is pd.NA else _jsonable(value)
+        text = WriteOnlyCell(sheet, _NOT_IN_XML.sub(lambda found: ascii(found[0])[1:-1], value))
+        text.data_type = "s"
+        return text
+
+    for row in itertools.chain([table.columns], table.itertuples(index=False, name=None)):
+        sheet.append(list(map(cell, row)))
+    book.save(file)
+
+
+def _parquet(report: Report, file: IO[bytes]) -> None:
+    _flat(report).to_parquet(file, engine="pyarrow", index=False)
+
+
+_TEXTS = {
     ".csv": _csv,
     ".json": lambda report: json.dumps(_jsonable(report.facts), indent=2, allow_nan=False) + "\n",
     ".html": lambda report: f'<meta charset="utf-8">\n{report.summary.as_html()}\n',
     ".tex": lambda report: report.summary.as_latex() + "\n",
     ".txt": lambda report: report.summary + "\n",
 }
+_TABLES = {".xlsx": _xlsx, ".parquet": _parquet}
+
+
+def _write(report: Report, suffix: str, file: IO[bytes]) -> None:
+    if suffix in _TABLES:
+        _TABLES[suffix](report, file)
+    else:
+        file.write(_TEXTS[suffix](report).encode())
 
 
 def check_targets(given: Namespace) -> None:
     """Before the work, so that none is lost."""
-    if given.out and Path(given.out).suffix.lower() not in _FORMATS:
-        raise ValueError(f"--out must end in one of {', '.join(_FORMATS)}; got {given.out!r}")
+    if given.out and (suffix := Path(given.out).suffix.lower()) not in _TEXTS:
+        if suffix not in _TABLES:
+            known = ", ".join([*_TEXTS, *_TABLES])
+            raise ValueError(f"--out must end in one of {known}; got {given.out!r}")
+        if suffix == ".parquet" and importlib.util.find_spec("pyarrow") is None:
+            raise ImportError("writing Parquet needs pyarrow: pip install 'jaxfactor[parquet]'")
     taken = [Path(own).resolve() for own in (given.file, getattr(given, "future", None)) if own]
     taken += [Path(own.partition(".py:")[0] + ".py").resolve() for own in (given.model, given.dist)]
     for flag, name in (("--out", given.out), ("--save", given.save)):
@@ -83,11 +136,11 @@ def check_targets(given: Namespace) -> None:
 
 
 def show(given: Namespace, report: Report) -> None:
-    text = _FORMATS[".json" if given.json else ".txt"](report)
+    text = _TEXTS[".json" if given.json else ".txt"](report)
     encoding = sys.stdout.encoding or "utf-8"
     try:
         if given.out:
-            content = _FORMATS[Path(given.out).suffix.lower()](report).encode()
-            write_atomically(Path(given.out), lambda file: file.write(content))
+            path = Path(given.out)
+            write_atomically(path, functools.partial(_write, report, path.suffix.lower()))
     finally:
         print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)

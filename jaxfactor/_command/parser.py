@@ -47,15 +47,19 @@ class _Version(argparse.Action):
 
 
 def _data(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", help="a CSV, TSV, Excel or Parquet file")
+    command.add_argument("file", help="a CSV, Excel, Parquet or Stata file, or a zip of one")
     add = command.add_argument_group("data").add_argument
     add("--columns", "--column", metavar="A,B", help="the series, by name or position from 0")
+    add("--series", metavar="COLUMN", help="in a long table, the column that names the series")
+    add("--values", metavar="NAME", help="the column of a long table, or the field of a header")
     add("--regressors", metavar="X,Z", help="columns to use as x")
     add("--dates", metavar="COLUMN", help="the column of dates, or 'none'; by default it is found")
     add("--from", "--start", dest="first", metavar="DATE", help="the first date, as in 1953-01")
     add("--to", "--end", dest="last", metavar="DATE", help="the last date, included")
     add("--prices", action="store_true", help="turn prices into log returns, in percent")
     add("--simple", action="store_true", help="with --prices, take simple returns")
+    gaps = "with --prices, whether the return after a missing price is missing or spans the gap"
+    add("--gaps", choices=("missing", "span"), help=gaps)
     add("--missing", choices=("raise", "drop"), default="raise", help="rows with a gap")
     add = command.add_argument_group("where the file is ambiguous").add_argument
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
@@ -68,7 +72,7 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--header", action=both, help="whether a first row of whole numbers holds names")
     add("--percent", action=both, help="whether 1.5%% and returns from prices are in percent")
     add("--na-values", metavar="A,B", help="words and codes for a missing value")
-    add("--sheet", help="a workbook's sheet, by name or position")
+    add("--sheet", help="a workbook's sheet or a zip's file, by name or position")
     add("--panel", help="one of a file's tables, by title or position")
 
 
@@ -109,7 +113,8 @@ def parser() -> argparse.ArgumentParser:
             add("--seed", type=int, default=0, help="for what is simulated")
         add = command.add_argument_group("output").add_argument
         add("--json", action="store_true", help="print JSON in place of a table")
-        add("--out", metavar="FILE", help="also write a .csv, .json, .html, .tex or .txt file")
+        formats = ".csv, .xlsx, .parquet, .json, .html, .tex and .txt"
+        add("--out", metavar="FILE", help=f"also write one of {formats}")
         add("--save", metavar="FILE", help="save the fit, for jaxfactor.load")
         add("--no-cache", action="store_true", help="keep no compiled code between runs")
     return top

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jaxfactor._core import filter as filtering
 from jaxfactor._core import simulation
 from jaxfactor._core.compiling import jitted
+from jaxfactor._core.filter import State
 from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._estimation import chunks, propagation
 from jaxfactor._estimation.filters import Filter, batched
@@ -20,6 +22,7 @@ from jaxfactor._estimation.samples import block_width, in_blocks, put, take
 from jaxfactor._estimation.shocks import Shocks
 
 _BLOCK_NUMBERS = 2**21
+_MOST_STEPS, _PATH_NUMBERS = 64, 320  # of one path in a stretch
 
 
 class Predicted(NamedTuple):
@@ -32,12 +35,25 @@ class Predicted(NamedTuple):
     largest_share: np.ndarray  # of one path in a simulated variance
 
 
-@jitted(1)
-def _paths(likelihood: Likelihood, flat: Any, state: Any, x: Any, shocks: Any) -> Any:
-    p, rooted = likelihood.split(flat)[0], likelihood.dist._rooted
-    return jax.vmap(lambda own: simulation.onward(likelihood.model, p, state, own, x, rooted))(
-        shocks
-    )
+@jitted(2)
+def _paths(
+    likelihood: Likelihood,
+    goes_on: bool,
+    flat: Array,
+    states: State,
+    x: Array | None,
+    shocks: np.ndarray,
+) -> tuple[Array, State]:
+    """Each path's returns from its own state, and if the simulation `goes_on` its last state."""
+    model, p, rooted = likelihood.model, likelihood.split(flat)[0], likelihood.dist._rooted
+
+    def path(state: State, shocks: Array) -> tuple[Array, State]:
+        y = simulation.onward(model, p, state, shocks, x, rooted)
+        return y, filtering.last_state(
+            model, p, state, y, x, jnp.array(len(y))
+        ) if goes_on else None
+
+    return jax.vmap(path)(states, jnp.asarray(shocks))
 
 
 @jitted(1)
@@ -89,35 +105,63 @@ class Outlook:
             kernel = functools.partial(batched, function, likelihood)
             return in_blocks(kernel, width, flat, (*rest, *more))
 
-    def _blocks(self, row: int, numbers: int) -> Iterator[Any]:
-        """(paths, horizon, N) shocks in equal blocks, given the `numbers` that a path holds."""
-        paths = self.shocks.paths
-        count = -(-paths // max(1, _BLOCK_NUMBERS // numbers))
-        for block in range(count):
-            yield self.shocks.draw(row, block, -(-paths // count), self.horizon)
+    def _blocks(self, steps: int) -> tuple[int, int]:
+        """How many equal blocks of paths are drawn for `steps` at a time, and their size."""
+        n, paths = self.filter.likelihood.n_series, self.shocks.paths
+        count = -(-paths // max(1, _BLOCK_NUMBERS // (n * (steps + n))))
+        return count, -(-paths // count)
 
     def in_parallel(self, work: Callable[[int], Any], rows: np.ndarray) -> None:
         self.filter.last  # noqa: B018  (found once, before the threads want it)
         chunks.in_parallel(lambda own, _: work(int(own[0])), [(own, 0) for own in rows[:, None]])
 
-    def returns(self, row: int, weights: np.ndarray | None) -> np.ndarray:
-        """(paths, horizon, M) simulated returns of one sample's series, or of its portfolio."""
-        likelihood, parts = self.filter.likelihood, []
-        n = likelihood.n_series
-        for shocks in self._blocks(row, n * (self.horizon + n)):
-            y = np.asarray(_paths(likelihood, *self._start(row), shocks))
-            parts.append(y if weights is None else (y @ weights)[..., None])
-        return np.concatenate(parts)
+    def _stretch(self, width: int) -> tuple[int, int]:
+        """The steps that are simulated at a time, and the numbers that a path then holds.
+
+        Between stretches each path keeps its state. One stretch serves if that would take more.
+        """
+        state = sum(leaf[0].size for leaf in jax.tree.leaves(self.filter.last))
+        count = -(-self.horizon // max(1, min(_MOST_STEPS, _PATH_NUMBERS // width)))
+        if count == 1 or self.horizon * width <= state:
+            return self.horizon, self.horizon * width
+        steps = -(-self.horizon // count)
+        return steps, steps * width + state
+
+    def numbers_held(self, width: int) -> int:
+        """By `stretches`, for `width` series or portfolios."""
+        return self.shocks.paths * self._stretch(width)[1]
+
+    def stretches(self, row: int, weights: np.ndarray | None) -> Iterator[np.ndarray]:
+        """One sample's simulated returns, or its portfolio's, as (steps, M, paths) at a time.
+
+        Each stretch overwrites the one before, so memory does not grow with the horizon.
+        """
+        likelihood, (flat, start, x) = self.filter.likelihood, self._start(row)
+        width = likelihood.n_series if weights is None else 1
+        steps = self._stretch(width)[0]
+        (count, size), goes_on = self._blocks(steps), steps < self.horizon
+        states = [jax.tree.map(lambda a: np.broadcast_to(a, (size, *a.shape)), start)] * count
+        out = np.empty((steps, width, count, size))
+        for stretch, first in enumerate(range(0, self.horizon, steps)):
+            dates = np.arange(first, first + steps)
+            own = None if x is None else x.take(dates, axis=0, mode="clip")
+            for block in range(count):
+                shocks = self.shocks.draw(row, stretch * count + block, size, steps)
+                y, states[block] = _paths(likelihood, goes_on, flat, states[block], own, shocks)
+                kept = np.asarray(y) if weights is None else (np.asarray(y) @ weights)[..., None]
+                out[:, :, block] = kept.transpose(1, 2, 0)
+            yield out.reshape(steps, width, -1)[: self.horizon - first]
 
     def _simulated(self, row: int, centres: np.ndarray) -> tuple[np.ndarray, ...]:
-        likelihood, count = self.filter.likelihood, 0
-        n, totals, largest = likelihood.n_series, [0.0] * 3, 0 * centres
-        for shocks in self._blocks(row, n * (self.horizon + n)):
+        likelihood, (count, size) = self.filter.likelihood, self._blocks(self.horizon)
+        totals, largest = [0.0] * 3, 0 * centres
+        for block in range(count):
+            shocks = self.shocks.draw(row, block, size, self.horizon)
             *found, most = map(
                 np.asarray, _averages(likelihood, *self._start(row), centres, shocks)
             )
             totals = [total + own for total, own in zip(totals, found, strict=True)]
-            largest, count = np.maximum(largest, most), count + 1
+            largest = np.maximum(largest, most)
         gaps, squares, covs = (np.asarray(total) / count for total in totals)
         share = (largest / _variances(covs)).max() / self.shocks.paths
         return centres + gaps, squares - gaps[:, :, None] * gaps[:, None], covs, share

@@ -1,6 +1,7 @@
 """Quantiles, tail means and probabilities of returns, one date ahead or several."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -59,8 +60,10 @@ def _of_draws(measure: Measure, at: Any, draws: np.ndarray) -> np.ndarray:
         below = (draws < at[..., None]).sum(axis=-1) + 0.5
         return np.where(np.isnan(at), np.nan, below / (draws.shape[-1] + 1))
     quantile = np.quantile(draws, at, axis=-1)
-    if measure == "quantile":
-        return quantile
+    return quantile if measure == "quantile" else _tail_mean(draws, quantile)
+
+
+def _tail_mean(draws: np.ndarray, quantile: np.ndarray) -> np.ndarray:
     tail = draws <= quantile[..., None]
     return draws.sum(axis=-1, where=tail) / tail.sum(axis=-1)
 
@@ -106,12 +109,12 @@ def dated(
     return out
 
 
-def ahead(
-    measure: Measure, levels: Sequence[float], outlook: Outlook, weights: Any, cumulative: bool
+def first_step(
+    measure: Measure, levels: Sequence[float], outlook: Outlook, weights: np.ndarray | None
 ) -> np.ndarray:
-    """(levels, B, H, M). The first step is as in `dated`, and the later ones are simulated."""
+    """(levels, B, 1, M), as in `dated`."""
     filter, shocks, n = outlook.filter, outlook.shocks, outlook.filter.likelihood.n_series
-    shape = len(levels), len(filter.theta), outlook.horizon, n if weights is None else 1
+    shape = len(levels), len(filter.theta), 1, n if weights is None else 1
     out, rows = np.full(shape, np.nan), filter.present
     if not rows.size:
         return out
@@ -122,15 +125,26 @@ def ahead(
         data = *take((filter.last, outlook.x), rows), each
         for row, own in zip(rows, in_blocks(kernel, width, filter.theta[rows], data), strict=True):
             out[:, row, 0] = [_measured(measure, level, shocks, row, own) for level in levels]
+    return out
+
+
+def later_steps(
+    levels: Sequence[float], outlook: Outlook, weights: np.ndarray | None, cumulative: bool
+) -> dict[Measure, np.ndarray]:
+    """Quantiles and tail means from one simulation, each (levels, B, H - 1, M)."""
+    filter = outlook.filter
+    width = filter.likelihood.n_series if weights is None else 1
+    quantiles, means = np.full((2, len(levels), len(filter.theta), outlook.horizon, width), np.nan)
 
     def simulate(row: int) -> None:
-        returns = outlook.returns(row, weights)
-        if cumulative:
-            np.cumsum(returns, axis=1, out=returns)
-        for step in range(1, outlook.horizon):
-            draws = np.ascontiguousarray(returns[:, step].T)
-            out[:, row, step] = [_of_draws(measure, level, draws) for level in levels]
+        steps = itertools.chain.from_iterable(outlook.stretches(row, weights))
+        total = np.zeros(())
+        for step, returns in enumerate(steps):
+            total = total + returns if cumulative else returns
+            if step:
+                found = quantiles[:, row, step] = np.quantile(total, levels, axis=-1)
+                means[:, row, step] = [_tail_mean(total, quantile) for quantile in found]
 
-    if outlook.horizon > 1:
-        outlook.in_parallel(simulate, rows)
-    return out
+    if outlook.horizon > 1 and filter.present.size:
+        outlook.in_parallel(simulate, filter.present)
+    return {"quantile": quantiles[:, :, 1:], "tail_mean": means[:, :, 1:]}

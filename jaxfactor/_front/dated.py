@@ -16,7 +16,9 @@ from jaxfactor._estimation.shocks import Shocks
 from jaxfactor._front import later
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.forecast import Forecast
-from jaxfactor._front.options import check_missing, check_size, tail_level
+from jaxfactor._front.limits import check_horizon
+from jaxfactor._front.memory import check_size
+from jaxfactor._front.options import check_missing, tail_level
 from jaxfactor._front.suspect import HISTORY
 from jaxfactor._front.tables import BadInput, Table, as_batch, as_table, batch_regressors
 from jaxfactor._front.warnings import DataWarning, warn
@@ -200,6 +202,7 @@ class Open(Dated):
         self, filter: Filter, horizon: int, x: Any, method: str | None = None, **draws: int
     ) -> Forecast:
         horizon, width = order("horizon", horizon, 1), self._widths[1]
+        check_horizon(horizon)
         later.check_regressors_given(x, width, "each step ahead")
         targets, values = [None] * len(self._labels), None
         if width:

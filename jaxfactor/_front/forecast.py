@@ -1,7 +1,7 @@
 """What `forecast` returns. Each field is worked out when it is first asked for."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, final
 
@@ -12,7 +12,8 @@ from jaxfactor._estimation import risk
 from jaxfactor._estimation.forecasts import Outlook, Predicted
 from jaxfactor._front import later
 from jaxfactor._front.checks import Labels
-from jaxfactor._front.options import check_size, tail_level
+from jaxfactor._front.memory import check_size
+from jaxfactor._front.options import tail_level
 from jaxfactor._front.tables import date_text
 from jaxfactor._front.warnings import DataWarning, warn
 
@@ -39,7 +40,10 @@ def _following(labels: Labels, count: int) -> pd.Index | None:
     with warnings.catch_warnings():  # pandas is changing the type of the result, and either serves
         warnings.simplefilter("ignore")
         step = dates.freq or (len(dates) > 20 and dates.inferred_freq)  # a few may look regular
-    return pd.date_range(dates[first - 1], periods=count + 1, freq=step)[1:] if step else None
+    try:
+        return pd.date_range(dates[first - 1], periods=count + 1, freq=step)[1:] if step else None
+    except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, OverflowError):
+        return None  # they run past the last date that pandas can hold
 
 
 @final
@@ -59,6 +63,7 @@ class Forecast:
         targets: Sequence[pd.Index | None],
     ) -> None:
         self._outlook, self._labels, self._index, self._targets = outlook, labels, index, targets
+        self._simulated: dict[Hashable, dict[risk.Measure, np.ndarray]] = {}  # the last alone
 
     @property
     def horizon(self) -> int:
@@ -153,9 +158,18 @@ class Forecast:
         outlook = self._outlook
         n = outlook.filter.likelihood.n_series
         own = later.portfolio(weights, n, self._labels)
-        numbers = 2 * outlook.shocks.paths * self.horizon * (n if own is None else 1)
-        check_size("the simulated paths", numbers, "take fewer paths, or give weights")
-        found = risk.ahead(measure, levels, outlook, own, cumulative)
+        key = tuple(levels), None if own is None else own.tobytes(), bool(cumulative)
+        if (simulated := self._simulated.get(key)) is None:
+            width = n if own is None else 1
+            results = 3 * len(levels) * len(self._labels) * self.horizon * width
+            check_size("these forecasts", results, "take a shorter horizon")
+            working = outlook.shocks.paths * 4 * width  # for the sums and their quantiles
+            remedy = "take fewer paths" + ", or give weights" * (width > 1)
+            check_size("the simulated paths", outlook.numbers_held(width) + working, remedy)
+            simulated = risk.later_steps(levels, outlook, own, cumulative)
+            self._simulated = {key: simulated}
+        first = risk.first_step(measure, levels, outlook, own)
+        found = np.concatenate([first, simulated[measure]], axis=2)
         self._check_finite(found[0])
         return [self._by_step(each, None if own is None else "portfolio") for each in found]
 

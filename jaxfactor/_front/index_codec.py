@@ -27,6 +27,8 @@ def encode_label(label: Any) -> Any:
 
 
 def decode_label(stored: Any) -> Any:
+    if isinstance(stored, list):
+        raise ValueError("a label is a list")
     if not isinstance(stored, dict):
         return stored
     ((kind, value),) = stored.items()
@@ -71,19 +73,26 @@ def encode_index(index: pd.Index, key: str, arrays: dict[str, np.ndarray]) -> di
     return found | {"kind": "labels", "labels": [encode_label(label) for label in index]}
 
 
+def _vector(array: np.ndarray, kinds: str) -> np.ndarray:
+    """pandas takes its arrays on trust, and can crash on one with no axis."""
+    if array.ndim != 1 or array.dtype.kind not in kinds:
+        raise ValueError("an array of labels has the wrong shape or type")
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
 def decode_index(stored: dict[str, Any], key: str, arrays: dict[str, np.ndarray]) -> pd.Index:
     kind, names = stored["kind"], [decode_label(name) for name in stored["names"]]
     if kind == "range":
         index = pd.RangeIndex(*stored["range"])
     elif kind == "periods":
-        index = pd.PeriodIndex.from_ordinals(arrays[key], freq=stored["freq"])
+        index = pd.PeriodIndex.from_ordinals(_vector(arrays[key], "i"), freq=stored["freq"])
     elif kind == "times":
-        index = pd.DatetimeIndex(arrays[key])
+        index = pd.DatetimeIndex(_vector(arrays[key], "M"))
         if stored["zone"]:
             index = index.tz_localize("UTC").tz_convert(stored["zone"])
         index = pd.DatetimeIndex(index, freq=stored["freq"] or None)
     elif kind == "numbers":
-        index = pd.Index(arrays[key])
+        index = pd.Index(_vector(arrays[key], "biufm"))
     else:
         labels = [decode_label(label) for label in stored["labels"]]
         index = pd.Index(labels, tupleize_cols=len(names) > 1)

@@ -18,13 +18,14 @@ from jaxfactor._estimation.messages import CAVEATS, WITH_ESTIMATES
 from jaxfactor._estimation.samples import Sample
 from jaxfactor._front import vetting
 from jaxfactor._front.checks import Labels, check_nonnegative, checked, plainly_sound
-from jaxfactor._front.options import check_size
+from jaxfactor._front.limits import WORKING_MATRICES, check_model
+from jaxfactor._front.memory import check_size
 from jaxfactor._front.recipe import Recipe
 from jaxfactor._front.tables import Table
 from jaxfactor._solver.types import Status
 
 _SCREENED_NUMBERS = 2**16  # at once, which stays in the processor's cache
-_WORKING_MATRICES, _KEPT_MATRICES = 40, 4  # p x p, for the solver and for each sample's errors
+_KEPT_MATRICES = 4  # p x p, for each sample's errors
 _FEWER_PARAMETERS = "take fewer series, or a factor model; to fit each column alone use fit_batch"
 
 
@@ -87,6 +88,7 @@ class Job:
             tables[0].values.shape[1] if tables else None,
             labels.pop() if len(labels) == 1 else None,
         )
+        check_model(spec, n_series)
         with numerics():
             spec, self.likelihood = methods.prepared(
                 spec, dist, n_series, tables[0].values.shape[1] if tables else None
@@ -95,7 +97,7 @@ class Job:
         p = self.likelihood.layout.size
         check_size(
             f"fitting {p:,} parameters" + f" to each of {count:,} samples" * (count > 1),
-            p * p * (_WORKING_MATRICES + _KEPT_MATRICES * count),
+            p * p * (WORKING_MATRICES + _KEPT_MATRICES * count),
             "fit the samples a part at a time" if count > 1 else _FEWER_PARAMETERS,
         )
         self.names = parameter_names(spec, self.likelihood, columns)

@@ -1,9 +1,6 @@
 """Checks of the options that several functions share."""
 
-import contextlib
 import numbers
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -49,23 +46,3 @@ def tail_level(level: Any, shocks: Shocks, simulated: bool) -> float:
     if simulated and level * shocks.paths < 10:
         raise ValueError(f"{shocks.paths} paths are too few for a quantile at level {level:g}")
     return level
-
-
-def _memory() -> float:
-    """In bytes: the machine's, or a container's limit if that is lower."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return np.inf
-    with contextlib.suppress(OSError, ValueError):
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
-
-
-def check_size(what: str, numbers: float, remedy: str) -> None:
-    """Refuse work that would hold more float64 `numbers` than memory does."""
-    if 8 * numbers > 2**28 and 8 * numbers > (memory := _memory()):
-        raise MemoryError(
-            f"{what} would take {8 * numbers / 1e9:,.1f} GB, and this machine has "
-            f"{memory / 1e9:,.1f} GB; {remedy}"
-        )

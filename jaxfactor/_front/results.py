@@ -21,7 +21,7 @@ from jaxfactor._estimation.labels import parameter_names
 from jaxfactor._front import saving
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.dated import Open
-from jaxfactor._front.options import check_size
+from jaxfactor._front.memory import check_size
 from jaxfactor._front.rendering import Summary
 from jaxfactor._front.summary import summarise_batch, summarise_fit
 from jaxfactor._front.vetting import constraint_names

@@ -15,13 +15,15 @@ from jaxfactor._estimation.chunks import numerics
 from jaxfactor._estimation.estimates import Estimates, Outcome, restored
 from jaxfactor._estimation.filters import Filter
 from jaxfactor._estimation.samples import Sample
-from jaxfactor._front import builtin_codec
+from jaxfactor._front import builtin_codec, consistency
 from jaxfactor._front.checks import Labels
 from jaxfactor._front.files import Damaged, read_arrays, write_arrays
 from jaxfactor._front.index_codec import decode_index, decode_label, encode_index, encode_label
 
 KIND, VERSION = "jaxfactor fit", 1
 _WITNESSES = 3  # samples at which a declared model's likelihood is recorded
+# pandas raises a RuntimeError on a date that is too far out for its time zone.
+_MALFORMED = LookupError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError
 
 
 class Contents(NamedTuple):
@@ -85,9 +87,10 @@ def _encode_labels(labels: list[Labels], arrays: dict[str, np.ndarray]) -> dict[
 def _decode_labels(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> list[Labels]:
     dates = [decode_index(own, f"dates{i}", arrays) for i, own in enumerate(header["dates"])]
     found, listed = [], arrays["rows"]
-    for own in header["labels"]:
+    for own, length in zip(header["labels"], arrays["lengths"], strict=True):
         if isinstance(rows := own["rows"], int):
             rows, listed = listed[:rows], listed[rows:]
+        rows = rows if length else [0]  # no row of a sample that was refused is fitted
         found.append(
             Labels(
                 None if own["dates"] is None else dates[own["dates"]],
@@ -152,6 +155,7 @@ def _chosen(what: str, header: dict[str, Any], given: Any) -> Any:
 
 
 def _contents(header: dict[str, Any], arrays: dict[str, Any], model: Any, dist: Any) -> Contents:
+    consistency.check_parts(header, arrays)
     dist, n = _chosen("dist", header, dist), header["n_series"]
     regressors = _each_label(header["regressors"], decode_label)
     spec = _chosen("model", header, model)._with_regressors(len(regressors) or None, regressors)
@@ -161,6 +165,7 @@ def _contents(header: dict[str, Any], arrays: dict[str, Any], model: Any, dist: 
     if (shapes := _shapes(likelihood)) != header["shapes"]:
         theirs, ours = ({k: tuple(v) for k, v in own} for own in (header["shapes"], shapes))
         raise _Mismatch(f"its parameters are {theirs}, but the model given has {ours}")
+    width = len(regressors) + n * spec._n_initial()
     ends, x = np.cumsum(arrays["lengths"]).tolist(), arrays.get("x")
     samples = [
         Sample(arrays["y"][a:b], None if x is None else x[a:b]) if b > a else None
@@ -169,11 +174,14 @@ def _contents(header: dict[str, Any], arrays: dict[str, Any], model: Any, dist: 
     fields = [name for name in Outcome._fields if name in arrays]
     outcome = Outcome(**{name: arrays[name] for name in fields})
     labels, statuses = _decode_labels(header, arrays), header["statuses"]
-    if outcome.theta.shape != (len(labels), likelihood.layout.size) or len(samples) != len(labels):
-        raise ValueError("its parts differ in size")
+    index = None if header["index"] is None else decode_index(header["index"], "index", arrays)
+    consistency.check_labels(labels, arrays["lengths"], index, n)
+    if outcome.theta.shape[1] != likelihood.layout.size:
+        raise ValueError("its estimates differ in number from its parameters")
+    if "y" in arrays and (0 if x is None else x.shape[1]) != width:
+        raise ValueError("its regressors differ from its model's")
     if "witness" in arrays:
         _check_witness(likelihood, outcome, samples, arrays)
-    index = header["index"] and decode_index(header["index"], "index", arrays)
     how = arrays["fixed"], outcome, index is None, header["method"], header["bandwidth"]
     estimates = restored(spec, dist, n, samples, *how)
     if estimates.likelihood.n_constraints != outcome.binding.shape[1]:
@@ -204,5 +212,6 @@ def read(path: str | os.PathLike[str], model: Any, dist: Any) -> Contents:
         return _contents(header, arrays, model, dist)
     except _Mismatch as error:
         raise ValueError(f"cannot load {path}: {error}") from None
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        raise Damaged(f"{path} is damaged, or from a newer jaxfactor: {error!r}") from None
+    except _MALFORMED as error:
+        cause = error if type(error) is ValueError else repr(error)
+        raise Damaged(f"{path} is damaged, or from a newer jaxfactor: {cause}") from None

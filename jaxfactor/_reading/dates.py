@@ -1,5 +1,6 @@
 """Cells as dates. An order of day and month is taken only if no other fits the whole column."""
 
+import array
 import calendar
 import datetime
 import re
@@ -8,6 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from jaxfactor._reading.columns import Column, shapes
+from jaxfactor._reading.numbers import is_missing
 
 # English, then what differs in German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTH_WORDS = (
@@ -41,6 +45,13 @@ TIME = re.compile(
 )
 _TOKENS, _SIGNS = re.compile(r"[0-9]+|[^\W\d_]+"), re.compile(r"[0-9][^%$;|\t]*|[^\W\d][^%$;|\t]*")
 _NUMERIC = re.compile(r"\d+([-/.])\s?\d+\1\s?\d+\.?|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|\d{8}")
+NAME = re.compile(
+    r"(\w+[ _])?(dates?|datum|fecha|datetime|time|timestamp|period|day|week|month|quarter|year|"
+    r"(dly|mth)?caldt|datadate|yyyymm(dd)?)",
+    re.IGNORECASE,
+)
+MOST_REMEMBERED = 2**16  # days, which bounds the memory of not parsing one twice
+_LONGEST = 60
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 
 
@@ -49,8 +60,13 @@ class _Spelling(NamedTuple):
 
     fields: tuple[int, ...]
     settled: bool = True
-    seconds: float = 0.0
-    offset: float = 0.0
+
+
+class Times(NamedTuple):
+    """By the local clock, and by one clock for all if the zones differ."""
+
+    local: pd.Index
+    universal: pd.Index | None = None
 
 
 def _day(text: str) -> _Spelling | None:
@@ -89,19 +105,46 @@ def _wordy(text: str) -> bool:
     return any(own in _FILLERS for own in _TOKENS.findall(text.lower()))
 
 
-def _spelling(cell: str) -> _Spelling | None:
-    if len(cell) > 60 or not _SIGNS.fullmatch(cell):
-        return None
-    if not (time := TIME.search(cell)):
-        return None if cell.isdecimal() else _day(cell)
+def _clock(text: str) -> tuple[int, int] | None:
+    """The microseconds of a time of day, and the seconds of its zone."""
+    if not (time := TIME.search(text)):
+        return None if text else (0, 0)
     hour, minute, second = (float(part or 0) for part in time.groups()[:3])
-    if (found := _day(cell[: time.start()])) is None or hour > 24 or max(minute, second) >= 61:
+    if hour > 24 or max(minute, second) >= 61:
         return None
     if time[4]:
         hour = hour % 12 + 12 * (time[4].lower() == "pm")
     zone = time[5] or "+0"
     offset = 3600 * int(zone) + 60 * int(zone[0] + (time[6] or "0"))
-    return found._replace(seconds=3600 * hour + 60 * minute + second, offset=offset)
+    return round((3600 * hour + 60 * minute + second) * 1e6), offset
+
+
+def _cut(cell: str) -> int:
+    """Where the time of day starts."""
+    time = len(cell) <= _LONGEST and TIME.search(cell)
+    return time.start() if time else len(cell)
+
+
+def halves(cells: list[str]) -> tuple[list[str], list[str]]:
+    """Each cell's day and time of day. Both repeat, even where no cell does."""
+    if ":" not in "".join(cells):
+        return cells, [""] * len(cells)
+    own = shapes(cells)
+    cuts = list(map({shape: _cut(shape) for shape in set(own)}.__getitem__, own))
+    days = [cell[:cut] for cell, cut in zip(cells, cuts, strict=True)]
+    return days, [cell[cut:] for cell, cut in zip(cells, cuts, strict=True)]
+
+
+def _spelling(cell: str) -> _Spelling | None:
+    if len(cell) > _LONGEST or not _SIGNS.fullmatch(cell) or cell.isdecimal():
+        return None
+    cut = _cut(cell)
+    return _day(cell[:cut]) if _clock(cell[cut:]) else None
+
+
+def is_time(cell: str) -> bool:
+    """A time of day with no date, such as 16:00 or 4:00 PM ET."""
+    return len(cell) <= _LONGEST and bool(TIME.fullmatch(re.sub(r" [A-Z]{1,3}T$", "", cell)))
 
 
 def _packed(cell: str) -> _Spelling | None:
@@ -164,32 +207,88 @@ def _readings(
     }
 
 
+def _formatted(column: Column, date_format: str, place: Callable[[int], str]) -> pd.Index:
+    found, first = [], 0
+    for cells in column.chunks():
+        try:
+            index = pd.to_datetime(cells, format=date_format, errors="coerce", utc=True)
+        except (ValueError, re.error) as error:
+            raise ValueError(f"date_format={date_format!r} cannot be used: {error}") from None
+        for i in np.flatnonzero(index.isna())[:1].tolist():
+            raise _unknown(
+                place(first + i), cells[i], f"does not match date_format={date_format!r}"
+            )
+        found.append(index.tz_localize(None))
+        first += len(cells)
+    return found[0].append(found[1:])
+
+
+def _unknown(place: str, cell: str, fault: str) -> ValueError:
+    return ValueError(
+        f"{place} has no date" if is_missing(cell) else f"{place}: {cell[:80]!r} {fault}"
+    )
+
+
+class _Split(NamedTuple):
+    """A column's days as they are spelled, each about once, and what each row adds to its day."""
+
+    fields: np.ndarray
+    settled: np.ndarray
+    day: np.ndarray  # of each row, as a place in the two above
+    microseconds: np.ndarray
+    offsets: np.ndarray  # in minutes
+
+
+def _split(column: Column, place: Callable[[int], str]) -> _Split:
+    count, first, spelled = len(column), 0, array.array("h")
+    rows = np.zeros(count, np.int32), np.zeros(count, np.int64), np.zeros(count, np.int16)
+    known: dict[str, int] = {}
+    for cells in column.chunks():
+        known = known if len(known) < MOST_REMEMBERED else {}
+        days, times = halves(cells)
+        for day, cell in dict(zip(days, cells, strict=True)).items():
+            if day not in known and (own := _spelling(cell) or _packed(cell)):
+                known[day] = len(spelled) // 4
+                spelled.extend((*own.fields, own.settled))
+        clocks = {time: clock for time in set(times) if (clock := _clock(time))}
+        if not (known.keys() >= set(days) and clocks.keys() >= set(times)):
+            i = next(i for i, cell in enumerate(cells) if not (_spelling(cell) or _packed(cell)))
+            raise _unknown(
+                place(first + i), cells[i], "is not a date that is known; see date_format="
+            )
+        span = slice(first, first := first + len(cells))
+        rows[0][span] = list(map(known.__getitem__, days))
+        if any(times):
+            places = dict(zip(clocks, range(len(clocks)), strict=True))
+            both = np.array(list(clocks.values()))[list(map(places.__getitem__, times))]
+            rows[1][span], rows[2][span] = both[:, 0], both[:, 1] // 60
+    table = np.array(spelled, int).reshape(-1, 4)
+    return _Split(table[:, :3], table[:, 3] > 0, *rows)
+
+
 def parse(
-    cells: Sequence[str],
+    column: Column,
     dayfirst: bool | None,
     date_format: str | None,
     place: Callable[[int], str],
     notices: list[str],
-) -> pd.DatetimeIndex:
+) -> Times:
     """A month, a quarter or a year becomes its first day."""
     if date_format is not None:
-        index = pd.to_datetime(list(cells), format=date_format, errors="coerce", utc=True)
-        for i in np.flatnonzero(index.isna()).tolist():
-            raise ValueError(f"{place(i)}: {cells[i]!r} does not match date_format={date_format!r}")
-        return index.tz_localize(None)
-    spellings = []
-    for i, cell in enumerate(cells):
-        if (own := _spelling(cell) or _packed(cell)) is None:
-            raise ValueError(f"{place(i)}: {cell!r} is not a date that is known; see date_format=")
-        spellings.append(own)
-    fields, settled, seconds, offsets = map(np.array, zip(*spellings, strict=True))
+        return Times(_formatted(column, date_format, place))
+    fields, settled, day, stamps, offsets = _split(column, place)
+
+    def example(mask: np.ndarray) -> tuple[str, str]:
+        row = int(mask[day].argmax())
+        return column.cell(row), place(row)
+
     readings = _readings(fields, ~settled, dayfirst)
     sound = {name: days for name, days in readings.items() if not np.isnat(days).any()}
     if not sound:
         name, days = min(readings.items(), key=lambda item: np.isnat(item[1]).sum())
-        i = int(np.isnat(days).argmax())
-        how = "" if settled[i] else f", read {name}"
-        raise ValueError(f"{place(i)}: {cells[i]!r} is no date{how}")
+        cell, line = example(np.isnat(days))
+        how = "" if settled[np.isnat(days).argmax()] else f", read {name}"
+        raise ValueError(f"{line}: {cell!r} is no date{how}")
     if len(sound) > 1 and "year first" in sound:
         ordered = [name for name, days in sound.items() if _is_monotonic(days)]
         if ordered == ["year first"]:
@@ -197,25 +296,24 @@ def parse(
         elif ordered and "year first" not in ordered:
             del sound["year first"]
     days, *others = sound.values()
-    for i in np.flatnonzero(np.any([other != days for other in others], axis=0))[:1].tolist():
+    if (differ := np.any([other != days for other in others], axis=0)).any():
+        cell, line = example(differ)
         raise ValueError(
-            f"the dates are ambiguous: {cells[i]!r} ({place(i)}) may be {' or '.join(sound)}; "
+            f"the dates are ambiguous: {cell!r} ({line}) may be {' or '.join(sound)}; "
             "pass dayfirst=True or dayfirst=False, or date_format="
         )
     if settled.any() and not settled.all() and not _is_monotonic(days):
         raise ValueError(
-            f"the dates are spelled in two ways, as in {cells[int(settled.argmax())]!r} and "
-            f"{cells[int(settled.argmin())]!r}, and are out of order; a spreadsheet may have "
+            f"the dates are spelled in two ways, as in {example(settled)[0]!r} and "
+            f"{example(~settled)[0]!r}, and are out of order; a spreadsheet may have "
             "swapped day and month in some"
         )
     if (np.where(settled, fields[:, 0], fields.max(axis=1)) < 100).any():
         notices.append(
             f"two-digit years are read as {days.min()} to {days.max()}; date_format= settles it"
         )
-    local = pd.DatetimeIndex(days.astype("datetime64[us]") + _spans(seconds))
-    universal = local - _spans(offsets)
-    return universal if universal.is_unique and not local.is_unique else local
-
-
-def _spans(seconds: np.ndarray) -> np.ndarray:
-    return np.round(seconds * 1e6).astype("timedelta64[us]")
+    stamps += days.astype("datetime64[us]").view(np.int64)[day]
+    local = pd.DatetimeIndex(stamps.view("datetime64[us]"), copy=False)
+    if offsets.min() == offsets.max():
+        return Times(local)
+    return Times(local, local - offsets.astype("timedelta64[m]"))

@@ -1,13 +1,21 @@
 """Finding the tables among a file's rows: titles, headers, data and footers."""
 
+import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxfactor._reading import dates, numbers
+from jaxfactor._reading.columns import Panel, shapes
+from jaxfactor._reading.keys import Key, chosen
+from jaxfactor._reading.rows import Batch, Row, Run
 
-_SAMPLE_ROWS, _SAMPLE_CELLS = 60, 40
+_SAMPLE_ROWS, _SAMPLE_CELLS, _SEARCHED_ROWS = 60, 40, 2000
+_HEADINGS, _MOST_NOTICES = 4, 5
+_UNITS = re.compile(r"currency|units?", re.IGNORECASE)
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum(me)?|mean|average|avg|median|st\.? ?d|sd|variance|count|n|obs|min|max)"
     r"(imum|\.? ?dev\w*)?\b",
@@ -15,58 +23,11 @@ _SUMMARY = re.compile(
 )
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    def cell(self, position: int) -> str:
-        return self.cells[position] if position < len(self.cells) else ""
-
-    @property
-    def width(self) -> int:
-        """Without the empty cells at the end."""
-        return next((i for i in range(len(self.cells), 0, -1) if self.cells[i - 1]), 0)
-
-    @property
-    def text(self) -> str:
-        return " ".join(filter(None, self.cells))[:200]
-
-
-class Panel(NamedTuple):
-    """A column is a list of cells, or an array if the file held numbers."""
-
-    title: str
-    names: list[str]
-    columns: list[Any]
-    lines: Sequence[int]
-
-
 class Block(NamedTuple):
     """Rows of data, with the other rows that come before them."""
 
     above: list[Row]
-    data: list[Row]
-
-
-class Typed(str):
-    """From a command line, where a position is text too."""
-
-
-def as_position(key: Any, count: int) -> int | None:
-    key = int(key) if isinstance(key, Typed) and key.isdecimal() else key
-    return key if isinstance(key, int) and not isinstance(key, bool) and 0 <= key < count else None
-
-
-def chosen(option: str, given: Any, names: Sequence[str]) -> int:
-    """A position, a name, or a part of just one name."""
-    if given not in names and (place := as_position(given, len(names))) is not None:
-        return place
-    if isinstance(given, str):
-        found = [i for i, name in enumerate(names) if name == given]
-        found = found or [i for i, name in enumerate(names) if given.lower() in name.lower()]
-        if len(found) == 1:
-            return found[0]
-    raise ValueError(f"{option}={given!r} does not pick one of {dict(enumerate(names))}")
+    data: Run
 
 
 def _is_numeric(row: Row) -> bool:
@@ -75,41 +36,109 @@ def _is_numeric(row: Row) -> bool:
     return 2 * count >= len(cells) and not row.cells[0].startswith(("# ", "//"))
 
 
-class Layout:
-    """With a column of dates, a row of data is one that has a date there."""
+def _sample(batches: Iterator[Batch]) -> list[list[str]]:
+    """The first cells of the first rows that hold numbers, of those with the usual length."""
+    rows = (row for batch in batches for row in batch.rows if any(row))
+    starts = ((len(row), row[:_SAMPLE_CELLS]) for row in itertools.islice(rows, _SEARCHED_ROWS))
+    if (top := next(starts, None)) is None:
+        raise ValueError("it is empty")
+    found = (
+        (length, cells)
+        for length, cells in itertools.chain([top], starts)
+        if any(numbers.is_number(cell) or numbers.is_scaled(cell) for cell in cells)
+    )
+    if not (sample := list(itertools.islice(found, _SAMPLE_ROWS))):
+        raise ValueError("it holds no table of numbers")
+    usual = Counter(length for length, _ in sample[::-1]).most_common(1)[0][0]
+    return [cells for length, cells in sample if length == usual]
 
-    def __init__(self, rows: list[Row], header: bool | None, dated: bool) -> None:
-        self._rows, self._header = [row for row in rows if any(row.cells)], header
-        found = (
-            r for r in self._rows[:2000] if any(map(numbers.is_number, r.cells[:_SAMPLE_CELLS]))
-        )
-        sample = [row for row, _ in zip(found, range(_SAMPLE_ROWS), strict=False)]
-        if not sample:
-            raise ValueError("it holds no table of numbers" if self._rows else "it is empty")
-        usual = Counter(len(row.cells) for row in sample[::-1]).most_common(1)[0][0]
-        sample = [row for row in sample if len(row.cells) == usual]
-        cells = [[row.cells[j] for row in sample] for j in range(min(usual, _SAMPLE_CELLS))]
-        most = len(sample) / 2
+
+def _are_packed(cells: list[str]) -> bool:
+    return dates.are_packed(cells[not cells[0].isdecimal() :])  # the names may be numbers too
+
+
+class Layout:
+    """With a column of dates, a row of data is one that has a date there.
+
+    Where each series has its own column of dates, a date in any of them will do.
+    """
+
+    def __init__(
+        self, batches: Callable[[], Iterator[Batch]], header: bool | None, dated: bool
+    ) -> None:
+        self._batches, self._header = batches, header
+        cells = list(map(list, zip(*_sample(batches()), strict=True)))
+        most = len(cells[0]) / 2
         spelled = [j for j, own in enumerate(cells) if sum(map(dates.is_spelled, own)) > most]
         self._key = spelled[0] if spelled and dated else None
         first = next(j for j, own in enumerate(cells) if any(own))
-        labels = cells[first][not cells[first][0].isdecimal() :]  # the names may be numbers too
-        self._packed = not spelled and dated and usual > 1 and dates.are_packed(labels)
-        self._key = first if self._packed else self._key
+        packed = not spelled and dated and len(cells) > 1 and _are_packed(cells[first])
+        if packed and len(set(cells[first])) < most:  # an identifier, if other dates follow
+            packed = not any(map(_are_packed, cells[first + 1 :]))
+        self._key = first if packed else self._key
+        self._is_date = dates.is_packed if packed else dates.is_spelled
+        filled = [list(filter(None, own)) for own in cells]
+        self._paired = (
+            sum(
+                _are_packed(own) if packed else 2 * sum(map(dates.is_spelled, own)) > len(own)
+                for own in filter(None, filled)
+            )
+            > 1
+        )
+        scaled = any(numbers.is_scaled(cell) for own in cells for cell in own)
+        self._is_number = numbers.is_amount if scaled else numbers.is_number
         self._numeric = [
             j
             for j, own in enumerate(cells)
-            if j != self._key and sum(map(numbers.is_number, own)) > len(own) // 10
+            if j != self._key and sum(map(self._is_number, own)) > len(own) // 10
         ]
+        self._days: set[str] = set()
 
     def _is_data(self, row: Row) -> bool:
         if self._key is not None:
-            known = dates.is_packed if self._packed else dates.is_spelled
-            return known(row.cell(self._key)) and len(row.cells) > 1
+            label = row.cell(self._key)
+            if self._paired and numbers.is_missing(label):
+                return any(map(self._is_date, row.cells)) and any(map(self._is_number, row.cells))
+            if dates.is_time(label):  # it is left out once the dates are read
+                return 2 * len(self._values(row)) >= len(self._numeric) > 0
+            return self._is_date(label) and len(row.cells) > 1
         cells = [own for own in map(row.cell, self._numeric) if not numbers.is_missing(own)]
         if not cells:
             return len(row.cells) > max(self._numeric, default=0) and _is_numeric(row)
-        return 2 * sum(map(numbers.is_number, cells)) >= len(cells)
+        return 2 * sum(map(self._is_number, cells)) >= len(cells)
+
+    def _plainly_dated(self, batch: Batch, key: int) -> np.ndarray:
+        days = dates.halves(labels := batch.column(key))[0]
+        known = self._days = self._days if len(self._days) < dates.MOST_REMEMBERED else set()
+        if not known.issuperset(days):
+            examples = dict(zip(days, labels, strict=True)).items()
+            known |= {day for day, cell in examples if day not in known and self._is_date(cell)}
+        lengths = np.fromiter(map(len, batch.rows), int)
+        return np.fromiter(map(known.__contains__, days), bool) & (lengths > 1)
+
+    def _plainly_numeric(self, batch: Batch) -> np.ndarray:
+        own = shapes([cell for j in self._numeric for cell in batch.column(j)])
+        votes = {s: 1 if self._is_number(s) else numbers.is_missing(s) - 1 for s in set(own)}
+        table = np.fromiter(map(votes.__getitem__, own), int).reshape(-1, len(batch.rows))
+        return table.sum(axis=0) > 0
+
+    def _runs(self) -> list[Block]:
+        """Most rows are plainly data, which is seen in bulk. The others are judged one by one."""
+        runs = [Block([], Run())]
+        for batch in map(Batch.without_blanks, self._batches()):
+            if not batch.rows:
+                continue
+            key, first = self._key, 0
+            plain = self._plainly_numeric(batch) if key is None else self._plainly_dated(batch, key)
+            for i in np.flatnonzero(~plain).tolist():
+                if not self._is_data(row := Row(int(batch.lines[i]), batch.rows[i])):
+                    runs[-1].data.add(batch.between(first, i))
+                    if runs[-1].data:
+                        runs.append(Block([], Run()))
+                    runs[-1].above.append(row)
+                    first = i + 1
+            runs[-1].data.add(batch.between(first, None))
+        return runs
 
     def _values(self, row: Row) -> list[str]:
         return [cell for cell in map(row.cell, self._numeric) if numbers.is_number(cell)]
@@ -124,7 +153,9 @@ class Layout:
 
     def _header_of(self, block: Block) -> Row | None:
         """The nearest row that names the columns, passing over a row of units."""
-        headers = [row for row in block.above[-4:] if self._is_header(row)][::-1]
+        headers = [row for row in block.above[-_HEADINGS:] if self._is_header(row)][::-1]
+        if len(headers) > 1 and _UNITS.fullmatch(headers[0].cells[0]) and self._key is not None:
+            del headers[0]
         for row in headers:
             names = [name for name in row.cells if name]
             if len(set(names)) == len(names) and len(row.cells) == len(headers[0].cells):
@@ -149,12 +180,7 @@ class Layout:
         notices.append(f"line {row.line} is not data, and is left out: {row.text!r}")
 
     def blocks(self, notices: list[str]) -> list[Block]:
-        runs = [Block([], [])]
-        for row in self._rows:
-            is_data = self._is_data(row)
-            if runs[-1].data and not is_data:
-                runs.append(Block([], []))
-            (runs[-1].data if is_data else runs[-1].above).append(row)
+        runs = self._runs()
         footer = [] if runs[-1].data else runs.pop().above
         while len(runs) > 1 and len(runs[0].data) < 3 and self._is_title(*runs[:2]):
             title = runs.pop(0)
@@ -181,8 +207,8 @@ class Layout:
 
     def _ends_column(self, row: Row, found: list[Block]) -> bool:
         """Whether this is one word straight under a lone column, which may be a spoilt value."""
-        follows = row.line == found[-1].data[-1].line + 1
-        return follows and len(found[-1].data[-1].cells) == 1 and " " not in row.text
+        last = found[-1].data.pieces[-1]
+        return row.line == last.lines[-1] + 1 and len(last.columns) == 1 and " " not in row.text
 
     def _is_title(self, run: Block, following: Block) -> bool:
         """Whether a few rows that look like data come before the first header."""
@@ -199,12 +225,13 @@ class Layout:
         """Whether the first row of data is rather the names, which are then whole numbers."""
         if self._header is not None or len(block.data) < 3:
             return bool(self._header)
-        first, *rest = (self._values(row) for row in block.data[:20])
+        first, *rest = (self._values(row) for row in block.data.head(20))
         whole = all(cell.isdecimal() for cell in first) and len(set(first)) == len(first) > 0
         if whole and sum(own.isdecimal() for row in rest for own in row) < len(rest) / 2:
+            top = block.data.head(1)[0]
             raise ValueError(
-                f"line {block.data[0].line} is ambiguous: {block.data[0].text!r} may be names or "
-                "data; pass header=True or header=False"
+                f"line {top.line} is ambiguous: {top.text!r} may be names or data; pass "
+                "header=True or header=False"
             )
         return False
 
@@ -215,19 +242,44 @@ class Layout:
                 (r for r in block.above[-1:] if r.width > 1 and not self._values(r)), None
             )
         if header is None and self._numbered_header(block):
-            header, data = data[0], data[1:]
-        usual = Counter(len(row.cells) for row in data).most_common(1)[0][0] if data else 0
+            header, data = data.head(1)[0], data.without_first()
+        usual = data.usual_length()
         names = [""] * usual if header is None else list(header.cells)
-        if header is not None and len(names) == usual - 1 and any(r.cell(usual - 1) for r in data):
-            if self._key != 0 and not all(r.cells[0] == str(i + 1) for i, r in enumerate(data)):
-                usual = len(names)  # only dates and row numbers go without a name
-            names = [""] * (usual - len(names)) + names
+        above = [] if header is None else block.above[-_HEADINGS:]
+        if header is not None and len(names) == usual - 1 and any(data.column(usual - 1)):
+            counted = (cell == str(i) for i, cell in enumerate(data.column(0), 1))
+            if self._key == 0 or all(counted):  # only dates and row numbers go without a name
+                names, above = ["", *names], []
         least = usual if header is None else Row(0, names).width
-        for row in data:
-            if len(row.cells) < least or row.width > len(names):
-                hint = "; with decimal commas, the separator must be another" * (row.width > least)
-                raise ValueError(
-                    f"line {row.line} has {len(row.cells)} cells, where the table has {least}{hint}"
-                )
-        columns = [[row.cell(j) for row in data] for j in range(len(names))]
-        return Panel(self.title(block), names, columns, [row.line for row in data])
+        if row := data.misfit(least, len(names)):
+            hint = "; with decimal commas, the separator must be another" * (row.width > least)
+            raise ValueError(
+                f"line {row.line} has {len(row.cells)} cells, where the table has {least}{hint}"
+            )
+        places = range(len(names))
+        headings = [list(map(row.cell, places)) for row in above]
+        return Panel(names, list(map(data.column, places)), data.lines(), headings)
+
+
+def table(
+    batches: Callable[[], Iterator[Batch]],
+    panel: Key | None,
+    header: bool | None,
+    dated: bool,
+    notices: list[str],
+) -> tuple[Panel, str]:
+    """The table that is asked for, and the text above the first one."""
+    layout = Layout(batches, header, dated)
+    strays: list[str] = []
+    blocks = layout.blocks(strays)
+    notices += strays[:_MOST_NOTICES]
+    if len(strays) > _MOST_NOTICES:
+        notices.append(f"{len(strays) - _MOST_NOTICES} more lines are not data, and are left out")
+    titles = [layout.title(own) or f"from line {own.data.pieces[0].lines[0]}" for own in blocks]
+    if panel is None and len(blocks) > 1:
+        others = "; ".join(f"{i}: {title}" for i, title in list(enumerate(titles))[1:20])
+        notices.append(
+            f"the first of {len(blocks)} tables is read; panel= picks another ({others})"
+        )
+    block = blocks[0 if panel is None else chosen("panel", panel, titles)]
+    return layout.panel(block), " ".join(row.text for row in blocks[0].above)

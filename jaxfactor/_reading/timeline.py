@@ -1,138 +1,134 @@
-"""Which of a table's columns say when, and the index that they give."""
+"""From a column of dates to an index, and the order of the rows."""
 
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxfactor._reading import dates, numbers
-from jaxfactor._reading.layout import Panel, as_position
+from jaxfactor._reading import clocks, dates, numbers
+from jaxfactor._reading.columns import Column, Lines, Panel, lines_kept
+from jaxfactor._reading.roles import When
 
-_NAMES = re.compile(
-    r"(\w+[ _])?(dates?|datum|fecha|datetime|time|timestamp|period|day|week|month|quarter|year|"
-    r"caldt|yyyymm(dd)?)",
-    re.IGNORECASE,
-)
-_SERIALS = 10_000, 80_000  # a spreadsheet's numbers for 1927 to 2119
-_SAMPLE = 60
+_STRAY_SHARE, _STRAYS = 0.05, 2  # the most rows with a time and no date: whichever is more
+_YEAR = re.compile(r"(\w+[ _])?year", re.IGNORECASE)
 
 
 class Options(NamedTuple):
-    column: Any
     dayfirst: bool | None
     date_format: str | None
 
 
-def position(option: str, key: Any, names: list[str]) -> int:
-    """Of a column given by its name, or else by its position in the file."""
-    if str(key).strip() in names:
-        return names.index(str(key).strip())
-    if (place := as_position(key, len(names))) is not None:
-        return place
-    shown = [name for name in names if name]
-    more = f" and {len(shown) - 20} more" * (len(shown) > 20)
-    raise ValueError(f"{option}= names {key!r}, but the columns are {shown[:20]}{more}")
+class Timeline(NamedTuple):
+    """The times of the rows that are `kept`, which is None for all.
+
+    `doubtful` ones come from numbers, which only their order can show to be times.
+    """
+
+    times: dates.Times
+    kept: np.ndarray | None
+    lines: Lines
+    doubtful: bool = False
 
 
-def _cells(column: Any) -> list[str]:
-    return column if isinstance(column, list) else list(map(repr, column.tolist()))
+def _dated_rows(column: Column, lines: Lines, own: bool, notices: list[str]) -> np.ndarray | None:
+    """Not those with a time alone, nor the padding below a series that has its `own` dates."""
+    if column.numbers() is not None and not own:
+        return None
+    out = column.where(dates.is_time)
+    if (count := int(out.sum())) > max(_STRAYS, _STRAY_SHARE * len(out)) or count == len(out):
+        out[:] = False
+    elif count:
+        row, more = int(out.argmax()), f", as are {count - 1} more" * (count > 1)
+        notices.append(
+            f"line {lines[row]} has the time {column.cell(row)!r} and no date, and is left "
+            f"out{more}"
+        )
+    if own:
+        out |= column.where(lambda cell: numbers.is_missing(cell.strip()))
+    return ~out if out.any() else None
 
 
-def _mostly(test: Callable[[str], Any], column: Any) -> bool:
-    cells = _cells(column[:_SAMPLE])
-    return sum(bool(test(cell)) for cell in cells) > len(cells) / 2
-
-
-def _counts_rows(column: Any) -> bool:
-    if not isinstance(column, list) or len(column) < 3 or not all(map(str.isdecimal, column)):
+def _are_repeated_years(values: np.ndarray, name: str) -> bool:
+    """As in a long table, where they need not run on one by one."""
+    if not _YEAR.fullmatch(name) or values.dtype.kind != "i":
         return False
-    return set(np.diff(list(map(float, column))).tolist()) in ({1}, {-1})
+    return bool(values.min() >= 1600 and values.max() < 2200 and not pd.Index(values).is_unique)
 
 
-def _find(panel: Panel, first: int) -> int | None:
-    places = range(first, len(panel.columns))
-    text = [j for j in places if isinstance(panel.columns[j], list)][:40]
-    spelled = [j for j in text if _mostly(dates.is_spelled, panel.columns[j])]
-    named = [j for j in places if _NAMES.fullmatch(panel.names[j])]
-    packed = [
-        j for j in (*named, first) if j in text and dates.are_packed(panel.columns[j][:_SAMPLE])
-    ]
-    return next(iter(spelled + packed + named), None)
-
-
-def _plain(cells: list[str], name: str, notices: list[str]) -> pd.Index:
-    """Numbers that order the rows."""
-    values = pd.Index(pd.to_numeric([cell.replace(",", ".") for cell in cells]))
-    if values.min() > _SERIALS[0] and values.max() < _SERIALS[1]:
-        index = pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
-        kind = "a spreadsheet's day numbers"
-    elif values.min() > 1e8 and values.max() < 5e12:
-        index = pd.to_datetime(values, unit="s" if values.max() < 5e9 else "ms")
-        kind = "Unix times"
-    else:
-        return values
+def _bare(column: Column, name: str, notices: list[str]) -> pd.Index | None:
+    """From numbers that order the rows, and are not dates with their digits run together."""
+    if dates.are_packed(column.head()) or (values := clocks.plain(column)) is None:
+        return None
+    if _are_repeated_years(values, name):
+        return None
+    if (found := clocks.as_times(values)) is None:
+        return pd.Index(values)
+    which = f"the column {name!r}" if name else "a column with no name"
     notices.append(
-        f"the column {name!r} is read as {kind}, from {index.min().date()}; dates=False keeps it"
+        f"{which} is read as {found[1]}, from {found[0].min().date()}; dates=False keeps it"
     )
-    return index
+    return found[0]
 
 
-def index_of(
-    panel: Panel, options: Options, notices: list[str]
-) -> tuple[pd.Index | None, set[int]]:
-    """The index, if there is one, and the columns that are no series."""
-    if options.column is False:
-        return None, set()
-    columns, lower = panel.columns, [name.lower() for name in panel.names]
-    first = next((j for j, own in enumerate(columns) if lower[j] or any(_cells(own[:_SAMPLE]))), 0)
-    used = {first} if _counts_rows(columns[first]) and len(columns) > 1 else set()
-    if options.column is not None:
-        j: Any = position("dates", options.column, panel.names)
-    elif (j := _find(panel, first)) is None and options.date_format is not None:
-        j = first
-    elif j is None and not lower[first] and any(lower) and len(columns) > first + 1:
-        j = first  # the row labels of pandas or R
-        if not _mostly(str.isdecimal, columns[j]):
-            return None, used
-    if j is None:
-        return None, used
-    cells, name = _cells(columns[j]), panel.names[j]
-    used.add(j)
-    parts = [lower.index(part) for part in ("year", "month", "day") if part in lower]
-    if len(parts) > 1 and j in parts and "year" in lower and "month" in lower:
-        cells = ["-".join(row) for row in zip(*(_cells(columns[k]) for k in parts), strict=True)]
-        used, name = used | set(parts), "date"
-    if j + 1 < len(columns) and _mostly(dates.TIME.fullmatch, columns[j + 1]):
-        cells = [f"{day} {time}" for day, time in zip(cells, columns[j + 1], strict=True)]
-        used.add(j + 1)
-    is_plain = all(re.fullmatch(r"-?[0-9]+([.,][0-9]+)?", cell) for cell in cells)
-    if is_plain and options.date_format is None and not dates.are_packed(cells[:_SAMPLE]):
-        index = _plain(cells, name, notices)
-        if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
-            raise ValueError(
-                f"the column {name!r} holds numbers that are no dates and are in no order; name "
-                "the dates with dates=, or pass date_format= or dates=False"
+def read(
+    panel: Panel, when: When, name: str, options: Options, own: bool, notices: list[str]
+) -> Timeline:
+    """`own` says that these dates serve only some of the series, and may end early."""
+    kept = _dated_rows(column := when.column(panel), panel.lines, own, notices)
+    column, lines = column.only(kept), lines_kept(panel.lines, kept)
+    if not len(lines):
+        return Timeline(dates.Times(pd.DatetimeIndex([], name=name or "date")), kept, lines)
+    if options.date_format is None and (index := _bare(column, name, notices)) is not None:
+        doubtful = clocks.likeness(column) != "sure"
+        return Timeline(dates.Times(index.rename(name or None)), kept, lines, doubtful)
+    local, universal = dates.parse(column, *options, lambda i: f"line {lines[i]}", notices)
+    name = name if name and len(when.days) == 1 else "date"
+    universal = None if universal is None else universal.rename(name)
+    return Timeline(dates.Times(local.rename(name), universal), kept, lines)
+
+
+def label(time: object) -> str:
+    return str(time).removesuffix(" 00:00:00")
+
+
+def _without_live_quote(index: pd.Index, lines: Lines, notices: list[str]) -> slice:
+    """The last of daily rows may come twice, the second time with the hour of the download."""
+    if not isinstance(index, pd.DatetimeIndex) or len(index) < 5:
+        return slice(None)
+    for end, beside, rest in ((-1, -2, slice(-1)), (0, 1, slice(1, None))):
+        if index[beside] == index[end].normalize() != index[end] and index[rest].is_normalized:
+            notices.append(
+                f"line {lines[end]} is an intraday row, at {index[end]}, for a day that has its "
+                "own row, and is left out"
             )
-        return index.rename(name or None), used
-    absent = [i for i, cell in enumerate(cells) if numbers.is_missing(cell)]
-    for i in absent:
-        raise ValueError(f"line {panel.lines[i]} has no date")
-    index = dates.parse(cells, *options[1:], lambda i: f"line {panel.lines[i]}", notices)
-    return index.rename(name or "date"), used
+            return rest
+    return slice(None)
 
 
-def oldest_first(index: pd.Index, lines: Any, notices: list[str]) -> np.ndarray:
-    """The order of the rows."""
-    for i in np.flatnonzero(index.duplicated()).tolist():
-        label = str(index[i]).removesuffix(" 00:00:00")
+def oldest_first(timeline: Timeline, notices: list[str]) -> tuple[pd.Index, slice | np.ndarray]:
+    """The index of a table with a row a date, and the rows that it takes."""
+    (index, universal), lines = timeline.times, timeline.lines
+    if universal is not None and not index.is_unique and universal.is_unique:
+        index = universal
+    rises, falls = index.is_monotonic_increasing, index.is_monotonic_decreasing
+    if timeline.doubtful and not (rises or falls):
+        raise ValueError(
+            f"the column {index.name or ''!r} holds numbers that are no dates and are in no order; "
+            "name the dates with dates=, or pass date_format= or dates=False"
+        )
+    for i in () if index.is_unique else np.flatnonzero(index.duplicated())[:1].tolist():
         raise ValueError(
             f"lines {lines[int((index == index[i]).argmax())]} and {lines[i]} both have the date "
-            f"{label}; the table needs a row a date and a column a series"
+            f"{label(index[i])}; the table needs a row a date and a column a series, or else "
+            "series= to name the column that tells its series apart"
         )
-    if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
-        rises = np.asarray(index[1:] > index[:-1])
-        line = lines[int((rises != (rises.mean() >= 0.5)).argmax()) + 1]
+    rest = _without_live_quote(index, lines, notices)
+    if rest == slice(None) and (rises or falls):
+        return (index, rest) if rises else (index[::-1], slice(None, None, -1))
+    if not (rises or falls):
+        up = np.asarray(index[1:] > index[:-1])
+        line = lines[int((up != (up.mean() >= 0.5)).argmax()) + 1]
         notices.append(f"the dates are out of order, first at line {line}, so the rows are sorted")
-    return np.asarray(index.argsort())
+    order = np.arange(len(index))[rest][index[rest].argsort()]
+    return index[order], order

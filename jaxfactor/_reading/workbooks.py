@@ -1,98 +1,102 @@
-"""Excel and Parquet files."""
+"""A sheet of an Excel workbook as rows of cells."""
 
 import datetime
-import io
-import re
-import zipfile
-from typing import Any
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import IO, TYPE_CHECKING
 
 import pandas as pd
 
-from jaxfactor._reading import limits, numbers
-from jaxfactor._reading.layout import Panel, Row, chosen
+from jaxfactor._reading import limits, numbers, sources, xlsx
+from jaxfactor._reading.columns import BREAK, STORED, Stored
+from jaxfactor._reading.keys import chosen
+from jaxfactor._reading.rows import Batch, batch_length
 from jaxfactor._reading.text import trimmed
 
-_REFERENCE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)([0-9]+)""")
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
+_SEARCHED_ROWS = 300
+
+Batches = Callable[[], Iterator[Batch]]
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, str):
-        return trimmed(value)
+def as_cell(value: object) -> str:
+    """A value that a file holds with its type."""
     if isinstance(value, float):
         whole = value.is_integer() and abs(value) < 1e15
-        return str(int(value)) if whole else numbers.Stored(repr(value))
+        return str(int(value)) if whole else Stored(repr(float(value)))
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
-    return "" if value is None or value is pd.NA else str(value)
+    if len(text := "" if value is None or value is pd.NA else str(value)) > limits.MOST_CHARACTERS:
+        raise ValueError(f"the cell that starts {text[:20]!r} {limits.LONG_CELL}")
+    return trimmed(text.replace(BREAK, "\ufffd").replace(STORED, "\ufffd"))
 
 
-def _check_archive(data: bytes) -> None:
-    """A small file can unpack to a huge one, or hold one cell so far out that the grid is."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            raise ValueError(
-                "it is a zip archive, and not an .xlsx workbook; unpack it, or resave it"
-            )
-        limits.check_bytes(sum(own.file_size for own in archive.infolist()), "it unpacks to")
-        for name in archive.namelist():
-            if name.startswith("xl/") and b"sheetData" in (content := archive.read(name)):
-                rows, columns = 0, 0
-                for match in _REFERENCE.finditer(content):
-                    if match[1]:
-                        place = sum(26**i * (c % 32) for i, c in enumerate(match[1][::-1]))
-                        rows, columns = max(rows, int(match[2])), max(columns, place)
-                limits.check_shape(rows, columns)
-
-
-def excel(data: bytes, sheet: str | int | None, notices: list[str]) -> list[Row]:
-    """By default the first sheet that holds a table."""
-    from python_calamine import CalamineWorkbook
-
+@contextmanager
+def _reading() -> Iterator[None]:
     try:
-        if data.startswith(b"PK"):
-            _check_archive(data)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = book.sheet_names
-        for name in names if sheet is None else [names[chosen("sheet", sheet, names)]]:
-            grid = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            found = [Row(i + 1, list(map(_cell, row))) for i, row in enumerate(grid)]
-            if sum(any(map(numbers.is_number, row.cells)) for row in found[:300]) > 2:
-                break
-    except (ValueError, MemoryError, KeyboardInterrupt, SystemExit):
+        yield
+    except (MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in the reader is not an Exception
         raise ValueError(f"it is damaged, or locked, or not a workbook: {error}") from None
-    if sheet is None and len(names) > 1:
+
+
+def _sheet(file: IO[bytes], name: str) -> "CalamineSheet":
+    from python_calamine import CalamineWorkbook
+
+    with _reading():
+        return CalamineWorkbook.from_filelike(file).get_sheet_by_name(name)
+
+
+def _batches(sheets: Iterable["CalamineSheet"], width: int = 0) -> Iterator[Batch]:
+    """`sheets` are the slices of one, which has this `width`, or else the whole of it."""
+    for sheet in sheets:
+        if sheet.start is None or sheet.end is None:
+            continue
+        limits.check_shape(sheet.end[0] + 1, own := sheet.end[1] + 1)
+        with _reading():
+            values = sheet.to_python(skip_empty_area=True)
+        before, after, step = [""] * sheet.start[1], [""] * (width - own), batch_length(own)
+        for first in range(0, len(values), step):
+            rows = [[*before, *map(as_cell, row), *after] for row in values[first : first + step]]
+            line = sheet.start[0] + first + 1
+            yield Batch(range(line, line + len(rows)), rows, True)
+
+
+def _rows_of(source: sources.Source, name: str, large: xlsx.Large | None) -> Batches:
+    if large is None:
+        with source.open() as file:
+            return functools.partial(_batches, [_sheet(file, name)])
+    return lambda: _batches(
+        (_sheet(book, name) for book in xlsx.slices(source.open, large)), large.width
+    )
+
+
+def _holds_table(batches: Iterator[Batch]) -> bool:
+    rows = itertools.islice((row for own in batches for row in own.rows), _SEARCHED_ROWS)
+    numeric = (row for row in rows if any(map(numbers.is_number, row)))
+    return len(list(itertools.islice(numeric, 3))) == 3
+
+
+def opened(source: sources.Source, notices: list[str]) -> Batches:
+    """By default the first sheet that holds a table."""
+    from python_calamine import CalamineWorkbook
+
+    with source.open() as file:
+        large = xlsx.survey(file) if file.read(2) == b"PK" else {}
+        file.seek(0)
+        with _reading():
+            names = CalamineWorkbook.from_filelike(file).sheet_names
+    if not names:
+        raise ValueError("it is a workbook with no sheets")
+    for name in names if source.sheet is None else [names[chosen("sheet", source.sheet, names)]]:
+        if _holds_table((batches := _rows_of(source, name, large.get(name)))()):
+            break
+    if source.sheet is None and len(names) > 1:
         others = [other for other in names if other != name]
         notices.append(f"the sheet {name!r} is read; sheet= picks one of the others, {others}")
-    return found
-
-
-def parquet(data: bytes) -> Panel:
-    try:
-        import pyarrow.parquet as pq
-    except ImportError:
-        raise ImportError(
-            "reading Parquet needs pyarrow: pip install 'jaxfactor[parquet]'"
-        ) from None
-    try:
-        file = pq.ParquetFile(io.BytesIO(data))
-        facts = file.metadata
-        limits.check_shape(facts.num_rows, facts.num_columns)
-        sizes = (facts.row_group(i).total_byte_size for i in range(facts.num_row_groups))
-        limits.check_bytes(sum(sizes), "it unpacks to")
-        frame = file.read(use_threads=False).to_pandas(use_threads=False)
-    except (OSError, NotImplementedError, TypeError, KeyError) as error:
-        raise ValueError(f"it is damaged, or not a Parquet table: {error}") from None
-    if not isinstance(frame.index, pd.RangeIndex):
-        names = [name or "" for name in frame.index.names]
-        frame = frame.reset_index(names=names, allow_duplicates=True)
-    columns: list[Any] = []
-    for _, column in frame.items():
-        if isinstance(column.dtype, pd.PeriodDtype):
-            column = column.dt.to_timestamp()
-        if column.dtype.kind == "f" and (column.dropna() % 1 != 0).any():
-            columns.append(column.to_numpy(dtype=float, na_value=float("nan")))
-        else:
-            columns.append(list(map(_cell, column.astype(object).where(column.notna(), None))))
-    return Panel("", [trimmed(str(name)) for name in frame], columns, range(1, len(frame) + 1))
+    return batches

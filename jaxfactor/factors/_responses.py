@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from jaxfactor._front.limits import check_horizon
 from jaxfactor._front.results import Fit, FitBatch
 from jaxfactor.diagnostics._result import estimates_of, whole_number
 from jaxfactor.diagnostics._wald import Derived, delta_method
@@ -25,6 +26,7 @@ def impulse_responses(
         cumulative: sum the responses up to each horizon.
     """
     n, horizon = estimates_of(fit).likelihood.n_series, whole_number("horizon", horizon, 0)
+    check_horizon(horizon)
     if not isinstance(fit.model, VAR | SVAR):
         raise ValueError(f"impulse responses need a VAR or an SVAR, not: {fit.model._title()}")
 
