@@ -7,9 +7,9 @@ from typing import Any
 
 import jaxfactor as jf
 from jaxfactor._distributions import Distribution
-from jaxfactor._front.dated import Filtered
-from jaxfactor._front.forecast import Forecast
-from jaxfactor._front.rendering import Summary
+from jaxfactor._results.filtered import Filtered
+from jaxfactor._results.forecast import Forecast
+from jaxfactor._results.rendering import Summary
 from jaxfactor._studies.bootstrap import Bootstrap
 from jaxfactor._studies.rolling import Rolling
 

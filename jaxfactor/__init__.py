@@ -19,24 +19,24 @@ if TYPE_CHECKING:
     from jaxfactor._core.lowrank import LowRank as LowRank
     from jaxfactor._core.model import Model as Model
     from jaxfactor._core.params import Param as Param
-    from jaxfactor._derivatives.functions import hessian as hessian
-    from jaxfactor._derivatives.functions import information as information
-    from jaxfactor._derivatives.functions import loglik as loglik
-    from jaxfactor._derivatives.functions import scores as scores
-    from jaxfactor._derivatives.functions import simulate as simulate
+    from jaxfactor._data.warnings import ConvergenceWarning as ConvergenceWarning
+    from jaxfactor._data.warnings import DataWarning as DataWarning
     from jaxfactor._distributions import Normal as Normal
     from jaxfactor._distributions import StudentT as StudentT
-    from jaxfactor._estimation.estimate import Estimate as Estimate
-    from jaxfactor._estimation.estimate import estimate as estimate
-    from jaxfactor._front.fitting import fit as fit
-    from jaxfactor._front.fitting import fit_batch as fit_batch
-    from jaxfactor._front.results import Fit as Fit
-    from jaxfactor._front.results import FitBatch as FitBatch
-    from jaxfactor._front.results import load as load
-    from jaxfactor._front.summary import compare as compare
-    from jaxfactor._front.warnings import ConvergenceWarning as ConvergenceWarning
-    from jaxfactor._front.warnings import DataWarning as DataWarning
+    from jaxfactor._estimators.estimate import Estimate as Estimate
+    from jaxfactor._estimators.estimate import estimate as estimate
+    from jaxfactor._fitting.fitting import fit as fit
+    from jaxfactor._fitting.fitting import fit_batch as fit_batch
+    from jaxfactor._likelihood.functions import hessian as hessian
+    from jaxfactor._likelihood.functions import information as information
+    from jaxfactor._likelihood.functions import loglik as loglik
+    from jaxfactor._likelihood.functions import scores as scores
+    from jaxfactor._likelihood.functions import simulate as simulate
     from jaxfactor._reading.returns import read_returns as read_returns
+    from jaxfactor._results.fits import Fit as Fit
+    from jaxfactor._results.fits import FitBatch as FitBatch
+    from jaxfactor._results.fits import load as load
+    from jaxfactor._results.summary import compare as compare
     from jaxfactor._studies.bootstrap import bootstrap as bootstrap
     from jaxfactor._studies.rolling import rolling as rolling
     from jaxfactor._studies.running import monte_carlo as monte_carlo
@@ -54,15 +54,15 @@ _NAMES = {
     "_core.lowrank": ("LowRank",),
     "_core.model": ("Model",),
     "_core.params": ("Param",),
-    "_derivatives.functions": ("hessian", "information", "loglik", "scores", "simulate"),
+    "_likelihood.functions": ("hessian", "information", "loglik", "scores", "simulate"),
     "_distributions": ("Normal", "StudentT"),
-    "_estimation.estimate": ("Estimate", "estimate"),
-    "_front.fitting": ("fit", "fit_batch"),
-    "_front.results": ("Fit", "FitBatch", "load"),
-    "_front.summary": ("compare",),
+    "_estimators.estimate": ("Estimate", "estimate"),
+    "_fitting.fitting": ("fit", "fit_batch"),
+    "_results.fits": ("Fit", "FitBatch", "load"),
+    "_results.summary": ("compare",),
     "_reading.returns": ("read_returns",),
     "_studies.rolling": ("rolling",),
-    "_front.warnings": ("ConvergenceWarning", "DataWarning"),
+    "_data.warnings": ("ConvergenceWarning", "DataWarning"),
     "_studies.bootstrap": ("bootstrap",),
     "_studies.running": ("monte_carlo",),
     "_studies.study": ("Study",),

@@ -7,35 +7,37 @@ from pathlib import Path
 
 import jaxfactor
 
-LAYERS = {
-    "_compiler": -2,
-    "_solver": -1,
-    "_core": 0,
-    "models": 1,
-    "_distributions": 1,
-    "_derivatives": 2,
-    "_estimation": 3,
-    "_front": 4,
-    "_reading": 4,
-    "distributions": 1,
-    "_checking": 5,
-    "diagnostics": 5,
-    "factors": 6,
-    "_studies": 6,
-    "plots": 7,
-    "_command": 7,
-}
+LAYERS = [  # from the bottom
+    "_compiler", "_solver", "_core", "_distributions", "distributions", "models", "_likelihood",
+    "_search", "_estimators", "_forecasts", "_batches", "_data", "_reading", "_results",
+    "_fitting", "_checking", "diagnostics", "factors", "_studies", "plots", "_command",
+]  # fmt: skip
+ROOT = Path(jaxfactor.__file__).parent
+
+
+def sources(package):
+    return [file.read_text(encoding="utf-8") for file in (ROOT / package).glob("*.py")]
 
 
 def imported_by(package):
-    files = (Path(jaxfactor.__file__).parent / package).glob("*.py")
     pattern = re.compile(r"^\s*(?:from|import) jaxfactor(?:\.| import )(\w+)", re.MULTILINE)
-    return {name for file in files for name in pattern.findall(file.read_text(encoding="utf-8"))}
+    return {name for source in sources(package) for name in pattern.findall(source)}
 
 
 def test_imports_point_down():
-    for package, height in LAYERS.items():
-        assert all(LAYERS[name] <= height for name in imported_by(package) - {"analytic"}), package
+    assert {file.parent.name for file in ROOT.glob("*/__init__.py")} <= {*LAYERS, "analytic"}
+    for height, package in enumerate(LAYERS):
+        assert imported_by(package) - {"analytic"} <= set(LAYERS[: height + 1]), package
+
+
+def test_the_compiler_and_the_solver_know_no_econometrics():
+    assert imported_by("_compiler") == {"_compiler"}
+    assert imported_by("_solver") == {"_solver"}
+
+
+def test_nothing_below_the_batches_warns_or_starts_a_thread():
+    for package in LAYERS[: LAYERS.index("_batches")]:
+        assert not re.search(r"\bwarn\(|concurrent\.futures|Thread\(", "".join(sources(package)))
 
 
 def test_the_closed_forms_stand_apart():

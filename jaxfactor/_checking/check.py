@@ -18,9 +18,9 @@ from jaxfactor._checking.report import Comparison, DerivativeReport
 from jaxfactor._core.compiling import QUICK, jitted
 from jaxfactor._core.frames import from_polars
 from jaxfactor._core.specification import Specification
-from jaxfactor._derivatives import functions
-from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._estimation.labels import parameter_names
+from jaxfactor._estimators.names import parameter_names
+from jaxfactor._likelihood import functions
+from jaxfactor._likelihood.likelihood import Likelihood
 
 _EXACT, _APPROXIMATE = 1e-8, 1e-6  # the tolerances for formulas and for finite differences
 
@@ -61,12 +61,12 @@ def check_derivatives(
         dates = (labelled[0].index if labelled else range(len(y)))[-len(rows) :]
         arguments = (theta, y) if x is None else (theta, y, x)
         own = _by_hand(scores, hessian, arguments, len(rows), len(flat))
-        outcome = _compare(specification, likelihood, flat, rows, regressors, own, names, dates)
+        solution = _compare(specification, likelihood, flat, rows, regressors, own, names, dates)
     title = (
         f"{specification._title()}; {likelihood.dist._title}; "
         f"{len(rows)} dates, {len(flat)} parameters"
     )
-    return DerivativeReport(title, *outcome)
+    return DerivativeReport(title, *solution)
 
 
 def _by_hand(scores: Any, hessian: Any, arguments: tuple[Any, ...], n_obs: int, p: int) -> Results:

@@ -13,8 +13,8 @@ from jaxfactor import analytic, models
 from jaxfactor._core.compiling import QUICK, jitted
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import Specification
-from jaxfactor._derivatives.likelihood import Likelihood
 from jaxfactor._distributions import Normal, StudentT
+from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor.analytic._general import hessian_parts
 
 _NUMBERS_AT_ONCE = 2**22  # in one block of the covariances' derivatives

@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             from jaxfactor._command import data, output
-            from jaxfactor._front import limits
+            from jaxfactor._data import limits
 
             output.check_targets(given)
             limits.check_horizon(getattr(given, "horizon", 1))

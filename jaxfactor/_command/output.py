@@ -14,9 +14,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfactor._front.files import write_atomically
-from jaxfactor._front.rendering import Summary
 from jaxfactor._reading.keys import numbered
+from jaxfactor._results.files import write_atomically
+from jaxfactor._results.rendering import Summary
 
 _SHEET = 2**20, 2**14  # Excel's rows and columns
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")

@@ -13,8 +13,8 @@ import pandas as pd
 import jaxfactor as jf
 from jaxfactor._command import choices, data
 from jaxfactor._command.output import Report, tabulated
-from jaxfactor._front.summary import fit_title
-from jaxfactor._front.tables import date_text
+from jaxfactor._data.tables import date_text
+from jaxfactor._results.summary import fit_title
 
 
 def _keep_compiled_code() -> None:
@@ -75,7 +75,7 @@ def _batch(fits: jf.FitBatch, kind: str | None) -> Report:
     facts["at_bound"] = dict(zip(params.index, fits.at_bound, strict=True))
     brief = params.assign(loglik=fits.loglik, status=[s.partition(":")[0] for s in fits.status])
     table = pd.concat([params, se.add_prefix("se "), others], axis=1).rename_axis("series")
-    return Report(tabulated(fit_title(fits), brief, []), table, facts, fits.converged.any())
+    return Report(tabulated(fit_title(fits), brief, []), table, facts, bool(fits.converged.any()))
 
 
 def _diagnose(fit: jf.Fit, report: Report) -> Report:
@@ -92,14 +92,14 @@ def _forecast(fit: jf.Fit, report: Report, given: Namespace, x: pd.DataFrame | N
         raise ValueError(f"--weights takes numbers, as in 0.6,0.4; got {given.weights!r}") from None
     method = "historical" if given.historical else None
     ahead = fit.forecast(given.horizon, x, method=method, seed=given.seed)
-    found = {"mean": ahead.mean, "volatility": ahead.volatility}
+    found: dict[str, pd.Series] = {"mean": ahead.mean, "volatility": ahead.volatility}
     if weights:
         own = np.array(weights)
         fit._weights(own)  # checks them
         cov = np.reshape(np.asarray(ahead.cov), (given.horizon, len(own), -1))
         mean = np.reshape(np.asarray(ahead.mean), (given.horizon, -1)) @ own
         moments = {"mean": mean, "volatility": np.sqrt(cov @ own @ own)}
-        found = {name: pd.Series(values, ahead.mean.index) for name, values in moments.items()}
+        found = {name: pd.Series(values, found["mean"].index) for name, values in moments.items()}
     found["value_at_risk"] = ahead.value_at_risk(given.level, weights)
     found["expected_shortfall"] = ahead.expected_shortfall(given.level, weights)
     dated = isinstance(fit._labels[0].dates, pd.DatetimeIndex)

@@ -6,22 +6,22 @@ expm1(x) + expm1(-x), or a product with a small matrix at 16,385 rows.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 _SAFE = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # For functions that run only a few times, where the compiler is most of the cost.
-QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICK: dict[str, int] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 with jax.core.eval_context():
     _AT_TOP = get_opaque_trace_state()
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _is_known(name: str, value: str | int) -> bool:
     try:
         jax.jit(lambda: 0).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
@@ -29,7 +29,9 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def jit(function: Function, n_static: int = 0, **options: Any) -> Function:
+def jit(
+    function: Callable[..., Result], n_static: int = 0, **options: int
+) -> Callable[..., Result]:
     """The first `n_static` arguments are static. Options that XLA does not know are left out.
 
     JAX takes options at the top level only. Under a transformation, the caller's own apply.
@@ -37,16 +39,18 @@ def jit(function: Function, n_static: int = 0, **options: Any) -> Function:
     nested = jax.jit(function, static_argnums=range(n_static))
 
     @functools.cache
-    def outermost() -> Callable[..., Any]:
+    def outermost() -> Callable[..., Result]:
         known = {k: v for k, v in (_SAFE | options).items() if _is_known(k, v)}
         return jax.jit(function, static_argnums=range(n_static), compiler_options=known)
 
-    def call(*args: Any) -> Any:
+    def call(*args: object) -> Result:
         return (outermost() if get_opaque_trace_state() == _AT_TOP else nested)(*args)
 
-    return cast(Function, call)
+    return call
 
 
-def jitted(n_static: int, **options: Any) -> Callable[[Function], Function]:
+def jitted(
+    n_static: int, **options: int
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """`jit` as a decorator."""
     return lambda function: jit(function, n_static, **options)

@@ -9,7 +9,7 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxfactor._core.covariance import Covariance, Dense, Diagonal, as_float
 from jaxfactor._core.model import Model
@@ -58,7 +58,7 @@ def _as_shown(y: Array) -> Array:
     return y.squeeze(-1) if y.shape[-1] == 1 else y
 
 
-def moments(model: Model, p: Theta, state: State, x: Any, n_series: int | None) -> Moments:
+def moments(model: Model, p: Theta, state: State, x: Array | None, n_series: int | None) -> Moments:
     """One date's mean and covariance. With `n_series` None, the covariance sets the size."""
     cov = _call(model, "cov", p, state, x)
     if not isinstance(cov, Covariance):
@@ -83,7 +83,7 @@ def moments(model: Model, p: Theta, state: State, x: Any, n_series: int | None) 
     return jnp.broadcast_to(mean, (n,)), cov
 
 
-def _updated(model: Model, p: Theta, state: State, y: Array, x: Any) -> State:
+def _updated(model: Model, p: Theta, state: State, y: Array, x: Array | None) -> State:
     new = _call(model, "update", p, state, _as_shown(y), x)
     before, after = map(jax.tree.structure, (state, new))
     if cast(Any, after) != before:
@@ -104,7 +104,7 @@ def _updated(model: Model, p: Theta, state: State, y: Array, x: Any) -> State:
     return jax.tree.map_with_path(reshaped, state, new)
 
 
-def advance(model: Model, p: Theta, state: State, y: Float[Array, " N"], x: Any) -> State:
+def advance(model: Model, p: Theta, state: State, y: Float[Array, " N"], x: Array | None) -> State:
     """The next date's state, with the shapes and types of this one's."""
     if model.update is None:
         return state
@@ -112,7 +112,7 @@ def advance(model: Model, p: Theta, state: State, y: Float[Array, " N"], x: Any)
     return jax.tree.map(lambda old, leaf: leaf.astype(old.dtype), state, new)
 
 
-def settle(model: Model, p: Theta, state: State, y: Any, x: Any) -> State:
+def settle(model: Model, p: Theta, state: State, y: Array, x: Array | None) -> State:
     """Give a first state the types it will have once updated: `init` may well return 0 for 0.0."""
     state = jax.tree.map(jnp.asarray, state)
     if model.update is None:
@@ -131,7 +131,7 @@ def initial_state(model: Model, p: Theta) -> State:
     return None if model.init is None else _call(model, "init", p)
 
 
-def first_state(model: Model, p: Theta, y: Float[Array, "T N"], x: Any) -> State:
+def first_state(model: Model, p: Theta, y: Float[Array, "T N"], x: Array | None) -> State:
     """The state that starts the likelihood."""
     if model.presample is None:
         state = initial_state(model, p)
@@ -159,7 +159,7 @@ def states(
     p: Theta,
     state: State,
     y: Float[Array, "T N"],
-    x: Any,
+    x: Array | None,
     length: Array | None = None,
 ) -> State:
     """Every date's state, stacked.
@@ -168,7 +168,7 @@ def states(
     a valid computation and cannot poison a gradient.
     """
 
-    def step(state: State, row: Any) -> tuple[State, State]:
+    def step(state: State, row: PyTree) -> tuple[State, State]:
         t, y_t, x_t = row
         new = advance(model, p, state, y_t, x_t)
         if length is not None:
@@ -179,11 +179,11 @@ def states(
 
 
 def last_state(
-    model: Model, p: Theta, state: State, y: Float[Array, "T N"], x: Any, length: Array
+    model: Model, p: Theta, state: State, y: Float[Array, "T N"], x: Array | None, length: Array
 ) -> State:
     """The state of the date after the first `length` rows."""
 
-    def step(state: State, row: Any) -> tuple[State, None]:
+    def step(state: State, row: PyTree) -> tuple[State, None]:
         new = advance(model, p, state, *row[1:])
         return jax.tree.map(lambda a, b: jnp.where(row[0] < length, a, b), new, state), None
 
@@ -195,13 +195,13 @@ def run(
     p: Theta,
     state: State,
     y: Float[Array, "T N"],
-    x: Any,
+    x: Array | None,
     observe: Callable[[Array, Array, Covariance], Any],
     length: Array | None = None,
 ) -> Any:
     """`observe(y_t, mean_t, cov_t)` for every date, stacked."""
 
-    def date(state: State, y_t: Array, x_t: Any) -> Any:
+    def date(state: State, y_t: Array, x_t: Array | None) -> Any:
         return observe(y_t, *moments(model, p, state, x_t, y.shape[1]))
 
     if model.update is None:

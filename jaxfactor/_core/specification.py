@@ -133,7 +133,7 @@ class Specification(Module):
         """Whether series that wander like prices are what the model is for."""
         return False
 
-    def _held(self, n_series: int) -> Theta:
+    def _fixed_values(self, n_series: int) -> Theta:
         """The values that the family itself fixes, with NaN for the free entries."""
         return {}
 

@@ -45,7 +45,7 @@ class GED(SphericalFamily):
         return jnp.log(nu / 2) - gammaln(1 / nu) - _log_squared_scale(nu) / 2
 
     def _log_kernel(self, squared_norm: Array, derived: Array, n: int) -> Array:
-        zero = squared_norm == 0  # where the slope is infinite, but the score is zero
+        zero = squared_norm == 0  # where the derivative is infinite, but the score is zero
         power = derived[0] * (jnp.log(jnp.where(zero, 1, squared_norm)) - derived[1])
         return jnp.where(zero, 0, -jnp.exp(power))
 

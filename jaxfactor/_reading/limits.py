@@ -1,6 +1,6 @@
 """The largest input that is read. Each limit is checked before the work that it bounds."""
 
-from jaxfactor._front.memory import check_size
+from jaxfactor._data.memory import check_size
 
 MOST_BYTES, MOST_CELLS, MOST_ROWS, MOST_COLUMNS = 2**30, 10**8, 2 * 10**7, 200_000
 MOST_CHARACTERS = 2**17  # in a cell, which is also the limit of Python's `csv`

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxfactor._front.warnings import DataWarning, warn
+from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._reading import frames, layout, sources, text, timeline, workbooks
 from jaxfactor._reading.prices import returns
 from jaxfactor._reading.tables import Request, Table

@@ -50,7 +50,7 @@ class Proposal(NamedTuple):
     still: Mask
     unit: Vector
     length: Scalar
-    slope: Scalar  # the directional derivative
+    directional_derivative: Scalar  # the directional derivative
     predicted: Scalar
     slack_term: Scalar  # multipliers times slacks
 
@@ -118,7 +118,10 @@ def exactly(theta: Vector, like: Request) -> Request:
 
 def _judge_step(options: Options, task: Task, run: Run, new: Iterate, feasible: Flag) -> Run:
     """Keep the step if the objective rose, and fit the trust region to how well it did."""
-    old, (still, unit, length, slope, predicted, slack_term) = run.point, run.proposal
+    old, (still, unit, length, directional_derivative, predicted, slack_term) = (
+        run.point,
+        run.proposal,
+    )
     multipliers, progress = run.active.multipliers, run.progress
     change = hessians.gradient_change(old, new, multipliers, still)
     before = jnp.where(still, 0, old.gradient + multipliers @ old.jacobian)
@@ -133,7 +136,7 @@ def _judge_step(options: Options, task: Task, run: Run, new: Iterate, feasible: 
     kinked = (
         (jump > _JUMP * len(unit) * length) & (length < _CLOSE) & ~accepted & jnp.isfinite(gain)
     )
-    shrink = slope / (2 * (slope - gain))
+    shrink = directional_derivative / (2 * (directional_derivative - gain))
     radius = jnp.where(
         gain > 0.5 * predicted, jnp.maximum(progress.radius, 4 * length), progress.radius
     )
@@ -158,8 +161,10 @@ def _judge_step(options: Options, task: Task, run: Run, new: Iterate, feasible: 
 def _judge_cut(run: Run, new: Iterate, feasible: Flag) -> Run:
     assert run.bundle is not None
     accepted = feasible & (new.value - run.point.value > 0.1 * run.proposal.predicted)
-    slope = jnp.where(run.proposal.still, 0, new.gradient) @ (run.request.theta - run.point.theta)
-    onward = ~(slope < 0) | ~jnp.isfinite(new.value) | ~feasible
+    directional_derivative = jnp.where(run.proposal.still, 0, new.gradient) @ (
+        run.request.theta - run.point.theta
+    )
+    onward = ~(directional_derivative < 0) | ~jnp.isfinite(new.value) | ~feasible
     point, left = choose(accepted, (new, run.point), (run.point, new))
     bundle = kinks.remember(run.bundle, left, accepted, onward)
     return run._replace(point=point, bundle=bundle, iteration=run.iteration + 1)
@@ -207,11 +212,11 @@ def _is_pruned(point: Iterate, at: Frame, best: Optimum, gain: Scalar, incumbent
     A maximum that scoring reached quickly is one that the information describes well. Others are
     rarer there, so a run is given up sooner. `benchmarks/local_maxima.py` counts the misses.
     """
-    peak, regular = incumbent.point, incumbent.iterations <= _REGULAR
-    lead = peak.value - point.value
-    gap = jnp.where(at.still, 0, point.theta + best.step / at.scale - peak.theta)
+    maximum, regular = incumbent.point, incumbent.iterations <= _REGULAR
+    lead = maximum.value - point.value
+    gap = jnp.where(at.still, 0, point.theta + best.step / at.scale - maximum.theta)
     here = (gap * at.scale) @ at.root
-    there = gap @ jnp.where(jnp.isfinite(peak.information), peak.information, 0) @ gap
+    there = gap @ jnp.where(jnp.isfinite(maximum.information), maximum.information, 0) @ gap
     merging = (
         (jnp.maximum(here @ here, there) < jnp.where(regular, 0.5, 0.01))
         & (lead > gain - 0.01)

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._core import simulation
-from jaxfactor._estimation import dated, inference
-from jaxfactor._estimation.samples import Sample
-from jaxfactor._front.job import status_of
-from jaxfactor._front.options import probability
-from jaxfactor._front.recipe import recipe_of
-from jaxfactor._front.results import Fit, FitBatch
-from jaxfactor._front.warnings import note_failures
+from jaxfactor._data.options import probability
+from jaxfactor._data.warnings import note_failures
+from jaxfactor._estimators import inference
+from jaxfactor._fitting.arguments import status_of
+from jaxfactor._fitting.options import options_of
+from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.samples import Sample
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor._studies.running import monte_carlo
 from jaxfactor._studies.study import Study
 from jaxfactor.diagnostics._result import TestResult, estimates_of, one_of
@@ -106,13 +107,15 @@ def bootstrap(
     pool = None
     if method == "residual":
         pool = _whitened(
-            estimates.compute(dated.standardised, estimates.likelihood.n_series, dated=True)[0]
+            estimates.compute(
+                per_observation.standardised, estimates.likelihood.n_series, per_observation=True
+            )[0]
         )
-    recipe, flat, (y, x) = recipe_of(estimates), estimates.outcome.theta[0], estimates.samples[0]
+    refit, flat, (y, x) = options_of(estimates), estimates.solution.theta[0], estimates.samples[0]
     labels, names = fit._labels[0]._replace(warning=None), fit._names  # resamples are new data
 
     def draw(key: Any) -> Any:
-        likelihood, theta = recipe.likelihood, jax.numpy.asarray(flat)
+        likelihood, theta = refit.likelihood, jax.numpy.asarray(flat)
         p, dist = likelihood.split(theta)[0], likelihood.dist
         if pool is None:
             shocks = dist._sample(key, likelihood.shape(theta), *y.shape)
@@ -125,7 +128,9 @@ def bootstrap(
     def analyse(ys: np.ndarray) -> dict[str, Any]:
         count = len(ys)
         samples = [Sample(own, x) if np.isfinite(own).all() else None for own in ys]
-        found = recipe.run(samples, np.full((count, len(flat)), np.nan), alone=False, max_iter=200)
+        found = refit.run(
+            samples, np.full((count, len(flat)), np.nan), unbatched=False, max_iter=200
+        )
         note_failures(~found.converged)
         statuses = [status_of(found, i, labels, names) for i in range(count)]
         fits = FitBatch(found, [labels] * count, statuses, pd.RangeIndex(count), names)

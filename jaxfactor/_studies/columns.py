@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfactor._estimation import inference
-from jaxfactor._front.results import FitBatch
+from jaxfactor._estimators import inference
+from jaxfactor._results.fits import FitBatch
 from jaxfactor.diagnostics._result import TestResult
 
 Columns = dict[str, np.ndarray]

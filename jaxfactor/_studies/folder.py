@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfactor._front.files import Damaged, read_arrays, write_arrays, write_atomically
-from jaxfactor._front.warnings import DataWarning, warn
+from jaxfactor._data.warnings import DataWarning, warn
+from jaxfactor._results.files import Damaged, read_arrays, write_arrays, write_atomically
 from jaxfactor._studies.replications import Chunk, Design
 
 _MANIFEST, _STUDY, _CHUNK, VERSION = "study.json", "jaxfactor study", "jaxfactor study chunk", 1

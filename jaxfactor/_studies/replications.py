@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfactor._batches import chunks
+from jaxfactor._core import devices
 from jaxfactor._core.compiling import jit
-from jaxfactor._estimation import chunks
-from jaxfactor._front.warnings import collecting
+from jaxfactor._data.warnings import collecting
 from jaxfactor._studies.columns import Columns, as_columns
 
 _DRAW_BYTES, _DRAW_WIDTH = 2**21, 64
@@ -49,7 +50,7 @@ class Design:
     @functools.cached_property
     def _shapes(self) -> Any:
         try:
-            with chunks.numerics():
+            with devices.numerics():
                 shapes = jax.eval_shape(self._sample, np.uint32(0))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(

@@ -9,25 +9,25 @@ from typing import Any, final
 import numpy as np
 import pandas as pd
 
+from jaxfactor._batches.filters import Filter
 from jaxfactor._core.specification import Specification
+from jaxfactor._data import out_of_sample
+from jaxfactor._data.checks import Labels, check_aligned, check_nonnegative, rows_to_fit
+from jaxfactor._data.chronology import order_warning
+from jaxfactor._data.suspect import joined, value_warning
+from jaxfactor._data.tables import BadInput, Table, as_table
 from jaxfactor._distributions import Distribution
-from jaxfactor._estimation.filters import Filter
-from jaxfactor._estimation.samples import Sample
-from jaxfactor._front import later
-from jaxfactor._front.checks import Labels, check_aligned, check_nonnegative, rows_to_fit
-from jaxfactor._front.chronology import order_warning
-from jaxfactor._front.dated import PATHS, Dated, labelled
-from jaxfactor._front.executors import check_executor
-from jaxfactor._front.fitting import fit_tables, solver_options, warn_of_trouble
-from jaxfactor._front.forecast import Forecast
-from jaxfactor._front.results import FitBatch
-from jaxfactor._front.suspect import joined, value_warning
-from jaxfactor._front.tables import BadInput, Table, as_table
+from jaxfactor._fitting.executors import check_executor
+from jaxfactor._fitting.fitting import fit_tables, solver_options, warn_of_trouble
+from jaxfactor._likelihood.samples import Sample
+from jaxfactor._results.filtered import PATHS, PerObservation, labelled
+from jaxfactor._results.fits import FitBatch
+from jaxfactor._results.forecast import Forecast
 from jaxfactor.models._pieces import flag, order
 
 
 @final
-class Rolling(Dated):
+class Rolling(PerObservation):
     """Out-of-sample results for every date after the first window.
 
     The parameters, moments and risk dated t use the observations before t alone. They are NaN where
@@ -110,7 +110,7 @@ def rolling(
     table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
     if regressors is not None:
         check_aligned(table, regressors)
-    if later.is_dated(table.dates) and not table.dates.is_monotonic_increasing:  # type: ignore[union-attr]
+    if out_of_sample.is_dated(table.dates) and not table.dates.is_monotonic_increasing:  # type: ignore[union-attr]
         raise BadInput("the dates of y must increase, or the future would predict the past")
     kept = np.arange(len(table.values))[rows_to_fit(table, regressors, missing)]
     if len(kept) <= window:

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxfactor._estimation import chunks
-from jaxfactor._front.executors import check_executor, completed
-from jaxfactor._front.progress import progress_bar
-from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, warn
+from jaxfactor._batches import chunks
+from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, warn
+from jaxfactor._fitting.executors import check_executor, completed
+from jaxfactor._fitting.progress import progress_bar
 from jaxfactor._studies.folder import Folder
 from jaxfactor._studies.replications import Chunk, Design
 from jaxfactor._studies.study import Study

@@ -7,7 +7,7 @@ from typing import Any, final
 import numpy as np
 import pandas as pd
 
-from jaxfactor._front.options import probability
+from jaxfactor._data.options import probability
 from jaxfactor._studies import statistics
 from jaxfactor._studies.columns import CONVERGED, ON_BOUND, PVALUE, SE
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._core.algebra import times
 from jaxfactor._distributions import Normal, StudentT
-from jaxfactor._estimation import inference
-from jaxfactor._estimation.algebra import times
-from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._estimators import inference
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._groups import per_sample, refuse_if_large
 from jaxfactor.diagnostics._result import SINGULAR, TestResult, conclude, maximum_likelihood
 from jaxfactor.diagnostics._weights import invert, quadratic_form
@@ -64,7 +64,7 @@ def asymmetry(fit: Fit | FitBatch) -> TestResult:
         part = estimates.some(rows)
         moment, variance, cross = np.split(part.compute(_sums, n, 1 + n + p), [1, 1 + n], axis=2)
         basis = inference.identified_basis(part, ~part.fixed).vectors
-        cross, score = (np.where(part.fixed, 0, a) for a in (cross, part.outcome.score))
+        cross, score = (np.where(part.fixed, 0, a) for a in (cross, part.solution.score))
         explained = cross @ basis
         net = moment[..., 0] - times(explained, times(basis.mT, score))
         precision, singular = invert(variance - explained @ explained.mT)

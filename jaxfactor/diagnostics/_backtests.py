@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.special import chdtrc, xlogy
 
 from jaxfactor._core.frames import from_polars
-from jaxfactor._front.dated import Dated
-from jaxfactor._front.options import probability
-from jaxfactor._front.tables import as_table, date_text
-from jaxfactor._front.warnings import DataWarning, warn
+from jaxfactor._data.options import probability
+from jaxfactor._data.tables import as_table, date_text
+from jaxfactor._data.warnings import DataWarning, warn
+from jaxfactor._results.filtered import PerObservation
 from jaxfactor.diagnostics._result import TestResult, one_of, whole_number
 
 _FEWEST_BREACHES = 5  # expected
@@ -65,7 +65,7 @@ def _backtest(
     weights: Any,
 ) -> TestResult:
     """`statistic(breaches, risk, level)` sees one series, with NaN on the dates it lacks."""
-    if isinstance(returns, Dated):
+    if isinstance(returns, PerObservation):
         if risk is not None:
             raise TypeError("a fit brings its own value at risk; give its probability as level=")
         level = probability("level", 0.01 if level is None else level)

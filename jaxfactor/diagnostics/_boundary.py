@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxfactor._estimation import inference
-from jaxfactor._estimation.algebra import times
-from jaxfactor._estimation.chunks import numerics
-from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._estimation.problem import constraints_at
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._core.algebra import times
+from jaxfactor._core.devices import numerics
+from jaxfactor._estimators import inference
+from jaxfactor._likelihood.blocks import constraints_at
 from jaxfactor.diagnostics._chibar import chi_bar_pvalue, cone_statistic
 
-TOUCHING = 1e-6  # standard errors from a wall
-_IMPLIED = 1e-7  # the share of a wall's normal that the restrictions leave free
+TOUCHING = 1e-6  # standard errors from a constraint
+_IMPLIED = 1e-7  # the share of a constraint's gradient that the restrictions leave free
 
 
 class Cone(NamedTuple):
@@ -24,10 +24,10 @@ class Cone(NamedTuple):
     side: np.ndarray
 
 
-def _walls(estimates: Estimates, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _constraints(estimates: Estimates, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Bounds and constraints alike, as values that must be at least zero, and their gradients."""
-    slack, normals = constraints_at(estimates.likelihood, theta, estimates.alone)
-    values, gradients = [slack], [normals]
+    slack, jacobian = constraints_at(estimates.likelihood, theta, estimates.unbatched)
+    values, gradients = [slack], [jacobian]
     for sign, name in ((1, "lower"), (-1, "upper")):
         bound = estimates.likelihood.layout.vector(name)
         finite = np.isfinite(bound)
@@ -43,7 +43,7 @@ def cones(
     moving: np.ndarray,
     usable: np.ndarray,
 ) -> list[Cone]:
-    """The walls that the restrictions alone hold the parameters on, at the point `null`.
+    """The constraints that the restrictions alone hold the parameters on, at the point `null`.
 
     `jacobian` is the restrictions' (B, q, p). `moving` masks the parameters that the alternative
     frees, and `usable` the samples to look at.
@@ -53,20 +53,20 @@ def cones(
         return []
     with numerics():
         unit = inference.units(estimates)[rows][:, None, moving]
-        values, normals = _walls(estimates, null[rows])
-        normals, jacobian = normals[..., moving] * unit, jacobian[rows][..., moving] * unit
-        size, lengths = (np.linalg.norm(a, axis=2, keepdims=True) for a in (normals, jacobian))
-        normals, jacobian = np.nan_to_num(normals / size), np.nan_to_num(jacobian / lengths)
-        weights = normals @ np.linalg.pinv(jacobian)
-        implied = np.linalg.norm(normals - weights @ jacobian, axis=2) < _IMPLIED
+        values, gradients = _constraints(estimates, null[rows])
+        gradients, jacobian = gradients[..., moving] * unit, jacobian[rows][..., moving] * unit
+        size, lengths = (np.linalg.norm(a, axis=2, keepdims=True) for a in (gradients, jacobian))
+        gradients, jacobian = np.nan_to_num(gradients / size), np.nan_to_num(jacobian / lengths)
+        weights = gradients @ np.linalg.pinv(jacobian)
+        implied = np.linalg.norm(gradients - weights @ jacobian, axis=2) < _IMPLIED
         active = implied & (np.abs(values) < TOUCHING * size[..., 0])
     found = []
     for pattern in np.unique(active[active.any(axis=1)], axis=0) if active.any() else ():
         own = np.flatnonzero((active == pattern).all(axis=1))
         kept: list[int] = []
-        for wall in np.flatnonzero(pattern).tolist():  # to leave a wall out is conservative
-            if np.linalg.matrix_rank(weights[own[0], [*kept, wall]], 1e-6) > len(kept):
-                kept.append(wall)
+        for each in np.flatnonzero(pattern).tolist():  # to leave one out is conservative
+            if np.linalg.matrix_rank(weights[own[0], [*kept, each]], 1e-6) > len(kept):
+                kept.append(each)
         edges = weights[own][:, kept]
         axes = np.hstack([edges, np.linalg.svd(edges)[2][:, len(kept) :]]) / lengths[own].mT
         found.append(Cone(rows[own], axes, -1 * (np.arange(axes.shape[1]) < len(kept))))

@@ -9,7 +9,7 @@ from jax import Array
 from scipy.special import chdtrc
 
 from jaxfactor._compiler.kernels import Kernel, inline
-from jaxfactor._estimation.algebra import times
+from jaxfactor._core.algebra import times
 from jaxfactor._solver.quadratic import Region, maximise_quadratic
 from jaxfactor.diagnostics._weights import quadratic_form
 

@@ -8,18 +8,18 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxfactor._batches.estimates import Estimates, unfitted
+from jaxfactor._core.devices import numerics
 from jaxfactor._core.specification import Specification
-from jaxfactor._derivatives import design, functions
 from jaxfactor._distributions import Distribution, SphericalFamily, StudentT
 from jaxfactor._distributions.base import compiled
-from jaxfactor._estimation import inference
-from jaxfactor._estimation.chunks import numerics
-from jaxfactor._estimation.estimates import Estimates, unfitted
-from jaxfactor._estimation.implied import MOST_GENERAL_SERIES, Implied, implied, spherical_weights
-from jaxfactor._estimation.labels import parameter_names, selection
-from jaxfactor._estimation.samples import Sample
-from jaxfactor._estimation.semiparametric import projection, spherical_bound
-from jaxfactor._estimation.sequential import moment_covariance, sequential_covariance
+from jaxfactor._estimators import inference
+from jaxfactor._estimators.implied import MOST_GENERAL_SERIES, Implied, implied, spherical_weights
+from jaxfactor._estimators.names import parameter_names, selection
+from jaxfactor._estimators.semiparametric import projection, spherical_bound
+from jaxfactor._estimators.sequential import moment_covariance, sequential_covariance
+from jaxfactor._likelihood import design, functions
+from jaxfactor._likelihood.samples import Sample
 from jaxfactor._solver.types import Status
 
 
@@ -69,13 +69,13 @@ def at_truth(
     mask = np.zeros(layout.size, bool)
     if fixed is not None:
         mask = selection("fixed", fixed, layout, parameter_names(spec, likelihood, None))
-    for name, values in spec._held(likelihood.n_series).items():
+    for name, values in spec._fixed_values(likelihood.n_series).items():
         mask[layout.slices[name]] |= ~np.isnan(values).ravel()
     blank = unfitted(spec, likelihood, [sample], mask, True)
-    out = blank.outcome
+    out = blank.solution
     out.theta[:], out.loglik[:], out.status[:] = flat, 0, Status.CONVERGED
     estimates = blank.at(out.theta)
-    if not np.isfinite(estimates.outcome.loglik[0]):
+    if not np.isfinite(estimates.solution.loglik[0]):
         raise ValueError(
             "there are no bounds at this theta: it breaks the model's bounds or constraints, the "
             "simulated sample explodes, or the information is infinite"
@@ -89,7 +89,7 @@ def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
     dist, m = likelihood.dist, likelihood.n_model
     lost = inference.named_unidentified(estimates, estimates.fixed_by_name)
     estimates = dataclasses.replace(estimates, fixed=estimates.fixed | lost[0])
-    free, matrices = ~estimates.fixed & ~estimates.outcome.inert[0], implied(estimates)
+    free, matrices = ~estimates.fixed & ~estimates.solution.unidentified[0], implied(estimates)
     own, heavy = np.arange(p) < m, not np.isfinite(matrices.meat).all()
 
     def block(cov: np.ndarray, mask: np.ndarray, infinite: bool = False) -> np.ndarray:
@@ -111,7 +111,7 @@ def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
         for name in ("sequential-orthogonal", "sequential-mm") * isinstance(dist, StudentT):
             with np.errstate(all="ignore"):
                 cov = moment_covariance(estimates, matrices, name == "sequential-orthogonal")
-            out[name] = block(cov, ~own, estimates.outcome.theta[0, -1] >= 1 / 8)
+            out[name] = block(cov, ~own, estimates.solution.theta[0, -1] >= 1 / 8)
     return out
 
 
@@ -119,7 +119,7 @@ def _semiparametric_bounds(estimates: Estimates, matrices: Implied) -> dict[str,
     """Equations 11 and 9."""
     likelihood, length, out = estimates.likelihood, estimates.lengths, {}
     dist, n, m = likelihood.dist, likelihood.n_series, likelihood.n_model
-    shape = estimates.outcome.theta[:, m:]
+    shape = estimates.solution.theta[:, m:]
     if isinstance(dist, SphericalFamily):
         weights, kurtosis = spherical_weights(dist, n, shape)
         moments = weights.location, weights.scale, kurtosis

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfactor._estimation.damping import damping_of
-from jaxfactor._estimation.samples import take
-from jaxfactor._front.results import Fit, FitBatch, Results
-from jaxfactor._front.summary import density_title
+from jaxfactor._batches.damping import damping_of
+from jaxfactor._likelihood.samples import take
+from jaxfactor._results.fits import Fit, FitBatch, Results
+from jaxfactor._results.summary import density_title
 from jaxfactor.diagnostics import _products as products
 from jaxfactor.diagnostics._chibar import half_chi_squared
 from jaxfactor.diagnostics._groups import observations, per_sample, refuse_if_large
@@ -216,7 +216,7 @@ def factor_dynamics(
             **too_short(fit, past),
             f"{SINGULAR}: the series cannot tell these factors' dynamics apart": singular > 0,
         },
-        doubts={
+        warnings={
             "the fitted kurtosis is infinite (for the t, eta >= 1/4), so the past squares are "
             "scaled by their sample covariance, and the p-value is approximate": np.isinf(excess),
             "the fitted kurtosis is far above the sample's, which leaves the test little power; "

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfactor._estimation import dated
-from jaxfactor._estimation.chunks import numerics
-from jaxfactor._estimation.estimates import Estimates
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._core.devices import numerics
+from jaxfactor._likelihood import per_observation
 from jaxfactor.diagnostics._result import NoStatistic
 from jaxfactor.diagnostics._static import is_static
 
@@ -55,7 +55,7 @@ def per_sample(
         for first in range(0, len(order), count):
             block = order[first : first + count]
             part = estimates.some(block)
-            values = [part.compute(f.function, *f.shape, dated=True) for f in fields]
+            values = [part.compute(f.function, *f.shape, per_observation=True) for f in fields]
             for length in np.unique(lengths[block]):
                 own = lengths[block] == length
                 out[:, block[own]] = work(block[own], *(v[own, :length] for v in values))
@@ -88,7 +88,7 @@ def on_residuals(
     """
     n = estimates.likelihood.n_series
     if n == 1 or is_static(estimates):
-        field = Field(dated.standardised, (n,))
+        field = Field(per_observation.standardised, (n,))
         return per_sample(estimates, lambda rows, z: work(z), n_results, width, field)
 
     def standardised(rows: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> Any:
@@ -98,5 +98,5 @@ def on_residuals(
         return work((vectors @ (rotated / np.sqrt(values)[..., None]))[..., 0])
 
     refuse_if_large("Standardising the residuals", estimates, n, "fit fewer series", n * n)
-    fields = Field(dated.means, (n,)), Field(dated.covariances, (n, n))
+    fields = Field(per_observation.means, (n,)), Field(per_observation.covariances, (n, n))
     return per_sample(estimates, standardised, n_results, max(width, n * n), *fields)

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtr
 
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._core.algebra import times
 from jaxfactor._distributions import StudentT
-from jaxfactor._estimation import inference
-from jaxfactor._estimation.algebra import times
-from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._estimation.implied import Implied, implied
-from jaxfactor._estimation.labels import selection
-from jaxfactor._estimation.semiparametric import efficient_scores
-from jaxfactor._estimation.sequential import gaussian_influence, kurtosis_eta
-from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._estimators import inference
+from jaxfactor._estimators.implied import Implied, implied
+from jaxfactor._estimators.names import selection
+from jaxfactor._estimators.semiparametric import efficient_scores
+from jaxfactor._estimators.sequential import gaussian_influence, kurtosis_eta
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._normality import is_gaussian
 from jaxfactor.diagnostics._result import (
     TestResult,
@@ -103,7 +103,7 @@ def _check_same_model(one: Fit | FitBatch, other: Fit | FitBatch) -> None:
         titles = f"one is of: {specs[0]._title()}; and the other of: {specs[1]._title()}"
         raise ValueError(f"hausman needs two fits of the same model; {titles}")
     m, both = first.likelihood.n_model, first.converged & second.converged
-    moved = (first.outcome.theta[both, :m] != second.outcome.theta[both, :m]).any(axis=0)
+    moved = (first.solution.theta[both, :m] != second.solution.theta[both, :m]).any(axis=0)
     for i in np.flatnonzero((first.fixed[:m] != second.fixed[:m]) | (first.fixed[:m] & moved)):
         raise ValueError(f"the fits must fix the same values, but they differ in {one._names[i]}")
 
@@ -116,7 +116,7 @@ def _rival(first: Estimates, second: Estimates) -> Rival | None:
     if not by_likelihood or first.likelihood.dist != second.likelihood.dist:
         return None
     both = first.converged & second.converged
-    held = (e.outcome.theta[both][:, second.fixed] for e in (first, second))
+    held = (e.solution.theta[both][:, second.fixed] for e in (first, second))
     if (second.fixed & ~first.fixed).any() or not np.array_equal(*held):
         return None
     if (first.fixed == second.fixed).all():
@@ -137,17 +137,17 @@ def _matrices(estimates: Estimates, rival: Rival) -> tuple[Implied, np.ndarray, 
         return matrices, score, light
     shapes = None
     if isinstance(likelihood.dist, StudentT) and rival.name != UNRESTRICTED:
-        n, eta, own = likelihood.n_series, estimates.outcome.theta[:, -1], kurtosis_eta(estimates)
+        n, eta, own = likelihood.n_series, estimates.solution.theta[:, -1], kurtosis_eta(estimates)
         below = fdtr(n, 1 / eta, estimates.radial.norms[:, 2] / (n * (1 - 2 * eta)))
         light = (below**estimates.lengths < _LIGHT_TAILS) & (own < eta)
         shapes = np.where(light, own, eta)[:, None]
-    return implied(estimates, shapes), estimates.outcome.score, light
+    return implied(estimates, shapes), estimates.solution.score, light
 
 
 def _compared(fit: Fit | FitBatch, rival: Rival, subset: Any) -> tuple[np.ndarray, str]:
     """(B, k, p) weights on the parameters, and their name."""
     estimates = fit._estimates
-    (count, p), m = estimates.outcome.theta.shape, estimates.likelihood.n_model
+    (count, p), m = estimates.solution.theta.shape, estimates.likelihood.n_model
     if isinstance(subset, str) and subset == "scale":
         level = inference.finite(estimates.radial.level)
         return 2 * np.pad(level, ((0, 0), (0, p - m)))[:, None], "the overall scale"
@@ -166,14 +166,14 @@ def _compared(fit: Fit | FitBatch, rival: Rival, subset: Any) -> tuple[np.ndarra
 
 def compare(fit: Fit | FitBatch, rival: Rival, subset: Any) -> TestResult:
     estimates = fit._estimates
-    (count, p), m = estimates.outcome.theta.shape, estimates.likelihood.n_model
+    (count, p), m = estimates.solution.theta.shape, estimates.likelihood.n_model
     if not estimates.converged.any():
         raise ValueError("no fit of the batch converged, so there is nothing to compare")
     picks, words = _compared(fit, rival, subset)
     with np.errstate(all="ignore"):
         matrices, score, light = _matrices(estimates, rival)
     lost = inference.named_unidentified(estimates, estimates.fixed_by_name)
-    known = ~lost & ~estimates.outcome.inert & estimates.converged[:, None]
+    known = ~lost & ~estimates.solution.unidentified & estimates.converged[:, None]
 
     def by_likelihood(fixed: np.ndarray) -> np.ndarray:
         inverse = inference.inverse_among(matrices.information, known & ~fixed)
@@ -192,7 +192,7 @@ def compare(fit: Fit | FitBatch, rival: Rival, subset: Any) -> TestResult:
     if rival.name == SEQUENTIAL and rival.fit is not None:
         observed[:, m:] = _effect_on_shape(estimates, rival, known & ~rival.fixed) @ gap[:, :m]
     joint, gap, robust = inference.finite(matrices.joint()), picks @ gap, picks @ robust
-    faults, doubts = {_INFINITE: infinite}, {}
+    faults, warnings = {_INFINITE: infinite}, {}
     if rival.fit is None:
         scores = inference.finite(np.hstack([score, estimates.radial.gaussian_score]))
         difference = times(gap, scores)
@@ -200,7 +200,7 @@ def compare(fit: Fit | FitBatch, rival: Rival, subset: Any) -> TestResult:
         other = rival.fit._estimates
         change = np.zeros((count, p))
         shared = m if rival.name == PML else p
-        change[:, :shared] = other.outcome.theta[:, :shared] - estimates.outcome.theta[:, :shared]
+        change[:, :shared] = other.solution.theta[:, :shared] - estimates.solution.theta[:, :shared]
         difference = times(picks, inference.finite(change))
         if words == "the overall scale" and other.converged.any():
             difference = (other.radial.log_det - estimates.radial.log_det)[:, None]
@@ -208,7 +208,7 @@ def compare(fit: Fit | FitBatch, rival: Rival, subset: Any) -> TestResult:
         if estimates.method in _NULLS:
             _, fourth, largest = estimates.radial.norms.T
             faults[_DOMINATED] = largest**2 > _LARGEST_SHARE * fourth
-        doubts[_ON_BOUND] = _on_bound(estimates) | _on_bound(other)
+        warnings[_ON_BOUND] = _on_bound(estimates) | _on_bound(other)
 
     whiten = inference.root_among(robust @ joint @ robust.mT, True)
     savings, directions = np.linalg.eigh(whiten.mT @ gap @ joint @ gap.mT @ whiten)
@@ -230,7 +230,7 @@ def compare(fit: Fit | FitBatch, rival: Rival, subset: Any) -> TestResult:
         df,
         np.where(df > 0, chdtrc(np.maximum(df, 1), statistic), 1),
         faults,
-        {reason: mask & (df > 0) for reason, mask in doubts.items()},
+        {reason: mask & (df > 0) for reason, mask in warnings.items()},
         {_SAME: df == 0, _LIGHT: light},
     )
 
@@ -249,4 +249,4 @@ def _effect_on_shape(estimates: Estimates, rival: Rival, free: np.ndarray) -> np
 def _on_bound(estimates: Estimates) -> np.ndarray:
     """Whether one of the model's own bounds or constraints binds."""
     bounds = (inference.at_bounds(estimates) != 0) & ~estimates.fixed
-    return bounds[:, : estimates.likelihood.n_model].any(axis=1) | estimates.outcome.binding.any(1)
+    return bounds[:, : estimates.likelihood.n_model].any(axis=1) | estimates.solution.binding.any(1)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._core.frames import from_polars
-from jaxfactor._front.checks import Labels
-from jaxfactor._front.results import FitBatch, Results
-from jaxfactor._front.tables import as_table, date_text
+from jaxfactor._data.checks import Labels
+from jaxfactor._data.tables import as_table, date_text
+from jaxfactor._results.fits import FitBatch, Results
 from jaxfactor.diagnostics._result import whole_number
 
 

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core.params import same_up_to_unit_axes
-from jaxfactor._estimation import inference
-from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._front.results import Fit, FitBatch, Results
+from jaxfactor._estimators import inference
+from jaxfactor._results.fits import Fit, FitBatch, Results
 from jaxfactor.diagnostics._boundary import cones, on_cones
 from jaxfactor.diagnostics._result import (
     TestResult,
@@ -56,10 +56,10 @@ def _embedded(restricted: Results, unrestricted: Results) -> tuple[Estimates, np
         )
     tested = ~large.fixed & ((places < 0) | small.fixed[places])
     for absent in (0.0, large.likelihood.layout.vector("start"), 1.0):
-        theta = np.where(places < 0, absent, small.outcome.theta[:, places])
-        null = large.at(np.where(large.fixed, large.outcome.theta, theta))
-        gap = np.abs(null.outcome.loglik - small.outcome.loglik)
-        if (gap <= 100 * _SAME * (np.abs(small.outcome.loglik) + small.lengths))[both].all():
+        theta = np.where(places < 0, absent, small.solution.theta[:, places])
+        null = large.at(np.where(large.fixed, large.solution.theta, theta))
+        gap = np.abs(null.solution.loglik - small.solution.loglik)
+        if (gap <= 100 * _SAME * (np.abs(small.solution.loglik) + small.lengths))[both].all():
             return dataclasses.replace(null, fixed=large.fixed | tested), tested
     raise ValueError(
         "the models are not nested: the unrestricted one does not reach the restricted one's "
@@ -86,9 +86,9 @@ def lr_test(
     """
     small, large = (maximum_likelihood(fit, "lr_test") for fit in (restricted, unrestricted))
     check_same_samples("lr_test", restricted, unrestricted)
-    gain = large.outcome.loglik - small.outcome.loglik
-    gain[np.abs(gain) < _SAME * (np.abs(small.outcome.loglik) + small.lengths)] = 0
-    statistic, pvalue, found, doubts = 2 * gain, None, [], {}
+    gain = large.solution.loglik - small.solution.loglik
+    gain[np.abs(gain) < _SAME * (np.abs(small.solution.loglik) + small.lengths)] = 0
+    statistic, pvalue, found, warnings = 2 * gain, None, [], {}
     if df is not None:
         df, words = whole_number("df", df), "the restricted model holds"
     else:
@@ -97,20 +97,20 @@ def lr_test(
             raise ValueError("the models are not nested: the second has no more free parameters")
         both = small.converged & large.converged
         words = restrictions_in_words(
-            unrestricted._names, null.outcome.theta[both.argmax()], tested
+            unrestricted._names, null.solution.theta[both.argmax()], tested
         )
         ranks = [inference.identified_basis(null, ~e.fixed).kept.sum(1) for e in (large, null)]
         irregular = (ranks[0] - ranks[1] != df) | unidentified_under_null(null, tested).any(axis=1)
-        doubts[IRREGULAR] = irregular
-        information = np.where(np.outer(~large.fixed, ~large.fixed), null.outcome.information, 0)
+        warnings[IRREGULAR] = irregular
+        information = np.where(np.outer(~large.fixed, ~large.fixed), null.solution.information, 0)
         net = net_of_estimated(null, information, tested)[0]
         size = np.diagonal(information, axis1=1, axis2=2)[:, tested]
         cov, singular = invert(net @ information @ net.mT, size)
         picks = np.broadcast_to(np.eye(len(tested))[tested], net.shape)
         usable = both & ~irregular & ~singular & bool(one_sided and df == tested.sum())
-        if found := cones(null, null.outcome.theta, picks, ~large.fixed, usable):
+        if found := cones(null, null.solution.theta, picks, ~large.fixed, usable):
             statistic, pvalue = on_cones(found, statistic, cov)
     lower = "the unrestricted fit is the lower; fit it again with start= the restricted estimates"
     faults = {"the restricted fit failed": ~small.converged, lower: gain < 0}
     name = f"Likelihood-ratio test{' (one-sided)' * bool(found)}"
-    return conclude(unrestricted, name, words, statistic, df, pvalue, faults, doubts)
+    return conclude(unrestricted, name, words, statistic, df, pvalue, faults, warnings)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfactor._front.results import Fit, FitBatch, Results
+from jaxfactor._results.fits import Fit, FitBatch, Results
 from jaxfactor.diagnostics._groups import centred, on_residuals, refuse_if_large, second_moments
 from jaxfactor.diagnostics._products import sample_kurtosis
 from jaxfactor.diagnostics._result import NoStatistic, TestResult, conclude, estimates_of
@@ -50,9 +50,9 @@ def _test(fit: Results, name: str, null: str, skewness: bool, kurtosis: bool) ->
     faults = {"the residuals' covariance is singular": singular > 0}
     least = kurtosis_dates(n)
     biased = f"the sample kurtosis is biased down with fewer than {least} dates; use normality"
-    doubts = {biased: kurtosis & (estimates.lengths < least)}
+    warnings = {biased: kurtosis & (estimates.lengths < least)}
     df = skewness * skewness_df(n) + kurtosis
-    return conclude(fit, name, null, statistic, df, faults=faults, doubts=doubts)
+    return conclude(fit, name, null, statistic, df, faults=faults, warnings=warnings)
 
 
 def mardia_kurtosis(fit: Fit | FitBatch) -> TestResult:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfactor._core.compiling import jit
-from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._estimation import inference
-from jaxfactor._estimation.chunks import numerics
-from jaxfactor._estimation.samples import block_width, in_blocks, pad
-from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._core.devices import numerics
+from jaxfactor._estimators import inference
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import block_width, in_blocks, pad
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._groups import per_sample, refuse_if_large
 from jaxfactor.diagnostics._result import (
     SINGULAR,
@@ -41,8 +41,8 @@ def _fitted(likelihood: Likelihood, flat: Any, y: Any, x: Any) -> Any:
     def date(y_t: Any, mean: Any, cov: Any) -> Any:
         return mean, cov._dense(), likelihood.dist._rooted(cov)._whiten(y_t - mean)
 
-    dated = (y, *likelihood.observe(date, flat, y, x, None))
-    y, *moving = (a.reshape(len(a)) if likelihood.n_series == 1 else a for a in dated)
+    per_observation = (y, *likelihood.observe(date, flat, y, x, None))
+    y, *moving = (a.reshape(len(a)) if likelihood.n_series == 1 else a for a in per_observation)
     return (flat, moving), (y, x)
 
 
@@ -99,7 +99,7 @@ def moment_test(
         first = int(estimates.converged.argmax())
         example = jax.eval_shape(
             lambda *a: _fitted(likelihood, *a),
-            estimates.outcome.theta[first],
+            estimates.solution.theta[first],
             *estimates.samples[first],
         )
         q, p = jax.eval_shape(moments, *example).shape[1], len(estimates.fixed)
@@ -115,8 +115,8 @@ def moment_test(
     def work(rows: np.ndarray) -> Any:
         part = estimates.some(rows)
         data = pad(part.samples, part.lengths[0])[:2]
-        width = 1 if part.alone else block_width(16, 8 * data[0][0].size * (q + p))
-        total, outer, slope = in_blocks(kernel, width, part.outcome.theta, data)
+        width = 1 if part.unbatched else block_width(16, 8 * data[0][0].size * (q + p))
+        total, outer, slope = in_blocks(kernel, width, part.solution.theta, data)
         total, outer = np.where(used, total, 0), np.where(np.outer(used, used), outer, 0)
         basis = inference.identified_basis(part, ~part.fixed)
         if form == "robust":

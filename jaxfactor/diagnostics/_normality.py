@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfactor._derivatives.likelihood import Likelihood
+from jaxfactor._batches.estimates import Estimates
 from jaxfactor._distributions import Normal, SphericalFamily, StudentT
-from jaxfactor._estimation import dated
-from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._front.results import Fit, FitBatch
-from jaxfactor._front.summary import density_title
+from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._results.fits import Fit, FitBatch
+from jaxfactor._results.summary import density_title
 from jaxfactor.diagnostics._chibar import half_chi_squared
 from jaxfactor.diagnostics._result import TestResult, as_form, conclude, estimates_of
 
@@ -19,7 +19,7 @@ _FORMS = ("information", "hessian", "outer-product")
 
 def is_gaussian(estimates: Estimates) -> bool:
     """Whether the fit is by the normal likelihood, which a t with eta fixed at 0 is too."""
-    dist, eta = estimates.likelihood.dist, estimates.outcome.theta[estimates.converged, -1]
+    dist, eta = estimates.likelihood.dist, estimates.solution.theta[estimates.converged, -1]
     held_at_zero = isinstance(dist, StudentT) and estimates.fixed[-1] and not eta.any()
     return (isinstance(dist, Normal) or bool(held_at_zero)) and estimates.bandwidth is None
 
@@ -30,7 +30,7 @@ def is_spherical(estimates: Estimates) -> bool:
 
 def _sums(likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
     """The score for eta at 0, minus its derivative, and its square, summed over dates."""
-    n, s = likelihood.n_series, dated.squared_norms(likelihood, flat, y, x, length)
+    n, s = likelihood.n_series, per_observation.squared_norms(likelihood, flat, y, x, length)
     score = n * (n + 2) / 4 - (n + 2) * s / 2 + s**2 / 4
     curvature = n * (n + 2) * (n - 5) / 6 + (4 + 2 * n) * s - (n + 4) * s**2 / 2 + s**3 / 3
     inside = (jnp.arange(len(y)) < length)[None]

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._estimation import inference
-from jaxfactor._estimation.labels import selection
-from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._estimators import inference
+from jaxfactor._estimators.names import selection
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._groups import (
     Field,
     centred,
@@ -73,7 +73,8 @@ def nyblom(fit: Fit | FitBatch, subset: str | Sequence[str] | None = None) -> Te
         raise ValueError("nyblom needs a fit with a free parameter")
     refuse_if_large("Nyblom's test", estimates, p, "fit a smaller model")
     idle = (
-        inference.named_unidentified(estimates, estimates.fixed_by_name) | estimates.outcome.inert
+        inference.named_unidentified(estimates, estimates.fixed_by_name)
+        | estimates.solution.unidentified
     )
 
     def work(rows: np.ndarray, scores: np.ndarray) -> Any:

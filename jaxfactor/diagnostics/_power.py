@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, chndtr, ndtr, ndtri
 
+from jaxfactor._batches.damping import spherical_moments
+from jaxfactor._core.devices import numerics
 from jaxfactor._distributions import StudentT
-from jaxfactor._estimation.chunks import numerics
-from jaxfactor._estimation.damping import spherical_moments
 from jaxfactor.diagnostics import _products as products
 from jaxfactor.diagnostics._groups import MOST_MOMENTS
 from jaxfactor.diagnostics._result import SINGULAR, one_of, whole_number

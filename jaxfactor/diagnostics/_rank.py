@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._groups import observations, per_sample, second_moments
 from jaxfactor.diagnostics._normality import is_gaussian
 from jaxfactor.diagnostics._result import TestResult, conclude, estimates_of
@@ -45,7 +45,7 @@ def number_of_factors(fit: Fit | FitBatch, *, bartlett: bool = True) -> TestResu
         per_sample(estimates, work, 2, n),
         np.maximum(estimates.lengths, 1),
     )
-    misfit = -2 * estimates.outcome.loglik / length - log_det - n * (1 + np.log(2 * np.pi))
+    misfit = -2 * estimates.solution.loglik / length - log_det - n * (1 + np.log(2 * np.pi))
     return conclude(
         fit,
         f"Likelihood-ratio test of the number of factors{' (Bartlett)' * bool(bartlett)}",

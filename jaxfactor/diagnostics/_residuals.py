@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._estimation import dated
-from jaxfactor._front.results import Fit, FitBatch, Results
+from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._results.fits import Fit, FitBatch, Results
 from jaxfactor.diagnostics._groups import (
     Field,
     centred,
@@ -70,7 +70,7 @@ def ljung_box(
         return sum(squares) * ((length + 2) / length if n == 1 else 1), singular
 
     if squared:
-        norms = Field(dated.squared_norms)
+        norms = Field(per_observation.squared_norms)
         found = per_sample(estimates, lambda rows, s: work(s[..., None]), 2, 1, norms)
     else:
         found = on_residuals(estimates, work, 2, n)
@@ -132,7 +132,9 @@ def _regression_test(
         return length * quadratic_form(score[..., 0], precision) / spread[:, 0, 0], singular
 
     width = count + 2 * p * adjust
-    return per_sample(estimates, work, 2, width, Field(dated.squared_norms), *fields, *slopes)
+    return per_sample(
+        estimates, work, 2, width, Field(per_observation.squared_norms), *fields, *slopes
+    )
 
 
 def arch_lm(fit: Fit | FitBatch, lags: int = 5, *, adjust: bool = False) -> TestResult:
@@ -177,7 +179,7 @@ def sign_bias(fit: Fit | FitBatch, form: str = "joint", *, adjust: bool = False)
         every = np.concatenate([last < 0, np.minimum(last, 0), np.maximum(last, 0)], axis=2)
         return every[..., columns]
 
-    means = Field(dated.means, (1,))
+    means = Field(per_observation.means, (1,))
     name = f"Sign bias test ({form}{', adjusted' * bool(adjust)})"
     statistic, singular = _regression_test(fit, name, biases, len(columns), bool(adjust), means)
     return conclude(

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._front.results import Fit, Results
-from jaxfactor._front.warnings import ConvergenceWarning, DataWarning, warn
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, warn
+from jaxfactor._results.fits import Fit, Results
 from jaxfactor.models._pieces import order
 
 Reasons = Mapping[str, Any]
@@ -107,7 +107,7 @@ def conclude(
     df: Any,
     pvalue: np.ndarray | None = None,
     faults: Reasons | None = None,
-    doubts: Reasons | None = None,
+    warnings: Reasons | None = None,
     remarks: Reasons | None = None,
 ) -> TestResult:
     """Label a statistic that has a row a sample.
@@ -136,8 +136,8 @@ def conclude(
         f"the sample is too short for {df} degrees of freedom, so the p-value is unreliable; "
         f"it takes at least {DATES_A_DEGREE * df} dates"
     )
-    doubts = {**(doubts or {}), short: fit._estimates.lengths < DATES_A_DEGREE * df}
-    notes = [note for item in doubts.items() for note in worded(*item)]
+    warnings = {**(warnings or {}), short: fit._estimates.lengths < DATES_A_DEGREE * df}
+    notes = [note for item in warnings.items() for note in worded(*item)]
     if notes:
         warn(f"{name}: {'; '.join(notes)}", DataWarning)
     notes += [note for item in (remarks or {}).items() for note in worded(*item)]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfactor._front.results import Fit, FitBatch, Results
+from jaxfactor._results.fits import Fit, FitBatch, Results
 from jaxfactor.diagnostics import _products as products
 from jaxfactor.diagnostics._groups import (
     centred,

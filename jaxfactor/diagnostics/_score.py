@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxfactor._estimation import inference
-from jaxfactor._estimation.algebra import times
-from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._estimation.labels import selection
-from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._core.algebra import times
+from jaxfactor._estimators import inference
+from jaxfactor._estimators.names import selection
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._boundary import cones, on_cones
 from jaxfactor.diagnostics._result import TestResult, conclude, maximum_likelihood
 from jaxfactor.diagnostics._weights import invert, quadratic_form
@@ -32,14 +32,14 @@ def restrictions_in_words(names: list[str], values: np.ndarray, mask: np.ndarray
 
 def fixed_values(estimates: Estimates) -> np.ndarray:
     """A row of estimates, whose fixed entries are every row's."""
-    return estimates.outcome.theta[estimates.converged.argmax()]
+    return estimates.solution.theta[estimates.converged.argmax()]
 
 
 def unidentified_under_null(estimates: Estimates, tested: np.ndarray) -> np.ndarray:
     """Which tested parameters have no effect under the null, as beta has none when alpha = 0."""
     layout, others = estimates.likelihood.layout, estimates.fixed & ~tested
     named = inference.named_unidentified(estimates, layout.unflatten(others))
-    return (named | estimates.outcome.inert) & tested
+    return (named | estimates.solution.unidentified) & tested
 
 
 def net_of_estimated(estimates: Estimates, matrix: np.ndarray, tested: np.ndarray) -> Any:
@@ -84,12 +84,12 @@ def score_test(
     in_use = tested | ~estimates.fixed
     both = np.outer(in_use, in_use)
     bread, meat = inference.ingredients(estimates, kind, lags)
-    information, bread = (np.where(both, a, 0) for a in (estimates.outcome.information, bread))
+    information, bread = (np.where(both, a, 0) for a in (estimates.solution.information, bread))
     size = np.diagonal(information, axis1=1, axis2=2)[:, tested]
     net = net_of_estimated(estimates, information, tested)[0]
     inverse_information, redundant = invert(net @ information @ net.mT, size)
     net, definite = net_of_estimated(estimates, bread, tested)
-    score = times(net, np.where(in_use, estimates.outcome.score, 0))
+    score = times(net, np.where(in_use, estimates.solution.score, 0))
     variance = net @ (bread if meat is None else np.where(both, meat, 0)) @ net.mT
     precision, singular = invert(variance, size)
 
@@ -105,7 +105,7 @@ def score_test(
     statistic, pvalue = quadratic_form(score, precision), None
     picks = np.broadcast_to(np.eye(len(tested))[tested], net.shape)
     usable = estimates.converged & ~redundant & ~singular & bool(one_sided)
-    if found := cones(estimates, estimates.outcome.theta, picks, in_use, usable):
+    if found := cones(estimates, estimates.solution.theta, picks, in_use, usable):
         step = precision if meat is None else inverse_information
         statistic, pvalue = on_cones(found, statistic, step @ variance @ step, times(step, score))
     return conclude(

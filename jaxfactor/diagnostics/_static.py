@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.devices import numerics
 from jaxfactor._core.lowrank import LowRank
-from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._estimation.chunks import numerics
-from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._front.results import Results
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._results.fits import Results
 
 
 class Factors(NamedTuple):

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from jaxfactor._data.warnings import ConvergenceWarning, DataWarning
 from jaxfactor._distributions import Normal, StudentT
-from jaxfactor._estimation.implied import MOST_GENERAL_SERIES
-from jaxfactor._front.results import Fit, FitBatch
-from jaxfactor._front.warnings import ConvergenceWarning, DataWarning
+from jaxfactor._estimators.implied import MOST_GENERAL_SERIES
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics import _hausman
 from jaxfactor.diagnostics._asymmetry import asymmetry
 from jaxfactor.diagnostics._factor import factor_dynamics
@@ -103,7 +103,7 @@ def _candidates(
         return
     if free := int((~estimates.fixed).sum()):
         yield "Nyblom", free, nyblom
-    held = sum(int((~np.isnan(values)).sum()) for values in fit.model._held(n).values())
+    held = sum(int((~np.isnan(values)).sum()) for values in fit.model._fixed_values(n).values())
     if not held and (fixed := int(estimates.fixed.sum())):
         yield "score test of the fixed values", fixed, score_test
 

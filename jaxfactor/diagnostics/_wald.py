@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._core.algebra import times
 from jaxfactor._core.compiling import jit
-from jaxfactor._estimation import inference
-from jaxfactor._estimation.algebra import times
-from jaxfactor._estimation.chunks import numerics
-from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._estimation.samples import in_blocks
-from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._core.devices import numerics
+from jaxfactor._estimators import inference
+from jaxfactor._likelihood.samples import in_blocks
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._boundary import TOUCHING, cones, on_cones
 from jaxfactor.diagnostics._groups import MOST_MOMENTS
 from jaxfactor.diagnostics._result import SINGULAR, TestResult, conclude, estimates_of
@@ -47,14 +47,14 @@ def _differentiated(estimates: Estimates, function: Any) -> tuple[Callable[..., 
         return jnp.concatenate([part.ravel() for part in parts])
 
     with numerics():
-        out = jax.eval_shape(shaped, estimates.outcome.theta[0])
+        out = jax.eval_shape(shaped, estimates.solution.theta[0])
     if not 0 < out.size <= MOST_MOMENTS:
         raise ValueError(f"the function must return 1 to {MOST_MOMENTS} numbers, not {out.size}")
     kernel = jit(jax.vmap(jax.jacrev(lambda flat: (shaped(flat).ravel(),) * 2, has_aux=True)))
 
     def evaluate(theta: np.ndarray) -> Any:
         with numerics():
-            return in_blocks(kernel, 1 if estimates.alone else 64, theta)[::-1]
+            return in_blocks(kernel, 1 if estimates.unbatched else 64, theta)[::-1]
 
     return evaluate, out.shape
 
@@ -78,7 +78,7 @@ def delta_method(
         as_test_kind(estimates, kind, lags),
         _differentiated(estimates, function),
     )
-    values, jacobian = evaluate(estimates.outcome.theta)
+    values, jacobian = evaluate(estimates.solution.theta)
     cov = inference.function_covariance(estimates, jacobian, kind, lags)[0]
     se = np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), 0))
     values = np.where(estimates.converged[:, None], values, np.nan)
@@ -87,7 +87,7 @@ def delta_method(
 
 def _nearest_null(estimates: Estimates, evaluate: Callable[..., Any]) -> tuple[Any, Any]:
     """A point that meets the restrictions, by Newton's method, or NaN; and the Jacobian there."""
-    theta, layout = estimates.outcome.theta, estimates.likelihood.layout
+    theta, layout = estimates.solution.theta, estimates.likelihood.layout
     unit = inference.units(estimates) * ~estimates.fixed
     with numerics():
         for _ in range(20):
@@ -125,7 +125,7 @@ def wald_test(
         as_test_kind(estimates, kind, lags),
         _differentiated(estimates, restrictions)[0],
     )
-    values, jacobian = evaluate(estimates.outcome.theta)
+    values, jacobian = evaluate(estimates.solution.theta)
     cov, unknown = inference.function_covariance(estimates, jacobian, kind, lags)
     precision, singular = invert(cov)
     statistic, pvalue = quadratic_form(values, precision), None
@@ -135,7 +135,7 @@ def wald_test(
     usable = estimates.converged & ~singular & bool(one_sided)
     if found := cones(estimates, null, slopes, ~estimates.fixed, usable):
         statistic, pvalue = on_cones(found, statistic, cov)
-    under_null = dataclasses.replace(estimates, outcome=estimates.outcome._replace(theta=null))
+    under_null = dataclasses.replace(estimates, solution=estimates.solution._replace(theta=null))
     lost, before = (
         inference.named_unidentified(e, estimates.fixed_by_name) for e in (under_null, estimates)
     )
@@ -158,5 +158,5 @@ def wald_test(
             ).any(axis=(1, 2)),
             f"{SINGULAR}: a restriction repeats others, or no free parameter moves it": singular,
         },
-        doubts={IRREGULAR: (lost & ~before).any(axis=1)},
+        warnings={IRREGULAR: (lost & ~before).any(axis=1)},
     )

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxfactor._estimation import inference
-from jaxfactor._estimation.estimates import Estimates
-from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._estimators import inference
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._result import estimates_of
 from jaxfactor.models._factor import ledermann_bound
 
@@ -79,7 +79,7 @@ def identification(fit: Fit | FitBatch) -> Identification:
             f"identification needs a built-in factor model or SVAR, not: {fit.model._title()}; "
             "fit.unidentified lists the unidentified parameters of any model"
         )
-    layout, theta = estimates.likelihood.layout, estimates.outcome.theta
+    layout, theta = estimates.likelihood.layout, estimates.solution.theta
     n, k = layout[name].shape
     evidence, threshold = np.zeros((len(theta), k)), 2 * np.log(np.maximum(estimates.lengths, 1))
     held, still = np.tile(estimates.fixed, (len(theta), 1)), theta.copy()
@@ -87,7 +87,7 @@ def identification(fit: Fit | FitBatch) -> Identification:
         alphas = _dynamics(estimates, j, ("alpha",))
         if (moves := theta[:, alphas].any(axis=1)).any():
             lost = (
-                estimates.outcome.loglik - estimates.at(np.where(alphas, 0, theta)).outcome.loglik
+                estimates.solution.loglik - estimates.at(np.where(alphas, 0, theta)).solution.loglik
             )
             evidence[:, j] = np.where(moves, 2 * lost, 0)
         weak = ~(evidence[:, j] > threshold)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfactor._front.results import Fit, FitBatch, Results
+from jaxfactor._results.fits import Fit, FitBatch, Results
 from jaxfactor.diagnostics._result import estimates_of
 from jaxfactor.diagnostics._wald import Derived, delta_method
 
@@ -25,7 +25,7 @@ def _loadings(fit: Results, function: str) -> np.ndarray:
         raise ValueError(
             f"{function} needs a built-in latent factor model, not: {fit.model._title()}"
         )
-    loadings = estimates.likelihood.layout.unflatten(estimates.outcome.theta)["loadings"]
+    loadings = estimates.likelihood.layout.unflatten(estimates.solution.theta)["loadings"]
     return np.where(estimates.converged[:, None, None], loadings, np.nan)
 
 

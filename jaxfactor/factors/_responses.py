@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxfactor._front.limits import check_horizon
-from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._data.limits import check_horizon
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._result import estimates_of, whole_number
 from jaxfactor.diagnostics._wald import Derived, delta_method
 from jaxfactor.models import SVAR, VAR

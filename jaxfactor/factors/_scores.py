@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.devices import numerics
 from jaxfactor._core.linalg import inverse_and_log_det
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.specification import Specification, StateSpace
-from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._estimation.chunks import numerics
-from jaxfactor._front.results import Fit, FitBatch
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._result import estimates_of, one_of
 
 
@@ -56,8 +56,8 @@ class _Estimator:
         p = likelihood.split(flat)[0]
         first = likelihood.first_state(p, y, x, length)
         states = filtering.states(likelihood.model, p, first, y, x, length)
-        dated = jax.vmap(lambda *row: self._date(likelihood, p, *row))(states, y, x)
-        space, loadings, deviation, news, precision = dated
+        per_observation = jax.vmap(lambda *row: self._date(likelihood, p, *row))(states, y, x)
+        space, loadings, deviation, news, precision = per_observation
 
         def earlier(later: Any, row: Any) -> Any:
             """The backward recursion of de Jong (1989)."""
@@ -99,11 +99,11 @@ def scores(fit: Fit | FitBatch, method: str = "filtered") -> Scores:
     if sample is None:
         raise ValueError("no sample of the batch could be fitted")
     with numerics():
-        arguments = estimates.outcome.theta[0], *sample, np.int32(len(sample.y))
+        arguments = estimates.solution.theta[0], *sample, np.int32(len(sample.y))
         size = jax.eval_shape(lambda *a: estimator(estimates.likelihood, *a), *arguments).shape[1]
     n = estimates.likelihood.n_series
     k = round((np.sqrt(1 + 4 * (size - 2 * n)) - 1) / 2)
-    values = estimates.compute(estimator, size, dated=True)
+    values = estimates.compute(estimator, size, per_observation=True)
     values[~estimates.converged] = np.nan
     common, mse, specific, specific_mse = np.split(values, np.cumsum([k, k * k, n]), axis=2)
     return Scores(

@@ -160,7 +160,9 @@ class Univariate(Specification):
         if self.garch and not self.arch:  # the betas carry all of the persistence
             sums = sums.sum(axis=1, keepdims=True) * np.array([[0, 1]])
         alpha, beta = over_lags(sums[:, 0], self.arch), over_lags(sums[:, 1], self.garch)
-        if self.garch > 1:  # the likelihood often has another peak with the weight on a later lag
+        if (
+            self.garch > 1
+        ):  # the likelihood often has another maximum with the weight on a later lag
             alpha, beta = (np.vstack([a, a[0, ::-1]]) for a in (alpha, beta))
 
         def moments(y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:

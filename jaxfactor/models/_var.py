@@ -238,7 +238,7 @@ class SVAR(_Linear):
             raise ValueError("theta['impact'] must be an (N, N) array")
         return len(theta["impact"])
 
-    def _held(self, n_series: int) -> Theta:
+    def _fixed_values(self, n_series: int) -> Theta:
         if self.zeros is None or (self.zeros == "auto" and (self.garch or self.independent)):
             return {}
         named = isinstance(self.zeros, str)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfactor._front.checks import Labels
-from jaxfactor._front.dated import Dated
-from jaxfactor._front.rendering import printable
+from jaxfactor._data.checks import Labels
+from jaxfactor._results.filtered import PerObservation
+from jaxfactor._results.rendering import printable
 
 GUIDE = {"color": "0.3", "linewidth": 0.8}
 FAINT = "0.85"
@@ -45,16 +45,18 @@ def finish(ax: Any, **texts: str) -> Any:
     return ax
 
 
-def one(results: Any, kind: Any = Dated) -> Any:
+def one(results: Any, kind: Any = PerObservation) -> Any:
     if getattr(results, "_index", None) is not None:
         raise TypeError("a picture shows one sample; take it from the batch, as in fits[0]")
     if not isinstance(results, kind):
-        wanted = "fit, or the result of filter or rolling" if kind is Dated else kind.__name__
+        wanted = (
+            "fit, or the result of filter or rolling" if kind is PerObservation else kind.__name__
+        )
         raise TypeError(f"this picture takes a {wanted}, got {type(results).__name__}")
     return results
 
 
-def each(results: Any, kind: Any = Dated) -> dict[Any, Any]:
+def each(results: Any, kind: Any = PerObservation) -> dict[Any, Any]:
     """One result, or a dict of them under their legend entries."""
     named = results if isinstance(results, Mapping) else {None: results}
     return {None if name is None else plain(name): one(own, kind) for name, own in named.items()}

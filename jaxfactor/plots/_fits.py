@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxfactor._core import filter as filtering
-from jaxfactor._derivatives.likelihood import Likelihood
-from jaxfactor._front.options import probability
-from jaxfactor._front.results import Fit
+from jaxfactor._data.options import probability
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._results.fits import Fit
 from jaxfactor.factors._scores import scores
 from jaxfactor.plots import _canvas as canvas
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import kolmogi, ndtri
 
-from jaxfactor._estimation import chunks
-from jaxfactor._front import later
-from jaxfactor._front.forecast import Forecast
-from jaxfactor._front.options import probability, tail_level
-from jaxfactor._front.tables import date_text
+from jaxfactor._core import devices
+from jaxfactor._data import out_of_sample
+from jaxfactor._data.options import probability, tail_level
+from jaxfactor._data.tables import date_text
+from jaxfactor._results.forecast import Forecast
 from jaxfactor.plots import _canvas as canvas
 
 
@@ -31,7 +31,7 @@ def qq(results: Any, series: Any = None, weights: Any = None, *, ax: Any = None)
     """
     weights, name = _subject(results, series, weights)
     shocks, own = results._shocks(None), results._weights(weights)
-    with chunks.numerics():
+    with devices.numerics():
         steady = len(shocks.theta) == 1 and (shocks.symmetric or own.tolist() == [1])
         law = shocks.marginal(0, False) if steady else None
     if law is None:
@@ -109,7 +109,7 @@ def fan(
     quantiles = forecast._lower(
         "quantile", [0.5, *tails, *(1 - tail for tail in tails)], weights, False
     )
-    past = outlook.filter.samples[0].y @ later.portfolio(weights, n, [labels])
+    past = outlook.filter.samples[0].y @ out_of_sample.portfolio(weights, n, [labels])
     past, ax = past[max(0, len(past) - history) :], canvas.axes(ax)
     steps, count = np.arange(1.0, forecast.horizon + 1), 1
     if len(steps) == 1:  # a band needs a width

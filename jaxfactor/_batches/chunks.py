@@ -1,0 +1,88 @@
+"""Splitting a batch into chunks of bounded memory, and working through them on every device."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxfactor._core import devices
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import Sample, n_regressors, padded_lengths
+
+Work = TypeVar("Work")
+Result = TypeVar("Result")
+
+_CHUNK_BYTES, _MOST_SAMPLES, _FEWEST_SAMPLES = 2**27, 2048, 64
+_ACCELERATOR_FACTOR = 8  # a step there costs the same whatever its width
+_THREAD = threading.local()
+_MATRICES_A_SAMPLE = 60  # p x p arrays that the solver holds, over all of a sample's starts
+
+
+def _workers() -> int:
+    if devices.on_accelerator():
+        return jax.local_device_count()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(cores or 1, jax.local_device_count())
+
+
+def split(likelihood: Likelihood, samples: Sequence[Sample]) -> list[tuple[np.ndarray, int]]:
+    """Each chunk's positions in `samples` and its padded length. Like lengths go together."""
+    padded = padded_lengths(likelihood, samples)
+    by_length = np.argsort([len(sample.y) for sample in samples], kind="stable")
+    columns = likelihood.n_series + (n_regressors(samples[0]) or 0)
+    chunks = []
+    for length in np.unique(padded).tolist():
+        rows = by_length[padded[by_length] == length]
+        size = 8 * (length * columns + _MATRICES_A_SAMPLE * likelihood.layout.size**2)
+        most = min(_MOST_SAMPLES, max(1, _CHUNK_BYTES // size))
+        count = -(-len(rows) // (most * _ACCELERATOR_FACTOR if devices.on_accelerator() else most))
+        count = max(count, min(-(-count // _workers()) * _workers(), len(rows) // _FEWEST_SAMPLES))
+        chunks += [(part, length) for part in np.array_split(rows, count)]
+    return chunks
+
+
+def on_devices(
+    work: Callable[[Work], Result], tasks: Sequence[Work], workers: int
+) -> Iterator[Result]:
+    """Each task's result in order, from threads that share out JAX's devices.
+
+    Threads suffice, since compiled code frees the GIL. Work that a thread starts stays in it.
+    """
+    if (workers := min(workers, len(tasks))) < 2 or getattr(_THREAD, "is_worker", False):
+        yield from map(work, tasks)
+        return
+    chosen, own = jax.default_device.value, devices.in_use()
+
+    def run(position: int) -> Result:
+        _THREAD.is_worker = True
+        only = len(own) == 1  # naming it would compile again what this thread already has
+        with jax.default_device(chosen if only else own[position % len(own)]):
+            return work(tasks[position])
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield from pool.map(run, range(len(tasks)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def in_parallel(
+    work: Callable[[np.ndarray, int], object],
+    chunks: list[tuple[np.ndarray, int]],
+    done: Callable[[int], object] | None = None,
+    threads: bool = True,
+) -> None:
+    """Run `work(rows, length)` on each chunk. Without `threads`, it shards its own work."""
+
+    def run(chunk: tuple[np.ndarray, int]) -> int:
+        with devices.numerics():
+            work(*chunk)
+        return len(chunk[0])
+
+    for count in on_devices(run, chunks, _workers() if threads else 1):
+        if done is not None:
+            done(count)

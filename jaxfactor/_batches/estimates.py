@@ -1,0 +1,254 @@
+"""Maximum likelihood estimates of a batch, as arrays, and what can be computed at them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxfactor._batches import chunks
+from jaxfactor._batches.filters import Filter, batched
+from jaxfactor._core import devices
+from jaxfactor._core.model import Model
+from jaxfactor._core.specification import Specification
+from jaxfactor._distributions import Distribution
+from jaxfactor._likelihood import design
+from jaxfactor._likelihood.blocks import Problem, choose_sweep
+from jaxfactor._likelihood.likelihood import Likelihood, declared
+from jaxfactor._likelihood.samples import (
+    Sample,
+    block_width,
+    in_blocks,
+    pad,
+    put,
+    take,
+    usual_regressors,
+)
+from jaxfactor._likelihood.sweeps import Sweep
+from jaxfactor._search import drivers
+from jaxfactor._search.solutions import Solutions, maximum, solution_at
+from jaxfactor._solver.types import Evaluation, Status
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimates:
+    """A sample that was refused as bad input is None. `unbatched` marks a fit outside any batch.
+
+    For the two-step and semiparametric methods, the solution's information is the inverse of the
+    estimates' covariance.
+    """
+
+    specification: Specification
+    sweep: Sweep
+    fixed: np.ndarray
+    samples: Sequence[Any]
+    solution: Solutions
+    unbatched: bool
+    method: str = "ml"
+    bandwidth: float | None = None
+
+    def __reduce__(self) -> tuple[Callable[..., "Estimates"], tuple[object, ...]]:
+        """The sweep is made again on arrival, so that it meets what is compiled there."""
+        likelihood = self.likelihood
+        blank = self.as_fitted, likelihood.dist, likelihood.n_series, self.samples, self.fixed
+        return restored, (*blank, self.solution, self.unbatched, self.method, self.bandwidth)
+
+    @property
+    def as_fitted(self) -> Specification:
+        """A user's model with the constants that it read then, whatever they are now."""
+        declared = isinstance(self.specification, Model)
+        return self.likelihood.model if declared else self.specification
+
+    @property
+    def in_steps(self) -> bool:
+        """Whether these are anything but the likelihood's maximum."""
+        return self.method not in ("ml", "iterated")
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.sweep.likelihood
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.solution.status == Status.CONVERGED
+
+    @functools.cached_property
+    def lengths(self) -> np.ndarray:
+        return np.array([0 if sample is None else len(sample.y) for sample in self.samples])
+
+    @property
+    def fixed_by_name(self) -> dict[str, np.ndarray]:
+        return self.likelihood.layout.unflatten(self.fixed)
+
+    def some(self, rows: np.ndarray) -> "Estimates":
+        samples = [self.samples[i] for i in rows]
+        return dataclasses.replace(self, samples=samples, solution=take(self.solution, rows))
+
+    def one(self, row: int) -> "Estimates":
+        return dataclasses.replace(self.some(np.array([row])), unbatched=True)
+
+    def at(self, theta: np.ndarray) -> "Estimates":
+        """As if these were the estimates. The log-likelihood is NaN where they are infeasible."""
+        out = take(self.solution._replace(covariance=None, caveat=None), np.arange(len(theta)))
+
+        def work(rows: np.ndarray, problem: Problem) -> None:
+            found = Evaluation(*problem.totals(np.arange(len(rows)), theta[rows])[:3])
+            own = solution_at(
+                self.likelihood, self.fixed, theta[rows], found, problem.constraints(theta[rows])
+            )
+            put(out, rows, own._replace(status=out.status[rows]))
+
+        self.each_chunk(work)
+        return dataclasses.replace(self, solution=out)
+
+    @property
+    def filter(self) -> Filter:
+        theta = np.where(np.isfinite(self.solution.loglik)[:, None], self.solution.theta, np.nan)
+        return Filter(self.likelihood, theta, self.samples, self.unbatched)
+
+    def each_chunk(self, work: Callable[[np.ndarray, Problem], object]) -> None:
+        """Call `work(rows, problem)` over the samples that have estimates, on every core."""
+        self.filter.each_chunk(
+            lambda rows, data: work(rows, Problem(self.sweep, data, self.fixed, self.unbatched))
+        )
+
+    def compute(
+        self, function: Callable[..., Array], *shape: int, per_observation: bool = False
+    ) -> np.ndarray:
+        return self.filter.compute(function, *shape, per_observation=per_observation)
+
+    def gather(
+        self,
+        function: Callable[..., PyTree],
+        work: Callable[..., PyTree] | None = None,
+        numbers: int = 2,
+    ) -> PyTree[np.ndarray]:
+        """`work(sums, dates)` of what `function` gives, for a few samples of one length at a time.
+
+        `function` is as in `Filter.compute`, but returns two pytrees. `work` holds about `numbers`
+        a date and parameter, and returns a pytree with a row a sample; by default, the sums. Rows
+        are NaN for failed samples, of which there must be fewer than all.
+        """
+        pieces = []
+
+        def chunk(rows: np.ndarray, problem: Problem) -> None:
+            size = 8 * problem.data.y.shape[1] * len(self.fixed) * numbers
+            width, most = 1 if self.unbatched else block_width(16, size), block_width(256, size)
+            kernel = functools.partial(batched, function, self.likelihood)
+            for first in range(0, len(rows), most):
+                own = np.arange(len(rows))[first : first + most]
+                values = in_blocks(kernel, width, self.solution.theta[rows[own]], problem.data, own)
+                for length in np.unique(lengths := self.lengths[rows[own]]):
+                    sums, dates = take(values, lengths == length)
+                    found = work(sums, take(dates, np.s_[:, :length])) if work else sums
+                    pieces.append((rows[own][lengths == length], found))
+
+        self.each_chunk(chunk)
+        out = jax.tree.map(
+            lambda a: np.full((len(self.samples), *a.shape[1:]), np.nan), pieces[0][1]
+        )
+        for rows, found in pieces:
+            put(out, rows, found)
+        return out
+
+    @functools.cached_property
+    def radial(self) -> design.Radial:
+        return self.gather(design.radial_sums)
+
+    @functools.cached_property
+    def hessian(self) -> np.ndarray:
+        return self.compute(Likelihood.hessian, *self.solution.information.shape[1:])
+
+    @functools.cached_property
+    def outer(self) -> np.ndarray:
+        """The summed outer products of the scores."""
+        out = np.full_like(self.solution.information, np.nan)
+        sweep = dataclasses.replace(self.sweep, outer=True)
+
+        def work(rows: np.ndarray, problem: Problem) -> None:
+            problem = dataclasses.replace(problem, sweep=sweep)
+            out[rows] = problem.totals(np.arange(len(rows)), self.solution.theta[rows]).outer
+
+        self.each_chunk(work)
+        return out
+
+
+def unfitted(
+    specification: Specification,
+    likelihood: Likelihood,
+    samples: Sequence[Sample | None],
+    is_fixed: np.ndarray,
+    unbatched: bool,
+) -> Estimates:
+    """Estimates with a blank solution to fill in."""
+    count, p = len(samples), len(is_fixed)
+    with devices.numerics():
+        m = likelihood.n_constraints
+    out = Solutions(
+        theta=np.full((count, p), np.nan),
+        loglik=np.full(count, np.nan),
+        score=np.full((count, p), np.nan),
+        information=np.full((count, p, p), np.nan),
+        binding=np.zeros((count, m), bool),
+        unidentified=np.zeros((count, p), bool),
+        status=np.full(count, Status.BAD_INPUT),
+        iterations=np.zeros(count, int),
+    )
+    sweep = choose_sweep(likelihood, usual_regressors(samples))
+    return Estimates(specification, sweep, is_fixed, samples, out, unbatched)
+
+
+def restored(
+    specification: Specification,
+    dist: Distribution,
+    n_series: int,
+    samples: Sequence[Sample | None],
+    is_fixed: np.ndarray,
+    solution: Solutions | None,
+    unbatched: bool,
+    method: str,
+    bandwidth: float | None,
+) -> Estimates:
+    """Estimates whose solution was found elsewhere, or is still blank."""
+    with devices.numerics():
+        likelihood = declared(specification, dist, n_series, usual_regressors(samples))
+    blank = unfitted(specification, likelihood, samples, is_fixed, unbatched)
+    solution = blank.solution if solution is None else solution
+    return dataclasses.replace(blank, solution=solution, method=method, bandwidth=bandwidth)
+
+
+def estimate(
+    specification: Specification,
+    likelihood: Likelihood,
+    samples: Sequence[Sample | None],
+    is_fixed: np.ndarray,
+    given: np.ndarray,
+    *,
+    unbatched: bool,
+    max_iter: int,
+    dtype: str = "float64",
+    done: Callable[[int], object] | None = None,
+) -> Estimates:
+    """Fit every sample. `given` is (B, p), and NaN where there is no start or fixed value."""
+    present = np.flatnonzero([sample is not None for sample in samples])
+    usable = [sample for sample in samples if sample is not None]
+    blank = unfitted(specification, likelihood, samples, is_fixed, unbatched)
+    if not usable:
+        return blank
+    with devices.numerics():
+        sweep, out = blank.sweep, blank.solution._replace(caveat=np.zeros(len(samples), int))
+        parts = chunks.split(likelihood, usable)
+
+    def work(rows: np.ndarray, length: int) -> None:
+        own, known = [usable[i] for i in rows], given[present[rows]]
+        problem = Problem(sweep, pad(own, length), is_fixed, unbatched)
+        solvers = drivers.solvers_for(problem, dtype)
+        found = maximum(specification, likelihood, own, known, is_fixed, solvers, max_iter, dtype)
+        put(out, present[rows], found)
+
+    chunks.in_parallel(work, parts, done, threads=sweep.native)
+    return dataclasses.replace(blank, solution=out) if np.any(out.caveat) else blank

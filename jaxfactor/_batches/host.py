@@ -1,0 +1,132 @@
+"""The estimators' `Batch` in NumPy, for any number of samples of any lengths."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+
+from jaxfactor._batches.estimates import Estimates, estimate, unfitted
+from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.specification import Specification
+from jaxfactor._estimators.updates import moved_to
+from jaxfactor._likelihood.blocks import Problem, constraints_at
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import Sample
+from jaxfactor._search import drivers
+from jaxfactor._search.search import normalised, task_for
+from jaxfactor._solver.feasible import rounding
+from jaxfactor._solver.types import Iterate, Status
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HostBatch:
+    """`done` is told how many samples have finished their first step."""
+
+    samples: Sequence[Sample | None]
+    done: Callable[[int], object] | None
+    unbatched: bool
+    max_iter: int
+    dtype: str = "float64"
+
+    def of(self, samples: Sequence[Sample]) -> Self:
+        own = [sample if np.isfinite(sample.y).all() else None for sample in samples]
+        return dataclasses.replace(
+            self, samples=own, done=None, unbatched=self.unbatched and len(own) == 1
+        )
+
+    def where(self, usable: np.ndarray) -> Self:
+        own = [sample if kept else None for sample, kept in zip(self.samples, usable, strict=True)]
+        return dataclasses.replace(self, samples=own, done=None)
+
+    def maximised(
+        self,
+        specification: Specification,
+        likelihood: Likelihood,
+        fixed: np.ndarray,
+        given: np.ndarray,
+    ) -> Estimates:
+        return estimate(
+            specification, likelihood, self.samples, fixed, given,
+            unbatched=self.unbatched, max_iter=self.max_iter, dtype=self.dtype, done=self.done,
+        )  # fmt: skip
+
+    def placed(
+        self,
+        specification: Specification,
+        likelihood: Likelihood,
+        fixed: np.ndarray,
+        theta: np.ndarray,
+    ) -> Estimates:
+        blank = unfitted(specification, likelihood, self.samples, fixed, self.unbatched)
+        out = blank.solution
+        out.theta[:], out.loglik[:], out.status[:] = theta, 0, Status.CONVERGED
+        return blank
+
+    def binding(self, estimates: Estimates) -> np.ndarray:
+        theta = estimates.solution.theta
+        slack, jacobian = constraints_at(estimates.likelihood, theta, self.unbatched)
+        involved = ((jacobian != 0) & ~estimates.fixed).any(axis=2)
+        return involved & (slack <= 16 * rounding(theta, jacobian))  # type: ignore[arg-type]
+
+    def derivatives(self, estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
+        return estimates.solution.score, estimates.solution.information
+
+    def stepped(
+        self, estimates: Estimates, usable: np.ndarray, score: AnyArray, information: AnyArray
+    ) -> np.ndarray:
+        return _stepped(estimates, usable, np.asarray(score), np.asarray(information))
+
+    def alternated(self, estimates: Estimates, block: np.ndarray) -> Estimates:
+        return _zigzag(estimates, block, self.max_iter)
+
+
+def _stepped(
+    estimates: Estimates, usable: np.ndarray, score: np.ndarray, information: np.ndarray
+) -> np.ndarray:
+    theta = np.where(usable[:, None], estimates.solution.theta, np.nan)
+
+    def work(rows: np.ndarray, problem: Problem) -> None:
+        if not (rows := rows[usable[rows]]).size:
+            return
+        likelihood, fixed, start = problem.likelihood, problem.fixed, theta[rows]
+        point = Iterate._make(
+            [start, 0.0 * rows, score[rows], information[rows], *problem.constraints(start)]
+        )
+        task = task_for(likelihood, fixed, start[:, None], ~fixed, estimates.lengths[rows], 0)
+        theta[rows] = normalised(
+            estimates.specification, likelihood, fixed, drivers.scoring_step(problem, task, point)
+        )
+
+    estimates.each_chunk(work)
+    return theta
+
+
+def _zigzag(estimates: Estimates, static: np.ndarray, most_rounds: int) -> Estimates:
+    solution, theta = estimates.solution, estimates.solution.theta.copy()
+    status = np.where(estimates.converged, Status.ITERATION_LIMIT, solution.status)
+
+    def work(rows: np.ndarray, problem: Problem) -> None:
+        likelihood, live = problem.likelihood, estimates.converged[rows]
+        for _ in range(most_rounds):
+            if not live.any():
+                break
+            steps = 0 * rows
+            for fixed in (problem.fixed | ~static, problem.fixed | static):
+                task = task_for(
+                    likelihood, fixed, theta[rows, None], ~fixed, problem.data.lengths, most_rounds
+                )
+                found = drivers.solve_batch(
+                    problem, task._replace(usable=live[:, None], overshoot=0 * task.overshoot)
+                )
+                theta[rows[live]] = found.point.theta[live]
+                steps += live * (found.iterations + (found.status != Status.CONVERGED))
+            solution.iterations[rows] += steps
+            status[rows[live & (steps == 0)]] = Status.CONVERGED
+            live = steps > 0
+        theta[rows] = normalised(estimates.specification, likelihood, problem.fixed, theta[rows])
+
+    estimates.each_chunk(work)
+    found = moved_to(estimates, theta, Status.STALLED)
+    found.solution.status[found.converged] = status[found.converged]
+    return found

@@ -1,0 +1,172 @@
+"""Checking one sample, and cutting it down to the rows that are fitted."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._data.chronology import in_order, order_warning
+from jaxfactor._data.suspect import joined, plainly_returns, value_warning
+from jaxfactor._data.tables import BadInput, Table, date_text
+from jaxfactor._estimators.admissible import COLLINEAR, CONSTANT, fewest_rows
+from jaxfactor._likelihood.samples import Sample
+
+_MOST_SCREENED_SERIES = 32
+
+
+class Labels(NamedTuple):
+    """Where a sample came from."""
+
+    dates: pd.Index | None  # of every row given
+    columns: Sequence[Hashable] | None
+    rows: slice | np.ndarray  # those fitted
+    n_given: int
+    warning: str | None  # why the data are suspect
+    regressors: Sequence[Hashable] | None = None  # their names
+
+    @classmethod
+    def refused(cls, table: Table | BadInput) -> "Labels":
+        if isinstance(table, Table):
+            return cls(table.dates, table.columns, slice(0), len(table.values), None)
+        return cls(None, None, slice(0), 0, None)
+
+    @property
+    def positions(self) -> range | np.ndarray:
+        """Those of the rows fitted."""
+        return range(self.n_given)[self.rows] if isinstance(self.rows, slice) else self.rows
+
+    @property
+    def fitted_dates(self) -> pd.Index | None:
+        return None if self.dates is None else self.dates[self.rows]
+
+
+def checked(
+    y: Table, x: Table | None, missing: str, n_free: int, initial: int, levels: bool
+) -> tuple[Sample, Labels]:
+    """The sample keeps its `initial` rows, but the labels leave them out."""
+    if not y.values.size:
+        raise BadInput("y has no observations")
+    if x is not None:
+        check_aligned(y, x)
+    rows = rows_to_fit(y, x, missing)
+    values = y.values[rows]
+    count, n_series = values.shape
+    least = initial + fewest_rows(n_free, n_series)
+    if count < least:
+        hint = " (a row is a date: is y transposed?)" if n_series > count else ""
+        raise BadInput(
+            f"too few observations: {count}, where {n_free} free parameters "
+            f"need at least {least}{hint}"
+        )
+    lowest, highest = values.min(axis=0), values.max(axis=0)
+    if (flat := highest - lowest <= CONSTANT * np.abs(highest)).any():
+        j = int(flat.argmax())
+        raise BadInput(f"{y.named(j)} is constant: every value is {lowest[j]:g}")
+    if n_series > 1:
+        if y.columns is not None and not (labels := pd.Index(y.columns)).is_unique:
+            raise BadInput(f"y has duplicate columns named {labels[labels.duplicated()][0]!r}")
+        _check_independent(y, values - values.mean(axis=0), "y")
+    if x is not None:
+        _check_independent(x, x.values[rows], "x")
+    fitted = np.arange(len(y.values))[rows][initial:] if initial else rows
+    plain = n_series == 1 and plainly_returns(values[:, 0], lowest[0], highest[0])  # for speed
+    warning = joined(None if plain else value_warning(y, rows, levels), order_warning(y, rows))
+    labels = Labels(
+        y.dates, y.columns, fitted, len(y.values), warning, None if x is None else x.columns
+    )
+    return Sample(values, None if x is None else x.values[rows]), labels
+
+
+def plainly_sound(tables: Sequence[Table], n_free: int) -> np.ndarray:
+    """Which of these samples of one shape `checked` would pass whole, with no warning.
+
+    It looks at many at once, and leaves any that comes near a fault to `checked`.
+    """
+    count, n = tables[0].values.shape
+    if count < fewest_rows(n_free, n) or n > _MOST_SCREENED_SERIES:
+        return np.zeros(len(tables), bool)
+    values = np.array([table.values.T for table in tables])
+    lowest, highest = values.min(axis=2), values.max(axis=2)
+    sound = (lowest < 0) & (highest > 0) & (lowest > -1e100) & (highest < 1e100)
+    if not sound.any():
+        return np.zeros(len(tables), bool)
+    sound = (sound & plainly_returns(values, lowest, highest)).all(axis=1)
+    if n > 1:
+        values = values if sound.all() else np.where(sound[:, None, None], values, 0)
+        values -= values.mean(axis=2, keepdims=True)
+        products = values @ values.mT
+        spread = np.sqrt(np.maximum(np.diagonal(products, axis1=1, axis2=2), 1e-200))
+        sound &= np.linalg.eigvalsh(products / spread[:, None] / spread[:, :, None])[:, 0] > 1e-8
+        sound &= [t.columns is None or len(set(t.columns)) == n for t in tables]
+    indexes = {id(table.dates): table.dates for table in tables}  # a DataFrame's columns share one
+    ordered = {key: in_order(index) for key, index in indexes.items()}
+    return sound & [ordered[id(table.dates)] for table in tables]
+
+
+def check_aligned(y: Table, x: Table) -> None:
+    if not x.values.shape[1]:
+        raise BadInput("x has no columns")
+    if len(x.values) != len(y.values):
+        raise BadInput(
+            f"the regressors are misaligned: x has {len(x.values)} rows and y has {len(y.values)}"
+        )
+    if x.dates is not None and y.dates is not None and not x.dates.equals(y.dates):
+        pairs = enumerate(zip(x.dates, y.dates, strict=True))
+        for row, (own, other) in pairs:
+            if own != other:
+                raise BadInput(
+                    f"the regressors are misaligned: at row {row} the index of x is "
+                    f"{date_text(own)} and that of y is {date_text(other)}"
+                )
+
+
+def check_nonnegative(x: Table | None, rows: range | np.ndarray, columns: Sequence[int]) -> None:
+    for j in columns:
+        if x is not None and (negative := np.flatnonzero(x.values[rows, j] < 0)).size:
+            i = int(rows[negative[0]])
+            raise BadInput(
+                f"{x.column(j)} of x is {x.values[i, j]:g} at {x.row(i)}, and could make the "
+                "variance negative; square it, or use EGARCH"
+            )
+
+
+def rows_to_fit(y: Table, x: Table | None, missing: str) -> slice | np.ndarray:
+    tables = {"y": y} if x is None else {"y": y, "x": x}
+    if all(np.isfinite(table.values).all() for table in tables.values()):
+        return slice(None)
+    present = np.flatnonzero(~np.isnan(y.values).all(axis=1))
+    if not present.size:
+        raise BadInput("y has no observations: every value is NaN")
+    if missing == "drop":
+        return np.flatnonzero(np.isfinite(np.hstack([t.values for t in tables.values()])).all(1))
+    span = slice(int(present[0]), int(present[-1]) + 1)
+    for name, table in tables.items():
+        if len(faults := np.argwhere(~np.isfinite(table.values[span]))):
+            i, j = int(faults[0, 0]) + span.start, int(faults[0, 1])
+            value = "NaN" if np.isnan(table.values[i, j]) else table.values[i, j]
+            plain = table.columns is None and table.values.shape[1] == 1
+            column = "" if plain else f", {table.column(j)}"
+            more = f" and {len(faults) - 1} more NaN or inf" if len(faults) > 1 else ""
+            raise BadInput(
+                f"{name} has {value} at {table.row(i)}{column}{more}; "
+                "missing='drop' removes such rows"
+            )
+    return span
+
+
+def _check_independent(table: Table, values: np.ndarray, name: str) -> None:
+    largest = np.abs(values).max(axis=0)
+    if not largest.all():
+        raise BadInput(f"{table.column(int(largest.argmin()))} of {name} is all zero")
+    unit = values / largest
+    unit /= np.linalg.norm(unit, axis=0)
+    cosines = unit.T @ unit
+    for i, j in np.argwhere(np.triu(np.abs(cosines) > 1 - COLLINEAR, 1)):
+        word = "duplicates" if np.array_equal(values[:, i], values[:, j]) else "collinear"
+        raise BadInput(f"{table.column(i)} and {table.column(j)} of {name} are {word}")
+    if 2 < len(cosines) < len(values):  # with more columns than rows, some always are
+        eigenvalues, vectors = np.linalg.eigh(cosines)
+        if eigenvalues[0] < COLLINEAR:
+            involved = map(table.column, np.flatnonzero(np.abs(vectors[:, 0]) > 1e-5).tolist())
+            raise BadInput(f"{name} has collinear columns: {', '.join(involved)}")

@@ -1,0 +1,77 @@
+"""The largest horizons, lags and numbers of series that are taken. docs/limits.md states them.
+
+Each is checked before any work that grows with it. Nothing here imports JAX.
+"""
+
+from collections.abc import Iterator
+
+from jaxfactor._data.memory import check_size
+
+MOST_STEPS, MOST_FACTORS = 25_000, 200
+MOST_LAGS = {
+    "arch": 100,
+    "garch": 100,
+    "ar": 60,
+    "ma": 60,
+    "factor_ar": 60,
+    "specific_ar": 60,
+    "lags": 1000,
+}
+MOST_SERIES = {
+    "CCC": 3000,
+    "DCC": 3000,
+    "StaticFactor": 2000,
+    "LatentFactorGARCH": 2000,
+    "Regression": 2000,
+    "DynamicFactor": 500,
+    "FactorGARCH": 200,
+    "VAR": 200,
+    "SVAR": 100,
+    "BEKK": 100,
+}
+MOST_SERIES_OF_FULL_BEKK = 30
+WORKING_MATRICES = 40  # p x p, that the solver holds
+
+
+def check_horizon(horizon: int) -> None:
+    if horizon > MOST_STEPS:
+        raise ValueError(f"horizon={horizon} is over the limit of {MOST_STEPS:,} steps")
+
+
+def _built_in(model: object) -> Iterator[object]:
+    """The model and its parts, such as its mean, unless they are a user's own."""
+    if type(model).__module__.startswith("jaxfactor.models."):
+        yield model
+        for part in getattr(model, "__dict__", {}).values():
+            yield from _built_in(part)
+
+
+def _orders(model: object) -> Iterator[tuple[str, int]]:
+    """Each argument that counts lags, with its value."""
+    for part in _built_in(model):
+        for name in MOST_LAGS:
+            if isinstance(count := getattr(part, name, None), int):
+                yield name, count
+
+
+def check_model(model: object, n_series: int) -> None:
+    for name, count in _orders(model):
+        if count > MOST_LAGS[name]:
+            raise ValueError(f"{name}={count} is over the limit of {MOST_LAGS[name]:,} lags")
+    if next(_built_in(model), None) is None:
+        return
+    family = type(model).__name__
+    most = MOST_SERIES.get(family, n_series)
+    if family == "BEKK" and getattr(model, "kind", None) == "full":
+        family, most = "BEKK with kind='full'", MOST_SERIES_OF_FULL_BEKK
+    if n_series > most:
+        raise ValueError(
+            f"y has {n_series:,} series, over the limit of {most:,} for {family}; take fewer "
+            "series, or to fit each column alone use fit_batch"
+        )
+    if (factors := getattr(model, "factors", 0)) > MOST_FACTORS:
+        raise ValueError(f"factors={factors} is over the limit of {MOST_FACTORS}")
+    if family in ("VAR", "SVAR") and (lags := getattr(model, "lags", 0)) > 1:
+        count = lags * n_series**2
+        what = f"fitting the {count:,} coefficients of lags={lags} with {n_series:,} series"
+        check_size(what, WORKING_MATRICES * count**2, "take fewer lags or series")

@@ -1,0 +1,194 @@
+"""Checking what is given after a fit: new observations, future regressors, portfolio weights."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxfactor._core.frames import from_polars
+from jaxfactor._core.specification import Specification
+from jaxfactor._data.checks import Labels, check_aligned, check_nonnegative, rows_to_fit
+from jaxfactor._data.chronology import order_warning, overlap_warning
+from jaxfactor._data.suspect import HISTORY, joined, plainly_continued, value_warning
+from jaxfactor._data.tables import BadInput, Table, date_text
+from jaxfactor._likelihood.samples import Sample
+
+Weights: TypeAlias = ArrayLike | Mapping[Hashable, float] | None  # of a portfolio
+
+_SCREENED_SERIES = 256  # at once
+
+
+def is_dated(index: object) -> bool:
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def last_date(labels: Labels) -> Hashable:
+    """The label of the last row fitted, or its position if the rows have no labels."""
+    rows = labels.positions
+    if not len(rows):
+        return None
+    return int(rows[-1]) if labels.dates is None else labels.dates[rows[-1]]
+
+
+def as_rows(y: ArrayLike, n_series: int) -> ArrayLike:
+    """A single date's observation becomes a table of one row."""
+    if np.shape(y := from_polars(y)) != ((n_series,) if n_series > 1 else ()):
+        return y
+    return y.to_frame().T if isinstance(y, pd.Series) else np.reshape(y, (1, n_series))
+
+
+def _lined_up(table: Table, name: str, width: int, known: Sequence[Hashable] | None) -> Table:
+    """Named columns are put in the fit's order. One series may go by any name."""
+    if known is not None and table.columns is not None and max(width, len(table.columns)) > 1:
+        if absent := [label for label in known if label not in table.columns]:
+            raise BadInput(f"{name} lacks the column {absent[0]!r}, which the fit had")
+        places = [list(table.columns).index(label) for label in known]
+        return Table(table.values[:, places], table.dates, known)
+    if table.values.shape[1] != width:
+        raise BadInput(f"{name} has {table.values.shape[1]} columns, but the fit had {width}")
+    return table if known is None else table._replace(columns=known)
+
+
+def _check_follows(table: Table, row: int, name: str, before: Labels) -> None:
+    dates, origin = cast(Any, table.dates), last_date(before)
+    if origin is None or not is_dated(dates) or type(table.dates) is not type(before.dates):
+        return
+    if not (dates.is_monotonic_increasing and dates.is_unique):
+        raise BadInput(f"the dates of {name} must increase, oldest first")
+    try:
+        overlaps = dates[row] <= origin
+    except (TypeError, ValueError) as error:
+        raise BadInput(f"the dates of {name} are not of the sample's kind: {error}") from None
+    if overlaps:
+        raise BadInput(
+            f"{name} begins on {date_text(dates[row])}, but the sample ends on "
+            f"{date_text(origin)}; pass only the rows after that"
+        )
+
+
+def check_regressors_given(x: object, count: int, rows: str) -> None:
+    if count and x is None:
+        raise ValueError(f"the fit has regressors, so pass x= with a row for {rows}")
+    if not count and x is not None:
+        raise ValueError("the fit has no regressors, so x must be None")
+
+
+def observations(
+    model: Specification,
+    y: Table,
+    x: Table | None,
+    widths: tuple[int, int],
+    missing: str,
+    before: Labels,
+) -> tuple[Sample, Labels]:
+    """Those that follow the sample labelled `before`, which had `widths` series and regressors."""
+    if not y.values.size:
+        raise BadInput("y has no observations")
+    y = _lined_up(y, "y", widths[0], before.columns)
+    if x is not None:
+        x = _lined_up(x, "x", widths[1], before.regressors)
+        check_aligned(y, x)
+    rows = rows_to_fit(y, x, missing)
+    labels = Labels(y.dates, y.columns, rows, len(y.values), None, before.regressors)
+    if not len(labels.positions):
+        raise BadInput("y has no row without a missing value")
+    _check_follows(y, labels.positions[0], "y", before)
+    check_nonnegative(x, labels.positions, model._nonnegative_regressors())
+    return Sample(y.values[rows], None if x is None else x.values[rows]), labels
+
+
+def with_warnings(
+    model: Specification,
+    samples: Sequence[Sample | None],
+    labels: Sequence[Labels],
+    before: Sequence[Labels],
+    recent: Sequence[np.ndarray],
+) -> tuple[list[Labels], list[np.ndarray]]:
+    """The labels of new observations with their warnings, and each sample's last rows after them.
+
+    `recent` holds the last rows so far, so that a run or a jump is seen even a date at a time.
+    """
+    found, after, by_shape = list(labels), list(recent), defaultdict(list)
+    for i, sample in enumerate(samples):
+        if sample is not None:
+            by_shape[len(recent[i]), *sample.y.shape].append((i, sample.y))
+    overlaps: dict[tuple[int, ...], str | None] = {}  # samples mostly share their dates
+    for (known, _, n), group in by_shape.items():
+        step = max(1, _SCREENED_SERIES // n)
+        for block in (group[first : first + step] for first in range(0, len(group), step)):
+            series = np.array([np.concatenate([recent[i], y]).T for i, y in block])
+            passed, last = (
+                plainly_continued(series, known).all(axis=1),
+                series[..., -HISTORY:].copy(),
+            )
+            for (i, y), plain, rows in zip(block, passed.tolist(), last.mT, strict=True):
+                own, after[i] = labels[i], rows
+                table, values = Table(y, own.dates, own.columns), None
+                if not plain:
+                    given = np.full((own.n_given, n), np.nan)
+                    given[own.rows] = y
+                    table = table._replace(values=given)
+                    values = value_warning(table, own.rows, model._takes_levels(), recent[i])
+                key = (
+                    id(own.dates),
+                    id(before[i].dates),
+                    own.positions[0],
+                    *before[i].positions[-1:],
+                )
+                if key not in overlaps:
+                    overlaps[key] = _overlap(table, own, before[i])
+                if warning := joined(values, order_warning(table, own.rows), overlaps[key]):
+                    found[i] = own._replace(warning=warning)
+    return found, after
+
+
+def _overlap(y: Table, own: Labels, before: Labels) -> str | None:
+    """For the dates that `_check_follows` does not compare."""
+    if not len(before.positions) or (is_dated(y.dates) and type(y.dates) is type(before.dates)):
+        return None
+    return overlap_warning(y, own.positions[0], before.dates, before.positions[-1])
+
+
+def future_regressors(
+    model: Specification, x: Table, width: int, horizon: int, before: Labels
+) -> Table:
+    if horizon == 1 and x.values.shape == (width, 1) and width > 1:  # one date's row, given flat
+        x = Table(x.values.T, None, None if x.dates is None else list(x.dates))
+    x = _lined_up(x, "x", width, before.regressors)
+    if len(x.values) != horizon:
+        raise BadInput(f"x has {len(x.values)} rows; it needs one for each of {horizon} steps")
+    for i, j in np.argwhere(~np.isfinite(x.values)).tolist():
+        raise BadInput(f"x has {x.values[i, j]} at {x.row(i)}, {x.column(j)}")
+    _check_follows(x, 0, "x", before)
+    check_nonnegative(x, np.arange(horizon), model._nonnegative_regressors())
+    return x
+
+
+def portfolio(weights: Weights, n_series: int, labels: Sequence[Labels]) -> np.ndarray | None:
+    """Weights as an (N,) array. Named ones may leave series out."""
+    if weights is None:
+        return None
+    if isinstance(weights, Mapping | pd.Series) and not _is_plain(weights):
+        fitted = [own for own in labels if len(own.positions)]
+        names = {None if own.columns is None else tuple(own.columns) for own in fitted}
+        if len(names) != 1 or (known := names.pop()) is None:
+            raise ValueError("named weights need series with those names; pass an array")
+        if unknown := [name for name in weights.keys() if name not in known]:  # noqa: SIM118
+            raise ValueError(f"weights names {unknown[0]!r}; the series are {list(known)}")
+        weights = [weights.get(name, 0.0) for name in known]
+    try:
+        found = np.atleast_1d(np.array(from_polars(weights), dtype=float))
+    except (TypeError, ValueError):
+        raise TypeError(f"weights must be numbers, one a series; got {weights!r}") from None
+    if found.shape != (n_series,):
+        raise ValueError(f"weights has shape {found.shape}; it needs ({n_series},), one a series")
+    if not np.isfinite(found).all() or not found.any():
+        raise ValueError(f"weights must be finite and not all zero, got {found.tolist()}")
+    return found
+
+
+def _is_plain(weights: Weights) -> bool:
+    return isinstance(weights, pd.Series) and isinstance(weights.index, pd.RangeIndex)

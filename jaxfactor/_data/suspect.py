@@ -1,0 +1,257 @@
+"""Data that can be fitted, but whose fit would mean nothing: stale prices, splits, price levels.
+
+Each test gives a warning that names the column, the dates and the remedy. The thresholds are
+listed in docs/fitting.md.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfactor._data.chronology import is_intraday
+from jaxfactor._data.tables import Rows, Table
+from jaxfactor._data.warnings import is_collecting
+
+HISTORY = 250  # earlier rows against which new observations are judged
+
+_PRICE_ROUGHNESS = 0.2  # variance of the changes over that of the levels
+_FEWEST_TO_WANDER = 20  # new observations; fewer rise steadily by chance
+_PRICE_LEAST, _PRICE_SUM = 3, 30  # new observations, in root mean squares of the earlier ones
+
+_LONG_RUN, _LONG_LAST_RUN = 15, 10  # a run at the end sets the forecast, so a shorter one counts
+_STALE_SHARE, _FEWEST_STALE = 0.25, 15
+_TIED_SHARE = 0.03  # a value that fills a quarter of the dates ties about 6% of neighbours
+
+_NEIGHBOURS = 10  # on each side
+_SPLIT_RATIO, _ANY_RATIO = 20, 100  # a return over the usual size of its neighbours
+_SPLIT_SIZE = 0.45  # a two-for-one split is -0.5, or -0.69 in logs
+_DECIMAL_MEDIAN, _PERCENT_MEDIAN = 0.04, 10  # the median size of a return is below these
+_TAIL_RANK, _TAIL_RATIO = 10, 3
+_SAME_SIZE = 0.1
+
+_MOST_NAMED = 5
+
+
+class _Finding(NamedTuple):
+    """What a column looks like, the evidence, and the remedy."""
+
+    kind: str
+    evidence: str
+    remedy: str
+
+
+class _Column(NamedTuple):
+    """One series. Its first `known` values come from an earlier sample, and are not reported."""
+
+    values: np.ndarray
+    known: int
+    table: Table
+    positions: np.ndarray  # in the table, of the other values
+
+    def row(self, i: int) -> str:
+        return self.table.row(int(self.positions[i - self.known]))
+
+    def span(self, first: int, last: int) -> str:
+        if first < self.known:
+            return f"up to {self.row(last)}"
+        return (
+            f"at {self.row(last)}"
+            if first == last
+            else f"from {self.row(first)} to {self.row(last)}"
+        )
+
+
+def joined(*warnings: str | None) -> str | None:
+    return "; ".join(filter(None, warnings)) or None
+
+
+def value_warning(
+    y: Table, rows: Rows, levels: bool, earlier: np.ndarray | None = None
+) -> str | None:
+    """Why the values in these rows of y are suspect, if they are.
+
+    Args:
+        levels: whether the model is meant for series that wander like prices.
+        earlier: the rows before them, if they carry on a sample that was checked already.
+    """
+    new, known = y.values[rows], 0 if earlier is None else len(earlier)
+    series = np.ascontiguousarray((new if earlier is None else np.vstack([earlier, new])).T)
+    positions = np.arange(len(y.values))[rows]
+    by_kind: dict[str, list[tuple[int, _Finding]]] = {}
+    with np.errstate(all="ignore"):  # data that overflow are refused later, and by name
+        for j in np.flatnonzero(~plainly_continued(series, known)).tolist():
+            for found in _findings(_Column(series[j], known, y, positions), levels):
+                by_kind.setdefault(found.kind, []).append((j, found))
+    return joined(*(_worded(y, found) for found in by_kind.values()))
+
+
+def _worded(y: Table, found: list[tuple[int, _Finding]]) -> str:
+    (j, first), others = found[0], found[1:]
+    text = f"{y.named(j)} looks like {first.kind}: {first.evidence}"
+    for k, other in others[: _MOST_NAMED - 1]:
+        text += f"; so does {y.column(k)}: {other.evidence}"
+    if rest := others[_MOST_NAMED - 1 :]:
+        names = ", ".join(y.column(k).removeprefix("column ") for k, _ in rest[:20])
+        text += f"; so do {len(rest)} more ({names}{', ...' * (len(rest) > 20)})"
+    return f"{text}; {first.remedy}"
+
+
+def plainly_returns(series: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    """Which series, with dates on the last axis, need no closer look. It takes a few passes."""
+    length, sizes = series.shape[-1], np.abs(series)
+    zeros = _count(sizes == 0)
+    passed = (lowest <= 0) & (zeros < _STALE_SHARE * length)
+    tied = series[..., 1:] == series[..., :-1]
+    if np.count_nonzero(tied) >= 8:
+        passed &= _count(tied) < max(_TIED_SHARE * length, 8)
+        for shift in (1, 2, 4):
+            tied = tied[..., shift:] & tied[..., :-shift]
+        passed &= _count(tied) == 0  # no eight ties in a row, which is shorter than any long run
+    # No return is isolated unless the median size, zeros aside, is at or below this bound.
+    peak = np.maximum(highest, -lowest)
+    most = _DECIMAL_MEDIAN * (peak >= _SPLIT_SIZE) + _PERCENT_MEDIAN * (peak >= 100 * _SPLIT_SIZE)
+    bound = np.maximum(peak / _ANY_RATIO, np.minimum(peak / _SPLIT_RATIO, most))
+    return passed & (2 * _count(sizes <= bound[..., None]) < length + zeros)
+
+
+def plainly_continued(series: np.ndarray, known: int) -> np.ndarray:
+    """`plainly_returns`, where the first `known` dates are those of an earlier sample."""
+    passed = plainly_returns(series, series.min(axis=-1), series.max(axis=-1))
+    earlier, new = series[..., :known], series[..., known:]
+    if new.shape[-1] < _FEWEST_TO_WANDER:
+        return passed & ~_far_above(earlier, new) if known else passed
+    return passed & (new.min(axis=-1) <= 0)
+
+
+def _count(mask: np.ndarray) -> np.ndarray | np.intp:
+    """Along the last axis, several times faster than `sum`."""
+    if mask.ndim == 1:
+        return np.intp(np.count_nonzero(mask))
+    return np.bitwise_count(np.packbits(mask, axis=-1)).sum(axis=-1, dtype=int)
+
+
+def _findings(column: _Column, levels: bool) -> Iterator[_Finding]:
+    values, known = column.values, column.known
+    if levels and _wanders(values[: known or None]):
+        return  # such as a policy rate, which may well stay put for years
+    if found := _prices(column, levels):
+        yield found
+        return
+    if found := _long_run(column) or _many_repeats(column):
+        yield found
+    # A study draws its samples, and among thousands a fat tail will give an isolated return.
+    if not is_collecting() and (found := _isolated_returns(column)):
+        yield found
+
+
+def _wanders(values: np.ndarray) -> bool:
+    if len(values) < 2:
+        return False
+    scaled = values / np.abs(values).max()
+    return bool(np.diff(scaled).var() < _PRICE_ROUGHNESS * scaled.var())
+
+
+def _prices(column: _Column, levels: bool) -> _Finding | None:
+    earlier, new = np.split(column.values, [column.known])
+    if (lowest := new.min()) <= 0:
+        return None
+    span = column.span(column.known, len(column.values) - 1)
+    kind, remedy = "prices, not returns", "take differences of its logarithm first"
+    if earlier.size and earlier.min() < 0 and _far_above(earlier, new):
+        before = f"earlier values are about {np.abs(earlier).mean():.2g} in size"
+        return _Finding(kind, f"it is at least {lowest:.4g} {span}, where {before}", remedy)
+    if not levels and (not earlier.size or len(new) >= _FEWEST_TO_WANDER) and _wanders(new):
+        return _Finding(kind, f"it is always positive and wanders {span}", remedy)
+    return None
+
+
+def _far_above(earlier: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """The fewer the new observations, the further above the earlier ones each must lie."""
+    usual = np.sqrt(np.einsum("...t,...t", earlier, earlier) / earlier.shape[-1])
+    return new.min(axis=-1) > usual * max(_PRICE_LEAST, _PRICE_SUM / new.shape[-1])
+
+
+def _long_run(column: _Column) -> _Finding | None:
+    values = column.values
+    edges = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1], [True]]))
+    lengths = np.diff(edges)
+    long = lengths >= _LONG_RUN
+    long[-1] = lengths[-1] >= _LONG_LAST_RUN
+    long &= edges[1:] > column.known
+    if not long.any():
+        return None
+    i = int((lengths * long).argmax())
+    span = column.span(edges[i], edges[i + 1] - 1)
+    more = f", the longest of {long.sum()} such runs" * int(long.sum() > 1)
+    return _Finding(
+        "a halted or delisted series",
+        f"it is {values[edges[i]] + 0:.4g} for {lengths[i]} dates in a row, {span}{more}",
+        "this pulls the variance towards zero, so leave those dates out",
+    )
+
+
+def _many_repeats(column: _Column) -> _Finding | None:
+    """The value is zero, or whatever zero became when a mean was taken out."""
+    new = column.values[column.known :]
+    distinct, counts = np.unique(new, return_counts=True)
+    value, count = distinct[counts.argmax()], counts.max()
+    if count < max(_STALE_SHARE * len(new), _FEWEST_STALE):
+        return None
+    places = column.known + np.flatnonzero(new == value)
+    return _Finding(
+        "stale prices",
+        f"it is exactly {value + 0:.4g} on {count} of {len(new)} dates, "
+        f"{column.span(places[0], places[-1])}",
+        "this distorts the variance and the tails, so leave out the dates without trading, or "
+        "take returns over longer periods",
+    )
+
+
+def _isolated_returns(column: _Column) -> _Finding | None:
+    """A crash comes with turbulence before or after it. A split or a slip of the pen does not."""
+    values, sizes = column.values, np.abs(column.values)
+    if values.min() >= 0 or len(values) <= _NEIGHBOURS:
+        return None
+    median = np.median(sizes[sizes > 0])
+    large = np.flatnonzero(sizes[column.known :] >= _SPLIT_RATIO * median) + column.known
+    if not large.size:
+        return None
+    split = 100 * _SPLIT_SIZE if median <= _PERCENT_MEDIAN else np.inf
+    # Intraday returns in percent are as small as daily ones in decimals.
+    if median <= _DECIMAL_MEDIAN and not is_intraday(column.table.dates):
+        split = _SPLIT_SIZE
+    ordered, found = np.sort(sizes), []
+    large = large[sizes[large] >= min(split, _ANY_RATIO * median)]
+    for i in large[np.argsort(-sizes[large], kind="stable")].tolist():
+        if not _beyond_the_tail(ordered, sizes[i]):
+            break
+        ratio = sizes[i] / max(median, _usual_size(sizes, i))
+        if ratio >= (_SPLIT_RATIO if sizes[i] >= split else _ANY_RATIO):
+            found.append((i, ratio))
+    if not found:
+        return None
+    (i, ratio), others = found[0], sorted(found[1:])
+    evidence = f"it is {values[i]:.4g} at {column.row(i)}, {ratio:.0f} times the returns around it"
+    evidence += "".join(f", and {values[k]:.4g} at {column.row(k)}" for k, _ in others[:3])
+    evidence += f", with {len(others) - 3} more" * (len(others) > 3)
+    return _Finding(
+        "returns with an unadjusted split or a price among them",
+        evidence,
+        "unless that return is real, correct it, or make it NaN and pass missing='drop'",
+    )
+
+
+def _usual_size(sizes: np.ndarray, i: int) -> float:
+    """The mean size on the more turbulent side, without any that repeat or reverse this return."""
+    sides = sizes[max(0, i - _NEIGHBOURS) : i], sizes[i + 1 : i + 1 + _NEIGHBOURS]
+    others = (side[np.abs(side - sizes[i]) > _SAME_SIZE * sizes[i]] for side in sides)
+    return max((float(side.mean()) for side in others if side.size), default=0.0)
+
+
+def _beyond_the_tail(ordered: np.ndarray, size: float) -> bool:
+    """Overnight gaps among intraday returns are isolated too, but come in every size."""
+    below = np.searchsorted(ordered, (1 - _SAME_SIZE) * size)
+    above = np.searchsorted(ordered, (1 + _SAME_SIZE) * size, side="right")
+    rank = min(_TAIL_RANK, len(ordered) // 10) - (len(ordered) - above)
+    return bool(0 < rank <= below and size >= _TAIL_RATIO * ordered[below - rank])

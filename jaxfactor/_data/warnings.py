@@ -1,0 +1,62 @@
+"""The library's warnings."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+from typing import NamedTuple
+
+import numpy as np
+
+
+class DataWarning(UserWarning):
+    """The data are suspect or too few for a test, or some samples of a batch were refused."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit did not converge, or a covariance could not be computed at its estimates."""
+
+
+class Record(NamedTuple):
+    warnings: list[tuple[str, str]]  # each one's category and message
+    failures: list[np.ndarray]  # for each batch, a mask of the fits that did not converge
+
+
+_RECORD: ContextVar[Record | None] = ContextVar("record", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[Record]:
+    """Hold back this thread's warnings, so that a study can sum them up."""
+    record = Record([], [])
+    token = _RECORD.set(record)
+    try:
+        yield record
+    finally:
+        _RECORD.reset(token)
+
+
+def is_collecting() -> bool:
+    return _RECORD.get() is not None
+
+
+def note_failures(mask: np.ndarray) -> None:
+    if (record := _RECORD.get()) is not None:
+        record.failures.append(mask)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's code that called the library."""
+    if (record := _RECORD.get()) is not None:
+        record.warnings.append((category.__name__, message))
+        return
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "jaxfactor",
+        "functools",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

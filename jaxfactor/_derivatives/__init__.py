@@ -1,1 +1,0 @@
-"""The likelihood, its derivatives, and the tuned sweeps that compute them in bulk."""

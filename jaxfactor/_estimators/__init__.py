@@ -1,0 +1,1 @@
+"""`estimate`, the estimators in steps, and covariances. Arrays and status codes only."""

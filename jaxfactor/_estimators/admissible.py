@@ -1,0 +1,122 @@
+"""What a sample and a declaration must be for the model to be estimated."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.algebra import finite, inverse_root, negligible
+from jaxfactor._core.compiling import jit
+from jaxfactor._core.covariance import Covariance, Dense
+from jaxfactor._core.model import Model
+from jaxfactor._core.params import Theta
+from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import Sample
+from jaxfactor._search.units import PROBE_LENGTH, generic_point
+
+_NUMBERS_A_PARAMETER = 3
+CONSTANT = 1e-14  # a column's range, over its highest value
+COLLINEAR = 1e-12  # eigenvalue of the correlations
+
+
+def fewest_rows(n_free: int, n_series: int) -> int:
+    return max(-(-_NUMBERS_A_PARAMETER * n_free // n_series), _NUMBERS_A_PARAMETER)
+
+
+def is_admissible(y: Array, x: Array | None, nonnegative: Sequence[int], initial: int) -> Array:
+    """Whether `fit` would take these values. The first `initial` rows only start the lags."""
+    lowest, highest = y.min(axis=0), y.max(axis=0)
+    varies = highest - lowest > max(CONSTANT, 4 * jnp.finfo(y.dtype).eps) * jnp.abs(highest)
+    sound = jnp.isfinite(y).all() & varies.all() & _independent(y - y.mean(axis=0))
+    if x is None:
+        return sound
+    sound &= jnp.isfinite(x).all() & (x != 0).any(axis=0).all() & _independent(x)
+    return sound & (x[initial:, list(nonnegative)] >= 0).all() if nonnegative else sound
+
+
+def _independent(columns: Array) -> Array | bool:
+    length, count = columns.shape
+    if count == 1:
+        return True
+    unit = columns / jnp.abs(columns).max(axis=0)
+    unit = unit / jnp.linalg.norm(unit, axis=0)
+    cosines, least = finite(unit.T @ unit), negligible(COLLINEAR, columns)
+    if not 2 < count < length:  # with more columns than rows, some always are collinear
+        return (jnp.abs(jnp.triu(cosines, 1)) <= 1 - least).all()
+    return inverse_root(cosines)[1][0] >= least
+
+
+def made_up(n_series: int, regressors: int | None) -> Sample:
+    y = np.random.default_rng(0).normal(size=(PROBE_LENGTH, n_series))
+    return Sample(y, None if regressors is None else np.ones((PROBE_LENGTH, regressors)))
+
+
+@functools.lru_cache(maxsize=256)
+def check_functions(likelihood: Likelihood, regressors: int | None) -> None:
+    """Raise if a user's functions do not fit this many series and regressors."""
+    model, n = likelihood.model, likelihood.n_series
+    p = model.params.unflatten(generic_point(model))
+    y, x = made_up(n, regressors)
+
+    def second_date(p: Theta, y: PyTree, x: PyTree, model: Model = model) -> Covariance:
+        row = None if x is None else x[0]
+        state = filtering.first_state(model, p, y, x)
+        filtering.moments(model, p, state, row, n)
+        filtering.constraint_values(model, p)
+        return filtering.moments(model, p, filtering.advance(model, p, state, y[0], row), row, n)[1]
+
+    cov = jax.eval_shape(second_date, p, y, x)
+    # JAX clamps an index that is out of bounds, as in x[3] with two regressors; NumPy objects.
+    with contextlib.suppress(TypeError):
+        try:
+            plain = Model(dict(model.params), *(f and f.function for f in model._functions))
+            jax.eval_shape(lambda: second_date(p, y, x, plain))
+        except ValueError as error:
+            if isinstance(error.__cause__, IndexError) and "out of bounds" in str(error):
+                raise
+    if isinstance(cov, Dense):
+        matrix = np.asarray(cast(Dense, jit(second_date)(p, y, x)).matrix)
+        size = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
+        for i, j in np.argwhere(np.abs(matrix - matrix.T) > 1e-8 * size):
+            raise ValueError(
+                f"the model's cov is not symmetric, so not positive definite: entry ({i}, {j}) "
+                f"is {matrix[i, j]:g} and entry ({j}, {i}) is {matrix[j, i]:g}"
+            )
+
+
+@functools.lru_cache(maxsize=256)
+def needs_regressors(likelihood: Likelihood) -> bool:
+    """Whether the likelihood cannot be had without any."""
+    theta = likelihood.layout.vector("start")
+    try:
+        jax.eval_shape(likelihood.total, theta, *made_up(likelihood.n_series, None))
+    except ValueError:
+        return True
+    return False
+
+
+def check_mean(likelihood: Likelihood, rows: Sample, fixed: np.ndarray, names: list[str]) -> None:
+    """Raise if a free parameter moves a mean that the density does not let one estimate."""
+    dist, n = likelihood.dist, likelihood.n_series
+    if (cause := dist._irregular_mean(n)) is None:
+        return
+    shape = likelihood.layout.vector("start")[likelihood.n_model :]
+    derivatives = _mean_jacobian(
+        likelihood, np.append(generic_point(likelihood.model), shape), *rows
+    )
+    for i in np.flatnonzero(np.nan_to_num(derivatives).any(axis=(0, 1)) & ~fixed):
+        raise ValueError(
+            f"{names[i]} moves the mean, which cannot be estimated under the {dist._title} with "
+            f"{n} series: {cause}; fix it, or use a zero mean"
+        )
+
+
+_mean_jacobian = jit(jax.jacfwd(lambda *arguments: per_observation.means(*arguments, None), 1), 1)

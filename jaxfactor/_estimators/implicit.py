@@ -1,0 +1,137 @@
+"""The derivative of a constrained maximum, by the implicit function theorem on its active set.
+
+Parameters on a bound stay there, and binding constraints keep binding. Directions that move neither
+the objective nor a binding constraint are left out.
+
+A variance that responds to |e_t| gives the likelihood a kink wherever a residual is zero, and the
+maximum often lies on one. That residual then stays zero, as one more binding constraint.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfactor._core.algebra import constant, diagonal, finite, inverse_root, singular
+from jaxfactor._core.arrays import AnyArray
+from jaxfactor._estimators.inference import inverse_among, whitened
+from jaxfactor._estimators.tangents import Arguments, nan_where, perturbed, tracing
+from jaxfactor._likelihood.likelihood import Likelihood
+
+_MOST_KINKS, _TANGENTS_AT_ONCE = 4, 32
+# By precision: the squared standard errors from a smooth maximum that the solver may leave, and
+# the residual, in standard deviations of the data, that counts as zero.
+_TOLERANCES = {"float64": (1e-9, 1e-6), "float32": (1e-4, 1e-4)}
+
+
+class Objective(NamedTuple):
+    """Functions of `(theta, *data)`. The likelihood gives the bounds and constraints."""
+
+    likelihood: Likelihood
+    value: Callable[..., Array]
+    residuals: Callable[..., Array] | None = None  # at whose zeros the value may have a kink
+
+
+class ActiveSet(NamedTuple):
+    """`metric` is the information, or any matrix that is singular where the objective is flat."""
+
+    free: AnyArray  # the parameters that are estimated and have an effect
+    binding: AnyArray
+    metric: AnyArray
+
+
+class _Space(NamedTuple):
+    """The moves within an active set, in coordinates where the metric is about the identity."""
+
+    basis: AnyArray  # (p, p)
+    across: Array  # (p, m): the shortest move that raises each binding constraint by one
+    along: Array  # (p, p): the projection on the moves that change no binding constraint
+
+
+def _space(metric: Array, moving: Array, jacobian: Array) -> _Space:
+    """The rows of `jacobian` are zero for the constraints that do not bind."""
+    metric, rows = finite(metric), constant(jacobian)
+    sizes = jnp.where(moving, rows**2 / diagonal(metric), 0).sum(axis=1, keepdims=True)
+    rows = finite(rows * sizes**-0.5)
+    basis, kept, _ = whitened(metric + rows.T @ rows, moving)
+    in_basis = jacobian @ basis
+    across = in_basis.T @ inverse_among(in_basis @ in_basis.T, True)
+    return _Space(basis, across, jnp.diag(kept) - across @ in_basis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_maximum(
+    objective: Objective, theta: Array, active: ActiveSet, fixed_values: Array, *data: Array | None
+) -> Array:
+    """`theta`, a maximum, with its derivative in the data and in the fixed values.
+
+    `fixed_values` is zero for the other parameters. The derivative is NaN unless the first-order
+    conditions hold and the maximum is strict.
+    """
+    return theta
+
+
+@functools.partial(as_maximum.defjvp, symbolic_zeros=True)
+@tracing()
+def _maximum_jvp(
+    objective: Objective, primals: Arguments, tangents: Arguments
+) -> tuple[Array, Array]:
+    theta, (free, binding, metric), data = as_maximum(objective, *primals), primals[1], primals[3:]
+    likelihood, residuals = objective.likelihood, objective.residuals
+    lower, upper = (likelihood.layout.vector(k).astype(theta.dtype) for k in ("lower", "upper"))
+    moving = free & (theta != lower) & (theta != upper)
+    tolerance, zero = _TOLERANCES[theta.dtype.name]
+    if residuals is not None:
+        sizes = jnp.abs(residuals(*constant((theta, *data))))
+        nearest = lax.top_k(-sizes, min(_MOST_KINKS, len(sizes)))[1]
+
+    def constraints(theta: Array, *data: Array | None) -> Array:
+        kinks = [] if residuals is None else [residuals(theta, *data)[nearest]]
+        return jnp.concatenate([likelihood.constraints(theta), *kinks]).astype(theta.dtype)
+
+    gradient = jnp.where(moving, jax.grad(objective.value)(theta, *data), 0)
+    jacobian = jnp.where(moving, jax.jacfwd(constraints)(theta, *data), 0)
+
+    def within(binding: Array) -> tuple[_Space, Array]:
+        """The active set's moves, and the squared distance to the maximum along them."""
+        space = _space(metric, moving, jnp.where(binding[:, None], jacobian, 0))
+        return space, ((gradient @ space.basis @ space.along) ** 2).sum()
+
+    regular = jnp.array(True)
+    if residuals is not None:
+        smooth = within(jnp.pad(binding, (0, len(nearest))))[1] <= tolerance
+        binding = jnp.append(binding, ~smooth & (sizes[nearest] < zero))
+    space, distance = within(binding)
+    if residuals is not None:  # tied residuals would part, each its own way
+        shares = diagonal(jacobian @ space.basis @ space.across)[-len(nearest) :]
+        regular = ((shares < 0.01) | (shares > 0.99)).all()
+    multipliers = -gradient @ space.basis @ space.across
+
+    def conditions(theta: Array, *data: Array | None) -> tuple[Array, Array]:
+        def lagrangian(theta: Array) -> tuple[Array, Array]:
+            slack = jnp.where(binding, constraints(theta, *data), 0)
+            return objective.value(theta, *data) + multipliers @ slack, slack
+
+        own, slack = jax.grad(lagrangian, has_aux=True)(theta)
+        return jnp.where(moving, own, 0), slack
+
+    def column(direction: Array) -> Array:
+        return jax.jvp(lambda theta: conditions(theta, *data)[0], (theta,), (direction,))[1]
+
+    hessian = lax.map(column, space.basis.T, batch_size=min(len(theta), _TANGENTS_AT_ONCE))
+    curvature, along = -hessian @ space.basis, space.along
+    identity = jnp.eye(len(theta), dtype=theta.dtype)
+    reduced = along @ (curvature - identity) @ along + identity
+    root, values, _ = inverse_root(finite(reduced))
+    regular &= jnp.isfinite(reduced).all() & (values[0] > singular(values))
+    regular &= distance <= 100 * tolerance
+
+    moves = perturbed(conditions, (theta, *data), tangents[2:])
+    pull, slack = jax.jvp(*moves)[1]
+    back = -space.across @ slack
+    step = back + along @ root @ root.T @ along @ (pull @ space.basis - curvature @ back)
+    change = nan_where(moving & ~regular, space.basis @ step, moves[2])
+    return theta, change + tangents[2] if isinstance(tangents[2], Array) else change

@@ -1,0 +1,240 @@
+"""Covariances of the estimates. Unidentified directions are named, not inverted."""
+
+import numbers
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfactor._core.algebra import constant, diagonal, finite, inverse_root, negligible, singular
+from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced
+from jaxfactor._distributions import Normal
+from jaxfactor._estimators import implied
+from jaxfactor._estimators.protocols import Fitted, Method
+from jaxfactor._likelihood import design
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.sweeps import observation_scores
+
+# Each kind is bread^-1, or bread^-1 meat bread^-1.
+KINDS = {
+    "information": ("information", None),
+    "hessian": ("hessian", None),
+    "opg": ("outer", None),
+    "sandwich": ("hessian", "outer"),
+    "bollerslev-wooldridge": ("information", "outer"),
+    "hac": ("hessian", "long-run"),
+    "spherical": ("information", "spherical"),
+    "iid": ("information", "iid"),
+}
+_ANY_KIND = ("ml", "iterated", "one-step")  # each other method has one covariance, named after it
+_INVOLVED = 1e-8  # a parameter's squared weight in the singular directions
+
+
+class Basis(NamedTuple):
+    """Directions in which the information is the identity. Those left over are zero columns."""
+
+    vectors: np.ndarray
+    kept: np.ndarray
+    unidentified: np.ndarray  # for each parameter
+
+
+def as_kind(estimates: Method, kind: str | None, lags: int | None = None) -> str:
+    dist, method = estimates.likelihood.dist, estimates.method
+    default = dist._default_kind if method in _ANY_KIND else method
+    name = default if kind is None else str(kind).lower()
+    if name not in KINDS and name != default:
+        raise ValueError(f"unknown kind {kind!r}; choose one of {list(KINDS)}")
+    if name != default and method not in _ANY_KIND:
+        raise ValueError(f"kind={kind!r} does not apply to a fit with method={method!r}")
+    if name in ("spherical", "iid") and not isinstance(dist, Normal):
+        raise ValueError(f"kind={kind!r} is for a fit under the normal, not the {dist._title}")
+    if lags is not None and name != "hac":
+        raise ValueError(f"lags applies to kind='hac' only, not to {name!r}")
+    if lags is not None and (not isinstance(lags, numbers.Integral) or lags < 0):
+        raise ValueError(f"lags must be a whole number of at least 0, got {lags!r}")
+    return name
+
+
+def newey_west_lags(length: AnyArray) -> AnyArray:
+    """The rule of Newey and West (1994)."""
+    return (4 * (length / 100) ** (2 / 9) + 1e-9).astype(int)
+
+
+@dataclass(frozen=True)
+class _LongRun:
+    """The scores' long-run variance, summed over dates, with Bartlett's weights."""
+
+    lags: int | None
+
+    def __call__(
+        self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
+    ) -> Array:
+        dates = jnp.arange(len(y))[:, None]
+        scores = jnp.where(dates < length, observation_scores(likelihood, flat, y, x, length), 0)
+        lags = newey_west_lags(length.astype(flat.dtype)) if self.lags is None else self.lags
+
+        def add(lag: Array, past: Array) -> Array:
+            earlier = jnp.where(dates >= lag, jnp.roll(scores, lag, axis=0), 0)
+            return past + jnp.asarray(1 - lag / (lags + 1), flat.dtype) * earlier
+
+        end = namespace(length).minimum(lags + 1, length)  # reverse mode needs it to be known
+        half = scores.T @ lax.fori_loop(1, end, add, scores / 2)
+        return half + half.T
+
+
+def ingredients(
+    estimates: Fitted, kind: str, lags: int | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """A kind's (B, p, p) bread, and its meat or None."""
+
+    def matrix(name: str | None) -> np.ndarray | None:
+        if name is not None and not possibly(estimates.converged):
+            return estimates.solution.information
+        if name == "long-run":
+            return estimates.compute(_LongRun(lags), *estimates.solution.information.shape[1:])
+        if name == "spherical":
+            return implied.spherical_variance(
+                estimates.radial, 1, implied.sample_kurtosis(estimates) + 1
+            )
+        if name == "iid":
+            implied.refuse_if_wide(estimates.likelihood.n_series, "kind='iid'")
+            return estimates.gather(design.under_empirical)
+        if name == "hessian":
+            return -estimates.hessian
+        if name == "outer":
+            return estimates.outer
+        return None if name is None else estimates.solution.information
+
+    bread, meat = KINDS[kind]
+    return cast(np.ndarray, matrix(bread)), matrix(meat)
+
+
+def identified_basis(estimates: Fitted, free: np.ndarray) -> Basis:
+    """A basis for the `free` parameters, a (p,) or (B, p) mask. It is empty for a failed fit."""
+    solution = estimates.solution
+    used = free & ~solution.unidentified & estimates.converged[:, None]
+    vectors, kept, involved = whitened(solution.information, used)
+    return Basis(vectors, kept, involved & free & estimates.converged[:, None])
+
+
+def whitened(matrix: AnyArray, used: AnyArray | bool) -> Basis:
+    """A basis of the `used` parameters in which semidefinite matrices are the identity."""
+    xp = namespace(matrix, used)
+    with np.errstate(all="ignore"):
+        unit = finite(xp.where(used, diagonal(constant(matrix)) ** -0.5, 0))
+    root, values, vectors = inverse_root(finite(matrix) * unit[..., None] * unit[..., None, :])
+    kept = values > singular(values)
+    involved = (vectors**2 * ~kept[..., None, :]).sum(axis=-1) > negligible(_INVOLVED, values)
+    return Basis(unit[..., None] * root, kept, involved)
+
+
+def root_among(matrix: AnyArray, used: AnyArray | bool) -> np.ndarray:
+    """W such that W W' is `inverse_among`."""
+    return whitened(matrix, used).vectors
+
+
+def inverse_among(matrix: AnyArray, used: AnyArray | bool) -> np.ndarray:
+    """Generalised inverses of the `used` block of semidefinite matrices, and zero elsewhere."""
+    root = root_among(matrix, used)
+    return root @ root.mT
+
+
+def named_unidentified(estimates: Fitted, fixed: dict[str, np.ndarray]) -> np.ndarray:
+    """The parameters that the model itself declares unidentified at the estimates."""
+    layout, theta = estimates.likelihood.layout, estimates.solution.theta
+    mask = namespace(theta).zeros(theta.shape, bool)
+    for name, own in estimates.specification._unidentified(layout.unflatten(theta), fixed).items():
+        mask = replaced(mask, np.s_[:, layout.slices[name]], own.reshape(len(theta), -1))
+    return mask & estimates.converged[:, None]
+
+
+def unidentified(estimates: Fitted, basis: Basis) -> np.ndarray:
+    return basis.unidentified | named_unidentified(estimates, estimates.fixed_by_name)
+
+
+def inverse_on(basis: Basis, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix's inverse in the identified directions, and whether it is positive definite."""
+    xp, used = namespace(basis, matrix), (basis.vectors != 0).any(axis=2)
+    sound = (xp.isfinite(matrix) | ~(used[:, :, None] & used[:, None])).all(axis=(1, 2))
+    inner = basis.vectors.mT @ finite(matrix) @ basis.vectors
+    left_over = np.eye(inner.shape[1], dtype=bool) & ~basis.kept[:, None]
+    root, values, vectors = inverse_root(inner + left_over)
+    definite = sound & (values[:, 0] > singular(values))
+    half = basis.vectors @ xp.where(definite[:, None, None], root, vectors)
+    return half @ half.mT, definite
+
+
+def at_bounds(estimates: Fitted) -> np.ndarray:
+    """For every parameter, fixed ones too: -1 on its lower bound, 1 on its upper, else 0."""
+    layout, theta = estimates.likelihood.layout, estimates.solution.theta
+    lower, upper = (layout.vector(side).astype(theta.dtype) for side in ("lower", "upper"))
+    return (theta == upper).astype(int) - (theta == lower)
+
+
+def _generalised(
+    estimates: Fitted, basis: Basis, kind: str, lags: int | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The covariance in the identified directions, the parameters it covers, and if it exists.
+
+    On a bound the Hessian need not be negative definite. The parameters there are then held fixed.
+    """
+    free = np.broadcast_to(~estimates.fixed, estimates.solution.theta.shape)
+    if kind not in KINDS:
+        own = estimates.solution.covariance
+        return basis.vectors @ basis.vectors.mT if own is None else own, free, estimates.converged
+    bread, meat = ingredients(estimates, kind, lags)
+    if KINDS[kind][0] == "information":
+        inverse, definite = basis.vectors @ basis.vectors.mT, np.ones(len(free), bool)
+    else:
+        inverse, definite = inverse_on(basis, bread)
+    if possibly(~definite):
+        free = free & (definite[:, None] | (at_bounds(estimates) == 0))
+        inverse, definite = inverse_on(identified_basis(estimates, free), bread)
+    if meat is not None:
+        inverse = inverse @ namespace(meat).where(inverse == 0, finite(meat), meat) @ inverse
+    return (inverse + inverse.mT) / 2, free, definite & estimates.converged
+
+
+def _where_known(cov: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return namespace(cov).where(known[:, :, None] & known[:, None], cov, np.nan)
+
+
+def covariance(estimates: Fitted, kind: str, lags: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """(B, p, p) covariances, NaN where there is none, and which fits had an indefinite bread."""
+    basis = identified_basis(estimates, ~estimates.fixed)
+    cov, covered, exists = _generalised(estimates, basis, kind, lags)
+    known = covered & ~unidentified(estimates, basis) & exists[:, None]
+    return _where_known(cov, known), estimates.converged & ~exists
+
+
+def units(estimates: Fitted) -> np.ndarray:
+    """Each parameter's standard error were the others known, or 1 where it has none."""
+    own = finite(diagonal(estimates.solution.information))
+    return namespace(own).where(own > 0, own, 1) ** -0.5
+
+
+def function_covariance(
+    estimates: Fitted, jacobian: np.ndarray, kind: str, lags: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The delta method's (B, q, q) covariances, and which entries of the function are unidentified.
+
+    A function can be identified though its arguments are not, as loadings @ loadings' is.
+    """
+    xp = namespace(jacobian, estimates.solution)
+    jacobian = xp.where(estimates.fixed, 0, jacobian)
+    sound, jacobian = xp.isfinite(jacobian).all(axis=2), finite(jacobian)
+    basis, unit = identified_basis(estimates, ~estimates.fixed), units(estimates)[:, None]
+    seen = jacobian @ basis.vectors @ basis.vectors.mT @ finite(estimates.solution.information)
+    left, whole = (
+        xp.linalg.norm(a * unit * ~estimates.fixed, axis=2) for a in (jacobian - seen, jacobian)
+    )
+    lost = named_unidentified(estimates, estimates.fixed_by_name) | estimates.solution.unidentified
+    unknown = (left > negligible(_INVOLVED, left) ** 0.5 * whole) | (
+        (jacobian != 0) & lost[:, None]
+    ).any(axis=2)
+    cov, covered, exists = _generalised(estimates, basis, kind, lags)
+    known = sound & ~unknown & exists[:, None] & ~((jacobian != 0) & ~covered[:, None]).any(axis=2)
+    known &= ~((jacobian != 0) & xp.isnan(diagonal(cov))[:, None]).any(axis=2)
+    return _where_known(jacobian @ finite(cov) @ jacobian.mT, known), unknown

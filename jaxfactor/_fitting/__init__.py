@@ -1,0 +1,1 @@
+"""`fit` and `fit_batch`: their arguments, executors and progress."""

@@ -1,0 +1,162 @@
+"""One call's model, distribution and fixed values, applied to each of its samples."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._core.devices import numerics
+from jaxfactor._core.model import Model, as_specification
+from jaxfactor._core.specification import Specification
+from jaxfactor._data.checks import Labels, check_nonnegative, checked, plainly_sound
+from jaxfactor._data.limits import WORKING_MATRICES, check_model
+from jaxfactor._data.memory import check_size
+from jaxfactor._data.tables import BadInput, Table
+from jaxfactor._estimators import inference, methods
+from jaxfactor._estimators.messages import CAVEATS, WITH_ESTIMATES
+from jaxfactor._estimators.names import Values, flat_values, parameter_names
+from jaxfactor._fitting import validation
+from jaxfactor._fitting.options import FitOptions
+from jaxfactor._likelihood.functions import Dist, past_initial
+from jaxfactor._likelihood.samples import Sample
+from jaxfactor._solver.types import Status
+
+_SCREENED_NUMBERS = 2**16  # at once, which stays in the processor's cache
+_KEPT_MATRICES = 4  # p x p, for each sample's errors
+_FEWER_PARAMETERS = "take fewer series, or a factor model; to fit each column alone use fit_batch"
+
+
+def caveat(estimates: Estimates, row: int) -> str | None:
+    codes = estimates.solution.caveat
+    return None if codes is None else CAVEATS.get(codes[row])
+
+
+def _unsettled(estimates: Estimates, row: int, names: list[str]) -> str | None:
+    """For a search that failed, the parameter that is furthest from rest."""
+    solution = estimates.solution
+    if (
+        solution.status.item(row) not in (Status.ITERATION_LIMIT, Status.STALLED)
+        or estimates.in_steps
+    ):
+        return None
+    one, score = estimates.one(row), solution.score[row]
+    free = (
+        ~estimates.fixed & ~solution.unidentified[row] & (inference.at_bounds(one)[0] * score <= 0)
+    )
+    pulls = np.where(free, np.abs(np.nan_to_num(score)) * inference.units(one)[0], 0)
+    if not pulls[i := pulls.argmax()]:
+        return None
+    way = "rises" if score[i] > 0 else "falls"
+    return f"the likelihood gains most if {names[i]} {way} from {solution.theta[row, i]:.4g}"
+
+
+def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) -> str:
+    """In words. A sample with no valid start loses its estimates, once they have said why."""
+    if (status := WITH_ESTIMATES.get(estimates.solution.status.item(row))) is not None:
+        return "; ".join(
+            filter(
+                None,
+                (status, _unsettled(estimates, row, names), caveat(estimates, row), labels.warning),
+            )
+        )
+    if estimates.samples[row] is None:
+        return "bad input: y is not finite"
+    cause = validation.why_no_start(estimates, row, labels, names)
+    estimates.solution.theta[row], estimates.solution.binding[row] = np.nan, False
+    return f"bad input: {cause}"
+
+
+class FitArguments:
+    """A model and a distribution for `count` samples of one width, with any fixed values."""
+
+    def __init__(
+        self,
+        model: Specification,
+        dist: Dist,
+        n_series: int,
+        columns: Sequence[Hashable] | None,
+        regressors: Sequence[Table | None],
+        fixed: Values,
+        method: str | None,
+        bandwidth: float | None,
+        count: int = 1,
+    ) -> None:
+        tables = [table for table in regressors if table is not None]
+        labels = {None if t.columns is None else tuple(t.columns) for t in tables}
+        spec = as_specification(model)._with_regressors(
+            tables[0].values.shape[1] if tables else None,
+            labels.pop() if len(labels) == 1 else None,
+        )
+        check_model(spec, n_series)
+        with numerics():
+            spec, self.likelihood = methods.prepared(
+                spec, dist, n_series, tables[0].values.shape[1] if tables else None
+            )
+        self.specification = spec
+        p = self.likelihood.layout.size
+        check_size(
+            f"fitting {p:,} parameters" + f" to each of {count:,} samples" * (count > 1),
+            p * p * (WORKING_MATRICES + _KEPT_MATRICES * count),
+            "fit the samples a part at a time" if count > 1 else _FEWER_PARAMETERS,
+        )
+        self.names = parameter_names(spec, self.likelihood, columns)
+        given, by_model = self.values("fixed", fixed), methods.fixed_by_model(spec, self.likelihood)
+        for name, gaps in self.likelihood.layout.unflatten(np.abs(given - by_model)).items():
+            if (gaps > 0).any():
+                raise ValueError(f"fixed[{name!r}] contradicts a value that the model holds")
+        self.fixed = np.where(np.isnan(by_model), given, by_model)
+        self.n_free = int(np.isnan(self.fixed).sum())
+
+        self._initial, self._levels = spec._n_initial(), spec._takes_levels()
+        self._nonnegative = spec._nonnegative_regressors()
+
+        mask = ~np.isnan(self.fixed)
+        method, bandwidth = methods.resolved(method, bandwidth, spec, self.likelihood, mask)
+        self.options = FitOptions(spec, self.likelihood, self.fixed, method, bandwidth)
+
+    def checked(self, y: Table, x: Table | None, missing: str) -> tuple[Sample, Labels]:
+        sample, labels = checked(y, x, missing, self.n_free, self._initial, self._levels)
+        check_nonnegative(x, labels.positions, self._nonnegative)
+        return Sample(*past_initial(self._initial, *sample, np)), labels
+
+    def screened(self, tables: Sequence[Table | BadInput]) -> dict[int, tuple[Sample, Labels]]:
+        """What `checked` gives without regressors, for those that can be passed in bulk."""
+        by_shape, passed = defaultdict(list), {}
+        for i, table in enumerate(() if self._initial else tables):
+            if isinstance(table, Table) and table.values.shape[1] == self.likelihood.n_series:
+                by_shape[table.values.shape].append((i, table))
+        for (length, n), places in by_shape.items():
+            step = max(1, _SCREENED_NUMBERS // max(1, length * n))
+            for block in (places[first : first + step] for first in range(0, len(places), step)):
+                sound = plainly_sound([table for _, table in block], self.n_free)
+                for i, (values, dates, columns) in compress(block, sound):
+                    passed[i] = (
+                        Sample(values, None),
+                        Labels(dates, columns, slice(None), length, None),
+                    )
+        return passed
+
+    def values(self, what: str, given: Values) -> np.ndarray:
+        return flat_values(what, given, self.likelihood.layout, self.names)
+
+    def starts(self, start: Values | pd.DataFrame, index: pd.Index) -> np.ndarray:
+        if not isinstance(start, pd.DataFrame):
+            return np.broadcast_to(self.values("start", start), (len(index), len(self.names)))
+        if not start.index.equals(index):
+            raise ValueError("a DataFrame of starts needs a row a sample, labelled as in ys")
+        return np.array([self.values("start", row.dropna()) for _, row in start.iterrows()])
+
+    def validate(self, sample: Sample, x: Table | None, start: np.ndarray) -> None:
+        spec, likelihood = self.specification, self.likelihood
+        validation.validate(spec, likelihood, sample, x)
+        given = np.where(np.isnan(self.fixed), start, self.fixed)
+        validation.validate_distribution(
+            likelihood, sample, given, ~np.isnan(self.fixed), self.names
+        )
+        if isinstance(spec, Model) and np.isnan([start, self.fixed]).all():
+            declared = likelihood.layout.vector("start")
+            if cause := validation.violated(spec, likelihood, declared, self.names):
+                raise ValueError(f"the model's declared start is infeasible: {cause}")

@@ -1,0 +1,262 @@
+"""`fit` and `fit_batch`: check the input, estimate, and label the results."""
+
+import numbers
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike
+
+from jaxfactor._core.specification import Specification
+from jaxfactor._data.checks import Labels
+from jaxfactor._data.options import check_missing, precision
+from jaxfactor._data.tables import (
+    BadInput,
+    Many,
+    Table,
+    as_batch,
+    as_table,
+    batch_regressors,
+    date_text,
+)
+from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, note_failures, warn
+from jaxfactor._distributions import Distribution
+from jaxfactor._estimators.names import Values
+from jaxfactor._fitting import validation
+from jaxfactor._fitting.arguments import FitArguments, caveat, status_of
+from jaxfactor._fitting.executors import check_executor
+from jaxfactor._fitting.progress import progress_bar
+from jaxfactor._likelihood.functions import Dist
+from jaxfactor._results.fits import Fit, FitBatch
+from jaxfactor._solver.types import Status
+
+
+def fit(
+    model: Specification,
+    y: ArrayLike,
+    dist: Distribution | str | None = None,
+    x: ArrayLike | None = None,
+    start: Values = None,
+    fixed: Values = None,
+    method: str | None = None,
+    missing: str = "raise",
+    *,
+    bandwidth: float | None = None,
+    max_iter: int = 200,
+    dtype: DTypeLike = "float64",
+) -> Fit:
+    """Estimate a model on one sample, by default by maximum likelihood.
+
+    Args:
+        model: a `Model`, or one of `jaxfactor.models`.
+        y: a (T,) or (T, N) array, a Series or a DataFrame, oldest row first. Rows of NaN at either
+            end are cut off.
+        dist: one of `jaxfactor.distributions`, or `"normal"`, the default, `"t"`, `"ged"` or
+            `"skew-t"`.
+        x: regressors, with the rows of `y`.
+        start: values to start from, by name: `{"alpha": [0.1]}` or `{"alpha[1]": 0.1}`.
+        fixed: values that are held and not estimated, named in the same way.
+        method: `"ml"` is the default, except that `CCC`, `DCC` and models with `targeting` take
+            `"two-step"`. `"sequential"`, `"sequential-mm"` and `"sequential-orthogonal"` estimate
+            the shape after a Gaussian fit, and `"one-step"` then takes one scoring step. `"ssp"`
+            and `"sp"` estimate the density by a kernel. `LatentFactorGARCH` also takes
+            `"two-step"` and `"iterated"`.
+        missing: `"raise"`, or `"drop"` to remove the rows with a NaN or an infinity.
+        bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule; by default 1.5.
+        max_iter: the most steps from any one start.
+        dtype: `"float32"` searches in single precision, for accelerators, and stops within 0.01
+            standard errors of the maximum. All that is computed at the estimates is in float64.
+    """
+    options = solver_options(missing, max_iter, dtype)
+    table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
+    if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
+        raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
+    arguments = FitArguments(
+        model, dist, table.values.shape[1], table.columns, [regressors], fixed, method, bandwidth
+    )
+    first = arguments.values("start", start)
+    sample, labels = arguments.checked(table, regressors, missing)
+    arguments.validate(sample, regressors, first)
+    if labels.warning:
+        warn(labels.warning, DataWarning)
+    estimates = arguments.options.run([sample], first[None], unbatched=True, **options)
+    status = status_of(estimates, 0, labels, arguments.names)
+    if status.startswith("bad input"):
+        raise BadInput(status.removeprefix("bad input: "))
+    if not estimates.converged[0]:
+        warn(f"the fit has {status}", ConvergenceWarning)
+    if note := caveat(estimates, 0):
+        warn(note, DataWarning)
+    return Fit(estimates, [labels], [status])
+
+
+def fit_batch(
+    model: Specification,
+    ys: Many,
+    dist: Distribution | str | None = None,
+    axis: int | None = None,
+    *,
+    x: Many | None = None,
+    start: Values | pd.DataFrame = None,
+    fixed: Values = None,
+    method: str | None = None,
+    missing: str = "raise",
+    bandwidth: float | None = None,
+    max_iter: int = 200,
+    dtype: DTypeLike = "float64",
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> FitBatch:
+    """Estimate a model on each of many samples, on every core and device of the process.
+
+    A sample that `fit` would refuse gets the reason as its status, and one warning sums these up.
+
+    Args:
+        ys: a DataFrame with a series a column, a list or dict of samples of any lengths, a
+            (B, T, N) array, or a 2-D array with `axis`. NaNs at either end mean a shorter sample.
+        axis: the batch axis of an array.
+        x: regressors shared by all samples, or a list, dict or (B, T, K) array with one table each.
+        start: as in `fit`, or a DataFrame with a row a sample, such as an earlier batch's `params`.
+        executor: where the fits run, such as a Dask client's `get_executor()`.
+        progress: whether to show a progress bar. By default one appears on long runs.
+
+    The other arguments are those of `fit`.
+    """
+    options = solver_options(missing, max_iter, dtype)
+    check_executor(executor)
+    index, tables = as_batch(ys, axis)
+    regressors = batch_regressors(x, index, tables)
+    fits = fit_tables(
+        model,
+        index,
+        tables,
+        regressors,
+        dist,
+        start,
+        fixed,
+        method,
+        bandwidth,
+        missing,
+        executor,
+        progress,
+        options,
+    )
+    warn_of_trouble(fits)
+    return fits
+
+
+def fit_tables(
+    model: Specification,
+    index: pd.Index,
+    tables: Sequence[Table | BadInput],
+    regressors: Sequence[Any],
+    dist: Dist,
+    start: Values | pd.DataFrame,
+    fixed: Values,
+    method: str | None,
+    bandwidth: float | None,
+    missing: str,
+    executor: Executor | None,
+    progress: bool | None,
+    options: dict[str, Any],
+) -> FitBatch:
+    """`fit_batch`, once its data are tables. The caller warns, by `warn_of_trouble`."""
+    if not (readable := [table for table in tables if isinstance(table, Table)]):
+        raise ValueError(f"no item of ys is a sample: {tables[0]}")
+    width, x_width = _usual_width(readable), _usual_width(regressors)
+    columns = (
+        {None if t.columns is None else tuple(t.columns) for t in readable} if width > 1 else {None}
+    )
+    usual = [t for t in regressors if isinstance(t, Table) and t.values.shape[1] == x_width]
+    arguments = FitArguments(
+        model,
+        dist,
+        width,
+        columns.pop() if len(columns) == 1 else None,
+        usual,
+        fixed,
+        method,
+        bandwidth,
+        len(index),
+    )
+    first = arguments.starts(start, index)
+
+    samples: list[Any] = [None] * len(index)
+    labels, faults = [], {}
+    passed = arguments.screened(tables) if regressors[0] is None else {}
+    for i, (table, own) in enumerate(zip(tables, regressors, strict=True)):
+        try:
+            samples[i], found = passed.get(i) or arguments.checked(
+                _of_width(table, width, "y"),
+                None if own is None else _of_width(own, x_width, "x"),
+                missing,
+            )
+        except BadInput as fault:
+            faults[i] = f"bad input: {fault}"
+            found = Labels.refused(table)
+        labels.append(found)
+    if good := [i for i in range(len(index)) if i not in faults]:
+        arguments.validate(samples[good[0]], regressors[good[0]], first[good[0]])
+
+    run = arguments.options.run if executor is None else partial(arguments.options.run_on, executor)
+    with progress_bar(progress, len(good), "fit") as bar:
+        estimates = run(samples, first, bar.update, unbatched=False, **options)
+    note_failures(~estimates.converged)
+    if (
+        good and (estimates.solution.status[good] == Status.INFEASIBLE).all()
+    ):  # not the data's fault
+        cause = validation.why_no_start(estimates, good[0], labels[good[0]], arguments.names)
+        raise ValueError(cause)
+    statuses = [
+        faults.get(i) or status_of(estimates, i, labels[i], arguments.names)
+        for i in range(len(index))
+    ]
+    return FitBatch(estimates, labels, statuses, index, arguments.names)
+
+
+def solver_options(missing: str, max_iter: int, dtype: DTypeLike) -> dict[str, Any]:
+    check_missing(missing)
+    if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
+        raise ValueError(f"max_iter must be a whole number of at least 0, got {max_iter!r}")
+    return {"max_iter": max_iter, "dtype": precision(dtype)}
+
+
+def _usual_width(tables: Sequence[Table | BadInput | None]) -> int:
+    widths = Counter(table.values.shape[1] for table in tables if isinstance(table, Table))
+    return widths.most_common(1)[0][0] if widths else 0
+
+
+def _of_width(table: Table | BadInput, width: int, name: str) -> Table:
+    if isinstance(table, BadInput):
+        raise table
+    if table.values.shape[1] != width:
+        raise BadInput(f"{name} has {table.values.shape[1]} columns, but most samples have {width}")
+    return table
+
+
+def warn_of_trouble(fits: FitBatch, overall: str | None = None) -> None:
+    """One warning for a batch. `overall` is that of the data from which its samples were cut."""
+    statuses, labels, estimates = fits._statuses, fits._labels, fits._estimates
+    troubled = [i for i, status in enumerate(statuses) if status != "converged"]
+    if not troubled:
+        if overall:
+            warn(overall, DataWarning)
+        return
+    counts = {
+        "had bad input": sum(statuses[i].startswith("bad input") for i in troubled),
+        "did not converge": sum(statuses[i].startswith("not converged") for i in troubled),
+        "have suspect data": sum(labels[i].warning is not None for i in troubled),
+        "lack standard errors": sum(caveat(estimates, i) is not None for i in troubled),
+    }
+    totals = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
+    # Faults of the data come first, since nothing but the status shows them.
+    troubled.sort(key=lambda i: labels[i].warning is None and not statuses[i].startswith("bad"))
+    shown = troubled[: 1 if overall else 5]
+    examples = "".join(f"\n  {date_text(fits._index[i])}: {statuses[i]}" for i in shown)
+    text = f"of {len(statuses)} samples, {totals}; see .status for each{examples}"
+    data = overall or sum(counts.values()) > counts["did not converge"]
+    warn(f"{overall}\n{text}" if overall else text, DataWarning if data else ConvergenceWarning)

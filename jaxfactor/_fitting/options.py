@@ -1,0 +1,123 @@
+"""All that an estimator needs beside its samples, in a form that can be sent to a worker."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfactor._batches.estimates import Estimates, unfitted
+from jaxfactor._batches.guard import discrepancy
+from jaxfactor._batches.host import HostBatch
+from jaxfactor._core.devices import numerics
+from jaxfactor._core.model import Model
+from jaxfactor._core.specification import Specification
+from jaxfactor._data.warnings import collecting, warn
+from jaxfactor._estimators import methods
+from jaxfactor._fitting.executors import completed
+from jaxfactor._likelihood.likelihood import Likelihood, declared
+from jaxfactor._likelihood.native import distrust, is_trusted
+from jaxfactor._likelihood.samples import Sample, put, usual_regressors
+from jaxfactor._search.solutions import Solutions
+
+_TASK_BYTES, _TASK_SAMPLES = 2**24, 256
+
+
+class FitOptions(NamedTuple):
+    """`fixed` is NaN for the free parameters."""
+
+    specification: Specification
+    likelihood: Likelihood
+    fixed: np.ndarray
+    method: str
+    bandwidth: float | None
+
+    def run(
+        self,
+        samples: Sequence[Sample | None],
+        start: np.ndarray,
+        done: Callable[[int], object] | None = None,
+        **options: Any,
+    ) -> Estimates:
+        spec, likelihood = self.specification, self.likelihood
+        with numerics():  # on a worker, the user's functions arrive as plain ones
+            sizes = likelihood.n_series, usual_regressors(samples)
+            likelihood = declared(_as_declared(spec, likelihood), likelihood.dist, *sizes)
+        mask = ~np.isnan(self.fixed)
+        chosen = methods.estimator(
+            self.method, self.bandwidth, spec, likelihood, likelihood.layout.unflatten(mask)
+        )
+
+        def estimated(done: Callable[[int], object] | None) -> Estimates:
+            batch = HostBatch(samples, done, **options)
+            with numerics():
+                found = chosen.run(batch, spec, likelihood, mask, np.where(mask, self.fixed, start))
+                return chosen.with_covariance(batch, found)
+
+        estimates = estimated(done)
+        if done is not None and chosen is methods.IN_STEPS:  # whose own fits are of other samples
+            done(sum(sample is not None for sample in samples))
+        if (gap := discrepancy(estimates)) is None:
+            return estimates
+        distrust(likelihood)
+        warn(
+            f"the machine code for this model differs from plain JAX ({gap}), so the model is "
+            "fitted through XLA, which is slower. A comparison or a rounding may rest on the last "
+            "bit of a number: give it a tolerance",
+            RuntimeWarning,
+        )
+        return estimated(None)
+
+    def run_on(
+        self,
+        executor: Executor,
+        samples: Sequence[Any],
+        start: np.ndarray,
+        done: Callable[[int], object],
+        **options: Any,
+    ) -> Estimates:
+        """`run` in parts. Only solutions come back."""
+
+        def work(
+            own: list[Sample], first: np.ndarray
+        ) -> tuple[Solutions, list[tuple[str, str]], bool]:
+            with collecting() as record:
+                found = self.run(own, first, **options)
+            return found.solution, record.warnings, is_trusted(found.likelihood)
+
+        rows = np.flatnonzero([sample is not None for sample in samples])
+        size = sum(samples[i].y.nbytes for i in rows.tolist())
+        count = min(len(rows), max(-(-len(rows) // _TASK_SAMPLES), size // _TASK_BYTES, 2))
+        parts = np.array_split(rows, count) if count else []
+        blank = functools.partial(unfitted, *self[:2], samples, ~np.isnan(self.fixed), False)
+        out, messages = blank().solution, set()
+        tasks = (([samples[i] for i in part.tolist()], start[part]) for part in parts)
+        for position, (found, warnings, trusted) in completed(executor, work, tasks):
+            messages |= {message for _, message in warnings}
+            if not trusted:
+                distrust(self.likelihood)
+            if found.covariance is not None and out.covariance is None:
+                out = out._replace(covariance=np.full_like(out.information, np.nan))
+            if found.caveat is not None and out.caveat is None:
+                out = out._replace(caveat=np.zeros(len(samples), int))
+            put(jax.tree.map(lambda _, whole: whole, found, out), parts[position], found)
+            done(len(parts[position]))
+        for message in sorted(messages)[:1]:
+            warn(message, RuntimeWarning)
+        return dataclasses.replace(
+            blank(), solution=out, method=self.method, bandwidth=self.bandwidth
+        )
+
+
+def _as_declared(specification: Specification, likelihood: Likelihood) -> Specification:
+    return likelihood.model if isinstance(specification, Model) else specification
+
+
+def options_of(estimates: Estimates) -> FitOptions:
+    likelihood, theta = estimates.likelihood, estimates.solution.theta
+    by_model = np.nan_to_num(theta[np.isfinite(theta).all(axis=1).argmax()])
+    fixed = np.where(estimates.fixed, by_model, np.nan)
+    return FitOptions(estimates.as_fitted, likelihood, fixed, estimates.method, estimates.bandwidth)

@@ -1,0 +1,1 @@
+"""One sample's forecasts and risk, from the declaration alone."""

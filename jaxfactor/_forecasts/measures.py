@@ -1,0 +1,99 @@
+"""Quantiles, tail means and probabilities of one sample's returns, from its moments."""
+
+import functools
+from collections.abc import Callable
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.covariance import Covariance
+from jaxfactor._core.filter import State
+from jaxfactor._forecasts.shocks import Shocks
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import Index
+
+Measure = Literal["quantile", "tail_mean", "cdf"]
+
+
+_BLOCK_NUMBERS = 2**22
+
+
+def _exposures(
+    likelihood: Likelihood, spherical: bool, weights: Array | None, mean: Array, cov: Covariance
+) -> Array:
+    """A row a portfolio: its mean, then its loadings on the shocks, or if `spherical` their norm.
+
+    With no weights, each series is a portfolio.
+    """
+    if weights is None and spherical:
+        return jnp.column_stack([mean, jnp.sqrt(cov._variances())])
+    rows = np.eye(len(mean)) if weights is None else weights[None]
+    colour = likelihood.dist._rooted(cov)._colour
+    loadings = jax.vmap(jax.vjp(colour, jnp.zeros_like(mean))[1])(rows)[0]
+    spread = jnp.sqrt((loadings * loadings).sum(axis=1))
+    return jnp.column_stack([rows @ mean, spread if spherical else loadings])
+
+
+@functools.cache
+def exposures_by_date(spherical: bool) -> Callable[..., Array]:
+    def function(
+        likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array, *w: Array
+    ) -> Array:
+        own = functools.partial(_exposures, likelihood, spherical, w[0] if w else None)
+        return likelihood.observe(lambda _, mean, cov: own(mean, cov), flat, y, x, length)
+
+    return function
+
+
+@functools.cache
+def next_exposures(spherical: bool) -> Callable[..., Array]:
+    def function(
+        likelihood: Likelihood, flat: Array, state: State, x: Array | None, weights: Array | None
+    ) -> Array:
+        p, row = likelihood.split(flat)[0], None if x is None else x[0]
+        moments = filtering.moments(likelihood.model, p, state, row, likelihood.n_series)
+        return _exposures(likelihood, spherical, weights, *moments)
+
+    return function
+
+
+def _of_draws(measure: Measure, at: np.ndarray | float, draws: np.ndarray) -> np.ndarray:
+    """Over the last axis. Half a draw is added at each end, so that no probability is 0 or 1."""
+    if measure == "cdf":
+        below = (draws < np.expand_dims(at, -1)).sum(axis=-1) + 0.5
+        return np.where(np.isnan(at), np.nan, below / (draws.shape[-1] + 1))
+    quantile = np.quantile(draws, at, axis=-1)
+    return quantile if measure == "quantile" else tail_mean(draws, quantile)
+
+
+def tail_mean(draws: np.ndarray, quantile: np.ndarray) -> np.ndarray:
+    tail = draws <= quantile[..., None]
+    return draws.sum(axis=-1, where=tail) / tail.sum(axis=-1)
+
+
+def measured(
+    measure: Measure, at: np.ndarray | float, shocks: Shocks, row: int, exposures: np.ndarray
+) -> np.ndarray:
+    """`at` is a level, or for the `cdf` the returns, laid out as all but the last axis here."""
+    mean, loadings = exposures[..., 0].ravel(), exposures[..., 1:].reshape(-1, len(exposures.T) - 1)
+    spread = np.linalg.norm(loadings, axis=1)
+    z, out = (np.ravel(at) - mean) / spread if measure == "cdf" else None, np.empty(len(mean))
+    if shocks.marginal(row, False) is not None:
+        for reflected in np.unique(negative := loadings[:, 0] < 0):
+            own = negative == reflected
+            law = shocks.marginal(row, bool(reflected))
+            out[own] = getattr(law, measure)(at if z is None else z[own])
+    else:
+        pool, units = shocks.pool(row), loadings / spread[:, None]
+        back: Index = slice(None)
+        if z is None and len(units) > 1:  # most dates of one series, or of a static model, repeat
+            units, back = np.unique(units, axis=0, return_inverse=True)
+        step = max(1, _BLOCK_NUMBERS // len(pool))
+        blocks = [slice(first, first + step) for first in range(0, len(units), step)]
+        found = [_of_draws(measure, at if z is None else z[s], units[s] @ pool.T) for s in blocks]
+        out = np.concatenate(found)[back]
+    return (mean + spread * out if z is None else out).reshape(exposures.shape[:-1])

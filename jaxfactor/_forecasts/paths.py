@@ -1,0 +1,64 @@
+"""Simulating the dates that follow one sample, in pure JAX."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._core import simulation
+from jaxfactor._core.compiling import jitted
+from jaxfactor._core.filter import State
+from jaxfactor._likelihood.likelihood import Likelihood
+
+
+@jitted(2)
+def returns(
+    likelihood: Likelihood,
+    goes_on: bool,
+    flat: Array,
+    states: State,
+    x: Array | None,
+    shocks: np.ndarray,
+) -> tuple[Array, State]:
+    """Each path's returns from its own state, and if the simulation `goes_on` its last state."""
+    model, p, rooted = likelihood.model, likelihood.split(flat)[0], likelihood.dist._rooted
+
+    def path(state: State, shocks: Array) -> tuple[Array, State]:
+        y = simulation.onward(model, p, state, shocks, x, rooted)
+        return y, filtering.last_state(
+            model, p, state, y, x, jnp.array(len(y))
+        ) if goes_on else None
+
+    return jax.vmap(path)(states, jnp.asarray(shocks))
+
+
+@jitted(1)
+def averages(
+    likelihood: Likelihood,
+    flat: Array,
+    state: State,
+    x: Array | None,
+    centres: Array,
+    shocks: np.ndarray,
+) -> tuple[Array, ...]:
+    """Over paths: the conditional mean less `centres`, its outer product, and the covariance.
+
+    Averaging these is more precise than averaging the simulated observations themselves.
+    """
+    model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
+
+    def date(state: State, shock: Array, x: Array | None) -> tuple[State, Array, Array]:
+        mean, cov = filtering.moments(model, p, state, x, n)
+        y = mean + likelihood.dist._rooted(cov)._colour(shock)
+        return filtering.advance(model, p, state, y, x), mean, cov._dense()
+
+    def step(states: State, row: PyTree) -> tuple[State, tuple[Array, ...]]:
+        states, means, covs = jax.vmap(date, (0, 0, None))(states, *row[:2])
+        gaps = means - row[2][None]
+        largest = jnp.diagonal(covs, axis1=1, axis2=2).max(axis=0)
+        return states, (gaps.mean(axis=0), gaps.T @ gaps / len(gaps), covs.mean(axis=0), largest)
+
+    states = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(shocks), *a.shape)), state)
+    return lax.scan(step, states, (shocks.swapaxes(0, 1), x, centres))[1]

@@ -1,1 +1,0 @@
-"""Checks and labels data, runs the estimators and presents their results."""

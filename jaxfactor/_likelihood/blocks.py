@@ -1,0 +1,117 @@
+"""The likelihoods of some samples, as functions of NumPy arrays with a row a sample."""
+
+import functools
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxfactor._compiler.kernels import Kernel
+from jaxfactor._core import devices
+from jaxfactor._core.compiling import jitted
+from jaxfactor._likelihood import native
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import Padded, block_width, in_blocks
+from jaxfactor._likelihood.sweeps import MOST_XLA_OPERATIONS, Sweep, Totals
+from jaxfactor._solver.types import Evaluation
+
+_WIDTH = 16  # a wider block costs less a sample, but is mostly idle once few samples are left
+_MOST_NATIVE_OPERATIONS = 30_000
+_SMALL_MODEL = 32  # parameters; beyond it the information costs more than compiling reverse mode
+
+
+def choose_sweep(
+    likelihood: Likelihood, regressors: int | None, on_cpu: bool | None = None
+) -> Sweep:
+    """The one place that chooses a likelihood's layout. By default it is for the current device."""
+    on_cpu = not devices.on_accelerator() if on_cpu is None else on_cpu
+    most = _MOST_NATIVE_OPERATIONS if on_cpu else MOST_XLA_OPERATIONS
+    return Sweep(likelihood, regressors, most * native.is_trusted(likelihood), on_cpu)
+
+
+def has_cheap_gradient(sweep: Sweep) -> bool:
+    """Whether a score alone is better had in reverse mode than from a sweep."""
+    return sweep.likelihood.layout.size > _SMALL_MODEL and not (sweep.native and sweep.lanes)
+
+
+@jitted(2)
+def _each(method: str, sweep: Sweep, *arrays: PyTree) -> PyTree:
+    if method == "gradient":
+        return jax.vmap(jax.value_and_grad(sweep.likelihood.total))(*arrays)
+    return sweep(*arrays) if method == "sweep" else jax.vmap(getattr(sweep, method))(*arrays)
+
+
+@jitted(1)
+def _constraints(likelihood: Likelihood, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(likelihood.constraints_and_jacobian)(flat)
+
+
+def constraints_at(
+    likelihood: Likelihood, theta: np.ndarray, singly: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (B, m) values and (B, m, p) Jacobians."""
+    if not likelihood.is_constrained:
+        return np.zeros((len(theta), 0)), np.zeros((len(theta), 0, theta.shape[1]))
+    if native.is_trusted(likelihood) and (kernel := native.constraints(likelihood)) is not None:
+        return kernel(theta)
+    return in_blocks(functools.partial(_constraints, likelihood), 1 if singly else 256, theta)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`fixed` masks the parameters that stay as they start. `unbatched` is a batch of one."""
+
+    sweep: Sweep
+    data: Padded
+    fixed: np.ndarray
+    unbatched: bool
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.sweep.likelihood
+
+    @functools.cached_property
+    def width(self) -> int:
+        """Of the blocks that are left to XLA."""
+        if self.unbatched or self.sweep.is_large:
+            return 1
+        return block_width(_WIDTH, self.data.sample_bytes)
+
+    def _by_xla(
+        self, method: str, theta: np.ndarray, data: PyTree, rows: np.ndarray | None = None
+    ) -> PyTree:
+        return in_blocks(
+            functools.partial(_each, method, self.sweep), self.width, theta, data, rows
+        )
+
+    def totals(self, rows: np.ndarray, theta: np.ndarray) -> Totals:
+        lengths = self.data.lengths[rows]
+
+        def run(kernel: Kernel, *carry: PyTree) -> PyTree:
+            return kernel(theta, *carry, lengths, data=self.data[:2], rows=rows)
+
+        found = native.staged(
+            self.sweep,
+            run,
+            lambda: self._by_xla("begin", theta, self.data, rows),
+            lambda first, sums: self._by_xla("complete", theta, (first, sums, lengths)),
+        )
+        return self._by_xla("sweep", theta, self.data, rows) if found is None else found
+
+    def evaluate(self, rows: np.ndarray, theta: np.ndarray, informed: np.ndarray) -> Evaluation:
+        """The information is zero where it is dear, unless the row is to be `informed`."""
+        if informed.all() or not has_cheap_gradient(self.sweep):
+            return Evaluation(*self.totals(rows, theta)[:3])
+        value, gradient = np.empty(len(rows)), np.empty_like(theta)
+        information = np.zeros((*theta.shape, theta.shape[1]))
+        value[~informed], gradient[~informed] = self._by_xla(
+            "gradient", theta[~informed], self.data, rows[~informed]
+        )
+        if informed.any():
+            found = self.totals(rows[informed], theta[informed])
+            value[informed], gradient[informed], information[informed] = found[:3]
+        return Evaluation(value, gradient, information)  # type: ignore[arg-type]
+
+    def constraints(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return constraints_at(self.likelihood, theta, self.width == 1)

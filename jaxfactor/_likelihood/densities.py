@@ -1,0 +1,139 @@
+"""Where one date's moments and their derivatives meet the density: s_t = Z_t e_t."""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxfactor._core.covariance import Covariance
+from jaxfactor._core.roots import design_rows
+from jaxfactor._distributions import Distribution, NonSpherical, SphericalFamily
+
+
+class Date(NamedTuple):
+    """The derivatives have a leading axis of the model's parameters."""
+
+    y: Float[Array, " N"]
+    mean: Float[Array, " N"]
+    cov: PyTree[Array]  # a `Covariance`, in the form that the distribution takes
+    d_mean: Float[Array, "m N"]
+    d_cov: PyTree[Array]
+
+
+class Prepared(NamedTuple):
+    """What the shape parameters give, for a density that makes this too dear for every date."""
+
+    derived: Array
+    jacobian: Array
+    weights: PyTree[Array]
+
+
+class Terms(NamedTuple):
+    """One date's share of the log-likelihood and its derivatives, or their sum over dates.
+
+    The parts that depend on the shape parameters alone are left for `Likelihood.complete`.
+    """
+
+    loglik: Float[Array, ""]
+    score: Float[Array, " p"]
+    information: PyTree[Array]  # the model's own parameters
+    cross: PyTree[Array]  # what `with_shape` makes their information with the shape from
+
+
+def prepare(dist: Distribution, shape: Array, n: int) -> Prepared | None:
+    if dist._IS_ELEMENTARY:
+        return None
+    jacobian = jax.jacfwd(dist._derived)(shape, n)
+    return Prepared(dist._derived(shape, n), jacobian, dist._information_weights(shape, n))
+
+
+def log_kernel(dist: Distribution, derived: Array, y: Array, mean: Array, cov: Covariance) -> Array:
+    """One date's log density, less the distribution's constant."""
+    log_det, squared_norm = cov._log_det_and_squared_norm(y - mean)
+    if isinstance(dist, SphericalFamily):
+        return dist._log_kernel(squared_norm, derived, len(y)) - log_det / 2
+    return dist._log_shock(dist._rooted(cov)._whiten(y - mean), derived) - log_det / 2
+
+
+def terms(dist: Distribution, shape: Array, prepared: Prepared | None, date: Date) -> Terms:
+    if isinstance(dist, SphericalFamily):
+        return _spherical(dist, shape, prepared, date)
+    assert isinstance(dist, NonSpherical) and prepared is not None
+    inverse, log_det, design = design_rows(date.cov, date.d_mean, date.d_cov)
+    shock = inverse @ (date.y - date.mean)
+    kernel, (derivative, by_derived) = jax.value_and_grad(dist._log_shock, (0, 1))(
+        shock, prepared.derived
+    )
+    score = design @ location_and_scale(-derivative, shock)
+    return Terms(
+        kernel - log_det / 2,
+        jnp.concatenate([score, by_derived @ prepared.jacobian]),
+        dist._times(prepared.weights.own, design) @ design.T,
+        design @ prepared.weights.cross,
+    )
+
+
+def location_and_scale(location: Array, shock: Array) -> Array:
+    """e_dt of Fiorentini and Sentana (2021, appendix D.1), from its location part."""
+    scale = jnp.outer(location, shock) - jnp.eye(len(shock), dtype=shock.dtype)
+    return jnp.concatenate([location, scale.ravel()])
+
+
+def weights_of(
+    dist: Distribution, shape: Array, prepared: Prepared | None, n: int
+) -> PyTree[Array]:
+    return dist._information_weights(shape, n) if prepared is None else prepared.weights
+
+
+def spherical_score(
+    dist: Distribution, shape: Array, prepared: Prepared | None, date: Date
+) -> tuple[Array, Array, Array]:
+    """The log kernel, its score, and the derivative of log |Sigma|."""
+    y, mean, cov, d_mean, d_cov = date
+    (log_det, squared_norm), pull_back = jax.vjp(
+        lambda mean, cov: cov._log_det_and_squared_norm(y - mean), mean, cov
+    )
+    kernel, (derivative, shape_score) = jax.value_and_grad(
+        cast(SphericalFamily, dist)._log_kernel, (0, 1)
+    )(squared_norm, shape if prepared is None else prepared.derived, len(y))
+    if prepared is not None:
+        shape_score = shape_score @ prepared.jacobian
+    one, zero = jnp.ones_like(log_det), jnp.zeros_like(log_det)
+    score = jnp.concatenate(
+        [inner((d_mean, d_cov), pull_back((-one / 2, derivative))), shape_score]
+    )
+    return kernel - log_det / 2, score, inner(d_cov, pull_back((one, zero))[1])
+
+
+def of_mean(date: Date, weights: PyTree[Array], prepared: Prepared | None) -> Array:
+    """The mean's share of the information. M_ll may be infinite, which only the mean feels."""
+    own = date.cov._solve(date.d_mean) @ date.d_mean.T
+    return (
+        weights.location * own
+        if prepared is None
+        else jnp.where(own == 0, 0, weights.location * own)
+    )
+
+
+def _spherical(dist: SphericalFamily, shape: Array, prepared: Prepared | None, date: Date) -> Terms:
+    """The information is that of Fiorentini and Sentana (2006), Proposition 1."""
+    loglik, score, log_det_gradient = spherical_score(dist, shape, prepared, date)
+    weights = weights_of(dist, shape, prepared, len(date.y))
+    information, trace_weight = of_mean(date, weights, prepared), (weights.scale - 1) / 4
+    if len(date.y) == 1:  # the two traces coincide
+        trace_weight += weights.scale / 2
+    else:
+        information += weights.scale / 2 * date.cov._trace_products(date.d_cov)
+    information += jnp.outer(trace_weight * log_det_gradient, log_det_gradient)
+    return Terms(loglik, score, information, log_det_gradient)
+
+
+def with_shape(dist: Distribution, weights: PyTree[Array], cross: Array) -> Float[Array, "m q"]:
+    return jnp.outer(cross, weights.scale_shape) / 2 if isinstance(dist, SphericalFamily) else cross
+
+
+def inner(tangents: PyTree[Array], gradient: PyTree[Array]) -> Array:
+    """Each stacked tangent's inner product with a gradient of the same structure."""
+    pairs = zip(jax.tree.leaves(tangents), jax.tree.leaves(gradient), strict=True)
+    return cast(Array, sum(d.reshape(len(d), -1) @ g.ravel() for d, g in pairs))

@@ -1,0 +1,158 @@
+"""The information when Sigma_t = C Lambda_t C' + Gamma, and only Lambda_t moves with the date.
+
+Let P be the inverse of the first date's Sigma, U = P C, G = C'U, and D_t = Lambda_t - Lambda_1.
+With R_t = (I + D_t G)^-1, K_t = R_t D_t and F_t = R_t Lambda_t,
+
+    Sigma_t^-1 = P - U K_t U',    Sigma_t^-1 C Lambda_t = U F_t,    C' Sigma_t^-1 C = G R_t.
+
+So the blocks of Sentana and Fiorentini (1997, appendix B) need only sums over dates of k x k
+matrices, and anything of the size of the data is assembled once.
+"""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.filter import State
+from jaxfactor._core.linalg import eliminate
+from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.params import Theta
+from jaxfactor._distributions.spherical import InformationWeights
+from jaxfactor._likelihood.likelihood import Likelihood
+
+
+class Reference(NamedTuple):
+    """Lambda_1 and G."""
+
+    factor_cov: Array
+    overlap: Array
+
+
+class Sums(NamedTuple):
+    """One date's share, or the sum. z_t stacks 1, F_t and K_t; E_t is Lambda_t's derivative."""
+
+    outer: Array  # z_t z_t'
+    weighted: Array  # Lambda_t G R_t Lambda_t times z_t
+    own: Array  # the information through E_t alone, (m, m)
+    mixed: Array  # what pairs E_t with the derivatives of C and Gamma, (z, m)
+    level: Array  # half the derivative of log |Sigma_t| through E_t
+
+
+def moments(
+    likelihood: Likelihood, p: Theta, state: State, x: Array | None
+) -> tuple[Array, LowRank]:
+    mean, cov = filtering.moments(likelihood.model, p, state, x, likelihood.n_series)
+    return mean, cast(LowRank, cov)
+
+
+def reference(cov: LowRank) -> Reference:
+    return Reference(cov._as_matrix(cov.factor_cov), cov._solve(cov.loadings.T) @ cov.loadings)
+
+
+def small_terms(first: Reference, factor_cov: Array, scale: Array) -> Sums:
+    """One date's, with Lambda_t's own entries for parameters. `scale` is M_ss."""
+    k, size, dtype = len(first.overlap), factor_cov.size, factor_cov.dtype
+    identity = np.eye(k, dtype=dtype)
+    if factor_cov.ndim == 1:
+        now, basis = identity * factor_cov[None], identity[:, None] * identity[:, :, None]
+    else:
+        basis = np.eye(size, dtype=dtype).reshape(size, k, k)
+        now, basis = (factor_cov + factor_cov.T) / 2, (basis + basis.mT) / 2
+    change = now - first.factor_cov
+    r = eliminate(identity + change @ first.overlap, swap=True)[0]
+    overlap, f = first.overlap @ r, r @ now
+    z = jnp.concatenate([jnp.ones(1, dtype), f.ravel(), (r @ change).ravel()])
+
+    turned, moved = (jnp.einsum("ab,vbc->vac", left, basis) for left in (overlap, r))
+    level = (turned * identity[None]).sum(axis=(1, 2)) / 2
+    own = scale / 2 * jnp.einsum("uab,vba->uv", turned, turned)
+    parts = jnp.zeros((size, 1), dtype), moved @ (overlap @ now), -moved @ r.T
+    mixed = jnp.concatenate([part.reshape(size, -1) for part in parts], axis=1).T
+    return Sums(
+        jnp.outer(z, z),
+        jnp.outer(now @ overlap @ now, z),
+        own + (scale - 1) * jnp.outer(level, level),
+        scale * mixed + (scale - 1) * jnp.outer(z, level),
+        level,
+    )
+
+
+def summed(small: Sums, derivatives: Array) -> Sums:
+    """Over the dates of `small_terms`, given their (T, m, entries) derivatives of Lambda_t."""
+    return Sums(
+        small.outer.sum(axis=0),
+        small.weighted.sum(axis=0),
+        jnp.einsum("tiv,tjv->ij", derivatives @ small.own, derivatives),
+        jnp.einsum("tzv,tiv->zi", small.mixed, derivatives),
+        jnp.einsum("tv,tiv->i", small.level, derivatives),
+    )
+
+
+def assembled(
+    likelihood: Likelihood,
+    flat: Array,
+    state: State,
+    x: Array | None,
+    sums: Sums,
+    weights: InformationWeights,
+    with_mean: bool,
+) -> tuple[Array, Array]:
+    """The model's block of the information, and the summed derivative of log |Sigma_t|.
+
+    `state` and `x` are the first date's. The mean's share is included only `with_mean`.
+    """
+    model, n = likelihood.model, likelihood.n_series
+
+    def steady(own: Array) -> tuple[tuple[Array, ...], LowRank]:
+        mean, cov = moments(likelihood, model.params.unflatten(own), state, x)
+        return (mean, cov.loadings, cov.specific), cov
+
+    _, pull_back, cov = jax.vjp(steady, flat[: likelihood.n_model], has_aux=True)
+
+    def pulled(mean: Array | None, loadings: Array | None, specific: Array | None) -> Array:
+        """Rows in terms of the moments, as rows in terms of the parameters. None is zero."""
+        count = len(next(a for a in (mean, loadings) if a is not None))
+        pairs = zip((mean, loadings, specific), ((n,), (n, k), (n,)), strict=True)
+        parts = [jnp.zeros((count, *s), flat.dtype) if a is None else a for a, s in pairs]
+        return jax.vmap(pull_back)(tuple(parts))[0]
+
+    k, scale = cov.loadings.shape[1], weights.scale
+    first, u = cov._solve(cast(Array, np.eye(n, dtype=flat.dtype))), cov._solve(cov.loadings.T).T
+    f, kk = slice(1, 1 + k * k), slice(1 + k * k, None)
+    pairs = (u[:, :, None] * u[:, None]).reshape(n, k * k)
+
+    def precision(along_z: Array) -> Array:
+        """Sums of Sigma_t^-1 times numbers, from the (..., z) sums of z_t times them."""
+        small = along_z[..., kk].reshape(-1, k, k)
+        total = along_z[..., 0].reshape(-1, 1, 1) * first[None]
+        return total - jnp.einsum("ia,vab,jb->vij", u, small, u)
+
+    with_f = precision(sums.outer[f]).reshape(k, k, n, n)
+    loadings = precision(sums.weighted).reshape(k, k, n, n).transpose(2, 0, 3, 1)
+    loadings += jnp.einsum("ic,cbda,jd->iajb", u, sums.outer[f, f].reshape(k, k, k, k), u)
+    between = jnp.einsum("jc,caij->jia", u, with_f)
+    plain = precision(sums.outer[0])[0]
+    squares = sums.outer[kk, kk].reshape(k, k, k, k).transpose(0, 2, 1, 3).reshape(k * k, k * k)
+    specific = (first * (2 * plain - sums.outer[0, 0] * first) + pairs @ squares @ pairs.T) / 2
+
+    by_loading = pulled(None, loadings.reshape(n * k, n, k), between.reshape(n, n * k).T)
+    by_specific = pulled(None, between, specific)
+    information = scale * pulled(None, by_loading.T.reshape(-1, n, k), by_specific.T)
+    if with_mean:
+        own = pulled(pulled(plain, None, None).T, None, None)
+        information += jnp.where(own == 0, 0, weights.location * own)
+
+    # Half the derivative of log |Sigma_t| through C and Gamma is z_t times these rows.
+    of_f = jnp.einsum("ic,ab->caib", u, np.eye(k, dtype=flat.dtype)).reshape(k * k, n, k)
+    diagonal = (first * np.eye(n, dtype=bool)).sum(axis=1)
+    rows = pulled(
+        None,
+        jnp.pad(of_f, ((1, k * k), (0, 0), (0, 0))),
+        jnp.concatenate([diagonal[None], jnp.zeros_like(pairs.T), -pairs.T]) / 2,
+    )
+    half = rows.T @ ((scale - 1) / 2 * sums.outer @ rows + sums.mixed)
+    return information + half + half.T + sums.own, 2 * (sums.outer[0] @ rows + sums.level)

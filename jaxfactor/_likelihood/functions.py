@@ -1,0 +1,192 @@
+"""The public pure functions: open to `jit`, `vmap` and `grad`, in the caller's precision."""
+
+import numbers
+from collections.abc import Mapping
+from functools import lru_cache
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from jaxfactor._core import simulation
+from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.compiling import jitted
+from jaxfactor._core.covariance import as_float
+from jaxfactor._core.frames import from_polars
+from jaxfactor._core.frozen import frozen
+from jaxfactor._core.keys import as_key
+from jaxfactor._core.model import Model, as_specification
+from jaxfactor._core.specification import Specification
+from jaxfactor._distributions import Distribution, as_distribution
+from jaxfactor._likelihood.likelihood import Likelihood, declared
+
+Dist = Distribution | str | None
+
+
+def loglik(
+    model: Specification,
+    theta: Mapping[str, ArrayLike],
+    y: ArrayLike,
+    dist: Dist = None,
+    x: ArrayLike | None = None,
+) -> Float[Array, ""]:
+    """The log-likelihood of a (T,) or (T, N) sample, summed over dates."""
+    return _compiled("total", *prepare(model, theta, y, dist, x))
+
+
+def scores(
+    model: Specification,
+    theta: Mapping[str, ArrayLike],
+    y: ArrayLike,
+    dist: Dist = None,
+    x: ArrayLike | None = None,
+) -> Float[Array, "T p"]:
+    """Each date's score. Columns follow the declaration, arrays row by row, shape last."""
+    return _compiled("scores", *prepare(model, theta, y, dist, x))
+
+
+def hessian(
+    model: Specification,
+    theta: Mapping[str, ArrayLike],
+    y: ArrayLike,
+    dist: Dist = None,
+    x: ArrayLike | None = None,
+) -> Float[Array, "p p"]:
+    """The second derivatives of `loglik`, in the order of `scores`."""
+    return _compiled("hessian", *prepare(model, theta, y, dist, x))
+
+
+def information(
+    model: Specification,
+    theta: Mapping[str, ArrayLike],
+    y: ArrayLike,
+    dist: Dist = None,
+    x: ArrayLike | None = None,
+) -> Float[Array, "p p"]:
+    """The variance of each date's score given the past, summed over dates."""
+    return _compiled("information", *prepare(model, theta, y, dist, x))
+
+
+def simulate(
+    model: Specification,
+    theta: Mapping[str, ArrayLike],
+    n_obs: int,
+    key: Array | int,
+    dist: Dist = None,
+    x: ArrayLike | None = None,
+    burn: int = 100,
+) -> Float[Array, " T"] | Float[Array, "T N"]:
+    """Draw a sample: (n_obs,) for one series and (n_obs, N) otherwise.
+
+    The recursion starts from the model's `init`, and the first `burn` draws are discarded. `key` is
+    a JAX key or an int. `x` has `n_obs` rows, and its first then serves the burn-in, or it has
+    `burn + n_obs`.
+    """
+    for name, value, least in (("n_obs", n_obs, 1), ("burn", burn, 0)):
+        if not isinstance(value, numbers.Integral) or value < least:
+            raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    specification, x = for_regressors(model, x), _as_rows(x, "x")
+    likelihood = to_simulate(specification, theta, dist, x)
+    flat = likelihood.layout.flatten(theta)
+    likelihood.dist._refuse_outside(flat[likelihood.n_model :], likelihood.n_series)
+    if x is not None and len(x) != burn + n_obs:
+        if len(x) != n_obs:
+            raise ValueError(
+                f"x has {len(x)} rows; it needs n_obs = {n_obs}, or {burn + n_obs} with the burn-in"
+            )
+        x = jnp.concatenate([jnp.repeat(x[:1], burn, axis=0), x])
+    return _draw(likelihood, int(n_obs), int(burn), flat, as_key(key), x)
+
+
+def to_simulate(
+    specification: Specification, theta: Mapping[str, ArrayLike], dist: Dist, x: Array | None
+) -> Likelihood:
+    """With no data to count the series, the model's own covariance does."""
+    if not isinstance(theta, Mapping):
+        raise TypeError(f"theta must be a dict of arrays, got {type(theta).__name__}")
+    model = specification._declare(specification._n_series(theta))
+    n_regressors = None if x is None else x.shape[1]
+    if isinstance(specification, Model):
+        model = frozen(model, None, n_regressors, None)
+    n = _width(model, n_regressors)
+    return Likelihood(model, as_distribution(dist)._frozen(n), n)
+
+
+@lru_cache(maxsize=256)
+def _width(model: Model, n_regressors: int | None) -> int:
+    p = model.params.unflatten(model.params.vector("start"))
+    return simulation.width(model, p, None if n_regressors is None else jnp.zeros(n_regressors))
+
+
+def for_regressors(model: Specification, x: ArrayLike | None) -> Specification:
+    """The model for these regressors. Their names count if they have any."""
+    x = from_polars(x)
+    count = None if x is None else _as_rows(x, "x").shape[1]
+    named = getattr(x, "name", None) is not None and np.ndim(x) == 1
+    names = [x.name] if named else getattr(x, "columns", None)
+    return as_specification(model)._with_regressors(count, None if names is None else list(names))
+
+
+def past_initial(count: int, y: AnyArray, x: AnyArray | None, xp: ModuleType) -> tuple[Any, Any]:
+    """Move the rows that only start the recursion out of y, and to the end of each row of x."""
+    if not count:
+        return y, x
+    if len(y) <= count:
+        raise ValueError(f"too few observations: {len(y)}, of which {count} only start the lags")
+    initial = xp.tile(y[:count].ravel(), (len(y) - count, 1))
+    return y[count:], initial if x is None else xp.hstack([x[count:], initial])
+
+
+def prepare(
+    model: Specification,
+    theta: Mapping[str, ArrayLike],
+    y: ArrayLike,
+    dist: Dist,
+    x: ArrayLike | None,
+) -> tuple[Likelihood, Array, Array, Array | None]:
+    """The public arguments as a likelihood, a flat vector and rows, all of one precision."""
+    specification, y, x = for_regressors(model, x), _as_rows(y, "y"), _as_rows(x, "x")
+    if y is None or not y.size:
+        raise ValueError("y has no observations")
+    if x is not None and len(x) != len(y):
+        raise ValueError(f"x has {len(x)} rows but y has {len(y)}")
+    sizes = y.shape[1], None if x is None else x.shape[1], len(y)
+    likelihood = declared(specification, as_distribution(dist), *sizes)
+    arrays = likelihood.layout.flatten(theta), *past_initial(specification._n_initial(), y, x, jnp)
+    dtype = jnp.result_type(*jax.tree.leaves(arrays))
+    flat, y, x = jax.tree.map(lambda a: a.astype(dtype), arrays)
+    return likelihood, flat, y, x
+
+
+def _as_rows(values: Any, name: str) -> Any:
+    if values is None:
+        return None
+    values = from_polars(values)
+    rows = as_float(values.to_numpy(dtype=float) if hasattr(values, "to_numpy") else values)
+    if jnp.iscomplexobj(rows):
+        raise TypeError(f"{name} must be real, got {rows.dtype}")
+    if rows.ndim not in (1, 2):
+        raise ValueError(
+            f"{name} must have a row a date, with shape (T,) or (T, columns); got {rows.shape}"
+        )
+    return rows if rows.ndim == 2 else rows[:, None]
+
+
+@jitted(2)
+def _compiled(method: str, likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> Array:
+    return getattr(likelihood, method)(flat, y, x)
+
+
+@jitted(3)
+def _draw(
+    likelihood: Likelihood, n_obs: int, burn: int, flat: Array, key: Array, x: Array | None
+) -> Array:
+    p, dist, n = likelihood.split(flat)[0], likelihood.dist, likelihood.n_series
+    x = None if x is None else x.astype(flat.dtype)
+    shocks = dist._sample(key, likelihood.shape(flat), burn + n_obs, n)
+    y = simulation.colour(likelihood.model, p, shocks, x, dist._rooted)[burn:]
+    return y[:, 0] if n == 1 else y

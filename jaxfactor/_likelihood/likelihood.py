@@ -1,0 +1,265 @@
+"""The log-likelihood and its derivatives, by differentiating the moments and then the density.
+
+Tangents go forward through the model's recursion. The density is differentiated once a date, and
+the two meet in an inner product: s_t = Z_t e_t in the papers' notation.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from jaxfactor._compiler.padding import ignoring_padding
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.covariance import Covariance
+from jaxfactor._core.filter import State
+from jaxfactor._core.frozen import frozen
+from jaxfactor._core.model import Model
+from jaxfactor._core.params import Layout, Theta
+from jaxfactor._core.specification import Specification
+from jaxfactor._distributions import Distribution
+from jaxfactor._likelihood import densities
+from jaxfactor._likelihood.densities import Date, Prepared, Terms
+
+_TANGENTS_AT_ONCE = 32  # columns of the Hessian computed together, which bounds its memory
+
+
+class Carry(NamedTuple):
+    """The state, and its derivatives on a leading axis of the model's parameters."""
+
+    state: State
+    tangents: State
+    prepared: Prepared | None
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A model, a distribution and a number of series, as functions of one flat vector.
+
+    `y` is (T, N) and `x` is None or has T rows. Where a method takes `length`, the rows from there
+    on are padding; None means that there is none.
+    """
+
+    model: Model
+    dist: Distribution
+    n_series: int
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.model, self.dist, self.n_series))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[type, tuple[Model, Distribution, int]]:
+        return Likelihood, (self.model, self.dist, self.n_series)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self.model.params + self.dist._params(self.n_series)
+
+    @cached_property
+    def n_model(self) -> int:
+        return self.model.params.size
+
+    def split(self, flat: Array) -> tuple[Theta, Array]:
+        return self.model.params.unflatten(flat[: self.n_model]), flat[self.n_model :]
+
+    def shape(self, flat: Array) -> Array:
+        """The shape parameters, or NaN outside their domain."""
+        return self.dist._checked(flat[self.n_model :], self.n_series)
+
+    @cached_property
+    def is_constrained(self) -> bool:
+        own = self.dist._constraint_names(self.n_series)
+        return self.model.constraints is not None or bool(own)
+
+    def constraints(self, flat: Array) -> Array:
+        p, shape = self.split(flat)
+        own = self.dist._constraints(shape, self.n_series)
+        return jnp.concatenate([filtering.constraint_values(self.model, p), own])
+
+    def constraints_and_jacobian(self, flat: Array) -> tuple[Array, Array]:
+        """The constraints' values and their gradients."""
+        jacobian, values = jax.jacfwd(lambda flat: (self.constraints(flat),) * 2, has_aux=True)(
+            flat
+        )
+        return values, jacobian
+
+    @cached_property
+    def n_constraints(self) -> int:
+        return _count_constraints(self)
+
+    def first_state(self, p: Theta, y: Array, x: Array | None, length: Array | None) -> State:
+        start = partial(filtering.first_state, self.model)
+        if length is None or self.model.presample is None:
+            return start(p, y, x)
+        return ignoring_padding(start, p, (y, x), length)
+
+    def starting(self, start: Callable[[Theta], State]) -> "Likelihood":
+        """With `start(p)` as the first state. It serves only while a function is traced."""
+        return _Started(self.model, self.dist, self.n_series, start)
+
+    def observe(
+        self,
+        what: Callable[[Array, Array, Covariance], PyTree[Array]],
+        flat: Array,
+        y: Array,
+        x: Array | None,
+        length: Array | None,
+    ) -> PyTree[Array]:
+        """`what(y_t, mean_t, cov_t)` for every date."""
+        p = self.split(flat)[0]
+        return filtering.run(self.model, p, self.first_state(p, y, x, length), y, x, what, length)
+
+    def by_date(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
+        """Each date's log density."""
+        shape = self.shape(flat)
+        density = partial(densities.log_kernel, self.dist, self.dist._derived(shape, self.n_series))
+        constant = self.dist._log_constant(shape, self.n_series)
+        return self.observe(density, flat, y, x, length) + constant
+
+    def total(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
+        values = self.by_date(flat, y, x, length)
+        return values.sum(where=None if length is None else jnp.arange(len(y)) < length)
+
+    def hessian(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
+        score = jax.grad(lambda flat: self.total(flat, y, x, length))
+        directions = jnp.eye(len(flat), dtype=flat.dtype)
+        n_groups = -(-len(flat) // _TANGENTS_AT_ONCE)
+        size = -(-len(flat) // n_groups)
+        groups = jnp.pad(directions, ((0, n_groups * size - len(flat)), (0, 0)))
+        columns = lax.map(
+            jax.vmap(lambda direction: jax.jvp(score, (flat,), (direction,))[1]),
+            groups.reshape(n_groups, size, -1),
+        ).reshape(-1, len(flat))[: len(flat)]
+        return (columns + columns.T) / 2
+
+    def scores(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
+        def step(carry: Carry, row: PyTree) -> tuple[Carry, Array]:
+            carry, terms = self.step(flat, carry, *row)
+            return carry, terms.score
+
+        varying = lax.scan(step, self.first_carry(flat, y, x, length), (y, x))[1]
+        return varying + self.constant(flat)[1][None]
+
+    def information(self, flat: Array, y: Array, x: Array | None) -> Array:
+        carry = self.first_carry(flat, y, x, None)
+        if self.is_static(x):
+            terms = self.step(flat, carry, y[0], x)[1]
+            return len(y) * self.complete(flat, terms, 1)[2]
+
+        def step(carried: tuple[Carry, Terms], row: PyTree) -> tuple[tuple[Carry, Terms], None]:
+            carry, terms = self.step(flat, carried[0], *row)
+            return (carry, jax.tree.map(jnp.add, carried[1], terms)), None
+
+        first = jax.tree.map(lambda a: a[0], (y, x))
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.step, flat, carry, *first)[1])
+        return self.complete(flat, lax.scan(step, (carry, zero), (y, x))[0][1], len(y))[2]
+
+    def is_static(self, x: Array | int | None) -> bool:
+        """Whether every date has the same moments, and so the same information."""
+        return self.model.update is None and x is None
+
+    def first_carry(self, flat: Array, y: Array, x: Array | None, length: Array | None) -> Carry:
+        """One pass a named parameter, so that those the start ignores cost nothing."""
+        p = self.split(flat)[0]
+        start = jax.jit(self.first_state)
+
+        def tangents(name: str) -> State:
+            def smooth(value: Array) -> State:
+                return eqx.filter(start({**p, name: value}, y, x, length), eqx.is_inexact_array)
+
+            size, shape = p[name].size, p[name].shape
+            directions = np.eye(size, dtype=flat.dtype).reshape(size, *shape)
+            return jax.vmap(lambda d: jax.jvp(smooth, (p[name],), (d,))[1])(directions)
+
+        stacked = jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(tangents, p))
+        prepared = densities.prepare(self.dist, self.shape(flat), self.n_series)
+        return Carry(start(p, y, x, length), stacked, prepared)
+
+    def _directions(self, flat: Array) -> np.ndarray:
+        return np.eye(self.n_model, dtype=flat.dtype)
+
+    def advance(
+        self,
+        flat: Array,
+        carry: Carry,
+        y: Array,
+        x: Array | None,
+        rooted: Callable[..., Covariance],
+    ) -> tuple[Carry, Date]:
+        """One date's moments and the next state, with their derivatives.
+
+        `rooted` puts the covariance in the form whose derivatives are wanted.
+        """
+        own = flat[: self.n_model]
+        smooth, discrete = eqx.partition(carry.state, eqx.is_inexact_array)
+
+        def recursion(own: Array, smooth: Array) -> PyTree[Array]:
+            p, state = self.model.params.unflatten(own), eqx.combine(smooth, discrete)
+            new = filtering.advance(self.model, p, state, y, x)
+            mean, cov = filtering.moments(self.model, p, state, x, self.n_series)
+            return ((mean, rooted(cov)), eqx.filter(new, eqx.is_inexact_array)), new
+
+        def push(*tangents: PyTree[Array]) -> PyTree[Array]:
+            return jax.jvp(recursion, (own, smooth), tangents, has_aux=True)
+
+        ((mean, cov), _), ((d_mean, d_cov), d_state), state = jax.vmap(
+            push, out_axes=(None, 0, None)
+        )(self._directions(flat), carry.tangents)
+        return Carry(state, d_state, carry.prepared), Date(y, mean, cov, d_mean, d_cov)
+
+    def step(self, flat: Array, carry: Carry, y: Array, x: Array | None) -> tuple[Carry, Terms]:
+        """One date: its terms, and the next state with its derivatives."""
+        carry, date = self.advance(flat, carry, y, x, self.dist._rooted)
+        return carry, densities.terms(self.dist, flat[self.n_model :], carry.prepared, date)
+
+    def constant(self, flat: Array) -> tuple[Array, Array]:
+        """The density's constant and its gradient."""
+        return jax.value_and_grad(
+            lambda flat: self.dist._log_constant(self.shape(flat), self.n_series)
+        )(flat)
+
+    def complete(self, flat: Array, sums: Terms, length: Array | int) -> tuple[Array, Array, Array]:
+        """The log-likelihood, score and information, from terms summed over `length` dates."""
+        weights = self.dist._information_weights(self.shape(flat), self.n_series)
+        constant, constant_score = self.constant(flat)
+        cross = densities.with_shape(self.dist, weights, sums.cross)
+        own = (sums.information + sums.information.T) / 2
+        information = jnp.block([[own, cross], [cross.T, length * weights.shape]])
+        return sums.loglik + length * constant, sums.score + length * constant_score, information
+
+
+def declared(
+    specification: Specification,
+    dist: Distribution,
+    n_series: int,
+    n_regressors: int | None,
+    length: int | None = None,
+) -> Likelihood:
+    """With a user's functions as they stand now, for samples of this length or of any."""
+    model = specification._declare(n_series)
+    if isinstance(specification, Model):
+        model = frozen(model, n_series, n_regressors, length)
+    return Likelihood(model, dist._frozen(n_series), n_series)
+
+
+@dataclass(frozen=True, eq=False)
+class _Started(Likelihood):
+    start: Callable[[Theta], State]
+
+    def first_state(self, p: Theta, y: Array, x: Array | None, length: Array | None) -> State:
+        return self.start(p)
+
+
+@lru_cache(maxsize=256)
+def _count_constraints(likelihood: Likelihood) -> int:
+    return len(jax.eval_shape(likelihood.constraints, np.zeros(likelihood.layout.size)))

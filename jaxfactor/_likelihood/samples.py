@@ -1,0 +1,143 @@
+"""Samples padded to one length, and compiled functions run over them in blocks of one width.
+
+Fixed shapes are what lets any number of samples, of any lengths, share one compilation.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import DTypeLike
+
+from jaxfactor._compiler.padding import least_padded_length
+from jaxfactor._core import filter as filtering
+from jaxfactor._likelihood.likelihood import Likelihood
+
+Rows = TypeVar("Rows")
+Index: TypeAlias = int | np.integer | slice | np.ndarray | tuple[slice, ...]
+
+_SHORTEST, _BLOCK_BYTES, _MANY_SERIES = 256, 2**26, 16
+_LINE = 64  # bytes in a cache line. Rows a power of two apart would compete for the same ones.
+_WIDEST_SPREAD = 16  # a sample is padded to at most this multiple of its own power of two
+
+
+class Sample(NamedTuple):
+    y: np.ndarray  # (T, N)
+    x: np.ndarray | None  # (T, K)
+
+
+class Padded(NamedTuple):
+    """Samples on the first axis, each extended by repeating its last row."""
+
+    y: np.ndarray
+    x: np.ndarray | None
+    lengths: np.ndarray
+
+    @property
+    def sample_bytes(self) -> int:
+        return self.y[0].nbytes + (0 if self.x is None else self.x[0].nbytes)
+
+
+def take(arrays: Rows, rows: Index) -> Rows:
+    """The same rows of every array in a pytree. Tuples go the quick way, for the solver's sake."""
+    if isinstance(arrays, np.ndarray):
+        return cast(Rows, arrays[rows])
+    if isinstance(arrays, tuple):
+        return tuple.__new__(type(arrays), [take(own, rows) for own in arrays])
+    return jax.tree.map(lambda a: a[rows], arrays)
+
+
+def put(arrays: Rows, rows: Index, values: Rows) -> None:
+    if isinstance(arrays, np.ndarray):
+        arrays[rows] = values
+    elif isinstance(arrays, tuple):
+        for target, source in zip(arrays, cast(Any, values), strict=True):
+            put(target, rows, source)
+    else:
+        jax.tree.map(lambda target, source: put(target, rows, source), arrays, values)
+
+
+def n_regressors(data: Sample | Padded) -> int | None:
+    return None if data.x is None else data.x.shape[-1]
+
+
+def usual_regressors(samples: Sequence[Sample | None]) -> int | None:
+    return next((n_regressors(sample) for sample in samples if sample is not None), None)
+
+
+def pad(samples: Sequence[Sample], length: int) -> Padded:
+    def stacked(arrays: Sequence[Any]) -> Any:
+        if arrays[0] is None:
+            return None
+        out = _aligned((len(arrays), length, arrays[0].shape[1]), float)
+        for target, rows in zip(out, arrays, strict=True):
+            target[: len(rows)], target[len(rows) :] = rows, rows[-1]
+        return out
+
+    lengths = np.array([len(sample.y) for sample in samples], dtype=np.int32)
+    return Padded(stacked([s.y for s in samples]), stacked([s.x for s in samples]), lengths)
+
+
+def padded_lengths(likelihood: Likelihood, samples: Sequence[Sample]) -> np.ndarray:
+    """The length at which each sample is compiled: a power of two and a line, often shared."""
+    lengths = np.array([len(sample.y) for sample in samples])
+    own = 2 ** np.ceil(np.log2(np.maximum(lengths, _SHORTEST))).astype(int)
+    if likelihood.n_series >= _MANY_SERIES:  # a date then costs too much to waste half of them
+        own = -(-np.maximum(lengths, _SHORTEST) // (own // 8)) * (own // 8)
+    shared = own.copy()
+    top = own.max()
+    for size in np.unique(own)[::-1]:
+        top = top if size * _WIDEST_SPREAD >= top else size
+        shared[own == size] = top
+    least = _least_length(likelihood, n_regressors(samples[0]))
+    return lengths if least is None else np.where(lengths < least, lengths, shared + _LINE // 8)
+
+
+@functools.lru_cache(maxsize=256)
+def _least_length(likelihood: Likelihood, n_regressors: int | None) -> int | None:
+    model = likelihood.model
+    if model.presample is None:
+        return 0
+    rows = np.zeros((2, likelihood.n_series)), n_regressors and np.zeros((2, n_regressors))
+    p = model.params.unflatten(model.params.vector("start"))
+    return least_padded_length(functools.partial(filtering.first_state, model), p, rows)
+
+
+def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An empty array that JAX can read on a CPU without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _LINE, np.uint8)
+    return memory[-memory.ctypes.data % _LINE :][:size].view(dtype).reshape(shape)
+
+
+def _block(array: np.ndarray, rows: np.ndarray, consecutive: bool) -> np.ndarray:
+    if consecutive:
+        return array[rows[0] : rows[-1] + 1]
+    return array.take(rows, 0, _aligned((len(rows), *array.shape[1:]), array.dtype), "clip")
+
+
+def block_width(most: int, bytes_each: int) -> int:
+    """The largest power of two, up to `most`, of samples that keep a block small."""
+    return min(most, 1 << max(0, int(_BLOCK_BYTES // bytes_each).bit_length() - 1))
+
+
+def in_blocks(
+    kernel: Callable[..., PyTree],
+    width: int,
+    flat: np.ndarray,
+    data: PyTree[np.ndarray] = (),
+    rows: np.ndarray | None = None,
+) -> PyTree[np.ndarray]:
+    """`kernel(flat, *data[rows])` as NumPy arrays, `width` samples at a time."""
+    results = []
+    for first in range(0, len(flat), width):
+        block = np.minimum(np.arange(first, first + width), len(flat) - 1)
+        own = block if rows is None else rows[block]
+        consecutive = bool((own[1:] - own[:-1] == 1).all())
+        taken = jax.tree.map(functools.partial(_block, rows=own, consecutive=consecutive), data)
+        results.append(jax.tree.map(np.asarray, kernel(flat[block], *taken)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(flat)], *results)

@@ -1,0 +1,74 @@
+"""What a model's trace reveals, from which a sweep's layout and the solver's steps are chosen."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend import core
+from jaxtyping import PyTree
+
+from jaxfactor._compiler.jaxprs import Traced, inner_jaxpr, interpret, opened
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.filter import Moments, State
+from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.params import Theta
+from jaxfactor._distributions import SphericalFamily
+from jaxfactor._likelihood.likelihood import Likelihood
+
+_MAY_KINK = {
+    "abs", "argmax", "argmin", "atan2", "cbrt", "ceil", "clamp", "cummax", "cummin", "eq", "floor",
+    "ge", "gt", "le", "lt", "max", "min", "ne", "pow", "reduce_max", "reduce_min", "rem", "round",
+    "sign", "sort", "sqrt",
+}  # fmt: skip
+
+
+class Structure(NamedTuple):
+    factored: bool  # a `LowRank` in which only the factors' covariance moves, and spherical shocks
+    steady_mean: bool
+    smooth: bool  # known to have no kink
+    state_size: int
+
+
+def _moving(traced: Traced, arguments: list[bool], operations: set[str]) -> list[bool]:
+    """Which results depend on the marked arguments. `operations` gains those applied to them."""
+
+    def apply(eqn: core.JaxprEqn, moves: list[bool]) -> list[bool]:
+        if (inner := inner_jaxpr(eqn)) is not None:
+            return _moving(inner, moves, operations)
+        if any(moves):
+            opaque = any(True for _ in core.jaxprs_in_params(eqn.params))
+            operations.add("sort" if opaque else eqn.primitive.name)
+        return [any(moves)] * len(eqn.outvars)
+
+    return interpret(traced, arguments, apply, lambda value, aval: False)
+
+
+@functools.lru_cache(maxsize=256)
+def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
+    model, n = likelihood.model, likelihood.n_series
+    p = model.params.unflatten(model.params.vector("start"))
+
+    def rows(*dates: int) -> PyTree[jax.ShapeDtypeStruct]:
+        x = None if n_regressors is None else jax.ShapeDtypeStruct((*dates, n_regressors), float)
+        return jax.ShapeDtypeStruct((*dates, n), float), x
+
+    def date(p: Theta, state: State, y: Array, x: Array | None) -> tuple[Moments, State]:
+        return filtering.moments(model, p, state, x, n), filtering.advance(model, p, state, y, x)
+
+    with jax.enable_x64(True):
+        state = jax.eval_shape(functools.partial(filtering.first_state, model), p, *rows(4096))
+        traced, result = jax.make_jaxpr(date, return_shape=True)(p, state, *rows())
+    operations: set[str] = set()
+    moves = _moving(
+        traced, (np.arange(len(opened(traced)[0].invars)) >= len(p)).tolist(), operations
+    )
+    (mean, cov), _ = jax.tree.unflatten(jax.tree.structure(result), moves)
+    steady = isinstance(cov, LowRank) and not (cov.loadings or cov.specific)
+    return Structure(
+        steady and isinstance(likelihood.dist, SphericalFamily),
+        not mean,
+        likelihood.dist._IS_ELEMENTARY and not operations & _MAY_KINK,
+        sum(leaf.size for leaf in jax.tree.leaves(state)),
+    )

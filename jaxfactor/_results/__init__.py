@@ -1,0 +1,1 @@
+"""Fits and forecasts as the user sees them: labelled, summarised and saved."""

@@ -1,0 +1,367 @@
+"""What is known date by date once the parameters are: moments, risk, and the dates that follow."""
+
+import abc
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any, cast, final
+
+import numpy as np
+import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxfactor._batches import risk
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._batches.filters import Filter
+from jaxfactor._batches.outlook import Outlook
+from jaxfactor._data import out_of_sample
+from jaxfactor._data.checks import Labels
+from jaxfactor._data.limits import check_horizon
+from jaxfactor._data.memory import check_size
+from jaxfactor._data.options import check_missing, tail_level
+from jaxfactor._data.out_of_sample import Weights
+from jaxfactor._data.suspect import HISTORY
+from jaxfactor._data.tables import (
+    BadInput,
+    Labelled,
+    Many,
+    Table,
+    as_batch,
+    as_table,
+    batch_regressors,
+)
+from jaxfactor._data.warnings import DataWarning, warn
+from jaxfactor._forecasts.shocks import Shocks
+from jaxfactor._likelihood import per_observation
+from jaxfactor._results.forecast import Forecast
+from jaxfactor.models._pieces import choice, order
+
+PATHS = 100_000
+_METHODS = "parametric", "historical"
+
+
+class PerObservation(abc.ABC):
+    """Each date's moments and risk rest on the dates before it, and on the estimates."""
+
+    _estimates: Estimates
+    _labels: list[Labels]
+
+    @property
+    @abc.abstractmethod
+    def _filter(self) -> Filter: ...
+
+    @abc.abstractmethod
+    def _by_date(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
+        """Present values that have a row a sample, and then one a date."""
+
+    def __getstate__(self) -> dict[str, object]:
+        """What was worked out on demand is left behind."""
+        kind = type(self)
+        lazy = {k for k in vars(self) if isinstance(getattr(kind, k, None), cached_property)}
+        return {name: value for name, value in vars(self).items() if name not in lazy}
+
+    def _of_series(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
+        one = values.shape[2] == 1
+        return self._by_date(values.reshape(values.shape[:2]) if one else values, columns)
+
+    def _series(self, function: Callable[..., Array], axes: int = 1) -> Labelled:
+        own, n = self._filter, self._filter.likelihood.n_series
+        numbers = len(own.samples) * int(own.lengths.max()) * n**axes
+        check_size("this field", numbers, "take it from a few samples at a time, or use volatility")
+        return self._of_series(own.compute(function, *[n] * axes, per_observation=True))
+
+    @property
+    def _observed(self) -> np.ndarray:
+        own = self._filter
+        values = np.full((len(own.samples), own.lengths.max(), own.likelihood.n_series), np.nan)
+        for target, sample in zip(values, own.samples, strict=True):
+            if sample is not None:
+                target[: len(sample.y)] = sample.y
+        return values
+
+    @property
+    def y(self) -> Labelled:
+        """The observations, laid out as `conditional_mean`."""
+        return self._of_series(self._observed)
+
+    @cached_property
+    def std_resid(self) -> Labelled:
+        """Sigma_t^(-1/2) (y_t - mean_t), by the distribution's root, a `Root`, or Cholesky's."""
+        return self._series(per_observation.standardised)
+
+    @cached_property
+    def conditional_mean(self) -> Labelled:
+        """(T,) for one series, else (T, N)."""
+        return self._series(per_observation.means)
+
+    @cached_property
+    def conditional_cov(self) -> Labelled:
+        """The (T,) variances of one series, else a (T, N, N) array."""
+        return self._series(per_observation.covariances, axes=2)
+
+    @cached_property
+    def volatility(self) -> Labelled:
+        """Each series' conditional standard deviation."""
+        return self._series(per_observation.volatilities)
+
+    @cached_property
+    def _history(self) -> list[np.ndarray]:
+        """Each fit's own standardised residuals."""
+        own = self._estimates.filter
+        values = own.compute(
+            per_observation.standardised, own.likelihood.n_series, per_observation=True
+        )
+        return [rows[:length] for rows, length in zip(values, own.lengths, strict=True)]
+
+    def _shocks(self, method: str | None, paths: int = PATHS, seed: int = 0) -> Shocks:
+        by_kernel = self._estimates.bandwidth is not None
+        default = "historical" if by_kernel else "parametric"
+        method = choice("method", default if method is None else method, _METHODS)
+        if by_kernel and method == "parametric":
+            raise ValueError(
+                f"a fit by {self._estimates.method!r} has no parametric density; use 'historical'"
+            )
+        history, own = self._history if method == "historical" else None, self._filter
+        paths, seed = order("paths", paths, 100), order("seed", seed)
+        return Shocks(own.likelihood, own.theta, history, paths, seed)
+
+    def _weights(self, weights: Weights) -> np.ndarray | None:
+        return out_of_sample.portfolio(weights, self._filter.likelihood.n_series, self._labels)
+
+    def _risk(
+        self, measure: risk.Measure, level: float, weights: Weights, method: str | None
+    ) -> Labelled:
+        shocks, own = self._shocks(method), self._weights(weights)
+        at = None if measure == "cdf" else tail_level(level, shocks, False)
+        values = risk.per_observation(measure, at, self._filter, shocks, own)
+        return self._of_series(values, None if own is None else ["portfolio"])
+
+    def _returns(self, weights: Weights) -> Labelled:
+        if (own := self._weights(weights)) is None:
+            return self.y
+        return self._by_date(self._observed @ own, ["portfolio"])
+
+    def value_at_risk(
+        self, level: float = 0.01, weights: Weights = None, *, method: str | None = None
+    ) -> Labelled:
+        """Each date's loss that is exceeded with probability `level`, as a positive number.
+
+        Args:
+            weights: a portfolio's, as an array or by name. Without them, each series has its own.
+            method: `"parametric"` takes the fitted distribution. `"historical"` takes the fit's
+                standardised residuals, which is filtered historical simulation. That is the
+                default for SSP and SP.
+        """
+        return -self._risk("quantile", level, weights, method)
+
+    def expected_shortfall(
+        self, level: float = 0.01, weights: Weights = None, *, method: str | None = None
+    ) -> Labelled:
+        """Each date's mean loss beyond `value_at_risk`, which has the same arguments."""
+        return -self._risk("tail_mean", level, weights, method)
+
+    def pit(self, weights: Weights = None, *, method: str | None = None) -> Labelled:
+        """Probability integral transforms: each date's chance of a return below the one seen.
+
+        They are i.i.d. uniform if the model is right (Diebold, Gunther and Tay, 1998).
+        """
+        return self._risk("cdf", np.nan, weights, method)
+
+
+class Open(PerObservation):
+    """Samples that later dates may follow. `_index` labels those of a batch."""
+
+    _index: pd.Index | None
+
+    def _by_date(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
+        if self._index is None:
+            return labelled(values[0], self._labels[0], columns)
+        longest, lengths = max(labels.n_given for labels in self._labels), self._filter.lengths
+        if (lengths == longest).all():
+            return values
+        out = np.full((len(values), longest, *values.shape[2:]), np.nan)
+        for target, own, labels, length in zip(out, values, self._labels, lengths, strict=True):
+            target[: labels.n_given][labels.rows] = own[:length]
+        return out
+
+    @property
+    def _widths(self) -> tuple[int, int]:
+        """The numbers of series and of regressors, as the user gave them."""
+        estimates, n = self._estimates, self._estimates.likelihood.n_series
+        count = estimates.sweep.n_regressors or 0
+        return n, max(0, count - n * estimates.specification._n_initial())
+
+    def _regressors(self, x: Many | None, ys: Sequence[Table | BadInput | None]) -> list[Any]:
+        if self._index is None:
+            return [None if x is None else as_table(cast(ArrayLike, x), "x")]
+        return batch_regressors(x, self._index, list(ys))
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        x: Many | None = None,
+        *,
+        method: str | None = None,
+        paths: int = PATHS,
+        seed: int = 0,
+    ) -> Forecast:
+        """The `horizon` dates after the last one: exact where the model allows, else simulated.
+
+        Args:
+            x: the regressors of those dates, a row each. A batch takes them as `fit_batch` does.
+            method: where shocks come from, as in `value_at_risk`.
+            paths, seed: for what is simulated.
+        """
+        return self._forecast(self._filter, horizon, x, method=method, paths=paths, seed=seed)
+
+    def _forecast(
+        self, filter: Filter, horizon: int, x: Many | None, method: str | None = None, **draws: int
+    ) -> Forecast:
+        horizon, width = order("horizon", horizon, 1), self._widths[1]
+        check_horizon(horizon)
+        out_of_sample.check_regressors_given(x, width, "each step ahead")
+        targets, values = [None] * len(self._labels), None
+        if width:
+            values, tables = np.zeros((len(targets), horizon, width)), self._regressors(x, targets)
+            for i in filter.present.tolist():
+                try:
+                    own = out_of_sample.future_regressors(
+                        self._estimates.specification,
+                        _raised(tables[i]),
+                        width,
+                        horizon,
+                        self._labels[i],
+                    )
+                except BadInput as fault:
+                    place = "" if self._index is None else f"for sample {self._index[i]}, "
+                    raise BadInput(f"{place}{fault}") from None
+                values[i], targets[i] = own.values, own.dates
+        outlook = Outlook(filter, self._shocks(method, **draws), horizon, values)
+        return Forecast(outlook, self._labels, self._index, targets)
+
+    def filter(
+        self, y: Many, x: Many | None = None, *, missing: str = "raise", axis: int | None = None
+    ) -> "Filtered":
+        """Carry on over new observations, with the same estimates.
+
+        Args:
+            y, x: only the rows that follow the sample, in a form that `fit` or `fit_batch` takes.
+                For one fit, `y` may also be a single date's observation.
+            missing, axis: as they are there.
+        """
+        check_missing(missing)
+        out_of_sample.check_regressors_given(x, self._widths[1], "each row of y")
+        if self._index is None:
+            ys: list[Table | BadInput] = [
+                as_table(out_of_sample.as_rows(cast(ArrayLike, y), self._widths[0]), "y")
+            ]
+        else:
+            ys = self._in_order(*as_batch(y, axis))
+        samples, labels, faults = [], [], []
+        for i, (own, regressors) in enumerate(zip(ys, self._regressors(x, ys), strict=True)):
+            try:
+                sample, found = out_of_sample.observations(
+                    self._estimates.specification,
+                    _raised(own),
+                    _raised(regressors),
+                    self._widths,
+                    missing,
+                    self._labels[i],
+                )
+            except BadInput as fault:
+                if self._index is None:
+                    raise
+                faults.append(f"{self._index[i]}: {fault}")
+                sample, found = None, Labels.refused(own)
+            samples.append(sample)
+            labels.append(found)
+        if len(faults) == len(ys):
+            raise BadInput(f"no sample can be filtered; {faults[0]}")
+        model = self._estimates.specification
+        labels, recent = out_of_sample.with_warnings(
+            model, samples, labels, self._labels, self._recent()
+        )
+        self._warn_of_new_data(faults, labels)
+        continued = self._filter.continued(samples)
+        return Filtered(self._estimates, continued, labels, self._index, recent)
+
+    def _recent(self) -> list[np.ndarray]:
+        """Each sample's last observations, against which new ones are judged."""
+        none = np.zeros((0, self._widths[0]))
+        return [none if own is None else own.y[-HISTORY:] for own in self._estimates.samples]
+
+    def _warn_of_new_data(self, faults: list[str], labels: list[Labels]) -> None:
+        if self._index is None:
+            if labels[0].warning:
+                warn(labels[0].warning, DataWarning)
+            return
+        pairs = zip(self._index, labels, strict=True)
+        suspect = [f"{name}: {own.warning}" for name, own in pairs if own.warning]
+        parts = [
+            f"{len(found)} of {len(labels)} samples {what}"
+            + "".join(f"\n  {example}" for example in found[:5])
+            for what, found in (("are left as NaN", faults), ("have suspect data", suspect))
+            if found
+        ]
+        if parts:
+            warn("\n".join(parts), DataWarning)
+
+    def _in_order(self, labels: pd.Index, tables: list[Table | BadInput]) -> list[Table | BadInput]:
+        """Samples go by name if both batches have names, and else by position."""
+        index: pd.Index = self._index
+        if isinstance(labels, pd.RangeIndex) or isinstance(index, pd.RangeIndex):
+            labels = index if len(labels) == len(index) else None
+        if labels is None:
+            raise ValueError(f"y holds {len(tables)} samples, but the batch has {len(index)}")
+        if labels.equals(index):
+            return tables
+        if len(absent := index.difference(labels, sort=False)) or not labels.is_unique:
+            raise ValueError(
+                f"y needs each of the batch's samples once; it lacks {list(absent[:5])}"
+            )
+        return [tables[i] for i in labels.get_indexer(index)]
+
+
+def _raised(table: Any) -> Table:
+    if isinstance(table, BadInput):
+        raise table
+    return table
+
+
+def labelled(values: np.ndarray, labels: Labels, columns: Sequence[Hashable] | None) -> Labelled:
+    """One sample's dated values, as a pandas object if its data were one."""
+    if labels.dates is None or values.ndim > 2:
+        return values
+    columns = columns or labels.columns
+    if values.ndim == 1:
+        return pd.Series(values, labels.fitted_dates, name=None if columns is None else columns[0])
+    return pd.DataFrame(values, labels.fitted_dates, columns)
+
+
+@final
+class Filtered(Open):
+    """New observations under a fit's estimates. Its dated fields cover the new dates alone."""
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        filter: Filter,
+        labels: list[Labels],
+        index: pd.Index | None,
+        recent: list[np.ndarray],
+    ) -> None:
+        self._estimates, self._labels, self._index = estimates, labels, index
+        self._parts = filter.theta, filter.samples, filter.unbatched, filter.first
+        self._recent_rows = recent
+
+    def _recent(self) -> list[np.ndarray]:
+        return self._recent_rows
+
+    @cached_property
+    def _filter(self) -> Filter:
+        return Filter(self._estimates.likelihood, *self._parts)
+
+    def __repr__(self) -> str:
+        samples = "" if self._index is None else f"{len(self._index)} samples, up to "
+        title, count = self._estimates.specification._title(), self._filter.lengths.max()
+        return f"<Filtered: {title}, {samples}{count} new dates>"

@@ -1,0 +1,317 @@
+"""What `fit` and `fit_batch` return. Fields that need a pass over the data wait to be asked."""
+
+import abc
+import numbers
+import os
+from collections.abc import Hashable, Iterator
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any, Generic, TypeVar, final
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._batches.filters import Filter
+from jaxfactor._core.specification import Specification
+from jaxfactor._data.checks import Labels
+from jaxfactor._data.memory import check_size
+from jaxfactor._data.tables import Labelled
+from jaxfactor._data.warnings import ConvergenceWarning, warn
+from jaxfactor._distributions import Distribution
+from jaxfactor._estimators import inference
+from jaxfactor._estimators.names import constraint_names, parameter_names
+from jaxfactor._likelihood.sweeps import observation_scores
+from jaxfactor._results import saving
+from jaxfactor._results.filtered import Open
+from jaxfactor._results.rendering import Summary
+from jaxfactor._results.summary import summarise_batch, summarise_fit
+from jaxfactor._search.solutions import Caveat
+
+# What a field is for one fit, and for a batch.
+Real = TypeVar("Real", float, np.ndarray)
+Whole = TypeVar("Whole", bound=int | np.ndarray)
+Flag = TypeVar("Flag", bound=bool | np.ndarray)
+Text = TypeVar("Text", bound=str | np.ndarray)
+Names = TypeVar("Names", bound=list[str] | list[list[str]])
+ByName = TypeVar("ByName", bound=pd.Series | pd.DataFrame)
+
+
+class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
+    """The fields that a fit and a batch share. A batch's have the batch axis first."""
+
+    _names: list[str]
+
+    def __init__(self, estimates: Estimates, labels: list[Labels], statuses: list[str]) -> None:
+        self._estimates, self._labels, self._statuses = estimates, labels, statuses
+        self._covariances: dict[tuple[str, int | None], np.ndarray] = {}
+
+    @abc.abstractmethod
+    def _each(self, values: Any) -> Any:
+        """Present values that have a row a sample."""
+
+    @abc.abstractmethod
+    def _by_parameter(self, values: np.ndarray, name: str) -> ByName: ...
+
+    @cached_property
+    def _filter(self) -> Filter:
+        return self._estimates.filter
+
+    @property
+    def model(self) -> Specification:
+        """The model that was fitted."""
+        return self._estimates.specification
+
+    @property
+    def dist(self) -> Distribution:
+        """The distribution of the innovations."""
+        return self._estimates.likelihood.dist
+
+    @property
+    def method(self) -> str:
+        """The estimator, as `fit` names it."""
+        return self._estimates.method
+
+    @property
+    def theta(self) -> dict[str, np.ndarray]:
+        """The estimates as a dict of arrays, ready for `loglik` or `simulate`."""
+        flat = self._each(self._estimates.solution.theta)
+        return self._estimates.likelihood.layout.unflatten(flat)
+
+    @property
+    def params(self) -> ByName:
+        """The estimates by name: a Series, or a DataFrame with a row a sample."""
+        return self._by_parameter(self._estimates.solution.theta, "params")
+
+    @property
+    def loglik(self) -> Real:
+        """The log-likelihood at the estimates."""
+        return self._each(self._estimates.solution.loglik)
+
+    @property
+    def n_obs(self) -> Whole:
+        """The number of dates fitted."""
+        return self._each(self._estimates.lengths)
+
+    @property
+    def _n_estimated(self) -> int:
+        estimates = self._estimates
+        return int((~estimates.fixed).sum()) - self.model._n_redundant(estimates.fixed_by_name)
+
+    @property
+    def aic(self) -> Real:
+        """2 k - 2 loglik, where k counts the free parameters."""
+        return 2 * self._n_estimated - 2 * self.loglik
+
+    @property
+    def bic(self) -> Real:
+        """k log(T) - 2 loglik, where T counts the dates."""
+        penalty = self._n_estimated * np.log(np.maximum(self._estimates.lengths, 1))
+        return self._each(penalty) - 2 * self.loglik
+
+    @property
+    def converged(self) -> Flag:
+        """Whether the Kuhn-Tucker conditions for a maximum hold."""
+        return self._each(self._estimates.converged)
+
+    @property
+    def status(self) -> Text:
+        """`"converged"`, or `"not converged: ..."` or `"bad input: ..."` with the reason.
+
+        Any warning about the data or the standard errors follows a semicolon, as in
+        `"converged; y looks like prices, ..."`. To test for convergence use `converged`.
+        """
+        return self._each(np.array(self._statuses, dtype=object))
+
+    @property
+    def at_bound(self) -> Names:
+        """The names of the free parameters that lie on a bound, then of the binding constraints."""
+        estimates = self._estimates
+        binding = estimates.solution.binding
+        constraints: list[str] = constraint_names(
+            self.model, estimates.likelihood, binding.shape[1]
+        )
+        caveats = (
+            np.zeros(len(binding))
+            if estimates.solution.caveat is None
+            else estimates.solution.caveat
+        )
+        on_bound = (inference.at_bounds(estimates) != 0) & ~estimates.fixed
+        mask = np.column_stack([on_bound, binding, caveats == Caveat.ON_THE_EDGE])
+        return self._each(_selected([*self._names, *constraints, "invertibility"], mask))
+
+    @property
+    def unidentified(self) -> Names:
+        """The parameters that the data do not pin down, by name. They have no standard error."""
+        basis = inference.identified_basis(self._estimates, ~self._estimates.fixed)
+        return self._each(_selected(self._names, inference.unidentified(self._estimates, basis)))
+
+    def _cov(self, kind: str | None, lags: int | None) -> np.ndarray:
+        key = inference.as_kind(self._estimates, kind, lags), lags
+        if key not in self._covariances:
+            self._covariances[key], indefinite = inference.covariance(self._estimates, *key)
+            if indefinite.any():
+                where = f" in {indefinite.sum()} fits" if len(indefinite) > 1 else ""
+                warn(
+                    f"the {key[0]!r} covariance is NaN{where}, since the matrix it inverts is not "
+                    "positive definite at the estimates; 'information' always is",
+                    ConvergenceWarning,
+                )
+        return self._covariances[key]
+
+    def _se(self, kind: str | None, lags: int | None) -> np.ndarray:
+        return np.sqrt(np.diagonal(self._cov(kind, lags), axis1=1, axis2=2))
+
+    def se(self, kind: str | None = None, *, lags: int | None = None) -> ByName:
+        """Standard errors, laid out as `params`: NaN if fixed, unidentified or not converged.
+
+        Args:
+            kind: `"information"`, `"hessian"`, `"opg"`, `"sandwich"`, `"bollerslev-wooldridge"`,
+                `"hac"`, `"spherical"` or `"iid"`. The default is Bollerslev-Wooldridge under
+                `Normal`, else the information. Most methods in steps have one kind, their own.
+            lags: for `"hac"`. The default is floor(4 (T / 100)^(2/9)).
+        """
+        return self._by_parameter(self._se(kind, lags), "se")
+
+    def _interval(self, level: float, kind: str | None, lags: int | None) -> np.ndarray:
+        if not (isinstance(level, numbers.Real) and 0 < level < 1):
+            raise ValueError(
+                f"level must be a coverage between 0 and 1, such as 0.95; got {level!r}"
+            )
+        half = -NormalDist().inv_cdf((1 - level) / 2) * self._se(kind, lags)
+        return self._estimates.solution.theta[..., None] + half[..., None] * np.array([-1, 1])
+
+    @cached_property
+    def scores(self) -> Labelled:
+        """Each date's score of `loglik`, (T, p), for fixed parameters too."""
+        lengths = self._estimates.lengths
+        numbers = len(lengths) * int(lengths.max()) * len(self._names)
+        check_size("the scores", numbers, "take them from a few samples at a time")
+        values = self._estimates.compute(observation_scores, len(self._names), per_observation=True)
+        return self._by_date(values, self._names)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the estimates and the data to one file, for `load`. It is replaced whole or not."""
+        parts = self._estimates, self._labels, self._statuses, self._index, self._names
+        saving.write(path, saving.Contents(*parts), self._widths[1])
+
+
+def _selected(names: list[str], mask: np.ndarray) -> list[list[str]]:
+    return [[names[i] for i in np.flatnonzero(row)] for row in mask]
+
+
+@final
+class Fit(Results[float, int, bool, str, list[str], pd.Series]):
+    """One sample's estimates. Dated fields are pandas objects if the data were, else arrays."""
+
+    def __init__(self, estimates: Estimates, labels: list[Labels], statuses: list[str]) -> None:
+        super().__init__(estimates, labels, statuses)
+        self._index = None
+        self._names = parameter_names(self.model, estimates.likelihood, labels[0].columns)
+
+    def _each(self, values: Any) -> Any:
+        value = values[0]
+        if isinstance(value, np.ndarray):
+            return value.copy()
+        return value.item() if isinstance(value, np.generic) else value
+
+    def _by_parameter(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values[0].copy(), self._names, name=name)
+
+    def cov(self, kind: str | None = None, *, lags: int | None = None) -> pd.DataFrame:
+        """The covariance of the estimates. The arguments are those of `se`."""
+        return pd.DataFrame(self._cov(kind, lags)[0].copy(), self._names, self._names)
+
+    def conf_int(
+        self, level: float = 0.95, kind: str | None = None, *, lags: int | None = None
+    ) -> pd.DataFrame:
+        """Wald intervals with coverage `level`. They are not cut off at the bounds."""
+        return pd.DataFrame(self._interval(level, kind, lags)[0], self._names, ["lower", "upper"])
+
+    def summary(self, kind: str | None = None, *, lags: int | None = None) -> Summary:
+        """A table of the estimates. It shows as text, HTML or LaTeX."""
+        return summarise_fit(self, kind, lags)
+
+    def __repr__(self) -> str:
+        return f"<Fit: {self.model._title()}, loglik {self.loglik:.4f}, {self.status}>"
+
+
+@final
+class FitBatch(
+    Results[np.ndarray, np.ndarray, np.ndarray, np.ndarray, list[list[str]], pd.DataFrame]
+):
+    """Many samples' estimates. `fits[i]` is a `Fit`, by position if `i` is an int, else by label.
+
+    Dated fields are arrays of shape (B, T, ...). Their rows line up with the rows given, and are
+    NaN where a sample had none.
+    """
+
+    _index: pd.Index
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        labels: list[Labels],
+        statuses: list[str],
+        index: pd.Index,
+        names: list[str],
+    ) -> None:
+        super().__init__(estimates, labels, statuses)
+        self._index, self._names = index, names
+
+    def _each(self, values: Any) -> Any:
+        return values.copy()
+
+    def _by_parameter(self, values: np.ndarray, name: str) -> pd.DataFrame:
+        return pd.DataFrame(values.copy(), self._index, self._names)
+
+    def cov(self, kind: str | None = None, *, lags: int | None = None) -> np.ndarray:
+        """The (B, p, p) covariances of the estimates. The arguments are those of `se`."""
+        return self._cov(kind, lags).copy()
+
+    def conf_int(
+        self, level: float = 0.95, kind: str | None = None, *, lags: int | None = None
+    ) -> np.ndarray:
+        """(B, p, 2) Wald intervals with coverage `level`, the lower limit first."""
+        return self._interval(level, kind, lags)
+
+    def summary(self, kind: str | None = None, *, lags: int | None = None) -> Summary:
+        """Each estimate's spread over the converged samples. It shows as text, HTML or LaTeX."""
+        return summarise_batch(self, kind, lags)
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Hashable) -> Fit:
+        if isinstance(key, numbers.Integral):
+            if not -len(self) <= int(key) < len(self):
+                raise IndexError(f"position {key} is outside a batch of {len(self)} samples")
+            row = int(key)
+        elif not isinstance(row := self._index.get_loc(key), numbers.Integral):
+            raise KeyError(f"{key!r} does not name exactly one sample; use its position")
+        return Fit(self._estimates.one(int(row)), [self._labels[row]], [self._statuses[row]])
+
+    def __repr__(self) -> str:
+        counts = f"{len(self)} samples, {self.converged.sum()} converged"
+        return f"<FitBatch: {self.model._title()}, {counts}>"
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: Specification | None = None,
+    *,
+    dist: Distribution | None = None,
+) -> Fit | FitBatch:
+    """The `Fit` or `FitBatch` that `save` wrote. Nothing in the file is executed.
+
+    Args:
+        model: a user-declared one, passed again. It must give the likelihood that was saved.
+        dist: likewise, a user-declared `Spherical` distribution.
+    """
+    estimates, labels, statuses, index, names = saving.read(path, model, dist)
+    if index is None:
+        return Fit(estimates, labels, statuses)
+    return FitBatch(estimates, labels, statuses, index, names)

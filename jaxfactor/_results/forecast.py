@@ -1,0 +1,218 @@
+"""What `forecast` returns. Each field is worked out when it is first asked for."""
+
+import warnings
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import final
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._batches import risk
+from jaxfactor._batches.outlook import Outlook, Predicted
+from jaxfactor._data import out_of_sample
+from jaxfactor._data.checks import Labels
+from jaxfactor._data.memory import check_size
+from jaxfactor._data.options import tail_level
+from jaxfactor._data.out_of_sample import Weights
+from jaxfactor._data.tables import Labelled, date_text
+from jaxfactor._data.warnings import DataWarning, warn
+
+_DOMINANT = 0.05  # one path's share of a simulated variance, beyond what few paths explain
+
+
+def _following(labels: Labels, count: int) -> pd.Index | None:
+    """The next dates: those given with the sample, or else those that continue a regular index."""
+    if not len(labels.positions):
+        return None
+    dates, first = labels.dates, int(labels.positions[-1]) + 1
+    if dates is None:
+        return pd.RangeIndex(first, first + count)
+    if first + count <= len(dates):
+        return dates[first : first + count]
+    if isinstance(dates, pd.RangeIndex):
+        start = dates.start + first * dates.step
+        return pd.RangeIndex(start, start + count * dates.step, dates.step)
+    if isinstance(dates, pd.PeriodIndex):
+        regular = (np.diff(dates.asi8) == dates.freq.n).all()
+        return pd.period_range(dates[first - 1] + 1, periods=count) if regular else None
+    if not isinstance(dates, pd.DatetimeIndex):
+        return None
+    with warnings.catch_warnings():  # pandas is changing the type of the result, and either serves
+        warnings.simplefilter("ignore")
+        step = dates.freq or (len(dates) > 20 and dates.inferred_freq)  # a few may look regular
+    try:
+        return pd.date_range(dates[first - 1], periods=count + 1, freq=step)[1:] if step else None
+    except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, OverflowError):
+        return None  # they run past the last date that pandas can hold
+
+
+@final
+class Forecast:
+    """The distribution of the next `horizon` dates, given the data up to and including `origin`.
+
+    Each field has a row a step, and step 1 is the first date after `origin`. Fields are pandas
+    objects indexed by the step if the data were pandas ones. A batch's are arrays, (B, steps, ...).
+    The parameters are taken as known.
+    """
+
+    def __init__(
+        self,
+        outlook: Outlook,
+        labels: list[Labels],
+        index: pd.Index | None,
+        targets: Sequence[pd.Index | None],
+    ) -> None:
+        self._outlook, self._labels, self._index, self._targets = outlook, labels, index, targets
+        self._simulated: dict[Hashable, dict[risk.Measure, np.ndarray]] = {}  # the last alone
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps."""
+        return self._outlook.horizon
+
+    @property
+    def origin(self) -> Hashable | pd.Series:
+        """The last date that is known, or its position. For a batch, a Series of them."""
+        found = [out_of_sample.last_date(labels) for labels in self._labels]
+        return found[0] if self._index is None else pd.Series(found, self._index, name="origin")
+
+    @cached_property
+    def dates(self) -> pd.Index | list[pd.Index | None] | None:
+        """The date of each step, or None if that is not known. For a batch, a list of them.
+
+        They come from a dated `x`, from rows of NaN that followed the sample, or from a regular
+        frequency. Trading days with holidays are never guessed.
+        """
+        pairs = zip(self._targets, self._labels, strict=True)
+        found = [
+            own if out_of_sample.is_dated(own) else _following(it, self.horizon)
+            for own, it in pairs
+        ]
+        return found[0] if self._index is None else found
+
+    def _by_step(self, values: np.ndarray, name: str | None = None) -> Labelled:
+        """`values` has an axis or two of series, or one of the portfolio `name`."""
+        values = (values.reshape(values.shape[:2]) if values.shape[2] == 1 else values).copy()
+        if self._index is not None:
+            return values
+        labels, steps = self._labels[0], pd.RangeIndex(1, self.horizon + 1, name="step")
+        if labels.dates is None or values.ndim > 3:
+            return values[0]
+        if values.ndim == 3:
+            return pd.DataFrame(values[0], steps, labels.columns)
+        return pd.Series(values[0], steps, name=name or (labels.columns or [None])[0])
+
+    @cached_property
+    def _predicted(self) -> Predicted:
+        outlook = self._outlook
+        count, n = len(self._labels), outlook.filter.likelihood.n_series
+        check_size("these forecasts", 6 * count * self.horizon * n * n, "take a shorter horizon")
+        found, rows = outlook.predicted, outlook.filter.present
+        self._check_finite(found.cov)
+        if (found.largest_share[rows] > _DOMINANT + 50 / outlook.shocks.paths).any():
+            warn(
+                f"one simulated path makes up {np.nanmax(found.largest_share):.0%} of a forecast "
+                "variance, which may well be infinite, as for EGARCH with t shocks; "
+                "value_at_risk does not rest on it",
+                DataWarning,
+            )
+        return found
+
+    def _check_finite(self, values: np.ndarray) -> None:
+        wrong = ~np.isfinite(values[self._outlook.filter.present])
+        if wrong.any():
+            step = np.argwhere(wrong)[:, 1].min() + 1
+            warn(
+                f"a forecast is not finite at step {step}: the model overflows, or its variance "
+                "turns negative, on some path",
+                DataWarning,
+            )
+
+    @property
+    def mean(self) -> Labelled:
+        """(steps,) for one series, else (steps, N)."""
+        return self._by_step(self._predicted.mean)
+
+    @property
+    def cov(self) -> Labelled:
+        """The covariance of each step's forecast error: (steps,), or a (steps, N, N) array."""
+        return self._by_step(self._predicted.cov)
+
+    @property
+    def volatility(self) -> Labelled:
+        """The standard deviation of each series' forecast error."""
+        return self._by_step(np.sqrt(np.diagonal(self._predicted.cov, axis1=2, axis2=3)))
+
+    @property
+    def conditional_cov(self) -> Labelled:
+        """The expected conditional covariance. It falls short of `cov` if the mean moves."""
+        return self._by_step(self._predicted.conditional_cov)
+
+    @property
+    def exact(self) -> dict[str, bool | np.ndarray]:
+        """Whether `"mean"`, `"volatility"` and `"cov"` are in closed form, and not simulated."""
+        flags = self._predicted.exact.T.copy()
+        each = flags[:, 0].tolist() if self._index is None else flags
+        return dict(zip(("mean", "volatility", "cov"), each, strict=True))
+
+    def _lower(
+        self, measure: risk.Measure, levels: Sequence[float], weights: Weights, cumulative: bool
+    ) -> list[Labelled]:
+        outlook = self._outlook
+        n = outlook.filter.likelihood.n_series
+        own = out_of_sample.portfolio(weights, n, self._labels)
+        key = tuple(levels), None if own is None else own.tobytes(), bool(cumulative)
+        if (simulated := self._simulated.get(key)) is None:
+            width = n if own is None else 1
+            results = 3 * len(levels) * len(self._labels) * self.horizon * width
+            check_size("these forecasts", results, "take a shorter horizon")
+            working = outlook.shocks.paths * 4 * width  # for the sums and their quantiles
+            remedy = "take fewer paths" + ", or give weights" * (width > 1)
+            check_size("the simulated paths", outlook.numbers_held(width) + working, remedy)
+            simulated = risk.further_steps(levels, outlook, own, cumulative)
+            self._simulated = {key: simulated}
+        first = risk.first_step(measure, levels, outlook, own)
+        found = np.concatenate([first, simulated[measure]], axis=2)
+        self._check_finite(found[0])
+        return [self._by_step(each, None if own is None else "portfolio") for each in found]
+
+    def value_at_risk(
+        self, level: float = 0.01, weights: Weights = None, *, cumulative: bool = True
+    ) -> Labelled:
+        """The loss that is exceeded with probability `level`, as a positive number.
+
+        Steps after the first are simulated.
+
+        Args:
+            weights: a portfolio's, as an array or by name. Without them, each series has its own.
+            cumulative: whether step h is for the sum of the first h returns, or its own alone.
+        """
+        level = tail_level(level, self._outlook.shocks, self.horizon > 1)
+        return -self._lower("quantile", [level], weights, cumulative)[0]
+
+    def expected_shortfall(
+        self, level: float = 0.01, weights: Weights = None, *, cumulative: bool = True
+    ) -> Labelled:
+        """The mean loss beyond `value_at_risk`, which has the same arguments."""
+        level = tail_level(level, self._outlook.shocks, self.horizon > 1)
+        return -self._lower("tail_mean", [level], weights, cumulative)[0]
+
+    def __repr__(self) -> str:
+        steps = f"{self.horizon} step{'s' * (self.horizon > 1)}"
+        if self._index is not None:
+            return f"<Forecast: {steps} after the end of each of {len(self._index)} samples>"
+        labels, found = self._labels[0], self._predicted
+        n, index = found.mean.shape[2], pd.RangeIndex(1, self.horizon + 1, name="step")
+        parts = {"mean": found.mean[0], "volatility": np.reshape(self.volatility, (-1, n))}
+        frames = {k: pd.DataFrame(np.asarray(v), index, labels.columns) for k, v in parts.items()}
+        table = pd.concat(frames, axis=1)
+        table = table.droplevel(1, axis=1) if n == 1 else table
+        if out_of_sample.is_dated(self.dates):
+            table.insert(0, "date", self.dates)
+        simulated = ", ".join(name for name, exact in self.exact.items() if not exact)
+        origin = (
+            date_text(self.origin) if out_of_sample.is_dated(labels.dates) else f"row {self.origin}"
+        )
+        how = f"; {simulated} from {self._outlook.shocks.paths} paths" * bool(simulated)
+        return f"Forecast of the {steps} after {origin}{how}\n{table!r}"

@@ -1,0 +1,106 @@
+"""A table as text, HTML and LaTeX. Whatever it holds stays text, and never becomes markup."""
+
+import html
+import re
+import textwrap
+from typing import Self, final
+
+_LATEX = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after a line break these two would be read as its options
+    "*": "{*}",
+}
+_NEGATIVE = re.compile(r"-(?=[\d.]+(e[+-]\d+)?$)")
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a name cannot break a line or a terminal."""
+    return (
+        text
+        if text.isprintable()
+        else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    )
+
+
+def _latex(text: str) -> str:
+    escaped = "".join(_LATEX.get(sign, sign) for sign in text)
+    return "$-$" + escaped[1:] if _NEGATIVE.match(text) else escaped
+
+
+@final
+class Summary(str):
+    """The table as a string. It shows itself at a prompt, and as HTML in a notebook."""
+
+    _parts: tuple[str, dict[str, str], list[list[str]], list[str]]
+
+    def __new__(
+        cls, title: str, facts: dict[str, str], rows: list[list[str]], notes: list[str]
+    ) -> Self:
+        """The first row holds the headings."""
+        title, facts = printable(title), {name: printable(fact) for name, fact in facts.items()}
+        rows, notes = [list(map(printable, row)) for row in rows], list(map(printable, notes))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            for row in rows
+        ]
+        width = max(len(title), *map(len, table))
+        double, single = "=" * width, "-" * width
+        head = [f"{name + ':':<17}{value}" for name, value in facts.items()]
+        head += [single] * bool(facts)
+        foot = [line for note in notes for line in textwrap.wrap(note, max(width, 60))]
+        lines = [title, double, *head, table[0], single, *table[1:], double, *foot]
+        self = super().__new__(cls, "\n".join(lines))
+        self._parts = title, facts, rows, notes
+        return self
+
+    def __getnewargs__(self) -> tuple[object, ...]:  # type: ignore[override]
+        return self._parts
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def as_html(self) -> str:
+        """One `table` element."""
+        title, facts, rows, notes = self._parts
+
+        def cell(tag: str, text: str, side: str, span: int = 1) -> str:
+            wide = f' colspan="{span}"' * (span > 1)
+            return f'<{tag}{wide} style="text-align: {side}">{html.escape(text)}</{tag}>'
+
+        def line(row: list[str], tag: str) -> str:
+            return cell("th", row[0], "left") + "".join(cell(tag, own, "right") for own in row[1:])
+
+        width = len(rows[0])
+        lines = [
+            *(cell("th", k, "left") + cell("td", v, "left", width - 1) for k, v in facts.items()),
+            line(rows[0], "th"),
+            *(line(row, "td") for row in rows[1:]),
+            *(cell("td", note, "left", width) for note in notes),
+        ]
+        body = "".join(f"<tr>{own}</tr>\n" for own in lines)
+        # The classes keep a notebook from reading dollar signs as mathematics.
+        opening = '<table class="tex2jax_ignore mathjax_ignore">'
+        return f"{opening}\n<caption>{html.escape(title)}</caption>\n{body}</table>"
+
+    _repr_html_ = as_html
+
+    def as_latex(self) -> str:
+        """One `tabular` environment, which needs no package."""
+        title, facts, rows, notes = self._parts
+        width, rule = len(rows[0]), r"\hline"
+
+        def across(text: str, span: int = width) -> str:
+            return rf"\multicolumn{{{span}}}{{l}}{{{_latex(text)}}} \\"
+
+        table = [" & ".join(map(_latex, row)) + r" \\" for row in rows]
+        head = [f"{_latex(name)} & {across(fact, width - 1)}" for name, fact in facts.items()]
+        foot = [across(line) for note in notes for line in textwrap.wrap(note, 80)]
+        lines = [rule, across(title), *head, rule, table[0], rule, *table[1:], rule, *foot]
+        return "\n".join([rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}", *lines, r"\end{tabular}"])

@@ -1,0 +1,197 @@
+"""What the tables of one fit, of a batch and of several fits say."""
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._data.tables import date_text
+from jaxfactor._distributions import StudentT
+from jaxfactor._estimators import inference
+from jaxfactor._estimators.methods import METHODS
+from jaxfactor._results.rendering import Summary
+
+if TYPE_CHECKING:
+    from jaxfactor._results.fits import Fit, FitBatch, Results
+
+_KIND_WORDS = {
+    "information": "information matrix",
+    "hessian": "Hessian",
+    "opg": "outer product of the scores (OPG)",
+    "sandwich": "sandwich (Hessian and outer product), robust",
+    "bollerslev-wooldridge": "Bollerslev-Wooldridge, robust",
+    "hac": "HAC (Newey-West, {} lags), robust",
+    "two-step": "two-step sandwich, corrected for the first step",
+    "spherical": "Gaussian sandwich for spherical shocks",
+    "iid": "Gaussian sandwich for i.i.d. shocks",
+    "ssp": "outer product of the efficient scores",
+    "sp": "outer product of the efficient scores",
+}
+
+
+def _number(value: float, style: str = "#.6g") -> str:
+    return "" if np.isnan(value) else format(value, style)
+
+
+def fit_title(results: "Results") -> str:
+    return f"{results.model._title()}, {density_title(results._estimates)} innovations"
+
+
+def density_title(estimates: Estimates) -> str:
+    kernel = {"ssp": "nonparametric spherical", "sp": "nonparametric"}
+    return str(kernel.get(estimates.method, estimates.likelihood.dist._title))
+
+
+def _method(results: "Results") -> dict[str, str]:
+    method, bandwidth = results.method, results._estimates.bandwidth
+    width = "" if bandwidth is None else f", {bandwidth:g} times Silverman's bandwidth"
+    return {} if method == "ml" else {"Method": METHODS[method] + width}
+
+
+def _errors(results: "Results", kind: str | None, lags: int | None) -> str:
+    name = inference.as_kind(results._estimates, kind, lags)
+    used = (
+        {lags} if lags is not None else set(inference.newey_west_lags(results._estimates.lengths))
+    )
+    words = _KIND_WORDS.get(name, "implied by the distribution, corrected for the first step")
+    return words.format(used.pop() if len(used) == 1 else "automatic")
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
+    estimates, labels = fit._estimates, fit._labels[0]
+    params, se, limits = fit.params, fit.se(kind, lags=lags), fit.conf_int(0.95, kind, lags=lags)
+    at_bound, unidentified, n = fit.at_bound, fit.unidentified, estimates.likelihood.n_series
+    rows = [["", "estimate", "std. error", "z", "p-value", "[95% conf.", "interval]", ""]]
+    for name, fixed in zip(params.index, estimates.fixed, strict=True):
+        flags = {
+            "fixed": fixed,
+            "on bound": name in at_bound,
+            "not identified": name in unidentified,
+        }
+        flag = next((word for word, holds in flags.items() if holds), "")
+        z = np.nan if flag else params[name] / se[name]
+        interval = ["", ""] if flag else [_number(limit) for limit in limits.loc[name]]
+        test = [_number(z, ".2f"), _number(math.erfc(abs(z) / math.sqrt(2)), ".4f")]
+        rows.append([name, _number(params[name]), _number(se[name]), *test, *interval, flag])
+    if isinstance(fit.dist, StudentT):
+        rows.append(_nu_row(params["eta"], se["eta"], limits.loc["eta"], rows[-1][-1]))
+
+    sample = f"{fit.n_obs} observations" + (f" of {n} series" if n > 1 else "")
+    if n == 1 and labels.columns is not None:
+        sample = f"{labels.columns[0]}, {sample}"
+    if (dates := labels.fitted_dates) is not None and len(dates):
+        sample += f", {date_text(dates[0])} to {date_text(dates[-1])}"
+    facts = {
+        "Sample": sample,
+        **_method(fit),
+        "Log-likelihood": f"{fit.loglik:.4f}" + " (Gaussian)" * (estimates.bandwidth is not None),
+        "AIC, BIC": f"{fit.aic:.4f}, {fit.bic:.4f}",
+        "Standard errors": _errors(fit, kind, lags),
+        "Status": fit.status,
+    }
+    notes = []
+    if at_bound:
+        notes.append(f"On the boundary, where normal inference fails: {_listed(at_bound)}.")
+    if unidentified:
+        notes.append(f"Not identified at these estimates: {_listed(unidentified)}.")
+    return Summary(fit_title(fit), facts, rows, notes)
+
+
+def _nu_row(eta: float, se: float, limits: pd.Series, flag: str) -> list[str]:
+    """The standard error by the delta method, and the interval by inverting eta's."""
+    with np.errstate(all="ignore"):
+        nu, spread = np.divide(1, eta), np.divide(se, eta**2) if eta else np.nan
+        interval = [np.nan] * 2 if flag else 1 / np.maximum(limits.to_numpy()[::-1], 0)
+    return ["nu = 1/eta", _number(nu), _number(spread), "", "", *map(_number, interval), ""]
+
+
+def summarise_batch(fits: "FitBatch", kind: str | None, lags: int | None) -> Summary:
+    good = fits.converged
+    params, se = fits.params[good], fits.se(kind, lags=lags)[good]
+    at_bound = Counter(
+        name for names, ok in zip(fits.at_bound, good, strict=True) if ok for name in names
+    )
+    rows = [["", "5%", "median", "95%", "median s.e.", "on bound"]]
+    for name in params:
+        spread = *params[name].quantile([0.05, 0.5, 0.95]), se[name].dropna().quantile(0.5)
+        rows.append([name, *map(_number, spread), str(at_bound.pop(name, 0))])
+    outcomes = Counter(status.partition(":")[0].partition(";")[0] for status in fits.status)
+    facts = {
+        "Samples": f"{len(fits)}: " + ", ".join(f"{n} {what}" for what, n in outcomes.items()),
+        **_method(fits),
+        "Standard errors": _errors(fits, kind, lags),
+    }
+    notes = [f"{name} binds in {count} of the fits." for name, count in at_bound.items()]
+    pairs = zip(fits._index, fits._labels, strict=True)
+    if suspect := [date_text(name) for name, labels in pairs if labels.warning]:
+        notes.append(f"Suspect data, as each one's status explains: {_listed(suspect)}.")
+    return Summary(fit_title(fits), facts, rows, notes)
+
+
+def compare(
+    fits: Mapping[Hashable, "Fit"] | Sequence["Fit"],
+    kind: str | None = None,
+    *,
+    lags: int | None = None,
+) -> Summary:
+    """Several fits side by side, with standard errors in brackets, as text, HTML or LaTeX.
+
+    Args:
+        fits: a dict of fits under their headings, or a list or a batch of them.
+        kind, lags: as in `fit.se`.
+    """
+    if not isinstance(fits, Mapping | Sequence) and getattr(fits, "_index", None) is None:
+        raise TypeError(f"fits must be a list or dict of fits, got {type(fits).__name__}")
+    headings = getattr(fits, "_index", [f"({i + 1})" for i in range(len(fits))])
+    named = list(fits.items() if isinstance(fits, Mapping) else zip(headings, fits, strict=True))
+    if not named or any(getattr(fit, "_index", True) is not None for _, fit in named):
+        raise TypeError("fits must hold at least one fit, and no batch")
+    each = [fit for _, fit in named]
+    cells = [_cells(fit, kind, lags) for fit in each]
+    rows = [["", *(str(heading) for heading, _ in named)]]
+    for name in _merged([list(own) for own in cells]):
+        pairs = [own.get(name, ("", "")) for own in cells]
+        rows += [[name, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
+    for label, field in {"Log-likelihood": "loglik", "AIC": "aic", "BIC": "bic"}.items():
+        rows.append([label, *(f"{getattr(fit, field):.2f}" for fit in each)])
+    rows.append(["Observations", *(str(fit.n_obs) for fit in each)])
+    notes = [
+        f"{heading}: {fit_title(fit)}. Standard errors: {_errors(fit, kind, lags)}."
+        + f" It has {fit.status}." * (not fit.converged)
+        + f" Warning: {fit._labels[0].warning}." * bool(fit.converged and fit._labels[0].warning)
+        for heading, fit in named
+    ]
+    first = each[0]._estimates.samples[0].y
+    if not all(np.array_equal(fit._estimates.samples[0].y, first) for fit in each):
+        notes.append("The samples differ, so the likelihoods and criteria cannot be compared.")
+    return Summary("Comparison of fits", {}, rows, notes)
+
+
+def _cells(fit: "Fit", kind: str | None, lags: int | None) -> dict[str, tuple[str, str]]:
+    se, found = fit.se(kind, lags=lags), {}
+    flags = dict.fromkeys(fit.unidentified, "not identified")
+    flags |= dict.fromkeys(fit.at_bound, "on bound")
+    for (name, value), fixed in zip(fit.params.items(), fit._estimates.fixed, strict=True):
+        below = "fixed" if fixed else flags.get(name) or _number(se[name], "#.3g")
+        found[name] = _number(value, "#.4g"), f"({below})" * bool(below)
+    return found
+
+
+def _merged(lists: list[list[str]]) -> list[str]:
+    """Every name once, with each new one after the name that it follows in its own list."""
+    merged: list[str] = []
+    for names in lists:
+        place = 0
+        for name in names:
+            if name not in merged:
+                merged.insert(place, name)
+            place = merged.index(name) + 1
+    return merged

@@ -1,0 +1,293 @@
+"""Drivers of the solver. Each takes the same steps, and decides only which samples take the next.
+
+Where a sweep unrolls, one kernel does everything. Otherwise a batch goes through a loop that
+retires finished samples. One sample inside a JAX program goes through `lax.while_loop`, and so
+does each sample of a large model, and a whole batch on an accelerator.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import PyTree
+
+from jaxfactor._compiler.kernels import Kernel
+from jaxfactor._core import devices
+from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.compiling import jitted
+from jaxfactor._likelihood import native
+from jaxfactor._likelihood.blocks import Problem, choose_sweep, constraints_at, has_cheap_gradient
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import in_blocks, put, take
+from jaxfactor._likelihood.stability import exponent
+from jaxfactor._likelihood.sweeps import Sweep
+from jaxfactor._search import stages
+from jaxfactor._search.recovery import Solvers
+from jaxfactor._solver import feasible, lbfgs, search
+from jaxfactor._solver.search import State
+from jaxfactor._solver.types import (
+    Constraints,
+    Evaluation,
+    Iterate,
+    Request,
+    Solution,
+    Task,
+    Tree,
+    Trial,
+)
+
+_FLOAT32_TOLERANCE = 1e-5  # squared standard errors, the least that single precision can resolve
+
+
+def _evaluated(sweep: Sweep, theta: Array, y: Array, x: Array | None, length: Array) -> Evaluation:
+    def run(kernel: Kernel, *carry: PyTree) -> PyTree:
+        return kernel.traced(theta, *carry, length, data=(y, x))
+
+    found = None
+    if theta.dtype != np.float64:
+        sweep = choose_sweep(sweep.likelihood, sweep.n_regressors, False)
+        sweep = dataclasses.replace(sweep, dtype=theta.dtype.name)
+    else:
+        found = native.staged(
+            sweep,
+            run,
+            lambda: sweep.begin(theta, y, x, length),
+            lambda first, sums: sweep.complete(theta, first, sums, length),
+        )
+    if found is None:
+        found = take(sweep(*jax.tree.map(lambda a: a[None], (theta, y, x, length))), 0)
+    return Evaluation(*(a.astype(theta.dtype) for a in found[:3]))
+
+
+def _invertible(likelihood: Likelihood, y: Array, x: Array | None, length: Array) -> Constraints:
+    """The likelihood's own constraints, and last the one that keeps its filter invertible."""
+
+    def values(theta: Array) -> tuple[Array, Array]:
+        margin = -exponent(likelihood, theta, y, x, length)
+        return (jnp.append(likelihood.constraints(theta), margin),) * 2
+
+    return lambda theta: jax.jacfwd(values, has_aux=True)(theta)[::-1]
+
+
+def _in_while_loop(
+    sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array, invertible: bool = False
+) -> Solution:
+    """For a CPU if the sweep is `native`, and otherwise with nothing that is tied to one."""
+    likelihood, sizes = sweep.likelihood, stages.sizes_of(sweep, len(task.starts))
+    constraints = stages.constraints_of(likelihood)
+    if invertible:
+        constraints, sizes = (
+            _invertible(likelihood, y, x, length),
+            dataclasses.replace(sizes, m=sizes.m + 1),
+        )
+    in_kernels = sweep.native and sizes.unrolls and y.dtype == np.float64
+    kernels = stages.initialising_and_stepping(sizes) if in_kernels else None
+    if y.dtype != np.float64:
+        task = task._replace(tolerance=jnp.maximum(task.tolerance, _FLOAT32_TOLERANCE))
+
+    def gradient(theta: Array) -> tuple[Array, Array]:
+        value, derivative = jax.value_and_grad(likelihood.total)(theta, y, x, length)
+        return value.astype(theta.dtype), derivative
+
+    def refined(state: State) -> Array:
+        return lbfgs.refine(gradient, constraints, task, state.request, state.run.moves)
+
+    def step(state: State) -> State:
+        request = state.request
+        if sizes.options.large:
+            request = request._replace(
+                theta=lax.cond(state.needs_refining, refined, lambda _: request.theta, state)
+            )
+        trial = feasible.restore(constraints, request, task.lower, task.upper)
+
+        def whole() -> Evaluation:  # under vmap a finished sample is given one date
+            return _evaluated(sweep, trial.theta, y, x, jnp.where(state.done, 1, length))
+
+        if sweep.native and has_cheap_gradient(sweep) and not (sizes.options.large or kernels):
+            blank = jnp.zeros_like(state.run.moves)
+            found = lax.cond(
+                state.needs_information, whole, lambda: Evaluation(*gradient(trial.theta), blank)
+            )
+        else:
+            found = whole()
+        return (sizes.step if kernels is None else kernels[1].traced)(task, state, trial, found)
+
+    first = sizes.init(task) if kernels is None else kernels[0].traced(task)
+    return search.solution(lax.while_loop(lambda state: ~search.done(state), step, first))
+
+
+def _on_cpu(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) -> Solution:
+    sizes = stages.sizes_of(sweep, len(task.starts))
+    if (kernel := stages.solving(sweep, sizes, np.dtype(y.dtype))) is not None:
+        return kernel.traced(task, length, data=(y, x))
+    solve = functools.partial(_in_while_loop, sweep)
+    # A batched call of LAPACK can hang XLA on a CPU.
+    return (solve if sizes.unrolls else sequential_vmap(solve))(task, y, x, length)
+
+
+def _on_any_device(
+    on_cpu: Callable[..., Tree],
+    elsewhere: Callable[..., Tree],
+    likelihood: Likelihood,
+    first: PyTree,
+    y: Array,
+    x: Array | None,
+) -> Tree:
+    """The choice is made when the program is compiled."""
+    cpu, other = (
+        choose_sweep(likelihood, None if x is None else x.shape[1], on) for on in (True, False)
+    )
+    return lax.platform_dependent(
+        first, y, x, np.int32(len(y)),
+        cpu=functools.partial(on_cpu, cpu), default=functools.partial(elsewhere, other),
+    )  # fmt: skip
+
+
+_solve_invertible = functools.partial(_in_while_loop, invertible=True)
+solve_invertible_traced = functools.partial(_on_any_device, _solve_invertible, _solve_invertible)
+solve_traced = functools.partial(_on_any_device, _on_cpu, _in_while_loop)
+evaluate_traced = functools.partial(_on_any_device, _evaluated, _evaluated)
+
+
+_solve_one = jitted(1)(_in_while_loop)
+
+
+@jitted(2)
+def solve_sharded(sweep: Sweep, mesh: jax.sharding.Mesh, *arrays: PyTree) -> Solution:
+    """Each device runs its own share of the samples, side by side."""
+    rows, solve = (
+        jax.sharding.PartitionSpec(*mesh.axis_names),
+        functools.partial(_in_while_loop, sweep),
+    )
+    return jax.shard_map(
+        jax.vmap(solve), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
+    )(*arrays)
+
+
+def _on_accelerator(problem: Problem, task: Task, dtype: str) -> Solution:
+    mesh, count = jax.sharding.Mesh(np.array(devices.in_use()), ("samples",)), len(task.starts)
+    width = mesh.size << (-(-count // mesh.size) - 1).bit_length()  # so that few widths compile
+    rows = np.minimum(np.arange(width), count - 1)
+    arrays = jax.tree.map(
+        lambda a: a[rows].astype(dtype) if a.dtype.kind == "f" else a[rows], (task, *problem.data)
+    )
+    with jax.enable_x64(dtype == "float64"):
+        arrays = jax.device_put(
+            arrays, jax.NamedSharding(mesh, jax.sharding.PartitionSpec("samples"))
+        )
+        return jax.tree.map(
+            lambda a: np.array(a)[:count], solve_sharded(problem.sweep, mesh, *arrays)
+        )
+
+
+def _after_float32(task: Task, found: Solution) -> Task:
+    """Each maximum as its sample's only start. A sample that reached none keeps its starts."""
+    theta, reached = found.point.theta.astype(float), np.isfinite(found.point.value)[:, None]
+    for bound in (task.lower, task.upper):
+        theta = np.where(found.point.theta == bound.astype(np.float32), bound, theta)  # type: ignore[assignment]
+    theta = np.where(task.fixed, task.starts[:, 0], theta)  # type: ignore[assignment]
+    starts = np.where(reached[..., None], theta[:, None], task.starts)
+    return task._replace(
+        starts=starts,  # type: ignore[arg-type]
+        movable=np.where(reached, ~task.fixed, task.movable),  # type: ignore[arg-type]
+        overshoot=0 * task.overshoot,
+    )
+
+
+@jitted(1)
+def _restored_by_xla(
+    likelihood: Likelihood, theta: Array, request: Request, *bounds: Array
+) -> Trial:
+    return jax.vmap(functools.partial(stages.restore, likelihood))(
+        request._replace(theta=theta), *bounds
+    )
+
+
+def restored(likelihood: Likelihood, request: Request, task: Task, width: int) -> Trial:
+    """For NumPy rows. `width` is that of the blocks, if XLA must do it."""
+    if not likelihood.n_constraints:
+        count = len(request.theta)
+        return Trial._make(
+            [
+                request.theta,
+                np.ones(count, bool),
+                *constraints_at(likelihood, np.asarray(request.theta), True),
+            ]
+        )
+    bounds = task.lower, task.upper
+    if native.is_trusted(likelihood) and (kernel := stages.restoring(likelihood)) is not None:
+        return kernel(request, *bounds)
+    function = functools.partial(_restored_by_xla, likelihood)
+    return in_blocks(function, width, np.asarray(request.theta), (request, *bounds))
+
+
+def _retiring(problem: Problem, task: Task, init: Kernel, step: Kernel) -> Solution:
+    state, rows = init(task), np.arange(len(task.starts))
+    out = take(search.solution(state), rows)
+    while True:
+        if (done := np.asarray(search.done(state))).any():
+            put(out, rows[done], take(search.solution(state), done))
+            rows, task, state = take((rows, task, state), ~done)
+        if not rows.size:
+            return out
+        trial = restored(problem.likelihood, state.request, task, problem.width)
+        state = step(
+            task,
+            state,
+            trial,
+            problem.evaluate(rows, trial.theta, state.needs_information),  # type: ignore[arg-type]
+        )
+
+
+def solve_batch(problem: Problem, task: Task, dtype: str = "float64") -> Solution:
+    """On NumPy arrays with a row a sample. An accelerator first searches in `dtype`."""
+    sweep, data, rows = problem.sweep, problem.data, np.arange(len(task.starts))
+    if not sweep.native:
+        if dtype != "float64":
+            task = _after_float32(task, _on_accelerator(problem, task, dtype))
+        return _on_accelerator(problem, task, "float64")
+    sizes = stages.sizes_of(sweep, task.starts.shape[1])
+    if (kernel := stages.solving(sweep, sizes, np.dtype(float))) is not None:
+        return kernel(task, data.lengths, data=data[:2], rows=rows)
+    if sizes.unrolls and (kernels := stages.initialising_and_stepping(sizes)) is not None:
+        return _retiring(problem, task, *kernels)
+    return _singly(_solve_one, problem, task, task.usable.any(axis=1))
+
+
+def _singly(
+    function: Callable[..., Tree], problem: Problem, first: PyTree, usable: AnyArray
+) -> Tree:
+    """`function(sweep, first, y, x, length)` of the usable rows. The others repeat a result."""
+    rows = np.flatnonzero(usable) if usable.any() else [0]
+    found = [function(problem.sweep, *take((first, *problem.data), row)) for row in rows]
+    places = np.maximum(np.cumsum(usable) - 1, 0)
+    return jax.tree.map(lambda *parts: np.stack(parts)[places], *found)
+
+
+_solve_one_invertible = jitted(1)(lambda *arguments: _solve_invertible(*arguments))
+_exponent = jitted(1)(lambda sweep, *arguments: exponent(sweep.likelihood, *arguments))
+
+
+def solvers_for(problem: Problem, dtype: str) -> Solvers:
+    return Solvers(
+        functools.partial(solve_batch, problem, dtype=dtype),
+        lambda task: _singly(_solve_one_invertible, problem, task, task.usable.any(axis=1)),
+        functools.partial(_singly, _exponent, problem),
+    )
+
+
+_scoring_trial = jitted(1)(stages.scoring_trial)
+
+
+def scoring_step(problem: Problem, task: Task, point: Iterate) -> np.ndarray:
+    """For NumPy rows, where one step along the information leads, within the constraints."""
+    likelihood = problem.likelihood
+    if (kernel := stages.scoring(stages.sizes_of(problem.sweep, 1))) is not None:
+        return np.asarray(restored(likelihood, kernel(task, point), task, problem.width).theta)
+    rows = range(len(point.theta))
+    return np.array([_scoring_trial(likelihood, *take((task, point), row)).theta for row in rows])

@@ -1,0 +1,102 @@
+"""The search from starts to normalised maxima, and what it returns. It runs in NumPy or in JAX."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfactor._core.algebra import diagonal
+from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.specification import Specification
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import Sample
+from jaxfactor._search.recovery import Solvers, recovered
+from jaxfactor._search.search import TOLERANCES, search, task_for
+from jaxfactor._search.starts import as_named, candidates
+from jaxfactor._solver.feasible import rounding, without_effect
+from jaxfactor._solver.search import as_iterate
+from jaxfactor._solver.types import Evaluation, Solution, Status, Trial
+
+
+class Caveat(enum.IntEnum):
+    """What else there is to know of estimates that converged."""
+
+    NONE = 0
+    NO_FOURTH_MOMENT = 1
+    NO_EIGHTH_MOMENT = 2
+    ON_THE_EDGE = 3  # of the region where the filter is invertible
+
+
+class Solutions(NamedTuple):
+    """A row a sample."""
+
+    theta: np.ndarray
+    loglik: np.ndarray
+    score: np.ndarray
+    information: np.ndarray
+    binding: np.ndarray  # constraints
+    unidentified: np.ndarray  # parameters with no effect on the likelihood at the estimate
+    status: np.ndarray
+    iterations: np.ndarray
+    covariance: np.ndarray | None = None  # of the sequential estimators
+    caveat: np.ndarray | None = None
+
+
+def maximum(
+    specification: Specification,
+    likelihood: Likelihood,
+    samples: list[Sample],
+    given: AnyArray,
+    fixed: np.ndarray,
+    solvers: Solvers,
+    max_iter: int,
+    dtype: str = "float64",
+) -> Solutions:
+    """Starts, search, normalisation and second attempts, in NumPy or in JAX."""
+    xp, data = namespace(given), as_named(likelihood.layout, samples, given, fixed)
+    starts, lengths = candidates(specification, likelihood, data, given), [len(y) for y in data.y]
+    task = task_for(
+        likelihood, fixed, starts, xp.isnan(given), np.array(lengths), max_iter, TOLERANCES[dtype]
+    )
+    best = search(specification, likelihood, fixed, task, solvers.solve)
+    best, on_edge = recovered(specification, likelihood, data, task, best, solvers)
+    caveat = xp.where(
+        False if on_edge is None else on_edge, np.int32(Caveat.ON_THE_EDGE), 0 * best.status
+    )
+    return solution_of(likelihood, fixed, best)._replace(caveat=caveat)
+
+
+def solution_of(likelihood: Likelihood, fixed: np.ndarray, best: Solution) -> Solutions:
+    """In NumPy or in JAX, with a row a sample."""
+    point, xp = best.point, namespace(best)
+    bounds = (
+        likelihood.layout.vector(k).astype(point.theta.dtype)[None] for k in ("lower", "upper")
+    )
+    involved = ((point.jacobian != 0) & ~fixed[None, None]).any(axis=2)
+    binding = involved & (point.slack <= 16 * rounding(point.theta, point.jacobian))
+    unidentified = without_effect(point, diagonal(point.information), *bounds)  # type: ignore[arg-type]
+    loglik = xp.where(xp.isfinite(point.value), point.value, np.nan)
+    return Solutions._make(
+        [point.theta, loglik, *point[2:4], binding, unidentified, *best[1:], None, None]
+    )
+
+
+def solution_at(
+    likelihood: Likelihood,
+    fixed: np.ndarray,
+    theta: AnyArray,
+    found: Evaluation,
+    constraints: tuple[AnyArray, AnyArray],
+) -> Solutions:
+    """Of rows that were only evaluated. The log-likelihood is NaN if one is infeasible."""
+    xp, trial = namespace(theta), Trial._make([theta, None, *constraints])
+    lower, upper = (
+        likelihood.layout.vector(k).astype(theta.dtype)[None] for k in ("lower", "upper")
+    )
+    inside = (trial.slack >= -16 * rounding(trial.theta, trial.jacobian)).all(axis=1)
+    inside &= ((theta >= lower) & (theta <= upper)).all(axis=1)
+    point = as_iterate(fixed, trial, found._replace(value=xp.where(inside, found.value, np.nan)))  # type: ignore[arg-type]
+    zeros = xp.zeros(len(theta), np.int32)
+    return solution_of(
+        likelihood, fixed, Solution(point, zeros + np.int32(Status.CONVERGED), zeros)
+    )

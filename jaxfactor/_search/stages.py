@@ -1,0 +1,123 @@
+"""The solver's functions for one likelihood, and as machine code wherever they unroll."""
+
+import functools
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxfactor._compiler.graph import CannotUnroll
+from jaxfactor._compiler.kernels import Iteration, Kernel, Nodes, inline
+from jaxfactor._likelihood import native
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.sweeps import Sweep
+from jaxfactor._solver import feasible, local, search
+from jaxfactor._solver.search import State
+from jaxfactor._solver.types import Constraints, Evaluation, Iterate, Options, Request, Task, Trial
+
+_MOST_UNROLLED = 60  # parameters, beyond which the solver's own algebra is LAPACK's
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """All that the solver's program depends on, so that models of one size share it."""
+
+    options: Options
+    p: int
+    m: int
+    n_starts: int
+
+    @property
+    def unrolls(self) -> bool:
+        return self.p <= _MOST_UNROLLED and not self.options.large
+
+    def task(self, real: np.dtype | type = float) -> Task:
+        p, starts = (self.p,), (self.n_starts,)
+        kinds = [(starts + p, real), (starts, bool), (p, bool), (p, bool), (p, real), (p, real)]
+        kinds += [((), np.int32), ((), np.int32), ((), real), ((), real), ((), bool)]
+        return Task._make(jax.ShapeDtypeStruct(*kind) for kind in kinds)
+
+    def init(self, task: Task) -> State:
+        return search.init(self.options, self.m, task)
+
+    def step(self, task: Task, state: State, trial: Trial, found: Evaluation) -> State:
+        return search.step(self.options, task, state, trial, found)
+
+    def examples(self) -> tuple[Task, State, Trial, Evaluation]:
+        state = jax.eval_shape(self.init, self.task())
+        theta, value, gradient, information, slack, jacobian = state.best.point
+        trial = Trial(theta, state.done, slack, jacobian)
+        return self.task(), state, trial, Evaluation(value, gradient, information)
+
+
+def sizes_of(sweep: Sweep, n_starts: int) -> Sizes:
+    options = Options(not sweep.structure.smooth, sweep.is_large)
+    return Sizes(options, sweep.likelihood.layout.size, sweep.likelihood.n_constraints, n_starts)
+
+
+def constraints_of(likelihood: Likelihood) -> Constraints | None:
+    return likelihood.constraints_and_jacobian if likelihood.n_constraints else None
+
+
+def restore(likelihood: Likelihood, request: Request, lower: jax.Array, upper: jax.Array) -> Trial:
+    return feasible.restore(constraints_of(likelihood), request, lower, upper)
+
+
+def _restored(likelihood: Likelihood, request: Request, *bounds: PyTree[Nodes]) -> Trial:
+    if likelihood.n_constraints and native.constraints(likelihood) is None:
+        raise CannotUnroll("constraints that do not unroll")
+    return inline(
+        functools.partial(restore, likelihood), request, *bounds, declared=lambda own: own.slack
+    )
+
+
+@native.if_it_unrolls(None)
+def restoring(likelihood: Likelihood) -> Kernel:
+    vector = jax.ShapeDtypeStruct((likelihood.layout.size,), float)
+    rest = jax.ShapeDtypeStruct((likelihood.n_constraints,), bool), jax.ShapeDtypeStruct((), float)
+    examples = Request._make([vector, vector, *rest]), vector, vector
+    return Kernel(functools.partial(_restored, likelihood), examples, most_nodes=native.MOST_NODES)
+
+
+@native.if_it_unrolls("the solver's step")
+def initialising_and_stepping(sizes: Sizes) -> tuple[Kernel, Kernel]:
+    examples, build = sizes.examples(), functools.partial(Kernel, most_nodes=native.MOST_NODES)
+    return build(functools.partial(inline, sizes.init), examples[:1]), build(
+        functools.partial(inline, sizes.step), examples
+    )
+
+
+@native.if_it_unrolls(None)
+def scoring(sizes: Sizes) -> Kernel:
+    if not sizes.unrolls:
+        raise CannotUnroll(f"{sizes.p} parameters")
+    task, state = sizes.examples()[:2]
+    return Kernel(
+        functools.partial(inline, local.scoring_step),
+        (task, state.best.point),
+        most_nodes=native.MOST_NODES,
+    )
+
+
+@native.if_it_unrolls(None)
+def solving(sweep: Sweep, sizes: Sizes, real: np.dtype) -> Kernel:
+    """Every step of every sample in one call, which refills a lane as soon as its sample is done.
+
+    It reads and writes numbers of the type `real`.
+    """
+    if not (sweep.native and sizes.unrolls) or sweep.lanes is None:
+        raise CannotUnroll("a sweep that does not unroll")
+
+    def step(state: State, task: Task, length: Nodes, data: PyTree[Nodes]) -> State:
+        trial = _restored(sweep.likelihood, state.request, task.lower, task.upper)
+        found = native.totals(sweep, trial.theta, length, data)  # type: ignore[arg-type]
+        return inline(sizes.step, task, state, trial, Evaluation(*found[:3]))
+
+    iteration = Iteration(lambda task, _: sizes.init(task), step, search.done, search.solution)
+    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, real), sweep.examples()[2])
+    return Kernel(iteration, (sizes.task(real), native.LENGTH), row, most_nodes=native.MOST_NODES)
+
+
+def scoring_trial(likelihood: Likelihood, task: Task, point: Iterate) -> Trial:
+    return restore(likelihood, local.scoring_step(task, point), task.lower, task.upper)

@@ -1,0 +1,119 @@
+"""How a user-declared model's parameters follow the units and the level of the data.
+
+A declared start such as omega = 0.05 suits returns in percent, and is 10,000 times too large for
+decimals. If multiplying the data by c can be undone by moving the parameters, a regression of the
+likelihood's response to c on the scores reveals the move. It runs once a model, on made-up data.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxfactor._core.compiling import jitted
+from jaxfactor._core.model import Model
+from jaxfactor._distributions import Normal
+from jaxfactor._likelihood.likelihood import Likelihood
+
+PROBE_LENGTH = 256
+_STEP = 1e-5
+_MOST_ENTRIES = 60  # beyond this, the entries of one array are taken to share their units
+_MISFIT = 0.02  # a fixed first state spoils the match slightly
+
+
+class Units(NamedTuple):
+    """For data m + c y, a parameter becomes theta c^power + drift log(c) + level m."""
+
+    power: np.ndarray
+    drift: np.ndarray
+    level: np.ndarray
+
+
+@jitted(1)
+def _by_date(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> Array:
+    return likelihood.by_date(flat, y, x)
+
+
+def gaussian_densities(
+    model: Model, theta: np.ndarray, y: np.ndarray, x: np.ndarray | None
+) -> np.ndarray:
+    """Each date's Gaussian log density, for `PROBE_LENGTH` rows so that it compiles once."""
+    return np.asarray(_by_date(Likelihood(model, Normal(), y.shape[1]), theta, y, x))
+
+
+def generic_point(model: Model) -> np.ndarray:
+    """A point near the declared start, where no parameter is zero by accident."""
+    start, lower, upper = map(model.params.vector, ("start", "lower", "upper"))
+    share = np.random.default_rng(0).uniform(0.01, 0.03, len(start))
+    move = np.where(start == 0, share * np.minimum(1, upper - lower), -share * start)
+    outside = (start + move <= lower) | (start + move >= upper)
+    return np.clip(np.where(outside, start - move, start + move), lower, upper)
+
+
+@functools.lru_cache(maxsize=16)
+def _noise(n_series: int, n_regressors: int | None) -> tuple[np.ndarray, np.ndarray | None]:
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(PROBE_LENGTH, n_series))
+    x = rng.uniform(0.5, 1.5, (PROBE_LENGTH, n_regressors)) if n_regressors else None
+    return (y - y.mean(axis=0)) / y.std(axis=0), x
+
+
+def implied_spread(model: Model, theta: np.ndarray, n_series: int, regressors: int | None) -> float:
+    """The standard deviation of the white noise that these parameters describe best."""
+    y, x = _noise(n_series, regressors)
+    best = 0.0
+    for step, reach in ((1.0, 16), (0.2, 4), (0.04, 4)):
+        logs = best + step * np.arange(-reach, reach + 1)
+        fits = [gaussian_densities(model, theta, np.exp(c) * y, x).mean() for c in logs]
+        if not np.isfinite(fits).any():
+            return np.nan
+        best = logs[np.nanargmax(fits + n_series * logs)]
+    return float(np.exp(best))
+
+
+@functools.lru_cache(maxsize=256)
+def infer_units(model: Model, n_series: int, regressors: int | None) -> Units | None:
+    """None if no change of parameters makes up for a change of units."""
+    theta = generic_point(model)
+    y, x = _noise(n_series, regressors)
+    spread = implied_spread(model, theta, n_series, regressors)
+    y = spread * y
+
+    def response(moved: Callable[[float], tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        up, down = (gaussian_densities(model, *moved(h), x) for h in (_STEP, -_STEP))
+        return (up - down)[PROBE_LENGTH // 2 :] / (2 * _STEP)
+
+    to_scale = response(lambda h: (theta, y * np.exp(h))) + n_series
+    to_level = response(lambda h: (theta, y + h * spread)) / spread
+    entries = np.arange(len(theta))
+    by_name = np.array(
+        [(entries >= s.start) & (entries < s.stop) for s in model.params.slices.values()]
+    )
+
+    def undoing(target: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float] | None:
+        """The multiples of `size` that cancel a response, and the share of it that is left."""
+        for groups in [by_name] + [np.eye(len(theta))] * (len(theta) <= _MOST_ENTRIES):
+            scores = np.column_stack(
+                [response(lambda h, g=g: (theta + h * g * size, y)) for g in groups]  # type: ignore[misc]
+            )
+            if not (np.isfinite(scores).all() and np.isfinite(target).all()):
+                return None
+            slopes = np.linalg.lstsq(scores, -target, rcond=1e-7)[0]
+            total = np.linalg.norm(target)
+            misfit = np.linalg.norm(scores @ slopes + target) / total
+            if misfit < _MISFIT:
+                matters = (
+                    np.abs(slopes) * np.linalg.norm(scores, axis=0) > (1e-4 + 10 * misfit) * total
+                )
+                return (slopes * matters) @ groups, float(misfit)
+        return None
+
+    if (scaling := undoing(to_scale, theta)) is None:
+        return None
+    power = np.round(2 * scaling[0]) / 2
+    whole = (np.abs(scaling[0] - power) < 1e-3 + 20 * scaling[1]) & (np.abs(power) <= 4)
+    power, drift = np.where(whole, power, 0), np.where(whole, 0, scaling[0] * theta)
+    shift = undoing(to_level, np.where(power == 1, spread, 0))
+    return Units(power, drift, np.zeros(len(theta)) if shift is None else shift[0] * spread)
