@@ -1,4 +1,4 @@
-"""How often a GARCH(1,1) fit misses the highest peak that a grid of 19 starts finds.
+"""How often a GARCH(1,1) fit misses the highest maximum that a grid of 19 starts finds.
 
 python benchmarks/local_maxima.py [--series 512]
 """
@@ -39,7 +39,7 @@ def report(name: str, ys: np.ndarray) -> None:
     peaks = np.array([jf.fit_batch(MODEL, ys, "t", axis=0, start=s).loglik for s in starts])
     short = peaks.max(axis=0) - found
     several, missed = 100 * (np.ptp(peaks, axis=0) > 0.01).mean(), 100 * (short > 0.01).mean()
-    print(f"{name:20}{len(ys):8}{several:17.1f}{missed:11.1f}{max(short.max(), 0):15.2f}")
+    print(f"{name:20}{len(ys):8}{several:19.1f}{missed:11.1f}{max(short.max(), 0):15.2f}")
 
 
 def main() -> None:
@@ -47,7 +47,7 @@ def main() -> None:
     parser.add_argument("--series", type=int, default=512)
     count = parser.parse_args().series
     jax.config.update("jax_enable_x64", True)
-    print(f"{'':20}{'series':>8}{'several peaks, %':>17}{'missed, %':>11}{'largest loss':>15}")
+    print(f"{'':20}{'series':>8}{'several maxima, %':>19}{'missed, %':>11}{'largest loss':>15}")
     for name, design in DESIGNS.items():
         report(name, simulated(count, *design))
     returns = np.diff(np.log(arch.data.sp500.load()["Adj Close"].to_numpy()))

@@ -13,7 +13,19 @@ import sys
 from harness import Targets, machine, pin_to_cores
 
 JOBS = {
-    "garch": ["garch", "gjr", "egarch", "ar", "cores", "one", "long", "process", "rolling"],
+    "garch": [
+        "garch",
+        "short",
+        "traced",
+        "gjr",
+        "egarch",
+        "ar",
+        "cores",
+        "one",
+        "long",
+        "process",
+        "rolling",
+    ],
     "factor": ["latent3", "latent5", "latent30", "study", "static", "dynamic", "dcc"],
     "scale": ["wide", "gradient", "linear", "many", "replications"],
     "files": ["reading", "stocks", "horizon", "refusals"],

@@ -38,12 +38,12 @@ def _latent(n: int, n_obs: int, count: int, share: int, dynamics: tuple[float, f
 
 def latent3(targets: Targets) -> None:
     """2,048 latent factor GARCH fits, N = 3, T = 240"""
-    targets.at_least("times as fast as the baseline", _latent(3, 240, 2048, 128, (0.2, 0.6)), 50)
+    targets.at_least("times as fast as the baseline", _latent(3, 240, 2048, 128, (0.2, 0.6)), 60)
 
 
 def latent5(targets: Targets) -> None:
     """2,048 latent factor GARCH fits, N = 5, T = 720"""
-    targets.at_least("times as fast as the baseline", _latent(5, 720, 2048, 64, (0.1, 0.85)), 50)
+    targets.at_least("times as fast as the baseline", _latent(5, 720, 2048, 64, (0.1, 0.85)), 60)
 
 
 def latent30(targets: Targets) -> None:

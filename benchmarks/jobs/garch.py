@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from harness import Targets, timed
@@ -94,11 +95,41 @@ def _many(model: Any, truth: dict[str, Any], arch: Any, scivol: Any) -> dict[str
 def garch(targets: Targets) -> None:
     """2,048 GARCH(1,1)-t fits, T = 2000"""
     ratios = _many(GARCH, {}, _arch, partial(_scivol, "GARCH"))
-    targets.at_least("times as fast as arch", ratios["arch"], 100)
-    targets.at_least("times as fast as scivol", ratios["scivol"], 12)
+    targets.at_least("times as fast as arch", ratios["arch"], 200)
+    targets.at_least("times as fast as scivol", ratios["scivol"], 22)
     ys = samples(GARCH, TRUTH, SERIES, N_OBS, "t")
     times = [[timed(_batch, own, ys)[0] for own in (DECLARED, GARCH)] for _ in range(5)][1:]
-    targets.at_most("time of a declared model over the built-in", np.divide(*np.sum(times, 0)), 1.5)
+    targets.at_most("time of a declared model over the built-in", np.divide(*np.sum(times, 0)), 1.3)
+
+
+def short(targets: Targets) -> None:
+    """2,048 GARCH(1,1)-t fits, T = 250"""
+    ys = samples(GARCH, TRUTH, SERIES, 250, "t")
+    peers = {"arch": _arch}
+    fits, ratios, found = race(partial(_batch, GARCH, ys), SERIES, peers, ys[:PEER_SHARE])
+    _check(fits, found, ys)
+    targets.at_least("times as fast as arch", ratios["arch"], 200)
+
+
+def traced(targets: Targets) -> None:
+    """2,048 GARCH(1,1)-t fits with standard errors, T = 2000, by jit(vmap(estimate))"""
+    jax.config.update("jax_enable_x64", True)
+    ys = samples(GARCH, TRUTH, SERIES, N_OBS, "t")
+
+    @jax.jit
+    @jax.vmap
+    def estimated(y: jax.Array) -> tuple[jax.Array, dict[str, jax.Array]]:
+        found = jf.estimate(GARCH, y, "t")
+        return found.loglik, found.se()
+
+    ways = lambda: jax.block_until_ready(estimated(ys))[0], lambda: _batch(GARCH, ys).loglik
+    rounds = [[timed(way) for way in ways] for _ in range(5)]
+    require_as_good("fit_batch", *(loglik for _, loglik in rounds[0]))
+    first, *rest = ([seconds for seconds, _ in own] for own in rounds)
+    own, batch = np.mean(rest, axis=0)
+    print(f"  ms a fit: {1000 * own / SERIES:.4g}, fit_batch {1000 * batch / SERIES:.4g}")
+    print(f"  compiling {first[0] - own:.1f} s")
+    targets.at_most("time over that of fit_batch", own / batch, 2)
 
 
 def gjr(targets: Targets) -> None:
@@ -145,7 +176,7 @@ def one(targets: Targets) -> None:
     )
     thetas = [_stationary(_as_ours(list(TRUTH), own)) for own in found["arch"]]
     require_as_good("arch", [fit.loglik for fit in fits], logliks(GARCH, thetas, ys, "t"))
-    targets.at_least("times as fast as arch", ratios["arch"], 5)
+    targets.at_least("times as fast as arch", ratios["arch"], 6)
 
 
 def long(targets: Targets) -> None:
@@ -177,7 +208,7 @@ def process(targets: Targets) -> None:
         rounds = [[run(ours, {}), run(ours, cache), run(theirs, {})] for _ in range(5)]
     cold, warm, peer = np.mean(rounds[1:], axis=0)
     print(f"  seconds: jaxfactor {cold:.2f}, with a warm cache {warm:.2f}, arch {peer:.2f}")
-    targets.at_most("time over arch's", cold / peer, 3)
+    targets.at_most("time over arch's", cold / peer, 1.5)
     targets.at_most("the same with a warm cache", warm / peer, 1.5)
 
 

@@ -16,7 +16,7 @@ from jaxfactor._compiler.jaxprs import Traced, bind, equations, interpret, opene
 _PLAIN = bool, int, float, complex, str, type(None)
 
 
-class _Identity:
+class Identity:
     """Equal only for the same object. It holds that, so that no other can take its address."""
 
     def __init__(self, value: object) -> None:
@@ -26,12 +26,12 @@ class _Identity:
         return id(self._value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other._value is self._value
+        return isinstance(other, Identity) and other._value is self._value
 
 
 def _of_value(value: object) -> Hashable:
     if isinstance(value, jax.core.Tracer):
-        return _Identity(value)
+        return Identity(value)
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):

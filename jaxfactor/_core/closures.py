@@ -17,12 +17,12 @@ import numpy as np
 
 Value = TypeVar("Value")
 
-_LOOKUPS = {"globals", "eval", "exec"}  # through which any name may be read
+LOOKUPS = {"globals", "eval", "exec"}  # through which any name may be read
 
 
 @functools.lru_cache(maxsize=1024)
-def _names(code: CodeType) -> frozenset[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+def names_in(code: CodeType) -> frozenset[str]:
+    inner = (names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return frozenset(code.co_names).union(*inner)
 
 
@@ -66,7 +66,7 @@ class _Copier:
 
     def _function(self, function: FunctionType) -> None:
         code, home = function.__code__, function.__globals__
-        if (names := _names(code)) & _LOOKUPS:
+        if (names := names_in(code)) & LOOKUPS:
             return
         cells = tuple(CellType() for _ in function.__closure__ or ())
         scope: dict[str, object] = {

@@ -1,9 +1,11 @@
 """A user's functions as values, equal when they trace to the same program and constants.
 
 Python compares functions by identity, so a model built again would compile again, and one that
-reads a changed setting would not. So each call of the library traces the functions afresh.
+reads a changed setting would not. So each call of the library traces the functions afresh,
+unless it was given this very model before and `readings` shows that nothing can have changed.
 """
 
+import functools
 import pickle
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +20,7 @@ from jaxfactor._compiler.padding import NEEDS_A_LENGTH
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.closures import by_value, snapshot
 from jaxfactor._core.model import Model
+from jaxfactor._core.readings import reading
 
 _LONG_SAMPLE = 4096
 
@@ -28,6 +31,7 @@ class Frozen:
     def __init__(self, function: Callable[..., PyTree], setting: Hashable) -> None:
         self.function = function.unchanged() if isinstance(function, Frozen) else snapshot(function)
         self.setting, self._recording = setting, True
+        self._current = self.function if isinstance(function, Frozen) else function
         self._recorded: dict[Hashable, tuple[Recording, Callable[[], Recording]]] = {}
         self._key: Hashable = None
 
@@ -51,7 +55,7 @@ class Frozen:
 
         def of_arrays(*own: jax.Array) -> PyTree:  # a number of series stays a Python int
             given = iter(own)
-            return self.function(
+            return self._current(
                 *jax.tree.unflatten(
                     structure, [a if type(a) is int else next(given) for a in examples]
                 )
@@ -65,10 +69,10 @@ class Frozen:
             self._recorded[signature] = record(), record
         if signature in self._recorded and self._recorded[signature][0].stands_alone:
             return self._recorded[signature][0](*arrays)
-        return (self.function if self._recording else self.unchanged())(*args)
+        return (self._current if self._recording else self.unchanged())(*args)
 
     def close(self, also: Hashable) -> None:
-        self._recording = False
+        self._recording, self._current = False, self.function
         self._key = also, *((signature, own[0].key) for signature, own in self._recorded.items())
         self._hash = hash(self._key)
 
@@ -114,6 +118,26 @@ def frozen(
     setting = n_series, n_regressors, length, jax.enable_x64.value
     if isinstance(model.mean, Frozen) and model.mean.setting == setting:
         return model
+    if (before := reading(model._functions)) is None:
+        return _recorded(model, *setting)
+    last = _last_recorded(model, setting)
+    if (found := last.get(before)) is None:
+        found = _recorded(model, *setting)
+        last.clear()
+        last[reading(model._functions)] = found
+    return found
+
+
+@functools.lru_cache(maxsize=64)
+def _last_recorded(model: Model, setting: Hashable) -> dict[Hashable, Model]:
+    """Under what its functions could read then. Equal models have the same functions."""
+    return {}
+
+
+def _recorded(
+    model: Model, n_series: int | None, n_regressors: int | None, length: int | None, x64: bool
+) -> Model:
+    setting = n_series, n_regressors, length, x64
     functions: list[Any] = [None if f is None else Frozen(f, setting) for f in model._functions]
     model, real = Model(dict(model.params), *functions), jax.dtypes.result_type(float)
     p = {name: jax.ShapeDtypeStruct(own.shape, real) for name, own in model.params.items()}

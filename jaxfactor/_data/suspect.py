@@ -29,6 +29,7 @@ _SPLIT_SIZE = 0.45  # a two-for-one split is -0.5, or -0.69 in logs
 _DECIMAL_MEDIAN, _PERCENT_MEDIAN = 0.04, 10  # the median size of a return is below these
 _TAIL_RANK, _TAIL_RATIO = 10, 3
 _SAME_SIZE = 0.1
+_COMMON_RATIO = 5  # over a series' median size
 
 _MOST_NAMED = 5
 
@@ -48,6 +49,7 @@ class _Column(NamedTuple):
     known: int
     table: Table
     positions: np.ndarray  # in the table, of the other values
+    panel: np.ndarray  # every series of the sample, a row each
 
     def row(self, i: int) -> str:
         return self.table.row(int(self.positions[i - self.known]))
@@ -81,7 +83,7 @@ def value_warning(
     by_kind: dict[str, list[tuple[int, _Finding]]] = {}
     with np.errstate(all="ignore"):  # data that overflow are refused later, and by name
         for j in np.flatnonzero(~plainly_continued(series, known)).tolist():
-            for found in _findings(_Column(series[j], known, y, positions), levels):
+            for found in _findings(_Column(series[j], known, y, positions, series), levels):
                 by_kind.setdefault(found.kind, []).append((j, found))
     return joined(*(_worded(y, found) for found in by_kind.values()))
 
@@ -227,7 +229,8 @@ def _isolated_returns(column: _Column) -> _Finding | None:
         if not _beyond_the_tail(ordered, sizes[i]):
             break
         ratio = sizes[i] / max(median, _usual_size(sizes, i))
-        if ratio >= (_SPLIT_RATIO if sizes[i] >= split else _ANY_RATIO):
+        may_be_split = sizes[i] >= split and not _is_common(column.panel, i)
+        if ratio >= (_SPLIT_RATIO if may_be_split else _ANY_RATIO):
             found.append((i, ratio))
     if not found:
         return None
@@ -240,6 +243,13 @@ def _isolated_returns(column: _Column) -> _Finding | None:
         evidence,
         "unless that return is real, correct it, or make it NaN and pass missing='drop'",
     )
+
+
+def _is_common(panel: np.ndarray, i: int) -> bool:
+    """Whether most of the other series also move far on this date, which no split explains."""
+    sizes = np.abs(panel)
+    far = np.count_nonzero(sizes[:, i] >= _COMMON_RATIO * np.median(sizes, axis=1)) - 1
+    return bool(len(panel) > 2 and 2 * far >= len(panel) - 1)
 
 
 def _usual_size(sizes: np.ndarray, i: int) -> float:

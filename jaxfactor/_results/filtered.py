@@ -295,8 +295,8 @@ class Open(PerObservation):
             if labels[0].warning:
                 warn(labels[0].warning, DataWarning)
             return
-        pairs = zip(self._index, labels, strict=True)
-        suspect = [f"{name}: {own.warning}" for name, own in pairs if own.warning]
+        fitted = self._filter.present.tolist()  # the others are NaN whatever follows
+        suspect = [f"{self._index[i]}: {labels[i].warning}" for i in fitted if labels[i].warning]
         parts = [
             f"{len(found)} of {len(labels)} samples {what}"
             + "".join(f"\n  {example}" for example in found[:5])

@@ -45,8 +45,8 @@ def _check_indices(function: Any, signature: str, arguments: Any) -> None:
                 f"in the function of {signature}, {error}. Arrays count from 0, so the parameter "
                 "named alpha[1] is p['alpha'][0]"
             ) from None
-    except Exception:
-        # The user's function may object in any way to made-up NumPy values. If it also fails on
+    except (*USUAL_MISTAKES, ArithmeticError):
+        # The user's function may object to made-up NumPy values. If it also fails on
         # the real ones, the call that follows names the cause.
         return
 

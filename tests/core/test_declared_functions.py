@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import sys
 import types
 from concurrent.futures import ThreadPoolExecutor
 
@@ -71,10 +72,41 @@ def in_a_module():
     return lambda v: (own.scale * v).mean(), own.scale.fill
 
 
-@pytest.mark.parametrize(
-    "place",
-    [in_a_dict, in_a_list, in_an_attribute, in_a_series, in_a_custom_jvp, in_a_class, in_a_module],
-)
+def in_a_default():
+    def scaled(v, scale=1.0):
+        return scale * v
+
+    return scaled, lambda new: setattr(scaled, "__defaults__", (new,))
+
+
+def in_a_jax_array():
+    values = [jnp.ones(())]
+    return lambda v: values[0] * v, lambda new: values.__setitem__(0, jnp.array(new))
+
+
+def behind_vmap():
+    scaled, change = in_a_dict()
+    mapped = jax.vmap(scaled)
+    return lambda v: mapped(v[None])[0], change
+
+
+def behind_an_import():
+    own = sys.modules["settings_of_a_user"] = types.ModuleType("settings_of_a_user")
+    own.scale = 1.0
+
+    def scaled(v):
+        from settings_of_a_user import scale
+
+        return scale * v
+
+    return scaled, lambda new: setattr(own, "scale", new)
+
+
+PLACES = [in_a_dict, in_a_list, in_an_attribute, in_a_series, in_a_custom_jvp, in_a_class]
+PLACES += [in_a_module, in_a_default, in_a_jax_array, behind_vmap, behind_an_import]
+
+
+@pytest.mark.parametrize("place", PLACES)
 def test_a_changed_value_reaches_new_fits_and_leaves_old_ones(place):
     scaled, change = place()
     model = jf.Model({"v": jf.Param(1.0, lower=0)}, lambda *_: 0.0, lambda p, *_: scaled(p["v"]))

@@ -9,6 +9,7 @@ import pytest
 from declared import garch_samples
 
 import jaxfactor as jf
+from jaxfactor._batches import outlook
 from jaxfactor._data import limits, memory
 from jaxfactor.models import ARMA, BEKK, DCC, GARCH, GJR, VAR, DynamicFactor, StaticFactor
 
@@ -38,11 +39,12 @@ def test_the_limit_on_each_order(name):
 @pytest.mark.parametrize("family", [*limits.MOST_SERIES, "full"])
 def test_the_limit_on_the_series_of_each_model(family):
     special = {"full": BEKK("full"), "BEKK": BEKK("scalar")}
+    x = np.ones(2) if family == "Regression" else None
     model = special.get(family) or getattr(jf.models, family)()
     most = limits.MOST_SERIES.get(family, limits.MOST_SERIES_OF_FULL_BEKK)
     limits.check_model(model, most)
     with pytest.raises(ValueError, match=f"y has {most + 1:,} series, over the limit of {most:,}"):
-        jf.fit(model, np.zeros((2, most + 1)))
+        jf.fit(model, np.zeros((2, most + 1)), x=x)
     assert f"| {most:,} |" in (Path(__file__).parents[2] / "docs/limits.md").read_text("utf-8")
 
 
@@ -67,8 +69,8 @@ def test_paths_carry_on_from_one_stretch_to_the_next(monkeypatch):
     model, x = GARCH(0, 0, ARMA(ar=1, x=True)), np.arange(311.0) % 7
     theta = {"mu": 0.0, "ar": 0.8, "slopes": 0.5, "omega": 1.0}
     fit = jf.fit(model, Y, x=x[:300], fixed=theta)
-    monkeypatch.setattr(forecasts, "_MOST_STEPS", 4)
-    monkeypatch.setattr(forecasts, "_BLOCK_NUMBERS", 2**16)
+    monkeypatch.setattr(outlook, "_MOST_STEPS", 4)
+    monkeypatch.setattr(outlook, "_BLOCK_NUMBERS", 2**16)
     ahead = fit.forecast(11, x[300:], paths=50_000)
     spread = np.sqrt(np.cumsum(np.cumsum(0.8 ** np.arange(11)) ** 2))
     for found, tail in (

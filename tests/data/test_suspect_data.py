@@ -214,6 +214,16 @@ def test_a_split_is_found_in_most_real_stocks(reference):
     assert missed <= {"AIG"}  # it has ten real returns of over a third of that size
 
 
+def test_a_shock_to_every_series_is_no_split():
+    y, model = garch_samples(3, 500, seed=0).T.copy(), jf.models.StaticFactor()
+    y[:, 1:] += y[:, :1]
+    y[250] = -69, -30, -40
+    assert jf.fit(model, y, "t").status == "converged"
+    y[250, 1:] = 0.5
+    with pytest.warns(jf.DataWarning, match="column 0 of y.*split"):
+        jf.fit(model, y, "t")
+
+
 def test_few_ftse_windows_are_suspect(reference):
     found = []
     for name, prices in reference("ftse64_prices.csv.gz", index_col=0).items():

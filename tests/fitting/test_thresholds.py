@@ -12,9 +12,9 @@ from declared import factor_samples
 from numpy.testing import assert_allclose
 
 import jaxfactor as jf
-from jaxfactor._core import linalg
+from jaxfactor._core import devices, linalg
 from jaxfactor._estimators import inference
-from jaxfactor._likelihood import likelihood, samples, sweeps, wide
+from jaxfactor._likelihood import blocks, likelihood, samples, sweeps, wide
 from jaxfactor._search import stages
 from jaxfactor.models import _em
 
@@ -22,7 +22,7 @@ LENGTH, LATER = 600, 5
 PAST_THE_FIRST = {
     (sweeps, "_MOST_UNROLLED"): 0,
     (sweeps, "_MOST_UNROLLED_FACTORED"): 0,
-    (problem, "_SMALL_MODEL"): 0,
+    (blocks, "_SMALL_MODEL"): 0,
     (linalg, "SMALL"): 1,
     (likelihood, "_TANGENTS_AT_ONCE"): 3,
     (wide, "_DATES_AT_ONCE"): 50,

@@ -161,7 +161,7 @@ def test_damaged_and_newer_files_are_named(fit, tmp_path):
         ({}, {"y": np.full((300, 1), np.nan)}, "not finite"),
         ({}, {"x": np.ones((300, 1))}, "regressors differ"),
         ({}, {"dates0": np.datetime64("2020", "s")}, "array of labels has the wrong shape"),
-        ({}, {"dates0": DATES[:1].values}, "labels do not match"),
+        ({}, {"dates0": DATES[:1].tz_convert(None).to_numpy()}, "labels do not match"),
     ],
 )
 def test_parts_that_disagree_are_damage(fit, tmp_path, change, arrays, words):

@@ -33,9 +33,11 @@ def test_quadratic_programmes_equal_those_of_scipy(seed, p, m):
     def loss(d):
         return d @ curvature @ d / 2 - slope @ d
 
-    walls = [{"type": "ineq", "fun": lambda d: slack + jacobian @ d}] * bool(m)
+    constraints = [{"type": "ineq", "fun": lambda d: slack + jacobian @ d}] * bool(m)
     bounds = list(zip(low, high, strict=True))
-    peer = minimize(loss, np.zeros(p), method="SLSQP", bounds=bounds, constraints=walls, tol=1e-12)
+    peer = minimize(
+        loss, np.zeros(p), method="SLSQP", bounds=bounds, constraints=constraints, tol=1e-12
+    )
     assert ((step >= low - 1e-12) & (step <= high + 1e-12)).all()
     assert (slack + jacobian @ step > -1e-12).all()
     assert loss(step) <= peer.fun + 1e-6 * (1 + abs(peer.fun))
