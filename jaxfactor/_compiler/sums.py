@@ -48,4 +48,6 @@ class Factoring:
             for part, own in self.combination(arg, depth - 1).items():
                 earlier = total.get(part, graph.constant(0, dtype))
                 total[part] = graph.apply("add", [earlier, self._times(sign, own)], dtype)
-        return total if len(total) <= 2 else {core: coefficient}
+        # A logarithm that is summed on its own becomes a product, which is far cheaper.
+        logs = sum(graph.nodes[part].op == "log" for part in total)
+        return total if len(total) - logs <= 2 + bool(logs) else {core: coefficient}

@@ -5,7 +5,7 @@ the normal. Each is rearranged here so that the singular parts cancel on paper.
 """
 
 import math
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, final
 
 import jax
@@ -20,6 +20,8 @@ from jaxfactor._distributions.spherical import InformationWeights, SphericalFami
 # ln Gamma(x + 1/2) - ln Gamma(x) - ln(x) / 2 in odd powers of 1 / x, used at x + _SHIFT.
 _STIRLING = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 / 180224, -5461 / 425984)
 _SHIFT = 12
+
+Pair = tuple[Array, Array]
 
 
 def _horner(coefficients: Any, x: Array) -> Array:
@@ -53,17 +55,53 @@ def _log_remainder_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, 
     return _log_remainder(order, u), -(order + 1) * _log_remainder(order + 1, u) * du
 
 
+def _estrin(coefficients: np.ndarray, x: Array) -> Array:
+    """The same polynomial as `_horner`, by a short chain of dependent operations."""
+    terms = [jnp.full_like(x, own) for own in coefficients]
+    while len(terms) > 1:
+        joined = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = joined + terms[2 * len(joined) :], x * x
+    return terms[0]
+
+
+@cache
+def _economised(threshold: float) -> np.ndarray:
+    """The series of order 1 in w, in the ten terms that best serve u up to the threshold."""
+    series = np.polynomial.Polynomial(1 / np.arange(2, 40))
+    shorter = series.convert([0, threshold / (1 + threshold)], np.polynomial.Chebyshev).truncate(10)
+    return shorter.convert(kind=np.polynomial.Polynomial).coef
+
+
+@jax.custom_jvp
+def _excess(s: Array, a: Array) -> Array:
+    """s^2 times the remainder of order 1 at a s.
+
+    The logarithm has a factor that is the same at every date, so a sweep takes it only once.
+    """
+    u = a * s
+    inverse = 1 / (1 + u)
+    w, threshold = u * inverse, 0.1 if u.dtype == jnp.float64 else 0.5
+    small, weight = u < threshold, 1 / jnp.maximum(a * a, jnp.finfo(u.dtype).tiny ** 0.5)
+    series = _estrin(_economised(threshold), w) * (s * inverse) ** 2
+    return jnp.where(small, series, -weight * w) + weight * jnp.log(jnp.where(small, 1, 1 + u))
+
+
+@_excess.defjvp
+def _excess_jvp(primals: Pair, tangents: Pair) -> Pair:
+    (s, a), (ds, da) = primals, tangents
+    return _excess(s, a), ds * s / (1 + a * s) ** 2 - da * (2 * s**3 * _log_remainder(2, a * s))
+
+
 @jax.custom_jvp
 def _damped(s: Array, a: Array) -> Array:
     """log(1 + a s) / a, which is s at a = 0."""
-    u = a * s
-    return s * (1 / (1 + u) + u * _log_remainder(1, u))
+    return s * (1 / (1 + a * s)) + a * _excess(s, a)
 
 
 @_damped.defjvp
-def _damped_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _damped_jvp(primals: Pair, tangents: Pair) -> Pair:
     (s, a), (ds, da) = primals, tangents
-    return _damped(s, a), ds * (1 / (1 + a * s)) - da * (s * s * _log_remainder(1, a * s))
+    return _damped(s, a), ds * (1 / (1 + a * s)) - da * _excess(s, a)
 
 
 def _gamma_terms(n: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
