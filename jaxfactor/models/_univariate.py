@@ -28,6 +28,8 @@ from jaxfactor.models._pieces import DYNAMICS, candidates, choice, flag, order, 
 
 _PRESAMPLES = ("sample", "unconditional", "backcast")
 _BACKCAST_DECAY, _BACKCAST_LENGTH = 0.94, 75
+# Where the dynamics are weak, the highest maximum is often a level that drifts, with no alpha.
+_DRIFT = (0.0, 0.995)
 _IN_MEAN = {"variance": lambda variance: variance, "volatility": jnp.sqrt, "log": jnp.log}
 
 
@@ -156,7 +158,7 @@ class Univariate(Specification):
         return _declaration(self)
 
     def _starts(self, samples: Samples) -> Theta:
-        sums = np.array(DYNAMICS if self.garch else [(0.2, 0), (0.7, 0)])
+        sums = np.array((*DYNAMICS[:2], _DRIFT) if self.garch else [(0.2, 0), (0.7, 0)])
         if self.garch and not self.arch:  # the betas carry all of the persistence
             sums = sums.sum(axis=1, keepdims=True) * np.array([[0, 1]])
         alpha, beta = over_lags(sums[:, 0], self.arch), over_lags(sums[:, 1], self.garch)
