@@ -49,7 +49,8 @@ def _reading(value: object, within: tuple[int, ...]) -> Hashable:
     if isinstance(value, jax.Array):  # which cannot change
         return Identity(value)
     if (type(value) is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufc":
-        return type(value), value.dtype, value.shape, hashlib.blake2b(value.tobytes()).digest()
+        digest = hashlib.blake2b(value.tobytes()).digest()
+        return type(value).__name__, value.dtype.str, value.shape, digest
     within = (*within, id(value))
     if type(value) is tuple or type(value) is list:
         return type(value), *(_reading(item, within) for item in value)

@@ -1,7 +1,6 @@
 """Forecasts in closed form for any model that has them, found from its declaration alone.
 
 Where the expected next state, the mean and the covariance are affine in the state, forecasts follow
-from jaxfactor._core.arrays import AnyArray
 from iterating on the expected state. That expectation is a sum over 2N + 1 shocks which have the
 true mean and covariance. Whether this is exact is tested at the parameters at hand: two paths that
 start from other states, and sum over other such shocks, must average to the path from their
@@ -158,7 +157,7 @@ def mean_variance(
         mean = filtering.moments(model, p, state, row[1], n)[0]
         return filtering.advance(model, p, state, mean + row[0], row[1]), mean
 
-    def means(residuals: AnyArray) -> Array:
+    def means(residuals: Array) -> Array:
         return lax.scan(step, state, (residuals, x))[1]
 
     calm, linear = jax.linearize(means, jnp.zeros((horizon, n)))
