@@ -157,7 +157,7 @@ def mean_variance(
         mean = filtering.moments(model, p, state, row[1], n)[0]
         return filtering.advance(model, p, state, mean + row[0], row[1]), mean
 
-    def means(residuals: Array) -> Array:
+    def means(residuals: Array | np.ndarray) -> Array:
         return lax.scan(step, state, (residuals, x))[1]
 
     calm, linear = jax.linearize(means, jnp.zeros((horizon, n)))
