@@ -41,7 +41,7 @@ def main() -> None:
         shares[dist] = tests / fit
     targets = Targets()
     for dist, share in shares.items():
-        targets.at_most(f"nine tests over the fit, {dist}", share, 1)
+        targets.at_most(f"nine tests over the fit, {dist}", share, 0.5 if dist == "t" else 1)
     targets.finish()
 
 

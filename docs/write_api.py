@@ -7,6 +7,7 @@ from typing import Any
 
 import jaxfactor as jf
 from jaxfactor._distributions import Distribution
+from jaxfactor._likelihood.filtering import ConditionalMoments
 from jaxfactor._results.filtered import Filtered
 from jaxfactor._results.forecast import Forecast
 from jaxfactor._results.rendering import Summary
@@ -23,6 +24,7 @@ RESULTS = (
     jf.Fit,
     jf.FitBatch,
     jf.Estimate,
+    ConditionalMoments,
     Filtered,
     Forecast,
     Rolling,
@@ -58,7 +60,8 @@ def _table(title: str, words: str, entries: dict[str, Any]) -> str:
 def text() -> str:
     parts = [HEAD]
     for module in MODULES:
-        named = {name: getattr(module, name) for name in sorted(module.__all__, key=str.lower)}
+        public = [name for name in dir(jf) if name[0] != "_"] if module is jf else module.__all__
+        named = {name: getattr(module, name) for name in sorted(public, key=str.lower)}
         parts.append(_table(module.__name__, "", {k: v for k, v in named.items() if callable(v)}))
     for kind in RESULTS:
         names = [name for name in dir(kind) if name[0] != "_" and not hasattr(str, name)]

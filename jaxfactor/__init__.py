@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from jaxfactor._estimators.estimate import estimate as estimate
     from jaxfactor._fitting.fitting import fit as fit
     from jaxfactor._fitting.fitting import fit_batch as fit_batch
+    from jaxfactor._likelihood.filtering import filter as filter
     from jaxfactor._likelihood.functions import hessian as hessian
     from jaxfactor._likelihood.functions import information as information
     from jaxfactor._likelihood.functions import loglik as loglik
@@ -55,6 +56,7 @@ _NAMES = {
     "_core.model": ("Model",),
     "_core.params": ("Param",),
     "_likelihood.functions": ("hessian", "information", "loglik", "scores", "simulate"),
+    "_likelihood.filtering": ("filter",),
     "_distributions": ("Normal", "StudentT"),
     "_estimators.estimate": ("Estimate", "estimate"),
     "_fitting.fitting": ("fit", "fit_batch"),
@@ -71,7 +73,7 @@ _NAMES = {
     "factors._responses": ("impulse_responses",),
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names}
-__all__ = sorted([*_MODULES, *_HOMES])
+__all__ = sorted({*_MODULES, *_HOMES} - {"filter"})  # `import *` must not hide Python's own
 
 
 def __getattr__(name: str) -> Any:
@@ -84,4 +86,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "filter", "__version__"]

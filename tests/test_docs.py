@@ -49,7 +49,13 @@ def run_line(program, arguments, stack):
         assert [program, *arguments] == INSTALL
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.suffix == ".ipynb"))
+        for page in filter(examples, PAGES)
+    ],
+)
 def test_examples_run_without_a_warning(page, capsys, tmp_path, monkeypatch):
     matplotlib.use("agg")
     import matplotlib.pyplot as plt

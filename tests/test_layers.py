@@ -9,8 +9,8 @@ import jaxfactor
 
 LAYERS = [  # from the bottom
     "_compiler", "_solver", "_core", "_distributions", "distributions", "models", "_likelihood",
-    "_search", "_estimators", "_forecasts", "_batches", "_data", "_reading", "_results",
-    "_fitting", "_checking", "diagnostics", "factors", "_studies", "plots", "_command",
+    "_search", "_estimators", "_statistics", "_forecasts", "_batches", "_data", "_reading",
+    "_results", "_fitting", "_checking", "diagnostics", "factors", "_studies", "plots", "_command",
 ]  # fmt: skip
 ROOT = Path(jaxfactor.__file__).parent
 

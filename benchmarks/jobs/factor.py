@@ -55,21 +55,27 @@ def study(targets: Targets) -> None:
     """8,000 replications of the one-factor study of Sentana and Fiorentini (1997)"""
     model, reps = jf.models.LatentFactorGARCH(mean="zero"), 8000
     truth = {"loadings": np.ones((3, 1)), "specific": np.full(3, 0.5), "alpha": 0.2, "beta": 0.6}
-    draw, fitting = partial(jf.simulate, model, truth, 240), []
-
-    def analyse(ys: np.ndarray) -> dict[str, Any]:
-        took, fits = timed(jf.fit_batch, model, ys)
-        fitting.append(took)
-        return {"fit": fits}
-
+    draw = partial(jf.simulate, model, truth, 240)
     ys, peers = samples(model, truth, 128, 240), {"baseline": partial(baseline.fit, constant=False)}
-    ours = partial(jf.monte_carlo, draw, analyse, reps, progress=False)
-    found, ratios, estimates = race(ours, reps, peers, ys)
-    theirs = logliks(model, estimates["baseline"], ys)
-    require_as_good("the baseline", found.results["fit.loglik"][: len(ys)], theirs)
-    targets.at_least("times as fast as the baseline", ratios["baseline"], 25)
+
+    def analyse(y: jax.Array) -> dict[str, jf.Estimate]:
+        return {"fit": jf.estimate(model, y)}
+
+    def on_host(ys: np.ndarray) -> dict[str, jf.FitBatch]:
+        return {"fit": jf.fit_batch(model, ys)}
+
+    for name, function in {"per sample": analyse, "in batches": on_host}.items():
+        options = {"progress": False, "per_sample": function is analyse}
+        found, ratios, estimates = race(
+            partial(jf.monte_carlo, draw, function, reps, **options), reps, peers, ys
+        )
+        theirs = logliks(model, estimates["baseline"], ys)
+        require_as_good("the baseline", found.results["fit.loglik"][: len(ys)], theirs)
+        targets.at_least(f"{name}: times as fast as the baseline", ratios["baseline"], 60)
     fat = partial(samples, model, truth | {"eta": 0.2}, reps, 240, "t")
-    targets.at_most("drawing t samples over fitting", timed(fat)[0] / sum(fitting[-4:]), 1)
+    ys = fat()
+    drawing, fitting = timed(fat)[0], timed(jf.fit_batch, model, ys, progress=False)[0]
+    targets.at_most("drawing t samples over fitting", drawing / fitting, 0.5)
 
 
 def static(targets: Targets) -> None:

@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import report
 
@@ -60,14 +62,25 @@ def analyse(model: Any, names: list[str], ys: np.ndarray) -> dict[str, Any]:
     return found
 
 
+def per_sample(model: Any, names: list[str], y: jax.Array) -> dict[str, Any]:
+    fits = {name: jf.estimate(model, y, **ESTIMATORS[name]) for name in names}
+    return {
+        name: {k: jnp.where(est.converged, v.ravel()[0], jnp.nan) for k, v in est.theta.items()}
+        for name, est in fits.items()
+    }
+
+
 def main() -> None:
     given = report.options(__doc__, None)
     for title, (model, theta, reps, names) in DESIGNS.items():
         columns = {}
         for name, (dist, shape) in shocks(np.size(theta["mu"])).items():
             draw = partial(jf.simulate, model, theta | shape, N_OBS, dist=dist)
-            work = partial(analyse, model, names)
-            study = report.run(f"{title}, {name}", draw, work, given.reps or reps, given.out)
+            on_device = "SP" not in names  # which `estimate` does not offer
+            work = partial(per_sample if on_device else analyse, model, names)
+            study = report.run(
+                f"{title}, {name}", draw, work, given.reps or reps, given.out, on_device
+            )
             table, cells = study.summary(), {}
             for what in ("ar", "alpha", "beta", "eta"):
                 for own in names:

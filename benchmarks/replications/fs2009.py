@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import report
 
@@ -69,8 +70,8 @@ def tests(against: str) -> list[str]:
     return [f"{against} {name}" for name in (*own, *RIVALS[against][1])]
 
 
-def analyse(alternatives: tuple[str, ...], ys: np.ndarray) -> dict[str, Any]:
-    fits = {name: jf.fit_batch(jf.models.StaticFactor(), ys, **how) for name, how in FITS.items()}
+def analyse(alternatives: tuple[str, ...], y: jax.Array) -> dict[str, Any]:
+    fits = {name: jf.estimate(jf.models.StaticFactor(), y, **how) for name, how in FITS.items()}
     found = {}
     for against in alternatives:
         rival, forms = RIVALS[against]

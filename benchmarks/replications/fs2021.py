@@ -77,12 +77,12 @@ def draw_garch(dist: Any, shape: dict[str, Any], key: Any) -> Any:
     return jf.simulate(GARCH_M, truth | shape, 2000, key, dist)
 
 
-def garch_estimates(ys: np.ndarray, **how: Any) -> dict[str, Any]:
-    p = jf.fit_batch(GARCH_M, ys, axis=0, **how).theta
+def garch_estimates(y: jax.Array, **how: Any) -> dict[str, Any]:
+    p = jf.estimate(GARCH_M, y, **how).theta
     # The paper takes the overall scale out of the variance, and so out of its root in the mean.
-    delta = p["delta"] * np.sqrt(p["omega"])
+    delta = p["delta"] * jnp.sqrt(p["omega"])
     own = {"beta": p["beta"], "gamma": p["alpha"] / p["omega"], "delta": delta}
-    return own | {"scale": p["omega"], "eta": p.get("eta", np.zeros(len(ys)))}
+    return own | {"scale": p["omega"], "eta": p.get("eta", 0.0)}
 
 
 def draw_market(dist: Any, shape: dict[str, Any], key: Any) -> Any:
@@ -95,10 +95,10 @@ def draw_market(dist: Any, shape: dict[str, Any], key: Any) -> Any:
     return jf.simulate(MARKET, truth | shape, 500, key, dist, x, burn=0), x
 
 
-def market_estimates(samples: Any, **how: Any) -> dict[str, Any]:
-    p = jf.fit_batch(MARKET, samples[0], x=samples[1], **how).theta
-    own, cross = p["cov"][:, [0, 2, 5]], p["cov"][:, [1, 3, 4]]
-    scale = np.cbrt(np.linalg.det(p["cov"][:, [[0, 1, 3], [1, 2, 4], [3, 4, 5]]]))[:, None]
+def market_estimates(sample: Any, **how: Any) -> dict[str, Any]:
+    p = jf.estimate(MARKET, sample[0], x=sample[1], **how).theta
+    own, cross = p["cov"][np.array([0, 2, 5])], p["cov"][np.array([1, 3, 4])]
+    scale = jnp.cbrt(jnp.linalg.det(p["cov"][np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])]))
     return {
         "a": p["intercept"],
         "b": p["slopes"],
@@ -107,7 +107,7 @@ def market_estimates(samples: Any, **how: Any) -> dict[str, Any]:
         "scaled covariance": cross / scale,
         "variance": own,
         "covariance": cross,
-        "eta": p.get("eta", np.zeros(len(own))),
+        "eta": p.get("eta", 0.0),
     }
 
 
@@ -135,8 +135,8 @@ TABLES = {
 }
 
 
-def analyse(estimates: Any, samples: Any) -> dict[str, Any]:
-    return {name: estimates(samples, **how) for name, how in FITS.items()}
+def analyse(estimates: Any, sample: Any) -> dict[str, Any]:
+    return {name: estimates(sample, **how) for name, how in FITS.items()}
 
 
 def main() -> None:

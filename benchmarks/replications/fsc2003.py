@@ -3,9 +3,10 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 import report
-from scipy.special import chdtrc
+from jax.scipy.stats import chi2
 
 import jaxfactor as jf
 
@@ -14,21 +15,19 @@ TRUTH = {"mu": 2.0, "ar": [0.5], "omega": 0.05, "alpha": [0.15], "beta": [0.8]}
 KINDS, LEVELS = ("information", "hessian", "opg"), (0.01, 0.05, 0.1)
 
 
-def analyse(eta: float, ys: np.ndarray) -> dict[str, Any]:
+def analyse(eta: float, y: jax.Array) -> dict[str, Any]:
     """The null is that all six parameters are true, with the paper's intercept in place of mu."""
-    fits = jf.fit_batch(MODEL, ys, "t", axis=0)
-    mu, rho, *rest = fits.params.to_numpy().T
-    gaps = np.column_stack([mu * (1 - rho), rho, *rest]) - [1, 0.5, 0.05, 0.15, 0.8, eta]
-    jacobian = np.tile(np.eye(6), (len(ys), 1, 1))
-    jacobian[:, 0, 0], jacobian[:, 0, 1] = 1 - rho, -mu
+    est = jf.estimate(MODEL, y, "t")
+    mu, rho, *rest = (est.theta[name].squeeze() for name in (*TRUTH, "eta"))
+    gaps = jnp.array([mu * (1 - rho), rho, *rest]) - jnp.array([1, 0.5, 0.05, 0.15, 0.8, eta])
+    jacobian = jnp.eye(6).at[0, :2].set(jnp.array([1 - rho, -mu]))
     found = {}
     for kind in KINDS:
-        cov = jacobian @ np.nan_to_num(fits.cov(kind)) @ jacobian.mT
-        wald = np.einsum("bi,bij,bj->b", gaps, np.linalg.pinv(cov, hermitian=True), gaps)
-        pvalue = chdtrc(6, wald) if eta else (chdtrc(5, wald) + chdtrc(6, wald)) / 2
-        found[f"{kind}.pvalue"] = np.where(
-            fits.se(kind).iloc[:, :5].notna().all(axis=1), pvalue, np.nan
-        )
+        cov = est.cov(kind)
+        weights = jnp.linalg.pinv(jacobian @ jnp.nan_to_num(cov) @ jacobian.T, hermitian=True)
+        wald = gaps @ weights @ gaps
+        pvalue = chi2.sf(wald, 6) if eta else (chi2.sf(wald, 5) + chi2.sf(wald, 6)) / 2
+        found[f"{kind}.pvalue"] = jnp.where(jnp.isnan(jnp.diag(cov)[:5]).any(), jnp.nan, pvalue)
     return found
 
 

@@ -24,13 +24,15 @@ def options(doc: str | None, reps: int | None, **flags: str) -> argparse.Namespa
     return parser.parse_args()
 
 
-def run(name: str, draw: Any, analyse: Any, reps: int, out: Path | None) -> jf.Study:
+def run(
+    name: str, draw: Any, analyse: Any, reps: int, out: Path | None, per_sample: bool = True
+) -> jf.Study:
     """All designs have one seed, so they share their random numbers as the papers' do."""
     if out is not None:
         out.mkdir(parents=True, exist_ok=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # failures are counted below
-        study = jf.monte_carlo(draw, analyse, reps, out=out and out / name)
+        study = jf.monte_carlo(draw, analyse, reps, out=out and out / name, per_sample=per_sample)
     print(f"{name}: {reps} replications, a fit failed in {study.failed.sum()}", flush=True)
     return study
 

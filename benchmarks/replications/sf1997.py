@@ -4,6 +4,8 @@ import itertools
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import report
@@ -84,18 +86,17 @@ def truth(factors: int, small: float, alpha: float, beta: float, gamma: float) -
     return {"loadings": loadings, "specific": specific, "alpha": [alpha], "beta": [beta]}
 
 
-def analyse(factors: int, start: dict[str, Any] | None, ys: np.ndarray) -> dict[str, Any]:
+def analyse(factors: int, start: dict[str, Any] | None, y: jax.Array) -> dict[str, Any]:
     found = {}
     for name, how in FITS[factors].items():
-        fits = jf.fit_batch(MODELS[factors], ys, start=start, **how)
-        theta = fits.theta
-        unit = theta["loadings"] / np.linalg.norm(theta["loadings"], axis=1, keepdims=True)
+        est = jf.estimate(MODELS[factors], y, start=start, **how)
+        theta = est.theta
         found[name] = {
-            "c": unit.reshape(len(ys), -1),
+            "c": (theta["loadings"] / jnp.linalg.norm(theta["loadings"], axis=0)).ravel(),
             "gamma": theta["specific"],
-            "alpha": theta["alpha"][:, 0],
-            "beta": theta["beta"][:, 0],
-            "loglik": fits.loglik,
+            "alpha": theta["alpha"][0],
+            "beta": theta["beta"][0],
+            "loglik": est.loglik,
         }
     return found
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -154,6 +154,11 @@ class Estimates:
         for rows, found in pieces:
             put(out, rows, found)
         return out
+
+    @functools.cached_property
+    def shared(self) -> dict[Hashable, PyTree[np.ndarray]]:
+        """What one test has worked out and others may use."""
+        return {}
 
     @functools.cached_property
     def radial(self) -> design.Radial:

@@ -15,6 +15,7 @@ from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
+from jaxfactor._likelihood import per_observation as dated
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Padded, Sample, block_width, in_blocks, pad, put, take
 
@@ -128,6 +129,25 @@ class Filter:
         for rows, states in pieces:
             put(out, rows, states)
         return out
+
+    def states(self) -> State:
+        """Each date's, as (B, T, ...). They are NaN, or zero if whole, where there is no date."""
+        pieces, longest = [], self.lengths.max()
+        self.each_chunk(
+            lambda rows, data: pieces.append(
+                (rows, self._on(dated.states, rows, data, data.sample_bytes))
+            )
+        )
+
+        def joined(*leaves: np.ndarray) -> np.ndarray:
+            shape, dtype = (len(self.samples), longest, *leaves[0].shape[2:]), leaves[0].dtype
+            out = np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
+            for (rows, _), leaf in zip(pieces, leaves, strict=True):
+                for row, own in zip(rows, leaf, strict=True):
+                    out[row, : self.lengths[row]] = own[: self.lengths[row]]
+            return out
+
+        return jax.tree.map(joined, *(states for _, states in pieces)) if pieces else None
 
     def continued(self, samples: Sequence[Sample | None]) -> "Filter":
         """The filter of the observations that come next."""

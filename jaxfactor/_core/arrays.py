@@ -54,6 +54,17 @@ def fori_loop(
     return first
 
 
+def when(needed: AnyArray, compute: Callable[[], Carry], otherwise: Carry) -> Carry:
+    """`compute()` if it is needed. Unlike `lax.cond`, it is skipped if no row of a `vmap` does."""
+    if namespace(needed, otherwise) is np:
+        return compute() if needed else otherwise
+
+    def once(_: object) -> tuple[jax.Array, Carry]:
+        return jnp.array(False), jax.tree.map(lambda a, b: a.astype(b.dtype), compute(), otherwise)
+
+    return lax.while_loop(lambda state: state[0], once, (jnp.asarray(needed), otherwise))[1]
+
+
 def possibly(mask: AnyArray) -> bool:
     """Whether any entry may hold, which in JAX is always so. It lets NumPy skip idle work."""
     return isinstance(mask, jax.Array) or bool(mask.any())

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -74,6 +75,11 @@ def _numbers(data: Any, name: str) -> np.ndarray:
         if isinstance(data, np.ma.MaskedArray):
             data = np.ma.filled(data.astype(float), np.nan)
         return np.array(data, dtype=float, order="C")
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"{name} is traced by JAX, and this function needs its values. Code under jit, vmap, "
+            "grad or per_sample=True must be pure JAX, using estimate in place of fit"
+        ) from error
     except (TypeError, ValueError) as error:
         raise BadInput(f"{name} is not an array of real numbers: {error}") from None
 

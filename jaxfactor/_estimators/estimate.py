@@ -23,6 +23,7 @@ from jaxfactor._core.devices import numerics
 from jaxfactor._core.frames import from_polars
 from jaxfactor._core.model import Model
 from jaxfactor._core.specification import Specification
+from jaxfactor._distributions import StudentT
 from jaxfactor._estimators import inference, methods
 from jaxfactor._estimators.admissible import (
     check_functions,
@@ -37,6 +38,7 @@ from jaxfactor._estimators.names import Values, entries, parameter_names
 from jaxfactor._estimators.protocols import amended
 from jaxfactor._estimators.tangents import as_value_of, guarded, tracing
 from jaxfactor._estimators.traced_batch import TracedBatch, TracedEstimates, rotation
+from jaxfactor._estimators.watching import watchers
 from jaxfactor._estimators.ynnpack import without_ynnpack
 from jaxfactor._likelihood.functions import Dist, _as_rows, for_regressors, past_initial
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -54,6 +56,7 @@ class _Options(NamedTuple):
     fixed: tuple[bool, ...]
     method: str
     bandwidth: float | None
+    at_normal: bool = False  # a t with eta fixed at 0
 
     @property
     def estimator(self) -> methods.Estimator:
@@ -63,7 +66,7 @@ class _Options(NamedTuple):
     def estimates(self, sample: Sample, solution: Solutions) -> TracedEstimates:
         """One sample's, as a batch of one."""
         rows = jax.tree.map(lambda a: a[None], solution)
-        return TracedEstimates(*self[:2], np.array(self.fixed), [sample], rows, *self[3:])
+        return TracedEstimates(*self[:2], np.array(self.fixed), [sample], rows, *self[3:5])
 
 
 @final
@@ -119,8 +122,10 @@ class Estimate:
 
         The arguments are those of `Fit.se`.
         """
-        flat = _computed(_standard_errors, (self._kind(kind, lags), lags), self)
-        return self._options.likelihood.layout.unflatten(flat)
+        return self._options.likelihood.layout.unflatten(self._se(kind, lags))
+
+    def _se(self, kind: str | None, lags: int | None) -> Float[Array, "*batch p"]:
+        return _computed(_standard_errors, (self._kind(kind, lags), lags), self)
 
     @staticmethod
     def explain(code: ArrayLike) -> str | np.ndarray:
@@ -200,9 +205,20 @@ def estimate(
             f"too few observations: y has shape {np.shape(y)}, with a row a date, where "
             f"{(~mask).sum()} free parameters need at least {least} rows"
         )
-    options = _Options(specification, likelihood, tuple(mask.tolist()), method, bandwidth)
+    etas = [
+        own for _, place, own in entries("fixed", fixed, layout, names) if place.stop == layout.size
+    ]
+    at_normal = isinstance(likelihood.dist, StudentT) and any(
+        isinstance(own, np.ndarray) and not own.any() for own in etas
+    )
+    options = _Options(
+        specification, likelihood, tuple(mask.tolist()), method, bandwidth, at_normal
+    )
     _check_declaration(options, names, rows, regressors)
-    return _estimated(options, int(max_iter), rows, regressors, values, first)
+    found = _estimated(options, int(max_iter), rows, regressors, values, first)
+    for seen in watchers():
+        seen.append(found.converged)
+    return found
 
 
 def _check_declaration(options: _Options, names: list[str], y: Array, x: Array | None) -> None:
@@ -310,12 +326,16 @@ def _scores(estimates: TracedEstimates) -> Array:
     return estimates.compute(observation_scores)
 
 
-def _covariance(estimates: TracedEstimates, kind: str, lags: int | None) -> Array:
+def with_covariance(estimates: TracedEstimates) -> TracedEstimates:
+    """With what the standard errors need beyond the likelihood."""
     batch, masks = TracedBatch(estimates.samples), estimates.fixed_by_name
     parts = estimates.method, estimates.bandwidth, estimates.specification, estimates.likelihood
     estimates = amended(estimates, information=batch.derivatives(estimates)[1])
-    estimates = methods.estimator(*parts, masks).with_covariance(batch, estimates)
-    return inference.covariance(estimates, kind, lags)[0]
+    return methods.estimator(*parts, masks).with_covariance(batch, estimates)
+
+
+def _covariance(estimates: TracedEstimates, kind: str, lags: int | None) -> Array:
+    return inference.covariance(with_covariance(estimates), kind, lags)[0]
 
 
 def _standard_errors(estimates: TracedEstimates, kind: str, lags: int | None) -> Array:

@@ -29,10 +29,9 @@ class Implied(NamedTuple):
 
     def joint(self) -> np.ndarray:
         """The covariance of the true score and the Gaussian one (Proposition 3)."""
-        p, m = self.information.shape[1], self.bread.shape[1]
+        xp, m = namespace(self), self.bread.shape[-1]
         cross = self.bread if self.cross is None else self.cross
-        xp = namespace(self)
-        cross = xp.pad(cross, ((0, 0), (0, p - m), (0, 0)))
+        cross = xp.concatenate([cross, xp.zeros_like(self.information[..., m:, :m])], axis=-2)
         return xp.block([[self.information, cross], [cross.mT, self.meat]])
 
 
@@ -50,6 +49,12 @@ def spherical_weights(
         return _weights(dist, n, shapes)
     with numerics():
         return in_blocks(functools.partial(_weights, dist, n), 64, shapes)
+
+
+def spherical_moments(dist: Distribution, n: int, shapes: AnyArray) -> np.ndarray:
+    """M_ll, M_ss and kappa, in a row for each of `shapes`."""
+    weights, kurtosis = spherical_weights(dist, n, shapes)
+    return namespace(shapes).column_stack([weights.location, weights.scale, kurtosis])
 
 
 def scaled(weights: AnyArray | float, matrices: AnyArray) -> np.ndarray:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxfactor._core.algebra import constant, diagonal, finite, inverse_root, negligible, singular
 from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced
+from jaxfactor._core.params import Layout
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators import implied
 from jaxfactor._estimators.protocols import Fitted, Method
@@ -154,21 +155,24 @@ def unidentified(estimates: Fitted, basis: Basis) -> np.ndarray:
     return basis.unidentified | named_unidentified(estimates, estimates.fixed_by_name)
 
 
-def inverse_on(basis: Basis, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def inverse_on(basis: Basis, matrix: AnyArray) -> tuple[np.ndarray, np.ndarray]:
     """A matrix's inverse in the identified directions, and whether it is positive definite."""
-    xp, used = namespace(basis, matrix), (basis.vectors != 0).any(axis=2)
-    sound = (xp.isfinite(matrix) | ~(used[:, :, None] & used[:, None])).all(axis=(1, 2))
+    xp, used = namespace(basis, matrix), (basis.vectors != 0).any(axis=-1)
+    sound = (xp.isfinite(matrix) | ~(used[..., None] & used[..., None, :])).all(axis=(-2, -1))
     inner = basis.vectors.mT @ finite(matrix) @ basis.vectors
-    left_over = np.eye(inner.shape[1], dtype=bool) & ~basis.kept[:, None]
+    left_over = np.eye(inner.shape[-1], dtype=bool) & ~basis.kept[..., None, :]
     root, values, vectors = inverse_root(inner + left_over)
-    definite = sound & (values[:, 0] > singular(values))
-    half = basis.vectors @ xp.where(definite[:, None, None], root, vectors)
+    definite = sound & (values[..., 0] > singular(values))
+    half = basis.vectors @ xp.where(definite[..., None, None], root, vectors)
     return half @ half.mT, definite
 
 
 def at_bounds(estimates: Fitted) -> np.ndarray:
     """For every parameter, fixed ones too: -1 on its lower bound, 1 on its upper, else 0."""
-    layout, theta = estimates.likelihood.layout, estimates.solution.theta
+    return sides(estimates.likelihood.layout, estimates.solution.theta)
+
+
+def sides(layout: Layout, theta: np.ndarray) -> np.ndarray:
     lower, upper = (layout.vector(side).astype(theta.dtype) for side in ("lower", "upper"))
     return (theta == upper).astype(int) - (theta == lower)
 

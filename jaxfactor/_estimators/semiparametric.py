@@ -34,7 +34,7 @@ class Efficient(NamedTuple):
     matrices: Implied
 
 
-def radial_moments(factors: np.ndarray, squared_norms: np.ndarray, n: int) -> np.ndarray:
+def radial_moments(factors: AnyArray, squared_norms: AnyArray, n: int) -> np.ndarray:
     """Sample versions of M_ll, M_ss and the kurtosis."""
     damped = factors * squared_norms
     return namespace(damped).array(

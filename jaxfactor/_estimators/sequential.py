@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxfactor._core.algebra import finite
-from jaxfactor._core.arrays import namespace, possibly
+from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.specification import Specification
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators import inference
@@ -65,19 +65,16 @@ def _orthogonal_eta(estimates: Fitted) -> np.ndarray:
     return xp.maximum(xp.where(abs(other - aim) < abs(one - aim), other, one), 0)
 
 
-def gaussian_influence(estimates: Fitted, matrices: Implied, free: np.ndarray) -> np.ndarray:
-    """The sequential estimates' errors, as (B, p, p + m) weights on the true and Gaussian scores.
+def gaussian_influence(matrices: Implied, free: AnyArray) -> np.ndarray:
+    """The sequential estimates' errors, as (..., p, p + m) weights on the true and Gaussian scores.
 
     The rows for the model's parameters are those of the Gaussian estimates.
     """
-    (count, p), m = estimates.solution.theta.shape, estimates.likelihood.n_model
-    xp, information = namespace(matrices), matrices.information
-    free = xp.broadcast_to(free, (count, p))
-    model = inference.inverse_among(matrices.bread, free[:, :m])
-    shape = inference.inverse_among(information[:, m:, m:], free[:, m:])
-    later = xp.concatenate([shape, -shape @ finite(information[:, m:, :m]) @ model], axis=2)
-    rows = xp.pad(model, ((0, 0), (0, 0), (p, 0))), xp.pad(later, ((0, 0), (0, 0), (m, 0)))
-    return xp.concatenate(rows, axis=1)
+    xp, information, m = namespace(matrices), matrices.information, matrices.bread.shape[-1]
+    model = inference.inverse_among(matrices.bread, free[..., :m])
+    shape = inference.inverse_among(information[..., m:, m:], free[..., m:])
+    later, zeros = -shape @ finite(information[..., m:, :m]) @ model, xp.zeros_like(information)
+    return xp.block([[zeros[..., :m, :], model], [zeros[..., m:, :m], shape, later]])
 
 
 def moment_covariance(estimates: Fitted, matrices: Implied, orthogonal: bool) -> np.ndarray:
@@ -105,9 +102,7 @@ def moment_covariance(estimates: Fitted, matrices: Implied, orthogonal: bool) ->
 
 def sequential_covariance(estimates: Fitted, matrices: Implied) -> np.ndarray:
     """Propositions 2 and 4."""
-    weights = gaussian_influence(
-        estimates, matrices, ~estimates.fixed & ~estimates.solution.unidentified
-    )
+    weights = gaussian_influence(matrices, ~estimates.fixed & ~estimates.solution.unidentified)
     return weights @ finite(matrices.joint()) @ weights.mT
 
 

@@ -89,7 +89,7 @@ def silverman(length: int, dimensions: int = 1) -> float:
     return float((4 / ((dimensions + 2) * length)) ** (1 / (dimensions + 4)))
 
 
-def damping_factors(squared_norms: np.ndarray, n: int, bandwidth: float) -> np.ndarray:
+def damping_factors(squared_norms: AnyArray, n: int, bandwidth: float) -> np.ndarray:
     """delta = -2 d log f / d squared_norm, for a spherical density f.
 
     From three series up, the kernel acts on the cube root (Fiorentini and Sentana, 2021, C.5).

@@ -101,3 +101,15 @@ def _guarded_jvp(
     change = push(*(jnp.where(mask.all(), 0, cause) for cause in causes))
     zeros = zero_from_primal(rest, symbolic_zeros=True)
     return (values, rest), (nan_where(mask, change, causes), zeros)
+
+
+def without_derivative(values: Tree, *causes: PyTree[Array]) -> Tree:
+    """`values`, whose derivative in the `causes` is NaN and not a silent zero."""
+    inputs = [leaf for leaf in jax.tree.leaves(causes) if leaf.dtype.kind == "f"]
+
+    def marked(leaf: Array) -> Array:
+        if leaf.dtype.kind != "f":
+            return leaf
+        return guarded(lambda own, *_: (own, None), lambda *_: jnp.array(True), leaf, *inputs)[0]
+
+    return jax.tree.map(marked, values)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxfactor._core import filter as filtering
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._likelihood.likelihood import Likelihood
 
@@ -31,3 +32,11 @@ def standardised(
         return likelihood.dist._rooted(cov)._whiten(y - mean)
 
     return likelihood.observe(shock, flat, y, x, length)
+
+
+def states(
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
+) -> filtering.State:
+    p = likelihood.split(flat)[0]
+    first = likelihood.first_state(p, y, x, length)
+    return filtering.states(likelihood.model, p, first, y, x, length)

@@ -70,7 +70,7 @@ def usual_regressors(samples: Sequence[Sample | None]) -> int | None:
 
 
 def pad(samples: Sequence[Sample], length: int) -> Padded:
-    def stacked(arrays: Sequence[Any]) -> Any:
+    def extended(arrays: Sequence[Any]) -> Any:
         if arrays[0] is None:
             return None
         out = _aligned((len(arrays), length, arrays[0].shape[1]), float)
@@ -79,7 +79,7 @@ def pad(samples: Sequence[Sample], length: int) -> Padded:
         return out
 
     lengths = np.array([len(sample.y) for sample in samples], dtype=np.int32)
-    return Padded(stacked([s.y for s in samples]), stacked([s.x for s in samples]), lengths)
+    return Padded(extended([s.y for s in samples]), extended([s.x for s in samples]), lengths)
 
 
 def padded_lengths(likelihood: Likelihood, samples: Sequence[Sample]) -> np.ndarray:
@@ -112,6 +112,10 @@ def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _LINE, np.uint8)
     return memory[-memory.ctypes.data % _LINE :][:size].view(dtype).reshape(shape)
+
+
+def stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return np.stack(arrays, out=_aligned((len(arrays), *arrays[0].shape), arrays[0].dtype))
 
 
 def _block(array: np.ndarray, rows: np.ndarray, consecutive: bool) -> np.ndarray:

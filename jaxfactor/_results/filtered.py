@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, cast, final
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -14,6 +15,8 @@ from jaxfactor._batches import risk
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._batches.outlook import Outlook
+from jaxfactor._batches.uncertainty import Uncertainty
+from jaxfactor._core.filter import State
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.checks import Labels
 from jaxfactor._data.limits import check_horizon
@@ -33,10 +36,11 @@ from jaxfactor._data.tables import (
 from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.samples import Sample
 from jaxfactor._results.forecast import Forecast
 from jaxfactor.models._pieces import choice, order
 
-PATHS = 100_000
+PATHS, RESAMPLES = 100_000, 499
 _METHODS = "parametric", "historical"
 
 
@@ -172,6 +176,18 @@ class Open(PerObservation):
     """Samples that later dates may follow. `_index` labels those of a batch."""
 
     _index: pd.Index | None
+    _since: tuple[Sequence[Sample | None], ...] = ()  # each batch of observations after the fit's
+
+    @cached_property
+    def states(self) -> State:
+        """Each date's state before that date is seen: the model's own pytree, of NumPy arrays."""
+        own = self._filter
+        each_date = sum(leaf.size for leaf in jax.tree.leaves(own.last))
+        remedy = "take them from a few samples at a time"
+        check_size("the states", each_date * int(own.lengths.max()), remedy)
+        return jax.tree.map(
+            lambda a: a[0] if self._index is None else self._by_date(a), own.states()
+        )
 
     def _by_date(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
         if self._index is None:
@@ -204,6 +220,7 @@ class Open(PerObservation):
         method: str | None = None,
         paths: int = PATHS,
         seed: int = 0,
+        uncertainty: bool | int = False,
     ) -> Forecast:
         """The `horizon` dates after the last one: exact where the model allows, else simulated.
 
@@ -211,8 +228,19 @@ class Open(PerObservation):
             x: the regressors of those dates, a row each. A batch takes them as `fit_batch` does.
             method: where shocks come from, as in `value_at_risk`.
             paths, seed: for what is simulated.
+            uncertainty: whether `Forecast.interval` is to allow for the error in the estimates, by
+                fitting 499 bootstrap resamples; or their number.
         """
-        return self._forecast(self._filter, horizon, x, method=method, paths=paths, seed=seed)
+        found = self._forecast(self._filter, horizon, x, method=method, paths=paths, seed=seed)
+        if isinstance(uncertainty, bool | np.bool_):
+            reps = RESAMPLES if uncertainty else 0
+        else:
+            reps = order("uncertainty", uncertainty, 19)
+        if reps:
+            if self._index is None and not self._estimates.converged[0]:
+                raise ValueError("uncertainty=True needs a converged fit; see its status")
+            found._uncertainty = Uncertainty(self._estimates, self._since, reps)
+        return found
 
     def _forecast(
         self, filter: Filter, horizon: int, x: Many | None, method: str | None = None, **draws: int
@@ -283,7 +311,7 @@ class Open(PerObservation):
         )
         self._warn_of_new_data(faults, labels)
         continued = self._filter.continued(samples)
-        return Filtered(self._estimates, continued, labels, self._index, recent)
+        return Filtered(self._estimates, continued, labels, self._index, recent, self._since)
 
     def _recent(self) -> list[np.ndarray]:
         """Each sample's last observations, against which new ones are judged."""
@@ -349,10 +377,11 @@ class Filtered(Open):
         labels: list[Labels],
         index: pd.Index | None,
         recent: list[np.ndarray],
+        earlier: tuple[Sequence[Sample | None], ...],
     ) -> None:
         self._estimates, self._labels, self._index = estimates, labels, index
         self._parts = filter.theta, filter.samples, filter.unbatched, filter.first
-        self._recent_rows = recent
+        self._recent_rows, self._since = recent, (*earlier, filter.samples)
 
     def _recent(self) -> list[np.ndarray]:
         return self._recent_rows

@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
+from jaxfactor._core.devices import numerics
 from jaxfactor._core.specification import Specification
 from jaxfactor._data.checks import Labels
 from jaxfactor._data.memory import check_size
@@ -20,6 +21,8 @@ from jaxfactor._data.tables import Labelled
 from jaxfactor._data.warnings import ConvergenceWarning, warn
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimators import inference
+from jaxfactor._estimators.estimate import _Options
+from jaxfactor._estimators.influence import derivative_in_data
 from jaxfactor._estimators.names import constraint_names, parameter_names
 from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._results import saving
@@ -27,6 +30,8 @@ from jaxfactor._results.filtered import Open
 from jaxfactor._results.rendering import Summary
 from jaxfactor._results.summary import summarise_batch, summarise_fit
 from jaxfactor._search.solutions import Caveat
+
+_SAME_ESTIMATES = 0.05  # standard errors
 
 # What a field is for one fit, and for a batch.
 Real = TypeVar("Real", float, np.ndarray)
@@ -227,6 +232,38 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
     ) -> pd.DataFrame:
         """Wald intervals with coverage `level`. They are not cut off at the bounds."""
         return pd.DataFrame(self._interval(level, kind, lags)[0], self._names, ["lower", "upper"])
+
+    def influence(self) -> Labelled:
+        """Each observation's first-order effect on each estimate: the derivative in that return.
+
+        It is laid out as `scores` for one series, and is a (T, N, p) array for several. It is zero
+        for a parameter that is fixed or on a bound, and NaN for one that is unidentified.
+        """
+        if not self.converged:
+            raise ValueError(f"influence needs a converged fit, and this one is {self.status}")
+        if self.method == "sp":
+            raise ValueError("influence is not offered for method='sp'; 'ssp' has it")
+        own, theta = self._estimates, self._estimates.solution.theta[0]
+        check_size("the influence", 2 * own.samples[0].y.size * len(theta), "fit fewer series")
+        method = own.method if own.in_steps else "ml"
+        options = _Options(
+            own.as_fitted, own.likelihood, tuple(own.fixed.tolist()), method, own.bandwidth
+        )
+        with numerics():
+            again, values = map(np.array, derivative_in_data(options, theta, *own.samples[0]))
+        information = np.nan_to_num(np.diagonal(own.solution.information[0]))
+        if not (np.abs(again - theta) * np.sqrt(np.abs(information)) < _SAME_ESTIMATES).all():
+            raise ValueError("influence found other estimates when it repeated this fit's steps")
+        if lost := sorted(
+            {*np.array(self._names)[np.isnan(values).any(axis=(0, 1))].tolist()}
+            - {*self.unidentified}
+        ):
+            warn(
+                f"the influence on {lost[:5]} is NaN, since the estimates have no derivative here: "
+                "the maximum is flat in some direction, or lies on a cusp",
+                ConvergenceWarning,
+            )
+        return self._by_date(values[None, :, 0], self._names) if values.shape[1] == 1 else values
 
     def summary(self, kind: str | None = None, *, lags: int | None = None) -> Summary:
         """A table of the estimates. It shows as text, HTML or LaTeX."""

@@ -1,24 +1,33 @@
 """What `forecast` returns. Each field is worked out when it is first asked for."""
 
+import dataclasses
+import itertools
+import math
 import warnings
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import final
+from typing import cast, final
 
 import numpy as np
 import pandas as pd
 
 from jaxfactor._batches import risk
 from jaxfactor._batches.outlook import Outlook, Predicted
+from jaxfactor._batches.uncertainty import Uncertainty
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.checks import Labels
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.options import tail_level
+from jaxfactor._data.options import probability, tail_level
 from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.tables import Labelled, date_text
-from jaxfactor._data.warnings import DataWarning, warn
+from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, collecting, warn
+from jaxfactor.models._pieces import choice
 
 _DOMINANT = 0.05  # one path's share of a simulated variance, beyond what few paths explain
+_FIELDS = "mean", "volatility", "value_at_risk", "expected_shortfall"
+_LIMITS = ["lower", "upper"]
+_RESAMPLE_PATHS = 10_000
+_MOST_FAILURES = 0.01  # the share of resamples that may be left out in silence
 
 
 def _following(labels: Labels, count: int) -> pd.Index | None:
@@ -53,8 +62,10 @@ class Forecast:
 
     Each field has a row a step, and step 1 is the first date after `origin`. Fields are pandas
     objects indexed by the step if the data were pandas ones. A batch's are arrays, (B, steps, ...).
-    The parameters are taken as known.
+    The parameters are taken as known, except by `interval`.
     """
+
+    _uncertainty: Uncertainty | None = None
 
     def __init__(
         self,
@@ -156,6 +167,24 @@ class Forecast:
         each = flags[:, 0].tolist() if self._index is None else flags
         return dict(zip(("mean", "volatility", "cov"), each, strict=True))
 
+    @property
+    def paths(self) -> np.ndarray:
+        """The simulated returns behind the risk: (paths, steps), or (paths, steps, N)."""
+        outlook, n = self._outlook, self._outlook.filter.likelihood.n_series
+        shape = len(self._labels), outlook.shocks.paths, self.horizon, n
+        check_size("the paths", math.prod(shape), "take fewer paths or a shorter horizon")
+        out = np.full(shape, np.nan)
+
+        def simulate(row: int) -> None:
+            steps = itertools.chain.from_iterable(outlook.stretches(row, None))
+            for step, returns in enumerate(steps):
+                out[row, :, step] = returns.T[: shape[1]]
+
+        outlook.in_parallel(simulate, outlook.filter.present)
+        self._check_finite(out.swapaxes(1, 2))
+        out = out[..., 0] if n == 1 else out
+        return out[0] if self._index is None else out
+
     def _lower(
         self, measure: risk.Measure, levels: Sequence[float], weights: Weights, cumulative: bool
     ) -> list[Labelled]:
@@ -197,6 +226,70 @@ class Forecast:
         """The mean loss beyond `value_at_risk`, which has the same arguments."""
         level = tail_level(level, self._outlook.shocks, self.horizon > 1)
         return -self._lower("tail_mean", [level], weights, cumulative)[0]
+
+    @cached_property
+    def _resampled(self) -> dict[int, Outlook]:
+        if (uncertainty := self._uncertainty) is None:
+            raise ValueError("an interval needs forecast(..., uncertainty=True)")
+        rows = [i for i in self._outlook.filter.present if uncertainty.estimates.converged[i]]
+        found = {int(i): own for i in rows if (own := uncertainty.outlook(self._outlook, i))}
+        tried = uncertainty.reps * len(rows)
+        failed = tried - sum(len(own.filter.theta) for own in found.values())
+        if failed > _MOST_FAILURES * tried:
+            warn(
+                f"{failed} of {tried} resamples did not converge, and the intervals leave them out",
+                ConvergenceWarning,
+            )
+        return found
+
+    def interval(
+        self, field: str = "volatility", coverage: float = 0.95, **options: float | Weights
+    ) -> Labelled:
+        """A bootstrap interval for a field, which allows for the error in the estimates.
+
+        It needs `forecast(..., uncertainty=True)`. The result has the columns `lower` and `upper`,
+        or is an array with a last axis of these two. They are the resamples' percentiles, moved so
+        that the median falls on the forecast: the resamples repeat the estimator's bias.
+
+        Args:
+            field: `"mean"`, `"volatility"`, `"value_at_risk"` or `"expected_shortfall"`.
+            options: the arguments of the last two, such as `level`.
+        """
+        field, tail = choice("field", field, _FIELDS), (1 - probability("coverage", coverage)) / 2
+        if options and field in _FIELDS[:2]:
+            raise TypeError(f"{field} takes no {next(iter(options))}; did you mean coverage?")
+
+        def value(forecast: Forecast) -> Labelled:
+            found = getattr(forecast, field)
+            return found(**options) if callable(found) else found
+
+        resampled, point = self._resampled, value(self)
+        centres = np.asarray(point)[None] if self._index is None else np.asarray(point)
+        out = np.full((*centres.shape, 2), np.nan)
+        # All share their random numbers, so the error of fewer paths drops out of a difference.
+        paths = max(_RESAMPLE_PATHS, math.ceil(100 / cast(float, options.get("level", 0.01))))
+        for row, outlook in resampled.items():
+            count, shocks = len(outlook.filter.theta), outlook.shocks
+            shocks = dataclasses.replace(shocks, paths=min(paths, shocks.paths))
+            outlook = dataclasses.replace(outlook, shocks=shocks)
+            each = Forecast(outlook, [self._labels[row]] * count, pd.RangeIndex(count), [])
+            with collecting():  # the forecast itself has given any warning
+                values = np.asarray(value(each))
+            with np.errstate(all="ignore"):
+                low, median, high = np.quantile(values, [tail, 0.5, 1 - tail], 0, method="weibull")
+                limits, centre = np.stack([low, high], axis=-1), centres[row]
+                if field == "volatility":  # which must stay positive
+                    out[row] = limits * (centre / median)[..., None]
+                else:
+                    out[row] = limits + (centre - median)[..., None]
+        if self._index is not None:
+            return out
+        if isinstance(point, pd.DataFrame):
+            columns = pd.MultiIndex.from_product([point.columns, _LIMITS])
+            return pd.DataFrame(out[0].reshape(self.horizon, -1), point.index, columns)
+        return (
+            pd.DataFrame(out[0], point.index, _LIMITS) if isinstance(point, pd.Series) else out[0]
+        )
 
     def __repr__(self) -> str:
         steps = f"{self.horizon} step{'s' * (self.horizon > 1)}"

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxfactor._batches.estimates import Estimates
 from jaxfactor._data.tables import date_text
 from jaxfactor._distributions import StudentT
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.methods import METHODS
+from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._results.rendering import Summary
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def fit_title(results: "Results") -> str:
     return f"{results.model._title()}, {density_title(results._estimates)} innovations"
 
 
-def density_title(estimates: Estimates) -> str:
+def density_title(estimates: Fitted) -> str:
     kernel = {"ssp": "nonparametric spherical", "sp": "nonparametric"}
     return str(kernel.get(estimates.method, estimates.likelihood.dist._title))
 

@@ -1,26 +1,26 @@
 """The bootstrap, as a study whose truth is a fit."""
 
+import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, final
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxfactor._core import simulation
+from jaxfactor._batches.resampling import resample, source_of
 from jaxfactor._data.options import probability
 from jaxfactor._data.warnings import note_failures
 from jaxfactor._estimators import inference
 from jaxfactor._fitting.arguments import status_of
 from jaxfactor._fitting.options import options_of
-from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor._studies.running import monte_carlo
 from jaxfactor._studies.study import Study
-from jaxfactor.diagnostics._result import TestResult, estimates_of, one_of
+from jaxfactor.diagnostics._fits import estimates_of
+from jaxfactor.diagnostics._result import TestResult, one_of
 
 
 @final
@@ -104,26 +104,10 @@ def bootstrap(
     method = one_of("method", method or default, ("parametric", "residual"))
     if method == "parametric" and estimates.bandwidth is not None:
         raise ValueError(f"a fit by {fit.method!r} has no parametric density; use 'residual'")
-    pool = None
-    if method == "residual":
-        pool = _whitened(
-            estimates.compute(
-                per_observation.standardised, estimates.likelihood.n_series, per_observation=True
-            )[0]
-        )
-    refit, flat, (y, x) = options_of(estimates), estimates.solution.theta[0], estimates.samples[0]
+    refit, flat, x = options_of(estimates), estimates.solution.theta[0], estimates.samples[0].x
     labels, names = fit._labels[0]._replace(warning=None), fit._names  # resamples are new data
 
-    def draw(key: Any) -> Any:
-        likelihood, theta = refit.likelihood, jax.numpy.asarray(flat)
-        p, dist = likelihood.split(theta)[0], likelihood.dist
-        if pool is None:
-            shocks = dist._sample(key, likelihood.shape(theta), *y.shape)
-        else:
-            shocks = jax.random.choice(key, pool, (len(y),))
-        own_y, own_x = jax.tree.map(jax.numpy.asarray, (y, x))
-        state = likelihood.first_state(p, own_y, own_x, None)
-        return simulation.onward(likelihood.model, p, state, shocks, x, dist._rooted)
+    draw = functools.partial(resample, refit.likelihood, source_of(estimates, method == "residual"))
 
     def analyse(ys: np.ndarray) -> dict[str, Any]:
         count = len(ys)
@@ -153,12 +137,3 @@ def _value(found: Any, shape: tuple[int, ...]) -> np.ndarray:
             f"statistic must give one number a sample: shape {shape}, not {value.shape}"
         )
     return value
-
-
-def _whitened(residuals: np.ndarray) -> np.ndarray:
-    """With zero mean and identity covariance, so that the fit's estimates are the truth."""
-    centred = residuals - residuals.mean(axis=0)
-    values, vectors = np.linalg.eigh(centred.T @ centred / len(centred))
-    if values[0] < 1e-10 * values[-1]:
-        raise ValueError("a residual bootstrap needs more dates than series; use 'parametric'")
-    return centred @ (vectors / np.sqrt(values)) @ vectors.T

@@ -1,12 +1,14 @@
 """What an analysis returns, as columns with a row a replication."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._estimators import inference
+from jaxfactor._estimators.estimate import Estimate
+from jaxfactor._estimators.names import parameter_names
 from jaxfactor._results.fits import FitBatch
 from jaxfactor.diagnostics._result import TestResult
 
@@ -14,50 +16,69 @@ Columns = dict[str, np.ndarray]
 SE, ON_BOUND, CONVERGED, PVALUE = ".se", ".on_bound", ".converged", "pvalue"
 
 
-def as_columns(found: Any, count: int) -> Columns:
+def _of_fits(fits: FitBatch | Estimate) -> Iterator[tuple[str, AnyArray]]:
+    if isinstance(fits, FitBatch):
+        own = fits._estimates
+        names, fixed, layout = fits._names, own.fixed, own.likelihood.layout
+        theta = own.solution.theta
+    else:
+        (spec, likelihood), fixed = fits._options[:2], np.array(fits._options.fixed)
+        names, layout = parameter_names(spec, likelihood, None), likelihood.layout
+        theta = fits._solution.theta
+    se, on_bound = fits._se(None, None), inference.sides(layout, theta) != 0
+    for i, name in enumerate(names):
+        if not fixed[i]:
+            yield from ((name, theta[..., i]), (name + SE, se[..., i]))
+            yield name + ON_BOUND, on_bound[..., i]
+    yield from (("loglik", fits.loglik), (CONVERGED[1:], fits.converged))
+
+
+def named_values(found: object, note: Callable[[str, object], None]) -> dict[str, object]:
+    """The arrays within an analysis, by their full names. `note` sees every value on the way."""
     if not isinstance(found, Mapping) or not found:
         raise TypeError(
             "analyse must return a dict of arrays with a row a sample, got "
             + ("an empty one" if isinstance(found, Mapping) else type(found).__name__)
         )
-    columns: Columns = {}
+    values: dict[str, object] = {}
+
+    def add(name: str, value: object) -> None:
+        note(name, value)
+        if isinstance(value, TestResult):
+            value = {"statistic": value.statistic, PVALUE: value.pvalue}
+        elif isinstance(value, FitBatch | Estimate):
+            value = dict(_of_fits(value))
+        if isinstance(value, Mapping | pd.DataFrame):
+            for key, part in value.items():
+                add(f"{name}.{key}", part)
+        else:
+            _put(values, name, value)
+
     for key, value in found.items():
-        for name, column in _spread(str(key), value, count):
-            if name in columns:
-                raise ValueError(f"analyse returned two columns named {name!r}")
-            columns[name] = column
+        add(str(key), value)
+    return values
+
+
+def _put(target: dict, name: str, value: object) -> None:
+    if name in target:
+        raise ValueError(f"analyse returned two columns named {name!r}")
+    target[name] = value
+
+
+def as_columns(values: Mapping[str, object], count: int) -> Columns:
+    columns: Columns = {}
+    for name, value in values.items():
+        array = np.array(value)  # a copy, so that no chunk's samples are kept alive
+        if array.dtype == object and all(isinstance(item, str) for item in array.flat):
+            array = array.astype(str)
+        if array.dtype.kind not in "biufU":
+            raise TypeError(f"analyse returned {name!r} of type {array.dtype}, not numbers or text")
+        if array.shape[:1] != (count,):
+            raise ValueError(
+                f"analyse returned {name!r} with shape {array.shape}; it needs a first axis of "
+                f"{count}, a row for each sample that it was given"
+            )
+        for place in np.ndindex(array.shape[1:]):
+            suffix = f"[{','.join(str(i + 1) for i in place)}]" if place else ""
+            _put(columns, name + suffix, array[:, *place])
     return columns
-
-
-def _parts(value: Any) -> Iterator[tuple[Any, Any]]:
-    if isinstance(value, TestResult):
-        yield from (("statistic", value.statistic), (PVALUE, value.pvalue))
-    elif isinstance(value, FitBatch):
-        estimates, se = value._estimates, value.se()
-        bound = inference.at_bounds(estimates) != 0
-        for i, (name, column) in enumerate(value.params.items()):
-            if not estimates.fixed[i]:
-                yield from ((name, column), (name + SE, se[name]), (name + ON_BOUND, bound[:, i]))
-        yield from (("loglik", value.loglik), (CONVERGED[1:], value.converged))
-    else:
-        yield from value.items()
-
-
-def _spread(name: str, value: Any, count: int) -> Iterator[tuple[str, np.ndarray]]:
-    if isinstance(value, Mapping | pd.DataFrame | TestResult | FitBatch):
-        for key, part in _parts(value):
-            yield from _spread(f"{name}.{key}", part, count)
-        return
-    array = np.array(value)  # a copy, so that no chunk's samples are kept alive
-    if array.dtype == object and all(isinstance(item, str) for item in array.flat):
-        array = array.astype(str)
-    if array.dtype.kind not in "biufU":
-        raise TypeError(f"analyse returned {name!r} of type {array.dtype}, not numbers or text")
-    if array.shape[:1] != (count,):
-        raise ValueError(
-            f"analyse returned {name!r} with shape {array.shape}; it needs a first axis of "
-            f"{count}, a row for each sample that it was given"
-        )
-    for place in np.ndindex(array.shape[1:]):
-        suffix = f"[{','.join(str(i + 1) for i in place)}]" if place else ""
-        yield name + suffix, array[:, *place]

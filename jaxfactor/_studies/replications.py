@@ -11,10 +11,14 @@ import numpy as np
 from jaxfactor._batches import chunks
 from jaxfactor._core import devices
 from jaxfactor._core.compiling import jit
-from jaxfactor._data.warnings import collecting
-from jaxfactor._studies.columns import Columns, as_columns
+from jaxfactor._data.warnings import collecting, note_failures
+from jaxfactor._estimators.estimate import Estimate
+from jaxfactor._studies.columns import Columns, as_columns, named_values
+from jaxfactor._studies.programs import Replication, analysed, program
+from jaxfactor.diagnostics._result import TracedResult, announce
 
 _DRAW_BYTES, _DRAW_WIDTH = 2**21, 64
+_ACCELERATOR_FACTOR = 32  # a step there costs the same whatever its width
 
 
 class Chunk(NamedTuple):
@@ -30,14 +34,23 @@ class Chunk(NamedTuple):
         return self.first + len(self.failed)
 
 
+def _note(name: str, value: object) -> None:
+    """What a fit or its test would have told by itself."""
+    if isinstance(value, Estimate) and value.code.ndim == 1:
+        note_failures(~np.asarray(value.converged))
+    elif isinstance(value, TracedResult):
+        announce(value.name, value.findings)
+
+
 @dataclasses.dataclass(frozen=True)
 class Design:
     draw: Callable[[Any], Any]
     analyse: Callable[[Any], Any]
     seed: int
+    per_sample: bool = False
 
     def __reduce__(self) -> Any:
-        return Design, (self.draw, self.analyse, self.seed)
+        return Design, (self.draw, self.analyse, self.seed, self.per_sample)
 
     def _sample(self, replication: Any) -> Any:
         root = jax.random.key(np.int64(self.seed), impl="threefry2x32")
@@ -65,9 +78,42 @@ class Design:
     def sample_bytes(self) -> int:
         return max(1, sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(self._shapes)))
 
-    def samples(self, first: int, stop: int) -> Any:
+    @property
+    def _width(self) -> int:
         """A replication has one place in a block of one width, so its bits never vary."""
-        width = min(_DRAW_WIDTH, 1 << max(0, (_DRAW_BYTES // self.sample_bytes).bit_length() - 1))
+        return min(_DRAW_WIDTH, 1 << max(0, (_DRAW_BYTES // self.sample_bytes).bit_length() - 1))
+
+    @property
+    def at_once(self) -> int:
+        """The replications in one run of the whole program, over all devices."""
+        factor = _ACCELERATOR_FACTOR if devices.on_accelerator() else 1
+        return self._width * factor * len(devices.in_use())
+
+    def replicate(self, number: jax.Array) -> Replication:
+        return analysed(self.analyse, self._sample(number))
+
+    @functools.cached_property
+    def _programs(self) -> dict[tuple[jax.Device, ...], Callable[[np.ndarray], Replication]]:
+        return {}
+
+    def _in_programs(self, first: int, stop: int) -> Replication:
+        own, width, found = devices.in_use(), self.at_once, {}
+        is_new = tuple(own) not in self._programs
+        run = self._programs.setdefault(tuple(own), program(self.replicate, own))
+
+        def work(block: np.ndarray, _: int) -> None:
+            wanted = (block >= first) & (block < stop)
+            results = jax.device_get(run(block.astype(np.uint32)))
+            found[block[0]] = jax.tree.map(lambda a: a[wanted], results)
+
+        edges = range(first - first % width, stop, width)
+        blocks = [(np.arange(edge, edge + width), 0) for edge in edges]
+        for part in (blocks[:is_new], blocks[is_new:]):  # so that only one thread compiles
+            chunks.in_parallel(work, part, threads=len(own) == 1)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *(found[edge] for edge in edges))
+
+    def samples(self, first: int, stop: int) -> Any:
+        width = self._width
         out = jax.tree.map(lambda a: np.empty((stop - first, *a.shape), a.dtype), self._shapes)
 
         def work(block: np.ndarray, _: int) -> None:
@@ -81,10 +127,17 @@ class Design:
         return out
 
     def __call__(self, first: int, stop: int) -> Chunk:
-        samples = self.samples(first, stop)
+        samples = None if self.per_sample else self.samples(first, stop)
         try:
             with jax.enable_x64(True), collecting() as record:
-                columns = as_columns(self.analyse(samples), stop - first)
+                if self.per_sample:
+                    values, findings, unconverged = self._in_programs(first, stop)
+                    note_failures(np.asarray(unconverged))
+                    for (_, name), reasons in findings.items():
+                        announce(name, reasons)
+                    columns = as_columns(values, stop - first)
+                else:
+                    columns = as_columns(named_values(self.analyse(samples), _note), stop - first)
         except Exception as error:
             error.add_note(f"while analysing replications {first} to {stop - 1}")
             raise

@@ -16,7 +16,7 @@ from jaxfactor._fitting.progress import progress_bar
 from jaxfactor._studies.folder import Folder
 from jaxfactor._studies.replications import Chunk, Design
 from jaxfactor._studies.study import Study
-from jaxfactor.models._pieces import order
+from jaxfactor.models._pieces import flag, order
 
 _CHUNK_BYTES, _MOST_SAMPLES = 2**25, 2048
 _FEWEST_TASKS, _FEWEST_SAMPLES = 16, 64  # where several devices or workers share a study
@@ -32,6 +32,7 @@ def monte_carlo(
     executor: Executor | None = None,
     *,
     progress: bool | None = None,
+    per_sample: bool = False,
 ) -> Study:
     """Draw `reps` samples, and analyse them a chunk at a time. Both functions run in float64.
 
@@ -45,6 +46,8 @@ def monte_carlo(
         out: a folder that keeps finished chunks. Called again, the study resumes or extends.
         executor: where the chunks run, such as a Dask client's `get_executor()`.
         progress: whether to show a progress bar. By default one appears on long runs.
+        per_sample: whether `analyse` takes one sample, in pure JAX. A value may then be an
+            `Estimate`. The two functions become one program, which JAX's devices share.
     """
     for name, function in (("draw", draw), ("analyse", analyse)):
         if not callable(function):
@@ -53,15 +56,19 @@ def monte_carlo(
     if reps > 2**32 or seed >= 2**63:
         raise ValueError(f"reps must be at most 2^32 and seed below 2^63, got {reps} and {seed}")
     check_executor(executor)
-    design = Design(draw, analyse, seed)
+    design = Design(draw, analyse, seed, flag("per_sample", per_sample))
     size = min(_MOST_SAMPLES, max(1, _CHUNK_BYTES // design.sample_bytes))
     if executor is not None or jax.local_device_count() > 1:
         size = min(size, max(_FEWEST_SAMPLES, -(-reps // _FEWEST_TASKS)))
+    if per_sample:  # whole runs of the program, and no samples are held
+        size = design.at_once * -(-size // design.at_once)
     size = size if chunk is None else order("chunk", chunk, 1)
 
     def run(tasks: list[tuple[int, int]]) -> Iterator[Chunk]:
         if executor is not None:
             return (found for _, found in completed(executor, design, tasks))
+        if per_sample:
+            return (design(*task) for task in tasks)
         return chunks.on_devices(lambda task: design(*task), tasks, jax.local_device_count())
 
     folder = None if out is None else Folder(out, design)

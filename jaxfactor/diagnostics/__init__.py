@@ -1,20 +1,22 @@
-"""Specification tests. Each takes a fit or a batch, and returns a `TestResult`."""
+"""Specification tests. Each takes a fit, a batch or an `Estimate`, and returns a `TestResult`."""
 
-from jaxfactor.diagnostics._asymmetry import asymmetry
 from jaxfactor.diagnostics._backtests import christoffersen, dynamic_quantile, kupiec
-from jaxfactor.diagnostics._factor import factor_arch, factor_dynamics
+from jaxfactor.diagnostics._factor import factor_arch, factor_dynamics, number_of_factors
 from jaxfactor.diagnostics._hausman import hausman
 from jaxfactor.diagnostics._lr import lr_test
-from jaxfactor.diagnostics._mardia import jarque_bera, mardia_kurtosis, mardia_skewness
 from jaxfactor.diagnostics._moment import moment_test
-from jaxfactor.diagnostics._normality import normality
-from jaxfactor.diagnostics._nyblom import nyblom
+from jaxfactor.diagnostics._normality import (
+    asymmetry,
+    jarque_bera,
+    mardia_kurtosis,
+    mardia_skewness,
+    normality,
+)
 from jaxfactor.diagnostics._power import local_power, normality_power
-from jaxfactor.diagnostics._rank import number_of_factors
 from jaxfactor.diagnostics._residuals import arch_lm, ljung_box, sign_bias
 from jaxfactor.diagnostics._result import TestResult
 from jaxfactor.diagnostics._rivals import hosking, vech
-from jaxfactor.diagnostics._score import score_test
+from jaxfactor.diagnostics._score import nyblom, score_test
 from jaxfactor.diagnostics._wald import delta_method, wald_test
 
 __all__ = [

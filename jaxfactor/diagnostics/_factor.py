@@ -1,31 +1,28 @@
-"""Score tests for dynamics in the common and specific factors of a static factor model."""
+"""Tests of a static factor model: for dynamics in its factors, and of their number."""
 
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxfactor._batches.damping import damping_of
-from jaxfactor._likelihood.samples import take
-from jaxfactor._results.fits import Fit, FitBatch, Results
+from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._estimators.implied import spherical_moments
 from jaxfactor._results.summary import density_title
-from jaxfactor.diagnostics import _products as products
-from jaxfactor.diagnostics._chibar import half_chi_squared
-from jaxfactor.diagnostics._groups import observations, per_sample, refuse_if_large
-from jaxfactor.diagnostics._lags import as_lags, earlier_rows, stacked_rows, too_short
-from jaxfactor.diagnostics._normality import is_gaussian, is_spherical
-from jaxfactor.diagnostics._result import (
-    SINGULAR,
-    TestResult,
-    as_form,
-    conclude,
-    estimates_of,
-    one_of,
-)
-from jaxfactor.diagnostics._static import Factors, factor_structure, fitted_factors
-from jaxfactor.diagnostics._weights import invert
+from jaxfactor._statistics import factors, passes
+from jaxfactor._statistics.products import factor_moments
+from jaxfactor._statistics.tails import half_chi_squared_tail
+from jaxfactor.diagnostics._fits import Fits
+from jaxfactor.diagnostics._lags import as_lags, earlier_rows, in_words, too_short
+from jaxfactor.diagnostics._result import SINGULAR, TestResult, as_form, one_of
+from jaxfactor.diagnostics._rivals import ROBUST
+from jaxfactor.diagnostics._static import factor_structure, fitted_factors, is_static_factor
+from jaxfactor.diagnostics._subject import Subject
+from jaxfactor.diagnostics._traced import Tested, subject_of, traceable
+from jaxfactor.models import StaticFactor
 
+_WHERE = ("joint", "common", "specific")
+_FEW_MOMENTS = 64  # up to which the tests in all three places are worked out together
 _ABSENT = {
     "ar": "serial correlation",
     "ma": "serial correlation",
@@ -35,32 +32,6 @@ _ABSENT = {
 }
 _OVERSTATED = 4  # the fitted fourth moment over the sample's, beyond which the test warns
 _HEYWOOD = "a specific variance is 0 (a Heywood case), and the statistic is its limit from above"
-
-
-class Signals(NamedTuple):
-    """The filtered factors. A specific one is over its variance, so it survives a Heywood case."""
-
-    values: np.ndarray
-    weights: np.ndarray  # on the residuals
-    cov: np.ndarray
-    residuals: np.ndarray
-    precision: np.ndarray  # of the residuals
-    singular: np.ndarray
-
-    @property
-    def squared_norms(self) -> np.ndarray:
-        return np.einsum("bti,bti->bt", self.residuals @ self.precision, self.residuals)
-
-
-def filtered(factors: Factors, y: np.ndarray, chosen: np.ndarray) -> Signals:
-    """`chosen` counts through the common factors, then the series."""
-    mean, specific, loadings = factors
-    identity = np.broadcast_to(np.eye(mean.shape[1]), (*mean.shape, mean.shape[1]))
-    precision, singular = invert(loadings @ loadings.mT + specific[:, None] * identity)
-    directions = np.concatenate([loadings, identity], axis=2)[:, :, chosen]
-    weights, residuals = precision @ directions, y - mean[:, None]
-    cov = directions.mT @ weights
-    return Signals(residuals @ weights, weights, cov, residuals, precision, singular)
 
 
 def _positions(given: Any, names: Sequence[Any] | None, count: int, what: str) -> np.ndarray:
@@ -79,14 +50,15 @@ def _positions(given: Any, names: Sequence[Any] | None, count: int, what: str) -
     return np.unique(found)
 
 
-def _series_names(fit: Results) -> Sequence[Any] | None:
-    columns = {tuple(labels.columns) for labels in fit._labels if labels.columns is not None}
+def _series_names(subject: Subject) -> Sequence[Any] | None:
+    each = subject.fit._labels if isinstance(subject, Fits) else []
+    columns = {tuple(labels.columns) for labels in each if labels.columns is not None}
     return columns.pop() if len(columns) == 1 else None
 
 
-def _choose(fit: Results, test: str, where: str, subset: Any) -> tuple[Any, Any, str]:
+def _choose(subject: Subject, test: str, where: str, subset: Any) -> tuple[Any, Any, str]:
     """The common factors and the series to test, and their description."""
-    (k, correlated), n = factor_structure(fit, test), fit._estimates.likelihood.n_series
+    (k, correlated), n = factor_structure(subject, test), subject.n
     common, own = np.arange(k * (where != "specific")), np.arange(n * (where != "common"))
     if subset is None:
         words = {"joint": "common or specific factors", "common": f"common factor{'s' * (k > 1)}"}
@@ -94,7 +66,7 @@ def _choose(fit: Results, test: str, where: str, subset: Any) -> tuple[Any, Any,
     if where == "joint":
         raise ValueError("subset needs where='common' for factors, or where='specific' for series")
     if where == "specific":
-        names = _series_names(fit)
+        names = _series_names(subject)
         own = _positions(subset, names, n, "series")
         shown = ", ".join(
             f"series {i + 1}" if names is None else str(names[i]) for i in own.tolist()
@@ -106,21 +78,26 @@ def _choose(fit: Results, test: str, where: str, subset: Any) -> tuple[Any, Any,
     return common, own, "common factor " + ", ".join(str(j + 1) for j in common)
 
 
-def _sharing(moments: products.Moments, n_common: int, specific: np.ndarray) -> np.ndarray:
-    """The chain rule for one coefficient on all the specific factors."""
-    features, rows = moments.features, []
-    signal = np.concatenate([features.levels, features.first])[moments.current]
-    power = 1 + (np.asarray(moments.current) >= len(features.levels))
-    for own in np.unique(power):
-        members = np.flatnonzero((signal >= n_common) & (power == own))
-        rows.append(np.zeros((len(specific), 1, moments.size)))
-        rows[-1][:, 0, members] = specific**own
-    common = np.eye(moments.size)[signal < n_common]
-    return np.concatenate([np.broadcast_to(common, (len(specific), *common.shape)), *rows], axis=1)
+def _n_moments(k: int, n: int, levels: bool, squares: bool) -> int:
+    return levels * (k**2 + n) + squares * ((k * (k + 1) // 2) ** 2 + n)
 
 
+def _density(subject: Subject) -> tuple[passes.Dated | None, AnyArray | None]:
+    """The damping and the weights of a parametric density other than the normal."""
+    if subject.is_gaussian or subject.estimates.bandwidth:
+        return None, None
+    shapes = subject.estimates.solution.theta[:, subject.likelihood.n_model :]
+    weights = subject.shared("weights", lambda: spherical_moments(subject.dist, subject.n, shapes))
+    return passes.Dated(passes.damping, (1,), 0), weights
+
+
+def _heywood(subject: Subject) -> AnyArray:
+    return (fitted_factors(subject)[:, :, 1] == 0).any(axis=1)
+
+
+@traceable
 def factor_dynamics(
-    fit: Fit | FitBatch,
+    fit: Tested,
     against: str = "ar",
     where: str = "joint",
     lags: int = 1,
@@ -148,11 +125,10 @@ def factor_dynamics(
         subset: one or a list of the factors, numbered from 1, or of the series, by name or number.
         shared: give all the specific factors one coefficient.
     """
-    estimates = estimates_of(fit)
-    against, robust = one_of("against", against, _ABSENT), one_of("robust", robust, products.ROBUST)
-    where = one_of("where", where, ("joint", "common", "specific"))
-    common, own, place = _choose(fit, "factor_dynamics", where, subset)
-    if not is_spherical(estimates):
+    subject, where = subject_of(fit), one_of("where", where, _WHERE)
+    against, robust = one_of("against", against, _ABSENT), one_of("robust", robust, ROBUST)
+    common, own, place = _choose(subject, "factor_dynamics", where, subset)
+    if not subject.is_spherical:
         raise ValueError(
             "factor_dynamics needs a fit under a spherical density, or with method='ssp'; "
             "the test of a Gaussian fit allows for skewness"
@@ -161,73 +137,54 @@ def factor_dynamics(
         raise ValueError("against='garch' weights all lags by decay; for an order use 'arch'")
     if shared and where == "common":
         raise ValueError("shared applies to the specific factors, so not to where='common'")
-    past = as_lags(fit, lags, pooled, decay if against == "garch" else None)
-    levels, squares = against in ("ar", "ma", "ar+arch"), "arch" in against
-    n, k, gaussian = estimates.likelihood.n_series, len(common), is_gaussian(estimates)
-    size = levels * (k**2 + len(own)) + squares * ((k * (k + 1) // 2) ** 2 + len(own))
-    refuse_if_large("The factor test", estimates, max(size, n), "test fewer factors with subset=")
-    moments = products.factor_moments(k, len(own), levels, squares)
-    features, earlier = moments.features, earlier_rows(fit, presample)
-    factors = fitted_factors(estimates)
-    chosen = np.concatenate([common, factors.loadings.shape[2] + own])
+    past = as_lags(subject, lags, pooled, decay if against == "garch" else None)
+    kinds = against in ("ar", "ma", "ar+arch"), "arch" in against
+    n, k = subject.n, factor_structure(subject, "factor_dynamics")[0]
+    size = _n_moments(len(common), len(own), *kinds)
+    df = past.n_terms * (size - bool(shared) * sum(kinds) * (len(own) - 1))
+    subject.refuse_if_large("The factor test", max(size, n), "test fewer factors with subset=")
+    together = subset is None and not shared and _n_moments(k, n, *kinds) <= _FEW_MOMENTS
+    common, own = (np.arange(k), np.arange(n)) if together else (common, own)
+    moments, earlier = (
+        factor_moments(len(common), len(own), *kinds),
+        earlier_rows(subject, presample),
+    )
+    powers = factors.of_specific(moments, len(common))
 
-    def work(rows: np.ndarray) -> Any:
-        signals = filtered(take(factors, rows), observations(estimates, rows), chosen)
-        cov = signals.cov
-        norms: Any = None if gaussian and robust != "kurtosis" else signals.squared_norms
-        current = plain = features.values(signals.values, cov)
-        excess = np.zeros(len(rows))
-        if gaussian:
-            current_cov = past_cov = features.robust_cov(robust, cov, plain, norms, n)
-        else:
-            damping, observed = (
-                damping_of(estimates, rows, norms),
-                products.sample_kurtosis(norms, n),
-            )
-            current = features.values(signals.values, cov, damping.factor)
-            if estimates.bandwidth is not None:
-                # SSP's one step leaves these means away from 0, and under skewness they stay so.
-                current = current - current.mean(axis=1, keepdims=True)
-            current_cov = features.spherical_cov(cov, damping.location, damping.scale)
-            past_cov = features.spherical_cov(cov, scale=damping.kurtosis + 1)
-            if squares and (heavy := np.isinf(damping.kurtosis)).any():
-                past_cov[heavy] = features.robust_cov("full", cov, plain, norms, n)[heavy]
-            excess += (damping.kurtosis + 1) / (observed + 1) if squares else 0
-        before = (stacked_rows(earlier, rows) - factors.mean[rows, None]) @ signals.weights
-        means = products.scaled_means(
-            current, products.with_earlier(features, plain, before, cov), past
-        )
-        combine = _sharing(moments, k, factors.specific[rows][:, own]) if shared else None
-        statistic, singular = products.weighted_squares(
-            moments, means, current_cov, past_cov, combine
-        )
-        return statistic, singular | signals.singular, excess
+    def statistics() -> tuple[AnyArray, AnyArray, AnyArray]:
+        return subject.each(
+            factors.dynamics, fitted_factors(subject), subject.y, earlier, *_density(subject),
+            width=max(moments.size, n), chosen=np.append(common, k + own), moments=moments,
+            parts=(powers >= 0, powers == 0, powers > 0)[: 3 if together else 1], lags=past,
+            robust=robust, bandwidth=subject.estimates.bandwidth, shared=bool(shared),
+        )  # fmt: skip
 
-    statistic, singular, excess = per_sample(estimates, work, 3, max(size, n))
-    form = products.ROBUST[robust] if gaussian else density_title(estimates)
-    options = f"{where}, {past.title()}{', shared' * shared}, {form}"
-    return conclude(
-        fit,
+    reusable, part = together and presample is None, _WHERE.index(where) if together else 0
+    statistic, singular, excess = (
+        subject.shared((kinds, past, robust), statistics) if reusable else statistics()
+    )
+    form = ROBUST[robust] if subject.is_gaussian else density_title(subject.estimates)
+    options = f"{where}, {in_words(past)}{', shared' * shared}, {form}"
+    apart = f"{SINGULAR}: the series cannot tell these factors' dynamics apart"
+    return subject.conclude(
         f"Factor test against {against.upper()} ({options})",
         f"no {_ABSENT[against]} in {place}",
-        statistic,
-        past.n_terms * (size - shared * (levels + squares) * (len(own) - 1)),
-        faults={
-            **too_short(fit, past),
-            f"{SINGULAR}: the series cannot tell these factors' dynamics apart": singular > 0,
-        },
+        statistic[:, part],
+        df,
+        faults={**too_short(subject, past), apart: singular[:, part]},
         warnings={
             "the fitted kurtosis is infinite (for the t, eta >= 1/4), so the past squares are "
-            "scaled by their sample covariance, and the p-value is approximate": np.isinf(excess),
+            "scaled by their sample covariance, and the p-value is approximate": excess == np.inf,
             "the fitted kurtosis is far above the sample's, which leaves the test little power; "
-            "use a Gaussian fit": np.isfinite(excess) & (excess > _OVERSTATED),
+            "use a Gaussian fit": (excess > _OVERSTATED) & (excess < np.inf),
         },
-        remarks={_HEYWOOD: (factors.specific == 0).any(axis=1)},
+        remarks={_HEYWOOD: _heywood(subject)},
     )
 
 
+@traceable
 def factor_arch(
-    fit: Fit | FitBatch, factor: int = 1, form: str = "hessian", one_sided: bool = True
+    fit: Tested, factor: int = 1, form: str = "hessian", one_sided: bool = True
 ) -> TestResult:
     """Test for ARCH(1) in one common factor (Sentana and Fiorentini, 1997, section 4.2).
 
@@ -237,33 +194,53 @@ def factor_arch(
             `"outer-product"` regresses 1 on the product of the two.
         one_sided: count only a positive coefficient against the null.
     """
-    estimates, form = estimates_of(fit), as_form(form, ("hessian", "outer-product"))
+    subject, form = subject_of(fit), as_form(form, ("hessian", "outer-product"))
     if not isinstance(factor, numbers.Integral):
         raise ValueError(f"factor must be one factor's number, from 1; got {factor!r}")
-    chosen, _, place = _choose(fit, "factor_arch", "common", factor)
-    if not is_gaussian(estimates):
+    chosen, _, place = _choose(subject, "factor_arch", "common", factor)
+    if not subject.is_gaussian:
         raise ValueError("factor_arch needs a fit under the normal; factor_dynamics takes any")
-    factors = fitted_factors(estimates)
-
-    def work(rows: np.ndarray) -> Any:
-        signals = filtered(take(factors, rows), observations(estimates, rows), chosen)
-        squares = signals.values[..., 0] ** 2 - signals.cov[:, 0]
-        now, before = squares[:, 1:], squares[:, :-1]
-        if form == "hessian":
-            variance = (now**2).mean(axis=1) * (before**2).sum(axis=1)
-        else:
-            variance = ((now * before) ** 2).sum(axis=1)
-        return (now * before).sum(axis=1) / np.sqrt(variance), signals.singular | (variance == 0)
-
-    ratio, singular = per_sample(estimates, work, 2, estimates.likelihood.n_series)
-    statistic = (np.maximum(ratio, 0) if one_sided else ratio) ** 2
-    return conclude(
-        fit,
+    ratio, singular = subject.each(
+        factors.arch, fitted_factors(subject), subject.y, width=subject.n, chosen=chosen, form=form
+    )
+    statistic = (namespace(ratio).maximum(ratio, 0) if one_sided else ratio) ** 2
+    return subject.conclude(
         f"Test for ARCH in a common factor ({form} form, {'one' if one_sided else 'two'}-sided)",
         f"no ARCH in {place}",
         statistic,
         1,
-        half_chi_squared(statistic) if one_sided else None,
-        {SINGULAR: singular > 0},
-        remarks={_HEYWOOD: (factors.specific == 0).any(axis=1)},
+        half_chi_squared_tail(statistic) if one_sided else None,
+        {SINGULAR: singular},
+        remarks={_HEYWOOD: _heywood(subject)},
+    )
+
+
+@traceable
+def number_of_factors(fit: Tested, *, bartlett: bool = True) -> TestResult:
+    """Test a Gaussian `StaticFactor` fit against an unrestricted covariance. It assumes normality.
+
+    Args:
+        bartlett: put Bartlett's T - 1 - (2N + 5)/6 - 2k/3 in place of T, as R's `factanal` does.
+    """
+    subject = subject_of(fit)
+    model, estimates, n = subject.model, subject.estimates, subject.n
+    if not (isinstance(model, StaticFactor) and is_static_factor(subject) and subject.is_gaussian):
+        raise ValueError(
+            "number_of_factors needs a StaticFactor with a constant mean, fitted under the normal"
+        )
+    k, n_means = model.factors, int((~estimates.fixed_by_name.get("mu", np.ones(0, bool))).sum())
+    if (df := n * (n + 1) // 2 - subject.n_estimated + n_means) < 1:
+        raise ValueError(
+            f"{k} factors leave the covariance of {n} series unrestricted: nothing to test"
+        )
+    misfit, singular = subject.each(
+        factors.misfit, fitted_factors(subject), subject.y, estimates.solution.loglik, width=n
+    )
+    return subject.conclude(
+        f"Likelihood-ratio test of the number of factors{' (Bartlett)' * bool(bartlett)}",
+        "one factor is enough" if k == 1 else f"{k} factors are enough",
+        misfit * (estimates.lengths - bool(bartlett) * (1 + (2 * n + 5) / 6 + 2 * k / 3)),
+        df,
+        faults={"the sample covariance is singular": singular},
+        remarks={"a specific variance is 0, so the p-value is approximate": _heywood(subject)},
     )

@@ -1,57 +1,32 @@
 """Which past values a test looks at, and the rows before the sample that supply the first ones."""
 
 import numbers
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.frames import from_polars
 from jaxfactor._data.checks import Labels
 from jaxfactor._data.tables import as_table, date_text
-from jaxfactor._results.fits import FitBatch, Results
+from jaxfactor._results.fits import FitBatch
+from jaxfactor._statistics.products import Lags
+from jaxfactor.diagnostics._fits import Fits
 from jaxfactor.diagnostics._result import whole_number
+from jaxfactor.diagnostics._subject import Subject
 
 
-class Lags(NamedTuple):
-    """`order` lags, each alone or `pooled` into their sum; or all lags, weighted by `decay`."""
-
-    order: int
-    pooled: bool
-    decay: float | None = None
-
-    @property
-    def n_terms(self) -> int:
-        return 1 if self.pooled or self.decay is not None else self.order
-
-    @property
-    def variance(self) -> float:
-        """Of each term, for white noise of unit variance."""
-        return self.order / self.n_terms if self.decay is None else 1 / (1 - self.decay**2)
-
-    def title(self) -> str:
-        if self.decay is not None:
-            return f"decay {self.decay:g}"
-        return "1 lag" if self.order == 1 else f"{self.order}{' pooled' * self.pooled} lags"
-
-    def terms(self, values: np.ndarray, length: int) -> Iterator[np.ndarray]:
-        """What is known before each of the last `length` dates of (sample, date, ...) values."""
-        if (lacking := length + self.order - values.shape[1]) > 0:
-            values = np.pad(values, ((0, 0), (lacking, 0), (0, 0)))
-        if self.decay is not None:
-            from scipy.signal import lfilter
-
-            yield lfilter([1], [1, -self.decay], values[:, :-1], axis=1)[:, -length:]
-            return
-        shifted = (values[:, -length - lag : -lag] for lag in range(1, self.order + 1))
-        yield from [sum(shifted, np.zeros(()))] if self.pooled else shifted
+def in_words(lags: Lags) -> str:
+    if lags.decay is not None:
+        return f"decay {lags.decay:g}"
+    return "1 lag" if lags.order == 1 else f"{lags.order}{' pooled' * lags.pooled} lags"
 
 
-def as_lags(fit: Results, lags: Any, pooled: Any = False, decay: Any = None) -> Lags:
-    order, longest = whole_number("lags", lags), fit._estimates.lengths.max()
-    if order >= longest > 0:
-        raise ValueError(f"lags={order} needs more than the {longest} dates of the sample")
+def as_lags(subject: Subject, lags: int, pooled: bool = False, decay: float | None = None) -> Lags:
+    if (order := whole_number("lags", lags)) >= subject.longest > 0:
+        raise ValueError(f"lags={order} needs more than the {subject.longest} dates of the sample")
     if decay is None:
         return Lags(order, bool(pooled))
     if not (isinstance(decay, numbers.Real) and 0 <= float(decay) < 1):
@@ -59,17 +34,22 @@ def as_lags(fit: Results, lags: Any, pooled: Any = False, decay: Any = None) -> 
     return Lags(order, False, float(decay))
 
 
-def too_short(fit: Results, lags: Lags) -> dict[str, np.ndarray]:
-    return {"the sample has no more dates than lags": fit._estimates.lengths <= lags.order}
+def too_short(subject: Subject, lags: Lags) -> dict[str, np.ndarray]:
+    return {"the sample has no more dates than lags": subject.estimates.lengths <= lags.order}
 
 
-def earlier_rows(fit: Results, presample: Any) -> list[np.ndarray]:
-    """Each sample's (P, N) rows from before its first date."""
-    n, count = fit._estimates.likelihood.n_series, len(fit._labels)
+def earlier_rows(subject: Subject, presample: Any) -> AnyArray:
+    """The (B, rows, N) observations from before the first dates, with NaN before the shorter."""
+    n, count = subject.n, len(subject.estimates.lengths)
     if presample is None:
-        return [np.zeros((0, n))] * count
-    if not isinstance(fit, FitBatch):
-        return [_checked(presample, fit._labels[0], n, "presample")]
+        return np.zeros((count, 0, n), subject.estimates.solution.theta.dtype)
+    if not isinstance(subject, Fits):
+        if presample.ndim not in (1, 2) or (n > 1 and presample.shape[-1] != n):
+            raise ValueError(f"presample has shape {presample.shape}, but the fit has {n} series")
+        subject.holds(~(presample * 0).any()[None], "presample is not finite")
+        return presample.reshape(1, -1, n)
+    if not isinstance(fit := subject.fit, FitBatch):
+        return _checked(presample, fit._labels[0], n, "presample")[None]
     if isinstance(presample, Mapping):
         if missing := [label for label in fit._index if label not in presample]:
             raise ValueError(f"presample has no rows for the samples {missing[:5]}")
@@ -78,11 +58,15 @@ def earlier_rows(fit: Results, presample: Any) -> list[np.ndarray]:
         raise ValueError("a batch's presample is a list, a dict or a (B, rows, N) array")
     if len(presample) != count:
         raise ValueError(f"presample has {len(presample)} samples, but the batch has {count}")
-    each = zip(presample, fit._labels, fit._index, fit._estimates.converged, strict=True)
-    return [
-        _checked(rows, labels, n, f"presample of {key!r}") if fitted else np.zeros((0, n))
-        for rows, labels, key, fitted in each
-    ]
+    each = {
+        i: _checked(presample[i], fit._labels[i], n, f"presample of {key!r}")
+        for i, key in enumerate(fit._index)
+        if subject.estimates.converged[i]
+    }
+    out = np.full((count, max(map(len, each.values()), default=0), n), np.nan)
+    for i, rows in each.items():
+        out[i, out.shape[1] - len(rows) :] = rows
+    return out
 
 
 def _checked(rows: Any, labels: Labels, n: int, name: str) -> np.ndarray:
@@ -117,12 +101,3 @@ def _check_order(dates: Any, fitted: Any, name: str) -> None:
             f"{date_text(dates[0])} to {date_text(dates[-1])}, and the sample starts at "
             f"{date_text(fitted[0])}"
         )
-
-
-def stacked_rows(earlier: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
-    """These samples' earlier rows in one array, with NaN before the shorter ones."""
-    longest = max(len(earlier[i]) for i in rows)
-    out = np.full((len(rows), longest, earlier[0].shape[1]), np.nan)
-    for target, i in zip(out, rows, strict=True):
-        target[longest - len(earlier[i]) :] = earlier[i]
-    return out

@@ -4,31 +4,29 @@ import dataclasses
 
 import numpy as np
 
-from jaxfactor._batches.estimates import Estimates
+from jaxfactor._core.algebra import negligible
+from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.params import same_up_to_unit_axes
-from jaxfactor._estimators import inference
-from jaxfactor._results.fits import Fit, FitBatch, Results
-from jaxfactor.diagnostics._boundary import cones, on_cones
-from jaxfactor.diagnostics._result import (
-    TestResult,
-    check_same_samples,
-    conclude,
-    maximum_likelihood,
-    whole_number,
-)
+from jaxfactor._estimators.protocols import Fitted
+from jaxfactor._search.search import by_row
+from jaxfactor._statistics import restrictions
+from jaxfactor.diagnostics._pairs import check_same_samples
+from jaxfactor.diagnostics._result import TestResult, whole_number
 from jaxfactor.diagnostics._score import (
     IRREGULAR,
-    net_of_estimated,
-    restrictions_in_words,
+    null_in_words,
+    one_sided_test,
+    picking,
     unidentified_under_null,
 )
-from jaxfactor.diagnostics._weights import invert
+from jaxfactor.diagnostics._subject import Subject
+from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, traceable
 
 _SAME = 1e-11  # log-likelihoods this close, relative to their size and the sample's, are equal
 _VOUCH = "; if they are nested in a way that their names do not show, pass df="
 
 
-def _places(small: Estimates, large: Estimates) -> np.ndarray:
+def _places(small: Fitted, large: Fitted) -> np.ndarray:
     """Where each parameter of the larger model lies in the smaller, by name and position, or -1."""
     own = small.likelihood.layout.unflatten(np.arange(len(small.fixed)))
     places = np.full(len(large.fixed), -1)
@@ -44,32 +42,47 @@ def _places(small: Estimates, large: Estimates) -> np.ndarray:
     return places
 
 
-def _embedded(restricted: Results, unrestricted: Results) -> tuple[Estimates, np.ndarray]:
-    """The larger model at the smaller's estimates, and the parameters that the smaller holds."""
-    small, large = restricted._estimates, unrestricted._estimates
-    places, both = _places(small, large), small.converged & large.converged
+def _size(estimates: Fitted) -> AnyArray:
+    return abs(estimates.solution.loglik) + estimates.lengths
+
+
+def _embedded(restricted: Subject, unrestricted: Subject) -> tuple[Fitted, np.ndarray]:
+    """The larger model at the smaller's estimates, and the parameters that the smaller fixes."""
+    small, large = restricted.estimates, unrestricted.estimates
+    places, xp = _places(small, large), namespace(small.solution)
     lost = np.setdiff1d(np.flatnonzero(~small.fixed), places[~large.fixed])
     if lost.size:
         raise ValueError(
-            f"the models are not nested: the restricted fit estimates {restricted._names[lost[0]]},"
+            f"the models are not nested: the restricted fit estimates {restricted.names[lost[0]]},"
             f" and the unrestricted one does not. Give the restricted fit first{_VOUCH}"
         )
-    tested = ~large.fixed & ((places < 0) | small.fixed[places])
-    for absent in (0.0, large.likelihood.layout.vector("start"), 1.0):
-        theta = np.where(places < 0, absent, small.solution.theta[:, places])
-        null = large.at(np.where(large.fixed, large.solution.theta, theta))
-        gap = np.abs(null.solution.loglik - small.solution.loglik)
-        if (gap <= 100 * _SAME * (np.abs(small.solution.loglik) + small.lengths))[both].all():
-            return dataclasses.replace(null, fixed=large.fixed | tested), tested
-    raise ValueError(
+    tested, absent = (
+        ~large.fixed & ((places < 0) | small.fixed[places]),
+        (places < 0) & ~large.fixed,
+    )
+    own = xp.where(large.fixed, large.solution.theta, small.solution.theta[:, places])
+    unmatched, solution = small.converged & large.converged, None
+    for fill in (0.0, large.likelihood.layout.vector("start"), 1.0)[: 3 if absent.any() else 1]:
+        found = large.at(xp.where(absent, fill, own)).solution
+        solution = found if solution is None else by_row(unmatched, found, solution)
+        gap = abs(solution.loglik - small.solution.loglik)
+        if not possibly(
+            unmatched := unmatched & ~(gap <= negligible(100 * _SAME, gap) * _size(small))
+        ):
+            break
+    reason = (
         "the models are not nested: the unrestricted one does not reach the restricted one's "
         f"likelihood at the restricted estimates{_VOUCH}"
     )
+    if not unrestricted.holds(~unmatched, reason):
+        raise ValueError(reason)
+    return dataclasses.replace(large, solution=solution, fixed=large.fixed | tested), tested
 
 
+@traceable
 def lr_test(
-    restricted: Fit | FitBatch,
-    unrestricted: Fit | FitBatch,
+    restricted: Tested,
+    unrestricted: Tested,
     *,
     one_sided: bool = True,
     df: int | None = None,
@@ -85,32 +98,30 @@ def lr_test(
             show. The nesting is then taken on trust, and the p-value is the chi-squared's.
     """
     small, large = (maximum_likelihood(fit, "lr_test") for fit in (restricted, unrestricted))
-    check_same_samples("lr_test", restricted, unrestricted)
-    gain = large.solution.loglik - small.solution.loglik
-    gain[np.abs(gain) < _SAME * (np.abs(small.solution.loglik) + small.lengths)] = 0
-    statistic, pvalue, found, warnings = 2 * gain, None, [], {}
+    check_same_samples("lr_test", large, small)
+    gain = large.estimates.solution.loglik - small.estimates.solution.loglik
+    rounding = max(_SAME, 4 * np.finfo(gain.dtype).eps) * _size(small.estimates)
+    gain = namespace(gain).where(abs(gain) < rounding, 0, gain)
+    statistic, pvalue, confined, warnings = 2 * gain, None, False, {}
     if df is not None:
         df, words = whole_number("df", df), "the restricted model holds"
     else:
-        null, tested = _embedded(restricted, unrestricted)
-        if (df := unrestricted._n_estimated - restricted._n_estimated) < 1:
+        (null, tested), free = _embedded(small, large), ~large.fixed
+        if (df := large.n_estimated - small.n_estimated) < 1:
             raise ValueError("the models are not nested: the second has no more free parameters")
-        both = small.converged & large.converged
-        words = restrictions_in_words(
-            unrestricted._names, null.solution.theta[both.argmax()], tested
+        theta, information = null.solution.theta, null.solution.information
+        both = small.estimates.converged & large.estimates.converged
+        words, known = null_in_words(large, theta, both, tested), ~null.solution.unidentified
+        cov, singular, gained = large.each(
+            restrictions.under_null, information, known, width=len(free), tested=tested, free=free
         )
-        ranks = [inference.identified_basis(null, ~e.fixed).kept.sum(1) for e in (large, null)]
-        irregular = (ranks[0] - ranks[1] != df) | unidentified_under_null(null, tested).any(axis=1)
-        warnings[IRREGULAR] = irregular
-        information = np.where(np.outer(~large.fixed, ~large.fixed), null.solution.information, 0)
-        net = net_of_estimated(null, information, tested)[0]
-        size = np.diagonal(information, axis1=1, axis2=2)[:, tested]
-        cov, singular = invert(net @ information @ net.mT, size)
-        picks = np.broadcast_to(np.eye(len(tested))[tested], net.shape)
-        usable = both & ~irregular & ~singular & bool(one_sided and df == tested.sum())
-        if found := cones(null, null.solution.theta, picks, ~large.fixed, usable):
-            statistic, pvalue = on_cones(found, statistic, cov)
+        warnings[IRREGULAR] = (gained != df) | unidentified_under_null(null, tested).any(axis=1)
+        if one_sided and df == tested.sum():
+            usable, jacobian = both & ~warnings[IRREGULAR] & ~singular, picking(tested, theta)
+            statistic, pvalue, confined = one_sided_test(
+                large, (statistic, cov, None), theta, jacobian, free, usable
+            )
     lower = "the unrestricted fit is the lower; fit it again with start= the restricted estimates"
-    faults = {"the restricted fit failed": ~small.converged, lower: gain < 0}
-    name = f"Likelihood-ratio test{' (one-sided)' * bool(found)}"
-    return conclude(unrestricted, name, words, statistic, df, pvalue, faults, warnings)
+    faults = {"the restricted fit failed": ~small.estimates.converged, lower: gain < 0}
+    name = f"Likelihood-ratio test{' (one-sided)' * confined}"
+    return large.conclude(name, words, statistic, df, pvalue, faults, warnings)

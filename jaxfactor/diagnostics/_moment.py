@@ -1,28 +1,18 @@
 """The conditional moment test of a user's function (Newey, 1985; Tauchen, 1985)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxfactor._core.compiling import jit
-from jaxfactor._core.devices import numerics
-from jaxfactor._estimators import inference
+from jaxfactor._core.arrays import possibly
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import block_width, in_blocks, pad
-from jaxfactor._results.fits import Fit, FitBatch
-from jaxfactor.diagnostics._groups import per_sample, refuse_if_large
-from jaxfactor.diagnostics._result import (
-    SINGULAR,
-    TestResult,
-    as_form,
-    conclude,
-    maximum_likelihood,
-)
+from jaxfactor._statistics import restrictions
+from jaxfactor.diagnostics._result import SINGULAR, TestResult, as_form
+from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, traceable
 from jaxfactor.diagnostics._user import called, has_jumps
-from jaxfactor.diagnostics._weights import invert, quadratic_form
 
 
 class Data(NamedTuple):
@@ -60,9 +50,8 @@ def _moments(likelihood: Likelihood, function: Any, moving: Any, still: Any) -> 
     return jnp.hstack(columns)
 
 
-def moment_test(
-    fit: Fit | FitBatch, function: Callable[..., Any], form: str = "robust"
-) -> TestResult:
+@traceable
+def moment_test(fit: Tested, function: Callable[..., Any], form: str = "robust") -> TestResult:
     """Test that some functions of the data have mean zero given the past.
 
     The variance allows for the estimation of the parameters.
@@ -75,64 +64,47 @@ def moment_test(
             distribution. `"outer-product"` regresses it on the scores. That needs the fitted
             distribution to be the true one, but allows indicators such as `z < -2`.
     """
-    estimates, form = (
+    subject, form = (
         maximum_likelihood(fit, "moment_test"),
         as_form(form, ("robust", "outer-product")),
     )
-    likelihood, name = estimates.likelihood, f"Conditional moment test ({form} form)"
-    if not estimates.converged.any():
+    likelihood, estimates, p = subject.likelihood, subject.estimates, len(subject.fixed)
+    if not possibly(estimates.converged):
         raise ValueError("no fit of the batch converged, so the function cannot be tried")
+    fitted, moments = (
+        functools.partial(_fitted, likelihood),
+        functools.partial(_moments, likelihood, function),
+    )
 
-    def moments(*arguments: Any) -> Any:
-        return _moments(likelihood, function, *arguments)
-
-    def sums(flat: Any, y: Any, x: Any) -> Any:
-        def total(flat: Any) -> Any:
-            values = moments(*_fitted(likelihood, flat, y, x))
+    def sums(flat: jax.Array, y: jax.Array, x: jax.Array | None) -> tuple[jax.Array, ...]:
+        def total(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+            values = moments(*fitted(flat, y, x)).astype(flat.dtype)
             return values.sum(axis=0), values
 
-        slope, values = jax.jacfwd(total, has_aux=True)(flat)
+        derivative, values = jax.jacfwd(total, has_aux=True)(flat)
         both = jnp.hstack([values, likelihood.scores(flat, y, x)])
-        return both.sum(axis=0), both.T @ both, slope
+        return both.sum(axis=0), both.T @ both, derivative
 
-    with numerics():
-        first = int(estimates.converged.argmax())
-        example = jax.eval_shape(
-            lambda *a: _fitted(likelihood, *a),
-            estimates.solution.theta[first],
-            *estimates.samples[first],
-        )
-        q, p = jax.eval_shape(moments, *example).shape[1], len(estimates.fixed)
+    with subject.precision():
+        first = 0 if subject.is_traced else int(estimates.converged.argmax())
+        example = jax.eval_shape(fitted, estimates.solution.theta[first], *estimates.samples[first])
+        q = jax.eval_shape(moments, *example).shape[1]
         if form == "robust" and has_jumps(moments, *example):
             raise ValueError(
                 "the function jumps as the parameters move, as an indicator does, so its "
                 "derivative misses the effect of estimating them; use form='outer-product', or "
                 "jnp.maximum or jnp.abs if it only has a kink"
             )
-    refuse_if_large(name, estimates, q + p, "test fewer moments", p * (q + likelihood.n_series))
-    kernel, used = jit(jax.vmap(sums)), np.append(np.ones(q, bool), ~estimates.fixed)
-
-    def work(rows: np.ndarray) -> Any:
-        part = estimates.some(rows)
-        data = pad(part.samples, part.lengths[0])[:2]
-        width = 1 if part.unbatched else block_width(16, 8 * data[0][0].size * (q + p))
-        total, outer, slope = in_blocks(kernel, width, part.solution.theta, data)
-        total, outer = np.where(used, total, 0), np.where(np.outer(used, used), outer, 0)
-        basis = inference.identified_basis(part, ~part.fixed)
-        if form == "robust":
-            effect = np.where(part.fixed, 0, slope) @ basis.vectors @ basis.vectors.mT
-        else:
-            effect = -outer[:, :q, q:] @ inference.inverse_on(basis, outer[:, q:, q:])[0]
-        net = np.concatenate([np.broadcast_to(np.eye(q), (len(rows), q, q)), effect], axis=2)
-        size = np.diagonal(outer, axis1=1, axis2=2)[:, :q]
-        precision, singular = invert(net @ outer @ net.mT, size)
-        statistic = quadratic_form((net @ total[..., None])[..., 0], precision)
-        return statistic, singular, ~np.isfinite(net).all(axis=(1, 2)) | ~np.isfinite(size).all(1)
-
-    statistic, singular, wild = per_sample(estimates, work, 3, max(q + p, likelihood.n_series))
+    name = f"Conditional moment test ({form} form)"
+    subject.refuse_if_large(name, q + p, "test fewer moments", p * (q + subject.n))
+    found = subject.in_jax(sums, q + p + subject.n)(estimates.solution.theta, subject.y, subject.x)
+    arrays = *found, estimates.solution.information, subject.estimated
+    statistic, singular, sound = subject.each(
+        restrictions.moment, *arrays, width=q + p, fixed=subject.fixed, robust=form == "robust"
+    )
     faults = {
-        "the function or its derivative is not finite at some date": wild > 0,
-        f"{SINGULAR}: a moment repeats others, or the fit sets it to zero": singular > 0,
+        "the function or its derivative is not finite at some date": ~sound,
+        f"{SINGULAR}: a moment repeats others, or the fit sets it to zero": singular,
     }
     null = "the moment has mean zero" if q == 1 else f"the {q} moments have mean zero"
-    return conclude(fit, name, f"{null} given the past", statistic, q, faults=faults)
+    return subject.conclude(name, f"{null} given the past", statistic, q, faults=faults)

@@ -1,43 +1,18 @@
-"""Normal against Student t innovations (Fiorentini, Sentana and Calzolari, 2003, section 3.1)."""
+"""Tests of normality and of symmetry."""
 
-from typing import Any
-
-import jax.numpy as jnp
-import numpy as np
-
-from jaxfactor._batches.estimates import Estimates
-from jaxfactor._distributions import Normal, SphericalFamily, StudentT
-from jaxfactor._likelihood import per_observation
-from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._results.fits import Fit, FitBatch
+from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._results.summary import density_title
-from jaxfactor.diagnostics._chibar import half_chi_squared
-from jaxfactor.diagnostics._result import TestResult, as_form, conclude, estimates_of
+from jaxfactor._statistics import passes, residuals, restrictions
+from jaxfactor._statistics.tails import half_chi_squared_tail
+from jaxfactor.diagnostics._result import SINGULAR, NoStatistic, TestResult, as_form
+from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, subject_of, traceable
 
 _FORMS = ("information", "hessian", "outer-product")
+_MOST_SKEWED_SERIES = 256
 
 
-def is_gaussian(estimates: Estimates) -> bool:
-    """Whether the fit is by the normal likelihood, which a t with eta fixed at 0 is too."""
-    dist, eta = estimates.likelihood.dist, estimates.solution.theta[estimates.converged, -1]
-    held_at_zero = isinstance(dist, StudentT) and estimates.fixed[-1] and not eta.any()
-    return (isinstance(dist, Normal) or bool(held_at_zero)) and estimates.bandwidth is None
-
-
-def is_spherical(estimates: Estimates) -> bool:
-    return isinstance(estimates.likelihood.dist, SphericalFamily) and estimates.method != "sp"
-
-
-def _sums(likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
-    """The score for eta at 0, minus its derivative, and its square, summed over dates."""
-    n, s = likelihood.n_series, per_observation.squared_norms(likelihood, flat, y, x, length)
-    score = n * (n + 2) / 4 - (n + 2) * s / 2 + s**2 / 4
-    curvature = n * (n + 2) * (n - 5) / 6 + (4 + 2 * n) * s - (n + 4) * s**2 / 2 + s**3 / 3
-    inside = (jnp.arange(len(y)) < length)[None]
-    return jnp.stack([score, curvature, score**2]).sum(axis=1, where=inside)
-
-
-def normality(fit: Fit | FitBatch, form: str = "information", one_sided: bool = True) -> TestResult:
+@traceable
+def normality(fit: Tested, form: str = "information", one_sided: bool = True) -> TestResult:
     """The score test of normal against Student t innovations, from a Gaussian fit.
 
     Args:
@@ -45,24 +20,97 @@ def normality(fit: Fit | FitBatch, form: str = "information", one_sided: bool = 
             `"hessian"` or `"outer-product"` (also `"opg"`).
         one_sided: count only fat tails against the null. Thin tails then give a statistic of 0.
     """
-    estimates, form = estimates_of(fit), as_form(form, _FORMS)
-    if not is_gaussian(estimates):
+    subject, form = subject_of(fit), as_form(form, _FORMS)
+    if not subject.is_gaussian:
         raise ValueError(
             "the normality test needs a fit under the normal, and this one is under the "
-            f"{density_title(estimates)}; fit again with dist='normal'"
+            f"{density_title(subject.estimates)}; fit again with dist='normal'"
         )
-    n = estimates.likelihood.n_series
-    score, curvature, squares = estimates.compute(_sums, 3).T
-    expected = estimates.lengths * n * (n + 2) / 2
-    variance = {"information": expected, "hessian": curvature, "outer-product": squares}[form]
-    counts = score > 0 if one_sided else np.ones(len(score), bool)
-    statistic = np.where(counts, score**2 / np.where(variance > 0, variance, 1), 0 * score**2)
-    return conclude(
-        fit,
+    statistic, negative = subject.each(
+        residuals.normality,
+        subject.squared_norms,
+        n=subject.n,
+        form=form,
+        one_sided=bool(one_sided),
+    )
+    return subject.conclude(
         f"Normality test ({form} form, {'one' if one_sided else 'two'}-sided)",
         "the innovations are normal (eta = 0)",
         statistic,
         1,
-        half_chi_squared(statistic) if one_sided else None,
-        {"the Hessian's estimate of the score's variance is negative": counts & (variance <= 0)},
+        half_chi_squared_tail(statistic) if one_sided else None,
+        {"the Hessian's estimate of the score's variance is negative": negative},
     )
+
+
+def skewness_df(n: int) -> int:
+    return n * (n + 1) * (n + 2) // 6
+
+
+def kurtosis_dates(n: int) -> int:
+    """With fewer, the sample kurtosis is biased by more than half its standard error."""
+    return 2 * n * (n + 2)
+
+
+def _mardia(fit: Tested, name: str, null: str, skewness: bool, kurtosis: bool) -> TestResult:
+    subject = subject_of(fit)
+    subject.refuse_if_large(name, n := subject.n, "use normality")
+    if skewness and n > _MOST_SKEWED_SERIES:
+        raise NoStatistic(
+            f"{name} is too large: {n} series have {skewness_df(n):,} third moments, and the limit "
+            f"is {_MOST_SKEWED_SERIES} series; use asymmetry"
+        )
+    statistic, singular = subject.each(
+        residuals.mardia, subject.standardised(), width=n, skewness=skewness, kurtosis=kurtosis
+    )
+    least = kurtosis_dates(n)
+    biased = f"the sample kurtosis is biased down with fewer than {least} dates; use normality"
+    return subject.conclude(
+        name,
+        null,
+        statistic,
+        skewness * skewness_df(n) + kurtosis,
+        faults={"the residuals' covariance is singular": singular},
+        warnings={biased: kurtosis & (subject.estimates.lengths < least)},
+    )
+
+
+@traceable
+def mardia_kurtosis(fit: Tested) -> TestResult:
+    """Mardia's (1970) test that the squared norm has the normal's mean square, N (N + 2)."""
+    null = "the innovations have the normal's kurtosis"
+    return _mardia(fit, "Mardia's kurtosis test", null, False, True)
+
+
+@traceable
+def mardia_skewness(fit: Tested) -> TestResult:
+    """Mardia's (1970) test that every third moment is zero. Fat tails make it reject too often."""
+    null = "the innovations are normal, with no skewness"
+    return _mardia(fit, "Mardia's skewness test", null, True, False)
+
+
+@traceable
+def jarque_bera(fit: Tested) -> TestResult:
+    """The test of Jarque and Bera (1980). For several series it is the sum of Mardia's two."""
+    return _mardia(fit, "Jarque-Bera test", "the innovations are normal", True, True)
+
+
+@traceable
+def asymmetry(fit: Tested) -> TestResult:
+    """The score test for skewness of Mencia and Sentana, from a normal or a t fit.
+
+    Under the normal, fat tails make it reject too often. Under the t it allows for them.
+    """
+    subject = maximum_likelihood(fit, "asymmetry")
+    title, n, solution = subject.dist._title, subject.n, subject.estimates.solution
+    if not isinstance(subject.dist, Normal | StudentT):
+        raise ValueError(f"asymmetry needs a normal or t fit, not one under the {title}")
+    subject.refuse_if_large("Asymmetry test", n, "fit fewer series")
+    sums = subject.estimates.compute(passes.asymmetry_sums, n, 1 + n + len(subject.fixed))
+    arrays = sums, solution.score, solution.information, subject.estimated
+    statistic, singular = subject.each(restrictions.asymmetry, *arrays, width=len(subject.fixed))
+    name, null = (
+        f"Asymmetry test (under the {title})",
+        f"the innovations are {title}, with no skewness",
+    )
+    return subject.conclude(name, null, statistic, n, faults={SINGULAR: singular})

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, chndtr, ndtr, ndtri
 
-from jaxfactor._batches.damping import spherical_moments
 from jaxfactor._core.devices import numerics
 from jaxfactor._distributions import StudentT
-from jaxfactor.diagnostics import _products as products
-from jaxfactor.diagnostics._groups import MOST_MOMENTS
+from jaxfactor._estimators.implied import spherical_moments
+from jaxfactor._statistics import products
+from jaxfactor._statistics.weights import whitening
 from jaxfactor.diagnostics._result import SINGULAR, one_of, whole_number
 from jaxfactor.diagnostics._rivals import HOSKING_FORMS, VECH_FORMS
-from jaxfactor.diagnostics._weights import whitening
+from jaxfactor.diagnostics._subject import MOST_MOMENTS
 
 
 def _as_level(level: Any) -> float:
@@ -106,32 +106,30 @@ def local_power(
     effects, coefficients = _design(loadings, specific, in_common, in_specific)
     n, k = len(effects), effects.shape[1] - len(effects)
     cov = effects @ effects.T
-    (white,), (singular,) = whitening(cov[None])
+    with np.errstate(all="ignore"):
+        white, singular = whitening(cov)
     if singular:
         raise ValueError("these loadings and specific variances make a singular covariance")
     with numerics():
-        location, scale, kappa = spherical_moments(StudentT(), n, np.array([[eta]], float))[:, 0]
+        location, scale, kappa = spherical_moments(StudentT(), n, np.array([[eta]], float))[0]
     kappa = kappa if squares else 0
     explained = ((white.T @ effects) ** 2).sum(axis=0)
 
     def row(moments: products.Moments, weights: np.ndarray, damped: bool) -> Any:
-        features, signals, w = (
-            moments.features,
-            (weights.T @ cov @ weights)[None],
-            weights.T @ effects,
-        )
+        features, signals, w = moments.features, weights.T @ cov @ weights, weights.T @ effects
         m_ll, m_ss = (location, scale) if damped else (1, 1)
         if squares:
             outer = w[features.first] * w[features.second]
-            means = signals[0, features.first, features.second][:, None]
+            means = signals[features.first, features.second][:, None]
             response = m_ss * outer + (m_ss - 1) / 2 * means * explained
             memory = 2 * (kappa + 1) * outer + kappa * means * (explained if filtered else 1)
         else:
             response, memory = m_ll * w, w
         past = features.spherical_cov(signals, scale=kappa + 1)
         current = features.spherical_cov(signals, m_ll, m_ss) if damped else past
-        shift = (response * coefficients @ memory.T)[None]
-        (value,), (singular,) = products.weighted_squares(moments, [shift], current, past)
+        shift = response * coefficients @ memory.T
+        with np.errstate(all="ignore"):
+            value, singular = moments.weighted_squares([shift], current, past)
         if singular:
             raise ValueError(f"a test has no power function here, as {SINGULAR}")
         critical = chdtri(moments.size, level)

@@ -1,18 +1,19 @@
-"""The score test of the values that a fit holds fixed."""
+"""Tests from the scores: of the values that a fit holds fixed, and of stability."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxfactor._batches.estimates import Estimates
-from jaxfactor._core.algebra import times
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.names import selection
-from jaxfactor._results.fits import Fit, FitBatch
-from jaxfactor.diagnostics._boundary import cones, on_cones
-from jaxfactor.diagnostics._result import TestResult, conclude, maximum_likelihood
-from jaxfactor.diagnostics._weights import invert, quadratic_form
+from jaxfactor._estimators.protocols import Fitted
+from jaxfactor._likelihood.sweeps import observation_scores
+from jaxfactor._statistics import cones, restrictions
+from jaxfactor._statistics.passes import Dated
+from jaxfactor.diagnostics._result import TestResult
+from jaxfactor.diagnostics._subject import Subject
+from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, traceable
 
 _SYNONYMS = {"outer-product": "opg", "robust": "bollerslev-wooldridge"}
 IRREGULAR = (
@@ -21,36 +22,59 @@ IRREGULAR = (
 )
 
 
-def as_test_kind(estimates: Estimates, kind: Any, lags: Any) -> str:
-    return inference.as_kind(estimates, _SYNONYMS.get(kind, kind), lags)
+def as_test_kind(subject: Subject, kind: str | None, lags: int | None) -> str:
+    return inference.as_kind(subject.estimates, kind and _SYNONYMS.get(kind, kind), lags)
 
 
-def restrictions_in_words(names: list[str], values: np.ndarray, mask: np.ndarray) -> str:
-    each = [f"{names[i]} = {values[i]:g}" for i in np.flatnonzero(mask)]
+def listed(each: list[str]) -> str:
     return ", ".join(each[:8]) + (f" and {len(each) - 8} more" if len(each) > 8 else "")
 
 
-def fixed_values(estimates: Estimates) -> np.ndarray:
-    """A row of estimates, whose fixed entries are every row's."""
-    return estimates.solution.theta[estimates.converged.argmax()]
+def null_in_words(subject: Subject, theta: AnyArray, usable: AnyArray, tested: np.ndarray) -> str:
+    names = [subject.names[i] for i in np.flatnonzero(tested)]
+    if subject.is_traced:
+        return f"{listed(names)} as in the restricted fit"
+    values = theta[usable.argmax()][tested]
+    return listed([f"{name} = {value:g}" for name, value in zip(names, values, strict=True)])
 
 
-def unidentified_under_null(estimates: Estimates, tested: np.ndarray) -> np.ndarray:
+def unidentified_under_null(estimates: Fitted, tested: np.ndarray) -> np.ndarray:
     """Which tested parameters have no effect under the null, as beta has none when alpha = 0."""
     layout, others = estimates.likelihood.layout, estimates.fixed & ~tested
     named = inference.named_unidentified(estimates, layout.unflatten(others))
     return (named | estimates.solution.unidentified) & tested
 
 
-def net_of_estimated(estimates: Estimates, matrix: np.ndarray, tested: np.ndarray) -> Any:
-    """The rows that take the estimated parameters' scores out of the tested ones'."""
-    basis = inference.identified_basis(estimates, ~estimates.fixed)
-    inverse, definite = inference.inverse_on(basis, matrix)
-    return np.eye(len(tested))[tested] - matrix[:, tested] @ inverse, definite
+def one_sided_test(
+    subject: Subject,
+    found: tuple[AnyArray, AnyArray, AnyArray | None],
+    theta: AnyArray,
+    jacobian: AnyArray,
+    moving: np.ndarray,
+    usable: AnyArray,
+) -> tuple[AnyArray, AnyArray, bool]:
+    """`cones.confined` of what was `found`, and whether any null is known to be on a boundary."""
+    null = cones.Null(
+        theta, jacobian, *subject.constraints(theta), inference.units(subject.estimates)
+    )
+    bounds = {
+        k: subject.likelihood.layout.vector(k).astype(theta.dtype) for k in ("lower", "upper")
+    }
+    statistic, pvalue, on_boundary = subject.each(
+        cones.confined, *found, null, usable, width=len(moving), moving=moving, **bounds
+    )
+    return statistic, pvalue, not subject.is_traced and bool(on_boundary.any())
 
 
+def picking(tested: np.ndarray, theta: AnyArray) -> np.ndarray:
+    """The Jacobians of the restrictions that fix the `tested` parameters."""
+    rows = np.eye(len(tested), dtype=theta.dtype)[tested]
+    return np.broadcast_to(rows, (len(theta), *rows.shape))
+
+
+@traceable
 def score_test(
-    fit: Fit | FitBatch,
+    fit: Tested,
     kind: str | None = None,
     *,
     subset: str | Sequence[str] | None = None,
@@ -70,50 +94,74 @@ def score_test(
             against the null, and give the chi-bar-squared p-value.
         lags: for `"hac"`.
     """
-    estimates = maximum_likelihood(fit, "score_test")
-    kind, tested = as_test_kind(estimates, kind, lags), estimates.fixed
+    subject = maximum_likelihood(fit, "score_test")
+    estimates, kind, tested = subject.estimates, as_test_kind(subject, kind, lags), subject.fixed
     if not tested.any():
         raise ValueError("a score test needs a restricted fit: pass fixed= to fit")
     if subset is not None:
-        tested = selection("subset", subset, estimates.likelihood.layout, fit._names)
-        if (free := tested & ~estimates.fixed).any():
+        tested = selection("subset", subset, subject.likelihood.layout, subject.names)
+        if (free := tested & ~subject.fixed).any():
             raise ValueError(
-                f"subset names {fit._names[free.argmax()]}, which the fit does not fix"
+                f"subset names {subject.names[free.argmax()]}, which the fit does not fix"
             )
-
-    in_use = tested | ~estimates.fixed
-    both = np.outer(in_use, in_use)
-    bread, meat = inference.ingredients(estimates, kind, lags)
-    information, bread = (np.where(both, a, 0) for a in (estimates.solution.information, bread))
-    size = np.diagonal(information, axis1=1, axis2=2)[:, tested]
-    net = net_of_estimated(estimates, information, tested)[0]
-    inverse_information, redundant = invert(net @ information @ net.mT, size)
-    net, definite = net_of_estimated(estimates, bread, tested)
-    score = times(net, np.where(in_use, estimates.solution.score, 0))
-    variance = net @ (bread if meat is None else np.where(both, meat, 0)) @ net.mT
-    precision, singular = invert(variance, size)
-
-    idle = unidentified_under_null(estimates, tested)
-    idle_names = ", ".join(fit._names[i] for i in np.flatnonzero(idle[estimates.converged].any(0)))
+    theta, _, gradient, information = estimates.solution[:4]
+    arrays = gradient, information, *inference.ingredients(estimates, kind, lags), subject.estimated
+    in_use = tested | ~subject.fixed
+    found = subject.each(
+        restrictions.score, *arrays, width=len(tested), tested=tested, in_use=in_use
+    )
+    statistic, pvalue, confined = found.statistic, None, False
+    if one_sided:
+        usable = estimates.converged & ~found.redundant & ~found.indefinite
+        statistic, pvalue, confined = one_sided_test(
+            subject, found[:3], theta, picking(tested, theta), in_use, usable
+        )
+    idle, names = unidentified_under_null(estimates, tested), "a tested parameter"
+    if not subject.is_traced:
+        names = ", ".join(
+            subject.names[i] for i in np.flatnonzero(idle[estimates.converged].any(0))
+        )
     faults = {
-        f"{idle_names} is not identified under the null; name the others in subset=": idle.any(1),
+        f"{names} is not identified under the null; name the others in subset=": idle.any(axis=1),
         "its weight matrix is singular, as the tested and estimated parameters are not "
-        "identified together; test fewer with subset=": redundant,
-        f"the {kind!r} weight matrix is not positive definite; 'information' is": singular
-        | ~definite,
+        "identified together; test fewer with subset=": found.redundant,
+        f"the {kind!r} weight matrix is not positive definite; 'information' is": found.indefinite,
     }
-    statistic, pvalue = quadratic_form(score, precision), None
-    picks = np.broadcast_to(np.eye(len(tested))[tested], net.shape)
-    usable = estimates.converged & ~redundant & ~singular & bool(one_sided)
-    if found := cones(estimates, estimates.solution.theta, picks, in_use, usable):
-        step = precision if meat is None else inverse_information
-        statistic, pvalue = on_cones(found, statistic, step @ variance @ step, times(step, score))
-    return conclude(
-        fit,
-        f"Score test ({kind}{', one-sided' * bool(found)})",
-        restrictions_in_words(fit._names, fixed_values(estimates), tested),
+    name = f"Score test ({kind}{', one-sided' * confined})"
+    null = null_in_words(subject, theta, estimates.converged, tested)
+    return subject.conclude(name, null, statistic, int(tested.sum()), pvalue, faults)
+
+
+@traceable
+def nyblom(fit: Tested, subset: str | Sequence[str] | None = None) -> TestResult:
+    """Test that the parameters are constant, from the cumulated scores.
+
+    It is the test of Nyblom (1989), in the form of Hansen (1992). The statistic is not chi-squared:
+    it is the integrated square of `df` Brownian bridges. `df` counts the identified parameters
+    tested. In a `FitBatch` each p-value has its own fit's count, and the largest is reported.
+
+    Args:
+        subset: the parameters to test, if not all the free ones.
+    """
+    subject = maximum_likelihood(fit, "nyblom")
+    estimates, tested, p = subject.estimates, ~subject.fixed, len(subject.fixed)
+    if subset is not None:
+        tested = selection("subset", subset, subject.likelihood.layout, subject.names)
+        if (fixed := tested & subject.fixed).any():
+            raise ValueError(f"subset names {subject.names[fixed.argmax()]}, which the fit fixes")
+    if not tested.any():
+        raise ValueError("nyblom needs a fit with a free parameter")
+    subject.refuse_if_large("Nyblom's test", p, "fit a smaller model")
+    named = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    arrays = Dated(observation_scores, (p,)), named | estimates.solution.unidentified
+    statistic, rank, pvalue = subject.each(restrictions.nyblom, *arrays, width=p, tested=tested)
+    names = ", ".join(subject.names[i] for i in np.flatnonzero(tested))
+    return subject.conclude(
+        "Nyblom's stability test",
+        f"{'the parameters' if subset is None else names} stay constant over the sample",
         statistic,
-        tested.sum(),
+        rank if subject.is_traced else rank.max(),
         pvalue,
-        faults,
+        faults={"no tested parameter is identified": rank == 0},
+        remarks={"the directions that are not identified are left out": rank < tested.sum()},
     )

@@ -1,74 +1,44 @@
-"""The constant mean and covariance that the factor tests and their rivals take as their null."""
+"""The constant mean and covariance that the factor tests take as their null."""
 
 import functools
-from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxfactor._batches.estimates import Estimates
-from jaxfactor._core import filter as filtering
+from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._results.fits import Results
-
-
-class Factors(NamedTuple):
-    """A row a sample. The loadings are those of uncorrelated factors of unit variance."""
-
-    mean: np.ndarray
-    specific: np.ndarray
-    loadings: np.ndarray
-
-
-def is_static(estimates: Estimates) -> bool:
-    x = next((sample.x for sample in estimates.samples if sample is not None), None)
-    return estimates.likelihood.is_static(x)
-
-
-def _first_date(likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
-    p = likelihood.split(flat)[0]
-    state = likelihood.first_state(p, y, x, length)
-    return filtering.moments(likelihood.model, p, state, None, likelihood.n_series)
+from jaxfactor._statistics import passes
+from jaxfactor.diagnostics._subject import Subject
 
 
 @functools.lru_cache(maxsize=256)
-def _shapes(likelihood: Likelihood) -> Any:
-    with numerics():
-        flat, y = (
-            np.zeros(shape) for shape in (likelihood.layout.size, (4096, likelihood.n_series))
-        )
-        return jax.eval_shape(functools.partial(_first_date, likelihood), flat, y, None, None)[1]
+def _shapes(likelihood: Likelihood) -> Covariance:
+    flat, y = np.zeros(likelihood.layout.size), np.zeros((4096, likelihood.n_series))
+    with jax.core.eval_context(), numerics():
+        first_date = functools.partial(passes.first_date, likelihood)
+        return jax.eval_shape(first_date, flat, y, None, None)[1]
 
 
-def is_static_factor(estimates: Estimates) -> bool:
+def is_static_factor(subject: Subject) -> bool:
     """By the declaration, so that a user's own factor model counts."""
-    return is_static(estimates) and isinstance(_shapes(estimates.likelihood), LowRank)
+    return subject.is_static and isinstance(_shapes(subject.likelihood), LowRank)
 
 
-def factor_structure(fit: Results, test: str) -> tuple[int, bool]:
+def factor_structure(subject: Subject, test: str) -> tuple[int, bool]:
     """The number of factors, and whether they may be correlated. Raises for any other model."""
-    if not is_static_factor(fit._estimates):
+    if not (subject.is_static and isinstance(cov := _shapes(subject.likelihood), LowRank)):
         raise ValueError(
             f"{test} needs a static factor model, with a constant mean and a constant LowRank "
-            f"covariance, such as StaticFactor(); this fit is of: {fit.model._title()}"
+            f"covariance, such as StaticFactor(); this fit is of: {subject.model._title()}"
         )
-    cov = _shapes(fit._estimates.likelihood)
     return cov.loadings.shape[1], cov.factor_cov.ndim == 2
 
 
-def _packed(likelihood: Likelihood, *arguments: Any) -> Any:
-    mean, cov = _first_date(likelihood, *arguments)
-    if cov.factor_cov.ndim == 1:
-        loadings = cov.loadings * jnp.sqrt(cov.factor_cov)[None]
-    else:
-        loadings = cov.loadings @ jnp.linalg.cholesky(cov.factor_cov)
-    return jnp.column_stack([mean, cov.specific, loadings])
-
-
-def fitted_factors(estimates: Estimates) -> Factors:
-    n, k = _shapes(estimates.likelihood).loadings.shape
-    packed = estimates.compute(_packed, n, 2 + k)
-    return Factors(packed[..., 0], packed[..., 1], packed[..., 2:])
+def fitted_factors(subject: Subject) -> AnyArray:
+    """`passes.static_factors` of each sample."""
+    shape = subject.n, 2 + factor_structure(subject, "this test")[0]
+    compute = functools.partial(subject.estimates.compute, passes.static_factors, *shape)
+    return subject.shared(passes.static_factors, compute)

@@ -12,41 +12,41 @@ from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._estimators.implied import MOST_GENERAL_SERIES
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics import _hausman
-from jaxfactor.diagnostics._asymmetry import asymmetry
-from jaxfactor.diagnostics._factor import factor_dynamics
-from jaxfactor.diagnostics._mardia import (
+from jaxfactor.diagnostics._factor import factor_dynamics, number_of_factors
+from jaxfactor.diagnostics._fits import Fits
+from jaxfactor.diagnostics._normality import (
+    asymmetry,
     jarque_bera,
     kurtosis_dates,
     mardia_kurtosis,
     mardia_skewness,
+    normality,
     skewness_df,
 )
-from jaxfactor.diagnostics._normality import is_gaussian, is_spherical, normality
-from jaxfactor.diagnostics._nyblom import nyblom
-from jaxfactor.diagnostics._rank import number_of_factors
 from jaxfactor.diagnostics._residuals import arch_lm, ljung_box, sign_bias
-from jaxfactor.diagnostics._result import DATES_A_DEGREE, NoStatistic, TestResult, estimates_of
+from jaxfactor.diagnostics._result import NoStatistic, TestResult
 from jaxfactor.diagnostics._rivals import hosking, vech
-from jaxfactor.diagnostics._score import score_test
-from jaxfactor.diagnostics._static import is_static, is_static_factor
+from jaxfactor.diagnostics._score import nyblom, score_test
+from jaxfactor.diagnostics._static import is_static_factor
+from jaxfactor.diagnostics._subject import DATES_A_DEGREE
 from jaxfactor.models import StaticFactor
 
 _LAGS, _ARCH_LAGS = 10, 5
 
 
-def _hausman_tests(fit: Fit | FitBatch) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
+def _hausman_tests(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
     """In their score forms, which need no second fit."""
-    estimates = fit._estimates
+    estimates = fit.estimates
     likelihood, fixed, by_kernel = estimates.likelihood, estimates.fixed, estimates.bandwidth
-    if is_gaussian(estimates) or (estimates.in_steps and not by_kernel):
+    if fit.is_gaussian or (estimates.in_steps and not by_kernel):
         return
-    if not is_spherical(estimates) and likelihood.n_series > MOST_GENERAL_SERIES:
+    if not fit.is_spherical and likelihood.n_series > MOST_GENERAL_SERIES:
         return
     if fixed[: likelihood.n_model].all() or not estimates.converged.any():
         return
 
     def against(name: str, subset: str | None) -> Callable[..., TestResult]:
-        return partial(_hausman.compare, rival=_hausman.Rival(name, fixed), subset=subset)
+        return lambda _: _hausman.compare(fit, _hausman.Rival(name, fixed), subset)
 
     yield "Hausman, PML", int((~fixed[: likelihood.n_model]).sum()), against(_hausman.PML, None)
     if not by_kernel:
@@ -55,13 +55,11 @@ def _hausman_tests(fit: Fit | FitBatch) -> Iterator[tuple[str, int, Callable[...
         yield "Hausman, sequential shape", free, against(_hausman.SEQUENTIAL, None)
 
 
-def _candidates(
-    fit: Fit | FitBatch, most: int
-) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
+def _candidates(fit: Fits, most: int) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
     """Each test's label, about how many degrees of freedom it has, and the test."""
-    estimates = fit._estimates
+    estimates = fit.estimates
     n = estimates.likelihood.n_series
-    if is_gaussian(estimates):
+    if fit.is_gaussian:
         yield "normality", 1, normality
         if n == 1:
             yield "Jarque-Bera", 2, jarque_bera
@@ -72,16 +70,16 @@ def _candidates(
     if isinstance(fit.dist, Normal | StudentT) and not estimates.in_steps:
         yield "asymmetry", n, asymmetry
     yield from _hausman_tests(fit)
-    if is_static_factor(estimates) and is_spherical(estimates):
+    if is_static_factor(fit) and fit.is_spherical:
         for against in ("ar", "arch", "garch"):
             for where in ("common", "specific", "joint"):
                 test = partial(factor_dynamics, against=against, where=where)
                 yield f"factor {against.upper()}, {where}", 1 if where == "common" else n, test
-    if isinstance(fit.model, StaticFactor) and is_static(estimates) and is_gaussian(estimates):
+    if isinstance(fit.model, StaticFactor) and fit.is_static and fit.is_gaussian:
         k = fit.model.factors
         if (df := ((n - k) ** 2 - n - k) // 2) > 0:
             yield "number of factors", df, number_of_factors
-    if n > 1 and is_static(estimates):
+    if n > 1 and fit.is_static:
         yield "Hosking", n * n, hosking
         yield "VECH, squares only", n, partial(vech, form="vecd")
     else:
@@ -90,7 +88,7 @@ def _candidates(
         )
         yield f"Ljung-Box({lags}), levels", n * n * lags, partial(ljung_box, lags=lags)
     yield f"Ljung-Box({_LAGS}), squares", _LAGS, partial(ljung_box, lags=_LAGS, squared=True)
-    adjust = not is_static(estimates)  # with constant moments it changes nothing
+    adjust = not fit.is_static  # with constant moments it changes nothing
     suffix = ", adjusted" * adjust
     yield (
         f"ARCH-LM({_ARCH_LAGS}){suffix}",
@@ -115,14 +113,14 @@ def diagnose(fit: Fit | FitBatch) -> pd.DataFrame:
     batch the rows are indexed by test, then sample. A test with too many degrees of freedom for the
     sample is left out. One that cannot be computed is NaN, and its note says why.
     """
-    estimates = estimates_of(fit)
+    estimates = (subject := Fits(fit)).estimates
     most, count, parts = estimates.lengths.max() // DATES_A_DEGREE, len(estimates.samples), {}
     index = fit._index if isinstance(fit, FitBatch) else None
-    for label, df, test in _candidates(fit, most):
+    for label, df, test in _candidates(subject, most):
         if df > max(most, 1):
             continue
         try:
-            with warnings.catch_warnings():  # they become notes
+            with warnings.catch_warnings(), np.errstate(all="ignore"):  # they become notes
                 warnings.simplefilter("ignore", DataWarning)
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 result = test(fit)

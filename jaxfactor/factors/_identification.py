@@ -8,7 +8,7 @@ import numpy as np
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._estimators import inference
 from jaxfactor._results.fits import Fit, FitBatch
-from jaxfactor.diagnostics._result import estimates_of
+from jaxfactor.diagnostics._fits import estimates_of
 from jaxfactor.models._factor import ledermann_bound
 
 

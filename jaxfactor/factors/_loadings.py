@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfactor._results.fits import Fit, FitBatch, Results
-from jaxfactor.diagnostics._result import estimates_of
+from jaxfactor.diagnostics._fits import estimates_of
 from jaxfactor.diagnostics._wald import Derived, delta_method
 
 _MOST_SWEEPS = 1000

@@ -7,7 +7,8 @@ from jax import lax
 
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._results.fits import Fit, FitBatch
-from jaxfactor.diagnostics._result import estimates_of, whole_number
+from jaxfactor.diagnostics._fits import estimates_of
+from jaxfactor.diagnostics._result import whole_number
 from jaxfactor.diagnostics._wald import Derived, delta_method
 from jaxfactor.models import SVAR, VAR
 from jaxfactor.models._symmetric import symmetric

@@ -15,7 +15,8 @@ from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.specification import Specification, StateSpace
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._results.fits import Fit, FitBatch
-from jaxfactor.diagnostics._result import estimates_of, one_of
+from jaxfactor.diagnostics._fits import estimates_of
+from jaxfactor.diagnostics._result import one_of
 
 
 class Scores(NamedTuple):

@@ -1,6 +1,13 @@
 """Pictures. Each draws on `ax`, or on a new figure, and returns the axes. They need matplotlib."""
 
-from jaxfactor.plots._fits import correlations, factors, loadings, news_impact, volatility
+from jaxfactor.plots._fits import (
+    correlations,
+    factors,
+    influence,
+    loadings,
+    news_impact,
+    volatility,
+)
 from jaxfactor.plots._risk import breaches, fan, pit, qq
 from jaxfactor.plots._studies import densities, discrepancy, size_power
 
@@ -11,6 +18,7 @@ __all__ = [
     "discrepancy",
     "factors",
     "fan",
+    "influence",
     "loadings",
     "news_impact",
     "pit",

@@ -1,7 +1,8 @@
 """Pictures of what a model says about its sample."""
 
 import itertools
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,9 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._results.fits import Fit
 from jaxfactor.factors._scores import scores
 from jaxfactor.plots import _canvas as canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_PAIRS = 6
 _SHOCKS = np.linspace(-4, 4, 161)  # standard deviations
@@ -36,6 +40,36 @@ def volatility(results: Any, series: Any = None, *, ax: Any = None) -> Any:
         ax.plot(times, values[:, j], lw=1, label=canvas.names(labels, n)[j])
     ax.set_ylim(bottom=0)
     return canvas.finish(ax, title="Conditional volatility", xlabel=canvas.time_label(labels))
+
+
+def influence(
+    fit: Fit, parameter: str | None = None, series: Hashable = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """How far an estimate would move, in standard errors, if one date's residual were zero.
+
+    This is `fit.influence()` times the residual, so it holds to first order. By default the
+    parameter is the one that moves most. With several series, all move unless one is named.
+    """
+    labels, names = canvas.one(fit, Fit)._labels[0], list(fit.params.index)
+    if parameter is not None and parameter not in names:
+        raise ValueError(f"there is no parameter {parameter!r}; they are {names}")
+    n = fit._filter.likelihood.n_series
+    residuals = np.asarray(fit.y - fit.conditional_mean).reshape(-1, n)
+    if series is not None:
+        residuals = residuals * (np.arange(n) == canvas.place(labels, n, series))
+    slopes = np.asarray(fit.influence()).reshape(*residuals.shape, -1)
+    moves = -np.einsum("tn,tnp->tp", residuals, slopes) / fit.se().to_numpy()
+    largest = np.nan_to_num(np.abs(moves).max(axis=0), nan=-1)
+    j = int(largest.argmax()) if parameter is None else names.index(parameter)
+    if largest[j] < 0:
+        raise ValueError(f"{names[j]} has no standard error, or no derivative, in this fit")
+    drawn = canvas.axes(ax)
+    drawn.vlines(canvas.timeline(labels), 0, moves[:, j], lw=0.8)
+    drawn.axhline(0, **canvas.GUIDE)
+    title = f"Influence on {canvas.plain(names[j])}"
+    return canvas.finish(
+        drawn, title=title, xlabel=canvas.time_label(labels), ylabel="standard errors"
+    )
 
 
 def factors(

@@ -10,11 +10,10 @@ from numpy.testing import assert_allclose
 from statsmodels.regression.linear_model import OLS
 
 import jaxfactor as jf
-from jaxfactor._batches.damping import damping_of
+from jaxfactor._statistics import passes
+from jaxfactor._statistics.factors import filtered
+from jaxfactor._statistics.products import factor_moments
 from jaxfactor.diagnostics import factor_arch, factor_dynamics, hosking, vech
-from jaxfactor.diagnostics._factor import filtered
-from jaxfactor.diagnostics._products import factor_moments
-from jaxfactor.diagnostics._static import fitted_factors
 from jaxfactor.models import ARMA, StaticFactor
 
 PLACES = ("common", "specific", "joint")
@@ -99,11 +98,11 @@ def test_the_moments_are_the_scores_of_the_declared_alternative(two_factors):
     y, fit = two_factors
     model, null = alternative(6, 2)
     scores = np.asarray(jf.scores(model, fit.theta | null, y, fit.dist))[:, 24:49]
-    signals = filtered(fitted_factors(fit._estimates), y[None], np.arange(8))
-    damping = damping_of(fit._estimates, np.arange(1), signals.squared_norms).factor
+    signals = filtered(fit._estimates.compute(passes.static_factors, 6, 4)[0], y, np.arange(8))
+    damping = fit._estimates.compute(passes.damping, 1, per_observation=True).ravel()
     moments = factor_moments(2, 6, True, True)
-    now = moments.features.values(signals.values, signals.cov, damping)[0, 1:, moments.current]
-    past = moments.features.values(signals.values, signals.cov)[0, :-1, moments.past]
+    now = moments.features.values(signals.values, signals.cov, damping)[moments.current, 1:]
+    past = moments.features.values(signals.values, signals.cov)[moments.past, :-1]
     specific = fit.theta["specific"]
     scale = np.concatenate([np.ones(4), specific, np.repeat([0.5, 1, 0.5], 3), specific**2 / 2])
     assert_allclose(scores[1:], (now * past).T * scale, rtol=1e-9, atol=1e-9)

@@ -1,6 +1,7 @@
 """The score test against its textbook special cases, and its size and power."""
 
 import declared
+import jax
 import numpy as np
 import pytest
 from declared import garch_samples, near_nominal
@@ -8,8 +9,8 @@ from scipy import stats
 from statsmodels.regression.linear_model import OLS
 
 import jaxfactor as jf
+from jaxfactor._statistics.cones import Cone, chi_bar_tail, cone_statistic
 from jaxfactor.diagnostics import score_test
-from jaxfactor.diagnostics._chibar import chi_bar_pvalue, cone_statistic
 from jaxfactor.models import ARMA, GARCH
 
 KINDS = ["information", "hessian", "opg", "sandwich", "bollerslev-wooldridge", "hac"]
@@ -63,11 +64,19 @@ def test_size_and_power_on_the_boundary():
 def test_chi_bar_p_values_are_the_tail_of_simulated_statistics(side):
     rng, side = np.random.default_rng(3), np.array(side)
     root = rng.normal(size=(len(side), len(side))) + np.eye(len(side))
-    cov = np.broadcast_to(root @ root.T, (40_000, *root.shape))
-    statistics = cone_statistic(rng.normal(size=cov.shape[:2]) @ root.T, cov, side)
+    edges = np.vstack([-np.diag(side)[side != 0], np.zeros(len(side))])  # one row is to spare
+    cov, cone = root @ root.T, Cone(np.array(len(edges) - 1), edges)
+    draws = rng.normal(size=(40_000, len(side))) @ root.T
+    with jax.numpy_rank_promotion("allow"):
+        statistics = jax.jit(jax.vmap(lambda draw: cone_statistic(draw, cov, cone)))(draws)
+    assert [cone_statistic(draw, cov, cone) for draw in draws[:20]] == pytest.approx(
+        statistics[:20].tolist()
+    )
     points = np.array([0.5, 2.0, 5.0])
-    simulated = (statistics[:, None] > points).mean(axis=0)
-    assert chi_bar_pvalue(points, cov[:3], side) == pytest.approx(simulated, abs=0.01)
+    simulated = (np.asarray(statistics)[:, None] > points).mean(axis=0)
+    assert [chi_bar_tail(x, cov, cone) for x in points] == pytest.approx(
+        simulated.tolist(), abs=0.01
+    )
     assert (simulated < stats.chi2.sf(points, len(side))).all()
 
 

@@ -85,10 +85,10 @@ def test_unequal_lengths_share_one_compilation_and_a_presample_sees_no_padding()
 
     model = declared.garch(cov=cov, presample=lambda p, y, x: jnp.var(y))
     jf.fit_batch(model, [YS[0], YS[1, :700]])
-    traces.clear()
+    before = len(traces)
     ys = [y[: 300 + 17 * i] for i, y in enumerate(YS[:40])]
     fits = jf.fit_batch(model, ys)
-    assert not traces
+    assert len(traces) == before
     assert_allclose(fits.conditional_cov[:, 0], [y.var() for y in ys])
     assert_allclose(fits.loglik[3], jf.loglik(model, fits[3].theta, ys[3]), rtol=1e-12)
 

@@ -100,6 +100,8 @@ def everything(fit, new, new_x, path):
         "summary": lambda: str(fit.summary()).splitlines()[0],
         "filter": lambda: fit.filter(new, new_x).conditional_cov,
         "forecast": lambda: fit.forecast(2, None if new_x is None else new_x[:2], paths=500).cov,
+        "influence": lambda: 0.0,  # it compiles a whole `estimate`, and has tests of its own
+        "states": lambda: np.concatenate([[0.0], *map(np.ravel, jax.tree.leaves(fit.states))]),
         "save": lambda: fit.save(path) or jf.load(path).params,
         "pit": lambda: fit.pit(**risk),
         "value_at_risk": lambda: fit.value_at_risk(**risk),

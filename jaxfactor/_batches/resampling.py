@@ -1,0 +1,77 @@
+"""Samples drawn from a fit, and the estimates that they give."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._batches.host import HostBatch
+from jaxfactor._core import simulation
+from jaxfactor._core.compiling import jitted
+from jaxfactor._core.devices import numerics
+from jaxfactor._estimators import methods
+from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import Sample
+
+
+class Source(NamedTuple):
+    """One fit. Shocks are rows of the `pool`, or without one come from the distribution."""
+
+    theta: np.ndarray
+    sample: Sample
+    pool: np.ndarray | None
+
+
+def residuals(estimates: Estimates) -> np.ndarray:
+    n = estimates.likelihood.n_series
+    return estimates.compute(per_observation.standardised, n, per_observation=True)
+
+
+def source_of(estimates: Estimates, from_residuals: bool) -> Source:
+    pool = _whitened(residuals(estimates)[0]) if from_residuals else None
+    return Source(estimates.solution.theta[0], estimates.samples[0], pool)
+
+
+def _whitened(residuals: np.ndarray) -> np.ndarray:
+    """With zero mean and identity covariance, so that the fit's estimates are the truth."""
+    centred = residuals - residuals.mean(axis=0)
+    values, vectors = np.linalg.eigh(centred.T @ centred / len(centred))
+    if values[0] < 1e-10 * values[-1]:
+        raise ValueError("a residual bootstrap needs more dates than series; use 'parametric'")
+    return centred @ (vectors / np.sqrt(values)) @ vectors.T
+
+
+def resample(likelihood: Likelihood, source: Source, key: Array) -> Array:
+    """With the fit's regressors and its first state."""
+    theta, (y, x), pool = jax.tree.map(jnp.asarray, source)
+    p, dist = likelihood.split(theta)[0], likelihood.dist
+    if pool is None:
+        shocks = dist._sample(key, likelihood.shape(theta), *y.shape)
+    else:
+        shocks = jax.random.choice(key, pool, (len(y),))
+    state = likelihood.first_state(p, y, x, None)
+    return simulation.onward(likelihood.model, p, state, shocks, x, dist._rooted)
+
+
+@jitted(1)
+def _resamples(likelihood: Likelihood, source: Source, seed: Array, numbers: Array) -> Array:
+    root = jax.random.split(jax.random.key(seed, impl="threefry2x32"))[1]  # not a forecast's own
+    return jax.vmap(lambda i: resample(likelihood, source, jax.random.fold_in(root, i)))(numbers)
+
+
+def refitted(estimates: Estimates, source: Source, seed: int, numbers: np.ndarray) -> Estimates:
+    """The resamples with these numbers, each fitted as the first of `estimates` was."""
+    spec, likelihood, fixed = estimates.as_fitted, estimates.likelihood, estimates.fixed
+    chosen = methods.estimator(
+        estimates.method, estimates.bandwidth, spec, likelihood, estimates.fixed_by_name
+    )
+    given = np.tile(np.where(fixed, source.theta, np.nan), (len(numbers), 1))
+    with numerics():
+        ys = np.asarray(_resamples(likelihood, source, np.int64(seed), numbers.astype(np.uint32)))
+        samples = [Sample(y, source.sample.x) if np.isfinite(y).all() else None for y in ys]
+        batch = HostBatch(samples, None, unbatched=False, max_iter=200)
+        return chosen.run(batch, spec, likelihood, fixed, given)

@@ -1,0 +1,61 @@
+"""The forecasts that other estimates would have given, as in Pascual, Romo and Ruiz (2006).
+
+Each resample is fitted, and its estimates are run over the data that were really observed.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfactor._batches import resampling
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._batches.filters import Filter
+from jaxfactor._batches.outlook import Outlook
+from jaxfactor._distributions import Normal
+from jaxfactor._forecasts.shocks import Shocks
+from jaxfactor._likelihood.samples import Sample
+
+_NUMBERS_AT_ONCE = 2**22
+_DATES_A_SERIES = 10  # with fewer, whitening distorts the residuals
+
+
+def _joined(pieces: Sequence[Sample]) -> Sample:
+    ys, xs = zip(*pieces, strict=True)
+    return Sample(np.concatenate(ys), None if xs[0] is None else np.concatenate(xs))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """`since` holds each batch of observations that came after the fitted samples."""
+
+    estimates: Estimates
+    since: Sequence[Sequence[Sample | None]]
+    reps: int
+
+    def outlook(self, own: Outlook, row: int) -> Outlook | None:
+        """One sample's, at the estimates of each resample that converged."""
+        estimates, shocks = self.estimates.one(row), own.shocks
+        likelihood, sample = estimates.likelihood, estimates.samples[0]
+        historical, (length, n) = shocks.history is not None, sample.y.shape
+        # A Gaussian fit is rarely meant literally, and normal draws would understate its errors.
+        robust = isinstance(likelihood.dist, Normal) and length > _DATES_A_SERIES * n
+        source = resampling.source_of(estimates, historical or robust)
+        thetas: list[np.ndarray] = []
+        history: list[np.ndarray] | None = [] if historical else None
+        parts = min(self.reps, -(-self.reps * sample.y.size // _NUMBERS_AT_ONCE))
+        for numbers in np.array_split(np.arange(self.reps), parts):
+            found = resampling.refitted(estimates, source, shocks.seed, numbers)
+            thetas += list(found.solution.theta[found.converged])
+            if history is not None and found.converged.any():
+                history += list(resampling.residuals(found)[found.converged])
+        if not thetas:
+            return None
+        theta, count = np.array(thetas), len(thetas)
+        filter = Filter(likelihood, theta, [sample] * count, False)
+        if pieces := [piece for batch in self.since if (piece := batch[row]) is not None]:
+            filter = filter.continued([_joined(pieces)] * count)
+        x = None if own.x is None else np.broadcast_to(own.x[row], (count, *own.x.shape[1:]))
+        return Outlook(
+            filter, Shocks(likelihood, theta, history, shocks.paths, shocks.seed), own.horizon, x
+        )

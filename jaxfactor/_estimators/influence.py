@@ -1,0 +1,35 @@
+"""The derivative of a fit's estimates in its observations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfactor._core.compiling import jitted
+from jaxfactor._estimators.estimate import _estimated, _Options
+from jaxfactor._estimators.ynnpack import without_ynnpack
+
+_ESTIMATES_AT_ONCE = 16
+
+
+@jitted(1)
+@without_ynnpack
+def derivative_in_data(
+    options: _Options, theta: Array, y: Array, x: Array | None
+) -> tuple[Array, Array]:
+    """The estimates, found again from `theta`, and their (T, N, p) derivative."""
+    initial, n = options.specification._n_initial(), y.shape[1]
+    first = jnp.zeros((0, n))
+    if initial and x is not None:  # undo `past_initial`
+        first, x = x[0, -initial * n :].reshape(initial, n), x[:, : -initial * n]
+        x = jnp.pad(x, ((initial, 0), (0, 0)), mode="edge") if x.shape[1] else None
+    values = jnp.where(np.array(options.fixed), theta, jnp.nan)
+
+    def estimates(y: Array) -> Array:
+        rows = jnp.concatenate([first, y])
+        return jnp.asarray(_estimated(options, 200, rows, x, values, theta)._solution.theta)
+
+    found, pull = jax.vjp(estimates, y)
+    width = min(len(theta), _ESTIMATES_AT_ONCE)
+    (rows,) = lax.map(pull, jnp.eye(len(theta)), batch_size=width)
+    return found, jnp.moveaxis(rows, 0, -1)

@@ -1,0 +1,91 @@
+"""`filter`: each date's mean, covariance and state, as a pure JAX function."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import final
+
+import jax
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from jaxfactor._core.compiling import jitted
+from jaxfactor._core.filter import State, moments
+from jaxfactor._core.specification import Specification
+from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.functions import Dist, prepare
+from jaxfactor._likelihood.likelihood import Likelihood
+
+
+@final
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["mean", "states", "_theta", "_x"],
+    meta_fields=["_likelihood"],
+)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ConditionalMoments:
+    """What `filter` returns: a pytree with a row a date. Row t rests on the dates before t.
+
+    `mean` is (T,) for one series, else (T, N). `states` is laid out as the model's state.
+    """
+
+    mean: Float[Array, "*batch T"] | Float[Array, "*batch T N"]
+    states: State
+    _theta: Array
+    _x: Array | None
+    _likelihood: Likelihood
+
+    @property
+    def cov(self) -> Float[Array, "*batch T"] | Float[Array, "*batch T N N"]:
+        """The (T,) variances of one series, else (T, N, N). It takes no memory until asked for."""
+        return _covariances(self)
+
+    def __repr__(self) -> str:
+        return f"<ConditionalMoments: {self._likelihood.n_series} series>"
+
+
+def filter(
+    model: Specification,
+    theta: Mapping[str, ArrayLike],
+    y: ArrayLike,
+    dist: Dist = None,
+    x: ArrayLike | None = None,
+) -> ConditionalMoments:
+    """Run the model over a sample at given parameters. The arguments are those of `loglik`.
+
+    Example:
+        >>> variances = jf.filter(model, est.theta, y, dist="t").cov
+    """
+    return _filtered(*prepare(model, theta, y, dist, x))
+
+
+@jitted(1)
+def _filtered(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> ConditionalMoments:
+    p, n = likelihood.split(flat)[0], likelihood.n_series
+    states = per_observation.states(likelihood, flat, y, x, None)
+
+    def mean(state: State, x_t: Array | None) -> Array:
+        return moments(likelihood.model, p, state, x_t, n)[0]
+
+    means = jax.vmap(mean, axis_size=len(y))(states, x)
+    return ConditionalMoments(means[:, 0] if n == 1 else means, states, flat, x, likelihood)
+
+
+@jitted(0)
+def _covariances(found: ConditionalMoments) -> Array:
+    likelihood, n = found._likelihood, found._likelihood.n_series
+
+    def one(own: ConditionalMoments) -> Array:
+        p = likelihood.split(own._theta)[0]
+
+        def cov(state: State, x_t: Array | None) -> Array:
+            return moments(likelihood.model, p, state, x_t, n)[1]._dense()
+
+        covs = jax.vmap(cov, axis_size=len(own.mean))(own.states, own._x)
+        return covs[:, 0, 0] if n == 1 else covs
+
+    each: Callable[[ConditionalMoments], Array] = one
+    for _ in found._theta.shape[:-1]:
+        each = jax.vmap(each)
+    return each(found)

@@ -1,0 +1,145 @@
+"""Tests of a static factor model, and their rivals (Fiorentini and Sentana, 2009, sections 2-3).
+
+`factors` is what `passes.static_factors` gives. `earlier` holds the rows before the sample.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfactor._core.algebra import diagonal
+from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._estimators.semiparametric import radial_moments
+from jaxfactor._estimators.smoothing import damping_factors
+from jaxfactor._statistics.products import Lags, Moments
+from jaxfactor._statistics.weights import (
+    centred,
+    sample_kurtosis,
+    second_moments,
+    whitening,
+)
+
+
+class Signals(NamedTuple):
+    """The filtered factors. A specific one is over its variance, so it survives a Heywood case."""
+
+    values: AnyArray  # (signal, date)
+    weights: AnyArray  # on the residuals
+    cov: AnyArray
+    squared_norms: AnyArray
+    singular: AnyArray
+
+
+def filtered(factors: AnyArray, y: AnyArray, chosen: np.ndarray) -> Signals:
+    """`chosen` counts through the common factors, then the series."""
+    xp, loadings, residuals = namespace(factors), factors[:, 2:], (y - factors[:, 0]).T
+    white, singular = whitening(loadings @ loadings.T + xp.diag(factors[:, 1]))
+    half = xp.vstack([loadings.T @ white, white])[chosen]
+    weights, norms = half @ white.T, ((white.T @ residuals) ** 2).sum(axis=0)
+    return Signals(weights @ residuals, weights, half @ half.T, norms, singular)
+
+
+def of_specific(moments: Moments, n_common: int) -> np.ndarray:
+    """For each moment: 0 if it is of the common factors, else the power of its specific one."""
+    features = moments.features
+    signal = np.concatenate([features.levels, features.first])[moments.current]
+    return (signal >= n_common) * (1 + (moments.current >= len(features.levels)))
+
+
+def _sharing(powers: np.ndarray, specific: AnyArray) -> AnyArray:
+    """The chain rule for one coefficient on all the specific factors."""
+    identity = np.eye(len(powers), dtype=specific.dtype)
+    shared = [specific**own @ identity[powers == own] for own in np.unique(powers[powers > 0])]
+    return namespace(specific).vstack([identity[powers == 0], *shared])
+
+
+def dynamics(
+    factors: AnyArray,
+    y: AnyArray,
+    earlier: AnyArray,
+    damping: AnyArray | None,
+    weights: AnyArray | None,
+    *,
+    chosen: np.ndarray,
+    moments: Moments,
+    parts: tuple[np.ndarray, ...],
+    lags: Lags,
+    robust: str,
+    bandwidth: float | None,
+    shared: bool,
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Each part's statistic and whether it is singular; and the fitted kurtosis over the sample's.
+
+    `parts` mask the moments to test together. A density other than the normal has its `damping` of
+    each date and its `weights` M_ll, M_ss and kappa, or else the `bandwidth` to estimate them.
+    """
+    xp, features, n = namespace(factors), moments.features, len(factors)
+    signals, excess = filtered(factors, y, chosen), xp.zeros((), y.dtype)
+    cov, norms = signals.cov, signals.squared_norms
+    current = plain = features.values(signals.values, cov)
+    if bandwidth is not None:
+        damping = damping_factors(norms[None], n, bandwidth)[0]
+        weights = radial_moments(damping[None], norms[None], n)[:, 0]
+    if weights is None:
+        current_cov = past_cov = features.robust_cov(robust, cov, plain, norms, n)
+    else:
+        current = features.values(signals.values, cov, damping)
+        if bandwidth is not None:
+            # SSP's one step leaves these means away from 0, and under skewness they stay so.
+            current = current - current.mean(axis=1, keepdims=True)
+        current_cov = features.spherical_cov(cov, weights[0], weights[1])
+        past_cov = features.spherical_cov(cov, scale=weights[2] + 1)
+        if len(features.first):
+            sampled = features.robust_cov("full", cov, plain, norms, n)
+            past_cov = xp.where(xp.isinf(weights[2]), sampled, past_cov)
+            excess = (weights[2] + 1) / (sample_kurtosis(norms, n) + 1)
+    past = features.after(signals.weights @ (earlier - factors[:, 0]).T, cov, plain)
+    sums, series = lags.scaled_sums(current, past), chosen - (factors.shape[1] - 2)
+    powers, specific = (
+        of_specific(moments, int((series < 0).sum())),
+        factors[series[series >= 0], 1],
+    )
+    combine, each = (
+        _sharing(powers, specific) if shared else None,
+        list(sums) if parts[1:] else sums,
+    )
+    found = [
+        moments.some(part).weighted_squares(each, current_cov, past_cov, combine) for part in parts
+    ]
+    statistics, singular = map(xp.stack, zip(*found, strict=True))
+    return statistics, singular | signals.singular, excess
+
+
+def arch(
+    factors: AnyArray, y: AnyArray, *, chosen: np.ndarray, form: str
+) -> tuple[AnyArray, AnyArray]:
+    """The t ratio of Sentana and Fiorentini (1997, section 4.2), and whether it is singular."""
+    signals = filtered(factors, y, chosen)
+    squares = signals.values[0] ** 2 - signals.cov[0, 0]
+    now, before = squares[1:], squares[:-1]
+    variance = (now**2).mean() * (before @ before) if form == "hessian" else now**2 @ before**2
+    return now @ before / variance**0.5, signals.singular | (variance == 0)
+
+
+def misfit(factors: AnyArray, y: AnyArray, loglik: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The likelihood ratio for one date against any covariance, and whether that is singular."""
+    xp, (white, singular) = namespace(y), whitening(second_moments(y - factors[:, 0]))
+    best = xp.log(diagonal(white)).sum() - y.shape[1] * (1 + float(np.log(2 * np.pi))) / 2
+    return xp.maximum(2 * (best - loglik / len(y)), 0), singular
+
+
+def rival(
+    y: AnyArray, earlier: AnyArray, *, moments: Moments, lags: Lags, form: str, robust: str
+) -> tuple[AnyArray, AnyArray]:
+    """Hosking's test or the VECH test, and whether it is singular. Only the data matter."""
+    residuals, features, n = centred(y), moments.features, y.shape[1]
+    white, collinear = whitening(second_moments(residuals))
+    plain = np.ones((1, n), y.dtype) if form == "portfolio" else np.eye(n, dtype=y.dtype)
+    weights = white.T if form == "full" else plain
+    signals, norms = weights @ residuals.T, ((residuals @ white) ** 2).sum(axis=1)
+    cov = second_moments(signals.T)
+    values = features.values(signals, cov)
+    both = features.robust_cov(robust, cov, values, norms, n)
+    past = features.after(weights @ (earlier - y.mean(axis=0)).T, cov, values)
+    statistic, singular = moments.weighted_squares(lags.scaled_sums(values, past), both, both)
+    return statistic, singular | (collinear & (form == "full" or robust == "kurtosis"))

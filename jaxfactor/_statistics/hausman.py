@@ -1,0 +1,77 @@
+"""Two estimators that agree if the distribution is right (Fiorentini and Sentana, 2006, 5.2).
+
+Each estimator's error is linear in the efficient score and the Gaussian one. The variance of their
+difference follows from the two scores' joint covariance at one point, so it is semidefinite.
+"""
+
+import numpy as np
+
+from jaxfactor._core.algebra import finite, inverse_root
+from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._estimators.implied import Implied
+from jaxfactor._estimators.inference import inverse_among, root_among
+from jaxfactor._estimators.sequential import gaussian_influence
+from jaxfactor._statistics.tails import special
+
+PML, UNRESTRICTED, SEQUENTIAL = "Gaussian PML", "unrestricted ML", "sequential ML"
+# A direction counts if the efficient estimator saves over _LEAST_SAVING / T of the other's variance
+# in it. Below that, the terms of order 1 / T in their difference outweigh those that are tested.
+_LEAST_SAVING = 10.0
+_LIGHT_TAILS = 0.01
+
+
+def refutes_the_t(largest_norm: AnyArray, eta: AnyArray, length: AnyArray, n: int) -> AnyArray:
+    """Whether the largest squared norm of a sample is far too small for this t."""
+    ratio = eta * largest_norm / (1 - 2 * eta)
+    below = special(eta).betainc(n / 2, 0.5 / eta, ratio / (1 + ratio))
+    return below**length < _LIGHT_TAILS
+
+
+def hausman(
+    matrices: Implied,
+    known: AnyArray,
+    picks: AnyArray,
+    length: AnyArray,
+    scores: AnyArray,
+    difference: AnyArray | None,
+    curvature: AnyArray | None,
+    *,
+    rival: str,
+    fixed: np.ndarray,
+    fixed_by_rival: np.ndarray,
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The statistic, its rank, and whether the Gaussian estimates have no variance.
+
+    Args:
+        known: the parameters that are identified.
+        picks: (k, p) weights that give what is compared.
+        scores: the efficient score and then the Gaussian one, which the score form uses.
+        difference: for the Wald form, between the two estimates of what is compared.
+        curvature: for the Wald form against a sequential fit, minus the sum of the two Hessians.
+            The information is small beside their noise, and would double the test's size.
+    """
+    xp, (p, m), free = namespace(matrices), (len(fixed), len(matrices.bread)), ~fixed_by_rival
+
+    def by_likelihood(free: np.ndarray) -> AnyArray:
+        return xp.pad(inverse_among(matrices.information, known & free), ((0, 0), (0, m)))
+
+    robust = (
+        by_likelihood(free) if rival == UNRESTRICTED else gaussian_influence(matrices, known & free)
+    )
+    infinite = ~xp.isfinite(matrices.meat[np.outer(free[:m], free[:m])]).all()
+    gap = observed = robust - by_likelihood(~fixed)
+    if rival == SEQUENTIAL:  # only the error that the first step hands on can be saved
+        robust = xp.where(np.arange(p + m) < p, 0, robust)
+    if curvature is not None:
+        effect = -inverse_among(curvature[m:, m:], (known & free)[m:]) @ curvature[m:, :m]
+        observed = xp.vstack([gap[:m], effect @ gap[:m]])
+    joint, gap, robust = finite(matrices.joint()), picks @ gap, picks @ robust
+    whiten = root_among(robust @ joint @ robust.T, True)
+    _, savings, directions = inverse_root(finite(whiten.T @ gap @ joint @ gap.T @ whiten))
+    counted, tested = savings * length > _LEAST_SAVING, (whiten @ directions).T
+    observed = tested @ picks @ observed
+    weights = root_among(observed @ joint @ observed.T, counted).T @ tested
+    statistic = (
+        (weights @ (gap @ finite(scores) if difference is None else difference)) ** 2
+    ).sum()
+    return statistic, counted.sum(), infinite & (rival != UNRESTRICTED)

@@ -1,0 +1,132 @@
+"""The passes over a sample that tests rest on, in JAX, in the form that `Fitted.compute` takes."""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.algebra import inverse_root
+from jaxfactor._core.covariance import Covariance
+from jaxfactor._core.lowrank import LowRank
+from jaxfactor._distributions import SphericalFamily, StudentT
+from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.likelihood import Likelihood
+
+
+class Dated(NamedTuple):
+    """Stands for `part` of what one of these functions gives, with this `shape` at each date."""
+
+    function: Callable[..., Array]
+    shape: tuple[int, ...] = ()
+    part: int | slice = slice(None)  # of the last axis
+
+
+def observations(likelihood: Likelihood, flat: Array, y: Array, *_: Array) -> Array:
+    return y
+
+
+def regressors(likelihood: Likelihood, flat: Array, y: Array, x: Array, length: Array) -> Array:
+    return x
+
+
+def residuals(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N+2"]:
+    """The squared norm, the first series' residual, and each residual over its volatility."""
+
+    def date(y: Array, mean: Array, cov: Covariance) -> Array:
+        norm = cov._log_det_and_squared_norm(y - mean)[1]
+        return jnp.hstack([norm, (y - mean)[0], (y - mean) / jnp.sqrt(cov._variances())])
+
+    return likelihood.observe(date, *arrays)
+
+
+def decorrelated(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N"]:
+    """The residuals, by the volatilities and the symmetric root of the correlations.
+
+    Unlike Cholesky's root, these are tied neither to the order of the series nor to their units.
+    """
+
+    def date(y: Array, mean: Array, cov: Covariance) -> Array:
+        spread = jnp.sqrt(cov._variances())
+        root, _, vectors = inverse_root(cov._dense() / jnp.outer(spread, spread))
+        return root @ ((y - mean) / spread @ vectors)
+
+    return likelihood.observe(date, *arrays)
+
+
+def derivatives(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Array, "T 2 1+p"]:
+    """Two regressions a date, each as its residual and then its derivatives in the parameters.
+
+    The first is the squared norm's. The second is the mean's, which matters for one series only.
+    """
+
+    def date(y: Array, mean: Array, cov: Covariance) -> tuple[Array, Array]:
+        log_det, norm = cov._log_det_and_squared_norm(y - mean)
+        weight = lax.stop_gradient(jnp.exp(-log_det / 2)) if len(y) == 1 else 0
+        return jnp.stack([log_det, weight * mean[0]]), jnp.stack([norm, weight * (y - mean)[0]])
+
+    both = jax.jacfwd(lambda flat: likelihood.observe(date, flat, *sample), has_aux=True)
+    slopes, values = both(flat)
+    return jnp.concatenate([values[..., None], slopes], axis=2)
+
+
+def damping(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Array, "T 1"]:
+    """-2 d log f / d squared_norm: how a spherical density f plays down large observations."""
+    dist, n = cast(SphericalFamily, likelihood.dist), likelihood.n_series
+    norms = per_observation.squared_norms(likelihood, flat, *sample)
+    derived = dist._derived(flat[likelihood.n_model :], n)
+    return -2 * jax.vmap(jax.grad(dist._log_kernel), (0, None, None))(norms, derived, n)[:, None]
+
+
+def asymmetry_sums(
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
+) -> Float[Array, "N 1+N+p"]:
+    """Side by side, the moment, its variance and its covariance with the score, over all dates.
+
+    The moment is delta_t e_t (squared_norm - N - 2). Only the mean's score is correlated with it
+    (Fiorentini and Sentana, 2009, section 5).
+    """
+    n, inside = likelihood.n_series, (jnp.arange(len(y)) < length)[:, None]
+    eta = flat[-1] if isinstance(likelihood.dist, StudentT) else 0.0
+
+    def date(y_t: Array, mean: Array, cov: Covariance) -> tuple[Array, Covariance]:
+        norm = cov._log_det_and_squared_norm(y_t - mean)[1]
+        return (n * eta + 1) / (1 - 2 * eta + eta * norm) * (norm - n - 2) * (y_t - mean), cov
+
+    def summed_mean(flat: Array) -> Array:
+        return per_observation.means(likelihood, flat, y, x, length).sum(0, where=inside)
+
+    def add(total: Array, row: tuple[Covariance, Array]) -> tuple[Array, None]:
+        return total + jnp.where(row[1][0], row[0]._dense(), 0), None
+
+    moments, covs = likelihood.observe(date, flat, y, x, length)
+    if likelihood.is_static(x):
+        cov = length * jax.tree.map(lambda a: a[0], covs)._dense()
+    else:
+        cov = lax.scan(add, jnp.zeros((n, n), flat.dtype), (covs, inside))[0]
+    location = (1 + n * eta) / ((1 - 2 * eta) * (1 + (n + 2) * eta))
+    slope = -2 * eta * (n + 2) * location
+    variance = (2 * (n + 2) * (n * eta + 1) + slope**2 / location) * cov
+    pull_back = jax.vjp(summed_mean, flat)[1]
+    cross = slope * lax.map(pull_back, jnp.eye(n, dtype=flat.dtype))[0]  # a series at a time
+    return jnp.column_stack([moments.sum(0, where=inside), variance, cross])
+
+
+def first_date(likelihood: Likelihood, flat: Array, *sample: Array) -> filtering.Moments:
+    """The moments of a model without regressors."""
+    p = likelihood.split(flat)[0]
+    state = likelihood.first_state(p, *sample)
+    return filtering.moments(likelihood.model, p, state, None, likelihood.n_series)
+
+
+def static_factors(likelihood: Likelihood, *arrays: Array) -> Float[Array, "N 2+k"]:
+    """The mean, the specific variances, and the loadings on uncorrelated unit factors."""
+    mean, cov = cast(tuple[Array, LowRank], first_date(likelihood, *arrays))
+    if cov.factor_cov.ndim == 1:
+        loadings = cov.loadings * jnp.sqrt(cov.factor_cov)[None]
+    else:
+        loadings = cov.loadings @ jnp.linalg.cholesky(cov.factor_cov)
+    return jnp.column_stack([mean, cov.specific, loadings])

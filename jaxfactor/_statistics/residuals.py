@@ -1,0 +1,105 @@
+"""Tests on standardised residuals. Each gives its statistic, and whether it has none."""
+
+import numpy as np
+
+from jaxfactor._core.algebra import diagonal
+from jaxfactor._core.arrays import AnyArray, fori_loop, namespace
+from jaxfactor._statistics.weights import (
+    centred,
+    inverse_on_range,
+    quadratic_form,
+    sample_kurtosis,
+    second_moments,
+    whitening,
+)
+
+Statistic = tuple[AnyArray, AnyArray]
+
+
+def normality(norms: AnyArray, *, n: int, form: str, one_sided: bool) -> Statistic:
+    """The score test of eta = 0 (Fiorentini, Sentana and Calzolari, 2003, section 3.1)."""
+    xp, scores = namespace(norms), n * (n + 2) / 4 - (n + 2) * norms / 2 + norms**2 / 4
+    variance: AnyArray | np.floating | float
+    if form == "hessian":
+        cubic = ((norms / 3 - (n + 4) / 2) * norms + 4 + 2 * n) * norms
+        variance = (n * (n + 2) * (n - 5) / 6 + cubic).sum()
+    else:
+        variance = scores @ scores if form == "outer-product" else len(norms) * n * (n + 2) / 2
+    total = scores.sum()
+    counts = (total > 0) | (not one_sided)
+    return counts * total**2 / xp.where(variance > 0, variance, 1), counts & (variance <= 0)
+
+
+def _whitened(residuals: AnyArray) -> Statistic:
+    residuals = centred(residuals.reshape(len(residuals), -1))
+    white, singular = whitening(second_moments(residuals))
+    return residuals @ white, singular
+
+
+def mardia(residuals: AnyArray, *, skewness: bool, kurtosis: bool) -> Statistic:
+    """The sum of those asked for of Mardia's (1970) two statistics.
+
+    The residuals are centred and whitened again by their own moments. That makes the tests valid
+    whatever was estimated (Fiorentini, Sentana and Calzolari, 2003, section 3).
+    """
+    (z, singular), (length, n) = _whitened(residuals), residuals.shape
+
+    def add(i: int, total: AnyArray) -> AnyArray:
+        return total + (((z * z[:, i, None]).T @ z) ** 2).sum() / (6 * length)
+
+    flat = length * n * (n + 2) / 8 * sample_kurtosis((z**2).sum(axis=1), n) ** 2
+    return fori_loop(namespace(z), n * skewness, add, kurtosis * flat), singular
+
+
+def ljung_box(values: AnyArray, *, lags: int) -> Statistic:
+    (z, singular), length = _whitened(values), len(values)
+    each = range(1, min(lags + 1, length))
+    total = sum(((z[lag:].T @ z[:-lag]) ** 2).sum() / (length - lag) for lag in each)
+    return total * ((length + 2) / length if z.shape[1] == 1 else 1) + 0 * z[0, 0], singular
+
+
+def _regression(
+    norms: AnyArray, regressors: AnyArray, derivatives: AnyArray | None, free: np.ndarray
+) -> Statistic:
+    """T R^2 of the squared norm on regressors that may skip the first dates.
+
+    Given `passes.derivatives`, it leaves out what a Gauss-Newton step in the `free` parameters
+    would explain. The mean's own regression is in that step, since the mean's effect on the
+    variance resembles a sign bias.
+    """
+    xp, (length, count) = namespace(norms), regressors.shape
+    if length <= count + 1:
+        return xp.zeros((), norms.dtype), xp.ones((), bool)
+    right, left = centred(regressors), centred(norms[-length:])
+    score, variance, spread = left @ right / length, second_moments(right), left @ left / length
+    size = diagonal(variance)
+    if derivatives is not None:
+        used = derivatives[-length:, :, np.append(True, free)]
+        own = centred(used[:, 0] - used[0, 0])  # so that a constant is exactly zero
+        gram = second_moments(own) + spread * second_moments(used[:, 1])
+        cross = right.T @ own[:, 1:] / length
+        step = cross @ inverse_on_range(gram[1:, 1:])[0] if free.any() else cross
+        score, variance = score - step @ gram[1:, 0], variance - step @ cross.T
+    explained, singular = quadratic_form(score, variance, size)
+    return length * explained / spread, singular
+
+
+def arch_lm(
+    norms: AnyArray, derivatives: AnyArray | None, *, lags: int, free: np.ndarray
+) -> Statistic:
+    count = max(len(norms) - lags, 0)
+    lagged = norms[np.arange(count)[:, None] + np.arange(lags)]
+    return _regression(norms, lagged, derivatives, free)
+
+
+def sign_bias(
+    norms: AnyArray,
+    residuals: AnyArray,
+    derivatives: AnyArray | None,
+    *,
+    columns: np.ndarray,
+    free: np.ndarray,
+) -> Statistic:
+    xp, last = namespace(norms), residuals[:-1]
+    every = xp.column_stack([last < 0, xp.minimum(last, 0), xp.maximum(last, 0)])
+    return _regression(norms, every[:, columns], derivatives, free)

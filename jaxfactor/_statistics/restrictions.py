@@ -1,0 +1,167 @@
+"""Tests of restrictions on the parameters, and of moments that the estimates affect.
+
+`estimated` masks the parameters that are free and have an effect on the likelihood.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfactor._core.algebra import diagonal, finite, negligible, pinv, times
+from jaxfactor._core.arrays import AnyArray, namespace, while_loop
+from jaxfactor._estimators.inference import inverse_on, whitened
+from jaxfactor._statistics.cones import TOUCHING
+from jaxfactor._statistics.tails import bridge_tail
+from jaxfactor._statistics.weights import (
+    centred,
+    inverse_on_range,
+    invert,
+    quadratic_form,
+    second_moments,
+)
+
+_ROUNDING = 1e-16  # in the Wald statistic of an estimate that lies on a constraint
+_MOST_NEWTON_STEPS = 20
+
+
+class Score(NamedTuple):
+    statistic: AnyArray
+    cov: AnyArray
+    estimate: AnyArray  # of the tested parameters' departure from the null, by one step
+    redundant: AnyArray  # the tested and the estimated parameters are not identified together
+    indefinite: AnyArray
+
+
+def _among(mask: np.ndarray, matrix: AnyArray) -> AnyArray:
+    return namespace(matrix).where(np.outer(mask, mask), matrix, 0)
+
+
+def _net(
+    information: AnyArray, matrix: AnyArray, estimated: AnyArray, tested: np.ndarray
+) -> tuple[AnyArray, AnyArray]:
+    """The rows that take the estimated parameters' scores out of the tested ones'."""
+    inverse, definite = inverse_on(whitened(information, estimated), matrix)
+    return np.eye(len(tested), dtype=matrix.dtype)[tested] - matrix[tested] @ inverse, definite
+
+
+def _covariance(
+    information: AnyArray, estimated: AnyArray, tested: np.ndarray, in_use: np.ndarray
+) -> tuple[AnyArray, AnyArray]:
+    """Of the tested parameters' estimates, and whether it does not exist."""
+    information = _among(in_use, information)
+    net = _net(information, information, estimated, tested)[0]
+    return invert(net @ information @ net.T, diagonal(information)[tested])
+
+
+def score(
+    gradient: AnyArray,
+    information: AnyArray,
+    bread: AnyArray,
+    meat: AnyArray | None,
+    estimated: AnyArray,
+    *,
+    tested: np.ndarray,
+    in_use: np.ndarray,
+) -> Score:
+    """The tested parameters' score, net of the others', in the metric of its variance."""
+    step, redundant = _covariance(information, estimated, tested, in_use)
+    net, definite = _net(information, _among(in_use, bread), estimated, tested)
+    own = net @ namespace(gradient).where(in_use, gradient, 0)
+    variance = net @ _among(in_use, bread if meat is None else meat) @ net.T
+    precision, singular = invert(variance, diagonal(information)[tested])
+    step = precision if meat is None else step
+    return Score(
+        own @ precision @ own, step @ variance @ step, step @ own, redundant, singular | ~definite
+    )
+
+
+def under_null(
+    information: AnyArray, known: AnyArray, *, tested: np.ndarray, free: np.ndarray
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """For a likelihood ratio: `_covariance`, and the identified directions that the null fixes."""
+    estimated = known & free & ~tested
+    more, fewer = (whitened(information, own).kept.sum() for own in (known & free, estimated))
+    return *_covariance(information, estimated, tested, free), more - fewer
+
+
+def wald(values: AnyArray, cov: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The statistic, and whether its weight matrix is singular."""
+    statistic, singular = quadratic_form(values, cov)
+    return namespace(statistic).where(statistic < _ROUNDING, 0, statistic), singular
+
+
+def nearest_null(
+    evaluate: Callable[[AnyArray], tuple[AnyArray, AnyArray]],
+    theta: AnyArray,
+    unit: AnyArray,
+    bounds: list[np.ndarray],
+) -> tuple[AnyArray, AnyArray]:
+    """A point that meets the restrictions, by Newton's method, or NaN; and the Jacobian there.
+
+    The arrays have a row a sample, as `evaluate` needs. `unit` is zero for a fixed parameter.
+    """
+    xp = namespace(theta)
+    touching = TOUCHING if theta.dtype == np.float64 else negligible(1e-3, theta)
+
+    def step(state: tuple[int, AnyArray, AnyArray]) -> tuple[int, AnyArray, AnyArray]:
+        values, jacobian = evaluate(state[1])
+        scaled = xp.where(unit[:, None] == 0, 0, jacobian) * unit[:, None]
+        lengths = xp.linalg.norm(scaled, axis=2)
+        move = times(pinv(finite(scaled / lengths[..., None]), 1e-15), values / lengths)
+        return state[0] + 1, state[1] - unit * move, xp.abs(move).max(axis=1)
+
+    def going(state: tuple[int, AnyArray, AnyArray]) -> AnyArray | np.bool_:
+        return (state[2] > 1e-3 * touching).any() & (state[0] < _MOST_NEWTON_STEPS)
+
+    _, theta, left = while_loop(xp, going, step, (0, theta, xp.ones(len(theta), theta.dtype)))
+    for bound in (own.astype(theta.dtype) for own in bounds):
+        theta = xp.where(xp.abs(theta - bound) < touching * unit, bound, theta)
+    return xp.where(left[:, None] < touching, theta, np.nan), evaluate(theta)[1]
+
+
+def moment(
+    total: AnyArray,
+    outer: AnyArray,
+    derivative: AnyArray,
+    information: AnyArray,
+    estimated: AnyArray,
+    *,
+    fixed: np.ndarray,
+    robust: bool,
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The statistic of Newey (1985), whether it is singular, and whether the moments are finite.
+
+    `total` and `outer` sum the moments and then the scores. `derivative` is the moments' own.
+    """
+    xp, q, basis = namespace(total), len(derivative), whitened(information, estimated)
+    used = np.append(np.ones(q, bool), ~fixed)
+    total, outer = xp.where(used, total, 0), _among(used, outer)
+    if robust:
+        effect = xp.where(fixed, 0, derivative) @ basis.vectors @ basis.vectors.T
+    else:
+        effect = -outer[:q, q:] @ inverse_on(basis, outer[q:, q:])[0]
+    net, size = xp.hstack([np.eye(q, dtype=total.dtype), effect]), diagonal(outer)[:q]
+    sound = xp.isfinite(net).all() & xp.isfinite(size).all()
+    return *quadratic_form(net @ total, net @ outer @ net.T, size), sound
+
+
+def asymmetry(
+    sums: AnyArray, gradient: AnyArray, information: AnyArray, estimated: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """The statistic and whether it is singular, from `passes.asymmetry_sums`."""
+    xp, n, basis = namespace(sums), len(sums), whitened(information, estimated).vectors
+    explained = xp.where(estimated, sums[:, 1 + n :], 0) @ basis
+    net = sums[:, 0] - explained @ (xp.where(estimated, gradient, 0) @ basis)
+    return quadratic_form(net, sums[:, 1 : 1 + n] - explained @ explained.T)
+
+
+def nyblom(
+    scores: AnyArray, idle: AnyArray, *, tested: np.ndarray
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The statistic, the rank of the tested scores, and the p-value."""
+    xp = namespace(scores)
+    scores = centred(xp.where(idle, 0, scores)[:, tested])
+    precision, rank = inverse_on_range(second_moments(scores))
+    statistic = (precision * second_moments(scores.cumsum(axis=0))).sum() / len(scores)
+    return statistic, rank, bridge_tail(finite(statistic), xp.maximum(rank, 1))

@@ -1,0 +1,78 @@
+"""A whole replication, draw and analysis, as one JAX program."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxfactor._core.compiling import jit
+from jaxfactor._estimators.estimate import Estimate
+from jaxfactor._estimators.watching import watching
+from jaxfactor._estimators.ynnpack import without_ynnpack
+from jaxfactor._studies.columns import named_values
+from jaxfactor.diagnostics._result import Findings, TracedResult
+
+
+class Replication(NamedTuple):
+    """All that leaves the device. Each test's findings go by its column and its name."""
+
+    values: OrderedDict[str, Array]
+    findings: OrderedDict[tuple[str, str], Findings]
+    failed: Array
+
+
+def _array(name: str, value: object) -> Array:
+    if not isinstance(
+        value, Array | np.ndarray | np.number | np.bool_ | int | float | list | tuple
+    ):
+        raise TypeError(
+            f"analyse returned {name!r} of type {type(value).__name__}; with per_sample=True a "
+            "value is an array, an Estimate, the result of a test, or a dict of these"
+        )
+    return jnp.asarray(value)
+
+
+def analysed(analyse: Callable[[PyTree[Array]], object], sample: PyTree[Array]) -> Replication:
+    values, findings = OrderedDict(), OrderedDict()
+    with watching() as converged:
+        try:
+            found = analyse(sample)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                "with per_sample=True analyse must be pure JAX, using estimate in place of fit and "
+                f"jax.numpy in place of NumPy; it failed with {type(error).__name__}: "
+                + str(error).partition("\n")[0]
+            ) from error
+
+    def note(name: str, value: object) -> None:
+        if isinstance(value, Estimate):
+            converged.append(value.converged)
+        elif isinstance(value, TracedResult):
+            findings[name, value.name] = value.findings
+
+    for name, value in named_values(found, note).items():
+        values[name] = _array(name, value)
+    failed = ~jnp.array([own.all() for own in converged], bool).all()
+    return Replication(values, findings, failed)
+
+
+def program(
+    replicate: Callable[[Array], Replication], devices: list[jax.Device]
+) -> Callable[[np.ndarray], Replication]:
+    """From the replications' numbers to their results. Each device takes an equal block."""
+    blocks = jax.vmap(replicate)
+    if len(devices) > 1:
+        mesh = jax.sharding.Mesh(np.array(devices), ("replications",))
+        rows = jax.sharding.PartitionSpec(*mesh.axis_names)
+        blocks = jax.shard_map(blocks, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+
+    @without_ynnpack
+    def study(numbers: Array) -> Replication:
+        return blocks(numbers)
+
+    return jit(study)

@@ -1,0 +1,92 @@
+"""A fit or a batch as the subject of a test."""
+
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxfactor._batches import mapping
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.compiling import jit
+from jaxfactor._core.devices import numerics
+from jaxfactor._distributions import StudentT
+from jaxfactor._likelihood.blocks import constraints_at
+from jaxfactor._results.fits import Fit, Results
+from jaxfactor.diagnostics._result import (
+    Finding,
+    Findings,
+    NoStatistic,
+    TestResult,
+    announce,
+    worded,
+)
+from jaxfactor.diagnostics._subject import Subject, Value
+
+
+def estimates_of(fit: object) -> Estimates:
+    if not isinstance(fit, Results):
+        raise TypeError(f"a test takes the result of fit or fit_batch, got {type(fit).__name__}")
+    if isinstance(fit, Fit) and not fit.converged:
+        raise ValueError(f"a test needs a converged fit, and this one's status is: {fit.status}")
+    return fit._estimates
+
+
+class Fits(Subject):
+    """One fit raises a fault, and a batch warns of it."""
+
+    estimates: Estimates
+
+    def __init__(self, fit: Results) -> None:
+        estimates, self.fit = estimates_of(fit), fit
+        is_t, eta = (
+            isinstance(fit.dist, StudentT),
+            estimates.solution.theta[estimates.converged, -1],
+        )
+        at_normal = bool(is_t and estimates.fixed[-1] and not eta.any())
+        super().__init__(estimates, fit._names, estimates.sweep.n_regressors, at_normal)
+
+    def each(
+        self, function: Callable[..., PyTree], *arrays: PyTree, width: int = 1, **options: object
+    ) -> PyTree:
+        return mapping.each(self.estimates, function, arrays, options, width)
+
+    def in_jax(self, function: Callable[..., PyTree], width: int = 1) -> Callable[..., PyTree]:
+        kernel = jit(jax.vmap(function))
+        return lambda *arrays: mapping.each_compiled(self.estimates, kernel, arrays, width)
+
+    def constraints(self, theta: AnyArray) -> tuple[AnyArray, AnyArray]:
+        with numerics():
+            return constraints_at(self.likelihood, np.asarray(theta), self.estimates.unbatched)
+
+    def holds(self, mask: AnyArray, otherwise: str) -> bool:
+        return bool(mask.all())
+
+    def precision(self) -> AbstractContextManager[None]:
+        return numerics()
+
+    def present(self, values: AnyArray) -> AnyArray:
+        return self.fit._each(values)
+
+    def shared(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        if key not in self.estimates.shared:
+            self.estimates.shared[key] = compute()
+        return self.estimates.shared[key]
+
+    def _result(
+        self,
+        name: str,
+        null: str,
+        values: tuple[AnyArray, AnyArray],
+        df: AnyArray | int,
+        findings: Findings,
+    ) -> TestResult:
+        if isinstance(self.fit, Fit) and (faults := worded(findings, Finding.FAULT)):
+            raise NoStatistic(f"{name} has no statistic: {faults[0]}")
+        announce(name, findings)
+        notes = tuple(worded(findings, *Finding))
+        return TestResult(
+            name=name, null=null, statistic=values[0], df=df, pvalue=values[1], notes=notes
+        )
