@@ -3,23 +3,26 @@ PYTHON ?= python3
 OLDEST_PYTHON ?= python3.11
 PYTEST = -m pytest --numprocesses=auto --maxprocesses=4
 
-.PHONY: demo test test-long test-all test-oldest lint bench clean
+.PHONY: demo test test-long test-exhaustive test-all test-oldest lint bench clean
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python -m jaxfactor.demo
 
 test: .venv-dev/installed
-	.venv-dev/bin/python $(PYTEST) --dist=loadfile -m "not long"
+	.venv-dev/bin/python $(PYTEST) --dist=loadfile -m "not long and not exhaustive"
 
 test-long: .venv-dev/installed
-	.venv-dev/bin/python $(PYTEST) --dist=loadfile -m long
+	.venv-dev/bin/python $(PYTEST) --dist=loadfile -m "long and not exhaustive"
 
-test-all: test test-long
+test-exhaustive: .venv-dev/installed
+	.venv-dev/bin/python $(PYTEST) --dist=loadfile -m exhaustive
+
+test-all: test test-long test-exhaustive
 
 # What reads JAX's traces or calls into XLA, on the oldest versions that are supported.
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/python $(PYTEST) --dist=loadfile -m "internals and not long"
+	.venv-oldest/bin/python $(PYTEST) --dist=loadfile -m "internals and not exhaustive"
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .

@@ -52,7 +52,7 @@ def run_line(program, arguments, stack):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.suffix == ".ipynb"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name != "README.md"))
         for page in filter(examples, PAGES)
     ],
 )

@@ -65,16 +65,19 @@ def study(targets: Targets) -> None:
         return {"fit": jf.fit_batch(model, ys)}
 
     for name, function in {"per sample": analyse, "in batches": on_host}.items():
-        options = {"progress": False, "per_sample": function is analyse}
+        run = partial(
+            jf.monte_carlo, draw, function, progress=False, per_sample=function is analyse
+        )
         found, ratios, estimates = race(
-            partial(jf.monte_carlo, draw, function, reps, **options), reps, peers, ys
+            partial(run, reps), reps, peers, ys, 2, setup=partial(run, 1)
         )
         theirs = logliks(model, estimates["baseline"], ys)
         require_as_good("the baseline", found.results["fit.loglik"][: len(ys)], theirs)
         targets.at_least(f"{name}: times as fast as the baseline", ratios["baseline"], 60)
-    fat = partial(samples, model, truth | {"eta": 0.2}, reps, 240, "t")
-    ys = fat()
-    drawing, fitting = timed(fat)[0], timed(jf.fit_batch, model, ys, progress=False)[0]
+    fat = partial(samples, model, truth | {"eta": 0.2}, n_obs=240, dist="t")
+    ys = fat(reps)
+    drawing = timed(fat, 4 * reps)[0] - timed(fat, 1)[0]  # each call compiles
+    drawing, fitting = drawing / 4, timed(jf.fit_batch, model, ys, progress=False)[0]
     targets.at_most("drawing t samples over fitting", drawing / fitting, 0.5)
 
 

@@ -57,6 +57,7 @@ GARCH_CASES = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("model", "dist"), GARCH_CASES, ids=lambda a: getattr(a, "presample", a))
 def test_garch_equals_its_recursions(model, dist):
     values = {
@@ -100,6 +101,7 @@ FACTOR_CASES = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("model", "dist"), FACTOR_CASES)
 def test_factor_models_equal_their_expressions(model, dist):
     evaluate = autodiff(model, Y, dist, functions=(jf.scores, jf.information))
@@ -168,6 +170,7 @@ def expansion(function, point):
     return function(point), np.array([along(a, 1) for a in basis]), np.array(second)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dist", ETAS)
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_a_declared_model_with_regressors_equals_the_general_formulas(structure, dist):

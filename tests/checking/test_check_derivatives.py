@@ -68,6 +68,7 @@ def test_no_false_alarm_for_garch_at_any_scale_or_bound(scale, change):
     assert_agrees(jf.check_derivatives(GARCH, scaled(THETA | change, scale), Y * scale, "t"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scale", [1e-4, 1e4])
 @pytest.mark.parametrize(
     "change",

@@ -123,6 +123,7 @@ def test_errors_are_one_line(run, line, words):
     assert (status, out, err.count("\n")) == (1, "", 1) and words in err
 
 
+@pytest.mark.long
 def test_help_needs_no_jax_and_a_second_run_compiles_nothing(tmp_path):
     def run(*arguments):
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
@@ -153,6 +154,7 @@ def plt():
     plt.close("all")
 
 
+@pytest.mark.long
 def test_pictures_of_one_series(plt):
     theta = {"mu": 0.05, "omega": 0.05, "alpha": 0.08, "beta": 0.9, "eta": 0.2}
     fit = jf.fit(jf.models.GARCH(), YS["a"].rename(r"$\oops$"), "t", fixed=theta)

@@ -96,6 +96,7 @@ def test_full_structures(kind, n, seed, log_units):
     assert_equals_dense_algebra(kind, (value * size,), (size,), units, rng)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("n", "k", "factor_axes"), [(3, 1, 0), (5, 2, 0), (5, 2, 1), (8, 3, 2), (2, 3, 1)]
 )

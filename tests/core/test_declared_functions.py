@@ -106,6 +106,7 @@ PLACES = [in_a_dict, in_a_list, in_an_attribute, in_a_series, in_a_custom_jvp, i
 PLACES += [in_a_module, in_a_default, in_a_jax_array, behind_vmap, behind_an_import]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("place", PLACES)
 def test_a_changed_value_reaches_new_fits_and_leaves_old_ones(place):
     scaled, change = place()
@@ -234,6 +235,7 @@ def test_the_log_names_what_left_the_fast_path(news, cause, caplog):
     assert caplog.messages == ([expected] if cause else [])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("executor", [None, ThreadPoolExecutor])
 def test_a_kernel_that_differs_from_plain_jax_is_dropped(executor, monkeypatch):
     """A fault is planted in the compiler: it takes the cube root for the square root."""

@@ -40,6 +40,7 @@ def two_factors(request):
     return y, jf.fit(StaticFactor(2), y, request.param)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("column", "dist"), list(enumerate(["normal", "t"])))
 def test_the_thirty_industry_statistics(reference, industries, column, dist):
     presample = reference("ind5_excess_1952_2008.csv", index_col="yyyymm").loc[:195212]
@@ -94,6 +95,7 @@ def alternative(n, k, shared=False):
     return model, dynamics
 
 
+@pytest.mark.long
 def test_the_moments_are_the_scores_of_the_declared_alternative(two_factors):
     y, fit = two_factors
     model, null = alternative(6, 2)

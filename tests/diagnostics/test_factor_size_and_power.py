@@ -12,6 +12,8 @@ from jaxfactor import diagnostics
 from jaxfactor.diagnostics import factor_arch, factor_dynamics, hosking, local_power, vech
 from jaxfactor.models import StaticFactor
 
+pytestmark = pytest.mark.long
+
 PLACES = ("common", "specific", "joint")
 AGAINST = ("ar", "arch", "garch", "ar+arch")
 
@@ -72,8 +74,7 @@ def test_size_of_the_tests_from_a_t_fit():
     assert {t.name: rejections(t) for t in tests if not near_nominal(t.pvalue)} == {}
 
 
-@pytest.mark.filterwarnings("ignore:.*eta >= 1/4")
-@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*eta >= 1/4", "ignore:.*have suspect data")
 def test_size_when_the_fourth_moment_is_infinite():
     assert 0.02 < rejections(factor_dynamics(fitted(400, "t", nu=3), "arch")) < 0.12
 
@@ -108,7 +109,6 @@ def test_the_garch_test_beats_the_arch_test_against_garch():
     )
 
 
-@pytest.mark.long
 def test_local_power_against_serial_correlation_is_that_simulated():
     table = local_power(LOADINGS, SPECIFIC, 1000, in_common=0.05, in_specific=0.04, eta=1 / 7)
     gaussian, student = (fitted(600, dist, rho=(0.05, 0.04), nu=7) for dist in ("normal", "t"))
@@ -121,7 +121,6 @@ def test_local_power_against_serial_correlation_is_that_simulated():
     )
 
 
-@pytest.mark.long
 def test_local_power_against_arch_is_that_simulated():
     table = local_power(LOADINGS, SPECIFIC, 4000, "arch", in_common=0.025, in_specific=0.025)
     fits = fitted(400, n_obs=4000, alpha=(0.025, 0.025))

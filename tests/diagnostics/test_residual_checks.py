@@ -61,6 +61,7 @@ def test_one_series_against_the_peers(fit):
     )
 
 
+@pytest.mark.long
 def test_several_series_against_the_definitions():
     fit = jf.fit(StaticFactor(), PANEL, "t")
     e = PANEL - PANEL.mean(axis=0)
@@ -102,6 +103,7 @@ def test_the_distribution_of_nybloms_statistic():
     assert bridge_tail(np.zeros(2), np.array([1, 300])) == pytest.approx([1, 1])
 
 
+@pytest.mark.long
 def test_size_after_a_garch_fit():
     fits = batch(garch_samples(1000, 1500, 1, omega=0.1, alpha=0.15, beta=0.75, nu=None))
     tests = [
@@ -163,6 +165,7 @@ def test_a_batch_has_dated_fields_larger_than_its_derivatives():
     assert_allclose(fits.conditional_cov[0, 0], (PANEL**2).mean() * np.eye(3))
 
 
+@pytest.mark.long
 def test_diagnose_lists_the_tests_that_apply(fit):
     table = jf.diagnose(fit)
     assert table.columns.tolist() == ["statistic", "df", "pvalue", "null", "note"]

@@ -35,6 +35,7 @@ def test_in_a_regression_it_is_the_lm_test_of_statsmodels():
     assert one.statistic == pytest.approx(200 * np.corrcoef(y, x[:, 0])[0, 1] ** 2)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*in [1-3] of 600 fits the .* is not positive definite")
 def test_size_and_power_inside_the_parameter_space():
     ys = garch_samples(600, 1000, seed=1, alpha=0.1, beta=0.8, nu=None)
@@ -47,6 +48,7 @@ def test_size_and_power_inside_the_parameter_space():
         assert (score_test(false, kind).pvalue < 0.05).mean() > 0.9, kind
 
 
+@pytest.mark.long
 def test_size_and_power_on_the_boundary():
     null, false = (
         jf.fit_batch(

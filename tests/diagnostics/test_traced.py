@@ -14,6 +14,8 @@ from jaxfactor import diagnostics as d
 from jaxfactor._batches import mapping
 from jaxfactor.diagnostics import _factor
 
+pytestmark = pytest.mark.long
+
 GARCH, STATIC = jf.models.GARCH(), jf.models.StaticFactor()
 YS = garch_samples(3, 600, seed=0)
 PANELS = factor_samples(3, 500, 0, [1.0, 0.8, 1.2, 0.9], np.ones(4), nu=10)
@@ -94,7 +96,6 @@ def test_under_jit_and_vmap(tests, ys):
     assert_same(jax.jit(jax.vmap(traced(tests)))(ys), on_host(tests, ys))
 
 
-@pytest.mark.long
 def test_a_batch_of_estimates_in_float32_with_a_bad_sample():
     ys = np.vstack([YS, np.full(600, np.nan)]).astype(np.float32)
     with jax.enable_x64(False):

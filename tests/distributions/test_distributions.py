@@ -35,22 +35,22 @@ def case(dist, n, *marks, **theta):
     return pytest.param(dist, n, theta, id=f"{dist._title}, {n}", marks=marks)
 
 
-LONG = pytest.mark.long
+EXHAUSTIVE = pytest.mark.exhaustive
 FAMILIES = [
     case(Kotz(), 2, kappa=-0.3),
     case(GED(), 1, nu=1.5),
     case(ScaleMixture(), 2, **MIXED),
-    case(NormalGamma(), 2, LONG, kappa=0.2),
+    case(NormalGamma(), 2, EXHAUSTIVE, kappa=0.2),
     case(NormalGamma(), 1, kappa=0.25),
     case(Laguerre(), 2, laguerre=[0.3, -0.05]),
     case(DECLARED_T, 2, nu=14),
     case(GramCharlier(), 1, skewness=-0.4, kurtosis=1.5),
     case(SkewT(), 1, eta=0.07, skew=-0.3),
     case(Independent(SkewT()), 2, eta=[0.08, 0.03], skew=[0.3, -0.2]),
-    case(LocationScaleMixture(), 2, LONG, shift=[1, -0.5], **MIXED),
+    case(LocationScaleMixture(), 2, EXHAUSTIVE, shift=[1, -0.5], **MIXED),
     case(NormalMixture(), 2, probability=0.4, shift=[1, -0.5], relative_root=[0.6, 0.3, 1.2]),
     case(AsymmetricT(), 1, eta=0.05, skew=[-0.6]),
-    case(AsymmetricT(), 2, LONG, eta=0.05, skew=[0.6, -0.3]),
+    case(AsymmetricT(), 2, EXHAUSTIVE, eta=0.05, skew=[0.6, -0.3]),
 ]
 
 
@@ -65,6 +65,7 @@ def standard_errors_apart(terms, expected):
     return np.abs(terms.mean(axis=0) - expected) / terms.std(axis=0) * len(terms) ** 0.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("dist", "n", "theta"), FAMILIES)
 def test_density_sampler_moments_and_information_agree(dist, n, theta):
     points, weights = grid(n)
@@ -135,6 +136,7 @@ def test_information_has_the_closed_forms():
     )
 
 
+@pytest.mark.long
 def test_independent_t_shocks_meet_the_svars_package(reference):
     y = reference("svars_USA.csv").iloc[:, -3:]
     var = jf.fit(jf.models.VAR(6), y)
@@ -143,6 +145,7 @@ def test_independent_t_shocks_meet_the_svars_package(reference):
     assert_allclose(np.sort(1 / fit.theta["eta"]), [2.890, 4.643, 5.465], atol=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("root", ["cholesky", "symmetric"])
 def test_the_root_is_the_one_that_was_chosen(root):
     cov = np.array([[2.0, 0.8], [0.8, 1]])
@@ -166,7 +169,7 @@ def test_the_root_is_the_one_that_was_chosen(root):
         jf.loglik(*arguments[:3], Independent())
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("dist", "n", "theta"), FAMILIES[1:])
 def test_maximum_likelihood_recovers_every_family(dist, n, theta):
     model = jf.models.GARCH() if n == 1 else jf.models.CCC()

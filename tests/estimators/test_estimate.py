@@ -17,7 +17,7 @@ from jaxfactor._estimators.ynnpack import without_ynnpack
 pytestmark = pytest.mark.internals
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfactor.DataWarning")
-long = functools.partial(pytest.param, marks=pytest.mark.long)
+long = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
 
 GARCH = models.GARCH()
 YS = garch_samples(3, 400, 1, 0.1, 0.15, 0.75, nu=10)
@@ -76,7 +76,7 @@ def test_the_fields_are_those_of_fit():
     assert est.explain(est.code) == fit.status and est.n_steps > 0
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_other_kinds_of_covariance_are_those_of_fit():
     est, fit = jf.estimate(GARCH, Y), jf.fit(GARCH, Y)
     kinds = "information", "hessian", "opg", "sandwich", "hac", "spherical", "iid"
@@ -88,23 +88,24 @@ METHODS = [
     (GARCH, Y, "t", "sequential"),
     (GARCH, Y, None, "ssp"),
     (models.GARCH(targeting=True), Y, None, None),
-    long(GARCH, Y, "t", "sequential-mm"),
-    long(GARCH, Y, "t", "sequential-orthogonal"),
-    long(GARCH, Y, "t", "one-step"),
-    long(models.StaticFactor(), PANEL, None, "ssp"),
-    long(LATENT, PANEL, None, "two-step"),
-    long(models.DCC(), PANEL[:, :2], "t", None),
-    long(models.CCC(), PANEL[:, :2], None, "ml"),
+    exhaustive(GARCH, Y, "t", "sequential-mm"),
+    exhaustive(GARCH, Y, "t", "sequential-orthogonal"),
+    exhaustive(GARCH, Y, "t", "one-step"),
+    exhaustive(models.StaticFactor(), PANEL, None, "ssp"),
+    exhaustive(LATENT, PANEL, None, "two-step"),
+    exhaustive(models.DCC(), PANEL[:, :2], "t", None),
+    exhaustive(models.CCC(), PANEL[:, :2], None, "ml"),
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("model", "y", "dist", "method"), METHODS)
 def test_each_method_is_that_of_fit(model, y, dist, method):
     est = jax.jit(lambda y: jf.estimate(model, y, dist, method=method))(y)
     assert_is_the_fit(est, jf.fit(model, y, dist, method=method))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", CASES)
 def test_every_built_in_model_is_fitted_as_by_fit(name):
     case = CASES[name]
@@ -113,7 +114,7 @@ def test_every_built_in_model_is_fitted_as_by_fit(name):
     assert_is_the_fit(jf.estimate(case.model, y, x=x), jf.fit(case.model, y, x=x))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dist", ["ged", "skew-t", distributions.ScaleMixture()])
 def test_other_distributions_are_fitted_as_by_fit(dist):
     y = garch_samples(1, 800, 3, 0.1, 0.15, 0.75, nu=8)[0]
@@ -121,7 +122,7 @@ def test_other_distributions_are_fitted_as_by_fit(dist):
     assert_is_the_fit(est, jf.fit(GARCH, y, dist, method="sequential"))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_what_is_fixed_or_unidentified_has_no_standard_error():
     y = np.tile([2.0, -0.1, -2, 0.1], 100) + 0.1 * direction(Y)  # large moves follow small ones
     est, fit = (run(GARCH, y, fixed={"mu": 0}) for run in (jf.estimate, jf.fit))
@@ -145,7 +146,7 @@ def test_vmap_gives_the_numbers_of_fit_batch_and_isolates_bad_data():
     assert est.scores.shape == (2, 3, 400, 4) and np.isnan(est.loglik[1]).all()
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_vmap_over_fixed_values_and_starts():
     def profile(beta, alpha):
         return jf.estimate(GARCH, Y, fixed={"beta": [beta]}, start={"alpha[1]": alpha})
@@ -157,7 +158,7 @@ def test_vmap_over_fixed_values_and_starts():
     assert set(est.explain(est.code[2:])) == {"bad input: the start or fixed values are infeasible"}
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_faults_of_the_regressors_and_of_the_search_are_codes():
     xs = np.array([X, X[:, [0, 0]], X * [1, 0], X * [1, np.nan]])
     est = jax.vmap(lambda x: jf.estimate(REGRESSION, Z, x=x))(xs)
@@ -201,7 +202,7 @@ def test_a_callers_jit_is_kept_from_the_backend_that_errs():
     assert_allclose(jax.vmap(total)(x[None]), expected, rtol=1e-12)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_estimates_errors_and_gradients_lower_for_cuda_with_no_callback():
     def program(y):
         est = jf.estimate(GARCH, y)
@@ -212,7 +213,7 @@ def test_estimates_errors_and_gradients_lower_for_cuda_with_no_callback():
     assert "cusolver" in text and "callback" not in text and "lapack" not in text
 
 
-@pytest.mark.parametrize("x64", [long(True), False])
+@pytest.mark.parametrize("x64", [exhaustive(True), False])
 def test_float32(x64):
     fit = jf.fit(GARCH, Y)
     with jax.enable_x64(x64):
@@ -227,6 +228,7 @@ def test_float32(x64):
 # Derivatives
 
 
+@pytest.mark.long
 def test_jvp_inside_on_a_bound_and_on_a_constraint():
     model = models.GARCH(2, 1, "zero")
     ys = garch_samples(12, 400, 0, 0.1, 0.15, 0.75)
@@ -241,7 +243,7 @@ def test_jvp_inside_on_a_bound_and_on_a_constraint():
     assert found[1, 2] == 0 and abs(found[2, 1:4].sum()) < 1e-10
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_grad_in_the_data_the_regressors_and_a_fixed_value_is_that_of_least_squares():
     def ours(y, x, a):
         return with_loglik(jf.estimate(REGRESSION, y, x=x, fixed={"a": a}))
@@ -264,12 +266,13 @@ DISC = jf.Model(
 )
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_jvp_on_a_curved_constraint():
     assert jf.fit(DISC, Z, x=X).at_bound == ["constraint[1]"]
     assert_moves_as_refits_do(DISC, Z, x=X)
 
 
+@pytest.mark.long
 def test_grad_of_a_failed_fit_is_nan_and_reaches_no_other():
     ys = np.array([Z, Z * np.nan, Z * 0])
 
@@ -284,13 +287,14 @@ def test_grad_of_a_failed_fit_is_nan_and_reaches_no_other():
 
 
 @pytest.mark.parametrize(
-    ("model", "y", "dist", "method"), [long(*getattr(case, "values", case)) for case in METHODS]
+    ("model", "y", "dist", "method"),
+    [exhaustive(*getattr(case, "values", case)) for case in METHODS],
 )
 def test_jvp_of_each_method(model, y, dist, method):
     assert_moves_as_refits_do(model, y, dist=dist, method=method)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_jvp_on_a_kink():
     model, ys = models.EGARCH(), garch_samples(30, 400, 0, 0.1, 0.15, 0.75)[:12]
     fits = jf.fit_batch(model, ys, axis=0)
@@ -302,14 +306,14 @@ def test_jvp_on_a_kink():
     assert_allclose(found, refitted(model, ys[row], change), rtol=0.01, atol=0.002)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_jvp_keeps_a_rotation_normalised():
     loadings = [[1.5, 0.1], [1.4, 0.3], [1.2, 0.2], [0.2, 1.0], [0.3, 0.9], [0.5, 0.8]]
     y = factor_samples(1, 300, 0, loadings, np.full(6, 0.3))[0]
     assert_moves_as_refits_do(models.StaticFactor(2, "zero"), y)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_grad_leaves_out_what_is_unidentified():
     params = {"a": jf.Param(0.0), "b": jf.Param(0.0), "variance": jf.Param(1.0, lower=0)}
     model = jf.Model(params, lambda p, *_: p["a"] + p["b"], lambda p, *_: p["variance"])
@@ -318,7 +322,7 @@ def test_grad_leaves_out_what_is_unidentified():
     assert_allclose(found["variance"], (Z - Z.mean()) / 30, atol=1e-7)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_second_derivatives_and_those_of_standard_errors():
     def errors(c):
         return jf.estimate(REGRESSION, Z + c * X[:, 0] ** 2, x=X).se()["b"][0]
@@ -331,7 +335,7 @@ def test_second_derivatives_and_those_of_standard_errors():
     assert_allclose(jax.hessian(slope)(0.0), expected, rtol=1e-2)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_declared_garch_has_the_same_gradient_in_float32():
     gradient = jax.grad(lambda y: jf.estimate(garch(), y).theta["beta"])
     double = gradient(Y)
@@ -339,7 +343,7 @@ def test_a_declared_garch_has_the_same_gradient_in_float32():
     assert_allclose(gradient(Y.astype(np.float32)), double, atol=0.03 * np.abs(double).max())
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_step_onto_a_curved_constraint_has_no_derivative():
     assert jf.estimate(DISC, Z, x=X, method="ssp").converged
     assert np.isnan(pushed(DISC, Z, direction(Z), x=X, method="ssp")).all()

@@ -64,6 +64,7 @@ SHAPE_METHODS = ["sequential", "sequential-mm", "sequential-orthogonal", "one-st
 quiet = pytest.mark.filterwarnings("ignore::jaxfactor.DataWarning", "ignore:.*:UserWarning")
 
 
+@pytest.mark.long
 @quiet
 @pytest.mark.parametrize("method", ["restricted", *SHAPE_METHODS, "ssp", "sp"])
 def test_intervals_cover(method):
@@ -105,6 +106,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.long
 @quiet
 @pytest.mark.parametrize("form", ["wald", "score"])
 @pytest.mark.parametrize(("efficient", "robust", "subset"), PAIRS)
@@ -166,6 +168,7 @@ def test_missing_moments_and_too_many_dimensions_are_named():
         jf.fit(GARCH(), y, method="ssp", bandwidth=0)
 
 
+@pytest.mark.long
 def test_ssp_meets_table_3_of_2009(industries):
     fit = jf.fit(StaticFactor(), industries, method="ssp")
     assert_allclose(fit.theta["loadings"][:, 0], [4.292, 3.847, 4.342, 4.075, 4.909], atol=0.04)
@@ -173,6 +176,7 @@ def test_ssp_meets_table_3_of_2009(industries):
     assert 0.005 < factor_dynamics(fit, "arch", "common").pvalue < 0.03  # the paper has 0.018
 
 
+@pytest.mark.long
 def test_the_ssp_factor_test_finds_serial_correlation_and_not_skewness():
     def pvalues(ys):
         return factor_dynamics(jf.fit_batch(StaticFactor(), ys, method="ssp"), "ar").pvalue
@@ -193,7 +197,7 @@ def test_the_fast_kernel_sums_are_the_plain_ones():
     assert_allclose(smoothing.log_derivatives(points), expected, atol=1e-10)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_two_steps_cover_and_iterate_to_the_maximum():
     model = LatentFactorGARCH(mean="zero")
     truth = {"loadings": np.ones((3, 1)), "specific": np.full(3, 0.5), "alpha": 0.2, "beta": 0.6}
@@ -207,9 +211,10 @@ def test_two_steps_cover_and_iterate_to_the_maximum():
     assert_allclose(iterated.params, ml.params, atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("n", "nu", "in_mean", "in_variance"),
-    [(1, 9, 0.93, 0.83), pytest.param(3, 5, 0.75, 0.357, marks=pytest.mark.long)],
+    [(1, 9, 0.93, 0.83), pytest.param(3, 5, 0.75, 0.357, marks=pytest.mark.exhaustive)],
 )
 def test_the_inefficiency_ratios_of_2006(n, nu, in_mean, in_variance):
     theta = {"mu": np.zeros(n), "ar": np.full((n, 1), 0.3), "alpha": 0.0, "eta": 1 / nu}
@@ -227,6 +232,7 @@ def test_the_inefficiency_ratios_of_2006(n, nu, in_mean, in_variance):
 IN_MEAN = GARCH(in_mean="volatility")
 
 
+@pytest.mark.long
 @settings(max_examples=10)
 @given(st.floats(0.02, 0.2), st.floats(0.3, 0.7), st.floats(0.01, 0.23), st.booleans())
 def test_the_ranking_of_proposition_8(alpha, beta, tails, is_t):

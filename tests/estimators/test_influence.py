@@ -20,6 +20,7 @@ def by_refits(model, y, place, step=0.01, **options):
     return (up - down) / (2 * step)
 
 
+@pytest.mark.long
 def test_garch_against_refits_and_its_picture():
     dates, options = pd.bdate_range("2020", periods=600), {"dist": "t", "fixed": {"mu": 0.0}}
     fit = jf.fit(jf.models.GARCH(), pd.Series(Y, dates), **options)

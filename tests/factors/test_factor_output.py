@@ -22,6 +22,7 @@ def static():
     return jf.fit(StaticFactor(2), Y)
 
 
+@pytest.mark.long
 def test_scores_are_the_textbook_formulas(static):
     c, gamma, e = static.theta["loadings"], static.theta["specific"], Y - Y.mean(axis=0)
     signal = c.T @ (c / gamma[:, None])
@@ -47,6 +48,7 @@ def test_varimax_is_that_of_statsmodels(static):
     assert_allclose(c @ found.rotation, found.loadings)
 
 
+@pytest.mark.long
 def test_the_number_of_factors_in_harmans_data(reference):
     correlations = reference("Harman23_cor.csv").select_dtypes("number").to_numpy()
     test = number_of_factors(jf.fit(StaticFactor(3), declared.with_covariance(correlations, 305)))
@@ -61,7 +63,7 @@ def test_size_and_power_of_the_number_of_factors():
     assert rejections(number_of_factors(jf.fit_batch(StaticFactor(), two))) > 0.95
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_moving_variance_identifies_the_loadings_and_constant_ones_do_not(static):
     """The two-factor design of Sentana and Fiorentini (1997, section 5.2), with no zero imposed."""
     theta = {"loadings": DESIGN, "specific": np.full(6, 0.5), "alpha": [0.4], "beta": [0.4]}
@@ -88,7 +90,7 @@ def test_a_moving_variance_identifies_the_loadings_and_constant_ones_do_not(stat
     assert identification(jf.fit(StaticFactor(2), Y, fixed={"loadings[1,1]": 0})).identified.all()
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_two_constant_factors_beside_a_moving_one_can_still_be_rotated():
     """Proposition 2."""
     model = LatentFactorGARCH(3, "zero", constant_factors=2)

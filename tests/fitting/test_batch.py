@@ -129,7 +129,7 @@ def test_intervals_cover(fits):
 
 
 @pytest.mark.parametrize("model", [StaticFactor(), LatentFactorGARCH()])
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_factor_models_in_a_batch(model):
     truth = {"loadings": [1, 1.2, 0.8], "specific": [0.5, 0.05, 1], "alpha": 0.15, "beta": 0.7}
     draws = [jf.simulate(LatentFactorGARCH(mean="zero"), truth, 240, key) for key in range(70)]

@@ -66,6 +66,7 @@ def test_a_changed_constant_is_a_new_model_and_leaves_old_fits_alone(monkeypatch
     np.testing.assert_allclose(first.conditional_cov, square)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "presample",
     [

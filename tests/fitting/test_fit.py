@@ -194,7 +194,7 @@ def test_beta_is_named_unidentified_when_alpha_is_zero(model):
     assert "not identified" in fit.summary()
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_several_static_factors_are_normalised_and_their_rotation_is_named():
     loadings = np.array([[1, 1, 1, 1, 1, 1], [0.8, 0.7, 0.3, -0.4, -0.6, -0.2]]).T
     y = factor_samples(1, 500, 5, loadings, np.full(6, 0.4))[0]
@@ -211,7 +211,7 @@ def test_several_static_factors_are_normalised_and_their_rotation_is_named():
     assert_allclose(pinned.se()[-6:], fit.se()[-6:], rtol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_two_latent_garch_factors_are_recovered():
     truth = {
         "loadings": np.array([[2, 1.5, 1, 1.2, 0.3], [0.2, -0.5, 0.8, -0.3, 1.0]]).T,
@@ -267,7 +267,7 @@ def test_fit_uses_float64_without_changing_the_callers_setting():
         assert jnp.zeros(1).dtype == jnp.float32
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_demo_runs():
     command = [sys.executable, "-W", "error::UserWarning", "-m", "jaxfactor.demo"]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -121,9 +121,14 @@ def harman(reference, name, n_obs, factors):
     ) / n_obs
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "n_obs", "factors"),
-    [("Harman23", 305, k) for k in (1, 2, 4)] + [("Harman74", 145, k) for k in range(1, 6)],
+    [
+        pytest.param(name, n_obs, k, marks=[pytest.mark.exhaustive] * (k > 2))
+        for name, n_obs, counts in [("Harman23", 305, (1, 2, 4)), ("Harman74", 145, range(1, 6))]
+        for k in counts
+    ],
 )
 def test_harman_tables(reference, name, n_obs, factors):
     table = reference("factanal_reference.csv")
@@ -138,6 +143,7 @@ def test_harman_tables(reference, name, n_obs, factors):
         assert 0 < table["chisq"].iloc[0] - statistic < 0.5
 
 
+@pytest.mark.long
 def test_heywood_case_is_exactly_zero(reference):
     fit, statistic = harman(reference, "Harman23", 305, 3)
     assert fit.converged

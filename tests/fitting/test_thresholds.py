@@ -18,6 +18,8 @@ from jaxfactor._likelihood import blocks, likelihood, samples, sweeps, wide
 from jaxfactor._search import stages
 from jaxfactor.models import _em
 
+pytestmark = pytest.mark.long
+
 LENGTH, LATER = 600, 5
 PAST_THE_FIRST = {
     (sweeps, "_MOST_UNROLLED"): 0,
@@ -129,7 +131,7 @@ def assert_same(found, expected):
 @pytest.mark.parametrize(
     ("name", "dist"),
     [
-        pytest.param(name, dist, marks=[] if (name, dist) in QUICK else [pytest.mark.long])
+        pytest.param(name, dist, marks=[] if (name, dist) in QUICK else [pytest.mark.exhaustive])
         for name in CASES
         for dist in ("normal", "t")
     ],
@@ -155,7 +157,7 @@ def test_every_member_of_a_fit_is_the_same_past_the_thresholds(name, dist, tmp_p
     [
         (12, "normal"),
         *(
-            pytest.param(n, d, marks=pytest.mark.long)
+            pytest.param(n, d, marks=pytest.mark.exhaustive)
             for n, d in [(10, "t"), (21, "t"), (70, "normal")]
         ),
     ],

@@ -70,6 +70,7 @@ def test_a_declared_model_in_mean_has_an_exact_mean():
     assert ahead.exact == {"mean": True, "volatility": False, "cov": False}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "change",
     [
@@ -87,6 +88,7 @@ def test_a_slight_nonlinearity_is_never_called_exact(change):
     assert not outlook._each(Expectations(12, True), np.arange(1)).exact[0, -1, 1]
 
 
+@pytest.mark.long
 def test_skewed_shocks_change_the_forecast_of_gjr():
     theta = THETA | {"alpha": 0.0, "gamma": 0.3, "beta": 0.7, "eta": 0.05, "skew": -0.6}
     ahead = held(jf.models.GJR(), Y[0], theta, "skew-t").forecast(2)
@@ -119,6 +121,7 @@ def brute_force(theta, y, horizon, nu, paths=200_000):
     return np.array(out)
 
 
+@pytest.mark.long
 def test_latent_factor_garch_agrees_with_brute_force():
     case, weights = CASES["LatentFactorGARCH"], np.array([0.5, 0.7, -0.2])
     theta = truth(case, 0.1)
@@ -149,7 +152,7 @@ def test_var_with_regressors_agrees_with_statsmodels():
     assert all(ours.exact.values())
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_dynamic_factor_agrees_with_statsmodels():
     from statsmodels.tsa.api import DynamicFactor
 
@@ -171,8 +174,9 @@ SIMULATED = {  # what has no closed form
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (name != "DCC")) for name in CASES]
+    "name", [pytest.param(name, marks=[pytest.mark.exhaustive] * (name != "DCC")) for name in CASES]
 )
 def test_every_model_agrees_with_its_own_simulated_returns(name):
     case = CASES[name]

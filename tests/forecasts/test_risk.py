@@ -17,6 +17,7 @@ THETA = {"mu": 0.05, "omega": 0.05, "alpha": 0.08, "beta": 0.9}
 MODEL = jf.models.GARCH()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dist", "name", "shape", "theirs"),
     [
@@ -90,6 +91,7 @@ def test_portfolios_of_a_factor_model(industries):
         fit.value_at_risk(0.001, method="historical")
 
 
+@pytest.mark.long
 def test_a_portfolio_under_shocks_that_are_not_spherical():
     root = np.array([[1.0, 0], [0.5, 2]])
     model = jf.Model({"mu": jf.Param(np.zeros(2))}, lambda p, *_: p["mu"], lambda *_: jf.Root(root))

@@ -9,6 +9,8 @@ from scipy import stats
 
 import jaxfactor as jf
 
+pytestmark = pytest.mark.long
+
 GARCH = jf.models.GARCH()
 Y = garch_samples(1, 1000, seed=0)[0]
 IID = jf.Model(
@@ -72,7 +74,6 @@ def test_intervals_for_the_risk_hold_the_forecast(fit, method):
         assert (limits["upper"] < 2 * limits["lower"]).all()
 
 
-@pytest.mark.long
 def test_coverage():
     truth = {"mu": 0.0, "omega": 0.05, "alpha": 0.08, "beta": 0.9, "eta": 1 / 7}
     ys = garch_samples(200, 1001, seed=1)

@@ -63,6 +63,7 @@ def test_jit_of_vmap_over_parameters_and_samples():
             assert_allclose(a[i], b, rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.long
 def test_vmap_of_grad_of_every_function():
     def totals(theta, y):
         return jnp.stack([value.sum() for value in everything(theta, y)])

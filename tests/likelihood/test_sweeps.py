@@ -37,9 +37,10 @@ SCALED = jf.Model(
     update=lambda p, state, y, x: p["g"][0] + p["a"] * (y @ p["c"]) ** 2,
     init=lambda p: 1 + p["a"],
 )
-LONG = pytest.mark.long
+EXHAUSTIVE = pytest.mark.exhaustive
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "n", "k", "layouts"),
     [
@@ -49,7 +50,9 @@ LONG = pytest.mark.long
         (SCALED, 3, 1, "native wide"),
         (LatentFactorGARCH(2, oblique=True), 3, None, "wide"),
         (LatentFactorGARCH(in_mean=True), 2, None, "native"),
-        pytest.param(LatentFactorGARCH(2, in_mean=True), 3, None, "native arrays", marks=LONG),
+        pytest.param(
+            LatentFactorGARCH(2, in_mean=True), 3, None, "native arrays", marks=EXHAUSTIVE
+        ),
         (StaticFactor(2), 4, None, "static"),
         (declared.REGRESSION, 1, 2, "native"),
     ],

@@ -9,8 +9,10 @@ from scipy import stats
 
 import jaxfactor as jf
 
+pytestmark = pytest.mark.long
+
 UNDER_THE_T = {"GJR", "APARCH", "latent GQARCH in mean", "DynamicFactor", "Regression", "CCC"}
-LONG = {  # each family also has quicker tests elsewhere
+EXHAUSTIVE = {  # each family also has quicker tests elsewhere
     "GARCH in mean, regressors", "GJR, targeting", "latent GQARCH in mean", "latent oblique",
     "latent ARCH(2), one constant", "common trend, GARCH", "SVAR, zeros", "CCC", "BEKK, scalar",
     "BEKK, diagonal", "DynamicFactor", "SVAR, GARCH", "FactorGARCH",
@@ -44,7 +46,9 @@ class Study:
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(name, marks=[pytest.mark.long] * (name in LONG)) for name in CASES],
+    params=[
+        pytest.param(name, marks=[pytest.mark.exhaustive] * (name in EXHAUSTIVE)) for name in CASES
+    ],
 )
 def study(request):
     return Study(request.param)

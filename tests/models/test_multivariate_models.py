@@ -41,6 +41,7 @@ def gaussian(y, moments):
     return total
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("file", "kind", "published"),
     [
@@ -48,7 +49,7 @@ def gaussian(y, moments):
         ("StocksBonds", "diagonal", -7388),
         ("StocksBonds", "full", -7382),
         ("GoldStocksBonds", "scalar", 74997),
-        pytest.param("GoldStocksBonds", "full", 75249, marks=pytest.mark.long),
+        pytest.param("GoldStocksBonds", "full", 75249, marks=pytest.mark.exhaustive),
     ],
 )
 def test_bekk_reaches_the_published_likelihoods(reference, file, kind, published):
@@ -57,6 +58,7 @@ def test_bekk_reaches_the_published_likelihoods(reference, file, kind, published
     assert round(fit.loglik) >= published
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("k", "p", "q", "var"), [(1, 1, 1, False), (2, 2, 2, True), (2, 2, 0, False)]
 )
@@ -206,7 +208,7 @@ def test_dcc_and_factor_garch_are_as_documented():
     )
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_two_step_dcc_has_the_standard_errors_that_simulation_shows():
     theta = truth(CASES["DCC"])
     ys = np.array([jf.simulate(DCC(), theta, 2000, key) for key in range(200)])
@@ -221,6 +223,7 @@ def test_two_step_dcc_has_the_standard_errors_that_simulation_shows():
     assert 0 < joint.loglik - fits.loglik[0] < 8
 
 
+@pytest.mark.long
 def test_the_var_is_least_squares_and_its_responses_are_those_of_statsmodels(reference):
     data = reference("svars_USA.csv", index_col=0)
     fit, peer = jf.fit(VAR(2), data), PeerVAR(data.to_numpy()).fit(2)

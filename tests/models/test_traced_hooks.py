@@ -12,6 +12,8 @@ from jaxfactor._core import compiling
 from jaxfactor._core.specification import Samples
 from jaxfactor.models import ARMA, DynamicFactor, LatentFactorGARCH, _matrices
 
+pytestmark = pytest.mark.long
+
 CATALOGUE = {
     name: (case.model, case.model._n_series(case.theta), case.regressors)
     for name, case in CASES.items()
@@ -43,8 +45,8 @@ OTHERS = {
 EVERY = CATALOGUE | OPTIONS | OTHERS
 
 
-def long(*values):
-    return pytest.param(*values, marks=pytest.mark.long)
+def exhaustive(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
 def inputs(name, restricted=False, lengths=(300,) * 3):
@@ -129,8 +131,8 @@ def assert_close(found, expected, tolerance):
     ("name", "restricted"),
     [(name, False) for name in CATALOGUE | OPTIONS]
     + [("idle margins", True), ("SVAR, zeros", True)]
-    + [long(name, False) for name in OTHERS]
-    + [long(name, True) for name in EVERY if name not in ("idle margins", "SVAR, zeros")],
+    + [exhaustive(name, False) for name in OTHERS]
+    + [exhaustive(name, True) for name in EVERY if name not in ("idle margins", "SVAR, zeros")],
 )
 def test_traced_hooks_equal_numpy(name, restricted):
     case = inputs(name, restricted)
@@ -143,7 +145,7 @@ def test_traced_hooks_equal_numpy(name, restricted):
 
 
 @pytest.mark.parametrize(
-    "name", [name if name == "DynamicFactor" else long(name) for name in EVERY]
+    "name", [name if name == "DynamicFactor" else exhaustive(name) for name in EVERY]
 )
 def test_single_precision_is_close_and_lowers_for_cuda(name):
     case = inputs(name)
@@ -206,7 +208,7 @@ def test_normalisation_has_the_right_derivative(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "estimate"), [("DCC", "correlation"), long("ARMA, targeting", "variance")]
+    ("name", "estimate"), [("DCC", "correlation"), exhaustive("ARMA, targeting", "variance")]
 )
 def test_steps_have_the_right_derivative_in_the_data(name, estimate):
     family, samples, _ = inputs(name, lengths=(300, 300))
@@ -218,7 +220,7 @@ def test_steps_have_the_right_derivative_in_the_data(name, estimate):
     assert_right_derivatives(run, (samples.y, samples.x))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["three latent", "independent shocks", "VAR(3)", "wide"])
 def test_hundreds_of_samples_run_at_once(name):
     case = inputs(name, lengths=(100,) * 300)

@@ -63,6 +63,7 @@ def test_backcast_agrees_with_arch(dmbp, model, process, order):
         assert np.abs((fit.params - found.params.to_numpy()) / fit.se()).max() < 0.01
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [GARCH, GJR, QGARCH, EGARCH, APARCH, IGARCH, EWMA])
 def test_every_dow_stock_converges_in_decimals(reference, model):
     fits = jf.fit_batch(model(), reference("dji30ret.csv", index_col=0), "t", progress=False)
@@ -155,7 +156,7 @@ def test_regressors_are_chosen_and_named_by_column():
             jf.fit(model, Y, x=given)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_targeting_has_the_standard_errors_that_simulation_shows():
     ys = garch_samples(400, 3000, seed=2, omega=0.15, alpha=0.1, beta=0.8, nu=None)
     fits = jf.fit_batch(GARCH(targeting=True), ys, axis=0, progress=False)
@@ -183,6 +184,7 @@ def test_a_lagged_square_as_the_regressor_is_garch_itself():
     assert_allclose(fit.se()[order], plain.se(), rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", [GJR, QGARCH, EGARCH, APARCH, IGARCH])
 def test_a_regressor_identifies_beta_in_every_family(family):
     y, x = Y[1:], np.abs(Y[:-1])

@@ -54,6 +54,7 @@ def test_an_outlier_does_not_hide_the_dynamics(date):
     assert fit.loglik >= -peer.fun
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [GARCH(presample="backcast"), GJR(presample="backcast")])
 def test_no_ftse_fit_is_below_that_of_arch(windows, model):
     some = dict(list(windows.items())[::8])

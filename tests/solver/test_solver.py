@@ -102,6 +102,7 @@ def test_a_large_dynamic_model_meets_the_first_order_conditions():
     assert np.abs(flat * fit.se()).max() < 1e-6
 
 
+@pytest.mark.long
 def test_a_large_static_model_is_a_fixed_point_of_the_likelihood_equations():
     """Lawley's equations: S Sigma^-1 C = C, and diag(S) = diag(Sigma)."""
     rng = np.random.default_rng(4)

@@ -14,6 +14,8 @@ import pytest
 import jaxfactor as jf
 from jaxfactor._studies.replications import Design
 
+pytestmark = pytest.mark.long
+
 # Source text, so that another process can run the very same study.
 DESIGN = """
 import jaxfactor as jf
@@ -69,7 +71,6 @@ def test_chunks_checkpoints_and_executors_change_no_bit(tmp_path):
         assert run(150, executor=pool).equals(whole)
 
 
-@pytest.mark.long
 def test_a_failure_is_counted_though_the_estimate_is_not_returned():
     def spoilt(y):
         est = jf.estimate(model, jnp.where(y[0] > 0.5, jnp.nan, y))
@@ -103,7 +104,6 @@ def test_a_replication_for_an_accelerator_never_visits_the_host():
     assert "callback" not in text and "jaxfactor_program" not in text
 
 
-@pytest.mark.long
 def test_three_devices_give_the_results_of_one(study, tmp_path):
     code = f"""{DESIGN}
 import sys, jax

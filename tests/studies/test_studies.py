@@ -55,6 +55,7 @@ def test_a_replication_depends_on_the_seed_and_its_number_alone(garch_study):
     assert (np.abs(summary["coverage"] - 0.95) < 0.07).all() and not garch_study.failed.any()
 
 
+@pytest.mark.long
 def test_four_devices_agree_with_one(garch_study, tmp_path):
     code = (
         DESIGNS
@@ -81,6 +82,7 @@ def wait_for(condition):
         time.sleep(0.02)
 
 
+@pytest.mark.long
 def test_a_killed_study_resumes_and_extends(tmp_path):
     slow = "lambda ys: __import__('time').sleep(0.1) or means(ys)"
     code = f"{DESIGNS}jf.monte_carlo(draw, {slow}, 10_000, chunk=10, out={str(tmp_path)!r})"
@@ -114,6 +116,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.long
 def test_dask_agrees_and_survives_a_killed_worker(cluster, garch_study, tmp_path):
     executor, workers = cluster
     victim, marker = workers[0].pid, tmp_path / "killed"
@@ -135,6 +138,7 @@ def test_dask_agrees_and_survives_a_killed_worker(cluster, garch_study, tmp_path
     assert_agree(here.se(), there.se())
 
 
+@pytest.mark.long
 def test_a_study_run_again_on_dask_does_not_get_the_old_error(cluster, tmp_path):
     executor, needed = cluster[0], tmp_path / "needed"
     submit, held = executor._client.submit, []
