@@ -23,6 +23,7 @@ PAGES = [
     *sorted(ROOT.glob("docs/*.md")),
     *sorted(ROOT.glob("notebooks/*.ipynb")),
 ]
+TIERS = {"README.md": (), "indirect-inference.ipynb": pytest.mark.exhaustive}
 
 
 def examples(page):
@@ -52,7 +53,7 @@ def run_line(program, arguments, stack):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name != "README.md"))
+        pytest.param(page, id=page.name, marks=TIERS.get(page.name, pytest.mark.long))
         for page in filter(examples, PAGES)
     ],
 )

@@ -57,7 +57,7 @@ def test_the_delta_method_for_a_ratio(regression):
     assert test.statistic == pytest.approx(((b1 / b2 - 1) / se) ** 2)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_identified_function_of_unidentified_loadings_has_a_standard_error():
     loadings = np.array([[2, 1.5, 2, 1, 1.5, 1], [1, 1, -1, -1.5, 0.2, 1.5]]).T
     y = factor_samples(1, 500, 1, loadings, np.ones(6))[0]

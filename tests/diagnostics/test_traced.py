@@ -85,10 +85,13 @@ def assert_same(found, expected, tolerance=1e-5):
     ("tests", "ys"),
     [
         pytest.param(of_one_series, YS, id="one series"),
-        pytest.param(of_two_fits, YS, id="two fits", marks=pytest.mark.long),
-        pytest.param(of_factors, PANELS, id="factors", marks=pytest.mark.long),
+        pytest.param(of_two_fits, YS, id="two fits", marks=pytest.mark.exhaustive),
+        pytest.param(of_factors, PANELS, id="factors", marks=pytest.mark.exhaustive),
         pytest.param(
-            functools.partial(of_factors, dist="t"), PANELS, id="factors t", marks=pytest.mark.long
+            functools.partial(of_factors, dist="t"),
+            PANELS,
+            id="factors t",
+            marks=pytest.mark.exhaustive,
         ),
     ],
 )

@@ -17,7 +17,7 @@ from jaxfactor._estimators.ynnpack import without_ynnpack
 pytestmark = pytest.mark.internals
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfactor.DataWarning")
-long = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
+exhaustive = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
 
 GARCH = models.GARCH()
 YS = garch_samples(3, 400, 1, 0.1, 0.15, 0.75, nu=10)

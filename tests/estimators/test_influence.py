@@ -35,7 +35,7 @@ def test_garch_against_refits_and_its_picture():
         jf.plots.influence(fit, "a")
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "y", "options", "skipped"),
     [

@@ -80,7 +80,7 @@ def test_the_search_for_an_accelerator_never_visits_the_host(monkeypatch):
     assert "callback" not in text and "jaxfactor" not in text
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_search_in_float32_ends_within_a_hundredth_of_a_standard_error(monkeypatch):
     ys, model = garch_samples(8, 1000, seed=1), jf.models.GARCH()
     expected = jf.fit_batch(model, ys, "t", axis=0)

@@ -41,7 +41,7 @@ FURTHER = {
     "step in XLA": {(stages, "_MOST_UNROLLED"): 0},
     "accelerator": {(devices, "on_accelerator"): lambda: True},
 }
-QUICK = {("StaticFactor", "normal"), ("LatentFactorGARCH", "t")}
+ALWAYS = {("StaticFactor", "normal")}
 
 
 def forget():
@@ -131,7 +131,7 @@ def assert_same(found, expected):
 @pytest.mark.parametrize(
     ("name", "dist"),
     [
-        pytest.param(name, dist, marks=[] if (name, dist) in QUICK else [pytest.mark.exhaustive])
+        pytest.param(name, dist, marks=[] if (name, dist) in ALWAYS else [pytest.mark.exhaustive])
         for name in CASES
         for dist in ("normal", "t")
     ],

@@ -198,8 +198,8 @@ def assert_right_derivatives(function, point):
     "name",
     [
         "three static factors",
-        *map(long, ["three latent", "three oblique", "factor VAR", "ordered factor VAR"]),
-        *map(long, ["four shocks", "idle margins", "BEKK, full"]),
+        *map(exhaustive, ["three latent", "three oblique", "factor VAR", "ordered factor VAR"]),
+        *map(exhaustive, ["four shocks", "idle margins", "BEKK, full"]),
     ],
 )
 def test_normalisation_has_the_right_derivative(name):

@@ -89,7 +89,7 @@ def test_weak_garch_finds_the_peak_that_a_grid_of_starts_finds():
     assert (peaks.max(axis=0) > fits.loglik + 0.01).mean() < 0.04
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_large_dynamic_model_meets_the_first_order_conditions():
     """With over 60 parameters, L-BFGS does most of the climbing."""
     rng, model = np.random.default_rng(3), LatentFactorGARCH()
