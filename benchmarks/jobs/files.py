@@ -77,7 +77,7 @@ def reading(targets: Targets) -> None:
         "wide.parquet": _wide(2500, 2000),
         "long.parquet": _long(_wide(2000, 1000)),
         "long.dta": _long(_wide(2000, 1000)),
-        "wide.xlsx": _wide(2500, 800),
+        "wide.xlsx": _wide(2500, 2000),
     }
     writers = {"csv": "to_csv", "parquet": "to_parquet", "dta": "to_stata", "xlsx": "to_excel"}
     before = "import pyarrow.parquet, python_calamine; from jaxfactor import read_returns"

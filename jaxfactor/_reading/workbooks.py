@@ -89,8 +89,9 @@ def opened(source: sources.Source, notices: list[str]) -> Batches:
     with source.open() as file:
         large = xlsx.survey(file) if file.read(2) == b"PK" else {}
         file.seek(0)
+        book = xlsx.without_sheets(file) if large else file
         with _reading():
-            names = CalamineWorkbook.from_filelike(file).sheet_names
+            names = CalamineWorkbook.from_filelike(book).sheet_names
     if not names:
         raise ValueError("it is a workbook with no sheets")
     for name in names if source.sheet is None else [names[chosen("sheet", source.sheet, names)]]:

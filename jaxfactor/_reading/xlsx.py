@@ -102,16 +102,28 @@ def _cut(part: IO[bytes], size: int) -> Iterator[bytes]:
     yield head + rest
 
 
+def _shared(archive: zipfile.ZipFile) -> dict[str, bytes]:
+    return {name: archive.read(name) for name in archive.namelist() if _SHARED.fullmatch(name)}
+
+
+def _packed(parts: dict[str, bytes]) -> IO[bytes]:
+    with zipfile.ZipFile(book := io.BytesIO(), "w") as small:
+        for name, content in parts.items():
+            small.writestr(name, content)
+    book.seek(0)
+    return book
+
+
+def without_sheets(file: IO[bytes]) -> IO[bytes]:
+    """Enough of a workbook to list its sheets, for which the library would load the whole file."""
+    with sources.unpacking(), zipfile.ZipFile(file) as archive:
+        return _packed(_shared(archive))
+
+
 def slices(opener: sources.Opener, sheet: Large) -> Iterator[IO[bytes]]:
     with opener() as file, sources.unpacking(), zipfile.ZipFile(file) as archive:
-        shared = {
-            name: archive.read(name) for name in archive.namelist() if _SHARED.fullmatch(name)
-        }
+        shared = _shared(archive)
         size = max(SLICE, sum(map(len, shared.values())))  # each slice reads these again
         with archive.open(sheet.part) as part:
             for document in _cut(part, size):
-                with zipfile.ZipFile(book := io.BytesIO(), "w") as small:
-                    for name, content in (*shared.items(), (sheet.part, document)):
-                        small.writestr(name, content)
-                book.seek(0)
-                yield book
+                yield _packed(shared | {sheet.part: document})
