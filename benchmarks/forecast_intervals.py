@@ -1,6 +1,6 @@
 """How often the intervals of `forecast(uncertainty=True)` cover the true forecast, in percent.
 
-python benchmarks/forecast_intervals.py [--samples 1000] [--resamples 199]
+python benchmarks/forecast_intervals.py [--samples 500] [--resamples 199]
 """
 
 import argparse
@@ -34,7 +34,7 @@ def true_forecasts(ys: np.ndarray) -> dict[str, np.ndarray]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("samples", 1000), ("resamples", 199)):
+    for name, default in (("samples", 500), ("resamples", 199)):
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
