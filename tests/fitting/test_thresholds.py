@@ -95,6 +95,9 @@ def everything(fit, new, new_x, path):
         kinds = [
             k for k in inference.KINDS if fit.dist == jf.Normal() or k not in ("spherical", "iid")
         ]
+    if n > 30 and "iid" in kinds:
+        with pytest.raises(ValueError, match="limits it to 30 series"):
+            fit.se(kinds.pop(kinds.index("iid")))
     calls = {
         "conf_int": fit.conf_int,
         "cov": lambda: np.nan_to_num(fit.cov() / np.outer(fit.se(), fit.se())),
