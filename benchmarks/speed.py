@@ -26,6 +26,7 @@ JOBS = {
         "process",
         "rolling",
     ],
+    "further": ["figarch", "switching", "control", "realized"],
     "factor": ["latent3", "latent5", "latent30", "study", "static", "dynamic", "dcc"],
     "scale": ["wide", "gradient", "linear", "many", "replications"],
     "files": ["reading", "stocks", "horizon", "refusals"],

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import jaxfactor as jf
-from jaxfactor._distributions import Distribution
 from jaxfactor._likelihood.filtering import ConditionalMoments
 from jaxfactor._results.filtered import Filtered
 from jaxfactor._results.forecast import Forecast
@@ -19,7 +18,16 @@ HEAD = """# API reference
 Every public name, with the first words of its docstring. `help(name)` gives the rest. This page is
 written by `docs/write_api.py`.
 """
-MODULES = jf, jf.models, jf.distributions, jf.diagnostics, jf.factors, jf.plots, jf.analytic
+MODULES = (
+    jf,
+    jf.models,
+    jf.distributions,
+    jf.diagnostics,
+    jf.factors,
+    jf.plots,
+    jf.traits,
+    jf.analytic,
+)
 RESULTS = (
     jf.Fit,
     jf.FitBatch,
@@ -31,7 +39,8 @@ RESULTS = (
     jf.Study,
     Bootstrap,
     Summary,
-    Distribution,
+    jf.AbstractModel,
+    jf.distributions.AbstractDistribution,
 )
 
 

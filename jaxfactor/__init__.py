@@ -13,12 +13,15 @@ if TYPE_CHECKING:
     from jaxfactor import factors as factors
     from jaxfactor import models as models
     from jaxfactor import plots as plots
+    from jaxfactor import traits as traits
     from jaxfactor._checking.check import check_derivatives as check_derivatives
     from jaxfactor._core.covariance import Diagonal as Diagonal
     from jaxfactor._core.covariance import Root as Root
     from jaxfactor._core.lowrank import LowRank as LowRank
+    from jaxfactor._core.model import DensityModel as DensityModel
     from jaxfactor._core.model import Model as Model
     from jaxfactor._core.params import Param as Param
+    from jaxfactor._core.specification import AbstractModel as AbstractModel
     from jaxfactor._data.warnings import ConvergenceWarning as ConvergenceWarning
     from jaxfactor._data.warnings import DataWarning as DataWarning
     from jaxfactor._distributions import Normal as Normal
@@ -44,16 +47,18 @@ if TYPE_CHECKING:
     from jaxfactor._studies.study import Study as Study
     from jaxfactor.diagnostics._efficiency import efficiency_bounds as efficiency_bounds
     from jaxfactor.diagnostics._table import diagnose as diagnose
+    from jaxfactor.factors._regimes import regime_probabilities as regime_probabilities
     from jaxfactor.factors._responses import impulse_responses as impulse_responses
 
 __version__ = "0.1.0"
 
-_MODULES = ("analytic", "diagnostics", "distributions", "factors", "models", "plots")
+_MODULES = ("analytic", "diagnostics", "distributions", "factors", "models", "plots", "traits")
 _NAMES = {
     "_checking.check": ("check_derivatives",),
     "_core.covariance": ("Diagonal", "Root"),
     "_core.lowrank": ("LowRank",),
-    "_core.model": ("Model",),
+    "_core.model": ("DensityModel", "Model"),
+    "_core.specification": ("AbstractModel",),
     "_core.params": ("Param",),
     "_likelihood.functions": ("hessian", "information", "loglik", "scores", "simulate"),
     "_likelihood.filtering": ("filter",),
@@ -70,6 +75,7 @@ _NAMES = {
     "_studies.study": ("Study",),
     "diagnostics._efficiency": ("efficiency_bounds",),
     "diagnostics._table": ("diagnose",),
+    "factors._regimes": ("regime_probabilities",),
     "factors._responses": ("impulse_responses",),
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names}

@@ -1,6 +1,7 @@
 """Distributions of the innovations, all with zero mean and identity covariance."""
 
 from jaxfactor._distributions.asymmetric_t import AsymmetricT
+from jaxfactor._distributions.base import AbstractDistribution
 from jaxfactor._distributions.expansions import GramCharlier, Laguerre
 from jaxfactor._distributions.ged import GED
 from jaxfactor._distributions.independent import Independent
@@ -14,6 +15,7 @@ from jaxfactor._distributions.student import StudentT
 
 __all__ = [
     "GED",
+    "AbstractDistribution",
     "AsymmetricT",
     "GramCharlier",
     "Independent",

@@ -42,6 +42,24 @@ CASES = {
     "APARCH": Case(models.APARCH(), GARCH | {"gamma": [0.4], "delta": 1.6}),
     "IGARCH": Case(models.IGARCH(), {"mu": 0.1, "omega": 0.05, "alpha": [0.1]}),
     "EWMA": Case(models.EWMA(), {"decay": 0.96}),
+    "FIGARCH": Case(
+        models.FIGARCH(truncation=100),
+        {"mu": 0.1, "omega": 0.1, "phi": 0.15, "d": 0.5, "beta": 0.5},
+    ),
+    "ComponentGARCH": Case(
+        models.ComponentGARCH(),
+        {"mu": 0.1, "omega": 0.02, "rho": 0.98, "phi": 0.08, "alpha": 0.2, "beta": 0.4},
+    ),
+    "ScoreDriven": Case(models.ScoreDriven(), {"mu": 0.1, "omega": 0.2, "phi": 0.9, "kappa": 0.08}),
+    "MarkovSwitching": Case(
+        models.MarkovSwitching(),
+        {"mu": [0.2, -0.3], "variance": [0.5, 3], "transition": [0.03, 0.06]},
+    ),
+    "RealizedGARCH": Case(
+        models.RealizedGARCH(),
+        {"mu": 0.1, "omega": 0.05, "beta": 0.55, "gamma": 0.4, "xi": -0.15, "phi": 1.0}
+        | {"tau": [-0.07, 0.05], "noise": 0.15},
+    ),
     "StaticFactor": Case(models.StaticFactor(), THREE),
     "LatentFactorGARCH": Case(models.LatentFactorGARCH(), THREE | MOVING),
     "latent GQARCH in mean": Case(
@@ -82,6 +100,10 @@ CASES = {
     "CCC": Case(models.CCC(), MARGINS | {"correlation": [0.5]}),
     "DCC": Case(
         models.DCC(), MARGINS | {"correlation": [0.4], "dcc_alpha": 0.06, "dcc_beta": 0.85}
+    ),
+    "asymmetric DCC": Case(
+        models.DCC(asymmetric=True),
+        MARGINS | {"correlation": [0.4], "dcc_alpha": 0.06, "dcc_beta": 0.8, "dcc_gamma": 0.12},
     ),
     "BEKK, scalar": Case(
         models.BEKK("scalar", "zero"), {"omega": OMEGA, "alpha": 0.1, "beta": 0.8}

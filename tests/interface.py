@@ -100,6 +100,7 @@ def module_entries(module, made):
             if key not in NOT_CONSTRUCTED and inspect.isfunction(value.__init__):
                 found |= function_entries(name, value.__init__) | {name: {"is": "class"}}
             needed = any(k.startswith(f"{name}(") and "required" in v for k, v in found.items())
+            needed |= getattr(value, "_is_protocol", False) or issubclass(value, tuple)
             if key not in made and not needed and not inspect.isabstract(value):
                 found |= member_entries(key, value())
         elif callable(value):

@@ -20,8 +20,12 @@ def sources(package):
 
 
 def imported_by(package):
+    """Those that only annotate, under `TYPE_CHECKING`, never run and do not count."""
+    annotating = re.compile(r"^if TYPE_CHECKING:\n(?: .*\n)+", re.MULTILINE)
     pattern = re.compile(r"^\s*(?:from|import) jaxfactor(?:\.| import )(\w+)", re.MULTILINE)
-    return {name for source in sources(package) for name in pattern.findall(source)}
+    return {
+        name for source in sources(package) for name in pattern.findall(annotating.sub("", source))
+    }
 
 
 def test_imports_point_down():

@@ -13,12 +13,13 @@ from jaxtyping import PyTree
 from jaxfactor._batches import chunks
 from jaxfactor._batches.filters import Filter, batched
 from jaxfactor._core import devices
-from jaxfactor._core.model import Model
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.model import Declaration
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import Distribution
 from jaxfactor._likelihood import design
 from jaxfactor._likelihood.blocks import Problem, choose_sweep
-from jaxfactor._likelihood.likelihood import Likelihood, declared
+from jaxfactor._likelihood.declaring import declared, source_of
+from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import (
     Sample,
     block_width,
@@ -42,7 +43,7 @@ class Estimates:
     estimates' covariance.
     """
 
-    specification: Specification
+    specification: AbstractModel
     sweep: Sweep
     fixed: np.ndarray
     samples: Sequence[Any]
@@ -55,12 +56,13 @@ class Estimates:
         """The sweep is made again on arrival, so that it meets what is compiled there."""
         likelihood = self.likelihood
         blank = self.as_fitted, likelihood.dist, likelihood.n_series, self.samples, self.fixed
-        return restored, (*blank, self.solution, self.unbatched, self.method, self.bandwidth)
+        how = self.solution, self.unbatched, self.method, self.bandwidth
+        return restored, (*blank, *how, source_of(self.specification, likelihood))
 
     @property
-    def as_fitted(self) -> Specification:
+    def as_fitted(self) -> AbstractModel:
         """A user's model with the constants that it read then, whatever they are now."""
-        declared = isinstance(self.specification, Model)
+        declared = isinstance(self.specification, Declaration)
         return self.likelihood.model if declared else self.specification
 
     @property
@@ -183,7 +185,7 @@ class Estimates:
 
 
 def unfitted(
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     samples: Sequence[Sample | None],
     is_fixed: np.ndarray,
@@ -208,7 +210,7 @@ def unfitted(
 
 
 def restored(
-    specification: Specification,
+    specification: AbstractModel,
     dist: Distribution,
     n_series: int,
     samples: Sequence[Sample | None],
@@ -217,17 +219,18 @@ def restored(
     unbatched: bool,
     method: str,
     bandwidth: float | None,
+    source: AbstractModel | None = None,
 ) -> Estimates:
     """Estimates whose solution was found elsewhere, or is still blank."""
     with devices.numerics():
-        likelihood = declared(specification, dist, n_series, usual_regressors(samples))
+        likelihood = declared(source or specification, dist, n_series, usual_regressors(samples))
     blank = unfitted(specification, likelihood, samples, is_fixed, unbatched)
     solution = blank.solution if solution is None else solution
     return dataclasses.replace(blank, solution=solution, method=method, bandwidth=bandwidth)
 
 
 def estimate(
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     samples: Sequence[Sample | None],
     is_fixed: np.ndarray,

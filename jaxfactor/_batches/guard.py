@@ -6,7 +6,7 @@ import numpy as np
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core import devices
 from jaxfactor._core.compiling import jitted
-from jaxfactor._core.model import Model
+from jaxfactor._core.frozen import is_frozen
 from jaxfactor._likelihood import native
 from jaxfactor._likelihood.blocks import Problem
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -26,7 +26,7 @@ def _plain(
 def discrepancy(estimates: Estimates) -> str | None:
     """How the two differ at one sample's estimates, or None if they agree or need no check."""
     likelihood, solution = estimates.likelihood, estimates.solution
-    declared = isinstance(estimates.specification, Model) or likelihood.dist._is_declared
+    declared = is_frozen(likelihood.model) or likelihood.dist._is_declared
     reached = np.isfinite(solution.theta).all(axis=1)
     if (
         not (declared and reached.any() and estimates.sweep.most_operations)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfactor._batches.estimates import Estimates, estimate, unfitted
 from jaxfactor._core.arrays import AnyArray
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._estimators.updates import moved_to
 from jaxfactor._likelihood.blocks import Problem, constraints_at
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -41,7 +41,7 @@ class HostBatch:
 
     def maximised(
         self,
-        specification: Specification,
+        specification: AbstractModel,
         likelihood: Likelihood,
         fixed: np.ndarray,
         given: np.ndarray,
@@ -53,7 +53,7 @@ class HostBatch:
 
     def placed(
         self,
-        specification: Specification,
+        specification: AbstractModel,
         likelihood: Likelihood,
         fixed: np.ndarray,
         theta: np.ndarray,

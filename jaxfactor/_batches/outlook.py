@@ -17,7 +17,7 @@ from jaxfactor._forecasts import paths, propagation
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood.samples import Index, block_width, in_blocks, put, take
 
-_BLOCK_NUMBERS = 2**21
+_BLOCK_NUMBERS, _STATES_A_BLOCK = 2**21, 4  # the states may take so many times those numbers
 _MOST_STEPS, _PATH_NUMBERS = 64, 320  # of one path in a stretch
 
 
@@ -55,10 +55,15 @@ class Outlook:
             kernel = functools.partial(batched, function, likelihood)
             return in_blocks(kernel, width, flat, (*rest, *more))
 
+    @property
+    def _state_size(self) -> int:
+        return sum(leaf[0].size for leaf in jax.tree.leaves(self.filter.last))
+
     def _blocks(self, steps: int) -> tuple[int, int]:
         """How many equal blocks of paths are drawn for `steps` at a time, and their size."""
         n, total = self.filter.likelihood.n_series, self.shocks.paths
-        count = -(-total // max(1, _BLOCK_NUMBERS // (n * (steps + n))))
+        numbers = max(n * (steps + n), self._state_size // _STATES_A_BLOCK)
+        count = -(-total // max(1, _BLOCK_NUMBERS // numbers))
         return count, -(-total // count)
 
     def in_parallel(self, work: Callable[[int], object], rows: np.ndarray) -> None:
@@ -70,7 +75,7 @@ class Outlook:
 
         Between stretches each path keeps its state. One stretch serves if that would take more.
         """
-        state = sum(leaf[0].size for leaf in jax.tree.leaves(self.filter.last))
+        state = self._state_size
         count = -(-self.horizon // max(1, min(_MOST_STEPS, _PATH_NUMBERS // width)))
         if count == 1 or self.horizon * width <= state:
             return self.horizon, self.horizon * width
@@ -134,7 +139,12 @@ class Outlook:
 
     def _predict(self, rows: np.ndarray) -> Predicted:
         expectations = propagation.Expectations(self.horizon, self.shocks.symmetric)
-        mean, within, known, moves = self._each(expectations, rows)
+        if (likelihood := self.filter.likelihood).model.cov is None:
+            size, n = (len(rows), self.horizon), likelihood.n_series
+            mean, within = np.zeros((*size, n)), np.ones((*size, n, n))
+            known, moves = np.zeros((*size, 3), bool), np.zeros(len(rows), bool)
+        else:
+            mean, within, known, moves = self._each(expectations, rows)
         between, linear = np.zeros_like(within), np.ones(mean.shape[:2], bool)
         separate, moving = np.ones(len(rows), bool), np.flatnonzero(moves)
 

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.host import HostBatch
-from jaxfactor._core import simulation
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._estimators import methods
@@ -32,6 +31,8 @@ def residuals(estimates: Estimates) -> np.ndarray:
 
 
 def source_of(estimates: Estimates, from_residuals: bool) -> Source:
+    if from_residuals:
+        estimates.likelihood.check_iid_shocks("a residual bootstrap")
     pool = _whitened(residuals(estimates)[0]) if from_residuals else None
     return Source(estimates.solution.theta[0], estimates.samples[0], pool)
 
@@ -48,13 +49,12 @@ def _whitened(residuals: np.ndarray) -> np.ndarray:
 def resample(likelihood: Likelihood, source: Source, key: Array) -> Array:
     """With the fit's regressors and its first state."""
     theta, (y, x), pool = jax.tree.map(jnp.asarray, source)
-    p, dist = likelihood.split(theta)[0], likelihood.dist
     if pool is None:
-        shocks = dist._sample(key, likelihood.shape(theta), *y.shape)
+        noise = likelihood.noise(key, theta, len(y))
     else:
-        shocks = jax.random.choice(key, pool, (len(y),))
-    state = likelihood.first_state(p, y, x, None)
-    return simulation.onward(likelihood.model, p, state, shocks, x, dist._rooted)
+        noise = jax.random.choice(key, pool, (len(y),))
+    state = likelihood.first_state(likelihood.split(theta)[0], y, x, None)
+    return likelihood.onward(theta, state, noise, x)
 
 
 @jitted(1)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxfactor._batches.filters import Filter, batched
 from jaxfactor._batches.outlook import Outlook
 from jaxfactor._core import devices
+from jaxfactor._forecasts.by_state import measured_by_state
 from jaxfactor._forecasts.measures import (
     Measure,
     exposures_by_date,
@@ -30,16 +31,25 @@ def per_observation(
     """(B, T, M) for each date's return given the dates before it."""
     n = filter.likelihood.n_series
     shape = n if weights is None else 1, 2 if shocks.symmetric else 1 + n
-    given = () if weights is None else (weights,)
-    exposures = filter.compute(
-        exposures_by_date(shocks.symmetric), *shape, per_observation=True, given=given
-    )
-    out = np.full(exposures.shape[:-1], np.nan)
+    if iid := filter.likelihood.has_iid_shocks:
+        given = () if weights is None else (weights,)
+        exposures = filter.compute(
+            exposures_by_date(shocks.symmetric), *shape, per_observation=True, given=given
+        )
+    else:
+        states = filter.states()
+    out = np.full((len(filter.samples), filter.lengths.max(), shape[0]), np.nan)
     with devices.numerics():
         for row in filter.present.tolist():
-            y = filter.samples[row].y
+            y, x = filter.samples[row]
             at = level if level is not None else y if weights is None else y @ weights
-            out[row, : len(y)] = measured(measure, at, shocks, row, exposures[row, : len(y)])
+            if iid:
+                found = measured(measure, at, shocks, row, exposures[row, : len(y)])
+            else:
+                found = measured_by_state(
+                    measure, at, shocks, row, take(states, row), x, weights, len(y)
+                )
+            out[row, : len(y)] = found
     return out
 
 
@@ -51,6 +61,12 @@ def first_step(
     shape = len(levels), len(filter.theta), 1, n if weights is None else 1
     out, rows = np.full(shape, np.nan), filter.present
     if not rows.size:
+        return out
+    if not filter.likelihood.has_iid_shocks:
+        with devices.numerics():
+            for row, (i, level) in itertools.product(rows.tolist(), enumerate(levels)):
+                start = take(filter.last, np.array([row])), take(outlook.x, row)
+                out[i, row] = measured_by_state(measure, level, shocks, row, *start, weights, 1)
         return out
     each = None if weights is None else np.broadcast_to(weights, (len(rows), n))
     width = 1 if filter.unbatched else block_width(64, 8 * n * n)

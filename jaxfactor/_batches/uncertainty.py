@@ -39,7 +39,11 @@ class Uncertainty:
         likelihood, sample = estimates.likelihood, estimates.samples[0]
         historical, (length, n) = shocks.history is not None, sample.y.shape
         # A Gaussian fit is rarely meant literally, and normal draws would understate its errors.
-        robust = isinstance(likelihood.dist, Normal) and length > _DATES_A_SERIES * n
+        robust = (
+            likelihood.has_iid_shocks
+            and isinstance(likelihood.dist, Normal)
+            and length > _DATES_A_SERIES * n
+        )
         source = resampling.source_of(estimates, historical or robust)
         thetas: list[np.ndarray] = []
         history: list[np.ndarray] | None = [] if historical else None

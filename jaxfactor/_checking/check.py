@@ -17,7 +17,7 @@ from jaxfactor._checking.gaps import Gauge, score_sizes
 from jaxfactor._checking.report import Comparison, DerivativeReport
 from jaxfactor._core.compiling import QUICK, jitted
 from jaxfactor._core.frames import from_polars
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._estimators.names import parameter_names
 from jaxfactor._likelihood import functions
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -26,7 +26,7 @@ _EXACT, _APPROXIMATE = 1e-8, 1e-6  # the tolerances for formulas and for finite 
 
 
 def check_derivatives(
-    model: Specification,
+    model: AbstractModel,
     theta: Mapping[str, Any],
     y: Any,
     dist: functions.Dist = None,
@@ -63,7 +63,7 @@ def check_derivatives(
         own = _by_hand(scores, hessian, arguments, len(rows), len(flat))
         solution = _compare(specification, likelihood, flat, rows, regressors, own, names, dates)
     title = (
-        f"{specification._title()}; {likelihood.dist._title}; "
+        f"{specification.title()}; {likelihood.dist._title}; "
         f"{len(rows)} dates, {len(flat)} parameters"
     )
     return DerivativeReport(title, *solution)
@@ -94,7 +94,7 @@ def _by_hand(scores: Any, hessian: Any, arguments: tuple[Any, ...], n_obs: int, 
 
 
 def _compare(
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     flat: Array,
     y: Array,
@@ -131,7 +131,9 @@ def _compare(
         general = closed_forms.from_moments(likelihood, flat, y, x)
         sources += [("closed form", general, _EXACT), ("hand recursion", recursions, _EXACT)]
         condition = float(general["condition"])
-    else:  # nothing to compare the information with, but it must be finite
+    elif (
+        likelihood.has_information
+    ):  # nothing to compare the information with, but it must be finite
         sources.append(("its transpose", {"information": ours["information"].T}, _EXACT))
     sources += [("finite differences", differences, _APPROXIMATE), ("yours", by_hand, _EXACT)]
     comparisons = [
@@ -148,8 +150,7 @@ def _autodiff(likelihood: Likelihood, flat: Array, y: Array, x: Any) -> dict[str
     return {
         "scores": likelihood.scores(flat, y, x),
         "hessian": likelihood.hessian(flat, y, x),
-        "information": likelihood.information(flat, y, x),
-    }
+    } | ({"information": likelihood.information(flat, y, x)} if likelihood.has_information else {})
 
 
 @jitted(1, **QUICK)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxfactor import analytic, models
 from jaxfactor._core.compiling import QUICK, jitted
 from jaxfactor._core.params import Theta
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor.analytic._general import hessian_parts
@@ -23,7 +23,7 @@ Results = dict[str, np.ndarray]
 
 
 def has_closed_forms(likelihood: Likelihood) -> bool:
-    return isinstance(likelihood.dist, Normal | StudentT)
+    return likelihood.is_separable and isinstance(likelihood.dist, Normal | StudentT)
 
 
 def from_moments(likelihood: Likelihood, flat: Array, y: Array, x: Any) -> Results:
@@ -62,7 +62,7 @@ def _condition(cov: np.ndarray) -> float:
 
 
 def from_recursions(
-    specification: Specification, theta: Theta, y: np.ndarray, eta: float | None
+    specification: AbstractModel, theta: Theta, y: np.ndarray, eta: float | None
 ) -> Results:
     """What the papers derive by hand for a built-in model, with no autodiff at all."""
     if isinstance(specification, models.GARCH) and specification._is_plain():

@@ -11,8 +11,8 @@ from typing import Any
 
 from jaxfactor import models
 from jaxfactor._command.parser import MODELS
-from jaxfactor._core.specification import Specification
-from jaxfactor._distributions import Distribution
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._distributions import AbstractDistribution
 
 
 def assignments(flag: str, pairs: list[str]) -> dict[str, Any]:
@@ -51,10 +51,10 @@ def _from_file(reference: str, kind: type, what: str) -> Any:
 
 def distribution(given: Namespace) -> Any:
     from_file = ".py" in given.dist
-    return _from_file(given.dist, Distribution, "distribution") if from_file else given.dist
+    return _from_file(given.dist, AbstractDistribution, "distribution") if from_file else given.dist
 
 
-def model(given: Namespace) -> Specification:
+def model(given: Namespace) -> AbstractModel:
     options = assignments("--option", given.option)
     if given.factors is not None:
         options["factors"] = given.factors
@@ -63,7 +63,7 @@ def model(given: Namespace) -> Specification:
             raise ValueError(
                 "a model from a file takes no --option, --factors, --mean, --ar or --ma"
             )
-        return _from_file(given.model, Specification, "model")
+        return _from_file(given.model, AbstractModel, "model")
     key = given.model.lower().replace("-", "").replace("_", "")
     if not (name := next((own for own in MODELS.values() if own.lower() == key), None)):
         raise ValueError(

@@ -5,13 +5,14 @@ root at the edge of its domain. So what a user declared gets none of the rewrite
 derivatives.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
 from jaxfactor._compiler.emit import APPROXIMATED
 from jaxfactor._compiler.graph import CannotUnroll
-from jaxfactor._compiler.jaxprs import Listing, Operation
+from jaxfactor._compiler.jaxprs import Listing, Operation, Traced
+from jaxfactor._compiler.straight import REORDERED, straightened
 
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 _STEPS = {"argmax", "argmin", "bitcast_convert_type", "ceil", "floor", "rem", "round", "sign"}
@@ -44,8 +45,19 @@ def as_written(
     of_data = listing.dependents(range(listing.n_arguments), carried)
     of_data -= listing.dependents(variables, carried)
     for eqn, _, results in own:
-        if eqn.primitive.name in APPROXIMATED and results[0] in feeding & of_data:
+        if eqn.primitive.name in APPROXIMATED | REORDERED and results[0] in feeding & of_data:
             raise CannotUnroll(
                 f"{eqn.primitive.name} of the data, which is then compared or rounded"
             )
     return written
+
+
+def listed(
+    traced: Traced, written: Callable[[Listing], set[int]], unless_only: Collection[str] = ()
+) -> tuple[Listing, set[int]]:
+    """The function in straight lines, and the values that are `written` in it."""
+    listing = Listing(traced)
+    found = written(listing)  # which may object to what is about to be rewritten
+    if (straight := straightened(traced, unless_only)) is traced:
+        return listing, found
+    return (listing := Listing(straight)), written(listing)

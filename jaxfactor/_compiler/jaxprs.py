@@ -1,6 +1,6 @@
 """Walking a traced function, for the transformations that JAX does not supply."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -91,9 +91,13 @@ class Operation(NamedTuple):
 
 
 class Listing:
-    """A traced function with its calls opened. Values are numbered, its arguments first."""
+    """A traced function with its `calls` opened. Values are numbered, its arguments first.
 
-    def __init__(self, traced: Traced) -> None:
+    Opening a call with a derivative of its own loses that derivative.
+    """
+
+    def __init__(self, traced: Traced, calls: Collection[str] = _CALLS) -> None:
+        self._calls = calls
         self.operations: list[Operation] = []
         self.constants: dict[int, tuple[jax.typing.ArrayLike, np.dtype]] = {}
         self.n_arguments = self._count = len(opened(traced)[0].invars)
@@ -105,7 +109,7 @@ class Listing:
         return self._count - 1
 
     def _apply(self, eqn: core.JaxprEqn, args: list[int]) -> Sequence[int]:
-        if (inner := inner_jaxpr(eqn)) is not None:
+        if eqn.primitive.name in self._calls and (inner := inner_jaxpr(eqn)) is not None:
             return interpret(inner, args, self._apply, self._constant)
         results = range(self._count, self._count + len(eqn.outvars))
         self.operations.append(Operation(eqn, args, results))
@@ -136,3 +140,16 @@ class Listing:
             if (later := {old for old, new in carried.items() if new in found}) <= found:
                 return found
             found |= later
+
+    def evaluate(self, wanted: Sequence[int], known: Mapping[int, jax.Array]) -> list[jax.Array]:
+        """These values, from the constants and those that are `known`. Nothing else is run."""
+        values: dict[int, Any] = {i: own for i, (own, _) in self.constants.items()} | dict(known)
+        needed, steps = set(wanted) - values.keys(), []
+        for own in reversed(self.operations):
+            if not needed.isdisjoint(own.results):
+                needed |= set(own.args) - values.keys()
+                steps.append(own)
+        for eqn, args, results in reversed(steps):
+            found = bind(eqn.primitive, [values[i] for i in args], eqn.params)
+            values.update(zip(results, found, strict=True))
+        return [jax.numpy.asarray(values[i]) for i in wanted]

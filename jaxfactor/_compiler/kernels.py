@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfactor._compiler import ffi
-from jaxfactor._compiler.exactness import as_written
+from jaxfactor._compiler.exactness import as_written, listed
 from jaxfactor._compiler.graph import FLAG, REAL, WHOLE, Graph
 from jaxfactor._compiler.handlers import interpreter
 from jaxfactor._compiler.jaxprs import Listing
@@ -26,6 +26,7 @@ from jaxfactor._compiler.programs import Program
 from jaxfactor._compiler.unroll import flat_ids, shaped_like, unroll
 
 _RUN = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
+_IN_A_PROGRAM = "cond", "cholesky", "triangular_solve"  # which it has instructions for
 _INDEX = jax.ShapeDtypeStruct((), np.int32)
 
 
@@ -61,11 +62,14 @@ def inline(
     """`declared` picks the parts of the result that are computed as written."""
     graph = jax.tree.leaves(args)[0].graph
     traced, result = jax.make_jaxpr(function, return_shape=True)(*_examples(args))
-    listing, written = Listing(traced), set[int]()
-    if roots := jax.tree.leaves(
-        declared(jax.tree.unflatten(jax.tree.structure(result), listing.results))
-    ):
-        written = as_written(listing, roots, range(len(jax.tree.leaves(args[0]))), {})
+
+    def of_declared(listing: Listing) -> set[int]:
+        roots = declared(jax.tree.unflatten(jax.tree.structure(result), listing.results))
+        if not (roots := jax.tree.leaves(roots)):
+            return set()
+        return as_written(listing, roots, range(len(jax.tree.leaves(args[0]))), {})
+
+    listing, written = listed(traced, of_declared, _IN_A_PROGRAM)
     return _as_nodes(graph, unroll(graph, listing, _ids(args), written), result)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxfactor._compiler.exactness import as_written
+from jaxfactor._compiler.exactness import as_written, listed
 from jaxfactor._compiler.graph import Graph
 from jaxfactor._compiler.jaxprs import Listing
 from jaxfactor._compiler.sums import Factoring
@@ -50,10 +50,14 @@ class LaneLoop:
         traced, (_, terms, _) = jax.make_jaxpr(step, return_shape=True)(fixed, carry, row)
         self.fixed = _inputs(graph, fixed, varies=False)
         self.carry, self.row = _inputs(graph, carry, varies=True), _inputs(graph, row, varies=True)
-        listing, n_fixed, n_carried = Listing(traced), len(self.fixed), len(self.carry)
+        n_fixed, n_carried = len(self.fixed), len(self.carry)
         n_outputs = n_carried + len(jax.tree.leaves(terms))
-        onward = dict(enumerate(listing.results[:n_carried], n_fixed))
-        written = as_written(listing, listing.results[n_outputs:], [0], onward)
+
+        def declared(listing: Listing) -> set[int]:
+            onward = dict(enumerate(listing.results[:n_carried], n_fixed))
+            return as_written(listing, listing.results[n_outputs:], [0], onward)
+
+        listing, written = listed(traced, declared)
         outputs = unroll(graph, listing, [*self.fixed, *self.carry, *self.row], written)[:n_outputs]
         self.terms = outputs[len(self.carry) :]
         self.structure: PyTree = jax.tree.structure(terms)

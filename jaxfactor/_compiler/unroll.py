@@ -224,14 +224,16 @@ class _Unroller:
         return self._map("mul", dtype, ids, reciprocal)
 
     def _substitute(self, params: Params, dtype: np.dtype, matrix: Ids, right: Ids) -> Ids:
-        if params["unit_diagonal"] or not params["left_side"]:
-            raise CannotUnroll("triangular_solve")
+        if not params["left_side"]:
+            turned = {**params, "left_side": True, "transpose_a": not params["transpose_a"]}
+            return self._substitute(turned, dtype, matrix, right.T).T
         matrix, out = matrix.T if params["transpose_a"] else matrix, right.copy()
         order = np.arange(len(matrix))[:: 1 if params["lower"] != params["transpose_a"] else -1]
         for count, i in enumerate(order):
             taken = self._inner(matrix[i, order[:count]], out[order[:count]].T, dtype)
             rest = self._map("sub", dtype, right[i], taken)
-            out[i] = self._divided(rest, matrix[i, i : i + 1], dtype)
+            pivot = matrix[i, i : i + 1]
+            out[i] = rest if params["unit_diagonal"] else self._divided(rest, pivot, dtype)
         return out
 
     def _branch(self, branches: Sequence[Traced], index: Ids, args: list[Ids]) -> list[Ids]:

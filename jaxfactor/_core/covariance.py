@@ -1,7 +1,7 @@
 """Covariance structures: what the likelihood, the information and simulation need of Sigma."""
 
 import abc
-from typing import Any, Self, final
+from typing import Any, NoReturn, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -85,6 +85,21 @@ class Diagonal(Covariance):
 
     def _whiten(self, residual: Array) -> Array:
         return residual / jnp.sqrt(self.v)
+
+
+@final
+class Undeclared(Covariance):
+    """That of a `DensityModel` which gives only its mean. Any use of it raises."""
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise ValueError("this needs the conditional covariance, so give the DensityModel cov=")
+
+    _dense = _variances = _log_det_and_squared_norm = _solve = _refuse  # type: ignore[assignment]
+    _trace_products = _colour = _whiten = _refuse  # type: ignore[assignment]
+
+    @property
+    def _size(self) -> int:
+        self._refuse()
 
 
 class _Full(Covariance):

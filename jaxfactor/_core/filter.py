@@ -3,29 +3,21 @@
 Here a date's observation is always (N,), whatever the model's functions are shown.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxfactor._core.covariance import Covariance, Dense, Diagonal, as_float
-from jaxfactor._core.model import Model
+from jaxfactor._compiler.hoisting import scan
+from jaxfactor._core.covariance import Covariance, Dense, Diagonal, Undeclared, as_float
+from jaxfactor._core.model import SIGNATURES, Declaration
 from jaxfactor._core.params import Theta, same_up_to_unit_axes
 
 State = Any
 Moments = tuple[Float[Array, " N"], Covariance]
 
-_SIGNATURES = {
-    "mean": "p, state, x",
-    "cov": "p, state, x",
-    "update": "p, state, y, x",
-    "init": "p",
-    "constraints": "p",
-    "presample": "p, y, x",
-}
 USUAL_MISTAKES = TypeError, ValueError, IndexError, KeyError, AttributeError
 
 
@@ -35,22 +27,25 @@ def explained(error: Exception, parameters: Iterable[str]) -> str:
     if isinstance(error, jax.errors.JAXTypeError):
         return f"{cause} (use jax.numpy, and jnp.where in place of if)"
     if isinstance(error, KeyError):
-        return f"{cause} (the parameters are {list(parameters)})"
+        shape = "; eta needs dist='t' or 'skew-t', and is not in p if it moves"
+        return f"{cause} (the parameters are {list(parameters)}{shape * (error.args == ('eta',))})"
     return cause
 
 
-def _call(model: Model, name: str, *args: Any) -> Any:
+def called(model: Declaration, name: str, *args: Any) -> Any:
     """Call one of the model's functions, naming it if it fails."""
+    place = SIGNATURES[name].split(", ").index("p")
+    p = model.params.nested(args[place])
     try:
-        result = getattr(model, name)(*args)
+        result = getattr(model, name)(*args[:place], p, *args[place + 1 :])
     except USUAL_MISTAKES as error:
-        cause = explained(error, model.params)
-        no_x = "None" in cause and _SIGNATURES[name].endswith("x") and args[-1] is None
+        cause = explained(error, p)
+        no_x = "None" in cause and SIGNATURES[name].endswith("x") and args[-1] is None
         if no_x and not isinstance(error, jax.errors.JAXTypeError | KeyError):
             cause += " (x is None: if the model uses regressors, pass x=)"
-        raise ValueError(f"the model's {name}({_SIGNATURES[name]}) failed with {cause}") from error
+        raise ValueError(f"the model's {name}({SIGNATURES[name]}) failed with {cause}") from error
     if result is None:
-        raise ValueError(f"the model's {name}({_SIGNATURES[name]}) returned None")
+        raise ValueError(f"the model's {name}({SIGNATURES[name]}) returned None")
     return result
 
 
@@ -58,9 +53,16 @@ def _as_shown(y: Array) -> Array:
     return y.squeeze(-1) if y.shape[-1] == 1 else y
 
 
-def moments(model: Model, p: Theta, state: State, x: Array | None, n_series: int | None) -> Moments:
+def moments(
+    model: Declaration, p: Theta, state: State, x: Array | None, n_series: int | None
+) -> Moments:
     """One date's mean and covariance. With `n_series` None, the covariance sets the size."""
-    cov = _call(model, "cov", p, state, x)
+    if model.mean is None:
+        raise ValueError("this needs the conditional mean, so give the DensityModel mean=")
+    if model.cov is None:
+        mean = as_float(called(model, "mean", p, state, x))
+        return _checked_mean(mean, n_series or mean.size), Undeclared()
+    cov = called(model, "cov", p, state, x)
     if not isinstance(cov, Covariance):
         matrix = as_float(cov)
         if matrix.size == 1:
@@ -76,15 +78,54 @@ def moments(model: Model, p: Theta, state: State, x: Array | None, n_series: int
     if n_series is not None and n != n_series:
         shown = "a scalar, shape ()" if n == 1 else f"a matrix of shape {(n, n)}"
         raise ValueError(f"the model's cov returned {shown}, but y has {n_series} series")
-    mean = as_float(_call(model, "mean", p, state, x))
+    return _checked_mean(as_float(called(model, "mean", p, state, x)), n), cov
+
+
+def _checked_mean(mean: Array, n: int) -> Array:
     if mean.shape not in ((), (n,)):
         expected = "a scalar" if n == 1 else f"shape {(n,)}"
         raise ValueError(f"the model's mean returned shape {mean.shape}, expected {expected}")
-    return jnp.broadcast_to(mean, (n,)), cov
+    return jnp.broadcast_to(mean, (n,))
 
 
-def _updated(model: Model, p: Theta, state: State, y: Array, x: Array | None) -> State:
-    new = _call(model, "update", p, state, _as_shown(y), x)
+def moving_shape(model: Declaration, p: Theta, state: State, x: Array | None) -> Theta:
+    found = called(model, "shape", p, state, x)
+    if not isinstance(found, Mapping) or not found:
+        raise ValueError(
+            f"the model's shape must return a dict such as {{'eta': ...}}, got {found!r}"
+        )
+    return {name: as_float(value) for name, value in found.items()}
+
+
+def log_density(model: Declaration, p: Theta, state: State, y: Array, x: Array | None) -> Array:
+    """A `DensityModel`'s, at one date."""
+    value = jnp.asarray(called(model, "logpdf", p, state, _as_shown(y), x), y.dtype)
+    if value.size != 1:
+        raise ValueError(
+            f"the model's logpdf returned shape {value.shape}; it must return one number a date, "
+            f"for all {len(y)} series together"
+        )
+    return value.reshape(())
+
+
+def drawn(
+    model: Declaration, key: Array, p: Theta, state: State, x: Array | None, n_series: int | None
+) -> Float[Array, " N"]:
+    """One date's draw from a `DensityModel`."""
+    if "sample" not in model._functions:
+        raise ValueError(
+            "simulation, forecasts, risk and the bootstrap draw from the model, so give the "
+            "DensityModel sample=, a function of (key, p, state, x)"
+        )
+    y = jnp.atleast_1d(as_float(called(model, "sample", key, p, state, x)))
+    if y.shape != (n := n_series or y.size,):
+        expected = "a scalar" if n == 1 else f"shape {(n,)}"
+        raise ValueError(f"the model's sample returned shape {y.shape}, expected {expected}")
+    return y
+
+
+def _updated(model: Declaration, p: Theta, state: State, y: Array, x: Array | None) -> State:
+    new = called(model, "update", p, state, _as_shown(y), x)
     before, after = map(jax.tree.structure, (state, new))
     if cast(Any, after) != before:
         raise ValueError(
@@ -104,7 +145,9 @@ def _updated(model: Model, p: Theta, state: State, y: Array, x: Array | None) ->
     return jax.tree.map_with_path(reshaped, state, new)
 
 
-def advance(model: Model, p: Theta, state: State, y: Float[Array, " N"], x: Array | None) -> State:
+def advance(
+    model: Declaration, p: Theta, state: State, y: Float[Array, " N"], x: Array | None
+) -> State:
     """The next date's state, with the shapes and types of this one's."""
     if model.update is None:
         return state
@@ -112,7 +155,7 @@ def advance(model: Model, p: Theta, state: State, y: Float[Array, " N"], x: Arra
     return jax.tree.map(lambda old, leaf: leaf.astype(old.dtype), state, new)
 
 
-def settle(model: Model, p: Theta, state: State, y: Array, x: Array | None) -> State:
+def settle(model: Declaration, p: Theta, state: State, y: Array, x: Array | None) -> State:
     """Give a first state the types it will have once updated: `init` may well return 0 for 0.0."""
     state = jax.tree.map(jnp.asarray, state)
     if model.update is None:
@@ -127,25 +170,25 @@ def settle(model: Model, p: Theta, state: State, y: Array, x: Array | None) -> S
     return state
 
 
-def initial_state(model: Model, p: Theta) -> State:
-    return None if model.init is None else _call(model, "init", p)
+def initial_state(model: Declaration, p: Theta) -> State:
+    return None if model.init is None else called(model, "init", p)
 
 
-def first_state(model: Model, p: Theta, y: Float[Array, "T N"], x: Array | None) -> State:
+def first_state(model: Declaration, p: Theta, y: Float[Array, "T N"], x: Array | None) -> State:
     """The state that starts the likelihood."""
     if model.presample is None:
         state = initial_state(model, p)
     else:
-        state = _call(model, "presample", p, _as_shown(y), x)
+        state = called(model, "presample", p, _as_shown(y), x)
     rows = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (y, x))
     return settle(model, p, state, *rows)
 
 
-def constraint_values(model: Model, p: Theta) -> Float[Array, " m"]:
+def constraint_values(model: Declaration, p: Theta) -> Float[Array, " m"]:
     """Every constraint in one vector; a point is feasible where none is negative."""
     if model.constraints is None:
         return jnp.zeros(0)
-    parts = [jnp.ravel(part) for part in jax.tree.leaves(_call(model, "constraints", p))]
+    parts = [jnp.ravel(part) for part in jax.tree.leaves(called(model, "constraints", p))]
     if any(part.dtype == bool for part in parts):
         raise ValueError(
             "the model's constraints returned True or False; return numbers that must be at "
@@ -155,7 +198,7 @@ def constraint_values(model: Model, p: Theta) -> Float[Array, " m"]:
 
 
 def states(
-    model: Model,
+    model: Declaration,
     p: Theta,
     state: State,
     y: Float[Array, "T N"],
@@ -175,11 +218,16 @@ def states(
             new = jax.tree.map(lambda a, b: jnp.where(t + 1 < length, a, b), new, state)
         return new, state
 
-    return lax.scan(step, state, (jnp.arange(len(y)), y, x))[1]
+    return scan(step, state, (jnp.arange(len(y)), y, x))[1]
 
 
 def last_state(
-    model: Model, p: Theta, state: State, y: Float[Array, "T N"], x: Array | None, length: Array
+    model: Declaration,
+    p: Theta,
+    state: State,
+    y: Float[Array, "T N"],
+    x: Array | None,
+    length: Array,
 ) -> State:
     """The state of the date after the first `length` rows."""
 
@@ -187,23 +235,19 @@ def last_state(
         new = advance(model, p, state, *row[1:])
         return jax.tree.map(lambda a, b: jnp.where(row[0] < length, a, b), new, state), None
 
-    return lax.scan(step, state, (jnp.arange(len(y)), y, x))[0]
+    return scan(step, state, (jnp.arange(len(y)), y, x))[0]
 
 
 def run(
-    model: Model,
+    model: Declaration,
     p: Theta,
     state: State,
     y: Float[Array, "T N"],
     x: Array | None,
-    observe: Callable[[Array, Array, Covariance], Any],
+    date: Callable[[State, Array, Array | None], PyTree],
     length: Array | None = None,
-) -> Any:
-    """`observe(y_t, mean_t, cov_t)` for every date, stacked."""
-
-    def date(state: State, y_t: Array, x_t: Array | None) -> Any:
-        return observe(y_t, *moments(model, p, state, x_t, y.shape[1]))
-
+) -> PyTree:
+    """`date(state_t, y_t, x_t)` for every date, stacked."""
     if model.update is None:
         return jax.vmap(date, in_axes=(None, 0, 0))(state, y, x)
     return jax.vmap(date)(states(model, p, state, y, x, length), y, x)

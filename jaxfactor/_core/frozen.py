@@ -9,26 +9,33 @@ import functools
 import pickle
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from jaxfactor._compiler.fingerprints import Recording
 from jaxfactor._compiler.padding import NEEDS_A_LENGTH
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.closures import by_value, snapshot
-from jaxfactor._core.model import Model
+from jaxfactor._core.model import Declaration
+from jaxfactor._core.params import Layout
 from jaxfactor._core.readings import reading
+from jaxfactor._core.uses import LONG_SAMPLE, ShapeUse, abstract, rows, shape_use, two_dates
 
-_LONG_SAMPLE = 4096
+
+def _is_array(leaf: object) -> bool:
+    return hasattr(leaf, "dtype") and hasattr(leaf, "shape")
+
+
+def _is_example(leaf: object) -> bool:
+    return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 class Frozen:
     """A function as it stood when it was recorded. `setting` says for which sizes that was."""
 
-    def __init__(self, function: Callable[..., PyTree], setting: Hashable) -> None:
+    def __init__(self, function: Callable[..., PyTree], setting: tuple[Any, ...]) -> None:
         self.function = function.unchanged() if isinstance(function, Frozen) else snapshot(function)
         self.setting, self._recording = setting, True
         self._current = self.function if isinstance(function, Frozen) else function
@@ -44,32 +51,31 @@ class Frozen:
             )
         return self.function
 
-    def __call__(self, *args: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten(args)
+    def __call__(self, *args: PyTree, **options: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten((args, options))
         examples = [
-            a if type(a) is int else jax.ShapeDtypeStruct(np.shape(a), jax.dtypes.result_type(a))
+            jax.ShapeDtypeStruct(a.shape, jax.dtypes.result_type(a)) if _is_array(a) else a
             for a in leaves
         ]
         signature = structure, str(examples), (x64 := jax.enable_x64.value)
-        arrays = [a for a in leaves if type(a) is not int]
+        arrays = list(filter(_is_array, leaves))
 
-        def of_arrays(*own: jax.Array) -> PyTree:  # a number of series stays a Python int
+        def of_arrays(*own: jax.Array) -> PyTree:  # any other leaf stays a Python value
             given = iter(own)
-            return self._current(
-                *jax.tree.unflatten(
-                    structure, [a if type(a) is int else next(given) for a in examples]
-                )
+            args, options = jax.tree.unflatten(
+                structure, [next(given) if _is_example(a) else a for a in examples]
             )
+            return self._current(*args, **options)
 
         def record() -> Recording:
             with jax.enable_x64(x64):
-                return Recording(of_arrays, [a for a in examples if type(a) is not int])
+                return Recording(of_arrays, list(filter(_is_example, examples)))
 
         if self._recording and signature not in self._recorded:
             self._recorded[signature] = record(), record
         if signature in self._recorded and self._recorded[signature][0].stands_alone:
             return self._recorded[signature][0](*arrays)
-        return (self._current if self._recording else self.unchanged())(*args)
+        return (self._current if self._recording else self.unchanged())(*args, **options)
 
     def close(self, also: Hashable) -> None:
         self._recording, self._current = False, self.function
@@ -108,53 +114,65 @@ def _contents(function: Frozen) -> Hashable:
         return object()
 
 
-def frozen(
-    model: Model, n_series: int | None, n_regressors: int | None, length: int | None
-) -> Model:
-    """The model as it stands now, for samples of this length or, with None, of any.
+def is_frozen(model: Declaration) -> bool:
+    return isinstance(next(iter(model._functions.values())), Frozen)
 
-    With `n_series` None there are no data, and the model is for simulation alone.
+
+class _Setting(NamedTuple):
+    shape: Layout
+    n_series: int | None
+    n_regressors: int | None
+    length: int | None
+    x64: bool
+
+
+def frozen(
+    model: Declaration,
+    shape: Layout,
+    n_series: int | None,
+    n_regressors: int | None,
+    length: int | None,
+) -> tuple[Declaration, ShapeUse]:
+    """The model as it stands now, and its use of a distribution with these `shape` parameters.
+
+    It is for samples of this length or, with None, of any. With `n_series` None there are no data,
+    and it is for simulation alone.
     """
-    setting = n_series, n_regressors, length, jax.enable_x64.value
-    if isinstance(model.mean, Frozen) and model.mean.setting == setting:
-        return model
-    if (before := reading(model._functions)) is None:
-        return _recorded(model, *setting)
+    setting = _Setting(shape, n_series, n_regressors, length, jax.enable_x64.value)
+    functions = tuple(model._functions.values())
+    if isinstance(first := functions[0], Frozen) and first.setting[0] == setting:
+        return model, first.setting[1]
+    within = (*functions, *(tree.constants for tree in model.params.trees))
+    if (before := reading(within)) is None:
+        return _recorded(model, setting)
     last = _last_recorded(model, setting)
     if (found := last.get(before)) is None:
-        found = _recorded(model, *setting)
+        found = _recorded(model, setting)
         last.clear()
-        last[reading(model._functions)] = found
+        last[reading(within)] = found
     return found
 
 
 @functools.lru_cache(maxsize=64)
-def _last_recorded(model: Model, setting: Hashable) -> dict[Hashable, Model]:
+def _last_recorded(
+    model: Declaration, setting: _Setting
+) -> dict[Hashable, tuple[Declaration, ShapeUse]]:
     """Under what its functions could read then. Equal models have the same functions."""
     return {}
 
 
-def _recorded(
-    model: Model, n_series: int | None, n_regressors: int | None, length: int | None, x64: bool
-) -> Model:
-    setting = n_series, n_regressors, length, x64
-    functions: list[Any] = [None if f is None else Frozen(f, setting) for f in model._functions]
-    model, real = Model(dict(model.params), *functions), jax.dtypes.result_type(float)
-    p = {name: jax.ShapeDtypeStruct(own.shape, real) for name, own in model.params.items()}
-
-    def rows(*dates: object) -> list[jax.ShapeDtypeStruct | None]:
-        sizes = n_series or 1, n_regressors
-        return [None if n is None else jax.ShapeDtypeStruct((*dates, n), real) for n in sizes]
-
-    def from_state(p: PyTree, state: PyTree, x: jax.Array | None) -> None:
-        y = filtering.moments(model, p, jax.tree.map(jax.numpy.asarray, state), x, n_series)[0]
-        state = filtering.settle(model, p, state, y, x)
-        filtering.moments(model, p, filtering.advance(model, p, state, y, x), x, n_series)
+def _recorded(model: Declaration, setting: _Setting) -> tuple[Declaration, ShapeUse]:
+    shape, n_series, n_regressors, length, _ = setting
+    use = shape_use(model, shape, n_series, n_regressors, length)
+    functions = {name: Frozen(f, (setting, use)) for name, f in model._functions.items()}
+    model, p = model._with(functions), abstract(use.shown(model, shape))
+    from_state, row = functools.partial(two_dates, model, n_series), rows(n_series, n_regressors)
 
     def first_state(dates: object) -> PyTree:
-        return jax.eval_shape(lambda *args: filtering.first_state(model, *args), p, *rows(dates))
+        data = rows(n_series, n_regressors, dates)
+        return jax.eval_shape(functools.partial(filtering.first_state, model), p, *data)
 
-    with recording([f for f in functions if f is not None]) as also:
+    with recording(list(functions.values())) as also:
         jax.eval_shape(lambda p: filtering.constraint_values(model, p), p)
         if model.presample is not None and n_series is not None:
             try:
@@ -162,13 +180,11 @@ def _recorded(
                     length or jax.export.symbolic_shape("T", constraints=["T >= 2"])[0]
                 )
             except NEEDS_A_LENGTH:  # one length does not show all, so the code must be equal too
-                state = first_state(length or _LONG_SAMPLE)
-                also.append(_contents(functions[-1]))
-            jax.eval_shape(from_state, p, state, rows()[1])
+                state = first_state(length or LONG_SAMPLE)
+                also.append(_contents(functions["presample"]))
+            jax.eval_shape(from_state, p, state, *row)
         if model.presample is None or n_series is None:
             jax.eval_shape(
-                lambda p, x: from_state(p, filtering.initial_state(model, p), x), p, rows()[1]
+                lambda p, *row: from_state(p, filtering.initial_state(model, p), *row), p, *row
             )
-        elif model.init is not None:
-            jax.eval_shape(lambda p: filtering.initial_state(model, p), p)
-    return model
+    return model, use

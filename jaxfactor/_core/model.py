@@ -1,21 +1,89 @@
-"""The declaration of a conditional mean and covariance."""
+"""The declarations: of a conditional mean and covariance, or of any conditional density."""
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any, final
+from typing import Self, TypeAlias, final
 
 import equinox as eqx
+from jaxtyping import PyTree
 
 from jaxfactor._core.closures import by_value
-from jaxfactor._core.params import Layout, Param
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.module import hashable
+from jaxfactor._core.params import Layout, Param, as_layout
+from jaxfactor._core.specification import AbstractModel
+
+Function: TypeAlias = Callable[..., PyTree]
+
+SIGNATURES = {
+    "logpdf": "p, state, y, x",
+    "mean": "p, state, x",
+    "cov": "p, state, x",
+    "shape": "p, state, x",
+    "sample": "key, p, state, x",
+    "update": "p, state, y, x",
+    "init": "p",
+    "constraints": "p",
+    "presample": "p, y, x",
+}
+
+
+class Declaration(AbstractModel):
+    """Parameters and pure functions. Those that were not given are None."""
+
+    params: Layout = eqx.field(static=True)
+    mean: Function | None = eqx.field(static=True)
+    cov: Function | None = eqx.field(static=True)
+    update: Function | None = eqx.field(static=True)
+    init: Function | None = eqx.field(static=True)
+    constraints: Function | None = eqx.field(static=True)
+    presample: Function | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        params: Mapping[str, Param | PyTree],
+        required: dict[str, Function],
+        **optional: Function | None,
+    ) -> None:
+        if not isinstance(params, Mapping) or not params:
+            raise TypeError("params must be a dict of at least one name and its Param")
+        self.params = as_layout(params)
+        for name, function in (required | optional).items():
+            if not callable(function) and (function is not None or name in required):
+                raise TypeError(f"{name} must be a function, got {function!r}")
+            setattr(self, name, function)
+        if self.update is not None and self.init is None and self.presample is None:
+            raise ValueError("a model with update needs init or presample to give its first state")
+
+    @property
+    def _functions(self) -> dict[str, Function]:
+        """Those that were given."""
+        found = {name: getattr(self, name, None) for name in SIGNATURES}
+        return {name: function for name, function in found.items() if function is not None}
+
+    def _with(self, functions: Mapping[str, Function]) -> Self:
+        return type(self)(self.params, **functions)  # type: ignore[arg-type]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        kind: Callable[..., Declaration] = type(self)
+        return by_value(functools.partial(kind, self.params, **self._functions))
+
+    def declare(self, n_series: int) -> Self:
+        return self
+
+    def title(self) -> str:
+        return "User-declared model"
 
 
 @final
-class Model(Specification):
+class Model(Declaration):
     """A conditional mean and covariance, declared as pure functions.
 
+    Each function gets the parameters as a dict `p`. It may read the distribution's shape
+    parameters there too, as in `p["eta"]`.
+
     Args:
-        params: name to `Param`, in the order that scores and tables will follow.
+        params: name to `Param`, in the order that scores and tables will follow. A value may also
+            be a pytree, such as an Equinox module, whose arrays of floats are then parameters.
         mean: `(p, state, x)` to a scalar or an (N,) array.
         cov: `(p, state, x)` to a scalar, an (N, N) array, `Diagonal`, `LowRank` or `Root`.
         update: `(p, state, y, x)` to the next date's state, any pytree of arrays.
@@ -23,66 +91,72 @@ class Model(Specification):
         constraints: `(p)` to an array whose every element must be at least zero.
         presample: `(p, y, x)` to the first date's state, from the whole sample. It replaces
             `init` in the likelihood; simulation always uses `init`.
+        shape: `(p, state, x)` to a dict of some of the distribution's shape parameters. These then
+            move from date to date, and are no longer in `p` or `theta`.
     """
 
-    params: Layout = eqx.field(static=True)
-    mean: Callable[..., Any] = eqx.field(static=True)
-    cov: Callable[..., Any] = eqx.field(static=True)
-    update: Callable[..., Any] | None = eqx.field(static=True)
-    init: Callable[..., Any] | None = eqx.field(static=True)
-    constraints: Callable[..., Any] | None = eqx.field(static=True)
-    presample: Callable[..., Any] | None = eqx.field(static=True)
+    shape: Function | None = eqx.field(static=True)
 
     def __init__(
         self,
-        params: Mapping[str, Param],
-        mean: Callable[..., Any],
-        cov: Callable[..., Any],
-        update: Callable[..., Any] | None = None,
-        init: Callable[..., Any] | None = None,
-        constraints: Callable[..., Any] | None = None,
-        presample: Callable[..., Any] | None = None,
+        params: Mapping[str, Param | PyTree],
+        mean: Function,
+        cov: Function,
+        update: Function | None = None,
+        init: Function | None = None,
+        constraints: Function | None = None,
+        presample: Function | None = None,
+        *,
+        shape: Function | None = None,
     ) -> None:
-        if not isinstance(params, Mapping) or not params:
-            raise TypeError("params must be a dict of at least one name and its Param")
-        for name, param in params.items():
-            if not isinstance(name, str) or not isinstance(param, Param):
-                raise TypeError(
-                    f"params[{name!r}] must be a Param under a string name, as in "
-                    f"{{'mu': Param(0.0)}}; got {param!r}"
-                )
-        optional = {
-            "update": update,
-            "init": init,
-            "constraints": constraints,
-            "presample": presample,
-        }
-        given = {name: f for name, f in optional.items() if f is not None}
-        for name, function in {"mean": mean, "cov": cov, **given}.items():
-            if not callable(function):
-                raise TypeError(f"{name} must be a function, got {function!r}")
-        if update is not None and init is None and presample is None:
-            raise ValueError("a model with update needs init or presample to give its first state")
-        self.params = Layout(tuple(params.items()))
-        self.mean, self.cov, self.update = mean, cov, update
-        self.init, self.constraints, self.presample = init, constraints, presample
-
-    @property
-    def _functions(self) -> tuple[Any, ...]:
-        return self.mean, self.cov, self.update, self.init, self.constraints, self.presample
-
-    def __reduce__(self) -> Any:
-        return by_value(Model, dict(self.params), *self._functions)
-
-    def _declare(self, n_series: int) -> "Model":
-        return self
+        recursion = {"update": update, "init": init, "presample": presample}
+        required = {"mean": mean, "cov": cov}
+        super().__init__(params, required, **recursion, constraints=constraints, shape=shape)
 
 
-def as_specification(model: Any) -> Specification:
-    if isinstance(model, Specification):
-        return model
-    if isinstance(model, type) and issubclass(model, Specification):
+@final
+class DensityModel(Declaration):
+    """Any conditional log density, declared as pure functions.
+
+    Args:
+        logpdf: `(p, state, y, x)` to the log density, or log probability, of one date's y.
+        sample: `(key, p, state, x)` to one draw of y. Simulation, forecasts, risk and the bootstrap
+            need it.
+        mean, cov: the moments of that density. They never enter the likelihood. They give a fit
+            its `conditional_mean` and `volatility`, and make forecasts more precise.
+
+    The other arguments are those of `Model`.
+    """
+
+    logpdf: Function = eqx.field(static=True)
+    sample: Function | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        params: Mapping[str, Param | PyTree],
+        logpdf: Function,
+        *,
+        update: Function | None = None,
+        init: Function | None = None,
+        constraints: Function | None = None,
+        presample: Function | None = None,
+        sample: Function | None = None,
+        mean: Function | None = None,
+        cov: Function | None = None,
+    ) -> None:
+        if mean is None and cov is not None:
+            raise ValueError("a DensityModel with cov needs its mean too")
+        recursion = {"update": update, "init": init, "presample": presample}
+        others = {"constraints": constraints, "sample": sample, "mean": mean, "cov": cov}
+        super().__init__(params, {"logpdf": logpdf}, **recursion, **others)
+
+
+def as_specification(model: object) -> AbstractModel:
+    if isinstance(model, AbstractModel):
+        return hashable(model)
+    if isinstance(model, type) and issubclass(model, AbstractModel):
         raise TypeError(f"model is a class; call it first, as in {model.__name__}()")
     raise TypeError(
-        f"model must be a jaxfactor.Model or one of jaxfactor.models, got {type(model).__name__}"
+        "model must be a jaxfactor.Model, a DensityModel, one of jaxfactor.models or an "
+        f"AbstractModel, got {type(model).__name__}"
     )

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
+
+from jaxfactor._core.trees import Tree
 
 Theta = dict[str, Any]
 
@@ -71,9 +75,13 @@ class Param:
 
 @dataclass(frozen=True)
 class Layout(Mapping[str, Param]):
-    """Named parameters in order: the declaration's order, arrays row by row."""
+    """Named parameters in order: the declaration's order, arrays row by row.
+
+    The leaves of the `trees` are among the entries. Only users see them in their trees.
+    """
 
     entries: tuple[tuple[str, Param], ...]
+    trees: tuple[Tree, ...] = ()
 
     def __getitem__(self, name: str) -> Param:
         return dict(self.entries)[name]
@@ -91,7 +99,7 @@ class Layout(Mapping[str, Param]):
                     f"the model and the distribution both have a parameter named {name!r}; "
                     "rename the model's"
                 )
-        return Layout(self.entries + other.entries)
+        return Layout(self.entries + other.entries, self.trees + other.trees)
 
     @cached_property
     def size(self) -> int:
@@ -117,11 +125,31 @@ class Layout(Mapping[str, Param]):
             for (name, param), place in zip(self.entries, self.slices.values(), strict=True)
         }
 
+    def example(self) -> Theta:
+        """The declared starts by name."""
+        return self.unflatten(self.vector("start"))
+
+    def nested(self, theta: Theta) -> Theta:
+        """With each tree put together from its leaves."""
+        for tree in self.trees:
+            theta = tree.joined(theta)
+        return theta
+
+    def by_leaf(self, theta: Mapping[str, Any]) -> Theta:
+        """The inverse of `nested`. Values that are already named by leaf stay."""
+        named = dict(theta)
+        for tree in self.trees:
+            if tree.name in named:
+                named = tree.split(named.pop(tree.name)) | named
+        return named
+
     def flatten(self, theta: Mapping[str, Any]) -> Float[Array, " p"]:
         """Join named values into one JAX vector, checking their names and shapes."""
         if not isinstance(theta, Mapping):
             raise TypeError(f"theta must be a dict of arrays, got {type(theta).__name__}")
-        theta = {**{name: p.start for name, p in self.entries if not p.start.size}, **theta}
+        theta = {name: p.start for name, p in self.entries if not p.start.size} | self.by_leaf(
+            theta
+        )
         if missing := [name for name in self if name not in theta]:
             raise ValueError(f"theta lacks {missing}; the parameters are {list(self)}")
         if unknown := [name for name in theta if name not in self]:
@@ -137,6 +165,35 @@ class Layout(Mapping[str, Param]):
             parts.append(value.reshape(math.prod(param.shape)))
         flat = jnp.concatenate(parts)
         return flat.astype(jnp.result_type(flat, float))
+
+
+def as_layout(params: Mapping[str, Param | PyTree]) -> Layout:
+    """What a user declared. In a pytree, each `Param` and each array of floats is a parameter."""
+    if isinstance(params, Layout):
+        return params
+    if not isinstance(params, Mapping):
+        raise TypeError(f"params must be a dict of names and their Param, got {params!r}")
+    entries, trees = list[tuple[str, Param]](), []
+    for name, value in params.items():
+        own = {name: value} if isinstance(value, Param) else {}
+        if isinstance(name, str) and not jax.tree_util.all_leaves([value]):
+            tree, leaves = Tree.of(name, value, _is_parameter)
+            own = {k: a if isinstance(a, Param) else Param(a) for k, a in leaves.items()}
+            trees.append(tree)
+        if not isinstance(name, str) or not own:
+            raise TypeError(
+                f"params[{name!r}] must be a Param under a string name, as in "
+                f"{{'mu': Param(0.0)}}, or a pytree of them or of arrays; got {value!r}"
+            )
+        entries += own.items()
+    names = [name for name, _ in entries]
+    for name in {name for name in names if names.count(name) > 1}:
+        raise ValueError(f"params has two parameters named {name!r}")
+    return Layout(tuple(entries), tuple(trees))
+
+
+def _is_parameter(leaf: object) -> bool:
+    return isinstance(leaf, Param) or eqx.is_inexact_array(leaf)
 
 
 def same_up_to_unit_axes(left: tuple[int, ...], right: tuple[int, ...]) -> bool:

@@ -1,47 +1,47 @@
-"""Turning standardised shocks into a sample."""
+"""Running a declaration on its own draws."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfactor._core.filter import State, advance, initial_state, moments, settle
-from jaxfactor._core.model import Model
+from jaxfactor._compiler.hoisting import scan
+from jaxfactor._core.filter import State, advance, drawn, initial_state, moments
+from jaxfactor._core.model import Declaration, DensityModel
 from jaxfactor._core.params import Theta
 
 
-def width(model: Model, p: Theta, x: Array | None) -> int:
+def any_observation(model: Declaration, p: Theta, state: State, x: Array | None) -> Array:
+    """One with the shape that the model describes, for when there are no data."""
+    if isinstance(model, DensityModel):
+        return drawn(model, jax.random.key(0, impl="threefry2x32"), p, state, x, None)
+    return moments(model, p, state, x, None)[0]
+
+
+def width(model: Declaration, p: Theta, x: Array | None) -> int:
     """The number of series that the model describes. `x` is one date's row."""
     if model.init is None and model.presample is not None:
         raise ValueError("simulation starts from the model's init, and this model has none")
 
-    def mean(p: Theta, x: Array | None) -> Array:
-        state = jax.tree.map(jax.numpy.asarray, initial_state(model, p))
-        return moments(model, p, state, x, None)[0]
+    def observation(p: Theta, x: Array | None) -> Array:
+        return any_observation(model, p, jax.tree.map(jnp.asarray, initial_state(model, p)), x)
 
-    return jax.eval_shape(mean, p, x).shape[0]
-
-
-def colour(
-    model: Model, p: Theta, shocks: Float[Array, "T N"], x: Array | None, rooted: Callable[..., Any]
-) -> Float[Array, "T N"]:
-    """y_t = mean_t + Sigma_t^(1/2) e_t, started from `init`. `rooted` chooses the root."""
-    first_rows = jax.tree.map(lambda a: a[0], (shocks, x))
-    state = settle(model, p, initial_state(model, p), *first_rows)
-    return onward(model, p, state, shocks, x, rooted)
+    return jax.eval_shape(observation, p, x).shape[0]
 
 
 def onward(
-    model: Model, p: Theta, state: State, shocks: Array, x: Array | None, rooted: Callable[..., Any]
+    model: Declaration,
+    p: Theta,
+    state: State,
+    noise: Array,
+    x: Array | None,
+    outcome: Callable[[State, Array | None, Array], Array],
 ) -> Float[Array, "T N"]:
-    """The same from a given state."""
+    """From this state, with y_t = `outcome(state_t, x_t, noise_t)`."""
 
     def step(state: State, row: PyTree) -> tuple[State, Array]:
-        shock, x_t = row
-        mean, cov = moments(model, p, state, x_t, len(shock))
-        y_t = mean + rooted(cov)._colour(shock)
-        return advance(model, p, state, y_t, x_t), y_t
+        y_t = outcome(state, *row)
+        return advance(model, p, state, y_t, row[0]), y_t
 
-    return lax.scan(step, state, (shocks, x))[1]
+    return scan(step, state, (x, noise))[1]

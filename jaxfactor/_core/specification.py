@@ -1,19 +1,21 @@
-"""What a family of models tells the rest of the library, beside its declaration."""
+"""The protocol of a model: its declaration, and advice on estimating and labelling it."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.module import Module
 from jaxfactor._core.params import Theta
 
 if TYPE_CHECKING:
-    from jaxfactor._core.model import Model
+    from jaxfactor._core.model import Declaration
+    from jaxfactor.distributions import AbstractDistribution
 
 Axes = dict[str, tuple[Sequence[str] | None, ...]]
 Values = TypeVar("Values", bound=AnyArray)
@@ -63,162 +65,71 @@ class Samples(NamedTuple, Generic[Values]):
         return jax.tree.map(lambda *each: xp.concatenate(each)[order], *parts)
 
 
-class Fitter(Protocol):
-    """What an estimator in steps may ask for. Results are in the namespace of `samples`."""
+class AbstractModel(Module):
+    """The base class of every model. A subclass needs only `declare`.
 
-    def fit(self, specification: "Specification", samples: Samples, gaussian: bool) -> Theta:
-        """Estimates of any model. Each of the whole model's samples may give several, together."""
+    It is a frozen dataclass, so options are annotated fields with hashable values. The other
+    methods advise the estimator and the labels, and never enter the likelihood.
 
-    def standardised(self, model: "Model", theta: Theta, samples: Samples) -> Sequence[AnyArray]:
-        """Each sample's standardised residuals."""
-
-
-class Steps(NamedTuple):
-    """An estimator in steps. What its first steps leave is estimated by maximum likelihood.
-
-    `run(samples, fitter)` returns the estimates, which in JAX are differentiable in the data
-    wherever the fitter's are. The rest gives their standard errors. The first steps set to zero the
-    Gaussian score of the `auxiliary` model, if any, and one moment for each entry of the parameter
-    `targeted`, which no other entry moves. `moments(p, residuals, variances, length)` gives their
-    sums, from the (T, N) arrays of the auxiliary model or else of the whole; residuals past
-    `length` are zero. `innovations(p, y, mean, cov)` sees one date of the whole model, and returns
-    martingale differences with the same long-run sums.
-    """
-
-    run: Callable[[Samples, Fitter], Theta]
-    auxiliary: "Model | None"
-    targeted: str
-    moments: Callable[..., Any]
-    innovations: Callable[..., Any]
-
-
-class StateSpace(NamedTuple):
-    """One date's prediction of a latent state whose first entries are the common factors."""
-
-    design: Any
-    transition: Any
-    mean: Any
-    mse: Any
-
-
-class Specification(Module):
-    """What every function that takes a model accepts: a `Model`, or a built-in family.
-
-    A family becomes a `Model` once the number of series is known. The remaining methods advise
-    the estimator and the labels, and never enter the likelihood.
-
-    Those that see data or estimates (`_starts`, `_warm_start`, `Steps.run`, `_normalise` and
-    `_unidentified`) work in the namespace of their arguments, as `_core.arrays` describes: at once
-    on NumPy arrays, and traced on JAX ones. They may branch on the masks in `fixed`, but not on a
+    `starts`, `normalise` and `unidentified` are given NumPy arrays by `fit` and traced JAX arrays
+    by `estimate`. They must work on both, so they may branch on the masks in `fixed` but not on a
     value. They raise nothing on values, and give NaN for a sample on which they fail.
     """
 
     @abc.abstractmethod
-    def _declare(self, n_series: int) -> "Model":
-        """The declaration for this many series. Equal calls return equal models."""
+    def declare(self, n_series: int) -> "Declaration":
+        """The `Model` or `DensityModel` for this many series."""
 
-    def _with_regressors(self, count: int | None, names: Sequence[Any] | None) -> Self:
-        """The family for an `x` with these columns. This comes before every other method."""
-        return self
+    def starts(self, samples: Samples) -> Theta | None:
+        """Starting points, as arrays that broadcast to (sample, candidate, *parameter's shape).
 
-    def _with_independent_shocks(self, independent: bool) -> Self:
-        """The family for shocks that are independent and not normal, which identifies a `Root`."""
-        return self
-
-    def _n_initial(self) -> int:
-        """How many first rows only start the recursion. They arrive, flat, after each row of x."""
-        return 0
-
-    def _takes_levels(self) -> bool:
-        """Whether series that wander like prices are what the model is for."""
-        return False
-
-    def _fixed_values(self, n_series: int) -> Theta:
-        """The values that the family itself fixes, with NaN for the free entries."""
-        return {}
-
-    def _nonnegative_regressors(self) -> Sequence[int]:
-        """The columns of x that are added to a variance."""
-        return ()
-
-    def _steps(self, n_series: int) -> Steps | None:
-        """The family's estimator in steps, which is then its default."""
-        return None
-
-    def _static_part(self) -> "Specification | None":
-        """The model with constant variances whose parameters are this one's unconditional ones."""
-        return None
-
-    def _warm_start(self, n_series: int) -> Callable[[Samples, Fitter], Theta] | None:
-        """A start for maximum likelihood that takes fits of its own, in the form of `Steps.run`.
-
-        What it leaves out, or gives as NaN, comes from `_starts`.
-        """
-        steps = self._steps(n_series)
-        return None if steps is None else steps.run
-
-    def _state_space(self, p: Theta, state: Any) -> StateSpace | None:
-        """For factors that persist. Those of a plain `LowRank` covariance need nothing."""
-        return None
-
-    def _n_series(self, theta: Mapping[str, Any]) -> int:
-        """The number of series to declare when there are no data, as in simulation."""
-        return 1
-
-    def _check_estimable(self, n_series: int, fixed: Theta) -> None:
-        """Raise if no sample of this width could identify the model.
-
-        Here and below, `fixed` holds a mask for each parameter.
-        """
-
-    def _starts(self, samples: Samples) -> Theta | None:
-        """Starting points, as arrays with leading axes (sample, candidate).
-
-        Their number does not depend on the data, and some may repeat. Their derivative means
-        nothing. None leaves the estimator to derive them from the declared starts.
+        Their number must not depend on the data. A parameter that is left out takes its declared
+        start. None lets the estimator derive them all from the declared starts.
         """
         return None
 
-    def _cusps(self, samples: Samples, theta: Theta) -> Theta:
-        """Values that put each sample on the nearest cusp of its likelihood, or else NaN."""
-        return {}
+    def normalise(self, theta: Theta, fixed: Theta) -> Theta:
+        """The conventional one among points of equal likelihood, as by the sign of a factor.
 
-    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
-        """The normalised one among points of equal likelihood, with `fixed` entries unmoved.
-
-        It is differentiable wherever it is smooth. Here and below, `theta` has a batch axis first.
+        `theta` has a batch axis first. `fixed` masks the entries that must not move.
         """
         return theta
 
-    def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
-        """Masks of the parameters that only the start-up of the recursion pins down.
+    def unidentified(self, theta: Theta, fixed: Theta) -> Theta:
+        """Masks, laid out as `theta`, of parameters that only the recursion's start pins down.
 
-        The rank of the information cannot reveal these.
+        The rank of the information reveals any other parameter that is not identified.
         """
         return {}
 
-    def _n_redundant(self, fixed: Theta) -> int:
-        """How many free parameters never affect the likelihood, such as a rotation's."""
-        return 0
+    def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
+        """The model for an `x` with these columns. It is called before any other method."""
+        return self
 
-    def _n_mean_lags(self, fixed: Theta) -> int:
-        """How many autoregressive and moving-average coefficients the mean estimates."""
-        return 0
+    def with_distribution(self, dist: "AbstractDistribution") -> Self:
+        """The model under this distribution, for one whose declaration depends on it."""
+        return self
 
-    def _axes(self, series: Sequence[str]) -> Axes:
-        """Labels for the leading axes of some parameters. Any other axis is numbered."""
+    def count_series(self, theta: Mapping[str, ArrayLike]) -> int:
+        """The number of series to declare when there are no data, as in simulation."""
+        return 1
+
+    def axis_labels(self, series: Sequence[str]) -> Axes:
+        """For some parameters, a tuple with the labels of each leading axis, or None to number."""
         return {}
 
-    def _common_loadings(self) -> str | None:
-        """The parameter whose columns a rotation of the factors or shocks would mix."""
+    def constraint_names(self, n_series: int) -> tuple[str, ...] | None:
+        """What `at_bound` calls each constraint. By default they are numbered."""
         return None
 
-    def _impact(self) -> str | None:
-        """The parameter whose columns are those of the covariance's `Root`, up to their sizes."""
-        return None
+    def title(self) -> str:
+        """What summaries call the model. By default it is the name of its class."""
+        return type(self).__name__
 
-    def _constraint_names(self, n_series: int) -> tuple[str, ...] | None:
-        return None
 
-    def _title(self) -> str:
-        return "User-declared model"
+def is_built_in(part: object) -> bool:
+    """Whether a model, and all that it holds, calls no function that a user wrote."""
+    if not isinstance(part, Module):
+        return all(map(is_built_in, part)) if type(part) is tuple else not callable(part)
+    own = type(part).__module__.startswith(("jaxfactor.models.", "jaxfactor._distributions."))
+    return own and all(map(is_built_in, vars(part).values()))

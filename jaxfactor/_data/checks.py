@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._data.chronology import in_order, order_warning
-from jaxfactor._data.suspect import joined, plainly_returns, value_warning
+from jaxfactor._data.suspect import Expected, joined, plainly_returns, value_warning
 from jaxfactor._data.tables import BadInput, Table, date_text
 from jaxfactor._estimators.admissible import COLLINEAR, CONSTANT, fewest_rows
 from jaxfactor._likelihood.samples import Sample
@@ -42,7 +42,7 @@ class Labels(NamedTuple):
 
 
 def checked(
-    y: Table, x: Table | None, missing: str, n_free: int, initial: int, levels: bool
+    y: Table, x: Table | None, missing: str, n_free: int, initial: int, expected: Expected
 ) -> tuple[Sample, Labels]:
     """The sample keeps its `initial` rows, but the labels leave them out."""
     if not y.values.size:
@@ -71,7 +71,7 @@ def checked(
         _check_independent(x, x.values[rows], "x")
     fitted = np.arange(len(y.values))[rows][initial:] if initial else rows
     plain = n_series == 1 and plainly_returns(values[:, 0], lowest[0], highest[0])  # for speed
-    warning = joined(None if plain else value_warning(y, rows, levels), order_warning(y, rows))
+    warning = joined(None if plain else value_warning(y, rows, expected), order_warning(y, rows))
     labels = Labels(
         y.dates, y.columns, fitted, len(y.values), warning, None if x is None else x.columns
     )

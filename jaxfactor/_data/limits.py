@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from jaxfactor._data.memory import check_size
 
-MOST_STEPS, MOST_FACTORS = 25_000, 200
+MOST_STEPS, MOST_FACTORS, MOST_REGIMES = 25_000, 200, 10
 MOST_LAGS = {
     "arch": 100,
     "garch": 100,
@@ -16,6 +16,7 @@ MOST_LAGS = {
     "factor_ar": 60,
     "specific_ar": 60,
     "lags": 1000,
+    "truncation": 10_000,
 }
 MOST_SERIES = {
     "CCC": 3000,
@@ -71,6 +72,8 @@ def check_model(model: object, n_series: int) -> None:
         )
     if (factors := getattr(model, "factors", 0)) > MOST_FACTORS:
         raise ValueError(f"factors={factors} is over the limit of {MOST_FACTORS}")
+    if (regimes := getattr(model, "regimes", 0)) > MOST_REGIMES:
+        raise ValueError(f"regimes={regimes} is over the limit of {MOST_REGIMES}")
     if family in ("VAR", "SVAR") and (lags := getattr(model, "lags", 0)) > 1:
         count = lags * n_series**2
         what = f"fitting the {count:,} coefficients of lags={lags} with {n_series:,} series"

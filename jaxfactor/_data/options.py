@@ -5,7 +5,6 @@ import numbers
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxfactor._distributions.marginal import has_marginal
 from jaxfactor._forecasts.shocks import Shocks
 
 
@@ -41,7 +40,7 @@ def tail_level(level: float, shocks: Shocks, simulated: bool) -> float:
         count = min((len(own) for own in shocks.history if len(own)), default=np.inf)
         if level * count < 1:
             raise ValueError(f"{count} residuals are too few for a quantile at level {level:g}")
-    elif not has_marginal(shocks.likelihood.dist, shocks.likelihood.n_series):
+    elif not shocks.has_marginal:
         simulated = True
     if simulated and level * shocks.paths < 10:
         raise ValueError(f"{shocks.paths} paths are too few for a quantile at level {level:g}")

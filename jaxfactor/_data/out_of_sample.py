@@ -9,10 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfactor._core.frames import from_polars
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._data.checks import Labels, check_aligned, check_nonnegative, rows_to_fit
 from jaxfactor._data.chronology import order_warning, overlap_warning
-from jaxfactor._data.suspect import HISTORY, joined, plainly_continued, value_warning
+from jaxfactor._data.suspect import HISTORY, Expected, joined, plainly_continued, value_warning
 from jaxfactor._data.tables import BadInput, Table, date_text
 from jaxfactor._likelihood.samples import Sample
 
@@ -77,7 +78,7 @@ def check_regressors_given(x: object, count: int, rows: str) -> None:
 
 
 def observations(
-    model: Specification,
+    model: AbstractModel,
     y: Table,
     x: Table | None,
     widths: tuple[int, int],
@@ -96,12 +97,12 @@ def observations(
     if not len(labels.positions):
         raise BadInput("y has no row without a missing value")
     _check_follows(y, labels.positions[0], "y", before)
-    check_nonnegative(x, labels.positions, model._nonnegative_regressors())
+    check_nonnegative(x, labels.positions, VarianceRecursion.of(model).nonnegative_regressors())
     return Sample(y.values[rows], None if x is None else x.values[rows]), labels
 
 
 def with_warnings(
-    model: Specification,
+    expected: Expected,
     samples: Sequence[Sample | None],
     labels: Sequence[Labels],
     before: Sequence[Labels],
@@ -131,7 +132,7 @@ def with_warnings(
                     given = np.full((own.n_given, n), np.nan)
                     given[own.rows] = y
                     table = table._replace(values=given)
-                    values = value_warning(table, own.rows, model._takes_levels(), recent[i])
+                    values = value_warning(table, own.rows, expected, recent[i])
                 key = (
                     id(own.dates),
                     id(before[i].dates),
@@ -153,7 +154,7 @@ def _overlap(y: Table, own: Labels, before: Labels) -> str | None:
 
 
 def future_regressors(
-    model: Specification, x: Table, width: int, horizon: int, before: Labels
+    model: AbstractModel, x: Table, width: int, horizon: int, before: Labels
 ) -> Table:
     if horizon == 1 and x.values.shape == (width, 1) and width > 1:  # one date's row, given flat
         x = Table(x.values.T, None, None if x.dates is None else list(x.dates))
@@ -163,7 +164,7 @@ def future_regressors(
     for i, j in np.argwhere(~np.isfinite(x.values)).tolist():
         raise BadInput(f"x has {x.values[i, j]} at {x.row(i)}, {x.column(j)}")
     _check_follows(x, 0, "x", before)
-    check_nonnegative(x, np.arange(horizon), model._nonnegative_regressors())
+    check_nonnegative(x, np.arange(horizon), VarianceRecursion.of(model).nonnegative_regressors())
     return x
 
 

@@ -5,13 +5,18 @@ listed in docs/fitting.md.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxfactor._core.model import Declaration, DensityModel
+from jaxfactor._core.specification import AbstractModel, is_built_in
+from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._data.chronology import is_intraday
 from jaxfactor._data.tables import Rows, Table
 from jaxfactor._data.warnings import is_collecting
+
+Expected: TypeAlias = Literal["returns", "levels", "anything"]
 
 HISTORY = 250  # earlier rows against which new observations are judged
 
@@ -68,15 +73,25 @@ def joined(*warnings: str | None) -> str | None:
     return "; ".join(filter(None, warnings)) or None
 
 
+def expected_data(specification: AbstractModel, model: Declaration) -> Expected:
+    """Levels may wander like prices. A user's own density may be for counts or durations."""
+    if isinstance(model, DensityModel) and not is_built_in(specification):
+        return "anything"
+    return "levels" if MeanDynamics.of(specification).takes_levels() else "returns"
+
+
 def value_warning(
-    y: Table, rows: Rows, levels: bool, earlier: np.ndarray | None = None
+    y: Table, rows: Rows, expected: Expected, earlier: np.ndarray | None = None
 ) -> str | None:
     """Why the values in these rows of y are suspect, if they are.
 
     Args:
-        levels: whether the model is meant for series that wander like prices.
+        expected: what the model is meant for.
         earlier: the rows before them, if they carry on a sample that was checked already.
     """
+    if expected == "anything":
+        return None
+    levels = expected == "levels"
     new, known = y.values[rows], 0 if earlier is None else len(earlier)
     series = np.ascontiguousarray((new if earlier is None else np.vstack([earlier, new])).T)
     positions = np.arange(len(y.values))[rows]

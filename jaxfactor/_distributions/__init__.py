@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxfactor._distributions.base import Distribution, refuse_overrides
+from jaxfactor._distributions.base import AbstractDistribution, Distribution
 from jaxfactor._distributions.ged import GED
 from jaxfactor._distributions.normal import Normal
 from jaxfactor._distributions.skew_t import SkewT
@@ -10,7 +10,14 @@ from jaxfactor._distributions.skewed import NonSpherical
 from jaxfactor._distributions.spherical import SphericalFamily
 from jaxfactor._distributions.student import StudentT
 
-__all__ = ["Distribution", "NonSpherical", "Normal", "SphericalFamily", "StudentT"]
+__all__ = [
+    "AbstractDistribution",
+    "Distribution",
+    "NonSpherical",
+    "Normal",
+    "SphericalFamily",
+    "StudentT",
+]
 
 _BY_NAME: dict[str, Distribution] = {
     "normal": Normal(),
@@ -23,9 +30,8 @@ _BY_NAME: dict[str, Distribution] = {
 def as_distribution(dist: Any) -> Distribution:
     if dist is None:
         return Normal()
-    if isinstance(dist, Distribution):
-        refuse_overrides(dist)
-        return dist
+    if isinstance(dist, AbstractDistribution):
+        return dist._in_parts()
     if isinstance(dist, str):
         if dist.lower() not in _BY_NAME:
             raise ValueError(
@@ -33,7 +39,7 @@ def as_distribution(dist: Any) -> Distribution:
                 "or pass one of jaxfactor.distributions"
             )
         return _BY_NAME[dist.lower()]
-    if isinstance(dist, type) and issubclass(dist, Distribution):
+    if isinstance(dist, type) and issubclass(dist, AbstractDistribution):
         raise TypeError(f"dist is a class; call it first, as in {dist.__name__}()")
     raise TypeError(
         f"dist must be one of {list(_BY_NAME)} or of jaxfactor.distributions, got {dist!r}"

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import Covariance, as_float
 from jaxfactor._core.keys import as_key
-from jaxfactor._core.module import Module
-from jaxfactor._core.params import Layout
+from jaxfactor._core.module import Module, hashable
+from jaxfactor._core.params import Layout, Param
 
 Values = Mapping[str, Any] | None
 
@@ -31,17 +32,75 @@ class Moments(NamedTuple):
     mardia: Float[Array, ""]
 
 
-class Distribution(Module):
-    """Innovations with zero mean and identity covariance.
+class AbstractDistribution(Module):
+    """Shocks with zero mean and identity covariance. A subclass gives the first three methods.
 
-    The public methods are pure JAX. They read the shape parameters from `theta`, a dict that may
-    hold others too, such as a fit's. In the private ones `shape` is their flat vector, and `n` the
-    number of series.
+    It is a frozen dataclass, so options are annotated fields with hashable values. The methods are
+    pure JAX. They read the shape parameters from `theta`, a dict that may hold others too.
+    """
+
+    @abc.abstractmethod
+    def parameters(self, n_series: int) -> Mapping[str, Param]:
+        """The shape parameters, by name, for this many series."""
+
+    @abc.abstractmethod
+    def logpdf(self, shocks: ArrayLike, theta: Values = None) -> Float[Array, " T"]:
+        """The log density of each shock. They are (T,) for one series, else (T, N)."""
+
+    @abc.abstractmethod
+    def sample(
+        self, key: Array | int, n_obs: int, theta: Values = None, *, n_series: int = 1
+    ) -> Array:
+        """(n_obs,) draws for one series, else (n_obs, N)."""
+
+    def moments(self, theta: Values = None, *, n_series: int = 1) -> Moments:
+        """The `skewness`, the excess `kurtosis` and `mardia`, the multivariate excess kurtosis."""
+        own = self._in_parts()
+        return compiled(own._frozen(n_series), "_moments", n_series, own._read(theta, n_series))
+
+    def information(self, theta: Values = None, *, n_series: int = 1) -> Array:
+        """The covariance M of one observation's scores (Fiorentini and Sentana, 2006, 2.2).
+
+        Its rows are N for location, e_l = -d log f / d e; N^2 for scale, e_l e' - I row by row;
+        and one for each shape parameter.
+        """
+        shape = (own := self._in_parts())._read(theta, n_series)
+        return compiled(own._frozen(n_series), "_information_matrix", n_series, shape)
+
+    def title(self) -> str:
+        """What summaries call the distribution. By default it is the name of its class."""
+        return type(self).__name__
+
+    def _in_parts(self) -> "Distribution":
+        from jaxfactor._distributions.subclassed import Subclassed  # which is built on this file
+
+        return Subclassed(hashable(self))
+
+
+class Distribution(AbstractDistribution):
+    """A distribution in the parts that the likelihood takes, most of them in closed form.
+
+    In the private methods `shape` is the flat vector of parameters, and `n` the number of series.
     """
 
     # Whether the kernel and the information are short formulas, which each date can work out.
     _IS_ELEMENTARY: ClassVar[bool] = False
     _DOMAIN: ClassVar[str] = ""
+
+    def parameters(self, n_series: int) -> Mapping[str, Param]:
+        return dict(self._params(n_series))
+
+    def title(self) -> str:
+        return self._title
+
+    def _in_parts(self) -> "Distribution":
+        refuse_overrides(self)
+        return self
+
+    @property
+    def _public(self) -> AbstractDistribution:
+        """As the user gave it."""
+        return self
 
     def logpdf(self, shocks: Any, theta: Values = None) -> Float[Array, " T"]:
         """The log density of each of the (T,) or (T, N) shocks."""
@@ -60,20 +119,6 @@ class Distribution(Module):
         shape = self._read(theta, n_series)
         draws = _draws(self._frozen(n_series), int(n_obs), n_series, as_key(key), shape)
         return draws[:, 0] if n_series == 1 else draws
-
-    def moments(self, theta: Values = None, *, n_series: int = 1) -> Moments:
-        """The `skewness`, the excess `kurtosis` and `mardia`, the multivariate excess kurtosis."""
-        shape = self._read(theta, n_series)
-        return compiled(self._frozen(n_series), "_moments", n_series, shape)
-
-    def information(self, theta: Values = None, *, n_series: int = 1) -> Array:
-        """The covariance M of one observation's scores (Fiorentini and Sentana, 2006, 2.2).
-
-        Its rows are N for location, e_l = -d log f / d e; N^2 for scale, e_l e' - I row by row;
-        and one for each shape parameter.
-        """
-        shape = self._read(theta, n_series)
-        return compiled(self._frozen(n_series), "_information_matrix", n_series, shape)
 
     def _read(self, theta: Values, n: int) -> Array:
         if not isinstance(n, numbers.Integral) or n < 1:
@@ -187,7 +232,7 @@ def refuse_overrides(dist: Distribution) -> None:
         if getattr(type(dist), name) is not getattr(Distribution, name):
             raise TypeError(
                 f"{type(dist).__name__} overrides {name}, which fits and simulations never call; "
-                "declare a density of your own with jaxfactor.distributions.Spherical"
+                "for a density of your own subclass jaxfactor.distributions.AbstractDistribution"
             )
 
 

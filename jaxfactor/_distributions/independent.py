@@ -10,7 +10,11 @@ from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
-from jaxfactor._distributions.base import Distribution, Moments, refuse_overrides
+from jaxfactor._distributions.base import (
+    AbstractDistribution,
+    Distribution,
+    Moments,
+)
 from jaxfactor._distributions.normal import Normal
 from jaxfactor._distributions.skewed import Blocks, NonSpherical, root_choice
 from jaxfactor._distributions.student import StudentT
@@ -28,11 +32,12 @@ class Independent(NonSpherical):
 
     marginal: Distribution = eqx.field(static=True)
 
-    def __init__(self, marginal: Distribution | None = None, *, root: str | None = None) -> None:
-        if marginal is not None and not isinstance(marginal, Distribution):
+    def __init__(
+        self, marginal: AbstractDistribution | None = None, *, root: str | None = None
+    ) -> None:
+        if marginal is not None and not isinstance(marginal, AbstractDistribution):
             raise TypeError(f"marginal must be a distribution such as GED(), got {marginal!r}")
-        self.marginal, self.root = marginal or StudentT(), root_choice(root)
-        refuse_overrides(self.marginal)
+        self.marginal, self.root = (marginal or StudentT())._in_parts(), root_choice(root)
 
     @property
     def _is_declared(self) -> bool:
@@ -143,3 +148,7 @@ class Independent(NonSpherical):
         signs = turn.sum(axis=1).reshape(count * n, 1, 1)
         moved = self.marginal._relabelled(own.reshape(count * n, places.shape[1]), signs)
         return replaced(shape, np.s_[:, places], moved.reshape(own.shape))
+
+
+def identifies_root(dist: AbstractDistribution) -> bool:
+    return isinstance(dist, Independent) and dist._identifies_root

@@ -41,6 +41,11 @@ class Marginal(Protocol):
         """The mean below the quantile."""
 
 
+def rule_for_one_side() -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights for an integral over the positive numbers."""
+    return _POINTS.ravel(), np.outer(_HALF, _WEIGHTS).ravel()
+
+
 def _special() -> ModuleType:
     from scipy import special  # slow to import, and a fit does not need it
 

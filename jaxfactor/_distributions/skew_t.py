@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
-from jaxfactor._distributions.skewed import OneSeries
+from jaxfactor._distributions.skewed import Blocks, OneSeries, as_blocks
 from jaxfactor._distributions.student import StudentT
 
 _T = StudentT()
@@ -70,6 +70,29 @@ class SkewT(OneSeries):
     def _from_t(self, sizes: Array, right: Array, shape: Array) -> Array:
         mean, spread = _mean_and_spread(shape)
         return (sizes * (shape[1] + jnp.where(right, 1, -1)) - mean) / spread
+
+    def _information_weights(self, shape: Array, n: int) -> Blocks:
+        """In closed form, which a shape that moves needs at every date.
+
+        The two halves have their own location, log scale, eta and skew. Given these, the side is
+        independent of the size of the t, so the first and the last are orthogonal to the others.
+        """
+        (eta, skew), t = shape, _T._information_weights(shape[:1], 1)
+        mixed = 4 * jnp.exp(_T._log_constant(shape[:1], 1)) * (1 + eta) / (1 + 3 * eta)
+        sides, zero = 1 / (1 - skew**2), jnp.zeros_like(eta)
+        of_halves = jnp.array([
+            [sides * t.location, zero, zero, sides * mixed],
+            [zero, 3 * t.scale - 1, t.scale_shape[0], zero],
+            [zero, t.scale_shape[0], t.shape[0, 0], zero],
+            [sides * mixed, zero, zero, sides * 3 * t.scale],
+        ])  # fmt: skip
+        (mean, spread), (d_mean, d_spread) = (
+            own(shape) for own in (_mean_and_spread, jax.jacfwd(_mean_and_spread))
+        )
+        location = jnp.concatenate([jnp.stack([spread, -mean]), mean * d_spread / spread - d_mean])
+        scale = jnp.concatenate([jnp.stack([zero, zero + 1]), -d_spread / spread])
+        slopes = jnp.vstack([location, scale, np.eye(4, dtype=shape.dtype)[2:]])
+        return as_blocks(slopes.T @ of_halves @ slopes, 1)
 
     def _rule(self, shape: Array) -> tuple[Array, Array]:
         norms, masses = (jnp.tile(a, 2) for a in _T._radial(shape[:1], 1, 513))

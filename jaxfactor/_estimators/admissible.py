@@ -15,12 +15,14 @@ from jaxfactor._core import filter as filtering
 from jaxfactor._core.algebra import finite, inverse_root, negligible
 from jaxfactor._core.compiling import jit
 from jaxfactor._core.covariance import Covariance, Dense
-from jaxfactor._core.model import Model
+from jaxfactor._core.frozen import Frozen
+from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Theta
+from jaxfactor._core.uses import at_one_date
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
-from jaxfactor._search.units import PROBE_LENGTH, generic_point
+from jaxfactor._search.units import PROBE_LENGTH, generic_point, with_shape
 
 _NUMBERS_A_PARAMETER = 3
 CONSTANT = 1e-14  # a column's range, over its highest value
@@ -63,21 +65,23 @@ def made_up(n_series: int, regressors: int | None) -> Sample:
 def check_functions(likelihood: Likelihood, regressors: int | None) -> None:
     """Raise if a user's functions do not fit this many series and regressors."""
     model, n = likelihood.model, likelihood.n_series
-    p = model.params.unflatten(generic_point(model))
+    p = likelihood.shown.unflatten(with_shape(likelihood, generic_point(model)))
     y, x = made_up(n, regressors)
 
-    def second_date(p: Theta, y: PyTree, x: PyTree, model: Model = model) -> Covariance:
-        row = None if x is None else x[0]
-        state = filtering.first_state(model, p, y, x)
-        filtering.moments(model, p, state, row, n)
+    def second_date(
+        p: Theta, y: PyTree, x: PyTree, model: Declaration = model
+    ) -> Covariance | None:
+        row, state = None if x is None else x[0], filtering.first_state(model, p, y, x)
+        at_one_date(model, p, state, y[0], row)
         filtering.constraint_values(model, p)
-        return filtering.moments(model, p, filtering.advance(model, p, state, y[0], row), row, n)[1]
+        found = at_one_date(model, p, filtering.advance(model, p, state, y[0], row), y[0], row)
+        return found["moments"][1] if "moments" in found else None
 
     cov = jax.eval_shape(second_date, p, y, x)
     # JAX clamps an index that is out of bounds, as in x[3] with two regressors; NumPy objects.
     with contextlib.suppress(TypeError):
         try:
-            plain = Model(dict(model.params), *(f and f.function for f in model._functions))
+            plain = model._with({k: cast(Frozen, f).function for k, f in model._functions.items()})
             jax.eval_shape(lambda: second_date(p, y, x, plain))
         except ValueError as error:
             if isinstance(error.__cause__, IndexError) and "out of bounds" in str(error):
@@ -106,12 +110,10 @@ def needs_regressors(likelihood: Likelihood) -> bool:
 def check_mean(likelihood: Likelihood, rows: Sample, fixed: np.ndarray, names: list[str]) -> None:
     """Raise if a free parameter moves a mean that the density does not let one estimate."""
     dist, n = likelihood.dist, likelihood.n_series
-    if (cause := dist._irregular_mean(n)) is None:
+    if not likelihood.has_information or (cause := dist._irregular_mean(n)) is None:
         return
-    shape = likelihood.layout.vector("start")[likelihood.n_model :]
-    derivatives = _mean_jacobian(
-        likelihood, np.append(generic_point(likelihood.model), shape), *rows
-    )
+    theta = with_shape(likelihood, generic_point(likelihood.model))
+    derivatives = _mean_jacobian(likelihood, theta, *rows)
     for i in np.flatnonzero(np.nan_to_num(derivatives).any(axis=(0, 1)) & ~fixed):
         raise ValueError(
             f"{names[i]} moves the mean, which cannot be estimated under the {dist._title} with "

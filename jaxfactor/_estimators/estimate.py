@@ -21,8 +21,9 @@ from jaxfactor._core.arrays import replaced
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.frames import from_polars
-from jaxfactor._core.model import Model
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.model import Declaration
+from jaxfactor._core.specification import AbstractModel, is_built_in
+from jaxfactor._core.traits import MeanDynamics, VarianceRecursion
 from jaxfactor._distributions import StudentT
 from jaxfactor._estimators import inference, methods
 from jaxfactor._estimators.admissible import (
@@ -40,6 +41,7 @@ from jaxfactor._estimators.tangents import as_value_of, guarded, tracing
 from jaxfactor._estimators.traced_batch import TracedBatch, TracedEstimates, rotation
 from jaxfactor._estimators.watching import watchers
 from jaxfactor._estimators.ynnpack import without_ynnpack
+from jaxfactor._likelihood.declaring import sample_width
 from jaxfactor._likelihood.functions import Dist, _as_rows, for_regressors, past_initial
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
@@ -51,7 +53,7 @@ from jaxfactor._solver.types import Status
 class _Options(NamedTuple):
     """All that is known before the data are. Equal ones share their compiled code."""
 
-    specification: Specification
+    specification: AbstractModel
     likelihood: Likelihood
     fixed: tuple[bool, ...]
     method: str
@@ -84,7 +86,8 @@ class Estimate:
     @property
     def theta(self) -> dict[str, Array]:
         """The estimates as a dict of arrays. They are NaN after bad input."""
-        return self._options.likelihood.layout.unflatten(self._solution.theta)
+        layout = self._options.likelihood.layout
+        return layout.nested(layout.unflatten(self._solution.theta))
 
     @property
     def loglik(self) -> Float[Array, "*batch"]:
@@ -122,7 +125,8 @@ class Estimate:
 
         The arguments are those of `Fit.se`.
         """
-        return self._options.likelihood.layout.unflatten(self._se(kind, lags))
+        layout = self._options.likelihood.layout
+        return layout.nested(layout.unflatten(self._se(kind, lags)))
 
     def _se(self, kind: str | None, lags: int | None) -> Float[Array, "*batch p"]:
         return _computed(_standard_errors, (self._kind(kind, lags), lags), self)
@@ -139,11 +143,11 @@ class Estimate:
         return inference.as_kind(self._options, kind, lags)
 
     def __repr__(self) -> str:
-        return f"<Estimate: {self._options.specification._title()}>"
+        return f"<Estimate: {self._options.specification.title()}>"
 
 
 def estimate(
-    model: Specification,
+    model: AbstractModel,
     y: ArrayLike,
     dist: Dist = None,
     x: ArrayLike | None = None,
@@ -183,7 +187,7 @@ def estimate(
     specification, likelihood = methods.prepared(
         specification, dist, n, None if regressors is None else regressors.shape[1]
     )
-    if isinstance(specification, Model):  # with the constants that it reads now
+    if isinstance(specification, Declaration):  # with the constants that it reads now
         specification = likelihood.model
 
     layout, by_model = likelihood.layout, methods.fixed_by_model(specification, likelihood)
@@ -200,7 +204,9 @@ def estimate(
     method, bandwidth = methods.resolved(method, None, specification, likelihood, mask)
     if method in methods.NOT_TRACED:
         raise ValueError(f"estimate does not offer method={method!r}; use fit or fit_batch")
-    if length < (least := specification._n_initial() + fewest_rows(int((~mask).sum()), n)):
+    if length < (
+        least := MeanDynamics.of(specification).n_initial() + fewest_rows(int((~mask).sum()), n)
+    ):
         raise ValueError(
             f"too few observations: y has shape {np.shape(y)}, with a row a date, where "
             f"{(~mask).sum()} free parameters need at least {least} rows"
@@ -208,8 +214,10 @@ def estimate(
     etas = [
         own for _, place, own in entries("fixed", fixed, layout, names) if place.stop == layout.size
     ]
-    at_normal = isinstance(likelihood.dist, StudentT) and any(
-        isinstance(own, np.ndarray) and not own.any() for own in etas
+    at_normal = (
+        likelihood.is_separable
+        and isinstance(likelihood.dist, StudentT)
+        and any(isinstance(own, np.ndarray) and not own.any() for own in etas)
     )
     options = _Options(
         specification, likelihood, tuple(mask.tolist()), method, bandwidth, at_normal
@@ -224,14 +232,14 @@ def estimate(
 def _check_declaration(options: _Options, names: list[str], y: Array, x: Array | None) -> None:
     """What `fit` refuses whatever the values are. It is tried on made-up ones."""
     specification, likelihood = options[:2]
-    if x is not None and not (isinstance(specification, Model) or needs_regressors(likelihood)):
+    if x is not None and is_built_in(specification) and not needs_regressors(likelihood):
         raise ValueError(
             "x was given, but the model does not use regressors; ask for them with "
             "mean=ARMA(x=True)"
         )
-    count = (0 if x is None else x.shape[1]) + specification._n_initial() * y.shape[1] or None
+    count = sample_width(specification, y.shape[1], None if x is None else x.shape[1])
     with jax.core.eval_context(), numerics():
-        if isinstance(specification, Model):
+        if not is_built_in(specification):
             check_functions(likelihood, count)
         check_mean(likelihood, made_up(y.shape[1], count), np.array(options.fixed), names)
 
@@ -245,10 +253,12 @@ def _estimated(
     (specification, likelihood), fixed = options[:2], np.array(options.fixed)
     dtype, initial = (
         jnp.result_type(*jax.tree.leaves((y, x)), np.float32),
-        specification._n_initial(),
+        MeanDynamics.of(specification).n_initial(),
     )
     y, x, values, start = jax.tree.map(lambda a: a.astype(dtype), (y, x, values, start))
-    sound = is_admissible(*constant((y, x)), specification._nonnegative_regressors(), initial)
+    sound = is_admissible(
+        *constant((y, x)), VarianceRecursion.of(specification).nonnegative_regressors(), initial
+    )
     feasible = _within_bounds(options, values, start)
 
     def run(sample: Sample, values: Array, start: Array, usable: Array) -> tuple[Array, tuple]:

@@ -43,12 +43,18 @@ class Basis(NamedTuple):
 
 def as_kind(estimates: Method, kind: str | None, lags: int | None = None) -> str:
     dist, method = estimates.likelihood.dist, estimates.method
-    default = dist._default_kind if method in _ANY_KIND else method
+    usual = dist._default_kind if estimates.likelihood.has_information else "hessian"
+    default = usual if method in _ANY_KIND else method
     name = default if kind is None else str(kind).lower()
     if name not in KINDS and name != default:
         raise ValueError(f"unknown kind {kind!r}; choose one of {list(KINDS)}")
     if name != default and method not in _ANY_KIND:
         raise ValueError(f"kind={kind!r} does not apply to a fit with method={method!r}")
+    if not estimates.likelihood.has_information and KINDS[name][0] == "information":
+        raise ValueError(
+            f"kind={kind!r} needs an expectation, which a model that is declared by its density "
+            "does not give; choose 'hessian', 'opg', 'sandwich' or 'hac'"
+        )
     if name in ("spherical", "iid") and not isinstance(dist, Normal):
         raise ValueError(f"kind={kind!r} is for a fit under the normal, not the {dist._title}")
     if lags is not None and name != "hac":
@@ -146,7 +152,7 @@ def named_unidentified(estimates: Fitted, fixed: dict[str, np.ndarray]) -> np.nd
     """The parameters that the model itself declares unidentified at the estimates."""
     layout, theta = estimates.likelihood.layout, estimates.solution.theta
     mask = namespace(theta).zeros(theta.shape, bool)
-    for name, own in estimates.specification._unidentified(layout.unflatten(theta), fixed).items():
+    for name, own in estimates.specification.unidentified(layout.unflatten(theta), fixed).items():
         mask = replaced(mask, np.s_[:, layout.slices[name]], own.reshape(len(theta), -1))
     return mask & estimates.converged[:, None]
 

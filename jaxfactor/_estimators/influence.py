@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfactor._core.compiling import jitted
+from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._estimators.estimate import _estimated, _Options
 from jaxfactor._estimators.ynnpack import without_ynnpack
 
@@ -18,7 +19,7 @@ def derivative_in_data(
     options: _Options, theta: Array, y: Array, x: Array | None
 ) -> tuple[Array, Array]:
     """The estimates, found again from `theta`, and their (T, N, p) derivative."""
-    initial, n = options.specification._n_initial(), y.shape[1]
+    initial, n = MeanDynamics.of(options.specification).n_initial(), y.shape[1]
     first = jnp.zeros((0, n))
     if initial and x is not None:  # undo `past_initial`
         first, x = x[0, -initial * n :].reshape(initial, n), x[:, : -initial * n]

@@ -9,9 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfactor._core.params import Theta
-from jaxfactor._core.specification import Specification
-from jaxfactor._distributions import Distribution, NonSpherical, Normal, StudentT, as_distribution
-from jaxfactor._distributions.independent import Independent
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import EstimatedInSteps, Identification
+from jaxfactor._distributions import (
+    AbstractDistribution,
+    NonSpherical,
+    Normal,
+    StudentT,
+    as_distribution,
+)
 from jaxfactor._estimators.protocols import Batch, F
 from jaxfactor._estimators.semiparametric import (
     BANDWIDTH,
@@ -22,7 +28,8 @@ from jaxfactor._estimators.semiparametric import (
 from jaxfactor._estimators.sequential import BY_MOMENTS, sequentially, with_sequential_covariance
 from jaxfactor._estimators.static_first import iterated, static_first, with_static_covariance
 from jaxfactor._estimators.steps import by_likelihood, in_steps, with_steps_covariance
-from jaxfactor._likelihood.likelihood import Likelihood, declared
+from jaxfactor._likelihood.declaring import declared, sample_width
+from jaxfactor._likelihood.likelihood import Likelihood
 
 METHODS = {
     "ml": "maximum likelihood",
@@ -56,18 +63,21 @@ IN_STEPS = Estimator(in_steps, with_steps_covariance)
 
 
 def prepared(
-    spec: Specification, dist: Distribution | str | None, n_series: int, n_regressors: int | None
-) -> tuple[Specification, Likelihood]:
+    spec: AbstractModel,
+    dist: AbstractDistribution | str | None,
+    n_series: int,
+    n_regressors: int | None,
+) -> tuple[AbstractModel, Likelihood]:
     """The family as it is under this distribution, and their likelihood."""
     dist = as_distribution(dist)
-    spec = spec._with_independent_shocks(isinstance(dist, Independent) and dist._identifies_root)
-    return spec, declared(spec, dist, n_series, n_regressors)
+    spec = spec.with_distribution(dist._public)
+    return spec, declared(spec, dist, n_series, sample_width(spec, n_series, n_regressors))
 
 
-def fixed_by_model(spec: Specification, likelihood: Likelihood) -> np.ndarray:
+def fixed_by_model(spec: AbstractModel, likelihood: Likelihood) -> np.ndarray:
     """The values that the family itself fixes, flat, and NaN for the other parameters."""
     flat = np.full(likelihood.layout.size, np.nan)
-    for name, values in spec._fixed_values(likelihood.n_series).items():
+    for name, values in Identification.of(spec).fixed_values(likelihood.n_series).items():
         flat[likelihood.layout.slices[name]] = values.ravel()
     return flat
 
@@ -75,15 +85,17 @@ def fixed_by_model(spec: Specification, likelihood: Likelihood) -> np.ndarray:
 def resolved(
     method: str | None,
     bandwidth: float | None,
-    spec: Specification,
+    spec: AbstractModel,
     likelihood: Likelihood,
     fixed: np.ndarray,
 ) -> tuple[str, float | None]:
     """The method and the bandwidth, with their defaults. Raises if they do not apply."""
     masks = likelihood.layout.unflatten(fixed)
-    spec._check_estimable(likelihood.n_series, masks)
+    Identification.of(spec).check_estimable(likelihood.n_series, masks)
     if method is None:
-        method = "ml" if spec._steps(likelihood.n_series) is None else "two-step"
+        method = (
+            "ml" if EstimatedInSteps.of(spec).steps(likelihood.n_series) is None else "two-step"
+        )
     if method in ("ssp", "sp") and bandwidth is None:
         bandwidth = BANDWIDTH
     estimator(method, bandwidth, spec, likelihood, masks)
@@ -91,7 +103,7 @@ def resolved(
 
 
 def estimator(
-    method: str, bandwidth: float | None, spec: Specification, likelihood: Likelihood, fixed: Theta
+    method: str, bandwidth: float | None, spec: AbstractModel, likelihood: Likelihood, fixed: Theta
 ) -> Estimator:
     """`fixed` holds a mask for each parameter."""
     n = likelihood.n_series
@@ -101,9 +113,10 @@ def estimator(
         raise ValueError(f"bandwidth applies to method='ssp' and 'sp' only, not to {method!r}")
     if method == "ml":
         return Estimator(by_likelihood)
+    likelihood.check_separable(f"method={method!r}")
     if method in ("two-step", "iterated"):
         return _in_two_steps(method, spec, likelihood, fixed)
-    spec._with_independent_shocks(False)._check_estimable(n, fixed)  # for the Gaussian first step
+    Identification.of(spec.with_distribution(Normal())).check_estimable(n, fixed)  # its first step
     if method in ("ssp", "sp"):
         return _semiparametric(method, bandwidth, likelihood)
     if all(fixed[name].all() for name in likelihood.dist._params(n)) and method != "one-step":
@@ -135,10 +148,10 @@ def _semiparametric(method: str, bandwidth: float | None, likelihood: Likelihood
 
 
 def _in_two_steps(
-    method: str, spec: Specification, likelihood: Likelihood, fixed: Theta
+    method: str, spec: AbstractModel, likelihood: Likelihood, fixed: Theta
 ) -> Estimator:
     n, dist = likelihood.n_series, likelihood.dist
-    if method == "two-step" and (steps := spec._steps(n)) is not None:
+    if method == "two-step" and (steps := EstimatedInSteps.of(spec).steps(n)) is not None:
         if fixed[steps.targeted].any():
             raise ValueError(
                 f"a sample moment estimates {steps.targeted}; to fix it use method='ml'"
@@ -149,10 +162,10 @@ def _in_two_steps(
                 "method='two-step' needs; use root='cholesky' or method='ml'"
             )
         return IN_STEPS
-    if (static := spec._static_part()) is None:
-        raise ValueError(f"method={method!r} does not apply to: {spec._title()}")
-    static._check_estimable(n, fixed)
-    if method == "two-step" and (count := static._n_redundant(fixed)):
+    if (static := EstimatedInSteps.of(spec).static_part()) is None:
+        raise ValueError(f"method={method!r} does not apply to: {spec.title()}")
+    Identification.of(static).check_estimable(n, fixed)
+    if method == "two-step" and (count := Identification.of(static).n_redundant(fixed)):
         raise ValueError(
             "the first of the two steps is a static model, which leaves the factors' rotation "
             f"open; fix {count} more of the loadings, or use method='iterated' or 'ml'"

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.params import Layout, same_up_to_unit_axes
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._likelihood.likelihood import Likelihood
 
 Values: TypeAlias = Mapping[str, ArrayLike] | pd.Series | None
@@ -24,10 +24,10 @@ def series_names(n_series: int, columns: Sequence[Hashable] | None) -> list[str]
 
 
 def parameter_names(
-    specification: Specification, likelihood: Likelihood, columns: Sequence[Hashable] | None
+    specification: AbstractModel, likelihood: Likelihood, columns: Sequence[Hashable] | None
 ) -> list[str]:
     """`omega`, `alpha[1]`, `loadings[Hlth,1]`: positions count from 1, and series go by name."""
-    names, axes = [], specification._axes(series_names(likelihood.n_series, columns))
+    names, axes = [], specification.axis_labels(series_names(likelihood.n_series, columns))
     for name, param in likelihood.layout.items():
         labels = (*axes.get(name, ()), *[None] * len(param.shape))
         for position in np.ndindex(param.shape):
@@ -50,7 +50,9 @@ def entries(
         raise TypeError(f"{what} must be a dict of names and values, got {type(given).__name__}")
     places = {name: i for i, name in enumerate(names)}
     slices = layout.slices
-    for key, value in sorted(given.items(), key=lambda item: item[0] not in layout):
+    for key, value in sorted(
+        layout.by_leaf(dict(given.items())).items(), key=lambda item: item[0] not in layout
+    ):
         entry = key if key in places else str(key).replace(", ", ",")
         if key in layout:
             place, shape = slices[key], layout[key].shape
@@ -91,9 +93,11 @@ def selection(
     """A mask of the entries that one name, or a list of names of either kind, picks out."""
     mask = np.zeros(layout.size, bool)
     for key in [given] if isinstance(given, str) else given:
-        if key not in layout and key not in names:
-            raise ValueError(_unknown(what, key, layout, names))
-        mask[layout.slices[key] if key in layout else names.index(key)] = True
+        leaves = [own for tree in layout.trees if tree.name == key for own in tree.names if own]
+        for own in leaves or [key]:
+            if own not in layout and own not in names:
+                raise ValueError(_unknown(what, own, layout, names))
+            mask[layout.slices[own] if own in layout else names.index(own)] = True
     if not mask.any():
         raise ValueError(f"{what} names no parameter")
     return mask
@@ -120,7 +124,10 @@ def _unknown(what: str, key: Hashable, layout: Layout, names: list[str]) -> str:
     return f"{what} has an unknown name {key!r}; the parameters are {known}.{hint}"
 
 
-def constraint_names(specification: Specification, likelihood: Likelihood, count: int) -> list[str]:
-    last = likelihood.dist._constraint_names(likelihood.n_series)
+def constraint_names(specification: AbstractModel, likelihood: Likelihood, count: int) -> list[str]:
+    last = likelihood.shape_constraints
     numbered = [f"constraint[{i + 1}]" for i in range(count - len(last))]
-    return [*(specification._constraint_names(likelihood.n_series) or numbered), *last]
+    own = specification.constraint_names(likelihood.n_series) or numbered
+    if len(own) != len(numbered):
+        raise ValueError(f"constraint_names gave {len(own)} names for {len(numbered)} constraints")
+    return [*own, *last]

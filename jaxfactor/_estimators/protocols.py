@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfactor._core.arrays import AnyArray
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._likelihood.design import Radial
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
@@ -36,7 +36,7 @@ class Fitted(Method, Protocol):
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     @property
-    def specification(self) -> Specification: ...
+    def specification(self) -> AbstractModel: ...
     @property
     def fixed(self) -> np.ndarray: ...
     @property
@@ -92,7 +92,7 @@ class Batch(Protocol[F]):
 
     def maximised(
         self,
-        specification: Specification,
+        specification: AbstractModel,
         likelihood: Likelihood,
         fixed: np.ndarray,
         given: np.ndarray,
@@ -101,7 +101,7 @@ class Batch(Protocol[F]):
 
     def placed(
         self,
-        specification: Specification,
+        specification: AbstractModel,
         likelihood: Likelihood,
         fixed: np.ndarray,
         theta: np.ndarray,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions.base import gaussian_moment_matrix
 from jaxfactor._estimators import smoothing
 from jaxfactor._estimators.implied import Implied, scaled, spherical_variance
@@ -125,7 +125,7 @@ def semiparametrically(
     method: str,
     bandwidth: float,
     batch: Batch[F],
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     fixed: np.ndarray,
     given: np.ndarray,

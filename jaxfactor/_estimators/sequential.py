@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.implied import Implied, implied, sample_kurtosis
@@ -23,7 +23,7 @@ BY_MOMENTS = ("sequential-mm", "sequential-orthogonal")
 def sequentially(
     method: str,
     batch: Batch[F],
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     fixed: np.ndarray,
     given: np.ndarray,

@@ -12,8 +12,9 @@ from jax import Array
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.algebra import constant, finite, negligible, pinv
 from jaxfactor._core.arrays import namespace, possibly, replaced
-from jaxfactor._core.model import Model
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.model import Declaration
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import EstimatedInSteps
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators.inference import newey_west_lags
 from jaxfactor._estimators.protocols import Alternating, Batch, F
@@ -21,19 +22,19 @@ from jaxfactor._estimators.steps import by_likelihood, given_first_step, with_pr
 from jaxfactor._likelihood.likelihood import Likelihood
 
 
-def _places(likelihood: Likelihood, static: Model) -> np.ndarray:
+def _places(likelihood: Likelihood, static: Declaration) -> np.ndarray:
     every = np.arange(likelihood.layout.size)
     return np.concatenate([every[likelihood.layout.slices[name]] for name in static.params])
 
 
-def _static(specification: Specification, n_series: int) -> tuple[Specification, Likelihood]:
-    static = cast(Specification, specification._static_part())
-    return static, Likelihood(static._declare(n_series), Normal(), n_series)
+def _static(specification: AbstractModel, n_series: int) -> tuple[AbstractModel, Likelihood]:
+    static = cast(AbstractModel, EstimatedInSteps.of(specification).static_part())
+    return static, Likelihood(static.declare(n_series), Normal(), n_series)
 
 
 def static_first(
     batch: Batch[F],
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     fixed: np.ndarray,
     given: np.ndarray,
@@ -48,7 +49,7 @@ def static_first(
 
 def iterated(
     batch: Alternating[F],
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     fixed: np.ndarray,
     given: np.ndarray,
@@ -82,7 +83,7 @@ def with_static_covariance(batch: Batch[F], estimates: F) -> F:
 class _Scores:
     """Each date's score for the step that estimates each parameter, and the model's state."""
 
-    static: Model
+    static: Declaration
 
     def __call__(
         self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array

@@ -14,10 +14,12 @@ from jaxfactor._core.arrays import AnyArray, namespace, replaced
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Layout, Theta
-from jaxfactor._core.specification import Fitter, Samples, Specification, Steps
+from jaxfactor._core.specification import AbstractModel, Samples
+from jaxfactor._core.traits import EstimatedInSteps, Fitter, Steps
 from jaxfactor._distributions import Distribution, Normal
 from jaxfactor._estimators.protocols import Batch, F, amended
 from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.declaring import declared
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._solver.types import Status
@@ -46,9 +48,10 @@ class _Fitter(Generic[F]):
     iterations: np.ndarray
     exists: np.ndarray  # whether every step gave estimates, converged or not
 
-    def fit(self, specification: Specification, samples: Samples, gaussian: bool) -> Theta:
+    def fit(self, specification: AbstractModel, samples: Samples, gaussian: bool) -> Theta:
         n, count = samples.y[0].shape[1], len(self.status)
-        part = Likelihood(specification._declare(n), Normal() if gaussian else self.dist, n)
+        width = None if samples.x[0] is None else samples.x[0].shape[1]
+        part = declared(specification, Normal() if gaussian else self.dist, n, width)
         given = _flat(part.layout, samples.given, (len(samples.y),), np.nan)
         fixed = _flat(part.layout, samples.fixed, (), False)
         batch = self.batch.of(list(map(Sample, samples.y, samples.x)))
@@ -94,13 +97,13 @@ def _run(
 
 def by_likelihood(
     batch: Batch[F],
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     fixed: np.ndarray,
     given: np.ndarray,
 ) -> F:
     """Maximum likelihood, from the model's warm start if it has one."""
-    if (run := specification._warm_start(likelihood.n_series)) is not None:
+    if (run := EstimatedInSteps.of(specification).warm_start(likelihood.n_series)) is not None:
         xp, still = namespace(given), dataclasses.replace(batch, samples=constant(batch.samples))
         found = _run(run, still, likelihood, fixed, constant(given))[0]
         given = xp.where(xp.isnan(given), found, given)
@@ -109,7 +112,7 @@ def by_likelihood(
 
 def given_first_step(
     batch: Batch[F],
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     fixed: np.ndarray,
     given: np.ndarray,
@@ -146,12 +149,12 @@ def given_first_step(
 class _Equations:
     """The stacked equations' Jacobian, their outer product and the log-likelihood, stacked."""
 
-    specification: Specification
+    specification: AbstractModel
 
     def __call__(
         self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
     ) -> Array:
-        steps = cast(Steps, self.specification._steps(likelihood.n_series))
+        steps = cast(Steps, EstimatedInSteps.of(self.specification).steps(likelihood.n_series))
         layout, p = likelihood.layout, len(flat)
         place = {name: np.arange(p)[part] for name, part in layout.slices.items()}
         first, source = np.arange(0), likelihood
@@ -220,13 +223,16 @@ def with_precision(estimates: F, jacobian: AnyArray, outer: np.ndarray, free: np
 
 def in_steps(
     batch: Batch[F],
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     fixed: np.ndarray,
     given: np.ndarray,
 ) -> F:
     """The model's own estimator in steps. The log-likelihood is left at 0, or NaN if it failed."""
-    steps, xp = cast(Steps, specification._steps(likelihood.n_series)), namespace(given)
+    steps, xp = (
+        cast(Steps, EstimatedInSteps.of(specification).steps(likelihood.n_series)),
+        namespace(given),
+    )
     theta, status, iterations, exists = _run(steps.run, batch, likelihood, fixed, given)
     found = batch.placed(specification, likelihood, fixed, theta)
     return amended(

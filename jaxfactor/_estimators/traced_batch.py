@@ -16,7 +16,8 @@ from jaxtyping import PyTree
 
 from jaxfactor._core.algebra import constant, diagonal, finite
 from jaxfactor._core.arrays import AnyArray
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._estimators.implicit import ActiveSet, Objective, as_maximum
 from jaxfactor._estimators.tangents import as_value_of
@@ -47,18 +48,18 @@ def _binding(likelihood: Likelihood, fixed: np.ndarray, theta: Array) -> Array:
 
 
 def rotation(
-    specification: Specification, likelihood: Likelihood, fixed: np.ndarray
+    specification: AbstractModel, likelihood: Likelihood, fixed: np.ndarray
 ) -> Callable[[Array], Array] | None:
     """The normalisation of a flat vector, if it picks among rotations of equal likelihood."""
     layout, masks = likelihood.layout, likelihood.layout.unflatten(fixed)
 
     def normalised(theta: Array) -> Array:
         named = layout.unflatten(theta[None])
-        named |= specification._normalise(named, masks)
+        named |= specification.normalise(named, masks)
         return jnp.concatenate([named[name].ravel() for name in layout])
 
     spherical = isinstance(likelihood.dist, SphericalFamily)
-    return normalised if spherical and specification._n_redundant(masks) else None
+    return normalised if spherical and Identification.of(specification).n_redundant(masks) else None
 
 
 def _residuals(likelihood: Likelihood, theta: Array, y: Array, x: Array | None) -> Array:
@@ -79,7 +80,7 @@ def _outer(likelihood: Likelihood, theta: Array, y: Array, x: Array | None, leng
 class TracedEstimates:
     """The members are those of `Estimates`. Of the solution, only `theta` is given a derivative."""
 
-    specification: Specification
+    specification: AbstractModel
     likelihood: Likelihood
     fixed: np.ndarray
     samples: Sequence[Sample]
@@ -158,14 +159,13 @@ class TracedBatch:
 
     def maximised(
         self,
-        specification: Specification,
+        specification: AbstractModel,
         likelihood: Likelihood,
         fixed: np.ndarray,
         given: np.ndarray,
     ) -> TracedEstimates:
-        objective = Objective(
-            likelihood, likelihood.total, functools.partial(_residuals, likelihood)
-        )
+        residuals = functools.partial(_residuals, likelihood) if likelihood.model.mean else None
+        objective = Objective(likelihood, likelihood.total, residuals)
 
         def one(y: Array, x: Array | None, given: Array) -> Solutions:
             given = given.astype(y.dtype)
@@ -183,7 +183,7 @@ class TracedBatch:
 
     def placed(
         self,
-        specification: Specification,
+        specification: AbstractModel,
         likelihood: Likelihood,
         fixed: np.ndarray,
         theta: np.ndarray,

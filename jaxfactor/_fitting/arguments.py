@@ -9,11 +9,13 @@ import pandas as pd
 
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core.devices import numerics
-from jaxfactor._core.model import Model, as_specification
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.model import Declaration, as_specification
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import MeanDynamics, VarianceRecursion
 from jaxfactor._data.checks import Labels, check_nonnegative, checked, plainly_sound
 from jaxfactor._data.limits import WORKING_MATRICES, check_model
 from jaxfactor._data.memory import check_size
+from jaxfactor._data.suspect import expected_data
 from jaxfactor._data.tables import BadInput, Table
 from jaxfactor._estimators import inference, methods
 from jaxfactor._estimators.messages import CAVEATS, WITH_ESTIMATES
@@ -74,7 +76,7 @@ class FitArguments:
 
     def __init__(
         self,
-        model: Specification,
+        model: AbstractModel,
         dist: Dist,
         n_series: int,
         columns: Sequence[Hashable] | None,
@@ -86,7 +88,7 @@ class FitArguments:
     ) -> None:
         tables = [table for table in regressors if table is not None]
         labels = {None if t.columns is None else tuple(t.columns) for t in tables}
-        spec = as_specification(model)._with_regressors(
+        spec = as_specification(model).with_regressors(
             tables[0].values.shape[1] if tables else None,
             labels.pop() if len(labels) == 1 else None,
         )
@@ -110,15 +112,16 @@ class FitArguments:
         self.fixed = np.where(np.isnan(by_model), given, by_model)
         self.n_free = int(np.isnan(self.fixed).sum())
 
-        self._initial, self._levels = spec._n_initial(), spec._takes_levels()
-        self._nonnegative = spec._nonnegative_regressors()
+        self._initial = MeanDynamics.of(spec).n_initial()
+        self._expected = expected_data(spec, self.likelihood.model)
+        self._nonnegative = VarianceRecursion.of(spec).nonnegative_regressors()
 
         mask = ~np.isnan(self.fixed)
         method, bandwidth = methods.resolved(method, bandwidth, spec, self.likelihood, mask)
         self.options = FitOptions(spec, self.likelihood, self.fixed, method, bandwidth)
 
     def checked(self, y: Table, x: Table | None, missing: str) -> tuple[Sample, Labels]:
-        sample, labels = checked(y, x, missing, self.n_free, self._initial, self._levels)
+        sample, labels = checked(y, x, missing, self.n_free, self._initial, self._expected)
         check_nonnegative(x, labels.positions, self._nonnegative)
         return Sample(*past_initial(self._initial, *sample, np)), labels
 
@@ -156,7 +159,7 @@ class FitArguments:
         validation.validate_distribution(
             likelihood, sample, given, ~np.isnan(self.fixed), self.names
         )
-        if isinstance(spec, Model) and np.isnan([start, self.fixed]).all():
+        if isinstance(spec, Declaration) and np.isnan([start, self.fixed]).all():
             declared = likelihood.layout.vector("start")
             if cause := validation.violated(spec, likelihood, declared, self.names):
                 raise ValueError(f"the model's declared start is infeasible: {cause}")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data.checks import Labels
 from jaxfactor._data.options import check_missing, precision
 from jaxfactor._data.tables import (
@@ -36,7 +36,7 @@ from jaxfactor._solver.types import Status
 
 
 def fit(
-    model: Specification,
+    model: AbstractModel,
     y: ArrayLike,
     dist: Distribution | str | None = None,
     x: ArrayLike | None = None,
@@ -95,7 +95,7 @@ def fit(
 
 
 def fit_batch(
-    model: Specification,
+    model: AbstractModel,
     ys: Many,
     dist: Distribution | str | None = None,
     axis: int | None = None,
@@ -150,7 +150,7 @@ def fit_batch(
 
 
 def fit_tables(
-    model: Specification,
+    model: AbstractModel,
     index: pd.Index,
     tables: Sequence[Table | BadInput],
     regressors: Sequence[Any],

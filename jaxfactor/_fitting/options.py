@@ -13,12 +13,12 @@ from jaxfactor._batches.estimates import Estimates, unfitted
 from jaxfactor._batches.guard import discrepancy
 from jaxfactor._batches.host import HostBatch
 from jaxfactor._core.devices import numerics
-from jaxfactor._core.model import Model
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data.warnings import collecting, warn
 from jaxfactor._estimators import methods
 from jaxfactor._fitting.executors import completed
-from jaxfactor._likelihood.likelihood import Likelihood, declared
+from jaxfactor._likelihood.declaring import declared, source_of
+from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.native import distrust, is_trusted
 from jaxfactor._likelihood.samples import Sample, put, usual_regressors
 from jaxfactor._search.solutions import Solutions
@@ -29,7 +29,7 @@ _TASK_BYTES, _TASK_SAMPLES = 2**24, 256
 class FitOptions(NamedTuple):
     """`fixed` is NaN for the free parameters."""
 
-    specification: Specification
+    specification: AbstractModel
     likelihood: Likelihood
     fixed: np.ndarray
     method: str
@@ -45,7 +45,7 @@ class FitOptions(NamedTuple):
         spec, likelihood = self.specification, self.likelihood
         with numerics():  # on a worker, the user's functions arrive as plain ones
             sizes = likelihood.n_series, usual_regressors(samples)
-            likelihood = declared(_as_declared(spec, likelihood), likelihood.dist, *sizes)
+            likelihood = declared(source_of(spec, likelihood), likelihood.dist, *sizes)
         mask = ~np.isnan(self.fixed)
         chosen = methods.estimator(
             self.method, self.bandwidth, spec, likelihood, likelihood.layout.unflatten(mask)
@@ -110,10 +110,6 @@ class FitOptions(NamedTuple):
         return dataclasses.replace(
             blank(), solution=out, method=self.method, bandwidth=self.bandwidth
         )
-
-
-def _as_declared(specification: Specification, likelihood: Likelihood) -> Specification:
-    return likelihood.model if isinstance(specification, Model) else specification
 
 
 def options_of(estimates: Estimates) -> FitOptions:

@@ -11,24 +11,23 @@ from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.devices import numerics
-from jaxfactor._core.model import Model
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel, is_built_in
 from jaxfactor._data.checks import Labels
 from jaxfactor._data.tables import Table
 from jaxfactor._estimators import admissible
 from jaxfactor._estimators.names import constraint_names
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, n_regressors
-from jaxfactor._search.units import PROBE_LENGTH, gaussian_densities, generic_point
+from jaxfactor._search.units import PROBE_LENGTH, for_probing, generic_point, log_densities
 from jaxfactor._solver.types import Status
 
 
 def validate(
-    specification: Specification, likelihood: Likelihood, sample: Sample, x: Table | None
+    specification: AbstractModel, likelihood: Likelihood, sample: Sample, x: Table | None
 ) -> None:
     """Raise if the model's functions do not fit the sample's columns. `x` is its `Table`."""
     with numerics():
-        if isinstance(specification, Model):
+        if not is_built_in(specification):
             admissible.check_functions(likelihood, n_regressors(sample))
         if x is not None:
             _validate_regressors(specification, likelihood, sample, x)
@@ -38,26 +37,27 @@ def validate_distribution(
     likelihood: Likelihood, sample: Sample, given: np.ndarray, fixed: np.ndarray, names: list[str]
 ) -> None:
     """Raise if the shape is outside its domain, or the density rules out estimating the mean."""
-    dist, n, m = likelihood.dist, likelihood.n_series, likelihood.n_model
+    dist, n, m = likelihood.dist, likelihood.n_shocks, likelihood.n_model
     if dist._IS_ELEMENTARY:
         return
     start = likelihood.layout.vector("start")
     shape = np.where(np.isnan(given), start, given)[m:]
     with numerics():
-        if fixed[m:].all() or not dist._constraint_names(n):  # else the solver moves it inside
+        # Otherwise the solver moves it inside.
+        if not likelihood.moving and (fixed[m:].all() or not dist._constraint_names(n)):
             dist._refuse_outside(shape, n)
         rows = jax.tree.map(lambda a: a[:PROBE_LENGTH], sample)
         admissible.check_mean(likelihood, rows, fixed, names)
 
 
 def _validate_regressors(
-    specification: Specification, likelihood: Likelihood, sample: Sample, table: Table
+    specification: AbstractModel, likelihood: Likelihood, sample: Sample, table: Table
 ) -> None:
     """A regressor is unused if no value of it, NaN included, changes any date's density."""
     model, count = likelihood.model, table.values.shape[1]
     rows = np.linspace(0, len(sample.y) - 1, PROBE_LENGTH).astype(int)
     y, x = sample.y[rows], np.asarray(sample.x)[rows]
-    densities = functools.partial(gaussian_densities, model, generic_point(model), y)
+    densities = functools.partial(log_densities, for_probing(likelihood), generic_point(model), y)
     usual = densities(x)
     if not np.isfinite(usual).all():
         return
@@ -71,14 +71,14 @@ def _validate_regressors(
 
     unused = [table.column(j) for j in range(count) if not matters(j)]
     if len(unused) == count:
-        hint = "" if isinstance(specification, Model) else "; ask for them with mean=ARMA(x=True)"
+        hint = "; ask for them with mean=ARMA(x=True)" * is_built_in(specification)
         raise ValueError(f"x was given, but the model does not use regressors{hint}")
     if unused:
         raise ValueError(f"the model does not use {', '.join(unused)} of the regressors x")
 
 
 def violated(
-    specification: Specification, likelihood: Likelihood, theta: np.ndarray, names: list[str]
+    specification: AbstractModel, likelihood: Likelihood, theta: np.ndarray, names: list[str]
 ) -> str | None:
     """The constraint that a point violates most, in words."""
     with numerics():
@@ -102,18 +102,39 @@ def why_no_start(estimates: Estimates, row: int, labels: Labels, names: list[str
     if solution.status[row] == Status.OVERFLOW:
         return "the data overflow floating point; rescale them"
     with numerics():
-        means, variances, log_dets = map(np.asarray, _moments(likelihood, theta, *sample))
-    for t in np.flatnonzero(~np.isfinite(means).all(axis=1) | ~np.isfinite(log_dets)):
-        place = Table(sample.y, labels.dates, None).row(np.arange(labels.n_given)[labels.rows][t])
-        if not np.isfinite(means[t]).all():
-            return f"at the starting values the mean is not finite at {place}"
-        return (
-            f"at the starting values the covariance is not positive definite at {place}, "
-            f"where its least variance is {variances[t].min():g}"
-        )
+        if (fault := _first_fault(likelihood, theta, sample)) is not None:
+            t, what, evidence = fault
+            row = np.arange(labels.n_given)[labels.rows][t]
+            place = Table(sample.y, labels.dates, None).row(row)
+            return f"at the starting values {what} at {place}{evidence}"
     wild = ~np.isfinite(solution.score[row] + np.diag(solution.information[row])) & ~estimates.fixed
     which = f" in {', '.join(np.array(names)[wild][:6])}" if wild.any() else ""
     return f"at the starting values the log-likelihood or its derivative{which} is not finite"
+
+
+def _first_fault(
+    likelihood: Likelihood, theta: np.ndarray, sample: Sample
+) -> tuple[int, str, str] | None:
+    """The date, what is wrong there, and the values that show it."""
+    if likelihood.has_information:
+        means, variances, log_dets = map(np.asarray, _moments(likelihood, theta, *sample))
+        for t in np.flatnonzero(~np.isfinite(means).all(axis=1) | ~np.isfinite(log_dets)).tolist():
+            if not np.isfinite(means[t]).all():
+                return t, "the mean is not finite", ""
+            least = f", where its least variance is {variances[t].min():g}"
+            return t, "the covariance is not positive definite", least
+    if likelihood.has_iid_shocks:
+        return None
+    logs = log_densities(likelihood, theta, *sample)
+    for t in np.flatnonzero(~np.isfinite(logs)).tolist():
+        if likelihood.moving:
+            return t, f"the shape is outside its domain ({likelihood.dist._domain})", ""
+        return (
+            t,
+            f"the log density is {logs[t]:g}",
+            f", where y is {sample.y[t].squeeze().tolist()}",
+        )
+    return None
 
 
 @jitted(1)

@@ -22,7 +22,7 @@ Measure = Literal["quantile", "tail_mean", "cdf"]
 _BLOCK_NUMBERS = 2**22
 
 
-def _exposures(
+def exposures(
     likelihood: Likelihood, spherical: bool, weights: Array | None, mean: Array, cov: Covariance
 ) -> Array:
     """A row a portfolio: its mean, then its loadings on the shocks, or if `spherical` their norm.
@@ -43,7 +43,7 @@ def exposures_by_date(spherical: bool) -> Callable[..., Array]:
     def function(
         likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array, *w: Array
     ) -> Array:
-        own = functools.partial(_exposures, likelihood, spherical, w[0] if w else None)
+        own = functools.partial(exposures, likelihood, spherical, w[0] if w else None)
         return likelihood.observe(lambda _, mean, cov: own(mean, cov), flat, y, x, length)
 
     return function
@@ -56,12 +56,12 @@ def next_exposures(spherical: bool) -> Callable[..., Array]:
     ) -> Array:
         p, row = likelihood.split(flat)[0], None if x is None else x[0]
         moments = filtering.moments(likelihood.model, p, state, row, likelihood.n_series)
-        return _exposures(likelihood, spherical, weights, *moments)
+        return exposures(likelihood, spherical, weights, *moments)
 
     return function
 
 
-def _of_draws(measure: Measure, at: np.ndarray | float, draws: np.ndarray) -> np.ndarray:
+def of_draws(measure: Measure, at: np.ndarray | float, draws: np.ndarray) -> np.ndarray:
     """Over the last axis. Half a draw is added at each end, so that no probability is 0 or 1."""
     if measure == "cdf":
         below = (draws < np.expand_dims(at, -1)).sum(axis=-1) + 0.5
@@ -76,10 +76,10 @@ def tail_mean(draws: np.ndarray, quantile: np.ndarray) -> np.ndarray:
 
 
 def measured(
-    measure: Measure, at: np.ndarray | float, shocks: Shocks, row: int, exposures: np.ndarray
+    measure: Measure, at: np.ndarray | float, shocks: Shocks, row: int, exposed: np.ndarray
 ) -> np.ndarray:
     """`at` is a level, or for the `cdf` the returns, laid out as all but the last axis here."""
-    mean, loadings = exposures[..., 0].ravel(), exposures[..., 1:].reshape(-1, len(exposures.T) - 1)
+    mean, loadings = exposed[..., 0].ravel(), exposed[..., 1:].reshape(-1, len(exposed.T) - 1)
     spread = np.linalg.norm(loadings, axis=1)
     z, out = (np.ravel(at) - mean) / spread if measure == "cdf" else None, np.empty(len(mean))
     if shocks.marginal(row, False) is not None:
@@ -94,6 +94,6 @@ def measured(
             units, back = np.unique(units, axis=0, return_inverse=True)
         step = max(1, _BLOCK_NUMBERS // len(pool))
         blocks = [slice(first, first + step) for first in range(0, len(units), step)]
-        found = [_of_draws(measure, at if z is None else z[s], units[s] @ pool.T) for s in blocks]
+        found = [of_draws(measure, at if z is None else z[s], units[s] @ pool.T) for s in blocks]
         out = np.concatenate(found)[back]
-    return (mean + spread * out if z is None else out).reshape(exposures.shape[:-1])
+    return (mean + spread * out if z is None else out).reshape(exposed.shape[:-1])

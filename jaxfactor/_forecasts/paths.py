@@ -3,11 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxfactor._compiler.hoisting import scan
 from jaxfactor._core import filter as filtering
-from jaxfactor._core import simulation
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -23,10 +22,10 @@ def returns(
     shocks: np.ndarray,
 ) -> tuple[Array, State]:
     """Each path's returns from its own state, and if the simulation `goes_on` its last state."""
-    model, p, rooted = likelihood.model, likelihood.split(flat)[0], likelihood.dist._rooted
+    model, p = likelihood.model, likelihood.split(flat)[0]
 
     def path(state: State, shocks: Array) -> tuple[Array, State]:
-        y = simulation.onward(model, p, state, shocks, x, rooted)
+        y = likelihood.onward(flat, state, shocks, x)
         return y, filtering.last_state(
             model, p, state, y, x, jnp.array(len(y))
         ) if goes_on else None
@@ -45,20 +44,27 @@ def averages(
 ) -> tuple[Array, ...]:
     """Over paths: the conditional mean less `centres`, its outer product, and the covariance.
 
-    Averaging these is more precise than averaging the simulated observations themselves.
+    Averaging these is more precise than averaging the simulated observations themselves. Where
+    they are not declared, two independent draws from each state stand for them.
     """
     model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
 
     def date(state: State, shock: Array, x: Array | None) -> tuple[State, Array, Array]:
+        following = filtering.advance(
+            model, p, state, y := likelihood.outcome(flat, state, x, shock), x
+        )
+        if model.cov is None:
+            again = likelihood.outcome(flat, state, x, ~shock)
+            return following, jnp.stack([y, again]), jnp.outer(y - again, y - again) / 2
         mean, cov = filtering.moments(model, p, state, x, n)
-        y = mean + likelihood.dist._rooted(cov)._colour(shock)
-        return filtering.advance(model, p, state, y, x), mean, cov._dense()
+        return following, mean[None], cov._dense()
 
     def step(states: State, row: PyTree) -> tuple[State, tuple[Array, ...]]:
         states, means, covs = jax.vmap(date, (0, 0, None))(states, *row[:2])
-        gaps = means - row[2][None]
+        gaps = means - row[2][None, None]
+        outer = gaps[:, 0].T @ gaps[:, -1] / len(gaps)
         largest = jnp.diagonal(covs, axis1=1, axis2=2).max(axis=0)
-        return states, (gaps.mean(axis=0), gaps.T @ gaps / len(gaps), covs.mean(axis=0), largest)
+        return states, (gaps.mean(axis=(0, 1)), (outer + outer.T) / 2, covs.mean(axis=0), largest)
 
     states = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(shocks), *a.shape)), state)
-    return lax.scan(step, states, (shocks.swapaxes(0, 1), x, centres))[1]
+    return scan(step, states, (shocks.swapaxes(0, 1), x, centres))[1]

@@ -16,7 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxfactor._compiler.hoisting import scan
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.algebra import finite
 from jaxfactor._core.filter import State
 from jaxfactor._likelihood.likelihood import Likelihood
 
@@ -112,7 +114,7 @@ class Expectations:
             state: State, x: Array | None, driven: Array, rule: Array, weights: Array
         ) -> PyTree[Array]:
             mean, cov = filtering.moments(model, p, state, x, n)
-            root = likelihood.dist._rooted(cov)
+            root = likelihood.rooted(cov)
             following = jax.vmap(
                 lambda shock: filtering.advance(model, p, state, mean + root._colour(shock), x)
             )(jnp.vstack([driven[None], jnp.zeros((1, n)), rule]))
@@ -143,7 +145,7 @@ class Expectations:
             return (states, so_far & sound.all()), Expected(means[0], covs[0], so_far, moves.any())
 
         states = jax.tree.map(lambda a: jnp.broadcast_to(a, (4, 3, *a.shape)), state)
-        found = lax.scan(step, (states, np.ones(3, bool)), (x, *_trials(self.horizon, n)))[1]
+        found = scan(step, (states, np.ones(3, bool)), (x, *_trials(self.horizon, n)))[1]
         return found._replace(moves=found.moves.any())
 
 
@@ -176,5 +178,5 @@ def mean_variance(
         across = jnp.where(np.eye(n, dtype=bool)[:, None], 0, responses).any()
         return total + jnp.einsum("ahi,ab,bhj->hij", responses, cov, responses), across
 
-    total, across = lax.scan(add, jnp.zeros_like(covs), (np.arange(horizon), covs))
+    total, across = lax.scan(add, jnp.zeros_like(covs), (np.arange(horizon), finite(covs)))
     return MeanVariance(total, jnp.cumprod(exact) > 0, ~across.any())

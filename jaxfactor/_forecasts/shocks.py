@@ -18,7 +18,7 @@ def _drawn(
     likelihood: Likelihood, count: int, flat: Array, seed: np.int64, block: np.uint32
 ) -> Array:
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), block)
-    return likelihood.dist._sample(key, likelihood.shape(flat), count, likelihood.n_series)
+    return likelihood.noise(key, flat, count)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,10 +34,18 @@ class Shocks:
     @property
     def symmetric(self) -> bool:
         """Whether they are spherical, so that a portfolio matters only through its variance."""
-        return self.history is None and isinstance(self.likelihood.dist, SphericalFamily)
+        spherical = isinstance(self.likelihood.dist, SphericalFamily)
+        return self.history is None and spherical and self.likelihood.has_information
+
+    @property
+    def has_marginal(self) -> bool:
+        """Whether, at each date, every portfolio's standardised return has one known law."""
+        likelihood = self.likelihood
+        known = self.history is None and likelihood.has_information
+        return known and has_marginal(likelihood.dist, likelihood.n_series)
 
     def draw(self, row: int, block: int, paths: int, horizon: int) -> np.ndarray:
-        """(paths, horizon, N)."""
+        """(paths, horizon, ...), in the form of `Likelihood.noise`."""
         if self.history is not None:
             own = self.history[row]
             places = np.random.default_rng([self.seed, block]).random((paths, horizon))
@@ -49,7 +57,7 @@ class Shocks:
     def marginal(self, row: int, reflected: bool) -> Marginal | None:
         """The distribution of any portfolio's standardised return, if they all have one."""
         dist, n = self.likelihood.dist, self.likelihood.n_series
-        if self.history is not None or not has_marginal(dist, n):
+        if not (self.has_marginal and self.likelihood.has_iid_shocks):
             return None
         return marginal(dist, self.theta[row, self.likelihood.n_model :], n, reflected)
 

@@ -49,6 +49,7 @@ def _over_dates(
     *sample: PyTree[Array],
 ) -> tuple[PyTree[Array], PyTree[Array]]:
     """`summed` must not depend on the date's observation. Dated values are zero past the end."""
+    likelihood.check_separable("this")
     y, x, length = sample
     carry, inside = likelihood.first_carry(flat, *sample), jnp.arange(len(y)) < length
     first = likelihood.advance(flat, carry, y[0], None if x is None else x[0], rooted)[1]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State, moments
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.functions import Dist, prepare
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -46,7 +46,7 @@ class ConditionalMoments:
 
 
 def filter(
-    model: Specification,
+    model: AbstractModel,
     theta: Mapping[str, ArrayLike],
     y: ArrayLike,
     dist: Dist = None,

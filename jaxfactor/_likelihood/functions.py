@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Mapping
-from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -12,23 +11,24 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxfactor._core import simulation
+from jaxfactor._core import filter as filtering
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import as_float
 from jaxfactor._core.frames import from_polars
-from jaxfactor._core.frozen import frozen
 from jaxfactor._core.keys import as_key
-from jaxfactor._core.model import Model, as_specification
-from jaxfactor._core.specification import Specification
-from jaxfactor._distributions import Distribution, as_distribution
-from jaxfactor._likelihood.likelihood import Likelihood, declared
+from jaxfactor._core.model import as_specification
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import MeanDynamics
+from jaxfactor._distributions import AbstractDistribution, as_distribution
+from jaxfactor._likelihood.declaring import declared, sample_width, to_simulate
+from jaxfactor._likelihood.likelihood import Likelihood
 
-Dist = Distribution | str | None
+Dist = AbstractDistribution | str | None
 
 
 def loglik(
-    model: Specification,
+    model: AbstractModel,
     theta: Mapping[str, ArrayLike],
     y: ArrayLike,
     dist: Dist = None,
@@ -39,7 +39,7 @@ def loglik(
 
 
 def scores(
-    model: Specification,
+    model: AbstractModel,
     theta: Mapping[str, ArrayLike],
     y: ArrayLike,
     dist: Dist = None,
@@ -50,7 +50,7 @@ def scores(
 
 
 def hessian(
-    model: Specification,
+    model: AbstractModel,
     theta: Mapping[str, ArrayLike],
     y: ArrayLike,
     dist: Dist = None,
@@ -61,7 +61,7 @@ def hessian(
 
 
 def information(
-    model: Specification,
+    model: AbstractModel,
     theta: Mapping[str, ArrayLike],
     y: ArrayLike,
     dist: Dist = None,
@@ -72,7 +72,7 @@ def information(
 
 
 def simulate(
-    model: Specification,
+    model: AbstractModel,
     theta: Mapping[str, ArrayLike],
     n_obs: int,
     key: Array | int,
@@ -90,9 +90,12 @@ def simulate(
         if not isinstance(value, numbers.Integral) or value < least:
             raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
     specification, x = for_regressors(model, x), _as_rows(x, "x")
-    likelihood = to_simulate(specification, theta, dist, x)
+    likelihood = to_simulate(
+        specification, theta, as_distribution(dist), None if x is None else x.shape[1]
+    )
     flat = likelihood.layout.flatten(theta)
-    likelihood.dist._refuse_outside(flat[likelihood.n_model :], likelihood.n_series)
+    if not likelihood.moving:
+        likelihood.dist._refuse_outside(flat[likelihood.n_model :], likelihood.n_shocks)
     if x is not None and len(x) != burn + n_obs:
         if len(x) != n_obs:
             raise ValueError(
@@ -102,33 +105,13 @@ def simulate(
     return _draw(likelihood, int(n_obs), int(burn), flat, as_key(key), x)
 
 
-def to_simulate(
-    specification: Specification, theta: Mapping[str, ArrayLike], dist: Dist, x: Array | None
-) -> Likelihood:
-    """With no data to count the series, the model's own covariance does."""
-    if not isinstance(theta, Mapping):
-        raise TypeError(f"theta must be a dict of arrays, got {type(theta).__name__}")
-    model = specification._declare(specification._n_series(theta))
-    n_regressors = None if x is None else x.shape[1]
-    if isinstance(specification, Model):
-        model = frozen(model, None, n_regressors, None)
-    n = _width(model, n_regressors)
-    return Likelihood(model, as_distribution(dist)._frozen(n), n)
-
-
-@lru_cache(maxsize=256)
-def _width(model: Model, n_regressors: int | None) -> int:
-    p = model.params.unflatten(model.params.vector("start"))
-    return simulation.width(model, p, None if n_regressors is None else jnp.zeros(n_regressors))
-
-
-def for_regressors(model: Specification, x: ArrayLike | None) -> Specification:
+def for_regressors(model: AbstractModel, x: ArrayLike | None) -> AbstractModel:
     """The model for these regressors. Their names count if they have any."""
     x = from_polars(x)
     count = None if x is None else _as_rows(x, "x").shape[1]
     named = getattr(x, "name", None) is not None and np.ndim(x) == 1
     names = [x.name] if named else getattr(x, "columns", None)
-    return as_specification(model)._with_regressors(count, None if names is None else list(names))
+    return as_specification(model).with_regressors(count, None if names is None else list(names))
 
 
 def past_initial(count: int, y: AnyArray, x: AnyArray | None, xp: ModuleType) -> tuple[Any, Any]:
@@ -142,7 +125,7 @@ def past_initial(count: int, y: AnyArray, x: AnyArray | None, xp: ModuleType) ->
 
 
 def prepare(
-    model: Specification,
+    model: AbstractModel,
     theta: Mapping[str, ArrayLike],
     y: ArrayLike,
     dist: Dist,
@@ -154,9 +137,13 @@ def prepare(
         raise ValueError("y has no observations")
     if x is not None and len(x) != len(y):
         raise ValueError(f"x has {len(x)} rows but y has {len(y)}")
-    sizes = y.shape[1], None if x is None else x.shape[1], len(y)
-    likelihood = declared(specification, as_distribution(dist), *sizes)
-    arrays = likelihood.layout.flatten(theta), *past_initial(specification._n_initial(), y, x, jnp)
+    width = sample_width(specification, y.shape[1], None if x is None else x.shape[1])
+    length = max(1, len(y) - MeanDynamics.of(specification).n_initial())
+    likelihood = declared(specification, as_distribution(dist), y.shape[1], width, length)
+    arrays = (
+        likelihood.layout.flatten(theta),
+        *past_initial(MeanDynamics.of(specification).n_initial(), y, x, jnp),
+    )
     dtype = jnp.result_type(*jax.tree.leaves(arrays))
     flat, y, x = jax.tree.map(lambda a: a.astype(dtype), arrays)
     return likelihood, flat, y, x
@@ -185,8 +172,9 @@ def _compiled(method: str, likelihood: Likelihood, flat: Array, y: Array, x: Arr
 def _draw(
     likelihood: Likelihood, n_obs: int, burn: int, flat: Array, key: Array, x: Array | None
 ) -> Array:
-    p, dist, n = likelihood.split(flat)[0], likelihood.dist, likelihood.n_series
+    model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
     x = None if x is None else x.astype(flat.dtype)
-    shocks = dist._sample(key, likelihood.shape(flat), burn + n_obs, n)
-    y = simulation.colour(likelihood.model, p, shocks, x, dist._rooted)[burn:]
+    rows = jnp.zeros(n, flat.dtype), None if x is None else x[0]
+    state = filtering.settle(model, p, filtering.initial_state(model, p), *rows)
+    y = likelihood.onward(flat, state, likelihood.noise(key, flat, burn + n_obs), x)[burn:]
     return y[:, 0] if n == 1 else y

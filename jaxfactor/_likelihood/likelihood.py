@@ -5,9 +5,9 @@ the two meet in an inner product: s_t = Z_t e_t in the papers' notation.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,14 +16,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxfactor._compiler.hoisting import scan
 from jaxfactor._compiler.padding import ignoring_padding
 from jaxfactor._core import filter as filtering
+from jaxfactor._core import simulation
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.filter import State
-from jaxfactor._core.frozen import frozen
-from jaxfactor._core.model import Model
+from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Layout, Theta
-from jaxfactor._core.specification import Specification
 from jaxfactor._distributions import Distribution
 from jaxfactor._likelihood import densities
 from jaxfactor._likelihood.densities import Date, Prepared, Terms
@@ -32,7 +32,7 @@ _TANGENTS_AT_ONCE = 32  # columns of the Hessian computed together, which bounds
 
 
 class Carry(NamedTuple):
-    """The state, and its derivatives on a leading axis of the model's parameters."""
+    """The state, and its derivatives on a leading axis of the parameters that the model sees."""
 
     state: State
     tangents: State
@@ -45,11 +45,19 @@ class Likelihood:
 
     `y` is (T, N) and `x` is None or has T rows. Where a method takes `length`, the rows from there
     on are padding; None means that there is none.
+
+    Here the shocks are i.i.d. and the model does not see their shape. `general` has the others.
     """
 
-    model: Model
+    model: Declaration
     dist: Distribution
     n_series: int
+    moving: tuple[str, ...] = ()  # the distribution's parameters that the model moves
+    start: Callable[[Theta], State] | None = None
+
+    has_iid_shocks: ClassVar[bool] = True
+    has_information: ClassVar[bool] = True  # or else the scores' outer product stands for it
+    entanglement: ClassVar[str | None] = None  # why model and distribution do not separate
 
     @cached_property
     def _hash(self) -> int:
@@ -58,32 +66,62 @@ class Likelihood:
     def __hash__(self) -> int:
         return self._hash
 
-    def __reduce__(self) -> tuple[type, tuple[Model, Distribution, int]]:
-        return Likelihood, (self.model, self.dist, self.n_series)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.model, self.dist, self.n_series, self.moving)
+
+    @property
+    def is_separable(self) -> bool:
+        return self.entanglement is None
+
+    def check_separable(self, what: str) -> None:
+        if not self.is_separable:
+            raise ValueError(
+                f"{what} needs a mean and a covariance that are separate from the distribution "
+                f"of the shocks, but {self.entanglement}"
+            )
+
+    def check_iid_shocks(self, what: str) -> None:
+        if not self.has_iid_shocks:
+            raise ValueError(f"{what} needs i.i.d. shocks, but {self.entanglement}")
+
+    @property
+    def n_shocks(self) -> int:
+        """The size that the distribution has."""
+        return self.n_series
 
     @cached_property
     def layout(self) -> Layout:
-        return self.model.params + self.dist._params(self.n_series)
+        shape = self.dist._params(self.n_shocks).entries
+        return self.model.params + Layout(tuple(own for own in shape if own[0] not in self.moving))
+
+    @property
+    def shown(self) -> Layout:
+        """The parameters that the model's functions see. They come first in the flat vector."""
+        return self.model.params if self.is_separable else self.layout
 
     @cached_property
     def n_model(self) -> int:
         return self.model.params.size
 
     def split(self, flat: Array) -> tuple[Theta, Array]:
-        return self.model.params.unflatten(flat[: self.n_model]), flat[self.n_model :]
+        return self.shown.unflatten(flat[: self.shown.size]), flat[self.n_model :]
 
     def shape(self, flat: Array) -> Array:
         """The shape parameters, or NaN outside their domain."""
-        return self.dist._checked(flat[self.n_model :], self.n_series)
+        return self.dist._checked(flat[self.n_model :], self.n_shocks)
+
+    @property
+    def shape_constraints(self) -> tuple[str, ...]:
+        """Their names. A shape that moves has none, but gives NaN outside its domain."""
+        return () if self.moving else self.dist._constraint_names(self.n_shocks)
 
     @cached_property
     def is_constrained(self) -> bool:
-        own = self.dist._constraint_names(self.n_series)
-        return self.model.constraints is not None or bool(own)
+        return self.model.constraints is not None or bool(self.shape_constraints)
 
     def constraints(self, flat: Array) -> Array:
         p, shape = self.split(flat)
-        own = self.dist._constraints(shape, self.n_series)
+        own = shape[:0] if self.moving else self.dist._constraints(shape, self.n_shocks)
         return jnp.concatenate([filtering.constraint_values(self.model, p), own])
 
     def constraints_and_jacobian(self, flat: Array) -> tuple[Array, Array]:
@@ -98,6 +136,8 @@ class Likelihood:
         return _count_constraints(self)
 
     def first_state(self, p: Theta, y: Array, x: Array | None, length: Array | None) -> State:
+        if self.start is not None:
+            return self.start(p)
         start = partial(filtering.first_state, self.model)
         if length is None or self.model.presample is None:
             return start(p, y, x)
@@ -105,7 +145,20 @@ class Likelihood:
 
     def starting(self, start: Callable[[Theta], State]) -> "Likelihood":
         """With `start(p)` as the first state. It serves only while a function is traced."""
-        return _Started(self.model, self.dist, self.n_series, start)
+        return replace(self, start=start)
+
+    def each_date(
+        self,
+        what: Callable[[Theta, State, Array, Array | None], PyTree[Array]],
+        flat: Array,
+        y: Array,
+        x: Array | None,
+        length: Array | None,
+    ) -> PyTree[Array]:
+        """`what(p, state_t, y_t, x_t)` for every date."""
+        p = self.split(flat)[0]
+        first = self.first_state(p, y, x, length)
+        return filtering.run(self.model, p, first, y, x, partial(what, p), length)
 
     def observe(
         self,
@@ -116,8 +169,15 @@ class Likelihood:
         length: Array | None,
     ) -> PyTree[Array]:
         """`what(y_t, mean_t, cov_t)` for every date."""
-        p = self.split(flat)[0]
-        return filtering.run(self.model, p, self.first_state(p, y, x, length), y, x, what, length)
+
+        def date(p: Theta, state: State, y_t: Array, x_t: Array | None) -> PyTree[Array]:
+            return what(y_t, *filtering.moments(self.model, p, state, x_t, self.n_series))
+
+        return self.each_date(date, flat, y, x, length)
+
+    def rooted(self, cov: Covariance) -> Covariance:
+        """The covariance in the form whose root standardises the residuals."""
+        return self.dist._rooted(cov)
 
     def by_date(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
         """Each date's log density."""
@@ -144,10 +204,10 @@ class Likelihood:
 
     def scores(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
         def step(carry: Carry, row: PyTree) -> tuple[Carry, Array]:
-            carry, terms = self.step(flat, carry, *row)
+            carry, terms, _ = self.step(flat, carry, *row)
             return carry, terms.score
 
-        varying = lax.scan(step, self.first_carry(flat, y, x, length), (y, x))[1]
+        varying = scan(step, self.first_carry(flat, y, x, length), (y, x))[1]
         return varying + self.constant(flat)[1][None]
 
     def information(self, flat: Array, y: Array, x: Array | None) -> Array:
@@ -157,12 +217,12 @@ class Likelihood:
             return len(y) * self.complete(flat, terms, 1)[2]
 
         def step(carried: tuple[Carry, Terms], row: PyTree) -> tuple[tuple[Carry, Terms], None]:
-            carry, terms = self.step(flat, carried[0], *row)
+            carry, terms, _ = self.step(flat, carried[0], *row)
             return (carry, jax.tree.map(jnp.add, carried[1], terms)), None
 
         first = jax.tree.map(lambda a: a[0], (y, x))
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.step, flat, carry, *first)[1])
-        return self.complete(flat, lax.scan(step, (carry, zero), (y, x))[0][1], len(y))[2]
+        return self.complete(flat, scan(step, (carry, zero), (y, x))[0][1], len(y))[2]
 
     def is_static(self, x: Array | int | None) -> bool:
         """Whether every date has the same moments, and so the same information."""
@@ -182,11 +242,35 @@ class Likelihood:
             return jax.vmap(lambda d: jax.jvp(smooth, (p[name],), (d,))[1])(directions)
 
         stacked = jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(tangents, p))
-        prepared = densities.prepare(self.dist, self.shape(flat), self.n_series)
-        return Carry(start(p, y, x, length), stacked, prepared)
+        return Carry(start(p, y, x, length), stacked, self.prepared(flat))
 
-    def _directions(self, flat: Array) -> np.ndarray:
-        return np.eye(self.n_model, dtype=flat.dtype)
+    def prepared(self, flat: Array) -> Prepared | None:
+        return densities.prepare(self.dist, self.shape(flat), self.n_series)
+
+    def pushed(
+        self,
+        flat: Array,
+        carry: Carry,
+        y: Array,
+        x: Array | None,
+        what: Callable[[Theta, State], PyTree[Array]],
+    ) -> tuple[Carry, PyTree[Array], PyTree[Array]]:
+        """The next carry, and `what(p, state)` at this date with its derivatives."""
+        own = flat[: self.shown.size]
+        smooth, discrete = eqx.partition(carry.state, eqx.is_inexact_array)
+
+        def recursion(own: Array, smooth: Array) -> PyTree[Array]:
+            p, state = self.shown.unflatten(own), eqx.combine(smooth, discrete)
+            new = filtering.advance(self.model, p, state, y, x)
+            return (what(p, state), eqx.filter(new, eqx.is_inexact_array)), new
+
+        def push(*tangents: PyTree[Array]) -> PyTree[Array]:
+            return jax.jvp(recursion, (own, smooth), tangents, has_aux=True)
+
+        (values, _), (derivatives, d_state), state = jax.vmap(push, out_axes=(None, 0, None))(
+            np.eye(len(own), dtype=flat.dtype), carry.tangents
+        )
+        return Carry(state, d_state, carry.prepared), values, derivatives
 
     def advance(
         self,
@@ -200,27 +284,23 @@ class Likelihood:
 
         `rooted` puts the covariance in the form whose derivatives are wanted.
         """
-        own = flat[: self.n_model]
-        smooth, discrete = eqx.partition(carry.state, eqx.is_inexact_array)
 
-        def recursion(own: Array, smooth: Array) -> PyTree[Array]:
-            p, state = self.model.params.unflatten(own), eqx.combine(smooth, discrete)
-            new = filtering.advance(self.model, p, state, y, x)
+        def moments(p: Theta, state: State) -> tuple[Array, Covariance]:
             mean, cov = filtering.moments(self.model, p, state, x, self.n_series)
-            return ((mean, rooted(cov)), eqx.filter(new, eqx.is_inexact_array)), new
+            return mean, rooted(cov)
 
-        def push(*tangents: PyTree[Array]) -> PyTree[Array]:
-            return jax.jvp(recursion, (own, smooth), tangents, has_aux=True)
+        carry, values, derivatives = self.pushed(flat, carry, y, x, moments)
+        return carry, Date(y, *values, *derivatives)
 
-        ((mean, cov), _), ((d_mean, d_cov), d_state), state = jax.vmap(
-            push, out_axes=(None, 0, None)
-        )(self._directions(flat), carry.tangents)
-        return Carry(state, d_state, carry.prepared), Date(y, mean, cov, d_mean, d_cov)
+    def step(
+        self, flat: Array, carry: Carry, y: Array, x: Array | None
+    ) -> tuple[Carry, Terms, PyTree[Array]]:
+        """One date: the next carry, its terms, and the values that the model's functions gave."""
+        carry, date = self.advance(flat, carry, y, x, self.rooted)
+        return carry, self.terms(flat, carry.prepared, date), (date.mean, date.cov)
 
-    def step(self, flat: Array, carry: Carry, y: Array, x: Array | None) -> tuple[Carry, Terms]:
-        """One date: its terms, and the next state with its derivatives."""
-        carry, date = self.advance(flat, carry, y, x, self.dist._rooted)
-        return carry, densities.terms(self.dist, flat[self.n_model :], carry.prepared, date)
+    def terms(self, flat: Array, prepared: Prepared | None, date: Date) -> Terms:
+        return densities.terms(self.dist, flat[self.n_model :], prepared, date)
 
     def constant(self, flat: Array) -> tuple[Array, Array]:
         """The density's constant and its gradient."""
@@ -237,27 +317,19 @@ class Likelihood:
         information = jnp.block([[own, cross], [cross.T, length * weights.shape]])
         return sums.loglik + length * constant, sums.score + length * constant_score, information
 
+    def noise(self, key: Array, flat: Array, count: int) -> Array:
+        """All that is random in `count` dates, a row each. Here it is their shocks."""
+        return self.dist._sample(key, self.shape(flat), count, self.n_series)
 
-def declared(
-    specification: Specification,
-    dist: Distribution,
-    n_series: int,
-    n_regressors: int | None,
-    length: int | None = None,
-) -> Likelihood:
-    """With a user's functions as they stand now, for samples of this length or of any."""
-    model = specification._declare(n_series)
-    if isinstance(specification, Model):
-        model = frozen(model, n_series, n_regressors, length)
-    return Likelihood(model, dist._frozen(n_series), n_series)
+    def outcome(self, flat: Array, state: State, x: Array | None, noise: Array) -> Array:
+        """One date's observation."""
+        mean, cov = filtering.moments(self.model, self.split(flat)[0], state, x, self.n_series)
+        return mean + self.rooted(cov)._colour(noise)
 
-
-@dataclass(frozen=True, eq=False)
-class _Started(Likelihood):
-    start: Callable[[Theta], State]
-
-    def first_state(self, p: Theta, y: Array, x: Array | None, length: Array | None) -> State:
-        return self.start(p)
+    def onward(self, flat: Array, state: State, noise: Array, x: Array | None) -> Array:
+        """The (T, N) observations that follow from a state."""
+        p, outcome = self.split(flat)[0], partial(self.outcome, flat)
+        return simulation.onward(self.model, p, state, noise, x, outcome)
 
 
 @lru_cache(maxsize=256)

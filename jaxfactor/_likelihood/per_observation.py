@@ -29,7 +29,7 @@ def standardised(
     likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
 ) -> Array:
     def shock(y: Array, mean: Array, cov: Covariance) -> Array:
-        return likelihood.dist._rooted(cov)._whiten(y - mean)
+        return likelihood.rooted(cov)._whiten(y - mean)
 
     return likelihood.observe(shock, flat, y, x, length)
 

@@ -46,7 +46,7 @@ class Summed:
     def __init__(self, likelihood: Likelihood, row: PyTree) -> None:
         (self._time,), self._likelihood, self._row = export.symbolic_shape("T"), likelihood, row
         rows = jax.tree.map(lambda a: jax.ShapeDtypeStruct((self._time, *a.shape), a.dtype), row)
-        p = likelihood.model.params.unflatten(likelihood.model.params.vector("start"))
+        p = likelihood.shown.example()
         start = functools.partial(filtering.first_state, likelihood.model)
         try:
             self._traced, result = jax.make_jaxpr(start, return_shape=True)(p, *rows)
@@ -138,11 +138,11 @@ class Summed:
         flat, length, earlier = fixed
 
         def terms(own: Array) -> list[Array]:
-            p, found = self._likelihood.model.params.unflatten(own), list[Array]()
+            p, found = self._likelihood.shown.unflatten(own), list[Array]()
             self._replay(p, row, date, length, self._from_passes(own, earlier, found))
             return found
 
-        own = flat[: self._likelihood.n_model]
+        own = flat[: self._likelihood.shown.size]
         push = jax.vmap(lambda direction: jax.jvp(terms, (own,), (direction,)), out_axes=(None, 0))
         values, derivatives = push(np.eye(len(own)))
         return date + 1, (values, derivatives), values
@@ -151,7 +151,7 @@ class Summed:
         """The likelihood whose first state, to first order, is that of a sample with these sums."""
 
         def start(p: Theta) -> PyTree:
-            own = jnp.concatenate([p[name].ravel() for name in self._likelihood.model.params])
+            own = jnp.concatenate([p[name].ravel() for name in self._likelihood.shown])
             row = jax.tree.map(lambda a: np.zeros(a.shape), self._row)
             return self._replay(p, row, 0, length, self._from_passes(own, passes, []))
 

@@ -103,7 +103,7 @@ def _least_length(likelihood: Likelihood, n_regressors: int | None) -> int | Non
     if model.presample is None:
         return 0
     rows = np.zeros((2, likelihood.n_series)), n_regressors and np.zeros((2, n_regressors))
-    p = model.params.unflatten(model.params.vector("start"))
+    p = likelihood.shown.example()
     return least_padded_length(functools.partial(filtering.first_state, model), p, rows)
 
 

@@ -11,10 +11,11 @@ from jaxtyping import PyTree
 
 from jaxfactor._compiler.jaxprs import Traced, inner_jaxpr, interpret, opened
 from jaxfactor._core import filter as filtering
-from jaxfactor._core.filter import Moments, State
+from jaxfactor._core.filter import State
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.params import Theta
 from jaxfactor._distributions import SphericalFamily
+from jaxfactor._likelihood.convolved import has_long_memory
 from jaxfactor._likelihood.likelihood import Likelihood
 
 _MAY_KINK = {
@@ -29,6 +30,7 @@ class Structure(NamedTuple):
     steady_mean: bool
     smooth: bool  # known to have no kink
     state_size: int
+    long_memory: bool  # in the form that `convolved` takes
 
 
 def _moving(traced: Traced, arguments: list[bool], operations: set[str]) -> list[bool]:
@@ -48,18 +50,27 @@ def _moving(traced: Traced, arguments: list[bool], operations: set[str]) -> list
 @functools.lru_cache(maxsize=256)
 def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
     model, n = likelihood.model, likelihood.n_series
-    p = model.params.unflatten(model.params.vector("start"))
+    p = likelihood.shown.example()
 
     def rows(*dates: int) -> PyTree[jax.ShapeDtypeStruct]:
         x = None if n_regressors is None else jax.ShapeDtypeStruct((*dates, n_regressors), float)
         return jax.ShapeDtypeStruct((*dates, n), float), x
 
-    def date(p: Theta, state: State, y: Array, x: Array | None) -> tuple[Moments, State]:
-        return filtering.moments(model, p, state, x, n), filtering.advance(model, p, state, y, x)
+    def date(p: Theta, state: State, y: Array, x: Array | None) -> tuple[PyTree, State]:
+        following = filtering.advance(model, p, state, y, x)
+        if not likelihood.has_information:
+            return (filtering.log_density(model, p, state, y, x), None), following
+        if likelihood.moving:
+            return (
+                filtering.moments(model, p, state, x, n),
+                filtering.moving_shape(model, p, state, x),
+            ), following
+        return filtering.moments(model, p, state, x, n), following
 
     with jax.enable_x64(True):
         state = jax.eval_shape(functools.partial(filtering.first_state, model), p, *rows(4096))
         traced, result = jax.make_jaxpr(date, return_shape=True)(p, state, *rows())
+        long_memory = has_long_memory(likelihood, state, rows())
     operations: set[str] = set()
     moves = _moving(
         traced, (np.arange(len(opened(traced)[0].invars)) >= len(p)).tolist(), operations
@@ -67,8 +78,9 @@ def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
     (mean, cov), _ = jax.tree.unflatten(jax.tree.structure(result), moves)
     steady = isinstance(cov, LowRank) and not (cov.loadings or cov.specific)
     return Structure(
-        steady and isinstance(likelihood.dist, SphericalFamily),
+        steady and likelihood.is_separable and isinstance(likelihood.dist, SphericalFamily),
         not mean,
         likelihood.dist._IS_ELEMENTARY and not operations & _MAY_KINK,
         sum(leaf.size for leaf in jax.tree.leaves(state)),
+        long_memory,
     )

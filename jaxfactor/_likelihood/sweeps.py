@@ -1,8 +1,9 @@
 """One pass over a block of samples, giving each one's log-likelihood, score and information.
 
-Four layouts give the same numbers, and the choice rests on the traced declaration alone. A small
-recursion is unrolled into lanes. A larger one stays in arrays, unless it is a wide factor model.
-Constant moments need no recursion: one date gives the information, and reverse mode the score.
+Five layouts give the same numbers, and the choice rests on the traced declaration alone. A small
+recursion is unrolled into lanes. A larger one stays in arrays, unless it is a wide factor model or
+a long row of lags. Constant moments need no recursion: one date gives the information, and reverse
+mode the score.
 """
 
 import functools
@@ -17,9 +18,10 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxfactor._compiler.graph import CannotUnroll
+from jaxfactor._compiler.hoisting import hoisted
 from jaxfactor._compiler.lanes import LaneLoop
 from jaxfactor._core.filter import State
-from jaxfactor._likelihood import densities, factored, wide
+from jaxfactor._likelihood import convolved, densities, factored, wide
 from jaxfactor._likelihood.densities import Terms
 from jaxfactor._likelihood.likelihood import Carry, Likelihood
 from jaxfactor._likelihood.structure import Structure, structure
@@ -112,11 +114,12 @@ class Sweep:
         """
         (carry, first), likelihood = carried, self.likelihood
         dist, shape = likelihood.dist, flat[likelihood.n_model :]
-        carry, date = likelihood.advance(flat, carry, row[0], row[1], dist._rooted)
         if first is None:
-            terms = densities.terms(dist, shape, carry.prepared, date)
+            carry, terms, values = likelihood.step(flat, carry, *row)
             terms = terms._replace(information=_mirrored(terms.information))
         else:
+            carry, date = likelihood.advance(flat, carry, row[0], row[1], dist._rooted)
+            values = date.mean, date.cov
             weights = densities.weights_of(dist, shape, carry.prepared, likelihood.n_series)
             small = factored.small_terms(first[0], date.cov.factor_cov, weights.scale)
             moves = date.d_cov.factor_cov.reshape(1, likelihood.n_model, -1)
@@ -128,7 +131,7 @@ class Sweep:
             loglik, score, _ = densities.spherical_score(dist, shape, carry.prepared, date)
             terms = Terms(loglik, score, sums._replace(own=_mirrored(sums.own)), None)
         outer = jnp.outer(terms.score, terms.score) if self.outer else None
-        declared = carry.state, date.mean, date.cov, terms.loglik if dist._is_declared else None
+        declared = carry.state, values, terms.loglik if dist._is_declared else None
         return (carry, first), (terms, outer), declared
 
     def complete(self, flat: Array, first: First, sums: Sums, length: Array) -> Totals:
@@ -175,26 +178,31 @@ class Sweep:
         sums = wide.sums(self.likelihood, self.outer, flat, y, x, length)
         return self.complete(flat, None, sums, length)
 
+    def _convolved(self, flat: Array, y: Array, x: Array | None, length: Array) -> Totals:
+        sums = convolved.sums(self.likelihood, self.outer, flat, y, x, length)
+        return self.complete(flat, None, sums, length)
+
     def _in_arrays(
         self, flat: Array, carry: tuple[Carry, First], rows: PyTree, lengths: Array
     ) -> Sums:
-        step = jax.vmap(self._step)
-
         def row(t: Array | int) -> PyTree[Array]:
             return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, 1, keepdims=False), rows)
 
         def date(t: Array, carried: PyTree) -> PyTree[Array]:
-            carry, terms, _ = step(flat, carried[0], row(t))
+            carry, terms = step(carried[0], row(t))
             add = jax.vmap(lambda inside, total, term: jnp.where(inside, total + term, total))
             return carry, jax.tree.map(lambda a, b: add(t < lengths, a, b), carried[1], terms)
 
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, flat, carry, row(0))[1])
+        step = hoisted(lambda *own: jax.vmap(self._step)(flat, *own)[:2], carry, row(0))
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, carry, row(0))[1])
         return lax.fori_loop(0, self._n_steps(lengths, rows[0].shape[1]), date, (carry, zeros))[1]
 
     def __call__(self, flat: Array, y: Array, x: Array | None, lengths: Array) -> Totals:
         """In pure JAX. Every argument and result has the samples first."""
         if self.likelihood.is_static(x):
             return jax.vmap(self._static)(flat, y, x, lengths)
+        if self.structure.long_memory:
+            return jax.vmap(self._convolved)(flat, y, x, lengths)
         in_lanes = self.lanes is not None and self.lanes.operations <= MOST_XLA_OPERATIONS
         if self.is_wide and not in_lanes:
             return jax.vmap(self._wide)(flat, y, x, lengths)
@@ -244,6 +252,8 @@ def _lanes(sweep: Sweep) -> LaneLoop | None:
     likelihood, what = sweep.likelihood, "the loop over dates"
     most = _MOST_UNROLLED_FACTORED if sweep.is_wide else _MOST_UNROLLED
     if not sweep.most_operations or likelihood.is_static(sweep.n_regressors):
+        return None
+    if sweep.structure.long_memory:
         return None
     if likelihood.layout.size > most:
         left_to_xla(what, f"more than {most} parameters")

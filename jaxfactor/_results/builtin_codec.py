@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 
 from jaxfactor import distributions, models
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._results.index_codec import decode_label, encode_label
 from jaxfactor.models._columns import Columns
 
@@ -18,7 +18,7 @@ _BUILT_IN = {
     name: getattr(module, name)
     for module in (models, distributions)
     for name in module.__all__
-    if name != "Spherical"
+    if name not in ("Spherical", "AbstractDistribution")
 }
 
 
@@ -60,7 +60,7 @@ def _columns(value: object) -> Iterator[Columns]:
             yield from _columns(field)
 
 
-def regressor_names(specification: Specification, count: int) -> list[Hashable]:
+def regressor_names(specification: AbstractModel, count: int) -> list[Hashable]:
     """Names for the columns of x under which the model finds and labels them as it has done."""
     names: list[Hashable] = [None] * count
     for columns in _columns(specification):

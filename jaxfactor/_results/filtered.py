@@ -17,13 +17,14 @@ from jaxfactor._batches.filters import Filter
 from jaxfactor._batches.outlook import Outlook
 from jaxfactor._batches.uncertainty import Uncertainty
 from jaxfactor._core.filter import State
+from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.checks import Labels
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.options import check_missing, tail_level
 from jaxfactor._data.out_of_sample import Weights
-from jaxfactor._data.suspect import HISTORY
+from jaxfactor._data.suspect import HISTORY, expected_data
 from jaxfactor._data.tables import (
     BadInput,
     Labelled,
@@ -125,6 +126,8 @@ class PerObservation(abc.ABC):
             raise ValueError(
                 f"a fit by {self._estimates.method!r} has no parametric density; use 'historical'"
             )
+        if method == "historical":
+            self._filter.likelihood.check_iid_shocks("method='historical'")
         history, own = self._history if method == "historical" else None, self._filter
         paths, seed = order("paths", paths, 100), order("seed", seed)
         return Shocks(own.likelihood, own.theta, history, paths, seed)
@@ -205,7 +208,7 @@ class Open(PerObservation):
         """The numbers of series and of regressors, as the user gave them."""
         estimates, n = self._estimates, self._estimates.likelihood.n_series
         count = estimates.sweep.n_regressors or 0
-        return n, max(0, count - n * estimates.specification._n_initial())
+        return n, max(0, count - n * MeanDynamics.of(estimates.specification).n_initial())
 
     def _regressors(self, x: Many | None, ys: Sequence[Table | BadInput | None]) -> list[Any]:
         if self._index is None:
@@ -305,9 +308,9 @@ class Open(PerObservation):
             labels.append(found)
         if len(faults) == len(ys):
             raise BadInput(f"no sample can be filtered; {faults[0]}")
-        model = self._estimates.specification
+        expected = expected_data(self._estimates.specification, self._estimates.likelihood.model)
         labels, recent = out_of_sample.with_warnings(
-            model, samples, labels, self._labels, self._recent()
+            expected, samples, labels, self._labels, self._recent()
         )
         self._warn_of_new_data(faults, labels)
         continued = self._filter.continued(samples)
@@ -392,5 +395,5 @@ class Filtered(Open):
 
     def __repr__(self) -> str:
         samples = "" if self._index is None else f"{len(self._index)} samples, up to "
-        title, count = self._estimates.specification._title(), self._filter.lengths.max()
+        title, count = self._estimates.specification.title(), self._filter.lengths.max()
         return f"<Filtered: {title}, {samples}{count} new dates>"

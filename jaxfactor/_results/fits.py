@@ -14,12 +14,14 @@ import pandas as pd
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._core.devices import numerics
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.model import DensityModel
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import Identification
 from jaxfactor._data.checks import Labels
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.tables import Labelled
 from jaxfactor._data.warnings import ConvergenceWarning, warn
-from jaxfactor._distributions import Distribution
+from jaxfactor._distributions import AbstractDistribution, Distribution
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.estimate import _Options
 from jaxfactor._estimators.influence import derivative_in_data
@@ -63,14 +65,18 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
         return self._estimates.filter
 
     @property
-    def model(self) -> Specification:
+    def model(self) -> AbstractModel:
         """The model that was fitted."""
         return self._estimates.specification
 
     @property
-    def dist(self) -> Distribution:
-        """The distribution of the innovations."""
-        return self._estimates.likelihood.dist
+    def dist(self) -> AbstractDistribution | None:
+        """The distribution of the innovations, or None for a `DensityModel` that reads none."""
+        likelihood = self._estimates.likelihood
+        unread = (
+            isinstance(self.model, DensityModel) and likelihood.n_model == likelihood.layout.size
+        )
+        return None if unread else likelihood.dist._public
 
     @property
     def method(self) -> str:
@@ -81,7 +87,8 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
     def theta(self) -> dict[str, np.ndarray]:
         """The estimates as a dict of arrays, ready for `loglik` or `simulate`."""
         flat = self._each(self._estimates.solution.theta)
-        return self._estimates.likelihood.layout.unflatten(flat)
+        layout = self._estimates.likelihood.layout
+        return layout.nested(layout.unflatten(flat))
 
     @property
     def params(self) -> ByName:
@@ -101,7 +108,9 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
     @property
     def _n_estimated(self) -> int:
         estimates = self._estimates
-        return int((~estimates.fixed).sum()) - self.model._n_redundant(estimates.fixed_by_name)
+        return int((~estimates.fixed).sum()) - Identification.of(self.model).n_redundant(
+            estimates.fixed_by_name
+        )
 
     @property
     def aic(self) -> Real:
@@ -270,7 +279,7 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
         return summarise_fit(self, kind, lags)
 
     def __repr__(self) -> str:
-        return f"<Fit: {self.model._title()}, loglik {self.loglik:.4f}, {self.status}>"
+        return f"<Fit: {self.model.title()}, loglik {self.loglik:.4f}, {self.status}>"
 
 
 @final
@@ -333,12 +342,12 @@ class FitBatch(
 
     def __repr__(self) -> str:
         counts = f"{len(self)} samples, {self.converged.sum()} converged"
-        return f"<FitBatch: {self.model._title()}, {counts}>"
+        return f"<FitBatch: {self.model.title()}, {counts}>"
 
 
 def load(
     path: str | os.PathLike[str],
-    model: Specification | None = None,
+    model: AbstractModel | None = None,
     *,
     dist: Distribution | None = None,
 ) -> Fit | FitBatch:

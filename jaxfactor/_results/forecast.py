@@ -120,7 +120,9 @@ class Forecast:
         count, n = len(self._labels), outlook.filter.likelihood.n_series
         check_size("these forecasts", 6 * count * self.horizon * n * n, "take a shorter horizon")
         found, rows = outlook.predicted, outlook.filter.present
-        self._check_finite(found.cov)
+        declared = np.diagonal(found.conditional_cov[:, :1], axis1=2, axis2=3) == np.inf
+        declared &= not outlook.filter.likelihood.has_information  # a density may well say so
+        self._check_finite(np.where(declared[..., None] | declared[:, :, None], 0, found.cov))
         if (found.largest_share[rows] > _DOMINANT + 50 / outlook.shocks.paths).any():
             warn(
                 f"one simulated path makes up {np.nanmax(found.largest_share):.0%} of a forecast "

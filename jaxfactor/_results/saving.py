@@ -12,12 +12,13 @@ from jaxfactor._batches.estimates import Estimates, restored
 from jaxfactor._batches.filters import Filter
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.model import as_specification
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._data.checks import Labels
 from jaxfactor._distributions import Distribution, as_distribution
-from jaxfactor._distributions.independent import Independent
+from jaxfactor._likelihood.declaring import declared, sample_width
 from jaxfactor._likelihood.functions import Dist
-from jaxfactor._likelihood.likelihood import Likelihood, declared
+from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._results import builtin_codec, consistency
 from jaxfactor._results.files import Damaged, read_arrays, write_arrays
@@ -122,7 +123,7 @@ def write(path: str | os.PathLike[str], contents: Contents, n_regressors: int) -
     header = {
         "model": _described(spec),
         "dist": _described(likelihood.dist),
-        "title": f"{spec._title()}, {likelihood.dist._title} innovations",
+        "title": f"{spec.title()}, {likelihood.dist._title} innovations",
         "n_series": likelihood.n_series,
         "regressors": _each_label(builtin_codec.regressor_names(spec, n_regressors), encode_label),
         "shapes": _shapes(likelihood),
@@ -152,7 +153,7 @@ def _chosen(what: str, header: dict[str, Any], given: Any) -> Any:
         return given
     own = builtin_codec.build(stored)
     if given is not None and _described(given) != _described(own):
-        other = given._title if what == "dist" else given._title()
+        other = given._title if what == "dist" else given.title()
         raise _Mismatch(
             f"it is a fit of {header['title']}, and the {what} given ({other}) is another, or has "
             f"other options; leave {what}= out"
@@ -163,20 +164,20 @@ def _chosen(what: str, header: dict[str, Any], given: Any) -> Any:
 def _contents(
     header: dict[str, Any],
     arrays: dict[str, np.ndarray],
-    model: Specification | None,
+    model: AbstractModel | None,
     dist: Distribution | None,
 ) -> Contents:
     consistency.check_parts(header, arrays)
     dist, n = _chosen("dist", header, dist), header["n_series"]
     regressors = _each_label(header["regressors"], decode_label)
-    spec = _chosen("model", header, model)._with_regressors(len(regressors) or None, regressors)
-    spec = spec._with_independent_shocks(isinstance(dist, Independent) and dist._identifies_root)
+    spec = _chosen("model", header, model).with_regressors(len(regressors) or None, regressors)
+    spec = spec.with_distribution(dist._public)
     with numerics():
-        likelihood = declared(spec, dist, n, len(regressors) or None)
+        likelihood = declared(spec, dist, n, sample_width(spec, n, len(regressors)))
     if (shapes := _shapes(likelihood)) != header["shapes"]:
         theirs, ours = ({k: tuple(v) for k, v in own} for own in (header["shapes"], shapes))
         raise _Mismatch(f"its parameters are {theirs}, but the model given has {ours}")
-    width = len(regressors) + n * spec._n_initial()
+    width = len(regressors) + n * MeanDynamics.of(spec).n_initial()
     ends, x = np.cumsum(arrays["lengths"]).tolist(), arrays.get("x")
     samples = [
         Sample(arrays["y"][a:b], None if x is None else x[a:b]) if b > a else None
@@ -219,7 +220,7 @@ def _check_witness(
         )
 
 
-def read(path: str | os.PathLike[str], model: Specification | None, dist: Dist) -> Contents:
+def read(path: str | os.PathLike[str], model: AbstractModel | None, dist: Dist) -> Contents:
     model = None if model is None else as_specification(model)
     dist = None if dist is None else as_distribution(dist)
     header, arrays = read_arrays(Path(path), KIND, VERSION)

@@ -38,7 +38,9 @@ def _number(value: float, style: str = "#.6g") -> str:
 
 
 def fit_title(results: "Results") -> str:
-    return f"{results.model._title()}, {density_title(results._estimates)} innovations"
+    if results.dist is None:
+        return results.model.title()
+    return f"{results.model.title()}, {density_title(results._estimates)} innovations"
 
 
 def density_title(estimates: Fitted) -> str:
@@ -81,7 +83,7 @@ def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
         interval = ["", ""] if flag else [_number(limit) for limit in limits.loc[name]]
         test = [_number(z, ".2f"), _number(math.erfc(abs(z) / math.sqrt(2)), ".4f")]
         rows.append([name, _number(params[name]), _number(se[name]), *test, *interval, flag])
-    if isinstance(fit.dist, StudentT):
+    if isinstance(fit.dist, StudentT) and not estimates.likelihood.moving:
         rows.append(_nu_row(params["eta"], se["eta"], limits.loc["eta"], rows[-1][-1]))
 
     sample = f"{fit.n_obs} observations" + (f" of {n} series" if n > 1 else "")

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxfactor._core.algebra import diagonal, negligible
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
-from jaxfactor._core.specification import Samples, Specification
+from jaxfactor._core.specification import AbstractModel, Samples
+from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.stability import may_be_chaotic
 from jaxfactor._search.search import by_row
@@ -89,7 +90,7 @@ def _into_the_invertible_region(
 
 
 def recovered(
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     samples: Samples,
     task: Task,
@@ -99,7 +100,9 @@ def recovered(
     """The solutions, and which lie on the edge of the invertible region, if any can."""
     if not possibly(_failed(best)):
         return best, None
-    if cusps := specification._cusps(samples, likelihood.layout.unflatten(best.point.theta)):
+    if cusps := VarianceRecursion.of(specification).cusps(
+        samples, likelihood.layout.unflatten(best.point.theta)
+    ):
         best = _onto_cusps(likelihood, task, best, cusps, solvers)
     regressors = None if samples.x[0] is None else samples.x[0].shape[1]
     if possibly(_failed(best)) and may_be_chaotic(likelihood, regressors):

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxfactor._core.algebra import diagonal, negligible, pinv
 from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced, while_loop
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import NonSpherical, SphericalFamily
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._solver.search import TIE
@@ -40,7 +41,7 @@ def task_for(
 
 
 def normalised(
-    specification: Specification, likelihood: Likelihood, fixed: np.ndarray, theta: AnyArray
+    specification: AbstractModel, likelihood: Likelihood, fixed: np.ndarray, theta: AnyArray
 ) -> AnyArray:
     """Each row with its signs, order and rotation settled. Shapes follow their shocks."""
     params, dist, m, xp = (
@@ -49,10 +50,10 @@ def normalised(
         likelihood.n_model,
         namespace(theta),
     )
-    named = specification._normalise(params.unflatten(theta), params.unflatten(fixed))
+    named = specification.normalise(params.unflatten(theta), params.unflatten(fixed))
     parts = [named[name].reshape(len(theta), param.start.size) for name, param in params.items()]
     out = xp.concatenate([*parts, theta[:, m:]], axis=1).astype(theta.dtype)
-    impact = specification._impact()
+    impact = Identification.of(specification).impact_name()
     if impact and isinstance(dist, NonSpherical) and dist.root in (None, "model"):
         turn = xp.rint(pinv(params.unflatten(theta)[impact], 1e-15) @ named[impact])
         out = replaced(out, np.s_[:, m:], dist._relabelled(theta[:, m:], turn))
@@ -81,7 +82,7 @@ def _blank(task: Task, m: int) -> Solution:
 
 
 def search(
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     fixed: np.ndarray,
     task: Task,

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.arrays import AnyArray, namespace
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._search.recovery import Solvers, recovered
@@ -43,7 +43,7 @@ class Solutions(NamedTuple):
 
 
 def maximum(
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     samples: list[Sample],
     given: AnyArray,

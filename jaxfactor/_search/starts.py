@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxfactor._core import devices
 from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
-from jaxfactor._core.params import Layout
-from jaxfactor._core.specification import Samples, Specification
+from jaxfactor._core.params import Layout, Theta
+from jaxfactor._core.specification import AbstractModel, Samples, is_built_in
 from jaxfactor._likelihood.blocks import constraints_at
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._search import drivers
 from jaxfactor._search.search import task_for
-from jaxfactor._search.units import Units, implied_spread, infer_units
+from jaxfactor._search.units import Units, for_probing, implied_spread, infer_units
 from jaxfactor._solver.types import Request
 
 _CORNERS, _ALTERNATIVES, _TOWARD_CORNER = 24, 3, 0.85
@@ -26,14 +26,35 @@ def as_named(layout: Layout, samples: list[Sample], given: AnyArray, fixed: np.n
     return Samples(ys, xs, layout.unflatten(given), layout.unflatten(fixed))
 
 
+def broadcast(
+    specification: AbstractModel, params: Layout, samples: Samples, starts: Theta
+) -> Theta:
+    """A model's starts with the axes (sample, candidate), and the declared ones for the rest."""
+    xp, real, starts = samples.xp, samples.y[0].dtype, params.by_leaf(starts)
+    for name in starts.keys() - params.keys() if not is_built_in(specification) else ():
+        raise ValueError(f"starts gave {name!r}, but the model's parameters are {list(params)}")
+    own = [(k, xp.asarray(starts.get(k, p.start), real), p.shape) for k, p in params.items()]
+    try:
+        leads = (value.shape[: max(0, value.ndim - len(shape))] for _, value, shape in own)
+        _, count = np.broadcast_shapes((len(samples.y), 1), *leads)
+        lead = len(samples.y), count
+        return {name: xp.broadcast_to(value, lead + shape) for name, value, shape in own}
+    except ValueError:
+        raise ValueError(
+            f"starts gave the shapes { ({name: np.shape(a) for name, a in starts.items()}) }; each "
+            f"must broadcast to ({len(samples.y)} samples, candidates, *the parameter's shape)"
+        ) from None
+
+
 def candidates(
-    specification: Specification, likelihood: Likelihood, data: Samples, given: AnyArray
+    specification: AbstractModel, likelihood: Likelihood, data: Samples, given: AnyArray
 ) -> AnyArray:
     """(B, C, p) starts, which keep what is not NaN in `given`. They may violate constraints."""
     layout, xp = likelihood.layout, namespace(given)
-    if (named := specification._starts(data)) is None:
+    if (named := specification.starts(data)) is None:
         own = _from_declaration(likelihood, data, None if data.x[0] is None else data.x[0].shape[1])
     else:
+        named = broadcast(specification, likelihood.model.params, data, named)
         lead = next(iter(named.values())).shape[:2]
         params = likelihood.model.params.items()
         own = xp.concatenate([named[k].reshape(*lead, p.start.size) for k, p in params], axis=2)
@@ -53,15 +74,14 @@ class _Declared(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def _declared_starts(likelihood: Likelihood, regressors: int | None) -> _Declared:
-    model, n_series = likelihood.model, likelihood.n_series
-    first = model.params.vector("start")
+    probe, first = for_probing(likelihood), likelihood.model.params.vector("start")
     try:
         with jax.core.eval_context(), devices.numerics():
-            if (units := infer_units(model, n_series, regressors)) is not None:
+            if (units := infer_units(probe, regressors)) is not None:
                 first = np.where(units.level == 0, first, 0)
             movable = np.ones(len(first), bool) if units is None else ~np.any(units, axis=0)
             bases = np.vstack([first, _alternatives(likelihood, first, movable)])
-            spreads = [implied_spread(model, own, n_series, regressors) for own in bases if units]
+            spreads = [implied_spread(probe, own, regressors) for own in bases if units]
     except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
         return _Declared(first[None], np.ones(1), None)  # the model reads a traced value
     return _Declared(bases, np.array(spreads), units)

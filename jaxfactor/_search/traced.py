@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, take
 from jaxfactor._likelihood.stability import exponent
@@ -28,7 +28,7 @@ def _as_batch(tree: PyTree) -> PyTree:
 
 
 def maximised(
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     y: Array,
     x: Array | None,
@@ -67,7 +67,7 @@ def evaluated(
 
 
 def stepped(
-    specification: Specification,
+    specification: AbstractModel,
     likelihood: Likelihood,
     fixed: np.ndarray,
     theta: Array,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxfactor._core.compiling import jitted
-from jaxfactor._core.model import Model
+from jaxfactor._core.model import Declaration
 from jaxfactor._distributions import Normal
 from jaxfactor._likelihood.likelihood import Likelihood
 
@@ -36,14 +36,26 @@ def _by_date(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> 
     return likelihood.by_date(flat, y, x)
 
 
-def gaussian_densities(
-    model: Model, theta: np.ndarray, y: np.ndarray, x: np.ndarray | None
+def for_probing(likelihood: Likelihood) -> Likelihood:
+    """The Gaussian one where there is one, so that every distribution shares what is compiled."""
+    if not likelihood.is_separable:
+        return likelihood
+    return Likelihood(likelihood.model, Normal(), likelihood.n_series)
+
+
+def with_shape(likelihood: Likelihood, own: np.ndarray) -> np.ndarray:
+    """The model's own parameters, and then the distribution's at their starts."""
+    return np.append(own, likelihood.layout.vector("start")[len(own) :])
+
+
+def log_densities(
+    probe: Likelihood, own: np.ndarray, y: np.ndarray, x: np.ndarray | None
 ) -> np.ndarray:
-    """Each date's Gaussian log density, for `PROBE_LENGTH` rows so that it compiles once."""
-    return np.asarray(_by_date(Likelihood(model, Normal(), y.shape[1]), theta, y, x))
+    """Each date's, for `PROBE_LENGTH` rows so that it compiles once."""
+    return np.asarray(_by_date(probe, with_shape(probe, own), y, x))
 
 
-def generic_point(model: Model) -> np.ndarray:
+def generic_point(model: Declaration) -> np.ndarray:
     """A point near the declared start, where no parameter is zero by accident."""
     start, lower, upper = map(model.params.vector, ("start", "lower", "upper"))
     share = np.random.default_rng(0).uniform(0.01, 0.03, len(start))
@@ -53,36 +65,44 @@ def generic_point(model: Model) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=16)
-def _noise(n_series: int, n_regressors: int | None) -> tuple[np.ndarray, np.ndarray | None]:
+def _noise(probe: Likelihood, n_regressors: int | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """With a mean square of 1. It is positive for a density that takes nothing else."""
     rng = np.random.default_rng(0)
-    y = rng.normal(size=(PROBE_LENGTH, n_series))
+    y = rng.normal(size=(PROBE_LENGTH, probe.n_series))
     x = rng.uniform(0.5, 1.5, (PROBE_LENGTH, n_regressors)) if n_regressors else None
-    return (y - y.mean(axis=0)) / y.std(axis=0), x
+    y = (y - y.mean(axis=0)) / y.std(axis=0)
+    if (
+        probe.has_information
+        or np.isfinite(log_densities(probe, generic_point(probe.model), y, x)).all()
+    ):
+        return y, x
+    return np.abs(y), x
 
 
-def implied_spread(model: Model, theta: np.ndarray, n_series: int, regressors: int | None) -> float:
+def implied_spread(probe: Likelihood, theta: np.ndarray, regressors: int | None) -> float:
     """The standard deviation of the white noise that these parameters describe best."""
-    y, x = _noise(n_series, regressors)
+    y, x = _noise(probe, regressors)
     best = 0.0
     for step, reach in ((1.0, 16), (0.2, 4), (0.04, 4)):
         logs = best + step * np.arange(-reach, reach + 1)
-        fits = [gaussian_densities(model, theta, np.exp(c) * y, x).mean() for c in logs]
+        fits = [log_densities(probe, theta, np.exp(c) * y, x).mean() for c in logs]
         if not np.isfinite(fits).any():
             return np.nan
-        best = logs[np.nanargmax(fits + n_series * logs)]
+        best = logs[np.nanargmax(fits + probe.n_series * logs)]
     return float(np.exp(best))
 
 
 @functools.lru_cache(maxsize=256)
-def infer_units(model: Model, n_series: int, regressors: int | None) -> Units | None:
+def infer_units(probe: Likelihood, regressors: int | None) -> Units | None:
     """None if no change of parameters makes up for a change of units."""
+    model, n_series = probe.model, probe.n_series
     theta = generic_point(model)
-    y, x = _noise(n_series, regressors)
-    spread = implied_spread(model, theta, n_series, regressors)
+    y, x = _noise(probe, regressors)
+    spread = implied_spread(probe, theta, regressors)
     y = spread * y
 
     def response(moved: Callable[[float], tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        up, down = (gaussian_densities(model, *moved(h), x) for h in (_STEP, -_STEP))
+        up, down = (log_densities(probe, *moved(h), x) for h in (_STEP, -_STEP))
         return (up - down)[PROBE_LENGTH // 2 :] / (2 * _STEP)
 
     to_scale = response(lambda h: (theta, y * np.exp(h))) + n_series

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._batches.filters import Filter
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.checks import Labels, check_aligned, check_nonnegative, rows_to_fit
 from jaxfactor._data.chronology import order_warning
-from jaxfactor._data.suspect import joined, value_warning
+from jaxfactor._data.suspect import expected_data, joined, value_warning
 from jaxfactor._data.tables import BadInput, Table, as_table
 from jaxfactor._distributions import Distribution
 from jaxfactor._fitting.executors import check_executor
@@ -74,11 +75,11 @@ class Rolling(PerObservation):
 
     def __repr__(self) -> str:
         counts = f"{len(self.fits)} windows, {self.fits.converged.sum()} converged"
-        return f"<Rolling: {self.fits.model._title()}, {counts}>"
+        return f"<Rolling: {self.fits.model.title()}, {counts}>"
 
 
 def rolling(
-    model: Specification,
+    model: AbstractModel,
     y: Any,
     window: int,
     dist: Distribution | str | None = None,
@@ -130,7 +131,7 @@ def rolling(
     fits = fit_tables(model, index, cut(table, spans), cut(regressors, spans), *how)
     if not fits._filter.present.size:
         raise BadInput(f"no window can be fitted; the first has {fits.status[0]}")
-    check_nonnegative(regressors, kept, fits.model._nonnegative_regressors())
+    check_nonnegative(regressors, kept, VarianceRecursion.of(fits.model).nonnegative_regressors())
     unbroken = kept[-1] - kept[0] == len(kept) - 1
     for i, (span, length) in enumerate(zip(spans, fits._estimates.lengths, strict=True)):
         rows = kept[span.stop - length : span.stop]
@@ -152,12 +153,15 @@ def _date_warnings(fits: FitBatch, y: Table, kept: np.ndarray, spans: list[slice
 
     Returns the warning for all of y, which covers the last dates too: they are in no window.
     """
-    levels, disorder = fits.model._takes_levels(), order_warning(y, kept)
+    expected, disorder = (
+        expected_data(fits.model, fits._estimates.likelihood.model),
+        order_warning(y, kept),
+    )
     for i, (span, labels) in enumerate(zip(spans, fits._labels, strict=True)):
         if not (labels.warning or disorder) or fits._statuses[i].startswith("bad input"):
             continue
-        warning = joined(labels.warning and value_warning(y, kept[span], levels), disorder)
+        warning = joined(labels.warning and value_warning(y, kept[span], expected), disorder)
         status = fits._statuses[i].removesuffix(f"; {labels.warning}")
         fits._statuses[i] = f"{status}; {warning}" if warning else status
         fits._labels[i] = labels._replace(warning=warning)
-    return joined(value_warning(y, kept, levels), disorder)
+    return joined(value_warning(y, kept, expected), disorder)

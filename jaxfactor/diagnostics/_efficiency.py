@@ -10,7 +10,8 @@ import pandas as pd
 
 from jaxfactor._batches.estimates import Estimates, unfitted
 from jaxfactor._core.devices import numerics
-from jaxfactor._core.specification import Specification
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import Distribution, SphericalFamily, StudentT
 from jaxfactor._distributions.base import compiled
 from jaxfactor._estimators import inference
@@ -24,7 +25,7 @@ from jaxfactor._solver.types import Status
 
 
 def efficiency_bounds(
-    model: Specification,
+    model: AbstractModel,
     theta: Mapping[str, Any],
     dist: Distribution | str | None = None,
     *,
@@ -65,11 +66,12 @@ def at_truth(
         spec = functions.for_regressors(model, x)
         y = functions.simulate(spec, theta, n_obs, key, dist, x)
         likelihood, flat, *rows = functions.prepare(spec, theta, y, dist, x)
+    likelihood.check_separable("efficiency_bounds")
     layout, sample = likelihood.layout, Sample(*jax.tree.map(np.asarray, rows))
     mask = np.zeros(layout.size, bool)
     if fixed is not None:
         mask = selection("fixed", fixed, layout, parameter_names(spec, likelihood, None))
-    for name, values in spec._fixed_values(likelihood.n_series).items():
+    for name, values in Identification.of(spec).fixed_values(likelihood.n_series).items():
         mask[layout.slices[name]] |= ~np.isnan(values).ravel()
     blank = unfitted(spec, likelihood, [sample], mask, True)
     out = blank.solution

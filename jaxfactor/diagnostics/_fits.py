@@ -42,7 +42,7 @@ class Fits(Subject):
     def __init__(self, fit: Results) -> None:
         estimates, self.fit = estimates_of(fit), fit
         is_t, eta = (
-            isinstance(fit.dist, StudentT),
+            isinstance(fit.dist, StudentT) and estimates.likelihood.is_separable,
             estimates.solution.theta[estimates.converged, -1],
         )
         at_normal = bool(is_t and estimates.fixed[-1] and not eta.any())

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxfactor._core.algebra import finite, times
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
-from jaxfactor._distributions import StudentT
+from jaxfactor._core.traits import Identification
+from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.implied import Implied, implied
 from jaxfactor._estimators.names import selection
@@ -73,6 +74,8 @@ def hausman(
     """
     first, second = subject_of(efficient), subject_of(robust)
     form = one_of("form", form, ("wald", "score"))
+    for own in (first, second):
+        own.likelihood.check_separable("hausman")
     check_same_samples("hausman", first, second)
     _check_same_model(first, second)
     if (rival := _rival(first, second)) is None:
@@ -84,7 +87,7 @@ def hausman(
             f"'sequential'. These are by {first.estimates.method!r} under the {first.dist._title} "
             f"and {second.estimates.method!r} under the {second.dist._title}"
         )
-    if form == "wald" and first.model._n_redundant(first.estimates.fixed_by_name):
+    if form == "wald" and Identification.of(first.model).n_redundant(first.estimates.fixed_by_name):
         raise ValueError("the factors' rotation is arbitrary, so compare them with form='score'")
     fixed = first.fixed if rival == PML else second.fixed
     return compare(first, Rival(rival, fixed, second.estimates if form == "wald" else None), subset)
@@ -98,9 +101,9 @@ def _differing(first: Subject, second: Subject, places: np.ndarray) -> AnyArray:
 
 
 def _check_same_model(first: Subject, second: Subject) -> None:
-    specs = [own.model._with_independent_shocks(False) for own in (first, second)]
+    specs = [own.model.with_distribution(Normal()) for own in (first, second)]
     if specs[0] != specs[1]:
-        titles = f"one is of: {specs[0]._title()}; and the other of: {specs[1]._title()}"
+        titles = f"one is of: {specs[0].title()}; and the other of: {specs[1].title()}"
         raise ValueError(f"hausman needs two fits of the same model; {titles}")
     m, reason = first.likelihood.n_model, "the fits must fix the same values"
     wrong = first.fixed[:m] != second.fixed[:m]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfactor._core.arrays import possibly
+from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._statistics import restrictions
 from jaxfactor.diagnostics._result import SINGULAR, TestResult, as_form
@@ -23,22 +24,29 @@ class Data(NamedTuple):
     mean: Any
     cov: Any
     std_resid: Any
+    states: Any
 
 
 def _fitted(likelihood: Likelihood, flat: Any, y: Any, x: Any) -> Any:
     """The arguments that move with the parameters, and those that do not."""
 
     def date(y_t: Any, mean: Any, cov: Any) -> Any:
-        return mean, cov._dense(), likelihood.dist._rooted(cov)._whiten(y_t - mean)
+        if likelihood.model.cov is None:
+            return mean, None, None
+        return mean, cov._dense(), likelihood.rooted(cov)._whiten(y_t - mean)
 
-    per_observation = (y, *likelihood.observe(date, flat, y, x, None))
-    y, *moving = (a.reshape(len(a)) if likelihood.n_series == 1 else a for a in per_observation)
+    found = likelihood.observe(date, flat, y, x, None) if likelihood.model.mean else [None] * 3
+    states = per_observation.states(likelihood, flat, y, x, None)
+    y, *moving = jax.tree.map(
+        lambda a: a.reshape(len(a)) if likelihood.n_series == 1 else a, (y, *found)
+    )
+    moving.append(states)
     return (flat, moving), (y, x)
 
 
 def _moments(likelihood: Likelihood, function: Any, moving: Any, still: Any) -> Any:
     """(T, q). The first dates, if the function leaves them out, are zero."""
-    p, length = likelihood.layout.unflatten(moving[0]), len(still[0])
+    p, length = likelihood.layout.nested(likelihood.layout.unflatten(moving[0])), len(still[0])
     columns = []
     for part in called(function, "(p, data)", p, Data(*still, *moving[1])):
         if not part.ndim or not length / 2 <= len(part) <= length:
@@ -58,8 +66,8 @@ def moment_test(fit: Tested, function: Callable[..., Any], form: str = "robust")
 
     Args:
         function: `(p, data)` to an array with a row a date, or a list of them, in `jax.numpy`.
-            `data` has the whole sample's `y`, `x`, `mean`, `cov` and `std_resid`. Fewer rows are
-            taken as the last dates', so `z[1:] * z[:-1]` is a product with the lag.
+            `data` has the whole sample's `y`, `x`, `mean`, `cov`, `std_resid` and `states`. Fewer
+            rows are taken as the last dates', so `z[1:] * z[:-1]` is a product with the lag.
         form: `"robust"` differentiates the function, and holds for a Gaussian fit to any
             distribution. `"outer-product"` regresses it on the scores. That needs the fitted
             distribution to be the true one, but allows indicators such as `z < -2`.

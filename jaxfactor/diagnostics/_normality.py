@@ -21,6 +21,7 @@ def normality(fit: Tested, form: str = "information", one_sided: bool = True) ->
         one_sided: count only fat tails against the null. Thin tails then give a statistic of 0.
     """
     subject, form = subject_of(fit), as_form(form, _FORMS)
+    subject.likelihood.check_separable("the normality test")
     if not subject.is_gaussian:
         raise ValueError(
             "the normality test needs a fit under the normal, and this one is under the "
@@ -54,6 +55,7 @@ def kurtosis_dates(n: int) -> int:
 
 def _mardia(fit: Tested, name: str, null: str, skewness: bool, kurtosis: bool) -> TestResult:
     subject = subject_of(fit)
+    subject.check_shocks(name)
     subject.refuse_if_large(name, n := subject.n, "use normality")
     if skewness and n > _MOST_SKEWED_SERIES:
         raise NoStatistic(
@@ -102,6 +104,7 @@ def asymmetry(fit: Tested) -> TestResult:
     Under the normal, fat tails make it reject too often. Under the t it allows for them.
     """
     subject = maximum_likelihood(fit, "asymmetry")
+    subject.likelihood.check_separable("asymmetry")
     title, n, solution = subject.dist._title, subject.n, subject.estimates.solution
     if not isinstance(subject.dist, Normal | StudentT):
         raise ValueError(f"asymmetry needs a normal or t fit, not one under the {title}")

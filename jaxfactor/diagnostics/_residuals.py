@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._statistics import passes, residuals
 from jaxfactor._statistics.passes import Dated
 from jaxfactor.diagnostics._lags import as_lags, in_words, too_short
@@ -34,7 +35,11 @@ def ljung_box(
     name = f"Ljung-Box test on {'squares' if squared else 'levels'} ({in_words(past)})"
     subject.refuse_if_large(name, n := 1 if squared else subject.n, "fit fewer series")
     if model_df is None:
-        model_df = 0 if squared else subject.model._n_mean_lags(subject.estimates.fixed_by_name)
+        model_df = (
+            0
+            if squared
+            else MeanDynamics.of(subject.model).n_mean_lags(subject.estimates.fixed_by_name)
+        )
     if (df := n * n * lags - whole_number("model_df", model_df, 0)) < 1:
         raise ValueError(f"lags={lags} leaves no degrees of freedom, as the model takes {model_df}")
     values = subject.squared_norms if squared else subject.standardised()

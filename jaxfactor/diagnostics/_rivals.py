@@ -85,7 +85,7 @@ def _test(
     if not subject.is_static:
         raise ValueError(
             f"{name} needs a fit with a constant mean and covariance, and this one is of: "
-            f"{subject.model._title()}; ljung_box and arch_lm test the residuals of any fit"
+            f"{subject.model.title()}; ljung_box and arch_lm test the residuals of any fit"
         )
     count = 1 if form == "portfolio" else subject.n
     size = max(subject.n, count * (count + 1) // 2 if robust and form != "vecd" else count)

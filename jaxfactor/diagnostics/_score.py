@@ -121,11 +121,12 @@ def score_test(
         names = ", ".join(
             subject.names[i] for i in np.flatnonzero(idle[estimates.converged].any(0))
         )
+    sure = "information" if subject.likelihood.has_information else "opg"
     faults = {
         f"{names} is not identified under the null; name the others in subset=": idle.any(axis=1),
         "its weight matrix is singular, as the tested and estimated parameters are not "
         "identified together; test fewer with subset=": found.redundant,
-        f"the {kind!r} weight matrix is not positive definite; 'information' is": found.indefinite,
+        f"the {kind!r} weight matrix is not positive definite; {sure!r} is": found.indefinite,
     }
     name = f"Score test ({kind}{', one-sided' * confined})"
     null = null_in_words(subject, theta, estimates.converged, tested)

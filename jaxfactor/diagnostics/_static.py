@@ -32,7 +32,7 @@ def factor_structure(subject: Subject, test: str) -> tuple[int, bool]:
     if not (subject.is_static and isinstance(cov := _shapes(subject.likelihood), LowRank)):
         raise ValueError(
             f"{test} needs a static factor model, with a constant mean and a constant LowRank "
-            f"covariance, such as StaticFactor(); this fit is of: {subject.model._title()}"
+            f"covariance, such as StaticFactor(); this fit is of: {subject.model.title()}"
         )
     return cov.loadings.shape[1], cov.factor_cov.ndim == 2
 

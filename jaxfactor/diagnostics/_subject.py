@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import Normal, SphericalFamily
 from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._statistics import passes
@@ -40,8 +41,11 @@ class Subject(abc.ABC):
         self.longest = int(estimates.lengths.max())
         self.in_steps = estimates.method not in ("ml", "iterated")
         self.is_static = self.likelihood.is_static(n_regressors)
-        self.is_gaussian = (at_normal or isinstance(self.dist, Normal)) and not estimates.bandwidth
-        self.is_spherical = isinstance(self.dist, SphericalFamily) and estimates.method != "sp"
+        separable, normal = self.likelihood.is_separable, at_normal or isinstance(self.dist, Normal)
+        self.is_gaussian = separable and normal and not estimates.bandwidth
+        self.is_spherical = (
+            separable and isinstance(self.dist, SphericalFamily) and estimates.method != "sp"
+        )
         self.faults: dict[str, AnyArray] = {}
 
     @abc.abstractmethod
@@ -102,7 +106,9 @@ class Subject(abc.ABC):
 
     @property
     def n_estimated(self) -> int:
-        return int((~self.fixed).sum()) - self.model._n_redundant(self.estimates.fixed_by_name)
+        return int((~self.fixed).sum()) - Identification.of(self.model).n_redundant(
+            self.estimates.fixed_by_name
+        )
 
     @property
     def y(self) -> Dated:
@@ -114,12 +120,17 @@ class Subject(abc.ABC):
 
     @property
     def squared_norms(self) -> Dated:
+        self.check_shocks("a test on the squared residuals")
         return Dated(passes.residuals, (self.n + 2,), 0)
+
+    def check_shocks(self, what: str) -> None:
+        if not self.likelihood.has_information:
+            self.likelihood.check_iid_shocks(what)
 
     def standardised(self) -> Dated:
         """A constant correlation may stay in, as the tests are invariant to a fixed rotation."""
         if self.n == 1 or self.is_static:
-            return self.squared_norms._replace(part=slice(2, None))
+            return Dated(passes.residuals, (self.n + 2,), slice(2, None))
         self.refuse_if_large("Standardising the residuals", self.n, "fit fewer series", self.n**2)
         return Dated(passes.decorrelated, (self.n,))
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from jaxfactor._core.traits import Identification, MeanDynamics
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._estimators.implied import MOST_GENERAL_SERIES
@@ -38,7 +39,7 @@ def _hausman_tests(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResu
     """In their score forms, which need no second fit."""
     estimates = fit.estimates
     likelihood, fixed, by_kernel = estimates.likelihood, estimates.fixed, estimates.bandwidth
-    if fit.is_gaussian or (estimates.in_steps and not by_kernel):
+    if fit.is_gaussian or not likelihood.is_separable or (estimates.in_steps and not by_kernel):
         return
     if not fit.is_spherical and likelihood.n_series > MOST_GENERAL_SERIES:
         return
@@ -55,6 +56,19 @@ def _hausman_tests(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResu
         yield "Hausman, sequential shape", free, against(_hausman.SEQUENTIAL, None)
 
 
+def _tests_on_squares(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
+    yield f"Ljung-Box({_LAGS}), squares", _LAGS, partial(ljung_box, lags=_LAGS, squared=True)
+    adjust = not fit.is_static  # with constant moments it changes nothing
+    suffix = ", adjusted" * adjust
+    yield (
+        f"ARCH-LM({_ARCH_LAGS}){suffix}",
+        _ARCH_LAGS,
+        partial(arch_lm, lags=_ARCH_LAGS, adjust=adjust),
+    )
+    if fit.n == 1:
+        yield f"sign bias{suffix}", 3, partial(sign_bias, adjust=adjust)
+
+
 def _candidates(fit: Fits, most: int) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
     """Each test's label, about how many degrees of freedom it has, and the test."""
     estimates = fit.estimates
@@ -67,7 +81,11 @@ def _candidates(fit: Fits, most: int) -> Iterator[tuple[str, int, Callable[..., 
             if estimates.lengths.max() >= kurtosis_dates(n):
                 yield "Mardia kurtosis", 1, mardia_kurtosis
             yield "Mardia skewness", skewness_df(n), mardia_skewness
-    if isinstance(fit.dist, Normal | StudentT) and not estimates.in_steps:
+    if (
+        isinstance(fit.dist, Normal | StudentT)
+        and fit.likelihood.is_separable
+        and not estimates.in_steps
+    ):
         yield "asymmetry", n, asymmetry
     yield from _hausman_tests(fit)
     if is_static_factor(fit) and fit.is_spherical:
@@ -82,26 +100,22 @@ def _candidates(fit: Fits, most: int) -> Iterator[tuple[str, int, Callable[..., 
     if n > 1 and fit.is_static:
         yield "Hosking", n * n, hosking
         yield "VECH, squares only", n, partial(vech, form="vecd")
-    else:
+    elif fit.likelihood.model.cov is not None:
         lags = max(
-            min(_LAGS, most // n**2), fit.model._n_mean_lags(estimates.fixed_by_name) // n**2 + 1
+            min(_LAGS, most // n**2),
+            MeanDynamics.of(fit.model).n_mean_lags(estimates.fixed_by_name) // n**2 + 1,
         )
         yield f"Ljung-Box({lags}), levels", n * n * lags, partial(ljung_box, lags=lags)
-    yield f"Ljung-Box({_LAGS}), squares", _LAGS, partial(ljung_box, lags=_LAGS, squared=True)
-    adjust = not fit.is_static  # with constant moments it changes nothing
-    suffix = ", adjusted" * adjust
-    yield (
-        f"ARCH-LM({_ARCH_LAGS}){suffix}",
-        _ARCH_LAGS,
-        partial(arch_lm, lags=_ARCH_LAGS, adjust=adjust),
-    )
-    if n == 1:
-        yield f"sign bias{suffix}", 3, partial(sign_bias, adjust=adjust)
+    if fit.likelihood.has_information:
+        yield from _tests_on_squares(fit)
     if estimates.in_steps:
         return
     if free := int((~estimates.fixed).sum()):
         yield "Nyblom", free, nyblom
-    held = sum(int((~np.isnan(values)).sum()) for values in fit.model._fixed_values(n).values())
+    held = sum(
+        int((~np.isnan(values)).sum())
+        for values in Identification.of(fit.model).fixed_values(n).values()
+    )
     if not held and (fixed := int(estimates.fixed.sum())):
         yield "score test of the fixed values", fixed, score_test
 

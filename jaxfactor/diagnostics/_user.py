@@ -35,7 +35,9 @@ def called(function: Any, signature: str, p: dict[str, Any], *others: Any) -> li
 
 def _check_indices(function: Any, signature: str, arguments: Any) -> None:
     """JAX clamps an index that is out of bounds, and would test the wrong entry. NumPy objects."""
-    plain = jax.tree.map(lambda a: np.ones(a.shape), arguments)
+    plain = jax.tree.map(
+        lambda a: np.ones(a.shape, a.dtype) if hasattr(a, "dtype") else a, arguments
+    )
     try:
         with np.errstate(all="ignore"):
             jax.eval_shape(lambda: function(*plain))

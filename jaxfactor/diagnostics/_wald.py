@@ -36,7 +36,8 @@ def _differentiated(
     """A map from (B, p) points to flat values and their Jacobians, and the values' own shape."""
 
     def shaped(flat: jax.Array) -> jax.Array:
-        parts = called(function, "(p)", subject.likelihood.layout.unflatten(flat))
+        layout = subject.likelihood.layout
+        parts = called(function, "(p)", layout.nested(layout.unflatten(flat)))
         whole = parts[0] if len(parts) == 1 else jnp.concatenate([part.ravel() for part in parts])
         return whole.astype(flat.dtype)
 

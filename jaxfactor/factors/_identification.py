@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxfactor._batches.estimates import Estimates
+from jaxfactor._core.traits import LatentFactors
 from jaxfactor._estimators import inference
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._fits import estimates_of
@@ -73,10 +74,10 @@ def identification(fit: Fit | FitBatch) -> Identification:
     The null space of the information then shows what can still be rotated, whatever the zero
     restrictions and the other dynamics.
     """
-    estimates, name = estimates_of(fit), fit.model._common_loadings()
+    estimates, name = estimates_of(fit), LatentFactors.of(fit.model).loadings_name()
     if name is None:
         raise ValueError(
-            f"identification needs a built-in factor model or SVAR, not: {fit.model._title()}; "
+            f"identification needs a built-in factor model or SVAR, not: {fit.model.title()}; "
             "fit.unidentified lists the unidentified parameters of any model"
         )
     layout, theta = estimates.likelihood.layout, estimates.solution.theta

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfactor._core.traits import Identification, LatentFactors
 from jaxfactor._results.fits import Fit, FitBatch, Results
 from jaxfactor.diagnostics._fits import estimates_of
 from jaxfactor.diagnostics._wald import Derived, delta_method
@@ -21,9 +22,9 @@ class Rotated(NamedTuple):
 
 def _loadings(fit: Results, function: str) -> np.ndarray:
     estimates = estimates_of(fit)
-    if fit.model._common_loadings() != "loadings":
+    if LatentFactors.of(fit.model).loadings_name() != "loadings":
         raise ValueError(
-            f"{function} needs a built-in latent factor model, not: {fit.model._title()}"
+            f"{function} needs a built-in latent factor model, not: {fit.model.title()}"
         )
     loadings = estimates.likelihood.layout.unflatten(estimates.solution.theta)["loadings"]
     return np.where(estimates.converged[:, None, None], loadings, np.nan)
@@ -39,7 +40,7 @@ def varimax(fit: Fit | FitBatch, *, normalize: bool = True) -> Rotated:
     """
     loadings, estimates = _loadings(fit, "varimax"), fit._estimates
     count, n, k = loadings.shape
-    if fit.model._n_redundant(estimates.fixed_by_name) < k * (k - 1) // 2:
+    if Identification.of(fit.model).n_redundant(estimates.fixed_by_name) < k * (k - 1) // 2:
         raise ValueError(
             "the factors cannot be rotated: their dynamics or fixed loadings pin them down"
         )

@@ -29,7 +29,7 @@ def impulse_responses(
     n, horizon = estimates_of(fit).likelihood.n_series, whole_number("horizon", horizon, 0)
     check_horizon(horizon)
     if not isinstance(fit.model, VAR | SVAR):
-        raise ValueError(f"impulse responses need a VAR or an SVAR, not: {fit.model._title()}")
+        raise ValueError(f"impulse responses need a VAR or an SVAR, not: {fit.model.title()}")
 
     def responses(p: Any) -> Any:
         if "impact" in p:

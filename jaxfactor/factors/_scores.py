@@ -12,7 +12,8 @@ from jaxfactor._core import filter as filtering
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.linalg import inverse_and_log_det
 from jaxfactor._core.lowrank import LowRank
-from jaxfactor._core.specification import Specification, StateSpace
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import LatentFactors, StateSpace
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._fits import estimates_of
@@ -32,12 +33,12 @@ class Scores(NamedTuple):
 class _Estimator:
     """One sample's scores, side by side in a row a date."""
 
-    specification: Specification
+    specification: AbstractModel
     method: str
 
     def _date(self, likelihood: Likelihood, p: Any, state: Any, y: Any, x: Any) -> Any:
         mean, cov = filtering.moments(likelihood.model, p, state, x, likelihood.n_series)
-        space = self.specification._state_space(p, state)
+        space = LatentFactors.of(self.specification).state_space(p, state)
         if space is not None and self.method == "gls":
             raise ValueError("GLS scores are for factors without dynamics; use 'smoothed'")
         if space is not None:
@@ -47,7 +48,7 @@ class _Estimator:
             space = StateSpace(loadings, 0 * mse, 0 * mse[0], mse)
         else:
             raise ValueError(
-                f"factor scores need a latent factor model, not: {self.specification._title()}"
+                f"factor scores need a latent factor model, not: {self.specification.title()}"
             )
         weights = cov._solve(space.design.T)
         deviation = y - mean + space.design @ space.mean

@@ -2,12 +2,17 @@
 
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._bekk import BEKK, FactorGARCH
+from jaxfactor.models._component import ComponentGARCH
 from jaxfactor.models._correlation import CCC, DCC
 from jaxfactor.models._dynamic_factor import DynamicFactor
 from jaxfactor.models._egarch import APARCH, EGARCH
 from jaxfactor.models._factor import StaticFactor
+from jaxfactor.models._figarch import FIGARCH
 from jaxfactor.models._garch import EWMA, GARCH, GJR, IGARCH, QGARCH
 from jaxfactor.models._latent_garch import LatentFactorGARCH
+from jaxfactor.models._realized import RealizedGARCH
+from jaxfactor.models._score_driven import ScoreDriven
+from jaxfactor.models._switching import MarkovSwitching
 from jaxfactor.models._var import SVAR, VAR, Regression
 
 __all__ = [
@@ -18,15 +23,20 @@ __all__ = [
     "DCC",
     "EGARCH",
     "EWMA",
+    "FIGARCH",
     "GARCH",
     "GJR",
     "IGARCH",
     "QGARCH",
     "SVAR",
     "VAR",
+    "ComponentGARCH",
     "DynamicFactor",
     "FactorGARCH",
     "LatentFactorGARCH",
+    "MarkovSwitching",
+    "RealizedGARCH",
     "Regression",
+    "ScoreDriven",
     "StaticFactor",
 ]

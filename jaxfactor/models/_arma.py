@@ -13,11 +13,12 @@ from jaxtyping import Array
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.module import Module
 from jaxfactor._core.params import Param, Theta
-from jaxfactor._core.specification import Axes, Samples, Specification
+from jaxfactor._core.specification import AbstractModel, Axes, Samples
+from jaxfactor._core.traits import MeanDynamics
 from jaxfactor.models._columns import Columns, as_columns
 from jaxfactor.models._least_squares import hannan_rissanen, regress
 from jaxfactor.models._matrices import mean_products
-from jaxfactor.models._pieces import flag, order, pushed, replaced
+from jaxfactor.models._pieces import choice, flag, order, pushed, replaced
 
 
 class Lags(NamedTuple):
@@ -140,7 +141,7 @@ class ARMA(Module):
         return start, mean_products(residuals)
 
     def _spread(self, start: Theta, count: int) -> Theta:
-        """One series' start for `count` candidates, and two more with roots that nearly cancel.
+        """One series' start for `count` and two more with roots that nearly cancel.
 
         Each end of that ridge has its own maximum.
         """
@@ -156,12 +157,12 @@ class ARMA(Module):
         return title + " plus regressors" * bool(self.x.asked)
 
 
-class WithMean(Specification):
+class WithMean(AbstractModel, MeanDynamics):
     """A family of several series whose mean is an `ARMA`."""
 
     mean: ARMA
 
-    def _with_regressors(self, count: int | None, names: Any) -> Self:
+    def with_regressors(self, count: int | None, names: Any) -> Self:
         return replaced(self, mean=self.mean._with_regressors(count, names))
 
     def _mean_starts(self, samples: Samples) -> tuple[Theta, AnyArray]:
@@ -169,10 +170,10 @@ class WithMean(Specification):
         starts, cov = samples.by_length(self.mean._moments)
         return {name: value[:, None] for name, value in starts.items()}, cov
 
-    def _n_mean_lags(self, fixed: Theta) -> int:
+    def n_mean_lags(self, fixed: Theta) -> int:
         return self.mean._n_estimated(fixed)
 
-    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+    def constraint_names(self, n_series: int) -> tuple[str, ...]:
         return self.mean._constraint_names(n_series)
 
 
@@ -182,6 +183,15 @@ def as_mean(mean: Any) -> ARMA:
     if isinstance(mean, str) and mean in ("constant", "zero"):
         return ARMA(constant=mean == "constant")
     raise ValueError(f"mean must be 'constant', 'zero' or an ARMA(ar=, ma=), got {mean!r}")
+
+
+def plain_mean(family: AbstractModel, mean: str | ARMA, *others: str) -> str:
+    """For a family that takes no lags or regressors in its mean."""
+    if isinstance(mean, ARMA):
+        if mean._orders or mean.x.asked:
+            raise ValueError(f"{type(family).__name__} takes no lags or regressors in its mean")
+        return "constant" if mean.constant else "zero"
+    return choice("mean", mean, (*others, "constant", "zero"))
 
 
 def stability(coefficients: Array) -> Array:

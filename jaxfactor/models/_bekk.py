@@ -20,7 +20,6 @@ from jaxfactor.models._pieces import (
     DYNAMICS,
     any_fixed_nonzero,
     by_sample,
-    candidates,
     choice,
     several,
 )
@@ -40,16 +39,16 @@ _SEMIDEFINITE = "omega is semidefinite at series {}"
 class _WithIntercept(WithMean):
     """`omega` is the lower triangle of the covariance's constant part."""
 
-    def _n_series(self, theta: Mapping[str, Any]) -> int:
+    def count_series(self, theta: Mapping[str, Any]) -> int:
         return series_in_triangle(theta, "omega")
 
-    def _axes(self, series: Sequence[str]) -> Axes:
+    def axis_labels(self, series: Sequence[str]) -> Axes:
         return self.mean._axes(series) | {"omega": (pair_labels(series),)}
 
     def _constraints(self, p: Theta, n: int) -> list[Array]:
         return [*self.mean._constraints(p), pivots(symmetric(p["omega"], n))[1:]]
 
-    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+    def constraint_names(self, n_series: int) -> tuple[str, ...]:
         own = map(_SEMIDEFINITE.format, range(2, n_series + 1))
         return (*self.mean._constraint_names(n_series), *own)
 
@@ -72,17 +71,17 @@ class BEKK(_WithIntercept):
     def __init__(self, kind: str = "full", mean: str | ARMA = "constant") -> None:
         self.kind, self.mean = choice("kind", kind, ("full", "diagonal", "scalar")), as_mean(mean)
 
-    def _declare(self, n_series: int) -> Model:
+    def declare(self, n_series: int) -> Model:
         return _bekk_declaration(self, n_series)
 
-    def _starts(self, samples: Samples) -> Theta:
+    def starts(self, samples: Samples) -> Theta:
         starts, cov = self._mean_starts(samples)
         starts["omega"] = triangle(cov)[:, None] * (1 - _DYNAMICS.sum(axis=1))[None, :, None]
         shape = np.eye(cov.shape[1]) if self.kind == "full" else np.ones(1)
         starts["a"], starts["b"] = np.multiply.outer(np.sqrt(_DYNAMICS.T), shape)
-        return candidates(self, samples, starts | variances.starts("", _DYNAMICS.tolist(), 0))
+        return starts | variances.starts("", _DYNAMICS.tolist(), 0)
 
-    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+    def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         for name in "ab" if self.kind != "scalar" else "":
             values = theta[name]
             trace = (diagonals(values) if self.kind == "full" else values).sum(axis=1)
@@ -91,23 +90,23 @@ class BEKK(_WithIntercept):
             theta = theta | {name: values * sign + 0.0}
         return theta
 
-    def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
+    def unidentified(self, theta: Theta, fixed: Theta) -> Theta:
         news, memory = ("alpha", "beta") if self.kind == "scalar" else "ab"
         flat = (abs(theta[news]) < 1e-6).reshape(len(theta[news]), -1).all(axis=1)
         flat &= not (fixed[memory].all() or fixed["omega"].all())
         return {k: by_sample(flat, theta[k]) & ~fixed[k][None] for k in ("omega", memory)}
 
-    def _axes(self, series: Sequence[str]) -> Axes:
-        return super()._axes(series) | dict.fromkeys("ab", (series, series))
+    def axis_labels(self, series: Sequence[str]) -> Axes:
+        return super().axis_labels(series) | dict.fromkeys("ab", (series, series))
 
-    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+    def constraint_names(self, n_series: int) -> tuple[str, ...]:
         own = {
             "scalar": ("alpha + beta <= 1",),
             "diagonal": tuple(f"a[{i}]^2 + b[{i}]^2 <= 1" for i in range(1, n_series + 1)),
         }
-        return super()._constraint_names(n_series) + own.get(self.kind, ())
+        return super().constraint_names(n_series) + own.get(self.kind, ())
 
-    def _title(self) -> str:
+    def title(self) -> str:
         return f"BEKK(1,1), {self.kind}, {self.mean._title()}"
 
 
@@ -204,10 +203,10 @@ class FactorGARCH(_WithIntercept):
             free[i] = np.linalg.matrix_rank(d[~free | (np.arange(n) == i)]) == (~free).sum()
         return d, free
 
-    def _declare(self, n_series: int) -> Model:
+    def declare(self, n_series: int) -> Model:
         return _factor_declaration(self, n_series)
 
-    def _starts(self, samples: Samples) -> Theta:
+    def starts(self, samples: Samples) -> Theta:
         starts, cov = self._mean_starts(samples)
         d, free = self._portfolios(cov.shape[1])
         precision = inverse(d.T @ cov @ d)
@@ -217,20 +216,20 @@ class FactorGARCH(_WithIntercept):
         share = np.array([alpha / (1 - beta) for alpha, beta in DYNAMICS])
         starts["omega"] = triangle(cov[:, None] - share[None, :, None, None] * moving[:, None])
         starts["loadings"] = loadings[:, free][:, None]
-        return candidates(self, samples, starts | variances.starts("", DYNAMICS))
+        return starts | variances.starts("", DYNAMICS)
 
-    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+    def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         return variances.without_idle_betas(theta, fixed, "")
 
-    def _axes(self, series: Sequence[str]) -> Axes:
+    def axis_labels(self, series: Sequence[str]) -> Axes:
         free = self._portfolios(len(series))[1]
-        return super()._axes(series) | {"loadings": (np.array(series)[free].tolist(),)}
+        return super().axis_labels(series) | {"loadings": (np.array(series)[free].tolist(),)}
 
-    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+    def constraint_names(self, n_series: int) -> tuple[str, ...]:
         k = self._portfolios(n_series)[0].shape[1]
-        return super()._constraint_names(n_series) + variances.constraint_names("", k)
+        return super().constraint_names(n_series) + variances.constraint_names("", k)
 
-    def _title(self) -> str:
+    def title(self) -> str:
         return f"Factor GARCH(1,1), {self.mean._title()}"
 
 

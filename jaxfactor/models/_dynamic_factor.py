@@ -16,7 +16,8 @@ from jaxfactor._core.covariance import Dense
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
-from jaxfactor._core.specification import Axes, Samples, StateSpace
+from jaxfactor._core.specification import Axes, Samples
+from jaxfactor._core.traits import StateSpace
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, as_mean, stability
@@ -24,7 +25,7 @@ from jaxfactor.models._em import factor_starts
 from jaxfactor.models._factor import FactorModel, scores_of, signs, strengths, unconditional
 from jaxfactor.models._least_squares import hannan_rissanen, regress
 from jaxfactor.models._matrices import identity, mean_products
-from jaxfactor.models._pieces import DYNAMICS, any_fixed_nonzero, candidates, choice, flag, order
+from jaxfactor.models._pieces import DYNAMICS, any_fixed_nonzero, choice, flag, order
 
 
 class _State(NamedTuple):
@@ -97,16 +98,16 @@ class DynamicFactor(FactorModel):
         """Whether the declared dynamics look the same after any rotation of the factors."""
         return (self.var or not self.factor_ar) and "" not in self._prefixes
 
-    def _declare(self, n_series: int) -> Model:
+    def declare(self, n_series: int) -> Model:
         return _declaration(self, n_series)
 
-    def _takes_levels(self) -> bool:
+    def takes_levels(self) -> bool:
         return True
 
-    def _state_space(self, p: Theta, state: _State) -> StateSpace:
+    def state_space(self, p: Theta, state: _State) -> StateSpace:
         return StateSpace(*_matrices(self, p)[:2], state.mean, state.mse)
 
-    def _starts(self, samples: Samples) -> Theta:
+    def starts(self, samples: Samples) -> Theta:
         def covariance(y: AnyArray, x: AnyArray | None) -> AnyArray:
             e = self.mean._starts(y, x)[1]
             return mean_products(e[:, 1:] - e[:, :-1] if self.trends else e)
@@ -118,7 +119,7 @@ class DynamicFactor(FactorModel):
         starts = samples.by_length(self._dynamic_starts, loadings, specific)
         for prefix in self._prefixes:
             starts |= variances.starts(prefix, DYNAMICS[:1])
-        return candidates(self, samples, starts)
+        return starts
 
     def _dynamic_starts(
         self, y: AnyArray, x: AnyArray | None, loadings: AnyArray, specific: AnyArray
@@ -144,7 +145,7 @@ class DynamicFactor(FactorModel):
             "specific": specific * (0.5 if self.trends else share),
         }
 
-    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+    def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         for prefix in self._prefixes:
             theta = variances.without_idle_betas(theta, fixed, prefix)
         xp, k, loadings = namespace(theta), self.factors, theta["loadings"]
@@ -165,19 +166,19 @@ class DynamicFactor(FactorModel):
             theta = theta | {"factor_ar": turn.mT @ theta["factor_ar"] @ turn}
         return theta | {"loadings": loadings * sign[:, None] + 0.0}
 
-    def _n_redundant(self, fixed: Theta) -> int:
+    def n_redundant(self, fixed: Theta) -> int:
         return rotations.rotations_left(fixed["loadings"]) * self._rotates
 
-    def _n_mean_lags(self, fixed: Theta) -> int:
+    def n_mean_lags(self, fixed: Theta) -> int:
         return sum(
             int((~fixed[name]).sum()) for name in ("factor_ar", "specific_ar") if name in fixed
         )
 
-    def _axes(self, series: Sequence[str]) -> Axes:
+    def axis_labels(self, series: Sequence[str]) -> Axes:
         own = ("specific_ar", "specific_alpha", "specific_beta")
-        return super()._axes(series) | dict.fromkeys(own, (series,))
+        return super().axis_labels(series) | dict.fromkeys(own, (series,))
 
-    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+    def constraint_names(self, n_series: int) -> tuple[str, ...]:
         parts = (
             ("factor", self.factors * (not self.var), self.factor_ar),
             ("specific", n_series, self.specific_ar),
@@ -192,7 +193,7 @@ class DynamicFactor(FactorModel):
             names += variances.constraint_names(prefix, n_series if prefix else self.factors)
         return names
 
-    def _title(self) -> str:
+    def title(self) -> str:
         common = f"{'V' * self.var}AR({self.factor_ar}) {'trends' if self.trends else 'factors'}"
         garch = f", GARCH in {self.garch} innovations" if self.garch else ""
         return (

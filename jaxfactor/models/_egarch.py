@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.params import Param, Theta
-from jaxfactor._core.specification import Fitter, Samples
+from jaxfactor._core.specification import Samples
+from jaxfactor._core.traits import EstimatedInSteps, Fitter
 from jaxfactor.models._arma import stability
 from jaxfactor.models._pieces import DYNAMICS, by_sample, over_lags
 from jaxfactor.models._univariate import Univariate
@@ -95,7 +96,7 @@ class EGARCH(Univariate):
 
 
 @final
-class APARCH(Univariate):
+class APARCH(Univariate, EstimatedInSteps):
     """The asymmetric power model of Ding, Granger and Engle (1993):
 
     sigma_t^delta = omega + sum alpha_i (|e_t-i| - gamma_i e_t-i)^delta
@@ -149,7 +150,7 @@ class APARCH(Univariate):
         omega = variance ** (delta / 2) * (1 - persistence[None])
         return {"omega": omega, "alpha": alpha, "beta": beta, "delta": delta}
 
-    def _warm_start(self, n_series: int) -> Callable[[Samples, Fitter], Theta] | None:
+    def warm_start(self, n_series: int) -> Callable[[Samples, Fitter], Theta] | None:
         """Fit at unit variance. In other units omega and delta lie along a sharply curved ridge."""
 
         def run(samples: Samples, fitter: Fitter) -> Theta:
@@ -168,7 +169,7 @@ class APARCH(Univariate):
 
         return run if isinstance(self.presample, str) and self.in_mean != "log" else None
 
-    def _cusps(self, samples: Samples, theta: Theta) -> Theta:
+    def cusps(self, samples: Samples, theta: Theta) -> Theta:
         """Below delta = 1 there is one wherever a residual is zero."""
         if "mu" not in theta or self.in_mean or self.mean._orders or self.mean.x.asked:
             return {}

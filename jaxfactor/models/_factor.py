@@ -12,11 +12,12 @@ from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
+from jaxfactor._core.traits import Identification, LatentFactors
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, WithMean, as_mean
 from jaxfactor.models._em import factor_starts
 from jaxfactor.models._matrices import identity, inverse, solve
-from jaxfactor.models._pieces import candidates, order, several
+from jaxfactor.models._pieces import order, several
 
 
 def ledermann_bound(n_series: int) -> int:
@@ -40,10 +41,10 @@ def signs(theta: Theta, fixed: Theta) -> AnyArray:
     return rotations.flips(theta["loadings"], theta["loadings"].sum(axis=1), fixed["loadings"])
 
 
-class FactorModel(WithMean):
+class FactorModel(WithMean, Identification, LatentFactors):
     factors: int = eqx.field(static=True)
 
-    def _n_series(self, theta: Mapping[str, Any]) -> int:
+    def count_series(self, theta: Mapping[str, Any]) -> int:
         if np.ndim(theta.get("specific", 0)) != 1:
             raise ValueError("theta['specific'] must hold one variance a series, with shape (N,)")
         return len(theta["specific"])
@@ -63,13 +64,13 @@ class FactorModel(WithMean):
                 f"{type(self).__name__}, but factors={self.factors}"
             )
 
-    def _check_estimable(self, n_series: int, fixed: Theta) -> None:
+    def check_estimable(self, n_series: int, fixed: Theta) -> None:
         self._refuse_beyond(n_series - 1, n_series)
 
-    def _axes(self, series: Sequence[str]) -> Axes:
+    def axis_labels(self, series: Sequence[str]) -> Axes:
         return self.mean._axes(series) | {"loadings": (series,), "specific": (series,)}
 
-    def _common_loadings(self) -> str:
+    def loadings_name(self) -> str:
         return "loadings"
 
     def _named(self, family: str) -> str:
@@ -98,42 +99,42 @@ class StaticFactor(FactorModel):
     def __init__(self, factors: int = 1, mean: str | ARMA = "constant") -> None:
         self.factors, self.mean = order("factors", factors, least=1), as_mean(mean)
 
-    def _declare(self, n_series: int) -> Model:
+    def declare(self, n_series: int) -> Model:
         return _declaration(self, n_series)
 
-    def _check_estimable(self, n_series: int, fixed: Theta) -> None:
+    def check_estimable(self, n_series: int, fixed: Theta) -> None:
         """Ledermann's bound: no more free parameters than distinct covariances."""
         n, held = n_series, fixed["loadings"].sum() + fixed["specific"].sum()
-        free = n * (self.factors + 1) - held - self._n_redundant(fixed)
+        free = n * (self.factors + 1) - held - self.n_redundant(fixed)
         if free > n * (n + 1) // 2 or self.factors >= n:
             self._refuse_beyond(ledermann_bound(n), n)
 
-    def _starts(self, samples: Samples) -> Theta:
+    def starts(self, samples: Samples) -> Theta:
         means, cov = self._mean_starts(samples)
         loadings, specific = factor_starts(cov, self.factors, 2 if self.factors == 1 else 6)
         loadings = rotations.toward_fixed(loadings, samples)
         if not samples.fixed["loadings"].any():  # so that the maximum needs no rotation afterwards
             first = {"loadings": loadings[:, 0], "specific": specific[:, 0]}
             same = (loadings == loadings[:, :1]).all(axis=(2, 3), keepdims=True)
-            turned = self._normalise(first, samples.fixed)["loadings"]
+            turned = self.normalise(first, samples.fixed)["loadings"]
             loadings = samples.xp.where(same, turned[:, None], loadings)
-        return candidates(self, samples, means | {"loadings": loadings, "specific": specific})
+        return means | {"loadings": loadings, "specific": specific}
 
-    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+    def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         loadings = theta["loadings"]
         if self.factors > 1 and not fixed["loadings"].any():
             every = np.ones((1, self.factors), bool)
             loadings = loadings @ rotations.canonical(loadings, unconditional(theta), every)
         return theta | {"loadings": loadings * signs({"loadings": loadings}, fixed)[:, None] + 0.0}
 
-    def _n_redundant(self, fixed: Theta) -> int:
+    def n_redundant(self, fixed: Theta) -> int:
         return rotations.rotations_left(fixed["loadings"])
 
     def _is_plain(self) -> bool:
         """Whether `analytic.factor_scores` covers it."""
         return not self.mean.x.asked
 
-    def _title(self) -> str:
+    def title(self) -> str:
         return self._named("Static factor model")
 
 

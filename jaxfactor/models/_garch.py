@@ -8,13 +8,14 @@ from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.params import Param, Theta
-from jaxfactor._core.specification import Fitter, Samples, Steps
+from jaxfactor._core.specification import Samples
+from jaxfactor._core.traits import EstimatedInSteps, Fitter, Steps
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._pieces import DYNAMICS, order, over_lags
 from jaxfactor.models._univariate import Univariate
 
 
-class _Quadratic(Univariate):
+class _Quadratic(Univariate, EstimatedInSteps):
     """With `targeting`, the unconditional `variance` is the parameter and omega follows from it."""
 
     _CAN_TARGET: ClassVar[bool] = True
@@ -45,7 +46,7 @@ class _Quadratic(Univariate):
         omega = variance * (1 - alpha.sum(axis=1) - beta.sum(axis=1))[None]
         return {"omega": omega, "variance": variance, "alpha": alpha, "beta": beta}
 
-    def _steps(self, n_series: int) -> Steps | None:
+    def steps(self, n_series: int) -> Steps | None:
         """The target's long-run variance is that of Francq, Horvath and Zakoian (2011)."""
         if not self.targeting:
             return None
@@ -101,10 +102,10 @@ class GARCH(_Quadratic):
         """Whether `analytic.garch_moments` covers it."""
         return not (self.in_mean or self.targeting or self.variance_x.asked or self.mean.x.asked)
 
-    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+    def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         if (
             self.presample != "unconditional"
-            or not self._unidentified(theta, fixed)
+            or not self.unidentified(theta, fixed)
             or fixed["beta"].any()
         ):
             return theta

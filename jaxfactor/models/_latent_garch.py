@@ -14,6 +14,7 @@ from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
+from jaxfactor._core.traits import EstimatedInSteps
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, as_mean
@@ -29,7 +30,6 @@ from jaxfactor.models._factor import (
 from jaxfactor.models._pieces import (
     DYNAMICS,
     any_fixed_nonzero,
-    candidates,
     choice,
     flag,
     order,
@@ -48,7 +48,7 @@ class _State(NamedTuple):
 
 
 @final
-class LatentFactorGARCH(FactorModel):
+class LatentFactorGARCH(FactorModel, EstimatedInSteps):
     """y_t = mean_t + loadings @ f_t + u_t, with factors of unit unconditional variance.
 
     lambda_t+1 = 1 - alpha - beta + alpha (f_t|t^2 + Lambda_t|t) + beta lambda_t, from lambda_1 = 1,
@@ -116,13 +116,13 @@ class LatentFactorGARCH(FactorModel):
         """Whether `analytic.factor_scores` covers it."""
         return bool(self == LatentFactorGARCH(self.factors, self.mean)) and not self.mean.x.asked
 
-    def _declare(self, n_series: int) -> Model:
+    def declare(self, n_series: int) -> Model:
         return _declaration(self, n_series)
 
-    def _static_part(self) -> StaticFactor | None:
+    def static_part(self) -> StaticFactor | None:
         return None if self.in_mean or self.oblique else StaticFactor(self.factors, self.mean)
 
-    def _starts(self, samples: Samples) -> Theta:
+    def starts(self, samples: Samples) -> Theta:
         # The static model leaves the rotation open, and each rotation can lead to its own maximum.
         k, own = self.factors, DYNAMICS if self.garch else ((0.2, 0), (0.6, 0))
         dynamics = np.array(own + own[:1] * (4 * (k > 1)))
@@ -144,9 +144,9 @@ class LatentFactorGARCH(FactorModel):
             "alpha": alpha if self.arch > 1 else alpha[..., 0],
             "beta": dynamics[:, 1:],
         }
-        return candidates(self, samples, starts)
+        return starts
 
-    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+    def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         for prefix in ("", "specific_")[not self._varying :]:
             theta = variances.without_idle_betas(theta, fixed, prefix)
         xp, k, count = namespace(theta), self.factors, len(theta["loadings"])
@@ -174,15 +174,15 @@ class LatentFactorGARCH(FactorModel):
             theta["factor_cov"] = moved * sign[:, i] * sign[:, j]
         return theta
 
-    def _n_redundant(self, fixed: Theta) -> int:
+    def n_redundant(self, fixed: Theta) -> int:
         return rotations.rotations_left(fixed["loadings"][:, self._varying :])
 
-    def _axes(self, series: Sequence[str]) -> Axes:
+    def axis_labels(self, series: Sequence[str]) -> Axes:
         pairs = pair_labels([str(j + 1) for j in range(self.factors)], diagonal=False)
         own = dict.fromkeys(("specific_alpha", "specific_beta"), (series,))
-        return super()._axes(series) | own | {"factor_cov": (pairs,)}
+        return super().axis_labels(series) | own | {"factor_cov": (pairs,)}
 
-    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+    def constraint_names(self, n_series: int) -> tuple[str, ...]:
         names = self.mean._constraint_names(n_series)
         for j in range(1, self._varying + 1):
             alpha = f"alpha[{j}]" + f" (1 + gamma[{j}]^2)" * self.asymmetric
@@ -192,7 +192,7 @@ class LatentFactorGARCH(FactorModel):
             names += variances.constraint_names("specific_", count)
         return names
 
-    def _title(self) -> str:
+    def title(self) -> str:
         family = f"{'GQ' if self.asymmetric else 'G'}ARCH({self.arch},{self.garch})"
         extras = {
             ", risk premia": self.in_mean,

@@ -1,8 +1,9 @@
 """Small pieces that the model families share."""
 
 import copy
+import functools
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -10,12 +11,21 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray
-from jaxfactor._core.params import Theta
-from jaxfactor._core.specification import Samples, Specification
+from jaxfactor._core.specification import is_built_in
 
 Module = TypeVar("Module")
+Result = TypeVar("Result")
 # Sums of the alphas and of the betas to start from: usual, short-lived and long-lived volatility.
 DYNAMICS = ((0.08, 0.88), (0.1, 0.25), (0.015, 0.98))
+
+
+def kept(declare: Callable[..., Result]) -> Callable[..., Result]:
+    """Equal calls share one declaration, and so what is compiled, unless it holds a user's parts.
+
+    Those may read values that change, so they are declared afresh.
+    """
+    cached = functools.cache(declare)
+    return lambda family, *sizes: (cached if is_built_in(family) else declare)(family, *sizes)
 
 
 def order(name: str, value: Any, least: int = 0) -> int:
@@ -53,16 +63,6 @@ def over_lags(total: Any, lags: int) -> np.ndarray:
     """Share sums among lags, on a new last axis, the first taking most."""
     shares = 0.3 ** np.arange(lags)
     return np.asarray(total)[..., None] * shares / (shares.sum() or 1)
-
-
-def candidates(family: Specification, samples: Samples, starts: Theta) -> Theta:
-    """Starts broadcast to the axes (sample, candidate), with the declared ones for the rest."""
-    xp, y = samples.xp, samples.y[0]
-    params = family._declare(y.shape[1]).params.items()
-    own = [(name, xp.asarray(starts.get(name, p.start), y.dtype), p.shape) for name, p in params]
-    leads = (value.shape[: value.ndim - len(shape)] for _, value, shape in own)
-    lead = np.broadcast_shapes((len(samples.y), 1), *leads)
-    return {name: xp.broadcast_to(value, lead + shape) for name, value, shape in own}
 
 
 def by_sample(values: AnyArray, like: AnyArray) -> AnyArray:

@@ -1,4 +1,4 @@
-"""The recursion that all the volatility models of one series share.
+"""The recursion that GARCH and its close relatives share.
 
 level_t = omega + sum news_i(e_t-i) + sum beta_j level_t-j + variance_slopes @ x_t
 
@@ -7,8 +7,6 @@ The *level* is the variance, or its logarithm or a power. A family says what its
 
 import abc
 import functools
-import math
-import numbers
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,16 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfactor._core.arrays import AnyArray, typical_squares
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
-from jaxfactor._core.specification import Axes, Samples, Specification
-from jaxfactor.models._arma import ARMA, as_mean
+from jaxfactor._core.specification import Axes, Samples
+from jaxfactor._core.traits import VarianceRecursion
+from jaxfactor.models._arma import ARMA
 from jaxfactor.models._columns import Columns, as_columns
-from jaxfactor.models._pieces import DYNAMICS, candidates, choice, flag, order, over_lags, replaced
+from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, over_lags, replaced
+from jaxfactor.models._volatility import Volatility, check_one_series
 
-_PRESAMPLES = ("sample", "unconditional", "backcast")
-_BACKCAST_DECAY, _BACKCAST_LENGTH = 0.94, 75
 # Where the dynamics are weak, the highest maximum is often a level that drifts, with no alpha.
 _DRIFT = (0.0, 0.995)
 _IN_MEAN = {"variance": lambda variance: variance, "volatility": jnp.sqrt, "log": jnp.log}
@@ -38,13 +36,11 @@ class _State(NamedTuple):
     due: Array  # what the past adds to this date's level, to the next one's, and so on
 
 
-class Univariate(Specification):
+class Univariate(Volatility, VarianceRecursion):
     """The options are described under `GARCH`."""
 
     arch: int = eqx.field(static=True)
     garch: int = eqx.field(static=True)
-    mean: ARMA
-    presample: str | float = eqx.field(static=True)
     stationary: bool = eqx.field(static=True)
     in_mean: str | None = eqx.field(static=True)
     variance_x: Columns = eqx.field(static=True)
@@ -73,23 +69,14 @@ class Univariate(Specification):
             raise ValueError(
                 "with arch=0 the betas are not identified; set arch >= 1, garch=0 or variance_x"
             )
-        self.mean, self.stationary = as_mean(mean), flag("stationary", stationary)
-        is_number = isinstance(presample, numbers.Real) and not isinstance(presample, bool)
-        if not (0 < float(presample) < math.inf if is_number else presample in _PRESAMPLES):
-            raise ValueError(
-                f"presample must be one of {_PRESAMPLES} or a positive variance, got {presample!r}"
-            )
-        self.presample = float(presample) if is_number else presample
+        super().__init__(mean, presample)
+        self.stationary = flag("stationary", stationary)
         self.in_mean = choice("in_mean", in_mean, (None, *_IN_MEAN))
         self.targeting = flag("targeting", targeting)
         if self.targeting and not self._CAN_TARGET:
             raise ValueError(f"{type(self).__name__} has no targeting; GARCH, GJR and QGARCH do")
         if self.targeting and (in_mean or self.variance_x.asked or not self.stationary):
             raise ValueError("targeting needs stationary=True, and neither in_mean nor variance_x")
-
-    @abc.abstractmethod
-    def _own_params(self) -> dict[str, Param]:
-        """Those of the level."""
 
     @abc.abstractmethod
     def _news(self, p: Theta, residual: Array, level: Array) -> Array:
@@ -142,22 +129,18 @@ class Univariate(Specification):
             return self._has_no_news(theta)
         return self._has_no_news(theta) & ~theta["variance_slopes"].any(axis=1)
 
-    def _with_regressors(self, count: int | None, names: Any) -> Self:
+    def with_regressors(self, count: int | None, names: Any) -> Self:
         mean = self.mean._with_regressors(count, names)
         return replaced(self, mean=mean, variance_x=self.variance_x.found(count, names))
 
-    def _nonnegative_regressors(self) -> Sequence[int]:
+    def nonnegative_regressors(self) -> Sequence[int]:
         return self.variance_x.positions * self._IS_POSITIVE
 
-    def _declare(self, n_series: int) -> Model:
-        if n_series != 1:
-            raise ValueError(
-                f"{type(self).__name__} describes one series, but y has {n_series} columns; "
-                "to fit each column use fit_batch"
-            )
+    def declare(self, n_series: int) -> Model:
+        check_one_series(self, n_series)
         return _declaration(self)
 
-    def _starts(self, samples: Samples) -> Theta:
+    def starts(self, samples: Samples) -> Theta:
         sums = np.array((*DYNAMICS[:2], _DRIFT) if self.garch else [(0.2, 0), (0.7, 0)])
         if self.garch and not self.arch:  # the betas carry all of the persistence
             sums = sums.sum(axis=1, keepdims=True) * np.array([[0, 1]])
@@ -166,19 +149,14 @@ class Univariate(Specification):
             self.garch > 1
         ):  # the likelihood often has another maximum with the weight on a later lag
             alpha, beta = (np.vstack([a, a[0, ::-1]]) for a in (alpha, beta))
-
-        def moments(y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
-            start, residuals = self.mean._starts(y, x)
-            return start, typical_squares(residuals)
-
-        starts, variance = samples.by_length(moments)
+        starts, variance = self._mean_starts(samples)
         if self.mean.ar and self.mean.ma:
             starts = self.mean._spread(starts, len(alpha))
             alpha, beta = (np.vstack([a, a[0], a[0]]) for a in (alpha, beta))
         starts |= self._own_starts(alpha, beta, variance, samples.given)
         if self.garch and self.variance_x.asked and self._IS_POSITIVE and "omega" in starts:
             starts |= self._regressor_starts(samples, starts["omega"])
-        return candidates(self, samples, starts)
+        return starts
 
     def _regressor_starts(self, samples: Samples, omega: AnyArray) -> Theta:
         """With no alpha the regressors take half of omega, or beta would have no effect."""
@@ -188,7 +166,7 @@ class Univariate(Specification):
         slopes = share[..., None] / (means.shape[2] * xp.where(means > 0, means, np.inf))
         return {"omega": omega - share, "variance_slopes": slopes}
 
-    def _unidentified(self, theta: Theta, fixed: Theta) -> Theta:
+    def unidentified(self, theta: Theta, fixed: Theta) -> Theta:
         if "omega" not in fixed or fixed["omega"]:
             return {}
         flat = self._is_flat(theta)
@@ -197,19 +175,13 @@ class Univariate(Specification):
             return {}
         return masks | {"omega": flat, "beta": flat[:, None] & ~fixed["beta"][None]}
 
-    def _n_mean_lags(self, fixed: Theta) -> int:
-        return self.mean._n_estimated(fixed)
-
-    def _axes(self, series: Sequence[str]) -> Axes:
+    def axis_labels(self, series: Sequence[str]) -> Axes:
         return self.mean._axes(None) | {"variance_slopes": (self.variance_x.labels,)}
-
-    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
-        return self.mean._constraint_names(1) + self._own_constraint_names()
 
     def _family(self) -> str:
         return f"{type(self).__name__}({self.arch},{self.garch})"
 
-    def _title(self) -> str:
+    def title(self) -> str:
         family = self._family() + "-in-mean" * bool(self.in_mean)
         family += (
             " with regressors" * bool(self.variance_x.asked) + " with targeting" * self.targeting
@@ -267,27 +239,9 @@ def _declaration(spec: Univariate) -> Model:
         return state
 
     def presample(p: Theta, y: Array, x: Any) -> _State:
-        residuals = None
         if spec.presample == "unconditional":
             return settled(p, spec._slack(p))
-        if spec.presample == "sample":
-            residuals = mean._residuals(p, y, x)
-            if spec.in_mean:  # the premium is not known yet, but its mean can be taken out
-                residuals = residuals - residuals.mean()
-            variance = jnp.mean(residuals**2)
-        elif spec.presample == "backcast":
-            early = y - y.mean() if mean.constant or spec.in_mean else y
-            if mean.x.positions:
-                early = mean._residuals(p, y, x)
-            elif mean._orders:
-                early = mean._residuals(p | {"mu": 0.0}, early, x)
-            dates = jnp.arange(y.shape[0], dtype=y.dtype)
-            weights = jnp.where(
-                dates < _BACKCAST_LENGTH, jnp.exp(dates * math.log(_BACKCAST_DECAY)), 0
-            )
-            variance = (weights * early**2).sum() / weights.sum()
-        else:
-            variance = jnp.asarray(spec.presample, y.dtype)
+        variance, residuals = spec._earlier(p, y, x, bool(spec.in_mean))
         level = spec._level(p, variance)
         return after(p, level, spec._presample_news(p, level, residuals))
 

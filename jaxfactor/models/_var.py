@@ -14,13 +14,16 @@ from jaxfactor._core.covariance import Diagonal, Root
 from jaxfactor._core.linalg import eliminate
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
-from jaxfactor._core.specification import Axes, Samples, Specification
+from jaxfactor._core.specification import AbstractModel, Axes, Samples
+from jaxfactor._core.traits import Identification, LatentFactors, MeanDynamics
+from jaxfactor._distributions import AbstractDistribution
+from jaxfactor._distributions.independent import identifies_root
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._columns import Columns, as_columns
 from jaxfactor.models._least_squares import regress
 from jaxfactor.models._matrices import diagonals, eigh, mean_products, pseudo_inverse
-from jaxfactor.models._pieces import DYNAMICS, candidates, choice, flag, order, replaced, several
+from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, replaced, several
 from jaxfactor.models._symmetric import (
     covariance_param,
     pair_labels,
@@ -30,26 +33,26 @@ from jaxfactor.models._symmetric import (
 )
 
 
-class _Linear(Specification):
+class _Linear(AbstractModel, MeanDynamics):
     """mean_t = intercept + slopes @ x_t + sum ar[l] @ y_t-l, given the first `lags` rows."""
 
     lags: int = eqx.field(static=True)
     constant: bool = eqx.field(static=True)
     x: Columns = eqx.field(static=True)
 
-    def _with_regressors(self, count: int | None, names: Any) -> Self:
+    def with_regressors(self, count: int | None, names: Any) -> Self:
         return replaced(self, x=self.x.found(count, names))
 
-    def _n_initial(self) -> int:
+    def n_initial(self) -> int:
         return self.lags
 
-    def _takes_levels(self) -> bool:
+    def takes_levels(self) -> bool:
         return True
 
-    def _n_mean_lags(self, fixed: Theta) -> int:
+    def n_mean_lags(self, fixed: Theta) -> int:
         return int((~fixed["ar"]).sum()) if self.lags else 0
 
-    def _axes(self, series: Sequence[str]) -> Axes:
+    def axis_labels(self, series: Sequence[str]) -> Axes:
         return {
             "intercept": (series,),
             "slopes": (series, self.x.labels),
@@ -106,24 +109,24 @@ class _Reduced(_Linear):
 
     diagonal: bool = eqx.field(static=True)
 
-    def _declare(self, n_series: int) -> Model:
+    def declare(self, n_series: int) -> Model:
         return _reduced_declaration(self, n_series)
 
-    def _n_series(self, theta: Mapping[str, Any]) -> int:
+    def count_series(self, theta: Mapping[str, Any]) -> int:
         return (
             np.size(theta.get("variance", 0)) if self.diagonal else series_in_triangle(theta, "cov")
         )
 
-    def _starts(self, samples: Samples) -> Theta:
+    def starts(self, samples: Samples) -> Theta:
         def own(y: AnyArray, x: AnyArray | None) -> Theta:
             start, residuals = self._least_squares(y, x)
             cov = mean_products(residuals)[:, None]
             return start | {"cov": triangle(cov), "variance": diagonals(cov)}
 
-        return candidates(self, samples, samples.by_length(own))
+        return samples.by_length(own)
 
-    def _axes(self, series: Sequence[str]) -> Axes:
-        return super()._axes(series) | {"cov": (pair_labels(series),), "variance": (series,)}
+    def axis_labels(self, series: Sequence[str]) -> Axes:
+        return super().axis_labels(series) | {"cov": (pair_labels(series),), "variance": (series,)}
 
 
 @final
@@ -140,7 +143,7 @@ class Regression(_Reduced):
         self.lags, self.constant, self.x = 0, flag("constant", constant), as_columns("x", x)
         self.diagonal = choice("cov", cov, ("full", "diagonal")) == "diagonal"
 
-    def _title(self) -> str:
+    def title(self) -> str:
         return "Regression"
 
 
@@ -163,7 +166,7 @@ class VAR(_Reduced):
         self.x = as_columns("x", x)
         self.diagonal = choice("cov", cov, ("full", "diagonal")) == "diagonal"
 
-    def _title(self) -> str:
+    def title(self) -> str:
         return f"VAR({self.lags})"
 
 
@@ -187,7 +190,7 @@ def _reduced_declaration(spec: _Reduced, n: int) -> Model:
 
 
 @final
-class SVAR(_Linear):
+class SVAR(_Linear, Identification, LatentFactors):
     """A `VAR` whose residuals are `impact` @ f_t, for uncorrelated shocks f_t of unit variance.
 
     Each shock has a positive impact on its own series. If nothing is fixed, the shocks are ordered
@@ -227,18 +230,18 @@ class SVAR(_Linear):
             )
         self.zeros = tuple(map(tuple, mask.tolist()))
 
-    def _with_independent_shocks(self, independent: bool) -> Self:
-        return replaced(self, independent=independent)
+    def with_distribution(self, dist: AbstractDistribution) -> Self:
+        return replaced(self, independent=identifies_root(dist))
 
-    def _declare(self, n_series: int) -> Model:
+    def declare(self, n_series: int) -> Model:
         return _structural_declaration(self, n_series)
 
-    def _n_series(self, theta: Mapping[str, Any]) -> int:
+    def count_series(self, theta: Mapping[str, Any]) -> int:
         if np.ndim(theta.get("impact", 0)) != 2:
             raise ValueError("theta['impact'] must be an (N, N) array")
         return len(theta["impact"])
 
-    def _fixed_values(self, n_series: int) -> Theta:
+    def fixed_values(self, n_series: int) -> Theta:
         if self.zeros is None or (self.zeros == "auto" and (self.garch or self.independent)):
             return {}
         named = isinstance(self.zeros, str)
@@ -249,7 +252,7 @@ class SVAR(_Linear):
             raise ValueError("these zeros make impact singular, whatever its other entries are")
         return {"impact": np.where(mask, 0, np.nan)}
 
-    def _check_estimable(self, n_series: int, fixed: Theta) -> None:
+    def check_estimable(self, n_series: int, fixed: Theta) -> None:
         count, needed = fixed["impact"].sum(), n_series * (n_series - 1) // 2
         if not (self.garch or self.independent) and count < needed:
             raise ValueError(
@@ -258,7 +261,7 @@ class SVAR(_Linear):
                 "distributions.Independent()"
             )
 
-    def _starts(self, samples: Samples) -> Theta:
+    def starts(self, samples: Samples) -> Theta:
         def own(y: AnyArray, x: AnyArray | None) -> Theta:
             xp, n, (start, residuals) = namespace(y), y.shape[2], self._least_squares(y, x)
             spread = residuals.std(axis=1, keepdims=True)
@@ -277,9 +280,9 @@ class SVAR(_Linear):
 
         starts = samples.by_length(own) | variances.starts("", DYNAMICS[:1] * 3 + DYNAMICS)
         starts["impact"] = rotations.toward_fixed(starts["impact"], samples, "impact")
-        return candidates(self, samples, starts)
+        return starts
 
-    def _normalise(self, theta: Theta, fixed: Theta) -> Theta:
+    def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         theta = variances.without_idle_betas(theta, fixed, "")
         axes = {"impact": 2, "alpha": 1, "beta": 1}
         if not any(fixed[name].any() for name in axes if name in fixed):
@@ -290,19 +293,19 @@ class SVAR(_Linear):
         sign = rotations.flips(impact, criterion, fixed["impact"])
         return theta | {"impact": impact * sign[:, None] + 0.0}
 
-    def _axes(self, series: Sequence[str]) -> Axes:
-        return super()._axes(series) | {"impact": (series,)}
+    def axis_labels(self, series: Sequence[str]) -> Axes:
+        return super().axis_labels(series) | {"impact": (series,)}
 
-    def _common_loadings(self) -> str:
+    def loadings_name(self) -> str:
         return "impact"
 
-    def _impact(self) -> str:
+    def impact_name(self) -> str:
         return "impact"
 
-    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+    def constraint_names(self, n_series: int) -> tuple[str, ...]:
         return variances.constraint_names("", n_series * self.garch)
 
-    def _title(self) -> str:
+    def title(self) -> str:
         return f"Structural VAR({self.lags})" + " with GARCH shocks" * self.garch
 
 

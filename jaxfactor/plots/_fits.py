@@ -97,7 +97,7 @@ def loadings(fit: Fit, level: float = 0.95, kind: str | None = None, *, ax: Any 
     likelihood = canvas.one(fit, Fit)._estimates.likelihood
     values, n = fit.theta.get("loadings"), likelihood.n_series
     if values is None or len(np.atleast_1d(values)) != n:
-        raise ValueError(f"this needs `loadings` with a row a series, unlike: {fit.model._title()}")
+        raise ValueError(f"this needs `loadings` with a row a series, unlike: {fit.model.title()}")
     limits = fit.conf_int(level, kind).to_numpy()[likelihood.layout.slices["loadings"]]
     values, half = values.reshape(n, -1), np.diff(limits).reshape(n, -1) / 2
     ax, k = canvas.axes(ax, (6, min(12, 1.6 + 0.3 * n))), values.shape[1]

@@ -70,7 +70,7 @@ def test_garch_equals_its_recursions(model, dist):
     }
     y, evaluate = Y[:, 0], autodiff(model, Y[:, 0], dist)
     for eta in ETAS[dist]:
-        theta = with_eta({name: values[name] for name in model._declare(1).params}, eta)
+        theta = with_eta({name: values[name] for name in model.declare(1).params}, eta)
         moments = analytic.garch_moments(theta, y, presample=model.presample)
         assert_equal(evaluate(theta), closed_forms(moments, y, eta))
 
@@ -87,7 +87,7 @@ def test_garch_recursion_and_density_equal_the_arch_package():
 def factor_theta(model):
     rng = np.random.default_rng(1)
     ranges = {"loadings": (0.3, 1.5), "specific": (0.5, 2), "alpha": (0.1, 0.2), "beta": (0.5, 0.8)}
-    params = model._declare(N).params
+    params = model.declare(N).params
     return {k: rng.uniform(*ranges.get(k, (-0.3, 0.3)), p.shape) for k, p in params.items()}
 
 

@@ -173,7 +173,7 @@ def shapes(jaxpr):
 
 def test_the_low_rank_likelihood_its_gradient_and_simulation_form_no_square_array():
     n, model = 37, jf.models.LatentFactorGARCH(2)
-    theta = {name: param.start for name, param in model._declare(n).params.items()}
+    theta = {name: param.start for name, param in model.declare(n).params.items()}
 
     def both(theta):
         y = jf.simulate(model, theta, 5, 0)

@@ -91,7 +91,9 @@ def everything(fit, new, new_x, path):
     n = new[0].size
     risk = {"weights": np.ones(n) / n} if n > 1 else {}
     kinds = [None]
-    if fit.method == "ml":
+    if not fit._estimates.likelihood.has_information:
+        kinds = ["hessian", "opg", "sandwich", "hac"]
+    elif fit.method == "ml":
         kinds = [
             k for k in inference.KINDS if fit.dist == jf.Normal() or k not in ("spherical", "iid")
         ]

@@ -169,8 +169,12 @@ def test_dynamic_factor_agrees_with_statsmodels():
 SIMULATED = {  # what has no closed form
     "GARCH in mean, regressors": {"mean", "volatility", "cov"},
     "latent GQARCH in mean": {"volatility", "cov"},
-    **{name: {"volatility", "cov"} for name in ("EGARCH", "APARCH", "common trend, GARCH")},
-    **{name: {"cov"} for name in ("CCC", "DCC")},
+    **{
+        name: {"volatility", "cov"}
+        for name in ("EGARCH", "APARCH", "common trend, GARCH", "ScoreDriven")
+    },
+    **{name: {"mean", "volatility", "cov"} for name in ("MarkovSwitching", "RealizedGARCH")},
+    **{name: {"cov"} for name in ("CCC", "DCC", "asymmetric DCC")},
 }
 
 

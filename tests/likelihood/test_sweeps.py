@@ -59,7 +59,7 @@ EXHAUSTIVE = pytest.mark.exhaustive
 )
 def test_layouts(model, n, k, layouts):
     rng = np.random.default_rng(0)
-    likelihood = Likelihood(model._declare(n), jf.StudentT(), n)
+    likelihood = Likelihood(model.declare(n), jf.StudentT(), n)
     samples = [Sample(rng.normal(size=(t, n)), k and rng.normal(size=(t, k))) for t in (64, 41)]
     flat = np.append(generic_point(likelihood.model), 0.15)
 

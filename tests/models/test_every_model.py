@@ -11,11 +11,20 @@ import jaxfactor as jf
 
 pytestmark = pytest.mark.long
 
-UNDER_THE_T = {"GJR", "APARCH", "latent GQARCH in mean", "DynamicFactor", "Regression", "CCC"}
+UNDER_THE_T = {
+    "GJR",
+    "APARCH",
+    "latent GQARCH in mean",
+    "DynamicFactor",
+    "Regression",
+    "CCC",
+    "ScoreDriven",
+}
 EXHAUSTIVE = {  # each family also has quicker tests elsewhere
     "GARCH in mean, regressors", "GJR, targeting", "latent GQARCH in mean", "latent oblique",
     "latent ARCH(2), one constant", "common trend, GARCH", "SVAR, zeros", "CCC", "BEKK, scalar",
-    "BEKK, diagonal", "DynamicFactor", "SVAR, GARCH", "FactorGARCH",
+    "BEKK, diagonal", "DynamicFactor", "SVAR, GARCH", "FactorGARCH", "FIGARCH", "ComponentGARCH",
+    "ScoreDriven", "MarkovSwitching", "RealizedGARCH", "asymmetric DCC",
 }  # fmt: skip
 
 
@@ -58,7 +67,8 @@ def test_autodiff_equals_the_closed_forms_and_finite_differences(study):
     x = None if study.x is None else study.x[:40]
     report = jf.check_derivatives(study.model, study.theta, study.ys[0][:40], study.dist, x)
     assert report.ok, report
-    assert report.table.xs("closed form", level=1)["gap"].max() < 1e-9
+    if study.fits._estimates.likelihood.is_separable:  # the closed forms are for no others
+        assert report.table.xs("closed form", level=1)["gap"].max() < 1e-9
 
 
 def test_the_truth_is_recovered_within_sampling_error(study):
@@ -90,11 +100,15 @@ def test_the_information_is_the_variance_of_the_score(study):
 
 def test_a_change_of_units_changes_nothing_else(study):
     fits, n = study.fits, study.ys[0][0].size
+    n -= isinstance(study.model, jf.models.RealizedGARCH)  # whose measure enters by its logarithm
     shift = fits.n_obs[0] * n * np.log(1e-3)
     assert fits.loglik[-1] + shift == pytest.approx(fits.loglik[0], abs=1e-6)
     powers = np.log(np.abs(fits.params.iloc[-1] / fits.params.iloc[0])) / np.log(1e-3)
-    if isinstance(study.model, jf.models.EGARCH | jf.models.APARCH):
-        powers = powers.drop("omega")  # its units are not a whole power
+    models = jf.models
+    if isinstance(
+        study.model, models.EGARCH | models.APARCH | models.ScoreDriven | models.RealizedGARCH
+    ):
+        powers = powers.drop(["omega", "xi"], errors="ignore")  # its units are not a whole power
     assert_allclose(powers.dropna(), powers.dropna().round(), atol=1e-4)
 
 
@@ -104,4 +118,4 @@ def test_a_batch_equals_its_single_fits(study):
     gaps = (fit.params - study.fits.params.iloc[3]).to_numpy()[study.free]
     assert np.abs(gaps / se).max() < 1e-4
     assert_allclose(study.fits.se().to_numpy()[3, study.free], se, rtol=1e-4)
-    assert fit.model._title() in fit.summary()
+    assert fit.model.title() in fit.summary()

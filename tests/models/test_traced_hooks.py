@@ -10,12 +10,14 @@ from catalogue import CASES
 from jaxfactor import distributions, models
 from jaxfactor._core import compiling
 from jaxfactor._core.specification import Samples
+from jaxfactor._core.traits import EstimatedInSteps, Identification, MeanDynamics
+from jaxfactor._search.starts import broadcast
 from jaxfactor.models import ARMA, DynamicFactor, LatentFactorGARCH, _matrices
 
 pytestmark = pytest.mark.long
 
 CATALOGUE = {
-    name: (case.model, case.model._n_series(case.theta), case.regressors)
+    name: (case.model, case.model.count_series(case.theta), case.regressors)
     for name, case in CASES.items()
 }
 # A model, its number of series and its number of regressors.
@@ -39,7 +41,7 @@ OTHERS = {
     "no regressors": (models.Regression(False, "diagonal", x=False), 2, 0),
     "VAR(3)": (models.VAR(3, x=True), 3, 2),
     "four shocks": (models.SVAR(0, False, garch=True), 4, 0),
-    "independent shocks": (models.SVAR(2)._with_independent_shocks(True), 2, 0),
+    "independent shocks": (models.SVAR(2).with_distribution(distributions.Independent()), 2, 0),
     "IGARCH margins": (models.CCC(models.IGARCH()), 3, 0),
 }
 EVERY = CATALOGUE | OPTIONS | OTHERS
@@ -52,8 +54,8 @@ def exhaustive(*values):
 def inputs(name, restricted=False, lengths=(300,) * 3):
     """A family, its samples and some estimates. The second sample's have no news."""
     family, n, regressors = EVERY[name]
-    family, rng = family._with_regressors(regressors or None, None), np.random.default_rng(1)
-    ys, xs, initial = [], [], family._n_initial()
+    family, rng = family.with_regressors(regressors or None, None), np.random.default_rng(1)
+    ys, xs, initial = [], [], MeanDynamics.of(family).n_initial()
     for length in lengths:
         dates = np.arange(length + initial)[:, None]
         common = rng.laplace(size=(len(dates), 3)) * np.exp(np.sin(dates / [9, 17, 30]))
@@ -63,13 +65,15 @@ def inputs(name, restricted=False, lengths=(300,) * 3):
         ys.append(y[initial:])
         xs.append(x if x.size else None)
     given, fixed, theta = {}, {}, {}
-    for key, param in family._declare(n).params.items():
+    for key, param in family.declare(n).params.items():
         value = rng.uniform(0.1, 0.9, (len(ys), *param.shape))
         value *= np.where(param.lower < 0, rng.choice([-1, 1], value.shape), 1)
         if key in ("alpha", "a", "dcc_alpha"):
             value[1] = 0
         mask = np.array(restricted & (rng.random(param.shape) < 0.3))
-        if key in ("loadings", "impact") and (restricted or family._fixed_values(n)):
+        if key in ("loadings", "impact") and (
+            restricted or Identification.of(family).fixed_values(n)
+        ):
             mask = ~np.tri(*param.shape, dtype=bool)
             value[:, mask], mask[0, 0] = 0, restricted
         theta[key], fixed[key] = value, mask
@@ -78,11 +82,16 @@ def inputs(name, restricted=False, lengths=(300,) * 3):
     return family, Samples(ys, xs, given, fixed), theta
 
 
+def starts_of(family, samples):
+    params = family.declare(samples.y[0].shape[1]).params
+    return broadcast(family, params, samples, family.starts(samples) or {})
+
+
 class FirstStart:
     """A fitter whose results are smooth in the data, and cost next to nothing."""
 
     def fit(self, family, samples, gaussian):
-        xp, given, starts = samples.xp, samples.given, family._starts(samples)
+        xp, given, starts = samples.xp, samples.given, starts_of(family, samples)
         return {k: xp.where(xp.isnan(given[k]), v[:, 0], given[k]) for k, v in starts.items()}
 
     def standardised(self, model, theta, samples):
@@ -90,11 +99,11 @@ class FirstStart:
 
 
 def hooks(family, samples, theta):
-    run = family._warm_start(samples.y[0].shape[1])
+    run = EstimatedInSteps.of(family).warm_start(samples.y[0].shape[1])
     return {
-        "starts": family._starts(samples),
-        "normalised": family._normalise(theta, samples.fixed),
-        "unidentified": family._unidentified(theta, samples.fixed),
+        "starts": starts_of(family, samples),
+        "normalised": family.normalise(theta, samples.fixed),
+        "unidentified": family.unidentified(theta, samples.fixed),
         "warm": run(samples, FirstStart()) if run else {},
     }
 
@@ -204,7 +213,7 @@ def assert_right_derivatives(function, point):
 )
 def test_normalisation_has_the_right_derivative(name):
     family, samples, theta = inputs(name)
-    assert_right_derivatives(lambda at: family._normalise(at, samples.fixed), theta)
+    assert_right_derivatives(lambda at: family.normalise(at, samples.fixed), theta)
 
 
 @pytest.mark.parametrize(
@@ -214,7 +223,7 @@ def test_steps_have_the_right_derivative_in_the_data(name, estimate):
     family, samples, _ = inputs(name, lengths=(300, 300))
 
     def run(data):
-        steps = family._steps(samples.y[0].shape[1])
+        steps = EstimatedInSteps.of(family).steps(samples.y[0].shape[1])
         return steps.run(samples._replace(y=data[0], x=data[1]), FirstStart())[estimate]
 
     assert_right_derivatives(run, (samples.y, samples.x))

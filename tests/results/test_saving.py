@@ -72,7 +72,11 @@ def test_every_built_in_is_rebuilt_from_its_arguments():
         jf.models.VAR(2, False, "diagonal"),
         distributions.Independent(distributions.GED(), root="symmetric"),
         distributions.Laguerre(2),
-        *(getattr(distributions, name)() for name in distributions.__all__ if name != "Spherical"),
+        *(
+            getattr(distributions, name)()
+            for name in distributions.__all__
+            if name not in ("Spherical", "AbstractDistribution")
+        ),
     ]
     for own in [case.model for case in CASES.values()] + others:
         assert builtin_codec.build(json.loads(json.dumps(builtin_codec.describe(own)))) == own

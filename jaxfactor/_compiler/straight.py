@@ -1,0 +1,164 @@
+"""Rewriting branches, short loops and small linear algebra as straight-line arithmetic.
+
+It comes after differentiation, so a branch that is not taken cannot spoil a derivative.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Collection, Sequence
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from jaxfactor._compiler.graph import CannotUnroll
+from jaxfactor._compiler.jaxprs import (
+    Params,
+    Traced,
+    bind,
+    equations,
+    inner_jaxpr,
+    interpret,
+    opened,
+    scan_counts,
+)
+
+_MOST_STEPS, _MOST_ROWS = 64, 8
+_MOST_EQUATIONS = 20_000  # of a loop once it is written out
+
+
+def _run(traced: Traced, args: Sequence[Array]) -> list[Array]:
+    def apply(eqn: core.JaxprEqn, args: list[Array]) -> Sequence[Array]:
+        if (inner := inner_jaxpr(eqn)) is not None:
+            return _run(inner, args)
+        if eqn.primitive.name in _RULES and not eqn.effects:
+            return _RULES[eqn.primitive.name](eqn.params, *map(jnp.asarray, args))
+        return bind(eqn.primitive, args, eqn.params)
+
+    return interpret(
+        traced,
+        args,
+        apply,
+        lambda value, aval: (
+            lax.convert_element_type(cast(Array, value), aval.dtype)
+            if np.isscalar(value)
+            else value
+        ),
+    )
+
+
+def _cond(params: Params, index: Array, *args: Array) -> list[Array]:
+    first, *others = (_run(branch, args) for branch in params["branches"])
+    for i, own in enumerate(others, 1):
+        first = [jnp.where(index == i, *pair) for pair in zip(own, first, strict=True)]
+    return first
+
+
+def _scan(params: Params, *args: Array) -> list[Array]:
+    (n_constant, n_carried), length, body = scan_counts(params), params["length"], params["jaxpr"]
+    if not 0 < length <= _MOST_STEPS or length * sum(1 for _ in equations(body)) > _MOST_EQUATIONS:
+        raise CannotUnroll(f"a scan of {length:,} steps")
+    carried, rows = args[n_constant : n_constant + n_carried], args[n_constant + n_carried :]
+    order, results = range(length)[:: -1 if params["reverse"] else 1], {}
+    for t in order:
+        found = _run(body, [*args[:n_constant], *carried, *(own[t] for own in rows)])
+        carried, results[t] = tuple(found[:n_carried]), found[n_carried:]
+    return [*carried, *map(jnp.stack, zip(*map(results.__getitem__, range(length)), strict=True))]
+
+
+def _cumulative(combine: Callable[[Array, Array], Array], params: Params, x: Array) -> list[Array]:
+    if (length := x.shape[params["axis"]]) > _MOST_STEPS:
+        raise CannotUnroll(f"a running total of {length:,} numbers")
+    way = slice(None, None, -1 if params["reverse"] else 1)
+    totals = itertools.accumulate(jnp.unstack(x, axis=params["axis"])[way], combine)
+    return [jnp.stack([*totals][way], params["axis"]) if length else x]
+
+
+def _linear_solve(params: Params, *args: Array) -> list[Array]:
+    counts = params["const_lengths"]
+    first = counts.matvec + counts.vecmat
+    return _run(params["jaxprs"].solve, [*args[first : first + counts.solve], *args[sum(counts) :]])
+
+
+def _each_matrix(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """For a rule that takes one small square matrix of real numbers."""
+
+    def rule(params: Params, matrix: Array, *others: Array) -> list[Array]:
+        if not matrix.shape[-2] == matrix.shape[-1] <= _MOST_ROWS or matrix.dtype.kind != "f":
+            raise CannotUnroll(f"linear algebra on a matrix of shape {matrix.shape[-2:]}")
+        each: Callable[..., list[Array]] = functools.partial(function, params)
+        for _ in matrix.shape[2:]:
+            each = jax.vmap(each)
+        return each(matrix, *others)
+
+    return rule
+
+
+@_each_matrix
+def _cholesky(params: Params, matrix: Array) -> list[Array]:
+    """As from LAPACK, it is all NaN where there is no factor."""
+    columns, n = [], len(matrix)
+    for j in range(n):
+        column = jnp.where(np.arange(n) < j, 0, matrix[:, j] / jnp.sqrt(matrix[j, j]))
+        columns.append(column)
+        matrix = matrix - jnp.outer(column, column)
+    return [jnp.where(columns[-1][-1] > 0, jnp.stack(columns, axis=1), jnp.nan)]
+
+
+@_each_matrix
+def _triangular_solve(params: Params, matrix: Array, right: Array) -> list[Array]:
+    turned = params["transpose_a"] == params["left_side"]
+    matrix, right = matrix.T if turned else matrix, right if params["left_side"] else right.T
+    solved: dict[int, Array] = {}
+    for i in range(len(matrix))[:: 1 if params["lower"] != turned else -1]:
+        row = functools.reduce(lax.sub, (matrix[i, j] * own for j, own in solved.items()), right[i])
+        solved[i] = row if params["unit_diagonal"] else row / matrix[i, i]
+    return [jnp.stack([solved[i] for i in sorted(solved)], axis=0 if params["left_side"] else 1)]
+
+
+@_each_matrix
+def _lu(params: Params, matrix: Array) -> list[Array]:
+    """With LAPACK's pivots: the first row whose entry is largest."""
+    n, pivots = len(matrix), []
+    rows = [(matrix[i], jnp.int32(i)) for i in range(n)]
+    for j in range(n):
+        pivots.append(
+            jnp.abs(jnp.stack([own[j] for own, _ in rows[j:]])).argmax().astype(np.int32) + j
+        )
+        for i in range(j + 1, n):
+            chosen = functools.partial(jnp.where, pivots[j] == i)
+            rows[j], rows[i] = jax.tree.map(chosen, (rows[i], rows[j]), (rows[j], rows[i]))
+        top = rows[j][0]
+        for i, (own, source) in enumerate(rows[j + 1 :], j + 1):
+            ratio = own[j : j + 1] / jnp.where(top[j] == 0, 1, top[j])
+            rows[i] = jnp.concatenate([own[:j], ratio, own[j + 1 :] - ratio * top[j + 1 :]]), source
+    factors, permutation = map(jnp.stack, zip(*rows, strict=True))
+    return [factors, jnp.stack(pivots), permutation]
+
+
+_RULES: dict[str, Callable[..., Sequence[Array]]] = {
+    "cond": _cond,
+    "scan": _scan,
+    "cumsum": functools.partial(_cumulative, lax.add),
+    "cumprod": functools.partial(_cumulative, lax.mul),
+    "cummax": functools.partial(_cumulative, lax.max),
+    "cummin": functools.partial(_cumulative, lax.min),
+    "custom_linear_solve": _linear_solve,
+    "cholesky": _cholesky,
+    "triangular_solve": _triangular_solve,
+    "lu": _lu,
+}
+# XLA orders the arithmetic of these in its own way, which moves the last bits.
+REORDERED = frozenset(_RULES) - {"cond", "scan", "cummax", "cummin"}
+
+
+def straightened(traced: Traced, unless_only: Collection[str] = ()) -> Traced:
+    """The same function without those primitives, or itself if it has none but `unless_only`."""
+    if not ({eqn.primitive.name for eqn in equations(traced)} & _RULES.keys()) - {*unless_only}:
+        return traced
+    avals = (var.aval for var in opened(traced)[0].invars)
+    examples = [jax.ShapeDtypeStruct(own.shape, own.dtype) for own in avals]  # type: ignore[attr-defined]
+    return jax.make_jaxpr(functools.partial(_run, traced))(examples)

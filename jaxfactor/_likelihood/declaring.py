@@ -1,0 +1,117 @@
+"""From a model and a distribution to the kind of `Likelihood` that they make."""
+
+import functools
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfactor._core import simulation
+from jaxfactor._core.frozen import frozen
+from jaxfactor._core.model import Declaration, DensityModel
+from jaxfactor._core.params import Layout, Param
+from jaxfactor._core.specification import AbstractModel, is_built_in
+from jaxfactor._core.traits import MeanDynamics
+from jaxfactor._core.uses import ShapeUse, shape_use
+from jaxfactor._distributions import Distribution
+from jaxfactor._likelihood.general import MovingShape, OwnDensity, ReadsShape
+from jaxfactor._likelihood.likelihood import Likelihood
+
+_use_of_built_in = functools.lru_cache(maxsize=256)(shape_use)
+
+
+def _declaration(specification: AbstractModel, n_series: int) -> Declaration:
+    model = specification.declare(n_series)
+    if not isinstance(model, Declaration):
+        raise TypeError(
+            f"{type(specification).__name__}.declare must return a Model or a DensityModel, got "
+            f"{type(model).__name__}"
+        )
+    return model
+
+
+def _as_it_stands(
+    specification: AbstractModel,
+    model: Declaration,
+    shape: Layout,
+    n_series: int | None,
+    n_regressors: int | None,
+    length: int | None,
+) -> tuple[Declaration, ShapeUse]:
+    """The library's own functions read nothing that can change, so they need no freezing."""
+    with jax.core.eval_context():
+        if is_built_in(specification):
+            return model, _use_of_built_in(model, shape, n_series, n_regressors, None)
+    return frozen(model, shape, n_series, n_regressors, length)
+
+
+def _joined(model: Declaration, use: ShapeUse, dist: Distribution, n_series: int) -> Likelihood:
+    if isinstance(model, DensityModel):
+        if dist._params(1) and not use.reads:
+            raise ValueError(
+                f"a DensityModel has a density of its own, and this one does not read the shape of "
+                f"the {dist._title}; leave dist out"
+            )
+        return OwnDensity(model, dist._frozen(1), n_series)
+    if unknown := [name for name in use.moving if name not in dist._params(n_series)]:
+        raise ValueError(
+            f"the model's shape moves {unknown}, but the parameters of the {dist._title} are "
+            f"{list(dist._params(n_series))}; pass the dist that it is meant for"
+        )
+    kind = MovingShape if use.moving else ReadsShape if use.reads else Likelihood
+    return kind(model, dist._frozen(n_series), n_series, use.moving)
+
+
+def declared(
+    specification: AbstractModel,
+    dist: Distribution,
+    n_series: int,
+    n_regressors: int | None,
+    length: int | None = None,
+) -> Likelihood:
+    """With a user's functions as they stand now, for samples of this length or of any.
+
+    `n_regressors` is the `sample_width`.
+    """
+    specification = specification.with_distribution(dist._public)
+    model = _declaration(specification, n_series)
+    shape = dist._params(1 if isinstance(model, DensityModel) else n_series)
+    found = _as_it_stands(specification, model, shape, n_series, n_regressors, length)
+    return _joined(*found, dist, n_series)
+
+
+def sample_width(
+    specification: AbstractModel, n_series: int, n_regressors: int | None
+) -> int | None:
+    """The columns of x once the rows that only start the recursion have joined them."""
+    return (n_regressors or 0) + MeanDynamics.of(specification).n_initial() * n_series or None
+
+
+def to_simulate(
+    specification: AbstractModel,
+    theta: Mapping[str, ArrayLike],
+    dist: Distribution,
+    n_regressors: int | None,
+) -> Likelihood:
+    """With no data to count the series, the model does. Until then `theta` shows the shape."""
+    if not isinstance(theta, Mapping):
+        raise TypeError(f"theta must be a dict of arrays, got {type(theta).__name__}")
+    specification = specification.with_distribution(dist._public)
+    model = _declaration(specification, specification.count_series(theta))
+    extra = {k: a for k, a in model.params.by_leaf(theta).items() if k not in model.params}
+    shape = Layout(tuple((k, Param(np.zeros(jnp.asarray(a).shape))) for k, a in extra.items()))
+    model, use = _as_it_stands(specification, model, shape, None, n_regressors, None)
+    return _joined(model, use, dist, _width(model, use.shown(model, shape), n_regressors))
+
+
+@functools.lru_cache(maxsize=256)
+def _width(model: Declaration, shown: Layout, n_regressors: int | None) -> int:
+    x = None if n_regressors is None else jnp.zeros(n_regressors)
+    return simulation.width(model, shown.example(), x)
+
+
+def source_of(specification: AbstractModel, likelihood: Likelihood) -> AbstractModel:
+    """What declares this likelihood again, with the constants that a user's functions read then."""
+    return specification if is_built_in(specification) else likelihood.model

@@ -1,0 +1,150 @@
+"""The likelihoods in which the model and the distribution of the shocks do not separate.
+
+Tangents then go through the recursion for every parameter, the distribution's too.
+"""
+
+from functools import partial
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.covariance import Covariance
+from jaxfactor._core.filter import State
+from jaxfactor._core.params import Theta
+from jaxfactor._likelihood import densities
+from jaxfactor._likelihood.densities import Date, Prepared, Terms
+from jaxfactor._likelihood.likelihood import Carry, Likelihood
+
+
+def _with_shape(own: Array, cross: Array, shape: Array, slopes: Array | np.ndarray) -> Array:
+    """The information from its blocks for the moments and the shape, whose `slopes` are (p, q)."""
+    mixed = cross @ slopes.T
+    return own + mixed + mixed.T + slopes @ shape @ slopes.T
+
+
+class ReadsShape(Likelihood):
+    """The shape is constant, and moves the moments as well as the density."""
+
+    entanglement: ClassVar[str] = "this model reads the distribution's shape"
+
+    def terms(self, flat: Array, prepared: Prepared | None, date: Date) -> Terms:
+        terms, p = super().terms(flat, prepared, date), len(flat)
+        direct = jnp.pad(terms.score[p:], (self.n_model, 0))
+        return terms._replace(score=terms.score[:p] + direct)
+
+    def complete(self, flat: Array, sums: Terms, length: Array | int) -> tuple[Array, Array, Array]:
+        (loglik, score, blocks), p = super().complete(flat, sums, length), len(flat)
+        slopes = np.eye(p, dtype=flat.dtype)[:, self.n_model :]
+        return loglik, score, _with_shape(blocks[:p, :p], blocks[:p, p:], blocks[p:, p:], slopes)
+
+
+class _ByDate(Likelihood):
+    """Each date has a distribution of its own. Its terms are whole, and its noise is a key."""
+
+    has_iid_shocks: ClassVar[bool] = False
+
+    def prepared(self, flat: Array) -> None:
+        return None
+
+    def constant(self, flat: Array) -> tuple[Array, Array]:
+        return jnp.zeros((), flat.dtype), jnp.zeros_like(flat)
+
+    def complete(self, flat: Array, sums: Terms, length: Array | int) -> tuple[Array, Array, Array]:
+        return sums.loglik, sums.score, (sums.information + sums.information.T) / 2
+
+    def noise(self, key: Array, flat: Array, count: int) -> Array:
+        return jax.random.bits(key, (count, 2), np.uint32)
+
+
+def _as_key(noise: Array) -> Array:
+    return jax.random.wrap_key_data(noise, impl="threefry2x32")
+
+
+class MovingShape(_ByDate):
+    """The shape moves with the state, as in Hansen (1994)."""
+
+    entanglement: ClassVar[str] = "this model's shape moves from date to date"
+
+    def law(self, p: Theta, state: State, x: Array | None) -> tuple[Array, Covariance, Array]:
+        """One date's mean, covariance and flat shape, which is NaN outside its domain."""
+        (mean, cov), n = filtering.moments(self.model, p, state, x, self.n_series), self.n_series
+        layout, named = self.dist._params(n), p | filtering.moving_shape(self.model, p, state, x)
+        shape = layout.flatten({name: named[name] for name in layout})
+        return mean, cov, self.dist._checked(shape.astype(mean.dtype), n)
+
+    def by_date(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
+        def date(p: Theta, state: State, y_t: Array, x_t: Array | None) -> Array:
+            (mean, cov, shape), dist, n = self.law(p, state, x_t), self.dist, self.n_series
+            kernel = densities.log_kernel(dist, dist._derived(shape, n), y_t, mean, cov)
+            return kernel + dist._log_constant(shape, n)
+
+        return self.each_date(date, flat, y, x, length)
+
+    def step(
+        self, flat: Array, carry: Carry, y: Array, x: Array | None
+    ) -> tuple[Carry, Terms, PyTree[Array]]:
+        def law(p: Theta, state: State) -> tuple[Array, Covariance, Array]:
+            mean, cov, shape = self.law(p, state, x)
+            return mean, self.rooted(cov), shape
+
+        dist, n, size = self.dist, self.n_series, len(flat)
+        carry, (*moments, shape), (*d_moments, slopes) = self.pushed(flat, carry, y, x, law)
+        prepared = densities.prepare(dist, shape, n)
+        terms = densities.terms(dist, shape, prepared, Date(y, *moments, *d_moments))
+        constant, by_shape = jax.value_and_grad(dist._log_constant)(shape, n)
+        weights = densities.weights_of(dist, shape, prepared, n)
+        cross = densities.with_shape(dist, weights, terms.cross)
+        whole = Terms(
+            terms.loglik + constant,
+            terms.score[:size] + slopes @ (terms.score[size:] + by_shape),
+            _with_shape(terms.information, cross, weights.shape, slopes),
+            None,
+        )
+        return carry, whole, (moments, shape)
+
+    def outcome(self, flat: Array, state: State, x: Array | None, noise: Array) -> Array:
+        mean, cov, shape = self.law(self.split(flat)[0], state, x)
+        shock = self.dist._sample(_as_key(noise), shape, 1, self.n_series)[0]
+        return mean + self.rooted(cov)._colour(shock)
+
+
+class OwnDensity(_ByDate):
+    """A `DensityModel`. A distribution only lends it the shape parameters of one series."""
+
+    has_information: ClassVar[bool] = False
+    entanglement: ClassVar[str] = "this model is declared by its density"
+
+    @property
+    def n_shocks(self) -> int:
+        return 1
+
+    def rooted(self, cov: Covariance) -> Covariance:
+        return cov
+
+    def is_static(self, x: Array | int | None) -> bool:
+        return False
+
+    def by_date(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
+        return self.each_date(partial(filtering.log_density, self.model), flat, y, x, length)
+
+    def information(self, flat: Array, y: Array, x: Array | None) -> Array:
+        raise ValueError(
+            "the information is an expectation, which a model that is declared by its density "
+            "does not give; use hessian, or the outer product of the scores"
+        )
+
+    def step(
+        self, flat: Array, carry: Carry, y: Array, x: Array | None
+    ) -> tuple[Carry, Terms, PyTree[Array]]:
+        density = partial(filtering.log_density, self.model, y=y, x=x)
+        carry, loglik, score = self.pushed(flat, carry, y, x, density)
+        return carry, Terms(loglik, score, jnp.outer(score, score), None), loglik
+
+    def outcome(self, flat: Array, state: State, x: Array | None, noise: Array) -> Array:
+        p = self.split(flat)[0]
+        y = filtering.drawn(self.model, _as_key(noise), p, state, x, self.n_series)
+        return y.astype(flat.dtype)

@@ -1,0 +1,60 @@
+"""Which regime of a Markov-switching model held at each date."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfactor._core.params import Theta
+from jaxfactor._data.tables import Labelled
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._results.fits import Fit, FitBatch
+from jaxfactor.diagnostics._fits import estimates_of
+from jaxfactor.diagnostics._result import one_of
+from jaxfactor.models import MarkovSwitching
+from jaxfactor.models._switching import Regimes
+
+
+@dataclasses.dataclass(frozen=True)
+class _Probabilities:
+    family: MarkovSwitching
+    method: str
+
+    def __call__(
+        self, likelihood: Likelihood, flat: Array, y: Array, x: None, length: Array
+    ) -> Array:
+        def date(p: Theta, state: Regimes, y_t: Array, _: Array | None) -> tuple[Array, Array]:
+            return state.probabilities, self.family._filtered(p, state, y_t[0])[1]
+
+        predicted, filtered = likelihood.each_date(date, flat, y, x, length)
+        if self.method != "smoothed":
+            return filtered if self.method == "filtered" else predicted
+        chain = jnp.asarray(self.family._chain(likelihood.split(flat)[0]))
+
+        def earlier(ratios: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            """Kim (1994). `ratios` are the next date's smoothed over predicted probabilities."""
+            predicted, filtered, inside = row
+            smoothed = filtered * (chain @ ratios)
+            return jnp.where(inside & (predicted > 0), smoothed / predicted, 1), smoothed
+
+        rows = predicted, filtered, jnp.arange(len(y)) < length
+        return lax.scan(earlier, jnp.ones_like(filtered[0]), rows, reverse=True)[1]
+
+
+def regime_probabilities(fit: Fit | FitBatch, method: str = "smoothed") -> Labelled:
+    """The probability of each regime of a `MarkovSwitching` fit, with a row a date.
+
+    Args:
+        method: `"predicted"` uses the data before each date, `"filtered"` those up to it, and
+            `"smoothed"` all of them.
+    """
+    estimates, method = (
+        estimates_of(fit),
+        one_of("method", method, ("predicted", "filtered", "smoothed")),
+    )
+    if not isinstance(family := fit.model, MarkovSwitching):
+        raise ValueError(f"regime_probabilities needs a MarkovSwitching fit, not: {family.title()}")
+    values = estimates.compute(_Probabilities(family, method), family.regimes, per_observation=True)
+    values[~estimates.converged] = np.nan
+    return fit._by_date(values, list(range(1, family.regimes + 1)))

@@ -1,0 +1,70 @@
+"""GARCH with a permanent and a transitory component."""
+
+from typing import NamedTuple, final
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import Samples
+from jaxfactor.models._arma import ARMA
+from jaxfactor.models._volatility import WithOwnState
+
+_NAMES = "rho", "phi", "alpha", "beta"
+_STARTS = np.array([[0.99, 0.03, 0.05, 0.85], [0.98, 0.07, 0.04, 0.3], [0.997, 0.008, 0.1, 0.7]])
+
+
+class _Components(NamedTuple):
+    permanent: Array
+    transitory: Array
+
+
+@final
+class ComponentGARCH(WithOwnState):
+    """sigma2_t = q_t + s_t, a permanent and a transitory component (Engle and Lee, 1999).
+
+    q_t = omega + rho q_t-1 + phi (e2_t-1 - sigma2_t-1)
+    s_t = alpha (e2_t-1 - q_t-1) + beta s_t-1
+
+    The variance stays positive under alpha + beta <= rho <= 1 and phi <= beta. The arguments are
+    those of `GARCH`. The variance before the sample is all permanent.
+    """
+
+    def __init__(self, mean: str | ARMA = "constant", presample: str | float = "sample") -> None:
+        super().__init__(mean, presample)
+
+    def _own_params(self) -> dict[str, Param]:
+        own = {name: Param(value, lower=0) for name, value in zip(_NAMES, _STARTS[0], strict=True)}
+        return {"omega": Param(0.01, lower=0)} | own | {"rho": Param(0.99, lower=0, upper=1)}
+
+    def _variance(self, p: Theta, state: _Components) -> Array:
+        return state.permanent + state.transitory
+
+    def _following(self, p: Theta, state: _Components, residual: Array) -> _Components:
+        excess = residual * residual - state.permanent
+        return _Components(
+            p["omega"] + p["rho"] * state.permanent + p["phi"] * (excess - state.transitory),
+            p["alpha"] * excess + p["beta"] * state.transitory,
+        )
+
+    def _after(self, p: Theta, variance: Array) -> _Components:
+        return _Components(p["omega"] + p["rho"] * variance, 0 * variance)
+
+    def _usual_variance(self, p: Theta) -> Array:
+        return p["omega"] / (1 - p["rho"])
+
+    def _own_constraints(self, p: Theta) -> list[Array]:
+        return [p["rho"] - p["alpha"] - p["beta"], p["beta"] - p["phi"]]
+
+    def _own_constraint_names(self) -> tuple[str, ...]:
+        return "alpha + beta <= rho", "phi <= beta"
+
+    def starts(self, samples: Samples) -> Theta:
+        (means, variance), own = (
+            self._mean_starts(samples),
+            dict(zip(_NAMES, _STARTS.T, strict=True)),
+        )
+        return means | own | {"omega": variance * (1 - own["rho"])[None]}
+
+    def _family(self) -> str:
+        return "Component GARCH"

@@ -1,0 +1,90 @@
+"""A volatility that moves with the score of whichever distribution the shocks have."""
+
+from typing import Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import Samples
+from jaxfactor._distributions import AbstractDistribution, Normal
+from jaxfactor.models._arma import ARMA
+from jaxfactor.models._pieces import choice, replaced
+from jaxfactor.models._volatility import WithOwnState
+
+_PHI, _KAPPA = np.array([0.97, 0.5]), np.array([0.06, 0.04])  # to start from, for the variance
+
+
+@final
+class ScoreDriven(WithOwnState):
+    """f_t+1 = omega (1 - phi) + phi f_t + kappa u_t (Creal, Koopman and Lucas, 2013).
+
+    u_t is the derivative of that date's log density in the log standard deviation. Autodiff takes
+    it from the distribution that the model is fitted under.
+
+    Args:
+        mean, presample: as in `GARCH`. By default the recursion starts from omega.
+        link: `"log"` makes f_t the log standard deviation, which under the t is Beta-t-EGARCH
+            (Harvey, 2013). `"variance"` makes it the variance, and multiplies u_t by it. Under the
+            normal that is GARCH, with alpha = kappa and beta = phi - kappa.
+    """
+
+    link: str = eqx.field(static=True)
+    _dist: AbstractDistribution
+
+    def __init__(
+        self,
+        mean: str | ARMA = "constant",
+        presample: str | float = "unconditional",
+        *,
+        link: str = "log",
+    ) -> None:
+        super().__init__(mean, presample)
+        self.link, self._dist = choice("link", link, ("log", "variance")), Normal()
+
+    def with_distribution(self, dist: AbstractDistribution) -> Self:
+        return replaced(self, _dist=dist)
+
+    def _own_params(self) -> dict[str, Param]:
+        return {
+            "omega": Param(0.0) if self.link == "log" else Param(1.0, lower=0),
+            "phi": Param(0.97, lower=0, upper=1),
+            "kappa": Param(0.03, lower=0),
+        }
+
+    def _variance(self, p: Theta, state: Array) -> Array:
+        return jnp.exp(2 * state) if self.link == "log" else state
+
+    def _following(self, p: Theta, state: Array, residual: Array) -> Array:
+        shock = residual * (jnp.exp(-state) if self.link == "log" else jax.lax.rsqrt(state))
+        score = -1 - shock * jax.grad(lambda z: self._dist.logpdf(z[None], p)[0])(shock)
+        news = score if self.link == "log" else state * score
+        return p["omega"] * (1 - p["phi"]) + p["phi"] * state + p["kappa"] * news
+
+    def _after(self, p: Theta, variance: Array) -> Array:
+        earlier = jnp.log(variance) / 2 if self.link == "log" else variance
+        return p["omega"] * (1 - p["phi"]) + p["phi"] * earlier
+
+    def _usual_variance(self, p: Theta) -> Array:
+        return self._variance(p, p["omega"])
+
+    def _own_constraints(self, p: Theta) -> list[Array]:
+        return [] if self.link == "log" else [p["phi"] - p["kappa"]]
+
+    def _own_constraint_names(self) -> tuple[str, ...]:
+        return () if self.link == "log" else ("kappa <= phi",)
+
+    def starts(self, samples: Samples) -> Theta:
+        means, variance = self._mean_starts(samples)
+        if self.link == "log":
+            return means | {"omega": samples.xp.log(variance) / 2, "phi": _PHI, "kappa": _KAPPA / 2}
+        return means | {"omega": variance, "phi": _PHI, "kappa": _KAPPA}
+
+    def unidentified(self, theta: Theta, fixed: Theta) -> Theta:
+        return {"phi": (theta["kappa"] == 0) & ~fixed["phi"]}
+
+    def _family(self) -> str:
+        return "Score-driven " + ("log volatility" if self.link == "log" else "variance")

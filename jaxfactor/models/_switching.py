@@ -1,0 +1,193 @@
+"""Regimes that follow a Markov chain, by Hamilton's (1989) filter."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple, Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
+from jaxfactor._core.model import DensityModel
+from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import AbstractModel, Axes, Samples
+from jaxfactor._distributions import AbstractDistribution, Normal
+from jaxfactor.models._arma import ARMA, plain_mean
+from jaxfactor.models._pieces import flag, kept, order, replaced
+from jaxfactor.models._volatility import check_one_series
+
+# To start from: the chance of leaving a regime, the largest variance over the sample's, and the
+# largest mean less the sample's, in standard deviations.
+_STARTS = np.array([[0.02, 2.0, 0.0], [0.2, 1.5, 0.0], [0.05, 1.1, 0.7], [0.05, 1.1, -0.7]])
+_ALPHA, _BETA = 0.07, 0.88
+
+
+class Regimes(NamedTuple):
+    """Each regime's probability and variance, given the dates before this one."""
+
+    probabilities: Array
+    variances: Array | None  # if they move
+
+
+@final
+class MarkovSwitching(AbstractModel):
+    """y_t = mu_k + sigma_k e_t in regime k, where the regimes follow a Markov chain.
+
+    `transition` holds the probability of each move from one regime to another. The chain starts
+    from its stationary probabilities. Regimes are ordered from the least variance to the most.
+    `jaxfactor.regime_probabilities` gives their probabilities at each date.
+
+    Args:
+        mean: `"switching"`, `"constant"` or `"zero"`.
+        garch: give each regime a GARCH(1,1) variance, which runs whether or not that regime holds
+            (Haas, Mittnik and Paolella, 2004). Each starts as that of `GARCH` does.
+    """
+
+    regimes: int
+    mean: str
+    garch: bool
+    _dist: AbstractDistribution
+
+    def __init__(
+        self, regimes: int = 2, mean: str | ARMA = "switching", *, garch: bool = False
+    ) -> None:
+        self.regimes, self.mean = order("regimes", regimes, 2), plain_mean(self, mean, "switching")
+        self.garch, self._dist = flag("garch", garch), Normal()
+
+    @property
+    def _moves(self) -> list[tuple[int, ...]]:
+        return list(itertools.permutations(range(self.regimes), 2))
+
+    def _chain(self, theta: Theta) -> AnyArray:
+        """The (..., k, k) transition matrix, with a row for the regime that is left."""
+        moves, k = theta["transition"], self.regimes
+        xp, places = namespace(moves), np.zeros((k, k), int)
+        places[*np.transpose(self._moves)] = range(len(self._moves))
+        stays = np.eye(k, dtype=bool).reshape(*[1] * (moves.ndim - 1), k, k)
+        away = xp.where(stays, 0, moves[..., places])
+        return xp.where(stays, 1 - away.sum(axis=-1, keepdims=True), away)
+
+    def _variances(self, p: Theta, state: Regimes) -> Array:
+        return p["variance"] if state.variances is None else state.variances
+
+    def _filtered(self, p: Theta, state: Regimes, y: Array) -> tuple[Array, Array]:
+        """The log density of y, and the regimes' probabilities once it is seen."""
+        scales = jax.lax.rsqrt(self._variances(p, state))
+        logs = self._dist.logpdf((y - p.get("mu", 0)) * scales, p)
+        largest = jax.lax.stop_gradient(logs.max())
+        joint = state.probabilities * scales * jnp.exp(logs - largest)
+        return largest + jnp.log(joint.sum()), joint * (1 / joint.sum())
+
+    def with_distribution(self, dist: AbstractDistribution) -> Self:
+        return replaced(self, _dist=dist)
+
+    def declare(self, n_series: int) -> DensityModel:
+        check_one_series(self, n_series)
+        return _declaration(self)
+
+    def starts(self, samples: Samples) -> Theta:
+        k, switching = self.regimes, self.mean == "switching"
+        leaving, ratio, gap = _STARTS[: 4 if switching and not self.garch else 2].T[..., None]
+        ranks = np.linspace(-1, 1, k)[None]
+
+        def own(y: AnyArray, _: None) -> Theta:
+            mu = y.mean(axis=1, keepdims=True) * (self.mean != "zero")
+            variance = typical_squares(y - mu)[..., None]
+            variances = variance * (ratio**ranks / (1 + gap**2))[None]
+            mu = mu + variance**0.5 * (gap * ranks)[None] if switching else mu[:, 0]
+            return {"mu": mu, "variance": variances, "omega": variances * (1 - _ALPHA - _BETA)}
+
+        return samples.by_length(own) | {"transition": np.tile(leaving / (k - 1), k * (k - 1))}
+
+    def normalise(self, theta: Theta, fixed: Theta) -> Theta:
+        names = ["omega", "alpha", "beta"] if self.garch else ["variance"]
+        names += ["mu"] * (self.mean == "switching")
+        if any(fixed[name].any() for name in (*names, "transition")):
+            return theta
+        xp, size = namespace(theta), theta[names[0]]
+        if self.garch:
+            size = size / xp.maximum(1 - theta["alpha"] - theta["beta"], 1e-12)
+        ranked, rows = xp.argsort(size, axis=1), np.arange(len(size))[:, None]
+        left, entered = (ranked[:, np.array(own)] for own in zip(*self._moves, strict=True))
+        moved = {name: theta[name][rows, ranked] for name in names}
+        return theta | moved | {"transition": self._chain(theta)[rows, left, entered]}
+
+    def axis_labels(self, series: Sequence[str]) -> Axes:
+        return {"transition": ([f"{i + 1}->{j + 1}" for i, j in self._moves],)}
+
+    def constraint_names(self, n_series: int) -> tuple[str, ...]:
+        each = range(1, self.regimes + 1)
+        stays = [f"transition[{i}->{i}] >= 0" for i in each] * (self.regimes > 2)
+        return (*stays, *[f"alpha[{i}] + beta[{i}] <= 1" for i in each] * self.garch)
+
+    def title(self) -> str:
+        family = "GARCH(1,1)" if self.garch else "variance"
+        return f"Markov-switching {family}, {self.regimes} regimes, {self.mean} mean"
+
+
+def _stationary(chain: Array) -> Array:
+    """The probabilities that the chain keeps. One balance equation gives way to their sum."""
+    k, real = len(chain), chain.dtype
+    balance = (chain.T - np.eye(k, dtype=real)).at[0].set(1)
+    return jnp.linalg.solve(balance, np.eye(k, dtype=real)[0])
+
+
+@kept
+def _declaration(family: MarkovSwitching) -> DensityModel:
+    k = family.regimes
+
+    def chain(p: Theta) -> Array:
+        return jnp.asarray(family._chain(p))
+
+    def update(p: Theta, state: Regimes, y: Array, x: None) -> Regimes:
+        variances = state.variances
+        if family.garch:
+            variances = p["omega"] + p["alpha"] * (y - p.get("mu", 0)) ** 2 + p["beta"] * variances
+        return Regimes(family._filtered(p, state, y)[1] @ chain(p), variances)
+
+    def init(p: Theta) -> Regimes:
+        if not family.garch:
+            return Regimes(_stationary(chain(p)), None)
+        slack = 1 - p["alpha"] - p["beta"]
+        return Regimes(_stationary(chain(p)), p["omega"] / jnp.where(slack > 1e-12, slack, 1))
+
+    def presample(p: Theta, y: Array, x: None) -> Regimes:
+        earlier = y.var() + (y.mean() - p.get("mu", 0)) ** 2
+        return init(p)._replace(variances=p["omega"] + (p["alpha"] + p["beta"]) * earlier)
+
+    def mean(p: Theta, state: Regimes, x: None) -> Array:
+        return state.probabilities @ p["mu"] if family.mean == "switching" else p.get("mu", 0.0)
+
+    def cov(p: Theta, state: Regimes, x: None) -> Array:
+        gaps = p.get("mu", 0) - mean(p, state, x)
+        return state.probabilities @ (family._variances(p, state) + gaps**2)
+
+    def sample(key: Array, p: Theta, state: Regimes, x: None) -> Array:
+        first, second = jax.random.split(key)
+        shock, spreads = family._dist.sample(first, 1, p)[0], family._variances(p, state) ** 0.5
+        return jax.random.choice(second, p.get("mu", 0) + spreads * shock, p=state.probabilities)
+
+    def constraints(p: Theta) -> list[Array]:
+        stays = [1 - p["transition"].reshape(k, k - 1).sum(axis=1)] * (k > 2)
+        return [*stays, 1 - p["alpha"] - p["beta"]] if family.garch else stays
+
+    sizes = np.geomspace(0.5, 2, k)
+    own = {"omega": 0.05 * sizes, "alpha": np.full(k, _ALPHA), "beta": np.full(k, _BETA)}
+    own = own if family.garch else {"variance": sizes}
+    means = {"switching": {"mu": Param(np.zeros(k))}, "constant": {"mu": Param(0.0)}, "zero": {}}
+    moves = Param(np.full(k * (k - 1), 0.02), lower=0, upper=1)
+    return DensityModel(
+        means[family.mean]
+        | {name: Param(a, lower=0) for name, a in own.items()}
+        | {"transition": moves},
+        lambda p, state, y, x: family._filtered(p, state, y)[0],
+        update=update,
+        init=init,
+        constraints=constraints if family.garch or k > 2 else None,
+        presample=presample if family.garch else None,
+        sample=sample,
+        mean=mean,
+        cov=cov,
+    )
