@@ -28,7 +28,8 @@ JOBS = {
     ],
     "further": ["figarch", "switching", "control", "realized"],
     "factor": ["latent3", "latent5", "latent30", "study", "static", "dynamic", "dcc"],
-    "scale": ["wide", "gradient", "linear", "many", "replications"],
+    "panels": ["holes", "composite", "specific", "afterwards", "wide", "bias"],
+    "scale": ["gradient", "linear", "many", "replications"],
     "files": ["reading", "stocks", "horizon", "refusals"],
 }
 HOMES = {job: home for home, jobs in JOBS.items() for job in jobs}

@@ -94,7 +94,9 @@ def static(targets: Targets) -> None:
 
     fit, ratios, found = race(partial(jf.fit, model, ys[0]), 1, {"scikit-learn": theirs}, ys)
     require_as_good("scikit-learn", fit.loglik, logliks(model, found["scikit-learn"], ys))
-    targets.at_least("times as fast as scikit-learn", ratios["scikit-learn"], 3)
+    targets.at_least("times as fast as scikit-learn", ratios["scikit-learn"], 5)
+    ratios = race(lambda: with_errors(jf.fit(model, ys[0])), 1, {"scikit-learn": theirs}, ys)[1]
+    targets.at_least("the same, with our standard errors", ratios["scikit-learn"], 2)
 
 
 def _reference(name: str) -> pd.DataFrame:
@@ -119,7 +121,7 @@ def dynamic(targets: Targets) -> None:
     peers = {"statsmodels": theirs}
     fit, ratios, found = race(lambda: with_errors(jf.fit(model, ys[0])), 1, peers, ys)
     require_as_good("statsmodels", fit.loglik, logliks(model, found["statsmodels"], ys))
-    targets.at_least("times as fast as statsmodels", ratios["statsmodels"], 10)
+    targets.at_least("times as fast as statsmodels", ratios["statsmodels"], 20)
 
 
 def dcc(targets: Targets) -> None:
@@ -146,4 +148,4 @@ def dcc(targets: Targets) -> None:
         dynamics = dict(zip(("dcc_alpha", "dcc_beta"), estimates[120:], strict=True))
         second = jf.loglik(model, fit.theta | dynamics, y)
     require_as_good("in the second, multiarch", fit.loglik, second)
-    targets.at_least("times as fast as multiarch", ratios["multiarch"], 5)
+    targets.at_least("times as fast as multiarch", ratios["multiarch"], 25)

@@ -14,26 +14,14 @@ from harness import Targets, timed
 import jaxfactor as jf
 from jobs.factor import factor_truth
 from jobs.garch import GARCH, TRUTH
+from jobs.panels import DYNAMICS, THREE
 from jobs.race import peak_gigabytes, samples
-
-THREE = jf.models.LatentFactorGARCH(3)
-DYNAMICS = {"alpha": [0.1, 0.06, 0.15], "beta": [0.85, 0.92, 0.7], "eta": 0.125}
 
 
 def _growth(small: Callable[[], Any], large: Callable[[], Any]) -> float:
     times = np.mean([[timed(own)[0] for own in (small, large)] for _ in range(4)][1:], axis=0)
     print(f"  seconds: {times[0]:.3g} and {times[1]:.3g}")
     return times[1] / times[0]
-
-
-def wide(targets: Targets) -> None:
-    """three-factor latent GARCH-t with standard errors, N = 500, T = 2500"""
-    y = samples(THREE, factor_truth(500, 3) | DYNAMICS, 1, 2500, "t")[0]
-    seconds, fit = timed(jf.fit, THREE, y, "t")
-    more, se = timed(fit.se)
-    print(f"  {seconds + more:.0f} s with compiling; {fit.status}")
-    targets.at_least("percent of standard errors found", 100 * se.notna().mean(), 100)
-    targets.at_most("peak memory, GB", peak_gigabytes(), 4)
 
 
 def gradient(targets: Targets) -> None:

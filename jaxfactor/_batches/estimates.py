@@ -16,6 +16,8 @@ from jaxfactor._core import devices
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import Distribution
+from jaxfactor._estimators.protocols import amended
+from jaxfactor._estimators.step_errors import with_steps_covariance
 from jaxfactor._likelihood import design
 from jaxfactor._likelihood.blocks import Problem, choose_sweep
 from jaxfactor._likelihood.declaring import declared, source_of
@@ -28,6 +30,7 @@ from jaxfactor._likelihood.samples import (
     put,
     take,
     usual_regressors,
+    with_mask,
 )
 from jaxfactor._likelihood.sweeps import Sweep
 from jaxfactor._search import drivers
@@ -57,18 +60,35 @@ class Estimates:
         likelihood = self.likelihood
         blank = self.as_fitted, likelihood.dist, likelihood.n_series, self.samples, self.fixed
         how = self.solution, self.unbatched, self.method, self.bandwidth
-        return restored, (*blank, *how, source_of(self.specification, likelihood))
+        return restored, (*blank, *how, source_of(self.specification, likelihood), likelihood.gaps)
 
     @property
     def as_fitted(self) -> AbstractModel:
         """A user's model with the constants that it read then, whatever they are now."""
         declared = isinstance(self.specification, Declaration)
-        return self.likelihood.model if declared else self.specification
+        return self.likelihood.model._masking(0) if declared else self.specification
 
     @property
     def in_steps(self) -> bool:
         """Whether these are anything but the likelihood's maximum."""
         return self.method not in ("ml", "iterated")
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether the solution leaves its p x p matrices to `dense`, which is seldom asked."""
+        return self.solution.information.shape[1] < len(self.fixed)
+
+    @functools.cached_property
+    def dense(self) -> "Estimates":
+        if not self.is_compact:
+            return self
+        if self.in_steps:
+            return with_steps_covariance(None, self)
+        return amended(self, information=self.at(self.solution.theta).solution.information)
+
+    @property
+    def information(self) -> np.ndarray:
+        return self.dense.solution.information
 
     @property
     def likelihood(self) -> Likelihood:
@@ -93,9 +113,19 @@ class Estimates:
     def one(self, row: int) -> "Estimates":
         return dataclasses.replace(self.some(np.array([row])), unbatched=True)
 
+    def with_gaps(self, longest: int) -> "Estimates":
+        """The same estimates, with a likelihood that can go on over such gaps."""
+        likelihood, samples = self.likelihood, self.samples
+        samples = samples if likelihood.gaps else list(map(with_mask, samples))
+        blank = self.specification, likelihood.dist, likelihood.n_series, samples, self.fixed
+        how = self.solution, self.unbatched, self.method, self.bandwidth
+        return restored(*blank, *how, source_of(self.specification, likelihood), longest)
+
     def at(self, theta: np.ndarray) -> "Estimates":
         """As if these were the estimates. The log-likelihood is NaN where they are infeasible."""
         out = take(self.solution._replace(covariance=None, caveat=None), np.arange(len(theta)))
+        if self.is_compact:
+            out = out._replace(information=np.full((*theta.shape, theta.shape[1]), np.nan))
 
         def work(rows: np.ndarray, problem: Problem) -> None:
             found = Evaluation(*problem.totals(np.arange(len(rows)), theta[rows])[:3])
@@ -168,12 +198,12 @@ class Estimates:
 
     @functools.cached_property
     def hessian(self) -> np.ndarray:
-        return self.compute(Likelihood.hessian, *self.solution.information.shape[1:])
+        return self.compute(Likelihood.hessian, *self.fixed.shape * 2)
 
     @functools.cached_property
     def outer(self) -> np.ndarray:
         """The summed outer products of the scores."""
-        out = np.full_like(self.solution.information, np.nan)
+        out = np.full((len(self.samples), *self.fixed.shape * 2), np.nan)
         sweep = dataclasses.replace(self.sweep, outer=True)
 
         def work(rows: np.ndarray, problem: Problem) -> None:
@@ -190,22 +220,23 @@ def unfitted(
     samples: Sequence[Sample | None],
     is_fixed: np.ndarray,
     unbatched: bool,
+    compact: bool | None = None,
 ) -> Estimates:
-    """Estimates with a blank solution to fill in."""
+    """Estimates with a blank solution to fill in. By default it is as the solver would give it."""
     count, p = len(samples), len(is_fixed)
     with devices.numerics():
-        m = likelihood.n_constraints
+        m, sweep = likelihood.n_constraints, choose_sweep(likelihood, usual_regressors(samples))
+        compact = any(samples) and sweep.partition is not None if compact is None else compact
     out = Solutions(
         theta=np.full((count, p), np.nan),
         loglik=np.full(count, np.nan),
         score=np.full((count, p), np.nan),
-        information=np.full((count, p, p), np.nan),
+        information=np.full((count, 1 if compact else p, p), np.nan),
         binding=np.zeros((count, m), bool),
         unidentified=np.zeros((count, p), bool),
         status=np.full(count, Status.BAD_INPUT),
         iterations=np.zeros(count, int),
     )
-    sweep = choose_sweep(likelihood, usual_regressors(samples))
     return Estimates(specification, sweep, is_fixed, samples, out, unbatched)
 
 
@@ -220,11 +251,13 @@ def restored(
     method: str,
     bandwidth: float | None,
     source: AbstractModel | None = None,
+    gaps: int = 0,
 ) -> Estimates:
     """Estimates whose solution was found elsewhere, or is still blank."""
     with devices.numerics():
-        likelihood = declared(source or specification, dist, n_series, usual_regressors(samples))
-    blank = unfitted(specification, likelihood, samples, is_fixed, unbatched)
+        sizes = n_series, usual_regressors(samples)
+        likelihood = declared(source or specification, dist, *sizes, gaps=gaps)
+    blank = unfitted(specification, likelihood, samples, is_fixed, unbatched, solution and True)
     solution = blank.solution if solution is None else solution
     return dataclasses.replace(blank, solution=solution, method=method, bandwidth=bandwidth)
 

@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Self
 
+import jax
 import numpy as np
 
 from jaxfactor._batches.estimates import Estimates, estimate, unfitted
 from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.compiling import jitted
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._estimators.updates import moved_to
 from jaxfactor._likelihood.blocks import Problem, constraints_at
@@ -17,6 +19,17 @@ from jaxfactor._search import drivers
 from jaxfactor._search.search import normalised, task_for
 from jaxfactor._solver.feasible import rounding
 from jaxfactor._solver.types import Iterate, Status
+
+_MOST_JACOBIAN_COLUMNS = 200
+
+
+@jitted(1)
+def _binding(likelihood: Likelihood, theta: jax.Array, fixed: np.ndarray) -> jax.Array:
+    """Moves in a few seeded directions stand for the Jacobian."""
+    moves = np.random.default_rng(0).normal(size=(4, len(theta)))
+    slack, push = jax.linearize(likelihood.constraints, theta)
+    sizes = abs(jax.vmap(push)(moves * theta[None])).max(axis=0)
+    return (push(moves[0] * ~fixed) != 0) & (slack <= 1024 * np.finfo(float).eps * sizes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,19 +71,21 @@ class HostBatch:
         fixed: np.ndarray,
         theta: np.ndarray,
     ) -> Estimates:
-        blank = unfitted(specification, likelihood, self.samples, fixed, self.unbatched)
+        blank = unfitted(specification, likelihood, self.samples, fixed, self.unbatched, True)
         out = blank.solution
         out.theta[:], out.loglik[:], out.status[:] = theta, 0, Status.CONVERGED
         return blank
 
     def binding(self, estimates: Estimates) -> np.ndarray:
         theta = estimates.solution.theta
+        if theta.shape[1] > _MOST_JACOBIAN_COLUMNS:
+            return np.array([_binding(estimates.likelihood, own, estimates.fixed) for own in theta])
         slack, jacobian = constraints_at(estimates.likelihood, theta, self.unbatched)
         involved = ((jacobian != 0) & ~estimates.fixed).any(axis=2)
         return involved & (slack <= 16 * rounding(theta, jacobian))  # type: ignore[arg-type]
 
     def derivatives(self, estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
-        return estimates.solution.score, estimates.solution.information
+        return estimates.solution.score, estimates.information
 
     def stepped(
         self, estimates: Estimates, usable: np.ndarray, score: AnyArray, information: AnyArray

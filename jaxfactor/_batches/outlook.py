@@ -19,6 +19,7 @@ from jaxfactor._likelihood.samples import Index, block_width, in_blocks, put, ta
 
 _BLOCK_NUMBERS, _STATES_A_BLOCK = 2**21, 4  # the states may take so many times those numbers
 _MOST_STEPS, _PATH_NUMBERS = 64, 320  # of one path in a stretch
+_WIDE, _FEWEST_PATHS = 12, 1000
 
 
 class Predicted(NamedTuple):
@@ -59,9 +60,9 @@ class Outlook:
     def _state_size(self) -> int:
         return sum(leaf[0].size for leaf in jax.tree.leaves(self.filter.last))
 
-    def _blocks(self, steps: int) -> tuple[int, int]:
+    def _blocks(self, steps: int, paths: int | None = None) -> tuple[int, int]:
         """How many equal blocks of paths are drawn for `steps` at a time, and their size."""
-        n, total = self.filter.likelihood.n_series, self.shocks.paths
+        n, total = self.filter.likelihood.n_series, paths or self.shocks.paths
         numbers = max(n * (steps + n), self._state_size // _STATES_A_BLOCK)
         count = -(-total // max(1, _BLOCK_NUMBERS // numbers))
         return count, -(-total // count)
@@ -109,8 +110,11 @@ class Outlook:
                 out[:, :, block] = kept.transpose(1, 2, 0)
             yield out.reshape(steps, width, -1)[: self.horizon - first]
 
-    def _simulated(self, row: int, centres: np.ndarray) -> tuple[np.ndarray, ...]:
-        likelihood, (count, size) = self.filter.likelihood, self._blocks(self.horizon)
+    def _simulated(self, row: int, centres: np.ndarray, known: bool) -> tuple[np.ndarray, ...]:
+        """If the means and variances are `known`, few paths settle a wide model's correlations."""
+        likelihood, n, wanted = self.filter.likelihood, centres.shape[1], self.shocks.paths
+        fewer = max(int(wanted * (_WIDE / n) ** 2), _FEWEST_PATHS) if known else wanted
+        count, size = self._blocks(self.horizon, min(fewer, wanted))
         totals, largest = [0.0] * 3, 0 * centres
         for block in range(count):
             shocks = self.shocks.draw(row, block, size, self.horizon)
@@ -161,7 +165,9 @@ class Outlook:
 
         def simulate(i: int) -> None:
             centres = np.where(np.isfinite(mean[i]), mean[i], mean[i, :1])
-            means, between[i], covs, shares[i] = self._simulated(rows[i], centres)
+            means, between[i], covs, shares[i] = self._simulated(
+                rows[i], centres, bool(exact[i, :2].all())
+            )
             mean[i] = np.where(known[i, :, :1], mean[i], means)
             ratio = np.sqrt(np.where(known[i, :, 1:2], _variances(within[i]) / _variances(covs), 1))
             covs = covs * ratio[:, :, None] * ratio[:, None]

@@ -30,15 +30,21 @@ def residuals(estimates: Estimates) -> np.ndarray:
     return estimates.compute(per_observation.standardised, n, per_observation=True)
 
 
+def complete_rows(rows: np.ndarray) -> np.ndarray:
+    return rows[~np.isnan(rows).any(axis=1)]
+
+
 def source_of(estimates: Estimates, from_residuals: bool) -> Source:
     if from_residuals:
         estimates.likelihood.check_iid_shocks("a residual bootstrap")
-    pool = _whitened(residuals(estimates)[0]) if from_residuals else None
+    pool = _whitened(complete_rows(residuals(estimates)[0])) if from_residuals else None
     return Source(estimates.solution.theta[0], estimates.samples[0], pool)
 
 
 def _whitened(residuals: np.ndarray) -> np.ndarray:
     """With zero mean and identity covariance, so that the fit's estimates are the truth."""
+    if len(residuals) <= residuals.shape[1]:
+        raise ValueError("a residual bootstrap needs more dates than series; use 'parametric'")
     centred = residuals - residuals.mean(axis=0)
     values, vectors = np.linalg.eigh(centred.T @ centred / len(centred))
     if values[0] < 1e-10 * values[-1]:

@@ -18,7 +18,13 @@ from jaxfactor._forecasts.measures import (
     tail_mean,
 )
 from jaxfactor._forecasts.shocks import Shocks
+from jaxfactor._likelihood.functions import as_given
 from jaxfactor._likelihood.samples import block_width, in_blocks, take
+
+
+def portfolio(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Its returns, which a gap in a series with no weight leaves known."""
+    return y[..., weights != 0] @ weights[weights != 0]
 
 
 def per_observation(
@@ -41,8 +47,9 @@ def per_observation(
     out = np.full((len(filter.samples), filter.lengths.max(), shape[0]), np.nan)
     with devices.numerics():
         for row in filter.present.tolist():
-            y, x = filter.samples[row]
-            at = level if level is not None else y if weights is None else y @ weights
+            x = filter.samples[row].x
+            y = as_given(filter.likelihood, filter.samples[row]).y
+            at = level if level is not None else y if weights is None else portfolio(y, weights)
             if iid:
                 found = measured(measure, at, shocks, row, exposures[row, : len(y)])
             else:

@@ -14,6 +14,7 @@ from jaxfactor._batches.filters import Filter
 from jaxfactor._batches.outlook import Outlook
 from jaxfactor._distributions import Normal
 from jaxfactor._forecasts.shocks import Shocks
+from jaxfactor._likelihood.functions import as_given
 from jaxfactor._likelihood.samples import Sample
 
 _NUMBERS_AT_ONCE = 2**22
@@ -37,8 +38,9 @@ class Uncertainty:
         """One sample's, at the estimates of each resample that converged."""
         estimates, shocks = self.estimates.one(row), own.shocks
         likelihood, sample = estimates.likelihood, estimates.samples[0]
-        historical, (length, n) = shocks.history is not None, sample.y.shape
+        historical, n = shocks.history is not None, likelihood.n_series
         # A Gaussian fit is rarely meant literally, and normal draws would understate its errors.
+        length = len(resampling.complete_rows(as_given(likelihood, sample).y))
         robust = (
             likelihood.has_iid_shocks
             and isinstance(likelihood.dist, Normal)
@@ -52,7 +54,9 @@ class Uncertainty:
             found = resampling.refitted(estimates, source, shocks.seed, numbers)
             thetas += list(found.solution.theta[found.converged])
             if history is not None and found.converged.any():
-                history += list(resampling.residuals(found)[found.converged])
+                history += map(
+                    resampling.complete_rows, resampling.residuals(found)[found.converged]
+                )
         if not thetas:
             return None
         theta, count = np.array(thetas), len(thetas)

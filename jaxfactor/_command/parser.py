@@ -65,7 +65,8 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--simple", action="store_true", help="with --prices, take simple returns")
     gaps = "with --prices, whether the return after a missing price is missing or spans the gap"
     add("--gaps", choices=("missing", "span"), help=gaps)
-    add("--missing", choices=("raise", "drop"), default="raise", help="rows with a gap")
+    missing = "skip the missing cells, or drop the rows that have any"
+    add("--missing", choices=("raise", "drop", "skip"), default="raise", help=missing)
     add = command.add_argument_group("where the file is ambiguous").add_argument
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
     add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="or in January")

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import jax
 from jax import lax
+from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxfactor._compiler.jaxprs import Listing, Operation, bind, interpret, opened
@@ -14,12 +15,17 @@ from jaxfactor._compiler.moves import MOVING
 Carry = TypeVar("Carry")
 
 _HEAVY = 64  # numbers in or out of one operation
+_WIDE = 24  # numbers in a row
 _FREE = MOVING | {"iota", "convert_element_type"}
+
+
+def _size(var: core.Var | core.Literal) -> int:
+    return math.prod(getattr(var.aval, "shape", ()))
 
 
 def _is_heavy(operation: Operation) -> bool:
     eqn = operation.eqn
-    sizes = (math.prod(getattr(var.aval, "shape", ())) for var in (*eqn.invars, *eqn.outvars))
+    sizes = map(_size, (*eqn.invars, *eqn.outvars))
     loops = eqn.primitive.name in ("scan", "while")
     return loops or (eqn.primitive.name not in _FREE and max(sizes, default=0) >= _HEAVY)
 
@@ -46,9 +52,44 @@ def hoisted(function: Callable[..., PyTree], *examples: PyTree) -> Callable[...,
     return step
 
 
+def _reduced_first(
+    step: Callable[..., PyTree], first: PyTree, row: PyTree, rows: PyTree
+) -> tuple[Callable[..., PyTree], PyTree]:
+    """If the step only needs a few numbers made from each wide row, those of all rows at once."""
+    if (width := sum(leaf.size for leaf in jax.tree.leaves(row))) < _WIDE:
+        return step, rows
+    traced, result = jax.make_jaxpr(step, return_shape=True)(first, row)
+    listing, n = Listing(traced, calls=("jit",)), len(jax.tree.leaves(first))
+    carried = listing.dependents(range(n), {})
+    by_row = listing.dependents(range(n, listing.n_arguments), {}) - carried
+    used, sizes = listing.sources(listing.results, {}), dict[int, int]()
+    for eqn, args, results in listing.operations:
+        if not (carried.isdisjoint(results) or used.isdisjoint(results)):
+            sizes |= {i: _size(var) for i, var in zip(args, eqn.invars, strict=True) if i in by_row}
+    if opened(traced)[0].effects or not by_row.isdisjoint(listing.results):
+        return step, rows
+    if not sizes or sum(sizes.values()) > width / 2:
+        return step, rows
+
+    def reduced(row: PyTree) -> list[jax.Array]:
+        return listing.evaluate([*sizes], dict(enumerate(jax.tree.leaves(row), n)))
+
+    def rest(carry: PyTree, few: list[jax.Array]) -> PyTree:
+        known = dict(enumerate(jax.tree.leaves(carry))) | dict(zip(sizes, few, strict=True))
+        return jax.tree.unflatten(
+            jax.tree.structure(result), listing.evaluate(listing.results, known)
+        )
+
+    return rest, jax.vmap(reduced)(rows)
+
+
 def scan(
     step: Callable[[Carry, PyTree], tuple[Carry, PyTree]], first: Carry, rows: PyTree
 ) -> tuple[Carry, PyTree]:
     """`lax.scan`, for a step that keeps the types of its carry."""
-    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
-    return lax.scan(hoisted(step, first, row), first, rows)
+
+    def one(rows: PyTree) -> PyTree[jax.ShapeDtypeStruct]:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
+
+    step, rows = _reduced_first(step, first, one(rows), rows)
+    return lax.scan(hoisted(step, first, one(rows)), first, rows)

@@ -1,13 +1,19 @@
 """Covariance structures: what the likelihood, the information and simulation need of Sigma."""
 
 import abc
-from typing import Any, NoReturn, Self, final
+from typing import Any, NoReturn, Self, cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jaxfactor._core.linalg import inverse_and_log_det, root_and_inverse
+from jaxfactor._core.linalg import (
+    inverse_and_log_det,
+    log_det_and_squared_norm,
+    root_and_inverse,
+    solved,
+)
 
 
 def as_float(value: Any) -> Array:
@@ -48,6 +54,24 @@ class Covariance(eqx.Module):
     def _whiten(self, residual: Float[Array, " N"]) -> Float[Array, " N"]:
         """The inverse of `_colour`."""
 
+    def _precisions(self) -> Float[Array, " N"]:
+        """The diagonal of Sigma^-1."""
+        identity = np.eye(self._size, dtype=self._variances().dtype)
+        return (self._solve(cast(Array, identity)) * identity).sum(axis=1)
+
+    def _among(self, seen: Bool[Array, " N"]) -> "Covariance":
+        """That of the cells that were seen. The others are independent, with unit variance."""
+        matrix = self._dense()
+        return Dense(
+            jnp.where(jnp.outer(seen, seen), matrix, jnp.eye(len(seen), dtype=matrix.dtype))
+        )
+
+    def _given(self, residual: Array, seen: Bool[Array, " N"]) -> tuple[Array, "Covariance"]:
+        """The best linear prediction of the other residuals from those seen, and its error's."""
+        cross = jnp.where(seen[None], self._dense(), 0)
+        gain = self._among(seen)._solve(cross)
+        return gain @ jnp.where(seen, residual, 0), Dense(self._dense() - gain @ cross.T)
+
 
 @final
 class Diagonal(Covariance):
@@ -86,6 +110,12 @@ class Diagonal(Covariance):
     def _whiten(self, residual: Array) -> Array:
         return residual / jnp.sqrt(self.v)
 
+    def _among(self, seen: Array) -> "Diagonal":
+        return Diagonal(jnp.where(seen, self.v, 1))
+
+    def _given(self, residual: Array, seen: Array) -> tuple[Array, Covariance]:
+        return jnp.zeros_like(residual), self
+
 
 @final
 class Undeclared(Covariance):
@@ -112,11 +142,10 @@ class _Full(Covariance):
         return jnp.diagonal(self._dense())
 
     def _log_det_and_squared_norm(self, residual: Array) -> tuple[Array, Array]:
-        inverse, log_det = inverse_and_log_det(self._dense())
-        return log_det, residual @ inverse @ residual
+        return log_det_and_squared_norm(self._dense(), residual)
 
     def _solve(self, rows: Array) -> Array:
-        return rows @ inverse_and_log_det(self._dense())[0]
+        return solved(rows, self._dense())
 
     def _trace_products(self, tangents: Self) -> Array:
         relative = self._dense_tangents(tangents) @ inverse_and_log_det(self._dense())[0]

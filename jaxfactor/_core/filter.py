@@ -3,6 +3,7 @@
 Here a date's observation is always (N,), whatever the model's functions are shown.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, cast
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfactor._compiler.hoisting import scan
+from jaxfactor._core import gaps
 from jaxfactor._core.covariance import Covariance, Dense, Diagonal, Undeclared, as_float
 from jaxfactor._core.model import SIGNATURES, Declaration
 from jaxfactor._core.params import Theta, same_up_to_unit_axes
@@ -18,7 +20,18 @@ from jaxfactor._core.params import Theta, same_up_to_unit_axes
 State = Any
 Moments = tuple[Float[Array, " N"], Covariance]
 
+_STACKED = 1024  # numbers in a state, beside a few for each series, above which none is stored
 USUAL_MISTAKES = TypeError, ValueError, IndexError, KeyError, AttributeError
+
+
+@dataclasses.dataclass(frozen=True)
+class EveryDate:
+    """A `skip` that is right at a date without gaps too."""
+
+    function: Callable[..., State]
+
+    def __call__(self, *args: PyTree) -> State:
+        return self.function(*args)
 
 
 def explained(error: Exception, parameters: Iterable[str]) -> str:
@@ -36,6 +49,8 @@ def called(model: Declaration, name: str, *args: Any) -> Any:
     """Call one of the model's functions, naming it if it fails."""
     place = SIGNATURES[name].split(", ").index("p")
     p = model.params.nested(args[place])
+    if model._masked and SIGNATURES[name].endswith("x"):
+        args = *args[:-1], gaps.parted(args[-1], model._masked)[0]
     try:
         result = getattr(model, name)(*args[:place], p, *args[place + 1 :])
     except USUAL_MISTAKES as error:
@@ -124,12 +139,16 @@ def drawn(
     return y
 
 
-def _updated(model: Declaration, p: Theta, state: State, y: Array, x: Array | None) -> State:
-    new = called(model, "update", p, state, _as_shown(y), x)
+def _updated(
+    model: Declaration, p: Theta, state: State, y: Array, x: Array | None, seen: Array | None = None
+) -> State:
+    """By `update`, or given the cells that were `seen` by `skip`."""
+    name, shown = ("update", [y]) if seen is None else ("skip", [jnp.where(seen, y, 0), seen])
+    new = called(model, name, p, state, *map(_as_shown, shown), x)
     before, after = map(jax.tree.structure, (state, new))
     if cast(Any, after) != before:
         raise ValueError(
-            f"the model's update returned {after}, but the state it was given is {before}"
+            f"the model's {name} returned {after}, but the state it was given is {before}"
         )
 
     def reshaped(path: Any, old: Array, leaf: Any) -> Array:
@@ -137,7 +156,7 @@ def _updated(model: Declaration, p: Theta, state: State, y: Array, x: Array | No
             wide = old.size == 1 and jnp.shape(leaf) == y.shape
             hint = f"; it seems to describe one series, but y has {len(y)} series" * wide
             raise ValueError(
-                f"the model's update changed the shape of state{jax.tree_util.keystr(path)} "
+                f"the model's {name} changed the shape of state{jax.tree_util.keystr(path)} "
                 f"from {old.shape} to {jnp.shape(leaf)}{hint}"
             )
         return jnp.asarray(leaf).reshape(old.shape)
@@ -151,8 +170,33 @@ def advance(
     """The next date's state, with the shapes and types of this one's."""
     if model.update is None:
         return state
-    new = _updated(model, p, state, y, x)
+    if model._masked:
+        own, seen = gaps.parted(cast(Array, x), model._masked)
+        return across_gaps(model._masking(0), p, state, y, cast(Array, seen), cast(Array, own))
+    return _typed_as(state, _updated(model, p, state, y, x))
+
+
+def _typed_as(state: State, new: State) -> State:
     return jax.tree.map(lambda old, leaf: leaf.astype(old.dtype), state, new)
+
+
+def across_gaps(
+    model: Declaration, p: Theta, state: State, y: Array, seen: Array, x: Array | None
+) -> State:
+    """`advance`, where only some cells may have been `seen`."""
+
+    def update(y: Array) -> State:
+        return advance(model, p, state, y, x)
+
+    def skip() -> State:
+        if model.skip is not None:
+            return _typed_as(state, _updated(model, p, state, y, x, seen))
+        return gaps.expected(update, y, seen, *moments(model, p, state, x, len(y)))
+
+    # These give what `update` gives where nothing is missing, and cost less without the branch.
+    if isinstance(model.skip, EveryDate) or (model.skip is None and len(y) == 1):
+        return skip()
+    return jax.lax.cond(seen.all(), lambda: update(y), skip)
 
 
 def settle(model: Declaration, p: Theta, state: State, y: Array, x: Array | None) -> State:
@@ -210,13 +254,24 @@ def states(
     Rows from `length` on are padding. The state stops at the last true date, so that they repeat
     a valid computation and cannot poison a gradient.
     """
+    return _each_state(model, p, state, y, x, length, lambda state, *row: state)
 
-    def step(state: State, row: PyTree) -> tuple[State, State]:
+
+def _each_state(
+    model: Declaration,
+    p: Theta,
+    state: State,
+    y: Array,
+    x: Array | None,
+    length: Array | None,
+    date: Callable[[State, Array, Array | None], PyTree],
+) -> PyTree:
+    def step(state: State, row: PyTree) -> tuple[State, PyTree]:
         t, y_t, x_t = row
         new = advance(model, p, state, y_t, x_t)
         if length is not None:
             new = jax.tree.map(lambda a, b: jnp.where(t + 1 < length, a, b), new, state)
-        return new, state
+        return new, date(state, y_t, x_t)
 
     return scan(step, state, (jnp.arange(len(y)), y, x))[1]
 
@@ -250,4 +305,6 @@ def run(
     """`date(state_t, y_t, x_t)` for every date, stacked."""
     if model.update is None:
         return jax.vmap(date, in_axes=(None, 0, 0))(state, y, x)
-    return jax.vmap(date)(states(model, p, state, y, x, length), y, x)
+    if sum(leaf.size for leaf in jax.tree.leaves(state)) <= _STACKED + 16 * y.shape[1]:
+        return jax.vmap(date)(states(model, p, state, y, x, length), y, x)
+    return _each_state(model, p, state, y, x, length, date)

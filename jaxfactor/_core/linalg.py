@@ -7,16 +7,18 @@ Larger ones go to LAPACK one matrix at a time, and their derivatives are matrix 
 call waits for helpers in JAX's thread pool, and the process hangs if every thread makes one.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-SMALL = 6
+SMALL, _FEW = 6, 2
+Pair = tuple[Array, Array]
 
 
 def eliminate(matrix: Float[Array, "n n"], *, swap: bool = False) -> tuple[Array, Array]:
@@ -30,7 +32,15 @@ def eliminate(matrix: Float[Array, "n n"], *, swap: bool = False) -> tuple[Array
     work = jnp.concatenate([matrix, np.eye(n, dtype=matrix.dtype)], axis=1)
     pivots = []
     for j in range(n):
-        if swap:
+        if swap and n > _FEW:  # in a few operations on arrays, which XLA compiles far sooner
+            sizes, place = (
+                jnp.where(np.arange(n) < j, -1, jnp.abs(work[:, j])),
+                np.arange(n)[:, None],
+            )
+            chosen = place == jnp.where(sizes == sizes.max(), place[:, 0], n).min()
+            best = jnp.where(chosen, work, 0).sum(axis=0, keepdims=True)
+            work = jnp.where(place == j, best, jnp.where(chosen, work[j : j + 1], work))
+        elif swap:
             rows = list(work)
             for i in range(j + 1, n):
                 larger = jnp.abs(rows[i][j]) > jnp.abs(rows[j][j])
@@ -45,7 +55,41 @@ def eliminate(matrix: Float[Array, "n n"], *, swap: bool = False) -> tuple[Array
     return work[:, n:], jnp.stack(pivots)
 
 
-@sequential_vmap
+def _eliminated(swap: bool, matrix: Array) -> Pair:
+    inverse, pivots = eliminate(matrix, swap=swap)
+    return inverse, jnp.log(jnp.abs(pivots) if swap else pivots).sum()
+
+
+_with_short_derivative = jax.custom_jvp(_eliminated, nondiff_argnums=(0,))
+
+
+@_with_short_derivative.defjvp
+def _inverse_jvp(swap: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    (inverse, log_det), change = _with_short_derivative(swap, *primals), tangents[0]
+    return (inverse, log_det), (-inverse @ change @ inverse, (inverse.T * change).sum())
+
+
+def small_inverse(matrix: Float[Array, "n n"], *, swap: bool = False) -> Pair:
+    """By `eliminate`, with the log of the determinant, or with `swap` of its size."""
+    return (_with_short_derivative if len(matrix) > _FEW else _eliminated)(swap, matrix)
+
+
+def _singly(function: Callable[..., Pair]) -> Callable[..., Pair]:
+    """`sequential_vmap`, with no loop for a batch of one, so that XLA can merge equal calls."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[bool], *args: Array) -> tuple[Pair, tuple[bool, bool]]:
+        pairs = zip(args, batched, strict=True)
+        rows = [a if own else jnp.broadcast_to(a, (size, *a.shape)) for a, own in pairs]
+        if size == 1:
+            return jax.tree.map(lambda a: a[None], wrapped(*(a[0] for a in rows))), (True, True)
+        return jax.lax.map(lambda own: wrapped(*own), rows), (True, True)
+
+    return wrapped
+
+
+@_singly
 def _by_lapack(matrix: Array) -> tuple[Array, Array]:
     root = jnp.linalg.cholesky(matrix)
     return root, solve_triangular(root, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
@@ -76,12 +120,51 @@ def _large_inverse_jvp(primals: Any, tangents: Any) -> Any:
     return (inverse, log_det), (-inverse @ change @ inverse, (inverse * change).sum())
 
 
+@_singly
+def _by_substitution(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    root = jnp.linalg.cholesky(matrix)
+    whitened = solve_triangular(root, vector, lower=True)
+    return 2 * jnp.log(jnp.diagonal(root)).sum(), whitened @ whitened
+
+
+def _by_inverse(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    inverse, log_det = inverse_and_log_det(matrix)
+    return log_det, vector @ inverse @ vector
+
+
+@jax.custom_jvp
+def _large_form(matrix: Array, vector: Array) -> Pair:
+    return _by_substitution(matrix, vector)
+
+
+@_large_form.defjvp
+def _large_form_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
+    (inverse, log_det), (d_matrix, d_vector) = _large_inverse(primals[0]), tangents
+    weights = inverse @ primals[1]
+    d_norm = 2 * weights @ d_vector - (jnp.outer(weights, weights) * d_matrix).sum()
+    return (log_det, weights @ primals[1]), ((inverse * d_matrix).sum(), d_norm)
+
+
+def log_det_and_squared_norm(matrix: Float[Array, "n n"], vector: Array) -> tuple[Array, Array]:
+    """log |matrix| and vector' matrix^-1 vector. A large inverse is formed only for derivatives."""
+    return (_large_form if len(matrix) > SMALL else _by_inverse)(matrix, vector)
+
+
 def inverse_and_log_det(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
     """The log determinant is not finite unless the matrix is positive definite."""
-    if matrix.shape[0] > SMALL:
-        return _large_inverse(matrix)
-    inverse, pivots = eliminate(matrix)
-    return inverse, jnp.log(pivots).sum()
+    return (_large_inverse if len(matrix) > SMALL else small_inverse)(matrix)
+
+
+@jax.custom_jvp
+def solved(rows: Float[Array, "m n"], matrix: Float[Array, "n n"]) -> Float[Array, "m n"]:
+    """Each row times the inverse, whose own derivative would cost n / m times as much."""
+    return rows @ inverse_and_log_det(matrix)[0]
+
+
+@solved.defjvp
+def _solved_jvp(primals: Pair, tangents: Pair) -> Pair:
+    found = solved(*primals)
+    return found, (tangents[0] - found @ tangents[1]) @ inverse_and_log_det(primals[1])[0]
 
 
 def root_and_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:

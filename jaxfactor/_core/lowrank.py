@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, Self, final
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfactor._core.covariance import Covariance, as_float
-from jaxfactor._core.linalg import SMALL, eliminate, inverse_and_log_det
+from jaxfactor._core.linalg import SMALL, eliminate, inverse_and_log_det, small_inverse
 
 
 class _Factorisation(NamedTuple):
@@ -32,6 +32,13 @@ class _Factorisation(NamedTuple):
     def lift(self) -> Float[Array, "N k"]:
         return self.select.T - self.weighted @ (self.mse @ self.pivot_loadings.T)
 
+    @property
+    def correction(self) -> tuple[Float[Array, "N 2k"], Float[Array, "N 2k"]]:
+        """Sigma^-1 = diag(precision) + left right'."""
+        lift = self.lift
+        left = jnp.concatenate([self.weighted, lift], axis=1)
+        return left, jnp.concatenate([-self.weighted @ self.mse, lift @ self.pivot_precision], 1)
+
     def innovations(self, residual: Array) -> tuple[Array, Array, Array]:
         """C' Gamma^-1 e and the factors' mean from the other series, and the pivots' surprise."""
         signal = residual @ self.weighted
@@ -48,9 +55,7 @@ class _Factorisation(NamedTuple):
 
     def diagonal_trace_products(self, diagonals: Float[Array, "p N"]) -> Float[Array, "p p"]:
         """g_i' (Sigma^-1 * Sigma^-1) g_j, with * the elementwise product."""
-        lift = self.lift
-        left = jnp.concatenate([self.weighted, lift], axis=1)
-        right = jnp.concatenate([-self.weighted @ self.mse, lift @ self.pivot_precision], axis=1)
+        left, right = self.correction
         own = self.precision * (self.precision + 2 * (left * right).sum(axis=1))
         small = jnp.tensordot(diagonals, left[:, :, None] * right[:, None, :], axes=1)
         return (diagonals * own[None]) @ diagonals.T + jnp.einsum("iab,jba->ij", small, small)
@@ -90,11 +95,16 @@ class LowRank(Covariance):
         self.factor_cov = jnp.broadcast_to(factor_cov.reshape(()), (k,)) if one else factor_cov
         self.specific = jnp.broadcast_to(specific, (n,))
 
-    def posterior(self, residual: Float[Array, " N"]) -> tuple[Array, Array]:
+    def posterior(
+        self, residual: Float[Array, " N"], *, seen: Bool[Array, " N"] | None = None
+    ) -> tuple[Array, Array]:
         """The factors' (k,) best linear estimate given y - mean, and its (k, k) mean square error.
 
-        These are f_t|t and Lambda_t|t of Sentana and Fiorentini (1997, section 2).
+        These are f_t|t and Lambda_t|t of Sentana and Fiorentini (1997, section 2). With `seen`,
+        only the series at which it is True count.
         """
+        if seen is not None:
+            return self._among(seen).posterior(jnp.where(seen, residual, 0))
         parts = self._factorise()
         _, factors, surprise = parts.innovations(residual)
         shared = parts.mse @ parts.pivot_loadings.T
@@ -104,6 +114,19 @@ class LowRank(Covariance):
     @property
     def _size(self) -> int:
         return self.loadings.shape[0]
+
+    def _precisions(self) -> Array:
+        parts = self._factorise()
+        left, right = parts.correction
+        return parts.precision + (left * right).sum(axis=1)
+
+    def _among(self, seen: Array) -> "LowRank":
+        loadings = jnp.where(seen[:, None], self.loadings, 0)
+        return LowRank(loadings, self.factor_cov, jnp.where(seen, self.specific, 1))
+
+    def _given(self, residual: Array, seen: Array) -> tuple[Array, Covariance]:
+        factors, mse = self.posterior(residual, seen=seen)
+        return self.loadings @ factors, LowRank(self.loadings, mse, self.specific)
 
     def _as_matrix(self, factor_cov: Array) -> Array:
         """Lambda, or stacked tangents of it, as (..., k, k)."""
@@ -136,18 +159,18 @@ class LowRank(Covariance):
         factor_cov = self._as_matrix(self.factor_cov)
         identity = np.eye(len(factor_cov), dtype=factor_cov.dtype)
         correlated = self.factor_cov.ndim == 2
-        inverse, diagonal = eliminate(
+        inverse, log_det = small_inverse(
             identity + factor_cov @ (self.loadings.T @ weighted), swap=correlated
         )
         if correlated:  # swapping rows loses the signs that would expose an indefinite Lambda
-            diagonal = jnp.abs(diagonal) * jnp.where(_is_semidefinite(factor_cov), 1, jnp.nan)
+            log_det = log_det * jnp.where(_is_semidefinite(factor_cov), 1, jnp.nan)
         mse = inverse @ factor_cov
         pivot_loadings = select @ self.loadings
         pivot_precision, pivot_log_det = inverse_and_log_det(
             pivot_loadings @ mse @ pivot_loadings.T
             + jnp.where(np.eye(len(select), dtype=bool), (select @ self.specific)[None], 0)
         )
-        log_det = jnp.log(safe).sum() + jnp.log(diagonal).sum() + pivot_log_det
+        log_det = jnp.log(safe).sum() + log_det + pivot_log_det
         return _Factorisation(
             select, precision, weighted, mse, pivot_loadings, pivot_precision, log_det
         )
@@ -216,5 +239,5 @@ class LowRank(Covariance):
 def _is_semidefinite(matrix: Array) -> Array:
     limits = jnp.finfo(matrix.dtype)
     matrix = lax.stop_gradient(matrix)
-    lifted = matrix * (1 + 1e3 * limits.eps) + limits.tiny**0.5
+    lifted = matrix + 1e3 * limits.eps * jnp.abs(matrix).max() + limits.tiny**0.5
     return (eliminate(jnp.where(np.eye(len(matrix), dtype=bool), lifted, matrix))[1] > 0).all()

@@ -21,6 +21,7 @@ SIGNATURES = {
     "shape": "p, state, x",
     "sample": "key, p, state, x",
     "update": "p, state, y, x",
+    "skip": "p, state, y, seen, x",
     "init": "p",
     "constraints": "p",
     "presample": "p, y, x",
@@ -28,7 +29,10 @@ SIGNATURES = {
 
 
 class Declaration(AbstractModel):
-    """Parameters and pure functions. Those that were not given are None."""
+    """Parameters and pure functions. Those that were not given are None.
+
+    For a sample with gaps, the last `_masked` columns of x are its mask, which no function sees.
+    """
 
     params: Layout = eqx.field(static=True)
     mean: Function | None = eqx.field(static=True)
@@ -37,6 +41,8 @@ class Declaration(AbstractModel):
     init: Function | None = eqx.field(static=True)
     constraints: Function | None = eqx.field(static=True)
     presample: Function | None = eqx.field(static=True)
+    skip: Function | None = eqx.field(static=True)
+    _masked: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -46,13 +52,15 @@ class Declaration(AbstractModel):
     ) -> None:
         if not isinstance(params, Mapping) or not params:
             raise TypeError("params must be a dict of at least one name and its Param")
-        self.params = as_layout(params)
+        self.params, self._masked = as_layout(params), 0
         for name, function in (required | optional).items():
             if not callable(function) and (function is not None or name in required):
                 raise TypeError(f"{name} must be a function, got {function!r}")
             setattr(self, name, function)
         if self.update is not None and self.init is None and self.presample is None:
             raise ValueError("a model with update needs init or presample to give its first state")
+        if self.skip is not None and self.update is None:
+            raise ValueError("skip takes the place of update at a gap, so give update too")
 
     @property
     def _functions(self) -> dict[str, Function]:
@@ -63,7 +71,16 @@ class Declaration(AbstractModel):
     def _with(self, functions: Mapping[str, Function]) -> Self:
         return type(self)(self.params, **functions)  # type: ignore[arg-type]
 
+    def _masking(self, n_series: int) -> Self:
+        if n_series == self._masked:
+            return self
+        new = self._with(self._functions)
+        object.__setattr__(new, "_masked", n_series)
+        return new
+
     def __reduce__(self) -> tuple[object, ...]:
+        if self._masked:
+            return Declaration._masking, (self._masking(0), self._masked)
         kind: Callable[..., Declaration] = type(self)
         return by_value(functools.partial(kind, self.params, **self._functions))
 
@@ -93,6 +110,9 @@ class Model(Declaration):
             `init` in the likelihood; simulation always uses `init`.
         shape: `(p, state, x)` to a dict of some of the distribution's shape parameters. These then
             move from date to date, and are no longer in `p` or `theta`.
+        skip: `(p, state, y, seen, x)` to the next state, at a date with missing cells. `seen` is
+            True for the cells that were observed, and `y` is zero in the others. By default the
+            next state is the mean of `update` over the missing cells, given the observed ones.
     """
 
     shape: Function | None = eqx.field(static=True)
@@ -108,8 +128,9 @@ class Model(Declaration):
         presample: Function | None = None,
         *,
         shape: Function | None = None,
+        skip: Function | None = None,
     ) -> None:
-        recursion = {"update": update, "init": init, "presample": presample}
+        recursion = {"update": update, "init": init, "presample": presample, "skip": skip}
         required = {"mean": mean, "cov": cov}
         super().__init__(params, required, **recursion, constraints=constraints, shape=shape)
 
@@ -143,10 +164,11 @@ class DensityModel(Declaration):
         sample: Function | None = None,
         mean: Function | None = None,
         cov: Function | None = None,
+        skip: Function | None = None,
     ) -> None:
         if mean is None and cov is not None:
             raise ValueError("a DensityModel with cov needs its mean too")
-        recursion = {"update": update, "init": init, "presample": presample}
+        recursion = {"update": update, "init": init, "presample": presample, "skip": skip}
         others = {"constraints": constraints, "sample": sample, "mean": mean, "cov": cov}
         super().__init__(params, {"logpdf": logpdf}, **recursion, **others)
 

@@ -29,13 +29,15 @@ class Samples(NamedTuple, Generic[Values]):
 
     `y` and `x` list each sample's (T, N) and (T, K) arrays, without padding. `given` holds each
     sample's start and fixed values, with the batch axis first and NaN where there are none. `fixed`
-    holds the masks that all samples share, which are always NumPy.
+    holds the masks that all samples share, which are always NumPy. If the samples have gaps, `seen`
+    lists their masks, and each gap in `y` holds a stand-in with that series' mean and variance.
     """
 
     y: list[Values]
     x: list[Values | None]
     given: Theta
     fixed: Theta
+    seen: list[Values] | None = None
 
     @property
     def xp(self) -> ModuleType:

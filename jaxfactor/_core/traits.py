@@ -4,7 +4,7 @@ In every method `fixed` holds a mask for each parameter, and `theta` has a batch
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 
 from jaxtyping import Array, PyTree
 
@@ -12,6 +12,9 @@ from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import AbstractModel, Samples
+
+if TYPE_CHECKING:
+    from jaxfactor.distributions import AbstractDistribution
 
 
 class Fitter(Protocol):
@@ -21,35 +24,56 @@ class Fitter(Protocol):
         """Estimates of any model. Each of the whole model's samples may give several, together."""
 
     def standardised(self, model: Model, theta: Theta, samples: Samples) -> Sequence[AnyArray]:
-        """Each sample's standardised residuals."""
+        """Each sample's standardised residuals, which are zero in any gaps."""
+
+
+class Observed(NamedTuple):
+    """One sample, whose rows from `length` on are padding, and a way to evaluate models on it.
+
+    `evaluate(model, p, y, x, seen, gaussian)` gives each date's log density and standardised
+    residuals, under the normal or the fit's distribution. Both are zero where nothing was observed.
+    """
+
+    y: Array
+    x: Array | None
+    seen: Array | None
+    length: Array
+    dist: "AbstractDistribution"
+    evaluate: Callable[..., tuple[Array, Array]]
 
 
 class Steps(NamedTuple):
     """An estimator in steps. What its first steps leave is estimated by maximum likelihood.
 
     `run(samples, fitter)` returns the estimates, which in JAX are differentiable in the data
-    wherever the fitter's are. The rest gives their standard errors. The first steps set to zero the
-    Gaussian score of the `auxiliary` model, if any, and one moment for each entry of the parameter
-    `targeted`, which no other entry moves. `moments(p, residuals, variances, length)` gives their
-    sums, from the (T, N) arrays of the auxiliary model or else of the whole; residuals past
-    `length` are zero. `innovations(p, y, mean, cov)` sees one date of the whole model, and returns
-    martingale differences with the same long-run sums.
+    wherever the fitter's are. A sample moment estimates each entry of the parameter `targeted`.
+
+    The standard errors come in one of two ways. If that moment is the only first step,
+    `moments(p, residuals, variances, length)` gives its sum, from (T, N) arrays whose residuals
+    past `length` are zero, and `innovations(p, y, mean, cov)` gives one date's martingale
+    differences with the same long-run sums. Otherwise `influences(p, free, observed, squared)`
+    gives each date's share of the estimates' error, by name with the dates first, or if `squared`
+    their sums of squares. Only such an estimator is given samples with gaps.
     """
 
     run: Callable[[Samples, Fitter], Theta]
-    auxiliary: Model | None
     targeted: str
-    moments: Callable[..., Array]
-    innovations: Callable[..., Array]
+    moments: Callable[..., Array] | None = None
+    innovations: Callable[..., Array] | None = None
+    influences: Callable[[Theta, Theta, Observed, bool], Theta] | None = None
 
 
 class StateSpace(NamedTuple):
-    """One date's prediction of a latent state whose first entries are the common factors."""
+    """One date's prediction of a latent state whose first entries are the common factors.
+
+    `offset` is any part of the conditional mean that the earlier observations add directly.
+    """
 
     design: Array
     transition: Array
     mean: Array
     mse: Array
+    offset: Array | float = 0.0
 
 
 class _Trait:
@@ -113,6 +137,10 @@ class LatentFactors(_Trait):
         """The parameter whose columns a rotation of the factors or shocks would mix."""
         return None
 
+    def with_gaps(self, longest: int) -> Self:
+        """The model for samples in which no series waits over `longest` dates for its next cell."""
+        return self
+
     def state_space(self, p: Theta, state: PyTree) -> StateSpace | None:
         """For factors that persist. Those of a plain `LowRank` covariance need nothing."""
         return None
@@ -123,6 +151,10 @@ class EstimatedInSteps(_Trait):
 
     def steps(self, n_series: int) -> Steps | None:
         """The family's estimator in steps, which is then its default."""
+        return None
+
+    def composite_steps(self, n_series: int) -> Steps | None:
+        """Those of `method="composite"`, whose last step maximises a composite likelihood."""
         return None
 
     def warm_start(self, n_series: int) -> Callable[[Samples, Fitter], Theta] | None:

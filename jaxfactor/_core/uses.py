@@ -1,7 +1,7 @@
 """Calling all of a declaration's functions once, and what that shows of their use of the shape."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 from jaxfactor._compiler.jaxprs import Listing
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.filter import State
+from jaxfactor._core.gaps import parted
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.simulation import any_observation
@@ -45,6 +46,7 @@ def rows(n_series: int | None, n_regressors: int | None, *dates: object) -> list
 def at_one_date(model: Declaration, p: Theta, state: State, y: Array, x: Array | None) -> Theta:
     """What each function that describes a date's distribution gives."""
     given, found = model._functions, dict[str, PyTree]()
+    own = cast(Array, parted(cast(Array, x), model._masked)[0]) if model._masked else x
     if "mean" in given:
         found["moments"] = filtering.moments(model, p, state, x, len(y))
     if "shape" in given:
@@ -54,6 +56,8 @@ def at_one_date(model: Declaration, p: Theta, state: State, y: Array, x: Array |
     if "sample" in given:
         key = jax.random.key(0, impl="threefry2x32")
         found["sample"] = filtering.drawn(model, key, p, state, x, len(y))
+    if "skip" in given:
+        found["skip"] = filtering.across_gaps(model._masking(0), p, state, y, y == y, own)
     return found
 
 

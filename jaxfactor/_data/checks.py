@@ -1,15 +1,16 @@
 """Checking one sample, and cutting it down to the rows that are fitted."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxfactor._core.gaps import longest_gap
 from jaxfactor._data.chronology import in_order, order_warning
 from jaxfactor._data.suspect import Expected, joined, plainly_returns, value_warning
-from jaxfactor._data.tables import BadInput, Table, date_text
-from jaxfactor._estimators.admissible import COLLINEAR, CONSTANT, fewest_rows
+from jaxfactor._data.tables import BadInput, Rows, Table, date_text
+from jaxfactor._estimators.admissible import COLLINEAR, CONSTANT, FEWEST_CELLS, fewest_rows
 from jaxfactor._likelihood.samples import Sample
 
 _MOST_SCREENED_SERIES = 32
@@ -42,16 +43,25 @@ class Labels(NamedTuple):
 
 
 def checked(
-    y: Table, x: Table | None, missing: str, n_free: int, initial: int, expected: Expected
+    y: Table,
+    x: Table | None,
+    missing: str,
+    n_free: int,
+    initial: int,
+    expected: Expected,
+    trim: bool = True,
 ) -> tuple[Sample, Labels]:
-    """The sample keeps its `initial` rows, but the labels leave them out."""
+    """The sample keeps its `initial` rows and any gaps, but the labels leave those rows out."""
     if not y.values.size:
         raise BadInput("y has no observations")
     if x is not None:
         check_aligned(y, x)
-    rows = rows_to_fit(y, x, missing)
-    values = y.values[rows]
+    rows = rows_to_fit(y, x, missing, trim)
+    given = values = y.values[rows]
     count, n_series = values.shape
+    if missing == "skip" and not (seen := ~np.isnan(values)).all():
+        _check_cells(y, rows, seen, initial)
+        values, count = np.where(seen, values, np.nanmean(values, axis=0)), seen.sum() // n_series
     least = initial + fewest_rows(n_free, n_series)
     if count < least:
         hint = " (a row is a date: is y transposed?)" if n_series > count else ""
@@ -70,12 +80,38 @@ def checked(
     if x is not None:
         _check_independent(x, x.values[rows], "x")
     fitted = np.arange(len(y.values))[rows][initial:] if initial else rows
-    plain = n_series == 1 and plainly_returns(values[:, 0], lowest[0], highest[0])  # for speed
+    plain = (
+        n_series == 1 and given is values and plainly_returns(values[:, 0], lowest[0], highest[0])
+    )  # for speed
     warning = joined(None if plain else value_warning(y, rows, expected), order_warning(y, rows))
     labels = Labels(
         y.dates, y.columns, fitted, len(y.values), warning, None if x is None else x.columns
     )
-    return Sample(values, None if x is None else x.values[rows]), labels
+    return Sample(given, None if x is None else x.values[rows]), labels
+
+
+def _check_cells(y: Table, rows: Rows, seen: np.ndarray, initial: int) -> None:
+    if (counts := seen.sum(axis=0)).min() < FEWEST_CELLS:
+        j = int(counts.argmin())
+        raise BadInput(
+            f"{y.named(j)} has {counts[j]} observations, and needs at least {FEWEST_CELLS}"
+            + "; leave it out" * (len(counts) > 1)
+        )
+    for i, j in np.argwhere(~seen[:initial]).tolist():
+        raise BadInput(
+            f"y has NaN at {y.row(np.arange(len(y.values))[rows][i])}, {y.column(j)}, but the "
+            f"first {initial} rows start the lags and must be complete; begin the sample later"
+        )
+
+
+def gaps_of(tables: Iterable[Table | BadInput], missing: str) -> int:
+    """The `longest_gap` of any sample, once the empty rows at its ends are cut off."""
+    longest = 0
+    for table in tables if missing == "skip" else ():
+        if isinstance(table, Table) and (seen := ~np.isnan(table.values)).any():
+            present = np.flatnonzero(seen.any(axis=1))
+            longest = max(longest, longest_gap(seen[present[0] : present[-1] + 1]))
+    return longest
 
 
 def plainly_sound(tables: Sequence[Table], n_free: int) -> np.ndarray:
@@ -131,28 +167,43 @@ def check_nonnegative(x: Table | None, rows: range | np.ndarray, columns: Sequen
             )
 
 
-def rows_to_fit(y: Table, x: Table | None, missing: str) -> slice | np.ndarray:
+def rows_to_fit(y: Table, x: Table | None, missing: str, trim: bool = True) -> Rows:
+    """Without `trim`, empty rows at either end are gaps like any other."""
     tables = {"y": y} if x is None else {"y": y, "x": x}
     if all(np.isfinite(table.values).all() for table in tables.values()):
         return slice(None)
     present = np.flatnonzero(~np.isnan(y.values).all(axis=1))
+    if not trim and missing == "skip":
+        present = np.arange(len(y.values))
     if not present.size:
         raise BadInput("y has no observations: every value is NaN")
     if missing == "drop":
         return np.flatnonzero(np.isfinite(np.hstack([t.values for t in tables.values()])).all(1))
     span = slice(int(present[0]), int(present[-1]) + 1)
     for name, table in tables.items():
-        if len(faults := np.argwhere(~np.isfinite(table.values[span]))):
+        skipped = np.isnan(table.values[span]) & (name == "y" and missing == "skip")
+        if len(faults := np.argwhere(~np.isfinite(table.values[span]) & ~skipped)):
             i, j = int(faults[0, 0]) + span.start, int(faults[0, 1])
             value = "NaN" if np.isnan(table.values[i, j]) else table.values[i, j]
             plain = table.columns is None and table.values.shape[1] == 1
             column = "" if plain else f", {table.column(j)}"
             more = f" and {len(faults) - 1} more NaN or inf" if len(faults) > 1 else ""
-            raise BadInput(
-                f"{name} has {value} at {table.row(i)}{column}{more}; "
-                "missing='drop' removes such rows"
-            )
+            remedy = "missing='drop' removes such rows"
+            if name == "y" and value == "NaN":
+                remedy = f"missing='skip' fits the cells that were observed, and {remedy}"
+            elif missing == "skip":
+                remedy = f"missing='skip' allows only for a NaN in y, and {remedy}"
+            raise BadInput(f"{name} has {value} at {table.row(i)}{column}{more}; {remedy}")
     return span
+
+
+def _is_definite(cosines: np.ndarray) -> bool:
+    """With room to spare, which a factorisation shows sooner than the eigenvalues do."""
+    try:
+        np.linalg.cholesky(cosines - 100 * COLLINEAR * np.eye(len(cosines)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _check_independent(table: Table, values: np.ndarray, name: str) -> None:
@@ -162,6 +213,8 @@ def _check_independent(table: Table, values: np.ndarray, name: str) -> None:
     unit = values / largest
     unit /= np.linalg.norm(unit, axis=0)
     cosines = unit.T @ unit
+    if len(cosines) > _MOST_SCREENED_SERIES and _is_definite(cosines):
+        return
     for i, j in np.argwhere(np.triu(np.abs(cosines) > 1 - COLLINEAR, 1)):
         word = "duplicates" if np.array_equal(values[:, i], values[:, j]) else "collinear"
         raise BadInput(f"{table.column(i)} and {table.column(j)} of {name} are {word}")

@@ -21,10 +21,10 @@ MOST_LAGS = {
 MOST_SERIES = {
     "CCC": 3000,
     "DCC": 3000,
-    "StaticFactor": 2000,
-    "LatentFactorGARCH": 2000,
+    "StaticFactor": 10_000,
+    "LatentFactorGARCH": 10_000,
     "Regression": 2000,
-    "DynamicFactor": 500,
+    "DynamicFactor": 2000,
     "FactorGARCH": 200,
     "VAR": 200,
     "SVAR": 100,

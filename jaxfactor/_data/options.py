@@ -25,8 +25,8 @@ def precision(dtype: DTypeLike) -> str:
 
 
 def check_missing(missing: str) -> None:
-    if missing not in ("raise", "drop"):
-        raise ValueError(f"missing must be 'raise' or 'drop', got {missing!r}")
+    if missing not in ("raise", "drop", "skip"):
+        raise ValueError(f"missing must be 'raise', 'drop' or 'skip', got {missing!r}")
 
 
 def tail_level(level: float, shocks: Shocks, simulated: bool) -> float:

@@ -92,7 +92,7 @@ def observations(
     if x is not None:
         x = _lined_up(x, "x", widths[1], before.regressors)
         check_aligned(y, x)
-    rows = rows_to_fit(y, x, missing)
+    rows = rows_to_fit(y, x, missing, trim=False)
     labels = Labels(y.dates, y.columns, rows, len(y.values), None, before.regressors)
     if not len(labels.positions):
         raise BadInput("y has no row without a missing value")

@@ -98,7 +98,13 @@ def value_warning(
     by_kind: dict[str, list[tuple[int, _Finding]]] = {}
     with np.errstate(all="ignore"):  # data that overflow are refused later, and by name
         for j in np.flatnonzero(~plainly_continued(series, known)).tolist():
-            for found in _findings(_Column(series[j], known, y, positions, series), levels):
+            column = _Column(series[j], known, y, positions, series)
+            if not (seen := ~np.isnan(series[j])).all():
+                own, before = series[j][seen], int(seen[:known].sum())
+                if len(own) == before or plainly_continued(own[None], before)[0]:
+                    continue
+                column = _Column(own, before, y, positions[seen[known:]], series[:, seen])
+            for found in _findings(column, levels):
                 by_kind.setdefault(found.kind, []).append((j, found))
     return joined(*(_worded(y, found) for found in by_kind.values()))
 
@@ -256,14 +262,14 @@ def _isolated_returns(column: _Column) -> _Finding | None:
     return _Finding(
         "returns with an unadjusted split or a price among them",
         evidence,
-        "unless that return is real, correct it, or make it NaN and pass missing='drop'",
+        "unless that return is real, correct it, or make it NaN and pass missing='skip'",
     )
 
 
 def _is_common(panel: np.ndarray, i: int) -> bool:
     """Whether most of the other series also move far on this date, which no split explains."""
-    sizes = np.abs(panel)
-    far = np.count_nonzero(sizes[:, i] >= _COMMON_RATIO * np.median(sizes, axis=1)) - 1
+    sizes = np.abs(panel := panel[~np.isnan(panel[:, i])])
+    far = np.count_nonzero(sizes[:, i] >= _COMMON_RATIO * np.nanmedian(sizes, axis=1)) - 1
     return bool(len(panel) > 2 and 2 * far >= len(panel) - 1)
 
 

@@ -16,6 +16,7 @@ class Normal(SphericalFamily):
     """Gaussian innovations. The estimates stay consistent when they are not (pseudo ML)."""
 
     _IS_ELEMENTARY: ClassVar[bool] = True
+    _HAS_MARGINALS: ClassVar[bool] = True
 
     def _params(self, n: int) -> Layout:
         return Layout(())
@@ -39,6 +40,11 @@ class Normal(SphericalFamily):
 
     def _information_weights(self, shape: Array, n: int) -> InformationWeights:
         return InformationWeights(1.0, 1.0, jnp.zeros_like(shape), jnp.outer(shape, shape))
+
+    def _marginals(self, shape: Array, n: int) -> tuple[Array, InformationWeights]:
+        ones, none = jnp.ones(n + 1, shape.dtype), jnp.zeros((n + 1, 0, 0), shape.dtype)
+        constants = jnp.arange(n + 1, dtype=shape.dtype) * self._log_constant(shape, 1)
+        return constants, InformationWeights(ones, ones, none.sum(axis=2), none)
 
     def _kurtosis(self, shape: Array, n: int) -> Array:
         return jnp.zeros((), shape.dtype)

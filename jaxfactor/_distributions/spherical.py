@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,8 +46,15 @@ def _spherical_matrix(location: Array | float, scale: Array | float, n: int) -> 
 class SphericalFamily(Distribution):
     """A family needs its kernel and constant. Quadrature serves for what it leaves out."""
 
+    # Whether any few of the shocks are of the family too. The kernel must then take a traced n.
+    _HAS_MARGINALS: ClassVar[bool] = False
+
     @abc.abstractmethod
     def _log_kernel(self, squared_norm: Array, derived: Array, n: int) -> Float[Array, ""]: ...
+
+    def _marginals(self, shape: Array, n: int) -> tuple[Array, InformationWeights]:
+        """The constants and the weights for 0 to n shocks, on a first axis."""
+        raise NotImplementedError
 
     def _log_shock(self, shock: Array, derived: Array) -> Array:
         return self._log_kernel(shock @ shock, derived, len(shock))

@@ -22,6 +22,7 @@ _STIRLING = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 / 180224, -
 _SHIFT = 12
 
 Pair = tuple[Array, Array]
+Sizes = float | np.ndarray
 
 
 def _horner(coefficients: Any, x: Array) -> Array:
@@ -126,26 +127,56 @@ def _stirling(eta: Array) -> Array:
     return z * _horner(_STIRLING, z * z)
 
 
-def _shape_information(eta: Array, n: int) -> Array:
-    """The eta-eta element of Proposition 1.
+def _gammas(eta: Array, n: int) -> Array:
+    """k(eta), the left side in `_gamma_terms`."""
+    weights, rates = _gamma_terms(n, eta.dtype)
+    return (weights * jnp.log1p(rates * eta)).sum() + (_stirling(eta) if n % 2 else 0)
 
-    With k(eta) that of `_gamma_terms`, its trigamma part is n / (2 eta^2) - k'' - 2 k' / eta.
-    The poles, k'(0) = n (n - 2) / 4 among them, cancel against those of its rational part.
+
+def _curvatures(rates: np.ndarray, eta: Array) -> Array:
+    ratio = 1 / (1 + rates * eta)
+    return rates**2 * ratio * (ratio + 2)
+
+
+def _trigammas(eta: Array, n: int) -> Array:
+    """Of the eta-eta element of Proposition 1, n / (2 eta^2) - k'' - 2 k' / eta without its poles.
+
+    These, k'(0) = n (n - 2) / 4 among them, cancel against those of `_rational`.
     """
     weights, rates = _gamma_terms(n, eta.dtype)
-    ratio = 1 / (1 + rates * eta)
-    total = (weights * rates**2 * ratio * (ratio + 2)).sum()
+    total = (weights * _curvatures(rates, eta)).sum()
     if n % 2:
         shrink = 1 / (1 + 2 * _SHIFT * eta)
         z = 2 * eta * shrink
         beyond_first = _horner([(2 * j + 1) * c for j, c in enumerate(_STIRLING)][1:], z * z)
         slope = 4 * z * shrink**3 * beyond_first + _SHIFT * shrink * (1 + shrink) / 2
         total -= jax.grad(jax.grad(_stirling))(eta) + 2 * slope
-    poly = np.polynomial.Polynomial
-    below = poly([1, -2]) ** 2 * poly([1, n]) * poly([1, n + 2])
-    above = poly([1, 2 - n]) * below - poly([1, n, -4 * n - 8])
-    denominator = (1 - 2 * eta) ** 2 * (1 + n * eta) * (1 + (n + 2) * eta)
-    return total + n / 2 * _horner(above.coef[2:], eta) / denominator
+    return total
+
+
+def _rational(eta: Array, n: Sizes) -> Array:
+    """The rest of that element."""
+    terms = -n * (n - 4), -n * (n**2 - 4 * n + 8), 4 * (n**3 - n**2 + 4), -4 * n * (n - 2) * (n + 2)
+    above: Array = jnp.asarray(terms[0], eta.dtype) + eta * (
+        terms[1] + eta * (terms[2] + eta * terms[3])
+    )
+    return above * n / 2 / ((1 - 2 * eta) ** 2 * (1 + n * eta) * (1 + (n + 2) * eta))
+
+
+def _weights(eta: Array, n: Sizes, trigammas: Array) -> InformationWeights:
+    scale = (1 + n * eta) / (1 + (n + 2) * eta)
+    scale_shape = -2 * (n + 2) * eta / ((1 - 2 * eta) * (1 + n * eta) * (1 + (n + 2) * eta))
+    shape = trigammas + _rational(eta, n)
+    return InformationWeights(
+        scale / (1 - 2 * eta), scale, scale_shape[..., None], shape[..., None, None]
+    )
+
+
+def _by_twos(terms: Array, odd: Array) -> Array:
+    """For each n, the sum of the terms n - 2, n - 4 and so on, and `odd` if n is."""
+    count = len(terms)
+    pairs = jnp.concatenate([jnp.stack([0 * odd, odd]), terms])[: count + count % 2]
+    return jnp.cumsum(pairs.reshape(-1, 2), axis=0).ravel()[:count]
 
 
 def _in_domain(shape: Array) -> Array:
@@ -162,6 +193,7 @@ class StudentT(SphericalFamily):
     """
 
     _IS_ELEMENTARY: ClassVar[bool] = True
+    _HAS_MARGINALS: ClassVar[bool] = True
     _DOMAIN: ClassVar[str] = "0 <= eta < 1/2, where eta = 1 / nu"
 
     def _params(self, n: int) -> Layout:
@@ -176,9 +208,7 @@ class StudentT(SphericalFamily):
 
     def _log_constant(self, shape: Array, n: int) -> Array:
         eta = _in_domain(shape)
-        weights, rates = _gamma_terms(n, eta.dtype)
-        gammas = (weights * jnp.log1p(rates * eta)).sum() + (_stirling(eta) if n % 2 else 0)
-        return gammas - n / 2 * (jnp.log1p(-2 * eta) + math.log(2 * math.pi))
+        return _gammas(eta, n) - n / 2 * (jnp.log1p(-2 * eta) + math.log(2 * math.pi))
 
     def _log_kernel(self, squared_norm: Array, derived: Array, n: int) -> Array:
         eta = _in_domain(derived)
@@ -187,10 +217,14 @@ class StudentT(SphericalFamily):
 
     def _information_weights(self, shape: Array, n: int) -> InformationWeights:
         eta = _in_domain(shape)
-        scale = (1 + n * eta) / (1 + (n + 2) * eta)
-        scale_shape = -2 * (n + 2) * eta / ((1 - 2 * eta) * (1 + n * eta) * (1 + (n + 2) * eta))
-        return InformationWeights(
-            scale / (1 - 2 * eta), scale, scale_shape[None], _shape_information(eta, n)[None, None]
+        return _weights(eta, float(n), _trigammas(eta, n))
+
+    def _marginals(self, shape: Array, n: int) -> tuple[Array, InformationWeights]:
+        eta, sizes = _in_domain(shape), np.arange(n + 1, dtype=shape.dtype)
+        gammas = _by_twos(jnp.log1p(sizes * eta), _gammas(eta, 1))
+        constants = gammas - sizes / 2 * (jnp.log1p(-2 * eta) + math.log(2 * math.pi))
+        return constants, _weights(
+            eta, sizes, _by_twos(_curvatures(sizes, eta), _trigammas(eta, 1))
         )
 
     def _kurtosis(self, shape: Array, n: int) -> Array:

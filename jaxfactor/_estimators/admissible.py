@@ -25,6 +25,7 @@ from jaxfactor._likelihood.samples import Sample
 from jaxfactor._search.units import PROBE_LENGTH, generic_point, with_shape
 
 _NUMBERS_A_PARAMETER = 3
+FEWEST_CELLS = 10  # in a series with gaps
 CONSTANT = 1e-14  # a column's range, over its highest value
 COLLINEAR = 1e-12  # eigenvalue of the correlations
 
@@ -33,8 +34,14 @@ def fewest_rows(n_free: int, n_series: int) -> int:
     return max(-(-_NUMBERS_A_PARAMETER * n_free // n_series), _NUMBERS_A_PARAMETER)
 
 
-def is_admissible(y: Array, x: Array | None, nonnegative: Sequence[int], initial: int) -> Array:
+def is_admissible(
+    y: Array, x: Array | None, nonnegative: Sequence[int], initial: int, gaps: bool
+) -> Array:
     """Whether `fit` would take these values. The first `initial` rows only start the lags."""
+    if gaps:
+        seen = ~jnp.isnan(y)
+        enough = seen[:initial].all() & (seen.sum(axis=0) >= FEWEST_CELLS).all()
+        y = jnp.where(seen, y, jnp.where(enough, jnp.nanmean(y, axis=0, keepdims=True), jnp.nan))
     lowest, highest = y.min(axis=0), y.max(axis=0)
     varies = highest - lowest > max(CONSTANT, 4 * jnp.finfo(y.dtype).eps) * jnp.abs(highest)
     sound = jnp.isfinite(y).all() & varies.all() & _independent(y - y.mean(axis=0))

@@ -42,7 +42,8 @@ from jaxfactor._estimators.traced_batch import TracedBatch, TracedEstimates, rot
 from jaxfactor._estimators.watching import watchers
 from jaxfactor._estimators.ynnpack import without_ynnpack
 from jaxfactor._likelihood.declaring import sample_width
-from jaxfactor._likelihood.functions import Dist, _as_rows, for_regressors, past_initial
+from jaxfactor._likelihood.functions import Dist, _as_rows, as_sample, for_regressors, gaps_in
+from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._likelihood.sweeps import observation_scores
@@ -156,6 +157,7 @@ def estimate(
     fixed: Values = None,
     method: str | None = None,
     max_iter: int = 200,
+    missing: str | None = None,
 ) -> Estimate:
     """Estimate a model on one sample, as a pure function that is open to `jit`, `vmap` and `grad`.
 
@@ -168,6 +170,7 @@ def estimate(
         start: values to start from, named as in `fit`. They may be traced, and NaN means none.
         fixed: values that are not estimated, named in the same way. They may be traced.
         method: any that `fit` takes, except `"sp"` and `"iterated"`.
+        missing: `"skip"` takes a NaN in y for a cell that was not observed. No row is cut off.
 
     The other arguments are those of `fit`.
 
@@ -184,9 +187,8 @@ def estimate(
     if regressors is not None and len(regressors) != len(rows):
         raise ValueError(f"x has {len(regressors)} rows but y has {len(rows)}")
     length, n = rows.shape
-    specification, likelihood = methods.prepared(
-        specification, dist, n, None if regressors is None else regressors.shape[1]
-    )
+    width, gaps = None if regressors is None else regressors.shape[1], gaps_in(rows, missing)
+    specification, likelihood = methods.prepared(specification, dist, n, width, gaps)
     if isinstance(specification, Declaration):  # with the constants that it reads now
         specification = likelihood.model
 
@@ -231,7 +233,7 @@ def estimate(
 
 def _check_declaration(options: _Options, names: list[str], y: Array, x: Array | None) -> None:
     """What `fit` refuses whatever the values are. It is tried on made-up ones."""
-    specification, likelihood = options[:2]
+    specification, likelihood = options.specification, whole(options.likelihood)
     if x is not None and is_built_in(specification) and not needs_regressors(likelihood):
         raise ValueError(
             "x was given, but the model does not use regressors; ask for them with "
@@ -256,9 +258,8 @@ def _estimated(
         MeanDynamics.of(specification).n_initial(),
     )
     y, x, values, start = jax.tree.map(lambda a: a.astype(dtype), (y, x, values, start))
-    sound = is_admissible(
-        *constant((y, x)), VarianceRecursion.of(specification).nonnegative_regressors(), initial
-    )
+    positive = VarianceRecursion.of(specification).nonnegative_regressors()
+    sound = is_admissible(*constant((y, x)), positive, initial, bool(likelihood.gaps))
     feasible = _within_bounds(options, values, start)
 
     def run(sample: Sample, values: Array, start: Array, usable: Array) -> tuple[Array, tuple]:
@@ -266,7 +267,7 @@ def _estimated(
         given = jnp.where(fixed, values, start)[None]
         found = options.estimator.run(batch, specification, likelihood, fixed, given)
         solution = jax.tree.map(lambda a: a[0], found.solution)
-        if options.estimator is methods.IN_STEPS:
+        if options.estimator in methods.IN_STEPS.values():
             loglik = solution.loglik + likelihood.total(solution.theta, *sample).astype(dtype)
         else:
             loglik = as_value_of(likelihood.total, solution.loglik, solution.theta, *sample)
@@ -284,7 +285,7 @@ def _estimated(
             lost = inference.unidentified(estimates, basis)
         return jnp.append(lost[0] & ~fixed, False) | ~estimates.converged[0] | jnp.isnan(both)
 
-    sample = Sample(*past_initial(initial, y, x, jnp))
+    sample = as_sample(likelihood, initial, y, x)
     both, (_, solution) = guarded(run, undefined, sample, values, constant(start), sound & feasible)
     refused = jnp.where(feasible, solution.status, Status.INFEASIBLE.value)
     status = jnp.where(sound, refused, Status.BAD_INPUT.value)

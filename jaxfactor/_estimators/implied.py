@@ -94,7 +94,7 @@ def implied(estimates: Fitted, shapes: np.ndarray | None = None) -> Implied:
     dist, n, bread = likelihood.dist, likelihood.n_series, sums.location + sums.trace
     if not isinstance(dist, SphericalFamily):
         refuse_if_wide(n, f"the Gaussian score's variance under the {dist._title}")
-        return Implied(estimates.solution.information, bread, estimates.gather(design.under_fitted))
+        return Implied(estimates.information, bread, estimates.gather(design.under_fitted))
     shapes = estimates.solution.theta[:, likelihood.n_model :] if shapes is None else shapes
     weights, kurtosis = spherical_weights(dist, n, shapes)
     own = spherical_variance(sums, weights.location, weights.scale)

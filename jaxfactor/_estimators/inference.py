@@ -17,6 +17,7 @@ from jaxfactor._estimators.protocols import Fitted, Method
 from jaxfactor._likelihood import design
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.sweeps import observation_scores
+from jaxfactor._search.search import curvatures
 
 # Each kind is bread^-1, or bread^-1 meat bread^-1.
 KINDS = {
@@ -98,9 +99,9 @@ def ingredients(
 
     def matrix(name: str | None) -> np.ndarray | None:
         if name is not None and not possibly(estimates.converged):
-            return estimates.solution.information
+            return estimates.information
         if name == "long-run":
-            return estimates.compute(_LongRun(lags), *estimates.solution.information.shape[1:])
+            return estimates.compute(_LongRun(lags), *estimates.fixed.shape * 2)
         if name == "spherical":
             return implied.spherical_variance(
                 estimates.radial, 1, implied.sample_kurtosis(estimates) + 1
@@ -112,7 +113,7 @@ def ingredients(
             return -estimates.hessian
         if name == "outer":
             return estimates.outer
-        return None if name is None else estimates.solution.information
+        return None if name is None else estimates.information
 
     bread, meat = KINDS[kind]
     return cast(np.ndarray, matrix(bread)), matrix(meat)
@@ -120,7 +121,7 @@ def ingredients(
 
 def identified_basis(estimates: Fitted, free: np.ndarray) -> Basis:
     """A basis for the `free` parameters, a (p,) or (B, p) mask. It is empty for a failed fit."""
-    solution = estimates.solution
+    solution = estimates.dense.solution
     used = free & ~solution.unidentified & estimates.converged[:, None]
     vectors, kept, involved = whitened(solution.information, used)
     return Basis(vectors, kept, involved & free & estimates.converged[:, None])
@@ -192,7 +193,7 @@ def _generalised(
     """
     free = np.broadcast_to(~estimates.fixed, estimates.solution.theta.shape)
     if kind not in KINDS:
-        own = estimates.solution.covariance
+        own = estimates.dense.solution.covariance
         return basis.vectors @ basis.vectors.mT if own is None else own, free, estimates.converged
     bread, meat = ingredients(estimates, kind, lags)
     if KINDS[kind][0] == "information":
@@ -221,7 +222,7 @@ def covariance(estimates: Fitted, kind: str, lags: int | None) -> tuple[np.ndarr
 
 def units(estimates: Fitted) -> np.ndarray:
     """Each parameter's standard error were the others known, or 1 where it has none."""
-    own = finite(diagonal(estimates.solution.information))
+    own = finite(curvatures(estimates.solution.information))
     return namespace(own).where(own > 0, own, 1) ** -0.5
 
 
@@ -232,11 +233,11 @@ def function_covariance(
 
     A function can be identified though its arguments are not, as loadings @ loadings' is.
     """
-    xp = namespace(jacobian, estimates.solution)
+    xp, estimates = namespace(jacobian, estimates.solution), estimates.dense
     jacobian = xp.where(estimates.fixed, 0, jacobian)
     sound, jacobian = xp.isfinite(jacobian).all(axis=2), finite(jacobian)
     basis, unit = identified_basis(estimates, ~estimates.fixed), units(estimates)[:, None]
-    seen = jacobian @ basis.vectors @ basis.vectors.mT @ finite(estimates.solution.information)
+    seen = jacobian @ basis.vectors @ basis.vectors.mT @ finite(estimates.information)
     left, whole = (
         xp.linalg.norm(a * unit * ~estimates.fixed, axis=2) for a in (jacobian - seen, jacobian)
     )

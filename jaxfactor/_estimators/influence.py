@@ -9,6 +9,8 @@ from jaxfactor._core.compiling import jitted
 from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._estimators.estimate import _estimated, _Options
 from jaxfactor._estimators.ynnpack import without_ynnpack
+from jaxfactor._likelihood.functions import as_given
+from jaxfactor._likelihood.samples import Sample
 
 _ESTIMATES_AT_ONCE = 16
 
@@ -20,7 +22,7 @@ def derivative_in_data(
 ) -> tuple[Array, Array]:
     """The estimates, found again from `theta`, and their (T, N, p) derivative."""
     initial, n = MeanDynamics.of(options.specification).n_initial(), y.shape[1]
-    first = jnp.zeros((0, n))
+    first, (y, x) = jnp.zeros((0, n)), as_given(options.likelihood, Sample._make([y, x]))  # type: ignore[assignment]
     if initial and x is not None:  # undo `past_initial`
         first, x = x[0, -initial * n :].reshape(initial, n), x[:, : -initial * n]
         x = jnp.pad(x, ((initial, 0), (0, 0)), mode="edge") if x.shape[1] else None

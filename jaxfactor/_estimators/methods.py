@@ -27,8 +27,10 @@ from jaxfactor._estimators.semiparametric import (
 )
 from jaxfactor._estimators.sequential import BY_MOMENTS, sequentially, with_sequential_covariance
 from jaxfactor._estimators.static_first import iterated, static_first, with_static_covariance
-from jaxfactor._estimators.steps import by_likelihood, in_steps, with_steps_covariance
+from jaxfactor._estimators.step_errors import has_influences, with_steps_covariance
+from jaxfactor._estimators.steps import by_likelihood, in_steps, steps_of
 from jaxfactor._likelihood.declaring import declared, sample_width
+from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.likelihood import Likelihood
 
 METHODS = {
@@ -38,6 +40,7 @@ METHODS = {
     "sequential-orthogonal": "Gaussian pseudo ML, then eta from an orthogonal polynomial",
     "one-step": "one scoring step from the sequential estimates",
     "two-step": "two steps",
+    "composite": "two steps, the second by composite likelihood",
     "iterated": "two steps, iterated to the maximum likelihood",
     "ssp": "spherically symmetric semiparametric",
     "sp": "semiparametric",
@@ -59,7 +62,10 @@ class Estimator(NamedTuple):
     with_covariance: Callable[..., Any] = _unchanged
 
 
-IN_STEPS = Estimator(in_steps, with_steps_covariance)
+IN_STEPS = {
+    method: Estimator(partial(in_steps, method), with_steps_covariance)
+    for method in ("two-step", "composite")
+}
 
 
 def prepared(
@@ -67,11 +73,13 @@ def prepared(
     dist: AbstractDistribution | str | None,
     n_series: int,
     n_regressors: int | None,
+    gaps: int = 0,
 ) -> tuple[AbstractModel, Likelihood]:
     """The family as it is under this distribution, and their likelihood."""
     dist = as_distribution(dist)
     spec = spec.with_distribution(dist._public)
-    return spec, declared(spec, dist, n_series, sample_width(spec, n_series, n_regressors))
+    width = sample_width(spec, n_series, n_regressors, gaps)
+    return spec, declared(spec, dist, n_series, width, gaps=gaps)
 
 
 def fixed_by_model(spec: AbstractModel, likelihood: Likelihood) -> np.ndarray:
@@ -113,8 +121,10 @@ def estimator(
         raise ValueError(f"bandwidth applies to method='ssp' and 'sp' only, not to {method!r}")
     if method == "ml":
         return Estimator(by_likelihood)
-    likelihood.check_separable(f"method={method!r}")
-    if method in ("two-step", "iterated"):
+    (whole(likelihood) if has_influences(spec, n, method) else likelihood).check_separable(
+        f"method={method!r}"
+    )
+    if method in ("two-step", "composite", "iterated"):
         return _in_two_steps(method, spec, likelihood, fixed)
     Identification.of(spec.with_distribution(Normal())).check_estimable(n, fixed)  # its first step
     if method in ("ssp", "sp"):
@@ -151,18 +161,23 @@ def _in_two_steps(
     method: str, spec: AbstractModel, likelihood: Likelihood, fixed: Theta
 ) -> Estimator:
     n, dist = likelihood.n_series, likelihood.dist
-    if method == "two-step" and (steps := EstimatedInSteps.of(spec).steps(n)) is not None:
+    if method != "iterated" and (steps := steps_of(spec, n, method)) is not None:
         if fixed[steps.targeted].any():
             raise ValueError(
                 f"a sample moment estimates {steps.targeted}; to fix it use method='ml'"
             )
-        if steps.auxiliary and isinstance(dist, NonSpherical) and dist.root == "symmetric":
+        if method == "composite" and not isinstance(dist, Normal | StudentT):
+            raise ValueError(
+                "method='composite' needs the density of a pair of series, which is known under "
+                f"the normal and the t, but not the {dist._title}"
+            )
+        if steps.influences and isinstance(dist, NonSpherical) and dist.root == "symmetric":
             raise ValueError(
                 "the symmetric root does not split into volatilities and correlations, as "
                 "method='two-step' needs; use root='cholesky' or method='ml'"
             )
-        return IN_STEPS
-    if (static := EstimatedInSteps.of(spec).static_part()) is None:
+        return IN_STEPS[method]
+    if method == "composite" or (static := EstimatedInSteps.of(spec).static_part()) is None:
         raise ValueError(f"method={method!r} does not apply to: {spec.title()}")
     Identification.of(static).check_estimable(n, fixed)
     if method == "two-step" and (count := Identification.of(static).n_redundant(fixed)):

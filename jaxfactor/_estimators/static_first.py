@@ -18,7 +18,8 @@ from jaxfactor._core.traits import EstimatedInSteps
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators.inference import newey_west_lags
 from jaxfactor._estimators.protocols import Alternating, Batch, F
-from jaxfactor._estimators.steps import by_likelihood, given_first_step, with_precision
+from jaxfactor._estimators.step_errors import with_precision
+from jaxfactor._estimators.steps import by_likelihood, given_first_step
 from jaxfactor._likelihood.likelihood import Likelihood
 
 
@@ -71,7 +72,7 @@ def with_static_covariance(batch: Batch[F], estimates: F) -> F:
     own = _places(estimates.likelihood, gaussian.model)
     theta = estimates.solution.theta[:, own]
     first = batch.placed(static, gaussian, estimates.fixed[own], theta).at(theta)
-    jacobian = replaced(finite(estimates.solution.information), np.s_[:, own], 0)
+    jacobian = replaced(finite(estimates.information), np.s_[:, own], 0)
     jacobian = replaced(jacobian, np.s_[:, own[:, None], own], finite(batch.derivatives(first)[1]))
     outer = estimates.gather(_Scores(gaussian.model), lambda _, dates: _long_run(own, *dates), 4)
     return with_precision(

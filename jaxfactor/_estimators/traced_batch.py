@@ -97,6 +97,14 @@ class TracedEstimates:
         return np.array([len(y) for y, _ in self.samples], self.solution.theta.dtype)
 
     @property
+    def dense(self) -> Self:
+        return self
+
+    @property
+    def information(self) -> np.ndarray:
+        return self.solution.information
+
+    @property
     def converged(self) -> np.ndarray:
         return self.solution.status == Status.CONVERGED
 

@@ -9,9 +9,10 @@ import pandas as pd
 
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core.devices import numerics
+from jaxfactor._core.gaps import parted
 from jaxfactor._core.model import Declaration, as_specification
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import MeanDynamics, VarianceRecursion
+from jaxfactor._core.traits import EstimatedInSteps, MeanDynamics, VarianceRecursion
 from jaxfactor._data.checks import Labels, check_nonnegative, checked, plainly_sound
 from jaxfactor._data.limits import WORKING_MATRICES, check_model
 from jaxfactor._data.memory import check_size
@@ -22,12 +23,16 @@ from jaxfactor._estimators.messages import CAVEATS, WITH_ESTIMATES
 from jaxfactor._estimators.names import Values, flat_values, parameter_names
 from jaxfactor._fitting import validation
 from jaxfactor._fitting.options import FitOptions
-from jaxfactor._likelihood.functions import Dist, past_initial
+from jaxfactor._likelihood.blocks import choose_sweep
+from jaxfactor._likelihood.declaring import sample_width
+from jaxfactor._likelihood.functions import Dist, as_sample
+from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._solver.types import Status
 
 _SCREENED_NUMBERS = 2**16  # at once, which stays in the processor's cache
 _KEPT_MATRICES = 4  # p x p, for each sample's errors
+_VECTORS = 200  # of length p, that a fit holds where it has no such matrix
 _FEWER_PARAMETERS = "take fewer series, or a factor model; to fit each column alone use fit_batch"
 
 
@@ -85,6 +90,7 @@ class FitArguments:
         method: str | None,
         bandwidth: float | None,
         count: int = 1,
+        gaps: int = 0,
     ) -> None:
         tables = [table for table in regressors if table is not None]
         labels = {None if t.columns is None else tuple(t.columns) for t in tables}
@@ -95,15 +101,10 @@ class FitArguments:
         check_model(spec, n_series)
         with numerics():
             spec, self.likelihood = methods.prepared(
-                spec, dist, n_series, tables[0].values.shape[1] if tables else None
+                spec, dist, n_series, tables[0].values.shape[1] if tables else None, gaps
             )
         self.specification = spec
-        p = self.likelihood.layout.size
-        check_size(
-            f"fitting {p:,} parameters" + f" to each of {count:,} samples" * (count > 1),
-            p * p * (WORKING_MATRICES + _KEPT_MATRICES * count),
-            "fit the samples a part at a time" if count > 1 else _FEWER_PARAMETERS,
-        )
+        self._check_memory(method, tables[0].values.shape[1] if tables else None, count)
         self.names = parameter_names(spec, self.likelihood, columns)
         given, by_model = self.values("fixed", fixed), methods.fixed_by_model(spec, self.likelihood)
         for name, gaps in self.likelihood.layout.unflatten(np.abs(given - by_model)).items():
@@ -120,15 +121,35 @@ class FitArguments:
         method, bandwidth = methods.resolved(method, bandwidth, spec, self.likelihood, mask)
         self.options = FitOptions(spec, self.likelihood, self.fixed, method, bandwidth)
 
-    def checked(self, y: Table, x: Table | None, missing: str) -> tuple[Sample, Labels]:
-        sample, labels = checked(y, x, missing, self.n_free, self._initial, self._expected)
+    def _check_memory(self, method: str | None, regressors: int | None, count: int) -> None:
+        spec, likelihood = self.specification, self.likelihood
+        n, p = likelihood.n_series, likelihood.layout.size
+        remedy, numbers = _FEWER_PARAMETERS, p * p * (WORKING_MATRICES + _KEPT_MATRICES * count)
+        if method == "composite":
+            numbers = _VECTORS * p * count
+        elif EstimatedInSteps.of(spec).composite_steps(n) is not None:
+            remedy = "use method='composite', which takes the series in pairs"
+        elif method in (None, "ml"):
+            with numerics():
+                sweep = choose_sweep(likelihood, sample_width(spec, n, regressors, likelihood.gaps))
+                numbers = numbers if p <= 100 or sweep.partition is None else _VECTORS * p * count
+        check_size(
+            f"fitting {p:,} parameters" + f" to each of {count:,} samples" * (count > 1),
+            numbers,
+            "fit the samples a part at a time" if count > 1 else remedy,
+        )
+
+    def checked(
+        self, y: Table, x: Table | None, missing: str, trim: bool = True
+    ) -> tuple[Sample, Labels]:
+        sample, labels = checked(y, x, missing, self.n_free, self._initial, self._expected, trim)
         check_nonnegative(x, labels.positions, self._nonnegative)
-        return Sample(*past_initial(self._initial, *sample, np)), labels
+        return as_sample(self.likelihood, self._initial, *sample), labels
 
     def screened(self, tables: Sequence[Table | BadInput]) -> dict[int, tuple[Sample, Labels]]:
         """What `checked` gives without regressors, for those that can be passed in bulk."""
         by_shape, passed = defaultdict(list), {}
-        for i, table in enumerate(() if self._initial else tables):
+        for i, table in enumerate(() if self._initial or self.likelihood.gaps else tables):
             if isinstance(table, Table) and table.values.shape[1] == self.likelihood.n_series:
                 by_shape[table.values.shape].append((i, table))
         for (length, n), places in by_shape.items():
@@ -153,7 +174,9 @@ class FitArguments:
         return np.array([self.values("start", row.dropna()) for _, row in start.iterrows()])
 
     def validate(self, sample: Sample, x: Table | None, start: np.ndarray) -> None:
-        spec, likelihood = self.specification, self.likelihood
+        spec, likelihood = self.specification, whole(self.likelihood)
+        if self.likelihood.gaps:
+            sample = Sample._make([sample.y, parted(np.asarray(sample.x), likelihood.n_series)[0]])
         validation.validate(spec, likelihood, sample, x)
         given = np.where(np.isnan(self.fixed), start, self.fixed)
         validation.validate_distribution(

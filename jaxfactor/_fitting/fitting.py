@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._data.checks import Labels
+from jaxfactor._data.checks import Labels, gaps_of
 from jaxfactor._data.options import check_missing, precision
 from jaxfactor._data.tables import (
     BadInput,
@@ -64,8 +64,9 @@ def fit(
             `"two-step"`. `"sequential"`, `"sequential-mm"` and `"sequential-orthogonal"` estimate
             the shape after a Gaussian fit, and `"one-step"` then takes one scoring step. `"ssp"`
             and `"sp"` estimate the density by a kernel. `LatentFactorGARCH` also takes
-            `"two-step"` and `"iterated"`.
-        missing: `"raise"`, or `"drop"` to remove the rows with a NaN or an infinity.
+            `"two-step"` and `"iterated"`, and `DCC` takes `"composite"`.
+        missing: `"raise"`; `"skip"` for the likelihood of the cells that are not NaN, with time
+            going on across each gap; or `"drop"` to remove the rows with a NaN or an infinity.
         bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule; by default 1.5.
         max_iter: the most steps from any one start.
         dtype: `"float32"` searches in single precision, for accelerators, and stops within 0.01
@@ -75,8 +76,9 @@ def fit(
     table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
     if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
         raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
+    n, gaps = table.values.shape[1], gaps_of([table], missing)
     arguments = FitArguments(
-        model, dist, table.values.shape[1], table.columns, [regressors], fixed, method, bandwidth
+        model, dist, n, table.columns, [regressors], fixed, method, bandwidth, 1, gaps
     )
     first = arguments.values("start", start)
     sample, labels = arguments.checked(table, regressors, missing)
@@ -163,8 +165,12 @@ def fit_tables(
     executor: Executor | None,
     progress: bool | None,
     options: dict[str, Any],
+    gaps: int = 0,
 ) -> FitBatch:
-    """`fit_batch`, once its data are tables. The caller warns, by `warn_of_trouble`."""
+    """`fit_batch`, once its data are tables. The caller warns, by `warn_of_trouble`.
+
+    `gaps` is the longest in a sample that they were cut from. They then keep all of their rows.
+    """
     if not (readable := [table for table in tables if isinstance(table, Table)]):
         raise ValueError(f"no item of ys is a sample: {tables[0]}")
     width, x_width = _usual_width(readable), _usual_width(regressors)
@@ -182,6 +188,7 @@ def fit_tables(
         method,
         bandwidth,
         len(index),
+        gaps or gaps_of(tables, missing),
     )
     first = arguments.starts(start, index)
 
@@ -194,6 +201,7 @@ def fit_tables(
                 _of_width(table, width, "y"),
                 None if own is None else _of_width(own, x_width, "x"),
                 missing,
+                not gaps,
             )
         except BadInput as fault:
             faults[i] = f"bad input: {fault}"

@@ -16,6 +16,8 @@ from jaxfactor._core.devices import numerics
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data.warnings import collecting, warn
 from jaxfactor._estimators import methods
+from jaxfactor._estimators.protocols import amended
+from jaxfactor._estimators.step_errors import has_influences
 from jaxfactor._fitting.executors import completed
 from jaxfactor._likelihood.declaring import declared, source_of
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -35,6 +37,11 @@ class FitOptions(NamedTuple):
     method: str
     bandwidth: float | None
 
+    @property
+    def defers_covariance(self) -> bool:
+        """Whether it is worked out only when it is asked for."""
+        return has_influences(self.specification, self.likelihood.n_series, self.method)
+
     def run(
         self,
         samples: Sequence[Sample | None],
@@ -44,8 +51,8 @@ class FitOptions(NamedTuple):
     ) -> Estimates:
         spec, likelihood = self.specification, self.likelihood
         with numerics():  # on a worker, the user's functions arrive as plain ones
-            sizes = likelihood.n_series, usual_regressors(samples)
-            likelihood = declared(source_of(spec, likelihood), likelihood.dist, *sizes)
+            own = likelihood.dist, likelihood.n_series, usual_regressors(samples)
+            likelihood = declared(source_of(spec, likelihood), *own, gaps=likelihood.gaps)
         mask = ~np.isnan(self.fixed)
         chosen = methods.estimator(
             self.method, self.bandwidth, spec, likelihood, likelihood.layout.unflatten(mask)
@@ -55,10 +62,14 @@ class FitOptions(NamedTuple):
             batch = HostBatch(samples, done, **options)
             with numerics():
                 found = chosen.run(batch, spec, likelihood, mask, np.where(mask, self.fixed, start))
-                return chosen.with_covariance(batch, found)
+                if chosen in methods.IN_STEPS.values():
+                    found = amended(found, loglik=found.compute(Likelihood.total))
+                return found if self.defers_covariance else chosen.with_covariance(batch, found)
 
         estimates = estimated(done)
-        if done is not None and chosen is methods.IN_STEPS:  # whose own fits are of other samples
+        if (
+            done is not None and chosen in methods.IN_STEPS.values()
+        ):  # whose own fits are of other samples
             done(sum(sample is not None for sample in samples))
         if (gap := discrepancy(estimates)) is None:
             return estimates
@@ -93,12 +104,14 @@ class FitOptions(NamedTuple):
         count = min(len(rows), max(-(-len(rows) // _TASK_SAMPLES), size // _TASK_BYTES, 2))
         parts = np.array_split(rows, count) if count else []
         blank = functools.partial(unfitted, *self[:2], samples, ~np.isnan(self.fixed), False)
-        out, messages = blank().solution, set()
+        out, messages = blank(self.defers_covariance or None).solution, set()
         tasks = (([samples[i] for i in part.tolist()], start[part]) for part in parts)
         for position, (found, warnings, trusted) in completed(executor, work, tasks):
             messages |= {message for _, message in warnings}
             if not trusted:
                 distrust(self.likelihood)
+            if found.information.shape[1] > out.information.shape[1]:
+                out = out._replace(information=blank(False).solution.information)
             if found.covariance is not None and out.covariance is None:
                 out = out._replace(covariance=np.full_like(out.information, np.nan))
             if found.caveat is not None and out.caveat is None:
@@ -108,7 +121,7 @@ class FitOptions(NamedTuple):
         for message in sorted(messages)[:1]:
             warn(message, RuntimeWarning)
         return dataclasses.replace(
-            blank(), solution=out, method=self.method, bandwidth=self.bandwidth
+            blank(True), solution=out, method=self.method, bandwidth=self.bandwidth
         )
 
 

@@ -18,6 +18,7 @@ from jaxfactor._estimators import admissible
 from jaxfactor._estimators.names import constraint_names
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, n_regressors
+from jaxfactor._search.search import curvatures
 from jaxfactor._search.units import PROBE_LENGTH, for_probing, generic_point, log_densities
 from jaxfactor._solver.types import Status
 
@@ -107,7 +108,9 @@ def why_no_start(estimates: Estimates, row: int, labels: Labels, names: list[str
             row = np.arange(labels.n_given)[labels.rows][t]
             place = Table(sample.y, labels.dates, None).row(row)
             return f"at the starting values {what} at {place}{evidence}"
-    wild = ~np.isfinite(solution.score[row] + np.diag(solution.information[row])) & ~estimates.fixed
+    wild = (
+        ~np.isfinite(solution.score[row] + curvatures(solution.information[row])) & ~estimates.fixed
+    )
     which = f" in {', '.join(np.array(names)[wild][:6])}" if wild.any() else ""
     return f"at the starting values the log-likelihood or its derivative{which} is not finite"
 

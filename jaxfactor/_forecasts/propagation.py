@@ -23,6 +23,7 @@ from jaxfactor._core.filter import State
 from jaxfactor._likelihood.likelihood import Likelihood
 
 _TOLERANCE = 1e-9
+_SHOCKS_AT_ONCE = 32
 _SHARE = 0.3  # of the first path in the average
 _RADII = (0.37, 40.0, 1.0)  # of each path's shocks, in units of sqrt(N); the last is the average's
 _PROBES = (0.3, 1.0, 30.0)  # sizes of the residuals that test the mean for being linear
@@ -73,15 +74,15 @@ def _is_real(leaf: Array) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
 
 
-def _averaged(centre: State, others: State, weights: Array) -> tuple[State, Array]:
-    """The weighted state, and whether its whole numbers and flags, which have no average, agree."""
+def _averaged(total: State, centre: State, others: State, weights: Array) -> tuple[State, Array]:
+    """Add the weighted moves from the centre. Whole numbers and flags have none, and must agree."""
 
-    def average(own: Array, rest: Array) -> Array:
-        return own + jnp.tensordot(weights, rest - own[None], 1) if _is_real(own) else own
+    def average(so_far: Array, own: Array, rest: Array) -> Array:
+        return so_far + jnp.tensordot(weights, rest - own[None], 1) if _is_real(own) else own
 
     pairs = zip(jax.tree.leaves(centre), jax.tree.leaves(others), strict=True)
     agree = [(rest == own[None]).all() for own, rest in pairs if not _is_real(own)]
-    return jax.tree.map(average, centre, others), jnp.array([True, *agree]).all()
+    return jax.tree.map(average, total, centre, others), jnp.array([True, *agree]).all()
 
 
 def _with_average_surprise(reached: Array, expected: Array) -> Array:
@@ -108,6 +109,10 @@ class Expectations:
         self, likelihood: Likelihood, flat: Array, state: State, x: Array | None
     ) -> Expected:
         model, n, p = likelihood.model, likelihood.n_series, likelihood.split(flat)[0]
+        if self.horizon == 1:
+            mean, cov = filtering.moments(model, p, state, None if x is None else x[0], n)
+            finite = jnp.isfinite(mean).all() & jnp.isfinite(matrix := cov._dense()).all()
+            return Expected(mean[None], matrix[None], jnp.full((1, 3), finite), jnp.array(False))
         rules: Any = _rules(n, self.symmetric)
 
         def path(
@@ -115,12 +120,32 @@ class Expectations:
         ) -> PyTree[Array]:
             mean, cov = filtering.moments(model, p, state, x, n)
             root = likelihood.rooted(cov)
-            following = jax.vmap(
-                lambda shock: filtering.advance(model, p, state, mean + root._colour(shock), x)
-            )(jnp.vstack([driven[None], jnp.zeros((1, n)), rule]))
-            parts = (jax.tree.map(lambda a, s=s: a[s], following) for s in np.s_[0, 1, 2:])
-            reached, centre, others = parts
-            return mean, cov._dense(), reached, *_averaged(centre, others, weights)
+
+            def following(shock: Array) -> State:
+                return filtering.advance(model, p, state, mean + root._colour(shock), x)
+
+            if len(rule) <= _SHOCKS_AT_ONCE:
+                every = jax.vmap(following)(jnp.vstack([driven[None], jnp.zeros((1, n)), rule]))
+                reached, centre, others = (
+                    jax.tree.map(lambda a, s=s: a[s], every) for s in np.s_[0, 1, 2:]
+                )
+                return mean, cov._dense(), reached, *_averaged(centre, centre, others, weights)
+
+            def add(so_far: tuple[State, Array], group: PyTree) -> tuple[tuple[State, Array], None]:
+                total, agree = _averaged(so_far[0], centre, jax.vmap(following)(group[0]), group[1])
+                return (total, agree & so_far[1]), None
+
+            centre, spare = following(jnp.zeros(n)), -len(rule) % _SHOCKS_AT_ONCE
+            groups = (
+                jnp.pad(rule, ((0, spare), (0, 0))).reshape(-1, _SHOCKS_AT_ONCE, n),
+                jnp.pad(weights, (0, spare)).reshape(-1, _SHOCKS_AT_ONCE),
+            )
+            return (
+                mean,
+                cov._dense(),
+                following(driven),
+                *lax.scan(add, (centre, jnp.array(True)), groups)[0],
+            )
 
         def trial(states: State, x: Array | None, apart: Array, shocks: Array) -> PyTree[Array]:
             means, covs, reached, expected, sound = jax.vmap(path, (0, None, 0, 0, 0))(

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,10 @@ from jaxfactor._core.frozen import frozen
 from jaxfactor._core.model import Declaration, DensityModel
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._core.specification import AbstractModel, is_built_in
-from jaxfactor._core.traits import MeanDynamics
+from jaxfactor._core.traits import LatentFactors, MeanDynamics
 from jaxfactor._core.uses import ShapeUse, shape_use
 from jaxfactor._distributions import Distribution
+from jaxfactor._likelihood.gaps import with_gaps
 from jaxfactor._likelihood.general import MovingShape, OwnDensity, ReadsShape
 from jaxfactor._likelihood.likelihood import Likelihood
 
@@ -29,7 +31,7 @@ def _declaration(specification: AbstractModel, n_series: int) -> Declaration:
             f"{type(specification).__name__}.declare must return a Model or a DensityModel, got "
             f"{type(model).__name__}"
         )
-    return model
+    return model._masking(0)
 
 
 def _as_it_stands(
@@ -70,12 +72,19 @@ def declared(
     n_series: int,
     n_regressors: int | None,
     length: int | None = None,
+    *,
+    gaps: int = 0,
 ) -> Likelihood:
     """With a user's functions as they stand now, for samples of this length or of any.
 
-    `n_regressors` is the `sample_width`.
+    `n_regressors` is the `sample_width`, and `gaps` the samples' `longest_gap`.
     """
     specification = specification.with_distribution(dist._public)
+    if gaps:
+        if isinstance(specification, LatentFactors):
+            specification = specification.with_gaps(gaps)
+        own = cast(int, n_regressors) - n_series or None
+        return with_gaps(declared(specification, dist, n_series, own, length), gaps)
     model = _declaration(specification, n_series)
     shape = dist._params(1 if isinstance(model, DensityModel) else n_series)
     found = _as_it_stands(specification, model, shape, n_series, n_regressors, length)
@@ -83,10 +92,11 @@ def declared(
 
 
 def sample_width(
-    specification: AbstractModel, n_series: int, n_regressors: int | None
+    specification: AbstractModel, n_series: int, n_regressors: int | None, gaps: int = 0
 ) -> int | None:
-    """The columns of x once the rows that only start the recursion have joined them."""
-    return (n_regressors or 0) + MeanDynamics.of(specification).n_initial() * n_series or None
+    """The columns of x, with any rows that only start the recursion and any mask."""
+    blocks = MeanDynamics.of(specification).n_initial() + bool(gaps)
+    return (n_regressors or 0) + blocks * n_series or None
 
 
 def to_simulate(

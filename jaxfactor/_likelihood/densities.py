@@ -58,7 +58,8 @@ def log_kernel(dist: Distribution, derived: Array, y: Array, mean: Array, cov: C
 
 def terms(dist: Distribution, shape: Array, prepared: Prepared | None, date: Date) -> Terms:
     if isinstance(dist, SphericalFamily):
-        return _spherical(dist, shape, prepared, date)
+        weights = weights_of(dist, shape, prepared, n := len(date.y))
+        return spherical_terms(dist, shape, prepared, date, weights, n)
     assert isinstance(dist, NonSpherical) and prepared is not None
     inverse, log_det, design = design_rows(date.cov, date.d_mean, date.d_cov)
     shock = inverse @ (date.y - date.mean)
@@ -87,16 +88,16 @@ def weights_of(
 
 
 def spherical_score(
-    dist: Distribution, shape: Array, prepared: Prepared | None, date: Date
+    dist: Distribution, shape: Array, prepared: Prepared | None, date: Date, n: int
 ) -> tuple[Array, Array, Array]:
-    """The log kernel, its score, and the derivative of log |Sigma|."""
+    """For n shocks: the log kernel, its score, and the derivative of log |Sigma|."""
     y, mean, cov, d_mean, d_cov = date
     (log_det, squared_norm), pull_back = jax.vjp(
         lambda mean, cov: cov._log_det_and_squared_norm(y - mean), mean, cov
     )
     kernel, (derivative, shape_score) = jax.value_and_grad(
         cast(SphericalFamily, dist)._log_kernel, (0, 1)
-    )(squared_norm, shape if prepared is None else prepared.derived, len(y))
+    )(squared_norm, shape if prepared is None else prepared.derived, n)
     if prepared is not None:
         shape_score = shape_score @ prepared.jacobian
     one, zero = jnp.ones_like(log_det), jnp.zeros_like(log_det)
@@ -116,10 +117,16 @@ def of_mean(date: Date, weights: PyTree[Array], prepared: Prepared | None) -> Ar
     )
 
 
-def _spherical(dist: SphericalFamily, shape: Array, prepared: Prepared | None, date: Date) -> Terms:
+def spherical_terms(
+    dist: SphericalFamily,
+    shape: Array,
+    prepared: Prepared | None,
+    date: Date,
+    weights: PyTree[Array],
+    n: int,
+) -> Terms:
     """The information is that of Fiorentini and Sentana (2006), Proposition 1."""
-    loglik, score, log_det_gradient = spherical_score(dist, shape, prepared, date)
-    weights = weights_of(dist, shape, prepared, len(date.y))
+    loglik, score, log_det_gradient = spherical_score(dist, shape, prepared, date, n)
     information, trace_weight = of_mean(date, weights, prepared), (weights.scale - 1) / 4
     if len(date.y) == 1:  # the two traces coincide
         trace_weight += weights.scale / 2

@@ -53,6 +53,12 @@ def reference(cov: LowRank) -> Reference:
     return Reference(cov._as_matrix(cov.factor_cov), cov._solve(cov.loadings.T) @ cov.loadings)
 
 
+def shrinking(first: Reference, factor_cov: Array) -> Array:
+    """R_t, from Lambda_t as a matrix."""
+    identity = np.eye(len(factor_cov), dtype=factor_cov.dtype)
+    return eliminate(identity + (factor_cov - first.factor_cov) @ first.overlap, swap=True)[0]
+
+
 def small_terms(first: Reference, factor_cov: Array, scale: Array) -> Sums:
     """One date's, with Lambda_t's own entries for parameters. `scale` is M_ss."""
     k, size, dtype = len(first.overlap), factor_cov.size, factor_cov.dtype
@@ -63,7 +69,7 @@ def small_terms(first: Reference, factor_cov: Array, scale: Array) -> Sums:
         basis = np.eye(size, dtype=dtype).reshape(size, k, k)
         now, basis = (factor_cov + factor_cov.T) / 2, (basis + basis.mT) / 2
     change = now - first.factor_cov
-    r = eliminate(identity + change @ first.overlap, swap=True)[0]
+    r = shrinking(first, now)
     overlap, f = first.overlap @ r, r @ now
     z = jnp.concatenate([jnp.ones(1, dtype), f.ravel(), (r @ change).ravel()])
 

@@ -51,13 +51,15 @@ def filter(
     y: ArrayLike,
     dist: Dist = None,
     x: ArrayLike | None = None,
+    *,
+    missing: str | None = None,
 ) -> ConditionalMoments:
     """Run the model over a sample at given parameters. The arguments are those of `loglik`.
 
     Example:
         >>> variances = jf.filter(model, est.theta, y, dist="t").cov
     """
-    return _filtered(*prepare(model, theta, y, dist, x))
+    return _filtered(*prepare(model, theta, y, dist, x, missing))
 
 
 @jitted(1)

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxfactor._core import filter as filtering
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import as_float
 from jaxfactor._core.frames import from_polars
+from jaxfactor._core.gaps import longest_gap, parted, without_nan
 from jaxfactor._core.keys import as_key
 from jaxfactor._core.model import as_specification
 from jaxfactor._core.specification import AbstractModel
@@ -23,6 +24,7 @@ from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._distributions import AbstractDistribution, as_distribution
 from jaxfactor._likelihood.declaring import declared, sample_width, to_simulate
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import Sample
 
 Dist = AbstractDistribution | str | None
 
@@ -33,9 +35,14 @@ def loglik(
     y: ArrayLike,
     dist: Dist = None,
     x: ArrayLike | None = None,
+    *,
+    missing: str | None = None,
 ) -> Float[Array, ""]:
-    """The log-likelihood of a (T,) or (T, N) sample, summed over dates."""
-    return _compiled("total", *prepare(model, theta, y, dist, x))
+    """The log-likelihood of a (T,) or (T, N) sample, summed over dates.
+
+    With `missing="skip"` a NaN in y is a cell that was not observed. Otherwise it gives NaN.
+    """
+    return _compiled("total", *prepare(model, theta, y, dist, x, missing))
 
 
 def scores(
@@ -44,9 +51,11 @@ def scores(
     y: ArrayLike,
     dist: Dist = None,
     x: ArrayLike | None = None,
+    *,
+    missing: str | None = None,
 ) -> Float[Array, "T p"]:
     """Each date's score. Columns follow the declaration, arrays row by row, shape last."""
-    return _compiled("scores", *prepare(model, theta, y, dist, x))
+    return _compiled("scores", *prepare(model, theta, y, dist, x, missing))
 
 
 def hessian(
@@ -55,9 +64,11 @@ def hessian(
     y: ArrayLike,
     dist: Dist = None,
     x: ArrayLike | None = None,
+    *,
+    missing: str | None = None,
 ) -> Float[Array, "p p"]:
     """The second derivatives of `loglik`, in the order of `scores`."""
-    return _compiled("hessian", *prepare(model, theta, y, dist, x))
+    return _compiled("hessian", *prepare(model, theta, y, dist, x, missing))
 
 
 def information(
@@ -66,9 +77,11 @@ def information(
     y: ArrayLike,
     dist: Dist = None,
     x: ArrayLike | None = None,
+    *,
+    missing: str | None = None,
 ) -> Float[Array, "p p"]:
     """The variance of each date's score given the past, summed over dates."""
-    return _compiled("information", *prepare(model, theta, y, dist, x))
+    return _compiled("information", *prepare(model, theta, y, dist, x, missing))
 
 
 def simulate(
@@ -124,12 +137,38 @@ def past_initial(count: int, y: AnyArray, x: AnyArray | None, xp: ModuleType) ->
     return y[count:], initial if x is None else xp.hstack([x[count:], initial])
 
 
+def gaps_in(y: AnyArray, missing: str | None) -> int:
+    """For a pure function. A traced sample may have a gap of any length."""
+    if missing not in (None, "skip"):
+        raise ValueError(f"missing must be None or 'skip', got {missing!r}")
+    if missing is None:
+        return 0
+    return len(y) if isinstance(y, jax.core.Tracer) else max(1, longest_gap(~np.isnan(y)))
+
+
+def as_sample(likelihood: Likelihood, initial: int, y: AnyArray, x: AnyArray | None) -> Sample:
+    """The user's rows in the form that the likelihood takes."""
+    y, x = past_initial(initial, y, x, namespace(y, x))
+    return Sample._make(
+        without_nan(y, x, likelihood.has_information) if likelihood.gaps else (y, x)
+    )
+
+
+def as_given(likelihood: Likelihood, sample: Sample) -> Sample:
+    """With NaN in the gaps again, and no mask."""
+    if not likelihood.gaps:
+        return sample
+    x, seen = parted(cast(AnyArray, sample.x), likelihood.n_series)
+    return Sample._make([namespace(sample).where(seen, sample.y, np.nan), x])
+
+
 def prepare(
     model: AbstractModel,
     theta: Mapping[str, ArrayLike],
     y: ArrayLike,
     dist: Dist,
     x: ArrayLike | None,
+    missing: str | None = None,
 ) -> tuple[Likelihood, Array, Array, Array | None]:
     """The public arguments as a likelihood, a flat vector and rows, all of one precision."""
     specification, y, x = for_regressors(model, x), _as_rows(y, "y"), _as_rows(x, "x")
@@ -137,13 +176,11 @@ def prepare(
         raise ValueError("y has no observations")
     if x is not None and len(x) != len(y):
         raise ValueError(f"x has {len(x)} rows but y has {len(y)}")
-    width = sample_width(specification, y.shape[1], None if x is None else x.shape[1])
-    length = max(1, len(y) - MeanDynamics.of(specification).n_initial())
-    likelihood = declared(specification, as_distribution(dist), y.shape[1], width, length)
-    arrays = (
-        likelihood.layout.flatten(theta),
-        *past_initial(MeanDynamics.of(specification).n_initial(), y, x, jnp),
-    )
+    n, gaps, initial = y.shape[1], gaps_in(y, missing), MeanDynamics.of(specification).n_initial()
+    width = sample_width(specification, n, None if x is None else x.shape[1], gaps)
+    length = max(1, len(y) - initial)
+    likelihood = declared(specification, as_distribution(dist), n, width, length, gaps=gaps)
+    arrays = likelihood.layout.flatten(theta), *as_sample(likelihood, initial, y, x)
     dtype = jnp.result_type(*jax.tree.leaves(arrays))
     flat, y, x = jax.tree.map(lambda a: a.astype(dtype), arrays)
     return likelihood, flat, y, x

@@ -42,10 +42,8 @@ class ReadsShape(Likelihood):
         return loglik, score, _with_shape(blocks[:p, :p], blocks[:p, p:], blocks[p:, p:], slopes)
 
 
-class _ByDate(Likelihood):
-    """Each date has a distribution of its own. Its terms are whole, and its noise is a key."""
-
-    has_iid_shocks: ClassVar[bool] = False
+class WholeTerms(Likelihood):
+    """Each date's terms are whole, since it has a constant of its own."""
 
     def prepared(self, flat: Array) -> None:
         return None
@@ -55,6 +53,12 @@ class _ByDate(Likelihood):
 
     def complete(self, flat: Array, sums: Terms, length: Array | int) -> tuple[Array, Array, Array]:
         return sums.loglik, sums.score, (sums.information + sums.information.T) / 2
+
+
+class _ByDate(WholeTerms):
+    """Each date has a distribution of its own, and its noise is a key."""
+
+    has_iid_shocks: ClassVar[bool] = False
 
     def noise(self, key: Array, flat: Array, count: int) -> Array:
         return jax.random.bits(key, (count, 2), np.uint32)

@@ -5,7 +5,7 @@ the two meet in an inner product: s_t = Z_t e_t in the papers' notation.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from typing import ClassVar, NamedTuple
 
@@ -54,6 +54,7 @@ class Likelihood:
     n_series: int
     moving: tuple[str, ...] = ()  # the distribution's parameters that the model moves
     start: Callable[[Theta], State] | None = None
+    gaps: int = field(default=0, compare=False)  # the `longest_gap` that it was declared for
 
     has_iid_shocks: ClassVar[bool] = True
     has_information: ClassVar[bool] = True  # or else the scores' outer product stands for it
@@ -67,7 +68,7 @@ class Likelihood:
         return self._hash
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (self.model, self.dist, self.n_series, self.moving)
+        return type(self), (self.model, self.dist, self.n_series, self.moving, None, self.gaps)
 
     @property
     def is_separable(self) -> bool:
@@ -174,6 +175,26 @@ class Likelihood:
             return what(y_t, *filtering.moments(self.model, p, state, x_t, self.n_series))
 
         return self.each_date(date, flat, y, x, length)
+
+    def seen(self, x: Array | None) -> Array | None:
+        """The mask of the cells that were observed, unless the samples have no gaps."""
+        return None
+
+    def observed(
+        self, y: Array, mean: Array, cov: Covariance, x: Array | None
+    ) -> tuple[Array, Array, Covariance]:
+        """One date's, with each missing cell made a zero of unit variance."""
+        if (seen := self.seen(x)) is None:
+            return y, mean, cov
+        return jnp.where(seen, y, 0), jnp.where(seen, mean, 0), cov._among(seen)
+
+    def weights(self, shape: Array, x: Array | None) -> PyTree[Array]:
+        """Those of one date's information."""
+        return self.dist._information_weights(shape, self.n_series)
+
+    def counted(self, sums: Terms, length: Array | int) -> Array | int:
+        """How many of the dates in these sums have the density's constant."""
+        return length
 
     def rooted(self, cov: Covariance) -> Covariance:
         """The covariance in the form whose root standardises the residuals."""

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfactor._core import filter as filtering
-from jaxfactor._core.covariance import Covariance
+from jaxfactor._core.params import Theta
+from jaxfactor._distributions import StudentT
 from jaxfactor._likelihood.likelihood import Likelihood
 
 
@@ -22,16 +23,44 @@ def _each_date(what: Callable[..., Array]) -> Callable[..., Array]:
 means = _each_date(lambda y, mean, cov: mean)
 covariances = _each_date(lambda y, mean, cov: cov._dense())
 volatilities = _each_date(lambda y, mean, cov: jnp.sqrt(cov._variances()))
-squared_norms = _each_date(lambda y, mean, cov: cov._log_det_and_squared_norm(y - mean)[1])
 
 
-def standardised(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
-) -> Array:
-    def shock(y: Array, mean: Array, cov: Covariance) -> Array:
-        return likelihood.rooted(cov)._whiten(y - mean)
+def _of_observed(what: Callable[..., Array]) -> Callable[..., Array]:
+    """`what(likelihood, residual, cov, seen)`, where the missing cells count for nothing."""
 
-    return likelihood.observe(shock, flat, y, x, length)
+    def function(
+        likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
+    ) -> Array:
+        def date(p: Theta, state: filtering.State, y_t: Array, x_t: Array | None) -> Array:
+            whole = filtering.moments(likelihood.model, p, state, x_t, len(y_t))
+            (y_t, mean, cov), seen = likelihood.observed(y_t, *whole, x_t), likelihood.seen(x_t)
+            return what(likelihood, y_t - mean, cov, True if seen is None else seen)
+
+        return likelihood.each_date(date, flat, y, x, length)
+
+    return function
+
+
+squared_norms = _of_observed(lambda _, e, cov, seen: cov._log_det_and_squared_norm(e)[1])
+standardised = _of_observed(
+    lambda likelihood, e, cov, seen: jnp.where(seen, likelihood.rooted(cov)._whiten(e), jnp.nan)
+)
+
+
+def imputed(likelihood: Likelihood, flat: Array, y: Array, x: Array, length: Array) -> Array:
+    """(T, 2, N) means and variances, given the earlier dates and the cells seen on that one."""
+    n, shape = likelihood.n_series, likelihood.shape(flat)
+
+    def date(p: Theta, state: filtering.State, y_t: Array, x_t: Array | None) -> Array:
+        (mean, cov), seen = filtering.moments(likelihood.model, p, state, x_t, n), x_t[-n:] > 0  # type: ignore[index]
+        surprise, left = cov._given(y_t - mean, seen)
+        variances = left._variances()
+        if n > 1 and isinstance(likelihood.dist, StudentT):  # a wild date widens the rest
+            norm = cov._among(seen)._log_det_and_squared_norm(jnp.where(seen, y_t - mean, 0))[1]
+            variances *= (1 + (norm - 2) * shape[0]) / (1 + (seen.sum() - 2) * shape[0])
+        return jnp.stack([jnp.where(seen, y_t, mean + surprise), jnp.where(seen, 0, variances)])
+
+    return likelihood.each_date(date, flat, y, x, length)
 
 
 def states(

@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 
 from jaxfactor._compiler.padding import least_padded_length
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.gaps import joined
 from jaxfactor._likelihood.likelihood import Likelihood
 
 Rows = TypeVar("Rows")
@@ -59,6 +60,13 @@ def put(arrays: Rows, rows: Index, values: Rows) -> None:
             put(target, rows, source)
     else:
         jax.tree.map(lambda target, source: put(target, rows, source), arrays, values)
+
+
+def with_mask(sample: Sample | None) -> Sample | None:
+    """One without gaps, in the form of those that have some."""
+    if sample is None:
+        return None
+    return Sample._make([sample.y, joined(sample.x, np.ones_like(sample.y))])
 
 
 def n_regressors(data: Sample | Padded) -> int | None:

@@ -31,6 +31,7 @@ class Structure(NamedTuple):
     smooth: bool  # known to have no kink
     state_size: int
     long_memory: bool  # in the form that `convolved` takes
+    n_factors: int  # of a `LowRank` with spherical shocks, and otherwise 0
 
 
 def _moving(traced: Traced, arguments: list[bool], operations: set[str]) -> list[bool]:
@@ -70,17 +71,19 @@ def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
     with jax.enable_x64(True):
         state = jax.eval_shape(functools.partial(filtering.first_state, model), p, *rows(4096))
         traced, result = jax.make_jaxpr(date, return_shape=True)(p, state, *rows())
-        long_memory = has_long_memory(likelihood, state, rows())
+        long_memory = not likelihood.gaps and has_long_memory(likelihood, state, rows())
     operations: set[str] = set()
     moves = _moving(
         traced, (np.arange(len(opened(traced)[0].invars)) >= len(p)).tolist(), operations
     )
     (mean, cov), _ = jax.tree.unflatten(jax.tree.structure(result), moves)
-    steady = isinstance(cov, LowRank) and not (cov.loadings or cov.specific)
+    steady = isinstance(cov, LowRank) and not (cov.loadings or cov.specific or likelihood.gaps)
+    spherical = likelihood.is_separable and isinstance(likelihood.dist, SphericalFamily)
     return Structure(
-        steady and likelihood.is_separable and isinstance(likelihood.dist, SphericalFamily),
+        steady and spherical,
         not mean,
         likelihood.dist._IS_ELEMENTARY and not operations & _MAY_KINK,
         sum(leaf.size for leaf in jax.tree.leaves(state)),
         long_memory,
+        result[0][1].loadings.shape[1] if spherical and isinstance(cov, LowRank) else 0,
     )

@@ -21,7 +21,7 @@ from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.hoisting import hoisted
 from jaxfactor._compiler.lanes import LaneLoop
 from jaxfactor._core.filter import State
-from jaxfactor._likelihood import convolved, densities, factored, wide
+from jaxfactor._likelihood import convolved, densities, factored, panel, wide
 from jaxfactor._likelihood.densities import Terms
 from jaxfactor._likelihood.likelihood import Carry, Likelihood
 from jaxfactor._likelihood.structure import Structure, structure
@@ -78,8 +78,18 @@ class Sweep:
     @property
     def is_large(self) -> bool:
         """Whether the information costs so much more than a gradient that L-BFGS pays."""
+        if self.partition is not None:
+            return True
         cheap = self.likelihood.is_static(self.n_regressors) or self.is_wide
         return self.likelihood.layout.size > (_LARGE_CHEAP_MODEL if cheap else _LARGE_MODEL)
+
+    @property
+    def partition(self) -> panel.Partition | None:
+        """The parameters by series, for a large factor model. The solver then works in blocks."""
+        large = self.likelihood.layout.size > (
+            _MOST_UNROLLED_FACTORED if self.is_wide else _LARGE_MODEL
+        )
+        return panel.partition(self.likelihood) if large and self.structure.n_factors else None
 
     def _n_steps(self, lengths: Array, padded: int) -> Array | int:
         """A CPU stops at the longest sample. Elsewhere each date would then visit the host."""
@@ -128,7 +138,9 @@ class Sweep:
                 sums = sums._replace(
                     own=sums.own + densities.of_mean(date, weights, carry.prepared)
                 )
-            loglik, score, _ = densities.spherical_score(dist, shape, carry.prepared, date)
+            loglik, score, _ = densities.spherical_score(
+                dist, shape, carry.prepared, date, likelihood.n_series
+            )
             terms = Terms(loglik, score, sums._replace(own=_mirrored(sums.own)), None)
         outer = jnp.outer(terms.score, terms.score) if self.outer else None
         declared = carry.state, values, terms.loglik if dist._is_declared else None
@@ -148,7 +160,9 @@ class Sweep:
             terms = Terms(terms.loglik, terms.score, *found)
         if outer is not None:
             constant = likelihood.constant(flat)[1]
-            cross = jnp.outer(terms.score + length * constant / 2, constant)
+            cross = jnp.outer(
+                terms.score + likelihood.counted(terms, length) * constant / 2, constant
+            )
             outer = outer + cross + cross.T
         return Totals(*likelihood.complete(flat, terms, length), outer)
 

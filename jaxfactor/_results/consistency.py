@@ -18,7 +18,7 @@ _ARRAYS = {
     "theta": ("f", "Bp"),
     "loglik": ("f", "B"),
     "score": ("f", "Bp"),
-    "information": ("f", "Bpp"),
+    "information": ("f", "B?p"),
     "binding": ("b", "B?"),
     "inert": ("b", "Bp"),
     "status": ("i", "B"),
@@ -61,7 +61,7 @@ def _whole_numbers(described: object) -> Iterator[int]:
 
 
 def check_parts(header: Mapping[str, object], arrays: Mapping[str, np.ndarray]) -> None:
-    """The file holds each sample's information, so its size bounds the model's."""
+    """The file holds each sample's estimates, so its size bounds the model's."""
     _require(np.ndim(arrays.get("theta", 0)) == 2, "it has no table of estimates")
     (count, p), n = arrays["theta"].shape, header["n_series"]
     _require(count and (count == 1 or header["index"]), "its samples lack labels")
@@ -76,6 +76,8 @@ def check_parts(header: Mapping[str, object], arrays: Mapping[str, np.ndarray]) 
         )
         typed = array.dtype.kind == kind and (kind != "f" or array.dtype == np.float64)
         _require(shaped and typed, f"the array {name!r} has the wrong shape or type")
+    _require(arrays["information"].shape[1] in (1, p), "its information has the wrong shape")
+    _require(_is_count(header.get("gaps", 0)), "its longest gap is not a whole number")
     lengths, rows = arrays["lengths"].tolist(), len(arrays.get("y", ()))
     _require(min(lengths) >= 0 and sum(lengths) == rows, "its samples differ from their lengths")
     _require(len(arrays.get("x", range(rows))) == rows, "its regressors and data differ in length")

@@ -1,29 +1,25 @@
-"""What is known date by date once the parameters are: moments, risk, and the dates that follow."""
+"""The dates that follow a sample: forecasts, and the filter over new observations."""
 
-import abc
-from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from collections.abc import Hashable, Sequence
+from functools import cached_property, reduce
 from typing import Any, cast, final
 
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxfactor._batches import risk
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._batches.outlook import Outlook
 from jaxfactor._batches.uncertainty import Uncertainty
 from jaxfactor._core.filter import State
-from jaxfactor._core.traits import MeanDynamics
+from jaxfactor._core.gaps import joined, longest_gap
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.checks import Labels
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.options import check_missing, tail_level
-from jaxfactor._data.out_of_sample import Weights
+from jaxfactor._data.options import check_missing
 from jaxfactor._data.suspect import HISTORY, expected_data
 from jaxfactor._data.tables import (
     BadInput,
@@ -35,151 +31,22 @@ from jaxfactor._data.tables import (
     batch_regressors,
 )
 from jaxfactor._data.warnings import DataWarning, warn
-from jaxfactor._forecasts.shocks import Shocks
-from jaxfactor._likelihood import per_observation
-from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.declaring import sample_width
+from jaxfactor._likelihood.functions import as_given, as_sample
+from jaxfactor._likelihood.samples import Sample, with_mask
+from jaxfactor._results.dated import PATHS, PerObservation
 from jaxfactor._results.forecast import Forecast
-from jaxfactor.models._pieces import choice, order
+from jaxfactor.models._pieces import order
 
-PATHS, RESAMPLES = 100_000, 499
-_METHODS = "parametric", "historical"
-
-
-class PerObservation(abc.ABC):
-    """Each date's moments and risk rest on the dates before it, and on the estimates."""
-
-    _estimates: Estimates
-    _labels: list[Labels]
-
-    @property
-    @abc.abstractmethod
-    def _filter(self) -> Filter: ...
-
-    @abc.abstractmethod
-    def _by_date(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
-        """Present values that have a row a sample, and then one a date."""
-
-    def __getstate__(self) -> dict[str, object]:
-        """What was worked out on demand is left behind."""
-        kind = type(self)
-        lazy = {k for k in vars(self) if isinstance(getattr(kind, k, None), cached_property)}
-        return {name: value for name, value in vars(self).items() if name not in lazy}
-
-    def _of_series(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
-        one = values.shape[2] == 1
-        return self._by_date(values.reshape(values.shape[:2]) if one else values, columns)
-
-    def _series(self, function: Callable[..., Array], axes: int = 1) -> Labelled:
-        own, n = self._filter, self._filter.likelihood.n_series
-        numbers = len(own.samples) * int(own.lengths.max()) * n**axes
-        check_size("this field", numbers, "take it from a few samples at a time, or use volatility")
-        return self._of_series(own.compute(function, *[n] * axes, per_observation=True))
-
-    @property
-    def _observed(self) -> np.ndarray:
-        own = self._filter
-        values = np.full((len(own.samples), own.lengths.max(), own.likelihood.n_series), np.nan)
-        for target, sample in zip(values, own.samples, strict=True):
-            if sample is not None:
-                target[: len(sample.y)] = sample.y
-        return values
-
-    @property
-    def y(self) -> Labelled:
-        """The observations, laid out as `conditional_mean`."""
-        return self._of_series(self._observed)
-
-    @cached_property
-    def std_resid(self) -> Labelled:
-        """Sigma_t^(-1/2) (y_t - mean_t), by the distribution's root, a `Root`, or Cholesky's."""
-        return self._series(per_observation.standardised)
-
-    @cached_property
-    def conditional_mean(self) -> Labelled:
-        """(T,) for one series, else (T, N)."""
-        return self._series(per_observation.means)
-
-    @cached_property
-    def conditional_cov(self) -> Labelled:
-        """The (T,) variances of one series, else a (T, N, N) array."""
-        return self._series(per_observation.covariances, axes=2)
-
-    @cached_property
-    def volatility(self) -> Labelled:
-        """Each series' conditional standard deviation."""
-        return self._series(per_observation.volatilities)
-
-    @cached_property
-    def _history(self) -> list[np.ndarray]:
-        """Each fit's own standardised residuals."""
-        own = self._estimates.filter
-        values = own.compute(
-            per_observation.standardised, own.likelihood.n_series, per_observation=True
-        )
-        return [rows[:length] for rows, length in zip(values, own.lengths, strict=True)]
-
-    def _shocks(self, method: str | None, paths: int = PATHS, seed: int = 0) -> Shocks:
-        by_kernel = self._estimates.bandwidth is not None
-        default = "historical" if by_kernel else "parametric"
-        method = choice("method", default if method is None else method, _METHODS)
-        if by_kernel and method == "parametric":
-            raise ValueError(
-                f"a fit by {self._estimates.method!r} has no parametric density; use 'historical'"
-            )
-        if method == "historical":
-            self._filter.likelihood.check_iid_shocks("method='historical'")
-        history, own = self._history if method == "historical" else None, self._filter
-        paths, seed = order("paths", paths, 100), order("seed", seed)
-        return Shocks(own.likelihood, own.theta, history, paths, seed)
-
-    def _weights(self, weights: Weights) -> np.ndarray | None:
-        return out_of_sample.portfolio(weights, self._filter.likelihood.n_series, self._labels)
-
-    def _risk(
-        self, measure: risk.Measure, level: float, weights: Weights, method: str | None
-    ) -> Labelled:
-        shocks, own = self._shocks(method), self._weights(weights)
-        at = None if measure == "cdf" else tail_level(level, shocks, False)
-        values = risk.per_observation(measure, at, self._filter, shocks, own)
-        return self._of_series(values, None if own is None else ["portfolio"])
-
-    def _returns(self, weights: Weights) -> Labelled:
-        if (own := self._weights(weights)) is None:
-            return self.y
-        return self._by_date(self._observed @ own, ["portfolio"])
-
-    def value_at_risk(
-        self, level: float = 0.01, weights: Weights = None, *, method: str | None = None
-    ) -> Labelled:
-        """Each date's loss that is exceeded with probability `level`, as a positive number.
-
-        Args:
-            weights: a portfolio's, as an array or by name. Without them, each series has its own.
-            method: `"parametric"` takes the fitted distribution. `"historical"` takes the fit's
-                standardised residuals, which is filtered historical simulation. That is the
-                default for SSP and SP.
-        """
-        return -self._risk("quantile", level, weights, method)
-
-    def expected_shortfall(
-        self, level: float = 0.01, weights: Weights = None, *, method: str | None = None
-    ) -> Labelled:
-        """Each date's mean loss beyond `value_at_risk`, which has the same arguments."""
-        return -self._risk("tail_mean", level, weights, method)
-
-    def pit(self, weights: Weights = None, *, method: str | None = None) -> Labelled:
-        """Probability integral transforms: each date's chance of a return below the one seen.
-
-        They are i.i.d. uniform if the model is right (Diebold, Gunther and Tay, 1998).
-        """
-        return self._risk("cdf", np.nan, weights, method)
+RESAMPLES = 499
+Since = tuple[Sequence[Sample | None], ...]
 
 
 class Open(PerObservation):
     """Samples that later dates may follow. `_index` labels those of a batch."""
 
     _index: pd.Index | None
-    _since: tuple[Sequence[Sample | None], ...] = ()  # each batch of observations after the fit's
+    _since: Since = ()  # each batch of observations after the fit's
 
     @cached_property
     def states(self) -> State:
@@ -207,8 +74,8 @@ class Open(PerObservation):
     def _widths(self) -> tuple[int, int]:
         """The numbers of series and of regressors, as the user gave them."""
         estimates, n = self._estimates, self._estimates.likelihood.n_series
-        count = estimates.sweep.n_regressors or 0
-        return n, max(0, count - n * MeanDynamics.of(estimates.specification).n_initial())
+        extra = sample_width(estimates.specification, n, None, estimates.likelihood.gaps)
+        return n, max(0, (estimates.sweep.n_regressors or 0) - (extra or 0))
 
     def _regressors(self, x: Many | None, ys: Sequence[Table | BadInput | None]) -> list[Any]:
         if self._index is None:
@@ -267,6 +134,8 @@ class Open(PerObservation):
                     place = "" if self._index is None else f"for sample {self._index[i]}, "
                     raise BadInput(f"{place}{fault}") from None
                 values[i], targets[i] = own.values, own.dates
+        if filter.likelihood.gaps:
+            values = np.asarray(joined(values, np.ones((len(targets), horizon, self._widths[0]))))
         outlook = Outlook(filter, self._shocks(method, **draws), horizon, values)
         return Forecast(outlook, self._labels, self._index, targets)
 
@@ -313,13 +182,29 @@ class Open(PerObservation):
             expected, samples, labels, self._labels, self._recent()
         )
         self._warn_of_new_data(faults, labels)
-        continued = self._filter.continued(samples)
-        return Filtered(self._estimates, continued, labels, self._index, recent, self._since)
+        estimates, filter, since = self._ready_for(samples)
+        new = [sample and as_sample(estimates.likelihood, 0, *sample) for sample in samples]
+        return Filtered(estimates, filter.continued(new), labels, self._index, recent, since)
+
+    def _ready_for(self, samples: Sequence[Sample | None]) -> tuple[Estimates, Filter, Since]:
+        """If these have longer gaps than any before, the filter is run again to allow for them."""
+        estimates, since, likelihood = self._estimates, self._since, self._estimates.likelihood
+        longest = likelihood.gaps
+        for *earlier, new in zip(estimates.samples, *since, samples, strict=True):
+            if new is not None and (likelihood.gaps or np.isnan(new.y).any()):
+                rows = [*(as_given(likelihood, own).y for own in earlier if own), new.y]
+                longest = max(longest, longest_gap(~np.isnan(np.vstack(rows))))
+        if longest == likelihood.gaps:
+            return estimates, self._filter, since
+        estimates = estimates.with_gaps(longest)
+        since = since if likelihood.gaps else tuple(list(map(with_mask, own)) for own in since)
+        return estimates, reduce(Filter.continued, since, estimates.filter), since
 
     def _recent(self) -> list[np.ndarray]:
         """Each sample's last observations, against which new ones are judged."""
         none = np.zeros((0, self._widths[0]))
-        return [none if own is None else own.y[-HISTORY:] for own in self._estimates.samples]
+        own, samples = self._estimates.likelihood, self._estimates.samples
+        return [none if it is None else as_given(own, it).y[-HISTORY:] for it in samples]
 
     def _warn_of_new_data(self, faults: list[str], labels: list[Labels]) -> None:
         if self._index is None:
@@ -380,7 +265,7 @@ class Filtered(Open):
         labels: list[Labels],
         index: pd.Index | None,
         recent: list[np.ndarray],
-        earlier: tuple[Sequence[Sample | None], ...],
+        earlier: Since,
     ) -> None:
         self._estimates, self._labels, self._index = estimates, labels, index
         self._parts = filter.theta, filter.samples, filter.unbatched, filter.first

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar, final
 import numpy as np
 import pandas as pd
 
+from jaxfactor._batches import wide_errors
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._core.devices import numerics
@@ -34,6 +35,7 @@ from jaxfactor._results.summary import summarise_batch, summarise_fit
 from jaxfactor._search.solutions import Caveat
 
 _SAME_ESTIMATES = 0.05  # standard errors
+_MATRICES = 12  # p x p, that a covariance takes to work out
 
 # What a field is for one fit, and for a batch.
 Real = TypeVar("Real", float, np.ndarray)
@@ -157,13 +159,23 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
     @property
     def unidentified(self) -> Names:
         """The parameters that the data do not pin down, by name. They have no standard error."""
-        basis = inference.identified_basis(self._estimates, ~self._estimates.fixed)
+        if (found := wide_errors.variances(self._estimates, None)) is not None:
+            return self._each(_selected(self._names, found[1]))
+        basis = inference.identified_basis(self._dense, ~self._estimates.fixed)
         return self._each(_selected(self._names, inference.unidentified(self._estimates, basis)))
+
+    @property
+    def _dense(self) -> Estimates:
+        count, p = self._estimates.solution.theta.shape
+        if self._estimates.is_compact and "dense" not in vars(self._estimates):
+            remedy = "se() needs no such matrix for its default kind"
+            check_size(f"the covariance of {p:,} estimates", _MATRICES * count * p * p, remedy)
+        return self._estimates.dense
 
     def _cov(self, kind: str | None, lags: int | None) -> np.ndarray:
         key = inference.as_kind(self._estimates, kind, lags), lags
         if key not in self._covariances:
-            self._covariances[key], indefinite = inference.covariance(self._estimates, *key)
+            self._covariances[key], indefinite = inference.covariance(self._dense, *key)
             if indefinite.any():
                 where = f" in {indefinite.sum()} fits" if len(indefinite) > 1 else ""
                 warn(
@@ -174,6 +186,13 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
         return self._covariances[key]
 
     def _se(self, kind: str | None, lags: int | None) -> np.ndarray:
+        key = inference.as_kind(self._estimates, kind, lags), -1
+        if key not in self._covariances and (
+            found := wide_errors.variances(self._estimates, key[0])
+        ):
+            self._covariances[key] = found[0]
+        if key in self._covariances:
+            return np.sqrt(self._covariances[key])
         return np.sqrt(np.diagonal(self._cov(kind, lags), axis1=1, axis2=2))
 
     def se(self, kind: str | None = None, *, lags: int | None = None) -> ByName:
@@ -260,7 +279,7 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
         )
         with numerics():
             again, values = map(np.array, derivative_in_data(options, theta, *own.samples[0]))
-        information = np.nan_to_num(np.diagonal(own.solution.information[0]))
+        information = np.nan_to_num(np.diagonal(own.information[0]))
         if not (np.abs(again - theta) * np.sqrt(np.abs(information)) < _SAME_ESTIMATES).all():
             raise ValueError("influence found other estimates when it repeated this fit's steps")
         if lost := sorted(

@@ -13,7 +13,6 @@ from jaxfactor._batches.filters import Filter
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.model import as_specification
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._data.checks import Labels
 from jaxfactor._distributions import Distribution, as_distribution
 from jaxfactor._likelihood.declaring import declared, sample_width
@@ -25,7 +24,7 @@ from jaxfactor._results.files import Damaged, read_arrays, write_arrays
 from jaxfactor._results.index_codec import decode_index, decode_label, encode_index, encode_label
 from jaxfactor._search.solutions import Solutions
 
-KIND, VERSION = "jaxfactor fit", 1
+KIND, VERSION = "jaxfactor fit", 2
 _ARRAY_NAMES = ["inert" if name == "unidentified" else name for name in Solutions._fields]
 _WITNESSES = 3  # samples at which a declared model's likelihood is recorded
 # pandas raises a RuntimeError on a date that is too far out for its time zone.
@@ -130,6 +129,7 @@ def write(path: str | os.PathLike[str], contents: Contents, n_regressors: int) -
         "names": names,
         "method": estimates.method,
         "bandwidth": estimates.bandwidth,
+        "gaps": likelihood.gaps,
         "statuses": statuses,
         "index": None if index is None else encode_index(index, "index", arrays),
         **_encode_labels(labels, arrays),
@@ -172,12 +172,13 @@ def _contents(
     regressors = _each_label(header["regressors"], decode_label)
     spec = _chosen("model", header, model).with_regressors(len(regressors) or None, regressors)
     spec = spec.with_distribution(dist._public)
+    gaps = header.get("gaps", 0)  # version 1 has none
+    width = sample_width(spec, n, len(regressors), gaps)
     with numerics():
-        likelihood = declared(spec, dist, n, sample_width(spec, n, len(regressors)))
+        likelihood = declared(spec, dist, n, width, gaps=gaps)
     if (shapes := _shapes(likelihood)) != header["shapes"]:
         theirs, ours = ({k: tuple(v) for k, v in own} for own in (header["shapes"], shapes))
         raise _Mismatch(f"its parameters are {theirs}, but the model given has {ours}")
-    width = len(regressors) + n * MeanDynamics.of(spec).n_initial()
     ends, x = np.cumsum(arrays["lengths"]).tolist(), arrays.get("x")
     samples = [
         Sample(arrays["y"][a:b], None if x is None else x[a:b]) if b > a else None
@@ -189,12 +190,12 @@ def _contents(
     consistency.check_labels(labels, arrays["lengths"], index, n)
     if solution.theta.shape[1] != likelihood.layout.size:
         raise ValueError("its estimates differ in number from its parameters")
-    if "y" in arrays and (0 if x is None else x.shape[1]) != width:
+    if "y" in arrays and (None if x is None else x.shape[1]) != width:
         raise ValueError("its regressors differ from its model's")
     if "witness" in arrays:
         _check_witness(likelihood, solution, samples, arrays)
     how = arrays["fixed"], solution, index is None, header["method"], header["bandwidth"]
-    estimates = restored(spec, dist, n, samples, *how)
+    estimates = restored(spec, dist, n, samples, *how, gaps=gaps)
     if estimates.likelihood.n_constraints != solution.binding.shape[1]:
         raise _Mismatch("the model given has another number of constraints than the one fitted")
     return Contents(estimates, labels, statuses, index, header["names"])

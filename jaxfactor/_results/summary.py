@@ -18,6 +18,7 @@ from jaxfactor._results.rendering import Summary
 if TYPE_CHECKING:
     from jaxfactor._results.fits import Fit, FitBatch, Results
 
+_MOST_ROWS, _LONG = 100, 10
 _KIND_WORDS = {
     "information": "information matrix",
     "hessian": "Hessian",
@@ -26,6 +27,7 @@ _KIND_WORDS = {
     "bollerslev-wooldridge": "Bollerslev-Wooldridge, robust",
     "hac": "HAC (Newey-West, {} lags), robust",
     "two-step": "two-step sandwich, corrected for the first step",
+    "composite": "composite sandwich, corrected for the first step",
     "spherical": "Gaussian sandwich for spherical shocks",
     "iid": "Gaussian sandwich for i.i.d. shocks",
     "ssp": "outer product of the efficient scores",
@@ -67,17 +69,43 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
+def _long_arrays(estimates: Fitted) -> dict[int, str]:
+    """In a model too large to list, the entries of the long parameters, with those names."""
+    if len(estimates.fixed) <= _MOST_ROWS:
+        return {}
+    places = estimates.likelihood.layout.slices.items()
+    long = ((name, range(own.start, own.stop)) for name, own in places)
+    return {i: name for name, own in long if len(own) > _LONG for i in own}
+
+
+def _spread_rows(values: pd.Series, se: pd.Series) -> list[list[str]]:
+    order = np.argsort(values.to_numpy())
+    picks = {"lowest": order[0], "median": order[len(order) // 2], "highest": order[-1]}
+    return [
+        [
+            values.index[i],
+            _number(values.iloc[i]),
+            _number(se.iloc[i]),
+            *[""] * 4,
+            f"{word} of {len(order):,}",
+        ]
+        for word, i in picks.items()
+    ]
+
+
 def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
     estimates, labels = fit._estimates, fit._labels[0]
     params, se, limits = fit.params, fit.se(kind, lags=lags), fit.conf_int(0.95, kind, lags=lags)
     at_bound, unidentified, n = fit.at_bound, fit.unidentified, estimates.likelihood.n_series
     rows = [["", "estimate", "std. error", "z", "p-value", "[95% conf.", "interval]", ""]]
-    for name, fixed in zip(params.index, estimates.fixed, strict=True):
-        flags = {
-            "fixed": fixed,
-            "on bound": name in at_bound,
-            "not identified": name in unidentified,
-        }
+    long, on_bound, lost = _long_arrays(estimates), set(at_bound), set(unidentified)
+    for i, (name, fixed) in enumerate(zip(params.index, estimates.fixed, strict=True)):
+        if (array := long.get(i)) is not None:
+            place = estimates.likelihood.layout.slices[array]
+            if i == place.start:
+                rows += _spread_rows(params.iloc[place], se.iloc[place])
+            continue
+        flags = {"fixed": fixed, "on bound": name in on_bound, "not identified": name in lost}
         flag = next((word for word, holds in flags.items() if holds), "")
         z = np.nan if flag else params[name] / se[name]
         interval = ["", ""] if flag else [_number(limit) for limit in limits.loc[name]]
@@ -99,7 +127,10 @@ def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
         "Standard errors": _errors(fit, kind, lags),
         "Status": fit.status,
     }
-    notes = []
+    if estimates.likelihood.gaps:
+        seen = np.asarray(estimates.likelihood.seen(estimates.samples[0].x))
+        facts["Sample"] += f"; {(~seen).sum():,} of {seen.size:,} cells are missing"
+    notes = ["Long arrays show three of their entries; params and se() have them all."] * bool(long)
     if at_bound:
         notes.append(f"On the boundary, where normal inference fails: {_listed(at_bound)}.")
     if unidentified:

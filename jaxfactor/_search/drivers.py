@@ -26,7 +26,7 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import in_blocks, put, take
 from jaxfactor._likelihood.stability import exponent
 from jaxfactor._likelihood.sweeps import Sweep
-from jaxfactor._search import stages
+from jaxfactor._search import by_blocks, stages
 from jaxfactor._search.recovery import Solvers
 from jaxfactor._solver import feasible, lbfgs, search
 from jaxfactor._solver.search import State
@@ -78,6 +78,10 @@ def _in_while_loop(
     sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array, invertible: bool = False
 ) -> Solution:
     """For a CPU if the sweep is `native`, and otherwise with nothing that is tied to one."""
+    if y.dtype != np.float64:
+        task = task._replace(tolerance=jnp.maximum(task.tolerance, _FLOAT32_TOLERANCE))
+    if sweep.partition is not None:
+        return by_blocks.solve(sweep, task, y, x, length)
     likelihood, sizes = sweep.likelihood, stages.sizes_of(sweep, len(task.starts))
     constraints = stages.constraints_of(likelihood)
     if invertible:
@@ -87,15 +91,13 @@ def _in_while_loop(
         )
     in_kernels = sweep.native and sizes.unrolls and y.dtype == np.float64
     kernels = stages.initialising_and_stepping(sizes) if in_kernels else None
-    if y.dtype != np.float64:
-        task = task._replace(tolerance=jnp.maximum(task.tolerance, _FLOAT32_TOLERANCE))
 
     def gradient(theta: Array) -> tuple[Array, Array]:
         value, derivative = jax.value_and_grad(likelihood.total)(theta, y, x, length)
         return value.astype(theta.dtype), derivative
 
     def refined(state: State) -> Array:
-        return lbfgs.refine(gradient, constraints, task, state.request, state.run.moves)
+        return lbfgs.refine(gradient, constraints, task, state)[0].theta
 
     def step(state: State) -> State:
         request = state.request

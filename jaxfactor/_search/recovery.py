@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._core.algebra import diagonal, negligible
+from jaxfactor._core.algebra import negligible
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.specification import AbstractModel, Samples
 from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.stability import may_be_chaotic
-from jaxfactor._search.search import by_row
+from jaxfactor._search.search import by_row, curvatures
 from jaxfactor._solver.types import Iterate, Solution, Status, Task
 
 _BESIDE = 1e-6  # standard errors from a cusp
@@ -53,7 +53,7 @@ def _onto_cusps(
     usable &= found.status == Status.CONVERGED
 
     away = xp.where(
-        on_cusp, negligible(_BESIDE, theta) / xp.sqrt(diagonal(found.point.information)), 0
+        on_cusp, negligible(_BESIDE, theta) / xp.sqrt(curvatures(found.point.information)), 0
     )
     sides = found.point.theta[:, None] + away[:, None] * (1 - 2 * (column % 2))[..., None].astype(
         theta.dtype
@@ -104,7 +104,8 @@ def recovered(
         samples, likelihood.layout.unflatten(best.point.theta)
     ):
         best = _onto_cusps(likelihood, task, best, cusps, solvers)
-    regressors = None if samples.x[0] is None else samples.x[0].shape[1]
+    own = 0 if samples.x[0] is None else samples.x[0].shape[1]
+    regressors = own + likelihood.model._masked or None
     if possibly(_failed(best)) and may_be_chaotic(likelihood, regressors):
         return _into_the_invertible_region(task, best, solvers)
     return best, None

@@ -61,6 +61,11 @@ def normalised(
     return out
 
 
+def curvatures(information: AnyArray) -> AnyArray:
+    """Its diagonal, whether it is whole or only that row."""
+    return information[..., 0, :] if information.shape[-2] == 1 else diagonal(information)
+
+
 def by_row(chosen: AnyArray, these: Tree, others: Tree) -> Tree:
     xp = namespace(chosen, these)
     return jax.tree.map(lambda a, b: xp.where(chosen, a.T, b.T).T, these, others)
@@ -73,10 +78,10 @@ class _Round(NamedTuple):
     best: Solution
 
 
-def _blank(task: Task, m: int) -> Solution:
+def _blank(task: Task, m: int, compact: bool) -> Solution:
     xp, theta = namespace(task), task.starts[:, 0]
     (count, p), real = theta.shape, theta.dtype
-    shapes = [(p,), (), (p,), (p, p), (m,), (m, p)]
+    shapes = [(p,), (), (p,), (1 if compact else p, p), (m,), (m, 0 if compact else p)]
     point = Iterate._make(xp.full((count, *shape), np.nan, real) for shape in shapes)
     return Solution(point, xp.full(count, Status.BAD_INPUT, np.int32), xp.zeros(count, np.int32))
 
@@ -87,8 +92,12 @@ def search(
     fixed: np.ndarray,
     task: Task,
     solve: Callable[[Task], Solution],
+    compact: bool,
 ) -> Solution:
-    """A maximum that the normalisation moves is verified like any other start."""
+    """A maximum that the normalisation moves is verified like any other start.
+
+    `compact` says that the solutions are those of `by_blocks`.
+    """
     xp, spherical = namespace(task), isinstance(likelihood.dist, SphericalFamily)
     only_first, tiny = (
         (np.arange(task.starts.shape[1]) == 0)[None],
@@ -113,13 +122,16 @@ def search(
         if possibly(going):
             reached = xp.where(going[:, None], found.point.theta, task.starts[:, 0])
             theta = normalised(specification, likelihood, fixed, reached)
-            gap, scale = xp.abs(theta - reached), xp.sqrt(diagonal(found.point.information))
+            gap, scale = xp.abs(theta - reached), xp.sqrt(curvatures(found.point.information))
             going &= ((gap > tiny * xp.abs(theta)) | (gap * scale > tiny)).any(axis=1)
             starts = xp.broadcast_to(theta[:, None], starts.shape)
         return _Round(before.number + 1, starts, going[:, None] & only_first, found)
 
     first = _Round(
-        xp.zeros((), np.int32), task.starts, task.usable, _blank(task, likelihood.n_constraints)
+        xp.zeros((), np.int32),
+        task.starts,
+        task.usable,
+        _blank(task, likelihood.n_constraints, compact),
     )
     return while_loop(
         xp, lambda own: own.usable.any() & (own.number < _MOST_ROUNDS), run, first

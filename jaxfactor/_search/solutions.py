@@ -8,8 +8,9 @@ import numpy as np
 from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.specification import AbstractModel
+from jaxfactor._likelihood.blocks import choose_sweep
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.samples import Sample, n_regressors
 from jaxfactor._search.recovery import Solvers, recovered
 from jaxfactor._search.search import TOLERANCES, search, task_for
 from jaxfactor._search.starts import as_named, candidates
@@ -28,7 +29,7 @@ class Caveat(enum.IntEnum):
 
 
 class Solutions(NamedTuple):
-    """A row a sample."""
+    """A row a sample. A wide model's information may be compact: one row, with its diagonal."""
 
     theta: np.ndarray
     loglik: np.ndarray
@@ -53,12 +54,13 @@ def maximum(
     dtype: str = "float64",
 ) -> Solutions:
     """Starts, search, normalisation and second attempts, in NumPy or in JAX."""
-    xp, data = namespace(given), as_named(likelihood.layout, samples, given, fixed)
+    xp, data = namespace(given), as_named(likelihood, samples, given, fixed)
     starts, lengths = candidates(specification, likelihood, data, given), [len(y) for y in data.y]
     task = task_for(
         likelihood, fixed, starts, xp.isnan(given), np.array(lengths), max_iter, TOLERANCES[dtype]
     )
-    best = search(specification, likelihood, fixed, task, solvers.solve)
+    compact = choose_sweep(likelihood, n_regressors(samples[0])).partition is not None
+    best = search(specification, likelihood, fixed, task, solvers.solve, compact)
     best, on_edge = recovered(specification, likelihood, data, task, best, solvers)
     caveat = xp.where(
         False if on_edge is None else on_edge, np.int32(Caveat.ON_THE_EDGE), 0 * best.status
@@ -72,9 +74,12 @@ def solution_of(likelihood: Likelihood, fixed: np.ndarray, best: Solution) -> So
     bounds = (
         likelihood.layout.vector(k).astype(point.theta.dtype)[None] for k in ("lower", "upper")
     )
-    involved = ((point.jacobian != 0) & ~fixed[None, None]).any(axis=2)
-    binding = involved & (point.slack <= 16 * rounding(point.theta, point.jacobian))
-    unidentified = without_effect(point, diagonal(point.information), *bounds)  # type: ignore[arg-type]
+    if point.jacobian.shape[2]:
+        involved = ((point.jacobian != 0) & ~fixed[None, None]).any(axis=2)
+        binding = involved & (point.slack <= 16 * rounding(point.theta, point.jacobian))
+        unidentified = without_effect(point, diagonal(point.information), *bounds)  # type: ignore[arg-type]
+    else:  # as from `by_blocks`
+        binding, unidentified = point.slack == 0, point.information[:, 0] == 0
     loglik = xp.where(xp.isfinite(point.value), point.value, np.nan)
     return Solutions._make(
         [point.theta, loglik, *point[2:4], binding, unidentified, *best[1:], None, None]

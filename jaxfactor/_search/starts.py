@@ -1,6 +1,7 @@
 """Starting points: several a sample, since these likelihoods often have more than one maximum."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,11 @@ import numpy as np
 
 from jaxfactor._core import devices
 from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
+from jaxfactor._core.gaps import parted
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.specification import AbstractModel, Samples, is_built_in
 from jaxfactor._likelihood.blocks import constraints_at
+from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._search import drivers
@@ -21,9 +24,14 @@ from jaxfactor._solver.types import Request
 _CORNERS, _ALTERNATIVES, _TOWARD_CORNER = 24, 3, 0.85
 
 
-def as_named(layout: Layout, samples: list[Sample], given: AnyArray, fixed: np.ndarray) -> Samples:
-    ys, xs = [sample.y for sample in samples], [sample.x for sample in samples]
-    return Samples(ys, xs, layout.unflatten(given), layout.unflatten(fixed))
+def as_named(
+    likelihood: Likelihood, samples: Sequence[Sample], given: AnyArray, fixed: np.ndarray
+) -> Samples:
+    layout, (ys, xs), seen = likelihood.layout, zip(*samples, strict=True), None
+    if likelihood.gaps:
+        xs, seen = zip(*(parted(x, likelihood.n_series) for x in xs), strict=True)
+    named = layout.unflatten(given), layout.unflatten(fixed)
+    return Samples(list(ys), list(xs), *named, None if seen is None else list(seen))
 
 
 def broadcast(
@@ -52,7 +60,9 @@ def candidates(
     """(B, C, p) starts, which keep what is not NaN in `given`. They may violate constraints."""
     layout, xp = likelihood.layout, namespace(given)
     if (named := specification.starts(data)) is None:
-        own = _from_declaration(likelihood, data, None if data.x[0] is None else data.x[0].shape[1])
+        own = _from_declaration(
+            whole(likelihood), data, None if data.x[0] is None else data.x[0].shape[1]
+        )
     else:
         named = broadcast(specification, likelihood.model.params, data, named)
         lead = next(iter(named.values())).shape[:2]

@@ -54,7 +54,11 @@ def maximised(
     found = maximum(
         specification, likelihood, [Sample._make([y, x])], given[None], fixed, solvers, max_iter
     )
-    return take(found, 0)
+    found = take(found, 0)
+    if found.information.shape[0] == len(given):
+        return found
+    whole = drivers.evaluate_traced(likelihood, found.theta, y, x)
+    return found._replace(information=whole.information)  # type: ignore[arg-type]
 
 
 def evaluated(

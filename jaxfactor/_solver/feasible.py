@@ -3,11 +3,13 @@
 `rounding` and `without_effect` also take NumPy arrays, with any leading axes.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfactor._solver.blocks import by_block, zeros
 from jaxfactor._solver.linalg import by_gram
 from jaxfactor._solver.types import (
     FIRST_TURN,
@@ -29,11 +31,13 @@ def _sizes(theta: Vector, jacobian: Float[Array, "m p"]) -> Float[Array, " m"]:
     return xp.abs(xp.where(xp.isfinite(jacobian), jacobian, 0) * theta[..., None, :]).sum(axis=-1)
 
 
+@by_block
 def rounding(theta: Vector, jacobian: Float[Array, "m p"]) -> Float[Array, " m"]:
     """How far from zero a constraint that holds with equality may evaluate."""
     return 64 * float(np.finfo(theta.dtype).eps) * _sizes(theta, jacobian)
 
 
+@by_block
 def without_effect(point: Iterate, diagonal: Vector, lower: Vector, upper: Vector) -> Mask:
     """The entries that cannot move the objective anywhere in their range.
 
@@ -55,8 +59,23 @@ def _least_change(moves: Float[Array, "m p"], aim: Float[Array, " m"]) -> Vector
     return by_gram(rows := moves / size[:, None], aim / size) @ rows
 
 
+@by_block
+def _moved(
+    theta: Vector,
+    unit: Vector,
+    bounds: tuple[Vector, Vector],
+    jacobian: Array,
+    aim: Array,
+    used: Array,
+) -> Vector:
+    moves = jnp.where(used[:, None] & (unit > 0)[None], jacobian * unit[None], 0)
+    stuck = jnp.where(_least_change(moves, aim) < 0, theta <= bounds[0], theta >= bounds[1])
+    new = theta + unit * _least_change(jnp.where(stuck[None], 0, moves), aim)
+    return jnp.where(jnp.isfinite(new).all() & (unit > 0), jnp.clip(new, *bounds), theta)
+
+
 def restore(
-    constraints: Constraints | None, request: Request, lower: Vector, upper: Vector
+    constraints: Constraints | None, request: Request, lower: Vector, upper: Vector, blocks: int = 0
 ) -> Trial:
     """The nearest feasible point, by Newton's method."""
     first, unit, binding, overshoot = request
@@ -64,27 +83,20 @@ def restore(
         first,
         jnp.array(True),
         jnp.zeros(binding.shape, first.dtype),
-        jnp.zeros((len(binding), len(first)), first.dtype),
+        zeros(len(binding), len(first), first.dtype, blocks),
     )
     if constraints is None:
         return blank
 
     def improve(state: tuple[Count, Flag, Trial]) -> tuple[Count, Flag, Trial]:
         theta = state[2].theta
-        slack, jacobian = (a.astype(theta.dtype) for a in constraints(theta))
+        slack, jacobian = jax.tree.map(lambda a: a.astype(theta.dtype), constraints(theta))
         noise = rounding(theta, jacobian)
         wrong = (slack < 0) | (binding & (slack > noise))
 
         def moved() -> Vector:
             aim = jnp.where(wrong, noise / 32 + overshoot * jnp.maximum(-slack, 0) - slack, 0)
-            moves = jnp.where(
-                (wrong | binding)[:, None] & (unit > 0)[None], jacobian * unit[None], 0
-            )
-            stuck = jnp.where(_least_change(moves, aim) < 0, theta <= lower, theta >= upper)
-            new = theta + unit * _least_change(jnp.where(stuck[None], 0, moves), aim)
-            return jnp.where(
-                jnp.isfinite(new).all() & (unit > 0), jnp.clip(new, lower, upper), theta
-            )
+            return _moved(theta, unit, (lower, upper), jacobian, aim, wrong | binding)
 
         new = lax.cond(wrong.any() & (state[0] < _MOST_MOVES), moved, lambda: theta)
         going = ((new < theta) | (new > theta)).any()

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxfactor._solver.blocks import by_block
 from jaxfactor._solver.types import Mask, Matrix, Vector
 
 
@@ -19,10 +20,12 @@ def identity(size: int) -> Bool[Array, "p p"]:
     )
 
 
+@by_block
 def diagonal(matrix: Matrix) -> Vector:
     return jnp.where(identity(len(matrix)), matrix, 0).sum(axis=1)
 
 
+@by_block
 def plus_diagonal(matrix: Matrix, values: Float[Array, "..."]) -> Matrix:
     return jnp.where(identity(len(matrix)), matrix + jnp.reshape(values, (-1, 1)), matrix)
 
@@ -37,6 +40,7 @@ def cholesky(matrix: Matrix) -> Matrix:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
+@by_block
 def substitute(root: Matrix, right: Array, transpose: bool = False) -> Array:
     """The inverse of the factor, or of its transpose, times a vector or a matrix."""
     columns = right.reshape(len(root), -1)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfactor._solver import linalg
+from jaxfactor._solver.blocks import by_block
 from jaxfactor._solver.feasible import rounding, without_effect
 from jaxfactor._solver.quadratic import ActiveSet, Optimum, Region, maximise_quadratic
 from jaxfactor._solver.types import (
@@ -47,8 +48,13 @@ class Frame(NamedTuple):
 
 
 def frame(task: Task, point: Iterate) -> Frame:
+    return _frame(point, task.fixed, task.lower, task.upper)
+
+
+@by_block
+def _frame(point: Iterate, fixed: Mask, lower: Vector, upper: Vector) -> Frame:
     diagonal = linalg.diagonal(point.information)
-    still = task.fixed | without_effect(point, diagonal, task.lower, task.upper)
+    still = fixed | without_effect(point, diagonal, lower, upper)
     scale = jnp.sqrt(jnp.where(still, 1, diagonal))
     unit = 1 / scale
     scaled = linalg.among(~still, point.information * unit[:, None] * unit[None])
@@ -66,7 +72,7 @@ def frame(task: Task, point: Iterate) -> Frame:
     lengths = jnp.sqrt((jacobian * jacobian).sum(axis=1))
     lengths = jnp.where(lengths == 0, 1, lengths)
     slack = jnp.where(point.slack > rounding(point.theta, point.jacobian), point.slack, 0)
-    room = (task.lower - point.theta) * scale, (task.upper - point.theta) * scale
+    room = (lower - point.theta) * scale, (upper - point.theta) * scale
     region = Region(*room, slack / lengths, jacobian / lengths[:, None])
     gradient = jnp.where(still, 0, point.gradient * unit)
     return Frame(still, scale, gradient, linalg.plus_diagonal(scaled, ridge), root, region, lengths)
@@ -83,6 +89,7 @@ def is_empty(active: ActiveSet) -> Flag:
     return ~((active.bounds != 0).any() | active.binding.any())
 
 
+@by_block
 def by_the_root(at: Frame) -> Optimum:
     """The information's own maximum. If that is feasible, the frame's factor gives it."""
     step, (low, high, slack, jacobian) = (
@@ -98,6 +105,7 @@ def by_the_root(at: Frame) -> Optimum:
     )
 
 
+@by_block
 def basis(at: Frame, active: ActiveSet) -> Matrix:
     """The `directions` as rows in the problem's own units."""
     identity = linalg.identity(len(at.root)).astype(at.root.dtype)

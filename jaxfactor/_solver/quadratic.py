@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxfactor._solver.blocks import by_block
 from jaxfactor._solver.linalg import above_rounding, on_active_set
 from jaxfactor._solver.types import FIRST_TURN, Count, Flag, Matrix, Vector
 
@@ -32,6 +33,7 @@ class Optimum(NamedTuple):
     active: ActiveSet
 
 
+@by_block
 @jax.jit
 def maximise_quadratic(gradient: Vector, curvature: Matrix, region: Region) -> Optimum:
     """Maximise gradient' d - d' curvature d / 2, for a positive definite curvature."""

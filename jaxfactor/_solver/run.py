@@ -6,12 +6,13 @@ trust region. A run uses one evaluation at a time: it `judge`s the last, and `pl
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxfactor._solver import hessians, kinks, linalg, local
+from jaxfactor._solver import blocks, hessians, kinks, linalg, local
 from jaxfactor._solver.hessians import Secant
 from jaxfactor._solver.local import Frame
 from jaxfactor._solver.quadratic import ActiveSet, Optimum, maximise_quadratic
@@ -86,16 +87,17 @@ class Run(NamedTuple):
 def begin(options: Options, task: Task, request: Request, mode: Count, iteration: Count) -> Run:
     theta, m = request.theta, len(request.binding)
     zeros, zero, count = jnp.zeros_like(theta), jnp.zeros((), theta.dtype), np.int32(0)
-    matrix, slack = jnp.zeros(2 * theta.shape, theta.dtype), jnp.zeros(m, theta.dtype)
+    matrix, jacobian = (
+        blocks.zeros(rows, len(theta), theta.dtype, options.blocks) for rows in (len(theta), m)
+    )
+    slack = jnp.zeros(m, theta.dtype)
     most = jnp.where(mode == BUNDLE, kinks.MOST_STEPS, _NEWTON_FROM + _NEWTON_EVERY)
     is_short = (mode == BUNDLE) | (mode == CHECK)
     return Run(
         BEGIN,
         mode,
         request,
-        Iterate(
-            theta, zero - np.inf, zeros, matrix, slack, jnp.zeros((m, len(theta)), theta.dtype)
-        ),
+        Iterate(theta, zero - np.inf, zeros, matrix, slack, jacobian),
         ActiveSet(zeros, jnp.zeros(m, bool), slack),
         Proposal(task.fixed, zeros, zero, zero, zero, zero),
         Progress(zero + np.inf, zero + np.inf, count, count, np.False_),
@@ -173,9 +175,8 @@ def _judge_cut(run: Run, new: Iterate, feasible: Flag) -> Run:
 def judge(options: Options, task: Task, run: Run, new: Iterate, feasible: Flag) -> Run:
     def begun() -> Run:
         point = new._replace(value=jnp.where(feasible, new.value, -np.inf))
-        return run._replace(
-            point=point, correction=jnp.where(run.mode == BUNDLE, new.information, 0)
-        )
+        first = jax.tree.map(lambda a: jnp.where(run.mode == BUNDLE, a, 0), new.information)
+        return run._replace(point=point, correction=first)
 
     def stepped() -> Run:
         if not options.kinks:
@@ -206,7 +207,9 @@ def _probing(run: Run) -> Run:
     return run._replace(phase=PROBE, request=exactly(run.point.theta + move, run.request))
 
 
-def _is_pruned(point: Iterate, at: Frame, best: Optimum, gain: Scalar, incumbent: Solution) -> Flag:
+def _is_pruned(
+    options: Options, point: Iterate, at: Frame, best: Optimum, gain: Scalar, incumbent: Solution
+) -> Flag:
     """Whether the next step lands on the incumbent, or promises far less than its lead.
 
     A maximum that scoring reached quickly is one that the information describes well. Others are
@@ -214,9 +217,13 @@ def _is_pruned(point: Iterate, at: Frame, best: Optimum, gain: Scalar, incumbent
     """
     maximum, regular = incumbent.point, incumbent.iterations <= _REGULAR
     lead = maximum.value - point.value
+    if options.blocks:  # L-BFGS has gone as far as it can, but blocks understate what is left
+        return ((gain < 1e-3) & (lead >= 0)) | (lead > 10 * gain + 5)
     gap = jnp.where(at.still, 0, point.theta + best.step / at.scale - maximum.theta)
     here = (gap * at.scale) @ at.root
-    there = gap @ jnp.where(jnp.isfinite(maximum.information), maximum.information, 0) @ gap
+    there = (
+        gap @ jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), maximum.information) @ gap
+    )
     merging = (
         (jnp.maximum(here @ here, there) < jnp.where(regular, 0.5, 0.01))
         & (lead > gain - 0.01)
@@ -278,8 +285,9 @@ def _plan_step(
         (run.iteration >= run.last, Status.ITERATION_LIMIT),
         (
             may_prune
+            & ((run.iteration > 0) | (not options.blocks))
             & (run.mode != CHECK)
-            & _is_pruned(run.point, at, best, gain(best), incumbent),
+            & _is_pruned(options, run.point, at, best, gain(best), incumbent),
             Status.PRUNED,
         ),
         (progress.kinked & (run.mode != UNCHECKED) & options.kinks, Status.KINKED),
@@ -332,4 +340,4 @@ def plan(
 
 def awaits(run: Run) -> Flag:
     """Whether it has a request already, and nothing to plan."""
-    return (run.phase == REFINE) | ((run.phase == PROBE) & (run.probed < len(run.moves)))
+    return (run.phase == REFINE) | ((run.phase == PROBE) & (run.probed < len(run.point.theta)))

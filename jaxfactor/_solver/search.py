@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfactor._solver import linalg
 from jaxfactor._solver import run as runs
+from jaxfactor._solver.blocks import by_block
 from jaxfactor._solver.feasible import without_effect
 from jaxfactor._solver.run import Run
 from jaxfactor._solver.types import (
@@ -97,12 +98,18 @@ def solution(state: State) -> Solution:
     return state.best
 
 
+@by_block
+def _is_finite(fixed: Array, gradient: Array, information: Array, jacobian: Array) -> Array:
+    xp = gradient.__array_namespace__()
+    rows = (xp.isfinite(information) | fixed[..., None, :]).all(axis=-1) & xp.isfinite(gradient)
+    return (rows & xp.isfinite(jacobian).all(axis=-2)) | fixed
+
+
 def as_iterate(fixed: Bool[Array, " p"], trial: Trial, found: Evaluation) -> Iterate:
     """It also takes NumPy arrays, with any leading axes but for `fixed`."""
     xp, (value, gradient, information) = found.gradient.__array_namespace__(), found
     fixed = xp.broadcast_to(fixed, gradient.shape)
-    rows = (xp.isfinite(information) | fixed[..., None, :]).all(axis=-1) & xp.isfinite(gradient)
-    finite = ((rows & xp.isfinite(trial.jacobian).all(axis=-2)) | fixed).all(axis=-1)
+    finite = _is_finite(fixed, gradient, information, trial.jacobian).all(axis=-1)
     finite &= xp.isfinite(value) & ~xp.isnan(trial.slack).any(axis=-1)
     return Iterate(trial.theta, xp.where(finite, value, -np.inf), gradient, information, *trial[2:])
 

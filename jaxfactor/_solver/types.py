@@ -41,6 +41,7 @@ class Options(NamedTuple):
 
     kinks: bool  # whether the objective may have any
     large: bool  # whether L-BFGS takes the place of Newton's method
+    blocks: int = 0  # how many, if the information and the Jacobian are `Blocks`
 
 
 class Task(NamedTuple):

@@ -43,6 +43,12 @@ def residuals(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N+2"]:
     return likelihood.observe(date, *arrays)
 
 
+def with_gaps(likelihood: Likelihood, flat: Array, y: Array, x: Array, length: Array) -> Array:
+    """The first standardised residual, and the squared norm's relative excess. NaN is no value."""
+    z = per_observation.standardised(likelihood, flat, y, x, length)
+    return jnp.column_stack([z[:, 0], jnp.nanmean(z * z, axis=1) - 1])
+
+
 def decorrelated(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N"]:
     """The residuals, by the volatilities and the symmetric root of the correlations.
 

@@ -58,6 +58,17 @@ def ljung_box(values: AnyArray, *, lags: int) -> Statistic:
     return total * ((length + 2) / length if z.shape[1] == 1 else 1) + 0 * z[0, 0], singular
 
 
+def ljung_box_with_gaps(values: AnyArray, *, lags: int) -> Statistic:
+    """Each sum of products has its own variance, since dates differ in their numbers of cells."""
+    xp = namespace(values)
+    seen = ~xp.isnan(values)
+    z = xp.where(seen, values, 0)
+    z, total = xp.where(seen, z - z.sum() / seen.sum(), 0), 0 * z[0]
+    for lag in range(1, min(lags + 1, len(z))):
+        total = total + (z[lag:] @ z[:-lag]) ** 2 / (z[lag:] ** 2 @ z[:-lag] ** 2)
+    return total, ~xp.isfinite(total)
+
+
 def _regression(
     norms: AnyArray, regressors: AnyArray, derivatives: AnyArray | None, free: np.ndarray
 ) -> Statistic:

@@ -13,15 +13,17 @@ from jaxfactor._batches.filters import Filter
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._data import out_of_sample
-from jaxfactor._data.checks import Labels, check_aligned, check_nonnegative, rows_to_fit
+from jaxfactor._data.checks import Labels, check_aligned, check_nonnegative, gaps_of, rows_to_fit
 from jaxfactor._data.chronology import order_warning
 from jaxfactor._data.suspect import expected_data, joined, value_warning
 from jaxfactor._data.tables import BadInput, Table, as_table
 from jaxfactor._distributions import Distribution
 from jaxfactor._fitting.executors import check_executor
 from jaxfactor._fitting.fitting import fit_tables, solver_options, warn_of_trouble
+from jaxfactor._likelihood.functions import as_sample
 from jaxfactor._likelihood.samples import Sample
-from jaxfactor._results.filtered import PATHS, PerObservation, labelled
+from jaxfactor._results.dated import PATHS, PerObservation
+from jaxfactor._results.filtered import labelled
 from jaxfactor._results.fits import FitBatch
 from jaxfactor._results.forecast import Forecast
 from jaxfactor.models._pieces import flag, order
@@ -125,10 +127,11 @@ def rolling(
         values = own.values[kept]
         return [Table(values[part], None, own.columns) for part in parts]
 
+    gaps = gaps_of([table], missing) if missing == "skip" else 0
     firsts = kept[window::step]
     index = pd.Index(firsts) if table.dates is None else table.dates[firsts]
     how = dist, start, fixed, method, bandwidth, missing, executor, progress, options
-    fits = fit_tables(model, index, cut(table, spans), cut(regressors, spans), *how)
+    fits = fit_tables(model, index, cut(table, spans), cut(regressors, spans), *how, gaps)
     if not fits._filter.present.size:
         raise BadInput(f"no window can be fitted; the first has {fits.status[0]}")
     check_nonnegative(regressors, kept, VarianceRecursion.of(fits.model).nonnegative_regressors())
@@ -143,7 +146,8 @@ def rolling(
     warn_of_trouble(fits, warning)
     later_spans = [slice(end, end + step) for end in ends]
     pairs = zip(cut(table, later_spans), cut(regressors, later_spans), strict=True)
-    served = [Sample(own.values, None if its is None else its.values) for own, its in pairs]
+    likelihood = fits._estimates.likelihood
+    served = [as_sample(likelihood, 0, own.values, its and its.values) for own, its in pairs]
     labels = Labels(table.dates, table.columns, kept[window:], len(table.values), warning)
     return Rolling(fits, served, labels)
 

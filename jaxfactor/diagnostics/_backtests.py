@@ -11,7 +11,7 @@ from jaxfactor._core.frames import from_polars
 from jaxfactor._data.options import probability
 from jaxfactor._data.tables import as_table, date_text
 from jaxfactor._data.warnings import DataWarning, warn
-from jaxfactor._results.filtered import PerObservation
+from jaxfactor._results.dated import PerObservation
 from jaxfactor.diagnostics._result import TestResult, one_of, whole_number
 
 _FEWEST_BREACHES = 5  # expected

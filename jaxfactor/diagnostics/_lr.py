@@ -97,7 +97,9 @@ def lr_test(
         df: the number of restrictions, for models whose nesting their parameters' names do not
             show. The nesting is then taken on trust, and the p-value is the chi-squared's.
     """
-    small, large = (maximum_likelihood(fit, "lr_test") for fit in (restricted, unrestricted))
+    small, large = (
+        maximum_likelihood(fit, "lr_test", gaps=True) for fit in (restricted, unrestricted)
+    )
     check_same_samples("lr_test", large, small)
     gain = large.estimates.solution.loglik - small.estimates.solution.loglik
     rounding = max(_SAME, 4 * np.finfo(gain.dtype).eps) * _size(small.estimates)

@@ -106,7 +106,7 @@ def moment_test(fit: Tested, function: Callable[..., Any], form: str = "robust")
     name = f"Conditional moment test ({form} form)"
     subject.refuse_if_large(name, q + p, "test fewer moments", p * (q + subject.n))
     found = subject.in_jax(sums, q + p + subject.n)(estimates.solution.theta, subject.y, subject.x)
-    arrays = *found, estimates.solution.information, subject.estimated
+    arrays = *found, estimates.information, subject.estimated
     statistic, singular, sound = subject.each(
         restrictions.moment, *arrays, width=q + p, fixed=subject.fixed, robust=form == "robust"
     )

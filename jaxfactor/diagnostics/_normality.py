@@ -110,7 +110,7 @@ def asymmetry(fit: Tested) -> TestResult:
         raise ValueError(f"asymmetry needs a normal or t fit, not one under the {title}")
     subject.refuse_if_large("Asymmetry test", n, "fit fewer series")
     sums = subject.estimates.compute(passes.asymmetry_sums, n, 1 + n + len(subject.fixed))
-    arrays = sums, solution.score, solution.information, subject.estimated
+    arrays = sums, solution.score, subject.estimates.information, subject.estimated
     statistic, singular = subject.each(restrictions.asymmetry, *arrays, width=len(subject.fixed))
     name, null = (
         f"Asymmetry test (under the {title})",

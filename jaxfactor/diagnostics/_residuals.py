@@ -24,14 +24,15 @@ def ljung_box(
 ) -> TestResult:
     """The test of Ljung and Box (1978) on the standardised residuals.
 
-    With several series it is Hosking's portmanteau, on all the autocovariances.
+    With several series it is Hosking's portmanteau, on all the autocovariances. With missing cells
+    each autocorrelation has the pairs of dates that were observed.
 
     Args:
         squared: test the squares; with several series, the squared norm.
         model_df: the degrees of freedom to take off. By default, for the levels, it is the number
             of estimated ARMA coefficients of a built-in model, and otherwise 0.
     """
-    past = as_lags(subject := subject_of(fit), lags)
+    past = as_lags(subject := subject_of(fit, gaps=True), lags)
     name = f"Ljung-Box test on {'squares' if squared else 'levels'} ({in_words(past)})"
     subject.refuse_if_large(name, n := 1 if squared else subject.n, "fit fewer series")
     if model_df is None:
@@ -43,9 +44,15 @@ def ljung_box(
     if (df := n * n * lags - whole_number("model_df", model_df, 0)) < 1:
         raise ValueError(f"lags={lags} leaves no degrees of freedom, as the model takes {model_df}")
     values = subject.squared_norms if squared else subject.standardised()
-    statistic, singular = subject.each(
-        residuals.ljung_box, values, width=subject.n, lags=past.order
-    )
+    function = residuals.ljung_box
+    if subject.likelihood.gaps:
+        if n > 1:
+            subject.likelihood.check_separable("the test on the levels of several series")
+        values, function = (
+            Dated(passes.with_gaps, (2,), int(squared)),
+            residuals.ljung_box_with_gaps,
+        )
+    statistic, singular = subject.each(function, values, width=subject.n, lags=past.order)
     null = f"no serial correlation in the {'squared ' * squared}standardised residuals"
     faults = {**too_short(subject, past), SINGULAR: singular}
     return subject.conclude(name, null, statistic, df, faults=faults)

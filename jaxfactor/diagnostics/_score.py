@@ -94,7 +94,7 @@ def score_test(
             against the null, and give the chi-bar-squared p-value.
         lags: for `"hac"`.
     """
-    subject = maximum_likelihood(fit, "score_test")
+    subject = maximum_likelihood(fit, "score_test", gaps=True)
     estimates, kind, tested = subject.estimates, as_test_kind(subject, kind, lags), subject.fixed
     if not tested.any():
         raise ValueError("a score test needs a restricted fit: pass fixed= to fit")
@@ -104,7 +104,7 @@ def score_test(
             raise ValueError(
                 f"subset names {subject.names[free.argmax()]}, which the fit does not fix"
             )
-    theta, _, gradient, information = estimates.solution[:4]
+    (theta, _, gradient), information = estimates.solution[:3], estimates.information
     arrays = gradient, information, *inference.ingredients(estimates, kind, lags), subject.estimated
     in_use = tested | ~subject.fixed
     found = subject.each(

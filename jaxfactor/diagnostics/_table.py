@@ -69,10 +69,19 @@ def _tests_on_squares(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestR
         yield f"sign bias{suffix}", 3, partial(sign_bias, adjust=adjust)
 
 
+def _tests_with_gaps(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
+    if fit.n == 1:
+        yield f"Ljung-Box({_LAGS}), levels", _LAGS, partial(ljung_box, lags=_LAGS)
+    yield f"Ljung-Box({_LAGS}), squares", _LAGS, partial(ljung_box, lags=_LAGS, squared=True)
+
+
 def _candidates(fit: Fits, most: int) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
     """Each test's label, about how many degrees of freedom it has, and the test."""
     estimates = fit.estimates
     n = estimates.likelihood.n_series
+    if fit.likelihood.gaps:
+        yield from _tests_with_gaps(fit)
+        return
     if fit.is_gaussian:
         yield "normality", 1, normality
         if n == 1:
@@ -125,7 +134,8 @@ def diagnose(fit: Fit | FitBatch) -> pd.DataFrame:
 
     Returns a row a test, with its statistic, degrees of freedom, p-value, null and any note. For a
     batch the rows are indexed by test, then sample. A test with too many degrees of freedom for the
-    sample is left out. One that cannot be computed is NaN, and its note says why.
+    sample is left out. One that cannot be computed is NaN, and its note says why. Of a fit with
+    missing cells it runs only the Ljung-Box tests.
     """
     estimates = (subject := Fits(fit)).estimates
     most, count, parts = estimates.lengths.max() // DATES_A_DEGREE, len(estimates.samples), {}
@@ -143,5 +153,7 @@ def diagnose(fit: Fit | FitBatch) -> pd.DataFrame:
             row = np.nan, df, np.nan, "", str(error)
         columns = dict(zip(("statistic", "df", "pvalue", "null", "note"), row, strict=True))
         parts[label] = pd.DataFrame(columns, pd.RangeIndex(count) if index is None else index)
+    if not parts:
+        raise ValueError(f"no test applies to a fit of only {estimates.lengths.max()} dates")
     table = pd.concat(parts, names=["test", "sample"])
     return table.droplevel("sample") if index is None else table

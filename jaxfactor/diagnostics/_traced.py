@@ -89,13 +89,17 @@ class Traced(Subject):
         )
 
 
-def subject_of(fit: Tested) -> Subject:
-    return Traced(fit) if isinstance(fit, Estimate) else Fits(fit)
+def subject_of(fit: Tested, gaps: bool = False) -> Subject:
+    """A fit with missing cells is refused, unless the test allows for `gaps`."""
+    subject = Traced(fit) if isinstance(fit, Estimate) else Fits(fit)
+    if subject.likelihood.gaps and not gaps:
+        subject.likelihood.check_separable("this test")
+    return subject
 
 
-def maximum_likelihood(fit: Tested, test: str) -> Subject:
+def maximum_likelihood(fit: Tested, test: str, gaps: bool = False) -> Subject:
     """`subject_of`, for a test that rests on the score being zero."""
-    if (subject := subject_of(fit)).in_steps:
+    if (subject := subject_of(fit, gaps)).in_steps:
         raise ValueError(
             f"{test} needs a fit with method='ml', and this one has {subject.estimates.method!r}"
         )

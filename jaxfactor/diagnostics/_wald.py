@@ -64,7 +64,7 @@ def delta_method(
             that the data do not identify has a NaN standard error.
         kind, lags: as in `fit.se`.
     """
-    subject = subject_of(fit)
+    subject = subject_of(fit, gaps=True)
     kind, (evaluate, shape) = as_test_kind(subject, kind, lags), _differentiated(subject, function)
     values, jacobian = evaluate(subject.estimates.solution.theta)
     xp, cov = (
@@ -93,7 +93,7 @@ def wald_test(
         kind, lags: as in `score_test`.
         one_sided: if the null lies on a bound or a constraint, give the chi-bar-squared p-value.
     """
-    subject = subject_of(fit)
+    subject = subject_of(fit, gaps=True)
     kind, evaluate = as_test_kind(subject, kind, lags), _differentiated(subject, restrictions)[0]
     estimates, free, layout = subject.with_covariance, ~subject.fixed, subject.likelihood.layout
     values, jacobian = evaluate(theta := estimates.solution.theta)

@@ -50,9 +50,12 @@ class _Estimator:
             raise ValueError(
                 f"factor scores need a latent factor model, not: {self.specification.title()}"
             )
-        weights = cov._solve(space.design.T)
-        deviation = y - mean + space.design @ space.mean
-        return space, loadings, deviation, weights @ (y - mean), weights @ space.design
+        design, deviation = space.design, y - mean + space.design @ space.mean + space.offset
+        if (seen := likelihood.seen(x)) is not None:
+            design, deviation = design * seen[:, None], jnp.where(seen, deviation, jnp.nan)
+        y, mean, cov = likelihood.observed(y, mean, cov, x)
+        weights = cov._solve(design.T)
+        return space, loadings, deviation, weights @ (y - mean), weights @ design
 
     def __call__(self, likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
         p = likelihood.split(flat)[0]
@@ -80,15 +83,14 @@ class _Estimator:
             mse = gain - space.mse
         common, mse = (space.mean + jnp.einsum("tab,tb->ta", gain, news))[:, :k], mse[:, :k, :k]
         specific = deviation - jnp.einsum("tik,tk->ti", loadings, common)
-        return jnp.hstack(
-            [common, mse.reshape(len(y), -1), specific, ((loadings @ mse) * loadings).sum(2)]
-        )
+        specific_mse = ((loadings @ mse) * loadings).sum(2) + 0 * specific
+        return jnp.hstack([common, mse.reshape(len(y), -1), specific, specific_mse])
 
 
 def scores(fit: Fit | FitBatch, method: str = "filtered") -> Scores:
     """The factors' estimates, for a built-in factor model or any with a `LowRank` covariance.
 
-    The mean square errors take the parameters as known.
+    The mean square errors take the parameters as known. A missing cell has no specific score.
 
     Args:
         method: `"filtered"` uses the data up to each date, and `"smoothed"` all of them; these

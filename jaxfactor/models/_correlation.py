@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self, final
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast, final
 
 import jax
 import jax.numpy as jnp
@@ -10,91 +10,28 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxfactor._core import arrays
+from jaxfactor._core.algebra import constant
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal
-from jaxfactor._core.filter import called, constraint_values
-from jaxfactor._core.model import Model
+from jaxfactor._core.filter import across_gaps, called, constraint_values
+from jaxfactor._core.model import Declaration, Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
-from jaxfactor._core.traits import EstimatedInSteps, Fitter, MeanDynamics, Steps, VarianceRecursion
+from jaxfactor._core.traits import (
+    EstimatedInSteps,
+    Fitter,
+    MeanDynamics,
+    Observed,
+    Steps,
+    VarianceRecursion,
+)
+from jaxfactor.models import _dcc, _dcc_errors
 from jaxfactor.models._arma import WithMean
 from jaxfactor.models._garch import GARCH
-from jaxfactor.models._latent_variances import diagonal, starts, without_idle_betas
-from jaxfactor.models._matrices import diagonals
 from jaxfactor.models._pieces import flag, kept, replaced, several
-from jaxfactor.models._symmetric import pair_labels, symmetric, triangle
+from jaxfactor.models._symmetric import pair_labels, triangle
 
-_DYNAMICS = ((0.02, 0.95), (0.05, 0.6), (0.004, 0.992))
-_OWN = ("dcc_alpha", "dcc_beta")
-
-
-def _dcc_params(asymmetric: bool) -> dict[str, Param]:
-    own = {name: Param(value, lower=0) for name, value in zip(_OWN, _DYNAMICS[0], strict=True)}
-    return own | {"dcc_gamma": Param(0.002, lower=0)} if asymmetric else own
-
-
-def _normalised(q: Array) -> Array:
-    scale = jax.lax.rsqrt(diagonal(q))
-    return q * jnp.outer(scale, scale)
-
-
-def _bad_news(z: Array) -> Array:
-    return jnp.outer(jnp.minimum(z, 0), jnp.minimum(z, 0))
-
-
-def _usual_bad_news(correlations: Array) -> Array:
-    """Its mean, which is the same under every spherical distribution."""
-    own = np.eye(len(correlations), dtype=bool)
-    rho = jnp.where(own, 0, correlations)
-    return jnp.where(own, 0.5, (rho * jnp.arccos(-rho) + jnp.sqrt(1 - rho * rho)) / (2 * np.pi))
-
-
-def _following(p: Theta, target: Array, q: Array, z: Array) -> Array:
-    new = target + p["dcc_alpha"] * (jnp.outer(z, z) - target) + p["dcc_beta"] * (q - target)
-    if "dcc_gamma" not in p:
-        return new
-    return new + p["dcc_gamma"] * (_bad_news(z) - _usual_bad_news(target))
-
-
-def _slack(p: Theta) -> Array:
-    plain = 1 - p["dcc_alpha"] - p["dcc_beta"]
-    return plain - p["dcc_gamma"] / 2 if "dcc_gamma" in p else plain
-
-
-def _without_idle_beta(theta: Theta, fixed: Theta) -> Theta:
-    plain = without_idle_betas(theta, fixed, "dcc_")
-    if "dcc_gamma" not in theta:
-        return plain
-    beta = namespace(theta).where(theta["dcc_gamma"] == 0, plain["dcc_beta"], theta["dcc_beta"])
-    return theta | {"dcc_beta": beta}
-
-
-@final
-class _SecondStep(AbstractModel):
-    """The correlations of standardised residuals, about their own sample correlation."""
-
-    asymmetric: bool
-
-    def declare(self, n_series: int) -> Model:
-        return _second_step(self.asymmetric)
-
-    def starts(self, samples: Samples) -> Theta:
-        return starts("dcc_", _DYNAMICS, 0)
-
-    def normalise(self, theta: Theta, fixed: Theta) -> Theta:
-        return _without_idle_beta(theta, fixed)
-
-
-@functools.cache
-def _second_step(asymmetric: bool) -> Model:
-    return Model(
-        params=_dcc_params(asymmetric),
-        mean=lambda p, state, x: 0.0,
-        cov=lambda p, state, x: _normalised(state[1]),
-        update=lambda p, state, z, x: (state[0], _following(p, state[0], state[1], z)),
-        constraints=_slack,
-        presample=lambda p, z, x: (_normalised(z.T @ z),) * 2,
-    )
+_COMPOSITE_START = 20  # series, from which the composite estimates start the whole likelihood
 
 
 class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecursion):
@@ -150,7 +87,7 @@ class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecur
         return out
 
     def normalise(self, theta: Theta, fixed: Theta) -> Theta:
-        theta = _without_idle_beta(theta, fixed)
+        theta = _dcc.without_idle_beta(theta, fixed)
         return self._each(lambda p, mask, _: self.margins.normalise(p, mask), theta, fixed, theta)
 
     def unidentified(self, theta: Theta, fixed: Theta) -> Theta:
@@ -163,31 +100,19 @@ class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecur
 
     def steps(self, n_series: int) -> Steps:
         """Gaussian fits of each series, the correlation of their residuals, then the rest."""
+        return self._steps(n_series, False)
 
-        def misfit(p: Theta, products: Array) -> Array:
-            squares = triangle(
-                diagonal(products)[:, None] + diagonal(products)[None], diagonal=False
-            )
-            return triangle(products, diagonal=False) - p["correlation"] * squares / 2
+    def _steps(self, n: int, composite: bool) -> Steps:
+        def influences(p: Theta, free: Theta, sample: Observed, squared: bool) -> Theta:
+            dynamics: Declaration = _dcc.joint(self._is_asymmetric, n)
+            if composite:
+                dynamics = _dcc.pairs(self._is_asymmetric, sample.dist, n)
+            dynamics = dynamics if self._IS_DYNAMIC else _dcc.constant(n)
+            one = cast(Model, self.margins.declare(1))
+            return _dcc_errors.influences(one, dynamics, p, free, sample, squared)
 
-        def moments(p: Theta, residuals: Array, variances: Array, length: Array) -> Array:
-            z = residuals * jax.lax.rsqrt(variances)
-            return misfit(p, z.T @ z)
-
-        def innovations(p: Theta, y: Array, mean: Array, cov: Any) -> Array:
-            z = (y - mean) * jax.lax.rsqrt(cov._variances())
-            surprise = misfit(p, jnp.outer(z, z) - _normalised(cov._dense()))
-            if not self._IS_DYNAMIC:
-                return surprise
-            news, slack = p["dcc_alpha"] * surprise, 1 - p["dcc_alpha"] - p["dcc_beta"]
-            if self._is_asymmetric:
-                usual = _usual_bad_news(_normalised(cov._dense()))
-                news += p["dcc_gamma"] * misfit(p, _bad_news(z) - usual)
-                slack -= p["dcc_gamma"] * jnp.arccos(-p["correlation"]) / (2 * np.pi)
-            return surprise + news / jnp.maximum(slack, 1e-8)
-
-        run = functools.partial(_in_steps, self)
-        return Steps(run, _margins(self.margins, n_series), "correlation", moments, innovations)
+        run = functools.partial(_in_steps, self, composite)
+        return Steps(run, "correlation", influences=influences)
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
         own = self.margins.axis_labels(())
@@ -231,7 +156,8 @@ class DCC(_Correlations):
 
     With z_t the standardised residuals, Q_t+1 = (1 - a - b) `correlation` + a z_t z_t' + b Q_t from
     Q_1 = `correlation`, and Q_t is scaled to a unit diagonal. a and b are `dcc_alpha` and
-    `dcc_beta`. It is estimated in steps unless `fit` is given `method="ml"`.
+    `dcc_beta`. It is estimated in steps unless `fit` is given `method="ml"`. For hundreds of series
+    use `method="composite"` (Pakel, Shephard, Sheppard and Engle, 2021).
 
     Args:
         margins: as in `CCC`.
@@ -251,6 +177,9 @@ class DCC(_Correlations):
     def _is_asymmetric(self) -> bool:
         return self.asymmetric
 
+    def composite_steps(self, n_series: int) -> Steps:
+        return self._steps(n_series, True)
+
 
 @kept
 def _margins(spec: AbstractModel, n: int) -> Model:
@@ -269,6 +198,12 @@ def _margins(spec: AbstractModel, n: int) -> Model:
     def scalars(name: str) -> Callable[..., Array]:
         return lambda *arguments: each(name, 0, None)(*arguments).reshape(n)
 
+    def skip(p: Theta, state: PyTree, y: Array, seen: Array, x: Array | None) -> PyTree:
+        """Each series goes on as it would alone, which keeps the steps of the estimator apart."""
+        own, step = {name: p[name] for name in one.params}, functools.partial(across_gaps, one)
+        columns = y[:, None], seen[:, None]
+        return jax.vmap(step, (0, 0, 0, 0, None))(own, state, *columns, x) if one.update else state
+
     def constraints(p: Theta) -> Array:
         own = {name: p[name] for name in one.params}
         return jax.vmap(functools.partial(constraint_values, one))(own)
@@ -282,6 +217,7 @@ def _margins(spec: AbstractModel, n: int) -> Model:
         mean=scalars("mean"),
         cov=lambda p, state, x: Diagonal(scalars("cov")(p, state, x)),
         update=each("update", 0, 0, None) if one.update else lambda p, state, y, x: state,
+        skip=skip,
         init=each("init") if one.init else lambda p: _no_first_state(one),
         constraints=constraints,
         presample=each("presample", 1, None) if one.presample else None,
@@ -299,22 +235,20 @@ def _declaration(spec: _Correlations, n: int) -> Model:
     margins: Any = _margins(spec.margins, n)
 
     def target(p: Theta) -> Array:
-        return symmetric(p["correlation"], n, diagonal=False) + np.eye(
-            n, dtype=p["correlation"].dtype
-        )
+        return _dcc.as_matrix(p["correlation"], n)
 
     def cov(p: Theta, state: Any, x: Any) -> Array:
         spread = jnp.sqrt(margins.cov(p, state[0], x).v)
-        return (_normalised(state[1]) if spec._IS_DYNAMIC else target(p)) * jnp.outer(
+        return (_dcc.normalised(state[1]) if spec._IS_DYNAMIC else target(p)) * jnp.outer(
             spread, spread
         )
 
-    def update(p: Theta, state: Any, y: Array, x: Any) -> Any:
+    def skip(p: Theta, state: Any, y: Array, seen: Array | None, x: Any) -> Any:
         own, q = state
         if spec._IS_DYNAMIC:
             z = (y - margins.mean(p, own, x)) * jax.lax.rsqrt(margins.cov(p, own, x).v)
-            q = _following(p, target(p), q, z)
-        return margins.update(p, own, y, x), q
+            q = _dcc.following(p, target(p), q, z, seen)
+        return margins.update(p, own, y, x) if seen is None else margins.skip(p, own, y, seen, x), q
 
     def first(p: Theta, own: Any) -> Any:
         return own, target(p) if spec._IS_DYNAMIC else None
@@ -324,38 +258,45 @@ def _declaration(spec: _Correlations, n: int) -> Model:
         params={
             **margins.params,
             "correlation": correlation,
-            **(_dcc_params(spec._is_asymmetric) if spec._IS_DYNAMIC else {}),
+            **(_dcc.params(spec._is_asymmetric) if spec._IS_DYNAMIC else {}),
         },
         mean=lambda p, state, x: margins.mean(p, state[0], x),
         cov=cov,
-        update=update,
+        update=lambda p, state, y, x: skip(p, state, y, None, x),
+        skip=skip,
         init=lambda p: first(p, margins.init(p)),
-        constraints=lambda p: [margins.constraints(p), *([_slack(p)] if spec._IS_DYNAMIC else [])],
+        constraints=lambda p: [
+            margins.constraints(p),
+            *([_dcc.slack(p)] if spec._IS_DYNAMIC else []),
+        ],
         presample=margins.presample and (lambda p, y, x: first(p, margins.presample(p, y, x))),
     )
 
 
-def _in_steps(spec: _Correlations, samples: Samples, fitter: Fitter) -> Theta:
+def _in_steps(spec: _Correlations, composite: bool, samples: Samples, fitter: Fitter) -> Theta:
     def margins(given: Theta, fixed: Theta, series: np.ndarray) -> Theta:
-        ys = [y[:, i : i + 1] for y in samples.y for i in series]
-        xs = [x for x in samples.x for _ in series]
-        return fitter.fit(spec.margins, Samples(ys, xs, given, fixed), True)
+        def columns(arrays: list[AnyArray]) -> list[AnyArray]:
+            return [own[:, i : i + 1] for own in arrays for i in series]
 
-    def correlation(z: AnyArray, x: None) -> AnyArray:
-        products = z.mT @ z
-        scale = diagonals(products) ** -0.5
-        return triangle(products * scale[:, None] * scale[..., None], diagonal=False)
+        xs, seen = [x for x in samples.x for _ in series], samples.seen and columns(samples.seen)
+        return fitter.fit(spec.margins, Samples(columns(samples.y), xs, given, fixed, seen), True)
 
-    given, fixed, model = (
-        samples.given,
-        samples.fixed,
-        _margins(spec.margins, samples.y[0].shape[1]),
-    )
+    given, fixed, n = samples.given, samples.fixed, samples.y[0].shape[1]
+    model, xp = _margins(spec.margins, n), samples.xp
     theta = spec._each(margins, given, fixed, {name: given[name] for name in model.params})
     z = list(fitter.standardised(model, theta, samples))
     if not spec._IS_DYNAMIC:
-        given = given | dict.fromkeys(_OWN, samples.xp.zeros(len(z), z[0].dtype))
-        fixed = fixed | dict.fromkeys(_OWN, np.array(True))
-    second: Samples[AnyArray] = Samples(z, [None] * len(z), given, fixed)
-    theta["correlation"] = second.by_length(correlation)
-    return theta | fitter.fit(_SecondStep(spec._is_asymmetric), second, False)
+        given = given | dict.fromkeys(_dcc.OWN, xp.zeros(len(z), z[0].dtype))
+        fixed = fixed | dict.fromkeys(_dcc.OWN, np.array(True))
+    masks = [own.astype(z[0].dtype) for own in samples.seen] if samples.seen else [None] * len(z)
+    second: Samples[AnyArray] = Samples(z, masks, given, fixed)
+    correlations = second.by_length(_dcc.sample_correlations)
+    theta["correlation"] = triangle(correlations, diagonal=False)
+    if composite:
+        return theta | fitter.fit(_dcc.SecondStep(spec._is_asymmetric, True), second, False)
+    if spec._IS_DYNAMIC and n >= _COMPOSITE_START:
+        still = second._replace(y=constant(z), given=constant(given))
+        first = constant(fitter.fit(_dcc.SecondStep(spec._is_asymmetric, True), still, True))
+        given = given | {k: xp.where(xp.isnan(given[k]), own, given[k]) for k, own in first.items()}
+    second = second._replace(given=given, seen=samples.seen)
+    return theta | fitter.fit(_dcc.SecondStep(spec._is_asymmetric, False), second, False)

@@ -2,18 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, final
+from typing import Self, final
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, namespace
-from jaxfactor._core.covariance import Dense
-from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.filter import EveryDate
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
@@ -23,21 +19,12 @@ from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, as_mean, stability
 from jaxfactor.models._em import factor_starts
 from jaxfactor.models._factor import FactorModel, scores_of, signs, strengths, unconditional
+from jaxfactor.models._kalman import Kalman, State
 from jaxfactor.models._least_squares import hannan_rissanen, regress
 from jaxfactor.models._matrices import identity, mean_products
-from jaxfactor.models._pieces import DYNAMICS, any_fixed_nonzero, choice, flag, order
+from jaxfactor.models._pieces import DYNAMICS, any_fixed_nonzero, choice, flag, order, replaced
 
-
-class _State(NamedTuple):
-    """The latent state's prediction, and the variances of this date's innovations.
-
-    The state holds the common trends if any, the factors' lags, then the specific factors' lags.
-    """
-
-    mean: Array
-    mse: Array
-    common: Array
-    specific: Array
+_LONG_GAP = 100  # every longer one has the same filter
 
 
 @final
@@ -64,6 +51,7 @@ class DynamicFactor(FactorModel):
     var: bool = eqx.field(static=True)
     garch: str | None = eqx.field(static=True)
     trends: bool = eqx.field(static=True)
+    _longest: int = eqx.field(static=True, default=0)
 
     def __init__(
         self,
@@ -104,8 +92,18 @@ class DynamicFactor(FactorModel):
     def takes_levels(self) -> bool:
         return True
 
-    def state_space(self, p: Theta, state: _State) -> StateSpace:
-        return StateSpace(*_matrices(self, p)[:2], state.mean, state.mse)
+    def with_gaps(self, longest: int) -> Self:
+        matters = self.specific_ar and longest > 1
+        return replaced(self, _longest=min(longest, _LONG_GAP) if matters else 0)
+
+    def _kalman(self, n: int) -> Kalman:
+        return Kalman.across(
+            self._longest, n, self.factors, self.var, self.trends, self.specific_ar
+        )
+
+    def state_space(self, p: Theta, state: State) -> StateSpace:
+        lags = state.own.deviations.shape[1] if state.own else None if self.specific_ar else 0
+        return Kalman(self.var, self.trends, self.specific_ar, lags).state_space(p, state)
 
     def starts(self, samples: Samples) -> Theta:
         def covariance(y: AnyArray, x: AnyArray | None) -> AnyArray:
@@ -202,88 +200,12 @@ class DynamicFactor(FactorModel):
         )
 
 
-def _companion(first_rows: Array) -> Array:
-    k, size = first_rows.shape
-    return jnp.concatenate([first_rows, np.eye(size - k, size, dtype=first_rows.dtype)])
-
-
-def _factor_rows(spec: DynamicFactor, p: Theta) -> Array:
-    """The factors' coefficients on their lags, side by side."""
-    if not spec.factor_ar:
-        return jnp.zeros((spec.factors, spec.factors), p["specific"].dtype)
-    lags = p["factor_ar"] if spec.var else map(variances.on_diagonal, p["factor_ar"].T)
-    return jnp.concatenate(list(lags), axis=1)
-
-
-def _matrices(spec: DynamicFactor, p: Theta) -> tuple[Array, Array, Any, Any]:
-    """The design and the transition, and how the common and the specific innovations enter."""
-    (n, k), rows, dtype = p["loadings"].shape, _factor_rows(spec, p), p["specific"].dtype
-    transition, common = _companion(rows), np.eye(rows.shape[1], k, dtype=dtype)
-    if spec.trends:
-        top = jnp.concatenate([np.eye(k, dtype=dtype), rows], axis=1)
-        transition = jnp.concatenate([top, jnp.pad(transition, ((0, 0), (k, 0)))])
-        common = np.vstack([common[:k], common])
-    size, extra = len(transition), n * spec.specific_ar
-    own = np.eye(size + extra, n, -size, dtype=dtype)
-    if extra:
-        lags = jnp.concatenate(list(map(variances.on_diagonal, p["specific_ar"].T)), axis=1)
-        transition = block_diag(transition, _companion(lags))
-    design = jnp.pad(p["loadings"], ((0, 0), (0, size + extra - k))) + own.T
-    return design, transition, np.pad(common, ((0, extra), (0, 0))), own
-
-
-def _stationary(first_rows: Array) -> Array:
-    """The covariance of a VAR's lags under unit innovations, or NaN if it is not stationary."""
-    companion, (k, size) = _companion(first_rows), first_rows.shape
-    noise = np.diag(np.arange(size) < k).astype(companion.dtype)
-    system = np.eye(size**2, dtype=companion.dtype) - jnp.kron(companion, companion)
-    cov = jnp.linalg.solve(system, noise.ravel()).reshape(size, size)
-    return cov + 0 * jnp.linalg.cholesky(jax.lax.stop_gradient(cov)).sum()
-
-
 @functools.cache
 def _declaration(spec: DynamicFactor, n: int) -> Model:
-    k, lags = spec.factors, spec.specific_ar
+    k, lags, kalman = spec.factors, spec.specific_ar, spec._kalman(n)
 
-    def cov(p: Theta, state: _State, x: Any) -> Any:
-        if not lags:
-            return LowRank(p["loadings"], state.mse[:k, :k], state.specific)
-        design = _matrices(spec, p)[0]
-        return Dense(design @ state.mse @ design.T)
-
-    def mean(p: Theta, state: _State, x: Any) -> Array:
-        return spec.mean._level(p, x) + _matrices(spec, p)[0] @ state.mean
-
-    def update(p: Theta, state: _State, y: Array, x: Any) -> _State:
-        design, transition, common_in, specific_in = _matrices(spec, p)
-        surprise, sigma = y - mean(p, state, x), cov(p, state, x)
-        cross = state.mse @ design.T
-        gain = sigma._solve(cross)
-        now = {"": state.common, "specific_": state.specific}
-        for prefix in spec._prefixes:
-            effects = np.eye(n, dtype=y.dtype) if prefix else p["loadings"].T
-            weights, variance = sigma._solve(effects), now[prefix]
-            square = variance + variance**2 * (
-                (weights @ surprise) ** 2 - (weights * effects).sum(1)
-            )
-            now[prefix] = variances.following(
-                p, prefix, p["specific"] if prefix else 1, square, variance
-            )
-        mse = transition @ (state.mse - gain @ cross.T) @ transition.T
-        mse += (common_in * now[""][None]) @ common_in.T + (
-            specific_in * now["specific_"][None]
-        ) @ specific_in.T
-        return _State(transition @ (state.mean + gain @ surprise), (mse + mse.T) / 2, *now.values())
-
-    def init(p: Theta) -> _State:
-        mse = _stationary(_factor_rows(spec, p))
-        if spec.trends:  # the first level is the first change
-            mse = jnp.block([[mse[:k, :k], mse[:k]], [mse[:, :k], mse]])
-        if lags:
-            each = jax.vmap(_stationary)(p["specific_ar"][:, None]) * p["specific"][:, None, None]
-            own = jnp.einsum("iab,ij->aibj", each, np.eye(n, dtype=each.dtype))
-            mse = block_diag(mse, own.reshape(n * lags, n * lags))
-        return _State(jnp.zeros(len(mse), mse.dtype), mse, jnp.ones(k, mse.dtype), p["specific"])
+    def skip(p: Theta, state: State, y: Array, seen: Array | None, x: Array | None) -> State:
+        return kalman.update(p, state, y - spec.mean._level(p, x), seen)
 
     def constraints(p: Theta) -> list[Array]:
         names = ["factor_ar"] * (not spec.var) + ["specific_ar"]
@@ -299,4 +221,12 @@ def _declaration(spec: DynamicFactor, n: int) -> Model:
         params["specific_ar"] = Param(np.zeros((n, lags)))
     for prefix in spec._prefixes:
         params |= variances.params(prefix, (n if prefix else k,))
-    return Model(params, mean, cov, update, init, constraints)
+    return Model(
+        params,
+        mean=lambda p, state, x: spec.mean._level(p, x) + kalman.mean(p, state),
+        cov=lambda p, state, x: kalman.cov(p, state),
+        update=lambda p, state, y, x: skip(p, state, y, None, x),
+        skip=EveryDate(skip),
+        init=kalman.init,
+        constraints=constraints,
+    )

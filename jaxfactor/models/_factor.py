@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.lowrank import LowRank
@@ -14,7 +16,7 @@ from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
 from jaxfactor._core.traits import Identification, LatentFactors
 from jaxfactor.models import _rotations as rotations
-from jaxfactor.models._arma import ARMA, WithMean, as_mean
+from jaxfactor.models._arma import ARMA, Lags, WithMean, as_mean
 from jaxfactor.models._em import factor_starts
 from jaxfactor.models._matrices import identity, inverse, solve
 from jaxfactor.models._pieces import order, several
@@ -141,10 +143,20 @@ class StaticFactor(FactorModel):
 @functools.cache
 def _declaration(spec: StaticFactor, n: int) -> Model:
     mean = spec.mean
+
+    def cov(p: Theta, lags: Lags | None, x: Array | None) -> LowRank:
+        return LowRank(p["loadings"], 1.0, p["specific"])
+
+    def skip(p: Theta, lags: Lags, y: Array, seen: Array, x: Array | None) -> Lags | None:
+        usual = mean._mean(p, lags, x)
+        guess = usual + cov(p, lags, x)._given(y - usual, seen)[0]
+        return mean._update(p, lags, jnp.where(seen, y, guess), x)[0]
+
     return Model(
         params=spec._params(n),
         mean=lambda p, lags, x: mean._mean(p, lags, x),
-        cov=lambda p, lags, x: LowRank(p["loadings"], 1.0, p["specific"]),
+        cov=cov,
+        skip=skip if mean._orders else None,
         update=(lambda p, lags, y, x: mean._update(p, lags, y, x)[0]) if mean._orders else None,
         init=(lambda p: mean._init(p["specific"])) if mean._orders else None,
         constraints=mean._constraints,

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.filter import EveryDate
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
@@ -37,6 +38,7 @@ from jaxfactor.models._pieces import (
 )
 from jaxfactor.models._symmetric import pair_labels, symmetric
 
+_WIDE = 100  # series, from which the factors are all but observed, and fewer starts serve
 _FACTOR_AXES = {"loadings": 2, "premium": 1, "alpha": 1, "gamma": 1, "beta": 1}
 
 
@@ -124,8 +126,10 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
 
     def starts(self, samples: Samples) -> Theta:
         # The static model leaves the rotation open, and each rotation can lead to its own maximum.
-        k, own = self.factors, DYNAMICS if self.garch else ((0.2, 0), (0.6, 0))
-        dynamics = np.array(own + own[:1] * (4 * (k > 1)))
+        k, own = self.factors, list(DYNAMICS if self.garch else ((0.2, 0), (0.6, 0)))
+        seeded = 3 * (samples.y[0].shape[1] < _WIDE)
+        own = own if seeded or k == 1 else own[::2]
+        dynamics = np.array(own + own[:1] * ((1 + seeded) * (k > 1)))
         starts, cov = self._mean_starts(samples)
         loadings, specific = factor_starts(cov, k, 1)
 
@@ -135,7 +139,11 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
 
         if k > 1:
             turn = samples.by_length(separating, loadings[:, 0], specific[:, 0])[:, None]
-            turned = [loadings, *[loadings @ turn] * len(own), loadings @ rotations.seeded(3, k)]
+            turned = [
+                loadings,
+                *[loadings @ turn] * len(own),
+                loadings @ rotations.seeded(seeded, k),
+            ]
             loadings = samples.xp.concatenate(turned, axis=1)
         alpha = over_lags(dynamics[:, :1], self.arch)
         starts |= {
@@ -222,9 +230,12 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
         common, prices = cov(p, state, None).factor_cov, jnp.pad(p["premium"], (0, k - priced))
         return p["loadings"] @ (common @ prices if spec.oblique else common * prices)
 
-    def update(p: Theta, state: _State, y: Array, x: Any) -> _State:
-        lags, residual = mean._update(p, state.lags, y - premium(p, state), x)
-        factors, mse = cov(p, state, x).posterior(residual)
+    def skip(p: Theta, state: _State, y: Array, seen: Array | None, x: Any) -> _State:
+        lags, residual = mean._update(p, state.lags, y := y - premium(p, state), x)
+        factors, mse = cov(p, state, x).posterior(residual, seen=seen)
+        if seen is not None and lags is not None:
+            guess = y - residual + p["loadings"] @ factors
+            lags = mean._update(p, state.lags, jnp.where(seen, y, guess), x)[0]
         excess = (factors**2 + variances.diagonal(mse) - 1)[:varying]
         if spec.asymmetric:
             excess = excess - 2 * p["gamma"] * factors[:varying]
@@ -238,6 +249,7 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
             square = (residual - loadings @ factors) ** 2 + ((loadings @ mse) * loadings).sum(
                 axis=1
             )
+            square = square if seen is None else jnp.where(seen, square, state.specific)
             specific = variances.following(p, "specific_", p["specific"], square, state.specific)
         return _State(lags, common, news[:, :-1], specific)
 
@@ -270,7 +282,8 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
         params=params,
         mean=lambda p, state, x: mean._mean(p, state.lags, x) + premium(p, state),
         cov=cov,
-        update=update,
+        update=lambda p, state, y, x: skip(p, state, y, None, x),
+        skip=EveryDate(skip),
         init=init,
         constraints=constraints,
     )

@@ -147,6 +147,15 @@ def _declaration(family: MarkovSwitching) -> DensityModel:
             variances = p["omega"] + p["alpha"] * (y - p.get("mu", 0)) ** 2 + p["beta"] * variances
         return Regimes(family._filtered(p, state, y)[1] @ chain(p), variances)
 
+    def skip(p: Theta, state: Regimes, y: Array, seen: Array, x: None) -> Regimes:
+        variances = state.variances
+        if variances is not None:
+            square = state.probabilities @ variances
+            if family.mean == "switching":
+                square += (p["mu"][:, None] - p["mu"][None]) ** 2 @ state.probabilities
+            variances = p["omega"] + p["alpha"] * square + p["beta"] * variances
+        return Regimes(state.probabilities @ chain(p), variances)
+
     def init(p: Theta) -> Regimes:
         if not family.garch:
             return Regimes(_stationary(chain(p)), None)
@@ -184,6 +193,7 @@ def _declaration(family: MarkovSwitching) -> DensityModel:
         | {"transition": moves},
         lambda p, state, y, x: family._filtered(p, state, y)[0],
         update=update,
+        skip=skip,
         init=init,
         constraints=constraints if family.garch or k > 2 else None,
         presample=presample if family.garch else None,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._data.checks import Labels
-from jaxfactor._results.filtered import PerObservation
+from jaxfactor._results.dated import PerObservation
 from jaxfactor._results.rendering import printable
 
 GUIDE = {"color": "0.3", "linewidth": 0.8}

@@ -54,7 +54,7 @@ def influence(
     if parameter is not None and parameter not in names:
         raise ValueError(f"there is no parameter {parameter!r}; they are {names}")
     n = fit._filter.likelihood.n_series
-    residuals = np.asarray(fit.y - fit.conditional_mean).reshape(-1, n)
+    residuals = np.nan_to_num(np.asarray(fit.y - fit.conditional_mean)).reshape(-1, n)
     if series is not None:
         residuals = residuals * (np.arange(n) == canvas.place(labels, n, series))
     slopes = np.asarray(fit.influence()).reshape(*residuals.shape, -1)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import kolmogi, ndtri
 
+from jaxfactor._batches.risk import portfolio
 from jaxfactor._core import devices
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.options import probability, tail_level
 from jaxfactor._data.tables import date_text
+from jaxfactor._likelihood.functions import as_given
 from jaxfactor._results.forecast import Forecast
 from jaxfactor.plots import _canvas as canvas
 
@@ -40,7 +42,7 @@ def qq(results: Any, series: Any = None, weights: Any = None, *, ax: Any = None)
         n = len(own)
         cov = np.asarray(results.conditional_cov).reshape(-1, n, n)
         residuals = np.asarray(results.y - results.conditional_mean).reshape(-1, n)
-        seen, words = _sorted(residuals @ own / np.sqrt(cov @ own @ own)), "fitted"
+        seen, words = _sorted(portfolio(residuals, own) / np.sqrt(cov @ own @ own)), "fitted"
     levels = (np.arange(len(seen)) + 0.5) / len(seen)
     expected = ndtri(levels) if law is None else np.array([law.quantile(p) for p in levels])
     ax = canvas.axes(ax, (5, 5))
@@ -109,7 +111,8 @@ def fan(
     quantiles = forecast._lower(
         "quantile", [0.5, *tails, *(1 - tail for tail in tails)], weights, False
     )
-    past = outlook.filter.samples[0].y @ out_of_sample.portfolio(weights, n, [labels])
+    past = as_given(outlook.filter.likelihood, outlook.filter.samples[0]).y
+    past = portfolio(past, np.asarray(out_of_sample.portfolio(weights, n, [labels])))
     past, ax = past[max(0, len(past) - history) :], canvas.axes(ax)
     steps, count = np.arange(1.0, forecast.horizon + 1), 1
     if len(steps) == 1:  # a band needs a width

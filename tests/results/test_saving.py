@@ -133,8 +133,8 @@ def rewritten(path, change, members=()):
 
 def test_damaged_and_newer_files_are_named(fit, tmp_path):
     fit.save(path := tmp_path / "fit")
-    with pytest.raises(ValueError, match="version 2 of the format, from a newer jaxfactor"):
-        jf.load(rewritten(path, {"version": 2}))
+    with pytest.raises(ValueError, match="version 3 of the format, from a newer jaxfactor"):
+        jf.load(rewritten(path, {"version": 3}))
     with pytest.raises(ValueError, match="'eval', which this jaxfactor does not have"):
         jf.load(rewritten(path, {"model": {"name": "eval", "arguments": {}}}))
     np.save(tmp_path / "objects.npy", np.array([{}]), allow_pickle=True)

@@ -1,0 +1,186 @@
+"""The standard errors of a model with thousands of parameters, without a p x p matrix.
+
+For a factor model, scale the information so that its blocks are the identity. What is left is of
+low rank if the variances are constant and the data complete, and nearly so otherwise. The block
+Lanczos method finds it from products with the information.
+"""
+
+import functools
+import logging
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._core.algebra import finite
+from jaxfactor._core.compiling import jitted
+from jaxfactor._core.devices import numerics
+from jaxfactor._estimators import inference, step_errors
+from jaxfactor._likelihood import panel
+from jaxfactor._likelihood.panel import Partition
+from jaxfactor._likelihood.sweeps import Sweep
+
+MOST_DENSE = 1000  # parameters
+_WIDTH, _MOST_ROUNDS = 16, 5
+_NUMBERS_AT_ONCE = 2**19
+_EXACT, _NEARLY = 1e-10, 0.05  # the norm of what the low rank leaves out
+_SINGULAR, _INVOLVED = 1e-9, 1e-8
+_LOG = logging.getLogger("jaxfactor")
+
+
+@jitted(1)
+def _blocks(sweep: Sweep, *sample: Array) -> tuple[Array, ...]:
+    likelihood, parts = sweep.likelihood, cast(Partition, sweep.partition)
+    units, steady = (
+        1.0 * (np.arange(parts.size) == parts.shared[:, None]),
+        likelihood.is_static(sample[2]),
+    )
+    shared = panel.outer_along(likelihood, units, *sample)
+    each = functools.partial(panel.series_blocks, likelihood, parts, sample, steady=steady)  # type: ignore[arg-type]
+    return tuple(panel.stacked(parts, each(apart=apart), shared) for apart in (False, True))
+
+
+@jitted(1)
+def _products(sweep: Sweep, directions: Array, *sample: Array) -> Array:
+    times: Callable[[Array], Array]
+    times = functools.partial(
+        cast(Callable[..., Array], panel.information_times),
+        sweep.likelihood,
+        sweep.structure,
+        *sample,
+    )
+    steady = sweep.structure.factored and sweep.structure.steady_mean
+    return jax.vmap(times)(directions) if steady else jax.lax.map(times, directions)
+
+
+_scores = jitted(1)(Sweep.scores)
+
+
+class _Inverse(NamedTuple):
+    """A generalised inverse of the information: roots roots' + columns diag(weights) columns'."""
+
+    places: np.ndarray
+    roots: np.ndarray  # (blocks, b, b)
+    columns: np.ndarray
+    weights: np.ndarray
+    unidentified: np.ndarray
+
+    def variances(self) -> np.ndarray:
+        own = _restored(self.places, (self.roots**2).sum(axis=2).reshape(1, -1), len(self.columns))
+        return own[0] + self.columns**2 @ self.weights
+
+    def sandwich(self, scores: np.ndarray) -> np.ndarray:
+        """The diagonal of inverse scores' scores inverse, from the blocks of the outer product."""
+        p, inverses = scores.shape[1], self.roots @ self.roots.mT
+        outer = np.zeros_like(inverses)
+        for rows in np.array_split(scores, -(-scores.size // _NUMBERS_AT_ONCE)):
+            own = _gathered(self.places, rows).reshape(len(rows), *self.places.shape)
+            outer += own.transpose(1, 2, 0) @ own.transpose(1, 0, 2)
+        plain = np.einsum("gab,gbc,gac->ga", inverses, outer, inverses).reshape(1, -1)
+        along = scores @ self.columns * self.weights
+        mixed = _by_blocks(inverses, _gathered(self.places, along.T @ scores))
+        low = 2 * _restored(self.places, mixed, p).T + self.columns @ (along.T @ along)
+        return _restored(self.places, plain, p)[0] + (low * self.columns).sum(axis=1)
+
+
+def _gathered(places: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.pad(rows, ((0, 0), (0, 1))).take(places.ravel(), axis=1)
+
+
+def _restored(places: np.ndarray, rows: np.ndarray, p: int) -> np.ndarray:
+    return rows.take(np.argsort(places.ravel(), kind="stable")[:p], axis=1)
+
+
+def _by_blocks(blocks: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each row times the transpose of a block-diagonal matrix."""
+    columns = rows.reshape(len(rows), len(blocks), -1).swapaxes(0, 1)
+    return (columns @ blocks.mT).swapaxes(0, 1).reshape(len(rows), -1)
+
+
+def _low_rank(
+    times: Callable[[np.ndarray], np.ndarray], size: int, width: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """A symmetric matrix's largest eigenvalues, their vectors as rows, and the norm of the rest."""
+    basis, images = np.zeros((2, 0, size))
+    new = times(np.linalg.qr(np.random.default_rng(0).normal(size=(size, width)))[0].T)
+    for _ in range(_MOST_ROUNDS):
+        for _ in range(2):  # once leaves rounding error as large as a small remainder
+            new = new - new @ basis.T @ basis
+        _, sizes, rows = np.linalg.svd(new, full_matrices=False)
+        if not (kept := sizes > _EXACT / 100).any() or (len(basis) and sizes[0] < _EXACT):
+            break
+        rows = np.linalg.qr((rows[kept] - rows[kept] @ basis.T @ basis).T)[0].T
+        basis, images = np.vstack([basis, rows]), np.vstack([images, new := times(rows)])
+    values, vectors = np.linalg.eigh((basis @ images.T + images @ basis.T) / 2)
+    return values, vectors.T @ basis, float(np.linalg.norm(new - new @ basis.T @ basis, 2))
+
+
+def _sample(estimates: Estimates, row: int) -> tuple[Array, ...]:
+    y, x = estimates.samples[row]
+    return jax.device_put((estimates.solution.theta[row], y, x, np.int32(len(y))))
+
+
+def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
+    sweep, solution, sample = estimates.sweep, estimates.solution, _sample(estimates, row)
+    places, p = cast(Partition, sweep.partition).parameters, len(estimates.fixed)
+    used = _gathered(places, (~estimates.fixed & ~solution.unidentified[row])[None])
+    used = used.reshape(places.shape)
+    whole, apart = map(np.asarray, _blocks(sweep, *sample))
+    # A series that all but reveals a factor keeps its whole block, which adds a little to the rank.
+    roots = inference.root_among(whole, used)
+    relative = np.linalg.eigvalsh(roots.mT @ finite(apart - whole) @ roots)
+    near = (np.abs(relative).max(axis=1) < 0.5) & np.isfinite(apart).all(axis=(1, 2))
+    roots, _, flat = inference.whitened(np.where(near[:, None, None], apart, whole), used)
+    kept = roots.any(axis=1).ravel()
+
+    def remainder(rows: np.ndarray) -> np.ndarray:
+        directions = _restored(places, _by_blocks(roots, rows), p)
+        padded = np.pad(directions, ((0, -len(rows) % _WIDTH), (0, 0))).reshape(-1, _WIDTH, p)
+        found = np.vstack([_products(sweep, own, *sample) for own in padded])[: len(rows)]
+        return _by_blocks(roots.mT, finite(_gathered(places, found))) - rows * kept
+
+    rank = sweep.structure.n_factors**2 + sweep.structure.n_factors + used[-1].sum()
+    values, vectors, rest = _low_rank(remainder, kept.size, _WIDTH * (1 + int(rank) // 10))
+    if not rest < _NEARLY:
+        _LOG.info("the standard errors take the whole information, as low rank leaves %.2g", rest)
+        return None
+    columns, null = _restored(places, _by_blocks(roots, vectors), p).T, values + 1 < _SINGULAR
+    scale = _restored(places, np.diagonal(whole, axis1=1, axis2=2).reshape(1, -1), p).T ** 0.5
+    involved = (np.linalg.qr(finite(columns[:, null] * scale))[0] ** 2).sum(axis=1) > _INVOLVED
+    involved |= _restored(places, flat.reshape(1, -1), p)[0]
+    weights = np.where(null, -1, -values / np.where(null, 1, 1 + values))
+    return _Inverse(places, roots, columns, weights, involved & ~estimates.fixed)
+
+
+def variances(estimates: Estimates, kind: str | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """The estimates' variances, and which are unidentified. None leaves them to `inference`.
+
+    With no `kind`, any will do.
+    """
+    if not estimates.is_compact or len(estimates.fixed) <= MOST_DENSE:
+        return None
+    lost = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    if estimates.in_steps:
+        if "variances" not in estimates.shared:
+            estimates.shared["variances"] = step_errors.by_influences(estimates, True)
+        out = estimates.shared["variances"]
+        lost |= ~(out > 0) & ~estimates.fixed & estimates.converged[:, None]
+    elif kind in (None, "information", "bollerslev-wooldridge"):
+        out = np.full(lost.shape, np.nan)
+        for row in np.flatnonzero(estimates.converged).tolist():
+            if (key := ("inverse", row)) not in estimates.shared:
+                with numerics():
+                    estimates.shared[key] = _inverse(estimates, row)
+            if (inverse := estimates.shared[key]) is None:
+                return None
+            out[row], lost[row] = inverse.variances(), lost[row] | inverse.unidentified
+            if kind == "bollerslev-wooldridge":
+                with numerics():
+                    scores = _scores(estimates.sweep, *_sample(estimates, row))
+                out[row] = inverse.sandwich(finite(np.asarray(scores)))
+    else:
+        return None
+    return np.where(lost | estimates.fixed | ~estimates.converged[:, None], np.nan, out), lost

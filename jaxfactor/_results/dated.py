@@ -1,0 +1,178 @@
+"""What is known date by date once the parameters are: moments, residuals and risk."""
+
+import abc
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxfactor._batches import risk
+from jaxfactor._batches.estimates import Estimates
+from jaxfactor._batches.filters import Filter
+from jaxfactor._batches.resampling import complete_rows
+from jaxfactor._data import out_of_sample
+from jaxfactor._data.checks import Labels
+from jaxfactor._data.memory import check_size
+from jaxfactor._data.options import tail_level
+from jaxfactor._data.out_of_sample import Weights
+from jaxfactor._data.tables import (
+    Labelled,
+)
+from jaxfactor._forecasts.shocks import Shocks
+from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.functions import as_given
+from jaxfactor.models._pieces import choice, order
+
+PATHS = 100_000
+_METHODS = "parametric", "historical"
+
+
+class Imputed(NamedTuple):
+    mean: Labelled
+    variance: Labelled
+
+
+class PerObservation(abc.ABC):
+    """Each date's moments and risk rest on the dates before it, and on the estimates."""
+
+    _estimates: Estimates
+    _labels: list[Labels]
+
+    @property
+    @abc.abstractmethod
+    def _filter(self) -> Filter: ...
+
+    @abc.abstractmethod
+    def _by_date(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
+        """Present values that have a row a sample, and then one a date."""
+
+    def __getstate__(self) -> dict[str, object]:
+        """What was worked out on demand is left behind."""
+        kind = type(self)
+        lazy = {k for k in vars(self) if isinstance(getattr(kind, k, None), cached_property)}
+        return {name: value for name, value in vars(self).items() if name not in lazy}
+
+    def _of_series(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
+        one = values.shape[2] == 1
+        return self._by_date(values.reshape(values.shape[:2]) if one else values, columns)
+
+    def _series(self, function: Callable[..., Array], axes: int = 1) -> Labelled:
+        own, n = self._filter, self._filter.likelihood.n_series
+        numbers = len(own.samples) * int(own.lengths.max()) * n**axes
+        check_size("this field", numbers, "take it from a few samples at a time, or use volatility")
+        return self._of_series(own.compute(function, *[n] * axes, per_observation=True))
+
+    @property
+    def _observed(self) -> np.ndarray:
+        own = self._filter
+        values = np.full((len(own.samples), own.lengths.max(), own.likelihood.n_series), np.nan)
+        for target, sample in zip(values, own.samples, strict=True):
+            if sample is not None:
+                target[: len(sample.y)] = as_given(own.likelihood, sample).y
+        return values
+
+    @property
+    def y(self) -> Labelled:
+        """The observations, laid out as `conditional_mean`. A missing cell is NaN."""
+        return self._of_series(self._observed)
+
+    @cached_property
+    def std_resid(self) -> Labelled:
+        """Sigma_t^(-1/2) (y_t - mean_t), by the distribution's root, a `Root`, or Cholesky's."""
+        return self._series(per_observation.standardised)
+
+    @cached_property
+    def conditional_mean(self) -> Labelled:
+        """(T,) for one series, else (T, N)."""
+        return self._series(per_observation.means)
+
+    @cached_property
+    def conditional_cov(self) -> Labelled:
+        """The (T,) variances of one series, else a (T, N, N) array."""
+        return self._series(per_observation.covariances, axes=2)
+
+    @cached_property
+    def volatility(self) -> Labelled:
+        """Each series' conditional standard deviation."""
+        return self._series(per_observation.volatilities)
+
+    @cached_property
+    def imputed(self) -> Imputed:
+        """Each cell's `mean` and `variance`, given the earlier dates and what was seen on its own.
+
+        They are laid out as `y`. A cell that was observed has its value, and no variance.
+        """
+        own = self._filter
+        if not own.likelihood.gaps:
+            return Imputed(self.y, 0 * self.y)
+        both = own.compute(
+            per_observation.imputed, 2, own.likelihood.n_series, per_observation=True
+        )
+        return Imputed(self._of_series(both[:, :, 0]), self._of_series(both[:, :, 1]))
+
+    @cached_property
+    def _history(self) -> list[np.ndarray]:
+        """Each fit's own standardised residuals, on the dates without a gap."""
+        own = self._estimates.filter
+        values = own.compute(
+            per_observation.standardised, own.likelihood.n_series, per_observation=True
+        )
+        return [complete_rows(rows) for rows in values]
+
+    def _shocks(self, method: str | None, paths: int = PATHS, seed: int = 0) -> Shocks:
+        by_kernel = self._estimates.bandwidth is not None
+        default = "historical" if by_kernel else "parametric"
+        method = choice("method", default if method is None else method, _METHODS)
+        if by_kernel and method == "parametric":
+            raise ValueError(
+                f"a fit by {self._estimates.method!r} has no parametric density; use 'historical'"
+            )
+        if method == "historical":
+            self._filter.likelihood.check_iid_shocks("method='historical'")
+        history, own = self._history if method == "historical" else None, self._filter
+        paths, seed = order("paths", paths, 100), order("seed", seed)
+        return Shocks(own.likelihood, own.theta, history, paths, seed)
+
+    def _weights(self, weights: Weights) -> np.ndarray | None:
+        return out_of_sample.portfolio(weights, self._filter.likelihood.n_series, self._labels)
+
+    def _risk(
+        self, measure: risk.Measure, level: float, weights: Weights, method: str | None
+    ) -> Labelled:
+        shocks, own = self._shocks(method), self._weights(weights)
+        at = None if measure == "cdf" else tail_level(level, shocks, False)
+        values = risk.per_observation(measure, at, self._filter, shocks, own)
+        return self._of_series(values, None if own is None else ["portfolio"])
+
+    def _returns(self, weights: Weights) -> Labelled:
+        if (own := self._weights(weights)) is None:
+            return self.y
+        return self._by_date(risk.portfolio(self._observed, own), ["portfolio"])
+
+    def value_at_risk(
+        self, level: float = 0.01, weights: Weights = None, *, method: str | None = None
+    ) -> Labelled:
+        """Each date's loss that is exceeded with probability `level`, as a positive number.
+
+        Args:
+            weights: a portfolio's, as an array or by name. Without them, each series has its own.
+            method: `"parametric"` takes the fitted distribution. `"historical"` takes the fit's
+                standardised residuals, which is filtered historical simulation. That is the
+                default for SSP and SP.
+        """
+        return -self._risk("quantile", level, weights, method)
+
+    def expected_shortfall(
+        self, level: float = 0.01, weights: Weights = None, *, method: str | None = None
+    ) -> Labelled:
+        """Each date's mean loss beyond `value_at_risk`, which has the same arguments."""
+        return -self._risk("tail_mean", level, weights, method)
+
+    def pit(self, weights: Weights = None, *, method: str | None = None) -> Labelled:
+        """Probability integral transforms: each date's chance of a return below the one seen.
+
+        They are i.i.d. uniform if the model is right (Diebold, Gunther and Tay, 1998).
+        """
+        return self._risk("cdf", np.nan, weights, method)

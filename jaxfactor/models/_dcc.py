@@ -1,0 +1,179 @@
+"""The recursion of dynamic correlations, and the models of standardised residuals that it makes."""
+
+import functools
+from typing import Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.covariance import Dense
+from jaxfactor._core.model import Declaration, DensityModel, Model
+from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import AbstractModel, Samples
+from jaxfactor._distributions import AbstractDistribution, Normal
+from jaxfactor.models._latent_variances import diagonal, starts, without_idle_betas
+from jaxfactor.models._pieces import replaced
+from jaxfactor.models._symmetric import symmetric
+
+DYNAMICS = ((0.02, 0.95), (0.05, 0.6), (0.004, 0.992))
+OWN = ("dcc_alpha", "dcc_beta")
+
+
+def params(asymmetric: bool) -> dict[str, Param]:
+    own = {name: Param(value, lower=0) for name, value in zip(OWN, DYNAMICS[0], strict=True)}
+    return own | {"dcc_gamma": Param(0.002, lower=0)} if asymmetric else own
+
+
+def normalised(q: Array) -> Array:
+    scale = jax.lax.rsqrt(diagonal(q))
+    return q * jnp.outer(scale, scale)
+
+
+def bad_news(z: Array) -> Array:
+    return jnp.outer(jnp.minimum(z, 0), jnp.minimum(z, 0))
+
+
+def usual_bad_news(correlations: Array) -> Array:
+    """Its mean, which is the same under every spherical distribution."""
+    own = np.eye(len(correlations), dtype=bool)
+    rho = jnp.where(own, 0, correlations)
+    return jnp.where(own, 0.5, (rho * jnp.arccos(-rho) + jnp.sqrt(1 - rho * rho)) / (2 * np.pi))
+
+
+def following(p: Theta, target: Array, q: Array, z: Array, seen: Array | None = None) -> Array:
+    """A product with a missing residual takes its mean, given the residuals that were `seen`."""
+    products, bad = jnp.outer(z, z), bad_news(z)
+    if seen is not None:
+        guess, left = Dense(now := normalised(q))._given(z, seen)
+        z = jnp.where(seen, z, guess)
+        products = jnp.outer(z, z) + jnp.where(jnp.outer(~seen, ~seen), left._dense(), 0)
+        bad = jnp.where(jnp.outer(seen, seen), bad, usual_bad_news(now))
+    new = target + p["dcc_alpha"] * (products - target) + p["dcc_beta"] * (q - target)
+    return new + p["dcc_gamma"] * (bad - usual_bad_news(target)) if "dcc_gamma" in p else new
+
+
+def slack(p: Theta) -> Array:
+    plain = 1 - p["dcc_alpha"] - p["dcc_beta"]
+    return plain - p["dcc_gamma"] / 2 if "dcc_gamma" in p else plain
+
+
+def without_idle_beta(theta: Theta, fixed: Theta) -> Theta:
+    plain = without_idle_betas(theta, fixed, "dcc_")
+    if "dcc_gamma" not in theta:
+        return plain
+    beta = namespace(theta).where(theta["dcc_gamma"] == 0, plain["dcc_beta"], theta["dcc_beta"])
+    return theta | {"dcc_beta": beta}
+
+
+def as_matrix(correlation: Array, n: int) -> Array:
+    return symmetric(correlation, n, diagonal=False) + np.eye(n, dtype=correlation.dtype)
+
+
+def sample_correlations(z: AnyArray, mask: AnyArray | None) -> AnyArray:
+    """Of (..., T, N) residuals, about zero. Each pair has the dates on which both were seen."""
+    if mask is None:
+        squares = (z * z).sum(axis=-2)[..., None]
+    else:
+        z = z * mask
+        squares = (z * z).mT @ mask
+    return z.mT @ z / namespace(z).sqrt(squares * squares.mT)
+
+
+@functools.cache
+def joint(asymmetric: bool, n: int | None) -> Model:
+    """Of z. With n the correlations are parameters, and else the sample's, x being its mask."""
+
+    def update(p: Theta, state: tuple[Array, Array], z: Array, *rest: Array) -> tuple[Array, Array]:
+        return state[0], following(p, *state, z, *rest[:-1])
+
+    def presample(p: Theta, z: Array, x: Array | None) -> tuple[Array, Array]:
+        target = sample_correlations(z, x) if n is None else as_matrix(p["correlation"], n)
+        return jnp.asarray(target), jnp.asarray(target)
+
+    own = {} if n is None else {"correlation": Param(np.zeros(n * (n - 1) // 2))}
+    return Model(
+        own | params(asymmetric),
+        mean=lambda p, state, x: 0.0,
+        cov=lambda p, state, x: normalised(state[1]),
+        update=update,
+        skip=update,
+        constraints=slack,
+        presample=presample,
+    )
+
+
+@functools.cache
+def constant(n: int) -> Model:
+    own = {"correlation": Param(np.zeros(n * (n - 1) // 2))}
+    return Model(own, lambda p, state, x: 0.0, lambda p, state, x: as_matrix(p["correlation"], n))
+
+
+def _neighbours(values: Array) -> Array:
+    return jnp.stack([values[..., :-1], values[..., 1:]], axis=-1)
+
+
+@functools.cache
+def pairs(asymmetric: bool, dist: AbstractDistribution, n: int | None) -> DensityModel:
+    """The composite likelihood of each series with the next, as `joint` is the whole one.
+
+    A pair counts on the dates on which both were seen. x is the mask, if there are gaps.
+    """
+
+    def logpdf(p: Theta, state: tuple[Array, Array], z: Array, x: Array | None) -> Array:
+        q = state[1]
+        rho = q[:, 1, 0] * jax.lax.rsqrt(q[:, 0, 0] * q[:, 1, 1])
+        scale = jax.lax.rsqrt(1 - rho * rho)
+        shocks = jnp.stack([z[:-1], (z[1:] - rho * z[:-1]) * scale], axis=1)
+        logs = dist.logpdf(shocks, p) + jnp.log(scale)
+        # Scaled so that the scores' outer product, by which the solver steps, is near the Hessian.
+        return (logs if x is None else logs * x[1:] * x[:-1]).sum() * len(rho) ** -0.5
+
+    def update(
+        p: Theta, state: tuple[Array, Array], z: Array, x: Array | None
+    ) -> tuple[Array, Array]:
+        seen = None if x is None else _neighbours(x > 0)
+        return state[0], jax.vmap(functools.partial(following, p))(*state, _neighbours(z), seen)
+
+    def presample(p: Theta, z: Array, x: Array | None) -> tuple[Array, Array]:
+        if n is None:
+            both = 1 if x is None else x[:, 1:] * x[:, :-1]
+            first, second = z[:, :-1] * both, z[:, 1:] * both
+            rho = (first * second).sum(0) * jax.lax.rsqrt((first**2).sum(0) * (second**2).sum(0))
+        else:
+            rows = np.arange(1, n)
+            rho = p["correlation"][rows * (rows + 1) // 2 - 1]
+        target = jnp.where(np.eye(2, dtype=bool)[None], 1, rho[:, None, None])
+        return target, target
+
+    own = {} if n is None else {"correlation": Param(np.zeros(n * (n - 1) // 2))}
+    return DensityModel(
+        own | params(asymmetric), logpdf, update=update, constraints=slack, presample=presample
+    )
+
+
+@final
+class SecondStep(AbstractModel):
+    """The correlations of standardised residuals, about their own sample correlation."""
+
+    asymmetric: bool
+    composite: bool
+    _dist: AbstractDistribution = Normal()
+
+    def with_distribution(self, dist: AbstractDistribution) -> Self:
+        return replaced(self, _dist=dist) if self.composite else self
+
+    def declare(self, n_series: int) -> Declaration:
+        return (
+            pairs(self.asymmetric, self._dist, None)
+            if self.composite
+            else joint(self.asymmetric, None)
+        )
+
+    def starts(self, samples: Samples) -> Theta:
+        return starts("dcc_", DYNAMICS, 0)
+
+    def normalise(self, theta: Theta, fixed: Theta) -> Theta:
+        return without_idle_beta(theta, fixed)

@@ -1,0 +1,157 @@
+"""Each date's influence on the estimates in steps of a model of correlations.
+
+Each step sets a sum over dates to zero: a series' Gaussian scores, a pair's misfit to its
+correlation, and the score of the last step. So the estimates' error is a sum of influences, and
+their covariance is the sum of the outer products. Every pass over the data here is O(N) or O(N^2) a
+date, however many parameters there are.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from jaxfactor._core.algebra import constant, diagonal, finite, pinv
+from jaxfactor._core.model import Declaration, Model
+from jaxfactor._core.params import Theta
+from jaxfactor._core.traits import Observed
+from jaxfactor.models import _dcc
+from jaxfactor.models._symmetric import symmetric, triangle
+
+
+class _Margins(NamedTuple):
+    z: Float[Array, "T N"]  # zero where there is no observation
+    slopes: Float[Array, "T N b"]  # of z in that series' parameters
+    influences: Float[Array, "T N b"]
+
+
+def _inverse(hessian: Array, scores: Array, free: np.ndarray) -> Array:
+    """Of minus the Hessian, among the free parameters that have a score. Dates come first."""
+    squares = constant((scores**2).sum(axis=0))
+    unit = jnp.where(free & (squares > 0), finite(squares**-0.5), 0)
+    units = unit[..., :, None] * unit[..., None, :]
+    return units * pinv(-finite(hessian) * units, 1e-12, True)
+
+
+def _margins(one: Model, p: Theta, free: Theta, sample: Observed) -> _Margins:
+    def series(own: Array, y: Array, seen: Array | None) -> tuple[Array, ...]:
+        def densities(own: Array) -> tuple[Array, Array]:
+            return sample.evaluate(one, one.params.unflatten(own), y, sample.x, seen, True)
+
+        scores, slopes = jax.jacfwd(densities)(own)
+        hessian = jax.jacfwd(jax.jacfwd(lambda own: densities(own)[0].sum()))(own)
+        return densities(own)[1][:, 0], slopes[:, 0], scores, hessian
+
+    n = sample.y.shape[1]
+    flat, used = (
+        xp.concatenate([own[name].reshape(n, -1) for name in one.params], axis=1)
+        for xp, own in ((jnp, p), (np, free))
+    )
+    columns = jax.tree.map(lambda a: a.T[:, :, None], (sample.y, sample.seen))
+    z, slopes, scores, hessian = jax.vmap(series, out_axes=(1, 1, 1, 0))(flat, *columns)
+    influences = jnp.einsum("iab,tib->tia", _inverse(hessian, scores, used), scores)
+    return _Margins(z, jnp.where(used[None], slopes, 0), influences)
+
+
+def _last_step(
+    model: Declaration, p: Theta, last: Theta, z: Array, sample: Observed
+) -> tuple[Array, tuple[Array, Array, Array]]:
+    """Its (L, T) scores, and their sums' derivatives in itself, in z and in the correlations."""
+    own, unravel = ravel_pytree(last)
+    mask = None if sample.seen is None else sample.seen.astype(z.dtype)
+    x, seen = (None, sample.seen) if isinstance(model, Model) else (mask, None)
+
+    def row(direction: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        def score(own: Array, z: Array, correlation: Array) -> tuple[Array, Array]:
+            def densities(own: Array) -> Array:
+                named = p | unravel(own) | {"correlation": correlation}
+                return sample.evaluate(model, named, z, x, seen, False)[0]
+
+            scores = jax.jvp(densities, (own,), (direction,))[1]
+            return scores.sum(), scores
+
+        return jax.grad(score, (0, 1, 2), has_aux=True)(own, z, p["correlation"])[::-1]
+
+    return lax.map(row, jnp.eye(len(own), dtype=own.dtype))
+
+
+def _misfit(target: Array, products: Array) -> Array:
+    squares = diagonal(products)
+    return products - target * (squares[:, None] + squares[None]) / 2
+
+
+def _innovations(p: Theta, target: Array, q: Array, z: Array, staying: Array | float) -> Array:
+    """Martingale differences with the long-run sums of the misfits, to first order.
+
+    A surprise also moves later correlations, of which the share `staying` is observed.
+    """
+    now = _dcc.normalised(q)
+    surprise = _misfit(target, jnp.outer(z, z) - now)
+    if "dcc_alpha" not in p:
+        return surprise
+    news, slack = p["dcc_alpha"] * surprise, 1 - p["dcc_alpha"] - p["dcc_beta"]
+    if "dcc_gamma" in p:
+        news += p["dcc_gamma"] * _misfit(target, _dcc.bad_news(z) - _dcc.usual_bad_news(now))
+        off_diagonal = jnp.where(np.eye(len(z), dtype=bool), 0, target)
+        slack -= p["dcc_gamma"] * jnp.arccos(-off_diagonal) / (2 * np.pi)
+    return surprise + staying * news / jnp.maximum(slack, 1e-8)
+
+
+def influences(
+    one: Model, dynamics: Declaration, p: Theta, free: Theta, sample: Observed, squared: bool
+) -> Theta:
+    """As `Steps.influences`. `one` is a series' own model, and `dynamics` that of the last step."""
+    (z, slopes, first), n = _margins(one, p, free, sample), sample.y.shape[1]
+    inside = jnp.broadcast_to((jnp.arange(len(z)) < sample.length)[:, None], z.shape)
+    mask = (inside if sample.seen is None else inside & sample.seen).astype(z.dtype)
+    target, squares, runs = (
+        _dcc.as_matrix(p["correlation"], n),
+        (z * z).T @ mask,
+        mask[1:] * mask[:-1],
+    )
+    staying = 1.0 if sample.seen is None else runs.T @ runs / (mask.T @ mask)
+    through = jnp.einsum("tia,tj->aij", slopes, z)  # a pair's misfit in its first series' own
+    through -= target[None] * jnp.einsum("tia,tj->aij", slopes * z[..., None], mask)
+
+    last = {name: p[name] for name in p if name not in one.params and name != "correlation"}
+    if last:
+        scores, (hessian, by_z, by_pair) = _last_step(dynamics, p, last, z, sample)
+        used = np.concatenate(
+            [np.ravel(own) for own in jax.tree.leaves({k: free[k] for k in last})]
+        )
+        inverse = _inverse(hessian, scores.T, used)
+        direct = scores.T + jnp.einsum(
+            "lia,tia->tl", jnp.einsum("lti,tia->lia", by_z, slopes), first
+        )
+        by_pair = jax.vmap(lambda own: symmetric(own, n, diagonal=False) / 2)(by_pair)
+
+    def date(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
+        (q, total), (z_t, mask_t, first_t) = carry, row
+        own = (through * first_t.T[:, :, None]).sum(axis=0)
+        own = own + own.T + jnp.outer(mask_t, mask_t) * _innovations(p, target, q, z_t, staying)
+        own = own * (2 / (squares + squares.T))
+        if "dcc_alpha" in p:
+            whole = partial(_dcc.following, p, target, q, z_t)
+            q = (
+                whole()
+                if sample.seen is None
+                else lax.cond(mask_t.all(), whole, partial(whole, mask_t > 0))
+            )
+        onward = (by_pair * own[None]).sum(axis=(1, 2)) if last else None
+        kept = None if squared else triangle(own, diagonal=False)
+        return (q, total + own * own if squared else total), (kept, onward)
+
+    start = target, jnp.zeros_like(target)
+    (_, total), (pairs, onward) = lax.scan(date, start, (z, mask, first))
+    found = one.params.unflatten(first)
+    if last:
+        found |= jax.vmap(ravel_pytree(last)[1])((direct + onward) @ inverse)
+    if not squared:
+        return found | {"correlation": pairs}
+    found = {name: (own * own).sum(axis=0) for name, own in found.items()}
+    return found | {"correlation": triangle(total, diagonal=False)}

@@ -1,0 +1,231 @@
+"""The Kalman filter of y_t = level + C x_t + u_t, where x_t and each u_it are autoregressive.
+
+Each u_it has a small filter of its own, whose prediction is a weighted sum of that series' earlier
+u = y - level - C x. So y_t loads on a few lags of x_t and is otherwise uncorrelated, and a date
+costs O(N). That is exact if the lags reach back across every gap. Where they would be too many, the
+u_it join the latent state instead, at a cost of O(N^3).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from jaxfactor._core.covariance import Covariance, Dense
+from jaxfactor._core.linalg import SMALL
+from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.params import Theta
+from jaxfactor._core.traits import StateSpace
+from jaxfactor.models import _latent_variances as variances
+
+_MOST_LOADED = 12  # entries of the state on which the observations load
+
+
+class Specific(NamedTuple):
+    """The prediction of each series' last q values of u, from its own past."""
+
+    deviations: Float[Array, "N lags"]  # of y from the level, newest first
+    weights: Float[Array, "N q lags"]
+    mse: Float[Array, "N q q"]  # over that series' `specific`
+
+
+class State(NamedTuple):
+    """The latent state's prediction, and this date's variances over their usual values.
+
+    The latent state holds the common trends if any, then the factors' lags, then any u_it.
+    """
+
+    mean: Array
+    mse: Array
+    common: Array | None
+    specific: Array | None
+    own: Specific | None
+
+
+def _companion(first_rows: Array) -> Array:
+    k, size = first_rows.shape
+    return jnp.concatenate([first_rows, np.eye(size - k, size, dtype=first_rows.dtype)])
+
+
+def _stationary(first_rows: Array) -> Array:
+    """The covariance of a VAR's lags under unit innovations, or NaN if it is not stationary."""
+    companion, (k, size) = _companion(first_rows), first_rows.shape
+    if size == 1:
+        return jnp.where(abs(first_rows) < 1, 1 / (1 - first_rows**2), jnp.nan)
+    noise = np.diag(np.arange(size) < k).astype(companion.dtype)
+    system = np.eye(size**2, dtype=companion.dtype) - jnp.kron(companion, companion)
+    cov = jnp.linalg.solve(system, noise.ravel()).reshape(size, size)
+    return cov + 0 * jnp.linalg.cholesky(jax.lax.stop_gradient(cov)).sum()
+
+
+def _specific_covariances(ar: Float[Array, "N q"]) -> Float[Array, "N q q"]:
+    """By Levinson's recursion, down to the partial autocorrelations and up again."""
+    orders, variance = [list(ar.T)], jnp.ones_like(ar[:, 0])
+    while c := orders[-1]:
+        left = jnp.where(abs(c[-1]) < 1, 1 - c[-1] ** 2, jnp.nan)
+        orders.append([(a + c[-1] * b) / left for a, b in zip(c[:-1], c[-2::-1], strict=False)])
+        variance = variance / left
+    lagged = [variance]
+    for c in orders[-2:0:-1]:
+        lagged.append(sum((a * b for a, b in zip(c, lagged[::-1], strict=False)), 0 * variance))
+    places = np.arange(ar.shape[1])
+    return jnp.stack(lagged, axis=1)[:, abs(places[:, None] - places)]
+
+
+@dataclass(frozen=True)
+class Kalman:
+    """`order` is that of the u_it. `lags` is how far y_t reaches, or None if they are states."""
+
+    var: bool
+    trends: bool
+    order: int
+    lags: int | None
+
+    @classmethod
+    def across(cls, longest: int, n: int, k: int, var: bool, trends: bool, order: int) -> "Kalman":
+        """For samples with this `longest_gap`."""
+        if not order or longest <= 1:
+            return cls(var, trends, order, order)
+        few = order == 1 and k * (longest + 1) <= min(_MOST_LOADED, n + k)
+        return cls(var, trends, order, longest if few else None)
+
+    def _rows(self, p: Theta) -> Array:
+        """The factors' coefficients on their lags, side by side."""
+        if "factor_ar" not in p:
+            return jnp.zeros(p["loadings"].shape[1:] * 2, p["specific"].dtype)
+        lags = p["factor_ar"] if self.var else map(variances.on_diagonal, p["factor_ar"].T)
+        return jnp.concatenate(list(lags), axis=1)
+
+    def _transition(self, p: Theta) -> tuple[Array, np.ndarray, np.ndarray]:
+        """It, and how the common and any specific innovations enter the state."""
+        (n, k), rows, dtype = p["loadings"].shape, self._rows(p), p["specific"].dtype
+        reach = k * ((self.lags or 0) + (not self.trends))
+        rows = jnp.pad(rows, ((0, 0), (0, max(0, reach - rows.shape[1]))))
+        transition, common = _companion(rows), np.eye(rows.shape[1], k, dtype=dtype)
+        if self.trends:
+            top = jnp.concatenate([np.eye(k, dtype=dtype), rows], axis=1)
+            transition = jnp.concatenate([top, jnp.pad(transition, ((0, 0), (k, 0)))])
+            common = np.vstack([common[:k], common])
+        size, extra = len(transition), n * self.order * (self.lags is None)
+        if extra:
+            lags = jnp.concatenate(list(map(variances.on_diagonal, p["specific_ar"].T)), axis=1)
+            transition = block_diag(transition, _companion(lags))
+        own = np.eye(size + extra, n * bool(extra), -size, dtype=dtype)
+        return transition, np.pad(common, ((0, extra), (0, 0))), own
+
+    def _design(self, p: Theta, state: State) -> Array:
+        """Its first columns. The rest are zero."""
+        (n, k), size = p["loadings"].shape, len(state.mean)
+        if self.lags is None:
+            own = np.eye(n, size, size - n * self.order, dtype=p["specific"].dtype)
+            return jnp.pad(p["loadings"], ((0, 0), (0, size - k))) + own
+        if state.own is None:
+            return p["loadings"]
+        weights = state.own.weights[:, 0]
+        on_lags = jnp.concatenate([jnp.ones_like(weights[:, :1]), -weights], axis=1)
+        if self.trends:  # an earlier trend is this one, less the changes since
+            since = np.tri(self.lags + 1, dtype=weights.dtype)
+            on_lags = on_lags @ (
+                since * np.where(np.arange(self.lags + 1), -1, 1).astype(since.dtype)
+            )
+        return (on_lags[:, :, None] * p["loadings"][:, None]).reshape(n, -1)
+
+    def _offset(self, state: State) -> Array | float:
+        own = state.own
+        return 0.0 if own is None else (own.weights[:, 0] * own.deviations).sum(axis=1)
+
+    def mean(self, p: Theta, state: State) -> Array:
+        """Less the level."""
+        design = self._design(p, state)
+        return self._offset(state) + design @ state.mean[: design.shape[1]]
+
+    def cov(self, p: Theta, state: State) -> Covariance:
+        design = self._design(p, state)
+        mse = state.mse[: design.shape[1], : design.shape[1]]
+        if self.lags is None:
+            return Dense(design @ mse @ design.T)
+        share = state.specific if state.own is None else state.own.mse[:, 0, 0]
+        own = p["specific"] if share is None else p["specific"] * share
+        if self.order and len(own) <= SMALL:  # which takes fewer operations
+            return Dense(design @ mse @ design.T + variances.on_diagonal(own))
+        return LowRank(design, mse, own)
+
+    def state_space(self, p: Theta, state: State) -> StateSpace:
+        design = self._design(p, state)
+        design = jnp.pad(design, ((0, 0), (0, len(state.mean) - design.shape[1])))
+        return StateSpace(design, self._transition(p)[0], *state[:2], self._offset(state))
+
+    def init(self, p: Theta) -> State:
+        """Lags from before the sample that no coefficient reaches are left at zero."""
+        (n, k), mse, own = p["loadings"].shape, _stationary(self._rows(p)), None
+        size, dtype = len(self._transition(p)[0]), mse.dtype
+        if self.trends:  # the first level is the first change
+            mse = jnp.block([[mse[:k, :k], mse[:k]], [mse[:, :k], mse]])
+        if self.lags is None:
+            each = _specific_covariances(p["specific_ar"]) * p["specific"][:, None, None]
+            each = jnp.einsum("iab,ij->aibj", each, np.eye(n, dtype=dtype))
+            mse = block_diag(mse, each.reshape(n * self.order, -1))
+        elif self.order:
+            zeros = jnp.zeros((n, self.order, self.lags), dtype)
+            own = Specific(zeros[:, 0], zeros, _specific_covariances(p["specific_ar"]))
+        common, specific = (
+            jnp.ones(m, dtype) if a in p else None for a, m in (("alpha", k), ("specific_alpha", n))
+        )
+        return State(
+            jnp.zeros(size, dtype), jnp.pad(mse, (0, size - len(mse))), common, specific, own
+        )
+
+    def update(self, p: Theta, state: State, deviation: Array, seen: Array | None) -> State:
+        """`deviation` is y less the level."""
+        (transition, common_in, specific_in), sigma = self._transition(p), self.cov(p, state)
+        surprise, design = deviation - self.mean(p, state), self._design(p, state)
+        loadings, inside = p["loadings"], jnp.ones_like(surprise)
+        if seen is not None:
+            sigma, inside = sigma._among(seen), seen.astype(surprise.dtype)
+            surprise, design, loadings = (
+                surprise * inside,
+                design * inside[:, None],
+                loadings * inside[:, None],
+            )
+        weights, cross = sigma._solve(design.T), state.mse[:, : design.shape[1]]
+        common, specific = state.common, state.specific
+        if common is not None:
+            own = sigma._solve(loadings.T)
+            news = (own @ surprise) ** 2 - (own * loadings.T).sum(axis=1)
+            common = variances.following(p, "", 1, common + common**2 * news, common)
+        if specific is not None:
+            news = inside * (sigma._solve(surprise[None])[0] ** 2 - sigma._precisions())
+            square = specific + specific**2 * p["specific"] * news
+            specific = variances.following(p, "specific_", 1, square, specific)
+        mse = transition @ (state.mse - cross @ (weights @ design) @ cross.T) @ transition.T
+        mse += (common_in if common is None else common_in * common[None]) @ common_in.T
+        if self.lags is None:
+            now = p["specific"] if specific is None else p["specific"] * specific
+            mse += (specific_in * now[None]) @ specific_in.T
+        mean = transition @ (state.mean + cross @ (weights @ surprise))
+        following = state.own and _following(p["specific_ar"], state.own, deviation, seen, specific)
+        return State(mean, (mse + mse.T) / 2, common, specific, following)
+
+
+def _following(
+    ar: Array, own: Specific, deviation: Array, seen: Array | None, variance: Array | None
+) -> Specific:
+    """Each series' own filter, one date on. `variance` is that of the next innovations."""
+    deviations, weights, mse = own
+    gain = jnp.concatenate([jnp.ones_like(ar[:, :1]), mse[:, 1:, 0] / mse[:, :1, 0]], axis=1)
+    gain = (gain if seen is None else jnp.where(seen[:, None], gain, 0))[:, :, None]
+    weights = jnp.concatenate([gain, weights - gain * weights[:, :1]], axis=2)[:, :, :-1]
+
+    def onward(rows: Array) -> Array:
+        newest = (ar[:, :, None] * rows).sum(axis=1, keepdims=True)
+        return jnp.concatenate([newest, rows[:, :-1]], axis=1)
+
+    noise = np.diag(np.arange(ar.shape[1]) == 0).astype(ar.dtype)[None]
+    mse = onward(onward(mse - gain * mse[:, :1]).mT)
+    mse += noise if variance is None else noise * variance[:, None, None]
+    deviations = jnp.concatenate([deviation[:, None], deviations[:, :-1]], axis=1)
+    return Specific(deviations, onward(weights), mse)

@@ -1,0 +1,170 @@
+"""The solver in blocks, standard errors without a p x p matrix, and the composite DCC."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import jaxfactor as jf
+from jaxfactor import models
+from jaxfactor._batches import wide_errors
+from jaxfactor._likelihood import panel
+from jaxfactor._likelihood.blocks import choose_sweep
+from jaxfactor._likelihood.declaring import declared
+
+pytestmark = pytest.mark.long
+
+
+def factor_sample(model, n, length, k=1, dist=None, **more):
+    rng = np.random.default_rng(0)
+    theta = {"mu": rng.normal(size=n) / 10, "loadings": rng.normal(0.5, 0.6, (n, k))}
+    theta |= {"specific": rng.uniform(0.5, 1.5, n), **more}
+    return np.array(jf.simulate(model, theta, length, 0, dist)) * np.geomspace(1e-2, 1e2, n)
+
+
+def is_blocked(model, n):
+    return choose_sweep(declared(model, jf.Normal(), n, None), None).partition is not None
+
+
+def test_which_models_are_solved_in_blocks():
+    assert is_blocked(models.StaticFactor(), 34) and not is_blocked(models.StaticFactor(), 33)
+    separate = models.LatentFactorGARCH(specific_garch="separate")
+    assert is_blocked(separate, 12) and not is_blocked(separate, 11)
+    plain = models.StaticFactor().declare(40)
+    joined = jf.Model(plain.params, plain.mean, plain.cov, constraints=lambda p: p["mu"].sum())
+    assert not is_blocked(joined, 40) and not is_blocked(models.Regression(x=False), 40)
+
+
+def both_ways(fit, monkeypatch, kind="information"):
+    monkeypatch.setattr(wide_errors, "MOST_DENSE", 0)
+    found, unidentified = fit.se(kind), fit.unidentified
+    assert "dense" not in vars(fit._estimates)
+    return found, unidentified
+
+
+def test_a_static_model_is_scikit_learns_and_its_errors_those_of_the_whole_matrix(
+    monkeypatch, tmp_path
+):
+    from sklearn.decomposition import FactorAnalysis
+
+    y = factor_sample(model := models.StaticFactor(2), 40, 600, 2)
+    fit, peer = (
+        jf.fit(model, y),
+        FactorAnalysis(2, tol=1e-12, svd_method="lapack").fit(y / y.std(0)),
+    )
+    assert_allclose(fit.theta["specific"] / y.var(0), peer.noise_variance_, rtol=1e-5)
+    found = [both_ways(fit, monkeypatch, kind) for kind in ("information", None)]
+    monkeypatch.undo()
+    fit.save(tmp_path / "fit")
+    whole = jf.load(tmp_path / "fit")
+    for (se, unidentified), kind in zip(found, ("information", None), strict=True):
+        assert_allclose(se, whole.se(kind), rtol=1e-9)
+        assert unidentified == whole.unidentified and len(unidentified) == 80
+    assert len(fit.summary().splitlines()) < 30
+
+
+def test_a_specific_variance_of_zero(monkeypatch):
+    y = factor_sample(models.StaticFactor(), 35, 300)
+    y[:, 0] = (y[:, 1:] / y[:, 1:].std(0)) @ np.corrcoef(y.T)[20, 1:] + 1e-3 * y[:, 0] / y[
+        :, 0
+    ].std()
+    fit = jf.fit(models.StaticFactor(), y)
+    assert fit.converged and fit.at_bound == ["specific[1]"]
+    se = both_ways(fit, monkeypatch)[0]
+    assert_allclose(se, np.sqrt(np.diag(fit.cov("information"))), rtol=1e-7)
+
+
+MOVING = {"alpha": [0.1], "beta": [0.85], "eta": 0.1}
+OWN = {"specific_alpha": np.linspace(0, 0.2, 30), "specific_beta": np.full(30, 0.7)}
+
+
+@pytest.mark.parametrize(
+    ("options", "n", "more", "missing", "tolerance"),
+    [
+        ({}, 40, {}, 0, 2e-4),
+        pytest.param({}, 40, {}, 0.1, 5e-3, marks=pytest.mark.exhaustive),
+        ({"specific_garch": "separate"}, 30, OWN, 0, None),
+    ],
+)
+def test_the_maximum_meets_the_conditions_of_the_whole_information(
+    options, n, more, missing, tolerance, monkeypatch
+):
+    model = models.LatentFactorGARCH(**options)
+    y = factor_sample(model, n, 700, 1, "t", **MOVING, **more)
+    y[np.random.default_rng(1).random(y.shape) < missing] = np.nan
+    fit = jf.fit(model, y, "t", missing="skip")
+    assert fit.converged and fit._estimates.is_compact
+    se = tolerance and both_ways(fit, monkeypatch)[0]
+    score, information = fit._estimates.solution.score[0], fit._estimates.information[0]
+    scale = np.sqrt(np.diag(information))
+    inside = ~fit.params.index.isin(fit.at_bound) & (scale > 0)
+    for name in filter(lambda own: "<=" in own, fit.at_bound):
+        inside &= ~fit.params.index.isin(name.split())
+    assert (
+        score[inside] @ np.linalg.solve(information[np.ix_(inside, inside)], score[inside]) < 1e-9
+    )
+    assert (score[fit.params.index.isin(fit.at_bound)] <= 0).all()
+    if tolerance:
+        assert_allclose(se, np.sqrt(np.diag(fit.cov())), rtol=tolerance)
+    sweep, direction = fit._estimates.sweep, np.random.default_rng(2).normal(size=len(score))
+    times = jax.jit(lambda *own: panel.information_times(sweep.likelihood, sweep.structure, *own))
+    direction /= np.where(scale > 0, scale, 1)
+    found = times(fit.params.to_numpy(), *fit._estimates.samples[0], len(y), direction)
+    assert_allclose((found - information @ direction) / np.maximum(scale, 1e-30), 0, atol=1e-9)
+
+
+def dcc_truth(n):
+    margins = {"mu": 0.05, "omega": 0.1, "alpha": [0.1], "beta": [0.8]}
+    theta = {name: np.array([own] * n) for name, own in margins.items()}
+    return theta | {
+        "correlation": np.full(n * (n - 1) // 2, 0.4),
+        "dcc_alpha": 0.04,
+        "dcc_beta": 0.9,
+    }
+
+
+def test_the_composite_estimates_maximise_the_likelihood_of_neighbouring_pairs(monkeypatch):
+    y = np.asarray(jf.simulate(models.DCC(), dcc_truth(4), 1500, 0))
+    fit = jf.fit(models.DCC(), y, method="composite")
+    z = np.asarray((y - fit.conditional_mean) / fit.volatility)
+    target = z.T @ z / np.sqrt(np.outer((z**2).sum(0), (z**2).sum(0)))
+
+    def lost(dynamics):
+        q, rho = target, []
+        for row in z:
+            rho.append(np.diag(q, 1) / np.sqrt(np.diag(q)[1:] * np.diag(q)[:-1]))
+            q = target + dynamics[0] * (np.outer(row, row) - target) + dynamics[1] * (q - target)
+        return -stats.norm.logpdf(z[:, 1:], rho * z[:, :-1], np.sqrt(1 - np.square(rho))).sum()
+
+    best = optimize.minimize(lost, [0.04, 0.9], method="Nelder-Mead", options={"xatol": 1e-6})
+    assert_allclose(fit.params[-2:], best.x, atol=1e-5)
+    assert fit.loglik == pytest.approx(float(jf.loglik(fit.model, fit.theta, y)), abs=1e-8)
+    se = both_ways(fit, monkeypatch, None)[0]
+    assert_allclose(se, np.sqrt(np.diag(fit.cov())), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("method", "missing"),
+    [
+        ("composite", 0.0),
+        ("composite", 0.1),
+        pytest.param("two-step", 0.1, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_the_errors_of_the_dynamics_match_their_spread(method, missing):
+    theta, keys = dcc_truth(4), jax.random.split(jax.random.key(1), 160)
+    ys = np.array(jax.vmap(lambda key: jf.simulate(models.DCC(), theta, 2000, key))(keys))
+    ys[np.random.default_rng(0).random(ys.shape) < missing] = np.nan
+    fits = jf.fit_batch(models.DCC(), ys, method=method, missing="skip")
+    names = ["mu[1]", "correlation[2,1]", "correlation[4,1]", "dcc_alpha", "dcc_beta"]
+    errors = (fits.params[names] - [0.05, 0.4, 0.4, 0.04, 0.9]) / fits.se()[names]
+    assert fits.converged.all() and (errors.mean().abs() < 0.45).all(), errors.mean()
+    assert errors.std().between(0.83, 1.2).all(), errors.std()
+
+
+def test_the_refusal_for_size_names_the_composite_method():
+    with pytest.raises(MemoryError, match="method='composite'"):
+        jf.fit(models.DCC(), np.random.default_rng(0).normal(size=(700, 600)))
+    with pytest.raises(ValueError, match="'composite' does not apply"):
+        jf.fit(models.CCC(), np.random.default_rng(0).normal(size=(700, 3)), method="composite")
