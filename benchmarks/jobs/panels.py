@@ -66,7 +66,7 @@ def _ftse() -> pd.DataFrame:
     if "JAXFACTOR_REFERENCE_DATA" not in os.environ:
         raise SystemExit("  this needs the folder named by JAXFACTOR_REFERENCE_DATA")
     file = Path(os.environ["JAXFACTOR_REFERENCE_DATA"]) / "ftse64_prices.csv.gz"
-    return jf.read_returns(file, prices=True).dropna().iloc[-2500:]
+    return jf.read_returns(file, prices=True, gaps="missing").dropna().iloc[-2500:]
 
 
 def specific(targets: Targets) -> None:

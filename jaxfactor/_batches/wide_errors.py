@@ -26,13 +26,14 @@ from jaxfactor._likelihood.sweeps import Sweep
 MOST_DENSE = 1000  # parameters
 _WIDTH, _MOST_ROUNDS = 16, 5
 _NUMBERS_AT_ONCE = 2**19
-_EXACT, _NEARLY = 1e-10, 0.05  # the norm of what the low rank leaves out
+_ROUNDING, _SETTLED = 1e-12, 1e-7
+_NEARLY = 0.05  # the most that the low rank may leave out, as a norm
 _SINGULAR, _INVOLVED = 1e-9, 1e-8
 _LOG = logging.getLogger("jaxfactor")
 
 
 @jitted(1)
-def _blocks(sweep: Sweep, *sample: Array) -> tuple[Array, ...]:
+def _blocks(sweep: Sweep, *sample: Array) -> Array:
     likelihood, parts = sweep.likelihood, cast(Partition, sweep.partition)
     units, steady = (
         1.0 * (np.arange(parts.size) == parts.shared[:, None]),
@@ -40,7 +41,9 @@ def _blocks(sweep: Sweep, *sample: Array) -> tuple[Array, ...]:
     )
     shared = panel.outer_along(likelihood, units, *sample)
     each = functools.partial(panel.series_blocks, likelihood, parts, sample, steady=steady)  # type: ignore[arg-type]
-    return tuple(panel.stacked(parts, each(apart=apart), shared) for apart in (False, True))
+    return jax.vmap(lambda own: panel.stacked(parts, each(apart=own), shared))(
+        np.array([False, True])
+    )
 
 
 @jitted(1)
@@ -53,7 +56,11 @@ def _products(sweep: Sweep, directions: Array, *sample: Array) -> Array:
         *sample,
     )
     steady = sweep.structure.factored and sweep.structure.steady_mean
-    return jax.vmap(times)(directions) if steady else jax.lax.map(times, directions)
+    if not steady:
+        return jax.lax.map(times, directions)
+    return panel.in_groups(
+        times, directions, 1 if sweep.likelihood.is_static(sample[2]) else sample[1].size
+    )
 
 
 _scores = jitted(1)(Sweep.scores)
@@ -104,13 +111,14 @@ def _low_rank(
     times: Callable[[np.ndarray], np.ndarray], size: int, width: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """A symmetric matrix's largest eigenvalues, their vectors as rows, and the norm of the rest."""
-    basis, images = np.zeros((2, 0, size))
+    (basis, images), error = np.zeros((2, 0, size)), 1.0
     new = times(np.linalg.qr(np.random.default_rng(0).normal(size=(size, width)))[0].T)
     for _ in range(_MOST_ROUNDS):
         for _ in range(2):  # once leaves rounding error as large as a small remainder
             new = new - new @ basis.T @ basis
         _, sizes, rows = np.linalg.svd(new, full_matrices=False)
-        if not (kept := sizes > _EXACT / 100).any() or (len(basis) and sizes[0] < _EXACT):
+        error *= sizes[0] if len(basis) else 1  # of the eigenvectors so far
+        if error < _SETTLED or not (kept := sizes > _ROUNDING).any():
             break
         rows = np.linalg.qr((rows[kept] - rows[kept] @ basis.T @ basis).T)[0].T
         basis, images = np.vstack([basis, rows]), np.vstack([images, new := times(rows)])
@@ -128,7 +136,7 @@ def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
     places, p = cast(Partition, sweep.partition).parameters, len(estimates.fixed)
     used = _gathered(places, (~estimates.fixed & ~solution.unidentified[row])[None])
     used = used.reshape(places.shape)
-    whole, apart = map(np.asarray, _blocks(sweep, *sample))
+    whole, apart = np.asarray(_blocks(sweep, *sample))
     # A series that all but reveals a factor keeps its whole block, which adds a little to the rank.
     roots = inference.root_among(whole, used)
     relative = np.linalg.eigvalsh(roots.mT @ finite(apart - whole) @ roots)

@@ -58,7 +58,7 @@ class _Fitter(Generic[F]):
 
     def _declared(self, model: AbstractModel, dist: Distribution, samples: Samples) -> Likelihood:
         (y, x), gaps = (
-            self._samples(samples._replace(x=samples.x[:1]))[0],
+            self._samples(samples._replace(y=samples.y[:1], x=samples.x[:1]))[0],
             samples.seen and self.gaps,
         )
         return declared(model, dist, y.shape[1], None if x is None else x.shape[1], gaps=gaps or 0)

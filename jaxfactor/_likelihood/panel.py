@@ -28,7 +28,7 @@ from jaxfactor._likelihood.structure import Structure
 from jaxfactor._solver.blocks import Blocks
 
 _FEWEST_SERIES, _LARGEST_BLOCK = 12, 40
-_DATES_AT_ONCE = 64
+_DATES_AT_ONCE, _NUMBERS_AT_ONCE = 64, 2**26
 
 
 class Partition(NamedTuple):
@@ -101,12 +101,12 @@ def constraints(likelihood: Likelihood, parts: Partition, padded: Array) -> tupl
 
 
 def _of_date(
-    cov: LowRank, d_mean: Array, d_cov: LowRank, weights: InformationWeights, apart: bool
+    cov: LowRank, d_mean: Array, d_cov: LowRank, weights: InformationWeights, apart: Array | bool
 ) -> Float[Array, "b b N"]:
     """Each series' block. If `apart`, only what the part of low rank leaves of it."""
     exposed = cov.loadings @ cov._as_matrix(cov.factor_cov)
     gains, whole = cov._solve(exposed.T), cov._precisions()
-    own, loadings = 1 / cov.specific if apart else whole, d_cov.loadings.mT
+    own, loadings = jnp.where(apart, 1 / cov.specific, whole), d_cov.loadings.mT
     along, turned = (loadings * gains[None]).sum(axis=1), (gains @ exposed)[None] @ loadings
 
     def outer(left: Array, right: Array) -> Array:
@@ -115,7 +115,7 @@ def _of_date(
     mixed, squares = outer(along, d_cov.specific), outer(d_cov.specific, d_cov.specific)
     scale = outer(turned, loadings).sum(axis=2) + mixed + mixed.swapaxes(0, 1)
     scale = (scale + (whole - own / 2)[None, None] * squares) * own[None, None]
-    scale = scale if apart else scale + outer(along, along)
+    scale += jnp.where(apart, 0, outer(along, along))
     return weights.location * own[None, None] * outer(d_mean, d_mean) + weights.scale * scale
 
 
@@ -125,7 +125,7 @@ def series_blocks(
     sample: tuple[Array, Array, Array | None, Array],
     *,
     steady: bool,
-    apart: bool = False,
+    apart: Array | bool = False,
 ) -> Float[Array, "N b b"]:
     """With one tangent for each of a series' parameters, which moves it in every series at once.
 
@@ -161,7 +161,7 @@ def series_blocks(
         return (
             following,
             tangents,
-            _of_date(cov, d_mean, d_cov, likelihood.weights(shape, x_t), apart and masked),
+            _of_date(cov, d_mean, d_cov, likelihood.weights(shape, x_t), masked and apart),
         )
 
     columns, size = jnp.hstack([p[name].reshape(n, -1) for name in parts.names]), sum(widths)
@@ -221,12 +221,21 @@ def slow_directions(
     return jnp.concatenate(rows, dtype=flat.dtype)
 
 
+def in_groups(function: Callable[[Array], Array], rows: Array, numbers: int) -> Array:
+    """`vmap`, in equal groups if each row holds so many `numbers` that memory is at stake."""
+    if (count := -(-len(rows) * numbers // _NUMBERS_AT_ONCE)) <= 1:
+        return jax.vmap(function)(rows)
+    count, size = min(count, len(rows)), -(-len(rows) // count)
+    groups = jnp.pad(rows, ((0, count * size - len(rows)), (0, 0))).reshape(count, size, -1)
+    return lax.map(jax.vmap(function), groups).reshape(count * size, -1)[: len(rows)]
+
+
 def outer_along(
     likelihood: Likelihood, directions: Array, flat: Array, y: Array, x: Array | None, length: Array
 ) -> Float[Array, "r r"]:
     """The outer product of the scores in these directions."""
     densities = functools.partial(likelihood.by_date, y=y, x=x, length=length)
-    scores = jax.vmap(lambda direction: jax.jvp(densities, (flat,), (direction,))[1])(directions)
+    scores = in_groups(lambda own: jax.jvp(densities, (flat,), (own,))[1], directions, y.size)
     scores = jnp.where((jnp.arange(len(y)) < length)[None], scores, 0)
     return scores @ scores.T
 

@@ -69,7 +69,8 @@ def solve(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) ->
     def step(carried: tuple[State, lbfgs.Subspace]) -> tuple[State, lbfgs.Subspace]:
         """The subspace is dear, so a scoring step's evaluation makes do with the last."""
         state, slow = carried
-        slow = lax.cond(state.run.phase == STEP, lambda _: slow, subspace, state.request.theta)
+        needed = state.run.phase != STEP if shared else state.needs_refining
+        slow = lax.cond(needed, subspace, lambda _: slow, state.request.theta)
         slow = jax.tree.map(jnp.nan_to_num, slow)  # at a start that is not yet feasible
         trial, value, slope = lbfgs.refine(gradient, constraints, task, state, slow)
         found = Evaluation(value, slope, cast(Matrix, information(trial.theta, slope, slow)))

@@ -24,8 +24,10 @@ class _Probabilities:
     def __call__(
         self, likelihood: Likelihood, flat: Array, y: Array, x: None, length: Array
     ) -> Array:
-        def date(p: Theta, state: Regimes, y_t: Array, _: Array | None) -> tuple[Array, Array]:
-            return state.probabilities, self.family._filtered(p, state, y_t[0])[1]
+        def date(p: Theta, state: Regimes, y_t: Array, x_t: Array | None) -> tuple[Array, Array]:
+            before, after = state.probabilities, self.family._filtered(p, state, y_t[0])[1]
+            seen = likelihood.seen(x_t)
+            return before, after if seen is None else jnp.where(seen, after, before)
 
         predicted, filtered = likelihood.each_date(date, flat, y, x, length)
         if self.method != "smoothed":

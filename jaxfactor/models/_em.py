@@ -16,6 +16,7 @@ from jaxfactor.models._matrices import (
 _ITERATIONS, _WIDE_ITERATIONS = 40, 300
 _SAME = 1e-4  # starts whose specific shares end this close are made one
 _WIDE, _ROUNDS = 64, 12  # series, from which subspace iteration finds the leading eigenvectors
+_TOO_WIDE_TO_INVERT = 256
 _LEAST_SHARE = 0.01  # EM cannot leave a specific variance of zero, so starts stay clear of it
 
 _Pair = tuple[AnyArray, AnyArray]
@@ -26,13 +27,15 @@ def factor_starts(cov: AnyArray, factors: int, count: int) -> _Pair:
     """(B, count, N, k) loadings and (B, count, N) specific variances, for (B, N, N) covariances.
 
     EM runs on the correlations, so the starts follow each series' units. The first begins from
-    Joreskog's (1967) specific shares, the second from principal components, and the others from
-    seeded shares.
+    Joreskog's (1967) specific shares unless there are too many series, the second from principal
+    components, and the others from seeded shares.
     """
     xp, n, spread = namespace(cov), cov.shape[-1], diagonals(cov)[:, None] ** 0.5
     correlation = cov / (spread.mT * spread)
     ridge = max(1e-6, 10 * n * float(np.finfo(cov.dtype).eps))
-    first = (1 - factors / (2 * n)) / diagonals(inverse(correlation + ridge * identity(cov)))
+    first = 0.9 + 0 * spread[:, 0]
+    if n < _TOO_WIDE_TO_INVERT:
+        first = (1 - factors / (2 * n)) / diagonals(inverse(correlation + ridge * identity(cov)))
     seeded = np.random.default_rng(0).uniform(0.1, 0.95, (max(count - 2, 0), n)) ** 2
     others = np.vstack([np.full((2, n), 0.5), seeded]).astype(cov.dtype)[None, :count]
     shares = xp.where(np.arange(count)[None, :, None] == 0, first[:, None], others)

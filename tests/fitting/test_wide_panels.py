@@ -168,3 +168,15 @@ def test_the_refusal_for_size_names_the_composite_method():
         jf.fit(models.DCC(), np.random.default_rng(0).normal(size=(700, 600)))
     with pytest.raises(ValueError, match="'composite' does not apply"):
         jf.fit(models.CCC(), np.random.default_rng(0).normal(size=(700, 3)), method="composite")
+
+
+@pytest.mark.exhaustive
+def test_the_other_estimators_and_estimate_take_the_blocks_too():
+    y = factor_sample(model := models.LatentFactorGARCH(), 34, 500, 1, "t", **MOVING)
+    best = jf.fit(model, y)
+    found = jf.estimate(model, y)
+    assert found.loglik == pytest.approx(best.loglik, abs=1e-7)
+    assert_allclose(found.se()["specific"], best.se().filter(like="specific"), rtol=1e-5)
+    for dist, method in ((None, "two-step"), ("t", "sequential"), (None, "ssp")):
+        fit = jf.fit(model, y, dist, method=method)
+        assert fit.converged and ((fit.params - best.params).abs() / fit.se()).max() < 3

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from catalogue import CASES, truth
+from catalogue import CASES, regressors, truth
 from declared import garch_samples
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -348,3 +348,30 @@ def test_a_real_panel_fits_whole_by_one_command(name, dates, reference, capsys):
     file = Path(os.environ["JAXFACTOR_REFERENCE_DATA"]) / f"{name}_prices.csv.gz"
     line = f"fit {file} --prices --model latent-factor-garch --dist t --missing skip --no-cache"
     assert main(line.split()) == 0 and f"{dates} observations" in capsys.readouterr().out
+
+
+@pytest.mark.long
+def test_a_markov_chain_moves_on_across_a_gap():
+    p, y = {"variance": np.array([0.5, 3.0]), "transition": [0.1, 0.2]}, SERIES[:200]
+    chain, chances, filtered, total = np.array([[0.9, 0.1], [0.2, 0.8]]), [2 / 3, 1 / 3], [], 0
+    for own in y:
+        joint = chances * np.nan_to_num(stats.norm.pdf(own, 0, p["variance"] ** 0.5), nan=1)
+        filtered.append(joint / joint.sum())
+        total, chances = total + np.log(joint.sum()), filtered[-1] @ chain
+    fit = jf.fit(models.MarkovSwitching(mean="zero"), y, fixed=p, missing="skip")
+    assert fit.loglik == pytest.approx(total, abs=1e-9)
+    assert_allclose(jf.regime_probabilities(fit, "filtered"), filtered, atol=1e-12)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", [name for name in CASES if name != "RealizedGARCH"])
+def test_every_model_fits_across_gaps(name):
+    case = CASES[name]
+    x, burn = regressors(case, 1500), 0 if name == "EWMA" or "trend" in name else 100
+    y = np.array(jf.simulate(case.model, truth(case), 1500, 0, x=x, burn=burn))
+    y[5:] = holed(y[5:], 0.05)
+    method = "ml" if "targeting" in name else None
+    fit = jf.fit(case.model, y, x=x, method=method, missing="skip")
+    flat = fit._estimates.likelihood.layout.flatten(truth(case))
+    assert fit.converged and np.nanmax(np.abs(fit.params - np.asarray(flat)) / fit.se()) < 4.5
+    assert np.isfinite(fit.imputed.mean).all()
