@@ -42,7 +42,7 @@ def test_suspect_data_are_named_with_flags(run, command):
     ys.to_csv("split.csv")
     status, out, err = run(f"{command} split.csv --dist t --json")
     assert status == 0 and err.count("jaxfactor: warning:") == 1
-    assert "column 'a'" in err and f"{ys.index[995]:%F}" in err and "--missing 'drop'" in err
+    assert "column 'a'" in err and f"{ys.index[995]:%F}" in err and "--missing 'skip'" in err
     assert "unadjusted split" in str(json.loads(out)["status"])
 
 

@@ -191,7 +191,7 @@ def test_a_dummy_times_nan_is_zero_as_in_xla():
         (lambda row: jnp.floor(jnp.log2(row[0])), "of the data, which is then compared or rounded"),
         (lambda row: 1.0 * (jnp.tanh(row[0]) > row[1]), "tanh of the data"),
         (lambda row: row.at[0].apply(jnp.log1p), "a scatter that applies a function"),
-        (lambda row: row.at[row[0].astype(int)].set(0), "at a position that is not constant"),
+        (lambda row: row.at[row[:2].astype(int)].set(0), "at a position that is not constant"),
         (lambda row: row.astype(jnp.float32).astype(float), "float32"),
         (jnp.sort, "sort"),
     ],

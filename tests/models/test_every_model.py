@@ -35,6 +35,7 @@ class Study:
         case = CASES[name]
         slow = getattr(case.model, "factors", 0) > 1
         self.count, length = (4, 1200) if slow else (12, 2000)
+        length *= 5 if name == "ComponentGARCH" else 1  # a shorter sample confuses the components
         self.model, self.dist = case.model, "t" if name in UNDER_THE_T else "normal"
         self.theta, self.x = (
             truth(case, 0.08 if self.dist == "t" else None),
