@@ -71,12 +71,11 @@ def _noise(probe: Likelihood, n_regressors: int | None) -> tuple[np.ndarray, np.
     y = rng.normal(size=(PROBE_LENGTH, probe.n_series))
     x = rng.uniform(0.5, 1.5, (PROBE_LENGTH, n_regressors)) if n_regressors else None
     y = (y - y.mean(axis=0)) / y.std(axis=0)
-    if (
-        probe.has_information
-        or np.isfinite(log_densities(probe, generic_point(probe.model), y, x)).all()
-    ):
+    if probe.has_information:
         return y, x
-    return np.abs(y), x
+    # A formula for positive data may also give numbers below zero, which then grow without limit.
+    near, far = (log_densities(probe, generic_point(probe.model), c * y, x) for c in (1, 1000))
+    return y if np.isfinite(near).all() and not (far > near.max() + 10).any() else np.abs(y), x
 
 
 def implied_spread(probe: Likelihood, theta: np.ndarray, regressors: int | None) -> float:
