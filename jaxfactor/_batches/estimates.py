@@ -16,6 +16,7 @@ from jaxfactor._core import devices
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import Distribution
+from jaxfactor._estimators.implied import implied
 from jaxfactor._estimators.protocols import amended
 from jaxfactor._estimators.step_errors import with_steps_covariance
 from jaxfactor._likelihood import design
@@ -84,6 +85,8 @@ class Estimates:
             return self
         if self.in_steps:
             return with_steps_covariance(None, self)
+        if self.sweep.is_wide and self.likelihood.model.update:  # the tests share this pass
+            return amended(self, information=implied(self).information)
         return amended(self, information=self.at(self.solution.theta).solution.information)
 
     @property

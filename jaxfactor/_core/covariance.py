@@ -1,14 +1,17 @@
 """Covariance structures: what the likelihood, the information and simulation need of Sigma."""
 
 import abc
-from typing import Any, NoReturn, Self, cast, final
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn, Self, cast, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfactor._core.linalg import (
+    SMALL,
     inverse_and_log_det,
     log_det_and_squared_norm,
     root_and_inverse,
@@ -19,6 +22,23 @@ from jaxfactor._core.linalg import (
 def as_float(value: Any) -> Array:
     array = jnp.asarray(value)
     return array.astype(jnp.result_type(array, float))
+
+
+class Linearised(NamedTuple):
+    """What a spherical density needs of one date. The derivatives are worked out when called."""
+
+    log_det: Array
+    squared_norm: Array
+    gradient: Callable[[Array, Array], Float[Array, " p"]]  # of a log_det + b squared_norm
+    log_det_gradient: Callable[[], Float[Array, " p"]]
+    location: Callable[[], Float[Array, "p p"]]  # d mean' Sigma^-1 d mean
+    traces: Callable[[], Float[Array, "p p"]]  # as `_trace_products`
+
+
+def _inner(tangents: PyTree[Array], gradient: PyTree[Array]) -> Array:
+    """Each stacked tangent's inner product with a gradient of the same structure."""
+    pairs = zip(jax.tree.leaves(tangents), jax.tree.leaves(gradient), strict=True)
+    return cast(Array, sum(d.reshape(len(d), -1) @ g.ravel() for d, g in pairs))
 
 
 class Covariance(eqx.Module):
@@ -53,6 +73,20 @@ class Covariance(eqx.Module):
     @abc.abstractmethod
     def _whiten(self, residual: Float[Array, " N"]) -> Float[Array, " N"]:
         """The inverse of `_colour`."""
+
+    def _linearised(self, y: Array, mean: Array, d_mean: Array, tangents: Self) -> Linearised:
+        (log_det, squared_norm), pull_back = jax.vjp(
+            lambda mean, cov: cov._log_det_and_squared_norm(y - mean), mean, self
+        )
+        one, zero = jnp.ones_like(log_det), jnp.zeros_like(log_det)
+        return Linearised(
+            log_det,
+            squared_norm,
+            lambda a, b: _inner((d_mean, tangents), pull_back((a, b))),
+            lambda: _inner(tangents, pull_back((one, zero))[1]),
+            lambda: self._solve(d_mean) @ d_mean.T,
+            lambda: self._trace_products(tangents),
+        )
 
     def _precisions(self) -> Float[Array, " N"]:
         """The diagonal of Sigma^-1."""
@@ -150,6 +184,26 @@ class _Full(Covariance):
     def _trace_products(self, tangents: Self) -> Array:
         relative = self._dense_tangents(tangents) @ inverse_and_log_det(self._dense())[0]
         return jnp.einsum("iab,jba->ij", relative, relative)
+
+    def _linearised(self, y: Array, mean: Array, d_mean: Array, tangents: Self) -> Linearised:
+        """With one inverse for all of it, since XLA does not merge equal calls of LAPACK."""
+        if self._size <= SMALL:
+            return super()._linearised(y, mean, d_mean, tangents)
+        (inverse, log_det), moves = (
+            inverse_and_log_det(self._dense()),
+            self._dense_tangents(tangents),
+        )
+        weights, rows = inverse @ (y - mean), moves.reshape(len(moves), -1)
+        d_log_det = rows @ inverse.ravel()
+        d_norm = -2 * d_mean @ weights - rows @ jnp.outer(weights, weights).ravel()
+        return Linearised(
+            log_det,
+            weights @ (y - mean),
+            lambda a, b: a * d_log_det + b * d_norm,
+            lambda: d_log_det,
+            lambda: d_mean @ inverse @ d_mean.T,
+            lambda: jnp.einsum("iab,jba->ij", *[moves @ inverse] * 2),
+        )
 
 
 @final

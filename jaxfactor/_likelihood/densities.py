@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfactor._core.covariance import Covariance
+from jaxfactor._core.covariance import Covariance, Linearised
 from jaxfactor._core.roots import design_rows
 from jaxfactor._distributions import Distribution, NonSpherical, SphericalFamily
 
@@ -19,6 +19,9 @@ class Date(NamedTuple):
     cov: PyTree[Array]  # a `Covariance`, in the form that the distribution takes
     d_mean: Float[Array, "m N"]
     d_cov: PyTree[Array]
+
+    def linearised(self) -> Linearised:
+        return self.cov._linearised(self.y, self.mean, self.d_mean, self.d_cov)
 
 
 class Prepared(NamedTuple):
@@ -88,28 +91,21 @@ def weights_of(
 
 
 def spherical_score(
-    dist: Distribution, shape: Array, prepared: Prepared | None, date: Date, n: int
-) -> tuple[Array, Array, Array]:
-    """For n shocks: the log kernel, its score, and the derivative of log |Sigma|."""
-    y, mean, cov, d_mean, d_cov = date
-    (log_det, squared_norm), pull_back = jax.vjp(
-        lambda mean, cov: cov._log_det_and_squared_norm(y - mean), mean, cov
-    )
+    dist: Distribution, shape: Array, prepared: Prepared | None, date: Linearised, n: int
+) -> tuple[Array, Array]:
+    """For n shocks: the log kernel and its score."""
     kernel, (derivative, shape_score) = jax.value_and_grad(
         cast(SphericalFamily, dist)._log_kernel, (0, 1)
-    )(squared_norm, shape if prepared is None else prepared.derived, n)
+    )(date.squared_norm, shape if prepared is None else prepared.derived, n)
     if prepared is not None:
         shape_score = shape_score @ prepared.jacobian
-    one, zero = jnp.ones_like(log_det), jnp.zeros_like(log_det)
-    score = jnp.concatenate(
-        [inner((d_mean, d_cov), pull_back((-one / 2, derivative))), shape_score]
-    )
-    return kernel - log_det / 2, score, inner(d_cov, pull_back((one, zero))[1])
+    own = date.gradient(-jnp.ones_like(date.log_det) / 2, derivative)
+    return kernel - date.log_det / 2, jnp.concatenate([own, shape_score])
 
 
-def of_mean(date: Date, weights: PyTree[Array], prepared: Prepared | None) -> Array:
+def of_mean(date: Linearised, weights: PyTree[Array], prepared: Prepared | None) -> Array:
     """The mean's share of the information. M_ll may be infinite, which only the mean feels."""
-    own = date.cov._solve(date.d_mean) @ date.d_mean.T
+    own = date.location()
     return (
         weights.location * own
         if prepared is None
@@ -126,21 +122,17 @@ def spherical_terms(
     n: int,
 ) -> Terms:
     """The information is that of Fiorentini and Sentana (2006), Proposition 1."""
-    loglik, score, log_det_gradient = spherical_score(dist, shape, prepared, date, n)
-    information, trace_weight = of_mean(date, weights, prepared), (weights.scale - 1) / 4
+    linear = date.linearised()
+    loglik, score = spherical_score(dist, shape, prepared, linear, n)
+    log_det_gradient = linear.log_det_gradient()
+    information, trace_weight = of_mean(linear, weights, prepared), (weights.scale - 1) / 4
     if len(date.y) == 1:  # the two traces coincide
         trace_weight += weights.scale / 2
     else:
-        information += weights.scale / 2 * date.cov._trace_products(date.d_cov)
+        information += weights.scale / 2 * linear.traces()
     information += jnp.outer(trace_weight * log_det_gradient, log_det_gradient)
     return Terms(loglik, score, information, log_det_gradient)
 
 
 def with_shape(dist: Distribution, weights: PyTree[Array], cross: Array) -> Float[Array, "m q"]:
     return jnp.outer(cross, weights.scale_shape) / 2 if isinstance(dist, SphericalFamily) else cross
-
-
-def inner(tangents: PyTree[Array], gradient: PyTree[Array]) -> Array:
-    """Each stacked tangent's inner product with a gradient of the same structure."""
-    pairs = zip(jax.tree.leaves(tangents), jax.tree.leaves(gradient), strict=True)
-    return cast(Array, sum(d.reshape(len(d), -1) @ g.ravel() for d, g in pairs))

@@ -5,7 +5,7 @@ Each function takes one sample, and returns its sums over dates and its dated va
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ from jaxtyping import Float, PyTree
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.roots import as_root, design_rows
 from jaxfactor._distributions import NonSpherical
-from jaxfactor._likelihood.densities import Date, inner, location_and_scale
+from jaxfactor._likelihood import wide
+from jaxfactor._likelihood.densities import Date, location_and_scale
 from jaxfactor._likelihood.likelihood import Likelihood
 
 
@@ -43,12 +44,14 @@ class RadialDates(NamedTuple):
 def _over_dates(
     likelihood: Likelihood,
     rooted: Callable[..., Covariance],
-    summed: Callable[[Date], PyTree[Array]],
-    per_observation: Callable[[Date], PyTree[Array]],
+    what: Callable[[Date], tuple[PyTree[Array], PyTree[Array]]],
     flat: Array,
     *sample: PyTree[Array],
 ) -> tuple[PyTree[Array], PyTree[Array]]:
-    """`summed` must not depend on the date's observation. Dated values are zero past the end."""
+    """`what` gives terms to sum, which must not depend on the observation, and dated values.
+
+    Those are zero past the end.
+    """
     likelihood.check_separable("this")
     y, x, length = sample
     carry, inside = likelihood.first_carry(flat, *sample), jnp.arange(len(y)) < length
@@ -56,41 +59,49 @@ def _over_dates(
 
     def step(carried: PyTree, row: PyTree) -> PyTree[Array]:
         carry, date = likelihood.advance(flat, carried[0], row[1], row[2], rooted)
-        sums = jax.tree.map(lambda a, b: jnp.where(row[0], a + b, a), carried[1], summed(date))
-        return (carry, sums), per_observation(date)
+        terms, values = what(date)
+        sums = jax.tree.map(lambda a, b: jnp.where(row[0], a + b, a), carried[1], terms)
+        return (carry, sums), values
 
     if likelihood.is_static(x):
-        sums = jax.tree.map(lambda a: length * a, summed(first))
-        values = jax.vmap(lambda y_t: per_observation(first._replace(y=y_t)))(y)
+        sums = jax.tree.map(lambda a: length * a, what(first)[0])
+        values = jax.vmap(lambda y_t: what(first._replace(y=y_t))[1])(y)
     else:
-        zeros = jax.tree.map(jnp.zeros_like, summed(first))
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(what, first)[0])
         (_, sums), values = lax.scan(step, (carry, zeros), (inside, y, x))
     blank = jax.vmap(lambda keep, value: jnp.where(keep, value, 0))
     return sums, jax.tree.map(partial(blank, inside), values)
 
 
-def _radial_date(date: Date) -> tuple[RadialDates, Array]:
-    (log_det, squared_norm), pull_back = jax.vjp(
-        lambda mean, cov: cov._log_det_and_squared_norm(date.y - mean), date.mean, date.cov
-    )
-    one, zero = jnp.ones_like(log_det), jnp.zeros_like(log_det)
-    level = inner(date.d_cov, pull_back((one / 2, zero))[1])
-    derivative = inner((date.d_mean, date.d_cov), pull_back((zero, one)))
-    return RadialDates._make([squared_norm, level, derivative]), log_det
+def _radial_by_date(
+    likelihood: Likelihood, flat: Array, *sample: PyTree[Array]
+) -> tuple[tuple[Array, ...], RadialDates]:
+    def date(date: Date) -> tuple[tuple[Array, ...], RadialDates]:
+        own = date.linearised()
+        level, one = own.log_det_gradient() / 2, jnp.ones_like(own.log_det)
+        summed = own.location(), own.traces() / 2, jnp.outer(level, level), level, own.log_det
+        return summed, RadialDates._make([own.squared_norm, level, own.gradient(0 * one, one)])
+
+    return _over_dates(likelihood, lambda cov: cov, date, flat, *sample)
+
+
+def _radial_if_wide(
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
+) -> tuple[tuple[Array, ...], RadialDates]:
+    found = wide.per_observation(likelihood, flat, y, x, length)
+    location, trace = wide.location_and_trace(likelihood, flat, found, x, length)
+    values, slopes = wide.within(length, (found.values, found.slopes))
+    level = slopes[:, 0] / 2
+    sums = location, trace, level.T @ level, level.sum(axis=0), values[:, 0].sum()
+    return sums, RadialDates._make([values[:, 1], level, slopes[:, 1]])
 
 
 def radial(
-    likelihood: Likelihood, flat: Array, *sample: PyTree[Array]
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
 ) -> tuple[Radial, RadialDates]:
-    def summed(date: Date) -> tuple[Array, ...]:
-        (_, level, _), log_det = cast(PyTree[Array], _radial_date(date))
-        location = date.cov._solve(date.d_mean) @ date.d_mean.T
-        trace = date.cov._trace_products(date.d_cov) / 2
-        return location, trace, jnp.outer(level, level), level, log_det
-
-    sums, dates = _over_dates(
-        likelihood, lambda cov: cov, summed, lambda date: _radial_date(date)[0], flat, *sample
-    )
+    likelihood.check_separable("this")
+    is_wide = wide.pays(likelihood, None if x is None else x.shape[1])
+    sums, dates = (_radial_if_wide if is_wide else _radial_by_date)(likelihood, flat, y, x, length)
     score, s = -(dates.level + dates.derivative / 2).sum(axis=0), dates.squared_norm
     return Radial._make([*sums, score, jnp.stack([s.sum(), s @ s, s.max()])]), dates
 
@@ -113,11 +124,11 @@ def _weighted(
 ) -> tuple[Array, None]:
     """The sum of Z_t matrix Z_t'."""
 
-    def summed(date: Date) -> Array:
+    def summed(date: Date) -> tuple[Array, None]:
         design = _design(date)
-        return design @ matrix @ design.T
+        return design @ matrix @ design.T, None
 
-    return _over_dates(likelihood, _rooted(likelihood), summed, lambda _: None, flat, *sample)
+    return _over_dates(likelihood, _rooted(likelihood), summed, flat, *sample)
 
 
 def under_fitted(likelihood: Likelihood, flat: Array, *sample: PyTree[Array]) -> tuple[Array, None]:
@@ -146,7 +157,7 @@ def summed_design(
 ) -> tuple[Array, None]:
     """The sum of the Z_t."""
     rooted = _rooted(likelihood)
-    return _over_dates(likelihood, rooted, _design, lambda _: None, flat, *sample)
+    return _over_dates(likelihood, rooted, lambda date: (_design(date), None), flat, *sample)
 
 
 def general_dates(
@@ -154,9 +165,7 @@ def general_dates(
 ) -> tuple[None, tuple[Array, Array]]:
     """Each date's shock and Z_t."""
 
-    def per_observation(date: Date) -> tuple[Array, ...]:
-        return date.cov._whiten(date.y - date.mean), _design(date)
+    def per_observation(date: Date) -> tuple[None, tuple[Array, Array]]:
+        return None, (date.cov._whiten(date.y - date.mean), _design(date))
 
-    return _over_dates(
-        likelihood, _rooted(likelihood), lambda _: None, per_observation, flat, *sample
-    )
+    return _over_dates(likelihood, _rooted(likelihood), per_observation, flat, *sample)

@@ -98,6 +98,21 @@ def summed(small: Sums, derivatives: Array) -> Sums:
     )
 
 
+def of_mean(
+    likelihood: Likelihood, flat: Array, state: State, x: Array | None, sums: Sums
+) -> Array:
+    """The sum of d mean' Sigma_t^-1 d mean, for a mean that is the same at every date."""
+
+    def steady(own: Array) -> tuple[Array, LowRank]:
+        return moments(likelihood, likelihood.model.params.unflatten(own), state, x)
+
+    _, pull_back, cov = jax.vjp(steady, flat[: likelihood.n_model], has_aux=True)
+    (n, k), pulled = cov.loadings.shape, jax.vmap(lambda row: pull_back(row)[0])
+    first, u = cov._solve(cast(Array, np.eye(n, dtype=flat.dtype))), cov._solve(cov.loadings.T)
+    total = sums.outer[0, 0] * first - u.T @ sums.outer[0, 1 + k * k :].reshape(k, k) @ u
+    return pulled(pulled(total).T)
+
+
 def assembled(
     likelihood: Likelihood,
     flat: Array,
@@ -113,18 +128,15 @@ def assembled(
     """
     model, n = likelihood.model, likelihood.n_series
 
-    def steady(own: Array) -> tuple[tuple[Array, ...], LowRank]:
-        mean, cov = moments(likelihood, model.params.unflatten(own), state, x)
-        return (mean, cov.loadings, cov.specific), cov
+    def steady(own: Array) -> tuple[tuple[Array, Array], LowRank]:
+        cov = moments(likelihood, model.params.unflatten(own), state, x)[1]
+        return (cov.loadings, cov.specific), cov
 
     _, pull_back, cov = jax.vjp(steady, flat[: likelihood.n_model], has_aux=True)
 
-    def pulled(mean: Array | None, loadings: Array | None, specific: Array | None) -> Array:
-        """Rows in terms of the moments, as rows in terms of the parameters. None is zero."""
-        count = len(next(a for a in (mean, loadings) if a is not None))
-        pairs = zip((mean, loadings, specific), ((n,), (n, k), (n,)), strict=True)
-        parts = [jnp.zeros((count, *s), flat.dtype) if a is None else a for a, s in pairs]
-        return jax.vmap(pull_back)(tuple(parts))[0]
+    def pulled(loadings: Array, specific: Array) -> Array:
+        """Rows in terms of the moments, as rows in terms of the parameters."""
+        return jax.vmap(pull_back)((loadings, specific))[0]
 
     k, scale = cov.loadings.shape[1], weights.scale
     first, u = cov._solve(cast(Array, np.eye(n, dtype=flat.dtype))), cov._solve(cov.loadings.T).T
@@ -145,18 +157,17 @@ def assembled(
     squares = sums.outer[kk, kk].reshape(k, k, k, k).transpose(0, 2, 1, 3).reshape(k * k, k * k)
     specific = (first * (2 * plain - sums.outer[0, 0] * first) + pairs @ squares @ pairs.T) / 2
 
-    by_loading = pulled(None, loadings.reshape(n * k, n, k), between.reshape(n, n * k).T)
-    by_specific = pulled(None, between, specific)
-    information = scale * pulled(None, by_loading.T.reshape(-1, n, k), by_specific.T)
+    by_loading = pulled(loadings.reshape(n * k, n, k), between.reshape(n, n * k).T)
+    by_specific = pulled(between, specific)
+    information = scale * pulled(by_loading.T.reshape(-1, n, k), by_specific.T)
     if with_mean:
-        own = pulled(pulled(plain, None, None).T, None, None)
+        own = of_mean(likelihood, flat, state, x, sums)
         information += jnp.where(own == 0, 0, weights.location * own)
 
     # Half the derivative of log |Sigma_t| through C and Gamma is z_t times these rows.
     of_f = jnp.einsum("ic,ab->caib", u, np.eye(k, dtype=flat.dtype)).reshape(k * k, n, k)
     diagonal = (first * np.eye(n, dtype=bool)).sum(axis=1)
     rows = pulled(
-        None,
         jnp.pad(of_f, ((1, k * k), (0, 0), (0, 0))),
         jnp.concatenate([diagonal[None], jnp.zeros_like(pairs.T), -pairs.T]) / 2,
     )

@@ -324,7 +324,7 @@ def information_times(
             return total + (level * own.scale_shape + own.shape @ d_shape) @ d_shape
 
         rows = smooth, d_smooth, whole, y[: 1 if static else None], x
-        if structure.factored and structure.steady_mean:
+        if structure.only_factors_move:
             traces = _factored_traces(*moved(jax.tree.map(lambda a: a[0], rows)))
             factors = jax.vmap(lambda own: [a.factor_cov for a in moved(own)[::2]])(rows)
             each = jax.vmap(lambda *own: weighed(row, *traces(*own)))(*factors)

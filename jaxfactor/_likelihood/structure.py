@@ -23,6 +23,7 @@ _MAY_KINK = {
     "ge", "gt", "le", "lt", "max", "min", "ne", "pow", "reduce_max", "reduce_min", "rem", "round",
     "sign", "sort", "sqrt",
 }  # fmt: skip
+_SMALL_STATE = 16
 
 
 class Structure(NamedTuple):
@@ -32,6 +33,14 @@ class Structure(NamedTuple):
     state_size: int
     long_memory: bool  # in the form that `convolved` takes
     n_factors: int  # of a `LowRank` with spherical shocks, and otherwise 0
+
+    @property
+    def only_factors_move(self) -> bool:
+        return self.factored and self.steady_mean
+
+    @property
+    def is_wide(self) -> bool:
+        return self.only_factors_move and self.state_size <= _SMALL_STATE
 
 
 def _moving(traced: Traced, arguments: list[bool], operations: set[str]) -> list[bool]:

@@ -31,7 +31,6 @@ MOST_XLA_OPERATIONS = 2000  # XLA takes about 3 ms to compile each
 _NODES_AN_OPERATION = 3  # the graph also holds nodes that no output needs
 _MOST_UNROLLED, _MOST_UNROLLED_FACTORED = 32, 100  # parameters
 _LARGE_MODEL, _LARGE_CHEAP_MODEL = 60, 200
-_SMALL_STATE = 16
 
 First: TypeAlias = tuple[factored.Reference, State, Array | None] | None  # of a factored model
 Sums: TypeAlias = tuple[Terms, Array | None]  # and the scores' outer product
@@ -72,8 +71,7 @@ class Sweep:
 
     @property
     def is_wide(self) -> bool:
-        own = self.structure
-        return own.factored and own.steady_mean and own.state_size <= _SMALL_STATE
+        return self.structure.is_wide
 
     @property
     def is_large(self) -> bool:
@@ -134,12 +132,13 @@ class Sweep:
             small = factored.small_terms(first[0], date.cov.factor_cov, weights.scale)
             moves = date.d_cov.factor_cov.reshape(1, likelihood.n_model, -1)
             sums = factored.summed(jax.tree.map(lambda a: a[None], small), moves)
+            linear = date.linearised()
             if not self.structure.steady_mean:
                 sums = sums._replace(
-                    own=sums.own + densities.of_mean(date, weights, carry.prepared)
+                    own=sums.own + densities.of_mean(linear, weights, carry.prepared)
                 )
-            loglik, score, _ = densities.spherical_score(
-                dist, shape, carry.prepared, date, likelihood.n_series
+            loglik, score = densities.spherical_score(
+                dist, shape, carry.prepared, linear, likelihood.n_series
             )
             terms = Terms(loglik, score, sums._replace(own=_mirrored(sums.own)), None)
         outer = jnp.outer(terms.score, terms.score) if self.outer else None
@@ -183,9 +182,10 @@ class Sweep:
 
     def scores(self, flat: Array, y: Array, x: Array | None, length: Array | None) -> Array:
         """One sample's, by date."""
-        if not self.is_wide or len(flat) <= _MOST_UNROLLED:
+        if not wide.pays(self.likelihood, self.n_regressors):
             return self.likelihood.scores(flat, y, x, length)
-        varying = wide.per_observation(self.likelihood, flat, y, x, length)[1]
+        dates = wide.per_observation(self.likelihood, flat, y, x, length)
+        varying = wide.kernels_and_scores(self.likelihood, flat, dates)[1]
         return varying + self.likelihood.constant(flat)[1][None]
 
     def _wide(self, flat: Array, y: Array, x: Array | None, length: Array) -> Totals:

@@ -5,47 +5,55 @@ mode, and only the state's derivatives are carried from one date to the next.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.filter import State
 from jaxfactor._core.lowrank import LowRank
-from jaxfactor._likelihood import densities, factored
+from jaxfactor._distributions import Normal, SphericalFamily
+from jaxfactor._distributions.spherical import InformationWeights
+from jaxfactor._likelihood import factored
 from jaxfactor._likelihood.densities import Terms
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.structure import structure
 
 _DATES_AT_ONCE = 128
+_FEW = 32  # parameters, up to which a tangent for each is as quick
 
 
-def _in_batches(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """`lax.map` in batches, which cannot itself take or give an empty array."""
+class Dates(NamedTuple):
+    values: Float[Array, "T 2"]  # log |Sigma_t| and the squared norm
+    slopes: Float[Array, "T 2 m"]
+    factor_covs: Float[Array, "T ..."]
+    moves: Float[Array, "T m entries"]  # the derivatives of Lambda_t
+    first: State
 
-    def without_empty(tree: PyTree) -> PyTree:
-        return eqx.filter(tree, lambda a: a.size > 0)
 
-    def with_empty(tree: PyTree, examples: PyTree) -> PyTree:
-        return eqx.combine(tree, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), examples))
+def pays(likelihood: Likelihood, n_regressors: int | None) -> bool:
+    """Whether the derivatives at each date are best had in this way."""
+    return likelihood.layout.size > _FEW and structure(likelihood, n_regressors).is_wide
 
-    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
-    found = lax.map(
-        lambda own: without_empty(function(with_empty(own, row))),
-        without_empty(rows),
-        batch_size=_DATES_AT_ONCE,
-    )
-    return with_empty(found, jax.eval_shape(jax.vmap(function), rows))
+
+def _in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, length: int) -> PyTree:
+    """`vmap`, a batch at a time. The last is filled up, so that one batch is all that compiles."""
+    count = -(-length // _DATES_AT_ONCE)
+    places = np.minimum(np.arange(count * -(-length // count)), length - 1).reshape(count, -1)
+    found = lax.map(jax.vmap(function), jax.tree.map(lambda a: a[places], rows))
+    return jax.tree.map(lambda a: a.reshape(places.size, *a.shape[2:])[:length], found)
 
 
 def per_observation(
     likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
-) -> tuple[Array, Array, Array, Array, State]:
-    """By date: the log kernel, its score, Lambda_t and its derivatives. Then the first state."""
-    model, n, m = likelihood.model, likelihood.n_series, likelihood.n_model
+) -> Dates:
+    model, m = likelihood.model, likelihood.n_model
     first = likelihood.first_state(likelihood.split(flat)[0], y, x, length)
     states = filtering.states(model, likelihood.split(flat)[0], first, y, x, length)
     smooth, unravel = ravel_pytree(eqx.filter(first, eqx.is_inexact_array))
@@ -56,61 +64,88 @@ def per_observation(
     def one_date(row: PyTree) -> PyTree[Array]:
         state, y_t, x_t = row
 
-        def outputs(own: Array, smooth: Array, derived: Array) -> PyTree[Array]:
+        def outputs(own: Array, smooth: Array) -> PyTree[Array]:
             p, now = model.params.unflatten(own), eqx.combine(unravel(smooth), state)
             mean, cov = factored.moments(likelihood, p, now, x_t)
-            kernel = densities.log_kernel(likelihood.dist, derived, y_t, mean, cov)
+            values = jnp.stack(cov._log_det_and_squared_norm(y_t - mean))
             following = packed(filtering.advance(model, p, now, y_t, x_t))
-            return (kernel, cov.factor_cov.ravel(), following), (kernel, cov.factor_cov)
+            return (values, cov.factor_cov.ravel(), following), (values, cov.factor_cov)
 
-        arguments = flat[:m], packed(state).astype(smooth.dtype), derived
-        return jax.jacrev(outputs, (0, 1, 2), has_aux=True)(*arguments)
-
-    def derive(flat: Array) -> Array:
-        return likelihood.dist._derived(likelihood.shape(flat), n)
+        return jax.jacrev(outputs, (0, 1), has_aux=True)(
+            flat[:m], packed(state).astype(smooth.dtype)
+        )
 
     def start(own: Array) -> Array:
         return packed(likelihood.first_state(model.params.unflatten(own), y, x, length))
 
-    derived = derive(flat)
-    derivatives, (kernels, factor_covs) = _in_batches(one_date, (states, y, x))
-    of_kernel, of_factors, of_state = derivatives
-    score, moves = of_kernel[0], of_factors[0]
+    (of_values, of_factors, of_state), values = _in_batches(one_date, (states, y, x), len(y))
+    slopes, moves = of_values[0], of_factors[0]
     if smooth.size:
 
         def onward(tangents: Array, row: PyTree) -> tuple[Array, Array]:
             return row[0] + (row[1][:, :, None] * tangents[None]).sum(axis=1), tangents
 
-        tangents = lax.scan(onward, jax.jacrev(start)(flat[:m]), of_state[:2])[1]
-        score += (of_kernel[1][:, :, None] * tangents).sum(axis=1)
-        moves += of_factors[1] @ tangents
-    score = jnp.concatenate([score, of_kernel[2] @ jax.jacrev(derive)(flat)[:, m:]], axis=1)
-    return kernels, score, factor_covs, moves.mT, first
+        tangents = lax.scan(onward, jax.jacrev(start)(flat[:m]), of_state)[1]
+        slopes, moves = slopes + of_values[1] @ tangents, moves + of_factors[1] @ tangents
+    return Dates(values[0], slopes, values[1], moves.mT, first)
+
+
+def kernels_and_scores(likelihood: Likelihood, flat: Array, dates: Dates) -> tuple[Array, Array]:
+    """By date, without the density's constant."""
+    dist, n = cast(SphericalFamily, likelihood.dist), likelihood.n_series
+
+    def derive(flat: Array) -> Array:
+        return dist._derived(likelihood.shape(flat), n)
+
+    each = jax.vmap(jax.value_and_grad(dist._log_kernel, (0, 1)), (0, None, None))
+    kernels, (by_norm, by_derived) = each(dates.values[:, 1], derive(flat), n)
+    own = by_norm[:, None] * dates.slopes[:, 1] - dates.slopes[:, 0] / 2
+    shape = by_derived @ jax.jacrev(derive)(flat)[:, likelihood.n_model :]
+    return kernels - dates.values[:, 0] / 2, jnp.concatenate([own, shape], axis=1)
+
+
+def within(length: Array, dated: PyTree[Array]) -> PyTree[Array]:
+    """With zeros past the sample's end."""
+    keep = jax.vmap(jnp.where, (0, 0, None))
+    return jax.tree.map(lambda a: keep(jnp.arange(len(a)) < length, a, 0), dated)
+
+
+def _assembled(
+    likelihood: Likelihood,
+    flat: Array,
+    dates: Dates,
+    x: Array | None,
+    length: Array,
+    weights: InformationWeights,
+    with_mean: bool,
+) -> tuple[factored.Sums, tuple[Array, Array]]:
+    row = None if x is None else x[0]
+    cov = factored.moments(likelihood, likelihood.split(flat)[0], dates.first, row)[1]
+    each = jax.vmap(factored.small_terms, (None, 0, None))
+    small = each(factored.reference(cov), dates.factor_covs, weights.scale)
+    sums = factored.summed(*within(length, (small, dates.moves)))
+    return sums, factored.assembled(likelihood, flat, dates.first, row, sums, weights, with_mean)
 
 
 def sums(
-    likelihood: Likelihood,
-    outer: bool,
-    flat: Array,
-    y: Array,
-    x: Array | None,
-    length: Array,
+    likelihood: Likelihood, outer: bool, flat: Array, y: Array, x: Array | None, length: Array
 ) -> tuple[Terms, Array | None]:
     """The summed `Terms`, and the scores' outer product if asked."""
-    kernels, scores, factor_covs, moves, first = per_observation(likelihood, flat, y, x, length)
-    row, n = None if x is None else x[0], likelihood.n_series
-    cov = factored.moments(likelihood, likelihood.split(flat)[0], first, row)[1]
-    weights = likelihood.dist._information_weights(likelihood.shape(flat), n)
-    each = jax.vmap(factored.small_terms, (None, 0, None))
-    small = each(factored.reference(cov), factor_covs, weights.scale)
-    inside = jnp.arange(len(y)) < length
-    kernels, scores, moves, small = jax.tree.map(
-        lambda a: jax.vmap(jnp.where, (0, 0, None))(inside, a, 0), (kernels, scores, moves, small)
-    )
-    found = factored.assembled(
-        likelihood, flat, first, row, factored.summed(small, moves), weights, True
-    )
+    dates = per_observation(likelihood, flat, y, x, length)
+    kernels, scores = within(length, kernels_and_scores(likelihood, flat, dates))
+    weights = likelihood.dist._information_weights(likelihood.shape(flat), likelihood.n_series)
+    found = _assembled(likelihood, flat, dates, x, length, weights, True)[1]
     return Terms(kernels.sum(), scores.sum(axis=0), *found), scores.T @ scores if outer else None
+
+
+def location_and_trace(
+    likelihood: Likelihood, flat: Array, dates: Dates, x: Array | None, length: Array
+) -> tuple[Array, Array]:
+    """The Gaussian information's shares through the mean and through the covariance."""
+    gaussian = Normal()._information_weights(flat[:0], likelihood.n_series)
+    sums, (trace, _) = _assembled(likelihood, flat, dates, x, length, gaussian, False)
+    row = None if x is None else x[0]
+    return factored.of_mean(likelihood, flat, dates.first, row, sums), trace
 
 
 def static_terms(likelihood: Likelihood, flat: Array, state: State) -> Terms:

@@ -37,7 +37,7 @@ def solve(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) ->
         sweep.structure,
     )
     (count, size), p, shared = parts.parameters.shape, parts.size, len(parts.shared)
-    options, steady = Options(False, True, count), structure.factored and structure.steady_mean
+    options, steady = Options(False, True, count), structure.only_factors_move
     spare = {"starts": 0, "movable": False, "fixed": True, "lower": -np.inf, "upper": np.inf}
     task = task._replace(**{k: parts.gathered(getattr(task, k), v) for k, v in spare.items()})
     flat = functools.partial(parts.restored, places=parts.parameters, count=p)
