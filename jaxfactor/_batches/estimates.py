@@ -260,7 +260,8 @@ def restored(
     with devices.numerics():
         sizes = n_series, usual_regressors(samples)
         likelihood = declared(source or specification, dist, *sizes, gaps=gaps)
-    blank = unfitted(specification, likelihood, samples, is_fixed, unbatched, solution and True)
+    compact = None if solution is None else True  # so that no p x p matrix is made in vain
+    blank = unfitted(specification, likelihood, samples, is_fixed, unbatched, compact)
     solution = blank.solution if solution is None else solution
     return dataclasses.replace(blank, solution=solution, method=method, bandwidth=bandwidth)
 

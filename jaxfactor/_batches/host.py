@@ -17,14 +17,14 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._search import drivers
 from jaxfactor._search.search import normalised, task_for
-from jaxfactor._solver.feasible import rounding
+from jaxfactor._solver.feasible import binding
 from jaxfactor._solver.types import Iterate, Status
 
 _MOST_JACOBIAN_COLUMNS = 200
 
 
 @jitted(1)
-def _binding(likelihood: Likelihood, theta: jax.Array, fixed: np.ndarray) -> jax.Array:
+def _binding_if_large(likelihood: Likelihood, theta: jax.Array, fixed: np.ndarray) -> jax.Array:
     """Moves in a few seeded directions stand for the Jacobian."""
     moves = np.random.default_rng(0).normal(size=(4, len(theta)))
     slack, push = jax.linearize(likelihood.constraints, theta)
@@ -79,10 +79,11 @@ class HostBatch:
     def binding(self, estimates: Estimates) -> np.ndarray:
         theta = estimates.solution.theta
         if theta.shape[1] > _MOST_JACOBIAN_COLUMNS:
-            return np.array([_binding(estimates.likelihood, own, estimates.fixed) for own in theta])
+            return np.array(
+                [_binding_if_large(estimates.likelihood, own, estimates.fixed) for own in theta]
+            )
         slack, jacobian = constraints_at(estimates.likelihood, theta, self.unbatched)
-        involved = ((jacobian != 0) & ~estimates.fixed).any(axis=2)
-        return involved & (slack <= 16 * rounding(theta, jacobian))  # type: ignore[arg-type]
+        return binding(theta, slack, jacobian, estimates.fixed)  # type: ignore[arg-type, return-value]
 
     def derivatives(self, estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
         return estimates.solution.score, estimates.information

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core.algebra import finite
+from jaxfactor._core.arrays import in_groups
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._estimators import inference, step_errors
@@ -58,9 +59,8 @@ def _products(sweep: Sweep, directions: Array, *sample: Array) -> Array:
     steady = sweep.structure.factored and sweep.structure.steady_mean
     if not steady:
         return jax.lax.map(times, directions)
-    return panel.in_groups(
-        times, directions, 1 if sweep.likelihood.is_static(sample[2]) else sample[1].size
-    )
+    numbers = 1 if sweep.likelihood.is_static(sample[2]) else sample[1].size
+    return in_groups(times, directions, panel.NUMBERS_AT_ONCE // numbers)
 
 
 _scores = jitted(1)(Sweep.scores)
@@ -76,7 +76,9 @@ class _Inverse(NamedTuple):
     unidentified: np.ndarray
 
     def variances(self) -> np.ndarray:
-        own = _restored(self.places, (self.roots**2).sum(axis=2).reshape(1, -1), len(self.columns))
+        own = panel.restored(
+            (self.roots**2).sum(axis=2).reshape(1, -1), self.places, len(self.columns)
+        )
         return own[0] + self.columns**2 @ self.weights
 
     def sandwich(self, scores: np.ndarray) -> np.ndarray:
@@ -84,21 +86,13 @@ class _Inverse(NamedTuple):
         p, inverses = scores.shape[1], self.roots @ self.roots.mT
         outer = np.zeros_like(inverses)
         for rows in np.array_split(scores, -(-scores.size // _NUMBERS_AT_ONCE)):
-            own = _gathered(self.places, rows).reshape(len(rows), *self.places.shape)
+            own = panel.gathered(rows, self.places).reshape(len(rows), *self.places.shape)
             outer += own.transpose(1, 2, 0) @ own.transpose(1, 0, 2)
         plain = np.einsum("gab,gbc,gac->ga", inverses, outer, inverses).reshape(1, -1)
         along = scores @ self.columns * self.weights
-        mixed = _by_blocks(inverses, _gathered(self.places, along.T @ scores))
-        low = 2 * _restored(self.places, mixed, p).T + self.columns @ (along.T @ along)
-        return _restored(self.places, plain, p)[0] + (low * self.columns).sum(axis=1)
-
-
-def _gathered(places: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.pad(rows, ((0, 0), (0, 1))).take(places.ravel(), axis=1)
-
-
-def _restored(places: np.ndarray, rows: np.ndarray, p: int) -> np.ndarray:
-    return rows.take(np.argsort(places.ravel(), kind="stable")[:p], axis=1)
+        mixed = _by_blocks(inverses, panel.gathered(along.T @ scores, self.places))
+        low = 2 * panel.restored(mixed, self.places, p).T + self.columns @ (along.T @ along)
+        return panel.restored(plain, self.places, p)[0] + (low * self.columns).sum(axis=1)
 
 
 def _by_blocks(blocks: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -134,7 +128,7 @@ def _sample(estimates: Estimates, row: int) -> tuple[Array, ...]:
 def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
     sweep, solution, sample = estimates.sweep, estimates.solution, _sample(estimates, row)
     places, p = cast(Partition, sweep.partition).parameters, len(estimates.fixed)
-    used = _gathered(places, (~estimates.fixed & ~solution.unidentified[row])[None])
+    used = panel.gathered((~estimates.fixed & ~solution.unidentified[row])[None], places)
     used = used.reshape(places.shape)
     whole, apart = np.asarray(_blocks(sweep, *sample))
     # A series that all but reveals a factor keeps its whole block, which adds a little to the rank.
@@ -145,20 +139,20 @@ def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
     kept = roots.any(axis=1).ravel()
 
     def remainder(rows: np.ndarray) -> np.ndarray:
-        directions = _restored(places, _by_blocks(roots, rows), p)
+        directions = panel.restored(_by_blocks(roots, rows), places, p)
         padded = np.pad(directions, ((0, -len(rows) % _WIDTH), (0, 0))).reshape(-1, _WIDTH, p)
         found = np.vstack([_products(sweep, own, *sample) for own in padded])[: len(rows)]
-        return _by_blocks(roots.mT, finite(_gathered(places, found))) - rows * kept
+        return _by_blocks(roots.mT, finite(panel.gathered(found, places))) - rows * kept
 
     rank = sweep.structure.n_factors**2 + sweep.structure.n_factors + used[-1].sum()
     values, vectors, rest = _low_rank(remainder, kept.size, _WIDTH * (1 + int(rank) // 10))
     if not rest < _NEARLY:
         _LOG.info("the standard errors take the whole information, as low rank leaves %.2g", rest)
         return None
-    columns, null = _restored(places, _by_blocks(roots, vectors), p).T, values + 1 < _SINGULAR
-    scale = _restored(places, np.diagonal(whole, axis1=1, axis2=2).reshape(1, -1), p).T ** 0.5
+    columns, null = panel.restored(_by_blocks(roots, vectors), places, p).T, values + 1 < _SINGULAR
+    scale = panel.restored(np.diagonal(whole, axis1=1, axis2=2).reshape(1, -1), places, p).T ** 0.5
     involved = (np.linalg.qr(finite(columns[:, null] * scale))[0] ** 2).sum(axis=1) > _INVOLVED
-    involved |= _restored(places, flat.reshape(1, -1), p)[0]
+    involved |= panel.restored(flat.reshape(1, -1), places, p)[0]
     weights = np.where(null, -1, -values / np.where(null, 1, 1 + values))
     return _Inverse(places, roots, columns, weights, involved & ~estimates.fixed)
 

@@ -78,3 +78,12 @@ def typical_squares(rows: AnyArray) -> AnyArray:
     sizes = (xp := namespace(rows)).abs(rows)
     sizes = xp.minimum(sizes, 20 * sizes.mean(axis=-2, keepdims=True))
     return (sizes * sizes).mean(axis=-2)
+
+
+def in_groups(function: Callable[[jax.Array], jax.Array], rows: jax.Array, most: int) -> jax.Array:
+    """`vmap` of a function from vector to vector, in equal groups of at `most` so many rows."""
+    if (count := -(-len(rows) // max(most, 1))) <= 1:
+        return jax.vmap(function)(rows)
+    size = -(-len(rows) // count)
+    groups = jnp.pad(rows, ((0, count * size - len(rows)), (0, 0))).reshape(count, size, -1)
+    return lax.map(jax.vmap(function), groups).reshape(count * size, -1)[: len(rows)]

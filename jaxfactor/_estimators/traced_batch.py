@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxfactor._core.algebra import constant, diagonal, finite
+from jaxfactor._core.algebra import constant, diagonal
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import Identification
@@ -28,6 +28,7 @@ from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._search import traced
 from jaxfactor._search.search import by_row
 from jaxfactor._search.solutions import Solutions
+from jaxfactor._solver.feasible import binding
 from jaxfactor._solver.types import Status
 
 Tree = TypeVar("Tree")
@@ -42,9 +43,8 @@ def _each(function: Callable[..., Tree], samples: Sequence[Sample], *rows: objec
 
 
 def _binding(likelihood: Likelihood, fixed: np.ndarray, theta: Array) -> Array:
-    slack, jacobian = likelihood.constraints_and_jacobian(constant(theta))
-    rounding = 1024 * jnp.finfo(theta.dtype).eps * jnp.abs(finite(jacobian) * theta).sum(axis=1)
-    return ((jacobian != 0) & ~fixed).any(axis=1) & (slack <= rounding)
+    theta = constant(theta)
+    return binding(theta, *likelihood.constraints_and_jacobian(theta), jnp.asarray(fixed))
 
 
 def rotation(
@@ -210,8 +210,8 @@ class TracedBatch:
         return TracedEstimates(specification, likelihood, fixed, self.samples, solution)
 
     def binding(self, estimates: TracedEstimates) -> np.ndarray:
-        binding = functools.partial(_binding, estimates.likelihood, estimates.fixed)
-        return jax.vmap(binding)(estimates.solution.theta)
+        one = functools.partial(_binding, estimates.likelihood, estimates.fixed)
+        return jax.vmap(one)(estimates.solution.theta)
 
     def derivatives(self, estimates: TracedEstimates) -> tuple[Array, Array]:
         likelihood, solution = estimates.likelihood, estimates.solution

@@ -13,13 +13,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxfactor._compiler.hoisting import scan
 from jaxfactor._compiler.padding import ignoring_padding
 from jaxfactor._core import filter as filtering
 from jaxfactor._core import simulation
+from jaxfactor._core.arrays import in_groups
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.filter import State
 from jaxfactor._core.model import Declaration
@@ -214,13 +214,9 @@ class Likelihood:
     def hessian(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
         score = jax.grad(lambda flat: self.total(flat, y, x, length))
         directions = jnp.eye(len(flat), dtype=flat.dtype)
-        n_groups = -(-len(flat) // _TANGENTS_AT_ONCE)
-        size = -(-len(flat) // n_groups)
-        groups = jnp.pad(directions, ((0, n_groups * size - len(flat)), (0, 0)))
-        columns = lax.map(
-            jax.vmap(lambda direction: jax.jvp(score, (flat,), (direction,))[1]),
-            groups.reshape(n_groups, size, -1),
-        ).reshape(-1, len(flat))[: len(flat)]
+        columns = in_groups(
+            lambda own: jax.jvp(score, (flat,), (own,))[1], directions, _TANGENTS_AT_ONCE
+        )
         return (columns + columns.T) / 2
 
     def scores(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:

@@ -7,7 +7,7 @@ allows for that part in its L-BFGS steps. The standard errors also use products 
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfactor._compiler.hoisting import scan
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.arrays import in_groups, namespace
 from jaxfactor._core.filter import State
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.params import Theta
@@ -27,8 +28,10 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.structure import Structure
 from jaxfactor._solver.blocks import Blocks
 
+Values = TypeVar("Values", Array, np.ndarray)
+
 _FEWEST_SERIES, _LARGEST_BLOCK = 12, 40
-_DATES_AT_ONCE, _NUMBERS_AT_ONCE = 64, 2**26
+_DATES_AT_ONCE, NUMBERS_AT_ONCE = 64, 2**26
 
 
 class Partition(NamedTuple):
@@ -43,14 +46,18 @@ class Partition(NamedTuple):
     def shared(self) -> np.ndarray:
         return self.parameters[-1][self.parameters[-1] < self.size]
 
-    def gathered(self, values: Array, spare: float) -> Array:
-        """The last axis, from the parameters' own order into that of the blocks."""
-        extra = jnp.full((*values.shape[:-1], 1), spare, values.dtype)
-        return jnp.concatenate([values, extra], axis=-1)[..., self.parameters.ravel()]
 
-    @staticmethod
-    def restored(values: Array, places: np.ndarray, count: int) -> Array:
-        return values[np.argsort(places.ravel(), kind="stable")[:count]]
+def gathered(values: Values, places: np.ndarray, spare: float = 0) -> Values:
+    """The last axis, from the parameters' own order into that of the blocks. NumPy or JAX."""
+    xp = namespace(values)
+    extra = xp.full((*values.shape[:-1], 1), spare, values.dtype)
+    return xp.take(xp.concatenate([values, extra], axis=-1), places.ravel(), axis=-1)
+
+
+def restored(values: Values, places: np.ndarray, count: int) -> Values:
+    """The reverse, without the spare entries."""
+    order = np.argsort(places.ravel(), kind="stable")[:count]
+    return namespace(values).take(values, order, axis=-1)
 
 
 def _grouped(owners: np.ndarray, count: int) -> np.ndarray:
@@ -91,7 +98,7 @@ def constraints(likelihood: Likelihood, parts: Partition, padded: Array) -> tupl
     """Their values and Jacobian, in the order of the blocks. Spare ones always hold."""
 
     def values(padded: Array) -> Array:
-        flat = parts.restored(padded, parts.parameters, likelihood.layout.size)
+        flat = restored(padded, parts.parameters, likelihood.layout.size)
         return jnp.append(likelihood.constraints(flat).astype(flat.dtype), 1)[parts.constraints]
 
     count, size = parts.parameters.shape
@@ -221,21 +228,14 @@ def slow_directions(
     return jnp.concatenate(rows, dtype=flat.dtype)
 
 
-def in_groups(function: Callable[[Array], Array], rows: Array, numbers: int) -> Array:
-    """`vmap`, in equal groups if each row holds so many `numbers` that memory is at stake."""
-    if (count := -(-len(rows) * numbers // _NUMBERS_AT_ONCE)) <= 1:
-        return jax.vmap(function)(rows)
-    count, size = min(count, len(rows)), -(-len(rows) // count)
-    groups = jnp.pad(rows, ((0, count * size - len(rows)), (0, 0))).reshape(count, size, -1)
-    return lax.map(jax.vmap(function), groups).reshape(count * size, -1)[: len(rows)]
-
-
 def outer_along(
     likelihood: Likelihood, directions: Array, flat: Array, y: Array, x: Array | None, length: Array
 ) -> Float[Array, "r r"]:
     """The outer product of the scores in these directions."""
     densities = functools.partial(likelihood.by_date, y=y, x=x, length=length)
-    scores = in_groups(lambda own: jax.jvp(densities, (flat,), (own,))[1], directions, y.size)
+    scores = in_groups(
+        lambda own: jax.jvp(densities, (flat,), (own,))[1], directions, NUMBERS_AT_ONCE // y.size
+    )
     scores = jnp.where((jnp.arange(len(y)) < length)[None], scores, 0)
     return scores @ scores.T
 

@@ -122,7 +122,7 @@ def _assembled(
     row = None if x is None else x[0]
     cov = factored.moments(likelihood, likelihood.split(flat)[0], dates.first, row)[1]
     each = jax.vmap(factored.small_terms, (None, 0, None))
-    small = each(factored.reference(cov), dates.factor_covs, weights.scale)
+    small = each(factored.reference(cov), dates.factor_covs, jnp.asarray(weights.scale))
     sums = factored.summed(*within(length, (small, dates.moves)))
     return sums, factored.assembled(likelihood, flat, dates.first, row, sums, weights, with_mean)
 

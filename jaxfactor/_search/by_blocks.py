@@ -38,16 +38,17 @@ def solve(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) ->
     )
     (count, size), p, shared = parts.parameters.shape, parts.size, len(parts.shared)
     options, steady = Options(False, True, count), structure.only_factors_move
+    gathered = functools.partial(panel.gathered, places=parts.parameters)
     spare = {"starts": 0, "movable": False, "fixed": True, "lower": -np.inf, "upper": np.inf}
-    task = task._replace(**{k: parts.gathered(getattr(task, k), v) for k, v in spare.items()})
-    flat = functools.partial(parts.restored, places=parts.parameters, count=p)
+    task = task._replace(**{k: gathered(getattr(task, k), spare=v) for k, v in spare.items()})
+    flat = functools.partial(panel.restored, places=parts.parameters, count=p)
     constraints = None
     if likelihood.n_constraints:
         constraints = cast(Constraints, functools.partial(panel.constraints, likelihood, parts))
 
     def gradient(theta: Array) -> tuple[Array, Array]:
         value, derivative = jax.value_and_grad(likelihood.total)(flat(theta), y, x, length)
-        return value.astype(theta.dtype), parts.gathered(derivative, 0)
+        return value.astype(theta.dtype), gathered(derivative)
 
     def subspace(theta: Array) -> lbfgs.Subspace:
         slow = panel.slow_directions(likelihood, parts, flat(theta), y, x, length)
@@ -55,7 +56,7 @@ def solve(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) ->
             flat(task.fixed)[None] & (np.arange(len(slow)) >= shared)[:, None], 0, slow
         )
         outer = panel.outer_along(likelihood, slow, flat(theta), y, x, length)
-        return lbfgs.Subspace(parts.gathered(slow, 0), outer)
+        return lbfgs.Subspace(gathered(slow), outer)
 
     def information(theta: Array, gradient: Array, slow: lbfgs.Subspace) -> Blocks:
         """A score's mean square is at least its squared mean, whatever the blocks leave out."""
@@ -83,9 +84,8 @@ def solve(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) ->
     point = best.point
     diagonal = linalg.diagonal(point.information)
     idle = feasible.without_effect(point, diagonal, task.lower, task.upper)
-    involved = jax.tree.map(jnp.abs, point.jacobian) @ (1.0 * ~task.fixed).astype(y.dtype) > 0
-    binding = involved & (point.slack <= 16 * feasible.rounding(point.theta, point.jacobian))
-    slack = parts.restored(1 - binding.astype(y.dtype), parts.constraints, likelihood.n_constraints)
+    binding = feasible.binding(point.theta, point.slack, point.jacobian, task.fixed)
+    slack = panel.restored(1 - binding.astype(y.dtype), parts.constraints, likelihood.n_constraints)
     vectors = flat(point.gradient), flat(jnp.where(idle, 0, diagonal))[None]
     jacobian = jnp.zeros((len(slack), 0), y.dtype)
     return best._replace(point=Iterate(flat(point.theta), point.value, *vectors, slack, jacobian))

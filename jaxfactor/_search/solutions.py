@@ -14,7 +14,7 @@ from jaxfactor._likelihood.samples import Sample, n_regressors
 from jaxfactor._search.recovery import Solvers, recovered
 from jaxfactor._search.search import TOLERANCES, search, task_for
 from jaxfactor._search.starts import as_named, candidates
-from jaxfactor._solver.feasible import rounding, without_effect
+from jaxfactor._solver.feasible import binding, rounding, without_effect
 from jaxfactor._solver.search import as_iterate
 from jaxfactor._solver.types import Evaluation, Solution, Status, Trial
 
@@ -75,14 +75,13 @@ def solution_of(likelihood: Likelihood, fixed: np.ndarray, best: Solution) -> So
         likelihood.layout.vector(k).astype(point.theta.dtype)[None] for k in ("lower", "upper")
     )
     if point.jacobian.shape[2]:
-        involved = ((point.jacobian != 0) & ~fixed[None, None]).any(axis=2)
-        binding = involved & (point.slack <= 16 * rounding(point.theta, point.jacobian))
+        binds = binding(point.theta, point.slack, point.jacobian, fixed)  # type: ignore[arg-type]
         unidentified = without_effect(point, diagonal(point.information), *bounds)  # type: ignore[arg-type]
     else:  # as from `by_blocks`
-        binding, unidentified = point.slack == 0, point.information[:, 0] == 0
+        binds, unidentified = point.slack == 0, point.information[:, 0] == 0
     loglik = xp.where(xp.isfinite(point.value), point.value, np.nan)
     return Solutions._make(
-        [point.theta, loglik, *point[2:4], binding, unidentified, *best[1:], None, None]
+        [point.theta, loglik, *point[2:4], binds, unidentified, *best[1:], None, None]
     )
 
 

@@ -1,6 +1,6 @@
 """Keeping a point inside its constraints.
 
-`rounding` and `without_effect` also take NumPy arrays, with any leading axes.
+`rounding`, `binding` and `without_effect` also take NumPy arrays, with any leading axes.
 """
 
 import jax
@@ -35,6 +35,13 @@ def _sizes(theta: Vector, jacobian: Float[Array, "m p"]) -> Float[Array, " m"]:
 def rounding(theta: Vector, jacobian: Float[Array, "m p"]) -> Float[Array, " m"]:
     """How far from zero a constraint that holds with equality may evaluate."""
     return 64 * float(np.finfo(theta.dtype).eps) * _sizes(theta, jacobian)
+
+
+@by_block
+def binding(theta: Vector, slack: Array, jacobian: Float[Array, "m p"], fixed: Mask) -> Array:
+    """The constraints that hold with equality, and in which a free entry takes part."""
+    involved = ((jacobian != 0) & ~fixed[(None,) * (jacobian.ndim - 1)]).any(axis=-1)
+    return involved & (slack <= 16 * rounding(theta, jacobian))
 
 
 @by_block
