@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from jaxfactor._studies.running import monte_carlo as monte_carlo
     from jaxfactor._studies.study import Study as Study
     from jaxfactor.diagnostics._efficiency import efficiency_bounds as efficiency_bounds
+    from jaxfactor.diagnostics._robustness import robustness as robustness
     from jaxfactor.diagnostics._table import diagnose as diagnose
     from jaxfactor.factors._regimes import regime_probabilities as regime_probabilities
     from jaxfactor.factors._responses import impulse_responses as impulse_responses
@@ -74,6 +75,7 @@ _NAMES = {
     "_studies.running": ("monte_carlo",),
     "_studies.study": ("Study",),
     "diagnostics._efficiency": ("efficiency_bounds",),
+    "diagnostics._robustness": ("robustness",),
     "diagnostics._table": ("diagnose",),
     "factors._regimes": ("regime_probabilities",),
     "factors._responses": ("impulse_responses",),

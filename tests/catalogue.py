@@ -120,6 +120,15 @@ CASES = {
             "b": [[0.88, 0], [0.05, 0.85]],
         },
     ),
+    "moving-average factors": Case(
+        models.DynamicFactor(1, 0, 0, factor_ma=1, specific_ma=1),
+        THREE | {"factor_ma": [[0.5]], "specific_ma": [[0.3], [-0.2], [0.4]]},
+    ),
+    "FactorGARCH, estimated weights": Case(
+        models.FactorGARCH(estimate_weights=True),
+        {"mu": [0.1, 0], "omega": [0.5, 0.1, 0.6], "loadings": [[1.3]], "weights": [[0.7]]}
+        | MOVING,
+    ),
 }
 
 

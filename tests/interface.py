@@ -136,11 +136,15 @@ def listing(made):
     return found | {f"jaxfactor --model {flag}": {"model": own} for flag, own in MODELS.items()}
 
 
+# Defaults that gave a wrong result. Every call that was accepted still is.
+CORRECTED = {"jaxfactor.diagnostics.hausman(form)": {"default": "None"}}
+
+
 def breaks(released, current):
     """What a program written for `released` could trip over."""
     found = [f"{name} is gone" for name in released if name not in current]
     for name, entry in current.items():
-        if name in released and entry != released[name]:
+        if name in released and entry != released[name] | CORRECTED.get(name, {}):
             found.append(f"{name} was {released[name]}, and is {entry}")
         elif name not in released and "required" in entry and name.partition("(")[0] in released:
             found.append(f"{name} is new, and has no default")

@@ -1,4 +1,4 @@
-"""One step from the Gaussian estimates, along a score whose density is a kernel estimate.
+"""Scoring from the Gaussian estimates, along a score whose density is a kernel estimate.
 
 The efficient scores are those of Fiorentini and Sentana (2021): equation C30 if the shocks are
 taken to be spherical (SSP), and D17 if not (SP).
@@ -23,7 +23,10 @@ from jaxfactor._likelihood.design import Radial, RadialDates
 from jaxfactor._likelihood.likelihood import Likelihood
 
 BANDWIDTH = 1.5  # times Silverman's rule, which is for a density and too narrow for its derivative
-MOST_SP_SERIES = 4
+MOST_SP_SERIES = 6
+# Under skewness SP can be twice as precise as its start, and the error that one step leaves then
+# outweighs its own. SSP takes the single step of Fiorentini and Sentana (2009).
+_STEPS = {"ssp": 1, "sp": 2}
 
 
 class Efficient(NamedTuple):
@@ -96,19 +99,23 @@ def _general(n: int, bandwidth: float, _: None, dates: tuple[np.ndarray, np.ndar
     # Smoothing flattens a score. The true one has mean zero and unit covariance with the shocks.
     location -= location.mean(axis=1, keepdims=True)
     estimated = _stacked(location @ np.linalg.pinv(shocks.mT @ location / length), shocks)
-    moments, mean = gaussian.mT @ gaussian / length, rows.mean(axis=1, keepdims=True)
-    kept = mean[:, 0] @ projection(moments, n)
-    scores = np.einsum("btid,btd->bti", rows - mean, estimated) + gaussian @ kept.mT
+    moments, mean = gaussian.mT @ gaussian / length, rows.mean(axis=1)
+    kept, flat = mean @ projection(moments, n), (*mean.shape[:2], -1)
+    moving = np.ascontiguousarray(np.moveaxis(rows, 1, 3)) - mean[..., None]  # with the dates last
+    scores = (moving * estimated.mT[:, None]).sum(axis=2).mT + gaussian @ kept.mT
 
-    def summed(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        return np.einsum("btid,btjd->bij", rows @ matrix[:, None], rows, optimize=True)
+    def summed(
+        matrix: np.ndarray, left: np.ndarray, right: np.ndarray, fixed: np.ndarray
+    ) -> np.ndarray:
+        """The share of the part of Z_t that moves, and that of `left fixed right'` at each date."""
+        own = (matrix.mT[:, None] @ moving).reshape(flat) @ moving.reshape(flat).mT
+        return own + length * left @ fixed @ right.mT
 
-    bound = summed(rows - mean, estimated.mT @ estimated / length)
-    bound += length * kept @ moments @ kept.mT
-    cross = summed(rows - mean, estimated.mT @ gaussian / length)
-    cross += length * kept @ moments @ mean[:, 0].mT
-    bread = summed(rows, gaussian_moment_matrix(n)[None])
-    matrices = Implied(bound, bread, summed(rows, moments), cross)
+    normal = gaussian_moment_matrix(n)[None]
+    bound = summed(estimated.mT @ estimated / length, kept, kept, moments)
+    cross = summed(estimated.mT @ gaussian / length, kept, mean, moments)
+    bread, meat = (summed(own, mean, mean, own) for own in (normal, moments))
+    matrices = Implied(bound, bread, meat, cross)
     return Efficient(scores.sum(axis=1), scores.mT @ scores, matrices)
 
 
@@ -131,11 +138,12 @@ def semiparametrically(
     given: np.ndarray,
 ) -> F:
     """The likelihood is the Gaussian one. Only "ssp" can be traced."""
-    first = by_likelihood(batch, specification, likelihood, fixed, given)
-    first = dataclasses.replace(first, method=method, bandwidth=bandwidth)
-    if not possibly(first.converged):
-        return first
-    return scoring_step(batch, first, *efficient_scores(first)[:2])
+    found = by_likelihood(batch, specification, likelihood, fixed, given)
+    found = dataclasses.replace(found, method=method, bandwidth=bandwidth)
+    for _ in range(_STEPS[method]):
+        if possibly(found.converged):
+            found = scoring_step(batch, found, *efficient_scores(found)[:2])
+    return found
 
 
 def with_efficient_covariance(batch: Batch[F], estimates: F) -> F:

@@ -73,7 +73,7 @@ def _over_dates(
     return sums, jax.tree.map(partial(blank, inside), values)
 
 
-def _radial_by_date(
+def radial_by_date(
     likelihood: Likelihood, flat: Array, *sample: PyTree[Array]
 ) -> tuple[tuple[Array, ...], RadialDates]:
     def date(date: Date) -> tuple[tuple[Array, ...], RadialDates]:
@@ -101,7 +101,7 @@ def radial(
 ) -> tuple[Radial, RadialDates]:
     likelihood.check_separable("this")
     is_wide = wide.pays(likelihood, None if x is None else x.shape[1])
-    sums, dates = (_radial_if_wide if is_wide else _radial_by_date)(likelihood, flat, y, x, length)
+    sums, dates = (_radial_if_wide if is_wide else radial_by_date)(likelihood, flat, y, x, length)
     score, s = -(dates.level + dates.derivative / 2).sum(axis=0), dates.squared_norm
     return Radial._make([*sums, score, jnp.stack([s.sum(), s @ s, s.max()])]), dates
 
@@ -150,6 +150,18 @@ def under_empirical(
     rows = likelihood.observe(gaussian, flat, *sample)
     rows = jnp.where((jnp.arange(len(y)) < length)[:, None], rows, 0)
     return _weighted(likelihood, rows.T @ rows / length, flat, *sample)
+
+
+def design_moments(
+    likelihood: Likelihood, flat: Array, *sample: PyTree[Array]
+) -> tuple[tuple[Array, Array, Array], None]:
+    """The sums of Z_t, of Z_t Z_t', and of the squares of each entry of Z_t."""
+
+    def summed(date: Date) -> tuple[tuple[Array, Array, Array], None]:
+        rows = _design(date)
+        return (rows, rows @ rows.T, rows * rows), None
+
+    return _over_dates(likelihood, _rooted(likelihood), summed, flat, *sample)
 
 
 def summed_design(

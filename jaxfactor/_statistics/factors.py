@@ -80,7 +80,14 @@ def dynamics(
     if bandwidth is not None:
         damping = damping_factors(norms[None], n, bandwidth)[0]
         weights = radial_moments(damping[None], norms[None], n)[:, 0]
-    if weights is None:
+    past = features.after(signals.weights @ (earlier - factors[:, 0]).T, cov, plain)
+    if robust == "iid":
+        # Two independent terms of mean zero, whatever the density and the estimates' limits.
+        current = centred(features.values(signals.values, cov, damping).T).T
+        absent = xp.isnan(earlier).any(axis=1)[: past.shape[1] - len(y)]
+        past -= plain.mean(axis=1)[:, None] * xp.append(~absent, np.ones(len(y), bool))[None]
+        current_cov, past_cov = second_moments(current.T), second_moments(centred(plain.T))
+    elif weights is None:
         current_cov = past_cov = features.robust_cov(robust, cov, plain, norms, n)
     else:
         current = features.values(signals.values, cov, damping)
@@ -93,7 +100,7 @@ def dynamics(
             sampled = features.robust_cov("full", cov, plain, norms, n)
             past_cov = xp.where(xp.isinf(weights[2]), sampled, past_cov)
             excess = (weights[2] + 1) / (sample_kurtosis(norms, n) + 1)
-    past = features.after(signals.weights @ (earlier - factors[:, 0]).T, cov, plain)
+    past_cov = lags.cov(past_cov)
     sums, series = lags.scaled_sums(current, past), chosen - (factors.shape[1] - 2)
     powers, specific = (
         of_specific(moments, int((series < 0).sum())),

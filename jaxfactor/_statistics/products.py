@@ -28,18 +28,21 @@ def _rows(array: AnyArray, rows: np.ndarray) -> AnyArray:
 
 
 class Lags(NamedTuple):
-    """`order` lags, each alone or `pooled` into their sum; or all lags, weighted by `decay`."""
+    """`order` lags, each alone or `pooled` into their sum; or all lags, weighted by `decay`.
+
+    That is one number, or one for each past feature.
+    """
 
     order: int
     pooled: bool
-    decay: float | None = None
+    decay: float | tuple[float, ...] | None = None
 
     @property
     def n_terms(self) -> int:
         return 1 if self.pooled or self.decay is not None else self.order
 
     def scaled_sums(self, current: AnyArray, past: AnyArray) -> Iterator[AnyArray]:
-        """For each term, every product's sum over dates, scaled to the product's own variance.
+        """For each term, every product's sum over dates, over the root of their number.
 
         `past` may begin before `current` does. Before that it counts as zero.
         """
@@ -48,18 +51,28 @@ class Lags(NamedTuple):
             past = xp.pad(past, ((0, 0), (lacking, 0)))
         terms = [past[:, -length - lag : -lag] for lag in range(1, self.order + 1)]
         if self.decay is not None:
-            terms = [_smoothed(past[:, :-1], self.decay)[:, -length:] * (1 - self.decay**2) ** 0.5]
+            decays = np.broadcast_to(np.array(self.decay, past.dtype), len(past))
+            terms = [_smoothed(past[:, :-1], decays)[:, -length:]]
         elif self.pooled:
             terms = [sum(terms[1:], terms[0]) / self.order**0.5]
         return (current @ term.T / length**0.5 for term in terms)
 
+    def cov(self, past_cov: AnyArray) -> AnyArray:
+        """Of the past side of a term, from that of the features at one date."""
+        if self.decay is None:
+            return past_cov
+        return past_cov / (1 - np.outer(self.decay, self.decay)).astype(past_cov.dtype)
 
-def _smoothed(values: AnyArray, decay: float) -> AnyArray:
+
+def _smoothed(values: AnyArray, decays: np.ndarray) -> AnyArray:
     if isinstance(values, np.ndarray):
         from scipy.signal import lfilter
 
-        return lfilter([1], [1, -decay], values)
-    return lax.scan(lambda total, new: (decay * total + new,) * 2, 0 * values[:, 0], values.T)[1].T
+        out = np.empty_like(values)
+        for decay in np.unique(decays):
+            out[decays == decay] = lfilter([1], [1, -decay], values[decays == decay])
+        return out
+    return lax.scan(lambda total, new: (decays * total + new,) * 2, 0 * values[:, 0], values.T)[1].T
 
 
 class Features(NamedTuple):

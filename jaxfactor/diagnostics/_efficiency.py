@@ -58,7 +58,14 @@ def efficiency_bounds(
 
 
 def at_truth(
-    model: Any, theta: Any, dist: Any, x: Any, fixed: Any, n_obs: int | None, key: Any
+    model: Any,
+    theta: Any,
+    dist: Any,
+    x: Any,
+    fixed: Any,
+    n_obs: int | None,
+    key: Any,
+    what: str = "efficiency_bounds",
 ) -> Estimates:
     """A simulated sample, with the true values as its estimates."""
     n_obs = (100_000 if x is None else len(x)) if n_obs is None else n_obs
@@ -66,7 +73,7 @@ def at_truth(
         spec = functions.for_regressors(model, x)
         y = functions.simulate(spec, theta, n_obs, key, dist, x)
         likelihood, flat, *rows = functions.prepare(spec, theta, y, dist, x)
-    likelihood.check_separable("efficiency_bounds")
+    likelihood.check_separable(what)
     layout, sample = likelihood.layout, Sample(*jax.tree.map(np.asarray, rows))
     mask = np.zeros(layout.size, bool)
     if fixed is not None:
@@ -79,7 +86,7 @@ def at_truth(
     estimates = blank.at(out.theta)
     if not np.isfinite(estimates.solution.loglik[0]):
         raise ValueError(
-            "there are no bounds at this theta: it breaks the model's bounds or constraints, the "
+            f"{what} has no answer at this theta: it breaks the model's bounds or constraints, the "
             "simulated sample explodes, or the information is infinite"
         )
     return estimates

@@ -13,7 +13,7 @@ from jaxfactor._statistics import factors, passes
 from jaxfactor._statistics.products import factor_moments
 from jaxfactor._statistics.tails import half_chi_squared_tail
 from jaxfactor.diagnostics._fits import Fits
-from jaxfactor.diagnostics._lags import as_lags, earlier_rows, in_words, too_short
+from jaxfactor.diagnostics._lags import as_decay, as_lags, earlier_rows, in_words, too_short
 from jaxfactor.diagnostics._result import SINGULAR, TestResult, as_form, one_of
 from jaxfactor.diagnostics._rivals import ROBUST
 from jaxfactor.diagnostics._static import factor_structure, fitted_factors, is_static_factor
@@ -22,6 +22,7 @@ from jaxfactor.diagnostics._traced import Tested, subject_of, traceable
 from jaxfactor.models import StaticFactor
 
 _WHERE = ("joint", "common", "specific")
+_ROBUST = ROBUST | {"iid": "robust to any density"}
 _FEW_MOMENTS = 64  # up to which the tests in all three places are worked out together
 _ABSENT = {
     "ar": "serial correlation",
@@ -91,6 +92,20 @@ def _density(subject: Subject) -> tuple[passes.Dated | None, AnyArray | None]:
     return passes.Dated(passes.damping, (1,), 0), weights
 
 
+def _decays(subject: Subject, given: float | Sequence[float]) -> np.ndarray:
+    """One for each series. Labelled values are taken by name."""
+    if hasattr(given, "keys") and (names := _series_names(subject)) is not None:
+        if set(given.keys()) != set(names):
+            raise ValueError(
+                f"specific_decay's labels are not the fit's series, {list(names)[:12]}"
+            )
+        given = [given[name] for name in names]  # type: ignore[index]
+    if np.shape(given) not in ((), (subject.n,)):
+        raise ValueError(f"specific_decay must be a number or {subject.n} of them, got {given!r}")
+    each = np.broadcast_to(np.array(given, object), subject.n)
+    return np.array([as_decay("specific_decay", own) for own in each])
+
+
 def _heywood(subject: Subject) -> AnyArray:
     return (fitted_factors(subject)[:, :, 1] == 0).any(axis=1)
 
@@ -108,6 +123,7 @@ def factor_dynamics(
     *,
     subset: Any = None,
     shared: bool = False,
+    specific_decay: float | Sequence[float] | None = None,
 ) -> TestResult:
     """Test a static factor model against dynamics (Fiorentini and Sentana, 2009, sections 2-3).
 
@@ -119,14 +135,16 @@ def factor_dynamics(
         decay: the beta of the GARCH alternative, which the null leaves open.
         robust: for a Gaussian fit, the departures from normality that the test allows: `"full"` for
             any, `"kurtosis"` for spherical ones, or `"none"`. A fit under another spherical
-            density, or with `method="ssp"`, gets that density's more powerful test in any case.
+            density, or with `method="ssp"`, gets that density's more powerful test, which
+            assumes that the density is right. With `"iid"` it holds under any density.
         presample: the rows before the sample; for a batch, a list, dict or (B, rows, N) array.
             Without it the lags before the first date count as zero.
         subset: one or a list of the factors, numbered from 1, or of the series, by name or number.
         shared: give all the specific factors one coefficient.
+        specific_decay: the beta of the specific factors, or of each, if it is not `decay`.
     """
     subject, where = subject_of(fit), one_of("where", where, _WHERE)
-    against, robust = one_of("against", against, _ABSENT), one_of("robust", robust, ROBUST)
+    against, robust = one_of("against", against, _ABSENT), one_of("robust", robust, _ROBUST)
     common, own, place = _choose(subject, "factor_dynamics", where, subset)
     if not subject.is_spherical:
         raise ValueError(
@@ -149,7 +167,14 @@ def factor_dynamics(
         factor_moments(len(common), len(own), *kinds),
         earlier_rows(subject, presample),
     )
-    powers = factors.of_specific(moments, len(common))
+    powers, lag_words = factors.of_specific(moments, len(common)), in_words(past)
+    if specific_decay is not None:
+        if against != "garch":
+            raise ValueError(f"specific_decay applies to against='garch', not to {against!r}")
+        decays = _decays(subject, specific_decay)
+        of_signals = np.append(np.full(len(common), past.decay), decays[own])
+        past = past._replace(decay=tuple(of_signals[moments.features.first].tolist()))
+        lag_words += ", specific " + (f"{decays[0]:g}" if np.ptp(decays) == 0 else "by series")
 
     def statistics() -> tuple[AnyArray, AnyArray, AnyArray]:
         return subject.each(
@@ -163,8 +188,10 @@ def factor_dynamics(
     statistic, singular, excess = (
         subject.shared((kinds, past, robust), statistics) if reusable else statistics()
     )
-    form = ROBUST[robust] if subject.is_gaussian else density_title(subject.estimates)
-    options = f"{where}, {in_words(past)}{', shared' * shared}, {form}"
+    form = _ROBUST[robust]
+    if not subject.is_gaussian:
+        form = density_title(subject.estimates) + f", {form}" * (robust == "iid")
+    options = f"{where}, {lag_words}{', shared' * shared}, {form}"
     apart = f"{SINGULAR}: the series cannot tell these factors' dynamics apart"
     return subject.conclude(
         f"Factor test against {against.upper()} ({options})",

@@ -1,12 +1,14 @@
 """The Hausman tests of Fiorentini and Sentana (2006, section 5.2): which pair, and of what."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfactor._core.algebra import finite, times
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
+from jaxfactor._core.params import Theta
 from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._estimators import inference
@@ -22,8 +24,9 @@ from jaxfactor.diagnostics._result import TestResult, one_of
 from jaxfactor.diagnostics._score import picking
 from jaxfactor.diagnostics._subject import Subject
 from jaxfactor.diagnostics._traced import Tested, subject_of, traceable
+from jaxfactor.diagnostics._wald import differentiated
 
-Names = str | Sequence[str] | None
+Compared = str | Sequence[str] | Callable[[Theta], PyTree] | None
 
 _LARGEST_SHARE, _SCALE = 0.25, "the overall scale"
 _NULLS = {
@@ -43,6 +46,10 @@ _LIGHT = (
     "the largest residual is far too small for the fitted t, so the weights are those of the t "
     "with the residuals' own kurtosis"
 )
+_SKEWED = (
+    "if the shocks are skewed, the Wald form rejects a true null up to a third of the time; "
+    "use form='score'"
+)
 _ON_BOUND = "an estimate lies on a bound, which distorts the Wald form; use form='score'"
 
 
@@ -56,7 +63,7 @@ class Rival(NamedTuple):
 
 @traceable
 def hausman(
-    efficient: Tested, robust: Tested, form: str = "wald", subset: Names = None
+    efficient: Tested, robust: Tested, form: str | None = None, subset: Compared = None
 ) -> TestResult:
     """Test the distribution behind an efficient estimator, by comparing it with a more robust one.
 
@@ -68,12 +75,15 @@ def hausman(
         robust: the same model's Gaussian fit; or, under the same distribution, its fit with more of
             the shape free, or its `"sequential"` fit.
         form: `"wald"` compares the estimates. `"score"` takes the robust estimator's equations at
-            the efficient estimates, and allows for estimates on a bound.
-        subset: the names of the parameters to compare, or `"scale"` for the mean of log |Sigma_t|.
-            By default they are the model's, or the shape's against a sequential fit.
+            the efficient estimates, and allows for estimates on a bound. The default is `"score"`
+            for `"ssp"` and `"sp"`, where it has the better size, and otherwise `"wald"`.
+        subset: what to compare: the names of parameters; a function of a dict like `fit.theta`, in
+            `jax.numpy`; or `"scale"` for the mean of log |Sigma_t|. By default it is the model's
+            parameters, or the shape's against a sequential fit.
     """
     first, second = subject_of(efficient), subject_of(robust)
-    form = one_of("form", form, ("wald", "score"))
+    usual = "score" if first.estimates.method in _NULLS else "wald"
+    form = one_of("form", usual if form is None else form, ("wald", "score"))
     for own in (first, second):
         own.likelihood.check_separable("hausman")
     check_same_samples("hausman", first, second)
@@ -87,7 +97,8 @@ def hausman(
             f"'sequential'. These are by {first.estimates.method!r} under the {first.dist._title} "
             f"and {second.estimates.method!r} under the {second.dist._title}"
         )
-    if form == "wald" and Identification.of(first.model).n_redundant(first.estimates.fixed_by_name):
+    rotates = Identification.of(first.model).n_redundant(first.estimates.fixed_by_name)
+    if form == "wald" and rotates:
         raise ValueError("the factors' rotation is arbitrary, so compare them with form='score'")
     fixed = first.fixed if rival == PML else second.fixed
     return compare(first, Rival(rival, fixed, second.estimates if form == "wald" else None), subset)
@@ -148,7 +159,9 @@ def _matrices(estimates: Fitted, rival: Rival) -> tuple[Implied, AnyArray, AnyAr
     return implied(estimates, shapes), estimates.solution.score, light
 
 
-def _compared(subject: Subject, rival: Rival, subset: Names) -> tuple[AnyArray, str]:
+def _compared(
+    subject: Subject, rival: Rival, subset: str | Sequence[str] | None
+) -> tuple[AnyArray, str]:
     """(B, k, p) weights on the parameters, and their name."""
     theta, m = subject.estimates.solution.theta, subject.likelihood.n_model
     if isinstance(subset, str) and subset == "scale":
@@ -167,21 +180,53 @@ def _compared(subject: Subject, rival: Rival, subset: Names) -> tuple[AnyArray, 
     return picking(chosen, theta), words
 
 
-def compare(subject: Subject, rival: Rival, subset: Names) -> TestResult:
+def _difference(efficient: Fitted, robust: Fitted, picks: AnyArray, of_scale: bool) -> AnyArray:
+    if of_scale and possibly(robust.converged):
+        return (robust.radial.log_det - efficient.radial.log_det)[:, None]
+    shared = min(len(efficient.fixed), len(robust.fixed))
+    change = robust.solution.theta[:, :shared] - efficient.solution.theta[:, :shared]
+    return times(picks[..., :shared], finite(change))
+
+
+def _of_function(
+    subject: Subject, rival: Rival, function: Callable[[Theta], PyTree]
+) -> tuple[AnyArray, AnyArray | None, dict[str, AnyArray]]:
+    """Its Jacobian, the difference of its values if there are two estimates, and any faults."""
+    evaluate, theta = differentiated(subject, function)[0], subject.estimates.solution.theta
+    (values, jacobian), xp, m = evaluate(theta), namespace(theta), subject.likelihood.n_model
+    sound = xp.isfinite(values).all(axis=1) & (xp.isfinite(jacobian) | rival.fixed).all(axis=(1, 2))
+    jacobian, difference = xp.where(rival.fixed, 0, finite(jacobian)), None
+    if rival.estimates is not None:
+        other = rival.estimates.solution.theta
+        difference = evaluate(xp.hstack([other, theta[:, other.shape[1] :]]))[0] - values
+        sound &= xp.isfinite(difference).all(axis=1) | ~rival.estimates.converged
+    estimates = subject.estimates
+    lost = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    used = (jacobian != 0).any(axis=1)
+    faults = {
+        "the function or its derivative is not finite": ~sound,
+        "no free parameter moves the function": ~used.any(axis=1),
+        "the function reads the shape, which a Gaussian fit lacks": used[:, m:].any(axis=1)
+        & (rival.name == PML),
+        "the function depends on a parameter that is not identified": (
+            used & (lost | estimates.solution.unidentified)
+        ).any(axis=1),
+    }
+    return jacobian, None if difference is None else finite(difference), faults
+
+
+def compare(subject: Subject, rival: Rival, subset: Compared) -> TestResult:
     estimates, other, m = subject.estimates, rival.estimates, subject.likelihood.n_model
     if not possibly(estimates.converged):
         raise ValueError("no fit of the batch converged, so there is nothing to compare")
-    (picks, words), (matrices, score, light) = (
-        _compared(subject, rival, subset),
-        _matrices(estimates, rival),
-    )
-    faults, on_bound, difference, curvature = {}, light & False, None, None
+    if callable(subset):
+        (picks, difference, faults), words = _of_function(subject, rival, subset), "a function"
+    else:
+        (picks, words), faults = _compared(subject, rival, subset), {}
+        difference = other and _difference(estimates, other, picks, words == _SCALE)
+    matrices, score, light = _matrices(estimates, rival)
+    on_bound, curvature = light & False, None
     if other is not None:
-        shared = m if rival.name == PML else len(subject.fixed)
-        change = other.solution.theta[:, :shared] - estimates.solution.theta[:, :shared]
-        difference = times(picks[..., :shared], finite(change))
-        if words == _SCALE and possibly(other.converged):
-            difference = (other.radial.log_det - estimates.radial.log_det)[:, None]
         if rival.name == SEQUENTIAL:
             curvature = -finite(estimates.hessian + other.hessian)
         faults["the robust fit failed"] = ~other.converged
@@ -209,7 +254,10 @@ def compare(subject: Subject, rival: Rival, subset: Names) -> TestResult:
         statistic,
         df,
         faults={_INFINITE: infinite, **faults},
-        warnings={_ON_BOUND: on_bound & (df > 0)},
+        warnings={
+            _ON_BOUND: on_bound & (df > 0),
+            _SKEWED: (df > 0) & (other is not None and estimates.method == "sp"),
+        },
         remarks={_SAME: df == 0, _LIGHT: light},
     )
 

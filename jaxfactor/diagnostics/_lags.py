@@ -29,9 +29,13 @@ def as_lags(subject: Subject, lags: int, pooled: bool = False, decay: float | No
         raise ValueError(f"lags={order} needs more than the {subject.longest} dates of the sample")
     if decay is None:
         return Lags(order, bool(pooled))
-    if not (isinstance(decay, numbers.Real) and 0 <= float(decay) < 1):
-        raise ValueError(f"decay must be at least 0 and below 1, got {decay!r}")
-    return Lags(order, False, float(decay))
+    return Lags(order, False, as_decay("decay", decay))
+
+
+def as_decay(name: str, value: object) -> float:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) < 1):
+        raise ValueError(f"{name} must be at least 0 and below 1, got {value!r}")
+    return float(value)
 
 
 def too_short(subject: Subject, lags: Lags) -> dict[str, np.ndarray]:

@@ -30,7 +30,7 @@ class Derived(NamedTuple):
     cov: Any
 
 
-def _differentiated(
+def differentiated(
     subject: Subject, function: Callable[..., Any]
 ) -> tuple[Callable[..., Any], tuple[int, ...]]:
     """A map from (B, p) points to flat values and their Jacobians, and the values' own shape."""
@@ -65,7 +65,7 @@ def delta_method(
         kind, lags: as in `fit.se`.
     """
     subject = subject_of(fit, gaps=True)
-    kind, (evaluate, shape) = as_test_kind(subject, kind, lags), _differentiated(subject, function)
+    kind, (evaluate, shape) = as_test_kind(subject, kind, lags), differentiated(subject, function)
     values, jacobian = evaluate(subject.estimates.solution.theta)
     xp, cov = (
         namespace(values),
@@ -94,7 +94,7 @@ def wald_test(
         one_sided: if the null lies on a bound or a constraint, give the chi-bar-squared p-value.
     """
     subject = subject_of(fit, gaps=True)
-    kind, evaluate = as_test_kind(subject, kind, lags), _differentiated(subject, restrictions)[0]
+    kind, evaluate = as_test_kind(subject, kind, lags), differentiated(subject, restrictions)[0]
     estimates, free, layout = subject.with_covariance, ~subject.fixed, subject.likelihood.layout
     values, jacobian = evaluate(theta := estimates.solution.theta)
     cov, unknown = inference.function_covariance(estimates, jacobian, kind, lags)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfactor._core.arrays import namespace
+from jaxfactor._core.linalg import small_inverse
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
@@ -21,6 +22,7 @@ from jaxfactor.models._pieces import (
     any_fixed_nonzero,
     by_sample,
     choice,
+    flag,
     several,
 )
 from jaxfactor.models._symmetric import (
@@ -179,12 +181,19 @@ class FactorGARCH(_WithIntercept):
     Args:
         weights: D, as (N,) or (N, k). The default is one equally weighted portfolio.
         mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        estimate_weights: estimate D too (Sentana and Fiorentini, 1997, equation 4). The parameter
+            `weights` has the same rows as `loadings`, and D' C = I gives the others. The given
+            portfolios are then the start, and set the scale: each loads 1 on its own factor.
+            With several factors, `overlap` holds their loadings on the others, row by row.
     """
 
     weights: Any = eqx.field(static=True)
+    estimate_weights: bool = eqx.field(static=True)
 
-    def __init__(self, weights: Any = None, mean: str | ARMA = "constant") -> None:
-        self.mean = as_mean(mean)
+    def __init__(
+        self, weights: Any = None, mean: str | ARMA = "constant", *, estimate_weights: bool = False
+    ) -> None:
+        self.mean, self.estimate_weights = as_mean(mean), flag("estimate_weights", estimate_weights)
         if weights is not None:
             d = np.asarray(weights, float)
             d = d[:, None] if d.ndim == 1 else d
@@ -223,14 +232,16 @@ class FactorGARCH(_WithIntercept):
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
         free = self._portfolios(len(series))[1]
-        return super().axis_labels(series) | {"loadings": (np.array(series)[free].tolist(),)}
+        own = (np.array(series)[free].tolist(),)
+        return super().axis_labels(series) | {"loadings": own, "weights": own}
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
         k = self._portfolios(n_series)[0].shape[1]
         return super().constraint_names(n_series) + variances.constraint_names("", k)
 
     def title(self) -> str:
-        return f"Factor GARCH(1,1), {self.mean._title()}"
+        weights = ", estimated weights" * self.estimate_weights
+        return f"Factor GARCH(1,1){weights}, {self.mean._title()}"
 
 
 @functools.cache
@@ -242,30 +253,48 @@ def _factor_declaration(spec: FactorGARCH, n: int) -> Model:
     base = np.eye(n)[:, ~free] @ np.linalg.inv(d[~free].T)
     spread = (np.eye(n) - base @ d.T)[:, free]
 
-    def cov(p: Theta, state: Any, x: Any) -> Array:
+    def loadings_of(p: Theta) -> Array:
         dtype = p["omega"].dtype
-        loadings = base.astype(dtype) + spread.astype(dtype) @ p["loadings"]
+        overlap = jnp.eye(k, dtype=dtype)
+        if "overlap" in p:
+            overlap = overlap.at[np.nonzero(1 - np.eye(k))].set(p["overlap"])
+        return base.astype(dtype) @ overlap + spread.astype(dtype) @ p["loadings"]
+
+    def weights_of(p: Theta) -> Array:
+        if "weights" not in p:
+            return jnp.asarray(d, p["omega"].dtype)
+        c = loadings_of(p)
+        left = jnp.eye(k, dtype=c.dtype) - c[free].T @ p["weights"]
+        rows = jnp.vstack([p["weights"], small_inverse(c[~free].T, swap=True)[0] @ left])
+        return rows[np.argsort(np.argsort(~free, kind="stable"))]
+
+    def cov(p: Theta, state: Any, x: Any) -> Array:
+        loadings = loadings_of(p)
         return symmetric(p["omega"], n) + (loadings * state[1][None]) @ loadings.T
 
     def update(p: Theta, state: Any, y: Array, x: Any) -> Any:
         lags, e = mean._update(p, state[0], y, x)
-        return lags, p["alpha"] * (e @ d.astype(e.dtype)) ** 2 + p["beta"] * state[1]
+        return lags, p["alpha"] * (e @ weights_of(p)) ** 2 + p["beta"] * state[1]
 
     def init(p: Theta) -> Any:
         omega, slack = symmetric(p["omega"], n), 1 - p["alpha"] - p["beta"]
-        level = p["alpha"] * (d * (omega @ d)).sum(axis=0) / jnp.where(slack > 1e-12, slack, 1)
+        own = weights_of(p)
+        level = p["alpha"] * (own * (omega @ own)).sum(axis=0) / jnp.where(slack > 1e-12, slack, 1)
         return mean._init(omega[0]), level.astype(omega.dtype)
 
     def presample(p: Theta, y: Array, x: Any) -> Any:
-        squares = ((mean._residuals(p, y, x) @ d.astype(y.dtype)) ** 2).mean(axis=0)
+        squares = ((mean._residuals(p, y, x) @ weights_of(p)) ** 2).mean(axis=0)
         return mean._init(jnp.zeros(n, y.dtype)), p["alpha"] * squares / (1 - p["beta"])
 
-    loadings = (d @ np.linalg.inv(d.T @ d))[free]
+    loadings, estimated = (d @ np.linalg.inv(d.T @ d))[free], {"weights": Param(d[free])}
+    if k > 1:
+        estimated["overlap"] = Param(np.zeros(k * (k - 1)))
     return Model(
         params={
             **mean._params((n,)),
             "omega": covariance_param(n),
             "loadings": Param(loadings),
+            **(estimated if spec.estimate_weights else {}),
             **variances.params("", (k,)),
         },
         mean=lambda p, state, x: mean._mean(p, state[0], x),

@@ -1,4 +1,4 @@
-"""Autoregressive common and specific factors (Fiorentini and Sentana, 2009, appendix B)."""
+"""ARMA common and specific factors (Fiorentini and Sentana, 2009, equation 10 and appendix B)."""
 
 import functools
 from collections.abc import Sequence
@@ -24,12 +24,13 @@ from jaxfactor.models._least_squares import hannan_rissanen, regress
 from jaxfactor.models._matrices import identity, mean_products
 from jaxfactor.models._pieces import DYNAMICS, any_fixed_nonzero, choice, flag, order, replaced
 
+_LAGS = ("factor_ar", "specific_ar", "factor_ma", "specific_ma")
 _LONG_GAP = 100  # every longer one has the same filter
 
 
 @final
 class DynamicFactor(FactorModel):
-    """y_t = mean + loadings @ x_t + u_t, with autoregressive x_t and u_t, by the Kalman filter.
+    """y_t = mean + loadings @ x_t + u_t, with ARMA processes x_t and u_t, by the Kalman filter.
 
     The factors' innovations have unit variance, and those of u_t have variances `specific`. The
     filter starts from the stationary distribution.
@@ -44,6 +45,9 @@ class DynamicFactor(FactorModel):
         garch: GARCH(1,1) in the innovations: `"common"`, `"specific"` or `"both"`.
         trends: make the factors common trends, whose changes have the order `factor_ar`. They are
             zero before the sample, so `mu` is the series' level then.
+        factor_ma: the order of each factor's moving average, which is kept invertible. It goes
+            with neither `var` nor `trends`.
+        specific_ma: that of each specific factor. A date then costs O(N^3), not O(N).
     """
 
     factor_ar: int = eqx.field(static=True)
@@ -51,6 +55,8 @@ class DynamicFactor(FactorModel):
     var: bool = eqx.field(static=True)
     garch: str | None = eqx.field(static=True)
     trends: bool = eqx.field(static=True)
+    factor_ma: int = eqx.field(static=True)
+    specific_ma: int = eqx.field(static=True)
     _longest: int = eqx.field(static=True, default=0)
 
     def __init__(
@@ -63,16 +69,22 @@ class DynamicFactor(FactorModel):
         var: bool = False,
         garch: str | None = None,
         trends: bool = False,
+        factor_ma: int = 0,
+        specific_ma: int = 0,
     ) -> None:
         self.factors, self.mean = order("factors", factors, least=1), as_mean(mean)
         self.factor_ar = order("factor_ar", factor_ar)
         self.specific_ar = order("specific_ar", specific_ar)
         self.var, self.trends = flag("var", var), flag("trends", trends)
         self.garch = choice("garch", garch, (None, "common", "specific", "both"))
+        self.factor_ma = order("factor_ma", factor_ma)
+        self.specific_ma = order("specific_ma", specific_ma)
         if self.mean._orders:
             raise ValueError(
                 "DynamicFactor's mean takes no ar or ma; use factor_ar and specific_ar"
             )
+        if self.factor_ma and (var or trends):
+            raise ValueError(f"factor_ma cannot be combined with {'var' if var else 'trends'}=True")
 
     @property
     def _prefixes(self) -> tuple[str, ...]:
@@ -84,7 +96,7 @@ class DynamicFactor(FactorModel):
     @property
     def _rotates(self) -> bool:
         """Whether the declared dynamics look the same after any rotation of the factors."""
-        return (self.var or not self.factor_ar) and "" not in self._prefixes
+        return (self.var or not (self.factor_ar or self.factor_ma)) and "" not in self._prefixes
 
     def declare(self, n_series: int) -> Model:
         return _declaration(self, n_series)
@@ -93,15 +105,19 @@ class DynamicFactor(FactorModel):
         return True
 
     def with_gaps(self, longest: int) -> Self:
-        matters = self.specific_ar and longest > 1
+        matters = self.specific_ar and not self.specific_ma and longest > 1
         return replaced(self, _longest=min(longest, _LONG_GAP) if matters else 0)
 
     def _kalman(self, n: int) -> Kalman:
+        if self.specific_ma:
+            return Kalman(self.var, self.trends, max(self.specific_ar, self.specific_ma + 1), None)
         return Kalman.across(
             self._longest, n, self.factors, self.var, self.trends, self.specific_ar
         )
 
     def state_space(self, p: Theta, state: State) -> StateSpace:
+        if self.specific_ma:
+            return self._kalman(len(p["specific"])).state_space(p, state)
         lags = state.own.deviations.shape[1] if state.own else None if self.specific_ar else 0
         return Kalman(self.var, self.trends, self.specific_ar, lags).state_space(p, state)
 
@@ -129,16 +145,18 @@ class DynamicFactor(FactorModel):
         scores, errors = regress(e.mT / spread, loadings / spread)
         if self.trends:
             starts["mu"] = starts["mu"] + (loadings @ scores[..., :1])[..., 0]
-        if self.factor_ar:
+        if self.factor_ar or self.factor_ma:
             moves = xp.diff(scores) if self.trends else scores_of(e, loadings, specific).mT
-            ar, _, shocks = hannan_rissanen(moves, self.factor_ar, 0)
+            ar, ma, shocks = hannan_rissanen(moves, self.factor_ar, self.factor_ma)
             loadings = loadings * (shocks.std(axis=-1) / moves.std(axis=-1))[..., None, :]
             starts["factor_ar"] = ar.mT[..., None] * identity(loadings)[None] if self.var else ar
+            starts["factor_ma"] = ma
         share = 1
-        if self.specific_ar:
-            starts["specific_ar"] = hannan_rissanen(errors, self.specific_ar, 0)[0]
-            share = xp.maximum(1 - (starts["specific_ar"] ** 2).sum(axis=-1), 0.05)
-        return starts | {
+        if self.specific_ar or self.specific_ma:
+            ar, ma, _ = hannan_rissanen(errors, self.specific_ar, self.specific_ma)
+            starts |= {"specific_ar": ar, "specific_ma": ma}
+            share = xp.maximum(1 - (ar**2).sum(axis=-1), 0.05) / (1 + (ma**2).sum(axis=-1))
+        return {name: value for name, value in starts.items() if value.size} | {
             "loadings": loadings,
             "specific": specific * (0.5 if self.trends else share),
         }
@@ -147,7 +165,8 @@ class DynamicFactor(FactorModel):
         for prefix in self._prefixes:
             theta = variances.without_idle_betas(theta, fixed, prefix)
         xp, k, loadings = namespace(theta), self.factors, theta["loadings"]
-        axes = {"loadings": 2, "alpha": 1, "beta": 1} | ({} if self.var else {"factor_ar": 1})
+        axes = {"loadings": 2, "alpha": 1, "beta": 1, "factor_ma": 1}
+        axes |= {} if self.var else {"factor_ar": 1}
         turn = identity(loadings)
         if k > 1 and not any(fixed[name].any() for name in (*axes, "factor_ar") if name in fixed):
             if self._rotates:
@@ -168,21 +187,21 @@ class DynamicFactor(FactorModel):
         return rotations.rotations_left(fixed["loadings"]) * self._rotates
 
     def n_mean_lags(self, fixed: Theta) -> int:
-        return sum(
-            int((~fixed[name]).sum()) for name in ("factor_ar", "specific_ar") if name in fixed
-        )
+        return sum(int((~fixed[name]).sum()) for name in _LAGS if name in fixed)
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
-        own = ("specific_ar", "specific_alpha", "specific_beta")
+        own = ("specific_ar", "specific_ma", "specific_alpha", "specific_beta")
         return super().axis_labels(series) | dict.fromkeys(own, (series,))
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
         parts = (
-            ("factor", self.factors * (not self.var), self.factor_ar),
-            ("specific", n_series, self.specific_ar),
+            ("stationarity of factor_ar", self.factors * (not self.var), self.factor_ar),
+            ("stationarity of specific_ar", n_series, self.specific_ar),
+            ("invertibility of factor_ma", self.factors, self.factor_ma),
+            ("invertibility of specific_ma", n_series, self.specific_ma),
         )
         names = tuple(
-            f"stationarity of {name}_ar[{i + 1}]"
+            f"{name}[{i + 1}]"
             for name, count, lags in parts
             for i in range(count)
             for _ in range(2 * lags)
@@ -192,12 +211,15 @@ class DynamicFactor(FactorModel):
         return names
 
     def title(self) -> str:
-        common = f"{'V' * self.var}AR({self.factor_ar}) {'trends' if self.trends else 'factors'}"
+        kind = "trends" if self.trends else "factors"
+        common = f"{'V' * self.var}{_process(self.factor_ar, self.factor_ma)} {kind}"
+        own = f"{_process(self.specific_ar, self.specific_ma)} errors"
         garch = f", GARCH in {self.garch} innovations" if self.garch else ""
-        return (
-            self._named("Dynamic factor model")
-            + f", {common}, AR({self.specific_ar}) errors{garch}"
-        )
+        return f"{self._named('Dynamic factor model')}, {common}, {own}{garch}"
+
+
+def _process(ar: int, ma: int) -> str:
+    return f"ARMA({ar},{ma})" if ma else f"AR({ar})"
 
 
 @functools.cache
@@ -208,8 +230,8 @@ def _declaration(spec: DynamicFactor, n: int) -> Model:
         return kalman.update(p, state, y - spec.mean._level(p, x), seen)
 
     def constraints(p: Theta) -> list[Array]:
-        names = ["factor_ar"] * (not spec.var) + ["specific_ar"]
-        stable = [stability(p[name]) for name in names if name in p]
+        names = [name for name in _LAGS[spec.var :] if name in p]
+        stable = [stability(p[name] if name.endswith("ar") else -p[name]) for name in names]
         return [*stable, *variances.constraints(p, ""), *variances.constraints(p, "specific_")]
 
     params = spec._params(n)
@@ -219,6 +241,12 @@ def _declaration(spec: DynamicFactor, n: int) -> Model:
         )
     if lags:
         params["specific_ar"] = Param(np.zeros((n, lags)))
+    for name, shape in {
+        "factor_ma": (k, spec.factor_ma),
+        "specific_ma": (n, spec.specific_ma),
+    }.items():
+        if shape[1]:
+            params[name] = Param(np.zeros(shape))
     for prefix in spec._prefixes:
         params |= variances.params(prefix, (n if prefix else k,))
     return Model(

@@ -4,6 +4,9 @@ Each u_it has a small filter of its own, whose prediction is a weighted sum of t
 u = y - level - C x. So y_t loads on a few lags of x_t and is otherwise uncorrelated, and a date
 costs O(N). That is exact if the lags reach back across every gap. Where they would be too many, the
 u_it join the latent state instead, at a cost of O(N^3).
+
+A factor with a moving average is that average of an autoregression, whose lags are the state. A
+specific one has no finite autoregression in its own past, so it always joins the state.
 """
 
 from dataclasses import dataclass
@@ -46,6 +49,27 @@ class State(NamedTuple):
     own: Specific | None
 
 
+def _order(p: Theta, name: str) -> int:
+    return p[name].shape[1] if name in p else 0
+
+
+def _widened(rows: Array, width: int) -> Array:
+    """With zeros on the right, up to at least this width."""
+    return jnp.pad(rows, ((0, 0), (0, width - rows.shape[1]))) if width > rows.shape[1] else rows
+
+
+def _averaged(p: Theta, name: str, design: Array) -> Array:
+    """A design on the lags of moving averages, as one on the lags of what they average."""
+    if name not in p:
+        return design
+    count, order = p[name].shape
+    total = _widened(design, design.shape[1] + count * order)
+    for lag, weights in enumerate(p[name].T, 1):
+        own = design * jnp.tile(weights, design.shape[1] // count)[None]
+        total += jnp.pad(own, ((0, 0), (count * lag, count * (order - lag))))
+    return total
+
+
 def _companion(first_rows: Array) -> Array:
     k, size = first_rows.shape
     return jnp.concatenate([first_rows, np.eye(size - k, size, dtype=first_rows.dtype)])
@@ -78,7 +102,8 @@ def _specific_covariances(ar: Float[Array, "N q"]) -> Float[Array, "N q q"]:
 
 @dataclass(frozen=True)
 class Kalman:
-    """`order` is that of the u_it. `lags` is how far y_t reaches, or None if they are states."""
+    """`order` counts the lags that each u_it needs. `lags` is how far y_t reaches back through
+    them, or None if they are states."""
 
     var: bool
     trends: bool
@@ -95,16 +120,19 @@ class Kalman:
 
     def _rows(self, p: Theta) -> Array:
         """The factors' coefficients on their lags, side by side."""
-        if "factor_ar" not in p:
-            return jnp.zeros(p["loadings"].shape[1:] * 2, p["specific"].dtype)
-        lags = p["factor_ar"] if self.var else map(variances.on_diagonal, p["factor_ar"].T)
-        return jnp.concatenate(list(lags), axis=1)
+        k, rows = p["loadings"].shape[1], p["loadings"].T[:, :0]
+        if "factor_ar" in p:
+            lags = p["factor_ar"] if self.var else map(variances.on_diagonal, p["factor_ar"].T)
+            rows = jnp.concatenate(list(lags), axis=1)
+        return _widened(rows, k * (1 + _order(p, "factor_ma")))
+
+    def _specific_ar(self, p: Theta) -> Array:
+        return _widened(p.get("specific_ar", p["loadings"][:, :0]), self.order)
 
     def _transition(self, p: Theta) -> tuple[Array, np.ndarray, np.ndarray]:
         """It, and how the common and any specific innovations enter the state."""
         (n, k), rows, dtype = p["loadings"].shape, self._rows(p), p["specific"].dtype
-        reach = k * ((self.lags or 0) + (not self.trends))
-        rows = jnp.pad(rows, ((0, 0), (0, max(0, reach - rows.shape[1]))))
+        rows = _widened(rows, k * ((self.lags or 0) + _order(p, "factor_ma") + (not self.trends)))
         transition, common = _companion(rows), np.eye(rows.shape[1], k, dtype=dtype)
         if self.trends:
             top = jnp.concatenate([np.eye(k, dtype=dtype), rows], axis=1)
@@ -112,19 +140,21 @@ class Kalman:
             common = np.vstack([common[:k], common])
         size, extra = len(transition), n * self.order * (self.lags is None)
         if extra:
-            lags = jnp.concatenate(list(map(variances.on_diagonal, p["specific_ar"].T)), axis=1)
+            lags = jnp.concatenate(list(map(variances.on_diagonal, self._specific_ar(p).T)), axis=1)
             transition = block_diag(transition, _companion(lags))
         own = np.eye(size + extra, n * bool(extra), -size, dtype=dtype)
         return transition, np.pad(common, ((0, extra), (0, 0))), own
 
     def _design(self, p: Theta, state: State) -> Array:
         """Its first columns. The rest are zero."""
-        (n, k), size = p["loadings"].shape, len(state.mean)
+        n = len(p["specific"])
         if self.lags is None:
-            own = np.eye(n, size, size - n * self.order, dtype=p["specific"].dtype)
-            return jnp.pad(p["loadings"], ((0, 0), (0, size - k))) + own
+            own = _averaged(p, "specific_ma", jnp.eye(n, dtype=p["specific"].dtype))
+            common = _averaged(p, "factor_ma", p["loadings"])
+            width = n * self.order
+            return jnp.hstack([_widened(common, len(state.mean) - width), _widened(own, width)])
         if state.own is None:
-            return p["loadings"]
+            return _averaged(p, "factor_ma", p["loadings"])
         weights = state.own.weights[:, 0]
         on_lags = jnp.concatenate([jnp.ones_like(weights[:, :1]), -weights], axis=1)
         if self.trends:  # an earlier trend is this one, less the changes since
@@ -132,7 +162,8 @@ class Kalman:
             on_lags = on_lags @ (
                 since * np.where(np.arange(self.lags + 1), -1, 1).astype(since.dtype)
             )
-        return (on_lags[:, :, None] * p["loadings"][:, None]).reshape(n, -1)
+        on_factors = (on_lags[:, :, None] * p["loadings"][:, None]).reshape(n, -1)
+        return _averaged(p, "factor_ma", on_factors)
 
     def _offset(self, state: State) -> Array | float:
         own = state.own
@@ -157,7 +188,17 @@ class Kalman:
     def state_space(self, p: Theta, state: State) -> StateSpace:
         design = self._design(p, state)
         design = jnp.pad(design, ((0, 0), (0, len(state.mean) - design.shape[1])))
-        return StateSpace(design, self._transition(p)[0], *state[:2], self._offset(state))
+        transition, mean, mse = self._transition(p)[0], state.mean, state.mse
+        if "factor_ma" in p:  # so that the factors themselves come first
+            k, same = len(p["factor_ma"]), np.eye(len(mean), dtype=mean.dtype)
+            top = _widened(_averaged(p, "factor_ma", jnp.asarray(same[:k, :k])), len(mean))
+            change = jnp.vstack([top, same[k:]])
+            design, transition = (
+                design @ (2 * same - change),
+                change @ transition @ (2 * same - change),
+            )
+            mean, mse = change @ mean, change @ mse @ change.T
+        return StateSpace(design, transition, mean, mse, self._offset(state))
 
     def init(self, p: Theta) -> State:
         """Lags from before the sample that no coefficient reaches are left at zero."""
@@ -166,7 +207,7 @@ class Kalman:
         if self.trends:  # the first level is the first change
             mse = jnp.block([[mse[:k, :k], mse[:k]], [mse[:, :k], mse]])
         if self.lags is None:
-            each = _specific_covariances(p["specific_ar"]) * p["specific"][:, None, None]
+            each = _specific_covariances(self._specific_ar(p)) * p["specific"][:, None, None]
             each = jnp.einsum("iab,ij->aibj", each, np.eye(n, dtype=dtype))
             mse = block_diag(mse, each.reshape(n * self.order, -1))
         elif self.order:

@@ -331,3 +331,51 @@ def test_a_test_too_large_for_memory_is_refused():
     wide = jf.fit(model, np.random.default_rng(0).normal(size=(120, 91)))
     with pytest.raises(ValueError, match=r"too large for memory.*4,186 x 4,186.*limit is 4,096"):
         vech(wide)
+
+
+def _latent_squares(fit):
+    """Each filtered factor, with a specific one over its variance, and their covariance."""
+    c, gamma = fit.theta["loadings"], fit.theta["specific"]
+    cov = c @ c.T + np.diag(gamma)
+    weights = np.linalg.solve(cov, np.hstack([c, np.eye(5)]))
+    return (Y.to_numpy() - fit.theta["mu"]) @ weights, weights.T @ cov @ weights, cov
+
+
+def test_each_factor_may_have_its_own_decay(fit):
+    """Section 2.3.6, with the weight as its infinite sum."""
+    (signals, cov, _), decays = _latent_squares(fit), np.array([0.9, 0.5, 0.6, 0.7, 0.8, 0.0])
+    squares, past = signals**2 - np.diag(cov), np.zeros_like(signals)
+    for t in range(1, len(Y)):
+        past[t] = decays * past[t - 1] + squares[t - 1]
+    score = (squares * past).sum(axis=0)
+    weight = sum(np.outer(decays**j, decays**j) * (2 * cov**2) ** 2 for j in range(400)) * len(Y)
+    by_name = dict(zip("edcba", decays[:0:-1], strict=True))
+    for given in (decays[1:], by_name, pd.Series(by_name)):
+        found = factor_dynamics(fit, "garch", decay=0.9, robust="none", specific_decay=given)
+        assert found.statistic == pytest.approx(score @ np.linalg.solve(weight, score))
+    one = factor_dynamics(
+        fit, "garch", "specific", robust="none", subset="c", specific_decay=by_name
+    )
+    assert one.statistic == pytest.approx(score[3] ** 2 / weight[3, 3])
+    for bad, message in ((1.0, "below 1"), ([0.9, 0.9], "5 of them"), ({"z": 0.5}, "labels")):
+        with pytest.raises(ValueError, match=message):
+            factor_dynamics(fit, "garch", specific_decay=bad)
+    with pytest.raises(ValueError, match="applies to against='garch'"):
+        factor_dynamics(fit, "arch", specific_decay=0.9)
+
+
+def test_the_t_test_for_any_density_is_a_correlation_of_damped_with_past_values():
+    fit = jf.fit(StaticFactor(), Y, "t")
+    (signals, _, cov), eta, e = (
+        _latent_squares(fit),
+        fit.theta["eta"],
+        Y.to_numpy() - fit.theta["mu"],
+    )
+    damping = (1 + 5 * eta) / (1 - 2 * eta + eta * (e @ np.linalg.inv(cov) * e).sum(axis=1))
+    for against, past in (("ar", signals), ("arch", signals**2)):
+        now = damping[:, None] * past
+        now, past = now - now.mean(axis=0), past - past.mean(axis=0)
+        score, weight = (now[1:] * past[:-1]).sum(axis=0), (now.T @ now) * (past.T @ past) / len(Y)
+        found = factor_dynamics(fit, against, robust="iid")
+        assert found.statistic == pytest.approx(score @ np.linalg.solve(weight, score))
+        assert "robust to any density" in found.name

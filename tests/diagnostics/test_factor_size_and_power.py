@@ -171,3 +171,23 @@ def test_the_power_example_of_2003():
     assert diagnostics.normality_power([0, 0.01], 500, 10) == pytest.approx([0.05, one])
     with pytest.raises(ValueError, match=r"\[0, 1/8\)"):
         diagnostics.normality_power(100, 500)
+
+
+def test_the_robust_t_tests_keep_their_size_under_a_wrong_density_and_most_of_their_power():
+    rng, y = np.random.default_rng(5), dynamic_factor_samples(600, 1000, 1)
+    y *= np.where(rng.random((600, 1000, 1)) < 0.2, 1.9, 0.6)
+    fits = jf.fit_batch(StaticFactor(), y, "t", progress=False)
+    for against in AGAINST:
+        assert near_nominal(factor_dynamics(fits, against, robust="iid").pvalue, slack=0.005)
+    assert near_nominal(factor_dynamics(fits, "garch", robust="iid", specific_decay=0.5).pvalue)
+    moving = {"count": 600, "nu": 6, "rho": (0.03, 0.045)}
+    robust, gaussian = (
+        factor_dynamics(fitted(dist=d, **moving), robust="iid") for d in ("t", "normal")
+    )
+    assert rejections(robust) > rejections(gaussian) + 0.05
+
+
+def test_the_right_decays_have_the_most_power():
+    fits = fitted(300, alpha=(0, 0.04), beta=0.3)
+    right, usual = (factor_dynamics(fits, "garch", specific_decay=own) for own in (0.3, None))
+    assert rejections(right) > rejections(usual) + 0.1

@@ -15,7 +15,7 @@ import jaxfactor as jf
 from jaxfactor._core.compiling import jit
 from jaxfactor._estimators import smoothing
 from jaxfactor.diagnostics import _efficiency, factor_dynamics, hausman
-from jaxfactor.distributions import ScaleMixture
+from jaxfactor.distributions import GramCharlier, ScaleMixture
 from jaxfactor.models import ARMA, GARCH, LatentFactorGARCH, StaticFactor
 
 TRUTH = {"mu": 0, "omega": 0.1, "alpha[1]": 0.15, "beta[1]": 0.75, "eta": 1 / 10}
@@ -137,6 +137,57 @@ def test_the_sp_hausman_test_sees_shocks_that_are_not_identically_distributed():
         assert (hausman(sp, pml, form).pvalue < 0.05).mean() > 0.9
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxfactor.DataWarning:jaxfactor._data")
+def test_under_skewness_the_default_sp_test_has_its_size_and_the_intervals_cover():
+    shocks = GramCharlier().sample(0, 10**6, {"skewness": -0.9, "kurtosis": 3.2})
+    ys = garch_of(np.array(shocks).reshape(500, 2000))
+    sp, pml = (jf.fit_batch(GARCH(), ys, axis=0, method=method) for method in ("sp", "ml"))
+    assert 0.03 < (hausman(sp, pml).pvalue < 0.05).mean() < 0.075
+    assert covers(sp, TRUTH).between(0.925, 0.98).all()
+    with pytest.warns(UserWarning, match="if the shocks are skewed"):
+        hausman(sp[0], pml[0], "wald")
+
+
+def _ratio(p):
+    return p["alpha"] / p["omega"]
+
+
+@pytest.mark.long
+@quiet
+@pytest.mark.parametrize("form", ["wald", "score"])
+def test_hausman_on_a_function_sees_only_the_bias_in_that_function(form):
+    """A wrong spherical density scales omega and alpha alike (proposition 16)."""
+
+    def pvalues(design, function):
+        return hausman(fits("restricted", design), fits("pml", design), form, function).pvalue
+
+    assert near_nominal(pvalues("t", _ratio), slack=0.01)
+    assert near_nominal(pvalues("t", lambda p: jnp.log(p["omega"] / (1 - p["beta"]))), slack=0.01)
+    gaps = (fits("restricted", "mixture").params - fits("pml", "mixture").params).median()
+    assert gaps["alpha[1]"] < -0.02
+    assert (pvalues("mixture", lambda p: [p["alpha"], p["omega"], p["beta"]]) < 0.05).mean() > 0.9
+    named = hausman(fits("ml"), fits("pml"), form, ["alpha", "beta"])
+    mixed = hausman(
+        fits("ml"), fits("pml"), form, lambda p: [p["alpha"] + p["beta"], 3 * p["beta"]]
+    )
+    assert_allclose(mixed.statistic, named.statistic, rtol=1e-6)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda p: p["eta"] * p["beta"], "reads the shape"),
+        (lambda p: jnp.log(-p["omega"]), "not finite"),
+        (lambda p: 1.0, "no free parameter"),
+    ],
+)
+def test_a_function_that_cannot_be_compared(function, message):
+    with pytest.raises(ValueError, match=message):
+        hausman(fits("ml")[0], fits("pml")[0], subset=function)
+
+
 @quiet
 def test_hausman_states_when_there_is_nothing_to_test():
     ml, pml = fits("ml", "normal"), fits("pml", "normal")
@@ -162,8 +213,8 @@ def test_missing_moments_and_too_many_dimensions_are_named():
     y = garch_samples(1, 2000, 0, nu=4.5)[0]
     with pytest.warns(jf.DataWarning, match="eighth moment"):
         assert np.isnan(jf.fit(GARCH(), y, "t", method="sequential-mm").se()["eta"])
-    with pytest.raises(ValueError, match="5 dimensions"):
-        jf.fit(StaticFactor(), factor_samples(1, 99, 0, np.ones(5), np.ones(5))[0], method="sp")
+    with pytest.raises(ValueError, match="7 dimensions"):
+        jf.fit(StaticFactor(), factor_samples(1, 99, 0, np.ones(7), np.ones(7))[0], method="sp")
     with pytest.raises(ValueError, match="bandwidth"):
         jf.fit(GARCH(), y, method="ssp", bandwidth=0)
 

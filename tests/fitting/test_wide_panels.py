@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -180,3 +181,25 @@ def test_the_other_estimators_and_estimate_take_the_blocks_too():
     for dist, method in ((None, "two-step"), ("t", "sequential"), (None, "ssp")):
         fit = jf.fit(model, y, dist, method=method)
         assert fit.converged and ((fit.params - best.params).abs() / fit.se()).max() < 3
+
+
+def test_the_sums_of_a_wide_fit_are_the_dense_formulas():
+    model = models.LatentFactorGARCH()
+    y = factor_sample(model, 12, 300, dist="t", alpha=0.2, beta=0.6, eta=0.1)
+    fit = jf.fit(model, y, "t")
+    flat, unravel = ravel_pytree([fit.theta[name] for name in fit.theta if name != "eta"])
+
+    def moments(flat):
+        found = jf.filter(model, dict(zip(fit.theta, unravel(flat), strict=False)), y)
+        return found.mean, found.cov
+
+    (d_mean, d_cov), inverse = jax.jacfwd(moments)(flat), np.linalg.inv(moments(flat)[1])
+    relative, sums = np.einsum("tab,tbci->taci", inverse, d_cov), fit._estimates.radial
+    level = np.einsum("taai->ti", relative) / 2
+    for found, expected in (
+        (sums.location, np.einsum("tai,tab,tbj->ij", d_mean, inverse, d_mean, optimize=True)),
+        (sums.trace, np.einsum("tabi,tbaj->ij", relative, relative, optimize=True) / 2),
+        (sums.squares, level.T @ level),
+    ):
+        unit = np.sqrt(np.diagonal(sums.location[0] + sums.trace[0]))
+        assert_allclose((found[0] - expected) / np.outer(unit, unit), 0, atol=1e-10)

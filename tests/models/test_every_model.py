@@ -24,7 +24,8 @@ EXHAUSTIVE = {  # each family also has quicker tests elsewhere
     "GARCH in mean, regressors", "GJR, targeting", "latent GQARCH in mean", "latent oblique",
     "latent ARCH(2), one constant", "common trend, GARCH", "SVAR, zeros", "CCC", "BEKK, scalar",
     "BEKK, diagonal", "DynamicFactor", "SVAR, GARCH", "FactorGARCH", "FIGARCH", "ComponentGARCH",
-    "ScoreDriven", "MarkovSwitching", "RealizedGARCH", "asymmetric DCC",
+    "ScoreDriven", "MarkovSwitching", "RealizedGARCH", "asymmetric DCC", "moving-average factors",
+    "FactorGARCH, estimated weights",
 }  # fmt: skip
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from catalogue import CASES, truth
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
+from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.statespace.dynamic_factor import DynamicFactor as PeerFactor
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.vector_ar.var_model import VAR as PeerVAR
@@ -88,6 +89,73 @@ def test_the_dynamic_factor_likelihood_and_factors_are_those_of_statsmodels(k, p
             assert_allclose(
                 np.hstack([found.common_mse[:, 0], found.specific_mse]), mse, atol=1e-10
             )
+
+
+def _arma_covariance(ar, ma):
+    return linalg.toeplitz(arma_acovf(np.append(1, -ar), np.append(1, ma), len(Y)))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("k", "orders", "missing"),
+    [
+        (1, (0, 0, 1, 1), False),
+        (2, (1, 1, 2, 0), True),
+        pytest.param(1, (2, 0, 1, 0), False, marks=pytest.mark.exhaustive),
+        pytest.param(2, (1, 3, 1, 1), True, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_moving_average_factors_have_the_covariance_of_the_whole_sample(k, orders, missing):
+    rng, names = np.random.default_rng(2), ("factor_ar", "specific_ar", "factor_ma", "specific_ma")
+    p = {
+        a: rng.uniform(-0.4, 0.4, (n, q)) for a, n, q in zip(names, (k, 4) * 2, orders, strict=True)
+    }
+    common = [_arma_covariance(*own) for own in zip(p["factor_ar"], p["factor_ma"], strict=True)]
+    cov = sum(np.kron(own, np.outer(c, c)) for own, c in zip(common, LOADINGS.T, strict=False))
+    for i in range(4):
+        own = _arma_covariance(p["specific_ar"][i], p["specific_ma"][i])
+        cov[i::4, i::4] += SPECIFIC[i] * own
+    y = np.where(missing & (rng.random(Y.shape) < 0.05), np.nan, Y)
+    seen = ~np.isnan(y.ravel())
+    cov, values = cov[np.ix_(seen, seen)], y.ravel()[seen]
+
+    model = DynamicFactor(k, *orders[:2], "zero", factor_ma=orders[2], specific_ma=orders[3])
+    theta = {"loadings": LOADINGS[:, :k], "specific": SPECIFIC}
+    theta |= {name: own for name, own in p.items() if own.size}
+    found = jf.loglik(model, theta, y, missing="skip" if missing else None)
+    assert found == pytest.approx(stats.multivariate_normal(None, cov).logpdf(values), abs=1e-8)
+    if not missing:
+        smoothed = jf.factors.scores(jf.fit(model, y, fixed=theta), "smoothed")
+        expected = np.kron(common[0], LOADINGS[:, 0]) @ np.linalg.solve(cov, values)
+        assert_allclose(smoothed.common[:, 0], expected, atol=1e-9)
+
+
+def test_a_moving_average_goes_with_neither_a_var_nor_trends():
+    for option in ("var", "trends"):
+        with pytest.raises(ValueError, match=f"factor_ma cannot be combined with {option}"):
+            DynamicFactor(factor_ma=1, **{option: True})
+
+
+@pytest.mark.parametrize("k", [1, 2])
+def test_factor_garch_with_estimated_weights_is_equation_4_of_1997(k):
+    given, omega = (
+        np.array([[0.4, 0.1], [0.3, 0.2], [0.2, 0.1], [0.1, 0.6]])[:, :k],
+        np.eye(4) + 0.2,
+    )
+    c = LOADINGS[:, :k] / (given * LOADINGS[:, :k]).sum(axis=0)
+    d = np.linalg.solve(c.T @ (c / SPECIFIC[:, None]), c.T / SPECIFIC[None]).T
+    alpha, beta = np.array([[0.2, 0.1], [0.7, 0.6]])[:, :k]
+
+    def moments():
+        level = alpha * ((Y @ d) ** 2).mean(axis=0) / (1 - beta)
+        while True:
+            level = alpha * ((yield np.zeros(4), omega + c * level @ c.T) @ d) ** 2 + beta * level
+
+    theta = {"omega": omega[np.tril_indices(4)], "alpha": alpha, "beta": beta}
+    theta |= {"loadings": c[:-k], "weights": d[:-k]}
+    theta |= {"overlap": (given.T @ c)[[0, 1], [1, 0]]} if k > 1 else {}
+    model = FactorGARCH(given, "zero", estimate_weights=True)
+    assert jf.loglik(model, theta, Y) == pytest.approx(gaussian(Y, moments()), abs=1e-9)
 
 
 def test_a_common_trend_is_a_local_level():
