@@ -1,15 +1,14 @@
 """Fiorentini and Sentana (2006, section 6): the estimators' sampling distributions."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import report
+from numpy.typing import ArrayLike
 
 import jaxfactor as jf
-from jaxfactor.distributions import AsymmetricT, NormalGamma
+from jaxfactor.distributions import AbstractDistribution, AsymmetricT, NormalGamma
 
 N_OBS, AR = 1000, jf.models.ARMA(ar=1)
 ESTIMATORS = {
@@ -21,6 +20,7 @@ ESTIMATORS = {
     "sequential MM": {"dist": "t", "method": "sequential-mm"},
 }
 DYNAMICS = {"mu": 0.0, "ar": [0.5], "omega": 0.05, "alpha": [0.15], "beta": [0.8]}
+ETAS = {"normal": 0, "t8": 1 / 8, "t4": 1 / 4}
 PANEL = {
     "mu": np.zeros(6),
     "ar": np.full((6, 1), 0.01),
@@ -33,17 +33,15 @@ DESIGNS = {
     "six series": (
         jf.models.LatentFactorGARCH(mean=AR),
         {"alpha": [0.15], "beta": [0.8]} | PANEL,
-        2000,
-        ["ML", "SSP", "PML"],
+        500,
+        list(ESTIMATORS)[:4],
     ),
 }
 
 
-def shocks(n: int) -> dict[str, Any]:
+def shocks(n: int) -> dict[str, tuple[str | AbstractDistribution, dict[str, ArrayLike]]]:
     """The last two have the kurtosis of the t(8), and the asymmetric t the most skewness it can."""
-    found = {
-        name: ("t", {"eta": eta}) for name, eta in {"normal": 0, "t8": 1 / 8, "t4": 1 / 4}.items()
-    }
+    found = {name: ("t", {"eta": eta}) for name, eta in ETAS.items()}
     found["normal-gamma"] = NormalGamma(), {"kappa": 0.5}
     low, high, dist = 0.001, 0.1249, AsymmetricT(root="cholesky")
     for _ in range(30):
@@ -53,50 +51,82 @@ def shocks(n: int) -> dict[str, Any]:
     return found | {"asymmetric t": (dist, shape)}
 
 
-def analyse(model: Any, names: list[str], ys: np.ndarray) -> dict[str, Any]:
+def analyse(model: jf.AbstractModel, names: list[str], ys: np.ndarray) -> dict[str, object]:
+    """Of a vector of parameters it keeps the first."""
     found = {}
     for name in names:
         fits = jf.fit_batch(model, ys, axis=0, **ESTIMATORS[name])
-        kept = {k: v.reshape(len(ys), -1)[:, 0] for k, v in fits.theta.items()}
-        found[name] = {k: np.where(fits.converged, v, np.nan) for k, v in kept.items()}
+        found[name] = {k: v.reshape(len(ys), -1)[:, 0] for k, v in fits.theta.items()}
+        found[name]["converged"] = np.asarray(fits.converged)
     return found
 
 
-def per_sample(model: Any, names: list[str], y: jax.Array) -> dict[str, Any]:
-    fits = {name: jf.estimate(model, y, **ESTIMATORS[name]) for name in names}
-    return {
-        name: {k: jnp.where(est.converged, v.ravel()[0], jnp.nan) for k, v in est.theta.items()}
-        for name, est in fits.items()
+def table(page: report.Page, title: str, studies: dict[str, jf.Study], names: list[str]) -> None:
+    rows: dict[str, list[str]] = {}
+    for study in studies.values():
+        summary = study.summary()
+        of_eta = [own for own in names if f"{own}.eta" in summary.index]
+        for what in ("ar", "alpha", "beta", "eta"):
+            for own in of_eta if what == "eta" else names[:4]:
+                row = summary.loc[f"{own}.{what}"]
+                both = (page.cell(row[[k, f"{k}_mcse"]], 3) for k in ("median", "iqr"))
+                rows.setdefault(f"{what}, {own}", []).append("; ".join(both))
+        for own in of_eta:
+            zero = report.share(study.results[f"{own}.eta"] == 0)
+            rows.setdefault(f"share with eta = 0, {own}", []).append(page.cell(zero, 3))
+    missing = sum(study.summary()["missing"].max() for study in studies.values())
+    note = (
+        f"A cell has the median and then the interquartile range, of {len(study.results):,} "
+        f"replications. At most {missing:.0f} fits of an estimator failed, and are left out."
+    )
+    page.table(title.capitalize(), rows, list(studies), note)
+
+
+def densities(page: report.Page, studies: dict[str, jf.Study], names: list[str]) -> None:
+    shown = {name: studies[name] for name in ETAS if name in studies}
+    figure, axes = report.panels(4, len(shown))
+    for row, what in zip(axes, ("ar", "alpha", "beta", "eta"), strict=True):
+        for ax, (name, study) in zip(row, shown.items(), strict=True):
+            own = [names[0], *names[4:]] if what == "eta" else names[:4]
+            true = np.ravel((DYNAMICS | {"eta": ETAS[name]})[what])[0]
+            jf.plots.densities(study, [f"{fit}.{what}" for fit in own], true, ax=ax)
+            ax.set(title=f"{what}, {name}", xlabel="", ylabel="")
+    page.figure("densities", "Figures 1 to 4: sampling densities for one series", figure)
+
+
+def survivors(page: report.Page) -> None:
+    model, theta = DESIGNS["one series"][:2]
+    ratio = {"alpha / omega": lambda p: p["alpha"][0] / p["omega"]}
+    found = jf.robustness(model, theta, functions=ratio)[["spherical", "iid"]]
+    rows = {
+        name: ["yes" if own else "no guarantee" for own in row] for name, row in found.iterrows()
     }
+    note = "This is `jf.robustness` of the model of one series."
+    columns = ["any spherical shocks", "any i.i.d. shocks"]
+    page.table("What a wrong t likelihood still estimates consistently", rows, columns, note)
 
 
-def main() -> None:
-    given = report.options(__doc__, None)
-    for title, (model, theta, reps, names) in DESIGNS.items():
-        columns = {}
+def main(arguments: Sequence[str] | None = None) -> None:
+    page = report.Page(
+        "fs2006", "Fiorentini and Sentana (2006): the estimators compared", arguments
+    )
+    page.text(
+        "Section 6.1 is an AR(1)-GARCH(1,1), and section 6.2 a latent GARCH factor in six series, "
+        f"both with T = {N_OBS}. The true alpha is .15 and beta .8, and the AR coefficient is .5 "
+        "and .01. The paper is a draft that prints no figure of either study."
+    )
+    for title, (model, theta, reps, names) in list(DESIGNS.items())[: 1 if page.quick else 2]:
+        studies = {}
         for name, (dist, shape) in shocks(np.size(theta["mu"])).items():
-            draw = partial(jf.simulate, model, theta | shape, N_OBS, dist=dist)
-            on_device = "SP" not in names  # which `estimate` does not offer
-            work = partial(per_sample if on_device else analyse, model, names)
-            study = report.run(
-                f"{title}, {name}", draw, work, given.reps or reps, given.out, on_device
-            )
-            table, cells = study.summary(), {}
-            for what in ("ar", "alpha", "beta", "eta"):
-                for own in names:
-                    if (key := f"{own}.{what}") in table.index and (
-                        what == "eta" or own in list(ESTIMATORS)[:4]
-                    ):
-                        row = table.loc[key]
-                        both = (report.cell(row[[k, f"{k}_mcse"]], 3) for k in ("median", "iqr"))
-                        cells[f"{what}, {own}"] = "; ".join(both)
-            for own in names:
-                if (key := f"{own}.eta") in table.index:
-                    zero = report.resampled(np.mean, study.results[key].dropna() == 0)
-                    cells[f"share with eta = 0, {own}"] = report.cell(zero, 3)
-            columns[name] = cells
-        rows = {row: [own[row] for own in columns.values()] for row in cells}
-        report.show(f"{title.capitalize()}: median; interquartile range", rows, list(columns))
+            if name == "t8" or not page.quick:
+                draw = partial(jf.simulate, model, theta | shape, N_OBS, dist=dist)
+                work = partial(analyse, model, names)
+                studies[name] = page.run(f"{title} {name}", draw, work, page.reps(reps))
+        table(page, title, studies, names)
+        if title == "one series":
+            densities(page, studies, names)
+    survivors(page)
+    page.finish()
 
 
 if __name__ == "__main__":

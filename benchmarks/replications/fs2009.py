@@ -1,14 +1,16 @@
-"""Fiorentini and Sentana (2009, section 4): the size plots, and the powers of Table 1."""
+"""Fiorentini and Sentana (2009): the Monte Carlo study of section 4, and then the other parts."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
-import jax
+import fs2009_industries
+import fs2009_power
 import numpy as np
 import report
+from scipy import optimize, stats
 
 import jaxfactor as jf
-from jaxfactor.diagnostics import factor_dynamics, hosking, vech
+from jaxfactor.diagnostics import TestResult, factor_dynamics, hosking, vech
 from jaxfactor.distributions import AsymmetricT, ScaleMixture
 
 PAPER_REPS, N_OBS = 20_000, 720
@@ -30,11 +32,33 @@ DYNAMICS = {
         ("arch", "garch"),
     ),
 }
+
+
+def asymmetric_eta() -> float:
+    """At which the equally weighted portfolio has the kurtosis of a t(6), given the most skewness.
+
+    Along the skew the shock is then the standardised mixing variable, and across it a normal one
+    times that variable's root.
+    """
+    weights = np.linalg.cholesky(C @ C.T + np.diag(GAMMA)).sum(axis=0)
+    along = weights.sum() ** 2 / (5 * weights @ weights)
+
+    def kurtosis(eta: float) -> float:
+        _, variance, skewness, excess = stats.invgamma(0.5 / eta, scale=0.5 / eta - 1).stats("mvsk")
+        mixed = 6 * along * (1 - along) * (1 + skewness * variance**0.5)
+        return along**2 * (excess + 3) + mixed + 3 * (1 - along) ** 2 * (1 + variance)
+
+    return optimize.brentq(lambda eta: kurtosis(eta) - 6, 0.01, 0.12)
+
+
 SHOCKS = {
     "normal": ("normal", {}),
     "t6": ("t", {"eta": 1 / 6}),
     "mixture": (ScaleMixture(), {"probability": 0.05, "ratio": 0.1438}),
-    "asymmetric": (AsymmetricT(root="cholesky"), {"eta": 1 / 6, "skew": np.full(5, -1e6)}),
+    "asymmetric": (
+        AsymmetricT(root="cholesky"),
+        {"eta": asymmetric_eta(), "skew": np.full(5, -1e6)},
+    ),
 }
 FITS = {"PML": {}, "ML": {"dist": "t"}, "SSP": {"method": "ssp"}}
 RIVALS = {
@@ -66,12 +90,18 @@ TABLE_1 = {
 
 
 def tests(against: str) -> list[str]:
+    """The paper's."""
     own = [f"{where} {fit}" for where in ("common", "specific", "joint") for fit in FITS]
     return [f"{against} {name}" for name in (*own, *RIVALS[against][1])]
 
 
-def analyse(alternatives: tuple[str, ...], y: jax.Array) -> dict[str, Any]:
-    fits = {name: jf.estimate(jf.models.StaticFactor(), y, **how) for name, how in FITS.items()}
+def joint_tests(against: str) -> list[str]:
+    names = [f"joint {fit}" for fit in (*FITS, "robust ML")]
+    return [f"{against} {name}" for name in (*names, *RIVALS[against][1])]
+
+
+def analyse(alternatives: tuple[str, ...], ys: np.ndarray) -> dict[str, TestResult]:
+    fits = {name: jf.fit_batch(jf.models.StaticFactor(), ys, **how) for name, how in FITS.items()}
     found = {}
     for against in alternatives:
         rival, forms = RIVALS[against]
@@ -81,63 +111,77 @@ def analyse(alternatives: tuple[str, ...], y: jax.Array) -> dict[str, Any]:
                 found[name] = factor_dynamics(fits[fit[0]], against, what)
             else:
                 found[name] = rival(fits["PML"], form=forms[what])
+        found[f"{against} joint robust ML"] = factor_dynamics(fits["ML"], against, robust="iid")
     return found
 
 
-def main() -> None:
-    given = report.options(__doc__, PAPER_REPS)
-    studies = {}
-    for dynamics, (model, theta, alternatives) in DYNAMICS.items():
-        for shocks, (dist, shape) in list(SHOCKS.items())[: 4 if dynamics == "null" else 2]:
-            draw = partial(jf.simulate, model, theta | shape, N_OBS, dist=dist)
-            studies[dynamics, shocks] = report.run(
-                f"{dynamics}-{shocks}", draw, partial(analyse, alternatives), given.reps, given.out
-            )
+def power(page: report.Page, studies: dict[tuple[str, str], jf.Study], against: str) -> None:
+    names, columns = [*tests(against), f"{against} joint robust ML"], []
+    rows: dict[str, list[str]] = {name.partition(" ")[2]: [] for name in names}
+    for shocks in ("normal", "t6"):
+        if (study := studies.get(("ar" if against == "ar" else "garch", shocks))) is None:
+            continue
+        rates, ratio = (
+            study.rejections(null=studies["null", shocks], columns=names),
+            len(study.results) / PAPER_REPS,
+        )
+        for kind, paper in zip(
+            ("rate", "adjusted"), report.published(TABLE_1[against, shocks]), strict=True
+        ):
+            columns.append(f"{shocks}, {'raw' if kind == 'rate' else kind}")
+            ours = rates[[kind, f"{kind}_mcse"]].to_numpy()
+            for row, own, theirs in zip(rows.values(), ours, [*paper, np.nan], strict=True):
+                row.append(page.cell(own, 3, theirs, ratio))
+    page.table(f"Table 1: power against {against.upper()} at the 5% level", rows, columns)
 
-    for against in RIVALS:
-        columns, rows = [], {name.partition(" ")[2]: [] for name in tests(against)}
-        for shocks in ("normal", "t6"):
-            study = studies["ar" if against == "ar" else "garch", shocks]
-            rates = study.rejections(null=studies["null", shocks], columns=tests(against))
-            papers = report.published(TABLE_1[against, shocks])
-            for kind, paper in zip(("rate", "adjusted"), papers, strict=True):
-                columns.append(f"{shocks}, {'raw' if kind == 'rate' else kind}")
-                ours = rates[[kind, f"{kind}_mcse"]].to_numpy()
-                for row, own, theirs in zip(rows.values(), ours, paper, strict=True):
-                    row.append(report.cell(own, 3, theirs, given.reps / PAPER_REPS))
-        report.show(f"Table 1, tests against {against.upper()}", rows, columns)
 
-    sizes = {shocks: studies["null", shocks].rejections() for shocks in SHOCKS}
+def size(page: report.Page, nulls: dict[str, jf.Study]) -> None:
+    rates = [study.rejections() for study in nulls.values()]
     rows = {
-        name: [report.cell(own.loc[name, ["rate", "rate_mcse"]], 3) for own in sizes.values()]
+        name: [page.cell(own.loc[name, ["rate", "rate_mcse"]], 3) for own in rates]
         for against in RIVALS
-        for name in tests(against)
-        if "common" not in name and "specific" not in name
+        for name in joint_tests(against)
     }
-    report.show("Sizes at the 5% level", rows, list(SHOCKS))
-    if given.out:
-        plot_sizes({shocks: studies["null", shocks] for shocks in SHOCKS}, given.out)
-
-
-def plot_sizes(nulls: dict[str, jf.Study], folder: Any) -> None:
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(
-        3, 4, figsize=(14, 8), sharex=True, sharey=True, layout="constrained"
+    note = (
+        "The paper shows sizes only in pictures. The asymmetric t has eta = "
+        f"{asymmetric_eta():.4f}, which gives the equally weighted portfolio a t(6)'s kurtosis."
     )
+    page.table("Size at the 5% level", rows, list(nulls), note)
+    figure, axes = report.panels(3, len(nulls), sharex=True, sharey=True)
     for row, against in zip(axes, RIVALS, strict=True):
-        shown = [name for name in tests(against) if "joint" in name or name.count(" ") == 1]
         for ax, (shocks, study) in zip(row, nulls.items(), strict=True):
-            jf.plots.discrepancy(study, shown, ax=ax)
+            jf.plots.discrepancy(study, joint_tests(against), ax=ax)
             ax.set(
-                title=f"{against.upper()} tests, {shocks}",
-                ylim=(-0.1, 0.2),
-                xticks=[0, 0.05, 0.1, 0.15],
+                title=f"{against.upper()} tests, {shocks}", ylim=(-0.1, 0.2), xticks=[0, 0.05, 0.1]
             )
-            ax.get_legend().remove()
             ax.label_outer()
-        row[-1].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    figure.savefig(folder / "fs2009-sizes.png", dpi=80)
+        report.one_legend(row)
+    page.figure("sizes", "Figures 6 to 8: actual less nominal size", figure)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    page = report.Page(
+        "fs2009", "Fiorentini and Sentana (2009): tests for dynamics in factors", arguments
+    )
+    reps, studies = page.reps(PAPER_REPS), {}
+    page.text(
+        f"The study has one factor in five series, T = {N_OBS} and {reps:,} replications, where "
+        "the paper has 20,000. PML, ML and SSP name the fit that a test starts from. Robust ML is "
+        'the test from the t fit with `robust="iid"`. The other rows are the rival tests.'
+    )
+    for dynamics, (model, theta, alternatives) in DYNAMICS.items():
+        names = ["normal", "asymmetric"] if page.quick else list(SHOCKS)
+        for shocks in names if dynamics == "null" else names[: len(names) // 2]:
+            dist, shape = SHOCKS[shocks]
+            draw = partial(jf.simulate, model, theta | shape, N_OBS, dist=dist)
+            work = partial(analyse, alternatives)
+            studies[dynamics, shocks] = page.run(f"{dynamics} {shocks}", draw, work, reps)
+    for against in RIVALS:
+        power(page, studies, against)
+    size(page, {shocks: own for (dynamics, shocks), own in studies.items() if dynamics == "null"})
+    fs2009_power.add(page, C, GAMMA, N_OBS)
+    fs2009_industries.add(page, FITS)
+    page.finish()
 
 
 if __name__ == "__main__":

@@ -1,15 +1,26 @@
-"""Fiorentini and Sentana (2021, appendix E.3): Tables 1S and 2S."""
+"""Fiorentini and Sentana (2021, appendix E): Tables 1S and 2S, and the noncausal example."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
+import fs2021_noncausal
 import jax
 import jax.numpy as jnp
 import numpy as np
 import report
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 import jaxfactor as jf
-from jaxfactor.distributions import GramCharlier, LocationScaleMixture, ScaleMixture
+from jaxfactor.distributions import (
+    AbstractDistribution,
+    GramCharlier,
+    LocationScaleMixture,
+    ScaleMixture,
+)
+
+Dist = str | AbstractDistribution
+Values = dict[str, ArrayLike]
 
 PAPER_REPS = 20_000
 FITS = {"RML": {"dist": "t", "fixed": {"eta": 1 / 12}}, "UML": {"dist": "t"}, "PML": {}}
@@ -72,20 +83,20 @@ TABLE_2S = """
     .1065 nan .3152 .1252 .1097 .4948 .3306 nan"""
 
 
-def draw_garch(dist: Any, shape: dict[str, Any], key: Any) -> Any:
+def draw_garch(dist: Dist, shape: Values, key: jax.Array) -> jax.Array:
     truth = {"delta": 0.05, "omega": 1.0, "alpha": 0.1, "beta": 0.85}
     return jf.simulate(GARCH_M, truth | shape, 2000, key, dist)
 
 
-def garch_estimates(y: jax.Array, **how: Any) -> dict[str, Any]:
-    p = jf.estimate(GARCH_M, y, **how).theta
+def garch_estimates(ys: np.ndarray, **how: object) -> Values:
+    p = jf.fit_batch(GARCH_M, ys, axis=0, **how).theta
     # The paper takes the overall scale out of the variance, and so out of its root in the mean.
-    delta = p["delta"] * jnp.sqrt(p["omega"])
+    delta = p["delta"] * np.sqrt(p["omega"])
     own = {"beta": p["beta"], "gamma": p["alpha"] / p["omega"], "delta": delta}
-    return own | {"scale": p["omega"], "eta": p.get("eta", 0.0)}
+    return own | {"scale": p["omega"], "eta": p.get("eta", 0 * delta)}
 
 
-def draw_market(dist: Any, shape: dict[str, Any], key: Any) -> Any:
+def draw_market(dist: Dist, shape: Values, key: jax.Array) -> tuple[jax.Array, jax.Array]:
     x = jax.random.normal(jax.random.fold_in(key, 99), (500, 1))
     truth = {
         "intercept": np.full(3, 0.112),
@@ -95,19 +106,19 @@ def draw_market(dist: Any, shape: dict[str, Any], key: Any) -> Any:
     return jf.simulate(MARKET, truth | shape, 500, key, dist, x, burn=0), x
 
 
-def market_estimates(sample: Any, **how: Any) -> dict[str, Any]:
-    p = jf.estimate(MARKET, sample[0], x=sample[1], **how).theta
-    own, cross = p["cov"][np.array([0, 2, 5])], p["cov"][np.array([1, 3, 4])]
-    scale = jnp.cbrt(jnp.linalg.det(p["cov"][np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])]))
+def market_estimates(samples: tuple[np.ndarray, np.ndarray], **how: object) -> Values:
+    p = jf.fit_batch(MARKET, samples[0], x=samples[1], **how).theta
+    own, cross = p["cov"][:, [0, 2, 5]], p["cov"][:, [1, 3, 4]]
+    scale = np.cbrt(np.linalg.det(p["cov"][:, [[0, 1, 3], [1, 2, 4], [3, 4, 5]]]))
     return {
         "a": p["intercept"],
         "b": p["slopes"],
         "scale": scale,
-        "scaled variance": own / scale,
-        "scaled covariance": cross / scale,
+        "scaled variance": own / scale[:, None],
+        "scaled covariance": cross / scale[:, None],
         "variance": own,
         "covariance": cross,
-        "eta": p.get("eta", 0.0),
+        "eta": p.get("eta", 0 * scale),
     }
 
 
@@ -135,18 +146,26 @@ TABLES = {
 }
 
 
-def analyse(estimates: Any, sample: Any) -> dict[str, Any]:
-    return {name: estimates(sample, **how) for name, how in FITS.items()}
+def analyse(estimates: Callable[..., Values], samples: PyTree) -> dict[str, Values]:
+    return {name: estimates(samples, **how) for name, how in FITS.items()}
 
 
-def main() -> None:
-    given = report.options(__doc__, PAPER_REPS)
+def main(arguments: Sequence[str] | None = None) -> None:
+    title = "Fiorentini and Sentana (2021): estimators under a wrong distribution"
+    page = report.Page("fs2021", title, arguments)
+    reps = page.reps(PAPER_REPS)
+    page.text(
+        f"There are {reps:,} replications, where the paper has 20,000. RML is the t likelihood "
+        "with 12 degrees of freedom, UML estimates them, and PML is Gaussian. Table 1S is a "
+        "GARCH-in-mean with T = 2000, and Table 2S a market model of three series with T = 500. "
+        "GC is Gram-Charlier with that skewness and kurtosis, DSMN a scale mixture of normals, and "
+        "DLSMN a skewed mixture."
+    )
     for table, (draw, estimates, shocks, text) in TABLES.items():
         rows, paper = {}, iter(report.published(text.replace(";", "\n")))
-        for name, design in shocks.items():
-            work = partial(analyse, estimates)
-            study = report.run(
-                f"{table} {name}", partial(draw, *design), work, given.reps, given.out
+        for name, design in list(shocks.items())[: 1 if page.quick else None]:
+            study = page.run(
+                f"{table} {name}", partial(draw, *design), partial(analyse, estimates), reps
             )
             results = study.results[~study.failed]
             stems = results.columns.str.replace(r"\[.*", "", regex=True)  # exchangeable: pooled
@@ -154,17 +173,19 @@ def main() -> None:
                 own = [stem for stem in stems.unique() if stem.startswith(fit)]
                 for what, figure in {"median": np.median, "IQR": report.iqr}.items():
                     rows[f"{name}, {fit}, {what}"] = [
-                        report.cell(
+                        page.cell(
                             report.resampled(figure, results.loc[:, stems == stem]),
                             4,
                             theirs,
-                            given.reps / PAPER_REPS,
+                            reps / PAPER_REPS,
                         )
                         if fit == "UML" or not stem.endswith(".eta")
                         else ""
                         for stem, theirs in zip(own, next(paper), strict=True)
                     ]
-        report.show(f"Table {table}", rows, [stem.partition(".")[2] for stem in own])
+        page.table(f"Table {table}", rows, [stem.partition(".")[2] for stem in own])
+    fs2021_noncausal.add(page)
+    page.finish()
 
 
 if __name__ == "__main__":

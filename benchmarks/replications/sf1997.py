@@ -1,16 +1,23 @@
-"""Sentana and Fiorentini (1997, section 5): Tables 1 to 3 for one factor, and 4 to 6 for two."""
+"""Sentana and Fiorentini (1997, section 5): Tables 1 to 6 and Figures 1 to 4.
+
+The paper's optimiser runs from one start, so the tables do too. It is the true value, since the
+paper's comes from an EM algorithm that it does not specify. What the library's own search from
+several starts changes is shown beside them.
+"""
 
 import itertools
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import report
+import sf1997_tests
+from numpy.typing import ArrayLike
 
 import jaxfactor as jf
+
+Values = dict[str, ArrayLike]
 
 N_OBS, PAPER_REPS, GAMMAS = 240, {1: 8000, 2: 2000}, (0.5, 2.0)
 MODELS = {
@@ -80,28 +87,29 @@ PAPER = {
 }
 
 
-def truth(factors: int, small: float, alpha: float, beta: float, gamma: float) -> dict[str, Any]:
+def truth(factors: int, small: float, alpha: float, beta: float, gamma: float) -> Values:
     loadings = np.ones((3, 1)) if factors == 1 else np.repeat([[small, 1], [1, small]], 3, axis=0)
     specific = np.full(3 * factors, gamma)
     return {"loadings": loadings, "specific": specific, "alpha": [alpha], "beta": [beta]}
 
 
-def analyse(factors: int, start: dict[str, Any] | None, y: jax.Array) -> dict[str, Any]:
-    found = {}
-    for name, how in FITS[factors].items():
-        est = jf.estimate(MODELS[factors], y, start=start, **how)
-        theta = est.theta
+def analyse(true: Values, ys: np.ndarray) -> dict[str, object]:
+    factors, found = true["loadings"].shape[1], {}
+    runs = {name: how | {"start": true} for name, how in FITS[factors].items()} | {"search": {}}
+    for name, how in runs.items():
+        fits = jf.fit_batch(MODELS[factors], ys, **how)
+        loadings = fits.theta["loadings"]
         found[name] = {
-            "c": (theta["loadings"] / jnp.linalg.norm(theta["loadings"], axis=0)).ravel(),
-            "gamma": theta["specific"],
-            "alpha": theta["alpha"][0],
-            "beta": theta["beta"][0],
-            "loglik": est.loglik,
+            "c": (loadings / np.linalg.norm(loadings, axis=1, keepdims=True)).reshape(len(ys), -1),
+            "gamma": fits.theta["specific"],
+            "alpha": fits.theta["alpha"][:, 0],
+            "beta": fits.theta["beta"][:, 0],
+            "loglik": np.asarray(fits.loglik),
         }
-    return found
+    return found | sf1997_tests.statistics(ys, found)
 
 
-def figures(results: pd.DataFrame, fit: str, true: dict[str, Any]) -> dict[str, report.Estimate]:
+def figures(results: pd.DataFrame, fit: str, true: Values) -> dict[str, report.Estimate]:
     """Biases and spreads are averaged over equations, and leave out what alpha = 0 leaves open."""
     factors, alpha, beta = (
         true["loadings"].shape[1],
@@ -109,18 +117,18 @@ def figures(results: pd.DataFrame, fit: str, true: dict[str, Any]) -> dict[str, 
         results[f"{fit}.beta"],
     )
     unit = true["loadings"] / np.linalg.norm(true["loadings"], axis=0)
-    c = results.filter(like=f"{fit}.c[")[(alpha > 0) | (fit != "ML") | (factors == 1)]
+    c = results.filter(like=f"{fit}.c[")[(alpha > 0) | (fit in ("R", "2S")) | (factors == 1)]
     errors = {name: (c - unit.ravel()).iloc[:, own] for name, own in GROUPS[factors].items()}
     errors["gamma"] = results.filter(like=f"{fit}.gamma") - true["specific"]
 
-    def moments(errors: dict[str, Any]) -> dict[str, report.Estimate]:
+    def moments(errors: dict[str, pd.DataFrame | pd.Series]) -> dict[str, report.Estimate]:
         both = {"bias": np.mean, "sd": lambda e: e.std(axis=0).mean()}
         pairs = itertools.product(errors.items(), both.items())
         return {f"{name} {what}": report.resampled(f, e) for (name, e), (what, f) in pairs}
 
     found = moments(errors) | {
-        "share with alpha = 0": report.resampled(np.mean, alpha == 0),
-        "share with only beta = 0": report.resampled(np.mean, (alpha > 0) & (beta == 0)),
+        "share with alpha = 0": report.share(alpha == 0),
+        "share with only beta = 0": report.share((alpha > 0) & (beta == 0)),
     }
     if true["alpha"][0]:
         own = {"alpha": alpha - true["alpha"][0], "beta": beta[alpha > 0] - true["beta"][0]}
@@ -128,46 +136,96 @@ def figures(results: pd.DataFrame, fit: str, true: dict[str, Any]) -> dict[str, 
     return found
 
 
-def main() -> None:
-    given = report.options(
-        __doc__,
-        None,
-        one_start="climb from the true parameters alone",
-        one_factor="leave out the two-factor designs",
+def is_swapped(results: pd.DataFrame, fit: str, true: Values) -> pd.Series:
+    """Whether the factor that has GARCH is nearer the true constant one."""
+    first = results.filter(like=f"{fit}.c[").to_numpy()[:, ::2]
+    nearness = np.abs(first @ true["loadings"])
+    return (nearness[:, 1] > nearness[:, 0]) & (results[f"{fit}.alpha"] > 0)
+
+
+def search_figures(results: pd.DataFrame, true: Values) -> dict[str, report.Estimate]:
+    gain = results["search.loglik"] - results["ML.loglik"]
+    found = {
+        "higher maximum": report.share(gain > 1e-6),
+        "alpha = 0, one start": report.share(results["ML.alpha"] == 0),
+        "alpha = 0, several": report.share(results["search.alpha"] == 0),
+    }
+    if true["loadings"].shape[1] == 1:
+        return found | {
+            "negative ARCH score": report.share(results["Hessian, one-sided.statistic"] == 0)
+        }
+    swapped = is_swapped(results, "search", true)
+    return found | {
+        "swapped, one start": report.share(is_swapped(results, "ML", true)),
+        "swapped, several": report.share(swapped),
+        "c_b1 sd, several": figures(results, "search", true)["c_b1 sd"],
+        "the same, not swapped": figures(results[~swapped], "search", true)["c_b1 sd"],
+    }
+
+
+def table(
+    page: report.Page,
+    design: tuple[int, float, float, float],
+    results: dict[float, pd.DataFrame],
+    ratio: float,
+) -> None:
+    factors, small, alpha, beta = design
+    columns = {
+        f"{fit}, gamma {gamma:g}": figures(own, fit, truth(*design, gamma))
+        for gamma, own in results.items()
+        for fit in FITS[factors]
+    }
+    rows, paper = {}, report.published(PAPER[design].replace(";", "\n"))
+    for name, theirs in zip(next(iter(columns.values())), paper, strict=True):
+        digits = 4 if name.startswith(("c", "gamma")) else 3
+        rows[name] = [
+            page.cell(own[name], digits, np.copysign(size, own[name][0]), ratio)
+            for own, size in zip(columns.values(), theirs, strict=False)
+        ]
+    kind = (
+        "Tables 1 to 3: one factor"
+        if factors == 1
+        else f"Tables 4 to 6: two factors, small loadings {small:g}"
     )
-    for design, text in PAPER.items():
-        factors, small, alpha, beta = design
-        if factors == 2 and given.one_factor:
-            break
-        reps, columns = given.reps or PAPER_REPS[factors], {}
-        for gamma in GAMMAS:
-            true = truth(*design, gamma)
-            study = report.run(
-                "-".join(map(str, (*design, gamma))) + "-one-start" * given.one_start,
-                partial(jf.simulate, MODELS[factors], true, N_OBS),
-                partial(analyse, factors, true if given.one_start else None),
-                reps,
-                given.out,
-            )
-            results = study.results[~study.failed]
-            if factors == 2:  # the paper discards these Heywood cases
-                results = results[(results.filter(like=".gamma") > 0).all(axis=1)]
-                print(f"{len(results)} are left without the Heywood cases")
-            columns |= {
-                f"{fit}, gamma {gamma:g}": figures(results, fit, true) for fit in FITS[factors]
+    page.table(f"{kind}, alpha {alpha:g}, beta {beta:g}", rows, list(columns))
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    page = report.Page("sf1997", "Sentana and Fiorentini (1997): latent factor GARCH", arguments)
+    page.text(
+        f"T is {N_OBS}. There are {page.reps(8000):,} replications with one factor and "
+        f"{page.reps(2000):,} with two, where the paper has 8,000 and 2,000. ML is maximum "
+        "likelihood, R restricts a loading to 0, and 2S is the two-step estimator. All start from "
+        "the true values. The loadings c have unit length, and gamma is the specific variance. The "
+        "signs of the paper's biases are lost in our copy, so only their sizes are compared. With "
+        "two factors, samples with a specific variance of 0 are left out, as in the paper."
+    )
+    studies, searches = {}, {1: {}, 2: {}}
+    for design in list(PAPER)[: 2 if page.quick else None]:
+        factors, reps, results = design[0], page.reps(PAPER_REPS[design[0]]), {}
+        for gamma in GAMMAS[: 1 if page.quick else None]:
+            true, name = truth(*design, gamma), " ".join(f"{own:g}" for own in (*design, gamma))
+            draw = partial(jf.simulate, MODELS[factors], true, N_OBS)
+            studies[*design, gamma] = study = page.run(name, draw, partial(analyse, true), reps)
+            own = study.results[~study.failed]
+            results[gamma] = own[(own.filter(like=".gamma") > 0).all(axis=1) | (factors == 1)]
+            label = ", ".join(f"{own:g}" for own in (*design[3 - factors :], gamma))
+            searches[factors][label] = search_figures(results[gamma], true)
+        table(page, design, results, reps / PAPER_REPS[factors])
+    for factors, found in searches.items():
+        if found:
+            rows = {
+                name: [page.cell(own, 3) for own in row.values()] for name, row in found.items()
             }
-        rows, paper = {}, report.published(text.replace(";", "\n"))
-        for name, theirs in zip(next(iter(columns.values())), paper, strict=True):
-            digits = 4 if name.startswith(("c", "gamma")) else 3
-            rows[name] = [
-                report.cell(
-                    own[name], digits, np.copysign(size, own[name][0]), reps / PAPER_REPS[factors]
-                )
-                for own, size in zip(columns.values(), theirs, strict=True)
-            ]
-        loadings = f", small loadings {small:g}" * (factors == 2)
-        title = f"{factors} factor{'s' * (factors - 1)}{loadings}, alpha {alpha:g}, beta {beta:g}"
-        report.show(title, rows, list(columns))
+            note = (
+                f"A row is a design: {'small loading, ' * (factors - 1)}alpha, beta, gamma. The "
+                "first column is the share of samples in which several starts find a higher "
+                "maximum than the true values lead to."
+            )
+            title = f"One start against several: {('one factor', 'two factors')[factors - 1]}"
+            page.table(title, rows, list(next(iter(found.values()))), note)
+    sf1997_tests.add(page, studies)
+    page.finish()
 
 
 if __name__ == "__main__":

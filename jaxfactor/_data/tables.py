@@ -129,6 +129,8 @@ def _batch_array(ys: ArrayLike, axis: int | None) -> np.ndarray:
             f"a 2-D array of shape {shape} is ambiguous: pass axis=0 if each row is a series, "
             "or axis=1 if each column is"
         )
+    if np.ndim(axis):
+        raise TypeError("axis, the fourth argument, must be a number; pass regressors as x=")
     if axis is not None and axis not in range(-len(shape), len(shape)):
         raise ValueError(f"axis={axis!r} is not an axis of an array of shape {shape}")
     values = _numbers(np.moveaxis(np.asanyarray(ys), axis or 0, 0), "ys")
