@@ -83,11 +83,11 @@ def _five(page: report.Page, returns: pd.DataFrame, options: Options) -> None:
     page.table("Table 3: the static factor model", rows, [", ".join(key) for key in keys])
 
     cov, theta = sample.cov(ddof=0).to_numpy(), fits["PML"].theta
-    misfit = cov - theta["loadings"] @ theta["loadings"].T - np.diag(theta["specific"])
+    fitted = theta["loadings"] @ theta["loadings"].T + np.diag(theta["specific"])
     figures = {
         "first principal component's share": (np.linalg.eigvalsh(cov)[-1] / cov.trace(), 0.79, 2),
         "percent of the squared covariances fitted": (
-            100 - 100 * (misfit**2).sum() / (cov**2).sum(),
+            100 * (fitted**2).sum() / (cov**2).sum(),
             99.47,
             2,
         ),

@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import jax
-import matplotlib
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -20,8 +20,6 @@ FAR = 4  # combined standard errors
 QUICK_REPS = 16
 Estimate = tuple[float, float]  # a figure and its Monte Carlo error
 Analysis = Callable[[PyTree], Mapping[str, object]]
-
-matplotlib.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False})
 
 
 class Page:
@@ -114,10 +112,13 @@ class Page:
 
 def panels(rows: int, columns: int, **options: bool | str) -> tuple[Figure, np.ndarray]:
     figure = Figure((min(3.9 * columns, 12), 3 * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
 
 
-def one_legend(axes: Sequence[matplotlib.axes.Axes]) -> None:
+def one_legend(axes: Sequence[Axes]) -> None:
     """Beside the last of them."""
     for ax in axes:
         if ax.get_legend():

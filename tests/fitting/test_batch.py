@@ -220,3 +220,8 @@ def test_progress_bar(capsys):
 def test_what_is_not_a_batch(ys, message):
     with pytest.raises(ValueError, match=message):
         jf.fit_batch(GARCH(), ys)
+
+
+def test_regressors_in_the_place_of_the_axis_are_named():
+    with pytest.raises(TypeError, match="pass regressors as x="):
+        jf.fit_batch(jf.models.Regression(), np.ones((2, 9, 1)), None, np.ones((2, 9, 1)))
