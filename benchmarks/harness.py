@@ -23,7 +23,7 @@ def machine(*packages: str) -> str:
     return f"{processor}, {len(os.sched_getaffinity(0))} core(s); {versions}"
 
 
-def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[float, Any]:
+def timed(function: Callable[..., Any], *args: object, **options: object) -> tuple[float, Any]:
     start = time.perf_counter()
     result = function(*args, **options)
     return time.perf_counter() - start, result

@@ -26,7 +26,7 @@ def coverage(fits: jf.FitBatch, truth: dict[str, Any], kind: str | None = None) 
     return 100 * shares.groupby(lambda name: name.partition("[")[0], sort=False).mean()
 
 
-def samples(model: Any, truth: dict[str, Any], dist: str, count: int) -> np.ndarray:
+def samples(model: jf.AbstractModel, truth: dict[str, Any], dist: str, count: int) -> np.ndarray:
     keys = jax.random.split(jax.random.key(0), count)
     return np.asarray(jax.vmap(lambda key: jf.simulate(model, truth, LENGTH, key, dist))(keys))
 

@@ -44,7 +44,7 @@ RESULTS = (
 )
 
 
-def _signature(value: Any) -> str:
+def _signature(value: object) -> str:
     if isinstance(value, property | cached_property) or value in RESULTS:
         return ""
     function = value.__init__ if inspect.isclass(value) else value
@@ -55,7 +55,7 @@ def _signature(value: Any) -> str:
     return str(inspect.Signature(bare)).replace("'", '"')
 
 
-def _first_words(value: Any) -> str:
+def _first_words(value: object) -> str:
     return " ".join((inspect.getdoc(value) or "").partition("\n\n")[0].split()).replace("|", r"\|")
 
 

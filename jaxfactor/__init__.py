@@ -4,7 +4,7 @@ Each name is imported when it is first used, so that the command line's help nee
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from jaxfactor import analytic as analytic
@@ -84,7 +84,7 @@ _HOMES = {name: home for home, names in _NAMES.items() for name in names}
 __all__ = sorted({*_MODULES, *_HOMES} - {"filter"})  # `import *` must not hide Python's own
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _MODULES:
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:

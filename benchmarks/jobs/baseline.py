@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 
-def _named(flat: Any, n: int) -> dict[str, Any]:
+def _named(flat: jax.Array, n: int) -> dict[str, Any]:
     """Beta is searched as its share of 1 - alpha, which makes stationarity a bound."""
     alpha, share = flat[-2:]
     theta = {"loadings": flat[:n], "specific": flat[n : 2 * n]}
@@ -21,11 +21,11 @@ def _named(flat: Any, n: int) -> dict[str, Any]:
 
 @jax.jit
 @jax.value_and_grad
-def _loss(flat: Any, y: Any) -> Any:
+def _loss(flat: jax.Array, y: jax.Array) -> jax.Array:
     p = _named(flat, y.shape[1])
     c = p["loadings"]
 
-    def step(variance: Any, residual: Any) -> Any:
+    def step(variance: jax.Array, residual: jax.Array) -> tuple[jax.Array, jax.Array]:
         root = jnp.linalg.cholesky(variance * jnp.outer(c, c) + jnp.diag(p["specific"]))
         z, w = jax.scipy.linalg.solve_triangular(root, jnp.stack([residual, c], 1), lower=True).T
         square = (variance * w @ z) ** 2 + variance - variance**2 * w @ w

@@ -131,7 +131,7 @@ def dcc(targets: Targets) -> None:
     y = 100 * _reference("dji30ret.csv")
     model = jf.models.DCC(jf.models.GARCH(presample="backcast"))
 
-    def theirs(y: pd.DataFrame) -> Any:
+    def theirs(y: pd.DataFrame) -> np.ndarray:
         fit = multiarch.DCC(y).fit()
         assert len(fit.std_err)
         return np.asarray(fit.params)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from harness import Targets, timed
+from numpy.typing import ArrayLike
 
 import jaxfactor as jf
 from jobs.race import logliks, race, require_as_good, samples, with_errors
@@ -35,11 +37,11 @@ DECLARED = jf.Model(
 )
 
 
-def _batch(model: Any, ys: np.ndarray) -> jf.FitBatch:
+def _batch(model: jf.AbstractModel, ys: np.ndarray) -> jf.FitBatch:
     return with_errors(jf.fit_batch(model, ys, "t", axis=0, progress=False))
 
 
-def _arch(y: np.ndarray, **options: Any) -> np.ndarray:
+def _arch(y: np.ndarray, **options: object) -> np.ndarray:
     from arch import arch_model
 
     fit = arch_model(y, dist="t", **options).fit(disp="off", cov_type="classic")
@@ -73,7 +75,9 @@ def _stationary(theta: dict[str, Any]) -> dict[str, Any]:
     return theta | {k: theta[k] / excess for k in ("alpha", "gamma", "beta") if k in theta}
 
 
-def _check(fits: Any, found: dict[str, list[Any]], ys: Any, dist: str = "t") -> None:
+def _check(
+    fits: jf.Fit | jf.FitBatch, found: dict[str, list[Any]], ys: ArrayLike, dist: str = "t"
+) -> None:
     if not np.all(fits.converged):
         raise SystemExit("  not every fit converged")
     for name, estimates in found.items():
@@ -84,7 +88,12 @@ def _check(fits: Any, found: dict[str, list[Any]], ys: Any, dist: str = "t") -> 
         require_as_good(name, np.resize(fits.loglik, len(thetas)), theirs)
 
 
-def _many(model: Any, truth: dict[str, Any], arch: Any, scivol: Any) -> dict[str, float]:
+def _many(
+    model: jf.AbstractModel,
+    truth: dict[str, Any],
+    arch: Callable[..., np.ndarray] | None,
+    scivol: Callable[..., np.ndarray],
+) -> dict[str, float]:
     ys = samples(model, TRUTH | truth, SERIES, N_OBS, "t")
     peers = {"arch": arch, "scivol": scivol}
     fits, ratios, found = race(partial(_batch, model, ys), SERIES, peers, ys[:PEER_SHARE])
@@ -219,7 +228,7 @@ def rolling(targets: Targets) -> None:
     y = samples(GARCH, TRUTH, 1, 3000, "t")[0]
     windows = np.lib.stride_tricks.sliding_window_view(y[:-1], 1000)
 
-    def ours() -> Any:
+    def ours() -> object:
         rolled = jf.rolling(GARCH, y, 1000, "t", progress=False)
         assert np.isfinite(rolled.value_at_risk()).all()
         return rolled.fits

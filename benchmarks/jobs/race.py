@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from harness import timed
+from numpy.typing import ArrayLike
 
 import jaxfactor as jf
 
@@ -19,7 +20,13 @@ def peak_gigabytes() -> float:
     return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**20
 
 
-def samples(model: Any, theta: Any, count: int, n_obs: int, dist: str = "normal") -> np.ndarray:
+def samples(
+    model: jf.AbstractModel,
+    theta: dict[str, ArrayLike],
+    count: int,
+    n_obs: int,
+    dist: str = "normal",
+) -> np.ndarray:
     study = []
     jf.monte_carlo(
         lambda key: jf.simulate(model, theta, n_obs, key, dist),
@@ -30,7 +37,7 @@ def samples(model: Any, theta: Any, count: int, n_obs: int, dist: str = "normal"
     return np.concatenate(study)
 
 
-def with_errors(fit: Any) -> Any:
+def with_errors(fit: jf.Fit | jf.FitBatch) -> jf.Fit | jf.FitBatch:
     fit.se()
     return fit
 
@@ -69,7 +76,7 @@ def race(
     return result, {name: took * count / own for name, took in seconds.items()}, found
 
 
-def require_as_good(name: str, ours: Any, theirs: Any) -> None:
+def require_as_good(name: str, ours: ArrayLike, theirs: ArrayLike) -> None:
     """Both are log-likelihoods, as we define them."""
     lead = np.atleast_1d(np.asarray(theirs) - np.asarray(ours))
     print(f"  {name}'s estimates beat ours in {(lead > TIE).sum()} of {len(lead)} fits")
@@ -77,6 +84,8 @@ def require_as_good(name: str, ours: Any, theirs: Any) -> None:
         raise SystemExit(f"  by up to {np.max(lead):.3g}, so no ratio is given")
 
 
-def logliks(model: Any, thetas: list[dict[str, Any]], ys: Any, dist: str = "normal") -> np.ndarray:
+def logliks(
+    model: jf.AbstractModel, thetas: list[dict[str, Any]], ys: ArrayLike, dist: str = "normal"
+) -> np.ndarray:
     with jax.enable_x64(True):
         return np.array([jf.loglik(model, *own, dist) for own in zip(thetas, ys, strict=True)])

@@ -39,7 +39,7 @@ def gradient(targets: Targets) -> None:
     targets.at_most("time for ten times T", _growth(base, case(50, 25_000)), 12)
 
 
-def _fitted(ys: np.ndarray) -> Any:
+def _fitted(ys: np.ndarray) -> jf.FitBatch:
     return jf.fit_batch(GARCH, ys, "t", axis=0, progress=False).se()
 
 

@@ -1,6 +1,6 @@
 """`check_derivatives`: autodiff against closed forms, finite differences and the user's own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxfactor._checking import closed_forms
 from jaxfactor._checking.closed_forms import Results
@@ -27,13 +28,13 @@ _EXACT, _APPROXIMATE = 1e-8, 1e-6  # the tolerances for formulas and for finite 
 
 def check_derivatives(
     model: AbstractModel,
-    theta: Mapping[str, Any],
-    y: Any,
+    theta: Mapping[str, ArrayLike],
+    y: ArrayLike,
     dist: functions.Dist = None,
-    x: Any = None,
+    x: ArrayLike | None = None,
     *,
-    scores: Callable[..., Any] | None = None,
-    hessian: Callable[..., Any] | None = None,
+    scores: Callable[..., ArrayLike] | None = None,
+    hessian: Callable[..., ArrayLike] | None = None,
 ) -> DerivativeReport:
     """Compare autodiff with the papers' closed forms and with finite differences, in float64.
 
@@ -69,7 +70,13 @@ def check_derivatives(
     return DerivativeReport(title, *solution)
 
 
-def _by_hand(scores: Any, hessian: Any, arguments: tuple[Any, ...], n_obs: int, p: int) -> Results:
+def _by_hand(
+    scores: Callable[..., ArrayLike] | None,
+    hessian: Callable[..., ArrayLike] | None,
+    arguments: tuple[Any, ...],
+    n_obs: int,
+    p: int,
+) -> Results:
     """What the user's functions return, under the name of the quantity that its shape implies."""
     given: list[tuple[str, Any, dict[tuple[int, ...], str]]] = [
         ("scores", scores, {(n_obs, p): "scores", (p,): "summed score"}),
@@ -98,10 +105,10 @@ def _compare(
     likelihood: Likelihood,
     flat: Array,
     y: Array,
-    x: Any,
+    x: Array | None,
     by_hand: Results,
-    names: Any,
-    dates: Any,
+    names: list[str],
+    dates: Sequence[Hashable],
 ) -> tuple[list[Comparison], float]:
     """Every comparison, and the condition number that limits their accuracy."""
     point, density = np.asarray(flat), np.asarray(_density_and_score(likelihood, flat, y, x)[0])
@@ -146,7 +153,7 @@ def _compare(
 
 
 @jitted(1, **QUICK)
-def _autodiff(likelihood: Likelihood, flat: Array, y: Array, x: Any) -> dict[str, Array]:
+def _autodiff(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> dict[str, Array]:
     return {
         "scores": likelihood.scores(flat, y, x),
         "hessian": likelihood.hessian(flat, y, x),
@@ -154,13 +161,20 @@ def _autodiff(likelihood: Likelihood, flat: Array, y: Array, x: Any) -> dict[str
 
 
 @jitted(1, **QUICK)
-def _density_and_score(likelihood: Likelihood, flat: Any, y: Array, x: Any) -> tuple[Array, Array]:
+def _density_and_score(
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None
+) -> tuple[Array, Array]:
     density, pull_back = jax.vjp(lambda flat: likelihood.by_date(flat, y, x), flat)
     return density, pull_back(jnp.ones_like(density))[0]
 
 
 def _differences(
-    likelihood: Likelihood, point: np.ndarray, y: Array, x: Any, sizes: np.ndarray, reach: float
+    likelihood: Likelihood,
+    point: np.ndarray,
+    y: Array,
+    x: Array | None,
+    sizes: np.ndarray,
+    reach: float,
 ) -> Results:
     """The scores from differences of the log density, and the Hessian from those of the score."""
     n_obs, lower, upper = len(y), *map(likelihood.layout.vector, ("lower", "upper"))

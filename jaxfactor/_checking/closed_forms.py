@@ -1,13 +1,12 @@
 """Feeding a declared model to the closed forms of `jaxfactor.analytic`."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfactor import analytic, models
 from jaxfactor._core.compiling import QUICK, jitted
@@ -26,7 +25,7 @@ def has_closed_forms(likelihood: Likelihood) -> bool:
     return likelihood.is_separable and isinstance(likelihood.dist, Normal | StudentT)
 
 
-def from_moments(likelihood: Likelihood, flat: Array, y: Array, x: Any) -> Results:
+def from_moments(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> Results:
     """The formulas for any model. Autodiff supplies the derivatives of the moments, and no more."""
     m, rows = likelihood.n_model, np.asarray(y)
     eta = float(flat[m]) if len(flat) > m else None
@@ -83,7 +82,7 @@ def from_recursions(
 
 
 def _blocks(
-    likelihood: Likelihood, flat: Array, y: Array, x: Any
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None
 ) -> Iterator[tuple[slice, analytic.Moments]]:
     """The moments and their first derivatives, for as many dates at a time as memory allows."""
     m, n_obs = likelihood.n_model, len(y)
@@ -95,16 +94,18 @@ def _blocks(
         yield slice(start, start + size), moments
 
 
-def _structures(likelihood: Likelihood, own: Array, y: Array, x: Any) -> Any:
+def _structures(likelihood: Likelihood, own: Array, y: Array, x: Array | None) -> PyTree:
     return likelihood.observe(lambda y_t, mean, cov: (mean, cov), own, y, x, None)
 
 
-def _dense(structures: Any) -> tuple[Array, Array]:
+def _dense(structures: PyTree) -> tuple[Array, Array]:
     return structures[0], jax.vmap(lambda cov: cov._dense())(structures[1])
 
 
 @jitted(2, **QUICK)
-def _block(likelihood: Likelihood, size: int, own: Array, y: Array, x: Any, start: int) -> Any:
+def _block(
+    likelihood: Likelihood, size: int, own: Array, y: Array, x: Array | None, start: int
+) -> PyTree:
     def moments(own: Array) -> tuple[Array, Array]:
         every = _structures(likelihood, own, y, x)
         return _dense(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), every))
@@ -116,7 +117,12 @@ def _block(likelihood: Likelihood, size: int, own: Array, y: Array, x: Any, star
 
 @jitted(1, **QUICK)
 def _curvature(
-    likelihood: Likelihood, own: Array, y: Array, x: Any, weights: list[Array], direction: Any
+    likelihood: Likelihood,
+    own: Array,
+    y: Array,
+    x: Array | None,
+    weights: list[Array],
+    direction: Array,
 ) -> Array:
     """One row of the moments' weighted second derivatives, which would take T m^2 N^2 to store."""
 

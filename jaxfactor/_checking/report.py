@@ -1,7 +1,7 @@
 """The outcome of a check of derivatives."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ class Comparison(NamedTuple):
     gap: float  # infinite if a value is not finite
     tolerance: float
     parameter: str | None
-    date: Any
+    date: Hashable
     autodiff: float
     other: float
 

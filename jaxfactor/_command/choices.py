@@ -39,7 +39,7 @@ def _names_in(path: Path) -> dict[str, Any]:
         raise ValueError(f"running {path} failed with {type(error).__name__}: {error}") from None
 
 
-def _from_file(reference: str, kind: type, what: str) -> Any:
+def _from_file(reference: str, kind: type, what: str) -> Any:  # noqa: ANN401
     file, _, name = reference.rpartition(":") if ".py:" in reference else (reference, "", "")
     found = {
         key: own for key, own in _names_in(Path(file).resolve()).items() if isinstance(own, kind)
@@ -49,7 +49,7 @@ def _from_file(reference: str, kind: type, what: str) -> Any:
     return found[name]
 
 
-def distribution(given: Namespace) -> Any:
+def distribution(given: Namespace) -> AbstractDistribution | str | None:
     from_file = ".py" in given.dist
     return _from_file(given.dist, AbstractDistribution, "distribution") if from_file else given.dist
 

@@ -15,7 +15,7 @@ def listed(text: str) -> list[str]:
     return [item.strip() for item in next(csv.reader([text]), []) if item.strip()]
 
 
-def _typed(text: str | None) -> Any:
+def _typed(text: str | None) -> int | str | None:
     return None if text is None else Typed(text)
 
 
@@ -34,7 +34,7 @@ def read(given: Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     if given.gaps and not given.prices:
         raise ValueError("--gaps goes with --prices")
     picks = {name: _typed(getattr(given, name)) for name in ("sheet", "panel", "series", "values")}
-    options = _options(given) | picks
+    options: dict[str, Any] = _options(given) | picks
     x, columns = None, given.columns and list(map(Typed, listed(given.columns)))
     if given.regressors:
         x = read_returns(given.file, columns=list(map(Typed, listed(given.regressors))), **options)
@@ -79,5 +79,5 @@ def future(given: Namespace, x: pd.DataFrame | None) -> pd.DataFrame | None:
     if (x is None) != (given.future is None):
         raise ValueError("a forecast takes --regressors and --future together, or neither")
     picks = {name: _typed(getattr(given, name)) for name in ("series", "values")}
-    options = _options(given) | picks
+    options: dict[str, Any] = _options(given) | picks
     return None if x is None else read_returns(given.future, columns=list(x), **options)

@@ -5,7 +5,6 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from jaxfactor._command.parser import parser
 
@@ -26,7 +25,7 @@ _SPELLINGS = {
 }
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     """One line, with the library's arguments spelled as flags."""
     text = " ".join(str(message).split())
     for pattern, flag in _SPELLINGS.items():

@@ -30,7 +30,7 @@ class Report(NamedTuple):
 
 
 def tabulated(title: str, table: pd.DataFrame, notes: list[str]) -> Summary:
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         if isinstance(value, float):
             return "" if math.isnan(value) else f"{value:#.6g}"
         return str(value)
@@ -39,7 +39,7 @@ def tabulated(title: str, table: pd.DataFrame, notes: list[str]) -> Summary:
     return Summary(title, {}, [[table.index.name or "", *map(str, table)], *rows], notes)
 
 
-def _jsonable(value: Any) -> Any:
+def _jsonable(value: object) -> object:
     """A table is a mapping of its rows. What is not finite is null."""
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("index")
@@ -51,7 +51,7 @@ def _jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
     risky = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@\uff1d\uff0b\uff0d\uff20")
     return f"'{value}" if risky else value

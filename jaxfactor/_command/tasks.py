@@ -54,7 +54,7 @@ def run(given: Namespace, y: pd.DataFrame, x: pd.DataFrame | None) -> Report:
     )
 
 
-def _facts(fit: Any) -> dict[str, Any]:
+def _facts(fit: jf.Fit | jf.FitBatch) -> dict[str, Any]:
     fields = "loglik", "aic", "bic", "n_obs", "converged", "status"
     return {name: getattr(fit, name) for name in fields}
 

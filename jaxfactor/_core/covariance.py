@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn, Self, cast, final
+from typing import NamedTuple, NoReturn, Self, cast, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfactor._core.linalg import (
@@ -19,7 +20,7 @@ from jaxfactor._core.linalg import (
 )
 
 
-def as_float(value: Any) -> Array:
+def as_float(value: ArrayLike) -> Array:
     array = jnp.asarray(value)
     return array.astype(jnp.result_type(array, float))
 
@@ -113,7 +114,7 @@ class Diagonal(Covariance):
 
     v: Float[Array, " N"]
 
-    def __init__(self, v: Any) -> None:
+    def __init__(self, v: Float[ArrayLike, " N"]) -> None:
         self.v = jnp.atleast_1d(as_float(v))
         if self.v.ndim != 1:
             raise ValueError(f"Diagonal takes an (N,) array of variances, got shape {self.v.shape}")
@@ -235,10 +236,10 @@ class Root(_Full):
 
     b: Float[Array, "N N"]
 
-    def __init__(self, b: Any) -> None:
+    def __init__(self, b: Float[ArrayLike, "N N"]) -> None:
         self.b = jnp.atleast_2d(as_float(b))
         if self.b.ndim != 2 or self.b.shape[0] != self.b.shape[1]:
-            raise ValueError(f"Root takes an (N, N) matrix, got shape {jnp.shape(b)}")
+            raise ValueError(f"Root takes an (N, N) matrix, got shape {np.shape(b)}")
 
     @property
     def _size(self) -> int:

@@ -5,7 +5,7 @@ Here a date's observation is always (N,), whatever the model's functions are sho
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxfactor._core.covariance import Covariance, Dense, Diagonal, Undeclared, 
 from jaxfactor._core.model import SIGNATURES, Declaration
 from jaxfactor._core.params import Theta, same_up_to_unit_axes
 
-State = Any
+State: TypeAlias = PyTree
 Moments = tuple[Float[Array, " N"], Covariance]
 
 _STACKED = 1024  # numbers in a state, beside a few for each series, above which none is stored
@@ -45,7 +45,7 @@ def explained(error: Exception, parameters: Iterable[str]) -> str:
     return cause
 
 
-def called(model: Declaration, name: str, *args: Any) -> Any:
+def called(model: Declaration, name: str, *args: PyTree) -> PyTree:
     """Call one of the model's functions, naming it if it fails."""
     place = SIGNATURES[name].split(", ").index("p")
     p = model.params.nested(args[place])
@@ -151,7 +151,7 @@ def _updated(
             f"the model's {name} returned {after}, but the state it was given is {before}"
         )
 
-    def reshaped(path: Any, old: Array, leaf: Any) -> Array:
+    def reshaped(path: jax.tree_util.KeyPath, old: Array, leaf: jax.typing.ArrayLike) -> Array:
         if not same_up_to_unit_axes(jnp.shape(leaf), old.shape):
             wide = old.size == 1 and jnp.shape(leaf) == y.shape
             hint = f"; it seems to describe one series, but y has {len(y)} series" * wide

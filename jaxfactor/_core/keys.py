@@ -1,14 +1,14 @@
 """Random keys, as users give them."""
 
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 
-def as_key(key: Any) -> Any:
+def as_key(key: Array | int) -> Array:
     if isinstance(key, jax.Array | np.ndarray | numbers.Integral):
         key = jnp.asarray(key)
         is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)

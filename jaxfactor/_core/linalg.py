@@ -8,7 +8,6 @@ call waits for helpers in JAX's thread pool, and the process hangs if every thre
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -101,7 +100,7 @@ def _large_roots(matrix: Array) -> tuple[Array, Array]:
 
 
 @_large_roots.defjvp
-def _large_roots_jvp(primals: Any, tangents: Any) -> Any:
+def _large_roots_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Pair, Pair]:
     root, inverse = _large_roots(*primals)
     weights = (np.tri(len(root)) - np.eye(len(root)) / 2).astype(root.dtype)
     half = weights * (inverse @ (tangents[0] + tangents[0].T) @ inverse.T) / 2
@@ -115,7 +114,9 @@ def _large_inverse(matrix: Array) -> tuple[Array, Array]:
 
 
 @_large_inverse.defjvp
-def _large_inverse_jvp(primals: Any, tangents: Any) -> Any:
+def _large_inverse_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Pair, Pair]:
     (inverse, log_det), change = _large_inverse(*primals), tangents[0]
     return (inverse, log_det), (-inverse @ change @ inverse, (inverse * change).sum())
 

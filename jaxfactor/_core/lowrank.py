@@ -6,12 +6,13 @@ conditions the factors on the other series, and the pivots then enter through a 
 divides by none of them. Both steps are exact, so values and derivatives hold at zero.
 """
 
-from typing import Any, NamedTuple, Self, final
+from typing import NamedTuple, Self, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfactor._core.covariance import Covariance, as_float
 from jaxfactor._core.linalg import SMALL, eliminate, inverse_and_log_det, small_inverse
@@ -75,7 +76,12 @@ class LowRank(Covariance):
     factor_cov: Float[Array, " k"] | Float[Array, "k k"]
     specific: Float[Array, " N"]
 
-    def __init__(self, loadings: Any, factor_cov: Any, specific: Any) -> None:
+    def __init__(
+        self,
+        loadings: Float[ArrayLike, "N k"],
+        factor_cov: Float[ArrayLike, " k"] | Float[ArrayLike, "k k"],
+        specific: Float[ArrayLike, " N"],
+    ) -> None:
         loadings, factor_cov, specific = map(as_float, (loadings, factor_cov, specific))
         if loadings.ndim not in (1, 2) or not loadings.size:
             raise ValueError(f"LowRank's loadings must be (N, k), got shape {loadings.shape}")
@@ -221,7 +227,7 @@ class LowRank(Covariance):
     def _sequentially(self, values: Array, *, inverse: bool) -> Array:
         """Apply the Cholesky factor or its inverse, by filtering the factors a series at a time."""
 
-        def one_series(carry: Any, row: Any) -> Any:
+        def one_series(carry: PyTree, row: PyTree) -> PyTree:
             (factors, mse), (loading, specific, value) = carry, row
             shared = mse @ loading
             spread = jnp.sqrt(loading @ shared + specific)

@@ -7,6 +7,7 @@ from typing import Self, TypeAlias, final
 import equinox as eqx
 from jaxtyping import PyTree
 
+from jaxfactor._core import signatures
 from jaxfactor._core.closures import by_value
 from jaxfactor._core.module import hashable
 from jaxfactor._core.params import Layout, Param, as_layout
@@ -120,15 +121,15 @@ class Model(Declaration):
     def __init__(
         self,
         params: Mapping[str, Param | PyTree],
-        mean: Function,
-        cov: Function,
-        update: Function | None = None,
-        init: Function | None = None,
-        constraints: Function | None = None,
-        presample: Function | None = None,
+        mean: signatures.Mean,
+        cov: signatures.Cov,
+        update: signatures.Update | None = None,
+        init: signatures.Init | None = None,
+        constraints: signatures.Constraints | None = None,
+        presample: signatures.Presample | None = None,
         *,
-        shape: Function | None = None,
-        skip: Function | None = None,
+        shape: signatures.Shape | None = None,
+        skip: signatures.Skip | None = None,
     ) -> None:
         recursion = {"update": update, "init": init, "presample": presample, "skip": skip}
         required = {"mean": mean, "cov": cov}
@@ -155,16 +156,16 @@ class DensityModel(Declaration):
     def __init__(
         self,
         params: Mapping[str, Param | PyTree],
-        logpdf: Function,
+        logpdf: signatures.LogDensity,
         *,
-        update: Function | None = None,
-        init: Function | None = None,
-        constraints: Function | None = None,
-        presample: Function | None = None,
-        sample: Function | None = None,
-        mean: Function | None = None,
-        cov: Function | None = None,
-        skip: Function | None = None,
+        update: signatures.Update | None = None,
+        init: signatures.Init | None = None,
+        constraints: signatures.Constraints | None = None,
+        presample: signatures.Presample | None = None,
+        sample: signatures.Draw | None = None,
+        mean: signatures.Mean | None = None,
+        cov: signatures.Cov | None = None,
+        skip: signatures.Skip | None = None,
     ) -> None:
         if mean is None and cov is not None:
             raise ValueError("a DensityModel with cov needs its mean too")

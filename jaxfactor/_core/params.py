@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxfactor._core.trees import Tree
 
-Theta = dict[str, Any]
+Theta = dict[str, PyTree]
 
 
 class Param:
@@ -118,7 +118,7 @@ class Layout(Mapping[str, Param]):
         """Every parameter's `start`, `lower` or `upper`, flat."""
         return np.concatenate([np.zeros(0), *(getattr(p, field).ravel() for _, p in self.entries)])
 
-    def unflatten(self, flat: Any) -> Theta:
+    def unflatten(self, flat: PyTree) -> Theta:
         """Split the last axis of a NumPy or JAX array into named arrays."""
         return {
             name: flat[..., place].reshape(flat.shape[:-1] + param.shape)
@@ -135,7 +135,7 @@ class Layout(Mapping[str, Param]):
             theta = tree.joined(theta)
         return theta
 
-    def by_leaf(self, theta: Mapping[str, Any]) -> Theta:
+    def by_leaf(self, theta: Mapping[str, ArrayLike]) -> Theta:
         """The inverse of `nested`. Values that are already named by leaf stay."""
         named = dict(theta)
         for tree in self.trees:
@@ -143,7 +143,7 @@ class Layout(Mapping[str, Param]):
                 named = tree.split(named.pop(tree.name)) | named
         return named
 
-    def flatten(self, theta: Mapping[str, Any]) -> Float[Array, " p"]:
+    def flatten(self, theta: Mapping[str, ArrayLike]) -> Float[Array, " p"]:
         """Join named values into one JAX vector, checking their names and shapes."""
         if not isinstance(theta, Mapping):
             raise TypeError(f"theta must be a dict of arrays, got {type(theta).__name__}")

@@ -1,7 +1,5 @@
 """Square roots of a covariance, which matter once the shocks are not spherical."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -27,12 +25,14 @@ def _symmetric_root(matrix: Array) -> Array:
 
 
 @_symmetric_root.defjvp
-def _symmetric_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _symmetric_root_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     """R dR + dR R = dSigma. Unlike the eigenvectors' derivative, this allows equal eigenvalues."""
     root = _symmetric_root(*primals)
     roots, vectors = _spectrum(lax.stop_gradient(primals[0]))
 
-    def solve(_: Any, change: Array) -> Array:
+    def solve(_: object, change: Array) -> Array:
         return vectors @ (vectors.T @ change @ vectors / (roots[:, None] + roots[None])) @ vectors.T
 
     return root, lax.custom_linear_solve(

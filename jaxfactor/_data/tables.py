@@ -1,7 +1,7 @@
 """Whatever the user passes as data, as float arrays with their labels."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -65,7 +65,7 @@ def as_table(data: ArrayLike, name: str) -> Table:
     return Table(values if values.ndim == 2 else values[:, None], None, None)
 
 
-def _numbers(data: Any, name: str) -> np.ndarray:
+def _numbers(data: object, name: str) -> np.ndarray:
     try:
         dtype = data.dtype if hasattr(data, "dtype") else np.asarray(data).dtype
         if getattr(dtype, "kind", "O") in "cmM":
@@ -129,7 +129,7 @@ def _batch_array(ys: ArrayLike, axis: int | None) -> np.ndarray:
             f"a 2-D array of shape {shape} is ambiguous: pass axis=0 if each row is a series, "
             "or axis=1 if each column is"
         )
-    if np.ndim(axis):
+    if axis is not None and np.ndim(axis):
         raise TypeError("axis, the fourth argument, must be a number; pass regressors as x=")
     if axis is not None and axis not in range(-len(shape), len(shape)):
         raise ValueError(f"axis={axis!r} is not an axis of an array of shape {shape}")

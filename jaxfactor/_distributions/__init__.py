@@ -1,7 +1,5 @@
 """Distributions of the standardised innovations: zero mean and identity covariance."""
 
-from typing import Any
-
 from jaxfactor._distributions.base import AbstractDistribution, Distribution
 from jaxfactor._distributions.ged import GED
 from jaxfactor._distributions.normal import Normal
@@ -27,7 +25,7 @@ _BY_NAME: dict[str, Distribution] = {
 }
 
 
-def as_distribution(dist: Any) -> Distribution:
+def as_distribution(dist: object) -> Distribution:
     if dist is None:
         return Normal()
     if isinstance(dist, AbstractDistribution):

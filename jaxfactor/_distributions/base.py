@@ -3,12 +3,12 @@
 import abc
 import numbers
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxfactor._core.arrays import AnyArray
@@ -18,7 +18,7 @@ from jaxfactor._core.keys import as_key
 from jaxfactor._core.module import Module, hashable
 from jaxfactor._core.params import Layout, Param
 
-Values = Mapping[str, Any] | None
+Values = Mapping[str, ArrayLike] | None
 
 
 class Moments(NamedTuple):
@@ -102,7 +102,7 @@ class Distribution(AbstractDistribution):
         """As the user gave it."""
         return self
 
-    def logpdf(self, shocks: Any, theta: Values = None) -> Float[Array, " T"]:
+    def logpdf(self, shocks: ArrayLike, theta: Values = None) -> Float[Array, " T"]:
         """The log density of each of the (T,) or (T, N) shocks."""
         rows = as_float(np.asarray(shocks) if hasattr(shocks, "to_numpy") else shocks)
         if rows.ndim not in (1, 2):
@@ -112,7 +112,9 @@ class Distribution(AbstractDistribution):
         dtype = jnp.result_type(shape, rows)
         return _log_densities(self._frozen(rows.shape[1]), shape.astype(dtype), rows.astype(dtype))
 
-    def sample(self, key: Any, n_obs: int, theta: Values = None, *, n_series: int = 1) -> Array:
+    def sample(
+        self, key: Array | int, n_obs: int, theta: Values = None, *, n_series: int = 1
+    ) -> Array:
         """(n_obs,) draws for one series, else (n_obs, N). `key` is a JAX key or an int."""
         if not isinstance(n_obs, numbers.Integral) or n_obs < 1:
             raise ValueError(f"n_obs must be a whole number of at least 1, got {n_obs!r}")
@@ -131,7 +133,7 @@ class Distribution(AbstractDistribution):
         self._refuse_outside(shape, n)
         return shape
 
-    def _refuse_outside(self, shape: Any, n: int) -> None:
+    def _refuse_outside(self, shape: AnyArray, n: int) -> None:
         """Raise outside the domain. Traced values cannot be judged, and give NaN there."""
         if isinstance(shape, jax.core.Tracer) or not len(shape):
             return
@@ -201,7 +203,7 @@ class Distribution(AbstractDistribution):
         """The log density less its constant."""
 
     @abc.abstractmethod
-    def _information_weights(self, shape: Array, n: int) -> Any:
+    def _information_weights(self, shape: Array, n: int) -> PyTree:
         """What `_information_matrix` holds, in the compact form that the likelihood takes."""
 
     @abc.abstractmethod
@@ -244,7 +246,7 @@ def gaussian_moment_matrix(n: int) -> np.ndarray:
 
 
 @jitted(3)
-def compiled(dist: Distribution, method: str, n: int, shape: Any) -> Any:
+def compiled(dist: Distribution, method: str, n: int, shape: PyTree) -> PyTree:
     """One of the private methods that take a shape and a number of series."""
     return getattr(dist, method)(shape if method == "_inside" else dist._checked(shape, n), n)
 

@@ -3,14 +3,14 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
@@ -24,7 +24,7 @@ _POSITIVE = (f"the density is at least {_FLOOR} times the normal's",)
 _MOST_TERMS = 6
 
 
-def _least(function: Callable[[Array], Array], grid: Any) -> Array:
+def _least(function: Callable[[Array], Array], grid: PyTree) -> Array:
     """A smooth function's minimum over the grid's range, with its derivative in what it holds."""
     best = jnp.argmin(lax.stop_gradient(jax.vmap(function)(grid)))
     low, at, high = jnp.asarray(grid)[jnp.clip(best + np.arange(-1, 2), 0, len(grid) - 1)]

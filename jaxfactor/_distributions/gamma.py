@@ -5,12 +5,11 @@ also keeps its underlying numbers as the shape changes, so designs can share the
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 _SPARE_SHARE, _SPARE_LEAST = 12, 16  # under 5% of the candidates are refused
 
@@ -30,7 +29,7 @@ def gamma_from_one(key: Array, shape: Array, count: int) -> Array:
     """`count` draws of unit scale, for one shape of at least 1."""
     spare = count // _SPARE_SHARE + _SPARE_LEAST
 
-    def refill(state: Any) -> Any:
+    def refill(state: PyTree) -> PyTree:
         turn, values, refused = state
         fresh, bad = _candidates(jax.random.fold_in(key, turn), shape, spare)
         place = jnp.cumsum(refused, dtype=jnp.int32) - 1
@@ -42,7 +41,9 @@ def gamma_from_one(key: Array, shape: Array, count: int) -> Array:
 
 
 @gamma_from_one.defjvp
-def _gamma_jvp(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _gamma_jvp(
+    count: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     key, shape = primals
     draws = gamma_from_one(key, shape, count)
     return draws, lax.random_gamma_grad(jnp.broadcast_to(shape, draws.shape), draws) * tangents[1]

@@ -1,12 +1,13 @@
 """Independent shocks, each with a shape of its own (Fiorentini and Sentana, 2021, D.3)."""
 
-from typing import Any, Self, final
+from collections.abc import Callable
+from typing import Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
@@ -73,7 +74,7 @@ class Independent(NonSpherical):
         named = layout.unflatten(np.arange(layout.size))
         return np.hstack([np.zeros((n, 0), int), *(a.reshape(n, -1) for a in named.values())])
 
-    def _each(self, method: Any, shape: Array, n: int) -> Any:
+    def _each(self, method: Callable[..., PyTree], shape: Array, n: int) -> PyTree:
         return jax.vmap(lambda own: method(own, 1))(shape[self._places(n)])
 
     def _inside(self, shape: Array, n: int) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxfactor._core.closures import by_value
 from jaxfactor._core.filter import USUAL_MISTAKES, explained
 from jaxfactor._core.frozen import Frozen, recording
-from jaxfactor._core.params import Layout, Param
+from jaxfactor._core.params import Layout, Param, Theta
 from jaxfactor._distributions import quadrature
 from jaxfactor._distributions.spherical import SphericalFamily, log_sphere
 
@@ -38,13 +38,13 @@ class Spherical(SphericalFamily):
         "the values must lie within their bounds, and the kernel must be smooth for s > 0 and "
         "give a finite variance"
     )
-    log_kernel: Callable[..., Any] = eqx.field(static=True)
+    log_kernel: Callable[[Theta, Array, int], Array] = eqx.field(static=True)
     params: Layout = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def __init__(
         self,
-        log_kernel: Callable[..., Any],
+        log_kernel: Callable[[Theta, Array, int], Array],
         params: Mapping[str, Param] | None = None,
         *,
         name: str = "user-declared spherical",
@@ -58,7 +58,7 @@ class Spherical(SphericalFamily):
             raise TypeError(f"params must be a dict of names and their Param, got {params!r}")
         self.log_kernel, self.params, self.name = log_kernel, Layout(tuple(params.items())), name
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return by_value(partial(Spherical, name=self.name), self.log_kernel, dict(self.params))
 
     @property

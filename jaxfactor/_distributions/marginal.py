@@ -6,12 +6,13 @@ Under a spherical distribution, every portfolio's standardised return has this s
 import functools
 import math
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, PyTree
 from numpy.polynomial import legendre
 
 from jaxfactor._core.compiling import jitted
@@ -82,7 +83,7 @@ class _Outward:
         self._partial = _BEYOND @ values.T * _HALF[None]
         self._whole = np.append(np.cumsum((values @ _WEIGHTS * _HALF)[::-1])[::-1], 0)
 
-    def __call__(self, start: Any) -> Any:
+    def __call__(self, start: PyTree) -> PyTree:
         start = np.clip(start, _EDGES[0], _EDGES[-1])
         cell = np.clip(np.searchsorted(_EDGES, start) - 1, 0, len(_HALF) - 1)
         within = (start - _EDGES[cell]) / _HALF[cell] - 1
@@ -120,14 +121,14 @@ class _Tabulated:
 
 
 @jitted(2)
-def _densities(dist: Any, n: int, shape: Any) -> Any:
+def _densities(dist: PyTree, n: int, shape: Array) -> PyTree:
     derived, constant = dist._derived(shape, n), dist._log_constant(shape, n)
     logs, weights = quadrature.stretched(385, (2 / n) ** 0.5, 90, float)
 
-    def of_one(z: Any) -> Any:
+    def of_one(z: Array) -> PyTree:
         return jnp.exp(dist._log_shock(z[None], derived) + constant)
 
-    def of_first(z: Any) -> Any:
+    def of_first(z: Array) -> PyTree:
         """The other shocks are integrated out, over their squared norm."""
         rest = (n - 1) * (1 + z * z / n) * np.exp(logs)
         kernels = jax.vmap(lambda s: dist._log_kernel(z * z + s, derived, n))(rest)
@@ -137,7 +138,7 @@ def _densities(dist: Any, n: int, shape: Any) -> Any:
     if n > 1:
         return jnp.stack([lax.map(jax.vmap(of_first), _POINTS)] * 2)
     points = np.array([-_POINTS, _POINTS])
-    return jnp.nan_to_num(jax.vmap(of_one)(points.ravel()), posinf=0).reshape(points.shape)
+    return jnp.nan_to_num(jax.vmap(of_one)(jnp.ravel(points)), posinf=0).reshape(points.shape)
 
 
 def has_marginal(dist: Distribution, n: int) -> bool:

@@ -2,12 +2,12 @@
 
 import abc
 import math
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.linalg import eliminate, inverse_and_log_det, root_and_inverse
@@ -37,7 +37,7 @@ def _overlap_moments(forms: Array) -> Array:
     t = _STEP * np.arange(_NODES, dtype=forms.dtype)
     weights = np.where(t == 0, _STEP / 2, _STEP) / np.cosh(np.pi * t)
 
-    def normal(t: Array) -> Any:
+    def normal(t: Array) -> PyTree:
         form = (0.5 + 1j * t) * forms[0] + (0.5 - 1j * t) * forms[1]
         cov, pivots = eliminate(-2 * form[1:, 1:])
         mean = 2 * cov @ form[1:, 0]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpy.typing import DTypeLike
 
 RADIAL_NODES = 1025
 _MIXING_NODES = 96
@@ -15,7 +16,7 @@ _DEPTH = 38  # the mixing integrand is followed until its logarithm has fallen t
 _NEGLIGIBLE = 1e-7
 
 
-def stretched(count: int, spread: float, reach: float, dtype: Any) -> tuple[Any, Any]:
+def stretched(count: int, spread: float, reach: float, dtype: DTypeLike) -> tuple[Any, Any]:
     """Nodes and weights on (-reach, reach): even within `spread` of zero, geometric beyond."""
     t, step = np.linspace(-1, 1, count, retstep=True)
     top = np.arcsinh(reach / spread)
@@ -23,13 +24,13 @@ def stretched(count: int, spread: float, reach: float, dtype: Any) -> tuple[Any,
     return nodes.astype(dtype), weights.astype(dtype)
 
 
-def log_norm_grid(n: int, dtype: Any, count: int = RADIAL_NODES) -> tuple[Any, Any]:
+def log_norm_grid(n: int, dtype: DTypeLike, count: int = RADIAL_NODES) -> tuple[Any, Any]:
     """A rule for log(squared norm / its typical size)."""
     return stretched(count, (2 / n) ** 0.5, 150 if dtype == jnp.float64 else 30, dtype)
 
 
 def radial_masses(
-    log_kernel: Callable[[Array], Array], n: int, typical: Any, count: int = RADIAL_NODES
+    log_kernel: Callable[[Array], Array], n: int, typical: Array | float, count: int = RADIAL_NODES
 ) -> tuple[Array, Array]:
     """Squared norms s, and the logarithms of the masses of kernel(s) s^(n/2 - 1) ds at them.
 

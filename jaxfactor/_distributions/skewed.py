@@ -1,13 +1,13 @@
 """What the families that are not spherical share (Fiorentini and Sentana, 2021, appendix D)."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxfactor._core.covariance import Covariance, Diagonal, Root
 from jaxfactor._core.params import Layout
@@ -19,7 +19,7 @@ from jaxfactor._distributions.quadrature import weighted_rows
 class Blocks(NamedTuple):
     """The information matrix M, split between location and scale, and shape."""
 
-    own: Any
+    own: PyTree
     cross: Float[Array, "d q"]
     shape: Float[Array, "q q"]
 
@@ -29,7 +29,7 @@ def as_blocks(matrix: Array, n: int) -> Blocks:
     return Blocks(matrix[:d, :d], matrix[:d, d:], matrix[d:, d:])
 
 
-def root_choice(root: Any) -> str | None:
+def root_choice(root: str | None) -> str | None:
     if root is not None and (not isinstance(root, str) or root not in ROOTS):
         raise ValueError(f"root must be one of {list(ROOTS)}, got {root!r}")
     return root
@@ -55,7 +55,7 @@ class NonSpherical(Distribution):
             )
         return as_root(cov, self.root)
 
-    def _times(self, own: Any, rows: Float[Array, "m d"]) -> Float[Array, "m d"]:
+    def _times(self, own: PyTree, rows: Float[Array, "m d"]) -> Float[Array, "m d"]:
         """Each row times the block of M for location and scale."""
         return rows @ own
 

@@ -5,13 +5,15 @@ the normal. Each is rearranged here so that the singular parts cancel on paper.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cache, partial
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import DTypeLike
 
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions.gamma import gamma_from_one
@@ -25,7 +27,7 @@ Pair = tuple[Array, Array]
 Sizes = float | np.ndarray
 
 
-def _horner(coefficients: Any, x: Array) -> Array:
+def _horner(coefficients: Sequence[float] | np.ndarray, x: Array) -> Array:
     """The polynomial with these coefficients, the constant first."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
@@ -51,7 +53,9 @@ def _log_remainder(order: int, u: Array) -> Array:
 
 
 @_log_remainder.defjvp
-def _log_remainder_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _log_remainder_jvp(
+    order: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     (u,), (du,) = primals, tangents
     return _log_remainder(order, u), -(order + 1) * _log_remainder(order + 1, u) * du
 
@@ -105,7 +109,7 @@ def _damped_jvp(primals: Pair, tangents: Pair) -> Pair:
     return _damped(s, a), ds * (1 / (1 + a * s)) - da * _excess(s, a)
 
 
-def _gamma_terms(n: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def _gamma_terms(n: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
     """Weights and rates such that, with x = 1 / (2 eta) and Gamma(x + 1) = x Gamma(x),
 
     ln Gamma(x + n/2) - ln Gamma(x) - (n/2) ln x = sum(weights * log1p(rates * eta))

@@ -108,7 +108,7 @@ class FitArguments:
         self.names = parameter_names(spec, self.likelihood, columns)
         given, by_model = self.values("fixed", fixed), methods.fixed_by_model(spec, self.likelihood)
         for name, gaps in self.likelihood.layout.unflatten(np.abs(given - by_model)).items():
-            if (gaps > 0).any():
+            if np.any(gaps > 0):
                 raise ValueError(f"fixed[{name!r}] contradicts a value that the model holds")
         self.fixed = np.where(np.isnan(by_model), given, by_model)
         self.n_free = int(np.isnan(self.fixed).sum())

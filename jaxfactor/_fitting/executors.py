@@ -9,6 +9,7 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExe
 from typing import Any, TypeVar
 
 import cloudpickle
+from jaxtyping import PyTree
 
 Result = TypeVar("Result")
 
@@ -41,7 +42,7 @@ def _unpacked(packed: bytes) -> Callable[..., Any]:
     return cloudpickle.loads(packed)
 
 
-def _call(packed: bytes, unique: str, *arguments: object) -> Any:
+def _call(packed: bytes, unique: str, *arguments: object) -> PyTree:
     """Dask answers a call that it has seen with the old result or error, so no two are alike."""
     return _unpacked(packed)(*arguments)
 

@@ -47,7 +47,7 @@ class FitOptions(NamedTuple):
         samples: Sequence[Sample | None],
         start: np.ndarray,
         done: Callable[[int], object] | None = None,
-        **options: Any,
+        **options: Any,  # noqa: ANN401
     ) -> Estimates:
         spec, likelihood = self.specification, self.likelihood
         with numerics():  # on a worker, the user's functions arrive as plain ones
@@ -88,7 +88,7 @@ class FitOptions(NamedTuple):
         samples: Sequence[Any],
         start: np.ndarray,
         done: Callable[[int], object],
-        **options: Any,
+        **options: Any,  # noqa: ANN401
     ) -> Estimates:
         """`run` in parts. Only solutions come back."""
 

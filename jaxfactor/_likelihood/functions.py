@@ -186,7 +186,7 @@ def prepare(
     return likelihood, flat, y, x
 
 
-def _as_rows(values: Any, name: str) -> Any:
+def _as_rows(values: Any, name: str) -> Any:  # noqa: ANN401
     if values is None:
         return None
     values = from_polars(values)

@@ -7,7 +7,7 @@ a symbolic length, and replayed on a single date.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ class Summed:
             raise CannotUnroll("a presample that needs to know the length") from error
         self._structure, self.n_passes = jax.tree.structure(result), 1
 
-    def _one(self, size: Any) -> Any:
+    def _one(self, size: PyTree) -> PyTree:
         if type(size) is tuple:
             return tuple(map(self._one, size))
         if export.is_symbolic_dim(size) and str(size) != str(self._time):

@@ -78,7 +78,7 @@ def usual_regressors(samples: Sequence[Sample | None]) -> int | None:
 
 
 def pad(samples: Sequence[Sample], length: int) -> Padded:
-    def extended(arrays: Sequence[Any]) -> Any:
+    def extended(arrays: Sequence[Any]) -> PyTree:
         if arrays[0] is None:
             return None
         out = _aligned((len(arrays), length, arrays[0].shape[1]), float)

@@ -238,7 +238,7 @@ class Open(PerObservation):
         return [tables[i] for i in labels.get_indexer(index)]
 
 
-def _raised(table: Any) -> Table:
+def _raised(table: Table | BadInput) -> Table:
     if isinstance(table, BadInput):
         raise table
     return table

@@ -6,10 +6,11 @@ import os
 from collections.abc import Hashable, Iterator
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any, Generic, TypeVar, final
+from typing import Generic, TypeVar, final
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxfactor._batches import wide_errors
 from jaxfactor._batches.estimates import Estimates
@@ -56,7 +57,7 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
         self._covariances: dict[tuple[str, int | None], np.ndarray] = {}
 
     @abc.abstractmethod
-    def _each(self, values: Any) -> Any:
+    def _each(self, values: PyTree) -> PyTree:
         """Present values that have a row a sample."""
 
     @abc.abstractmethod
@@ -242,7 +243,7 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
         self._index = None
         self._names = parameter_names(self.model, estimates.likelihood, labels[0].columns)
 
-    def _each(self, values: Any) -> Any:
+    def _each(self, values: PyTree) -> PyTree:
         value = values[0]
         if isinstance(value, np.ndarray):
             return value.copy()
@@ -324,7 +325,7 @@ class FitBatch(
         super().__init__(estimates, labels, statuses)
         self._index, self._names = index, names
 
-    def _each(self, values: Any) -> Any:
+    def _each(self, values: PyTree) -> PyTree:
         return values.copy()
 
     def _by_parameter(self, values: np.ndarray, name: str) -> pd.DataFrame:

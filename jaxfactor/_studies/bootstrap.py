@@ -8,6 +8,7 @@ from typing import Any, final
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxfactor._batches.resampling import resample, source_of
 from jaxfactor._data.options import probability
@@ -76,7 +77,7 @@ class Bootstrap:
 
 def bootstrap(
     fit: Fit,
-    statistic: Callable[[Any], Any] | None = None,
+    statistic: Callable[[Fit | FitBatch], TestResult | ArrayLike] | None = None,
     reps: int = 999,
     *,
     method: str | None = None,
@@ -130,7 +131,7 @@ def bootstrap(
     return Bootstrap(fit, study, observed)
 
 
-def _value(found: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _value(found: object, shape: tuple[int, ...]) -> np.ndarray:
     value = np.asarray(found.statistic if isinstance(found, TestResult) else found, dtype=float)
     if value.shape != shape:
         raise ValueError(

@@ -5,6 +5,7 @@ numbers of its first sample, and its results for the first few stored replicatio
 """
 
 import json
+import os
 import uuid
 from collections.abc import Callable
 from pathlib import Path
@@ -30,7 +31,7 @@ def _probe(design: Design) -> list[dict[str, Any]]:
     return [summary(leaf) for leaf in jax.tree.leaves(design.samples(0, 1))]
 
 
-def _close(left: Any, right: Any, tolerance: float) -> bool:
+def _close(left: Any, right: Any, tolerance: float) -> bool:  # noqa: ANN401
     left, right = np.asarray(left), np.asarray(right)
     if left.shape != right.shape or "U" in (left.dtype.kind, right.dtype.kind):
         return np.array_equal(left, right)
@@ -40,7 +41,7 @@ def _close(left: Any, right: Any, tolerance: float) -> bool:
 
 
 class Folder:
-    def __init__(self, path: Any, design: Design) -> None:
+    def __init__(self, path: str | os.PathLike[str], design: Design) -> None:
         self._path = Path(path)
         if self._path.exists() and not self._path.is_dir():
             raise ValueError(f"out must be a folder, and {self._path} is a file")

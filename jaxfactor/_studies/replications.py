@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from jaxfactor._batches import chunks
 from jaxfactor._core import devices
@@ -44,24 +45,24 @@ def _note(name: str, value: object) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    draw: Callable[[Any], Any]
-    analyse: Callable[[Any], Any]
+    draw: Callable[[Array], PyTree]
+    analyse: Callable[[PyTree], Mapping[str, object]]
     seed: int
     per_sample: bool = False
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return Design, (self.draw, self.analyse, self.seed, self.per_sample)
 
-    def _sample(self, replication: Any) -> Any:
+    def _sample(self, replication: Array) -> PyTree:
         root = jax.random.key(np.int64(self.seed), impl="threefry2x32")
         return self.draw(jax.random.fold_in(root, replication))
 
     @functools.cached_property
-    def _compiled(self) -> Any:
+    def _compiled(self) -> Callable[[np.ndarray], PyTree]:
         return jit(jax.vmap(self._sample))
 
     @functools.cached_property
-    def _shapes(self) -> Any:
+    def _shapes(self) -> PyTree:
         try:
             with devices.numerics():
                 shapes = jax.eval_shape(self._sample, np.uint32(0))
@@ -112,7 +113,7 @@ class Design:
             chunks.in_parallel(work, part, threads=len(own) == 1)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *(found[edge] for edge in edges))
 
-    def samples(self, first: int, stop: int) -> Any:
+    def samples(self, first: int, stop: int) -> PyTree:
         width = self._width
         out = jax.tree.map(lambda a: np.empty((stop - first, *a.shape), a.dtype), self._shapes)
 

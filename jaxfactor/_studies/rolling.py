@@ -1,13 +1,14 @@
 """Re-estimation over moving or expanding windows, as one batch."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any, final
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxfactor._batches.filters import Filter
 from jaxfactor._core.specification import AbstractModel
@@ -16,7 +17,7 @@ from jaxfactor._data import out_of_sample
 from jaxfactor._data.checks import Labels, check_aligned, check_nonnegative, gaps_of, rows_to_fit
 from jaxfactor._data.chronology import order_warning
 from jaxfactor._data.suspect import expected_data, joined, value_warning
-from jaxfactor._data.tables import BadInput, Table, as_table
+from jaxfactor._data.tables import BadInput, Labelled, Table, as_table
 from jaxfactor._distributions import Distribution
 from jaxfactor._fitting.executors import check_executor
 from jaxfactor._fitting.fitting import fit_tables, solver_options, warn_of_trouble
@@ -52,7 +53,7 @@ class Rolling(PerObservation):
     def _filter(self) -> Filter:
         return self._windows.continued(self._served)
 
-    def _by_date(self, values: np.ndarray, columns: Any = None) -> Any:
+    def _by_date(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
         count = self._filter.lengths.sum()  # only the last window can serve fewer dates
         return labelled(values.reshape(-1, *values.shape[2:])[:count], self._labels[0], columns)
 
@@ -66,7 +67,7 @@ class Rolling(PerObservation):
     def forecast(
         self,
         horizon: int = 1,
-        x: Any = None,
+        x: ArrayLike | None = None,
         *,
         method: str | None = None,
         paths: int = PATHS,
@@ -82,15 +83,15 @@ class Rolling(PerObservation):
 
 def rolling(
     model: AbstractModel,
-    y: Any,
+    y: ArrayLike,
     window: int,
     dist: Distribution | str | None = None,
-    x: Any = None,
+    x: ArrayLike | None = None,
     *,
     expanding: bool = False,
     step: int = 1,
-    start: Mapping[str, Any] | pd.Series | None = None,
-    fixed: Mapping[str, Any] | pd.Series | None = None,
+    start: Mapping[str, ArrayLike] | pd.Series | None = None,
+    fixed: Mapping[str, ArrayLike] | pd.Series | None = None,
     method: str | None = None,
     missing: str = "raise",
     bandwidth: float | None = None,

@@ -1,13 +1,13 @@
 """`monte_carlo`: working through a study's chunks, wherever they run."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, PyTree
 
 from jaxfactor._batches import chunks
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, warn
@@ -23,8 +23,8 @@ _FEWEST_TASKS, _FEWEST_SAMPLES = 16, 64  # where several devices or workers shar
 
 
 def monte_carlo(
-    draw: Callable[[Any], Any],
-    analyse: Callable[[Any], Any],
+    draw: Callable[[Array], PyTree],
+    analyse: Callable[[PyTree], Mapping[str, object]],
     reps: int,
     seed: int = 0,
     chunk: int | None = None,

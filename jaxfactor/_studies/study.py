@@ -6,6 +6,7 @@ from typing import Any, final
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxfactor._data.options import probability
 from jaxfactor._studies import statistics
@@ -34,7 +35,7 @@ class Study:
             raise ValueError(self._unknown(name))
         return self.results[name].to_numpy(dtype=float)
 
-    def _unknown(self, name: Any) -> str:
+    def _unknown(self, name: object) -> str:
         close = difflib.get_close_matches(str(name), list(self.results), n=3, cutoff=0.3)
         return f"the study has no column {name!r}" + f"; the nearest are {close}" * bool(close)
 
@@ -45,7 +46,7 @@ class Study:
                 usable &= self._column(flag) > 0
         return usable
 
-    def _truths(self, truth: Mapping[str, Any] | pd.Series | None) -> dict[str, float]:
+    def _truths(self, truth: Mapping[str, ArrayLike] | pd.Series | None) -> dict[str, float]:
         numeric = [name for name, dtype in self.results.dtypes.items() if dtype.kind in "biuf"]
         if truth is None:
             skipped = SE, ON_BOUND, CONVERGED
@@ -72,7 +73,7 @@ class Study:
         return {name: found[name] for name in numeric if name in found}
 
     def summary(
-        self, truth: Mapping[str, Any] | pd.Series | None = None, level: float = 0.95
+        self, truth: Mapping[str, ArrayLike] | pd.Series | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """The sampling distribution of each estimate, a row a column of `results`.
 

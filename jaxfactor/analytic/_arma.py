@@ -1,9 +1,10 @@
 """The residuals of an ARMA mean, and the recursions for their derivatives."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class Expansion(NamedTuple):
@@ -14,13 +15,13 @@ class Expansion(NamedTuple):
     second: np.ndarray
 
 
-def lag(values: np.ndarray, by: int, before: Any = 0.0) -> np.ndarray:
+def lag(values: np.ndarray, by: int, before: ArrayLike = 0.0) -> np.ndarray:
     """The series `by` dates earlier, which is `before` ahead of the sample."""
     start = np.broadcast_to(before, (by, *values.shape[1:]))
     return np.concatenate([start, values])[: len(values)]
 
 
-def recur(coefficients: np.ndarray, forcing: np.ndarray, before: Any = 0.0) -> np.ndarray:
+def recur(coefficients: np.ndarray, forcing: np.ndarray, before: ArrayLike = 0.0) -> np.ndarray:
     """z_t = forcing_t + sum c_j z_t-j, where z is `before` ahead of the sample."""
     z = forcing.copy()
     for t in range(len(z) if len(coefficients) else 0):

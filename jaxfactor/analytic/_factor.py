@@ -6,7 +6,7 @@ Fiorentini and Sentana (2009). Nothing here divides by a specific variance.
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,14 +26,14 @@ class _Date(NamedTuple):
     jacobian: np.ndarray  # of C row by row, gamma and lambda_t: (N k + N + k, m)
 
 
-def factor_scores(theta: Mapping[str, Any], y: ArrayLike) -> np.ndarray:
+def factor_scores(theta: Mapping[str, ArrayLike], y: ArrayLike) -> np.ndarray:
     """Each date's score, (T, p), in the order of `jaxfactor.scores`.
 
     The model is `LatentFactorGARCH` if `theta` holds `alpha` and `beta`, and `StaticFactor` if not.
     Its mean is read from `mu`, `ar` and `ma`, and the innovations are Student t if there is `eta`.
     """
     p, rows = _checked(theta, y)
-    loadings, eta, n = p["loadings"], student.checked(theta.get("eta")), rows.shape[1]
+    loadings, eta, n = p["loadings"], _eta(theta), rows.shape[1]
     own, squared_norms = [], []
     for date in _dates(p, rows):
         solved = date.precision @ date.residual
@@ -52,10 +52,10 @@ def factor_scores(theta: Mapping[str, Any], y: ArrayLike) -> np.ndarray:
     return np.column_stack([own, of_eta])
 
 
-def factor_information(theta: Mapping[str, Any], y: ArrayLike) -> np.ndarray:
+def factor_information(theta: Mapping[str, ArrayLike], y: ArrayLike) -> np.ndarray:
     """The conditional information summed over dates, (p, p). `theta` is as in `factor_scores`."""
     p, rows = _checked(theta, y)
-    loadings, eta, n = p["loadings"], student.checked(theta.get("eta")), rows.shape[1]
+    loadings, eta, n = p["loadings"], _eta(theta), rows.shape[1]
     weights = student.information_weights(eta, n)
     own: Any = 0.0
     cross: Any = 0.0
@@ -96,7 +96,13 @@ def _free_information(
     return information, np.concatenate([2 * pcl.ravel(), np.diag(precision), np.diag(cpc)])
 
 
-def _checked(theta: Mapping[str, Any], y: ArrayLike) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _eta(theta: Mapping[str, ArrayLike]) -> float:
+    return student.checked(cast(float | None, theta.get("eta")))
+
+
+def _checked(
+    theta: Mapping[str, ArrayLike], y: ArrayLike
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """`theta` with a row a series, or a factor, in each of its arrays."""
     dynamics = ("alpha", "beta") if "alpha" in theta or "beta" in theta else ()
     p = as_arrays(theta, ("loadings", "specific", *dynamics), (*_MEAN, "eta"))

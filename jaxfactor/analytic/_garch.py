@@ -1,7 +1,6 @@
 """The derivative recursions of GARCH (Fiorentini, Calzolari and Panattoni, 1996)."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ _BACKCAST_WEIGHTS = 0.94 ** np.arange(75)
 
 
 def garch_moments(
-    theta: Mapping[str, Any], y: ArrayLike, *, presample: str | float = "sample"
+    theta: Mapping[str, ArrayLike], y: ArrayLike, *, presample: str | float = "sample"
 ) -> Moments:
     """The moments of `models.GARCH`, with first and second derivatives.
 

@@ -1,7 +1,6 @@
 """What the closed forms take: the moments with their derivatives, parameters and samples."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,7 +63,7 @@ def as_rows(values: ArrayLike, name: str) -> np.ndarray:
 
 
 def as_arrays(
-    theta: Mapping[str, Any], required: tuple[str, ...], optional: tuple[str, ...]
+    theta: Mapping[str, ArrayLike], required: tuple[str, ...], optional: tuple[str, ...]
 ) -> dict[str, np.ndarray]:
     """`theta` in floats. A misspelt name must not pass for a parameter that is absent."""
     if missing := [name for name in required if name not in theta]:

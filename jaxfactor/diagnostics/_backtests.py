@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc, xlogy
 
 from jaxfactor._core.frames import from_polars
 from jaxfactor._data.options import probability
+from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.tables import as_table, date_text
 from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._results.dated import PerObservation
@@ -17,7 +19,7 @@ from jaxfactor.diagnostics._result import TestResult, one_of, whole_number
 _FEWEST_BREACHES = 5  # expected
 
 
-def _from_results(results: Any, level: float, weights: Any) -> tuple[Any, Any, bool]:
+def _from_results(results: PerObservation, level: float, weights: Weights) -> tuple[Any, Any, bool]:
     pair = results._returns(weights), results.value_at_risk(level, weights)
     returns, risk = map(np.asarray, pair)
     if getattr(results, "_index", None) is None:
@@ -27,7 +29,9 @@ def _from_results(results: Any, level: float, weights: Any) -> tuple[Any, Any, b
     return returns, risk, False
 
 
-def _from_arrays(returns: Any, risk: Any) -> tuple[Any, Any, bool]:
+def _from_arrays(
+    returns: PerObservation | ArrayLike, risk: ArrayLike | None
+) -> tuple[Any, Any, bool]:
     returns, risk = from_polars(returns), from_polars(risk)
     if np.ndim(returns) == 2 and not isinstance(returns, pd.DataFrame):
         raise ValueError(
@@ -59,10 +63,10 @@ def _backtest(
     name: str,
     null: str,
     statistic: Callable[[np.ndarray, np.ndarray, float], tuple[float, int]],
-    returns: Any,
-    risk: Any,
+    returns: PerObservation | ArrayLike,
+    risk: ArrayLike | None,
     level: float | None,
-    weights: Any,
+    weights: Weights,
 ) -> TestResult:
     """`statistic(breaches, risk, level)` sees one series, with NaN on the dates it lacks."""
     if isinstance(returns, PerObservation):
@@ -121,7 +125,11 @@ def _independence(breaches: np.ndarray, risk: np.ndarray, level: float) -> tuple
 
 
 def kupiec(
-    returns: Any, value_at_risk: Any = None, level: float | None = None, *, weights: Any = None
+    returns: PerObservation | ArrayLike,
+    value_at_risk: ArrayLike | None = None,
+    level: float | None = None,
+    *,
+    weights: Weights = None,
 ) -> TestResult:
     """The likelihood ratio test of Kupiec (1995) that the share of breaches is `level`.
 
@@ -137,11 +145,11 @@ def kupiec(
 
 
 def christoffersen(
-    returns: Any,
-    value_at_risk: Any = None,
+    returns: PerObservation | ArrayLike,
+    value_at_risk: ArrayLike | None = None,
     level: float | None = None,
     *,
-    weights: Any = None,
+    weights: Weights = None,
     null: str = "conditional",
 ) -> TestResult:
     """The likelihood ratio tests of Christoffersen (1998), against breaches that follow breaches.
@@ -151,8 +159,10 @@ def christoffersen(
     """
     both = one_of("null", null, ("conditional", "independence")) == "conditional"
 
-    def statistic(*series: Any) -> tuple[float, int]:
-        return _independence(*series)[0] + both * _coverage(*series)[0], 1 + both
+    def statistic(hits: np.ndarray, risk: np.ndarray, level: float) -> tuple[float, int]:
+        return _independence(hits, risk, level)[0] + both * _coverage(hits, risk, level)[
+            0
+        ], 1 + both
 
     words = "breaches are independent" + ", with probability {}" * both
     return _backtest(
@@ -161,11 +171,11 @@ def christoffersen(
 
 
 def dynamic_quantile(
-    returns: Any,
-    value_at_risk: Any = None,
+    returns: PerObservation | ArrayLike,
+    value_at_risk: ArrayLike | None = None,
     level: float | None = None,
     *,
-    weights: Any = None,
+    weights: Weights = None,
     lags: int = 4,
 ) -> TestResult:
     """The out-of-sample test of Engle and Manganelli (2004) that breaches cannot be predicted.

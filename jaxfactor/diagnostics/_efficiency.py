@@ -1,12 +1,13 @@
 """The asymptotic variances of the estimators (Fiorentini and Sentana, 2006, sections 3 and 4)."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxfactor._batches.estimates import Estimates, unfitted
 from jaxfactor._core.devices import numerics
@@ -20,19 +21,20 @@ from jaxfactor._estimators.names import parameter_names, selection
 from jaxfactor._estimators.semiparametric import projection, spherical_bound
 from jaxfactor._estimators.sequential import moment_covariance, sequential_covariance
 from jaxfactor._likelihood import design, functions
+from jaxfactor._likelihood.functions import Dist
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._solver.types import Status
 
 
 def efficiency_bounds(
     model: AbstractModel,
-    theta: Mapping[str, Any],
+    theta: Mapping[str, ArrayLike],
     dist: Distribution | str | None = None,
     *,
-    x: Any = None,
-    fixed: Any = None,
+    x: ArrayLike | None = None,
+    fixed: str | Sequence[str] | None = None,
     n_obs: int | None = None,
-    key: Any = 0,
+    key: Array | int = 0,
 ) -> pd.DataFrame:
     """Each estimator's asymptotic variance, for one observation, if `theta` and `dist` are true.
 
@@ -58,17 +60,17 @@ def efficiency_bounds(
 
 
 def at_truth(
-    model: Any,
-    theta: Any,
-    dist: Any,
-    x: Any,
-    fixed: Any,
+    model: AbstractModel,
+    theta: Mapping[str, ArrayLike],
+    dist: Dist,
+    x: ArrayLike | None,
+    fixed: str | Sequence[str] | None,
     n_obs: int | None,
-    key: Any,
+    key: Array | int,
     what: str = "efficiency_bounds",
 ) -> Estimates:
     """A simulated sample, with the true values as its estimates."""
-    n_obs = (100_000 if x is None else len(x)) if n_obs is None else n_obs
+    n_obs = (100_000 if x is None else np.shape(x)[0]) if n_obs is None else n_obs
     with numerics():
         spec = functions.for_regressors(model, x)
         y = functions.simulate(spec, theta, n_obs, key, dist, x)

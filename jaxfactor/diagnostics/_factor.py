@@ -1,12 +1,13 @@
 """Tests of a static factor model: for dynamics in its factors, and of their number."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._data.tables import Many
 from jaxfactor._estimators.implied import spherical_moments
 from jaxfactor._results.summary import density_title
 from jaxfactor._statistics import factors, passes
@@ -35,7 +36,7 @@ _OVERSTATED = 4  # the fitted fourth moment over the sample's, beyond which the 
 _HEYWOOD = "a specific variance is 0 (a Heywood case), and the statistic is its limit from above"
 
 
-def _positions(given: Any, names: Sequence[Any] | None, count: int, what: str) -> np.ndarray:
+def _positions(given: object, names: Sequence[Any] | None, count: int, what: str) -> np.ndarray:
     """Names where there are any; else, or failing that, numbers counted from 1."""
     found = []
     for key in given if isinstance(given, list | tuple | np.ndarray) else [given]:
@@ -57,7 +58,9 @@ def _series_names(subject: Subject) -> Sequence[Any] | None:
     return columns.pop() if len(columns) == 1 else None
 
 
-def _choose(subject: Subject, test: str, where: str, subset: Any) -> tuple[Any, Any, str]:
+def _choose(
+    subject: Subject, test: str, where: str, subset: Hashable | Sequence[Hashable] | None
+) -> tuple[Any, Any, str]:
     """The common factors and the series to test, and their description."""
     (k, correlated), n = factor_structure(subject, test), subject.n
     common, own = np.arange(k * (where != "specific")), np.arange(n * (where != "common"))
@@ -119,9 +122,9 @@ def factor_dynamics(
     pooled: bool = False,
     decay: float = 0.94,
     robust: str = "full",
-    presample: Any = None,
+    presample: Many | None = None,
     *,
-    subset: Any = None,
+    subset: Hashable | Sequence[Hashable] | None = None,
     shared: bool = False,
     specific_decay: float | Sequence[float] | None = None,
 ) -> TestResult:

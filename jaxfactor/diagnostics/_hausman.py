@@ -223,7 +223,9 @@ def compare(subject: Subject, rival: Rival, subset: Compared) -> TestResult:
         (picks, difference, faults), words = _of_function(subject, rival, subset), "a function"
     else:
         (picks, words), faults = _compared(subject, rival, subset), {}
-        difference = other and _difference(estimates, other, picks, words == _SCALE)
+        difference = (
+            None if other is None else _difference(estimates, other, picks, words == _SCALE)
+        )
     matrices, score, light = _matrices(estimates, rival)
     on_bound, curvature = light & False, None
     if other is not None:

@@ -2,10 +2,10 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.frames import from_polars
@@ -42,7 +42,7 @@ def too_short(subject: Subject, lags: Lags) -> dict[str, np.ndarray]:
     return {"the sample has no more dates than lags": subject.estimates.lengths <= lags.order}
 
 
-def earlier_rows(subject: Subject, presample: Any) -> AnyArray:
+def earlier_rows(subject: Subject, presample: PyTree) -> AnyArray:
     """The (B, rows, N) observations from before the first dates, with NaN before the shorter."""
     n, count = subject.n, len(subject.estimates.lengths)
     if presample is None:
@@ -73,7 +73,7 @@ def earlier_rows(subject: Subject, presample: Any) -> AnyArray:
     return out
 
 
-def _checked(rows: Any, labels: Labels, n: int, name: str) -> np.ndarray:
+def _checked(rows: object, labels: Labels, n: int, name: str) -> np.ndarray:
     rows = from_polars(rows)
     table = as_table(np.reshape(rows, (1, -1)) if n > 1 and np.ndim(rows) == 1 else rows, name)
     values, columns = table.values, table.columns
@@ -91,14 +91,14 @@ def _checked(rows: Any, labels: Labels, n: int, name: str) -> np.ndarray:
     return values
 
 
-def _is_dated(index: Any) -> bool:
+def _is_dated(index: pd.Index | None) -> bool:
     """A plain count of rows says nothing about order across tables."""
     if index is None or not len(index) or index.equals(pd.RangeIndex(len(index))):
         return False
     return index.dtype.kind in "iuM" or isinstance(index, pd.PeriodIndex)
 
 
-def _check_order(dates: Any, fitted: Any, name: str) -> None:
+def _check_order(dates: pd.Index, fitted: pd.Index, name: str) -> None:
     if not dates.is_monotonic_increasing or dates[-1] >= fitted[0]:
         raise ValueError(
             f"{name} must come before the sample, oldest row first; it runs from "

@@ -2,12 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import possibly
+from jaxfactor._core.filter import State
+from jaxfactor._core.params import Theta
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._statistics import restrictions
@@ -19,18 +22,21 @@ from jaxfactor.diagnostics._user import called, has_jumps
 class Data(NamedTuple):
     """One sample at some parameters, with the dates first and the shapes of a fit's fields."""
 
-    y: Any
-    x: Any
-    mean: Any
-    cov: Any
-    std_resid: Any
-    states: Any
+    y: Array
+    x: Array | None
+    mean: Array
+    cov: PyTree
+    std_resid: Array | None
+    states: State
 
 
-def _fitted(likelihood: Likelihood, flat: Any, y: Any, x: Any) -> Any:
+MomentFunction = Callable[[Theta, Data], PyTree]
+
+
+def _fitted(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> PyTree:
     """The arguments that move with the parameters, and those that do not."""
 
-    def date(y_t: Any, mean: Any, cov: Any) -> Any:
+    def date(y_t: Array, mean: Array, cov: PyTree) -> PyTree:
         if likelihood.model.cov is None:
             return mean, None, None
         return mean, cov._dense(), likelihood.rooted(cov)._whiten(y_t - mean)
@@ -44,7 +50,9 @@ def _fitted(likelihood: Likelihood, flat: Any, y: Any, x: Any) -> Any:
     return (flat, moving), (y, x)
 
 
-def _moments(likelihood: Likelihood, function: Any, moving: Any, still: Any) -> Any:
+def _moments(
+    likelihood: Likelihood, function: MomentFunction, moving: PyTree, still: PyTree
+) -> PyTree:
     """(T, q). The first dates, if the function leaves them out, are zero."""
     p, length = likelihood.layout.nested(likelihood.layout.unflatten(moving[0])), len(still[0])
     columns = []
@@ -59,7 +67,7 @@ def _moments(likelihood: Likelihood, function: Any, moving: Any, still: Any) -> 
 
 
 @traceable
-def moment_test(fit: Tested, function: Callable[..., Any], form: str = "robust") -> TestResult:
+def moment_test(fit: Tested, function: MomentFunction, form: str = "robust") -> TestResult:
     """Test that some functions of the data have mean zero given the past.
 
     The variance allows for the estimation of the parameters.

@@ -1,10 +1,10 @@
 """The asymptotic power of the normality test and of the tests for dynamics."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtri, chndtr, ndtr, ndtri
 
 from jaxfactor._core.devices import numerics
@@ -17,15 +17,15 @@ from jaxfactor.diagnostics._rivals import HOSKING_FORMS, VECH_FORMS
 from jaxfactor.diagnostics._subject import MOST_MOMENTS
 
 
-def _as_level(level: Any) -> float:
+def _as_level(level: object) -> float:
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ValueError(f"level must be a size between 0 and 1, such as 0.05; got {level!r}")
     return float(level)
 
 
 def normality_power(
-    eta: Any, n_obs: int, n_series: int = 1, *, level: float = 0.05, one_sided: bool = True
-) -> Any:
+    eta: ArrayLike, n_obs: int, n_series: int = 1, *, level: float = 0.05, one_sided: bool = True
+) -> float | np.ndarray:
     """How often `normality` rejects under a t (Fiorentini, Sentana and Calzolari, 2003, prop. 3).
 
     It is for the information form, with the innovations taken as observed.
@@ -52,7 +52,9 @@ def normality_power(
     return power if eta.ndim else float(power)
 
 
-def _design(loadings: Any, specific: Any, common: Any, own: Any) -> tuple[np.ndarray, ...]:
+def _design(
+    loadings: ArrayLike, specific: ArrayLike, common: ArrayLike, own: ArrayLike
+) -> tuple[np.ndarray, ...]:
     """Each latent variable's effect on the series, scaled to unit variance, and its coefficient."""
     loadings, specific = np.asarray(loadings, float), np.asarray(specific, float)
     if specific.ndim != 1 or loadings.ndim not in (1, 2) or len(loadings) != len(specific):
@@ -75,13 +77,13 @@ def _design(loadings: Any, specific: Any, common: Any, own: Any) -> tuple[np.nda
 
 
 def local_power(
-    loadings: Any,
-    specific: Any,
+    loadings: ArrayLike,
+    specific: ArrayLike,
     n_obs: int,
     against: str = "ar",
     *,
-    in_common: Any = 0.0,
-    in_specific: Any = 0.0,
+    in_common: ArrayLike = 0.0,
+    in_specific: ArrayLike = 0.0,
     eta: float = 0.0,
     level: float = 0.05,
     filtered: bool = False,
@@ -115,7 +117,9 @@ def local_power(
     kappa = kappa if squares else 0
     explained = ((white.T @ effects) ** 2).sum(axis=0)
 
-    def row(moments: products.Moments, weights: np.ndarray, damped: bool) -> Any:
+    def row(
+        moments: products.Moments, weights: np.ndarray, damped: bool
+    ) -> tuple[int, float, float]:
         features, signals, w = moments.features, weights.T @ cov @ weights, weights.T @ effects
         m_ll, m_ss = (location, scale) if damped else (1, 1)
         if squares:

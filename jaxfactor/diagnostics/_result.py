@@ -4,7 +4,7 @@ import enum
 from collections import OrderedDict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import jax
 import numpy as np
@@ -43,9 +43,9 @@ class TestResult:
 
     name: str
     null: str
-    statistic: Any
-    df: Any
-    pvalue: Any
+    statistic: float | AnyArray
+    df: int | AnyArray
+    pvalue: float | AnyArray
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
@@ -54,8 +54,8 @@ class TestResult:
         elif np.ndim(self.pvalue) == 0:
             found = f"statistic {self.statistic:.6g}, df {self.df}, p-value {self.pvalue:.4g}"
         else:
-            tested, rejected = np.isfinite(self.pvalue).sum(), (self.pvalue < 0.05).sum()
-            df = self.df if np.ndim(self.df) == 0 else f"up to {self.df.max()}"
+            tested, rejected = np.isfinite(self.pvalue).sum(), np.sum(self.pvalue < 0.05)
+            df = self.df if np.ndim(self.df) == 0 else f"up to {np.max(self.df)}"
             found = f"df {df}, rejected at 5% in {rejected} of {tested} fits"
         notes = "".join(f"\n  note: {note}" for note in self.notes)
         return f"{self.name}\n  null: {self.null}\n  {found}{notes}"
@@ -80,8 +80,13 @@ class TracedResult(TestResult):
 
     def tree_flatten(self) -> tuple[list[object], tuple[str, str, int | None]]:
         fixed = type(self.df) is int
-        leaves = [self.statistic, self.pvalue, self.findings, None if fixed else self.df]
-        return leaves, (self.name, self.null, self.df if fixed else None)
+        leaves: list[object] = [
+            self.statistic,
+            self.pvalue,
+            self.findings,
+            None if fixed else self.df,
+        ]
+        return leaves, (self.name, self.null, cast(int, self.df) if fixed else None)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[str, str, int | None], leaves: Sequence[object]) -> Self:

@@ -1,7 +1,6 @@
 """Tests for dynamics that ignore the factor structure (Fiorentini and Sentana, 2009, section 2)."""
 
-from typing import Any
-
+from jaxfactor._data.tables import Many
 from jaxfactor._statistics import factors
 from jaxfactor._statistics.products import Lags, rival_moments
 from jaxfactor.diagnostics._lags import as_lags, earlier_rows, in_words, too_short
@@ -30,7 +29,7 @@ def hosking(
     form: str = "full",
     *,
     pooled: bool = False,
-    presample: Any = None,
+    presample: Many | None = None,
 ) -> TestResult:
     """Hosking's (1981) test for serial correlation in the series of a static fit (proposition 3).
 
@@ -54,7 +53,7 @@ def vech(
     robust: str = "full",
     *,
     pooled: bool = False,
-    presample: Any = None,
+    presample: Many | None = None,
 ) -> TestResult:
     """The VECH test for ARCH in the series of a static fit (proposition 6).
 
@@ -79,7 +78,7 @@ def _test(
     form: str,
     robust: str | None,
     past: Lags,
-    presample: Any,
+    presample: Many | None,
 ) -> TestResult:
     """`robust` is None for the levels."""
     if not subject.is_static:

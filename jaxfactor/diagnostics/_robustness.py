@@ -90,7 +90,7 @@ def robustness(
         >>> jf.robustness(jf.models.GARCH(), theta, functions=ratio)["spherical"].tolist()
         [True, False, False, True, True]
     """
-    n_obs = (20_000 if x is None else len(np.asarray(x))) if n_obs is None else n_obs
+    n_obs = (20_000 if x is None else np.shape(x)[0]) if n_obs is None else n_obs
     estimates = at_truth(model, theta, dist, x, fixed, n_obs, key, "robustness")
     likelihood, length = estimates.likelihood, int(estimates.lengths[0])
     count = min(length // 2, _MOST_DATES)
@@ -103,7 +103,8 @@ def robustness(
     location, trace, squares, level, _ = sums(design.radial_by_date)
     gram, changes = location + trace, level[:, None] * np.diagonal(squares)[free].any()
     scale = _moves(gram, changes, count * n / 2, free)
-    table = {"spherical": _is_still(gradients, scale, gram, free), "iid": None}
+    still = _is_still(gradients, scale, gram, free)
+    table = {"spherical": still, "iid": None}
     if n <= MOST_GENERAL_SERIES:
         rows, outer, entries = sums(design.design_moments)
         reached = (entries > _PERFECT**2 * np.diagonal(outer)[:, None])[free].any(axis=0)
@@ -113,7 +114,7 @@ def robustness(
     out = pd.DataFrame(table, names, dtype="boolean")
     out["scale"] = np.nan
     if scale is not None and scale.any():
-        out["scale"] = np.where(table["spherical"], 0, gradients @ scale[:, 0])
+        out["scale"] = np.where(still, 0, gradients @ scale[:, 0])
     basis = inference.identified_basis(estimates, ~estimates.fixed)
     unknown = (gradients[:, inference.unidentified(estimates, basis)[0, :m] & free] != 0).any(
         axis=1

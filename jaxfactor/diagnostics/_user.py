@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
+from jaxtyping import PyTree
 
 from jaxfactor._compiler.jaxprs import inner_jaxpr, interpret
 from jaxfactor._core.filter import USUAL_MISTAKES, explained
@@ -13,7 +15,9 @@ from jaxfactor._core.filter import USUAL_MISTAKES, explained
 _STEPS = ("sign", "floor", "ceil", "round")
 
 
-def called(function: Any, signature: str, p: dict[str, Any], *others: Any) -> list[Any]:
+def called(
+    function: Callable[..., PyTree], signature: str, p: dict[str, Any], *others: PyTree
+) -> list[Any]:
     """The arrays that the function returns, as floats. A failure is explained."""
     if not callable(function):
         raise TypeError(f"expected a function of {signature}, got {function!r}")
@@ -33,7 +37,7 @@ def called(function: Any, signature: str, p: dict[str, Any], *others: Any) -> li
     return [part.astype(float) for part in parts]
 
 
-def _check_indices(function: Any, signature: str, arguments: Any) -> None:
+def _check_indices(function: Callable[..., PyTree], signature: str, arguments: PyTree) -> None:
     """JAX clamps an index that is out of bounds, and would test the wrong entry. NumPy objects."""
     plain = jax.tree.map(
         lambda a: np.ones(a.shape, a.dtype) if hasattr(a, "dtype") else a, arguments
@@ -53,16 +57,19 @@ def _check_indices(function: Any, signature: str, arguments: Any) -> None:
         return
 
 
-def has_jumps(function: Callable[[Any, Any], Any], moving: Any, still: Any) -> bool:
+def has_jumps(function: Callable[[Any, Any], Any], moving: PyTree, still: PyTree) -> bool:
     """Whether an indicator of the `moving` arrays enters as a number. Autodiff cannot see those."""
     jumps = []
 
-    def apply(eqn: Any, moves: list[bool]) -> list[bool]:
+    def apply(eqn: core.JaxprEqn, moves: list[bool]) -> list[bool]:
         if (inner := inner_jaxpr(eqn)) is not None:
             return interpret(inner, moves, apply, lambda *_: False)
         name = eqn.primitive.name
         if name == "convert_element_type":
-            jumps.append(moves[0] and eqn.invars[0].aval.dtype == bool != eqn.outvars[0].aval.dtype)
+            before, after = (
+                getattr(own[0].aval, "dtype", None) for own in (eqn.invars, eqn.outvars)
+            )
+            jumps.append(moves[0] and before == np.dtype(bool) != after)
         elif name == "select_n":
             jumps.append(moves[0] and not any(moves[1:]))
         elif name in _STEPS:

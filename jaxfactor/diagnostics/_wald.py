@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfactor._core.algebra import diagonal
-from jaxfactor._core.arrays import namespace
+from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.params import Theta
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.protocols import amended
 from jaxfactor._statistics.restrictions import nearest_null, wald
@@ -25,13 +27,13 @@ class Derived(NamedTuple):
     For a batch, each has the batch axis first.
     """
 
-    value: Any
-    se: Any
-    cov: Any
+    value: AnyArray
+    se: AnyArray
+    cov: AnyArray
 
 
 def differentiated(
-    subject: Subject, function: Callable[..., Any]
+    subject: Subject, function: Callable[[Theta], PyTree]
 ) -> tuple[Callable[..., Any], tuple[int, ...]]:
     """A map from (B, p) points to flat values and their Jacobians, and the values' own shape."""
 
@@ -52,7 +54,7 @@ def differentiated(
 @traceable
 def delta_method(
     fit: Tested,
-    function: Callable[..., Any],
+    function: Callable[[Theta], PyTree],
     kind: str | None = None,
     *,
     lags: int | None = None,
@@ -79,7 +81,7 @@ def delta_method(
 @traceable
 def wald_test(
     fit: Tested,
-    restrictions: Callable[..., Any],
+    restrictions: Callable[[Theta], PyTree],
     kind: str | None = None,
     *,
     one_sided: bool = True,

@@ -1,7 +1,6 @@
 """Which loadings the fitted model pins down (Sentana and Fiorentini, 1997, section 3)."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -29,8 +28,8 @@ class Identification:
     identified: np.ndarray
     varying: np.ndarray
     evidence: np.ndarray
-    threshold: Any
-    rank: Any
+    threshold: float | np.ndarray
+    rank: int | np.ndarray
     n_free: int
     ledermann_bound: int | None
 

@@ -1,10 +1,12 @@
 """The loadings in other rotations and scalings."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from jaxfactor._core.params import Theta
 from jaxfactor._core.traits import Identification, LatentFactors
 from jaxfactor._results.fits import Fit, FitBatch, Results
 from jaxfactor.diagnostics._fits import estimates_of
@@ -78,10 +80,10 @@ def unit_norm(fit: Fit | FitBatch, kind: str | None = None) -> dict[str, Derived
     """
     _loadings(fit, "unit_norm")
 
-    def variance(p: Any) -> Any:
+    def variance(p: Theta) -> Array:
         return (p["loadings"] ** 2).sum(axis=0)
 
-    def omega(p: Any) -> Any:
+    def omega(p: Theta) -> Array:
         alpha = p["alpha"].reshape(len(p["alpha"]), -1).sum(axis=1)
         return variance(p)[: len(alpha)] * (
             1 - alpha * (1 + p.get("gamma", 0) ** 2) - p.get("beta", 0)

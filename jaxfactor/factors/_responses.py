@@ -1,10 +1,10 @@
 """Impulse responses of a vector autoregression."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
+from jaxfactor._core.params import Theta
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._fits import estimates_of
@@ -31,7 +31,7 @@ def impulse_responses(
     if not isinstance(fit.model, VAR | SVAR):
         raise ValueError(f"impulse responses need a VAR or an SVAR, not: {fit.model.title()}")
 
-    def responses(p: Any) -> Any:
+    def responses(p: Theta) -> Array:
         if "impact" in p:
             impact = jnp.asarray(p["impact"])
         else:
@@ -40,7 +40,7 @@ def impulse_responses(
             )
         ar = p.get("ar", jnp.zeros((1, n, n)))
 
-        def later(past: Any, _: None) -> Any:
+        def later(past: Array, _: None) -> tuple[Array, Array]:
             return jnp.concatenate([(ar @ past).sum(axis=0)[None], past[:-1]]), past[0]
 
         path = lax.scan(later, jnp.zeros_like(ar).at[0].set(impact), length=horizon + 1)[1]

@@ -1,19 +1,23 @@
 """Estimates of the common and specific factors at each date, and their mean square errors."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, PyTree
 
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.devices import numerics
+from jaxfactor._core.filter import State
 from jaxfactor._core.linalg import inverse_and_log_det
 from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import LatentFactors, StateSpace
+from jaxfactor._data.tables import Labelled
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._fits import estimates_of
@@ -23,10 +27,10 @@ from jaxfactor.diagnostics._result import one_of
 class Scores(NamedTuple):
     """(T, k), (T, k, k), (T, N) and (T, N), laid out as a fit's or a batch's dated fields are."""
 
-    common: Any
-    common_mse: Any
-    specific: Any
-    specific_mse: Any
+    common: Labelled
+    common_mse: np.ndarray
+    specific: Labelled
+    specific_mse: Labelled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +40,9 @@ class _Estimator:
     specification: AbstractModel
     method: str
 
-    def _date(self, likelihood: Likelihood, p: Any, state: Any, y: Any, x: Any) -> Any:
+    def _date(
+        self, likelihood: Likelihood, p: Theta, state: State, y: Array, x: Array | None
+    ) -> PyTree:
         mean, cov = filtering.moments(likelihood.model, p, state, x, likelihood.n_series)
         space = LatentFactors.of(self.specification).state_space(p, state)
         if space is not None and self.method == "gls":
@@ -57,14 +63,16 @@ class _Estimator:
         weights = cov._solve(design.T)
         return space, loadings, deviation, weights @ (y - mean), weights @ design
 
-    def __call__(self, likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any) -> Any:
+    def __call__(
+        self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
+    ) -> Array:
         p = likelihood.split(flat)[0]
         first = likelihood.first_state(p, y, x, length)
         states = filtering.states(likelihood.model, p, first, y, x, length)
         per_observation = jax.vmap(lambda *row: self._date(likelihood, p, *row))(states, y, x)
         space, loadings, deviation, news, precision = per_observation
 
-        def earlier(later: Any, row: Any) -> Any:
+        def earlier(later: PyTree, row: PyTree) -> PyTree:
             """The backward recursion of de Jong (1989)."""
             space, news, precision, inside = row
             link = space.transition - space.transition @ space.mse @ precision

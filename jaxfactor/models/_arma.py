@@ -1,7 +1,7 @@
 """The conditional mean of the built-in models."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self, final
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -11,11 +11,12 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.filter import State
 from jaxfactor._core.module import Module
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
 from jaxfactor._core.traits import MeanDynamics
-from jaxfactor.models._columns import Columns, as_columns
+from jaxfactor.models._columns import Asked, Columns, as_columns
 from jaxfactor.models._least_squares import hannan_rissanen, regress
 from jaxfactor.models._matrices import mean_products
 from jaxfactor.models._pieces import choice, flag, order, pushed, replaced
@@ -45,11 +46,13 @@ class ARMA(Module):
     constant: bool = eqx.field(static=True)
     x: Columns = eqx.field(static=True)
 
-    def __init__(self, ar: int = 0, ma: int = 0, *, constant: bool = True, x: Any = False) -> None:
+    def __init__(
+        self, ar: int = 0, ma: int = 0, *, constant: bool = True, x: Asked = False
+    ) -> None:
         self.ar, self.ma = order("ar", ar), order("ma", ma)
         self.constant, self.x = flag("constant", constant), as_columns("x", x)
 
-    def _with_regressors(self, count: int | None, names: Any) -> "ARMA":
+    def _with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> "ARMA":
         return replaced(self, x=self.x.found(count, names))
 
     def _axes(self, series: Sequence[str] | None) -> Axes:
@@ -77,12 +80,12 @@ class ARMA(Module):
             return None
         return Lags(*(jnp.zeros((*like.shape, n), like.dtype) for n in (self.ar, self.ma)))
 
-    def _level(self, p: Theta, x: Any) -> Any:
+    def _level(self, p: Theta, x: Array | None) -> Array | float:
         """What the deviations are measured from."""
         level = p.get("mu", 0.0)
         return level + p["slopes"] @ self.x.of(x) if self.x.positions else level
 
-    def _mean(self, p: Theta, lags: Any, x: Any) -> Any:
+    def _mean(self, p: Theta, lags: State, x: Array | None) -> Array | float:
         mean = self._level(p, x)
         if self.ar:
             mean = mean + (p["ar"] * lags.deviations).sum(axis=-1)
@@ -90,7 +93,9 @@ class ARMA(Module):
             mean = mean + (p["ma"] * lags.residuals).sum(axis=-1)
         return mean
 
-    def _update(self, p: Theta, lags: Any, y: Array, x: Any) -> tuple[Lags | None, Array]:
+    def _update(
+        self, p: Theta, lags: State, y: Array, x: Array | None
+    ) -> tuple[Lags | None, Array]:
         """The next date's lags, and this date's residual."""
         residual = y - self._mean(p, lags, x)
         if lags is not None:
@@ -98,7 +103,7 @@ class ARMA(Module):
             lags = Lags(deviations, pushed(residual, lags.residuals))
         return lags, residual
 
-    def _residuals(self, p: Theta, y: Array, x: Any) -> Array:
+    def _residuals(self, p: Theta, y: Array, x: Array | None) -> Array:
         """The whole sample's residuals."""
         if not self.ma:
             residuals = past = jax.vmap(lambda y_t, x_t: y_t - self._level(p, x_t))(y, x)
@@ -162,7 +167,7 @@ class WithMean(AbstractModel, MeanDynamics):
 
     mean: ARMA
 
-    def with_regressors(self, count: int | None, names: Any) -> Self:
+    def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
         return replaced(self, mean=self.mean._with_regressors(count, names))
 
     def _mean_starts(self, samples: Samples) -> tuple[Theta, AnyArray]:
@@ -177,7 +182,7 @@ class WithMean(AbstractModel, MeanDynamics):
         return self.mean._constraint_names(n_series)
 
 
-def as_mean(mean: Any) -> ARMA:
+def as_mean(mean: object) -> ARMA:
     if isinstance(mean, ARMA):
         return mean
     if isinstance(mean, str) and mean in ("constant", "zero"):

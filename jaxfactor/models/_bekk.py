@@ -2,14 +2,16 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxfactor._core.arrays import namespace
+from jaxfactor._core.filter import State
 from jaxfactor._core.linalg import small_inverse
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
@@ -41,7 +43,7 @@ _SEMIDEFINITE = "omega is semidefinite at series {}"
 class _WithIntercept(WithMean):
     """`omega` is the lower triangle of the covariance's constant part."""
 
-    def count_series(self, theta: Mapping[str, Any]) -> int:
+    def count_series(self, theta: Mapping[str, ArrayLike]) -> int:
         return series_in_triangle(theta, "omega")
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
@@ -123,7 +125,7 @@ def _bekk_declaration(spec: BEKK, n: int) -> Model:
             return p["alpha"], p["beta"]
         return jnp.outer(p["a"], p["a"]), jnp.outer(p["b"], p["b"])
 
-    def update(p: Theta, state: Any, y: Array, x: Any) -> Any:
+    def update(p: Theta, state: State, y: Array, x: Array | None) -> State:
         (lags, e), sigma = mean._update(p, state[0], y, x), symmetric(state[1], n)
         if kind == "full":
             change = jnp.outer(e @ p["a"], e @ p["a"]) + p["b"].T @ sigma @ p["b"]
@@ -131,7 +133,7 @@ def _bekk_declaration(spec: BEKK, n: int) -> Model:
             change = weights(p)[0] * jnp.outer(e, e) + weights(p)[1] * sigma
         return lags, p["omega"] + triangle(change)
 
-    def init(p: Theta) -> Any:
+    def init(p: Theta) -> State:
         """With no unconditional covariance, a simulation starts from omega."""
         omega = symmetric(p["omega"], n)
         if kind == "full":
@@ -142,7 +144,7 @@ def _bekk_declaration(spec: BEKK, n: int) -> Model:
         exists = jnp.isfinite(jnp.linalg.cholesky(sigma)).all()
         return mean._init(omega[0]), triangle(jnp.where(exists, sigma, omega))
 
-    def presample(p: Theta, y: Array, x: Any) -> Any:
+    def presample(p: Theta, y: Array, x: Array | None) -> State:
         e = mean._residuals(p, y, x)
         return mean._init(jnp.zeros(n, y.dtype)), triangle(e.T @ e / y.shape[0])
 
@@ -187,11 +189,15 @@ class FactorGARCH(_WithIntercept):
             With several factors, `overlap` holds their loadings on the others, row by row.
     """
 
-    weights: Any = eqx.field(static=True)
+    weights: tuple[tuple[float, ...], ...] | None = eqx.field(static=True)
     estimate_weights: bool = eqx.field(static=True)
 
     def __init__(
-        self, weights: Any = None, mean: str | ARMA = "constant", *, estimate_weights: bool = False
+        self,
+        weights: ArrayLike | None = None,
+        mean: str | ARMA = "constant",
+        *,
+        estimate_weights: bool = False,
     ) -> None:
         self.mean, self.estimate_weights = as_mean(mean), flag("estimate_weights", estimate_weights)
         if weights is not None:
@@ -268,21 +274,21 @@ def _factor_declaration(spec: FactorGARCH, n: int) -> Model:
         rows = jnp.vstack([p["weights"], small_inverse(c[~free].T, swap=True)[0] @ left])
         return rows[np.argsort(np.argsort(~free, kind="stable"))]
 
-    def cov(p: Theta, state: Any, x: Any) -> Array:
+    def cov(p: Theta, state: State, x: Array | None) -> Array:
         loadings = loadings_of(p)
         return symmetric(p["omega"], n) + (loadings * state[1][None]) @ loadings.T
 
-    def update(p: Theta, state: Any, y: Array, x: Any) -> Any:
+    def update(p: Theta, state: State, y: Array, x: Array | None) -> State:
         lags, e = mean._update(p, state[0], y, x)
         return lags, p["alpha"] * (e @ weights_of(p)) ** 2 + p["beta"] * state[1]
 
-    def init(p: Theta) -> Any:
+    def init(p: Theta) -> State:
         omega, slack = symmetric(p["omega"], n), 1 - p["alpha"] - p["beta"]
         own = weights_of(p)
         level = p["alpha"] * (own * (omega @ own)).sum(axis=0) / jnp.where(slack > 1e-12, slack, 1)
         return mean._init(omega[0]), level.astype(omega.dtype)
 
-    def presample(p: Theta, y: Array, x: Any) -> Any:
+    def presample(p: Theta, y: Array, x: Array | None) -> State:
         squares = ((mean._residuals(p, y, x) @ weights_of(p)) ** 2).mean(axis=0)
         return mean._init(jnp.zeros(n, y.dtype)), p["alpha"] * squares / (1 - p["beta"])
 

@@ -1,10 +1,13 @@
 """The columns of x that one part of a model uses."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
+
+Asked = bool | Hashable | Sequence[Hashable]  # all the columns of x, none, or those named
 
 
 class Columns(NamedTuple):
@@ -33,7 +36,7 @@ class Columns(NamedTuple):
         labels = [str(i + 1 if names is None else names[j]) for i, j in enumerate(positions)]
         return self._replace(positions=positions, labels=tuple(labels))
 
-    def _position(self, key: Any, count: int, names: Sequence[Any] | None) -> int:
+    def _position(self, key: Hashable, count: int, names: Sequence[Any] | None) -> int:
         if names is not None and key in names:
             return list(names).index(key)
         if isinstance(key, numbers.Integral) and 0 <= int(key) < count:
@@ -41,7 +44,7 @@ class Columns(NamedTuple):
         known = f"at positions 0 to {count - 1}" if names is None else list(names)
         raise ValueError(f"{self.name}= asks for column {key!r} of x, whose columns are {known}")
 
-    def of(self, x: Any) -> Any:
+    def of(self, x: PyTree) -> PyTree:
         """These columns of one row, or of many."""
         first, count = self.positions[0], len(self.positions)
         if self.positions == tuple(range(first, first + count)):
@@ -49,9 +52,9 @@ class Columns(NamedTuple):
         return x[..., np.array(self.positions)]
 
 
-def as_columns(name: str, value: Any) -> Columns:
+def as_columns(name: str, value: Asked) -> Columns:
     if value is None or isinstance(value, bool):
         return Columns(name, bool(value))
     if isinstance(value, numbers.Number):  # one might mean a count, or a position
         raise ValueError(f"{name} must be True or a list of columns, such as [0]; got {value!r}")
-    return Columns(name, (value,) if isinstance(value, str) else tuple(value))
+    return Columns(name, (value,) if isinstance(value, str) else tuple(value))  # type: ignore[arg-type]

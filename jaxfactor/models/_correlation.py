@@ -1,19 +1,20 @@
 """A volatility model for each series, joined by constant or dynamic correlations."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+from numpy.typing import ArrayLike
 
 from jaxfactor._core import arrays
 from jaxfactor._core.algebra import constant
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal
-from jaxfactor._core.filter import across_gaps, called, constraint_values
+from jaxfactor._core.filter import State, across_gaps, called, constraint_values
 from jaxfactor._core.model import Declaration, Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
@@ -55,7 +56,7 @@ class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecur
     def _is_asymmetric(self) -> bool:
         return False
 
-    def with_regressors(self, count: int | None, names: Any) -> Self:
+    def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
         return replaced(self, margins=self.margins.with_regressors(count, names))
 
     def nonnegative_regressors(self) -> Sequence[int]:
@@ -65,7 +66,7 @@ class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecur
         several(self, n_series)
         return _declaration(self, n_series)
 
-    def count_series(self, theta: Mapping[str, Any]) -> int:
+    def count_series(self, theta: Mapping[str, ArrayLike]) -> int:
         return round((np.sqrt(8 * np.size(theta.get("correlation", 0)) + 1) + 1) / 2)
 
     def _each(self, hook: Callable[..., Theta], theta: Theta, fixed: Theta, out: Theta) -> Theta:
@@ -237,20 +238,20 @@ def _declaration(spec: _Correlations, n: int) -> Model:
     def target(p: Theta) -> Array:
         return _dcc.as_matrix(p["correlation"], n)
 
-    def cov(p: Theta, state: Any, x: Any) -> Array:
+    def cov(p: Theta, state: State, x: Array | None) -> Array:
         spread = jnp.sqrt(margins.cov(p, state[0], x).v)
         return (_dcc.normalised(state[1]) if spec._IS_DYNAMIC else target(p)) * jnp.outer(
             spread, spread
         )
 
-    def skip(p: Theta, state: Any, y: Array, seen: Array | None, x: Any) -> Any:
+    def skip(p: Theta, state: State, y: Array, seen: Array | None, x: Array | None) -> State:
         own, q = state
         if spec._IS_DYNAMIC:
             z = (y - margins.mean(p, own, x)) * jax.lax.rsqrt(margins.cov(p, own, x).v)
             q = _dcc.following(p, target(p), q, z, seen)
         return margins.update(p, own, y, x) if seen is None else margins.skip(p, own, y, seen, x), q
 
-    def first(p: Theta, own: Any) -> Any:
+    def first(p: Theta, own: State) -> State:
         return own, target(p) if spec._IS_DYNAMIC else None
 
     correlation = Param(np.zeros(n * (n - 1) // 2), lower=-1, upper=1)

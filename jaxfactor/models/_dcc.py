@@ -6,7 +6,7 @@ from typing import Self, final
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Dense
@@ -86,7 +86,9 @@ def sample_correlations(z: AnyArray, mask: AnyArray | None) -> AnyArray:
 def joint(asymmetric: bool, n: int | None) -> Model:
     """Of z. With n the correlations are parameters, and else the sample's, x being its mask."""
 
-    def update(p: Theta, state: tuple[Array, Array], z: Array, *rest: Array) -> tuple[Array, Array]:
+    def update(
+        p: Theta, state: tuple[Array, Array], z: Array, *rest: PyTree
+    ) -> tuple[Array, Array]:
         return state[0], following(p, *state, z, *rest[:-1])
 
     def presample(p: Theta, z: Array, x: Array | None) -> tuple[Array, Array]:

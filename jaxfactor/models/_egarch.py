@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, final
+from typing import TYPE_CHECKING, ClassVar, final
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class EGARCH(Univariate):
             "beta": Param(over_lags(0.95, self.garch)),
         }
 
-    def _level(self, p: Theta, variance: Any) -> Array:
+    def _level(self, p: Theta, variance: Array) -> Array:
         return jnp.log(variance)
 
     def _variance(self, p: Theta, level: Array) -> Array:
@@ -118,7 +118,7 @@ class APARCH(Univariate, EstimatedInSteps):
             "delta": Param(1.5, lower=0.1, upper=4),
         }
 
-    def _level(self, p: Theta, variance: Any) -> Array:
+    def _level(self, p: Theta, variance: Array) -> Array:
         return _power(variance, p["delta"] / 2)
 
     def _variance(self, p: Theta, level: Array) -> Array:

@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.lowrank import LowRank
@@ -46,7 +46,7 @@ def signs(theta: Theta, fixed: Theta) -> AnyArray:
 class FactorModel(WithMean, Identification, LatentFactors):
     factors: int = eqx.field(static=True)
 
-    def count_series(self, theta: Mapping[str, Any]) -> int:
+    def count_series(self, theta: Mapping[str, PyTree]) -> int:
         if np.ndim(theta.get("specific", 0)) != 1:
             raise ValueError("theta['specific'] must hold one variance a series, with shape (N,)")
         return len(theta["specific"])

@@ -1,16 +1,18 @@
 """The models of one series whose variance is quadratic in the last residuals."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, final
+from typing import TYPE_CHECKING, ClassVar, final
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Samples
 from jaxfactor._core.traits import EstimatedInSteps, Fitter, Steps
 from jaxfactor.models._arma import ARMA
+from jaxfactor.models._columns import Asked
 from jaxfactor.models._pieces import DYNAMICS, order, over_lags
 from jaxfactor.models._univariate import Univariate
 
@@ -59,7 +61,7 @@ class _Quadratic(Univariate, EstimatedInSteps):
         def moments(p: Theta, residuals: Array, variances: Array, length: Array) -> Array:
             return (residuals**2).sum() - length * p["variance"]
 
-        def innovations(p: Theta, y: Array, mean: Array, cov: Any) -> Array:
+        def innovations(p: Theta, y: Array, mean: Array, cov: Covariance) -> Array:
             residual, variance = (y - mean)[0], cov._variances()[0]
             news = (self._news(p, residual, variance) - self._usual_news(p, variance)).sum()
             return residual**2 - variance + news / self._slack(p)
@@ -194,7 +196,7 @@ class IGARCH(Univariate):
         presample: str | float = "sample",
         *,
         in_mean: str | None = None,
-        variance_x: Any = False,
+        variance_x: Asked = False,
     ) -> None:
         garch, presample = order("garch", garch, least=1), _from_the_data(presample)
         super().__init__(arch, garch, mean, presample, in_mean=in_mean, variance_x=variance_x)

@@ -2,15 +2,15 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray, namespace
-from jaxfactor._core.filter import EveryDate
+from jaxfactor._core.filter import EveryDate, State
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
@@ -43,10 +43,10 @@ _FACTOR_AXES = {"loadings": 2, "premium": 1, "alpha": 1, "gamma": 1, "beta": 1}
 
 
 class _State(NamedTuple):
-    lags: Any  # of the mean
+    lags: State  # of the mean
     common: Array  # the variances of the factors that vary
     news: Array  # their earlier excess squares, for the second and later alphas
-    specific: Any
+    specific: PyTree  # None without specific GARCH
 
 
 @final
@@ -216,7 +216,7 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
     mean, k, varying = spec.mean, spec.factors, spec._varying
     priced = varying if mean.constant else k  # a constant premium would be part of mu
 
-    def cov(p: Theta, state: _State, x: Any) -> LowRank:
+    def cov(p: Theta, state: _State, x: Array | None) -> LowRank:
         common = jnp.pad(state.common, (0, k - varying), constant_values=1)
         if spec.oblique:
             common = variances.on_diagonal(common) + symmetric(p["factor_cov"], k, diagonal=False)
@@ -224,13 +224,13 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
             p["loadings"], common, state.specific if spec.specific_garch else p["specific"]
         )
 
-    def premium(p: Theta, state: _State) -> Any:
+    def premium(p: Theta, state: _State) -> Array | float:
         if not spec.in_mean:
             return 0.0
         common, prices = cov(p, state, None).factor_cov, jnp.pad(p["premium"], (0, k - priced))
         return p["loadings"] @ (common @ prices if spec.oblique else common * prices)
 
-    def skip(p: Theta, state: _State, y: Array, seen: Array | None, x: Any) -> _State:
+    def skip(p: Theta, state: _State, y: Array, seen: Array | None, x: Array | None) -> _State:
         lags, residual = mean._update(p, state.lags, y := y - premium(p, state), x)
         factors, mse = cov(p, state, x).posterior(residual, seen=seen)
         if seen is not None and lags is not None:

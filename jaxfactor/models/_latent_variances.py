@@ -5,7 +5,6 @@ square error (Harvey, Ruiz and Sentana, 1992).
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +20,7 @@ def params(prefix: str, shape: tuple[int, ...]) -> dict[str, Param]:
     return {prefix + name: Param(np.full(shape, value), lower=0) for name, value in pairs}
 
 
-def following(p: Theta, prefix: str, usual: Any, square: Array, variance: Array) -> Array:
+def following(p: Theta, prefix: str, usual: Array | float, square: Array, variance: Array) -> Array:
     return usual + p[prefix + "alpha"] * (square - usual) + p[prefix + "beta"] * (variance - usual)
 
 

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.linalg import inverse_and_log_det, root_and_inverse
 
 
-def _each(function: Callable[[Array], Any], matrices: AnyArray) -> Any:
+def _each(function: Callable[[Array], Any], matrices: AnyArray) -> PyTree:
     out = jax.vmap(function)(jnp.reshape(matrices, (-1, *matrices.shape[-2:])))
     return jax.tree.map(lambda a: a.reshape(matrices.shape[:-2] + a.shape[1:]), out)
 
 
-def factorised(routine: str, matrices: AnyArray) -> Any:
+def factorised(routine: str, matrices: AnyArray) -> PyTree:
     """What the routine of this name in `linalg` returns, with no derivative."""
     xp = namespace(matrices)
     run = getattr(xp.linalg, routine)
@@ -90,7 +90,7 @@ def _eigh(symmetric: AnyArray) -> tuple[Array, Array]:
 
 
 @_eigh.defjvp
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
     """The vectors of equal eigenvalues do not turn among themselves."""
     values, vectors = _eigh(*primals)
     change, gaps = vectors.mT @ tangents[0] @ vectors, values[..., None, :] - values[..., None]

@@ -4,15 +4,17 @@ import copy
 import functools
 import numbers
 from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.specification import is_built_in
 
+Choice = TypeVar("Choice")
 Module = TypeVar("Module")
 Result = TypeVar("Result")
 # Sums of the alphas and of the betas to start from: usual, short-lived and long-lived volatility.
@@ -28,13 +30,13 @@ def kept(declare: Callable[..., Result]) -> Callable[..., Result]:
     return lambda family, *sizes: (cached if is_built_in(family) else declare)(family, *sizes)
 
 
-def order(name: str, value: Any, least: int = 0) -> int:
+def order(name: str, value: object, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if value not in (True, False):
         raise ValueError(f"{name} must be True or False, got {value!r}")
     return bool(value)
@@ -45,13 +47,13 @@ def pushed(latest: Array, lags: Array) -> Array:
     return jnp.concatenate([latest[..., None], lags], axis=-1)[..., :-1]
 
 
-def choice(name: str, value: Any, choices: Collection[Any]) -> Any:
+def choice(name: str, value: Choice, choices: Collection[Choice]) -> Choice:
     if not any(value is own or (isinstance(value, str) and value == own) for own in choices):
         raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
     return value
 
 
-def replaced(module: Module, **fields: Any) -> Module:
+def replaced(module: Module, **fields: object) -> Module:
     """A copy with other fields. `dataclasses.replace` would need them to be its arguments."""
     new = copy.copy(module)
     for name, value in fields.items():
@@ -59,7 +61,7 @@ def replaced(module: Module, **fields: Any) -> Module:
     return new
 
 
-def over_lags(total: Any, lags: int) -> np.ndarray:
+def over_lags(total: ArrayLike, lags: int) -> np.ndarray:
     """Share sums among lags, on a new last axis, the first taking most."""
     shares = 0.3 ** np.arange(lags)
     return np.asarray(total)[..., None] * shares / (shares.sum() or 1)
@@ -75,6 +77,6 @@ def any_fixed_nonzero(values: AnyArray, fixed: np.ndarray) -> AnyArray:
     return ((values != 0) & fixed[None]).any(axis=tuple(range(1, values.ndim)))
 
 
-def several(family: Any, n_series: int) -> None:
+def several(family: object, n_series: int) -> None:
     if n_series == 1:
         raise ValueError(f"{type(family).__name__} needs several series, but y has one")

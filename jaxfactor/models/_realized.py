@@ -102,7 +102,7 @@ def _power(p: Theta, level: Array, k: int) -> Array:
     return jnp.where(room > 0, jnp.exp(exponent) / jnp.sqrt(room), jnp.inf)
 
 
-def _cov(p: Theta, level: Array, x: None) -> Array:
+def _cov(p: Theta, level: Array, x: Array | None) -> Array:
     mean = _power(p, level, 1)
     between = jnp.exp(level / 2) * mean * p["tau"][0] / (1 - 2 * p["tau"][1])
     return jnp.array([[jnp.exp(level), between], [between, _power(p, level, 2) - mean**2]])
@@ -115,13 +115,13 @@ def _init(p: Theta) -> Array:
 
 @kept
 def _declaration(family: RealizedGARCH) -> DensityModel:
-    def logpdf(p: Theta, level: Array, y: Array, x: None) -> Array:
+    def logpdf(p: Theta, level: Array, y: Array, x: Array | None) -> Array:
         z = (y[0] - p.get("mu", 0)) * jnp.exp(-level / 2)
         u = jnp.log(y[1]) - _log_measure(p, level, z)
         of_measure = -(u * u / p["noise"] + jnp.log(2 * math.pi * p["noise"])) / 2
         return family._dist.logpdf(z[None], p)[0] - level / 2 + of_measure
 
-    def sample(key: Array, p: Theta, level: Array, x: None) -> Array:
+    def sample(key: Array, p: Theta, level: Array, x: Array | None) -> Array:
         first, second = jax.random.split(key)
         z, u = family._dist.sample(first, 1, p)[0], jax.random.normal(second, (), level.dtype)
         measure = jnp.exp(_log_measure(p, level, z) + jnp.sqrt(p["noise"]) * u)

@@ -141,13 +141,13 @@ def _declaration(family: MarkovSwitching) -> DensityModel:
     def chain(p: Theta) -> Array:
         return jnp.asarray(family._chain(p))
 
-    def update(p: Theta, state: Regimes, y: Array, x: None) -> Regimes:
+    def update(p: Theta, state: Regimes, y: Array, x: Array | None) -> Regimes:
         variances = state.variances
         if family.garch:
             variances = p["omega"] + p["alpha"] * (y - p.get("mu", 0)) ** 2 + p["beta"] * variances
         return Regimes(family._filtered(p, state, y)[1] @ chain(p), variances)
 
-    def skip(p: Theta, state: Regimes, y: Array, seen: Array, x: None) -> Regimes:
+    def skip(p: Theta, state: Regimes, y: Array, seen: Array, x: Array | None) -> Regimes:
         variances = state.variances
         if variances is not None:
             square = state.probabilities @ variances
@@ -162,18 +162,18 @@ def _declaration(family: MarkovSwitching) -> DensityModel:
         slack = 1 - p["alpha"] - p["beta"]
         return Regimes(_stationary(chain(p)), p["omega"] / jnp.where(slack > 1e-12, slack, 1))
 
-    def presample(p: Theta, y: Array, x: None) -> Regimes:
+    def presample(p: Theta, y: Array, x: Array | None) -> Regimes:
         earlier = y.var() + (y.mean() - p.get("mu", 0)) ** 2
         return init(p)._replace(variances=p["omega"] + (p["alpha"] + p["beta"]) * earlier)
 
-    def mean(p: Theta, state: Regimes, x: None) -> Array:
+    def mean(p: Theta, state: Regimes, x: Array | None) -> Array:
         return state.probabilities @ p["mu"] if family.mean == "switching" else p.get("mu", 0.0)
 
-    def cov(p: Theta, state: Regimes, x: None) -> Array:
+    def cov(p: Theta, state: Regimes, x: Array | None) -> Array:
         gaps = p.get("mu", 0) - mean(p, state, x)
         return state.probabilities @ (family._variances(p, state) + gaps**2)
 
-    def sample(key: Array, p: Theta, state: Regimes, x: None) -> Array:
+    def sample(key: Array, p: Theta, state: Regimes, x: Array | None) -> Array:
         first, second = jax.random.split(key)
         shock, spreads = family._dist.sample(first, 1, p)[0], family._variances(p, state) ** 0.5
         return jax.random.choice(second, p.get("mu", 0) + spreads * shock, p=state.probabilities)

@@ -1,17 +1,17 @@
 """Symmetric matrices as parameters: the entries of the lower triangle, row by row."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+from numpy.typing import ArrayLike
 
 from jaxfactor._core.params import Param
 
 
-def triangle(matrix: Any, *, diagonal: bool = True) -> Any:
+def triangle(matrix: PyTree, *, diagonal: bool = True) -> PyTree:
     rows, columns = np.tril_indices(matrix.shape[-1], 0 if diagonal else -1)
     return matrix[..., rows, columns]
 
@@ -34,7 +34,7 @@ def covariance_param(n: int, variance: float = 1.0) -> Param:
     return Param(variance * identity, lower=np.where(identity, 0, -np.inf))
 
 
-def series_in_triangle(theta: Any, name: str) -> int:
+def series_in_triangle(theta: Mapping[str, ArrayLike], name: str) -> int:
     size = np.size(theta[name]) if name in theta else 0
     n = round((np.sqrt(8 * size + 1) - 1) / 2)
     if not size or n * (n + 1) != 2 * size:

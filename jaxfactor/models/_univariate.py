@@ -7,8 +7,8 @@ The *level* is the variance, or its logarithm or a power. A family says what its
 
 import abc
 import functools
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Hashable, Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -17,12 +17,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.filter import State
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
 from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor.models._arma import ARMA
-from jaxfactor.models._columns import Columns, as_columns
+from jaxfactor.models._columns import Asked, Columns, as_columns
 from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, over_lags, replaced
 from jaxfactor.models._volatility import Volatility, check_one_series
 
@@ -32,7 +33,7 @@ _IN_MEAN = {"variance": lambda variance: variance, "volatility": jnp.sqrt, "log"
 
 
 class _State(NamedTuple):
-    lags: Any  # of the mean
+    lags: State  # of the mean
     due: Array  # what the past adds to this date's level, to the next one's, and so on
 
 
@@ -59,7 +60,7 @@ class Univariate(Volatility, VarianceRecursion):
         stationary: bool = True,
         *,
         in_mean: str | None = None,
-        variance_x: Any = False,
+        variance_x: Asked = False,
         targeting: bool = False,
     ) -> None:
         self.variance_x = as_columns("variance_x", variance_x)
@@ -96,7 +97,7 @@ class Univariate(Volatility, VarianceRecursion):
         """`residuals` are given under `presample="sample"`."""
         return self._usual_news(p, level)
 
-    def _level(self, p: Theta, variance: Any) -> Array:
+    def _level(self, p: Theta, variance: Array) -> Array:
         return variance
 
     def _variance(self, p: Theta, level: Array) -> Array:
@@ -129,7 +130,7 @@ class Univariate(Volatility, VarianceRecursion):
             return self._has_no_news(theta)
         return self._has_no_news(theta) & ~theta["variance_slopes"].any(axis=1)
 
-    def with_regressors(self, count: int | None, names: Any) -> Self:
+    def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
         mean = self.mean._with_regressors(count, names)
         return replaced(self, mean=mean, variance_x=self.variance_x.found(count, names))
 
@@ -201,18 +202,18 @@ def _declaration(spec: Univariate) -> Model:
     def with_omega(p: Theta, due: Array) -> Array:
         return jnp.concatenate([due[:1] + spec._omega(p), due[1:]])
 
-    def level_now(p: Theta, state: _State, x: Any) -> Array:
+    def level_now(p: Theta, state: _State, x: Array | None) -> Array:
         if not spec.variance_x.positions:
             return state.due[0]
         return state.due[0] + p["variance_slopes"] @ spec.variance_x.of(x)
 
-    def cov(p: Theta, state: _State, x: Any) -> Array:
+    def cov(p: Theta, state: _State, x: Array | None) -> Array:
         return spec._variance(p, level_now(p, state, x))
 
-    def premium(p: Theta, state: _State, x: Any) -> Any:
+    def premium(p: Theta, state: _State, x: Array | None) -> Array | float:
         return p["premium"] * _IN_MEAN[spec.in_mean](cov(p, state, x)) if spec.in_mean else 0.0
 
-    def update(p: Theta, state: _State, y: Array, x: Any) -> _State:
+    def update(p: Theta, state: _State, y: Array, x: Array | None) -> _State:
         lags, residual = mean._update(p, state.lags, y - premium(p, state, x), x)
         level = level_now(p, state, x)
         due = effects(p, spec._news(p, residual, level), level) + jnp.pad(state.due[1:], (0, 1))
@@ -238,7 +239,7 @@ def _declaration(spec: Univariate) -> Model:
             return state._replace(due=jnp.where(state.due[0] == 0, unit.due, state.due))
         return state
 
-    def presample(p: Theta, y: Array, x: Any) -> _State:
+    def presample(p: Theta, y: Array, x: Array | None) -> _State:
         if spec.presample == "unconditional":
             return settled(p, spec._slack(p))
         variance, residuals = spec._earlier(p, y, x, bool(spec.in_mean))

@@ -1,16 +1,18 @@
 """Multivariate regression, and vector autoregressions in reduced and structural form."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, Self, final
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+from numpy.typing import ArrayLike
 
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal, Root
+from jaxfactor._core.filter import State
 from jaxfactor._core.linalg import eliminate
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
@@ -20,7 +22,7 @@ from jaxfactor._distributions import AbstractDistribution
 from jaxfactor._distributions.independent import identifies_root
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
-from jaxfactor.models._columns import Columns, as_columns
+from jaxfactor.models._columns import Asked, Columns, as_columns
 from jaxfactor.models._least_squares import regress
 from jaxfactor.models._matrices import diagonals, eigh, mean_products, pseudo_inverse
 from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, replaced, several
@@ -40,7 +42,7 @@ class _Linear(AbstractModel, MeanDynamics):
     constant: bool = eqx.field(static=True)
     x: Columns = eqx.field(static=True)
 
-    def with_regressors(self, count: int | None, names: Any) -> Self:
+    def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
         return replaced(self, x=self.x.found(count, names))
 
     def n_initial(self) -> int:
@@ -67,14 +69,14 @@ class _Linear(AbstractModel, MeanDynamics):
         }
         return {name: Param(np.zeros(shape)) for name, shape in shapes.items() if all(shape)}
 
-    def _mean(self, p: Theta, past: Any, x: Any) -> Any:
+    def _mean(self, p: Theta, past: State, x: Array | None) -> PyTree:
         """`past` has a row a lag, newest first."""
         mean = p.get("intercept", 0.0)
         if self.x.positions:
             mean = mean + p["slopes"] @ self.x.of(x)
         return mean + jnp.einsum("lij,lj->i", p["ar"], past) if self.lags else mean
 
-    def _initial(self, x: Any, n: int) -> Any:
+    def _initial(self, x: PyTree, n: int) -> PyTree:
         """The rows before the sample, newest first."""
         return x[0, -self.lags * n :].reshape(self.lags, n)[::-1]
 
@@ -112,7 +114,7 @@ class _Reduced(_Linear):
     def declare(self, n_series: int) -> Model:
         return _reduced_declaration(self, n_series)
 
-    def count_series(self, theta: Mapping[str, Any]) -> int:
+    def count_series(self, theta: Mapping[str, PyTree]) -> int:
         return (
             np.size(theta.get("variance", 0)) if self.diagonal else series_in_triangle(theta, "cov")
         )
@@ -139,7 +141,7 @@ class Regression(_Reduced):
         x: True for every column of x, a list of their names or positions, or False for none.
     """
 
-    def __init__(self, constant: bool = True, cov: str = "full", *, x: Any = True) -> None:
+    def __init__(self, constant: bool = True, cov: str = "full", *, x: Asked = True) -> None:
         self.lags, self.constant, self.x = 0, flag("constant", constant), as_columns("x", x)
         self.diagonal = choice("cov", cov, ("full", "diagonal")) == "diagonal"
 
@@ -160,7 +162,7 @@ class VAR(_Reduced):
     """
 
     def __init__(
-        self, lags: int = 1, constant: bool = True, cov: str = "full", *, x: Any = False
+        self, lags: int = 1, constant: bool = True, cov: str = "full", *, x: Asked = False
     ) -> None:
         self.lags, self.constant = order("lags", lags, least=1), flag("constant", constant)
         self.x = as_columns("x", x)
@@ -172,7 +174,7 @@ class VAR(_Reduced):
 
 @functools.cache
 def _reduced_declaration(spec: _Reduced, n: int) -> Model:
-    def cov(p: Theta, past: Any, x: Any) -> Any:
+    def cov(p: Theta, past: State, x: Array | None) -> PyTree:
         return Diagonal(p["variance"]) if spec.diagonal else symmetric(p["cov"], n)
 
     own = (
@@ -205,7 +207,7 @@ class SVAR(_Linear, Identification, LatentFactors):
             one is constant (Sentana and Fiorentini, 1997, section 3.3.3).
     """
 
-    zeros: Any = eqx.field(static=True)
+    zeros: str | tuple[tuple[bool, ...], ...] | None = eqx.field(static=True)
     garch: bool = eqx.field(static=True)
     independent: bool = eqx.field(static=True, default=False)
 
@@ -214,9 +216,9 @@ class SVAR(_Linear, Identification, LatentFactors):
         lags: int = 1,
         constant: bool = True,
         *,
-        zeros: Any = "auto",
+        zeros: str | ArrayLike | None = "auto",
         garch: bool = False,
-        x: Any = False,
+        x: Asked = False,
     ) -> None:
         self.lags, self.constant = order("lags", lags), flag("constant", constant)
         self.x, self.garch = as_columns("x", x), flag("garch", garch)
@@ -236,7 +238,7 @@ class SVAR(_Linear, Identification, LatentFactors):
     def declare(self, n_series: int) -> Model:
         return _structural_declaration(self, n_series)
 
-    def count_series(self, theta: Mapping[str, Any]) -> int:
+    def count_series(self, theta: Mapping[str, PyTree]) -> int:
         if np.ndim(theta.get("impact", 0)) != 2:
             raise ValueError("theta['impact'] must be an (N, N) array")
         return len(theta["impact"])
@@ -313,14 +315,14 @@ class SVAR(_Linear, Identification, LatentFactors):
 def _structural_declaration(spec: SVAR, n: int) -> Model:
     several(spec, n)
 
-    def update(p: Theta, state: Any, y: Array, x: Any) -> Any:
+    def update(p: Theta, state: State, y: Array, x: Array | None) -> PyTree:
         past, variance = state
         if spec.garch:
             shocks = eliminate(p["impact"], swap=True)[0] @ (y - spec._mean(p, past, x))
             variance = variances.following(p, "", 1, shocks**2, variance)
         return jnp.concatenate([y[None], past[:-1]]) if spec.lags else None, variance
 
-    def first(p: Theta, past: Any) -> Any:
+    def first(p: Theta, past: State) -> PyTree:
         return past, jnp.ones(n, p["impact"].dtype) if spec.garch else None
 
     params = spec._mean_params(n) | {"impact": Param(np.eye(n))}

@@ -1,22 +1,28 @@
 """What the pictures share."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxfactor._data.checks import Labels
+from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._results.dated import PerObservation
 from jaxfactor._results.rendering import printable
 
-GUIDE = {"color": "0.3", "linewidth": 0.8}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GUIDE: dict[str, Any] = {"color": "0.3", "linewidth": 0.8}
 FAINT = "0.85"
 _MOST_IN_LEGEND = 12
 
+Shown = TypeVar("Shown")
 
-def axes(ax: Any, size: tuple[float, float] = (8, 4)) -> Any:
+
+def axes(ax: "Axes | None", size: tuple[float, float] = (8, 4)) -> "Axes":
     if ax is not None:
         return ax
     try:
@@ -28,13 +34,13 @@ def axes(ax: Any, size: tuple[float, float] = (8, 4)) -> Any:
     return ax
 
 
-def plain(name: Any) -> str:
+def plain(name: object) -> str:
     """Text that matplotlib neither reads as mathematics nor hides from a legend."""
     text = printable(str(name)).replace("$", r"\$")
     return " " * text.startswith("_") + text
 
 
-def finish(ax: Any, **texts: str) -> Any:
+def finish(ax: "Axes", **texts: str) -> "Axes":
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     ax.set(**texts)
@@ -45,7 +51,7 @@ def finish(ax: Any, **texts: str) -> Any:
     return ax
 
 
-def one(results: Any, kind: Any = PerObservation) -> Any:
+def one(results: Shown, kind: type = PerObservation) -> Shown:
     if getattr(results, "_index", None) is not None:
         raise TypeError("a picture shows one sample; take it from the batch, as in fits[0]")
     if not isinstance(results, kind):
@@ -56,13 +62,13 @@ def one(results: Any, kind: Any = PerObservation) -> Any:
     return results
 
 
-def each(results: Any, kind: Any = PerObservation) -> dict[Any, Any]:
+def each(results: object, kind: type = PerObservation) -> dict[Any, Any]:
     """One result, or a dict of them under their legend entries."""
     named = results if isinstance(results, Mapping) else {None: results}
     return {None if name is None else plain(name): one(own, kind) for name, own in named.items()}
 
 
-def timeline(labels: Labels) -> Any:
+def timeline(labels: Labels) -> np.ndarray | pd.Index:
     dates = labels.fitted_dates
     if isinstance(dates, pd.PeriodIndex):
         return dates.to_timestamp()
@@ -80,7 +86,7 @@ def names(labels: Labels, n: int) -> list[str]:
     return [plain(name) for name in given]
 
 
-def place(labels: Labels, n: int, series: Any) -> int:
+def place(labels: Labels, n: int, series: Hashable | None) -> int:
     """Of a series given by name or by position."""
     if labels.columns is not None and series in labels.columns:
         return list(labels.columns).index(series)
@@ -90,7 +96,7 @@ def place(labels: Labels, n: int, series: Any) -> int:
     raise ValueError(f"there is no series {series!r}; they are {known}")
 
 
-def subject(labels: Labels, n: int, series: Any, weights: Any) -> tuple[Any, str]:
+def subject(labels: Labels, n: int, series: Hashable | None, weights: Weights) -> tuple[Any, str]:
     """The weights of the one return that a picture shows, and its name."""
     if weights is not None:
         if series is not None:

@@ -1,17 +1,19 @@
 """Pictures of what a model says about its sample."""
 
 import itertools
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy.special import ndtri
 
 from jaxfactor._core import filter as filtering
 from jaxfactor._data.options import probability
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._results.dated import PerObservation
 from jaxfactor._results.fits import Fit
 from jaxfactor.factors._scores import scores
 from jaxfactor.plots import _canvas as canvas
@@ -23,7 +25,12 @@ _MOST_PAIRS = 6
 _SHOCKS = np.linspace(-4, 4, 161)  # standard deviations
 
 
-def volatility(results: Any, series: Any = None, *, ax: Any = None) -> Any:
+def volatility(
+    results: PerObservation,
+    series: Hashable | list[Hashable] | None = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The conditional volatility of each series, or of a list of them; of one, over its residuals.
 
     `results` is a fit, or the result of `filter` or `rolling`.
@@ -73,8 +80,13 @@ def influence(
 
 
 def factors(
-    fit: Fit, factor: int = 1, method: str = "filtered", level: float = 0.95, *, ax: Any = None
-) -> Any:
+    fit: Fit,
+    factor: int = 1,
+    method: str = "filtered",
+    level: float = 0.95,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """A common factor, counted from 1, in a band of its root mean square error.
 
     `method` is that of `jaxfactor.factors.scores`.
@@ -92,7 +104,9 @@ def factors(
     return canvas.finish(ax, title=f"Common factor {factor}", xlabel=canvas.time_label(labels))
 
 
-def loadings(fit: Fit, level: float = 0.95, kind: str | None = None, *, ax: Any = None) -> Any:
+def loadings(
+    fit: Fit, level: float = 0.95, kind: str | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """Each series' loadings, with the Wald intervals of `fit.conf_int` where they exist."""
     likelihood = canvas.one(fit, Fit)._estimates.likelihood
     values, n = fit.theta.get("loadings"), likelihood.n_series
@@ -112,7 +126,12 @@ def loadings(fit: Fit, level: float = 0.95, kind: str | None = None, *, ax: Any 
     return canvas.finish(ax, title=f"Loadings, with {100 * level:g}% intervals")
 
 
-def correlations(results: Any, pairs: Any = None, *, ax: Any = None) -> Any:
+def correlations(
+    results: PerObservation,
+    pairs: Sequence[Sequence[Hashable]] | None = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The conditional correlation of each pair of series. Over six pairs show as mean and range."""
     labels, n = canvas.one(results)._labels[0], results._filter.likelihood.n_series
     if n == 1:
@@ -134,12 +153,14 @@ def correlations(results: Any, pairs: Any = None, *, ax: Any = None) -> Any:
     return canvas.finish(ax, title="Conditional correlations", xlabel=canvas.time_label(labels))
 
 
-def _impacts(likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any, unit: Any) -> Any:
+def _impacts(
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array, unit: Array
+) -> Array:
     """Residuals of the series that `unit` marks, and its next variance after each."""
     model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
     shares = (jnp.arange(len(y)) < length) / length
 
-    def usual(values: Any) -> Any:
+    def usual(values: Array) -> Array:
         real = jnp.issubdtype(values.dtype, jnp.inexact)
         return jnp.tensordot(shares.astype(y.dtype), values, 1) if real else values[0]
 
@@ -149,14 +170,16 @@ def _impacts(likelihood: Likelihood, flat: Any, y: Any, x: Any, length: Any, uni
     along = cov._dense() @ unit
     spread = jnp.sqrt(along @ unit)
 
-    def after(shock: Any) -> Any:
+    def after(shock: Array) -> Array:
         following = filtering.advance(model, p, state, mean + shock * along / spread, row)
         return filtering.moments(model, p, following, row, n)[1]._variances() @ unit
 
-    return jnp.stack([spread * _SHOCKS, jax.vmap(after)(_SHOCKS)])
+    return jnp.stack([spread * _SHOCKS, jax.vmap(after)(jnp.asarray(_SHOCKS))])
 
 
-def news_impact(fits: Any, series: Any = None, *, ax: Any = None) -> Any:
+def news_impact(
+    fits: Fit | Mapping[str, Fit], series: Hashable | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """The next variance against a residual, from the sample's mean state (Engle and Ng, 1993).
 
     `fits` is a fit, or a dict of them to compare. Other series move with the one that is shocked as

@@ -1,38 +1,50 @@
 """Pictures of predictive distributions. Of several series, each shows one `series` or `weights`."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import kolmogi, ndtri
 
 from jaxfactor._batches.risk import portfolio
 from jaxfactor._core import devices
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.options import probability, tail_level
+from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.tables import date_text
 from jaxfactor._likelihood.functions import as_given
+from jaxfactor._results.dated import PerObservation
 from jaxfactor._results.forecast import Forecast
 from jaxfactor.plots import _canvas as canvas
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _subject(results: Any, series: Any, weights: Any) -> tuple[Any, str]:
+
+def _subject(results: PerObservation, series: Hashable | None, weights: Weights) -> tuple[Any, str]:
     n = canvas.one(results)._filter.likelihood.n_series
     return canvas.subject(results._labels[0], n, series, weights)
 
 
-def _sorted(values: Any) -> np.ndarray:
+def _sorted(values: ArrayLike) -> np.ndarray:
     values = np.asarray(values).ravel()
     return np.sort(values[~np.isnan(values)])
 
 
-def qq(results: Any, series: Any = None, weights: Any = None, *, ax: Any = None) -> Any:
+def qq(
+    results: PerObservation,
+    series: Hashable | None = None,
+    weights: Weights = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Standardised returns against the quantiles of the fitted distribution.
 
     Where that changes from date to date, both are first mapped to the normal.
     """
     weights, name = _subject(results, series, weights)
-    shocks, own = results._shocks(None), results._weights(weights)
+    shocks, own = results._shocks(None), cast(np.ndarray, results._weights(weights))
     with devices.numerics():
         steady = len(shocks.theta) == 1 and (shocks.symmetric or own.tolist() == [1])
         law = shocks.marginal(0, False) if steady else None
@@ -52,7 +64,13 @@ def qq(results: Any, series: Any = None, weights: Any = None, *, ax: Any = None)
     return canvas.finish(ax, title=f"Quantiles, {name}", xlabel=f"{words} quantiles", ylabel=shown)
 
 
-def pit(results: Any, series: Any = None, weights: Any = None, *, ax: Any = None) -> Any:
+def pit(
+    results: PerObservation | Mapping[str, PerObservation],
+    series: Hashable | None = None,
+    weights: Weights = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The distribution function of the probability integral transforms, less the uniform's.
 
     This is figure 7 of Fiorentini, Sentana and Calzolari (2003). `results` may be a dict of fits to
@@ -73,14 +91,14 @@ def pit(results: Any, series: Any = None, weights: Any = None, *, ax: Any = None
 
 
 def breaches(
-    results: Any,
+    results: PerObservation,
     level: float = 0.01,
-    series: Any = None,
-    weights: Any = None,
+    series: Hashable | None = None,
+    weights: Weights = None,
     *,
     method: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Returns over minus their value at risk, with each breach marked."""
     weights, name = _subject(results, series, weights)
     floor = -np.asarray(results.value_at_risk(level, weights, method=method))
@@ -95,13 +113,13 @@ def breaches(
 
 def fan(
     forecast: Forecast,
-    series: Any = None,
-    weights: Any = None,
+    series: Hashable | None = None,
+    weights: Weights = None,
     *,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
     history: int = 60,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Each step's median in central intervals of these `levels`, after the last `history` dates."""
     outlook, labels = canvas.one(forecast, Forecast)._outlook, forecast._labels[0]
     n = outlook.filter.likelihood.n_series
@@ -120,7 +138,12 @@ def fan(
     median, *edges = np.repeat(quantiles, count, axis=1)
     ax.plot(np.arange(1 - len(past), 1), past, color="0.3", lw=0.9, label="observed")
     for i, level in enumerate(levels):
-        shade = {"color": "C0", "alpha": 0.15 + 0.1 * i, "lw": 0, "label": f"{100 * level:g}%"}
+        shade: dict[str, Any] = {
+            "color": "C0",
+            "alpha": 0.15 + 0.1 * i,
+            "lw": 0,
+            "label": f"{100 * level:g}%",
+        }
         ax.fill_between(steps, edges[i], edges[i + len(levels)], **shade)
     ax.plot(steps, np.asarray(median), color="navy", lw=1, label="median")
     origin = "row " * bool(canvas.time_label(labels)) + canvas.plain(date_text(forecast.origin))

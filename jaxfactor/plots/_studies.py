@@ -1,15 +1,21 @@
 """Pictures of Monte Carlo studies. `columns` is as in the methods of `Study`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfactor._studies.study import Names, Study
 from jaxfactor.plots import _canvas as canvas
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def discrepancy(study: Study, columns: Names = None, *, up_to: float = 0.15, ax: Any = None) -> Any:
+
+def discrepancy(
+    study: Study, columns: Names = None, *, up_to: float = 0.15, ax: "Axes | None" = None
+) -> "Axes":
     """Actual less nominal size (Davidson and MacKinnon, 1998), over a band of Monte Carlo error."""
     curves, ax = canvas.one(study, Study).discrepancy(columns, up_to=up_to), canvas.axes(ax, (6, 4))
     half = 1.96 * curves.pop("mcse")
@@ -23,8 +29,8 @@ def discrepancy(study: Study, columns: Names = None, *, up_to: float = 0.15, ax:
 
 
 def size_power(
-    study: Study, null: Study, columns: Names = None, *, up_to: float = 1, ax: Any = None
-) -> Any:
+    study: Study, null: Study, columns: Names = None, *, up_to: float = 1, ax: "Axes | None" = None
+) -> "Axes":
     """Power in `study` against actual size in a study of the `null`."""
     curves = canvas.one(study, Study).size_power(null, columns, up_to=up_to)
     ax = canvas.axes(ax, (5, 5))
@@ -35,7 +41,13 @@ def size_power(
     return canvas.finish(ax, title="Size and power", xlabel="actual size", ylabel="power")
 
 
-def densities(study: Study, columns: Names, truth: Any = None, *, ax: Any = None) -> Any:
+def densities(
+    study: Study,
+    columns: Names,
+    truth: float | Mapping[str, ArrayLike] | None = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Kernel densities of estimates, with a line at `truth`, a number or a dict as in `summary`.
 
     A mass at the least or the greatest value, such as a bound, is left out of the curve and given
@@ -48,8 +60,10 @@ def densities(study: Study, columns: Names, truth: Any = None, *, ax: Any = None
     for label, grid, heights in curves:
         ax.plot(grid, heights, label=label)
     if isinstance(truth, Mapping):
-        truth = [value for name, value in study._truths(truth).items() if name in wanted]
-    for i, value in enumerate(np.unique(() if truth is None else truth)):
+        lines = [value for name, value in study._truths(truth).items() if name in wanted]
+    else:
+        lines = [] if truth is None else [truth]
+    for i, value in enumerate(np.unique(lines)):
         ax.axvline(value, ls="--", label=None if i else "truth", **canvas.GUIDE)
     ax.set_ylim(bottom=0)
     return canvas.finish(ax, title="Sampling densities", xlabel="estimate", ylabel="density")
