@@ -3,7 +3,7 @@ PYTHON ?= python3
 OLDEST_PYTHON ?= python3.11
 PYTEST = -m pytest --numprocesses=auto --maxprocesses=4
 
-.PHONY: demo test test-long test-exhaustive test-all test-oldest lint bench clean
+.PHONY: demo docs examples test test-long test-exhaustive test-all test-oldest lint bench clean
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
@@ -29,6 +29,15 @@ lint: .venv-dev/installed
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy
 
+# The manual, as a site in site/. A warning or a broken link fails it.
+docs: .venv-docs/installed
+	PATH="$(CURDIR)/.venv-docs/bin:$$PATH" .venv-docs/bin/python -m mkdocs build --strict
+
+# Runs the manual's examples, and writes their output and pictures into its pages.
+examples: .venv-dev/installed
+	.venv-dev/bin/python docs/examples.py
+	.venv-dev/bin/python docs/speed_chart.py
+
 bench: .venv-bench/installed
 	.venv-bench/bin/python benchmarks/speed.py
 
@@ -43,4 +52,4 @@ bench: .venv-bench/installed
 	touch $@
 
 clean:
-	rm -rf .venv-* build dist *.egg-info
+	rm -rf .venv-* build dist site *.egg-info

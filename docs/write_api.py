@@ -3,7 +3,7 @@
 import inspect
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import jaxfactor as jf
 from jaxfactor._likelihood.filtering import ConditionalMoments
@@ -13,10 +13,11 @@ from jaxfactor._results.rendering import Summary
 from jaxfactor._studies.bootstrap import Bootstrap
 from jaxfactor._studies.rolling import Rolling
 
-HEAD = """# API reference
+HEAD = """# All names
 
-Every public name, with the first words of its docstring. `help(name)` gives the rest. This page is
-written by `docs/write_api.py`.
+Every public name, with its signature and one sentence. `help(name)` gives its arguments, its result
+and an example, and so does the site's [reference](reference.md). `python docs/write_api.py` writes
+this page.
 """
 MODULES = (
     jf,
@@ -44,6 +45,27 @@ RESULTS = (
 )
 
 
+RETURNED = (*RESULTS[:-2], jf.diagnostics.TestResult)  # which no user constructs
+
+
+def public(module: ModuleType) -> dict[str, object]:
+    names = [name for name in dir(jf) if name[0] != "_"] if module is jf else module.__all__
+    named = {name: getattr(module, name) for name in sorted(names, key=str.lower)}
+    return {name: value for name, value in named.items() if callable(value)}
+
+
+def members(kind: type) -> dict[str, object]:
+    """A class's own public methods and properties. A built-in model's are those of its base."""
+    if kind not in (*RESULTS, jf.LowRank) and kind.__module__ != "jaxfactor._core.traits":
+        return {}
+    names = [name for name in dir(kind) if name[0] != "_" and not hasattr(str, name)]
+    found = {name: inspect.getattr_static(kind, name) for name in names}
+    found = {
+        k: v for k, v in found.items() if callable(v) or isinstance(v, property | cached_property)
+    }
+    return {k: v for k, v in found.items() if kind is not jf.FitBatch or k in vars(kind)}
+
+
 def _signature(value: object) -> str:
     if isinstance(value, property | cached_property) or value in RESULTS:
         return ""
@@ -59,7 +81,7 @@ def _first_words(value: object) -> str:
     return " ".join((inspect.getdoc(value) or "").partition("\n\n")[0].split()).replace("|", r"\|")
 
 
-def _table(title: str, words: str, entries: dict[str, Any]) -> str:
+def _table(title: str, words: str, entries: dict[str, object]) -> str:
     rows = [f"| `{k}{_signature(v)}` | {_first_words(v)} |" for k, v in entries.items()]
     return "\n".join(
         [f"\n## {title}\n", *[f"{words}\n"] * bool(words), "| | |", "|---|---|", *rows, ""]
@@ -69,16 +91,10 @@ def _table(title: str, words: str, entries: dict[str, Any]) -> str:
 def text() -> str:
     parts = [HEAD]
     for module in MODULES:
-        public = [name for name in dir(jf) if name[0] != "_"] if module is jf else module.__all__
-        named = {name: getattr(module, name) for name in sorted(public, key=str.lower)}
-        parts.append(_table(module.__name__, "", {k: v for k, v in named.items() if callable(v)}))
+        parts.append(_table(module.__name__, "", public(module)))
     for kind in RESULTS:
-        names = [name for name in dir(kind) if name[0] != "_" and not hasattr(str, name)]
-        members = {name: inspect.getattr_static(kind, name) for name in names}
-        if kind is jf.FitBatch:
-            members = {k: v for k, v in members.items() if k in vars(kind)}
         words = _first_words(kind) + " It has the fields of a `Fit`." * (kind is jf.FitBatch)
-        parts.append(_table(kind.__name__, words, members))
+        parts.append(_table(kind.__name__, words, members(kind)))
     return "".join(parts)
 
 

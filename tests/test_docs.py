@@ -1,80 +1,97 @@
 """The examples in the README, the docs and the notebooks run as they are written."""
 
-import json
+import doctest
+import inspect
 import os
 import re
-import runpy
-import shlex
 import shutil
 import subprocess
 import sys
-from contextlib import ExitStack
-from pathlib import Path
 
+import examples
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
+import write_api
+from examples import PAGES, ROOT
 
-from jaxfactor._command.main import main
+from jaxfactor._batches import wide_errors
+from jaxfactor._likelihood import blocks, panel, sweeps
+from jaxfactor._search import stages
 
-ROOT = Path(__file__).parent.parent
 INSTALL = ["pip", "install", "."]
-PAGES = [
-    ROOT / "README.md",
-    *sorted(ROOT.glob("docs/*.md")),
-    *sorted(ROOT.glob("notebooks/*.ipynb")),
-]
+TUTORIALS = {"README.md", "first-garch.md", "own-model.md", "factor-model.md", "monte-carlo.md"}
 TIERS = {"README.md": (), "indirect-inference.ipynb": pytest.mark.exhaustive}
+NAMED = {
+    value: f"{module.__name__}.{name}"
+    for module in write_api.MODULES
+    for name, value in write_api.public(module).items()
+} | {kind: kind.__name__ for kind in write_api.RESULTS}
+METHODS = {
+    value: f"{kind.__name__}.{name}"
+    for kind in write_api.RESULTS
+    for name, value in write_api.members(kind).items()
+    if inspect.isfunction(value)
+}
 
 
-def examples(page):
-    """Each block's language and text."""
-    text = page.read_text(encoding="utf-8")
-    if page.suffix == ".md":
-        return re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL)
-    cells = json.loads(text)["cells"]
-    return [("python", "".join(c["source"])) for c in cells if c["cell_type"] == "code"]
-
-
-def run_line(program, arguments, stack):
-    """`make` only rehearses, since it is what runs this. Installing has a test of its own."""
-    if program == "jaxfactor":
-        assert main([*arguments, "--no-cache"]) == 0
-    elif program == "dask":
-        local = ["--dashboard-address", "127.0.0.1:0"] + ["--no-nanny"] * ("worker" in arguments)
-        process = subprocess.Popen([sys.executable, "-m", "dask", *arguments[:-1], *local])
-        stack.callback(process.wait)
-        stack.callback(process.kill)
-    elif program == "make":
-        subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True, capture_output=True)
-    else:
-        assert [program, *arguments] == INSTALL
+def words(printed):
+    """The last digits of a number may differ between processors."""
+    return re.findall(r"[A-Za-z_]{2,}", printed)
 
 
 @pytest.mark.parametrize(
     "page",
     [
         pytest.param(page, id=page.name, marks=TIERS.get(page.name, pytest.mark.long))
-        for page in filter(examples, PAGES)
+        for page in filter(examples.examples, PAGES)
     ],
 )
-def test_examples_run_without_a_warning(page, capsys, tmp_path, monkeypatch):
-    matplotlib.use("agg")
-    import matplotlib.pyplot as plt
-
-    monkeypatch.chdir(tmp_path)
+def test_examples_run_without_a_warning_and_show_their_output(page, capsys, monkeypatch):
     monkeypatch.setenv("JAXFACTOR_SMALL", "1")
-    names = {}
-    with ExitStack() as stack:
-        stack.callback(plt.close, "all")
-        for language, example in examples(page):
-            if language == "python":
-                exec(compile(example, str(page), "exec"), names)
-                continue
-            for line in example.splitlines():
-                program, *arguments = shlex.split(line, comments=True)
-                run_line(program, arguments, stack)
-    printed = capsys.readouterr()
-    assert printed.out and "jaxfactor: warning" not in printed.err
+    shown = words if page.name in TUTORIALS else bool
+    found = [shown(own.printed) for own in examples.run(page)]
+    assert found == [shown(own.printed) for own in examples.examples(page)], "run `make examples`"
+    assert "jaxfactor: warning" not in capsys.readouterr().err
+
+
+def test_every_public_name_describes_its_arguments_and_has_an_example():
+    lacking = [name for value, name in NAMED.items() if ">>> " not in value.__doc__]
+    for value, name in (NAMED | METHODS).items():
+        function = value.__init__ if inspect.isclass(value) else value
+        if (
+            inspect.isfunction(function)
+            and value not in write_api.RETURNED
+            and "traits" not in name
+        ):
+            described = re.findall(r"^    (\w+): ", inspect.getdoc(value), re.MULTILINE)
+            arguments = inspect.signature(function).parameters.keys() - {"self", *described}
+            lacking += [f"{name}({argument})" for argument in arguments]
+    assert lacking == []
+
+
+@pytest.mark.long
+def test_the_examples_of_the_reference_print_what_they_show(tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    given, runner, report = {}, doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE), []
+    exec(examples.examples(ROOT / "docs/reference.md")[0].code, given)
+    for value, name in (NAMED | METHODS).items():
+        test = doctest.DocTestParser().get_doctest(value.__doc__, given, name, None, None)
+        runner.run(test, out=report.append)
+        plt.close("all")
+    assert runner.tries > len(NAMED) and not report, "".join(report)
+
+
+def test_the_thresholds_in_the_manual_are_the_code_s():
+    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| ([\d,]+) .* \| `(\w+)\.(\w+)` \|$", text, re.MULTILINE)
+    modules = {
+        own.__name__.rpartition(".")[2]: own for own in (blocks, panel, stages, sweeps, wide_errors)
+    }
+    assert len(rows) >= 8
+    for value, module, name in rows:
+        assert getattr(modules[module], name) == int(value.replace(",", "")), name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -90,7 +107,7 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.long
 def test_installing_gives_the_command(tmp_path):
-    shutil.copytree(ROOT, tmp_path / "clone", ignore=shutil.ignore_patterns(".*", "build"))
+    shutil.copytree(ROOT, tmp_path / "clone", ignore=shutil.ignore_patterns(".*", "build", "site"))
     options = ["--no-deps", "--quiet", "--target", tmp_path / "site"]
     subprocess.run([sys.executable, "-m", *INSTALL, *options], cwd=tmp_path / "clone", check=True)
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
@@ -99,5 +116,5 @@ def test_installing_gives_the_command(tmp_path):
 
 
 def test_the_api_reference_is_current():
-    written = runpy.run_path(ROOT / "docs/write_api.py")["text"]()
+    written = write_api.text()
     assert written == (ROOT / "docs/api.md").read_text(encoding="utf-8"), "run docs/write_api.py"

@@ -39,14 +39,24 @@ def check_derivatives(
     """Compare autodiff with the papers' closed forms and with finite differences, in float64.
 
     Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        y: a (T,) or (T, N) sample, oldest row first.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
+        x: (T, K) regressors, with the rows of `y`.
         scores: a function of your own to check too. It is called as `scores(theta, y)`, or as
-            `scores(theta, y, x)` if there are regressors, and returns each date's score, (T, p),
-            or their sum, (p,).
+            `scores(theta, y, x)` if there are regressors, and returns each date's score, (T, p), or
+            their sum, (p,).
         hessian: likewise, returning the (p, p) Hessian summed over dates.
 
     Returns:
         A printable report with `.ok`. Each comparison names the parameter and the date that differ
         most: the index label for pandas data, and otherwise the row, counted from 0.
+
+    Examples:
+        >>> jf.check_derivatives(model, theta, returns[:200]).ok
+        True
     """
     y, x = from_polars(y), from_polars(x)
     labelled = [data for data in (y, x) if isinstance(data, pd.Series | pd.DataFrame)]

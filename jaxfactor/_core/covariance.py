@@ -110,7 +110,17 @@ class Covariance(eqx.Module):
 
 @final
 class Diagonal(Covariance):
-    """A diagonal covariance matrix, given by its (N,) variances."""
+    """A diagonal covariance matrix, given by its (N,) variances.
+
+    Args:
+        v: the (N,) variances.
+
+    Examples:
+        >>> params = {"v": jf.Param(np.ones(5), lower=0)}
+        >>> apart = jf.Model(params, lambda p, s, x: 0.0, lambda p, s, x: jf.Diagonal(p["v"]))
+        >>> round(float(jf.loglik(apart, {"v": panel.var()}, panel)))
+        -12495
+    """
 
     v: Float[Array, " N"]
 
@@ -232,7 +242,17 @@ class Dense(_Full):
 
 @final
 class Root(_Full):
-    """Sigma = b b', for an invertible (N, N) matrix b that maps the shocks to the residuals."""
+    """Sigma = b b', for an invertible (N, N) matrix b that maps the shocks to the residuals.
+
+    Args:
+        b: the (N, N) matrix.
+
+    Examples:
+        >>> params = {"b": jf.Param(np.eye(2))}
+        >>> mixed = jf.Model(params, lambda p, s, x: 0.0, lambda p, s, x: jf.Root(p["b"]))
+        >>> jf.simulate(mixed, {"b": [[1.0, 0.0], [0.5, 2.0]]}, 10, 0).shape
+        (10, 2)
+    """
 
     b: Float[Array, "N N"]
 

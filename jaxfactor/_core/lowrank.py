@@ -70,6 +70,12 @@ class LowRank(Covariance):
         loadings: (N, k), or (N,) for one factor.
         factor_cov: (k, k), the (k,) variances of uncorrelated factors, or one variance for all.
         specific: (N,), or one variance for all. Up to k of them may be exactly zero.
+
+    Examples:
+        >>> cov = jf.LowRank(jnp.ones(3), 1.0, 0.5)
+        >>> factor, mse = cov.posterior(jnp.array([1.0, 2.0, 4.0]))
+        >>> round(float(factor[0]), 3), round(float(mse.sum()), 3)
+        (2.0, 0.143)
     """
 
     loadings: Float[Array, "N k"]

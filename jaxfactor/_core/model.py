@@ -107,13 +107,24 @@ class Model(Declaration):
         update: `(p, state, y, x)` to the next date's state, any pytree of arrays.
         init: `(p)` to the first date's state.
         constraints: `(p)` to an array whose every element must be at least zero.
-        presample: `(p, y, x)` to the first date's state, from the whole sample. It replaces
-            `init` in the likelihood; simulation always uses `init`.
+        presample: `(p, y, x)` to the first date's state, from the whole sample. It replaces `init`
+            in the likelihood; simulation always uses `init`.
         shape: `(p, state, x)` to a dict of some of the distribution's shape parameters. These then
             move from date to date, and are no longer in `p` or `theta`.
         skip: `(p, state, y, seen, x)` to the next state, at a date with missing cells. `seen` is
             True for the cells that were observed, and `y` is zero in the others. By default the
             next state is the mean of `update` over the missing cells, given the observed ones.
+
+    Examples:
+        >>> ewma = jf.Model(
+        ...     {"decay": jf.Param(0.9, lower=0, upper=1)},
+        ...     mean=lambda p, h, x: 0.0,
+        ...     cov=lambda p, h, x: h,
+        ...     update=lambda p, h, y, x: p["decay"] * h + (1 - p["decay"]) * y**2,
+        ...     presample=lambda p, y, x: y.var(),
+        ... )
+        >>> jf.fit(ewma, returns).params.round(2).to_dict()
+        {'decay': 0.94}
     """
 
     shape: Function | None = eqx.field(static=True)
@@ -141,13 +152,25 @@ class DensityModel(Declaration):
     """Any conditional log density, declared as pure functions.
 
     Args:
+        params: name to `Param`, as in `Model`.
         logpdf: `(p, state, y, x)` to the log density, or log probability, of one date's y.
+        update: `(p, state, y, x)` to the next date's state.
+        init: `(p)` to the first date's state.
+        constraints: `(p)` to an array whose every element must be at least zero.
+        presample: `(p, y, x)` to the first date's state, from the whole sample.
         sample: `(key, p, state, x)` to one draw of y. Simulation, forecasts, risk and the bootstrap
             need it.
-        mean, cov: the moments of that density. They never enter the likelihood. They give a fit
-            its `conditional_mean` and `volatility`, and make forecasts more precise.
+        mean: `(p, state, x)` to that density's mean. It never enters the likelihood, but gives a
+            fit its `conditional_mean`, and makes forecasts more precise.
+        cov: likewise its covariance, which gives a fit its `volatility`.
+        skip: `(p, state, y, seen, x)` to the next state, at a date with no observation.
 
-    The other arguments are those of `Model`.
+    Examples:
+        >>> def logpdf(p, state, y, x):
+        ...     return jax.scipy.stats.laplace.logpdf(y, scale=p["scale"])
+        >>> laplace = jf.DensityModel({"scale": jf.Param(1.0, lower=0)}, logpdf)
+        >>> jf.fit(laplace, returns).params.round(2).to_dict()
+        {'scale': 0.63}
     """
 
     logpdf: Function = eqx.field(static=True)

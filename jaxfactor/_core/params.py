@@ -22,6 +22,15 @@ class Param:
     """A scalar or array parameter: its starting value and its bounds.
 
     The bounds are closed, so an estimate may lie on one. They broadcast to the shape of `start`.
+
+    Args:
+        start: the starting value, a number or an array. It sets the parameter's shape.
+        lower: the least value, or None.
+        upper: the greatest value, or None.
+
+    Examples:
+        >>> jf.Param(np.full(3, 0.1), lower=0, upper=1).shape
+        (3,)
     """
 
     def __init__(

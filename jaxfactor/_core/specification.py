@@ -31,6 +31,11 @@ class Samples(NamedTuple, Generic[Values]):
     sample's start and fixed values, with the batch axis first and NaN where there are none. `fixed`
     holds the masks that all samples share, which are always NumPy. If the samples have gaps, `seen`
     lists their masks, and each gap in `y` holds a stand-in with that series' mean and variance.
+
+    Examples:
+        >>> samples = jf.traits.Samples([panel.to_numpy()], [None], {}, {})
+        >>> samples.by_length(lambda y, x: y.var(axis=1)).shape
+        (1, 5)
     """
 
     y: list[Values]
@@ -76,17 +81,32 @@ class AbstractModel(Module):
     `starts`, `normalise` and `unidentified` are given NumPy arrays by `fit` and traced JAX arrays
     by `estimate`. They must work on both, so they may branch on the masks in `fixed` but not on a
     value. They raise nothing on values, and give NaN for a sample on which they fail.
+
+    Examples:
+        >>> class Scale(jf.AbstractModel):
+        ...     def declare(self, n_series):
+        ...         params = {"variance": jf.Param(1.0, lower=0)}
+        ...         return jf.Model(params, lambda p, s, x: 0.0, lambda p, s, x: p["variance"])
+        >>> jf.fit(Scale(), returns).params.round(2).to_dict()
+        {'variance': 0.85}
     """
 
     @abc.abstractmethod
     def declare(self, n_series: int) -> "Declaration":
-        """The `Model` or `DensityModel` for this many series."""
+        """The `Model` or `DensityModel` for this many series.
+
+        Args:
+            n_series: the number of series, N.
+        """
 
     def starts(self, samples: Samples) -> Theta | None:
         """Starting points, as arrays that broadcast to (sample, candidate, *parameter's shape).
 
         Their number must not depend on the data. A parameter that is left out takes its declared
         start. None lets the estimator derive them all from the declared starts.
+
+        Args:
+            samples: the data, as `jaxfactor.traits.Samples`.
         """
         return None
 
@@ -94,6 +114,10 @@ class AbstractModel(Module):
         """The conventional one among points of equal likelihood, as by the sign of a factor.
 
         `theta` has a batch axis first. `fixed` masks the entries that must not move.
+
+        Args:
+            theta: the estimates by name, with the batch axis first.
+            fixed: masks of the fixed entries, by name.
         """
         return theta
 
@@ -101,27 +125,52 @@ class AbstractModel(Module):
         """Masks, laid out as `theta`, of parameters that only the recursion's start pins down.
 
         The rank of the information reveals any other parameter that is not identified.
+
+        Args:
+            theta: the estimates by name, with the batch axis first.
+            fixed: masks of the fixed entries, by name.
         """
         return {}
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
-        """The model for an `x` with these columns. It is called before any other method."""
+        """The model for an `x` with these columns. It is called before any other method.
+
+        Args:
+            count: the number of columns of x, or None if there is no x.
+            names: their names, if they have any.
+        """
         return self
 
     def with_distribution(self, dist: "AbstractDistribution") -> Self:
-        """The model under this distribution, for one whose declaration depends on it."""
+        """The model under this distribution, for one whose declaration depends on it.
+
+        Args:
+            dist: the distribution that the model is fitted under.
+        """
         return self
 
     def count_series(self, theta: Mapping[str, ArrayLike]) -> int:
-        """The number of series to declare when there are no data, as in simulation."""
+        """The number of series to declare when there are no data, as in simulation.
+
+        Args:
+            theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        """
         return 1
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
-        """For some parameters, a tuple with the labels of each leading axis, or None to number."""
+        """For some parameters, a tuple with the labels of each leading axis, or None to number.
+
+        Args:
+            series: the series' names.
+        """
         return {}
 
     def constraint_names(self, n_series: int) -> tuple[str, ...] | None:
-        """What `at_bound` calls each constraint. By default they are numbered."""
+        """What `at_bound` calls each constraint. By default they are numbered.
+
+        Args:
+            n_series: the number of series, N.
+        """
         return None
 
     def title(self) -> str:

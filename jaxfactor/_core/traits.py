@@ -18,7 +18,12 @@ if TYPE_CHECKING:
 
 
 class Fitter(Protocol):
-    """What an estimator in steps may ask for. Results are in the namespace of `samples`."""
+    """What an estimator in steps may ask for. Results are in the namespace of `samples`.
+
+    Examples:
+        >>> def run(samples, fitter):
+        ...     return fitter.fit(jf.models.GARCH(), samples, True)  # a Gaussian first step
+    """
 
     def fit(self, specification: AbstractModel, samples: Samples, gaussian: bool) -> Theta:
         """Estimates of any model. Each of the whole model's samples may give several, together."""
@@ -32,6 +37,10 @@ class Observed(NamedTuple):
 
     `evaluate(model, p, y, x, seen, gaussian)` gives each date's log density and standardised
     residuals, under the normal or the fit's distribution. Both are zero where nothing was observed.
+
+    Examples:
+        >>> def gaussian_logs(declaration, p, sample):
+        ...     return sample.evaluate(declaration, p, sample.y, sample.x, sample.seen, True)[0]
     """
 
     y: Array
@@ -54,6 +63,11 @@ class Steps(NamedTuple):
     differences with the same long-run sums. Otherwise `influences(p, free, observed, squared)`
     gives each date's share of the estimates' error, by name with the dates first, or if `squared`
     their sums of squares. Only such an estimator is given samples with gaps.
+
+    Examples:
+        >>> steps = jf.traits.EstimatedInSteps.of(jf.models.GARCH(targeting=True)).steps(1)
+        >>> steps.targeted
+        'variance'
     """
 
     run: Callable[[Samples, Fitter], Theta]
@@ -67,6 +81,11 @@ class StateSpace(NamedTuple):
     """One date's prediction of a latent state whose first entries are the common factors.
 
     `offset` is any part of the conditional mean that the earlier observations add directly.
+
+    Examples:
+        >>> ar1 = jf.traits.StateSpace(np.ones((3, 1)), 0.5 * np.eye(1), np.zeros(1), np.eye(1))
+        >>> ar1.design.shape
+        (3, 1)
     """
 
     design: Array
@@ -84,7 +103,12 @@ class _Trait:
 
 
 class MeanDynamics(_Trait):
-    """For a model whose mean has lags."""
+    """For a model whose mean has lags.
+
+    Examples:
+        >>> jf.traits.MeanDynamics.of(jf.models.VAR(lags=3)).n_initial()
+        3
+    """
 
     def n_initial(self) -> int:
         """How many first rows only start the recursion. They arrive, flat, after each row of x."""
@@ -100,7 +124,13 @@ class MeanDynamics(_Trait):
 
 
 class VarianceRecursion(_Trait):
-    """For a model whose variance takes regressors, or a power of the residual."""
+    """For a model whose variance takes regressors, or a power of the residual.
+
+    Examples:
+        >>> own = jf.models.GARCH(variance_x=[1]).with_regressors(2, None)
+        >>> list(jf.traits.VarianceRecursion.of(own).nonnegative_regressors())
+        [1]
+    """
 
     def nonnegative_regressors(self) -> Sequence[int]:
         """The columns of x that are added to a variance."""
@@ -112,7 +142,13 @@ class VarianceRecursion(_Trait):
 
 
 class Identification(_Trait):
-    """For a model that is identified only under restrictions."""
+    """For a model that is identified only under restrictions.
+
+    Examples:
+        >>> fixed = {"loadings": np.zeros((5, 2), bool)}
+        >>> jf.traits.Identification.of(jf.models.StaticFactor(2)).n_redundant(fixed)
+        1
+    """
 
     def fixed_values(self, n_series: int) -> Theta:
         """The values that the family itself fixes, with NaN for the free entries."""
@@ -131,7 +167,12 @@ class Identification(_Trait):
 
 
 class LatentFactors(_Trait):
-    """For a model with factors or shocks that nobody observes."""
+    """For a model with factors or shocks that nobody observes.
+
+    Examples:
+        >>> isinstance(jf.models.DynamicFactor(), jf.traits.LatentFactors)
+        True
+    """
 
     def loadings_name(self) -> str | None:
         """The parameter whose columns a rotation of the factors or shocks would mix."""
@@ -147,7 +188,12 @@ class LatentFactors(_Trait):
 
 
 class EstimatedInSteps(_Trait):
-    """For a model that is estimated, or started, by fitting simpler ones."""
+    """For a model that is estimated, or started, by fitting simpler ones.
+
+    Examples:
+        >>> jf.traits.EstimatedInSteps.of(jf.models.DCC()).steps(2).targeted
+        'correlation'
+    """
 
     def steps(self, n_series: int) -> Steps | None:
         """The family's estimator in steps, which is then its default."""

@@ -15,6 +15,8 @@ MOST_LAGS = {
     "ma": 60,
     "factor_ar": 60,
     "specific_ar": 60,
+    "factor_ma": 60,
+    "specific_ma": 60,
     "lags": 1000,
     "truncation": 10_000,
 }

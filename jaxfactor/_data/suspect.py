@@ -1,7 +1,7 @@
 """Data that can be fitted, but whose fit would mean nothing: stale prices, splits, price levels.
 
 Each test gives a warning that names the column, the dates and the remedy. The thresholds are
-listed in docs/fitting.md.
+listed in docs/warnings.md.
 """
 
 from collections.abc import Iterator

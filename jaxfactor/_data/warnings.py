@@ -12,11 +12,27 @@ import numpy as np
 
 
 class DataWarning(UserWarning):
-    """The data are suspect or too few for a test, or some samples of a batch were refused."""
+    """The data are suspect or too few for a test, or some samples of a batch were refused.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     halted = jf.fit(model, returns.mask(returns.index.year == 2018, 0.0))
+        >>> caught[0].category.__name__
+        'DataWarning'
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit did not converge, or a covariance could not be computed at its estimates."""
+    """A fit did not converge, or a covariance could not be computed at its estimates.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     short = jf.fit(model, returns, max_iter=1)
+        >>> caught[0].category.__name__, short.converged
+        ('ConvergenceWarning', False)
+    """
 
 
 class Record(NamedTuple):

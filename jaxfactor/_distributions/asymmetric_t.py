@@ -43,7 +43,15 @@ class AsymmetricT(NonSpherical):
     """A t whose mean moves with its mixing variable, in the direction `skew`, which is (N,).
 
     `eta` is 1 / nu, and a finite variance takes eta < 1/4. A zero `skew` gives `StudentT`.
-    Estimates of eta lie in [0.001, 0.249]. `root` is as in `Independent`.
+    Estimates of eta lie in [0.001, 0.249].
+
+    Args:
+        root: which square root of the covariance the shocks go through, as in `Independent`.
+
+    Examples:
+        >>> found = jf.distributions.AsymmetricT().moments({"eta": 0.05, "skew": [-1.0]})
+        >>> round(float(found.mardia), 3)
+        0.224
     """
 
     _DOMAIN: ClassVar[str] = "0 < eta < 1/4"

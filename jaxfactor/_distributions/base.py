@@ -37,24 +37,56 @@ class AbstractDistribution(Module):
 
     It is a frozen dataclass, so options are annotated fields with hashable values. The methods are
     pure JAX. They read the shape parameters from `theta`, a dict that may hold others too.
+
+    Examples:
+        >>> class Logistic(jf.distributions.AbstractDistribution):
+        ...     def parameters(self, n_series):
+        ...         return {}
+        ...     def logpdf(self, shocks, theta=None):
+        ...         return jax.scipy.stats.logistic.logpdf(shocks, scale=3**0.5 / np.pi)
+        ...     def sample(self, key, n_obs, theta=None, *, n_series=1):
+        ...         return 3**0.5 / np.pi * jax.random.logistic(key, (n_obs,))
+        >>> round(float(Logistic().moments().mardia), 3)
+        0.4
     """
 
     @abc.abstractmethod
     def parameters(self, n_series: int) -> Mapping[str, Param]:
-        """The shape parameters, by name, for this many series."""
+        """The shape parameters, by name, for this many series.
+
+        Args:
+            n_series: the number of series, N.
+        """
 
     @abc.abstractmethod
     def logpdf(self, shocks: ArrayLike, theta: Values = None) -> Float[Array, " T"]:
-        """The log density of each shock. They are (T,) for one series, else (T, N)."""
+        """The log density of each shock. They are (T,) for one series, else (T, N).
+
+        Args:
+            shocks: (T,) for one series, else (T, N).
+            theta: the shape parameters by name.
+        """
 
     @abc.abstractmethod
     def sample(
         self, key: Array | int, n_obs: int, theta: Values = None, *, n_series: int = 1
     ) -> Array:
-        """(n_obs,) draws for one series, else (n_obs, N)."""
+        """(n_obs,) draws for one series, else (n_obs, N).
+
+        Args:
+            key: a JAX key or an int.
+            n_obs: the number of draws.
+            theta: the shape parameters by name.
+            n_series: the number of series, N.
+        """
 
     def moments(self, theta: Values = None, *, n_series: int = 1) -> Moments:
-        """The `skewness`, the excess `kurtosis` and `mardia`, the multivariate excess kurtosis."""
+        """The `skewness`, the excess `kurtosis` and `mardia`, the multivariate excess kurtosis.
+
+        Args:
+            theta: the shape parameters by name.
+            n_series: the number of series, N.
+        """
         own = self._in_parts()
         return compiled(own._frozen(n_series), "_moments", n_series, own._read(theta, n_series))
 
@@ -63,6 +95,10 @@ class AbstractDistribution(Module):
 
         Its rows are N for location, e_l = -d log f / d e; N^2 for scale, e_l e' - I row by row;
         and one for each shape parameter.
+
+        Args:
+            theta: the shape parameters by name.
+            n_series: the number of series, N.
         """
         shape = (own := self._in_parts())._read(theta, n_series)
         return compiled(own._frozen(n_series), "_information_matrix", n_series, shape)

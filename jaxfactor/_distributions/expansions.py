@@ -42,6 +42,14 @@ class Laguerre(SphericalFamily):
 
     s is the squared norm, and L_j the Laguerre polynomial of index N/2 - 1 (Amengual, Fiorentini
     and Sentana, 2013). `laguerre` holds the c_j, and the first is Mardia's excess kurtosis.
+
+    Args:
+        order: the degree of the polynomial.
+
+    Examples:
+        >>> found = jf.distributions.Laguerre(2).moments({"laguerre": [0.2]})
+        >>> round(float(found.mardia), 3)
+        0.2
     """
 
     _DOMAIN: ClassVar[str] = "the polynomial must nowhere be negative"
@@ -112,6 +120,11 @@ class GramCharlier(OneSeries):
 
     The quartic must be positive, which takes a kurtosis from 0 to 4 and a skewness below 1.05 in
     size (Jondeau and Rockinger, 2001).
+
+    Examples:
+        >>> found = jf.distributions.GramCharlier().moments({"skewness": -0.5, "kurtosis": 1.5})
+        >>> round(float(found.mardia), 3)
+        0.5
     """
 
     _DOMAIN: ClassVar[str] = (

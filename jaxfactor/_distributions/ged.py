@@ -21,6 +21,11 @@ class GED(SphericalFamily):
     """A density proportional to exp(-|e / scale|^`nu`): the Laplace at 1, the normal at 2.
 
     Estimates lie in [1, 50]. Below 1 the likelihood has a cusp at every observation.
+
+    Examples:
+        >>> found = jf.distributions.GED().moments({"nu": 1.0})
+        >>> round(float(found.mardia), 3)
+        1.0
     """
 
     _DOMAIN: ClassVar[str] = "nu > 0"

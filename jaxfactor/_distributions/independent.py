@@ -29,6 +29,11 @@ class Independent(NonSpherical):
         marginal: any distribution, taken for one series. The default is `StudentT()`.
         root: `"cholesky"`, `"symmetric"` or `"model"`. It may be left out if the model's covariance
             is a `Root` or diagonal.
+
+    Examples:
+        >>> shocks = jf.distributions.Independent()
+        >>> shocks.sample(0, 100, {"eta": [0.1, 0.2]}, n_series=2).shape
+        (100, 2)
     """
 
     marginal: Distribution = eqx.field(static=True)

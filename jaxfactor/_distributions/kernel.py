@@ -32,6 +32,11 @@ class Spherical(SphericalFamily):
             smooth for s > 0, and give a finite variance.
         params: name to `Param`, for the shape parameters.
         name: what summaries call it.
+
+    Examples:
+        >>> hyperbolic = jf.distributions.Spherical(lambda p, s, n: -jnp.sqrt(1 + s))
+        >>> round(float(hyperbolic.moments().mardia), 3)
+        0.619
     """
 
     _DOMAIN: ClassVar[str] = (

@@ -29,6 +29,11 @@ class Kotz(SphericalFamily):
     `kappa` is Mardia's excess kurtosis, and 0 is the normal. Otherwise the density has a pole or a
     zero at the origin, so a mean can be estimated only for three or more series, and then only
     while (N + 2) kappa < N - 2.
+
+    Examples:
+        >>> found = jf.distributions.Kotz().moments({"kappa": 0.1}, n_series=3)
+        >>> round(float(found.mardia), 3)
+        0.1
     """
 
     _DOMAIN: ClassVar[str] = "kappa > -2 / (N + 2)"

@@ -13,7 +13,12 @@ from jaxfactor._distributions.spherical import InformationWeights, SphericalFami
 
 @final
 class Normal(SphericalFamily):
-    """Gaussian innovations. The estimates stay consistent when they are not (pseudo ML)."""
+    """Gaussian innovations. The estimates stay consistent when they are not (pseudo ML).
+
+    Examples:
+        >>> jf.Normal().logpdf(np.array([0.0, 1.0])).round(3).tolist()
+        [-0.919, -1.419]
+    """
 
     _IS_ELEMENTARY: ClassVar[bool] = True
     _HAS_MARGINALS: ClassVar[bool] = True

@@ -140,7 +140,16 @@ class _TwoNormals(NonSpherical):
 class LocationScaleMixture(_TwoNormals):
     """`ScaleMixture` with the wider component moved by `shift` (Mencia and Sentana, 2009).
 
-    `shift` is (N,), in units of the spread within the components. `root` is as in `Independent`.
+    `shift` is (N,), in units of the spread within the components.
+
+    Args:
+        root: which square root of the covariance the shocks go through, as in `Independent`.
+
+    Examples:
+        >>> shape = {"probability": 0.2, "ratio": 0.3, "shift": [-1.0]}
+        >>> found = jf.distributions.LocationScaleMixture().moments(shape)
+        >>> round(float(found.mardia), 3)
+        0.53
     """
 
     _DOMAIN: ClassVar[str] = "0 < probability < 1 and 0 < ratio <= 1"
@@ -164,7 +173,16 @@ class NormalMixture(_TwoNormals):
     """Any mixture of two normals. The first has `probability`, and is moved by `shift`.
 
     `relative_root` is the lower triangle, row by row, of the first one's inverse Cholesky root
-    times the second's root. `root` is as in `Independent`.
+    times the second's root.
+
+    Args:
+        root: which square root of the covariance the shocks go through, as in `Independent`.
+
+    Examples:
+        >>> shape = {"probability": 0.8, "shift": [1.0], "relative_root": [2.0]}
+        >>> found = jf.distributions.NormalMixture().moments(shape)
+        >>> round(float(found.mardia), 3)
+        0.687
     """
 
     _DOMAIN: ClassVar[str] = "0 < probability < 1, and the diagonal of relative_root is positive"

@@ -33,6 +33,11 @@ class ScaleMixture(SphericalFamily):
     """The discrete scale mixture of two normals (Fiorentini and Sentana, 2009, section 4.1).
 
     The wider one is drawn with `probability`, and the other has `ratio` times its variance.
+
+    Examples:
+        >>> found = jf.distributions.ScaleMixture().moments({"probability": 0.2, "ratio": 0.1})
+        >>> round(float(found.mardia), 3)
+        1.653
     """
 
     _DOMAIN: ClassVar[str] = "0 < probability < 1 and 0 < ratio <= 1"
@@ -72,6 +77,11 @@ class NormalGamma(SphericalFamily):
     """A normal whose variance is gamma, with mean 1 and variance `kappa`, Mardia's kurtosis.
 
     Estimates lie in [0.001, 0.9]. At about 1 the information for the mean becomes infinite.
+
+    Examples:
+        >>> found = jf.distributions.NormalGamma().moments({"kappa": 0.4})
+        >>> round(float(found.mardia), 3)
+        0.4
     """
 
     _DOMAIN: ClassVar[str] = "kappa > 0"

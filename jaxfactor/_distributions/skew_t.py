@@ -41,6 +41,11 @@ class SkewT(OneSeries):
     """Two halves of a t, stretched by 1 - `skew` on the left and 1 + `skew` on the right.
 
     `eta` is 1 / nu, as in `StudentT`, and `skew` is Hansen's lambda.
+
+    Examples:
+        >>> found = jf.distributions.SkewT().moments({"eta": 0.1, "skew": -0.3})
+        >>> round(float(found.mardia), 3)
+        0.49
     """
 
     _DOMAIN: ClassVar[str] = "0 <= eta < 1/2 and -1 < skew < 1"

@@ -194,6 +194,10 @@ class StudentT(SphericalFamily):
     """Student t innovations with `eta` = 1 / nu in [0, 1/2); eta = 0 is the normal.
 
     Estimates are bounded above by 0.499, which is nu = 2.004.
+
+    Examples:
+        >>> round(float(jf.StudentT().moments({"eta": 1 / 10}).mardia), 3)
+        0.333
     """
 
     _IS_ELEMENTARY: ClassVar[bool] = True

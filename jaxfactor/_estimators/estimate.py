@@ -78,7 +78,13 @@ class _Options(NamedTuple):
 )
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """What `estimate` returns: a pytree of arrays. After `vmap` the batch axis comes first."""
+    """What `estimate` returns: a pytree of arrays. After `vmap` the batch axis comes first.
+
+    Examples:
+        >>> est = jf.estimate(model, returns.to_numpy())
+        >>> bool(est.converged), est.scores.shape, est.se()["beta"].shape
+        (True, (2000, 4), (1,))
+    """
 
     _options: _Options
     _solution: Solutions
@@ -118,13 +124,31 @@ class Estimate:
     def cov(
         self, kind: str | None = None, *, lags: int | None = None
     ) -> Float[Array, "*batch p p"]:
-        """The covariance of the estimates, in the order of `scores`, as `Fit.cov` gives it."""
+        """The covariance of the estimates, in the order of `scores`, as `Fit.cov` gives it.
+
+        Args:
+            kind: the kind of standard error, as in `Fit.se`.
+            lags: the number of lags, for `kind="hac"`.
+
+        Returns:
+            A (p, p) array, after any batch axes.
+
+        Examples:
+            >>> jf.estimate(model, returns.to_numpy()).cov().shape
+            (4, 4)
+        """
         return _computed(_covariance, (self._kind(kind, lags), lags), self)
 
     def se(self, kind: str | None = None, *, lags: int | None = None) -> dict[str, Array]:
         """Standard errors, laid out as `theta`: NaN if fixed, unidentified or not converged.
 
-        The arguments are those of `Fit.se`.
+        Args:
+            kind: the kind of standard error, as in `Fit.se`.
+            lags: the number of lags, for `kind="hac"`.
+
+        Examples:
+            >>> jf.estimate(model, returns.to_numpy()).se()["beta"].round(2).tolist()
+            [0.04]
         """
         layout = self._options.likelihood.layout
         return layout.nested(layout.unflatten(self._se(kind, lags)))
@@ -165,18 +189,24 @@ def estimate(
     and the declaration. A fault of the values, such as a NaN, is reported in the result's `code`.
 
     Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
         y: a (T,) or (T, N) array, oldest row first.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
         x: regressors, with the rows of `y`.
         start: values to start from, named as in `fit`. They may be traced, and NaN means none.
         fixed: values that are not estimated, named in the same way. They may be traced.
         method: any that `fit` takes, except `"sp"` and `"iterated"`.
+        max_iter: the most steps from any one start.
         missing: `"skip"` takes a NaN in y for a cell that was not observed. No row is cut off.
 
-    The other arguments are those of `fit`.
+    Returns:
+        An `Estimate`.
 
-    Example:
-        >>> fits = jax.vmap(lambda y: jf.estimate(model, y, "t"))(ys)
-        >>> effects = jax.grad(lambda y: jf.estimate(model, y).theta["beta"][0])(ys[0])
+    Examples:
+        >>> ys = jnp.stack([draw(0), draw(1)])
+        >>> jax.vmap(lambda y: jf.estimate(model, y).theta["beta"])(ys).round(2).tolist()
+        [[0.86], [0.89]]
     """
     if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
         raise ValueError(f"max_iter must be a whole number of at least 0, got {max_iter!r}")

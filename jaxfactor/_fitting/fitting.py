@@ -63,14 +63,21 @@ def fit(
         method: `"ml"` is the default, except that `CCC`, `DCC` and models with `targeting` take
             `"two-step"`. `"sequential"`, `"sequential-mm"` and `"sequential-orthogonal"` estimate
             the shape after a Gaussian fit, and `"one-step"` then takes one scoring step. `"ssp"`
-            and `"sp"` estimate the density by a kernel. `LatentFactorGARCH` also takes
-            `"two-step"` and `"iterated"`, and `DCC` takes `"composite"`.
+            and `"sp"` estimate the density by a kernel. `LatentFactorGARCH` also takes `"two-step"`
+            and `"iterated"`, and `DCC` takes `"composite"`.
         missing: `"raise"`; `"skip"` for the likelihood of the cells that are not NaN, with time
             going on across each gap; or `"drop"` to remove the rows with a NaN or an infinity.
         bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule; by default 1.5.
         max_iter: the most steps from any one start.
         dtype: `"float32"` searches in single precision, for accelerators, and stops within 0.01
             standard errors of the maximum. All that is computed at the estimates is in float64.
+
+    Returns:
+        A `Fit`.
+
+    Examples:
+        >>> jf.fit(model, returns, dist="t").params.round(2).to_dict()
+        {'mu': 0.08, 'omega': 0.02, 'alpha[1]': 0.18, 'beta[1]': 0.81, 'eta': 0.2}
     """
     options = solver_options(missing, max_iter, dtype)
     table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
@@ -118,15 +125,29 @@ def fit_batch(
     A sample that `fit` would refuse gets the reason as its status, and one warning sums these up.
 
     Args:
-        ys: a DataFrame with a series a column, a list or dict of samples of any lengths, a
-            (B, T, N) array, or a 2-D array with `axis`. NaNs at either end mean a shorter sample.
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        ys: a DataFrame with a series a column, a list or dict of samples of any lengths, a (B, T,
+            N) array, or a 2-D array with `axis`. NaNs at either end mean a shorter sample.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
         axis: the batch axis of an array.
         x: regressors shared by all samples, or a list, dict or (B, T, K) array with one table each.
         start: as in `fit`, or a DataFrame with a row a sample, such as an earlier batch's `params`.
+        fixed: values that are not estimated, by name, as in `fit`.
+        method: the estimator, as in `fit`.
+        missing: `"raise"`, `"skip"` or `"drop"`, as in `fit`.
+        bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule.
+        max_iter: the most steps from any one start.
+        dtype: `"float32"` searches in single precision, for accelerators.
         executor: where the fits run, such as a Dask client's `get_executor()`.
         progress: whether to show a progress bar. By default one appears on long runs.
 
-    The other arguments are those of `fit`.
+    Returns:
+        A `FitBatch`, whose fields have the batch axis first.
+
+    Examples:
+        >>> jf.fit_batch(model, panel, dist="t").params["beta[1]"].round(2).tolist()
+        [0.85, 0.82, 0.8, 0.85, 0.79]
     """
     options = solver_options(missing, max_iter, dtype)
     check_executor(executor)

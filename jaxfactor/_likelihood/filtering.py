@@ -28,6 +28,11 @@ class ConditionalMoments:
     """What `filter` returns: a pytree with a row a date. Row t rests on the dates before t.
 
     `mean` is (T,) for one series, else (T, N). `states` is laid out as the model's state.
+
+    Examples:
+        >>> moments = jf.filter(model, theta, returns)
+        >>> moments.mean.shape, moments.cov.shape
+        ((2000,), (2000,))
     """
 
     mean: Float[Array, "*batch T"] | Float[Array, "*batch T N"]
@@ -54,10 +59,23 @@ def filter(
     *,
     missing: str | None = None,
 ) -> ConditionalMoments:
-    """Run the model over a sample at given parameters. The arguments are those of `loglik`.
+    """Run the model over a sample at given parameters.
 
-    Example:
-        >>> variances = jf.filter(model, est.theta, y, dist="t").cov
+    Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        y: a (T,) or (T, N) sample, oldest row first.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
+        x: (T, K) regressors, with the rows of `y`.
+        missing: `"skip"` takes a NaN in y for a cell that was not observed.
+
+    Returns:
+        `ConditionalMoments`, with each date's `mean`, `cov` and `states`.
+
+    Examples:
+        >>> jf.filter(model, theta, returns).cov.shape
+        (2000,)
     """
     return _filtered(*prepare(model, theta, y, dist, x, missing))
 

@@ -41,6 +41,22 @@ def loglik(
     """The log-likelihood of a (T,) or (T, N) sample, summed over dates.
 
     With `missing="skip"` a NaN in y is a cell that was not observed. Otherwise it gives NaN.
+
+    Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        y: a (T,) or (T, N) sample, oldest row first.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
+        x: (T, K) regressors, with the rows of `y`.
+        missing: `"skip"` takes a NaN in y for a cell that was not observed.
+
+    Returns:
+        A scalar.
+
+    Examples:
+        >>> round(float(jf.loglik(model, theta, returns)), 1)
+        -2386.2
     """
     return _compiled("total", *prepare(model, theta, y, dist, x, missing))
 
@@ -54,7 +70,24 @@ def scores(
     *,
     missing: str | None = None,
 ) -> Float[Array, "T p"]:
-    """Each date's score. Columns follow the declaration, arrays row by row, shape last."""
+    """Each date's score. Columns follow the declaration, arrays row by row, shape last.
+
+    Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        y: a (T,) or (T, N) sample, oldest row first.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
+        x: (T, K) regressors, with the rows of `y`.
+        missing: `"skip"` takes a NaN in y for a cell that was not observed.
+
+    Returns:
+        A (T, p) array.
+
+    Examples:
+        >>> jf.scores(model, theta, returns).shape
+        (2000, 4)
+    """
     return _compiled("scores", *prepare(model, theta, y, dist, x, missing))
 
 
@@ -67,7 +100,24 @@ def hessian(
     *,
     missing: str | None = None,
 ) -> Float[Array, "p p"]:
-    """The second derivatives of `loglik`, in the order of `scores`."""
+    """The second derivatives of `loglik`, in the order of `scores`.
+
+    Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        y: a (T,) or (T, N) sample, oldest row first.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
+        x: (T, K) regressors, with the rows of `y`.
+        missing: `"skip"` takes a NaN in y for a cell that was not observed.
+
+    Returns:
+        A (p, p) array, summed over dates.
+
+    Examples:
+        >>> jf.hessian(model, theta, returns).shape
+        (4, 4)
+    """
     return _compiled("hessian", *prepare(model, theta, y, dist, x, missing))
 
 
@@ -80,7 +130,24 @@ def information(
     *,
     missing: str | None = None,
 ) -> Float[Array, "p p"]:
-    """The variance of each date's score given the past, summed over dates."""
+    """The variance of each date's score given the past, summed over dates.
+
+    Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        y: a (T,) or (T, N) sample, oldest row first.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
+        x: (T, K) regressors, with the rows of `y`.
+        missing: `"skip"` takes a NaN in y for a cell that was not observed.
+
+    Returns:
+        A (p, p) array, in the order of `scores`.
+
+    Examples:
+        >>> jf.information(model, theta, returns).shape
+        (4, 4)
+    """
     return _compiled("information", *prepare(model, theta, y, dist, x, missing))
 
 
@@ -98,6 +165,23 @@ def simulate(
     The recursion starts from the model's `init`, and the first `burn` draws are discarded. `key` is
     a JAX key or an int. `x` has `n_obs` rows, and its first then serves the burn-in, or it has
     `burn + n_obs`.
+
+    Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        n_obs: the number of dates, T.
+        key: a JAX key or an int.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
+        x: regressors, with `n_obs` or `burn + n_obs` rows.
+        burn: the number of first draws to discard.
+
+    Returns:
+        A (T,) or (T, N) array.
+
+    Examples:
+        >>> jf.simulate(model, theta | {"eta": 0.1}, 500, key=0, dist="t").shape
+        (500,)
     """
     for name, value, least in (("n_obs", n_obs, 1), ("burn", burn, 0)):
         if not isinstance(value, numbers.Integral) or value < least:

@@ -41,6 +41,7 @@ def read_returns(
     done. Both name the option that settles it. Positions count from 0.
 
     Args:
+        path: the file.
         columns: the series to keep, by name or by position in the file.
         series: in a long table, the column that names each row's series. By default it is found.
         values: the column of a long table, or the field of a two-level header, that is read.
@@ -54,11 +55,20 @@ def read_returns(
         dayfirst: whether 01/02/2024 is in February.
         date_format: a `strptime` format, for a spelling that is not recognised.
         decimal: `"."` or `","`.
-        sep, encoding: those of a text file.
+        sep: the separator, if it is not to be found from the text.
+        encoding: the text's encoding, if it is not Unicode.
         header: whether a first row of whole numbers holds the names.
         na_values: more words for a missing value. Numbers among them replace the usual codes.
-        sheet, panel: which sheet of a workbook or file of a zip archive, and which of several
-            tables, by name or position.
+        sheet: the name or position of a workbook's sheet, or of a file in a zip.
+        panel: the title or position of one of several tables in a file.
+
+    Returns:
+        A DataFrame of floats, indexed by date if the file has dates.
+
+    Examples:
+        >>> arch.data.sp500.load().to_csv("sp500.csv")
+        >>> jf.read_returns("sp500.csv", columns="Adj Close", prices=True).shape
+        (5030, 1)
     """
     for name, value, choices in (
         ("prices", prices, (False, True, "log", "simple")),

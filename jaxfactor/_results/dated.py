@@ -157,22 +157,54 @@ class PerObservation(abc.ABC):
         """Each date's loss that is exceeded with probability `level`, as a positive number.
 
         Args:
+            level: the probability of the loss, such as 0.01.
             weights: a portfolio's, as an array or by name. Without them, each series has its own.
             method: `"parametric"` takes the fitted distribution. `"historical"` takes the fit's
-                standardised residuals, which is filtered historical simulation. That is the
-                default for SSP and SP.
+                standardised residuals, which is filtered historical simulation. That is the default
+                for SSP and SP.
+
+        Returns:
+            Positive losses, laid out as `volatility`, or (T,) for a portfolio.
+
+        Examples:
+            >>> fit.value_at_risk(0.01).tail(2).round(1).tolist()
+            [6.2, 5.6]
         """
         return -self._risk("quantile", level, weights, method)
 
     def expected_shortfall(
         self, level: float = 0.01, weights: Weights = None, *, method: str | None = None
     ) -> Labelled:
-        """Each date's mean loss beyond `value_at_risk`, which has the same arguments."""
+        """Each date's mean loss beyond `value_at_risk`, which has the same arguments.
+
+        Args:
+            level: the probability of the loss, such as 0.01.
+            weights: a portfolio's, as an array or by name. Without them, each series has its own.
+            method: `"parametric"` or `"historical"`, as in `value_at_risk`.
+
+        Returns:
+            Positive losses, laid out as `volatility`, or (T,) for a portfolio.
+
+        Examples:
+            >>> fit.expected_shortfall(0.025).tail(2).round(1).tolist()
+            [6.5, 5.9]
+        """
         return -self._risk("tail_mean", level, weights, method)
 
     def pit(self, weights: Weights = None, *, method: str | None = None) -> Labelled:
         """Probability integral transforms: each date's chance of a return below the one seen.
 
         They are i.i.d. uniform if the model is right (Diebold, Gunther and Tay, 1998).
+
+        Args:
+            weights: a portfolio's, as an array or by name. Without them, each series has its own.
+            method: `"parametric"` or `"historical"`, as in `value_at_risk`.
+
+        Returns:
+            Probabilities, laid out as `value_at_risk`.
+
+        Examples:
+            >>> fit.pit().tail(2).round(2).tolist()
+            [0.46, 0.67]
         """
         return self._risk("cdf", np.nan, weights, method)

@@ -95,11 +95,20 @@ class Open(PerObservation):
         """The `horizon` dates after the last one: exact where the model allows, else simulated.
 
         Args:
+            horizon: the number of steps ahead.
             x: the regressors of those dates, a row each. A batch takes them as `fit_batch` does.
             method: where shocks come from, as in `value_at_risk`.
-            paths, seed: for what is simulated.
+            paths: the number of paths, for what is simulated.
+            seed: an int that fixes the random numbers.
             uncertainty: whether `Forecast.interval` is to allow for the error in the estimates, by
                 fitting 499 bootstrap resamples; or their number.
+
+        Returns:
+            A `Forecast`.
+
+        Examples:
+            >>> fit.forecast(3).volatility.round(1).tolist()
+            [2.0, 2.0, 2.0]
         """
         found = self._forecast(self._filter, horizon, x, method=method, paths=paths, seed=seed)
         if isinstance(uncertainty, bool | np.bool_):
@@ -145,9 +154,19 @@ class Open(PerObservation):
         """Carry on over new observations, with the same estimates.
 
         Args:
-            y, x: only the rows that follow the sample, in a form that `fit` or `fit_batch` takes.
-                For one fit, `y` may also be a single date's observation.
-            missing, axis: as they are there.
+            y: only the rows that follow the sample, in a form that `fit` or `fit_batch` takes. For
+                one fit it may also be a single date's observation.
+            x: the regressors of those rows.
+            missing: `"raise"`, `"skip"` or `"drop"`, as in `fit`.
+            axis: as in `fit_batch`.
+
+        Returns:
+            A `Filtered`, with the dated fields of the new rows.
+
+        Examples:
+            >>> later = jf.fit(model, returns[:-5]).filter(returns[-5:])
+            >>> later.volatility.round(1).tolist()
+            [1.5, 1.8, 2.6, 2.3, 2.0]
         """
         check_missing(missing)
         out_of_sample.check_regressors_given(x, self._widths[1], "each row of y")
@@ -256,7 +275,13 @@ def labelled(values: np.ndarray, labels: Labels, columns: Sequence[Hashable] | N
 
 @final
 class Filtered(Open):
-    """New observations under a fit's estimates. Its dated fields cover the new dates alone."""
+    """New observations under a fit's estimates. Its dated fields cover the new dates alone.
+
+    Examples:
+        >>> later = jf.fit(model, returns[:-5]).filter(returns[-5:])
+        >>> later.forecast(2).volatility.round(1).tolist()
+        [1.8, 1.8]
+    """
 
     def __init__(
         self,

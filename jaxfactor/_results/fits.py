@@ -204,6 +204,10 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
                 `"hac"`, `"spherical"` or `"iid"`. The default is Bollerslev-Wooldridge under
                 `Normal`, else the information. Most methods in steps have one kind, their own.
             lags: for `"hac"`. The default is floor(4 (T / 100)^(2/9)).
+
+        Examples:
+            >>> fit.se("sandwich").round(2).tolist()
+            [0.01, 0.01, 0.03, 0.03, 0.02]
         """
         return self._by_parameter(self._se(kind, lags), "se")
 
@@ -225,7 +229,14 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
         return self._by_date(values, self._names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the estimates and the data to one file, for `load`. It is replaced whole or not."""
+        """Write the estimates and the data to one file, for `load`. It is replaced whole or not.
+
+        Args:
+            path: the file.
+
+        Examples:
+            >>> fit.save("sp500.jaxfactor")
+        """
         parts = self._estimates, self._labels, self._statuses, self._index, self._names
         saving.write(path, saving.Contents(*parts), self._widths[1])
 
@@ -236,7 +247,12 @@ def _selected(names: list[str], mask: np.ndarray) -> list[list[str]]:
 
 @final
 class Fit(Results[float, int, bool, str, list[str], pd.Series]):
-    """One sample's estimates. Dated fields are pandas objects if the data were, else arrays."""
+    """One sample's estimates. Dated fields are pandas objects if the data were, else arrays.
+
+    Examples:
+        >>> fit.converged, fit.n_obs, round(fit.loglik, 1), fit.volatility.shape
+        (True, 2000, -2283.3, (2000,))
+    """
 
     def __init__(self, estimates: Estimates, labels: list[Labels], statuses: list[str]) -> None:
         super().__init__(estimates, labels, statuses)
@@ -253,13 +269,38 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
         return pd.Series(values[0].copy(), self._names, name=name)
 
     def cov(self, kind: str | None = None, *, lags: int | None = None) -> pd.DataFrame:
-        """The covariance of the estimates. The arguments are those of `se`."""
+        """The covariance of the estimates.
+
+        Args:
+            kind: the kind of standard error, as in `Fit.se`.
+            lags: the number of lags, for `kind="hac"`.
+
+        Returns:
+            A (p, p) table.
+
+        Examples:
+            >>> fit.cov("hessian").shape
+            (5, 5)
+        """
         return pd.DataFrame(self._cov(kind, lags)[0].copy(), self._names, self._names)
 
     def conf_int(
         self, level: float = 0.95, kind: str | None = None, *, lags: int | None = None
     ) -> pd.DataFrame:
-        """Wald intervals with coverage `level`. They are not cut off at the bounds."""
+        """Wald intervals with coverage `level`. They are not cut off at the bounds.
+
+        Args:
+            level: the coverage, such as 0.95.
+            kind: the kind of standard error, as in `Fit.se`.
+            lags: the number of lags, for `kind="hac"`.
+
+        Returns:
+            A row a parameter, with the columns `lower` and `upper`.
+
+        Examples:
+            >>> fit.conf_int(0.9).loc["beta[1]"].round(2).tolist()
+            [0.77, 0.85]
+        """
         return pd.DataFrame(self._interval(level, kind, lags)[0], self._names, ["lower", "upper"])
 
     def influence(self) -> Labelled:
@@ -267,6 +308,10 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
 
         It is laid out as `scores` for one series, and is a (T, N, p) array for several. It is zero
         for a parameter that is fixed or on a bound, and NaN for one that is unidentified.
+
+        Examples:
+            >>> normal_fit.influence().shape
+            (2000, 4)
         """
         if not self.converged:
             raise ValueError(f"influence needs a converged fit, and this one is {self.status}")
@@ -295,7 +340,19 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
         return self._by_date(values[None, :, 0], self._names) if values.shape[1] == 1 else values
 
     def summary(self, kind: str | None = None, *, lags: int | None = None) -> Summary:
-        """A table of the estimates. It shows as text, HTML or LaTeX."""
+        """A table of the estimates. It shows as text, HTML or LaTeX.
+
+        Args:
+            kind: the kind of standard error, as in `Fit.se`.
+            lags: the number of lags, for `kind="hac"`.
+
+        Returns:
+            A `Summary`.
+
+        Examples:
+            >>> fit.summary().splitlines()[0]
+            'GARCH(1,1), constant mean, Student t innovations'
+        """
         return summarise_fit(self, kind, lags)
 
     def __repr__(self) -> str:
@@ -310,6 +367,11 @@ class FitBatch(
 
     Dated fields are arrays of shape (B, T, ...). Their rows line up with the rows given, and are
     NaN where a sample had none.
+
+    Examples:
+        >>> fits = jf.fit_batch(model, panel)
+        >>> fits.params.shape, fits.volatility.shape, fits["Hlth"].converged
+        ((5, 4), (5, 819), True)
     """
 
     _index: pd.Index
@@ -332,17 +394,54 @@ class FitBatch(
         return pd.DataFrame(values.copy(), self._index, self._names)
 
     def cov(self, kind: str | None = None, *, lags: int | None = None) -> np.ndarray:
-        """The (B, p, p) covariances of the estimates. The arguments are those of `se`."""
+        """The (B, p, p) covariances of the estimates.
+
+        Args:
+            kind: the kind of standard error, as in `Fit.se`.
+            lags: the number of lags, for `kind="hac"`.
+
+        Returns:
+            A (B, p, p) array.
+
+        Examples:
+            >>> jf.fit_batch(model, panel).cov().shape
+            (5, 4, 4)
+        """
         return self._cov(kind, lags).copy()
 
     def conf_int(
         self, level: float = 0.95, kind: str | None = None, *, lags: int | None = None
     ) -> np.ndarray:
-        """(B, p, 2) Wald intervals with coverage `level`, the lower limit first."""
+        """(B, p, 2) Wald intervals with coverage `level`, the lower limit first.
+
+        Args:
+            level: the coverage, such as 0.95.
+            kind: the kind of standard error, as in `Fit.se`.
+            lags: the number of lags, for `kind="hac"`.
+
+        Returns:
+            A (B, p, 2) array of lower and upper ends.
+
+        Examples:
+            >>> jf.fit_batch(model, panel).conf_int().shape
+            (5, 4, 2)
+        """
         return self._interval(level, kind, lags)
 
     def summary(self, kind: str | None = None, *, lags: int | None = None) -> Summary:
-        """Each estimate's spread over the converged samples. It shows as text, HTML or LaTeX."""
+        """Each estimate's spread over the converged samples. It shows as text, HTML or LaTeX.
+
+        Args:
+            kind: the kind of standard error, as in `Fit.se`.
+            lags: the number of lags, for `kind="hac"`.
+
+        Returns:
+            A `Summary`.
+
+        Examples:
+            >>> jf.fit_batch(model, panel).summary().splitlines()[0]
+            'GARCH(1,1), constant mean, normal innovations'
+        """
         return summarise_batch(self, kind, lags)
 
     def __len__(self) -> int:
@@ -374,8 +473,17 @@ def load(
     """The `Fit` or `FitBatch` that `save` wrote. Nothing in the file is executed.
 
     Args:
+        path: the file.
         model: a user-declared one, passed again. It must give the likelihood that was saved.
         dist: likewise, a user-declared `Spherical` distribution.
+
+    Returns:
+        A `Fit` or a `FitBatch`.
+
+    Examples:
+        >>> fit.save("sp500.jaxfactor")
+        >>> jf.load("sp500.jaxfactor").loglik == fit.loglik
+        True
     """
     estimates, labels, statuses, index, names = saving.read(path, model, dist)
     if index is None:

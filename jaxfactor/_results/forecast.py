@@ -63,6 +63,11 @@ class Forecast:
     Each field has a row a step, and step 1 is the first date after `origin`. Fields are pandas
     objects indexed by the step if the data were pandas ones. A batch's are arrays, (B, steps, ...).
     The parameters are taken as known, except by `interval`.
+
+    Examples:
+        >>> ahead = fit.forecast(3)
+        >>> str(ahead.origin.date()), ahead.exact["cov"], ahead.mean.round(2).tolist()
+        ('2018-12-31', True, [0.08, 0.08, 0.08])
     """
 
     _uncertainty: Uncertainty | None = None
@@ -216,8 +221,16 @@ class Forecast:
         Steps after the first are simulated.
 
         Args:
+            level: the probability of the loss, such as 0.01.
             weights: a portfolio's, as an array or by name. Without them, each series has its own.
             cumulative: whether step h is for the sum of the first h returns, or its own alone.
+
+        Returns:
+            A positive loss for each step.
+
+        Examples:
+            >>> round(float(fit.forecast(1).value_at_risk(0.01)[1]), 1)
+            5.1
         """
         level = tail_level(level, self._outlook.shocks, self.horizon > 1)
         return -self._lower("quantile", [level], weights, cumulative)[0]
@@ -225,7 +238,20 @@ class Forecast:
     def expected_shortfall(
         self, level: float = 0.01, weights: Weights = None, *, cumulative: bool = True
     ) -> Labelled:
-        """The mean loss beyond `value_at_risk`, which has the same arguments."""
+        """The mean loss beyond `value_at_risk`, which has the same arguments.
+
+        Args:
+            level: the probability of the loss, such as 0.01.
+            weights: a portfolio's, as an array or by name. Without them, each series has its own.
+            cumulative: whether step h is for the sum of the first h returns, or its own alone.
+
+        Returns:
+            A positive loss for each step.
+
+        Examples:
+            >>> round(float(fit.forecast(1).expected_shortfall(0.025)[1]), 1)
+            5.4
+        """
         level = tail_level(level, self._outlook.shocks, self.horizon > 1)
         return -self._lower("tail_mean", [level], weights, cumulative)[0]
 
@@ -255,7 +281,12 @@ class Forecast:
 
         Args:
             field: `"mean"`, `"volatility"`, `"value_at_risk"` or `"expected_shortfall"`.
+            coverage: that of the interval.
             options: the arguments of the last two, such as `level`.
+
+        Examples:
+            >>> fit.forecast(2, uncertainty=99).interval("volatility", 0.9).shape
+            (2, 2)
         """
         field, tail = choice("field", field, _FIELDS), (1 - probability("coverage", coverage)) / 2
         if options and field in _FIELDS[:2]:

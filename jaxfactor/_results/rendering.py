@@ -35,7 +35,12 @@ def _latex(text: str) -> str:
 
 @final
 class Summary(str):
-    """The table as a string. It shows itself at a prompt, and as HTML in a notebook."""
+    """The table as a string. It shows itself at a prompt, and as HTML in a notebook.
+
+    Examples:
+        >>> fit.summary().as_latex().count("tabular")
+        2
+    """
 
     _parts: tuple[str, dict[str, str], list[list[str]], list[str]]
 

@@ -179,7 +179,15 @@ def compare(
 
     Args:
         fits: a dict of fits under their headings, or a list or a batch of them.
-        kind, lags: as in `fit.se`.
+        kind: the kind of standard error, as in `Fit.se`.
+        lags: the number of lags, for `kind="hac"`.
+
+    Returns:
+        A `Summary`.
+
+    Examples:
+        >>> "Student t" in jf.compare({"normal": normal_fit, "Student t": fit})
+        True
     """
     if not isinstance(fits, Mapping | Sequence) and getattr(fits, "_index", None) is None:
         raise TypeError(f"fits must be a list or dict of fits, got {type(fits).__name__}")

@@ -30,6 +30,10 @@ class Bootstrap:
 
     Given a statistic, `statistic` is the fit's own, `statistics` holds the resamples', and `pvalue`
     is the share that are at least as large, counting the fit's own among them.
+
+    Examples:
+        >>> jf.bootstrap(normal_fit, reps=99).se().round(2).tolist()
+        [0.01, 0.01, 0.02, 0.03]
     """
 
     def __init__(self, fit: Fit, study: Study, statistic: float | None) -> None:
@@ -59,7 +63,19 @@ class Bootstrap:
         return self.params.std().where(self._estimated).rename("se")
 
     def conf_int(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
-        """`method` is `"percentile"`, `"basic"`, or `"studentized"` by the default errors."""
+        """`method` is `"percentile"`, `"basic"`, or `"studentized"` by the default errors.
+
+        Args:
+            level: the coverage, such as 0.95.
+            method: `"percentile"`, `"basic"` or `"studentized"`.
+
+        Returns:
+            A row a parameter, with the columns `lower` and `upper`.
+
+        Examples:
+            >>> jf.bootstrap(normal_fit, reps=99).conf_int(0.9).shape
+            (4, 2)
+        """
         tail = (1 - probability("level", level)) / 2
         one_of("method", method, ("percentile", "basic", "studentized"))
         estimates, gaps = self._fit.params, self.params - self._fit.params
@@ -93,10 +109,21 @@ def bootstrap(
         fit: for a p-value, the fit under the null.
         statistic: takes a fit or a batch, and returns the result of a test, or a number a sample.
             Large values reject.
+        reps: the number of resamples.
         method: `"parametric"` draws shocks from the fitted distribution. `"residual"` draws rows of
             the standardised residuals, centred and whitened. That is the default for SSP and SP.
+        seed: an int that fixes the random numbers.
+        chunk: the most samples that are held at once.
+        out: a folder that keeps finished chunks, so that a run can resume.
+        executor: where the work runs, such as a Dask client's `get_executor()`.
+        progress: whether to show a progress bar. By default one appears on long runs.
 
-    The other arguments are those of `monte_carlo`.
+    Returns:
+        A `Bootstrap`, with `se()`, `conf_int()` and, given a statistic, `pvalue`.
+
+    Examples:
+        >>> jf.bootstrap(normal_fit, jf.diagnostics.normality, reps=99).pvalue
+        0.01
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"bootstrap takes one fit, such as fits[0]; got {type(fit).__name__}")

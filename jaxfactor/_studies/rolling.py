@@ -37,6 +37,11 @@ class Rolling(PerObservation):
     The parameters, moments and risk dated t use the observations before t alone. They are NaN where
     a window's fit did not converge. `fits` is the batch of windows, each labelled by the first date
     that it serves.
+
+    Examples:
+        >>> rolled = jf.rolling(model, returns, window=1500, step=100)
+        >>> len(rolled.fits), rolled.value_at_risk(0.05).shape
+        (5, (500,))
     """
 
     def __init__(self, fits: FitBatch, served: list[Sample], labels: Labels) -> None:
@@ -73,7 +78,22 @@ class Rolling(PerObservation):
         paths: int = PATHS,
         seed: int = 0,
     ) -> Forecast:
-        """A batch of forecasts, one from the end of each window, as `fits.forecast` takes them."""
+        """A batch of forecasts, one from the end of each window, as `fits.forecast` takes them.
+
+        Args:
+            horizon: the number of steps ahead.
+            x: the regressors of those dates, as `fit_batch` takes them.
+            method: `"parametric"` or `"historical"`, as in `value_at_risk`.
+            paths: the number of paths, for what is simulated.
+            seed: an int that fixes the random numbers.
+
+        Returns:
+            A `Forecast` with a row for each window.
+
+        Examples:
+            >>> jf.rolling(model, returns, window=1500, step=100).forecast(10).volatility.shape
+            (5, 10)
+        """
         return self.fits._forecast(self._windows, horizon, x, method, paths=paths, seed=seed)
 
     def __repr__(self) -> str:
@@ -102,11 +122,29 @@ def rolling(
     """Fit each window of a sample, and carry each fit over the dates up to the next.
 
     Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        y: a (T,) or (T, N) sample, oldest row first.
         window: the number of dates in a window, or in the first if they expand.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
+        x: (T, K) regressors, with the rows of `y`.
         expanding: whether every window begins on the first date.
         step: the number of dates from one fit to the next.
+        start: values to start from, by name, as in `fit`.
+        fixed: values that are not estimated, by name, as in `fit`.
+        method: the estimator, as in `fit`.
+        missing: `"raise"`, `"skip"` or `"drop"`, as in `fit`.
+        bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule.
+        max_iter: the most steps from any one start.
+        executor: where the work runs, such as a Dask client's `get_executor()`.
+        progress: whether to show a progress bar. By default one appears on long runs.
 
-    The other arguments are those of `fit_batch`.
+    Returns:
+        A `Rolling`, with a row for each date after the first window.
+
+    Examples:
+        >>> jf.rolling(model, returns, window=1500, step=100).volatility.shape
+        (500,)
     """
     window, step = order("window", window, 1), order("step", step, 1)
     expanding, options = flag("expanding", expanding), solver_options(missing, max_iter, "float64")

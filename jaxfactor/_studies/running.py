@@ -42,12 +42,22 @@ def monte_carlo(
         draw: a JAX key to one sample, in pure JAX: an array, or a tuple or dict of arrays.
         analyse: NumPy samples, stacked on a first axis, to a dict of arrays with that axis. A value
             may also be a `FitBatch`, the result of a test, or a DataFrame.
+        reps: the number of replications.
+        seed: an int that fixes the random numbers.
         chunk: the most samples that `analyse` gets at once; by default 2,048, or 32 MB of them.
         out: a folder that keeps finished chunks. Called again, the study resumes or extends.
         executor: where the chunks run, such as a Dask client's `get_executor()`.
         progress: whether to show a progress bar. By default one appears on long runs.
         per_sample: whether `analyse` takes one sample, in pure JAX. A value may then be an
             `Estimate`. The two functions become one program, which JAX's devices share.
+
+    Returns:
+        A `Study`.
+
+    Examples:
+        >>> found = jf.monte_carlo(draw, lambda ys: {"sd": ys.std(axis=1)}, reps=200)
+        >>> found.results.shape
+        (200, 1)
     """
     for name, function in (("draw", draw), ("analyse", analyse)):
         if not callable(function):

@@ -21,6 +21,12 @@ class Study:
 
     A summary leaves out values that are not finite, and the estimates of a `FitBatch` that did not
     converge. It counts them as `missing`. Each figure's Monte Carlo error is in a column `*_mcse`.
+
+    Examples:
+        >>> study.results.shape[0], int(study.failed.sum())
+        (100, 0)
+        >>> study.summary(theta)["median"].round(2).tolist()
+        [0.05, 0.06, 0.1, 0.84]
     """
 
     def __init__(self, results: pd.DataFrame, failed: pd.Series, seed: int) -> None:
@@ -79,10 +85,14 @@ class Study:
 
         Args:
             truth: true values, by column or by parameter, such as the `theta` that was simulated.
-                Only the columns that it names are summarised. Without it there is no bias, RMSE
-                or coverage.
+                Only the columns that it names are summarised. Without it there is no bias, RMSE or
+                coverage.
             level: that of the Wald intervals. Their coverage needs a column `<name>.se`, and the
                 share on the boundary one `<name>.on_bound`, as a `FitBatch` gives.
+
+        Examples:
+            >>> study.summary(theta).loc["fit.beta[1]", ["median", "coverage"]].round(2).tolist()
+            [0.84, 0.91]
         """
         level, rows = probability("level", level), {}
         for name, true in self._truths(truth).items():
@@ -131,6 +141,18 @@ class Study:
         """Each test's rejection `rate`, and its size-`adjusted` rate given a study of the `null`.
 
         `columns` names the p-values. By default they are those whose names end in `pvalue`.
+
+        Args:
+            level: the nominal size.
+            null: a study in which the tests' null holds.
+            columns: the names of the p-values. By default they are those that end in `pvalue`.
+
+        Returns:
+            A row a test.
+
+        Examples:
+            >>> study.rejections(0.05).columns.tolist()
+            ['n', 'missing', 'rate', 'rate_mcse']
         """
         level, rows = probability("level", level), {}
         for name, pvalues in self._pvalues(columns).items():
@@ -144,6 +166,17 @@ class Study:
         """Actual less nominal size, by nominal size (Davidson and MacKinnon, 1998).
 
         The last column, `mcse`, is the Monte Carlo error of a test whose size is right.
+
+        Args:
+            columns: the names of the p-values. By default they are those that end in `pvalue`.
+            up_to: the largest size shown.
+
+        Returns:
+            A row for each of 300 nominal sizes, and a column a test.
+
+        Examples:
+            >>> study.discrepancy().columns.tolist()
+            ['normality', 'mcse']
         """
         sizes = _sizes(up_to, "nominal size")
         pvalues = self._pvalues(columns)
@@ -152,7 +185,20 @@ class Study:
         return pd.DataFrame(curves | {"mcse": np.sqrt(sizes * (1 - sizes) / fewest)}, sizes)
 
     def size_power(self, null: "Study", columns: Names = None, *, up_to: float = 1) -> pd.DataFrame:
-        """Power by actual size, which comes from a study of the `null`."""
+        """Power by actual size, which comes from a study of the `null`.
+
+        Args:
+            null: a study in which the tests' null holds.
+            columns: the names of the p-values. By default they are those that end in `pvalue`.
+            up_to: the largest size shown.
+
+        Returns:
+            A row for each of 300 sizes, and a column a test.
+
+        Examples:
+            >>> study.size_power(null=study).shape
+            (300, 1)
+        """
         sizes = _sizes(up_to, "size")
         curves = {
             name: statistics.power(own, self._under(null, name), sizes.to_numpy())

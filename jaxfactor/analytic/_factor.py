@@ -31,6 +31,17 @@ def factor_scores(theta: Mapping[str, ArrayLike], y: ArrayLike) -> np.ndarray:
 
     The model is `LatentFactorGARCH` if `theta` holds `alpha` and `beta`, and `StaticFactor` if not.
     Its mean is read from `mu`, `ar` and `ma`, and the innovations are Student t if there is `eta`.
+
+    Args:
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        y: a (T,) or (T, N) sample, oldest row first.
+
+    Returns:
+        A (T, p) array.
+
+    Examples:
+        >>> np.allclose(jf.analytic.factor_scores(factor_fit.theta, panel), factor_fit.scores)
+        True
     """
     p, rows = _checked(theta, y)
     loadings, eta, n = p["loadings"], _eta(theta), rows.shape[1]
@@ -53,7 +64,19 @@ def factor_scores(theta: Mapping[str, ArrayLike], y: ArrayLike) -> np.ndarray:
 
 
 def factor_information(theta: Mapping[str, ArrayLike], y: ArrayLike) -> np.ndarray:
-    """The conditional information summed over dates, (p, p). `theta` is as in `factor_scores`."""
+    """The conditional information summed over dates, (p, p). `theta` is as in `factor_scores`.
+
+    Args:
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        y: a (T,) or (T, N) sample, oldest row first.
+
+    Returns:
+        A (p, p) array.
+
+    Examples:
+        >>> jf.analytic.factor_information(factor_fit.theta, panel).shape
+        (15, 15)
+    """
     p, rows = _checked(theta, y)
     loadings, eta, n = p["loadings"], _eta(theta), rows.shape[1]
     weights = student.information_weights(eta, n)

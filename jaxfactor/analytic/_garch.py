@@ -18,6 +18,18 @@ def garch_moments(
 
     The orders and the mean are read from `theta`. The derivatives follow `mu`, `ar`, `ma`, `omega`,
     `alpha`, `beta`, and include those of the presample value. An `eta` in `theta` plays no part.
+
+    Args:
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        y: a (T,) sample.
+        presample: the variance before the sample, as in `GARCH`.
+
+    Returns:
+        The `Moments`.
+
+    Examples:
+        >>> jf.analytic.garch_moments(theta, returns).d_cov.shape
+        (2000, 4, 1, 1)
     """
     p = as_arrays(theta, ("omega",), ("mu", "ar", "ma", "alpha", "beta", "eta"))
     rows = as_rows(y, "y")

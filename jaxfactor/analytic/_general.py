@@ -56,14 +56,42 @@ def _trace_products(moments: Moments, precision: np.ndarray) -> np.ndarray:
 
 
 def log_density(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.ndarray:
-    """Each date's log density, (T,): c + d + g of section 2.2. `eta` = None is the normal."""
+    """Each date's log density, (T,): c + d + g of section 2.2. `eta` = None is the normal.
+
+    Args:
+        moments: each date's `Moments`.
+        y: a (T,) or (T, N) sample, oldest row first.
+        eta: 1 / nu of the t, or None for the normal.
+
+    Returns:
+        A (T,) array.
+
+    Examples:
+        >>> moments = jf.analytic.garch_moments(theta, returns)
+        >>> round(float(jf.analytic.log_density(moments, returns).sum()), 1)
+        -2386.2
+    """
     e, shape, n = _residuals(moments, y), student.checked(eta), moments.mean.shape[1]
     kernel = student.kernel(e.squared_norm, shape, n)[0]
     return student.constant(shape, n).value - e.log_det / 2 + kernel
 
 
 def scores(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.ndarray:
-    """Each date's score, (T, p): equations (1) to (3). A given `eta` adds the last column."""
+    """Each date's score, (T, p): equations (1) to (3). A given `eta` adds the last column.
+
+    Args:
+        moments: each date's `Moments`.
+        y: a (T,) or (T, N) sample, oldest row first.
+        eta: 1 / nu of the t, or None for the normal.
+
+    Returns:
+        A (T, p) array.
+
+    Examples:
+        >>> moments = jf.analytic.garch_moments(theta, returns)
+        >>> np.allclose(jf.analytic.scores(moments, returns), jf.scores(model, theta, returns))
+        True
+    """
     e, shape, n = _residuals(moments, y), student.checked(eta), moments.mean.shape[1]
     d_log_det, d_norm = _slopes(moments, e)
     own = -(d_log_det + student.damping(e.squared_norm, shape, n)[:, None] * d_norm) / 2
@@ -93,7 +121,21 @@ def hessian_parts(moments: Moments, y: ArrayLike, eta: float | None) -> HessianP
 
 
 def hessian(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.ndarray:
-    """The Hessian summed over dates, (p, p): section 2.4. A given `eta` comes last."""
+    """The Hessian summed over dates, (p, p): section 2.4. A given `eta` comes last.
+
+    Args:
+        moments: each date's `Moments`.
+        y: a (T,) or (T, N) sample, oldest row first.
+        eta: 1 / nu of the t, or None for the normal.
+
+    Returns:
+        A (p, p) array.
+
+    Examples:
+        >>> moments = jf.analytic.garch_moments(theta, returns)
+        >>> np.allclose(jf.analytic.hessian(moments, returns), jf.hessian(model, theta, returns))
+        True
+    """
     if moments.d2_mean is None or moments.d2_cov is None:
         raise ValueError("the Hessian needs Moments with d2_mean and d2_cov, even if they are zero")
     total, mean_weights, cov_weights = hessian_parts(moments, y, eta)
@@ -104,7 +146,20 @@ def hessian(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.n
 
 
 def information(moments: Moments, *, eta: float | None = None) -> np.ndarray:
-    """The information summed over dates, (p, p): Proposition 1. A given `eta` comes last."""
+    """The information summed over dates, (p, p): Proposition 1. A given `eta` comes last.
+
+    Args:
+        moments: each date's `Moments`.
+        eta: 1 / nu of the t, or None for the normal.
+
+    Returns:
+        A (p, p) array.
+
+    Examples:
+        >>> moments = jf.analytic.garch_moments(theta, returns)
+        >>> jf.analytic.information(moments, eta=0.1).shape
+        (5, 5)
+    """
     shape, (n_obs, n) = student.checked(eta), moments.mean.shape
     weights, precision = (
         student.information_weights(shape, n),

@@ -19,6 +19,11 @@ class Moments:
         d_cov: (T, m, N, N).
         d2_mean: (T, m, m, N).
         d2_cov: (T, m, m, N, N).
+
+    Examples:
+        >>> ones, zeros = np.ones(10), np.zeros(10)
+        >>> jf.analytic.information(jf.analytic.Moments(zeros, ones, ones[:, None], zeros[:, None]))
+        array([[10.]])
     """
 
     def __init__(

@@ -139,6 +139,14 @@ def kupiec(
         value_at_risk: for plain returns, each date's as a positive loss. NaN dates are left out.
         level: the probability of a breach. For a fit the default is 0.01.
         weights: for a fit of several series, a portfolio's. Without them each series is tested.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.kupiec(fit, level=0.05)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (1, 11.7, 0.001)
     """
     null = "breaches have probability {}"
     return _backtest("Kupiec test", null, _coverage, returns, value_at_risk, level, weights)
@@ -154,8 +162,23 @@ def christoffersen(
 ) -> TestResult:
     """The likelihood ratio tests of Christoffersen (1998), against breaches that follow breaches.
 
-    `null` is `"independence"`, or `"conditional"` for that and Kupiec's together. The other
-    arguments are those of `kupiec`.
+    `null` is `"independence"`, or `"conditional"` for that and Kupiec's together.
+
+    Args:
+        returns: a fit, a batch, the result of `filter` or `rolling`, or plain returns, as in
+            `kupiec`.
+        value_at_risk: for plain returns, each date's as a positive loss.
+        level: the probability of a breach. For a fit the default is 0.01.
+        weights: a portfolio's, as an array or by name. Without them, each series has its own.
+        null: `"conditional"` or `"independence"`.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.christoffersen(fit, level=0.05)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (2, 11.7, 0.003)
     """
     both = one_of("null", null, ("conditional", "independence")) == "conditional"
 
@@ -181,7 +204,23 @@ def dynamic_quantile(
     """The out-of-sample test of Engle and Manganelli (2004) that breaches cannot be predicted.
 
     The predictors are a constant, `lags` earlier breaches and the value at risk. Any that is
-    constant costs no degree of freedom. The other arguments are those of `kupiec`.
+    constant costs no degree of freedom.
+
+    Args:
+        returns: a fit, a batch, the result of `filter` or `rolling`, or plain returns, as in
+            `kupiec`.
+        value_at_risk: for plain returns, each date's as a positive loss.
+        level: the probability of a breach. For a fit the default is 0.01.
+        weights: a portfolio's, as an array or by name. Without them, each series has its own.
+        lags: the number of earlier breaches.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.dynamic_quantile(fit, level=0.05)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (6, 24.6, 0.0)
     """
     lags = whole_number("lags", lags, 0)
 

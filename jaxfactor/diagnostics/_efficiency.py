@@ -38,17 +38,29 @@ def efficiency_bounds(
 ) -> pd.DataFrame:
     """Each estimator's asymptotic variance, for one observation, if `theta` and `dist` are true.
 
-    Returns a row a parameter, and a column an estimator: `"infeasible"`, `"ml"`, `"ssp"`, `"sp"`
-    and `"pml"` for the model's (Proposition 8), and `"infeasible"`, `"ml"`, `"sequential"`,
-    `"sequential-orthogonal"` and `"sequential-mm"` for the shape's (Proposition 14). The
-    infeasible estimator of either group knows the other. An entry is NaN where the estimator does
-    not apply or the parameter is not identified, and infinite where it lacks the moments it needs.
-
     Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
+        x: regressors for the simulated sample, a row a date.
         fixed: the names of parameters that every estimator knows.
         n_obs: the length of the simulated sample over which the past is averaged out; by default
             100,000, or the length of `x`. The shocks themselves are integrated out exactly.
         key: a JAX key or an int, for that sample.
+
+    Returns:
+        A row a parameter, and a column an estimator: `"infeasible"`, `"ml"`, `"ssp"`, `"sp"` and
+        `"pml"` for the model's (Proposition 8), and `"infeasible"`, `"ml"`, `"sequential"`,
+        `"sequential-orthogonal"` and `"sequential-mm"` for the shape's (Proposition 14). The
+        infeasible estimator of either group knows the other. An entry is NaN where the estimator
+        does not apply or the parameter is not identified, and infinite where it lacks the moments
+        it needs.
+
+    Examples:
+        >>> bounds = jf.efficiency_bounds(model, theta | {"eta": 0.1}, "t", n_obs=2000)
+        >>> bounds.loc["beta[1]", ["ml", "pml"]].round(1).tolist()
+        [1.5, 1.8]
     """
     estimates = at_truth(model, theta, dist, x, fixed, n_obs, key)
     unknown = inference.unidentified(

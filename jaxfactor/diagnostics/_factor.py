@@ -131,6 +131,7 @@ def factor_dynamics(
     """Test a static factor model against dynamics (Fiorentini and Sentana, 2009, sections 2-3).
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
         against: `"ar"` (or `"ma"`, the same test), `"arch"`, `"garch"` or `"ar+arch"`.
         where: in the `"common"` factors, the `"specific"` ones, or both: `"joint"`.
         lags: the order of the AR and ARCH alternatives.
@@ -138,13 +139,21 @@ def factor_dynamics(
         decay: the beta of the GARCH alternative, which the null leaves open.
         robust: for a Gaussian fit, the departures from normality that the test allows: `"full"` for
             any, `"kurtosis"` for spherical ones, or `"none"`. A fit under another spherical
-            density, or with `method="ssp"`, gets that density's more powerful test, which
-            assumes that the density is right. With `"iid"` it holds under any density.
+            density, or with `method="ssp"`, gets that density's more powerful test, which assumes
+            that the density is right. With `"iid"` it holds under any density.
         presample: the rows before the sample; for a batch, a list, dict or (B, rows, N) array.
             Without it the lags before the first date count as zero.
         subset: one or a list of the factors, numbered from 1, or of the series, by name or number.
         shared: give all the specific factors one coefficient.
         specific_decay: the beta of the specific factors, or of each, if it is not `decay`.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.factor_dynamics(factor_fit, "ar", "common")
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (1, 7.0, 0.008)
     """
     subject, where = subject_of(fit), one_of("where", where, _WHERE)
     against, robust = one_of("against", against, _ABSENT), one_of("robust", robust, _ROBUST)
@@ -219,10 +228,19 @@ def factor_arch(
     """Test for ARCH(1) in one common factor (Sentana and Fiorentini, 1997, section 4.2).
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
         factor: its number, from 1.
         form: `"hessian"` regresses the filtered factor's centred square on its lag.
             `"outer-product"` regresses 1 on the product of the two.
         one_sided: count only a positive coefficient against the null.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.factor_arch(factor_fit)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (1, 19.1, 0.0)
     """
     subject, form = subject_of(fit), as_form(form, ("hessian", "outer-product"))
     if not isinstance(factor, numbers.Integral):
@@ -250,7 +268,16 @@ def number_of_factors(fit: Tested, *, bartlett: bool = True) -> TestResult:
     """Test a Gaussian `StaticFactor` fit against an unrestricted covariance. It assumes normality.
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
         bartlett: put Bartlett's T - 1 - (2N + 5)/6 - 2k/3 in place of T, as R's `factanal` does.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.number_of_factors(factor_fit)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (5, 227.3, 0.0)
     """
     subject = subject_of(fit)
     model, estimates, n = subject.model, subject.estimates, subject.n

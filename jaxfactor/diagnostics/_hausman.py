@@ -46,10 +46,7 @@ _LIGHT = (
     "the largest residual is far too small for the fitted t, so the weights are those of the t "
     "with the residuals' own kurtosis"
 )
-_SKEWED = (
-    "if the shocks are skewed, the Wald form rejects a true null up to a third of the time; "
-    "use form='score'"
-)
+_SKEWED = "if the shocks are skewed, the Wald form rejects a true null too often; use form='score'"
 _ON_BOUND = "an estimate lies on a bound, which distorts the Wald form; use form='score'"
 
 
@@ -80,6 +77,14 @@ def hausman(
         subset: what to compare: the names of parameters; a function of a dict like `fit.theta`, in
             `jax.numpy`; or `"scale"` for the mean of log |Sigma_t|. By default it is the model's
             parameters, or the shape's against a sequential fit.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.hausman(fit, normal_fit, subset=["alpha", "beta"])
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (2, 6.6, 0.038)
     """
     first, second = subject_of(efficient), subject_of(robust)
     usual = "score" if first.estimates.method in _NULLS else "wald"

@@ -93,9 +93,19 @@ def lr_test(
     within the t.
 
     Args:
+        restricted: the fit under the null.
+        unrestricted: the fit of the larger model to the same sample.
         one_sided: if the null lies on a bound or a constraint, give the chi-bar-squared p-value.
         df: the number of restrictions, for models whose nesting their parameters' names do not
             show. The nesting is then taken on trust, and the p-value is the chi-squared's.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.lr_test(normal_fit, fit)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (1, 135.2, 0.0)
     """
     small, large = (
         maximum_likelihood(fit, "lr_test", gaps=True) for fit in (restricted, unrestricted)

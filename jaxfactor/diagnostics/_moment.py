@@ -73,12 +73,21 @@ def moment_test(fit: Tested, function: MomentFunction, form: str = "robust") -> 
     The variance allows for the estimation of the parameters.
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
         function: `(p, data)` to an array with a row a date, or a list of them, in `jax.numpy`.
             `data` has the whole sample's `y`, `x`, `mean`, `cov`, `std_resid` and `states`. Fewer
             rows are taken as the last dates', so `z[1:] * z[:-1]` is a product with the lag.
         form: `"robust"` differentiates the function, and holds for a Gaussian fit to any
             distribution. `"outer-product"` regresses it on the scores. That needs the fitted
             distribution to be the true one, but allows indicators such as `z < -2`.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.moment_test(normal_fit, lambda p, data: data.std_resid**3)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (1, 38.9, 0.0)
     """
     subject, form = (
         maximum_likelihood(fit, "moment_test"),

@@ -16,9 +16,18 @@ def normality(fit: Tested, form: str = "information", one_sided: bool = True) ->
     """The score test of normal against Student t innovations, from a Gaussian fit.
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
         form: how the score's variance is estimated: `"information"`, which has the best size,
             `"hessian"` or `"outer-product"` (also `"opg"`).
         one_sided: count only fat tails against the null. Thin tails then give a statistic of 0.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.normality(normal_fit)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (1, 412.7, 0.0)
     """
     subject, form = subject_of(fit), as_form(form, _FORMS)
     subject.likelihood.check_separable("the normality test")
@@ -79,21 +88,57 @@ def _mardia(fit: Tested, name: str, null: str, skewness: bool, kurtosis: bool) -
 
 @traceable
 def mardia_kurtosis(fit: Tested) -> TestResult:
-    """Mardia's (1970) test that the squared norm has the normal's mean square, N (N + 2)."""
+    """Mardia's (1970) test that the squared norm has the normal's mean square, N (N + 2).
+
+    Args:
+        fit: a fit, a batch or an `Estimate`.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.mardia_kurtosis(factor_fit)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (1, 1511.3, 0.0)
+    """
     null = "the innovations have the normal's kurtosis"
     return _mardia(fit, "Mardia's kurtosis test", null, False, True)
 
 
 @traceable
 def mardia_skewness(fit: Tested) -> TestResult:
-    """Mardia's (1970) test that every third moment is zero. Fat tails make it reject too often."""
+    """Mardia's (1970) test that every third moment is zero. Fat tails make it reject too often.
+
+    Args:
+        fit: a fit, a batch or an `Estimate`.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.mardia_skewness(factor_fit)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (35, 148.7, 0.0)
+    """
     null = "the innovations are normal, with no skewness"
     return _mardia(fit, "Mardia's skewness test", null, True, False)
 
 
 @traceable
 def jarque_bera(fit: Tested) -> TestResult:
-    """The test of Jarque and Bera (1980). For several series it is the sum of Mardia's two."""
+    """The test of Jarque and Bera (1980). For several series it is the sum of Mardia's two.
+
+    Args:
+        fit: a fit, a batch or an `Estimate`.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.jarque_bera(normal_fit)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (2, 495.6, 0.0)
+    """
     return _mardia(fit, "Jarque-Bera test", "the innovations are normal", True, True)
 
 
@@ -102,6 +147,17 @@ def asymmetry(fit: Tested) -> TestResult:
     """The score test for skewness of Mencia and Sentana, from a normal or a t fit.
 
     Under the normal, fat tails make it reject too often. Under the t it allows for them.
+
+    Args:
+        fit: a fit, a batch or an `Estimate`.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.asymmetry(fit)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (1, 15.7, 0.0)
     """
     subject = maximum_likelihood(fit, "asymmetry")
     subject.likelihood.check_separable("asymmetry")

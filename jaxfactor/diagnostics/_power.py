@@ -32,6 +32,17 @@ def normality_power(
 
     Args:
         eta: 1 / nu, a number or an array in [0, 1/8). From 1/8 the score has no variance.
+        n_obs: the number of dates, T.
+        n_series: the number of series, N.
+        level: the level of the test.
+        one_sided: as in `normality`.
+
+    Returns:
+        The power, in the shape of `eta`.
+
+    Examples:
+        >>> round(jf.diagnostics.normality_power(0.02, 1000, 5), 2)
+        0.82
     """
     eta, level = np.asarray(eta, float), _as_level(level)
     n_obs, n = whole_number("n_obs", n_obs), whole_number("n_series", n_series)
@@ -90,16 +101,26 @@ def local_power(
 ) -> pd.DataFrame:
     """The power of one-lag factor tests and their rivals (Fiorentini and Sentana, 2009, app. C).
 
-    Returns each test's degrees of freedom, noncentrality and power. Gaussian tests are the robust
-    ones. With `eta` above 0 there are rows for the tests from a t fit too.
-
     Args:
-        loadings, specific: the static model, with factors of unit variance.
+        loadings: (N,) or (N, k), on factors of unit variance.
+        specific: the (N,) specific variances.
+        n_obs: the number of dates, T.
         against: `"ar"` or `"arch"`.
-        in_common, in_specific: the alternative's coefficient, for all such factors or for each.
+        in_common: the alternative's coefficient in the common factors, or in each.
+        in_specific: the same for the specific factors.
         eta: 1 / nu of the innovations' t distribution. For ARCH it must be below 1/4.
+        level: the level of the tests.
         filtered: ARCH responds to the filtered squares (equation 16), not the latent ones
             (equations 21-22). Under the normal the power is the same.
+
+    Returns:
+        Each test's degrees of freedom, noncentrality and power. Gaussian tests are the robust ones.
+        With `eta` above 0 there are rows for the tests from a t fit too.
+
+    Examples:
+        >>> table = jf.diagnostics.local_power([5, 4, 5], [5, 9, 5], 720, in_common=0.1)
+        >>> table["power"].round(2).tolist()[:3]
+        [0.7, 0.05, 0.48]
     """
     squares = one_of("against", against, ("ar", "arch")) == "arch"
     n_obs, level = whole_number("n_obs", n_obs), _as_level(level)

@@ -28,9 +28,19 @@ def ljung_box(
     each autocorrelation has the pairs of dates that were observed.
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
+        lags: the number of autocorrelations.
         squared: test the squares; with several series, the squared norm.
         model_df: the degrees of freedom to take off. By default, for the levels, it is the number
             of estimated ARMA coefficients of a built-in model, and otherwise 0.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.ljung_box(fit, 10)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (10, 12.6, 0.245)
     """
     past = as_lags(subject := subject_of(fit, gaps=True), lags)
     name = f"Ljung-Box test on {'squares' if squared else 'levels'} ({in_words(past)})"
@@ -72,8 +82,18 @@ def arch_lm(fit: Tested, lags: int = 5, *, adjust: bool = False) -> TestResult:
     With several series it is the squared norm that is regressed.
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
+        lags: the number of lags in the regression.
         adjust: allow for the estimated variance parameters. The plain statistic, which other
             programs report, rejects too seldom after a GARCH fit.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.arch_lm(fit, 5, adjust=True)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (5, 3.0, 0.702)
     """
     past = as_lags(subject := subject_of(fit), lags)
     name = f"ARCH-LM test ({in_words(past)}{', adjusted' * bool(adjust)})"
@@ -92,10 +112,19 @@ def sign_bias(fit: Tested, form: str = "joint", *, adjust: bool = False) -> Test
     """The tests of Engle and Ng (1993) for an asymmetric response of one series' variance.
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
         form: what the squared standardised residual is regressed on: whether the last residual was
-            negative (`"sign"`), its size if it was (`"negative"`) or was not (`"positive"`), or
-            all three (`"joint"`).
+            negative (`"sign"`), its size if it was (`"negative"`) or was not (`"positive"`), or all
+            three (`"joint"`).
         adjust: as in `arch_lm`.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.sign_bias(fit)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (3, 16.2, 0.001)
     """
     subject, form = subject_of(fit), one_of("form", form, _BIASES)
     if subject.n > 1:

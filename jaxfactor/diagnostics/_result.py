@@ -37,6 +37,11 @@ class TestResult:
     one-sided: it is then a mixture of chi-squares with at most `df`. `notes` tell of any special
     treatment, and of any reason to doubt the p-value. `df` is an int, unless it varies in a batch.
     For an `Estimate` the result is a pytree, and a `df` that depends on the data is an array.
+
+    Examples:
+        >>> test = jf.diagnostics.normality(normal_fit)
+        >>> test.null, test.df, test.pvalue < 0.01
+        ('the innovations are normal (eta = 0)', 1, True)
     """
 
     __test__: ClassVar[bool] = False  # not for pytest to collect

@@ -34,10 +34,20 @@ def hosking(
     """Hosking's (1981) test for serial correlation in the series of a static fit (proposition 3).
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
+        lags: the number of lags tested.
         form: `"full"` for every autocovariance, `"diagonal"` for each series' own, or `"portfolio"`
             for that of the equally weighted portfolio.
+        pooled: give all lags one coefficient.
+        presample: the rows before the sample. Without them the first lags count as zero.
 
-    The other arguments are those of `factor_dynamics`.
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.hosking(factor_fit)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (25, 52.3, 0.001)
     """
     subject = subject_of(fit)
     form, past = one_of("form", form, HOSKING_FORMS), as_lags(subject, lags, pooled)
@@ -58,11 +68,22 @@ def vech(
     """The VECH test for ARCH in the series of a static fit (proposition 6).
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
+        lags: the number of lags tested.
         form: `"full"` for every autocovariance of the squares and cross-products, `"vech"` for each
             one's own, `"vecd"` for those of the squares alone, or `"portfolio"` for that of the
             squared equally weighted portfolio.
+        robust: the departures from normality allowed: `"full"`, `"kurtosis"` or `"none"`.
+        pooled: give all lags one coefficient.
+        presample: the rows before the sample. Without them the first lags count as zero.
 
-    The other arguments are those of `factor_dynamics`, but `robust` applies to any fit.
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.vech(factor_fit, form="vecd")
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (5, 86.6, 0.0)
     """
     subject = subject_of(fit)
     form, past = one_of("form", form, VECH_FORMS), as_lags(subject, lags, pooled)

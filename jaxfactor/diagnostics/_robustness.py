@@ -69,8 +69,11 @@ def robustness(
     sufficient: False means that there is no guarantee.
 
     Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
         dist: the distribution that `theta` has the shape of. Only its root matters to the result.
         functions: named functions of a dict like `theta`, in `jax.numpy`, to report on as well.
+        x: regressors for the simulated sample, a row a date.
         fixed: the names of parameters that are not estimated.
         n_obs: the length of a simulated sample, by whose middle the model must have forgotten its
             first state; by default 20,000, or the length of `x`.
@@ -84,10 +87,9 @@ def robustness(
         series. `"scale"` is its derivative in the log of an overall factor on the covariance, or
         NaN if the model has none. A row is missing if its parameter is not identified.
 
-    Example:
-        >>> theta = {"mu": 0.05, "omega": 0.05, "alpha": 0.1, "beta": 0.85}
+    Examples:
         >>> ratio = {"alpha / omega": lambda p: p["alpha"][0] / p["omega"]}
-        >>> jf.robustness(jf.models.GARCH(), theta, functions=ratio)["spherical"].tolist()
+        >>> jf.robustness(model, theta, functions=ratio)["spherical"].tolist()
         [True, False, False, True, True]
     """
     n_obs = (20_000 if x is None else np.shape(x)[0]) if n_obs is None else n_obs

@@ -87,12 +87,21 @@ def score_test(
     lies on a bound.
 
     Args:
+        fit: a fit, a batch or an `Estimate`, made with `fixed=`.
         kind: how the score's variance is estimated; any kind that `se` takes, with the same
             default. `"outer-product"` means `"opg"`, and `"robust"` Bollerslev-Wooldridge.
         subset: the fixed parameters to test, if not all. The rest stay fixed.
         one_sided: if the values lie on a bound or a constraint, count only the feasible side
             against the null, and give the chi-bar-squared p-value.
         lags: for `"hac"`.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.score_test(jf.fit(model, returns, fixed={"mu": 0.0}))
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (1, 18.2, 0.0)
     """
     subject = maximum_likelihood(fit, "score_test", gaps=True)
     estimates, kind, tested = subject.estimates, as_test_kind(subject, kind, lags), subject.fixed
@@ -142,7 +151,16 @@ def nyblom(fit: Tested, subset: str | Sequence[str] | None = None) -> TestResult
     tested. In a `FitBatch` each p-value has its own fit's count, and the largest is reported.
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
         subset: the parameters to test, if not all the free ones.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.nyblom(fit, "beta")
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (1, 0.7, 0.01)
     """
     subject = maximum_likelihood(fit, "nyblom")
     estimates, tested, p = subject.estimates, ~subject.fixed, len(subject.fixed)

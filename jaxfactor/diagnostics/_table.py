@@ -132,10 +132,18 @@ def _candidates(fit: Fits, most: int) -> Iterator[tuple[str, int, Callable[..., 
 def diagnose(fit: Fit | FitBatch) -> pd.DataFrame:
     """Run the specification tests that apply to a fit.
 
-    Returns a row a test, with its statistic, degrees of freedom, p-value, null and any note. For a
-    batch the rows are indexed by test, then sample. A test with too many degrees of freedom for the
-    sample is left out. One that cannot be computed is NaN, and its note says why. Of a fit with
-    missing cells it runs only the Ljung-Box tests.
+    Args:
+        fit: a fit or a batch.
+
+    Returns:
+        A row a test, with its statistic, degrees of freedom, p-value, null and any note. For a
+        batch the rows are indexed by test, then sample. A test with too many degrees of freedom for
+        the sample is left out. One that cannot be computed is NaN, and its note says why. Of a fit
+        with missing cells it runs only the Ljung-Box tests.
+
+    Examples:
+        >>> jf.diagnose(normal_fit).index[:3].tolist()
+        ['normality', 'Jarque-Bera', 'asymmetry']
     """
     estimates = (subject := Fits(fit)).estimates
     most, count, parts = estimates.lengths.max() // DATES_A_DEGREE, len(estimates.samples), {}

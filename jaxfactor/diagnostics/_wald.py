@@ -62,9 +62,19 @@ def delta_method(
     """The value, standard error and covariance of a function of the parameters.
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
         function: takes a dict like `fit.theta` to a number or an array, in `jax.numpy`. An entry
             that the data do not identify has a NaN standard error.
-        kind, lags: as in `fit.se`.
+        kind: the kind of standard error, as in `Fit.se`.
+        lags: the number of lags, for `kind="hac"`.
+
+    Returns:
+        Its `value` and `se`, in the function's shape, and the `cov` of its flat entries.
+
+    Examples:
+        >>> found = jf.diagnostics.delta_method(normal_fit, lambda p: p["alpha"][0] + p["beta"][0])
+        >>> round(float(found.value), 2), round(float(found.se), 2)
+        (0.95, 0.02)
     """
     subject = subject_of(fit, gaps=True)
     kind, (evaluate, shape) = as_test_kind(subject, kind, lags), differentiated(subject, function)
@@ -90,10 +100,20 @@ def wald_test(
     """Test that a function of the parameters is zero.
 
     Args:
+        fit: a fit, a batch or an `Estimate`.
         restrictions: takes a dict like `fit.theta` to a number, an array or a list of them, in
             `jax.numpy`: `lambda p: p["alpha"] + p["beta"] - 0.95`.
-        kind, lags: as in `score_test`.
+        kind: the kind of standard error, as in `Fit.se`.
         one_sided: if the null lies on a bound or a constraint, give the chi-bar-squared p-value.
+        lags: the number of lags, for `kind="hac"`.
+
+    Returns:
+        A `TestResult`.
+
+    Examples:
+        >>> test = jf.diagnostics.wald_test(normal_fit, lambda p: p["alpha"] - 0.1)
+        >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
+        (1, 6.4, 0.011)
     """
     subject = subject_of(fit, gaps=True)
     kind, evaluate = as_test_kind(subject, kind, lags), differentiated(subject, restrictions)[0]

@@ -72,6 +72,16 @@ def identification(fit: Fit | FitBatch) -> Identification:
     fit always finds a little movement, so those without enough evidence are first made constant.
     The null space of the information then shows what can still be rotated, whatever the zero
     restrictions and the other dynamics.
+
+    Args:
+        fit: a fit or a batch.
+
+    Returns:
+        A printable report, with which factors are `varying` and which `identified`.
+
+    Examples:
+        >>> np.asarray(jf.factors.identification(factor_fit).identified).tolist()
+        [True]
     """
     estimates, name = estimates_of(fit), LatentFactors.of(fit.model).loadings_name()
     if name is None:

@@ -38,7 +38,17 @@ def varimax(fit: Fit | FitBatch, *, normalize: bool = True) -> Rotated:
     Factors come in decreasing order of their sum of squares, each with a positive sum.
 
     Args:
+        fit: a fit or a batch.
         normalize: give each series' loadings unit length first, so that its units do not matter.
+
+    Returns:
+        The (N, k) `loadings` and the (k, k) `rotation`.
+
+    Examples:
+        >>> names = ["NoDur", "Manuf", "Enrgy", "BusEq", "Utils", "Shops", "Money"]
+        >>> found = jf.fit(jf.models.StaticFactor(2), 100 * french.load()[names])
+        >>> jf.factors.varimax(found).loadings.shape
+        (7, 2)
     """
     loadings, estimates = _loadings(fit, "varimax"), fit._estimates
     count, n, k = loadings.shape
@@ -77,6 +87,17 @@ def unit_norm(fit: Fit | FitBatch, kind: str | None = None) -> dict[str, Derived
     Each column of `"loadings"` has unit length, and its factor has the unconditional `"variance"`
     that this takes. With GARCH factors, `"omega"` is the intercept of each moving variance. The
     alphas and betas are the same in either scaling. `kind` is as in `fit.se`.
+
+    Args:
+        fit: a fit or a batch.
+        kind: the kind of standard error, as in `Fit.se`.
+
+    Returns:
+        A dict by those names, each with a `value` and its `se`.
+
+    Examples:
+        >>> jf.factors.unit_norm(factor_fit)["loadings"].value.round(2).tolist()
+        [[0.36], [0.49], [0.51], [0.39], [0.47]]
     """
     _loadings(fit, "unit_norm")
 

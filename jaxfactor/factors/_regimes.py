@@ -48,8 +48,17 @@ def regime_probabilities(fit: Fit | FitBatch, method: str = "smoothed") -> Label
     """The probability of each regime of a `MarkovSwitching` fit, with a row a date.
 
     Args:
+        fit: a fit or a batch.
         method: `"predicted"` uses the data before each date, `"filtered"` those up to it, and
             `"smoothed"` all of them.
+
+    Returns:
+        A (T, regimes) table, or for a batch an array.
+
+    Examples:
+        >>> found = jf.fit(jf.models.MarkovSwitching(), returns)
+        >>> jf.regime_probabilities(found).shape
+        (2000, 2)
     """
     estimates, method = (
         estimates_of(fit),

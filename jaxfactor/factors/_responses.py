@@ -23,8 +23,17 @@ def impulse_responses(
     `se` is by the delta method. A `VAR`'s shocks are those of Cholesky's root.
 
     Args:
+        fit: a fit or a batch of a `VAR` or `SVAR`.
+        horizon: the last horizon.
         kind: as in `fit.se`.
         cumulative: sum the responses up to each horizon.
+
+    Returns:
+        Its `value` and `se`, each (horizon + 1, N, N).
+
+    Examples:
+        >>> jf.impulse_responses(jf.fit(jf.models.VAR(), panel[["NoDur", "Money"]]), 6).value.shape
+        (7, 2, 2)
     """
     n, horizon = estimates_of(fit).likelihood.n_series, whole_number("horizon", horizon, 0)
     check_horizon(horizon)

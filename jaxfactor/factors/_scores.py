@@ -101,9 +101,18 @@ def scores(fit: Fit | FitBatch, method: str = "filtered") -> Scores:
     The mean square errors take the parameters as known. A missing cell has no specific score.
 
     Args:
+        fit: a fit or a batch.
         method: `"filtered"` uses the data up to each date, and `"smoothed"` all of them; these
             differ only for `DynamicFactor`. `"gls"` regresses each date's residuals on the
             loadings, which is unbiased given the factors but noisier.
+
+    Returns:
+        `common`, (T, k), and `specific`, (T, N), with their mean square errors `common_mse`, (T, k,
+        k), and `specific_mse`, (T, N).
+
+    Examples:
+        >>> jf.factors.scores(factor_fit).common.shape
+        (819, 1)
     """
     estimates = estimates_of(fit)
     estimator = _Estimator(fit.model, one_of("method", method, ("filtered", "smoothed", "gls")))

@@ -39,6 +39,17 @@ class ARMA(Module):
 
     `x` adds regressors: True for every column of the x that is passed, or a list of their names or
     positions. `mu` + `slopes` @ x_t then takes the place of `mu`.
+
+    Args:
+        ar: the autoregressive order.
+        ma: the order of the moving average.
+        constant: whether to estimate `mu`.
+        x: the regressors to use: True for all, or their names or positions.
+
+    Examples:
+        >>> found = jf.fit(jf.models.GARCH(mean=jf.models.ARMA(ar=1)), returns)
+        >>> found.theta["ar"].round(2).tolist()
+        [-0.05]
     """
 
     ar: int = eqx.field(static=True)

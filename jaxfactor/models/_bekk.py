@@ -68,6 +68,11 @@ class BEKK(_WithIntercept):
         kind: `"full"`, with (N, N) matrices `a` and `b`; `"diagonal"`, with their diagonals; or
             `"scalar"`, with `alpha` e e' + `beta` Sigma. The last two are kept stationary.
         mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+
+    Examples:
+        >>> found = jf.fit(jf.models.BEKK("scalar"), panel[["NoDur", "Money"]])
+        >>> found.theta["beta"].round(2).tolist()
+        0.88
     """
 
     kind: str = eqx.field(static=True)
@@ -185,8 +190,13 @@ class FactorGARCH(_WithIntercept):
         mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
         estimate_weights: estimate D too (Sentana and Fiorentini, 1997, equation 4). The parameter
             `weights` has the same rows as `loadings`, and D' C = I gives the others. The given
-            portfolios are then the start, and set the scale: each loads 1 on its own factor.
-            With several factors, `overlap` holds their loadings on the others, row by row.
+            portfolios are then the start, and set the scale: each loads 1 on its own factor. With
+            several factors, `overlap` holds their loadings on the others, row by row.
+
+    Examples:
+        >>> found = jf.fit(jf.models.FactorGARCH(), panel[["NoDur", "Money"]])
+        >>> found.theta["beta"].round(2).tolist()
+        [0.83]
     """
 
     weights: tuple[tuple[float, ...], ...] | None = eqx.field(static=True)

@@ -26,8 +26,17 @@ class ComponentGARCH(WithOwnState):
     q_t = omega + rho q_t-1 + phi (e2_t-1 - sigma2_t-1)
     s_t = alpha (e2_t-1 - q_t-1) + beta s_t-1
 
-    The variance stays positive under alpha + beta <= rho <= 1 and phi <= beta. The arguments are
-    those of `GARCH`. The variance before the sample is all permanent.
+    The variance stays positive under alpha + beta <= rho <= 1 and phi <= beta. The variance before
+    the sample is all permanent.
+
+    Args:
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        presample: the variance before the sample, as in `GARCH`.
+
+    Examples:
+        >>> found = jf.fit(jf.models.ComponentGARCH(), returns)
+        >>> found.theta["rho"].round(2).tolist()
+        1.0
     """
 
     def __init__(self, mean: str | ARMA = "constant", presample: str | float = "sample") -> None:

@@ -145,6 +145,11 @@ class CCC(_Correlations):
     Args:
         margins: each series' mean and volatility D_t, by default `GARCH()`. It may be your own. Its
             parameters gain a first axis over the series. It is declared as under the normal.
+
+    Examples:
+        >>> found = jf.fit(jf.models.CCC(), panel[["NoDur", "Money"]])
+        >>> found.theta["correlation"].round(2).tolist()
+        [0.77]
     """
 
     if TYPE_CHECKING:  # or a checker would take the fields for the arguments
@@ -165,6 +170,11 @@ class DCC(_Correlations):
         asymmetric: add `dcc_gamma` (n_t n_t' - N), where n_t = min(z_t, 0) (Cappiello, Engle and
             Sheppard, 2006). N is the mean of n_t n_t' that `correlation` implies under any
             spherical distribution, and not the sample's, so that the model can be simulated.
+
+    Examples:
+        >>> found = jf.fit(jf.models.DCC(), panel[["NoDur", "Money"]])
+        >>> found.theta["dcc_beta"].round(2).tolist()
+        0.87
     """
 
     asymmetric: bool

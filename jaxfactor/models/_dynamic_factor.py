@@ -40,14 +40,19 @@ class DynamicFactor(FactorModel):
         factor_ar: their autoregressive order.
         specific_ar: that of each specific factor.
         mean: `"constant"`, `"zero"`, or `ARMA(x=...)` for regressors.
-        var: let each factor respond to the others' lags. `factor_ar` is then (lag, k, k), not
-            (k, lag).
+        var: let each factor respond to the others' lags. `factor_ar` is then (lag, k, k), not (k,
+            lag).
         garch: GARCH(1,1) in the innovations: `"common"`, `"specific"` or `"both"`.
         trends: make the factors common trends, whose changes have the order `factor_ar`. They are
             zero before the sample, so `mu` is the series' level then.
-        factor_ma: the order of each factor's moving average, which is kept invertible. It goes
-            with neither `var` nor `trends`.
+        factor_ma: the order of each factor's moving average, which is kept invertible. It goes with
+            neither `var` nor `trends`.
         specific_ma: that of each specific factor. A date then costs O(N^3), not O(N).
+
+    Examples:
+        >>> found = jf.fit(jf.models.DynamicFactor(specific_ar=0), panel.iloc[:, :3])
+        >>> found.theta["factor_ar"].round(2).tolist()
+        [[0.08]]
     """
 
     factor_ar: int = eqx.field(static=True)

@@ -40,8 +40,24 @@ class EGARCH(Univariate):
     log sigma2_t = omega + sum [alpha_i (|z_t-i| - sqrt(2/pi)) + gamma_i z_t-i]
                          + sum beta_j log sigma2_t-j.
 
-    The constant is sqrt(2/pi) under any distribution, as in `arch`. The arguments are those of
-    `GARCH`.
+    The constant is sqrt(2/pi) under any distribution, as in `arch`.
+
+    Args:
+        arch: the number of alphas.
+        garch: the number of betas.
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        presample: the variance before the sample, as in `GARCH`.
+        stationary: whether to keep the persistence at or below 1.
+        in_mean: adds `premium` times the `"variance"`, `"volatility"` or `"log"` variance to the
+            mean.
+        variance_x: regressors in the variance: True for every column of x, or their names or
+            positions.
+        targeting: estimate the unconditional variance first, in place of omega.
+
+    Examples:
+        >>> found = jf.fit(jf.models.EGARCH(), returns)
+        >>> found.theta["gamma"].round(2).tolist()
+        [-0.22]
     """
 
     if TYPE_CHECKING:  # or a checker would take the fields for the arguments
@@ -102,7 +118,24 @@ class APARCH(Univariate, EstimatedInSteps):
     sigma_t^delta = omega + sum alpha_i (|e_t-i| - gamma_i e_t-i)^delta
                           + sum beta_j sigma_t-j^delta.
 
-    The persistence is taken under the normal. The arguments are those of `GARCH`.
+    The persistence is taken under the normal.
+
+    Args:
+        arch: the number of alphas.
+        garch: the number of betas.
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        presample: the variance before the sample, as in `GARCH`.
+        stationary: whether to keep the persistence at or below 1.
+        in_mean: adds `premium` times the `"variance"`, `"volatility"` or `"log"` variance to the
+            mean.
+        variance_x: regressors in the variance: True for every column of x, or their names or
+            positions.
+        targeting: estimate the unconditional variance first, in place of omega.
+
+    Examples:
+        >>> found = jf.fit(jf.models.APARCH(), returns)
+        >>> found.theta["delta"].round(2).tolist()
+        0.76
     """
 
     if TYPE_CHECKING:  # or a checker would take the fields for the arguments

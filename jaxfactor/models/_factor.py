@@ -96,6 +96,10 @@ class StaticFactor(FactorModel):
     Args:
         factors: the number of common factors.
         mean: `"constant"`, `"zero"` or an `ARMA`.
+
+    Examples:
+        >>> jf.fit(jf.models.StaticFactor(), panel).theta["loadings"].round(1).tolist()
+        [[3.4], [4.7], [4.9], [3.7], [4.5]]
     """
 
     def __init__(self, factors: int = 1, mean: str | ARMA = "constant") -> None:

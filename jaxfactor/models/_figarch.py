@@ -28,7 +28,14 @@ class FIGARCH(WithOwnState):
     Args:
         arch: 1 to estimate `phi`, or 0 to leave it out.
         garch: the same for `beta`.
-        mean, presample: as in `GARCH`. That variance stands for every square before the sample.
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        presample: as in `GARCH`. That variance stands for every square before the sample.
+        truncation: the number of lags that are kept.
+
+    Examples:
+        >>> found = jf.fit(jf.models.FIGARCH(truncation=20), returns)
+        >>> found.theta["d"].round(2).tolist()
+        0.52
     """
 
     arch: int = eqx.field(static=True)

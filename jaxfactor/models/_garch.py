@@ -87,6 +87,10 @@ class GARCH(_Quadratic):
         variance_x: regressors in the variance: True for every column of x, or a list of their names
             or positions.
         targeting: estimate the unconditional `variance` first, by the sample's, in place of omega.
+
+    Examples:
+        >>> jf.fit(jf.models.GARCH(), returns).params.round(2).to_dict()
+        {'mu': 0.07, 'omega': 0.04, 'alpha[1]': 0.18, 'beta[1]': 0.78}
     """
 
     if TYPE_CHECKING:  # or a checker would take the fields for the arguments
@@ -124,7 +128,24 @@ class GARCH(_Quadratic):
 class GJR(_Quadratic):
     """sigma2_t = omega + sum (alpha_i + gamma_i [e_t-i < 0]) e2_t-i + sum beta_j sigma2_t-j.
 
-    This is the model of Glosten, Jagannathan and Runkle (1993). The arguments are those of `GARCH`.
+    This is the model of Glosten, Jagannathan and Runkle (1993).
+
+    Args:
+        arch: the number of alphas.
+        garch: the number of betas.
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        presample: the variance before the sample, as in `GARCH`.
+        stationary: whether to keep the persistence at or below 1.
+        in_mean: adds `premium` times the `"variance"`, `"volatility"` or `"log"` variance to the
+            mean.
+        variance_x: regressors in the variance: True for every column of x, or their names or
+            positions.
+        targeting: estimate the unconditional variance first, in place of omega.
+
+    Examples:
+        >>> found = jf.fit(jf.models.GJR(), returns)
+        >>> found.theta["gamma"].round(2).tolist()
+        [0.29]
     """
 
     if TYPE_CHECKING:  # or a checker would take the fields for the arguments
@@ -155,8 +176,24 @@ class GJR(_Quadratic):
 class QGARCH(_Quadratic):
     """sigma2_t = omega + sum alpha_i (e_t-i - gamma_i)^2 + sum beta_j sigma2_t-j (Sentana, 1995).
 
-    `gamma` is in the units of the data, and is positive if bad news raises the variance more. The
-    arguments are those of `GARCH`.
+    `gamma` is in the units of the data, and is positive if bad news raises the variance more.
+
+    Args:
+        arch: the number of alphas.
+        garch: the number of betas.
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        presample: the variance before the sample, as in `GARCH`.
+        stationary: whether to keep the persistence at or below 1.
+        in_mean: adds `premium` times the `"variance"`, `"volatility"` or `"log"` variance to the
+            mean.
+        variance_x: regressors in the variance: True for every column of x, or their names or
+            positions.
+        targeting: estimate the unconditional variance first, in place of omega.
+
+    Examples:
+        >>> found = jf.fit(jf.models.QGARCH(), returns)
+        >>> found.theta["gamma"].round(2).tolist()
+        [0.57]
     """
 
     if TYPE_CHECKING:  # or a checker would take the fields for the arguments
@@ -184,8 +221,22 @@ class QGARCH(_Quadratic):
 class IGARCH(Univariate):
     """`GARCH` with sum alpha + sum beta = 1 (Engle and Bollerslev, 1986).
 
-    The last beta is what the others leave, so `beta` has `garch` - 1 entries. The arguments are
-    those of `GARCH`, but there is no unconditional variance to start from.
+    The last beta is what the others leave, so `beta` has `garch` - 1 entries. There is no
+    unconditional variance to start from.
+
+    Args:
+        arch: the number of alphas.
+        garch: the number of betas.
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        presample: the variance before the sample, as in `GARCH`.
+        in_mean: adds `premium` times the `"variance"`, `"volatility"` or `"log"` variance to the
+            mean.
+        variance_x: regressors in the variance: True for every column of x, or their names or
+            positions.
+
+    Examples:
+        >>> jf.fit(jf.models.IGARCH(), returns).params.round(2).to_dict()
+        {'mu': 0.07, 'omega': 0.03, 'alpha[1]': 0.23}
     """
 
     def __init__(
@@ -235,8 +286,16 @@ class IGARCH(Univariate):
 class EWMA(Univariate):
     """sigma2_t = decay sigma2_t-1 + (1 - decay) e2_t-1.
 
-    `decay` is estimated; for RiskMetrics pass `fixed={"decay": 0.94}` to `fit`. The arguments are
-    those of `GARCH`, but there is no unconditional variance to start from.
+    `decay` is estimated; for RiskMetrics pass `fixed={"decay": 0.94}` to `fit`. There is no
+    unconditional variance to start from.
+
+    Args:
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        presample: the variance before the sample, as in `GARCH`.
+
+    Examples:
+        >>> jf.fit(jf.models.EWMA(), returns).params.round(2).to_dict()
+        {'decay': 0.94}
     """
 
     def __init__(self, mean: str | ARMA = "zero", presample: str | float = "backcast") -> None:

@@ -68,6 +68,11 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
             coefficients.
         in_mean: add loadings @ Lambda_t @ `premium` to the mean.
         oblique: give the factors constant covariances, `factor_cov`.
+
+    Examples:
+        >>> found = jf.fit(jf.models.LatentFactorGARCH(), panel.iloc[:, :3])
+        >>> found.theta["beta"].round(2).tolist()
+        [0.84]
     """
 
     arch: int = eqx.field(static=True)

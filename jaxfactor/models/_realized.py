@@ -39,6 +39,13 @@ class RealizedGARCH(AbstractModel, MeanDynamics):
 
     Args:
         mean: `"constant"` or `"zero"`.
+
+    Examples:
+        >>> bars = arch.data.sp500.load()[-2000:]
+        >>> squared_range = (100 * np.log(bars["High"] / bars["Low"])) ** 2
+        >>> found = jf.fit(jf.models.RealizedGARCH(), np.column_stack([returns, squared_range]))
+        >>> found.theta["gamma"].round(2).tolist()
+        0.26
     """
 
     mean: str

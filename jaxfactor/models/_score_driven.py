@@ -26,10 +26,16 @@ class ScoreDriven(WithOwnState):
     it from the distribution that the model is fitted under.
 
     Args:
-        mean, presample: as in `GARCH`. By default the recursion starts from omega.
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        presample: as in `GARCH`. By default the recursion starts from omega.
         link: `"log"` makes f_t the log standard deviation, which under the t is Beta-t-EGARCH
             (Harvey, 2013). `"variance"` makes it the variance, and multiplies u_t by it. Under the
             normal that is GARCH, with alpha = kappa and beta = phi - kappa.
+
+    Examples:
+        >>> found = jf.fit(jf.models.ScoreDriven(), returns, "t")
+        >>> found.theta["kappa"].round(2).tolist()
+        0.09
     """
 
     link: str = eqx.field(static=True)

@@ -40,9 +40,15 @@ class MarkovSwitching(AbstractModel):
     `jaxfactor.regime_probabilities` gives their probabilities at each date.
 
     Args:
+        regimes: the number of regimes.
         mean: `"switching"`, `"constant"` or `"zero"`.
         garch: give each regime a GARCH(1,1) variance, which runs whether or not that regime holds
             (Haas, Mittnik and Paolella, 2004). Each starts as that of `GARCH` does.
+
+    Examples:
+        >>> found = jf.fit(jf.models.MarkovSwitching(), returns)
+        >>> found.theta["variance"].round(2).tolist()
+        [0.27, 1.96]
     """
 
     regimes: int

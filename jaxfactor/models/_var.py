@@ -139,6 +139,11 @@ class Regression(_Reduced):
         constant: whether there is an intercept.
         cov: `"full"`, or `"diagonal"` for uncorrelated residuals.
         x: True for every column of x, a list of their names or positions, or False for none.
+
+    Examples:
+        >>> found = jf.fit(jf.models.Regression(), panel["Hlth"], x=panel[["Manuf"]])
+        >>> found.theta["slopes"].round(2).tolist()
+        [[0.65]]
     """
 
     def __init__(self, constant: bool = True, cov: str = "full", *, x: Asked = True) -> None:
@@ -158,7 +163,14 @@ class VAR(_Reduced):
 
     Args:
         lags: the order.
-        constant, cov, x: as in `Regression`.
+        constant: whether there is an intercept.
+        cov: `"full"`, or `"diagonal"` for uncorrelated residuals.
+        x: the regressors to use, as in `Regression`.
+
+    Examples:
+        >>> found = jf.fit(jf.models.VAR(), panel[["NoDur", "Money"]])
+        >>> found.theta["ar"].round(2).tolist()
+        [[[0.04, 0.06], [-0.08, 0.17]]]
     """
 
     def __init__(
@@ -199,12 +211,19 @@ class SVAR(_Linear, Identification, LatentFactors):
     so that those impacts are as large as can be, relative to each series' standard deviation.
 
     Args:
-        lags, constant, x: as in `VAR`, but `lags` may be 0.
+        lags: the order, which may be 0.
+        constant: whether there is an intercept.
         zeros: the entries of `impact` that are zero: `"recursive"` for those above the diagonal, an
             (N, N) array that is True at them, or None. `"auto"` is None with `garch` or under
             `Independent` shocks, either of which identifies `impact`, and otherwise `"recursive"`.
         garch: give each shock a GARCH(1,1) variance, from 1. That identifies `impact` if at most
             one is constant (Sentana and Fiorentini, 1997, section 3.3.3).
+        x: the regressors to use, as in `Regression`.
+
+    Examples:
+        >>> found = jf.fit(jf.models.SVAR(), panel[["NoDur", "Money"]])
+        >>> found.theta["impact"].round(2).tolist()
+        [[4.0, 0.0], [3.98, 3.15]]
     """
 
     zeros: str | tuple[tuple[bool, ...], ...] | None = eqx.field(static=True)

@@ -34,6 +34,17 @@ def volatility(
     """The conditional volatility of each series, or of a list of them; of one, over its residuals.
 
     `results` is a fit, or the result of `filter` or `rolling`.
+
+    Args:
+        results: a fit, or the result of `filter` or `rolling`.
+        series: a name or a position, or a list of them. By default it is all of them.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.volatility(fit)
     """
     labels, n = canvas.one(results)._labels[0], results._filter.likelihood.n_series
     wanted = series if isinstance(series, list | tuple) else [series]
@@ -56,6 +67,18 @@ def influence(
 
     This is `fit.influence()` times the residual, so it holds to first order. By default the
     parameter is the one that moves most. With several series, all move unless one is named.
+
+    Args:
+        fit: a fit.
+        parameter: its name, as in `fit.params`.
+        series: one series' name, or its position from 0.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.influence(normal_fit, "alpha[1]")
     """
     labels, names = canvas.one(fit, Fit)._labels[0], list(fit.params.index)
     if parameter is not None and parameter not in names:
@@ -90,6 +113,19 @@ def factors(
     """A common factor, counted from 1, in a band of its root mean square error.
 
     `method` is that of `jaxfactor.factors.scores`.
+
+    Args:
+        fit: a fit of a factor model.
+        factor: its number, from 1.
+        method: `"filtered"`, `"smoothed"` or `"gls"`.
+        level: the coverage of the band.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.factors(factor_fit)
     """
     found = scores(canvas.one(fit, Fit), method)
     common, labels = np.asarray(found.common), fit._labels[0]
@@ -107,7 +143,20 @@ def factors(
 def loadings(
     fit: Fit, level: float = 0.95, kind: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Each series' loadings, with the Wald intervals of `fit.conf_int` where they exist."""
+    """Each series' loadings, with the Wald intervals of `fit.conf_int` where they exist.
+
+    Args:
+        fit: a fit of a factor model.
+        level: the coverage, such as 0.95.
+        kind: the kind of standard error, as in `Fit.se`.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.loadings(factor_fit)
+    """
     likelihood = canvas.one(fit, Fit)._estimates.likelihood
     values, n = fit.theta.get("loadings"), likelihood.n_series
     if values is None or len(np.atleast_1d(values)) != n:
@@ -132,7 +181,19 @@ def correlations(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The conditional correlation of each pair of series. Over six pairs show as mean and range."""
+    """The conditional correlation of each pair of series. Over six pairs show as mean and range.
+
+    Args:
+        results: a fit, or the result of `filter` or `rolling`.
+        pairs: pairs of series, by name or position. By default it is all of them.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.correlations(factor_fit, [("NoDur", "Money")])
+    """
     labels, n = canvas.one(results)._labels[0], results._filter.likelihood.n_series
     if n == 1:
         raise ValueError("correlations need several series, and there is one")
@@ -184,6 +245,17 @@ def news_impact(
 
     `fits` is a fit, or a dict of them to compare. Other series move with the one that is shocked as
     their covariances say.
+
+    Args:
+        fits: a fit, or a dict of them under their labels.
+        series: one series' name, or its position from 0.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.news_impact({"normal": normal_fit, "t": fit})
     """
     named, curves = canvas.each(fits, Fit), {}
     for label, fit in named.items():

@@ -42,6 +42,18 @@ def qq(
     """Standardised returns against the quantiles of the fitted distribution.
 
     Where that changes from date to date, both are first mapped to the normal.
+
+    Args:
+        results: a fit, or the result of `filter` or `rolling`.
+        series: one series' name, or its position from 0.
+        weights: a portfolio's, as an array or by name. Without them, each series has its own.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.qq(fit)
     """
     weights, name = _subject(results, series, weights)
     shocks, own = results._shocks(None), cast(np.ndarray, results._weights(weights))
@@ -75,6 +87,18 @@ def pit(
 
     This is figure 7 of Fiorentini, Sentana and Calzolari (2003). `results` may be a dict of fits to
     compare. The band is Kolmogorov's at 5%, which takes the parameters as known.
+
+    Args:
+        results: a fit, or the result of `filter` or `rolling`.
+        series: one series' name, or its position from 0.
+        weights: a portfolio's, as an array or by name. Without them, each series has its own.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.pit({"normal": normal_fit, "t": fit})
     """
     curves = {}
     for label, own in canvas.each(results).items():
@@ -99,7 +123,22 @@ def breaches(
     method: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Returns over minus their value at risk, with each breach marked."""
+    """Returns over minus their value at risk, with each breach marked.
+
+    Args:
+        results: a fit, or the result of `filter` or `rolling`.
+        level: the probability of the loss, such as 0.01.
+        series: one series' name, or its position from 0.
+        weights: a portfolio's, as an array or by name. Without them, each series has its own.
+        method: `"parametric"` or `"historical"`, as in `value_at_risk`.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.breaches(fit, 0.01)
+    """
     weights, name = _subject(results, series, weights)
     floor = -np.asarray(results.value_at_risk(level, weights, method=method))
     returns, labels = np.asarray(results._returns(weights)), results._labels[0]
@@ -120,7 +159,22 @@ def fan(
     history: int = 60,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Each step's median in central intervals of these `levels`, after the last `history` dates."""
+    """Each step's median in central intervals of these `levels`, after the last `history` dates.
+
+    Args:
+        forecast: the result of `forecast`.
+        series: one series' name, or its position from 0.
+        weights: a portfolio's, as an array or by name. Without them, each series has its own.
+        levels: the coverage of each interval.
+        history: the number of earlier dates shown.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.fan(fit.forecast(20, paths=2000))
+    """
     outlook, labels = canvas.one(forecast, Forecast)._outlook, forecast._labels[0]
     n = outlook.filter.likelihood.n_series
     weights, name = canvas.subject(labels, n, series, weights)

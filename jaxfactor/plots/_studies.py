@@ -16,7 +16,20 @@ if TYPE_CHECKING:
 def discrepancy(
     study: Study, columns: Names = None, *, up_to: float = 0.15, ax: "Axes | None" = None
 ) -> "Axes":
-    """Actual less nominal size (Davidson and MacKinnon, 1998), over a band of Monte Carlo error."""
+    """Actual less nominal size (Davidson and MacKinnon, 1998), over a band of Monte Carlo error.
+
+    Args:
+        study: the result of `monte_carlo`.
+        columns: the names of the p-values. By default they are those that end in `pvalue`.
+        up_to: the largest size shown.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.discrepancy(study)
+    """
     curves, ax = canvas.one(study, Study).discrepancy(columns, up_to=up_to), canvas.axes(ax, (6, 4))
     half = 1.96 * curves.pop("mcse")
     ax.fill_between(curves.index, -half, half, color=canvas.FAINT, lw=0, label="95% band")
@@ -31,7 +44,24 @@ def discrepancy(
 def size_power(
     study: Study, null: Study, columns: Names = None, *, up_to: float = 1, ax: "Axes | None" = None
 ) -> "Axes":
-    """Power in `study` against actual size in a study of the `null`."""
+    """Power in `study` against actual size in a study of the `null`.
+
+    Args:
+        study: the result of `monte_carlo`.
+        null: a study in which the tests' null holds.
+        columns: the names of the p-values. By default they are those that end in `pvalue`.
+        up_to: the largest size shown.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> fat = jf.monte_carlo(
+        ...     lambda key: jf.simulate(model, theta | {"eta": 0.03}, 1000, key, "t"), analyse, 100
+        ... )
+        >>> ax = jf.plots.size_power(fat, null=study)
+    """
     curves = canvas.one(study, Study).size_power(null, columns, up_to=up_to)
     ax = canvas.axes(ax, (5, 5))
     ax.axline((0, 0), slope=1, **canvas.GUIDE)
@@ -52,6 +82,18 @@ def densities(
 
     A mass at the least or the greatest value, such as a bound, is left out of the curve and given
     in the legend. The curve is reflected there.
+
+    Args:
+        study: the result of `monte_carlo`.
+        columns: the names of columns of the study's results.
+        truth: a number, or true values by name.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jf.plots.densities(study, "fit.beta[1]", truth=0.85)
     """
     wanted = [columns] if isinstance(columns, str) else list(columns or ())
     values = {name: canvas.one(study, Study)._column(name)[study._usable(name)] for name in wanted}

@@ -22,6 +22,8 @@ ORDERS = {
     "ma": (60, lambda count: StaticFactor(mean=ARMA(ma=count))),
     "factor_ar": (60, lambda count: DynamicFactor(factor_ar=count)),
     "specific_ar": (60, lambda count: DynamicFactor(specific_ar=count)),
+    "factor_ma": (60, lambda count: DynamicFactor(factor_ma=count)),
+    "specific_ma": (60, lambda count: DynamicFactor(specific_ma=count)),
     "lags": (1000, VAR),
     "factors": (200, StaticFactor),
 }
