@@ -110,7 +110,8 @@ def is_caught(change: Change) -> bool:
             raise ValueError(f"{change.file} no longer has exactly one {change.right!r}")
         file.write_text(text.replace(change.right, change.wrong), encoding="utf-8")
         command = [sys.executable, "-m", "pytest", "-xq", "--tb=line", f"tests/{change.test}"]
-        environment = os.environ | {"PYTHONPATH": folder}
+        path = os.pathsep.join([folder, os.environ.get("PYTHONPATH", "")])
+        environment = os.environ | {"PYTHONPATH": path}
         done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode == pytest.ExitCode.OK:
         return False

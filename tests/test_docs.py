@@ -74,7 +74,8 @@ def test_every_public_name_describes_its_arguments_and_has_an_example():
 def test_the_examples_of_the_reference_print_what_they_show(tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    given, runner, report = {}, doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE), []
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
+    given, report = {}, []
     exec(examples.examples(ROOT / "docs/reference.md")[0].code, given)
     for value, name in (NAMED | METHODS).items():
         test = doctest.DocTestParser().get_doctest(value.__doc__, given, name, None, None)

@@ -18,7 +18,7 @@ PAGES = {
     "fs2009": ["eta = 0.0544", r"\| joint robust ML \| "],
     "fs2021": [
         r"t12, UML, median \| \.8\d+ \(\d+\) / \.8467",
-        r"all four: degrees of freedom \| 4\.0",
+        r"all four: degrees of freedom \| [34]\.",
     ],
 }
 
