@@ -3,7 +3,7 @@
 import abc
 import numbers
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +140,7 @@ class Distribution(AbstractDistribution):
 
     def logpdf(self, shocks: ArrayLike, theta: Values = None) -> Float[Array, " T"]:
         """The log density of each of the (T,) or (T, N) shocks."""
-        rows = as_float(np.asarray(shocks) if hasattr(shocks, "to_numpy") else shocks)
+        rows = as_float(np.asarray(shocks) if hasattr(shocks, "to_numpy") else cast(Array, shocks))
         if rows.ndim not in (1, 2):
             raise ValueError(f"shocks must have shape (T,) or (T, N), got {rows.shape}")
         rows = rows[:, None] if rows.ndim == 1 else rows
