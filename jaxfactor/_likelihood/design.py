@@ -69,8 +69,7 @@ def _over_dates(
     else:
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(what, first)[0])
         (_, sums), values = lax.scan(step, (carry, zeros), (inside, y, x))
-    blank = jax.vmap(lambda keep, value: jnp.where(keep, value, 0))
-    return sums, jax.tree.map(partial(blank, inside), values)
+    return sums, wide.within(length, values)
 
 
 def radial_by_date(
