@@ -45,6 +45,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
+            for category in DeprecationWarning, PendingDeprecationWarning, FutureWarning:
+                warnings.simplefilter("ignore", category)  # only a programmer can act on these
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             from jaxfactor._command import data, output
             from jaxfactor._data import limits

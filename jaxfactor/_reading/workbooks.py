@@ -49,7 +49,7 @@ def _sheet(file: IO[bytes], name: str) -> "CalamineSheet":
     from python_calamine import CalamineWorkbook
 
     with _reading():
-        return CalamineWorkbook.from_filelike(file).get_sheet_by_name(name)
+        return CalamineWorkbook.from_filelike(file).get_sheet_by_name(name, load_merged_cells=False)
 
 
 def _batches(sheets: Iterable["CalamineSheet"], width: int = 0) -> Iterator[Batch]:

@@ -14,6 +14,7 @@ import pytest
 from declared import garch, garch_samples
 from numpy.testing import assert_allclose
 from scipy import stats
+from warned import warned
 
 import jaxfactor as jf
 from jaxfactor._batches import guard
@@ -249,9 +250,7 @@ def test_a_kernel_that_differs_from_plain_jax_is_dropped(executor, monkeypatch):
     monkeypatch.setattr(guard, "_AGREED", set())
     shift = 1e-9 if executor is None else 2e-9  # so that no other test shares the kernel
     model = with_news(lambda y, h: jnp.sqrt(y**4 + shift))
-    with pytest.warns(
-        RuntimeWarning, match="differs from plain JAX .a log-likelihood of"
-    ) as caught:
+    with warned(RuntimeWarning, match="differs from plain JAX .a log-likelihood of") as caught:
         fits = jf.fit_batch(model, [Y, Y[::-1]], executor=executor and executor(1))
     assert len(caught) == 1
     plain = jf.fit_batch(with_news(lambda y, h: y * y), [Y, Y[::-1]])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from declared import garch_samples
+from warned import warned
 
 import jaxfactor as jf
 from jaxfactor._data import suspect
@@ -35,7 +36,7 @@ def warning_of(y, levels=False, missing="raise"):
 
 
 def one_warning(call, *args, **options):
-    with pytest.warns(jf.DataWarning) as caught:
+    with warned(jf.DataWarning) as caught:
         result = call(*args, **options)
     assert len(caught) == 1 and caught[0].filename == __file__
     return result, str(caught[0].message)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from declared import factor_samples, garch_samples
 from numpy.testing import assert_allclose, assert_array_equal
+from warned import warned
 
 import jaxfactor as jf
 from jaxfactor.models import GARCH, LatentFactorGARCH, StaticFactor
@@ -174,7 +175,7 @@ def test_bad_samples_get_a_status_and_one_warning_and_harm_no_other(fits):
         "huge": 1e200 * YS[3],
         "prices": 100 * np.exp(np.cumsum(YS[4]) / 100),
     }
-    with pytest.warns(jf.DataWarning, match="of 9 samples, 7 had bad input") as caught:
+    with warned(jf.DataWarning, match="of 9 samples, 7 had bad input") as caught:
         mixed = jf.fit_batch(GARCH(), ys, dist="t")
     assert len(caught) == 1
     assert caught[0].filename == __file__

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from warned import warned
 
 import jaxfactor as jf
 from jaxfactor._reading import columns, limits, rows, xlsx
@@ -183,7 +184,7 @@ def test_crsp(tmp_path, kind):
     days = [19990104, 19990105, 19990106, 19990107] * 2
     long = pd.DataFrame({"PERMNO": [200011] * 4 + [93436] * 4, "date": days, "RET": returns})
     path = write(tmp_path, long, kind)
-    with pytest.warns(jf.DataWarning) as caught:
+    with warned(jf.DataWarning) as caught:
         found = jf.read_returns(path)
     assert ["-66 and -99" in str(caught[0].message), len(caught)] == [True, 2]
     assert "letter codes ['.B', 'C'] in ['RET']" in str(caught[1].message)
@@ -291,7 +292,7 @@ def test_bars_with_no_header(read, unit):
     opens = epochs(DAYS, unit)
     bars = pd.DataFrame({0: opens, 1: PRICES["KO"], 2: opens + 86400 * SCALES[unit] - 1, 3: 0.5})
     text = bars.to_csv(index=False, header=False)
-    with pytest.warns(jf.DataWarning, match="Unix times|'y2' holds times too") as caught:
+    with warned(jf.DataWarning, match="Unix times|'y2' holds times too") as caught:
         assert_same(read(text), bars[[1, 3]].set_axis(["y1", "y3"], axis=1))
     assert len(caught) == 2
     with pytest.warns(jf.DataWarning, match="Unix times"):
