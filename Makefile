@@ -1,9 +1,10 @@
 # Each target installs what it needs into a virtual environment of its own.
 PYTHON ?= python3
 OLDEST_PYTHON ?= python3.11
+CUDA_ROOT ?= /usr/local/cuda
 PYTEST = -m pytest --numprocesses=auto --maxprocesses=4
 
-.PHONY: demo docs examples test test-long test-exhaustive test-all test-oldest lint bench clean
+.PHONY: demo docs examples test test-long test-exhaustive test-all test-oldest test-cuda lint bench clean
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
@@ -23,6 +24,12 @@ test-all: test test-long test-exhaustive
 # What reads JAX's traces or calls into XLA, on the oldest versions that are supported.
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/python $(PYTEST) --dist=loadfile -m "internals and not exhaustive"
+
+# Compiles for an H100, with no GPU. These tests skip where CUDA_ROOT holds no CUDA toolkit.
+test-cuda: .venv-cuda/installed
+	JAX_PLATFORMS=cpu CUDA_ROOT="$(CUDA_ROOT)" \
+	LD_LIBRARY_PATH="$(CUDA_ROOT)/lib64$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH}" \
+	.venv-cuda/bin/python $(PYTEST) -m "cuda and not exhaustive" tests/gpu
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .
@@ -44,6 +51,15 @@ bench: .venv-bench/installed
 .venv-oldest/installed: pyproject.toml
 	$(OLDEST_PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --editable ".[dev]" "jax==0.10.*"
+	touch $@
+
+# JAX's plugin without NVIDIA's libraries, and the JAX of its version. Only Linux has a plugin.
+.venv-cuda/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet --no-deps "jax-cuda13-plugin; sys_platform == 'linux'"
+	version=$$(.venv-cuda/bin/python -m pip show jax-cuda13-plugin | sed -n 's/^Version: //p'); \
+	.venv-cuda/bin/python -m pip install --quiet --editable . hypothesis pytest pytest-xdist \
+		$${version:+jax==$$version jaxlib==$$version jax-cuda13-pjrt==$$version}
 	touch $@
 
 .venv-%/installed: pyproject.toml

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import pandas as pd
 import pytest
+from gpu import h100
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
@@ -12,6 +13,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(100_000, 20, 50)  # JAX caches so much that frequent collections slow the suite
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and h100.why_unavailable():
+        pytest.skip(h100.why_unavailable())
 
 
 @pytest.fixture(scope="session")
