@@ -78,7 +78,9 @@ def small_inverse(matrix: Float[Array, "n n"], *, swap: bool = False) -> Pair:
 
 def _singly(function: Callable[..., Pair]) -> Callable[..., Pair]:
     """`sequential_vmap`, with no loop for a batch of one, so that XLA can merge equal calls."""
-    wrapped = custom_vmap(function)
+    # `custom_vmap` turns the function's constants into operands, and refuses a batch of them, which
+    # `vmap` of a `cond` makes of every operand. Inside a `jit` they stay constants.
+    wrapped = custom_vmap(jax.jit(function))
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[bool], *args: Array) -> tuple[Pair, tuple[bool, bool]]:
