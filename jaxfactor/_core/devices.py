@@ -24,3 +24,17 @@ def in_use() -> list[jax.Device]:
 
 def on_accelerator() -> bool:
     return bool(in_use()[0].platform != "cpu")
+
+
+def free_bytes() -> int | None:
+    """The memory that JAX may still take on the fullest device in use.
+
+    None if a device does not tell, as a CPU does not, nor a GPU with the platform's own allocator.
+    """
+    free = []
+    for device in in_use():
+        statistics = device.memory_stats() or {}
+        if "bytes_limit" not in statistics:
+            return None
+        free.append(max(0, statistics["bytes_limit"] - statistics["bytes_in_use"]))
+    return min(free)
