@@ -128,7 +128,8 @@ def each(
     alike, kernel = np.bincount(lengths[estimates.converged]), functools.partial(_vmapped, bound)
 
     def run(rows: np.ndarray, arrays: tuple[PyTree, ...]) -> PyTree[np.ndarray]:
-        if alike[lengths[rows[0]]] >= _WORTH_COMPILING:
+        length = lengths.item(rows[0])
+        if alike[length] >= _WORTH_COMPILING:
             return _in_block(kernel, most, len(rows), arrays)
         found = [bound.function(*take(arrays, i)) for i in range(len(rows))]
         return jax.tree.map(lambda *values: np.array(values), *found)

@@ -115,7 +115,8 @@ class Outlook:
         likelihood, n, wanted = self.filter.likelihood, centres.shape[1], self.shocks.paths
         fewer = max(int(wanted * (_WIDE / n) ** 2), _FEWEST_PATHS) if known else wanted
         count, size = self._blocks(self.horizon, min(fewer, wanted))
-        totals, largest = [0.0] * 3, 0 * centres
+        totals = [np.zeros(())] * 3
+        largest = 0 * centres
         for block in range(count):
             shocks = self.shocks.draw(row, block, size, self.horizon)
             *found, most = map(

@@ -215,7 +215,7 @@ def _check_independent(table: Table, values: np.ndarray, name: str) -> None:
     cosines = unit.T @ unit
     if len(cosines) > _MOST_SCREENED_SERIES and _is_definite(cosines):
         return
-    for i, j in np.argwhere(np.triu(np.abs(cosines) > 1 - COLLINEAR, 1)):
+    for i, j in np.argwhere(np.triu(np.abs(cosines) > 1 - COLLINEAR, 1)).tolist():
         word = "duplicates" if np.array_equal(values[:, i], values[:, j]) else "collinear"
         raise BadInput(f"{table.column(i)} and {table.column(j)} of {name} are {word}")
     if 2 < len(cosines) < len(values):  # with more columns than rows, some always are

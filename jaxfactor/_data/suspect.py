@@ -205,7 +205,7 @@ def _long_run(column: _Column) -> _Finding | None:
     if not long.any():
         return None
     i = int((lengths * long).argmax())
-    span = column.span(edges[i], edges[i + 1] - 1)
+    span = column.span(edges.item(i), edges.item(i + 1) - 1)
     more = f", the longest of {long.sum()} such runs" * int(long.sum() > 1)
     return _Finding(
         "a halted or delisted series",
@@ -225,7 +225,7 @@ def _many_repeats(column: _Column) -> _Finding | None:
     return _Finding(
         "stale prices",
         f"it is exactly {value + 0:.4g} on {count} of {len(new)} dates, "
-        f"{column.span(places[0], places[-1])}",
+        f"{column.span(places.item(0), places.item(-1))}",
         "this distorts the variance and the tails, so leave out the dates without trading, or "
         "take returns over longer periods",
     )
@@ -268,7 +268,9 @@ def _isolated_returns(column: _Column) -> _Finding | None:
 
 def _is_common(panel: np.ndarray, i: int) -> bool:
     """Whether most of the other series also move far on this date, which no split explains."""
-    sizes = np.abs(panel := panel[~np.isnan(panel[:, i])])
+    seen = ~np.isnan(panel[:, i])
+    panel = panel[seen]
+    sizes = np.abs(panel)
     far = np.count_nonzero(sizes[:, i] >= _COMMON_RATIO * np.nanmedian(sizes, axis=1)) - 1
     return bool(len(panel) > 2 and 2 * far >= len(panel) - 1)
 

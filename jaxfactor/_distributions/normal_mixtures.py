@@ -44,7 +44,7 @@ def _overlap_moments(forms: Array) -> Array:
         log_mass = form[0, 0] + form[0, 1:] @ mean - jnp.log(pivots / (2 * math.pi)).sum() / 2
         return jnp.exp(log_mass), mean, cov
 
-    masses, means, covs = jax.vmap(normal)(t)
+    masses, means, covs = jax.vmap(normal)(jnp.asarray(t))
     return _fourth_moments(weights * masses, means, covs)
 
 

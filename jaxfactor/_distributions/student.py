@@ -168,7 +168,7 @@ def _rational(eta: Array, n: Sizes) -> Array:
 
 
 def _weights(eta: Array, n: Sizes, trigammas: Array) -> InformationWeights:
-    scale = (1 + n * eta) / (1 + (n + 2) * eta)
+    scale = jnp.asarray((1 + n * eta) / (1 + (n + 2) * eta))
     scale_shape = -2 * (n + 2) * eta / ((1 - 2 * eta) * (1 + n * eta) * (1 + (n + 2) * eta))
     shape = trigammas + _rational(eta, n)
     return InformationWeights(

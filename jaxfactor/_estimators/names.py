@@ -75,7 +75,7 @@ def flat_values(what: str, given: Values, layout: Layout, names: list[str]) -> n
     """`start` or `fixed`, checked, as a flat vector that is NaN where nothing was given."""
     flat = np.full(layout.size, np.nan)
     for key, place, array in entries(what, given, layout, names):
-        if not np.isfinite(array).all():
+        if not np.isfinite(np.asarray(array)).all():
             raise ValueError(f"{what}[{key!r}] must be finite, got {array.tolist()}")
         flat[place] = array.ravel()
     lower, upper = layout.vector("lower"), layout.vector("upper")

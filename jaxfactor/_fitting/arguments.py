@@ -182,7 +182,7 @@ class FitArguments:
         validation.validate_distribution(
             likelihood, sample, given, ~np.isnan(self.fixed), self.names
         )
-        if isinstance(spec, Declaration) and np.isnan([start, self.fixed]).all():
+        if isinstance(spec, Declaration) and np.isnan(np.array([start, self.fixed])).all():
             declared = likelihood.layout.vector("start")
             if cause := validation.violated(spec, likelihood, declared, self.names):
                 raise ValueError(f"the model's declared start is infeasible: {cause}")

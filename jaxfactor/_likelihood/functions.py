@@ -227,7 +227,9 @@ def gaps_in(y: AnyArray, missing: str | None) -> int:
         raise ValueError(f"missing must be None or 'skip', got {missing!r}")
     if missing is None:
         return 0
-    return len(y) if isinstance(y, jax.core.Tracer) else max(1, longest_gap(~np.isnan(y)))
+    if isinstance(y, jax.core.Tracer):
+        return len(y)
+    return max(1, longest_gap(~np.isnan(np.asarray(y))))
 
 
 def as_sample(likelihood: Likelihood, initial: int, y: AnyArray, x: AnyArray | None) -> Sample:

@@ -207,7 +207,9 @@ class Table:
 
         def place(series: int, date: int) -> str:
             _, index, rows = parts[names[series]]
-            return f"line {panel.lines[rows[index.get_loc(every[date])]]}, column {names[series]!r}"
+            position = index.get_loc(every[date])
+            row = rows[position]
+            return f"line {panel.lines[row]}, column {names[series]!r}"
 
         return Series(names, values, every, place)
 

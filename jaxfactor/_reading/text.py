@@ -141,7 +141,7 @@ def _starts(line: int, rows: list[list[str]]) -> np.ndarray:
     spans = np.array([1 + "".join(row).count("\n") for row in rows], np.int32)
     starts = np.cumsum([line, *spans], dtype=np.int32)
     for i in np.flatnonzero(spans > _MOST_LINES_A_ROW):
-        raise _unsplit(starts[i], "a quotation mark is not closed")
+        raise _unsplit(int(starts[i]), "a quotation mark is not closed")
     return starts
 
 

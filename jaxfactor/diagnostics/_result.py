@@ -59,7 +59,9 @@ class TestResult:
         elif np.ndim(self.pvalue) == 0:
             found = f"statistic {self.statistic:.6g}, df {self.df}, p-value {self.pvalue:.4g}"
         else:
-            tested, rejected = np.isfinite(self.pvalue).sum(), np.sum(self.pvalue < 0.05)
+            pvalues = np.asarray(self.pvalue)
+            tested = np.isfinite(pvalues).sum()
+            rejected = np.sum(pvalues < 0.05)
             df = self.df if np.ndim(self.df) == 0 else f"up to {np.max(self.df)}"
             found = f"df {df}, rejected at 5% in {rejected} of {tested} fits"
         notes = "".join(f"\n  note: {note}" for note in self.notes)
