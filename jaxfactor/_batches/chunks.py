@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from jaxfactor._core import devices
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, n_regressors, padded_lengths
+from jaxfactor._likelihood.stack import Chunk, lengths_of, some_of
 
 Work = TypeVar("Work")
 Result = TypeVar("Result")
@@ -29,19 +30,28 @@ def _workers() -> int:
     return max(cores or 1, jax.local_device_count())
 
 
-def split(likelihood: Likelihood, samples: Sequence[Sample]) -> list[tuple[np.ndarray, int]]:
-    """Each chunk's positions in `samples` and its padded length. Like lengths go together."""
-    padded = padded_lengths(likelihood, samples)
-    by_length = np.argsort([len(sample.y) for sample in samples], kind="stable")
-    columns = likelihood.n_series + (n_regressors(samples[0]) or 0)
+def split(
+    likelihood: Likelihood, samples: Sequence[Sample | None], rows: np.ndarray
+) -> list[tuple[np.ndarray, Chunk]]:
+    """Chunks of the samples in these rows, each with its rows. Like lengths go together."""
+    if not rows.size:
+        return []
+    lengths = lengths_of(samples)[rows]
+    regressors = n_regressors(cast(Sample, samples[rows.item(0)]))
+    padded = padded_lengths(likelihood, lengths, regressors)
+    by_length = np.argsort(lengths, kind="stable")
+    rows = rows[by_length]
+    padded = padded[by_length]
+    columns = likelihood.n_series + (regressors or 0)
     chunks = []
     for length in np.unique(padded).tolist():
-        rows = by_length[padded[by_length] == length]
+        alike = rows[padded == length]
         size = 8 * (length * columns + _MATRICES_A_SAMPLE * likelihood.layout.size**2)
         most = min(_MOST_SAMPLES, max(1, _CHUNK_BYTES // size))
-        count = -(-len(rows) // (most * _ACCELERATOR_FACTOR if devices.on_accelerator() else most))
-        count = max(count, min(-(-count // _workers()) * _workers(), len(rows) // _FEWEST_SAMPLES))
-        chunks += [(part, length) for part in np.array_split(rows, count)]
+        count = -(-len(alike) // (most * _ACCELERATOR_FACTOR if devices.on_accelerator() else most))
+        count = max(count, min(-(-count // _workers()) * _workers(), len(alike) // _FEWEST_SAMPLES))
+        for part in np.array_split(alike, count):
+            chunks.append((part, Chunk(cast(Sequence[Sample], some_of(samples, part)), length)))
     return chunks
 
 
@@ -71,14 +81,14 @@ def on_devices(
 
 
 def in_parallel(
-    work: Callable[[np.ndarray, int], object],
-    chunks: list[tuple[np.ndarray, int]],
+    work: Callable[[np.ndarray, Work], object],
+    chunks: Sequence[tuple[np.ndarray, Work]],
     done: Callable[[int], object] | None = None,
     threads: bool = True,
 ) -> None:
-    """Run `work(rows, length)` on each chunk. Without `threads`, it shards its own work."""
+    """Run `work(rows, chunk)` on each chunk. Without `threads`, it shards its own work."""
 
-    def run(chunk: tuple[np.ndarray, int]) -> int:
+    def run(chunk: tuple[np.ndarray, Work]) -> int:
         with devices.numerics():
             work(*chunk)
         return len(chunk[0])

@@ -27,12 +27,12 @@ from jaxfactor._likelihood.samples import (
     Sample,
     block_width,
     in_blocks,
-    pad,
     put,
     take,
     usual_regressors,
     with_mask,
 )
+from jaxfactor._likelihood.stack import Chunk, lengths_of, some_of
 from jaxfactor._likelihood.sweeps import Sweep
 from jaxfactor._search import drivers
 from jaxfactor._search.solutions import Solutions, maximum, solution_at
@@ -103,14 +103,14 @@ class Estimates:
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
-        return np.array([0 if sample is None else len(sample.y) for sample in self.samples])
+        return lengths_of(self.samples)
 
     @property
     def fixed_by_name(self) -> dict[str, np.ndarray]:
         return self.likelihood.layout.unflatten(self.fixed)
 
     def some(self, rows: np.ndarray) -> "Estimates":
-        samples = [self.samples[i] for i in rows]
+        samples = some_of(self.samples, rows)
         return dataclasses.replace(self, samples=samples, solution=take(self.solution, rows))
 
     def one(self, row: int) -> "Estimates":
@@ -148,7 +148,7 @@ class Estimates:
     def each_chunk(self, work: Callable[[np.ndarray, Problem], object]) -> None:
         """Call `work(rows, problem)` over the samples that have estimates, on every core."""
         self.filter.each_chunk(
-            lambda rows, data: work(rows, Problem(self.sweep, data, self.fixed, self.unbatched))
+            lambda rows, chunk: work(rows, Problem(self.sweep, chunk, self.fixed, self.unbatched))
         )
 
     def compute(
@@ -171,13 +171,15 @@ class Estimates:
         pieces = []
 
         def chunk(rows: np.ndarray, problem: Problem) -> None:
-            size = 8 * problem.data.y.shape[1] * len(self.fixed) * numbers
+            size = 8 * problem.chunk.padded_length * len(self.fixed) * numbers
             width, most = 1 if self.unbatched else block_width(16, size), block_width(256, size)
             kernel = functools.partial(batched, function, self.likelihood)
             for first in range(0, len(rows), most):
                 own = np.arange(len(rows))[first : first + most]
                 values = in_blocks(kernel, width, self.solution.theta[rows[own]], problem.data, own)
-                for length in np.unique(lengths := self.lengths[rows[own]]):
+                chosen = rows[own]
+                lengths = self.lengths[chosen]
+                for length in np.unique(lengths):
                     sums, dates = take(values, lengths == length)
                     found = work(sums, take(dates, np.s_[:, :length])) if work else sums
                     pieces.append((rows[own][lengths == length], found))
@@ -279,21 +281,20 @@ def estimate(
     done: Callable[[int], object] | None = None,
 ) -> Estimates:
     """Fit every sample. `given` is (B, p), and NaN where there is no start or fixed value."""
-    present = np.flatnonzero([sample is not None for sample in samples])
-    usable = [sample for sample in samples if sample is not None]
+    present = np.flatnonzero(lengths_of(samples))
     blank = unfitted(specification, likelihood, samples, is_fixed, unbatched)
-    if not usable:
+    if not present.size:
         return blank
     with devices.numerics():
         sweep, out = blank.sweep, blank.solution._replace(caveat=np.zeros(len(samples), int))
-        parts = chunks.split(likelihood, usable)
+        parts = chunks.split(likelihood, samples, present)
 
-    def work(rows: np.ndarray, length: int) -> None:
-        own, known = [usable[i] for i in rows], given[present[rows]]
-        problem = Problem(sweep, pad(own, length), is_fixed, unbatched)
+    def work(rows: np.ndarray, chunk: Chunk) -> None:
+        own, known = list(chunk.samples), given[rows]
+        problem = Problem(sweep, chunk, is_fixed, unbatched)
         solvers = drivers.solvers_for(problem, dtype)
         found = maximum(specification, likelihood, own, known, is_fixed, solvers, max_iter, dtype)
-        put(out, present[rows], found)
+        put(out, rows, found)
 
     chunks.in_parallel(work, parts, done, threads=sweep.native)
     return dataclasses.replace(blank, solution=out) if np.any(out.caveat) else blank

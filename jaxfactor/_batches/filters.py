@@ -17,7 +17,8 @@ from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
 from jaxfactor._likelihood import per_observation as dated
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Padded, Sample, block_width, in_blocks, pad, put, take
+from jaxfactor._likelihood.samples import Sample, block_width, in_blocks, put, take
+from jaxfactor._likelihood.stack import Chunk, lengths_of
 
 
 @jitted(2)
@@ -56,23 +57,17 @@ class Filter:
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
-        return np.array([0 if sample is None else len(sample.y) for sample in self.samples])
+        return lengths_of(self.samples)
 
     @property
     def present(self) -> np.ndarray:
         return np.flatnonzero(np.isfinite(self.theta).all(axis=1) & (self.lengths > 0))
 
-    def each_chunk(self, work: Callable[[np.ndarray, Padded], object]) -> None:
-        """Call `work(rows, data)` on every core."""
-        present = self.present
-
-        def run(rows: np.ndarray, length: int) -> None:
-            work(present[rows], pad([self.samples[i] for i in present[rows]], length))
-
-        if present.size:
-            with devices.numerics():
-                parts = chunks.split(self.likelihood, [self.samples[i] for i in present.tolist()])
-            chunks.in_parallel(run, parts)
+    def each_chunk(self, work: Callable[[np.ndarray, Chunk], object]) -> None:
+        """Call `work(rows, chunk)` on every core."""
+        with devices.numerics():
+            parts = chunks.split(self.likelihood, self.samples, self.present)
+        chunks.in_parallel(work, parts)
 
     def _on(
         self, function: Callable[..., PyTree], rows: np.ndarray, data: PyTree, size: int
@@ -99,7 +94,8 @@ class Filter:
         dates = (self.lengths.max(),) if per_observation else ()
         out = np.full((len(self.samples), *dates, *shape), np.nan)
 
-        def work(rows: np.ndarray, data: Padded) -> None:
+        def work(rows: np.ndarray, chunk: Chunk) -> None:
+            data = chunk.padded
             length, n_series = data.y.shape[1:]
             numbers = max(n_series * self.theta.shape[1], int(np.prod(shape)) * per_observation)
             shared = [np.broadcast_to(a, (len(rows), *a.shape)) for a in given]
@@ -118,8 +114,8 @@ class Filter:
         """The states of the dates that follow the samples; zeros for those passed over."""
         pieces = []
         self.each_chunk(
-            lambda rows, data: pieces.append(
-                (rows, self._on(_last_state, rows, data, data.sample_bytes))
+            lambda rows, chunk: pieces.append(
+                (rows, self._on(_last_state, rows, chunk.padded, chunk.sample_bytes))
             )
         )
         if not pieces:
@@ -134,8 +130,8 @@ class Filter:
         """Each date's, as (B, T, ...). They are NaN, or zero if whole, where there is no date."""
         pieces, longest = [], self.lengths.max()
         self.each_chunk(
-            lambda rows, data: pieces.append(
-                (rows, self._on(dated.states, rows, data, data.sample_bytes))
+            lambda rows, chunk: pieces.append(
+                (rows, self._on(dated.states, rows, chunk.padded, chunk.sample_bytes))
             )
         )
 

@@ -10,7 +10,7 @@ from jaxfactor._core.frozen import is_frozen
 from jaxfactor._likelihood import native
 from jaxfactor._likelihood.blocks import Problem
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import pad
+from jaxfactor._likelihood.stack import Chunk
 
 _ROUNDING = 1e-11  # of a log-likelihood, relative to its size and the sample's
 _AGREED: set[int] = set()  # the hashes of likelihoods
@@ -45,9 +45,11 @@ def discrepancy(estimates: Estimates) -> str | None:
             if not np.allclose(values, constraints, 1e-9, 1e-12, equal_nan=True):
                 return f"constraints of {values} against {constraints}"
         if np.isnan(found):  # a missing derivative also does this, so ask the kernel itself
-            problem = Problem(estimates.sweep, pad([sample], len(sample.y)), estimates.fixed, True)
+            problem = Problem(
+                estimates.sweep, Chunk([sample], len(sample.y)), estimates.fixed, True
+            )
             found = problem.totals(np.arange(1), theta[None]).loglik[0]
-    if not np.isfinite([found, loglik]).any():
+    if not np.isfinite(np.array([found, loglik])).any():
         return None
     if not abs(found - loglik) <= _ROUNDING * (min(abs(found), abs(loglik)) + sample.y.size):
         return f"a log-likelihood of {found:.12g} against {loglik:.12g}"

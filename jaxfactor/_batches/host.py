@@ -15,6 +15,7 @@ from jaxfactor._estimators.updates import moved_to
 from jaxfactor._likelihood.blocks import Problem, constraints_at
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.stack import only
 from jaxfactor._search import drivers
 from jaxfactor._search.search import normalised, task_for
 from jaxfactor._solver.feasible import binding
@@ -49,8 +50,7 @@ class HostBatch:
         )
 
     def where(self, usable: np.ndarray) -> Self:
-        own = [sample if kept else None for sample, kept in zip(self.samples, usable, strict=True)]
-        return dataclasses.replace(self, samples=own, done=None)
+        return dataclasses.replace(self, samples=only(self.samples, usable), done=None)
 
     def maximised(
         self,
@@ -103,7 +103,9 @@ def _stepped(
     theta = np.where(usable[:, None], estimates.solution.theta, np.nan)
 
     def work(rows: np.ndarray, problem: Problem) -> None:
-        if not (rows := rows[usable[rows]]).size:
+        wanted = usable[rows]
+        rows = rows[wanted]
+        if not rows.size:
             return
         likelihood, fixed, start = problem.likelihood, problem.fixed, theta[rows]
         point = Iterate._make(
@@ -130,7 +132,7 @@ def _zigzag(estimates: Estimates, static: np.ndarray, most_rounds: int) -> Estim
             steps = 0 * rows
             for fixed in (problem.fixed | ~static, problem.fixed | static):
                 task = task_for(
-                    likelihood, fixed, theta[rows, None], ~fixed, problem.data.lengths, most_rounds
+                    likelihood, fixed, theta[rows, None], ~fixed, problem.chunk.lengths, most_rounds
                 )
                 found = drivers.solve_batch(
                     problem, task._replace(usable=live[:, None], overshoot=0 * task.overshoot)

@@ -5,7 +5,7 @@ root at the edge of its domain. So what a user declared gets none of the rewrite
 derivatives.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 _STEPS = {"argmax", "argmin", "bitcast_convert_type", "ceil", "floor", "rem", "round", "sign"}
 
 
-def _is_discrete(listing: Listing, operation: Operation) -> bool:
+def is_discrete(listing: Listing, operation: Operation) -> bool:
     eqn, args, _ = operation
     if eqn.primitive.name == "convert_element_type":
         return bool(eqn.params["new_dtype"].kind != "f")
@@ -40,7 +40,7 @@ def as_written(
     written = listing.sources(declared, carried)
     own = [op for op in listing.operations if not written.isdisjoint(op.results)]
     feeding = listing.sources(
-        [i for op in own if _is_discrete(listing, op) for i in op.args], carried
+        [i for op in own if is_discrete(listing, op) for i in op.args], carried
     )
     of_data = listing.dependents(range(listing.n_arguments), carried)
     of_data -= listing.dependents(variables, carried)
@@ -53,11 +53,11 @@ def as_written(
 
 
 def listed(
-    traced: Traced, written: Callable[[Listing], set[int]], unless_only: Collection[str] = ()
+    traced: Traced, written: Callable[[Listing], set[int]], for_program: bool = False
 ) -> tuple[Listing, set[int]]:
     """The function in straight lines, and the values that are `written` in it."""
     listing = Listing(traced)
     found = written(listing)  # which may object to what is about to be rewritten
-    if (straight := straightened(traced, unless_only)) is traced:
+    if (straight := straightened(traced, for_program)) is traced:
         return listing, found
     return (listing := Listing(straight)), written(listing)

@@ -34,12 +34,16 @@ class Handler(NamedTuple):
 class Function(Emitter):
     """One handler's text."""
 
-    def __init__(self) -> None:
-        super().__init__(vector_width())
+    def __init__(self, width: int | None = None) -> None:
+        super().__init__(width or vector_width())
         self.lines.append("start:")
 
     def moved(self, base: str, offset: int | str, kind: str = "i8") -> str:
         return self.add(f"getelementptr {kind}, ptr {base}, i64 {offset}")
+
+    def element(self, address: str, offset: int | str) -> str:
+        """Within a sample's array, where the offset is in bytes as if it lay in one piece."""
+        return self.moved(address, offset)
 
     def word(self, at: str, position: int) -> str:
         value = self.add(f"load i32, ptr {self.moved(at, 4 * position)}")
@@ -76,6 +80,23 @@ class Function(Emitter):
             if kind == "float"
             else vector
         )
+
+    def put(
+        self, mask: str, pointers: Iterable[str], value: str, dtype: np.dtype, stored: np.dtype
+    ) -> None:
+        """Store an element at the address of each lane of the mask."""
+        kind = _STORED[stored.name]
+        if kind != element_type(dtype):
+            change = "zext" if dtype == FLAG else "fptrunc"
+            value = self.add(f"{change} {self.type_of(dtype)} {value} to {self.vector(kind)}")
+        lanes = zip(self.lanes(mask, "i1"), pointers, self.lanes(value, kind), strict=True)
+        for wanted, pointer, element in lanes:
+            self.store_if(wanted, pointer, f"{kind} {element}")
+
+    def store_if(self, wanted: str, pointer: str, typed_value: str) -> None:
+        spare = self.moved("%memory", _SPARE)
+        place = self.add(f"select i1 {wanted}, ptr {pointer}, ptr {spare}")
+        self.lines.append(f"store {typed_value}, ptr {place}")
 
     def in_any_lane(self, mask: str) -> str:
         bits = self.add(f"bitcast {self.flag} {mask} to i{self.width}")
@@ -194,20 +215,11 @@ def _load(code: Function, handler: Handler) -> None:
 
 def _store(code: Function, handler: Handler) -> None:
     """The operands are a mask, the lanes' addresses, the value and an offset."""
-    kind, dtype = _STORED[handler.source.name], handler.dtype
     with code.each(4) as at:
-        offset, value, spare = (
-            code.word(at, 3),
-            code.read(at, 2, dtype),
-            code.moved("%memory", _SPARE),
-        )
-        if kind != element_type(dtype):
-            change = "zext" if dtype == FLAG else "fptrunc"
-            value = code.add(f"{change} {code.type_of(dtype)} {value} to {code.vector(kind)}")
-        lanes = code.lanes(code.read(at, 0, FLAG), "i1"), code.pointers(code.read(at, 1, WHOLE))
-        for wanted, base, own in zip(*lanes, code.lanes(value, kind), strict=True):
-            place = code.add(f"select i1 {wanted}, ptr {code.moved(base, offset)}, ptr {spare}")
-            code.lines.append(f"store {kind} {own}, ptr {place}")
+        offset = code.word(at, 3)
+        places = [code.moved(base, offset) for base in code.pointers(code.read(at, 1, WHOLE))]
+        value = code.read(at, 2, handler.dtype)
+        code.put(code.read(at, 0, FLAG), places, value, handler.dtype, handler.source)
 
 
 _WRITERS = {

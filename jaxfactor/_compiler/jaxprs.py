@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jax import export
 from jax.extend import core
 
 Traced: TypeAlias = core.ClosedJaxpr | core.Jaxpr
@@ -46,6 +47,12 @@ def equations(traced: Traced) -> Iterator[core.JaxprEqn]:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
             yield from equations(inner)
+
+
+def is_dated(variables: Sequence[core.Var | core.Literal]) -> bool:
+    """Whether any of them has an axis of symbolic size."""
+    shapes = (getattr(var.aval, "shape", ()) for var in variables)
+    return any(export.is_symbolic_dim(size) for shape in shapes for size in shape)
 
 
 def scan_counts(params: Params) -> tuple[int, int]:

@@ -4,7 +4,7 @@ Every scalar of the recursion becomes its own vector of lanes. `loops` turns tha
 for a CPU, and `LaneLoop.__call__` into JAX for any device.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from jaxtyping import Array, PyTree
 from jaxfactor._compiler.exactness import as_written, listed
 from jaxfactor._compiler.graph import Graph
 from jaxfactor._compiler.jaxprs import Listing
-from jaxfactor._compiler.sums import Factoring
-from jaxfactor._compiler.unroll import flat_ids, unroll
+from jaxfactor._compiler.passes import Pass
+from jaxfactor._compiler.unroll import Unroller, flat_ids
 
 Step = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree, PyTree]]
 
@@ -35,7 +35,7 @@ def _inputs(graph: Graph, example: PyTree, *, varies: bool) -> list[np.ndarray]:
     ]
 
 
-class LaneLoop:
+class LaneLoop(Pass):
     """The sum over dates of `terms`, where `carry, terms, declared = step(fixed, carry, row)`.
 
     `declared` holds the values to compute as written, and the first leaf of `fixed` the variables.
@@ -46,10 +46,11 @@ class LaneLoop:
     def __init__(
         self, step: Step, fixed: PyTree, carry: PyTree, row: PyTree, most_nodes: int
     ) -> None:
-        graph = self.graph = Graph(most_nodes)
+        graph = Graph(most_nodes)
         traced, (_, terms, _) = jax.make_jaxpr(step, return_shape=True)(fixed, carry, row)
         self.fixed = _inputs(graph, fixed, varies=False)
-        self.carry, self.row = _inputs(graph, carry, varies=True), _inputs(graph, row, varies=True)
+        self.carry = _inputs(graph, carry, varies=True)
+        row_inputs = _inputs(graph, row, varies=True)
         n_fixed, n_carried = len(self.fixed), len(self.carry)
         n_outputs = n_carried + len(jax.tree.leaves(terms))
 
@@ -58,27 +59,14 @@ class LaneLoop:
             return as_written(listing, listing.results[n_outputs:], [0], onward)
 
         listing, written = listed(traced, declared)
-        outputs = unroll(graph, listing, [*self.fixed, *self.carry, *self.row], written)[:n_outputs]
+        inputs = [*self.fixed, *self.carry, *row_inputs]
+        outputs = Unroller(graph).run(listing, inputs, written)[:n_outputs]
         self.terms = outputs[len(self.carry) :]
         self.structure: PyTree = jax.tree.structure(terms)
-        self.sums = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, float), terms)
         successor = dict(zip(flat_ids(self.carry), flat_ids(outputs), strict=False))
-        factoring, wanted = Factoring(graph), set(flat_ids(self.terms))
-        # Each term that varies is a steady combination of the nodes that are summed.
-        self.parts = {i: factoring.combination(i) for i in sorted(wanted) if graph.nodes[i].varies}
-        self.summed = sorted({core for parts in self.parts.values() for core in parts})
-        factors = [i for parts in self.parts.values() for i in parts.values()]
-        roots = [*(wanted - self.parts.keys()), *factors, *self.summed]
-        self.carried: dict[int, int] = {}
-        while True:  # keep only the part of the carry that some term needs
-            self.needed = graph.ancestors([*roots, *self.carried.values()])
-            carried = {i: successor[i] for i in self.needed if i in successor}
-            if carried == self.carried:
-                break
-            self.carried = carried
-        self.operations = sum(graph.nodes[i].varies for i in self.needed) + len(self.summed)
+        super().__init__(graph, successor, row_inputs, flat_ids(self.terms))
 
-    def _scalars(self, inputs: list[np.ndarray], tree: PyTree) -> dict[int, Array]:
+    def _scalars(self, inputs: Sequence[np.ndarray], tree: PyTree) -> dict[int, Array]:
         """Split arrays with the lanes last into one vector a needed scalar."""
         needed = set(self.needed)
         return {
@@ -98,7 +86,7 @@ class LaneLoop:
 
         def date(t: Array, carried: PyTree) -> PyTree:
             row = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, keepdims=False), rows)
-            values = {**steady, **carried[0], **self._scalars(self.row, row)}
+            values = {**steady, **carried[0], **self._scalars(self.rows, row)}
             graph.evaluate(self.needed, values, lanes)
             inside = t < lengths
             sums = {i: lax.select(inside, own + values[i], own) for i, own in carried[1].items()}

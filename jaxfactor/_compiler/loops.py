@@ -1,148 +1,251 @@
-"""A `LaneLoop` as one routine of machine code, which a program calls as an instruction.
+"""A `Pass` as LLVM instructions, and as one routine that a program calls as an instruction.
 
 XLA gives each small array of a loop its own pass through memory. Written out as one routine, the
 same arithmetic stays in registers, and compiles far sooner.
 """
 
+import functools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfactor._compiler.emit import element_type
 from jaxfactor._compiler.graph import REAL, WHOLE
 from jaxfactor._compiler.handlers import Function
-from jaxfactor._compiler.lanes import LaneLoop
 from jaxfactor._compiler.machine import Routine
+from jaxfactor._compiler.passes import Pass
 from jaxfactor._compiler.unroll import flat_ids
 
 
-class _Code(Function):
-    """`values` holds the name of each node emitted so far."""
+class Loop(NamedTuple):
+    """A pass, with the type in memory of each array that it reads and then of each that it writes.
 
-    def __init__(self, loop: LaneLoop) -> None:
-        super().__init__()
-        self.graph, self.values = loop.graph, dict[int, str]()
-        written = loop.graph.written.intersection(loop.needed)
-        uses = Counter(j for i in written for j in set(self.graph.nodes[i].args))
-        uses.update(loop.carried.values())
-        # XLA rounds a product and a sum once, if nothing else needs the product.
-        self._fusing = {i for i in written if self.graph.nodes[i].op == "mul" and uses[i] == 1}
-
-    def nodes(self, indices: Iterable[int]) -> None:
-        for index in indices:
-            if index not in self.values:
-                self.values[index] = self._node(index)
-
-    def _node(self, index: int) -> str:
-        nodes, written = self.graph.nodes, index in self.graph.written
-        op, args, dtype, detail, _ = nodes[index]
-        if op == "constant":
-            return self.constant(self.graph.values[index], element_type(dtype))
-        operands = [self.values[i] for i in args]
-        if written and op in ("add", "sub") and dtype == REAL and self._fusing & set(args):
-            side = int(args[0] not in self._fusing)
-            terms = [*(self.values[i] for i in nodes[args[side]].args), operands[1 - side]]
-            if op == "sub":
-                terms[0 if side else 2] = self.add(f"fneg {self.real} {terms[0 if side else 2]}")
-            op, operands = "fmuladd", terms
-        return self.operation(op, operands, nodes[args[0]].dtype, dtype, detail, written)
-
-    def as_real(self, node: int) -> str:
-        return self.converted(self.values[node], self.graph.nodes[node].dtype, REAL)
-
-
-class LoopKernel:
-    """Raises `CannotUnroll` for an operation that has no instruction.
-
-    Its operands are the nodes in `inputs`, the length, each array's address, and the `results`.
-    The arrays hold numbers of the `stored` type.
+    Its operands are the pass's inputs, the length and each array's address. Its results are the
+    sums and then the final values. A lane of length zero writes nothing.
     """
 
-    def __init__(self, loop: LaneLoop, stored: np.dtype) -> None:
-        graph, needed, code = loop.graph, set(loop.needed), _Code(loop)
-        self.inputs = [i for i in flat_ids([*loop.fixed, *loop.carry]) if i in needed]
-        self.results = sorted(set(flat_ids(loop.terms)))
-        for position, node in enumerate(self.inputs):
-            code.values[node] = code.read("%at", position, graph.nodes[node].dtype)
-        code.nodes(i for i in loop.needed if not graph.nodes[i].varies)
-        first = len(self.inputs)
-        ends, *starts = (code.read("%at", first + i, WHOLE) for i in range(1 + len(loop.row)))
-        sums = _over_dates(code, loop, ends, list(map(code.pointers, starts)), stored)
+    work: Pass
+    stored: tuple[np.dtype, ...]
 
-        def total(node: int) -> str:
-            if node not in loop.parts:
-                return code.add(f"fmul {code.real} {counts}, {code.as_real(node)}")
-            parts = [(sums[core], code.as_real(own)) for core, own in loop.parts[node].items()]
-            value, *others = (code.add(f"fmul {code.real} {a}, {b}") for a, b in parts)
-            for other in others:
-                value = code.add(f"fadd {code.real} {value}, {other}")
-            return value
+    @property
+    def operand_types(self) -> list[np.dtype]:
+        inputs = [self.work.graph.nodes[i].dtype for i in self.work.inputs]
+        return [*inputs, *[WHOLE] * (1 + len(self.stored))]
 
-        counts, first = code.converted(ends, WHOLE, REAL), first + 1 + len(starts)
-        for position, node in enumerate(self.results, first):
-            code.write("%at", position, total(node), REAL)
-        code.lines.append(f"ret ptr {code.moved('%at', first + len(self.results), 'i32')}")
-        self._routine = Routine("\n".join([*code.declarations.values(), code.text("loop")]))
-        self.address = self._routine.address("loop")
+    @property
+    def result_types(self) -> list[np.dtype]:
+        finals = [self.work.graph.nodes[i].dtype for i in self.work.finals]
+        return [*[REAL] * len(self.work.sums), *finals]
 
 
-def _over_dates(
-    code: _Code, loop: LaneLoop, ends: str, starts: list[list[str]], stored: np.dtype
-) -> dict[int, str]:
-    """Emit the loop, and name each sum. It pauses where a lane ends, so no date needs a mask."""
-    lengths, real, nodes = code.lanes(ends, "i64"), code.real, loop.graph.nodes
-    firsts = {f"c{i}": (code.type_of(nodes[i].dtype), code.values[i]) for i in loop.carried}
-    firsts |= {f"s{i}": (real, "zeroinitializer") for i in loop.summed} | {"t": ("i64", "0")}
-    used = {j for i in loop.needed for j in nodes[i].args} | set(loop.carried.values())
-    logs = [i for i in loop.summed if nodes[i].op == "log" and i not in used]  # need no logarithm
-    firsts |= {f"m{i}": (real, code.constant(1.0)) for i in logs}
-    code.lines += ["br label %ready", "ready:", "br label %stretch", "stretch:"]
-    for name, (kind, first) in firsts.items():
-        code.lines.append(f"%{name}.0 = phi {kind} [{first}, %ready], [%{name}.2, %pause]")
-    for i in loop.summed:
-        code.lines.append(f"%k{i} = phi {real} [zeroinitializer, %ready], [%k{i}.2, %pause]")
-    longest = lengths[0]
-    for length in lengths[1:]:
-        longest = code.call("llvm.smax.i64", "i64", longest, length)
-    stop = longest
-    for length in lengths:
-        ahead = code.add(f"icmp sgt i64 {length}, %t.0")
-        own = code.add(f"select i1 {ahead}, i64 {length}, i64 {longest}")
-        stop = code.call("llvm.smin.i64", "i64", stop, own)
+def emit_loop(code: Function, loop: Loop, operands: Sequence[str]) -> list[str]:
+    """Add the loop to a function that has no other, and name its results.
 
-    code.lines += ["br label %date", "date:"]
-    for name, (kind, _) in firsts.items():
-        code.lines.append(f"%{name}.1 = phi {kind} [%{name}.0, %stretch], [%{name}.2, %date]")
-    code.values |= {i: f"%c{i}.1" for i in loop.carried}
-    for ids, bases in zip(loop.row, starts, strict=True):
+    Raises `CannotUnroll` for an operation that has no instruction.
+    """
+    return _Writer(code, loop, operands).results()
+
+
+@functools.lru_cache(maxsize=256)
+def compiled(loop: Loop) -> Routine:
+    """For this processor. Its function "loop" is the handler of an instruction."""
+    code = Function()
+    operands = [code.read("%at", i, dtype) for i, dtype in enumerate(loop.operand_types)]
+    results = emit_loop(code, loop, operands)
+    for i, (value, dtype) in enumerate(zip(results, loop.result_types, strict=True), len(operands)):
+        code.write("%at", i, value, dtype)
+    code.lines.append(f"ret ptr {code.moved('%at', len(operands) + len(results), 'i32')}")
+    return _routine("\n".join([*code.declarations.values(), code.text("loop")]))
+
+
+# Several kernels of one model hold the same pass, such as that of its presample.
+_routine = functools.lru_cache(maxsize=256)(Routine)
+
+
+class _Writer:
+    """The loop pauses wherever a lane ends, so no date needs a mask.
+
+    A carried value is called %name.0 at the start of such a stretch, %name.1 at the start of a date
+    and %name.2 at its end.
+    """
+
+    def __init__(self, code: Function, loop: Loop, operands: Sequence[str]) -> None:
+        work = loop.work
+        self._code = code
+        self._work = work
+        self._nodes = work.graph.nodes
+        self._values = dict(zip(work.inputs, operands, strict=False))
+        self._ends, *addresses = operands[len(work.inputs) :]
+        arrays = list(zip(map(code.pointers, addresses), loop.stored, strict=True))
+        self._read = arrays[: len(work.rows)]
+        self._written = arrays[len(work.rows) :]
+
+        exact = work.graph.written.intersection(work.needed)
+        kept = [*work.carried.values(), *work.finals, *flat_ids(work.stores)]
+        uses = Counter(j for i in exact for j in set(self._nodes[i].args))
+        uses.update(kept)
+        # XLA rounds a product and a sum once, if nothing else needs the product.
+        self._fusing = {i for i in exact if self._nodes[i].op == "mul" and uses[i] == 1}
+        self._used = {j for i in work.needed for j in self._nodes[i].args} | set(kept)
+        # A sum of logarithms is the logarithm of a product, which is far cheaper.
+        self._logs = [i for i in work.summed if self._nodes[i].op == "log" and i not in self._used]
+
+    def _emit(self, indices: Iterable[int]) -> None:
+        for index in indices:
+            if index not in self._values:
+                self._values[index] = self._node(index)
+
+    def _node(self, index: int) -> str:
+        code = self._code
+        exact = index in self._work.graph.written
+        op, args, dtype, detail, _ = self._nodes[index]
+        if op == "constant":
+            return code.constant(self._work.graph.values[index], element_type(dtype))
+        operands = [self._values[i] for i in args]
+        if exact and op in ("add", "sub") and dtype == REAL and self._fusing & set(args):
+            side = int(args[0] not in self._fusing)
+            terms = [*(self._values[i] for i in self._nodes[args[side]].args), operands[1 - side]]
+            if op == "sub":
+                negated = 0 if side else 2
+                terms[negated] = code.add(f"fneg {code.real} {terms[negated]}")
+            return code.operation("fmuladd", terms, REAL, REAL, detail, exact)
+        return code.operation(op, operands, self._nodes[args[0]].dtype, dtype, detail, exact)
+
+    def _as_real(self, node: int) -> str:
+        return self._code.converted(self._values[node], self._nodes[node].dtype, REAL)
+
+    def _type(self, node: int) -> str:
+        return self._code.type_of(self._nodes[node].dtype)
+
+    def results(self) -> list[str]:
+        work = self._work
+        self._emit(i for i in work.needed if not self._nodes[i].varies)
+        self._over_dates()
+        return [*map(self._total, work.sums), *(f"%f{i}.2" for i in work.finals)]
+
+    def _total(self, node: int) -> str:
+        code = self._code
+        if node not in self._work.parts:
+            count = code.converted(self._ends, WHOLE, REAL)
+            return code.add(f"fmul {code.real} {count}, {self._as_real(node)}")
+        total, *others = (
+            code.add(f"fmul {code.real} %k{core}.2, {self._as_real(factor)}")
+            for core, factor in self._work.parts[node].items()
+        )
+        for other in others:
+            total = code.add(f"fadd {code.real} {total}, {other}")
+        return total
+
+    def _over_dates(self) -> None:
+        code = self._code
+        work = self._work
+        running = {f"c{i}": (self._type(i), self._values[i]) for i in work.carried}
+        running |= {f"s{i}": (code.real, "zeroinitializer") for i in work.summed}
+        running |= {f"m{i}": (code.real, code.constant(1.0)) for i in self._logs}
+        running["t"] = ("i64", "0")
+        # What each lane had when it ended.
+        saved = {f"k{i}": (code.real, "zeroinitializer") for i in work.summed}
+        saved |= {f"f{i}": (self._type(i), "zeroinitializer") for i in work.finals}
+
+        lengths = code.lanes(self._ends, "i64")
+        code.lines += ["br label %ready", "ready:", "br label %stretch", "stretch:"]
+        for name, (kind, first) in (running | saved).items():
+            code.lines.append(f"%{name}.0 = phi {kind} [{first}, %ready], [%{name}.2, %pause]")
+        stop, longest = self._next_end(lengths)
+        read = [(self._readable(bases, lengths, longest), stored) for bases, stored in self._read]
+
+        code.lines += ["br label %date", "date:"]
+        for name, (kind, _) in running.items():
+            code.lines.append(f"%{name}.1 = phi {kind} [%{name}.0, %stretch], [%{name}.2, %dated]")
+        self._date(read)
+        code.lines += ["br label %dated", "dated:", "%t.2 = add i64 %t.1, 1"]
+        more = code.add(f"icmp slt i64 %t.2, {stop}")
+        code.lines += [f"br i1 {more}, label %date, label %pause", "pause:"]
+
+        self._save(stop)
+        going = code.add(f"icmp slt i64 {stop}, {longest}")
+        code.lines += [f"br i1 {going}, label %stretch, label %after", "after:"]
+
+    def _next_end(self, lengths: list[str]) -> tuple[str, str]:
+        """Where this stretch ends, and where the last does."""
+        code = self._code
+        longest = lengths[0]
+        for length in lengths[1:]:
+            longest = code.call("llvm.smax.i64", "i64", longest, length)
+        stop = longest
+        for length in lengths:
+            ahead = code.add(f"icmp sgt i64 {length}, %t.0")
+            end = code.add(f"select i1 {ahead}, i64 {length}, i64 {longest}")
+            stop = code.call("llvm.smin.i64", "i64", stop, end)
+        return stop, longest
+
+    def _readable(self, bases: list[str], lengths: list[str], longest: str) -> list[str]:
+        """A lane that has ended reads the longest sample, since its own has no more rows."""
+        code = self._code
+        safe = bases[0]
+        for base, length in zip(bases[1:], lengths[1:], strict=True):
+            is_longest = code.add(f"icmp eq i64 {length}, {longest}")
+            safe = code.add(f"select i1 {is_longest}, ptr {base}, ptr {safe}")
+        ahead = [code.add(f"icmp sgt i64 {length}, %t.0") for length in lengths]
+        pairs = zip(ahead, bases, strict=True)
+        return [code.add(f"select i1 {going}, ptr {base}, ptr {safe}") for going, base in pairs]
+
+    def _places(self, ids: np.ndarray, bases: list[str], stored: np.dtype) -> dict[int, list[str]]:
+        """For each position in this date's row, each lane's address."""
+        code = self._code
         offset = code.add(f"mul i64 %t.1, {ids.size * stored.itemsize}")
-        places = [code.moved(base, offset) for base in bases]
-        for position, node in enumerate(ids.ravel().tolist()):
-            if node in used or node in loop.summed:
-                own_places = (code.moved(place, position * stored.itemsize) for place in places)
-                code.values[node] = code.fetched(own_places, stored)
-    summed = set(loop.summed)
-    for i in loop.needed:
-        if i in logs:
-            exponent, mantissa = code.multiplied(f"%m{i}.1", code.values[nodes[i].args[0]])
-            code.lines.append(f"%s{i}.2 = fadd {real} %s{i}.1, {exponent}")
-            code.lines.append(f"%m{i}.2 = bitcast {real} {mantissa} to {real}")
-            continue
-        code.nodes([i])
-        if i in summed:
-            code.lines.append(f"%s{i}.2 = fadd contract {real} %s{i}.1, {code.as_real(i)}")
-    for i, new in loop.carried.items():
-        kind = code.type_of(nodes[i].dtype)
-        code.lines.append(f"%c{i}.2 = bitcast {kind} {code.values[new]} to {kind}")
-    code.lines.append("%t.2 = add i64 %t.1, 1")
-    code.lines += [f"br i1 {code.add(f'icmp slt i64 %t.2, {stop}')}, label %date, label %pause"]
+        starts = [code.element(base, offset) for base in bases]
+        return {
+            position: [code.element(start, position * stored.itemsize) for start in starts]
+            for position in range(ids.size)
+        }
 
-    code.lines.append("pause:")
-    ended = code.add(f"icmp eq {code.whole} {ends}, {code.gathered([stop] * code.width, 'i64')}")
-    for i in loop.summed:
-        total = code.log_of_product(f"%s{i}.2", f"%m{i}.2") if i in logs else f"%s{i}.2"
-        code.lines.append(f"%k{i}.2 = select {code.flag} {ended}, {real} {total}, {real} %k{i}")
-    going = code.add(f"icmp slt i64 {stop}, {longest}")
-    code.lines += [f"br i1 {going}, label %stretch, label %after", "after:"]
-    return {i: f"%k{i}.2" for i in loop.summed}
+    def _date(self, read: list[tuple[list[str], np.dtype]]) -> None:
+        code = self._code
+        work = self._work
+        summed = set(work.summed)
+        self._values |= {i: f"%c{i}.1" for i in work.carried}
+        for ids, (bases, stored) in zip(work.rows, read, strict=True):
+            for position, places in self._places(ids, bases, stored).items():
+                node = ids.item(position)
+                if node in self._used or node in summed:
+                    self._values[node] = code.fetched(places, stored)
+
+        for i in work.needed:
+            if i in self._logs:
+                factor = self._values[self._nodes[i].args[0]]
+                exponent, mantissa = code.multiplied(f"%m{i}.1", factor)
+                code.lines.append(f"%s{i}.2 = fadd {code.real} %s{i}.1, {exponent}")
+                code.lines.append(f"%m{i}.2 = bitcast {code.real} {mantissa} to {code.real}")
+                continue
+            self._emit([i])
+            if i in summed:
+                term = self._as_real(i)
+                code.lines.append(f"%s{i}.2 = fadd contract {code.real} %s{i}.1, {term}")
+        for i, successor in work.carried.items():
+            kind = self._type(i)
+            code.lines.append(f"%c{i}.2 = bitcast {kind} {self._values[successor]} to {kind}")
+
+        for ids, (bases, stored) in zip(work.stores, self._written, strict=True):
+            date = code.gathered(["%t.1"] * code.width, "i64")
+            inside = code.add(f"icmp slt {code.whole} {date}, {self._ends}")
+            for position, places in self._places(ids, bases, stored).items():
+                node = ids.item(position)
+                code.put(inside, places, self._values[node], self._nodes[node].dtype, stored)
+
+    def _save(self, stop: str) -> None:
+        code = self._code
+        stops = code.gathered([stop] * code.width, "i64")
+        ended = code.add(f"icmp eq {code.whole} {self._ends}, {stops}")
+
+        def save(name: str, kind: str, value: str) -> None:
+            choice = f"select {code.flag} {ended}, {kind} {value}, {kind} %{name}.0"
+            code.lines.append(f"%{name}.2 = {choice}")
+
+        for i in self._work.summed:
+            total = code.log_of_product(f"%s{i}.2", f"%m{i}.2") if i in self._logs else f"%s{i}.2"
+            save(f"k{i}", code.real, total)
+        for i in self._work.finals:
+            save(f"f{i}", self._type(i), self._values[i])

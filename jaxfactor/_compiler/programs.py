@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxfactor._compiler.graph import FLAG, REAL, Graph, Node
 from jaxfactor._compiler.handlers import Handler, addresses
-from jaxfactor._compiler.loops import LoopKernel
-from jaxfactor._compiler.machine import vector_width
+from jaxfactor._compiler.loops import Loop, compiled
+from jaxfactor._compiler.machine import Routine, vector_width
 
 _ROOTS = frozenset({"if", "end", "loop", "again", "store"})
 _WITHOUT_RESULT = _ROOTS | {"assign", "call"}
@@ -23,6 +23,16 @@ _SELECT, _COPY = Handler("select_n", 3, FLAG, REAL), Handler("copy", 1)  # of an
 
 def _words(layout: str, value: float) -> list[int]:
     return list(struct.unpack("=2i", struct.pack(f"={layout}", value)))
+
+
+def scheduled(graph: Graph) -> list[int]:
+    """The nodes that steer the work or write to memory, and all that they need, in order."""
+
+    def is_root(node: Node) -> bool:
+        writes = node.op == "call" and cast(Loop, node.detail).work.stores
+        return node.op in _ROOTS or bool(writes)
+
+    return graph.ancestors(i for i, node in enumerate(graph.nodes) if is_root(node))
 
 
 def _slots(nodes: Sequence[Node], order: list[int]) -> tuple[dict[int, int], int]:
@@ -96,12 +106,12 @@ class Program:
 
     def __init__(self, graph: Graph) -> None:
         nodes = graph.nodes
-        order = graph.ancestors(i for i, node in enumerate(nodes) if node.op in _ROOTS)
+        order = scheduled(graph)
         slots, size = _slots(nodes, order)
-        words, handlers = _words("q", size + 64), dict[int, Handler | LoopKernel]()
+        words, handlers = _words("q", size + 64), dict[int, Handler | Routine]()
         branches, loops, current, count_at = [], [], None, 0
 
-        def begin(handler: Handler | LoopKernel, *operands: int) -> int:
+        def begin(handler: Handler | Routine, *operands: int) -> int:
             handlers[len(words)] = handler
             words.extend((0, 0, *operands))
             return len(words) - len(operands)
@@ -118,7 +128,7 @@ class Program:
             elif op == "again":
                 begin(Handler(op), loops.pop() - len(words) - 2)
             elif op == "call":
-                begin(cast(LoopKernel, detail), *(slots[i] for i in args))
+                begin(compiled(cast(Loop, detail)), *(slots[i] for i in args))
             elif op != "blank":
                 handler, operands = _instruction(nodes, index, slots)
                 if handler != current:  # neighbours of one kind share an instruction
@@ -132,7 +142,7 @@ class Program:
         known = addresses(own for own in handlers.values() if isinstance(own, Handler))
         for position, own in handlers.items():
             words[position : position + 2] = _words(
-                "Q", known[own] if isinstance(own, Handler) else own.address
+                "Q", known[own] if isinstance(own, Handler) else own.address("loop")
             )
         self._words, self._handlers = np.array(words, np.int32), set(handlers.values())
         self.address: int = self._words.ctypes.data

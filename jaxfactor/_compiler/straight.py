@@ -5,15 +5,16 @@ It comes after differentiation, so a branch that is not taken cannot spoil a der
 
 import functools
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, export, lax
 from jax.extend import core
 
+from jaxfactor._compiler import jacobi
 from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.jaxprs import (
     Params,
@@ -22,19 +23,21 @@ from jaxfactor._compiler.jaxprs import (
     equations,
     inner_jaxpr,
     interpret,
+    is_dated,
     opened,
     scan_counts,
 )
 
 _MOST_STEPS, _MOST_ROWS = 64, 8
+_MOST_ROTATED = 16  # rows, beyond which LAPACK finds eigenvalues sooner
 _MOST_EQUATIONS = 20_000  # of a loop once it is written out
 
 
-def _run(traced: Traced, args: Sequence[Array]) -> list[Array]:
+def _run(traced: Traced, args: Sequence[Array], for_program: bool = False) -> list[Array]:
     def apply(eqn: core.JaxprEqn, args: list[Array]) -> Sequence[Array]:
         if (inner := inner_jaxpr(eqn)) is not None:
-            return _run(inner, args)
-        if eqn.primitive.name in _RULES and not eqn.effects:
+            return _run(inner, args, for_program)
+        if _is_rewritten(eqn, for_program):
             return _RULES[eqn.primitive.name](eqn.params, *map(jnp.asarray, args))
         return bind(eqn.primitive, args, eqn.params)
 
@@ -50,7 +53,17 @@ def _run(traced: Traced, args: Sequence[Array]) -> list[Array]:
     )
 
 
+def _plain_branch(params: Params) -> Traced:
+    """Of a choice by platform. The default has no detour round one platform's faults."""
+    for branch, platforms in zip(params["branches"], params["branches_platforms"], strict=True):
+        if platforms is None:
+            return branch
+    raise CannotUnroll("a choice of platform with no default")
+
+
 def _cond(params: Params, index: Array, *args: Array) -> list[Array]:
+    if params.get("branches_platforms") is not None:
+        return _run(_plain_branch(params), args)
     first, *others = (_run(branch, args) for branch in params["branches"])
     for i, own in enumerate(others, 1):
         first = [jnp.where(index == i, *pair) for pair in zip(own, first, strict=True)]
@@ -139,6 +152,18 @@ def _lu(params: Params, matrix: Array) -> list[Array]:
     return [factors, jnp.stack(pivots), permutation]
 
 
+def _eigh(params: Params, matrices: Array) -> list[Array]:
+    n = matrices.shape[-1]
+    whole = params["subset_by_index"] in (None, (0, n)) and params["lower"]
+    dated = export.is_symbolic_dim(matrices.size)
+    if dated or not whole or matrices.dtype.kind != "f" or matrices.size > _MOST_ROTATED**2:
+        raise CannotUnroll(f"the eigenvalues of an array of shape {matrices.shape}")
+    lower = np.tri(n, dtype=bool)
+    pairs = [jacobi.eigh(jnp.where(lower, own, own.T)) for own in matrices.reshape(-1, n, n)]
+    values, vectors = map(jnp.stack, zip(*pairs, strict=True))
+    return [vectors.reshape(matrices.shape), values.reshape(matrices.shape[:-1])]
+
+
 _RULES: dict[str, Callable[..., Sequence[Array]]] = {
     "cond": _cond,
     "scan": _scan,
@@ -150,15 +175,45 @@ _RULES: dict[str, Callable[..., Sequence[Array]]] = {
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
     "lu": _lu,
+    "eigh": _eigh,
 }
 # XLA orders the arithmetic of these in its own way, which moves the last bits.
 REORDERED = frozenset(_RULES) - {"cond", "scan", "cummax", "cummin"}
 
 
-def straightened(traced: Traced, unless_only: Collection[str] = ()) -> Traced:
-    """The same function without those primitives, or itself if it has none but `unless_only`."""
-    if not ({eqn.primitive.name for eqn in equations(traced)} & _RULES.keys()) - {*unless_only}:
+def _is_rewritten(eqn: core.JaxprEqn, for_program: bool) -> bool:
+    """A program has instructions for branches, loops and factors, but not within a date."""
+    name = eqn.primitive.name
+    params = eqn.params
+    if name not in _RULES or eqn.effects:
+        return False
+    if name == "scan" and export.is_symbolic_dim(params["length"]):
+        return False
+    if name.startswith("cum"):
+        return not export.is_symbolic_dim(eqn.invars[0].aval.shape[params["axis"]])  # type: ignore[attr-defined]
+    if not for_program or is_dated(eqn.outvars):
+        return True
+    if name == "scan":
+        n_constant, n_carried = scan_counts(params)
+        has_rows = len(eqn.invars) > n_constant + n_carried or len(eqn.outvars) > n_carried
+        return has_rows or is_dated(eqn.invars)
+    if name == "cond":
+        return params.get("branches_platforms") is not None
+    return name not in ("cholesky", "triangular_solve") or eqn.invars[0].aval.ndim > 2  # type: ignore[attr-defined]
+
+
+def _needs_rewriting(traced: Traced, for_program: bool) -> bool:
+    for eqn in opened(traced)[0].eqns:
+        inner = inner_jaxpr(eqn)
+        if _is_rewritten(eqn, for_program) or (inner and _needs_rewriting(inner, for_program)):
+            return True
+    return False
+
+
+def straightened(traced: Traced, for_program: bool = False) -> Traced:
+    """The same function without those primitives. The bodies of loops that stay are not touched."""
+    if not _needs_rewriting(traced, for_program):
         return traced
     avals = (var.aval for var in opened(traced)[0].invars)
     examples = [jax.ShapeDtypeStruct(own.shape, own.dtype) for own in avals]  # type: ignore[attr-defined]
-    return jax.make_jaxpr(functools.partial(_run, traced))(examples)
+    return jax.make_jaxpr(functools.partial(_run, traced, for_program=for_program))(examples)

@@ -7,19 +7,23 @@ numbers themselves, and the others add nodes.
 import math
 from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import reduce
+from typing import cast
 
 import jax
 import numpy as np
+from jax import export
+from jax.core import ShapedArray
 from jax.extend import core
 
-from jaxfactor._compiler.graph import FLAG, CannotUnroll, Graph, Number, TooLarge
-from jaxfactor._compiler.jaxprs import ELEMENTWISE, Listing, Params, Traced
+from jaxfactor._compiler.graph import FLAG, WHOLE, CannotUnroll, Graph, Number, TooLarge
+from jaxfactor._compiler.jaxprs import ELEMENTWISE, Listing, Operation, Params, Traced, scan_counts
 from jaxfactor._compiler.moves import MOVING, moved
+from jaxfactor._compiler.straight import straightened
 
 Ids = np.ndarray
 
 _MOST_PRODUCTS = 300_000  # in one matrix product; more would take long only to be found too large
-_REDUCTIONS: dict[str, tuple[str, Number]] = {
+REDUCTIONS: dict[str, tuple[str, Number]] = {
     "reduce_sum": ("add", 0),
     "reduce_prod": ("mul", 1),
     "reduce_max": ("max", -math.inf),
@@ -38,7 +42,8 @@ def shaped_like(nodes: Sequence[int], arrays: Sequence[Ids]) -> list[Ids]:
     return [part.reshape(ids.shape) for part, ids in zip(parts, arrays, strict=False)]
 
 
-def _each(function: Callable[..., int], *arrays: Ids) -> Ids:
+def each(function: Callable[..., int], *arrays: Ids) -> Ids:
+    """`function(nodes)` for each position, once for each distinct tuple of nodes."""
     shape = np.broadcast_shapes(*(a.shape for a in arrays)) if len(arrays) > 1 else arrays[0].shape
     whole = (a if a.shape == shape else np.broadcast_to(a, shape) for a in arrays)
     operands = list(zip(*(array.ravel().tolist() for array in whole), strict=True))
@@ -46,29 +51,48 @@ def _each(function: Callable[..., int], *arrays: Ids) -> Ids:
     return np.array([known[own] for own in operands], int).reshape(shape)
 
 
-def unroll(
-    graph: Graph, listing: Listing, args: Sequence[Ids], written: Collection[int] | None
-) -> list[Ids]:
-    """Add a function to the graph, and return its results' nodes.
+class Unroller:
+    """Adds functions to a graph. `written` says how the current equation is to be computed."""
 
-    `written` holds the values that are computed as written; None stands for all.
-    """
-    unroller, needed = _Unroller(graph), listing.sources(listing.results, {})
-    values = dict(enumerate(args))
-    values |= {i: unroller.constant(*own) for i, own in listing.constants.items() if i in needed}
-    for eqn, operands, results in listing.operations:
-        if eqn.effects:
-            raise CannotUnroll(eqn.primitive.name)
-        if not needed.isdisjoint(results):
-            unroller.written = written is None or any(i in written for i in results)
-            found = unroller.apply(eqn, [values[i] for i in operands])
-            values.update(zip(results, found, strict=True))
-    return [values[i] for i in listing.results]
-
-
-class _Unroller:
     def __init__(self, graph: Graph) -> None:
-        self.graph, self.written = graph, False
+        self.graph = graph
+        self.written = False
+
+    def run(
+        self, listing: Listing, args: Sequence[Ids], written: Collection[int] | None
+    ) -> list[Ids]:
+        """Add a function, and return its results' nodes.
+
+        `written` holds the values that are computed as written; None stands for all.
+        """
+        for eqn, _, _ in listing.operations:
+            if eqn.effects:
+                raise CannotUnroll(eqn.primitive.name)
+        needed = listing.sources(listing.results, {})
+        values = dict(enumerate(args))
+        values |= {i: self.constant(*own) for i, own in listing.constants.items() if i in needed}
+        operations = [op for op in listing.operations if not needed.isdisjoint(op.results)]
+        outer = self.written
+        self.operate(operations, values, needed, written)
+        self.written = outer
+        return [values[i] for i in listing.results]
+
+    def operate(
+        self,
+        operations: list[Operation],
+        values: dict[int, Ids],
+        needed: set[int],
+        written: Collection[int] | None,
+    ) -> None:
+        """Add the results of these operations to `values`, or at least the `needed` ones."""
+        for eqn, operands, results in operations:
+            self.written = written is None or any(i in written for i in results)
+            nodes = self.apply(eqn, [values[i] for i in operands])
+            values.update(zip(results, nodes, strict=True))
+
+    def fragile(self, listing: Listing) -> set[int]:
+        """What is computed as written in a branch or a loop whose results need not be."""
+        return set()
 
     def constant(self, value: jax.typing.ArrayLike, dtype: np.dtype) -> Ids:
         if isinstance(value, jax.core.Tracer) or not isinstance(dtype, np.dtype):
@@ -80,16 +104,20 @@ class _Unroller:
         nodes = [self.graph.constant(item, dtype) for item in array.ravel().tolist()]
         return np.array(nodes, int).reshape(array.shape)
 
-    def _map(self, op: str, dtype: np.dtype, *args: Ids, detail: Hashable = None) -> Ids:
+    def map(self, op: str, dtype: np.dtype, *args: Ids, detail: Hashable = None) -> Ids:
         apply, written = self.graph.apply, self.written
-        return _each(lambda ids: apply(op, ids, dtype, detail, written), *args)
+        return each(lambda ids: apply(op, ids, dtype, detail, written), *args)
 
     def _call(self, traced: Traced, args: Sequence[Ids]) -> list[Ids]:
-        return unroll(self.graph, Listing(traced), args, None if self.written else ())
+        listing = Listing(straightened(traced, for_program=self.graph.branching))
+        return self.run(listing, args, None if self.written else self.fragile(listing))
 
     def apply(self, eqn: core.JaxprEqn, args: list[Ids]) -> Sequence[Ids]:
         name, params = eqn.primitive.name, eqn.params
-        shape, dtype = (getattr(eqn.outvars[0].aval, key) for key in ("shape", "dtype"))
+        result = cast(ShapedArray, eqn.outvars[0].aval)
+        dtype = result.dtype
+        # Where there is a time axis, the nodes are those of one date.
+        shape = tuple(1 if export.is_symbolic_dim(size) else size for size in result.shape)
         if name in ELEMENTWISE:
             if name == "bitcast_convert_type" and shape != args[0].shape:
                 raise CannotUnroll("a bitcast between types of different sizes")
@@ -99,8 +127,8 @@ class _Unroller:
         match name:
             case "iota":
                 return [self.constant(np.indices(shape)[params["dimension"]], dtype)]
-            case _ if name in _REDUCTIONS:
-                return [self._reduce(*_REDUCTIONS[name], args[0], params["axes"], shape, dtype)]
+            case _ if name in REDUCTIONS:
+                return [self._reduce(*REDUCTIONS[name], args[0], params["axes"], shape, dtype)]
             case "argmax" | "argmin":
                 return [self._position(name, np.moveaxis(args[0], params["axes"][0], 0), dtype)]
             case "dot_general":
@@ -109,6 +137,8 @@ class _Unroller:
                 return self._branch(params["branches"], args[0], args[1:])
             case "while":
                 return self._loop(params, args)
+            case "scan":
+                return self._repeated(params, args)
             case "cholesky" if self.graph.branching and len(shape) == 2:
                 return [self._cholesky(args[0], dtype)]
             case "triangular_solve" if self.graph.branching and len(shape) == 2:
@@ -118,11 +148,19 @@ class _Unroller:
     def _elementwise(self, name: str, params: Params, dtype: np.dtype, x: Ids, *rest: Ids) -> Ids:
         def of(op: str, *args: Ids | float) -> Ids:
             nodes = (a if isinstance(a, np.ndarray) else self.constant(a, dtype) for a in args)
-            return self._map(op, dtype, *nodes)
+            return self.map(op, dtype, *nodes)
 
         match name:
             case "add_any":
                 return of("add", x, *rest)
+            case "select_n" if x.size and self.graph.nodes[x.item(0)].dtype != FLAG:
+                whole = self.graph.nodes[x.item(0)].dtype
+                chosen = rest[0]
+                for i, case in enumerate(rest[1:], 1):
+                    chosen = of(
+                        name, self.map("ge", FLAG, x, self.constant(i, whole)), chosen, case
+                    )
+                return chosen
             case "square":
                 return of("mul", x, x)
             case "one_minus_square":
@@ -142,7 +180,7 @@ class _Unroller:
                     power = of("mul", power, x) if order % 2 else power
                     x, order = of("mul", x, x) if order > 1 else x, order // 2
                 return power if params["y"] >= 0 else of("div", 1, power)
-        return self._map(name, dtype, x, *rest, detail=params.get("rounding_method"))
+        return self.map(name, dtype, x, *rest, detail=params.get("rounding_method"))
 
     def _reduce(
         self,
@@ -180,7 +218,7 @@ class _Unroller:
                 where = graph.select(better, graph.constant(i, dtype), where)
             return where
 
-        return _each(position, *map(np.asarray, ids))
+        return each(position, *map(np.asarray, ids))
 
     def _inner(self, left: Ids, right: Ids, dtype: np.dtype) -> Ids:
         """Sums of products over the last axis."""
@@ -189,7 +227,7 @@ class _Unroller:
         if left.size > _MOST_PRODUCTS:
             raise TooLarge(f"a matrix product of {left.size:,} terms")
         if not graph.branching or dtype.kind != "f" or left.shape[-1] < 2:
-            return self._reduce("add", 0, self._map("mul", dtype, left, right), [-1], shape, dtype)
+            return self._reduce("add", 0, self.map("mul", dtype, left, right), [-1], shape, dtype)
         zero, pairs = graph.constant(0, dtype), np.stack([left, right], -1)
         kept = self.written | (pairs != zero).all(axis=-1)
         flat, ends = pairs[kept].ravel().tolist(), 2 * np.cumsum(kept.sum(axis=-1))
@@ -205,7 +243,7 @@ class _Unroller:
         for ids, summed, batch in zip(operands, *params["dimension_numbers"], strict=True):
             free = [axis for axis in range(ids.ndim) if axis not in (*summed, *batch)]
             sizes = [math.prod(ids.shape[a] for a in axes) for axes in (batch, free, summed)]
-            ids = self._map("convert_element_type", dtype, ids)
+            ids = self.map("convert_element_type", dtype, ids)
             arranged.append(ids.transpose([*batch, *free, *summed]).reshape(sizes))
         return self._inner(arranged[0][:, :, None], arranged[1][:, None], dtype)
 
@@ -214,14 +252,14 @@ class _Unroller:
         root = np.full_like(matrix, self.graph.constant(0, dtype))
         for j in range(len(matrix)):
             taken = self._inner(root[j:, :j], root[j, :j], dtype)
-            column = self._map("sub", dtype, matrix[j:, j], taken)
-            root[j, j] = self._map("sqrt", dtype, column[:1])[0]
+            column = self.map("sub", dtype, matrix[j:, j], taken)
+            root[j, j] = self.map("sqrt", dtype, column[:1])[0]
             root[j + 1 :, j] = self._divided(column[1:], root[j, j : j + 1], dtype)
         return root
 
     def _divided(self, ids: Ids, divisor: Ids, dtype: np.dtype) -> Ids:
-        reciprocal = self._map("div", dtype, self.constant(1, dtype), divisor)
-        return self._map("mul", dtype, ids, reciprocal)
+        reciprocal = self.map("div", dtype, self.constant(1, dtype), divisor)
+        return self.map("mul", dtype, ids, reciprocal)
 
     def _substitute(self, params: Params, dtype: np.dtype, matrix: Ids, right: Ids) -> Ids:
         if not params["left_side"]:
@@ -231,7 +269,7 @@ class _Unroller:
         order = np.arange(len(matrix))[:: 1 if params["lower"] != params["transpose_a"] else -1]
         for count, i in enumerate(order):
             taken = self._inner(matrix[i, order[:count]], out[order[:count]].T, dtype)
-            rest = self._map("sub", dtype, right[i], taken)
+            rest = self.map("sub", dtype, right[i], taken)
             pivot = matrix[i, i : i + 1]
             out[i] = rest if params["unit_diagonal"] else self._divided(rest, pivot, dtype)
         return out
@@ -260,3 +298,20 @@ class _Unroller:
             flat_ids(first),
         )
         return shaped_like(last, first)
+
+    def _repeated(self, params: Params, args: list[Ids]) -> list[Ids]:
+        """A scan that takes and gives no rows, as `fori_loop` makes."""
+        graph = self.graph
+        constants = args[: scan_counts(params)[0]]
+        first = args[len(constants) :]
+
+        def going(nodes: list[int]) -> int:
+            return graph.apply("lt", (nodes[0], graph.constant(params["length"], WHOLE)), FLAG)
+
+        def step(nodes: list[int]) -> list[int]:
+            count = graph.apply("add", (nodes[0], graph.constant(1, WHOLE)), WHOLE)
+            carry = self._call(params["jaxpr"], [*constants, *shaped_like(nodes[1:], first)])
+            return [count, *flat_ids(carry)]
+
+        last = graph.repeat(going, step, [graph.constant(0, WHOLE), *flat_ids(first)])
+        return shaped_like(last[1:], first)

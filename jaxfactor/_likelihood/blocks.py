@@ -13,6 +13,7 @@ from jaxfactor._core.compiling import jitted
 from jaxfactor._likelihood import native
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Padded, block_width, in_blocks
+from jaxfactor._likelihood.stack import Chunk
 from jaxfactor._likelihood.sweeps import MOST_XLA_OPERATIONS, Sweep, Totals
 from jaxfactor._solver.types import Evaluation
 
@@ -63,7 +64,7 @@ class Problem:
     """`fixed` masks the parameters that stay as they start. `unbatched` is a batch of one."""
 
     sweep: Sweep
-    data: Padded
+    chunk: Chunk
     fixed: np.ndarray
     unbatched: bool
 
@@ -71,12 +72,16 @@ class Problem:
     def likelihood(self) -> Likelihood:
         return self.sweep.likelihood
 
+    @property
+    def data(self) -> Padded:
+        return self.chunk.padded
+
     @functools.cached_property
     def width(self) -> int:
         """Of the blocks that are left to XLA. One sample's Fourier transforms fill the cache."""
         if self.unbatched or self.sweep.is_large or self.sweep.structure.long_memory:
             return 1
-        return block_width(_WIDTH, self.data.sample_bytes)
+        return block_width(_WIDTH, self.chunk.sample_bytes)
 
     def _by_xla(
         self, method: str, theta: np.ndarray, data: PyTree, rows: np.ndarray | None = None
@@ -86,10 +91,10 @@ class Problem:
         )
 
     def totals(self, rows: np.ndarray, theta: np.ndarray) -> Totals:
-        lengths = self.data.lengths[rows]
+        lengths = self.chunk.lengths[rows]
 
         def run(kernel: Kernel, *carry: PyTree) -> PyTree:
-            return kernel(theta, *carry, lengths, data=self.data[:2], rows=rows)
+            return kernel(theta, *carry, data=self.chunk.windows.some(rows))
 
         found = native.staged(
             self.sweep,

@@ -5,23 +5,19 @@ from collections.abc import Callable
 from typing import Generic, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PyTree
 
 from jaxfactor._compiler.graph import CannotUnroll
-from jaxfactor._compiler.kernels import Kernel, Nodes, inline, over_dates
-from jaxfactor._compiler.lanes import LaneLoop
+from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._compiler.machine import LOCK
+from jaxfactor._compiler.pieces import Nodes, inline, length_of, over_dates
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.presample import Summed
 from jaxfactor._likelihood.sweeps import Sweep, Totals, left_to_xla
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 MOST_NODES = 600_000
-LENGTH = jax.ShapeDtypeStruct((), np.int32)
 _MOST_SWEEP_NODES = 60_000
 _DISTRUSTED: set[int] = set()  # the hashes of models whose kernels differed from plain JAX
 
@@ -73,49 +69,29 @@ def constraints(likelihood: Likelihood) -> Kernel:
     return Kernel(function, (theta,), most_nodes=_MOST_SWEEP_NODES)
 
 
-@functools.lru_cache(maxsize=256)
-def _presample_passes(sweep: Sweep) -> tuple[Summed, list[LaneLoop]]:
-    flat, _, row = sweep.examples()
-    summed, loops = Summed(sweep.likelihood, row), list[LaneLoop]()
-    while len(loops) < summed.n_passes:
-        fixed = flat, LENGTH, [loop.sums for loop in loops]
-        loops.append(LaneLoop(summed.step, fixed, LENGTH, row, _MOST_SWEEP_NODES))
-    return summed, loops
+def _first_carry(sweep: Sweep, theta: Nodes, data: PyTree[Nodes]) -> PyTree[Nodes]:
+    begin = functools.partial(sweep.begin, length=None)
+    return inline(begin, theta, *data, declared=lambda result: result[0].state)
 
 
-def _first_carry(sweep: Sweep, theta: Nodes, length: Nodes, data: PyTree[Nodes]) -> PyTree[Nodes]:
-    if sweep.likelihood.model.presample is None:
-        begin = functools.partial(sweep.begin, length=None)
-        return inline(begin, theta, *data, declared=lambda result: result[0].state)
-
-    def from_sums(flat: jax.Array, rows: PyTree, sums: PyTree, length: jax.Array) -> PyTree:
-        return sweep.begin(flat, rows[0], rows[1], None, summed.given(sums, length))
-
-    (summed, loops), sums = _presample_passes(sweep), list[PyTree]()
-    for loop in loops:
-        sums.append(
-            over_dates(loop, (theta, length, sums), inline(jnp.zeros_like, length), data, length)
-        )
-    return inline(from_sums, theta, data, sums, length, declared=lambda result: result[0].state)
-
-
-def _sums(sweep: Sweep, theta: Nodes, carry: PyTree, length: Nodes, data: PyTree) -> PyTree[Nodes]:
+def _sums(sweep: Sweep, theta: Nodes, carry: PyTree, data: PyTree) -> PyTree[Nodes]:
     assert sweep.lanes is not None
-    return over_dates(sweep.lanes, theta, carry, data, length)
+    return over_dates(sweep.lanes, theta, carry, data)
 
 
-def _from_carry(sweep: Sweep, theta: Nodes, carry: PyTree, length: Nodes, data: PyTree) -> Totals:
-    return inline(sweep.complete, theta, carry[1], _sums(sweep, theta, carry, length, data), length)
+def _from_carry(sweep: Sweep, theta: Nodes, carry: PyTree, data: PyTree) -> Totals:
+    sums = _sums(sweep, theta, carry, data)
+    return inline(sweep.complete, theta, carry[1], sums, length_of(data))
 
 
-def totals(sweep: Sweep, theta: Nodes, length: Nodes, data: PyTree[Nodes]) -> Totals:
+def totals(sweep: Sweep, theta: Nodes, data: PyTree[Nodes]) -> Totals:
     """The whole sweep, as a piece of a kernel."""
-    return _from_carry(sweep, theta, _first_carry(sweep, theta, length, data), length, data)
+    return _from_carry(sweep, theta, _first_carry(sweep, theta, data), data)
 
 
 def _kernel(sweep: Sweep, function: Callable[..., PyTree], takes_carry: bool) -> Kernel:
     flat, carry, row = sweep.examples()
-    examples = (flat, carry, LENGTH) if takes_carry else (flat, LENGTH)
+    examples = (flat, carry) if takes_carry else (flat,)
     return Kernel(functools.partial(function, sweep), examples, row, most_nodes=_MOST_SWEEP_NODES)
 
 

@@ -38,10 +38,6 @@ class Padded(NamedTuple):
     x: np.ndarray | None
     lengths: np.ndarray
 
-    @property
-    def sample_bytes(self) -> int:
-        return self.y[0].nbytes + (0 if self.x is None else self.x[0].nbytes)
-
 
 def take(arrays: Rows, rows: Index) -> Rows:
     """The same rows of every array in a pytree. Tuples go the quick way, for the solver's sake."""
@@ -90,9 +86,10 @@ def pad(samples: Sequence[Sample], length: int) -> Padded:
     return Padded(extended([s.y for s in samples]), extended([s.x for s in samples]), lengths)
 
 
-def padded_lengths(likelihood: Likelihood, samples: Sequence[Sample]) -> np.ndarray:
+def padded_lengths(
+    likelihood: Likelihood, lengths: np.ndarray, regressors: int | None
+) -> np.ndarray:
     """The length at which each sample is compiled: a power of two and a line, often shared."""
-    lengths = np.array([len(sample.y) for sample in samples])
     own = 2 ** np.ceil(np.log2(np.maximum(lengths, _SHORTEST))).astype(int)
     if likelihood.n_series >= _MANY_SERIES:  # a date then costs too much to waste half of them
         own = -(-np.maximum(lengths, _SHORTEST) // (own // 8)) * (own // 8)
@@ -101,7 +98,7 @@ def padded_lengths(likelihood: Likelihood, samples: Sequence[Sample]) -> np.ndar
     for size in np.unique(own)[::-1]:
         top = top if size * _WIDEST_SPREAD >= top else size
         shared[own == size] = top
-    least = _least_length(likelihood, n_regressors(samples[0]))
+    least = _least_length(likelihood, regressors)
     return lengths if least is None else np.where(lengths < least, lengths, shared + _LINE // 8)
 
 

@@ -90,18 +90,10 @@ class Sweep:
         return lengths.max() if self.native else padded
 
     def begin(
-        self,
-        flat: Array,
-        y: Array,
-        x: Array | None,
-        length: Array | None,
-        started: Likelihood | None = None,
+        self, flat: Array, y: Array, x: Array | None, length: Array | None
     ) -> tuple[Carry, First]:
-        """The first carry, and for a factored model what it keeps of the first date.
-
-        `started` is the likelihood with its first state given in another way.
-        """
-        likelihood = started or self.likelihood
+        """The first carry, and for a factored model what it keeps of the first date."""
+        likelihood = self.likelihood
         carry = likelihood.first_carry(flat, y, x, length)
         if not self.structure.factored:
             return carry, None

@@ -46,7 +46,7 @@ _FLOAT32_TOLERANCE = 1e-5  # squared standard errors, the least that single prec
 
 def _evaluated(sweep: Sweep, theta: Array, y: Array, x: Array | None, length: Array) -> Evaluation:
     def run(kernel: Kernel, *carry: PyTree) -> PyTree:
-        return kernel.traced(theta, *carry, length, data=(y, x))
+        return kernel.traced(theta, *carry, data=(y, x), length=length)
 
     found = None
     if theta.dtype != np.float64:
@@ -126,7 +126,7 @@ def _in_while_loop(
 def _on_cpu(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) -> Solution:
     sizes = stages.sizes_of(sweep, len(task.starts))
     if (kernel := stages.solving(sweep, sizes, np.dtype(y.dtype))) is not None:
-        return kernel.traced(task, length, data=(y, x))
+        return kernel.traced(task, data=(y, x), length=length)
     solve = functools.partial(_in_while_loop, sweep)
     # A batched call of LAPACK can hang XLA on a CPU.
     return (solve if sizes.unrolls else sequential_vmap(solve))(task, y, x, length)
@@ -189,7 +189,8 @@ def _on_accelerator(problem: Problem, task: Task, dtype: str) -> Solution:
 
 def _after_float32(task: Task, found: Solution) -> Task:
     """Each maximum as its sample's only start. A sample that reached none keeps its starts."""
-    theta, reached = found.point.theta.astype(float), np.isfinite(found.point.value)[:, None]
+    theta = found.point.theta.astype(float)
+    reached = np.isfinite(np.asarray(found.point.value))[:, None]
     for bound in (task.lower, task.upper):
         theta = np.where(found.point.theta == bound.astype(np.float32), bound, theta)  # type: ignore[assignment]
     theta = np.where(task.fixed, task.starts[:, 0], theta)  # type: ignore[assignment]
@@ -248,14 +249,14 @@ def _retiring(problem: Problem, task: Task, init: Kernel, step: Kernel) -> Solut
 
 def solve_batch(problem: Problem, task: Task, dtype: str = "float64") -> Solution:
     """On NumPy arrays with a row a sample. An accelerator first searches in `dtype`."""
-    sweep, data, rows = problem.sweep, problem.data, np.arange(len(task.starts))
+    sweep = problem.sweep
     if not sweep.native:
         if dtype != "float64":
             task = _after_float32(task, _on_accelerator(problem, task, dtype))
         return _on_accelerator(problem, task, "float64")
     sizes = stages.sizes_of(sweep, task.starts.shape[1])
     if (kernel := stages.solving(sweep, sizes, np.dtype(float))) is not None:
-        return kernel(task, data.lengths, data=data[:2], rows=rows)
+        return kernel(task, data=problem.chunk.windows)
     if sizes.unrolls and (kernels := stages.initialising_and_stepping(sizes)) is not None:
         return _retiring(problem, task, *kernels)
     return _singly(_solve_one, problem, task, task.usable.any(axis=1))

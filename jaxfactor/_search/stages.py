@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfactor._compiler.graph import CannotUnroll
-from jaxfactor._compiler.kernels import Iteration, Kernel, Nodes, inline
+from jaxfactor._compiler.kernels import Kernel
+from jaxfactor._compiler.pieces import Nodes, inline
+from jaxfactor._compiler.rows import Iteration
 from jaxfactor._likelihood import native
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.sweeps import Sweep
@@ -82,10 +84,9 @@ def restoring(likelihood: Likelihood) -> Kernel:
 
 @native.if_it_unrolls("the solver's step")
 def initialising_and_stepping(sizes: Sizes) -> tuple[Kernel, Kernel]:
-    examples, build = sizes.examples(), functools.partial(Kernel, most_nodes=native.MOST_NODES)
-    return build(functools.partial(inline, sizes.init), examples[:1]), build(
-        functools.partial(inline, sizes.step), examples
-    )
+    examples = sizes.examples()
+    build = functools.partial(Kernel.of, most_nodes=native.MOST_NODES)
+    return build(sizes.init, examples[:1]), build(sizes.step, examples)
 
 
 @native.if_it_unrolls(None)
@@ -93,11 +94,7 @@ def scoring(sizes: Sizes) -> Kernel:
     if not sizes.unrolls:
         raise CannotUnroll(f"{sizes.p} parameters")
     task, state = sizes.examples()[:2]
-    return Kernel(
-        functools.partial(inline, local.scoring_step),
-        (task, state.best.point),
-        most_nodes=native.MOST_NODES,
-    )
+    return Kernel.of(local.scoring_step, (task, state.best.point), most_nodes=native.MOST_NODES)
 
 
 @native.if_it_unrolls(None)
@@ -109,14 +106,14 @@ def solving(sweep: Sweep, sizes: Sizes, real: np.dtype) -> Kernel:
     if not (sweep.native and sizes.unrolls) or sweep.lanes is None:
         raise CannotUnroll("a sweep that does not unroll")
 
-    def step(state: State, task: Task, length: Nodes, data: PyTree[Nodes]) -> State:
+    def step(state: State, task: Task, data: PyTree[Nodes]) -> State:
         trial = _restored(sweep.likelihood, state.request, task.lower, task.upper)
-        found = native.totals(sweep, trial.theta, length, data)  # type: ignore[arg-type]
+        found = native.totals(sweep, trial.theta, data)  # type: ignore[arg-type]
         return inline(sizes.step, task, state, trial, Evaluation(*found[:3]))
 
-    iteration = Iteration(lambda task, _: sizes.init(task), step, search.done, search.solution)
+    iteration = Iteration(sizes.init, step, search.done, search.solution)
     row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, real), sweep.examples()[2])
-    return Kernel(iteration, (sizes.task(real), native.LENGTH), row, most_nodes=native.MOST_NODES)
+    return Kernel(iteration, (sizes.task(real),), row, most_nodes=native.MOST_NODES)
 
 
 def scoring_trial(likelihood: Likelihood, task: Task, point: Iterate) -> Trial:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfactor._compiler.kernels import Kernel, inline
+from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core.algebra import diagonal, finite, negligible, pinv
 from jaxfactor._core.arrays import AnyArray, namespace, when, while_loop
 from jaxfactor._solver.quadratic import Region, maximise_quadratic
@@ -82,7 +82,7 @@ def _dual(values: Array, correlation: Array) -> Array:
 @functools.cache
 def _dual_kernel(size: int) -> Kernel:
     shapes = [jax.ShapeDtypeStruct((size,) * rank, float) for rank in (1, 2)]
-    return Kernel(functools.partial(inline, _dual), tuple(shapes), most_nodes=10**7)
+    return Kernel.of(_dual, tuple(shapes), most_nodes=10**7)
 
 
 def _multipliers(values: AnyArray, correlation: AnyArray) -> AnyArray:

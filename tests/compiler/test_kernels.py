@@ -15,13 +15,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfactor._compiler import emit, jaxprs
 from jaxfactor._compiler.graph import CannotUnroll
-from jaxfactor._compiler.kernels import Iteration, Kernel, inline, over_dates
+from jaxfactor._compiler.kernels import Kernel, Windows
 from jaxfactor._compiler.lanes import LaneLoop
+from jaxfactor._compiler.pieces import inline, over_dates
+from jaxfactor._compiler.rows import Iteration
 from jaxfactor._core.compiling import jit
 
 pytestmark = pytest.mark.internals
 
-NUMBER, LENGTH = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((), np.int32)
+NUMBER = jax.ShapeDtypeStruct((), float)
 AWKWARD = [0.0, 1.0, -1.0, 0.5, -2.5, 0.1, 49.0, 300.0, np.inf, -np.inf, np.nan]
 ROWS = np.array(list(itertools.product(AWKWARD, repeat=3)))
 
@@ -37,11 +39,11 @@ def summed(function, samples):
     row, count = jax.ShapeDtypeStruct(samples.shape[2:], float), len(samples)
     loop = LaneLoop(lambda _, c, row: (c, *[function(row)] * 2), NUMBER, (), row, 10**5)
 
-    def build(fixed, length, data):
-        return over_dates(loop, fixed, (), data, length)
+    def build(fixed, data):
+        return over_dates(loop, fixed, (), data)
 
-    kernel, lengths = Kernel(build, (NUMBER, LENGTH), row, most_nodes=10**5), samples.shape[1]
-    return kernel(np.zeros(count), np.full(count, lengths), data=samples, rows=np.arange(count))
+    kernel = Kernel(build, (NUMBER,), row, most_nodes=10**5)
+    return kernel(np.zeros(count), data=Windows.whole(samples))
 
 
 def in_a_loop(function, rows):

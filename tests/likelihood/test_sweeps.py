@@ -11,6 +11,7 @@ import jaxfactor as jf
 from jaxfactor._likelihood.blocks import Problem
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, pad
+from jaxfactor._likelihood.stack import Chunk
 from jaxfactor._likelihood.sweeps import Sweep
 from jaxfactor._search.units import generic_point
 from jaxfactor.models import ARMA, EGARCH, GARCH, LatentFactorGARCH, StaticFactor
@@ -76,7 +77,7 @@ def test_layouts(model, n, k, layouts):
         assert (sweep.lanes is not None) == unrolled
         assert sweep.structure.is_wide == (name in ("wide", "static")) or unrolled
         if name == "native":
-            totals = Problem(sweep, data, np.zeros(len(flat), bool), False).totals(
+            totals = Problem(sweep, Chunk(samples, 64), np.zeros(len(flat), bool), False).totals(
                 np.arange(2), both
             )
         else:

@@ -1,0 +1,121 @@
+"""The samples of a batch in one array, so that no work on them needs a loop in Python.
+
+A batch is any sequence of samples, with None for one that was refused. The functions here take a
+plain list too.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import overload
+
+import numpy as np
+
+from jaxfactor._compiler.kernels import Windows
+from jaxfactor._likelihood.samples import Padded, Sample, n_regressors, pad
+
+
+@dataclass(frozen=True, eq=False)
+class Stack(Sequence[Sample | None]):
+    """Sample i is `lengths[i]` rows of `y` and `x` from `firsts[i]` on, or None if it has no rows.
+
+    Samples may overlap, as the windows of one series do.
+    """
+
+    y: np.ndarray
+    x: np.ndarray | None
+    firsts: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def of_one_length(cls, ys: np.ndarray, xs: np.ndarray | None) -> "Stack":
+        """Of (B, T, N) and (B, T, K) arrays."""
+        count, length = ys.shape[:2]
+        y = np.ascontiguousarray(ys, float).reshape(count * length, ys.shape[2])
+        x = None if xs is None else np.ascontiguousarray(xs, float).reshape(len(y), xs.shape[2])
+        return cls(y, x, length * np.arange(count), np.full(count, length))
+
+    @classmethod
+    def joining(cls, samples: Sequence[Sample | None]) -> "Stack":
+        """A copy of the samples, of which at least one must be present."""
+        ys, xs = zip(*filter(None, samples), strict=True)
+        y = np.ascontiguousarray(np.concatenate(ys), float)
+        x = None if xs[0] is None else np.ascontiguousarray(np.concatenate(xs), float)
+        lengths = lengths_of(samples)
+        return cls(y, x, np.cumsum(lengths) - lengths, lengths)
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @overload
+    def __getitem__(self, index: int) -> Sample | None: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Stack": ...
+
+    def __getitem__(self, index: int | slice) -> "Sample | Stack | None":
+        if isinstance(index, slice):
+            return Stack(self.y, self.x, self.firsts[index], self.lengths[index])
+        first = self.firsts.item(index)
+        rows = slice(first, first + self.lengths.item(index))
+        if rows.stop == first:
+            return None
+        return Sample(self.y[rows], None if self.x is None else self.x[rows])
+
+    def __iter__(self) -> Iterator[Sample | None]:
+        return (self[i] for i in range(len(self)))
+
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
+        """A few samples leave the others' rows behind."""
+        if self.lengths.sum() < len(self.y) / 2:
+            return list, (list(self),)
+        return Stack, (self.y, self.x, self.firsts, self.lengths)
+
+
+def lengths_of(samples: Sequence[Sample | None]) -> np.ndarray:
+    """Zero for a sample that was refused."""
+    if isinstance(samples, Stack):
+        return samples.lengths
+    return np.array([0 if sample is None else len(sample.y) for sample in samples], int)
+
+
+def some_of(samples: Sequence[Sample | None], rows: np.ndarray) -> Sequence[Sample | None]:
+    if isinstance(samples, Stack):
+        return Stack(samples.y, samples.x, samples.firsts[rows], samples.lengths[rows])
+    return [samples[i] for i in rows.tolist()]
+
+
+def only(samples: Sequence[Sample | None], kept: np.ndarray) -> Sequence[Sample | None]:
+    """With None in place of the others."""
+    if isinstance(samples, Stack):
+        return Stack(samples.y, samples.x, samples.firsts, samples.lengths * kept)
+    return [sample if is_kept else None for sample, is_kept in zip(samples, kept, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Samples that are worked on together, none of them refused. Each form is made on demand."""
+
+    samples: Sequence[Sample]
+    padded_length: int
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return lengths_of(self.samples).astype(np.int32)
+
+    @property
+    def sample_bytes(self) -> int:
+        """Of one that is padded."""
+        first = self.samples[0]
+        return 8 * self.padded_length * (first.y.shape[1] + (n_regressors(first) or 0))
+
+    @cached_property
+    def windows(self) -> Windows:
+        """The pairs (y, x), for a kernel."""
+        stack = self.samples if isinstance(self.samples, Stack) else Stack.joining(self.samples)
+        return Windows((stack.y, stack.x), stack.firsts, stack.lengths)
+
+    @cached_property
+    def padded(self) -> Padded:
+        """For XLA."""
+        return pad(self.samples, self.padded_length)
