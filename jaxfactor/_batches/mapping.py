@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
-from jaxfactor._estimators.tangents import tracing
+from jaxfactor._core.tangents import tracing
 from jaxfactor._likelihood.samples import block_width, put, stacked, take
 from jaxfactor._statistics.passes import Dated, observations, regressors
 

@@ -23,6 +23,7 @@ from jaxfactor._core.devices import numerics
 from jaxfactor._core.frames import from_polars
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.specification import AbstractModel, is_built_in
+from jaxfactor._core.tangents import as_value_of, guarded, tracing
 from jaxfactor._core.traits import MeanDynamics, VarianceRecursion
 from jaxfactor._distributions import StudentT
 from jaxfactor._estimators import inference, methods
@@ -37,7 +38,6 @@ from jaxfactor._estimators.admissible import (
 from jaxfactor._estimators.messages import WITH_ESTIMATES, WITHOUT_ESTIMATES
 from jaxfactor._estimators.names import Values, entries, parameter_names
 from jaxfactor._estimators.protocols import amended
-from jaxfactor._estimators.tangents import as_value_of, guarded, tracing
 from jaxfactor._estimators.traced_batch import TracedBatch, TracedEstimates, rotation
 from jaxfactor._estimators.watching import watchers
 from jaxfactor._estimators.ynnpack import without_ynnpack

@@ -17,10 +17,10 @@ from jaxtyping import PyTree
 from jaxfactor._core.algebra import constant, diagonal
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.tangents import as_value_of
 from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._estimators.implicit import ActiveSet, Objective, as_maximum
-from jaxfactor._estimators.tangents import as_value_of
 from jaxfactor._likelihood import design
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample

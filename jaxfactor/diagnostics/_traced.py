@@ -15,9 +15,9 @@ from jaxfactor._core.algebra import constant
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jit
 from jaxfactor._core.frames import from_polars
+from jaxfactor._core.tangents import tracing, without_derivative
 from jaxfactor._estimators.estimate import Estimate, with_covariance
 from jaxfactor._estimators.names import parameter_names
-from jaxfactor._estimators.tangents import tracing, without_derivative
 from jaxfactor._estimators.traced_batch import TracedEstimates
 from jaxfactor._estimators.ynnpack import without_ynnpack
 from jaxfactor._likelihood.samples import n_regressors
