@@ -40,6 +40,14 @@ def industries(reference):
     return reference("ind5_excess_1952_2008.csv", index_col="yyyymm").loc[195301:]
 
 
+@pytest.fixture
+def single_precision():
+    """JAX's default, for every thread. `jax.enable_x64` would reach only this one."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.fixture(autouse=True)
 def bounded_compilations():
     """Each compiled function maps some memory, and Linux allows a process about 65,000 maps."""

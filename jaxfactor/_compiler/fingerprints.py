@@ -1,7 +1,7 @@
 """A traced function kept as a value: it can be compared, and run again without its Python code."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from itertools import count
 from typing import cast
 
@@ -73,24 +73,58 @@ def _constants(traced: Traced) -> Iterator[object]:
             yield var.val
 
 
+def _run(
+    traced: Traced, args: PyTree, replacements: Mapping[int, np.ndarray] | None = None
+) -> list[jax.Array]:
+    """`replacements` has, by their ids, what stands for some of the constants."""
+    return interpret(
+        traced,
+        jax.tree.leaves(args),
+        lambda eqn, operands: bind(eqn.primitive, operands, eqn.params),
+        lambda value, _: (replacements or {}).get(id(value), value),
+    )
+
+
+def _traced_with_copies(
+    function: Callable[..., PyTree], examples: Sequence[PyTree]
+) -> tuple[Traced, jax.tree_util.PyTreeDef]:
+    """The trace, which shares no NumPy array with the function, and its result's structure.
+
+    JAX converts a NumPy array once, and gives that conversion again for as long as a trace holds
+    it, even if the array has changed or the precision is now another. So no trace may hold it.
+    """
+
+    def fresh(*args: PyTree) -> PyTree:  # JAX would remember the trace of `function` itself
+        return jax.tree.map(jnp.asarray, function(*args))
+
+    traced, result = jax.make_jaxpr(fresh, return_shape=True)(*examples)
+    copies = {id(c): c.copy() for c in _constants(traced) if isinstance(c, np.ndarray)}
+    if not copies:
+        return traced, jax.tree.structure(result)
+    copied = jax.make_jaxpr(lambda *args: _run(traced, args, copies))(*examples)
+    return copied, jax.tree.structure(result)
+
+
+def call_with_copies(function: Callable[..., PyTree], args: Sequence[PyTree]) -> PyTree:
+    """`function(*args)`, which leaves none of its NumPy arrays in the caller's trace."""
+    traced, structure = _traced_with_copies(function, args)
+    return jax.tree.unflatten(structure, _run(traced, args))
+
+
 class Recording:
     """What `function` computes from arguments like these. `key` is equal for equal programs."""
 
     def __init__(self, function: Callable[..., PyTree], examples: Sequence[PyTree]) -> None:
-        def fresh(*args: PyTree) -> PyTree:  # JAX would remember the trace of `function` itself
+        def values(*args: PyTree) -> PyTree:
             return jax.tree.map(jnp.asarray, function(*args))
 
         def derivative(*args: PyTree) -> PyTree:
             def tangent(a: jax.Array) -> jax.typing.ArrayLike:
                 return a if jnp.issubdtype(a.dtype, jnp.inexact) else np.zeros(a.shape, jax.float0)
 
-            return jax.jvp(fresh, args, jax.tree.map(tangent, args))
+            return jax.jvp(values, args, jax.tree.map(tangent, args))
 
-        self._traced, result = jax.make_jaxpr(fresh, return_shape=True)(*examples)
-        self._structure = jax.tree.structure(result)
-        self._copies = {
-            id(c): np.array(c) for c in _constants(self._traced) if isinstance(c, np.ndarray)
-        }
+        self._traced, self._structure = _traced_with_copies(function, examples)
         names = {eqn.primitive.name for eqn in equations(self._traced)}
         has_rule = "custom_jvp_call" in names and "custom_vjp_call" not in names
         rules = _of_program(jax.make_jaxpr(derivative)(*examples)) if has_rule else None
@@ -102,10 +136,4 @@ class Recording:
         self.stands_alone = not (symbolic or names & {"custom_jvp_call", "custom_vjp_call"})
 
     def __call__(self, *args: PyTree) -> PyTree:
-        leaves = interpret(
-            self._traced,
-            jax.tree.leaves(args),
-            lambda eqn, operands: bind(eqn.primitive, operands, eqn.params),
-            lambda value, _: self._copies.get(id(value), value),
-        )
-        return jax.tree.unflatten(self._structure, leaves)
+        return jax.tree.unflatten(self._structure, _run(self._traced, args))

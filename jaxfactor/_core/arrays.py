@@ -23,6 +23,14 @@ def namespace(*trees: object) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def as_jax(value: jax.typing.ArrayLike) -> jax.Array:
+    """`jnp.asarray`, of the values that an array has now and in the precision that holds now.
+
+    While a trace holds a NumPy array's conversion, JAX gives that one again. A view is a new array.
+    """
+    return jnp.asarray(value.view() if isinstance(value, np.ndarray) else value)
+
+
 def replaced(array: AnyArray, index: object, values: object) -> AnyArray:
     """A copy with `values` at an index that is known before any value is."""
     if namespace(array, values) is jnp:

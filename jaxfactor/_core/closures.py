@@ -31,6 +31,7 @@ class _Copier:
         inner = getattr(function, "func", function)
         self._home = getattr(inner, "__module__", None)
         self._made: dict[int, tuple[object, Any]] = {}
+        self.met_an_array = False
 
     def _noted(self, original: object, made: Value) -> Value:
         self._made[id(original)] = original, made
@@ -41,6 +42,7 @@ class _Copier:
         if id(value) in self._made:
             return self._made[id(value)][1]
         if kind is np.ndarray or (kind.__module__.startswith("pandas") and hasattr(value, "iloc")):
+            self.met_an_array = True
             return self._noted(value, value.copy())
         if kind is tuple:
             return tuple(map(self, value))
@@ -80,11 +82,22 @@ class _Copier:
         made.__defaults__, made.__kwdefaults__ = self(
             (function.__defaults__, function.__kwdefaults__)
         )
+        made.__module__ = function.__module__  # so that a copy of the copy reaches as far
         vars(made).update(self(vars(function)))
 
 
 def snapshot(function: Value) -> Value:
     return cast(Value, _Copier(function)(function))
+
+
+def with_new_arrays(function: Value) -> Value:
+    """A `snapshot` if the function reads an array, and otherwise the function itself.
+
+    JAX may hold a conversion of the old array, to another precision or of earlier values.
+    """
+    copier = _Copier(function)
+    copied = copier(function)
+    return cast(Value, copied) if copier.met_an_array else function
 
 
 def _rebuilt(packed: bytes) -> object:

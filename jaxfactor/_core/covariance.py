@@ -12,6 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxfactor._core.arrays import as_jax
 from jaxfactor._core.linalg import (
     SMALL,
     inverse_and_log_det,
@@ -25,7 +26,7 @@ _FEW_TANGENTS = 4  # up to which their products are plain sums
 
 
 def as_float(value: ArrayLike) -> Array:
-    array = jnp.asarray(value)
+    array = as_jax(value)
     return array.astype(jnp.result_type(array, float))
 
 

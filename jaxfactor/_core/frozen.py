@@ -8,20 +8,38 @@ unless it was given this very model before and `readings` shows that nothing can
 import functools
 import pickle
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import PyTree
 
-from jaxfactor._compiler.fingerprints import Recording
+from jaxfactor._compiler.fingerprints import Recording, call_with_copies
 from jaxfactor._compiler.padding import NEEDS_A_LENGTH
 from jaxfactor._core import filter as filtering
-from jaxfactor._core.closures import by_value, snapshot
+from jaxfactor._core.closures import by_value, snapshot, with_new_arrays
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Layout
 from jaxfactor._core.readings import reading
 from jaxfactor._core.uses import LONG_SAMPLE, ShapeUse, abstract, rows, shape_use, two_dates
+
+# JAX's settings that change a trace. Tracing again under others would look like a changed value.
+_SETTINGS = (
+    jax.enable_x64,
+    jax.numpy_rank_promotion,
+    jax.numpy_dtype_promotion,
+    jax.default_prng_impl,
+    jax.threefry_partitionable,
+)
+
+
+@contextmanager
+def _tracing(values: Sequence[object]) -> Iterator[None]:
+    """Under these values of the settings, and with products in full precision on any device."""
+    with ExitStack() as stack, jax.default_matmul_precision("highest"), jax.disable_jit(False):
+        for setting, value in zip(_SETTINGS, values, strict=True):
+            stack.enter_context(setting(value))
+        yield
 
 
 def _is_array(leaf: object) -> bool:
@@ -57,7 +75,8 @@ class Frozen:
             jax.ShapeDtypeStruct(a.shape, jax.dtypes.result_type(a)) if _is_array(a) else a
             for a in leaves
         ]
-        signature = structure, str(examples), (x64 := jax.enable_x64.value)
+        signature = structure, str(examples), jax.enable_x64.value
+        settings = [setting.value for setting in _SETTINGS]
         arrays = list(filter(_is_array, leaves))
 
         def of_arrays(*own: jax.Array) -> PyTree:  # any other leaf stays a Python value
@@ -65,20 +84,24 @@ class Frozen:
             args, options = jax.tree.unflatten(
                 structure, [next(given) if _is_example(a) else a for a in examples]
             )
-            return self._current(*args, **options)
+            return with_new_arrays(self._current)(*args, **options)
 
         def record() -> Recording:
-            with jax.enable_x64(x64):
+            with _tracing(settings):
                 return Recording(of_arrays, list(filter(_is_example, examples)))
 
         if self._recording and signature not in self._recorded:
             self._recorded[signature] = record(), record
         if signature in self._recorded and self._recorded[signature][0].stands_alone:
             return self._recorded[signature][0](*arrays)
-        return (self._current if self._recording else self.unchanged())(*args, **options)
+        if not self._recording:
+            self.unchanged()
+        with _tracing(settings):
+            return call_with_copies(of_arrays, arrays)
 
     def close(self, also: Hashable) -> None:
-        self._recording, self._current = False, self.function
+        self._recording = False
+        self._current = self.function
         self._key = also, *((signature, own[0].key) for signature, own in self._recorded.items())
         self._hash = hash(self._key)
 
@@ -163,7 +186,11 @@ def _last_recorded(
 
 def _recorded(model: Declaration, setting: _Setting) -> tuple[Declaration, ShapeUse]:
     shape, n_series, n_regressors, length, _ = setting
-    use = shape_use(model, shape, n_series, n_regressors, length)
+    copies = {
+        name: function if isinstance(function, Frozen) else with_new_arrays(function)
+        for name, function in model._functions.items()
+    }
+    use = shape_use(model._with(copies), shape, n_series, n_regressors, length)
     functions = {name: Frozen(f, (setting, use)) for name, f in model._functions.items()}
     model, p = model._with(functions), abstract(use.shown(model, shape))
     from_state, row = functools.partial(two_dates, model, n_series), rows(n_series, n_regressors)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
+from jaxfactor._core.arrays import as_jax
 from jaxfactor._core.trees import Tree
 
 Theta = dict[str, PyTree]
@@ -168,7 +169,7 @@ class Layout(Mapping[str, Param]):
             )
         parts = []
         for name, param in self.entries:
-            value = jnp.asarray(theta[name])
+            value = as_jax(theta[name])
             if not same_up_to_unit_axes(value.shape, param.shape):
                 raise ValueError(f"theta[{name!r}] has shape {value.shape}, expected {param.shape}")
             parts.append(value.reshape(math.prod(param.shape)))
