@@ -21,9 +21,10 @@ test-exhaustive: .venv-dev/installed
 
 test-all: test test-long test-exhaustive
 
-# What reads JAX's traces or calls into XLA, on the oldest versions that are supported.
+# What reads JAX's traces, calls into XLA or reads files, on the lowest version of each dependency.
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/python $(PYTEST) --dist=loadfile -m "internals and not exhaustive"
+	.venv-oldest/bin/python $(PYTEST) --dist=loadfile -m "not long and not exhaustive" tests/reading
 
 # Compiles for an H100, with no GPU. These tests skip where CUDA_ROOT holds no CUDA toolkit.
 test-cuda: .venv-cuda/installed
@@ -48,9 +49,10 @@ examples: .venv-dev/installed
 bench: .venv-bench/installed
 	.venv-bench/bin/python benchmarks/speed.py
 
-.venv-oldest/installed: pyproject.toml
+.venv-oldest/installed: pyproject.toml tests/oldest.py
 	$(OLDEST_PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet --editable ".[dev]" "jax==0.10.*"
+	.venv-oldest/bin/python tests/oldest.py > .venv-oldest/floors.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/floors.txt --editable ".[dev]"
 	touch $@
 
 # JAX's plugin without NVIDIA's libraries, and the JAX of its version. Only Linux has a plugin.

@@ -80,6 +80,7 @@ def as_times(values: np.ndarray) -> tuple[pd.Index, str] | None:
     """The times that these numbers would tell, and what kind they are."""
     if _are_serials(values):
         index = pd.to_datetime(pd.Index(values), unit="D", origin="1899-12-30").round("s")
+        index = index.as_unit("us")  # as other dates are, whatever pandas chose
         return index, "a spreadsheet's day numbers"
     if (spelled := _run_together(values)) is not None:
         return spelled, "dates with their times"

@@ -220,7 +220,8 @@ def _formatted(column: Column, date_format: str, place: Callable[[int], str]) ->
             )
         found.append(index.tz_localize(None))
         first += len(cells)
-    return found[0].append(found[1:])
+    index = found[0].append(found[1:])
+    return index if index.nanosecond.any() else index.as_unit("us")  # pandas 2 always gives ns
 
 
 def _unknown(place: str, cell: str, fault: str) -> ValueError:
