@@ -26,7 +26,7 @@ JOBS = {
         "process",
         "rolling",
     ],
-    "further": ["figarch", "switching", "control", "realized"],
+    "further": ["figarch", "switching", "control", "tanh", "realized"],
     "factor": ["latent3", "latent5", "latent30", "study", "static", "dynamic", "dcc"],
     "panels": ["holes", "composite", "specific", "afterwards", "wide", "bias"],
     "scale": ["gradient", "linear", "many", "replications"],

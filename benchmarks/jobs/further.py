@@ -1,4 +1,4 @@
-"""FIGARCH and Markov switching beside their peers, and what control flow costs a declared model."""
+"""FIGARCH and Markov switching beside their peers, and what its operations cost a user's model."""
 
 from collections.abc import Callable
 from functools import partial
@@ -119,6 +119,39 @@ def control(targets: Targets) -> None:
             raise SystemExit(f"  the two forms of {name} reach different maxima")
         times = np.sum([[timed(run)[0] for run in runs] for _ in range(4)], axis=0)
         targets.at_most(f"time with {name} over plain arithmetic", times[0] / times[1], 1.5)
+
+
+def _transition(curve: Callable[[Array], Array], standardised: bool) -> jf.Model:
+    """Bad news weighs more, by a smooth curve of the residual, or of that over the volatility."""
+
+    def update(p: Theta, h: Array, y: Array, x: None) -> Array:
+        e = y - p["mu"]
+        weight = p["alpha"] * (1 - p["gamma"] * curve(e / jnp.sqrt(h) if standardised else e))
+        return p["omega"] + weight * e * e + p["beta"] * h
+
+    return jf.Model(
+        dict(DECLARED.params) | {"gamma": jf.Param(0.0, lower=-1, upper=1)},
+        DECLARED.mean,
+        DECLARED.cov,
+        update,
+        constraints=DECLARED.constraints,
+        presample=DECLARED.presample,
+    )
+
+
+def tanh(targets: Targets) -> None:
+    """1,024 fits of a declared GARCH-t, T = 2000, with tanh z and with z / sqrt(1 + z^2)"""
+    ys = samples(GARCH, TRUTH, 1024, 2000, "t")
+    for standardised in (False, True):
+        curves = jnp.tanh, lambda z: z / jnp.sqrt(1 + z * z)
+        models = [_transition(curve, standardised) for curve in curves]
+        runs = [partial(jf.fit_batch, model, ys, "t", 0, progress=False) for model in models]
+        first, second = (run().n_iter.mean() for run in runs)
+        if not abs(first / second - 1) < 0.05:
+            raise SystemExit(f"  the two searches differ: {first:.1f} and {second:.1f} steps")
+        times = np.sum([[timed(run)[0] for run in runs] for _ in range(4)], axis=0)
+        of = "the standardised residual" if standardised else "the residual"
+        targets.at_most(f"time with tanh of {of} over a root", times[0] / times[1], 1.5)
 
 
 def realized(targets: Targets) -> None:

@@ -1,12 +1,13 @@
 """A `Graph`'s operations as LLVM instructions, on vectors with a sample in each lane."""
 
 import math
-import struct
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 from jax import lax
 
+from jaxfactor._compiler import circular, exponentials, special
+from jaxfactor._compiler.expressions import Real, bits_of
 from jaxfactor._compiler.graph import FLAG, REAL, CannotUnroll, Number
 
 _TYPES = {"float64": "double", "bool": "i1", "int32": "i32", "int64": "i64"}
@@ -18,22 +19,22 @@ _INTRINSICS = {
     "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "max": "maximum",
     "min": "minimum", "fma": "fma", "fmuladd": "fmuladd",
 }  # fmt: skip
-# The C library serves these, a lane at a time.
-FROM_LIBRARY = (
-    "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cos", "cosh", "erf",
-    "erfc", "exp2", "expm1", "lgamma", "log1p", "log2", "pow", "sin", "sinh", "tan", "tanh",
-)  # fmt: skip
-# XLA has its own approximations of these, which differ from ours in the last bits.
-APPROXIMATED = frozenset({"digamma", "exp", "log", "logistic", "rsqrt", *FROM_LIBRARY}) - {
-    "atan2", "cbrt", "cos", "erf", "pow", "sin", "tan",
+_ELEMENTARY: dict[str, Callable[..., Real]] = {
+    "exp": exponentials.exp, "exp2": exponentials.exp2, "expm1": exponentials.expm1,
+    "log": exponentials.log, "log2": exponentials.log2, "log1p": exponentials.log1p,
+    "pow": exponentials.power, "cbrt": exponentials.cbrt, "logistic": exponentials.logistic,
+    "sinh": exponentials.sinh, "cosh": exponentials.cosh, "tanh": exponentials.tanh,
+    "asinh": exponentials.asinh, "acosh": exponentials.acosh, "atanh": exponentials.atanh,
+    "sin": circular.sin, "cos": circular.cos, "tan": circular.tan,
+    "asin": circular.asin, "acos": circular.acos, "atan": circular.atan, "atan2": circular.atan2,
+    "erf": special.erf, "erfc": special.erfc, "erf_inv": special.erf_inv,
+    "lgamma": special.lgamma, "digamma": special.digamma, "trigamma": special.trigamma,
 }  # fmt: skip
-_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-_DIGAMMA_SERIES = [1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12]
-_TINY, _ROUNDER = float(np.finfo(float).tiny), 1.5 * 2**52
-
-
-def _bits(value: float) -> int:
-    return int(struct.unpack("<q", struct.pack("<d", value))[0])
+# The operations that the C library serves, a lane at a time, and its names for them. An exact
+# remainder needs a loop. LLVM's `frem` makes this call on a CPU, but on a GPU it is not exact.
+FROM_LIBRARY = {"rem": "fmod"}
+# XLA has its own approximations of these primitives, which differ from ours in the last bits.
+APPROXIMATED = frozenset({*_ELEMENTARY, "polygamma", "rsqrt"}) - {"trigamma"}
 
 
 def element_type(dtype: np.dtype) -> str:
@@ -63,16 +64,12 @@ class Emitter:
         return name
 
     def constant(self, value: Number, element: str = "double") -> str:
-        text = f"0x{_bits(value) % 2**64:016X}" if element == "double" else str(int(value))
+        text = f"0x{bits_of(value) % 2**64:016X}" if element == "double" else str(int(value))
         return f"splat ({element} {text})"
 
     def _real(self, op: str, *operands: str | float, flags: str = "contract") -> str:
         left, right = (a if isinstance(a, str) else self.constant(a) for a in operands)
         return self.add(f"f{op} {flags} {self.real} {left}, {right}")
-
-    def _whole(self, op: str, left: str, right: str | int) -> str:
-        right = right if isinstance(right, str) else self.constant(right, "i64")
-        return self.add(f"{op} {self.whole} {left}, {right}")
 
     def _is(self, left: str, test: str, right: str | float) -> str:
         right = right if isinstance(right, str) else self.constant(right)
@@ -136,7 +133,7 @@ class Emitter:
             return self.add(f"bitcast {given} {operands[0]} to {kind}")
         if op == "select_n" and source == FLAG:
             return self.select(operands[0], operands[2], operands[1], kind)
-        if op in ("add", "sub", "mul", "div", "rem") and source == REAL:
+        if op in ("add", "sub", "mul", "div") and source == REAL:
             return self._real(op, *operands, flags="" if as_written else "contract")
         if op == "round":
             name = "roundeven" if detail == lax.RoundingMethod.TO_NEAREST_EVEN else "round"
@@ -163,9 +160,11 @@ class Emitter:
             return self._is(x, _COMPARISONS[op][0], *others)
         if op in _INTRINSICS:
             return self.call(f"llvm.{_INTRINSICS[op]}.v{self.width}f64", self.real, x, *others)
+        if op in _ELEMENTARY:
+            return _ELEMENTARY[op](*(Real(self, name) for name in (x, *others))).name
         if op in FROM_LIBRARY:
             lanes = zip(*map(self.lanes, (x, *others)), strict=True)
-            return self.gathered([self.call(op, "double", *own) for own in lanes])
+            return self.gathered([self.call(FROM_LIBRARY[op], "double", *lane) for lane in lanes])
         match op:
             case "neg":
                 return self.add(f"fneg {self.real} {x}")
@@ -176,99 +175,12 @@ class Emitter:
                 return self._is(self._of_reals("abs", x), "olt", math.inf)
             case "rsqrt":
                 return self._real("div", 1.0, self._of_reals("sqrt", x))
-            case "logistic":
-                falling = self._exp(self._real("sub", 0.0, x))
-                return self._real("div", 1.0, self._real("add", 1.0, falling))
-            case "digamma":
-                return self._digamma(x)
-            case "exp":
-                return self._exp(x)
-            case "log":
-                return self._log(x)
         raise CannotUnroll(op)
-
-    def _polynomial(self, coefficients: list[float], x: str) -> str:
-        """By Estrin's scheme, whose chain of dependent operations is short."""
-        terms: list[str | float] = list(coefficients)
-        while len(terms) > 1:
-            pairs = zip(terms[::2], terms[1::2], strict=False)
-            joined = [self._real("add", low, self._real("mul", high, x)) for low, high in pairs]
-            terms = [*joined, *terms[2 * len(joined) :]]
-            x = self._real("mul", x, x) if len(terms) > 1 else x
-        return str(terms[0])
-
-    def _digamma(self, x: str) -> str:
-        """Ten steps of the recurrence and the asymptotic series, reflected below zero."""
-        reflected = self._is(x, "olt", 0.0)
-        z = self.select(reflected, self._real("sub", 1.0, x), x)
-        far = self._real("add", z, 10.0)
-        inverse = self._real("div", 1.0, far)
-        square = self._real("mul", inverse, inverse)
-        total = self._real("mul", square, self._polynomial(_DIGAMMA_SERIES, square))
-        total = self._real("add", total, self._real("mul", inverse, 0.5))
-        for step in range(9, -1, -1):
-            total = self._real("add", total, self._real("div", 1.0, self._real("add", z, step)))
-        value, part = (
-            self._real("sub", self._log(far), total),
-            self._real("sub", x, self._of_reals("floor", x)),
-        )
-        turn = self._real("div", math.pi, self._of_reals("tan", self._real("mul", part, math.pi)))
-        below = self.select(self._is(part, "oeq", 0.0), math.nan, self._real("sub", value, turn))
-        return self.select(reflected, below, value)
-
-    def _as_bits(self, x: str) -> str:
-        return self.add(f"bitcast {self.real} {x} to {self.whole}")
-
-    def _from_bits(self, bits: str) -> str:
-        return self.add(f"bitcast {self.whole} {bits} to {self.real}")
-
-    def _exponent(self, bits: str) -> str:
-        biased = self._whole("or", self._whole("lshr", bits, 52), _bits(2.0**52))
-        return self._real("sub", self._from_bits(biased), 2.0**52 + 1023)
 
     def multiplied(self, mantissa: str, x: str) -> tuple[str, str]:
         """A product's binary exponent and mantissa. Where log x is not finite, so is the first."""
-        bits = self._as_bits(x)
-        product = self._as_bits(self._real("mul", mantissa, self._mantissa(bits)))
-        biased = self._whole("add", self._whole("lshr", bits, 52), self._whole("lshr", product, 52))
-        raised = self._from_bits(self._whole("or", biased, _bits(2.0**52)))
-        exponent = self._real("sub", raised, 2.0**52 + 2046)
-        return self._within_domain(x, exponent), self._mantissa(product)
-
-    def _mantissa(self, bits: str) -> str:
-        return self._from_bits(self._whole("or", self._whole("and", bits, 2**52 - 1), _bits(1.0)))
-
-    def _within_domain(self, x: str, value: str) -> str:
-        """The value where log x is finite, and log x elsewhere."""
-        low = self.select(self._is(x, "oge", 0.0), -math.inf, math.nan)
-        high = self.select(self._is(x, "olt", math.inf), value, x)
-        return self.select(self._is(x, "olt", _TINY), low, high)
+        exponent, product = exponentials.multiplied(Real(self, mantissa), Real(self, x))
+        return exponent.name, product.name
 
     def log_of_product(self, exponent: str, mantissa: str) -> str:
-        return self._real("add", self._real("mul", exponent, math.log(2)), self._log(mantissa))
-
-    def _log(self, x: str) -> str:
-        """log m = 2 atanh z, where the mantissa m is within a factor sqrt(2) of 1."""
-        root_half = _bits(math.sqrt(0.5))
-        moved = self._whole("add", self._as_bits(x), _bits(1.0) - root_half)
-        exponent = self._exponent(moved)
-        m = self._from_bits(self._whole("add", self._whole("and", moved, 2**52 - 1), root_half))
-        z = self._real("div", self._real("sub", m, 1.0), self._real("add", m, 1.0))
-        square = self._real("mul", z, z)
-        tail = self._polynomial([2 / power for power in range(3, 22, 2)], square)
-        series = self._real("mul", z, self._real("add", 2.0, self._real("mul", square, tail)))
-        value = self._real("add", self._real("mul", exponent, math.log(2)), series)
-        return self._within_domain(x, value)
-
-    def _exp(self, x: str) -> str:
-        """2^k exp r, where k is whole and |r| is at most log(2) / 2."""
-        rounded = self._real("add", self._real("mul", x, 1 / math.log(2)), _ROUNDER)
-        k = self._real("sub", rounded, _ROUNDER)
-        r = self._real("sub", x, self._real("mul", k, _LN2_HIGH))
-        r = self._real("sub", r, self._real("mul", k, _LN2_LOW))
-        tail = self._polynomial([2 / math.factorial(j) for j in range(1, 14)], r)
-        twice = self._real("add", 2.0, self._real("mul", r, tail))
-        half = self._whole("shl", self._whole("add", self._as_bits(rounded), 1022), 52)
-        value = self._real("mul", twice, self._from_bits(half))
-        value = self.select(self._is(x, "ogt", 709.79), math.inf, value)
-        return self.select(self._is(x, "olt", -708.0), 0.0, value)
+        return exponentials.log_of_product(Real(self, exponent), Real(self, mantissa)).name

@@ -37,7 +37,7 @@ class TooLarge(CannotUnroll):
 
 
 class Node(NamedTuple):
-    op: str  # a primitive's name, "input", "constant", or one of `programs`' instructions
+    op: str  # a primitive's name, "trigamma", "input", "constant", or an instruction of `programs`
     args: tuple[int, ...]
     dtype: np.dtype
     detail: Hashable  # a constant's value, an input's key, a rounding's method
@@ -150,6 +150,9 @@ class Graph:
         if op in _FOLD_REALS and dtype == REAL:
             with suppress(ValueError, OverflowError):  # the instruction gives NaN or infinity
                 return self.constant(_FOLD_REALS[op](self.values[args[0]]), dtype)
+        elif op == "polygamma" and values[0] in (0, 1):  # a handler cannot see a constant order
+            name = "trigamma" if values[0] else "digamma"
+            return self.apply(name, args[1:], dtype, as_written=written)
         elif op == "mul":
             for value, other in zip(values, args[::-1], strict=True):
                 if value == 0 and not written:
@@ -250,6 +253,8 @@ class Graph:
                 values[index] = lax.full((lanes,), self.values[index], dtype)
             elif op in ("convert_element_type", "bitcast_convert_type"):
                 values[index] = getattr(lax, op)(operands[0], dtype)
+            elif op == "trigamma":
+                values[index] = lax.polygamma(dtype.type(1), *operands)
             else:
                 name = f"bitwise_{op}" if op in ("and", "or", "xor", "not") else op
                 values[index] = getattr(lax, name)(*operands, *[detail] * (op == "round"))

@@ -1,7 +1,6 @@
 """Turning LLVM text into functions of this processor's own code."""
 
 import functools
-import re
 import threading
 from types import ModuleType
 
@@ -52,8 +51,8 @@ class Routine:
             self._engine = llvm.create_mcjit_compiler(module, machine)
             entry = Entry(text, processor, llvm.llvm_version_info)
             self._engine.set_object_cache(entry.write, entry.read)
-            for name in set(re.findall(r"declare double @(\w+)\(", text)) & set(FROM_LIBRARY):
-                if not llvm.address_of_symbol(name):
+            for name in FROM_LIBRARY.values():
+                if f"@{name}(" in text and not llvm.address_of_symbol(name):
                     raise CannotUnroll(f"{name}, which the C library lacks")
             self._engine.finalize_object()
 

@@ -5,7 +5,6 @@ import itertools
 
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
@@ -61,9 +60,7 @@ OPERATIONS = {
     **of_lax("rrr", "add sub mul div rem max min"),
     **of_lax("rrt", "lt le gt ge eq ne"),
     **of_lax("ttt", "bitwise_and bitwise_or bitwise_xor"),
-    **of_lax(
-        "ra", " ".join(sorted({*emit.FROM_LIBRARY, *emit.APPROXIMATED} - {"pow", "atan2", "log2"}))
-    ),
+    **of_lax("ra", " ".join(sorted(emit.APPROXIMATED - {"pow", "atan2", "log2", "polygamma"}))),
     **of_lax("rra", "pow atan2"),
     **{
         f"whole {name}": own
@@ -71,6 +68,7 @@ OPERATIONS = {
     },
     "log2": ("ra", jnp.log2),
     "digamma": ("ra", lambda x: lax.digamma(jnp.where(x == 0, -1, x))),  # at 0, versions differ
+    "trigamma": ("ra", lambda x: lax.polygamma(1.0, jnp.abs(x))),
     "slope of tanh": ("ra", jax.grad(jnp.tanh)),
     "slope of erf": ("ra", jax.grad(lax.erf)),
     "over itself": ("rr", lambda x: 1 - x / x),
@@ -163,10 +161,9 @@ def test_random_programs_agree_with_xla(order, random):
 def test_the_random_programs_use_every_elementwise_primitive():
     traced = jax.make_jaxpr(program(list(OPERATIONS), np.random.default_rng(0)))(ROWS[0])
     used = {eqn.primitive.name for eqn in jaxprs.equations(traced)}
-    left_to_xla = {"erf_inv", "polygamma"}
     aliases = {"add_any", "fma", "fmuladd"}
     since_jax_0_12 = {"bitcast_convert_type", "log2", "one_minus_square", "polynomial"}
-    assert jaxprs.ELEMENTWISE - used <= left_to_xla | aliases | since_jax_0_12
+    assert jaxprs.ELEMENTWISE - used <= aliases | since_jax_0_12
 
 
 def test_a_product_and_a_sum_are_rounded_as_xla_rounds_them():
@@ -210,17 +207,6 @@ def test_a_sum_of_logarithms_keeps_zeros_infinities_and_extremes():
         assert_allclose(
             summed(jnp.log, samples), np.log(samples).sum(axis=1), rtol=1e-14, atol=1e-12
         )
-
-
-def test_log_exp_and_digamma_are_close_to_the_last_place():
-    rng = np.random.default_rng(0)
-    wide, near = rng.uniform(-700, 700, 500), rng.uniform(-0.4, 0.5, 500)
-    cases = {"log": np.append(np.exp(wide), 1 + near), "exp": np.append(wide, near)}
-    for name, x in (cases | {"digamma": np.exp(wide / 100)}).items():
-        with mpmath.workdps(30):
-            exact = np.array([float(getattr(mpmath, name)(value)) for value in x])
-        size = np.abs(exact) + 4 * (name == "digamma")  # which has a root
-        assert (np.abs(interpreted(getattr(lax, name), x) - exact) <= 2 * np.spacing(size)).all()
 
 
 def test_factors_and_substitutions_equal_those_of_numpy():
