@@ -7,33 +7,43 @@ array's stride, and its leading axes, which `vmap` adds, count the rows.
 
 import ctypes
 import functools
+import logging
 import re
 from collections.abc import Sequence
-from pathlib import Path
+from contextlib import suppress
 
 import jax
 import numpy as np
 
+from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.handlers import interpreter
 from jaxfactor._compiler.machine import LOCK, Routine
 from jaxfactor._compiler.programs import Program
 
+_LOG = logging.getLogger("jaxfactor")
+# The version of the interface that the offsets are for, which is that of JAX 0.10. XLA takes a
+# handler of any earlier version whose layout it still has, and refuses the others.
+_VERSION = 0, 3
 _TARGET = "jaxfactor_program"
 _IN_USE: set[Program] = set()  # XLA may run one for as long as the process lives
 _FIELDS = {
     "frame.extension": 8, "frame.n_args": 56, "frame.args": 72, "frame.n_rets": 96,
     "frame.rets": 112, "extension.type": 8, "extension.metadata": 24, "metadata.major": 24,
     "metadata.minor": 28, "first.data": 24, "first.rank": 32, "first.dims": 40, "buffer.data": 24,
+    "frame.api": 16, "api.create_error": 48, "error.size": 0, "error.extension": 8,
+    "error.message": 16, "error.code": 24,
 }  # fmt: skip
+_CONSTANTS = {"metadata_type": 1, "error_size": 28, "resource_exhausted": 8}
+_NO_MEMORY = "a kernel was refused the memory that it works in"
 _HANDLER = """
-declare void @llvm.trap()
+@no_memory = private constant [{message_size} x i8] c"{message}\\00"
 define ptr @handler(ptr %frame) {{
   %extension = load ptr, ptr %frame.extension
   %plain = icmp eq ptr %extension, null
   br i1 %plain, label %call, label %extended
 extended:
   %type = load i32, ptr %extension.type
-  %asks_version = icmp eq i32 %type, 1
+  %asks_version = icmp eq i32 %type, {metadata_type}
   br i1 %asks_version, label %version, label %call
 version:
   %metadata = load ptr, ptr %extension.metadata
@@ -89,8 +99,15 @@ run:
   %ran = icmp eq i32 %failed, 0
   br i1 %ran, label %done, label %out_of_memory
 out_of_memory:
-  call void @llvm.trap()
-  unreachable
+  %error = alloca i8, i64 {error_size}, align 8
+  store i64 {error_size}, ptr %error.size
+  store ptr null, ptr %error.extension
+  store ptr @no_memory, ptr %error.message
+  store i32 {resource_exhausted}, ptr %error.code
+  %api = load ptr, ptr %frame.api
+  %create_error = load ptr, ptr %api.create_error
+  %created = call ptr %create_error(ptr %error)
+  ret ptr %created
 done:
   ret ptr null
 }}
@@ -105,16 +122,38 @@ def _with_fields(line: str) -> str:
 
 
 @functools.cache
-def _registered() -> Routine:
-    header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
-    major, minor = (
-        re.findall(rf"define XLA_FFI_API_{n} (\d+)", header)[0] for n in ("MAJOR", "MINOR")
+def _registered() -> Routine | None:
+    """The handler, or None if XLA refuses it."""
+    text = _HANDLER.format(
+        major=_VERSION[0],
+        minor=_VERSION[1],
+        run=interpreter().address("run"),
+        message=_NO_MEMORY,
+        message_size=len(_NO_MEMORY) + 1,
+        **_CONSTANTS,
     )
-    text = _HANDLER.format(major=major, minor=minor, run=interpreter().address("run"))
     routine = Routine("\n".join(map(_with_fields, text.splitlines())))
     handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(routine.address("handler"))
-    jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+    # JAX would put this off until its CPU back end starts, which a refusal would then prevent.
+    with suppress(RuntimeError):  # there is no such back end, so nothing will call the handler
+        jax.devices("cpu")
+    try:
+        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+    except jax.errors.JaxRuntimeError as error:
+        _LOG.warning(
+            "JAX %s refuses jaxfactor's kernels, so inside jit the work is left to XLA, which "
+            "gives the same results more slowly. A newer jaxfactor may help. XLA said: %s",
+            jax.__version__,
+            error,
+        )
+        return None
     return routine
+
+
+def is_usable() -> bool:
+    """Whether XLA takes the handler that `call` needs. If not, the first asking logs a warning."""
+    with LOCK:
+        return _registered() is not None
 
 
 def call(
@@ -124,8 +163,9 @@ def call(
     results: Sequence[jax.ShapeDtypeStruct],
 ) -> Sequence[jax.Array]:
     """`strides` holds the bytes in one row of each array, and then of each result."""
+    if not is_usable():
+        raise CannotUnroll("a handler that XLA refuses")
     with LOCK:
-        _registered()
         _IN_USE.add(program)
     header = np.array([program.address, *strides], np.int64).view(np.int32)
     return jax.ffi.ffi_call(_TARGET, list(results), vmap_method="broadcast_all")(header, *arrays)
