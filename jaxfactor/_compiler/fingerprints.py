@@ -11,7 +11,15 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import PyTree
 
-from jaxfactor._compiler.jaxprs import Traced, bind, equations, interpret, opened
+from jaxfactor._compiler.jaxprs import (
+    Traced,
+    bind,
+    equations,
+    inner_jaxpr,
+    interpret,
+    name_of,
+    opened,
+)
 
 _PLAIN = bool, int, float, complex, str, type(None)
 
@@ -54,8 +62,8 @@ def _of_program(traced: Traced) -> Hashable:
 
     def apply(eqn: core.JaxprEqn, args: list[Hashable]) -> Sequence[Hashable]:
         params = dict(eqn.params)
-        if eqn.primitive.name == "custom_jvp_call":  # `Recording` traces the rule instead
-            params = {"call_jaxpr": params["call_jaxpr"]}
+        if name_of(eqn) == "custom_jvp_call":  # `Recording` traces the rule instead
+            params = {"call_jaxpr": inner_jaxpr(eqn)}
         own = tuple((name, _of_value(value)) for name, value in sorted(params.items()))
         lines.append((eqn.primitive.name, own, tuple(args), *(str(v.aval) for v in eqn.outvars)))
         return [next(numbers) for _ in eqn.outvars]
@@ -125,7 +133,7 @@ class Recording:
             return jax.jvp(values, args, jax.tree.map(tangent, args))
 
         self._traced, self._structure = _traced_with_copies(function, examples)
-        names = {eqn.primitive.name for eqn in equations(self._traced)}
+        names = set(map(name_of, equations(self._traced)))
         has_rule = "custom_jvp_call" in names and "custom_vjp_call" not in names
         rules = _of_program(jax.make_jaxpr(derivative)(*examples)) if has_rule else None
         self.key: Hashable = self._structure, _of_program(self._traced), rules

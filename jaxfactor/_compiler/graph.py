@@ -36,6 +36,10 @@ class TooLarge(CannotUnroll):
     """The graph has outgrown its budget."""
 
 
+class NoRule(CannotUnroll):
+    """A primitive has no scalar form. The message is its name."""
+
+
 class Node(NamedTuple):
     op: str  # a primitive's name, "trigamma", "input", "constant", or an instruction of `programs`
     args: tuple[int, ...]

@@ -27,6 +27,13 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
+# With `jax_custom_jvp3` or `jax_custom_vjp3` set, one primitive stands for all these calls.
+_WRAPPED_CALLS = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "custom_vjp_call"}
+
+
+def name_of(eqn: core.JaxprEqn) -> str:
+    """The primitive's name, or for a wrapped call the name that it has by default."""
+    return _WRAPPED_CALLS.get(type(eqn.params.get("_prim")).__name__, eqn.primitive.name)
 
 
 def opened(traced: Traced) -> tuple[core.Jaxpr, Sequence[jax.typing.ArrayLike]]:
@@ -37,6 +44,8 @@ def opened(traced: Traced) -> tuple[core.Jaxpr, Sequence[jax.typing.ArrayLike]]:
 
 def inner_jaxpr(eqn: core.JaxprEqn) -> Traced | None:
     """The body of a plain call, or None for any other equation."""
+    if name_of(eqn) != eqn.primitive.name:
+        return eqn.params["_prim"].traced.jaxpr
     key = _CALLS.get(eqn.primitive.name)
     return None if key is None else eqn.params[key]
 
@@ -45,7 +54,8 @@ def equations(traced: Traced) -> Iterator[core.JaxprEqn]:
     """Every equation, with those inside calls, branches and loops."""
     for eqn in opened(traced)[0].eqns:
         yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
+        body = inner_jaxpr(eqn)
+        for inner in core.jaxprs_in_params(eqn.params) if body is None else [body]:
             yield from equations(inner)
 
 
@@ -116,7 +126,7 @@ class Listing:
         return self._count - 1
 
     def _apply(self, eqn: core.JaxprEqn, args: list[int]) -> Sequence[int]:
-        if eqn.primitive.name in self._calls and (inner := inner_jaxpr(eqn)) is not None:
+        if name_of(eqn) in self._calls and (inner := inner_jaxpr(eqn)) is not None:
             return interpret(inner, args, self._apply, self._constant)
         results = range(self._count, self._count + len(eqn.outvars))
         self.operations.append(Operation(eqn, args, results))

@@ -15,7 +15,7 @@ from jax import export
 from jax.core import ShapedArray
 from jax.extend import core
 
-from jaxfactor._compiler.graph import FLAG, WHOLE, CannotUnroll, Graph, Number, TooLarge
+from jaxfactor._compiler.graph import FLAG, WHOLE, CannotUnroll, Graph, NoRule, Number, TooLarge
 from jaxfactor._compiler.jaxprs import ELEMENTWISE, Listing, Operation, Params, Traced, scan_counts
 from jaxfactor._compiler.moves import MOVING, moved
 from jaxfactor._compiler.straight import straightened
@@ -143,7 +143,7 @@ class Unroller:
                 return [self._cholesky(args[0], dtype)]
             case "triangular_solve" if self.graph.branching and len(shape) == 2:
                 return [self._substitute(params, dtype, *args)]
-        raise CannotUnroll(name)
+        raise NoRule(name)
 
     def _elementwise(self, name: str, params: Params, dtype: np.dtype, x: Ids, *rest: Ids) -> Ids:
         def of(op: str, *args: Ids | float) -> Ids:

@@ -17,9 +17,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxfactor._compiler.graph import CannotUnroll
+from jaxfactor._compiler.graph import CannotUnroll, NoRule
 from jaxfactor._compiler.hoisting import hoisted
 from jaxfactor._compiler.lanes import LaneLoop
+from jaxfactor._compiler.unwritten import LEFT_TO_XLA
 from jaxfactor._core.filter import State
 from jaxfactor._likelihood import convolved, densities, factored, panel, wide
 from jaxfactor._likelihood.densities import Terms
@@ -246,7 +247,20 @@ def _mirrored(matrix: Array) -> Array:
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
+@functools.cache
+def _warn_once_of(primitive: str) -> None:
+    _LOG.warning(
+        "jaxfactor does not know the operation %r, which JAX %s recorded. Models that use it are "
+        "left to XLA, which gives the same results more slowly. Unless the operation is your own, "
+        "unset JAX's experimental options, or try a newer jaxfactor or an older JAX.",
+        primitive,
+        jax.__version__,
+    )
+
+
 def left_to_xla(what: str, cause: object) -> None:
+    if isinstance(cause, NoRule) and str(cause) not in LEFT_TO_XLA:
+        _warn_once_of(str(cause))
     _LOG.info("%s is left to XLA, which is slower, because of: %s", what, cause)
 
 

@@ -170,8 +170,9 @@ def test_special_values_are_those_of_xla(name):
     if name == "digamma":  # at 0, JAX's versions differ
         assert_array_equal(ours(name, [0.0, -0.0]), [-np.inf, np.inf])
         x = x[x != 0]
-    if name == "trigamma":  # XLA misses this pole
-        x = x[x != -1e300]
+    if name == "trigamma":  # far out, XLA's values are wrong, and differ between versions
+        assert_array_equal(ours(name, [np.inf, -1e300, -np.inf]), [0, np.inf, np.inf])
+        x = x[~(np.abs(x) >= 1e300)]
     expected = np.array(jax.jit(OF_JAX[name])(x))
     if name == "lgamma":  # XLA misses these roots
         expected[np.isin(x, [1, 2])] = 0
