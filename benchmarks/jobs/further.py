@@ -146,7 +146,7 @@ def tanh(targets: Targets) -> None:
         curves = jnp.tanh, lambda z: z / jnp.sqrt(1 + z * z)
         models = [_transition(curve, standardised) for curve in curves]
         runs = [partial(jf.fit_batch, model, ys, "t", 0, progress=False) for model in models]
-        first, second = (run().n_steps.mean() for run in runs)
+        first, second = (run()._estimates.solution.iterations.mean() for run in runs)
         if not abs(first / second - 1) < 0.05:
             raise SystemExit(f"  the two searches differ: {first:.1f} and {second:.1f} steps")
         times = np.sum([[timed(run)[0] for run in runs] for _ in range(4)], axis=0)
