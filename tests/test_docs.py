@@ -37,6 +37,11 @@ METHODS = {
 }
 
 
+def declares_functions(page):
+    declaration = r"\b(Model\(|DensityModel\(|Spherical\(|AbstractDistribution\))"
+    return any(re.search(declaration, example.code) for example in examples.examples(page))
+
+
 def words(printed):
     """The last digits of a number may differ between processors."""
     return re.findall(r"[A-Za-z_]{2,}", printed)
@@ -49,7 +54,9 @@ def words(printed):
         for page in filter(examples.examples, PAGES)
     ],
 )
-def test_examples_run_without_a_warning_and_show_their_output(page, capsys, monkeypatch):
+def test_examples_run_without_a_warning_and_show_their_output(page, capsys, monkeypatch, request):
+    if declares_functions(page):  # a reader starts in JAX's default precision
+        request.getfixturevalue("single_precision")
     monkeypatch.setenv("JAXFACTOR_SMALL", "1")
     shown = words if page.name in TUTORIALS else bool
     found = [shown(own.printed) for own in examples.run(page)]
