@@ -24,7 +24,7 @@ from jaxfactor._core.readings import reading
 from jaxfactor._core.uses import LONG_SAMPLE, ShapeUse, abstract, rows, shape_use, two_dates
 
 # JAX's settings that change a trace. Tracing again under others would look like a changed value.
-_SETTINGS = (
+_SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.numpy_rank_promotion,
     jax.numpy_dtype_promotion,
