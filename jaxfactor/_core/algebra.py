@@ -13,6 +13,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.compiling import full_precision
 
 Tree = TypeVar("Tree")
 Same = TypeVar("Same", bound=AnyArray)
@@ -86,6 +87,7 @@ def _as_root(root: AnyArray, matrices: AnyArray) -> AnyArray:
 
 
 @_as_root.defjvp
+@full_precision
 def _root_jvp(primals: tuple[AnyArray, ...], tangents: tuple[AnyArray, ...]) -> tuple:
     root = _as_root(*primals)
     return root, -root @ (root.mT @ tangents[1] @ root) / 2
@@ -97,6 +99,7 @@ def _as_pinv(inverse: AnyArray, matrices: AnyArray) -> AnyArray:
 
 
 @_as_pinv.defjvp
+@full_precision
 def _pinv_jvp(primals: tuple[AnyArray, ...], tangents: tuple[AnyArray, ...]) -> tuple:
     """Golub and Pereyra (1973, theorem 4.3), for a constant rank."""
     inverse, matrices, change = _as_pinv(*primals), primals[1], tangents[1]

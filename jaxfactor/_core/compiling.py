@@ -1,7 +1,9 @@
-"""The library's `jit`, which keeps XLA away from a CPU backend that gives wrong numbers.
+"""The library's `jit`, which keeps XLA away from what gives wrong numbers.
 
 In jaxlib 0.10.2 the YNNPACK fusions miscompute some reductions without any sign of it: the sum of
 expm1(x) + expm1(-x), or a product with a small matrix at 16,385 rows.
+
+On a GPU a product of float32 matrices would by default keep only three digits of each entry.
 """
 
 import functools
@@ -9,6 +11,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 Result = TypeVar("Result")
@@ -18,6 +21,24 @@ _SAFE = {"xla_cpu_experimental_ynn_fusion_type": ""}
 QUICK: dict[str, int] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 with jax.core.eval_context():
     _AT_TOP = get_opaque_trace_state()
+
+
+def full_precision(function: Callable[..., Result]) -> Callable[..., Result]:
+    """The function, with the matrix products that it traces in full precision. `jit` applies it.
+
+    A derivative's rule needs it too, since JAX may trace that after the call has returned.
+    """
+
+    @functools.wraps(function)
+    def precise(*args: object) -> Result:
+        types = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(args))
+        # Float64 needs no setting, and under a new one JAX would trace all that it has again.
+        if jax.config.jax_enable_x64 and not any(dtype == np.float32 for dtype in types):
+            return function(*args)
+        with jax.default_matmul_precision("highest"):
+            return function(*args)
+
+    return precise
 
 
 @functools.cache
@@ -46,7 +67,7 @@ def jit(
     def call(*args: object) -> Result:
         return (outermost() if get_opaque_trace_state() == _AT_TOP else nested)(*args)
 
-    return call
+    return full_precision(call)
 
 
 def jitted(

@@ -3,9 +3,9 @@
 Small ones take plain arithmetic. A LAPACK call inside a scan costs more than the elimination itself
 at those sizes, and it keeps the loop from compiling as one kernel.
 
-Larger ones are taken one matrix at a time, and their derivatives are matrix products. Up to
-`MOST_ELIMINATED` rows an inverse is a loop of plain arithmetic too. All else goes to LAPACK. A
-batched call waits for helpers in JAX's thread pool, and hangs if every thread makes one.
+The derivatives of larger ones are matrix products. Up to `MOST_ELIMINATED` rows an inverse is a
+loop of plain arithmetic too. All else goes to LAPACK. A CPU takes them one matrix at a time, since
+a batched call waits for helpers in JAX's thread pool, and hangs if every thread makes one.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from jaxfactor._core.compiling import full_precision
 
 SMALL, _FEW, MOST_ELIMINATED = 6, 2, 64
 _MOST_SUMMED = 2**17  # multiplications
@@ -66,6 +68,7 @@ _with_short_derivative = jax.custom_jvp(_eliminated, nondiff_argnums=(0,))
 
 
 @_with_short_derivative.defjvp
+@full_precision
 def _inverse_jvp(swap: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     (inverse, log_det), change = _with_short_derivative(swap, *primals), tangents[0]
     return (inverse, log_det), (-inverse @ change @ inverse, (inverse.T * change).sum())
@@ -76,24 +79,33 @@ def small_inverse(matrix: Float[Array, "n n"], *, swap: bool = False) -> Pair:
     return (_with_short_derivative if len(matrix) > _FEW else _eliminated)(swap, matrix)
 
 
-def _singly(function: Callable[..., Pair]) -> Callable[..., Pair]:
-    """`sequential_vmap`, with no loop for a batch of one, so that XLA can merge equal calls."""
+def singly_on_cpu(function: Callable[..., Pair]) -> Callable[..., Pair]:
+    """Under `vmap` a CPU takes one matrix at a time, and any other device all at once.
+
+    A batch of one needs no loop, so that XLA can merge equal calls.
+    """
     # `custom_vmap` turns the function's constants into operands, and refuses a batch of them, which
     # `vmap` of a `cond` makes of every operand. Inside a `jit` they stay constants.
-    wrapped = custom_vmap(jax.jit(function))
+    traced_once = jax.jit(function)
+    wrapped = custom_vmap(traced_once)
+
+    def in_turn(*rows: Array) -> Pair:
+        return lax.map(lambda row: wrapped(*row), rows)
 
     @wrapped.def_vmap
+    @full_precision
     def rule(size: int, batched: list[bool], *args: Array) -> tuple[Pair, tuple[bool, bool]]:
         pairs = zip(args, batched, strict=True)
-        rows = [a if own else jnp.broadcast_to(a, (size, *a.shape)) for a, own in pairs]
+        rows = [a if is_batch else jnp.broadcast_to(a, (size, *a.shape)) for a, is_batch in pairs]
         if size == 1:
             return jax.tree.map(lambda a: a[None], wrapped(*(a[0] for a in rows))), (True, True)
-        return jax.lax.map(lambda own: wrapped(*own), rows), (True, True)
+        results = lax.platform_dependent(*rows, cpu=in_turn, default=jax.vmap(traced_once))
+        return results, (True, True)
 
     return wrapped
 
 
-@_singly
+@singly_on_cpu
 def _by_lapack(matrix: Array) -> tuple[Array, Array]:
     root = jnp.linalg.cholesky(matrix)
     return root, solve_triangular(root, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
@@ -105,6 +117,7 @@ def _large_roots(matrix: Array) -> tuple[Array, Array]:
 
 
 @_large_roots.defjvp
+@full_precision
 def _large_roots_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Pair, Pair]:
     root, inverse = _large_roots(*primals)
     weights = (np.tri(len(root)) - np.eye(len(root)) / 2).astype(root.dtype)
@@ -112,7 +125,7 @@ def _large_roots_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) ->
     return (root, inverse), (root @ half, -half @ inverse)
 
 
-@_singly
+@singly_on_cpu
 def _by_pivot_pairs(matrix: Array) -> Pair:
     """The inverse and the log determinant, by Gauss-Jordan elimination in a loop.
 
@@ -152,6 +165,7 @@ def _large_inverse(matrix: Array) -> tuple[Array, Array]:
 
 
 @_large_inverse.defjvp
+@full_precision
 def _large_inverse_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Pair, Pair]:
@@ -159,7 +173,7 @@ def _large_inverse_jvp(
     return (inverse, log_det), (-inverse @ change @ inverse, (inverse * change).sum())
 
 
-@_singly
+@singly_on_cpu
 def _by_substitution(matrix: Array, vector: Array) -> tuple[Array, Array]:
     root = jnp.linalg.cholesky(matrix)
     whitened = solve_triangular(root, vector, lower=True)
@@ -177,6 +191,7 @@ def _large_form(matrix: Array, vector: Array) -> Pair:
 
 
 @_large_form.defjvp
+@full_precision
 def _large_form_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
     (inverse, log_det), (d_matrix, d_vector) = _large_inverse(primals[0]), tangents
     weights = inverse @ primals[1]
@@ -210,6 +225,7 @@ def solved(rows: Float[Array, "m n"], matrix: Float[Array, "n n"]) -> Float[Arra
 
 
 @solved.defjvp
+@full_precision
 def _solved_jvp(primals: Pair, tangents: Pair) -> Pair:
     found = solved(*primals)
     return found, (tangents[0] - found @ tangents[1]) @ inverse_and_log_det(primals[1])[0]

@@ -3,16 +3,16 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
+from jaxfactor._core.compiling import full_precision
 from jaxfactor._core.covariance import Covariance, Diagonal, Root
-from jaxfactor._core.linalg import inverse_and_log_det, root_and_inverse
+from jaxfactor._core.linalg import inverse_and_log_det, root_and_inverse, singly_on_cpu
 
 ROOTS = ("cholesky", "symmetric", "model")
 
 
-@sequential_vmap
+@singly_on_cpu
 def _spectrum(matrix: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix)
     return jnp.sqrt(values), vectors
@@ -25,6 +25,7 @@ def _symmetric_root(matrix: Array) -> Array:
 
 
 @_symmetric_root.defjvp
+@full_precision
 def _symmetric_root_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:

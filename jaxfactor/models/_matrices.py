@@ -12,6 +12,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.compiling import full_precision
 from jaxfactor._core.linalg import inverse_and_log_det, root_and_inverse
 
 
@@ -90,6 +91,7 @@ def _eigh(symmetric: AnyArray) -> tuple[Array, Array]:
 
 
 @_eigh.defjvp
+@full_precision
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
     """The vectors of equal eigenvalues do not turn among themselves."""
     values, vectors = _eigh(*primals)
@@ -111,4 +113,4 @@ def _pseudo_inverse(semidefinite: AnyArray) -> AnyArray:
 
 
 _differentiable = jax.custom_jvp(_pseudo_inverse)
-_differentiable.defjvps(lambda change, out, _: -out @ change @ out)
+_differentiable.defjvps(full_precision(lambda change, out, _: -out @ change @ out))
