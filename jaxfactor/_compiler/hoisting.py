@@ -9,8 +9,9 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import PyTree
 
-from jaxfactor._compiler.jaxprs import Listing, Operation, bind, interpret, opened
+from jaxfactor._compiler.jaxprs import Listing, Operation, Traced, bind, interpret, opened
 from jaxfactor._compiler.moves import MOVING
+from jaxfactor._compiler.turns import dates_a_turn
 
 Carry = TypeVar("Carry")
 
@@ -30,8 +31,12 @@ def _is_heavy(operation: Operation) -> bool:
     return loops or (eqn.primitive.name not in _FREE and max(sizes, default=0) >= _HEAVY)
 
 
-def hoisted(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
+def hoisted(
+    function: Callable[..., PyTree], *examples: PyTree
+) -> tuple[Callable[..., PyTree], Traced]:
     """The function, with what does not depend on its arguments worked out now, if that is heavy.
+
+    Its trace comes with it.
 
     Reverse mode runs it again, which in a loop costs less than storing all its values at each step.
     """
@@ -58,7 +63,7 @@ def hoisted(function: Callable[..., PyTree], *examples: PyTree) -> Callable[...,
         leaves = map(given.get, listing.results, found)
         return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
-    return step if effects else rerun
+    return (step if effects else rerun), traced
 
 
 def _reduced_first(
@@ -101,4 +106,5 @@ def scan(
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
 
     step, rows = _reduced_first(step, first, one(rows), rows)
-    return lax.scan(hoisted(step, first, one(rows)), first, rows)
+    step, traced = hoisted(step, first, one(rows))
+    return lax.scan(step, first, rows, unroll=dates_a_turn(traced))

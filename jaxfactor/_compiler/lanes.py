@@ -16,6 +16,7 @@ from jaxfactor._compiler.exactness import as_written, listed
 from jaxfactor._compiler.graph import Graph
 from jaxfactor._compiler.jaxprs import Listing
 from jaxfactor._compiler.passes import Pass
+from jaxfactor._compiler.turns import over_dates
 from jaxfactor._compiler.unroll import Unroller, flat_ids
 
 Step = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree, PyTree]]
@@ -94,7 +95,7 @@ class LaneLoop(Pass):
 
         zeros = {i: jnp.zeros(lanes, graph.nodes[i].dtype) for i in self.summed}
         first = self._scalars(self.carry, carry), zeros
-        sums = lax.fori_loop(0, steps, date, first)[1]
+        sums = over_dates(steps, date, first, self.operations)[1]
         sums = {
             i: sum(steady[factor] * sums[core] for core, factor in parts.items())
             for i, parts in self.parts.items()

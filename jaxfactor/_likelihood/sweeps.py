@@ -20,6 +20,7 @@ from jaxtyping import Array, PyTree
 from jaxfactor._compiler.graph import CannotUnroll, NoRule
 from jaxfactor._compiler.hoisting import hoisted
 from jaxfactor._compiler.lanes import LaneLoop
+from jaxfactor._compiler.turns import over_dates
 from jaxfactor._compiler.unwritten import LEFT_TO_XLA
 from jaxfactor._core.filter import State
 from jaxfactor._likelihood import convolved, densities, factored, panel, wide
@@ -197,9 +198,10 @@ class Sweep:
             add = jax.vmap(lambda inside, total, term: jnp.where(inside, total + term, total))
             return carry, jax.tree.map(lambda a, b: add(t < lengths, a, b), carried[1], terms)
 
-        step = hoisted(lambda *own: jax.vmap(self._step)(flat, *own)[:2], carry, row(0))
+        step, traced = hoisted(lambda *own: jax.vmap(self._step)(flat, *own)[:2], carry, row(0))
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, carry, row(0))[1])
-        return lax.fori_loop(0, self._n_steps(lengths, rows[0].shape[1]), date, (carry, zeros))[1]
+        count = self._n_steps(lengths, rows[0].shape[1])
+        return over_dates(count, date, (carry, zeros), traced)[1]
 
     def __call__(self, flat: Array, y: Array, x: Array | None, lengths: Array) -> Totals:
         """In pure JAX. Every argument and result has the samples first."""

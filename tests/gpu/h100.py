@@ -5,6 +5,7 @@ Nothing is run. A launch here is one instruction of XLA's final program: a kerne
 of a library, which may itself launch several kernels.
 """
 
+import contextlib
 import ctypes
 import functools
 import importlib.util
@@ -12,6 +13,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -60,6 +62,7 @@ _FREE = {
     "parameter",
     "tuple",
 }
+_FOR_A_GPU = jax.make_user_context(False)  # keeps those traces apart in JAX's caches
 
 
 @functools.cache
@@ -96,6 +99,13 @@ def device() -> jax.Device:
     return topology.devices[0]
 
 
+@contextlib.contextmanager
+def gpu_by_default():
+    """Loops over dates are traced as on a machine whose default device is a GPU."""
+    with _FOR_A_GPU(True), mock.patch("jaxfactor._compiler.turns.default_platform", lambda: "gpu"):
+        yield
+
+
 def compiled_for_h100(function, *shapes) -> jax.stages.Compiled:
     """Each of `shapes` is an argument: an array, a `jax.ShapeDtypeStruct`, or a pytree of them."""
     mesh = jax.sharding.Mesh(np.array([device()]), ("device",))
@@ -104,7 +114,8 @@ def compiled_for_h100(function, *shapes) -> jax.stages.Compiled:
     def placed(leaf):
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=placement)
 
-    return jax.jit(function).lower(*jax.tree.map(placed, shapes)).compile()
+    with gpu_by_default():
+        return jax.jit(function).lower(*jax.tree.map(placed, shapes)).compile()
 
 
 @dataclass(frozen=True)
