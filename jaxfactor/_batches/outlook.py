@@ -50,7 +50,8 @@ class Outlook:
 
     def _each(self, function: Callable[..., PyTree], rows: np.ndarray, *more: np.ndarray) -> PyTree:
         likelihood, n = self.filter.likelihood, self.filter.likelihood.n_series
-        width = 1 if self.filter.unbatched else block_width(64, 8 * n * n * (self.horizon + 50 * n))
+        size = 8 * n * n * (self.horizon + 50 * n)
+        width = 1 if self.filter.unbatched else block_width(64, size, len(rows))
         flat, *rest = self._start(rows)
         with devices.numerics():
             kernel = functools.partial(batched, function, likelihood)

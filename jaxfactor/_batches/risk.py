@@ -76,7 +76,7 @@ def first_step(
                 out[i, row] = measured_by_state(measure, level, shocks, row, *start, weights, 1)
         return out
     each = None if weights is None else np.broadcast_to(weights, (len(rows), n))
-    width = 1 if filter.unbatched else block_width(64, 8 * n * n)
+    width = 1 if filter.unbatched else block_width(64, 8 * n * n, len(rows))
     with devices.numerics():
         kernel = functools.partial(batched, next_exposures(shocks.symmetric), filter.likelihood)
         data = *take((filter.last, outlook.x), rows), each

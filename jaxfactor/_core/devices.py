@@ -1,10 +1,17 @@
 """The devices and the precision that the library works in."""
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+
+from jaxfactor._compiler.memory import peak_bytes
+
+_LOG = logging.getLogger("jaxfactor")
+_HEADROOM = 2  # XLA may hold more at once than the trace does
 
 
 @contextmanager
@@ -38,3 +45,32 @@ def free_bytes() -> int | None:
             return None
         free.append(max(0, statistics["bytes_limit"] - statistics["bytes_in_use"]))
     return min(free)
+
+
+def how_many_fit(bytes_each: int) -> int | None:
+    """How many samples an accelerator has room for: a power of two, so that few widths compile.
+
+    None if its free memory is not known.
+    """
+    free = free_bytes()
+    if free is None:
+        _LOG.info("the device does not tell its free memory, so few samples are taken at a time")
+        return None
+    count = free // (_HEADROOM * max(1, bytes_each))
+    return 1 << max(0, count.bit_length() - 1)
+
+
+def working_bytes(function: Callable[..., PyTree], *arguments: PyTree) -> int:
+    """About how much memory a call needs. It is traced and not run, so shapes will do."""
+    held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arguments))
+    return held + peak_bytes(jax.make_jaxpr(function)(*arguments))
+
+
+def vmap_within_memory(function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
+    """`vmap(function)(*arrays)`, in parts if an accelerator has no room for all rows at once."""
+    if on_accelerator():
+        row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), arrays)
+        most = how_many_fit(working_bytes(function, *row))
+        if most is not None and most < len(jax.tree.leaves(arrays)[0]):
+            return jax.lax.map(lambda row: function(*row), arrays, batch_size=most)
+    return jax.vmap(function)(*arrays)

@@ -43,6 +43,15 @@ def _each(method: str, sweep: Sweep, *arrays: PyTree) -> PyTree:
     return sweep(*arrays) if method == "sweep" else jax.vmap(getattr(sweep, method))(*arrays)
 
 
+@functools.lru_cache(maxsize=64)
+def _sweep_bytes(sweep: Sweep, length: int) -> int:
+    """The memory that XLA's sweep of one sample needs."""
+    flat, _, row = sweep.examples()
+    rows = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, length, *a.shape), a.dtype), row)
+    flat = jax.ShapeDtypeStruct((1, *flat.shape), flat.dtype)
+    return devices.working_bytes(sweep, flat, *rows, np.array([length], np.int32))
+
+
 @jitted(1)
 def _constraints(likelihood: Likelihood, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(likelihood.constraints_and_jacobian)(flat)
@@ -78,10 +87,15 @@ class Problem:
 
     @functools.cached_property
     def width(self) -> int:
-        """Of the blocks that are left to XLA. One sample's Fourier transforms fill the cache."""
-        if self.unbatched or self.sweep.is_large or self.sweep.structure.long_memory:
+        """Of the blocks left to XLA. One sample's Fourier transforms fill a CPU's cache."""
+        if self.unbatched:
             return 1
-        return block_width(_WIDTH, self.chunk.sample_bytes)
+        width = block_width(_WIDTH, self.chunk.sample_bytes, len(self.chunk.samples))
+        if devices.on_accelerator():
+            room = devices.how_many_fit(_sweep_bytes(self.sweep, self.chunk.padded_length))
+            if room is not None:
+                return min(width, room)
+        return 1 if self.sweep.is_large or self.sweep.structure.long_memory else width
 
     def _by_xla(
         self, method: str, theta: np.ndarray, data: PyTree, rows: np.ndarray | None = None

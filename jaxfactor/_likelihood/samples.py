@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from numpy.typing import DTypeLike
 
 from jaxfactor._compiler.padding import least_padded_length
+from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.gaps import joined
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -22,6 +23,8 @@ Rows = TypeVar("Rows")
 Index: TypeAlias = int | np.integer | slice | np.ndarray | tuple[slice, ...]
 
 _SHORTEST, _BLOCK_BYTES, _MANY_SERIES = 256, 2**26, 16
+_ACCELERATOR_FACTOR = 256
+_WORKING_FACTOR = 64  # a Hessian works on some 15 to 40 times the bytes that callers count
 _LINE = 64  # bytes in a cache line. Rows a power of two apart would compete for the same ones.
 _WIDEST_SPREAD = 16  # a sample is padded to at most this multiple of its own power of two
 
@@ -129,9 +132,18 @@ def _block(array: np.ndarray, rows: np.ndarray, consecutive: bool) -> np.ndarray
     return array.take(rows, 0, _aligned((len(rows), *array.shape[1:]), array.dtype), "clip")
 
 
-def block_width(most: int, bytes_each: int) -> int:
-    """The largest power of two, up to `most`, of samples that keep a block small."""
-    return min(most, 1 << max(0, int(_BLOCK_BYTES // bytes_each).bit_length() - 1))
+def block_width(most: int, bytes_each: int, count: int | None = None) -> int:
+    """The largest power of two, up to `most` on a CPU, of samples that keep a block small.
+
+    A launch on an accelerator costs the same whatever its width, so blocks there are far wider,
+    though no wider than `count` samples need.
+    """
+    width = min(most, 1 << max(0, int(_BLOCK_BYTES // bytes_each).bit_length() - 1))
+    if not devices.on_accelerator():
+        return width
+    room = devices.how_many_fit(_WORKING_FACTOR * int(bytes_each))
+    width = width if room is None else min(_ACCELERATOR_FACTOR * most, room)
+    return width if count is None else min(width, 1 << (count - 1).bit_length())
 
 
 def in_blocks(

@@ -19,7 +19,8 @@ from jaxfactor._studies.programs import Replication, analysed, program
 from jaxfactor.diagnostics._result import TracedResult, announce
 
 _DRAW_BYTES, _DRAW_WIDTH = 2**21, 64
-_ACCELERATOR_FACTOR = 32  # a step there costs the same whatever its width
+_MOST_ON_ACCELERATOR = 2**15  # about the threads that an H100 runs at once with all their registers
+_ACCELERATOR_FACTOR = 32  # over a CPU's width, if the accelerator does not tell its memory
 
 
 class Chunk(NamedTuple):
@@ -87,8 +88,17 @@ class Design:
     @property
     def at_once(self) -> int:
         """The replications in one run of the whole program, over all devices."""
-        factor = _ACCELERATOR_FACTOR if devices.on_accelerator() else 1
-        return self._width * factor * len(devices.in_use())
+        width = self._accelerator_width if devices.on_accelerator() else self._width
+        return width * len(devices.in_use())
+
+    @functools.cached_property
+    def _accelerator_width(self) -> int:
+        """Found once, so that a study keeps one program however the free memory moves."""
+        with devices.numerics(), collecting():  # the program's own trace gives the warnings
+            room = devices.how_many_fit(devices.working_bytes(self.replicate, np.uint32(0)))
+        if room is None:
+            return self._width * _ACCELERATOR_FACTOR
+        return min(room, _MOST_ON_ACCELERATOR)
 
     def replicate(self, number: jax.Array) -> Replication:
         return analysed(self.analyse, self._sample(number))
