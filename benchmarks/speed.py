@@ -17,6 +17,7 @@ JOBS = {
         "garch",
         "short",
         "traced",
+        "inference",
         "gjr",
         "egarch",
         "ar",

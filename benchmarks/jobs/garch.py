@@ -141,6 +141,24 @@ def traced(targets: Targets) -> None:
     targets.at_most("time over that of fit_batch", own / batch, 2)
 
 
+def inference(targets: Targets) -> None:
+    """sandwich errors and two tests of 2,048 GARCH(1,1)-t fits, T = 2000"""
+    ys = samples(GARCH, TRUTH, SERIES, N_OBS, "t")
+    jobs: dict[str, Callable[[jf.FitBatch], object]] = {
+        'se("sandwich")': lambda fits: fits.se("sandwich"),
+        "arch_lm(adjust=True)": partial(jf.diagnostics.arch_lm, adjust=True),
+        "nyblom": jf.diagnostics.nyblom,
+    }
+    for name, job in jobs.items():
+        rounds = []
+        for _ in range(6):
+            fitting, fits = timed(_batch, GARCH, ys)  # a new batch has nothing worked out yet
+            rounds.append([timed(job, fits)[0], fitting])
+        after, fit = np.mean(rounds[1:], axis=0)
+        print(f"  ms a sample: {name} {1000 * after / SERIES:.4g}, fit {1000 * fit / SERIES:.4g}")
+        targets.at_most(f"time of {name} over the fit's", after / fit, 1)
+
+
 def gjr(targets: Targets) -> None:
     """2,048 GJR-t fits, T = 2000"""
     peers = partial(_arch, o=1), partial(_scivol, "GJRGARCH")

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxfactor._batches import chunks
-from jaxfactor._batches.filters import Filter, batched
+from jaxfactor._batches.filters import Filter
 from jaxfactor._core import devices
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.specification import AbstractModel
@@ -19,14 +19,13 @@ from jaxfactor._distributions import Distribution
 from jaxfactor._estimators.implied import implied
 from jaxfactor._estimators.protocols import amended
 from jaxfactor._estimators.step_errors import with_steps_covariance
-from jaxfactor._likelihood import design
+from jaxfactor._likelihood import design, per_observation
 from jaxfactor._likelihood.blocks import Problem, choose_sweep
 from jaxfactor._likelihood.declaring import declared, source_of
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import (
     Sample,
     block_width,
-    in_blocks,
     put,
     take,
     usual_regressors,
@@ -169,22 +168,25 @@ class Estimates:
         are NaN for failed samples, of which there must be fewer than all.
         """
         pieces = []
+        filter = self.filter
+        numbers *= len(self.fixed)
+        run = filter.runner(function, numbers)
 
-        def chunk(rows: np.ndarray, problem: Problem) -> None:
-            size = 8 * problem.chunk.padded_length * len(self.fixed) * numbers
-            width, most = 1 if self.unbatched else block_width(16, size), block_width(256, size)
-            kernel = functools.partial(batched, function, self.likelihood)
+        def in_parts(rows: np.ndarray, chunk: Chunk) -> None:
+            most = block_width(256, 8 * chunk.padded_length * numbers) if work else len(rows)
             for first in range(0, len(rows), most):
-                own = np.arange(len(rows))[first : first + most]
-                values = in_blocks(kernel, width, self.solution.theta[rows[own]], problem.data, own)
-                chosen = rows[own]
-                lengths = self.lengths[chosen]
-                for length in np.unique(lengths):
-                    sums, dates = take(values, lengths == length)
-                    found = work(sums, take(dates, np.s_[:, :length])) if work else sums
-                    pieces.append((rows[own][lengths == length], found))
+                part = Chunk(chunk.samples[first : first + most], chunk.padded_length)
+                chosen = rows[first : first + most]
+                results = run(chosen, part)
+                if work is None:
+                    pieces.append((chosen, results[0]))
+                    continue
+                for length in np.unique(part.lengths):
+                    alike = part.lengths == length
+                    sums, dates = take(results, alike)
+                    pieces.append((chosen[alike], work(sums, take(dates, np.s_[:, :length]))))
 
-        self.each_chunk(chunk)
+        filter.each_chunk(in_parts)
         out = jax.tree.map(
             lambda a: np.full((len(self.samples), *a.shape[1:]), np.nan), pieces[0][1]
         )
@@ -208,6 +210,8 @@ class Estimates:
     @functools.cached_property
     def outer(self) -> np.ndarray:
         """The summed outer products of the scores."""
+        if self.filter.kernel(per_observation.outer_product) is not None:
+            return self.compute(per_observation.outer_product, *self.fixed.shape * 2)
         out = np.full((len(self.samples), *self.fixed.shape * 2), np.nan)
         sweep = dataclasses.replace(self.sweep, outer=True)
 

@@ -11,14 +11,20 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxfactor._batches import chunks
+from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
 from jaxfactor._likelihood import per_observation as dated
+from jaxfactor._likelihood import whole_samples
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, block_width, in_blocks, put, take
 from jaxfactor._likelihood.stack import Chunk, lengths_of
+from jaxfactor._likelihood.whole_samples import Function
+
+# One fit of a larger model is through XLA's compiler sooner than its kernels are built.
+_MOST_PARAMETERS_ALONE = 12
 
 
 @jitted(2)
@@ -28,14 +34,37 @@ def batched(function: Callable[..., PyTree], likelihood: Likelihood, *arrays: Py
 
 @dataclasses.dataclass(frozen=True)
 class _FromState:
-    function: Callable[..., PyTree]
+    """The first of what it is given is the state to start from."""
 
-    def __call__(self, likelihood: Likelihood, flat: Array, state: State, *rest: PyTree) -> PyTree:
-        return self.function(likelihood.starting(lambda p: state), flat, *rest)
+    function: Function
+
+    def __call__(
+        self,
+        likelihood: Likelihood,
+        flat: Array,
+        y: Array,
+        x: Array | None,
+        length: Array | None,
+        state: State,
+        *given: PyTree,
+    ) -> PyTree:
+        return self.function(likelihood.starting(lambda p: state), flat, y, x, length, *given)
+
+
+def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """NaN, or zero if it is not real."""
+    return np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
+
+
+def _cut(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Padded (B, T, ...) values as a kernel gives them: up to the longest, and blank after each."""
+    values = values[:, : lengths.max()]
+    values[np.arange(values.shape[1]) >= lengths[:, None]] = blank((), values.dtype)
+    return values
 
 
 def _last_state(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
 ) -> State:
     p = likelihood.split(flat)[0]
     first = likelihood.first_state(p, y, x, length)
@@ -59,7 +88,7 @@ class Filter:
     def lengths(self) -> np.ndarray:
         return lengths_of(self.samples)
 
-    @property
+    @functools.cached_property
     def present(self) -> np.ndarray:
         return np.flatnonzero(np.isfinite(self.theta).all(axis=1) & (self.lengths > 0))
 
@@ -69,15 +98,46 @@ class Filter:
             parts = chunks.split(self.likelihood, self.samples, self.present)
         chunks.in_parallel(work, parts)
 
-    def _on(
-        self, function: Callable[..., PyTree], rows: np.ndarray, data: PyTree, size: int
-    ) -> PyTree:
-        if self.first is not None:
-            function, data = _FromState(function), (take(self.first, rows), *data)
-        kernel = functools.partial(batched, function, self.likelihood)
-        return in_blocks(
-            kernel, 1 if self.unbatched else block_width(16, size), self.theta[rows], data
-        )
+    def _started(self, function: Function, given: tuple) -> tuple[Function, tuple]:
+        if self.first is None:
+            return function, given
+        return _FromState(function), (self.first, *given)
+
+    def kernel(self, function: Function, given: tuple = (), shortest: int = 2) -> Kernel | None:
+        """The function as machine code, if it unrolls and that pays. `given` has a row a sample."""
+        if not self.present.size:
+            return None
+        if self.unbatched and self.theta.shape[1] > _MOST_PARAMETERS_ALONE:
+            return None
+        function, given = self._started(function, given)
+        sample = self.samples[self.present.item(0)]
+        with devices.numerics():
+            return whole_samples.for_batch(
+                function, self.likelihood, self.theta, sample, given, shortest
+            )
+
+    def runner(
+        self, function: Function, numbers: int, given: tuple = (), is_dated: bool = False
+    ) -> Callable[[np.ndarray, Chunk], PyTree[np.ndarray]]:
+        """What gives the function's results for a chunk and its rows, by a kernel or by XLA.
+
+        The function holds about so many `numbers` a date. If it `is_dated`, all its results are
+        as long as the chunk's longest sample, and blank after each one's end.
+        """
+        # New observations may come one at a time, but a fit has several.
+        kernel = self.kernel(function, given, shortest=2 if self.first is None else 1)
+        function, given = self._started(function, given)
+
+        def run(rows: np.ndarray, chunk: Chunk) -> PyTree[np.ndarray]:
+            if kernel is not None:
+                return kernel(self.theta[rows], take(given, rows), data=chunk.windows)
+            width = 1 if self.unbatched else block_width(16, 8 * chunk.padded_length * numbers)
+            compiled = functools.partial(batched, function, self.likelihood)
+            data = *chunk.padded, *take(given, rows)
+            results = in_blocks(compiled, width, self.theta[rows], data)
+            return jax.tree.map(lambda a: _cut(a, chunk.lengths), results) if is_dated else results
+
+        return run
 
     def compute(
         self,
@@ -88,36 +148,40 @@ class Filter:
     ) -> np.ndarray:
         """`function(likelihood, theta, y, x, length, *given)` for every sample, compiled.
 
-        `function` must be hashable, and returns an array of `shape`, or if `per_observation` one
-        for each date. Samples passed over, and dates beyond a sample's end, are NaN.
+        `function` is as in `whole_samples`, and returns an array of `shape`, or if
+        `per_observation` one for each date. Samples passed over, and dates beyond a sample's end,
+        are NaN.
         """
+        count = len(self.samples)
         dates = (self.lengths.max(),) if per_observation else ()
-        out = np.full((len(self.samples), *dates, *shape), np.nan)
+        out = np.empty((count, *dates, *shape))
+        out[np.setdiff1d(np.arange(count), self.present)] = np.nan
+        numbers = self.likelihood.n_series * self.theta.shape[1]
+        numbers = max(numbers, int(np.prod(shape)) * per_observation)
+        shared = tuple(np.broadcast_to(a, (count, *a.shape)) for a in given)
+        run = self.runner(function, numbers, shared, per_observation)
 
         def work(rows: np.ndarray, chunk: Chunk) -> None:
-            data = chunk.padded
-            length, n_series = data.y.shape[1:]
-            numbers = max(n_series * self.theta.shape[1], int(np.prod(shape)) * per_observation)
-            shared = [np.broadcast_to(a, (len(rows), *a.shape)) for a in given]
-            values = self._on(function, rows, (*data, *shared), 8 * length * numbers)
-            if not per_observation:
+            values = run(rows, chunk)
+            if per_observation:
+                out[rows, : values.shape[1]] = values
+                out[rows, values.shape[1] :] = np.nan
+            else:
                 out[rows] = values
-                return
-            for row, value in zip(rows, values, strict=True):
-                out[row, : self.lengths[row]] = value[: self.lengths[row]]
 
         self.each_chunk(work)
         return out
 
+    def _pieces(self, function: Function, is_dated: bool) -> list[tuple[np.ndarray, State]]:
+        run = self.runner(function, self.likelihood.n_series, is_dated=is_dated)
+        pieces = []
+        self.each_chunk(lambda rows, chunk: pieces.append((rows, run(rows, chunk))))
+        return pieces
+
     @functools.cached_property
     def last(self) -> State:
         """The states of the dates that follow the samples; zeros for those passed over."""
-        pieces = []
-        self.each_chunk(
-            lambda rows, chunk: pieces.append(
-                (rows, self._on(_last_state, rows, chunk.padded, chunk.sample_bytes))
-            )
-        )
+        pieces = self._pieces(_last_state, is_dated=False)
         if not pieces:
             return None
         count = len(self.samples)
@@ -128,19 +192,13 @@ class Filter:
 
     def states(self) -> State:
         """Each date's, as (B, T, ...). They are NaN, or zero if whole, where there is no date."""
-        pieces, longest = [], self.lengths.max()
-        self.each_chunk(
-            lambda rows, chunk: pieces.append(
-                (rows, self._on(dated.states, rows, chunk.padded, chunk.sample_bytes))
-            )
-        )
+        pieces = self._pieces(dated.states, is_dated=True)
 
         def joined(*leaves: np.ndarray) -> np.ndarray:
-            shape, dtype = (len(self.samples), longest, *leaves[0].shape[2:]), leaves[0].dtype
-            out = np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
+            shape = len(self.samples), self.lengths.max(), *leaves[0].shape[2:]
+            out = blank(shape, leaves[0].dtype)
             for (rows, _), leaf in zip(pieces, leaves, strict=True):
-                for row, own in zip(rows, leaf, strict=True):
-                    out[row, : self.lengths[row]] = own[: self.lengths[row]]
+                out[rows, : leaf.shape[1]] = leaf
             return out
 
         return jax.tree.map(joined, *(states for _, states in pieces)) if pieces else None

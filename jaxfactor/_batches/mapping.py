@@ -2,41 +2,33 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxfactor._batches.estimates import Estimates
+from jaxfactor._batches.filters import Filter, blank
+from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.tangents import tracing
 from jaxfactor._likelihood.samples import block_width, put, stacked, take
+from jaxfactor._likelihood.stack import Chunk
+from jaxfactor._statistics.fused import SHORTEST, WithOptions, fused, reads_the_filter, with_options
 from jaxfactor._statistics.passes import Dated, observations, regressors
 
-# With fewer samples of one length, NumPy gets through them in about the time that compiling takes.
+# With fewer samples, NumPy gets through them in about the time that compiling takes. For XLA they
+# must have one length.
 _WORTH_COMPILING = 1024
 _MOST_AT_ONCE, _MOST_SHARED = 128, 2**23  # samples; and numbers that are kept for other tests
 
 
-@dataclasses.dataclass(frozen=True)
-class _WithOptions:
-    """Equal ones share their compiled code. The options may hold NumPy arrays."""
-
-    key: Hashable
-    function: Callable[..., PyTree] = dataclasses.field(compare=False)
-
-
-def _with_options(function: Callable[..., PyTree], options: dict[str, object]) -> _WithOptions:
-    leaves, structure = jax.tree.flatten(options)
-    values = [(a.dtype, a.shape, a.tobytes()) if isinstance(a, np.ndarray) else a for a in leaves]
-    return _WithOptions((function, structure, *values), functools.partial(function, **options))
-
-
 @jitted(1)
 @tracing()
-def _vmapped(bound: _WithOptions, *arrays: PyTree) -> PyTree:
+def _vmapped(bound: WithOptions, *arrays: PyTree) -> PyTree:
     return jax.vmap(bound.function)(*arrays)
 
 
@@ -53,10 +45,16 @@ def _dated(estimates: Estimates, wanted: Dated, rows: np.ndarray) -> Sequence[np
 
 
 def _groups(
-    estimates: Estimates, arguments: Sequence[PyTree], lengths: np.ndarray, most: int
+    estimates: Estimates,
+    chosen: np.ndarray,
+    arguments: Sequence[PyTree],
+    lengths: np.ndarray,
+    most: int,
 ) -> Iterator[tuple[np.ndarray, tuple[PyTree, ...]]]:
-    """Converged samples of one length, at most `most` of them, and their arguments."""
-    order = np.flatnonzero(estimates.converged)
+    """Samples of one length from the `chosen`, at most `most` of them, and their arguments."""
+    order = np.flatnonzero(chosen)
+    if not order.size:
+        return
     order = order[np.argsort(lengths[order], kind="stable")]
     wanted = {a.function: a for a in arguments if isinstance(a, Dated)}
     for block in np.split(order, range(most, len(order), most)):
@@ -95,10 +93,8 @@ def _gathered(
 ) -> PyTree[np.ndarray]:
     count, out = len(estimates.samples), None
 
-    def blank(like: np.ndarray) -> np.ndarray:
-        return np.full(
-            (count, *like.shape[1:]), np.nan if like.dtype.kind == "f" else 0, like.dtype
-        )
+    def unfilled(like: np.ndarray) -> np.ndarray:
+        return blank((count, *like.shape[1:]), like.dtype)
 
     with numerics():
         if not estimates.converged.any():
@@ -106,11 +102,42 @@ def _gathered(
                 a.of(np.ones((count, 8, *a.shape))) if isinstance(a, Dated) else a
                 for a in arguments
             ]
-            return jax.tree.map(blank, jax.eval_shape(kernel, *made_up))
+            return jax.tree.map(unfilled, jax.eval_shape(kernel, *made_up))
         for rows, found in pieces:
-            out = jax.tree.map(blank, found) if out is None else out
+            out = jax.tree.map(unfilled, found) if out is None else out
             put(out, rows, found)
     return out
+
+
+def _of_chunks(filter: Filter, kernel: Kernel, given: tuple) -> list[tuple[np.ndarray, PyTree]]:
+    pieces = []
+
+    def work(rows: np.ndarray, chunk: Chunk) -> None:
+        pieces.append((rows, kernel(filter.theta[rows], take(given, rows), data=chunk.windows)))
+
+    filter.each_chunk(work)
+    return pieces
+
+
+def _in_kernels(
+    estimates: Estimates, statistic: WithOptions, arguments: Sequence[PyTree]
+) -> list[tuple[np.ndarray, PyTree]]:
+    """The rows and results of those samples for which a kernel pays, and can be built."""
+    if not reads_the_filter(arguments):
+        return []
+    function, given = fused(statistic, arguments)
+    reached = np.searchsorted(SHORTEST, estimates.lengths, side="right")
+    pieces = []
+    for count, shortest in enumerate(SHORTEST, 1):
+        chosen = estimates.converged & (reached == count)
+        if chosen.sum() < _WORTH_COMPILING:
+            continue
+        theta = np.where(chosen[:, None], estimates.solution.theta, np.nan)
+        filter = dataclasses.replace(estimates.filter, theta=theta)
+        kernel = filter.kernel(function, given, shortest)
+        if kernel is not None:
+            pieces += _of_chunks(filter, kernel, given)
+    return pieces
 
 
 def each(
@@ -124,8 +151,14 @@ def each(
 
     An argument has a row a sample, or is `Dated`. The function holds about `width` numbers a date.
     """
-    (lengths, most), bound = _at_once(estimates, arguments, width), _with_options(function, options)
-    alike, kernel = np.bincount(lengths[estimates.converged]), functools.partial(_vmapped, bound)
+    bound = with_options(function, options)
+    done = _in_kernels(estimates, bound, arguments)
+    left = estimates.converged.copy()
+    for rows, _ in done:
+        left[rows] = False
+    lengths, most = _at_once(estimates, arguments, width)
+    alike = np.bincount(lengths[left])
+    kernel = functools.partial(_vmapped, bound)
 
     def run(rows: np.ndarray, arrays: tuple[PyTree, ...]) -> PyTree[np.ndarray]:
         length = lengths.item(rows[0])
@@ -134,8 +167,9 @@ def each(
         found = [bound.function(*take(arrays, i)) for i in range(len(rows))]
         return jax.tree.map(lambda *values: np.array(values), *found)
 
-    groups = _groups(estimates, arguments, lengths, most)
-    return _gathered(estimates, kernel, arguments, ((g[0], run(*g)) for g in groups))
+    groups = _groups(estimates, left, arguments, lengths, most)
+    pieces = itertools.chain(done, ((rows, run(rows, arrays)) for rows, arrays in groups))
+    return _gathered(estimates, kernel, arguments, pieces)
 
 
 def each_compiled(
@@ -144,6 +178,6 @@ def each_compiled(
     """The same for a function that is already compiled for a batch."""
     lengths, most = _at_once(estimates, arguments, width)
     most = 1 if estimates.unbatched else min(most, 16 if lengths.any() else 64)
-    groups = _groups(estimates, arguments, lengths, most)
+    groups = _groups(estimates, estimates.converged, arguments, lengths, most)
     pieces = ((rows, _in_block(kernel, most, len(rows), arrays)) for rows, arrays in groups)
     return _gathered(estimates, kernel, arguments, pieces)

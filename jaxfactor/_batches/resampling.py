@@ -13,6 +13,7 @@ from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._estimators import methods
 from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.functions import simulated
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 
@@ -60,7 +61,7 @@ def resample(likelihood: Likelihood, source: Source, key: Array) -> Array:
     else:
         noise = jax.random.choice(key, pool, (len(y),))
     state = likelihood.first_state(likelihood.split(theta)[0], y, x, None)
-    return likelihood.onward(theta, state, noise, x)
+    return simulated(likelihood, theta, state, noise, x)
 
 
 @jitted(1)

@@ -27,6 +27,19 @@ def portfolio(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return y[..., weights != 0] @ weights[weights != 0]
 
 
+def _of_one_law(
+    measure: Measure, level: float, filter: Filter, shocks: Shocks, exposures: np.ndarray
+) -> np.ndarray:
+    """If the standardised return has one law at all of a sample's dates, so has its measure."""
+    standardised = np.full((len(exposures), 1, 1), np.nan)
+    with devices.numerics():
+        for row in filter.present.tolist():
+            standardised[row] = getattr(shocks.marginal(row, False), measure)(level)
+        out = exposures[..., 1] * standardised
+        out += exposures[..., 0]
+    return out
+
+
 def per_observation(
     measure: Measure,
     level: float | None,
@@ -42,6 +55,8 @@ def per_observation(
         exposures = filter.compute(
             exposures_by_date(shocks.symmetric), *shape, per_observation=True, given=given
         )
+        if level is not None and shocks.symmetric and shocks.has_marginal:
+            return _of_one_law(measure, level, filter, shocks, exposures)
     else:
         states = filter.states()
     out = np.full((len(filter.samples), filter.lengths.max(), shape[0]), np.nan)

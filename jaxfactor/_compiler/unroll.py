@@ -139,6 +139,8 @@ class Unroller:
                 return self._loop(params, args)
             case "scan":
                 return self._repeated(params, args)
+            case "custom_vmap_call" if self.graph.branching:
+                return self._call(params["call"], args)
             case "cholesky" if self.graph.branching and len(shape) == 2:
                 return [self._cholesky(args[0], dtype)]
             case "triangular_solve" if self.graph.branching and len(shape) == 2:

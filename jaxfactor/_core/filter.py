@@ -274,7 +274,7 @@ def _each_state(
             new = jax.tree.map(lambda a, b: a if a is b else jnp.where(inside, a, b), new, state)
         return new, date(state, y_t, x_t)
 
-    return scan(step, state, (jnp.arange(len(y)), y, x))[1]
+    return scan(step, state, (jnp.arange(y.shape[0]), y, x))[1]
 
 
 def last_state(
@@ -283,15 +283,17 @@ def last_state(
     state: State,
     y: Float[Array, "T N"],
     x: Array | None,
-    length: Array,
+    length: Array | None,
 ) -> State:
-    """The state of the date after the first `length` rows."""
+    """The state of the date after the first `length` rows, or after all."""
 
     def step(state: State, row: PyTree) -> tuple[State, None]:
         new = advance(model, p, state, *row[1:])
+        if length is None:
+            return new, None
         return jax.tree.map(lambda a, b: jnp.where(row[0] < length, a, b), new, state), None
 
-    return scan(step, state, (jnp.arange(len(y)), y, x))[0]
+    return scan(step, state, (jnp.arange(y.shape[0]), y, x))[0]
 
 
 def run(

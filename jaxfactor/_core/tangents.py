@@ -69,8 +69,13 @@ def _value_jvp(
     function: Callable[..., Tree], primals: Arguments, tangents: Arguments
 ) -> tuple[Tree, Tree]:
     value, change = primals[0], jax.jvp(*perturbed(function, primals[1:], tangents[1:]))[1]
-    change = jax.tree.map(lambda own, like: own.astype(like.dtype), change, value)
-    return as_value_of(function, *primals), change
+    return as_value_of(function, *primals), jax.tree.map(_as_tangent_of, value, change)
+
+
+def _as_tangent_of(value: Array, change: Array) -> Array:
+    if value.dtype.kind != "f":
+        return zero_from_primal(value, symbolic_zeros=True)
+    return change.astype(value.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

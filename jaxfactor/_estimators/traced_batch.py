@@ -21,10 +21,9 @@ from jaxfactor._core.tangents import as_value_of
 from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._estimators.implicit import ActiveSet, Objective, as_maximum
-from jaxfactor._likelihood import design
+from jaxfactor._likelihood import design, per_observation, whole_samples
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
-from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._search import traced
 from jaxfactor._search.search import by_row
 from jaxfactor._search.solutions import Solutions
@@ -71,11 +70,6 @@ def _quadratic(theta: Array, start: Array, score: Array, information: Array) -> 
     return (score - information @ (theta - start) / 2) @ (theta - start)
 
 
-def _outer(likelihood: Likelihood, theta: Array, y: Array, x: Array | None, length: Array) -> Array:
-    scores = observation_scores(likelihood, theta, y, x, length)
-    return scores.T @ scores
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class TracedEstimates:
     """The members are those of `Estimates`. Of the solution, only `theta` is given a derivative."""
@@ -118,7 +112,7 @@ class TracedEstimates:
 
     @property
     def outer(self) -> np.ndarray:
-        return self.compute(_outer)
+        return self.compute(per_observation.outer_product)
 
     def at(self, theta: np.ndarray) -> Self:
         def one(y: Array, x: Array | None, theta: Array) -> Solutions:
@@ -133,8 +127,10 @@ class TracedEstimates:
         self, function: Callable[..., PyTree], *shape: int, per_observation: bool = False
     ) -> PyTree:
         def one(y: Array, x: Array | None, theta: Array) -> object:
-            found = function(self.likelihood, theta, y, x, np.int32(len(y)))
-            return jax.tree.map(lambda a: a.astype(theta.dtype), found)
+            results = whole_samples.in_jax(function, self.likelihood, theta, (y, x))
+            if results is None:
+                results = function(self.likelihood, theta, y, x, np.int32(len(y)))
+            return jax.tree.map(lambda a: a.astype(theta.dtype), results)
 
         found = _each(one, self.samples, self.solution.theta)
         blank = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), found)

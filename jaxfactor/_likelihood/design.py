@@ -54,20 +54,23 @@ def _over_dates(
     """
     likelihood.check_separable("this")
     y, x, length = sample
-    carry, inside = likelihood.first_carry(flat, *sample), jnp.arange(len(y)) < length
+    carry = likelihood.first_carry(flat, *sample)
     first = likelihood.advance(flat, carry, y[0], None if x is None else x[0], rooted)[1]
 
     def step(carried: PyTree, row: PyTree) -> PyTree[Array]:
-        carry, date = likelihood.advance(flat, carried[0], row[1], row[2], rooted)
+        inside, y_t, x_t = row
+        carry, date = likelihood.advance(flat, carried[0], y_t, x_t, rooted)
         terms, values = what(date)
-        sums = jax.tree.map(lambda a, b: jnp.where(row[0], a + b, a), carried[1], terms)
+        sums = jax.tree.map(lambda a, b: jnp.where(inside, a + b, a), carried[1], terms)
         return (carry, sums), values
 
+    count = y.shape[0] if length is None else length
     if likelihood.is_static(x):
-        sums = jax.tree.map(lambda a: length * a, what(first)[0])
+        sums = jax.tree.map(lambda a: count * a, what(first)[0])
         values = jax.vmap(lambda y_t: what(first._replace(y=y_t))[1])(y)
     else:
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(what, first)[0])
+        inside = jnp.full(y.shape[0], True) if length is None else jnp.arange(len(y)) < length
         (_, sums), values = lax.scan(step, (carry, zeros), (inside, y, x))
     return sums, wide.within(length, values)
 
@@ -146,9 +149,9 @@ def under_empirical(
         shock = rooted(cov)._whiten(y_t - mean)
         return location_and_scale(shock, shock)
 
-    rows = likelihood.observe(gaussian, flat, *sample)
-    rows = jnp.where((jnp.arange(len(y)) < length)[:, None], rows, 0)
-    return _weighted(likelihood, rows.T @ rows / length, flat, *sample)
+    rows = wide.within(length, likelihood.observe(gaussian, flat, *sample))
+    count = y.shape[0] if length is None else length
+    return _weighted(likelihood, rows.T @ rows / count, flat, *sample)
 
 
 def design_moments(

@@ -1,5 +1,6 @@
 """The public pure functions: open to `jit`, `vmap` and `grad`, in the caller's precision."""
 
+import functools
 import numbers
 from collections.abc import Mapping
 from types import ModuleType
@@ -11,10 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import as_float
+from jaxfactor._core.filter import State
 from jaxfactor._core.frames import from_polars
 from jaxfactor._core.gaps import longest_gap, parted, without_nan
 from jaxfactor._core.keys import as_key
@@ -22,6 +25,7 @@ from jaxfactor._core.model import as_specification
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._distributions import AbstractDistribution, as_distribution
+from jaxfactor._likelihood import whole_samples
 from jaxfactor._likelihood.declaring import declared, sample_width, to_simulate
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
@@ -199,7 +203,12 @@ def simulate(
                 f"x has {len(x)} rows; it needs n_obs = {n_obs}, or {burn + n_obs} with the burn-in"
             )
         x = jnp.concatenate([jnp.repeat(x[:1], burn, axis=0), x])
-    return _draw(likelihood, int(n_obs), int(burn), flat, as_key(key), x)
+    arrays = flat, as_key(key), x
+    # For one sample on a CPU, XLA's loop is as quick as a kernel and is compiled sooner.
+    in_kernel = devices.on_accelerator() or any(
+        isinstance(array, jax.core.Tracer) for array in arrays
+    )
+    return _draw(likelihood, int(n_obs), int(burn), in_kernel, *arrays)
 
 
 def for_regressors(model: AbstractModel, x: ArrayLike | None) -> AbstractModel:
@@ -291,13 +300,36 @@ def _compiled(method: str, likelihood: Likelihood, flat: Array, y: Array, x: Arr
     return getattr(likelihood, method)(flat, y, x)
 
 
-@jitted(3)
+def _onward(
+    likelihood: Likelihood, flat: Array, noise: Array, x: Array | None, _: None, state: State
+) -> Array:
+    return likelihood.onward(flat, state, noise, x)
+
+
+def simulated(
+    likelihood: Likelihood, flat: Array, state: State, noise: Array, x: Array | None
+) -> Array:
+    """`Likelihood.onward`, by a kernel if the model unrolls."""
+    y = None
+    if likelihood.has_iid_shocks:  # otherwise the recursion itself draws
+        y = whole_samples.in_jax(_onward, likelihood, flat, (noise, x), (state,))
+    return likelihood.onward(flat, state, noise, x) if y is None else y
+
+
+@jitted(4)
 def _draw(
-    likelihood: Likelihood, n_obs: int, burn: int, flat: Array, key: Array, x: Array | None
+    likelihood: Likelihood,
+    n_obs: int,
+    burn: int,
+    in_kernel: bool,
+    flat: Array,
+    key: Array,
+    x: Array | None,
 ) -> Array:
     model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
     x = None if x is None else x.astype(flat.dtype)
     rows = jnp.zeros(n, flat.dtype), None if x is None else x[0]
     state = filtering.settle(model, p, filtering.initial_state(model, p), *rows)
-    y = likelihood.onward(flat, state, likelihood.noise(key, flat, burn + n_obs), x)[burn:]
+    onward = functools.partial(simulated, likelihood) if in_kernel else likelihood.onward
+    y = onward(flat, state, likelihood.noise(key, flat, burn + n_obs), x)[burn:]
     return y[:, 0] if n == 1 else y

@@ -13,8 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import export
 from jaxtyping import Array, PyTree
 
+from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.hoisting import scan
 from jaxfactor._compiler.padding import ignoring_padding
 from jaxfactor._core import filter as filtering
@@ -29,6 +31,7 @@ from jaxfactor._likelihood import densities
 from jaxfactor._likelihood.densities import Date, Prepared, Terms
 
 _TANGENTS_AT_ONCE = 32  # columns of the Hessian computed together, which bounds its memory
+_MOST_FORWARD = 16  # parameters of a Hessian in a kernel, whose size grows with their square
 
 
 class Carry(NamedTuple):
@@ -212,12 +215,21 @@ class Likelihood:
         return values.sum(where=None if length is None else jnp.arange(len(y)) < length)
 
     def hessian(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
+        if export.is_symbolic_dim(y.shape[0]):
+            return self._forward_hessian(flat, y, x)
         score = jax.grad(lambda flat: self.total(flat, y, x, length))
         directions = jnp.eye(len(flat), dtype=flat.dtype)
         columns = in_groups(
             lambda own: jax.jvp(score, (flat,), (own,))[1], directions, _TANGENTS_AT_ONCE
         )
         return (columns + columns.T) / 2
+
+    def _forward_hessian(self, flat: Array, y: Array, x: Array | None) -> Array:
+        """For a kernel, which cannot go back over the dates, and computes only one triangle."""
+        if len(flat) > _MOST_FORWARD:
+            raise CannotUnroll(f"a Hessian of more than {_MOST_FORWARD} parameters")
+        by_date = jax.jacfwd(jax.jacfwd(self.by_date))(flat, y, x)
+        return jnp.where(np.tri(len(flat), dtype=bool)[None], by_date, by_date.mT).sum(axis=0)
 
     def scores(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
         def step(carry: Carry, row: PyTree) -> tuple[Carry, Array]:

@@ -8,7 +8,9 @@ from jaxtyping import Array
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.params import Theta
 from jaxfactor._distributions import StudentT
+from jaxfactor._likelihood import wide
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.sweeps import observation_scores
 
 
 def _each_date(what: Callable[..., Array]) -> Callable[..., Array]:
@@ -61,6 +63,14 @@ def imputed(likelihood: Likelihood, flat: Array, y: Array, x: Array, length: Arr
         return jnp.stack([jnp.where(seen, y_t, mean + surprise), jnp.where(seen, 0, variances)])
 
     return likelihood.each_date(date, flat, y, x, length)
+
+
+def outer_product(
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
+) -> Array:
+    """Of each date's score with itself, summed."""
+    scores = wide.within(length, observation_scores(likelihood, flat, y, x, length))
+    return scores.T @ scores
 
 
 def states(

@@ -114,8 +114,10 @@ def static_scores(likelihood: Likelihood, flat: Array, y: Array) -> Float[Array,
     return _in_batches(lambda y_t: score(flat, y_t[None], None), y, len(y))
 
 
-def within(length: Array, dated: PyTree[Array]) -> PyTree[Array]:
+def within(length: Array | None, dated: PyTree[Array]) -> PyTree[Array]:
     """With zeros past the sample's end."""
+    if length is None:
+        return dated
     keep = jax.vmap(jnp.where, (0, 0, None))
     return jax.tree.map(lambda a: keep(jnp.arange(len(a)) < length, a, 0), dated)
 

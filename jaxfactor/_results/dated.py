@@ -23,6 +23,8 @@ from jaxfactor._data.tables import (
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.functions import as_given
+from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.stack import Stack
 from jaxfactor.models._pieces import choice, order
 
 PATHS = 100_000
@@ -66,11 +68,18 @@ class PerObservation(abc.ABC):
 
     @property
     def _observed(self) -> np.ndarray:
-        own = self._filter
-        values = np.full((len(own.samples), own.lengths.max(), own.likelihood.n_series), np.nan)
-        for target, sample in zip(values, own.samples, strict=True):
-            if sample is not None:
-                target[: len(sample.y)] = as_given(own.likelihood, sample).y
+        filter = self._filter
+        lengths = filter.lengths
+        values = np.full((len(lengths), lengths.max(), filter.likelihood.n_series), np.nan)
+        if not lengths.any():
+            return values
+        stack = (
+            filter.samples if isinstance(filter.samples, Stack) else Stack.joining(filter.samples)
+        )
+        dates = np.arange(lengths.max())
+        inside = dates < lengths[:, None]
+        rows = (stack.firsts[:, None] + dates)[inside]
+        values[inside] = as_given(filter.likelihood, Sample(stack.y, stack.x)).y[rows]
         return values
 
     @property

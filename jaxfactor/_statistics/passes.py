@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, export, lax
 from jaxtyping import Float
 
 from jaxfactor._core import filter as filtering
@@ -105,15 +105,16 @@ def damping(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Array,
 
 
 def asymmetry_sums(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
 ) -> Float[Array, "N 1+N+p"]:
     """Side by side, the moment, its variance and its covariance with the score, over all dates.
 
     The moment is delta_t e_t (squared_norm - N - 2). Only the mean's score is correlated with it
     (Fiorentini and Sentana, 2009, section 5).
     """
-    n, inside = likelihood.n_series, (jnp.arange(len(y)) < length)[:, None]
+    n = likelihood.n_series
     eta = flat[-1] if isinstance(likelihood.dist, StudentT) else 0.0
+    inside = None if length is None else (jnp.arange(len(y)) < length)[:, None]
 
     def date(y_t: Array, mean: Array, cov: Covariance) -> tuple[Array, Covariance]:
         norm = cov._log_det_and_squared_norm(y_t - mean)[1]
@@ -122,20 +123,24 @@ def asymmetry_sums(
     def summed_mean(flat: Array) -> Array:
         return per_observation.means(likelihood, flat, y, x, length).sum(0, where=inside)
 
-    def add(total: Array, row: tuple[Covariance, Array]) -> tuple[Array, None]:
-        return total + jnp.where(row[1][0], row[0]._dense(), 0), None
+    def add(total: Array, row: tuple[Covariance, Array | None]) -> tuple[Array, None]:
+        cov, counts = row
+        return total + jnp.where(counts is None or counts[0], cov._dense(), 0), None
 
     moments, covs = likelihood.observe(date, flat, y, x, length)
     if likelihood.is_static(x):
-        cov = length * jax.tree.map(lambda a: a[0], covs)._dense()
+        cov = (len(y) if length is None else length) * jax.tree.map(lambda a: a[0], covs)._dense()
     else:
         cov = lax.scan(add, jnp.zeros((n, n), flat.dtype), (covs, inside))[0]
     location = (1 + n * eta) / ((1 - 2 * eta) * (1 + (n + 2) * eta))
     slope = -2 * eta * (n + 2) * location
     variance = (2 * (n + 2) * (n * eta + 1) + slope**2 / location) * cov
-    pull_back = jax.vjp(summed_mean, flat)[1]
-    cross = slope * lax.map(pull_back, jnp.eye(n, dtype=flat.dtype))[0]  # a series at a time
-    return jnp.column_stack([moments.sum(0, where=inside), variance, cross])
+    if export.is_symbolic_dim(y.shape[0]):  # a kernel cannot go back over the dates
+        jacobian = jax.jacfwd(summed_mean)(flat)
+    else:
+        pull_back = jax.vjp(summed_mean, flat)[1]
+        jacobian = lax.map(pull_back, jnp.eye(n, dtype=flat.dtype))[0]  # a series at a time
+    return jnp.column_stack([moments.sum(0, where=inside), variance, slope * jacobian])
 
 
 def first_date(likelihood: Likelihood, flat: Array, *sample: Array) -> filtering.Moments:

@@ -1,6 +1,9 @@
 """Tests on standardised residuals. Each gives its statistic, and whether it has none."""
 
+import functools
+
 import numpy as np
+from jax import export
 
 from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.arrays import AnyArray, fori_loop, namespace
@@ -24,14 +27,14 @@ def normality(norms: AnyArray, *, n: int, form: str, one_sided: bool) -> Statist
         cubic = ((norms / 3 - (n + 4) / 2) * norms + 4 + 2 * n) * norms
         variance = (n * (n + 2) * (n - 5) / 6 + cubic).sum()
     else:
-        variance = scores @ scores if form == "outer-product" else len(norms) * n * (n + 2) / 2
+        variance = scores @ scores if form == "outer-product" else n * (n + 2) / 2 * norms.shape[0]
     total = scores.sum()
     counts = (total > 0) | (not one_sided)
     return counts * total**2 / xp.where(variance > 0, variance, 1), counts & (variance <= 0)
 
 
 def _whitened(residuals: AnyArray) -> Statistic:
-    residuals = centred(residuals.reshape(len(residuals), -1))
+    residuals = centred(residuals.reshape(residuals.shape[0], -1))
     white, singular = whitening(second_moments(residuals))
     return residuals @ white, singular
 
@@ -44,15 +47,18 @@ def mardia(residuals: AnyArray, *, skewness: bool, kurtosis: bool) -> Statistic:
     """
     (z, singular), (length, n) = _whitened(residuals), residuals.shape
 
-    def add(i: int, total: AnyArray) -> AnyArray:
+    def add(total: AnyArray, i: int) -> AnyArray:
         return total + (((z * z[:, i, None]).T @ z) ** 2).sum() / (6 * length)
 
     flat = length * n * (n + 2) / 8 * sample_kurtosis((z**2).sum(axis=1), n) ** 2
-    return fori_loop(namespace(z), n * skewness, add, kurtosis * flat), singular
+    if export.is_symbolic_dim(length):  # a kernel has no loop around a pass
+        return functools.reduce(add, range(n * skewness), kurtosis * flat), singular
+    return fori_loop(namespace(z), n * skewness, lambda i, a: add(a, i), kurtosis * flat), singular
 
 
 def ljung_box(values: AnyArray, *, lags: int) -> Statistic:
-    (z, singular), length = _whitened(values), len(values)
+    z, singular = _whitened(values)
+    length = values.shape[0]
     each = range(1, min(lags + 1, length))
     total = sum(((z[lag:].T @ z[:-lag]) ** 2).sum() / (length - lag) for lag in each)
     return total * ((length + 2) / length if z.shape[1] == 1 else 1) + 0 * z[0, 0], singular
@@ -64,7 +70,7 @@ def ljung_box_with_gaps(values: AnyArray, *, lags: int) -> Statistic:
     seen = ~xp.isnan(values)
     z = xp.where(seen, values, 0)
     z, total = xp.where(seen, z - z.sum() / seen.sum(), 0), 0 * z[0]
-    for lag in range(1, min(lags + 1, len(z))):
+    for lag in range(1, min(lags + 1, z.shape[0])):
         total = total + (z[lag:] @ z[:-lag]) ** 2 / (z[lag:] ** 2 @ z[:-lag] ** 2)
     return total, ~xp.isfinite(total)
 
@@ -85,7 +91,7 @@ def _regression(
     score, variance, spread = left @ right / length, second_moments(right), left @ left / length
     size = diagonal(variance)
     if derivatives is not None:
-        used = derivatives[-length:, :, np.append(True, free)]
+        used = derivatives[-length:][:, :, np.append(True, free)]
         own = centred(used[:, 0] - used[0, 0])  # so that a constant is exactly zero
         gram = second_moments(own) + spread * second_moments(used[:, 1])
         cross = right.T @ own[:, 1:] / length
@@ -98,8 +104,8 @@ def _regression(
 def arch_lm(
     norms: AnyArray, derivatives: AnyArray | None, *, lags: int, free: np.ndarray
 ) -> Statistic:
-    count = max(len(norms) - lags, 0)
-    lagged = norms[np.arange(count)[:, None] + np.arange(lags)]
+    count = max(norms.shape[0] - lags, 0)
+    lagged = namespace(norms).stack([norms[i : i + count] for i in range(lags)], axis=1)
     return _regression(norms, lagged, derivatives, free)
 
 

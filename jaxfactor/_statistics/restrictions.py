@@ -12,7 +12,6 @@ from jaxfactor._core.algebra import diagonal, finite, negligible, pinv, times
 from jaxfactor._core.arrays import AnyArray, namespace, while_loop
 from jaxfactor._estimators.inference import inverse_on, whitened
 from jaxfactor._statistics.cones import TOUCHING
-from jaxfactor._statistics.tails import bridge_tail
 from jaxfactor._statistics.weights import (
     centred,
     inverse_on_range,
@@ -156,12 +155,10 @@ def asymmetry(
     return quadratic_form(net, sums[:, 1 : 1 + n] - explained @ explained.T)
 
 
-def nyblom(
-    scores: AnyArray, idle: AnyArray, *, tested: np.ndarray
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The statistic, the rank of the tested scores, and the p-value."""
+def nyblom(scores: AnyArray, idle: AnyArray, *, tested: np.ndarray) -> tuple[AnyArray, AnyArray]:
+    """The statistic, and the rank of the tested scores."""
     xp = namespace(scores)
     scores = centred(xp.where(idle, 0, scores)[:, tested])
     precision, rank = inverse_on_range(second_moments(scores))
-    statistic = (precision * second_moments(scores.cumsum(axis=0))).sum() / len(scores)
-    return statistic, rank, bridge_tail(finite(statistic), xp.maximum(rank, 1))
+    statistic = (precision * second_moments(scores.cumsum(axis=0))).sum() / scores.shape[0]
+    return statistic, rank

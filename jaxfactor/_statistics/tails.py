@@ -10,6 +10,9 @@ from jaxfactor._core.arrays import AnyArray, namespace
 
 _NODES = np.arange(0.02, 7, 0.04)  # of the midpoint rule
 _POLE = np.pi**2 / 2
+_GRID = np.linspace(-14, 14, 561)  # of the candidates for a saddle point
+_TAILS_AT_ONCE = 1024
+_MOST_SUMMED = 64  # degrees of freedom
 
 
 def special(*arrays: object) -> ModuleType:
@@ -17,9 +20,22 @@ def special(*arrays: object) -> ModuleType:
     return scipy.special if namespace(arrays) is np else jax.scipy.special
 
 
+def _tail_by_sum(statistic: AnyArray, df: int) -> AnyArray:
+    """JAX's incomplete gamma function is a loop, and a GPU waits for the host at each turn."""
+    xp = namespace(statistic)
+    half = xp.clip(statistic, 0, np.finfo(statistic.dtype).max) / 2
+    powers = np.arange(df / 2 - 1, 0, -1).reshape(-1, *[1] * half.ndim)
+    constants = scipy.special.gammaln(powers + 1).astype(half.dtype)
+    logs = powers.astype(half.dtype) * xp.log(half)[None] - half[None] - constants
+    first = jax.scipy.special.erfc(xp.sqrt(half)) if df % 2 else xp.exp(-half)
+    return xp.minimum(first + xp.exp(logs).sum(axis=0), 1)
+
+
 def chi_squared_tail(statistic: AnyArray, df: AnyArray | int) -> AnyArray:
     """With no degrees of freedom the distribution is all at zero."""
     xp = namespace(statistic, df)
+    if xp is not np and isinstance(df, int) and 0 < df <= _MOST_SUMMED:
+        return _tail_by_sum(statistic, df)
     half = xp.asarray(xp.maximum(df, 1) / 2, statistic.dtype)
     tail = special(statistic, df).gammaincc(half, xp.maximum(statistic, 0) / 2)
     return xp.where(df > 0, tail, statistic <= 0)
@@ -30,6 +46,53 @@ def half_chi_squared_tail(statistic: AnyArray) -> AnyArray:
     return namespace(statistic).where(statistic > 0, chi_squared_tail(statistic, 1) / 2, 1)
 
 
+def _bridge_exponent(s: AnyArray, df: AnyArray | int) -> AnyArray:
+    """The log of the moment generating function over s.
+
+    It has log(w / sin w) / 2, on the branch that is continuous above the real axis.
+    """
+    xp = namespace(s, df)
+    w = xp.sqrt(2 * s + 0j)
+    cumulants = (xp.log(-2j * w) + 1j * w - xp.log(-xp.expm1(2j * w))) / 2
+    return df * cumulants - xp.log(s + 0j)
+
+
+def _saddle(x: AnyArray, df: AnyArray, points: np.ndarray) -> AnyArray:
+    """The point at which the integrand is least."""
+    xp = namespace(x, df)
+    logs = np.log(np.abs(points))
+    cumulants = _bridge_exponent(points, 1).real + logs
+    heights = df[:, None] * cumulants - logs - x[:, None] * points
+    return xp.asarray(points)[heights.argmin(axis=1)]
+
+
+def _contours(saddle: AnyArray, df: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Each one's points, its speed there, and the exponent without the statistic's term."""
+    xp = namespace(saddle, df)
+    saddle = saddle[:, None]
+    df = df[:, None]
+    step = 0.05 * xp.minimum(xp.abs(saddle), _POLE - saddle)
+    heights = _bridge_exponent(saddle + step * np.array([-1, 0, 1]), df).real
+    width = step / xp.sqrt(xp.diff(heights, 2))
+    path = saddle + width * (1j * np.sinh(_NODES) + (np.cosh(_NODES) - 1) / 2)
+    speed = width * (1j * np.cosh(_NODES) + np.sinh(_NODES) / 2)
+    return path, speed, _bridge_exponent(path, df)
+
+
+def _bridge_tails(x: AnyArray, df: AnyArray) -> AnyArray:
+    xp = namespace(x, df)
+    upper = x > df / 6
+    right = _saddle(x, df, _POLE / (1 + np.exp(-_GRID)))
+    saddle = xp.where(upper, right, _saddle(x, df, -np.exp(_GRID)))
+    if xp is np:  # the saddles lie on a grid, so a batch needs few contours
+        distinct, which = np.unique(saddle + 1j * df, return_inverse=True)
+        path, speed, exponent = (a[which] for a in _contours(distinct.real, distinct.imag))
+    else:
+        path, speed, exponent = _contours(saddle, df)
+    terms = (xp.exp(exponent - path * x[:, None]) * speed).imag
+    return xp.clip(terms.sum(axis=1) * (_NODES[1] - _NODES[0]) / np.pi + ~upper, 0, 1)
+
+
 def bridge_tail(statistic: AnyArray, df: AnyArray) -> AnyArray:
     """The chance that the integrated square of `df` Brownian bridges exceeds the statistic.
 
@@ -37,22 +100,7 @@ def bridge_tail(statistic: AnyArray, df: AnyArray) -> AnyArray:
     keeps its relative accuracy far into the tail.
     """
     xp = namespace(statistic, df)
-    x, df = xp.maximum(statistic, 1e-3)[..., None], df[..., None]
-    upper = x > df / 6
-
-    def exponent(s: AnyArray) -> AnyArray:
-        """It has log(w / sin w) / 2, on the branch that is continuous above the real axis."""
-        w = xp.sqrt(2 * s + 0j)
-        cumulants = (xp.log(-2j * w) + 1j * w - xp.log(-xp.expm1(2j * w))) / 2
-        return df * cumulants - s * x - xp.log(s + 0j)
-
-    grid = np.linspace(-14, 14, 561)
-    points = xp.where(upper, _POLE / (1 + np.exp(-grid)), -np.exp(grid))
-    saddle = xp.take_along_axis(points, exponent(points).real.argmin(axis=-1)[..., None], -1)
-    step = 0.05 * xp.minimum(xp.abs(saddle), _POLE - saddle)
-    heights = exponent(saddle + step * np.array([-1, 0, 1])).real
-    width = step / xp.sqrt(xp.diff(heights, 2))
-    path = saddle + width * (1j * np.sinh(_NODES) + (np.cosh(_NODES) - 1) / 2)
-    speed = width * (1j * np.cosh(_NODES) + np.sinh(_NODES) / 2)
-    integral = (xp.exp(exponent(path)) * speed).imag.sum(axis=-1) * (_NODES[1] - _NODES[0]) / np.pi
-    return xp.clip(integral + ~upper[..., 0], 0, 1)
+    x, df = xp.broadcast_arrays(xp.maximum(statistic, 1e-3), df)
+    blocks = [slice(first, first + _TAILS_AT_ONCE) for first in range(0, x.size, _TAILS_AT_ONCE)]
+    tails = [_bridge_tails(x.ravel()[block], df.ravel()[block]) for block in blocks]
+    return xp.concatenate(tails).reshape(x.shape)

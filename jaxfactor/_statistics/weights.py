@@ -18,12 +18,12 @@ def centred(values: AnyArray) -> AnyArray:
 
 def second_moments(values: AnyArray) -> AnyArray:
     """Of (T, k) values."""
-    return values.T @ values / len(values)
+    return values.T @ values / values.shape[0]
 
 
 def sample_kurtosis(squared_norms: AnyArray, n: int) -> AnyArray:
     """Mardia's excess kurtosis."""
-    return squared_norms @ squared_norms / (len(squared_norms) * n * (n + 2)) - 1
+    return squared_norms @ squared_norms / (squared_norms.shape[0] * n * (n + 2)) - 1
 
 
 def _inverse_root(matrix: AnyArray) -> AnyArray:

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.algebra import finite
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.names import selection
 from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._statistics import cones, restrictions
+from jaxfactor._statistics.tails import bridge_tail
 from jaxfactor.diagnostics._result import TestResult
 from jaxfactor.diagnostics._subject import Subject
 from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, traceable
@@ -167,7 +169,8 @@ def nyblom(fit: Tested, subset: str | Sequence[str] | None = None) -> TestResult
     subject.refuse_if_large("Nyblom's test", p, "fit a smaller model")
     named = inference.named_unidentified(estimates, estimates.fixed_by_name)
     arrays = subject.scores, named | estimates.solution.unidentified
-    statistic, rank, pvalue = subject.each(restrictions.nyblom, *arrays, width=p, tested=tested)
+    statistic, rank = subject.each(restrictions.nyblom, *arrays, width=p, tested=tested)
+    pvalue = bridge_tail(finite(statistic), namespace(rank).maximum(rank, 1))
     names = ", ".join(subject.names[i] for i in np.flatnonzero(tested))
     return subject.conclude(
         "Nyblom's stability test",

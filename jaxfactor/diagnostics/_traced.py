@@ -20,8 +20,10 @@ from jaxfactor._estimators.estimate import Estimate, with_covariance
 from jaxfactor._estimators.names import parameter_names
 from jaxfactor._estimators.traced_batch import TracedEstimates
 from jaxfactor._estimators.ynnpack import without_ynnpack
+from jaxfactor._likelihood import whole_samples
 from jaxfactor._likelihood.samples import n_regressors
 from jaxfactor._results.fits import Fit, FitBatch
+from jaxfactor._statistics.fused import SHORTEST, fused, reads_the_filter, with_options
 from jaxfactor._statistics.passes import Dated
 from jaxfactor.diagnostics._fits import Fits
 from jaxfactor.diagnostics._result import Findings, TestResult, TracedResult
@@ -30,6 +32,10 @@ from jaxfactor.diagnostics._subject import Subject
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 Tested = Fit | FitBatch | Estimate
+
+
+def _only_row(arrays: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jnp.asarray(a)[0], arrays)
 
 
 class Traced(Subject):
@@ -48,10 +54,25 @@ class Traced(Subject):
     def each(
         self, function: Callable[..., PyTree], *arrays: PyTree, width: int = 1, **options: object
     ) -> PyTree:
-        passes = functools.cache(self.estimates.compute)
-        own = [a.of(passes(a.function)) if isinstance(a, Dated) else a for a in arrays]
-        found = function(*jax.tree.map(lambda a: jnp.asarray(a)[0], own), **options)
-        return jax.tree.map(lambda a: jnp.asarray(a)[None], found)
+        results = self._in_kernel(function, arrays, options)
+        if results is None:
+            passes = functools.cache(self.estimates.compute)
+            dated = [a.of(passes(a.function)) if isinstance(a, Dated) else a for a in arrays]
+            results = function(*_only_row(dated), **options)
+        return jax.tree.map(lambda a: jnp.asarray(a)[None], results)
+
+    def _in_kernel(
+        self, function: Callable[..., PyTree], arrays: tuple, options: dict[str, object]
+    ) -> PyTree | None:
+        shortest = max((least for least in SHORTEST if least <= self.longest), default=None)
+        if shortest is None or not reads_the_filter(arrays):
+            return None
+        whole, given = fused(with_options(function, options), arrays)
+        theta = self.estimates.solution.theta[0]
+        sample = self.estimates.samples[0]
+        return whole_samples.in_jax(
+            whole, self.likelihood, theta, sample, _only_row(given), shortest
+        )
 
     def in_jax(self, function: Callable[..., PyTree], width: int = 1) -> Callable[..., PyTree]:
         return functools.partial(self.each, function)

@@ -1,0 +1,118 @@
+"""Any function of a whole sample as a kernel, for a model whose sweep unrolls and is trusted.
+
+Such a function is `function(likelihood, flat, y, x, length, *given)`, and is hashable. In a kernel
+`length` is None, as there is no padding, and the number of rows is a symbol: `y.shape[0]` serves
+where `len(y)` does not. A function that cannot be traced so is left to XLA.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxfactor._compiler.kernels import Kernel
+from jaxfactor._core.algebra import constant
+from jaxfactor._core.tangents import as_value_of, tracing
+from jaxfactor._likelihood import native
+from jaxfactor._likelihood.blocks import choose_sweep
+from jaxfactor._likelihood.likelihood import Likelihood
+
+Function: TypeAlias = Callable[..., PyTree]
+
+_MOST_NODES = 60_000
+
+
+class _Shapes(NamedTuple):
+    """A pytree of abstract values, in a form that can be hashed."""
+
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+    structure: PyTree
+
+    @classmethod
+    def of(cls, arrays: PyTree, leading_axes: int) -> "_Shapes":
+        leaves, structure = jax.tree.flatten(arrays)
+        shapes = (jax.ShapeDtypeStruct(a.shape[leading_axes:], a.dtype) for a in leaves)
+        return cls(tuple(shapes), structure)
+
+    @property
+    def tree(self) -> PyTree[jax.ShapeDtypeStruct]:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+
+def _narrowed(array: Array) -> Array:
+    return array.astype(np.int32) if array.dtype == np.int64 else array
+
+
+@native.if_it_unrolls("a pass over the sample")
+def _built(
+    function: Function,
+    likelihood: Likelihood,
+    arguments: _Shapes,
+    row: _Shapes,
+    shortest: int,
+    x64: bool,
+) -> Kernel:
+    """Without `x64`, the caller's JAX has no whole numbers of 64 bits."""
+
+    @tracing()
+    def of_sample(flat: Array, given: tuple, sample: tuple) -> PyTree:
+        results = function(likelihood, flat, *sample, None, *given)
+        return results if x64 else jax.tree.map(_narrowed, results)
+
+    return Kernel.of(of_sample, arguments.tree, row.tree, most_nodes=_MOST_NODES, shortest=shortest)
+
+
+def _kernel(
+    function: Function, likelihood: Likelihood, arguments: _Shapes, sample: tuple, shortest: int
+) -> Kernel | None:
+    y, x = sample
+    sweep = choose_sweep(likelihood, None if x is None else x.shape[1], on_cpu=True)
+    if sweep.lanes is None:
+        return None
+    x64 = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
+    return _built(function, likelihood, arguments, _Shapes.of((y, x), 1), shortest, x64)
+
+
+def for_batch(
+    function: Function,
+    likelihood: Likelihood,
+    theta: np.ndarray,
+    sample: tuple,
+    given: tuple,
+    shortest: int,
+) -> Kernel | None:
+    """For arguments like these, which have a row a sample, and for data like this `sample`.
+
+    It is called as `kernel(theta, given, data=windows)`, with no sample below `shortest` dates.
+    """
+    return _kernel(function, likelihood, _Shapes.of((theta, given), 1), sample, shortest)
+
+
+def _in_plain_jax(
+    function: Function, likelihood: Likelihood, flat: Array, given: tuple, sample: tuple
+) -> PyTree:
+    return function(likelihood, flat, *sample, None, *given)
+
+
+def in_jax(
+    function: Function,
+    likelihood: Likelihood,
+    flat: Array,
+    sample: tuple,
+    given: tuple = (),
+    shortest: int = 2,
+) -> PyTree | None:
+    """The result for one sample (y, x), with the plain function's derivatives, or None."""
+    if len(sample[0]) < shortest:
+        return None
+    sample = tuple(sample)
+    kernel = _kernel(function, likelihood, _Shapes.of((flat, given), 0), sample, shortest)
+    if kernel is None:
+        return None
+    plain = functools.partial(_in_plain_jax, function, likelihood)
+    results = kernel.traced(*constant((flat, given)), data=constant(sample), otherwise=plain)
+    return as_value_of(plain, results, flat, given, sample)
