@@ -23,11 +23,14 @@ _THREAD = threading.local()
 _MATRICES_A_SAMPLE = 60  # p x p arrays that the solver holds, over all of a sample's starts
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _workers() -> int:
     if devices.on_accelerator():
         return jax.local_device_count()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(cores or 1, jax.local_device_count())
+    return max(_cores(), jax.local_device_count())
 
 
 def split(
@@ -78,6 +81,12 @@ def on_devices(
         yield from pool.map(run, range(len(tasks)))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def on_every_core(work: Callable[[Work], object], tasks: Sequence[Work]) -> None:
+    """For work on the host that frees the GIL."""
+    for _ in on_devices(work, tasks, _cores()):
+        pass
 
 
 def in_parallel(

@@ -35,6 +35,7 @@ from jaxfactor._likelihood.stack import Chunk, lengths_of, some_of
 from jaxfactor._likelihood.sweeps import Sweep
 from jaxfactor._search import drivers
 from jaxfactor._search.solutions import Solutions, maximum, solution_at
+from jaxfactor._search.starting import starts_of_batch
 from jaxfactor._solver.types import Evaluation, Status
 
 
@@ -113,7 +114,9 @@ class Estimates:
         return dataclasses.replace(self, samples=samples, solution=take(self.solution, rows))
 
     def one(self, row: int) -> "Estimates":
-        return dataclasses.replace(self.some(np.array([row])), unbatched=True)
+        return dataclasses.replace(
+            self.some(np.array([row])), samples=[self.samples[row]], unbatched=True
+        )
 
     def with_gaps(self, longest: int) -> "Estimates":
         """The same estimates, with a likelihood that can go on over such gaps."""
@@ -294,10 +297,21 @@ def estimate(
         parts = chunks.split(likelihood, samples, present)
 
     def work(rows: np.ndarray, chunk: Chunk) -> None:
-        own, known = list(chunk.samples), given[rows]
+        known = given[rows]
         problem = Problem(sweep, chunk, is_fixed, unbatched)
         solvers = drivers.solvers_for(problem, dtype)
-        found = maximum(specification, likelihood, own, known, is_fixed, solvers, max_iter, dtype)
+        starts = starts_of_batch(specification, problem, known)
+        found = maximum(
+            specification,
+            likelihood,
+            chunk.samples,
+            starts,
+            known,
+            is_fixed,
+            solvers,
+            max_iter,
+            dtype,
+        )
         put(out, rows, found)
 
     chunks.in_parallel(work, parts, done, threads=sweep.native)

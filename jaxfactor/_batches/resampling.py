@@ -16,6 +16,7 @@ from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.functions import simulated
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.stack import Stack
 
 
 class Source(NamedTuple):
@@ -79,6 +80,6 @@ def refitted(estimates: Estimates, source: Source, seed: int, numbers: np.ndarra
     given = np.tile(np.where(fixed, source.theta, np.nan), (len(numbers), 1))
     with numerics():
         ys = np.asarray(_resamples(likelihood, source, np.int64(seed), numbers.astype(np.uint32)))
-        samples = [Sample(y, source.sample.x) if np.isfinite(y).all() else None for y in ys]
+        samples = Stack.of_draws(ys, source.sample.x)
         batch = HostBatch(samples, None, unbatched=False, max_iter=200)
         return chosen.run(batch, spec, likelihood, fixed, given)

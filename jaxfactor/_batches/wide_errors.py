@@ -19,7 +19,7 @@ from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import in_groups
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
-from jaxfactor._estimators import inference, step_errors
+from jaxfactor._estimators import inference, inversion, step_errors
 from jaxfactor._likelihood import panel
 from jaxfactor._likelihood.panel import Partition
 from jaxfactor._likelihood.sweeps import Sweep
@@ -132,10 +132,10 @@ def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
     used = used.reshape(places.shape)
     whole, apart = np.asarray(_blocks(sweep, *sample))
     # A series that all but reveals a factor keeps its whole block, which adds a little to the rank.
-    roots = inference.root_among(whole, used)
+    roots = inversion.root_among(whole, used)
     relative = np.linalg.eigvalsh(roots.mT @ finite(apart - whole) @ roots)
     near = (np.abs(relative).max(axis=1) < 0.5) & np.isfinite(apart).all(axis=(1, 2))
-    roots, _, flat = inference.whitened(np.where(near[:, None, None], apart, whole), used)
+    roots, _, flat = inversion.whitened(np.where(near[:, None, None], apart, whole), used)
     kept = roots.any(axis=1).ravel()
 
     def remainder(rows: np.ndarray) -> np.ndarray:

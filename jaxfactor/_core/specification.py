@@ -55,10 +55,10 @@ class Samples(NamedTuple, Generic[Values]):
         """
         xp, stacks, latest = self.xp, list[list[int]](), dict[int, list[int]]()
         for row, y in enumerate(self.y):
-            rows = latest.get(len(y))
+            rows = latest.get(y.shape[0])
             if rows is None or (xp is np and len(rows) * y.size >= _STACKED):
                 stacks.append(rows := [])
-                latest[len(y)] = rows
+                latest[y.shape[0]] = rows
             rows.append(row)
 
         def run(rows: list[int], others: Sequence[AnyArray]) -> Result:

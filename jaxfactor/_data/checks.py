@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._core.gaps import longest_gap
-from jaxfactor._data.chronology import in_order, order_warning
-from jaxfactor._data.suspect import Expected, joined, plainly_returns, value_warning
+from jaxfactor._data.chronology import order_warning
+from jaxfactor._data.cuts import Cuts
+from jaxfactor._data.suspect import Expected, joined, value_warning
 from jaxfactor._data.tables import BadInput, Rows, Table, date_text
-from jaxfactor._estimators.admissible import COLLINEAR, CONSTANT, FEWEST_CELLS, fewest_rows
+from jaxfactor._estimators.admissible import fewest_rows
+from jaxfactor._estimators.screening import COLLINEAR, CONSTANT, FEWEST_CELLS, plainly_returns
 from jaxfactor._likelihood.samples import Sample
 
-_MOST_SCREENED_SERIES = 32
+_MANY_SERIES = 32
 
 
 class Labels(NamedTuple):
@@ -106,38 +108,16 @@ def _check_cells(y: Table, rows: Rows, seen: np.ndarray, initial: int) -> None:
 
 def gaps_of(tables: Iterable[Table | BadInput], missing: str) -> int:
     """The `longest_gap` of any sample, once the empty rows at its ends are cut off."""
+    if missing != "skip":
+        return 0
+    if isinstance(tables, Cuts):
+        tables = [tables[i] for i in tables.with_gaps().tolist()]
     longest = 0
-    for table in tables if missing == "skip" else ():
+    for table in tables:
         if isinstance(table, Table) and (seen := ~np.isnan(table.values)).any():
             present = np.flatnonzero(seen.any(axis=1))
             longest = max(longest, longest_gap(seen[present[0] : present[-1] + 1]))
     return longest
-
-
-def plainly_sound(tables: Sequence[Table], n_free: int) -> np.ndarray:
-    """Which of these samples of one shape `checked` would pass whole, with no warning.
-
-    It looks at many at once, and leaves any that comes near a fault to `checked`.
-    """
-    count, n = tables[0].values.shape
-    if count < fewest_rows(n_free, n) or n > _MOST_SCREENED_SERIES:
-        return np.zeros(len(tables), bool)
-    values = np.array([table.values.T for table in tables])
-    lowest, highest = values.min(axis=2), values.max(axis=2)
-    sound = (lowest < 0) & (highest > 0) & (lowest > -1e100) & (highest < 1e100)
-    if not sound.any():
-        return np.zeros(len(tables), bool)
-    sound = (sound & plainly_returns(values, lowest, highest)).all(axis=1)
-    if n > 1:
-        values = values if sound.all() else np.where(sound[:, None, None], values, 0)
-        values -= values.mean(axis=2, keepdims=True)
-        products = values @ values.mT
-        spread = np.sqrt(np.maximum(np.diagonal(products, axis1=1, axis2=2), 1e-200))
-        sound &= np.linalg.eigvalsh(products / spread[:, None] / spread[:, :, None])[:, 0] > 1e-8
-        sound &= [t.columns is None or len(set(t.columns)) == n for t in tables]
-    indexes = {id(table.dates): table.dates for table in tables}  # a DataFrame's columns share one
-    ordered = {key: in_order(index) for key, index in indexes.items()}
-    return sound & [ordered[id(table.dates)] for table in tables]
 
 
 def check_aligned(y: Table, x: Table) -> None:
@@ -213,7 +193,7 @@ def _check_independent(table: Table, values: np.ndarray, name: str) -> None:
     unit = values / largest
     unit /= np.linalg.norm(unit, axis=0)
     cosines = unit.T @ unit
-    if len(cosines) > _MOST_SCREENED_SERIES and _is_definite(cosines):
+    if len(cosines) > _MANY_SERIES and _is_definite(cosines):
         return
     for i, j in np.argwhere(np.triu(np.abs(cosines) > 1 - COLLINEAR, 1)).tolist():
         word = "duplicates" if np.array_equal(values[:, i], values[:, j]) else "collinear"

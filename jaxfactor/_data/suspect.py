@@ -15,6 +15,15 @@ from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._data.chronology import is_intraday
 from jaxfactor._data.tables import Rows, Table
 from jaxfactor._data.warnings import is_collecting
+from jaxfactor._estimators.screening import (
+    ANY_RATIO,
+    DECIMAL_MEDIAN,
+    PERCENT_MEDIAN,
+    SPLIT_RATIO,
+    SPLIT_SIZE,
+    STALE_SHARE,
+    plainly_returns,
+)
 
 Expected: TypeAlias = Literal["returns", "levels", "anything"]
 
@@ -25,13 +34,9 @@ _FEWEST_TO_WANDER = 20  # new observations; fewer rise steadily by chance
 _PRICE_LEAST, _PRICE_SUM = 3, 30  # new observations, in root mean squares of the earlier ones
 
 _LONG_RUN, _LONG_LAST_RUN = 15, 10  # a run at the end sets the forecast, so a shorter one counts
-_STALE_SHARE, _FEWEST_STALE = 0.25, 15
-_TIED_SHARE = 0.03  # a value that fills a quarter of the dates ties about 6% of neighbours
+_FEWEST_STALE = 15
 
 _NEIGHBOURS = 10  # on each side
-_SPLIT_RATIO, _ANY_RATIO = 20, 100  # a return over the usual size of its neighbours
-_SPLIT_SIZE = 0.45  # a two-for-one split is -0.5, or -0.69 in logs
-_DECIMAL_MEDIAN, _PERCENT_MEDIAN = 0.04, 10  # the median size of a return is below these
 _TAIL_RANK, _TAIL_RATIO = 10, 3
 _SAME_SIZE = 0.1
 _COMMON_RATIO = 5  # over a series' median size
@@ -120,38 +125,13 @@ def _worded(y: Table, found: list[tuple[int, _Finding]]) -> str:
     return f"{text}; {first.remedy}"
 
 
-def plainly_returns(series: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
-    """Which series, with dates on the last axis, need no closer look. It takes a few passes."""
-    length, sizes = series.shape[-1], np.abs(series)
-    zeros = _count(sizes == 0)
-    passed = (lowest <= 0) & (zeros < _STALE_SHARE * length)
-    tied = series[..., 1:] == series[..., :-1]
-    if np.count_nonzero(tied) >= 8:
-        passed &= _count(tied) < max(_TIED_SHARE * length, 8)
-        for shift in (1, 2, 4):
-            tied = tied[..., shift:] & tied[..., :-shift]
-        passed &= _count(tied) == 0  # no eight ties in a row, which is shorter than any long run
-    # No return is isolated unless the median size, zeros aside, is at or below this bound.
-    peak = np.maximum(highest, -lowest)
-    most = _DECIMAL_MEDIAN * (peak >= _SPLIT_SIZE) + _PERCENT_MEDIAN * (peak >= 100 * _SPLIT_SIZE)
-    bound = np.maximum(peak / _ANY_RATIO, np.minimum(peak / _SPLIT_RATIO, most))
-    return passed & (2 * _count(sizes <= bound[..., None]) < length + zeros)
-
-
 def plainly_continued(series: np.ndarray, known: int) -> np.ndarray:
     """`plainly_returns`, where the first `known` dates are those of an earlier sample."""
-    passed = plainly_returns(series, series.min(axis=-1), series.max(axis=-1))
+    passed = np.asarray(plainly_returns(series, series.min(axis=-1), series.max(axis=-1)))
     earlier, new = series[..., :known], series[..., known:]
     if new.shape[-1] < _FEWEST_TO_WANDER:
         return passed & ~_far_above(earlier, new) if known else passed
     return passed & (new.min(axis=-1) <= 0)
-
-
-def _count(mask: np.ndarray) -> np.ndarray | np.intp:
-    """Along the last axis, several times faster than `sum`."""
-    if mask.ndim == 1:
-        return np.intp(np.count_nonzero(mask))
-    return np.bitwise_count(np.packbits(mask, axis=-1)).sum(axis=-1, dtype=int)
 
 
 def _findings(column: _Column, levels: bool) -> Iterator[_Finding]:
@@ -219,7 +199,7 @@ def _many_repeats(column: _Column) -> _Finding | None:
     new = column.values[column.known :]
     distinct, counts = np.unique(new, return_counts=True)
     value, count = distinct[counts.argmax()], counts.max()
-    if count < max(_STALE_SHARE * len(new), _FEWEST_STALE):
+    if count < max(STALE_SHARE * len(new), _FEWEST_STALE):
         return None
     places = column.known + np.flatnonzero(new == value)
     return _Finding(
@@ -237,21 +217,21 @@ def _isolated_returns(column: _Column) -> _Finding | None:
     if values.min() >= 0 or len(values) <= _NEIGHBOURS:
         return None
     median = np.median(sizes[sizes > 0])
-    large = np.flatnonzero(sizes[column.known :] >= _SPLIT_RATIO * median) + column.known
+    large = np.flatnonzero(sizes[column.known :] >= SPLIT_RATIO * median) + column.known
     if not large.size:
         return None
-    split = 100 * _SPLIT_SIZE if median <= _PERCENT_MEDIAN else np.inf
+    split = 100 * SPLIT_SIZE if median <= PERCENT_MEDIAN else np.inf
     # Intraday returns in percent are as small as daily ones in decimals.
-    if median <= _DECIMAL_MEDIAN and not is_intraday(column.table.dates):
-        split = _SPLIT_SIZE
+    if median <= DECIMAL_MEDIAN and not is_intraday(column.table.dates):
+        split = SPLIT_SIZE
     ordered, found = np.sort(sizes), []
-    large = large[sizes[large] >= min(split, _ANY_RATIO * median)]
+    large = large[sizes[large] >= min(split, ANY_RATIO * median)]
     for i in large[np.argsort(-sizes[large], kind="stable")].tolist():
         if not _beyond_the_tail(ordered, sizes[i]):
             break
         ratio = sizes[i] / max(median, _usual_size(sizes, i))
         may_be_split = sizes[i] >= split and not _is_common(column.panel, i)
-        if ratio >= (_SPLIT_RATIO if may_be_split else _ANY_RATIO):
+        if ratio >= (SPLIT_RATIO if may_be_split else ANY_RATIO):
             found.append((i, ratio))
     if not found:
         return None

@@ -2,17 +2,13 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import PyTree
 
 from jaxfactor._core import filter as filtering
-from jaxfactor._core.algebra import finite, inverse_root, negligible
 from jaxfactor._core.compiling import jit
 from jaxfactor._core.covariance import Covariance, Dense
 from jaxfactor._core.frozen import Frozen
@@ -25,42 +21,10 @@ from jaxfactor._likelihood.samples import Sample
 from jaxfactor._search.units import PROBE_LENGTH, generic_point, with_shape
 
 _NUMBERS_A_PARAMETER = 3
-FEWEST_CELLS = 10  # in a series with gaps
-CONSTANT = 1e-14  # a column's range, over its highest value
-COLLINEAR = 1e-12  # eigenvalue of the correlations
 
 
 def fewest_rows(n_free: int, n_series: int) -> int:
     return max(-(-_NUMBERS_A_PARAMETER * n_free // n_series), _NUMBERS_A_PARAMETER)
-
-
-def is_admissible(
-    y: Array, x: Array | None, nonnegative: Sequence[int], initial: int, gaps: bool
-) -> Array:
-    """Whether `fit` would take these values. The first `initial` rows only start the lags."""
-    if gaps:
-        seen = ~jnp.isnan(y)
-        enough = seen[:initial].all() & (seen.sum(axis=0) >= FEWEST_CELLS).all()
-        y = jnp.where(seen, y, jnp.where(enough, jnp.nanmean(y, axis=0, keepdims=True), jnp.nan))
-    lowest, highest = y.min(axis=0), y.max(axis=0)
-    varies = highest - lowest > max(CONSTANT, 4 * jnp.finfo(y.dtype).eps) * jnp.abs(highest)
-    sound = jnp.isfinite(y).all() & varies.all() & _independent(y - y.mean(axis=0))
-    if x is None:
-        return sound
-    sound &= jnp.isfinite(x).all() & (x != 0).any(axis=0).all() & _independent(x)
-    return sound & (x[initial:, list(nonnegative)] >= 0).all() if nonnegative else sound
-
-
-def _independent(columns: Array) -> Array | bool:
-    length, count = columns.shape
-    if count == 1:
-        return True
-    unit = columns / jnp.abs(columns).max(axis=0)
-    unit = unit / jnp.linalg.norm(unit, axis=0)
-    cosines, least = finite(unit.T @ unit), negligible(COLLINEAR, columns)
-    if not 2 < count < length:  # with more columns than rows, some always are collinear
-        return (jnp.abs(jnp.triu(cosines, 1)) <= 1 - least).all()
-    return inverse_root(cosines)[1][0] >= least
 
 
 def made_up(n_series: int, regressors: int | None) -> Sample:

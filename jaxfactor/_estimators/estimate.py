@@ -31,13 +31,13 @@ from jaxfactor._estimators.admissible import (
     check_functions,
     check_mean,
     fewest_rows,
-    is_admissible,
     made_up,
     needs_regressors,
 )
 from jaxfactor._estimators.messages import WITH_ESTIMATES, WITHOUT_ESTIMATES
 from jaxfactor._estimators.names import Values, entries, parameter_names
 from jaxfactor._estimators.protocols import amended
+from jaxfactor._estimators.screening import Rules, is_admissible
 from jaxfactor._estimators.traced_batch import TracedBatch, TracedEstimates, rotation
 from jaxfactor._estimators.watching import watchers
 from jaxfactor._estimators.ynnpack import without_ynnpack
@@ -289,7 +289,8 @@ def _estimated(
     )
     y, x, values, start = jax.tree.map(lambda a: a.astype(dtype), (y, x, values, start))
     positive = VarianceRecursion.of(specification).nonnegative_regressors()
-    sound = is_admissible(*constant((y, x)), positive, initial, bool(likelihood.gaps))
+    rules = Rules(tuple(positive), initial, bool(likelihood.gaps), np.dtype(dtype))
+    sound = is_admissible(rules, *constant((y, x)))
     feasible = _within_bounds(options, values, start)
 
     def run(sample: Sample, values: Array, start: Array, usable: Array) -> tuple[Array, tuple]:

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxfactor._core.algebra import constant, diagonal, finite, inverse_root, singular
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.tangents import Arguments, nan_where, perturbed, tracing
-from jaxfactor._estimators.inference import inverse_among, whitened
+from jaxfactor._estimators.inversion import inverse_among, whitened
 from jaxfactor._likelihood.likelihood import Likelihood
 
 _MOST_KINKS, _TANGENTS_AT_ONCE = 4, 32

@@ -2,17 +2,18 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfactor._core.algebra import constant, diagonal, finite, inverse_root, negligible, singular
+from jaxfactor._core.algebra import diagonal, finite, inverse_root, negligible, singular
 from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced
 from jaxfactor._core.params import Layout
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators import implied
+from jaxfactor._estimators.inversion import INVOLVED, Basis, each_inverted, inverted, whitened
 from jaxfactor._estimators.protocols import Fitted, Method
 from jaxfactor._likelihood import design
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -32,15 +33,6 @@ KINDS = {
 }
 _SYNONYMS = {"outer-product": "opg", "robust": "bollerslev-wooldridge"}
 _ANY_KIND = ("ml", "iterated", "one-step")  # each other method has one covariance, named after it
-_INVOLVED = 1e-8  # a parameter's squared weight in the singular directions
-
-
-class Basis(NamedTuple):
-    """Directions in which the information is the identity. Those left over are zero columns."""
-
-    vectors: np.ndarray
-    kept: np.ndarray
-    unidentified: np.ndarray  # for each parameter
 
 
 def as_kind(estimates: Method, kind: str | None, lags: int | None = None) -> str:
@@ -121,34 +113,14 @@ def ingredients(
     return cast(np.ndarray, matrix(bread)), matrix(meat)
 
 
+def _used(estimates: Fitted, free: np.ndarray) -> np.ndarray:
+    return free & ~estimates.dense.solution.unidentified & estimates.converged[:, None]
+
+
 def identified_basis(estimates: Fitted, free: np.ndarray) -> Basis:
     """A basis for the `free` parameters, a (p,) or (B, p) mask. It is empty for a failed fit."""
-    solution = estimates.dense.solution
-    used = free & ~solution.unidentified & estimates.converged[:, None]
-    vectors, kept, involved = whitened(solution.information, used)
+    vectors, kept, involved = whitened(estimates.information, _used(estimates, free))
     return Basis(vectors, kept, involved & free & estimates.converged[:, None])
-
-
-def whitened(matrix: AnyArray, used: AnyArray | bool) -> Basis:
-    """A basis of the `used` parameters in which semidefinite matrices are the identity."""
-    xp = namespace(matrix, used)
-    with np.errstate(all="ignore"):
-        unit = finite(xp.where(used, diagonal(constant(matrix)) ** -0.5, 0))
-    root, values, vectors = inverse_root(finite(matrix) * unit[..., None] * unit[..., None, :])
-    kept = values > singular(values)
-    involved = (vectors**2 * ~kept[..., None, :]).sum(axis=-1) > negligible(_INVOLVED, values)
-    return Basis(unit[..., None] * root, kept, involved)
-
-
-def root_among(matrix: AnyArray, used: AnyArray | bool) -> np.ndarray:
-    """W such that W W' is `inverse_among`."""
-    return whitened(matrix, used).vectors
-
-
-def inverse_among(matrix: AnyArray, used: AnyArray | bool) -> np.ndarray:
-    """Generalised inverses of the `used` block of semidefinite matrices, and zero elsewhere."""
-    root = root_among(matrix, used)
-    return root @ root.mT
 
 
 def named_unidentified(estimates: Fitted, fixed: dict[str, np.ndarray]) -> np.ndarray:
@@ -187,21 +159,22 @@ def sides(layout: Layout, theta: np.ndarray) -> np.ndarray:
 
 
 def _generalised(
-    estimates: Fitted, basis: Basis, kind: str, lags: int | None
+    estimates: Fitted, inverse: np.ndarray, kind: str, lags: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The covariance in the identified directions, the parameters it covers, and if it exists.
 
-    On a bound the Hessian need not be negative definite. The parameters there are then held fixed.
+    `inverse` is that of the information. On a bound the Hessian need not be negative definite. The
+    parameters there are then held fixed.
     """
     free = np.broadcast_to(~estimates.fixed, estimates.solution.theta.shape)
     if kind not in KINDS:
         own = estimates.dense.solution.covariance
-        return basis.vectors @ basis.vectors.mT if own is None else own, free, estimates.converged
+        return inverse if own is None else own, free, estimates.converged
     bread, meat = ingredients(estimates, kind, lags)
     if KINDS[kind][0] == "information":
-        inverse, definite = basis.vectors @ basis.vectors.mT, np.ones(len(free), bool)
+        definite = np.ones(len(free), bool)
     else:
-        inverse, definite = inverse_on(basis, bread)
+        inverse, definite = inverse_on(identified_basis(estimates, free), bread)
     if possibly(~definite):
         free = free & (definite[:, None] | (at_bounds(estimates) == 0))
         inverse, definite = inverse_on(identified_basis(estimates, free), bread)
@@ -216,9 +189,11 @@ def _where_known(cov: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def covariance(estimates: Fitted, kind: str, lags: int | None) -> tuple[np.ndarray, np.ndarray]:
     """(B, p, p) covariances, NaN where there is none, and which fits had an indefinite bread."""
-    basis = identified_basis(estimates, ~estimates.fixed)
-    cov, covered, exists = _generalised(estimates, basis, kind, lags)
-    known = covered & ~unidentified(estimates, basis) & exists[:, None]
+    invert = inverted if estimates.unbatched else each_inverted  # one fit compiles no kernel for it
+    inverse, involved = invert(estimates.information, _used(estimates, ~estimates.fixed))
+    cov, covered, exists = _generalised(estimates, inverse, kind, lags)
+    lost = involved | named_unidentified(estimates, estimates.fixed_by_name)
+    known = covered & ~lost & exists[:, None]
     return _where_known(cov, known), estimates.converged & ~exists
 
 
@@ -244,10 +219,10 @@ def function_covariance(
         xp.linalg.norm(a * unit * ~estimates.fixed, axis=2) for a in (jacobian - seen, jacobian)
     )
     lost = named_unidentified(estimates, estimates.fixed_by_name) | estimates.solution.unidentified
-    unknown = (left > negligible(_INVOLVED, left) ** 0.5 * whole) | (
+    unknown = (left > negligible(INVOLVED, left) ** 0.5 * whole) | (
         (jacobian != 0) & lost[:, None]
     ).any(axis=2)
-    cov, covered, exists = _generalised(estimates, basis, kind, lags)
+    cov, covered, exists = _generalised(estimates, basis.vectors @ basis.vectors.mT, kind, lags)
     known = sound & ~unknown & exists[:, None] & ~((jacobian != 0) & ~covered[:, None]).any(axis=2)
     known &= ~((jacobian != 0) & xp.isnan(diagonal(cov))[:, None]).any(axis=2)
     return _where_known(jacobian @ finite(cov) @ jacobian.mT, known), unknown

@@ -8,7 +8,7 @@ from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import Normal
-from jaxfactor._estimators import inference
+from jaxfactor._estimators import inversion
 from jaxfactor._estimators.implied import Implied, implied, sample_kurtosis
 from jaxfactor._estimators.protocols import Batch, F, Fitted, amended
 from jaxfactor._estimators.steps import by_likelihood, given_first_step
@@ -71,8 +71,8 @@ def gaussian_influence(matrices: Implied, free: AnyArray) -> np.ndarray:
     The rows for the model's parameters are those of the Gaussian estimates.
     """
     xp, information, m = namespace(matrices), matrices.information, matrices.bread.shape[-1]
-    model = inference.inverse_among(matrices.bread, free[..., :m])
-    shape = inference.inverse_among(information[..., m:, m:], free[..., m:])
+    model = inversion.inverse_among(matrices.bread, free[..., :m])
+    shape = inversion.inverse_among(information[..., m:, m:], free[..., m:])
     later, zeros = -shape @ finite(information[..., m:, :m]) @ model, xp.zeros_like(information)
     return xp.block([[zeros[..., :m, :], model], [zeros[..., m:, :m], shape, later]])
 
@@ -88,7 +88,7 @@ def moment_covariance(estimates: Fitted, matrices: Implied, orthogonal: bool) ->
         variance -= 2 * two / six * with_score
         derivative, with_score = -2 * eta / six * derivative, 0 * one
     free = ~estimates.fixed[:-1] & ~estimates.solution.unidentified[:, :-1]
-    inverse, level = inference.inverse_among(matrices.bread, free), estimates.radial.level
+    inverse, level = inversion.inverse_among(matrices.bread, free), estimates.radial.level
     level = finite(level)[:, :, None]
     cross = level * with_score[:, None, None]
     corner = (estimates.lengths * variance)[:, None, None]

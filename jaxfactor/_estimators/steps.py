@@ -20,8 +20,8 @@ from jaxfactor._likelihood.declaring import declared
 from jaxfactor._likelihood.gaps import with_gaps
 from jaxfactor._likelihood.general import OwnDensity
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample
-from jaxfactor._search.starts import as_named
+from jaxfactor._likelihood.samples import Sample, as_named
+from jaxfactor._likelihood.stack import lengths_of
 from jaxfactor._solver.types import Status
 
 
@@ -100,12 +100,12 @@ def _run(
     given: np.ndarray,
 ) -> tuple[np.ndarray, AnyArray, AnyArray, AnyArray]:
     """Each sample's estimates, and its status, iterations and `exists` as `_Fitter` keeps them."""
-    rows = np.flatnonzero([sample is not None for sample in batch.samples])
+    rows = np.flatnonzero(lengths_of(batch.samples))
     theta, count = namespace(given).full_like(given, np.nan), len(given)
     blank = 0 * rows + Status.CONVERGED, 0 * rows, rows >= 0
     fitter = _Fitter(batch, likelihood.dist, likelihood.gaps, *blank)
     if rows.size:
-        named = as_named(likelihood, list(filter(None, batch.samples)), given[rows], fixed)
+        named = as_named(likelihood, batch.samples, given[rows], fixed)
         found = _flat(likelihood.layout, run(named, fitter), (len(rows),), np.nan)
         theta = replaced(theta, rows, found.astype(given.dtype))
     return (

@@ -81,6 +81,7 @@ class TracedEstimates:
     solution: Solutions
     method: str = "ml"
     bandwidth: float | None = None
+    unbatched: bool = False  # any may be a row of a `vmap`
 
     @property
     def fixed_by_name(self) -> dict[str, np.ndarray]:

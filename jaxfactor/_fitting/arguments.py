@@ -1,8 +1,6 @@
 """One call's model, distribution and fixed values, applied to each of its samples."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
-from itertools import compress
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,14 +11,15 @@ from jaxfactor._core.gaps import parted
 from jaxfactor._core.model import Declaration, as_specification
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import EstimatedInSteps, MeanDynamics, VarianceRecursion
-from jaxfactor._data.checks import Labels, check_nonnegative, checked, plainly_sound
+from jaxfactor._data.checks import Labels, check_nonnegative, checked
 from jaxfactor._data.limits import WORKING_MATRICES, check_model
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.suspect import expected_data
-from jaxfactor._data.tables import BadInput, Table
+from jaxfactor._data.tables import Table
 from jaxfactor._estimators import inference, methods
 from jaxfactor._estimators.messages import CAVEATS, WITH_ESTIMATES
 from jaxfactor._estimators.names import Values, flat_values, parameter_names
+from jaxfactor._estimators.screening import Rules
 from jaxfactor._fitting import validation
 from jaxfactor._fitting.options import FitOptions
 from jaxfactor._likelihood.blocks import choose_sweep
@@ -30,7 +29,6 @@ from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._solver.types import Status
 
-_SCREENED_NUMBERS = 2**16  # at once, which stays in the processor's cache
 _KEPT_MATRICES = 4  # p x p, for each sample's errors
 _VECTORS = 200  # of length p, that a fit holds where it has no such matrix
 _FEWER_PARAMETERS = "take fewer series, or a factor model; to fit each column alone use fit_batch"
@@ -62,18 +60,28 @@ def _unsettled(estimates: Estimates, row: int, names: list[str]) -> str | None:
 
 def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) -> str:
     """In words. A sample with no valid start loses its estimates, once they have said why."""
-    if (status := WITH_ESTIMATES.get(estimates.solution.status.item(row))) is not None:
-        return "; ".join(
-            filter(
-                None,
-                (status, _unsettled(estimates, row, names), caveat(estimates, row), labels.warning),
-            )
-        )
+    status = WITH_ESTIMATES.get(estimates.solution.status.item(row))
+    if status is not None:
+        notes = _unsettled(estimates, row, names), caveat(estimates, row), labels.warning
+        return "; ".join(filter(None, (status, *notes)))
     if estimates.samples[row] is None:
         return "bad input: y is not finite"
     cause = validation.why_no_start(estimates, row, labels, names)
     estimates.solution.theta[row], estimates.solution.binding[row] = np.nan, False
     return f"bad input: {cause}"
+
+
+def statuses_of(
+    estimates: Estimates, labels: Sequence[Labels], names: list[str], warned: Iterable[int] = ()
+) -> list[str]:
+    """Of a batch, in which the labels of only the `warned` samples have a warning."""
+    unusual = ~estimates.converged
+    if estimates.solution.caveat is not None:
+        unusual |= estimates.solution.caveat != 0
+    statuses = [WITH_ESTIMATES[Status.CONVERGED]] * len(unusual)
+    for row in {*np.flatnonzero(unusual).tolist(), *warned}:
+        statuses[row] = status_of(estimates, row, labels[row], names)
+    return statuses
 
 
 class FitArguments:
@@ -113,9 +121,13 @@ class FitArguments:
         self.fixed = np.where(np.isnan(by_model), given, by_model)
         self.n_free = int(np.isnan(self.fixed).sum())
 
-        self._initial = MeanDynamics.of(spec).n_initial()
-        self._expected = expected_data(spec, self.likelihood.model)
-        self._nonnegative = VarianceRecursion.of(spec).nonnegative_regressors()
+        self.expected = expected_data(spec, self.likelihood.model)
+        self.rules = Rules(
+            nonnegative=tuple(VarianceRecursion.of(spec).nonnegative_regressors()),
+            initial=MeanDynamics.of(spec).n_initial(),
+            gaps=bool(self.likelihood.gaps),
+            precision=np.dtype(float),
+        )
 
         mask = ~np.isnan(self.fixed)
         method, bandwidth = methods.resolved(method, bandwidth, spec, self.likelihood, mask)
@@ -142,26 +154,11 @@ class FitArguments:
     def checked(
         self, y: Table, x: Table | None, missing: str, trim: bool = True
     ) -> tuple[Sample, Labels]:
-        sample, labels = checked(y, x, missing, self.n_free, self._initial, self._expected, trim)
-        check_nonnegative(x, labels.positions, self._nonnegative)
-        return as_sample(self.likelihood, self._initial, *sample), labels
-
-    def screened(self, tables: Sequence[Table | BadInput]) -> dict[int, tuple[Sample, Labels]]:
-        """What `checked` gives without regressors, for those that can be passed in bulk."""
-        by_shape, passed = defaultdict(list), {}
-        for i, table in enumerate(() if self._initial or self.likelihood.gaps else tables):
-            if isinstance(table, Table) and table.values.shape[1] == self.likelihood.n_series:
-                by_shape[table.values.shape].append((i, table))
-        for (length, n), places in by_shape.items():
-            step = max(1, _SCREENED_NUMBERS // max(1, length * n))
-            for block in (places[first : first + step] for first in range(0, len(places), step)):
-                sound = plainly_sound([table for _, table in block], self.n_free)
-                for i, (values, dates, columns) in compress(block, sound):
-                    passed[i] = (
-                        Sample(values, None),
-                        Labels(dates, columns, slice(None), length, None),
-                    )
-        return passed
+        sample, labels = checked(
+            y, x, missing, self.n_free, self.rules.initial, self.expected, trim
+        )
+        check_nonnegative(x, labels.positions, self.rules.nonnegative)
+        return as_sample(self.likelihood, self.rules.initial, *sample), labels
 
     def values(self, what: str, given: Values) -> np.ndarray:
         return flat_values(what, given, self.likelihood.layout, self.names)
@@ -171,7 +168,16 @@ class FitArguments:
             return np.broadcast_to(self.values("start", start), (len(index), len(self.names)))
         if not start.index.equals(index):
             raise ValueError("a DataFrame of starts needs a row a sample, labelled as in ys")
-        return np.array([self.values("start", row.dropna()) for _, row in start.iterrows()])
+        starts = np.full((len(index), len(self.names)), np.nan)
+        doubtful = np.ones(len(index), bool)
+        by_entry = start.columns.is_unique and start.columns.isin(self.names).all()
+        if by_entry and all(dtype.kind in "fiu" for dtype in start.dtypes):
+            starts[:] = start.reindex(columns=self.names).to_numpy(float, na_value=np.nan)
+            lower, upper = map(self.likelihood.layout.vector, ("lower", "upper"))
+            doubtful = (np.isinf(starts) | (starts < lower) | (starts > upper)).any(axis=1)
+        for row in np.flatnonzero(doubtful).tolist():
+            starts[row] = self.values("start", start.iloc[row].dropna())
+        return starts
 
     def validate(self, sample: Sample, x: Table | None, start: np.ndarray) -> None:
         spec, likelihood = self.specification, whole(self.likelihood)

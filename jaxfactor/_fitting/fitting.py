@@ -1,36 +1,36 @@
 """`fit` and `fit_batch`: check the input, estimate, and label the results."""
 
 import numbers
-from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._data.checks import Labels, gaps_of
+from jaxfactor._data.batches import Tables, as_batch, batch_regressors
+from jaxfactor._data.checks import gaps_of
 from jaxfactor._data.options import check_missing, precision
 from jaxfactor._data.tables import (
     BadInput,
     Many,
-    Table,
-    as_batch,
     as_table,
-    batch_regressors,
     date_text,
 )
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, note_failures, warn
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimators.names import Values
 from jaxfactor._fitting import validation
-from jaxfactor._fitting.arguments import FitArguments, caveat, status_of
+from jaxfactor._fitting.admission import admitted, distinct, usual_width
+from jaxfactor._fitting.arguments import FitArguments, caveat, status_of, statuses_of
 from jaxfactor._fitting.executors import check_executor
 from jaxfactor._fitting.progress import progress_bar
 from jaxfactor._likelihood.functions import Dist
+from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.stack import lengths_of
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor._solver.types import Status
 
@@ -175,7 +175,7 @@ def fit_batch(
 def fit_tables(
     model: AbstractModel,
     index: pd.Index,
-    tables: Sequence[Table | BadInput],
+    tables: Tables,
     regressors: Sequence[Any],
     dist: Dist,
     start: Values | pd.DataFrame,
@@ -192,19 +192,18 @@ def fit_tables(
 
     `gaps` is the longest in a sample that they were cut from. They then keep all of their rows.
     """
-    if not (readable := [table for table in tables if isinstance(table, Table)]):
+    readable = distinct(tables)
+    if not readable:
         raise ValueError(f"no item of ys is a sample: {tables[0]}")
-    width, x_width = _usual_width(readable), _usual_width(regressors)
-    columns = (
-        {None if t.columns is None else tuple(t.columns) for t in readable} if width > 1 else {None}
-    )
-    usual = [t for t in regressors if isinstance(t, Table) and t.values.shape[1] == x_width]
+    width = usual_width(tables)
+    x_width = usual_width(regressors)
+    columns = {None if width == 1 or t.columns is None else tuple(t.columns) for t in readable}
     arguments = FitArguments(
         model,
         dist,
         width,
         columns.pop() if len(columns) == 1 else None,
-        usual,
+        [table for table in distinct(regressors) if table.values.shape[1] == x_width],
         fixed,
         method,
         bandwidth,
@@ -213,37 +212,22 @@ def fit_tables(
     )
     first = arguments.starts(start, index)
 
-    samples: list[Any] = [None] * len(index)
-    labels, faults = [], {}
-    passed = arguments.screened(tables) if regressors[0] is None else {}
-    for i, (table, own) in enumerate(zip(tables, regressors, strict=True)):
-        try:
-            samples[i], found = passed.get(i) or arguments.checked(
-                _of_width(table, width, "y"),
-                None if own is None else _of_width(own, x_width, "x"),
-                missing,
-                not gaps,
-            )
-        except BadInput as fault:
-            faults[i] = f"bad input: {fault}"
-            found = Labels.refused(table)
-        labels.append(found)
-    if good := [i for i in range(len(index)) if i not in faults]:
-        arguments.validate(samples[good[0]], regressors[good[0]], first[good[0]])
+    samples, labels, faults = admitted(arguments, tables, regressors, missing, not gaps)
+    good = np.flatnonzero(lengths_of(samples))
+    if good.size:
+        row = good.item(0)
+        arguments.validate(cast(Sample, samples[row]), regressors[row], first[row])
 
     run = arguments.options.run if executor is None else partial(arguments.options.run_on, executor)
     with progress_bar(progress, len(good), "fit") as bar:
         estimates = run(samples, first, bar.update, unbatched=False, **options)
     note_failures(~estimates.converged)
-    if (
-        good and (estimates.solution.status[good] == Status.INFEASIBLE).all()
-    ):  # not the data's fault
-        cause = validation.why_no_start(estimates, good[0], labels[good[0]], arguments.names)
-        raise ValueError(cause)
-    statuses = [
-        faults.get(i) or status_of(estimates, i, labels[i], arguments.names)
-        for i in range(len(index))
-    ]
+    if good.size and (estimates.solution.status[good] == Status.INFEASIBLE).all():
+        # The data are not at fault.
+        raise ValueError(validation.why_no_start(estimates, row, labels[row], arguments.names))
+    statuses = statuses_of(estimates, labels, arguments.names, labels.others)
+    for row, fault in faults.items():
+        statuses[row] = fault
     return FitBatch(estimates, labels, statuses, index, arguments.names)
 
 
@@ -254,23 +238,10 @@ def solver_options(missing: str, max_iter: int, dtype: DTypeLike) -> dict[str, A
     return {"max_iter": max_iter, "dtype": precision(dtype)}
 
 
-def _usual_width(tables: Sequence[Table | BadInput | None]) -> int:
-    widths = Counter(table.values.shape[1] for table in tables if isinstance(table, Table))
-    return widths.most_common(1)[0][0] if widths else 0
-
-
-def _of_width(table: Table | BadInput, width: int, name: str) -> Table:
-    if isinstance(table, BadInput):
-        raise table
-    if table.values.shape[1] != width:
-        raise BadInput(f"{name} has {table.values.shape[1]} columns, but most samples have {width}")
-    return table
-
-
 def warn_of_trouble(fits: FitBatch, overall: str | None = None) -> None:
     """One warning for a batch. `overall` is that of the data from which its samples were cut."""
     statuses, labels, estimates = fits._statuses, fits._labels, fits._estimates
-    troubled = [i for i, status in enumerate(statuses) if status != "converged"]
+    troubled = np.flatnonzero(np.array(statuses, object) != "converged").tolist()
     if not troubled:
         if overall:
             warn(overall, DataWarning)

@@ -23,6 +23,7 @@ from jaxfactor._likelihood.declaring import declared, source_of
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.native import distrust, is_trusted
 from jaxfactor._likelihood.samples import Sample, put, usual_regressors
+from jaxfactor._likelihood.stack import lengths_of, some_of
 from jaxfactor._search.solutions import Solutions
 
 _TASK_BYTES, _TASK_SAMPLES = 2**24, 256
@@ -70,7 +71,7 @@ class FitOptions(NamedTuple):
         if (
             done is not None and chosen in methods.IN_STEPS.values()
         ):  # whose own fits are of other samples
-            done(sum(sample is not None for sample in samples))
+            done(int(np.count_nonzero(lengths_of(samples))))
         if (gap := discrepancy(estimates)) is None:
             return estimates
         distrust(likelihood)
@@ -99,13 +100,14 @@ class FitOptions(NamedTuple):
                 found = self.run(own, first, **options)
             return found.solution, record.warnings, is_trusted(found.likelihood)
 
-        rows = np.flatnonzero([sample is not None for sample in samples])
-        size = sum(samples[i].y.nbytes for i in rows.tolist())
+        lengths = lengths_of(samples)
+        rows = np.flatnonzero(lengths)
+        size = 8 * self.likelihood.n_series * int(lengths.sum())
         count = min(len(rows), max(-(-len(rows) // _TASK_SAMPLES), size // _TASK_BYTES, 2))
         parts = np.array_split(rows, count) if count else []
         blank = functools.partial(unfitted, *self[:2], samples, ~np.isnan(self.fixed), False)
         out, messages = blank(self.defers_covariance or None).solution, set()
-        tasks = (([samples[i] for i in part.tolist()], start[part]) for part in parts)
+        tasks = ((list(some_of(samples, part)), start[part]) for part in parts)
         for position, (found, warnings, trusted) in completed(executor, work, tasks):
             messages |= {message for _, message in warnings}
             if not trusted:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Generic, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxfactor._compiler.graph import CannotUnroll
@@ -18,8 +19,15 @@ Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 MOST_NODES = 600_000
+MOST_COLUMNS = 8  # of the data, in a kernel that sums the product of each pair
 _MOST_SWEEP_NODES = 60_000
 _DISTRUSTED: set[int] = set()  # the hashes of models whose kernels differed from plain JAX
+
+
+def row_of(n_series: int, regressors: int | None, real: np.dtype) -> PyTree[jax.ShapeDtypeStruct]:
+    """One date's y and x, as abstract values."""
+    x = None if regressors is None else jax.ShapeDtypeStruct((regressors,), real)
+    return jax.ShapeDtypeStruct((n_series,), real), x
 
 
 def distrust(likelihood: Likelihood) -> None:

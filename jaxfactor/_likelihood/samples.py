@@ -16,7 +16,9 @@ from numpy.typing import DTypeLike
 from jaxfactor._compiler.padding import least_padded_length
 from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
-from jaxfactor._core.gaps import joined
+from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.gaps import joined, parted
+from jaxfactor._core.specification import Samples
 from jaxfactor._likelihood.likelihood import Likelihood
 
 Rows = TypeVar("Rows")
@@ -66,6 +68,16 @@ def with_mask(sample: Sample | None) -> Sample | None:
     if sample is None:
         return None
     return Sample._make([sample.y, joined(sample.x, np.ones_like(sample.y))])
+
+
+def as_named(
+    likelihood: Likelihood, samples: Sequence[Sample | None], given: AnyArray, fixed: np.ndarray
+) -> Samples:
+    layout, (ys, xs), seen = likelihood.layout, zip(*filter(None, samples), strict=True), None
+    if likelihood.gaps:
+        xs, seen = zip(*(parted(x, likelihood.n_series) for x in xs), strict=True)
+    named = layout.unflatten(given), layout.unflatten(fixed)
+    return Samples(list(ys), list(xs), *named, None if seen is None else list(seen))
 
 
 def n_regressors(data: Sample | Padded) -> int | None:

@@ -5,7 +5,7 @@ plain list too.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import overload
 
@@ -19,21 +19,24 @@ from jaxfactor._likelihood.samples import Padded, Sample, n_regressors, pad
 class Stack(Sequence[Sample | None]):
     """Sample i is `lengths[i]` rows of `y` and `x` from `firsts[i]` on, or None if it has no rows.
 
-    Samples may overlap, as the windows of one series do.
+    Samples may overlap, as the windows of one series do. With `x_firsts`, those of x begin
+    elsewhere, as when all share one table of regressors.
     """
 
     y: np.ndarray
     x: np.ndarray | None
     firsts: np.ndarray
     lengths: np.ndarray
+    x_firsts: np.ndarray | None = None
 
     @classmethod
-    def of_one_length(cls, ys: np.ndarray, xs: np.ndarray | None) -> "Stack":
-        """Of (B, T, N) and (B, T, K) arrays."""
-        count, length = ys.shape[:2]
-        y = np.ascontiguousarray(ys, float).reshape(count * length, ys.shape[2])
-        x = None if xs is None else np.ascontiguousarray(xs, float).reshape(len(y), xs.shape[2])
-        return cls(y, x, length * np.arange(count), np.full(count, length))
+    def of_draws(cls, ys: np.ndarray, x: np.ndarray | None) -> "Stack":
+        """Of (B, T, N) samples with the same regressors. One that is not finite is refused."""
+        count, length, n_series = ys.shape
+        y = np.ascontiguousarray(ys, float).reshape(count * length, n_series)
+        x = None if x is None else np.ascontiguousarray(x, float)
+        lengths = length * np.isfinite(ys).all(axis=(1, 2))
+        return cls(y, x, length * np.arange(count), lengths, np.zeros(count, int))
 
     @classmethod
     def joining(cls, samples: Sequence[Sample | None]) -> "Stack":
@@ -55,12 +58,28 @@ class Stack(Sequence[Sample | None]):
 
     def __getitem__(self, index: int | slice) -> "Sample | Stack | None":
         if isinstance(index, slice):
-            return Stack(self.y, self.x, self.firsts[index], self.lengths[index])
+            return self.some(index)
         first = self.firsts.item(index)
-        rows = slice(first, first + self.lengths.item(index))
-        if rows.stop == first:
+        length = self.lengths.item(index)
+        if not length:
             return None
-        return Sample(self.y[rows], None if self.x is None else self.x[rows])
+        x_first = first if self.x_firsts is None else self.x_firsts.item(index)
+        x = None if self.x is None else self.x[x_first : x_first + length]
+        return Sample(self.y[first : first + length], x)
+
+    def some(self, rows: np.ndarray | slice) -> "Stack":
+        x_firsts = None if self.x_firsts is None else self.x_firsts[rows]
+        return Stack(self.y, self.x, self.firsts[rows], self.lengths[rows], x_firsts)
+
+    def windows(self) -> Windows:
+        """The pairs (y, x), for a kernel. They are copied only if x does not lie as y does."""
+        if self.x is None or self.x_firsts is None or np.array_equal(self.x_firsts, self.firsts):
+            return Windows((self.y, self.x), self.firsts, self.lengths)
+        firsts = np.cumsum(self.lengths) - self.lengths
+        rows = np.arange(self.lengths.sum())
+        y = self.y.take(rows + np.repeat(self.firsts - firsts, self.lengths), axis=0)
+        x = self.x.take(rows + np.repeat(self.x_firsts - firsts, self.lengths), axis=0)
+        return Windows((y, x), firsts, self.lengths)
 
     def __iter__(self) -> Iterator[Sample | None]:
         return (self[i] for i in range(len(self)))
@@ -69,7 +88,7 @@ class Stack(Sequence[Sample | None]):
         """A few samples leave the others' rows behind."""
         if self.lengths.sum() < len(self.y) / 2:
             return list, (list(self),)
-        return Stack, (self.y, self.x, self.firsts, self.lengths)
+        return Stack, (self.y, self.x, self.firsts, self.lengths, self.x_firsts)
 
 
 def lengths_of(samples: Sequence[Sample | None]) -> np.ndarray:
@@ -81,14 +100,14 @@ def lengths_of(samples: Sequence[Sample | None]) -> np.ndarray:
 
 def some_of(samples: Sequence[Sample | None], rows: np.ndarray) -> Sequence[Sample | None]:
     if isinstance(samples, Stack):
-        return Stack(samples.y, samples.x, samples.firsts[rows], samples.lengths[rows])
+        return samples.some(rows)
     return [samples[i] for i in rows.tolist()]
 
 
 def only(samples: Sequence[Sample | None], kept: np.ndarray) -> Sequence[Sample | None]:
     """With None in place of the others."""
     if isinstance(samples, Stack):
-        return Stack(samples.y, samples.x, samples.firsts, samples.lengths * kept)
+        return replace(samples, lengths=samples.lengths * kept)
     return [sample if is_kept else None for sample, is_kept in zip(samples, kept, strict=True)]
 
 
@@ -113,7 +132,7 @@ class Chunk:
     def windows(self) -> Windows:
         """The pairs (y, x), for a kernel."""
         stack = self.samples if isinstance(self.samples, Stack) else Stack.joining(self.samples)
-        return Windows((stack.y, stack.x), stack.firsts, stack.lengths)
+        return stack.windows()
 
     @cached_property
     def padded(self) -> Padded:

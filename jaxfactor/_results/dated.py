@@ -40,7 +40,7 @@ class PerObservation(abc.ABC):
     """Each date's moments and risk rest on the dates before it, and on the estimates."""
 
     _estimates: Estimates
-    _labels: list[Labels]
+    _labels: Sequence[Labels]
 
     @property
     @abc.abstractmethod

@@ -16,6 +16,7 @@ from jaxfactor._batches.uncertainty import Uncertainty
 from jaxfactor._core.filter import State
 from jaxfactor._core.gaps import joined, longest_gap
 from jaxfactor._data import out_of_sample
+from jaxfactor._data.batches import Tables, as_batch, batch_regressors
 from jaxfactor._data.checks import Labels
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._data.memory import check_size
@@ -26,9 +27,7 @@ from jaxfactor._data.tables import (
     Labelled,
     Many,
     Table,
-    as_batch,
     as_table,
-    batch_regressors,
 )
 from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._likelihood.declaring import sample_width
@@ -80,7 +79,7 @@ class Open(PerObservation):
     def _regressors(self, x: Many | None, ys: Sequence[Table | BadInput | None]) -> list[Any]:
         if self._index is None:
             return [None if x is None else as_table(cast(ArrayLike, x), "x")]
-        return batch_regressors(x, self._index, list(ys))
+        return list(batch_regressors(x, self._index, list(ys)))
 
     def forecast(
         self,
@@ -225,7 +224,7 @@ class Open(PerObservation):
         own, samples = self._estimates.likelihood, self._estimates.samples
         return [none if it is None else as_given(own, it).y[-HISTORY:] for it in samples]
 
-    def _warn_of_new_data(self, faults: list[str], labels: list[Labels]) -> None:
+    def _warn_of_new_data(self, faults: list[str], labels: Sequence[Labels]) -> None:
         if self._index is None:
             if labels[0].warning:
                 warn(labels[0].warning, DataWarning)
@@ -241,7 +240,7 @@ class Open(PerObservation):
         if parts:
             warn("\n".join(parts), DataWarning)
 
-    def _in_order(self, labels: pd.Index, tables: list[Table | BadInput]) -> list[Table | BadInput]:
+    def _in_order(self, labels: pd.Index, tables: Tables) -> list[Table | BadInput]:
         """Samples go by name if both batches have names, and else by position."""
         index: pd.Index = self._index
         if isinstance(labels, pd.RangeIndex) or isinstance(index, pd.RangeIndex):
@@ -249,7 +248,7 @@ class Open(PerObservation):
         if labels is None:
             raise ValueError(f"y holds {len(tables)} samples, but the batch has {len(index)}")
         if labels.equals(index):
-            return tables
+            return list(tables)
         if len(absent := index.difference(labels, sort=False)) or not labels.is_unique:
             raise ValueError(
                 f"y needs each of the batch's samples once; it lacks {list(absent[:5])}"
@@ -287,7 +286,7 @@ class Filtered(Open):
         self,
         estimates: Estimates,
         filter: Filter,
-        labels: list[Labels],
+        labels: Sequence[Labels],
         index: pd.Index | None,
         recent: list[np.ndarray],
         earlier: Since,

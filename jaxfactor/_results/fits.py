@@ -3,7 +3,7 @@
 import abc
 import numbers
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from statistics import NormalDist
 from typing import Generic, TypeVar, final
@@ -52,7 +52,7 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
 
     _names: list[str]
 
-    def __init__(self, estimates: Estimates, labels: list[Labels], statuses: list[str]) -> None:
+    def __init__(self, estimates: Estimates, labels: Sequence[Labels], statuses: list[str]) -> None:
         self._estimates, self._labels, self._statuses = estimates, labels, statuses
         self._covariances: dict[tuple[str, int | None], np.ndarray] = {}
 
@@ -255,7 +255,7 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
         (True, 2000, -2283.3, (2000,))
     """
 
-    def __init__(self, estimates: Estimates, labels: list[Labels], statuses: list[str]) -> None:
+    def __init__(self, estimates: Estimates, labels: Sequence[Labels], statuses: list[str]) -> None:
         super().__init__(estimates, labels, statuses)
         self._index = None
         self._names = parameter_names(self.model, estimates.likelihood, labels[0].columns)
@@ -380,7 +380,7 @@ class FitBatch(
     def __init__(
         self,
         estimates: Estimates,
-        labels: list[Labels],
+        labels: Sequence[Labels],
         statuses: list[str],
         index: pd.Index,
         names: list[str],

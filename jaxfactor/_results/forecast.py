@@ -75,7 +75,7 @@ class Forecast:
     def __init__(
         self,
         outlook: Outlook,
-        labels: list[Labels],
+        labels: Sequence[Labels],
         index: pd.Index | None,
         targets: Sequence[pd.Index | None],
     ) -> None:

@@ -35,7 +35,7 @@ class Contents(NamedTuple):
     """`batch` labels the samples, and is None for one fit."""
 
     estimates: Estimates
-    labels: list[Labels]
+    labels: Sequence[Labels]
     statuses: list[str]
     batch: pd.Index | None
     names: list[str]
@@ -63,7 +63,7 @@ def _each_label(labels: Any, convert: Any) -> Any:
     return None if labels is None else [convert(label) for label in labels]
 
 
-def _encode_labels(labels: list[Labels], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+def _encode_labels(labels: Sequence[Labels], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     """Samples that share their dates share them in the file too."""
     indexes: list[Any] = []
     places: dict[int, int] = {}

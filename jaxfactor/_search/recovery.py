@@ -3,17 +3,19 @@
 They run in NumPy or in JAX, and only for the samples that failed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxfactor._core.algebra import negligible
-from jaxfactor._core.arrays import AnyArray, namespace, possibly
-from jaxfactor._core.specification import AbstractModel, Samples
+from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import Sample, as_named, n_regressors
 from jaxfactor._likelihood.stability import may_be_chaotic
+from jaxfactor._likelihood.stack import some_of
 from jaxfactor._search.search import by_row, curvatures
 from jaxfactor._solver.types import Iterate, Solution, Status, Task
 
@@ -34,13 +36,10 @@ def _failed(best: Solution) -> AnyArray:
     return (best.status == Status.ITERATION_LIMIT) | (best.status == Status.STALLED)
 
 
-def _onto_cusps(
-    likelihood: Likelihood, task: Task, best: Solution, cusps: dict[str, AnyArray], solvers: Solvers
-) -> Solution:
+def _onto_cusps(task: Task, best: Solution, values: AnyArray, solvers: Solvers) -> Solution:
     """Hold the parameters on the cusp, maximise over the rest, and look to either side."""
-    xp, theta, layout = namespace(task), best.point.theta, likelihood.layout
-    named = layout.unflatten(xp.full_like(theta, np.nan)) | cusps
-    values = xp.concatenate([named[name].reshape(len(theta), -1) for name in layout], axis=1)
+    xp = namespace(task)
+    theta = best.point.theta
     on_cusp = xp.isfinite(values) & ~task.fixed
     usable, column = _failed(best) & on_cusp.any(axis=1), np.arange(task.starts.shape[1])[None]
     starts = xp.broadcast_to(xp.where(on_cusp, values, theta)[:, None], task.starts.shape)
@@ -89,10 +88,35 @@ def _into_the_invertible_region(
     return by_row(lost, found, best), lost & (slack[:, -1] < negligible(_EDGE, slack))
 
 
+def _cusps(
+    specification: AbstractModel,
+    likelihood: Likelihood,
+    samples: Sequence[Sample],
+    given: AnyArray,
+    fixed: np.ndarray,
+    best: Solution,
+) -> AnyArray | None:
+    """The values at each failed sample's nearest cusp, and NaN elsewhere, if the model has any."""
+    xp = namespace(best)
+    layout = likelihood.layout
+    theta = best.point.theta
+    rows = np.flatnonzero(_failed(best)) if xp is np else np.arange(len(samples))
+    data = as_named(likelihood, some_of(samples, rows), given[rows], fixed)
+    cusps = VarianceRecursion.of(specification).cusps(data, layout.unflatten(theta[rows]))
+    if not cusps:
+        return None
+    blank = xp.full_like(theta, np.nan)
+    named = layout.unflatten(blank[rows]) | cusps
+    values = xp.concatenate([named[name].reshape(len(rows), -1) for name in layout], axis=1)
+    return replaced(blank, rows, values.astype(theta.dtype))
+
+
 def recovered(
     specification: AbstractModel,
     likelihood: Likelihood,
-    samples: Samples,
+    samples: Sequence[Sample],
+    given: AnyArray,
+    fixed: np.ndarray,
     task: Task,
     best: Solution,
     solvers: Solvers,
@@ -100,12 +124,9 @@ def recovered(
     """The solutions, and which lie on the edge of the invertible region, if any can."""
     if not possibly(_failed(best)):
         return best, None
-    if cusps := VarianceRecursion.of(specification).cusps(
-        samples, likelihood.layout.unflatten(best.point.theta)
-    ):
-        best = _onto_cusps(likelihood, task, best, cusps, solvers)
-    own = 0 if samples.x[0] is None else samples.x[0].shape[1]
-    regressors = own + likelihood.model._masked or None
-    if possibly(_failed(best)) and may_be_chaotic(likelihood, regressors):
+    cusps = _cusps(specification, likelihood, samples, given, fixed, best)
+    if cusps is not None:
+        best = _onto_cusps(task, best, cusps, solvers)
+    if possibly(_failed(best)) and may_be_chaotic(likelihood, n_regressors(samples[0])):
         return _into_the_invertible_region(task, best, solvers)
     return best, None

@@ -1,6 +1,7 @@
 """The search from starts to normalised maxima, and what it returns. It runs in NumPy or in JAX."""
 
 import enum
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,9 @@ from jaxfactor._core.specification import AbstractModel
 from jaxfactor._likelihood.blocks import choose_sweep
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, n_regressors
+from jaxfactor._likelihood.stack import lengths_of
 from jaxfactor._search.recovery import Solvers, recovered
 from jaxfactor._search.search import TOLERANCES, search, task_for
-from jaxfactor._search.starts import as_named, candidates
 from jaxfactor._solver.feasible import binding, rounding, without_effect
 from jaxfactor._solver.search import as_iterate
 from jaxfactor._solver.types import Evaluation, Solution, Status, Trial
@@ -46,22 +47,23 @@ class Solutions(NamedTuple):
 def maximum(
     specification: AbstractModel,
     likelihood: Likelihood,
-    samples: list[Sample],
+    samples: Sequence[Sample],
+    starts: AnyArray,
     given: AnyArray,
     fixed: np.ndarray,
     solvers: Solvers,
     max_iter: int,
     dtype: str = "float64",
 ) -> Solutions:
-    """Starts, search, normalisation and second attempts, in NumPy or in JAX."""
-    xp, data = namespace(given), as_named(likelihood, samples, given, fixed)
-    starts, lengths = candidates(specification, likelihood, data, given), [len(y) for y in data.y]
+    """From the (B, C, p) starts: search, normalisation and second attempts."""
+    xp = namespace(given)
+    lengths = lengths_of(samples)
     task = task_for(
-        likelihood, fixed, starts, xp.isnan(given), np.array(lengths), max_iter, TOLERANCES[dtype]
+        likelihood, fixed, starts, xp.isnan(given), lengths, max_iter, TOLERANCES[dtype]
     )
     compact = choose_sweep(likelihood, n_regressors(samples[0])).partition is not None
     best = search(specification, likelihood, fixed, task, solvers.solve, compact)
-    best, on_edge = recovered(specification, likelihood, data, task, best, solvers)
+    best, on_edge = recovered(specification, likelihood, samples, given, fixed, task, best, solvers)
     caveat = xp.where(
         False if on_edge is None else on_edge, np.int32(Caveat.ON_THE_EDGE), 0 * best.status
     )

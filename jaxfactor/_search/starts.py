@@ -1,7 +1,6 @@
 """Starting points: several a sample, since these likelihoods often have more than one maximum."""
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,29 +8,17 @@ import numpy as np
 
 from jaxfactor._core import devices
 from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
-from jaxfactor._core.gaps import parted
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.specification import AbstractModel, Samples, is_built_in
 from jaxfactor._likelihood.blocks import constraints_at
 from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample
 from jaxfactor._search import drivers
 from jaxfactor._search.search import task_for
 from jaxfactor._search.units import Units, for_probing, implied_spread, infer_units
 from jaxfactor._solver.types import Request
 
 _CORNERS, _ALTERNATIVES, _TOWARD_CORNER = 24, 3, 0.85
-
-
-def as_named(
-    likelihood: Likelihood, samples: Sequence[Sample], given: AnyArray, fixed: np.ndarray
-) -> Samples:
-    layout, (ys, xs), seen = likelihood.layout, zip(*samples, strict=True), None
-    if likelihood.gaps:
-        xs, seen = zip(*(parted(x, likelihood.n_series) for x in xs), strict=True)
-    named = layout.unflatten(given), layout.unflatten(fixed)
-    return Samples(list(ys), list(xs), *named, None if seen is None else list(seen))
 
 
 def broadcast(

@@ -20,6 +20,7 @@ from jaxfactor._search import drivers, stages
 from jaxfactor._search.recovery import Solvers
 from jaxfactor._search.search import normalised, task_for
 from jaxfactor._search.solutions import Solutions, maximum, solution_at
+from jaxfactor._search.starting import traced_starts
 from jaxfactor._solver.types import Iterate, Solution, Task
 
 
@@ -51,8 +52,10 @@ def maximised(
         solver(drivers.solve_invertible_traced),
         lambda theta, _: exponent(likelihood, theta[0], y, x, np.int32(len(y)))[None],  # type: ignore[arg-type]
     )
+    starts = traced_starts(specification, likelihood, fixed, given, y, x)
+    samples = [Sample._make([y, x])]
     found = maximum(
-        specification, likelihood, [Sample._make([y, x])], given[None], fixed, solvers, max_iter
+        specification, likelihood, samples, starts[None], given[None], fixed, solvers, max_iter
     )
     found = take(found, 0)
     if found.information.shape[0] == len(given):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxfactor._core.algebra import finite, inverse_root
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._estimators.implied import Implied
-from jaxfactor._estimators.inference import inverse_among, root_among
+from jaxfactor._estimators.inversion import inverse_among, root_among
 from jaxfactor._estimators.sequential import gaussian_influence
 from jaxfactor._statistics.tails import special
 

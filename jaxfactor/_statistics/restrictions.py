@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxfactor._core.algebra import diagonal, finite, negligible, pinv, times
 from jaxfactor._core.arrays import AnyArray, namespace, while_loop
-from jaxfactor._estimators.inference import inverse_on, whitened
+from jaxfactor._estimators.inference import inverse_on
+from jaxfactor._estimators.inversion import whitened
 from jaxfactor._statistics.cones import TOUCHING
 from jaxfactor._statistics.weights import (
     centred,

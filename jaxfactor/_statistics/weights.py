@@ -6,7 +6,7 @@ from scipy.linalg import lapack
 from jaxfactor._core.algebra import diagonal, negligible
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.linalg import root_and_inverse
-from jaxfactor._estimators.inference import whitened
+from jaxfactor._estimators.inversion import whitened
 
 _SINGULAR = 1e-10
 

@@ -14,9 +14,9 @@ from jaxfactor._batches.resampling import resample, source_of
 from jaxfactor._data.options import probability
 from jaxfactor._data.warnings import note_failures
 from jaxfactor._estimators import inference
-from jaxfactor._fitting.arguments import status_of
+from jaxfactor._fitting.arguments import statuses_of
 from jaxfactor._fitting.options import options_of
-from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.stack import Stack
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor._studies.running import monte_carlo
 from jaxfactor._studies.study import Study
@@ -139,12 +139,12 @@ def bootstrap(
 
     def analyse(ys: np.ndarray) -> dict[str, Any]:
         count = len(ys)
-        samples = [Sample(own, x) if np.isfinite(own).all() else None for own in ys]
+        samples = Stack.of_draws(ys, x)
         found = refit.run(
             samples, np.full((count, len(flat)), np.nan), unbatched=False, max_iter=200
         )
         note_failures(~found.converged)
-        statuses = [status_of(found, i, labels, names) for i in range(count)]
+        statuses = statuses_of(found, [labels] * count, names)
         fits = FitBatch(found, [labels] * count, statuses, pd.RangeIndex(count), names)
         cov = inference.covariance(found, inference.as_kind(found, None), None)[0]
         se = pd.DataFrame(np.sqrt(np.diagonal(cov, axis1=1, axis2=2)), columns=names)

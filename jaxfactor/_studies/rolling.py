@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
-from typing import Any, final
+from typing import cast, final
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,16 @@ from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.checks import Labels, check_aligned, check_nonnegative, gaps_of, rows_to_fit
 from jaxfactor._data.chronology import order_warning
+from jaxfactor._data.cuts import Cuts
 from jaxfactor._data.suspect import expected_data, joined, value_warning
 from jaxfactor._data.tables import BadInput, Labelled, Table, as_table
 from jaxfactor._distributions import Distribution
+from jaxfactor._fitting.admission import ManyLabels
 from jaxfactor._fitting.executors import check_executor
 from jaxfactor._fitting.fitting import fit_tables, solver_options, warn_of_trouble
 from jaxfactor._likelihood.functions import as_sample
 from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.stack import Stack, lengths_of
 from jaxfactor._results.dated import PATHS, PerObservation
 from jaxfactor._results.filtered import labelled
 from jaxfactor._results.fits import FitBatch
@@ -44,7 +47,7 @@ class Rolling(PerObservation):
         (5, (500,))
     """
 
-    def __init__(self, fits: FitBatch, served: list[Sample], labels: Labels) -> None:
+    def __init__(self, fits: FitBatch, served: Sequence[Sample | None], labels: Labels) -> None:
         self.fits, self._served, self._labels = fits, served, [labels]
         self._estimates = fits._estimates
 
@@ -65,7 +68,7 @@ class Rolling(PerObservation):
     @property
     def params(self) -> pd.DataFrame:
         """The estimates in use on each date."""
-        counts, labels = [len(sample.y) for sample in self._served], self._labels[0]
+        counts, labels = lengths_of(self._served), self._labels[0]
         index = labels.positions if labels.dates is None else labels.fitted_dates
         return pd.DataFrame(self._windows.theta.repeat(counts, axis=0), index, self.fits._names)
 
@@ -157,54 +160,59 @@ def rolling(
     kept = np.arange(len(table.values))[rows_to_fit(table, regressors, missing)]
     if len(kept) <= window:
         raise BadInput(f"y has {len(kept)} dates, so a window of {window} leaves none to predict")
-    ends = range(window, len(kept), step)
-    spans = [slice(0 if expanding else end - window, end) for end in ends]
-
-    def cut(own: Table | None, parts: list[slice]) -> list[Any]:
-        if own is None:
-            return [None] * len(parts)
-        values = own.values[kept]
-        return [Table(values[part], None, own.columns) for part in parts]
-
-    gaps = gaps_of([table], missing) if missing == "skip" else 0
+    ends = np.arange(window, len(kept), step)
+    windows = np.zeros_like(ends) if expanding else ends - window, ends
+    gaps = gaps_of([table], missing)
     firsts = kept[window::step]
     index = pd.Index(firsts) if table.dates is None else table.dates[firsts]
+    ys = _cut(table, kept, *windows)
+    xs = [None] * len(ys) if regressors is None else _cut(regressors, kept, *windows)
     how = dist, start, fixed, method, bandwidth, missing, executor, progress, options
-    fits = fit_tables(model, index, cut(table, spans), cut(regressors, spans), *how, gaps)
+    fits = fit_tables(model, index, ys, xs, *how, gaps)
     if not fits._filter.present.size:
         raise BadInput(f"no window can be fitted; the first has {fits.status[0]}")
     check_nonnegative(regressors, kept, VarianceRecursion.of(fits.model).nonnegative_regressors())
-    unbroken = kept[-1] - kept[0] == len(kept) - 1
-    for i, (span, length) in enumerate(zip(spans, fits._estimates.lengths, strict=True)):
-        rows = kept[span.stop - length : span.stop]
-        if unbroken and length:
-            rows = slice(int(rows[0]), int(rows[-1]) + 1)  # type: ignore[assignment]
-        whole = {"dates": table.dates, "columns": table.columns, "n_given": len(table.values)}
-        fits._labels[i] = fits._labels[i]._replace(rows=rows, **whole)  # type: ignore[arg-type]
-    warning = _date_warnings(fits, table, kept, spans)
+    warning = _put_in_place(fits, table, kept, *windows)
     warn_of_trouble(fits, warning)
-    later_spans = [slice(end, end + step) for end in ends]
-    pairs = zip(cut(table, later_spans), cut(regressors, later_spans), strict=True)
-    likelihood = fits._estimates.likelihood
-    served = [as_sample(likelihood, 0, own.values, its and its.values) for own, its in pairs]
+
+    x = None if regressors is None else cast(Cuts, xs).values
+    served: Sequence[Sample | None] = Stack(ys.values, x, ends, np.minimum(step, len(kept) - ends))
+    if gaps:
+        served = [as_sample(fits._estimates.likelihood, 0, *rows) for rows in filter(None, served)]
     labels = Labels(table.dates, table.columns, kept[window:], len(table.values), warning)
     return Rolling(fits, served, labels)
 
 
-def _date_warnings(fits: FitBatch, y: Table, kept: np.ndarray, spans: list[slice]) -> str | None:
-    """Put y's own rows and dates in the warnings of the windows, which were fitted without them.
+def _cut(table: Table, kept: np.ndarray, firsts: np.ndarray, ends: np.ndarray) -> Cuts:
+    values = np.ascontiguousarray(table.values[kept])
+    return Cuts(values, firsts, ends - firsts, columns=table.columns)
+
+
+def _put_in_place(
+    fits: FitBatch, y: Table, kept: np.ndarray, firsts: np.ndarray, ends: np.ndarray
+) -> str | None:
+    """Give the windows, which were fitted without them, y's own rows and dates, in warnings too.
 
     Returns the warning for all of y, which covers the last dates too: they are in no window.
     """
-    expected, disorder = (
-        expected_data(fits.model, fits._estimates.likelihood.model),
-        order_warning(y, kept),
-    )
-    for i, (span, labels) in enumerate(zip(spans, fits._labels, strict=True)):
-        if not (labels.warning or disorder) or fits._statuses[i].startswith("bad input"):
+    expected = expected_data(fits.model, fits._estimates.likelihood.model)
+    disorder = order_warning(y, kept)
+    unbroken = kept[-1] - kept[0] == len(kept) - 1
+    rows = slice(kept.item(0), kept.item(-1) + 1) if unbroken else kept
+    before = cast(ManyLabels, fits._labels)
+    regressors = before[fits._filter.present.item(0)].regressors
+    lengths = fits._estimates.lengths
+    shared = Labels(y.dates, y.columns, rows, len(y.values), None, regressors)
+    fits._labels = labels = ManyLabels(shared, None, ends - lengths, lengths, {})
+
+    for i in range(len(ends)) if disorder else before.others:
+        undated = before[i].warning
+        if not (undated or disorder) or fits._statuses[i].startswith("bad input"):
             continue
-        warning = joined(labels.warning and value_warning(y, kept[span], expected), disorder)
-        status = fits._statuses[i].removesuffix(f"; {labels.warning}")
+        warning = joined(
+            undated and value_warning(y, kept[firsts[i] : ends[i]], expected), disorder
+        )
+        status = fits._statuses[i].removesuffix(f"; {undated}")
         fits._statuses[i] = f"{status}; {warning}" if warning else status
-        fits._labels[i] = labels._replace(warning=warning)
+        labels.others[i] = labels[i]._replace(warning=warning)
     return joined(value_warning(y, kept, expected), disorder)

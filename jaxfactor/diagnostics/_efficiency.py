@@ -15,7 +15,7 @@ from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import Distribution, SphericalFamily, StudentT
 from jaxfactor._distributions.base import compiled
-from jaxfactor._estimators import inference
+from jaxfactor._estimators import inference, inversion
 from jaxfactor._estimators.implied import MOST_GENERAL_SERIES, Implied, implied, spherical_weights
 from jaxfactor._estimators.names import parameter_names, selection
 from jaxfactor._estimators.semiparametric import projection, spherical_bound
@@ -120,7 +120,7 @@ def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
         return np.where(np.outer(mask, mask), np.inf if infinite else length * cov, np.nan)
 
     def inverse(matrix: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        return inference.inverse_among(matrix, (free & mask)[: matrix.shape[1]])
+        return inversion.inverse_among(matrix, (free & mask)[: matrix.shape[1]])
 
     every, information = np.ones(p, bool), matrices.information
     sequential = sequential_covariance(estimates, matrices)

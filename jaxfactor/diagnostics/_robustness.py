@@ -19,7 +19,7 @@ from jaxfactor._core import filter as filtering
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._estimators import inference
+from jaxfactor._estimators import inference, inversion
 from jaxfactor._estimators.implied import MOST_GENERAL_SERIES
 from jaxfactor._estimators.names import parameter_names
 from jaxfactor._likelihood import design
@@ -149,7 +149,7 @@ def _moves(
     gram: np.ndarray, changes: Float[np.ndarray, "m k"], size: float, free: np.ndarray
 ) -> Float[np.ndarray, "m k"] | None:
     """The move that imitates each change, if all can be. `size` is a change's sum of squares."""
-    moves = inference.inverse_among(gram, free) @ changes
+    moves = inversion.inverse_among(gram, free) @ changes
     explained = (changes * moves).sum(axis=0) / size
     return moves if (explained > 1 - _PERFECT).all() or not changes.any() else None
 
@@ -159,6 +159,6 @@ def _is_still(
 ) -> np.ndarray:
     if moves is None:
         return np.zeros(len(gradients), bool)
-    errors = np.linalg.norm(gradients @ inference.root_among(gram, free), axis=1)
+    errors = np.linalg.norm(gradients @ inversion.root_among(gram, free), axis=1)
     lengths = np.sqrt(np.abs((moves * (gram @ moves)).sum(axis=0)))
     return (np.abs(gradients @ moves) <= _STILL * np.outer(errors, lengths)).all(axis=1)

@@ -11,9 +11,11 @@ from declared import garch_samples
 from warned import warned
 
 import jaxfactor as jf
+from jaxfactor._compiler.kernels import Windows
 from jaxfactor._data import suspect
-from jaxfactor._data.checks import checked, plainly_sound
+from jaxfactor._data.checks import checked
 from jaxfactor._data.tables import as_table
+from jaxfactor._estimators import screening
 from jaxfactor.models import GARCH, VAR, StaticFactor
 
 DATES = pd.bdate_range("2020-01-01", periods=600)
@@ -259,7 +261,9 @@ def test_the_quick_screen_hides_nothing(monkeypatch):
         y[rng.random(500) < rng.choice([0, 0, 0.24])] = 0
         y[rng.integers(500)] *= rng.choice([1, 30, 100])
         tables.append(as_table(y * 10.0 ** rng.integers(-3, 3), "y"))
-    passed = plainly_sound(tables, 4)
+    rules = screening.Rules((), 0, False, np.dtype(float))
+    data = Windows.whole((np.array([table.values for table in tables]), None))
+    passed = screening.kernel(rules, 1, None)(data=data).plain
     screened = [warning_of(table.values) for table in tables]
     monkeypatch.setattr(suspect, "plainly_continued", lambda series, known: np.zeros(1, bool))
     full = [suspect.value_warning(table, slice(None), False) or "" for table in tables]
