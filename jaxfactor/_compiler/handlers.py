@@ -119,8 +119,8 @@ class Function(Emitter):
         )
         self.lines += ["done:", "ret ptr %next"]
 
-    def text(self, name: str) -> str:
-        head = f"define ptr @{name}(ptr noalias %memory, ptr noalias %at)"
+    def text(self, name: str, attributes: str = "") -> str:
+        head = f"define ptr @{name}(ptr noalias %memory, ptr noalias %at) {attributes}"
         return "\n".join([head + ' "prefer-vector-width"="512" {', *self.lines, "}"])
 
 
@@ -138,6 +138,25 @@ def _operation(code: Function, handler: Handler) -> None:
                 else code.operation(op, operands, source, dtype, detail, True)
             )
         code.write(at, 0, value, dtype)
+
+
+def _merge(code: Function, handler: Handler) -> None:
+    """The operands are a count, a mask, and so many pairs of a slot and its new value.
+
+    The lanes whose mask equals the handler's detail take the value. Often none does.
+    """
+    mask = code.read("%at", 1, FLAG)
+    if not handler.detail:
+        mask = code.operation("not", [mask], FLAG, FLAG, None, True)
+    first = code.moved("%at", 8)
+    last = code.moved(first, code.word("%at", 0), "i64")
+    code.lines += [f"br i1 {code.in_any_lane(mask)}, label %each, label %done", "each:"]
+    code.lines.append(f"%pair = phi ptr [{first}, %start], [%next, %each]")
+    value = code.select(mask, code.read("%pair", 1, REAL), code.read("%pair", 0, REAL))
+    code.write("%pair", 0, value, REAL)
+    code.lines.append("%next = getelementptr i64, ptr %pair, i64 1")
+    more = code.add(f"icmp ult ptr %next, {last}")
+    code.lines += [f"br i1 {more}, label %each, label %done", "done:", f"ret ptr {last}"]
 
 
 def _constant(code: Function, _: Handler) -> None:
@@ -225,6 +244,7 @@ def _store(code: Function, handler: Handler) -> None:
 _WRITERS = {
     "constant": _constant,
     "dot": _dot,
+    "merge": _merge,
     "if": _jump,
     "again": _jump,
     "take": _take,

@@ -57,7 +57,8 @@ def compiled(loop: Loop) -> Routine:
     for i, (value, dtype) in enumerate(zip(results, loop.result_types, strict=True), len(operands)):
         code.write("%at", i, value, dtype)
     code.lines.append(f"ret ptr {code.moved('%at', len(operands) + len(results), 'i32')}")
-    return _routine("\n".join([*code.declarations.values(), code.text("loop")]))
+    # LLVM would otherwise spill its vectors across two cache lines each.
+    return _routine("\n".join([*code.declarations.values(), code.text("loop", "alignstack(64)")]))
 
 
 # Several kernels of one model hold the same pass, such as that of its presample.

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from jaxfactor._compiler.chains import shortened
 from jaxfactor._compiler.graph import Graph
 from jaxfactor._compiler.sums import Factoring
 from jaxfactor._compiler.unroll import flat_ids
@@ -44,11 +45,27 @@ class Pass:
         steady = [i for i in self.sums if i not in self.parts]
 
         roots = [*steady, *factors, *self.summed, *self.finals, *flat_ids(stores)]
-        self.needed = _needed(graph, successors, roots)
-        self.carried = {i: successors[i] for i in self.needed if i in successors}
+        self.needed, self.carried = _cheapest(graph, successors, roots)
         read = set(flat_ids(rows))
         self.inputs = [i for i in self.needed if graph.nodes[i].op == "input" and i not in read]
-        self.operations = sum(graph.nodes[i].varies for i in self.needed) + len(self.summed)
+        self.operations = _cost(graph, self.needed) + len(self.summed)
+
+
+def _cost(graph: Graph, needed: Iterable[int]) -> int:
+    return sum(graph.nodes[i].varies for i in needed)
+
+
+def _cheapest(
+    graph: Graph, successors: Mapping[int, int], roots: Sequence[int]
+) -> tuple[list[int], dict[int, int]]:
+    """The nodes that the roots need, and the successors of those that are carried."""
+    needed = _needed(graph, successors, roots)
+    carried = {i: successors[i] for i in needed if i in successors}
+    shorter = shortened(graph, carried, needed, set(_needed(graph, {}, roots)))
+    fewer = _needed(graph, shorter, roots)
+    if _cost(graph, fewer) < _cost(graph, needed):
+        return fewer, {i: shorter[i] for i in fewer if i in shorter}
+    return needed, carried
 
 
 def _needed(graph: Graph, successors: Mapping[int, int], roots: Iterable[int]) -> list[int]:

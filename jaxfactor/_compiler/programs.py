@@ -58,9 +58,14 @@ def _slots(nodes: Sequence[Node], order: list[int]) -> tuple[dict[int, int], int
     slots = {i: step * n for n, i in enumerate((i for i in order if nodes[i].op == "constant"), 1)}
     size = step * (len(slots) + 1)
     for index in order:
-        if index in dying:
-            free += [slots[value] for value in dying[index]]
-        if index not in slots and nodes[index].op not in _WITHOUT_RESULT:
+        op, args = nodes[index][:2]
+        ended = dying.get(index, [])
+        # A choice takes the place of an operand if it can, so that it is a merge.
+        replaced = next((i for i in args[1:] if i in ended), None) if op == "select_n" else None
+        if replaced is not None:
+            slots[index] = slots[replaced]
+        free += [slots[value] for value in ended if value != replaced]
+        if index not in slots and op not in _WITHOUT_RESULT:
             slots[index], size = (free.pop(), size) if free else (size, size + step)
     return slots, size
 
@@ -71,7 +76,7 @@ def _instruction(
     op, args, dtype, detail, _ = nodes[index]
     operands = [slots[i] for i in args]
     if op == "assign":
-        return _SELECT, [operands[1], *operands]
+        return Handler("merge", detail=True), operands
     if op == "store":
         stored, offset = cast(tuple[np.dtype, int], detail)
         return Handler(op, 0, stored, nodes[args[2]].dtype), [*operands, offset]
@@ -89,7 +94,10 @@ def _instruction(
             return Handler(op), [operands[0], len(args), *operands[1:]]
         case "variable" | "copy":
             return _COPY, operands
-        case "select_n" if nodes[args[0]].dtype == FLAG:
+        case "select_n":
+            result, mask, no, yes = operands
+            if result in (no, yes):
+                return Handler("merge", detail=result == no), [mask, result, no + yes - result]
             return _SELECT, operands
         case "and" | "or" | "xor" | "not":
             return Handler(op, len(args)), operands
@@ -131,8 +139,11 @@ class Program:
                 begin(compiled(cast(Loop, detail)), *(slots[i] for i in args))
             elif op != "blank":
                 handler, operands = _instruction(nodes, index, slots)
-                if handler != current:  # neighbours of one kind share an instruction
-                    current, count_at = handler, begin(handler, 0)
+                # Neighbours of one kind share an instruction, and merges their mask.
+                shared = [operands.pop(0)] if handler.op == "merge" else []
+                if (handler, shared and args[0]) != current:
+                    current = handler, shared and args[0]
+                    count_at = begin(handler, 0, *shared)
                 words[count_at] += 1
                 words += operands
                 continue

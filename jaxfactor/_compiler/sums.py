@@ -2,7 +2,7 @@
 
 from jaxfactor._compiler.graph import Graph
 
-Combination = dict[int, int]  # a node that varies, to its steady coefficient
+Combination = dict[int, int]  # a node that varies, or 1, to its steady coefficient
 
 
 class Factoring:
@@ -11,6 +11,9 @@ class Factoring:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._split: dict[int, tuple[int, int]] = {}
+
+    def _varies(self, index: int) -> bool:
+        return self._graph.nodes[index].varies
 
     def _times(self, left: int, right: int) -> int:
         return self._graph.apply("mul", [left, right], self._graph.nodes[left].dtype)
@@ -35,9 +38,11 @@ class Factoring:
     def combination(self, index: int, depth: int = 6) -> Combination:
         """The node as a linear combination, opening additions to this depth."""
         graph = self._graph
+        if not self._varies(index):
+            return {graph.constant(1, graph.nodes[index].dtype): index}
         coefficient, core = self.split(index)
         op, args, dtype, _, _ = graph.nodes[core]
-        if op not in ("add", "sub") or not depth or not all(graph.nodes[i].varies for i in args):
+        if op not in ("add", "sub") or not depth:
             return {core: coefficient}
         signs = (
             coefficient,
@@ -50,4 +55,5 @@ class Factoring:
                 total[part] = graph.apply("add", [earlier, self._times(sign, own)], dtype)
         # A logarithm that is summed on its own becomes a product, which is far cheaper.
         logs = sum(graph.nodes[part].op == "log" for part in total)
-        return total if len(total) - logs <= 2 + bool(logs) else {core: coefficient}
+        pays = len(total) - logs <= 3 if logs else len(total) <= 2 and all(map(self._varies, args))
+        return total if pays else {core: coefficient}
