@@ -1,5 +1,6 @@
 """Splitting a batch into chunks of bounded memory, and working through them on every device."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +10,8 @@ from typing import TypeVar, cast
 import jax
 import numpy as np
 
+from jaxfactor._compiler import windows
+from jaxfactor._compiler.gpu import on_the_cpu
 from jaxfactor._core import devices
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, n_regressors, padded_lengths
@@ -18,7 +21,12 @@ Work = TypeVar("Work")
 Result = TypeVar("Result")
 
 _CHUNK_BYTES, _MOST_SAMPLES, _FEWEST_SAMPLES = 2**27, 2048, 64
-_ACCELERATOR_FACTOR = 8  # a step there costs the same whatever its width
+_MOST_ON_ACCELERATOR = 2**15  # about the threads that an H100 runs at once with all their registers
+_ACCELERATOR_BYTES = 2**30  # in a chunk, if the device does not tell its memory
+_IN_FLIGHT = 3  # chunks for each accelerator: one is prepared, one is copied and one is computed
+# Of a sample's data on a GPU: the rows that were sent, two layouts of the sample, and a few results
+# with a time axis in two layouts. The samples' axis may be twice as long as is needed.
+_COPIES = windows.MOST_SPREAD + 2 * (2 + 2 * 4)
 _THREAD = threading.local()
 _MATRICES_A_SAMPLE = 60  # p x p arrays that the solver holds, over all of a sample's starts
 
@@ -28,9 +36,25 @@ def _cores() -> int:
 
 
 def _workers() -> int:
-    if devices.on_accelerator():
-        return jax.local_device_count()
     return max(_cores(), jax.local_device_count())
+
+
+def _count_for_cores(n_samples: int, sample_bytes: int) -> int:
+    count = -(-n_samples // min(_MOST_SAMPLES, max(1, _CHUNK_BYTES // sample_bytes)))
+    return max(count, min(-(-count // _workers()) * _workers(), n_samples // _FEWEST_SAMPLES))
+
+
+def _count_for_accelerators(n_samples: int, data_bytes: int, solver_bytes: int) -> int:
+    """How many chunks. They are as large as memory allows, and every device gets as many."""
+    free = devices.free_bytes()
+    if free is None:
+        room = _ACCELERATOR_BYTES // (data_bytes + solver_bytes)
+    else:
+        room = free // (_IN_FLIGHT * (_COPIES * data_bytes + solver_bytes))
+    most = min(_MOST_ON_ACCELERATOR, 1 << max(0, room.bit_length() - 1))
+    count = -(-n_samples // most)
+    n_devices = len(devices.in_use())
+    return max(count, min(-(-count // n_devices) * n_devices, n_samples // windows.FEWEST_ON_A_GPU))
 
 
 def split(
@@ -49,10 +73,13 @@ def split(
     chunks = []
     for length in np.unique(padded).tolist():
         alike = rows[padded == length]
-        size = 8 * (length * columns + _MATRICES_A_SAMPLE * likelihood.layout.size**2)
-        most = min(_MOST_SAMPLES, max(1, _CHUNK_BYTES // size))
-        count = -(-len(alike) // (most * _ACCELERATOR_FACTOR if devices.on_accelerator() else most))
-        count = max(count, min(-(-count // _workers()) * _workers(), len(alike) // _FEWEST_SAMPLES))
+        data_bytes = 8 * length * columns
+        solver_bytes = 8 * _MATRICES_A_SAMPLE * likelihood.layout.size**2
+        count = 0
+        if devices.on_accelerator():
+            count = _count_for_accelerators(len(alike), data_bytes, solver_bytes)
+        if not count or len(alike) // count < windows.FEWEST_ON_A_GPU:
+            count = _count_for_cores(len(alike), data_bytes + solver_bytes)
         for part in np.array_split(alike, count):
             chunks.append((part, Chunk(cast(Sequence[Sample], some_of(samples, part)), length)))
     return chunks
@@ -95,13 +122,28 @@ def in_parallel(
     done: Callable[[int], object] | None = None,
     threads: bool = True,
 ) -> None:
-    """Run `work(rows, chunk)` on each chunk. Without `threads`, it shards its own work."""
+    """Run `work(rows, chunk)` on each chunk. Without `threads`, it shards its own work.
+
+    A `Chunk` of few samples stays on the CPU, whatever JAX's default device is.
+    """
+    accelerated = devices.on_accelerator()
+
+    def stays(part: Work) -> bool:
+        return accelerated and isinstance(part, Chunk) and part.is_small
 
     def run(chunk: tuple[np.ndarray, Work]) -> int:
-        with devices.numerics():
-            work(*chunk)
-        return len(chunk[0])
+        rows, part = chunk
+        with devices.numerics(), on_the_cpu() if stays(part) else contextlib.nullcontext():
+            work(rows, part)
+        if isinstance(part, Chunk):
+            part.forget()
+        return len(rows)
 
-    for count in on_devices(run, chunks, _workers() if threads else 1):
-        if done is not None:
-            done(count)
+    on_cores = [chunk for chunk in chunks if not accelerated or stays(chunk[1])]
+    on_accelerators = [chunk for chunk in chunks if accelerated and not stays(chunk[1])]
+    # Other work has sized itself to fill a device.
+    each = _IN_FLIGHT if all(isinstance(part, Chunk) for _, part in on_accelerators) else 1
+    for tasks, workers in ((on_accelerators, each * len(devices.in_use())), (on_cores, _workers())):
+        for count in on_devices(run, tasks, workers if threads else 1):
+            if done is not None:
+                done(count)

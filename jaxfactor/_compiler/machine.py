@@ -1,4 +1,4 @@
-"""Turning LLVM text into functions of this processor's own code."""
+"""Turning LLVM text into functions of this processor's own code, or into PTX for a GPU."""
 
 import functools
 import threading
@@ -9,6 +9,8 @@ from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.object_cache import Entry
 
 LOCK = threading.RLock()  # LLVM's context serves one thread at a time
+# The oldest GPU that JAX supports, and the PTX of CUDA 11. The driver compiles it for the real one.
+_GPU = "nvptx64-nvidia-cuda", "sm_52", "+ptx70"
 
 
 @functools.cache
@@ -59,3 +61,27 @@ class Routine:
     def address(self, name: str) -> int:
         with LOCK:
             return int(self._engine.get_function_address(name))
+
+
+def as_ptx(text: str) -> str:
+    """Products and sums are fused only where the text allows it, here and in the driver."""
+    llvm = _llvm()
+    entry = Entry(text, _GPU, llvm.llvm_version_info)
+    ptx = entry.read(None)
+    if ptx is not None:
+        return ptx.decode()
+    with LOCK:
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        try:
+            target = llvm.Target.from_triple(_GPU[0])
+        except RuntimeError as error:
+            raise CannotUnroll("an llvmlite that was built without NVIDIA's target") from error
+        machine = target.create_target_machine(*_GPU[1:], opt=1, codemodel="default")
+        module = llvm.parse_assembly(text)
+        module.triple = _GPU[0]
+        module.data_layout = str(machine.target_data)
+        module.verify()
+        assembly = str(machine.emit_assembly(module))
+    entry.write(None, assembly.encode())
+    return assembly

@@ -35,8 +35,11 @@ def scheduled(graph: Graph) -> list[int]:
     return graph.ancestors(i for i, node in enumerate(graph.nodes) if is_root(node))
 
 
-def _slots(nodes: Sequence[Node], order: list[int]) -> tuple[dict[int, int], int]:
-    """Each value's offset in memory, and the size. A slot is used again once its value is dead."""
+def allotted(nodes: Sequence[Node], order: list[int], step: int) -> tuple[dict[int, int], int]:
+    """Each value's offset in memory, and the size. Slots have `step` bytes; the first is free.
+
+    A slot is used again once its value is dead.
+    """
     last: dict[int, int] = {}
     loops: list[tuple[int, set[int]]] = []
     for index in order:
@@ -54,7 +57,7 @@ def _slots(nodes: Sequence[Node], order: list[int]) -> tuple[dict[int, int], int
         if nodes[value].op != "constant":
             dying.setdefault(index, []).append(value)
 
-    step, free = 8 * vector_width(), list[int]()
+    free: list[int] = []
     slots = {i: step * n for n, i in enumerate((i for i in order if nodes[i].op == "constant"), 1)}
     size = step * (len(slots) + 1)
     for index in order:
@@ -115,7 +118,7 @@ class Program:
     def __init__(self, graph: Graph) -> None:
         nodes = graph.nodes
         order = scheduled(graph)
-        slots, size = _slots(nodes, order)
+        slots, size = allotted(nodes, order, 8 * vector_width())
         words, handlers = _words("q", size + 64), dict[int, Handler | Routine]()
         branches, loops, current, count_at = [], [], None, 0
 

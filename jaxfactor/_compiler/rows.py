@@ -40,6 +40,11 @@ class Result(NamedTuple):
     dtype: np.dtype
     dated: bool
 
+    @property
+    def blank(self) -> float:
+        """What stands on the dates after a sample's end."""
+        return np.nan if self.dtype.kind == "f" else 0
+
     def of_length(self, length: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((length, *self.shape) if self.dated else self.shape, self.dtype)
 

@@ -1,7 +1,7 @@
 """The likelihoods of some samples, as functions of NumPy arrays with a row a sample."""
 
+import dataclasses
 import functools
-from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -22,13 +22,19 @@ _MOST_NATIVE_OPERATIONS = 30_000
 _SMALL_MODEL = 32  # parameters; beyond it the information costs more than compiling reverse mode
 
 
-def choose_sweep(
-    likelihood: Likelihood, regressors: int | None, on_cpu: bool | None = None
-) -> Sweep:
-    """The one place that chooses a likelihood's layout. By default it is for the current device."""
-    on_cpu = not devices.on_accelerator() if on_cpu is None else on_cpu
-    most = _MOST_NATIVE_OPERATIONS if on_cpu else MOST_XLA_OPERATIONS
-    return Sweep(likelihood, regressors, most * native.is_trusted(likelihood), on_cpu)
+def choose_sweep(likelihood: Likelihood, regressors: int | None, in_kernels: bool = True) -> Sweep:
+    """The one place that chooses a likelihood's layout.
+
+    With `in_kernels`, what does not unroll is written for a CPU. Without, all is for XLA anywhere.
+    """
+    most = _MOST_NATIVE_OPERATIONS if in_kernels else MOST_XLA_OPERATIONS
+    return Sweep(likelihood, regressors, most * native.is_trusted(likelihood), in_kernels)
+
+
+def for_any_device(sweep: Sweep) -> Sweep:
+    """The same sweep in plain XLA, with nothing that is tied to a CPU."""
+    most = min(sweep.most_operations, MOST_XLA_OPERATIONS)
+    return dataclasses.replace(sweep, most_operations=most, native=False)
 
 
 def has_cheap_gradient(sweep: Sweep) -> bool:
@@ -68,7 +74,7 @@ def constraints_at(
     return in_blocks(functools.partial(_constraints, likelihood), 1 if singly else 256, theta)
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Problem:
     """`fixed` masks the parameters that stay as they start. `unbatched` is a batch of one."""
 
@@ -84,6 +90,11 @@ class Problem:
     @property
     def data(self) -> Padded:
         return self.chunk.padded
+
+    @property
+    def xla_sweep(self) -> Sweep:
+        """For what is left to XLA on the current device."""
+        return for_any_device(self.sweep) if devices.on_accelerator() else self.sweep
 
     @functools.cached_property
     def width(self) -> int:
@@ -101,7 +112,7 @@ class Problem:
         self, method: str, theta: np.ndarray, data: PyTree, rows: np.ndarray | None = None
     ) -> PyTree:
         return in_blocks(
-            functools.partial(_each, method, self.sweep), self.width, theta, data, rows
+            functools.partial(_each, method, self.xla_sweep), self.width, theta, data, rows
         )
 
     def totals(self, rows: np.ndarray, theta: np.ndarray) -> Totals:

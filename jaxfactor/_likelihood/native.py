@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxfactor._compiler.escaping import outside_any_trace
 from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._compiler.machine import LOCK
@@ -46,7 +47,7 @@ class _Built(Generic[Parameters, Result]):
 
     def _attempt(self, *args: Parameters.args, **kwargs: Parameters.kwargs) -> Result | None:
         try:
-            with jax.core.eval_context(), jax.enable_x64(True):
+            with outside_any_trace(), jax.enable_x64(True):
                 return self._build(*args, **kwargs)
         except CannotUnroll as error:
             if self._what is not None:
@@ -108,6 +109,11 @@ _after_first = if_it_unrolls("the work after the loop over dates")(_kernel)
 _loop_alone = if_it_unrolls("the loop over dates")(_kernel)
 
 
+def whole(sweep: Sweep) -> Kernel | None:
+    """The sweep as one kernel of the parameters and the data, if all of it unrolls."""
+    return _whole(sweep, totals, False) if sweep.native and sweep.lanes is not None else None
+
+
 def staged(
     sweep: Sweep,
     run: Callable[..., PyTree],
@@ -120,7 +126,7 @@ def staged(
     """
     if not sweep.native or sweep.lanes is None:
         return None
-    if (kernel := _whole(sweep, totals, False)) is not None:
+    if (kernel := whole(sweep)) is not None:
         return run(kernel)
     if (kernel := _after_first(sweep, _from_carry, True)) is not None:
         return run(kernel, begin())

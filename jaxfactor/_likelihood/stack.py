@@ -7,11 +7,12 @@ plain list too.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import overload
+from typing import cast, overload
 
 import numpy as np
 
-from jaxfactor._compiler.kernels import Windows
+from jaxfactor._compiler import windows
+from jaxfactor._compiler.windows import Windows
 from jaxfactor._likelihood.samples import Padded, Sample, n_regressors, pad
 
 
@@ -128,11 +129,24 @@ class Chunk:
         first = self.samples[0]
         return 8 * self.padded_length * (first.y.shape[1] + (n_regressors(first) or 0))
 
+    @property
+    def is_small(self) -> bool:
+        """Whether the CPU would finish sooner than an accelerator."""
+        return len(self.samples) < windows.FEWEST_ON_A_GPU
+
+    def some(self, rows: np.ndarray) -> "Chunk":
+        return Chunk(cast(Sequence[Sample], some_of(self.samples, rows)), self.padded_length)
+
+    def forget(self) -> None:
+        """Drop the forms that were made, and with them any memory on a device."""
+        for form in ("windows", "padded"):
+            vars(self).pop(form, None)
+
     @cached_property
     def windows(self) -> Windows:
-        """The pairs (y, x), for a kernel."""
+        """The pairs (y, x), for a kernel. Many samples are also sent to a GPU that is in use."""
         stack = self.samples if isinstance(self.samples, Stack) else Stack.joining(self.samples)
-        return stack.windows()
+        return stack.windows().for_the_device(self.padded_length)
 
     @cached_property
     def padded(self) -> Padded:

@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxfactor._compiler.escaping import outside_any_trace
 from jaxfactor._compiler.graph import CannotUnroll, NoRule
 from jaxfactor._compiler.hoisting import hoisted
 from jaxfactor._compiler.lanes import LaneLoop
@@ -68,7 +69,7 @@ class Sweep:
     @property
     def lanes(self) -> LaneLoop | None:
         """The unrolled loop, or None where arrays serve better."""
-        with jax.core.eval_context(), jax.enable_x64(self.dtype == "float64"):
+        with outside_any_trace(), jax.enable_x64(self.dtype == "float64"):
             return _lanes(self)
 
     @property

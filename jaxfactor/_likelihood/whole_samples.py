@@ -70,7 +70,7 @@ def _kernel(
     function: Function, likelihood: Likelihood, arguments: _Shapes, sample: tuple, shortest: int
 ) -> Kernel | None:
     y, x = sample
-    sweep = choose_sweep(likelihood, None if x is None else x.shape[1], on_cpu=True)
+    sweep = choose_sweep(likelihood, None if x is None else x.shape[1])
     if sweep.lanes is None:
         return None
     x64 = jax.dtypes.canonicalize_dtype(np.int64) == np.int64

@@ -1,8 +1,8 @@
 """Drivers of the solver. Each takes the same steps, and decides only which samples take the next.
 
-Where a sweep unrolls, one kernel does everything. Otherwise a batch goes through a loop that
-retires finished samples. One sample inside a JAX program goes through `lax.while_loop`, and so
-does each sample of a large model, and a whole batch on an accelerator.
+Where a sweep unrolls, one kernel does everything, on a CPU or an NVIDIA GPU. Otherwise a batch goes
+through a loop that retires finished samples. One sample inside a JAX program goes through
+`lax.while_loop`, and so does each sample of a large model, and a whole batch on an accelerator.
 """
 
 import dataclasses
@@ -16,16 +16,24 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import PyTree
 
+from jaxfactor._compiler import ffi
+from jaxfactor._compiler.gpu import on_the_cpu
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core import devices
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
 from jaxfactor._likelihood import native
-from jaxfactor._likelihood.blocks import Problem, choose_sweep, constraints_at, has_cheap_gradient
+from jaxfactor._likelihood.blocks import (
+    Problem,
+    choose_sweep,
+    constraints_at,
+    for_any_device,
+    has_cheap_gradient,
+)
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import in_blocks, put, take
 from jaxfactor._likelihood.stability import exponent
-from jaxfactor._likelihood.sweeps import Sweep
+from jaxfactor._likelihood.sweeps import Sweep, Totals
 from jaxfactor._search import by_blocks, stages
 from jaxfactor._search.recovery import Solvers
 from jaxfactor._solver import feasible, lbfgs, search
@@ -44,6 +52,10 @@ from jaxfactor._solver.types import (
 _FLOAT32_TOLERANCE = 1e-5  # squared standard errors, the least that single precision can resolve
 
 
+def _swept(sweep: Sweep, theta: Array, y: Array, x: Array | None, length: Array) -> Totals:
+    return take(sweep(*jax.tree.map(lambda a: a[None], (theta, y, x, length))), 0)
+
+
 def _evaluated(sweep: Sweep, theta: Array, y: Array, x: Array | None, length: Array) -> Evaluation:
     def run(kernel: Kernel, *carry: PyTree) -> PyTree:
         return kernel.traced(theta, *carry, data=(y, x), length=length)
@@ -52,7 +64,7 @@ def _evaluated(sweep: Sweep, theta: Array, y: Array, x: Array | None, length: Ar
     if theta.dtype != np.float64:
         sweep = choose_sweep(sweep.likelihood, sweep.n_regressors, False)
         sweep = dataclasses.replace(sweep, dtype=theta.dtype.name)
-    else:
+    elif sweep.native and ffi.is_usable():
         found = native.staged(
             sweep,
             run,
@@ -60,7 +72,7 @@ def _evaluated(sweep: Sweep, theta: Array, y: Array, x: Array | None, length: Ar
             lambda first, sums: sweep.complete(theta, first, sums, length),
         )
     if found is None:
-        found = take(sweep(*jax.tree.map(lambda a: a[None], (theta, y, x, length))), 0)
+        found = _swept(sweep, theta, y, x, length)
     return Evaluation(*(a.astype(theta.dtype) for a in found[:3]))
 
 
@@ -89,7 +101,7 @@ def _in_while_loop(
             _invertible(likelihood, y, x, length),
             dataclasses.replace(sizes, m=sizes.m + 1),
         )
-    in_kernels = sweep.native and sizes.unrolls and y.dtype == np.float64
+    in_kernels = sweep.native and sizes.unrolls and y.dtype == np.float64 and ffi.is_usable()
     kernels = stages.initialising_and_stepping(sizes) if in_kernels else None
 
     def gradient(theta: Array) -> tuple[Array, Array]:
@@ -124,12 +136,14 @@ def _in_while_loop(
 
 
 def _on_cpu(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) -> Solution:
-    sizes = stages.sizes_of(sweep, len(task.starts))
-    if (kernel := stages.solving(sweep, sizes, np.dtype(y.dtype))) is not None:
-        return kernel.traced(task, data=(y, x), length=length)
     solve = functools.partial(_in_while_loop, sweep)
+    unrolls = stages.sizes_of(sweep, len(task.starts)).unrolls
     # A batched call of LAPACK can hang XLA on a CPU.
-    return (solve if sizes.unrolls else sequential_vmap(solve))(task, y, x, length)
+    return (solve if unrolls else sequential_vmap(solve))(task, y, x, length)
+
+
+def _sweep_for(likelihood: Likelihood, x: Array | None) -> Sweep:
+    return choose_sweep(likelihood, None if x is None else x.shape[1])
 
 
 def _on_any_device(
@@ -141,21 +155,40 @@ def _on_any_device(
     x: Array | None,
 ) -> Tree:
     """The choice is made when the program is compiled."""
-    cpu, other = (
-        choose_sweep(likelihood, None if x is None else x.shape[1], on) for on in (True, False)
-    )
+    sweep = _sweep_for(likelihood, x)
     return lax.platform_dependent(
         first, y, x, np.int32(len(y)),
-        cpu=functools.partial(on_cpu, cpu), default=functools.partial(elsewhere, other),
+        cpu=functools.partial(on_cpu, sweep),
+        default=functools.partial(elsewhere, for_any_device(sweep)),
     )  # fmt: skip
+
+
+def solve_traced(likelihood: Likelihood, task: Task, y: Array, x: Array | None) -> Solution:
+    sweep = _sweep_for(likelihood, x)
+    kernel = stages.solving(sweep, stages.sizes_of(sweep, len(task.starts)), np.dtype(y.dtype))
+    if kernel is None:
+        return _on_any_device(_on_cpu, _in_while_loop, likelihood, task, y, x)
+
+    def plainly(task: Task, data: tuple[Array, Array | None]) -> Solution:
+        return _in_while_loop(for_any_device(sweep), task, *data, jnp.int32(len(data[0])))
+
+    return kernel.traced(task, data=(y, x), otherwise=plainly)
+
+
+def evaluate_traced(likelihood: Likelihood, theta: Array, y: Array, x: Array | None) -> Evaluation:
+    sweep = _sweep_for(likelihood, x)
+    kernel = native.whole(sweep) if theta.dtype == np.float64 else None
+    if kernel is None:
+        return _on_any_device(_evaluated, _evaluated, likelihood, theta, y, x)
+
+    def plainly(theta: Array, data: tuple[Array, Array | None]) -> Totals:
+        return _swept(for_any_device(sweep), theta, *data, jnp.int32(len(data[0])))
+
+    return Evaluation(*kernel.traced(theta, data=(y, x), otherwise=plainly)[:3])
 
 
 _solve_invertible = functools.partial(_in_while_loop, invertible=True)
 solve_invertible_traced = functools.partial(_on_any_device, _solve_invertible, _solve_invertible)
-solve_traced = functools.partial(_on_any_device, _on_cpu, _in_while_loop)
-evaluate_traced = functools.partial(_on_any_device, _evaluated, _evaluated)
-
-
 _solve_one = jitted(1)(_in_while_loop)
 
 
@@ -183,7 +216,8 @@ def _on_accelerator(problem: Problem, task: Task, dtype: str) -> Solution:
             arrays, jax.NamedSharding(mesh, jax.sharding.PartitionSpec("samples"))
         )
         return jax.tree.map(
-            lambda a: np.array(a)[:count], solve_sharded(problem.sweep, mesh, *arrays)
+            lambda a: np.array(a)[:count],
+            solve_sharded(for_any_device(problem.sweep), mesh, *arrays),
         )
 
 
@@ -247,16 +281,29 @@ def _retiring(problem: Problem, task: Task, init: Kernel, step: Kernel) -> Solut
         )
 
 
+def _by_xla(problem: Problem, task: Task, dtype: str, rows: np.ndarray) -> Solution:
+    """Of these rows. A whole chunk is first searched in `dtype`, and a few for a check are not."""
+    chunk = problem.chunk
+    if len(rows) < len(chunk.samples):
+        problem = dataclasses.replace(problem, chunk=chunk.some(rows))
+        task = take(task, rows)
+    elif dtype != "float64":
+        task = _after_float32(task, _on_accelerator(problem, task, dtype))
+    return _on_accelerator(problem, task, "float64")
+
+
 def solve_batch(problem: Problem, task: Task, dtype: str = "float64") -> Solution:
-    """On NumPy arrays with a row a sample. An accelerator first searches in `dtype`."""
+    """On NumPy arrays with a row a sample. A kernel computes in float64, whatever `dtype` is."""
     sweep = problem.sweep
-    if not sweep.native:
-        if dtype != "float64":
-            task = _after_float32(task, _on_accelerator(problem, task, dtype))
-        return _on_accelerator(problem, task, "float64")
     sizes = stages.sizes_of(sweep, task.starts.shape[1])
-    if (kernel := stages.solving(sweep, sizes, np.dtype(float))) is not None:
-        return kernel(task, data=problem.chunk.windows)
+    by_xla = functools.partial(_by_xla, problem, task, dtype)
+    kernel = stages.solving(sweep, sizes, np.dtype(float))
+    if kernel is not None:
+        windows = problem.chunk.windows
+        if windows.is_on_a_gpu or problem.chunk.is_small or not devices.on_accelerator():
+            return kernel(task, data=windows, otherwise=by_xla)
+    if devices.on_accelerator():
+        return by_xla(np.arange(len(task.starts)))
     if sizes.unrolls and (kernels := stages.initialising_and_stepping(sizes)) is not None:
         return _retiring(problem, task, *kernels)
     return _singly(_solve_one, problem, task, task.usable.any(axis=1))
@@ -267,7 +314,12 @@ def _singly(
 ) -> Tree:
     """`function(sweep, first, y, x, length)` of the usable rows. The others repeat a result."""
     rows = np.flatnonzero(usable) if usable.any() else [0]
-    found = [function(problem.sweep, *take((first, *problem.data), row)) for row in rows]
+    with on_the_cpu():  # one sample would leave an accelerator idle
+        data = problem.chunk.some(np.asarray(rows)).padded
+        found = [
+            function(problem.xla_sweep, take(first, row), *take(tuple(data), position))
+            for position, row in enumerate(rows)
+        ]
     places = np.maximum(np.cumsum(usable) - 1, 0)
     return jax.tree.map(lambda *parts: np.stack(parts)[places], *found)
 

@@ -11,14 +11,28 @@ from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._compiler.pieces import Nodes, inline
 from jaxfactor._compiler.rows import Iteration
+from jaxfactor._compiler.trials import Checking
 from jaxfactor._likelihood import native
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.sweeps import Sweep
+from jaxfactor._search.search import TOLERANCES, task_for
 from jaxfactor._solver import feasible, local, search
 from jaxfactor._solver.search import State
-from jaxfactor._solver.types import Constraints, Evaluation, Iterate, Options, Request, Task, Trial
+from jaxfactor._solver.types import (
+    Constraints,
+    Evaluation,
+    Iterate,
+    Options,
+    Request,
+    Solution,
+    Status,
+    Task,
+    Trial,
+)
 
 _MOST_UNROLLED = 60  # parameters, beyond which the solver's own algebra is LAPACK's
+_FEW_STEPS = 3
+_MADE_UP_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -97,6 +111,36 @@ def scoring(sizes: Sizes) -> Kernel:
     return Kernel.of(local.scoring_step, (task, state.best.point), most_nodes=native.MOST_NODES)
 
 
+def _same_maxima(args: tuple[Task], ours: Solution, theirs: Solution) -> np.ndarray:
+    """Two searches that round differently end in the same place, though not in the same steps."""
+    (task,) = args
+    single = ours.point.theta.dtype == np.float32
+    allowed = np.maximum(100 * task.tolerance, 1e-2 if single else 1e-6)  # squared standard errors
+    gap = np.asarray(ours.point.theta - theirs.point.theta)
+    distance = np.einsum("bi,bij,bj->b", gap, theirs.point.information, gap)
+    rounding = (1e-5 if single else 1e-12) * np.abs(theirs.point.value)
+    close = (distance <= allowed) & (
+        abs(ours.point.value - theirs.point.value) <= allowed + rounding
+    )
+    scales = np.sqrt(np.einsum("bii->bi", theirs.point.information))
+    limits = np.sqrt(allowed)[:, None, None] * scales[:, :, None] * scales[:, None]
+    close &= ~(abs(ours.point.information - theirs.point.information) > limits).any(axis=(1, 2))
+    # A search that wandered and failed has no one right end.
+    wandered = (theirs.status != Status.CONVERGED) & (theirs.iterations > _FEW_STEPS)
+    never_began = ~np.isfinite(theirs.point.value) & ~np.isfinite(ours.point.value)
+    return np.asarray(wandered | ((close | never_began) & (ours.status == theirs.status)))
+
+
+def _made_up_task(likelihood: Likelihood, sizes: Sizes, data: list[np.ndarray]) -> tuple[Task]:
+    """A search from the declared starts."""
+    count, length = data[0].shape[:2]
+    starts = np.tile(likelihood.layout.vector("start"), (count, sizes.n_starts, 1))
+    fixed = np.zeros(sizes.p, bool)
+    tolerance = TOLERANCES[data[0].dtype.name]
+    lengths = np.full(count, length)
+    return (task_for(likelihood, fixed, starts, ~fixed, lengths, _MADE_UP_STEPS, tolerance),)
+
+
 @native.if_it_unrolls(None)
 def solving(sweep: Sweep, sizes: Sizes, real: np.dtype) -> Kernel:
     """Every step of every sample in one call, which refills a lane as soon as its sample is done.
@@ -113,7 +157,9 @@ def solving(sweep: Sweep, sizes: Sizes, real: np.dtype) -> Kernel:
 
     iteration = Iteration(sizes.init, step, search.done, search.solution)
     row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, real), sweep.examples()[2])
-    return Kernel(iteration, (sizes.task(real),), row, most_nodes=native.MOST_NODES)
+    checking = Checking(_same_maxima, functools.partial(_made_up_task, sweep.likelihood, sizes))
+    examples = (sizes.task(real),)
+    return Kernel(iteration, examples, row, most_nodes=native.MOST_NODES, checking=checking)
 
 
 def scoring_trial(likelihood: Likelihood, task: Task, point: Iterate) -> Trial:

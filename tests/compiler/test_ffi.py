@@ -63,7 +63,7 @@ def test_a_lack_of_memory_is_an_error_and_the_process_lives_on():
     kernel = Kernel(functools.partial(inline, lambda x: 2 * x), (example,), most_nodes=99)
     doubled = jax.jit(jax.vmap(kernel.traced))
     x = np.arange(3.0)
-    needed = kernel._program._words[:2].view(np.int64)  # a program begins with its size in bytes
+    needed = kernel.program._words[:2].view(np.int64)  # a program begins with its size in bytes
     enough = needed.item()
     needed[:] = 2**62
     with pytest.raises(

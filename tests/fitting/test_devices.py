@@ -3,21 +3,23 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from declared import garch_samples
+from gpu.stand_in import NotNvidia, standing_in
 
 import jaxfactor as jf
-from jaxfactor._core import devices
 from jaxfactor._search import drivers
 
 pytestmark = pytest.mark.internals
 
 ON_FOUR_DEVICES = """
 import sys, jax, numpy as np, jaxfactor as jf
-from jaxfactor._core import devices
+from gpu.stand_in import NotNvidia, standing_in
+from jaxfactor._compiler.gpu import GpuKernel
 from jaxfactor._search import drivers
 
 jax.config.update("jax_enable_x64", True)
@@ -45,13 +47,26 @@ def watched(*arguments):
     used.append(found.status.sharding.device_set)
     return found
 
-drivers.solve_sharded, devices.on_accelerator = watched, lambda: True
-fits = jf.fit_batch(model, ys, "t", axis=0)
-assert_same(fits.theta, fits.se()["omega"])
-assert used.pop() == set(four)
-with jax.default_device(four[2]):
-    assert jf.fit_batch(model, ys[:2], "t", axis=0).converged.all()
-assert used.pop() == {four[2]}
+drivers.solve_sharded = watched
+with standing_in(NotNvidia(), fewest=8):
+    fits = jf.fit_batch(model, ys, "t", axis=0)
+    assert_same(fits.theta, fits.se()["omega"])
+    assert used.pop() == set(four)
+    with jax.default_device(four[2]):
+        assert jf.fit_batch(model, ys, "t", axis=0).converged.all()
+    assert used.pop() == {four[2]}
+
+used, launch = set(), GpuKernel._on_the_device
+def watched(self, *operands):
+    results = launch(self, *operands)
+    used.update(results[0].devices())
+    return results
+
+GpuKernel._on_the_device = watched
+with standing_in(fewest=2):
+    fits = jf.fit_batch(model, ys, "t", axis=0)
+    assert_same(fits.theta, fits.se()["omega"])
+    assert used == set(four)
 """
 
 
@@ -59,7 +74,9 @@ assert used.pop() == {four[2]}
 def test_four_devices_share_a_batch_and_the_default_one_is_respected(tmp_path):
     np.save(tmp_path / "ys", garch_samples(8, 600, seed=0))
     command = [sys.executable, "-c", ON_FOUR_DEVICES, tmp_path / "ys.npy"]
-    subprocess.run(command, check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
+    path = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
+    settings = {"JAX_NUM_CPU_DEVICES": "4", "PYTHONPATH": path}
+    subprocess.run(command, check=True, env=os.environ | settings)
 
 
 def test_the_search_for_an_accelerator_never_visits_the_host(monkeypatch):
@@ -72,8 +89,7 @@ def test_the_search_for_an_accelerator_never_visits_the_host(monkeypatch):
 
     solve = drivers.solve_sharded
     monkeypatch.setattr(drivers, "solve_sharded", lower)
-    monkeypatch.setattr(devices, "on_accelerator", lambda: True)
-    with pytest.raises(Lowered) as caught:
+    with standing_in(NotNvidia(), fewest=2), pytest.raises(Lowered) as caught:
         jf.fit_batch(jf.models.GARCH(), garch_samples(4, 300, seed=0), "t", axis=0)
     text = str(caught.value)
     assert "stablehlo.while" in text
@@ -81,10 +97,10 @@ def test_the_search_for_an_accelerator_never_visits_the_host(monkeypatch):
 
 
 @pytest.mark.exhaustive
-def test_a_search_in_float32_ends_within_a_hundredth_of_a_standard_error(monkeypatch):
+def test_a_search_in_float32_ends_within_a_hundredth_of_a_standard_error():
     ys, model = garch_samples(8, 1000, seed=1), jf.models.GARCH()
     expected = jf.fit_batch(model, ys, "t", axis=0)
-    monkeypatch.setattr(devices, "on_accelerator", lambda: True)
-    fits = jf.fit_batch(model, ys, "t", axis=0, dtype="float32")
+    with standing_in(NotNvidia(), fewest=2):
+        fits = jf.fit_batch(model, ys, "t", axis=0, dtype="float32")
     assert fits.converged.all()
     assert ((fits.params - expected.params).abs() < 0.01 * expected.se()).all(axis=None)

@@ -1,0 +1,120 @@
+"""Holding what a GPU gave for a few samples against what is known to be right.
+
+Rounding differs between devices, and a kernel can amplify it without limit: a score at a maximum is
+all rounding. So a difference counts only where the sample has one clear answer.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxfactor._compiler.windows import Windows
+
+if TYPE_CHECKING:
+    from jaxfactor._compiler.kernels import Kernel
+
+Arrays: TypeAlias = list[np.ndarray]  # the leaves of the arguments or results, with a row a sample
+
+N_SAMPLES = 8
+_N_NUDGES = 8
+# For each type of result: a relative move of the inputs far above its rounding, and the tolerances
+# relative to an entry and to the largest of its array.
+_NUDGE = {"float64": 1e-11, "float32": 1e-5}
+_TOLERANCE = {"float64": 1e-8, "float32": 1e-3}
+_FLOOR = {"float64": 1e-12, "float32": 1e-6}
+
+
+class Checking(NamedTuple):
+    """How to try a kernel that has special needs. Every array has a row a sample.
+
+    `agree(args, ours, theirs)` is a mask of the samples whose two results are as good as equal.
+    `made_up(data)` gives arguments that set the kernel to work on these (B, T, ...) arrays.
+    """
+
+    agree: Callable[[tuple[PyTree, ...], PyTree, PyTree], np.ndarray] | None = None
+    made_up: Callable[[PyTree], tuple[PyTree, ...]] | None = None
+
+
+def made_up(kernel: "Kernel", dates: int) -> tuple[Arrays, Arrays]:
+    """Arguments and (B, T, ...) data, for when the user's cannot be seen."""
+    random = np.random.default_rng(0)
+    data = [random.normal(size=(N_SAMPLES, dates, *a.shape)).astype(a.dtype) for a in kernel.rows]
+    if kernel.checking.made_up is not None:
+        args = jax.tree.leaves(kernel.checking.made_up(data))
+        return [np.asarray(a, b.dtype) for a, b in zip(args, kernel.inputs, strict=True)], data
+
+    def argument(example: jax.ShapeDtypeStruct) -> np.ndarray:
+        shape = (N_SAMPLES, *example.shape)
+        if example.dtype.kind == "f":  # such parameters suit most models
+            return random.uniform(0.05, 0.3, shape).astype(example.dtype)
+        # A whole number is most often a length.
+        return np.full(shape, max(dates, 1)).astype(example.dtype)
+
+    return list(map(argument, kernel.inputs)), data
+
+
+def _as_rows(array: np.ndarray) -> np.ndarray:
+    return array.astype(float).reshape(len(array), -1)
+
+
+def _within_rounding(
+    kernel: "Kernel", args: Arrays, data: Windows | None, on_cpu: Arrays
+) -> Callable[[Arrays, Arrays], np.ndarray]:
+    """Results agree if they are close, or if a slight move of the inputs changes them as much."""
+    real = kernel.real.name
+    random = np.random.default_rng(1)
+
+    def nudged(array: np.ndarray) -> np.ndarray:
+        if array.dtype.kind != "f":
+            return array
+        return (array * (1 + _NUDGE[real] * random.normal(size=array.shape))).astype(array.dtype)
+
+    exact = list(map(_as_rows, on_cpu))
+    # What is zero but for rounding has no size of its own to be measured by.
+    sizes = [np.abs(a).max(axis=1, keepdims=True, initial=1, where=np.isfinite(a)) for a in exact]
+    noises = [
+        np.broadcast_to(_FLOOR[real] * size, a.shape) for size, a in zip(sizes, exact, strict=True)
+    ]
+    for _ in range(_N_NUDGES):
+        nearby = data and data._replace(arrays=jax.tree.map(nudged, data.arrays))
+        moved = map(_as_rows, kernel.on_the_cpu(list(map(nudged, args)), nearby))
+        changes = (10 * np.abs(a - b) for a, b in zip(moved, exact, strict=True))
+        noises = list(map(np.fmax, noises, changes))
+
+    def close(ours: np.ndarray, theirs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        ours = _as_rows(ours)
+        theirs = _as_rows(theirs)
+        allowed = _TOLERANCE[real] * np.abs(theirs) + noise
+        near = np.isfinite(theirs) & (np.abs(ours - theirs) <= allowed)
+        same = (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))
+        return (near | same).all(axis=1)
+
+    return lambda ours, theirs: np.all(list(map(close, ours, theirs, noises)), axis=0)
+
+
+def difference(
+    kernel: "Kernel", args: Arrays, data: Windows | None, on_gpu: Arrays, plain: Arrays | None
+) -> str | None:
+    """What is wrong with the GPU's results, if anything. `plain` holds XLA's, if it has any."""
+    data = data and data.packed()
+    on_cpu = kernel.on_the_cpu(args, data)
+    special = kernel.checking.agree
+
+    def by_its_own_rule(ours: Arrays, theirs: Arrays) -> np.ndarray:
+        assert special is not None
+        return special(kernel.as_arguments(args), *map(kernel.as_results, (ours, theirs)))
+
+    with np.errstate(all="ignore"):
+        agree = by_its_own_rule if special else _within_rounding(kernel, args, data, on_cpu)
+        # Where XLA and the CPU's kernel differ, as in the sign of an eigenvector, neither is wrong.
+        settled = None if plain is None else agree(on_cpu, plain)
+        if plain is not None and settled is not None and settled.any():
+            wrong = settled & ~agree(on_gpu, plain)
+            reference = "plain XLA"
+        else:
+            wrong = ~agree(on_gpu, on_cpu)
+            reference = "the CPU's kernel"
+    return f"its results differ from those of {reference}" if wrong.any() else None
