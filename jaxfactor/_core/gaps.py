@@ -31,20 +31,23 @@ def longest_gap(seen: np.ndarray) -> int:
 def _stand_ins(y: AnyArray, seen: AnyArray) -> AnyArray:
     """Each series' mean, plus and minus its standard deviation in pairs, which keeps both."""
     xp = namespace(y)
-    count = xp.maximum(seen.sum(axis=0, keepdims=True), 1).astype(y.dtype)
-    mean = y.sum(axis=0, keepdims=True) / count
-    variance = (xp.where(seen, y - mean, 0) ** 2).sum(axis=0, keepdims=True) / count
-    rank = xp.cumsum(~seen, axis=0) - 1
-    first = np.random.default_rng(0).choice([-1, 1], (len(y) // 2 + 1, y.shape[1]))
-    signs = xp.take_along_axis(xp.asarray(first), rank // 2, axis=0) * (1 - 2 * (rank % 2))
+    length, n_series = y.shape[-2:]
+    count = xp.maximum(seen.sum(axis=-2, keepdims=True), 1).astype(y.dtype)
+    mean = y.sum(axis=-2, keepdims=True) / count
+    variance = (xp.where(seen, y - mean, 0) ** 2).sum(axis=-2, keepdims=True) / count
+    rank = xp.cumsum(~seen, axis=-2) - 1
+    first = np.random.default_rng(0).choice([-1, 1], (length // 2 + 1, n_series))
+    first = first[(None,) * (y.ndim - 2)]
+    signs = xp.take_along_axis(xp.asarray(first), rank // 2, axis=-2) * (1 - 2 * (rank % 2))
     return mean + xp.sqrt(variance) * signs.astype(y.dtype)
 
 
 def without_nan(y: AnyArray, x: AnyArray | None, real: bool = True) -> tuple[AnyArray, AnyArray]:
-    """Unless y may be any `real` number, a series' first observation stands for its gaps."""
+    """Of (..., T, N) samples. Unless y may be any `real` number, a first value stands for gaps."""
     xp = namespace(y, x)
-    y = xp.where(seen := ~xp.isnan(y), y, 0)
-    first = xp.take_along_axis(y, seen.argmax(axis=0)[None], axis=0)
+    seen = ~xp.isnan(y)
+    y = xp.where(seen, y, 0)
+    first = xp.take_along_axis(y, seen.argmax(axis=-2, keepdims=True), axis=-2)
     return xp.where(seen, y, _stand_ins(y, seen) if real else first), joined(x, seen, y.dtype)
 
 

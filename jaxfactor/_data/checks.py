@@ -1,7 +1,6 @@
 """Checking one sample, and cutting it down to the rows that are fitted."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from jaxfactor._core.gaps import longest_gap
 from jaxfactor._data.chronology import order_warning
 from jaxfactor._data.cuts import Cuts
+from jaxfactor._data.labels import Labels
 from jaxfactor._data.suspect import Expected, joined, value_warning
 from jaxfactor._data.tables import BadInput, Rows, Table, date_text
 from jaxfactor._estimators.admissible import fewest_rows
@@ -16,32 +16,6 @@ from jaxfactor._estimators.screening import COLLINEAR, CONSTANT, FEWEST_CELLS, p
 from jaxfactor._likelihood.samples import Sample
 
 _MANY_SERIES = 32
-
-
-class Labels(NamedTuple):
-    """Where a sample came from."""
-
-    dates: pd.Index | None  # of every row given
-    columns: Sequence[Hashable] | None
-    rows: slice | np.ndarray  # those fitted
-    n_given: int
-    warning: str | None  # why the data are suspect
-    regressors: Sequence[Hashable] | None = None  # their names
-
-    @classmethod
-    def refused(cls, table: Table | BadInput) -> "Labels":
-        if isinstance(table, Table):
-            return cls(table.dates, table.columns, slice(0), len(table.values), None)
-        return cls(None, None, slice(0), 0, None)
-
-    @property
-    def positions(self) -> range | np.ndarray:
-        """Those of the rows fitted."""
-        return range(self.n_given)[self.rows] if isinstance(self.rows, slice) else self.rows
-
-    @property
-    def fitted_dates(self) -> pd.Index | None:
-        return None if self.dates is None else self.dates[self.rows]
 
 
 def checked(
@@ -110,8 +84,10 @@ def gaps_of(tables: Iterable[Table | BadInput], missing: str) -> int:
     """The `longest_gap` of any sample, once the empty rows at its ends are cut off."""
     if missing != "skip":
         return 0
-    if isinstance(tables, Cuts):
-        tables = [tables[i] for i in tables.with_gaps().tolist()]
+    if isinstance(tables, Cuts) and tables.values.shape[1] == 1:
+        return tables.longest_gap()
+    if isinstance(tables, Cuts) and not np.isnan(tables.values).any():
+        return 0
     longest = 0
     for table in tables:
         if isinstance(table, Table) and (seen := ~np.isnan(table.values)).any():

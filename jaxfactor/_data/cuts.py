@@ -85,14 +85,20 @@ class Cuts(MadeOnDemand[Table]):
         stops = np.where(ends_empty, start_of_last, lasts + 1)
         return starts - self.firsts, np.maximum(stops - starts, 0)
 
-    def with_gaps(self) -> np.ndarray:
-        """The positions of those that lack a cell between their first and last observations."""
+    def longest_gap(self) -> int:
+        """As `gaps.longest_gap` gives it, over the observed spans of samples of one column."""
         skipped, lengths = self.observed()
         starts = self.firsts + skipped
-        lacking = np.isnan(self.values).any(axis=1)
-        runs = _run_starts(lacking)
-        changes = runs[np.searchsorted(runs, starts, "right")] < starts + lengths
-        return np.flatnonzero((lengths > 0) & (changes | lacking[starts]))
+        empty = np.isnan(self.values[:, 0])
+        runs = _run_starts(empty)
+        # Each sample covers the runs from the one of its first row to the one of its last.
+        opened = np.searchsorted(runs, starts[lengths > 0], "right") - 1
+        closed = np.searchsorted(runs, (starts + lengths)[lengths > 0])
+        changes = np.bincount(opened, minlength=len(runs)) - np.bincount(
+            closed, minlength=len(runs)
+        )
+        gaps = np.diff(runs)[(np.cumsum(changes)[:-1] > 0) & empty[runs[:-1]]]
+        return int(gaps.max()) + 1 if gaps.size else 0
 
 
 def _run_starts(mask: np.ndarray) -> np.ndarray:

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from jaxfactor._core.frames import from_polars
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import VarianceRecursion
-from jaxfactor._data.checks import Labels, check_aligned, check_nonnegative, rows_to_fit
+from jaxfactor._data.checks import check_aligned, check_nonnegative, rows_to_fit
 from jaxfactor._data.chronology import order_warning, overlap_warning
+from jaxfactor._data.labels import Labels
 from jaxfactor._data.suspect import HISTORY, Expected, joined, plainly_continued, value_warning
 from jaxfactor._data.tables import BadInput, Table, date_text
 from jaxfactor._likelihood.samples import Sample

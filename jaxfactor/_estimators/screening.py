@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.kernels import Kernel
@@ -46,6 +46,7 @@ class Rules(NamedTuple):
 class Screened(NamedTuple):
     admissible: AnyArray  # whether `fit` would take these values
     plain: AnyArray  # whether it would then have no warning about them either
+    cells: AnyArray  # of y that were observed
 
 
 def _is_admissible(rules: Rules, y: Array, x: Array | None) -> Array:
@@ -81,16 +82,22 @@ def _independent(rules: Rules, columns: Array) -> Array | bool:
     return inverse_root(cosines)[1][0] >= least
 
 
-def plainly_returns(series: AnyArray, lowest: AnyArray, highest: AnyArray) -> AnyArray:
-    """Which series, with dates on the last axis, need no closer look. It takes two passes."""
+def plainly_returns(
+    series: AnyArray, lowest: AnyArray, highest: AnyArray, filled: AnyArray | None = None
+) -> AnyArray:
+    """Which series, with dates on the last axis, need no closer look. It takes two passes.
+
+    Series with gaps come with a copy that is `filled` forward.
+    """
     xp = namespace(series)
-    length = xp.asarray(series.shape[-1])
+    length = xp.asarray(series.shape[-1]) if filled is None else _count(~xp.isnan(series))
+    filled = series if filled is None else filled
     sizes = xp.abs(series)
     zeros = _count(sizes == 0)
     passed = (lowest <= 0) & (zeros < STALE_SHARE * length)
-    tied = series[..., 1:] == series[..., :-1]
+    tied = filled[..., 1:] == filled[..., :-1]
     if xp is jnp or np.count_nonzero(tied) >= 8:
-        passed &= _count(tied) < xp.maximum(_TIED_SHARE * length, 8)
+        passed &= _count(series[..., 1:] == filled[..., :-1]) < xp.maximum(_TIED_SHARE * length, 8)
         for shift in (1, 2, 4):
             tied = tied[..., shift:] & tied[..., :-shift]
         passed &= _count(tied) == 0  # no eight ties in a row, which is shorter than any long run
@@ -110,12 +117,22 @@ def _count(mask: AnyArray) -> AnyArray:
     return np.bitwise_count(np.packbits(mask, axis=-1)).sum(axis=-1, dtype=int)
 
 
+def _filled_forward(y: Array) -> Array:
+    def step(last: Array, row: Array) -> tuple[Array, Array]:
+        return (jnp.where(jnp.isnan(row), last, row),) * 2
+
+    return lax.scan(step, jnp.full(y.shape[1], jnp.nan, y.dtype), y)[1]
+
+
 def _screened(rules: Rules, data: tuple[Array, Array | None]) -> Screened:
     y, x = data
-    lowest = y.min(axis=0)
-    highest = y.max(axis=0)
-    plain = plainly_returns(y.T, lowest, highest) & (jnp.maximum(highest, -lowest) < _LARGEST)
-    return Screened(_is_admissible(rules, y, x), jnp.all(plain))
+    seen = ~jnp.isnan(y) if rules.gaps else jnp.ones(y.shape, bool)
+    lowest = jnp.where(seen, y, jnp.inf).min(axis=0)
+    highest = jnp.where(seen, y, -jnp.inf).max(axis=0)
+    filled = _filled_forward(y).T if rules.gaps else None
+    plain = plainly_returns(y.T, lowest, highest, filled)
+    plain &= jnp.maximum(highest, -lowest) < _LARGEST
+    return Screened(_is_admissible(rules, y, x), jnp.all(plain), seen.sum(dtype=y.dtype))
 
 
 @native.if_it_unrolls(None)
@@ -137,6 +154,6 @@ def is_admissible(rules: Rules, y: Array, x: Array | None) -> Array:
 
     def plain(data: tuple[Array, Array | None]) -> Screened:
         with jax.default_matmul_precision("highest"):
-            return Screened(_is_admissible(rules, *data), jnp.array(False))
+            return Screened(_is_admissible(rules, *data), jnp.array(False), jnp.zeros(()))
 
     return jnp.asarray(built.traced(data=(y, x), otherwise=plain).admissible)

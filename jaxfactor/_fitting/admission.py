@@ -6,17 +6,18 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
 from jaxfactor._batches import chunks
 from jaxfactor._data.batches import Tables
-from jaxfactor._data.checks import Labels
 from jaxfactor._data.chronology import in_order
-from jaxfactor._data.cuts import Cuts, MadeOnDemand
+from jaxfactor._data.cuts import Cuts
+from jaxfactor._data.labels import Labels, ManyLabels
 from jaxfactor._data.tables import BadInput, Table
 from jaxfactor._estimators import screening
 from jaxfactor._estimators.admissible import fewest_rows
 from jaxfactor._fitting.arguments import FitArguments
+from jaxfactor._likelihood.declaring import sample_width
+from jaxfactor._likelihood.functions import as_sample
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._likelihood.stack import Stack
 from jaxfactor._search.starting import SHORTEST
@@ -24,36 +25,7 @@ from jaxfactor._search.starting import SHORTEST
 Regressors = Sequence[Table | BadInput | None]
 
 _WORTH_A_KERNEL = 32  # samples. The verdicts are the same without one.
-_SCREENED_AT_ONCE = 2**20  # numbers
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class ManyLabels(MadeOnDemand[Labels]):
-    """Sample i has `lengths[i]` of the `shared` rows from `firsts[i]` on, or is among the `others`.
-
-    With `names`, each is one column with its own.
-    """
-
-    shared: Labels
-    names: pd.Index | None
-    firsts: np.ndarray
-    lengths: np.ndarray
-    others: dict[int, Labels]
-
-    def __len__(self) -> int:
-        return len(self.firsts)
-
-    def _item(self, position: int) -> Labels:
-        if position in self.others:
-            return self.others[position]
-        first = self.firsts.item(position)
-        rows = self.shared.positions[first : first + self.lengths.item(position)]
-        labels = self.shared._replace(
-            rows=slice(rows.start, rows.stop) if isinstance(rows, range) else rows
-        )
-        if self.names is None:
-            return labels
-        return labels._replace(columns=list(self.names[position : position + 1]))
+_NUMBERS_AT_ONCE = 2**20
 
 
 class Admitted(NamedTuple):
@@ -94,111 +66,149 @@ def _has_sound_labels(y: Cuts | Table, x: Cuts | Table | None) -> bool:
     return aligned and len(set(columns)) == len(columns) and in_order(y.dates)
 
 
-def _passed(arguments: FitArguments, stack: Stack) -> np.ndarray:
-    """Which samples `FitArguments.checked` would give back as they are, with no warning."""
-    n_series = stack.y.shape[1]
-    passed = stack.lengths >= max(SHORTEST, fewest_rows(arguments.n_free, n_series))
-    rows = np.flatnonzero(passed)
-    kernel = None
-    if len(rows) >= _WORTH_A_KERNEL:
-        regressors = None if stack.x is None else stack.x.shape[1]
-        kernel = screening.kernel(arguments.rules, n_series, regressors)
+def _passed(arguments: FitArguments, given: Stack) -> np.ndarray:
+    """In which samples `FitArguments.checked` would find no fault, and nothing to warn of."""
+    n_series = given.y.shape[1]
+    passed = np.zeros(len(given), bool)
+    rows = np.flatnonzero(given.lengths >= SHORTEST)
+    if len(rows) < _WORTH_A_KERNEL:
+        return passed
+    regressors = None if given.x is None else given.x.shape[1]
+    kernel = screening.kernel(arguments.rules, n_series, regressors)
     if kernel is None:
-        return np.zeros(len(stack), bool)
+        return passed
+    fewest_cells = n_series * (arguments.rules.initial + fewest_rows(arguments.n_free, n_series))
 
     def screen(part: np.ndarray) -> None:
-        screened = kernel(data=stack.some(part).windows())
-        passed[part] = screened.admissible & (screened.plain | (arguments.expected == "anything"))
+        admissible, plain, cells = kernel(data=given.some(part).windows())
+        unsuspected = plain | (arguments.expected == "anything")
+        passed[part] = admissible & unsuspected & (cells >= fewest_cells)
 
-    count = -(-int(stack.lengths.sum()) * n_series // _SCREENED_AT_ONCE)
-    chunks.on_every_core(screen, np.array_split(rows, min(count, len(rows) // 8)))
+    chunks.on_every_core(screen, _parts(rows, n_series * given.lengths.max()))
     return passed
 
 
-def _stacked(y: Cuts, x: Cuts | None, skipped: np.ndarray, lengths: np.ndarray) -> Stack:
-    if x is None:
-        return Stack(y.values, None, y.firsts + skipped, lengths)
-    return Stack(y.values, x.values, y.firsts + skipped, lengths, x.firsts + skipped)
+def _parts(rows: np.ndarray, numbers_each: int) -> list[np.ndarray]:
+    size = max(_NUMBERS_AT_ONCE // numbers_each, 8)
+    return np.split(rows, range(size, len(rows), size))
 
 
-def _passed_in_a_list(arguments: FitArguments, ys: Tables, xs: Regressors) -> np.ndarray:
-    """The same for tables that lie apart, which are copied side by side a part at a time."""
-    widths = arguments.likelihood.n_series, usual_width(xs)
+def _singly(
+    arguments: FitArguments, ys: Tables, xs: Regressors, rows: np.ndarray, missing: str, trim: bool
+) -> tuple[dict[int, Sample], dict[int, Labels], dict[int, str]]:
+    """The samples that are taken, the labels of all, and the faults of the others."""
+    x_width = usual_width(xs)
+    samples = {}
+    labels = {}
+    faults = {}
+    for i in rows.tolist():
+        regressors = xs[i]
+        try:
+            y = _of_width(ys[i], arguments.likelihood.n_series, "y")
+            x = None if regressors is None else _of_width(regressors, x_width, "x")
+            samples[i], labels[i] = arguments.checked(y, x, missing, trim)
+        except BadInput as fault:
+            labels[i] = Labels.refused(ys[i])
+            faults[i] = f"bad input: {fault}"
+    return samples, labels, faults
 
-    def is_regular(y: Table | BadInput, x: Table | BadInput | None) -> bool:
-        if not isinstance(y, Table) or isinstance(x, BadInput) or y.values.shape[1] != widths[0]:
-            return False
-        fits = x is None or x.values.shape == (len(y.values), widths[1])
-        return fits and _has_sound_labels(y, x)
+
+def _of_cuts(
+    arguments: FitArguments, ys: Cuts, xs: Cuts | None, missing: str, trim: bool
+) -> Admitted:
+    skipped, lengths = ys.observed() if trim else (np.zeros(len(ys), int), ys.lengths)
+    given = Stack(ys.values, None, ys.firsts + skipped, lengths)
+    if xs is not None:
+        given = dataclasses.replace(given, x=xs.values, x_firsts=xs.firsts + skipped)
+    aligned = xs is None or (xs.values.size and np.array_equal(xs.lengths, ys.lengths))
+    passed = np.zeros(len(ys), bool)
+    if aligned and _has_sound_labels(ys, xs):
+        passed = _passed(arguments, given)
+    regressors = [None] * len(ys) if xs is None else xs
+    doubtful = np.flatnonzero(~passed)
+    checked, others, faults = _singly(arguments, ys, regressors, doubtful, missing, trim)
+
+    initial = arguments.rules.initial
+    fitted = np.where(passed, lengths - initial, 0)
+    fitted[list(checked)] = [len(sample.y) for sample in checked.values()]
+    samples: Sequence[Sample | None] = dataclasses.replace(given, lengths=fitted)
+    # The user's rows serve as they lie, unless the likelihood needs more, or some were dropped.
+    if arguments.rules.gaps or ((fitted > 0) & (fitted != lengths)).any():
+        samples = _rebuilt(arguments, given, passed, checked, fitted)
+    x_names = None if xs is None else xs.columns
+    shared = Labels(ys.dates, ys.columns, slice(None), int(ys.lengths.max()), None, x_names)
+    labels = ManyLabels(shared, ys.names, skipped + initial, fitted, others)
+    return Admitted(samples, labels, faults)
+
+
+def _rebuilt(
+    arguments: FitArguments,
+    given: Stack,
+    passed: np.ndarray,
+    checked: dict[int, Sample],
+    lengths: np.ndarray,
+) -> Stack:
+    """In the form that the likelihood takes. Samples of one length get there together."""
+    likelihood = arguments.likelihood
+    firsts = np.cumsum(lengths) - lengths
+    regressors = None if given.x is None else given.x.shape[1]
+    width = sample_width(arguments.specification, likelihood.n_series, regressors, likelihood.gaps)
+    y = np.empty((lengths.sum(), likelihood.n_series))
+    x = None if width is None else np.empty((len(y), width))
+
+    def place(rows: np.ndarray, sample: Sample) -> None:
+        y[rows] = sample.y
+        if x is not None:
+            x[rows] = sample.x
+
+    for i, sample in checked.items():
+        place(firsts[i] + np.arange(lengths[i]), sample)
+    for length in np.unique(given.lengths[passed]).tolist():
+        alike = np.flatnonzero(passed & (given.lengths == length))
+        for part in _parts(alike, length * likelihood.n_series):
+            ys, xs = given.some(part).side_by_side()
+            sample = as_sample(likelihood, arguments.rules.initial, ys, xs)
+            place(firsts[part][:, None] + np.arange(sample.y.shape[1]), sample)
+    return Stack(y, x, firsts, lengths)
+
+
+def _of_list(
+    arguments: FitArguments, ys: Tables, xs: Regressors, missing: str, trim: bool
+) -> Admitted:
+    """Tables that lie apart are copied side by side, a part at a time, only to be screened."""
+    n_series = arguments.likelihood.n_series
+    x_width = usual_width(xs)
+    regular: dict[int, tuple[Sample, Labels]] = {}
+    is_plain = not (arguments.rules.initial or arguments.rules.gaps)
+    for i, (y, x) in enumerate(zip(ys, xs, strict=True) if is_plain else ()):
+        if isinstance(y, BadInput) or isinstance(x, BadInput) or y.values.shape[1] != n_series:
+            continue
+        aligned = x is None or x.values.shape == (len(y.values), x_width)
+        if aligned and _has_sound_labels(y, x):
+            x_values, _, x_names = x or (None, None, None)
+            labels = Labels(y.dates, y.columns, slice(None), len(y.values), None, x_names)
+            regular[i] = Sample(y.values, x_values), labels
 
     passed = np.zeros(len(ys), bool)
-    rows = [i for i, pair in enumerate(zip(ys, xs, strict=True)) if is_regular(*pair)]
-    samples = [Sample(cast(Table, ys[i]).values, xs[i] and cast(Table, xs[i]).values) for i in rows]  # type: ignore[arg-type]
-    count = -(-sum(sample.y.size for sample in samples) // (16 * _SCREENED_AT_ONCE))
-    for part in np.array_split(np.arange(len(rows)), min(count, len(rows))) if count else ():
-        stack = Stack.joining([samples[i] for i in part])
-        passed[[rows[i] for i in part]] = _passed(arguments, stack)
-    return passed
+    longest = max((len(sample.y) for sample, _ in regular.values()), default=0)
+    if longest and len(regular) >= _WORTH_A_KERNEL:
+        # Larger parts than a thread takes, so that each is worth a kernel.
+        for part in _parts(np.array(list(regular)), max(1, longest * n_series // 16)):
+            passed[part] = _passed(arguments, Stack.joining([regular[i][0] for i in part]))
+    checked, others, faults = _singly(arguments, ys, xs, np.flatnonzero(~passed), missing, trim)
+    for i in np.flatnonzero(passed).tolist():
+        checked[i], others[i] = regular[i]
+    samples = [checked.get(i) for i in range(len(ys))]
+    none = np.zeros(len(ys), int)
+    return Admitted(samples, ManyLabels(others[0], None, none, none, others), faults)
 
 
 def admitted(
     arguments: FitArguments, ys: Tables, xs: Regressors, missing: str, trim: bool
 ) -> Admitted:
     """Without `trim`, empty rows at either end are gaps like any other."""
-    count = len(ys)
-    x = xs if isinstance(xs, Cuts) else None
-    # Lags that start the sample, and gaps, are added to the regressors one sample at a time.
-    is_plain = not (arguments.rules.initial or arguments.rules.gaps)
-    skipped = np.zeros(count, int)
-    passed = np.zeros(count, bool)
-    shared = Labels(None, None, slice(None), 0, None)
-    stack = None
-    if is_plain and isinstance(ys, Cuts) and (x is not None or xs[0] is None):
-        skipped, lengths = ys.observed()
-        stack = _stacked(ys, x, skipped, lengths.copy())
-        n_given = int(ys.lengths.max())
-        x_names = None if x is None else x.columns
-        shared = Labels(ys.dates, ys.columns, slice(None), n_given, None, x_names)
-        aligned = x is None or (x.values.size and np.array_equal(x.lengths, ys.lengths))
-        if aligned and _has_sound_labels(ys, x):
-            passed = _passed(arguments, stack)
-    elif is_plain:
-        passed = _passed_in_a_list(arguments, ys, xs)
-
-    x_width = usual_width(xs)
-    samples: dict[int, Sample | None] = {}
-    others = {}
-    faults = {}
-    for i in np.flatnonzero(~passed).tolist() if stack is not None else range(count):
-        table = ys[i]
-        regressors = xs[i]
-        try:
-            table = _of_width(table, arguments.likelihood.n_series, "y")
-            regressors = None if regressors is None else _of_width(regressors, x_width, "x")
-            if passed[i]:
-                samples[i], others[i] = _as_it_is(table, regressors)
-            else:
-                samples[i], others[i] = arguments.checked(table, regressors, missing, trim)
-        except BadInput as fault:
-            samples[i] = None
-            others[i] = Labels.refused(table)
-            faults[i] = f"bad input: {fault}"
-
-    names = ys.names if isinstance(ys, Cuts) else None
-    labels = ManyLabels(shared, names, skipped, skipped if stack is None else stack.lengths, others)
-    return Admitted(_merged(stack, samples), labels, faults)
-
-
-def _as_it_is(y: Table, x: Table | None) -> tuple[Sample, Labels]:
-    labels = Labels(y.dates, y.columns, slice(None), len(y.values), None, x and x.columns)
-    return Sample(y.values, None if x is None else x.values), labels
-
-
-def _merged(stack: Stack | None, checked: dict[int, Sample | None]) -> Sequence[Sample | None]:
-    """The stack still serves, unless rows were dropped from within some sample."""
-    if stack is None:
-        return list(checked.values())
-    stack.lengths[[i for i, sample in checked.items() if sample is None]] = 0
-    if all(sample is None or len(sample.y) == stack.lengths[i] for i, sample in checked.items()):
-        return stack
-    return [checked.get(i, sample) for i, sample in enumerate(stack)]
+    if isinstance(ys, Cuts) and isinstance(xs, Cuts):
+        return _of_cuts(arguments, ys, xs, missing, trim)
+    if isinstance(ys, Cuts) and xs[0] is None:
+        return _of_cuts(arguments, ys, None, missing, trim)
+    return _of_list(arguments, ys, xs, missing, trim)

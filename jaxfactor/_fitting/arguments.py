@@ -11,7 +11,8 @@ from jaxfactor._core.gaps import parted
 from jaxfactor._core.model import Declaration, as_specification
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import EstimatedInSteps, MeanDynamics, VarianceRecursion
-from jaxfactor._data.checks import Labels, check_nonnegative, checked
+from jaxfactor._data.checks import check_nonnegative, checked
+from jaxfactor._data.labels import Labels
 from jaxfactor._data.limits import WORKING_MATRICES, check_model
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.suspect import expected_data
@@ -158,7 +159,8 @@ class FitArguments:
             y, x, missing, self.n_free, self.rules.initial, self.expected, trim
         )
         check_nonnegative(x, labels.positions, self.rules.nonnegative)
-        return as_sample(self.likelihood, self.rules.initial, *sample), labels
+        with np.errstate(all="ignore"):  # data that overflow are refused later, and by name
+            return as_sample(self.likelihood, self.rules.initial, *sample), labels
 
     def values(self, what: str, given: Values) -> np.ndarray:
         return flat_values(what, given, self.likelihood.layout, self.names)

@@ -224,10 +224,13 @@ def past_initial(count: int, y: AnyArray, x: AnyArray | None, xp: ModuleType) ->
     """Move the rows that only start the recursion out of y, and to the end of each row of x."""
     if not count:
         return y, x
-    if len(y) <= count:
-        raise ValueError(f"too few observations: {len(y)}, of which {count} only start the lags")
-    initial = xp.tile(y[:count].ravel(), (len(y) - count, 1))
-    return y[count:], initial if x is None else xp.hstack([x[count:], initial])
+    *lead, length, n_series = y.shape
+    if length <= count:
+        raise ValueError(f"too few observations: {length}, of which {count} only start the lags")
+    start = y[..., :count, :].reshape(*lead, 1, count * n_series)
+    initial = xp.repeat(start, length - count, axis=-2)
+    later = [] if x is None else [x[..., count:, :]]
+    return y[..., count:, :], xp.concatenate([*later, initial], axis=-1)
 
 
 def gaps_in(y: AnyArray, missing: str | None) -> int:
@@ -242,7 +245,7 @@ def gaps_in(y: AnyArray, missing: str | None) -> int:
 
 
 def as_sample(likelihood: Likelihood, initial: int, y: AnyArray, x: AnyArray | None) -> Sample:
-    """The user's rows in the form that the likelihood takes."""
+    """The user's rows in the form that the likelihood takes. Leading axes are for more samples."""
     y, x = past_initial(initial, y, x, namespace(y, x))
     return Sample._make(
         without_nan(y, x, likelihood.has_information) if likelihood.gaps else (y, x)

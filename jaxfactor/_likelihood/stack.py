@@ -72,6 +72,13 @@ class Stack(Sequence[Sample | None]):
         x_firsts = None if self.x_firsts is None else self.x_firsts[rows]
         return Stack(self.y, self.x, self.firsts[rows], self.lengths[rows], x_firsts)
 
+    def side_by_side(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Copies of samples of one length, as (B, T, ...) arrays."""
+        dates = np.arange(self.lengths[0])
+        x_firsts = self.firsts if self.x_firsts is None else self.x_firsts
+        x = None if self.x is None else self.x.take(x_firsts[:, None] + dates, axis=0)
+        return self.y.take(self.firsts[:, None] + dates, axis=0), x
+
     def windows(self) -> Windows:
         """The pairs (y, x), for a kernel. They are copied only if x does not lie as y does."""
         if self.x is None or self.x_firsts is None or np.array_equal(self.x_firsts, self.firsts):

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxfactor._data.checks import Labels
+from jaxfactor._data.labels import Labels
 from jaxfactor._estimators.methods import METHODS
 from jaxfactor._search.solutions import Caveat
 from jaxfactor._solver.types import Status

@@ -13,7 +13,7 @@ from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._batches.resampling import complete_rows
 from jaxfactor._data import out_of_sample
-from jaxfactor._data.checks import Labels
+from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.options import tail_level
 from jaxfactor._data.out_of_sample import Weights

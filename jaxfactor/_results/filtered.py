@@ -17,7 +17,7 @@ from jaxfactor._core.filter import State
 from jaxfactor._core.gaps import joined, longest_gap
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.batches import Tables, as_batch, batch_regressors
-from jaxfactor._data.checks import Labels
+from jaxfactor._data.labels import Labels
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.options import check_missing

@@ -19,7 +19,7 @@ from jaxfactor._core.devices import numerics
 from jaxfactor._core.model import DensityModel
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import Identification
-from jaxfactor._data.checks import Labels
+from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.tables import Labelled
 from jaxfactor._data.warnings import ConvergenceWarning, warn

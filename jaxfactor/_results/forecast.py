@@ -15,7 +15,7 @@ from jaxfactor._batches import risk
 from jaxfactor._batches.outlook import Outlook, Predicted
 from jaxfactor._batches.uncertainty import Uncertainty
 from jaxfactor._data import out_of_sample
-from jaxfactor._data.checks import Labels
+from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.options import probability, tail_level
 from jaxfactor._data.out_of_sample import Weights

@@ -13,7 +13,7 @@ from jaxfactor._batches.filters import Filter
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.model import as_specification
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._data.checks import Labels
+from jaxfactor._data.labels import Labels
 from jaxfactor._distributions import Distribution, as_distribution
 from jaxfactor._likelihood.declaring import declared, sample_width
 from jaxfactor._likelihood.functions import Dist

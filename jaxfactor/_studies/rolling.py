@@ -14,13 +14,13 @@ from jaxfactor._batches.filters import Filter
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._data import out_of_sample
-from jaxfactor._data.checks import Labels, check_aligned, check_nonnegative, gaps_of, rows_to_fit
+from jaxfactor._data.checks import check_aligned, check_nonnegative, gaps_of, rows_to_fit
 from jaxfactor._data.chronology import order_warning
 from jaxfactor._data.cuts import Cuts
+from jaxfactor._data.labels import Labels, ManyLabels
 from jaxfactor._data.suspect import expected_data, joined, value_warning
 from jaxfactor._data.tables import BadInput, Labelled, Table, as_table
 from jaxfactor._distributions import Distribution
-from jaxfactor._fitting.admission import ManyLabels
 from jaxfactor._fitting.executors import check_executor
 from jaxfactor._fitting.fitting import fit_tables, solver_options, warn_of_trouble
 from jaxfactor._likelihood.functions import as_sample

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.frames import from_polars
-from jaxfactor._data.checks import Labels
+from jaxfactor._data.labels import Labels
 from jaxfactor._data.tables import as_table, date_text
 from jaxfactor._results.fits import FitBatch
 from jaxfactor._statistics.products import Lags

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxfactor._data.checks import Labels
+from jaxfactor._data.labels import Labels
 from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._results.dated import PerObservation
 from jaxfactor._results.rendering import printable

@@ -1,0 +1,64 @@
+"""Where a sample came from, so that its results can be given the user's dates and names."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._data.cuts import MadeOnDemand
+from jaxfactor._data.tables import BadInput, Table
+
+
+class Labels(NamedTuple):
+    dates: pd.Index | None  # of every row given
+    columns: Sequence[Hashable] | None
+    rows: slice | np.ndarray  # those fitted
+    n_given: int
+    warning: str | None  # why the data are suspect
+    regressors: Sequence[Hashable] | None = None  # their names
+
+    @classmethod
+    def refused(cls, table: Table | BadInput) -> "Labels":
+        if isinstance(table, Table):
+            return cls(table.dates, table.columns, slice(0), len(table.values), None)
+        return cls(None, None, slice(0), 0, None)
+
+    @property
+    def positions(self) -> range | np.ndarray:
+        """Those of the rows fitted."""
+        return range(self.n_given)[self.rows] if isinstance(self.rows, slice) else self.rows
+
+    @property
+    def fitted_dates(self) -> pd.Index | None:
+        return None if self.dates is None else self.dates[self.rows]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ManyLabels(MadeOnDemand[Labels]):
+    """Sample i has `lengths[i]` of the `shared` rows from `firsts[i]` on, or is among the `others`.
+
+    With `names`, each is one column with its own.
+    """
+
+    shared: Labels
+    names: pd.Index | None
+    firsts: np.ndarray
+    lengths: np.ndarray
+    others: dict[int, Labels]
+
+    def __len__(self) -> int:
+        return len(self.firsts)
+
+    def _item(self, position: int) -> Labels:
+        if position in self.others:
+            return self.others[position]
+        first = self.firsts.item(position)
+        rows = self.shared.positions[first : first + self.lengths.item(position)]
+        labels = self.shared._replace(
+            rows=slice(rows.start, rows.stop) if isinstance(rows, range) else rows
+        )
+        if self.names is None:
+            return labels
+        return labels._replace(columns=list(self.names[position : position + 1]))
