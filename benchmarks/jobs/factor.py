@@ -38,7 +38,7 @@ def _latent(n: int, n_obs: int, count: int, share: int, dynamics: tuple[float, f
 
 def latent3(targets: Targets) -> None:
     """2,048 latent factor GARCH fits, N = 3, T = 240"""
-    targets.at_least("times as fast as the baseline", _latent(3, 240, 2048, 128, (0.2, 0.6)), 60)
+    targets.at_least("times as fast as the baseline", _latent(3, 240, 2048, 128, (0.2, 0.6)), 75)
 
 
 def latent5(targets: Targets) -> None:
@@ -73,7 +73,7 @@ def study(targets: Targets) -> None:
         )
         theirs = logliks(model, estimates["baseline"], ys)
         require_as_good("the baseline", found.results["fit.loglik"][: len(ys)], theirs)
-        targets.at_least(f"{name}: times as fast as the baseline", ratios["baseline"], 60)
+        targets.at_least(f"{name}: times as fast as the baseline", ratios["baseline"], 75)
     fat = partial(samples, model, truth | {"eta": 0.2}, n_obs=240, dist="t")
     ys = fat(reps)
     drawing = timed(fat, 4 * reps)[0] - timed(fat, 1)[0]  # each call compiles

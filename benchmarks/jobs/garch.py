@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from harness import Targets, timed
 from numpy.typing import ArrayLike
 
 import jaxfactor as jf
+from jaxfactor._compiler.kernels import Kernel
 from jobs.race import logliks, race, require_as_good, samples, with_errors
 
 SERIES, N_OBS, PEER_SHARE = 2048, 2000, 256
@@ -101,12 +103,34 @@ def _many(
     return ratios
 
 
+def _share_in_kernels(ys: np.ndarray) -> float:
+    """Of machine code alone, without the Python that calls it."""
+    seconds = []
+    fill = Kernel._fill
+
+    def watched(kernel: Kernel, *arrays: object) -> None:
+        run = kernel._run
+
+        def timed_run(*arguments: object) -> int:
+            took, failed = timed(run, *arguments)
+            seconds.append(took)
+            return failed
+
+        with mock.patch.object(kernel, "_run", timed_run):
+            fill(kernel, *arrays)
+
+    with mock.patch.object(Kernel, "_fill", watched):
+        whole = sum(timed(_batch, GARCH, ys)[0] for _ in range(8))
+    return sum(seconds) / whole
+
+
 def garch(targets: Targets) -> None:
     """2,048 GARCH(1,1)-t fits, T = 2000"""
     ratios = _many(GARCH, {}, _arch, partial(_scivol, "GARCH"))
-    targets.at_least("times as fast as arch", ratios["arch"], 200)
+    targets.at_least("times as fast as arch", ratios["arch"], 270)
     targets.at_least("times as fast as scivol", ratios["scivol"], 22)
     ys = samples(GARCH, TRUTH, SERIES, N_OBS, "t")
+    targets.at_least("share of the time in kernels", _share_in_kernels(ys), 0.92)
     times = [[timed(_batch, own, ys)[0] for own in (DECLARED, GARCH)] for _ in range(5)][1:]
     targets.at_most("time of a declared model over the built-in", np.divide(*np.sum(times, 0)), 1.3)
 
@@ -192,7 +216,7 @@ def cores(targets: Targets) -> None:
 
     two, one = np.mean([[on(both), on(both[-1:])] for _ in range(9)][1:], axis=0)
     print(f"  ms a fit: {1000 * two / SERIES:.4g} on two, {1000 * one / SERIES:.4g} on one")
-    targets.at_least("times as fast on two", one / two, 1.8)
+    targets.at_least("times as fast on two", one / two, 1.85)
 
 
 def one(targets: Targets) -> None:
