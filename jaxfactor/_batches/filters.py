@@ -124,14 +124,16 @@ class Filter:
         The function holds about so many `numbers` a date. If it `is_dated`, all its results are
         as long as the chunk's longest sample, and blank after each one's end.
         """
-        # New observations may come one at a time, but a fit has several.
-        kernel = self.kernel(function, given, shortest=2 if self.first is None else 1)
+        # New observations may come one at a time, but a presample may count on several.
+        is_a_fit = self.first is None and not (self.lengths == 1).any()
+        kernel = self.kernel(function, given, shortest=2 if is_a_fit else 1)
         function, given = self._started(function, given)
 
         def run(rows: np.ndarray, chunk: Chunk) -> PyTree[np.ndarray]:
             if kernel is not None:
                 return kernel(self.theta[rows], take(given, rows), data=chunk.windows)
-            width = 1 if self.unbatched else block_width(16, 8 * chunk.padded_length * numbers)
+            size = 8 * chunk.padded_length * numbers
+            width = 1 if self.unbatched else block_width(16, size, len(rows))
             compiled = functools.partial(batched, function, self.likelihood)
             data = *chunk.padded, *take(given, rows)
             results = in_blocks(compiled, width, self.theta[rows], data)

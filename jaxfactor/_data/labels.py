@@ -62,3 +62,10 @@ class ManyLabels(MadeOnDemand[Labels]):
         if self.names is None:
             return labels
         return labels._replace(columns=list(self.names[position : position + 1]))
+
+
+def most_rows_given(labels: Sequence[Labels]) -> int:
+    if isinstance(labels, ManyLabels):
+        shared = [labels.shared] if len(labels.others) < len(labels) else []
+        labels = [*shared, *labels.others.values()]
+    return max(of_one.n_given for of_one in labels)

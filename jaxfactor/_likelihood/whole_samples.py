@@ -92,6 +92,7 @@ def for_batch(
     return _kernel(function, likelihood, _Shapes.of((theta, given), 1), sample, shortest)
 
 
+@tracing()
 def _in_plain_jax(
     function: Function, likelihood: Likelihood, flat: Array, given: tuple, sample: tuple
 ) -> PyTree:

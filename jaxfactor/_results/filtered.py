@@ -17,7 +17,7 @@ from jaxfactor._core.filter import State
 from jaxfactor._core.gaps import joined, longest_gap
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.batches import Tables, as_batch, batch_regressors
-from jaxfactor._data.labels import Labels
+from jaxfactor._data.labels import Labels, most_rows_given
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.options import check_missing
@@ -61,7 +61,8 @@ class Open(PerObservation):
     def _by_date(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
         if self._index is None:
             return labelled(values[0], self._labels[0], columns)
-        longest, lengths = max(labels.n_given for labels in self._labels), self._filter.lengths
+        longest = most_rows_given(self._labels)
+        lengths = self._filter.lengths
         if (lengths == longest).all():
             return values
         out = np.full((len(values), longest, *values.shape[2:]), np.nan)
