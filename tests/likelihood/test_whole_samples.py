@@ -32,7 +32,7 @@ RAGGED = [y[:length] for y, length in zip(YS, LENGTHS, strict=True)]
 
 
 def calls_a_kernel(function, *args):
-    return "jaxfactor_program" in str(jax.make_jaxpr(function)(*args))
+    return "jaxfactor_program" in jax.jit(function).lower(*args).as_text()
 
 
 def variances(y, first):
