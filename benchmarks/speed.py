@@ -31,6 +31,7 @@ JOBS = {
     "factor": ["latent3", "latent5", "latent30", "study", "static", "dynamic", "dcc"],
     "panels": ["holes", "composite", "specific", "afterwards", "wide", "bias"],
     "scale": ["gradient", "linear", "many", "replications"],
+    "devices": ["host"],
     "files": ["reading", "stocks", "horizon", "refusals"],
 }
 HOMES = {job: home for home, jobs in JOBS.items() for job in jobs}

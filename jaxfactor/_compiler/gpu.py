@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _LOG = logging.getLogger("jaxfactor")
 _TRYING = threading.RLock()  # so that threads neither build nor try one kernel twice
 _ANNOUNCED: set[str] = set()  # one cause may stop every kernel
+TALLY: Counter[str] = Counter()  # how often a kernel that was asked for was "used", or "refused"
 
 
 @contextlib.contextmanager
@@ -69,6 +71,14 @@ class GpuKernel:
                     cause,
                 )
             self.refusal = self.refusal or cause
+
+    def _serves(self) -> bool:
+        """The last word on one request."""
+        with _TRYING:
+            serves = self.refusal is None
+            self.was_used |= serves
+            TALLY["used" if serves else "refused"] += 1
+            return serves
 
     @contextlib.contextmanager
     def _refused_if_it_fails(self) -> Iterator[None]:
@@ -148,16 +158,13 @@ class GpuKernel:
         """
         assert data.copy is not None
         device = data.copy.device
-        if not self._is_built():
-            return None
-        with _outside_any_program(), self._refused_if_it_fails():
-            results = self._run(args, data.lengths, data.copy.samples_last(data.firsts), device)
+        results = []
+        if self._is_built():
+            with _outside_any_program(), self._refused_if_it_fails():
+                results = self._run(args, data.lengths, data.copy.samples_last(data.firsts), device)
         if self.refusal is None and device not in self._checked:
             self._check(args, data, results, plain, device)
-        if self.refusal is not None:
-            return None
-        self.was_used = True
-        return results
+        return results if self._serves() else None
 
     def _check(
         self,
@@ -194,8 +201,7 @@ class GpuKernel:
                 if untried:
                     with _outside_any_program():
                         self._try(untried, dates, plain)
-            self.was_used |= self.refusal is None
-            return self.refusal is None
+            return self._serves()
 
     def _try(
         self, devices: list[jax.Device], dates: int, plain: Callable[[Arrays, Arrays], Arrays]
