@@ -162,7 +162,7 @@ EGARCH = TRUTH | {"omega": 0.02, "alpha": 0.15, "gamma": -0.06, "beta": 0.97}
 CASES: dict[str, tuple[str, Callable[[int, int], Outcome], int | None]] = {
     "garch": ("GARCH-t by fit_batch, from NumPy", partial(batch, GARCH, TRUTH), 100_000),
     "device": ("GARCH-t by jit(vmap(estimate)), from the device", on_the_device, 400_000),
-    "study": ("a study as one program: draw, GARCH-t, normality test", study, None),
+    "study": ("a study as one program: draw, GARCH-t, normality; compiling counts", study, None),
     "declared": ("a declared GARCH-t", partial(batch, DECLARED, TRUTH), None),
     "gjr": ("GJR-t", partial(batch, jf.models.GJR(), GJR), None),
     "egarch": ("EGARCH-t", partial(batch, jf.models.EGARCH(), EGARCH), None),

@@ -111,6 +111,7 @@ class GpuKernel:
     ) -> list[jax.Array]:
         """Inside a trace, on the first `count` samples. Only the data have the samples last."""
         width = len(lengths)
+        assert all(array.shape[-1] == width for array in data)
         operands = [jnp.array([count, width], np.int32), *(jnp.moveaxis(a, 0, -1) for a in args)]
         if data:  # a sample's span skips no dates
             operands += [jnp.pad(lengths[None], ((2, 0), (0, 0))), *data]
@@ -144,24 +145,28 @@ class GpuKernel:
     ) -> Arrays:
         count = len(lengths)
         wide = [padded(array, array.dtype) for array in args], padded(lengths, np.dtype(np.int32))
-        results = self._on_the_device(*jax.device_put((np.int32(count), *wide), device), data)
+        # The other arrays follow the count to its device.
+        results = self._on_the_device(jax.device_put(np.int32(count), device), *wide, data)
         pairs = zip(jax.device_get(results), self._kernel.results, strict=True)
         # A copy, since JAX's own arrays cannot be written to.
         return [np.array(a[:count, : lengths.max()] if r.dated else a[:count]) for a, r in pairs]
 
     def __call__(
-        self, args: Arrays, data: Windows, plain: Callable[[np.ndarray], Arrays] | None
+        self,
+        args: Arrays,
+        data: Windows | None,
+        plain: Callable[[np.ndarray], Arrays] | None,
+        device: jax.Device,
     ) -> Arrays | None:
-        """On windows that have a copy on the GPU, or None if it is refused.
+        """The results, or None if it is refused. Any data must have a copy on the device.
 
         `plain(rows)` gives XLA's results for some of the samples.
         """
-        assert data.copy is not None
-        device = data.copy.device
         results = []
+        lengths = np.zeros(len(args[0]), int) if data is None else data.lengths
         if self._is_built():
             with _outside_any_program(), self._refused_if_it_fails():
-                results = self._run(args, data.lengths, data.copy.samples_last(data.firsts), device)
+                results = self._run(args, lengths, [] if data is None else data.sent(), device)
         if self.refusal is None and device not in self._checked:
             self._check(args, data, results, plain, device)
         return results if self._serves() else None
@@ -169,16 +174,17 @@ class GpuKernel:
     def _check(
         self,
         args: Arrays,
-        data: Windows,
+        data: Windows | None,
         results: Arrays,
         plain: Callable[[np.ndarray], Arrays] | None,
         device: jax.Device,
     ) -> None:
         """Some rows of the launch itself, so that its copying and its grid are checked too."""
-        rows = np.unique(np.linspace(0, len(data.firsts) - 1, trials.N_SAMPLES).astype(int))
-        few = data.some(rows)
+        rows = np.unique(np.linspace(0, len(results[0]) - 1, trials.N_SAMPLES).astype(int))
+        few = None if data is None else data.some(rows)
+        longest = 0 if few is None else few.lengths.max()
         pairs = zip(results, self._kernel.results, strict=True)
-        ours = [a[rows, : few.lengths.max()] if result.dated else a[rows] for a, result in pairs]
+        ours = [a[rows, :longest] if result.dated else a[rows] for a, result in pairs]
         with _TRYING:
             if device in self._checked or self.refusal is not None:
                 return
@@ -192,12 +198,16 @@ class GpuKernel:
     def serves_a_program(self, dates: int, plain: Callable[[Arrays, Arrays], Arrays]) -> bool:
         """Whether a program that is being lowered may launch it. Its samples cannot be seen yet.
 
-        So it is tried on made-up ones, on each GPU that this process has. `plain(args, data)` gives
-        XLA's results for them.
+        So it is tried on made-up ones, on each kind of GPU that this process has.
+        `plain(args, data)` gives XLA's results for them.
         """
         with _TRYING:
             if self._is_built():
-                untried = [d for d in self.driver.devices() if d not in self._tried | self._checked]
+                # One of a kind, and the default first, since JAX takes the memory of any it uses.
+                devices = [*reversed(self.driver.devices()), self.driver.device()]
+                kinds = {device.device_kind: device for device in devices if device is not None}
+                known = {device.device_kind for device in self._tried | self._checked}
+                untried = [device for kind, device in kinds.items() if kind not in known]
                 if untried:
                     with _outside_any_program():
                         self._try(untried, dates, plain)
@@ -217,7 +227,9 @@ class GpuKernel:
 
         for device in devices:
             with self._refused_if_it_fails():
-                samples_last = jax.device_put([np.moveaxis(a, 0, -1) for a in data], device)
+                samples_last = jax.device_put(
+                    [np.moveaxis(padded(a, a.dtype), 0, -1) for a in data], device
+                )
                 ours = self._run(args, lengths, samples_last, device)
             if self.refusal is not None:
                 return

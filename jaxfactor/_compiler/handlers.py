@@ -34,6 +34,8 @@ class Handler(NamedTuple):
 class Function(Emitter):
     """One handler's text."""
 
+    reads_ahead = False  # whether a loop should ask for each row one date before it is needed
+
     def __init__(self, width: int | None = None) -> None:
         super().__init__(width or vector_width())
         self.lines.append("start:")

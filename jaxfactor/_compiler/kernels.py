@@ -17,7 +17,7 @@ from jaxfactor._compiler.pieces import Nodes, inline
 from jaxfactor._compiler.programs import Program
 from jaxfactor._compiler.rows import SPAN_BASE, Builder, Iteration
 from jaxfactor._compiler.trials import Arrays, Checking
-from jaxfactor._compiler.windows import Windows
+from jaxfactor._compiler.windows import Windows, gpu_for
 
 _RUN = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
 
@@ -96,7 +96,9 @@ class Kernel:
         data: Windows | None = None,
         otherwise: Callable[[np.ndarray], PyTree[np.ndarray]] | None = None,
     ) -> PyTree[np.ndarray]:
-        """On NumPy arrays with a row a sample, with Python's lock free. It runs where the data are.
+        """On NumPy arrays with a row a sample, with Python's lock free.
+
+        It runs where the data are. Without data, very many samples go to a GPU that is in use.
 
         A result with a time axis is as long as the longest sample. After a sample's end it is NaN,
         or zero if it is not real.
@@ -112,10 +114,12 @@ class Kernel:
                 raise ValueError(
                     f"a kernel for rows of shape {example.shape} was given {array.shape}"
                 )
-        if data is not None and data.is_on_a_gpu:
-            self._check(data)
+        device = gpu_for(count, data)
+        if device is not None:
+            if data is not None:
+                self._check(data)
             plain = None if otherwise is None else lambda rows: jax.tree.leaves(otherwise(rows))
-            results = self.on_gpu(arrays, data, plain)
+            results = self.on_gpu(arrays, data, plain, device)
             if results is not None:
                 return self.as_results(results)
             if otherwise is not None:

@@ -18,6 +18,8 @@ from jaxfactor._compiler.machine import Routine
 from jaxfactor._compiler.passes import Pass
 from jaxfactor._compiler.unroll import flat_ids
 
+_MOST_READ_AHEAD = 8  # numbers in a row, each of which holds a register
+
 
 class Loop(NamedTuple):
     """A pass, with the type in memory of each array that it reads and then of each that it writes.
@@ -92,6 +94,8 @@ class _Writer:
         self._used = {j for i in work.needed for j in self._nodes[i].args} | set(kept)
         # A sum of logarithms is the logarithm of a product, which is far cheaper.
         self._logs = [i for i in work.summed if self._nodes[i].op == "log" and i not in self._used]
+        self._wanted = [i for i in flat_ids(work.rows) if i in self._used or i in work.summed]
+        self._reads_ahead = code.reads_ahead and len(self._wanted) <= _MOST_READ_AHEAD
 
     def _emit(self, indices: Iterable[int]) -> None:
         for index in indices:
@@ -146,6 +150,8 @@ class _Writer:
         running |= {f"s{i}": (code.real, "zeroinitializer") for i in work.summed}
         running |= {f"m{i}": (code.real, code.constant(1.0)) for i in self._logs}
         running["t"] = ("i64", "0")
+        if self._reads_ahead:
+            running |= {f"r{i}": (code.real, a) for i, a in self._row(self._read, "0").items()}
         # What each lane had when it ended.
         saved = {f"k{i}": (code.real, "zeroinitializer") for i in work.summed}
         saved |= {f"f{i}": (self._type(i), "zeroinitializer") for i in work.finals}
@@ -193,26 +199,47 @@ class _Writer:
         pairs = zip(ahead, bases, strict=True)
         return [code.add(f"select i1 {going}, ptr {base}, ptr {safe}") for going, base in pairs]
 
-    def _places(self, ids: np.ndarray, bases: list[str], stored: np.dtype) -> dict[int, list[str]]:
+    def _places(
+        self, ids: np.ndarray, bases: list[str], stored: np.dtype, date: str
+    ) -> dict[int, list[str]]:
         """For each position in this date's row, each lane's address."""
         code = self._code
-        offset = code.add(f"mul i64 %t.1, {ids.size * stored.itemsize}")
+        offset = code.add(f"mul i64 {date}, {ids.size * stored.itemsize}")
         starts = [code.element(base, offset) for base in bases]
         return {
             position: [code.element(start, position * stored.itemsize) for start in starts]
             for position in range(ids.size)
         }
 
+    def _row(self, read: list[tuple[list[str], np.dtype]], date: str) -> dict[int, str]:
+        """The data of this date that are wanted, by node."""
+        wanted = set(self._wanted)
+        return {
+            ids.item(position): self._code.fetched(places, stored)
+            for ids, (bases, stored) in zip(self._work.rows, read, strict=True)
+            for position, places in self._places(ids, bases, stored, date).items()
+            if ids.item(position) in wanted
+        }
+
+    def _next_row(self, read: list[tuple[list[str], np.dtype]]) -> None:
+        """For one lane. Its last date is read twice, since no row need follow it."""
+        code = self._code
+        following = code.add("add i64 %t.1, 1")
+        exists = code.add(f"icmp slt i64 {following}, {code.lanes(self._ends, 'i64')[0]}")
+        date = code.add(f"select i1 {exists}, i64 {following}, i64 %t.1")
+        for i, value in self._row(read, date).items():
+            code.lines.append(f"%r{i}.2 = bitcast {code.real} {value} to {code.real}")
+
     def _date(self, read: list[tuple[list[str], np.dtype]]) -> None:
         code = self._code
         work = self._work
         summed = set(work.summed)
         self._values |= {i: f"%c{i}.1" for i in work.carried}
-        for ids, (bases, stored) in zip(work.rows, read, strict=True):
-            for position, places in self._places(ids, bases, stored).items():
-                node = ids.item(position)
-                if node in self._used or node in summed:
-                    self._values[node] = code.fetched(places, stored)
+        if self._reads_ahead:
+            self._values |= {i: f"%r{i}.1" for i in self._wanted}
+            self._next_row(read)
+        else:
+            self._values |= self._row(read, "%t.1")
 
         for i in work.needed:
             if i in self._logs:
@@ -232,7 +259,7 @@ class _Writer:
         for ids, (bases, stored) in zip(work.stores, self._written, strict=True):
             date = code.gathered(["%t.1"] * code.width, "i64")
             inside = code.add(f"icmp slt {code.whole} {date}, {self._ends}")
-            for position, places in self._places(ids, bases, stored).items():
+            for position, places in self._places(ids, bases, stored, "%t.1").items():
                 node = ids.item(position)
                 code.put(inside, places, self._values[node], self._nodes[node].dtype, stored)
 

@@ -40,6 +40,8 @@ _SHARED = "ptr addrspace(5) %local, i64 %width"
 class _Scalars(Function):
     """One lane, as plain scalars. The text must define %width, and %local for the slots."""
 
+    reads_ahead = True  # a read takes as long as a date's arithmetic, and few warps can hide it
+
     def __init__(self) -> None:
         super().__init__(1)
 

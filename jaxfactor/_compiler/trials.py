@@ -4,6 +4,7 @@ Rounding differs between devices, and a kernel can amplify it without limit: a s
 all rounding. So a difference counts only where the sample has one clear answer.
 """
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -32,16 +33,30 @@ class Checking(NamedTuple):
 
     `agree(args, ours, theirs)` is a mask of the samples whose two results are as good as equal.
     `made_up(data)` gives arguments that set the kernel to work on these (B, T, ...) arrays.
+    `strays` is how many samples rounding may lead to another answer, if more agree.
     """
 
     agree: Callable[[tuple[PyTree, ...], PyTree, PyTree], np.ndarray] | None = None
     made_up: Callable[[PyTree], tuple[PyTree, ...]] | None = None
+    strays: int = 0
+
+
+def _clustered(random: np.random.Generator, dates: int, row: tuple[int, ...]) -> np.ndarray:
+    """Columns that move together, with a scale that drifts. In noise a search is flat."""
+    columns = math.prod(row)
+    values = random.standard_t(8, (dates, N_SAMPLES, columns + 1))
+    values = (values[..., 1:] + values[..., :1] * (columns > 1)) / 2
+    variance = np.ones((N_SAMPLES, 1))
+    for date in values:
+        date *= np.sqrt(variance)
+        variance = 0.4 + 0.3 * np.mean(date**2, axis=1, keepdims=True) + 0.7 * variance
+    return np.ascontiguousarray(values.swapaxes(0, 1)).reshape(N_SAMPLES, dates, *row)
 
 
 def made_up(kernel: "Kernel", dates: int) -> tuple[Arrays, Arrays]:
     """Arguments and (B, T, ...) data, for when the user's cannot be seen."""
     random = np.random.default_rng(0)
-    data = [random.normal(size=(N_SAMPLES, dates, *a.shape)).astype(a.dtype) for a in kernel.rows]
+    data = [_clustered(random, dates, a.shape).astype(a.dtype) for a in kernel.rows]
     if kernel.checking.made_up is not None:
         args = jax.tree.leaves(kernel.checking.made_up(data))
         return [np.asarray(a, b.dtype) for a, b in zip(args, kernel.inputs, strict=True)], data
@@ -112,9 +127,11 @@ def difference(
         # Where XLA and the CPU's kernel differ, as in the sign of an eigenvector, neither is wrong.
         settled = None if plain is None else agree(on_cpu, plain)
         if plain is not None and settled is not None and settled.any():
-            wrong = settled & ~agree(on_gpu, plain)
+            right = agree(on_gpu, plain)[settled]
             reference = "plain XLA"
         else:
-            wrong = ~agree(on_gpu, on_cpu)
+            right = agree(on_gpu, on_cpu)
             reference = "the CPU's kernel"
-    return f"its results differ from those of {reference}" if wrong.any() else None
+    if (~right).sum() <= min(kernel.checking.strays, right.sum() - 1):
+        return None
+    return f"its results differ from those of {reference}"

@@ -12,6 +12,7 @@ from jaxfactor._compiler import cuda
 
 # A launch lasts as long as its slowest sample takes on one thread, however few there are.
 FEWEST_ON_A_GPU = 512
+_WITHOUT_DATA = 16  # times as many for a kernel with no data, whose samples cost a CPU far less
 MOST_SPREAD = 3  # rows that are copied for each that is read, beyond which the host gathers them
 
 
@@ -55,12 +56,24 @@ class Windows(NamedTuple):
     def is_on_a_gpu(self) -> bool:
         return self.copy is not None and len(self.firsts) >= FEWEST_ON_A_GPU and self.copy.has(self)
 
+    def sent(self) -> list[jax.Array]:
+        """From the copy, with the samples last."""
+        assert self.copy is not None
+        return self.copy.samples_last(self.firsts)
+
     def packed(self) -> "Windows":
         """In new arrays, which hold one sample after another."""
         firsts = np.cumsum(self.lengths) - self.lengths
         rows = np.repeat(self.firsts - firsts, self.lengths) + np.arange(self.lengths.sum())
         arrays = jax.tree.map(lambda array: array.take(rows, axis=0), self.arrays)
         return Windows(arrays, firsts, self.lengths)
+
+
+def gpu_for(count: int, data: Windows | None) -> jax.Device | None:
+    """Where a kernel should take so many samples, unless that is the CPU."""
+    if data is None:
+        return cuda.DRIVER.device() if count >= _WITHOUT_DATA * FEWEST_ON_A_GPU else None
+    return data.copy.device if data.copy is not None and data.is_on_a_gpu else None
 
 
 def width_for(count: int) -> int:

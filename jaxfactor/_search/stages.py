@@ -157,7 +157,9 @@ def solving(sweep: Sweep, sizes: Sizes, real: np.dtype) -> Kernel:
 
     iteration = Iteration(sizes.init, step, search.done, search.solution)
     row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, real), sweep.examples()[2])
-    checking = Checking(_same_maxima, functools.partial(_made_up_task, sweep.likelihood, sizes))
+    made_up = functools.partial(_made_up_task, sweep.likelihood, sizes)
+    # A change of rounding sends about one EGARCH search in 400 to another end.
+    checking = Checking(_same_maxima, made_up, strays=1)
     examples = (sizes.task(real),)
     return Kernel(iteration, examples, row, most_nodes=native.MOST_NODES, checking=checking)
 

@@ -120,6 +120,13 @@ def test_the_device_gathers_windows_that_lie_close_and_the_host_those_that_do_no
     assert gpu.launched == [16, 4]
 
 
+def test_only_very_many_samples_without_data_go_to_the_gpu(gpu):
+    kernel = Kernel.of(jnp.square, (NUMBER,), most_nodes=99)
+    for count, launched in ((31, []), (33, [64])):
+        assert_array_equal(kernel(np.arange(count)), np.arange(count) ** 2)
+        assert gpu.launched == launched
+
+
 def test_a_copy_serves_only_the_arrays_and_rows_that_it_holds(gpu):
     sent = RAGGED.some(slice(4)).for_the_device(20)
     assert sent.is_on_a_gpu
@@ -274,6 +281,21 @@ def test_another_path_takes_over_with_one_warning(fault, way, caplog, monkeypatc
         assert asked[-2:] == [11, 11]
     if "differ" in cause:
         assert ("the CPU's kernel" if way == "from NumPy" else "plain XLA") in message
+
+
+@pytest.mark.parametrize(
+    ("strays", "spoilt", "is_used"), [(0, 1, False), (1, 1, True), (1, 2, False)]
+)
+def test_one_sample_that_differs_is_enough_unless_the_kernel_allows_it(strays, spoilt, is_used):
+    class SpoilsTheFirst(OnTheHost):
+        def launch(self, *arguments):
+            return [a.at[..., :spoilt].add(1) for a in super().launch(*arguments)]
+
+    kernel = dated.kernel_of(dated.loglik)
+    kernel.checking = kernel.checking._replace(strays=strays)
+    with standing_in(SpoilsTheFirst(), fewest=2):
+        kernel(dated.THETAS, data=RAGGED.for_the_device(24))
+        assert kernel.on_gpu.was_used == is_used
 
 
 def test_rounding_that_a_kernel_amplifies_is_no_difference(caplog):

@@ -27,6 +27,14 @@ GARCH = jf.models.GARCH()
 YS = garch_samples(70, 400, seed=0)
 
 
+class Astray(OnTheHost):
+    """It spoils the fourth digit of GARCH-t's estimates."""
+
+    def launch(self, *arguments):
+        results = super().launch(*arguments)
+        return [a * 1.001 if a.shape[:-1] == (5,) and a.dtype == float else a for a in results]
+
+
 @pytest.fixture
 def solvers(monkeypatch):
     """The solving kernels that were asked for."""
@@ -114,12 +122,21 @@ def test_few_samples_stay_on_the_cpu(monkeypatch):
 
 
 @pytest.mark.long
-def test_xla_takes_over_a_search_that_ends_elsewhere(monkeypatch, solvers, caplog):
-    class Astray(OnTheHost):
-        def launch(self, *arguments):
-            results = super().launch(*arguments)
-            return [a * 1.001 if a.shape[:-1] == (5,) and a.dtype == float else a for a in results]
+def test_xla_takes_over_a_search_inside_jit_that_ends_elsewhere(solvers):
+    def run():
+        return jax.jit(jax.vmap(lambda y: jf.estimate(GARCH, y, "t").theta))(YS[:8])
 
+    theirs = run()
+    with standing_in(Astray()):
+        ours = run()
+        (refusal,) = {kernel.on_gpu.refusal for kernel in solvers}
+    assert refusal == "its results differ from those of plain XLA on made-up samples"
+    for name, values in theirs.items():
+        assert_allclose(ours[name], values, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.long
+def test_xla_takes_over_a_search_that_ends_elsewhere(monkeypatch, solvers, caplog):
     widths = []
     solve = drivers._on_accelerator
     monkeypatch.setattr(
