@@ -7,7 +7,6 @@ look. `fit` words the faults of those that do, from the same thresholds.
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +15,7 @@ from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core.algebra import finite, inverse_root, negligible
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.tangents import tracing
 from jaxfactor._likelihood import native
 from jaxfactor._search.starting import SHORTEST
 
@@ -124,6 +124,7 @@ def _filled_forward(y: Array) -> Array:
     return lax.scan(step, jnp.full(y.shape[1], jnp.nan, y.dtype), y)[1]
 
 
+@tracing()
 def _screened(rules: Rules, data: tuple[Array, Array | None]) -> Screened:
     y, x = data
     seen = ~jnp.isnan(y) if rules.gaps else jnp.ones(y.shape, bool)
@@ -151,9 +152,5 @@ def is_admissible(rules: Rules, y: Array, x: Array | None) -> Array:
     built = kernel(rules, y.shape[1], regressors) if len(y) >= SHORTEST else None
     if built is None:
         return _is_admissible(rules, y, x)
-
-    def plain(data: tuple[Array, Array | None]) -> Screened:
-        with jax.default_matmul_precision("highest"):
-            return Screened(_is_admissible(rules, *data), jnp.array(False), jnp.zeros(()))
-
+    plain = functools.partial(_screened, rules)
     return jnp.asarray(built.traced(data=(y, x), otherwise=plain).admissible)

@@ -6,12 +6,14 @@ Otherwise that same code runs in NumPy, or in XLA under `estimate`.
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core.specification import AbstractModel, is_built_in
+from jaxfactor._core.tangents import tracing
 from jaxfactor._likelihood import native
 from jaxfactor._likelihood.blocks import Problem, choose_sweep
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -23,6 +25,7 @@ SHORTEST = 64  # dates; the code may then take lags, as a long autoregression do
 _MOST_NODES = 20_000  # beyond them, arrays are as quick as a kernel
 
 
+@tracing()
 def _of_one_sample(
     specification: AbstractModel,
     likelihood: Likelihood,
@@ -30,9 +33,8 @@ def _of_one_sample(
     given: Array,
     data: tuple[Array, Array | None],
 ) -> Array:
-    with jax.numpy_rank_promotion("allow"):
-        named = as_named(likelihood, [Sample._make(data)], given[None], fixed)
-        return jax.numpy.asarray(candidates(specification, likelihood, named, given[None])[0])
+    named = as_named(likelihood, [Sample._make(data)], given[None], fixed)
+    return jnp.asarray(candidates(specification, likelihood, named, given[None])[0])
 
 
 @native.if_it_unrolls("the choice of starts")
