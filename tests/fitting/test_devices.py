@@ -56,17 +56,18 @@ with standing_in(NotNvidia(), fewest=8):
         assert jf.fit_batch(model, ys, "t", axis=0).converged.all()
     assert used.pop() == {four[2]}
 
-used, launch = set(), GpuKernel._on_the_device
+launched_on = set()
+launch = GpuKernel._on_the_device
 def watched(self, *operands):
     results = launch(self, *operands)
-    used.update(results[0].devices())
+    launched_on.update(results[0].devices())
     return results
 
 GpuKernel._on_the_device = watched
 with standing_in(fewest=2):
     fits = jf.fit_batch(model, ys, "t", axis=0)
     assert_same(fits.theta, fits.se()["omega"])
-    assert used == set(four)
+    assert launched_on == set(four)
 """
 
 

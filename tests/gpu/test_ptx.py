@@ -93,9 +93,8 @@ def test_every_operation_assembles_for_the_oldest_gpu_and_the_newest(architectur
         (GARCH,),
         (DECLARED, "normal"),
         pytest.param((jf.models.EGARCH(),), marks=pytest.mark.exhaustive),
-        pytest.param((LATENT, "normal", 3), marks=pytest.mark.exhaustive),
     ],
-    ids=["GARCH-t", "declared", "EGARCH-t", "latent factor"],
+    ids=["GARCH-t", "declared", "EGARCH-t"],
 )
 def test_a_fit_spills_nothing_in_its_loops_over_dates(arguments, tmp_path):
     report = assembled(solver_of(likelihood_of(*arguments)), tmp_path)
@@ -104,6 +103,13 @@ def test_a_fit_spills_nothing_in_its_loops_over_dates(arguments, tmp_path):
     )
     assert spills
     assert set(spills) == {("0", "0")}
+
+
+@pytest.mark.cuda
+@pytest.mark.exhaustive
+def test_a_latent_factor_assembles(tmp_path):
+    """Its loop holds more values than a thread has registers, and does spill."""
+    assert "for dates" in assembled(solver_of(likelihood_of(LATENT, "normal", 3)), tmp_path)
 
 
 @pytest.mark.cuda
