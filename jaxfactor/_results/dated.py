@@ -23,7 +23,7 @@ from jaxfactor._data.tables import (
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.functions import as_given
-from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.samples import Sample, take
 from jaxfactor._likelihood.stack import Stack
 from jaxfactor.models._pieces import choice, order
 
@@ -79,7 +79,8 @@ class PerObservation(abc.ABC):
         dates = np.arange(lengths.max())
         inside = dates < lengths[:, None]
         rows = (stack.firsts[:, None] + dates)[inside]
-        values[inside] = as_given(filter.likelihood, Sample(stack.y, stack.x)).y[rows]
+        sample = take(Sample(stack.y, stack.x if filter.likelihood.gaps else None), rows)
+        values[inside] = as_given(filter.likelihood, sample).y
         return values
 
     @property
