@@ -29,7 +29,7 @@ _MOST_PARAMETERS_ALONE = 12
 
 @jitted(2)
 def batched(function: Callable[..., PyTree], likelihood: Likelihood, *arrays: PyTree) -> PyTree:
-    return jax.vmap(functools.partial(function, likelihood))(*arrays)
+    return devices.vmap_within_memory(functools.partial(function, likelihood), *arrays)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -71,12 +71,13 @@ def _groups(
 
 
 def _at_once(
-    estimates: Estimates, arguments: Sequence[PyTree], width: int
+    estimates: Estimates, arguments: Sequence[PyTree], width: int, most: int = _MOST_AT_ONCE
 ) -> tuple[np.ndarray, int]:
     """The lengths that set samples apart, and how many samples to take at a time."""
     sizes = [int(np.prod(a.shape)) for a in arguments if isinstance(a, Dated)]
     lengths, width = estimates.lengths * bool(sizes), max([width, *sizes])
-    return lengths, block_width(_MOST_AT_ONCE, 64 * width * max(lengths.max(), min(width, 4096)))
+    size = 64 * width * max(lengths.max(), min(width, 4096))
+    return lengths, block_width(most, size, len(lengths))
 
 
 def _in_block(kernel: Callable[..., PyTree], size: int, count: int, arrays: tuple) -> PyTree:
@@ -176,8 +177,9 @@ def each_compiled(
     estimates: Estimates, kernel: Callable[..., PyTree], arguments: Sequence[PyTree], width: int
 ) -> PyTree[np.ndarray]:
     """The same for a function that is already compiled for a batch."""
-    lengths, most = _at_once(estimates, arguments, width)
-    most = 1 if estimates.unbatched else min(most, 16 if lengths.any() else 64)
+    is_dated = any(isinstance(argument, Dated) for argument in arguments)
+    lengths, most = _at_once(estimates, arguments, width, 16 if is_dated else 64)
+    most = 1 if estimates.unbatched else most
     groups = _groups(estimates, estimates.converged, arguments, lengths, most)
     pieces = ((rows, _in_block(kernel, most, len(rows), arrays)) for rows, arrays in groups)
     return _gathered(estimates, kernel, arguments, pieces)
