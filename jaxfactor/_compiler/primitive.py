@@ -101,7 +101,7 @@ def _on_a_cpu(
 ) -> Sequence[jax.Array]:
     def one(length: jax.Array, args: list[jax.Array], data: list[jax.Array]) -> Sequence[jax.Array]:
         arrays = [*args, jnp.pad(length[None], (2, 0)), *data] if data else args
-        strides = [a.size * a.dtype.itemsize for a in (*arrays, *call.results)]
+        strides = [a.size * a.dtype.itemsize for a in jax.tree.leaves((arrays, call.results))]
         return ffi.call(call.kernel.program, strides, arrays, call.results)
 
     return jax.vmap(one)(lengths, args, data)
@@ -136,7 +136,7 @@ def _way(call: Call, platform: str | None, is_exported: bool) -> Way:
 
 def _lowered(
     platform: str | None, context: mlir.LoweringRuleContext, *operands: object, call: Call
-) -> object:
+) -> Sequence[Any]:
     way = _way(call, platform, context.module_context.lowering_parameters.for_export)
 
     def run(lengths: jax.Array, *arrays: jax.Array) -> list[jax.Array]:

@@ -175,7 +175,9 @@ def solve_traced(likelihood: Likelihood, task: Task, y: Array, x: Array | None) 
     return kernel.traced(task, data=(y, x), otherwise=plainly)
 
 
-def evaluate_traced(likelihood: Likelihood, theta: Array, y: Array, x: Array | None) -> Evaluation:
+def evaluate_traced(
+    likelihood: Likelihood, theta: AnyArray, y: Array, x: Array | None
+) -> Evaluation:
     sweep = _sweep_for(likelihood, x)
     kernel = native.whole(sweep) if theta.dtype == np.float64 else None
     if kernel is None:
@@ -313,12 +315,12 @@ def _singly(
     function: Callable[..., Tree], problem: Problem, first: PyTree, usable: AnyArray
 ) -> Tree:
     """`function(sweep, first, y, x, length)` of the usable rows. The others repeat a result."""
-    rows = np.flatnonzero(usable) if usable.any() else [0]
+    rows = np.flatnonzero(usable) if usable.any() else np.zeros(1, int)
     with on_the_cpu():  # one sample would leave an accelerator idle
-        data = problem.chunk.some(np.asarray(rows)).padded
+        data = problem.chunk.some(rows).padded
         found = [
             function(problem.xla_sweep, take(first, row), *take(tuple(data), position))
-            for position, row in enumerate(rows)
+            for position, row in enumerate(rows.tolist())
         ]
     places = np.maximum(np.cumsum(usable) - 1, 0)
     return jax.tree.map(lambda *parts: np.stack(parts)[places], *found)

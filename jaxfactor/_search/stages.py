@@ -127,7 +127,8 @@ def _same_maxima(args: tuple[Task], ours: Solution, theirs: Solution) -> np.ndar
     close &= ~(abs(ours.point.information - theirs.point.information) > limits).any(axis=(1, 2))
     # A search that wandered and failed has no one right end.
     wandered = (theirs.status != Status.CONVERGED) & (theirs.iterations > _FEW_STEPS)
-    never_began = ~np.isfinite(theirs.point.value) & ~np.isfinite(ours.point.value)
+    values = np.array([ours.point.value, theirs.point.value])
+    never_began = ~np.isfinite(values).any(axis=0)
     return np.asarray(wandered | ((close | never_began) & (ours.status == theirs.status)))
 
 
