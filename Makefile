@@ -32,10 +32,10 @@ test-cuda: .venv-cuda/installed
 	LD_LIBRARY_PATH="$(CUDA_ROOT)/lib64$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH}" \
 	.venv-cuda/bin/python $(PYTEST) -m "cuda and not exhaustive" tests/gpu
 
-lint: .venv-dev/installed
-	.venv-dev/bin/ruff check .
-	.venv-dev/bin/ruff format --check .
-	.venv-dev/bin/mypy
+lint: .venv-lint/installed
+	.venv-lint/bin/ruff check .
+	.venv-lint/bin/ruff format --check .
+	.venv-lint/bin/mypy
 
 # The manual, as a site in site/. A warning or a broken link fails it.
 docs: .venv-docs/installed

@@ -458,7 +458,7 @@ class FitBatch(
             row = int(key)
         elif not isinstance(row := self._index.get_loc(key), numbers.Integral):
             raise KeyError(f"{key!r} does not name exactly one sample; use its position")
-        return Fit(self._estimates.one(int(row)), [self._labels[row]], [self._statuses[row]])
+        return Fit(self._estimates.one(int(row)), [self._labels[int(row)]], [self._statuses[row]])
 
     def __repr__(self) -> str:
         counts = f"{len(self)} samples, {self.converged.sum()} converged"
