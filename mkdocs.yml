@@ -70,6 +70,7 @@ nav:
           - warnings.md
           - estimators.md
           - estimate.md
+          - gpu.md
           - derivatives.md
       - Testing:
           - which-test.md

@@ -69,7 +69,7 @@ def fit(
             going on across each gap; or `"drop"` to remove the rows with a NaN or an infinity.
         bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule; by default 1.5.
         max_iter: the most steps from any one start.
-        dtype: `"float32"` searches in single precision, for accelerators, and stops within 0.01
+        dtype: `"float32"` lets an accelerator search in single precision, and stops within 0.01
             standard errors of the maximum. All that is computed at the estimates is in float64.
 
     Returns:
@@ -138,7 +138,7 @@ def fit_batch(
         missing: `"raise"`, `"skip"` or `"drop"`, as in `fit`.
         bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule.
         max_iter: the most steps from any one start.
-        dtype: `"float32"` searches in single precision, for accelerators.
+        dtype: `"float32"` stops the search sooner, as in `fit`.
         executor: where the fits run, such as a Dask client's `get_executor()`.
         progress: whether to show a progress bar. By default one appears on long runs.
 
