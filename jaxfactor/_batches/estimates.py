@@ -79,10 +79,13 @@ class Estimates:
         """Whether the solution leaves its p x p matrices to `dense`, which is seldom asked."""
         return self.solution.information.shape[1] < len(self.fixed)
 
-    @functools.cached_property
+    @property
     def dense(self) -> "Estimates":
-        if not self.is_compact:
-            return self
+        """Not cached if it is this very object, since that cycle would keep the data in memory."""
+        return self.expanded if self.is_compact else self
+
+    @functools.cached_property
+    def expanded(self) -> "Estimates":
         if self.in_steps:
             return with_steps_covariance(None, self)
         if self.sweep.structure.is_wide and self.likelihood.model.update:

@@ -168,7 +168,7 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
     @property
     def _dense(self) -> Estimates:
         count, p = self._estimates.solution.theta.shape
-        if self._estimates.is_compact and "dense" not in vars(self._estimates):
+        if self._estimates.is_compact and "expanded" not in vars(self._estimates):
             remedy = "se() needs no such matrix for its default kind"
             check_size(f"the covariance of {p:,} estimates", _MATRICES * count * p * p, remedy)
         return self._estimates.dense

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+import weakref
 
 import jax
 import numpy as np
@@ -129,6 +130,14 @@ def test_the_batch_keeps_no_part_of_the_users_memory():
     ys[:] = 0
     assert_array_equal(fits[0].y, first)
     assert len(pickle.dumps(fits[0])) < ys.nbytes / 2
+
+
+def test_a_batch_gives_its_memory_back_as_soon_as_it_is_dropped():
+    fits = jf.fit_batch(GARCH(), returns(40))
+    fits.se()
+    data = weakref.ref(fits._estimates.samples.y.base)
+    del fits
+    assert data() is None
 
 
 def python_calls(function, *args):
