@@ -7,7 +7,7 @@ import pytest
 from declared import garch, garch_samples
 
 import jaxfactor as jf
-from jaxfactor._compiler import machine
+from jaxfactor._compiler import machine, programs
 
 pytestmark = pytest.mark.internals
 
@@ -17,16 +17,19 @@ SCALE = 1.0
 
 @pytest.fixture
 def work(monkeypatch):
-    """A list that grows with every XLA compilation and every routine of our own."""
-    events, build = [], machine.Routine.__init__
+    """A list that grows with every XLA compilation, and every routine or program of our own."""
+    events = []
+
+    def noted(build):
+        return lambda *a, **k: events.append(build.__qualname__) or build(*a, **k)
 
     def listen(name, *_, **__):
         if "backend_compile" in name:
             events.append(name)
 
-    monkeypatch.setattr(
-        machine.Routine, "__init__", lambda *a, **k: events.append("routine") or build(*a, **k)
-    )
+    # A new model may need no new routine, if its loops are those of an earlier one.
+    for kind in (machine.Routine, programs.Program):
+        monkeypatch.setattr(kind, "__init__", noted(kind.__init__))
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
