@@ -240,12 +240,12 @@ def test_the_log_names_what_left_the_fast_path(news, cause, caplog):
 @pytest.mark.parametrize("executor", [None, ThreadPoolExecutor])
 def test_a_kernel_that_differs_from_plain_jax_is_dropped(executor, monkeypatch):
     """A fault is planted in the compiler: it takes the cube root for the square root."""
-    compile_node = loops._Code.operation
-    monkeypatch.setattr(
-        loops._Code,
-        "operation",
-        lambda code, op, *rest: compile_node(code, "cbrt" if op == "sqrt" else op, *rest),
-    )
+
+    class Faulty(loops.Function):
+        def operation(self, op, *rest):
+            return super().operation("cbrt" if op == "sqrt" else op, *rest)
+
+    monkeypatch.setattr(loops, "Function", Faulty)
     monkeypatch.setattr(native, "_DISTRUSTED", set())
     monkeypatch.setattr(guard, "_AGREED", set())
     shift = 1e-9 if executor is None else 2e-9  # so that no other test shares the kernel
