@@ -68,7 +68,8 @@ OPERATIONS = {
     },
     "log2": ("ra", jnp.log2),
     "digamma": ("ra", lambda x: lax.digamma(jnp.where(x == 0, -1, x))),  # at 0, versions differ
-    "trigamma": ("ra", lambda x: lax.polygamma(1.0, jnp.abs(x))),
+    # At infinity it is zero, where JAX 0.10 gives NaN.
+    "trigamma": ("ra", lambda x: lax.polygamma(1.0, jnp.where(x == np.inf, 2, x))),
     "slope of tanh": ("ra", jax.grad(jnp.tanh)),
     "slope of erf": ("ra", jax.grad(lax.erf)),
     "over itself": ("rr", lambda x: 1 - x / x),
