@@ -83,11 +83,9 @@ class Stack(Sequence[Sample | None]):
         """The pairs (y, x), for a kernel. They are copied only if x does not lie as y does."""
         if self.x is None or self.x_firsts is None or np.array_equal(self.x_firsts, self.firsts):
             return Windows((self.y, self.x), self.firsts, self.lengths)
-        firsts = np.cumsum(self.lengths) - self.lengths
-        rows = np.arange(self.lengths.sum())
-        y = self.y.take(rows + np.repeat(self.firsts - firsts, self.lengths), axis=0)
-        x = self.x.take(rows + np.repeat(self.x_firsts - firsts, self.lengths), axis=0)
-        return Windows((y, x), firsts, self.lengths)
+        y = Windows(self.y, self.firsts, self.lengths).packed()
+        x = Windows(self.x, self.x_firsts, self.lengths).packed()
+        return y._replace(arrays=(y.arrays, x.arrays))
 
     def __iter__(self) -> Iterator[Sample | None]:
         return (self[i] for i in range(len(self)))
