@@ -56,7 +56,8 @@ def run(given: Namespace, y: pd.DataFrame, x: pd.DataFrame | None) -> Report:
 
 def _facts(fit: jf.Fit | jf.FitBatch) -> dict[str, Any]:
     fields = "loglik", "aic", "bic", "n_obs", "converged", "status"
-    return {name: getattr(fit, name) for name in fields}
+    absent = ("aic", "bic") if isinstance(fit, jf.Fit) and not fit.converged else ()
+    return {name: None if name in absent else getattr(fit, name) for name in fields}
 
 
 def _fit(fit: jf.Fit, kind: str | None) -> Report:

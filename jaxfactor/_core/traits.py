@@ -123,8 +123,20 @@ class MeanDynamics(_Trait):
         return 0
 
     def takes_levels(self) -> bool:
-        """Whether series that wander like prices are what the model is for."""
+        """Whether the mean can follow a series that wanders like a price."""
         return False
+
+
+class DataRoles(_Trait):
+    """For a built-in model whose series are not all plain returns, each to be judged alone."""
+
+    def level_columns(self) -> Sequence[int]:
+        """The columns of y that are not returns, although the others are."""
+        return ()
+
+    def fewest_shared_dates(self) -> int:
+        """How many dates each pair of series must have in common."""
+        return 0
 
 
 class VarianceRecursion(_Trait):

@@ -1,6 +1,7 @@
 """What is known date by date once the parameters are: moments, residuals and risk."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.tables import (
     Labelled,
 )
+from jaxfactor._estimators.messages import WITH_ESTIMATES
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.functions import as_given
@@ -49,6 +51,25 @@ class PerObservation(abc.ABC):
     @abc.abstractmethod
     def _by_date(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
         """Present values that have a row a sample, and then one a date."""
+
+    def _converged_for(self, what: str) -> np.ndarray:
+        """Which samples have `what`, which a failed fit has not. For one such fit it raises."""
+        estimates = self._estimates
+        if estimates.unbatched and not estimates.converged[0]:
+            status = WITH_ESTIMATES.get(estimates.solution.status.item(0), "bad input")
+            raise ValueError(
+                f"a failed fit has no {what}, and this one has {status}. See its status; to use "
+                "values of your own, pass them all as fixed="
+            )
+        return estimates.converged
+
+    def _sound_filter(self, what: str) -> Filter:
+        """The filter for `what`, which passes over the fits that failed."""
+        converged = self._converged_for(what)
+        if converged[self._filter.present].all():
+            return self._filter
+        theta = np.where(converged[:, None], self._filter.theta, np.nan)
+        return dataclasses.replace(self._filter, theta=theta)
 
     def __getstate__(self) -> dict[str, object]:
         """What was worked out on demand is left behind."""
@@ -151,9 +172,10 @@ class PerObservation(abc.ABC):
     def _risk(
         self, measure: risk.Measure, level: float, weights: Weights, method: str | None
     ) -> Labelled:
+        filter = self._sound_filter("measure of risk")
         shocks, own = self._shocks(method), self._weights(weights)
         at = None if measure == "cdf" else tail_level(level, shocks, False)
-        values = risk.per_observation(measure, at, self._filter, shocks, own)
+        values = risk.per_observation(measure, at, filter, shocks, own)
         return self._of_series(values, None if own is None else ["portfolio"])
 
     def _returns(self, weights: Weights) -> Labelled:

@@ -110,14 +110,13 @@ class Open(PerObservation):
             >>> fit.forecast(3).volatility.round(1).tolist()
             [2.0, 2.0, 2.0]
         """
-        found = self._forecast(self._filter, horizon, x, method=method, paths=paths, seed=seed)
+        filter = self._sound_filter("forecast")
+        found = self._forecast(filter, horizon, x, method=method, paths=paths, seed=seed)
         if isinstance(uncertainty, bool | np.bool_):
             reps = RESAMPLES if uncertainty else 0
         else:
             reps = order("uncertainty", uncertainty, 19)
         if reps:
-            if self._index is None and not self._estimates.converged[0]:
-                raise ValueError("uncertainty=True needs a converged fit; see its status")
             found._uncertainty = Uncertainty(self._estimates, self._since, reps)
         return found
 

@@ -115,16 +115,19 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
             estimates.fixed_by_name
         )
 
+    def _criterion(self, name: str, per_parameter: float | np.ndarray) -> Real:
+        values = per_parameter * self._n_estimated - 2 * self._estimates.solution.loglik
+        return self._each(np.where(self._converged_for(name), values, np.nan))
+
     @property
     def aic(self) -> Real:
-        """2 k - 2 loglik, where k counts the free parameters."""
-        return 2 * self._n_estimated - 2 * self.loglik
+        """2 k - 2 loglik, where k counts the free parameters. A failed fit has none."""
+        return self._criterion("AIC", 2)
 
     @property
     def bic(self) -> Real:
-        """k log(T) - 2 loglik, where T counts the dates."""
-        penalty = self._n_estimated * np.log(np.maximum(self._estimates.lengths, 1))
-        return self._each(penalty) - 2 * self.loglik
+        """k log(T) - 2 loglik, where T counts the dates. A failed fit has none."""
+        return self._criterion("BIC", np.log(np.maximum(self._estimates.lengths, 1)))
 
     @property
     def converged(self) -> Flag:

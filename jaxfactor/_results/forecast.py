@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import cast, final
@@ -47,9 +46,9 @@ def _following(labels: Labels, count: int) -> pd.Index | None:
         return pd.period_range(dates[first - 1] + 1, periods=count) if regular else None
     if not isinstance(dates, pd.DatetimeIndex):
         return None
-    with warnings.catch_warnings():  # pandas is changing the type of the result, and either serves
-        warnings.simplefilter("ignore")
-        step = dates.freq or (len(dates) > 20 and dates.inferred_freq)  # a few may look regular
+    step = dates.freq
+    if step is None and len(dates) > 20:  # a few may look regular by chance
+        step = pd.DatetimeIndex(dates, freq="infer").freq
     try:
         return pd.date_range(dates[first - 1], periods=count + 1, freq=step)[1:] if step else None
     except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, OverflowError):

@@ -123,7 +123,7 @@ def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
         "Sample": sample,
         **_method(fit),
         "Log-likelihood": f"{fit.loglik:.4f}" + " (Gaussian)" * (estimates.bandwidth is not None),
-        "AIC, BIC": f"{fit.aic:.4f}, {fit.bic:.4f}",
+        "AIC, BIC": f"{fit.aic:.4f}, {fit.bic:.4f}" if fit.converged else "none",
         "Standard errors": _errors(fit, kind, lags),
         "Status": fit.status,
     }
@@ -201,8 +201,9 @@ def compare(
     for name in _merged([list(own) for own in cells]):
         pairs = [own.get(name, ("", "")) for own in cells]
         rows += [[name, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
-    for label, field in {"Log-likelihood": "loglik", "AIC": "aic", "BIC": "bic"}.items():
-        rows.append([label, *(f"{getattr(fit, field):.2f}" for fit in each)])
+    rows.append(["Log-likelihood", *(f"{fit.loglik:.2f}" for fit in each)])
+    rows.append(["AIC", *(f"{fit.aic:.2f}" if fit.converged else "" for fit in each)])
+    rows.append(["BIC", *(f"{fit.bic:.2f}" if fit.converged else "" for fit in each)])
     rows.append(["Observations", *(str(fit.n_obs) for fit in each)])
     notes = [
         f"{heading}: {fit_title(fit)}. Standard errors: {_errors(fit, kind, lags)}."

@@ -1,6 +1,5 @@
 """Re-estimation over moving or expanding windows, as one batch."""
 
-import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
@@ -53,9 +52,7 @@ class Rolling(PerObservation):
 
     @cached_property
     def _windows(self) -> Filter:
-        own = self.fits._filter
-        theta = np.where(self.fits.converged[:, None], own.theta, np.nan)
-        return dataclasses.replace(own, theta=theta)
+        return self.fits._sound_filter("forecast")
 
     @cached_property
     def _filter(self) -> Filter:

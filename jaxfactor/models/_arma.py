@@ -82,6 +82,10 @@ class ARMA(Module):
             mu["slopes"] = Param(np.zeros((*shape, len(self.x.positions))))
         return mu | {name: Param(np.zeros((*shape, n))) for name, n in self._orders.items()}
 
+    @property
+    def _moves(self) -> bool:
+        return bool(self._orders or self.x.asked)
+
     def _n_estimated(self, fixed: Theta) -> int:
         return sum(int((~fixed[name]).sum()) for name in self._orders)
 
@@ -189,6 +193,9 @@ class WithMean(AbstractModel, MeanDynamics):
     def n_mean_lags(self, fixed: Theta) -> int:
         return self.mean._n_estimated(fixed)
 
+    def takes_levels(self) -> bool:
+        return self.mean._moves
+
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
         return self.mean._constraint_names(n_series)
 
@@ -204,7 +211,7 @@ def as_mean(mean: object) -> ARMA:
 def plain_mean(family: AbstractModel, mean: str | ARMA, *others: str) -> str:
     """For a family that takes no lags or regressors in its mean."""
     if isinstance(mean, ARMA):
-        if mean._orders or mean.x.asked:
+        if mean._moves:
             raise ValueError(f"{type(family).__name__} takes no lags or regressors in its mean")
         return "constant" if mean.constant else "zero"
     return choice("mean", mean, (*others, "constant", "zero"))

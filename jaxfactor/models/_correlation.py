@@ -19,6 +19,7 @@ from jaxfactor._core.model import Declaration, Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
 from jaxfactor._core.traits import (
+    DataRoles,
     EstimatedInSteps,
     Fitter,
     MeanDynamics,
@@ -35,7 +36,7 @@ from jaxfactor.models._symmetric import pair_labels, triangle
 _COMPOSITE_START = 20  # series, from which the composite estimates start the whole likelihood
 
 
-class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecursion):
+class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecursion, DataRoles):
     margins: AbstractModel
     _IS_DYNAMIC: ClassVar[bool] = False
 
@@ -98,6 +99,12 @@ class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecur
 
     def n_mean_lags(self, fixed: Theta) -> int:
         return MeanDynamics.of(self.margins).n_mean_lags(fixed)
+
+    def takes_levels(self) -> bool:
+        return MeanDynamics.of(self.margins).takes_levels()
+
+    def fewest_shared_dates(self) -> int:
+        return 60  # with fewer, the interval of their correlation does not hold its level
 
     def steps(self, n_series: int) -> Steps:
         """Gaussian fits of each series, the correlation of their residuals, then the rest."""

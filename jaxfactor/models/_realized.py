@@ -14,7 +14,7 @@ from jaxfactor._core.arrays import AnyArray, typical_squares
 from jaxfactor._core.model import DensityModel
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Samples
-from jaxfactor._core.traits import MeanDynamics
+from jaxfactor._core.traits import DataRoles
 from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor.models._arma import ARMA, plain_mean
 from jaxfactor.models._pieces import kept, replaced
@@ -23,7 +23,7 @@ _BETA, _GAMMA = np.array([0.6, 0.85]), np.array([0.37, 0.1])  # to start from
 
 
 @final
-class RealizedGARCH(AbstractModel, MeanDynamics):
+class RealizedGARCH(AbstractModel, DataRoles):
     """The log-linear model of Hansen, Huang and Shek (2012). y holds a return r and a measure m.
 
     r_t = mu + sqrt(h_t) z_t
@@ -68,8 +68,8 @@ class RealizedGARCH(AbstractModel, MeanDynamics):
     def count_series(self, theta: Mapping[str, ArrayLike]) -> int:
         return 2
 
-    def takes_levels(self) -> bool:
-        return True
+    def level_columns(self) -> tuple[int]:
+        return (1,)
 
     def starts(self, samples: Samples) -> Theta:
         xp = samples.xp

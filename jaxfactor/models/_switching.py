@@ -13,6 +13,7 @@ from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
 from jaxfactor._core.model import DensityModel
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
+from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor.models._arma import ARMA, plain_mean
 from jaxfactor.models._pieces import flag, kept, order, replaced
@@ -32,7 +33,7 @@ class Regimes(NamedTuple):
 
 
 @final
-class MarkovSwitching(AbstractModel):
+class MarkovSwitching(AbstractModel, MeanDynamics):
     """y_t = mu_k + sigma_k e_t in regime k, where the regimes follow a Markov chain.
 
     `transition` holds the probability of each move from one regime to another. The chain starts
@@ -61,6 +62,9 @@ class MarkovSwitching(AbstractModel):
     ) -> None:
         self.regimes, self.mean = order("regimes", regimes, 2), plain_mean(self, mean, "switching")
         self.garch, self._dist = flag("garch", garch), Normal()
+
+    def takes_levels(self) -> bool:
+        return self.mean == "switching"
 
     @property
     def _moves(self) -> list[tuple[int, ...]]:

@@ -92,6 +92,9 @@ class Volatility(AbstractModel, MeanDynamics):
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
         return replaced(self, mean=self.mean._with_regressors(count, names))
 
+    def takes_levels(self) -> bool:
+        return self.mean._moves
+
     def n_mean_lags(self, fixed: Theta) -> int:
         return self.mean._n_estimated(fixed)
 
