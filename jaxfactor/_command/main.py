@@ -10,7 +10,7 @@ from jaxfactor._command.parser import parser
 
 _FLAGS = (
     "columns|series|values|dates|prices|gaps|date_format|decimal|sep|encoding|na_values|sheet|panel"
-    "|missing|method|horizon|factors|ar|ma"
+    "|missing|suspect|method|horizon|factors|ar|ma"
 )
 _SPELLINGS = {
     r"dayfirst=True": "--dayfirst",

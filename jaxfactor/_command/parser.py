@@ -67,6 +67,8 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--gaps", choices=("missing", "span"), help=gaps)
     missing = "skip the missing cells, or drop the rows that have any"
     add("--missing", choices=("raise", "drop", "skip"), default="raise", help=missing)
+    suspect = "treat halts, stale prices and splits as missing, or keep all data as they stand"
+    add("--suspect", choices=("raise", "skip", "keep"), default="raise", help=suspect)
     add = command.add_argument_group("where the file is ambiguous").add_argument
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
     add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="or in January")

@@ -37,6 +37,7 @@ def run(given: Namespace, y: pd.DataFrame, x: pd.DataFrame | None) -> Report:
     estimate: Any = jf.fit_batch if given.command == "batch" else jf.fit
     fixed = choices.assignments("--fixed", given.fixed)
     how = {"x": x, "fixed": fixed, "method": given.method, "missing": given.missing}
+    how["suspect"] = given.suspect
     fit = estimate(choices.model(given), y, choices.distribution(given), **how)
     if given.save:
         fit.save(given.save)

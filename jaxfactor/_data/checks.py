@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._core.gaps import longest_gap
-from jaxfactor._data.chronology import order_warning
+from jaxfactor._data.chronology import disorder
 from jaxfactor._data.cuts import Cuts
+from jaxfactor._data.findings import Action, ruling
 from jaxfactor._data.labels import Labels
-from jaxfactor._data.suspect import Expected, joined, value_warning
+from jaxfactor._data.suspect import Context, scant_overlap, suspect_values
 from jaxfactor._data.tables import BadInput, Rows, Table, date_text
 from jaxfactor._estimators.admissible import fewest_rows
+from jaxfactor._estimators.expected import Expected
 from jaxfactor._estimators.screening import COLLINEAR, CONSTANT, FEWEST_CELLS, plainly_returns
 from jaxfactor._likelihood.samples import Sample
 
@@ -25,6 +27,7 @@ def checked(
     n_free: int,
     initial: int,
     expected: Expected,
+    action: Action,
     trim: bool = True,
 ) -> tuple[Sample, Labels]:
     """The sample keeps its `initial` rows and any gaps, but the labels leave those rows out."""
@@ -59,7 +62,9 @@ def checked(
     plain = (
         n_series == 1 and given is values and plainly_returns(values[:, 0], lowest[0], highest[0])
     )  # for speed
-    warning = joined(None if plain else value_warning(y, rows, expected), order_warning(y, rows))
+    findings = [] if plain else suspect_values(y, rows, Context(expected))
+    overlap = scant_overlap(y, rows, expected.fewest_shared)
+    warning = ruling([*findings, overlap, disorder(y, rows)], action)
     labels = Labels(
         y.dates, y.columns, fitted, len(y.values), warning, None if x is None else x.columns
     )

@@ -1,150 +1,172 @@
-"""Finding the dates in an index of any type, and saying where they are out of order."""
+"""Saying where dates are out of order, and whether new ones carry on from a sample's."""
 
-import datetime
-import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_hashable
 
+from jaxfactor._core.dates import Times, in_order, stamps, times
+from jaxfactor._data.findings import Finding
+from jaxfactor._data.labels import Labels
 from jaxfactor._data.tables import Rows, Table, date_text
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?|\d{4}/\d\d/\d\d")
-_TIME_OF_DAY = re.compile(r"\d\d:\d\d(:.*)?")
-_NUMBERED_DATES = (
-    ("%Y%m", 1800_01, 2200_12),
-    ("%Y%m%d", 1800_01_01, 2200_12_31),
-)
+_PERIODS = {1: "month", 3: "quarter", 12: "year"}
+_FEWEST_REGULAR = 8  # dates, to tell a frequency
+_REGULAR_SHARE = 0.9  # of the steps, since a sample may lack a few periods
+_DAY = 86_400  # seconds
+_SHORTEST_MONTH = 24 * _DAY  # from one month's last trading day to the next one's
+_READ_TOGETHER = 400  # of a sample's last labels, to settle how the new ones are spelled
 
 
-def times(index: pd.Index | None) -> pd.DatetimeIndex | pd.PeriodIndex | None:
-    """The labels as dates, or None if they are not dates. A MultiIndex gives its first such level.
-
-    Text counts only with the year first, since 01/02/2024 has two readings.
-    """
-    if index is None or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return index
-    if isinstance(index, pd.RangeIndex) or not len(index):
+def where_out_of_order(y: Table, rows: Rows) -> Finding | None:
+    """The place at which the dates of these rows go back, repeat or are missing."""
+    dates = None if in_order(y.dates) else times(y.dates)
+    if dates is None:
         return None
-    first = index[0]
-    if isinstance(first, tuple):
-        return _level_times(index)
-    if isinstance(first, int | np.integer):
-        return _numbered_times(index)
-    if isinstance(first, pd.Period):
-        starts = [own.start_time if isinstance(own, pd.Period) else None for own in index]
-        return pd.DatetimeIndex(starts)
-    if isinstance(first, datetime.date | np.datetime64):
-        return pd.to_datetime(index.astype(object), errors="coerce", utc=True)
-    if isinstance(first, str) and _ISO_DATE.fullmatch(first):
-        found = pd.to_datetime(index.astype(str), format="ISO8601", errors="coerce", utc=True)
-        return found if found.isna().mean() < 0.1 else None  # else they are codes, as in 1019-47
-    return None
-
-
-def _numbered_times(index: pd.Index) -> pd.DatetimeIndex | None:
-    """Whole numbers are dates if every one reads as 202401, or every one as 20240131."""
-    for layout, least, most in _NUMBERED_DATES:
-        if least <= index[0] <= most:
-            found = pd.to_datetime(index.astype(str), format=layout, errors="coerce", utc=True)
-            return None if found.hasnans else found
-    return None
-
-
-def _level_times(index: pd.Index) -> pd.DatetimeIndex | pd.PeriodIndex | None:
-    """A level of times of day is added to the dates. Of several dated levels the finest counts."""
-    if not isinstance(index, pd.MultiIndex):
-        if not all(isinstance(label, tuple) and label and is_hashable(label) for label in index):
-            return None
-        index = pd.MultiIndex.from_tuples(list(index))
-    levels = [index.get_level_values(i) for i in range(index.nlevels)]
-    dated = [found for found in map(times, levels) if found is not None]
-    if not dated:
+    positions = np.arange(len(dates))[rows]
+    dates = dates[rows]
+    if dates.hasnans:
+        place = y.row(positions[dates.isna()][0])
+        return Finding(f"{place} has no valid date", "correct it, or remove the row")
+    if dates.is_monotonic_increasing and dates.is_unique:
         return None
-    finest = max(dated, key=lambda found: found.nunique()) if len(dated) > 1 else dated[0]
-    for level in levels:
-        if isinstance(level[0], datetime.timedelta):
-            return _stamps(finest) + pd.to_timedelta(level, errors="coerce")
-        if isinstance(level[0], datetime.time | str) and _TIME_OF_DAY.fullmatch(str(level[0])):
-            clock = [f"{own}:00" if len(str(own)) == 5 else str(own) for own in level]
-            return _stamps(finest) + pd.to_timedelta(clock, errors="coerce")
-    return finest
-
-
-def _stamps(dates: pd.DatetimeIndex | pd.PeriodIndex) -> pd.DatetimeIndex:
-    return dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
-
-
-def in_order(index: pd.Index | None) -> bool:
-    """Whether each date is later than the one before. Labels that are not dates pass."""
-    if index is None or (_is_flat(index) and index.is_monotonic_increasing and index.is_unique):
-        return True  # pandas remembers these two, so samples that share an index parse nothing
-    found = times(index)
-    return found is None or bool(found.is_monotonic_increasing and found.is_unique)
-
-
-def _is_flat(index: pd.Index) -> bool:
-    """Whether the order of the labels is that of the dates."""
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.RangeIndex) or not len(index):
-        return True
-    return not isinstance(index, pd.CategoricalIndex) and not isinstance(index[0], tuple)
-
-
-def is_intraday(index: pd.Index | None) -> bool:
-    """Whether most dates are within twelve hours of the one before."""
-    found = times(index)
-    if found is None or len(found) < 2:
-        return False
-    stamps = _stamps(found)
-    return bool(abs(stamps[1:] - stamps[:-1]).median() < pd.Timedelta(hours=12))
-
-
-def order_warning(y: Table, rows: Rows) -> str | None:
-    """Where the dates of these rows go back, repeat or are missing, and what to do about it."""
-    if y.dates is None or in_order(y.dates) or (found := times(y.dates)) is None:
-        return None
-    found, positions = found[rows], np.arange(len(y.dates))[rows]
-    if found.hasnans:
-        return (
-            f"the dates of y are not in increasing order: {y.row(positions[found.isna()][0])} has "
-            "no valid date; correct it, or remove the row"
-        )
-    if found.is_monotonic_increasing and found.is_unique:
-        return None
-    repeats = np.flatnonzero(found.duplicated())
+    repeats = np.flatnonzero(dates.duplicated())
     if repeats.size:
         again = repeats[0]
-        first = np.flatnonzero(found == found[again])[0]
-        return (
-            f"the dates of y repeat, so are not in increasing order: {y.row(positions[again])} has "
-            f"the date of row {positions[first]}, and {repeats.size} of {len(found)} rows repeat "
-            "one; give each series a column of its own, or remove the duplicates"
+        first = np.flatnonzero(dates == dates[again])[0]
+        return Finding(
+            f"they repeat, as {y.row(positions[again])} has the date of row {positions[first]}, "
+            f"and {repeats.size} of {len(dates)} rows repeat one",
+            "give each series a column of its own, or remove the duplicates",
         )
-    back = np.flatnonzero(found[1:] < found[:-1])[0]
-    return (
-        f"the dates of y are not in increasing order: {y.row(positions[back + 1])} follows "
-        f"{y.row(positions[back])}, and the rows are used as they stand; sort them oldest first"
+    back = np.flatnonzero(dates[1:] < dates[:-1])[0]
+    return Finding(
+        f"{y.row(positions[back + 1])} follows {y.row(positions[back])}",
+        "sort them oldest first, and do so before taking returns from prices, or their signs are "
+        "wrong",
     )
 
 
-def overlap_warning(y: Table, first: int, earlier: pd.Index | None, last: int) -> str | None:
-    """Whether row `first` of y fails to follow row `last` of an earlier sample."""
-    if y.dates is None or earlier is None:
+def disorder(y: Table, rows: Rows) -> Finding | None:
+    place = where_out_of_order(y, rows)
+    if place is None:
         return None
-    begins, ends = _instant(y.dates, first), _instant(earlier, last)
-    if begins is None or ends is None or not begins <= ends:
-        return None
-    return (
-        f"the dates of y overlap the sample: y begins on {date_text(y.dates[first])}, but the "
-        f"sample ends on {date_text(earlier[last])}; pass only the rows after that"
-    )
+    return place._replace(fault=f"the dates of y are not in increasing order: {place.fault}")
 
 
-def _instant(index: pd.Index, row: int) -> pd.Timestamp | None:
-    """With no time zone it is taken as UTC, so that any two compare."""
-    found = times(index if isinstance(index, pd.DatetimeIndex) else index[row : row + 1])
-    if found is None:
-        return None
-    label = found[row if found is index else 0]
-    stamp = label.start_time if isinstance(label, pd.Period) else label
-    return stamp if stamp.tzinfo is None else stamp.tz_convert(None)
+class Calendar(NamedTuple):
+    """How far apart a sample's dates are."""
+
+    is_intraday: bool
+    months: int  # from one to the next, if they are monthly, quarterly or yearly; else 0
+
+    @classmethod
+    def of(cls, index: pd.Index | None) -> "Calendar | None":
+        """None if the labels are not dates."""
+        dates = times(None if index is None else index[-_READ_TOGETHER:])
+        if dates is None:
+            return None
+        instants = stamps(dates).dropna()
+        steps = np.abs(np.diff(instants.to_numpy("datetime64[s]")).astype(float))
+        if not len(steps):
+            return cls(False, 0)
+        months = 0
+        if len(instants) >= _FEWEST_REGULAR and steps.min() >= _SHORTEST_MONTH:
+            apart = np.diff(_month_numbers(instants))
+            months = next((k for k in _PERIODS if np.mean(apart == k) >= _REGULAR_SHARE), 0)
+        return cls(bool(np.median(steps) < _DAY / 2), months)
+
+
+def _month_numbers(instants: pd.DatetimeIndex) -> np.ndarray:
+    return 12 * instants.year.to_numpy() + instants.month.to_numpy()
+
+
+class Sequel(NamedTuple):
+    """The last date of a sample and then those of the new rows, on the clock and in UTC."""
+
+    local: pd.DatetimeIndex
+    universal: pd.DatetimeIndex
+    labels: pd.Index  # of the new rows
+    last_label: str
+
+    @classmethod
+    def of(cls, before: Labels, new: pd.Index | None) -> "Sequel | None":
+        """None unless both have dates."""
+        if new is None or before.dates is None or not len(before.positions):
+            return None
+        earlier = before.dates[: before.positions[-1] + 1][-_READ_TOGETHER:]
+        parts: list[Times | None]
+        if isinstance(earlier[0], str) and isinstance(new[0], str):
+            together = times(earlier.astype(str).append(new.astype(str)))
+            if together is None:
+                return None
+            parts = [together[: len(earlier)], together[len(earlier) :]]
+        else:
+            parts = [times(earlier), times(new)]
+        if parts[0] is None or parts[1] is None:
+            return None
+        pair = stamps(parts[0][-1:]), stamps(parts[1])
+        local = [dates.tz_localize(None) for dates in pair]
+        # Dates with no time zone are taken to be in UTC, so that any two compare.
+        universal = [dates if dates.tz is None else dates.tz_convert(None) for dates in pair]
+        return cls(
+            local=local[0].append(local[1]),
+            universal=universal[0].append(universal[1]),
+            labels=new,
+            last_label=date_text(earlier[-1]),
+        )
+
+    def overlap(self, first: int) -> Finding | None:
+        """Whether row `first` of the new rows fails to follow the sample."""
+        if not self.universal[1 + first] <= self.universal[0]:
+            return None
+        return Finding(
+            f"the dates of y overlap the sample: y begins on {date_text(self.labels[first])}, but "
+            f"the sample ends on {self.last_label}",
+            "pass only the rows after that",
+        )
+
+    def left_out(self, months: int) -> np.ndarray:
+        """How many periods of so many months are absent before each new row."""
+        if not months or self.local.hasnans:
+            return np.zeros(len(self.local) - 1, int)
+        return np.maximum(np.rint(np.diff(_month_numbers(self.local)) / months).astype(int) - 1, 0)
+
+    def omission(self, months: int) -> Finding | None:
+        absent = self.left_out(months)
+        if not absent.any():
+            return None
+        row = int(absent.astype(bool).argmax())
+        previous = (
+            date_text(self.labels[row - 1]) if row else f"{self.last_label}, where the sample ends"
+        )
+        periods = f"{absent[row]} {_PERIODS[months]}" + "s" * int(absent[row] > 1)
+        return Finding(
+            f"y leaves out {periods} before {date_text(self.labels[row])}, after {previous}",
+            "give them as rows of NaN with missing='skip'",
+        )
+
+
+def with_every_period(y: Table, before: Labels, months: int) -> Table:
+    """With a row of NaN for each period that is left out, if their dates can be written."""
+    sequel = Sequel.of(before, y.dates)
+    if sequel is None or not isinstance(y.dates, Times) or not in_order(y.dates):
+        return y
+    absent = sequel.left_out(months)
+    if not absent.any():
+        return y
+    labels = []
+    for date, count in zip(y.dates, absent.tolist(), strict=True):
+        labels += [_earlier(date, months * back) for back in range(count, 0, -1)]
+        labels.append(date)
+    values = np.full((len(labels), y.values.shape[1]), np.nan)
+    values[np.cumsum(absent + 1) - 1] = y.values
+    return Table(values, pd.Index(labels, name=y.dates.name), y.columns)
+
+
+def _earlier(date: pd.Timestamp | pd.Period, months: int) -> pd.Timestamp | pd.Period:
+    if isinstance(date, pd.Period):
+        return (date.start_time - pd.DateOffset(months=months)).to_period(date.freq)
+    if date.is_month_end:
+        return date - pd.offsets.MonthEnd(months)
+    return date - pd.DateOffset(months=months)

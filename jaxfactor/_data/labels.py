@@ -16,7 +16,7 @@ class Labels(NamedTuple):
     columns: Sequence[Hashable] | None
     rows: slice | np.ndarray  # those fitted
     n_given: int
-    warning: str | None  # why the data are suspect
+    warning: str | None  # what is suspect in the data, and was kept or skipped
     regressors: Sequence[Hashable] | None = None  # their names
 
     @classmethod

@@ -1,6 +1,5 @@
-"""Checking what is given after a fit: new observations, future regressors, portfolio weights."""
+"""Checking what is given after a fit: columns and dates, future regressors, portfolio weights."""
 
-from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias, cast
 
@@ -11,16 +10,12 @@ from numpy.typing import ArrayLike
 from jaxfactor._core.frames import from_polars
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import VarianceRecursion
-from jaxfactor._data.checks import check_aligned, check_nonnegative, rows_to_fit
-from jaxfactor._data.chronology import order_warning, overlap_warning
+from jaxfactor._data.checks import check_nonnegative
+from jaxfactor._data.chronology import where_out_of_order
 from jaxfactor._data.labels import Labels
-from jaxfactor._data.suspect import HISTORY, Expected, joined, plainly_continued, value_warning
 from jaxfactor._data.tables import BadInput, Table, date_text
-from jaxfactor._likelihood.samples import Sample
 
 Weights: TypeAlias = ArrayLike | Mapping[Hashable, float] | None  # of a portfolio
-
-_SCREENED_SERIES = 256  # at once
 
 
 def is_dated(index: object) -> bool:
@@ -42,7 +37,7 @@ def as_rows(y: ArrayLike, n_series: int) -> ArrayLike:
     return y.to_frame().T if isinstance(y, pd.Series) else np.reshape(y, (1, n_series))
 
 
-def _lined_up(table: Table, name: str, width: int, known: Sequence[Hashable] | None) -> Table:
+def lined_up(table: Table, name: str, width: int, known: Sequence[Hashable] | None) -> Table:
     """Named columns are put in the fit's order. One series may go by any name."""
     if known is not None and table.columns is not None and max(width, len(table.columns)) > 1:
         if absent := [label for label in known if label not in table.columns]:
@@ -54,12 +49,13 @@ def _lined_up(table: Table, name: str, width: int, known: Sequence[Hashable] | N
     return table if known is None else table._replace(columns=known)
 
 
-def _check_follows(table: Table, row: int, name: str, before: Labels) -> None:
+def check_follows(table: Table, row: int, name: str, before: Labels) -> None:
     dates, origin = cast(Any, table.dates), last_date(before)
     if origin is None or not is_dated(dates) or type(table.dates) is not type(before.dates):
         return
-    if not (dates.is_monotonic_increasing and dates.is_unique):
-        raise BadInput(f"the dates of {name} must increase, oldest first")
+    place = where_out_of_order(table, slice(None))
+    if place is not None:
+        raise BadInput(f"the dates of {name} must increase, but {place.fault}; {place.remedy}")
     try:
         overlaps = dates[row] <= origin
     except (TypeError, ValueError) as error:
@@ -78,93 +74,17 @@ def check_regressors_given(x: object, count: int, rows: str) -> None:
         raise ValueError("the fit has no regressors, so x must be None")
 
 
-def observations(
-    model: AbstractModel,
-    y: Table,
-    x: Table | None,
-    widths: tuple[int, int],
-    missing: str,
-    before: Labels,
-) -> tuple[Sample, Labels]:
-    """Those that follow the sample labelled `before`, which had `widths` series and regressors."""
-    if not y.values.size:
-        raise BadInput("y has no observations")
-    y = _lined_up(y, "y", widths[0], before.columns)
-    if x is not None:
-        x = _lined_up(x, "x", widths[1], before.regressors)
-        check_aligned(y, x)
-    rows = rows_to_fit(y, x, missing, trim=False)
-    labels = Labels(y.dates, y.columns, rows, len(y.values), None, before.regressors)
-    if not len(labels.positions):
-        raise BadInput("y has no row without a missing value")
-    _check_follows(y, labels.positions[0], "y", before)
-    check_nonnegative(x, labels.positions, VarianceRecursion.of(model).nonnegative_regressors())
-    return Sample(y.values[rows], None if x is None else x.values[rows]), labels
-
-
-def with_warnings(
-    expected: Expected,
-    samples: Sequence[Sample | None],
-    labels: Sequence[Labels],
-    before: Sequence[Labels],
-    recent: Sequence[np.ndarray],
-) -> tuple[list[Labels], list[np.ndarray]]:
-    """The labels of new observations with their warnings, and each sample's last rows after them.
-
-    `recent` holds the last rows so far, so that a run or a jump is seen even a date at a time.
-    """
-    found, after, by_shape = list(labels), list(recent), defaultdict(list)
-    for i, sample in enumerate(samples):
-        if sample is not None:
-            by_shape[len(recent[i]), *sample.y.shape].append((i, sample.y))
-    overlaps: dict[tuple[int, ...], str | None] = {}  # samples mostly share their dates
-    for (known, _, n), group in by_shape.items():
-        step = max(1, _SCREENED_SERIES // n)
-        for block in (group[first : first + step] for first in range(0, len(group), step)):
-            series = np.array([np.concatenate([recent[i], y]).T for i, y in block])
-            passed, last = (
-                plainly_continued(series, known).all(axis=1),
-                series[..., -HISTORY:].copy(),
-            )
-            for (i, y), plain, rows in zip(block, passed.tolist(), last.mT, strict=True):
-                own, after[i] = labels[i], rows
-                table, values = Table(y, own.dates, own.columns), None
-                if not plain:
-                    given = np.full((own.n_given, n), np.nan)
-                    given[own.rows] = y
-                    table = table._replace(values=given)
-                    values = value_warning(table, own.rows, expected, recent[i])
-                key = (
-                    id(own.dates),
-                    id(before[i].dates),
-                    own.positions[0],
-                    *before[i].positions[-1:],
-                )
-                if key not in overlaps:
-                    overlaps[key] = _overlap(table, own, before[i])
-                if warning := joined(values, order_warning(table, own.rows), overlaps[key]):
-                    found[i] = own._replace(warning=warning)
-    return found, after
-
-
-def _overlap(y: Table, own: Labels, before: Labels) -> str | None:
-    """For the dates that `_check_follows` does not compare."""
-    if not len(before.positions) or (is_dated(y.dates) and type(y.dates) is type(before.dates)):
-        return None
-    return overlap_warning(y, own.positions[0], before.dates, before.positions[-1])
-
-
 def future_regressors(
     model: AbstractModel, x: Table, width: int, horizon: int, before: Labels
 ) -> Table:
     if horizon == 1 and x.values.shape == (width, 1) and width > 1:  # one date's row, given flat
         x = Table(x.values.T, None, None if x.dates is None else list(x.dates))
-    x = _lined_up(x, "x", width, before.regressors)
+    x = lined_up(x, "x", width, before.regressors)
     if len(x.values) != horizon:
         raise BadInput(f"x has {len(x.values)} rows; it needs one for each of {horizon} steps")
     for i, j in np.argwhere(~np.isfinite(x.values)).tolist():
         raise BadInput(f"x has {x.values[i, j]} at {x.row(i)}, {x.column(j)}")
-    _check_follows(x, 0, "x", before)
+    check_follows(x, 0, "x", before)
     check_nonnegative(x, np.arange(horizon), VarianceRecursion.of(model).nonnegative_regressors())
     return x
 

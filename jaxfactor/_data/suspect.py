@@ -1,59 +1,58 @@
-"""Data that can be fitted, but whose fit would mean nothing: stale prices, splits, price levels.
+"""Values that can be fitted, but whose fit would mean nothing: prices, halts, splits.
 
-Each test gives a warning that names the column, the dates and the remedy. The thresholds are
-listed in docs/warnings.md.
+Each finding names the column, the dates and the remedy. The thresholds are listed in
+docs/warnings.md.
 """
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._core.model import Declaration, DensityModel
-from jaxfactor._core.specification import AbstractModel, is_built_in
-from jaxfactor._core.traits import MeanDynamics
-from jaxfactor._data.chronology import is_intraday
+from jaxfactor._data import units
+from jaxfactor._data.chronology import Calendar
+from jaxfactor._data.findings import Finding, skipping_note
+from jaxfactor._data.splits import isolated_returns
 from jaxfactor._data.tables import Rows, Table
-from jaxfactor._data.warnings import is_collecting
-from jaxfactor._estimators.screening import (
-    ANY_RATIO,
-    DECIMAL_MEDIAN,
-    PERCENT_MEDIAN,
-    SPLIT_RATIO,
-    SPLIT_SIZE,
+from jaxfactor._estimators.expected import (
+    FEWEST_STALE,
+    LONG_LAST_RUN,
+    LONG_RUN,
     STALE_SHARE,
-    plainly_returns,
+    Expected,
+    Outline,
 )
+from jaxfactor._estimators.screening import plainly_returns
 
-Expected: TypeAlias = Literal["returns", "levels", "anything"]
-
-HISTORY = 250  # earlier rows against which new observations are judged
-
-_PRICE_ROUGHNESS = 0.2  # variance of the changes over that of the levels
 _FEWEST_TO_WANDER = 20  # new observations; fewer rise steadily by chance
-_PRICE_LEAST, _PRICE_SUM = 3, 30  # new observations, in root mean squares of the earlier ones
-
-_LONG_RUN, _LONG_LAST_RUN = 15, 10  # a run at the end sets the forecast, so a shorter one counts
-_FEWEST_STALE = 15
-
-_NEIGHBOURS = 10  # on each side
-_TAIL_RANK, _TAIL_RATIO = 10, 3
-_SAME_SIZE = 0.1
-_COMMON_RATIO = 5  # over a series' median size
-
+_PRICE_LEAST = 3  # each new observation, in root mean squares of the earlier ones
+_PRICE_SUM = 30  # all of them together
 _MOST_NAMED = 5
+_MOST_LISTED = 20
+
+_TAKE_RETURNS = "take differences of its logarithm first"
 
 
-class _Finding(NamedTuple):
-    """What a column looks like, the evidence, and the remedy."""
+class Context(NamedTuple):
+    """What the values are judged by."""
+
+    expected: Expected
+    earlier: np.ndarray | None = None  # the rows of a sample that they carry on
+    calendar: Calendar | None = None  # that sample's
+    window: int | None = None  # if each stretch of so many dates is to be fitted
+
+
+class _Sign(NamedTuple):
+    """What one column looks like. `places` are those at fault among its values."""
 
     kind: str
     evidence: str
     remedy: str
+    places: np.ndarray | None = None
 
 
 class _Column(NamedTuple):
-    """One series. Its first `known` values come from an earlier sample, and are not reported."""
+    """One series without its gaps. The first `known` values are earlier ones, and not reported."""
 
     values: np.ndarray
     known: int
@@ -67,105 +66,124 @@ class _Column(NamedTuple):
     def span(self, first: int, last: int) -> str:
         if first < self.known:
             return f"up to {self.row(last)}"
-        return (
-            f"at {self.row(last)}"
-            if first == last
-            else f"from {self.row(first)} to {self.row(last)}"
-        )
+        if first == last:
+            return f"at {self.row(last)}"
+        return f"from {self.row(first)} to {self.row(last)}"
+
+    @property
+    def new_span(self) -> str:
+        return self.span(self.known, len(self.values) - 1)
+
+    def rows_of(self, places: np.ndarray) -> np.ndarray:
+        return self.positions[places[places >= self.known] - self.known]
 
 
-def joined(*warnings: str | None) -> str | None:
-    return "; ".join(filter(None, warnings)) or None
-
-
-def expected_data(specification: AbstractModel, model: Declaration) -> Expected:
-    """Levels may wander like prices. A user's own density may be for counts or durations."""
-    if isinstance(model, DensityModel) and not is_built_in(specification):
-        return "anything"
-    return "levels" if MeanDynamics.of(specification).takes_levels() else "returns"
-
-
-def value_warning(
-    y: Table, rows: Rows, expected: Expected, earlier: np.ndarray | None = None
-) -> str | None:
-    """Why the values in these rows of y are suspect, if they are.
-
-    Args:
-        expected: what the model is meant for.
-        earlier: the rows before them, if they carry on a sample that was checked already.
-    """
-    if expected == "anything":
-        return None
-    levels = expected == "levels"
-    new, known = y.values[rows], 0 if earlier is None else len(earlier)
-    series = np.ascontiguousarray((new if earlier is None else np.vstack([earlier, new])).T)
+def suspect_values(y: Table, rows: Rows, context: Context) -> list[Finding]:
+    """What is suspect in these rows of y: a finding for each kind, over all the columns."""
+    if not context.expected.is_continuous:
+        return []
+    earlier = y.values[:0] if context.earlier is None else context.earlier
+    series = np.ascontiguousarray(np.vstack([earlier, y.values[rows]]).T)
     positions = np.arange(len(y.values))[rows]
-    by_kind: dict[str, list[tuple[int, _Finding]]] = {}
+    by_kind: dict[str, list[tuple[int, _Column, _Sign]]] = {}
     with np.errstate(all="ignore"):  # data that overflow are refused later, and by name
-        for j in np.flatnonzero(~plainly_continued(series, known)).tolist():
-            column = _Column(series[j], known, y, positions, series)
-            if not (seen := ~np.isnan(series[j])).all():
-                own, before = series[j][seen], int(seen[:known].sum())
-                if len(own) == before or plainly_continued(own[None], before)[0]:
-                    continue
-                column = _Column(own, before, y, positions[seen[known:]], series[:, seen])
-            for found in _findings(column, levels):
-                by_kind.setdefault(found.kind, []).append((j, found))
-    return joined(*(_worded(y, found) for found in by_kind.values()))
+        doubtful = ~plainly_continued(series, len(earlier)) | (context.window is not None)
+        for j in np.flatnonzero(doubtful).tolist():
+            seen = np.isfinite(series[j])
+            known = int(seen[: len(earlier)].sum())
+            values = series[j][seen]
+            if len(values) == known or len(values) < 2:
+                continue
+            if context.window is None and plainly_continued(values[None], known)[0]:
+                continue
+            panel = series if seen.all() else series[:, seen]
+            column = _Column(values, known, y, positions[seen[len(earlier) :]], panel)
+            for sign in _signs(column, context.expected.must_be_returns(j), context):
+                by_kind.setdefault(sign.kind, []).append((j, column, sign))
+    return [_finding(y, alike) for alike in by_kind.values()]
 
 
-def _worded(y: Table, found: list[tuple[int, _Finding]]) -> str:
-    (j, first), others = found[0], found[1:]
+def without_suspect_cells(y: Table, context: Context) -> tuple[Table, str | None]:
+    """With NaN in their place, and a note that says so. What no cell accounts for is left."""
+    skipped: list[Finding] = []
+    values = y.values
+    while True:  # leaving some out can bare others
+        findings = suspect_values(y._replace(values=values), slice(None), context)
+        masks = [finding.cells for finding in findings if finding.cells is not None]
+        if not masks:
+            break
+        skipped += [finding for finding in findings if finding.cells is not None]
+        values = np.where(np.logical_or.reduce(masks), np.nan, values)
+    if not skipped:
+        return y, None
+    count = int(np.isnan(values).sum() - np.isnan(y.values).sum())
+    return y._replace(values=values), skipping_note(skipped, count)
+
+
+def _finding(y: Table, alike: list[tuple[int, _Column, _Sign]]) -> Finding:
+    j, _, first = alike[0]
     text = f"{y.named(j)} looks like {first.kind}: {first.evidence}"
-    for k, other in others[: _MOST_NAMED - 1]:
-        text += f"; so does {y.column(k)}: {other.evidence}"
-    if rest := others[_MOST_NAMED - 1 :]:
-        names = ", ".join(y.column(k).removeprefix("column ") for k, _ in rest[:20])
-        text += f"; so do {len(rest)} more ({names}{', ...' * (len(rest) > 20)})"
-    return f"{text}; {first.remedy}"
+    for j, _, sign in alike[1:_MOST_NAMED]:
+        text += f"; so does {y.column(j)}: {sign.evidence}"
+    rest = [y.column(j).removeprefix("column ") for j, _, _ in alike[_MOST_NAMED:]]
+    if rest:
+        names = ", ".join(rest[:_MOST_LISTED]) + ", ..." * (len(rest) > _MOST_LISTED)
+        text += f"; so do {len(rest)} more ({names})"
+    if first.places is None:
+        return Finding(text, first.remedy)
+    cells = np.zeros(y.values.shape, bool)
+    for j, column, sign in alike:
+        cells[column.rows_of(np.asarray(sign.places)), j] = True
+    return Finding(text, first.remedy, cells)
 
 
 def plainly_continued(series: np.ndarray, known: int) -> np.ndarray:
     """`plainly_returns`, where the first `known` dates are those of an earlier sample."""
     passed = np.asarray(plainly_returns(series, series.min(axis=-1), series.max(axis=-1)))
-    earlier, new = series[..., :known], series[..., known:]
-    if new.shape[-1] < _FEWEST_TO_WANDER:
-        return passed & ~_far_above(earlier, new) if known else passed
-    return passed & (new.min(axis=-1) <= 0)
+    if not known:
+        return passed
+    earlier, new = np.split(series, [known], axis=-1)
+    passed &= ~units.in_other_units(series, known)
+    if new.shape[-1] < units.FEWEST_SMALL:
+        return passed & ~_far_above(earlier, new)
+    return passed & (np.count_nonzero(new < 0, axis=-1) > new.shape[-1] // 20)
 
 
-def _findings(column: _Column, levels: bool) -> Iterator[_Finding]:
-    values, known = column.values, column.known
-    if levels and _wanders(values[: known or None]):
+def _signs(column: _Column, must_be_returns: bool, context: Context) -> Iterator[_Sign]:
+    own_past = column.values[: column.known] if column.known > 1 else column.values
+    if not must_be_returns and _outline(own_past).wanders:
         return  # such as a policy rate, which may well stay put for years
-    if found := _prices(column, levels):
-        yield found
+    of_the_whole = _no_returns(column, must_be_returns) or _other_units(column)
+    if of_the_whole:
+        yield of_the_whole
         return
-    if found := _long_run(column) or _many_repeats(column):
-        yield found
-    # A study draws its samples, and among thousands a fat tail will give an isolated return.
-    if not is_collecting() and (found := _isolated_returns(column)):
-        yield found
+    window = context.window
+    stuck = _long_runs(column, every_date_ends=window is not None) or _repeats(column, window)
+    yield from filter(
+        None, [stuck, _splits(column, context.calendar or Calendar.of(column.table.dates))]
+    )
 
 
-def _wanders(values: np.ndarray) -> bool:
-    if len(values) < 2:
-        return False
-    scaled = values / np.abs(values).max()
-    return bool(np.diff(scaled).var() < _PRICE_ROUGHNESS * scaled.var())
+def _outline(values: np.ndarray) -> Outline:
+    return Outline.of(values, np.diff(values))
 
 
-def _prices(column: _Column, levels: bool) -> _Finding | None:
+def _no_returns(column: _Column, must_be_returns: bool) -> _Sign | None:
     earlier, new = np.split(column.values, [column.known])
-    if (lowest := new.min()) <= 0:
-        return None
-    span = column.span(column.known, len(column.values) - 1)
-    kind, remedy = "prices, not returns", "take differences of its logarithm first"
+    prices = "prices, not returns"
+    if must_be_returns and len(new) > 1:
+        outline = _outline(new)
+        if outline.is_gross:
+            evidence = f"it is always positive and about {outline.mean:.3g} {column.new_span}"
+            return _Sign("gross returns", evidence, "take its logarithm first")
+        if outline.is_prices and (not earlier.size or len(new) >= _FEWEST_TO_WANDER):
+            return _Sign(prices, f"it is positive and wanders {column.new_span}", _TAKE_RETURNS)
     if earlier.size and earlier.min() < 0 and _far_above(earlier, new):
-        before = f"earlier values are about {np.abs(earlier).mean():.2g} in size"
-        return _Finding(kind, f"it is at least {lowest:.4g} {span}, where {before}", remedy)
-    if not levels and (not earlier.size or len(new) >= _FEWEST_TO_WANDER) and _wanders(new):
-        return _Finding(kind, f"it is always positive and wanders {span}", remedy)
+        evidence = (
+            f"it is at least {new.min():.4g} {column.new_span}, where earlier values are about "
+            f"{np.abs(earlier).mean():.2g} in size"
+        )
+        return _Sign(prices, evidence, _TAKE_RETURNS)
     return None
 
 
@@ -175,96 +193,96 @@ def _far_above(earlier: np.ndarray, new: np.ndarray) -> np.ndarray:
     return new.min(axis=-1) > usual * max(_PRICE_LEAST, _PRICE_SUM / new.shape[-1])
 
 
-def _long_run(column: _Column) -> _Finding | None:
+def _other_units(column: _Column) -> _Sign | None:
+    if not units.in_other_units(column.values, column.known):
+        return None
+    sizes, remedy = units.evidence(column.values, column.known)
+    return _Sign("returns in other units", f"{column.new_span} they are {sizes}", remedy)
+
+
+def _long_runs(column: _Column, every_date_ends: bool) -> _Sign | None:
     values = column.values
     edges = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1], [True]]))
     lengths = np.diff(edges)
-    long = lengths >= _LONG_RUN
-    long[-1] = lengths[-1] >= _LONG_LAST_RUN
+    long = lengths >= (LONG_LAST_RUN if every_date_ends else LONG_RUN)
+    long[-1] = lengths[-1] >= LONG_LAST_RUN
     long &= edges[1:] > column.known
     if not long.any():
         return None
     i = int((lengths * long).argmax())
     span = column.span(edges.item(i), edges.item(i + 1) - 1)
     more = f", the longest of {long.sum()} such runs" * int(long.sum() > 1)
-    return _Finding(
+    return _Sign(
         "a halted or delisted series",
         f"it is {values[edges[i]] + 0:.4g} for {lengths[i]} dates in a row, {span}{more}",
         "this pulls the variance towards zero, so leave those dates out",
+        np.flatnonzero(long.repeat(lengths)),
     )
 
 
-def _many_repeats(column: _Column) -> _Finding | None:
+def _repeats(column: _Column, window: int | None) -> _Sign | None:
     """The value is zero, or whatever zero became when a mean was taken out."""
     new = column.values[column.known :]
     distinct, counts = np.unique(new, return_counts=True)
-    value, count = distinct[counts.argmax()], counts.max()
-    if count < max(STALE_SHARE * len(new), _FEWEST_STALE):
+    value = distinct[counts.argmax()]
+    length = min(window or len(new), len(new))
+    totals = np.concatenate([[0], np.cumsum(new == value)])
+    in_stretch = totals[length:] - totals[:-length]
+    stale = np.flatnonzero(in_stretch >= max(STALE_SHARE * length, FEWEST_STALE))
+    if not stale.size:
         return None
-    places = column.known + np.flatnonzero(new == value)
-    return _Finding(
+    first, stop = stale.item(0), stale.item(-1) + length
+    places = column.known + first + np.flatnonzero(new[first:stop] == value)
+    return _Sign(
         "stale prices",
-        f"it is exactly {value + 0:.4g} on {count} of {len(new)} dates, "
+        f"it is exactly {value + 0:.4g} on {len(places)} of {stop - first} dates, "
         f"{column.span(places.item(0), places.item(-1))}",
         "this distorts the variance and the tails, so leave out the dates without trading, or "
         "take returns over longer periods",
+        places,
     )
 
 
-def _isolated_returns(column: _Column) -> _Finding | None:
-    """A crash comes with turbulence before or after it. A split or a slip of the pen does not."""
-    values, sizes = column.values, np.abs(column.values)
-    if values.min() >= 0 or len(values) <= _NEIGHBOURS:
+def _splits(column: _Column, calendar: Calendar | None) -> _Sign | None:
+    """Values without dates may be simulated, and a fat tail gives an isolated one now and then."""
+    if calendar is None:
         return None
-    median = np.median(sizes[sizes > 0])
-    large = np.flatnonzero(sizes[column.known :] >= SPLIT_RATIO * median) + column.known
-    if not large.size:
+    values = column.values
+    isolated = isolated_returns(values, column.known, column.panel, calendar.is_intraday)
+    if not isolated:
         return None
-    split = 100 * SPLIT_SIZE if median <= PERCENT_MEDIAN else np.inf
-    # Intraday returns in percent are as small as daily ones in decimals.
-    if median <= DECIMAL_MEDIAN and not is_intraday(column.table.dates):
-        split = SPLIT_SIZE
-    ordered, found = np.sort(sizes), []
-    large = large[sizes[large] >= min(split, ANY_RATIO * median)]
-    for i in large[np.argsort(-sizes[large], kind="stable")].tolist():
-        if not _beyond_the_tail(ordered, sizes[i]):
-            break
-        ratio = sizes[i] / max(median, _usual_size(sizes, i))
-        may_be_split = sizes[i] >= split and not _is_common(column.panel, i)
-        if ratio >= (SPLIT_RATIO if may_be_split else ANY_RATIO):
-            found.append((i, ratio))
-    if not found:
-        return None
-    (i, ratio), others = found[0], sorted(found[1:])
-    evidence = f"it is {values[i]:.4g} at {column.row(i)}, {ratio:.0f} times the returns around it"
-    evidence += "".join(f", and {values[k]:.4g} at {column.row(k)}" for k, _ in others[:3])
+    largest, times_usual = isolated[0]
+    others = sorted(position for position, _ in isolated[1:])
+    evidence = (
+        f"it is {values[largest]:.4g} at {column.row(largest)}, {times_usual:.0f} times the "
+        "returns around it"
+    )
+    evidence += "".join(f", and {values[i]:.4g} at {column.row(i)}" for i in others[:3])
     evidence += f", with {len(others) - 3} more" * (len(others) > 3)
-    return _Finding(
+    return _Sign(
         "returns with an unadjusted split or a price among them",
         evidence,
-        "unless that return is real, correct it, or make it NaN and pass missing='skip'",
+        "unless that return is real, correct it",
+        np.array([largest, *others]),
     )
 
 
-def _is_common(panel: np.ndarray, i: int) -> bool:
-    """Whether most of the other series also move far on this date, which no split explains."""
-    seen = ~np.isnan(panel[:, i])
-    panel = panel[seen]
-    sizes = np.abs(panel)
-    far = np.count_nonzero(sizes[:, i] >= _COMMON_RATIO * np.nanmedian(sizes, axis=1)) - 1
-    return bool(len(panel) > 2 and 2 * far >= len(panel) - 1)
-
-
-def _usual_size(sizes: np.ndarray, i: int) -> float:
-    """The mean size on the more turbulent side, without any that repeat or reverse this return."""
-    sides = sizes[max(0, i - _NEIGHBOURS) : i], sizes[i + 1 : i + 1 + _NEIGHBOURS]
-    others = (side[np.abs(side - sizes[i]) > _SAME_SIZE * sizes[i]] for side in sides)
-    return max((float(side.mean()) for side in others if side.size), default=0.0)
-
-
-def _beyond_the_tail(ordered: np.ndarray, size: float) -> bool:
-    """Overnight gaps among intraday returns are isolated too, but come in every size."""
-    below = np.searchsorted(ordered, (1 - _SAME_SIZE) * size)
-    above = np.searchsorted(ordered, (1 + _SAME_SIZE) * size, side="right")
-    rank = min(_TAIL_RANK, len(ordered) // 10) - (len(ordered) - above)
-    return bool(0 < rank <= below and size >= _TAIL_RATIO * ordered[below - rank])
+def scant_overlap(y: Table, rows: Rows, fewest: int) -> Finding | None:
+    """Two series that gaps leave with fewer than `fewest` dates in common."""
+    if not fewest or not np.isnan(y.values[rows]).any():
+        return None
+    seen = ~np.isnan(y.values[rows])
+    shared = seen.T.astype(np.float32) @ seen.astype(np.float32)
+    # A short sample is no fault of its gaps.
+    scant = np.argwhere(np.triu(shared < min(fewest, len(seen) / 2), 1))
+    if not len(scant):
+        return None
+    i, j = min(scant.tolist(), key=lambda pair: shared[pair[0], pair[1]])
+    common = np.arange(len(y.values))[rows][seen[:, i] & seen[:, j]]
+    span = f", from {y.row(common[0])} to {y.row(common[-1])}" if len(common) else ""
+    more = f"; {len(scant) - 1} more pairs have too few as well" * (len(scant) > 1)
+    return Finding(
+        f"{y.column(i)} and {y.column(j)} of y share {len(common)} dates{span}, and their "
+        f"correlation needs {fewest}{more}",
+        "leave one of them out, or use a factor model, which needs no common dates",
+    )

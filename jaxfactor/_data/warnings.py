@@ -12,12 +12,12 @@ import numpy as np
 
 
 class DataWarning(UserWarning):
-    """The data are suspect or too few for a test, or some samples of a batch were refused.
+    """Some samples of a batch were refused, or the data are too few for a test.
 
     Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
-        ...     halted = jf.fit(model, returns.mask(returns.index.year == 2018, 0.0))
+        ...     fits = jf.fit_batch(model, {"returns": returns, "empty": []})
         >>> caught[0].category.__name__
         'DataWarning'
     """

@@ -12,6 +12,7 @@ from typing import NamedTuple, final
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
@@ -19,6 +20,7 @@ from jaxtyping import Bool, Float, Int
 from jaxfactor._core.algebra import constant, diagonal
 from jaxfactor._core.arrays import replaced
 from jaxfactor._core.compiling import jitted
+from jaxfactor._core.dates import in_order
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.frames import from_polars
 from jaxfactor._core.model import Declaration
@@ -34,6 +36,7 @@ from jaxfactor._estimators.admissible import (
     made_up,
     needs_regressors,
 )
+from jaxfactor._estimators.expected import Expected
 from jaxfactor._estimators.messages import WITH_ESTIMATES, WITHOUT_ESTIMATES
 from jaxfactor._estimators.names import Values, entries, parameter_names
 from jaxfactor._estimators.protocols import amended
@@ -182,6 +185,7 @@ def estimate(
     method: str | None = None,
     max_iter: int = 200,
     missing: str | None = None,
+    suspect: str = "raise",
 ) -> Estimate:
     """Estimate a model on one sample, as a pure function that is open to `jit`, `vmap` and `grad`.
 
@@ -199,6 +203,8 @@ def estimate(
         method: any that `fit` takes, except `"sp"` and `"iterated"`.
         max_iter: the most steps from any one start.
         missing: `"skip"` takes a NaN in y for a cell that was not observed. No row is cut off.
+        suspect: prices, gross returns, halts and stale prices are bad input, unless it is `"keep"`.
+            So are dates out of order, which raise.
 
     Returns:
         An `Estimate`.
@@ -255,10 +261,28 @@ def estimate(
         specification, likelihood, tuple(mask.tolist()), method, bandwidth, at_normal
     )
     _check_declaration(options, names, rows, regressors)
-    found = _estimated(options, int(max_iter), rows, regressors, values, first)
+    expected = _expected(specification, y, n, suspect)
+    found = _estimated(options, int(max_iter), expected, rows, regressors, values, first)
     for seen in watchers():
         seen.append(found.converged)
     return found
+
+
+def _expected(specification: AbstractModel, y: ArrayLike, n_series: int, suspect: str) -> Expected:
+    """Of the values. Any dates are known before them, and are checked at once."""
+    if suspect not in ("raise", "keep"):
+        raise ValueError(
+            f"suspect must be 'raise' or 'keep', as only fit can skip; got {suspect!r}"
+        )
+    if suspect == "keep":
+        return Expected()
+    table = from_polars(y)
+    if isinstance(table, pd.Series | pd.DataFrame) and not in_order(table.index):
+        raise ValueError(
+            "the dates of y are not in increasing order, and fit names the place; sort them oldest "
+            "first. Otherwise suspect='keep' takes the data as they stand"
+        )
+    return Expected.of(specification, n_series)
 
 
 def _check_declaration(options: _Options, names: list[str], y: Array, x: Array | None) -> None:
@@ -276,11 +300,17 @@ def _check_declaration(options: _Options, names: list[str], y: Array, x: Array |
         check_mean(likelihood, made_up(y.shape[1], count), np.array(options.fixed), names)
 
 
-@jitted(2)
+@jitted(3)
 @without_ynnpack
 @tracing()
 def _estimated(
-    options: _Options, max_iter: int, y: Array, x: Array | None, values: Array, start: Array
+    options: _Options,
+    max_iter: int,
+    expected: Expected,
+    y: Array,
+    x: Array | None,
+    values: Array,
+    start: Array,
 ) -> Estimate:
     (specification, likelihood), fixed = options[:2], np.array(options.fixed)
     dtype, initial = (
@@ -289,7 +319,7 @@ def _estimated(
     )
     y, x, values, start = jax.tree.map(lambda a: a.astype(dtype), (y, x, values, start))
     positive = VarianceRecursion.of(specification).nonnegative_regressors()
-    rules = Rules(tuple(positive), initial, bool(likelihood.gaps), np.dtype(dtype))
+    rules = Rules(tuple(positive), initial, bool(likelihood.gaps), np.dtype(dtype), expected)
     sound = is_admissible(rules, *constant((y, x)))
     feasible = _within_bounds(options, values, start)
 

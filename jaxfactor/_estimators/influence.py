@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._estimators.estimate import _estimated, _Options
+from jaxfactor._estimators.expected import Expected
 from jaxfactor._estimators.ynnpack import without_ynnpack
 from jaxfactor._likelihood.functions import as_given
 from jaxfactor._likelihood.samples import Sample
@@ -30,7 +31,9 @@ def derivative_in_data(
 
     def estimates(y: Array) -> Array:
         rows = jnp.concatenate([first, y])
-        return jnp.asarray(_estimated(options, 200, rows, x, values, theta)._solution.theta)
+        return jnp.asarray(
+            _estimated(options, 200, Expected(), rows, x, values, theta)._solution.theta
+        )
 
     found, pull = jax.vjp(estimates, y)
     width = min(len(theta), _ESTIMATES_AT_ONCE)

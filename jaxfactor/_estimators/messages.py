@@ -15,7 +15,7 @@ WITH_ESTIMATES = {
 # `fit` has the data at hand, and names the date, column or constraint.
 WITHOUT_ESTIMATES = {
     Status.BAD_INPUT: "bad input: y or x is not finite or has collinear columns, y has a constant "
-    "column, or a regressor in the variance is negative",
+    "column or is suspect, or a regressor in the variance is negative; fit names the place",
     Status.INFEASIBLE: "bad input: the start or fixed values are infeasible",
     Status.BAD_START: "bad input: at the starting values the log-likelihood or its derivative is "
     "not finite",

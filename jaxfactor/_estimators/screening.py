@@ -16,6 +16,7 @@ from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core.algebra import finite, inverse_root, negligible
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.tangents import tracing
+from jaxfactor._estimators.expected import NEGATIVE_SHARE, STALE_SHARE, Expected, is_suspect
 from jaxfactor._likelihood import native
 from jaxfactor._search.starting import SHORTEST
 
@@ -24,10 +25,8 @@ CONSTANT = 1e-14  # a column's range, over its highest value
 COLLINEAR = 1e-12  # eigenvalue of the correlations
 
 # These are listed in docs/warnings.md.
-STALE_SHARE = 0.25  # of the dates, with one value
 _TIED_SHARE = 0.03  # a value that fills a quarter of the dates ties about 6% of neighbours
-SPLIT_RATIO = 20  # a return over the usual size of its neighbours, if it may be a split
-ANY_RATIO = 100  # the same, for any return
+ISOLATED = 20  # a return over the usual size of its neighbours
 SPLIT_SIZE = 0.45  # a two-for-one split is -0.5, or -0.69 in logs
 DECIMAL_MEDIAN = 0.04  # the median size of a return in decimals is below this
 PERCENT_MEDIAN = 10
@@ -41,15 +40,17 @@ class Rules(NamedTuple):
     initial: int  # the rows that only start the lags
     gaps: bool
     precision: np.dtype
+    expected: Expected = Expected()  # for a sample that will get no closer look
 
 
 class Screened(NamedTuple):
     admissible: AnyArray  # whether `fit` would take these values
-    plain: AnyArray  # whether it would then have no warning about them either
+    plain: AnyArray  # whether it would then find nothing suspect either
     cells: AnyArray  # of y that were observed
 
 
 def _is_admissible(rules: Rules, y: Array, x: Array | None) -> Array:
+    is_meaningful = ~is_suspect(rules.expected, y) if rules.expected.is_continuous else True
     if rules.gaps:
         seen = ~jnp.isnan(y)
         enough = seen[: rules.initial].all() & (seen.sum(axis=0) >= FEWEST_CELLS).all()
@@ -57,7 +58,7 @@ def _is_admissible(rules: Rules, y: Array, x: Array | None) -> Array:
     lowest = y.min(axis=0)
     highest = y.max(axis=0)
     rounding = max(CONSTANT, 4 * float(np.finfo(rules.precision).eps))
-    sound = (jnp.isfinite(highest) & jnp.isfinite(lowest)).all()
+    sound = (jnp.isfinite(highest) & jnp.isfinite(lowest)).all() & is_meaningful
     sound &= (highest - lowest > rounding * jnp.abs(highest)).all()
     sound &= _independent(rules, y - y.mean(axis=0, keepdims=True))
     if x is None:
@@ -94,7 +95,7 @@ def plainly_returns(
     filled = series if filled is None else filled
     sizes = xp.abs(series)
     zeros = _count(sizes == 0)
-    passed = (lowest <= 0) & (zeros < STALE_SHARE * length)
+    passed = (_count(series < 0) > NEGATIVE_SHARE * length) & (zeros < STALE_SHARE * length)
     tied = filled[..., 1:] == filled[..., :-1]
     if xp is jnp or np.count_nonzero(tied) >= 8:
         passed &= _count(series[..., 1:] == filled[..., :-1]) < xp.maximum(_TIED_SHARE * length, 8)
@@ -104,7 +105,8 @@ def plainly_returns(
     # No return is isolated unless the median size, zeros aside, is at or below this bound.
     peak = xp.maximum(highest, -lowest)
     most = DECIMAL_MEDIAN * (peak >= SPLIT_SIZE) + PERCENT_MEDIAN * (peak >= 100 * SPLIT_SIZE)
-    bound = xp.maximum(peak / ANY_RATIO, xp.minimum(peak / SPLIT_RATIO, most))
+    bound = xp.minimum(peak / ISOLATED, most)
+    passed &= ~xp.isnan(peak)
     return passed & (2 * _count(sizes <= bound[..., None]) < length + zeros)
 
 

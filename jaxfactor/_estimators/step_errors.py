@@ -93,7 +93,8 @@ class _Influences:
         assert influences is not None
         free = layout.unflatten(~np.frombuffer(self.fixed, bool))
         found = influences(layout.unflatten(flat), free, sample, self.squared)
-        rows = jnp.hstack([found[name].reshape(-1, own.start.size) for name, own in layout.items()])
+        sizes = {name: param.start.size for name, param in layout.items() if param.start.size}
+        rows = jnp.hstack([found[name].reshape(-1, size) for name, size in sizes.items()])
         return rows[0] if self.squared else rows.T @ rows
 
 

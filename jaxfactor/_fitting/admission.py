@@ -8,10 +8,11 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxfactor._batches import chunks
+from jaxfactor._core.dates import in_order
 from jaxfactor._data.batches import Tables
-from jaxfactor._data.chronology import in_order
 from jaxfactor._data.cuts import Cuts
 from jaxfactor._data.labels import Labels, ManyLabels
+from jaxfactor._data.skipping import Regressors
 from jaxfactor._data.tables import BadInput, Table
 from jaxfactor._estimators import screening
 from jaxfactor._estimators.admissible import fewest_rows
@@ -21,8 +22,6 @@ from jaxfactor._likelihood.functions import as_sample
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._likelihood.stack import Stack
 from jaxfactor._search.starting import SHORTEST
-
-Regressors = Sequence[Table | BadInput | None]
 
 _WORTH_A_KERNEL = 32  # samples. The verdicts are the same without one.
 _NUMBERS_AT_ONCE = 2**20
@@ -67,7 +66,7 @@ def _has_sound_labels(y: Cuts | Table, x: Cuts | Table | None) -> bool:
 
 
 def _passed(arguments: FitArguments, given: Stack) -> np.ndarray:
-    """In which samples `FitArguments.checked` would find no fault, and nothing to warn of."""
+    """In which samples `FitArguments.checked` would find no fault, and nothing suspect."""
     n_series = given.y.shape[1]
     passed = np.zeros(len(given), bool)
     rows = np.flatnonzero(given.lengths >= SHORTEST)
@@ -81,7 +80,9 @@ def _passed(arguments: FitArguments, given: Stack) -> np.ndarray:
 
     def screen(part: np.ndarray) -> None:
         admissible, plain, cells = kernel(data=given.some(part).windows())
-        unsuspected = plain | (arguments.expected == "anything")
+        unsuspected = plain | (not arguments.expected.is_continuous)
+        if arguments.expected.fewest_shared:
+            unsuspected &= cells == n_series * given.lengths[part]
         passed[part] = admissible & unsuspected & (cells >= fewest_cells)
 
     chunks.on_every_core(screen, _parts(rows, n_series * given.lengths.max()))

@@ -12,12 +12,13 @@ from jaxfactor._core.model import Declaration, as_specification
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import EstimatedInSteps, MeanDynamics, VarianceRecursion
 from jaxfactor._data.checks import check_nonnegative, checked
+from jaxfactor._data.findings import Action
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.limits import WORKING_MATRICES, check_model
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.suspect import expected_data
 from jaxfactor._data.tables import Table
 from jaxfactor._estimators import inference, methods
+from jaxfactor._estimators.expected import Expected
 from jaxfactor._estimators.messages import CAVEATS, WITH_ESTIMATES
 from jaxfactor._estimators.names import Values, flat_values, parameter_names
 from jaxfactor._estimators.screening import Rules
@@ -85,6 +86,15 @@ def statuses_of(
     return statuses
 
 
+def for_tables(model: AbstractModel, regressors: Sequence[Table]) -> AbstractModel:
+    """The model, once it has found its columns among regressors that are all of one width."""
+    labels = {None if x.columns is None else tuple(x.columns) for x in regressors}
+    return as_specification(model).with_regressors(
+        regressors[0].values.shape[1] if regressors else None,
+        labels.pop() if len(labels) == 1 else None,
+    )
+
+
 class FitArguments:
     """A model and a distribution for `count` samples of one width, with any fixed values."""
 
@@ -100,13 +110,10 @@ class FitArguments:
         bandwidth: float | None,
         count: int = 1,
         gaps: int = 0,
+        suspect: Action = "raise",
     ) -> None:
         tables = [table for table in regressors if table is not None]
-        labels = {None if t.columns is None else tuple(t.columns) for t in tables}
-        spec = as_specification(model).with_regressors(
-            tables[0].values.shape[1] if tables else None,
-            labels.pop() if len(labels) == 1 else None,
-        )
+        spec = for_tables(model, tables)
         check_model(spec, n_series)
         with numerics():
             spec, self.likelihood = methods.prepared(
@@ -122,7 +129,8 @@ class FitArguments:
         self.fixed = np.where(np.isnan(by_model), given, by_model)
         self.n_free = int(np.isnan(self.fixed).sum())
 
-        self.expected = expected_data(spec, self.likelihood.model)
+        self.expected = Expected.of(spec, n_series)
+        self.suspect = suspect
         self.rules = Rules(
             nonnegative=tuple(VarianceRecursion.of(spec).nonnegative_regressors()),
             initial=MeanDynamics.of(spec).n_initial(),
@@ -156,7 +164,7 @@ class FitArguments:
         self, y: Table, x: Table | None, missing: str, trim: bool = True
     ) -> tuple[Sample, Labels]:
         sample, labels = checked(
-            y, x, missing, self.n_free, self.rules.initial, self.expected, trim
+            y, x, missing, self.n_free, self.rules.initial, self.expected, self.suspect, trim
         )
         check_nonnegative(x, labels.positions, self.rules.nonnegative)
         with np.errstate(all="ignore"):  # data that overflow are refused later, and by name

@@ -13,19 +13,25 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data.batches import Tables, as_batch, batch_regressors
 from jaxfactor._data.checks import gaps_of
+from jaxfactor._data.findings import Action, as_action, joined
 from jaxfactor._data.options import check_missing, precision
+from jaxfactor._data.skipping import Regressors, Skipped, skipped
+from jaxfactor._data.suspect import Context
 from jaxfactor._data.tables import (
     BadInput,
     Many,
+    Table,
     as_table,
     date_text,
 )
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, note_failures, warn
 from jaxfactor._distributions import Distribution
+from jaxfactor._estimators.expected import Expected
+from jaxfactor._estimators.messages import CAVEATS, WITH_ESTIMATES
 from jaxfactor._estimators.names import Values
 from jaxfactor._fitting import validation
 from jaxfactor._fitting.admission import admitted, distinct, usual_width
-from jaxfactor._fitting.arguments import FitArguments, caveat, status_of, statuses_of
+from jaxfactor._fitting.arguments import FitArguments, caveat, for_tables, status_of, statuses_of
 from jaxfactor._fitting.executors import check_executor
 from jaxfactor._fitting.progress import progress_bar
 from jaxfactor._likelihood.functions import Dist
@@ -33,6 +39,8 @@ from jaxfactor._likelihood.samples import Sample
 from jaxfactor._likelihood.stack import lengths_of
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor._solver.types import Status
+
+_EXAMPLES = 5  # samples that a batch's warning shows
 
 
 def fit(
@@ -45,6 +53,7 @@ def fit(
     method: str | None = None,
     missing: str = "raise",
     *,
+    suspect: str = "raise",
     bandwidth: float | None = None,
     max_iter: int = 200,
     dtype: DTypeLike = "float64",
@@ -67,6 +76,9 @@ def fit(
             and `"iterated"`, and `DCC` takes `"composite"`.
         missing: `"raise"`; `"skip"` for the likelihood of the cells that are not NaN, with time
             going on across each gap; or `"drop"` to remove the rows with a NaN or an infinity.
+        suspect: for data whose fit would mean nothing, such as prices, a halt, an unadjusted split
+            or dates that go back: `"raise"`; `"skip"` to treat those cells as missing; or `"keep"`
+            to fit them as they stand.
         bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule; by default 1.5.
         max_iter: the most steps from any one start.
         dtype: `"float32"` lets an accelerator search in single precision, and stops within 0.01
@@ -83,15 +95,21 @@ def fit(
     table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
     if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
         raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
-    n, gaps = table.values.shape[1], gaps_of([table], missing)
+    action = as_action(suspect)
+    (left,), missing, notes = _to_fit(model, [table], [regressors], missing, action)
+    if isinstance(left, BadInput):
+        raise left
+    n, gaps = table.values.shape[1], gaps_of([left], missing)
     arguments = FitArguments(
-        model, dist, n, table.columns, [regressors], fixed, method, bandwidth, 1, gaps
+        model, dist, n, table.columns, [regressors], fixed, method, bandwidth, 1, gaps, action
     )
     first = arguments.values("start", start)
-    sample, labels = arguments.checked(table, regressors, missing)
+    try:
+        sample, labels = arguments.checked(left, regressors, missing)
+    except BadInput as fault:
+        raise BadInput(joined(str(fault), notes.get(0))) from None
+    labels = labels._replace(warning=joined(notes.get(0), labels.warning))
     arguments.validate(sample, regressors, first)
-    if labels.warning:
-        warn(labels.warning, DataWarning)
     estimates = arguments.options.run([sample], first[None], unbatched=True, **options)
     status = status_of(estimates, 0, labels, arguments.names)
     if status.startswith("bad input"):
@@ -114,6 +132,7 @@ def fit_batch(
     fixed: Values = None,
     method: str | None = None,
     missing: str = "raise",
+    suspect: str = "raise",
     bandwidth: float | None = None,
     max_iter: int = 200,
     dtype: DTypeLike = "float64",
@@ -122,7 +141,8 @@ def fit_batch(
 ) -> FitBatch:
     """Estimate a model on each of many samples, on every core and device of the process.
 
-    A sample that `fit` would refuse gets the reason as its status, and one warning sums these up.
+    A sample that `fit` would refuse gets the reason as its status. One warning sums these up, and
+    another the fits that did not converge.
 
     Args:
         model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
@@ -136,6 +156,7 @@ def fit_batch(
         fixed: values that are not estimated, by name, as in `fit`.
         method: the estimator, as in `fit`.
         missing: `"raise"`, `"skip"` or `"drop"`, as in `fit`.
+        suspect: `"raise"`, `"skip"` or `"keep"`, as in `fit`.
         bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule.
         max_iter: the most steps from any one start.
         dtype: `"float32"` stops the search sooner, as in `fit`.
@@ -167,9 +188,29 @@ def fit_batch(
         executor,
         progress,
         options,
+        action=as_action(suspect),
     )
     warn_of_trouble(fits)
     return fits
+
+
+def _to_fit(
+    model: AbstractModel, ys: Tables, xs: Regressors, missing: str, action: Action
+) -> Skipped:
+    """The samples without any cells that are to be skipped."""
+    if action != "skip":
+        return Skipped(ys, missing, {})
+    width = usual_width(ys)
+    context = Context(Expected.of(for_tables(model, _of_usual_width(xs)), width))
+    contexts = [
+        context if isinstance(y, Table) and y.values.shape[1] == width else None for y in ys
+    ]
+    return skipped(ys, xs, missing, contexts)
+
+
+def _of_usual_width(xs: Regressors) -> list[Table]:
+    width = usual_width(xs)
+    return [x for x in distinct(xs) if x.values.shape[1] == width]
 
 
 def fit_tables(
@@ -187,32 +228,43 @@ def fit_tables(
     progress: bool | None,
     options: dict[str, Any],
     gaps: int = 0,
+    *,
+    action: Action,
+    are_windows: bool = False,
 ) -> FitBatch:
     """`fit_batch`, once its data are tables. The caller warns, by `warn_of_trouble`.
 
     `gaps` is the longest in a sample that they were cut from. They then keep all of their rows.
+    The values of samples that `are_windows` have been judged in that sample.
     """
     readable = distinct(tables)
     if not readable:
         raise ValueError(f"no item of ys is a sample: {tables[0]}")
     width = usual_width(tables)
-    x_width = usual_width(regressors)
+    notes: dict[int, str] = {}
+    if not are_windows:
+        tables, missing, notes = _to_fit(model, tables, regressors, missing, action)
     columns = {None if width == 1 or t.columns is None else tuple(t.columns) for t in readable}
     arguments = FitArguments(
         model,
         dist,
         width,
         columns.pop() if len(columns) == 1 else None,
-        [table for table in distinct(regressors) if table.values.shape[1] == x_width],
+        _of_usual_width(regressors),
         fixed,
         method,
         bandwidth,
         len(index),
         gaps or gaps_of(tables, missing),
+        action,
     )
+    if are_windows:
+        arguments.expected = Expected(fewest_shared=arguments.expected.fewest_shared)
     first = arguments.starts(start, index)
 
     samples, labels, faults = admitted(arguments, tables, regressors, missing, not gaps)
+    for row, note in notes.items():
+        labels.others[row] = labels[row]._replace(warning=joined(note, labels[row].warning))
     good = np.flatnonzero(lengths_of(samples))
     if good.size:
         row = good.item(0)
@@ -227,7 +279,7 @@ def fit_tables(
         raise ValueError(validation.why_no_start(estimates, row, labels[row], arguments.names))
     statuses = statuses_of(estimates, labels, arguments.names, labels.others)
     for row, fault in faults.items():
-        statuses[row] = fault
+        statuses[row] = f"{fault}; {notes[row]}" if row in notes else fault
     return FitBatch(estimates, labels, statuses, index, arguments.names)
 
 
@@ -238,25 +290,24 @@ def solver_options(missing: str, max_iter: int, dtype: DTypeLike) -> dict[str, A
     return {"max_iter": max_iter, "dtype": precision(dtype)}
 
 
-def warn_of_trouble(fits: FitBatch, overall: str | None = None) -> None:
-    """One warning for a batch. `overall` is that of the data from which its samples were cut."""
-    statuses, labels, estimates = fits._statuses, fits._labels, fits._estimates
-    troubled = np.flatnonzero(np.array(statuses, object) != "converged").tolist()
-    if not troubled:
-        if overall:
-            warn(overall, DataWarning)
+def warn_of_trouble(fits: FitBatch) -> None:
+    """A warning for the samples whose data are at fault, and another for the fits that failed."""
+    estimates = fits._estimates
+    codes = estimates.solution.status
+    has_estimates = np.isin(codes, list(WITH_ESTIMATES))
+    lack_errors = np.zeros(len(codes), bool)
+    if estimates.solution.caveat is not None:
+        lack_errors = np.isin(estimates.solution.caveat, list(CAVEATS)) & has_estimates
+    of_data = {"had bad input": ~has_estimates, "lack standard errors": lack_errors}
+    _warn_of(fits, of_data, DataWarning)
+    _warn_of(fits, {"did not converge": has_estimates & ~estimates.converged}, ConvergenceWarning)
+
+
+def _warn_of(fits: FitBatch, troubles: dict[str, np.ndarray], category: type[Warning]) -> None:
+    rows = np.concatenate([np.flatnonzero(mask) for mask in troubles.values()])
+    if not rows.size:
         return
-    counts = {
-        "had bad input": sum(statuses[i].startswith("bad input") for i in troubled),
-        "did not converge": sum(statuses[i].startswith("not converged") for i in troubled),
-        "have suspect data": sum(labels[i].warning is not None for i in troubled),
-        "lack standard errors": sum(caveat(estimates, i) is not None for i in troubled),
-    }
-    totals = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
-    # Faults of the data come first, since nothing but the status shows them.
-    troubled.sort(key=lambda i: labels[i].warning is None and not statuses[i].startswith("bad"))
-    shown = troubled[: 1 if overall else 5]
-    examples = "".join(f"\n  {date_text(fits._index[i])}: {statuses[i]}" for i in shown)
-    text = f"of {len(statuses)} samples, {totals}; see .status for each{examples}"
-    data = overall or sum(counts.values()) > counts["did not converge"]
-    warn(f"{overall}\n{text}" if overall else text, DataWarning if data else ConvergenceWarning)
+    totals = ", ".join(f"{mask.sum()} {what}" for what, mask in troubles.items() if mask.any())
+    shown = rows[:_EXAMPLES].tolist()
+    examples = "".join(f"\n  {date_text(fits._index[i])}: {fits._statuses[i]}" for i in shown)
+    warn(f"of {len(fits)} samples, {totals}; see .status for each{examples}", category)

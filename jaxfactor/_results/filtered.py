@@ -17,11 +17,12 @@ from jaxfactor._core.filter import State
 from jaxfactor._core.gaps import joined, longest_gap
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.batches import Tables, as_batch, batch_regressors
+from jaxfactor._data.findings import as_action
 from jaxfactor._data.labels import Labels, most_rows_given
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._data.memory import check_size
+from jaxfactor._data.new_rows import History, histories_of, new_rows
 from jaxfactor._data.options import check_missing
-from jaxfactor._data.suspect import HISTORY, expected_data
 from jaxfactor._data.tables import (
     BadInput,
     Labelled,
@@ -148,7 +149,13 @@ class Open(PerObservation):
         return Forecast(outlook, self._labels, self._index, targets)
 
     def filter(
-        self, y: Many, x: Many | None = None, *, missing: str = "raise", axis: int | None = None
+        self,
+        y: Many,
+        x: Many | None = None,
+        *,
+        missing: str = "raise",
+        suspect: str = "raise",
+        axis: int | None = None,
     ) -> "Filtered":
         """Carry on over new observations, with the same estimates.
 
@@ -157,6 +164,8 @@ class Open(PerObservation):
                 one fit it may also be a single date's observation.
             x: the regressors of those rows.
             missing: `"raise"`, `"skip"` or `"drop"`, as in `fit`.
+            suspect: `"raise"`, `"skip"` or `"keep"`, as in `fit`. New rows are also suspect if they
+                are in other units than the sample, or leave out months, quarters or years.
             axis: as in `fit_batch`.
 
         Returns:
@@ -168,6 +177,7 @@ class Open(PerObservation):
             [1.5, 1.8, 2.6, 2.3, 2.0]
         """
         check_missing(missing)
+        action = as_action(suspect)
         out_of_sample.check_regressors_given(x, self._widths[1], "each row of y")
         if self._index is None:
             ys: list[Table | BadInput] = [
@@ -175,34 +185,15 @@ class Open(PerObservation):
             ]
         else:
             ys = self._in_order(*as_batch(y, axis))
-        samples, labels, faults = [], [], []
-        for i, (own, regressors) in enumerate(zip(ys, self._regressors(x, ys), strict=True)):
-            try:
-                sample, found = out_of_sample.observations(
-                    self._estimates.specification,
-                    _raised(own),
-                    _raised(regressors),
-                    self._widths,
-                    missing,
-                    self._labels[i],
-                )
-            except BadInput as fault:
-                if self._index is None:
-                    raise
-                faults.append(f"{self._index[i]}: {fault}")
-                sample, found = None, Labels.refused(own)
-            samples.append(sample)
-            labels.append(found)
-        if len(faults) == len(ys):
-            raise BadInput(f"no sample can be filtered; {faults[0]}")
-        expected = expected_data(self._estimates.specification, self._estimates.likelihood.model)
-        labels, recent = out_of_sample.with_warnings(
-            expected, samples, labels, self._labels, self._recent()
+        xs = self._regressors(x, ys)
+        model = self._estimates.as_fitted
+        samples, histories, faults = new_rows(
+            model, ys, xs, self._histories(), self._widths, missing, action
         )
-        self._warn_of_new_data(faults, labels)
+        self._report(faults)
         estimates, filter, since = self._ready_for(samples)
         new = [sample and as_sample(estimates.likelihood, 0, *sample) for sample in samples]
-        return Filtered(estimates, filter.continued(new), labels, self._index, recent, since)
+        return Filtered(estimates, filter.continued(new), histories, self._index, since)
 
     def _ready_for(self, samples: Sequence[Sample | None]) -> tuple[Estimates, Filter, Since]:
         """If these have longer gaps than any before, the filter is run again to allow for them."""
@@ -218,27 +209,25 @@ class Open(PerObservation):
         since = since if likelihood.gaps else tuple(list(map(with_mask, own)) for own in since)
         return estimates, reduce(Filter.continued, since, estimates.filter), since
 
-    def _recent(self) -> list[np.ndarray]:
-        """Each sample's last observations, against which new ones are judged."""
+    def _histories(self) -> list[History]:
+        """Each sample so far, against which new observations are judged."""
         none = np.zeros((0, self._widths[0]))
-        own, samples = self._estimates.likelihood, self._estimates.samples
-        return [none if it is None else as_given(own, it).y[-HISTORY:] for it in samples]
+        likelihood = self._estimates.likelihood
+        samples = self._estimates.samples
+        ys = [none if sample is None else as_given(likelihood, sample).y for sample in samples]
+        return histories_of(self._labels, ys)
 
-    def _warn_of_new_data(self, faults: list[str], labels: Sequence[Labels]) -> None:
-        if self._index is None:
-            if labels[0].warning:
-                warn(labels[0].warning, DataWarning)
+    def _report(self, faults: dict[int, str]) -> None:
+        """Of new observations. A batch goes on without those samples, unless that is all of it."""
+        if not faults:
             return
-        fitted = self._filter.present.tolist()  # the others are NaN whatever follows
-        suspect = [f"{self._index[i]}: {labels[i].warning}" for i in fitted if labels[i].warning]
-        parts = [
-            f"{len(found)} of {len(labels)} samples {what}"
-            + "".join(f"\n  {example}" for example in found[:5])
-            for what, found in (("are left as NaN", faults), ("have suspect data", suspect))
-            if found
-        ]
-        if parts:
-            warn("\n".join(parts), DataWarning)
+        if self._index is None:
+            raise BadInput(faults[0])
+        named = [f"{self._index[i]}: {fault}" for i, fault in faults.items()]
+        if len(faults) == len(self._index):
+            raise BadInput(f"no sample can be filtered; {named[0]}")
+        examples = "".join(f"\n  {example}" for example in named[:5])
+        warn(f"{len(faults)} of {len(self._index)} samples are left as NaN{examples}", DataWarning)
 
     def _in_order(self, labels: pd.Index, tables: Tables) -> list[Table | BadInput]:
         """Samples go by name if both batches have names, and else by position."""
@@ -286,17 +275,19 @@ class Filtered(Open):
         self,
         estimates: Estimates,
         filter: Filter,
-        labels: Sequence[Labels],
+        histories: list[History],
         index: pd.Index | None,
-        recent: list[np.ndarray],
         earlier: Since,
     ) -> None:
-        self._estimates, self._labels, self._index = estimates, labels, index
+        self._estimates = estimates
+        self._labels = [history.labels for history in histories]
+        self._index = index
         self._parts = filter.theta, filter.samples, filter.unbatched, filter.first
-        self._recent_rows, self._since = recent, (*earlier, filter.samples)
+        self._so_far = histories
+        self._since = (*earlier, filter.samples)
 
-    def _recent(self) -> list[np.ndarray]:
-        return self._recent_rows
+    def _histories(self) -> list[History]:
+        return self._so_far
 
     @cached_property
     def _filter(self) -> Filter:

@@ -138,8 +138,8 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
     def status(self) -> Text:
         """`"converged"`, or `"not converged: ..."` or `"bad input: ..."` with the reason.
 
-        Any warning about the data or the standard errors follows a semicolon, as in
-        `"converged; y looks like prices, ..."`. To test for convergence use `converged`.
+        Any note about the data or the standard errors follows a semicolon, as in
+        `"converged; skipped 60 cells, ..."`. To test for convergence use `converged`.
         """
         return self._each(np.array(self._statuses, dtype=object))
 

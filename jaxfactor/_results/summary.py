@@ -208,7 +208,8 @@ def compare(
     notes = [
         f"{heading}: {fit_title(fit)}. Standard errors: {_errors(fit, kind, lags)}."
         + f" It has {fit.status}." * (not fit.converged)
-        + f" Warning: {fit._labels[0].warning}." * bool(fit.converged and fit._labels[0].warning)
+        + f" Suspect data: {fit._labels[0].warning}."
+        * bool(fit.converged and fit._labels[0].warning)
         for heading, fit in named
     ]
     first = each[0]._estimates.samples[0].y

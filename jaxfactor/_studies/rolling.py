@@ -10,16 +10,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfactor._batches.filters import Filter
+from jaxfactor._core.gaps import longest_gap
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._data import out_of_sample
-from jaxfactor._data.checks import check_aligned, check_nonnegative, gaps_of, rows_to_fit
-from jaxfactor._data.chronology import order_warning
+from jaxfactor._data.checks import check_aligned, check_nonnegative, rows_to_fit
+from jaxfactor._data.chronology import disorder, where_out_of_order
 from jaxfactor._data.cuts import Cuts
+from jaxfactor._data.findings import Action, as_action, ruling
 from jaxfactor._data.labels import Labels, ManyLabels
-from jaxfactor._data.suspect import expected_data, joined, value_warning
+from jaxfactor._data.skipping import skipped
+from jaxfactor._data.suspect import Context, suspect_values
 from jaxfactor._data.tables import BadInput, Labelled, Table, as_table
 from jaxfactor._distributions import Distribution
+from jaxfactor._estimators.expected import Expected
+from jaxfactor._fitting.arguments import for_tables
 from jaxfactor._fitting.executors import check_executor
 from jaxfactor._fitting.fitting import fit_tables, solver_options, warn_of_trouble
 from jaxfactor._likelihood.functions import as_sample
@@ -114,6 +119,7 @@ def rolling(
     fixed: Mapping[str, ArrayLike] | pd.Series | None = None,
     method: str | None = None,
     missing: str = "raise",
+    suspect: str = "raise",
     bandwidth: float | None = None,
     max_iter: int = 200,
     executor: Executor | None = None,
@@ -134,6 +140,7 @@ def rolling(
         fixed: values that are not estimated, by name, as in `fit`.
         method: the estimator, as in `fit`.
         missing: `"raise"`, `"skip"` or `"drop"`, as in `fit`.
+        suspect: `"raise"`, `"skip"` or `"keep"`, as in `fit`. It applies to `y` as a whole.
         bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule.
         max_iter: the most steps from any one start.
         executor: where the work runs, such as a Dask client's `get_executor()`.
@@ -152,32 +159,53 @@ def rolling(
     table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
     if regressors is not None:
         check_aligned(table, regressors)
-    if out_of_sample.is_dated(table.dates) and not table.dates.is_monotonic_increasing:  # type: ignore[union-attr]
-        raise BadInput("the dates of y must increase, or the future would predict the past")
-    kept = np.arange(len(table.values))[rows_to_fit(table, regressors, missing)]
+    action = as_action(suspect)
+    table, missing, kept = _screened(model, table, regressors, window, missing, action)
     if len(kept) <= window:
         raise BadInput(f"y has {len(kept)} dates, so a window of {window} leaves none to predict")
     ends = np.arange(window, len(kept), step)
     windows = np.zeros_like(ends) if expanding else ends - window, ends
-    gaps = gaps_of([table], missing)
+    gaps = longest_gap(~np.isnan(table.values[kept])) if missing == "skip" else 0
     firsts = kept[window::step]
     index = pd.Index(firsts) if table.dates is None else table.dates[firsts]
     ys = _cut(table, kept, *windows)
     xs = [None] * len(ys) if regressors is None else _cut(regressors, kept, *windows)
     how = dist, start, fixed, method, bandwidth, missing, executor, progress, options
-    fits = fit_tables(model, index, ys, xs, *how, gaps)
+    fits = fit_tables(model, index, ys, xs, *how, gaps, action=action, are_windows=True)
     if not fits._filter.present.size:
         raise BadInput(f"no window can be fitted; the first has {fits.status[0]}")
     check_nonnegative(regressors, kept, VarianceRecursion.of(fits.model).nonnegative_regressors())
-    warning = _put_in_place(fits, table, kept, *windows)
-    warn_of_trouble(fits, warning)
+    _put_in_place(fits, table, kept, ends)
+    warn_of_trouble(fits)
 
     x = None if regressors is None else cast(Cuts, xs).values
     served: Sequence[Sample | None] = Stack(ys.values, x, ends, np.minimum(step, len(kept) - ends))
     if gaps:
         served = [as_sample(fits._estimates.likelihood, 0, *rows) for rows in filter(None, served)]
-    labels = Labels(table.dates, table.columns, kept[window:], len(table.values), warning)
+    labels = Labels(table.dates, table.columns, kept[window:], len(table.values), None)
     return Rolling(fits, served, labels)
+
+
+def _screened(
+    model: AbstractModel, y: Table, x: Table | None, window: int, missing: str, action: Action
+) -> tuple[Table, str, np.ndarray]:
+    """All of y without any cells to skip, `missing` as it must then be, and the rows that count."""
+    place = where_out_of_order(y, slice(None))
+    if place and out_of_sample.is_dated(y.dates) and not y.dates.is_monotonic_increasing:  # type: ignore[union-attr]
+        raise BadInput(
+            "the dates of y must increase, or the future would predict the past, but "
+            f"{place.fault}; {place.remedy}"
+        )
+    expected = Expected.of(for_tables(model, [] if x is None else [x]), y.values.shape[1])
+    context = Context(expected, window=window)
+    rows = rows_to_fit(y, x, missing)
+    if action == "skip":
+        (left,), missing, _ = skipped([y], [x], missing, [context])
+        y = cast(Table, left)
+        rows = rows_to_fit(y, x, missing)
+    if action != "keep":
+        ruling([*suspect_values(y, rows, context), disorder(y, rows)], action)
+    return y, missing, np.arange(len(y.values))[rows]
 
 
 def _cut(table: Table, kept: np.ndarray, firsts: np.ndarray, ends: np.ndarray) -> Cuts:
@@ -185,31 +213,11 @@ def _cut(table: Table, kept: np.ndarray, firsts: np.ndarray, ends: np.ndarray) -
     return Cuts(values, firsts, ends - firsts, columns=table.columns)
 
 
-def _put_in_place(
-    fits: FitBatch, y: Table, kept: np.ndarray, firsts: np.ndarray, ends: np.ndarray
-) -> str | None:
-    """Give the windows, which were fitted without them, y's own rows and dates, in warnings too.
-
-    Returns the warning for all of y, which covers the last dates too: they are in no window.
-    """
-    expected = expected_data(fits.model, fits._estimates.likelihood.model)
-    disorder = order_warning(y, kept)
+def _put_in_place(fits: FitBatch, y: Table, kept: np.ndarray, ends: np.ndarray) -> None:
+    """Give the windows, which were fitted without them, y's own rows and dates."""
     unbroken = kept[-1] - kept[0] == len(kept) - 1
     rows = slice(kept.item(0), kept.item(-1) + 1) if unbroken else kept
-    before = cast(ManyLabels, fits._labels)
-    regressors = before[fits._filter.present.item(0)].regressors
+    regressors = fits._labels[fits._filter.present.item(0)].regressors
     lengths = fits._estimates.lengths
     shared = Labels(y.dates, y.columns, rows, len(y.values), None, regressors)
-    fits._labels = labels = ManyLabels(shared, None, ends - lengths, lengths, {})
-
-    for i in range(len(ends)) if disorder else before.others:
-        undated = before[i].warning
-        if not (undated or disorder) or fits._statuses[i].startswith("bad input"):
-            continue
-        warning = joined(
-            undated and value_warning(y, kept[firsts[i] : ends[i]], expected), disorder
-        )
-        status = fits._statuses[i].removesuffix(f"; {undated}")
-        fits._statuses[i] = f"{status}; {warning}" if warning else status
-        labels.others[i] = labels[i]._replace(warning=warning)
-    return joined(value_warning(y, kept, expected), disorder)
+    fits._labels = ManyLabels(shared, None, ends - lengths, lengths, {})

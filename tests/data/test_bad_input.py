@@ -71,8 +71,8 @@ def test_the_nan_that_differencing_leaves_is_cut_off():
     ("y", "message"),
     [(100 * np.exp(Y.cumsum() / 100), "looks like prices"), (Y[::-1], "not in increasing order")],
 )
-def test_suspect_data_get_a_warning(y, message):
-    with pytest.warns(jf.DataWarning, match=message):
+def test_suspect_data_are_refused(y, message):
+    with pytest.raises(ValueError, match=message):
         jf.fit(GARCH(), y)
 
 

@@ -1,22 +1,32 @@
-"""Data that would make a fit meaningless get one warning, and ordinary data get none."""
+"""Data that would make a fit meaningless are refused, and ordinary data are not."""
 
 import datetime
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from declared import garch_samples
-from warned import warned
 
 import jaxfactor as jf
 from jaxfactor._compiler.kernels import Windows
 from jaxfactor._data import suspect
 from jaxfactor._data.checks import checked
-from jaxfactor._data.tables import as_table
+from jaxfactor._data.tables import BadInput, as_table
 from jaxfactor._estimators import screening
-from jaxfactor.models import GARCH, VAR, StaticFactor
+from jaxfactor._estimators.expected import Expected, is_suspect
+from jaxfactor.models import (
+    ARMA,
+    CCC,
+    DCC,
+    GARCH,
+    VAR,
+    MarkovSwitching,
+    RealizedGARCH,
+    StaticFactor,
+)
 
 DATES = pd.bdate_range("2020-01-01", periods=600)
 WHOLE = pd.Series(garch_samples(1, 600, seed=0)[0], DATES, name="ACME")
@@ -32,21 +42,14 @@ def spoiled(data, place, value):
     return data
 
 
-def warning_of(y, levels=False, missing="raise"):
+def fault_of(y, model=GARCH(), missing="raise"):  # noqa: B008
     """What `fit` would say, or "" if nothing."""
-    return checked(as_table(y, "y"), None, missing, 4, 0, levels)[1].warning or ""
-
-
-def one_warning(call, *args, **options):
-    with warned(jf.DataWarning) as caught:
-        result = call(*args, **options)
-    assert len(caught) == 1 and caught[0].filename == __file__
-    return result, str(caught[0].message)
-
-
-@pytest.fixture(scope="module")
-def fit():
-    return jf.fit(GARCH(), Y)
+    table = as_table(y, "y")
+    try:
+        checked(table, None, missing, 4, 0, Expected.of(model, table.values.shape[1]), "raise")
+    except BadInput as fault:
+        return str(fault)
+    return ""
 
 
 # Thresholds
@@ -55,59 +58,66 @@ def fit():
 @pytest.mark.parametrize("value", [0.0, -0.03])
 @pytest.mark.parametrize(("first", "length"), [(0, 15), (203, 15), (490, 10)])
 def test_a_long_run(first, length, value):
-    found = warning_of(spoiled(Y, slice(first, first + length), value))
+    found = fault_of(spoiled(Y, slice(first, first + length), value))
     assert f"'ACME' of y looks like a {HALTED}" in found and f"{length} dates in a row" in found
     assert (
         f"({DATES[first]:%F}) to row {first + length - 1} ({DATES[first + length - 1]:%F})" in found
     )
-    assert not warning_of(spoiled(Y, slice(first + 1, first + length), value))
+    assert not fault_of(spoiled(Y, slice(first + 1, first + length), value))
 
 
 @pytest.mark.parametrize("mean", [0, 0.02])
 def test_many_zeros(mean):
     places = np.random.default_rng(0).permutation(500)
-    assert "on 125 of 500 dates" in warning_of(spoiled(Y, places[:125], 0) - mean)
-    assert not warning_of(spoiled(Y, places[:124], 0) - mean)
+    assert "on 125 of 500 dates" in fault_of(spoiled(Y, places[:125], 0) - mean)
+    assert not fault_of(spoiled(Y, places[:124], 0) - mean)
 
 
 def test_weekends_filled_forward_and_zeros_that_never_touch():
-    assert STALE in warning_of(np.log(PRICES.asfreq("D").ffill()).diff())
-    assert STALE in warning_of(spoiled(Y, slice(0, None, 3), 0))
-    assert STALE in warning_of(spoiled(Y[:30], slice(0, None, 2), 0))
-    assert not warning_of(spoiled(Y[:28], slice(0, None, 2), 0))
+    assert STALE in fault_of(np.log(PRICES.asfreq("D").ffill()).diff())
+    assert STALE in fault_of(spoiled(Y, slice(0, None, 3), 0))
+    assert STALE in fault_of(spoiled(Y[:30], slice(0, None, 2), 0))
+    assert not fault_of(spoiled(Y[:28], slice(0, None, 2), 0))
 
 
 @pytest.mark.parametrize("place", [0, 250, 499])
 @pytest.mark.parametrize(
-    ("usual", "quiet", "named"),
+    ("usual", "real", "named"),
     [
-        (1, -44, -46),  # the size of a split, in percent
-        (0.01, -0.44, -0.46),  # and in decimals
-        (3, -59, -61),  # twenty times its neighbours
-        (0.03, 0.59, 0.61),
-        (0.1, 9.9, 10.1),  # a hundred times, in any units
-        (1e-4, 0.0099, 0.0101),
-        (100, 9900, 10100),
+        (1, -44, -49),  # two for one, as a simple return in percent
+        (1, -58, -69),  # and as a log return
+        (0.01, -0.44, -0.49),  # the same in decimals
+        (0.01, -0.58, -0.69),
+        (1, -125, -110),  # three for one
+        (1, 55, 69),  # one for two
+        (1, -420, -460),  # pounds among pence
+        (3.4, -67, -69),  # twenty times its neighbours
+        (1, 85, 130),  # a price, of over 100%
+        (0.01, 0.85, 23.5),
+        (0.5, 49, 51),  # or of a hundred times its neighbours
+        (0.1, 30, 46),
+        (0.01, -19, -99.99),  # a peg that breaks, and a vendor's code
     ],
 )
-def test_an_isolated_return(place, usual, quiet, named):
-    found = warning_of(spoiled(usual * EVEN, place, named))
+def test_an_isolated_return(place, usual, real, named):
+    found = fault_of(spoiled(usual * EVEN, place, named))
     assert SPLIT in found and f"at row {place} ({DATES[place]:%F})" in found
-    assert not warning_of(spoiled(usual * EVEN, place, quiet))
+    assert not fault_of(spoiled(usual * EVEN, place, real))
+    assert not fault_of(spoiled(usual * EVEN, place, named).to_numpy())  # it may be simulated
 
 
 def test_turbulence_on_either_side_makes_it_a_crash():
     fall = spoiled(Y, 250, -69)
-    assert SPLIT in warning_of(fall)
-    assert not warning_of(spoiled(fall, [251, 252, 254], [20, -12, 9]))
-    assert not warning_of(spoiled(fall, [246, 248, 249], [9, -12, -20]))
+    assert SPLIT in fault_of(fall)
+    assert not fault_of(spoiled(fall, [251, 252, 254], [20, -12, 9]))
+    assert not fault_of(spoiled(fall, [246, 248, 249], [9, -12, -20]))
 
 
 def test_errors_do_not_hide_each_other():
-    assert "and 229 at row 251" in warning_of(spoiled(Y, [250, 251], [-230, 229]))  # a bad price
-    assert "with 8 more" in warning_of(spoiled(Y, slice(20, 500, 40), -69))
-    assert SPLIT in warning_of(spoiled(Y, [7, 8, 9], -99.99))
-    both = warning_of(spoiled(spoiled(Y, 9, 230), slice(100, 130), 0)[::-1])
+    assert "and 229 at row 251" in fault_of(spoiled(Y, [250, 251], [-230, 229]))  # a bad price
+    assert "with 8 more" in fault_of(spoiled(Y, slice(20, 500, 40), -69))
+    assert SPLIT in fault_of(spoiled(Y, [7, 8, 9], -99.99))
+    both = fault_of(spoiled(spoiled(Y, 9, 230), slice(100, 130), 0)[::-1])
     assert all(kind in both for kind in (HALTED, SPLIT, ORDER))
 
 
@@ -117,23 +127,82 @@ def test_overnight_gaps_are_not_splits():
     minutes = days.repeat(390) + pd.to_timedelta(np.tile(np.arange(390), 60), "min")
     y = pd.Series(0.03 * rng.standard_t(6, len(minutes)), minutes)
     y.iloc[::390] = 0.6 * rng.normal(size=60)
-    assert not warning_of(y) and not warning_of(y / 100) and not warning_of(y.to_numpy())
+    assert not fault_of(y) and not fault_of(y / 100) and not fault_of(y.to_numpy())
     news = spoiled(y[1:390], 200, 1.0)
-    assert not warning_of(news)
-    assert SPLIT in warning_of(news.to_numpy())  # undated, it reads as a daily return of 100%
-    assert SPLIT in warning_of(spoiled(y, 3900, -69))
+    assert not fault_of(news)
+    assert SPLIT in fault_of(spoiled(y, 3900, -69))
+    assert SPLIT in fault_of(spoiled(y, 3900, -69) / 100)
 
 
 def test_rows_are_counted_as_given():
     y = spoiled(spoiled(Y, [0, 1, 50], np.nan), 250, -69)
-    assert f"row 250 ({DATES[250]:%F})" in warning_of(y, missing="drop")
-    assert warning_of(y.to_numpy(), missing="drop").startswith("y looks like")
+    assert f"row 250 ({DATES[250]:%F})" in fault_of(y, missing="drop")
+    halted = spoiled(y, slice(100, 120), 0).to_numpy()
+    assert re.match("y looks like .* from row 100 to row 119", fault_of(halted, missing="drop"))
 
 
 def test_a_model_of_levels_takes_a_rate_that_stays_put():
     rate = spoiled(PRICES[:500], slice(100, 180), PRICES.iloc[100])
     assert jf.fit(VAR(), pd.DataFrame({"rate": rate, "y": Y})).status == "converged"
-    assert HALTED in warning_of(spoiled(Y, slice(100, 180), 0), levels=True)
+    assert HALTED in fault_of(spoiled(Y, slice(100, 180), 0), VAR())
+
+
+# Prices
+
+GROSS = np.exp(Y / 100)
+
+
+@pytest.mark.parametrize(
+    ("y", "kind"),
+    [
+        (PRICES, "prices"),
+        (PRICES.to_numpy(), "prices"),
+        (np.log(PRICES), "prices"),
+        (PRICES[:25], "prices"),
+        (spoiled(PRICES, [300, 400], [0, -3]), "prices"),
+        (GROSS, "gross returns"),
+        (100 * GROSS, "gross returns"),
+    ],
+)
+def test_prices_are_refused_only_by_models_of_returns(y, kind):
+    for model in (GARCH(), GARCH(mean="zero"), MarkovSwitching(mean="constant")):
+        assert re.search(f"looks like {kind}.* logarithm first", fault_of(y, model))
+    declared = GARCH().declare(1)
+    lagged, regression = GARCH(mean=ARMA(ar=1)), GARCH(mean=ARMA(x=True))
+    for model in (lagged, regression, VAR(), MarkovSwitching(), declared):
+        assert not fault_of(y, model)
+
+
+def test_each_column_is_judged_by_its_role():
+    measure = np.exp(Y.rolling(50, min_periods=1).mean())
+    assert not fault_of(pd.DataFrame({"r": Y, "rv": measure}), RealizedGARCH())
+    both = pd.DataFrame({"r": PRICES[:500], "rv": measure})
+    assert re.match("column 'r' of y looks like prices[^;]*; take", fault_of(both, RealizedGARCH()))
+    assert "column 'rv' of y looks like" in fault_of(both, DCC())
+    assert not fault_of(both, DCC(GARCH(mean=ARMA(ar=1))))
+
+
+def test_a_positive_mean_or_a_persistent_factor_makes_no_price():
+    assert not fault_of(Y + 10) and not fault_of(Y.abs()) and not fault_of(Y.cumsum() - Y.sum() / 2)
+
+
+# Series that hardly overlap
+
+
+def overlapping(shared, length=300):
+    y = pd.DataFrame(garch_samples(3, length, seed=2).T, DATES[:length], ["new", "old", "other"])
+    y.iloc[: length // 2 - shared, 0] = np.nan
+    y.iloc[length // 2 :, 1] = np.nan
+    return y
+
+
+@pytest.mark.parametrize("model", [CCC(), DCC()])
+def test_a_correlation_needs_sixty_common_dates(model):
+    found = fault_of(overlapping(59), model, "skip")
+    assert f"'new' and column 'old' of y share 59 dates, from row 91 ({DATES[91]:%F})" in found
+    assert "share 0 dates" in fault_of(overlapping(0), model, "skip")
+    assert not fault_of(overlapping(60), model, "skip")
+    assert not fault_of(overlapping(0), StaticFactor(), "skip")
 
 
 # Dates
@@ -149,6 +218,20 @@ INDEXES = {
     "text with times": lambda d: d.strftime("%Y-%m-%dT16:00:00+01:00"),
     "slashes": lambda d: d.strftime("%Y/%m/%d"),
     "categories": lambda d: pd.CategoricalIndex(d.strftime("%Y-%m-%d")),
+    "American": lambda d: d.strftime("%m/%d/%Y"),
+    "European": lambda d: d.strftime("%d.%m.%Y"),
+    "short years": lambda d: d.strftime("%d/%m/%y"),
+    "no zeros": lambda d: pd.Index([f"{day.month}/{day.day}/{day.year} 4:00 PM" for day in d]),
+    "month names": lambda d: d.strftime("%d-%b-%Y"),
+    "in words": lambda d: d.strftime("%A, %B %d, %Y"),
+    "Stata": lambda d: d.strftime("%d%b%Y").str.lower(),
+    "digits": lambda d: d.strftime("%Y%m%d"),
+    "bytes": lambda d: pd.Index(d.strftime("%Y-%m-%d").str.encode("ascii")),
+    "floats": lambda d: d.strftime("%Y%m%d").astype(float),
+    "seconds": lambda d: (d - pd.Timestamp(0)) // pd.Timedelta(seconds=1),
+    "elapsed": lambda d: d - DATES[0],
+    "decimal years": lambda d: d.year + (d.day_of_year - 1) / 366,
+    "year, month, day": lambda d: pd.MultiIndex.from_arrays([d.year, d.month, d.day]),
     "numbers": lambda d: d.strftime("%Y%m%d").astype(int),
     "date, ticker": lambda d: pd.MultiIndex.from_arrays([d, ["A"] * len(d)]),
     "ticker, text": lambda d: pd.MultiIndex.from_arrays([["A"] * len(d), d.strftime("%Y-%m-%d")]),
@@ -159,7 +242,7 @@ INDEXES = {
 @pytest.mark.parametrize("kind", INDEXES)
 def test_dates_of_every_type(kind):
     def with_dates(rows):
-        return warning_of(Y.set_axis(INDEXES[kind](DATES[rows])))
+        return fault_of(Y.set_axis(INDEXES[kind](DATES[rows])))
 
     rows = np.arange(500)
     assert not with_dates(rows)
@@ -168,10 +251,36 @@ def test_dates_of_every_type(kind):
     assert re.search("repeat.*row 8 .* date of row 7, and 1 of", with_dates(np.r_[:8, 7:499]))
 
 
+@pytest.mark.parametrize(
+    ("freq", "spelling"),
+    [
+        *(("M", form) for form in ("%Y-%m", "%YM%m", "%b-%y", "%B %Y", "%m/%Y", "%m/1/%Y")),
+        *(("Q", form) for form in ("%YQ%q", "%Y-Q%q", "Q%q %Y")),
+        ("Y", "%Y"),
+    ],
+)
+def test_months_quarters_and_years(freq, spelling):
+    labels = pd.period_range(end="2020-06", periods=100 if freq == "Y" else 250, freq=freq)
+    y = Y[: len(labels)].set_axis(labels.strftime(spelling))
+    assert not fault_of(y)
+    assert re.search("row 1 .* follows row 0 ", fault_of(y[::-1]))
+
+
+def test_weeks():
+    y = Y.set_axis(pd.date_range("2010-01-04", periods=500, freq="7D").strftime("%G-W%V"))
+    assert not fault_of(y) and ORDER in fault_of(y[::-1])
+
+
+def test_years_of_two_digits_run_on_across_a_century():
+    y = Y.set_axis(pd.date_range("1926-01-01", periods=500, freq="2MS").strftime("%d-%b-%y"))
+    assert not fault_of(y) and ORDER in fault_of(y[::-1])
+    assert ORDER in fault_of(Y[:100].set_axis(pd.RangeIndex(2020, 1920, -1)))
+
+
 def test_stacked_tickers_in_either_order():
     long = pd.DataFrame({"A": Y, "B": -Y}).stack()
-    assert "row 1 (2020-01-01, B) has the date of row 0" in warning_of(long)
-    assert "500 of 1000 rows repeat" in warning_of(long.swaplevel().sort_index())
+    assert "row 1 (2020-01-01, B) has the date of row 0" in fault_of(long)
+    assert "500 of 1000 rows repeat" in fault_of(long.swaplevel().sort_index())
 
 
 @pytest.mark.parametrize(
@@ -180,21 +289,21 @@ def test_stacked_tickers_in_either_order():
 )
 def test_a_date_and_a_time_of_day_are_one_instant(clock):
     y = Y.set_axis(pd.MultiIndex.from_product([DATES[:250], clock]))
-    assert not warning_of(y)
-    assert not warning_of(
+    assert not fault_of(y)
+    assert not fault_of(
         y.set_axis(pd.MultiIndex.from_product([Y[:250].to_period("D").index, clock]))
     )
-    assert ORDER in warning_of(y.iloc[np.r_[1, 0, 2:500]])
+    assert ORDER in fault_of(y.iloc[np.r_[1, 0, 2:500]])
 
 
 def test_labels_that_are_not_dates_may_come_in_any_order():
     rows = np.arange(500)[::-1]
-    for index in (rows, rows + 200_001, rows / 2, rows.astype(str), Y.index.strftime("%d/%m/%Y")):
-        assert not warning_of(Y.set_axis(index))
-    assert not warning_of(Y.set_axis([f"{1000 + i}-{i % 50:02}" for i in rows]))
+    for index in (rows, rows + 200_001, rows / 2, rows.astype(str), pd.RangeIndex(500)[::-1]):
+        assert not fault_of(Y.set_axis(index))
+    assert not fault_of(Y.set_axis([f"{1000 + i}-{i % 50:02}" for i in rows]))
     months = pd.period_range("1970-01", periods=500, freq="M").strftime("%Y%m").astype(int)
-    assert ORDER in warning_of(Y.set_axis(months[::-1]))
-    assert "row 3 (NaT) has no valid date" in warning_of(Y.set_axis(Y.index.where(rows != 496)))
+    assert ORDER in fault_of(Y.set_axis(months[::-1]))
+    assert "row 3 (NaT) has no valid date" in fault_of(Y.set_axis(Y.index.where(rows != 496)))
 
 
 # Ordinary data
@@ -203,159 +312,77 @@ def test_labels_that_are_not_dates_may_come_in_any_order():
 def test_real_crashes_and_other_real_returns_are_quiet(reference, dmbp, industries):
     dow = reference("dji30ret.csv", index_col=0)
     for y in (dow, np.expm1(dow), 100 * dow, dmbp, industries, industries / 100):
-        assert not warning_of(y)
-    assert not warning_of(reference("nikkei.csv")["ret"])
-    assert not warning_of(dow.drop(columns=["MSFT", "HD"])[:"1987-10-19"])
+        assert not fault_of(y)
+    assert not fault_of(reference("nikkei.csv")["ret"])
+    assert not fault_of(dow.drop(columns=["MSFT", "HD"])[:"1987-10-19"])
     for _, prices in reference("ragged20_prices.csv.gz", index_col=0).items():
-        assert not warning_of(np.log(prices.dropna()).diff())
+        assert not fault_of(np.log(prices.dropna()).diff())
 
 
 def test_a_split_is_found_in_most_real_stocks(reference):
     dow = 100 * reference("dji30ret.csv", index_col=0)
     dow.loc["2005-06-15"] += 100 * np.log(1 / 2)
-    missed = {name for name in dow if "(2005-06-15)" not in warning_of(dow[name])}
+    missed = {name for name in dow if "(2005-06-15)" not in fault_of(dow[name])}
     assert missed <= {"AIG"}  # it has ten real returns of over a third of that size
 
 
 def test_a_shock_to_every_series_is_no_split():
-    y, model = garch_samples(3, 500, seed=0).T.copy(), jf.models.StaticFactor()
-    y[:, 1:] += y[:, :1]
-    y[250] = -69, -30, -40
-    assert jf.fit(model, y, "t").status == "converged"
-    y[250, 1:] = 0.5
-    with pytest.warns(jf.DataWarning, match="column 0 of y.*split"):
-        jf.fit(model, y, "t")
+    y = pd.DataFrame(garch_samples(3, 500, seed=0).T, Y.index)
+    assert not fault_of(spoiled(y, 250, [-69, -30, -40]), StaticFactor())
+    assert SPLIT in fault_of(spoiled(y, 250, [-69, 0.5, 0.5]), StaticFactor())
 
 
-def test_few_ftse_windows_are_suspect(reference):
-    found = []
+def test_few_ftse_windows_are_refused(reference):
+    refused = []
     for name, prices in reference("ftse64_prices.csv.gz", index_col=0).items():
-        y = np.diff(np.log(prices.dropna()))
-        found += [(name, warning_of(y[t : t + 1000])) for t in range(0, len(y) - 999, 1000)]
-    named = {name for name, warning in found if warning}
-    assert len(found) == 320 and sum(bool(warning) for _, warning in found) <= 16
-    assert named >= {"BDEV.L", "JD.L"} and not named & {"NWG.L", "BARC.L", "AHT.L", "PSON.L"}
+        y = np.log(prices.dropna()).diff().dropna()
+        refused += [name for t in range(0, 5000, 1000) if fault_of(y.iloc[t : t + 1000])]
+    assert len(refused) <= 0.04 * 320
+    assert set(refused) >= {"BDEV.L", "JD.L"}
+    assert not set(refused) & {"NWG.L", "BARC.L", "AHT.L", "PSON.L"}  # real falls of up to 67%
 
 
 @pytest.mark.parametrize(("alpha", "beta"), [(0.05, 0.9), (0.1, 0.899)])
-def test_fat_tailed_garch_is_quiet(alpha, beta):
-    assert not any(map(warning_of, garch_samples(500, 1000, 0, 0.02, alpha, beta, nu=3.0)))
+def test_fat_tailed_garch_is_never_refused(alpha, beta):
+    dates = pd.bdate_range("2020-01-01", periods=1000)
+    for y in garch_samples(500, 1000, 0, 0.02, alpha, beta, nu=3.0):
+        assert not fault_of(y) and not fault_of(pd.Series(y, dates))
 
 
-def test_a_study_does_not_question_its_own_draws():
-    def draw(key):
-        return jax.random.normal(key, (500,)).at[250].set(-69)
-
-    def analyse(ys):
-        return {"noted": [";" in status for status in jf.fit_batch(GARCH(), ys, axis=0).status]}
-
-    assert not jf.monte_carlo(draw, analyse, 3).results["noted"].any()
-    assert SPLIT in warning_of(draw(jax.random.key(0)))
-
-
-def test_the_quick_screen_hides_nothing(monkeypatch):
-    rng, tables = np.random.default_rng(0), []
-    for y in garch_samples(600, 500, seed=1):
+def damaged_samples():
+    """On both sides of each threshold."""
+    rng = np.random.default_rng(0)
+    ys = garch_samples(600, 500, seed=1)
+    for y in ys:
         first = rng.choice([rng.integers(480), rng.integers(485, 495)])
         y[first : first + rng.integers(18)] = rng.choice([0, 0.1])
         y[rng.random(500) < rng.choice([0, 0, 0.24])] = 0
-        y[rng.integers(500)] *= rng.choice([1, 30, 100])
-        tables.append(as_table(y * 10.0 ** rng.integers(-3, 3), "y"))
+        y[rng.integers(500)] = rng.choice([1, -30, -69, 200])
+        y /= rng.choice([1, 100])
+    ys[:20] = 50 * np.exp(garch_samples(20, 500, seed=2).cumsum(axis=1) / 100)
+    ys[20:40] = 1 + garch_samples(20, 500, seed=3) / 100
+    return ys
+
+
+def test_the_quick_screen_hides_nothing(monkeypatch):
+    ys = damaged_samples()
     rules = screening.Rules((), 0, False, np.dtype(float))
-    data = Windows.whole((np.array([table.values for table in tables]), None))
-    passed = screening.kernel(rules, 1, None)(data=data).plain
-    screened = [warning_of(table.values) for table in tables]
+    passed = screening.kernel(rules, 1, None)(data=Windows.whole((ys[..., None], None))).plain
+    screened = [fault_of(pd.Series(y, Y.index)) for y in ys]
     monkeypatch.setattr(suspect, "plainly_continued", lambda series, known: np.zeros(1, bool))
-    full = [suspect.value_warning(table, slice(None), False) or "" for table in tables]
+    monkeypatch.setattr("jaxfactor._data.checks.plainly_returns", lambda *_: False)
+    full = [fault_of(pd.Series(y, Y.index)) for y in ys]
     assert screened == full and not any(np.array(full)[passed])
     assert passed.sum() > 100
     assert all(sum(kind in text for text in full) > 20 for kind in (HALTED, STALE, SPLIT))
 
 
-# Every way in
-
-
-def test_a_fit_keeps_its_warning(tmp_path, fit):
-    found, text = one_warning(jf.fit, GARCH(), spoiled(Y, slice(200, 220), 0))
-    assert found.converged and found.status == f"converged; {text}"
-    found.save(tmp_path / "fit")
-    loaded = jf.load(tmp_path / "fit")
-    for summary in (found.summary(), loaded.summary(), jf.compare([fit, loaded])):
-        assert text in " ".join(summary.split())
-    resamples = jf.bootstrap(found, lambda own: np.char.count(np.array(own.status, str), ";"), 3)
-    assert resamples.statistic > 0 and not resamples.statistics.any()
-
-
-def test_a_panel_names_every_column():
-    rng = np.random.default_rng(0)
-    panel = pd.DataFrame(rng.normal(size=(500, 9)) + rng.normal(size=(500, 1)), Y.index)
-    panel = spoiled(panel.set_axis(list("abcdefghi"), axis=1), (slice(100, 120), slice(2, 9)), 0)
-    _, text = one_warning(jf.fit, StaticFactor(), spoiled(panel, (300, 1), -69))
-    assert "'a'" not in text and all(f"'{name}'" in text for name in "bcdefghi")
-
-
-def test_a_batch_warns_once_and_marks_each_sample(fit):
-    ys = {"good": Y, "halted": spoiled(Y, slice(200, 220), 0), "back": Y[::-1]}
-    fits, text = one_warning(jf.fit_batch, GARCH(), ys)
-    assert "2 have suspect data" in text and f"{DATES[200]:%F}" in text
-    assert list(fits.status) == [
-        "converged",
-        *(f"converged; {warning_of(ys[k])}" for k in list(ys)[1:]),
-    ]
-    assert "Suspect data" in fits.summary() and "halted, back" in fits.summary()
-    assert fits["good"].params.equals(fit.params)
-
-
-def test_rolling_gives_the_dates_of_the_whole_sample():
-    rolled, text = one_warning(
-        jf.rolling, GARCH(), spoiled(WHOLE, slice(530, 550), 0), 500, step=25
-    )
-    place = f"from row 530 ({DATES[530]:%F}) to row 549"
-    assert place in text
-    assert [place in status for status in rolled.fits.status] == [False, False, True, True]
-
-
-def test_rolling_checks_the_order_and_the_dates_in_no_window():
-    rolled, text = one_warning(jf.rolling, GARCH(), spoiled(WHOLE, 590, 230), 500, step=50)
-    assert "row 590" in text and set(rolled.fits.status) == {"converged"}
-    backwards = WHOLE.set_axis(DATES.date[::-1])
-    rolled, text = one_warning(jf.rolling, GARCH(), backwards, 500, step=50)
-    assert ORDER in text and all(ORDER in status for status in rolled.fits.status)
-
-
-@pytest.mark.parametrize("count", [1, 2, 5, 100])
-def test_prices_passed_to_filter(fit, count):
-    assert "looks like prices" in one_warning(fit.filter, 2 * PRICES[500 : 500 + count])[1]
-    assert len(fit.filter(LATER[:count].abs()).y) == count
-
-
-def test_filter_knows_low_prices_by_their_wandering(fit):
-    assert "wanders" in one_warning(fit.filter, PRICES[500:520] / 100 + np.linspace(0, 1, 20))[1]
-    assert len(fit.filter(PRICES[500:519] / 100 + np.linspace(0, 1, 19)).y) == 19
-
-
-def test_filter_sees_a_run_or_a_split_a_date_at_a_time(fit):
-    assert SPLIT in one_warning(fit.filter, -69.0)[1]
-    assert fit.filter(-25.0).y == -25
-    filtered = fit
-    for _ in range(9):
-        filtered = filtered.filter(0.0)
-    filtered, text = one_warning(filtered.filter, 0.0)
-    assert "10 dates in a row" in text
-    assert len(filtered.filter(LATER.to_numpy()).y) == 100  # what is past is not named again
-
-
-def test_filter_checks_dates_of_other_types():
-    y = WHOLE.set_axis(DATES.strftime("%Y-%m-%d"))
-    fit = jf.fit(GARCH(), y[:500])
-    assert len(fit.filter(y[500:]).y) == len(fit.filter(LATER).y) == 100
-    assert ORDER in one_warning(fit.filter, y[:499:-1])[1]
-    assert f"sample ends on {DATES[499]:%F}" in one_warning(fit.filter, y[499:])[1]
-
-
-def test_a_batch_filter_warns_once():
-    fits = jf.fit_batch(GARCH(), dict.fromkeys("abc", Y))
-    new = {"a": LATER, "b": PRICES[500:], "c": spoiled(LATER, 5, np.nan)}
-    text = one_warning(fits.filter, new)[1]
-    assert "1 of 3 samples are left as NaN\n  c:" in text
-    assert "1 of 3 samples have suspect data\n  b:" in text
+@pytest.mark.parametrize("model", [GARCH(), VAR()])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_test_in_jax_agrees(model, gaps):
+    ys = damaged_samples()
+    if gaps:
+        ys[np.random.default_rng(0).random(ys.shape) < 0.05] = np.nan
+    expected = Expected.of(model, 1)
+    in_jax = jax.jit(jax.vmap(lambda y: is_suspect(expected, y[:, None])))(jnp.asarray(ys))
+    assert in_jax.tolist() == [bool(fault_of(y, model, "skip")) for y in ys]

@@ -74,7 +74,7 @@ def test_size_of_the_tests_from_a_t_fit():
     assert {t.name: rejections(t) for t in tests if not near_nominal(t.pvalue)} == {}
 
 
-@pytest.mark.filterwarnings("ignore:.*eta >= 1/4", "ignore:.*have suspect data")
+@pytest.mark.filterwarnings("ignore:.*eta >= 1/4")
 def test_size_when_the_fourth_moment_is_infinite():
     assert 0.02 < rejections(factor_dynamics(fitted(400, "t", nu=3), "arch")) < 0.12
 

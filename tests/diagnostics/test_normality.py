@@ -45,8 +45,7 @@ def test_thin_tails_count_only_in_the_two_sided_test():
 
 def test_a_hessian_of_the_wrong_sign_gives_no_statistic():
     """With a kurtosis of 4 and a sixth moment of 16, the curvature is -2/3 a date."""
-    with pytest.warns(jf.DataWarning, match="stale"):
-        fit = jf.fit(GARCH(0, 0), np.tile([0, 0, 0, 2, 0, 0, 0, -2], 50))
+    fit = jf.fit(GARCH(0, 0), np.tile([0, 0, 0, 2, 0, 0, 0, -2], 50), suspect="keep")
     with pytest.raises(ValueError, match="variance is negative"):
         normality(fit, "hessian")
 

@@ -175,7 +175,7 @@ def test_bad_samples_get_a_status_and_one_warning_and_harm_no_other(fits):
         "huge": 1e200 * YS[3],
         "prices": 100 * np.exp(np.cumsum(YS[4]) / 100),
     }
-    with warned(jf.DataWarning, match="of 9 samples, 7 had bad input") as caught:
+    with warned(jf.DataWarning, match="of 9 samples, 8 had bad input") as caught:
         mixed = jf.fit_batch(GARCH(), ys, dist="t")
     assert len(caught) == 1
     assert caught[0].filename == __file__
@@ -193,9 +193,9 @@ def test_bad_samples_get_a_status_and_one_warning_and_harm_no_other(fits):
     for status, cause in zip(mixed.status, causes, strict=True):
         assert cause in status
     assert_array_equal(mixed.params.loc["good"], fits.params.iloc[0])
-    assert not mixed.converged[1:8].any()
+    assert not mixed.converged[1:].any()
     for field in (mixed.params, mixed.se("sandwich"), mixed.loglik, mixed.volatility):
-        assert np.isnan(np.asarray(field)[1:8]).all()
+        assert np.isnan(np.asarray(field)[1:]).all()
     assert "bad input" in mixed["flat"].summary()
 
 

@@ -188,8 +188,8 @@ def test_a_fit_cut_short_says_so():
 def test_an_unbounded_likelihood_is_not_converged():
     y = np.zeros(300)
     y[[10, 200]] = 1, -2
-    with pytest.warns(jf.ConvergenceWarning), pytest.warns(jf.DataWarning, match="halted"):
-        assert not jf.fit(GARCH(), y, dist="t").converged
+    with pytest.warns(jf.ConvergenceWarning):
+        assert not jf.fit(GARCH(), y, dist="t", suspect="keep").converged
 
 
 @pytest.mark.parametrize("model", [GARCH(), declared.GARCH])

@@ -102,13 +102,14 @@ def test_so_is_one_with_regressors_or_rows_that_start_the_lags(monkeypatch, mode
     assert_same(fits, singly(monkeypatch, jf.fit_batch, model, dict(frame.items()), x=x))
 
 
+@pytest.mark.filterwarnings("ignore::jaxfactor.ConvergenceWarning")
 def test_rolling_windows_are_judged_as_they_would_be_singly(monkeypatch):
     y = returns(1)["s0"]
-    y.iloc[5:25] = 0.0
-    rolled = jf.rolling(GARCH(), y, 80)
-    assert_same(rolled.fits, singly(monkeypatch, jf.rolling, GARCH(), y, 80).fits)
-    assert "2020-01-08" in rolled.fits.status[0] and rolled.fits.status[-1] == "converged"
-    assert rolled.fits[-1].params.equals(jf.fit(GARCH(), y.iloc[-81:-1]).params)
+    y.iloc[:82] = 0.0
+    rolled = jf.rolling(GARCH(), y, 80, suspect="keep")
+    assert_same(rolled.fits, singly(monkeypatch, jf.rolling, GARCH(), y, 80, suspect="keep").fits)
+    assert "constant" in rolled.fits.status[0] and rolled.fits.converged[-1]
+    assert rolled.fits[-1].params.equals(jf.fit(GARCH(), y.iloc[-81:-1], suspect="keep").params)
 
 
 def test_the_longest_gap_and_the_ends_of_cuts_are_those_of_their_tables():

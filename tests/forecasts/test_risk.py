@@ -154,8 +154,7 @@ def test_a_shock_changes_nothing_dated_up_to_it(options):
     y = Y[:1000].copy()
     calm = jf.rolling(MODEL, y, 900, "t", **options)
     y.iloc[949] = -60
-    with pytest.warns(jf.DataWarning, match="unadjusted split"):
-        shocked = jf.rolling(MODEL, y, 900, "t", **options)
+    shocked = jf.rolling(MODEL, y, 900, "t", suspect="keep", **options)
     assert calm.params.index.equals(y.index[900:])
     for field in (
         lambda r: r.params,

@@ -87,14 +87,13 @@ def test_a_batch_gets_the_estimates_of_the_cpu(model, dist, samples, solvers, ca
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::jaxfactor.DataWarning")
 def test_the_ftse_stocks_get_the_estimates_of_the_cpu(reference, solvers, caplog):
     returns = ftse_returns(reference)
     assert len(returns) == 64
     assert len({len(y) for y in returns.values()}) > 1
-    theirs = jf.fit_batch(GARCH, returns, "t")
+    theirs = jf.fit_batch(GARCH, returns, "t", suspect="keep")
     with standing_in(fewest=8):
-        assert_same_fits(jf.fit_batch(GARCH, returns, "t"), theirs)
+        assert_same_fits(jf.fit_batch(GARCH, returns, "t", suspect="keep"), theirs)
         assert ran_on_the_gpu(solvers, caplog)
 
 

@@ -347,6 +347,7 @@ def test_files_of_version_2_open(garch):
 def test_a_real_panel_fits_whole_by_one_command(name, dates, reference, capsys):
     file = Path(os.environ["JAXFACTOR_REFERENCE_DATA"]) / f"{name}_prices.csv.gz"
     line = f"fit {file} --prices --model latent-factor-garch --dist t --missing skip --no-cache"
+    line += " --suspect skip" * (name == "ftse64")  # three of its stocks have halts
     assert main(line.split()) == 0 and f"{dates} observations" in capsys.readouterr().out
 
 

@@ -33,7 +33,6 @@ def dense_loglik(p, y):
     return total + len(y) * (constant - n / 2 * np.log(np.pi * (nu - 2)))
 
 
-@pytest.mark.filterwarnings("ignore::jaxfactor.DataWarning")
 def test_a_real_panel_gets_past_the_maximum_that_a_common_start_leads_to(reference):
     file = Path(os.environ["JAXFACTOR_REFERENCE_DATA"]) / "ftse64_prices.csv.gz"
     y = jf.read_returns(file, prices=True, gaps="missing").dropna().iloc[-2500:]

@@ -1,0 +1,220 @@
+"""Finding the dates in an index of any type."""
+
+import contextlib
+import datetime
+import functools
+import itertools
+import numbers
+import re
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_hashable
+
+Times: TypeAlias = pd.DatetimeIndex | pd.PeriodIndex
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?|\d{4}/\d\d/\d\d")
+_TIME_OF_DAY = re.compile(r"\d\d:\d\d(:.*)?")
+_YEARS = range(1800, 2201)
+_MOST_UNREAD = 0.1  # of the labels. With more they are codes, as in 1019-47.
+
+# Whole numbers as 1975, 197501, 19750131, 197501311600 and 19750131160000.
+_DIGITS = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_SINCE_1970 = {10: "s", 13: "ms", 16: "us", 19: "ns"}
+
+# Other text is brought to words with a space between them, and then has one of these forms.
+_REWRITTEN = (
+    (r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*", ""),
+    (r"(?i)^(\d{4})\W*m(\d+)$", r"\1 \2"),
+    (r"(?i)^q([1-4])\W*(\d{4})$", r"\2q\1"),
+    (r"(?i)^(\d{4})\W*q([1-4])$", lambda match: f"{match[1]} {3 * int(match[2]) - 2}"),
+    (r"(?i)^(\d{4})\W*w(\d+)$", r"\1 week \2 1"),
+    (r"(?i)(?<=\d)(?:st|nd|rd|th|t)(?![a-z])", " "),
+    (r"([A-Za-z]{3})[A-Za-z]*", r" \1 "),
+    (r"(?i)\s*([ap]m)\b", r" \1"),
+    (r"[^0-9A-Za-z]+", " "),
+)
+_DAYS = (
+    *("%Y %m %d", "%m %d %Y", "%d %m %Y", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%Y%m%d"),
+    *("%m %d %y", "%d %m %y", "%y %m %d", "%d %b %y", "%b %d %y"),
+)
+_CLOCKS = "", " %H %M", " %H %M %S", " %H %M %S %f", " %I %M %p", " %I %M %S %p"
+_FORMATS = (
+    *(day + clock for day, clock in itertools.product(_DAYS, _CLOCKS)),
+    *("%Y %m", "%m %Y", "%b %Y", "%Y %b", "%b %y", "%G wee %V %u"),
+)
+
+
+def times(index: pd.Index | None) -> Times | None:
+    """The labels as dates, or None if they are not dates. A MultiIndex gives its finest such level.
+
+    Of two readings, such as 01/02/2024 has, it is the one that is the more nearly in order.
+    """
+    if index is None or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return index
+    # A range counts rows, unless it runs backwards over years.
+    if not len(index) or (isinstance(index, pd.RangeIndex) and index.step > 0):
+        return None
+    first = index[0]
+    if isinstance(first, tuple):
+        return _of_levels(index)
+    if isinstance(first, datetime.timedelta):
+        return pd.Timestamp(0) + pd.to_timedelta(index.astype(object), errors="coerce")
+    if isinstance(first, numbers.Real):
+        return _of_numbers(index)
+    if isinstance(first, pd.Period):
+        starts = [label.start_time if isinstance(label, pd.Period) else None for label in index]
+        return pd.DatetimeIndex(starts)
+    if isinstance(first, datetime.date | np.datetime64):
+        return pd.to_datetime(index.astype(object), errors="coerce", utc=True)
+    if isinstance(first, bytes):
+        return _of_text(index.str.decode("latin-1"))
+    return _of_text(index.astype(str)) if isinstance(first, str) else None
+
+
+def _of_numbers(index: pd.Index) -> pd.DatetimeIndex | None:
+    """They are dates only if every one reads as a date."""
+    values = np.asarray(pd.to_numeric(index.astype(object), errors="coerce"))
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        return None
+    if _YEARS.start <= values.min() and values.max() < _YEARS.stop:
+        years = np.floor(values).astype(int)
+        starts = pd.to_datetime(years.astype(str), format="%Y", utc=True)
+        return starts + pd.to_timedelta(365 * (values - years), "D")
+    if (values % 1).any() or values.min() < 0 or values.max() >= 2e18:
+        return None
+    whole = values.astype(np.int64)
+    digits = len(str(whole.max()))
+    if digits != len(str(whole.min())):
+        return None
+    if digits in _SINCE_1970 and str(whole.max()).startswith("1"):
+        return pd.to_datetime(whole, unit=_SINCE_1970[digits], utc=True)
+    if digits not in _DIGITS or int(str(whole[0])[:4]) not in _YEARS:
+        return None
+    dates = pd.to_datetime(whole.astype(str), format=_DIGITS[digits], errors="coerce", utc=True)
+    return None if dates.hasnans else dates
+
+
+def _of_text(text: pd.Index) -> pd.DatetimeIndex | None:
+    if text[0].isdecimal():
+        return _of_numbers(text)
+    if _ISO_DATE.fullmatch(text[0]):
+        readings = [pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)]
+    else:
+        formats = _formats_of(text[0])
+        words = _as_words(text) if formats else text
+        readings = [_read(words, date_format) for date_format in formats]
+    readable = [dates for dates in readings if dates.isna().mean() < _MOST_UNREAD]
+    return min(readable, key=_disorder, default=None)
+
+
+def _as_words(text: pd.Index) -> pd.Index:
+    words = text.astype(object).str.strip()
+    for pattern, replacement in _REWRITTEN:
+        words = words.str.replace(pattern, replacement, regex=True)
+    return words.str.strip()
+
+
+@functools.lru_cache(maxsize=256)
+def _formats_of(label: str) -> tuple[str, ...]:
+    words = _as_words(pd.Index([label]))[0]
+    formats = []
+    for date_format in _FORMATS:
+        with contextlib.suppress(ValueError):
+            if datetime.datetime.strptime(words, date_format).year in _YEARS:
+                formats.append(date_format)
+    return tuple(formats)
+
+
+def _read(words: pd.Index, date_format: str) -> pd.DatetimeIndex:
+    dates = pd.to_datetime(words, format=date_format, errors="coerce", utc=True)
+    if "%y" not in date_format or dates.hasnans:
+        return dates
+    # A year of two digits lies in the century that puts it nearest to the one before.
+    years = np.unwrap(dates.year.to_numpy(), period=100)
+    shifts = years - dates.year.to_numpy()
+    shifts -= shifts.max()
+    moved = dates.to_series()
+    for shift in np.unique(shifts[shifts < 0]).tolist():
+        moved[shifts == shift] += pd.DateOffset(years=shift)
+    return pd.DatetimeIndex(moved)
+
+
+def _disorder(dates: pd.DatetimeIndex) -> tuple[int, int, float]:
+    """The labels unread, the steps against the usual direction, and how far all the steps go."""
+    steps = np.diff(dates.dropna().asi8.astype(float))
+    against = min(np.count_nonzero(steps <= 0), np.count_nonzero(steps >= 0))
+    return int(dates.isna().sum()), int(against), float(np.abs(steps).sum())
+
+
+def _of_levels(index: pd.Index) -> Times | None:
+    """A level of times of day is added to the dates, and so are the months that follow years."""
+    if not isinstance(index, pd.MultiIndex):
+        if not all(isinstance(label, tuple) and label and is_hashable(label) for label in index):
+            return None
+        index = pd.MultiIndex.from_tuples(list(index))
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    clocks = [clock for clock in map(_time_of_day, levels) if clock is not None]
+    others = [level for level in levels if _time_of_day(level) is None]
+    dated = [dates for dates in map(_of_level, others) if dates is not None]
+    for first in range(len(others) - 1):
+        calendar = _of_calendar(others[first:])
+        dated += [] if calendar is None else [calendar]
+    if not dated:
+        return None
+    finest = max(dated, key=lambda dates: dates.nunique())
+    return stamps(finest) + clocks[0] if clocks else finest
+
+
+def _is_whole(level: pd.Index, among: range) -> bool:
+    return level.dtype.kind in "iu" and level.min() in among and level.max() in among
+
+
+def _of_level(level: pd.Index) -> Times | None:
+    """A year repeats by design where another level tells its rows apart."""
+    return None if _is_whole(level, _YEARS) and not level.is_unique else times(level)
+
+
+def _of_calendar(levels: list[pd.Index]) -> pd.DatetimeIndex | None:
+    """Years, then months or quarters, and then perhaps days."""
+    years, months, *rest = levels
+    if not (_is_whole(years, _YEARS) and _is_whole(months, range(1, 13))):
+        return None
+    if rest and not _is_whole(rest[0], range(1, 32)):
+        return None
+    months = 3 * months - 2 if months.max() == 4 and years.nunique() > 1 else months
+    parts = pd.DataFrame({"year": years, "month": months, "day": rest[0] if rest else 1})
+    return pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce", utc=True))
+
+
+def _time_of_day(level: pd.Index) -> pd.TimedeltaIndex | None:
+    if isinstance(level[0], datetime.timedelta):
+        return pd.to_timedelta(level, errors="coerce")
+    if isinstance(level[0], datetime.time | str) and _TIME_OF_DAY.fullmatch(str(level[0])):
+        clock = [f"{label}:00" if len(str(label)) == 5 else str(label) for label in level]
+        return pd.to_timedelta(clock, errors="coerce")
+    return None
+
+
+def stamps(dates: Times) -> pd.DatetimeIndex:
+    return dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+
+
+def in_order(index: pd.Index | None) -> bool:
+    """Whether each date is later than the one before. Labels that are not dates pass."""
+    if index is None or (
+        _sorts_by_date(index) and index.is_monotonic_increasing and index.is_unique
+    ):
+        return True  # pandas remembers these two, so samples that share an index parse nothing
+    dates = times(index)
+    return dates is None or bool(dates.is_monotonic_increasing and dates.is_unique)
+
+
+def _sorts_by_date(index: pd.Index) -> bool:
+    """Whether the order of the labels is that of any dates that they are."""
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.RangeIndex) or not len(index):
+        return True
+    if isinstance(index, pd.CategoricalIndex) or isinstance(index[0], tuple | bytes):
+        return False
+    return not isinstance(index[0], str) or bool(_ISO_DATE.fullmatch(index[0]))

@@ -1,0 +1,49 @@
+"""`suspect="skip"`: samples lose their suspect cells before anything else looks at them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxfactor._data.batches import Tables
+from jaxfactor._data.checks import check_aligned, rows_to_fit
+from jaxfactor._data.suspect import Context, without_suspect_cells
+from jaxfactor._data.tables import BadInput, Table
+
+Regressors = Sequence[Table | BadInput | None]
+
+
+class Skipped(NamedTuple):
+    tables: Tables
+    missing: str  # as it must be for these tables
+    notes: dict[int, str]  # for each sample that lost cells
+
+
+def skipped(
+    ys: Tables, xs: Regressors, missing: str, contexts: Sequence[Context | None]
+) -> Skipped:
+    """A sample with no context is left as it is."""
+    tables = list(ys)
+    notes: dict[int, str] = {}
+    for i, (y, context) in enumerate(zip(ys, contexts, strict=True)):
+        if isinstance(y, Table) and y.values.size and context is not None:
+            tables[i], note = without_suspect_cells(y, context)
+            notes |= {} if note is None else {i: note}
+    if not notes:
+        return Skipped(ys, missing, notes)
+    return allowing_gaps(Skipped(tables, missing, notes), ys, xs)
+
+
+def allowing_gaps(new: Skipped, given: Tables, xs: Regressors) -> Skipped:
+    """Gaps of our own making are skipped, but those that were `given` are refused as before."""
+    if new.missing != "raise":
+        return new
+    tables = list(new.tables)
+    for i, (y, x) in enumerate(zip(given, xs, strict=True)):
+        if isinstance(y, BadInput) or isinstance(x, BadInput):
+            continue
+        try:
+            if x is not None:
+                check_aligned(y, x)
+            rows_to_fit(y, x, new.missing)
+        except BadInput as fault:
+            tables[i] = fault
+    return Skipped(tables, "skip", new.notes)
