@@ -69,12 +69,15 @@ class Outline(NamedTuple):
         return self.change_variance < _ROUGHNESS * self.variance
 
     @property
+    def persists(self) -> AnyArray:
+        return self.change_variance < self.variance
+
+    @property
     def is_prices(self) -> AnyArray:
         """A short stretch of prices has had no time to wander, but lies far above its changes."""
         is_high = self.mean**2 > _HEIGHT**2 * self.change_variance
-        persists = self.change_variance < self.variance
         is_positive = self.negatives <= NEGATIVE_SHARE * self.length
-        return is_positive & (self.wanders | (is_high & persists))
+        return is_positive & (self.wanders | (is_high & self.persists))
 
     @property
     def is_gross(self) -> AnyArray:
@@ -83,7 +86,8 @@ class Outline(NamedTuple):
             (self.mean - 100) ** 2 <= self.variance
         )
         is_narrow = self.variance <= (_GROSS_SPREAD * self.mean) ** 2
-        return (self.negatives == 0) & (self.length >= _FEWEST_GROSS) & is_centred & is_narrow
+        is_positive = (self.negatives == 0) & (self.length >= _FEWEST_GROSS)
+        return is_positive & is_centred & is_narrow & ~self.persists
 
 
 class _Runs(NamedTuple):

@@ -178,7 +178,7 @@ def test_each_column_is_judged_by_its_role():
     assert not fault_of(pd.DataFrame({"r": Y, "rv": measure}), RealizedGARCH())
     both = pd.DataFrame({"r": PRICES[:500], "rv": measure})
     assert re.match("column 'r' of y looks like prices[^;]*; take", fault_of(both, RealizedGARCH()))
-    assert "column 'rv' of y looks like" in fault_of(both, DCC())
+    assert "so does column 'rv'" in fault_of(both, DCC())
     assert not fault_of(both, DCC(GARCH(mean=ARMA(ar=1))))
 
 
@@ -386,3 +386,16 @@ def test_the_test_in_jax_agrees(model, gaps):
     expected = Expected.of(model, 1)
     in_jax = jax.jit(jax.vmap(lambda y: is_suspect(expected, y[:, None])))(jnp.asarray(ys))
     assert in_jax.tolist() == [bool(fault_of(y, model, "skip")) for y in ys]
+
+
+@pytest.mark.internals
+@pytest.mark.parametrize(("n_series", "gaps"), [(1, False), (2, True)])
+def test_it_runs_in_the_kernel_that_screens(n_series, gaps):
+    ys = damaged_samples().reshape(-1, n_series, 500).mT.copy()
+    if gaps:
+        ys[np.random.default_rng(0).random(ys.shape) < 0.05] = np.nan
+        ys[-5:, :240, 0] = ys[-5:, 260:, 1] = np.nan
+    model = CCC() if gaps else GARCH()
+    rules = screening.Rules((), 0, gaps, np.dtype(float), Expected.of(model, n_series))
+    taken = screening.kernel(rules, n_series, None)(data=Windows.whole((ys, None))).admissible
+    assert taken.tolist() == [not fault_of(y, model, "skip") for y in ys]

@@ -227,7 +227,8 @@ def test_real_returns_carry_on_without_a_fault(reference):
     filtered = jf.fit_batch(
         GARCH(), dow[:150], fixed={"mu": 0, "omega": 0.1, "alpha": 0.1, "beta": 0.8}
     )
-    ends = [*range(150, 170), *range(170, len(dow), 190), len(dow)]  # October 1987, day by day
+    # October 1987 and the autumn of 2008 come day by day.
+    ends = [*range(150, 170), *range(5420, 5460), len(dow)]
     for first, stop in itertools.pairwise(ends):
         filtered = filtered.filter(dow[first:stop])
     assert np.isfinite(filtered.volatility).all()
