@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     from jaxfactor.factors._regimes import regime_probabilities as regime_probabilities
     from jaxfactor.factors._responses import impulse_responses as impulse_responses
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = ("analytic", "diagnostics", "distributions", "factors", "models", "plots", "traits")
 _NAMES = {

@@ -17,6 +17,7 @@ Times: TypeAlias = pd.DatetimeIndex | pd.PeriodIndex
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?|\d{4}/\d\d/\d\d")
 _TIME_OF_DAY = re.compile(r"\d\d:\d\d(:.*)?")
 _YEARS = range(1800, 2201)
+_FIRST_LABELS = 20  # among which the kind of all is looked for
 _MOST_UNREAD = 0.1  # of the labels. With more they are codes, as in 1019-47.
 
 # Whole numbers as 1975, 197501, 19750131, 197501311600 and 19750131160000.
@@ -39,7 +40,7 @@ _DAYS = (
     *("%Y %m %d", "%m %d %Y", "%d %m %Y", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%Y%m%d"),
     *("%m %d %y", "%d %m %y", "%y %m %d", "%d %b %y", "%b %d %y"),
 )
-_CLOCKS = "", " %H %M", " %H %M %S", " %H %M %S %f", " %I %M %p", " %I %M %S %p"
+_CLOCKS = "", " %H%M%S", " %H %M", " %H %M %S", " %H %M %S %f", " %I %M %p", " %I %M %S %p"
 _FORMATS = (
     *(day + clock for day, clock in itertools.product(_DAYS, _CLOCKS)),
     *("%Y %m", "%m %Y", "%b %Y", "%Y %b", "%b %y", "%G wee %V %u"),
@@ -56,7 +57,7 @@ def times(index: pd.Index | None) -> Times | None:
     # A range counts rows, unless it runs backwards over years.
     if not len(index) or (isinstance(index, pd.RangeIndex) and index.step > 0):
         return None
-    first = index[0]
+    first = next((label for label in index[:_FIRST_LABELS] if not _is_blank(label)), None)
     if isinstance(first, tuple):
         return _of_levels(index)
     if isinstance(first, datetime.timedelta):
@@ -69,8 +70,12 @@ def times(index: pd.Index | None) -> Times | None:
     if isinstance(first, datetime.date | np.datetime64):
         return pd.to_datetime(index.astype(object), errors="coerce", utc=True)
     if isinstance(first, bytes):
-        return _of_text(index.str.decode("latin-1"))
-    return _of_text(index.astype(str)) if isinstance(first, str) else None
+        return _of_text(index.str.decode("latin-1"), first.decode("latin-1"))
+    return _of_text(index.astype(str), first) if isinstance(first, str) else None
+
+
+def _is_blank(label: object) -> bool:
+    return pd.api.types.is_scalar(label) and bool(pd.isna(label))
 
 
 def _of_numbers(index: pd.Index) -> pd.DatetimeIndex | None:
@@ -96,15 +101,18 @@ def _of_numbers(index: pd.Index) -> pd.DatetimeIndex | None:
     return None if dates.hasnans else dates
 
 
-def _of_text(text: pd.Index) -> pd.DatetimeIndex | None:
-    if text[0].isdecimal():
+def _of_text(text: pd.Index, first: str) -> pd.DatetimeIndex | None:
+    if first.isdecimal():
         return _of_numbers(text)
-    if _ISO_DATE.fullmatch(text[0]):
+    if _ISO_DATE.fullmatch(first):
         readings = [pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)]
     else:
-        formats = _formats_of(text[0])
+        formats = _formats_of(first)
         words = _as_words(text) if formats else text
         readings = [_read(words, date_format) for date_format in formats]
+    # As 1871.1 may be October, and 1871.25 the second quarter.
+    numbered = _of_numbers(text) if "." in first else None
+    readings += [] if numbered is None else [numbered]
     readable = [dates for dates in readings if dates.isna().mean() < _MOST_UNREAD]
     return min(readable, key=_disorder, default=None)
 
@@ -135,6 +143,8 @@ def _read(words: pd.Index, date_format: str) -> pd.DatetimeIndex:
     years = np.unwrap(dates.year.to_numpy(), period=100)
     shifts = years - dates.year.to_numpy()
     shifts -= shifts.max()
+    if shifts.min() < -200:  # they jump about, in any century
+        return dates
     moved = dates.to_series()
     for shift in np.unique(shifts[shifts < 0]).tolist():
         moved[shifts == shift] += pd.DateOffset(years=shift)
@@ -179,6 +189,9 @@ def _of_level(level: pd.Index) -> Times | None:
 def _of_calendar(levels: list[pd.Index]) -> pd.DatetimeIndex | None:
     """Years, then months or quarters, and then perhaps days."""
     years, months, *rest = levels
+    if isinstance(months[0], str):
+        names = months.astype(str).str[:3]
+        months = pd.to_datetime(names, format="%b", errors="coerce").month
     if not (_is_whole(years, _YEARS) and _is_whole(months, range(1, 13))):
         return None
     if rest and not _is_whole(rest[0], range(1, 32)):

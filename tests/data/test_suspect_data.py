@@ -266,6 +266,15 @@ def test_months_quarters_and_years(freq, spelling):
     assert re.search("row 1 .* follows row 0 ", fault_of(y[::-1]))
 
 
+def test_a_level_of_years_and_one_of_months():
+    months = pd.period_range("1970-01", periods=500, freq="M")
+    for level in (months.month, months.strftime("%B")):
+        y = Y.set_axis(pd.MultiIndex.from_arrays([months.year, level]))
+        assert not fault_of(y) and ORDER in fault_of(y[::-1])
+    october_as_a_tenth = [f"{month.year + month.month / 100:g}" for month in months]
+    assert not fault_of(Y.set_axis(october_as_a_tenth))
+
+
 def test_weeks():
     y = Y.set_axis(pd.date_range("2010-01-04", periods=500, freq="7D").strftime("%G-W%V"))
     assert not fault_of(y) and ORDER in fault_of(y[::-1])
