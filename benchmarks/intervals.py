@@ -1,10 +1,15 @@
-"""How often each estimator's 95% intervals cover the truth, in percent.
+"""How often the default 95% intervals cover the truth, in percent.
 
-python benchmarks/intervals.py [--samples 2000]
+python benchmarks/intervals.py [--samples 1000] [--only TEXT] [part ...]
 """
 
+# ruff: noqa: ANN401 (the designs pass their options on to `fit_batch`)
+
 import argparse
+import runpy
 import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,54 +17,203 @@ import numpy as np
 import pandas as pd
 
 import jaxfactor as jf
+from jaxfactor.models import APARCH, ARMA, DCC, GARCH, VAR, MarkovSwitching, StaticFactor
 
-GARCH = {"mu": 0.05, "omega": 0.1, "alpha": 0.15, "beta": 0.75, "eta": 1 / 12}
-FACTOR = {"loadings": np.ones((3, 1)), "specific": np.full(3, 0.5), "alpha": 0.2, "beta": 0.6}
-LENGTH = 2000
+BURN = 300
+# A design's name, and what works out its coverage by parameter from so many samples.
+Designs = Iterator[tuple[str, Callable[[int], pd.Series]]]
 
 
-def coverage(fits: jf.FitBatch, truth: dict[str, Any], kind: str | None = None) -> pd.Series:
-    """Averaged over each parameter's entries, and over the samples that have an interval."""
-    values = pd.Series({name: np.mean(truth[name.partition("[")[0]]) for name in fits.params})
-    z = (fits.params - values).abs() / fits.se(kind)
-    shares = (z < 1.959964).sum() / z.notna().sum()
+def covered(limits: np.ndarray, truth: Any, names: Any) -> pd.Series:
+    """Averaged over each parameter's entries. An interval that is missing does not cover."""
+    shares = pd.Series(((limits[..., 0] <= truth) & (truth <= limits[..., 1])).mean(axis=0), names)
     return 100 * shares.groupby(lambda name: name.partition("[")[0], sort=False).mean()
 
 
-def samples(model: jf.AbstractModel, truth: dict[str, Any], dist: str, count: int) -> np.ndarray:
-    keys = jax.random.split(jax.random.key(0), count)
-    return np.asarray(jax.vmap(lambda key: jf.simulate(model, truth, LENGTH, key, dist))(keys))
+def coverage(model: Any, ys: np.ndarray, truth: Any, kind: Any = None, **options: Any) -> pd.Series:
+    """Among the fits that converged. `truth` is flat, and may have entries to spare."""
+    fits = jf.fit_batch(model, ys, axis=0, progress=False, **options)
+    limits = fits.conf_int(kind=kind)[fits.converged]
+    free = np.isfinite(fits.se()).any().to_numpy()
+    truth = np.asarray(truth, float)[: len(free)]
+    shares = covered(limits[:, free], truth[free], fits.params.columns[free])
+    if not fits.converged.all():
+        shares["(converged)"] = 100 * fits.converged.mean()
+    return shares
+
+
+def shocks(shape: tuple[int, ...], nu: float | None) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    return rng.normal(size=shape) if nu is None else rng.standard_t(nu, shape) * (1 - 2 / nu) ** 0.5
+
+
+def with_garch(z: np.ndarray, alpha: float, beta: float) -> np.ndarray:
+    """Shocks, with the dates first, given a GARCH variance whose mean is 1."""
+    y = np.empty_like(z)
+    variance = np.ones(z.shape[1:])
+    for t, row in enumerate(z):
+        y[t] = np.sqrt(variance) * row
+        variance = 1 - alpha - beta + alpha * y[t] ** 2 + beta * variance
+    return np.moveaxis(y[BURN:], 0, 1)
+
+
+def garch(
+    alpha: float, beta: float, nu: float | None, length: int, **options: Any
+) -> Callable[[int], pd.Series]:
+    model = GARCH(targeting=options.pop("targeting", False))
+    truth = [0, 1 if model.targeting else 1 - alpha - beta, alpha, beta, 1 / (nu or np.inf)]
+    return lambda count: coverage(
+        model, with_garch(shocks((BURN + length, count), nu), alpha, beta), truth, **options
+    )
+
+
+def simulated(
+    model: Any, theta: dict, true_dist: str = "normal", x: Any = None, **options: Any
+) -> Callable[[int], pd.Series]:
+    def run(count: int) -> pd.Series:
+        stationary = not (isinstance(model, jf.models.EWMA) or getattr(model, "trends", False))
+        keys = jax.random.split(jax.random.key(0), count)
+        draw = jax.vmap(
+            lambda key: jf.simulate(model, theta, 2000, key, true_dist, x, BURN * stationary)
+        )
+        ys = np.asarray(draw(keys))
+        names = jf.fit_batch(model, ys[:1], axis=0, x=x, progress=False, **options).theta
+        truth = np.concatenate([np.ravel(theta.get(name, [])) for name in names])
+        return coverage(model, ys, truth, x=x, **options)
+
+    return run
+
+
+def estimators() -> Designs:
+    def design(**options: Any) -> Callable[[int], pd.Series]:
+        return garch(0.15, 0.75, 12, 2000, **options)
+
+    yield "ML", design(dist="t")
+    yield "restricted ML", design(dist="t", fixed={"eta": 1 / 12})
+    for method in ("sequential", "sequential-mm", "sequential-orthogonal", "one-step"):
+        yield method, design(dist="t", method=method)
+    for kind in (None, "spherical", "iid"):
+        yield f"PML, {kind or 'default'}", design(kind=kind)
+    for method in ("ssp", "sp"):
+        yield method, design(method=method)
+        for nu in (None, 8, 4, 3):
+            yield f"{method}, t({nu})", garch(0.08, 0.9, nu, 2000, method=method)
+        yield f"{method}, t(4), T = 1000", garch(0.08, 0.9, 4, 1000, method=method)
+    for nu, length in ((None, 1000), (None, 2000), (5, 1000)):
+        yield f"targeting, t({nu}), T = {length}", garch(0.08, 0.9, nu, length, targeting=True)
+
+
+def bounds() -> Designs:
+    for alpha, beta, length in ((0.03, 0.8, 1000), (0.02, 0.96, 1000), (0.08, 0.9, 250)):
+        for dist in ("normal", "t"):
+            name = f"GARCH({alpha}, {beta}), t(6), T = {length}, {dist} fit"
+            yield name, garch(alpha, beta, 6, length, dist=dist)
+    yield "GARCH(0.08, 0.9), t(6), T = 1000, normal fit", garch(0.08, 0.9, 6, 1000)
+    yield "GARCH(0.08, 0.9), t(100), T = 1000, t fit", garch(0.08, 0.9, 100, 1000, dist="t")
+
+
+def constant() -> Designs:
+    """Models with a constant covariance, of shocks that each have GARCH."""
+
+    def responses(count: int, alpha: float, nu: float | None, length: int) -> pd.Series:
+        impact = np.array([[1, 0], [0.5, 0.8]])
+        ys = with_garch(shocks((BURN + length, count, 2), nu), alpha, 0.9) @ impact.T
+        value, se, _ = jf.impulse_responses(jf.fit_batch(VAR(), ys, progress=False), 1)
+        limits = value[..., None] + 1.959964 * se[..., None] * np.array([-1, 1])
+        limits = limits.reshape(count, 8, 2)[:, [0, 2, 3, 4, 7]]
+        names = ["own impact[1]", "cross impact", "own impact[2]", "later[1]", "later[2]"]
+        return covered(limits, [1, 0.5, 0.8, 0, 0], names)
+
+    def factors(count: int, alpha: float, nu: float | None, length: int, dist: str) -> pd.Series:
+        latent = with_garch(shocks((BURN + length, count, 5), nu), alpha, 0.9)
+        truth = np.repeat([0, 1, 0.5], 4)
+        ys = latent[..., :1] + 0.5**0.5 * latent[..., 1:]
+        return coverage(StaticFactor(), ys, [*truth, 0], dist=dist).drop("eta", errors="ignore")
+
+    sizes = [(0.0, None, 1000), (0.05, None, 1000), (0.05, 8, 1000), (0.05, None, 250)]
+    for design in [*sizes, (0.08, 8, 1000)]:
+        name = "GARCH({}, 0.9), t({}), T = {}".format(*design)
+        yield f"VAR, {name}", lambda count, design=design: responses(count, *design)
+        yield f"factor, {name}", lambda count, design=design: factors(count, *design, "normal")
+    yield "factor under the t, GARCH(0.05, 0.9)", lambda n: factors(n, 0.05, None, 1000, "t")
+
+
+def others() -> Designs:
+    theta = {"mu": 0.05, "ar": [0.1], "omega": 0.04, "alpha": [0.08], "gamma": [0.4]}
+    theta |= {"beta": [0.9], "delta": 0.7}
+    yield "APARCH, delta 0.7", simulated(APARCH(mean=ARMA(ar=1)), theta)
+
+    def regimes(count: int) -> pd.Series:
+        z = shocks((2000, count), 8)
+        moves = np.random.default_rng(1).random(z.shape)
+        wild = np.zeros(count, bool)
+        for row, move in zip(z, moves, strict=True):
+            wild = wild ^ (move < np.where(wild, 0.06, 0.03))
+            row[:] = np.where(wild, -0.2 + 2 * row, 0.1 + 0.7 * row)
+        return coverage(MarkovSwitching(), z.T, [0.1, -0.2, 0.49, 4, 0.03, 0.06])
+
+    def bootstrap(count: int) -> pd.Series:
+        """With a fifth of the samples, and 199 resamples of each."""
+        ys = with_garch(shocks((BURN + 1000, count // 5), 5), 0.08, 0.9)
+        fits = jf.fit_batch(GARCH(), ys, axis=0, progress=False)
+        limits = [
+            jf.bootstrap(fit, reps=199, seed=seed, progress=False).conf_int()
+            for seed, fit in enumerate(fits)
+            if fit.converged
+        ]
+        return covered(np.array(limits), [0, 0.02, 0.08, 0.9], fits.params.columns)
+
+    yield "two normal regimes, t(8)", regimes
+    yield "bootstrap, t(5)", bootstrap
+
+
+def dcc() -> Designs:
+    """Each width has the samples divided by a number that keeps their cost alike."""
+
+    def run(count: int, n: int, length: int, method: str | None) -> pd.Series:
+        target = np.full((n, n), 0.4) + 0.6 * np.eye(n)
+        q = np.tile(target, (count, 1, 1))
+        z = shocks((BURN + length, count, n), None)
+        for row in z:
+            row[:] = (np.linalg.cholesky(q) @ row[..., None])[..., 0] / np.einsum(
+                "bii->bi", q
+            ) ** 0.5
+            q = target + 0.03 * (row[:, :, None] * row[:, None] - target) + 0.95 * (q - target)
+        margins = np.repeat([0, 0.02, 0.08, 0.9], n)
+        truth = [*margins, *[0.4] * (n * (n - 1) // 2), 0.03, 0.95]
+        return coverage(DCC(), with_garch(z, 0.08, 0.9), truth, method=method)
+
+    for n, method, divisor in ((5, None, 2), (10, "two-step", 3), (10, None, 3), (50, None, 10)):
+        name = f"{n} series, T = 1000, {method or 'default'}"
+        yield name, lambda count, n=n, m=method, d=divisor: run(count // d, n, 1000, m)
+
+
+def models() -> Designs:
+    """Every family, at the values of the tests' catalogue, with normal shocks and T = 2000."""
+    catalogue = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "catalogue.py"))
+    for name, case in catalogue["CASES"].items():
+        theta = catalogue["truth"](case)
+        yield name, simulated(case.model, theta, x=catalogue["regressors"](case, 2000))
+    case = catalogue["CASES"]["LatentFactorGARCH"]
+    yield "LatentFactorGARCH, two-step", simulated(case.model, case.theta, method="two-step")
+
+
+PARTS = {part.__name__: part for part in (estimators, bounds, constant, others, dcc, models)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=2000)
-    count = parser.parse_args().samples
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--samples", type=int, default=1000)
+    parser.add_argument("--only", default="", help="the designs whose names have this text")
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", UserWarning)
-
-    model = jf.models.GARCH()
-    ys = samples(model, GARCH, "t", count)
-    runs = {"ml": {"dist": "t"}, "restricted ml": {"dist": "t", "fixed": {"eta": GARCH["eta"]}}}
-    for method in ("sequential", "sequential-mm", "sequential-orthogonal", "one-step"):
-        runs[method] = {"dist": "t", "method": method}
-    runs |= {"ssp": {"method": "ssp"}, "sp": {"method": "sp"}}
-    rows = {
-        name: coverage(jf.fit_batch(model, ys, axis=0, progress=False, **options), GARCH)
-        for name, options in runs.items()
-    }
-    gaussian = jf.fit_batch(model, ys, axis=0, progress=False)
-    for kind in ("bollerslev-wooldridge", "spherical", "iid"):
-        rows[f"normal, {kind}"] = coverage(gaussian, GARCH, kind)
-    print(pd.DataFrame(rows).T.round(1).to_string(), end="\n\n")
-
-    model = jf.models.LatentFactorGARCH(mean="zero")
-    ys = samples(model, FACTOR, "normal", count)
-    rows = {
-        method: coverage(jf.fit_batch(model, ys, method=method, progress=False), FACTOR)
-        for method in ("ml", "two-step")
-    }
-    print(pd.DataFrame(rows).T.round(1).to_string())
+    for part in options.parts or PARTS:
+        for name, run in PARTS[part]():
+            if options.only in name:
+                cells = (f"{key} {share:.1f}" for key, share in run(options.samples).items())
+                print(f"{name.replace('t(None)', 'normal')}: {', '.join(cells)}", flush=True)
 
 
 if __name__ == "__main__":

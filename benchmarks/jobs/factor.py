@@ -137,7 +137,9 @@ def dcc(targets: Targets) -> None:
         return np.asarray(fit.params)
 
     peers = {"multiarch": theirs}
-    fit, ratios, found = race(lambda: with_errors(jf.fit(model, y)), 1, peers, [y], 1, warm=False)
+    fit, ratios, found = race(
+        lambda: with_errors(jf.fit(model, y, method="two-step")), 1, peers, [y], 1, warm=False
+    )
     (estimates,), names = found["multiarch"], ("mu", "omega", "alpha", "beta")
     margins = [dict(zip(names, row, strict=True)) for row in estimates[:120].reshape(30, 4)]
     ours = [{name: fit.theta[name][i] for name in names} for i in range(30)]

@@ -11,12 +11,15 @@ from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.host import HostBatch
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
+from jaxfactor._distributions import Normal
 from jaxfactor._estimators import methods
 from jaxfactor._likelihood import per_observation
-from jaxfactor._likelihood.functions import simulated
+from jaxfactor._likelihood.functions import as_given, simulated
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._likelihood.stack import Stack
+
+_DATES_A_SERIES = 10  # with fewer, whitening distorts the residuals
 
 
 class Source(NamedTuple):
@@ -34,6 +37,17 @@ def residuals(estimates: Estimates) -> np.ndarray:
 
 def complete_rows(rows: np.ndarray) -> np.ndarray:
     return rows[~np.isnan(rows).any(axis=1)]
+
+
+def prefers_residuals(estimates: Estimates) -> bool:
+    """A Gaussian fit is rarely meant literally, and normal draws would understate its errors."""
+    likelihood = estimates.likelihood
+    length = len(complete_rows(as_given(likelihood, estimates.samples[0]).y))
+    return (
+        likelihood.has_iid_shocks
+        and isinstance(likelihood.dist, Normal)
+        and length > _DATES_A_SERIES * likelihood.n_series
+    )
 
 
 def source_of(estimates: Estimates, from_residuals: bool) -> Source:

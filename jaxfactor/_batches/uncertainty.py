@@ -12,13 +12,10 @@ from jaxfactor._batches import resampling
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._batches.outlook import Outlook
-from jaxfactor._distributions import Normal
 from jaxfactor._forecasts.shocks import Shocks
-from jaxfactor._likelihood.functions import as_given
 from jaxfactor._likelihood.samples import Sample
 
 _NUMBERS_AT_ONCE = 2**22
-_DATES_A_SERIES = 10  # with fewer, whitening distorts the residuals
 
 
 def _joined(pieces: Sequence[Sample]) -> Sample:
@@ -38,15 +35,9 @@ class Uncertainty:
         """One sample's, at the estimates of each resample that converged."""
         estimates, shocks = self.estimates.one(row), own.shocks
         likelihood, sample = estimates.likelihood, estimates.samples[0]
-        historical, n = shocks.history is not None, likelihood.n_series
-        # A Gaussian fit is rarely meant literally, and normal draws would understate its errors.
-        length = len(resampling.complete_rows(as_given(likelihood, sample).y))
-        robust = (
-            likelihood.has_iid_shocks
-            and isinstance(likelihood.dist, Normal)
-            and length > _DATES_A_SERIES * n
-        )
-        source = resampling.source_of(estimates, historical or robust)
+        historical = shocks.history is not None
+        from_residuals = historical or resampling.prefers_residuals(estimates)
+        source = resampling.source_of(estimates, from_residuals)
         thetas: list[np.ndarray] = []
         history: list[np.ndarray] | None = [] if historical else None
         parts = min(self.reps, -(-self.reps * sample.y.size // _NUMBERS_AT_ONCE))

@@ -19,7 +19,7 @@ from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import in_groups
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
-from jaxfactor._estimators import inference, inversion, step_errors
+from jaxfactor._estimators import inference, inversion, long_run, step_errors
 from jaxfactor._likelihood import panel
 from jaxfactor._likelihood.panel import Partition
 from jaxfactor._likelihood.sweeps import Sweep
@@ -80,6 +80,11 @@ class _Inverse(NamedTuple):
             (self.roots**2).sum(axis=2).reshape(1, -1), self.places, len(self.columns)
         )
         return own[0] + self.columns**2 @ self.weights
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        blocks = _by_blocks(self.roots @ self.roots.mT, panel.gathered(rows, self.places))
+        low_rank = (rows @ self.columns * self.weights) @ self.columns.T
+        return panel.restored(blocks, self.places, rows.shape[1]) + low_rank
 
     def sandwich(self, scores: np.ndarray) -> np.ndarray:
         """The diagonal of inverse scores' scores inverse, from the blocks of the outer product."""
@@ -157,6 +162,13 @@ def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
     return _Inverse(places, roots, columns, weights, involved & ~estimates.fixed)
 
 
+def _excess(inverse: _Inverse, scores: np.ndarray) -> np.ndarray:
+    """The diagonal of `long_run.excess`, for one sample's estimates."""
+    slow = inverse.times(long_run.projections(scores, len(scores)))
+    root = long_run.excess_root(inverse.sandwich(scores)[None], slow[None], np.array([len(scores)]))
+    return (root[0] ** 2).sum(axis=0)
+
+
 def variances(estimates: Estimates, kind: str | None) -> tuple[np.ndarray, np.ndarray] | None:
     """The estimates' variances, and which are unidentified. None leaves them to `inference`.
 
@@ -171,7 +183,7 @@ def variances(estimates: Estimates, kind: str | None) -> tuple[np.ndarray, np.nd
             estimates.shared["variances"] = step_errors.by_influences(estimates, True)
         out = estimates.shared["variances"]
         lost |= ~(out > 0) & ~estimates.fixed & estimates.converged[:, None]
-    elif kind in (None, "information", "bollerslev-wooldridge"):
+    elif kind in (None, "information", "bollerslev-wooldridge", "arch"):
         out = np.full(lost.shape, np.nan)
         for row in np.flatnonzero(estimates.converged).tolist():
             if (key := ("inverse", row)) not in estimates.shared:
@@ -180,10 +192,12 @@ def variances(estimates: Estimates, kind: str | None) -> tuple[np.ndarray, np.nd
             if (inverse := estimates.shared[key]) is None:
                 return None
             out[row], lost[row] = inverse.variances(), lost[row] | inverse.unidentified
-            if kind == "bollerslev-wooldridge":
+            if kind in ("bollerslev-wooldridge", "arch"):
                 with numerics():
-                    scores = _scores(estimates.sweep, *_sample(estimates, row))
-                out[row] = inverse.sandwich(finite(np.asarray(scores)))
+                    scores = finite(np.asarray(_scores(estimates.sweep, *_sample(estimates, row))))
+                out[row] = inverse.sandwich(scores)
+                if kind == "arch":
+                    out[row] += _excess(inverse, scores * long_run.persistent_parameters(estimates))
     else:
         return None
     return np.where(lost | estimates.fixed | ~estimates.converged[:, None], np.nan, out), lost

@@ -26,6 +26,10 @@ class Fitter(Protocol):
     """
 
     @property
+    def has_pair_density(self) -> bool:
+        """Whether any two of the shocks have the distribution that all have, with its shape."""
+
+    @property
     def is_gaussian(self) -> bool:
         """Whether the whole model is being fitted under the normal."""
 
@@ -68,6 +72,8 @@ class Steps(NamedTuple):
     gives each date's share of the estimates' error, by name with the dates first, or if `squared`
     their sums of squares. Only such an estimator is given samples with gaps.
 
+    If the targeted parameter is one variance, `slack(p)` is one less its persistence.
+
     Examples:
         >>> steps = jf.traits.EstimatedInSteps.of(jf.models.GARCH(targeting=True)).steps(1)
         >>> steps.targeted
@@ -79,6 +85,7 @@ class Steps(NamedTuple):
     moments: Callable[..., Array] | None = None
     innovations: Callable[..., Array] | None = None
     influences: Callable[[Theta, Theta, Observed, bool], Theta] | None = None
+    slack: Callable[[Theta], Array] | None = None
 
 
 class StateSpace(NamedTuple):
@@ -156,6 +163,10 @@ class VarianceRecursion(_Trait):
         """Values that put each sample on the nearest cusp of its likelihood, or else NaN."""
         return {}
 
+    def through_cusps(self, theta: Theta) -> Theta:
+        """For each parameter of the mean, the samples whose variance has a cusp in it."""
+        return {}
+
 
 class Identification(_Trait):
     """For a model that is identified only under restrictions.
@@ -218,6 +229,10 @@ class EstimatedInSteps(_Trait):
     def composite_steps(self, n_series: int) -> Steps | None:
         """Those of `method="composite"`, whose last step maximises a composite likelihood."""
         return None
+
+    def prefers_composite(self, n_series: int, n_obs: int) -> bool:
+        """Whether `steps` is so biased at this size that `composite_steps` is the default."""
+        return False
 
     def warm_start(self, n_series: int) -> Callable[[Samples, Fitter], Theta] | None:
         """A start for maximum likelihood, in the form of `Steps.run`. By default it is that.

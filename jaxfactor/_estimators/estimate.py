@@ -48,7 +48,7 @@ from jaxfactor._likelihood.declaring import sample_width
 from jaxfactor._likelihood.functions import Dist, _as_rows, as_sample, for_regressors, gaps_in
 from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.samples import Sample, n_regressors
 from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._search.solutions import Solutions
 from jaxfactor._solver.types import Status
@@ -168,7 +168,7 @@ class Estimate:
         return np.frompyfunc(words.get, 1, 1)(codes)
 
     def _kind(self, kind: str | None, lags: int | None) -> str:
-        return inference.as_kind(self._options, kind, lags)
+        return inference.kind_for(self._options, n_regressors(self._sample), kind, lags)
 
     def __repr__(self) -> str:
         return f"<Estimate: {self._options.specification.title()}>"
@@ -239,6 +239,7 @@ def estimate(
 
     mask, values = flat("fixed", fixed, by_model)
     first = flat("start", start, np.full(layout.size, np.nan))[1]
+    method = methods.default_method(specification, n, length) if method is None else method
     method, bandwidth = methods.resolved(method, None, specification, likelihood, mask)
     if method in methods.NOT_TRACED:
         raise ValueError(f"estimate does not offer method={method!r}; use fit or fit_batch")

@@ -2,7 +2,7 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +12,13 @@ from jaxfactor._core.algebra import diagonal, finite, inverse_root, negligible, 
 from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced
 from jaxfactor._core.params import Layout
 from jaxfactor._distributions import Normal
-from jaxfactor._estimators import implied
+from jaxfactor._estimators import cusps, implied, long_run
 from jaxfactor._estimators.inversion import INVOLVED, Basis, each_inverted, inverted, whitened
 from jaxfactor._estimators.protocols import Fitted, Method
 from jaxfactor._likelihood import design
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import usual_regressors
+from jaxfactor._likelihood.structure import of_constant_covariance
 from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._search.search import curvatures
 
@@ -30,22 +32,49 @@ KINDS = {
     "hac": ("hessian", "long-run"),
     "spherical": ("information", "spherical"),
     "iid": ("information", "iid"),
+    "arch": ("information", "persistent"),
+    "information-wls": ("information", None),
+    "robust-wls": ("information", "outer"),
 }
+# The kinds that give a mean the errors of weighted least squares at a cusp, and what they amend.
+AT_CUSPS = {"information-wls": "information", "robust-wls": "bollerslev-wooldridge"}
 _SYNONYMS = {"outer-product": "opg", "robust": "bollerslev-wooldridge"}
 _ANY_KIND = ("ml", "iterated", "one-step")  # each other method has one covariance, named after it
 
 
-def as_kind(estimates: Method, kind: str | None, lags: int | None = None) -> str:
-    dist, method = estimates.likelihood.dist, estimates.method
-    usual = dist._default_kind if estimates.likelihood.has_information else "hessian"
-    default = usual if method in _ANY_KIND else method
-    name = default if kind is None else str(kind).lower()
+def _default_kind(estimator: Method, n_regressors: int | None) -> str:
+    likelihood = estimator.likelihood
+    if estimator.method not in _ANY_KIND:
+        return estimator.method
+    if not likelihood.has_information:
+        return "sandwich"
+    if of_constant_covariance(likelihood, n_regressors) is not None:
+        return "arch"
+    usual = likelihood.dist._default_kind
+    start = likelihood.layout.vector("start")[None]
+    if cusps.rough_parameters(estimator.specification, likelihood, start) is None:
+        return usual
+    return next(name for name, amends in AT_CUSPS.items() if amends == usual)
+
+
+def as_kind(estimates: Fitted, kind: str | None, lags: int | None = None) -> str:
+    if not estimates.lengths.any() and kind is None and estimates.method in _ANY_KIND:
+        return "sandwich"  # With no sample the regressors are unknown, and any kind is NaN.
+    return kind_for(estimates, usual_regressors(estimates.samples), kind, lags)
+
+
+def kind_for(
+    estimator: Method, n_regressors: int | None, kind: str | None, lags: int | None
+) -> str:
+    """The name of the kind asked for, or of the default. Raises if it does not apply."""
+    dist, method = estimator.likelihood.dist, estimator.method
+    name = _default_kind(estimator, n_regressors) if kind is None else str(kind).lower()
     name = _SYNONYMS.get(name, name)
-    if name not in KINDS and name != default:
+    if name not in KINDS and (name != method or method in _ANY_KIND):
         raise ValueError(f"unknown kind {kind!r}; choose one of {list(KINDS)}")
-    if name != default and method not in _ANY_KIND:
+    if name != method and method not in _ANY_KIND:
         raise ValueError(f"kind={kind!r} does not apply to a fit with method={method!r}")
-    if not estimates.likelihood.has_information and KINDS[name][0] == "information":
+    if not estimator.likelihood.has_information and KINDS[name][0] == "information":
         raise ValueError(
             f"kind={kind!r} needs an expectation, which a model that is declared by its density "
             "does not give; choose 'hessian', 'opg', 'sandwich' or 'hac'"
@@ -96,6 +125,9 @@ def ingredients(
             return estimates.information
         if name == "long-run":
             return estimates.compute(_LongRun(lags), *estimates.fixed.shape * 2)
+        if name == "persistent":
+            outer, movements = long_run.outer_and_movements(estimates)
+            return outer + long_run.excess(movements, estimates.lengths)
         if name == "spherical":
             return implied.spherical_variance(
                 estimates.radial, 1, implied.sample_kurtosis(estimates) + 1
@@ -158,19 +190,37 @@ def sides(layout: Layout, theta: np.ndarray) -> np.ndarray:
     return (theta == upper).astype(int) - (theta == lower)
 
 
-def _generalised(
-    estimates: Fitted, inverse: np.ndarray, kind: str, lags: int | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The covariance in the identified directions, the parameters it covers, and if it exists.
+class _Generalised(NamedTuple):
+    """A covariance in the identified directions, before any allowance for ARCH."""
 
-    `inverse` is that of the information. On a bound the Hessian need not be negative definite. The
-    parameters there are then held fixed.
+    cov: np.ndarray
+    covered: np.ndarray  # the parameters
+    exists: np.ndarray
+    movements: long_run.Movements | None = None  # of the estimates, under that allowance
+
+
+def _generalised(
+    estimates: Fitted, inverse: np.ndarray, kind: str, lags: int | None, rough: np.ndarray | None
+) -> _Generalised:
+    """`inverse` is that of the information, and `rough` is as `cusps.smoothed` gives it.
+
+    On a bound the Hessian need not be negative definite. The parameters there are then held fixed.
     """
     free = np.broadcast_to(~estimates.fixed, estimates.solution.theta.shape)
     if kind not in KINDS:
-        own = estimates.dense.solution.covariance
-        return inverse if own is None else own, free, estimates.converged
-    bread, meat = ingredients(estimates, kind, lags)
+        stored = estimates.dense.solution.covariance
+        return _Generalised(inverse if stored is None else stored, free, estimates.converged)
+    movements = None
+    meat: np.ndarray | None
+    if kind == "arch" and possibly(estimates.converged):
+        # The allowance is not linear, so it is made last, for the very quantities that are wanted.
+        bread = estimates.information
+        meat, of_scores = long_run.outer_and_movements(estimates)
+        movements = of_scores.combined(inverse)
+    else:
+        bread, meat = ingredients(estimates, kind, lags)
+    if meat is not None and rough is not None:
+        meat = cusps.with_block(meat, rough, bread)
     if KINDS[kind][0] == "information":
         definite = np.ones(len(free), bool)
     else:
@@ -180,7 +230,12 @@ def _generalised(
         inverse, definite = inverse_on(identified_basis(estimates, free), bread)
     if meat is not None:
         inverse = inverse @ namespace(meat).where(inverse == 0, finite(meat), meat) @ inverse
-    return (inverse + inverse.mT) / 2, free, definite & estimates.converged
+    return _Generalised((inverse + inverse.mT) / 2, free, definite & estimates.converged, movements)
+
+
+def for_kind(estimates: Fitted, kind: str) -> tuple[Fitted, np.ndarray | None]:
+    """With the information that this kind inverts, as `cusps.smoothed` gives it."""
+    return cusps.smoothed(estimates) if kind in AT_CUSPS else (estimates, None)
 
 
 def _where_known(cov: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -189,9 +244,12 @@ def _where_known(cov: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def covariance(estimates: Fitted, kind: str, lags: int | None) -> tuple[np.ndarray, np.ndarray]:
     """(B, p, p) covariances, NaN where there is none, and which fits had an indefinite bread."""
+    estimates, rough = for_kind(estimates, kind)
     invert = inverted if estimates.unbatched else each_inverted  # one fit compiles no kernel for it
     inverse, involved = invert(estimates.information, _used(estimates, ~estimates.fixed))
-    cov, covered, exists = _generalised(estimates, inverse, kind, lags)
+    cov, covered, exists, movements = _generalised(estimates, inverse, kind, lags, rough)
+    if movements is not None:
+        cov = cov + long_run.excess(movements, estimates.lengths)
     lost = involved | named_unidentified(estimates, estimates.fixed_by_name)
     known = covered & ~lost & exists[:, None]
     return _where_known(cov, known), estimates.converged & ~exists
@@ -210,7 +268,8 @@ def function_covariance(
 
     A function can be identified though its arguments are not, as loadings @ loadings' is.
     """
-    xp, estimates = namespace(jacobian, estimates.solution), estimates.dense
+    xp = namespace(jacobian, estimates.solution)
+    estimates, rough = for_kind(estimates.dense, kind)
     jacobian = xp.where(estimates.fixed, 0, jacobian)
     sound, jacobian = xp.isfinite(jacobian).all(axis=2), finite(jacobian)
     basis, unit = identified_basis(estimates, ~estimates.fixed), units(estimates)[:, None]
@@ -222,7 +281,11 @@ def function_covariance(
     unknown = (left > negligible(INVOLVED, left) ** 0.5 * whole) | (
         (jacobian != 0) & lost[:, None]
     ).any(axis=2)
-    cov, covered, exists = _generalised(estimates, basis.vectors @ basis.vectors.mT, kind, lags)
+    inverse = basis.vectors @ basis.vectors.mT
+    cov, covered, exists, movements = _generalised(estimates, inverse, kind, lags, rough)
     known = sound & ~unknown & exists[:, None] & ~((jacobian != 0) & ~covered[:, None]).any(axis=2)
     known &= ~((jacobian != 0) & xp.isnan(diagonal(cov))[:, None]).any(axis=2)
-    return _where_known(jacobian @ finite(cov) @ jacobian.mT, known), unknown
+    cov = jacobian @ finite(cov) @ jacobian.mT
+    if movements is not None:
+        cov = cov + long_run.excess(movements.combined(jacobian), estimates.lengths)
+    return _where_known(cov, known), unknown

@@ -90,20 +90,23 @@ def fixed_by_model(spec: AbstractModel, likelihood: Likelihood) -> np.ndarray:
     return flat
 
 
+def default_method(spec: AbstractModel, n_series: int, n_obs: int) -> str:
+    family = EstimatedInSteps.of(spec)
+    if family.prefers_composite(n_series, n_obs):
+        return "composite"
+    return "ml" if family.steps(n_series) is None else "two-step"
+
+
 def resolved(
-    method: str | None,
+    method: str,
     bandwidth: float | None,
     spec: AbstractModel,
     likelihood: Likelihood,
     fixed: np.ndarray,
 ) -> tuple[str, float | None]:
-    """The method and the bandwidth, with their defaults. Raises if they do not apply."""
+    """The method, and the bandwidth or its default. Raises if they do not apply."""
     masks = likelihood.layout.unflatten(fixed)
     Identification.of(spec).check_estimable(likelihood.n_series, masks)
-    if method is None:
-        method = (
-            "ml" if EstimatedInSteps.of(spec).steps(likelihood.n_series) is None else "two-step"
-        )
     if method in ("ssp", "sp") and bandwidth is None:
         bandwidth = BANDWIDTH
     estimator(method, bandwidth, spec, likelihood, masks)
@@ -166,15 +169,10 @@ def _in_two_steps(
             raise ValueError(
                 f"a sample moment estimates {steps.targeted}; to fix it use method='ml'"
             )
-        if method == "composite" and not isinstance(dist, Normal | StudentT):
-            raise ValueError(
-                "method='composite' needs the density of a pair of series, which is known under "
-                f"the normal and the t, but not the {dist._title}"
-            )
         if steps.influences and isinstance(dist, NonSpherical) and dist.root == "symmetric":
             raise ValueError(
                 "the symmetric root does not split into volatilities and correlations, as "
-                "method='two-step' needs; use root='cholesky' or method='ml'"
+                f"method={method!r} needs; use root='cholesky' or method='ml'"
             )
         return IN_STEPS[method]
     if method == "composite" or (static := EstimatedInSteps.of(spec).static_part()) is None:

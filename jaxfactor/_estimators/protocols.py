@@ -25,6 +25,8 @@ class Method(Protocol):
     """What decides which kinds of covariance apply."""
 
     @property
+    def specification(self) -> AbstractModel: ...
+    @property
     def likelihood(self) -> Likelihood: ...
     @property
     def method(self) -> str: ...
@@ -35,8 +37,6 @@ class Fitted(Method, Protocol):
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
-    @property
-    def specification(self) -> AbstractModel: ...
     @property
     def fixed(self) -> np.ndarray: ...
     @property

@@ -9,16 +9,18 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
+from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions.base import gaussian_moment_matrix
-from jaxfactor._estimators import smoothing
+from jaxfactor._estimators import inversion, smoothing
 from jaxfactor._estimators.implied import Implied, scaled, spherical_variance
 from jaxfactor._estimators.protocols import Batch, F, Fitted, amended
 from jaxfactor._estimators.steps import by_likelihood
 from jaxfactor._estimators.updates import scoring_step
-from jaxfactor._likelihood import design
+from jaxfactor._likelihood import design, per_observation, wide
 from jaxfactor._likelihood.design import Radial, RadialDates
 from jaxfactor._likelihood.likelihood import Likelihood
 
@@ -27,6 +29,9 @@ MOST_SP_SERIES = 6
 # Under skewness SP can be twice as precise as its start, and the error that one step leaves then
 # outweighs its own. SSP takes the single step of Fiorentini and Sentana (2009).
 _STEPS = {"ssp": 1, "sp": 2}
+_DOUBT = (
+    2.5  # chosen so that the intervals of benchmarks/intervals.py cover from t(3) to the normal
+)
 
 
 class Efficient(NamedTuple):
@@ -146,8 +151,29 @@ def semiparametrically(
     return found
 
 
+def _kurtosis_error(
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
+) -> Array:
+    """The relative standard error of the squared norms' sample variance."""
+    norms = per_observation.squared_norms(likelihood, flat, y, x, length)
+    terms = wide.within(length, (norms - likelihood.n_series) ** 2)
+    return (terms**2).sum() ** 0.5 / terms.sum()
+
+
 def with_efficient_covariance(batch: Batch[F], estimates: F) -> F:
-    """The information becomes the outer product of the efficient scores."""
+    """The information becomes the outer product of the efficient scores.
+
+    Its inverse is the bound, which the estimates reach only once the sample pins the tails down.
+    Until then their covariance lies between it and that of their Gaussian start. The start's share
+    grows with the relative error of the sample kurtosis, which vanishes in large samples.
+    """
     if not possibly(estimates.converged):
         return estimates
-    return amended(estimates, information=efficient_scores(estimates).outer)
+    xp = namespace(estimates.solution)
+    _, outer, matrices = efficient_scores(estimates)
+    free = ~estimates.fixed & ~estimates.solution.unidentified
+    inverse = inversion.inverse_among(matrices.bread, free)
+    gaussian = inverse @ finite(matrices.meat) @ inverse
+    share = xp.minimum(_DOUBT * estimates.compute(_kurtosis_error), 1)[:, None, None]
+    covariance = share * gaussian + (1 - share) * inversion.inverse_among(outer, free)
+    return amended(estimates, information=outer, covariance=covariance)

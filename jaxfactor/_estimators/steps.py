@@ -13,7 +13,7 @@ from jaxfactor._core.model import Declaration, DensityModel, Model
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.specification import AbstractModel, Samples
 from jaxfactor._core.traits import EstimatedInSteps, Fitter, Steps
-from jaxfactor._distributions import Distribution, Normal
+from jaxfactor._distributions import Distribution, Normal, StudentT
 from jaxfactor._estimators.protocols import Batch, F, amended
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.declaring import declared
@@ -55,6 +55,10 @@ class _Fitter(Generic[F]):
     @property
     def is_gaussian(self) -> bool:
         return isinstance(self.dist, Normal)
+
+    @property
+    def has_pair_density(self) -> bool:
+        return isinstance(self.dist, Normal | StudentT)
 
     def _samples(self, samples: Samples) -> list[Sample]:
         xs = samples.x if samples.seen is None else map(joined, samples.x, samples.seen)

@@ -16,7 +16,7 @@ from jaxfactor._data.findings import Action
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.limits import WORKING_MATRICES, check_model
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.tables import Table
+from jaxfactor._data.tables import BadInput, Table
 from jaxfactor._estimators import inference, methods
 from jaxfactor._estimators.expected import Expected
 from jaxfactor._estimators.messages import CAVEATS, WITH_ESTIMATES
@@ -95,6 +95,14 @@ def for_tables(model: AbstractModel, regressors: Sequence[Table]) -> AbstractMod
     )
 
 
+def _shortest(spec: AbstractModel, n_series: int, ys: Iterable[Table | BadInput]) -> int:
+    """The fewest cells that a sample has for each series, if the model's default rests on that."""
+    if EstimatedInSteps.of(spec).composite_steps(n_series) is None:
+        return 0
+    cells = (int(np.isfinite(y.values).sum()) for y in ys if isinstance(y, Table))
+    return min(cells, default=0) // n_series
+
+
 class FitArguments:
     """A model and a distribution for `count` samples of one width, with any fixed values."""
 
@@ -111,6 +119,7 @@ class FitArguments:
         count: int = 1,
         gaps: int = 0,
         suspect: Action = "raise",
+        ys: Iterable[Table | BadInput] = (),
     ) -> None:
         tables = [table for table in regressors if table is not None]
         spec = for_tables(model, tables)
@@ -120,6 +129,8 @@ class FitArguments:
                 spec, dist, n_series, tables[0].values.shape[1] if tables else None, gaps
             )
         self.specification = spec
+        if method is None:
+            method = methods.default_method(spec, n_series, _shortest(spec, n_series, ys))
         self._check_memory(method, tables[0].values.shape[1] if tables else None, count)
         self.names = parameter_names(spec, self.likelihood, columns)
         given, by_model = self.values("fixed", fixed), methods.fixed_by_model(spec, self.likelihood)
@@ -142,7 +153,7 @@ class FitArguments:
         method, bandwidth = methods.resolved(method, bandwidth, spec, self.likelihood, mask)
         self.options = FitOptions(spec, self.likelihood, self.fixed, method, bandwidth)
 
-    def _check_memory(self, method: str | None, regressors: int | None, count: int) -> None:
+    def _check_memory(self, method: str, regressors: int | None, count: int) -> None:
         spec, likelihood = self.specification, self.likelihood
         n, p = likelihood.n_series, likelihood.layout.size
         remedy, numbers = _FEWER_PARAMETERS, p * p * (WORKING_MATRICES + _KEPT_MATRICES * count)
@@ -150,7 +161,7 @@ class FitArguments:
             numbers = _VECTORS * p * count
         elif EstimatedInSteps.of(spec).composite_steps(n) is not None:
             remedy = "use method='composite', which takes the series in pairs"
-        elif method in (None, "ml"):
+        elif method == "ml":
             with numerics():
                 sweep = choose_sweep(likelihood, sample_width(spec, n, regressors, likelihood.gaps))
                 numbers = numbers if p <= 100 or sweep.partition is None else _VECTORS * p * count

@@ -70,10 +70,11 @@ def fit(
         start: values to start from, by name: `{"alpha": [0.1]}` or `{"alpha[1]": 0.1}`.
         fixed: values that are held and not estimated, named in the same way.
         method: `"ml"` is the default, except that `CCC`, `DCC` and models with `targeting` take
-            `"two-step"`. `"sequential"`, `"sequential-mm"` and `"sequential-orthogonal"` estimate
+            `"two-step"`, and a `DCC` of many series `"composite"`.
+            `"sequential"`, `"sequential-mm"` and `"sequential-orthogonal"` estimate
             the shape after a Gaussian fit, and `"one-step"` then takes one scoring step. `"ssp"`
             and `"sp"` estimate the density by a kernel. `LatentFactorGARCH` also takes `"two-step"`
-            and `"iterated"`, and `DCC` takes `"composite"`.
+            and `"iterated"`.
         missing: `"raise"`; `"skip"` for the likelihood of the cells that are not NaN, with time
             going on across each gap; or `"drop"` to remove the rows with a NaN or an infinity.
         suspect: for data whose fit would mean nothing, such as prices, a halt, an unadjusted split
@@ -101,7 +102,18 @@ def fit(
         raise left
     n, gaps = table.values.shape[1], gaps_of([left], missing)
     arguments = FitArguments(
-        model, dist, n, table.columns, [regressors], fixed, method, bandwidth, 1, gaps, action
+        model,
+        dist,
+        n,
+        table.columns,
+        [regressors],
+        fixed,
+        method,
+        bandwidth,
+        1,
+        gaps,
+        action,
+        [left],
     )
     first = arguments.values("start", start)
     try:
@@ -257,6 +269,7 @@ def fit_tables(
         len(index),
         gaps or gaps_of(tables, missing),
         action,
+        tables,
     )
     if are_windows:
         arguments.expected = Expected(fewest_shared=arguments.expected.fewest_shared)

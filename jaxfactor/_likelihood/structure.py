@@ -16,6 +16,7 @@ from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.params import Theta
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._likelihood.convolved import has_long_memory
+from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.likelihood import Likelihood
 
 _MAY_KINK = {
@@ -52,19 +53,21 @@ def _moving(traced: Traced, arguments: list[bool], operations: set[str]) -> list
         if any(moves):
             opaque = any(True for _ in core.jaxprs_in_params(eqn.params))
             operations.add("sort" if opaque else eqn.primitive.name)
-        return [any(moves)] * len(eqn.outvars)
+        return [any(moves) and 0 not in getattr(out.aval, "shape", ()) for out in eqn.outvars]
 
     return interpret(traced, arguments, apply, lambda value, aval: False)
+
+
+def _rows(n: int, n_regressors: int | None, *dates: int) -> PyTree[jax.ShapeDtypeStruct]:
+    x = None if n_regressors is None else jax.ShapeDtypeStruct((*dates, n_regressors), float)
+    return jax.ShapeDtypeStruct((*dates, n), float), x
 
 
 @functools.lru_cache(maxsize=256)
 def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
     model, n = likelihood.model, likelihood.n_series
     p = likelihood.shown.example()
-
-    def rows(*dates: int) -> PyTree[jax.ShapeDtypeStruct]:
-        x = None if n_regressors is None else jax.ShapeDtypeStruct((*dates, n_regressors), float)
-        return jax.ShapeDtypeStruct((*dates, n), float), x
+    rows = functools.partial(_rows, n, n_regressors)
 
     def date(p: Theta, state: State, y: Array, x: Array | None) -> tuple[PyTree, State]:
         following = filtering.advance(model, p, state, y, x)
@@ -96,3 +99,44 @@ def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
         long_memory,
         result[0][1].loadings.shape[1] if spherical and isinstance(cov, LowRank) else 0,
     )
+
+
+@functools.lru_cache(maxsize=256)
+def of_constant_covariance(
+    likelihood: Likelihood, n_regressors: int | None
+) -> frozenset[str] | None:
+    """The parameters that move the covariance, or None if earlier observations move it too.
+
+    A covariance that follows only regressors or the date, as a Kalman filter's does, is constant.
+    """
+    if not likelihood.has_information:
+        return None
+    n = likelihood.n_series
+    if likelihood.gaps:  # x ends with the mask
+        return of_constant_covariance(whole(likelihood), (n_regressors or n) - n or None)
+    model = likelihood.model
+    p = likelihood.shown.example()
+
+    def date(p: Theta, state: State, y: Array, x: Array | None) -> tuple[State, PyTree]:
+        cov = filtering.moments(model, p, state, x, n)[1]
+        return filtering.advance(model, p, state, y, x), cov
+
+    with jax.enable_x64(True):
+        first = functools.partial(filtering.first_state, model)
+        state = jax.eval_shape(first, p, *_rows(n, n_regressors, 4096))
+        traced = jax.make_jaxpr(date)(p, state, *_rows(n, n_regressors))
+    n_leaves = len(jax.tree.leaves(state))
+
+    def reaches_covariance(name: str | None) -> bool:
+        """From this parameter, or from the observations, over any number of dates."""
+        parameters = [key == name for key in sorted(p)]
+        data = [name is None] + [False] * (n_regressors is not None)
+        reached = [False] * n_leaves
+        while True:
+            results = _moving(traced, parameters + reached + data, set())
+            later = [old or new for old, new in zip(reached, results, strict=False)]
+            if any(results[n_leaves:]) or later == reached:
+                return any(results[n_leaves:])
+            reached = later
+
+    return None if reaches_covariance(None) else frozenset(filter(reaches_covariance, p))

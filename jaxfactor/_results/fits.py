@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxfactor._batches import wide_errors
+from jaxfactor._batches import intervals, wide_errors
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._core.devices import numerics
@@ -55,6 +55,7 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
     def __init__(self, estimates: Estimates, labels: Sequence[Labels], statuses: list[str]) -> None:
         self._estimates, self._labels, self._statuses = estimates, labels, statuses
         self._covariances: dict[tuple[str, int | None], np.ndarray] = {}
+        self._intervals: dict[Hashable, intervals.Intervals] = {}
 
     @abc.abstractmethod
     def _each(self, values: PyTree) -> PyTree:
@@ -165,7 +166,8 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
         """The parameters that the data do not pin down, by name. They have no standard error."""
         if (found := wide_errors.variances(self._estimates, None)) is not None:
             return self._each(_selected(self._names, found[1]))
-        basis = inference.identified_basis(self._dense, ~self._estimates.fixed)
+        dense = inference.for_kind(self._dense, inference.as_kind(self._estimates, None))[0]
+        basis = inference.identified_basis(dense, ~self._estimates.fixed)
         return self._each(_selected(self._names, inference.unidentified(self._estimates, basis)))
 
     @property
@@ -182,9 +184,10 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
             self._covariances[key], indefinite = inference.covariance(self._dense, *key)
             if indefinite.any():
                 where = f" in {indefinite.sum()} fits" if len(indefinite) > 1 else ""
+                sure = "information" if self._estimates.likelihood.has_information else "opg"
                 warn(
                     f"the {key[0]!r} covariance is NaN{where}, since the matrix it inverts is not "
-                    "positive definite at the estimates; 'information' always is",
+                    f"positive definite at the estimates; {sure!r} always is",
                     ConvergenceWarning,
                 )
         return self._covariances[key]
@@ -204,8 +207,10 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
 
         Args:
             kind: `"information"`, `"hessian"`, `"opg"`, `"sandwich"`, `"bollerslev-wooldridge"`,
-                `"hac"`, `"spherical"` or `"iid"`. The default is Bollerslev-Wooldridge under
-                `Normal`, else the information. Most methods in steps have one kind, their own.
+                `"hac"`, `"spherical"`, `"iid"`, `"arch"`, `"information-wls"` or `"robust-wls"`.
+                The default is `"arch"` if the covariance is constant, the sandwich for a density
+                model, and otherwise Bollerslev-Wooldridge under `Normal`, else the information;
+                `APARCH` takes their `-wls` forms. Most methods in steps have one kind, their own.
                 `"outer-product"` means `"opg"`, and `"robust"` Bollerslev-Wooldridge.
             lags: for `"hac"`. The default is floor(4 (T / 100)^(2/9)).
 
@@ -215,13 +220,26 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
         """
         return self._by_parameter(self._se(kind, lags), "se")
 
-    def _interval(self, level: float, kind: str | None, lags: int | None) -> np.ndarray:
+    def _interval(
+        self, level: float, kind: str | None, lags: int | None, method: str | None = None
+    ) -> intervals.Intervals:
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise ValueError(
                 f"level must be a coverage between 0 and 1, such as 0.95; got {level!r}"
             )
-        half = -NormalDist().inv_cdf((1 - level) / 2) * self._se(kind, lags)
-        return self._estimates.solution.theta[..., None] + half[..., None] * np.array([-1, 1])
+        if method not in (None, "wald"):
+            raise ValueError(f"method must be None or 'wald', got {method!r}")
+        critical = -NormalDist().inv_cdf((1 - level) / 2)
+        name = inference.as_kind(self._estimates, kind, lags)
+        se = self._se(name, lags)
+        if method == "wald":
+            return intervals.wald(self._estimates, se, critical)
+        key = level, name, lags
+        if key not in self._intervals:
+            self._intervals[key] = intervals.intervals(
+                self._estimates, se, critical, name, lambda: self._cov(name, lags)
+            )
+        return self._intervals[key]
 
     @cached_property
     def scores(self) -> Labelled:
@@ -289,14 +307,23 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
         return pd.DataFrame(self._cov(kind, lags)[0].copy(), self._names, self._names)
 
     def conf_int(
-        self, level: float = 0.95, kind: str | None = None, *, lags: int | None = None
+        self,
+        level: float = 0.95,
+        kind: str | None = None,
+        *,
+        lags: int | None = None,
+        method: str | None = None,
     ) -> pd.DataFrame:
-        """Wald intervals with coverage `level`. They are not cut off at the bounds.
+        """Intervals with coverage `level`, within the values that each parameter can take.
+
+        They are Wald's, unless an estimate is near a value that leaves others unidentified, as
+        alpha = 0 leaves beta. Those parameters' intervals then invert the likelihood ratio test.
 
         Args:
             level: the coverage, such as 0.95.
             kind: the kind of standard error, as in `Fit.se`.
             lags: the number of lags, for `kind="hac"`.
+            method: `"wald"` gives Wald's intervals throughout, cut at the bounds.
 
         Returns:
             A row a parameter, with the columns `lower` and `upper`.
@@ -305,7 +332,8 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
             >>> fit.conf_int(0.9).loc["beta[1]"].round(2).tolist()
             [0.77, 0.85]
         """
-        return pd.DataFrame(self._interval(level, kind, lags)[0], self._names, ["lower", "upper"])
+        limits = self._interval(level, kind, lags, method).limits
+        return pd.DataFrame(limits[0].copy(), self._names, ["lower", "upper"])
 
     def influence(self) -> Labelled:
         """Each observation's first-order effect on each estimate: the derivative in that return.
@@ -414,14 +442,20 @@ class FitBatch(
         return self._cov(kind, lags).copy()
 
     def conf_int(
-        self, level: float = 0.95, kind: str | None = None, *, lags: int | None = None
+        self,
+        level: float = 0.95,
+        kind: str | None = None,
+        *,
+        lags: int | None = None,
+        method: str | None = None,
     ) -> np.ndarray:
-        """(B, p, 2) Wald intervals with coverage `level`, the lower limit first.
+        """(B, p, 2) intervals with coverage `level`, as `Fit.conf_int` gives them.
 
         Args:
             level: the coverage, such as 0.95.
             kind: the kind of standard error, as in `Fit.se`.
             lags: the number of lags, for `kind="hac"`.
+            method: `"wald"` gives Wald's intervals throughout, cut at the bounds.
 
         Returns:
             A (B, p, 2) array of lower and upper ends.
@@ -430,7 +464,7 @@ class FitBatch(
             >>> jf.fit_batch(model, panel).conf_int().shape
             (5, 4, 2)
         """
-        return self._interval(level, kind, lags)
+        return self._interval(level, kind, lags, method).limits.copy()
 
     def summary(self, kind: str | None = None, *, lags: int | None = None) -> Summary:
         """Each estimate's spread over the converged samples. It shows as text, HTML or LaTeX.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxfactor._data.tables import date_text
 from jaxfactor._distributions import StudentT
-from jaxfactor._estimators import inference
+from jaxfactor._estimators import cusps, inference
 from jaxfactor._estimators.methods import METHODS
 from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._results.rendering import Summary
@@ -30,8 +30,9 @@ _KIND_WORDS = {
     "composite": "composite sandwich, corrected for the first step",
     "spherical": "Gaussian sandwich for spherical shocks",
     "iid": "Gaussian sandwich for i.i.d. shocks",
-    "ssp": "outer product of the efficient scores",
-    "sp": "outer product of the efficient scores",
+    "ssp": "from the efficient and the Gaussian scores",
+    "sp": "from the efficient and the Gaussian scores",
+    "arch": "Bollerslev-Wooldridge, robust to ARCH too",
 }
 
 
@@ -61,7 +62,16 @@ def _errors(results: "Results", kind: str | None, lags: int | None) -> str:
     used = (
         {lags} if lags is not None else set(inference.newey_west_lags(results._estimates.lengths))
     )
-    words = _KIND_WORDS.get(name, "implied by the distribution, corrected for the first step")
+    words = _KIND_WORDS.get(
+        inference.AT_CUSPS.get(name, name),
+        "implied by the distribution, corrected for the first step",
+    )
+    if name in inference.AT_CUSPS:
+        estimates = results._estimates
+        theta = estimates.solution.theta
+        rough = cusps.rough_parameters(estimates.specification, estimates.likelihood, theta)
+        if rough is not None and rough.any():
+            words += "; weighted least squares for the mean"
     return words.format(used.pop() if len(used) == 1 else "automatic")
 
 
@@ -96,6 +106,7 @@ def _spread_rows(values: pd.Series, se: pd.Series) -> list[list[str]]:
 def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
     estimates, labels = fit._estimates, fit._labels[0]
     params, se, limits = fit.params, fit.se(kind, lags=lags), fit.conf_int(0.95, kind, lags=lags)
+    intervals = fit._interval(0.95, kind, lags)
     at_bound, unidentified, n = fit.at_bound, fit.unidentified, estimates.likelihood.n_series
     rows = [["", "estimate", "std. error", "z", "p-value", "[95% conf.", "interval]", ""]]
     long, on_bound, lost = _long_arrays(estimates), set(at_bound), set(unidentified)
@@ -108,11 +119,11 @@ def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
         flags = {"fixed": fixed, "on bound": name in on_bound, "not identified": name in lost}
         flag = next((word for word, holds in flags.items() if holds), "")
         z = np.nan if flag else params[name] / se[name]
-        interval = ["", ""] if flag else [_number(limit) for limit in limits.loc[name]]
+        interval = [_number(limit) for limit in limits.loc[name]]
         test = [_number(z, ".2f"), _number(math.erfc(abs(z) / math.sqrt(2)), ".4f")]
         rows.append([name, _number(params[name]), _number(se[name]), *test, *interval, flag])
     if isinstance(fit.dist, StudentT) and not estimates.likelihood.moving:
-        rows.append(_nu_row(params["eta"], se["eta"], limits.loc["eta"], rows[-1][-1]))
+        rows.append(_nu_row(params["eta"], se["eta"], limits.loc["eta"]))
 
     sample = f"{fit.n_obs} observations" + (f" of {n} series" if n > 1 else "")
     if n == 1 and labels.columns is not None:
@@ -135,14 +146,18 @@ def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
         notes.append(f"On the boundary, where normal inference fails: {_listed(at_bound)}.")
     if unidentified:
         notes.append(f"Not identified at these estimates: {_listed(unidentified)}.")
+    if profiled := list(params.index[intervals.profiled[0]]):
+        notes.append(f"Weakly identified, so with likelihood ratio intervals: {_listed(profiled)}.")
+    if unlimited := list(params.index[intervals.unlimited[0]]):
+        notes.append(f"Weakly identified, so with no narrower interval: {_listed(unlimited)}.")
     return Summary(fit_title(fit), facts, rows, notes)
 
 
-def _nu_row(eta: float, se: float, limits: pd.Series, flag: str) -> list[str]:
+def _nu_row(eta: float, se: float, limits: pd.Series) -> list[str]:
     """The standard error by the delta method, and the interval by inverting eta's."""
     with np.errstate(all="ignore"):
         nu, spread = np.divide(1, eta), np.divide(se, eta**2) if eta else np.nan
-        interval = [np.nan] * 2 if flag else 1 / np.maximum(limits.to_numpy()[::-1], 0)
+        interval = 1 / limits.to_numpy()[::-1]
     return ["nu = 1/eta", _number(nu), _number(spread), "", "", *map(_number, interval), ""]
 
 

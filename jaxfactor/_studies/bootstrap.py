@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, final
@@ -10,7 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxfactor._batches.resampling import resample, source_of
+from jaxfactor._batches.intervals import within_range
+from jaxfactor._batches.resampling import prefers_residuals, resample, source_of
 from jaxfactor._data.options import probability
 from jaxfactor._data.warnings import note_failures
 from jaxfactor._estimators import inference
@@ -23,10 +25,15 @@ from jaxfactor._studies.study import Study
 from jaxfactor.diagnostics._fits import estimates_of
 from jaxfactor.diagnostics._result import TestResult, one_of
 
+# How a test's null speaks of the shocks' distribution, or of the t's shape.
+_OF_THE_DISTRIBUTION = re.compile(r"\bthe innovations\b|\beta\b")
+
 
 @final
 class Bootstrap:
     """`params` has a row a resample, and is NaN where the fit failed; `failed` counts those.
+
+    `method` tells how the shocks were drawn: `"parametric"` or `"residual"`.
 
     Given a statistic, `statistic` is the fit's own, `statistics` holds the resamples', and `pvalue`
     is the share that are at least as large, counting the fit's own among them.
@@ -36,8 +43,10 @@ class Bootstrap:
         [0.01, 0.01, 0.02, 0.03]
     """
 
-    def __init__(self, fit: Fit, study: Study, statistic: float | None) -> None:
-        self._fit, self.statistic = fit, statistic
+    def __init__(self, fit: Fit, study: Study, statistic: float | None, method: str) -> None:
+        self._fit = fit
+        self.statistic = statistic
+        self.method = method
         results, good = study.results, study.results["converged"]
         self.params, self._se = (
             results[[f"{prefix}.{name}" for name in fit._names]]
@@ -65,6 +74,8 @@ class Bootstrap:
     def conf_int(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """`method` is `"percentile"`, `"basic"`, or `"studentized"` by the default errors.
 
+        The intervals are cut at the values that each parameter can take.
+
         Args:
             level: the coverage, such as 0.95.
             method: `"percentile"`, `"basic"` or `"studentized"`.
@@ -83,12 +94,16 @@ class Bootstrap:
             gaps = gaps / self._se * self._fit.se()
         low, high = gaps.quantile(tail), gaps.quantile(1 - tail)
         low, high = (low, high) if method == "percentile" else (-high, -low)
-        limits = {"lower": estimates + low, "upper": estimates + high}
-        return pd.DataFrame({name: own.where(self._estimated) for name, own in limits.items()})
+        limits = np.column_stack([estimates + low, estimates + high])
+        limits = within_range(self._fit._estimates.likelihood, limits)
+        limits[~self._estimated] = np.nan
+        return pd.DataFrame(limits, estimates.index, ["lower", "upper"])
 
     def __repr__(self) -> str:
         test = "" if self.pvalue is None else f", p-value {self.pvalue:.4g}"
-        return f"<Bootstrap: {len(self.params)} resamples, {self.failed} failed{test}>"
+        return (
+            f"<Bootstrap: {len(self.params)} {self.method} resamples, {self.failed} failed{test}>"
+        )
 
 
 def bootstrap(
@@ -111,7 +126,9 @@ def bootstrap(
             Large values reject.
         reps: the number of resamples.
         method: `"parametric"` draws shocks from the fitted distribution. `"residual"` draws rows of
-            the standardised residuals, centred and whitened. That is the default for SSP and SP.
+            the standardised residuals, centred and whitened. That is the default for SSP and SP,
+            and for a Gaussian fit with over ten dates a series, unless the statistic returns a test
+            of the shocks' distribution.
         seed: an int that fixes the random numbers.
         chunk: the most samples that are held at once.
         out: a folder that keeps finished chunks, so that a run can resume.
@@ -128,8 +145,9 @@ def bootstrap(
     if not isinstance(fit, Fit):
         raise TypeError(f"bootstrap takes one fit, such as fits[0]; got {type(fit).__name__}")
     estimates = estimates_of(fit)
-    default = "parametric" if estimates.bandwidth is None else "residual"
-    method = one_of("method", method or default, ("parametric", "residual"))
+    result = None if statistic is None else statistic(fit)
+    method = _default_method(fit, result) if method is None else method
+    method = one_of("method", method, ("parametric", "residual"))
     if method == "parametric" and estimates.bandwidth is not None:
         raise ValueError(f"a fit by {fit.method!r} has no parametric density; use 'residual'")
     refit, flat, x = options_of(estimates), estimates.solution.theta[0], estimates.samples[0].x
@@ -151,11 +169,21 @@ def bootstrap(
         extra = {} if statistic is None else {"statistic": _value(statistic(fits), (count,))}
         return {"params": fits.params, "se": se, "converged": fits.converged} | extra
 
-    observed = None if statistic is None else float(_value(statistic(fit), ()))
+    observed = None if statistic is None else float(_value(result, ()))
     if observed is not None and not np.isfinite(observed):
         raise ValueError(f"the statistic of the fit itself is {observed}")
     study = monte_carlo(draw, analyse, reps, seed, chunk, out, executor, progress=progress)
-    return Bootstrap(fit, study, observed)
+    return Bootstrap(fit, study, observed, method)
+
+
+def _default_method(fit: Fit, result: object) -> str:
+    """Residuals keep the sample's own distribution, so they cannot serve a test of it."""
+    estimates = fit._estimates
+    if estimates.bandwidth is not None:
+        return "residual"
+    if isinstance(result, TestResult) and _OF_THE_DISTRIBUTION.search(result.null):
+        return "parametric"
+    return "residual" if prefers_residuals(estimates) else "parametric"
 
 
 def _value(found: object, shape: tuple[int, ...]) -> np.ndarray:

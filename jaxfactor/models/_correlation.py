@@ -15,7 +15,7 @@ from jaxfactor._core.algebra import constant
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal
 from jaxfactor._core.filter import State, across_gaps, called, constraint_values
-from jaxfactor._core.model import Declaration, Model
+from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
 from jaxfactor._core.traits import (
@@ -27,6 +27,7 @@ from jaxfactor._core.traits import (
     Steps,
     VarianceRecursion,
 )
+from jaxfactor._distributions import Normal, StudentT
 from jaxfactor.models import _dcc, _dcc_errors
 from jaxfactor.models._arma import WithMean
 from jaxfactor.models._garch import GARCH
@@ -34,6 +35,7 @@ from jaxfactor.models._pieces import flag, kept, replaced, several
 from jaxfactor.models._symmetric import pair_labels, triangle
 
 _COMPOSITE_START = 20  # series, from which the composite estimates start the whole likelihood
+_FEWEST_COMPOSITE = 6  # series. With fewer, pairs would lose precision and cure little.
 
 
 class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecursion, DataRoles):
@@ -112,12 +114,14 @@ class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecur
 
     def _steps(self, n: int, composite: bool) -> Steps:
         def influences(p: Theta, free: Theta, sample: Observed, squared: bool) -> Theta:
-            dynamics: Declaration = _dcc.joint(self._is_asymmetric, n)
-            if composite:
-                dynamics = _dcc.pairs(self._is_asymmetric, sample.dist, n)
-            dynamics = dynamics if self._IS_DYNAMIC else _dcc.constant(n)
+            whole = _dcc.joint(self._is_asymmetric, n) if self._IS_DYNAMIC else _dcc.constant(n)
+            last = _dcc_errors.LastSteps(whole)
+            if composite and isinstance(sample.dist, Normal | StudentT):
+                last = _dcc_errors.LastSteps(_dcc.pairs(self._is_asymmetric, sample.dist, n))
+            elif composite:
+                last = _dcc_errors.LastSteps(whole, _dcc.pairs(self._is_asymmetric, Normal(), n))
             one = cast(Model, self.margins.declare(1))
-            return _dcc_errors.influences(one, dynamics, p, free, sample, squared)
+            return _dcc_errors.influences(one, last, p, free, sample, squared)
 
         run = functools.partial(_in_steps, self, composite)
         return Steps(run, "correlation", influences=influences)
@@ -169,8 +173,10 @@ class DCC(_Correlations):
 
     With z_t the standardised residuals, Q_t+1 = (1 - a - b) `correlation` + a z_t z_t' + b Q_t from
     Q_1 = `correlation`, and Q_t is scaled to a unit diagonal. a and b are `dcc_alpha` and
-    `dcc_beta`. It is estimated in steps unless `fit` is given `method="ml"`. For hundreds of series
-    use `method="composite"` (Pakel, Shephard, Sheppard and Engle, 2021).
+    `dcc_beta`. It is estimated in steps unless `fit` is given `method="ml"`. From 6 series on,
+    the whole likelihood is biased with fewer than 200 N or 4 N^2 dates, so the last step then
+    maximises that of pairs (Pakel, Shephard, Sheppard and Engle, 2021). `method="two-step"` or
+    `"composite"` chooses.
 
     Args:
         margins: as in `CCC`.
@@ -197,6 +203,13 @@ class DCC(_Correlations):
 
     def composite_steps(self, n_series: int) -> Steps:
         return self._steps(n_series, True)
+
+    def prefers_composite(self, n_series: int, n_obs: int) -> bool:
+        """Where the whole likelihood's bias would exceed about two thirds of a standard error.
+
+        In those units it is near sqrt(90 N / T) for `dcc_beta`, and 2.5 N^2 / T for `dcc_alpha`.
+        """
+        return n_series >= _FEWEST_COMPOSITE and n_obs < n_series * max(200, 4 * n_series)
 
 
 @kept
@@ -310,9 +323,13 @@ def _in_steps(spec: _Correlations, composite: bool, samples: Samples, fitter: Fi
     second: Samples[AnyArray] = Samples(z, masks, given, fixed)
     correlations = second.by_length(_dcc.sample_correlations)
     theta["correlation"] = triangle(correlations, diagonal=False)
-    if composite:
+    if composite and fitter.has_pair_density:
         return theta | fitter.fit(_dcc.SecondStep(spec._is_asymmetric, True), second, False)
-    if spec._IS_DYNAMIC and n >= _COMPOSITE_START:
+    if composite:  # The pairs are then Gaussian, and only the shape is left to the whole density.
+        dynamics = fitter.fit(_dcc.SecondStep(spec._is_asymmetric, True), second, True)
+        given = given | dynamics
+        second = second._replace(fixed=fixed | dict.fromkeys(dynamics, np.array(True)))
+    elif spec._IS_DYNAMIC and n >= _COMPOSITE_START:
         still = second._replace(y=constant(z), given=constant(given))
         first = constant(fitter.fit(_dcc.SecondStep(spec._is_asymmetric, True), still, True))
         given = given | {k: xp.where(xp.isnan(given[k]), own, given[k]) for k, own in first.items()}

@@ -30,12 +30,19 @@ class _Margins(NamedTuple):
     influences: Float[Array, "T N b"]
 
 
+class LastSteps(NamedTuple):
+    """The models of the standardised residuals whose likelihoods follow the correlations."""
+
+    final: Declaration  # under the fit's distribution
+    gaussian: Declaration | None = None  # gives the dynamics first, and leaves `final` the shape
+
+
 def _inverse(hessian: Array, scores: Array, free: np.ndarray) -> Array:
-    """Of minus the Hessian, among the free parameters that have a score. Dates come first."""
+    """Of minus the scores' Jacobian, among the free parameters that have one. Dates come first."""
     squares = constant((scores**2).sum(axis=0))
     unit = jnp.where(free & (squares > 0), finite(squares**-0.5), 0)
     units = unit[..., :, None] * unit[..., None, :]
-    return units * pinv(-finite(hessian) * units, 1e-12, True)
+    return units * pinv(-finite(hessian) * units, 1e-12)
 
 
 def _margins(one: Model, p: Theta, free: Theta, sample: Observed) -> _Margins:
@@ -59,7 +66,7 @@ def _margins(one: Model, p: Theta, free: Theta, sample: Observed) -> _Margins:
 
 
 def _last_step(
-    model: Declaration, p: Theta, last: Theta, z: Array, sample: Observed
+    model: Declaration, p: Theta, last: Theta, z: Array, sample: Observed, gaussian: bool
 ) -> tuple[Array, tuple[Array, Array, Array]]:
     """Its (L, T) scores, and their sums' derivatives in itself, in z and in the correlations."""
     own, unravel = ravel_pytree(last)
@@ -70,7 +77,7 @@ def _last_step(
         def score(own: Array, z: Array, correlation: Array) -> tuple[Array, Array]:
             def densities(own: Array) -> Array:
                 named = p | unravel(own) | {"correlation": correlation}
-                return sample.evaluate(model, named, z, x, seen, False)[0]
+                return sample.evaluate(model, named, z, x, seen, gaussian)[0]
 
             scores = jax.jvp(densities, (own,), (direction,))[1]
             return scores.sum(), scores
@@ -78,6 +85,20 @@ def _last_step(
         return jax.grad(score, (0, 1, 2), has_aux=True)(own, z, p["correlation"])[::-1]
 
     return jax.vmap(row)(jnp.eye(len(own), dtype=own.dtype))
+
+
+def _last_steps(
+    steps: LastSteps, p: Theta, last: Theta, z: Array, sample: Observed
+) -> tuple[Array, tuple[Array, Array, Array]]:
+    """As `_last_step`, with each parameter's row from the step that estimates it."""
+    final = _last_step(steps.final, p, last, z, sample, False)
+    if steps.gaussian is None:
+        return final
+    earlier = np.concatenate(
+        [np.full(last[name].size, name in steps.gaussian.params) for name in sorted(last)]
+    )
+    choose = partial(jax.vmap(jnp.where), earlier)
+    return jax.tree.map(choose, _last_step(steps.gaussian, p, last, z, sample, True), final)
 
 
 def _misfit(target: Array, products: Array) -> Array:
@@ -103,9 +124,9 @@ def _innovations(p: Theta, target: Array, q: Array, z: Array, staying: Array | f
 
 
 def influences(
-    one: Model, dynamics: Declaration, p: Theta, free: Theta, sample: Observed, squared: bool
+    one: Model, steps: LastSteps, p: Theta, free: Theta, sample: Observed, squared: bool
 ) -> Theta:
-    """As `Steps.influences`. `one` is a series' own model, and `dynamics` that of the last step."""
+    """As `Steps.influences`. `one` is a series' own model."""
     (z, slopes, first), n = _margins(one, p, free, sample), sample.y.shape[1]
     inside = jnp.broadcast_to((jnp.arange(len(z)) < sample.length)[:, None], z.shape)
     mask = (inside if sample.seen is None else inside & sample.seen).astype(z.dtype)
@@ -120,7 +141,8 @@ def influences(
 
     last = {name: p[name] for name in p if name not in one.params and name != "correlation"}
     if last:
-        scores, (hessian, by_z, by_pair) = _last_step(dynamics, p, last, z, sample)
+        padded = jnp.where(inside, z, 1)  # since some densities have no derivative at zero
+        scores, (hessian, by_z, by_pair) = _last_steps(steps, p, last, padded, sample)
         used = np.concatenate(
             [np.ravel(own) for own in jax.tree.leaves({k: free[k] for k in last})]
         )
@@ -150,7 +172,7 @@ def influences(
     (_, total), (pairs, onward) = lax.scan(date, start, (z, mask, first))
     found = one.params.unflatten(first)
     if last:
-        found |= jax.vmap(ravel_pytree(last)[1])((direct + onward) @ inverse)
+        found |= jax.vmap(ravel_pytree(last)[1])((direct + onward) @ inverse.T)
     if not squared:
         return found | {"correlation": pairs}
     found = {name: (own * own).sum(axis=0) for name, own in found.items()}

@@ -203,6 +203,10 @@ class APARCH(Univariate, EstimatedInSteps):
 
         return run if isinstance(self.presample, str) and self.in_mean != "log" else None
 
+    def through_cusps(self, theta: Theta) -> Theta:
+        names = [*self.mean._params(()), *["premium"] * bool(self.in_mean)]
+        return dict.fromkeys(names, theta["delta"] <= 1)
+
     def cusps(self, samples: Samples, theta: Theta) -> Theta:
         """Below delta = 1 there is one wherever a residual is zero."""
         if "mu" not in theta or self.in_mean or self.mean._orders or self.mean.x.asked:

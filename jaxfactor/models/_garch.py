@@ -66,7 +66,7 @@ class _Quadratic(Univariate, EstimatedInSteps):
             news = (self._news(p, residual, variance) - self._usual_news(p, variance)).sum()
             return residual**2 - variance + news / self._slack(p)
 
-        return Steps(run, "variance", moments, innovations)
+        return Steps(run, "variance", moments, innovations, slack=self._slack)
 
 
 @final

@@ -143,7 +143,7 @@ def factors(
 def loadings(
     fit: Fit, level: float = 0.95, kind: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Each series' loadings, with the Wald intervals of `fit.conf_int` where they exist.
+    """Each series' loadings, with the intervals of `fit.conf_int` where they exist.
 
     Args:
         fit: a fit of a factor model.

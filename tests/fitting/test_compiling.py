@@ -91,6 +91,6 @@ def test_machine_code_starts_as_the_declaration_says(presample):
 def test_work_too_large_for_memory_is_refused_at_once():
     y = np.broadcast_to(np.arange(3000.0), (10, 3000))
     with pytest.raises(MemoryError, match=r"fitting 4,510,502 parameters would take [\d,.]+ GB"):
-        jf.fit(jf.models.DCC(), y)
+        jf.fit(jf.models.DCC(), y, method="two-step")
     with pytest.raises(MemoryError, match=r"each of 100,000 samples.*a part at a time"):
         jf.fit_batch(jf.models.StaticFactor(3), [y[:1, :300]] * 100_000)

@@ -47,7 +47,7 @@ def test_a_regression_is_least_squares(regression):
         ("hessian", None, {}, 397 / 400),
         ("sandwich", None, {"cov_type": "HC0"}, 1),
         ("bollerslev-wooldridge", None, {"cov_type": "HC0"}, 1),
-        (None, None, {"cov_type": "HC0"}, 1),
+        (None, None, {"cov_type": "HC0"}, 1),  # which the allowance for ARCH leaves to a mean
         ("hac", 0, {"cov_type": "HC0"}, 1),
         ("hac", 9, {"cov_type": "HAC", "cov_kwds": {"maxlags": 9}}, 1),
         ("hac", None, {"cov_type": "HAC", "cov_kwds": {"maxlags": 5}}, 1),

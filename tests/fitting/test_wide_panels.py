@@ -10,6 +10,7 @@ from scipy import optimize, stats
 import jaxfactor as jf
 from jaxfactor import models
 from jaxfactor._batches import wide_errors
+from jaxfactor._estimators import methods
 from jaxfactor._likelihood import panel, wide
 from jaxfactor._likelihood.blocks import choose_sweep
 from jaxfactor._likelihood.declaring import declared
@@ -169,7 +170,7 @@ def test_the_errors_of_the_dynamics_match_their_spread(method, missing):
 def test_the_second_step_of_a_wide_dcc_maximises_the_dense_likelihood(n):
     """From 20 series on, the composite estimates are its start."""
     y = np.asarray(jf.simulate(models.DCC(), dcc_truth(n), 600, 0))
-    fit = jf.fit(models.DCC(), y)
+    fit = jf.fit(models.DCC(), y, method="two-step")
     z = np.asarray((y - fit.conditional_mean) / fit.volatility)
     target = z.T @ z / np.sqrt(np.outer((z**2).sum(0), (z**2).sum(0)))
 
@@ -189,9 +190,36 @@ def test_the_second_step_of_a_wide_dcc_maximises_the_dense_likelihood(n):
     assert fit.loglik == pytest.approx(-best.fun - constant, abs=1e-6)
 
 
+@pytest.mark.long
+def test_a_dcc_is_composite_by_default_if_it_is_wide_for_its_length(tmp_path):
+    y = np.asarray(jf.simulate(models.DCC(), dcc_truth(7), 1400, 0))
+    assert jf.fit(models.DCC(), y).method == "two-step"
+    y = np.vstack([y[:-1], np.full((9, 7), np.nan)])
+    short = jf.fit(models.DCC(), y)
+    assert short.method == "composite" and "by composite likelihood" in short.summary()
+    sizes = [(models.CCC(), 50, 1000), (models.DCC(), 5, 250), (models.DCC(), 100, 40_000)]
+    assert {methods.default_method(*size) for size in sizes} == {"two-step"}
+    assert methods.default_method(models.DCC(), 100, 39_999) == "composite"
+    jf.fit(models.DCC(), y, method="two-step").save(tmp_path / "fit")
+    assert jf.load(tmp_path / "fit").method == "two-step"
+
+
+@pytest.mark.exhaustive
+def test_a_composite_dcc_under_a_distribution_with_no_density_for_pairs():
+    """The dynamics are the Gaussian ones, and the shape's errors allow for them."""
+    dist = jf.distributions.Kotz()
+    theta, keys = dcc_truth(3) | {"kappa": 0.3}, jax.random.split(jax.random.key(1), 100)
+    ys = np.array(jax.vmap(lambda key: jf.simulate(models.DCC(), theta, 1500, key, dist))(keys))
+    fits, gaussian = (jf.fit_batch(models.DCC(), ys, d, method="composite") for d in (dist, None))
+    assert_allclose(fits.params.iloc[:, :-1], gaussian.params, atol=1e-8)
+    assert_allclose(fits.se().iloc[:, :-1], gaussian.se(), rtol=1e-5)
+    errors = (fits.params["kappa"] - 0.3) / fits.se()["kappa"]
+    assert abs(errors.mean()) < 0.45 and 0.8 < errors.std() < 1.25
+
+
 def test_the_refusal_for_size_names_the_composite_method():
     with pytest.raises(MemoryError, match="method='composite'"):
-        jf.fit(models.DCC(), np.random.default_rng(0).normal(size=(700, 600)))
+        jf.fit(models.DCC(), np.random.default_rng(0).normal(size=(700, 600)), method="two-step")
     with pytest.raises(ValueError, match="'composite' does not apply"):
         jf.fit(models.CCC(), np.random.default_rng(0).normal(size=(700, 3)), method="composite")
 

@@ -146,7 +146,7 @@ def test_a_poisson_autoregression_is_that_of_statsmodels(counts, tmp_path):
     assert fit.status == "converged" and fit.dist is None
     assert fit.loglik == pytest.approx(theirs.llf, abs=1e-8)
     assert_allclose(fit.params, theirs.params, atol=1e-7)
-    assert_allclose(fit.se(), theirs.bse, rtol=1e-6)
+    assert_allclose(fit.se("hessian"), theirs.bse, rtol=1e-6)
     assert_allclose(fit.se("sandwich"), peer.fit(cov_type="HC0", **options).bse, rtol=1e-6)
     assert fit._estimates.sweep.lanes is not None
     assert list(jf.diagnose(fit).index) == ["Nyblom"]

@@ -151,7 +151,7 @@ def test_markov_switching_is_that_of_statsmodels():
     values = np.array([1 - away, back, *p["mu"], *p["variance"]])
     peer = MarkovRegression(SP500, 2, switching_variance=True).smooth(values, cov_type="approx")
     assert fit.loglik == pytest.approx(peer.llf, abs=1e-7)
-    assert_allclose(fit.se(), peer.bse[[2, 3, 4, 5, 0, 1]], rtol=1e-4)
+    assert_allclose(fit.se("hessian"), peer.bse[[2, 3, 4, 5, 0, 1]], rtol=1e-4)
     assert np.abs(peer.model.score(values) * peer.bse).max() < 1e-4
     for method in ("predicted", "filtered", "smoothed"):
         expected = getattr(peer, f"{method}_marginal_probabilities")

@@ -1,0 +1,106 @@
+"""What ARCH that a model leaves out adds to the variance of its estimates.
+
+The scores of a constant covariance are then serially correlated (Sentana and Fiorentini, 1997,
+section 4.1), for far longer than Bartlett's weights reach. Their long-run variance is measured by
+their projections on slow cosines (Mueller, 2007). With so few terms it is noisy, so it replaces the
+plain variance only for a quantity whose slow movements are significantly large.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxfactor._core.algebra import finite
+from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._estimators.protocols import Fitted
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import usual_regressors
+from jaxfactor._likelihood.structure import of_constant_covariance
+from jaxfactor._likelihood.sweeps import observation_scores
+
+_FEWEST_SLOW, _MOST_SLOW = 4, 32  # cosines that measure the long-run variance
+_BAND = 4  # times as many test whether it exceeds the plain one
+_CRITICAL = 1.645  # one-sided, at 5%
+
+
+class Movements(NamedTuple):
+    """Of the sums over dates of q series. Each has a row a sample."""
+
+    plain: np.ndarray  # (q, q): their covariance, were the dates uncorrelated
+    slow: np.ndarray  # (cosines, q): their projections, each of which has the long-run covariance
+
+    def combined(self, weights: np.ndarray) -> "Movements":
+        """Those of the series that each row of `weights` makes of these."""
+        return Movements(weights @ self.plain @ weights.mT, self.slow @ weights.mT)
+
+
+def _counts(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many cosines measure, and how many test."""
+    slow = np.clip(np.round(np.sqrt(lengths) / 4), _FEWEST_SLOW, _MOST_SLOW)
+    band = np.clip(lengths - 1, 1, _BAND * slow)
+    return np.minimum(slow, band), band
+
+
+def projections(series: AnyArray, longest: int) -> np.ndarray:
+    """Of (..., T, q) series, on as many cosines as a sample of the `longest` length takes."""
+    length = series.shape[-2]
+    orders = np.arange(1, int(_counts(np.array(longest))[1]) + 1)
+    cosines = np.sqrt(2) * np.cos(np.pi / length * np.outer(orders, np.arange(length) + 0.5))
+    return cosines.astype(series.dtype) @ series
+
+
+def persistent_parameters(estimates: Fitted) -> np.ndarray:
+    """Those whose scores ARCH correlates. One that moves only the mean keeps a martingale score."""
+    likelihood = estimates.likelihood
+    names = of_constant_covariance(likelihood, usual_regressors(estimates.samples))
+    mask = np.ones(likelihood.layout.size, bool)
+    for name in likelihood.model.params:
+        mask[likelihood.layout.slices[name]] = names is None or name in names
+    return mask
+
+
+def _dated_scores(
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
+) -> tuple[None, Array]:
+    return None, observation_scores(likelihood, flat, y, x, length)
+
+
+def _summed(
+    persistent: np.ndarray, longest: int, _: None, scores: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return scores.mT @ scores, projections(finite(scores) * persistent, longest)
+
+
+def outer_and_movements(estimates: Fitted) -> tuple[np.ndarray, Movements]:
+    """The outer product of all the scores, and the movements of those that can persist."""
+    persistent = persistent_parameters(estimates)
+    work = functools.partial(_summed, persistent, int(estimates.lengths.max()))
+    outer, slow = estimates.gather(_dated_scores, work)
+    return outer, Movements(finite(outer) * np.outer(persistent, persistent), finite(slow))
+
+
+def excess_root(variances: AnyArray, slow: AnyArray, lengths: np.ndarray) -> np.ndarray:
+    """R such that R'R is to be added to the covariance of quantities with these plain variances.
+
+    Its diagonal raises each to its long-run variance, and its correlations are the slow ones.
+    """
+    xp = namespace(variances, slow)
+    few, band = (count[:, None].astype(slow.dtype) for count in _counts(lengths))
+    order = np.arange(slow.shape[1])[:, None]
+    slowest = xp.where(order < few[:, None], slow, 0)
+    squares = (slowest**2).sum(axis=1)
+    in_band = xp.where(order < band[:, None], slow**2, 0).sum(axis=1) / band
+    # A ratio to so noisy an error has Student's distribution, whose variance the error takes on.
+    long_run = xp.maximum(squares / few, in_band) * few / np.maximum(few - 2, 1)
+    raised = (in_band > variances * (1 + _CRITICAL * np.sqrt(2 / band))) & (squares > 0)
+    ratio = xp.where(raised, long_run - variances, 1) / xp.where(raised, squares, 1)
+    return slowest * xp.where(raised, xp.sqrt(ratio), 0)[:, None]
+
+
+def excess(movements: Movements, lengths: np.ndarray) -> np.ndarray:
+    """The (B, q, q) matrices to add. They are positive semidefinite."""
+    variances = namespace(movements).diagonal(movements.plain, axis1=1, axis2=2)
+    root = excess_root(variances, movements.slow, lengths)
+    return root.mT @ root
