@@ -10,7 +10,7 @@ from typing import TypeVar, cast
 import jax
 import numpy as np
 
-from jaxfactor._compiler import windows
+from jaxfactor._compiler import stopping, windows
 from jaxfactor._compiler.gpu import on_the_cpu
 from jaxfactor._core import devices
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -91,23 +91,30 @@ def on_devices(
     """Each task's result in order, from threads that share out JAX's devices.
 
     Threads suffice, since compiled code frees the GIL. Work that a thread starts stays in it.
+    After Ctrl-C or an error the caller does not wait: each thread ends at its next chance to stop.
     """
     if (workers := min(workers, len(tasks))) < 2 or getattr(_THREAD, "is_worker", False):
-        yield from map(work, tasks)
+        for task in tasks:
+            stopping.chance_to_stop()
+            yield work(task)
         return
     chosen, own = jax.default_device.value, devices.in_use()
+    stop = threading.Event()
+    orders = *stopping.orders(), stop
 
     def run(position: int) -> Result:
         _THREAD.is_worker = True
         only = len(own) == 1  # naming it would compile again what this thread already has
-        with jax.default_device(chosen if only else own[position % len(own)]):
+        device = chosen if only else own[position % len(own)]
+        with jax.default_device(device), stopping.obeying(*orders):
             return work(tasks[position])
 
     pool = ThreadPoolExecutor(workers)
     try:
         yield from pool.map(run, range(len(tasks)))
     finally:
-        pool.shutdown(cancel_futures=True)
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def on_every_core(work: Callable[[Work], object], tasks: Sequence[Work]) -> None:

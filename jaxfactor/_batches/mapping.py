@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter, blank
 from jaxfactor._compiler.kernels import Kernel
+from jaxfactor._compiler.stopping import chance_to_stop
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.tangents import tracing
@@ -60,6 +61,7 @@ def _groups(
     for block in np.split(order, range(most, len(order), most)):
         values = {function: _dated(estimates, own, block) for function, own in wanted.items()}
         for length in np.unique(lengths[block]):
+            chance_to_stop()
             places = np.flatnonzero(lengths[block] == length)
             arrays = [
                 stacked([a.of(values[a.function][i][:length]) for i in places.tolist()])

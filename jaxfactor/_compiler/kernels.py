@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import time
 from collections.abc import Callable
 
 import jax
@@ -16,10 +17,16 @@ from jaxfactor._compiler.machine import LOCK
 from jaxfactor._compiler.pieces import Nodes, inline
 from jaxfactor._compiler.programs import Program
 from jaxfactor._compiler.rows import SPAN_BASE, Builder, Iteration
+from jaxfactor._compiler.stopping import chance_to_stop
 from jaxfactor._compiler.trials import Arrays, Checking
 from jaxfactor._compiler.windows import Windows, gpu_for
 
 _RUN = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
+# Machine code cannot be interrupted, so it gets its rows in slices. Lanes idle at the end of each,
+# so a slice is as long as the pace of the one before allows. No result depends on the slices.
+_SLICE_SECONDS = 0.5
+_FEWEST_ROWS = 32
+_MOST_GROWTH = 8
 
 
 class Kernel:
@@ -165,8 +172,17 @@ class Kernel:
         table += [(array.ctypes.data, array.strides[0]) for array in results]
         entries = np.array(table, np.int64)
         count = len(args[0] if data is None else data.firsts)
-        if self._run(self.program.address, count, entries.ctypes.data):
-            raise MemoryError("a kernel was refused the memory that it works in")
+        rows = _FEWEST_ROWS
+        while count:
+            chance_to_stop()
+            rows = min(rows, count)
+            began = time.perf_counter()
+            if self._run(self.program.address, rows, entries.ctypes.data):
+                raise MemoryError("a kernel was refused the memory that it works in")
+            seconds = max(time.perf_counter() - began, _SLICE_SECONDS / _MOST_GROWTH)
+            entries[:, 0] += rows * entries[:, 1]
+            count -= rows
+            rows = max(1, int(rows * _SLICE_SECONDS / seconds) // _FEWEST_ROWS) * _FEWEST_ROWS
 
     def traced(
         self,

@@ -3,19 +3,26 @@
 import functools
 import itertools
 import pickle
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from typing import Any, TypeVar
 
 import cloudpickle
+import numpy as np
 from jaxtyping import PyTree
+
+from jaxfactor._compiler import stopping
 
 Result = TypeVar("Result")
 
 _MOST_PENDING = 256
+_TASK_SAMPLES = 256
+_TASK_BYTES = 8_000_000  # of data. Dask warns of a task over 10 MB, with its function and wrapping.
+_STOPS: dict[str, threading.Event] = {}  # by run. An executor of threads sees them, and no other.
 # Files and locks raise TypeError, ctypes pointers ValueError, and process locks RuntimeError.
-_UNPICKLABLE = pickle.PicklingError, TypeError, ValueError, AttributeError, RuntimeError
+UNPICKLABLE = pickle.PicklingError, TypeError, ValueError, AttributeError, RuntimeError
 
 
 def check_executor(executor: object) -> None:
@@ -42,9 +49,38 @@ def _unpacked(packed: bytes) -> Callable[..., Any]:
     return cloudpickle.loads(packed)
 
 
-def _call(packed: bytes, unique: str, *arguments: object) -> PyTree:
+def _call(packed: bytes, run: str, position: int, *arguments: object) -> PyTree:
     """Dask answers a call that it has seen with the old result or error, so no two are alike."""
-    return _unpacked(packed)(*arguments)
+    with stopping.obeying(_STOPS.get(run, threading.Event())):
+        return _unpacked(packed)(*arguments)
+
+
+def in_tasks(rows: np.ndarray, sample_bytes: np.ndarray) -> list[np.ndarray]:
+    """These rows in order, in at least two parts. Only a part of one sample can be too large."""
+    if not len(rows):
+        return []
+    count = max(2, -(-len(rows) // _TASK_SAMPLES))
+    most = -(-len(rows) // count)
+    before = np.concatenate([[0], np.cumsum(sample_bytes)])
+    edges = [0]
+    while edges[-1] < len(rows):
+        first = edges[-1]
+        fitting = int(np.searchsorted(before, before[first] + _TASK_BYTES, "right")) - 1
+        edges.append(max(first + 1, min(first + most, fitting)))
+    return np.split(rows, edges[1:-1])
+
+
+def _outcome(future: Future[Result]) -> Result:
+    if future.cancelled():  # Dask's executor does not pass on its reason
+        raise ConnectionError(
+            "the executor cancelled the work, as Dask does when its scheduler is lost or its "
+            "client is closed; connect again and repeat the call. A study with out= resumes"
+        )
+    return future.result()
+
+
+def _has_failed(future: Future[Result]) -> bool:
+    return future.cancelled() or future.exception() is not None
 
 
 def completed(
@@ -53,21 +89,24 @@ def completed(
     """Each task's position and result, as they finish. `function` may hold lambdas."""
     try:
         packed = cloudpickle.dumps(function)
-    except _UNPICKLABLE as error:
+    except UNPICKLABLE as error:
         cause = f"{type(error).__name__}: {error}"
         raise TypeError(f"the work cannot be sent to the executor: {cause}") from error
     workers = getattr(executor, "_max_workers", None)
     most = 2 * workers if workers else _MOST_PENDING
     waiting, pending = enumerate(tasks), dict[Future[Result], int]()
+    run = uuid.uuid4().hex
+    _STOPS[run] = threading.Event()
     try:
         while True:
             for position, task in itertools.islice(waiting, most - len(pending)):
-                pending[executor.submit(_call, packed, uuid.uuid4().hex, *task)] = position
+                pending[executor.submit(_call, packed, run, position, *task)] = position
             if not pending:
                 return
             finished = wait(pending, return_when=FIRST_COMPLETED).done
-            for future in sorted(finished, key=lambda future: future.exception() is not None):
-                yield pending.pop(future), future.result()
+            for future in sorted(finished, key=_has_failed):  # so that no result is lost
+                yield pending.pop(future), _outcome(future)
     finally:
         for future in pending:
             future.cancel()
+        _STOPS.pop(run).set()

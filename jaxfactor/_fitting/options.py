@@ -18,15 +18,13 @@ from jaxfactor._data.warnings import collecting, warn
 from jaxfactor._estimators import methods
 from jaxfactor._estimators.protocols import amended
 from jaxfactor._estimators.step_errors import has_influences
-from jaxfactor._fitting.executors import completed
+from jaxfactor._fitting.executors import completed, in_tasks
 from jaxfactor._likelihood.declaring import declared, source_of
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.native import distrust, is_trusted
 from jaxfactor._likelihood.samples import Sample, put, usual_regressors
 from jaxfactor._likelihood.stack import lengths_of, some_of
 from jaxfactor._search.solutions import Solutions
-
-_TASK_BYTES, _TASK_SAMPLES = 2**24, 256
 
 
 class FitOptions(NamedTuple):
@@ -102,9 +100,8 @@ class FitOptions(NamedTuple):
 
         lengths = lengths_of(samples)
         rows = np.flatnonzero(lengths)
-        size = 8 * self.likelihood.n_series * int(lengths.sum())
-        count = min(len(rows), max(-(-len(rows) // _TASK_SAMPLES), size // _TASK_BYTES, 2))
-        parts = np.array_split(rows, count) if count else []
+        columns = self.likelihood.n_series + (usual_regressors(samples) or 0)
+        parts = in_tasks(rows, 8 * (columns * lengths[rows].astype(int) + len(self.fixed)))
         blank = functools.partial(unfitted, *self[:2], samples, ~np.isnan(self.fixed), False)
         out, messages = blank(self.defers_covariance or None).solution, set()
         tasks = ((list(some_of(samples, part)), start[part]) for part in parts)

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from numpy.typing import DTypeLike
 
 from jaxfactor._compiler.padding import least_padded_length
+from jaxfactor._compiler.stopping import chance_to_stop
 from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.arrays import AnyArray
@@ -168,6 +169,7 @@ def in_blocks(
     """`kernel(flat, *data[rows])` as NumPy arrays, `width` samples at a time."""
     results = []
     for first in range(0, len(flat), width):
+        chance_to_stop()
         block = np.minimum(np.arange(first, first + width), len(flat) - 1)
         own = block if rows is None else rows[block]
         consecutive = bool((own[1:] - own[:-1] == 1).all())

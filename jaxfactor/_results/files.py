@@ -46,6 +46,11 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:
         if path.is_file():
             draft.chmod(path.stat().st_mode)
         os.replace(draft, path)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        # A failed write names no file, and a failed open names the draft.
+        raise OSError(error.errno, f"cannot write it: {error.strerror}", str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
 

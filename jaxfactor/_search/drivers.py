@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 from jaxfactor._compiler import ffi
 from jaxfactor._compiler.gpu import on_the_cpu
 from jaxfactor._compiler.kernels import Kernel
+from jaxfactor._compiler.stopping import chance_to_stop
 from jaxfactor._core import devices
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
@@ -318,10 +319,11 @@ def _singly(
     rows = np.flatnonzero(usable) if usable.any() else np.zeros(1, int)
     with on_the_cpu():  # one sample would leave an accelerator idle
         data = problem.chunk.some(rows).padded
-        found = [
-            function(problem.xla_sweep, take(first, row), *take(tuple(data), position))
-            for position, row in enumerate(rows.tolist())
-        ]
+        found = []
+        for position, row in enumerate(rows.tolist()):
+            chance_to_stop()
+            result = function(problem.xla_sweep, take(first, row), *take(tuple(data), position))
+            found.append(jax.block_until_ready(result))  # or the rest would queue up behind it
     places = np.maximum(np.cumsum(usable) - 1, 0)
     return jax.tree.map(lambda *parts: np.stack(parts)[places], *found)
 

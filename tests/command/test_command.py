@@ -1,6 +1,7 @@
 """The `jaxfactor` command, and the pictures."""
 
 import csv
+import errno
 import json
 import os
 import subprocess
@@ -121,6 +122,17 @@ def test_errors_are_one_line(run, line, words):
     YS[:5].to_csv("ambiguous.csv", date_format="%d/%m/%Y")
     status, out, err = run(line)
     assert (status, out, err.count("\n")) == (1, "", 1) and words in err
+
+
+@pytest.mark.parametrize("target", ["--save fit.jaxfactor", "--out fit.csv"])
+def test_a_full_disk_is_named_with_its_file(run, target, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    status, _, err = run(f"fit returns.csv --columns a {target}")
+    assert status == 1 and os.listdir() == ["returns.csv"]
+    assert err.endswith(f"{target.split()[1]}: cannot write it: No space left on device\n")
 
 
 @pytest.mark.long
