@@ -6,7 +6,7 @@ from pathlib import Path
 from types import ModuleType
 
 import jaxfactor as jf
-from jaxfactor._likelihood.filtering import ConditionalMoments
+from jaxfactor._fitting.filtering import ConditionalMoments
 from jaxfactor._results.filtered import Filtered
 from jaxfactor._results.forecast import Forecast
 from jaxfactor._results.rendering import Summary

@@ -28,14 +28,14 @@ if TYPE_CHECKING:
     from jaxfactor._distributions import StudentT as StudentT
     from jaxfactor._estimators.estimate import Estimate as Estimate
     from jaxfactor._estimators.estimate import estimate as estimate
+    from jaxfactor._fitting.filtering import filter as filter
     from jaxfactor._fitting.fitting import fit as fit
     from jaxfactor._fitting.fitting import fit_batch as fit_batch
-    from jaxfactor._likelihood.filtering import filter as filter
+    from jaxfactor._fitting.simulating import simulate as simulate
     from jaxfactor._likelihood.functions import hessian as hessian
     from jaxfactor._likelihood.functions import information as information
     from jaxfactor._likelihood.functions import loglik as loglik
     from jaxfactor._likelihood.functions import scores as scores
-    from jaxfactor._likelihood.functions import simulate as simulate
     from jaxfactor._reading.returns import read_returns as read_returns
     from jaxfactor._results.fits import Fit as Fit
     from jaxfactor._results.fits import FitBatch as FitBatch
@@ -61,8 +61,9 @@ _NAMES = {
     "_core.model": ("DensityModel", "Model"),
     "_core.specification": ("AbstractModel",),
     "_core.params": ("Param",),
-    "_likelihood.functions": ("hessian", "information", "loglik", "scores", "simulate"),
-    "_likelihood.filtering": ("filter",),
+    "_likelihood.functions": ("hessian", "information", "loglik", "scores"),
+    "_fitting.filtering": ("filter",),
+    "_fitting.simulating": ("simulate",),
     "_distributions": ("Normal", "StudentT"),
     "_estimators.estimate": ("Estimate", "estimate"),
     "_fitting.fitting": ("fit", "fit_batch"),

@@ -55,7 +55,9 @@ class Page:
         out = self._checkpoints and self._checkpoints / f"{self.name} {design}"
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # failures are counted below
-            study = jf.monte_carlo(draw, analyse, reps, chunk=2000, out=out, progress=False)
+            study = jf.monte_carlo(
+                draw, analyse, reps, chunk=2000, out=out, progress=False, levels=()
+            )
         self._failed, self._drawn = self._failed + study.failed.sum(), self._drawn + reps
         print(f"{design}: {reps} replications, a fit failed in {study.failed.sum()}", flush=True)
         return study

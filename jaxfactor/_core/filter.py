@@ -21,6 +21,7 @@ State: TypeAlias = PyTree
 Moments = tuple[Float[Array, " N"], Covariance]
 
 _STACKED = 1024  # numbers in a state, beside a few for each series, above which none is stored
+_LONG = 256  # numbers in a state for each entry of the covariance, above which it is mostly lags
 USUAL_MISTAKES = TypeError, ValueError, IndexError, KeyError, AttributeError
 
 
@@ -296,6 +297,11 @@ def last_state(
     return scan(step, state, (jnp.arange(y.shape[0]), y, x))[0]
 
 
+def is_long(state: State, n_series: int) -> bool:
+    """Whether storing every date's state would take far more memory than the results do."""
+    return sum(leaf.size for leaf in jax.tree.leaves(state)) > _LONG * n_series**2
+
+
 def run(
     model: Declaration,
     p: Theta,
@@ -308,6 +314,7 @@ def run(
     """`date(state_t, y_t, x_t)` for every date, stacked."""
     if model.update is None:
         return jax.vmap(date, in_axes=(None, 0, 0))(state, y, x)
-    if sum(leaf.size for leaf in jax.tree.leaves(state)) <= _STACKED + 16 * y.shape[1]:
+    size = sum(leaf.size for leaf in jax.tree.leaves(state))
+    if size <= _STACKED + 16 * y.shape[1] and not is_long(state, y.shape[1]):
         return jax.vmap(date)(states(model, p, state, y, x, length), y, x)
     return _each_state(model, p, state, y, x, length, date)

@@ -1,4 +1,4 @@
-"""The largest horizons, lags and numbers of series that are taken. docs/limits.md states them.
+"""The largest horizons, lags, samples and studies that are taken. docs/limits.md states them.
 
 Each is checked before any work that grows with it. Nothing here imports JAX.
 """
@@ -33,12 +33,37 @@ MOST_SERIES = {
     "BEKK": 100,
 }
 MOST_SERIES_OF_FULL_BEKK = 30
+MOST_SIMULATED_DATES = 100_000_000
+MOST_AVERAGED_DATES = 10_000_000
+MOST_CHUNKS = 100_000
 WORKING_MATRICES = 40  # p x p, that the solver holds
 
 
 def check_horizon(horizon: int) -> None:
     if horizon > MOST_STEPS:
         raise ValueError(f"horizon={horizon} is over the limit of {MOST_STEPS:,} steps")
+
+
+def check_simulated_dates(n_obs: int, burn: int) -> None:
+    for name, count in (("n_obs", n_obs), ("burn", burn)):
+        if count > MOST_SIMULATED_DATES:
+            raise ValueError(f"{name}={count} is over the limit of {MOST_SIMULATED_DATES:,} dates")
+
+
+def check_averaged_dates(what: str, n_obs: int) -> None:
+    """For a function that takes expectations over a simulated sample."""
+    if n_obs > MOST_AVERAGED_DATES:
+        raise ValueError(
+            f"n_obs={n_obs} is over the limit of {MOST_AVERAGED_DATES:,} dates for {what}"
+        )
+
+
+def check_chunks(reps: int, chunk: int) -> None:
+    if reps > MOST_CHUNKS * chunk:
+        raise ValueError(
+            f"reps={reps} with chunk={chunk} is over the limit of {MOST_CHUNKS:,} chunks; take "
+            f"fewer replications, or a chunk of at least {-(-reps // MOST_CHUNKS):,}"
+        )
 
 
 def _built_in(model: object) -> Iterator[object]:

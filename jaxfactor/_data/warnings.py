@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class ConvergenceWarning(UserWarning):
 class Record(NamedTuple):
     warnings: list[tuple[str, str]]  # each one's category and message
     failures: list[np.ndarray]  # for each batch, a mask of the fits that did not converge
+    fitted: list[Any]  # for each batch, its model, likelihood, mask of fixed values and names
 
 
 _RECORD: ContextVar[Record | None] = ContextVar("record", default=None)
@@ -46,7 +47,7 @@ _RECORD: ContextVar[Record | None] = ContextVar("record", default=None)
 @contextmanager
 def collecting() -> Iterator[Record]:
     """Hold back this thread's warnings, so that a study can sum them up."""
-    record = Record([], [])
+    record = Record([], [], [])
     token = _RECORD.set(record)
     try:
         yield record
@@ -61,6 +62,12 @@ def is_collecting() -> bool:
 def note_failures(mask: np.ndarray) -> None:
     if (record := _RECORD.get()) is not None:
         record.failures.append(mask)
+
+
+def note_fitted(*parts: object) -> None:
+    record = _RECORD.get()
+    if record is not None:
+        record.fitted.append(parts)
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -265,7 +265,7 @@ def estimate(
     expected = _expected(specification, y, n, suspect)
     found = _estimated(options, int(max_iter), expected, rows, regressors, values, first)
     for seen in watchers():
-        seen.append(found.converged)
+        seen.append(found)
     return found
 
 

@@ -1,19 +1,19 @@
-"""Whether the estimates that a function makes converge, even if it does not return them."""
+"""The estimates that a function makes, even if it does not return them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
-from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-_WATCH: ContextVar[tuple[object, list[Array]] | None] = ContextVar("watch", default=None)
+_WATCH: ContextVar[tuple[object, list[Any]] | None] = ContextVar("watch", default=None)
 
 
 @contextmanager
-def watching() -> Iterator[list[Array]]:
-    """Each `converged` in this trace. One from an inner trace could not be used outside it."""
-    seen: list[Array] = []
+def watching() -> Iterator[list[Any]]:
+    """Each `Estimate` in this trace. One from an inner trace could not be used outside it."""
+    seen: list[Any] = []
     token = _WATCH.set((get_opaque_trace_state(), seen))
     try:
         yield seen
@@ -21,6 +21,6 @@ def watching() -> Iterator[list[Array]]:
         _WATCH.reset(token)
 
 
-def watchers() -> list[list[Array]]:
+def watchers() -> list[list[Any]]:
     watch = _WATCH.get()
     return [watch[1]] if watch is not None and watch[0] == get_opaque_trace_state() else []

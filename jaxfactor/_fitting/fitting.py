@@ -24,7 +24,13 @@ from jaxfactor._data.tables import (
     as_table,
     date_text,
 )
-from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, note_failures, warn
+from jaxfactor._data.warnings import (
+    ConvergenceWarning,
+    DataWarning,
+    note_failures,
+    note_fitted,
+    warn,
+)
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimators.expected import Expected
 from jaxfactor._estimators.messages import CAVEATS, WITH_ESTIMATES
@@ -287,6 +293,7 @@ def fit_tables(
     with progress_bar(progress, len(good), "fit") as bar:
         estimates = run(samples, first, bar.update, unbatched=False, **options)
     note_failures(~estimates.converged)
+    note_fitted(estimates.specification, estimates.likelihood, estimates.fixed, arguments.names)
     if good.size and (estimates.solution.status[good] == Status.INFEASIBLE).all():
         # The data are not at fault.
         raise ValueError(validation.why_no_start(estimates, row, labels[row], arguments.names))

@@ -1,7 +1,5 @@
 """The public pure functions: open to `jit`, `vmap` and `grad`, in the caller's precision."""
 
-import functools
-import numbers
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, cast
@@ -12,21 +10,18 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxfactor._core import devices
-from jaxfactor._core import filter as filtering
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import as_float
 from jaxfactor._core.filter import State
 from jaxfactor._core.frames import from_polars
 from jaxfactor._core.gaps import longest_gap, parted, without_nan
-from jaxfactor._core.keys import as_key
 from jaxfactor._core.model import as_specification
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._distributions import AbstractDistribution, as_distribution
 from jaxfactor._likelihood import whole_samples
-from jaxfactor._likelihood.declaring import declared, sample_width, to_simulate
+from jaxfactor._likelihood.declaring import declared, sample_width
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 
@@ -155,62 +150,6 @@ def information(
     return _compiled("information", *prepare(model, theta, y, dist, x, missing))
 
 
-def simulate(
-    model: AbstractModel,
-    theta: Mapping[str, ArrayLike],
-    n_obs: int,
-    key: Array | int,
-    dist: Dist = None,
-    x: ArrayLike | None = None,
-    burn: int = 100,
-) -> Float[Array, " T"] | Float[Array, "T N"]:
-    """Draw a sample: (n_obs,) for one series and (n_obs, N) otherwise.
-
-    The recursion starts from the model's `init`, and the first `burn` draws are discarded. `key` is
-    a JAX key or an int. `x` has `n_obs` rows, and its first then serves the burn-in, or it has
-    `burn + n_obs`.
-
-    Args:
-        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
-        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
-        n_obs: the number of dates, T.
-        key: a JAX key or an int.
-        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
-            normal.
-        x: regressors, with `n_obs` or `burn + n_obs` rows.
-        burn: the number of first draws to discard.
-
-    Returns:
-        A (T,) or (T, N) array.
-
-    Examples:
-        >>> jf.simulate(model, theta | {"eta": 0.1}, 500, key=0, dist="t").shape
-        (500,)
-    """
-    for name, value, least in (("n_obs", n_obs, 1), ("burn", burn, 0)):
-        if not isinstance(value, numbers.Integral) or value < least:
-            raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    specification, x = for_regressors(model, x), _as_rows(x, "x")
-    likelihood = to_simulate(
-        specification, theta, as_distribution(dist), None if x is None else x.shape[1]
-    )
-    flat = likelihood.layout.flatten(theta)
-    if not likelihood.moving:
-        likelihood.dist._refuse_outside(flat[likelihood.n_model :], likelihood.n_shocks)
-    if x is not None and len(x) != burn + n_obs:
-        if len(x) != n_obs:
-            raise ValueError(
-                f"x has {len(x)} rows; it needs n_obs = {n_obs}, or {burn + n_obs} with the burn-in"
-            )
-        x = jnp.concatenate([jnp.repeat(x[:1], burn, axis=0), x])
-    arrays = flat, as_key(key), x
-    # For one sample on a CPU, XLA's loop is as quick as a kernel and is compiled sooner.
-    in_kernel = devices.on_accelerator() or any(
-        isinstance(array, jax.core.Tracer) for array in arrays
-    )
-    return _draw(likelihood, int(n_obs), int(burn), in_kernel, *arrays)
-
-
 def for_regressors(model: AbstractModel, x: ArrayLike | None) -> AbstractModel:
     """The model for these regressors. Their names count if they have any."""
     x = from_polars(x)
@@ -317,22 +256,3 @@ def simulated(
     if likelihood.has_iid_shocks:  # otherwise the recursion itself draws
         y = whole_samples.in_jax(_onward, likelihood, flat, (noise, x), (state,))
     return likelihood.onward(flat, state, noise, x) if y is None else y
-
-
-@jitted(4)
-def _draw(
-    likelihood: Likelihood,
-    n_obs: int,
-    burn: int,
-    in_kernel: bool,
-    flat: Array,
-    key: Array,
-    x: Array | None,
-) -> Array:
-    model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
-    x = None if x is None else x.astype(flat.dtype)
-    rows = jnp.zeros(n, flat.dtype), None if x is None else x[0]
-    state = filtering.settle(model, p, filtering.initial_state(model, p), *rows)
-    onward = functools.partial(simulated, likelihood) if in_kernel else likelihood.onward
-    y = onward(flat, state, likelihood.noise(key, flat, burn + n_obs), x)[burn:]
-    return y[:, 0] if n == 1 else y

@@ -217,7 +217,10 @@ class Likelihood:
     def hessian(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
         if export.is_symbolic_dim(y.shape[0]):
             return self._forward_hessian(flat, y, x)
-        score = jax.grad(lambda flat: self.total(flat, y, x, length))
+        state = jax.eval_shape(self.first_state, self.split(flat)[0], y, x, length)
+        # Reverse mode would store each date's state, once for each column.
+        differentiate = jax.jacfwd if filtering.is_long(state, self.n_series) else jax.grad
+        score = differentiate(lambda flat: self.total(flat, y, x, length))
         directions = jnp.eye(len(flat), dtype=flat.dtype)
         columns = in_groups(
             lambda own: jax.jvp(score, (flat,), (own,))[1], directions, _TANGENTS_AT_ONCE

@@ -54,7 +54,8 @@ class Open(PerObservation):
         own = self._filter
         each_date = sum(leaf.size for leaf in jax.tree.leaves(own.last))
         remedy = "take them from a few samples at a time"
-        check_size("the states", each_date * int(own.lengths.max()), remedy)
+        copies = 4  # padded, blanked and joined
+        check_size("the states", copies * each_date * int(own.lengths.max()), remedy)
         return jax.tree.map(
             lambda a: a[0] if self._index is None else self._by_date(a), own.states()
         )

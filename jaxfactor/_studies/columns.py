@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator, Mapping
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.estimate import Estimate
-from jaxfactor._estimators.names import parameter_names
 from jaxfactor._results.fits import FitBatch
+from jaxfactor._studies.truths import Fitted, entry_names
 from jaxfactor.diagnostics._result import TestResult
 
 Columns = dict[str, np.ndarray]
@@ -17,17 +18,13 @@ SE, ON_BOUND, CONVERGED, PVALUE = ".se", ".on_bound", ".converged", "pvalue"
 
 
 def _of_fits(fits: FitBatch | Estimate) -> Iterator[tuple[str, AnyArray]]:
-    if isinstance(fits, FitBatch):
-        own = fits._estimates
-        names, fixed, layout = fits._names, own.fixed, own.likelihood.layout
-        theta = own.solution.theta
-    else:
-        (spec, likelihood), fixed = fits._options[:2], np.array(fits._options.fixed)
-        names, layout = parameter_names(spec, likelihood, None), likelihood.layout
-        theta = fits._solution.theta
-    se, on_bound = fits._se(None, None), inference.sides(layout, theta) != 0
-    for i, name in enumerate(names):
-        if not fixed[i]:
+    fitted = Fitted.of(fits)
+    theta = (fits._estimates.solution if isinstance(fits, FitBatch) else fits._solution).theta
+    theta = theta if isinstance(theta, jax.core.Tracer) else np.asarray(theta)
+    se = fits._se(None, None)
+    on_bound = inference.sides(fitted.likelihood.layout, theta) != 0
+    for i, name in enumerate(fitted.names):
+        if not fitted.fixed[i]:
             yield from ((name, theta[..., i]), (name + SE, se[..., i]))
             yield name + ON_BOUND, on_bound[..., i]
     yield from (("loglik", fits.loglik), (CONVERGED[1:], fits.converged))
@@ -78,7 +75,7 @@ def as_columns(values: Mapping[str, object], count: int) -> Columns:
                 f"analyse returned {name!r} with shape {array.shape}; it needs a first axis of "
                 f"{count}, a row for each sample that it was given"
             )
-        for place in np.ndindex(array.shape[1:]):
-            suffix = f"[{','.join(str(i + 1) for i in place)}]" if place else ""
-            _put(columns, name + suffix, array[:, *place])
+        shape = array.shape[1:]
+        for entry, place in zip(entry_names(name, shape), np.ndindex(shape), strict=True):
+            _put(columns, entry, array[:, *place])
     return columns

@@ -1,8 +1,9 @@
 """A whole replication, draw and analysis, as one JAX program."""
 
+import dataclasses
+import functools
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +16,26 @@ from jaxfactor._estimators.estimate import Estimate
 from jaxfactor._estimators.watching import watching
 from jaxfactor._estimators.ynnpack import without_ynnpack
 from jaxfactor._studies.columns import named_values
+from jaxfactor._studies.truths import Fitted
 from jaxfactor.diagnostics._result import Findings, TracedResult
 
 
-class Replication(NamedTuple):
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["values", "findings", "estimates", "failed", "has_nan"],
+    meta_fields=["returned", "made"],
+)
+@dataclasses.dataclass(frozen=True)
+class Replication:
     """All that leaves the device. Each test's findings go by its column and its name."""
 
     values: OrderedDict[str, Array]
     findings: OrderedDict[tuple[str, str], Findings]
+    estimates: OrderedDict[str, Estimate]  # with their samples, so only if intervals are wanted
     failed: Array
+    has_nan: Array  # of the sample
+    returned: tuple[tuple[str, Fitted], ...]
+    made: tuple[Fitted, ...]
 
 
 def _array(name: str, value: object) -> Array:
@@ -37,9 +49,13 @@ def _array(name: str, value: object) -> Array:
     return jnp.asarray(value)
 
 
-def analysed(analyse: Callable[[PyTree[Array]], object], sample: PyTree[Array]) -> Replication:
-    values, findings = OrderedDict(), OrderedDict()
-    with watching() as converged:
+def analysed(
+    analyse: Callable[[PyTree[Array]], object], sample: PyTree[Array], with_estimates: bool
+) -> Replication:
+    values = OrderedDict()
+    findings = OrderedDict()
+    returned = OrderedDict()
+    with watching() as made:
         try:
             found = analyse(sample)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -51,14 +67,22 @@ def analysed(analyse: Callable[[PyTree[Array]], object], sample: PyTree[Array]) 
 
     def note(name: str, value: object) -> None:
         if isinstance(value, Estimate):
-            converged.append(value.converged)
+            returned[name] = value
         elif isinstance(value, TracedResult):
             findings[name, value.name] = value.findings
 
     for name, value in named_values(found, note).items():
         values[name] = _array(name, value)
-    failed = ~jnp.array([own.all() for own in converged], bool).all()
-    return Replication(values, findings, failed)
+    every = [*made, *returned.values()]
+    return Replication(
+        values=values,
+        findings=findings,
+        estimates=returned if with_estimates else OrderedDict(),
+        failed=~jnp.array([estimate.converged.all() for estimate in every], bool).all(),
+        has_nan=jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(sample)]).any(),
+        returned=tuple((name, Fitted.of(estimate)) for name, estimate in returned.items()),
+        made=tuple(map(Fitted.of, made)),
+    )
 
 
 def program(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,13 +12,17 @@ from jaxtyping import Array, PyTree
 from jaxfactor._batches import chunks
 from jaxfactor._core import devices
 from jaxfactor._core.compiling import jit
-from jaxfactor._data.warnings import collecting, note_failures
+from jaxfactor._data.warnings import collecting
 from jaxfactor._estimators.estimate import Estimate
+from jaxfactor._results.fits import FitBatch
 from jaxfactor._studies.columns import Columns, as_columns, named_values
+from jaxfactor._studies.intervals import Intervals, intervals_of
 from jaxfactor._studies.programs import Replication, analysed, program
+from jaxfactor._studies.truths import Fits, Fitted
 from jaxfactor.diagnostics._result import TracedResult, announce
 
 _DRAW_BYTES, _DRAW_WIDTH = 2**21, 64
+_MOST_KEPT = 20  # of a chunk's warnings, and of the models that it fitted
 _MOST_ON_ACCELERATOR = 2**15  # about the threads that an H100 runs at once with all their registers
 _ACCELERATOR_FACTOR = 32  # over a CPU's width, if the accelerator does not tell its memory
 
@@ -28,20 +32,21 @@ class Chunk(NamedTuple):
 
     first: int
     columns: Columns
+    intervals: Intervals
     failed: np.ndarray
     warnings: list[tuple[str, str]]  # each one's category and message
+    fits: Fits | None = None  # which no file holds
 
     @property
     def stop(self) -> int:
         return self.first + len(self.failed)
 
 
-def _note(name: str, value: object) -> None:
-    """What a fit or its test would have told by itself."""
-    if isinstance(value, Estimate) and value.code.ndim == 1:
-        note_failures(~np.asarray(value.converged))
-    elif isinstance(value, TracedResult):
-        announce(value.name, value.findings)
+class _Analysis(NamedTuple):
+    values: Mapping[str, object]
+    returned: Mapping[str, FitBatch | Estimate]
+    failures: list[np.ndarray]  # of fits that `collecting` may not have seen
+    fits: Fits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +59,7 @@ class Design:
     def __reduce__(self) -> tuple[object, ...]:
         return Design, (self.draw, self.analyse, self.seed, self.per_sample)
 
-    def _sample(self, replication: Array) -> PyTree:
+    def _sample(self, replication: Array | np.uint32) -> PyTree:
         root = jax.random.key(np.int64(self.seed), impl="threefry2x32")
         return self.draw(jax.random.fold_in(root, replication))
 
@@ -100,17 +105,19 @@ class Design:
             return self._width * _ACCELERATOR_FACTOR
         return min(room, _MOST_ON_ACCELERATOR)
 
-    def replicate(self, number: jax.Array) -> Replication:
-        return analysed(self.analyse, self._sample(number))
+    def replicate(self, number: jax.Array, with_estimates: bool = False) -> Replication:
+        return analysed(self.analyse, self._sample(number), with_estimates)
 
     @functools.cached_property
-    def _programs(self) -> dict[tuple[jax.Device, ...], Callable[[np.ndarray], Replication]]:
+    def _programs(self) -> dict[Hashable, Callable[[np.ndarray], Replication]]:
         return {}
 
-    def _in_programs(self, first: int, stop: int) -> Replication:
+    def _in_programs(self, first: int, stop: int, with_estimates: bool) -> Replication:
         own, width, found = devices.in_use(), self.at_once, {}
-        is_new = tuple(own) not in self._programs
-        run = self._programs.setdefault(tuple(own), program(self.replicate, own))
+        key = *own, with_estimates
+        is_new = key not in self._programs
+        replicate = functools.partial(self.replicate, with_estimates=with_estimates)
+        run = self._programs.setdefault(key, program(replicate, own))
 
         def work(block: np.ndarray, _: int) -> None:
             wanted = (block >= first) & (block < stop)
@@ -137,23 +144,58 @@ class Design:
         chunks.in_parallel(work, [(np.arange(edge, edge + width), 0) for edge in edges])
         return out
 
-    def __call__(self, first: int, stop: int) -> Chunk:
+    def _draw_untraced(self) -> None:
+        """For a first sample with NaN. `simulate` can then see, and name, a value out of bounds."""
+        with devices.numerics():
+            self._sample(np.uint32(0))
+
+    def _as_program(self, first: int, stop: int, with_estimates: bool) -> _Analysis:
+        results = self._in_programs(first, stop, with_estimates)
+        if first == 0 and results.has_nan[0]:
+            self._draw_untraced()
+        for (_, name), reasons in results.findings.items():
+            announce(name, reasons)
+        fits = Fits(dict(results.returned), list(results.made))
+        return _Analysis(results.values, results.estimates, [np.asarray(results.failed)], fits)
+
+    def _on_host(self, samples: PyTree) -> _Analysis:
+        returned: dict[str, FitBatch | Estimate] = {}
+
+        def note(name: str, value: object) -> None:
+            if isinstance(value, FitBatch | Estimate):
+                returned[name] = value
+            elif isinstance(value, TracedResult):  # it could not warn by itself
+                announce(value.name, value.findings)
+
+        values = named_values(self.analyse(samples), note)
+        converged = [np.atleast_1d(fits.converged) for fits in returned.values()]
+        failures = [~mask.reshape(len(mask), -1).all(axis=1) for mask in converged]
+        fitted = {name: Fitted.of(fits) for name, fits in returned.items()}
+        return _Analysis(values, returned, failures, Fits(fitted, []))
+
+    def __call__(self, first: int, stop: int, levels: Sequence[float] = ()) -> Chunk:
+        """With the intervals, at these `levels`, of the fits that the analysis returns."""
         samples = None if self.per_sample else self.samples(first, stop)
+        if first == 0 and any(np.isnan(leaf[0]).any() for leaf in jax.tree.leaves(samples)):
+            self._draw_untraced()
         try:
             with jax.enable_x64(True), collecting() as record:
                 if self.per_sample:
-                    values, findings, unconverged = self._in_programs(first, stop)
-                    note_failures(np.asarray(unconverged))
-                    for (_, name), reasons in findings.items():
-                        announce(name, reasons)
-                    columns = as_columns(values, stop - first)
+                    analysis = self._as_program(first, stop, bool(levels))
                 else:
-                    columns = as_columns(named_values(self.analyse(samples), _note), stop - first)
+                    analysis = self._on_host(samples)
+                columns = as_columns(analysis.values, stop - first)
+                intervals = intervals_of(analysis.returned, levels)
         except Exception as error:
             error.add_note(f"while analysing replications {first} to {stop - 1}")
             raise
         failed = np.zeros(stop - first, bool)
-        for own in record.failures:
-            if len(own) == len(failed):
-                failed |= own
-        return Chunk(first, columns, failed, record.warnings[:20])
+        for mask in (*record.failures, *analysis.failures):
+            if len(mask) == len(failed):
+                failed |= mask
+        batches = [
+            Fitted(model, likelihood, tuple(fixed.tolist()), tuple(names))
+            for model, likelihood, fixed, names in record.fitted[:_MOST_KEPT]
+        ]
+        fits = Fits(analysis.fits.returned, [*analysis.fits.made, *batches])
+        return Chunk(first, columns, intervals, failed, record.warnings[:_MOST_KEPT], fits)

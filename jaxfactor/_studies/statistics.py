@@ -48,9 +48,15 @@ def quantiles(values: np.ndarray, levels: list[float], weights: list[float]) -> 
     return np.quantile(values, levels) @ weights, np.sqrt(slopes @ bridge @ slopes / n)
 
 
-def coverage(errors: np.ndarray, se: np.ndarray, level: float) -> Estimate:
-    known = np.isfinite(se)
-    return share(np.abs(errors[known]) <= ndtri((1 + level) / 2) * se[known])
+def wald_limits(values: np.ndarray, se: np.ndarray, level: float) -> np.ndarray:
+    half = ndtri((1 + level) / 2) * np.where(np.isfinite(se), se, np.nan)
+    return np.column_stack([values - half, values + half])
+
+
+def coverage(limits: np.ndarray, true: float) -> Estimate:
+    """Among the (n, 2) intervals that exist."""
+    lower, upper = limits[~np.isnan(limits).any(axis=1)].T
+    return share((lower <= true) & (true <= upper))
 
 
 def rejected(pvalues: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -1,16 +1,18 @@
 """What `monte_carlo` returns."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, final
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxfactor._data.options import probability
+from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._studies import statistics
 from jaxfactor._studies.columns import CONVERGED, ON_BOUND, PVALUE, SE
+from jaxfactor._studies.intervals import Intervals, Unavailable
+from jaxfactor._studies.truths import Fits, Truth, true_values
 
 Names = str | Sequence[str] | None
 
@@ -30,7 +32,12 @@ class Study:
     """
 
     def __init__(self, results: pd.DataFrame, failed: pd.Series, seed: int) -> None:
-        self.results, self.failed, self.seed = results, failed, seed
+        self.results = results
+        self.failed = failed
+        self.seed = seed
+        self._fits = Fits({}, [])
+        self._intervals: Intervals = {}
+        self._intervals_at: Callable[[float], Intervals] | None = None  # it runs the study again
 
     def __repr__(self) -> str:
         reps, columns = self.results.shape
@@ -52,50 +59,67 @@ class Study:
                 usable &= self._column(flag) > 0
         return usable
 
-    def _truths(self, truth: Mapping[str, ArrayLike] | pd.Series | None) -> dict[str, float]:
-        numeric = [name for name, dtype in self.results.dtypes.items() if dtype.kind in "biuf"]
+    def _truths(self, truth: Truth | None) -> dict[str, float]:
         if truth is None:
-            skipped = SE, ON_BOUND, CONVERGED
-            return {name: np.nan for name in numeric if not name.endswith(skipped)}
-        found: dict[str, float] = {}
-        for key, value in truth.items():
-            array = np.asarray(value, dtype=float)
-            entries = {
-                f"{key}[{','.join(str(i + 1) for i in place)}]" if place else key: array[place]
-                for place in np.ndindex(array.shape)
+            numeric = self.results.select_dtypes(["number", "bool"])
+            return {
+                name: np.nan for name in numeric if not name.endswith((SE, ON_BOUND, CONVERGED))
             }
-            if array.size == 1:
-                entries |= dict.fromkeys((key, f"{key}[1]", f"{key}[1,1]"), array.item())
-            found |= {
-                name: float(entries[stem])
-                for name in numeric
-                for stem in (name, name.rpartition(".")[2])
-                if stem in entries
-            }
-        if not found:
+        values = true_values(truth, self.results, self._fits)
+        if not values:
             raise ValueError(
                 f"truth names no column: {self._unknown(next(iter(truth.keys()), None))}"
             )
-        return {name: found[name] for name in numeric if name in found}
+        return values
 
-    def summary(
-        self, truth: Mapping[str, ArrayLike] | pd.Series | None = None, level: float = 0.95
-    ) -> pd.DataFrame:
+    def _limits(self, names: list[str], level: float) -> dict[str, np.ndarray]:
+        """A fit's own intervals, and Wald's for any other column that has standard errors."""
+        returned = self._fits.returned.items()
+        of_fits = {f"{prefix}.{name}" for prefix, fitted in returned for name in fitted.names}
+        lacking = [k for k in names if k in of_fits and (k, level) not in self._intervals]
+        if lacking and self._intervals_at is not None:
+            try:
+                self._intervals |= self._intervals_at(level)
+                if any((name, level) not in self._intervals for name in lacking):
+                    raise Unavailable("some of its estimates do not form one batch of fits")
+            except Unavailable as reason:
+                warn(
+                    f"the study's coverage is that of Wald's intervals where it lacks those of "
+                    f"conf_int, since {reason}",
+                    DataWarning,
+                )
+        limits = {}
+        for name in names:
+            if (name, level) in self._intervals:
+                limits[name] = self._intervals[name, level][self.results.index]
+            elif name + SE in self.results:
+                values = self._column(name)
+                limits[name] = statistics.wald_limits(values, self._column(name + SE), level)
+        return limits
+
+    def summary(self, truth: Truth | None = None, level: float | None = 0.95) -> pd.DataFrame:
         """The sampling distribution of each estimate, a row a column of `results`.
 
         Args:
             truth: true values, by column or by parameter, such as the `theta` that was simulated.
                 Only the columns that it names are summarised. Without it there is no bias, RMSE or
-                coverage.
-            level: that of the Wald intervals. Their coverage needs a column `<name>.se`, and the
-                share on the boundary one `<name>.on_bound`, as a `FitBatch` gives.
+                coverage. Parameters are normalised as the estimates are, as by the order of regimes
+                or the sign of a factor, and the column `truth` shows the result.
+            level: that of the intervals whose coverage is shown, or None for no coverage. Those of
+                a fit are its `conf_int`; unless the study kept them, by `levels`, its replications
+                run again to give them. Any other column has Wald's, if there is a `<name>.se`.
 
         Examples:
-            >>> study.summary(theta).loc["fit.beta[1]", ["median", "coverage"]].round(2).tolist()
-            [0.84, 0.91]
+            >>> study.summary(theta).loc["fit.beta[1]", ["median", "truth"]].round(2).tolist()
+            [0.84, 0.85]
         """
-        level, rows = probability("level", level), {}
-        for name, true in self._truths(truth).items():
+        level = None if level is None else probability("level", level)
+        truths = self._truths(truth)
+        limits: dict[str, np.ndarray] = (
+            {} if truth is None or level is None else self._limits(list(truths), level)
+        )
+        rows = {}
+        for name, true in truths.items():
             usable = self._usable(name)
             values = self._column(name)[usable]
             figures = {
@@ -106,14 +130,14 @@ class Study:
                 "median": statistics.quantiles(values, [0.5], [1]),
                 "iqr": statistics.quantiles(values, [0.25, 0.75], [-1, 1]),
             }
-            if name + SE in self.results and np.isfinite(true):
-                se = self._column(name + SE)[usable]
-                figures["coverage"] = statistics.coverage(values - true, se, level)
+            if name in limits:
+                figures["coverage"] = statistics.coverage(limits[name][usable], true)
             if name + ON_BOUND in self.results:
                 figures["on_bound"] = statistics.share(self._column(name + ON_BOUND)[usable])
             rows[name] = _row(usable, figures)
-            if "coverage" in figures:
-                rows[name]["without_se"] = int((~np.isfinite(se)).sum())
+            if name in limits:
+                rows[name]["without_se"] = int(np.isnan(limits[name][usable]).any(axis=1).sum())
+            rows[name]["truth"] = true
         return pd.DataFrame.from_dict(rows, orient="index").dropna(axis=1, how="all")
 
     def _pvalues(self, columns: Names) -> dict[str, np.ndarray]:

@@ -1,6 +1,8 @@
 """The asymptotic variances of the estimators (Fiorentini and Sentana, 2006, sections 3 and 4)."""
 
 import dataclasses
+import functools
+import numbers
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -13,6 +15,8 @@ from jaxfactor._batches.estimates import Estimates, unfitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import Identification
+from jaxfactor._data.limits import check_averaged_dates
+from jaxfactor._data.memory import check_size
 from jaxfactor._distributions import Distribution, SphericalFamily, StudentT
 from jaxfactor._distributions.base import compiled
 from jaxfactor._estimators import inference, inversion
@@ -20,10 +24,13 @@ from jaxfactor._estimators.implied import MOST_GENERAL_SERIES, Implied, implied,
 from jaxfactor._estimators.names import parameter_names, selection
 from jaxfactor._estimators.semiparametric import projection, spherical_bound
 from jaxfactor._estimators.sequential import moment_covariance, sequential_covariance
+from jaxfactor._fitting.simulating import simulate
 from jaxfactor._likelihood import design, functions
 from jaxfactor._likelihood.functions import Dist
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._solver.types import Status
+
+_COPIES = 3  # of each date's derivatives of the means, in a sample padded to a power of two
 
 
 def efficiency_bounds(
@@ -83,9 +90,15 @@ def at_truth(
 ) -> Estimates:
     """A simulated sample, with the true values as its estimates."""
     n_obs = (100_000 if x is None else np.shape(x)[0]) if n_obs is None else n_obs
+    if isinstance(n_obs, numbers.Integral):  # `simulate` refuses anything else
+        check_averaged_dates(what, int(n_obs))
     with numerics():
         spec = functions.for_regressors(model, x)
-        y = functions.simulate(spec, theta, n_obs, key, dist, x)
+        draw = functools.partial(simulate, spec, theta, n_obs, key, dist, x)
+        n_parameters = sum(np.size(leaf) for leaf in jax.tree.leaves(theta))
+        held = _COPIES * jax.eval_shape(draw).size * n_parameters
+        check_size(f"{what} with n_obs={n_obs}", held, "take a smaller n_obs")
+        y = draw()
         likelihood, flat, *rows = functions.prepare(spec, theta, y, dist, x)
     likelihood.check_separable(what)
     layout, sample = likelihood.layout, Sample(*jax.tree.map(np.asarray, rows))

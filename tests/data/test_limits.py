@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from declared import garch_samples
@@ -11,7 +12,7 @@ from declared import garch_samples
 import jaxfactor as jf
 from jaxfactor._batches import outlook
 from jaxfactor._data import limits, memory
-from jaxfactor.models import ARMA, BEKK, DCC, GARCH, GJR, VAR, DynamicFactor, StaticFactor
+from jaxfactor.models import ARMA, BEKK, DCC, FIGARCH, GARCH, GJR, VAR, DynamicFactor, StaticFactor
 
 Y = garch_samples(1, 300, 0)[0]
 THETA = {"mu": 0.05, "omega": 0.05, "alpha": 0.08, "beta": 0.9}
@@ -129,3 +130,54 @@ check_size("all", 2**26, "")
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert f"MemoryError: all would take 0.54 GB, and ulimit {flag} leaves room" in run.stderr
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: jf.simulate(GARCH(), THETA, 10**8 + 1, 0), "n_obs=100000001 .* 100,000,000 dates"),
+        (lambda: jf.simulate(GARCH(), THETA, 10, 0, burn=10**30), "burn=1.* 100,000,000 dates"),
+        (lambda: jf.efficiency_bounds(GARCH(), THETA, n_obs=10**7 + 1), "10,000,000 dates for eff"),
+        (lambda: jf.robustness(GARCH(), THETA, n_obs=10**9), "10,000,000 dates for robustness"),
+        (lambda: jf.monte_carlo(normals, dict, 100_001, chunk=1), "100,000 chunks.* at least 2$"),
+        (lambda: jf.monte_carlo(normals, dict, 2**32), "chunk=2048 is over the limit of 100,000"),
+    ],
+)
+def test_the_limits_on_simulations(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()
+
+
+def normals(key):
+    return jax.random.normal(key, (20,))
+
+
+ASYMMETRIC = THETA | {"gamma": 0.0}
+LONG_MEMORY = {"mu": 0.0, "omega": 0.05, "phi": 0.2, "d": 0.4, "beta": 0.4}
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: jf.simulate(GARCH(), THETA, 10**8, 0), "simulating n_obs=100000000"),
+        (
+            lambda: jf.efficiency_bounds(GJR(), ASYMMETRIC, n_obs=5_200_000),
+            "bounds with n_obs=5200000",
+        ),
+        (lambda: jf.filter(FIGARCH(), LONG_MEMORY, np.ones(10**5)), "states of 100,000 dates"),
+        (lambda: jf.monte_carlo(normals, dict, 10**7, chunk=10**7), "chunk of 10,000,000 samples"),
+        (lambda: jf.monte_carlo(normals, lambda ys: {"y": ys}, 10**7), "results of reps=10000000"),
+    ],
+)
+def test_what_is_within_a_limit_must_still_fit_in_memory(call, words, monkeypatch):
+    monkeypatch.setattr(memory, "_allowances", lambda: [(5 * 10**8, "this machine")])
+    with pytest.raises(MemoryError, match=words):
+        call()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("function", [jf.loglik, jf.hessian])
+def test_a_long_memory_is_not_stored_for_each_date(function):
+    run = jax.jit(lambda y: function(FIGARCH(), LONG_MEMORY, y))
+    compiled = run.lower(jax.ShapeDtypeStruct((10**5,), float)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 1000 * 10**5  # a state takes 8,000

@@ -20,6 +20,7 @@ from declared import garch_samples
 from scipy import stats
 
 import jaxfactor as jf
+from jaxfactor._fitting.executors import in_tasks
 
 STORED = Path(__file__).parents[1] / "stored"
 # Source text, so that other processes can run the very same studies.
@@ -84,18 +85,24 @@ def wait_for(condition):
 
 @pytest.mark.long
 def test_a_killed_study_resumes_and_extends(tmp_path):
-    slow = "lambda ys: __import__('time').sleep(0.1) or means(ys)"
-    code = f"{DESIGNS}jf.monte_carlo(draw, {slow}, 10_000, chunk=10, out={str(tmp_path)!r})"
+    slow = """
+import time
+def slow(ys):
+    counts.append(len(ys))
+    time.sleep(0.1)
+    return means(ys)
+counts = []
+"""
+    code = f"{DESIGNS}{slow}jf.monte_carlo(draw, slow, 10_000, chunk=10, out={str(tmp_path)!r})"
     with subprocess.Popen([sys.executable, "-c", code]) as process:
         wait_for(lambda: len(list(tmp_path.glob("chunk-*"))) >= 3)
         process.send_signal(signal.SIGKILL)
-    done, counts = 10 * len(list(tmp_path.glob("chunk-*"))), []
+    done = 10 * len(list(tmp_path.glob("chunk-*")))
+    exec(DESIGNS + slow, names := {})
     for reps in (2000, 2500, 100):
-        found = jf.monte_carlo(
-            draw, lambda ys: counts.append(len(ys)) or means(ys), reps, out=tmp_path
-        )
+        found = jf.monte_carlo(draw, names["slow"], reps, out=tmp_path)
         assert found.results.equals(jf.monte_carlo(draw, means, reps).results)
-    assert counts == [8, 2000 - done, 8, 500, 8]  # eight are analysed again, to know the study
+    assert names["counts"] == [8, 2000 - done, 8, 500, 8]  # eight are always analysed again
 
 
 @pytest.fixture
@@ -109,7 +116,7 @@ def cluster(tmp_path):
     try:
         with distributed.Client(scheduler_file=file, timeout=120, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
-            yield client.get_executor(), processes[1:]
+            yield client.get_executor(), processes
     finally:
         for process in processes:
             process.kill()
@@ -118,7 +125,7 @@ def cluster(tmp_path):
 
 @pytest.mark.long
 def test_dask_agrees_and_survives_a_killed_worker(cluster, garch_study, tmp_path):
-    executor, workers = cluster
+    executor, (_, *workers) = cluster
     victim, marker = workers[0].pid, tmp_path / "killed"
 
     def fatal(ys):
@@ -158,6 +165,34 @@ def test_a_study_run_again_on_dask_does_not_get_the_old_error(cluster, tmp_path)
         needed.write_text(str(factor))
         found = jf.monte_carlo(draw, analyse, 10, executor=executor)
         assert found.results.equals(factor * jf.monte_carlo(draw, means, 10).results)
+
+
+@pytest.mark.long
+def test_dask_takes_long_samples_without_a_warning_and_a_lost_scheduler_is_named(cluster, tmp_path):
+    executor, (scheduler, *_) = cluster
+    rng = np.random.default_rng(0)
+    ys = [rng.normal(size=length) for length in [100] * 6 + [150_000] * 6]
+    xs = [rng.normal(size=(len(y), 2)) for y in ys]
+    fits = jf.fit_batch(
+        jf.models.Regression(), ys, x=xs, executor=executor
+    )  # a warning would raise
+    assert fits.converged.all()
+    victim = scheduler.pid
+
+    def fatal(ys):
+        os.kill(victim, signal.SIGKILL)
+        time.sleep(60)
+
+    with pytest.raises(ConnectionError, match="scheduler is lost"):
+        jf.monte_carlo(draw, fatal, 10, executor=executor)
+
+
+def test_tasks_hold_at_most_8_mb_unless_one_sample_is_larger():
+    sizes = np.array([1] * 600 + [3_000_000] * 5 + [20_000_000, 1])
+    parts = in_tasks(np.arange(len(sizes)), sizes)
+    assert np.concatenate(parts).tolist() == list(range(len(sizes)))
+    assert all(len(part) == 1 or sizes[part].sum() <= 8_000_000 for part in parts)
+    assert max(map(len, parts)) <= 256 and len(parts) == 7
 
 
 def test_work_that_cannot_be_sent_is_told_from_other_failures():

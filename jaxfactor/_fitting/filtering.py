@@ -12,9 +12,12 @@ from numpy.typing import ArrayLike
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State, moments
 from jaxfactor._core.specification import AbstractModel
+from jaxfactor._data.memory import check_size
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.functions import Dist, prepare
 from jaxfactor._likelihood.likelihood import Likelihood
+
+_COPIES = 2  # of the states, so that there is room to use them
 
 
 @final
@@ -77,7 +80,15 @@ def filter(
         >>> jf.filter(model, theta, returns).cov.shape
         (2000,)
     """
-    return _filtered(*prepare(model, theta, y, dist, x, missing))
+    likelihood, *arrays = prepare(model, theta, y, dist, x, missing)
+    run = functools.partial(_filtered, likelihood)
+    shapes = jax.eval_shape(run, *arrays)
+    check_size(
+        f"the states of {len(shapes.mean):,} dates",
+        _COPIES * sum(leaf.size for leaf in jax.tree.leaves(shapes.states)),
+        "take fewer dates or lags, or the volatility of a fit with fixed=theta, which stores none",
+    )
+    return run(*arrays)
 
 
 @jitted(1)

@@ -1,0 +1,185 @@
+"""`simulate`: check the parameters and the size, and draw a sample."""
+
+import functools
+import numbers
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from jaxfactor._core import devices
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.compiling import jitted
+from jaxfactor._core.keys import as_key
+from jaxfactor._core.specification import AbstractModel, is_built_in
+from jaxfactor._data.limits import check_simulated_dates
+from jaxfactor._data.memory import check_size
+from jaxfactor._distributions import as_distribution
+from jaxfactor._estimators.names import parameter_names
+from jaxfactor._likelihood.declaring import to_simulate
+from jaxfactor._likelihood.functions import Dist, _as_rows, for_regressors, simulated
+from jaxfactor._likelihood.likelihood import Likelihood
+
+_COPIES = 12  # numbers that XLA holds for each that is drawn. The t's draws take 10.
+_ROUNDINGS = 64  # by which an estimate on a binding constraint may be outside it
+
+
+def simulate(
+    model: AbstractModel,
+    theta: Mapping[str, ArrayLike],
+    n_obs: int,
+    key: Array | int,
+    dist: Dist = None,
+    x: ArrayLike | None = None,
+    burn: int = 100,
+) -> Float[Array, " T"] | Float[Array, "T N"]:
+    """Draw a sample: (n_obs,) for one series and (n_obs, N) otherwise.
+
+    The recursion starts from the model's `init`, and the first `burn` draws are discarded. `key` is
+    a JAX key or an int. `x` has `n_obs` rows, and its first then serves the burn-in, or it has
+    `burn + n_obs`.
+
+    A parameter outside its bounds is refused, or gives a sample of NaN if it is traced. The process
+    need not be stationary.
+
+    Args:
+        model: a `Model`, a `DensityModel` or one of `jaxfactor.models`.
+        theta: the parameters, as a dict of arrays. The distribution's shape is among them.
+        n_obs: the number of dates, T.
+        key: a JAX key or an int.
+        dist: one of `jaxfactor.distributions` or its name, such as `"t"`. The default is the
+            normal.
+        x: regressors, with `n_obs` or `burn + n_obs` rows.
+        burn: the number of first draws to discard.
+
+    Returns:
+        A (T,) or (T, N) array.
+
+    Examples:
+        >>> jf.simulate(model, theta | {"eta": 0.1}, 500, key=0, dist="t").shape
+        (500,)
+    """
+    for name, value, least in (("n_obs", n_obs, 1), ("burn", burn, 0)):
+        if not isinstance(value, numbers.Integral) or value < least:
+            raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    check_simulated_dates(int(n_obs), int(burn))
+    specification, x = for_regressors(model, x), _as_rows(x, "x")
+    likelihood = to_simulate(
+        specification, theta, as_distribution(dist), None if x is None else x.shape[1]
+    )
+    flat = likelihood.layout.flatten(theta)
+    specification = specification.with_distribution(likelihood.dist._public)
+    _check_parameters(specification, likelihood, theta)
+    check_size(
+        f"simulating n_obs={n_obs} dates of {likelihood.n_series:,} series after burn={burn}",
+        _COPIES * (int(n_obs) + int(burn)) * likelihood.n_series,
+        "take fewer dates",
+    )
+    if x is not None and len(x) != burn + n_obs:
+        if len(x) != n_obs:
+            raise ValueError(
+                f"x has {len(x)} rows; it needs n_obs = {n_obs}, or {burn + n_obs} with the burn-in"
+            )
+        x = jnp.concatenate([jnp.repeat(x[:1], burn, axis=0), x])
+    arrays = flat, as_key(key), x
+    # For one sample on a CPU, XLA's loop is as quick as a kernel and is compiled sooner.
+    in_kernel = devices.on_accelerator() or any(
+        isinstance(array, jax.core.Tracer) for array in arrays
+    )
+    return _draw(
+        likelihood, _implied(specification, likelihood), int(n_obs), int(burn), in_kernel, *arrays
+    )
+
+
+def _is_traced(leaf: object) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
+
+
+def _check_parameters(
+    specification: AbstractModel, likelihood: Likelihood, theta: Mapping[str, ArrayLike]
+) -> None:
+    """From `theta` as it was given, since under a trace constants become traced once joined."""
+    layout = likelihood.layout
+    named = layout.by_leaf(theta)
+    values = np.zeros(layout.size)
+    seen = np.zeros(layout.size, bool)
+    outside = np.zeros(layout.size, bool)
+    for name, param in layout.entries:
+        if not param.start.size:
+            continue
+        given = named[name]
+        given = given.to_numpy() if hasattr(given, "to_numpy") else given
+        value = np.ravel(jax.tree.map(lambda a: np.zeros(a.shape) if _is_traced(a) else a, given))
+        known = np.ravel(jax.tree.map(lambda a: np.full(np.shape(a), not _is_traced(a)), given))
+        real = np.float32 if value.dtype == np.float32 else float  # a bound is rounded likewise
+        inside = (value >= param.lower.astype(real).ravel()) & np.isfinite(value)
+        inside &= value <= param.upper.astype(real).ravel()
+        place = layout.slices[name]
+        values[place] = value
+        seen[place] = known
+        outside[place] = known & ~inside
+
+    if not likelihood.moving and seen[likelihood.n_model :].all():
+        likelihood.dist._refuse_outside(values[likelihood.n_model :], likelihood.n_shocks)
+    if outside.any():
+        i = outside.argmax()
+        name = parameter_names(specification, likelihood, None)[i]
+        raise ValueError(
+            f"theta has {name} = {values[i]:.10g}, but it must be a finite number within its "
+            f"bounds [{layout.vector('lower')[i]:g}, {layout.vector('upper')[i]:g}]"
+        )
+    implied = _implied(specification, likelihood)
+    if implied and seen.all():
+        with jax.core.eval_context():
+            broken = np.asarray(_broken(likelihood, implied, layout.flatten(theta)))
+        if broken.any():
+            names = specification.constraint_names(likelihood.n_series) or ()
+            raise ValueError(f"theta breaks the bound {names[implied[broken.argmax()]]}")
+
+
+def _implied(specification: AbstractModel, likelihood: Likelihood) -> tuple[int, ...]:
+    """The places of the constraints that only bound a parameter which the others imply.
+
+    One is the probability of staying in a regime. A built-in model names each "... >= 0". The rest,
+    such as stationarity, restrict the estimator and not the process.
+    """
+    if not is_built_in(specification):
+        return ()
+    names = specification.constraint_names(likelihood.n_series) or ()
+    return tuple(i for i, name in enumerate(names) if ">= 0" in name)
+
+
+@jitted(2)
+def _broken(likelihood: Likelihood, implied: tuple[int, ...], flat: Array) -> Array:
+    slack = likelihood.constraints(flat)[np.array(implied)]
+    return slack < -_ROUNDINGS * jnp.finfo(flat.dtype).eps
+
+
+def _is_within_bounds(likelihood: Likelihood, implied: tuple[int, ...], flat: Array) -> Array:
+    lower, upper = (likelihood.layout.vector(k).astype(flat.dtype) for k in ("lower", "upper"))
+    inside = ((flat >= lower) & (flat <= upper)).all()
+    return inside & ~_broken(likelihood, implied, flat).any() if implied else inside
+
+
+@jitted(5)
+def _draw(
+    likelihood: Likelihood,
+    implied: tuple[int, ...],
+    n_obs: int,
+    burn: int,
+    in_kernel: bool,
+    flat: Array,
+    key: Array,
+    x: Array | None,
+) -> Array:
+    model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
+    x = None if x is None else x.astype(flat.dtype)
+    rows = jnp.zeros(n, flat.dtype), None if x is None else x[0]
+    state = filtering.settle(model, p, filtering.initial_state(model, p), *rows)
+    onward = functools.partial(simulated, likelihood) if in_kernel else likelihood.onward
+    y = onward(flat, state, likelihood.noise(key, flat, burn + n_obs), x)[burn:]
+    y = jnp.where(_is_within_bounds(likelihood, implied, flat), y, jnp.nan)
+    return y[:, 0] if n == 1 else y

@@ -1,0 +1,56 @@
+"""The confidence intervals of the fits that an analysis returns, as `conf_int` gives them.
+
+Near a bound they take several more fits each. So a study that has not kept them works them out only
+when its coverage is asked for, by running its replications again.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxfactor._estimators.estimate import Estimate
+from jaxfactor._fitting.options import FitOptions
+from jaxfactor._likelihood.samples import Sample, take
+from jaxfactor._results.fits import FitBatch
+from jaxfactor._studies.truths import Fitted
+
+Intervals = dict[tuple[str, float], np.ndarray]  # by column and level, with a row a replication
+
+
+class Unavailable(Exception):
+    """Why a study cannot give its fits' own intervals."""
+
+
+def _on_host(estimate: Estimate) -> FitBatch | None:
+    """The same fits, found again from their estimates. None unless they can form one batch."""
+    if estimate.code.ndim != 1:
+        return None
+    options = estimate._options
+    converged = np.asarray(estimate.converged)
+    theta = np.asarray(estimate._solution.theta, float)
+    fixed = np.where(options.fixed, theta[converged.argmax()], np.nan)
+    if not converged.any() or not (theta[converged] == fixed[None])[:, list(options.fixed)].all():
+        return None
+    data = Sample._make(None if a is None else np.asarray(a, float) for a in estimate._sample)
+    samples = [take(data, row) if sound else None for row, sound in enumerate(converged)]
+    refit = FitOptions(
+        options.specification, options.likelihood, fixed, options.method, options.bandwidth
+    )
+    estimates = refit.run(samples, theta, unbatched=False, max_iter=200)
+    return FitBatch(estimates, [], [], pd.RangeIndex(len(theta)), list(Fitted.of(estimate).names))
+
+
+def intervals_of(returned: Mapping[str, FitBatch | Estimate], levels: Sequence[float]) -> Intervals:
+    intervals: Intervals = {}
+    if not levels:
+        return intervals
+    for prefix, fits in returned.items():
+        batch = _on_host(fits) if isinstance(fits, Estimate) else fits
+        if batch is None:
+            continue
+        for level in levels:
+            limits = batch.conf_int(level)
+            for i in np.flatnonzero(~batch._estimates.fixed):
+                intervals[f"{prefix}.{batch._names[i]}", level] = limits[:, i].copy()
+    return intervals
