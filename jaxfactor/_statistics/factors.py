@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._core.algebra import diagonal
+from jaxfactor._core.algebra import diagonal, finite, inverse_root
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._estimators.semiparametric import radial_moments
 from jaxfactor._estimators.smoothing import damping_factors
+from jaxfactor._statistics import self_normalised
 from jaxfactor._statistics.products import Lags, Moments
 from jaxfactor._statistics.weights import (
     centred,
@@ -18,6 +19,8 @@ from jaxfactor._statistics.weights import (
     second_moments,
     whitening,
 )
+
+_DAMPING_DF = 8
 
 
 class Signals(NamedTuple):
@@ -81,11 +84,22 @@ def dynamics(
         damping = damping_factors(norms[None], n, bandwidth)[0]
         weights = radial_moments(damping[None], norms[None], n)[:, 0]
     past = features.after(signals.weights @ (earlier - factors[:, 0]).T, cov, plain)
-    if robust == "iid":
+    series = chosen - (factors.shape[1] - 2)
+    combine = None
+    if shared:
+        powers = of_specific(moments, int((series < 0).sum()))
+        combine = _sharing(powers, factors[series[series >= 0], 1])
+    if robust in ("iid", "arch"):
         # Two independent terms of mean zero, whatever the density and the estimates' limits.
         current = centred(features.values(signals.values, cov, damping).T).T
         absent = xp.isnan(earlier).any(axis=1)[: past.shape[1] - len(y)]
         past -= plain.mean(axis=1)[:, None] * xp.append(~absent, np.ones(len(y), bool))[None]
+    if robust == "arch":
+        terms = lags.terms(past, len(y))
+        found = [moments.some(part).self_normalised(current, terms, combine) for part in parts]
+        statistics, singular = map(xp.stack, zip(*found, strict=True))
+        return statistics, singular | signals.singular, excess
+    if robust == "iid":
         current_cov, past_cov = second_moments(current.T), second_moments(centred(plain.T))
     elif weights is None:
         current_cov = past_cov = features.robust_cov(robust, cov, plain, norms, n)
@@ -101,15 +115,8 @@ def dynamics(
             past_cov = xp.where(xp.isinf(weights[2]), sampled, past_cov)
             excess = (weights[2] + 1) / (sample_kurtosis(norms, n) + 1)
     past_cov = lags.cov(past_cov)
-    sums, series = lags.scaled_sums(current, past), chosen - (factors.shape[1] - 2)
-    powers, specific = (
-        of_specific(moments, int((series < 0).sum())),
-        factors[series[series >= 0], 1],
-    )
-    combine, each = (
-        _sharing(powers, specific) if shared else None,
-        list(sums) if parts[1:] else sums,
-    )
+    sums = lags.scaled_sums(current, past)
+    each = list(sums) if parts[1:] else sums
     found = [
         moments.some(part).weighted_squares(each, current_cov, past_cov, combine) for part in parts
     ]
@@ -135,6 +142,31 @@ def misfit(factors: AnyArray, y: AnyArray, loglik: AnyArray) -> tuple[AnyArray, 
     return xp.maximum(2 * (best - loglik / len(y)), 0), singular
 
 
+def unexplained_covariances(
+    factors: AnyArray, y: AnyArray, *, free: np.ndarray, df: int
+) -> tuple[AnyArray, AnyArray]:
+    """Browne's (1984) test of the `df` directions of the covariance that no parameter moves.
+
+    `free` masks the specific variances and the loadings, as they lie in `factors`. A moving
+    variance of any factor lies in the other directions, so these are martingale differences.
+    """
+    xp = namespace(factors)
+    loadings = factors[:, 2:]
+    white, singular = whitening(loadings @ loadings.T + xp.diag(factors[:, 1]))
+    rows, columns = np.triu_indices(len(factors))
+    # Each parameter moves the whitened covariance by a symmetric product of two vectors.
+    series, place = np.nonzero(free)
+    first = white[series]
+    second = xp.where((place == 0)[:, None], first, (loadings.T @ white)[np.maximum(place - 1, 0)])
+    moved = first[:, rows] * second[:, columns] + first[:, columns] * second[:, rows]
+    moved = finite(moved / xp.linalg.norm(moved, axis=1, keepdims=True))
+    unmoved = inverse_root(moved.T @ moved)[2][:, :df]
+    z = (y - factors[:, 0]) @ white
+    gaps = z[:, rows] * z[:, columns] - (rows == columns).astype(z.dtype)[None]
+    statistic, lacking = self_normalised.statistic([self_normalised.Block(gaps @ unmoved)])
+    return statistic, singular | lacking
+
+
 def rival(
     y: AnyArray, earlier: AnyArray, *, moments: Moments, lags: Lags, form: str, robust: str
 ) -> tuple[AnyArray, AnyArray]:
@@ -144,9 +176,22 @@ def rival(
     plain = np.ones((1, n), y.dtype) if form == "portfolio" else np.eye(n, dtype=y.dtype)
     weights = white.T if form == "full" else plain
     signals, norms = weights @ residuals.T, ((residuals @ white) ** 2).sum(axis=1)
+    before = earlier - y.mean(axis=0)
+    earlier_signals = weights @ before.T
+    if robust == "damped":
+        signals = signals * _damping(norms, n)[None]
+        earlier_signals = earlier_signals * _damping(((before @ white) ** 2).sum(axis=1), n)[None]
     cov = second_moments(signals.T)
     values = features.values(signals, cov)
-    both = features.robust_cov(robust, cov, values, norms, n)
-    past = features.after(weights @ (earlier - y.mean(axis=0)).T, cov, values)
-    statistic, singular = moments.weighted_squares(lags.scaled_sums(values, past), both, both)
-    return statistic, singular | (collinear & (form == "full" or robust == "kurtosis"))
+    past = features.after(earlier_signals, cov, values)
+    if robust == "arch":
+        statistic, singular = moments.self_normalised(values, lags.terms(past, len(y)))
+    else:
+        both = features.robust_cov(robust, cov, values, norms, n)
+        statistic, singular = moments.weighted_squares(lags.scaled_sums(values, past), both, both)
+    return statistic, singular | (collinear & (form == "full" or robust in ("kurtosis", "damped")))
+
+
+def _damping(norms: AnyArray, n: int) -> AnyArray:
+    """The root of the weight that a t likelihood gives each date. It bounds every square."""
+    return ((n + _DAMPING_DF) / (_DAMPING_DF - 2 + norms)) ** 0.5

@@ -35,6 +35,7 @@ def hausman(
     scores: AnyArray,
     difference: AnyArray | None,
     curvature: AnyArray | None,
+    by_score: AnyArray,
     *,
     rival: str,
     fixed: np.ndarray,
@@ -49,6 +50,7 @@ def hausman(
         difference: for the Wald form, between the two estimates of what is compared.
         curvature: for the Wald form against a sequential fit, minus the sum of the two Hessians.
             The information is small beside their noise, and would double the test's size.
+        by_score: whether to use the score form all the same.
     """
     xp, (p, m), free = namespace(matrices), (len(fixed), len(matrices.bread)), ~fixed_by_rival
 
@@ -64,14 +66,14 @@ def hausman(
         robust = xp.where(np.arange(p + m) < p, 0, robust)
     if curvature is not None:
         effect = -inverse_among(curvature[m:, m:], (known & free)[m:]) @ curvature[m:, :m]
-        observed = xp.vstack([gap[:m], effect @ gap[:m]])
+        observed = xp.where(by_score, gap, xp.vstack([gap[:m], effect @ gap[:m]]))
     joint, gap, robust = finite(matrices.joint()), picks @ gap, picks @ robust
     whiten = root_among(robust @ joint @ robust.T, True)
     _, savings, directions = inverse_root(finite(whiten.T @ gap @ joint @ gap.T @ whiten))
     counted, tested = savings * length > _LEAST_SAVING, (whiten @ directions).T
     observed = tested @ picks @ observed
     weights = root_among(observed @ joint @ observed.T, counted).T @ tested
-    statistic = (
-        (weights @ (gap @ finite(scores) if difference is None else difference)) ** 2
-    ).sum()
-    return statistic, counted.sum(), infinite & (rival != UNRESTRICTED)
+    compared = gap @ finite(scores)
+    if difference is not None:
+        compared = xp.where(by_score, compared, difference)
+    return ((weights @ compared) ** 2).sum(), counted.sum(), infinite & (rival != UNRESTRICTED)

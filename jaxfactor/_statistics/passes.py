@@ -39,6 +39,10 @@ def regressors(likelihood: Likelihood, flat: Array, y: Array, x: Array, length: 
     return x
 
 
+def log_densities(likelihood: Likelihood, *arrays: Array) -> Float[Array, " T"]:
+    return likelihood.by_date(*arrays)
+
+
 def residuals(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N+2"]:
     """The squared norm, the first series' residual, and each residual over its volatility."""
 
@@ -83,6 +87,15 @@ def derivatives(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Ar
     both = jax.jacfwd(lambda flat: likelihood.observe(date, flat, *sample), has_aux=True)
     slopes, values = both(flat)
     return jnp.concatenate([values[..., None], slopes], axis=2)
+
+
+def residual_slopes(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Array, "T N p"]:
+    """How the parameters move each residual over its volatility, through the mean alone."""
+
+    def date(y: Array, mean: Array, cov: Covariance) -> Array:
+        return (y - mean) * lax.stop_gradient(lax.rsqrt(cov._variances()))
+
+    return jax.jacfwd(lambda flat: likelihood.observe(date, flat, *sample))(flat)
 
 
 def derivatives_and_scores(

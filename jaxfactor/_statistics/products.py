@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace, replaced
+from jaxfactor._statistics.self_normalised import Block, products, statistic
 from jaxfactor._statistics.weights import invert, quadratic_form, sample_kurtosis
 
 Number = AnyArray | float
@@ -41,12 +42,12 @@ class Lags(NamedTuple):
     def n_terms(self) -> int:
         return 1 if self.pooled or self.decay is not None else self.order
 
-    def scaled_sums(self, current: AnyArray, past: AnyArray) -> Iterator[AnyArray]:
-        """For each term, every product's sum over dates, over the root of their number.
+    def terms(self, past: AnyArray, length: int) -> list[AnyArray]:
+        """The past side of each term, on the last `length` dates.
 
-        `past` may begin before `current` does. Before that it counts as zero.
+        `past` may begin before those do. Before that it counts as zero.
         """
-        xp, length = namespace(current, past), current.shape[1]
+        xp = namespace(past)
         if (lacking := length + self.order - past.shape[1]) > 0:
             past = xp.pad(past, ((0, 0), (lacking, 0)))
         terms = [past[:, -length - lag : -lag] for lag in range(1, self.order + 1)]
@@ -55,7 +56,12 @@ class Lags(NamedTuple):
             terms = [_smoothed(past[:, :-1], decays)[:, -length:]]
         elif self.pooled:
             terms = [sum(terms[1:], terms[0]) / self.order**0.5]
-        return (current @ term.T / length**0.5 for term in terms)
+        return terms
+
+    def scaled_sums(self, current: AnyArray, past: AnyArray) -> Iterator[AnyArray]:
+        """For each term, every product's sum over dates, over the root of their number."""
+        length = current.shape[1]
+        return (current @ term.T / length**0.5 for term in self.terms(past, length))
 
     def cov(self, past_cov: AnyArray) -> AnyArray:
         """Of the past side of a term, from that of the features at one date."""
@@ -155,6 +161,19 @@ class Moments(NamedTuple):
         if combine is not None:
             cov, vectors = combine @ cov @ combine.T, vectors @ combine.T
         return quadratic_form(vectors, cov)
+
+    def self_normalised(
+        self, current: AnyArray, terms: list[AnyArray], combine: AnyArray | None = None
+    ) -> tuple[AnyArray, AnyArray]:
+        """The same from the features themselves, for dates that need not be independent."""
+
+        def block(term: AnyArray) -> Block:
+            if self.every:
+                return Block(products(current.T, term.T))
+            values = (current[self.current] * term[self.past]).T
+            return Block(values if combine is None else values @ combine.T)
+
+        return statistic(map(block, terms))
 
 
 def factor_moments(n_common: int, n_specific: int, levels: bool, squares: bool) -> Moments:

@@ -1,12 +1,16 @@
 """Tests on standardised residuals. Each gives its statistic, and whether it has none."""
 
 import functools
+import itertools
 
 import numpy as np
 from jax import export
 
 from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.arrays import AnyArray, fori_loop, namespace
+from jaxfactor._estimators.inversion import root_among
+from jaxfactor._statistics import self_normalised
+from jaxfactor._statistics.self_normalised import Block
 from jaxfactor._statistics.weights import (
     centred,
     inverse_on_range,
@@ -54,6 +58,54 @@ def mardia(residuals: AnyArray, *, skewness: bool, kurtosis: bool) -> Statistic:
     if export.is_symbolic_dim(length):  # a kernel has no loop around a pass
         return functools.reduce(add, range(n * skewness), kurtosis * flat), singular
     return fori_loop(namespace(z), n * skewness, lambda i, a: add(a, i), kurtosis * flat), singular
+
+
+def third_moments(residuals: AnyArray) -> Statistic:
+    """Every third-order Hermite product. Under symmetry no estimate affects their sums."""
+    z, collinear = _whitened(residuals)
+    i, j, k = np.array(list(itertools.combinations_with_replacement(range(z.shape[1]), 3))).T
+    values = z[:, i] * z[:, j] * z[:, k]
+    for lone, paired in ((i, j == k), (j, i == k), (k, i == j)):
+        values = values - z[:, lone] * paired[None]
+    statistic, singular = self_normalised.statistic([Block(values)])
+    return statistic, collinear | singular
+
+
+def asymmetry(residuals: AnyArray, norms: AnyArray | None) -> Statistic:
+    """The moments of the Gaussian score test for skewness, weighted by their own outer product.
+
+    Without the model's squared `norms`, they are those of the residuals' sample covariance.
+    """
+    z, collinear = _whitened(residuals)
+    n = z.shape[1]
+    norms = (z**2).sum(axis=1) if norms is None else norms * (n / norms.mean())
+    statistic, singular = self_normalised.statistic([Block(z * (norms - n - 2)[:, None])])
+    return statistic, collinear | singular
+
+
+def portmanteau(
+    values: AnyArray, slopes: AnyArray | None, *, lags: int, free: np.ndarray, n_estimated: int
+) -> Statistic:
+    """The autocovariances of `ljung_box`, each lag weighted by its own outer products.
+
+    The values' (T, N, p) `slopes` show where the `n_estimated` lags of the mean shrink them.
+    """
+    z = centred(values.reshape(values.shape[0], -1))
+    if z.shape[0] <= lags:
+        return 0 * z[0, 0], namespace(z).ones((), bool)
+    if slopes is not None:
+        slopes = slopes[:, :, free]
+        flat = slopes.reshape(-1, slopes.shape[2])
+        slopes = slopes @ root_among(flat.T @ flat, True)
+
+    def block(lag: int) -> Block:
+        each = self_normalised.products(z[lag:], z[:-lag])
+        if slopes is None:
+            return Block(each)
+        effects = namespace(z).tensordot(z[:-lag], slopes[lag:], (0, 0)).swapaxes(0, 1)
+        return Block(each, effects.reshape(each.shape[1], -1))
+
+    return self_normalised.statistic(map(block, range(1, lags + 1)), n_estimated)
 
 
 def ljung_box(values: AnyArray, *, lags: int) -> Statistic:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._core.algebra import diagonal, finite, negligible, pinv, times
+from jaxfactor._core.algebra import diagonal, finite, inverse_root, negligible, pinv, times
 from jaxfactor._core.arrays import AnyArray, namespace, while_loop
 from jaxfactor._estimators.inference import inverse_on
 from jaxfactor._estimators.inversion import whitened
@@ -23,6 +23,8 @@ from jaxfactor._statistics.weights import (
 
 _ROUNDING = 1e-16  # in the Wald statistic of an estimate that lies on a constraint
 _MOST_NEWTON_STEPS = 20
+_FADED = 1e-14  # the share of a parameter's information that is left at a null
+_COLLINEAR = 1e-9
 
 
 class Score(NamedTuple):
@@ -83,6 +85,38 @@ def under_null(
     estimated = known & free & ~tested
     more, fewer = (whitened(information, own).kept.sum() for own in (known & free, estimated))
     return *_covariance(information, estimated, tested, free), more - fewer
+
+
+def _eigenvalues(information: AnyArray, used: AnyArray) -> AnyArray:
+    """Of the `used` parameters' information, scaled to a unit diagonal."""
+    unit = finite(namespace(information).where(used, diagonal(information) ** -0.5, 0))
+    return inverse_root(finite(information) * unit[:, None] * unit[None])[1]
+
+
+def loses_rank(at_null: AnyArray, away: AnyArray, estimated: AnyArray) -> AnyArray:
+    """Whether the information has a lower rank at the null than it clearly has away from it."""
+    xp = namespace(at_null, away)
+    # A score that is all rounding error would look like a direction of its own.
+    has_effect = diagonal(at_null) > negligible(_FADED**0.5, away) ** 2 * diagonal(away)
+    least = negligible(_COLLINEAR, away)
+    rank_at_null = (_eigenvalues(at_null, estimated & has_effect) > least).sum()
+    rank_away = (_eigenvalues(away, estimated) > 100 * least).sum()
+    sound = xp.isfinite(xp.where(estimated[:, None] & estimated[None], at_null, 0)).all()
+    return sound & (rank_at_null < rank_away)
+
+
+def robust_scale(
+    departure: AnyArray, cov: AnyArray, robust_cov: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """What makes a likelihood ratio chi-squared under a wrong density, and whether nothing does.
+
+    It is the ratio of the two Wald statistics, in the direction of the estimates' `departure`.
+    """
+    xp = namespace(departure, cov)
+    departure = xp.where((departure == 0).all(), diagonal(cov) ** 0.5, departure)
+    plain, singular = quadratic_form(departure, cov)
+    robust, also = quadratic_form(departure, robust_cov)
+    return robust / plain, singular | also
 
 
 def wald(values: AnyArray, cov: AnyArray) -> tuple[AnyArray, AnyArray]:

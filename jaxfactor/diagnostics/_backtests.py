@@ -1,12 +1,14 @@
 """Backtests of value at risk. A breach is a return below minus the value at risk."""
 
-from collections.abc import Callable
-from typing import Any
+import enum
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, xlogy
+from scipy import sparse
+from scipy.special import chdtrc
 
 from jaxfactor._core.frames import from_polars
 from jaxfactor._data.options import probability
@@ -14,9 +16,28 @@ from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.tables import as_table, date_text
 from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._results.dated import PerObservation
+from jaxfactor.diagnostics import _breaches
 from jaxfactor.diagnostics._result import TestResult, one_of, whole_number
 
 _FEWEST_BREACHES = 5  # expected
+
+
+class _Test(NamedTuple):
+    name: str
+    null: str
+    statistic: _breaches.Backtest
+
+
+class _Tail(enum.Enum):
+    """Where the p-value comes from, with the words that the test's name gains."""
+
+    CHI_SQUARED = ""
+    BINOMIAL = " (exact p-value)"
+    SIMULATED = " (simulated p-value)"
+
+
+def _tail(robust: str, exact: _Tail) -> _Tail:
+    return exact if one_of("robust", robust, ("full", "none")) == "full" else _Tail.CHI_SQUARED
 
 
 def _from_results(results: PerObservation, level: float, weights: Weights) -> tuple[Any, Any, bool]:
@@ -59,16 +80,45 @@ def _from_arrays(
     return y.values.T, own.values.T, np.ndim(returns) == 1
 
 
+def _each_series(
+    test: _Test, tail: _Tail, breaches: np.ndarray, known: np.ndarray, risk: np.ndarray, level: float
+) -> np.ndarray:
+    """The statistics, their degrees of freedom and their p-values, as three rows."""
+
+    @functools.lru_cache(maxsize=8)
+    def under_null(mask: bytes) -> _breaches.GivenRisk:
+        dates = np.frombuffer(mask, bool)
+        return test.statistic(_breaches.drawn(dates, level), dates, level)
+
+    out = np.full((3, len(known)), np.nan)
+    out[1] = 0
+    for i in np.flatnonzero(known.any(axis=1)):
+        # Without the empty ends, a series has the same draws alone as beside longer ones.
+        dates = np.flatnonzero(known[i])
+        span = np.s_[i, dates[0] : dates[-1] + 1]
+        observed = sparse.csr_array(breaches[span][None].astype(float))
+        values, df = test.statistic(observed, known[span], level)(risk[span])
+        value = np.maximum(values[0], 0)
+        if np.isnan(value) or tail is _Tail.CHI_SQUARED:
+            pvalue = chdtrc(df[0], value)
+        elif tail is _Tail.BINOMIAL:
+            pvalue = _breaches.binomial_tail(value, len(dates), level)
+        else:
+            draws = under_null(known[span].tobytes())(risk[span]).values
+            pvalue = _breaches.simulated_tail(value, draws)
+        out[:, i] = value, df[0], pvalue
+    return out
+
+
 def _backtest(
-    name: str,
-    null: str,
-    statistic: Callable[[np.ndarray, np.ndarray, float], tuple[float, int]],
+    test: _Test,
+    tail: _Tail,
     returns: PerObservation | ArrayLike,
     risk: ArrayLike | None,
     level: float | None,
     weights: Weights,
 ) -> TestResult:
-    """`statistic(breaches, risk, level)` sees one series, with NaN on the dates it lacks."""
+    name = test.name
     if isinstance(returns, PerObservation):
         if risk is not None:
             raise TypeError("a fit brings its own value at risk; give its probability as level=")
@@ -80,48 +130,30 @@ def _backtest(
         level = probability("level", level)
         returns, risk, alone = _from_arrays(returns, risk)
     known = np.isfinite(returns) & np.isfinite(risk)
-    breaches, counts = np.where(known, returns < -risk, np.nan), known.sum(axis=1)
-    found = [statistic(*own, level) for own in zip(breaches, risk, strict=True)]
-    values, df = np.array(found).T
-    values[counts == 0] = np.nan
+    breaches = known & (returns < -risk)
+    counts = known.sum(axis=1)
+    values, df, pvalues = _each_series(test, tail, breaches, known, risk, level)
     if not np.isfinite(values).any():
         raise ValueError(f"{name} has too few dates with both a return and a value at risk")
     notes = []
     if (few := (counts > 0) & (counts * level < _FEWEST_BREACHES)).any():
         place = "" if alone else f"in {few.sum()} of {len(few)} series "
-        notes.append(f"{place}under {_FEWEST_BREACHES} breaches are expected: the p-value is rough")
+        harm = "the p-value is rough" if tail is _Tail.CHI_SQUARED else "the test has little power"
+        notes.append(f"{place}under {_FEWEST_BREACHES} breaches are expected: {harm}")
         warn(f"{name}: {notes[0]}", DataWarning)
     notes.append(
-        f"{np.nansum(breaches):.0f} breaches in {counts.sum()} dates, "
+        f"{breaches.sum()} breaches in {counts.sum()} dates, "
         f"where {level * counts.sum():.1f} are expected"
     )
-    values, ranks = np.maximum(values, 0), set(df[np.isfinite(values)].astype(int).tolist())
-    pvalues = chdtrc(df, values)
+    ranks = set(df[np.isfinite(values)].astype(int).tolist())
     return TestResult(
-        name=name,
-        null=null.format(f"{100 * level:g}%"),
+        name=name + tail.value,
+        null=test.null.format(f"{100 * level:g}%"),
         statistic=float(values[0]) if alone else values,
         df=ranks.pop() if len(ranks) == 1 else df.astype(int),
         pvalue=float(pvalues[0]) if alone else pvalues,
         notes=tuple(notes),
     )
-
-
-def _ratio(counts: np.ndarray, expected: np.ndarray) -> float:
-    return 2 * float(xlogy(counts, counts / np.where(counts > 0, expected, 1)).sum())
-
-
-def _coverage(breaches: np.ndarray, risk: np.ndarray, level: float) -> tuple[float, int]:
-    counts = np.array([(breaches == 0).sum(), (breaches == 1).sum()])
-    return _ratio(counts, counts.sum() * np.array([1 - level, level])), 1
-
-
-def _independence(breaches: np.ndarray, risk: np.ndarray, level: float) -> tuple[float, int]:
-    pairs = 2 * breaches[:-1] + breaches[1:]
-    counts = np.array([(pairs == code).sum() for code in range(4)]).reshape(2, 2)
-    if not counts.any():
-        return np.nan, 1
-    return _ratio(counts, np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()), 1
 
 
 def kupiec(
@@ -130,6 +162,7 @@ def kupiec(
     level: float | None = None,
     *,
     weights: Weights = None,
+    robust: str = "full",
 ) -> TestResult:
     """The likelihood ratio test of Kupiec (1995) that the share of breaches is `level`.
 
@@ -139,6 +172,8 @@ def kupiec(
         value_at_risk: for plain returns, each date's as a positive loss. NaN dates are left out.
         level: the probability of a breach. For a fit the default is 0.01.
         weights: for a fit of several series, a portfolio's. Without them each series is tested.
+        robust: `"full"` gives the exact binomial p-value. `"none"` gives the chi-squared one, which
+            can reject twice too often when breaches are few.
 
     Returns:
         A `TestResult`.
@@ -149,7 +184,8 @@ def kupiec(
         (1, 11.7, 0.001)
     """
     null = "breaches have probability {}"
-    return _backtest("Kupiec test", null, _coverage, returns, value_at_risk, level, weights)
+    test = _Test("Kupiec test", null, _breaches.likelihood_ratio(True, False))
+    return _backtest(test, _tail(robust, _Tail.BINOMIAL), returns, value_at_risk, level, weights)
 
 
 def christoffersen(
@@ -159,6 +195,7 @@ def christoffersen(
     *,
     weights: Weights = None,
     null: str = "conditional",
+    robust: str = "none",
 ) -> TestResult:
     """The likelihood ratio tests of Christoffersen (1998), against breaches that follow breaches.
 
@@ -171,6 +208,8 @@ def christoffersen(
         level: the probability of a breach. For a fit the default is 0.01.
         weights: a portfolio's, as an array or by name. Without them, each series has its own.
         null: `"conditional"` or `"independence"`.
+        robust: `"none"` gives the chi-squared p-value, and `"full"` one from seeded draws of
+            breaches with probability `level`.
 
     Returns:
         A `TestResult`.
@@ -182,15 +221,10 @@ def christoffersen(
     """
     both = one_of("null", null, ("conditional", "independence")) == "conditional"
 
-    def statistic(hits: np.ndarray, risk: np.ndarray, level: float) -> tuple[float, int]:
-        return _independence(hits, risk, level)[0] + both * _coverage(hits, risk, level)[
-            0
-        ], 1 + both
-
     words = "breaches are independent" + ", with probability {}" * both
-    return _backtest(
-        "Christoffersen test", words, statistic, returns, value_at_risk, level, weights
-    )
+    test = _Test("Christoffersen test", words, _breaches.likelihood_ratio(both, True))
+    tail = _tail(robust, _Tail.SIMULATED)
+    return _backtest(test, tail, returns, value_at_risk, level, weights)
 
 
 def dynamic_quantile(
@@ -200,6 +234,7 @@ def dynamic_quantile(
     *,
     weights: Weights = None,
     lags: int = 4,
+    robust: str = "full",
 ) -> TestResult:
     """The out-of-sample test of Engle and Manganelli (2004) that breaches cannot be predicted.
 
@@ -213,6 +248,8 @@ def dynamic_quantile(
         level: the probability of a breach. For a fit the default is 0.01.
         weights: a portfolio's, as an array or by name. Without them, each series has its own.
         lags: the number of earlier breaches.
+        robust: `"full"` takes the p-value from seeded draws of breaches under the null. `"none"`
+            gives the chi-squared one, which rejects far too often when breaches are few.
 
     Returns:
         A `TestResult`.
@@ -223,20 +260,6 @@ def dynamic_quantile(
         (6, 24.6, 0.0)
     """
     lags = whole_number("lags", lags, 0)
-
-    def statistic(breaches: np.ndarray, risk: np.ndarray, level: float) -> tuple[float, int]:
-        if len(breaches) <= lags:
-            return np.nan, lags + 2
-        rows = np.lib.stride_tricks.sliding_window_view(breaches - level, lags + 1)
-        whole = np.isfinite(rows).all(axis=1)
-        if whole.sum() <= lags + 2:
-            return np.nan, lags + 2
-        rows, own = rows[whole], risk[lags:][whole]
-        design = np.column_stack([np.ones(len(own)), rows[:, :-1], own / (np.abs(own).max() or 1)])
-        slopes, _, rank, _ = np.linalg.lstsq(design, rows[:, -1], rcond=1e-9)
-        return float(np.sum((design @ slopes) ** 2)) / (level * (1 - level)), int(rank)
-
     null = "breaches have probability {} whatever came before"
-    return _backtest(
-        "Dynamic quantile test", null, statistic, returns, value_at_risk, level, weights
-    )
+    test = _Test("Dynamic quantile test", null, _breaches.regression(lags))
+    return _backtest(test, _tail(robust, _Tail.SIMULATED), returns, value_at_risk, level, weights)

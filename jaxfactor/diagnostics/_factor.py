@@ -23,7 +23,7 @@ from jaxfactor.diagnostics._traced import Tested, subject_of, traceable
 from jaxfactor.models import StaticFactor
 
 _WHERE = ("joint", "common", "specific")
-_ROBUST = ROBUST | {"iid": "robust to any density"}
+_ROBUST = ROBUST | {"iid": "robust to any density", "arch": "robust to ARCH"}
 _FEW_MOMENTS = 64  # up to which the tests in all three places are worked out together
 _ABSENT = {
     "ar": "serial correlation",
@@ -109,6 +109,15 @@ def _decays(subject: Subject, given: float | Sequence[float]) -> np.ndarray:
     return np.array([as_decay("specific_decay", own) for own in each])
 
 
+def _as_robust(subject: Subject, against: str, robust: str | None) -> str:
+    levels_only = against in ("ar", "ma")
+    if robust is None:
+        return "arch" if levels_only else "full" if subject.is_gaussian else "iid"
+    if robust == "arch" and not levels_only:
+        raise ValueError(f"robust='arch' is for against='ar': {against!r} tests for ARCH itself")
+    return one_of("robust", robust, _ROBUST)
+
+
 def _heywood(subject: Subject) -> AnyArray:
     return (fitted_factors(subject)[:, :, 1] == 0).any(axis=1)
 
@@ -121,7 +130,7 @@ def factor_dynamics(
     lags: int = 1,
     pooled: bool = False,
     decay: float = 0.94,
-    robust: str = "full",
+    robust: str | None = None,
     presample: Many | None = None,
     *,
     subset: Hashable | Sequence[Hashable] | None = None,
@@ -137,10 +146,11 @@ def factor_dynamics(
         lags: the order of the AR and ARCH alternatives.
         pooled: give all lags one coefficient.
         decay: the beta of the GARCH alternative, which the null leaves open.
-        robust: for a Gaussian fit, the departures from normality that the test allows: `"full"` for
-            any, `"kurtosis"` for spherical ones, or `"none"`. A fit under another spherical
-            density, or with `method="ssp"`, gets that density's more powerful test, which assumes
-            that the density is right. With `"iid"` it holds under any density.
+        robust: what the test allows for. `"arch"`, the default against AR, allows any ARCH and any
+            density. Against ARCH the default allows any density: it is `"full"` for a Gaussian fit,
+            and `"iid"` for one under another spherical density or with `method="ssp"`. For such a
+            fit `"full"` gives the paper's test, which assumes that the density is right. For a
+            Gaussian fit `"kurtosis"` allows only spherical densities, and `"none"` only the normal.
         presample: the rows before the sample; for a batch, a list, dict or (B, rows, N) array.
             Without it the lags before the first date count as zero.
         subset: one or a list of the factors, numbered from 1, or of the series, by name or number.
@@ -156,7 +166,8 @@ def factor_dynamics(
         (1, 7.0, 0.008)
     """
     subject, where = subject_of(fit), one_of("where", where, _WHERE)
-    against, robust = one_of("against", against, _ABSENT), one_of("robust", robust, _ROBUST)
+    against = one_of("against", against, _ABSENT)
+    robust = _as_robust(subject, against, robust)
     common, own, place = _choose(subject, "factor_dynamics", where, subset)
     if not subject.is_spherical:
         raise ValueError(
@@ -202,7 +213,7 @@ def factor_dynamics(
     )
     form = _ROBUST[robust]
     if not subject.is_gaussian:
-        form = density_title(subject.estimates) + f", {form}" * (robust == "iid")
+        form = density_title(subject.estimates) + f", {form}" * (robust in ("iid", "arch"))
     options = f"{where}, {lag_words}{', shared' * shared}, {form}"
     apart = f"{SINGULAR}: the series cannot tell these factors' dynamics apart"
     return subject.conclude(
@@ -264,12 +275,18 @@ def factor_arch(
 
 
 @traceable
-def number_of_factors(fit: Tested, *, bartlett: bool = True) -> TestResult:
-    """Test a Gaussian `StaticFactor` fit against an unrestricted covariance. It assumes normality.
+def number_of_factors(
+    fit: Tested, *, bartlett: bool = True, robust: str | None = None
+) -> TestResult:
+    """Test a Gaussian `StaticFactor` fit against an unrestricted covariance.
 
     Args:
         fit: a fit, a batch or an `Estimate`.
-        bartlett: put Bartlett's T - 1 - (2N + 5)/6 - 2k/3 in place of T, as R's `factanal` does.
+        bartlett: in the likelihood ratio, put Bartlett's T - 1 - (2N + 5)/6 - 2k/3 in place of T,
+            as R's `factanal` does. False asks for the plain likelihood ratio.
+        robust: `"full"`, the default, is Browne's (1984) test of the covariances that the factors
+            leave unexplained, which allows for any density and for GARCH in the factors. `"none"`
+            gives the likelihood ratio, which needs normality.
 
     Returns:
         A `TestResult`.
@@ -290,14 +307,35 @@ def number_of_factors(fit: Tested, *, bartlett: bool = True) -> TestResult:
         raise ValueError(
             f"{k} factors leave the covariance of {n} series unrestricted: nothing to test"
         )
+    null = "one factor is enough" if k == 1 else f"{k} factors are enough"
+    if robust is None:
+        robust = "full" if bartlett else "none"
+    if one_of("robust", robust, ("full", "none")) == "full":
+        if not bartlett:
+            raise ValueError("bartlett=False is for the likelihood ratio, which is robust='none'")
+        return _unexplained_covariances(subject, null, df)
     misfit, singular = subject.each(
         factors.misfit, fitted_factors(subject), subject.y, estimates.solution.loglik, width=n
     )
     return subject.conclude(
         f"Likelihood-ratio test of the number of factors{' (Bartlett)' * bool(bartlett)}",
-        "one factor is enough" if k == 1 else f"{k} factors are enough",
+        null,
         misfit * (estimates.lengths - bool(bartlett) * (1 + (2 * n + 5) / 6 + 2 * k / 3)),
         df,
         faults={"the sample covariance is singular": singular},
         remarks={"a specific variance is 0, so the p-value is approximate": _heywood(subject)},
     )
+
+
+def _unexplained_covariances(subject: Subject, null: str, df: int) -> TestResult:
+    name = "Test of the number of factors (fully robust)"
+    size = subject.n * (subject.n + 1) // 2
+    subject.refuse_if_large(name, size, "fit fewer series")
+    fixed = subject.estimates.fixed_by_name
+    free = ~np.column_stack([fixed["specific"], fixed["loadings"]])
+    statistic, singular = subject.each(
+        factors.unexplained_covariances, fitted_factors(subject), subject.y,
+        width=size, free=free, df=df,
+    )  # fmt: skip
+    faults = {f"{SINGULAR}: it needs more dates than its {df} degrees of freedom": singular}
+    return subject.conclude(name, null, statistic, df, faults=faults)

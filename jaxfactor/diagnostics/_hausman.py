@@ -48,14 +48,19 @@ _LIGHT = (
 )
 _SKEWED = "if the shocks are skewed, the Wald form rejects a true null too often; use form='score'"
 _ON_BOUND = "an estimate lies on a bound, which distorts the Wald form; use form='score'"
+_BY_SCORE = "an estimate lies on a bound, so the score form is used"
 
 
 class Rival(NamedTuple):
-    """The estimator that is compared with the efficient one. The score form needs no estimates."""
+    """The estimator that is compared with the efficient one. The score form needs no estimates.
+
+    With `score_on_bound`, a sample in which either estimate lies on a bound gets that form.
+    """
 
     name: str
     fixed: np.ndarray
     estimates: Fitted | None = None
+    score_on_bound: bool = False
 
 
 @traceable
@@ -73,7 +78,8 @@ def hausman(
             the shape free, or its `"sequential"` fit.
         form: `"wald"` compares the estimates. `"score"` takes the robust estimator's equations at
             the efficient estimates, and allows for estimates on a bound. The default is `"score"`
-            for `"ssp"` and `"sp"`, where it has the better size, and otherwise `"wald"`.
+            for `"ssp"` and `"sp"`, where it has the better size, and for a sample with an estimate
+            on a bound. Otherwise it is `"wald"`.
         subset: what to compare: the names of parameters; a function of a dict like `fit.theta`, in
             `jax.numpy`; or `"scale"` for the mean of log |Sigma_t|. By default it is the model's
             parameters, or the shape's against a sequential fit.
@@ -87,6 +93,7 @@ def hausman(
         (2, 6.6, 0.038)
     """
     first, second = subject_of(efficient), subject_of(robust)
+    by_default = form is None
     usual = "score" if first.estimates.method in _NULLS else "wald"
     form = one_of("form", usual if form is None else form, ("wald", "score"))
     for own in (first, second):
@@ -106,7 +113,8 @@ def hausman(
     if form == "wald" and rotates:
         raise ValueError("the factors' rotation is arbitrary, so compare them with form='score'")
     fixed = first.fixed if rival == PML else second.fixed
-    return compare(first, Rival(rival, fixed, second.estimates if form == "wald" else None), subset)
+    other = second.estimates if form == "wald" else None
+    return compare(first, Rival(rival, fixed, other, by_default), subset)
 
 
 def _differing(first: Subject, second: Subject, places: np.ndarray) -> AnyArray:
@@ -241,14 +249,17 @@ def compare(subject: Subject, rival: Rival, subset: Compared) -> TestResult:
         if estimates.method in _NULLS:
             _, fourth, largest = estimates.radial.norms.T
             faults[_DOMINATED] = largest**2 > _LARGEST_SHARE * fourth
+    by_score = on_bound & rival.score_on_bound
     lost = inference.named_unidentified(estimates, estimates.fixed_by_name)
     statistic, df, infinite = subject.each(
         statistics.hausman, matrices, ~lost & ~estimates.solution.unidentified, picks,
         estimates.lengths, namespace(score).hstack([score, estimates.radial.gaussian_score]),
-        difference, curvature,
+        difference, curvature, by_score,
         width=2 * len(lost[0]), rival=rival.name, fixed=subject.fixed, fixed_by_rival=rival.fixed,
     )  # fmt: skip
-    restricted, form = bool(subject.fixed[m:].any()), "score" if other is None else "Wald"
+    restricted = bool(subject.fixed[m:].any())
+    all_by_score = other is None or not possibly(~by_score)
+    form = "score" if all_by_score else "Wald"
     title = (
         estimates.method.upper()
         if estimates.method in _NULLS
@@ -262,14 +273,14 @@ def compare(subject: Subject, rival: Rival, subset: Compared) -> TestResult:
         df,
         faults={_INFINITE: infinite, **faults},
         warnings={
-            _ON_BOUND: on_bound & (df > 0),
+            _ON_BOUND: on_bound & ~by_score & (df > 0),
             _SKEWED: (df > 0) & (other is not None and estimates.method == "sp"),
         },
-        remarks={_SAME: df == 0, _LIGHT: light},
+        remarks={_BY_SCORE: by_score & (df > 0), _SAME: df == 0, _LIGHT: light},
     )
 
 
 def _on_bound(estimates: Fitted) -> AnyArray:
-    """Whether one of the model's own bounds or constraints binds."""
+    """Whether a bound or a constraint binds, of the model or of the shape."""
     bounds = (inference.at_bounds(estimates) != 0) & ~estimates.fixed
-    return bounds[:, : estimates.likelihood.n_model].any(axis=1) | estimates.solution.binding.any(1)
+    return bounds.any(axis=1) | estimates.solution.binding.any(axis=1)

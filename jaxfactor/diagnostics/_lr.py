@@ -1,23 +1,26 @@
 """The likelihood-ratio test, with the nesting of the two fits checked and not assumed."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
-from jaxfactor._core.algebra import negligible
+from jaxfactor._core.algebra import finite, negligible, times
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.params import same_up_to_unit_axes
+from jaxfactor._estimators import inference
+from jaxfactor._estimators.inversion import inverse_among
+from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._search.search import by_row
-from jaxfactor._statistics import restrictions
+from jaxfactor._statistics import nesting, passes, restrictions
+from jaxfactor.diagnostics._irregular import IRREGULAR, loses_identification, unidentified_under_null
 from jaxfactor.diagnostics._pairs import check_same_samples
-from jaxfactor.diagnostics._result import TestResult, whole_number
+from jaxfactor.diagnostics._result import TestResult, one_of, whole_number
 from jaxfactor.diagnostics._score import (
-    IRREGULAR,
     null_in_words,
     one_sided_test,
     picking,
-    unidentified_under_null,
 )
 from jaxfactor.diagnostics._subject import Subject
 from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, traceable
@@ -79,6 +82,53 @@ def _embedded(restricted: Subject, unrestricted: Subject) -> tuple[Fitted, np.nd
     return dataclasses.replace(large, solution=solution, fixed=large.fixed | tested), tested
 
 
+def _closest(small: Subject, large: Subject) -> tuple[Fitted, AnyArray]:
+    """The larger model where it is most like the smaller fit, and whether it is the same there."""
+    target = small.estimates.compute(passes.log_densities, per_observation=True)
+    search = functools.partial(nesting.closest, large.likelihood, ~large.fixed)
+    arrays = large.estimates.solution.theta, target, large.y, large.x
+    theta, matched = large.in_jax(search, len(large.fixed) + large.n)(*arrays)
+    return large.estimates.at(theta), matched
+
+
+def _restrictions(small: Subject, large: Subject, null: Fitted, df: int) -> AnyArray:
+    """Their Jacobians, where they do more than fix some of the parameters."""
+    scores = small.estimates.compute(observation_scores, len(small.fixed), per_observation=True)
+    jacobian = functools.partial(nesting.restrictions, large.likelihood, ~large.fixed, df)
+    arrays = null.solution.theta, scores, large.y, large.x
+    return large.in_jax(jacobian, len(large.fixed) + large.n)(*arrays)
+
+
+def _robust_kind(large: Subject, robust: str | None) -> str | None:
+    """The sandwich that scales the ratio. By default it is that of the standard errors, if any."""
+    default = inference.as_kind(large.estimates, None)
+    if robust is not None and one_of("robust", robust, ("full", "none")) == "none":
+        return None
+    if inference.KINDS[default][1] is not None:
+        return default
+    return None if robust is None else "sandwich"
+
+
+def _scaling(
+    small: Subject, large: Subject, null: Fitted, tested: np.ndarray | None, df: int, kind: str
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The ratio's scale, whether it has none, and the robust covariance of the restrictions."""
+    if tested is not None and tested.sum() == df:
+        point = large.estimates
+        jacobian = picking(tested, point.solution.theta)
+        departure = (point.solution.theta - null.solution.theta)[:, tested]
+    else:  # the Jacobian is known only at the null, and the estimates may be rotated from there
+        point = dataclasses.replace(null, fixed=large.fixed)
+        jacobian = _restrictions(small, large, null, df)
+        inverse = inverse_among(point.information, ~large.fixed[None])
+        departure = times(jacobian @ inverse, finite(point.solution.score))
+    cov, robust_cov = (
+        inference.function_covariance(point, jacobian, name, None)[0]
+        for name in (inference.KINDS[kind][0], kind)
+    )
+    return *large.each(restrictions.robust_scale, departure, cov, robust_cov, width=df), robust_cov
+
+
 @traceable
 def lr_test(
     restricted: Tested,
@@ -86,11 +136,13 @@ def lr_test(
     *,
     one_sided: bool = True,
     df: int | None = None,
+    robust: str | None = None,
 ) -> TestResult:
-    """The likelihood-ratio test. It holds only if the fitted distribution is the true one.
+    """The likelihood-ratio test.
 
     The restricted fit may fix parameters, or lack them: lower orders, a zero mean, the normal
-    within the t.
+    within the t. A null that leaves a parameter unidentified is refused, since it needs
+    `jaxfactor.bootstrap`.
 
     Args:
         restricted: the fit under the null.
@@ -98,6 +150,9 @@ def lr_test(
         one_sided: if the null lies on a bound or a constraint, give the chi-bar-squared p-value.
         df: the number of restrictions, for models whose nesting their parameters' names do not
             show. The nesting is then taken on trust, and the p-value is the chi-squared's.
+        robust: `"full"` scales the ratio by a sandwich covariance, so that the fitted distribution
+            need not be the true one. `"none"` gives the plain ratio. The default is `"full"` where
+            the larger fit's standard errors are a sandwich, as a Gaussian fit's are.
 
     Returns:
         A `TestResult`.
@@ -111,29 +166,48 @@ def lr_test(
         maximum_likelihood(fit, "lr_test", gaps=True) for fit in (restricted, unrestricted)
     )
     check_same_samples("lr_test", large, small)
+    kind = _robust_kind(large, robust)
     gain = large.estimates.solution.loglik - small.estimates.solution.loglik
     rounding = max(_SAME, 4 * np.finfo(gain.dtype).eps) * _size(small.estimates)
     gain = namespace(gain).where(abs(gain) < rounding, 0, gain)
-    statistic, pvalue, confined, warnings = 2 * gain, None, False, {}
+    both = small.estimates.converged & large.estimates.converged
+    free = ~large.fixed
+    extra = large.n_estimated - small.n_estimated
     if df is not None:
-        df, words = whole_number("df", df), "the restricted model holds"
+        df = whole_number("df", df)
+        words = "the restricted model holds"
+        tested = None
+        null, matched = _closest(small, large)
+        # Where the search cannot show it, parameters beyond the restrictions are those that vanish.
+        irregular = ~matched & (extra > df)
     else:
-        (null, tested), free = _embedded(small, large), ~large.fixed
-        if (df := large.n_estimated - small.n_estimated) < 1:
+        null, tested = _embedded(small, large)
+        df = extra
+        if df < 1:
             raise ValueError("the models are not nested: the second has no more free parameters")
-        theta, information = null.solution.theta, null.solution.information
-        both = small.estimates.converged & large.estimates.converged
-        words, known = null_in_words(large, theta, both, tested), ~null.solution.unidentified
+        words = null_in_words(large, null.solution.theta, both, tested)
+        arrays = null.solution.information, ~null.solution.unidentified
         cov, singular, gained = large.each(
-            restrictions.under_null, information, known, width=len(free), tested=tested, free=free
+            restrictions.under_null, *arrays, width=len(free), tested=tested, free=free
         )
-        warnings[IRREGULAR] = (gained != df) | unidentified_under_null(null, tested).any(axis=1)
-        if one_sided and df == tested.sum():
-            usable, jacobian = both & ~warnings[IRREGULAR] & ~singular, picking(tested, theta)
-            statistic, pvalue, confined = one_sided_test(
-                large, (statistic, cov, None), theta, jacobian, free, usable
-            )
+        irregular = (gained != df) | unidentified_under_null(null, tested).any(axis=1)
+    irregular = irregular | loses_identification(large, null, large.estimates)
     lower = "the unrestricted fit is the lower; fit it again with start= the restricted estimates"
-    faults = {"the restricted fit failed": ~small.estimates.converged, lower: gain < 0}
-    name = f"Likelihood-ratio test{' (one-sided)' * confined}"
-    return large.conclude(name, words, statistic, df, pvalue, faults, warnings)
+    faults = {"the restricted fit failed": ~both, lower: gain < 0, IRREGULAR: irregular}
+    statistic = 2 * gain
+    if kind is not None:
+        scale, lacking, cov = _scaling(small, large, null, tested, df, kind)
+        statistic = namespace(gain).where(gain > 0, statistic * scale, 0)
+        singular = lacking
+        faults[f"the restrictions have no {kind!r} covariance"] = lacking & (gain > 0)
+    pvalue = None
+    confined = False
+    if one_sided and tested is not None and df == tested.sum():
+        theta = null.solution.theta
+        statistic, pvalue, confined = one_sided_test(
+            large, (statistic, cov, None), theta, picking(tested, theta), free,
+            both & ~irregular & ~singular,
+        )  # fmt: skip
+    forms = ", ".join(["robust"] * (kind is not None) + ["one-sided"] * confined)
+    name = "Likelihood-ratio test" + f" ({forms})" * bool(forms)
+    return large.conclude(name, words, statistic, df, pvalue, faults)

@@ -4,10 +4,12 @@ from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._results.summary import density_title
 from jaxfactor._statistics import passes, residuals, restrictions
 from jaxfactor._statistics.tails import half_chi_squared_tail
-from jaxfactor.diagnostics._result import SINGULAR, NoStatistic, TestResult, as_form
+from jaxfactor.diagnostics._result import SINGULAR, NoStatistic, TestResult, as_form, one_of
 from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, subject_of, traceable
 
 _FORMS = ("information", "hessian", "outer-product")
+_ROBUST = ("full", "none")
+_SYMMETRIC = "the innovations are symmetric"
 _MOST_SKEWED_SERIES = 256
 
 
@@ -106,11 +108,13 @@ def mardia_kurtosis(fit: Tested) -> TestResult:
 
 
 @traceable
-def mardia_skewness(fit: Tested) -> TestResult:
-    """Mardia's (1970) test that every third moment is zero. Fat tails make it reject too often.
+def mardia_skewness(fit: Tested, *, robust: str = "full") -> TestResult:
+    """Mardia's (1970) test that every third moment is zero.
 
     Args:
         fit: a fit, a batch or an `Estimate`.
+        robust: `"full"` allows for any symmetric shocks. `"none"` gives Mardia's own statistic,
+            which needs normality.
 
     Returns:
         A `TestResult`.
@@ -120,8 +124,17 @@ def mardia_skewness(fit: Tested) -> TestResult:
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (35, 148.7, 0.0)
     """
-    null = "the innovations are normal, with no skewness"
-    return _mardia(fit, "Mardia's skewness test", null, True, False)
+    if one_of("robust", robust, _ROBUST) == "none":
+        null = "the innovations are normal, with no skewness"
+        return _mardia(fit, "Mardia's skewness test", null, True, False)
+    subject = subject_of(fit)
+    name = "Mardia's skewness test (fully robust)"
+    df = skewness_df(subject.n)
+    subject.check_shocks(name)
+    subject.refuse_if_large(name, df, "use asymmetry")
+    statistic, singular = subject.each(residuals.third_moments, subject.standardised(), width=df)
+    faults = {f"{SINGULAR}; use asymmetry, which has fewer moments": singular}
+    return subject.conclude(name, _SYMMETRIC, statistic, df, faults=faults)
 
 
 @traceable
@@ -143,13 +156,14 @@ def jarque_bera(fit: Tested) -> TestResult:
 
 
 @traceable
-def asymmetry(fit: Tested) -> TestResult:
+def asymmetry(fit: Tested, *, robust: str | None = None) -> TestResult:
     """The score test for skewness of Mencia and Sentana, from a normal or a t fit.
-
-    Under the normal, fat tails make it reject too often. Under the t it allows for them.
 
     Args:
         fit: a fit, a batch or an `Estimate`.
+        robust: `"full"`, the default for a Gaussian fit, allows for any symmetric shocks. `"none"`,
+            the default for a t fit, gives the paper's statistic, which takes the fitted
+            distribution for the null.
 
     Returns:
         A `TestResult`.
@@ -165,6 +179,15 @@ def asymmetry(fit: Tested) -> TestResult:
     if not isinstance(subject.dist, Normal | StudentT):
         raise ValueError(f"asymmetry needs a normal or t fit, not one under the {title}")
     subject.refuse_if_large("Asymmetry test", n, "fit fewer series")
+    if robust is None:
+        robust = "full" if subject.is_gaussian else "none"
+    if one_of("robust", robust, _ROBUST) == "full":
+        norms = None if n == 1 or subject.is_static else subject.squared_norms
+        statistic, singular = subject.each(
+            residuals.asymmetry, subject.scaled_residuals, norms, width=n
+        )
+        name = "Asymmetry test (fully robust)"
+        return subject.conclude(name, _SYMMETRIC, statistic, n, faults={SINGULAR: singular})
     sums = subject.estimates.compute(passes.asymmetry_sums, n, 1 + n + len(subject.fixed))
     arrays = sums, solution.score, subject.estimates.information, subject.estimated
     statistic, singular = subject.each(restrictions.asymmetry, *arrays, width=len(subject.fixed))

@@ -3,10 +3,13 @@
 import numpy as np
 
 from jaxfactor._core.traits import MeanDynamics
+from jaxfactor._likelihood.arch import has_arch
 from jaxfactor._statistics import passes, residuals
 from jaxfactor._statistics.passes import Dated
 from jaxfactor.diagnostics._lags import as_lags, in_words, too_short
 from jaxfactor.diagnostics._result import SINGULAR, TestResult, one_of, whole_number
+from jaxfactor.diagnostics._rivals import SERIAL_ROBUST
+from jaxfactor.diagnostics._subject import Subject
 from jaxfactor.diagnostics._traced import Tested, subject_of, traceable
 
 _BIASES = {
@@ -19,7 +22,12 @@ _BIASES = {
 
 @traceable
 def ljung_box(
-    fit: Tested, lags: int = 10, *, squared: bool = False, model_df: int | None = None
+    fit: Tested,
+    lags: int = 10,
+    *,
+    squared: bool = False,
+    model_df: int | None = None,
+    robust: str | None = None,
 ) -> TestResult:
     """The test of Ljung and Box (1978) on the standardised residuals.
 
@@ -32,6 +40,9 @@ def ljung_box(
         squared: test the squares; with several series, the squared norm.
         model_df: the degrees of freedom to take off. By default, for the levels, it is the number
             of estimated ARMA coefficients of a built-in model, and otherwise 0.
+        robust: `"arch"` allows for ARCH that is left in the residuals, and `"none"` gives the
+            textbook statistic. The default is `"arch"` for the levels of a model that has no ARCH
+            of its own, such as a VAR, and otherwise `"none"`.
 
     Returns:
         A `TestResult`.
@@ -41,9 +52,18 @@ def ljung_box(
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (10, 12.6, 0.245)
     """
-    past = as_lags(subject := subject_of(fit, gaps=True), lags)
-    name = f"Ljung-Box test on {'squares' if squared else 'levels'} ({in_words(past)})"
-    subject.refuse_if_large(name, n := 1 if squared else subject.n, "fit fewer series")
+    subject = subject_of(fit, gaps=True)
+    past = as_lags(subject, lags)
+    if robust is None:
+        textbook = squared or has_arch(subject.likelihood, subject.n_regressors)
+        robust = "none" if textbook else "arch"
+    robust = one_of("robust", robust, SERIAL_ROBUST)
+    if squared and robust == "arch":
+        raise ValueError("robust='arch' is for the levels: in the squares, ARCH is what is tested")
+    form = in_words(past) + f", {SERIAL_ROBUST[robust]}" * (robust == "arch")
+    name = f"Ljung-Box test on {'squares' if squared else 'levels'} ({form})"
+    n = 1 if squared else subject.n
+    subject.refuse_if_large(name, n * n if robust == "arch" else n, "fit fewer series")
     if model_df is None:
         model_df = (
             0
@@ -52,23 +72,40 @@ def ljung_box(
         )
     if (df := n * n * lags - whole_number("model_df", model_df, 0)) < 1:
         raise ValueError(f"lags={lags} leaves no degrees of freedom, as the model takes {model_df}")
-    values = subject.squared_norms if squared else subject.standardised()
-    function = residuals.ljung_box
+    if squared:
+        subject.check_shocks("a test on the squared residuals")
     if subject.likelihood.gaps:
         if n > 1:
             subject.likelihood.check_separable("the test on the levels of several series")
-        values, function = (
-            Dated(passes.with_gaps, (2,), int(squared)),
-            residuals.ljung_box_with_gaps,
+        function, values = residuals.ljung_box_with_gaps, Dated(passes.with_gaps, (2,), int(squared))
+        statistic, singular = subject.each(function, values, width=subject.n, lags=past.order)
+    elif robust == "arch":
+        statistic, singular = _portmanteau(subject, name, past.order, model_df)
+    else:
+        values = subject.squared_norms if squared else subject.standardised()
+        statistic, singular = subject.each(
+            residuals.ljung_box, values, width=subject.n, lags=past.order
         )
-    statistic, singular = subject.each(function, values, width=subject.n, lags=past.order)
     null = f"no serial correlation in the {'squared ' * squared}standardised residuals"
     faults = {**too_short(subject, past), SINGULAR: singular}
     return subject.conclude(name, null, statistic, df, faults=faults)
 
 
+def _portmanteau(subject: Subject, name: str, lags: int, model_df: int) -> residuals.Statistic:
+    n = subject.n
+    p = len(subject.fixed)
+    slopes = None
+    if model_df:
+        subject.refuse_if_large(name, p, "fit a smaller model", p * n)
+        slopes = Dated(passes.residual_slopes, (n, p))
+    options = {"lags": lags, "free": ~subject.fixed, "n_estimated": model_df}
+    return subject.each(
+        residuals.portmanteau, subject.scaled_residuals, slopes, width=n * n, **options
+    )
+
+
 @traceable
-def arch_lm(fit: Tested, lags: int = 5, *, adjust: bool = False) -> TestResult:
+def arch_lm(fit: Tested, lags: int = 5, *, adjust: bool = True) -> TestResult:
     """Engle's (1982) regression of the squared standardised residual on its lags.
 
     With several series it is the squared norm that is regressed.
@@ -76,19 +113,20 @@ def arch_lm(fit: Tested, lags: int = 5, *, adjust: bool = False) -> TestResult:
     Args:
         fit: a fit, a batch or an `Estimate`.
         lags: the number of lags in the regression.
-        adjust: allow for the estimated variance parameters. The plain statistic, which other
-            programs report, rejects too seldom after a GARCH fit.
+        adjust: allow for the estimated variance parameters. False gives the textbook statistic,
+            which other programs report, and which rejects too seldom after a GARCH fit.
 
     Returns:
         A `TestResult`.
 
     Examples:
-        >>> test = jf.diagnostics.arch_lm(fit, 5, adjust=True)
+        >>> test = jf.diagnostics.arch_lm(fit, 5)
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (5, 3.0, 0.702)
     """
     past = as_lags(subject := subject_of(fit), lags)
-    name = f"ARCH-LM test ({in_words(past)}{', adjusted' * bool(adjust)})"
+    adjust = bool(adjust) and not subject.is_static  # with constant moments it changes nothing
+    name = f"ARCH-LM test ({in_words(past)}{', adjusted' * adjust})"
     subject.refuse_if_large(name, lags, "use fewer lags")
     width = lags + subject.n
     arrays = subject.squared_norms, subject.derivatives(name) if adjust else None
@@ -101,7 +139,7 @@ def arch_lm(fit: Tested, lags: int = 5, *, adjust: bool = False) -> TestResult:
 
 
 @traceable
-def sign_bias(fit: Tested, form: str = "joint", *, adjust: bool = False) -> TestResult:
+def sign_bias(fit: Tested, form: str = "joint", *, adjust: bool = True) -> TestResult:
     """The tests of Engle and Ng (1993) for an asymmetric response of one series' variance.
 
     Args:
@@ -123,7 +161,9 @@ def sign_bias(fit: Tested, form: str = "joint", *, adjust: bool = False) -> Test
     if subject.n > 1:
         raise ValueError(f"sign_bias needs a fit of one series, and this one has {subject.n}")
     columns = np.array([0, 1, 2] if form == "joint" else [list(_BIASES).index(form) - 1])
-    name, norms = f"Sign bias test ({form}{', adjusted' * bool(adjust)})", subject.squared_norms
+    adjust = bool(adjust) and not subject.is_static
+    name = f"Sign bias test ({form}{', adjusted' * adjust})"
+    norms = subject.squared_norms
     arrays = norms, norms._replace(part=1), subject.derivatives(name) if adjust else None
     statistic, singular = subject.each(
         residuals.sign_bias, *arrays, columns=columns, free=~subject.fixed

@@ -9,6 +9,8 @@ from jaxfactor.diagnostics._subject import Subject
 from jaxfactor.diagnostics._traced import Tested, subject_of, traceable
 
 ROBUST = {"full": "fully robust", "kurtosis": "kurtosis-robust", "none": "Gaussian"}
+SERIAL_ROBUST = {"arch": "robust to ARCH", "none": "for independent dates"}
+_VECH_ROBUST = ROBUST | {"damped": "damped"}
 HOSKING_FORMS = {
     "full": "no series is correlated with the past of any",
     "diagonal": "no series is correlated with its own past",
@@ -30,6 +32,7 @@ def hosking(
     *,
     pooled: bool = False,
     presample: Many | None = None,
+    robust: str = "arch",
 ) -> TestResult:
     """Hosking's (1981) test for serial correlation in the series of a static fit (proposition 3).
 
@@ -40,6 +43,8 @@ def hosking(
             for that of the equally weighted portfolio.
         pooled: give all lags one coefficient.
         presample: the rows before the sample. Without them the first lags count as zero.
+        robust: `"arch"` allows for any ARCH. `"none"` gives Hosking's own statistic, which needs
+            independent dates.
 
     Returns:
         A `TestResult`.
@@ -51,8 +56,9 @@ def hosking(
     """
     subject = subject_of(fit)
     form, past = one_of("form", form, HOSKING_FORMS), as_lags(subject, lags, pooled)
-    name = f"Hosking's test ({form}, {in_words(past)})"
-    return _test(subject, name, HOSKING_FORMS[form], form, None, past, presample)
+    robust = one_of("robust", robust, SERIAL_ROBUST)
+    name = f"Hosking's test ({form}, {in_words(past)}, {SERIAL_ROBUST[robust]})"
+    return _test(subject, name, HOSKING_FORMS[form], form, robust, past, presample, squares=False)
 
 
 @traceable
@@ -60,7 +66,7 @@ def vech(
     fit: Tested,
     lags: int = 1,
     form: str = "full",
-    robust: str = "full",
+    robust: str | None = None,
     *,
     pooled: bool = False,
     presample: Many | None = None,
@@ -73,7 +79,10 @@ def vech(
         form: `"full"` for every autocovariance of the squares and cross-products, `"vech"` for each
             one's own, `"vecd"` for those of the squares alone, or `"portfolio"` for that of the
             squared equally weighted portfolio.
-        robust: the departures from normality allowed: `"full"`, `"kurtosis"` or `"none"`.
+        robust: the departures from normality that the paper's statistic allows: `"full"`,
+            `"kurtosis"` or `"none"`. `"damped"` allows any, and plays down the largest dates, whose
+            many cross-products would make the test reject too often. It is the default for the
+            forms `"full"` and `"vech"`, and `"full"` is that for the others.
         pooled: give all lags one coefficient.
         presample: the rows before the sample. Without them the first lags count as zero.
 
@@ -87,9 +96,11 @@ def vech(
     """
     subject = subject_of(fit)
     form, past = one_of("form", form, VECH_FORMS), as_lags(subject, lags, pooled)
-    robust = one_of("robust", robust, ROBUST)
-    name = f"VECH test ({form}, {in_words(past)}, {ROBUST[robust]})"
-    return _test(subject, name, VECH_FORMS[form], form, robust, past, presample)
+    if robust is None:
+        robust = "damped" if form in ("full", "vech") else "full"
+    robust = one_of("robust", robust, _VECH_ROBUST)
+    name = f"VECH test ({form}, {in_words(past)}, {_VECH_ROBUST[robust]})"
+    return _test(subject, name, VECH_FORMS[form], form, robust, past, presample, squares=True)
 
 
 def _test(
@@ -97,21 +108,24 @@ def _test(
     name: str,
     null: str,
     form: str,
-    robust: str | None,
+    robust: str,
     past: Lags,
     presample: Many | None,
+    *,
+    squares: bool,
 ) -> TestResult:
-    """`robust` is None for the levels."""
     if not subject.is_static:
         raise ValueError(
             f"{name} needs a fit with a constant mean and covariance, and this one is of: "
             f"{subject.model.title()}; ljung_box and arch_lm test the residuals of any fit"
         )
     count = 1 if form == "portfolio" else subject.n
-    size = max(subject.n, count * (count + 1) // 2 if robust and form != "vecd" else count)
+    size = max(subject.n, count * (count + 1) // 2 if squares and form != "vecd" else count)
+    if robust == "arch" and form == "full":
+        size = count**2
     subject.refuse_if_large(name, size, "use a form with fewer moments")
-    moments, earlier = rival_moments(form, count, bool(robust)), earlier_rows(subject, presample)
-    options = {"moments": moments, "lags": past, "form": form, "robust": robust or "none"}
+    moments, earlier = rival_moments(form, count, squares), earlier_rows(subject, presample)
+    options = {"moments": moments, "lags": past, "form": form, "robust": robust}
     statistic, singular = subject.each(factors.rival, subject.y, earlier, width=size, **options)
     faults = {**too_short(subject, past), f"{SINGULAR}; use a form with fewer moments": singular}
     return subject.conclude(name, null, statistic, past.n_terms * moments.size, faults=faults)

@@ -9,16 +9,13 @@ from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.names import selection
 from jaxfactor._estimators.protocols import Fitted
+from jaxfactor._likelihood.arch import has_arch
 from jaxfactor._statistics import cones, restrictions
 from jaxfactor._statistics.tails import bridge_tail
+from jaxfactor.diagnostics._irregular import BOOTSTRAP, loses_identification, unidentified_under_null
 from jaxfactor.diagnostics._result import TestResult
 from jaxfactor.diagnostics._subject import Subject
 from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, traceable
-
-IRREGULAR = (
-    "some parameters are not identified under the null, so the statistic does not have its usual "
-    "distribution; take the p-value as a rough guide"
-)
 
 
 def listed(each: list[str]) -> str:
@@ -31,13 +28,6 @@ def null_in_words(subject: Subject, theta: AnyArray, usable: AnyArray, tested: n
         return f"{listed(names)} as in the restricted fit"
     values = theta[usable.argmax()][tested]
     return listed([f"{name} = {value:g}" for name, value in zip(names, values, strict=True)])
-
-
-def unidentified_under_null(estimates: Fitted, tested: np.ndarray) -> np.ndarray:
-    """Which tested parameters have no effect under the null, as beta has none when alpha = 0."""
-    layout, others = estimates.likelihood.layout, estimates.fixed & ~tested
-    named = inference.named_unidentified(estimates, layout.unflatten(others))
-    return (named | estimates.solution.unidentified) & tested
 
 
 def one_sided_test(
@@ -127,10 +117,15 @@ def score_test(
             subject.names[i] for i in np.flatnonzero(idle[estimates.converged].any(0))
         )
     sure = "information" if subject.likelihood.has_information else "opg"
+    start = subject.likelihood.layout.vector("start").astype(theta.dtype)
+    away = estimates.at(namespace(theta).where(tested[None], start[None], theta))
     faults = {
-        f"{names} is not identified under the null; name the others in subset=": idle.any(axis=1),
+        f"{names} is not identified under the null; name the others in subset=, or "
+        f"{BOOTSTRAP}": idle.any(axis=1),
+        "an estimated parameter is not identified under the null; fix it too and leave it out of "
+        f"subset=, or {BOOTSTRAP}": loses_identification(subject, estimates, away),
         "its weight matrix is singular, as the tested and estimated parameters are not "
-        "identified together; test fewer with subset=": found.redundant,
+        f"identified together; test fewer with subset=, or {BOOTSTRAP}": found.redundant,
         f"the {kind!r} weight matrix is not positive definite; {sure!r} is": found.indefinite,
     }
     name = f"Score test ({kind}{', one-sided' * confined})"
@@ -172,9 +167,12 @@ def nyblom(fit: Tested, subset: str | Sequence[str] | None = None) -> TestResult
     statistic, rank = subject.each(restrictions.nyblom, *arrays, width=p, tested=tested)
     pvalue = bridge_tail(finite(statistic), namespace(rank).maximum(rank, 1))
     names = ", ".join(subject.names[i] for i in np.flatnonzero(tested))
+    null = f"{'the parameters' if subset is None else names} stay constant over the sample"
+    if subject.likelihood.has_information and not has_arch(subject.likelihood, subject.n_regressors):
+        null += ", with no ARCH"  # to such a model, ARCH is a variance that drifts
     return subject.conclude(
         "Nyblom's stability test",
-        f"{'the parameters' if subset is None else names} stay constant over the sample",
+        null,
         statistic,
         rank if subject.is_traced else rank.max(),
         pvalue,

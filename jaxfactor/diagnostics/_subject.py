@@ -149,10 +149,15 @@ class Subject(abc.ABC):
         if not self.likelihood.has_information:
             self.likelihood.check_iid_shocks(what)
 
+    @property
+    def scaled_residuals(self) -> Dated:
+        """Each over its own volatility, and still correlated with the others."""
+        return Dated(passes.residuals, (self.n + 2,), slice(2, None))
+
     def standardised(self) -> Dated:
         """A constant correlation may stay in, as the tests are invariant to a fixed rotation."""
         if self.n == 1 or self.is_static:
-            return Dated(passes.residuals, (self.n + 2,), slice(2, None))
+            return self.scaled_residuals
         self.refuse_if_large("Standardising the residuals", self.n, "fit fewer series", self.n**2)
         return Dated(passes.decorrelated, (self.n,))
 

@@ -1,6 +1,5 @@
 """`diagnose`: one table of the tests that apply to a fit."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._core.traits import Identification, MeanDynamics
-from jaxfactor._data.warnings import ConvergenceWarning, DataWarning
+from jaxfactor._data.warnings import collecting
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._estimators.implied import MOST_GENERAL_SERIES
 from jaxfactor._results.fits import Fit, FitBatch
@@ -58,15 +57,10 @@ def _hausman_tests(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResu
 
 def _tests_on_squares(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
     yield f"Ljung-Box({_LAGS}), squares", _LAGS, partial(ljung_box, lags=_LAGS, squared=True)
-    adjust = not fit.is_static  # with constant moments it changes nothing
-    suffix = ", adjusted" * adjust
-    yield (
-        f"ARCH-LM({_ARCH_LAGS}){suffix}",
-        _ARCH_LAGS,
-        partial(arch_lm, lags=_ARCH_LAGS, adjust=adjust),
-    )
+    suffix = ", adjusted" * (not fit.is_static)
+    yield f"ARCH-LM({_ARCH_LAGS}){suffix}", _ARCH_LAGS, partial(arch_lm, lags=_ARCH_LAGS)
     if fit.n == 1:
-        yield f"sign bias{suffix}", 3, partial(sign_bias, adjust=adjust)
+        yield f"sign bias{suffix}", 3, sign_bias
 
 
 def _tests_with_gaps(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
@@ -152,9 +146,7 @@ def diagnose(fit: Fit | FitBatch) -> pd.DataFrame:
         if df > max(most, 1):
             continue
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):  # they become notes
-                warnings.simplefilter("ignore", DataWarning)
-                warnings.simplefilter("ignore", ConvergenceWarning)
+            with collecting(), np.errstate(all="ignore"):  # the warnings are in the notes too
                 result = test(fit)
             row = result.statistic, result.df, result.pvalue, result.null, "; ".join(result.notes)
         except NoStatistic as error:

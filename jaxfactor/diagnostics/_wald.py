@@ -14,8 +14,9 @@ from jaxfactor._core.params import Theta
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.protocols import amended
 from jaxfactor._statistics.restrictions import nearest_null, wald
+from jaxfactor.diagnostics._irregular import IRREGULAR, loses_identification, named_as_lost
 from jaxfactor.diagnostics._result import SINGULAR, TestResult
-from jaxfactor.diagnostics._score import IRREGULAR, listed, one_sided_test
+from jaxfactor.diagnostics._score import listed, one_sided_test
 from jaxfactor.diagnostics._subject import MOST_MOMENTS, Subject
 from jaxfactor.diagnostics._traced import Tested, subject_of, traceable
 from jaxfactor.diagnostics._user import called
@@ -100,6 +101,8 @@ def wald_test(
 ) -> TestResult:
     """Test that a function of the parameters is zero.
 
+    A null that leaves a parameter unidentified is refused, since it needs `jaxfactor.bootstrap`.
+
     Args:
         fit: a fit, a batch or an `Estimate`.
         restrictions: takes a dict like `fit.theta` to a number, an array or a list of them, in
@@ -132,10 +135,10 @@ def wald_test(
         statistic, pvalue, confined = one_sided_test(
             subject, (statistic, cov, None), null, at_null, free, usable
         )
-    lost, before = (
-        inference.named_unidentified(own, estimates.fixed_by_name)
-        for own in (amended(estimates, theta=null), estimates)
-    )
+    if subject.in_steps:  # its information is not the likelihood's
+        irregular = named_as_lost(subject, amended(estimates, theta=null), estimates)
+    else:
+        irregular = loses_identification(subject, estimates.at(null), estimates)
     on = ""
     if not subject.is_traced:
         used = ((jacobian != 0) & free)[estimates.converged].any(axis=(0, 1))
@@ -150,9 +153,9 @@ def wald_test(
         pvalue,
         faults={
             "the restrictions or their derivatives are not finite": ~finite.all(axis=1),
+            IRREGULAR: irregular,
             "the restrictions depend on parameters that are not identified": unknown.any(axis=1),
             f"the {kind!r} covariance is not positive definite; 'information' is": indefinite,
             f"{SINGULAR}: a restriction repeats others, or no free parameter moves it": singular,
         },
-        warnings={IRREGULAR: (lost & ~before).any(axis=1)},
     )

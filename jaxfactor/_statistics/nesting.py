@@ -1,0 +1,79 @@
+"""Where a smaller model lies in a larger one, found from the log density of each date."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfactor._core.algebra import finite, inverse_root, negligible
+from jaxfactor._estimators.inversion import root_among
+from jaxfactor._likelihood.likelihood import Likelihood
+
+_MOST_STEPS = 80
+_SHORTEST_STEP = 1e-3
+_MATCHED = 1e-12  # the mean squared gap between two log densities that count as the same
+
+
+class _Search(NamedTuple):
+    theta: Array
+    gaps: Array
+    step_size: Array
+    count: Array
+
+
+def closest(
+    likelihood: Likelihood, free: np.ndarray, start: Array, target: Array, y: Array, x: Array | None
+) -> tuple[Array, Array]:
+    """The point whose log densities are nearest the `target`'s, and whether they are the same.
+
+    It takes Gauss-Newton steps within the bounds. They go on for as long as they gain, since the
+    gaps vanish well before two regimes, say, have become one.
+    """
+    lower, upper = (likelihood.layout.vector(side).astype(y.dtype) for side in ("lower", "upper"))
+    target = target[: len(y)]
+
+    def step(state: _Search) -> _Search:
+        scores = jnp.where(free[None], finite(likelihood.scores(state.theta, y, x)), 0)
+        slope = state.gaps @ scores
+        held = ((state.theta <= lower) & (slope < 0)) | ((state.theta >= upper) & (slope > 0))
+        root = root_among(scores.T @ scores, ~held)
+        theta = jnp.clip(state.theta + state.step_size * (root @ (slope @ root)), lower, upper)
+        gaps = target - likelihood.by_date(theta, y, x)
+        gains = gaps @ gaps < (1 - 1e-6) * (state.gaps @ state.gaps)
+        return _Search(
+            jnp.where(gains, theta, state.theta),
+            jnp.where(gains, gaps, state.gaps),
+            jnp.where(gains, jnp.minimum(2 * state.step_size, 1), state.step_size / 4),
+            state.count + 1,
+        )
+
+    def going(state: _Search) -> Array:
+        return (state.count < _MOST_STEPS) & (state.step_size > _SHORTEST_STEP)
+
+    gaps = target - likelihood.by_date(start, y, x)
+    last = lax.while_loop(going, step, _Search(start, gaps, jnp.ones((), y.dtype), jnp.array(0)))
+    return last.theta, (last.gaps**2).mean() < negligible(_MATCHED**0.5, y) ** 2
+
+
+def restrictions(
+    likelihood: Likelihood,
+    free: np.ndarray,
+    df: int,
+    theta: Array,
+    smaller_scores: Array,
+    y: Array,
+    x: Array | None,
+) -> Array:
+    """The (df, p) Jacobian of the restrictions, at a point where the two models coincide.
+
+    The smaller model's scores there span all but `df` directions of the larger's.
+    """
+    scores = jnp.where(free[None], finite(likelihood.scores(theta, y, x)), 0)
+    unit_scores = scores @ root_among(scores.T @ scores, True)
+    smaller = finite(smaller_scores[: len(y)])
+    overlap = unit_scores.T @ smaller @ root_among(smaller.T @ smaller, True)
+    # A direction that is not identified has no score, and must not pass for a restriction.
+    absent = jnp.diag(2 * (1 - (unit_scores**2).sum(axis=0)))
+    tested = inverse_root(overlap @ overlap.T + absent)[2][:, :df]
+    return (unit_scores @ tested).T @ scores

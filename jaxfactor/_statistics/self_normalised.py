@@ -1,0 +1,68 @@
+"""Tests that martingale differences have mean zero, weighted by their own outer products.
+
+Such a test needs no model of the variance. But where a few dates dominate the outer products, as
+under fat tails or GARCH, its statistic varies less than a chi-squared, and it seldom rejects. If
+each date's sign is random the mean is still the number of moments d, while the variance is twice
+d less the dates' squared leverages. The statistic is stretched by that much.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jaxfactor._core.algebra import inverse_root
+from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._statistics.weights import whitening
+
+_LEAST_SPREAD = 1e-3  # of a chi-squared's variance; with less, the moments fit every date exactly
+
+
+class Block(NamedTuple):
+    """The moments of one lag, say, which are uncorrelated with those of other blocks."""
+
+    values: AnyArray  # (date, moment)
+    slopes: AnyArray | None = None  # of their sums in the parameters, (moment, parameter)
+
+
+def _stretched(statistic: AnyArray, spread: AnyArray, df: int) -> AnyArray:
+    """From a gamma with `spread` times the chi-squared's variance, by the near-normal cube root."""
+    xp = namespace(statistic, spread)
+    variance = 2 / (9 * df)
+    root = (xp.maximum(statistic, 0) / df) ** (1 / 3)
+    moved = 1 - variance + (root - 1 + spread * variance) / xp.sqrt(spread)
+    return df * xp.maximum(moved, 0) ** 3
+
+
+def statistic(blocks: Iterable[Block], n_estimated: int = 0) -> tuple[AnyArray, AnyArray]:
+    """The chi-squared statistic, and whether it has none.
+
+    The `n_estimated` directions in which the slopes are largest are left out, each at the cost of
+    a degree of freedom. That removes the effect of the estimates, however they were obtained.
+    """
+    sums = []
+    slopes = []
+    concentration = []
+    singular = []
+    for block in blocks:
+        white, lacking = whitening(block.values.T @ block.values)
+        values = block.values @ white
+        sums.append(values.sum(axis=0))
+        concentration.append(((values**2).sum(axis=1) ** 2).sum())
+        singular.append(lacking)
+        if block.slopes is not None:
+            slopes.append(white.T @ block.slopes)
+    xp = namespace(sums)
+    vector = xp.concatenate(sums)
+    total = vector @ vector
+    if slopes:
+        effects = xp.vstack(slopes)
+        largest = inverse_root(effects.T @ effects)[0][:, -n_estimated:]
+        total = total - ((vector @ effects @ largest) ** 2).sum()
+    spread = 1 - xp.stack(concentration).sum() / len(vector)
+    stretched = _stretched(total, xp.maximum(spread, _LEAST_SPREAD), len(vector) - n_estimated)
+    return stretched, xp.stack(singular).any() | ~(spread > _LEAST_SPREAD)
+
+
+def products(current: AnyArray, past: AnyArray) -> AnyArray:
+    """Each date's product of every current value with every past one, from two (T, N) arrays."""
+    count = current.shape[1] * past.shape[1]
+    return (current[:, :, None] * past[:, None]).reshape(current.shape[0], count)
