@@ -137,7 +137,13 @@ def listing(made):
 
 
 # Defaults that gave a wrong result. Every call that was accepted still is.
-CORRECTED = {"jaxfactor.diagnostics.hausman(form)": {"default": "None"}}
+CORRECTED = {
+    "jaxfactor.diagnostics.arch_lm(adjust)": {"default": "True"},
+    "jaxfactor.diagnostics.factor_dynamics(robust)": {"default": "None"},
+    "jaxfactor.diagnostics.hausman(form)": {"default": "None"},
+    "jaxfactor.diagnostics.sign_bias(adjust)": {"default": "True"},
+    "jaxfactor.diagnostics.vech(robust)": {"default": "None"},
+}
 
 
 def breaks(released, current):

@@ -62,8 +62,8 @@ SHOCKS = {
 }
 FITS = {"PML": {}, "ML": {"dist": "t"}, "SSP": {"method": "ssp"}}
 RIVALS = {
-    "ar": (hosking, {"general": "full", "vecd": "diagonal", "portfolio": "portfolio"}),
-    "arch": (vech, {"general": "full", "vech": "vech", "vecd": "vecd", "portfolio": "portfolio"}),
+    "ar": (partial(hosking, robust="none"), {"general": "full", "vecd": "diagonal", "portfolio": "portfolio"}),
+    "arch": (partial(vech, robust="full"), {"general": "full", "vech": "vech", "vecd": "vecd", "portfolio": "portfolio"}),
     "garch": (None, {}),
 }
 # Raw rates and then size-adjusted ones, with the tests in the order of `tests`.
@@ -108,7 +108,7 @@ def analyse(alternatives: tuple[str, ...], ys: np.ndarray) -> dict[str, TestResu
         for name in tests(against):
             _, what, *fit = name.split()
             if fit:
-                found[name] = factor_dynamics(fits[fit[0]], against, what)
+                found[name] = factor_dynamics(fits[fit[0]], against, what, robust="full")
             else:
                 found[name] = rival(fits["PML"], form=forms[what])
         found[f"{against} joint robust ML"] = factor_dynamics(fits["ML"], against, robust="iid")

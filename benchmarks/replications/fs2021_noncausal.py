@@ -61,7 +61,7 @@ def analyse(shocks: np.ndarray) -> dict[str, object]:
     z = series(shocks)
     y, x = z[:, 1:-1, None], np.stack([z[:, :-2], z[:, 1:-1], z[:, 2:]], axis=2)
     student, gaussian = (jf.fit_batch(MODEL, y, dist, x=x) for dist in ("t", "normal"))
-    level = jf.diagnostics.hausman(student, gaussian, subset=["mu", "variance"])
+    level = jf.diagnostics.hausman(student, gaussian, "wald", subset=["mu", "variance"])
 
     roots, others = (own.params[["phi", "psi"]].to_numpy() for own in (student, gaussian))
     others = np.take_along_axis(np.sort(others), np.argsort(roots), axis=1)  # in the same order

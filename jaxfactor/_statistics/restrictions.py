@@ -13,12 +13,14 @@ from jaxfactor._core.arrays import AnyArray, namespace, while_loop
 from jaxfactor._estimators.inference import inverse_on
 from jaxfactor._estimators.inversion import whitened
 from jaxfactor._statistics.cones import TOUCHING
+from jaxfactor._statistics.tails import as_chi_squared
 from jaxfactor._statistics.weights import (
     centred,
     inverse_on_range,
     invert,
     quadratic_form,
     second_moments,
+    whitening,
 )
 
 _ROUNDING = 1e-16  # in the Wald statistic of an estimate that lies on a constraint
@@ -105,18 +107,19 @@ def loses_rank(at_null: AnyArray, away: AnyArray, estimated: AnyArray) -> AnyArr
     return sound & (rank_at_null < rank_away)
 
 
-def robust_scale(
-    departure: AnyArray, cov: AnyArray, robust_cov: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """What makes a likelihood ratio chi-squared under a wrong density, and whether nothing does.
+def robust_ratio(ratio: AnyArray, cov: AnyArray, robust_cov: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """A likelihood ratio that is chi-squared under a wrong density too, and whether it has none.
 
-    It is the ratio of the two Wald statistics, in the direction of the estimates' `departure`.
+    The plain ratio is a sum of chi-squares, weighted by the eigenvalues of the restrictions' robust
+    covariance over their plain one. The first two moments of that sum are corrected.
     """
-    xp = namespace(departure, cov)
-    departure = xp.where((departure == 0).all(), diagonal(cov) ** 0.5, departure)
-    plain, singular = quadratic_form(departure, cov)
-    robust, also = quadratic_form(departure, robust_cov)
-    return robust / plain, singular | also
+    xp = namespace(ratio, cov)
+    df = len(cov)
+    white, singular = whitening(cov)
+    weights = white.T @ robust_cov @ white
+    mean = diagonal(weights).mean()
+    corrected = as_chi_squared(ratio / mean, (weights**2).sum() / (df * mean**2), df)
+    return xp.where(ratio > 0, corrected, 0), (ratio > 0) & (singular | ~(mean > 0))
 
 
 def wald(values: AnyArray, cov: AnyArray) -> tuple[AnyArray, AnyArray]:

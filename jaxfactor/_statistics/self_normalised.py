@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from jaxfactor._core.algebra import inverse_root
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._statistics.tails import as_chi_squared
 from jaxfactor._statistics.weights import whitening
 
 _LEAST_SPREAD = 1e-3  # of a chi-squared's variance; with less, the moments fit every date exactly
@@ -21,15 +22,6 @@ class Block(NamedTuple):
 
     values: AnyArray  # (date, moment)
     slopes: AnyArray | None = None  # of their sums in the parameters, (moment, parameter)
-
-
-def _stretched(statistic: AnyArray, spread: AnyArray, df: int) -> AnyArray:
-    """From a gamma with `spread` times the chi-squared's variance, by the near-normal cube root."""
-    xp = namespace(statistic, spread)
-    variance = 2 / (9 * df)
-    root = (xp.maximum(statistic, 0) / df) ** (1 / 3)
-    moved = 1 - variance + (root - 1 + spread * variance) / xp.sqrt(spread)
-    return df * xp.maximum(moved, 0) ** 3
 
 
 def statistic(blocks: Iterable[Block], n_estimated: int = 0) -> tuple[AnyArray, AnyArray]:
@@ -58,7 +50,7 @@ def statistic(blocks: Iterable[Block], n_estimated: int = 0) -> tuple[AnyArray, 
         largest = inverse_root(effects.T @ effects)[0][:, -n_estimated:]
         total = total - ((vector @ effects @ largest) ** 2).sum()
     spread = 1 - xp.stack(concentration).sum() / len(vector)
-    stretched = _stretched(total, xp.maximum(spread, _LEAST_SPREAD), len(vector) - n_estimated)
+    stretched = as_chi_squared(total, xp.maximum(spread, _LEAST_SPREAD), len(vector) - n_estimated)
     return stretched, xp.stack(singular).any() | ~(spread > _LEAST_SPREAD)
 
 

@@ -41,6 +41,18 @@ def chi_squared_tail(statistic: AnyArray, df: AnyArray | int) -> AnyArray:
     return xp.where(df > 0, tail, statistic <= 0)
 
 
+def as_chi_squared(statistic: AnyArray, spread: AnyArray, df: int) -> AnyArray:
+    """The chi-squared with the same tail as a gamma of mean `df` and `spread` times its variance.
+
+    The cube root of each is nearly normal.
+    """
+    xp = namespace(statistic, spread)
+    variance = 2 / (9 * df)
+    root = (xp.maximum(statistic, 0) / df) ** (1 / 3)
+    moved = 1 - variance + (root - 1 + spread * variance) / xp.sqrt(spread)
+    return df * xp.maximum(moved, 0) ** 3
+
+
 def half_chi_squared_tail(statistic: AnyArray) -> AnyArray:
     """Of an equal mixture of chi-squares with 0 and 1 degrees of freedom."""
     return namespace(statistic).where(statistic > 0, chi_squared_tail(statistic, 1) / 2, 1)

@@ -5,11 +5,10 @@ import functools
 
 import numpy as np
 
-from jaxfactor._core.algebra import finite, negligible, times
+from jaxfactor._core.algebra import negligible
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.params import same_up_to_unit_axes
 from jaxfactor._estimators import inference
-from jaxfactor._estimators.inversion import inverse_among
 from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._search.search import by_row
@@ -109,24 +108,22 @@ def _robust_kind(large: Subject, robust: str | None) -> str | None:
     return None if robust is None else "sandwich"
 
 
-def _scaling(
+def _covariances(
     small: Subject, large: Subject, null: Fitted, tested: np.ndarray | None, df: int, kind: str
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The ratio's scale, whether it has none, and the robust covariance of the restrictions."""
-    if tested is not None and tested.sum() == df:
-        point = large.estimates
-        jacobian = picking(tested, point.solution.theta)
-        departure = (point.solution.theta - null.solution.theta)[:, tested]
-    else:  # the Jacobian is known only at the null, and the estimates may be rotated from there
-        point = dataclasses.replace(null, fixed=large.fixed)
+) -> list[AnyArray]:
+    """The restrictions' plain covariance, and the sandwich.
+
+    At the null they give the better size. A Hessian need not be definite there, so one is taken at
+    the estimates, if the restrictions' Jacobian is known that far away.
+    """
+    bread = inference.KINDS[kind][0]
+    point = dataclasses.replace(null, fixed=large.fixed)
+    if tested is None or tested.sum() != df:
         jacobian = _restrictions(small, large, null, df)
-        inverse = inverse_among(point.information, ~large.fixed[None])
-        departure = times(jacobian @ inverse, finite(point.solution.score))
-    cov, robust_cov = (
-        inference.function_covariance(point, jacobian, name, None)[0]
-        for name in (inference.KINDS[kind][0], kind)
-    )
-    return *large.each(restrictions.robust_scale, departure, cov, robust_cov, width=df), robust_cov
+    else:
+        jacobian = picking(tested, null.solution.theta)
+        point = large.estimates if bread == "hessian" else point
+    return [inference.function_covariance(point, jacobian, name, None)[0] for name in (bread, kind)]
 
 
 @traceable
@@ -196,10 +193,9 @@ def lr_test(
     faults = {"the restricted fit failed": ~both, lower: gain < 0, IRREGULAR: irregular}
     statistic = 2 * gain
     if kind is not None:
-        scale, lacking, cov = _scaling(small, large, null, tested, df, kind)
-        statistic = namespace(gain).where(gain > 0, statistic * scale, 0)
-        singular = lacking
-        faults[f"the restrictions have no {kind!r} covariance"] = lacking & (gain > 0)
+        covariances = _covariances(small, large, null, tested, df, kind)
+        statistic, lacking = large.each(restrictions.robust_ratio, statistic, *covariances, width=df)
+        faults[f"the restrictions have no {kind!r} covariance under the null"] = lacking
     pvalue = None
     confined = False
     if one_sided and tested is not None and df == tested.sum():

@@ -46,10 +46,11 @@ def test_the_thirty_industry_statistics(reference, industries, column, dist):
     presample = reference("ind5_excess_1952_2008.csv", index_col="yyyymm").loc[:195212]
     fit = jf.fit(StaticFactor(), industries, dist)
     for (against, lags), expected in INDUSTRY_STATISTICS.items():
-        tests = [factor_dynamics(fit, against, w, lags, True, presample=presample) for w in PLACES]
+        tests = [factor_dynamics(fit, against, w, lags, True, robust="full", presample=presample) for w in PLACES]
         assert [t.statistic for t in tests] == pytest.approx(expected[column], rel=3e-6, abs=5e-5)
         assert [t.df for t in tests] == [1, 5, 6]
-    assert jf.diagnostics.asymmetry(fit).statistic == pytest.approx([8.48, 4.35][column], abs=5e-3)
+    skewness = jf.diagnostics.asymmetry(fit, robust="none")
+    assert skewness.statistic == pytest.approx([8.48, 4.35][column], abs=5e-3)
 
 
 def alternative(n, k, shared=False):
@@ -173,10 +174,10 @@ def test_separate_and_pooled_lags_of_one_named_series(fit):
     precision = np.linalg.inv(fit.conditional_cov[0])
     z = (Y.to_numpy() - fit.theta["mu"]) @ precision[1] / np.sqrt(precision[1, 1])
     sums = np.array([z[lag:] @ z[:-lag] for lag in (1, 2, 3)])
-    separate = factor_dynamics(fit, "ma", "specific", 3, subset="b")
+    separate = factor_dynamics(fit, "ma", "specific", 3, robust="full", subset="b")
     assert (separate.statistic, separate.df) == pytest.approx((sums @ sums / 500, 3))
     assert separate.null == "no serial correlation in the specific factor of b"
-    pooled = factor_dynamics(fit, "ar", "specific", 3, True, subset=2)
+    pooled = factor_dynamics(fit, "ar", "specific", 3, True, robust="full", subset=2)
     assert (pooled.statistic, pooled.df) == pytest.approx((sums.sum() ** 2 / 1500, 1))
     garch = factor_dynamics(fit, "garch", decay=0)
     assert garch.statistic == pytest.approx(factor_dynamics(fit, "arch").statistic)
@@ -193,7 +194,7 @@ def test_a_declared_factor_model_is_tested_like_the_built_in(fit):
 
 def test_a_t_with_no_tails_gives_the_gaussian_test(fit):
     student = jf.fit(StaticFactor(), Y, "t", fixed={"eta": 1e-12})
-    assert factor_dynamics(student, "ar+arch").statistic == pytest.approx(
+    assert factor_dynamics(student, "ar+arch", robust="full").statistic == pytest.approx(
         factor_dynamics(fit, "ar+arch", robust="none").statistic
     )
 
@@ -225,10 +226,10 @@ def test_a_heywood_case_gets_the_limit_of_the_statistic():
 def test_an_infinite_or_overstated_kurtosis_is_stated():
     fit = jf.fit(StaticFactor(), Y, "t", fixed={"eta": 0.3})
     with pytest.warns(jf.DataWarning, match="eta >= 1/4"):
-        assert 0 < factor_dynamics(fit, "arch").pvalue < 1
+        assert 0 < factor_dynamics(fit, "arch", robust="full").pvalue < 1
     assert not factor_dynamics(fit, "ar").notes
     with pytest.warns(jf.DataWarning, match="little power"):
-        factor_dynamics(jf.fit(StaticFactor(), Y, "t", fixed={"eta": 0.249}), "garch")
+        factor_dynamics(jf.fit(StaticFactor(), Y, "t", fixed={"eta": 0.249}), "garch", robust="full")
 
 
 def test_a_batch_equals_its_fits_and_a_failure_is_nan():
@@ -256,6 +257,7 @@ def test_a_batch_equals_its_fits_and_a_failure_is_nan():
     [
         ({"against": "egarch"}, "against must be one of"),
         ({"robust": True}, "robust must be one of"),
+        ({"against": "arch", "robust": "arch"}, "tests for ARCH itself"),
         ({"lags": 0}, "lags must be a whole number"),
         ({"lags": 500}, "needs more than the 500 dates"),
         ({"against": "garch", "decay": 1}, "decay must be"),
@@ -315,9 +317,9 @@ def test_the_rivals_are_the_printed_formulas(fit):
         np.cov(squares.T, bias=True),
     )
     assert found == pytest.approx([portmanteau(squares, c) for c in covs])
-    found = [hosking(fit, form=f).statistic for f in ("full", "diagonal", "portfolio")]
+    found = [hosking(fit, form=f, robust="none").statistic for f in ("full", "diagonal", "portfolio")]
     assert found == pytest.approx([portmanteau(e, cov), diagonal(e), diagonal(portfolio)])
-    found = [vech(fit, form=f).statistic for f in ("vech", "vecd", "portfolio")]
+    found = [vech(fit, form=f, robust="full").statistic for f in ("vech", "vecd", "portfolio")]
     own = squares, squares[:, i == j], portfolio**2 - portfolio.var()
     assert found == pytest.approx([diagonal(x) for x in own])
 

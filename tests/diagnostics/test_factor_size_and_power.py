@@ -69,7 +69,7 @@ def test_with_fat_tails_only_the_gaussian_arch_test_over_rejects():
 
 def test_size_of_the_tests_from_a_t_fit():
     fits = fitted(1000, "t", nu=9)
-    tests = [factor_dynamics(fits, a, w) for a in ("ar", "arch", "ar+arch") for w in PLACES]
+    tests = [factor_dynamics(fits, a, w, robust=robust) for a in ("ar", "arch", "ar+arch") for w in PLACES for robust in (None, "full")]
     tests += [factor_dynamics(fits, "garch"), diagnostics.asymmetry(fits)]
     assert {t.name: rejections(t) for t in tests if not near_nominal(t.pvalue)} == {}
 
@@ -79,7 +79,7 @@ def test_size_when_the_fourth_moment_is_infinite():
     assert 0.02 < rejections(factor_dynamics(fitted(400, "t", nu=3), "arch")) < 0.12
 
 
-def test_the_full_vech_test_needs_few_series():
+def test_size_and_power_of_the_full_vech_test():
     def rate(**design):
         samples = dynamic_factor_samples(600, 1000, 2, **design)[..., :3]
         return vech(jf.fit_batch(StaticFactor(), samples, progress=False))
@@ -125,7 +125,7 @@ def test_local_power_against_arch_is_that_simulated():
     table = local_power(LOADINGS, SPECIFIC, 4000, "arch", in_common=0.025, in_specific=0.025)
     fits = fitted(400, n_obs=4000, alpha=(0.025, 0.025))
     found = [factor_dynamics(fits, "arch", where) for where in PLACES]
-    found += [vech(fits, form=form) for form in ("full", "vech", "vecd", "portfolio")]
+    found += [vech(fits, form=f, robust="full") for f in ("full", "vech", "vecd", "portfolio")]
     assert [test.df for test in found] == table["df"].tolist()
     gaps = np.abs([rejections(test) for test in found] - table["power"])
     assert gaps.drop("vech, full").max() < 0.08

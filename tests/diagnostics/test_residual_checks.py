@@ -37,9 +37,9 @@ def test_one_series_against_the_peers(fit):
     z = fit.std_resid
     assert tuple(acorr_ljungbox(z, [10], model_df=1).iloc[0]) == pair(ljung_box(fit))
     assert tuple(acorr_ljungbox(z**2, [7]).iloc[0]) == pair(ljung_box(fit, 7, squared=True))
-    assert tuple(het_arch(z, 5))[:2] == pair(arch_lm(fit))
+    assert tuple(het_arch(z, 5))[:2] == pair(arch_lm(fit, adjust=False))
     assert tuple(stats.jarque_bera(z)) == pair(jarque_bera(fit))
-    assert diagnostics.mardia_skewness(fit).statistic == pytest.approx(
+    assert diagnostics.mardia_skewness(fit, robust="none").statistic == pytest.approx(
         stats.skew(z) ** 2 * 1000 / 6
     )
     e = (Y - fit.conditional_mean)[:-1]
@@ -51,7 +51,7 @@ def test_one_series_against_the_peers(fit):
         "positive": [0, 3],
     }.items():
         expected = 999 * OLS(z[1:] ** 2, columns[:, used]).fit().rsquared
-        assert sign_bias(fit, form).statistic == pytest.approx(expected)
+        assert sign_bias(fit, form, adjust=False).statistic == pytest.approx(expected)
     sums, outer = fit.scores.cumsum(axis=0), fit.scores.T @ fit.scores
     assert nyblom(fit).statistic == pytest.approx(
         np.trace(np.linalg.solve(outer, sums.T @ sums)) / 1000
@@ -66,12 +66,14 @@ def test_several_series_against_the_definitions():
     fit = jf.fit(StaticFactor(), PANEL, "t")
     e = PANEL - PANEL.mean(axis=0)
     gram = e @ np.linalg.solve(e.T @ e / 500, e.T)
-    assert diagnostics.mardia_skewness(fit).statistic == pytest.approx((gram**3).sum() / 3000)
+    skewness = diagnostics.mardia_skewness(fit, robust="none")
+    assert skewness.statistic == pytest.approx((gram**3).sum() / 3000)
     kurtosis = 500 * ((np.diag(gram) ** 2).mean() - 15) ** 2 / 120
     assert diagnostics.mardia_kurtosis(fit).statistic == pytest.approx(kurtosis)
     assert jarque_bera(fit).df == 11
     terms = [(gram[j:, j:] * gram[:-j, :-j]).sum() / (500 - j) for j in (1, 2)]
-    assert (ljung_box(fit, 2).statistic, ljung_box(fit, 2).df) == pytest.approx((sum(terms), 18))
+    textbook = ljung_box(fit, 2, robust="none")
+    assert (textbook.statistic, textbook.df) == pytest.approx((sum(terms), 18))
     with pytest.warns(jf.DataWarning, match="biased down with fewer than 30 dates"):
         diagnostics.mardia_kurtosis(jf.fit(StaticFactor(), PANEL[:25], "t"))
     with pytest.raises(ValueError, match="one series"):
@@ -116,7 +118,7 @@ def test_size_after_a_garch_fit():
     tests += [arch_lm(fits, adjust=True)]
     tests += [sign_bias(fits, f, adjust=True) for f in ("joint", "sign", "negative", "positive")]
     assert {t.name: rejections(t) for t in tests if not near_nominal(t.pvalue)} == {}
-    for plain in (ljung_box(fits, squared=True), arch_lm(fits), sign_bias(fits)):
+    for plain in (ljung_box(fits, squared=True), arch_lm(fits, adjust=False), sign_bias(fits, adjust=False)):
         assert 0.02 < rejections(plain) < 0.05
 
 
@@ -140,7 +142,7 @@ def test_power_under_each_tests_own_alternative():
     constant = batch(ys, model=GARCH(0, 0))
     for test in (
         ljung_box(constant, squared=True),
-        arch_lm(constant),
+        arch_lm(constant, adjust=False),
         arch_lm(constant, adjust=True),
     ):
         assert rejections(test) > 0.9
@@ -154,7 +156,7 @@ def test_power_under_each_tests_own_alternative():
     leverage = batch(y.T)
     for form in ("joint", "sign", "negative", "positive"):
         assert rejections(sign_bias(leverage, form, adjust=True)) > 0.7
-    assert rejections(sign_bias(leverage)) > 0.7
+    assert rejections(sign_bias(leverage, adjust=False)) > 0.7
 
 
 def test_a_batch_has_dated_fields_larger_than_its_derivatives():

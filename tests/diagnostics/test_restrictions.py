@@ -40,7 +40,7 @@ def test_wald_and_lr_in_a_regression_are_those_of_statsmodels(regression):
         (expected.statistic, expected.pvalue, 2)
     )
     restricted = jf.fit(declared.REGRESSION, Y, x=X, fixed={"b[1]": 0})
-    test = lr_test(restricted, regression)
+    test = lr_test(restricted, regression, robust="none")
     expected = OLS(Y, DESIGN).fit().compare_lr_test(OLS(Y, DESIGN[:, ::2]).fit())
     assert (test.statistic, test.pvalue, test.df) == pytest.approx(expected)
     assert test.null == "b[1] = 0"
@@ -70,10 +70,11 @@ def test_an_identified_function_of_unidentified_loadings_has_a_standard_error():
     assert np.isnan(delta_method(free, lambda p: p["loadings"]).se).all()
     with pytest.raises(ValueError, match="not identified"):
         wald_test(free, lambda p: p["loadings"][0, 0])
-    with pytest.warns(jf.DataWarning, match="not identified under the null"):
-        assert lr_test(jf.fit(StaticFactor(1), y), free).df == 5
+    with pytest.raises(ValueError, match=r"not identified under the null.*bootstrap"):
+        lr_test(jf.fit(StaticFactor(1), y), free)
     two_zeros = jf.fit(StaticFactor(2), y, fixed={"loadings[1,2]": 0, "loadings[2,2]": 0})
-    assert lr_test(two_zeros, free).df == 1
+    robust, plain = (lr_test(two_zeros, free, robust=form) for form in ("full", "none"))
+    assert robust.df == 1 and robust.statistic == pytest.approx(plain.statistic, rel=0.3)
 
 
 def test_size_and_power_inside_the_parameter_space(gaussian):
@@ -139,7 +140,7 @@ def test_size_with_two_correlated_bounds_and_a_constraint():
 def test_nesting_is_found_across_orders_means_and_declarations():
     large = jf.fit(GARCH(2, 1, mean=ARMA(ar=1)), RETURNS)
     small = jf.fit(GARCH(mean="zero"), RETURNS)
-    test = lr_test(small, large)
+    test = lr_test(small, large, robust="none")
     assert (test.null, test.df) == ("mu = 0, ar[1] = 0, alpha[2] = 0", 3)
     tails = stats.chi2.sf(2 * (large.loglik - small.loglik), [2, 3])
     assert test.pvalue == pytest.approx(tails.mean())
@@ -150,7 +151,7 @@ def test_nesting_is_found_across_orders_means_and_declarations():
         lr_test(large, small)
     with pytest.raises(ValueError, match="no more free parameters"):
         lr_test(small, small)
-    assert lr_test(small, large, df=2).pvalue == pytest.approx(tails[0])
+    assert lr_test(small, large, df=2, robust="none").pvalue == pytest.approx(tails[0])
     with pytest.raises(ValueError, match="the unrestricted fit is the lower"):
         lr_test(large, small, df=1)
     for y, message in (
@@ -159,10 +160,6 @@ def test_nesting_is_found_across_orders_means_and_declarations():
     ):
         with pytest.raises(ValueError, match=f"different samples.*{message}"):
             lr_test(jf.fit(GARCH(mean="zero"), y), large)
-    with pytest.warns(jf.DataWarning, match="not identified under the null"):
-        wald_test(small, lambda p: p["alpha"])
-    with pytest.warns(jf.DataWarning, match="not identified under the null"):
-        lr_test(jf.fit(GARCH(mean="zero"), RETURNS, fixed={"alpha": 0, "beta": 0}), small)
 
 
 def test_the_moment_test_of_an_omitted_regressor_is_wooldridges(regression):

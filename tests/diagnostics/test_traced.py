@@ -41,6 +41,10 @@ def of_two_fits(fit):
     gaussian, t = fit(GARCH), fit(GARCH, dist="t")
     return {
         "lr": d.lr_test(gaussian, t),
+        "robust lr": d.lr_test(fit(GARCH, fixed={"mu": 0.0}), gaussian),
+        "lr by df": d.lr_test(fit(GARCH, fixed={"mu": 0.0}), gaussian, df=1),
+        "ljung_box of an AR": d.ljung_box(fit(jf.models.GARCH(0, 0, mean=jf.models.ARMA(ar=1))), 3),
+        "default hausman": d.hausman(t, gaussian),
         "hausman": d.hausman(t, gaussian, "score"),
         "score": d.score_test(fit(GARCH, fixed={"mu": 0.0})),
         "asymmetry": d.asymmetry(t),
@@ -57,6 +61,8 @@ def of_factors(fit, dist="normal"):
         return found
     return found | {
         "hosking": d.hosking(static),
+        "ljung_box": d.ljung_box(static, 2),
+        "asymmetry": d.asymmetry(static),
         "vech": d.vech(static),
         "factor_arch": d.factor_arch(static),
         "number": d.number_of_factors(static),

@@ -224,7 +224,8 @@ def test_ssp_meets_table_3_of_2009(industries):
     fit = jf.fit(StaticFactor(), industries, method="ssp")
     assert_allclose(fit.theta["loadings"][:, 0], [4.292, 3.847, 4.342, 4.075, 4.909], atol=0.04)
     assert_allclose(fit.theta["specific"], [3.215, 3.705, 8.997, 10.870, 3.062], rtol=0.03)
-    assert 0.005 < factor_dynamics(fit, "arch", "common").pvalue < 0.03  # the paper has 0.018
+    test = factor_dynamics(fit, "arch", "common", robust="full")
+    assert 0.005 < test.pvalue < 0.03  # the paper has 0.018
 
 
 @pytest.mark.long
