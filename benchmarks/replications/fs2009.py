@@ -62,8 +62,14 @@ SHOCKS = {
 }
 FITS = {"PML": {}, "ML": {"dist": "t"}, "SSP": {"method": "ssp"}}
 RIVALS = {
-    "ar": (partial(hosking, robust="none"), {"general": "full", "vecd": "diagonal", "portfolio": "portfolio"}),
-    "arch": (partial(vech, robust="full"), {"general": "full", "vech": "vech", "vecd": "vecd", "portfolio": "portfolio"}),
+    "ar": (
+        partial(hosking, robust="none"),
+        {"general": "full", "vecd": "diagonal", "portfolio": "portfolio"},
+    ),
+    "arch": (
+        partial(vech, robust="full"),
+        {"general": "full", "vech": "vech", "vecd": "vecd", "portfolio": "portfolio"},
+    ),
     "garch": (None, {}),
 }
 # Raw rates and then size-adjusted ones, with the tests in the order of `tests`.

@@ -50,7 +50,9 @@ def _tests(
         paper = iter(report.published(text)[0] if returns.shape[1] == 5 else [np.nan] * 9)
         for where in ("common", "specific", "joint"):
             tests = (
-                diagnostics.factor_dynamics(own, against, where, lags, True, robust="full", presample=returns[:12])
+                diagnostics.factor_dynamics(
+                    own, against, where, lags, True, robust="full", presample=returns[:12]
+                )
                 for own in fits.values()
             )
             name = f"{against.upper()}({'1,1' if against == 'garch' else lags}), {where}"
@@ -92,7 +94,11 @@ def _five(page: report.Page, returns: pd.DataFrame, options: Options) -> None:
             2,
         ),
         "normality test": (diagnostics.normality(fits["PML"]).statistic, 1478.9, 1),
-        "asymmetry test, normal": (diagnostics.asymmetry(fits["PML"], robust="none").statistic, 7.01, 2),
+        "asymmetry test, normal": (
+            diagnostics.asymmetry(fits["PML"], robust="none").statistic,
+            7.01,
+            2,
+        ),
         "eta": (fits["ML"].theta["eta"], 0.189, 3),
         "asymmetry test, t": (diagnostics.asymmetry(fits["ML"]).statistic, 3.83, 2),
     }

@@ -15,14 +15,16 @@ from jaxfactor._likelihood.likelihood import Likelihood
 
 
 def _reached(traced: Traced, marked: list[bool]) -> list[bool]:
-    """Which results depend on the marked arguments. An empty array, as of no lags, has no effect."""
+    """Which results depend on the marked arguments. An empty array of lags has no effect."""
 
     def apply(eqn: core.JaxprEqn, marks: list[bool]) -> list[bool]:
         inner = inner_jaxpr(eqn)
         if inner is not None:
             return _reached(inner, marks)
         sizes = [getattr(var.aval, "size", 1) for var in eqn.invars]
-        return [any(mark and size for mark, size in zip(marks, sizes, strict=True))] * len(eqn.outvars)
+        return [any(mark and size for mark, size in zip(marks, sizes, strict=True))] * len(
+            eqn.outvars
+        )
 
     return interpret(traced, marked, apply, lambda value, aval: False)
 

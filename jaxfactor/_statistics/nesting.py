@@ -19,7 +19,7 @@ class _Search(NamedTuple):
     theta: Array
     gaps: Array
     step_size: Array
-    count: Array
+    steps: Array
 
 
 def closest(
@@ -45,11 +45,11 @@ def closest(
             jnp.where(gains, theta, state.theta),
             jnp.where(gains, gaps, state.gaps),
             jnp.where(gains, jnp.minimum(2 * state.step_size, 1), state.step_size / 4),
-            state.count + 1,
+            state.steps + 1,
         )
 
     def going(state: _Search) -> Array:
-        return (state.count < _MOST_STEPS) & (state.step_size > _SHORTEST_STEP)
+        return (state.steps < _MOST_STEPS) & (state.step_size > _SHORTEST_STEP)
 
     gaps = target - likelihood.by_date(start, y, x)
     last = lax.while_loop(going, step, _Search(start, gaps, jnp.ones((), y.dtype), jnp.array(0)))

@@ -81,7 +81,12 @@ def _from_arrays(
 
 
 def _each_series(
-    test: _Test, tail: _Tail, breaches: np.ndarray, known: np.ndarray, risk: np.ndarray, level: float
+    test: _Test,
+    tail: _Tail,
+    breaches: np.ndarray,
+    known: np.ndarray,
+    risk: np.ndarray,
+    level: float,
 ) -> np.ndarray:
     """The statistics, their degrees of freedom and their p-values, as three rows."""
 

@@ -73,7 +73,7 @@ def regression(lags: int) -> Backtest:
         dates = np.flatnonzero(windows.all(axis=1))
         if len(dates) <= lags + 2:
             return lambda risk: Statistics(np.full(count, np.nan), np.full(count, lags + 2))
-        # The first of these is explained, and the rest are its lags. All are taken about their means.
+        # The first is explained, and the rest are its lags. All are taken about their means.
         columns = [breaches[:, dates - lag] for lag in range(lags + 1)]
         sums = np.stack([column.sum(axis=1) for column in columns], axis=1)
         gram = np.empty((count, lags + 1, lags + 1))
@@ -93,7 +93,9 @@ def regression(lags: int) -> Backtest:
             shared = np.einsum("bi,bij->bj", cross[:, 1:], root)
             left = centred @ centred - (shared**2).sum(axis=1)
             counts = left > _COLLINEAR * (centred @ centred) + 1e-18 * len(dates)
-            by_risk = (cross[:, 0] - (shared * by_lags).sum(axis=1)) ** 2 / np.where(counts, left, 1)
+            by_risk = (cross[:, 0] - (shared * by_lags).sum(axis=1)) ** 2 / np.where(
+                counts, left, 1
+            )
             values = (explained + counts * by_risk) / (level * (1 - level))
             return Statistics(values, 1 + kept.sum(axis=1) + counts)
 

@@ -9,11 +9,15 @@ from jaxfactor._core.algebra import negligible
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.params import same_up_to_unit_axes
 from jaxfactor._estimators import inference
-from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._estimators.protocols import Fitted
+from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._search.search import by_row
 from jaxfactor._statistics import nesting, passes, restrictions
-from jaxfactor.diagnostics._irregular import IRREGULAR, loses_identification, unidentified_under_null
+from jaxfactor.diagnostics._irregular import (
+    IRREGULAR,
+    loses_identification,
+    unidentified_under_null,
+)
 from jaxfactor.diagnostics._pairs import check_same_samples
 from jaxfactor.diagnostics._result import TestResult, one_of, whole_number
 from jaxfactor.diagnostics._score import (
@@ -90,7 +94,7 @@ def _closest(small: Subject, large: Subject) -> tuple[Fitted, AnyArray]:
     return large.estimates.at(theta), matched
 
 
-def _restrictions(small: Subject, large: Subject, null: Fitted, df: int) -> AnyArray:
+def _restrictions(small: Subject, large: Subject, null: Fitted, df: int) -> np.ndarray:
     """Their Jacobians, where they do more than fix some of the parameters."""
     scores = small.estimates.compute(observation_scores, len(small.fixed), per_observation=True)
     jacobian = functools.partial(nesting.restrictions, large.likelihood, ~large.fixed, df)
@@ -194,7 +198,9 @@ def lr_test(
     statistic = 2 * gain
     if kind is not None:
         covariances = _covariances(small, large, null, tested, df, kind)
-        statistic, lacking = large.each(restrictions.robust_ratio, statistic, *covariances, width=df)
+        statistic, lacking = large.each(
+            restrictions.robust_ratio, statistic, *covariances, width=df
+        )
         faults[f"the restrictions have no {kind!r} covariance under the null"] = lacking
     pvalue = None
     confined = False

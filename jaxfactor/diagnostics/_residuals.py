@@ -77,7 +77,10 @@ def ljung_box(
     if subject.likelihood.gaps:
         if n > 1:
             subject.likelihood.check_separable("the test on the levels of several series")
-        function, values = residuals.ljung_box_with_gaps, Dated(passes.with_gaps, (2,), int(squared))
+        function, values = (
+            residuals.ljung_box_with_gaps,
+            Dated(passes.with_gaps, (2,), int(squared)),
+        )
         statistic, singular = subject.each(function, values, width=subject.n, lags=past.order)
     elif robust == "arch":
         statistic, singular = _portmanteau(subject, name, past.order, model_df)

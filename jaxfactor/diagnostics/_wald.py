@@ -1,7 +1,7 @@
 """Functions of the parameters: their standard errors, and the Wald test that they are zero."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -138,7 +138,7 @@ def wald_test(
     if subject.in_steps:  # its information is not the likelihood's
         irregular = named_as_lost(subject, amended(estimates, theta=null), estimates)
     else:
-        irregular = loses_identification(subject, estimates.at(null), estimates)
+        irregular = loses_identification(subject, estimates.at(cast(np.ndarray, null)), estimates)
     on = ""
     if not subject.is_traced:
         used = ((jacobian != 0) & free)[estimates.converged].any(axis=(0, 1))

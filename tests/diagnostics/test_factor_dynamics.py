@@ -46,7 +46,10 @@ def test_the_thirty_industry_statistics(reference, industries, column, dist):
     presample = reference("ind5_excess_1952_2008.csv", index_col="yyyymm").loc[:195212]
     fit = jf.fit(StaticFactor(), industries, dist)
     for (against, lags), expected in INDUSTRY_STATISTICS.items():
-        tests = [factor_dynamics(fit, against, w, lags, True, robust="full", presample=presample) for w in PLACES]
+        tests = [
+            factor_dynamics(fit, against, w, lags, True, robust="full", presample=presample)
+            for w in PLACES
+        ]
         assert [t.statistic for t in tests] == pytest.approx(expected[column], rel=3e-6, abs=5e-5)
         assert [t.df for t in tests] == [1, 5, 6]
     skewness = jf.diagnostics.asymmetry(fit, robust="none")
@@ -229,7 +232,9 @@ def test_an_infinite_or_overstated_kurtosis_is_stated():
         assert 0 < factor_dynamics(fit, "arch", robust="full").pvalue < 1
     assert not factor_dynamics(fit, "ar").notes
     with pytest.warns(jf.DataWarning, match="little power"):
-        factor_dynamics(jf.fit(StaticFactor(), Y, "t", fixed={"eta": 0.249}), "garch", robust="full")
+        factor_dynamics(
+            jf.fit(StaticFactor(), Y, "t", fixed={"eta": 0.249}), "garch", robust="full"
+        )
 
 
 def test_a_batch_equals_its_fits_and_a_failure_is_nan():
@@ -317,7 +322,9 @@ def test_the_rivals_are_the_printed_formulas(fit):
         np.cov(squares.T, bias=True),
     )
     assert found == pytest.approx([portmanteau(squares, c) for c in covs])
-    found = [hosking(fit, form=f, robust="none").statistic for f in ("full", "diagonal", "portfolio")]
+    found = [
+        hosking(fit, form=f, robust="none").statistic for f in ("full", "diagonal", "portfolio")
+    ]
     assert found == pytest.approx([portmanteau(e, cov), diagonal(e), diagonal(portfolio)])
     found = [vech(fit, form=f, robust="full").statistic for f in ("vech", "vecd", "portfolio")]
     own = squares, squares[:, i == j], portfolio**2 - portfolio.var()

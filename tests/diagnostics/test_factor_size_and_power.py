@@ -69,7 +69,12 @@ def test_with_fat_tails_only_the_gaussian_arch_test_over_rejects():
 
 def test_size_of_the_tests_from_a_t_fit():
     fits = fitted(1000, "t", nu=9)
-    tests = [factor_dynamics(fits, a, w, robust=robust) for a in ("ar", "arch", "ar+arch") for w in PLACES for robust in (None, "full")]
+    tests = [
+        factor_dynamics(fits, a, w, robust=robust)
+        for a in ("ar", "arch", "ar+arch")
+        for w in PLACES
+        for robust in (None, "full")
+    ]
     tests += [factor_dynamics(fits, "garch"), diagnostics.asymmetry(fits)]
     assert {t.name: rejections(t) for t in tests if not near_nominal(t.pvalue)} == {}
 

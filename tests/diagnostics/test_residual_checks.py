@@ -118,7 +118,11 @@ def test_size_after_a_garch_fit():
     tests += [arch_lm(fits, adjust=True)]
     tests += [sign_bias(fits, f, adjust=True) for f in ("joint", "sign", "negative", "positive")]
     assert {t.name: rejections(t) for t in tests if not near_nominal(t.pvalue)} == {}
-    for plain in (ljung_box(fits, squared=True), arch_lm(fits, adjust=False), sign_bias(fits, adjust=False)):
+    for plain in (
+        ljung_box(fits, squared=True),
+        arch_lm(fits, adjust=False),
+        sign_bias(fits, adjust=False),
+    ):
         assert 0.02 < rejections(plain) < 0.05
 
 

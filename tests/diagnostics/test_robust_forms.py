@@ -16,7 +16,7 @@ from jaxfactor._statistics import self_normalised
 from jaxfactor._statistics.tails import as_chi_squared
 from jaxfactor.models import ARMA, GARCH, SVAR, VAR, MarkovSwitching, StaticFactor
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*suspect data")
+pytestmark = pytest.mark.filterwarnings("ignore:.*suspect data", "ignore:.*too short for")
 
 REFUSED = r"not identified under the null.*bootstrap"
 Y = garch_samples(1, 1000, seed=0)[0]
@@ -49,7 +49,9 @@ def stretched(moments):
 def test_a_gamma_becomes_the_chi_squared_with_its_tail(df, spread):
     tails = np.array([0.3, 0.05, 0.01])
     gamma = spread * stats.chi2.isf(tails, df / spread)
-    assert stats.chi2.sf(as_chi_squared(gamma, np.array(spread), df), df) == pytest.approx(tails, rel=0.1)
+    assert stats.chi2.sf(as_chi_squared(gamma, np.array(spread), df), df) == pytest.approx(
+        tails, rel=0.1
+    )
 
 
 def test_self_normalised_moments_with_random_signs_have_their_size():
@@ -96,7 +98,6 @@ def test_only_a_model_without_arch_gets_the_robust_ljung_box_test():
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore::jaxfactor.ConvergenceWarning")
 def test_size_and_power_of_a_static_factor_under_garch():
     shocks = garch_panels(500, 6, 2)
     fits = batch(StaticFactor(), one_factor(shocks))
@@ -156,7 +157,9 @@ def test_a_nesting_that_only_df_declares_is_scaled_like_one_that_the_names_show(
     model = GARCH(0, 0, mean=ARMA(ar=1))
     large = jf.fit(model, Y)
     by_name = d.lr_test(jf.fit(model, Y, fixed={"mu": 0, "ar": 0}), large)
-    assert d.lr_test(jf.fit(renamed, Y), large, df=2).statistic == pytest.approx(by_name.statistic, 1e-4)
+    assert d.lr_test(jf.fit(renamed, Y), large, df=2).statistic == pytest.approx(
+        by_name.statistic, 1e-4
+    )
     assert by_name.statistic < d.lr_test(jf.fit(renamed, Y), large, df=2, robust="none").statistic
 
 
@@ -198,7 +201,7 @@ def test_one_regime_is_refused():
     assert 0 < d.wald_test(two, lambda p: p["mu"][0] - p["mu"][1]).pvalue < 1
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_hausman_takes_the_score_form_where_a_shape_is_on_its_bound(reference):
     y = reference("svars_USA.csv", index_col=0)
     dist = jf.distributions.Independent()

@@ -51,7 +51,9 @@ def test_varimax_is_that_of_statsmodels(static):
 @pytest.mark.long
 def test_the_number_of_factors_in_harmans_data(reference):
     correlations = reference("Harman23_cor.csv").select_dtypes("number").to_numpy()
-    test = number_of_factors(jf.fit(StaticFactor(3), declared.with_covariance(correlations, 305)), robust="none")
+    test = number_of_factors(
+        jf.fit(StaticFactor(3), declared.with_covariance(correlations, 305)), robust="none"
+    )
     assert (round(test.statistic, 2), test.df) == (22.60, 7)
 
 
