@@ -69,7 +69,9 @@ def one_factor(latent: np.ndarray) -> np.ndarray:
     return latent[..., :1] * LOADINGS + latent[..., 1:] * np.sqrt(SPECIFIC)
 
 
-def fitted(model: jf.AbstractModel, ys: np.ndarray, dist: str = "normal", **fixed: float) -> jf.FitBatch:
+def fitted(
+    model: jf.AbstractModel, ys: np.ndarray, dist: str = "normal", **fixed: float
+) -> jf.FitBatch:
     return jf.fit_batch(model, ys, dist, fixed=fixed or None, progress=False)
 
 
@@ -138,7 +140,9 @@ def autoregression(design: Design, count: int) -> PValues:
     return pvalues | {"ljung_box, AR(1)": d.ljung_box(one_series).pvalue}
 
 
-def sizes(tests: Callable[[Design, int], PValues], designs: list[Design], count: int) -> pd.DataFrame:
+def sizes(
+    tests: Callable[[Design, int], PValues], designs: list[Design], count: int
+) -> pd.DataFrame:
     columns = {str(design): pd.Series(tests(design, count)).map(rate) for design in designs}
     return pd.concat(columns, axis=1, sort=False)
 
@@ -171,7 +175,11 @@ def alternatives(count: int) -> Iterator[tuple[str, Callable[..., d.TestResult],
         form = "full" if test is d.factor_dynamics else "none"
         yield f"{test.__name__}, MA(1) of 0.06", functools.partial(test, fits), form
     fits = static(fat[:, 1:] + 0.04 * fat[:, :-1], "t")
-    yield "factor_dynamics, t fit, MA(1) of 0.04", functools.partial(d.factor_dynamics, fits), "full"
+    yield (
+        "factor_dynamics, t fit, MA(1) of 0.04",
+        functools.partial(d.factor_dynamics, fits),
+        "full",
+    )
     fits = static(fat * volatilities(fat, 0.05, 0), "t")
     test = functools.partial(d.factor_dynamics, fits, "arch")
     yield "factor_dynamics, t fit, ARCH(1) of 0.05", test, "full"

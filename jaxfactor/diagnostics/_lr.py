@@ -98,7 +98,7 @@ def _restrictions(small: Subject, large: Subject, null: Fitted, df: int) -> np.n
     """Their Jacobians, where they do more than fix some of the parameters."""
     scores = small.estimates.compute(observation_scores, len(small.fixed), per_observation=True)
     jacobian = functools.partial(nesting.restrictions, large.likelihood, ~large.fixed, df)
-    arrays = null.solution.theta, scores, large.y, large.x
+    arrays = null.solution.theta, scores[..., ~small.fixed], large.y, large.x
     return large.in_jax(jacobian, len(large.fixed) + large.n)(*arrays)
 
 

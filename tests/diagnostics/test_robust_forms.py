@@ -16,7 +16,7 @@ from jaxfactor._statistics import self_normalised
 from jaxfactor._statistics.tails import as_chi_squared
 from jaxfactor.models import ARMA, GARCH, SVAR, VAR, MarkovSwitching, StaticFactor
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*suspect data", "ignore:.*too short for")
+pytestmark = pytest.mark.filterwarnings("ignore:.*too short for")
 
 REFUSED = r"not identified under the null.*bootstrap"
 Y = garch_samples(1, 1000, seed=0)[0]
@@ -156,7 +156,9 @@ def test_a_nesting_that_only_df_declares_is_scaled_like_one_that_the_names_show(
     renamed = jf.Model({"v": jf.Param(1.0, lower=0)}, lambda *_: 0.0, lambda p, *_: p["v"])
     model = GARCH(0, 0, mean=ARMA(ar=1))
     large = jf.fit(model, Y)
-    by_name = d.lr_test(jf.fit(model, Y, fixed={"mu": 0, "ar": 0}), large)
+    restricted = jf.fit(model, Y, fixed={"mu": 0, "ar": 0})
+    by_name = d.lr_test(restricted, large)
+    assert d.lr_test(restricted, large, df=2).statistic == pytest.approx(by_name.statistic, 1e-4)
     assert d.lr_test(jf.fit(renamed, Y), large, df=2).statistic == pytest.approx(
         by_name.statistic, 1e-4
     )

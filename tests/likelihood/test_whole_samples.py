@@ -128,6 +128,8 @@ def _tests(fit):
     return [
         d.normality(fit, "hessian"),
         d.jarque_bera(fit),
+        d.asymmetry(fit),
+        d.ljung_box(fit, 3, robust="arch"),
         d.ljung_box(fit, 8, squared=True),
         d.arch_lm(fit, 7, adjust=True),
         d.sign_bias(fit, adjust=True),
