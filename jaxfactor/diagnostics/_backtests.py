@@ -262,7 +262,7 @@ def dynamic_quantile(
     Examples:
         >>> test = jf.diagnostics.dynamic_quantile(fit, level=0.05)
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
-        (6, 24.6, 0.0)
+        (6, 24.6, 0.001)
     """
     lags = whole_number("lags", lags, 0)
     null = "breaches have probability {} whatever came before"

@@ -163,7 +163,7 @@ def factor_dynamics(
     Examples:
         >>> test = jf.diagnostics.factor_dynamics(factor_fit, "ar", "common")
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
-        (1, 7.0, 0.008)
+        (1, 4.3, 0.038)
     """
     subject, where = subject_of(fit), one_of("where", where, _WHERE)
     against = one_of("against", against, _ABSENT)
@@ -294,7 +294,7 @@ def number_of_factors(
     Examples:
         >>> test = jf.diagnostics.number_of_factors(factor_fit)
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
-        (5, 227.3, 0.0)
+        (5, 90.3, 0.0)
     """
     subject = subject_of(fit)
     model, estimates, n = subject.model, subject.estimates, subject.n

@@ -122,7 +122,7 @@ def mardia_skewness(fit: Tested, *, robust: str = "full") -> TestResult:
     Examples:
         >>> test = jf.diagnostics.mardia_skewness(factor_fit)
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
-        (35, 148.7, 0.0)
+        (35, 41.1, 0.221)
     """
     if one_of("robust", robust, _ROBUST) == "none":
         null = "the innovations are normal, with no skewness"

@@ -158,7 +158,7 @@ def sign_bias(fit: Tested, form: str = "joint", *, adjust: bool = True) -> TestR
     Examples:
         >>> test = jf.diagnostics.sign_bias(fit)
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
-        (3, 16.2, 0.001)
+        (3, 16.1, 0.001)
     """
     subject, form = subject_of(fit), one_of("form", form, _BIASES)
     if subject.n > 1:

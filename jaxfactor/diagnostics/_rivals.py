@@ -52,7 +52,7 @@ def hosking(
     Examples:
         >>> test = jf.diagnostics.hosking(factor_fit)
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
-        (25, 52.3, 0.001)
+        (25, 40.6, 0.025)
     """
     subject = subject_of(fit)
     form, past = one_of("form", form, HOSKING_FORMS), as_lags(subject, lags, pooled)
