@@ -98,6 +98,14 @@ def diagnosed(fits: jf.FitBatch, design: Design, suffix: str = "") -> PValues:
     return {label + suffix: row.to_numpy() for label, row in rows if is_true(label, design, fits)}
 
 
+def restrictions(null: jf.FitBatch, free: jf.FitBatch, gaps: Callable, what: str) -> PValues:
+    return {
+        f"lr_test of {what}": d.lr_test(null, free).pvalue,
+        f"score_test of {what}": d.score_test(null).pvalue,
+        f"wald_test of {what}": d.wald_test(free, gaps).pvalue,
+    }
+
+
 def after_garch(design: Design, count: int) -> PValues:
     ys = draw(design, count, 1)
     free = fitted(GARCH(), ys)
@@ -106,12 +114,7 @@ def after_garch(design: Design, count: int) -> PValues:
     for names in (["mu"], ["alpha"], ["alpha", "beta"]):
         null = fitted(GARCH(), ys, **{name: truth[name] for name in names})
         gaps = functools.partial(lambda names, p: [p[name] - truth[name] for name in names], names)
-        tests = {
-            "lr_test": d.lr_test(null, free),
-            "score_test": d.score_test(null),
-            "wald_test": d.wald_test(free, gaps),
-        }
-        pvalues |= {f"{name} of {' and '.join(names)}": test.pvalue for name, test in tests.items()}
+        pvalues |= restrictions(null, free, gaps, " and ".join(names))
     lagged = d.moment_test(free, lambda p, data: data.std_resid[1:] * data.std_resid[:-1])
     pvalues["moment_test of the first lag"] = lagged.pvalue
     return pvalues | diagnosed(fitted(CCC(), draw(design, count, 3)), design, ", CCC")
@@ -123,6 +126,8 @@ def static_factor(design: Design, count: int) -> PValues:
     pvalues = diagnosed(fits, design) | {"ljung_box": d.ljung_box(fits).pvalue}
     if not design.garch:
         pvalues |= {"vech": d.vech(fits).pvalue, "factor_arch": d.factor_arch(fits).pvalue}
+    null = fitted(StaticFactor(), ys, **{"loadings[1,1]": LOADINGS[0]})
+    pvalues |= restrictions(null, fits, lambda p: p["loadings"][0] - LOADINGS[0], "a loading")
     student = fitted(StaticFactor(), ys, "t")
     for against in ("ar",) if design.garch else ("ar", "arch", "garch"):
         for where in ("common", "joint"):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxfactor._core.traits import MeanDynamics
-from jaxfactor._likelihood.arch import has_arch
 from jaxfactor._statistics import passes, residuals
 from jaxfactor._statistics.passes import Dated
 from jaxfactor.diagnostics._lags import as_lags, in_words, too_short
@@ -55,8 +54,7 @@ def ljung_box(
     subject = subject_of(fit, gaps=True)
     past = as_lags(subject, lags)
     if robust is None:
-        textbook = squared or has_arch(subject.likelihood, subject.n_regressors)
-        robust = "none" if textbook else "arch"
+        robust = "arch" if subject.lacks_arch and not squared else "none"
     robust = one_of("robust", robust, SERIAL_ROBUST)
     if squared and robust == "arch":
         raise ValueError("robust='arch' is for the levels: in the squares, ARCH is what is tested")

@@ -8,7 +8,6 @@ from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.names import selection
-from jaxfactor._likelihood.arch import has_arch
 from jaxfactor._statistics import cones, restrictions
 from jaxfactor._statistics.tails import bridge_tail
 from jaxfactor.diagnostics._irregular import (
@@ -171,9 +170,7 @@ def nyblom(fit: Tested, subset: str | Sequence[str] | None = None) -> TestResult
     pvalue = bridge_tail(finite(statistic), namespace(rank).maximum(rank, 1))
     names = ", ".join(subject.names[i] for i in np.flatnonzero(tested))
     null = f"{'the parameters' if subset is None else names} stay constant over the sample"
-    if subject.likelihood.has_information and not has_arch(
-        subject.likelihood, subject.n_regressors
-    ):
+    if subject.lacks_arch:
         null += ", with no ARCH"  # to such a model, ARCH is a variance that drifts
     return subject.conclude(
         "Nyblom's stability test",

@@ -13,6 +13,7 @@ from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import Normal, SphericalFamily
 from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._likelihood import wide
+from jaxfactor._likelihood.structure import of_constant_covariance
 from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._statistics import passes
 from jaxfactor._statistics.passes import Dated
@@ -100,6 +101,10 @@ class Subject(abc.ABC):
     @property
     def is_traced(self) -> bool:
         return namespace(self.estimates.solution) is not np
+
+    @property
+    def lacks_arch(self) -> bool:
+        return of_constant_covariance(self.likelihood, self.n_regressors) is not None
 
     @property
     def estimated(self) -> AnyArray:
