@@ -58,6 +58,7 @@ def test_a_traced_value_outside_its_bounds_gives_nan():
     assert np.isfinite(ys[0]).all() and np.isnan(ys[1]).all()
 
 
+@pytest.mark.long
 def test_explosive_values_and_those_on_a_bound_are_drawn():
     for change in ({"alpha": 0.5, "beta": 0.9}, {"alpha": 0.0}, {"alpha": np.float32(0)}):
         assert np.isfinite(jf.simulate(GARCH(), THETA | change, 10, 0)).all()

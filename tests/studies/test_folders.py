@@ -237,6 +237,7 @@ def test_a_full_disk_is_named_and_loses_nothing(tmp_path, monkeypatch):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.long
 def test_a_folder_without_a_description_is_run_again_and_then_gets_one(tmp_path, monkeypatch):
     path = shutil.copytree(STORED / "study-1", tmp_path / "study")
     before = contents(path)

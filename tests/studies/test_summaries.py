@@ -108,6 +108,7 @@ def covered(fits, level):
     return inside.sum(axis=0) / (~np.isnan(limits).any(axis=2)).sum(axis=0)
 
 
+@pytest.mark.long
 def test_coverage_is_that_of_conf_int_at_any_level(fits):
     arch = 1
     study = jf.monte_carlo(draw, lambda ys: {"fit": jf.fit_batch(GARCH(arch), ys, axis=0)}, 24)
@@ -166,6 +167,7 @@ def test_a_failure_among_several_estimates_of_a_sample_is_counted():
     assert (study.failed == (study.results["y"] > 0)).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("per_sample", [False, True])
 def test_a_constant_outside_its_bounds_is_refused_inside_draw(per_sample):
     def draw(key):
