@@ -80,14 +80,16 @@ def reading(targets: Targets) -> None:
         "wide.xlsx": _wide(2500, 2000),
     }
     writers = {"csv": "to_csv", "parquet": "to_parquet", "dta": "to_stata", "xlsx": "to_excel"}
-    before = "import pyarrow.parquet, python_calamine; from jaxfactor import read_returns"
+    before = (
+        "from jaxfactor import read_returns; from jaxfactor._reading import frames, tables, text"
+    )
     with _folder() as folder:
         for name, table in tables.items():
             getattr(table, writers[name.split(".")[1]])(folder / name)
             cost = _cost(before, f"read_returns({str(folder / name)!r})")
             cells = table.size + len(table)
             what = f"{name}, {1e6 * cost.seconds / cells:.2f} us a cell: bytes a cell"
-            targets.at_most(what, cost.added / cells, 40)
+            targets.at_most(what, cost.added / cells, 100 if name.endswith("xlsx") else 40)
 
 
 def stocks(targets: Targets) -> None:

@@ -35,7 +35,8 @@ def read(given: Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         raise ValueError("--gaps goes with --prices")
     picks = {name: _typed(getattr(given, name)) for name in ("sheet", "panel", "series", "values")}
     options: dict[str, Any] = _options(given) | picks
-    x, columns = None, given.columns and list(map(Typed, listed(given.columns)))
+    x = None
+    columns = given.columns and list(map(Typed, listed(given.columns)))
     if given.regressors:
         x = read_returns(given.file, columns=list(map(Typed, listed(given.regressors))), **options)
         if given.prices and not columns:
@@ -69,7 +70,8 @@ def _between(index: pd.Index, first: str | None, last: str | None) -> slice:
         except (ValueError, TypeError, KeyError):
             raise ValueError(f"{flag} takes a date such as 2008-12-31, got {text!r}") from None
         ends.append(text)
-    if not len(index[kept := index.slice_indexer(*ends)]):
+    kept = index.slice_indexer(*ends)
+    if not len(index[kept]):
         span = f"{index[0].date()} to {index[-1].date()}"
         raise ValueError(f"no date lies between --from and --to; the file runs from {span}")
     return kept

@@ -1,7 +1,6 @@
 """Printing and writing a subcommand's result."""
 
 import functools
-import importlib.util
 import itertools
 import json
 import math
@@ -117,12 +116,9 @@ def _write(report: Report, suffix: str, file: IO[bytes]) -> None:
 
 def check_targets(given: Namespace) -> None:
     """Before the work, so that none is lost."""
-    if given.out and (suffix := Path(given.out).suffix.lower()) not in _TEXTS:
-        if suffix not in _TABLES:
-            known = ", ".join([*_TEXTS, *_TABLES])
-            raise ValueError(f"--out must end in one of {known}; got {given.out!r}")
-        if suffix == ".parquet" and importlib.util.find_spec("pyarrow") is None:
-            raise ImportError("writing Parquet needs pyarrow: pip install 'jaxfactor[parquet]'")
+    known = [*_TEXTS, *_TABLES]
+    if given.out and Path(given.out).suffix.lower() not in known:
+        raise ValueError(f"--out must end in one of {', '.join(known)}; got {given.out!r}")
     taken = [Path(own).resolve() for own in (given.file, getattr(given, "future", None)) if own]
     taken += [Path(own.partition(".py:")[0] + ".py").resolve() for own in (given.model, given.dist)]
     for flag, name in (("--out", given.out), ("--save", given.save)):

@@ -63,7 +63,7 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--to", "--end", dest="last", metavar="DATE", help="the last date, included")
     add("--prices", action="store_true", help="turn prices into log returns, in percent")
     add("--simple", action="store_true", help="with --prices, take simple returns")
-    gaps = "with --prices, whether the return after a missing price is missing or spans the gap"
+    gaps = "with --prices, the return after a missing price; by default it spans the gap"
     add("--gaps", choices=("missing", "span"), help=gaps)
     missing = "skip the missing cells, or drop the rows that have any"
     add("--missing", choices=("raise", "drop", "skip"), default="raise", help=missing)
@@ -77,7 +77,11 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--sep", metavar="CHARACTER", help="the separator, or 'tab'")
     add("--encoding", help="such as cp1250")
     both = argparse.BooleanOptionalAction
-    add("--header", action=both, help="whether a first row of whole numbers holds names")
+    add(
+        "--header",
+        action=both,
+        help="whether a row of whole numbers, or one over notes, holds names",
+    )
     add("--percent", action=both, help="whether 1.5%% and returns from prices are in percent")
     add("--na-values", metavar="A,B", help="words and codes for a missing value")
     add("--sheet", help="a workbook's sheet or a zip's file, by name or position")

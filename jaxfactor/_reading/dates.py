@@ -1,65 +1,22 @@
-"""Cells as dates. An order of day and month is taken only if no other fits the whole column."""
+"""A column as dates. An order of day and month is taken only if no other fits the whole column."""
 
-import array
-import calendar
 import datetime
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandas.tseries.api import guess_datetime_format
 
-from jaxfactor._reading.columns import Column, shapes
-from jaxfactor._reading.numbers import is_missing
+from jaxfactor._reading import cells, numbers, spellings
+from jaxfactor._reading.cells import Column
 
-# English, then what differs in German, French, Spanish, Italian, Portuguese and Dutch.
-_MONTH_WORDS = (
-    "january januar janvier enero gennaio janeiro januari",
-    "february februar février febrero febbraio fevereiro februari",
-    "march märz mrz mars marzo março maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august août agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember décembre diciembre dicembre dezembro",
-)
-_MONTHS = {
-    word[:length]: month
-    for month, words in enumerate(_MONTH_WORDS, 1)
-    for word in words.split()
-    for length in (3, 4, len(word))
-    if word[:length] != "jui"
-}
-_DAYS = "monday tuesday wednesday thursday friday saturday sunday"
-_FILLERS = {day[:length] for day in _DAYS.split() for length in (3, 9)}
-_FILLERS |= {"st", "nd", "rd", "th", "of", "de", "年", "月", "日"}
-TIME = re.compile(
-    r"(?:^|[T ,_]+)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*"
-    r"(?:Z|UTC|GMT)?(?:([-+]\d\d):?(\d\d)?)?$",
-    re.IGNORECASE | re.ASCII,
-)
-_TOKENS, _SIGNS = re.compile(r"[0-9]+|[^\W\d_]+"), re.compile(r"[0-9][^%$;|\t]*|[^\W\d][^%$;|\t]*")
-_NUMERIC = re.compile(r"\d+([-/.])\s?\d+\1\s?\d+\.?|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|\d{8}")
-NAME = re.compile(
-    r"(\w+[ _])?(dates?|datum|fecha|datetime|time|timestamp|period|day|week|month|quarter|year|"
-    r"(dly|mth)?caldt|datadate|yyyymm(dd)?)",
-    re.IGNORECASE,
-)
-MOST_REMEMBERED = 2**16  # days, which bounds the memory of not parsing one twice
-_LONGEST = 60
-_ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
+Place = Callable[[int], str]  # says where a row is in the file
 
-
-class _Spelling(NamedTuple):
-    """`fields` are the year, month and day, or if not `settled` three numbers as they stand."""
-
-    fields: tuple[int, ...]
-    settled: bool = True
+_ORDERS = "day first", "month first", "year first"
 
 
 class Times(NamedTuple):
@@ -69,252 +26,217 @@ class Times(NamedTuple):
     universal: pd.Index | None = None
 
 
-def _day(text: str) -> _Spelling | None:
-    tokens = [own for own in _TOKENS.findall(text.lower()) if own not in _FILLERS]
-    numbers = [int(own) for own in tokens if own.isdecimal()]
-    words, month = [own for own in tokens if not own.isdecimal()], 0
-    if words and words[0] in _MONTHS:
-        month = _MONTHS[words[0]]
-    elif words not in ([], ["q"], ["m"]) or not (words or _NUMERIC.fullmatch(text) or _wordy(text)):
-        return None
-    kinds = {1: "n", 2: "n", 4: "Y", 8: "D"}
-    shape = "".join(
-        kinds.get(len(t), "?") if t.isdecimal() else "M" if month else t for t in tokens
-    )
-    if len(words) > 1 or not numbers:
-        return None
-    first, last = numbers[0], numbers[-1]
-    if shape in ("nnY", "nnn"):
-        return _Spelling(tuple(numbers), False)
-    fields = {
-        "Ynn": tuple(numbers),
-        "D": (first // 10000, first // 100 % 100, first % 100),
-        **dict.fromkeys(("Yn", "Ymn"), (first, last, 1)),
-        "nY": (last, first, 1),
-        "Yqn": (first, 3 * last - 2, 1),
-        **dict.fromkeys(("qnY", "nqY"), (last, 3 * first - 2, 1)),
-        **dict.fromkeys(("nMY", "MnY", "nMn", "Mnn"), (last, month, first)),
-        "YMn": (first, month, last),
-        **dict.fromkeys(("MY", "YM", "Mn"), (first, month, 1)),
-    }.get(shape)
-    return None if fields is None else _Spelling(fields)
+def unknown(place: str, cell: str, fault: str) -> ValueError:
+    if numbers.is_missing(cell):
+        return ValueError(f"{place} has no date")
+    return ValueError(f"{place}: {cell[:80]!r} {fault}")
 
 
-def _wordy(text: str) -> bool:
-    """Whether a weekday or the like shows that the numbers are a date."""
-    return any(own in _FILLERS for own in _TOKENS.findall(text.lower()))
+def _with_colons(texts: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(texts, *spellings.DAY_AND_DIGITS)
 
 
-def _clock(text: str) -> tuple[int, int] | None:
-    """The microseconds of a time of day, and the seconds of its zone."""
-    if not (time := TIME.search(text)):
-        return None if text else (0, 0)
-    hour, minute, second = (float(part or 0) for part in time.groups()[:3])
-    if hour > 24 or max(minute, second) >= 61:
-        return None
-    if time[4]:
-        hour = hour % 12 + 12 * (time[4].lower() == "pm")
-    zone = time[5] or "+0"
-    offset = 3600 * int(zone) + 60 * int(zone[0] + (time[6] or "0"))
-    return round((3600 * hour + 60 * minute + second) * 1e6), offset
+def days_in(column: Column) -> Iterator[tuple[slice, np.ndarray, list[str]]]:
+    """For some rows at a time, each one's place among their distinct days, and those.
+
+    Days repeat even where no cell does.
+    """
+    for rows, texts in cells.pieces(column):
+        days = pc.replace_substring_regex(_with_colons(texts), spellings.TIME + "$", "")
+        encoded = days.dictionary_encode()
+        yield rows, encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
 
 
-def _cut(cell: str) -> int:
-    """Where the time of day starts."""
-    time = len(cell) <= _LONGEST and TIME.search(cell)
-    return time.start() if time else len(cell)
+def _clock(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Each time of day in seconds, or NaN if it is impossible, and its zone in minutes."""
+    parts = pc.extract_regex(_with_colons(texts), spellings.TIME + "$")
+
+    def text(name: str) -> pa.Array:
+        return pc.struct_field(parts, name).fill_null("")
+
+    def number(name: str) -> np.ndarray:
+        return pc.utf8_lpad(text(name), 1, "0").cast(pa.float64()).to_numpy()
+
+    hour, minute, second = map(number, ("hour", "minute", "second"))
+    possible = (hour <= 24) & (minute <= 60) & (second < 61)
+    hour = np.where(cells.matches(text("half"), ".+"), hour % 12, hour)
+    hour = hour + 12 * cells.matches(text("half"), "[Pp].")
+    zone = 60 * number("zone_hours") + number("zone_minutes")
+    zone[cells.matches(text("sign"), "-")] *= -1
+    return np.where(possible, 3600 * hour + 60 * minute + second, np.nan), zone
 
 
-def halves(cells: list[str]) -> tuple[list[str], list[str]]:
-    """Each cell's day and time of day. Both repeat, even where no cell does."""
-    if ":" not in "".join(cells):
-        return cells, [""] * len(cells)
-    own = shapes(cells)
-    cuts = list(map({shape: _cut(shape) for shape in set(own)}.__getitem__, own))
-    days = [cell[:cut] for cell, cut in zip(cells, cuts, strict=True)]
-    return days, [cell[cut:] for cell, cut in zip(cells, cuts, strict=True)]
+def _format(shape: str, order: str) -> str:
+    """The guess is made from a shape, since pandas warns of a day that belies the order."""
+    short = "2011" not in shape
+    if short:  # pandas guesses only years of four digits
+        year_first = order == "year first" and "Nov" not in shape
+        shape = "20" + shape if year_first else shape[:-2] + "2011"
+    dayfirst = order == "day first" and not shape.startswith("2011")
+    guess = guess_datetime_format(shape, dayfirst=dayfirst)
+    return guess.replace("%Y", "%y") if short else guess
 
 
-def _spelling(cell: str) -> _Spelling | None:
-    if len(cell) > _LONGEST or not _SIGNS.fullmatch(cell) or cell.isdecimal():
-        return None
-    cut = _cut(cell)
-    return _day(cell[:cut]) if _clock(cell[cut:]) else None
-
-
-def is_time(cell: str) -> bool:
-    """A time of day with no date, such as 16:00 or 4:00 PM ET."""
-    return len(cell) <= _LONGEST and bool(TIME.fullmatch(re.sub(r" [A-Z]{1,3}T$", "", cell)))
-
-
-def _packed(cell: str) -> _Spelling | None:
-    """YYYY, YYYYMM or YYYYMMDD."""
-    if not (cell.isdecimal() and len(cell) in (4, 6, 8) and "1600" <= cell[:4] < "2200"):
-        return None
-    return _Spelling((int(cell[:4]), int(cell[4:6] or 1), int(cell[6:] or 1)))
-
-
-def is_spelled(cell: str) -> bool:
-    """Whether it is a date that could not be taken for a plain number."""
-    return _spelling(cell) is not None and not re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+", cell)
-
-
-def is_packed(cell: str) -> bool:
-    return _packed(cell) is not None
-
-
-def are_packed(cells: Sequence[str]) -> bool:
-    """Whether a column's first cells are whole numbers that run like dates, and not like prices."""
-    found = [own.fields for own in map(_packed, cells) if own is not None]
-    if len(found) < 0.8 * len(cells) or not found:
-        return False
-    real = [(y, m, d) for y, m, d in found if 0 < m < 13 and 0 < d <= calendar.monthrange(y, m)[1]]
-    if all(len(cell) == 4 for cell in cells if is_packed(cell)):
-        return set(np.diff([year for year, _, _ in found]).tolist()) in ({1}, {-1})
-    return len(real) >= 0.8 * len(found)
-
-
-def _centuries(years: np.ndarray) -> np.ndarray:
+def _in_their_centuries(days: np.ndarray) -> np.ndarray:
     """Two-digit years run on across a century's end, and stop by next year."""
-    running = np.unwrap(years, period=100).astype(int)
-    latest = datetime.date.today().year + 1
-    return running + (latest - running.max()) // 100 * 100
+    years = days.astype("datetime64[Y]").astype(int) + 1970
+    running = np.unwrap(years % 100, period=100).astype(int)
+    running += (datetime.date.today().year + 1 - running.max()) // 100 * 100
+    months = days.astype("datetime64[M]")
+    return (months + (running - years).astype("timedelta64[Y]")) + (days - months)
 
 
-def _days(fields: np.ndarray) -> np.ndarray:
+def _reading(days: np.ndarray, shapes: np.ndarray, order: str) -> np.ndarray:
     """NaT where there is no such day."""
-    year, month, day = fields.T.copy()
-    if (short := year < 100).any():
-        year[short] = _centuries(year[short])
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
-    real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months) & (year >= 1000)
-    return np.where(real, days, np.datetime64("NaT", "D"))
+    dates = np.empty(len(days), "datetime64[D]")
+    for shape in set(shapes.tolist()):
+        alike = shapes == shape
+        parsed = pd.to_datetime(days[alike], format=_format(shape, order), errors="coerce")
+        dates[alike] = parsed.to_numpy()
+    short = (np.strings.find(shapes, "2011") < 0) & ~np.isnat(dates)
+    if short.any():
+        dates[short] = _in_their_centuries(dates[short])
+    return dates
 
 
-def _is_monotonic(days: np.ndarray) -> bool:
-    steps = np.diff(days).astype(int)
+def _is_monotonic(dates: np.ndarray) -> bool:
+    steps = np.diff(dates).astype(int)
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def _readings(
-    fields: np.ndarray, open_: np.ndarray, dayfirst: bool | None
-) -> dict[str, np.ndarray]:
-    names = list(_ORDERS) if dayfirst is None else ["day first" if dayfirst else "month first"]
-    return {
-        name: _days(np.where(open_[:, None], fields[:, list(_ORDERS[name])], fields))
-        for name in (names if open_.any() else names[:1])
-    }
+def _unevenness(dates: np.ndarray) -> float:
+    steps = np.diff(np.unique(dates)).astype(int)
+    return steps.max() / steps.min() if len(steps) else 1
 
 
-def _formatted(column: Column, date_format: str, place: Callable[[int], str]) -> pd.Index:
-    found, first = [], 0
-    for cells in column.chunks():
-        try:
-            index = pd.to_datetime(cells, format=date_format, errors="coerce", utc=True)
-        except (ValueError, re.error) as error:
-            raise ValueError(f"date_format={date_format!r} cannot be used: {error}") from None
-        for i in np.flatnonzero(index.isna())[:1].tolist():
-            raise _unknown(
-                place(first + i), cells[i], f"does not match date_format={date_format!r}"
-            )
-        found.append(index.tz_localize(None))
-        first += len(cells)
-    index = found[0].append(found[1:])
-    return index if index.nanosecond.any() else index.as_unit("us")  # pandas 2 always gives ns
-
-
-def _unknown(place: str, cell: str, fault: str) -> ValueError:
-    return ValueError(
-        f"{place} has no date" if is_missing(cell) else f"{place}: {cell[:80]!r} {fault}"
-    )
-
-
-class _Split(NamedTuple):
-    """A column's days as they are spelled, each about once, and what each row adds to its day."""
-
-    fields: np.ndarray
-    settled: np.ndarray
-    day: np.ndarray  # of each row, as a place in the two above
-    microseconds: np.ndarray
-    offsets: np.ndarray  # in minutes
-
-
-def _split(column: Column, place: Callable[[int], str]) -> _Split:
-    count, first, spelled = len(column), 0, array.array("h")
-    rows = np.zeros(count, np.int32), np.zeros(count, np.int64), np.zeros(count, np.int16)
-    known: dict[str, int] = {}
-    for cells in column.chunks():
-        known = known if len(known) < MOST_REMEMBERED else {}
-        days, times = halves(cells)
-        for day, cell in dict(zip(days, cells, strict=True)).items():
-            if day not in known and (own := _spelling(cell) or _packed(cell)):
-                known[day] = len(spelled) // 4
-                spelled.extend((*own.fields, own.settled))
-        clocks = {time: clock for time in set(times) if (clock := _clock(time))}
-        if not (known.keys() >= set(days) and clocks.keys() >= set(times)):
-            i = next(i for i, cell in enumerate(cells) if not (_spelling(cell) or _packed(cell)))
-            raise _unknown(
-                place(first + i), cells[i], "is not a date that is known; see date_format="
-            )
-        span = slice(first, first := first + len(cells))
-        rows[0][span] = list(map(known.__getitem__, days))
-        if any(times):
-            places = dict(zip(clocks, range(len(clocks)), strict=True))
-            both = np.array(list(clocks.values()))[list(map(places.__getitem__, times))]
-            rows[1][span], rows[2][span] = both[:, 0], both[:, 1] // 60
-    table = np.array(spelled, int).reshape(-1, 4)
-    return _Split(table[:, :3], table[:, 3] > 0, *rows)
-
-
-def parse(
-    column: Column,
-    dayfirst: bool | None,
-    date_format: str | None,
-    place: Callable[[int], str],
-    notices: list[str],
-) -> Times:
-    """A month, a quarter or a year becomes its first day."""
-    if date_format is not None:
-        return Times(_formatted(column, date_format, place))
-    fields, settled, day, stamps, offsets = _split(column, place)
-
-    def example(mask: np.ndarray) -> tuple[str, str]:
-        row = int(mask[day].argmax())
-        return column.cell(row), place(row)
-
-    readings = _readings(fields, ~settled, dayfirst)
-    sound = {name: days for name, days in readings.items() if not np.isnat(days).any()}
-    if not sound:
-        name, days = min(readings.items(), key=lambda item: np.isnat(item[1]).sum())
-        cell, line = example(np.isnat(days))
-        how = "" if settled[np.isnat(days).argmax()] else f", read {name}"
-        raise ValueError(f"{line}: {cell!r} is no date{how}")
-    if len(sound) > 1 and "year first" in sound:
-        ordered = [name for name, days in sound.items() if _is_monotonic(days)]
+def _plausible(readings: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Of several orders that all give real dates, those that the run of the dates allows."""
+    if len(readings) > 1 and "year first" in readings:
+        ordered = [order for order, dates in readings.items() if _is_monotonic(dates)]
         if ordered == ["year first"]:
-            sound = {"year first": sound["year first"]}
-        elif ordered and "year first" not in ordered:
-            del sound["year first"]
-    days, *others = sound.values()
-    if (differ := np.any([other != days for other in others], axis=0)).any():
+            return {"year first": readings["year first"]}
+        if ordered and "year first" not in ordered:
+            readings = {order: readings[order] for order in readings if order != "year first"}
+    # Read the wrong way round, the firsts of the months are twelve days in each January.
+    unevenness = {order: _unevenness(dates) for order, dates in readings.items()}
+    even = [order for order in readings if unevenness[order] < 20]
+    if len(even) == 1 and unevenness[even[0]] < 4:
+        return {even[0]: readings[even[0]]}
+    return readings
+
+
+def _days(
+    days: np.ndarray,
+    dayfirst: bool | None,
+    example: Callable[[np.ndarray], tuple[str, str]],
+    notices: list[str],
+) -> np.ndarray:
+    """`example` gives the cell and the line of the first day in a mask."""
+    shapes = np.array(list(map(spellings.shape, days)))
+    unsettled = np.isin(shapes, ["11-11-2011", "11-11-11"])
+    orders = _ORDERS[: 1 + unsettled.any() + ("11-11-11" in shapes)]
+    if dayfirst is not None:
+        orders = ("day first" if dayfirst else "month first",)
+    readings = {order: _reading(days, shapes, order) for order in orders}
+    sound = {order: dates for order, dates in readings.items() if not np.isnat(dates).any()}
+    if not sound:
+        order = min(readings, key=lambda order: np.isnat(readings[order]).sum())
+        wrong = np.isnat(readings[order])
+        cell, line = example(wrong)
+        how = f", read {order}" if unsettled[wrong.argmax()] else ""
+        raise ValueError(f"{line}: {cell!r} is no date{how}")
+    sound = _plausible(sound)
+    dates = next(iter(sound.values()))
+    differ = np.any([other != dates for other in sound.values()], axis=0)
+    if differ.any():
         cell, line = example(differ)
         raise ValueError(
             f"the dates are ambiguous: {cell!r} ({line}) may be {' or '.join(sound)}; "
             "pass dayfirst=True or dayfirst=False, or date_format="
         )
-    if settled.any() and not settled.all() and not _is_monotonic(days):
+    if unsettled.any() and not unsettled.all() and not _is_monotonic(dates):
         raise ValueError(
-            f"the dates are spelled in two ways, as in {example(settled)[0]!r} and "
-            f"{example(~settled)[0]!r}, and are out of order; a spreadsheet may have "
+            f"the dates are spelled in two ways, as in {example(~unsettled)[0]!r} and "
+            f"{example(unsettled)[0]!r}, and are out of order; a spreadsheet may have "
             "swapped day and month in some"
         )
-    if (np.where(settled, fields[:, 0], fields.max(axis=1)) < 100).any():
+    if (np.strings.find(shapes, "2011") < 0).any():
         notices.append(
-            f"two-digit years are read as {days.min()} to {days.max()}; date_format= settles it"
+            f"two-digit years are read as {dates.min()} to {dates.max()}; date_format= settles it"
         )
-    stamps += days.astype("datetime64[us]").view(np.int64)[day]
-    local = pd.DatetimeIndex(stamps.view("datetime64[us]"), copy=False)
-    if offsets.min() == offsets.max():
+    return dates
+
+
+def parse(
+    column: Column,
+    respell: spellings.Respell,
+    dayfirst: bool | None,
+    place: Place,
+    notices: list[str],
+) -> Times:
+    spelled: dict[str, int] = {}
+    codes = np.empty(len(column), np.int64)
+    for rows, places, distinct in days_in(column):
+        codes[rows] = np.array([spelled.setdefault(day, len(spelled)) for day in distinct])[places]
+
+    def example(mask: np.ndarray) -> tuple[str, str]:
+        row = int(mask[codes].argmax())
+        return cells.cell(column, row), place(row)
+
+    days = np.array([respell(day) or spellings.plain(day) for day in spelled], object)
+    if (days == "").any():
+        cell, line = example(days == "")
+        raise unknown(line, cell, "is not a date that is known; see date_format=")
+    dates = _days(days, dayfirst, example, notices).astype("datetime64[us]")
+    stamps = codes.view(dates.dtype)  # each takes the memory of its code
+    zones = np.zeros(len(column), np.int16)
+    for rows, texts in cells.pieces(column):
+        stamps[rows] = dates[codes[rows]]
+        if not pc.any(pc.match_substring_regex(texts, "[: T]")).as_py():
+            continue
+        seconds, minutes = _clock(texts)
+        if minutes.any():  # zeros take no memory until they are written
+            zones[rows] = minutes
+        if np.isnan(seconds).any():
+            row = rows.start + int(np.isnan(seconds).argmax())
+            raise unknown(place(row), cells.cell(column, row), "has no real time of day")
+        stamps[rows] += (1e6 * seconds).round().astype(np.int64).astype("timedelta64[us]")
+    local = pd.DatetimeIndex(stamps, copy=False)
+    if zones.min() == zones.max():
         return Times(local)
-    return Times(local, local - offsets.astype("timedelta64[m]"))
+    return Times(local, local - zones.astype("timedelta64[m]"))
+
+
+def _in_microseconds(index: pd.DatetimeIndex) -> pd.Index:
+    """As other dates are, whatever the file or pandas chose."""
+    return index if index.unit == "ns" and index.nanosecond.any() else index.as_unit("us")
+
+
+def stored(column: Column, place: Place) -> Times:
+    """From a column that has the type of times."""
+    index = pd.DatetimeIndex(column.to_pandas(), copy=False)
+    if index.hasnans:
+        raise ValueError(f"{place(int(index.isna().argmax()))} has no date")
+    if index.tz is None:
+        return Times(_in_microseconds(index))
+    return Times(*map(_in_microseconds, (index.tz_localize(None), index.tz_convert(None))))
+
+
+def formatted(column: Column, date_format: str, place: Place) -> Times:
+    # Where January is 1871.01, October may be the number 1871.1.
+    padded = date_format == "%Y.%m" and cells.where(column, r"[0-9]{4}\D0[0-9]").any()
+    parts = []
+    for rows, texts in cells.pieces(column):
+        texts = pc.replace_substring(texts, numbers.STORED_POINT, ".")
+        if padded:
+            texts = pc.utf8_rpad(texts, 7, "0")
+        try:
+            index = pd.to_datetime(texts.to_pylist(), format=date_format, errors="coerce", utc=True)
+        except (ValueError, re.error) as error:
+            raise ValueError(f"date_format={date_format!r} cannot be used: {error}") from None
+        if index.hasnans:
+            row = rows.start + int(index.isna().argmax())
+            fault = f"does not match date_format={date_format!r}"
+            raise unknown(place(row), cells.cell(column, row), fault)
+        parts.append(index.tz_localize(None))
+    return Times(_in_microseconds(parts[0].append(parts[1:])))

@@ -1,10 +1,11 @@
 """Each column's name, from one row of names or two. No option changes it."""
 
+import itertools
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from jaxfactor._reading import dates
-from jaxfactor._reading.columns import Panel
+from jaxfactor._reading import cells, numbers, spellings
+from jaxfactor._reading.cells import Panel
 from jaxfactor._reading.keys import Key, as_name, as_position, listed, numbered
 
 Levels = tuple[list[str], list[str]]
@@ -22,24 +23,25 @@ class Names(NamedTuple):
 
     def matches(self, key: Key) -> list[int]:
         """The columns of that name, or else at that position, or else with that part of a name."""
-        if (name := as_name(key)) in self.places:
+        name = as_name(key)
+        if name in self.places:
             return self.places[name]
-        if (place := as_position(key, len(self.given))) is not None:
+        place = as_position(key, len(self.given))
+        if place is not None:
             return [place]
         pairs = enumerate(zip(*self.levels, strict=True)) if self.levels and name else ()
         return [j for j, pair in pairs if name in (*pair, str(pair))]
 
     def position(self, option: str, key: Key) -> int:
         """The first that matches."""
-        if not (found := self.matches(key)):
+        places = self.matches(key)
+        if not places:
             raise ValueError(f"{option}= names {key!r}, but the columns are {listed(self.unique)}")
-        return found[0]
+        return places[0]
 
 
-def _carried(row: list[str]) -> list[str]:
-    """A merged cell stands for the empty ones after it."""
-    last = ""
-    return [last := cell or last for cell in row]
+def _names(row: list[str]) -> list[str]:
+    return [as_name(numbers.as_written(cell)) for cell in row]
 
 
 def _tells_apart(rows: Sequence[list[str]], places: list[int]) -> bool:
@@ -51,10 +53,13 @@ def _levels(panel: Panel, places: list[int]) -> Levels | None:
     """The row of names with the nearest other row that gives each series a pair of its own."""
     if panel.names not in panel.headings:
         return None
-    rows = [list(map(as_name, row)) for row in panel.headings]
-    own = list(panel.headings).index(panel.names)
-    for other in sorted(set(range(len(rows))) - {own}, key=lambda i: abs(i - own)):
-        levels = _carried(rows[min(own, other)]), rows[max(own, other)]
+    rows = list(map(_names, panel.headings))
+    main = list(panel.headings).index(panel.names)
+    for other in sorted(set(range(len(rows))) - {main}, key=lambda i: abs(i - main)):
+        upper = list(rows[min(main, other)])
+        for j in range(1, len(upper)):  # a merged cell stands for the empty ones after it
+            upper[j] = upper[j] or upper[j - 1]
+        levels = upper, rows[max(main, other)]
         if _tells_apart(levels, places):
             return levels
     return None
@@ -62,25 +67,28 @@ def _levels(panel: Panel, places: list[int]) -> Levels | None:
 
 def named(panel: Panel, labels: Collection[int], when: Collection[int]) -> Names:
     """`labels` are the columns that label the rows, and `when` those of them that hold dates."""
-    names = list(map(as_name, panel.names))
-    filled = [j for j, column in enumerate(panel.columns) if names[j] or any(column)]
+    names = _names(panel.names)
+    filled = [j for j, column in enumerate(panel.columns) if names[j] or not cells.is_empty(column)]
     places = [j for j in filled if j not in labels]
-    if (levels := _levels(panel, places)) and not _tells_apart([names], places):
+    levels = _levels(panel, places)
+    if levels and not _tells_apart([names], places):
         varied = [level for level in levels if len({level[j] for j in places}) > 1] or levels[1:]
         for j in places:
             names[j] = " ".join(level[j] for level in varied)
         for j in when:
             words = (as_name(row[j]) for row in panel.headings[::-1])
-            names[j] = next(filter(dates.NAME.fullmatch, words), "date")
+            names[j] = next(filter(spellings.NAME.fullmatch, words), "date")
     for j in when if len(when) > 1 else ():  # a series may be named over its dates
-        if j + 1 in places and not names[j + 1] and not dates.NAME.fullmatch(names[j]):
-            names[j], names[j + 1] = "", names[j]
+        if j + 1 in places and not names[j + 1] and not spellings.NAME.fullmatch(names[j]):
+            names[j + 1] = names[j]
+            names[j] = ""
     unnamed = {j for j in filled if not names[j]}
     spare = "y0" if unnamed.intersection(places) or "y1" in names else "y1"
     counts = {j: count for count, j in enumerate(places, 1)}
     for j in unnamed:
         names[j] = f"y{counts[j]}" if j in counts else spare
-    unique, by_name = numbered(names), dict[str, list[int]]()
+    unique = numbered(names)
+    by_name: dict[str, list[int]] = {}
     for j in filled:
         for name in {names[j], unique[j]}:
             by_name.setdefault(name, []).append(j)
@@ -89,9 +97,8 @@ def named(panel: Panel, labels: Collection[int], when: Collection[int]) -> Names
 
 def field(names: Names, places: list[int], key: Key) -> dict[str, int] | None:
     """The columns that have `key` on one level of the header, by their names on the other."""
-    if names.levels is None:
-        return None
-    for own, other in (names.levels, names.levels[::-1]):
-        if found := {other[j]: j for j in places if own[j] == as_name(key)}:
-            return found
+    for level, other in itertools.permutations(names.levels or (), 2):
+        columns = {other[j]: j for j in places if level[j] == as_name(key)}
+        if columns:
+            return columns
     return None

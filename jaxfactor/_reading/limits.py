@@ -2,8 +2,11 @@
 
 from jaxfactor._data.memory import check_size
 
-MOST_BYTES, MOST_CELLS, MOST_ROWS, MOST_COLUMNS = 2**30, 10**8, 2 * 10**7, 200_000
-MOST_CHARACTERS = 2**17  # in a cell, which is also the limit of Python's `csv`
+MOST_BYTES = 2**30
+MOST_CELLS = 10**8
+MOST_ROWS = 2 * 10**7
+MOST_COLUMNS = 200_000
+MOST_CHARACTERS = 2**17  # in a cell
 MOST_PIVOTED_CELLS = 2 * 10**8  # dates times series, where each series has its own dates
 LONG_CELL = f"has more than {MOST_CHARACTERS:,} characters, which is the limit for a cell"
 

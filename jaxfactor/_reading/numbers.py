@@ -1,13 +1,19 @@
-"""Cells as numbers: decimal marks, signs, suffixes, percent, and words for a missing value."""
+"""Cells as numbers: decimal marks, signs, suffixes, percent, and words for a missing value.
 
-import itertools
+Python matches these patterns with single cells and pyarrow with columns, so they keep to the
+syntax that both know.
+"""
+
 import re
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from jaxfactor._reading.columns import BREAK, Column, Stored
+from jaxfactor._reading import cells
+from jaxfactor._reading.cells import Column
 
 # fmt: off
 MISSING = frozenset({
@@ -16,27 +22,38 @@ MISSING = frozenset({
     "#n/a n/a", "#nv", "#n/d", "#value!", "#div/0!", "#num!", "#ref!", "#null!",
 })
 # fmt: on
-_CURRENCY = "$\u20ac\u00a3\u00a5"
-_SPACES = " '\u2019\u00a0\u202f\u2009"
-_DECORATED = re.compile(
-    rf"(?P<open>\()?\s*(?P<sign>[-+])?\s*[{_CURRENCY}]?\s*(?P<inner>-)?"
-    rf"(?P<digits>[.,]?[0-9](?:[0-9.,]|[{_SPACES}](?=[0-9]{{3}}))*(?:[eEdD][-+]?[0-9]{{1,3}})?)"
-    rf"(?P<last>-)?\s*[{_CURRENCY}]?\s*(?P<percent>%)?\s*(?(open)\))\s*(?P<outer>%)?"
+# A workbook's own numbers are written with a raised point, which says nothing of the decimal mark
+# in the text around them.
+STORED_POINT = "\u00b7"
+_MINUS = "-\u2212\u2013"
+_GROUPING = " '\u2019\u00a0\u202f\u2009"
+_EXPONENT = f"[eEdD][{_MINUS}+]?[0-9]{{1,3}}"
+_SUFFIX = "(?i: ?k| ?[mbt]n?)?"
+_POWERS = {"k": 3, "m": 6, "b": 9, "t": 12}
+_PARTS = re.compile(
+    f"(?P<digits>[.,]?[0-9][0-9.,{STORED_POINT}{_GROUPING}]*)"
+    f"(?:[ed](?P<minus>[{_MINUS}])?[+]?(?P<exponent>[0-9]+)|(?P<suffix>[kmbt]))?"
 )
-_DIGITS = {
-    mark: re.compile(
-        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{other}{_SPACES}][0-9]{{3}})+)"
-        rf"(?:[{mark}][0-9]*)?(?:[eEdD][-+]?[0-9]+)?"
-    )
-    for mark, other in (".,", ",.")
-}
-_PLAIN = {mark: str.maketrans("", "", f"-+0123456789eE{mark}") for mark in ".,"}
-_POWERS = {"k": 3, "m": 6, "mn": 6, "b": 9, "bn": 9, "t": 12, "tn": 12}
-_SUFFIX = re.compile(rf"(?<=[0-9]) ?({'|'.join(_POWERS)})(?=\)?$)", re.IGNORECASE | re.ASCII)
 _LETTER_CODE = re.compile(r"[A-Z]|\.[A-Za-z]")  # of CRSP, SAS and Stata
-_NONZERO = str.maketrans("23456789", "1" * 8)
-_MINUS = str.maketrans("\u2212\u2013", "--")
 _LONGEST = 80
+
+
+def _pattern(mark: str, suffix: str) -> str:
+    other = "," if mark == "." else "."
+    fraction = f"(?:[{mark}{STORED_POINT}][0-9]*)?"
+    plain = f"(?:[0-9]+{fraction}|[{mark}][0-9]+)"
+    grouped = f"[1-9][0-9]{{0,2}}(?:[{other}{_GROUPING}][0-9]{{3}})+{fraction}"
+    digits = f"(?:{plain}{_EXPONENT}|(?:{plain}|{grouped}){suffix})"
+    gap = "[ \t\u00a0\u202f\u2009]*"
+    currency = f"{gap}(?:[$\u20ac\u00a3\u00a5]{gap})?"
+    signed = f"(?:[{_MINUS}+]?{currency}|{currency}[{_MINUS}]){digits}|{currency}{digits}[{_MINUS}]"
+    return rf"(?:{signed}){currency}%?|\({currency}{digits}{currency}%?{gap}\){gap}%?"
+
+
+# An amount may have a suffix, as 3.40M has. So it may be a name too, as 3M is.
+_AMOUNTS = {mark: _pattern(mark, _SUFFIX) for mark in ".,"}
+AMOUNT = "|".join(_AMOUNTS.values())
+NUMBER = "|".join(_pattern(mark, "") for mark in ".,")
 
 
 class Parsed(NamedTuple):
@@ -46,71 +63,67 @@ class Parsed(NamedTuple):
     letters: set[str]  # codes for a missing value
 
 
-def _unscaled(cell: str) -> tuple[str, int]:
-    """Without a suffix such as K, and the power of ten that it stands for."""
-    if len(cell) > _LONGEST or not (suffix := _SUFFIX.search(cell)) or re.search("[eEdD%]", cell):
-        return cell, 0
-    return cell[: suffix.start()] + cell[suffix.end() :], _POWERS[suffix[1].lower()]
-
-
-def _parts(cell: str) -> re.Match[str] | None:
-    if len(cell) > _LONGEST or not (parts := _DECORATED.fullmatch(cell.translate(_MINUS))):
-        return None
-    signs = sum(bool(parts[name]) for name in ("open", "sign", "inner", "last"))
-    return parts if signs < 2 else None
-
-
-def _marks(cell: str) -> str:
-    """The decimal marks under which this is a number."""
-    parts = _parts(cell)
-    return (
-        "" if parts is None else "".join(m for m in ".," if _DIGITS[m].fullmatch(parts["digits"]))
-    )
+def fits(pattern: str, cell: str) -> bool:
+    return len(cell) <= _LONGEST and bool(re.fullmatch(pattern, cell))
 
 
 def is_number(cell: str) -> bool:
-    return bool(_marks(cell))
+    return fits(NUMBER, cell)
 
 
 def is_amount(cell: str) -> bool:
-    """A number with or without a suffix. With one it may be a name too, as 3M is."""
-    return is_number(_unscaled(cell)[0])
+    return fits(AMOUNT, cell)
 
 
 def is_scaled(cell: str) -> bool:
-    """A number with a suffix that could not be a name, such as 3.40M."""
-    digits, power = _unscaled(cell)
-    return power > 0 and ("." in digits or "," in digits) and is_number(digits)
+    """An amount with a suffix that could not be a name."""
+    return ("." in cell or "," in cell) and not is_number(cell) and is_amount(cell)
+
+
+def as_written(cell: str) -> str:
+    """For a number that is a name, or goes into a message."""
+    return cell.replace(STORED_POINT, ".") if STORED_POINT in cell and is_number(cell) else cell
 
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
+def are_missing(texts: pa.Array, words: Collection[str] = MISSING) -> np.ndarray:
+    return np.array(pc.is_in(pc.utf8_lower(texts), pa.array(list(words), pa.string())))
+
+
 def is_text(column: Column) -> bool:
     """Whether it holds words and no number. Tenors such as 3M and 6M are words."""
-    if column.numbers() is not None:
+    if cells.is_numeric(column) or any(map(is_number, cells.head(column, 1))):
         return False
-    powers = set()
-    for cell in column.distinct():
-        if is_number(cell):
-            return False
-        if not is_missing(cell):
-            powers.add(-1 if is_scaled(cell) else _unscaled(cell)[1] * is_amount(cell))
-    return 0 in powers or (len(powers) == 1 and -1 not in powers)
+    if any(cells.matches(texts, NUMBER).any() for _, texts in cells.pieces(column)):
+        return False
+    suffixes = set()
+    for cell in cells.as_text(column.unique()).to_pylist():
+        if is_amount(cell):
+            suffixes.add("scaled" if is_scaled(cell) else re.sub("[^kmbt]", "", cell.lower()))
+        elif not is_missing(cell):
+            return True
+    return len(suffixes) == 1 and "scaled" not in suffixes
 
 
 def decimal_mark(columns: Iterable[Column], comma_separated: bool) -> str:
     """That of the first cell which allows only one."""
     doubtful = None
-    for part in (part for own in columns if own.numbers() is None for part in own.parts()):
-        cells = [c for c in part if ("." in c or "," in c) and not isinstance(c, Stored)]
-        alike = BREAK.join(cells).translate(_NONZERO).split(BREAK)  # only a zero changes the marks
-        for cell in dict.fromkeys(alike):
-            if len(marks := _marks(_unscaled(cell)[0])) == 1:
-                return marks
-            if marks and not (comma_separated and "." in cell):
-                doubtful = doubtful or cells[alike.index(cell)]
+    for column in columns:
+        for _, texts in () if cells.is_numeric(column) else cells.pieces(column):
+            marked = texts.filter(pc.match_substring_regex(texts, "[.,]"))
+            if not len(marked):
+                continue
+            point = cells.matches(marked, _AMOUNTS["."])
+            comma = cells.matches(marked, _AMOUNTS[","])
+            if (point != comma).any():
+                return "." if point[(point != comma).argmax()] else ","
+            if comma_separated:  # where a point between digits is surely a decimal one
+                point &= ~np.array(pc.match_substring(marked, "."))
+            if doubtful is None and point.any():
+                doubtful = marked[point.argmax()].as_py()
     if doubtful is not None:
         raise ValueError(
             f"numbers such as {doubtful!r} are ambiguous, since the mark may set off decimals or "
@@ -119,55 +132,58 @@ def decimal_mark(columns: Iterable[Column], comma_separated: bool) -> str:
     return "."
 
 
-def _value(cell: str, mark: str) -> tuple[float, bool]:
-    if isinstance(cell, Stored):
-        return float(cell), False
-    cell, power = _unscaled(cell)
-    if (parts := _parts(cell)) is None:
+def _decorated(cell: str, mark: str) -> float:
+    parts = _PARTS.search(cell.lower())
+    if parts is None or not fits(_AMOUNTS[mark], cell):
+        if is_amount(cell):
+            raise ValueError(f"is not a number with the decimal mark {mark!r}; see decimal=")
         raise ValueError("is not a number; if it marks a missing value, pass it in na_values=")
-    if not _DIGITS[mark].fullmatch(parts["digits"]):
-        raise ValueError(f"is not a number with the decimal mark {mark!r}; see decimal=")
-    digits = re.sub(f"[^-+0-9e{mark}]", "", parts["digits"].lower().replace("d", "e"))
-    negative = parts["open"] or parts["inner"] or parts["last"] or parts["sign"] == "-"
-    value = float(digits.replace(",", ".") + f"e{power}" * bool(power))
-    return -value if negative else value, bool(parts["percent"] or parts["outer"])
+    digits = re.sub(f"[^0-9{mark}{STORED_POINT}]", "", parts["digits"])
+    power = int(parts["exponent"] or _POWERS.get(parts["suffix"], 0))
+    value = float(re.sub("[^0-9]", ".", digits) + f"e{-power if parts['minus'] else power}")
+    around = cell[: parts.start()] + cell[parts.end() :]
+    return -value if set(around) & set(_MINUS + "(") else value
 
 
-def _plain(cells: list[str], mark: str, absent: Collection[str], out: np.ndarray) -> np.ndarray:
-    """Convert in bulk the cells that are bare numbers, and return the places of the others."""
-    text, count = BREAK.join(cells), len(cells)
-    present = bare = ~np.fromiter(map(absent.__contains__, cells), bool, count)
-    if len(others := text.translate(_PLAIN[mark])) >= count:
-        bare = present & ~np.fromiter(map(bool, others.split(BREAK)), bool, count)
-    pointed = cells if mark == "." else text.replace(",", ".").split(BREAK)
-    try:
-        out[bare] = np.fromiter(map(float, itertools.compress(pointed, bare.tolist())), float)
-    except ValueError:  # such as a trailing minus
-        return np.flatnonzero(present)
-    return np.flatnonzero(present & ~bare)
+def _convert_bare(texts: pa.Array, mark: str, present: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Convert at once the cells that are bare numbers, and return the places of the others."""
+    marks = mark + STORED_POINT
+    bare = f"[-+]?([0-9]+[{marks}]?[0-9]*|[{mark}][0-9]+)([eE][-+]?[0-9]+)?"
+    converted = present & cells.matches(texts, bare)
+    digits = texts.filter(converted)
+    for sign in marks.replace(".", ""):
+        digits = pc.replace_substring(digits, sign, ".")
+    out[converted] = digits.cast(pa.float64()).to_numpy()
+    return np.flatnonzero(present & ~converted)
 
 
 def parse(
     column: Column, mark: str, absent: Collection[str], place: Callable[[int], str], out: np.ndarray
 ) -> Parsed:
     """Write a column's values to `out`. `absent` is in lower case."""
-    if (stored := column.numbers()) is not None:
-        out[:] = stored
+    if cells.is_numeric(column):
+        out[:] = column.to_numpy()
         return Parsed(False, set())
-    out[:], first, percent, letters = np.nan, 0, np.zeros(len(out), bool), set()
-    for cells in column.chunks():
-        for i in _plain(cells, mark, absent, out[first : first + len(cells)]).tolist():
-            if (cell := cells[i]).lower() in absent:
-                continue
+    out[:] = np.nan
+    percent = np.zeros(len(out), bool)
+    letters = set()
+    for rows, texts in cells.pieces(column):
+        others = _convert_bare(texts, mark, ~are_missing(texts, absent), out[rows])
+        for row, cell in zip(rows.start + others, texts.take(others).to_pylist(), strict=True):
             if _LETTER_CODE.fullmatch(cell):
                 letters.add(cell)
                 continue
             try:
-                out[first + i], percent[first + i] = _value(cell, mark)
+                out[row] = _decorated(cell, mark)
             except ValueError as fault:
-                raise ValueError(f"{place(first + i)}: {cell[:_LONGEST]!r} {fault}") from None
-        first += len(cells)
-    if percent.any():  # zeros and missing-value codes often go without the sign
-        for i in np.flatnonzero(~percent & (out != 0) & (out > -99))[:1].tolist():
-            raise ValueError(f"{place(i)}: {column.cell(i)!r} lacks the % sign that its column has")
-    return Parsed(bool(percent.any()), letters)
+                raise ValueError(f"{place(row)}: {cell[:_LONGEST]!r} {fault}") from None
+            percent[row] = "%" in cell
+    if not percent.any():
+        return Parsed(False, letters)
+    # Zeros and the codes for a missing value often go without the sign.
+    unsigned = ~percent & (out != 0) & (out > -99)
+    if unsigned.any():
+        row = int(unsigned.argmax())
+        cell = cells.cell(column, row)
+        raise ValueError(f"{place(row)}: {cell!r} lacks the % sign that its column has")
+    return Parsed(True, letters)

@@ -7,12 +7,18 @@ from pathlib import Path
 import pandas as pd
 
 from jaxfactor._data.warnings import DataWarning, warn
-from jaxfactor._reading import frames, layout, sources, text, timeline, workbooks
 from jaxfactor._reading.prices import returns
-from jaxfactor._reading.tables import Request, Table
-from jaxfactor._reading.values import Converter
 
 _MOST_NOTICES = 20
+
+
+def _check_choice(name: str, value: object, *choices: object) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
+
+
+def _as_list(items: object) -> list:
+    return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
 
 
 def read_returns(
@@ -48,8 +54,8 @@ def read_returns(
             `columns` then picks among its series.
         dates: the column of dates, or False for none. By default it is found.
         prices: `"log"` or True turns prices into log returns, and `"simple"` into simple ones.
-        gaps: after a missing price, `"span"` gives the return since the last known one, and
-            `"missing"` gives NaN. The default is NaN, with a warning.
+        gaps: after a missing price, `"span"` gives the return since the last known one, which is
+            the default, and `"missing"` gives NaN.
         percent: whether those returns, and cells such as `1.5%`, come in percent, which is the
             default, or as fractions. Other numbers are never rescaled.
         dayfirst: whether 01/02/2024 is in February.
@@ -57,7 +63,7 @@ def read_returns(
         decimal: `"."` or `","`.
         sep: the separator, if it is not to be found from the text.
         encoding: the text's encoding, if it is not Unicode.
-        header: whether a first row of whole numbers holds the names.
+        header: whether a first row of whole numbers, or one over rows of notes, holds the names.
         na_values: more words for a missing value. Numbers among them replace the usual codes.
         sheet: the name or position of a workbook's sheet, or of a file in a zip.
         panel: the title or position of one of several tables in a file.
@@ -70,51 +76,52 @@ def read_returns(
         >>> jf.read_returns("sp500.csv", columns="Adj Close", prices=True).shape
         (5030, 1)
     """
-    for name, value, choices in (
-        ("prices", prices, (False, True, "log", "simple")),
-        ("gaps", gaps, (None, "missing", "span")),
-        ("decimal", decimal, (None, ".", ",")),
-        *((k, v, (None, True, False)) for k, v in {"percent": percent, "header": header}.items()),
-        ("dayfirst", dayfirst, (None, True, False)),
-    ):
-        if value not in choices:
-            raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
-    if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n'):
+    # These import pyarrow, which only reading should wait for.
+    from jaxfactor._reading import clocks, frames, layout, sources, text, timeline, workbooks
+    from jaxfactor._reading.tables import Request, Table
+    from jaxfactor._reading.values import Converter
+
+    _check_choice("prices", prices, False, True, "log", "simple")
+    _check_choice("gaps", gaps, None, "missing", "span")
+    _check_choice("decimal", decimal, None, ".", ",")
+    _check_choice("percent", percent, None, True, False)
+    _check_choice("header", header, None, True, False)
+    _check_choice("dayfirst", dayfirst, None, True, False)
+    if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n\0'):
         raise ValueError(f"sep must be one character, got {sep!r}")
     if gaps is not None and not prices:
         raise ValueError("gaps= says how prices become returns, so it goes with prices=")
-    keys = None if columns is None else [columns] if isinstance(columns, str | int) else [*columns]
+    keys = None if columns is None else _as_list(columns)
+    absent = None if na_values is None else list(map(str, _as_list(na_values)))
     notices: list[str] = []
+    preamble = ""
+    origin = clocks.ORIGIN
     try:
-        source, preamble = sources.source(Path(path).expanduser(), sheet), ""
-        if source.kind in ("parquet", "stata"):
-            with source.open() as file:
-                is_stata = source.kind == "stata"
-                table = frames.stata(file, notices) if is_stata else frames.parquet(file)
-        else:
-            if source.kind == "workbook":
-                batches = workbooks.opened(source, notices)
+        with sources.opened(Path(path).expanduser(), sheet) as (kind, file, sheet):
+            if kind in ("parquet", "stata"):
+                table = frames.parquet(file) if kind == "parquet" else frames.stata(file)
             else:
-                opened = text.opened(source.open, encoding, sep, decimal, notices)
-                batches, sep = opened.batches, opened.sep
-            table, preamble = layout.table(batches, panel, header, dates is not False, notices)
-            del batches  # a workbook's cells are packed by now
+                if kind == "workbook":
+                    grid, origin = workbooks.read(file, sheet, notices)
+                else:
+                    grid, sep = text.read(file, encoding, sep, decimal, notices)
+                table, preamble = layout.table(grid, panel, header, dates is not False, notices)
+                del grid
         if not len(table.lines) or not table.columns:
             raise ValueError("it holds no rows of data")
-        spelling = timeline.Options(dayfirst, date_format)
+        spelling = timeline.Options(dayfirst, date_format, origin, chosen=dates is not None)
         request = Request(keys, series, values, dates, spelling, decimal, sep == ",", bool(prices))
-        converter = Converter(percent, na_values, preamble)
-        found = Table(table, request, converter, notices).series()
-        del table
+        converter = Converter(percent, absent, preamble)
+        result = Table(table, request, converter, notices).series()
+        del table  # the text takes more memory than the numbers
         notices += converter.notices()
         if prices:
-            found = returns(
-                found, prices == "simple", 1 if percent is False else 100, gaps, notices
-            )
+            scale = 1 if percent is False else 100
+            result = returns(result, prices == "simple", scale, span=gaps != "missing")
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except MemoryError as error:
         raise MemoryError(f"{path}: {str(error) or 'it does not fit in memory'}") from None
     for notice in list(dict.fromkeys(notices))[-_MOST_NOTICES:]:
         warn(f"{path}: {notice}", DataWarning)
-    return pd.DataFrame(found.values.T, found.dates, found.names, copy=False)
+    return pd.DataFrame(result.values.T, result.dates, result.names, copy=False)

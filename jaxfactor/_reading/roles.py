@@ -7,14 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._reading import clocks, dates, numbers
-from jaxfactor._reading.columns import Column, Joined, Panel
+from jaxfactor._reading import cells, clocks, numbers, spellings
+from jaxfactor._reading.cells import Column, Panel
 
 _SEARCHED = 40  # columns
+YEAR = re.compile(r"<?(year|yr|jahr|année|año|anno|ano|jaar|年|년|연도)>?", re.IGNORECASE)
+QUARTER = re.compile(f"<?({spellings.QUARTER})>?", re.IGNORECASE)
+_MONTH = re.compile(r"<?(month|monat|mois|mes|mês|mese|maand|月|월)>?", re.IGNORECASE)
+_DAY = re.compile(r"<?(day|tag|jour|día|dia|giorno|dag|日|일)>?", re.IGNORECASE)
+_TIME = re.compile(r"<?(\w+[ _])?(time|zeit|uhrzeit|heure|hora|hhmm(ss)?)>?", re.IGNORECASE)
+_ROW_NUMBER = re.compile(r"unnamed: 0|\.\.\.1|index|row|no\.?|nr\.?|#", re.IGNORECASE)
 
 
 class When(NamedTuple):
-    """The columns that make one date: a day, or a year, a month and a day; then any time."""
+    """The columns that make one date: a day, or a year and its parts; then any time of day."""
 
     days: tuple[int, ...]
     time: int | None = None
@@ -23,11 +29,6 @@ class When(NamedTuple):
     def places(self) -> tuple[int, ...]:
         return self.days if self.time is None else (*self.days, self.time)
 
-    def column(self, panel: Panel) -> Column:
-        days = [panel.columns[j] for j in self.days]
-        day = Joined("-", days) if len(days) > 1 else days[0]
-        return day if self.time is None else Joined(" ", [day, panel.columns[self.time]])
-
 
 class Roles(NamedTuple):
     """There are several `whens` where each series has its own dates."""
@@ -35,15 +36,13 @@ class Roles(NamedTuple):
     whens: tuple[When, ...] = ()
     counter: int | None = None  # of the rows
     guessed: bool = False  # from the numbers alone
-    others: tuple[
-        int, ...
-    ] = ()  # more columns of dates, which may or may not date their neighbours
+    others: tuple[int, ...] = ()  # more dates, which may or may not date their neighbours
 
     @property
     def labels(self) -> set[int]:
         """The columns that are no series."""
-        found = {j for when in self.whens for j in when.places}
-        return found if self.counter is None else found | {self.counter}
+        places = {j for when in self.whens for j in when.places}
+        return places if self.counter is None else places | {self.counter}
 
     def when_of(self, place: int, last: int) -> When:
         """The dates before a series, or after it if some follow the `last` series."""
@@ -52,58 +51,102 @@ class Roles(NamedTuple):
         return next((when for when in self.whens[::-1] if when.days[0] < place), self.whens[0])
 
 
-def mostly(test: Callable[[str], object], column: Column) -> bool:
-    cells = column.head()
-    return sum(bool(test(cell)) for cell in cells) > len(cells) / 2
+def _mostly(test: Callable[[str], object], column: Column) -> bool:
+    texts = cells.head(column)
+    return sum(bool(test(cell)) for cell in texts) > len(texts) / 2
 
 
-def _present(column: Column) -> list[str]:
-    return [cell for cell in column.head() if not numbers.is_missing(cell)]
-
-
-def _counts_rows(column: Column) -> bool:
-    if len(column) < 3 or not all(map(str.isdecimal, column.head())):
+def _counts_rows(panel: Panel, j: int, dated: bool) -> bool:
+    """Beside dates, row numbers may skip or start again, as when tables are filtered or joined."""
+    name = panel.names[j]
+    column = panel.columns[j]
+    unnamed = not name or _ROW_NUMBER.fullmatch(name)
+    first = cells.as_whole(column[: cells.SAMPLE]) if unnamed else column
+    if len(column) < 3 or len(panel.columns) < 2 or not all(map(str.isdecimal, cells.head(first))):
         return False
-    if (values := clocks.plain(column)) is None or values.min() < 0:
+    values = clocks.bare(column)
+    if values is None or values.min() < 0:
         return False
     steps = np.diff(values)
-    return bool((steps == 1).all() or (steps == -1).all())
-
-
-def _are_days(cells: list[str]) -> bool:
-    """All of the form YYYYMMDD, which other numbers seldom are."""
-    days = all(len(cell) == 8 and dates.are_packed([cell]) for cell in cells)
-    return days and len(cells) > 2
+    by_one = max(np.mean(steps == 1), np.mean(steps == -1))
+    if dated and unnamed:
+        # pandas and R leave one column without a name, and there they write the row labels.
+        return bool(by_one >= 0.75 or (not name and all(panel.names[j + 1 :])))
+    return bool(by_one == 1)
 
 
 def _first(panel: Panel) -> int:
-    return next((j for j, own in enumerate(panel.columns) if panel.names[j] or any(own.head())), 0)
+    columns = enumerate(panel.columns)
+    return next((j for j, column in columns if panel.names[j] or any(cells.head(column))), 0)
 
 
 def _shown(panel: Panel, first: int) -> int | None:
     """The column whose cells or name show that it holds the dates."""
-    columns, places = panel.columns, range(first, len(panel.columns))
-    text = list(itertools.islice((j for j in places if columns[j].numbers() is None), _SEARCHED))
-    named = [j for j in places if dates.NAME.fullmatch(panel.names[j])]
-    spelled = (j for j in text if mostly(dates.is_spelled, columns[j]))
-    packed = (j for j in (*named, first) if dates.are_packed(columns[j].head()))
+    columns = panel.columns
+    places = range(first, len(columns))
+    text = itertools.islice((j for j in places if not cells.is_numeric(columns[j])), _SEARCHED)
+    named = [j for j in places if spellings.NAME.fullmatch(panel.names[j])]
+    named += [j for j in places if YEAR.fullmatch(panel.names[j])]
+    spelled = (j for j in text if _mostly(spellings.is_spelled, columns[j]))
+    packed = (j for j in (*named, first) if spellings.respelling(cells.head(columns[j])))
     return next(itertools.chain(spelled, packed, named), None)
 
 
 def _guessed(panel: Panel, first: int) -> int | None:
     columns = list(enumerate(panel.columns))[first : first + _SEARCHED]
-    days = (j for j, own in columns if _are_days(own.head()))
-    times = (j for j, own in columns if clocks.likeness(own) == "sure")
+    days = (j for j, column in columns if spellings.are_days(cells.head(column)))
+    times = (j for j, column in columns if clocks.likeness(column) == "sure")
     return next(itertools.chain(days, times), None) if len(columns) > 1 else None
 
 
+def _is_part_of_year(cell: str) -> bool:
+    """Such as Q1, M01 or Jan, under any name."""
+    return not (cell.isdecimal() or spellings.is_spelled(cell)) and spellings.is_day(f"2000 {cell}")
+
+
+def _parts_of_date(panel: Panel, j: int) -> tuple[int, ...]:
+    """The columns of year, month and day, or of year and quarter, if `j` is one of them."""
+
+    def named(pattern: re.Pattern[str]) -> list[int]:
+        return [i for i, name in enumerate(panel.names[:_SEARCHED]) if pattern.fullmatch(name)][:1]
+
+    year = named(YEAR)
+    if not year or _mostly(spellings.is_spelled, panel.columns[j]):
+        return (j,)
+    beside = [i for i in (year[0] + 1, year[0] - 1) if 0 <= i < len(panel.columns)]
+    worded = [i for i in beside if _mostly(_is_part_of_year, panel.columns[i])]
+    within = named(_MONTH) + named(_DAY) if named(_MONTH) else named(QUARTER) or worded[:1]
+    if not within or j not in year + within:
+        return (j,)
+    # A month such as 201001 has its year already.
+    complete = spellings.respelling(cells.head(panel.columns[within[0]]))
+    return (within[0],) if complete else (*year, *within)
+
+
+def _are_digits_of_time(column: Column) -> bool:
+    """HHMM or HHMMSS. Numbers that all have one or two digits count periods, unless they are 0."""
+    column = cells.as_whole(column)
+    counts = cells.where(column, "[0-9]{1,2}").all() and not cells.where(column, "0+").all()
+    possible = cells.where(column, "[0-9]{1,2}|[0-2]?[0-9]([0-5][0-9]){1,2}").all()
+    return bool(possible and not counts)
+
+
 def _when(panel: Panel, j: int) -> When:
-    lower, days = [name.lower() for name in panel.names[:_SEARCHED]], [j]
-    parts = [lower.index(part) for part in ("year", "month", "day") if part in lower]
-    if j in parts and "year" in lower and "month" in lower:
-        days = parts
-    timed = j + 1 < len(panel.columns) and mostly(dates.TIME.fullmatch, panel.columns[j + 1])
-    return When(tuple(days), j + 1 if timed else None)
+    """Digits such as 100500 are a time only if their name says so, or if all are whole minutes."""
+    days = _parts_of_date(panel, j)
+    columns = panel.columns
+    after = [i for i in [max(days) + 1] if i < len(columns)]
+    anywhere = [i for i in (*after, *range(min(len(columns), _SEARCHED))) if i not in days]
+    first = cells.head(columns[j])
+    spelled = (i for i in after if _mostly(spellings.is_time, columns[i]))
+    named = (
+        i for i in anywhere if _TIME.fullmatch(panel.names[i]) and _are_digits_of_time(columns[i])
+    )
+    unnamed = (i for i in after if not panel.names[i] and len(set(first)) < len(first))
+    minutes = (i for i in unnamed if cells.where(columns[i], "[0-2]?[0-9][0-5][0-9]00").all())
+    # A date that has its time already needs no other.
+    digits = () if any(":" in cell for cell in first) else itertools.chain(named, minutes)
+    return When(days, next(itertools.chain(spelled, digits), None))
 
 
 def _stem(panel: Panel, j: int) -> str:
@@ -118,50 +161,54 @@ def _holds_dates(panel: Panel, j: int, main: int) -> bool:
     """With no date twice, as a series' own dates have."""
     column = panel.columns[j]
     alike = bool(panel.names[j]) and _stem(panel, j) == _stem(panel, main) != ""
-    start = next((cell for cell in column.head(5) if not numbers.is_missing(cell)), "")
-    if not (alike or dates.is_spelled(start) or (len(start) == 8 and dates.is_packed(start))):
+    if not (alike or any(map(_could_be_date, cells.head(column, 5)))):
         return False
-    cells = _present(column)
-    if len(set(cells)) < len(cells) and _when(panel, j).time is None:
+    texts = [cell for cell in cells.head(column) if not numbers.is_missing(cell)]
+    if not texts or (len(set(texts)) < len(texts) and _when(panel, j).time is None):
         return False
-    if 2 * sum(map(dates.is_spelled, cells)) > len(cells) or _are_days(cells):
+    if 2 * sum(map(spellings.is_spelled, texts)) > len(texts) or spellings.are_days(texts):
         return True
-    return alike and bool(cells) and (dates.are_packed(cells) or clocks.could_be_times(cells))
+    return alike and bool(spellings.respelling(texts) or clocks.could_be_times(texts))
 
 
-def _paired(panel: Panel, main: int, roles: Roles) -> Roles:
-    """A date column for each series, where the names bear that out."""
-    places = [j for j in range(len(panel.columns)) if j == main or _holds_dates(panel, j, main)]
-    if len(places) < 2 or len(roles.whens[0].days) > 1:
+def _could_be_date(cell: str) -> bool:
+    return spellings.is_day(cell) if cell.isdecimal() else spellings.is_spelled(cell)
+
+
+def dated_by(panel: Panel, main: int, counter: int | None) -> Roles:
+    """With a date column for each series, where the names bear that out."""
+    roles = Roles((_when(panel, main),), counter)
+    every = range(len(panel.columns))
+    places = [j for j in every if j == main or _holds_dates(panel, j, main)]
+    if len(places) < 2 or roles.whens[0].days != (main,):
         return roles
-    whens = tuple(_when(panel, j) for j in places)
-    taken = Roles(whens, roles.counter).labels
-    groups = [
-        [j for j in range(a + 1, b) if j not in taken and (panel.names[j] or any(panel.columns[j]))]
-        for a, b in itertools.pairwise([-1, *places, len(panel.columns)])
-    ]
+    paired = Roles(tuple(_when(panel, j) for j in places), counter)
+    series = {j for j in every if panel.names[j] or not cells.is_empty(panel.columns[j])}
+    series -= paired.labels
+    between = itertools.pairwise([-1, *places, len(every)])
+    groups = [[j for j in range(left + 1, right) if j in series] for left, right in between]
     groups = groups[1:] if groups[-1] else groups[:-1]
+    if not all(groups):
+        return roles
     fields = {tuple(panel.names[j] for j in group) for group in groups}
-    if all(groups) and (len({_stem(panel, j) for j in places}) == 1 or len(fields) == 1):
-        return roles._replace(whens=whens)
-    return roles._replace(others=tuple(j for j in places if j != main) if all(groups) else ())
+    if len({_stem(panel, j) for j in places}) == 1 or len(fields) == 1:
+        return paired
+    return roles._replace(others=tuple(j for j in places if j != main))
 
 
-def dated_by(panel: Panel, j: int, counter: int | None) -> Roles:
-    return _paired(panel, j, Roles((_when(panel, j),), counter))
-
-
-def found(panel: Panel) -> Roles:
+def by_default(panel: Panel) -> Roles:
     """What the table shows by itself, with no option."""
-    first, columns = _first(panel), panel.columns
-    counter = first if len(columns) > 1 and _counts_rows(columns[first]) else None
-    if (j := _shown(panel, first)) is not None:
-        return dated_by(panel, j, counter)
-    unnamed = not panel.names[first] and any(panel.names) and len(columns) > first + 1
-    if (j := _guessed(panel, first)) is not None:
-        guessed = not (unnamed and j == first)
-        return Roles((_when(panel, j),), counter, guessed)
-    if unnamed and mostly(str.isdecimal, columns[first]):  # the row labels of pandas or R
+    first = _first(panel)
+    shown = _shown(panel, first)
+    main = _guessed(panel, first) if shown is None else shown
+    counter = first if _counts_rows(panel, first, main not in (None, first)) else None
+    if shown is not None:
+        return dated_by(panel, shown, counter)
+    # The row labels of pandas or R.
+    labelled = not panel.names[first] and any(panel.names) and len(panel.columns) > first + 1
+    if main is not None:
+        return Roles((_when(panel, main),), counter, guessed=not (labelled and main == first))
+    if labelled and _mostly(str.isdecimal, cells.as_whole(panel.columns[first][: cells.SAMPLE])):
         return Roles((_when(panel, first),), counter)
     return Roles((), counter)
 
@@ -175,10 +222,11 @@ def formatted(panel: Panel, usual: Roles) -> Roles:
 
 def unnumbered(panel: Panel, usual: Roles) -> set[int]:
     """The columns that y1, y2 and so on pass over: labels, and dates that need `date_format`."""
-    cells = panel.columns[first := _first(panel)].head()
-    if usual.whens or len(panel.columns) == 1 or len(set(cells)) < len(cells):
+    first = _first(panel)
+    texts = cells.head(panel.columns[first])
+    if usual.whens or len(panel.columns) == 1 or len(set(texts)) < len(texts):
         return usual.labels
-    worded = all(re.search(r"\d", cell) and not numbers.is_amount(cell) for cell in cells)
-    run_together = all(cell.isdecimal() and len(cell) == len(cells[0]) > 5 for cell in cells)
-    ordered = sorted(cells) in (cells, cells[::-1]) and len(cells) > 2
+    worded = all(re.search(r"\d", cell) and not numbers.is_amount(cell) for cell in texts)
+    run_together = all(cell.isdecimal() and len(cell) == len(texts[0]) > 5 for cell in texts)
+    ordered = sorted(texts) in (texts, texts[::-1]) and len(texts) > 2
     return usual.labels | {first} if worded or (run_together and ordered) else usual.labels

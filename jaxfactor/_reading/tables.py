@@ -1,20 +1,22 @@
 """From a file's table to its series, whichever way they are laid out."""
 
 import functools
-import itertools
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxfactor._reading import clocks, dates, headers, limits, long, numbers, roles, timeline
-from jaxfactor._reading.columns import Column, Panel, lines_kept
+from jaxfactor._reading import cells, clocks, dates, headers, limits, long, numbers, roles, timeline
+from jaxfactor._reading.cells import Panel
 from jaxfactor._reading.keys import Key, as_name, listed
 from jaxfactor._reading.prices import Series
+from jaxfactor._reading.spellings import are_days
 from jaxfactor._reading.timeline import Timeline
 from jaxfactor._reading.values import Converter
 
 _MIDPOINTS = "prc", "altprc"  # CRSP puts a minus before a price that is a mean of bid and ask
+_REMARKS = re.compile(r"(.*[ _.])?(flags?|status|(foot)?notes?|comments?)", re.IGNORECASE)
 
 
 class Request(NamedTuple):
@@ -34,221 +36,235 @@ class Table:
     def __init__(
         self, panel: Panel, request: Request, converter: Converter, notices: list[str]
     ) -> None:
-        self._panel, self._request = panel, request
-        self._converter, self._notices = converter, notices
-        usual = roles.found(panel)
-        when = [own.days[0] for own in usual.whens]
-        self._names = headers.named(panel, roles.unnumbered(panel, usual), when)
+        self._panel = panel
+        self._request = request
+        self._converter = converter
+        self._notices = notices
+        usual = roles.by_default(panel)
+        dated = [when.days[0] for when in usual.whens]
+        self._names = headers.named(panel, roles.unnumbered(panel, usual), dated)
+        self._asked_for = {j for key in request.columns or () for j in self._names.matches(key)}
         self._roles = self._chosen(usual)
         self._labels = self._roles.labels
-        self._places = [j for j in self._names.filled if j not in self._labels]
 
     def _chosen(self, usual: roles.Roles) -> roles.Roles:
-        panel, request, names = self._panel, self._request, self._names
-        if request.dates is False:
+        key = self._request.dates
+        if key is False:
             return roles.Roles()
-        if request.dates is not None and request.dates is not True:
-            return roles.dated_by(panel, names.position("dates", request.dates), usual.counter)
-        if request.spelling.date_format is not None:
-            return roles.formatted(panel, usual)
+        if key is not None and key is not True:
+            return roles.dated_by(self._panel, self._names.position("dates", key), usual.counter)
+        if self._request.spelling.date_format is not None:
+            return roles.formatted(self._panel, usual)
         if usual.guessed and usual.whens[0].days[0] in self._asked_for:
             return roles.Roles((), usual.counter)
         return usual
 
-    @functools.cached_property
-    def _asked_for(self) -> set[int]:
-        return {j for key in self._request.columns or () for j in self._names.matches(key)}
-
     def _timeline(self, when: roles.When) -> Timeline:
-        j, paired = when.days[0], len(self._roles.whens) > 1
+        j = when.days[0]
         name = "" if j in self._names.unnamed else self._names.given[j]
-        found = timeline.read(
-            self._panel, when, name, self._request.spelling, paired, self._notices
-        )
-        if self._roles.guessed and dates.are_packed(self._panel.columns[j].head()):
+        if self._roles.guessed and are_days(cells.head(self._panel.columns[j])):
             self._notices.append(
                 f"the column {self._names.unique[j]!r} is read as dates; dates=False keeps it"
             )
-        return found
+        paired = len(self._roles.whens) > 1
+        return timeline.read(self._panel, when, name, self._request.spelling, paired, self._notices)
 
     def _without_clocks(self, places: list[int], index: pd.Index | None) -> list[int]:
         """Less the columns that tell the same time as the dates. Any other clock gets a notice."""
-        if self._request.dates is False:
+        request = self._request
+        if request.dates is False:
             return places
-        columns, counter, left_out = self._panel.columns, self._roles.counter, set()
         dated = isinstance(index, pd.DatetimeIndex)
-        for j in places if dated or counter is None or index is not None else (counter, *places):
-            if j in self._asked_for or not (likeness := clocks.likeness(columns[j])):
-                continue
+        counter = [] if index is not None or self._roles.counter is None else [self._roles.counter]
+        left_out = set()
+        for j in counter + places:
+            column = self._panel.columns[j]
+            likeness = None if j in self._asked_for else clocks.likeness(column)
             name = self._names.unique[j]
-            if dated and clocks.tell_same_time(columns[j], index):
+            if likeness and dated and clocks.tell_same_time(column, index, request.spelling.origin):
                 left_out.add(j)
-                if self._request.columns is None and self._request.values is None:
+                if request.columns is None and request.values is None:
                     self._notices.append(
                         f"the column {name!r} holds times too, and is left out; columns= keeps it"
                     )
-            elif not dated or (likeness == "sure" and self._request.columns is None):
+            elif likeness and (not dated or (likeness == "sure" and request.columns is None)):
                 self._notices.append(
                     f"the column {name!r} rises or falls like a clock, but is not taken for the "
                     "dates; if it holds them pass it as dates=, and else pick the series with "
-                    "columns=" + " and pass dates=False" * (not dated)
+                    "columns=" + ("" if dated else " and pass dates=False")
                 )
         return [j for j in places if j not in left_out]
 
-    def _mark(self, columns: list[Column]) -> str:
+    def _mark(self, columns: list[cells.Column]) -> str:
         return self._request.decimal or numbers.decimal_mark(columns, self._request.comma_separated)
 
     def _one(self, option: str, key: Key) -> int:
         """The column that an option names, which must not label the rows."""
-        names, first = self._names, self._names.position(option, key)
-        found = [j for j in names.matches(key) if j not in self._labels] or [first]
-        if found[0] in self._labels:
+        names = self._names
+        first = names.position(option, key)
+        places = [j for j in names.matches(key) if j not in self._labels]
+        if not places:
             raise ValueError(
                 f"{option}= names {names.unique[first]!r}, which labels the rows; see dates="
             )
-        if len(found) > 1 and as_name(key) not in names.places:
+        if len(places) > 1 and as_name(key) not in names.places:
             raise ValueError(
                 f"{option}={key!r} is part of several names; pass it as values=, or name some of "
-                f"{listed([names.unique[j] for j in found])}"
+                f"{listed([names.unique[j] for j in places])}"
             )
-        self._check_alike(found)
-        return found[0]
+        self._check_alike(places)
+        return places[0]
 
     def _check_alike(self, places: list[int]) -> None:
         """Columns of one name must hold the same."""
         first, *others = (self._panel.columns[j] for j in places)
-        if not all(all(map(str.__eq__, first, other)) for other in others):
+        if not all(cells.are_equal(first, other) for other in others):
             raise ValueError(
                 f"two columns are named {self._names.given[places[0]]!r}, and differ; pick the "
                 f"series with columns=, where these have the positions {places[:10]}"
             )
 
     def _all_numbers(self, places: list[int]) -> dict[str, int]:
-        names, by_name = self._names, dict[str, list[int]]()
-        if words := {j for j in places if numbers.is_text(self._panel.columns[j])}:
-            left_out = [names.unique[j] for j in sorted(words)]
+        names = self._names
+        by_name: dict[str, list[int]] = {}
+        left_out = []
+        for j in places:
+            column = self._panel.columns[j]
+            if numbers.is_text(column):
+                left_out.append(names.unique[j])
+            elif not (_REMARKS.fullmatch(names.given[j]) and cells.is_empty(column)):
+                by_name.setdefault(names.given[j], []).append(j)
+        if left_out:
             self._notices.append(
                 f"columns of text are left out: {left_out[:10]}; columns= picks the series"
             )
-        for j in itertools.filterfalse(words.__contains__, places):
-            by_name.setdefault(names.given[j], []).append(j)
-        if repeated := [name for name, own in by_name.items() if len(own) > 1]:
-            for name in repeated:
-                self._check_alike(by_name[name])
+        repeated = [name for name in by_name if len(by_name[name]) > 1]
+        for name in repeated:
+            self._check_alike(by_name[name])
+        if repeated:
             self._notices.append(
                 f"columns that come twice are read once: {repeated[:10]}; columns= picks the series"
             )
-        return {names.unique[own[0]]: own[0] for own in by_name.values()}
+        return {names.unique[j]: j for j, *_ in by_name.values()}
 
     def _selected(self, places: list[int]) -> dict[str, int]:
         """The series of a table that has a column each."""
-        names, keys, key = self._names, self._request.columns, self._request.values
+        names = self._names
+        keys = self._request.columns
+        key = self._request.values
         if key is None and keys is None:
             return self._all_numbers(places)
         if key is None:
-            return {names.unique[j]: j for j in (self._one("columns", own) for own in keys or ())}
-        if (found := headers.field(names, places, key)) is None:
+            return {names.unique[j]: j for j in (self._one("columns", one) for one in keys or ())}
+        field = headers.field(names, places, key)
+        if field is None:
             if names.levels and not names.matches(key):
                 upper, lower = (listed([level[j] for j in places]) for level in names.levels)
                 raise ValueError(f"values= names {key!r}, but the header has {upper} over {lower}")
-            found = {names.unique[(j := self._one("values", key))]: j}
+            j = self._one("values", key)
+            field = {names.unique[j]: j}
         if keys is None:
-            return found
-        labels = list(found)
-        return {labels[i]: found[labels[i]] for i in long.places_of(labels, keys)}
+            return field
+        pairs = list(field.items())
+        return dict(pairs[i] for i in long.places_of(list(field), keys))
 
     def _wide(self, selected: dict[str, int], dated: Timeline | None) -> Series:
-        panel = self._panel if dated is None else self._panel.only(dated.kept)
-        order: slice | np.ndarray
-        index, order = None, slice(None)
-        if dated is not None:
-            index, order = timeline.oldest_first(dated, self._notices)
+        panel = self._panel
+        index, order = timeline.oldest_first(dated, self._notices) if dated else (None, slice(None))
+        lines = panel.lines[order]
+        names = list(selected)
         mark = self._mark([panel.columns[j] for j in selected.values()])
-        values, names = np.empty((len(selected), len(panel.lines))), list(selected)
+        values = np.empty((len(selected), len(panel.lines)))
         for out, (name, j) in zip(values, selected.items(), strict=True):
             self._converter.convert(panel.columns[j], name, panel.lines, mark, out)
-            if index is not None:
-                out[: len(index)] = out[order]
+            out[: len(lines)] = out[order]
 
         def place(series: int, date: int) -> str:
-            line = panel.lines[np.arange(len(panel.lines))[order][date]]
-            return f"line {line}, column {names[series]!r}"
+            return f"line {lines[date]}, column {names[series]!r}"
 
-        return Series(names, values if index is None else values[:, : len(index)], index, place)
+        return Series(names, values[:, : len(lines)], index, place)
 
-    def _paired(self, selected: dict[str, int]) -> Series:
+    def _paired(self, selected: dict[str, int], last: int) -> Series:
         """Each series on its own dates, and then all on every date that any has."""
-        panel, groups = self._panel, dict[roles.When, dict[str, int]]()
-        for name, j in selected.items():
-            groups.setdefault(self._roles.when_of(j, self._places[-1]), {})[name] = j
-        mark = self._mark([panel.columns[j] for j in selected.values()])
-        parts: dict[str, tuple[roles.When, pd.Index, np.ndarray]] = {}
-        for when, own in groups.items():
+        panel = self._panel
+        whens = {name: self._roles.when_of(j, last) for name, j in selected.items()}
+        rows_by_date = {}
+        for when in dict.fromkeys(whens.values()):
             dated = self._timeline(when)
             index, order = timeline.oldest_first(dated, self._notices)
-            rows = np.arange(len(panel.lines))
-            rows = (rows if dated.kept is None else rows[dated.kept])[order].astype(np.int32)
-            parts |= dict.fromkeys(own, (when, index, rows))
-        indexes = [own for _, own, _ in parts.values() if len(own)]
-        if len({isinstance(own, pd.DatetimeIndex) for own in indexes}) != 1:
+            rows_by_date[when] = pd.Series(
+                np.flatnonzero(dated.kept)[order].astype(np.int32), index
+            )
+        indexes = [rows.index for rows in rows_by_date.values() if len(rows)]
+        if len({isinstance(index, pd.DatetimeIndex) for index in indexes}) != 1:
             raise ValueError("its columns of dates are empty, or not all hold dates; see dates=")
-        every = functools.reduce(lambda a, b: a if a.equals(b) else a.union(b), indexes)
+        every = functools.reduce(pd.Index.union, indexes)
         every = pd.Index(every.to_numpy(), name=indexes[0].name)
         limits.check_pivoted(len(every), len(selected))
-        values, names = np.full((len(selected), len(every)), np.nan), list(selected)
-        found = np.empty(len(panel.lines))
+        names = list(selected)
+        mark = self._mark([panel.columns[j] for j in selected.values()])
+        values = np.full((len(selected), len(every)), np.nan)
+        column = np.empty(len(panel.lines))
         for out, (name, j) in zip(values, selected.items(), strict=True):
-            when, index, rows = parts[name]
-            self._converter.convert(panel.columns[j], name, panel.lines, mark, found)
-            out[every.get_indexer(index)], found[rows] = found[rows], np.nan
-            for row in np.flatnonzero(~np.isnan(found)).tolist():
-                if numbers.is_missing(when.column(panel).cell(row).strip()):
-                    raise ValueError(f"line {panel.lines[row]} has no date for {name!r}")
+            self._converter.convert(panel.columns[j], name, panel.lines, mark, column)
+            undated = ~np.isnan(column) & timeline.are_blank(timeline.joined(panel, whens[name]))
+            if undated.any():
+                raise ValueError(f"line {panel.lines[undated.argmax()]} has no date for {name!r}")
+            rows = rows_by_date[whens[name]]
+            out[every.get_indexer(rows.index)] = column[rows]
 
         def place(series: int, date: int) -> str:
-            _, index, rows = parts[names[series]]
-            position = index.get_loc(every[date])
-            row = rows[position]
+            row = rows_by_date[whens[names[series]]].loc[every[date]]
             return f"line {panel.lines[row]}, column {names[series]!r}"
 
         return Series(names, values, every, place)
 
-    def _identifiers(self, places: list[int], dated: Timeline) -> tuple[str, long.Coded] | None:
+    def _identifiers(self, places: list[int], when: dates.Times) -> tuple[str, long.Coded] | None:
         """The column that names the series, if the table is long."""
-        request, names, panel = self._request, self._names, self._panel
+        request = self._request
+        names = self._names
         if request.series is not None:
             given = [self._one("series", request.series)]
         else:
-            asked = names.matches(request.values) if request.values is not None else []
-            columns = {
-                names.unique[j]: panel.columns[j].only(dated.kept) for j in places if j not in asked
-            }
-            if found := long.series_column(columns, dated, self._notices):
-                return found
+            asked = [] if request.values is None else names.matches(request.values)
+            # Row numbers that start again at each date may be all that tells the series apart.
+            tried = [j for j in (self._roles.counter, *places) if j is not None and j not in asked]
+            columns = {names.unique[j]: self._panel.columns[j] for j in tried}
+            shown = long.series_column(columns, when, self._notices)
             given = [j for j in places if long.IDENTIFIER.fullmatch(names.given[j])]
-            if len(given) != 1 or len(asked) != 1 or given == asked:
-                return None
+            if shown or len(given) != 1 or len(asked) != 1 or given == asked:
+                return shown
         name = names.unique[given[0]]
-        return name, long.identifiers(panel.columns[given[0]].only(dated.kept), name)
+        return name, long.identifiers(self._panel.columns[given[0]], name)
 
-    def _long(self, places: list[int], dated: Timeline, by: str, ids: long.Coded) -> Series:
-        request, names, panel = self._request, self._names, self._panel.only(dated.kept)
+    def _long(self, places: list[int], when: dates.Times, by: str, ids: long.Coded) -> Series:
+        request = self._request
+        panel = self._panel
         if request.values is not None:
             j = self._one("values", request.values)
         else:
-            labels = not panel.names[0] and any(panel.names)  # the row labels of pandas or R
-            others = {names.unique[j]: j for j in places if j or not labels}
+            labelled = not panel.names[0] and any(panel.names)  # by pandas or R
+            others = {self._names.unique[j]: j for j in places if j or not labelled}
             others.pop(by, None)
             j = others[long.values_column({name: panel.columns[j] for name, j in others.items()})]
-        if (name := names.unique[j]) == by:
+        name = self._names.unique[j]
+        if name == by:
             raise ValueError(f"series= and values= both name {by!r}")
-        column, lines, times = panel.columns[j], panel.lines, dated.times
-        if request.columns is not None:
-            ids, kept = long.picked(ids, request.columns)
-            column, lines = column.only(kept), lines_kept(lines, kept)
-            times = dates.Times(*(None if own is None else own[kept] for own in times))
+        column = panel.columns[j]
+        lines = panel.lines
+        if long.holds_nothing(column):
+            raise ValueError(f"the column {name!r} holds no values; values= picks another")
+        picks = (
+            None if request.columns is None else long.places_of(list(ids.labels), request.columns)
+        )
+        long.check_spellings(ids.labels, picks)
+        if picks is not None:
+            ids, kept = long.picked(ids, picks)
+            column = column.filter(kept)
+            lines = lines[kept]
+            when = dates.Times(*(None if index is None else index[kept] for index in when))
         if "" in ids.labels:
-            line = lines[int((ids.codes == list(ids.labels).index("")).argmax())]
+            line = lines[int((ids.codes == ids.labels.get_loc("")).argmax())]
             raise ValueError(f"line {line} names no series in the column {by!r}; see series=")
         values = np.empty(len(lines))
         self._converter.convert(column, name, lines, self._mark([column]), values, long=True)
@@ -257,32 +273,39 @@ class Table:
             self._notices.append(
                 f"in {name!r} a minus is dropped and 0 is read as missing, as CRSP means them"
             )
-        return long.pivoted(ids, times, values, lines, self._notices)
+        return long.pivoted(ids, when, values, lines, self._notices)
 
     def _notice_other_dates(self, selected: dict[str, int]) -> None:
-        names, columns, main = self._names.unique, self._panel.columns, self._roles.whens[0].days[0]
-        for j in self._roles.others:
-            beside = [name for name, own in selected.items() if main < j < own]
-            if beside and not all(map(str.__eq__, columns[j], columns[main])):
+        names = self._names.unique
+        main = self._roles.whens[0].days[0]
+        for other in self._roles.others:
+            beside = [name for name, j in selected.items() if main < other < j]
+            if beside and not cells.are_equal(
+                self._panel.columns[other], self._panel.columns[main]
+            ):
                 self._notices.append(
                     f"{beside[0]!r} takes its dates from {names[main]!r}, and not from "
-                    f"{names[j]!r}; dates= picks the column"
+                    f"{names[other]!r}; dates= picks the column"
                 )
 
     def series(self) -> Series:
-        whens, request = self._roles.whens, self._request
-        if request.series is not None and len(whens) != 1:
+        whens = self._roles.whens
+        if self._request.series is not None and len(whens) != 1:
             raise ValueError("series= needs one column of dates; name it with dates=")
+        places = [j for j in self._names.filled if j not in self._labels]
         dated = self._timeline(whens[0]) if len(whens) == 1 else None
-        places = self._places
+        if dated:
+            self._panel = self._panel.only(dated.kept)
         if len(whens) < 2:
             places = self._without_clocks(places, dated and dated.times.local)
-        if dated and (found := self._identifiers(places, dated)):
-            return self._long(places, dated, *found)
-        if not (selected := self._selected(places)):
+        ids = dated and self._identifiers(places, dated.times)
+        if dated and ids:
+            return self._long(places, dated.times, *ids)
+        selected = self._selected(places)
+        if not selected:
             raise ValueError("it holds no column of numbers")
         if len(whens) > 1:
-            return self._paired(selected)
-        if dated and request.dates is None:
+            return self._paired(selected, places[-1])
+        if dated and self._request.dates is None:
             self._notice_other_dates(selected)
         return self._wide(selected, dated)

@@ -1,226 +1,146 @@
-"""Delimited text as rows of cells: its encoding, its separator and its size."""
+"""Delimited text as a grid of cells."""
 
-import codecs
-import csv
 import io
-import itertools
 import re
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import IO
 
+import charset_normalizer
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
-from jaxfactor._reading import dates, limits, numbers
-from jaxfactor._reading.columns import BREAK
-from jaxfactor._reading.rows import Batch, batch_length
-from jaxfactor._reading.sources import Opener
+from jaxfactor._reading import grid, limits, separators
+from jaxfactor._reading.grid import Grid, Part
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+# Given a free choice, the library garbles short files of numbers.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_be", "utf_16_le", "utf_32", "cp1252"]
+_SAMPLE_BYTES = 2**24  # the library takes three times the memory of what it is given
+_NOT_TEXT = (
+    "it is not text in Unicode or Windows-1252, nor Excel, Parquet or Stata; if it is text, pass "
+    "its encoding="
 )
-_SEPARATORS, _SAMPLE_LINES, _SAMPLE_CELLS = ("\t", ";", "|", ",", " "), 300, 30
-_PADDING = " \t\r\n\u00a0\u202f\u200b\ufeff\u3000\x1a"
-# What shows, in cells joined by BREAK, that some need trimming. A space may also lie inside one.
-_UNTRIMMED = *_PADDING[1:], "=", "'"
-_HINT = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
-_MOST_LINES_A_ROW, _SAMPLE_CHARACTERS = 5, 2000
-_END = "\uffff"  # a line after the last, which a cell swallows if its quotation is left open
-_NOT_TEXT = "it is not text, Excel, Parquet or Stata; if it is text, pass its encoding="
+_MOST_LINES_A_ROW = 5
+_LEAST_BLOCK = 2**17  # characters
+# Two control characters, which no text holds.
+_END = "\x1e"
+_NO_SEPARATOR = "\x1f"
 
 
-def trimmed(cell: str) -> str:
-    """Without padding, or the wrappers that make a spreadsheet keep a value as text."""
-    cell = cell.strip(_PADDING)
-    if cell[:1] not in "='":
-        return cell
-    if cell.startswith('="') and cell.endswith('"'):
-        return cell[2:-1].strip(_PADDING)
-    inner = cell[1:].removesuffix("'")
-    return inner if cell[:1] == "'" and (numbers.is_number(inner) or cell[-1] == "'") else cell
+def _encoding(file: IO[bytes], notices: list[str]) -> str:
+    sample = file.read(_SAMPLE_BYTES)
+    rest = file.readline(_SAMPLE_BYTES)
+    sample += rest[: len(rest) // 2 * 2]  # an even count, up to a line's end, splits no character
+    match = charset_normalizer.from_bytes(sample, cp_isolation=_ENCODINGS).best()
+    if match is None:
+        raise ValueError(_NOT_TEXT)
+    if match.encoding == "cp1252":
+        word = re.search(r"[\w ]{0,20}[^\0-\x7f][^,;\t\r\n]{0,20}|$", str(match))
+        notices.append(
+            f"it is not UTF-8, and is read as Windows-1252, which gives {word and word[0]!r}; if "
+            "that is wrong, pass its encoding="
+        )
+    return "utf_8" if match.encoding == "ascii" else match.encoding
 
 
-def _reader(lines: Iterable[str], sep: str) -> Iterator[list[str]]:
-    if sep == " ":
-        lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
-    return csv.reader(lines, delimiter=sep or "\0", skipinitialspace=True)
-
-
-def _is_value(cell: str) -> bool:
-    return numbers.is_amount(cell) or dates.is_spelled(cell)
-
-
-def _fitness(lines: list[str], sep: str) -> float:
-    """The share of the characters that end up in cells which are numbers or dates."""
-    total = 0.0
-    for line in lines:
-        cells = [trimmed(own) for row in _reader([line], sep) for own in row[:_SAMPLE_CELLS]]
-        cells = [cell for cell in cells if not numbers.is_missing(cell)]
-        total += sum(len(cell) for cell in cells if _is_value(cell)) / (len("".join(cells)) or 1)
-    return total
-
-
-def _separator(lines: list[str]) -> str:
-    """The empty string for a single column."""
-    numeric = [line for line in lines if re.search(r"[0-9]", line)]
-    usual = [
-        s for s in _SEPARATORS if sum(s in line.strip(" ") for line in numeric) > len(numeric) / 2
-    ]
-    if not usual or usual[0] in "\t;|":
-        return usual[0] if usual else ""
-    halves = [
-        bool(re.fullmatch(r"\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?\s*%?\s*", own)) for own in lines
-    ]
-    if usual[0] == "," and sum(halves) > 0.9 * len(numeric):
-        if not (first := halves.index(True)):
-            raise ValueError(
-                f"lines such as {lines[0]!r} are ambiguous: for one column of numbers pass "
-                "decimal=',', and for two columns sep=','"
-            )
-        return "," if "," in lines[first - 1] else ""
-    scores = {sep: _fitness(lines, sep) for sep in (*usual, "")}
-    return next(sep for sep, score in scores.items() if score >= 0.999 * max(scores.values()))
-
-
-class Text(NamedTuple):
-    """A file of text, whose rows can be gone through any number of times."""
-
-    open: Opener
-    encoding: str
-    errors: str
-    sep: str = ""
-    padded: bool = False  # with zero bytes at its end
-
-    def stream(self) -> io.TextIOWrapper:
-        return io.TextIOWrapper(self.open(), self.encoding, self.errors)
-
-    def batches(self) -> Iterator[Batch]:
-        with self.stream() as stream:
-            first = stream.readline().lstrip("\ufeff")
-            lines: Iterable[str] = itertools.chain(["\n" if _HINT.match(first) else first], stream)
-            if self.padded:
-                lines = (own.rstrip("\0") for own in lines)
-            reader, line, widest = _reader(itertools.chain(lines, [_END]), self.sep), 1, 0
-            while True:
-                rows: list[list[str]] = []
-                try:
-                    rows.extend(itertools.islice(reader, batch_length(widest) if widest else 1))
-                except csv.Error as error:
-                    raise _unsplit(_starts(line, rows)[-1], str(error)) from None
-                if rows and rows[-1] and rows[-1][-1].rstrip("\n").endswith(_END):
-                    rows[-1][-1] = last = rows[-1][-1].rpartition(_END)[0]
-                    if "\n" in last.rstrip():
-                        raise _unsplit(_starts(line, rows)[-2], "a quotation mark is not closed")
-                    if rows[-1] == [""]:
-                        rows.pop()
-                if not rows:
-                    return
-                joined = BREAK + BREAK.join(map(BREAK.join, rows)) + BREAK
-                starts = (
-                    _starts(line, rows) if "\n" in joined else range(line, line + len(rows) + 1)
-                )
-                line, widest = int(starts[-1]), max(widest, 1, *map(len, rows))
-                limits.check_shape(line - 1, widest)
-                spaced = " " in joined and (f" {BREAK}" in joined or f"{BREAK} " in joined)
-                if spaced or any(sign in joined for sign in _UNTRIMMED):
-                    rows = [list(map(trimmed, row)) for row in rows]
-                yield Batch(starts[:-1], rows)
-
-
-def _unsplit(line: int, cause: str) -> ValueError:
-    if "field limit" in cause:
-        cause = f"a quotation mark is not closed, or a cell {limits.LONG_CELL}"
-    return ValueError(f"line {line} cannot be split into cells: {cause}")
-
-
-def _starts(line: int, rows: list[list[str]]) -> np.ndarray:
-    """The line on which each row starts, and the next would, where quoted cells hold line ends."""
-    spans = np.array([1 + "".join(row).count("\n") for row in rows], np.int32)
-    starts = np.cumsum([line, *spans], dtype=np.int32)
-    for i in np.flatnonzero(spans > _MOST_LINES_A_ROW):
-        raise _unsplit(int(starts[i]), "a quotation mark is not closed")
-    return starts
-
-
-def _encoding(head: bytes, given: str | None) -> str | None:
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if given is not None:
-        try:
-            name = codecs.lookup(given).name
-            "".encode(name)  # only codecs of text take this
-        except (LookupError, UnicodeError):
-            raise ValueError(f"encoding={given!r} is not one that Python knows") from None
-        return f"{name}-le" if name in ("utf-16", "utf-32") and marked is None else given
-    zeros = [head[side::2].count(0) > len(head) // 4 for side in (0, 1)]
-    if marked is None and sum(zeros) == 1:
-        return "utf-16-be" if zeros[0] else "utf-16-le"
-    return marked
-
-
-def _blocks(text: Text) -> Iterator[str]:
-    with text.stream() as stream:
-        yield from iter(lambda: stream.read(limits.MOST_CHARACTERS + 1), "")
-
-
-def _first_lines(text: Text) -> list[str]:
-    """The starts of those that are not empty. It gives up at a line that seems not to end."""
-    lines: list[str] = []
-    rest = ""
-    for block in _blocks(text):
-        *whole, rest = (rest + block.replace("\0", "")).split("\n")
-        lines += [line[:_SAMPLE_CHARACTERS] for line in whole if line]
-        rest = rest[:_SAMPLE_CHARACTERS]
-        if len(lines) >= _SAMPLE_LINES or not (whole or any(s in block for s in _SEPARATORS)):
-            break
-    lines = [*lines, rest][: min(_SAMPLE_LINES, len(lines) + bool(rest))]
-    return [line.lstrip("\ufeff") for line in lines[:1]] + lines[1:]
-
-
-def _surveyed(text: Text, sep: str | None, decimal: str | None) -> Text:
-    """With its separator, once a quick pass has shown that it is text, and within the limits."""
-    lines = _first_lines(text)
-    if lines and (hint := _HINT.match(lines[0] + "\n")):
-        sep, lines = sep or hint[1], lines[1:]
-    if sep is None and decimal == "," and not re.search(r'[;\t|"]|\d +[-\d]', "\n".join(lines)):
-        sep = ""
-    sep = _separator(lines) if sep is None else sep
-    rows, seps, in_line, size, padded = 1, 0, 0, 0, False
-    for whole in _blocks(text):
-        block = whole.rstrip("\0")
-        if "\0" in block or (padded and block):
-            raise ValueError(_NOT_TEXT)
-        padded, ends = len(block) < len(whole), block.count("\n")
-        unbroken = not (ends or (sep and sep in block) or (sep == " " and "\t" in block))
-        if unbroken and len(block) > limits.MOST_CHARACTERS:
-            raise ValueError(f"a cell of line {rows} {limits.LONG_CELL}")
-        rows, size = rows + ends, size + len(block)
+def _measure(stream: IO[str], sep: str) -> tuple[int, int]:
+    """Its characters and its lines, from a quick pass that refuses what is over a limit."""
+    size = lines = seps = seps_in_line = 0
+    for block in iter(lambda: stream.read(limits.MOST_CHARACTERS + 1), ""):
+        ends = block.count("\n")
+        broken = ends or (sep and sep in block) or (sep == " " and "\t" in block)
+        if not broken and len(block.rstrip("\0")) > limits.MOST_CHARACTERS:
+            raise ValueError(f"a cell of line {lines + 1} {limits.LONG_CELL}")
+        size += len(block)
+        lines += ends
         if sep.strip(" "):
             seps += block.count(sep)
-            in_line = in_line * (not ends) + block.rpartition("\n")[2].count(sep)
-        limits.check_shape(1, in_line + 1)
-        limits.check_shape(rows - 1, seps // rows + 1)
-    limits.check_room(size + 8 * (rows + seps))
-    return text._replace(sep=sep, padded=padded)
+            seps_in_line = (0 if ends else seps_in_line) + block.rpartition("\n")[2].count(sep)
+        limits.check_shape(1, seps_in_line + 1)
+        limits.check_shape(lines, seps // (lines + 1) + 1)
+    limits.check_room(size + 12 * (lines + seps))
+    return size, lines + 1
 
 
-def opened(
-    opener: Opener, encoding: str | None, sep: str | None, decimal: str | None, notices: list[str]
-) -> Text:
-    with opener() as file:
-        encoding = _encoding(file.read(2000), encoding)
-    try:
-        return _surveyed(Text(opener, encoding or "utf-8", "strict"), sep, decimal)
-    except UnicodeError as error:
-        if encoding is not None or not isinstance(error, UnicodeDecodeError):
-            raise ValueError(f"it is not in {encoding}, or is cut short: {error}") from None
-        at = error.start
-        parts = error.object[max(0, at - 20) : at], error.object[at : at + 20]
-    before, after = (re.split(r"[,;\t\r\n]", own.decode("cp1252", "replace")) for own in parts)
-    notices.append(
-        f"it is not UTF-8, and is read as Windows-1252, which gives {before[-1] + after[0]!r}; if "
-        "that is wrong, pass its encoding="
+def _blocks(stream: IO[str], size: int) -> Iterator[str]:
+    """Whole rows. A quoted cell may hold the ends of a few lines."""
+    for block in iter(lambda: stream.read(size) + stream.readline(), ""):
+        for _ in range(_MOST_LINES_A_ROW):
+            if block.count('"') % 2 == 0:
+                break
+            block += stream.readline()
+        block = block.rstrip("\0")  # some exports pad the file's end
+        if any(sign in block for sign in ("\0", _END, _NO_SEPARATOR)):
+            raise ValueError(_NOT_TEXT)
+        yield block if block.endswith("\n") else block + "\n"
+
+
+def _cells(block: str, sep: str) -> pa.Array:
+    """All its cells, in order. Each line end is `_END`, so the last cell of a row ends with it.
+
+    pyarrow takes only rows of one length, and is slow on long ones, so it is given a cell a line.
+    """
+    if sep == " ":
+        block = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", block))
+    block = block.replace("\n", _END + "\n").replace(sep or "\n", "\n")
+    if ' "' in block:
+        block = re.sub(r'(?m)^ +"', '"', block)
+    data = block.encode()
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(data),
+        pyarrow.csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=["cell"]),
+        pyarrow.csv.ParseOptions(
+            delimiter=_NO_SEPARATOR, ignore_empty_lines=False, newlines_in_values=True
+        ),
+        pyarrow.csv.ConvertOptions(column_types={"cell": pa.string()}),
     )
-    return _surveyed(Text(opener, "cp1252", "replace"), sep, decimal)
+    return table["cell"].combine_chunks()
+
+
+def _unclosed(line: int) -> ValueError:
+    return ValueError(f"line {line} cannot be split into cells: a quotation mark is not closed")
+
+
+def _parts(stream: IO[str], sep: str, size: int, line: int) -> Iterator[Part]:
+    for block in _blocks(stream, size):
+        texts = _cells(block, sep)
+        last = np.flatnonzero(pc.ends_with(texts, _END))
+        # The line on which each row starts, and the one after the last row.
+        ends = pc.count_substring(texts, _END).to_numpy().cumsum()
+        lines = line + np.append(0, ends[last])
+        spread = np.diff(lines) > _MOST_LINES_A_ROW
+        if spread.any() or len(texts) - 1 not in last[-1:]:
+            raise _unclosed(lines[np.append(spread, True).argmax()])
+        if '"' in block:  # a quoted cell gets back its line ends and separators
+            texts = pc.replace_substring(texts, _END + "\n", _END)
+            texts = pc.replace_substring(texts, "\n", sep)
+        yield Part(pc.replace_substring(texts, _END, "\n"), lines[:-1], np.diff(last, prepend=-1))
+        line = int(lines[-1])
+
+
+def read(
+    file: IO[bytes], encoding: str | None, sep: str | None, decimal: str | None, notices: list[str]
+) -> tuple[Grid, str]:
+    """The cells, and the separator that was between them."""
+    try:
+        stream = io.TextIOWrapper(file, encoding or _encoding(file, notices))
+    except LookupError:
+        raise ValueError(f"encoding={encoding!r} is not one that Python knows") from None
+    try:
+        stream.seek(0)
+        sep, hinted = separators.separator(stream, sep, decimal)
+        stream.seek(0)
+        size, lines = _measure(stream, sep)
+        # A block costs 200 bytes for each column, and briefly several times its own size.
+        step = max(_LEAST_BLOCK, size // max(lines // 64, 32))
+        stream.seek(0)
+        if hinted:
+            stream.readline()
+        return grid.stacked(_parts(stream, sep, step, 2 if hinted else 1), lines), sep
+    except UnicodeError as error:
+        raise ValueError(
+            f"it is not all in {stream.encoding}, or is cut short; pass its encoding= ({error})"
+        ) from None
+    finally:
+        stream.detach()

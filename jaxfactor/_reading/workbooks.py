@@ -1,38 +1,76 @@
-"""A sheet of an Excel workbook as rows of cells."""
+"""A sheet of an Excel workbook as a grid of cells."""
 
 import datetime
-import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+import re
+import zipfile
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, TYPE_CHECKING
+from typing import IO
 
-import pandas as pd
+import numpy as np
+import pyarrow as pa
+from python_calamine import CalamineSheet, CalamineWorkbook
 
-from jaxfactor._reading import limits, numbers, sources, xlsx
-from jaxfactor._reading.columns import BREAK, STORED, Stored
-from jaxfactor._reading.keys import chosen
-from jaxfactor._reading.rows import Batch, batch_length
-from jaxfactor._reading.text import trimmed
+from jaxfactor._reading import clocks, grid, limits, numbers, sources
+from jaxfactor._reading.grid import Grid, Part
+from jaxfactor._reading.keys import Key, chosen
 
-if TYPE_CHECKING:
-    from python_calamine import CalamineSheet
-
+_REFERENCE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]+)([0-9]+)""")
+# The setting in an .xlsx file's XML, and the records DATEMODE and PRECISION of an .xls file.
+_FROM_1904 = re.compile(rb"""date1904\s*=\s*["'](1|true)|\x22\0\x02\0\x01\0\x0e\0\x02\0""")
+_BOOK = "xl/workbook.xml"
+_BLOCK = 2**21  # bytes of XML; no cell within the limit fills a block
+_OVERLAP = 100
+_BYTES_A_CELL = 100
 _SEARCHED_ROWS = 300
-
-Batches = Callable[[], Iterator[Batch]]
+_CELLS_AT_ONCE = 2**18
 
 
 def as_cell(value: object) -> str:
-    """A value that a file holds with its type."""
+    """A value that a file holds with its type, among others that are text."""
     if isinstance(value, float):
         whole = value.is_integer() and abs(value) < 1e15
-        return str(int(value)) if whole else Stored(repr(float(value)))
+        return str(int(value)) if whole else repr(float(value)).replace(".", numbers.STORED_POINT)
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
-    if len(text := "" if value is None or value is pd.NA else str(value)) > limits.MOST_CHARACTERS:
-        raise ValueError(f"the cell that starts {text[:20]!r} {limits.LONG_CELL}")
-    return trimmed(text.replace(BREAK, "\ufffd").replace(STORED, "\ufffd"))
+    return str(value)
+
+
+def _check_extent(part: IO[bytes]) -> None:
+    """One cell can lie so far out that calamine's grid, which has no holes, fills the memory."""
+    rows = columns = 0
+    block = b""
+    is_sheet = False
+    for more in iter(lambda: part.read(_BLOCK), b""):
+        if not block and b"<" not in more[:_OVERLAP]:  # a picture, or the like
+            break
+        if len(more) == _BLOCK and b"<" not in more:
+            raise ValueError(f"a cell {limits.LONG_CELL}")
+        block = block[-_OVERLAP:] + more
+        is_sheet = is_sheet or b"sheetData" in block
+        references = _REFERENCE.findall(block) if is_sheet else []
+        for letters in {letters for letters, _ in references}:
+            columns = max(columns, sum(26**i * (c % 32) for i, c in enumerate(letters[:-9:-1])))
+        for digits in {digits for _, digits in references}:
+            rows = max(rows, int(digits.lstrip(b"0")[:18] or 0))
+        limits.check_shape(rows, columns)
+    limits.check_room(_BYTES_A_CELL * rows * columns)
+
+
+def _settings(file: IO[bytes]) -> bytes:
+    """The bytes that hold the workbook's settings, once its size is within the limits."""
+    if file.read(2) != b"PK":
+        return file.read()
+    with sources.unpacking(), zipfile.ZipFile(file) as archive:
+        if _BOOK not in archive.namelist():
+            raise ValueError("it is a zip archive, not an .xlsx workbook; unpack it, or resave it")
+        limits.check_bytes(sum(member.file_size for member in archive.infolist()), "it unpacks to")
+        for member in archive.infolist():
+            sources.check_member(member)
+            with archive.open(member) as part:
+                _check_extent(part)
+        return archive.read(_BOOK)
 
 
 @contextmanager
@@ -41,63 +79,49 @@ def _reading() -> Iterator[None]:
         yield
     except (MemoryError, KeyboardInterrupt, SystemExit):
         raise
-    except BaseException as error:  # a panic in the reader is not an Exception
+    except BaseException as error:  # a panic in calamine is not an Exception
         raise ValueError(f"it is damaged, or locked, or not a workbook: {error}") from None
 
 
-def _sheet(file: IO[bytes], name: str) -> "CalamineSheet":
-    from python_calamine import CalamineWorkbook
-
-    with _reading():
-        return CalamineWorkbook.from_filelike(file).get_sheet_by_name(name, load_merged_cells=False)
-
-
-def _batches(sheets: Iterable["CalamineSheet"], width: int = 0) -> Iterator[Batch]:
-    """`sheets` are the slices of one, which has this `width`, or else the whole of it."""
-    for sheet in sheets:
-        if sheet.start is None or sheet.end is None:
-            continue
-        limits.check_shape(sheet.end[0] + 1, own := sheet.end[1] + 1)
+def _parts(sheet: CalamineSheet) -> Iterator[Part]:
+    if sheet.start is None or sheet.end is None:
+        return
+    width = sheet.end[1] + 1
+    limits.check_shape(sheet.end[0] + 1, width)
+    rows = sheet.iter_rows()
+    step = max(16, _CELLS_AT_ONCE // width)
+    for first in range(0, sheet.end[0] + 1, step):
         with _reading():
-            values = sheet.to_python(skip_empty_area=True)
-        before, after, step = [""] * sheet.start[1], [""] * (width - own), batch_length(own)
-        for first in range(0, len(values), step):
-            rows = [[*before, *map(as_cell, row), *after] for row in values[first : first + step]]
-            line = sheet.start[0] + first + 1
-            yield Batch(range(line, line + len(rows)), rows, True)
+            values = list(itertools.islice(rows, step))
+        # calamine leaves out the empty columns on the left, but positions count them.
+        left = [""] * sheet.start[1]
+        texts = [as_cell(value) for row in values for value in left + row]
+        lines = first + 1 + np.arange(len(values))
+        yield Part(pa.array(texts, pa.string()), lines, np.full(len(values), width))
 
 
-def _rows_of(source: sources.Source, name: str, large: xlsx.Large | None) -> Batches:
-    if large is None:
-        with source.open() as file:
-            return functools.partial(_batches, [_sheet(file, name)])
-    return lambda: _batches(
-        (_sheet(book, name) for book in xlsx.slices(source.open, large)), large.width
-    )
-
-
-def _holds_table(batches: Iterator[Batch]) -> bool:
-    rows = itertools.islice((row for own in batches for row in own.rows), _SEARCHED_ROWS)
-    numeric = (row for row in rows if any(map(numbers.is_number, row)))
+def _holds_table(cells: Grid) -> bool:
+    rows = cells.rows(range(_SEARCHED_ROWS))
+    numeric = (row for row in rows if any(map(numbers.is_number, row.cells)))
     return len(list(itertools.islice(numeric, 3))) == 3
 
 
-def opened(source: sources.Source, notices: list[str]) -> Batches:
-    """By default the first sheet that holds a table."""
-    from python_calamine import CalamineWorkbook
-
-    with source.open() as file:
-        large = xlsx.survey(file) if file.read(2) == b"PK" else {}
-        file.seek(0)
-        book = xlsx.without_sheets(file) if large else file
-        with _reading():
-            names = CalamineWorkbook.from_filelike(book).sheet_names
+def read(file: IO[bytes], sheet: Key | None, notices: list[str]) -> tuple[Grid, str]:
+    """By default the first sheet that holds a table; and the day that its dates count from."""
+    origin = clocks.ORIGIN_1904 if _FROM_1904.search(_settings(file)) else clocks.ORIGIN
+    file.seek(0)
+    with _reading():
+        book = CalamineWorkbook.from_filelike(file)
+    names = book.sheet_names
     if not names:
         raise ValueError("it is a workbook with no sheets")
-    for name in names if source.sheet is None else [names[chosen("sheet", source.sheet, names)]]:
-        if _holds_table((batches := _rows_of(source, name, large.get(name)))()):
+    for name in names if sheet is None else [names[chosen("sheet", sheet, names)]]:
+        with _reading():
+            loaded = book.get_sheet_by_name(name, load_merged_cells=False)
+        cells = grid.stacked(_parts(loaded), loaded.height)
+        if _holds_table(cells):
             break
-    if source.sheet is None and len(names) > 1:
+    if sheet is None and len(names) > 1:
         others = [other for other in names if other != name]
         notices.append(f"the sheet {name!r} is read; sheet= picks one of the others, {others}")
-    return batches
+    return cells, origin

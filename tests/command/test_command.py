@@ -89,8 +89,9 @@ def test_a_long_table_with_holidays_goes_to_excel_and_parquet(run):
     long = prices.melt(var_name="id", value_name="p", ignore_index=False).dropna()
     long.assign(volume=1.5).to_csv("long.csv.gz")
     line = "batch long.csv.gz --series id --values p --prices --missing drop --dist t"
-    assert "--gaps 'span' keeps such moves" in run(line)[2]
-    assert run(f"{line} --gaps span --out all.parquet")[::2] == (0, "")
+    assert run(f"{line} --gaps missing --out all.parquet")[::2] == (0, "")
+    assert pd.read_parquet("all.parquet")["n_obs"].tolist() == [997, 999]
+    assert run(f"{line} --out all.parquet")[::2] == (0, "")
     table = pd.read_parquet("all.parquet")
     assert table["series"].tolist() == list(prices) and table["n_obs"].tolist() == [998, 999]
     assert run(f"{line} --gaps span --out all.xlsx")[0] == 0

@@ -8,6 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -52,6 +53,10 @@ SAME = {
     "semicolons": csv(sep=";", decimal=","),
     "hint": "sep=;\n" + csv(sep=";"),
     "quoted commas": csv(decimal=","),
+    "quotes after spaces": csv(quoting=1, date_format="%B %d, %Y").replace('","', '", "'),
+    "a line end in a name": csv().replace("B 2", '"B\n2"'),
+    "zeros at the end": csv() + "\0" * 100,
+    "decomposed accents": csv().replace("é", "e\u0301"),
     "all quoted": csv(quoting=1),
     "padded": csv().replace(",", " , "),
     "trailing separators": csv().replace("\n", ",,\n"),
@@ -136,6 +141,9 @@ REFUSED = {
     "two columns are named 'c'": csv().replace("B 2", "c"),
     "names or data; pass header=": csv(FRAME.set_axis([0, 1, 2], axis=1), index=False),
     "line 3: 'oops' is not a number": "ret\n0.1\noops\n0.3\n0.2\n",
+    "line 11, column 'c'": spoilt("1999-12-13,0.1,0.2,x").replace("B 2", '"B\n2"'),
+    "line 10: .* no real time": spoilt("1999-12-13 25:00,0.1,0.1,0.2"),
+    "pass its encoding=": csv(FRAME[:9]).replace("Société,B 2", "終値,始値").encode("shift_jis"),
     "is empty": "\n",
     "no table of numbers": LINES[0],
     "not text": bytes(range(256)),
@@ -253,6 +261,26 @@ def test_any_damage_gives_a_table_or_a_message(tmp_path_factory, edits):
             assert (jf.read_returns(path).dtypes == "float64").all()
         except ValueError as error:
             assert str(error).startswith(str(path))
+
+
+def test_arrow_tables_keep_their_names_and_dates():
+    model = jf.models.Regression(x=False)
+    theirs = jf.fit(model, FRAME).std_resid
+    days = pa.table({"date": DATES.date, **{name: FRAME[name].to_numpy() for name in NAMES}})
+    for table in (days, pa.Table.from_pandas(FRAME), days.to_batches()[0]):
+        ours = jf.fit(model, table).std_resid
+        assert list(ours) == NAMES and list(ours.index) == list(DATES)
+        np.testing.assert_array_equal(ours, theirs)
+
+
+def test_no_move_of_the_ftse_stocks_is_lost(reference):
+    prices = reference("ftse64_prices.csv.gz", index_col=0)
+    path = Path(os.environ["JAXFACTOR_REFERENCE_DATA"]) / "ftse64_prices.csv.gz"
+    spanned = jf.read_returns(path, prices=True)
+    whole = 100 * np.log(prices.ffill().iloc[-1] / prices.bfill().iloc[0])
+    np.testing.assert_allclose(spanned.sum(), whole, atol=1e-9)
+    lost = jf.read_returns(path, prices=True, gaps="missing").isna() & spanned.notna()
+    assert lost.sum().sum() == 29
 
 
 def test_polars_frames_stand_for_pandas_ones():

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from warned import warned
 
 import jaxfactor as jf
-from jaxfactor._reading import columns, limits, rows, xlsx
+from jaxfactor._reading import cells, limits, text, workbooks
 
 DAYS = pd.bdate_range("2023-03-13", periods=8, name="date", unit="us")
 PRICES = pd.DataFrame(
@@ -141,23 +141,21 @@ def test_chunks_of_any_size_give_the_same(tmp_path, monkeypatch, kind, layout):
     wide.index = pd.date_range("2021-05-03 09:30", periods=90, freq="97min", name="date")
     wide.iloc[40:75, 1] = np.nan
     path = write(tmp_path, laid_out(wide, layout, kind)[0], kind)
-    monkeypatch.setattr(columns, "CHUNK", 7)
-    monkeypatch.setattr(rows, "CHUNK", 7)
-    monkeypatch.setattr(xlsx, "SLICE", 1000)
+    monkeypatch.setattr(cells, "STEP", 7)
+    monkeypatch.setattr(text, "_LEAST_BLOCK", 1)
+    monkeypatch.setattr(workbooks, "_CELLS_AT_ONCE", 1)
     assert_same(quietly(path), wide)
 
 
-def test_a_sliced_sheet_keeps_its_lines(tmp_path, monkeypatch):
+def test_a_sheet_keeps_its_lines_and_positions(tmp_path, monkeypatch):
     book = openpyxl.Workbook()
     sheet = book.create_sheet("Data & more")
     for i in range(3, 2000):
         sheet.cell(i, 2, "r" if i == 3 else "oops" if i == 1900 else i / 8)
         sheet.cell(i, 3, "s" if i == 3 else 0.5)
     book.save(path := tmp_path / "book.xlsx")
-    monkeypatch.setattr(xlsx, "SLICE", 1000)
-    with path.open("rb") as file:
-        large = xlsx.survey(file)["Data & more"]
-    assert len(list(xlsx.slices(lambda: path.open("rb"), large))) > 3
+    monkeypatch.setattr(workbooks, "_CELLS_AT_ONCE", 1000)
+    assert list(jf.read_returns(path, columns=2, sheet=1)) == ["s"]
     with pytest.raises(ValueError, match="line 1900, column 'r': 'oops'"):
         jf.read_returns(path)
 
@@ -361,14 +359,12 @@ def test_gaps(read):
     prices = PRICES.copy()
     prices.iloc[[0, 3, 4], 0] = prices.iloc[6] = np.nan
     text, traded = prices.to_csv(), prices.dropna(how="all")
-    with pytest.warns(jf.DataWarning, match="1 move .* 'KO' on 2023-03-16; gaps='span'"):
-        assert_same(read(text, prices="simple", percent=False), changes(traded))
     assert_same(read(text, prices="simple", percent=False, gaps="missing"), changes(traded))
-    spanned = read(text, prices=True, gaps="span")
+    spanned = read(text, prices=True)
+    assert_same(read(text, prices=True, gaps="span"), spanned)
     assert spanned["KO"].isna().tolist() == [True, False, True, True, False, False]
     whole = 100 * np.log(PRICES.iloc[-1] / [PRICES["KO"].iloc[1], PRICES["NA"].iloc[0]])
     np.testing.assert_allclose(spanned.sum(), whole)
-    read(RAGGED[["KO"]].assign(NA=PRICES["NA"]).to_csv(), prices=True)  # an end loses no move
     with pytest.raises(ValueError, match="goes with prices="):
         read(text, gaps="span")
     with pytest.raises(ValueError, match=r"'v': the price 0 is not positive; .* with columns="):
