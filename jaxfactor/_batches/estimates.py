@@ -36,6 +36,7 @@ from jaxfactor._likelihood.sweeps import Sweep
 from jaxfactor._search import drivers
 from jaxfactor._search.solutions import Solutions, maximum, solution_at
 from jaxfactor._search.starting import starts_of_batch
+from jaxfactor._search.tasks import Effort
 from jaxfactor._solver.types import Evaluation, Status
 
 
@@ -286,7 +287,7 @@ def estimate(
     given: np.ndarray,
     *,
     unbatched: bool,
-    max_iter: int,
+    effort: Effort,
     dtype: str = "float64",
     done: Callable[[int], object] | None = None,
 ) -> Estimates:
@@ -312,7 +313,7 @@ def estimate(
             known,
             is_fixed,
             solvers,
-            max_iter,
+            effort,
             dtype,
         )
         put(out, rows, found)

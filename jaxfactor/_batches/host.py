@@ -17,7 +17,8 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._likelihood.stack import only
 from jaxfactor._search import drivers
-from jaxfactor._search.search import normalised, task_for
+from jaxfactor._search.search import normalised
+from jaxfactor._search.tasks import Effort, task_for
 from jaxfactor._solver.feasible import binding
 from jaxfactor._solver.types import Iterate, Status
 
@@ -42,6 +43,7 @@ class HostBatch:
     unbatched: bool
     max_iter: int
     dtype: str = "float64"
+    restarts: int = 0
 
     def of(self, samples: Sequence[Sample]) -> Self:
         own = [sample if np.isfinite(sample.y).all() else None for sample in samples]
@@ -59,9 +61,10 @@ class HostBatch:
         fixed: np.ndarray,
         given: np.ndarray,
     ) -> Estimates:
+        effort = Effort(self.max_iter, self.restarts)
         return estimate(
             specification, likelihood, self.samples, fixed, given,
-            unbatched=self.unbatched, max_iter=self.max_iter, dtype=self.dtype, done=self.done,
+            unbatched=self.unbatched, effort=effort, dtype=self.dtype, done=self.done,
         )  # fmt: skip
 
     def placed(

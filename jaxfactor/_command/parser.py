@@ -100,6 +100,7 @@ def _model(command: argparse.ArgumentParser) -> None:
     add("--option", **pairs, help="an argument of the model, as in arch=2; may be repeated")
     add("--fixed", **pairs, help="hold a parameter, as in eta=0.1; may be repeated")
     add("--method", help="the estimator; by default maximum likelihood for most models")
+    add("--restarts", type=int, default=0, metavar="N", help="further seeded starts to try")
     add("--se", metavar="KIND", help="the kind of standard errors, such as sandwich")
 
 

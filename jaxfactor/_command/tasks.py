@@ -38,6 +38,7 @@ def run(given: Namespace, y: pd.DataFrame, x: pd.DataFrame | None) -> Report:
     fixed = choices.assignments("--fixed", given.fixed)
     how = {"x": x, "fixed": fixed, "method": given.method, "missing": given.missing}
     how["suspect"] = given.suspect
+    how["restarts"] = given.restarts
     fit = estimate(choices.model(given), y, choices.distribution(given), **how)
     if given.save:
         fit.save(given.save)

@@ -106,9 +106,28 @@ class StateSpace(NamedTuple):
     offset: Array | float = 0.0
 
 
+class Nested(NamedTuple):
+    """A smaller model or distribution, as the values at which a larger one becomes it.
+
+    `held` has those values by name, with NaN for the entries that stay free. `idle` has masks of
+    the parameters that then have no effect. The parameters that are left are those of `smaller`, in
+    their order. It lends its starts, and whatever it nests in turn. Without it, the starts are
+    those of the larger.
+
+    Examples:
+        >>> first_order = jf.traits.Nested({"beta": [np.nan, 0]}, jf.models.GARCH(1, 1))
+        >>> first_order.smaller.title()
+        'GARCH(1,1), constant mean'
+    """
+
+    held: Theta
+    smaller: "AbstractModel | AbstractDistribution | None" = None
+    idle: Theta | None = None
+
+
 class _Trait:
     @classmethod
-    def of(cls, model: AbstractModel) -> Self:
+    def of(cls, model: object) -> Self:
         """The model if it has this trait, and else the trait's defaults."""
         return model if isinstance(model, cls) else cls()
 
@@ -163,9 +182,60 @@ class VarianceRecursion(_Trait):
         """Values that put each sample on the nearest cusp of its likelihood, or else NaN."""
         return {}
 
+    def cusp_edges(self, samples: Samples, theta: Theta) -> Theta:
+        """Where several cusps meet at those values, a move off each that stays on all the others.
+
+        The axes are (sample, move, *parameter's shape), and a move is about a standard error long.
+        By default each of the parameters of `cusps` moves alone.
+        """
+        return {}
+
+    def variance_premium(self) -> str | None:
+        """The parameter, if there is one, that multiplies the variance in the mean."""
+        return None
+
     def through_cusps(self, theta: Theta) -> Theta:
         """For each parameter of the mean, the samples whose variance has a cusp in it."""
         return {}
+
+
+class Nesting(_Trait):
+    """For a model or a distribution whose fit must never end below that of a smaller one.
+
+    Each smaller one is fitted too, and its maximum is a further start.
+
+    Examples:
+        >>> [nested.held for nested in jf.distributions.SkewT().nested(1)]
+        [{'skew': 0.0}]
+    """
+
+    def nested(self, n_series: int) -> Sequence[Nested]:
+        """Those that are one step smaller, such as by a lag."""
+        return ()
+
+
+class SeveralMaxima(_Trait):
+    """For a model whose likelihood has maxima far from its usual starts.
+
+    Examples:
+        >>> jf.traits.SeveralMaxima.of(jf.models.MarkovSwitching()).is_unbounded()
+        True
+    """
+
+    def distant_starts(self) -> Callable[[Samples], Theta] | None:
+        """A function like `starts`, for starts that are followed to their end however low they lie.
+
+        Those of `starts` are given up as soon as they seem unable to win. The first of them
+        supplies what this leaves out, or gives as NaN.
+        """
+        return None
+
+    def is_unbounded(self) -> bool:
+        """Whether the likelihood can rise without limit, as when a variance shrinks onto one date.
+
+        A maximum is then preferred to a higher point that is none.
+        """
+        return False
 
 
 class Identification(_Trait):

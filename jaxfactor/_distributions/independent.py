@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
+from jaxfactor._core.traits import Nested, Nesting
 from jaxfactor._distributions.base import (
     AbstractDistribution,
     Distribution,
@@ -22,7 +23,7 @@ from jaxfactor._distributions.student import StudentT
 
 
 @final
-class Independent(NonSpherical):
+class Independent(NonSpherical, Nesting):
     """Independent shocks from one family. Each shape parameter gains a first axis, the shock.
 
     Args:
@@ -72,6 +73,15 @@ class Independent(NonSpherical):
             return Param(*(np.broadcast_to(a.reshape(one), (n, *one)) for a in fields))
 
         return Layout(tuple((k, repeated(p)) for k, p in self.marginal._params(1).items()))
+
+    def nested(self, n_series: int) -> list[Nested]:
+        """The marginal's, for all the shocks at once."""
+        each = []
+        for nested in Nesting.of(self.marginal._public).nested(1):
+            if isinstance(nested.smaller, AbstractDistribution):
+                nested = nested._replace(smaller=Independent(nested.smaller, root=self.root))
+            each.append(nested)
+        return each
 
     def _places(self, n: int) -> np.ndarray:
         """Where each shock's parameters lie in the flat vector, a row a shock."""

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
+from jaxfactor._core.traits import Nested, Nesting
 from jaxfactor._distributions.skewed import Blocks, OneSeries, as_blocks
 from jaxfactor._distributions.student import StudentT
 
@@ -37,7 +38,7 @@ def _mean_and_spread(shape: Array) -> tuple[Array, Array]:
 
 
 @final
-class SkewT(OneSeries):
+class SkewT(OneSeries, Nesting):
     """Two halves of a t, stretched by 1 - `skew` on the left and 1 + `skew` on the right.
 
     `eta` is 1 / nu, as in `StudentT`, and `skew` is Hansen's lambda.
@@ -56,6 +57,9 @@ class SkewT(OneSeries):
 
     def _layout(self) -> Layout:
         return _T._params(1) + Layout((("skew", Param(0.0, lower=-0.99, upper=0.99)),))
+
+    def nested(self, n_series: int) -> list[Nested]:
+        return [Nested({"skew": 0.0}, _T)]
 
     def _inside(self, shape: Array, n: int) -> Array:
         return _T._inside(shape[:1], 1) & (jnp.abs(shape[1]) < 1)

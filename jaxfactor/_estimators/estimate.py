@@ -5,7 +5,6 @@
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable
 from typing import NamedTuple, final
 
@@ -18,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from jaxfactor._core.algebra import constant, diagonal
-from jaxfactor._core.arrays import replaced
+from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.dates import in_order
 from jaxfactor._core.devices import numerics
@@ -51,6 +50,7 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, n_regressors
 from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._search.solutions import Solutions
+from jaxfactor._search.tasks import Effort, checked_effort
 from jaxfactor._solver.types import Status
 
 
@@ -184,6 +184,7 @@ def estimate(
     fixed: Values = None,
     method: str | None = None,
     max_iter: int = 200,
+    restarts: int = 0,
     missing: str | None = None,
     suspect: str = "raise",
 ) -> Estimate:
@@ -202,6 +203,7 @@ def estimate(
         fixed: values that are not estimated, named in the same way. They may be traced.
         method: any that `fit` takes, except `"sp"` and `"iterated"`.
         max_iter: the most steps from any one start.
+        restarts: how many further starts to try, beyond the model's own. They are seeded.
         missing: `"skip"` takes a NaN in y for a cell that was not observed. No row is cut off.
         suspect: prices, gross returns, halts and stale prices are bad input, unless it is `"keep"`.
             So are dates out of order, which raise.
@@ -214,8 +216,7 @@ def estimate(
         >>> jax.vmap(lambda y: jf.estimate(model, y).theta["beta"])(ys).round(2).tolist()
         [[0.86], [0.89]]
     """
-    if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
-        raise ValueError(f"max_iter must be a whole number of at least 0, got {max_iter!r}")
+    effort = checked_effort(max_iter, restarts)
     columns, specification = getattr(from_polars(y), "columns", None), for_regressors(model, x)
     rows, regressors = _as_rows(y, "y"), _as_rows(x, "x")
     if rows is None or not rows.size:
@@ -231,7 +232,7 @@ def estimate(
     layout, by_model = likelihood.layout, methods.fixed_by_model(specification, likelihood)
     names = parameter_names(specification, likelihood, None if columns is None else [*columns])
 
-    def flat(what: str, given: Values, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def flat(what: str, given: Values, values: AnyArray) -> tuple[np.ndarray, AnyArray]:
         mask = ~np.isnan(values)
         for _, place, value in entries(what, given, layout, names):
             mask[place], values = True, replaced(values, place, value.ravel())
@@ -263,7 +264,7 @@ def estimate(
     )
     _check_declaration(options, names, rows, regressors)
     expected = _expected(specification, y, n, suspect)
-    found = _estimated(options, int(max_iter), expected, rows, regressors, values, first)
+    found = _estimated(options, effort, expected, rows, regressors, values, first)
     for seen in watchers():
         seen.append(found)
     return found
@@ -306,7 +307,7 @@ def _check_declaration(options: _Options, names: list[str], y: Array, x: Array |
 @tracing()
 def _estimated(
     options: _Options,
-    max_iter: int,
+    effort: Effort,
     expected: Expected,
     y: Array,
     x: Array | None,
@@ -325,7 +326,7 @@ def _estimated(
     feasible = _within_bounds(options, values, start)
 
     def run(sample: Sample, values: Array, start: Array, usable: Array) -> tuple[Array, tuple]:
-        batch = TracedBatch([sample], max_iter).where(usable[None])
+        batch = TracedBatch([sample], effort).where(usable[None])
         given = jnp.where(fixed, values, start)[None]
         found = options.estimator.run(batch, specification, likelihood, fixed, given)
         solution = jax.tree.map(lambda a: a[0], found.solution)

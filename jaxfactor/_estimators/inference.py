@@ -20,7 +20,7 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import usual_regressors
 from jaxfactor._likelihood.structure import of_constant_covariance
 from jaxfactor._likelihood.sweeps import observation_scores
-from jaxfactor._search.search import curvatures
+from jaxfactor._search.tasks import curvatures
 
 # Each kind is bread^-1, or bread^-1 meat bread^-1.
 KINDS = {

@@ -11,6 +11,9 @@ WITH_ESTIMATES = {
     "these are the estimates that it started from",
     Status.NO_ROOT: "not converged: the moment equation for eta has no root, as can happen when "
     "the sixth moment does not exist; use method='sequential'",
+    Status.HELD_BY_A_BURST: "not converged: the calm dates call for a larger premium, at which a "
+    "burst of volatility makes the variance explode; use in_mean='volatility', or try "
+    "presample='backcast' with another start",
 }
 # `fit` has the data at hand, and names the date, column or constraint.
 WITHOUT_ESTIMATES = {

@@ -25,12 +25,13 @@ from jaxfactor._likelihood import design, per_observation, whole_samples
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._search import traced
-from jaxfactor._search.search import by_row
 from jaxfactor._search.solutions import Solutions
+from jaxfactor._search.tasks import Effort, by_row
 from jaxfactor._solver.feasible import binding
 from jaxfactor._solver.types import Status
 
 Tree = TypeVar("Tree")
+_NO_STEPS = Effort(max_iter=0)
 
 
 def _each(function: Callable[..., Tree], samples: Sequence[Sample], *rows: object) -> Tree:
@@ -152,7 +153,7 @@ class TracedBatch:
     """A refused sample is all NaN, on which the solver does no work."""
 
     samples: Sequence[Sample]
-    max_iter: int = 0
+    effort: Effort = _NO_STEPS
 
     def of(self, samples: Sequence[Sample]) -> Self:
         dtype = self.samples[0].y.dtype
@@ -175,7 +176,7 @@ class TracedBatch:
         def one(y: Array, x: Array | None, given: Array) -> Solutions:
             given = given.astype(y.dtype)
             found = traced.maximised(
-                specification, likelihood, *constant((y, x)), fixed, constant(given), self.max_iter
+                specification, likelihood, *constant((y, x)), fixed, constant(given), self.effort
             )
             active = ActiveSet(~found.unidentified & ~fixed, found.binding, found.information)
             theta = as_maximum(objective, found.theta, active, jnp.where(fixed, given, 0), y, x)

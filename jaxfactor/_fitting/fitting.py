@@ -1,6 +1,5 @@
 """`fit` and `fit_batch`: check the input, estimate, and label the results."""
 
-import numbers
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -44,6 +43,7 @@ from jaxfactor._likelihood.functions import Dist
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._likelihood.stack import lengths_of
 from jaxfactor._results.fits import Fit, FitBatch
+from jaxfactor._search.tasks import checked_effort
 from jaxfactor._solver.types import Status
 
 _EXAMPLES = 5  # samples that a batch's warning shows
@@ -62,6 +62,7 @@ def fit(
     suspect: str = "raise",
     bandwidth: float | None = None,
     max_iter: int = 200,
+    restarts: int = 0,
     dtype: DTypeLike = "float64",
 ) -> Fit:
     """Estimate a model on one sample, by default by maximum likelihood.
@@ -88,6 +89,7 @@ def fit(
             to fit them as they stand.
         bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule; by default 1.5.
         max_iter: the most steps from any one start.
+        restarts: how many further starts to try, beyond the model's own. They are seeded.
         dtype: `"float32"` lets an accelerator search in single precision, and stops within 0.01
             standard errors of the maximum. All that is computed at the estimates is in float64.
 
@@ -98,7 +100,7 @@ def fit(
         >>> jf.fit(model, returns, dist="t").params.round(2).to_dict()
         {'mu': 0.08, 'omega': 0.02, 'alpha[1]': 0.18, 'beta[1]': 0.81, 'eta': 0.2}
     """
-    options = solver_options(missing, max_iter, dtype)
+    options = solver_options(missing, max_iter, dtype, restarts)
     table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
     if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
         raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
@@ -153,6 +155,7 @@ def fit_batch(
     suspect: str = "raise",
     bandwidth: float | None = None,
     max_iter: int = 200,
+    restarts: int = 0,
     dtype: DTypeLike = "float64",
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -177,6 +180,7 @@ def fit_batch(
         suspect: `"raise"`, `"skip"` or `"keep"`, as in `fit`.
         bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule.
         max_iter: the most steps from any one start.
+        restarts: how many further starts to try, beyond the model's own. They are seeded.
         dtype: `"float32"` stops the search sooner, as in `fit`.
         executor: where the fits run, such as a Dask client's `get_executor()`.
         progress: whether to show a progress bar. By default one appears on long runs.
@@ -188,7 +192,7 @@ def fit_batch(
         >>> jf.fit_batch(model, panel, dist="t").params["beta[1]"].round(2).tolist()
         [0.85, 0.82, 0.8, 0.85, 0.79]
     """
-    options = solver_options(missing, max_iter, dtype)
+    options = solver_options(missing, max_iter, dtype, restarts)
     check_executor(executor)
     index, tables = as_batch(ys, axis)
     regressors = batch_regressors(x, index, tables)
@@ -303,11 +307,9 @@ def fit_tables(
     return FitBatch(estimates, labels, statuses, index, arguments.names)
 
 
-def solver_options(missing: str, max_iter: int, dtype: DTypeLike) -> dict[str, Any]:
+def solver_options(missing: str, max_iter: int, dtype: DTypeLike, restarts: int) -> dict[str, Any]:
     check_missing(missing)
-    if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
-        raise ValueError(f"max_iter must be a whole number of at least 0, got {max_iter!r}")
-    return {"max_iter": max_iter, "dtype": precision(dtype)}
+    return {**checked_effort(max_iter, restarts)._asdict(), "dtype": precision(dtype)}
 
 
 def warn_of_trouble(fits: FitBatch) -> None:

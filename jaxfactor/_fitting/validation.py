@@ -18,7 +18,7 @@ from jaxfactor._estimators import admissible
 from jaxfactor._estimators.names import constraint_names
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, n_regressors
-from jaxfactor._search.search import curvatures
+from jaxfactor._search.tasks import curvatures
 from jaxfactor._search.units import PROBE_LENGTH, for_probing, generic_point, log_densities
 from jaxfactor._solver.types import Status
 

@@ -36,7 +36,7 @@ from jaxfactor._likelihood.samples import in_blocks, put, take
 from jaxfactor._likelihood.stability import exponent
 from jaxfactor._likelihood.sweeps import Sweep, Totals
 from jaxfactor._search import by_blocks, stages
-from jaxfactor._search.recovery import Solvers
+from jaxfactor._search.tasks import Solvers
 from jaxfactor._solver import feasible, lbfgs, search
 from jaxfactor._solver.search import State
 from jaxfactor._solver.types import (
@@ -329,14 +329,14 @@ def _singly(
 
 
 _solve_one_invertible = jitted(1)(lambda *arguments: _solve_invertible(*arguments))
-_exponent = jitted(1)(lambda sweep, *arguments: exponent(sweep.likelihood, *arguments))
+_measured = jitted(2)(lambda function, sweep, *arguments: function(sweep.likelihood, *arguments))
 
 
 def solvers_for(problem: Problem, dtype: str) -> Solvers:
     return Solvers(
         functools.partial(solve_batch, problem, dtype=dtype),
         lambda task: _singly(_solve_one_invertible, problem, task, task.usable.any(axis=1)),
-        functools.partial(_singly, _exponent, problem),
+        lambda function, *rows: _singly(functools.partial(_measured, function), problem, *rows),
     )
 
 

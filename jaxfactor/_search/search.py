@@ -3,41 +3,22 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxfactor._core.algebra import diagonal, negligible, pinv
+from jaxfactor._core.algebra import negligible, pinv
 from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced, while_loop
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import NonSpherical, SphericalFamily
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._search.plans import Plan
+from jaxfactor._search.rounds import through_rounds
+from jaxfactor._search.tasks import by_row, curvatures
 from jaxfactor._solver.search import TIE
-from jaxfactor._solver.types import Iterate, Solution, Status, Task, Tree
+from jaxfactor._solver.types import Solution, Status, Task
 
-TOLERANCES = {"float64": 1e-16, "float32": 1e-4}  # squared standard errors from the maximum
 _ROUNDING = 1e-9  # a move of less than this share of a value, and of its error, is no move
-_OVERSHOOT, _MOST_ROUNDS = 0.1, 4
-
-
-def task_for(
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    starts: AnyArray,
-    movable: AnyArray,
-    lengths: AnyArray,
-    max_iter: int,
-    tolerance: float = TOLERANCES["float64"],
-) -> Task:
-    """The solver's task for (B, C, p) starts, with a row a sample."""
-    xp, (count, each, p), real = namespace(starts), starts.shape, starts.dtype
-    lower, upper = (likelihood.layout.vector(side).astype(real) for side in ("lower", "upper"))
-    vectors = (xp.broadcast_to(a, (count, p)) for a in (movable, fixed, lower, upper))
-    limits = xp.asarray(lengths, np.int32), xp.full(count, min(max_iter, 2**30), np.int32)
-    numbers = (xp.full(count, value, real) for value in (tolerance, _OVERSHOOT))
-    return Task._make(
-        [starts, xp.ones((count, each), bool), *vectors, *limits, *numbers, xp.zeros(count, bool)]
-    )
+_MOST_TURNS = 4
 
 
 def normalised(
@@ -61,29 +42,11 @@ def normalised(
     return out
 
 
-def curvatures(information: AnyArray) -> AnyArray:
-    """Its diagonal, whether it is whole or only that row."""
-    return information[..., 0, :] if information.shape[-2] == 1 else diagonal(information)
-
-
-def by_row(chosen: AnyArray, these: Tree, others: Tree) -> Tree:
-    xp = namespace(chosen, these)
-    return jax.tree.map(lambda a, b: xp.where(chosen, a.T, b.T).T, these, others)
-
-
-class _Round(NamedTuple):
+class _Turn(NamedTuple):
     number: AnyArray
     starts: AnyArray
     usable: AnyArray
     best: Solution
-
-
-def _blank(task: Task, m: int, compact: bool) -> Solution:
-    xp, theta = namespace(task), task.starts[:, 0]
-    (count, p), real = theta.shape, theta.dtype
-    shapes = [(p,), (), (p,), (1 if compact else p, p), (m,), (m, 0 if compact else p)]
-    point = Iterate._make(xp.full((count, *shape), np.nan, real) for shape in shapes)
-    return Solution(point, xp.full(count, Status.BAD_INPUT, np.int32), xp.zeros(count, np.int32))
 
 
 def search(
@@ -92,11 +55,12 @@ def search(
     fixed: np.ndarray,
     task: Task,
     solve: Callable[[Task], Solution],
-    compact: bool,
+    plan: Plan | None,
+    blank: Solution,
 ) -> Solution:
     """A maximum that the normalisation moves is verified like any other start.
 
-    `compact` says that the solutions are those of `by_blocks`.
+    `blank` has the shapes of a solution.
     """
     xp, spherical = namespace(task), isinstance(likelihood.dist, SphericalFamily)
     only_first, tiny = (
@@ -104,12 +68,11 @@ def search(
         negligible(_ROUNDING, task.starts),
     )
 
-    def run(before: _Round) -> _Round:
-        found, best, is_first = (
-            solve(task._replace(starts=before.starts, usable=before.usable)),  # type: ignore[arg-type]
-            before.best,
-            before.number == 0,
-        )
+    def run(before: _Turn) -> _Turn:
+        best = before.best
+        is_first = before.number == 0
+        this = task._replace(starts=before.starts, usable=before.usable)  # type: ignore[arg-type]
+        found = through_rounds(plan, solve, this, blank, is_first)
         # Under skewed shocks, the normalised point need not be an equivalent one.
         kept = before.usable[:, 0] & (
             is_first | spherical | (found.point.value > best.point.value - TIE)
@@ -125,14 +88,9 @@ def search(
             gap, scale = xp.abs(theta - reached), xp.sqrt(curvatures(found.point.information))
             going &= ((gap > tiny * xp.abs(theta)) | (gap * scale > tiny)).any(axis=1)
             starts = xp.broadcast_to(theta[:, None], starts.shape)
-        return _Round(before.number + 1, starts, going[:, None] & only_first, found)
+        return _Turn(before.number + 1, starts, going[:, None] & only_first, found)
 
-    first = _Round(
-        xp.zeros((), np.int32),
-        task.starts,
-        task.usable,
-        _blank(task, likelihood.n_constraints, compact),
-    )
+    first = _Turn(xp.zeros((), np.int32), task.starts, task.usable, blank)
     return while_loop(
-        xp, lambda own: own.usable.any() & (own.number < _MOST_ROUNDS), run, first
+        xp, lambda own: own.usable.any() & (own.number < _MOST_TURNS), run, first
     ).best

@@ -9,12 +9,15 @@ import numpy as np
 from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.traits import SeveralMaxima
 from jaxfactor._likelihood.blocks import choose_sweep
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, n_regressors
 from jaxfactor._likelihood.stack import lengths_of
-from jaxfactor._search.recovery import Solvers, recovered
-from jaxfactor._search.search import TOLERANCES, search, task_for
+from jaxfactor._search.plans import plan_for
+from jaxfactor._search.recovery import recovered
+from jaxfactor._search.search import search
+from jaxfactor._search.tasks import TOLERANCES, Effort, Solvers, blank_solution, task_for
 from jaxfactor._solver.feasible import binding, rounding, without_effect
 from jaxfactor._solver.search import as_iterate
 from jaxfactor._solver.types import Evaluation, Solution, Status, Trial
@@ -52,18 +55,24 @@ def maximum(
     given: AnyArray,
     fixed: np.ndarray,
     solvers: Solvers,
-    max_iter: int,
+    effort: Effort,
     dtype: str = "float64",
 ) -> Solutions:
     """From the (B, C, p) starts: search, normalisation and second attempts."""
     xp = namespace(given)
     lengths = lengths_of(samples)
     task = task_for(
-        likelihood, fixed, starts, xp.isnan(given), lengths, max_iter, TOLERANCES[dtype]
+        likelihood, fixed, starts, xp.isnan(given), lengths, effort.max_iter, TOLERANCES[dtype]
     )
+    if SeveralMaxima.of(specification).is_unbounded():
+        task = task._replace(converged_first=xp.ones_like(task.converged_first))
+    plan = plan_for(specification, likelihood, samples, starts, given, fixed, effort.restarts)
     compact = choose_sweep(likelihood, n_regressors(samples[0])).partition is not None
-    best = search(specification, likelihood, fixed, task, solvers.solve, compact)
-    best, on_edge = recovered(specification, likelihood, samples, given, fixed, task, best, solvers)
+    blank = blank_solution(task, likelihood.n_constraints, compact)
+    best = search(specification, likelihood, fixed, task, solvers.solve, plan, blank)
+    best, on_edge = recovered(
+        specification, likelihood, samples, given, fixed, task, plan, best, solvers
+    )
     caveat = xp.where(
         False if on_edge is None else on_edge, np.int32(Caveat.ON_THE_EDGE), 0 * best.status
     )

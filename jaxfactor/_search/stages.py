@@ -15,7 +15,7 @@ from jaxfactor._compiler.trials import Checking
 from jaxfactor._likelihood import native
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.sweeps import Sweep
-from jaxfactor._search.search import TOLERANCES, task_for
+from jaxfactor._search.tasks import TOLERANCES, task_for
 from jaxfactor._solver import feasible, local, search
 from jaxfactor._solver.search import State
 from jaxfactor._solver.types import (

@@ -14,7 +14,7 @@ from jaxfactor._likelihood.blocks import constraints_at
 from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._search import drivers
-from jaxfactor._search.search import task_for
+from jaxfactor._search.tasks import task_for
 from jaxfactor._search.units import Units, for_probing, implied_spread, infer_units
 from jaxfactor._solver.types import Request
 
@@ -41,6 +41,16 @@ def broadcast(
         ) from None
 
 
+def flattened(
+    specification: AbstractModel, params: Layout, samples: Samples, starts: Theta
+) -> AnyArray:
+    """The same as one (B, C, p) array."""
+    named = broadcast(specification, params, samples, starts)
+    lead = next(iter(named.values())).shape[:2]
+    parts = [named[name].reshape(*lead, param.start.size) for name, param in params.items()]
+    return samples.xp.concatenate(parts, axis=2)
+
+
 def candidates(
     specification: AbstractModel, likelihood: Likelihood, data: Samples, given: AnyArray
 ) -> AnyArray:
@@ -51,10 +61,7 @@ def candidates(
             whole(likelihood), data, None if data.x[0] is None else data.x[0].shape[1]
         )
     else:
-        named = broadcast(specification, likelihood.model.params, data, named)
-        lead = next(iter(named.values())).shape[:2]
-        params = likelihood.model.params.items()
-        own = xp.concatenate([named[k].reshape(*lead, p.start.size) for k, p in params], axis=2)
+        own = flattened(specification, likelihood.model.params, data, named)
     shape = layout.vector("start")[likelihood.n_model :]
     starts = xp.concatenate([own, np.broadcast_to(shape, (*own.shape[:2], len(shape)))], axis=2)
     starts = xp.clip(starts, layout.vector("lower")[None, None], layout.vector("upper")[None, None])

@@ -15,12 +15,11 @@ from jaxtyping import PyTree
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, take
-from jaxfactor._likelihood.stability import exponent
 from jaxfactor._search import drivers, stages
-from jaxfactor._search.recovery import Solvers
-from jaxfactor._search.search import normalised, task_for
+from jaxfactor._search.search import normalised
 from jaxfactor._search.solutions import Solutions, maximum, solution_at
 from jaxfactor._search.starting import traced_starts
+from jaxfactor._search.tasks import Effort, Solvers, task_for
 from jaxfactor._solver.types import Iterate, Solution, Task
 
 
@@ -35,7 +34,7 @@ def maximised(
     x: Array | None,
     fixed: np.ndarray,
     given: Array,
-    max_iter: int,
+    effort: Effort,
 ) -> Solutions:
     """Starts, search and normalisation. `given` is NaN where there is no start or fixed value."""
 
@@ -50,12 +49,12 @@ def maximised(
     solvers = Solvers(
         solver(drivers.solve_traced),
         solver(drivers.solve_invertible_traced),
-        lambda theta, _: exponent(likelihood, theta[0], y, x, np.int32(len(y)))[None],  # type: ignore[arg-type]
+        lambda function, theta, _: function(likelihood, theta[0], y, x, np.int32(len(y)))[None],
     )
     starts = traced_starts(specification, likelihood, fixed, given, y, x)
     samples = [Sample._make([y, x])]
     found = maximum(
-        specification, likelihood, samples, starts[None], given[None], fixed, solvers, max_iter
+        specification, likelihood, samples, starts[None], given[None], fixed, solvers, effort
     )
     found = take(found, 0)
     if found.information.shape[0] == len(given):

@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     KINKED = 9  # the gradient jumps here; never reported
     NO_STEP = 10  # a one-step estimator's step leads where the objective has no value
     NO_ROOT = 11  # a moment equation has none
+    HELD_BY_A_BURST = 12  # a maximum, but one that a few dates impose on the rest
 
 
 class Options(NamedTuple):

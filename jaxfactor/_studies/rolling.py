@@ -122,6 +122,7 @@ def rolling(
     suspect: str = "raise",
     bandwidth: float | None = None,
     max_iter: int = 200,
+    restarts: int = 0,
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Rolling:
@@ -143,6 +144,7 @@ def rolling(
         suspect: `"raise"`, `"skip"` or `"keep"`, as in `fit`. It applies to `y` as a whole.
         bandwidth: for `"ssp"` and `"sp"`, as a multiple of Silverman's rule.
         max_iter: the most steps from any one start.
+        restarts: how many further starts to try, beyond the model's own. They are seeded.
         executor: where the work runs, such as a Dask client's `get_executor()`.
         progress: whether to show a progress bar. By default one appears on long runs.
 
@@ -154,7 +156,8 @@ def rolling(
         (500,)
     """
     window, step = order("window", window, 1), order("step", step, 1)
-    expanding, options = flag("expanding", expanding), solver_options(missing, max_iter, "float64")
+    expanding = flag("expanding", expanding)
+    options = solver_options(missing, max_iter, "float64", restarts)
     check_executor(executor)
     table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
     if regressors is not None:

@@ -11,7 +11,7 @@ from jaxfactor._core.params import same_up_to_unit_axes
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._likelihood.sweeps import observation_scores
-from jaxfactor._search.search import by_row
+from jaxfactor._search.tasks import by_row
 from jaxfactor._statistics import nesting, passes, restrictions
 from jaxfactor.diagnostics._irregular import (
     IRREGULAR,

@@ -21,6 +21,9 @@ from jaxfactor.models._least_squares import hannan_rissanen, regress
 from jaxfactor.models._matrices import mean_products
 from jaxfactor.models._pieces import choice, flag, order, pushed, replaced
 
+_MODULUS = 0.8  # of the inverse roots of a start
+_FREQUENCIES = np.linspace(0, np.pi, 7)
+
 
 class Lags(NamedTuple):
     """Past deviations from `mu` and past residuals, newest first on the last axis."""
@@ -168,6 +171,18 @@ class ARMA(Module):
         xp, roots = namespace(start), np.array([0] * count + [0.9, -0.9])[None, :, None]
         ends = {"ar": roots * np.eye(1, self.ar), "ma": -roots * np.eye(1, self.ma)}
         return start | {name: xp.where(roots == 0, start[name], ends[name]) for name in ends}
+
+    def _cycles(self) -> Theta:
+        """Starts with a pair of roots that cancel, for the lowest orders that can have one.
+
+        The likelihood has a maximum at each frequency where the sample's spectrum has a bump.
+        """
+        if (self.ar, self.ma) != (2, 2):
+            return {}
+        first = np.append(2 * _MODULUS * np.cos(_FREQUENCIES), 0)
+        second = np.append(np.full(len(_FREQUENCIES), -(_MODULUS**2)), _MODULUS**2)
+        ar = np.column_stack([first, second])
+        return {"ar": ar, "ma": -ar}
 
     def _title(self) -> str:
         if self._orders:

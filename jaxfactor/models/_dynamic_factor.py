@@ -1,7 +1,7 @@
 """ARMA common and specific factors (Fiorentini and Sentana, 2009, equation 10 and appendix B)."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self, final
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jaxfactor._core.filter import EveryDate
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
-from jaxfactor._core.traits import StateSpace
+from jaxfactor._core.traits import SeveralMaxima, StateSpace
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, as_mean, stability
@@ -26,10 +26,11 @@ from jaxfactor.models._pieces import DYNAMICS, any_fixed_nonzero, choice, flag, 
 
 _LAGS = ("factor_ar", "specific_ar", "factor_ma", "specific_ma")
 _LONG_GAP = 100  # every longer one has the same filter
+_PERSISTENT, _ALTERNATING = 0.9, -0.5  # first lags of the distant starts
 
 
 @final
-class DynamicFactor(FactorModel):
+class DynamicFactor(FactorModel, SeveralMaxima):
     """y_t = mean + loadings @ x_t + u_t, with ARMA processes x_t and u_t, by the Kalman filter.
 
     The factors' innovations have unit variance, and those of u_t have variances `specific`. The
@@ -138,6 +139,33 @@ class DynamicFactor(FactorModel):
         starts = samples.by_length(self._dynamic_starts, loadings, specific)
         for prefix in self._prefixes:
             starts |= variances.starts(prefix, DYNAMICS[:1])
+        return starts
+
+    def distant_starts(self) -> Callable[[Samples], Theta] | None:
+        is_ambiguous = self.factors > 1 and self.factor_ar and not self.trends
+        return self._moved_dynamics if is_ambiguous else None
+
+    def _moved_dynamics(self, samples: Samples) -> Theta:
+        """A static model cannot tell which factor persists, or whether the specific terms do.
+
+        So one factor persists, in two rotations for the last; or none does; or the last alternates.
+        """
+        k = self.factors
+        first_lags = np.full((5, k), np.nan)
+        first_lags[[0, 1, 2], [0, -1, -1]] = _PERSISTENT
+        first_lags[3] = 0
+        first_lags[4, -1] = _ALTERNATING
+        usual = self.starts(samples)["loadings"]
+        loadings = usual[:, np.array([0, 0, min(1, usual.shape[1] - 1), 0, 0])]
+        shrinking = np.sqrt(1 - np.nan_to_num(first_lags) ** 2)  # keeps each factor's variance
+        lags = first_lags[..., None] * np.eye(1, self.factor_ar)
+        starts = {
+            "loadings": loadings * shrinking[None, :, None],
+            "factor_ar": lags.mT[..., None] * np.eye(k) if self.var else lags,
+        }
+        if self.specific_ar:
+            specific = np.array([0, 0, 0, 0.8, np.nan])[:, None, None]
+            starts["specific_ar"] = specific * np.eye(1, self.specific_ar)
         return starts
 
     def _dynamic_starts(

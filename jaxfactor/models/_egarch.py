@@ -10,17 +10,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._core.algebra import negligible
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Samples
 from jaxfactor._core.traits import EstimatedInSteps, Fitter
 from jaxfactor.models._arma import stability
+from jaxfactor.models._corners import nearest_corner
 from jaxfactor.models._pieces import DYNAMICS, by_sample, over_lags
 from jaxfactor.models._univariate import Univariate
 
 _MEAN_ABSOLUTE = math.sqrt(2 / math.pi)  # of a standard normal
 _MOST_GAMMA = 0.9999  # at 1 the news of one sign vanishes, and its derivative may be infinite
 _ON_A_CUSP = 1e-7  # standard deviations
+_ROUNDING = 1e-11  # standard deviations, within which a residual is zero
+_SHARP = 1.0  # the largest delta with cusps
 
 
 def _absolute(value: Array) -> Array:
@@ -161,7 +165,10 @@ class APARCH(Univariate, EstimatedInSteps):
     def _news(self, p: Theta, residual: Array, level: Array) -> Array:
         # The two signs' weights do not change with the date, so one power a date serves all lags.
         rise, fall = (p["alpha"] * _power(1 + sign * p["gamma"], p["delta"]) for sign in (-1, 1))
-        return jnp.where(residual < 0, fall, rise) * _power(_absolute(residual), p["delta"])
+        size = _power(_absolute(residual), p["delta"])
+        # On a cusp, the rounding of the residual would otherwise set the value and the derivatives.
+        least = jnp.exp(p["delta"] * math.log(negligible(_ROUNDING, size))) * level
+        return jnp.where(residual < 0, fall, rise) * jnp.where(size < least, 0, size)
 
     def _usual_news(self, p: Theta, level: Array) -> Array:
         delta = p["delta"]
@@ -209,10 +216,24 @@ class APARCH(Univariate, EstimatedInSteps):
 
     def cusps(self, samples: Samples, theta: Theta) -> Theta:
         """Below delta = 1 there is one wherever a residual is zero."""
-        if "mu" not in theta or self.in_mean or self.mean._orders or self.mean.x.asked:
-            return {}
-        nearest = samples.by_length(_nearest, theta["mu"])
-        return {"mu": samples.xp.where(theta["delta"] <= 1, nearest, np.nan)}
+        values = {}
+        if self._has_corners(samples):
+            values = nearest_corner(self.mean, samples, theta).values
+        elif "mu" in theta and not (self.in_mean or self.mean._orders or self.mean.x.asked):
+            values = {"mu": samples.by_length(_nearest, theta["mu"])}
+        is_sharp = theta["delta"] <= _SHARP
+        return {k: samples.xp.where(by_sample(is_sharp, v), v, np.nan) for k, v in values.items()}
+
+    def cusp_edges(self, samples: Samples, theta: Theta) -> Theta:
+        return nearest_corner(self.mean, samples, theta).edges if self._has_corners(samples) else {}
+
+    def _has_corners(self, samples: Samples) -> bool:
+        """Whether the residuals follow from the mean's lags or regressors alone."""
+        mean = self.mean
+        if self.in_mean or (mean._orders and samples.seen is not None):
+            return False
+        has_free = any(not samples.fixed[name].all() for name in mean._params(()))
+        return has_free and bool(mean._orders or mean.x.positions)
 
     def _own_constraint_names(self) -> tuple[str, ...]:
         return ("persistence <= 1",) * self.stationary

@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Samples
+from jaxfactor._core.traits import Nested
 from jaxfactor.models._arma import ARMA
-from jaxfactor.models._pieces import order
+from jaxfactor.models._pieces import order, replaced
 from jaxfactor.models._volatility import WithOwnState
 
 # phi, d and beta to start from, and the share of the variance that the weights then leave to omega.
@@ -105,6 +106,14 @@ class FIGARCH(WithOwnState):
             "d": d,
             "beta": beta,
         }
+
+    def nested(self, n_series: int) -> list[Nested]:
+        smaller = super().nested(n_series)
+        if self.arch:
+            smaller.append(Nested({"phi": 0.0}, replaced(self, arch=0)))
+        if self.garch:
+            smaller.append(Nested({"beta": 0.0}, replaced(self, garch=0)))
+        return smaller
 
     def _family(self) -> str:
         return f"FIGARCH({self.arch},d,{self.garch})"

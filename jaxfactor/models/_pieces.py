@@ -12,6 +12,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import is_built_in
 
 Choice = TypeVar("Choice")
@@ -65,6 +66,22 @@ def over_lags(total: ArrayLike, lags: int) -> np.ndarray:
     """Share sums among lags, on a new last axis, the first taking most."""
     shares = 0.3 ** np.arange(lags)
     return np.asarray(total)[..., None] * shares / (shares.sum() or 1)
+
+
+def last_at_zero(count: int) -> np.ndarray:
+    """As `Nested.held`, for a parameter that loses its last lag."""
+    return np.append(np.full(count - 1, np.nan), 0.0)
+
+
+def joined_starts(first: Theta, second: Theta) -> Theta:
+    """Two sets of (candidate, lag) starts for different parameters, each NaN for the other's."""
+    counts = [max(map(len, starts.values()), default=0) for starts in (first, second)]
+    after = {
+        k: np.pad(a, ((0, counts[1]), (0, 0)), constant_values=np.nan) for k, a in first.items()
+    }
+    return after | {
+        k: np.pad(a, ((counts[0], 0), (0, 0)), constant_values=np.nan) for k, a in second.items()
+    }
 
 
 def by_sample(values: AnyArray, like: AnyArray) -> AnyArray:

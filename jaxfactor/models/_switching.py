@@ -1,7 +1,7 @@
 """Regimes that follow a Markov chain, by Hamilton's (1989) filter."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, final
 
 import jax
@@ -13,10 +13,12 @@ from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
 from jaxfactor._core.model import DensityModel
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
-from jaxfactor._core.traits import MeanDynamics
+from jaxfactor._core.traits import MeanDynamics, Nested, Nesting, SeveralMaxima
 from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor.models._arma import ARMA, plain_mean
+from jaxfactor.models._garch import GARCH
 from jaxfactor.models._pieces import flag, kept, order, replaced
+from jaxfactor.models._regime_starts import unusual_regimes
 from jaxfactor.models._volatility import check_one_series
 
 # To start from: the chance of leaving a regime, the largest variance over the sample's, and the
@@ -33,7 +35,7 @@ class Regimes(NamedTuple):
 
 
 @final
-class MarkovSwitching(AbstractModel, MeanDynamics):
+class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima):
     """y_t = mu_k + sigma_k e_t in regime k, where the regimes follow a Markov chain.
 
     `transition` holds the probability of each move from one regime to another. The chain starts
@@ -97,19 +99,54 @@ class MarkovSwitching(AbstractModel, MeanDynamics):
         check_one_series(self, n_series)
         return _declaration(self)
 
+    def _in_units(self, samples: Samples, starts: Theta) -> Theta:
+        """(candidate, regime) starts for data of zero mean and unit variance, for these samples."""
+
+        def scaled(y: AnyArray, _: None) -> Theta:
+            mu = y.mean(axis=1, keepdims=True) * (self.mean != "zero")
+            variance = typical_squares(y - mu)[..., None]
+            mu = mu + variance**0.5 * starts["mu"][None] if self.mean == "switching" else mu[:, 0]
+            return {"mu": mu} | {k: variance * starts[k][None] for k in ("variance", "omega")}
+
+        return starts | samples.by_length(scaled)
+
     def starts(self, samples: Samples) -> Theta:
         k, switching = self.regimes, self.mean == "switching"
         leaving, ratio, gap = _STARTS[: 4 if switching and not self.garch else 2].T[..., None]
         ranks = np.linspace(-1, 1, k)[None]
+        variances = ratio**ranks / (1 + gap**2)
+        starts = {
+            "mu": gap * ranks,
+            "variance": variances,
+            "omega": variances * (1 - _ALPHA - _BETA),
+            "transition": np.tile(leaving / (k - 1), k * (k - 1)),
+        }
+        return self._in_units(samples, starts)
 
-        def own(y: AnyArray, _: None) -> Theta:
-            mu = y.mean(axis=1, keepdims=True) * (self.mean != "zero")
-            variance = typical_squares(y - mu)[..., None]
-            variances = variance * (ratio**ranks / (1 + gap**2))[None]
-            mu = mu + variance**0.5 * (gap * ranks)[None] if switching else mu[:, 0]
-            return {"mu": mu, "variance": variances, "omega": variances * (1 - _ALPHA - _BETA)}
+    def distant_starts(self) -> Callable[[Samples], Theta] | None:
+        if self.regimes == 2 and not self.garch:  # whose `starts` have a short-lived pair
+            return None
+        starts = unusual_regimes(self.regimes, self.mean == "switching", self.garch)
+        return lambda samples: self._in_units(samples, starts)
 
-        return samples.by_length(own) | {"transition": np.tile(leaving / (k - 1), k * (k - 1))}
+    def nested(self, n_series: int) -> list[Nested]:
+        """With a regime fewer, the last is never entered."""
+        k = self.regimes
+        left, entered = np.transpose(self._moves)
+        names = ["omega", "alpha", "beta"] if self.garch else ["variance"]
+        names += ["mu"] * (self.mean == "switching")
+        idle = dict.fromkeys(names, np.arange(k) == k - 1) | {"transition": left == k - 1}
+        fewer: AbstractModel = replaced(self, regimes=k - 1)
+        if k == 2:
+            lags = int(self.garch)
+            fewer = GARCH(lags, lags, "zero" if self.mean == "zero" else "constant")
+        smaller = [Nested({"transition": np.where(entered == k - 1, 0, np.nan)}, fewer, idle)]
+        if self.garch:
+            smaller.append(Nested({"alpha": 0.0, "beta": 0.0}, replaced(self, garch=False)))
+        return smaller
+
+    def is_unbounded(self) -> bool:
+        return True
 
     def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         names = ["omega", "alpha", "beta"] if self.garch else ["variance"]

@@ -7,7 +7,7 @@ The *level* is the variance, or its logarithm or a power. A family says what its
 
 import abc
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -21,10 +21,19 @@ from jaxfactor._core.filter import State
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
-from jaxfactor._core.traits import VarianceRecursion
+from jaxfactor._core.traits import Nested, VarianceRecursion
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._columns import Asked, Columns, as_columns
-from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, over_lags, replaced
+from jaxfactor.models._pieces import (
+    DYNAMICS,
+    choice,
+    flag,
+    joined_starts,
+    last_at_zero,
+    order,
+    over_lags,
+    replaced,
+)
 from jaxfactor.models._volatility import Volatility, check_one_series
 
 # Where the dynamics are weak, the highest maximum is often a level that drifts, with no alpha.
@@ -158,6 +167,39 @@ class Univariate(Volatility, VarianceRecursion):
         if self.garch and self.variance_x.asked and self._IS_POSITIVE and "omega" in starts:
             starts |= self._regressor_starts(samples, starts["omega"])
         return starts
+
+    def nested(self, n_series: int) -> list[Nested]:
+        """The first order is spared, since one of its starts is already close to ARCH(1)."""
+        smaller = super().nested(n_series)
+        if self.in_mean:
+            smaller.append(Nested({"premium": 0.0}, replaced(self, in_mean=None)))
+        if max(self.arch, self.garch) < 2:
+            return smaller
+        params = self._own_params()
+        if self.arch > 1:
+            held: Theta = {k: last_at_zero(self.arch) for k in ("alpha", "gamma") if k in params}
+            smaller.append(Nested(held, replaced(self, arch=self.arch - 1)))
+        if self.garch and params["beta"].shape == (self.garch,):  # IGARCH's last is no parameter
+            held = {"beta": last_at_zero(self.garch)}
+            smaller.append(Nested(held, replaced(self, garch=self.garch - 1)))
+        return smaller
+
+    def distant_starts(self) -> Callable[[Samples], Theta] | None:
+        """With several betas, a maximum often has all of their weight on the last."""
+        if self.garch < 2:
+            return super().distant_starts()
+        cycles = self.mean._cycles()
+
+        def starts(samples: Samples) -> Theta:
+            alpha = np.full((1, self.arch), DYNAMICS[0][0] / max(self.arch, 1))
+            beta = DYNAMICS[0][1] * np.eye(self.garch)[-1:]
+            late = self._own_starts(alpha, beta, samples.xp.ones((1, 1)), samples.given)
+            return joined_starts({name: late[name] for name in ("alpha", "beta")}, cycles)
+
+        return starts
+
+    def variance_premium(self) -> str | None:
+        return "premium" if self.in_mean == "variance" else None
 
     def _regressor_starts(self, samples: Samples, omega: AnyArray) -> Theta:
         """With no alpha the regressors take half of omega, or beta would have no effect."""

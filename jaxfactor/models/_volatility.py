@@ -3,7 +3,7 @@
 import abc
 import math
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
@@ -14,9 +14,9 @@ from jaxfactor._core.arrays import AnyArray, typical_squares
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
-from jaxfactor._core.traits import MeanDynamics
+from jaxfactor._core.traits import MeanDynamics, Nested, Nesting, SeveralMaxima
 from jaxfactor.models._arma import ARMA, as_mean
-from jaxfactor.models._pieces import kept, replaced
+from jaxfactor.models._pieces import kept, last_at_zero, replaced
 
 _PRESAMPLES = ("sample", "unconditional", "backcast")
 _BACKCAST_DECAY, _BACKCAST_LENGTH = 0.94, 75
@@ -30,7 +30,7 @@ def check_one_series(family: AbstractModel, n_series: int) -> None:
         )
 
 
-class Volatility(AbstractModel, MeanDynamics):
+class Volatility(AbstractModel, MeanDynamics, Nesting, SeveralMaxima):
     """`mean` and `presample` are described under `GARCH`."""
 
     mean: ARMA
@@ -94,6 +94,21 @@ class Volatility(AbstractModel, MeanDynamics):
 
     def takes_levels(self) -> bool:
         return self.mean._moves
+
+    def nested(self, n_series: int) -> list[Nested]:
+        """A lone AR(1) is spared: least squares starts it where a constant mean would lead."""
+        orders = self.mean._orders
+        if orders == {"ar": 1}:
+            return []
+        smaller = []
+        for name, lags in orders.items():
+            mean = replaced(self.mean, **{name: lags - 1})
+            smaller.append(Nested({name: last_at_zero(lags)}, replaced(self, mean=mean)))
+        return smaller
+
+    def distant_starts(self) -> Callable[[Samples], Theta] | None:
+        cycles = self.mean._cycles()
+        return (lambda samples: cycles) if cycles else None
 
     def n_mean_lags(self, fixed: Theta) -> int:
         return self.mean._n_estimated(fixed)

@@ -1,0 +1,51 @@
+"""Maxima that a burst of volatility holds in place, when the mean moves with the variance.
+
+Too large a variance then makes a large residual, and so a larger variance still. After a burst the
+recursion explodes unless the premium is small, or right to within a hair. A search stops against
+that wall, at a premium that the other dates reject.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfactor._core.arrays import namespace, possibly, replaced
+from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._search.tasks import Solvers, from_one_start
+from jaxfactor._solver.types import Solution, Status, Task
+
+_BEYOND = 1.5  # the multiple of the premium at which to look for the wall
+_CALM = 6  # a calm date's variance is below this multiple of the geometric mean
+_CLIPPED = 1.5  # the most that a standardised residual counts for, since the tails are fat
+_REJECTED = 2.5  # standard errors; one-sided, the size is 0.6%
+
+
+def calm_score(
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
+) -> Array:
+    """The t ratio of a further premium, beside a constant, among the calm dates."""
+    shocks = per_observation.standardised(likelihood, flat, y, x, length)[:, 0]
+    volatilities = per_observation.volatilities(likelihood, flat, y, x, length)[:, 0]
+    seen = (jnp.arange(len(y)) < length) & jnp.isfinite(shocks)
+    logs = 2 * jnp.log(volatilities)
+    calm = seen & (logs < logs.mean(where=seen) + float(np.log(_CALM)))
+    slopes = volatilities - 1 / (volatilities * (volatilities**-2).mean(where=calm))
+    terms = jnp.where(calm, slopes * jnp.clip(shocks, -_CLIPPED, _CLIPPED), 0)
+    return (terms.sum() / jnp.sqrt(terms @ terms)).astype(flat.dtype)
+
+
+def unless_held_by_a_burst(premium: int, task: Task, best: Solution, solvers: Solvers) -> Solution:
+    """`premium` is its place among the parameters. One evaluation clears an ordinary sample."""
+    xp = namespace(task)
+    theta = best.point.theta
+    converged = best.status == Status.CONVERGED
+    larger = replaced(theta, np.s_[:, premium], _BEYOND * theta[:, premium])
+    still = task._replace(max_iter=0 * task.max_iter)
+    beyond = solvers.solve(from_one_start(still, larger, converged))
+    at_wall = converged & (beyond.status == Status.BAD_START)
+    if not possibly(at_wall):
+        return best
+    scores = solvers.measure(calm_score, theta, at_wall) * xp.sign(theta[:, premium])
+    is_held = at_wall & (scores > _REJECTED)
+    return best._replace(status=xp.where(is_held, np.int32(Status.HELD_BY_A_BURST), best.status))

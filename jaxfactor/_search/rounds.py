@@ -1,0 +1,132 @@
+"""Running a plan's rounds, and keeping the best. It runs in NumPy or in JAX."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfactor._core.arrays import AnyArray, namespace, possibly, while_loop
+from jaxfactor._search.plans import Plan, Round
+from jaxfactor._search.tasks import by_row, curvatures
+from jaxfactor._solver.search import TIE
+from jaxfactor._solver.types import Solution, Status, Task
+
+_FAR_BELOW = 10.0  # in log-likelihood
+
+
+class _Standing(NamedTuple):
+    """For each sample and member, of the best point so far."""
+
+    value: AnyArray
+    converged: AnyArray
+    floor: AnyArray  # the highest maximum of a model that the member nests
+
+
+class _Progress(NamedTuple):
+    number: AnyArray
+    points: AnyArray
+    standing: _Standing
+    errors: AnyArray  # from one observation, at the maximum of the model's own starts
+    best: Solution
+
+
+def _wins(task: Task, new: _Standing, old: _Standing) -> AnyArray:
+    """As the solver chooses among its starts, but a maximum below the floor is not trusted."""
+    xp = namespace(task)
+    is_sound = new.converged & (new.value > new.floor - TIE)
+    was_sound = old.converged & (old.value > new.floor - TIE)
+    higher = new.value > old.value + TIE
+    surer = is_sound & ~was_sound & (new.value > old.value - TIE)
+    return xp.where(task.converged_first & (is_sound != was_sound), is_sound, higher | surer)
+
+
+def _errors(task: Task, solution: Solution) -> AnyArray:
+    """Zero for a parameter of which nothing is known."""
+    xp = namespace(task)
+    each = curvatures(solution.point.information) / xp.asarray(task.n_terms)[:, None]
+    return (1 / xp.sqrt(xp.where(each > 0, each, np.inf))).astype(task.starts.dtype)
+
+
+def _is_source(this: Round, values: AnyArray) -> AnyArray:
+    """As one row, the member from whose maximum the round starts, if it does."""
+    return (this.picks[0] == np.arange(values.shape[1]))[None]
+
+
+def _task_of(task: Task, this: Round, before: _Progress) -> Task:
+    """A start that is given in full is the only one, but for any restarts.
+
+    A nested maximum far below the best is no start: the way is long, and seldom leads higher.
+    """
+    xp = namespace(task)
+    shift = this.shift.astype(task.starts.dtype)[None] * before.errors
+    fixed = task.fixed | this.held[None]
+    wanted = task.usable[:, 0] & (before.best.status != Status.INFEASIBLE)
+    wanted &= task.movable.any(axis=1) | this.is_restart
+    values = before.standing.value
+    source = xp.where(_is_source(this, values), values, -np.inf).max(axis=1)
+    wanted &= (this.picks[0] >= values.shape[1]) | (source > values[:, this.member] - _FAR_BELOW)
+    later = task._replace(
+        starts=before.points[:, this.picks] + shift[:, None],
+        usable=wanted[:, None] & this.usable[None],
+        movable=~fixed,
+        fixed=fixed,
+    )
+    return by_row(xp.full(len(fixed), before.number == 0), task, later)
+
+
+def through_rounds(
+    plan: Plan | None,
+    solve: Callable[[Task], Solution],
+    task: Task,
+    blank: Solution,
+    every: AnyArray | bool = True,
+) -> Solution:
+    """The task itself and then, if `every`, the plan's other rounds.
+
+    `blank` has the shapes of a solution. In JAX `solve` is traced once, however many rounds.
+    """
+    if plan is None:
+        return solve(task)
+    xp = namespace(task)
+    rounds = Round._make(map(xp.asarray, plan.rounds))
+    members = np.arange(plan.n_members)
+    places = np.arange(plan.points.shape[1])
+
+    def run(before: _Progress) -> _Progress:
+        this = Round._make(column[before.number] for column in rounds)
+        is_first = before.number == 0
+        following = before._replace(number=before.number + 1)
+        part = _task_of(task, this, before)
+        if not (possibly(part.usable) or is_first):
+            return following
+        solution = solve(part)
+
+        standing = before.standing
+        old = _Standing._make(column[:, this.member] for column in standing)
+        is_source = _is_source(this, standing.value) & standing.converged
+        floor = xp.maximum(old.floor, xp.where(is_source, standing.value, -np.inf).max(axis=1))
+        value = xp.where(part.usable[:, 0], solution.point.value, -np.inf)
+        new = _Standing(value, part.usable[:, 0] & (solution.status == Status.CONVERGED), floor)
+        wins = is_first | _wins(task, new, old)
+
+        kept = by_row(wins, new, old._replace(floor=floor))
+        is_member = (this.member == members)[None]
+        written = wins[:, None, None] & (this.member == places)[None, :, None]
+        return following._replace(
+            points=xp.where(written, solution.point.theta[:, None], before.points),
+            standing=jax.tree.map(lambda a, b: xp.where(is_member, a[:, None], b), kept, standing),
+            errors=xp.where(is_first, _errors(task, solution), before.errors),
+            best=by_row(wins & (this.member == members[-1]), solution, before.best),
+        )
+
+    lowest = xp.full((len(task.starts), plan.n_members), -np.inf, task.starts.dtype)
+    first = _Progress(
+        number=xp.zeros((), np.int32),
+        points=plan.points,
+        standing=_Standing(lowest, xp.zeros(lowest.shape, bool), lowest),
+        errors=xp.zeros_like(task.starts[:, 0]),
+        best=blank,
+    )
+    count = xp.where(every, len(rounds.member), 1)
+    return while_loop(xp, lambda progress: progress.number < count, run, first).best
