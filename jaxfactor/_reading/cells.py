@@ -87,5 +87,11 @@ def coded(column: Column) -> tuple[np.ndarray, list[str]]:
     return encoded.indices.to_numpy(), as_text(encoded.dictionary).to_pylist()
 
 
+def release_memory() -> None:
+    """Hand back what pyarrow's pools keep for reuse, which an array of NumPy's cannot use."""
+    pa.default_memory_pool().release_unused()
+    pa.system_memory_pool().release_unused()
+
+
 def are_equal(one: Column, other: Column) -> bool:
     return as_text(one).equals(as_text(other))

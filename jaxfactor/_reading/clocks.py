@@ -71,7 +71,7 @@ def _are_serials(values: np.ndarray, origin: str) -> bool:
     dates = pd.DatetimeIndex(np.datetime64(origin) + days.astype("timedelta64[D]"))
     span = days[-1] - days[0]
     # A count that skips every seventh number is a run of trading days.
-    trading = 13 < span < 2 * len(days) and not (dates.dayofweek == 6).any()
+    trading = 13 < span < 2 * len(days) and not (dates.day_of_week == 6).any()
     weekly = days[0] > 366 and np.median(np.diff(days)) == 7
     daily = days[0] > 366 and days[-1] > _SERIALS[0] and span < 2 * len(days)
     return trading or weekly or daily or dates.is_month_start.all() or dates.is_month_end.all()

@@ -96,9 +96,7 @@ def parquet(file: IO[bytes]) -> Panel:
         frame = table.to_pandas(
             use_threads=False, split_blocks=True, self_destruct=True, date_as_object=False
         )
-    panel = _panel(frame)
-    pa.default_memory_pool().release_unused()
-    return panel
+    return _panel(frame)
 
 
 def _stata_parts(file: IO[bytes]) -> Iterator[pd.DataFrame]:

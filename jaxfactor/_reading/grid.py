@@ -11,7 +11,7 @@ from jaxfactor._reading import cells, limits, numbers
 
 PADDING = " \t\r\n\u00a0\u202f\u200b\ufeff\u3000\x1a"
 # These make a spreadsheet keep a value as text.
-_WRAPPED = rf"""^(?:="(.*)"|'(.*)'|'({numbers.NUMBER}))$"""
+_WRAPPED = rf"""^(?:="(.*)"|'(.*)'|'({numbers.NUMBER})?)$"""
 
 
 class Row(NamedTuple):
@@ -112,6 +112,6 @@ def stacked(parts: Iterable[Part], most_rows: int) -> Grid:
     def chunk(texts: pa.Array, height: int, j: int) -> pa.Array:
         return texts.slice(j * height, height) if j * height < len(texts) else empty[:height]
 
-    pa.default_memory_pool().release_unused()
+    cells.release_memory()
     columns = [pa.chunked_array([chunk(*part, j) for part in kept]) for j in range(width)]
     return Grid(columns, lines[:count], np.concatenate(lengths))

@@ -195,11 +195,12 @@ class Layout:
 
     def panel(self, block: Block, notices: list[str]) -> Panel:
         nearest = self._header_of(block)
-        header = nearest and self._above_notes(block, nearest)
+        header = self._above_notes(block, nearest) if nearest and self._header is not False else nearest
         if nearest and header and header != nearest and not self._header:
             notices.append(
                 f"the names are read from line {header.line}, and line {nearest.line} is left out "
-                f"as a note: {nearest.text!r}; header=True confirms this"
+                f"as a note: {nearest.text!r}; header=True confirms this, and header=False "
+                "takes the names from there"
             )
         spans = block.spans
         if header is None and self._header is None and block.above:

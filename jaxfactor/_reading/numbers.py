@@ -31,7 +31,7 @@ _EXPONENT = f"[eEdD][{_MINUS}+]?[0-9]{{1,3}}"
 _SUFFIX = "(?i: ?k| ?[mbt]n?)?"
 _POWERS = {"k": 3, "m": 6, "b": 9, "t": 12}
 _PARTS = re.compile(
-    f"(?P<digits>[.,]?[0-9][0-9.,{STORED_POINT}{_GROUPING}]*)"
+    f"(?P<digits>[.,{STORED_POINT}]?[0-9][0-9.,{STORED_POINT}{_GROUPING}]*)"
     f"(?:[ed](?P<minus>[{_MINUS}])?[+]?(?P<exponent>[0-9]+)|(?P<suffix>[kmbt]))?"
 )
 _LETTER_CODE = re.compile(r"[A-Z]|\.[A-Za-z]")  # of CRSP, SAS and Stata
@@ -40,10 +40,11 @@ _LONGEST = 80
 
 def _pattern(mark: str, suffix: str) -> str:
     other = "," if mark == "." else "."
-    fraction = f"(?:[{mark}{STORED_POINT}][0-9]*)?"
-    plain = f"(?:[0-9]+{fraction}|[{mark}][0-9]+)"
-    grouped = f"[1-9][0-9]{{0,2}}(?:[{other}{_GROUPING}][0-9]{{3}})+{fraction}"
-    digits = f"(?:{plain}{_EXPONENT}|(?:{plain}|{grouped}){suffix})"
+    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_GROUPING}][0-9]{{3}})+)"
+    point = f"[{mark}{STORED_POINT}]"
+    scientific = f"(?:[0-9]+(?:{point}[0-9]*)?|{point}[0-9]+){_EXPONENT}"
+    # A suffix follows a digit, since 7203.T is a ticker.
+    digits = f"(?:{scientific}|{whole}{point}|(?:{whole}|{whole}?{point}[0-9]+){suffix})"
     gap = "[ \t\u00a0\u202f\u2009]*"
     currency = f"{gap}(?:[$\u20ac\u00a3\u00a5]{gap})?"
     signed = f"(?:[{_MINUS}+]?{currency}|{currency}[{_MINUS}]){digits}|{currency}{digits}[{_MINUS}]"

@@ -127,7 +127,7 @@ def _are_digits_of_time(column: Column) -> bool:
     """HHMM or HHMMSS. Numbers that all have one or two digits count periods, unless they are 0."""
     column = cells.as_whole(column)
     counts = cells.where(column, "[0-9]{1,2}").all() and not cells.where(column, "0+").all()
-    possible = cells.where(column, "[0-9]{1,2}|[0-2]?[0-9]([0-5][0-9]){1,2}").all()
+    possible = cells.where(column, "[0-5]?[0-9]|[0-2]?[0-9]([0-5][0-9]){1,2}").all()
     return bool(possible and not counts)
 
 
@@ -152,8 +152,9 @@ def _when(panel: Panel, j: int) -> When:
 def _stem(panel: Panel, j: int) -> str:
     """What is left of a name such as Date.1 or AAA_date."""
     name = panel.names[j].lower()
-    for beside in panel.names[j + 1 : j + 2]:
-        name = re.sub(rf"(?<![a-z]){re.escape(beside.lower())}(?![a-z])", "", name)
+    beside = panel.names[j + 1].lower() if j + 1 < len(panel.names) else ""
+    if beside in name:
+        name = re.sub(rf"(?<![a-z]){re.escape(beside)}(?![a-z])", "", name)
     return re.sub(r"[\W\d_]|unnamed", "", name)
 
 

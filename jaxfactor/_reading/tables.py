@@ -296,6 +296,7 @@ class Table:
         dated = self._timeline(whens[0]) if len(whens) == 1 else None
         if dated:
             self._panel = self._panel.only(dated.kept)
+        cells.release_memory()
         if len(whens) < 2:
             places = self._without_clocks(places, dated and dated.times.local)
         ids = dated and self._identifiers(places, dated.times)

@@ -133,7 +133,7 @@ def read(
         stream.seek(0)
         size, lines = _measure(stream, sep)
         # A block costs 200 bytes for each column, and briefly several times its own size.
-        step = max(_LEAST_BLOCK, size // max(lines // 64, 32))
+        step = max(_LEAST_BLOCK, size // lines * min(max(lines // 32, 16), 64))
         stream.seek(0)
         if hinted:
             stream.readline()

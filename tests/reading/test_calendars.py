@@ -107,6 +107,8 @@ def test_numbers_that_only_look_like_dates(read):
     assert read(pd.DataFrame({"a": prices, "b": 0.5}).to_csv(index=False))["a"].size == 6
     codes = read("date,code,p\n" + "".join(f"{d:%F},00000{i},0.5\n" for d in DAYS for i in (1, 2)))
     assert list(codes) == ["000001", "000002"]
+    trend = "".join(f"{d:%F},{t},0.5\n" for t, d in enumerate(pd.date_range("2000", periods=120)))
+    assert list(read("date,time,p\n" + trend)) == ["time", "p"]
     periods = read("time,p\n" + "".join(f"{t},0.5\n" for t in range(1, 12_000)))
     assert periods.index.tolist() == list(range(1, 12_000))
 
@@ -170,6 +172,7 @@ def test_notes_under_the_names(read, header, noticed):
     if noticed:
         with pytest.warns(jf.DataWarning, match="names are read from line 1, .* as a note"):
             assert_series(read(text), DAYS)
+        assert_series(read(text, header=False), DAYS, header.rpartition(";")[2])
 
 
 def test_a_description_and_empty_flags(read):
@@ -210,6 +213,12 @@ def test_names_that_hardly_differ(read, twin):
             read(text, columns=columns)
     assert read(text, columns=["Acme Inc", twin]).count().tolist() == [13, 11]
     assert_series(read(text, columns="other"), DAYS, "other")
+
+
+def test_a_ticker_is_no_number_with_a_suffix(read):
+    with pytest.warns(jf.DataWarning, match=r"text are left out: \['ticker'\]"):
+        assert_series(read(table("date;ticker;p", DAYS, "{:%F};7203.T".format)), DAYS)
+    assert list(read("7203.T,6758.T\n0.5,0.25\n0.1,0.2\n")) == ["7203.T", "6758.T"]
 
 
 def test_an_empty_column_of_a_long_table_is_named(read):
