@@ -143,14 +143,14 @@ def others() -> Designs:
     theta |= {"beta": [0.9], "delta": 0.7}
     yield "APARCH, delta 0.7", simulated(APARCH(mean=ARMA(ar=1)), theta)
 
-    def regimes(count: int) -> pd.Series:
+    def regimes(count: int, dist: str) -> pd.Series:
         z = shocks((2000, count), 8)
         moves = np.random.default_rng(1).random(z.shape)
         wild = np.zeros(count, bool)
         for row, move in zip(z, moves, strict=True):
             wild = wild ^ (move < np.where(wild, 0.06, 0.03))
             row[:] = np.where(wild, -0.2 + 2 * row, 0.1 + 0.7 * row)
-        return coverage(MarkovSwitching(), z.T, [0.1, -0.2, 0.49, 4, 0.03, 0.06])
+        return coverage(MarkovSwitching(), z.T, [0.1, -0.2, 0.49, 4, 0.03, 0.06, 1 / 8], dist=dist)
 
     def bootstrap(count: int) -> pd.Series:
         """With a fifth of the samples, and 199 resamples of each."""
@@ -163,7 +163,8 @@ def others() -> Designs:
         ]
         return covered(np.array(limits), [0, 0.02, 0.08, 0.9], fits.params.columns)
 
-    yield "two normal regimes, t(8)", regimes
+    for dist in ("normal", "t"):
+        yield f"two regimes, t(8), {dist} fit", lambda count, dist=dist: regimes(count, dist)
     yield "bootstrap, t(5)", bootstrap
 
 

@@ -54,7 +54,7 @@ def intervals(
     if steps is not None and steps.slack is not None:
         place = estimates.likelihood.layout.slices[steps.targeted].start
         limits[:, place] = _of_targeted_variance(estimates, cov(), place, critical)
-    small = len(estimates.fixed) <= MOST_PROFILED and not estimates.is_compact
+    small = len(estimates.fixed) <= MOST_PROFILED
     if estimates.in_steps or not small or not estimates.likelihood.has_information:
         lost = weak.by_family(estimates, critical * se)[1]
         limits[lost] = np.column_stack(ranges(estimates.likelihood))[np.nonzero(lost)[1]]

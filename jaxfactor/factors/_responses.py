@@ -20,7 +20,8 @@ def impulse_responses(
     """The responses of a `VAR` or `SVAR` to shocks of one unconditional standard deviation.
 
     `value[h, i, j]` is that of series i to shock j after h dates, for h from 0 to `horizon`, and
-    `se` is by the delta method. A `VAR`'s shocks are those of Cholesky's root.
+    `se` is by the delta method. A `VAR`'s shocks are those of Cholesky's root. If the covariance is
+    constant, the default errors allow for ARCH in the shocks, but strong GARCH can outrun that.
 
     Args:
         fit: a fit or a batch of a `VAR` or `SVAR`.
