@@ -6,6 +6,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from jaxfactor._core.algebra import diagonal, finite, inverse_root
 from jaxfactor._core.arrays import AnyArray, namespace
@@ -20,7 +21,7 @@ from jaxfactor._statistics.weights import (
     whitening,
 )
 
-_DAMPING_DF = 8
+_HIGHEST_RANK = 0.975
 
 
 class Signals(NamedTuple):
@@ -179,8 +180,9 @@ def rival(
     before = earlier - y.mean(axis=0)
     earlier_signals = weights @ before.T
     if robust == "damped":
-        signals = signals * _damping(norms, n)[None]
-        earlier_signals = earlier_signals * _damping(((before @ white) ** 2).sum(axis=1), n)[None]
+        signals = signals * _damping(norms, norms, n)[None]
+        earlier_norms = ((before @ white) ** 2).sum(axis=1)
+        earlier_signals = earlier_signals * _damping(earlier_norms, norms, n)[None]
     cov = second_moments(signals.T)
     values = features.values(signals, cov)
     past = features.after(earlier_signals, cov, values)
@@ -192,6 +194,13 @@ def rival(
     return statistic, singular | (collinear & (form == "full" or robust in ("kurtosis", "damped")))
 
 
-def _damping(norms: AnyArray, n: int) -> AnyArray:
-    """The root of the weight that a t likelihood gives each date. It bounds every square."""
-    return ((n + _DAMPING_DF) / (_DAMPING_DF - 2 + norms)) ** 0.5
+def _damping(norms: AnyArray, sample: AnyArray, n: int) -> AnyArray:
+    """What takes each squared norm to the normal's of the same rank in the `sample`.
+
+    Normal data hardly move, so little power is lost. Their largest dates are held back too, since
+    even those make a test of so many cross-products reject too often.
+    """
+    xp = namespace(norms, sample)
+    ranks = np.minimum((np.arange(len(sample)) + 0.5) / len(sample), _HIGHEST_RANK)
+    normal = (2 * gammaincinv(n / 2, ranks)).astype(sample.dtype)
+    return (xp.interp(norms, xp.sort(sample), normal) / xp.where(norms == 0, 1, norms)) ** 0.5

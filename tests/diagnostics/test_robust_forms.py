@@ -87,6 +87,19 @@ def test_the_robust_forms_are_regressions_of_ones_on_their_moments():
         assert test.pvalue == pytest.approx(stretched(moments), abs=0.005), test.name
 
 
+def test_the_damped_vech_test_is_the_paper_s_on_dates_scaled_by_their_ranks():
+    y = factor_samples(1, 1200, 8, LOADINGS, SPECIFIC, nu=5)[0]
+    e = y - y.mean(axis=0)
+    norms = (e @ np.linalg.inv(e.T @ e / 1200) * e).sum(axis=1)
+    normal = stats.chi2.ppf(np.minimum((stats.rankdata(norms) - 0.5) / 1200, 0.975), 5)
+    e *= np.sqrt(normal / norms)[:, None]
+    squares = (e[:, :, None] * e[:, None])[:, *np.triu_indices(5)]
+    basis = np.linalg.qr(squares - squares.mean(axis=0))[0]
+    fit = jf.fit(StaticFactor(), y)
+    assert d.vech(fit).statistic == pytest.approx(1200 * ((basis[1:].T @ basis[:-1]) ** 2).sum())
+    assert d.vech(fit, presample=100 * y[:1]).statistic == pytest.approx(d.vech(fit).statistic, 0.1)
+
+
 def test_only_a_model_without_arch_gets_the_robust_ljung_box_test():
     assert "robust" not in d.ljung_box(jf.fit(GARCH(), Y)).name
     constant = jf.fit(GARCH(0, 0), Y)
