@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from jaxfactor._batches import mapping
 from jaxfactor._batches.estimates import Estimates
+from jaxfactor._batches.host import HostBatch
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jit
 from jaxfactor._core.devices import numerics
@@ -60,6 +61,10 @@ class Fits(Subject):
     def constraints(self, theta: AnyArray) -> tuple[AnyArray, AnyArray]:
         with numerics():
             return constraints_at(self.likelihood, np.asarray(theta), self.estimates.unbatched)
+
+    def batch(self, max_iter: int) -> HostBatch:
+        estimates = self.estimates
+        return HostBatch(estimates.samples, None, estimates.unbatched, max_iter)
 
     def holds(self, mask: AnyArray, otherwise: str) -> bool:
         return bool(mask.all())

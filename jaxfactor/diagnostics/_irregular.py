@@ -1,10 +1,13 @@
 """Nulls that leave a parameter unidentified, under which no statistic is chi-squared."""
 
 import numpy as np
+from scipy.special import chdtri
 
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.traits import Nesting
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.protocols import Fitted
+from jaxfactor._search.nesting import family_of
 from jaxfactor._statistics import restrictions
 from jaxfactor.diagnostics._subject import Subject
 
@@ -13,6 +16,13 @@ IRREGULAR = (
     "some parameters are not identified under the null, as with one regime, no GARCH or an absent "
     f"factor, so the statistic is not chi-squared; {BOOTSTRAP}"
 )
+NEARLY_IRREGULAR = (
+    "the fit is not clearly better than one in which the tested parameters are not identified, "
+    f"as with a regime fewer, so the statistic is not chi-squared; {BOOTSTRAP}"
+)
+# The gain over such a model has a heavier tail than the chi-squared, so the level is strict.
+_CLEARLY = 0.001
+_MAX_ITER = 200
 
 
 def unidentified_under_null(estimates: Fitted, tested: np.ndarray) -> np.ndarray:
@@ -35,3 +45,39 @@ def loses_identification(subject: Subject, null: Fitted, away: Fitted) -> AnyArr
     arrays = null.information, away.information, free & ~away.solution.unidentified
     lower_rank = subject.each(restrictions.loses_rank, *arrays, width=len(free))
     return lower_rank | named_as_lost(subject, null, away)
+
+
+def barely_identified(subject: Subject, used: AnyArray) -> AnyArray:
+    """Whether the data leave open a nested model in which some of the `used` parameters are idle.
+
+    Equal means in two regimes is a regular null only if there are two. The nearest null does
+    not show that, so the smaller model is fitted. A parameter counts with all of its entries, since
+    any of the regimes may be the idle one.
+    """
+    estimates = subject.estimates
+    theta = estimates.solution.theta
+    xp = namespace(theta)
+    barely = xp.zeros(len(theta), bool)
+    if not any(nested.idle for nested in Nesting.of(subject.model).nested(subject.n)):
+        return barely
+    layout = subject.likelihood.layout
+    family = family_of(subject.model, subject.likelihood, subject.fixed)
+    # An idle parameter on a bound, such as the chance of leaving a regime, may give no likelihood.
+    inside = xp.where(inference.at_bounds(estimates) == 0, theta, layout.vector("start")[None])
+    for position in family[-1].nests:
+        smaller = family[position]
+        held = smaller.held & ~subject.fixed
+        idle = held & np.isnan(smaller.values)
+        if not idle.any():
+            continue
+        given = xp.where(idle[None], inside, smaller.values[None])
+        given = xp.where(subject.fixed[None], theta, given).astype(theta.dtype)
+        fit = subject.batch(_MAX_ITER).maximised(
+            subject.model, subject.likelihood, subject.fixed | held, given
+        )
+        gain = 2 * (estimates.solution.loglik - fit.solution.loglik)
+        affected = np.zeros_like(idle)
+        for entries in layout.slices.values():
+            affected[entries] = idle[entries].any()
+        barely |= (used & affected[None]).any(axis=1) & (gain < chdtri(held.sum(), _CLEARLY))
+    return barely

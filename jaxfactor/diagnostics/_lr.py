@@ -15,6 +15,8 @@ from jaxfactor._search.tasks import by_row
 from jaxfactor._statistics import nesting, passes, restrictions
 from jaxfactor.diagnostics._irregular import (
     IRREGULAR,
+    NEARLY_IRREGULAR,
+    barely_identified,
     loses_identification,
     unidentified_under_null,
 )
@@ -195,6 +197,7 @@ def lr_test(
     irregular = irregular | loses_identification(large, null, large.estimates)
     lower = "the unrestricted fit is the lower; fit it again with start= the restricted estimates"
     faults = {"the restricted fit failed": ~both, lower: gain < 0, IRREGULAR: irregular}
+    faults[NEARLY_IRREGULAR] = barely_identified(large, (free if tested is None else tested)[None])
     statistic = 2 * gain
     if kind is not None:
         covariances = _covariances(small, large, null, tested, df, kind)

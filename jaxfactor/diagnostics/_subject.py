@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import Normal, SphericalFamily
-from jaxfactor._estimators.protocols import Fitted
+from jaxfactor._estimators.protocols import Batch, Fitted
 from jaxfactor._likelihood import wide
 from jaxfactor._likelihood.structure import of_constant_covariance
 from jaxfactor._likelihood.sweeps import observation_scores
@@ -67,6 +67,10 @@ class Subject(abc.ABC):
     @abc.abstractmethod
     def constraints(self, theta: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The values of the model's constraints, and their Jacobians."""
+
+    @abc.abstractmethod
+    def batch(self, max_iter: int) -> Batch:
+        """The samples, to be fitted again."""
 
     @abc.abstractmethod
     def holds(self, mask: AnyArray, otherwise: str) -> bool:

@@ -18,11 +18,12 @@ from jaxfactor._core.frames import from_polars
 from jaxfactor._core.tangents import tracing, without_derivative
 from jaxfactor._estimators.estimate import Estimate, with_covariance
 from jaxfactor._estimators.names import parameter_names
-from jaxfactor._estimators.traced_batch import TracedEstimates
+from jaxfactor._estimators.traced_batch import TracedBatch, TracedEstimates
 from jaxfactor._estimators.ynnpack import without_ynnpack
 from jaxfactor._likelihood import whole_samples
 from jaxfactor._likelihood.samples import n_regressors
 from jaxfactor._results.fits import Fit, FitBatch
+from jaxfactor._search.tasks import Effort
 from jaxfactor._statistics.fused import SHORTEST, fused, reads_the_filter, with_options
 from jaxfactor._statistics.passes import Dated
 from jaxfactor.diagnostics._fits import Fits
@@ -80,6 +81,9 @@ class Traced(Subject):
     def constraints(self, theta: AnyArray) -> tuple[AnyArray, AnyArray]:
         found = self.each(self.likelihood.constraints_and_jacobian, theta)
         return jax.tree.map(lambda a: a.astype(theta.dtype), found)
+
+    def batch(self, max_iter: int) -> TracedBatch:
+        return TracedBatch(self.estimates.samples, Effort(max_iter))
 
     def holds(self, mask: AnyArray, otherwise: str) -> bool:
         self.faults[otherwise] = ~mask

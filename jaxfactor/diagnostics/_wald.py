@@ -14,7 +14,13 @@ from jaxfactor._core.params import Theta
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.protocols import amended
 from jaxfactor._statistics.restrictions import nearest_null, wald
-from jaxfactor.diagnostics._irregular import IRREGULAR, loses_identification, named_as_lost
+from jaxfactor.diagnostics._irregular import (
+    IRREGULAR,
+    NEARLY_IRREGULAR,
+    barely_identified,
+    loses_identification,
+    named_as_lost,
+)
 from jaxfactor.diagnostics._result import SINGULAR, TestResult
 from jaxfactor.diagnostics._score import listed, one_sided_test
 from jaxfactor.diagnostics._subject import MOST_MOMENTS, Subject
@@ -154,6 +160,7 @@ def wald_test(
         faults={
             "the restrictions or their derivatives are not finite": ~finite.all(axis=1),
             IRREGULAR: irregular,
+            NEARLY_IRREGULAR: barely_identified(subject, (jacobian != 0).any(axis=1) & free),
             "the restrictions depend on parameters that are not identified": unknown.any(axis=1),
             f"the {kind!r} covariance is not positive definite; 'information' is": indefinite,
             f"{SINGULAR}: a restriction repeats others, or no free parameter moves it": singular,

@@ -216,6 +216,18 @@ def test_one_regime_is_refused():
     assert 0 < d.wald_test(two, lambda p: p["mu"][0] - p["mu"][1]).pvalue < 1
 
 
+@pytest.mark.long
+def test_equal_means_are_not_tested_in_regimes_that_may_be_one():
+    y = np.random.default_rng(0).normal(size=500)
+    two = jf.fit(MarkovSwitching(), y)
+    for call in (
+        lambda: d.wald_test(two, lambda p: p["mu"][0] - p["mu"][1]),
+        lambda: d.lr_test(jf.fit(MarkovSwitching(), y, fixed={"mu": 0.0}), two),
+    ):
+        with pytest.raises(ValueError, match=r"not identified.*bootstrap"):
+            call()
+
+
 @pytest.mark.exhaustive
 def test_hausman_takes_the_score_form_where_a_shape_is_on_its_bound(reference):
     y = reference("svars_USA.csv", index_col=0)
