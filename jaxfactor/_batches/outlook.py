@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from jaxfactor._batches import chunks
 from jaxfactor._batches.filters import Filter, batched
+from jaxfactor._batches.residuals import Residuals
 from jaxfactor._core import devices
 from jaxfactor._core.filter import State
 from jaxfactor._forecasts import paths, propagation
@@ -41,7 +42,7 @@ class Outlook:
     """The `horizon` dates after each sample of a filter. `x` is None or (B, horizon, K)."""
 
     filter: Filter
-    shocks: Shocks
+    shocks: Shocks | Residuals
     horizon: int
     x: np.ndarray | None
 
@@ -99,13 +100,14 @@ class Outlook:
         (count, size), goes_on = self._blocks(steps), steps < self.horizon
         states = [jax.tree.map(lambda a: np.broadcast_to(a, (size, *a.shape)), start)] * count
         out = np.empty((steps, width, count, size))
+        source = self.shocks.source(row)
         for stretch, first in enumerate(range(0, self.horizon, steps)):
             dates = np.arange(first, first + steps)
             own = None if x is None else x.take(dates, axis=0, mode="clip")
             for block in range(count):
-                shocks = self.shocks.draw(row, stretch * count + block, size, steps)
+                shocks = source.draw(stretch * count + block, size, steps)
                 y, states[block] = paths.returns(
-                    likelihood, goes_on, flat, states[block], own, shocks
+                    likelihood, goes_on, flat, states[block], own, source.mixing, shocks
                 )
                 kept = np.asarray(y) if weights is None else (np.asarray(y) @ weights)[..., None]
                 out[:, :, block] = kept.transpose(1, 2, 0)
@@ -118,11 +120,11 @@ class Outlook:
         count, size = self._blocks(self.horizon, min(fewer, wanted))
         totals = [np.zeros(())] * 3
         largest = 0 * centres
+        source = self.shocks.source(row)
         for block in range(count):
-            shocks = self.shocks.draw(row, block, size, self.horizon)
-            *found, most = map(
-                np.asarray, paths.averages(likelihood, *self._start(row), centres, shocks)
-            )
+            shocks = source.draw(block, size, self.horizon)
+            averages = paths.averages(likelihood, *self._start(row), centres, source.mixing, shocks)
+            *found, most = map(np.asarray, averages)
             totals = [total + own for total, own in zip(totals, found, strict=True)]
             largest = np.maximum(largest, most)
         gaps, squares, covs = (np.asarray(total) / count for total in totals)

@@ -12,7 +12,8 @@ from jaxfactor._batches import resampling
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._batches.outlook import Outlook
-from jaxfactor._forecasts.shocks import Shocks
+from jaxfactor._batches.residuals import Residuals
+from jaxfactor._distributions import Normal
 from jaxfactor._likelihood.samples import Sample
 
 _NUMBERS_AT_ONCE = 2**22
@@ -35,19 +36,21 @@ class Uncertainty:
         """One sample's, at the estimates of each resample that converged."""
         estimates, shocks = self.estimates.one(row), own.shocks
         likelihood, sample = estimates.likelihood, estimates.samples[0]
-        historical = shocks.history is not None
-        from_residuals = historical or resampling.prefers_residuals(estimates)
+        historical = isinstance(shocks, Residuals)
+        # A Gaussian fit has tails by default, also where its residuals are too few to resample.
+        by_default = (
+            isinstance(shocks, Residuals) and shocks.pareto and isinstance(likelihood.dist, Normal)
+        )
+        from_residuals = (historical and not by_default) or resampling.prefers_residuals(estimates)
         source = resampling.source_of(estimates, from_residuals)
         thetas: list[np.ndarray] = []
-        history: list[np.ndarray] | None = [] if historical else None
+        resamples: list[Sample | None] = []
         parts = min(self.reps, -(-self.reps * sample.y.size // _NUMBERS_AT_ONCE))
         for numbers in np.array_split(np.arange(self.reps), parts):
             found = resampling.refitted(estimates, source, shocks.seed, numbers)
             thetas += list(found.solution.theta[found.converged])
-            if history is not None and found.converged.any():
-                history += map(
-                    resampling.complete_rows, resampling.residuals(found)[found.converged]
-                )
+            if historical:
+                resamples += [found.samples[i] for i in np.flatnonzero(found.converged).tolist()]
         if not thetas:
             return None
         theta, count = np.array(thetas), len(thetas)
@@ -55,6 +58,8 @@ class Uncertainty:
         if pieces := [piece for batch in self.since if (piece := batch[row]) is not None]:
             filter = filter.continued([_joined(pieces)] * count)
         x = None if own.x is None else np.broadcast_to(own.x[row], (count, *own.x.shape[1:]))
-        return Outlook(
-            filter, Shocks(likelihood, theta, history, shocks.paths, shocks.seed), own.horizon, x
-        )
+        if isinstance(shocks, Residuals):
+            shocks = dataclasses.replace(shocks, fitted=Filter(likelihood, theta, resamples, False))
+        else:
+            shocks = dataclasses.replace(shocks, theta=theta, samples=[sample] * count)
+        return Outlook(filter, shocks, own.horizon, x)

@@ -29,8 +29,8 @@ def _options(given: Namespace) -> dict[str, Any]:
 
 
 def read(given: Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    if given.simple and not given.prices:
-        raise ValueError("--simple goes with --prices")
+    if given.simple and not given.prices and given.percent is None:
+        raise ValueError("--simple goes with --prices, or else with --percent or --no-percent")
     if given.gaps and not given.prices:
         raise ValueError("--gaps goes with --prices")
     picks = {name: _typed(getattr(given, name)) for name in ("sheet", "panel", "series", "values")}

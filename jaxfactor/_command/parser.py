@@ -62,7 +62,8 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--from", "--start", dest="first", metavar="DATE", help="the first date, as in 1953-01")
     add("--to", "--end", dest="last", metavar="DATE", help="the last date, included")
     add("--prices", action="store_true", help="turn prices into log returns, in percent")
-    add("--simple", action="store_true", help="with --prices, take simple returns")
+    simple = "take simple returns from --prices, or say that the file holds them"
+    add("--simple", action="store_true", help=simple)
     gaps = "with --prices, the return after a missing price; by default it spans the gap"
     add("--gaps", choices=("missing", "span"), help=gaps)
     missing = "skip the missing cells, or drop the rows that have any"
@@ -122,7 +123,9 @@ def parser() -> argparse.ArgumentParser:
             add("--level", type=float, default=0.01, help="of the value at risk; by default 0.01")
             add("--weights", metavar="W1,W2", help="a portfolio's, in the order of the series")
             add("--future", metavar="FILE", help="the regressors of the steps ahead")
-            add("--historical", action="store_true", help="draw shocks from the fit's residuals")
+            shocks = "where the shocks come from; by default evt for a Gaussian fit"
+            add("--risk", choices=("parametric", "historical", "evt"), help=shocks)
+            add("--historical", action="store_true", help="the same as --risk historical")
             add("--seed", type=int, default=0, help="for what is simulated")
         add = command.add_argument_group("output").add_argument
         add("--json", action="store_true", help="print JSON in place of a table")

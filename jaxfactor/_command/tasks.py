@@ -14,7 +14,14 @@ import jaxfactor as jf
 from jaxfactor._command import choices, data
 from jaxfactor._command.output import Report, tabulated
 from jaxfactor._data.tables import date_text
+from jaxfactor._forecasts.holding import Compounded, Holding, Summed
 from jaxfactor._results.summary import fit_title
+
+_SHOCKS = {
+    "parametric": "the fitted distribution",
+    "historical": "the residuals",
+    "evt": "the residuals with Pareto tails",
+}
 
 
 def _keep_compiled_code() -> None:
@@ -33,6 +40,8 @@ def run(given: Namespace, y: pd.DataFrame, x: pd.DataFrame | None) -> Report:
         jax.config.update("jax_enable_compilation_cache", False)
     else:
         _keep_compiled_code()
+    if given.command == "forecast" and given.historical and given.risk not in (None, "historical"):
+        raise ValueError(f"--historical contradicts --risk {given.risk}")
     future = data.future(given, x) if given.command == "forecast" else None
     estimate: Any = jf.fit_batch if given.command == "batch" else jf.fit
     fixed = choices.assignments("--fixed", given.fixed)
@@ -93,7 +102,7 @@ def _forecast(fit: jf.Fit, report: Report, given: Namespace, x: pd.DataFrame | N
         weights = given.weights and [float(own) for own in data.listed(given.weights)]
     except ValueError:
         raise ValueError(f"--weights takes numbers, as in 0.6,0.4; got {given.weights!r}") from None
-    method = "historical" if given.historical else None
+    method = "historical" if given.historical else given.risk
     ahead = fit.forecast(given.horizon, x, method=method, seed=given.seed)
     found: dict[str, pd.Series] = {"mean": ahead.mean, "volatility": ahead.volatility}
     if weights:
@@ -103,8 +112,10 @@ def _forecast(fit: jf.Fit, report: Report, given: Namespace, x: pd.DataFrame | N
         mean = np.reshape(np.asarray(ahead.mean), (given.horizon, -1)) @ own
         moments = {"mean": mean, "volatility": np.sqrt(cov @ own @ own)}
         found = {name: pd.Series(values, found["mean"].index) for name, values in moments.items()}
-    found["value_at_risk"] = ahead.value_at_risk(given.level, weights)
-    found["expected_shortfall"] = ahead.expected_shortfall(given.level, weights)
+    unit = 1 if given.percent is False else 100
+    holding: Holding = Compounded(unit) if given.simple else Summed(cumulative=True)
+    found["value_at_risk"] = ahead._loss("quantile", given.level, weights, holding)
+    found["expected_shortfall"] = ahead._loss("tail_mean", given.level, weights, holding)
     dated = isinstance(fit._labels[0].dates, pd.DatetimeIndex)
     origin = date_text(ahead.origin) if dated else f"row {ahead.origin}"
     dates = list(map(date_text, ahead.dates)) if dated and ahead.dates is not None else None
@@ -120,9 +131,16 @@ def _forecast(fit: jf.Fit, report: Report, given: Namespace, x: pd.DataFrame | N
         k: {s: c.tolist() for s, c in v.items()} if several else v.tolist()
         for k, v in found.items()
     }
+    method = method or fit._for_risk
+    facts |= {"risk": method, "compounded": given.simple}
+    total = "the compounded simple returns" if given.simple else "the sum of the log returns"
     notes = [
-        f"Step 1 is the first date after {origin}. The risk is that of the sum of the returns up "
-        f"to each step, at level {given.level:g}, and is simulated beyond step 1."
+        f"Step 1 is the first date after {origin}. The risk is that of {total} up to each step, at "
+        f"level {given.level:g}, from {_SHOCKS[method]}, and is simulated beyond step 1."
     ]
+    if not (given.simple or given.prices) and given.horizon > 1:
+        notes.append(
+            "If the file holds simple returns, pass --simple with --percent or --no-percent."
+        )
     title = f"Forecast of {'a portfolio under ' * bool(weights)}{fit_title(fit)}"
     return Report(tabulated(title, table, notes), table, report.facts | facts, True)

@@ -124,13 +124,26 @@ def log_density(model: Declaration, p: Theta, state: State, y: Array, x: Array |
     return value.reshape(())
 
 
+def chances_below(
+    model: Declaration, p: Theta, state: State, y: Array, x: Array | None
+) -> Float[Array, " N"]:
+    """A `DensityModel`'s distribution function of each series, at one date."""
+    chances = jnp.asarray(called(model, "cdf", p, state, _as_shown(y), x), y.dtype)
+    if chances.size != y.size:
+        raise ValueError(
+            f"the model's cdf returned shape {chances.shape}; it must return one probability for "
+            f"each of the {len(y)} series"
+        )
+    return chances.reshape(y.shape)
+
+
 def drawn(
     model: Declaration, key: Array, p: Theta, state: State, x: Array | None, n_series: int | None
 ) -> Float[Array, " N"]:
     """One date's draw from a `DensityModel`."""
     if "sample" not in model._functions:
         raise ValueError(
-            "simulation, forecasts, risk and the bootstrap draw from the model, so give the "
+            "simulation, forecasts and the bootstrap draw from the model, so give the "
             "DensityModel sample=, a function of (key, p, state, x)"
         )
     y = jnp.atleast_1d(as_float(called(model, "sample", key, p, state, x)))

@@ -17,6 +17,7 @@ Function: TypeAlias = Callable[..., PyTree]
 
 SIGNATURES = {
     "logpdf": "p, state, y, x",
+    "cdf": "p, state, y, x",
     "mean": "p, state, x",
     "cov": "p, state, x",
     "shape": "p, state, x",
@@ -158,8 +159,11 @@ class DensityModel(Declaration):
         init: `(p)` to the first date's state.
         constraints: `(p)` to an array whose every element must be at least zero.
         presample: `(p, y, x)` to the first date's state, from the whole sample.
-        sample: `(key, p, state, x)` to one draw of y. Simulation, forecasts, risk and the bootstrap
+        sample: `(key, p, state, x)` to one draw of y. Simulation, forecasts and the bootstrap
             need it.
+        cdf: `(p, state, y, x)` to the probability of an observation of at most y, for any y. For
+            several series it gives each one's own, as (N,). One-step risk and `pit` then come from
+            it. Without it they come from integrating one series' density, or else from draws.
         mean: `(p, state, x)` to that density's mean. It never enters the likelihood, but gives a
             fit its `conditional_mean`, and makes forecasts more precise.
         cov: likewise its covariance, which gives a fit its `volatility`.
@@ -175,6 +179,7 @@ class DensityModel(Declaration):
 
     logpdf: Function = eqx.field(static=True)
     sample: Function | None = eqx.field(static=True)
+    cdf: Function | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -186,6 +191,7 @@ class DensityModel(Declaration):
         constraints: signatures.Constraints | None = None,
         presample: signatures.Presample | None = None,
         sample: signatures.Draw | None = None,
+        cdf: signatures.Cdf | None = None,
         mean: signatures.Mean | None = None,
         cov: signatures.Cov | None = None,
         skip: signatures.Skip | None = None,
@@ -194,7 +200,7 @@ class DensityModel(Declaration):
             raise ValueError("a DensityModel with cov needs its mean too")
         recursion = {"update": update, "init": init, "presample": presample, "skip": skip}
         others = {"constraints": constraints, "sample": sample, "mean": mean, "cov": cov}
-        super().__init__(params, {"logpdf": logpdf}, **recursion, **others)
+        super().__init__(params, {"logpdf": logpdf}, **recursion, **others, cdf=cdf)
 
 
 def as_specification(model: object) -> AbstractModel:

@@ -13,14 +13,14 @@ ROOTS = ("cholesky", "symmetric", "model")
 
 
 @singly_on_cpu
-def _spectrum(matrix: Array) -> tuple[Array, Array]:
+def spectrum(matrix: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix)
     return jnp.sqrt(values), vectors
 
 
 @jax.custom_jvp
 def _symmetric_root(matrix: Array) -> Array:
-    roots, vectors = _spectrum(matrix)
+    roots, vectors = spectrum(matrix)
     return (vectors * roots[None]) @ vectors.T
 
 
@@ -31,7 +31,7 @@ def _symmetric_root_jvp(
 ) -> tuple[Array, Array]:
     """R dR + dR R = dSigma. Unlike the eigenvectors' derivative, this allows equal eigenvalues."""
     root = _symmetric_root(*primals)
-    roots, vectors = _spectrum(lax.stop_gradient(primals[0]))
+    roots, vectors = spectrum(lax.stop_gradient(primals[0]))
 
     def solve(_: object, change: Array) -> Array:
         return vectors @ (vectors.T @ change @ vectors / (roots[:, None] + roots[None])) @ vectors.T

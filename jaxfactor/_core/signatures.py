@@ -32,6 +32,10 @@ class LogDensity(Protocol):
     def __call__(self, p: Theta, state: PyTree, y: Observation, x: Regressors, /) -> ArrayLike: ...
 
 
+class Cdf(Protocol):
+    def __call__(self, p: Theta, state: PyTree, y: Observation, x: Regressors, /) -> ArrayLike: ...
+
+
 class Draw(Protocol):
     def __call__(self, key: Array, p: Theta, state: PyTree, x: Regressors, /) -> ArrayLike: ...
 

@@ -53,6 +53,8 @@ def at_one_date(model: Declaration, p: Theta, state: State, y: Array, x: Array |
         found["shape"] = filtering.moving_shape(model, p, state, x)
     if "logpdf" in given:
         found["logpdf"] = filtering.log_density(model, p, state, y, x)
+    if "cdf" in given:
+        found["cdf"] = filtering.chances_below(model, p, state, y, x)
     if "sample" in given:
         key = jax.random.key(0, impl="threefry2x32")
         found["sample"] = filtering.drawn(model, key, p, state, x, len(y))

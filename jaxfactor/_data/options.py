@@ -5,6 +5,10 @@ import numbers
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxfactor._batches.residuals import Residuals
+from jaxfactor._data.warnings import DataWarning, warn
+from jaxfactor._distributions import Normal
+from jaxfactor._forecasts.empirical import FEWEST_FOR_A_TAIL
 from jaxfactor._forecasts.shocks import Shocks
 
 
@@ -29,19 +33,38 @@ def check_missing(missing: str) -> None:
         raise ValueError(f"missing must be 'raise', 'drop' or 'skip', got {missing!r}")
 
 
-def tail_level(level: float, shocks: Shocks, simulated: bool) -> float:
-    """The probability of a loss, which any draws behind it must be enough to resolve."""
+def tail_level(level: float) -> float:
+    """The probability of a loss."""
     if (level := probability("level", level)) > 0.5:
         raise ValueError(
             f"level is the probability of the loss, so for {100 * level:g}% confidence pass "
             f"{1 - level:.10g}; for a short position pass negative weights"
         )
-    if shocks.history is not None:
-        count = min((len(own) for own in shocks.history if len(own)), default=np.inf)
-        if level * count < 1:
-            raise ValueError(f"{count} residuals are too few for a quantile at level {level:g}")
-    elif not shocks.has_marginal:
-        simulated = True
-    if simulated and level * shocks.paths < 10:
-        raise ValueError(f"{shocks.paths} paths are too few for a quantile at level {level:g}")
     return level
+
+
+def check_residuals(
+    shocks: Shocks | Residuals, weights: np.ndarray | None, level: float | None
+) -> None:
+    """Any residuals behind a quantile must be enough to resolve it."""
+    if not isinstance(shocks, Residuals):
+        return
+    counts = shocks.counts(weights)
+    if not shocks.pareto:
+        if level is not None and (level * counts < 1).any():
+            raise ValueError(
+                f"{counts.min()} residuals are too few for a quantile at level {level:g}; "
+                "method='evt' gives them a tail"
+            )
+        return
+    short = counts < FEWEST_FOR_A_TAIL
+    if not short.any():
+        return
+    reason = f"{counts.min()} residuals are too few for a tail, which needs {FEWEST_FOR_A_TAIL}"
+    if not isinstance(shocks.fitted.likelihood.dist, Normal):
+        raise ValueError(f"{reason}; use method='parametric'")
+    which = f" of {short.sum()} of the {short.size} series" * (short.size > 1)
+    warn(
+        f"{reason}, so the risk{which} is the normal's, and is too low if the tails are fat",
+        DataWarning,
+    )

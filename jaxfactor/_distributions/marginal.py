@@ -41,10 +41,21 @@ class Marginal(Protocol):
     def tail_mean(self, level: float) -> float:
         """The mean below the quantile."""
 
+    def partial_mean(self, z: np.ndarray) -> np.ndarray:
+        """The expectation of the shock where it lies below z, and of zero elsewhere."""
+
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points and their probabilities, for the expectation of a smooth function."""
+
 
 def rule_for_one_side() -> tuple[np.ndarray, np.ndarray]:
     """Points and weights for an integral over the positive numbers."""
     return _POINTS.ravel(), np.outer(_HALF, _WEIGHTS).ravel()
+
+
+def _both_sides(densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    points, weights = rule_for_one_side()
+    return np.append(-points, points), densities.ravel() * np.tile(weights, 2)
 
 
 def _special() -> ModuleType:
@@ -66,14 +77,24 @@ class _Student(NamedTuple):
             return _special().ndtri(level)
         return _special().stdtrit(1 / self.eta, level) * math.sqrt(1 - 2 * self.eta)
 
+    def _density(self, z: np.ndarray) -> np.ndarray:
+        if not self.eta:
+            return np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        spread = 1 / self.eta - 2
+        peak = _special().poch(0.5 / self.eta, 0.5) / math.sqrt(math.pi * spread)
+        return peak * np.exp(-(1 / self.eta + 1) / 2 * np.log1p(z * z / spread))
+
+    def partial_mean(self, z: np.ndarray) -> np.ndarray:
+        return -self._density(z) * (1 + (z * z - 2) * self.eta) / (1 - self.eta)
+
     def tail_mean(self, level: float) -> float:
-        square, eta = self.quantile(level) ** 2, self.eta
-        if not eta:
-            return -math.exp(-square / 2) / math.sqrt(2 * math.pi) / level
-        spread = 1 / eta - 2
-        peak = _special().poch(0.5 / eta, 0.5) / math.sqrt(math.pi * spread)
-        decay = math.exp(-(1 / eta - 1) / 2 * math.log1p(square / spread))
-        return -peak * decay * (1 - 2 * eta) / (1 - eta) / level
+        return float(self.partial_mean(np.asarray(self.quantile(level)))) / level
+
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        return _both_sides(np.array([self._density(_POINTS)] * 2))
+
+
+STANDARD_NORMAL: Marginal = _Student(0.0)
 
 
 class _Outward:
@@ -104,6 +125,7 @@ class _Tabulated:
     """`sides` holds the density at -`_POINTS` and at `_POINTS`."""
 
     def __init__(self, sides: np.ndarray) -> None:
+        self._sides = sides
         self._mass = [_Outward(side) for side in sides]
         self._moment = [_Outward(side * _POINTS) for side in sides]
 
@@ -114,10 +136,15 @@ class _Tabulated:
         left, right = self._mass
         return -left.inverse(level) if level < left(0.0) else right.inverse(1 - level)
 
-    def tail_mean(self, level: float) -> float:
+    def partial_mean(self, z: np.ndarray) -> np.ndarray:
         """The mean is zero, so the moment below a point is minus the moment above it."""
-        point = self.quantile(level)
-        return -float(self._moment[int(point > 0)](abs(point))) / level
+        return -np.where(z > 0, self._moment[1](z), self._moment[0](-z))
+
+    def tail_mean(self, level: float) -> float:
+        return float(self.partial_mean(np.asarray(self.quantile(level)))) / level
+
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        return _both_sides(self._sides)
 
 
 @jitted(2)

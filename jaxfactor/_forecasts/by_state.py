@@ -1,7 +1,8 @@
 """Risk where each date has a distribution of its own, so that no one shock serves all dates."""
 
 import dataclasses
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 import jax
@@ -10,13 +11,20 @@ from jaxtyping import Array
 
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
+from jaxfactor._distributions.laws import KnownLaws, Law
+from jaxfactor._distributions.marginal import marginal
+from jaxfactor._forecasts.declared_laws import Dates, FromCdf, from_density
 from jaxfactor._forecasts.measures import Measure, exposures, measured, of_draws
 from jaxfactor._forecasts.shocks import Shocks
+from jaxfactor._likelihood.functions import as_given
 from jaxfactor._likelihood.general import MovingShape
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import take
+from jaxfactor._likelihood.samples import Sample, take
 
+_LOG = logging.getLogger("jaxfactor")
 _DRAWS_AT_ONCE = 2**22
+_DATES_AT_ONCE = 1024
+_TRIAL_DRAWS = 100  # that tell a model of counts from one of rounded data
 
 
 @jitted(2)
@@ -51,49 +59,139 @@ def _returns(
     return jax.vmap(date, axis_size=n_dates)(states, x)
 
 
-def _draws_by_date(
-    shocks: Shocks,
-    row: int,
-    states: State,
-    x: np.ndarray | None,
-    weights: np.ndarray | None,
-    count: int,
-) -> Iterator[np.ndarray]:
-    likelihood, noise = shocks.likelihood, jax.device_put(shocks.pool(row))
-    most = max(1, _DRAWS_AT_ONCE // (len(noise) * likelihood.n_series))
-    size = min(most, 1 << (count - 1).bit_length())  # few sizes, as each is compiled
-    for first in range(0, count, size):
-        own = take((states, x), np.minimum(first + np.arange(size), count - 1))
-        found = _returns(likelihood, size, shocks.theta[row], *own, weights, noise)
-        yield from np.asarray(found)[: count - first]
+@dataclasses.dataclass(frozen=True, eq=False)
+class ByState:
+    """`count` dates of the sample in this `row`. They lie in `recent`, or follow it."""
+
+    shocks: Shocks
+    row: int
+    recent: Sample
+    states: State
+    x: np.ndarray | None
+    count: int
+
+    def measured(
+        self, measure: Measure, at: np.ndarray | float, weights: np.ndarray | None
+    ) -> np.ndarray:
+        """(count, M). `at` is a level, or for the `cdf` each date's (count, M) returns."""
+        likelihood = self.shocks.likelihood
+        if self.shocks.has_marginal:
+            return self._of_moving_shape(measure, at, weights)
+        if likelihood.has_information or (weights is not None and np.count_nonzero(weights) > 1):
+            return self._of_draws(measure, at, weights)
+        if isinstance(self.shocks.specification, KnownLaws):
+            flat = self.shocks.theta[self.row]
+            p, shape = likelihood.split(flat)
+            shock = marginal(likelihood.dist, np.asarray(shape), 1)
+            return _of_laws(
+                self.shocks.specification._laws(p, self.states, shock), measure, at, weights
+            )
+        parts = []
+        for first in range(0, self.count, _DATES_AT_ONCE):
+            dates = np.arange(first, min(first + _DATES_AT_ONCE, self.count))
+            states, x = take((self.states, self.x), dates)
+            part = dataclasses.replace(self, states=states, x=x, count=len(dates))
+            parts.append(
+                part._of_density(measure, at[dates] if isinstance(at, np.ndarray) else at, weights)
+            )
+        return np.concatenate(parts)
+
+    def _of_moving_shape(
+        self, measure: Measure, at: np.ndarray | float, weights: np.ndarray | None
+    ) -> np.ndarray:
+        shocks = self.shocks
+        likelihood = cast(MovingShape, shocks.likelihood)
+        flat = shocks.theta[self.row]
+        steady = Likelihood(likelihood.model, likelihood.dist, likelihood.n_series)
+
+        def date(t: int) -> np.ndarray:
+            given = flat, *take((self.states, self.x), t), weights
+            exposed, shape = map(np.asarray, _law(likelihood, shocks.symmetric, *given))
+            if not np.isfinite(shape).all():
+                return exposed[:, 0] * np.nan
+            theta = np.append(flat[: likelihood.n_model], shape)[None]
+            today = dataclasses.replace(shocks, likelihood=steady, theta=theta)
+            return measured(measure, _on_date(at, t), today, 0, exposed)
+
+        return np.array([date(t) for t in range(self.count)])
+
+    def _draws(self, weights: np.ndarray | None, noise: np.ndarray) -> Iterator[np.ndarray]:
+        likelihood = self.shocks.likelihood
+        flat = self.shocks.theta[self.row]
+        most = max(1, _DRAWS_AT_ONCE // (len(noise) * likelihood.n_series))
+        size = min(most, 1 << (self.count - 1).bit_length())  # few sizes, as each is compiled
+        on_device = jax.device_put(noise)
+        for first in range(0, self.count, size):
+            given = take((self.states, self.x), np.minimum(first + np.arange(size), self.count - 1))
+            draws = _returns(likelihood, size, flat, *given, weights, on_device)
+            yield from np.asarray(draws)[: self.count - first]
+
+    def _of_draws(
+        self, measure: Measure, at: np.ndarray | float, weights: np.ndarray | None
+    ) -> np.ndarray:
+        by_date = enumerate(self._draws(weights, self.shocks.pool(self.row)))
+        return np.array([of_draws(measure, _on_date(at, t), draws) for t, draws in by_date])
+
+    def _of_series(self, series: int) -> Dates:
+        likelihood = self.shocks.likelihood
+        samples = cast(Sample, self.shocks.samples[self.row]), self.recent
+        values = np.concatenate([as_given(likelihood, sample).y[:, series] for sample in samples])
+        flat = self.shocks.theta[self.row]
+        observed = values[~np.isnan(values)]
+        return Dates(likelihood, flat, self.states, self.x, self.count, series, observed)
+
+    def _draws_whole_numbers(self) -> bool:
+        noise = self.shocks.source(self.row).draw(0, _TRIAL_DRAWS, 1)[:, 0]
+        return bool((next(self._draws(None, noise)) % 1 == 0).all())
+
+    def _of_density(
+        self, measure: Measure, at: np.ndarray | float, weights: np.ndarray | None
+    ) -> np.ndarray:
+        likelihood = self.shocks.likelihood
+        declared = likelihood.model._functions
+        if "cdf" in declared:
+            laws = [FromCdf(self._of_series(series)) for series in range(likelihood.n_series)]
+            return _of_laws(laws, measure, at, weights)
+        if likelihood.n_series > 1:
+            return self._of_draws(measure, at, weights)
+        dates = self._of_series(0)
+        can_draw = "sample" in declared
+        of_counts = dates.has_whole_numbers and (not can_draw or self._draws_whole_numbers())
+        law = from_density(dates, of_counts)
+        if law is not None:
+            return _of_laws([law], measure, at, weights)
+        fault = f"the model's density does not {'sum' if of_counts else 'integrate'} to 1"
+        if not can_draw:
+            raise ValueError(
+                f"{fault} at every date, so it gives no risk or pit; give logpdf its constant and "
+                "make it -inf outside its support, or give the DensityModel cdf= or sample="
+            )
+        _LOG.warning("%s at every date, so risk and pit come from draws; cdf= is exact", fault)
+        return self._of_draws(measure, at, weights)
 
 
-def measured_by_state(
-    measure: Measure,
-    at: np.ndarray | float,
-    shocks: Shocks,
-    row: int,
-    states: State,
-    x: np.ndarray | None,
-    weights: np.ndarray | None,
-    count: int,
+def _on_date(at: np.ndarray | float, t: int) -> np.ndarray | float:
+    return at[t] if isinstance(at, np.ndarray) else at
+
+
+def _of_position(law: Law, weight: float, measure: Measure, at: np.ndarray | float) -> np.ndarray:
+    """A short position loses in the series' upper tail."""
+    if measure == "cdf":
+        below = law.cdf(np.asarray(at) / weight)
+        return below if weight > 0 else 1 - below
+    level = float(at)
+    if measure == "quantile":
+        return weight * law.quantile(level if weight > 0 else 1 - level)
+    return weight * (law.lower_mean(level) if weight > 0 else law.upper_mean(level))
+
+
+def _of_laws(
+    laws: Sequence[Law], measure: Measure, at: np.ndarray | float, weights: np.ndarray | None
 ) -> np.ndarray:
-    """(count, M) for one sample. `at` is a level, or for the `cdf` each date's returns."""
-    points = list(at) if isinstance(at, np.ndarray) else [at] * count
-    if not shocks.has_marginal:
-        draws = _draws_by_date(shocks, row, states, x, weights, count)
-        return np.array([of_draws(measure, points[t], own) for t, own in enumerate(draws)])
-    likelihood, flat = shocks.likelihood, shocks.theta[row]
-    steady = Likelihood(likelihood.model, likelihood.dist, likelihood.n_series)
-
-    def date(t: int) -> np.ndarray:
-        own, point = (flat, *take((states, x), t), weights), points[t]
-        found, shape = map(np.asarray, _law(cast(MovingShape, likelihood), shocks.symmetric, *own))
-        if not np.isfinite(shape).all():
-            return found[:, 0] * np.nan
-        theta = np.append(flat[: likelihood.n_model], shape)[None]
-        return measured(
-            measure, point, dataclasses.replace(shocks, likelihood=steady, theta=theta), 0, found
-        )
-
-    return np.array([date(t) for t in range(count)])
+    """For each series, or for the one that has a weight."""
+    weights = np.ones(len(laws)) if weights is None else weights
+    columns = []
+    for column, series in enumerate(np.flatnonzero(weights).tolist()):
+        points = at[:, column] if isinstance(at, np.ndarray) else at
+        columns.append(_of_position(laws[series], weights[series], measure, points))
+    return np.column_stack(columns)

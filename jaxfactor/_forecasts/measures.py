@@ -12,7 +12,8 @@ from jax import Array
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.filter import State
-from jaxfactor._forecasts.shocks import Shocks
+from jaxfactor._core.params import Theta
+from jaxfactor._forecasts.shocks import Shocks, check_paths
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Index
 
@@ -61,11 +62,30 @@ def next_exposures(spherical: bool) -> Callable[..., Array]:
     return function
 
 
+def standardised_returns(
+    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array, *weights: Array
+) -> Array:
+    """Each series', or a portfolio's. At a gap it is that of the part that was seen, or NaN."""
+
+    def date(p: Theta, state: State, y_t: Array, x_t: Array | None) -> Array:
+        mean, cov = filtering.moments(likelihood.model, p, state, x_t, likelihood.n_series)
+        mask = likelihood.seen(x_t)
+        seen = True if mask is None else mask
+        if not weights:
+            return jnp.where(seen, (y_t - mean) / jnp.sqrt(cov._variances()), jnp.nan)
+        held = jnp.where(seen, weights[0], 0)
+        centre, spread = exposures(likelihood, True, held, mean, cov).T
+        return (held @ y_t - centre) / spread
+
+    return likelihood.each_date(date, flat, y, x, length)
+
+
 def of_draws(measure: Measure, at: np.ndarray | float, draws: np.ndarray) -> np.ndarray:
     """Over the last axis. Half a draw is added at each end, so that no probability is 0 or 1."""
     if measure == "cdf":
-        below = (draws < np.expand_dims(at, -1)).sum(axis=-1) + 0.5
+        below = (draws <= np.expand_dims(at, -1)).sum(axis=-1) + 0.5
         return np.where(np.isnan(at), np.nan, below / (draws.shape[-1] + 1))
+    check_paths(draws.shape[-1], float(at))
     quantile = np.quantile(draws, at, axis=-1)
     return quantile if measure == "quantile" else tail_mean(draws, quantile)
 

@@ -1,5 +1,7 @@
 """Simulating the dates that follow one sample, in pure JAX."""
 
+from typing import TypeAlias
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,11 @@ from jaxfactor._compiler.hoisting import scan
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
+from jaxfactor._forecasts.resampled import Recoloured
+from jaxfactor._forecasts.shocks import AsDeclared
 from jaxfactor._likelihood.likelihood import Likelihood
+
+Mixing: TypeAlias = AsDeclared | Recoloured
 
 
 @jitted(2)
@@ -19,16 +25,20 @@ def returns(
     flat: Array,
     states: State,
     x: Array | None,
+    mixing: Mixing,
     shocks: np.ndarray,
 ) -> tuple[Array, State]:
     """Each path's returns from its own state, and if the simulation `goes_on` its last state."""
-    model, p = likelihood.model, likelihood.split(flat)[0]
+    p = likelihood.split(flat)[0]
+
+    def step(state: State, row: PyTree) -> tuple[State, Array]:
+        x_t, shock = row
+        y, news = mixing.outcomes(likelihood, flat, state, x_t, shock)
+        return filtering.advance(likelihood.model, p, state, news, x_t), y
 
     def path(state: State, shocks: Array) -> tuple[Array, State]:
-        y = likelihood.onward(flat, state, shocks, x)
-        return y, filtering.last_state(
-            model, p, state, y, x, jnp.array(len(y))
-        ) if goes_on else None
+        last, y = scan(step, state, (x, shocks))
+        return y, last if goes_on else None
 
     return jax.vmap(path)(states, jnp.asarray(shocks))
 
@@ -40,6 +50,7 @@ def averages(
     state: State,
     x: Array | None,
     centres: Array,
+    mixing: Mixing,
     shocks: np.ndarray,
 ) -> tuple[Array, ...]:
     """Over paths: the conditional mean less `centres`, its outer product, and the covariance.
@@ -50,9 +61,8 @@ def averages(
     model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
 
     def date(state: State, shock: Array, x: Array | None) -> tuple[State, Array, Array]:
-        following = filtering.advance(
-            model, p, state, y := likelihood.outcome(flat, state, x, shock), x
-        )
+        y, news = mixing.outcomes(likelihood, flat, state, x, shock)
+        following = filtering.advance(model, p, state, news, x)
         if model.cov is None:
             again = likelihood.outcome(flat, state, x, ~shock)
             return following, jnp.stack([y, again]), jnp.outer(y - again, y - again) / 2

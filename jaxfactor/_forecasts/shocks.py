@@ -1,16 +1,22 @@
-"""Where future shocks come from: the fitted distribution, or the fit's own residuals."""
+"""Future shocks from the fitted distribution. `resampled` has those from a fit's residuals."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxfactor._core.compiling import jitted
+from jaxfactor._core.filter import State
+from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._distributions.marginal import Marginal, has_marginal, marginal
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.samples import Sample
+
+_FEWEST_BEYOND = 10  # draws beyond a quantile
 
 
 @jitted(2)
@@ -21,38 +27,62 @@ def _drawn(
     return likelihood.noise(key, flat, count)
 
 
+def check_paths(paths: int, level: float) -> None:
+    if level * paths < _FEWEST_BEYOND:
+        raise ValueError(f"{paths} paths are too few for a quantile at level {level:g}")
+
+
+class AsDeclared(NamedTuple):
+    """How the likelihood's own noise becomes returns."""
+
+    def outcomes(
+        self, likelihood: Likelihood, flat: Array, state: State, x: Array | None, noise: Array
+    ) -> tuple[Array, Array]:
+        """The return, and the one that moves the state."""
+        y = likelihood.outcome(flat, state, x, noise)
+        return y, y
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Shocks:
-    """`theta` and any `history` have a row a sample. All samples share their random numbers."""
+class Noise:
+    """One sample's."""
 
     likelihood: Likelihood
+    flat: np.ndarray
+    seed: int
+    mixing: AsDeclared = AsDeclared()  # noqa: RUF009
+
+    def draw(self, block: int, paths: int, horizon: int) -> np.ndarray:
+        """(paths, horizon, ...), in the form of `Likelihood.noise`."""
+        numbers = self.flat, np.int64(self.seed), np.uint32(block)
+        rows = np.asarray(_drawn(self.likelihood, paths * horizon, *numbers))
+        return rows.reshape(paths, horizon, -1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shocks:
+    """`theta` and the fitted `samples` have a row a sample. All share their random numbers."""
+
+    specification: AbstractModel
+    likelihood: Likelihood
     theta: np.ndarray
-    history: Sequence[np.ndarray] | None
+    samples: Sequence[Sample | None]
     paths: int
     seed: int
 
     @property
     def symmetric(self) -> bool:
         """Whether they are spherical, so that a portfolio matters only through its variance."""
-        spherical = isinstance(self.likelihood.dist, SphericalFamily)
-        return self.history is None and spherical and self.likelihood.has_information
+        return isinstance(self.likelihood.dist, SphericalFamily) and self.likelihood.has_information
 
     @property
     def has_marginal(self) -> bool:
         """Whether, at each date, every portfolio's standardised return has one known law."""
         likelihood = self.likelihood
-        known = self.history is None and likelihood.has_information
-        return known and has_marginal(likelihood.dist, likelihood.n_series)
+        return likelihood.has_information and has_marginal(likelihood.dist, likelihood.n_series)
 
-    def draw(self, row: int, block: int, paths: int, horizon: int) -> np.ndarray:
-        """(paths, horizon, ...), in the form of `Likelihood.noise`."""
-        if self.history is not None:
-            own = self.history[row]
-            places = np.random.default_rng([self.seed, block]).random((paths, horizon))
-            return own[(places * len(own)).astype(int)]
-        numbers = self.theta[row], np.int64(self.seed), np.uint32(block)
-        flat = np.asarray(_drawn(self.likelihood, paths * horizon, *numbers))
-        return flat.reshape(paths, horizon, -1)
+    def source(self, row: int) -> Noise:
+        return Noise(self.likelihood, self.theta[row], self.seed)
 
     def marginal(self, row: int, reflected: bool) -> Marginal | None:
         """The distribution of any portfolio's standardised return, if they all have one."""
@@ -63,4 +93,4 @@ class Shocks:
 
     def pool(self, row: int) -> np.ndarray:
         """Rows of shocks that stand for the whole distribution."""
-        return self.draw(row, 0, self.paths, 1)[:, 0] if self.history is None else self.history[row]
+        return self.source(row).draw(0, self.paths, 1)[:, 0]

@@ -12,15 +12,16 @@ from jax import Array
 from jaxfactor._batches import risk
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
-from jaxfactor._batches.resampling import complete_rows
+from jaxfactor._batches.residuals import Residuals
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.options import tail_level
+from jaxfactor._data.options import check_residuals, tail_level
 from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.tables import (
     Labelled,
 )
+from jaxfactor._distributions import Normal
 from jaxfactor._estimators.messages import WITH_ESTIMATES
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood import per_observation
@@ -30,7 +31,7 @@ from jaxfactor._likelihood.stack import Stack
 from jaxfactor.models._pieces import choice, order
 
 PATHS = 100_000
-_METHODS = "parametric", "historical"
+_METHODS = "parametric", "historical", "evt"
 
 
 class Imputed(NamedTuple):
@@ -143,39 +144,44 @@ class PerObservation(abc.ABC):
         )
         return Imputed(self._of_series(both[:, :, 0]), self._of_series(both[:, :, 1]))
 
-    @cached_property
-    def _history(self) -> list[np.ndarray]:
-        """Each fit's own standardised residuals, on the dates without a gap."""
-        own = self._estimates.filter
-        values = own.compute(
-            per_observation.standardised, own.likelihood.n_series, per_observation=True
-        )
-        return [complete_rows(rows) for rows in values]
+    @property
+    def _as_fitted(self) -> str:
+        """The method that stands for the fitted distribution. A kernel's is the residuals'."""
+        return "parametric" if self._estimates.bandwidth is None else "historical"
 
-    def _shocks(self, method: str | None, paths: int = PATHS, seed: int = 0) -> Shocks:
-        by_kernel = self._estimates.bandwidth is not None
-        default = "historical" if by_kernel else "parametric"
-        method = choice("method", default if method is None else method, _METHODS)
-        if by_kernel and method == "parametric":
+    @property
+    def _for_risk(self) -> str:
+        """The default method. A Gaussian likelihood is no claim that the tails are normal."""
+        likelihood = self._filter.likelihood
+        is_gaussian = likelihood.has_iid_shocks and isinstance(likelihood.dist, Normal)
+        return "evt" if is_gaussian or self._as_fitted == "historical" else "parametric"
+
+    def _shocks(self, method: str | None, paths: int = PATHS, seed: int = 0) -> Shocks | Residuals:
+        estimates = self._estimates
+        likelihood = self._filter.likelihood
+        method = choice("method", self._for_risk if method is None else method, _METHODS)
+        paths = order("paths", paths, 100)
+        seed = order("seed", seed)
+        if method != "parametric":
+            likelihood.check_iid_shocks(f"method={method!r}")
+            return Residuals(estimates.filter, method == "evt", paths, seed)
+        if self._as_fitted != "parametric":
             raise ValueError(
-                f"a fit by {self._estimates.method!r} has no parametric density; use 'historical'"
+                f"a fit by {estimates.method!r} has no parametric density; use 'historical'"
             )
-        if method == "historical":
-            self._filter.likelihood.check_iid_shocks("method='historical'")
-        history, own = self._history if method == "historical" else None, self._filter
-        paths, seed = order("paths", paths, 100), order("seed", seed)
-        return Shocks(own.likelihood, own.theta, history, paths, seed)
+        theta = self._filter.theta
+        return Shocks(estimates.specification, likelihood, theta, estimates.samples, paths, seed)
 
     def _weights(self, weights: Weights) -> np.ndarray | None:
         return out_of_sample.portfolio(weights, self._filter.likelihood.n_series, self._labels)
 
     def _risk(
-        self, measure: risk.Measure, level: float, weights: Weights, method: str | None
+        self, measure: risk.Measure, level: float | None, weights: Weights, method: str | None
     ) -> Labelled:
         filter = self._sound_filter("measure of risk")
         shocks, own = self._shocks(method), self._weights(weights)
-        at = None if measure == "cdf" else tail_level(level, shocks, False)
-        values = risk.per_observation(measure, at, filter, shocks, own)
+        check_residuals(shocks, own, level)
+        values = risk.per_observation(measure, level, filter, shocks, own)
         return self._of_series(values, None if own is None else ["portfolio"])
 
     def _returns(self, weights: Weights) -> Labelled:
@@ -191,9 +197,9 @@ class PerObservation(abc.ABC):
         Args:
             level: the probability of the loss, such as 0.01.
             weights: a portfolio's, as an array or by name. Without them, each series has its own.
-            method: `"parametric"` takes the fitted distribution. `"historical"` takes the fit's
-                standardised residuals, which is filtered historical simulation. That is the default
-                for SSP and SP.
+            method: `"parametric"` takes the fitted distribution, and `"historical"` the fit's
+                standardised residuals. `"evt"` gives those residuals a generalised Pareto tail. It
+                is the default for a Gaussian or a semiparametric fit, and else the first is.
 
         Returns:
             Positive losses, laid out as `volatility`, or (T,) for a portfolio.
@@ -202,7 +208,7 @@ class PerObservation(abc.ABC):
             >>> fit.value_at_risk(0.01).tail(2).round(1).tolist()
             [6.2, 5.6]
         """
-        return -self._risk("quantile", level, weights, method)
+        return -self._risk("quantile", tail_level(level), weights, method)
 
     def expected_shortfall(
         self, level: float = 0.01, weights: Weights = None, *, method: str | None = None
@@ -212,7 +218,7 @@ class PerObservation(abc.ABC):
         Args:
             level: the probability of the loss, such as 0.01.
             weights: a portfolio's, as an array or by name. Without them, each series has its own.
-            method: `"parametric"` or `"historical"`, as in `value_at_risk`.
+            method: `"parametric"`, `"historical"` or `"evt"`, as in `value_at_risk`.
 
         Returns:
             Positive losses, laid out as `volatility`, or (T,) for a portfolio.
@@ -221,16 +227,16 @@ class PerObservation(abc.ABC):
             >>> fit.expected_shortfall(0.025).tail(2).round(1).tolist()
             [6.5, 5.9]
         """
-        return -self._risk("tail_mean", level, weights, method)
+        return -self._risk("tail_mean", tail_level(level), weights, method)
 
     def pit(self, weights: Weights = None, *, method: str | None = None) -> Labelled:
-        """Probability integral transforms: each date's chance of a return below the one seen.
+        """Probability integral transforms: each date's chance of a return up to the one seen.
 
         They are i.i.d. uniform if the model is right (Diebold, Gunther and Tay, 1998).
 
         Args:
             weights: a portfolio's, as an array or by name. Without them, each series has its own.
-            method: `"parametric"` or `"historical"`, as in `value_at_risk`.
+            method: as in `value_at_risk`, but the default is always the fitted distribution.
 
         Returns:
             Probabilities, laid out as `value_at_risk`.
@@ -239,4 +245,4 @@ class PerObservation(abc.ABC):
             >>> fit.pit().tail(2).round(2).tolist()
             [0.46, 0.67]
         """
-        return self._risk("cdf", np.nan, weights, method)
+        return self._risk("cdf", None, weights, self._as_fitted if method is None else method)

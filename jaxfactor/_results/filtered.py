@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._batches.outlook import Outlook
+from jaxfactor._batches.residuals import Residuals
 from jaxfactor._batches.uncertainty import Uncertainty
 from jaxfactor._core.filter import State
 from jaxfactor._core.gaps import joined, longest_gap
@@ -99,7 +100,8 @@ class Open(PerObservation):
         Args:
             horizon: the number of steps ahead.
             x: the regressors of those dates, a row each. A batch takes them as `fit_batch` does.
-            method: where shocks come from, as in `value_at_risk`.
+            method: where the shocks of the risk and the paths come from, as in `value_at_risk`. The
+                moments take the fitted distribution, unless it is `"historical"`.
             paths: the number of paths, for what is simulated.
             seed: an int that fixes the random numbers.
             uncertainty: whether `Forecast.interval` is to allow for the error in the estimates, by
@@ -146,8 +148,12 @@ class Open(PerObservation):
                 values[i], targets[i] = own.values, own.dates
         if filter.likelihood.gaps:
             values = np.asarray(joined(values, np.ones((len(targets), horizon, self._widths[0]))))
-        outlook = Outlook(filter, self._shocks(method, **draws), horizon, values)
-        return Forecast(outlook, self._labels, self._index, targets)
+        of_risk = self._shocks(method, **draws)
+        # A Pareto tail serves quantiles. Its own variance is too uncertain for the moments.
+        has_tails = isinstance(of_risk, Residuals) and of_risk.pareto
+        of_moments = self._shocks(self._as_fitted, **draws) if has_tails else of_risk
+        outlook = Outlook(filter, of_moments, horizon, values)
+        return Forecast(outlook, of_risk, self._labels, self._index, targets)
 
     def filter(
         self,

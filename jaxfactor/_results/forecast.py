@@ -12,14 +12,17 @@ import pandas as pd
 
 from jaxfactor._batches import risk
 from jaxfactor._batches.outlook import Outlook, Predicted
+from jaxfactor._batches.residuals import Residuals
 from jaxfactor._batches.uncertainty import Uncertainty
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.options import probability, tail_level
+from jaxfactor._data.options import check_residuals, probability, tail_level
 from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.tables import Labelled, date_text
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, collecting, warn
+from jaxfactor._forecasts.holding import Holding, Summed
+from jaxfactor._forecasts.shocks import Shocks, check_paths
 from jaxfactor.models._pieces import choice
 
 _DOMINANT = 0.05  # one path's share of a simulated variance, beyond what few paths explain
@@ -74,12 +77,17 @@ class Forecast:
     def __init__(
         self,
         outlook: Outlook,
+        shocks_of_risk: Shocks | Residuals,
         labels: Sequence[Labels],
         index: pd.Index | None,
         targets: Sequence[pd.Index | None],
     ) -> None:
         self._outlook, self._labels, self._index, self._targets = outlook, labels, index, targets
-        self._simulated: dict[Hashable, dict[risk.Measure, np.ndarray]] = {}  # the last alone
+        self._of_risk = outlook
+        if shocks_of_risk is not outlook.shocks:
+            self._of_risk = dataclasses.replace(outlook, shocks=shocks_of_risk)
+        self._resamples: dict[Outlook, dict[int, Outlook]] = {}
+        self._simulated: dict[tuple, dict[risk.Measure, np.ndarray]] = {}  # the last alone
 
     @property
     def horizon(self) -> int:
@@ -176,7 +184,8 @@ class Forecast:
     @property
     def paths(self) -> np.ndarray:
         """The simulated returns behind the risk: (paths, steps), or (paths, steps, N)."""
-        outlook, n = self._outlook, self._outlook.filter.likelihood.n_series
+        outlook = self._of_risk
+        n = outlook.filter.likelihood.n_series
         shape = len(self._labels), outlook.shocks.paths, self.horizon, n
         check_size("the paths", math.prod(shape), "take fewer paths or a shorter horizon")
         out = np.full(shape, np.nan)
@@ -192,32 +201,43 @@ class Forecast:
         return out[0] if self._index is None else out
 
     def _lower(
-        self, measure: risk.Measure, levels: Sequence[float], weights: Weights, cumulative: bool
+        self, measure: risk.Measure, levels: Sequence[float], weights: Weights, holding: Holding
     ) -> list[Labelled]:
-        outlook = self._outlook
+        outlook = self._of_risk
         n = outlook.filter.likelihood.n_series
         own = out_of_sample.portfolio(weights, n, self._labels)
-        key = tuple(levels), None if own is None else own.tobytes(), bool(cumulative)
+        check_residuals(outlook.shocks, own, min(levels))
+        if self.horizon > 1:
+            check_paths(outlook.shocks.paths, min(levels))
+        key = tuple(levels), None if own is None else own.tobytes(), holding
         if (simulated := self._simulated.get(key)) is None:
-            width = n if own is None else 1
+            width = holding.width(n, own)
             results = 3 * len(levels) * len(self._labels) * self.horizon * width
             check_size("these forecasts", results, "take a shorter horizon")
             working = outlook.shocks.paths * 4 * width  # for the sums and their quantiles
-            remedy = "take fewer paths" + ", or give weights" * (width > 1)
+            remedy = "take fewer paths" + ", or give weights" * (
+                holding.width(n, np.ones(n)) < width
+            )
             check_size("the simulated paths", outlook.numbers_held(width) + working, remedy)
-            simulated = risk.further_steps(levels, outlook, own, cumulative)
+            simulated = risk.further_steps(levels, outlook, own, holding)
             self._simulated = {key: simulated}
         first = risk.first_step(measure, levels, outlook, own)
         found = np.concatenate([first, simulated[measure]], axis=2)
         self._check_finite(found[0])
         return [self._by_step(each, None if own is None else "portfolio") for each in found]
 
+    def _loss(
+        self, measure: risk.Measure, level: float, weights: Weights, holding: Holding
+    ) -> Labelled:
+        return -self._lower(measure, [tail_level(level)], weights, holding)[0]
+
     def value_at_risk(
         self, level: float = 0.01, weights: Weights = None, *, cumulative: bool = True
     ) -> Labelled:
         """The loss that is exceeded with probability `level`, as a positive number.
 
-        Steps after the first are simulated.
+        Steps after the first are simulated. For log returns in percent, a loss of L over several
+        steps is a fall in the price of 100 (1 - exp(-L / 100)) percent.
 
         Args:
             level: the probability of the loss, such as 0.01.
@@ -231,8 +251,7 @@ class Forecast:
             >>> round(float(fit.forecast(1).value_at_risk(0.01)[1]), 1)
             5.1
         """
-        level = tail_level(level, self._outlook.shocks, self.horizon > 1)
-        return -self._lower("quantile", [level], weights, cumulative)[0]
+        return self._loss("quantile", level, weights, Summed(bool(cumulative)))
 
     def expected_shortfall(
         self, level: float = 0.01, weights: Weights = None, *, cumulative: bool = True
@@ -251,15 +270,13 @@ class Forecast:
             >>> round(float(fit.forecast(1).expected_shortfall(0.025)[1]), 1)
             5.4
         """
-        level = tail_level(level, self._outlook.shocks, self.horizon > 1)
-        return -self._lower("tail_mean", [level], weights, cumulative)[0]
+        return self._loss("tail_mean", level, weights, Summed(bool(cumulative)))
 
-    @cached_property
-    def _resampled(self) -> dict[int, Outlook]:
+    def _resampled(self, outlook: Outlook) -> dict[int, Outlook]:
         if (uncertainty := self._uncertainty) is None:
             raise ValueError("an interval needs forecast(..., uncertainty=True)")
         rows = [i for i in self._outlook.filter.present if uncertainty.estimates.converged[i]]
-        found = {int(i): own for i in rows if (own := uncertainty.outlook(self._outlook, i))}
+        found = {int(i): own for i in rows if (own := uncertainty.outlook(outlook, i))}
         tried = uncertainty.reps * len(rows)
         failed = tried - sum(len(own.filter.theta) for own in found.values())
         if failed > _MOST_FAILURES * tried:
@@ -295,16 +312,19 @@ class Forecast:
             found = getattr(forecast, field)
             return found(**options) if callable(found) else found
 
-        resampled, point = self._resampled, value(self)
+        behind = self._outlook if field in _FIELDS[:2] else self._of_risk
+        if behind not in self._resamples:
+            self._resamples[behind] = self._resampled(behind)
+        point = value(self)
         centres = np.asarray(point)[None] if self._index is None else np.asarray(point)
         out = np.full((*centres.shape, 2), np.nan)
         # All share their random numbers, so the error of fewer paths drops out of a difference.
         paths = max(_RESAMPLE_PATHS, math.ceil(100 / cast(float, options.get("level", 0.01))))
-        for row, outlook in resampled.items():
+        for row, outlook in self._resamples[behind].items():
             count, shocks = len(outlook.filter.theta), outlook.shocks
             shocks = dataclasses.replace(shocks, paths=min(paths, shocks.paths))
             outlook = dataclasses.replace(outlook, shocks=shocks)
-            each = Forecast(outlook, [self._labels[row]] * count, pd.RangeIndex(count), [])
+            each = Forecast(outlook, shocks, [self._labels[row]] * count, pd.RangeIndex(count), [])
             with collecting():  # the forecast itself has given any warning
                 values = np.asarray(value(each))
             with np.errstate(all="ignore"):

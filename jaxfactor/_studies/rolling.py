@@ -88,7 +88,7 @@ class Rolling(PerObservation):
         Args:
             horizon: the number of steps ahead.
             x: the regressors of those dates, as `fit_batch` takes them.
-            method: `"parametric"` or `"historical"`, as in `value_at_risk`.
+            method: where shocks come from, as in `Fit.forecast`.
             paths: the number of paths, for what is simulated.
             seed: an int that fixes the random numbers.
 

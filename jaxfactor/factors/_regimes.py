@@ -3,15 +3,14 @@
 import dataclasses
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxfactor._core.params import Theta
 from jaxfactor._data.tables import Labelled
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._results.fits import Fit, FitBatch
-from jaxfactor.diagnostics._fits import estimates_of
+from jaxfactor._results.dated import PerObservation
 from jaxfactor.diagnostics._result import one_of
+from jaxfactor.factors._dated import filter_of
 from jaxfactor.models import MarkovSwitching
 from jaxfactor.models._switching import Regimes
 
@@ -44,13 +43,13 @@ class _Probabilities:
         return lax.scan(earlier, jnp.ones_like(filtered[0]), rows, reverse=True)[1]
 
 
-def regime_probabilities(fit: Fit | FitBatch, method: str = "smoothed") -> Labelled:
+def regime_probabilities(fit: PerObservation, method: str = "smoothed") -> Labelled:
     """The probability of each regime of a `MarkovSwitching` fit, with a row a date.
 
     Args:
-        fit: a fit or a batch.
+        fit: a fit or a batch, or the result of `filter` or `rolling`.
         method: `"predicted"` uses the data before each date, `"filtered"` those up to it, and
-            `"smoothed"` all of them.
+            `"smoothed"` all of them, or under `rolling` those up to the next refit.
 
     Returns:
         A (T, regimes) table, or for a batch an array.
@@ -60,12 +59,10 @@ def regime_probabilities(fit: Fit | FitBatch, method: str = "smoothed") -> Label
         >>> jf.regime_probabilities(found).shape
         (2000, 2)
     """
-    estimates, method = (
-        estimates_of(fit),
-        one_of("method", method, ("predicted", "filtered", "smoothed")),
-    )
-    if not isinstance(family := fit.model, MarkovSwitching):
+    filter = filter_of(fit, "regime probabilities")
+    method = one_of("method", method, ("predicted", "filtered", "smoothed"))
+    family = fit._estimates.specification
+    if not isinstance(family, MarkovSwitching):
         raise ValueError(f"regime_probabilities needs a MarkovSwitching fit, not: {family.title()}")
-    values = estimates.compute(_Probabilities(family, method), family.regimes, per_observation=True)
-    values[~estimates.converged] = np.nan
+    values = filter.compute(_Probabilities(family, method), family.regimes, per_observation=True)
     return fit._by_date(values, list(range(1, family.regimes + 1)))

@@ -19,9 +19,9 @@ from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.traits import LatentFactors, StateSpace
 from jaxfactor._data.tables import Labelled
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._results.fits import Fit, FitBatch
-from jaxfactor.diagnostics._fits import estimates_of
+from jaxfactor._results.dated import PerObservation
 from jaxfactor.diagnostics._result import one_of
+from jaxfactor.factors._dated import filter_of
 
 
 class Scores(NamedTuple):
@@ -95,16 +95,17 @@ class _Estimator:
         return jnp.hstack([common, mse.reshape(len(y), -1), specific, specific_mse])
 
 
-def scores(fit: Fit | FitBatch, method: str = "filtered") -> Scores:
+def scores(fit: PerObservation, method: str = "filtered") -> Scores:
     """The factors' estimates, for a built-in factor model or any with a `LowRank` covariance.
 
     The mean square errors take the parameters as known. A missing cell has no specific score.
 
     Args:
-        fit: a fit or a batch.
-        method: `"filtered"` uses the data up to each date, and `"smoothed"` all of them; these
-            differ only for `DynamicFactor`. `"gls"` regresses each date's residuals on the
-            loadings, which is unbiased given the factors but noisier.
+        fit: a fit or a batch, or the result of `filter` or `rolling`.
+        method: `"filtered"` uses the data up to each date. `"smoothed"` uses all of them, or under
+            `rolling` those up to the next refit, and differs only for `DynamicFactor`. `"gls"`
+            regresses each date's residuals on the loadings, which is unbiased given the factors but
+            noisier.
 
     Returns:
         `common`, (T, k), and `specific`, (T, N), with their mean square errors `common_mse`, (T, k,
@@ -114,8 +115,10 @@ def scores(fit: Fit | FitBatch, method: str = "filtered") -> Scores:
         >>> jf.factors.scores(factor_fit).common.shape
         (819, 1)
     """
-    estimates = estimates_of(fit)
-    estimator = _Estimator(fit.model, one_of("method", method, ("filtered", "smoothed", "gls")))
+    filter = filter_of(fit, "factor scores")
+    estimates = fit._estimates
+    method = one_of("method", method, ("filtered", "smoothed", "gls"))
+    estimator = _Estimator(estimates.specification, method)
     sample = next((sample for sample in estimates.samples if sample is not None), None)
     if sample is None:
         raise ValueError("no sample of the batch could be fitted")
@@ -124,8 +127,7 @@ def scores(fit: Fit | FitBatch, method: str = "filtered") -> Scores:
         size = jax.eval_shape(lambda *a: estimator(estimates.likelihood, *a), *arguments).shape[1]
     n = estimates.likelihood.n_series
     k = round((np.sqrt(1 + 4 * (size - 2 * n)) - 1) / 2)
-    values = estimates.compute(estimator, size, per_observation=True)
-    values[~estimates.converged] = np.nan
+    values = filter.compute(estimator, size, per_observation=True)
     common, mse, specific, specific_mse = np.split(values, np.cumsum([k, k * k, n]), axis=2)
     return Scores(
         fit._by_date(common, list(range(1, k + 1))),

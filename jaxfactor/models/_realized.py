@@ -1,13 +1,15 @@
 """Realized GARCH, a joint model of a return and a measure of its variance."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.polynomial import Chebyshev
 from numpy.typing import ArrayLike
 
 from jaxfactor._core.arrays import AnyArray, typical_squares
@@ -16,14 +18,17 @@ from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Samples
 from jaxfactor._core.traits import DataRoles
 from jaxfactor._distributions import AbstractDistribution, Normal
+from jaxfactor._distributions.laws import KnownLaws, Law, Mixture
+from jaxfactor._distributions.marginal import STANDARD_NORMAL, Marginal
 from jaxfactor.models._arma import ARMA, plain_mean
 from jaxfactor.models._pieces import kept, replaced
 
 _BETA, _GAMMA = np.array([0.6, 0.85]), np.array([0.37, 0.1])  # to start from
+_RAREST = 1e-20  # the probability of a shock that still counts
 
 
 @final
-class RealizedGARCH(AbstractModel, DataRoles):
+class RealizedGARCH(AbstractModel, DataRoles, KnownLaws):
     """The log-linear model of Hansen, Huang and Shek (2012). y holds a return r and a measure m.
 
     r_t = mu + sqrt(h_t) z_t
@@ -65,6 +70,16 @@ class RealizedGARCH(AbstractModel, DataRoles):
             )
         return _declaration(self)
 
+    def _laws(self, p: Theta, states: np.ndarray, shock: Marginal) -> Sequence[Law]:
+        scales = np.exp(states / 2)[:, None]
+        certain, means, _ = np.broadcast_arrays(1.0, p.get("mu", 0.0), scales)
+        z, chances = shock.rule()
+        kept = chances > _RAREST
+        logs = _log_measure(p, 0.0, z[kept])
+        chances, logs, spreads = np.broadcast_arrays(chances[None, kept], logs, p["noise"] ** 0.5)
+        noise = Mixture(chances, logs, spreads, STANDARD_NORMAL)
+        return [Mixture(certain, means, scales, shock), _Measure(p["phi"] * states, noise)]
+
     def count_series(self, theta: Mapping[str, ArrayLike]) -> int:
         return 2
 
@@ -91,11 +106,55 @@ class RealizedGARCH(AbstractModel, DataRoles):
         return f"Realized GARCH(1,1), {self.mean} mean"
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Measure:
+    """Its logarithm is each date's shift, plus `noise`: one mixture of normals, over the shock."""
+
+    shifts: np.ndarray
+    noise: Mixture
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        points = np.log(y) - self.shifts
+        seen = np.isfinite(points)
+        out = np.full(len(points), np.nan)
+
+        def exact(points: np.ndarray) -> np.ndarray:
+            return np.array([self.noise.cdf(point).item() for point in points[:, None]])
+
+        # The noise's cdf bends no faster than its normals do, so a polynomial can stand for it.
+        span = np.ptp(points[seen]) if seen.any() else 0
+        degree = 16 + math.ceil(4 * span / self.noise.scales.item(0))
+        if span and degree < seen.sum():
+            ends = points[seen].min(), points[seen].max()
+            out[seen] = Chebyshev.interpolate(exact, degree, ends)(points[seen]).clip(0, 1)
+        else:
+            out[seen] = exact(points[seen])
+        return out
+
+    def quantile(self, level: float) -> np.ndarray:
+        return np.exp(self.shifts + self.noise.quantile(level))
+
+    def _beyond(self, level: float, side: int) -> np.ndarray:
+        """The expectation of the measure on one side of a quantile, from each lognormal's."""
+        from scipy.special import log_ndtr  # slow to import, and a fit does not need it
+
+        noise = self.noise
+        z = (noise.quantile(level)[:, None] - noise.means) / noise.scales - noise.scales
+        each = np.exp(noise.means + noise.scales**2 / 2 + log_ndtr(-side * z))
+        return np.exp(self.shifts) * (noise.chances * each).sum()
+
+    def lower_mean(self, level: float) -> np.ndarray:
+        return self._beyond(level, -1) / level
+
+    def upper_mean(self, level: float) -> np.ndarray:
+        return self._beyond(1 - level, 1) / level
+
+
 def _persistence(p: Theta) -> Array:
     return p["beta"] + p["phi"] * p["gamma"]
 
 
-def _log_measure(p: Theta, level: Array, z: Array) -> Array:
+def _log_measure(p: Theta, level: Array | float, z: AnyArray) -> AnyArray:
     """Its mean given the log variance and the shock."""
     return p["xi"] + p["phi"] * level + p["tau"][0] * z + p["tau"][1] * (z * z - 1)
 

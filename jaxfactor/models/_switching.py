@@ -15,6 +15,8 @@ from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
 from jaxfactor._core.traits import MeanDynamics, Nested, Nesting, SeveralMaxima
 from jaxfactor._distributions import AbstractDistribution, Normal
+from jaxfactor._distributions.laws import KnownLaws, Law, Mixture
+from jaxfactor._distributions.marginal import Marginal
 from jaxfactor.models._arma import ARMA, plain_mean
 from jaxfactor.models._garch import GARCH
 from jaxfactor.models._pieces import flag, kept, order, replaced
@@ -35,7 +37,7 @@ class Regimes(NamedTuple):
 
 
 @final
-class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima):
+class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, KnownLaws):
     """y_t = mu_k + sigma_k e_t in regime k, where the regimes follow a Markov chain.
 
     `transition` holds the probability of each move from one regime to another. The chain starts
@@ -91,6 +93,11 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima):
         largest = jax.lax.stop_gradient(logs.max())
         joint = state.probabilities * scales * jnp.exp(logs - largest)
         return largest + jnp.log(joint.sum()), joint * (1 / joint.sum())
+
+    def _laws(self, p: Theta, states: Regimes, shock: Marginal) -> Sequence[Law]:
+        parts = states.probabilities, p.get("mu", 0.0), np.sqrt(self._variances(p, states))
+        chances, means, scales = np.broadcast_arrays(*parts)
+        return [Mixture(chances, means, scales, shock)]
 
     def with_distribution(self, dist: AbstractDistribution) -> Self:
         return replaced(self, _dist=dist)

@@ -10,9 +10,11 @@ from scipy.special import kolmogi, ndtri
 from jaxfactor._batches.risk import portfolio
 from jaxfactor._core import devices
 from jaxfactor._data import out_of_sample
-from jaxfactor._data.options import probability, tail_level
+from jaxfactor._data.options import probability
 from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.tables import date_text
+from jaxfactor._forecasts.holding import Summed
+from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood.functions import as_given
 from jaxfactor._results.dated import PerObservation
 from jaxfactor._results.forecast import Forecast
@@ -56,10 +58,16 @@ def qq(
         >>> ax = jf.plots.qq(fit)
     """
     weights, name = _subject(results, series, weights)
-    shocks, own = results._shocks(None), cast(np.ndarray, results._weights(weights))
-    with devices.numerics():
-        steady = len(shocks.theta) == 1 and (shocks.symmetric or own.tolist() == [1])
-        law = shocks.marginal(0, False) if steady else None
+    shocks = results._shocks(results._as_fitted)
+    own = cast(np.ndarray, results._weights(weights))
+    law = None
+    if (
+        isinstance(shocks, Shocks)
+        and len(shocks.theta) == 1
+        and (shocks.symmetric or own.tolist() == [1])
+    ):
+        with devices.numerics():
+            law = shocks.marginal(0, False)
     if law is None:
         seen, words = ndtri(_sorted(results.pit(weights)).clip(1e-300, 1 - 1e-16)), "normal"
     else:
@@ -130,7 +138,7 @@ def breaches(
         level: the probability of the loss, such as 0.01.
         series: one series' name, or its position from 0.
         weights: a portfolio's, as an array or by name. Without them, each series has its own.
-        method: `"parametric"` or `"historical"`, as in `value_at_risk`.
+        method: `"parametric"`, `"historical"` or `"evt"`, as in `value_at_risk`.
         ax: the Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -179,9 +187,9 @@ def fan(
     n = outlook.filter.likelihood.n_series
     weights, name = canvas.subject(labels, n, series, weights)
     levels = sorted((probability("levels", own) for own in levels), reverse=True)
-    tails = [tail_level((1 - own) / 2, outlook.shocks, True) for own in levels]
+    tails = [(1 - own) / 2 for own in levels]
     quantiles = forecast._lower(
-        "quantile", [0.5, *tails, *(1 - tail for tail in tails)], weights, False
+        "quantile", [0.5, *tails, *(1 - tail for tail in tails)], weights, Summed(cumulative=False)
     )
     past = as_given(outlook.filter.likelihood, outlook.filter.samples[0]).y
     past = portfolio(past, np.asarray(out_of_sample.portfolio(weights, n, [labels])))

@@ -210,3 +210,37 @@ def test_pictures_of_studies(plt):
     np.testing.assert_allclose(powers, norm.sf(norm.isf(sizes) - 1), atol=0.02)
     for line in jf.plots.densities(null, ["z", "cut"]).lines:
         np.testing.assert_allclose(line.get_ydata(), norm.pdf(line.get_xdata()), atol=0.02)
+
+
+@pytest.mark.long
+def test_simple_returns_are_compounded_over_the_steps(run):
+    """Returns of about 15% a date, whose sum over 40 dates would lose more than everything."""
+    simple = pd.DataFrame(np.random.default_rng(0).normal(0, 0.15, (300, 2)), columns=["a", "b"])
+    pd.concat([simple[:1] * 0, simple]).add(1).cumprod().to_csv("prices.csv", index=False)
+    simple.to_csv("simple.csv", index=False)
+    options = "--simple --model var --horizon 40 --json"
+    paths = jf.fit(jf.models.VAR(), simple).forecast(40).paths
+    gains = np.cumprod(np.maximum(1 + paths, 0), axis=1) - 1
+    each = json.loads(run(f"forecast prices.csv --prices {options}")[1])
+    floors = np.quantile(gains[..., 1], 0.01, axis=0)
+    np.testing.assert_allclose(each["value_at_risk"]["b"][1:], -100 * floors[1:], 1e-6)
+    assert each["value_at_risk"]["b"][-1] < each["expected_shortfall"]["b"][-1] < 100
+    assert np.quantile(paths[..., 1].sum(axis=1), 0.01) < -1 and each["compounded"]
+    book = json.loads(run(f"forecast simple.csv --no-percent --weights 1,-0.5 {options}")[1])
+    floors = np.quantile(gains @ [1, -0.5], 0.01, axis=0)
+    np.testing.assert_allclose(book["value_at_risk"][1:], -floors[1:], 1e-6)
+    assert "--percent or --no-percent" in run(f"forecast simple.csv {options}")[2]
+
+
+def test_the_command_chooses_the_shocks(run):
+    fit = jf.fit(jf.models.GARCH(), YS["a"])
+    for flag, method in (
+        ("", "evt"),
+        ("--risk parametric", "parametric"),
+        ("--historical", "historical"),
+    ):
+        found = json.loads(run(f"forecast returns.csv --columns a --horizon 1 --json {flag}")[1])
+        assert found["risk"] == method
+        assert found["value_at_risk"] == pytest.approx(
+            list(fit.forecast(method=method).value_at_risk())
+        )

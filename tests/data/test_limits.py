@@ -74,7 +74,7 @@ def test_paths_carry_on_from_one_stretch_to_the_next(monkeypatch):
     fit = jf.fit(model, Y, x=x[:300], fixed=theta)
     monkeypatch.setattr(outlook, "_MOST_STEPS", 4)
     monkeypatch.setattr(outlook, "_BLOCK_NUMBERS", 2**16)
-    ahead = fit.forecast(11, x[300:], paths=50_000)
+    ahead = fit.forecast(11, x[300:], method="parametric", paths=50_000)
     spread = np.sqrt(np.cumsum(np.cumsum(0.8 ** np.arange(11)) ** 2))
     for found, tail in (
         (ahead.value_at_risk(0.05), 1.644854),

@@ -33,13 +33,16 @@ def test_one_day_risk_agrees_with_arch(dist, name, shape, theirs):
     law, spread = peer.model.distribution, peer.conditional_volatility[500:]
     quantile = law.ppf(0.025, theirs)
     tail = integrate.quad(lambda u: law.ppf(u, theirs), 0, 0.025, epsabs=1e-12)[0] / 0.025
-    np.testing.assert_allclose(fit.value_at_risk(0.025)[500:], -0.05 - quantile * spread, 1e-8)
-    np.testing.assert_allclose(fit.expected_shortfall(0.025)[500:], -0.05 - tail * spread, 1e-8)
+    how = {"method": "parametric"} if dist == "normal" else {}
+    risk = fit.value_at_risk(0.025, **how)
+    np.testing.assert_allclose(risk[500:], -0.05 - quantile * spread, 1e-8)
+    shortfall = fit.expected_shortfall(0.025, **how)
+    np.testing.assert_allclose(shortfall[500:], -0.05 - tail * spread, 1e-8)
     np.testing.assert_allclose(fit.pit()[500:], law.cdf(peer.std_resid[500:], theirs), atol=1e-8)
     short = 0.1 + 2 * law.ppf(0.975, theirs) * spread
-    np.testing.assert_allclose(fit.value_at_risk(0.025, [-2])[500:], short, 1e-8)
+    np.testing.assert_allclose(fit.value_at_risk(0.025, [-2], **how)[500:], short, 1e-8)
     following = -0.05 - quantile * peer.forecast().variance.iloc[-1, 0] ** 0.5
-    assert fit.forecast().value_at_risk(0.025)[1] == pytest.approx(following, 1e-8)
+    assert fit.forecast(**how).value_at_risk(0.025)[1] == pytest.approx(following, 1e-8)
 
 
 def test_historical_simulation_agrees_with_arch():

@@ -65,7 +65,7 @@ def test_a_garch_interval_is_near_the_delta_methods_and_follows_new_data(fit):
     assert_allclose(later.interval(coverage=0.9)[0], expected, atol=0.7 * se)
 
 
-@pytest.mark.parametrize("method", ["parametric", "historical"])
+@pytest.mark.parametrize("method", ["parametric", "historical", "evt"])
 def test_intervals_for_the_risk_hold_the_forecast(fit, method):
     forecast = fit.forecast(3, method=method, uncertainty=99)
     for field in ("value_at_risk", "expected_shortfall"):

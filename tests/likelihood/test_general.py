@@ -265,7 +265,7 @@ def test_work_on_the_parameters_alone_leaves_the_loop_over_dates():
         assert loops and not any("500]" in str(own.params["jaxpr"]) for own in loops)
 
 
-@pytest.mark.parametrize("n_dates", [20, 90])  # within one block of draws, and across three
+@pytest.mark.parametrize("n_dates", [3, 90])  # within one block of points, and across several
 def test_a_density_has_the_risk_of_each_date(n_dates):
     """A Laplace about the last return and a regressor, whose quantiles are known."""
 
@@ -282,6 +282,6 @@ def test_a_density_has_the_risk_of_each_date(n_dates):
     y, x = np.random.default_rng(0).normal(size=(2, n_dates))
     fit = jf.fit(model, y, x=x[:, None], fixed={"a": 0.8})
     law = stats.laplace(0.8 * np.append(0, y[:-1]) + x)
-    assert_allclose(-fit.value_at_risk(0.05), law.ppf(0.05), atol=0.05)
-    assert_allclose(-fit.expected_shortfall(0.05), law.ppf(0.05) - 1, atol=0.07)
-    assert_allclose(fit.pit(), law.cdf(y), atol=0.006)
+    assert_allclose(-fit.value_at_risk(0.05), law.ppf(0.05), atol=1e-7)
+    assert_allclose(-fit.expected_shortfall(0.05), law.ppf(0.05) - 1, atol=1e-7)
+    assert_allclose(fit.pit(), law.cdf(y), atol=1e-8)

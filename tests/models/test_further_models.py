@@ -159,7 +159,7 @@ def test_markov_switching_is_that_of_statsmodels():
     chances, spreads = peer.filtered_marginal_probabilities[-1], p["variance"] ** 0.5
     chances = chances @ [[1 - away, away], [back, 1 - back]]
     below = stats.norm.cdf(-fit.forecast().value_at_risk(0.05)[0], p["mu"], spreads)
-    assert chances @ below == pytest.approx(0.05, abs=0.002)
+    assert chances @ below == pytest.approx(0.05, abs=1e-9)
 
 
 def test_markov_switching_in_the_variance_alone():

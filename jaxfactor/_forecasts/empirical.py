@@ -1,0 +1,151 @@
+"""The distribution of some standardised residuals, as they are or with generalised Pareto tails."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfactor._distributions.marginal import STANDARD_NORMAL
+
+# With fewer residuals a tail is breached more often than the normal's, even under t(5) shocks.
+FEWEST_FOR_A_TAIL = 100
+_MOST_IN_A_TAIL = 100  # beyond so many, their own quantile is as precise
+_RESIDUALS_A_TAIL = 5  # a tail takes no more than one in so many
+_HEAVIEST = 0.5  # from this shape on the variance is infinite, and a shock's is one
+_CANDIDATES = 30
+
+
+class Tail(NamedTuple):
+    """The generalised Pareto distribution of the excesses over a threshold."""
+
+    shape: np.ndarray
+    scale: np.ndarray
+
+    def excess(self, share: np.ndarray) -> np.ndarray:
+        """The one that this share of them exceeds."""
+        return self.scale * np.expm1(-self.shape * np.log(share)) / self.shape
+
+    def mean_beyond(self, share: np.ndarray) -> np.ndarray:
+        return (self.excess(share) + self.scale) / (1 - self.shape)
+
+    def share_beyond(self, excess: np.ndarray) -> np.ndarray:
+        growth = np.maximum(self.shape * excess / self.scale, -1)
+        return np.exp(-np.log1p(growth) / self.shape)
+
+
+def fitted_tail(excesses: np.ndarray, counts: np.ndarray) -> Tail:
+    """Each row has its count of excesses, the largest first, and then zeros.
+
+    This is the estimator of Zhang and Stephens (2009): the likelihood weights some candidates for
+    shape / scale. Unlike the likelihood's maximum it always exists, and is smooth in the data.
+    """
+    mean = excesses.sum(axis=1, keepdims=True) / counts
+    quartile = np.take_along_axis(excesses, counts * 3 // 4, axis=1)
+    typical = np.maximum(quartile, mean / 20)  # ties could make the quartile zero
+    spacings = np.sqrt(_CANDIDATES / (np.arange(_CANDIDATES) + 0.5)) - 1
+    ratios = spacings[None] / (3 * typical) - 1 / excesses[:, :1]
+
+    def shape_at(ratio: np.ndarray) -> np.ndarray:
+        return np.log1p(ratio * excesses).sum(axis=1, keepdims=True) / counts
+
+    shapes = np.hstack([shape_at(ratio[:, None]) for ratio in ratios.T])
+    logliks = counts * (np.log(ratios / shapes) - shapes)
+    logliks = np.where((shapes < _HEAVIEST) & (shapes != 0), logliks, -np.inf)
+    weights = np.exp(logliks - logliks.max(axis=1, keepdims=True))
+    ratio = (weights * ratios).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
+    shape = shape_at(ratio)
+    is_flat = mean == 0  # every excess is zero
+    return Tail(np.where(is_flat, -1, shape), np.where(is_flat, 0, shape / ratio))
+
+
+class Empirical:
+    """A row of residuals for each series, in which NaN is a gap. Each result has those rows."""
+
+    def __init__(self, residuals: np.ndarray) -> None:
+        self.ordered = np.sort(residuals, axis=1)
+        self.counts = (~np.isnan(residuals)).sum(axis=1, keepdims=True)
+
+    def at_rank(self, ranks: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(self.ordered, np.clip(ranks, 0, self.counts - 1), axis=1)
+
+    def quantile(self, level: float) -> np.ndarray:
+        fraction, rank = np.modf(level * (self.counts - 1))
+        below = self.at_rank(rank.astype(int))
+        return below + fraction * (self.at_rank(rank.astype(int) + 1) - below)
+
+    def tail_mean(self, level: float) -> np.ndarray:
+        beyond = self.ordered <= self.quantile(level)
+        total = self.ordered.sum(axis=1, where=beyond, keepdims=True)
+        return total / beyond.sum(axis=1, keepdims=True)
+
+    def ranks_of(self, points: np.ndarray) -> np.ndarray:
+        """How many residuals lie below each point."""
+        pairs = zip(self.ordered, points, strict=True)
+        return np.array([np.searchsorted(ordered, own) for ordered, own in pairs])
+
+    def cdf(self, points: np.ndarray) -> np.ndarray:
+        """Half a residual is added at each end, so that no probability is 0 or 1."""
+        chances = (self.ranks_of(points) + 0.5) / (self.counts + 1)
+        return np.where(np.isnan(points), np.nan, chances)
+
+
+class WithParetoTails(Empirical):
+    """As in McNeil and Frey (2000). A series with too few residuals is taken to be normal.
+
+    Between its tails the quantiles are those of `Empirical`, and all three methods describe one
+    continuous distribution.
+    """
+
+    def __init__(self, residuals: np.ndarray) -> None:
+        super().__init__(residuals)
+        self._is_short = self.counts < FEWEST_FOR_A_TAIL
+        self.in_a_tail = np.clip(self.counts // _RESIDUALS_A_TAIL, 1, _MOST_IN_A_TAIL)
+        self._chance = self.in_a_tail / (self.counts - 1)  # of each tail
+        self.floor = self.at_rank(self.in_a_tail)
+        self.ceiling = self.at_rank(self.counts - 1 - self.in_a_tail)
+        self._ranks = np.minimum(np.arange(self.in_a_tail.max())[None], self.in_a_tail)
+
+    @functools.cached_property
+    def lower(self) -> Tail:
+        return fitted_tail(self.floor - self.at_rank(self._ranks), self.in_a_tail)
+
+    @functools.cached_property
+    def upper(self) -> Tail:
+        excesses = self.at_rank(self.counts - 1 - self._ranks) - self.ceiling
+        return fitted_tail(excesses, self.in_a_tail)
+
+    def quantile(self, level: float) -> np.ndarray:
+        if level <= 0.5:
+            share = level / self._chance
+            far = self.floor - self.lower.excess(share)
+        else:
+            share = (1 - level) / self._chance
+            far = self.ceiling + self.upper.excess(share)
+        quantiles = np.where(share < 1, far, super().quantile(level))
+        return np.where(self._is_short, STANDARD_NORMAL.quantile(level), quantiles)
+
+    def tail_mean(self, level: float) -> np.ndarray:
+        """The mean of the quantiles up to a level of at most a half."""
+        far = np.minimum(level, self._chance)
+        of_tail = far * (self.floor - self.lower.mean_beyond(far / self._chance))
+        fraction, last = np.modf(level * (self.counts - 1))
+        ranks = np.arange(self.ordered.shape[1])[None]
+        between = (ranks >= self.in_a_tail) & (ranks < last)
+        # The quantile is linear from one residual to the next, so trapezoids are exact.
+        end = self.at_rank(last.astype(int))
+        area = self.ordered.sum(axis=1, where=between, keepdims=True) + (end - self.floor) / 2
+        area += fraction * (end + self.quantile(level)) / 2
+        means = (of_tail + np.where(level > self._chance, area / (self.counts - 1), 0)) / level
+        return np.where(self._is_short, STANDARD_NORMAL.tail_mean(level), means)
+
+    def cdf(self, points: np.ndarray) -> np.ndarray:
+        ranks = self.ranks_of(points)
+        below = self.at_rank(ranks - 1)
+        between = (ranks - 1 + (points - below) / (self.at_rank(ranks) - below)) / (self.counts - 1)
+        low = self._chance * self.lower.share_beyond(self.floor - points)
+        high = 1 - self._chance * self.upper.share_beyond(points - self.ceiling)
+        return np.select(
+            [self._is_short, points < self.floor, points == self.floor, points > self.ceiling],
+            [STANDARD_NORMAL.cdf(points), low, self._chance, high],
+            between,
+        )

@@ -1,0 +1,172 @@
+"""One sample's residuals as the shocks of its future: filtered historical simulation.
+
+A date's residuals are divided by a root of its covariance, and multiplied by a root of a later one.
+Cholesky's would make the result depend on the order of the columns. The roots here depend on
+neither their order nor their units, and unlike the symmetric one cost little more than Cholesky's.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxfactor._core import filter as filtering
+from jaxfactor._core.covariance import Covariance, Diagonal
+from jaxfactor._core.filter import State
+from jaxfactor._core.linalg import root_and_inverse
+from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.roots import spectrum
+from jaxfactor._distributions import SphericalFamily
+from jaxfactor._forecasts.empirical import WithParetoTails
+from jaxfactor._likelihood.likelihood import Likelihood
+
+_LEAST_SPECIFIC = 1e-8  # as a share of the series' variance, since the root divides by it
+_JITTER = 1e-12  # for a singular covariance of the factors
+_POOL_NUMBERS = 2**22
+
+
+class _Root(NamedTuple):
+    colour: Callable[[Array], Array]
+    whiten: Callable[[Array], Array]
+
+
+def _of_factors(cov: LowRank) -> _Root:
+    """Gamma^(1/2) (I + W W')^(1/2), with the symmetric root, and never an N x N matrix."""
+    spreads = jnp.sqrt(jnp.maximum(cov.specific, _LEAST_SPECIFIC * cov._variances()))
+    factors = cov._as_matrix(cov.factor_cov)
+    lift = _JITTER * jnp.diagonal(factors) + np.finfo(float).tiny ** 0.5
+    loadings = cov.loadings @ root_and_inverse(factors + jnp.diag(lift))[0] / spreads[:, None]
+    inner = np.eye(len(factors)) + loadings.T @ loadings
+    if len(inner) == 1:  # LAPACK would cost more than all the rest
+        roots = jnp.sqrt(inner[0])
+    else:
+        roots, vectors = spectrum(inner)
+        loadings = loadings @ vectors
+
+    def colour(shock: Array) -> Array:
+        return spreads * (shock + loadings @ (shock @ loadings / (1 + roots)))
+
+    def whiten(residual: Array) -> Array:
+        scaled = residual / spreads
+        return scaled - loadings @ (scaled @ loadings / (roots * (1 + roots)))
+
+    return _Root(colour, whiten)
+
+
+def _along(axes: Array, cov: Covariance) -> _Root:
+    """Cholesky's root of the correlations along their usual principal axes, largest first."""
+    spreads = jnp.sqrt(cov._variances())
+    correlations = cov._dense() / jnp.outer(spreads, spreads)
+    root, inverse = root_and_inverse(axes.T @ correlations @ axes)
+    return _Root(
+        lambda shock: spreads * (axes @ (root @ (shock @ axes))),
+        lambda residual: axes @ (inverse @ (residual / spreads @ axes)),
+    )
+
+
+def _has_one_root(likelihood: Likelihood, cov: Covariance) -> bool:
+    """Under shocks that are not spherical, the root is part of what was fitted."""
+    is_plain = likelihood.n_series == 1 or isinstance(cov, Diagonal)
+    return is_plain or not isinstance(likelihood.dist, SphericalFamily)
+
+
+def _root(likelihood: Likelihood, cov: Covariance, axes: Array | None) -> _Root:
+    if _has_one_root(likelihood, cov):
+        rooted = likelihood.rooted(cov)
+        return _Root(rooted._colour, rooted._whiten)
+    if isinstance(cov, LowRank):
+        return _of_factors(cov)
+    assert axes is not None
+    return _along(axes, cov)
+
+
+def past_shocks(
+    likelihood: Likelihood,
+    flat: Array,
+    y: Array,
+    x: Array | None,
+    length: Array,
+    noise: Array,
+) -> tuple[Array, Array | None]:
+    """Each date's shocks, or NaN if nothing was seen, and any axes that their root needs.
+
+    A missing cell is drawn given the others of its date, from normal `noise` with the shape of y.
+    """
+    residuals, covs = likelihood.observe(lambda y, mean, cov: (y - mean, cov), flat, y, x, length)
+    mask = likelihood.seen(x)
+    seen = (jnp.arange(len(y)) < length)[:, None] & (
+        np.ones(y.shape, bool) if mask is None else mask
+    )
+    spreads = jnp.sqrt(jax.vmap(lambda cov: cov._variances())(covs))
+    standardised = jnp.where(seen, residuals / spreads, 0)
+    axes = None
+    if not (_has_one_root(likelihood, covs) or isinstance(covs, LowRank)):
+        axes = spectrum(standardised.T @ standardised)[1][:, ::-1]
+    # A series' noise goes with its data, and not with its column.
+    noise = noise[:, jnp.abs(standardised).sum(axis=0).argsort().argsort()]
+
+    def date(residual: Array, cov: Covariance, seen: Array, noise: Array) -> Array:
+        root = _root(likelihood, cov, axes)
+        if mask is not None and likelihood.n_series > 1:
+            drawn = root.colour(noise)
+            residual = jnp.where(seen, residual, drawn + cov._given(residual - drawn, seen)[0])
+        return jnp.where(seen.any(), root.whiten(residual), jnp.nan)
+
+    return jax.vmap(date)(residuals, covs, seen, noise), axes
+
+
+class Recoloured(NamedTuple):
+    """How past shocks become returns. `lowest` and `highest` are those of each series."""
+
+    axes: np.ndarray | None
+    lowest: np.ndarray
+    highest: np.ndarray
+
+    def outcomes(
+        self, likelihood: Likelihood, flat: Array, state: State, x: Array | None, shock: Array
+    ) -> tuple[Array, Array]:
+        """The return, and the one that moves the state, whose shock stays within those seen.
+
+        The data say nothing of the response to a larger one. Under EGARCH it would grow
+        exponentially, and a Pareto tail would then leave no finite shortfall.
+        """
+        p = likelihood.split(flat)[0]
+        mean, cov = filtering.moments(likelihood.model, p, state, x, likelihood.n_series)
+        axes: PyTree = self.axes
+        both = jnp.stack([shock, jnp.clip(shock, self.lowest, self.highest)])
+        whole, bounded = jax.vmap(_root(likelihood, cov, axes).colour)(both)
+        return mean + whole, mean + bounded
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pool:
+    """Rows of shocks to draw from."""
+
+    shocks: np.ndarray
+    mixing: Recoloured
+    seed: int
+
+    def draw(self, block: int, paths: int, horizon: int) -> np.ndarray:
+        places = np.random.default_rng([self.seed, block]).random((paths, horizon))
+        return self.shocks[(places * len(self.shocks)).astype(int)]
+
+
+def with_pareto_tails(shocks: np.ndarray, paths: int) -> np.ndarray:
+    """Copies of each row, in which a shock in a tail is spread over its own slice of that tail."""
+    copies = max(1, min(-(-paths // len(shocks)), _POOL_NUMBERS // shocks.size))
+    law = WithParetoTails(shocks.T)
+    count = law.in_a_tail.item(0)
+    shares = ((np.arange(count * copies) + 0.5) / (count * copies))[None]
+    ranked = shocks.T.argsort(axis=1)
+    series = np.arange(len(ranked))[:, None]
+    out = np.repeat(shocks[:, None], copies, axis=1)
+    for dates, values in (
+        (ranked[:, :count], law.floor - law.lower.excess(shares)),
+        (ranked[:, ::-1][:, :count], law.ceiling + law.upper.excess(shares)),
+    ):
+        out[dates, :, series] = values.reshape(-1, count, copies)
+    return out.reshape(-1, len(ranked))

@@ -1,0 +1,13 @@
+"""What the outputs that have a row a date are computed from."""
+
+from jaxfactor._batches.filters import Filter
+from jaxfactor._results.dated import PerObservation
+
+
+def filter_of(results: object, what: str) -> Filter:
+    if not isinstance(results, PerObservation):
+        raise TypeError(
+            f"{what} need the result of fit, fit_batch, filter or rolling, got "
+            f"{type(results).__name__}"
+        )
+    return results._sound_filter(what)
