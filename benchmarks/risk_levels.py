@@ -43,6 +43,8 @@ def breaches(y: np.ndarray, paths: int, seed: int) -> Iterator[tuple[tuple, np.n
         # A further draw falls below this quantile with just its level, however few the paths.
         quantiles = np.quantile(simulated, LEVELS, axis=1, method="weibull")
         for level, floors in zip(LEVELS, quantiles, strict=True):
+            if (method, level) == ("historical", 0.001):  # a window with a gap has no such quantile
+                continue
             margins = later + rolled.value_at_risk(level, method=method)
             for days, margin in (1, margins), (DAYS, sums - floors):
                 yield (days, method, level), margin[np.isfinite(margin)] < 0
