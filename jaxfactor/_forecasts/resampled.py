@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxfactor._compiler.hoisting import scan
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.covariance import Covariance, Diagonal
 from jaxfactor._core.filter import State
@@ -22,6 +23,7 @@ from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.roots import spectrum
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._forecasts.empirical import WithParetoTails
+from jaxfactor._forecasts.measures import standardised_returns
 from jaxfactor._likelihood.likelihood import Likelihood
 
 _LEAST_SPECIFIC = 1e-8  # as a share of the series' variance, since the root divides by it
@@ -96,27 +98,37 @@ def past_shocks(
 
     A missing cell is drawn given the others of its date, from normal `noise` with the shape of y.
     """
-    residuals, covs = likelihood.observe(lambda y, mean, cov: (y - mean, cov), flat, y, x, length)
-    mask = likelihood.seen(x)
-    seen = (jnp.arange(len(y)) < length)[:, None] & (
-        np.ones(y.shape, bool) if mask is None else mask
-    )
-    spreads = jnp.sqrt(jax.vmap(lambda cov: cov._variances())(covs))
-    standardised = jnp.where(seen, residuals / spreads, 0)
+    p = likelihood.split(flat)[0]
+    first = likelihood.first_state(p, y, x, length)
+    inside = jnp.arange(len(y)) < length
+
+    def moments(state: State, x_t: Array | None) -> tuple[Array, Covariance]:
+        return filtering.moments(likelihood.model, p, state, x_t, likelihood.n_series)
+
+    standardised = standardised_returns(likelihood, flat, y, x, length)
+    standardised = jnp.where(inside[:, None] & ~jnp.isnan(standardised), standardised, 0)
+    structure = jax.eval_shape(moments, first, None if x is None else x[0])[1]
     axes = None
-    if not (_has_one_root(likelihood, covs) or isinstance(covs, LowRank)):
+    if not (_has_one_root(likelihood, structure) or isinstance(structure, LowRank)):
         axes = spectrum(standardised.T @ standardised)[1][:, ::-1]
     # A series' noise goes with its data, and not with its column.
     noise = noise[:, jnp.abs(standardised).sum(axis=0).argsort().argsort()]
 
-    def date(residual: Array, cov: Covariance, seen: Array, noise: Array) -> Array:
+    def date(state: State, row: PyTree) -> tuple[State, Array]:
+        y_t, x_t, noise_t, is_kept = row
+        mean, cov = moments(state, x_t)
         root = _root(likelihood, cov, axes)
-        if mask is not None and likelihood.n_series > 1:
-            drawn = root.colour(noise)
+        residual = y_t - mean
+        seen = likelihood.seen(x_t)
+        if seen is not None:
+            is_kept &= seen.any()
+            drawn = root.colour(noise_t)
             residual = jnp.where(seen, residual, drawn + cov._given(residual - drawn, seen)[0])
-        return jnp.where(seen.any(), root.whiten(residual), jnp.nan)
+        following = filtering.advance(likelihood.model, p, state, y_t, x_t)
+        return following, jnp.where(is_kept, root.whiten(residual), jnp.nan)
 
-    return jax.vmap(date)(residuals, covs, seen, noise), axes
+    # A date at a time, since all the dates' covariances might not fit in memory.
+    return scan(date, first, (y, x, noise, inside))[1], axes
 
 
 class Recoloured(NamedTuple):
