@@ -75,7 +75,10 @@ def add(page: report.Page) -> None:
 
     rows = {}
     for level in (0.01, 0.05):
-        risks = [np.asarray(own.value_at_risk(level, weights, method="parametric")) for own in fits.values()]
+        risks = [
+            np.asarray(own.value_at_risk(level, weights, method="parametric"))
+            for own in fits.values()
+        ]
         counts = [f"{(returns.to_numpy() @ weights < -own).sum()}" for own in risks]
         rows[f"{level:.0%}"] = [
             f"{level * len(returns):.1f}",
