@@ -20,7 +20,9 @@ from jaxfactor._likelihood.stack import Chunk, lengths_of, some_of
 Work = TypeVar("Work")
 Result = TypeVar("Result")
 
-_CHUNK_BYTES, _MOST_SAMPLES, _FEWEST_SAMPLES = 2**27, 2048, 64
+_CHUNK_BYTES = 2**27
+_MOST_SAMPLES = 2048
+_FEWEST_SAMPLES = 64
 _MOST_ON_ACCELERATOR = 2**15  # about the threads that an H100 runs at once with all their registers
 _ACCELERATOR_BYTES = 2**30  # in a chunk, if the device does not tell its memory
 _IN_FLIGHT = 3  # chunks for each accelerator: one is prepared, one is copied and one is computed
@@ -98,7 +100,8 @@ def on_devices(
             stopping.chance_to_stop()
             yield work(task)
         return
-    chosen, own = jax.default_device.value, devices.in_use()
+    chosen = jax.default_device.value
+    own = devices.in_use()
     stop = threading.Event()
     orders = *stopping.orders(), stop
 

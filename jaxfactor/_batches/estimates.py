@@ -124,7 +124,8 @@ class Estimates:
 
     def with_gaps(self, longest: int) -> "Estimates":
         """The same estimates, with a likelihood that can go on over such gaps."""
-        likelihood, samples = self.likelihood, self.samples
+        likelihood = self.likelihood
+        samples = self.samples
         samples = samples if likelihood.gaps else list(map(with_mask, samples))
         blank = self.specification, likelihood.dist, likelihood.n_series, samples, self.fixed
         how = self.solution, self.unbatched, self.method, self.bandwidth
@@ -239,9 +240,11 @@ def unfitted(
     compact: bool | None = None,
 ) -> Estimates:
     """Estimates with a blank solution to fill in. By default it is as the solver would give it."""
-    count, p = len(samples), len(is_fixed)
+    count = len(samples)
+    p = len(is_fixed)
     with devices.numerics():
-        m, sweep = likelihood.n_constraints, choose_sweep(likelihood, usual_regressors(samples))
+        m = likelihood.n_constraints
+        sweep = choose_sweep(likelihood, usual_regressors(samples))
         compact = any(samples) and sweep.partition is not None if compact is None else compact
     out = Solutions(
         theta=np.full((count, p), np.nan),
@@ -297,7 +300,8 @@ def estimate(
     if not present.size:
         return blank
     with devices.numerics():
-        sweep, out = blank.sweep, blank.solution._replace(caveat=np.zeros(len(samples), int))
+        sweep = blank.sweep
+        out = blank.solution._replace(caveat=np.zeros(len(samples), int))
         parts = chunks.split(likelihood, samples, present)
 
     def work(rows: np.ndarray, chunk: Chunk) -> None:

@@ -25,7 +25,8 @@ def _plain(
 
 def discrepancy(estimates: Estimates) -> str | None:
     """How the two differ at one sample's estimates, or None if they agree or need no check."""
-    likelihood, solution = estimates.likelihood, estimates.solution
+    likelihood = estimates.likelihood
+    solution = estimates.solution
     declared = is_frozen(likelihood.model) or likelihood.dist._is_declared
     reached = np.isfinite(solution.theta).all(axis=1)
     if (
@@ -34,7 +35,9 @@ def discrepancy(estimates: Estimates) -> str | None:
     ):
         return None
     row = int(np.argmax(reached.astype(int) + np.isfinite(solution.loglik)))
-    theta, found, sample = solution.theta[row], solution.loglik[row], estimates.samples[row]
+    theta = solution.theta[row]
+    found = solution.loglik[row]
+    sample = estimates.samples[row]
     with devices.numerics():
         kernel = native.constraints(likelihood) if likelihood.is_constrained else None
         if kernel is None and estimates.sweep.lanes is None:

@@ -76,7 +76,9 @@ class HostBatch:
     ) -> Estimates:
         blank = unfitted(specification, likelihood, self.samples, fixed, self.unbatched, True)
         out = blank.solution
-        out.theta[:], out.loglik[:], out.status[:] = theta, 0, Status.CONVERGED
+        out.theta[:] = theta
+        out.loglik[:] = 0
+        out.status[:] = Status.CONVERGED
         return blank
 
     def binding(self, estimates: Estimates) -> np.ndarray:
@@ -110,7 +112,9 @@ def _stepped(
         rows = rows[wanted]
         if not rows.size:
             return
-        likelihood, fixed, start = problem.likelihood, problem.fixed, theta[rows]
+        likelihood = problem.likelihood
+        fixed = problem.fixed
+        start = theta[rows]
         point = Iterate._make(
             [start, 0.0 * rows, score[rows], information[rows], *problem.constraints(start)]
         )
@@ -124,11 +128,13 @@ def _stepped(
 
 
 def _zigzag(estimates: Estimates, static: np.ndarray, most_rounds: int) -> Estimates:
-    solution, theta = estimates.solution, estimates.solution.theta.copy()
+    solution = estimates.solution
+    theta = estimates.solution.theta.copy()
     status = np.where(estimates.converged, Status.ITERATION_LIMIT, solution.status)
 
     def work(rows: np.ndarray, problem: Problem) -> None:
-        likelihood, live = problem.likelihood, estimates.converged[rows]
+        likelihood = problem.likelihood
+        live = estimates.converged[rows]
         for _ in range(most_rounds):
             if not live.any():
                 break

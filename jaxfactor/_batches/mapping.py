@@ -77,7 +77,8 @@ def _at_once(
 ) -> tuple[np.ndarray, int]:
     """The lengths that set samples apart, and how many samples to take at a time."""
     sizes = [int(np.prod(a.shape)) for a in arguments if isinstance(a, Dated)]
-    lengths, width = estimates.lengths * bool(sizes), max([width, *sizes])
+    lengths = estimates.lengths * bool(sizes)
+    width = max([width, *sizes])
     size = 64 * width * max(lengths.max(), min(width, 4096))
     return lengths, block_width(most, size, len(lengths))
 
@@ -94,7 +95,8 @@ def _gathered(
     arguments: Sequence[PyTree],
     pieces: Iterator[tuple[np.ndarray, PyTree]],
 ) -> PyTree[np.ndarray]:
-    count, out = len(estimates.samples), None
+    count = len(estimates.samples)
+    out = None
 
     def unfilled(like: np.ndarray) -> np.ndarray:
         return blank((count, *like.shape[1:]), like.dtype)

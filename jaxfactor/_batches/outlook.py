@@ -20,7 +20,8 @@ from jaxfactor._likelihood.samples import Index, block_width, in_blocks, put, ta
 
 _BLOCK_NUMBERS, _STATES_A_BLOCK = 2**21, 4  # the states may take so many times those numbers
 _MOST_STEPS, _PATH_NUMBERS = 64, 320  # of one path in a stretch
-_WIDE, _FEWEST_PATHS = 12, 1000
+_WIDE = 12
+_FEWEST_PATHS = 1000
 
 
 class Predicted(NamedTuple):
@@ -50,7 +51,8 @@ class Outlook:
         return take((self.filter.theta, self.filter.last, self.x), rows)
 
     def _each(self, function: Callable[..., PyTree], rows: np.ndarray, *more: np.ndarray) -> PyTree:
-        likelihood, n = self.filter.likelihood, self.filter.likelihood.n_series
+        likelihood = self.filter.likelihood
+        n = self.filter.likelihood.n_series
         size = 8 * n * n * (self.horizon + 50 * n)
         width = 1 if self.filter.unbatched else block_width(64, size, len(rows))
         flat, *rest = self._start(rows)
@@ -64,7 +66,8 @@ class Outlook:
 
     def _blocks(self, steps: int, paths: int | None = None) -> tuple[int, int]:
         """How many equal blocks of paths are drawn for `steps` at a time, and their size."""
-        n, total = self.filter.likelihood.n_series, paths or self.shocks.paths
+        n = self.filter.likelihood.n_series
+        total = paths or self.shocks.paths
         numbers = max(n * (steps + n), self._state_size // _STATES_A_BLOCK)
         count = -(-total // max(1, _BLOCK_NUMBERS // numbers))
         return count, -(-total // count)
@@ -94,10 +97,12 @@ class Outlook:
 
         Each stretch overwrites the one before, so memory does not grow with the horizon.
         """
-        likelihood, (flat, start, x) = self.filter.likelihood, self._start(row)
+        likelihood = self.filter.likelihood
+        flat, start, x = self._start(row)
         width = likelihood.n_series if weights is None else 1
         steps = self._stretch(width)[0]
-        (count, size), goes_on = self._blocks(steps), steps < self.horizon
+        count, size = self._blocks(steps)
+        goes_on = steps < self.horizon
         states = [jax.tree.map(lambda a: np.broadcast_to(a, (size, *a.shape)), start)] * count
         out = np.empty((steps, width, count, size))
         source = self.shocks.source(row)
@@ -115,7 +120,9 @@ class Outlook:
 
     def _simulated(self, row: int, centres: np.ndarray, known: bool) -> tuple[np.ndarray, ...]:
         """If the means and variances are `known`, few paths settle a wide model's correlations."""
-        likelihood, n, wanted = self.filter.likelihood, centres.shape[1], self.shocks.paths
+        likelihood = self.filter.likelihood
+        n = centres.shape[1]
+        wanted = self.shocks.paths
         fewer = max(int(wanted * (_WIDE / n) ** 2), _FEWEST_PATHS) if known else wanted
         count, size = self._blocks(self.horizon, min(fewer, wanted))
         totals = [np.zeros(())] * 3
@@ -133,11 +140,9 @@ class Outlook:
 
     @functools.cached_property
     def predicted(self) -> Predicted:
-        count, n, rows = (
-            len(self.filter.theta),
-            self.filter.likelihood.n_series,
-            self.filter.present,
-        )
+        count = len(self.filter.theta)
+        n = self.filter.likelihood.n_series
+        rows = self.filter.present
         shapes = (self.horizon, n), (self.horizon, n, n), (self.horizon, n, n)
         blanks = (np.full((count, *shape), np.nan) for shape in shapes)
         out = Predicted(*blanks, np.zeros((count, 3), bool), np.zeros(count))  # type: ignore[call-arg]
@@ -148,13 +153,18 @@ class Outlook:
     def _predict(self, rows: np.ndarray) -> Predicted:
         expectations = propagation.Expectations(self.horizon, self.shocks.symmetric)
         if (likelihood := self.filter.likelihood).model.cov is None:
-            size, n = (len(rows), self.horizon), likelihood.n_series
-            mean, within = np.zeros((*size, n)), np.ones((*size, n, n))
-            known, moves = np.zeros((*size, 3), bool), np.zeros(len(rows), bool)
+            size = (len(rows), self.horizon)
+            n = likelihood.n_series
+            mean = np.zeros((*size, n))
+            within = np.ones((*size, n, n))
+            known = np.zeros((*size, 3), bool)
+            moves = np.zeros(len(rows), bool)
         else:
             mean, within, known, moves = self._each(expectations, rows)
-        between, linear = np.zeros_like(within), np.ones(mean.shape[:2], bool)
-        separate, moving = np.ones(len(rows), bool), np.flatnonzero(moves)
+        between = np.zeros_like(within)
+        linear = np.ones(mean.shape[:2], bool)
+        separate = np.ones(len(rows), bool)
+        moving = np.flatnonzero(moves)
 
         def respond() -> propagation.MeanVariance:
             found = self._each(propagation.mean_variance, rows[moving], within[moving])

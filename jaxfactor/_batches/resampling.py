@@ -87,7 +87,9 @@ def _resamples(likelihood: Likelihood, source: Source, seed: Array, numbers: Arr
 
 def refitted(estimates: Estimates, source: Source, seed: int, numbers: np.ndarray) -> Estimates:
     """The resamples with these numbers, each fitted as the first of `estimates` was."""
-    spec, likelihood, fixed = estimates.as_fitted, estimates.likelihood, estimates.fixed
+    spec = estimates.as_fitted
+    likelihood = estimates.likelihood
+    fixed = estimates.fixed
     chosen = methods.estimator(
         estimates.method, estimates.bandwidth, spec, likelihood, estimates.fixed_by_name
     )

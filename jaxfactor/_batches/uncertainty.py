@@ -34,8 +34,10 @@ class Uncertainty:
 
     def outlook(self, own: Outlook, row: int) -> Outlook | None:
         """One sample's, at the estimates of each resample that converged."""
-        estimates, shocks = self.estimates.one(row), own.shocks
-        likelihood, sample = estimates.likelihood, estimates.samples[0]
+        estimates = self.estimates.one(row)
+        shocks = own.shocks
+        likelihood = estimates.likelihood
+        sample = estimates.samples[0]
         historical = isinstance(shocks, Residuals)
         # A Gaussian fit has tails by default, also where its residuals are too few to resample.
         by_default = (
@@ -53,7 +55,8 @@ class Uncertainty:
                 resamples += [found.samples[i] for i in np.flatnonzero(found.converged).tolist()]
         if not thetas:
             return None
-        theta, count = np.array(thetas), len(thetas)
+        theta = np.array(thetas)
+        count = len(thetas)
         filter = Filter(likelihood, theta, [sample] * count, False)
         if pieces := [piece for batch in self.since if (piece := batch[row]) is not None]:
             filter = filter.continued([_joined(pieces)] * count)

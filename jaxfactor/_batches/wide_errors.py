@@ -25,21 +25,23 @@ from jaxfactor._likelihood.panel import Partition
 from jaxfactor._likelihood.sweeps import Sweep
 
 MOST_DENSE, MOST_DENSE_IN_STEPS = 1000, 200  # parameters. In steps nothing is approximated.
-_WIDTH, _MOST_ROUNDS = 16, 5
+_WIDTH = 16
+_MOST_ROUNDS = 5
 _NUMBERS_AT_ONCE = 2**19
-_ROUNDING, _SETTLED = 1e-12, 1e-7
+_ROUNDING = 1e-12
+_SETTLED = 1e-7
 _NEARLY = 0.05  # the most that the low rank may leave out, as a norm
-_SINGULAR, _INVOLVED = 1e-9, 1e-8
+_SINGULAR = 1e-9
+_INVOLVED = 1e-8
 _LOG = logging.getLogger("jaxfactor")
 
 
 @jitted(1)
 def _blocks(sweep: Sweep, *sample: Array) -> Array:
-    likelihood, parts = sweep.likelihood, cast(Partition, sweep.partition)
-    units, steady = (
-        1.0 * (np.arange(parts.size) == parts.shared[:, None]),
-        likelihood.is_static(sample[2]),
-    )
+    likelihood = sweep.likelihood
+    parts = cast(Partition, sweep.partition)
+    units = 1.0 * (np.arange(parts.size) == parts.shared[:, None])
+    steady = likelihood.is_static(sample[2])
     shared = panel.outer_along(likelihood, units, *sample)
     each = functools.partial(panel.series_blocks, likelihood, parts, sample, steady=steady)  # type: ignore[arg-type]
     return jax.vmap(lambda own: panel.stacked(parts, each(apart=own), shared))(
@@ -88,7 +90,8 @@ class _Inverse(NamedTuple):
 
     def sandwich(self, scores: np.ndarray) -> np.ndarray:
         """The diagonal of inverse scores' scores inverse, from the blocks of the outer product."""
-        p, inverses = scores.shape[1], self.roots @ self.roots.mT
+        p = scores.shape[1]
+        inverses = self.roots @ self.roots.mT
         outer = np.zeros_like(inverses)
         for rows in np.array_split(scores, -(-scores.size // _NUMBERS_AT_ONCE)):
             own = panel.gathered(rows, self.places).reshape(len(rows), *self.places.shape)
@@ -110,7 +113,8 @@ def _low_rank(
     times: Callable[[np.ndarray], np.ndarray], size: int, width: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """A symmetric matrix's largest eigenvalues, their vectors as rows, and the norm of the rest."""
-    (basis, images), error = np.zeros((2, 0, size)), 1.0
+    basis, images = np.zeros((2, 0, size))
+    error = 1.0
     new = times(np.linalg.qr(np.random.default_rng(0).normal(size=(size, width)))[0].T)
     for _ in range(_MOST_ROUNDS):
         for _ in range(2):  # once leaves rounding error as large as a small remainder
@@ -131,8 +135,11 @@ def _sample(estimates: Estimates, row: int) -> tuple[Array, ...]:
 
 
 def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
-    sweep, solution, sample = estimates.sweep, estimates.solution, _sample(estimates, row)
-    places, p = cast(Partition, sweep.partition).parameters, len(estimates.fixed)
+    sweep = estimates.sweep
+    solution = estimates.solution
+    sample = _sample(estimates, row)
+    places = cast(Partition, sweep.partition).parameters
+    p = len(estimates.fixed)
     used = panel.gathered((~estimates.fixed & ~solution.unidentified[row])[None], places)
     used = used.reshape(places.shape)
     whole, apart = np.asarray(_blocks(sweep, *sample))
@@ -154,7 +161,8 @@ def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
     if not rest < _NEARLY:
         _LOG.info("the standard errors take the whole information, as low rank leaves %.2g", rest)
         return None
-    columns, null = panel.restored(_by_blocks(roots, vectors), places, p).T, values + 1 < _SINGULAR
+    columns = panel.restored(_by_blocks(roots, vectors), places, p).T
+    null = values + 1 < _SINGULAR
     scale = panel.restored(np.diagonal(whole, axis1=1, axis2=2).reshape(1, -1), places, p).T ** 0.5
     involved = (np.linalg.qr(finite(columns[:, null] * scale))[0] ** 2).sum(axis=1) > _INVOLVED
     involved |= panel.restored(flat.reshape(1, -1), places, p)[0]
@@ -191,7 +199,8 @@ def variances(estimates: Estimates, kind: str | None) -> tuple[np.ndarray, np.nd
                     estimates.shared[key] = _inverse(estimates, row)
             if (inverse := estimates.shared[key]) is None:
                 return None
-            out[row], lost[row] = inverse.variances(), lost[row] | inverse.unidentified
+            out[row] = inverse.variances()
+            lost[row] = lost[row] | inverse.unidentified
             if kind in ("bollerslev-wooldridge", "arch"):
                 with numerics():
                     scores = finite(np.asarray(_scores(estimates.sweep, *_sample(estimates, row))))

@@ -58,7 +58,8 @@ def check_derivatives(
         >>> jf.check_derivatives(model, theta, returns[:200]).ok
         True
     """
-    y, x = from_polars(y), from_polars(x)
+    y = from_polars(y)
+    x = from_polars(x)
     labelled = [data for data in (y, x) if isinstance(data, pd.Series | pd.DataFrame)]
     if len(labelled) == 2 and len(x) == len(y) and not x.index.equals(y.index):
         raise ValueError("x and y have different indexes; align them, or pass arrays")
@@ -121,7 +122,8 @@ def _compare(
     dates: Sequence[Hashable],
 ) -> tuple[list[Comparison], float]:
     """Every comparison, and the condition number that limits their accuracy."""
-    point, density = np.asarray(flat), np.asarray(_density_and_score(likelihood, flat, y, x)[0])
+    point = np.asarray(flat)
+    density = np.asarray(_density_and_score(likelihood, flat, y, x)[0])
     if not np.isfinite(density).all():
         # A bad row can spoil every date through the presample, so it is named before any other.
         data = np.column_stack(jax.tree.leaves((y, x)))
@@ -139,7 +141,8 @@ def _compare(
     larger = np.fmax(np.abs(ours["scores"]), np.abs(differences["scores"]))
     gauge = Gauge(names, score_sizes(point, larger, ours["hessian"]), dates)
 
-    sources, condition = [], 1.0
+    sources = []
+    condition = 1.0
     if closed_forms.has_closed_forms(likelihood):
         theta = likelihood.layout.unflatten(point)
         recursions = closed_forms.from_recursions(

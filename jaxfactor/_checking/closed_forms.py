@@ -27,7 +27,8 @@ def has_closed_forms(likelihood: Likelihood) -> bool:
 
 def from_moments(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> Results:
     """The formulas for any model. Autodiff supplies the derivatives of the moments, and no more."""
-    m, rows = likelihood.n_model, np.asarray(y)
+    m = likelihood.n_model
+    rows = np.asarray(y)
     eta = float(flat[m]) if len(flat) > m else None
     blocks = [
         (
@@ -85,7 +86,8 @@ def _blocks(
     likelihood: Likelihood, flat: Array, y: Array, x: Array | None
 ) -> Iterator[tuple[slice, analytic.Moments]]:
     """The moments and their first derivatives, for as many dates at a time as memory allows."""
-    m, n_obs = likelihood.n_model, len(y)
+    m = likelihood.n_model
+    n_obs = len(y)
     size = min(n_obs, max(1, _NUMBERS_AT_ONCE // (m * likelihood.n_series**2)))
     for start in range(0, n_obs, size):
         repeated = max(0, start + size - n_obs)  # the last block reaches back to keep its shape
@@ -99,7 +101,7 @@ def _structures(likelihood: Likelihood, own: Array, y: Array, x: Array | None) -
 
 
 def _dense(structures: PyTree) -> tuple[Array, Array]:
-    return structures[0], jax.vmap(lambda cov: cov._dense())(structures[1])
+    return structures[0], jax.vmap(lambda cov: cov.dense())(structures[1])
 
 
 @jitted(2, **QUICK)

@@ -27,7 +27,8 @@ def derivative(
     of one `unit` should change each element of the function by about its entry in `sizes`.
     """
     value = functools.cache(function)
-    lower, upper = min(bounds[0], at), max(bounds[1], at)
+    lower = min(bounds[0], at)
+    upper = max(bounds[1], at)
 
     def estimate(step: float) -> np.ndarray:
         for stencil in (_CENTRAL, _FORWARD, _BACKWARD):
@@ -50,6 +51,7 @@ def derivative(
         current = estimate(step)
         error = np.max(np.abs(current - previous) / (sizes / unit + np.abs(current))) + rounding
         if error < least:
-            best, least = current, error
+            best = current
+            least = error
         previous = current
     return best

@@ -18,7 +18,8 @@ def score_sizes(flat: np.ndarray, scores: np.ndarray, hessian: np.ndarray) -> np
     comes from the Hessian, measured against the parameters whose scores are larger.
     """
     scores, hessian = (np.where(np.isfinite(a), np.abs(a), 0) for a in (scores, hessian))
-    curvature, magnitude = hessian / len(scores), np.maximum(np.abs(flat), 1)
+    curvature = hessian / len(scores)
+    magnitude = np.maximum(np.abs(flat), 1)
     sizes = np.maximum(np.hypot.reduce(scores) / len(scores) ** 0.5, np.diag(curvature) ** 0.5)
     order = np.argsort(-sizes * magnitude)
     for rank, i in enumerate(order):

@@ -37,7 +37,9 @@ class DerivativeReport:
     """What `check_derivatives` found. Print it, or read `ok` and `table`."""
 
     def __init__(self, title: str, comparisons: Sequence[Comparison], condition: float) -> None:
-        self._title, self._comparisons, self._condition = title, tuple(comparisons), condition
+        self._title = title
+        self._comparisons = tuple(comparisons)
+        self._condition = condition
 
     @property
     def ok(self) -> bool:

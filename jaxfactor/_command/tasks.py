@@ -81,7 +81,8 @@ def _fit(fit: jf.Fit, kind: str | None) -> Report:
 
 
 def _batch(fits: jf.FitBatch, kind: str | None) -> Report:
-    params, se = fits.params.rename_axis("series"), fits.se(kind)
+    params = fits.params.rename_axis("series")
+    se = fits.se(kind)
     others = pd.DataFrame(_facts(fits), params.index)
     facts = {"model": fit_title(fits), "params": params, "se": se, **dict(others.items())}
     facts["at_bound"] = dict(zip(params.index, fits.at_bound, strict=True))

@@ -99,12 +99,14 @@ class Emitter:
     def converted(self, value: str, source: np.dtype, target: np.dtype) -> str:
         if source == target:
             return value
-        before, after = self.type_of(source), self.type_of(target)
+        before = self.type_of(source)
+        after = self.type_of(target)
         if target.kind == "b":
             test = "fcmp une" if source.kind == "f" else "icmp ne"
             return self.add(f"{test} {before} {value}, zeroinitializer")
         if source.kind == "f":  # XLA saturates, and takes NaN for zero
-            element, limits = element_type(target), np.iinfo(target)
+            element = element_type(target)
+            limits = np.iinfo(target)
             whole = self.add(f"fptosi {before} {value} to {after}")
             for test, limit in (("ole", limits.min), ("oge", limits.max)):
                 beyond = self._is(value, test, float(limit))
@@ -126,7 +128,8 @@ class Emitter:
         as_written: bool,
     ) -> str:
         """`source` is the type of the first operand, and `dtype` that of the result."""
-        kind, given = self.type_of(dtype), self.type_of(source)
+        kind = self.type_of(dtype)
+        given = self.type_of(source)
         if op == "convert_element_type":
             return self.converted(operands[0], source, dtype)
         if op == "bitcast_convert_type":

@@ -58,7 +58,8 @@ def _of_value(value: object) -> Hashable:
 
 def _of_program(traced: Traced) -> Hashable:
     """Each equation's primitive, parameters and wiring, and each constant's bits."""
-    numbers, lines = count(), list[Hashable]()
+    numbers = count()
+    lines = list[Hashable]()
 
     def apply(eqn: core.JaxprEqn, args: list[Hashable]) -> Sequence[Hashable]:
         params = dict(eqn.params)

@@ -16,7 +16,9 @@ import jax
 import numpy as np
 from jax import lax
 
-REAL, WHOLE, FLAG = np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool)
+REAL = np.dtype(np.float64)
+WHOLE = np.dtype(np.int64)
+FLAG = np.dtype(bool)
 Number = float | int | bool
 
 _FOLD: dict[str, Callable[..., np.generic]] = {
@@ -67,7 +69,8 @@ class Graph:
         self.nodes: list[Node] = []
         self.values: dict[int, Number] = {}  # of the constants
         self.written: set[int] = set()
-        self.branching, self._budget = branching, budget
+        self.branching = branching
+        self._budget = budget
         self._known: dict[Hashable, int] = {}
         self._constants: dict[Hashable, int] = {}
         self.active = self.constant(True, FLAG)  # the lanes that the current branch is for
@@ -185,7 +188,9 @@ class Graph:
     @contextmanager
     def _scope(self, lanes: int) -> Iterator[None]:
         """What is computed inside may be skipped, so nothing after it can reuse it."""
-        outer, count, self.active = self.active, len(self._known), lanes
+        outer = self.active
+        count = len(self._known)
+        self.active = lanes
         yield
         self.active = outer
         for _ in range(len(self._known) - count):

@@ -169,7 +169,8 @@ def _constant(code: Function, _: Handler) -> None:
 
 def _dot(code: Function, _: Handler) -> None:
     """The operands are a count, and for each a result, a number of words and the pairs."""
-    count, first = code.word("%at", 0), code.moved("%at", 4)
+    count = code.word("%at", 0)
+    first = code.moved("%at", 4)
     code.lines += ["br label %each", "each:", f"%own = phi ptr [{first}, %start], [%next, %summed]"]
     code.lines.append(f"%left = phi i64 [{count}, %start], [%fewer, %summed]")
     pairs = code.moved("%own", 8)
@@ -262,7 +263,8 @@ def addresses(handlers: Iterable[Handler]) -> dict[Handler, int]:
     """Each handler is compiled once a process, when a program first needs it."""
     with LOCK:
         missing = sorted(set(handlers) - _COMPILED.keys(), key=repr)
-        texts, declarations = [], dict[str, str]()
+        texts = []
+        declarations = dict[str, str]()
         for i, handler in enumerate(missing):
             code = Function()
             _WRITERS.get(handler.op, _operation)(code, handler)

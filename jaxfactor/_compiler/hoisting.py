@@ -73,10 +73,12 @@ def _reduced_first(
     if (width := sum(leaf.size for leaf in jax.tree.leaves(row))) < _WIDE:
         return step, rows
     traced, result = jax.make_jaxpr(step, return_shape=True)(first, row)
-    listing, n = Listing(traced, calls=("jit",)), len(jax.tree.leaves(first))
+    listing = Listing(traced, calls=("jit",))
+    n = len(jax.tree.leaves(first))
     carried = listing.dependents(range(n), {})
     by_row = listing.dependents(range(n, listing.n_arguments), {}) - carried
-    used, sizes = listing.sources(listing.results, {}), dict[int, int]()
+    used = listing.sources(listing.results, {})
+    sizes = dict[int, int]()
     for eqn, args, results in listing.operations:
         if not (carried.isdisjoint(results) or used.isdisjoint(results)):
             sizes |= {i: _size(var) for i, var in zip(args, eqn.invars, strict=True) if i in by_row}

@@ -161,7 +161,8 @@ class Listing:
     def evaluate(self, wanted: Sequence[int], known: Mapping[int, jax.Array]) -> list[jax.Array]:
         """These values, from the constants and those that are `known`. Nothing else is run."""
         values: dict[int, Any] = {i: own for i, (own, _) in self.constants.items()} | dict(known)
-        needed, steps = set(wanted) - values.keys(), []
+        needed = set(wanted) - values.keys()
+        steps = []
         for own in reversed(self.operations):
             if not needed.isdisjoint(own.results):
                 needed |= set(own.args) - values.keys()

@@ -52,7 +52,8 @@ class LaneLoop(Pass):
         self.fixed = _inputs(graph, fixed, varies=False)
         self.carry = _inputs(graph, carry, varies=True)
         row_inputs = _inputs(graph, row, varies=True)
-        n_fixed, n_carried = len(self.fixed), len(self.carry)
+        n_fixed = len(self.fixed)
+        n_carried = len(self.carry)
         n_outputs = n_carried + len(jax.tree.leaves(terms))
 
         def declared(listing: Listing) -> set[int]:
@@ -81,7 +82,8 @@ class LaneLoop(Pass):
         self, fixed: PyTree, carry: PyTree, rows: PyTree, lengths: Array, steps: Array | int
     ) -> PyTree:
         """Every argument and result has the lanes last; `rows` also has the dates first."""
-        graph, lanes = self.graph, len(lengths)
+        graph = self.graph
+        lanes = len(lengths)
         steady = self._scalars(self.fixed, fixed)
         graph.evaluate((i for i in self.needed if not graph.nodes[i].varies), steady, lanes)
 

@@ -63,7 +63,9 @@ def _chosen(
     graph: Graph, eqn: core.JaxprEqn, args: list[np.ndarray], place: int, node: int
 ) -> np.ndarray:
     """By trying each position that an index may take. Any beyond an end acts as the last tried."""
-    name, params, dtype = eqn.primitive.name, eqn.params, graph.nodes[node].dtype
+    name = eqn.primitive.name
+    params = eqn.params
+    dtype = graph.nodes[node].dtype
     entry = np.argwhere(np.atleast_1d(args[place]) == node)[0, -1]
     if name == "scatter":  # which may drop what is out of bounds
         axis = params["dimension_numbers"].scatter_dims_to_operand_dims[entry]
@@ -95,7 +97,8 @@ def _gathered(
     graph: Graph, eqn: core.JaxprEqn, operand: np.ndarray, indices: np.ndarray
 ) -> np.ndarray:
     """Each index has results of its own, so only it need vary while they are chosen."""
-    numbers, varying = eqn.params["dimension_numbers"], ~np.isin(indices, list(graph.values))
+    numbers = eqn.params["dimension_numbers"]
+    varying = ~np.isin(indices, list(graph.values))
     zero = graph.constant(0, graph.nodes[indices.flat[0]].dtype)
     found = _indexed(graph, eqn, [operand, np.where(varying, zero, indices)])
     rows = indices.reshape(-1, indices.shape[-1])
@@ -112,10 +115,12 @@ def _gathered(
 
 
 def _indexed(graph: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
-    name, params = eqn.primitive.name, dict(eqn.params)
+    name = eqn.primitive.name
+    params = dict(eqn.params)
     if params.get("update_jaxpr") is not None and name == "scatter":
         raise CannotUnroll("a scatter that applies a function")
-    args, limit = [ids.astype(np.int32) for ids in args], 2**30
+    args = [ids.astype(np.int32) for ids in args]
+    limit = 2**30
     for i in range(len(args))[_INDEXED[name]]:
         if varying := set(args[i].ravel().tolist()) - graph.values.keys():
             fills = params.get("mode") == jax.lax.GatherScatterMode.FILL_OR_DROP

@@ -106,7 +106,9 @@ def time_axes(shape: Sequence[Any]) -> list[int]:
 
 class _Replay:
     def __init__(self, time: Any, length: Array, padded: int) -> None:
-        self.time, self.length, self.padded = time, length, padded
+        self.time = time
+        self.length = length
+        self.padded = padded
 
     def run(self, traced: Any, args: Sequence[Any]) -> list[Any]:
         return interpret(traced, args, self._apply)
@@ -135,7 +137,8 @@ class _Replay:
 
     def _within_sample(self, eqn: Any, args: list[Any]) -> list[Any]:
         """Indices past the last true row do what they would do past the end of the array."""
-        shape, sizes = eqn.invars[0].aval.shape, eqn.params["slice_sizes"]
+        shape = eqn.invars[0].aval.shape
+        sizes = eqn.params["slice_sizes"]
         last = {
             axis: self._at(shape[axis], self.length) - self._at(sizes[axis], self.length)
             for axis in time_axes(shape)
@@ -155,14 +158,16 @@ class _Replay:
         return [args[0], jnp.stack(columns, axis=-1) if columns else args[1]]
 
     def _slice_from_end(self, operand: Array, params: dict[str, Any]) -> Array:
-        starts, limits = params["start_indices"], params["limit_indices"]
+        starts = params["start_indices"]
+        limits = params["limit_indices"]
         sizes = self._at(tuple(b - a for a, b in zip(starts, limits, strict=True)), self.padded)
         first = [jnp.asarray(start, np.int32) for start in self._at(starts, self.length)]
         window = lax.dynamic_slice(operand, first, sizes)
         return lax.slice(window, [0] * len(sizes), sizes, params["strides"])
 
     def _apply(self, eqn: Any, args: list[Any]) -> list[Any]:
-        name, params = eqn.primitive.name, eqn.params
+        name = eqn.primitive.name
+        params = eqn.params
         shapes = [var.aval.shape for var in (*eqn.invars, *eqn.outvars)]
         if name == "dim_as_value":
             return [jnp.asarray(self._at(params["dim"], self.length), eqn.outvars[0].aval.dtype)]

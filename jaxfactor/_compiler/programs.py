@@ -119,8 +119,12 @@ class Program:
         nodes = graph.nodes
         order = scheduled(graph)
         slots, size = allotted(nodes, order, 8 * vector_width())
-        words, handlers = _words("q", size + 64), dict[int, Handler | Routine]()
-        branches, loops, current, count_at = [], [], None, 0
+        words = _words("q", size + 64)
+        handlers = dict[int, Handler | Routine]()
+        branches = []
+        loops = []
+        current = None
+        count_at = 0
 
         def begin(handler: Handler | Routine, *operands: int) -> int:
             handlers[len(words)] = handler
@@ -158,5 +162,6 @@ class Program:
             words[position : position + 2] = _words(
                 "Q", known[own] if isinstance(own, Handler) else own.address("loop")
             )
-        self._words, self._handlers = np.array(words, np.int32), set(handlers.values())
+        self._words = np.array(words, np.int32)
+        self._handlers = set(handlers.values())
         self.address: int = self._words.ctypes.data

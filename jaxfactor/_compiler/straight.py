@@ -28,7 +28,8 @@ from jaxfactor._compiler.jaxprs import (
     scan_counts,
 )
 
-_MOST_STEPS, _MOST_ROWS = 64, 8
+_MOST_STEPS = 64
+_MOST_ROWS = 8
 _MOST_ROTATED = 16  # rows, beyond which LAPACK finds eigenvalues sooner
 _MOST_EQUATIONS = 20_000  # of a loop once it is written out
 
@@ -71,14 +72,19 @@ def _cond(params: Params, index: Array, *args: Array) -> list[Array]:
 
 
 def _scan(params: Params, *args: Array) -> list[Array]:
-    (n_constant, n_carried), length, body = scan_counts(params), params["length"], params["jaxpr"]
+    n_constant, n_carried = scan_counts(params)
+    length = params["length"]
+    body = params["jaxpr"]
     if not 0 < length <= _MOST_STEPS or length * sum(1 for _ in equations(body)) > _MOST_EQUATIONS:
         raise CannotUnroll(f"a scan of {length:,} steps")
-    carried, rows = args[n_constant : n_constant + n_carried], args[n_constant + n_carried :]
-    order, results = range(length)[:: -1 if params["reverse"] else 1], {}
+    carried = args[n_constant : n_constant + n_carried]
+    rows = args[n_constant + n_carried :]
+    order = range(length)[:: -1 if params["reverse"] else 1]
+    results = {}
     for t in order:
         found = _run(body, [*args[:n_constant], *carried, *(own[t] for own in rows)])
-        carried, results[t] = tuple(found[:n_carried]), found[n_carried:]
+        carried = tuple(found[:n_carried])
+        results[t] = found[n_carried:]
     return [*carried, *map(jnp.stack, zip(*map(results.__getitem__, range(length)), strict=True))]
 
 
@@ -113,7 +119,8 @@ def _each_matrix(function: Callable[..., list[Array]]) -> Callable[..., list[Arr
 @_each_matrix
 def _cholesky(params: Params, matrix: Array) -> list[Array]:
     """As from LAPACK, it is all NaN where there is no factor."""
-    columns, n = [], len(matrix)
+    columns = []
+    n = len(matrix)
     for j in range(n):
         column = jnp.where(np.arange(n) < j, 0, matrix[:, j] / jnp.sqrt(matrix[j, j]))
         columns.append(column)
@@ -124,7 +131,8 @@ def _cholesky(params: Params, matrix: Array) -> list[Array]:
 @_each_matrix
 def _triangular_solve(params: Params, matrix: Array, right: Array) -> list[Array]:
     turned = params["transpose_a"] == params["left_side"]
-    matrix, right = matrix.T if turned else matrix, right if params["left_side"] else right.T
+    matrix = matrix.T if turned else matrix
+    right = right if params["left_side"] else right.T
     solved: dict[int, Array] = {}
     for i in range(len(matrix))[:: 1 if params["lower"] != turned else -1]:
         row = functools.reduce(lax.sub, (matrix[i, j] * own for j, own in solved.items()), right[i])
@@ -135,7 +143,8 @@ def _triangular_solve(params: Params, matrix: Array, right: Array) -> list[Array
 @_each_matrix
 def _lu(params: Params, matrix: Array) -> list[Array]:
     """With LAPACK's pivots: the first row whose entry is largest."""
-    n, pivots = len(matrix), []
+    n = len(matrix)
+    pivots = []
     rows = [(matrix[i], jnp.int32(i)) for i in range(n)]
     for j in range(n):
         pivots.append(

@@ -21,8 +21,10 @@ class Factoring:
     def split(self, index: int) -> tuple[int, int]:
         """A steady coefficient and a varying node, whose product is this varying node."""
         if index not in self._split:
-            graph, node = self._graph, self._graph.nodes[index]
-            coefficient, core = graph.constant(1, node.dtype), index
+            graph = self._graph
+            node = self._graph.nodes[index]
+            coefficient = graph.constant(1, node.dtype)
+            core = index
             if node.op == "neg":
                 coefficient, core = self.split(node.args[0])
                 coefficient = graph.apply("neg", [coefficient], node.dtype)

@@ -105,7 +105,8 @@ class Unroller:
         return np.array(nodes, int).reshape(array.shape)
 
     def map(self, op: str, dtype: np.dtype, *args: Ids, detail: Hashable = None) -> Ids:
-        apply, written = self.graph.apply, self.written
+        apply = self.graph.apply
+        written = self.written
         return each(lambda ids: apply(op, ids, dtype, detail, written), *args)
 
     def _call(self, traced: Traced, args: Sequence[Ids]) -> list[Ids]:
@@ -113,7 +114,8 @@ class Unroller:
         return self.run(listing, args, None if self.written else self.fragile(listing))
 
     def apply(self, eqn: core.JaxprEqn, args: list[Ids]) -> Sequence[Ids]:
-        name, params = eqn.primitive.name, eqn.params
+        name = eqn.primitive.name
+        params = eqn.params
         result = cast(ShapedArray, eqn.outvars[0].aval)
         dtype = result.dtype
         # Where there is a time axis, the nodes are those of one date.
@@ -177,10 +179,12 @@ class Unroller:
             case "pow":
                 return of("pow", x, of("convert_element_type", rest[0]))
             case "integer_pow":  # by squaring, as JAX does
-                power, order = np.broadcast_to(self.constant(1, dtype), x.shape), abs(params["y"])
+                power = np.broadcast_to(self.constant(1, dtype), x.shape)
+                order = abs(params["y"])
                 while order:
                     power = of("mul", power, x) if order % 2 else power
-                    x, order = of("mul", x, x) if order > 1 else x, order // 2
+                    x = of("mul", x, x) if order > 1 else x
+                    order = order // 2
                 return power if params["y"] >= 0 else of("div", 1, power)
         return self.map(name, dtype, x, *rest, detail=params.get("rounding_method"))
 
@@ -197,7 +201,8 @@ class Unroller:
         if count == 0:
             return self.constant(np.full(shape, identity), dtype)
         rows = np.moveaxis(ids, axes, range(len(axes))).reshape(count, math.prod(shape))
-        apply, written = self.graph.apply, self.written
+        apply = self.graph.apply
+        written = self.written
 
         def total(column: Sequence[int]) -> int:
             return reduce(lambda a, b: apply(op, (a, b), dtype, None, written), column)
@@ -206,13 +211,15 @@ class Unroller:
 
     def _position(self, name: str, ids: Ids, dtype: np.dtype) -> Ids:
         """Of the first extreme along the first axis. NaN counts as the most extreme."""
-        graph, beats = self.graph, "gt" if name == "argmax" else "lt"
+        graph = self.graph
+        beats = "gt" if name == "argmax" else "lt"
 
         def holds(op: str, *args: int) -> int:
             return graph.apply(op, args, FLAG)
 
         def position(column: Sequence[int]) -> int:
-            best, where = column[0], graph.constant(0, dtype)
+            best = column[0]
+            where = graph.constant(0, dtype)
             for i, node in enumerate(column[1:], 1):
                 better = holds("or", holds(beats, node, best), holds("ne", node, node))
                 better = holds("and", better, holds("eq", best, best))
@@ -225,14 +232,17 @@ class Unroller:
     def _inner(self, left: Ids, right: Ids, dtype: np.dtype) -> Ids:
         """Sums of products over the last axis."""
         left, right = np.broadcast_arrays(left, right)
-        graph, shape = self.graph, left.shape[:-1]
+        graph = self.graph
+        shape = left.shape[:-1]
         if left.size > _MOST_PRODUCTS:
             raise TooLarge(f"a matrix product of {left.size:,} terms")
         if not graph.branching or dtype.kind != "f" or left.shape[-1] < 2:
             return self._reduce("add", 0, self.map("mul", dtype, left, right), [-1], shape, dtype)
-        zero, pairs = graph.constant(0, dtype), np.stack([left, right], -1)
+        zero = graph.constant(0, dtype)
+        pairs = np.stack([left, right], -1)
         kept = self.written | (pairs != zero).all(axis=-1)
-        flat, ends = pairs[kept].ravel().tolist(), 2 * np.cumsum(kept.sum(axis=-1))
+        flat = pairs[kept].ravel().tolist()
+        ends = 2 * np.cumsum(kept.sum(axis=-1))
 
         def total(terms: list[int]) -> int:
             return graph.apply("mul" if len(terms) == 2 else "dot", terms, dtype) if terms else zero
@@ -267,7 +277,8 @@ class Unroller:
         if not params["left_side"]:
             turned = {**params, "left_side": True, "transpose_a": not params["transpose_a"]}
             return self._substitute(turned, dtype, matrix, right.T).T
-        matrix, out = matrix.T if params["transpose_a"] else matrix, right.copy()
+        matrix = matrix.T if params["transpose_a"] else matrix
+        out = right.copy()
         order = np.arange(len(matrix))[:: 1 if params["lower"] != params["transpose_a"] else -1]
         for count, i in enumerate(order):
             taken = self._inner(matrix[i, order[:count]], out[order[:count]].T, dtype)
@@ -277,7 +288,8 @@ class Unroller:
         return out
 
     def _branch(self, branches: Sequence[Traced], index: Ids, args: list[Ids]) -> list[Ids]:
-        graph, found = self.graph, list[Ids]()
+        graph = self.graph
+        found = list[Ids]()
         for i, branch in enumerate(branches):
             number = graph.constant(i, graph.nodes[index.item()].dtype)
             mask = graph.apply("eq", (index.item(), number), FLAG)
@@ -289,7 +301,9 @@ class Unroller:
 
     def _loop(self, params: Params, args: list[Ids]) -> list[Ids]:
         split = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        for_test, for_body, first = args[: split[0]], args[split[0] : split[1]], args[split[1] :]
+        for_test = args[: split[0]]
+        for_body = args[split[0] : split[1]]
+        first = args[split[1] :]
 
         def run(name: str, constants: list[Ids], nodes: list[int]) -> list[int]:
             return flat_ids(self._call(params[name], [*constants, *shaped_like(nodes, first)]))

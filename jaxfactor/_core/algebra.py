@@ -102,7 +102,10 @@ def _as_pinv(inverse: AnyArray, matrices: AnyArray) -> AnyArray:
 @full_precision
 def _pinv_jvp(primals: tuple[AnyArray, ...], tangents: tuple[AnyArray, ...]) -> tuple:
     """Golub and Pereyra (1973, theorem 4.3), for a constant rank."""
-    inverse, matrices, change = _as_pinv(*primals), primals[1], tangents[1]
-    left, right = inverse @ inverse.mT @ change.mT, change.mT @ inverse.mT @ inverse
+    inverse = _as_pinv(*primals)
+    matrices = primals[1]
+    change = tangents[1]
+    left = inverse @ inverse.mT @ change.mT
+    right = change.mT @ inverse.mT @ inverse
     inner = (inverse @ change + left @ matrices) @ inverse + inverse @ matrices @ right
     return inverse, left + right - inner

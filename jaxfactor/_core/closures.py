@@ -67,7 +67,8 @@ class _Copier:
         return self._made.get(id(value), (value, value))[1]
 
     def _function(self, function: FunctionType) -> None:
-        code, home = function.__code__, function.__globals__
+        code = function.__code__
+        home = function.__globals__
         if (names := names_in(code)) & LOOKUPS:
             return
         cells = tuple(CellType() for _ in function.__closure__ or ())

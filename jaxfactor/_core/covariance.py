@@ -38,7 +38,7 @@ class Linearised(NamedTuple):
     gradient: Callable[[Array, Array], Float[Array, " p"]]  # of a log_det + b squared_norm
     log_det_gradient: Callable[[], Float[Array, " p"]]
     location: Callable[[], Float[Array, "p p"]]  # d mean' Sigma^-1 d mean
-    traces: Callable[[], Float[Array, "p p"]]  # as `_trace_products`
+    traces: Callable[[], Float[Array, "p p"]]  # as `trace_products`
 
 
 def _inner(tangents: PyTree[Array], gradient: PyTree[Array]) -> Array:
@@ -52,65 +52,66 @@ class Covariance(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def _size(self) -> int: ...
+    def size(self) -> int: ...
 
     @abc.abstractmethod
-    def _dense(self) -> Float[Array, "N N"]: ...
+    def dense(self) -> Float[Array, "N N"]: ...
 
     @abc.abstractmethod
-    def _variances(self) -> Float[Array, " N"]: ...
+    def variances(self) -> Float[Array, " N"]: ...
 
     @abc.abstractmethod
-    def _log_det_and_squared_norm(self, residual: Float[Array, " N"]) -> tuple[Array, Array]:
+    def log_det_and_squared_norm(self, residual: Float[Array, " N"]) -> tuple[Array, Array]:
         """log |Sigma| and e' Sigma^-1 e."""
 
     @abc.abstractmethod
-    def _solve(self, rows: Float[Array, "m N"]) -> Float[Array, "m N"]:
+    def solve(self, rows: Float[Array, "m N"]) -> Float[Array, "m N"]:
         """Each row times Sigma^-1."""
 
     @abc.abstractmethod
-    def _trace_products(self, tangents: Self) -> Float[Array, "p p"]:
+    def trace_products(self, tangents: Self) -> Float[Array, "p p"]:
         """tr(Sigma^-1 dSigma_i Sigma^-1 dSigma_j), for tangents stacked on a leading axis."""
 
     @abc.abstractmethod
-    def _colour(self, shock: Float[Array, " N"]) -> Float[Array, " N"]:
+    def colour(self, shock: Float[Array, " N"]) -> Float[Array, " N"]:
         """Sigma^(1/2) e. The root is Cholesky's unless the structure is itself a root."""
 
     @abc.abstractmethod
-    def _whiten(self, residual: Float[Array, " N"]) -> Float[Array, " N"]:
-        """The inverse of `_colour`."""
+    def whiten(self, residual: Float[Array, " N"]) -> Float[Array, " N"]:
+        """The inverse of `colour`."""
 
-    def _linearised(self, y: Array, mean: Array, d_mean: Array, tangents: Self) -> Linearised:
+    def linearised(self, y: Array, mean: Array, d_mean: Array, tangents: Self) -> Linearised:
         (log_det, squared_norm), pull_back = jax.vjp(
-            lambda mean, cov: cov._log_det_and_squared_norm(y - mean), mean, self
+            lambda mean, cov: cov.log_det_and_squared_norm(y - mean), mean, self
         )
-        one, zero = jnp.ones_like(log_det), jnp.zeros_like(log_det)
+        one = jnp.ones_like(log_det)
+        zero = jnp.zeros_like(log_det)
         return Linearised(
             log_det,
             squared_norm,
             lambda a, b: _inner((d_mean, tangents), pull_back((a, b))),
             lambda: _inner(tangents, pull_back((one, zero))[1]),
-            lambda: self._solve(d_mean) @ d_mean.T,
-            lambda: self._trace_products(tangents),
+            lambda: self.solve(d_mean) @ d_mean.T,
+            lambda: self.trace_products(tangents),
         )
 
-    def _precisions(self) -> Float[Array, " N"]:
+    def precisions(self) -> Float[Array, " N"]:
         """The diagonal of Sigma^-1."""
-        identity = np.eye(self._size, dtype=self._variances().dtype)
-        return (self._solve(cast(Array, identity)) * identity).sum(axis=1)
+        identity = np.eye(self.size, dtype=self.variances().dtype)
+        return (self.solve(cast(Array, identity)) * identity).sum(axis=1)
 
-    def _among(self, seen: Bool[Array, " N"]) -> "Covariance":
+    def among(self, seen: Bool[Array, " N"]) -> "Covariance":
         """That of the cells that were seen. The others are independent, with unit variance."""
-        matrix = self._dense()
+        matrix = self.dense()
         return Dense(
             jnp.where(jnp.outer(seen, seen), matrix, jnp.eye(len(seen), dtype=matrix.dtype))
         )
 
-    def _given(self, residual: Array, seen: Bool[Array, " N"]) -> tuple[Array, "Covariance"]:
+    def given(self, residual: Array, seen: Bool[Array, " N"]) -> tuple[Array, "Covariance"]:
         """The best linear prediction of the other residuals from those seen, and its error's."""
-        cross = jnp.where(seen[None], self._dense(), 0)
-        gain = self._among(seen)._solve(cross)
-        return gain @ jnp.where(seen, residual, 0), Dense(self._dense() - gain @ cross.T)
+        cross = jnp.where(seen[None], self.dense(), 0)
+        gain = self.among(seen).solve(cross)
+        return gain @ jnp.where(seen, residual, 0), Dense(self.dense() - gain @ cross.T)
 
 
 @final
@@ -135,35 +136,35 @@ class Diagonal(Covariance):
             raise ValueError(f"Diagonal takes an (N,) array of variances, got shape {self.v.shape}")
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return self.v.shape[0]
 
-    def _dense(self) -> Array:
+    def dense(self) -> Array:
         return jnp.diag(self.v)
 
-    def _variances(self) -> Array:
+    def variances(self) -> Array:
         return self.v
 
-    def _log_det_and_squared_norm(self, residual: Array) -> tuple[Array, Array]:
+    def log_det_and_squared_norm(self, residual: Array) -> tuple[Array, Array]:
         return jnp.log(self.v).sum(), (residual * residual * (1 / self.v)).sum()
 
-    def _solve(self, rows: Array) -> Array:
+    def solve(self, rows: Array) -> Array:
         return rows / self.v[None]
 
-    def _trace_products(self, tangents: Self) -> Array:
-        relative = self._solve(tangents.v)
+    def trace_products(self, tangents: Self) -> Array:
+        relative = self.solve(tangents.v)
         return relative @ relative.T
 
-    def _colour(self, shock: Array) -> Array:
+    def colour(self, shock: Array) -> Array:
         return jnp.sqrt(self.v) * shock
 
-    def _whiten(self, residual: Array) -> Array:
+    def whiten(self, residual: Array) -> Array:
         return residual / jnp.sqrt(self.v)
 
-    def _among(self, seen: Array) -> "Diagonal":
+    def among(self, seen: Array) -> "Diagonal":
         return Diagonal(jnp.where(seen, self.v, 1))
 
-    def _given(self, residual: Array, seen: Array) -> tuple[Array, Covariance]:
+    def given(self, residual: Array, seen: Array) -> tuple[Array, Covariance]:
         return jnp.zeros_like(residual), self
 
 
@@ -174,11 +175,11 @@ class Undeclared(Covariance):
     def _refuse(self, *_: object) -> NoReturn:
         raise ValueError("this needs the conditional covariance, so give the DensityModel cov=")
 
-    _dense = _variances = _log_det_and_squared_norm = _solve = _refuse  # type: ignore[assignment]
-    _trace_products = _colour = _whiten = _refuse  # type: ignore[assignment]
+    dense = variances = log_det_and_squared_norm = solve = _refuse  # type: ignore[assignment]
+    trace_products = colour = whiten = _refuse  # type: ignore[assignment]
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         self._refuse()
 
 
@@ -196,28 +197,27 @@ class _Full(Covariance):
     @abc.abstractmethod
     def _dense_tangents(self, tangents: Self) -> Float[Array, "p N N"]: ...
 
-    def _variances(self) -> Array:
-        return jnp.diagonal(self._dense())
+    def variances(self) -> Array:
+        return jnp.diagonal(self.dense())
 
-    def _log_det_and_squared_norm(self, residual: Array) -> tuple[Array, Array]:
-        return log_det_and_squared_norm(self._dense(), residual)
+    def log_det_and_squared_norm(self, residual: Array) -> tuple[Array, Array]:
+        return log_det_and_squared_norm(self.dense(), residual)
 
-    def _solve(self, rows: Array) -> Array:
-        return solved(rows, self._dense())
+    def solve(self, rows: Array) -> Array:
+        return solved(rows, self.dense())
 
-    def _trace_products(self, tangents: Self) -> Array:
-        return _traces(self._dense_tangents(tangents), inverse_and_log_det(self._dense())[0])
+    def trace_products(self, tangents: Self) -> Array:
+        return _traces(self._dense_tangents(tangents), inverse_and_log_det(self.dense())[0])
 
-    def _linearised(self, y: Array, mean: Array, d_mean: Array, tangents: Self) -> Linearised:
+    def linearised(self, y: Array, mean: Array, d_mean: Array, tangents: Self) -> Linearised:
         """With one inverse for all of it, since XLA does not merge equal loops or calls."""
-        if self._size <= SMALL:
-            return super()._linearised(y, mean, d_mean, tangents)
-        (inverse, log_det), moves = (
-            inverse_and_log_det(self._dense()),
-            self._dense_tangents(tangents),
-        )
+        if self.size <= SMALL:
+            return super().linearised(y, mean, d_mean, tangents)
+        inverse, log_det = inverse_and_log_det(self.dense())
+        moves = self._dense_tangents(tangents)
         moves = lax.optimization_barrier(moves)  # or XLA would work them out for each use
-        weights, rows = product(inverse, y - mean), moves.reshape(len(moves), -1)
+        weights = product(inverse, y - mean)
+        rows = moves.reshape(len(moves), -1)
         d_log_det = product(rows, inverse.ravel())
         d_norm = -2 * product(d_mean, weights) - product(rows, jnp.outer(weights, weights).ravel())
         return Linearised(
@@ -238,21 +238,21 @@ class Dense(_Full):
     is_symmetric: bool = eqx.field(static=True, default=False)
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return self.matrix.shape[0]
 
-    def _dense(self) -> Array:
+    def dense(self) -> Array:
         return self.matrix if self.is_symmetric else (self.matrix + self.matrix.T) / 2
 
     def _dense_tangents(self, tangents: Self) -> Array:
         moves = tangents.matrix
         return moves if self.is_symmetric else (moves + moves.mT) / 2
 
-    def _colour(self, shock: Array) -> Array:
-        return root_and_inverse(self._dense())[0] @ shock
+    def colour(self, shock: Array) -> Array:
+        return root_and_inverse(self.dense())[0] @ shock
 
-    def _whiten(self, residual: Array) -> Array:
-        return root_and_inverse(self._dense())[1] @ residual
+    def whiten(self, residual: Array) -> Array:
+        return root_and_inverse(self.dense())[1] @ residual
 
 
 @final
@@ -277,18 +277,18 @@ class Root(_Full):
             raise ValueError(f"Root takes an (N, N) matrix, got shape {np.shape(b)}")
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return self.b.shape[0]
 
-    def _dense(self) -> Array:
+    def dense(self) -> Array:
         return self.b @ self.b.T
 
     def _dense_tangents(self, tangents: Self) -> Array:
         half = tangents.b @ self.b.T
         return half + half.mT
 
-    def _colour(self, shock: Array) -> Array:
+    def colour(self, shock: Array) -> Array:
         return self.b @ shock
 
-    def _whiten(self, residual: Array) -> Array:
-        return self._solve(residual[None])[0] @ self.b
+    def whiten(self, residual: Array) -> Array:
+        return self.solve(residual[None])[0] @ self.b

@@ -90,7 +90,7 @@ def moments(
                 f"the model's cov returned shape {matrix.shape}; it must return a scalar for one "
                 "series, an (N, N) array, Diagonal(variances), LowRank or Root"
             )
-    n = cov._size
+    n = cov.size
     if n_series is not None and n != n_series:
         shown = "a scalar, shape ()" if n == 1 else f"a matrix of shape {(n, n)}"
         raise ValueError(f"the model's cov returned {shown}, but y has {n_series} series")

@@ -21,7 +21,8 @@ def from_polars(data: Any) -> Any:
         data = data.collect()
     if not hasattr(data, "columns"):
         return pd.Series(data.to_numpy(), name=data.name or None)
-    columns, index = {column.name: column for column in data.get_columns()}, None
+    columns = {column.name: column for column in data.get_columns()}
+    index = None
     for name, column in columns.items():
         if str(column.dtype.base_type()) in ("Date", "Datetime"):
             index = pd.DatetimeIndex(columns.pop(name).to_numpy(), name=name)

@@ -55,7 +55,8 @@ class Frozen:
 
     def __init__(self, function: Callable[..., PyTree], setting: tuple[Any, ...]) -> None:
         self.function = function.unchanged() if isinstance(function, Frozen) else snapshot(function)
-        self.setting, self._recording = setting, True
+        self.setting = setting
+        self._recording = True
         self._current = self.function if isinstance(function, Frozen) else function
         self._recorded: dict[Hashable, tuple[Recording, Callable[[], Recording]]] = {}
         self._key: Hashable = None
@@ -193,7 +194,8 @@ def _recorded(model: Declaration, setting: _Setting) -> tuple[Declaration, Shape
     use = shape_use(model._with(copies), shape, n_series, n_regressors, length)
     functions = {name: Frozen(f, (setting, use)) for name, f in model._functions.items()}
     model, p = model._with(functions), abstract(use.shown(model, shape))
-    from_state, row = functools.partial(two_dates, model, n_series), rows(n_series, n_regressors)
+    from_state = functools.partial(two_dates, model, n_series)
+    row = rows(n_series, n_regressors)
 
     def first_state(dates: object) -> PyTree:
         data = rows(n_series, n_regressors, dates)

@@ -73,13 +73,16 @@ def expected(
     It is a sum over points with their conditional mean and covariance, so it is exact for an update
     that is quadratic in y. Whole numbers and flags take their values at the conditional mean.
     """
-    n, count = len(y), jnp.maximum((~seen).sum(), 1).astype(y.dtype)
+    n = len(y)
+    count = jnp.maximum((~seen).sum(), 1).astype(y.dtype)
     if n == 1:
-        centre, root = jnp.where(seen, y, mean), jnp.sqrt(cov._variances())[None]
+        centre = jnp.where(seen, y, mean)
+        root = jnp.sqrt(cov.variances())[None]
     else:
-        surprise, left = cov._given(y - mean, seen)
-        centre, both = jnp.where(seen, y, mean + surprise), jnp.outer(~seen, ~seen)
-        root = root_and_inverse(jnp.where(both, left._dense(), np.eye(n, dtype=y.dtype)))[0]
+        surprise, left = cov.given(y - mean, seen)
+        centre = jnp.where(seen, y, mean + surprise)
+        both = jnp.outer(~seen, ~seen)
+        root = root_and_inverse(jnp.where(both, left.dense(), np.eye(n, dtype=y.dtype)))[0]
     moves = jnp.where(seen[None], 0, root.T) * (_RADIUS * jnp.sqrt(count)).astype(y.dtype)
     reached = jax.vmap(update)(jnp.concatenate([centre[None] + moves, centre[None] - moves]))
 

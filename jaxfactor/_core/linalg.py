@@ -20,7 +20,9 @@ from jaxtyping import Array, Float
 
 from jaxfactor._core.compiling import full_precision
 
-SMALL, _FEW, MOST_ELIMINATED = 6, 2, 64
+SMALL = 6
+_FEW = 2
+MOST_ELIMINATED = 64
 _MOST_SUMMED = 2**17  # multiplications
 Pair = tuple[Array, Array]
 
@@ -37,10 +39,8 @@ def eliminate(matrix: Float[Array, "n n"], *, swap: bool = False) -> tuple[Array
     pivots = []
     for j in range(n):
         if swap and n > _FEW:  # in a few operations on arrays, which XLA compiles far sooner
-            sizes, place = (
-                jnp.where(np.arange(n) < j, -1, jnp.abs(work[:, j])),
-                np.arange(n)[:, None],
-            )
+            sizes = jnp.where(np.arange(n) < j, -1, jnp.abs(work[:, j]))
+            place = np.arange(n)[:, None]
             chosen = place == jnp.where(sizes == sizes.max(), place[:, 0], n).min()
             best = jnp.where(chosen, work, 0).sum(axis=0, keepdims=True)
             work = jnp.where(place == j, best, jnp.where(chosen, work[j : j + 1], work))
@@ -70,7 +70,8 @@ _with_short_derivative = jax.custom_jvp(_eliminated, nondiff_argnums=(0,))
 @_with_short_derivative.defjvp
 @full_precision
 def _inverse_jvp(swap: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
-    (inverse, log_det), change = _with_short_derivative(swap, *primals), tangents[0]
+    inverse, log_det = _with_short_derivative(swap, *primals)
+    change = tangents[0]
     return (inverse, log_det), (-inverse @ change @ inverse, (inverse.T * change).sum())
 
 
@@ -137,7 +138,8 @@ def _by_pivot_pairs(matrix: Array) -> Pair:
     spare = (place == n)[None] & (place == n)[:, None]
 
     def pivoted(row: Array, j: Array) -> tuple[Array, Array, Array]:
-        pivot, column = lax.dynamic_index_in_dim(row, j), jnp.where(place == j, -1, row)
+        pivot = lax.dynamic_index_in_dim(row, j)
+        column = jnp.where(place == j, -1, row)
         return lax.optimization_barrier((pivot, column, column * (1 / pivot)))
 
     def two_pivots(work: Array, j: Array) -> Pair:
@@ -169,7 +171,8 @@ def _large_inverse(matrix: Array) -> tuple[Array, Array]:
 def _large_inverse_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Pair, Pair]:
-    (inverse, log_det), change = _large_inverse(*primals), tangents[0]
+    inverse, log_det = _large_inverse(*primals)
+    change = tangents[0]
     return (inverse, log_det), (-inverse @ change @ inverse, (inverse * change).sum())
 
 
@@ -193,7 +196,8 @@ def _large_form(matrix: Array, vector: Array) -> Pair:
 @_large_form.defjvp
 @full_precision
 def _large_form_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
-    (inverse, log_det), (d_matrix, d_vector) = _large_inverse(primals[0]), tangents
+    inverse, log_det = _large_inverse(primals[0])
+    d_matrix, d_vector = tangents
     weights = inverse @ primals[1]
     d_norm = 2 * weights @ d_vector - (jnp.outer(weights, weights) * d_matrix).sum()
     return (log_det, weights @ primals[1]), ((inverse * d_matrix).sum(), d_norm)
@@ -235,7 +239,8 @@ def root_and_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
     """Cholesky's lower root, and its inverse."""
     if (n := matrix.shape[0]) > SMALL:
         return _large_roots(matrix)
-    work, rows = jnp.concatenate([matrix, np.eye(n, dtype=matrix.dtype)], axis=1), []
+    work = jnp.concatenate([matrix, np.eye(n, dtype=matrix.dtype)], axis=1)
+    rows = []
     for j in range(n):
         rows.append(jnp.where(np.arange(2 * n) < j, 0, work[j]) / jnp.sqrt(work[j, j]))
         work = work - jnp.outer(rows[-1][:n], rows[-1])

@@ -116,7 +116,7 @@ class LowRank(Covariance):
         only the series at which it is True count.
         """
         if seen is not None:
-            return self._among(seen).posterior(jnp.where(seen, residual, 0))
+            return self.among(seen).posterior(jnp.where(seen, residual, 0))
         parts = self._factorise()
         _, factors, surprise = parts.innovations(residual)
         shared = parts.mse @ parts.pivot_loadings.T
@@ -124,23 +124,23 @@ class LowRank(Covariance):
         return factors + gain @ surprise, parts.mse - gain @ shared.T
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return self.loadings.shape[0]
 
-    def _precisions(self) -> Array:
+    def precisions(self) -> Array:
         parts = self._factorise()
         left, right = parts.correction
         return parts.precision + (left * right).sum(axis=1)
 
-    def _among(self, seen: Array) -> "LowRank":
+    def among(self, seen: Array) -> "LowRank":
         loadings = jnp.where(seen[:, None], self.loadings, 0)
         return LowRank(loadings, self.factor_cov, jnp.where(seen, self.specific, 1))
 
-    def _given(self, residual: Array, seen: Array) -> tuple[Array, Covariance]:
+    def given(self, residual: Array, seen: Array) -> tuple[Array, Covariance]:
         factors, mse = self.posterior(residual, seen=seen)
         return self.loadings @ factors, LowRank(self.loadings, mse, self.specific)
 
-    def _as_matrix(self, factor_cov: Array) -> Array:
+    def as_matrix(self, factor_cov: Array) -> Array:
         """Lambda, or stacked tangents of it, as (..., k, k)."""
         if self.factor_cov.ndim == 2:
             return (factor_cov + factor_cov.mT) / 2
@@ -168,7 +168,7 @@ class LowRank(Covariance):
         safe = jnp.where(is_pivot, 1, self.specific)
         precision = jnp.where(is_pivot, 0, 1 / safe)
         weighted = precision[:, None] * self.loadings
-        factor_cov = self._as_matrix(self.factor_cov)
+        factor_cov = self.as_matrix(self.factor_cov)
         identity = np.eye(len(factor_cov), dtype=factor_cov.dtype)
         correlated = self.factor_cov.ndim == 2
         inverse, log_det = small_inverse(
@@ -187,31 +187,32 @@ class LowRank(Covariance):
             select, precision, weighted, mse, pivot_loadings, pivot_precision, log_det
         )
 
-    def _dense(self) -> Array:
-        common = self.loadings @ self._as_matrix(self.factor_cov) @ self.loadings.T
+    def dense(self) -> Array:
+        common = self.loadings @ self.as_matrix(self.factor_cov) @ self.loadings.T
         return common + jnp.diag(self.specific)
 
-    def _variances(self) -> Array:
-        scaled = self.loadings @ self._as_matrix(self.factor_cov)
+    def variances(self) -> Array:
+        scaled = self.loadings @ self.as_matrix(self.factor_cov)
         return (scaled * self.loadings).sum(axis=1) + self.specific
 
-    def _log_det_and_squared_norm(self, residual: Array) -> tuple[Array, Array]:
+    def log_det_and_squared_norm(self, residual: Array) -> tuple[Array, Array]:
         parts = self._factorise()
         signal, factors, surprise = parts.innovations(residual)
         others = (residual * residual) @ parts.precision - signal @ factors
         return parts.log_det, others + surprise @ parts.pivot_precision @ surprise
 
-    def _solve(self, rows: Array) -> Array:
+    def solve(self, rows: Array) -> Array:
         return self._factorise().solve(rows)
 
-    def _trace_products(self, tangents: Self) -> Array:
+    def trace_products(self, tangents: Self) -> Array:
         # dSigma = A C' + C A' + C dLambda C' + diag(g), with A = dC Lambda; P is Sigma^-1.
         parts = self._factorise()
-        a = (tangents.loadings @ self._as_matrix(self.factor_cov)).mT
-        g, d_factor = tangents.specific, self._as_matrix(tangents.factor_cov)
+        a = (tangents.loadings @ self.as_matrix(self.factor_cov)).mT
+        g = tangents.specific
+        d_factor = self.as_matrix(tangents.factor_cov)
         pc = parts.solve(self.loadings.T)
         cpc = pc @ self.loadings
-        pa = parts.solve(a.reshape(-1, self._size)).reshape(a.shape)
+        pa = parts.solve(a.reshape(-1, self.size)).reshape(a.shape)
         apc = a @ pc.T
         loadings = jnp.einsum("ian,jan->ij", a, jnp.einsum("ab,jbn->jan", cpc, pa))
         loadings += jnp.einsum("iab,jba->ij", apc, apc)
@@ -224,17 +225,18 @@ class LowRank(Covariance):
         cross = with_specific + jnp.einsum("iab,jab->ij", through_factors, d_factor)
         return 2 * loadings + parts.diagonal_trace_products(g) + cross + cross.T
 
-    def _colour(self, shock: Array) -> Array:
+    def colour(self, shock: Array) -> Array:
         return self._sequentially(shock, inverse=False)
 
-    def _whiten(self, residual: Array) -> Array:
+    def whiten(self, residual: Array) -> Array:
         return self._sequentially(residual, inverse=True)
 
     def _sequentially(self, values: Array, *, inverse: bool) -> Array:
         """Apply the Cholesky factor or its inverse, by filtering the factors a series at a time."""
 
         def one_series(carry: PyTree, row: PyTree) -> PyTree:
-            (factors, mse), (loading, specific, value) = carry, row
+            factors, mse = carry
+            loading, specific, value = row
             shared = mse @ loading
             spread = jnp.sqrt(loading @ shared + specific)
             shock = (value - loading @ factors) / spread if inverse else value
@@ -243,9 +245,9 @@ class LowRank(Covariance):
             return (factors + gain * shock, mse - jnp.outer(gain, gain)), out
 
         rows = self.loadings, self.specific, values
-        mse = self._as_matrix(self.factor_cov).astype(jnp.result_type(self.factor_cov, *rows))
+        mse = self.as_matrix(self.factor_cov).astype(jnp.result_type(self.factor_cov, *rows))
         first = jnp.zeros(len(mse), mse.dtype), mse
-        return lax.scan(one_series, first, rows, unroll=self._size <= SMALL)[1]
+        return lax.scan(one_series, first, rows, unroll=self.size <= SMALL)[1]
 
 
 def _is_semidefinite(matrix: Array) -> Array:

@@ -54,7 +54,8 @@ class Declaration(AbstractModel):
     ) -> None:
         if not isinstance(params, Mapping) or not params:
             raise TypeError("params must be a dict of at least one name and its Param")
-        self.params, self._masked = as_layout(params), 0
+        self.params = as_layout(params)
+        self._masked = 0
         for name, function in (required | optional).items():
             if not callable(function) and (function is not None or name in required):
                 raise TypeError(f"{name} must be a function, got {function!r}")

@@ -183,7 +183,8 @@ def as_layout(params: Mapping[str, Param | PyTree]) -> Layout:
         return params
     if not isinstance(params, Mapping):
         raise TypeError(f"params must be a dict of names and their Param, got {params!r}")
-    entries, trees = list[tuple[str, Param]](), []
+    entries = list[tuple[str, Param]]()
+    trees = []
     for name, value in params.items():
         own = {name: value} if isinstance(value, Param) else {}
         if isinstance(name, str) and not jax.tree_util.all_leaves([value]):

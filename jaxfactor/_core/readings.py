@@ -35,7 +35,8 @@ def _is_of_a_library(value: object) -> bool:
     """One of its modules or their members, and not what it has made of a user's function."""
     if isinstance(value, ModuleType):
         return value.__name__.partition(".")[0] in _LIBRARIES
-    home, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
+    home = getattr(value, "__module__", None)
+    name = getattr(value, "__name__", None)
     if not (isinstance(home, str) and isinstance(name, str)):
         return False
     return home.partition(".")[0] in _LIBRARIES and vars(sys.modules[home]).get(name) is value

@@ -52,7 +52,7 @@ def as_root(cov: Covariance, choice: str | None) -> Root:
             "root='model' needs a model whose cov returns jf.Root(b); "
             "choose root='cholesky' or root='symmetric'"
         )
-    dense = cov._dense()
+    dense = cov.dense()
     return Root(_symmetric_root(dense) if choice == "symmetric" else root_and_inverse(dense)[0])
 
 
@@ -61,7 +61,7 @@ def design_rows(root: Root, d_mean: Array, d_root: Root) -> tuple[Array, Array, 
 
     Z has a row a parameter: the mean's derivative, then the root's row by row, both whitened.
     """
-    precision, log_det = inverse_and_log_det(root._dense())
+    precision, log_det = inverse_and_log_det(root.dense())
     inverse = root.b.T @ precision
     scale = jnp.einsum("ab,ibc->iac", inverse, d_root.b).reshape(len(d_mean), -1)
     return inverse, log_det, jnp.concatenate([d_mean @ inverse.T, scale], axis=1)

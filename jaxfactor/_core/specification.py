@@ -53,7 +53,9 @@ class Samples(NamedTuple, Generic[Values]):
 
         Every array that it takes or returns has the batch axis first.
         """
-        xp, stacks, latest = self.xp, list[list[int]](), dict[int, list[int]]()
+        xp = self.xp
+        stacks = list[list[int]]()
+        latest = dict[int, list[int]]()
         for row, y in enumerate(self.y):
             rows = latest.get(y.shape[0])
             if rows is None or (xp is np and len(rows) * y.size >= _STACKED):

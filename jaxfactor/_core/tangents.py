@@ -68,7 +68,8 @@ def as_value_of(function: Callable[..., Tree], value: Tree, *arguments: PyTree[A
 def _value_jvp(
     function: Callable[..., Tree], primals: Arguments, tangents: Arguments
 ) -> tuple[Tree, Tree]:
-    value, change = primals[0], jax.jvp(*perturbed(function, primals[1:], tangents[1:]))[1]
+    value = primals[0]
+    change = jax.jvp(*perturbed(function, primals[1:], tangents[1:]))[1]
     return as_value_of(function, *primals), jax.tree.map(_as_tangent_of, value, change)
 
 

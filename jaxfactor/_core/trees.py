@@ -35,7 +35,9 @@ class Tree:
     ) -> tuple[Self, dict[str, PyTree]]:
         """Also its parameters, under names such as `net.layers.0.weight`."""
         found, structure = jax.tree.flatten_with_path(tree)
-        names, constants, leaves = list[str | None](), list[object](), {}
+        names = list[str | None]()
+        constants = list[object]()
+        leaves = {}
         for path, leaf in found:
             own = f"{name}.{jax.tree_util.keystr(path, simple=True, separator='.')}"
             if varies := is_parameter(leaf):

@@ -39,13 +39,15 @@ def abstract(layout: Layout) -> Theta:
 
 def rows(n_series: int | None, n_regressors: int | None, *dates: object) -> list[PyTree]:
     """Abstract y and x."""
-    real, sizes = jax.dtypes.result_type(float), (n_series or 1, n_regressors)
+    real = jax.dtypes.result_type(float)
+    sizes = (n_series or 1, n_regressors)
     return [None if n is None else jax.ShapeDtypeStruct((*dates, n), real) for n in sizes]
 
 
 def at_one_date(model: Declaration, p: Theta, state: State, y: Array, x: Array | None) -> Theta:
     """What each function that describes a date's distribution gives."""
-    given, found = model._functions, dict[str, PyTree]()
+    given = model._functions
+    found = dict[str, PyTree]()
     own = cast(Array, parted(cast(Array, x), model._masked)[0]) if model._masked else x
     if "mean" in given:
         found["moments"] = filtering.moments(model, p, state, x, len(y))
@@ -102,7 +104,8 @@ def shape_use(
     if not (shape or moves):
         return ShapeUse()
     data = rows(n_series, n_regressors, length or LONG_SAMPLE)
-    own, extra = abstract(model.params), abstract(model.params + shape)
+    own = abstract(model.params)
+    extra = abstract(model.params + shape)
     everything = functools.partial(_everything, model, n_series)
     if moves:
         return ShapeUse(True, tuple(jax.eval_shape(everything, extra, *data)[0]["shape"]))

@@ -40,7 +40,8 @@ def checked(
     count, n_series = values.shape
     if missing == "skip" and not (seen := ~np.isnan(values)).all():
         _check_cells(y, rows, seen, initial)
-        values, count = np.where(seen, values, np.nanmean(values, axis=0)), seen.sum() // n_series
+        values = np.where(seen, values, np.nanmean(values, axis=0))
+        count = seen.sum() // n_series
     least = initial + fewest_rows(n_free, n_series)
     if count < least:
         hint = " (a row is a date: is y transposed?)" if n_series > count else ""
@@ -48,7 +49,8 @@ def checked(
             f"too few observations: {count}, where {n_free} free parameters "
             f"need at least {least}{hint}"
         )
-    lowest, highest = values.min(axis=0), values.max(axis=0)
+    lowest = values.min(axis=0)
+    highest = values.max(axis=0)
     if (flat := highest - lowest <= CONSTANT * np.abs(highest)).any():
         j = int(flat.argmax())
         raise BadInput(f"{y.named(j)} is constant: every value is {lowest[j]:g}")
@@ -144,7 +146,8 @@ def rows_to_fit(y: Table, x: Table | None, missing: str, trim: bool = True) -> R
     for name, table in tables.items():
         skipped = np.isnan(table.values[span]) & (name == "y" and missing == "skip")
         if len(faults := np.argwhere(~np.isfinite(table.values[span]) & ~skipped)):
-            i, j = int(faults[0, 0]) + span.start, int(faults[0, 1])
+            i = int(faults[0, 0]) + span.start
+            j = int(faults[0, 1])
             value = "NaN" if np.isnan(table.values[i, j]) else table.values[i, j]
             plain = table.columns is None and table.values.shape[1] == 1
             column = "" if plain else f", {table.column(j)}"

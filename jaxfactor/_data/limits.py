@@ -7,7 +7,9 @@ from collections.abc import Iterator
 
 from jaxfactor._data.memory import check_size
 
-MOST_STEPS, MOST_FACTORS, MOST_REGIMES = 25_000, 200, 10
+MOST_STEPS = 25_000
+MOST_FACTORS = 200
+MOST_REGIMES = 10
 MOST_LAGS = {
     "arch": 100,
     "garch": 100,
@@ -91,7 +93,8 @@ def check_model(model: object, n_series: int) -> None:
     family = type(model).__name__
     most = MOST_SERIES.get(family, n_series)
     if family == "BEKK" and getattr(model, "kind", None) == "full":
-        family, most = "BEKK with kind='full'", MOST_SERIES_OF_FULL_BEKK
+        family = "BEKK with kind='full'"
+        most = MOST_SERIES_OF_FULL_BEKK
     if n_series > most:
         raise ValueError(
             f"y has {n_series:,} series, over the limit of {most:,} for {family}; take fewer "

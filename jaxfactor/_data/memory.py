@@ -5,7 +5,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-_PROCESS, _GROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+_PROCESS = Path("/proc/self")
+_GROUPS = Path("/sys/fs/cgroup")
 _ALWAYS_ALLOWED = 2**26  # bytes; small work is not worth the look-up
 
 

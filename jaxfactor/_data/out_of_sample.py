@@ -50,7 +50,8 @@ def lined_up(table: Table, name: str, width: int, known: Sequence[Hashable] | No
 
 
 def check_follows(table: Table, row: int, name: str, before: Labels) -> None:
-    dates, origin = cast(Any, table.dates), last_date(before)
+    dates = cast(Any, table.dates)
+    origin = last_date(before)
     if origin is None or not is_dated(dates) or type(table.dates) is not type(before.dates):
         return
     place = where_out_of_order(table, slice(None))

@@ -231,7 +231,8 @@ def _repeats(column: _Column, window: int | None) -> _Sign | None:
     stale = np.flatnonzero(in_stretch >= max(STALE_SHARE * length, FEWEST_STALE))
     if not stale.size:
         return None
-    first, stop = stale.item(0), stale.item(-1) + length
+    first = stale.item(0)
+    stop = stale.item(-1) + length
     places = column.known + first + np.flatnonzero(new[first:stop] == value)
     return _Sign(
         "stale prices",

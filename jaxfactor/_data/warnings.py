@@ -81,5 +81,6 @@ def warn(message: str, category: type[Warning]) -> None:
         "jaxfactor",
         "functools",
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

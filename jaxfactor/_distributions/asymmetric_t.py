@@ -21,7 +21,8 @@ from jaxfactor._distributions.gamma import gamma_from_one
 from jaxfactor._distributions.skewed import Blocks, NonSpherical, as_blocks, root_choice
 
 _MOST_SERIES = 12  # the information's cost grows as N^6
-_ALONG_NODES, _ACROSS_NODES = 193, 65
+_ALONG_NODES = 193
+_ACROSS_NODES = 65
 
 
 def _constants(shape: Array) -> tuple[Array, Array]:
@@ -75,11 +76,14 @@ class AsymmetricT(NonSpherical):
         return (shape[0] > 0) & (shape[0] < 0.25)
 
     def _log_constant(self, shape: Array, n: int) -> Array:
-        a, c = 0.5 / shape[0], _constants(shape)[1]
+        a = 0.5 / shape[0]
+        c = _constants(shape)[1]
         return a * jnp.log(a - 1) - gammaln(a) - (jnp.log(c) + n * math.log(2 * math.pi)) / 2
 
     def _log_shock(self, shock: Array, derived: Array) -> Array:
-        a, skew, (variance, c) = 0.5 / derived[0], derived[1:], _constants(derived)
+        a = 0.5 / derived[0]
+        skew = derived[1:]
+        variance, c = _constants(derived)
         moved = shock + c * skew
         along = moved @ skew
         rising = a - 1 + (moved @ moved + variance * c * along**2) / 2
@@ -90,8 +94,10 @@ class AsymmetricT(NonSpherical):
 
         So a rule in those two dimensions gives a few moments, and symmetry does the rest.
         """
-        dtype, size = shape.dtype, jnp.linalg.norm(shape[1:])
-        identity, width = np.eye(n, dtype=dtype), min(n, 2)
+        dtype = shape.dtype
+        size = jnp.linalg.norm(shape[1:])
+        identity = np.eye(n, dtype=dtype)
+        width = min(n, 2)
         upright = jnp.concatenate([shape[:1], size * identity[0]])
         shocks, masses = self._rule(upright, n)
         location, scores = self._slopes(shocks, upright)
@@ -129,7 +135,8 @@ class AsymmetricT(NonSpherical):
         variance, c = _constants(shape)
         spread = jnp.sqrt(c + (1 - c) / (1 + 8 * variance) ** 2)
         along = spread * along - c * shape[1] * variance / (1 + variance)
-        shocks, logs = along[:, None], jnp.log(spread * weights)
+        shocks = along[:, None]
+        logs = jnp.log(spread * weights)
         if n > 1:
             grid, steps = quadrature.stretched(_ACROSS_NODES, (2 / (n - 1)) ** 0.5, 50, dtype)
             excess = along**2 / (c + shape[0] * jnp.abs(along) * c * shape[1])
@@ -138,12 +145,14 @@ class AsymmetricT(NonSpherical):
             sphere = (n - 1) / 2 * math.log(math.pi) - math.lgamma((n - 1) / 2)
             logs = (logs[:, None] + np.log(steps)[None] + (n - 1) / 2 * jnp.log(squares)).ravel()
             plane = jnp.column_stack([jnp.repeat(along, _ACROSS_NODES), jnp.sqrt(squares).ravel()])
-            shocks, logs = jnp.pad(plane, ((0, 0), (0, n - 2))), logs + sphere
+            shocks = jnp.pad(plane, ((0, 0), (0, n - 2)))
+            logs = logs + sphere
         densities = jax.vmap(self._log_shock, (0, None))(shocks, shape)
         return shocks, logs + densities + self._log_constant(shape, n)
 
     def _tensors(self, shape: Array, n: int) -> tuple[Array, Array]:
-        eta, (variance, c) = shape[0], _constants(shape)
+        eta = shape[0]
+        variance, c = _constants(shape)
         drift = c * shape[1:]
         outer = jnp.outer(drift, drift)
         cov = np.eye(n, dtype=shape.dtype) - variance * outer
@@ -169,9 +178,11 @@ class AsymmetricT(NonSpherical):
         )
 
     def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
-        a, (variance, c) = 0.5 / shape[0], _constants(shape)
+        a = 0.5 / shape[0]
+        variance, c = _constants(shape)
         mixing = (a - 1) / gamma_from_one(jax.random.fold_in(key, 1), a, n_obs)[:, None]
-        drift, z = c * shape[1:], jax.random.normal(key, (n_obs, n), shape.dtype)
+        drift = c * shape[1:]
+        z = jax.random.normal(key, (n_obs, n), shape.dtype)
         z -= variance / (1 + jnp.sqrt(c)) * jnp.outer(z @ drift, drift)
         return (mixing - 1) * drift[None] + jnp.sqrt(mixing) * z
 

@@ -71,8 +71,11 @@ class Laguerre(SphericalFamily):
         return Layout((("laguerre", Param(start, lower, upper)),))
 
     def _polynomial(self, squared_norm: Array, shape: Array, n: int) -> Array:
-        x, index = squared_norm / 2, n / 2 - 1
-        before, last, total = jnp.ones_like(x), 1 + index - x, jnp.ones_like(x)
+        x = squared_norm / 2
+        index = n / 2 - 1
+        before = jnp.ones_like(x)
+        last = 1 + index - x
+        total = jnp.ones_like(x)
         for j in range(1, self.order):
             before, last = last, ((2 * j + 1 + index - x) * last - (j + index) * before) / (j + 1)
             total += shape[j - 1] * last

@@ -33,7 +33,8 @@ def gamma_from_one(key: Array, shape: Array, count: int) -> Array:
         turn, values, refused = state
         fresh, bad = _candidates(jax.random.fold_in(key, turn), shape, spare)
         place = jnp.cumsum(refused, dtype=jnp.int32) - 1
-        take, place = refused & (place < spare), jnp.clip(place, 0, spare - 1)
+        take = refused & (place < spare)
+        place = jnp.clip(place, 0, spare - 1)
         return turn + 1, jnp.where(take, fresh[place], values), jnp.where(take, bad[place], refused)
 
     first = _candidates(jax.random.fold_in(key, 0), shape, count)

@@ -57,7 +57,8 @@ class GED(SphericalFamily):
     def _information_weights(self, shape: Array, n: int) -> InformationWeights:
         """With w = |e / scale|^nu, which is gamma, the scores are linear in w and w log w."""
         nu = shape[0]
-        a, log_scale = 1 / nu, _log_squared_scale(nu)
+        a = 1 / nu
+        log_scale = _log_squared_scale(nu)
         location = nu**2 * jnp.exp(gammaln(2 - a) - gammaln(a) - log_scale)
         # The score for nu is slope w - a w log w, less its mean.
         slope = nu / 2 * jax.grad(_log_squared_scale)(nu)

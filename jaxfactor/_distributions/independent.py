@@ -44,7 +44,8 @@ class Independent(NonSpherical, Nesting):
     ) -> None:
         if marginal is not None and not isinstance(marginal, AbstractDistribution):
             raise TypeError(f"marginal must be a distribution such as GED(), got {marginal!r}")
-        self.marginal, self.root = (marginal or StudentT())._in_parts(), root_choice(root)
+        self.marginal = (marginal or StudentT())._in_parts()
+        self.root = root_choice(root)
 
     @property
     def _is_declared(self) -> bool:
@@ -117,7 +118,8 @@ class Independent(NonSpherical, Nesting):
 
     def _information_weights(self, shape: Array, n: int) -> Blocks:
         """Proposition D2. `own` holds each shock's 2 x 2 block for its location and scale."""
-        each, places = self._each(self.marginal._information_matrix, shape, n), self._places(n)
+        each = self._each(self.marginal._information_matrix, shape, n)
+        places = self._places(n)
         rows = np.column_stack([np.arange(n), n + (n + 1) * np.arange(n)])
         cross = jnp.zeros((n + n * n, len(shape)), shape.dtype)
         last = jnp.zeros((len(shape), len(shape)), shape.dtype)
@@ -129,10 +131,13 @@ class Independent(NonSpherical, Nesting):
 
     def _times(self, own: Array, rows: Array) -> Array:
         n = len(own)
-        location, scale = rows[:, :n], rows[:, n:].reshape(-1, n, n)
+        location = rows[:, :n]
+        scale = rows[:, n:].reshape(-1, n, n)
         on_diagonal = np.eye(n, dtype=bool)[None]
         diagonal = jnp.where(on_diagonal, scale, 0).sum(axis=2)
-        ll, ls, ss = own[None, :, 0, 0], own[None, :, 0, 1], own[None, :, 1, 1]
+        ll = own[None, :, 0, 0]
+        ls = own[None, :, 0, 1]
+        ss = own[None, :, 1, 1]
         scale = jnp.where(
             on_diagonal,
             (ls * location + ss * diagonal)[..., None],
@@ -159,7 +164,8 @@ class Independent(NonSpherical, Nesting):
         return jax.vmap(column, out_axes=1)(jax.random.split(key, n), shape[self._places(n)])
 
     def _relabelled(self, shape: AnyArray, turn: AnyArray) -> AnyArray:
-        (count, n, _), places = turn.shape, self._places(turn.shape[1])
+        count, n, _ = turn.shape
+        places = self._places(turn.shape[1])
         own = shape[:, places][np.arange(count)[:, None], (turn * turn).argmax(axis=1)]
         signs = turn.sum(axis=1).reshape(count * n, 1, 1)
         moved = self.marginal._relabelled(own.reshape(count * n, places.shape[1]), signs)

@@ -61,7 +61,9 @@ class Spherical(SphericalFamily):
             isinstance(key, str) and isinstance(param, Param) for key, param in params.items()
         ):
             raise TypeError(f"params must be a dict of names and their Param, got {params!r}")
-        self.log_kernel, self.params, self.name = log_kernel, Layout(tuple(params.items())), name
+        self.log_kernel = log_kernel
+        self.params = Layout(tuple(params.items()))
+        self.name = name
 
     def __reduce__(self) -> tuple[object, ...]:
         return by_value(partial(Spherical, name=self.name), self.log_kernel, dict(self.params))
@@ -75,7 +77,8 @@ class Spherical(SphericalFamily):
         return True
 
     def _frozen(self, n: int) -> "Spherical":
-        setting, real = (n, jax.enable_x64.value), jax.dtypes.result_type(float)
+        setting = (n, jax.enable_x64.value)
+        real = jax.dtypes.result_type(float)
         if isinstance(self.log_kernel, Frozen) and self.log_kernel.setting == setting:
             return self
         kernel = Frozen(self.log_kernel, setting)

@@ -149,7 +149,8 @@ class _Tabulated:
 
 @jitted(2)
 def _densities(dist: PyTree, n: int, shape: Array) -> PyTree:
-    derived, constant = dist._derived(shape, n), dist._log_constant(shape, n)
+    derived = dist._derived(shape, n)
+    constant = dist._log_constant(shape, n)
     logs, weights = quadrature.stretched(385, (2 / n) ** 0.5, 90, float)
 
     def of_one(z: Array) -> PyTree:

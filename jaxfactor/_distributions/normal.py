@@ -47,7 +47,8 @@ class Normal(SphericalFamily):
         return InformationWeights(1.0, 1.0, jnp.zeros_like(shape), jnp.outer(shape, shape))
 
     def _marginals(self, shape: Array, n: int) -> tuple[Array, InformationWeights]:
-        ones, none = jnp.ones(n + 1, shape.dtype), jnp.zeros((n + 1, 0, 0), shape.dtype)
+        ones = jnp.ones(n + 1, shape.dtype)
+        none = jnp.zeros((n + 1, 0, 0), shape.dtype)
         constants = jnp.arange(n + 1, dtype=shape.dtype) * self._log_constant(shape, 1)
         return constants, InformationWeights(ones, ones, none.sum(axis=2), none)
 

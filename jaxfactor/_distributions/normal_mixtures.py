@@ -16,7 +16,8 @@ from jaxfactor._distributions.scale_mixtures import PROBABILITY, RATIO, first_co
 from jaxfactor._distributions.skewed import Blocks, NonSpherical, as_blocks, root_choice
 
 _MOST_SERIES = 12  # the information's cost grows as N^6
-_STEP, _NODES = 0.08, 150
+_STEP = 0.08
+_NODES = 150
 
 
 def _fourth_moments(weights: Array, means: Array, covs: Array) -> Array:
@@ -71,7 +72,9 @@ class _TwoNormals(NonSpherical):
 
     def _components(self, shape: Array, n: int) -> tuple[Array, Array, Array]:
         """Their probabilities, means, and the roots of their covariances."""
-        p, shift, relative = shape[0], shape[1 : n + 1], self._relative_root(shape[n + 1 :], n)
+        p = shape[0]
+        shift = shape[1 : n + 1]
+        relative = self._relative_root(shape[n + 1 :], n)
         identity = np.eye(n, dtype=shape.dtype)
         first = root_and_inverse(p * identity + (1 - p) * relative @ relative.T)[1]
         # The symmetric inverse root of I + p (1 - p) shift shift'.
@@ -113,7 +116,8 @@ class _TwoNormals(NonSpherical):
         def outer(rows: Array, moments: Array) -> Array:
             return rows @ moments.reshape((n + 1) ** 2, -1) @ rows.T
 
-        rows, (shares, means, roots) = jax.vmap(scores)(forms, by_shape), self._components(shape, n)
+        rows = jax.vmap(scores)(forms, by_shape)
+        shares, means, roots = self._components(shape, n)
         each = jax.vmap(_fourth_moments)(
             shares[:, None], means[:, None], (roots @ roots.mT)[:, None]
         )

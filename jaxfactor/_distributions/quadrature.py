@@ -20,7 +20,8 @@ def stretched(count: int, spread: float, reach: float, dtype: DTypeLike) -> tupl
     """Nodes and weights on (-reach, reach): even within `spread` of zero, geometric beyond."""
     t, step = np.linspace(-1, 1, count, retstep=True)
     top = np.arcsinh(reach / spread)
-    nodes, weights = spread * np.sinh(top * t), spread * np.cosh(top * t) * top * step
+    nodes = spread * np.sinh(top * t)
+    weights = spread * np.cosh(top * t) * top * step
     return nodes.astype(dtype), weights.astype(dtype)
 
 
@@ -66,7 +67,8 @@ def log_mixing(power: Array, rising: Array, falling: Array) -> Array:
     order, up, down = lax.stop_gradient((power, rising, falling))
     larger = (jnp.hypot(order, 2 * jnp.sqrt(up) * jnp.sqrt(down)) + jnp.abs(order)) / 2
     mode = jnp.where(order > 0, jnp.log(larger / up), jnp.log(down / larger))
-    right, left = _DEPTH / (up * jnp.exp(mode)), _DEPTH / (down * jnp.exp(-mode))
+    right = _DEPTH / (up * jnp.exp(mode))
+    left = _DEPTH / (down * jnp.exp(-mode))
 
     def reach(steep: Array, gentle: Array) -> Array:
         """Beyond this, e^d - 1 - d exceeds `steep` or e^-d - 1 + d exceeds `gentle`."""
@@ -76,7 +78,8 @@ def log_mixing(power: Array, rising: Array, falling: Array) -> Array:
     first = -reach(left, right)
     step = (reach(right, left) - first) / (_MIXING_NODES - 1)
     d = first + step * np.arange(_MIXING_NODES, dtype=step.dtype)
-    rising, falling = rising * jnp.exp(mode), falling * jnp.exp(-mode)
+    rising = rising * jnp.exp(mode)
+    falling = falling * jnp.exp(-mode)
     grown = jnp.expm1(d)  # a second expm1 would meet the fault that `compiling.py` describes
     exponent = power * d - rising * grown + falling * grown * jnp.exp(-d)
     return power * mode - rising - falling + jnp.log(step * jnp.exp(exponent).sum())

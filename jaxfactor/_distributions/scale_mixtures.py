@@ -14,7 +14,8 @@ from jaxfactor._distributions.quadrature import log_mixing
 from jaxfactor._distributions.spherical import InformationWeights, SphericalFamily
 
 # The likelihood of a mixture is unbounded as one component shrinks onto an observation.
-PROBABILITY, RATIO = Param(0.2, lower=1e-3, upper=1 - 1e-3), Param(0.3, lower=1e-3, upper=1.0)
+PROBABILITY = Param(0.2, lower=1e-3, upper=1 - 1e-3)
+RATIO = Param(0.3, lower=1e-3, upper=1.0)
 
 
 def first_component(key: Array, probability: Array, n_obs: int) -> Array:
@@ -53,7 +54,8 @@ class ScaleMixture(SphericalFamily):
         return (shape > 0).all() & (shape[0] < 1) & (shape[1] <= 1)
 
     def _derived(self, shape: Array, n: int) -> Array:
-        variances, shares = _variances(shape), jnp.stack([shape[0], 1 - shape[0]])
+        variances = _variances(shape)
+        shares = jnp.stack([shape[0], 1 - shape[0]])
         return jnp.concatenate([jnp.log(shares) - n / 2 * jnp.log(variances), 0.5 / variances])
 
     def _log_constant(self, shape: Array, n: int) -> Array:

@@ -86,9 +86,11 @@ class SkewT(OneSeries, Nesting):
         The two halves have their own location, log scale, eta and skew. Given these, the side is
         independent of the size of the t, so the first and the last are orthogonal to the others.
         """
-        (eta, skew), t = shape, _T._information_weights(shape[:1], 1)
+        eta, skew = shape
+        t = _T._information_weights(shape[:1], 1)
         mixed = 4 * jnp.exp(_T._log_constant(shape[:1], 1)) * (1 + eta) / (1 + 3 * eta)
-        sides, zero = 1 / (1 - skew**2), jnp.zeros_like(eta)
+        sides = 1 / (1 - skew**2)
+        zero = jnp.zeros_like(eta)
         of_halves = jnp.array([
             [sides * t.location, zero, zero, sides * mixed],
             [zero, 3 * t.scale - 1, t.scale_shape[0], zero],
@@ -110,7 +112,8 @@ class SkewT(OneSeries, Nesting):
         return self._from_t(jnp.sqrt(norms), right, shape), masses + jnp.log(shares)
 
     def _third_and_fourth(self, shape: Array) -> tuple[Array, Array]:
-        (m, second, third, fourth), spread = _raw_moments(shape), _mean_and_spread(shape)[1]
+        m, second, third, fourth = _raw_moments(shape)
+        spread = _mean_and_spread(shape)[1]
         central = fourth - 4 * m * third + 6 * m * m * second - 3 * m**4
         return (
             (third - 3 * m * second + 2 * m**3) / spread**3,

@@ -47,7 +47,7 @@ class NonSpherical(Distribution):
     root: str | None = eqx.field(static=True, default=None, init=False)
 
     def _rooted(self, cov: Covariance) -> Root:
-        if self.root is None and cov._size > 1 and not isinstance(cov, Diagonal | Root):
+        if self.root is None and cov.size > 1 and not isinstance(cov, Diagonal | Root):
             raise ValueError(
                 f"under {self._title} innovations the likelihood depends on the square root of the "
                 "covariance; give the distribution root='cholesky' or root='symmetric', or have "
@@ -74,7 +74,8 @@ class NonSpherical(Distribution):
 
     def _moment_matrix(self, shape: Array, n: int) -> Array:
         third, fourth = self._tensors(shape, n)
-        identity, third = np.eye(n, dtype=shape.dtype), third.reshape(n, -1)
+        identity = np.eye(n, dtype=shape.dtype)
+        third = third.reshape(n, -1)
         squares = fourth.reshape(n * n, -1) - np.outer(identity, identity)
         return jnp.vstack([jnp.hstack([identity, third]), jnp.hstack([third.T, squares])])
 

@@ -56,7 +56,8 @@ def _log_remainder(order: int, u: Array) -> Array:
 def _log_remainder_jvp(
     order: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
-    (u,), (du,) = primals, tangents
+    (u,) = primals
+    (du,) = tangents
     return _log_remainder(order, u), -(order + 1) * _log_remainder(order + 1, u) * du
 
 
@@ -65,7 +66,8 @@ def _estrin(coefficients: np.ndarray, x: Array) -> Array:
     terms = [jnp.full_like(x, own) for own in coefficients]
     while len(terms) > 1:
         joined = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = joined + terms[2 * len(joined) :], x * x
+        terms = joined + terms[2 * len(joined) :]
+        x = x * x
     return terms[0]
 
 
@@ -85,15 +87,18 @@ def _excess(s: Array, a: Array) -> Array:
     """
     u = a * s
     inverse = 1 / (1 + u)
-    w, threshold = u * inverse, 0.1 if u.dtype == jnp.float64 else 0.5
-    small, weight = u < threshold, 1 / jnp.maximum(a * a, jnp.finfo(u.dtype).tiny ** 0.5)
+    w = u * inverse
+    threshold = 0.1 if u.dtype == jnp.float64 else 0.5
+    small = u < threshold
+    weight = 1 / jnp.maximum(a * a, jnp.finfo(u.dtype).tiny ** 0.5)
     series = _estrin(_economised(threshold), w) * (s * inverse) ** 2
     return jnp.where(small, series, -weight * w) + weight * jnp.log(jnp.where(small, 1, 1 + u))
 
 
 @_excess.defjvp
 def _excess_jvp(primals: Pair, tangents: Pair) -> Pair:
-    (s, a), (ds, da) = primals, tangents
+    s, a = primals
+    ds, da = tangents
     return _excess(s, a), ds * s / (1 + a * s) ** 2 - da * (2 * s**3 * _log_remainder(2, a * s))
 
 
@@ -105,7 +110,8 @@ def _damped(s: Array, a: Array) -> Array:
 
 @_damped.defjvp
 def _damped_jvp(primals: Pair, tangents: Pair) -> Pair:
-    (s, a), (ds, da) = primals, tangents
+    s, a = primals
+    ds, da = tangents
     return _damped(s, a), ds * (1 / (1 + a * s)) - da * _excess(s, a)
 
 
@@ -228,7 +234,8 @@ class StudentT(SphericalFamily):
         return _weights(eta, float(n), _trigammas(eta, n))
 
     def _marginals(self, shape: Array, n: int) -> tuple[Array, InformationWeights]:
-        eta, sizes = _in_domain(shape), np.arange(n + 1, dtype=shape.dtype)
+        eta = _in_domain(shape)
+        sizes = np.arange(n + 1, dtype=shape.dtype)
         gammas = _by_twos(jnp.log1p(sizes * eta), _gammas(eta, 1))
         constants = gammas - sizes / 2 * (jnp.log1p(-2 * eta) + math.log(2 * math.pi))
         return constants, _weights(

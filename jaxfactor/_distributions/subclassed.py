@@ -24,7 +24,8 @@ from jaxfactor._distributions.marginal import rule_for_one_side
 from jaxfactor._distributions.quadrature import weighted_rows
 from jaxfactor._distributions.skewed import Blocks, NonSpherical, as_blocks, root_choice
 
-_DRAWS, _MOST_SERIES = 2**16, 12
+_DRAWS = 2**16
+_MOST_SERIES = 12
 _OFF, _STANDARD_ERRORS = 1e-3, 7  # how far a moment may be from its value, by rule and by draws
 _FAR = 1e13  # a moment that still gains beyond here is infinite
 
@@ -49,7 +50,8 @@ class Subclassed(NonSpherical):
         if type(dist).information is not AbstractDistribution.information:
             methods.append(dist.information)
         if n is None:
-            self.source, self.methods = _Source(dist, dist), tuple(methods)
+            self.source = _Source(dist, dist)
+            self.methods = tuple(methods)
             return
         frozen = [Frozen(own, (n, jax.enable_x64.value)) for own in methods]
         self.source = _Source(dist, (type(dist), dist.title(), as_layout(dist.parameters(n))))
@@ -78,7 +80,8 @@ class Subclassed(NonSpherical):
         first = self.methods[0]
         if isinstance(first, Frozen) and first.setting == (n, jax.enable_x64.value):
             return self
-        now, start = Subclassed(self._public, n), self._params(n).vector("start")
+        now = Subclassed(self._public, n)
+        start = self._params(n).vector("start")
 
         def use(shape: Array) -> None:
             now._log_shock(jnp.zeros(n, shape.dtype), shape)
@@ -106,10 +109,8 @@ class Subclassed(NonSpherical):
     def _call(
         self, place: int, size: tuple[int, ...], shape: Array, n: int, *first: object
     ) -> Array:
-        name, layout = (
-            f"{self._title}.{('logpdf', 'sample', 'information')[place]}",
-            self._params(n),
-        )
+        name = f"{self._title}.{('logpdf', 'sample', 'information')[place]}"
+        layout = self._params(n)
         options = {"n_series": n} if place else {}
         try:
             found = self.methods[place](*first, layout.nested(layout.unflatten(shape)), **options)
@@ -159,7 +160,8 @@ class Subclassed(NonSpherical):
     def _tensors(self, shape: Array, n: int) -> tuple[Array, Array]:
         points, masses = self._rule(shape, n)
         pairs = weighted_rows(masses, (points[:, :, None] * points[:, None]).reshape(-1, n * n))
-        third, fourth = weighted_rows(masses, points).T @ pairs, pairs.T @ pairs
+        third = weighted_rows(masses, points).T @ pairs
+        fourth = pairs.T @ pairs
         far = jnp.where(
             jnp.abs(points[:, 0]) > _FAR, jnp.exp(masses + 3 * jnp.log(jnp.abs(points[:, 0]))), 0
         )

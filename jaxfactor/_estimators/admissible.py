@@ -35,14 +35,16 @@ def made_up(n_series: int, regressors: int | None) -> Sample:
 @functools.lru_cache(maxsize=256)
 def check_functions(likelihood: Likelihood, regressors: int | None) -> None:
     """Raise if a user's functions do not fit this many series and regressors."""
-    model, n = likelihood.model, likelihood.n_series
+    model = likelihood.model
+    n = likelihood.n_series
     p = likelihood.shown.unflatten(with_shape(likelihood, generic_point(model)))
     y, x = made_up(n, regressors)
 
     def second_date(
         p: Theta, y: PyTree, x: PyTree, model: Declaration = model
     ) -> Covariance | None:
-        row, state = None if x is None else x[0], filtering.first_state(model, p, y, x)
+        row = None if x is None else x[0]
+        state = filtering.first_state(model, p, y, x)
         at_one_date(model, p, state, y[0], row)
         filtering.constraint_values(model, p)
         found = at_one_date(model, p, filtering.advance(model, p, state, y[0], row), y[0], row)
@@ -80,7 +82,8 @@ def needs_regressors(likelihood: Likelihood) -> bool:
 
 def check_mean(likelihood: Likelihood, rows: Sample, fixed: np.ndarray, names: list[str]) -> None:
     """Raise if a free parameter moves a mean that the density does not let one estimate."""
-    dist, n = likelihood.dist, likelihood.n_series
+    dist = likelihood.dist
+    n = likelihood.n_series
     if not likelihood.has_information or (cause := dist._irregular_mean(n)) is None:
         return
     theta = with_shape(likelihood, generic_point(likelihood.model))

@@ -36,7 +36,7 @@ def _least_squares_information(
     likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
 ) -> Array:
     def weighted(y_t: Array, mean: Array, cov: Covariance) -> Array:
-        return mean * constant(cov._variances()) ** -0.5
+        return mean * constant(cov.variances()) ** -0.5
 
     def means(flat: Array) -> Array:
         values = likelihood.observe(weighted, flat, y, x, length)

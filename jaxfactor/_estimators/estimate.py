@@ -162,7 +162,8 @@ class Estimate:
     @staticmethod
     def explain(code: ArrayLike) -> str | np.ndarray:
         """A `code` in the words of `Fit.status`, or an array of them. It cannot be traced."""
-        words, codes = WITH_ESTIMATES | WITHOUT_ESTIMATES, np.asarray(code)
+        words = WITH_ESTIMATES | WITHOUT_ESTIMATES
+        codes = np.asarray(code)
         if not np.isin(codes, list(words)).all():
             raise ValueError(f"code must be that of an Estimate, got {code!r}")
         return np.frompyfunc(words.get, 1, 1)(codes)
@@ -217,25 +218,30 @@ def estimate(
         [[0.86], [0.89]]
     """
     effort = checked_effort(max_iter, restarts)
-    columns, specification = getattr(from_polars(y), "columns", None), for_regressors(model, x)
-    rows, regressors = _as_rows(y, "y"), _as_rows(x, "x")
+    columns = getattr(from_polars(y), "columns", None)
+    specification = for_regressors(model, x)
+    rows = _as_rows(y, "y")
+    regressors = _as_rows(x, "x")
     if rows is None or not rows.size:
         raise ValueError("y has no observations")
     if regressors is not None and len(regressors) != len(rows):
         raise ValueError(f"x has {len(regressors)} rows but y has {len(rows)}")
     length, n = rows.shape
-    width, gaps = None if regressors is None else regressors.shape[1], gaps_in(rows, missing)
+    width = None if regressors is None else regressors.shape[1]
+    gaps = gaps_in(rows, missing)
     specification, likelihood = methods.prepared(specification, dist, n, width, gaps)
     if isinstance(specification, Declaration):  # with the constants that it reads now
         specification = likelihood.model
 
-    layout, by_model = likelihood.layout, methods.fixed_by_model(specification, likelihood)
+    layout = likelihood.layout
+    by_model = methods.fixed_by_model(specification, likelihood)
     names = parameter_names(specification, likelihood, None if columns is None else [*columns])
 
     def flat(what: str, given: Values, values: AnyArray) -> tuple[np.ndarray, AnyArray]:
         mask = ~np.isnan(values)
         for _, place, value in entries(what, given, layout, names):
-            mask[place], values = True, replaced(values, place, value.ravel())
+            mask[place] = True
+            values = replaced(values, place, value.ravel())
         return mask, values
 
     mask, values = flat("fixed", fixed, by_model)
@@ -289,7 +295,8 @@ def _expected(specification: AbstractModel, y: ArrayLike, n_series: int, suspect
 
 def _check_declaration(options: _Options, names: list[str], y: Array, x: Array | None) -> None:
     """What `fit` refuses whatever the values are. It is tried on made-up ones."""
-    specification, likelihood = options.specification, whole(options.likelihood)
+    specification = options.specification
+    likelihood = whole(options.likelihood)
     if x is not None and is_built_in(specification) and not needs_regressors(likelihood):
         raise ValueError(
             "x was given, but the model does not use regressors; ask for them with "
@@ -314,11 +321,10 @@ def _estimated(
     values: Array,
     start: Array,
 ) -> Estimate:
-    (specification, likelihood), fixed = options[:2], np.array(options.fixed)
-    dtype, initial = (
-        jnp.result_type(*jax.tree.leaves((y, x)), np.float32),
-        MeanDynamics.of(specification).n_initial(),
-    )
+    specification, likelihood = options[:2]
+    fixed = np.array(options.fixed)
+    dtype = jnp.result_type(*jax.tree.leaves((y, x)), np.float32)
+    initial = MeanDynamics.of(specification).n_initial()
     y, x, values, start = jax.tree.map(lambda a: a.astype(dtype), (y, x, values, start))
     positive = VarianceRecursion.of(specification).nonnegative_regressors()
     rules = Rules(tuple(positive), initial, bool(likelihood.gaps), np.dtype(dtype), expected)
@@ -364,7 +370,8 @@ def _estimated(
 
 def _within_bounds(options: _Options, values: Array, start: Array) -> Array:
     """Whether the given values are finite, in bounds, and in accord with any the model holds."""
-    layout, fixed = options.likelihood.layout, np.array(options.fixed)
+    layout = options.likelihood.layout
+    fixed = np.array(options.fixed)
     lower, upper = (layout.vector(side).astype(values.dtype) for side in ("lower", "upper"))
     by_model = methods.fixed_by_model(*options[:2]).astype(values.dtype)
     given = jnp.where(fixed, values, start)
@@ -402,7 +409,8 @@ def _scores(estimates: TracedEstimates) -> Array:
 
 def with_covariance(estimates: TracedEstimates) -> TracedEstimates:
     """With what the standard errors need beyond the likelihood."""
-    batch, masks = TracedBatch(estimates.samples), estimates.fixed_by_name
+    batch = TracedBatch(estimates.samples)
+    masks = estimates.fixed_by_name
     parts = estimates.method, estimates.bandwidth, estimates.specification, estimates.likelihood
     estimates = amended(estimates, information=batch.derivatives(estimates)[1])
     return methods.estimator(*parts, masks).with_covariance(batch, estimates)

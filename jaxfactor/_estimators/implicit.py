@@ -21,7 +21,8 @@ from jaxfactor._core.tangents import Arguments, nan_where, perturbed, tracing
 from jaxfactor._estimators.inversion import inverse_among, whitened
 from jaxfactor._likelihood.likelihood import Likelihood
 
-_MOST_KINKS, _TANGENTS_AT_ONCE = 4, 32
+_MOST_KINKS = 4
+_TANGENTS_AT_ONCE = 32
 # By precision: the squared standard errors from a smooth maximum that the solver may leave, and
 # the residual, in standard deviations of the data, that counts as zero.
 _TOLERANCES = {"float64": (1e-9, 1e-6), "float32": (1e-4, 1e-4)}
@@ -53,7 +54,8 @@ class _Space(NamedTuple):
 
 def _space(metric: Array, moving: Array, jacobian: Array) -> _Space:
     """The rows of `jacobian` are zero for the constraints that do not bind."""
-    metric, rows = finite(metric), constant(jacobian)
+    metric = finite(metric)
+    rows = constant(jacobian)
     sizes = jnp.where(moving, rows**2 / diagonal(metric), 0).sum(axis=1, keepdims=True)
     rows = finite(rows * sizes**-0.5)
     basis, kept, _ = whitened(metric + rows.T @ rows, moving)
@@ -79,8 +81,11 @@ def as_maximum(
 def _maximum_jvp(
     objective: Objective, primals: Arguments, tangents: Arguments
 ) -> tuple[Array, Array]:
-    theta, (free, binding, metric), data = as_maximum(objective, *primals), primals[1], primals[3:]
-    likelihood, residuals = objective.likelihood, objective.residuals
+    theta = as_maximum(objective, *primals)
+    free, binding, metric = primals[1]
+    data = primals[3:]
+    likelihood = objective.likelihood
+    residuals = objective.residuals
     lower, upper = (likelihood.layout.vector(k).astype(theta.dtype) for k in ("lower", "upper"))
     moving = free & (theta != lower) & (theta != upper)
     tolerance, zero = _TOLERANCES[theta.dtype.name]
@@ -122,7 +127,8 @@ def _maximum_jvp(
         return jax.jvp(lambda theta: conditions(theta, *data)[0], (theta,), (direction,))[1]
 
     hessian = lax.map(column, space.basis.T, batch_size=min(len(theta), _TANGENTS_AT_ONCE))
-    curvature, along = -hessian @ space.basis, space.along
+    curvature = -hessian @ space.basis
+    along = space.along
     identity = jnp.eye(len(theta), dtype=theta.dtype)
     reduced = along @ (curvature - identity) @ along + identity
     root, values, _ = inverse_root(finite(reduced))

@@ -29,7 +29,8 @@ class Implied(NamedTuple):
 
     def joint(self) -> np.ndarray:
         """The covariance of the true score and the Gaussian one (Proposition 3)."""
-        xp, m = namespace(self), self.bread.shape[-1]
+        xp = namespace(self)
+        m = self.bread.shape[-1]
         cross = self.bread if self.cross is None else self.cross
         cross = xp.concatenate([cross, xp.zeros_like(self.information[..., m:, :m])], axis=-2)
         return xp.block([[self.information, cross], [cross.mT, self.meat]])
@@ -90,8 +91,11 @@ def refuse_if_wide(n: int, what: str) -> None:
 
 def implied(estimates: Fitted, shapes: np.ndarray | None = None) -> Implied:
     """At the estimates. For a spherical distribution, `shapes` may replace the fitted ones."""
-    likelihood, sums = estimates.likelihood, estimates.radial
-    dist, n, bread = likelihood.dist, likelihood.n_series, sums.location + sums.trace
+    likelihood = estimates.likelihood
+    sums = estimates.radial
+    dist = likelihood.dist
+    n = likelihood.n_series
+    bread = sums.location + sums.trace
     if not isinstance(dist, SphericalFamily):
         refuse_if_wide(n, f"the Gaussian score's variance under the {dist._title}")
         return Implied(estimates.information, bread, estimates.gather(design.under_fitted))

@@ -67,7 +67,8 @@ def kind_for(
     estimator: Method, n_regressors: int | None, kind: str | None, lags: int | None
 ) -> str:
     """The name of the kind asked for, or of the default. Raises if it does not apply."""
-    dist, method = estimator.likelihood.dist, estimator.method
+    dist = estimator.likelihood.dist
+    method = estimator.method
     name = _default_kind(estimator, n_regressors) if kind is None else str(kind).lower()
     name = _SYNONYMS.get(name, name)
     if name not in KINDS and (name != method or method in _ANY_KIND):
@@ -157,7 +158,8 @@ def identified_basis(estimates: Fitted, free: np.ndarray) -> Basis:
 
 def named_unidentified(estimates: Fitted, fixed: dict[str, np.ndarray]) -> np.ndarray:
     """The parameters that the model itself declares unidentified at the estimates."""
-    layout, theta = estimates.likelihood.layout, estimates.solution.theta
+    layout = estimates.likelihood.layout
+    theta = estimates.solution.theta
     mask = namespace(theta).zeros(theta.shape, bool)
     for name, own in estimates.specification.unidentified(layout.unflatten(theta), fixed).items():
         mask = replaced(mask, np.s_[:, layout.slices[name]], own.reshape(len(theta), -1))
@@ -170,7 +172,8 @@ def unidentified(estimates: Fitted, basis: Basis) -> np.ndarray:
 
 def inverse_on(basis: Basis, matrix: AnyArray) -> tuple[np.ndarray, np.ndarray]:
     """A matrix's inverse in the identified directions, and whether it is positive definite."""
-    xp, used = namespace(basis, matrix), (basis.vectors != 0).any(axis=-1)
+    xp = namespace(basis, matrix)
+    used = (basis.vectors != 0).any(axis=-1)
     sound = (xp.isfinite(matrix) | ~(used[..., None] & used[..., None, :])).all(axis=(-2, -1))
     inner = basis.vectors.mT @ finite(matrix) @ basis.vectors
     left_over = np.eye(inner.shape[-1], dtype=bool) & ~basis.kept[..., None, :]
@@ -271,8 +274,10 @@ def function_covariance(
     xp = namespace(jacobian, estimates.solution)
     estimates, rough = for_kind(estimates.dense, kind)
     jacobian = xp.where(estimates.fixed, 0, jacobian)
-    sound, jacobian = xp.isfinite(jacobian).all(axis=2), finite(jacobian)
-    basis, unit = identified_basis(estimates, ~estimates.fixed), units(estimates)[:, None]
+    sound = xp.isfinite(jacobian).all(axis=2)
+    jacobian = finite(jacobian)
+    basis = identified_basis(estimates, ~estimates.fixed)
+    unit = units(estimates)[:, None]
     seen = jacobian @ basis.vectors @ basis.vectors.mT @ finite(estimates.information)
     left, whole = (
         xp.linalg.norm(a * unit * ~estimates.fixed, axis=2) for a in (jacobian - seen, jacobian)

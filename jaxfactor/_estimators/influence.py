@@ -22,10 +22,12 @@ def derivative_in_data(
     options: _Options, theta: Array, y: Array, x: Array | None
 ) -> tuple[Array, Array]:
     """The estimates, found again from `theta`, and their (T, N, p) derivative."""
-    initial, n = MeanDynamics.of(options.specification).n_initial(), y.shape[1]
+    initial = MeanDynamics.of(options.specification).n_initial()
+    n = y.shape[1]
     first, (y, x) = jnp.zeros((0, n)), as_given(options.likelihood, Sample._make([y, x]))  # type: ignore[assignment]
     if initial and x is not None:  # undo `past_initial`
-        first, x = x[0, -initial * n :].reshape(initial, n), x[:, : -initial * n]
+        first = x[0, -initial * n :].reshape(initial, n)
+        x = x[:, : -initial * n]
         x = jnp.pad(x, ((initial, 0), (0, 0)), mode="edge") if x.shape[1] else None
     values = jnp.where(np.array(options.fixed), theta, jnp.nan)
 

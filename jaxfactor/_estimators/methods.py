@@ -163,7 +163,8 @@ def _semiparametric(method: str, bandwidth: float | None, likelihood: Likelihood
 def _in_two_steps(
     method: str, spec: AbstractModel, likelihood: Likelihood, fixed: Theta
 ) -> Estimator:
-    n, dist = likelihood.n_series, likelihood.dist
+    n = likelihood.n_series
+    dist = likelihood.dist
     if method != "iterated" and (steps := steps_of(spec, n, method)) is not None:
         if fixed[steps.targeted].any():
             raise ValueError(

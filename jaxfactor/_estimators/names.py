@@ -27,7 +27,8 @@ def parameter_names(
     specification: AbstractModel, likelihood: Likelihood, columns: Sequence[Hashable] | None
 ) -> list[str]:
     """`omega`, `alpha[1]`, `loadings[Hlth,1]`: positions count from 1, and series go by name."""
-    names, axes = [], specification.axis_labels(series_names(likelihood.n_series, columns))
+    names = []
+    axes = specification.axis_labels(series_names(likelihood.n_series, columns))
     for name, param in likelihood.layout.items():
         labels = (*axes.get(name, ()), *[None] * len(param.shape))
         for position in np.ndindex(param.shape):
@@ -55,10 +56,12 @@ def entries(
     ):
         entry = key if key in places else str(key).replace(", ", ",")
         if key in layout:
-            place, shape = slices[key], layout[key].shape
+            place = slices[key]
+            shape = layout[key].shape
             value = _in_series_order(key, value, names[place])
         elif entry in places:
-            place, shape = slice(places[entry], places[entry] + 1), ()
+            place = slice(places[entry], places[entry] + 1)
+            shape = ()
         else:
             raise ValueError(_unknown(what, key, layout, names))
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
@@ -78,7 +81,8 @@ def flat_values(what: str, given: Values, layout: Layout, names: list[str]) -> n
         if not np.isfinite(np.asarray(array)).all():
             raise ValueError(f"{what}[{key!r}] must be finite, got {array.tolist()}")
         flat[place] = array.ravel()
-    lower, upper = layout.vector("lower"), layout.vector("upper")
+    lower = layout.vector("lower")
+    upper = layout.vector("upper")
     for i in np.flatnonzero((flat < lower) | (flat > upper)):
         raise ValueError(
             f"{what} value {names[i]} = {flat[i]:g} is infeasible: "

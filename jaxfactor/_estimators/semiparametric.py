@@ -99,13 +99,16 @@ def projection(moments: np.ndarray, n: int) -> np.ndarray:
 
 def _general(n: int, bandwidth: float, _: None, dates: tuple[np.ndarray, np.ndarray]) -> Efficient:
     shocks, rows = dates
-    length, gaussian = shocks.shape[1], _stacked(shocks, shocks)
+    length = shocks.shape[1]
+    gaussian = _stacked(shocks, shocks)
     location = -smoothing.log_gradients(shocks / (bandwidth * smoothing.silverman(length, n)))
     # Smoothing flattens a score. The true one has mean zero and unit covariance with the shocks.
     location -= location.mean(axis=1, keepdims=True)
     estimated = _stacked(location @ np.linalg.pinv(shocks.mT @ location / length), shocks)
-    moments, mean = gaussian.mT @ gaussian / length, rows.mean(axis=1)
-    kept, flat = mean @ projection(moments, n), (*mean.shape[:2], -1)
+    moments = gaussian.mT @ gaussian / length
+    mean = rows.mean(axis=1)
+    kept = mean @ projection(moments, n)
+    flat = (*mean.shape[:2], -1)
     moving = np.ascontiguousarray(np.moveaxis(rows, 1, 3)) - mean[..., None]  # with the dates last
     scores = (moving * estimated.mT[:, None]).sum(axis=2).mT + gaussian @ kept.mT
 
@@ -126,7 +129,8 @@ def _general(n: int, bandwidth: float, _: None, dates: tuple[np.ndarray, np.ndar
 
 def efficient_scores(estimates: Fitted) -> Efficient:
     """At the estimates, with the density estimated from their residuals."""
-    n, spherical = estimates.likelihood.n_series, estimates.method == "ssp"
+    n = estimates.likelihood.n_series
+    spherical = estimates.method == "ssp"
     work = functools.partial(_spherical if spherical else _general, n, estimates.bandwidth or 0)
     if spherical:
         return estimates.gather(design.radial, work, 4)

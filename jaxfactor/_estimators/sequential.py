@@ -29,9 +29,11 @@ def sequentially(
     given: np.ndarray,
 ) -> F:
     """`method` is "sequential", one of `BY_MOMENTS`, or "one-step"."""
-    m, gaussian = likelihood.n_model, dataclasses.replace(likelihood, dist=Normal())
+    m = likelihood.n_model
+    gaussian = dataclasses.replace(likelihood, dist=Normal())
     first = by_likelihood(batch, specification, gaussian, fixed[:m], given[:, :m])
-    xp, by_moments = namespace(given), method in BY_MOMENTS
+    xp = namespace(given)
+    by_moments = method in BY_MOMENTS
     if by_moments:  # any shape will do for the residuals' moments
         given = xp.zeros_like(given)
     found = given_first_step(
@@ -59,8 +61,11 @@ def _orthogonal_eta(estimates: Fitted) -> np.ndarray:
     """
     first = estimates.radial.norms[:, 0] / (estimates.lengths * estimates.likelihood.n_series)
     second = sample_kurtosis(estimates) + 1
-    a, b, c = 24 * second - 16 * first + 4, 10 * second - 12 * first + 4, second - 2 * first + 1
-    xp, aim = namespace(a), kurtosis_eta(estimates)
+    a = 24 * second - 16 * first + 4
+    b = 10 * second - 12 * first + 4
+    c = second - 2 * first + 1
+    xp = namespace(a)
+    aim = kurtosis_eta(estimates)
     one, other = ((b + sign * xp.sqrt(b * b - 4 * a * c)) / (2 * a) for sign in (-1, 1))
     return xp.maximum(xp.where(abs(other - aim) < abs(one - aim), other, one), 0)
 
@@ -70,25 +75,31 @@ def gaussian_influence(matrices: Implied, free: AnyArray) -> np.ndarray:
 
     The rows for the model's parameters are those of the Gaussian estimates.
     """
-    xp, information, m = namespace(matrices), matrices.information, matrices.bread.shape[-1]
+    xp = namespace(matrices)
+    information = matrices.information
+    m = matrices.bread.shape[-1]
     model = inversion.inverse_among(matrices.bread, free[..., :m])
     shape = inversion.inverse_among(information[..., m:, m:], free[..., m:])
-    later, zeros = -shape @ finite(information[..., m:, :m]) @ model, xp.zeros_like(information)
+    later = -shape @ finite(information[..., m:, :m]) @ model
+    zeros = xp.zeros_like(information)
     return xp.block([[zeros[..., :m, :], model], [zeros[..., m:, :m], shape, later]])
 
 
 def moment_covariance(estimates: Fitted, matrices: Implied, orthogonal: bool) -> np.ndarray:
     """Proposition 5, with the Gaussian estimates' covariance with eta. It needs eta < 1/8."""
-    n, eta = estimates.likelihood.n_series, estimates.solution.theta[:, -1]
+    n = estimates.likelihood.n_series
+    eta = estimates.solution.theta[:, -1]
     one, two, four, six, eight = (1 - k * eta for k in (0, 2, 4, 6, 8))
     variance = (n + 6) * (n + 4) / (n * (n + 2)) * two**3 / (four * six * eight) - (two / four) ** 2
     derivative = 4 * two / (n * four)
     with_score = derivative * (1 + (n - 2) * eta) / six
     if orthogonal:
         variance -= 2 * two / six * with_score
-        derivative, with_score = -2 * eta / six * derivative, 0 * one
+        derivative = -2 * eta / six * derivative
+        with_score = 0 * one
     free = ~estimates.fixed[:-1] & ~estimates.solution.unidentified[:, :-1]
-    inverse, level = inversion.inverse_among(matrices.bread, free), estimates.radial.level
+    inverse = inversion.inverse_among(matrices.bread, free)
+    level = estimates.radial.level
     level = finite(level)[:, :, None]
     cross = level * with_score[:, None, None]
     corner = (estimates.lengths * variance)[:, None, None]
@@ -110,13 +121,17 @@ def with_sequential_covariance(batch: Batch[F], estimates: F) -> F:
     """Where the moments that it needs do not exist, it is NaN."""
     if not possibly(estimates.converged):
         return estimates
-    matrices, theta, free = implied(estimates), estimates.solution.theta, ~estimates.fixed
-    xp, heavy = namespace(theta), (theta[:, -1] >= 1 / 8) & (estimates.method in BY_MOMENTS)
+    matrices = implied(estimates)
+    theta = estimates.solution.theta
+    free = ~estimates.fixed
+    xp = namespace(theta)
+    heavy = (theta[:, -1] >= 1 / 8) & (estimates.method in BY_MOMENTS)
     if estimates.method in BY_MOMENTS:
         cov = moment_covariance(estimates, matrices, estimates.method == "sequential-orthogonal")
     else:
         cov = sequential_covariance(estimates, matrices)
-    own, is_eta = free[: estimates.likelihood.n_model], np.arange(len(free)) == len(free) - 1
+    own = free[: estimates.likelihood.n_model]
+    is_eta = np.arange(len(free)) == len(free) - 1
     infinite = ~xp.isfinite(matrices.meat[:, np.outer(own, own)]).all(axis=1)
     lost = infinite[:, None] | (heavy[:, None] & is_eta)
     caveat = xp.where(infinite, Caveat.NO_FOURTH_MOMENT, heavy * Caveat.NO_EIGHTH_MOMENT)

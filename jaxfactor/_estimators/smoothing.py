@@ -42,12 +42,14 @@ def log_derivatives(
     The kernel is interpolated within cells one unit wide, so the cost is that of a sort. `spread`
     is at least each row's standard deviation, which limits the number of cells that it occupies.
     """
-    xp, (count, length) = namespace(points), points.shape
+    xp = namespace(points)
+    count, length = points.shape
     floor = xp.floor(points)
     cells = (floor - floor.min(axis=1, keepdims=True)).astype(int)
     cells = cells + (cells.max() + 2 * _REACH) * np.arange(count)[:, None]
     within = 2 * (points - floor).ravel() - 1
-    terms, doubled = [xp.ones_like(within), within], 2 * within
+    terms = [xp.ones_like(within), within]
+    doubled = 2 * within
     for _ in range(_ORDER - 2):
         terms.append(terms[-1] * doubled - terms[-2])
     masses = xp.broadcast_to(xp.asarray(weights, points.dtype), points.shape).ravel()
@@ -74,7 +76,8 @@ def log_gradients(points: np.ndarray) -> np.ndarray:
     """The same for (B, T, N) points, in NumPy only. Beyond one dimension, the cost grows as T^2."""
     if points.shape[2] == 1:
         return log_derivatives(points[..., 0])[..., None]
-    out, step = np.empty_like(points), max(1, _PAIRS_AT_ONCE // points.shape[1])
+    out = np.empty_like(points)
+    step = max(1, _PAIRS_AT_ONCE // points.shape[1])
     for sample, target in zip(points, out, strict=True):
         halves = (sample**2).sum(axis=1) / 2
         for first in range(0, len(sample), step):

@@ -89,7 +89,8 @@ class _Scores:
     def __call__(
         self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
     ) -> tuple[None, tuple[Array, Array]]:
-        own, p = _places(likelihood, self.static), likelihood.split(flat)[0]
+        own = _places(likelihood, self.static)
+        p = likelihood.split(flat)[0]
         first = Likelihood(self.static, Normal(), likelihood.n_series).scores(
             flat[own], y, x, length
         )
@@ -109,16 +110,19 @@ def _long_run(own: np.ndarray, scores: np.ndarray, states: np.ndarray) -> np.nda
     weights. So the part that the state predicts is replaced by the innovations that caused it,
     each with its long-run effect in a VAR(1) of the state. The weights see to the rest.
     """
-    xp, spread = namespace(states), constant(states).std(axis=1, keepdims=True)
+    xp = namespace(states)
+    spread = constant(states).std(axis=1, keepdims=True)
     moving = spread > negligible(1e-9, states) * abs(states).max(axis=1, keepdims=True)
     states = (states - states.mean(axis=1, keepdims=True)) / xp.where(moving, spread, np.inf)
     regress = pinv(finite(states[:, :-1]), 1e-7)
-    effect, transition = regress @ scores[:, :-1, own], regress @ states[:, 1:]
+    effect = regress @ scores[:, :-1, own]
+    transition = regress @ states[:, 1:]
     lasting = pinv(finite(np.eye(states.shape[2], dtype=states.dtype) - transition), 1e-15) @ effect
     caused = (states[:, 1:] - states[:, :-1] @ transition) @ lasting
     first = scores[:, :, own] - states @ effect + xp.pad(caused, ((0, 0), (0, 1), (0, 0)))
     scores = xp.asarray(replaced(scores, np.s_[:, :, own], first))
-    lags, half = int(newey_west_lags(np.array(scores.shape[1]))), scores.mT @ scores / 2
+    lags = int(newey_west_lags(np.array(scores.shape[1])))
+    half = scores.mT @ scores / 2
     for lag in range(1, lags + 1):
         half = half + (1 - lag / (lags + 1)) * scores[:, lag:].mT @ scores[:, :-lag]
     return half + half.mT

@@ -34,13 +34,14 @@ class _Equations:
         self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
     ) -> Array:
         steps = cast(Steps, steps_of(self.specification, likelihood.n_series, "two-step"))
-        layout, inside = likelihood.layout, (jnp.arange(len(y)) < length)[:, None]
+        layout = likelihood.layout
+        inside = (jnp.arange(len(y)) < length)[:, None]
         targeted = layout.slices[steps.targeted]
         summed, by_date = cast(tuple[Callable[..., Array], ...], (steps.moments, steps.innovations))
 
         def equations(flat: Array) -> Array:
             def date(y_t: Array, mean: Array, cov: Covariance) -> tuple[Array, Array]:
-                return y_t - mean, cov._variances()
+                return y_t - mean, cov.variances()
 
             residuals, variances = likelihood.observe(date, flat, y, x, length)
             own = summed(layout.unflatten(flat), jnp.where(inside, residuals, 0), variances, length)
@@ -67,7 +68,9 @@ class _Influences:
     def __call__(
         self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
     ) -> Array:
-        layout, n, inside = likelihood.layout, likelihood.n_series, jnp.arange(len(y)) < length
+        layout = likelihood.layout
+        n = likelihood.n_series
+        inside = jnp.arange(len(y)) < length
 
         def evaluate(
             model: Declaration,
@@ -82,7 +85,8 @@ class _Influences:
             )
             rows = x if seen is None else cast(Array, joined(x, seen, y.dtype))
             arguments = own.layout.flatten({name: p[name] for name in own.layout}), y, rows, length
-            logs, z = jnp.where(inside, own.by_date(*arguments), 0), y
+            logs = jnp.where(inside, own.by_date(*arguments), 0)
+            z = y
             if own.has_information:
                 z = per_observation.standardised(own, *arguments)
             return logs, jnp.where(inside[:, None] & (seen is None or seen), z, 0)
@@ -112,7 +116,8 @@ def by_influences(estimates: Fitted, squared: bool) -> np.ndarray:
 
 def with_precision(estimates: F, jacobian: AnyArray, outer: np.ndarray, free: np.ndarray) -> F:
     """A' B^-1 A, the sandwich's inverse, as the information. It is singular in the unidentified."""
-    xp, variances = namespace(outer), constant(diagonal(outer))
+    xp = namespace(outer)
+    variances = constant(diagonal(outer))
     usable = free & xp.isfinite(outer).all(axis=2) & (variances > 0)
     both = usable[:, :, None] & usable[:, None]
     unit = xp.where(usable, variances, np.inf) ** -0.5
@@ -124,12 +129,14 @@ def with_precision(estimates: F, jacobian: AnyArray, outer: np.ndarray, free: np
 
 def with_steps_covariance(batch: Batch[F] | None, estimates: F) -> F:
     """For `in_steps`. Given influences, the information only holds the variances' reciprocals."""
-    p, n = len(estimates.fixed), estimates.likelihood.n_series
+    p = len(estimates.fixed)
+    n = estimates.likelihood.n_series
     if not has_influences(estimates.specification, n, estimates.method):
         both = estimates.compute(_Equations(estimates.specification), 2, p, p)
         return with_precision(estimates, both[:, 0], both[:, 1], ~estimates.fixed)
     cov = by_influences(estimates, False)
-    xp, variances = namespace(cov), constant(diagonal(cov))
+    xp = namespace(cov)
+    variances = constant(diagonal(cov))
     information = np.eye(p, dtype=cov.dtype) / xp.where(variances > 0, variances, np.inf)[:, None]
     return amended(
         estimates, information=information, covariance=cov, unidentified=~(variances > 0)

@@ -65,10 +65,8 @@ class _Fitter(Generic[F]):
         return list(map(Sample._make, zip(samples.y, xs, strict=True)))
 
     def _declared(self, model: AbstractModel, dist: Distribution, samples: Samples) -> Likelihood:
-        (y, x), gaps = (
-            self._samples(samples._replace(y=samples.y[:1], x=samples.x[:1]))[0],
-            samples.seen and self.gaps,
-        )
+        y, x = self._samples(samples._replace(y=samples.y[:1], x=samples.x[:1]))[0]
+        gaps = samples.seen and self.gaps
         return declared(model, dist, y.shape[1], None if x is None else x.shape[1], gaps=gaps or 0)
 
     def fit(self, specification: AbstractModel, samples: Samples, gaussian: bool) -> Theta:
@@ -78,15 +76,18 @@ class _Fitter(Generic[F]):
         fixed = _flat(part.layout, samples.fixed, (), False)
         batch = self.batch.of(self._samples(samples))
         found = batch.maximised(specification, part, fixed, given).solution
-        xp, worst = namespace(found), found.status.reshape(count, -1).max(axis=1)
+        xp = namespace(found)
+        worst = found.status.reshape(count, -1).max(axis=1)
         self.exists = self.exists & xp.isfinite(found.loglik).reshape(count, -1).all(axis=1)
         self.status = xp.where(self.status == Status.CONVERGED, worst, self.status)
         self.iterations = self.iterations + found.iterations.reshape(count, -1).max(axis=1)
         return part.layout.unflatten(found.theta)
 
     def standardised(self, model: Model, theta: Theta, samples: Samples) -> list[np.ndarray]:
-        n, flat = samples.y[0].shape[1], _flat(model.params, theta, (len(samples.y),), np.nan)
-        batch, fixed = self.batch.of(self._samples(samples)), np.zeros(model.params.size, bool)
+        n = samples.y[0].shape[1]
+        flat = _flat(model.params, theta, (len(samples.y),), np.nan)
+        batch = self.batch.of(self._samples(samples))
+        fixed = np.zeros(model.params.size, bool)
         likelihood = likelihood_of(model, Normal(), n, bool(samples.seen))
         at = batch.placed(model, likelihood, fixed, flat)
         values = at.compute(per_observation.standardised, n, per_observation=True)
@@ -105,7 +106,8 @@ def _run(
 ) -> tuple[np.ndarray, AnyArray, AnyArray, AnyArray]:
     """Each sample's estimates, and its status, iterations and `exists` as `_Fitter` keeps them."""
     rows = np.flatnonzero(lengths_of(batch.samples))
-    theta, count = namespace(given).full_like(given, np.nan), len(given)
+    theta = namespace(given).full_like(given, np.nan)
+    count = len(given)
     blank = 0 * rows + Status.CONVERGED, 0 * rows, rows >= 0
     fitter = _Fitter(batch, likelihood.dist, likelihood.gaps, *blank)
     if rows.size:
@@ -129,7 +131,8 @@ def by_likelihood(
 ) -> F:
     """Maximum likelihood, from the model's warm start if it has one."""
     if (run := EstimatedInSteps.of(specification).warm_start(likelihood.n_series)) is not None:
-        xp, still = namespace(given), dataclasses.replace(batch, samples=constant(batch.samples))
+        xp = namespace(given)
+        still = dataclasses.replace(batch, samples=constant(batch.samples))
         found = _run(run, still, likelihood, fixed, constant(given))[0]
         given = xp.where(xp.isnan(given), found, given)
     return batch.maximised(specification, likelihood, fixed, given)
@@ -149,7 +152,8 @@ def given_first_step(
 
     A sample keeps the status of the first step that fails.
     """
-    before, xp = first.solution, namespace(given)
+    before = first.solution
+    xp = namespace(given)
     given = xp.asarray(replaced(given, np.s_[:, places], before.theta))
     both = fixed | np.isin(np.arange(len(fixed)), places) | stay
     second = batch.where(xp.isfinite(before.loglik)).maximised(
@@ -184,7 +188,8 @@ def in_steps(
     given: np.ndarray,
 ) -> F:
     """The model's own estimator in steps. The log-likelihood is left at 0, or NaN if it failed."""
-    steps, xp = cast(Steps, steps_of(specification, likelihood.n_series, method)), namespace(given)
+    steps = cast(Steps, steps_of(specification, likelihood.n_series, method))
+    xp = namespace(given)
     theta, status, iterations, exists = _run(steps.run, batch, likelihood, fixed, given)
     found = batch.placed(specification, likelihood, fixed, theta)
     return amended(

@@ -51,7 +51,8 @@ def rotation(
     specification: AbstractModel, likelihood: Likelihood, fixed: np.ndarray
 ) -> Callable[[Array], Array] | None:
     """The normalisation of a flat vector, if it picks among rotations of equal likelihood."""
-    layout, masks = likelihood.layout, likelihood.layout.unflatten(fixed)
+    layout = likelihood.layout
+    masks = likelihood.layout.unflatten(fixed)
 
     def normalised(theta: Array) -> Array:
         named = layout.unflatten(theta[None])
@@ -194,7 +195,8 @@ class TracedBatch:
         fixed: np.ndarray,
         theta: np.ndarray,
     ) -> TracedEstimates:
-        (count, p), dtype = theta.shape, self.samples[0].y.dtype
+        count, p = theta.shape
+        dtype = self.samples[0].y.dtype
         solution = Solutions(
             theta=jnp.asarray(theta, dtype),
             loglik=jnp.zeros(count, dtype),
@@ -212,7 +214,8 @@ class TracedBatch:
         return jax.vmap(one)(estimates.solution.theta)
 
     def derivatives(self, estimates: TracedEstimates) -> tuple[Array, Array]:
-        likelihood, solution = estimates.likelihood, estimates.solution
+        likelihood = estimates.likelihood
+        solution = estimates.solution
 
         def one(y: Array, x: Array | None, theta: Array, score: Array, information: Array) -> tuple:
             return (
@@ -225,7 +228,8 @@ class TracedBatch:
     def stepped(
         self, estimates: TracedEstimates, usable: np.ndarray, score: AnyArray, information: AnyArray
     ) -> np.ndarray:
-        likelihood, fixed = estimates.likelihood, estimates.fixed
+        likelihood = estimates.likelihood
+        fixed = estimates.fixed
 
         def one(y: Array, x: Array | None, start: Array, score: Array, information: Array) -> Array:
             score = jnp.where(fixed, 0, score).astype(start.dtype)

@@ -49,7 +49,8 @@ def _unsettled(estimates: Estimates, row: int, names: list[str]) -> str | None:
         or estimates.in_steps
     ):
         return None
-    one, score = estimates.one(row), solution.score[row]
+    one = estimates.one(row)
+    score = solution.score[row]
     free = (
         ~estimates.fixed & ~solution.unidentified[row] & (inference.at_bounds(one)[0] * score <= 0)
     )
@@ -69,7 +70,8 @@ def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) 
     if estimates.samples[row] is None:
         return "bad input: y is not finite"
     cause = validation.why_no_start(estimates, row, labels, names)
-    estimates.solution.theta[row], estimates.solution.binding[row] = np.nan, False
+    estimates.solution.theta[row] = np.nan
+    estimates.solution.binding[row] = False
     return f"bad input: {cause}"
 
 
@@ -133,7 +135,8 @@ class FitArguments:
             method = methods.default_method(spec, n_series, _shortest(spec, n_series, ys))
         self._check_memory(method, tables[0].values.shape[1] if tables else None, count)
         self.names = parameter_names(spec, self.likelihood, columns)
-        given, by_model = self.values("fixed", fixed), methods.fixed_by_model(spec, self.likelihood)
+        given = self.values("fixed", fixed)
+        by_model = methods.fixed_by_model(spec, self.likelihood)
         for name, gaps in self.likelihood.layout.unflatten(np.abs(given - by_model)).items():
             if np.any(gaps > 0):
                 raise ValueError(f"fixed[{name!r}] contradicts a value that the model holds")
@@ -154,9 +157,12 @@ class FitArguments:
         self.options = FitOptions(spec, self.likelihood, self.fixed, method, bandwidth)
 
     def _check_memory(self, method: str, regressors: int | None, count: int) -> None:
-        spec, likelihood = self.specification, self.likelihood
-        n, p = likelihood.n_series, likelihood.layout.size
-        remedy, numbers = _FEWER_PARAMETERS, p * p * (WORKING_MATRICES + _KEPT_MATRICES * count)
+        spec = self.specification
+        likelihood = self.likelihood
+        n = likelihood.n_series
+        p = likelihood.layout.size
+        remedy = _FEWER_PARAMETERS
+        numbers = p * p * (WORKING_MATRICES + _KEPT_MATRICES * count)
         if method == "composite":
             numbers = _VECTORS * p * count
         elif EstimatedInSteps.of(spec).composite_steps(n) is not None:
@@ -201,7 +207,8 @@ class FitArguments:
         return starts
 
     def validate(self, sample: Sample, x: Table | None, start: np.ndarray) -> None:
-        spec, likelihood = self.specification, whole(self.likelihood)
+        spec = self.specification
+        likelihood = whole(self.likelihood)
         if self.likelihood.gaps:
             sample = Sample._make([sample.y, parted(np.asarray(sample.x), likelihood.n_series)[0]])
         validation.validate(spec, likelihood, sample, x)

@@ -94,7 +94,8 @@ def completed(
         raise TypeError(f"the work cannot be sent to the executor: {cause}") from error
     workers = getattr(executor, "_max_workers", None)
     most = 2 * workers if workers else _MOST_PENDING
-    waiting, pending = enumerate(tasks), dict[Future[Result], int]()
+    waiting = enumerate(tasks)
+    pending = dict[Future[Result], int]()
     run = uuid.uuid4().hex
     _STOPS[run] = threading.Event()
     try:

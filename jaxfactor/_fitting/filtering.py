@@ -93,7 +93,8 @@ def filter(
 
 @jitted(1)
 def _filtered(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> ConditionalMoments:
-    p, n = likelihood.split(flat)[0], likelihood.n_series
+    p = likelihood.split(flat)[0]
+    n = likelihood.n_series
     states = per_observation.states(likelihood, flat, y, x, None)
 
     def mean(state: State, x_t: Array | None) -> Array:
@@ -105,13 +106,14 @@ def _filtered(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) ->
 
 @jitted(0)
 def _covariances(found: ConditionalMoments) -> Array:
-    likelihood, n = found._likelihood, found._likelihood.n_series
+    likelihood = found._likelihood
+    n = found._likelihood.n_series
 
     def one(own: ConditionalMoments) -> Array:
         p = likelihood.split(own._theta)[0]
 
         def cov(state: State, x_t: Array | None) -> Array:
-            return moments(likelihood.model, p, state, x_t, n)[1]._dense()
+            return moments(likelihood.model, p, state, x_t, n)[1].dense()
 
         covs = jax.vmap(cov, axis_size=len(own.mean))(own.states, own._x)
         return covs[:, 0, 0] if n == 1 else covs

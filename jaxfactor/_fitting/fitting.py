@@ -101,14 +101,16 @@ def fit(
         {'mu': 0.08, 'omega': 0.02, 'alpha[1]': 0.18, 'beta[1]': 0.81, 'eta': 0.2}
     """
     options = solver_options(missing, max_iter, dtype, restarts)
-    table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
+    table = as_table(y, "y")
+    regressors = None if x is None else as_table(x, "x")
     if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
         raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
     action = as_action(suspect)
     (left,), missing, notes = _to_fit(model, [table], [regressors], missing, action)
     if isinstance(left, BadInput):
         raise left
-    n, gaps = table.values.shape[1], gaps_of([left], missing)
+    n = table.values.shape[1]
+    gaps = gaps_of([left], missing)
     arguments = FitArguments(
         model,
         dist,

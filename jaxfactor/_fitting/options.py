@@ -48,7 +48,8 @@ class FitOptions(NamedTuple):
         done: Callable[[int], object] | None = None,
         **options: Any,  # noqa: ANN401
     ) -> Estimates:
-        spec, likelihood = self.specification, self.likelihood
+        spec = self.specification
+        likelihood = self.likelihood
         with numerics():  # on a worker, the user's functions arrive as plain ones
             own = likelihood.dist, likelihood.n_series, usual_regressors(samples)
             likelihood = declared(source_of(spec, likelihood), *own, gaps=likelihood.gaps)
@@ -103,7 +104,8 @@ class FitOptions(NamedTuple):
         columns = self.likelihood.n_series + (usual_regressors(samples) or 0)
         parts = in_tasks(rows, 8 * (columns * lengths[rows].astype(int) + len(self.fixed)))
         blank = functools.partial(unfitted, *self[:2], samples, ~np.isnan(self.fixed), False)
-        out, messages = blank(self.defers_covariance or None).solution, set()
+        out = blank(self.defers_covariance or None).solution
+        messages = set()
         tasks = ((list(some_of(samples, part)), start[part]) for part in parts)
         for position, (found, warnings, trusted) in completed(executor, work, tasks):
             messages |= {message for _, message in warnings}
@@ -125,7 +127,8 @@ class FitOptions(NamedTuple):
 
 
 def options_of(estimates: Estimates) -> FitOptions:
-    likelihood, theta = estimates.likelihood, estimates.solution.theta
+    likelihood = estimates.likelihood
+    theta = estimates.solution.theta
     by_model = np.nan_to_num(theta[np.isfinite(theta).all(axis=1).argmax()])
     fixed = np.where(estimates.fixed, by_model, np.nan)
     return FitOptions(estimates.as_fitted, likelihood, fixed, estimates.method, estimates.bandwidth)

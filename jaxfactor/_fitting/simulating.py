@@ -66,7 +66,8 @@ def simulate(
         if not isinstance(value, numbers.Integral) or value < least:
             raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
     check_simulated_dates(int(n_obs), int(burn))
-    specification, x = for_regressors(model, x), _as_rows(x, "x")
+    specification = for_regressors(model, x)
+    x = _as_rows(x, "x")
     likelihood = to_simulate(
         specification, theta, as_distribution(dist), None if x is None else x.shape[1]
     )
@@ -175,7 +176,9 @@ def _draw(
     key: Array,
     x: Array | None,
 ) -> Array:
-    model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
+    model = likelihood.model
+    p = likelihood.split(flat)[0]
+    n = likelihood.n_series
     x = None if x is None else x.astype(flat.dtype)
     rows = jnp.zeros(n, flat.dtype), None if x is None else x[0]
     state = filtering.settle(model, p, filtering.initial_state(model, p), *rows)

@@ -38,7 +38,9 @@ def validate_distribution(
     likelihood: Likelihood, sample: Sample, given: np.ndarray, fixed: np.ndarray, names: list[str]
 ) -> None:
     """Raise if the shape is outside its domain, or the density rules out estimating the mean."""
-    dist, n, m = likelihood.dist, likelihood.n_shocks, likelihood.n_model
+    dist = likelihood.dist
+    n = likelihood.n_shocks
+    m = likelihood.n_model
     if dist._IS_ELEMENTARY:
         return
     start = likelihood.layout.vector("start")
@@ -55,9 +57,11 @@ def _validate_regressors(
     specification: AbstractModel, likelihood: Likelihood, sample: Sample, table: Table
 ) -> None:
     """A regressor is unused if no value of it, NaN included, changes any date's density."""
-    model, count = likelihood.model, table.values.shape[1]
+    model = likelihood.model
+    count = table.values.shape[1]
     rows = np.linspace(0, len(sample.y) - 1, PROBE_LENGTH).astype(int)
-    y, x = sample.y[rows], np.asarray(sample.x)[rows]
+    y = sample.y[rows]
+    x = np.asarray(sample.x)[rows]
     densities = functools.partial(log_densities, for_probing(likelihood), generic_point(model), y)
     usual = densities(x)
     if not np.isfinite(usual).all():
@@ -95,8 +99,10 @@ def violated(
 
 def why_no_start(estimates: Estimates, row: int, labels: Labels, names: list[str]) -> str:
     """Name the constraint, date or parameter that leaves a sample without a valid start."""
-    likelihood, solution = estimates.likelihood, estimates.solution
-    theta, sample = solution.theta[row], estimates.samples[row]
+    likelihood = estimates.likelihood
+    solution = estimates.solution
+    theta = solution.theta[row]
+    sample = estimates.samples[row]
     if solution.status[row] == Status.INFEASIBLE:
         cause = violated(estimates.specification, likelihood, theta, names)
         return f"the start or fixed values are infeasible: {cause}"
@@ -143,6 +149,6 @@ def _first_fault(
 @jitted(1)
 def _moments(likelihood: Likelihood, theta: Array, y: Array, x: Array | None) -> tuple[Array, ...]:
     def what(y_t: Array, mean: Array, cov: Covariance) -> tuple[Array, ...]:
-        return mean, cov._variances(), cov._log_det_and_squared_norm(y_t - mean)[0]
+        return mean, cov.variances(), cov.log_det_and_squared_norm(y_t - mean)[0]
 
     return likelihood.observe(what, theta, y, x, None)

@@ -31,9 +31,9 @@ def exposures(
     With no weights, each series is a portfolio.
     """
     if weights is None and spherical:
-        return jnp.column_stack([mean, jnp.sqrt(cov._variances())])
+        return jnp.column_stack([mean, jnp.sqrt(cov.variances())])
     rows = np.eye(len(mean)) if weights is None else weights[None]
-    colour = likelihood.dist._rooted(cov)._colour
+    colour = likelihood.dist._rooted(cov).colour
     loadings = jax.vmap(jax.vjp(colour, jnp.zeros_like(mean))[1])(rows)[0]
     spread = jnp.sqrt((loadings * loadings).sum(axis=1))
     return jnp.column_stack([rows @ mean, spread if spherical else loadings])
@@ -55,7 +55,8 @@ def next_exposures(spherical: bool) -> Callable[..., Array]:
     def function(
         likelihood: Likelihood, flat: Array, state: State, x: Array | None, weights: Array | None
     ) -> Array:
-        p, row = likelihood.split(flat)[0], None if x is None else x[0]
+        p = likelihood.split(flat)[0]
+        row = None if x is None else x[0]
         moments = filtering.moments(likelihood.model, p, state, row, likelihood.n_series)
         return exposures(likelihood, spherical, weights, *moments)
 
@@ -72,7 +73,7 @@ def standardised_returns(
         mask = likelihood.seen(x_t)
         seen = True if mask is None else mask
         if not weights:
-            return jnp.where(seen, (y_t - mean) / jnp.sqrt(cov._variances()), jnp.nan)
+            return jnp.where(seen, (y_t - mean) / jnp.sqrt(cov.variances()), jnp.nan)
         held = jnp.where(seen, weights[0], 0)
         centre, spread = exposures(likelihood, True, held, mean, cov).T
         return (held @ y_t - centre) / spread
@@ -99,16 +100,19 @@ def measured(
     measure: Measure, at: np.ndarray | float, shocks: Shocks, row: int, exposed: np.ndarray
 ) -> np.ndarray:
     """`at` is a level, or for the `cdf` the returns, laid out as all but the last axis here."""
-    mean, loadings = exposed[..., 0].ravel(), exposed[..., 1:].reshape(-1, len(exposed.T) - 1)
+    mean = exposed[..., 0].ravel()
+    loadings = exposed[..., 1:].reshape(-1, len(exposed.T) - 1)
     spread = np.linalg.norm(loadings, axis=1)
-    z, out = (np.ravel(at) - mean) / spread if measure == "cdf" else None, np.empty(len(mean))
+    z = (np.ravel(at) - mean) / spread if measure == "cdf" else None
+    out = np.empty(len(mean))
     if shocks.marginal(row, False) is not None:
         for reflected in np.unique(negative := loadings[:, 0] < 0):
             own = negative == reflected
             law = shocks.marginal(row, bool(reflected))
             out[own] = getattr(law, measure)(at if z is None else z[own])
     else:
-        pool, units = shocks.pool(row), loadings / spread[:, None]
+        pool = shocks.pool(row)
+        units = loadings / spread[:, None]
         back: Index = slice(None)
         if z is None and len(units) > 1:  # most dates of one series, or of a static model, repeat
             units, back = np.unique(units, axis=0, return_inverse=True)

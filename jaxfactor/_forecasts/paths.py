@@ -58,7 +58,9 @@ def averages(
     Averaging these is more precise than averaging the simulated observations themselves. Where
     they are not declared, two independent draws from each state stand for them.
     """
-    model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
+    model = likelihood.model
+    p = likelihood.split(flat)[0]
+    n = likelihood.n_series
 
     def date(state: State, shock: Array, x: Array | None) -> tuple[State, Array, Array]:
         y, news = mixing.outcomes(likelihood, flat, state, x, shock)
@@ -67,7 +69,7 @@ def averages(
             again = likelihood.outcome(flat, state, x, ~shock)
             return following, jnp.stack([y, again]), jnp.outer(y - again, y - again) / 2
         mean, cov = filtering.moments(model, p, state, x, n)
-        return following, mean[None], cov._dense()
+        return following, mean[None], cov.dense()
 
     def step(states: State, row: PyTree) -> tuple[State, tuple[Array, ...]]:
         states, means, covs = jax.vmap(date, (0, 0, None))(states, *row[:2])

@@ -48,7 +48,8 @@ def _rules(n: int, symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each path's 2N shocks and their weights. What is left of the weight lies on zero."""
     normal = np.random.default_rng(0).normal(size=n)
     turned = np.eye(n) - 2 * np.outer(normal, normal) / (normal @ normal)
-    shocks, weights = [], []
+    shocks = []
+    weights = []
     for radius, axes in zip(_RADII, (turned, turned, np.eye(n)), strict=True):
         right = radius * n**0.5
         left = right if symmetric or radius == 1 else 1.7 * right
@@ -108,10 +109,12 @@ class Expectations:
     def __call__(
         self, likelihood: Likelihood, flat: Array, state: State, x: Array | None
     ) -> Expected:
-        model, n, p = likelihood.model, likelihood.n_series, likelihood.split(flat)[0]
+        model = likelihood.model
+        n = likelihood.n_series
+        p = likelihood.split(flat)[0]
         if self.horizon == 1:
             mean, cov = filtering.moments(model, p, state, None if x is None else x[0], n)
-            finite = jnp.isfinite(mean).all() & jnp.isfinite(matrix := cov._dense()).all()
+            finite = jnp.isfinite(mean).all() & jnp.isfinite(matrix := cov.dense()).all()
             return Expected(mean[None], matrix[None], jnp.full((1, 3), finite), jnp.array(False))
         rules: Any = _rules(n, self.symmetric)
 
@@ -122,27 +125,28 @@ class Expectations:
             root = likelihood.rooted(cov)
 
             def following(shock: Array) -> State:
-                return filtering.advance(model, p, state, mean + root._colour(shock), x)
+                return filtering.advance(model, p, state, mean + root.colour(shock), x)
 
             if len(rule) <= _SHOCKS_AT_ONCE:
                 every = jax.vmap(following)(jnp.vstack([driven[None], jnp.zeros((1, n)), rule]))
                 reached, centre, others = (
                     jax.tree.map(lambda a, s=s: a[s], every) for s in np.s_[0, 1, 2:]
                 )
-                return mean, cov._dense(), reached, *_averaged(centre, centre, others, weights)
+                return mean, cov.dense(), reached, *_averaged(centre, centre, others, weights)
 
             def add(so_far: tuple[State, Array], group: PyTree) -> tuple[tuple[State, Array], None]:
                 total, agree = _averaged(so_far[0], centre, jax.vmap(following)(group[0]), group[1])
                 return (total, agree & so_far[1]), None
 
-            centre, spare = following(jnp.zeros(n)), -len(rule) % _SHOCKS_AT_ONCE
+            centre = following(jnp.zeros(n))
+            spare = -len(rule) % _SHOCKS_AT_ONCE
             groups = (
                 jnp.pad(rule, ((0, spare), (0, 0))).reshape(-1, _SHOCKS_AT_ONCE, n),
                 jnp.pad(weights, (0, spare)).reshape(-1, _SHOCKS_AT_ONCE),
             )
             return (
                 mean,
-                cov._dense(),
+                cov.dense(),
                 following(driven),
                 *lax.scan(add, (centre, jnp.array(True)), groups)[0],
             )
@@ -178,7 +182,9 @@ def mean_variance(
     likelihood: Likelihood, flat: Array, state: State, x: Array | None, covs: Array
 ) -> MeanVariance:
     """The variance of the conditional mean, where that is linear in the earlier residuals."""
-    model, p, (horizon, n) = likelihood.model, likelihood.split(flat)[0], covs.shape[:2]
+    model = likelihood.model
+    p = likelihood.split(flat)[0]
+    horizon, n = covs.shape[:2]
 
     def step(state: State, row: PyTree) -> tuple[State, Array]:
         mean = filtering.moments(model, p, state, row[1], n)[0]

@@ -38,8 +38,8 @@ class _Root(NamedTuple):
 
 def _of_factors(cov: LowRank) -> _Root:
     """Gamma^(1/2) (I + W W')^(1/2), with the symmetric root, and never an N x N matrix."""
-    spreads = jnp.sqrt(jnp.maximum(cov.specific, _LEAST_SPECIFIC * cov._variances()))
-    factors = cov._as_matrix(cov.factor_cov)
+    spreads = jnp.sqrt(jnp.maximum(cov.specific, _LEAST_SPECIFIC * cov.variances()))
+    factors = cov.as_matrix(cov.factor_cov)
     lift = _JITTER * jnp.diagonal(factors) + np.finfo(float).tiny ** 0.5
     loadings = cov.loadings @ root_and_inverse(factors + jnp.diag(lift))[0] / spreads[:, None]
     inner = np.eye(len(factors)) + loadings.T @ loadings
@@ -61,8 +61,8 @@ def _of_factors(cov: LowRank) -> _Root:
 
 def _along(axes: Array, cov: Covariance) -> _Root:
     """Cholesky's root of the correlations along their usual principal axes, largest first."""
-    spreads = jnp.sqrt(cov._variances())
-    correlations = cov._dense() / jnp.outer(spreads, spreads)
+    spreads = jnp.sqrt(cov.variances())
+    correlations = cov.dense() / jnp.outer(spreads, spreads)
     root, inverse = root_and_inverse(axes.T @ correlations @ axes)
     return _Root(
         lambda shock: spreads * (axes @ (root @ (shock @ axes))),
@@ -79,7 +79,7 @@ def _has_one_root(likelihood: Likelihood, cov: Covariance) -> bool:
 def _root(likelihood: Likelihood, cov: Covariance, axes: Array | None) -> _Root:
     if _has_one_root(likelihood, cov):
         rooted = likelihood.rooted(cov)
-        return _Root(rooted._colour, rooted._whiten)
+        return _Root(rooted.colour, rooted.whiten)
     if isinstance(cov, LowRank):
         return _of_factors(cov)
     assert axes is not None
@@ -123,7 +123,7 @@ def past_shocks(
         if seen is not None:
             is_kept &= seen.any()
             drawn = root.colour(noise_t)
-            residual = jnp.where(seen, residual, drawn + cov._given(residual - drawn, seen)[0])
+            residual = jnp.where(seen, residual, drawn + cov.given(residual - drawn, seen)[0])
         following = filtering.advance(likelihood.model, p, state, y_t, x_t)
         return following, jnp.where(is_kept, root.whiten(residual), jnp.nan)
 

@@ -86,7 +86,8 @@ class Shocks:
 
     def marginal(self, row: int, reflected: bool) -> Marginal | None:
         """The distribution of any portfolio's standardised return, if they all have one."""
-        dist, n = self.likelihood.dist, self.likelihood.n_series
+        dist = self.likelihood.dist
+        n = self.likelihood.n_series
         if not (self.has_marginal and self.likelihood.has_iid_shocks):
             return None
         return marginal(dist, self.theta[row, self.likelihood.n_model :], n, reflected)

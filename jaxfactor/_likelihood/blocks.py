@@ -133,7 +133,8 @@ class Problem:
         """The information is zero where it is dear, unless the row is to be `informed`."""
         if informed.all() or not has_cheap_gradient(self.sweep):
             return Evaluation(*self.totals(rows, theta)[:3])
-        value, gradient = np.empty(len(rows)), np.empty_like(theta)
+        value = np.empty(len(rows))
+        gradient = np.empty_like(theta)
         information = np.zeros((*theta.shape, theta.shape[1]))
         value[~informed], gradient[~informed] = self._by_xla(
             "gradient", theta[~informed], self.data, rows[~informed]

@@ -64,13 +64,15 @@ def _memory(likelihood: Likelihood, p: Theta, state: State, row: PyTree) -> _Mem
     if len(long) != 1 or leaves[leaf := long[0]].dtype.kind != "f":
         return None
     traced, (moments, _) = jax.make_jaxpr(date, return_shape=True)(p, state, *row)
-    listing, lags = Listing(traced, calls=("jit",)), len(p) + leaf
+    listing = Listing(traced, calls=("jit",))
+    lags = len(p) + leaf
     following = listing.results[-len(leaves) :]
     if (found := _shifted(listing, lags, leaves[leaf].size, following[leaf])) is None:
         return None
     newest, readers = found
     moving = listing.dependents(range(len(p), listing.n_arguments), {})
-    weights, sums = [], []
+    weights = []
+    sums = []
     for eqn, args, results in readers:
         if eqn.primitive.name != "dot_general" or eqn.params["dimension_numbers"] != (
             ((0,), (0,)),
@@ -107,11 +109,9 @@ def _moments(likelihood: Likelihood, p: Theta, y: Array, x: Array | None, length
     state = likelihood.first_state(p, y, x, length)
     memory = _memory(likelihood, p, state, (y[0], None if x is None else x[0]))
     assert memory is not None
-    listing, leaves, given = (
-        memory.listing,
-        jax.tree.leaves(state),
-        dict(enumerate(jax.tree.leaves(p))),
-    )
+    listing = memory.listing
+    leaves = jax.tree.leaves(state)
+    given = dict(enumerate(jax.tree.leaves(p)))
     others = [i for i in range(len(leaves)) if i != memory.leaf]
 
     def known(small: Sequence[Array], row: PyTree) -> dict[int, Array]:
@@ -142,7 +142,8 @@ def sums(
     likelihood: Likelihood, outer: bool, flat: Array, y: Array, x: Array | None, length: Array
 ) -> tuple[Terms, Array | None]:
     """The terms summed over one sample's dates, and if asked for the scores' outer product."""
-    p, inside = likelihood.split(flat)[0], jnp.arange(len(y)) < length
+    p = likelihood.split(flat)[0]
+    inside = jnp.arange(len(y)) < length
     moments = jax.jit(lambda p: _moments(likelihood, p, y, x, length))
 
     def tangents(name: str) -> Moments:
@@ -151,7 +152,8 @@ def sums(
         def push(direction: Array) -> Moments:
             return jax.jvp(lambda own: moments(p | {name: own}), (p[name],), (direction,))[1]
 
-        size, shape = p[name].size, p[name].shape
+        size = p[name].size
+        shape = p[name].shape
         return jax.vmap(push)(np.eye(size, dtype=flat.dtype).reshape(size, *shape))  # type: ignore[arg-type]
 
     slopes = jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(tangents, p))

@@ -21,7 +21,7 @@ class Date(NamedTuple):
     d_cov: PyTree[Array]
 
     def linearised(self) -> Linearised:
-        return self.cov._linearised(self.y, self.mean, self.d_mean, self.d_cov)
+        return self.cov.linearised(self.y, self.mean, self.d_mean, self.d_cov)
 
 
 class Prepared(NamedTuple):
@@ -53,10 +53,10 @@ def prepare(dist: Distribution, shape: Array, n: int) -> Prepared | None:
 
 def log_kernel(dist: Distribution, derived: Array, y: Array, mean: Array, cov: Covariance) -> Array:
     """One date's log density, less the distribution's constant."""
-    log_det, squared_norm = cov._log_det_and_squared_norm(y - mean)
+    log_det, squared_norm = cov.log_det_and_squared_norm(y - mean)
     if isinstance(dist, SphericalFamily):
         return dist._log_kernel(squared_norm, derived, len(y)) - log_det / 2
-    return dist._log_shock(dist._rooted(cov)._whiten(y - mean), derived) - log_det / 2
+    return dist._log_shock(dist._rooted(cov).whiten(y - mean), derived) - log_det / 2
 
 
 def terms(dist: Distribution, shape: Array, prepared: Prepared | None, date: Date) -> Terms:
@@ -125,7 +125,8 @@ def spherical_terms(
     linear = date.linearised()
     loglik, score = spherical_score(dist, shape, prepared, linear, n)
     log_det_gradient = linear.log_det_gradient()
-    information, trace_weight = of_mean(linear, weights, prepared), (weights.scale - 1) / 4
+    information = of_mean(linear, weights, prepared)
+    trace_weight = (weights.scale - 1) / 4
     if len(date.y) == 1:  # the two traces coincide
         trace_weight += weights.scale / 2
     else:

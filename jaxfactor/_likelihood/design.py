@@ -80,7 +80,8 @@ def radial_by_date(
 ) -> tuple[tuple[Array, ...], RadialDates]:
     def date(date: Date) -> tuple[tuple[Array, ...], RadialDates]:
         own = date.linearised()
-        level, one = own.log_det_gradient() / 2, jnp.ones_like(own.log_det)
+        level = own.log_det_gradient() / 2
+        one = jnp.ones_like(own.log_det)
         summed = own.location(), own.traces() / 2, jnp.outer(level, level), level, own.log_det
         return summed, RadialDates._make([own.squared_norm, level, own.gradient(0 * one, one)])
 
@@ -104,7 +105,8 @@ def radial(
     likelihood.check_separable("this")
     is_wide = wide.pays(likelihood, None if x is None else x.shape[1])
     sums, dates = (_radial_if_wide if is_wide else radial_by_date)(likelihood, flat, y, x, length)
-    score, s = -(dates.level + dates.derivative / 2).sum(axis=0), dates.squared_norm
+    score = -(dates.level + dates.derivative / 2).sum(axis=0)
+    s = dates.squared_norm
     return Radial._make([*sums, score, jnp.stack([s.sum(), s @ s, s.max()])]), dates
 
 
@@ -143,10 +145,11 @@ def under_empirical(
     likelihood: Likelihood, flat: Array, *sample: PyTree[Array]
 ) -> tuple[Array, None]:
     """The same under the standardised residuals' empirical distribution."""
-    rooted, (y, _, length) = _rooted(likelihood), sample
+    rooted = _rooted(likelihood)
+    y, _, length = sample
 
     def gaussian(y_t: Array, mean: Array, cov: Covariance) -> Array:
-        shock = rooted(cov)._whiten(y_t - mean)
+        shock = rooted(cov).whiten(y_t - mean)
         return location_and_scale(shock, shock)
 
     rows = wide.within(length, likelihood.observe(gaussian, flat, *sample))
@@ -180,6 +183,6 @@ def general_dates(
     """Each date's shock and Z_t."""
 
     def per_observation(date: Date) -> tuple[None, tuple[Array, Array]]:
-        return None, (date.cov._whiten(date.y - date.mean), _design(date))
+        return None, (date.cov.whiten(date.y - date.mean), _design(date))
 
     return _over_dates(likelihood, _rooted(likelihood), per_observation, flat, *sample)

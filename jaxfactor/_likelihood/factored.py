@@ -50,7 +50,7 @@ def moments(
 
 
 def reference(cov: LowRank) -> Reference:
-    return Reference(cov._as_matrix(cov.factor_cov), cov._solve(cov.loadings.T) @ cov.loadings)
+    return Reference(cov.as_matrix(cov.factor_cov), cov.solve(cov.loadings.T) @ cov.loadings)
 
 
 def shrinking(first: Reference, factor_cov: Array) -> Array:
@@ -61,16 +61,21 @@ def shrinking(first: Reference, factor_cov: Array) -> Array:
 
 def small_terms(first: Reference, factor_cov: Array, scale: Array) -> Sums:
     """One date's, with Lambda_t's own entries for parameters. `scale` is M_ss."""
-    k, size, dtype = len(first.overlap), factor_cov.size, factor_cov.dtype
+    k = len(first.overlap)
+    size = factor_cov.size
+    dtype = factor_cov.dtype
     identity = np.eye(k, dtype=dtype)
     if factor_cov.ndim == 1:
-        now, basis = identity * factor_cov[None], identity[:, None] * identity[:, :, None]
+        now = identity * factor_cov[None]
+        basis = identity[:, None] * identity[:, :, None]
     else:
         basis = np.eye(size, dtype=dtype).reshape(size, k, k)
-        now, basis = (factor_cov + factor_cov.T) / 2, (basis + basis.mT) / 2
+        now = (factor_cov + factor_cov.T) / 2
+        basis = (basis + basis.mT) / 2
     change = now - first.factor_cov
     r = shrinking(first, now)
-    overlap, f = first.overlap @ r, r @ now
+    overlap = first.overlap @ r
+    f = r @ now
     z = jnp.concatenate([jnp.ones(1, dtype), f.ravel(), (r @ change).ravel()])
 
     turned, moved = (jnp.einsum("ab,vbc->vac", left, basis) for left in (overlap, r))
@@ -107,8 +112,10 @@ def of_mean(
         return moments(likelihood, likelihood.model.params.unflatten(own), state, x)
 
     _, pull_back, cov = jax.vjp(steady, flat[: likelihood.n_model], has_aux=True)
-    (n, k), pulled = cov.loadings.shape, jax.vmap(lambda row: pull_back(row)[0])
-    first, u = cov._solve(cast(Array, np.eye(n, dtype=flat.dtype))), cov._solve(cov.loadings.T)
+    n, k = cov.loadings.shape
+    pulled = jax.vmap(lambda row: pull_back(row)[0])
+    first = cov.solve(cast(Array, np.eye(n, dtype=flat.dtype)))
+    u = cov.solve(cov.loadings.T)
     total = sums.outer[0, 0] * first - u.T @ sums.outer[0, 1 + k * k :].reshape(k, k) @ u
     return pulled(pulled(total).T)
 
@@ -126,7 +133,8 @@ def assembled(
 
     `state` and `x` are the first date's. The mean's share is included only `with_mean`.
     """
-    model, n = likelihood.model, likelihood.n_series
+    model = likelihood.model
+    n = likelihood.n_series
 
     def steady(own: Array) -> tuple[tuple[Array, Array], LowRank]:
         cov = moments(likelihood, model.params.unflatten(own), state, x)[1]
@@ -138,9 +146,12 @@ def assembled(
         """Rows in terms of the moments, as rows in terms of the parameters."""
         return jax.vmap(pull_back)((loadings, specific))[0]
 
-    k, scale = cov.loadings.shape[1], weights.scale
-    first, u = cov._solve(cast(Array, np.eye(n, dtype=flat.dtype))), cov._solve(cov.loadings.T).T
-    f, kk = slice(1, 1 + k * k), slice(1 + k * k, None)
+    k = cov.loadings.shape[1]
+    scale = weights.scale
+    first = cov.solve(cast(Array, np.eye(n, dtype=flat.dtype)))
+    u = cov.solve(cov.loadings.T).T
+    f = slice(1, 1 + k * k)
+    kk = slice(1 + k * k, None)
     pairs = (u[:, :, None] * u[:, None]).reshape(n, k * k)
 
     def precision(along_z: Array) -> Array:

@@ -208,12 +208,16 @@ def prepare(
     missing: str | None = None,
 ) -> tuple[Likelihood, Array, Array, Array | None]:
     """The public arguments as a likelihood, a flat vector and rows, all of one precision."""
-    specification, y, x = for_regressors(model, x), _as_rows(y, "y"), _as_rows(x, "x")
+    specification = for_regressors(model, x)
+    y = _as_rows(y, "y")
+    x = _as_rows(x, "x")
     if y is None or not y.size:
         raise ValueError("y has no observations")
     if x is not None and len(x) != len(y):
         raise ValueError(f"x has {len(x)} rows but y has {len(y)}")
-    n, gaps, initial = y.shape[1], gaps_in(y, missing), MeanDynamics.of(specification).n_initial()
+    n = y.shape[1]
+    gaps = gaps_in(y, missing)
+    initial = MeanDynamics.of(specification).n_initial()
     width = sample_width(specification, n, None if x is None else x.shape[1], gaps)
     length = max(1, len(y) - initial)
     likelihood = declared(specification, as_distribution(dist), n, width, length, gaps=gaps)

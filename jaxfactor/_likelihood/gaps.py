@@ -47,7 +47,8 @@ class _OneSeries(_WithGaps):
     def step(
         self, flat: Array, carry: Carry, y: Array, x: Array | None
     ) -> tuple[Carry, Terms, PyTree[Array]]:
-        (carry, terms, values), seen = super().step(flat, carry, y, x), self.seen(x)[0]
+        carry, terms, values = super().step(flat, carry, y, x)
+        seen = self.seen(x)[0]
         terms = terms._replace(cross=(terms.cross, jnp.ones((), flat.dtype)))
         return carry, jax.tree.map(lambda a: jnp.where(seen, a, 0), terms), values
 
@@ -84,12 +85,13 @@ class _Several(_WithGaps, WholeTerms):
         return self._marginal(shape, self.seen(x).sum())[1]
 
     def by_date(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
-        dist, shape = cast(SphericalFamily, self.dist), flat[self.n_model :]
+        dist = cast(SphericalFamily, self.dist)
+        shape = flat[self.n_model :]
 
         def date(p: Theta, state: State, y_t: Array, x_t: Array | None) -> Array:
             mean, cov = filtering.moments(self.model, p, state, x_t, self.n_series)
             y_t, mean, cov = self.observed(y_t, mean, cov, x_t)
-            log_det, squared_norm = cov._log_det_and_squared_norm(y_t - mean)
+            log_det, squared_norm = cov.log_det_and_squared_norm(y_t - mean)
             n = self.seen(x_t).sum().astype(flat.dtype)
             return dist._log_kernel(squared_norm, shape, cast(int, n)) - log_det / 2
 
@@ -103,7 +105,9 @@ class _Several(_WithGaps, WholeTerms):
             whole = filtering.moments(self.model, p, state, x, self.n_series)
             return self.observed(y, *whole, x)[1:]
 
-        dist, shape, m = cast(SphericalFamily, self.dist), flat[self.n_model :], self.n_model
+        dist = cast(SphericalFamily, self.dist)
+        shape = flat[self.n_model :]
+        m = self.n_model
         carry, values, derivatives = self.pushed(flat, carry, y, x, moments)
         date = Date(jnp.where(self.seen(x), y, 0), *values, *derivatives)
         n = self.seen(x).astype(flat.dtype).sum()
@@ -130,7 +134,9 @@ _OF_ONE_SERIES: dict[type[Likelihood], type[Likelihood]] = {
 
 def with_gaps(whole: Likelihood, longest: int) -> Likelihood:
     """Raises if the observed cells have no density that is known."""
-    model, dist, n = whole.model, whole.dist, whole.n_series
+    model = whole.model
+    dist = whole.dist
+    n = whole.n_series
     if n > 1 and not whole.is_separable:
         raise ValueError(
             f"missing='skip' needs the marginal density of the observed cells, but "

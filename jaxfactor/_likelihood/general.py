@@ -32,12 +32,14 @@ class ReadsShape(Likelihood):
     entanglement: ClassVar[str] = "this model reads the distribution's shape"
 
     def terms(self, flat: Array, prepared: Prepared | None, date: Date) -> Terms:
-        terms, p = super().terms(flat, prepared, date), len(flat)
+        terms = super().terms(flat, prepared, date)
+        p = len(flat)
         direct = jnp.pad(terms.score[p:], (self.n_model, 0))
         return terms._replace(score=terms.score[:p] + direct)
 
     def complete(self, flat: Array, sums: Terms, length: Array | int) -> tuple[Array, Array, Array]:
-        (loglik, score, blocks), p = super().complete(flat, sums, length), len(flat)
+        loglik, score, blocks = super().complete(flat, sums, length)
+        p = len(flat)
         slopes = np.eye(p, dtype=flat.dtype)[:, self.n_model :]
         return loglik, score, _with_shape(blocks[:p, :p], blocks[:p, p:], blocks[p:, p:], slopes)
 
@@ -75,14 +77,18 @@ class MovingShape(_ByDate):
 
     def law(self, p: Theta, state: State, x: Array | None) -> tuple[Array, Covariance, Array]:
         """One date's mean, covariance and flat shape, which is NaN outside its domain."""
-        (mean, cov), n = filtering.moments(self.model, p, state, x, self.n_series), self.n_series
-        layout, named = self.dist._params(n), p | filtering.moving_shape(self.model, p, state, x)
+        mean, cov = filtering.moments(self.model, p, state, x, self.n_series)
+        n = self.n_series
+        layout = self.dist._params(n)
+        named = p | filtering.moving_shape(self.model, p, state, x)
         shape = layout.flatten({name: named[name] for name in layout})
         return mean, cov, self.dist._checked(shape.astype(mean.dtype), n)
 
     def by_date(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
         def date(p: Theta, state: State, y_t: Array, x_t: Array | None) -> Array:
-            (mean, cov, shape), dist, n = self.law(p, state, x_t), self.dist, self.n_series
+            mean, cov, shape = self.law(p, state, x_t)
+            dist = self.dist
+            n = self.n_series
             kernel = densities.log_kernel(dist, dist._derived(shape, n), y_t, mean, cov)
             return kernel + dist._log_constant(shape, n)
 
@@ -95,7 +101,9 @@ class MovingShape(_ByDate):
             mean, cov, shape = self.law(p, state, x)
             return mean, self.rooted(cov), shape
 
-        dist, n, size = self.dist, self.n_series, len(flat)
+        dist = self.dist
+        n = self.n_series
+        size = len(flat)
         carry, (*moments, shape), (*d_moments, slopes) = self.pushed(flat, carry, y, x, law)
         prepared = densities.prepare(dist, shape, n)
         terms = densities.terms(dist, shape, prepared, Date(y, *moments, *d_moments))
@@ -113,7 +121,7 @@ class MovingShape(_ByDate):
     def outcome(self, flat: Array, state: State, x: Array | None, noise: Array) -> Array:
         mean, cov, shape = self.law(self.split(flat)[0], state, x)
         shock = self.dist._sample(_as_key(noise), shape, 1, self.n_series)[0]
-        return mean + self.rooted(cov)._colour(shock)
+        return mean + self.rooted(cov).colour(shock)
 
 
 class OwnDensity(_ByDate):

@@ -189,7 +189,7 @@ class Likelihood:
         """One date's, with each missing cell made a zero of unit variance."""
         if (seen := self.seen(x)) is None:
             return y, mean, cov
-        return jnp.where(seen, y, 0), jnp.where(seen, mean, 0), cov._among(seen)
+        return jnp.where(seen, y, 0), jnp.where(seen, mean, 0), cov.among(seen)
 
     def weights(self, shape: Array, x: Array | None) -> PyTree[Array]:
         """Those of one date's information."""
@@ -269,7 +269,8 @@ class Likelihood:
             def smooth(value: Array) -> State:
                 return eqx.filter(start({**p, name: value}, y, x, length), eqx.is_inexact_array)
 
-            size, shape = p[name].size, p[name].shape
+            size = p[name].size
+            shape = p[name].shape
             directions = np.eye(size, dtype=flat.dtype).reshape(size, *shape)
             return jax.vmap(lambda d: jax.jvp(smooth, (p[name],), (d,))[1])(directions)
 
@@ -292,7 +293,8 @@ class Likelihood:
         smooth, discrete = eqx.partition(carry.state, eqx.is_inexact_array)
 
         def recursion(own: Array, smooth: Array) -> PyTree[Array]:
-            p, state = self.shown.unflatten(own), eqx.combine(smooth, discrete)
+            p = self.shown.unflatten(own)
+            state = eqx.combine(smooth, discrete)
             new = filtering.advance(self.model, p, state, y, x)
             return (what(p, state), eqx.filter(new, eqx.is_inexact_array)), new
 
@@ -356,11 +358,12 @@ class Likelihood:
     def outcome(self, flat: Array, state: State, x: Array | None, noise: Array) -> Array:
         """One date's observation."""
         mean, cov = filtering.moments(self.model, self.split(flat)[0], state, x, self.n_series)
-        return mean + self.rooted(cov)._colour(noise)
+        return mean + self.rooted(cov).colour(noise)
 
     def onward(self, flat: Array, state: State, noise: Array, x: Array | None) -> Array:
         """The (T, N) observations that follow from a state."""
-        p, outcome = self.split(flat)[0], partial(self.outcome, flat)
+        p = self.split(flat)[0]
+        outcome = partial(self.outcome, flat)
         return simulation.onward(self.model, p, state, noise, x, outcome)
 
 

@@ -41,7 +41,8 @@ def is_trusted(likelihood: Likelihood) -> bool:
 
 class _Built(Generic[Parameters, Result]):
     def __init__(self, what: str | None, build: Callable[Parameters, Result]) -> None:
-        self._what, self._build = what, build
+        self._what = what
+        self._build = build
         self._cached = functools.lru_cache(maxsize=256)(self._attempt)
         self.cache_clear = self._cached.cache_clear
 

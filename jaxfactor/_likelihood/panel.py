@@ -30,7 +30,8 @@ from jaxfactor._solver.blocks import Blocks
 
 Values = TypeVar("Values", Array, np.ndarray)
 
-_FEWEST_SERIES, _LARGEST_BLOCK = 12, 40
+_FEWEST_SERIES = 12
+_LARGEST_BLOCK = 40
 _DATES_AT_ONCE = 64
 NUMBERS_AT_ONCE = 2**21  # in the tangents of the data; more would not stay in the cache
 
@@ -63,7 +64,8 @@ def restored(values: Values, places: np.ndarray, count: int) -> Values:
 
 def _grouped(owners: np.ndarray, count: int) -> np.ndarray:
     """The places of each owner's items, as rows of one length."""
-    sizes, order = np.bincount(owners, minlength=count), np.argsort(owners, kind="stable")
+    sizes = np.bincount(owners, minlength=count)
+    order = np.argsort(owners, kind="stable")
     out = np.full((count, sizes.max()), len(owners))
     out[np.arange(out.shape[1]) < sizes[:, None]] = order
     return out
@@ -72,7 +74,8 @@ def _grouped(owners: np.ndarray, count: int) -> np.ndarray:
 @functools.lru_cache(maxsize=64)
 def partition(likelihood: Likelihood) -> Partition | None:
     """A parameter with N rows goes by its row. None unless each constraint keeps to one block."""
-    n, layout = likelihood.n_series, likelihood.layout
+    n = likelihood.n_series
+    layout = likelihood.layout
     names = tuple(k for k, own in likelihood.model.params.items() if own.shape[:1] == (n,))
     owners = np.full(layout.size, n)
     for name in names:
@@ -112,15 +115,19 @@ def _of_date(
     cov: LowRank, d_mean: Array, d_cov: LowRank, weights: InformationWeights, apart: Array | bool
 ) -> Float[Array, "b b N"]:
     """Each series' block. If `apart`, only what the part of low rank leaves of it."""
-    exposed = cov.loadings @ cov._as_matrix(cov.factor_cov)
-    gains, whole = cov._solve(exposed.T), cov._precisions()
-    own, loadings = jnp.where(apart, 1 / cov.specific, whole), d_cov.loadings.mT
-    along, turned = (loadings * gains[None]).sum(axis=1), (gains @ exposed)[None] @ loadings
+    exposed = cov.loadings @ cov.as_matrix(cov.factor_cov)
+    gains = cov.solve(exposed.T)
+    whole = cov.precisions()
+    own = jnp.where(apart, 1 / cov.specific, whole)
+    loadings = d_cov.loadings.mT
+    along = (loadings * gains[None]).sum(axis=1)
+    turned = (gains @ exposed)[None] @ loadings
 
     def outer(left: Array, right: Array) -> Array:
         return left[:, None] * right[None]
 
-    mixed, squares = outer(along, d_cov.specific), outer(d_cov.specific, d_cov.specific)
+    mixed = outer(along, d_cov.specific)
+    squares = outer(d_cov.specific, d_cov.specific)
     scale = outer(turned, loadings).sum(axis=2) + mixed + mixed.swapaxes(0, 1)
     scale = (scale + (whole - own / 2)[None, None] * squares) * own[None, None]
     scale += jnp.where(apart, 0, outer(along, along))
@@ -140,9 +147,12 @@ def series_blocks(
     The shared part of the state is held still. What else passes between the series largely cancels,
     since the moves have seeded signs. If `steady`, the mean state stands for every date.
     """
-    (flat, y, x, length), model, n = sample, likelihood.model, likelihood.n_series
+    flat, y, x, length = sample
+    model = likelihood.model
+    n = likelihood.n_series
     p, shape, inside = *likelihood.split(flat), jnp.arange(len(y)) < length
-    state, widths = likelihood.first_state(p, y, x, length), [p[k].size // n for k in parts.names]
+    state = likelihood.first_state(p, y, x, length)
+    widths = [p[k].size // n for k in parts.names]
 
     def named(columns: Array) -> Theta:
         pieces = jnp.split(columns, np.cumsum(widths)[:-1], axis=1)
@@ -157,7 +167,8 @@ def series_blocks(
         local, shared = eqx.partition(state, is_local)
 
         def date(columns: Array, local: State) -> tuple[PyTree, State]:
-            own, now = named(columns), eqx.combine(local, shared)
+            own = named(columns)
+            now = eqx.combine(local, shared)
             moments = filtering.moments(model, own, now, x_t, n)
             moments = likelihood.observed(y_t, *moments, x_t)[1:] if masked else moments
             following = filtering.advance(model, own, now, y_t, x_t)
@@ -172,7 +183,8 @@ def series_blocks(
             _of_date(cov, d_mean, d_cov, likelihood.weights(shape, x_t), masked and apart),
         )
 
-    columns, size = jnp.hstack([p[name].reshape(n, -1) for name in parts.names]), sum(widths)
+    columns = jnp.hstack([p[name].reshape(n, -1) for name in parts.names])
+    size = sum(widths)
     each = jnp.broadcast_to(np.eye(size, dtype=flat.dtype)[:, None], (size, n, size))
     still = jax.tree.map(
         lambda a: jnp.zeros((size, *a.shape), a.dtype), eqx.filter(state, is_local)
@@ -217,8 +229,10 @@ def slow_directions(
     In these, one of each series' parameters moves by its loading on one factor. The blocks
     overstate their information about N times.
     """
-    p, n = likelihood.split(flat)[0], likelihood.n_series
-    state, row = likelihood.first_state(p, y, x, length), None if x is None else x[0]
+    p = likelihood.split(flat)[0]
+    n = likelihood.n_series
+    state = likelihood.first_state(p, y, x, length)
+    row = None if x is None else x[0]
     loadings = factored.moments(likelihood, p, state, row)[1].loadings
     rows = [np.arange(len(flat))[None] == parts.shared[:, None]]
     for places in parts.parameters[:n].T:
@@ -249,30 +263,35 @@ def stacked(parts: Partition, series: Array, shared: Array) -> Float[Array, "N+1
 
 def _traces(cov: LowRank, d_mean: Array, d_cov: LowRank) -> tuple[Array, Array, Array]:
     """d mean' P d mean, tr(P dSigma P dSigma) and tr(P dSigma), where P is Sigma^-1."""
-    level = jax.jvp(lambda own: own._log_det_and_squared_norm(d_mean)[0], (cov,), (d_cov,))[1]
-    square = cov._trace_products(jax.tree.map(lambda a: a[None], d_cov))[0, 0]
-    return cov._solve(d_mean[None])[0] @ d_mean, square, level
+    level = jax.jvp(lambda own: own.log_det_and_squared_norm(d_mean)[0], (cov,), (d_cov,))[1]
+    square = cov.trace_products(jax.tree.map(lambda a: a[None], d_cov))[0, 0]
+    return cov.solve(d_mean[None])[0] @ d_mean, square, level
 
 
 def _factored_traces(first: LowRank, d_mean: Array, d_cov: LowRank) -> Callable[..., tuple]:
     """`_traces` as a function of Lambda_t and its tangent, in the notation of `factored`."""
-    k, real, moves = first.loadings.shape[1], d_mean.dtype, d_cov.specific
+    k = first.loadings.shape[1]
+    real = d_mean.dtype
+    moves = d_cov.specific
     both = jnp.hstack([first.loadings, d_cov.loadings])
-    solved, reference = first._solve(both.T), factored.reference(first)
-    inner, weighted = solved @ both, solved * moves[None]
-    between, twice, pull = (
-        weighted @ solved.T,
-        first._solve(weighted[:k]) @ weighted[:k].T,
-        solved[:k] @ d_mean,
-    )
-    location, level = first._solve(d_mean[None])[0] @ d_mean, first._precisions() @ moves
+    solved = first.solve(both.T)
+    reference = factored.reference(first)
+    inner = solved @ both
+    weighted = solved * moves[None]
+    between = weighted @ solved.T
+    twice = first.solve(weighted[:k]) @ weighted[:k].T
+    pull = solved[:k] @ d_mean
+    location = first.solve(d_mean[None])[0] @ d_mean
+    level = first.precisions() @ moves
     square = first._factorise().diagonal_trace_products(moves[None])[0, 0]
 
     def traces(factor_cov: Array, tangent: Array) -> tuple[Array, Array, Array]:
-        now, tangent = first._as_matrix(factor_cov), first._as_matrix(tangent)
+        now = first.as_matrix(factor_cov)
+        tangent = first.as_matrix(tangent)
         change = factored.shrinking(reference, now) @ (now - reference.factor_cov)
         left = np.eye(2 * k, dtype=real) - jnp.pad(change @ inner[:k], ((0, k), (0, 0)))
-        core, own = jnp.block([[tangent, now], [now, 0 * now]]), change @ between[:k, :k]
+        core = jnp.block([[tangent, now], [now, 0 * now]])
+        own = change @ between[:k, :k]
         turned = inner @ left @ core
         total = (turned * turned.T).sum() + 2 * (core * (left.T @ between @ left)).sum()
         total += square - 2 * (change * twice).sum() + (own * own.T).sum()
@@ -291,8 +310,11 @@ def information_times(
     direction: Array,
 ) -> Array:
     """The information times a vector: the gradient of half its quadratic form."""
-    model, n, (p, shape) = likelihood.model, likelihood.n_series, likelihood.split(flat)
-    static, row = likelihood.is_static(x), None if x is None else x[0]
+    model = likelihood.model
+    n = likelihood.n_series
+    p, shape = likelihood.split(flat)
+    static = likelihood.is_static(x)
+    row = None if x is None else x[0]
 
     def states(p: Theta) -> State:
         first = likelihood.first_state(p, y, x, length)

@@ -23,8 +23,8 @@ def _each_date(what: Callable[..., Array]) -> Callable[..., Array]:
 
 
 means = _each_date(lambda y, mean, cov: mean)
-covariances = _each_date(lambda y, mean, cov: cov._dense())
-volatilities = _each_date(lambda y, mean, cov: jnp.sqrt(cov._variances()))
+covariances = _each_date(lambda y, mean, cov: cov.dense())
+volatilities = _each_date(lambda y, mean, cov: jnp.sqrt(cov.variances()))
 
 
 def _of_observed(what: Callable[..., Array]) -> Callable[..., Array]:
@@ -35,7 +35,8 @@ def _of_observed(what: Callable[..., Array]) -> Callable[..., Array]:
     ) -> Array:
         def date(p: Theta, state: filtering.State, y_t: Array, x_t: Array | None) -> Array:
             whole = filtering.moments(likelihood.model, p, state, x_t, len(y_t))
-            (y_t, mean, cov), seen = likelihood.observed(y_t, *whole, x_t), likelihood.seen(x_t)
+            y_t, mean, cov = likelihood.observed(y_t, *whole, x_t)
+            seen = likelihood.seen(x_t)
             return what(likelihood, y_t - mean, cov, True if seen is None else seen)
 
         return likelihood.each_date(date, flat, y, x, length)
@@ -43,22 +44,23 @@ def _of_observed(what: Callable[..., Array]) -> Callable[..., Array]:
     return function
 
 
-squared_norms = _of_observed(lambda _, e, cov, seen: cov._log_det_and_squared_norm(e)[1])
+squared_norms = _of_observed(lambda _, e, cov, seen: cov.log_det_and_squared_norm(e)[1])
 standardised = _of_observed(
-    lambda likelihood, e, cov, seen: jnp.where(seen, likelihood.rooted(cov)._whiten(e), jnp.nan)
+    lambda likelihood, e, cov, seen: jnp.where(seen, likelihood.rooted(cov).whiten(e), jnp.nan)
 )
 
 
 def imputed(likelihood: Likelihood, flat: Array, y: Array, x: Array, length: Array) -> Array:
     """(T, 2, N) means and variances, given the earlier dates and the cells seen on that one."""
-    n, shape = likelihood.n_series, likelihood.shape(flat)
+    n = likelihood.n_series
+    shape = likelihood.shape(flat)
 
     def date(p: Theta, state: filtering.State, y_t: Array, x_t: Array | None) -> Array:
         (mean, cov), seen = filtering.moments(likelihood.model, p, state, x_t, n), x_t[-n:] > 0  # type: ignore[index]
-        surprise, left = cov._given(y_t - mean, seen)
-        variances = left._variances()
+        surprise, left = cov.given(y_t - mean, seen)
+        variances = left.variances()
         if n > 1 and isinstance(likelihood.dist, StudentT):  # a wild date widens the rest
-            norm = cov._among(seen)._log_det_and_squared_norm(jnp.where(seen, y_t - mean, 0))[1]
+            norm = cov.among(seen).log_det_and_squared_norm(jnp.where(seen, y_t - mean, 0))[1]
             variances *= (1 + (norm - 2) * shape[0]) / (1 + (seen.sum() - 2) * shape[0])
         return jnp.stack([jnp.where(seen, y_t, mean + surprise), jnp.where(seen, 0, variances)])
 

@@ -25,7 +25,9 @@ from jaxfactor._likelihood.likelihood import Likelihood
 Rows = TypeVar("Rows")
 Index: TypeAlias = int | np.integer | slice | np.ndarray | tuple[slice, ...]
 
-_SHORTEST, _BLOCK_BYTES, _MANY_SERIES = 256, 2**26, 16
+_SHORTEST = 256
+_BLOCK_BYTES = 2**26
+_MANY_SERIES = 16
 _ACCELERATOR_FACTOR = 256
 _WORKING_FACTOR = 64  # a Hessian works on some 15 to 40 times the bytes that callers count
 _LINE = 64  # bytes in a cache line. Rows a power of two apart would compete for the same ones.
@@ -74,7 +76,9 @@ def with_mask(sample: Sample | None) -> Sample | None:
 def as_named(
     likelihood: Likelihood, samples: Sequence[Sample | None], given: AnyArray, fixed: np.ndarray
 ) -> Samples:
-    layout, (ys, xs), seen = likelihood.layout, zip(*filter(None, samples), strict=True), None
+    layout = likelihood.layout
+    ys, xs = zip(*filter(None, samples), strict=True)
+    seen = None
     if likelihood.gaps:
         xs, seen = zip(*(parted(x, likelihood.n_series) for x in xs), strict=True)
     named = layout.unflatten(given), layout.unflatten(fixed)
@@ -95,7 +99,8 @@ def pad(samples: Sequence[Sample], length: int) -> Padded:
             return None
         out = _aligned((len(arrays), length, arrays[0].shape[1]), float)
         for target, rows in zip(out, arrays, strict=True):
-            target[: len(rows)], target[len(rows) :] = rows, rows[-1]
+            target[: len(rows)] = rows
+            target[len(rows) :] = rows[-1]
         return out
 
     lengths = np.array([len(sample.y) for sample in samples], dtype=np.int32)

@@ -41,7 +41,8 @@ def exponent(
 ) -> Array:
     def step(carry: tuple[PyTree, Array], row: PyTree) -> tuple[tuple[PyTree, Array], Array]:
         state, tangent = _pushed(likelihood, flat, *carry, row[1:])
-        size, inside = jnp.sqrt(tangent @ tangent + _TINY), row[0] < length
+        size = jnp.sqrt(tangent @ tangent + _TINY)
+        inside = row[0] < length
         carry = jax.tree.map(functools.partial(jnp.where, inside), (state, tangent / size), carry)
         return carry, jnp.where(inside, jnp.log(size), 0)
 

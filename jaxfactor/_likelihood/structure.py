@@ -65,7 +65,8 @@ def _rows(n: int, n_regressors: int | None, *dates: int) -> PyTree[jax.ShapeDtyp
 
 @functools.lru_cache(maxsize=256)
 def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
-    model, n = likelihood.model, likelihood.n_series
+    model = likelihood.model
+    n = likelihood.n_series
     p = likelihood.shown.example()
     rows = functools.partial(_rows, n, n_regressors)
 

@@ -33,7 +33,8 @@ _LOG = logging.getLogger("jaxfactor")
 MOST_XLA_OPERATIONS = 2000  # XLA takes about 3 ms to compile each
 _NODES_AN_OPERATION = 3  # the graph also holds nodes that no output needs
 _MOST_UNROLLED, _MOST_UNROLLED_FACTORED = 32, 100  # parameters
-_LARGE_MODEL, _LARGE_CHEAP_MODEL = 60, 200
+_LARGE_MODEL = 60
+_LARGE_CHEAP_MODEL = 200
 
 First: TypeAlias = tuple[factored.Reference, State, Array | None] | None  # of a factored model
 Sums: TypeAlias = tuple[Terms, Array | None]  # and the scores' outer product
@@ -100,7 +101,8 @@ class Sweep:
         carry = likelihood.first_carry(flat, y, x, length)
         if not self.structure.factored:
             return carry, None
-        p, row = likelihood.split(flat)[0], None if x is None else x[0]
+        p = likelihood.split(flat)[0]
+        row = None if x is None else x[0]
         cov = factored.moments(likelihood, p, carry.state, row)[1]
         return carry, (factored.reference(cov), carry.state, row)
 
@@ -111,8 +113,10 @@ class Sweep:
 
         Symmetric terms mirror their lower triangle, so that unrolling computes a pair once.
         """
-        (carry, first), likelihood = carried, self.likelihood
-        dist, shape = likelihood.dist, flat[likelihood.n_model :]
+        carry, first = carried
+        likelihood = self.likelihood
+        dist = likelihood.dist
+        shape = flat[likelihood.n_model :]
         if first is None:
             carry, terms, values = likelihood.step(flat, carry, *row)
             terms = terms._replace(information=_mirrored(terms.information))
@@ -138,7 +142,8 @@ class Sweep:
 
     def complete(self, flat: Array, first: First, sums: Sums, length: Array) -> Totals:
         """`first` is the second result of `begin`."""
-        (terms, outer), likelihood = sums, self.likelihood
+        terms, outer = sums
+        likelihood = self.likelihood
         if first is not None:
             weights = likelihood.dist._information_weights(
                 likelihood.shape(flat), likelihood.n_series
@@ -157,7 +162,8 @@ class Sweep:
         return Totals(*likelihood.complete(flat, terms, length), outer)
 
     def _static(self, flat: Array, y: Array, x: Array | None, length: Array) -> Totals:
-        likelihood, outer = self.likelihood, None
+        likelihood = self.likelihood
+        outer = None
         loglik, score = jax.value_and_grad(likelihood.total)(flat, y, x, length)
         if self.structure.factored:
             state = likelihood.first_state(likelihood.split(flat)[0], y, x, length)
@@ -269,7 +275,8 @@ def left_to_xla(what: str, cause: object) -> None:
 
 @functools.lru_cache(maxsize=256)
 def _lanes(sweep: Sweep) -> LaneLoop | None:
-    likelihood, what = sweep.likelihood, "the loop over dates"
+    likelihood = sweep.likelihood
+    what = "the loop over dates"
     most = _MOST_UNROLLED_FACTORED if sweep.structure.is_wide else _MOST_UNROLLED
     if not sweep.most_operations or likelihood.is_static(sweep.n_regressors):
         return None

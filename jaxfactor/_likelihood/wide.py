@@ -53,7 +53,8 @@ def _in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, length: int)
 def per_observation(
     likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
 ) -> Dates:
-    model, m = likelihood.model, likelihood.n_model
+    model = likelihood.model
+    m = likelihood.n_model
     first = likelihood.first_state(likelihood.split(flat)[0], y, x, length)
     states = filtering.states(model, likelihood.split(flat)[0], first, y, x, length)
     smooth, unravel = ravel_pytree(eqx.filter(first, eqx.is_inexact_array))
@@ -65,9 +66,10 @@ def per_observation(
         state, y_t, x_t = row
 
         def outputs(own: Array, smooth: Array) -> PyTree[Array]:
-            p, now = model.params.unflatten(own), eqx.combine(unravel(smooth), state)
+            p = model.params.unflatten(own)
+            now = eqx.combine(unravel(smooth), state)
             mean, cov = factored.moments(likelihood, p, now, x_t)
-            values = jnp.stack(cov._log_det_and_squared_norm(y_t - mean))
+            values = jnp.stack(cov.log_det_and_squared_norm(y_t - mean))
             following = packed(filtering.advance(model, p, now, y_t, x_t))
             return (values, cov.factor_cov.ravel(), following), (values, cov.factor_cov)
 
@@ -79,20 +81,23 @@ def per_observation(
         return packed(likelihood.first_state(model.params.unflatten(own), y, x, length))
 
     (of_values, of_factors, of_state), values = _in_batches(one_date, (states, y, x), len(y))
-    slopes, moves = of_values[0], of_factors[0]
+    slopes = of_values[0]
+    moves = of_factors[0]
     if smooth.size:
 
         def onward(tangents: Array, row: PyTree) -> tuple[Array, Array]:
             return row[0] + (row[1][:, :, None] * tangents[None]).sum(axis=1), tangents
 
         tangents = lax.scan(onward, jax.jacrev(start)(flat[:m]), of_state)[1]
-        slopes, moves = slopes + of_values[1] @ tangents, moves + of_factors[1] @ tangents
+        slopes = slopes + of_values[1] @ tangents
+        moves = moves + of_factors[1] @ tangents
     return Dates(values[0], slopes, values[1], moves.mT, first)
 
 
 def kernels_and_scores(likelihood: Likelihood, flat: Array, dates: Dates) -> tuple[Array, Array]:
     """By date, without the density's constant."""
-    dist, n = cast(SphericalFamily, likelihood.dist), likelihood.n_series
+    dist = cast(SphericalFamily, likelihood.dist)
+    n = likelihood.n_series
 
     def derive(flat: Array) -> Array:
         return dist._derived(likelihood.shape(flat), n)
@@ -162,7 +167,9 @@ def location_and_trace(
 
 def static_terms(likelihood: Likelihood, flat: Array, state: State) -> Terms:
     """One date's information, where every date has the same."""
-    model, n, own = likelihood.model, likelihood.n_series, flat[: likelihood.n_model]
+    model = likelihood.model
+    n = likelihood.n_series
+    own = flat[: likelihood.n_model]
 
     def moments(own: Array) -> tuple[Array, LowRank]:
         cov = factored.moments(likelihood, model.params.unflatten(own), state, None)[1]

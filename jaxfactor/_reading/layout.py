@@ -195,7 +195,9 @@ class Layout:
 
     def panel(self, block: Block, notices: list[str]) -> Panel:
         nearest = self._header_of(block)
-        header = self._above_notes(block, nearest) if nearest and self._header is not False else nearest
+        header = (
+            self._above_notes(block, nearest) if nearest and self._header is not False else nearest
+        )
         if nearest and header and header != nearest and not self._header:
             notices.append(
                 f"the names are read from line {header.line}, and line {nearest.line} is left out "

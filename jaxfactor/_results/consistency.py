@@ -63,7 +63,8 @@ def _whole_numbers(described: object) -> Iterator[int]:
 def check_parts(header: Mapping[str, object], arrays: Mapping[str, np.ndarray]) -> None:
     """The file holds each sample's estimates, so its size bounds the model's."""
     _require(np.ndim(arrays.get("theta", 0)) == 2, "it has no table of estimates")
-    (count, p), n = arrays["theta"].shape, header["n_series"]
+    count, p = arrays["theta"].shape
+    n = header["n_series"]
     _require(count and (count == 1 or header["index"]), "its samples lack labels")
     _require(_is_count(n, 1), "its number of series is not a whole number")
     sizes = {"B": count, "p": p, "N": n}
@@ -78,7 +79,8 @@ def check_parts(header: Mapping[str, object], arrays: Mapping[str, np.ndarray]) 
         _require(shaped and typed, f"the array {name!r} has the wrong shape or type")
     _require(arrays["information"].shape[1] in (1, p), "its information has the wrong shape")
     _require(_is_count(header.get("gaps", 0)), "its longest gap is not a whole number")
-    lengths, rows = arrays["lengths"].tolist(), len(arrays.get("y", ()))
+    lengths = arrays["lengths"].tolist()
+    rows = len(arrays.get("y", ()))
     _require(min(lengths) >= 0 and sum(lengths) == rows, "its samples differ from their lengths")
     _require(len(arrays.get("x", range(rows))) == rows, "its regressors and data differ in length")
     _require(all(np.isfinite(arrays.get(own, 0)).all() for own in "yx"), "its data are not finite")
@@ -87,7 +89,8 @@ def check_parts(header: Mapping[str, object], arrays: Mapping[str, np.ndarray]) 
     _require(_are_texts(header["statuses"], count), "its statuses differ from its samples")
     _require(_are_texts(header["names"], p), "its names differ from its parameters")
     _require(header["method"] in METHODS, f"it names the method {header['method']!r}")
-    bandwidth, smoothed = header["bandwidth"], header["method"] in ("ssp", "sp")
+    bandwidth = header["bandwidth"]
+    smoothed = header["method"] in ("ssp", "sp")
     sound = isinstance(bandwidth, int | float) and 0 < bandwidth < np.inf
     _require(sound if smoothed else bandwidth is None, "its bandwidth does not suit its method")
     orders = [*_whole_numbers(header["model"]), *_whole_numbers(header["dist"])]

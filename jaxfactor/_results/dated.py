@@ -83,7 +83,8 @@ class PerObservation(abc.ABC):
         return self._by_date(values.reshape(values.shape[:2]) if one else values, columns)
 
     def _series(self, function: Callable[..., Array], axes: int = 1) -> Labelled:
-        own, n = self._filter, self._filter.likelihood.n_series
+        own = self._filter
+        n = self._filter.likelihood.n_series
         numbers = len(own.samples) * int(own.lengths.max()) * n**axes
         check_size("this field", numbers, "take it from a few samples at a time, or use volatility")
         return self._of_series(own.compute(function, *[n] * axes, per_observation=True))
@@ -179,7 +180,8 @@ class PerObservation(abc.ABC):
         self, measure: risk.Measure, level: float | None, weights: Weights, method: str | None
     ) -> Labelled:
         filter = self._sound_filter("measure of risk")
-        shocks, own = self._shocks(method), self._weights(weights)
+        shocks = self._shocks(method)
+        own = self._weights(weights)
         check_residuals(shocks, own, level)
         values = risk.per_observation(measure, level, filter, shocks, own)
         return self._of_series(values, None if own is None else ["portfolio"])

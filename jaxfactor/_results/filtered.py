@@ -76,7 +76,8 @@ class Open(PerObservation):
     @property
     def _widths(self) -> tuple[int, int]:
         """The numbers of series and of regressors, as the user gave them."""
-        estimates, n = self._estimates, self._estimates.likelihood.n_series
+        estimates = self._estimates
+        n = self._estimates.likelihood.n_series
         extra = sample_width(estimates.specification, n, None, estimates.likelihood.gaps)
         return n, max(0, (estimates.sweep.n_regressors or 0) - (extra or 0))
 
@@ -127,12 +128,15 @@ class Open(PerObservation):
     def _forecast(
         self, filter: Filter, horizon: int, x: Many | None, method: str | None = None, **draws: int
     ) -> Forecast:
-        horizon, width = order("horizon", horizon, 1), self._widths[1]
+        horizon = order("horizon", horizon, 1)
+        width = self._widths[1]
         check_horizon(horizon)
         out_of_sample.check_regressors_given(x, width, "each step ahead")
-        targets, values = [None] * len(self._labels), None
+        targets = [None] * len(self._labels)
+        values = None
         if width:
-            values, tables = np.zeros((len(targets), horizon, width)), self._regressors(x, targets)
+            values = np.zeros((len(targets), horizon, width))
+            tables = self._regressors(x, targets)
             for i in filter.present.tolist():
                 try:
                     own = out_of_sample.future_regressors(
@@ -145,7 +149,8 @@ class Open(PerObservation):
                 except BadInput as fault:
                     place = "" if self._index is None else f"for sample {self._index[i]}, "
                     raise BadInput(f"{place}{fault}") from None
-                values[i], targets[i] = own.values, own.dates
+                values[i] = own.values
+                targets[i] = own.dates
         if filter.likelihood.gaps:
             values = np.asarray(joined(values, np.ones((len(targets), horizon, self._widths[0]))))
         of_risk = self._shocks(method, **draws)
@@ -204,7 +209,9 @@ class Open(PerObservation):
 
     def _ready_for(self, samples: Sequence[Sample | None]) -> tuple[Estimates, Filter, Since]:
         """If these have longer gaps than any before, the filter is run again to allow for them."""
-        estimates, since, likelihood = self._estimates, self._since, self._estimates.likelihood
+        estimates = self._estimates
+        since = self._since
+        likelihood = self._estimates.likelihood
         longest = likelihood.gaps
         for *earlier, new in zip(estimates.samples, *since, samples, strict=True):
             if new is not None and (likelihood.gaps or np.isnan(new.y).any()):
@@ -302,5 +309,6 @@ class Filtered(Open):
 
     def __repr__(self) -> str:
         samples = "" if self._index is None else f"{len(self._index)} samples, up to "
-        title, count = self._estimates.specification.title(), self._filter.lengths.max()
+        title = self._estimates.specification.title()
+        count = self._filter.lengths.max()
         return f"<Filtered: {title}, {samples}{count} new dates>"

@@ -53,7 +53,9 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
     _names: list[str]
 
     def __init__(self, estimates: Estimates, labels: Sequence[Labels], statuses: list[str]) -> None:
-        self._estimates, self._labels, self._statuses = estimates, labels, statuses
+        self._estimates = estimates
+        self._labels = labels
+        self._statuses = statuses
         self._covariances: dict[tuple[str, int | None], np.ndarray] = {}
         self._intervals: dict[Hashable, intervals.Intervals] = {}
 
@@ -349,7 +351,8 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
             raise ValueError(f"influence needs a converged fit, and this one is {self.status}")
         if self.method == "sp":
             raise ValueError("influence is not offered for method='sp'; 'ssp' has it")
-        own, theta = self._estimates, self._estimates.solution.theta[0]
+        own = self._estimates
+        theta = self._estimates.solution.theta[0]
         check_size("the influence", 2 * own.samples[0].y.size * len(theta), "fit fewer series")
         method = own.method if own.in_steps else "ml"
         options = _Options(
@@ -417,7 +420,8 @@ class FitBatch(
         names: list[str],
     ) -> None:
         super().__init__(estimates, labels, statuses)
-        self._index, self._names = index, names
+        self._index = index
+        self._names = names
 
     def _each(self, values: PyTree) -> PyTree:
         return values.copy()

@@ -36,7 +36,8 @@ def _following(labels: Labels, count: int) -> pd.Index | None:
     """The next dates: those given with the sample, or else those that continue a regular index."""
     if not len(labels.positions):
         return None
-    dates, first = labels.dates, int(labels.positions[-1]) + 1
+    dates = labels.dates
+    first = int(labels.positions[-1]) + 1
     if dates is None:
         return pd.RangeIndex(first, first + count)
     if first + count <= len(dates):
@@ -82,7 +83,10 @@ class Forecast:
         index: pd.Index | None,
         targets: Sequence[pd.Index | None],
     ) -> None:
-        self._outlook, self._labels, self._index, self._targets = outlook, labels, index, targets
+        self._outlook = outlook
+        self._labels = labels
+        self._index = index
+        self._targets = targets
         self._of_risk = outlook
         if shocks_of_risk is not outlook.shocks:
             self._of_risk = dataclasses.replace(outlook, shocks=shocks_of_risk)
@@ -119,7 +123,8 @@ class Forecast:
         values = (values.reshape(values.shape[:2]) if values.shape[2] == 1 else values).copy()
         if self._index is not None:
             return values
-        labels, steps = self._labels[0], pd.RangeIndex(1, self.horizon + 1, name="step")
+        labels = self._labels[0]
+        steps = pd.RangeIndex(1, self.horizon + 1, name="step")
         if labels.dates is None or values.ndim > 3:
             return values[0]
         if values.ndim == 3:
@@ -129,9 +134,11 @@ class Forecast:
     @cached_property
     def _predicted(self) -> Predicted:
         outlook = self._outlook
-        count, n = len(self._labels), outlook.filter.likelihood.n_series
+        count = len(self._labels)
+        n = outlook.filter.likelihood.n_series
         check_size("these forecasts", 6 * count * self.horizon * n * n, "take a shorter horizon")
-        found, rows = outlook.predicted, outlook.filter.present
+        found = outlook.predicted
+        rows = outlook.filter.present
         declared = np.diagonal(found.conditional_cov[:, :1], axis1=2, axis2=3) == np.inf
         declared &= not outlook.filter.likelihood.has_information  # a density may well say so
         self._check_finite(np.where(declared[..., None] | declared[:, :, None], 0, found.cov))
@@ -304,7 +311,8 @@ class Forecast:
             >>> fit.forecast(2, uncertainty=99).interval("volatility", 0.9).shape
             (2, 2)
         """
-        field, tail = choice("field", field, _FIELDS), (1 - probability("coverage", coverage)) / 2
+        field = choice("field", field, _FIELDS)
+        tail = (1 - probability("coverage", coverage)) / 2
         if options and field in _FIELDS[:2]:
             raise TypeError(f"{field} takes no {next(iter(options))}; did you mean coverage?")
 
@@ -321,7 +329,8 @@ class Forecast:
         # All share their random numbers, so the error of fewer paths drops out of a difference.
         paths = max(_RESAMPLE_PATHS, math.ceil(100 / cast(float, options.get("level", 0.01))))
         for row, outlook in self._resamples[behind].items():
-            count, shocks = len(outlook.filter.theta), outlook.shocks
+            count = len(outlook.filter.theta)
+            shocks = outlook.shocks
             shocks = dataclasses.replace(shocks, paths=min(paths, shocks.paths))
             outlook = dataclasses.replace(outlook, shocks=shocks)
             each = Forecast(outlook, shocks, [self._labels[row]] * count, pd.RangeIndex(count), [])
@@ -329,7 +338,8 @@ class Forecast:
                 values = np.asarray(value(each))
             with np.errstate(all="ignore"):
                 low, median, high = np.quantile(values, [tail, 0.5, 1 - tail], 0, method="weibull")
-                limits, centre = np.stack([low, high], axis=-1), centres[row]
+                limits = np.stack([low, high], axis=-1)
+                centre = centres[row]
                 if field == "volatility":  # which must stay positive
                     out[row] = limits * (centre / median)[..., None]
                 else:
@@ -347,8 +357,10 @@ class Forecast:
         steps = f"{self.horizon} step{'s' * (self.horizon > 1)}"
         if self._index is not None:
             return f"<Forecast: {steps} after the end of each of {len(self._index)} samples>"
-        labels, found = self._labels[0], self._predicted
-        n, index = found.mean.shape[2], pd.RangeIndex(1, self.horizon + 1, name="step")
+        labels = self._labels[0]
+        found = self._predicted
+        n = found.mean.shape[2]
+        index = pd.RangeIndex(1, self.horizon + 1, name="step")
         parts = {"mean": found.mean[0], "volatility": np.reshape(self.volatility, (-1, n))}
         frames = {k: pd.DataFrame(np.asarray(v), index, labels.columns) for k, v in parts.items()}
         table = pd.concat(frames, axis=1)

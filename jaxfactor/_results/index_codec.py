@@ -81,7 +81,8 @@ def _vector(array: np.ndarray, kinds: str) -> np.ndarray:
 
 
 def decode_index(stored: dict[str, Any], key: str, arrays: dict[str, np.ndarray]) -> pd.Index:
-    kind, names = stored["kind"], [decode_label(name) for name in stored["names"]]
+    kind = stored["kind"]
+    names = [decode_label(name) for name in stored["names"]]
     if kind == "range":
         index = pd.RangeIndex(*stored["range"])
     elif kind == "periods":

@@ -35,7 +35,8 @@ def _latex(text: str) -> str:
 
 def _aligned(cells: tuple[str, ...], is_first: bool) -> list[str]:
     """Names and sentences go to the left, and numbers to the right."""
-    is_text, width = any(cell.count(" ") > 3 for cell in cells[1:]), max(map(len, cells))
+    is_text = any(cell.count(" ") > 3 for cell in cells[1:])
+    width = max(map(len, cells))
     return [cell.ljust(width) if is_first or is_text else cell.rjust(width) for cell in cells]
 
 
@@ -54,12 +55,15 @@ class Summary(str):
         cls, title: str, facts: dict[str, str], rows: list[list[str]], notes: list[str]
     ) -> Self:
         """The first row holds the headings."""
-        title, facts = printable(title), {name: printable(fact) for name, fact in facts.items()}
-        rows, notes = [list(map(printable, row)) for row in rows], list(map(printable, notes))
+        title = printable(title)
+        facts = {name: printable(fact) for name, fact in facts.items()}
+        rows = [list(map(printable, row)) for row in rows]
+        notes = list(map(printable, notes))
         columns = [_aligned(own, i == 0) for i, own in enumerate(zip(*rows, strict=True))]
         table = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
         width = max(len(title), *map(len, table))
-        double, single = "=" * width, "-" * width
+        double = "=" * width
+        single = "-" * width
         head = [f"{name + ':':<17}{value}" for name, value in facts.items()]
         head += [single] * bool(facts)
         foot = [line for note in notes for line in textwrap.wrap(note, max(width, 60))]
@@ -102,7 +106,8 @@ class Summary(str):
     def as_latex(self) -> str:
         """One `tabular` environment, which needs no package."""
         title, facts, rows, notes = self._parts
-        width, rule = len(rows[0]), r"\hline"
+        width = len(rows[0])
+        rule = r"\hline"
 
         def across(text: str, span: int = width) -> str:
             return rf"\multicolumn{{{span}}}{{l}}{{{_latex(text)}}} \\"

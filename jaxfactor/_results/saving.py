@@ -24,7 +24,8 @@ from jaxfactor._results.files import Damaged, read_arrays, write_arrays
 from jaxfactor._results.index_codec import decode_index, decode_label, encode_index, encode_label
 from jaxfactor._search.solutions import Solutions
 
-KIND, VERSION = "jaxfactor fit", 2
+KIND = "jaxfactor fit"
+VERSION = 2
 _ARRAY_NAMES = ["inert" if name == "unidentified" else name for name in Solutions._fields]
 _WITNESSES = 3  # samples at which a declared model's likelihood is recorded
 # pandas raises a RuntimeError on a date that is too far out for its time zone.
@@ -67,7 +68,8 @@ def _encode_labels(labels: Sequence[Labels], arrays: dict[str, np.ndarray]) -> d
     """Samples that share their dates share them in the file too."""
     indexes: list[Any] = []
     places: dict[int, int] = {}
-    stored, listed = [], [np.zeros(0, np.int64)]
+    stored = []
+    listed = [np.zeros(0, np.int64)]
     for own in labels:
         if own.dates is not None and id(own.dates) not in places:
             places[id(own.dates)] = len(indexes)
@@ -91,7 +93,8 @@ def _encode_labels(labels: Sequence[Labels], arrays: dict[str, np.ndarray]) -> d
 
 def _decode_labels(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> list[Labels]:
     dates = [decode_index(own, f"dates{i}", arrays) for i, own in enumerate(header["dates"])]
-    found, listed = [], arrays["rows"]
+    found = []
+    listed = arrays["rows"]
     for own, length in zip(header["labels"], arrays["lengths"], strict=True):
         if isinstance(rows := own["rows"], int):
             rows, listed = listed[:rows], listed[rows:]
@@ -111,7 +114,8 @@ def _decode_labels(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> lis
 
 def write(path: str | os.PathLike[str], contents: Contents, n_regressors: int) -> None:
     estimates, labels, statuses, index, names = contents
-    likelihood, spec = estimates.likelihood, estimates.specification
+    likelihood = estimates.likelihood
+    spec = estimates.specification
     pairs = zip(_ARRAY_NAMES, estimates.solution, strict=True)
     arrays = {name: array for name, array in pairs if array is not None}
     arrays |= {"fixed": estimates.fixed, "lengths": estimates.lengths}
@@ -168,7 +172,8 @@ def _contents(
     dist: Distribution | None,
 ) -> Contents:
     consistency.check_parts(header, arrays)
-    dist, n = _chosen("dist", header, dist), header["n_series"]
+    dist = _chosen("dist", header, dist)
+    n = header["n_series"]
     regressors = _each_label(header["regressors"], decode_label)
     spec = _chosen("model", header, model).with_regressors(len(regressors) or None, regressors)
     spec = spec.with_distribution(dist._public)
@@ -179,13 +184,15 @@ def _contents(
     if (shapes := _shapes(likelihood)) != header["shapes"]:
         theirs, ours = ({k: tuple(v) for k, v in own} for own in (header["shapes"], shapes))
         raise _Mismatch(f"its parameters are {theirs}, but the model given has {ours}")
-    ends, x = np.cumsum(arrays["lengths"]).tolist(), arrays.get("x")
+    ends = np.cumsum(arrays["lengths"]).tolist()
+    x = arrays.get("x")
     samples = [
         Sample(arrays["y"][a:b], None if x is None else x[a:b]) if b > a else None
         for a, b in zip([0, *ends], ends, strict=False)
     ]
     solution = Solutions._make(map(arrays.get, _ARRAY_NAMES))
-    labels, statuses = _decode_labels(header, arrays), header["statuses"]
+    labels = _decode_labels(header, arrays)
+    statuses = header["statuses"]
     index = None if header["index"] is None else decode_index(header["index"], "index", arrays)
     consistency.check_labels(labels, arrays["lengths"], index, n)
     if solution.theta.shape[1] != likelihood.layout.size:
@@ -207,7 +214,8 @@ def _check_witness(
     samples: Sequence[Any],
     arrays: Mapping[str, np.ndarray],
 ) -> None:
-    rows, stored = arrays["witnessed"], arrays["witness"]
+    rows = arrays["witnessed"]
+    stored = arrays["witness"]
     try:
         found = _witness(likelihood, solution.theta[rows], [samples[i] for i in rows])
     except ValueError as error:

@@ -18,7 +18,8 @@ from jaxfactor._results.rendering import Summary
 if TYPE_CHECKING:
     from jaxfactor._results.fits import Fit, FitBatch, Results
 
-_MOST_ROWS, _LONG = 100, 10
+_MOST_ROWS = 100
+_LONG = 10
 _KIND_WORDS = {
     "information": "information matrix",
     "hessian": "Hessian",
@@ -52,7 +53,8 @@ def density_title(estimates: Fitted) -> str:
 
 
 def _method(results: "Results") -> dict[str, str]:
-    method, bandwidth = results.method, results._estimates.bandwidth
+    method = results.method
+    bandwidth = results._estimates.bandwidth
     width = "" if bandwidth is None else f", {bandwidth:g} times Silverman's bandwidth"
     return {} if method == "ml" else {"Method": METHODS[method] + width}
 
@@ -104,12 +106,19 @@ def _spread_rows(values: pd.Series, se: pd.Series) -> list[list[str]]:
 
 
 def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
-    estimates, labels = fit._estimates, fit._labels[0]
-    params, se, limits = fit.params, fit.se(kind, lags=lags), fit.conf_int(0.95, kind, lags=lags)
+    estimates = fit._estimates
+    labels = fit._labels[0]
+    params = fit.params
+    se = fit.se(kind, lags=lags)
+    limits = fit.conf_int(0.95, kind, lags=lags)
     intervals = fit._interval(0.95, kind, lags)
-    at_bound, unidentified, n = fit.at_bound, fit.unidentified, estimates.likelihood.n_series
+    at_bound = fit.at_bound
+    unidentified = fit.unidentified
+    n = estimates.likelihood.n_series
     rows = [["", "estimate", "std. error", "z", "p-value", "[95% conf.", "interval]", ""]]
-    long, on_bound, lost = _long_arrays(estimates), set(at_bound), set(unidentified)
+    long = _long_arrays(estimates)
+    on_bound = set(at_bound)
+    lost = set(unidentified)
     for i, (name, fixed) in enumerate(zip(params.index, estimates.fixed, strict=True)):
         if (array := long.get(i)) is not None:
             place = estimates.likelihood.layout.slices[array]
@@ -156,14 +165,16 @@ def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
 def _nu_row(eta: float, se: float, limits: pd.Series) -> list[str]:
     """The standard error by the delta method, and the interval by inverting eta's."""
     with np.errstate(all="ignore"):
-        nu, spread = np.divide(1, eta), np.divide(se, eta**2) if eta else np.nan
+        nu = np.divide(1, eta)
+        spread = np.divide(se, eta**2) if eta else np.nan
         interval = 1 / limits.to_numpy()[::-1]
     return ["nu = 1/eta", _number(nu), _number(spread), "", "", *map(_number, interval), ""]
 
 
 def summarise_batch(fits: "FitBatch", kind: str | None, lags: int | None) -> Summary:
     good = fits.converged
-    params, se = fits.params[good], fits.se(kind, lags=lags)[good]
+    params = fits.params[good]
+    se = fits.se(kind, lags=lags)[good]
     at_bound = Counter(
         name for names, ok in zip(fits.at_bound, good, strict=True) if ok for name in names
     )
@@ -234,7 +245,8 @@ def compare(
 
 
 def _cells(fit: "Fit", kind: str | None, lags: int | None) -> dict[str, tuple[str, str]]:
-    se, found = fit.se(kind, lags=lags), {}
+    se = fit.se(kind, lags=lags)
+    found = {}
     flags = dict.fromkeys(fit.unidentified, "not identified")
     flags |= dict.fromkeys(fit.at_bound, "on bound")
     for (name, value), fixed in zip(fit.params.items(), fit._estimates.fixed, strict=True):

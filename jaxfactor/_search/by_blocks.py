@@ -31,13 +31,14 @@ from jaxfactor._solver.types import (
 
 
 def solve(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) -> Solution:
-    likelihood, parts, structure = (
-        sweep.likelihood,
-        cast(Partition, sweep.partition),
-        sweep.structure,
-    )
-    (count, size), p, shared = parts.parameters.shape, parts.size, len(parts.shared)
-    options, steady = Options(False, True, count), structure.only_factors_move
+    likelihood = sweep.likelihood
+    parts = cast(Partition, sweep.partition)
+    structure = sweep.structure
+    count, size = parts.parameters.shape
+    p = parts.size
+    shared = len(parts.shared)
+    options = Options(False, True, count)
+    steady = structure.only_factors_move
     gathered = functools.partial(panel.gathered, places=parts.parameters)
     spare = {"starts": 0, "movable": False, "fixed": True, "lower": -np.inf, "upper": np.inf}
     task = task._replace(**{k: gathered(getattr(task, k), spare=v) for k, v in spare.items()})

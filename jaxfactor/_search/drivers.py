@@ -95,13 +95,12 @@ def _in_while_loop(
         task = task._replace(tolerance=jnp.maximum(task.tolerance, _FLOAT32_TOLERANCE))
     if sweep.partition is not None:
         return by_blocks.solve(sweep, task, y, x, length)
-    likelihood, sizes = sweep.likelihood, stages.sizes_of(sweep, len(task.starts))
+    likelihood = sweep.likelihood
+    sizes = stages.sizes_of(sweep, len(task.starts))
     constraints = stages.constraints_of(likelihood)
     if invertible:
-        constraints, sizes = (
-            _invertible(likelihood, y, x, length),
-            dataclasses.replace(sizes, m=sizes.m + 1),
-        )
+        constraints = _invertible(likelihood, y, x, length)
+        sizes = dataclasses.replace(sizes, m=sizes.m + 1)
     in_kernels = sweep.native and sizes.unrolls and y.dtype == np.float64 and ffi.is_usable()
     kernels = stages.initialising_and_stepping(sizes) if in_kernels else None
 
@@ -198,17 +197,16 @@ _solve_one = jitted(1)(_in_while_loop)
 @jitted(2)
 def solve_sharded(sweep: Sweep, mesh: jax.sharding.Mesh, *arrays: PyTree) -> Solution:
     """Each device runs its own share of the samples, side by side."""
-    rows, solve = (
-        jax.sharding.PartitionSpec(*mesh.axis_names),
-        functools.partial(_in_while_loop, sweep),
-    )
+    rows = jax.sharding.PartitionSpec(*mesh.axis_names)
+    solve = functools.partial(_in_while_loop, sweep)
     return jax.shard_map(
         jax.vmap(solve), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
     )(*arrays)
 
 
 def _on_accelerator(problem: Problem, task: Task, dtype: str) -> Solution:
-    mesh, count = jax.sharding.Mesh(np.array(devices.in_use()), ("samples",)), len(task.starts)
+    mesh = jax.sharding.Mesh(np.array(devices.in_use()), ("samples",))
+    count = len(task.starts)
     width = mesh.size << (-(-count // mesh.size) - 1).bit_length()  # so that few widths compile
     rows = np.minimum(np.arange(width), count - 1)
     arrays = jax.tree.map(
@@ -267,7 +265,8 @@ def restored(likelihood: Likelihood, request: Request, task: Task, width: int) -
 
 
 def _retiring(problem: Problem, task: Task, init: Kernel, step: Kernel) -> Solution:
-    state, rows = init(task), np.arange(len(task.starts))
+    state = init(task)
+    rows = np.arange(len(task.starts))
     out = take(search.solution(state), rows)
     while True:
         if (done := np.asarray(search.done(state))).any():

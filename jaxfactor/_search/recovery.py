@@ -41,7 +41,8 @@ def _into_the_invertible_region(
     found = through_rounds(plan, solvers.solve, again, best)
     sound = lost & (found.status == Status.CONVERGED)
     sound &= solvers.measure(exponent, found.point.theta, sound) < 0
-    best, lost = by_row(sound, found, best), lost & ~sound
+    best = by_row(sound, found, best)
+    lost = lost & ~sound
     if not possibly(lost):
         return best, lost
     again = task._replace(usable=task.usable & lost[:, None])

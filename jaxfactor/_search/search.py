@@ -25,12 +25,10 @@ def normalised(
     specification: AbstractModel, likelihood: Likelihood, fixed: np.ndarray, theta: AnyArray
 ) -> AnyArray:
     """Each row with its signs, order and rotation settled. Shapes follow their shocks."""
-    params, dist, m, xp = (
-        likelihood.model.params,
-        likelihood.dist,
-        likelihood.n_model,
-        namespace(theta),
-    )
+    params = likelihood.model.params
+    dist = likelihood.dist
+    m = likelihood.n_model
+    xp = namespace(theta)
     named = specification.normalise(params.unflatten(theta), params.unflatten(fixed))
     parts = [named[name].reshape(len(theta), param.start.size) for name, param in params.items()]
     out = xp.concatenate([*parts, theta[:, m:]], axis=1).astype(theta.dtype)
@@ -62,11 +60,10 @@ def search(
 
     `blank` has the shapes of a solution.
     """
-    xp, spherical = namespace(task), isinstance(likelihood.dist, SphericalFamily)
-    only_first, tiny = (
-        (np.arange(task.starts.shape[1]) == 0)[None],
-        negligible(_ROUNDING, task.starts),
-    )
+    xp = namespace(task)
+    spherical = isinstance(likelihood.dist, SphericalFamily)
+    only_first = (np.arange(task.starts.shape[1]) == 0)[None]
+    tiny = negligible(_ROUNDING, task.starts)
 
     def run(before: _Turn) -> _Turn:
         best = before.best
@@ -85,7 +82,8 @@ def search(
         if possibly(going):
             reached = xp.where(going[:, None], found.point.theta, task.starts[:, 0])
             theta = normalised(specification, likelihood, fixed, reached)
-            gap, scale = xp.abs(theta - reached), xp.sqrt(curvatures(found.point.information))
+            gap = xp.abs(theta - reached)
+            scale = xp.sqrt(curvatures(found.point.information))
             going &= ((gap > tiny * xp.abs(theta)) | (gap * scale > tiny)).any(axis=1)
             starts = xp.broadcast_to(theta[:, None], starts.shape)
         return _Turn(before.number + 1, starts, going[:, None] & only_first, found)

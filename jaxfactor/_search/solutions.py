@@ -81,7 +81,8 @@ def maximum(
 
 def solution_of(likelihood: Likelihood, fixed: np.ndarray, best: Solution) -> Solutions:
     """In NumPy or in JAX, with a row a sample."""
-    point, xp = best.point, namespace(best)
+    point = best.point
+    xp = namespace(best)
     bounds = (
         likelihood.layout.vector(k).astype(point.theta.dtype)[None] for k in ("lower", "upper")
     )
@@ -89,7 +90,8 @@ def solution_of(likelihood: Likelihood, fixed: np.ndarray, best: Solution) -> So
         binds = binding(point.theta, point.slack, point.jacobian, fixed)  # type: ignore[arg-type]
         unidentified = without_effect(point, diagonal(point.information), *bounds)  # type: ignore[arg-type]
     else:  # as from `by_blocks`
-        binds, unidentified = point.slack == 0, point.information[:, 0] == 0
+        binds = point.slack == 0
+        unidentified = point.information[:, 0] == 0
     loglik = xp.where(xp.isfinite(point.value), point.value, np.nan)
     return Solutions._make(
         [point.theta, loglik, *point[2:4], binds, unidentified, *best[1:], None, None]
@@ -104,7 +106,8 @@ def solution_at(
     constraints: tuple[AnyArray, AnyArray],
 ) -> Solutions:
     """Of rows that were only evaluated. The log-likelihood is NaN if one is infeasible."""
-    xp, trial = namespace(theta), Trial._make([theta, None, *constraints])
+    xp = namespace(theta)
+    trial = Trial._make([theta, None, *constraints])
     lower, upper = (
         likelihood.layout.vector(k).astype(theta.dtype)[None] for k in ("lower", "upper")
     )

@@ -49,7 +49,8 @@ class Sizes:
         return self.p <= _MOST_UNROLLED and not self.options.large
 
     def task(self, real: np.dtype | type = float) -> Task:
-        p, starts = (self.p,), (self.n_starts,)
+        p = (self.p,)
+        starts = (self.n_starts,)
         kinds = [(starts + p, real), (starts, bool), (p, bool), (p, bool), (p, real), (p, real)]
         kinds += [((), np.int32), ((), np.int32), ((), real), ((), real), ((), bool)]
         return Task._make(jax.ShapeDtypeStruct(*kind) for kind in kinds)

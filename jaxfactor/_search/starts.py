@@ -18,14 +18,18 @@ from jaxfactor._search.tasks import task_for
 from jaxfactor._search.units import Units, for_probing, implied_spread, infer_units
 from jaxfactor._solver.types import Request
 
-_CORNERS, _ALTERNATIVES, _TOWARD_CORNER = 24, 3, 0.85
+_CORNERS = 24
+_ALTERNATIVES = 3
+_TOWARD_CORNER = 0.85
 
 
 def broadcast(
     specification: AbstractModel, params: Layout, samples: Samples, starts: Theta
 ) -> Theta:
     """A model's starts with the axes (sample, candidate), and the declared ones for the rest."""
-    xp, real, starts = samples.xp, samples.y[0].dtype, params.by_leaf(starts)
+    xp = samples.xp
+    real = samples.y[0].dtype
+    starts = params.by_leaf(starts)
     for name in starts.keys() - params.keys() if not is_built_in(specification) else ():
         raise ValueError(f"starts gave {name!r}, but the model's parameters are {list(params)}")
     own = [(k, xp.asarray(starts.get(k, p.start), real), p.shape) for k, p in params.items()]
@@ -55,7 +59,8 @@ def candidates(
     specification: AbstractModel, likelihood: Likelihood, data: Samples, given: AnyArray
 ) -> AnyArray:
     """(B, C, p) starts, which keep what is not NaN in `given`. They may violate constraints."""
-    layout, xp = likelihood.layout, namespace(given)
+    layout = likelihood.layout
+    xp = namespace(given)
     if (named := specification.starts(data)) is None:
         own = _from_declaration(
             whole(likelihood), data, None if data.x[0] is None else data.x[0].shape[1]
@@ -78,7 +83,8 @@ class _Declared(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def _declared_starts(likelihood: Likelihood, regressors: int | None) -> _Declared:
-    probe, first = for_probing(likelihood), likelihood.model.params.vector("start")
+    probe = for_probing(likelihood)
+    first = likelihood.model.params.vector("start")
     try:
         with jax.core.eval_context(), devices.numerics():
             if (units := infer_units(probe, regressors)) is not None:
@@ -93,7 +99,8 @@ def _declared_starts(likelihood: Likelihood, regressors: int | None) -> _Declare
 
 def _from_declaration(likelihood: Likelihood, data: Samples, regressors: int | None) -> AnyArray:
     """Each of the declared starts, moved to the sample's units and level."""
-    (bases, spreads, units), xp = _declared_starts(likelihood, regressors), data.xp
+    bases, spreads, units = _declared_starts(likelihood, regressors)
+    xp = data.xp
     if units is None:
         return xp.broadcast_to(bases, (len(data.y), *bases.shape))
 
@@ -132,7 +139,8 @@ def _alternatives(likelihood: Likelihood, start: np.ndarray, movable: np.ndarray
         [corners, np.broadcast_to(reach, corners.shape), loose, np.zeros(_CORNERS)]
     )
     corners, feasible = map(np.asarray, drivers.restored(likelihood, request, task, 1)[:2])
-    corners, chosen = corners[feasible], [whole]
+    corners = corners[feasible]
+    chosen = [whole]
     while len(corners) and len(chosen) <= _ALTERNATIVES:
         gaps = np.abs(corners[:, None] - np.array(chosen)) / np.maximum(reach, 1)
         apart = gaps.max(axis=2).min(axis=1)

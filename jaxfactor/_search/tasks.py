@@ -52,7 +52,9 @@ def task_for(
     tolerance: float = TOLERANCES["float64"],
 ) -> Task:
     """The solver's task for (B, C, p) starts, with a row a sample."""
-    xp, (count, each, p), real = namespace(starts), starts.shape, starts.dtype
+    xp = namespace(starts)
+    count, each, p = starts.shape
+    real = starts.dtype
     lower, upper = (likelihood.layout.vector(side).astype(real) for side in ("lower", "upper"))
     vectors = (xp.broadcast_to(a, (count, p)) for a in (movable, fixed, lower, upper))
     limits = xp.asarray(lengths, np.int32), xp.full(count, min(max_iter, 2**30), np.int32)
@@ -85,8 +87,10 @@ def by_row(chosen: AnyArray, these: Tree, others: Tree) -> Tree:
 
 
 def blank_solution(task: Task, m: int, compact: bool) -> Solution:
-    xp, theta = namespace(task), task.starts[:, 0]
-    (count, p), real = theta.shape, theta.dtype
+    xp = namespace(task)
+    theta = task.starts[:, 0]
+    count, p = theta.shape
+    real = theta.dtype
     shapes = [(p,), (), (p,), (1 if compact else p, p), (m,), (m, 0 if compact else p)]
     point = Iterate._make(xp.full((count, *shape), np.nan, real) for shape in shapes)
     return Solution(point, xp.full(count, Status.BAD_INPUT, np.int32), xp.zeros(count, np.int32))

@@ -94,7 +94,8 @@ def implied_spread(probe: Likelihood, theta: np.ndarray, regressors: int | None)
 @functools.lru_cache(maxsize=256)
 def infer_units(probe: Likelihood, regressors: int | None) -> Units | None:
     """None if no change of parameters makes up for a change of units."""
-    model, n_series = probe.model, probe.n_series
+    model = probe.model
+    n_series = probe.n_series
     theta = generic_point(model)
     y, x = _noise(probe, regressors)
     spread = implied_spread(probe, theta, regressors)
@@ -133,6 +134,7 @@ def infer_units(probe: Likelihood, regressors: int | None) -> Units | None:
         return None
     power = np.round(2 * scaling[0]) / 2
     whole = (np.abs(scaling[0] - power) < 1e-3 + 20 * scaling[1]) & (np.abs(power) <= 4)
-    power, drift = np.where(whole, power, 0), np.where(whole, 0, scaling[0] * theta)
+    power = np.where(whole, power, 0)
+    drift = np.where(whole, 0, scaling[0] * theta)
     shift = undoing(to_level, np.where(power == 1, spread, 0))
     return Units(power, drift, np.zeros(len(theta)) if shift is None else shift[0] * spread)

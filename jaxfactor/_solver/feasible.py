@@ -50,8 +50,10 @@ def without_effect(point: Iterate, diagonal: Vector, lower: Vector, upper: Vecto
 
     `diagonal` is that of the information.
     """
-    xp, (theta, *_, slack, jacobian) = diagonal.__array_namespace__(), point
-    up, down = upper - theta, theta - lower
+    xp = diagonal.__array_namespace__()
+    theta, *_, slack, jacobian = point
+    up = upper - theta
+    down = theta - lower
     if slack.shape[-1]:
         room = (slack + _sizes(theta, jacobian))[..., None] / xp.abs(jacobian)
         finite = xp.isfinite(jacobian)

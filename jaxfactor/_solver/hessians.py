@@ -37,11 +37,10 @@ def secant(correction: Matrix, old: Iterate, new: Iterate, change: Vector, still
 
 def secant_update(correction: Matrix, at: Frame, last: Secant) -> Matrix:
     """The symmetric rank-one update."""
-    moved, missed = (
-        (last.move * at.scale) @ at.root,
-        linalg.substitute(at.root, last.miss * at.unit),
-    )
-    overlap, size = last.miss @ last.move, moved @ moved
+    moved = (last.move * at.scale) @ at.root
+    missed = linalg.substitute(at.root, last.miss * at.unit)
+    overlap = last.miss @ last.move
+    size = moved @ moved
     weight = jnp.where(overlap**2 > 1e-3 * size * (missed @ missed), 1 / overlap, 0)
     return jnp.where(size < _NEAR, correction + (last.miss * weight)[:, None] * last.miss[None], 0)
 

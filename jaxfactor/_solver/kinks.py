@@ -68,10 +68,8 @@ def best_step(
         ),
     )
     last = _widened(jnp.zeros((1, p), away.dtype), 1)
-    whole, gradient = (
-        jnp.concatenate([_widened(at.information * bundle.weight, 0), last]),
-        _widened(at.gradient, 1),
-    )
+    whole = jnp.concatenate([_widened(at.information * bundle.weight, 0), last])
+    gradient = _widened(at.gradient, 1)
     step, (bounds, binding, multipliers) = maximise_quadratic(gradient, whole, region)
     promised = (gradient - whole @ step / 2) @ step
     mixture = bundle.weight * step[:p] @ at.root  # of the gradients, whitened

@@ -33,8 +33,13 @@ from jaxfactor._solver.types import (
     choose,
 )
 
-_STEPS, _MEMORY, _HALVINGS, _CUTS = 60, 20, 8, 3
-_NEAR, _TRIAL, _FLATTEST = 1e-4, 3, 1e-6
+_STEPS = 60
+_MEMORY = 20
+_HALVINGS = 8
+_CUTS = 3
+_NEAR = 1e-4
+_TRIAL = 3
+_FLATTEST = 1e-6
 
 
 class _State(NamedTuple):
@@ -63,7 +68,8 @@ def _stretching(metric: Matrix, basis: Matrix, slow: Subspace) -> Callable[[Vect
     metric = jax.tree.map(jnp.nan_to_num, metric)
     pulled = jax.vmap(lambda direction: metric @ direction)(slow.directions)
     whitened = jax.vmap(lambda own: basis @ own)(pulled)
-    whole, kept = pulled @ slow.directions.T, whitened @ whitened.T
+    whole = pulled @ slow.directions.T
+    kept = whitened @ whitened.T
     unit = jnp.where(diagonal(whole) > 0, diagonal(whole) ** -0.5, 0)
     sizes, turn = jnp.linalg.eigh(kept * jnp.outer(unit, unit))
     used = sizes > above_rounding(1e-8, sizes)
@@ -72,7 +78,8 @@ def _stretching(metric: Matrix, basis: Matrix, slow: Subspace) -> Callable[[Vect
     values, vectors = jnp.linalg.eigh(
         turn.T @ jnp.nan_to_num(slow.information + whole - kept) @ turn
     )
-    rows, extra = (turn @ vectors).T @ whitened, jnp.clip(values, _FLATTEST, 1) ** -0.5 - 1
+    rows = (turn @ vectors).T @ whitened
+    extra = jnp.clip(values, _FLATTEST, 1) ** -0.5 - 1
     return lambda vector: vector + (extra * (rows @ vector)) @ rows
 
 
@@ -87,8 +94,11 @@ def refine(
     import optax  # slow to import, and only large problems need it
 
     method = optax.lbfgs(1.0, _MEMORY, scale_init_precond=False, linesearch=None)
-    request, basis, most = search.request, search.run.moves, _STEPS * search.needs_refining
-    blocks, stretch = len(basis.each) if isinstance(basis, Blocks) else 0, lambda vector: vector
+    request = search.request
+    basis = search.run.moves
+    most = _STEPS * search.needs_refining
+    blocks = len(basis.each) if isinstance(basis, Blocks) else 0
+    stretch: Callable[[Vector], Vector] = jnp.asarray  # the identity
     if slow is not None:  # which was measured at this point, and not where the step was planned
         basis = local.basis(local.frame(task, search.run.point), search.run.active)
         stretch = _stretching(search.run.point.information, basis, slow)
@@ -107,12 +117,11 @@ def refine(
         theta = state.trial.theta + stretch(state.step) @ basis
         cuts = jnp.where(is_inside(theta) | (state.steps == 0), 0, state.cuts + 1)
         theta = jnp.where(request.unit > 0, jnp.clip(theta, task.lower, task.upper), theta)
-        trial, is_first = (
-            restore(constraints, request._replace(theta=theta), task.lower, task.upper, blocks),
-            state.steps == 0,
-        )
+        trial = restore(constraints, request._replace(theta=theta), task.lower, task.upper, blocks)
+        is_first = state.steps == 0
         value, slope = value_and_gradient(trial.theta)
-        gradient, gain = stretch(basis @ jnp.where(request.unit > 0, slope, 0)), value - state.value
+        gradient = stretch(basis @ jnp.where(request.unit > 0, slope, 0))
+        gain = value - state.value
         noise = above_rounding(1e-11, theta) * (jnp.abs(value) + task.n_terms)
         gain = jnp.where(jnp.abs(gain) > noise, gain, (state.gradient + gradient) @ state.step / 2)
         accepted = (
@@ -140,7 +149,8 @@ def refine(
         stayed = state._replace(step=state.step / 2, halvings=halvings, going=halvings < _HALVINGS)
         return choose(is_first | accepted, moved, stayed)
 
-    zeros, zero = jnp.zeros_like(request.theta), np.int32(0)
+    zeros = jnp.zeros_like(request.theta)
+    zero = np.int32(0)
     blank = restore(None, request, task.lower, task.upper, blocks)
     first = _State(
         blank,

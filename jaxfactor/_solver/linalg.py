@@ -55,10 +55,8 @@ def by_gram(rows: Float[Array, "m p"], right: Array) -> Array:
     gram = rows @ rows.T
     squares = diagonal(gram)
     ridge = jnp.where(squares > 0, above_rounding(1e-13, rows) * squares, 1)
-    root, used = (
-        cholesky(plus_diagonal(gram, ridge)),
-        (squares > 0).reshape(-1, *[1] * (right.ndim - 1)),
-    )
+    root = cholesky(plus_diagonal(gram, ridge))
+    used = (squares > 0).reshape(-1, *[1] * (right.ndim - 1))
     return substitute(root, substitute(root, jnp.where(used, right, 0)), True)
 
 
@@ -76,6 +74,7 @@ def on_active_set(
         return substitute(root, substitute(root, right), True), target
     rows = jnp.where(free[None], rows, 0)
     root = cholesky(among(free, curvature) + rows.T @ rows)
-    whitened, plain = substitute(root, rows.T), substitute(root, right + rows.T @ target)
+    whitened = substitute(root, rows.T)
+    plain = substitute(root, right + rows.T @ target)
     multipliers = by_gram(whitened.T, target - whitened.T @ plain)
     return substitute(root, plain + whitened @ multipliers, True), multipliers

@@ -28,7 +28,8 @@ from jaxfactor._solver.types import (
 )
 
 # These keep a step finite where the objective is flat. They shape the path, never the maximum.
-_RIDGE, _FLATTEST = 1e-10, 1e-3
+_RIDGE = 1e-10
+_FLATTEST = 1e-3
 
 
 class Frame(NamedTuple):
@@ -92,10 +93,8 @@ def is_empty(active: ActiveSet) -> Flag:
 @by_block
 def by_the_root(at: Frame) -> Optimum:
     """The information's own maximum. If that is feasible, the frame's factor gives it."""
-    step, (low, high, slack, jacobian) = (
-        linalg.substitute(at.root, linalg.substitute(at.root, at.gradient), True),
-        at.region,
-    )
+    step = linalg.substitute(at.root, linalg.substitute(at.root, at.gradient), True)
+    low, high, slack, jacobian = at.region
     inside = ((step > low) & (step < high)).all() & (slack + jacobian @ step > 0).all()
     none = ActiveSet(jnp.zeros_like(step), jnp.zeros(slack.shape, bool), jnp.zeros_like(slack))
     return lax.cond(

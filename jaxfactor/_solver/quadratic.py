@@ -38,16 +38,15 @@ class Optimum(NamedTuple):
 def maximise_quadratic(gradient: Vector, curvature: Matrix, region: Region) -> Optimum:
     """Maximise gradient' d - d' curvature d / 2, for a positive definite curvature."""
     low, high, slack, jacobian = region
-    (m, p), tiny = jacobian.shape, above_rounding(1e-13, gradient)
+    m, p = jacobian.shape
+    tiny = above_rounding(1e-13, gradient)
 
     def improve(state: tuple[Count, Flag, Optimum]) -> tuple[Count, Flag, Optimum]:
         turn, _, (step, (bounds, binding, _)) = state
         free = bounds == 0
         pinned = jnp.where(free, 0, jnp.where(bounds < 0, low, high))
-        rows, short = (
-            jnp.where(binding[:, None], jacobian, 0),
-            jnp.where(binding, -slack - jacobian @ pinned, 0),
-        )
+        rows = jnp.where(binding[:, None], jacobian, 0)
+        short = jnp.where(binding, -slack - jacobian @ pinned, 0)
         target, multipliers = on_active_set(
             curvature, rows, free, gradient - curvature @ pinned, short
         )
@@ -59,8 +58,10 @@ def maximise_quadratic(gradient: Vector, curvature: Matrix, region: Region) -> O
         room = jnp.concatenate([step - low, slack + jacobian @ step, high - step])
         moving = closing > tiny * (jnp.abs(move) + jnp.abs(step)).max()
         fractions = jnp.where(moving, jnp.maximum(room, 0) / closing, np.inf)
-        fraction, met = fractions.min(), fractions.argmin()
-        blocked, is_upper = fraction < 1, met >= p + m
+        fraction = fractions.min()
+        met = fractions.argmin()
+        blocked = fraction < 1
+        is_upper = met >= p + m
 
         # At the maximum on the active set, let go of whichever member pulls the hardest.
         push = gradient - curvature @ target + multipliers @ jacobian

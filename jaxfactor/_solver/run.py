@@ -42,7 +42,8 @@ _AT_REST = 1e-10  # squared standard errors, accepted when rounding error stops 
 _REGULAR, _NEWTON_FROM, _NEWTON_EVERY = 8, 14, 4  # iterations
 # At a kink, the gradient changes _JUMP times faster than the information could explain, within
 # _CLOSE standard errors.
-_JUMP, _CLOSE = 5, 0.1
+_JUMP = 5
+_CLOSE = 0.1
 
 
 class Proposal(NamedTuple):
@@ -85,8 +86,11 @@ class Run(NamedTuple):
 
 
 def begin(options: Options, task: Task, request: Request, mode: Count, iteration: Count) -> Run:
-    theta, m = request.theta, len(request.binding)
-    zeros, zero, count = jnp.zeros_like(theta), jnp.zeros((), theta.dtype), np.int32(0)
+    theta = request.theta
+    m = len(request.binding)
+    zeros = jnp.zeros_like(theta)
+    zero = jnp.zeros((), theta.dtype)
+    count = np.int32(0)
     matrix, jacobian = (
         blocks.zeros(rows, len(theta), theta.dtype, options.blocks) for rows in (len(theta), m)
     )
@@ -120,11 +124,10 @@ def exactly(theta: Vector, like: Request) -> Request:
 
 def _judge_step(options: Options, task: Task, run: Run, new: Iterate, feasible: Flag) -> Run:
     """Keep the step if the objective rose, and fit the trust region to how well it did."""
-    old, (still, unit, length, directional_derivative, predicted, slack_term) = (
-        run.point,
-        run.proposal,
-    )
-    multipliers, progress = run.active.multipliers, run.progress
+    old = run.point
+    still, unit, length, directional_derivative, predicted, slack_term = run.proposal
+    multipliers = run.active.multipliers
+    progress = run.progress
     change = hessians.gradient_change(old, new, multipliers, still)
     before = jnp.where(still, 0, old.gradient + multipliers @ old.jacobian)
     # Where the difference of two sums drowns in their rounding, the gradients still measure it.
@@ -215,7 +218,8 @@ def _is_pruned(
     A maximum that scoring reached quickly is one that the information describes well. Others are
     rarer there, so a run is given up sooner. `benchmarks/local_maxima.py` counts the misses.
     """
-    maximum, regular = incumbent.point, incumbent.iterations <= _REGULAR
+    maximum = incumbent.point
+    regular = incumbent.iterations <= _REGULAR
     lead = maximum.value - point.value
     if options.blocks:  # L-BFGS has gone as far as it can, but blocks understate what is left
         return ((gain < 1e-3) & (lead >= 0)) | (lead > 10 * gain + 5)
@@ -241,7 +245,8 @@ def _first_that_holds(*cases: tuple[ArrayLike, Status]) -> Count:
 
 def _proposing(task: Task, run: Run, at: Frame, best: Optimum, predicted: Scalar) -> Run:
     step, active = best
-    length, slack_term = jnp.sqrt(step @ step), active.multipliers @ at.region.slack
+    length = jnp.sqrt(step @ step)
+    slack_term = active.multipliers @ at.region.slack
     return run._replace(
         phase=STEP,
         request=local.destination(task, run.point, at, best),
@@ -308,19 +313,19 @@ def plan(
     options: Options, task: Task, run: Run, incumbent: Solution, may_prune: Flag
 ) -> tuple[Run, Count]:
     """The run with its next request, and its status."""
-    point, in_bundle = run.point, (run.mode == BUNDLE) & options.kinks
+    point = run.point
+    in_bundle = (run.mode == BUNDLE) & options.kinks
     if options.kinks:  # near a cusp, the information itself has no limit
         point = point._replace(information=choose(in_bundle, run.correction, point.information))
-    at, running = local.frame(task, point), np.int32(Status.RUNNING)
+    at = local.frame(task, point)
+    running = np.int32(Status.RUNNING)
 
     def step() -> tuple[Run, Count]:
         return _plan_step(options, task, run, at, incumbent, may_prune)
 
     def probe() -> tuple[Run, Count]:
-        moves, proposal = (
-            hessians.probes(task, point, at, run.active),
-            run.proposal._replace(still=at.still),
-        )
+        moves = hessians.probes(task, point, at, run.active)
+        proposal = run.proposal._replace(still=at.still)
         first = run._replace(
             moves=moves, proposal=proposal, probed=np.int32(0), newton=run.iteration + _NEWTON_EVERY
         )

@@ -107,7 +107,8 @@ def _is_finite(fixed: Array, gradient: Array, information: Array, jacobian: Arra
 
 def as_iterate(fixed: Bool[Array, " p"], trial: Trial, found: Evaluation) -> Iterate:
     """It also takes NumPy arrays, with any leading axes but for `fixed`."""
-    xp, (value, gradient, information) = found.gradient.__array_namespace__(), found
+    xp = found.gradient.__array_namespace__()
+    value, gradient, information = found
     fixed = xp.broadcast_to(fixed, gradient.shape)
     finite = _is_finite(fixed, gradient, information, trial.jacobian).all(axis=-1)
     finite &= xp.isfinite(value) & ~xp.isnan(trial.slack).any(axis=-1)
@@ -115,8 +116,10 @@ def as_iterate(fixed: Bool[Array, " p"], trial: Trial, found: Evaluation) -> Ite
 
 
 def _better(task: Task, best: Solution, run: Run, status: Count) -> Solution:
-    lead, converged = run.point.value - best.point.value, status == Status.CONVERGED
-    is_check, had = run.mode == runs.CHECK, best.status == Status.CONVERGED
+    lead = run.point.value - best.point.value
+    converged = status == Status.CONVERGED
+    is_check = run.mode == runs.CHECK
+    had = best.status == Status.CONVERGED
     surer = converged & (~had | is_check) & (lead > -TIE)
     wins = jnp.where(task.converged_first & (converged != had), converged, surer | (lead > TIE))
     counts = (status != Status.PRUNED) & (status != Status.KINKED)
@@ -128,7 +131,8 @@ def _better(task: Task, best: Solution, run: Run, status: Count) -> Solution:
 
 def _ended(options: Options, task: Task, state: State, status: Count) -> State:
     """Keep the better solution, and begin what comes next."""
-    run, queue = state.run, state.queue
+    run = state.run
+    queue = state.queue
     best = _better(task, state.best, run, status)
     point = best.point
     flat = (

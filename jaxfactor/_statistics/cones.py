@@ -42,13 +42,16 @@ def cone(null: Null, moving: np.ndarray, lower: np.ndarray, upper: np.ndarray) -
 
     One that depends on those before it is left out, which is conservative.
     """
-    xp, identity = namespace(null), np.eye(len(moving), dtype=null.theta.dtype)
-    below, above = np.isfinite(lower) & moving, np.isfinite(upper) & moving
+    xp = namespace(null)
+    identity = np.eye(len(moving), dtype=null.theta.dtype)
+    below = np.isfinite(lower) & moving
+    above = np.isfinite(upper) & moving
     slack = xp.concatenate([null.slack, (null.theta - lower)[below], (upper - null.theta)[above]])
     gradients = xp.concatenate([null.gradients, identity[below], -identity[above]])
     gradients, jacobian = ((a * null.unit)[:, moving] for a in (gradients, null.jacobian))
     size, lengths = (xp.linalg.norm(a, axis=1) for a in (gradients, jacobian))
-    gradients, jacobian = finite(gradients / size[:, None]), finite(jacobian / lengths[:, None])
+    gradients = finite(gradients / size[:, None])
+    jacobian = finite(jacobian / lengths[:, None])
     weights = gradients @ pinv(jacobian, 1e-15)
     implied = xp.linalg.norm(gradients - weights @ jacobian, axis=1) < negligible(_IMPLIED, weights)
     active = implied & (xp.abs(slack) < negligible(TOUCHING, weights) * size)
@@ -113,17 +116,21 @@ def cone_statistic(estimate: AnyArray, cov: AnyArray, cone: Cone) -> AnyArray:
 
 def _orthant(cov: AnyArray) -> AnyArray:
     """The chance that up to three normals are all positive."""
-    xp, unit = namespace(cov), diagonal(cov) ** -0.5
+    xp = namespace(cov)
+    unit = diagonal(cov) ** -0.5
     correlations = (cov * unit[:, None] * unit)[np.triu_indices(len(cov), 1)]
     return (1 + 2 / np.pi * xp.arcsin(xp.clip(correlations, -1, 1)).sum()) / 2 ** len(cov)
 
 
 def _mixture_weights(correlation: AnyArray, used: AnyArray) -> AnyArray:
     """The chance that exactly 0, 1, ... of the inequalities bind."""
-    xp, size, count = namespace(correlation), len(correlation), used.sum()
+    xp = namespace(correlation)
+    size = len(correlation)
+    count = used.sum()
     weights = xp.zeros(size + 1, correlation.dtype)
     for n in range(1, min(size, 3) + 1):
-        none, every = _orthant(correlation[:n, :n]), _orthant(invert(correlation[:n, :n])[0])
+        none = _orthant(correlation[:n, :n])
+        every = _orthant(invert(correlation[:n, :n])[0])
         between = [[], [1 - none - every], [0.5 - every, 0.5 - none]][n - 1]
         exact = xp.pad(xp.stack([none, *between, every]), (0, size - n))
         weights = xp.where(count == n, exact, weights)

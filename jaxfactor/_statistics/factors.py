@@ -36,10 +36,13 @@ class Signals(NamedTuple):
 
 def filtered(factors: AnyArray, y: AnyArray, chosen: np.ndarray) -> Signals:
     """`chosen` counts through the common factors, then the series."""
-    xp, loadings, residuals = namespace(factors), factors[:, 2:], (y - factors[:, 0]).T
+    xp = namespace(factors)
+    loadings = factors[:, 2:]
+    residuals = (y - factors[:, 0]).T
     white, singular = whitening(loadings @ loadings.T + xp.diag(factors[:, 1]))
     half = xp.vstack([loadings.T @ white, white])[chosen]
-    weights, norms = half @ white.T, ((white.T @ residuals) ** 2).sum(axis=0)
+    weights = half @ white.T
+    norms = ((white.T @ residuals) ** 2).sum(axis=0)
     return Signals(weights @ residuals, weights, half @ half.T, norms, singular)
 
 
@@ -77,9 +80,13 @@ def dynamics(
     `parts` mask the moments to test together. A density other than the normal has its `damping` of
     each date and its `weights` M_ll, M_ss and kappa, or else the `bandwidth` to estimate them.
     """
-    xp, features, n = namespace(factors), moments.features, len(factors)
-    signals, excess = filtered(factors, y, chosen), xp.zeros((), y.dtype)
-    cov, norms = signals.cov, signals.squared_norms
+    xp = namespace(factors)
+    features = moments.features
+    n = len(factors)
+    signals = filtered(factors, y, chosen)
+    excess = xp.zeros((), y.dtype)
+    cov = signals.cov
+    norms = signals.squared_norms
     current = plain = features.values(signals.values, cov)
     if bandwidth is not None:
         damping = damping_factors(norms[None], n, bandwidth)[0]
@@ -101,7 +108,8 @@ def dynamics(
         statistics, singular = map(xp.stack, zip(*found, strict=True))
         return statistics, singular | signals.singular, excess
     if robust == "iid":
-        current_cov, past_cov = second_moments(current.T), second_moments(centred(plain.T))
+        current_cov = second_moments(current.T)
+        past_cov = second_moments(centred(plain.T))
     elif weights is None:
         current_cov = past_cov = features.robust_cov(robust, cov, plain, norms, n)
     else:
@@ -131,14 +139,16 @@ def arch(
     """The t ratio of Sentana and Fiorentini (1997, section 4.2), and whether it is singular."""
     signals = filtered(factors, y, chosen)
     squares = signals.values[0] ** 2 - signals.cov[0, 0]
-    now, before = squares[1:], squares[:-1]
+    now = squares[1:]
+    before = squares[:-1]
     variance = (now**2).mean() * (before @ before) if form == "hessian" else now**2 @ before**2
     return now @ before / variance**0.5, signals.singular | (variance == 0)
 
 
 def misfit(factors: AnyArray, y: AnyArray, loglik: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The likelihood ratio for one date against any covariance, and whether that is singular."""
-    xp, (white, singular) = namespace(y), whitening(second_moments(y - factors[:, 0]))
+    xp = namespace(y)
+    white, singular = whitening(second_moments(y - factors[:, 0]))
     best = xp.log(diagonal(white)).sum() - y.shape[1] * (1 + float(np.log(2 * np.pi))) / 2
     return xp.maximum(2 * (best - loglik / len(y)), 0), singular
 
@@ -172,11 +182,14 @@ def rival(
     y: AnyArray, earlier: AnyArray, *, moments: Moments, lags: Lags, form: str, robust: str
 ) -> tuple[AnyArray, AnyArray]:
     """Hosking's test or the VECH test, and whether it is singular. Only the data matter."""
-    residuals, features, n = centred(y), moments.features, y.shape[1]
+    residuals = centred(y)
+    features = moments.features
+    n = y.shape[1]
     white, collinear = whitening(second_moments(residuals))
     plain = np.ones((1, n), y.dtype) if form == "portfolio" else np.eye(n, dtype=y.dtype)
     weights = white.T if form == "full" else plain
-    signals, norms = weights @ residuals.T, ((residuals @ white) ** 2).sum(axis=1)
+    signals = weights @ residuals.T
+    norms = ((residuals @ white) ** 2).sum(axis=1)
     before = earlier - y.mean(axis=0)
     earlier_signals = weights @ before.T
     if robust == "damped":

@@ -13,7 +13,9 @@ from jaxfactor._estimators.inversion import inverse_among, root_among
 from jaxfactor._estimators.sequential import gaussian_influence
 from jaxfactor._statistics.tails import special
 
-PML, UNRESTRICTED, SEQUENTIAL = "Gaussian PML", "unrestricted ML", "sequential ML"
+PML = "Gaussian PML"
+UNRESTRICTED = "unrestricted ML"
+SEQUENTIAL = "sequential ML"
 # A direction counts if the efficient estimator saves over _LEAST_SAVING / T of the other's variance
 # in it. Below that, the terms of order 1 / T in their difference outweigh those that are tested.
 _LEAST_SAVING = 10.0
@@ -52,7 +54,9 @@ def hausman(
             The information is small beside their noise, and would double the test's size.
         by_score: whether to use the score form all the same.
     """
-    xp, (p, m), free = namespace(matrices), (len(fixed), len(matrices.bread)), ~fixed_by_rival
+    xp = namespace(matrices)
+    p, m = (len(fixed), len(matrices.bread))
+    free = ~fixed_by_rival
 
     def by_likelihood(free: np.ndarray) -> AnyArray:
         return xp.pad(inverse_among(matrices.information, known & free), ((0, 0), (0, m)))
@@ -67,10 +71,13 @@ def hausman(
     if curvature is not None:
         effect = -inverse_among(curvature[m:, m:], (known & free)[m:]) @ curvature[m:, :m]
         observed = xp.where(by_score, gap, xp.vstack([gap[:m], effect @ gap[:m]]))
-    joint, gap, robust = finite(matrices.joint()), picks @ gap, picks @ robust
+    joint = finite(matrices.joint())
+    gap = picks @ gap
+    robust = picks @ robust
     whiten = root_among(robust @ joint @ robust.T, True)
     _, savings, directions = inverse_root(finite(whiten.T @ gap @ joint @ gap.T @ whiten))
-    counted, tested = savings * length > _LEAST_SAVING, (whiten @ directions).T
+    counted = savings * length > _LEAST_SAVING
+    tested = (whiten @ directions).T
     observed = tested @ picks @ observed
     weights = root_among(observed @ joint @ observed.T, counted).T @ tested
     compared = gap @ finite(scores)

@@ -47,8 +47,8 @@ def residuals(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N+2"]:
     """The squared norm, the first series' residual, and each residual over its volatility."""
 
     def date(y: Array, mean: Array, cov: Covariance) -> Array:
-        norm = cov._log_det_and_squared_norm(y - mean)[1]
-        return jnp.hstack([norm, (y - mean)[0], (y - mean) / jnp.sqrt(cov._variances())])
+        norm = cov.log_det_and_squared_norm(y - mean)[1]
+        return jnp.hstack([norm, (y - mean)[0], (y - mean) / jnp.sqrt(cov.variances())])
 
     return likelihood.observe(date, *arrays)
 
@@ -66,8 +66,8 @@ def decorrelated(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N"]:
     """
 
     def date(y: Array, mean: Array, cov: Covariance) -> Array:
-        spread = jnp.sqrt(cov._variances())
-        root, _, vectors = inverse_root(cov._dense() / jnp.outer(spread, spread))
+        spread = jnp.sqrt(cov.variances())
+        root, _, vectors = inverse_root(cov.dense() / jnp.outer(spread, spread))
         return root @ ((y - mean) / spread @ vectors)
 
     return likelihood.observe(date, *arrays)
@@ -80,7 +80,7 @@ def derivatives(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Ar
     """
 
     def date(y: Array, mean: Array, cov: Covariance) -> tuple[Array, Array]:
-        log_det, norm = cov._log_det_and_squared_norm(y - mean)
+        log_det, norm = cov.log_det_and_squared_norm(y - mean)
         weight = lax.stop_gradient(jnp.exp(-log_det / 2)) if len(y) == 1 else 0
         return jnp.stack([log_det, weight * mean[0]]), jnp.stack([norm, weight * (y - mean)[0]])
 
@@ -93,7 +93,7 @@ def residual_slopes(likelihood: Likelihood, flat: Array, *sample: Array) -> Floa
     """How the parameters move each residual over its volatility, through the mean alone."""
 
     def date(y: Array, mean: Array, cov: Covariance) -> Array:
-        return (y - mean) * lax.stop_gradient(lax.rsqrt(cov._variances()))
+        return (y - mean) * lax.stop_gradient(lax.rsqrt(cov.variances()))
 
     return jax.jacfwd(lambda flat: likelihood.observe(date, flat, *sample))(flat)
 
@@ -111,7 +111,8 @@ def derivatives_and_scores(
 
 def damping(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Array, "T 1"]:
     """-2 d log f / d squared_norm: how a spherical density f plays down large observations."""
-    dist, n = cast(SphericalFamily, likelihood.dist), likelihood.n_series
+    dist = cast(SphericalFamily, likelihood.dist)
+    n = likelihood.n_series
     norms = per_observation.squared_norms(likelihood, flat, *sample)
     derived = dist._derived(flat[likelihood.n_model :], n)
     return -2 * jax.vmap(jax.grad(dist._log_kernel), (0, None, None))(norms, derived, n)[:, None]
@@ -130,7 +131,7 @@ def asymmetry_sums(
     inside = None if length is None else (jnp.arange(len(y)) < length)[:, None]
 
     def date(y_t: Array, mean: Array, cov: Covariance) -> tuple[Array, Covariance]:
-        norm = cov._log_det_and_squared_norm(y_t - mean)[1]
+        norm = cov.log_det_and_squared_norm(y_t - mean)[1]
         return (n * eta + 1) / (1 - 2 * eta + eta * norm) * (norm - n - 2) * (y_t - mean), cov
 
     def summed_mean(flat: Array) -> Array:
@@ -138,11 +139,11 @@ def asymmetry_sums(
 
     def add(total: Array, row: tuple[Covariance, Array | None]) -> tuple[Array, None]:
         cov, counts = row
-        return total + jnp.where(counts is None or counts[0], cov._dense(), 0), None
+        return total + jnp.where(counts is None or counts[0], cov.dense(), 0), None
 
     moments, covs = likelihood.observe(date, flat, y, x, length)
     if likelihood.is_static(x):
-        cov = (len(y) if length is None else length) * jax.tree.map(lambda a: a[0], covs)._dense()
+        cov = (len(y) if length is None else length) * jax.tree.map(lambda a: a[0], covs).dense()
     else:
         cov = lax.scan(add, jnp.zeros((n, n), flat.dtype), (covs, inside))[0]
     location = (1 + n * eta) / ((1 - 2 * eta) * (1 + (n + 2) * eta))

@@ -107,7 +107,8 @@ class Features(NamedTuple):
 
     def spherical_cov(self, cov: AnyArray, location: Number = 1.0, scale: Number = 1.0) -> AnyArray:
         """Damped features have M_ll and M_ss here, and plain ones have 1 and kappa + 1."""
-        xp, (levels, i, j) = namespace(cov, location, scale), self
+        xp = namespace(cov, location, scale)
+        levels, i, j = self
         normal = block(cov, i, i) * block(cov, j, j) + block(cov, i, j) * block(cov, j, i)
         squares = scale * normal + (scale - 1) * xp.outer(cov[i, j], cov[i, j])
         zeros = np.zeros((len(levels), len(i)), cov.dtype)
@@ -121,7 +122,8 @@ class Features(NamedTuple):
             return self.spherical_cov(cov)
         if robust == "kurtosis":
             return self.spherical_cov(cov, scale=sample_kurtosis(norms, n) + 1)
-        values, count = values - values.mean(axis=1, keepdims=True), len(self.levels)
+        values = values - values.mean(axis=1, keepdims=True)
+        count = len(self.levels)
         out = values @ values.T / values.shape[1]
         return replaced(out, np.s_[:count, :count], block(cov, self.levels, self.levels))
 
@@ -153,13 +155,15 @@ class Moments(NamedTuple):
         Each of `sums` is (current, past). `combine` takes the moments to fewer.
         """
         if self.every:  # a Kronecker product, which is never formed
-            (left, singular), (right, also) = invert(current_cov), invert(past_cov)
+            left, singular = invert(current_cov)
+            right, also = invert(past_cov)
             each = [((left @ own) * (own @ right)).sum() for own in sums]
             return sum(each[1:], each[0]), singular | also
         cov = block(current_cov, self.current, self.current) * block(past_cov, self.past, self.past)
         vectors = namespace(cov).stack([own[self.current, self.past] for own in sums])
         if combine is not None:
-            cov, vectors = combine @ cov @ combine.T, vectors @ combine.T
+            cov = combine @ cov @ combine.T
+            vectors = vectors @ combine.T
         return quadratic_form(vectors, cov)
 
     def self_normalised(
@@ -188,7 +192,8 @@ def factor_moments(n_common: int, n_specific: int, levels: bool, squares: bool) 
     features = Features(
         signals[: levels * len(signals)], *(i[: squares * len(i)] for i in (first, second))
     )
-    pairs, offset = [], 0
+    pairs = []
+    offset = 0
     for count in [n_common] * levels + [len(first) - n_specific] * squares:
         diagonal = np.tile(count + np.arange(n_specific), (2, 1))
         pairs.append(offset + np.hstack([np.indices((count, count)).reshape(2, -1), diagonal]))
@@ -198,7 +203,8 @@ def factor_moments(n_common: int, n_specific: int, levels: bool, squares: bool) 
 
 def rival_moments(form: str, n_signals: int, squares: bool) -> Moments:
     """Every pair of features for the form `"full"`, else each with its own past."""
-    signals, none = np.arange(n_signals), np.arange(0)
+    signals = np.arange(n_signals)
+    none = np.arange(0)
     products = (signals, signals) if form == "vecd" else np.triu_indices(n_signals * squares)
     features = Features(none if squares else signals, *products)
     return Moments(features, np.arange(features.size), np.arange(features.size), form == "full")

@@ -25,7 +25,8 @@ Statistic = tuple[AnyArray, AnyArray]
 
 def normality(norms: AnyArray, *, n: int, form: str, one_sided: bool) -> Statistic:
     """The score test of eta = 0 (Fiorentini, Sentana and Calzolari, 2003, section 3.1)."""
-    xp, scores = namespace(norms), n * (n + 2) / 4 - (n + 2) * norms / 2 + norms**2 / 4
+    xp = namespace(norms)
+    scores = n * (n + 2) / 4 - (n + 2) * norms / 2 + norms**2 / 4
     variance: AnyArray | np.floating | float
     if form == "hessian":
         cubic = ((norms / 3 - (n + 4) / 2) * norms + 4 + 2 * n) * norms
@@ -49,7 +50,8 @@ def mardia(residuals: AnyArray, *, skewness: bool, kurtosis: bool) -> Statistic:
     The residuals are centred and whitened again by their own moments. That makes the tests valid
     whatever was estimated (Fiorentini, Sentana and Calzolari, 2003, section 3).
     """
-    (z, singular), (length, n) = _whitened(residuals), residuals.shape
+    z, singular = _whitened(residuals)
+    length, n = residuals.shape
 
     def add(total: AnyArray, i: int) -> AnyArray:
         return total + (((z * z[:, i, None]).T @ z) ** 2).sum() / (6 * length)
@@ -136,11 +138,15 @@ def _regression(
     would explain. The mean's own regression is in that step, since the mean's effect on the
     variance resembles a sign bias.
     """
-    xp, (length, count) = namespace(norms), regressors.shape
+    xp = namespace(norms)
+    length, count = regressors.shape
     if length <= count + 1:
         return xp.zeros((), norms.dtype), xp.ones((), bool)
-    right, left = centred(regressors), centred(norms[-length:])
-    score, variance, spread = left @ right / length, second_moments(right), left @ left / length
+    right = centred(regressors)
+    left = centred(norms[-length:])
+    score = left @ right / length
+    variance = second_moments(right)
+    spread = left @ left / length
     size = diagonal(variance)
     if derivatives is not None:
         used = derivatives[-length:][:, :, np.append(True, free)]
@@ -148,7 +154,8 @@ def _regression(
         gram = second_moments(own) + spread * second_moments(used[:, 1])
         cross = right.T @ own[:, 1:] / length
         step = cross @ inverse_on_range(gram[1:, 1:])[0] if free.any() else cross
-        score, variance = score - step @ gram[1:, 0], variance - step @ cross.T
+        score = score - step @ gram[1:, 0]
+        variance = variance - step @ cross.T
     explained, singular = quadratic_form(score, variance, size)
     return length * explained / spread, singular
 
@@ -169,6 +176,7 @@ def sign_bias(
     columns: np.ndarray,
     free: np.ndarray,
 ) -> Statistic:
-    xp, last = namespace(norms), residuals[:-1]
+    xp = namespace(norms)
+    last = residuals[:-1]
     every = xp.column_stack([last < 0, xp.minimum(last, 0), xp.maximum(last, 0)])
     return _regression(norms, every[:, columns], derivatives, free)

@@ -171,14 +171,18 @@ def moment(
 
     `total` and `outer` sum the moments and then the scores. `derivative` is the moments' own.
     """
-    xp, q, basis = namespace(total), len(derivative), whitened(information, estimated)
+    xp = namespace(total)
+    q = len(derivative)
+    basis = whitened(information, estimated)
     used = np.append(np.ones(q, bool), ~fixed)
-    total, outer = xp.where(used, total, 0), _among(used, outer)
+    total = xp.where(used, total, 0)
+    outer = _among(used, outer)
     if robust:
         effect = xp.where(fixed, 0, derivative) @ basis.vectors @ basis.vectors.T
     else:
         effect = -outer[:q, q:] @ inverse_on(basis, outer[q:, q:])[0]
-    net, size = xp.hstack([np.eye(q, dtype=total.dtype), effect]), diagonal(outer)[:q]
+    net = xp.hstack([np.eye(q, dtype=total.dtype), effect])
+    size = diagonal(outer)[:q]
     sound = xp.isfinite(net).all() & xp.isfinite(size).all()
     return *quadratic_form(net @ total, net @ outer @ net.T, size), sound
 
@@ -187,7 +191,9 @@ def asymmetry(
     sums: AnyArray, gradient: AnyArray, information: AnyArray, estimated: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """The statistic and whether it is singular, from `passes.asymmetry_sums`."""
-    xp, n, basis = namespace(sums), len(sums), whitened(information, estimated).vectors
+    xp = namespace(sums)
+    n = len(sums)
+    basis = whitened(information, estimated).vectors
     explained = xp.where(estimated, sums[:, 1 + n :], 0) @ basis
     net = sums[:, 0] - explained @ (xp.where(estimated, gradient, 0) @ basis)
     return quadratic_form(net, sums[:, 1 : 1 + n] - explained @ explained.T)

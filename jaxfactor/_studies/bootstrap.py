@@ -47,7 +47,8 @@ class Bootstrap:
         self._fit = fit
         self.statistic = statistic
         self.method = method
-        results, good = study.results, study.results["converged"]
+        results = study.results
+        good = study.results["converged"]
         self.params, self._se = (
             results[[f"{prefix}.{name}" for name in fit._names]]
             .set_axis(fit._names, axis=1)
@@ -89,10 +90,12 @@ class Bootstrap:
         """
         tail = (1 - probability("level", level)) / 2
         one_of("method", method, ("percentile", "basic", "studentized"))
-        estimates, gaps = self._fit.params, self.params - self._fit.params
+        estimates = self._fit.params
+        gaps = self.params - self._fit.params
         if method == "studentized":
             gaps = gaps / self._se * self._fit.se()
-        low, high = gaps.quantile(tail), gaps.quantile(1 - tail)
+        low = gaps.quantile(tail)
+        high = gaps.quantile(1 - tail)
         low, high = (low, high) if method == "percentile" else (-high, -low)
         limits = np.column_stack([estimates + low, estimates + high])
         limits = within_range(self._fit._estimates.likelihood, limits)
@@ -150,7 +153,9 @@ def bootstrap(
     method = one_of("method", method, ("parametric", "residual"))
     if method == "parametric" and estimates.bandwidth is not None:
         raise ValueError(f"a fit by {fit.method!r} has no parametric density; use 'residual'")
-    refit, flat, x = options_of(estimates), estimates.solution.theta[0], estimates.samples[0].x
+    refit = options_of(estimates)
+    flat = estimates.solution.theta[0]
+    x = estimates.samples[0].x
     labels, names = fit._labels[0]._replace(warning=None), fit._names  # resamples are new data
 
     draw = functools.partial(resample, refit.likelihood, source_of(estimates, method == "residual"))

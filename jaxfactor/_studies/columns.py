@@ -14,7 +14,10 @@ from jaxfactor._studies.truths import Fitted, entry_names
 from jaxfactor.diagnostics._result import TestResult
 
 Columns = dict[str, np.ndarray]
-SE, ON_BOUND, CONVERGED, PVALUE = ".se", ".on_bound", ".converged", "pvalue"
+SE = ".se"
+ON_BOUND = ".on_bound"
+CONVERGED = ".converged"
+PVALUE = "pvalue"
 
 
 def _of_fits(fits: FitBatch | Estimate) -> Iterator[tuple[str, AnyArray]]:

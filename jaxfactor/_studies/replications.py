@@ -21,7 +21,8 @@ from jaxfactor._studies.programs import Replication, analysed, program
 from jaxfactor._studies.truths import Fits, Fitted
 from jaxfactor.diagnostics._result import TracedResult, announce
 
-_DRAW_BYTES, _DRAW_WIDTH = 2**21, 64
+_DRAW_BYTES = 2**21
+_DRAW_WIDTH = 64
 _MOST_KEPT = 20  # of a chunk's warnings, and of the models that it fitted
 _MOST_ON_ACCELERATOR = 2**15  # about the threads that an H100 runs at once with all their registers
 _ACCELERATOR_FACTOR = 32  # over a CPU's width, if the accelerator does not tell its memory
@@ -113,7 +114,9 @@ class Design:
         return {}
 
     def _in_programs(self, first: int, stop: int, with_estimates: bool) -> Replication:
-        own, width, found = devices.in_use(), self.at_once, {}
+        own = devices.in_use()
+        width = self.at_once
+        found = {}
         key = *own, with_estimates
         is_new = key not in self._programs
         replicate = functools.partial(self.replicate, with_estimates=with_estimates)

@@ -52,7 +52,9 @@ class Rolling(PerObservation):
     """
 
     def __init__(self, fits: FitBatch, served: Sequence[Sample | None], labels: Labels) -> None:
-        self.fits, self._served, self._labels = fits, served, [labels]
+        self.fits = fits
+        self._served = served
+        self._labels = [labels]
         self._estimates = fits._estimates
 
     @cached_property
@@ -70,7 +72,8 @@ class Rolling(PerObservation):
     @property
     def params(self) -> pd.DataFrame:
         """The estimates in use on each date."""
-        counts, labels = lengths_of(self._served), self._labels[0]
+        counts = lengths_of(self._served)
+        labels = self._labels[0]
         index = labels.positions if labels.dates is None else labels.fitted_dates
         return pd.DataFrame(self._windows.theta.repeat(counts, axis=0), index, self.fits._names)
 
@@ -155,11 +158,13 @@ def rolling(
         >>> jf.rolling(model, returns, window=1500, step=100).volatility.shape
         (500,)
     """
-    window, step = order("window", window, 1), order("step", step, 1)
+    window = order("window", window, 1)
+    step = order("step", step, 1)
     expanding = flag("expanding", expanding)
     options = solver_options(missing, max_iter, "float64", restarts)
     check_executor(executor)
-    table, regressors = as_table(y, "y"), None if x is None else as_table(x, "x")
+    table = as_table(y, "y")
+    regressors = None if x is None else as_table(x, "x")
     if regressors is not None:
         check_aligned(table, regressors)
     action = as_action(suspect)

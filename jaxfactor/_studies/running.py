@@ -26,7 +26,8 @@ from jaxfactor._studies.replications import Chunk, Design
 from jaxfactor._studies.study import Study
 from jaxfactor.models._pieces import flag, order
 
-_CHUNK_BYTES, _MOST_SAMPLES = 2**25, 2048
+_CHUNK_BYTES = 2**25
+_MOST_SAMPLES = 2048
 _FEWEST_TASKS, _FEWEST_SAMPLES = 16, 64  # where several devices or workers share a study
 _COPIES = 2  # of the samples while they are analysed, and of the results while they are joined
 
@@ -74,7 +75,8 @@ def monte_carlo(
     for name, function in (("draw", draw), ("analyse", analyse)):
         if not callable(function):
             raise TypeError(f"{name} must be a function, got {function!r}")
-    reps, seed = order("reps", reps, 1), order("seed", seed)
+    reps = order("reps", reps, 1)
+    seed = order("seed", seed)
     if reps > 2**32 or seed >= 2**63:
         raise ValueError(f"reps must be at most 2^32 and seed below 2^63, got {reps} and {seed}")
     check_executor(executor)
@@ -192,7 +194,8 @@ class _Again:
 
 def _left(finished: list[Chunk], reps: int, size: int) -> list[tuple[int, int]]:
     """The first and the stop of each chunk that is still to run."""
-    tasks, reached = [], 0
+    tasks = []
+    reached = 0
     for first, stop in [*sorted((own.first, own.stop) for own in finished), (reps, reps)]:
         end = min(first, reps)
         tasks += [(edge, min(edge + size, end)) for edge in range(reached, end, size)]

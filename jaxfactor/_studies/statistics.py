@@ -72,7 +72,8 @@ def power(pvalues: np.ndarray, null: np.ndarray, sizes: np.ndarray) -> np.ndarra
     if not len(null):
         return np.full(len(sizes), np.nan)
     cuts = np.unique(np.concatenate([[-1.0, 2.0], null, np.nextafter(null, -1)]))
-    actual, found = rejected(null, cuts), rejected(pvalues, cuts)
+    actual = rejected(null, cuts)
+    found = rejected(pvalues, cuts)
     upper = np.clip(np.searchsorted(actual, sizes, "left"), 1, len(cuts) - 1)
     gap = actual[upper] - actual[upper - 1]
     part = (sizes - actual[upper - 1]) / np.where(gap > 0, gap, 1)

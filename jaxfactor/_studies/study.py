@@ -178,7 +178,8 @@ class Study:
             >>> study.rejections(0.05).columns.tolist()
             ['n', 'missing', 'rate', 'rate_mcse']
         """
-        level, rows = probability("level", level), {}
+        level = probability("level", level)
+        rows = {}
         for name, pvalues in self._pvalues(columns).items():
             figures = {"rate": statistics.share(pvalues <= level)}
             if null is not None:

@@ -44,11 +44,16 @@ def residuals(theta: Mapping[str, np.ndarray], y: np.ndarray) -> Expansion:
     mu, ar, ma = (np.ravel(theta.get(name, ())) for name in ("mu", "ar", "ma"))
     if len(mu) > 1:
         raise ValueError(f"theta['mu'] must hold one mean a series, got {len(mu)}")
-    first_ar, first_ma, size = len(mu), len(mu) + len(ar), len(mu) + len(ar) + len(ma)
-    z, dz = y - mu.sum(), np.zeros((len(y), size))
+    first_ar = len(mu)
+    first_ma = len(mu) + len(ar)
+    size = len(mu) + len(ar) + len(ma)
+    z = y - mu.sum()
+    dz = np.zeros((len(y), size))
     dz[:, :first_ar] = -1
 
-    forcing, d_forcing, d2_forcing = z.copy(), dz.copy(), np.zeros((len(y), size, size))
+    forcing = z.copy()
+    d_forcing = dz.copy()
+    d2_forcing = np.zeros((len(y), size, size))
     for i, coefficient in enumerate(ar):
         forcing -= coefficient * lag(z, i + 1)
         d_forcing -= coefficient * lag(dz, i + 1)

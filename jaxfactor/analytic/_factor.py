@@ -44,13 +44,17 @@ def factor_scores(theta: Mapping[str, ArrayLike], y: ArrayLike) -> np.ndarray:
         True
     """
     p, rows = _checked(theta, y)
-    loadings, eta, n = p["loadings"], _eta(theta), rows.shape[1]
-    own, squared_norms = [], []
+    loadings = p["loadings"]
+    eta = _eta(theta)
+    n = rows.shape[1]
+    own = []
+    squared_norms = []
     for date in _dates(p, rows):
         solved = date.precision @ date.residual
         squared_norms.append(solved @ date.residual)
         damped = student.damping(squared_norms[-1], eta, n) * solved
-        pc, signal = date.precision @ loadings, solved @ loadings
+        pc = date.precision @ loadings
+        signal = solved @ loadings
         free = [
             ((np.outer(damped, signal) - pc) * date.variances).ravel(),
             (damped * solved - np.diag(date.precision)) / 2,
@@ -78,7 +82,9 @@ def factor_information(theta: Mapping[str, ArrayLike], y: ArrayLike) -> np.ndarr
         (15, 15)
     """
     p, rows = _checked(theta, y)
-    loadings, eta, n = p["loadings"], _eta(theta), rows.shape[1]
+    loadings = p["loadings"]
+    eta = _eta(theta)
+    n = rows.shape[1]
     weights = student.information_weights(eta, n)
     own: Any = 0.0
     cross: Any = 0.0
@@ -104,7 +110,8 @@ def _free_information(
     """
     size = loadings.size
     pc = precision @ loadings
-    cpc, pcl = loadings.T @ pc, pc * variances
+    cpc = loadings.T @ pc
+    pcl = pc * variances
     c_c = np.kron(precision, cpc * np.outer(variances, variances))
     c_c += np.einsum("ib,ja->iajb", pcl, pcl).reshape(size, size)
     gamma_c = np.einsum("ij,ib->ijb", precision, pcl).reshape(-1, size)
@@ -145,18 +152,22 @@ def _checked(
 
 def _dates(p: dict[str, np.ndarray], y: np.ndarray) -> Iterator[_Date]:
     """Run the filter, and the recursion for the derivatives of lambda_t beside it."""
-    loadings, (n, k) = p["loadings"], p["loadings"].shape
-    columns, m = {}, 0
+    loadings = p["loadings"]
+    n, k = p["loadings"].shape
+    columns = {}
+    m = 0
     for name in (*_MEAN, "loadings", "specific", "alpha", "beta"):
         if name in p:
-            columns[name], m = m + np.arange(p[name].size).reshape(p[name].shape), m + p[name].size
+            columns[name] = m + np.arange(p[name].size).reshape(p[name].shape)
+            m = m + p[name].size
     means = [name for name in _MEAN if name in p]
     own_columns = np.hstack([np.zeros((n, 0), dtype=int), *(columns[name] for name in means)])
     series = [residuals({name: p[name][i] for name in means}, y[:, i])[:2] for i in range(n)]
     errors, d_errors = (np.stack(parts, axis=1) for parts in zip(*series, strict=True))
     d_loadings, d_specific = (np.eye(m)[columns[name]] for name in ("loadings", "specific"))
 
-    variances, d_variances = np.ones(k), np.zeros((k, m))
+    variances = np.ones(k)
+    d_variances = np.zeros((k, m))
     for t, residual in enumerate(errors):
         if t == 0 or "alpha" in p:
             cov = loadings * variances @ loadings.T + np.diag(p["specific"])
@@ -179,11 +190,14 @@ def _expected_squares(loadings: np.ndarray, date: _Date) -> tuple[np.ndarray, np
 
     With the gain K = P C Lambda, f_t|t = K'e and Lambda_t|t = R Lambda, where R = I - K'C.
     """
-    (n, k), variances = loadings.shape, date.variances
+    n, k = loadings.shape
+    variances = date.variances
     d_loadings, d_specific, d_variances = np.split(date.jacobian, [n * k, n * k + n])
     d_loadings = d_loadings.reshape(n, k, -1)
-    solved, gain = date.precision @ date.residual, date.precision @ loadings * variances
-    factors, left = date.residual @ gain, np.eye(k) - gain.T @ loadings
+    solved = date.precision @ date.residual
+    gain = date.precision @ loadings * variances
+    factors = date.residual @ gain
+    left = np.eye(k) - gain.T @ loadings
     mse = left * variances
     d_factors = (
         (left * (solved @ loadings)) @ d_variances

@@ -35,12 +35,14 @@ def garch_moments(
     rows = as_rows(y, "y")
     if rows.shape[1] != 1:
         raise ValueError(f"GARCH describes one series, but y has {rows.shape[1]} columns")
-    series, omega = rows[:, 0], p["omega"].item()
+    series = rows[:, 0]
+    omega = p["omega"].item()
     alpha, beta = (np.ravel(p.get(name, ())) for name in ("alpha", "beta"))
     n_own = 1 + len(alpha) + len(beta)
     e = _widened(residuals(p, series), n_own)
     at_omega = e.first.shape[1] - n_own
-    first_alpha, first_beta = at_omega + 1, at_omega + 1 + len(alpha)
+    first_alpha = at_omega + 1
+    first_beta = at_omega + 1 + len(alpha)
     squares = _squared(e)
 
     if presample == "sample":
@@ -81,7 +83,8 @@ def garch_moments(
 
 def _widened(e: Expansion, extra: int) -> Expansion:
     """With zero derivatives in `extra` later parameters."""
-    dates, more = (0, 0), (0, extra)
+    dates = (0, 0)
+    more = (0, extra)
     return Expansion(e.value, np.pad(e.first, [dates, more]), np.pad(e.second, [dates, more, more]))
 
 
@@ -104,7 +107,8 @@ def _unconditional(omega: float, slack: float, at_omega: int, n_own: int) -> Exp
     if slack <= 0:
         raise ValueError("the unconditional variance needs the alphas and betas to sum below 1")
     position = np.arange(at_omega + n_own)
-    d_omega, d_slack = 1.0 * (position == at_omega), -1.0 * (position > at_omega)
+    d_omega = 1.0 * (position == at_omega)
+    d_slack = -1.0 * (position > at_omega)
     first = (d_omega - omega / slack * d_slack) / slack
     half = np.outer(first, d_slack)
     return Expansion(np.array(omega / slack), first, -(half + half.T) / slack)

@@ -71,7 +71,9 @@ def log_density(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> 
         >>> round(float(jf.analytic.log_density(moments, returns).sum()), 1)
         -2386.2
     """
-    e, shape, n = _residuals(moments, y), student.checked(eta), moments.mean.shape[1]
+    e = _residuals(moments, y)
+    shape = student.checked(eta)
+    n = moments.mean.shape[1]
     kernel = student.kernel(e.squared_norm, shape, n)[0]
     return student.constant(shape, n).value - e.log_det / 2 + kernel
 
@@ -92,7 +94,9 @@ def scores(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.nd
         >>> np.allclose(jf.analytic.scores(moments, returns), jf.scores(model, theta, returns))
         True
     """
-    e, shape, n = _residuals(moments, y), student.checked(eta), moments.mean.shape[1]
+    e = _residuals(moments, y)
+    shape = student.checked(eta)
+    n = moments.mean.shape[1]
     d_log_det, d_norm = _slopes(moments, e)
     own = -(d_log_det + student.damping(e.squared_norm, shape, n)[:, None] * d_norm) / 2
     if eta is None:
@@ -102,8 +106,11 @@ def scores(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.nd
 
 
 def hessian_parts(moments: Moments, y: ArrayLike, eta: float | None) -> HessianParts:
-    e, shape, n = _residuals(moments, y), student.checked(eta), moments.mean.shape[1]
-    damping, d_norm = student.damping(e.squared_norm, shape, n), _slopes(moments, e)[1]
+    e = _residuals(moments, y)
+    shape = student.checked(eta)
+    n = moments.mean.shape[1]
+    damping = student.damping(e.squared_norm, shape, n)
+    d_norm = _slopes(moments, e)[1]
     spread = 1 - 2 * shape + shape * e.squared_norm
     # The squared norm's four terms in first derivatives make one square, in dmu + dSigma P e.
     moved = moments.d_mean + np.einsum("tiab,tb->tia", moments.d_cov, e.solved)
@@ -160,11 +167,10 @@ def information(moments: Moments, *, eta: float | None = None) -> np.ndarray:
         >>> jf.analytic.information(moments, eta=0.1).shape
         (5, 5)
     """
-    shape, (n_obs, n) = student.checked(eta), moments.mean.shape
-    weights, precision = (
-        student.information_weights(shape, n),
-        precision_and_log_det(moments.cov)[0],
-    )
+    shape = student.checked(eta)
+    n_obs, n = moments.mean.shape
+    weights = student.information_weights(shape, n)
+    precision = precision_and_log_det(moments.cov)[0]
     traces = np.einsum("tiab,tab->ti", moments.d_cov, precision)
     own = (
         weights.mean * _quadratic(moments.d_mean, precision)

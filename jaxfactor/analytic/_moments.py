@@ -39,7 +39,8 @@ class Moments:
         self.mean = as_rows(mean, "mean")
         if np.ndim(d_mean) < 2:
             raise ValueError(f"d_mean must have shape (T, m, N), got {np.shape(d_mean)}")
-        (n_obs, n), m = self.mean.shape, np.shape(d_mean)[1]
+        n_obs, n = self.mean.shape
+        m = np.shape(d_mean)[1]
         self.cov = _shaped("cov", cov, (n_obs,), (n, n))
         self.d_mean = _shaped("d_mean", d_mean, (n_obs, m), (n,))
         self.d_cov = _shaped("d_cov", d_cov, (n_obs, m), (n, n))

@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-_STIRLING_FROM, _STIRLING_TERMS = 40, 20
-_SERIES_BELOW, _SERIES_TERMS = 0.4, 60
+_STIRLING_FROM = 40
+_STIRLING_TERMS = 20
+_SERIES_BELOW = 0.4
+_SERIES_TERMS = 60
 
 
 class Constant(NamedTuple):
@@ -55,7 +57,9 @@ def _gamma_functions(x: Decimal) -> tuple[Decimal, Decimal, Decimal]:
     """ln Gamma(x) - ln(2 pi) / 2, the digamma and the trigamma function, by Stirling's series."""
     log_gamma = digamma = trigamma = Decimal(0)
     while x < _STIRLING_FROM:
-        log_gamma, digamma, trigamma = log_gamma - x.ln(), digamma - 1 / x, trigamma + 1 / x**2
+        log_gamma = log_gamma - x.ln()
+        digamma = digamma - 1 / x
+        trigamma = trigamma + 1 / x**2
         x += 1
     log_gamma += (x - Decimal("0.5")) * x.ln() - x
     digamma += x.ln() - 1 / (2 * x)
@@ -92,7 +96,8 @@ def constant(eta: float, n: int) -> Constant:
 def _log_ratio(u: np.ndarray) -> list[np.ndarray]:
     """ln(1 + u) / u and its first two derivatives, by their series where they would cancel."""
     small = u < _SERIES_BELOW
-    near, far = np.where(small, u, 0), np.where(small, 1, u)
+    near = np.where(small, u, 0)
+    far = np.where(small, 1, u)
     value = np.log1p(far) / far
     slope = (1 / (1 + far) - value) / far
     curvature = -((1 / (1 + far)) ** 2 + 2 * slope) / far
@@ -110,8 +115,11 @@ def kernel(s: np.ndarray, eta: float, n: int) -> tuple[np.ndarray, np.ndarray, n
     w = (N eta + 1) / (2 - 4 eta), which does not divide by eta.
     """
     r = 1 / (1 - 2 * eta)
-    w, dw, d2w = (n * eta + 1) * r / 2, (n + 2) * r**2 / 2, 2 * (n + 2) * r**3
-    du, d2u = s * r**2, 4 * s * r**3
+    w = (n * eta + 1) * r / 2
+    dw = (n + 2) * r**2 / 2
+    d2w = 2 * (n + 2) * r**3
+    du = s * r**2
+    d2u = 4 * s * r**3
     ratio, slope, curvature = _log_ratio(s * eta * r)
     return (
         -s * w * ratio,
@@ -127,7 +135,8 @@ def damping(s: np.ndarray, eta: float, n: int) -> np.ndarray:
 
 def information_weights(eta: float, n: int) -> InformationWeights:
     """Proposition 1, with nu = 1 / eta cleared from each fraction."""
-    near, far = 1 + n * eta, 1 + (n + 2) * eta
+    near = 1 + n * eta
+    far = 1 + (n + 2) * eta
     return InformationWeights(
         near / ((1 - 2 * eta) * far),
         near / far,

@@ -53,7 +53,8 @@ def _from_results(results: PerObservation, level: float, weights: Weights) -> tu
 def _from_arrays(
     returns: PerObservation | ArrayLike, risk: ArrayLike | None
 ) -> tuple[Any, Any, bool]:
-    returns, risk = from_polars(returns), from_polars(risk)
+    returns = from_polars(returns)
+    risk = from_polars(risk)
     if np.ndim(returns) == 2 and not isinstance(returns, pd.DataFrame):
         raise ValueError(
             "a 2-D array of returns is ambiguous: pass a DataFrame with a series a column, or the "

@@ -101,7 +101,8 @@ def at_truth(
         y = draw()
         likelihood, flat, *rows = functions.prepare(spec, theta, y, dist, x)
     likelihood.check_separable(what)
-    layout, sample = likelihood.layout, Sample(*jax.tree.map(np.asarray, rows))
+    layout = likelihood.layout
+    sample = Sample(*jax.tree.map(np.asarray, rows))
     mask = np.zeros(layout.size, bool)
     if fixed is not None:
         mask = selection("fixed", fixed, layout, parameter_names(spec, likelihood, None))
@@ -109,7 +110,9 @@ def at_truth(
         mask[layout.slices[name]] |= ~np.isnan(values).ravel()
     blank = unfitted(spec, likelihood, [sample], mask, True)
     out = blank.solution
-    out.theta[:], out.loglik[:], out.status[:] = flat, 0, Status.CONVERGED
+    out.theta[:] = flat
+    out.loglik[:] = 0
+    out.status[:] = Status.CONVERGED
     estimates = blank.at(out.theta)
     if not np.isfinite(estimates.solution.loglik[0]):
         raise ValueError(
@@ -121,12 +124,17 @@ def at_truth(
 
 def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
     """The (p, p) asymptotic covariances by estimator, NaN outside the block that each estimates."""
-    likelihood, length, p = estimates.likelihood, estimates.lengths[0], len(estimates.fixed)
-    dist, m = likelihood.dist, likelihood.n_model
+    likelihood = estimates.likelihood
+    length = estimates.lengths[0]
+    p = len(estimates.fixed)
+    dist = likelihood.dist
+    m = likelihood.n_model
     lost = inference.named_unidentified(estimates, estimates.fixed_by_name)
     estimates = dataclasses.replace(estimates, fixed=estimates.fixed | lost[0])
-    free, matrices = ~estimates.fixed & ~estimates.solution.unidentified[0], implied(estimates)
-    own, heavy = np.arange(p) < m, not np.isfinite(matrices.meat).all()
+    free = ~estimates.fixed & ~estimates.solution.unidentified[0]
+    matrices = implied(estimates)
+    own = np.arange(p) < m
+    heavy = not np.isfinite(matrices.meat).all()
 
     def block(cov: np.ndarray, mask: np.ndarray, infinite: bool = False) -> np.ndarray:
         cov = np.pad(cov[0], (0, p - cov.shape[1]))
@@ -135,7 +143,8 @@ def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
     def inverse(matrix: np.ndarray, mask: np.ndarray) -> np.ndarray:
         return inversion.inverse_among(matrix, (free & mask)[: matrix.shape[1]])
 
-    every, information = np.ones(p, bool), matrices.information
+    every = np.ones(p, bool)
+    information = matrices.information
     sequential = sequential_covariance(estimates, matrices)
     known = [block(inverse(information, mask), mask) for mask in (own, ~own)]
     out = {"infeasible": np.fmax(*known), "ml": block(inverse(information, every), every)}
@@ -153,8 +162,12 @@ def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
 
 def _semiparametric_bounds(estimates: Estimates, matrices: Implied) -> dict[str, np.ndarray]:
     """Equations 11 and 9."""
-    likelihood, length, out = estimates.likelihood, estimates.lengths, {}
-    dist, n, m = likelihood.dist, likelihood.n_series, likelihood.n_model
+    likelihood = estimates.likelihood
+    length = estimates.lengths
+    out = {}
+    dist = likelihood.dist
+    n = likelihood.n_series
+    m = likelihood.n_model
     shape = estimates.solution.theta[:, m:]
     if isinstance(dist, SphericalFamily):
         weights, kurtosis = spherical_weights(dist, n, shape)
@@ -166,7 +179,9 @@ def _semiparametric_bounds(estimates: Estimates, matrices: Implied) -> dict[str,
                 inference.finite(np.asarray(compiled(dist, method, n, shape[0])))
                 for method in ("_information_matrix", "_moment_matrix")
             )
-        rows, kept, d = estimates.gather(design.summed_design), projection(gaussian, n), n + n * n
+        rows = estimates.gather(design.summed_design)
+        kept = projection(gaussian, n)
+        d = n + n * n
         lost = true[:d, :d] - kept @ gaussian @ kept.T
         out["sp"] = matrices.information[:, :m, :m] - rows @ lost @ rows.mT / length
     return out

@@ -62,8 +62,10 @@ def _choose(
     subject: Subject, test: str, where: str, subset: Hashable | Sequence[Hashable] | None
 ) -> tuple[Any, Any, str]:
     """The common factors and the series to test, and their description."""
-    (k, correlated), n = factor_structure(subject, test), subject.n
-    common, own = np.arange(k * (where != "specific")), np.arange(n * (where != "common"))
+    k, correlated = factor_structure(subject, test)
+    n = subject.n
+    common = np.arange(k * (where != "specific"))
+    own = np.arange(n * (where != "common"))
     if subset is None:
         words = {"joint": "common or specific factors", "common": f"common factor{'s' * (k > 1)}"}
         return common, own, "the " + words.get(where, "specific factors")
@@ -165,7 +167,8 @@ def factor_dynamics(
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (1, 4.3, 0.038)
     """
-    subject, where = subject_of(fit), one_of("where", where, _WHERE)
+    subject = subject_of(fit)
+    where = one_of("where", where, _WHERE)
     against = one_of("against", against, _ABSENT)
     robust = _as_robust(subject, against, robust)
     common, own, place = _choose(subject, "factor_dynamics", where, subset)
@@ -180,17 +183,17 @@ def factor_dynamics(
         raise ValueError("shared applies to the specific factors, so not to where='common'")
     past = as_lags(subject, lags, pooled, decay if against == "garch" else None)
     kinds = against in ("ar", "ma", "ar+arch"), "arch" in against
-    n, k = subject.n, factor_structure(subject, "factor_dynamics")[0]
+    n = subject.n
+    k = factor_structure(subject, "factor_dynamics")[0]
     size = _n_moments(len(common), len(own), *kinds)
     df = past.n_terms * (size - bool(shared) * sum(kinds) * (len(own) - 1))
     subject.refuse_if_large("The factor test", max(size, n), "test fewer factors with subset=")
     together = subset is None and not shared and _n_moments(k, n, *kinds) <= _FEW_MOMENTS
     common, own = (np.arange(k), np.arange(n)) if together else (common, own)
-    moments, earlier = (
-        factor_moments(len(common), len(own), *kinds),
-        earlier_rows(subject, presample),
-    )
-    powers, lag_words = factors.of_specific(moments, len(common)), in_words(past)
+    moments = factor_moments(len(common), len(own), *kinds)
+    earlier = earlier_rows(subject, presample)
+    powers = factors.of_specific(moments, len(common))
+    lag_words = in_words(past)
     if specific_decay is not None:
         if against != "garch":
             raise ValueError(f"specific_decay applies to against='garch', not to {against!r}")
@@ -207,7 +210,8 @@ def factor_dynamics(
             robust=robust, bandwidth=subject.estimates.bandwidth, shared=bool(shared),
         )  # fmt: skip
 
-    reusable, part = together and presample is None, _WHERE.index(where) if together else 0
+    reusable = together and presample is None
+    part = _WHERE.index(where) if together else 0
     statistic, singular, excess = (
         subject.shared((kinds, past, robust), statistics) if reusable else statistics()
     )
@@ -253,7 +257,8 @@ def factor_arch(
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (1, 19.1, 0.0)
     """
-    subject, form = subject_of(fit), as_form(form, ("hessian", "outer-product"))
+    subject = subject_of(fit)
+    form = as_form(form, ("hessian", "outer-product"))
     if not isinstance(factor, numbers.Integral):
         raise ValueError(f"factor must be one factor's number, from 1; got {factor!r}")
     chosen, _, place = _choose(subject, "factor_arch", "common", factor)
@@ -297,12 +302,15 @@ def number_of_factors(
         (5, 90.3, 0.0)
     """
     subject = subject_of(fit)
-    model, estimates, n = subject.model, subject.estimates, subject.n
+    model = subject.model
+    estimates = subject.estimates
+    n = subject.n
     if not (isinstance(model, StaticFactor) and is_static_factor(subject) and subject.is_gaussian):
         raise ValueError(
             "number_of_factors needs a StaticFactor with a constant mean, fitted under the normal"
         )
-    k, n_means = model.factors, int((~estimates.fixed_by_name.get("mu", np.ones(0, bool))).sum())
+    k = model.factors
+    n_means = int((~estimates.fixed_by_name.get("mu", np.ones(0, bool))).sum())
     if (df := n * (n + 1) // 2 - subject.n_estimated + n_means) < 1:
         raise ValueError(
             f"{k} factors leave the covariance of {n} series unrestricted: nothing to test"

@@ -41,11 +41,10 @@ class Fits(Subject):
     estimates: Estimates
 
     def __init__(self, fit: Results) -> None:
-        estimates, self.fit = estimates_of(fit), fit
-        is_t, eta = (
-            isinstance(fit.dist, StudentT) and estimates.likelihood.is_separable,
-            estimates.solution.theta[estimates.converged, -1],
-        )
+        estimates = estimates_of(fit)
+        self.fit = fit
+        is_t = isinstance(fit.dist, StudentT) and estimates.likelihood.is_separable
+        eta = estimates.solution.theta[estimates.converged, -1]
         at_normal = bool(is_t and estimates.fixed[-1] and not eta.any())
         super().__init__(estimates, fit._names, estimates.sweep.n_regressors, at_normal)
 

@@ -28,7 +28,8 @@ from jaxfactor.diagnostics._wald import differentiated
 
 Compared = str | Sequence[str] | Callable[[Theta], PyTree] | None
 
-_LARGEST_SHARE, _SCALE = 0.25, "the overall scale"
+_LARGEST_SHARE = 0.25
+_SCALE = "the overall scale"
 _NULLS = {
     "ssp": "the innovations are i.i.d. and spherical",
     "sp": "the innovations are i.i.d.",
@@ -92,7 +93,8 @@ def hausman(
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (2, 6.6, 0.038)
     """
-    first, second = subject_of(efficient), subject_of(robust)
+    first = subject_of(efficient)
+    second = subject_of(robust)
     by_default = form is None
     usual = "score" if first.estimates.method in _NULLS else "wald"
     form = one_of("form", usual if form is None else form, ("wald", "score"))
@@ -119,7 +121,8 @@ def hausman(
 
 def _differing(first: Subject, second: Subject, places: np.ndarray) -> AnyArray:
     """Where both fits converged, and these of their parameters differ."""
-    one, other = first.estimates, second.estimates
+    one = first.estimates
+    other = second.estimates
     both = (one.converged & other.converged)[:, None]
     return both & (one.solution.theta[:, places] != other.solution.theta[:, places])
 
@@ -129,7 +132,8 @@ def _check_same_model(first: Subject, second: Subject) -> None:
     if specs[0] != specs[1]:
         titles = f"one is of: {specs[0].title()}; and the other of: {specs[1].title()}"
         raise ValueError(f"hausman needs two fits of the same model; {titles}")
-    m, reason = first.likelihood.n_model, "the fits must fix the same values"
+    m = first.likelihood.n_model
+    reason = "the fits must fix the same values"
     wrong = first.fixed[:m] != second.fixed[:m]
     moved = _differing(first, second, np.arange(m)) & first.fixed[:m]
     if not first.holds(~moved.any(axis=1), reason):
@@ -160,13 +164,17 @@ def _matrices(estimates: Fitted, rival: Rival) -> tuple[Implied, AnyArray, AnyAr
     which would blind the test. The paper's remedy is to take eta from the residuals' kurtosis.
     Under a true t that rejects too often, so it is kept for samples whose tails refute the t.
     """
-    likelihood, light, shapes = estimates.likelihood, estimates.converged & False, None
+    likelihood = estimates.likelihood
+    light = estimates.converged & False
+    shapes = None
     if estimates.method in _NULLS:
         score, _, matrices = efficient_scores(estimates)
         return matrices, score, light
     if isinstance(likelihood.dist, StudentT) and rival.name != UNRESTRICTED:
-        eta, own = estimates.solution.theta[:, -1], kurtosis_eta(estimates)
-        largest, n = estimates.radial.norms[:, 2], likelihood.n_series
+        eta = estimates.solution.theta[:, -1]
+        own = kurtosis_eta(estimates)
+        largest = estimates.radial.norms[:, 2]
+        n = likelihood.n_series
         light = statistics.refutes_the_t(largest, eta, estimates.lengths, n) & (own < eta)
         shapes = namespace(eta).where(light, own, eta)[:, None]
     return implied(estimates, shapes), estimates.solution.score, light
@@ -176,7 +184,8 @@ def _compared(
     subject: Subject, rival: Rival, subset: str | Sequence[str] | None
 ) -> tuple[AnyArray, str]:
     """(B, k, p) weights on the parameters, and their name."""
-    theta, m = subject.estimates.solution.theta, subject.likelihood.n_model
+    theta = subject.estimates.solution.theta
+    m = subject.likelihood.n_model
     if isinstance(subset, str) and subset == "scale":
         level = 2 * finite(subject.estimates.radial.level)
         return namespace(level).pad(level, ((0, 0), (0, theta.shape[1] - m)))[:, None], _SCALE
@@ -205,10 +214,14 @@ def _of_function(
     subject: Subject, rival: Rival, function: Callable[[Theta], PyTree]
 ) -> tuple[AnyArray, AnyArray | None, dict[str, AnyArray]]:
     """Its Jacobian, the difference of its values if there are two estimates, and any faults."""
-    evaluate, theta = differentiated(subject, function)[0], subject.estimates.solution.theta
-    (values, jacobian), xp, m = evaluate(theta), namespace(theta), subject.likelihood.n_model
+    evaluate = differentiated(subject, function)[0]
+    theta = subject.estimates.solution.theta
+    values, jacobian = evaluate(theta)
+    xp = namespace(theta)
+    m = subject.likelihood.n_model
     sound = xp.isfinite(values).all(axis=1) & (xp.isfinite(jacobian) | rival.fixed).all(axis=(1, 2))
-    jacobian, difference = xp.where(rival.fixed, 0, finite(jacobian)), None
+    jacobian = xp.where(rival.fixed, 0, finite(jacobian))
+    difference = None
     if rival.estimates is not None:
         other = rival.estimates.solution.theta
         difference = evaluate(xp.hstack([other, theta[:, other.shape[1] :]]))[0] - values
@@ -229,18 +242,23 @@ def _of_function(
 
 
 def compare(subject: Subject, rival: Rival, subset: Compared) -> TestResult:
-    estimates, other, m = subject.estimates, rival.estimates, subject.likelihood.n_model
+    estimates = subject.estimates
+    other = rival.estimates
+    m = subject.likelihood.n_model
     if not possibly(estimates.converged):
         raise ValueError("no fit of the batch converged, so there is nothing to compare")
     if callable(subset):
-        (picks, difference, faults), words = _of_function(subject, rival, subset), "a function"
+        picks, difference, faults = _of_function(subject, rival, subset)
+        words = "a function"
     else:
-        (picks, words), faults = _compared(subject, rival, subset), {}
+        picks, words = _compared(subject, rival, subset)
+        faults = {}
         difference = (
             None if other is None else _difference(estimates, other, picks, words == _SCALE)
         )
     matrices, score, light = _matrices(estimates, rival)
-    on_bound, curvature = light & False, None
+    on_bound = light & False
+    curvature = None
     if other is not None:
         if rival.name == SEQUENTIAL:
             curvature = -finite(estimates.hessian + other.hessian)

@@ -27,7 +27,8 @@ _MAX_ITER = 200
 
 def unidentified_under_null(estimates: Fitted, tested: np.ndarray) -> np.ndarray:
     """Which tested parameters have no effect under the null, as beta has none when alpha = 0."""
-    layout, others = estimates.likelihood.layout, estimates.fixed & ~tested
+    layout = estimates.likelihood.layout
+    others = estimates.fixed & ~tested
     named = inference.named_unidentified(estimates, layout.unflatten(others))
     return (named | estimates.solution.unidentified) & tested
 

@@ -44,7 +44,8 @@ def too_short(subject: Subject, lags: Lags) -> dict[str, np.ndarray]:
 
 def earlier_rows(subject: Subject, presample: PyTree) -> AnyArray:
     """The (B, rows, N) observations from before the first dates, with NaN before the shorter."""
-    n, count = subject.n, len(subject.estimates.lengths)
+    n = subject.n
+    count = len(subject.estimates.lengths)
     if presample is None:
         return np.zeros((count, 0, n), subject.estimates.solution.theta.dtype)
     if not isinstance(subject, Fits):
@@ -76,7 +77,8 @@ def earlier_rows(subject: Subject, presample: PyTree) -> AnyArray:
 def _checked(rows: object, labels: Labels, n: int, name: str) -> np.ndarray:
     rows = from_polars(rows)
     table = as_table(np.reshape(rows, (1, -1)) if n > 1 and np.ndim(rows) == 1 else rows, name)
-    values, columns = table.values, table.columns
+    values = table.values
+    columns = table.columns
     if values.shape[1] != n:
         raise ValueError(f"{name} has {values.shape[1]} columns, but the fit has {n} series")
     for i, j in np.argwhere(~np.isfinite(values)):
@@ -85,7 +87,8 @@ def _checked(rows: object, labels: Labels, n: int, name: str) -> np.ndarray:
         if set(columns) != set(labels.columns):
             raise ValueError(f"{name} has the columns {columns}, not {list(labels.columns)}")
         values = values[:, [list(columns).index(column) for column in labels.columns]]
-    dates, fitted = table.dates, labels.fitted_dates
+    dates = table.dates
+    fitted = labels.fitted_dates
     if _is_dated(dates) and _is_dated(fitted) and dates.dtype == fitted.dtype:  # type: ignore[union-attr]
         _check_order(dates, fitted, name)
     return values

@@ -56,20 +56,21 @@ def _size(estimates: Fitted) -> AnyArray:
 
 def _embedded(restricted: Subject, unrestricted: Subject) -> tuple[Fitted, np.ndarray]:
     """The larger model at the smaller's estimates, and the parameters that the smaller fixes."""
-    small, large = restricted.estimates, unrestricted.estimates
-    places, xp = _places(small, large), namespace(small.solution)
+    small = restricted.estimates
+    large = unrestricted.estimates
+    places = _places(small, large)
+    xp = namespace(small.solution)
     lost = np.setdiff1d(np.flatnonzero(~small.fixed), places[~large.fixed])
     if lost.size:
         raise ValueError(
             f"the models are not nested: the restricted fit estimates {restricted.names[lost[0]]},"
             f" and the unrestricted one does not. Give the restricted fit first{_VOUCH}"
         )
-    tested, absent = (
-        ~large.fixed & ((places < 0) | small.fixed[places]),
-        (places < 0) & ~large.fixed,
-    )
+    tested = ~large.fixed & ((places < 0) | small.fixed[places])
+    absent = (places < 0) & ~large.fixed
     own = xp.where(large.fixed, large.solution.theta, small.solution.theta[:, places])
-    unmatched, solution = small.converged & large.converged, None
+    unmatched = small.converged & large.converged
+    solution = None
     for fill in (0.0, large.likelihood.layout.vector("start"), 1.0)[: 3 if absent.any() else 1]:
         found = large.at(xp.where(absent, fill, own)).solution
         solution = found if solution is None else by_row(unmatched, found, solution)

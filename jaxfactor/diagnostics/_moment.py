@@ -39,7 +39,7 @@ def _fitted(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> P
     def date(y_t: Array, mean: Array, cov: PyTree) -> PyTree:
         if likelihood.model.cov is None:
             return mean, None, None
-        return mean, cov._dense(), likelihood.rooted(cov)._whiten(y_t - mean)
+        return mean, cov.dense(), likelihood.rooted(cov).whiten(y_t - mean)
 
     found = likelihood.observe(date, flat, y, x, None) if likelihood.model.mean else [None] * 3
     states = per_observation.states(likelihood, flat, y, x, None)
@@ -54,7 +54,8 @@ def _moments(
     likelihood: Likelihood, function: MomentFunction, moving: PyTree, still: PyTree
 ) -> PyTree:
     """(T, q). The first dates, if the function leaves them out, are zero."""
-    p, length = likelihood.layout.nested(likelihood.layout.unflatten(moving[0])), len(still[0])
+    p = likelihood.layout.nested(likelihood.layout.unflatten(moving[0]))
+    length = len(still[0])
     columns = []
     for part in called(function, "(p, data)", p, Data(*still, *moving[1])):
         if not part.ndim or not length / 2 <= len(part) <= length:
@@ -89,17 +90,15 @@ def moment_test(fit: Tested, function: MomentFunction, form: str = "robust") -> 
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (1, 38.9, 0.0)
     """
-    subject, form = (
-        maximum_likelihood(fit, "moment_test"),
-        as_form(form, ("robust", "outer-product")),
-    )
-    likelihood, estimates, p = subject.likelihood, subject.estimates, len(subject.fixed)
+    subject = maximum_likelihood(fit, "moment_test")
+    form = as_form(form, ("robust", "outer-product"))
+    likelihood = subject.likelihood
+    estimates = subject.estimates
+    p = len(subject.fixed)
     if not possibly(estimates.converged):
         raise ValueError("no fit of the batch converged, so the function cannot be tried")
-    fitted, moments = (
-        functools.partial(_fitted, likelihood),
-        functools.partial(_moments, likelihood, function),
-    )
+    fitted = functools.partial(_fitted, likelihood)
+    moments = functools.partial(_moments, likelihood, function)
 
     def sums(flat: jax.Array, y: jax.Array, x: jax.Array | None) -> tuple[jax.Array, ...]:
         def total(flat: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -31,7 +31,8 @@ def normality(fit: Tested, form: str = "information", one_sided: bool = True) ->
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (1, 412.7, 0.0)
     """
-    subject, form = subject_of(fit), as_form(form, _FORMS)
+    subject = subject_of(fit)
+    form = as_form(form, _FORMS)
     subject.likelihood.check_separable("the normality test")
     if not subject.is_gaussian:
         raise ValueError(
@@ -175,7 +176,9 @@ def asymmetry(fit: Tested, *, robust: str | None = None) -> TestResult:
     """
     subject = maximum_likelihood(fit, "asymmetry")
     subject.likelihood.check_separable("asymmetry")
-    title, n, solution = subject.dist._title, subject.n, subject.estimates.solution
+    title = subject.dist._title
+    n = subject.n
+    solution = subject.estimates.solution
     if not isinstance(subject.dist, Normal | StudentT):
         raise ValueError(f"asymmetry needs a normal or t fit, not one under the {title}")
     subject.refuse_if_large("Asymmetry test", n, "fit fewer series")
@@ -191,8 +194,6 @@ def asymmetry(fit: Tested, *, robust: str | None = None) -> TestResult:
     sums = subject.estimates.compute(passes.asymmetry_sums, n, 1 + n + len(subject.fixed))
     arrays = sums, solution.score, subject.estimates.information, subject.estimated
     statistic, singular = subject.each(restrictions.asymmetry, *arrays, width=len(subject.fixed))
-    name, null = (
-        f"Asymmetry test (under the {title})",
-        f"the innovations are {title}, with no skewness",
-    )
+    name = f"Asymmetry test (under the {title})"
+    null = f"the innovations are {title}, with no skewness"
     return subject.conclude(name, null, statistic, n, faults={SINGULAR: singular})

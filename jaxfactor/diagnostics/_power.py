@@ -44,8 +44,10 @@ def normality_power(
         >>> round(jf.diagnostics.normality_power(0.02, 1000, 5), 2)
         0.82
     """
-    eta, level = np.asarray(eta, float), _as_level(level)
-    n_obs, n = whole_number("n_obs", n_obs), whole_number("n_series", n_series)
+    eta = np.asarray(eta, float)
+    level = _as_level(level)
+    n_obs = whole_number("n_obs", n_obs)
+    n = whole_number("n_series", n_series)
     if not ((eta >= 0) & (eta < 1 / 8)).all():
         raise ValueError(f"eta = 1 / nu must be in [0, 1/8), where the score has a variance: {eta}")
     # The score is a quadratic in the squared norm, whose raw moments these are.
@@ -67,7 +69,8 @@ def _design(
     loadings: ArrayLike, specific: ArrayLike, common: ArrayLike, own: ArrayLike
 ) -> tuple[np.ndarray, ...]:
     """Each latent variable's effect on the series, scaled to unit variance, and its coefficient."""
-    loadings, specific = np.asarray(loadings, float), np.asarray(specific, float)
+    loadings = np.asarray(loadings, float)
+    specific = np.asarray(specific, float)
     if specific.ndim != 1 or loadings.ndim not in (1, 2) or len(loadings) != len(specific):
         raise ValueError(
             f"loadings must be (N,) or (N, k) and specific (N,); got {loadings.shape} and "
@@ -123,11 +126,13 @@ def local_power(
         [0.7, 0.05, 0.48]
     """
     squares = one_of("against", against, ("ar", "arch")) == "arch"
-    n_obs, level = whole_number("n_obs", n_obs), _as_level(level)
+    n_obs = whole_number("n_obs", n_obs)
+    level = _as_level(level)
     if not (isinstance(eta, numbers.Real) and 0 <= eta < (0.25 if squares else 0.5)):
         raise ValueError(f"eta = 1 / nu must be in [0, {'1/4' if squares else '1/2'}), got {eta!r}")
     effects, coefficients = _design(loadings, specific, in_common, in_specific)
-    n, k = len(effects), effects.shape[1] - len(effects)
+    n = len(effects)
+    k = effects.shape[1] - len(effects)
     cov = effects @ effects.T
     with np.errstate(all="ignore"):
         white, singular = whitening(cov)
@@ -141,7 +146,9 @@ def local_power(
     def row(
         moments: products.Moments, weights: np.ndarray, damped: bool
     ) -> tuple[int, float, float]:
-        features, signals, w = moments.features, weights.T @ cov @ weights, weights.T @ effects
+        features = moments.features
+        signals = weights.T @ cov @ weights
+        w = weights.T @ effects
         m_ll, m_ss = (location, scale) if damped else (1, 1)
         if squares:
             outer = w[features.first] * w[features.second]
@@ -149,7 +156,8 @@ def local_power(
             response = m_ss * outer + (m_ss - 1) / 2 * means * explained
             memory = 2 * (kappa + 1) * outer + kappa * means * (explained if filtered else 1)
         else:
-            response, memory = m_ll * w, w
+            response = m_ll * w
+            memory = w
         past = features.spherical_cov(signals, scale=kappa + 1)
         current = features.spherical_cov(signals, m_ll, m_ss) if damped else past
         shift = response * coefficients @ memory.T
@@ -160,7 +168,8 @@ def local_power(
         critical = chdtri(moments.size, level)
         return moments.size, n_obs * value, 1 - chndtr(critical, moments.size, n_obs * value)
 
-    directions, rows = white @ white.T @ np.hstack([effects[:, :k], np.eye(n)]), {}
+    directions = white @ white.T @ np.hstack([effects[:, :k], np.eye(n)])
+    rows = {}
     for damped in (False, True)[: 1 + (eta > 0)]:
         for where, common, own in (("common", k, 0), ("specific", 0, n), ("joint", k, n)):
             moments = products.factor_moments(common, own, not squares, squares)

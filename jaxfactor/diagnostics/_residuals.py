@@ -75,10 +75,8 @@ def ljung_box(
     if subject.likelihood.gaps:
         if n > 1:
             subject.likelihood.check_separable("the test on the levels of several series")
-        function, values = (
-            residuals.ljung_box_with_gaps,
-            Dated(passes.with_gaps, (2,), int(squared)),
-        )
+        function = residuals.ljung_box_with_gaps
+        values = Dated(passes.with_gaps, (2,), int(squared))
         statistic, singular = subject.each(function, values, width=subject.n, lags=past.order)
     elif robust == "arch":
         statistic, singular = _portmanteau(subject, name, past.order, model_df)
@@ -158,7 +156,8 @@ def sign_bias(fit: Tested, form: str = "joint", *, adjust: bool = True) -> TestR
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (3, 16.1, 0.001)
     """
-    subject, form = subject_of(fit), one_of("form", form, _BIASES)
+    subject = subject_of(fit)
+    form = one_of("form", form, _BIASES)
     if subject.n > 1:
         raise ValueError(f"sign_bias needs a fit of one series, and this one has {subject.n}")
     columns = np.array([0, 1, 2] if form == "joint" else [list(_BIASES).index(form) - 1])

@@ -97,7 +97,8 @@ class TracedResult(TestResult):
 
     @classmethod
     def tree_unflatten(cls, static: tuple[str, str, int | None], leaves: Sequence[object]) -> Self:
-        (name, null, df), (statistic, pvalue, findings, rank) = static, leaves
+        name, null, df = static
+        statistic, pvalue, findings, rank = leaves
         found = {"statistic": statistic, "pvalue": pvalue, "df": rank if df is None else df}
         return cls(name=name, null=null, findings=findings, **found)
 

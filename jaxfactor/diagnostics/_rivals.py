@@ -55,7 +55,8 @@ def hosking(
         (25, 40.6, 0.025)
     """
     subject = subject_of(fit)
-    form, past = one_of("form", form, HOSKING_FORMS), as_lags(subject, lags, pooled)
+    form = one_of("form", form, HOSKING_FORMS)
+    past = as_lags(subject, lags, pooled)
     robust = one_of("robust", robust, SERIAL_ROBUST)
     name = f"Hosking's test ({form}, {in_words(past)}, {SERIAL_ROBUST[robust]})"
     return _test(subject, name, HOSKING_FORMS[form], form, robust, past, presample, squares=False)
@@ -95,7 +96,8 @@ def vech(
         (5, 86.6, 0.0)
     """
     subject = subject_of(fit)
-    form, past = one_of("form", form, VECH_FORMS), as_lags(subject, lags, pooled)
+    form = one_of("form", form, VECH_FORMS)
+    past = as_lags(subject, lags, pooled)
     if robust is None:
         robust = "damped" if form in ("full", "vech") else "full"
     robust = one_of("robust", robust, _VECH_ROBUST)
@@ -124,7 +126,8 @@ def _test(
     if robust == "arch" and form == "full":
         size = count**2
     subject.refuse_if_large(name, size, "use a form with fewer moments")
-    moments, earlier = rival_moments(form, count, squares), earlier_rows(subject, presample)
+    moments = rival_moments(form, count, squares)
+    earlier = earlier_rows(subject, presample)
     options = {"moments": moments, "lags": past, "form": form, "robust": robust}
     statistic, singular = subject.each(factors.rival, subject.y, earlier, width=size, **options)
     faults = {**too_short(subject, past), f"{SINGULAR}; use a form with fewer moments": singular}

@@ -94,16 +94,20 @@ def robustness(
     """
     n_obs = (20_000 if x is None else np.shape(x)[0]) if n_obs is None else n_obs
     estimates = at_truth(model, theta, dist, x, fixed, n_obs, key, "robustness")
-    likelihood, length = estimates.likelihood, int(estimates.lengths[0])
+    likelihood = estimates.likelihood
+    length = int(estimates.lengths[0])
     count = min(length // 2, _MOST_DATES)
-    m, n, free = likelihood.n_model, likelihood.n_series, ~estimates.fixed[: likelihood.n_model]
+    m = likelihood.n_model
+    n = likelihood.n_series
+    free = ~estimates.fixed[: likelihood.n_model]
 
     def sums(function: Callable[..., PyTree]) -> list[np.ndarray]:
         return [a[0] for a in estimates.gather(_AfterBurnIn(function, length - count))]
 
     names, gradients = _rows(estimates, functions or {})
     location, trace, squares, level, _ = sums(design.radial_by_date)
-    gram, changes = location + trace, level[:, None] * np.diagonal(squares)[free].any()
+    gram = location + trace
+    changes = level[:, None] * np.diagonal(squares)[free].any()
     scale = _moves(gram, changes, count * n / 2, free)
     still = _is_still(gradients, scale, gram, free)
     table = {"spherical": still, "iid": None}
@@ -129,7 +133,8 @@ def _rows(
     estimates: Estimates, functions: Mapping[str, Callable[[Theta], ArrayLike]]
 ) -> tuple[list[str], Float[np.ndarray, "rows m"]]:
     """The names, and the gradients in the model's parameters."""
-    likelihood, layout = estimates.likelihood, estimates.likelihood.model.params
+    likelihood = estimates.likelihood
+    layout = estimates.likelihood.model.params
     names = parameter_names(estimates.specification, likelihood, None)[: layout.size]
     gradients = list(np.eye(layout.size))
     for name, function in functions.items():

@@ -91,7 +91,8 @@ def score_test(
         (1, 18.2, 0.0)
     """
     subject = maximum_likelihood(fit, "score_test", gaps=True)
-    estimates, tested = subject.estimates, subject.fixed
+    estimates = subject.estimates
+    tested = subject.fixed
     kind = inference.as_kind(estimates, kind, lags)
     if not tested.any():
         raise ValueError("a score test needs a restricted fit: pass fixed= to fit")
@@ -101,19 +102,23 @@ def score_test(
             raise ValueError(
                 f"subset names {subject.names[free.argmax()]}, which the fit does not fix"
             )
-    (theta, _, gradient), information = estimates.solution[:3], estimates.information
+    theta, _, gradient = estimates.solution[:3]
+    information = estimates.information
     arrays = gradient, information, *inference.ingredients(estimates, kind, lags), subject.estimated
     in_use = tested | ~subject.fixed
     found = subject.each(
         restrictions.score, *arrays, width=len(tested), tested=tested, in_use=in_use
     )
-    statistic, pvalue, confined = found.statistic, None, False
+    statistic = found.statistic
+    pvalue = None
+    confined = False
     if one_sided:
         usable = estimates.converged & ~found.redundant & ~found.indefinite
         statistic, pvalue, confined = one_sided_test(
             subject, found[:3], theta, picking(tested, theta), in_use, usable
         )
-    idle, names = unidentified_under_null(estimates, tested), "a tested parameter"
+    idle = unidentified_under_null(estimates, tested)
+    names = "a tested parameter"
     if not subject.is_traced:
         names = ", ".join(
             subject.names[i] for i in np.flatnonzero(idle[estimates.converged].any(0))
@@ -156,7 +161,9 @@ def nyblom(fit: Tested, subset: str | Sequence[str] | None = None) -> TestResult
         (1, 0.7, 0.01)
     """
     subject = maximum_likelihood(fit, "nyblom")
-    estimates, tested, p = subject.estimates, ~subject.fixed, len(subject.fixed)
+    estimates = subject.estimates
+    tested = ~subject.fixed
+    p = len(subject.fixed)
     if subset is not None:
         tested = selection("subset", subset, subject.likelihood.layout, subject.names)
         if (fixed := tested & subject.fixed).any():

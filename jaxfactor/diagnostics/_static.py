@@ -16,7 +16,8 @@ from jaxfactor.diagnostics._subject import Subject
 
 @functools.lru_cache(maxsize=256)
 def _shapes(likelihood: Likelihood) -> Covariance:
-    flat, y = np.zeros(likelihood.layout.size), np.zeros((4096, likelihood.n_series))
+    flat = np.zeros(likelihood.layout.size)
+    y = np.zeros((4096, likelihood.n_series))
     with jax.core.eval_context(), numerics():
         first_date = functools.partial(passes.first_date, likelihood)
         return jax.eval_shape(first_date, flat, y, None, None)[1]

@@ -34,8 +34,11 @@ class Subject(abc.ABC):
     def __init__(
         self, estimates: Fitted, names: list[str], n_regressors: int | None, at_normal: bool
     ) -> None:
-        self.estimates, self.names, self.n_regressors = estimates, names, n_regressors
-        self.model, self.likelihood = estimates.specification, estimates.likelihood
+        self.estimates = estimates
+        self.names = names
+        self.n_regressors = n_regressors
+        self.model = estimates.specification
+        self.likelihood = estimates.likelihood
         self.dist, self.n, self.fixed = (
             self.likelihood.dist,
             self.likelihood.n_series,
@@ -44,7 +47,8 @@ class Subject(abc.ABC):
         self.longest = int(estimates.lengths.max())
         self.in_steps = estimates.method not in ("ml", "iterated")
         self.is_static = self.likelihood.is_static(n_regressors)
-        separable, normal = self.likelihood.is_separable, at_normal or isinstance(self.dist, Normal)
+        separable = self.likelihood.is_separable
+        normal = at_normal or isinstance(self.dist, Normal)
         self.is_gaussian = separable and normal and not estimates.bandwidth
         self.is_spherical = (
             separable and isinstance(self.dist, SphericalFamily) and estimates.method != "sp"
@@ -148,7 +152,8 @@ class Subject(abc.ABC):
 
     def derivatives(self, name: str) -> Dated:
         """As `passes.derivatives` gives them, for the test of this name."""
-        shared, p = self._wide_pass, len(self.fixed)
+        shared = self._wide_pass
+        p = len(self.fixed)
         self.refuse_if_large(name, p, "use adjust=False", p * (3 if shared else self.n))
         if shared:
             return shared._replace(part=np.s_[:2, :])
@@ -194,10 +199,13 @@ class Subject(abc.ABC):
         remarks: Reasons | None = None,
     ) -> TestResult:
         """Label a statistic. Each mapping takes a reason to the samples that it concerns."""
-        xp, valid, findings = namespace(statistic), self.estimates.converged, Findings()
+        xp = namespace(statistic)
+        valid = self.estimates.converged
+        findings = Findings()
         faults = {**self.faults, **(faults or {}), "it is not finite": ~xp.isfinite(statistic)}
         for reason, mask in faults.items():
-            findings[Finding.FAULT, reason], valid = mask & valid, valid & ~mask
+            findings[Finding.FAULT, reason] = mask & valid
+            valid = valid & ~mask
         df = xp.where(valid, df, 0) if np.ndim(df) else int(df)
         most = xp.max(df) if np.ndim(df) else df
         short = "the sample is too short for the degrees of freedom, so the p-value is unreliable"

@@ -31,13 +31,16 @@ from jaxfactor.diagnostics._static import is_static_factor
 from jaxfactor.diagnostics._subject import DATES_A_DEGREE
 from jaxfactor.models import StaticFactor
 
-_LAGS, _ARCH_LAGS = 10, 5
+_LAGS = 10
+_ARCH_LAGS = 5
 
 
 def _hausman_tests(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
     """In their score forms, which need no second fit."""
     estimates = fit.estimates
-    likelihood, fixed, by_kernel = estimates.likelihood, estimates.fixed, estimates.bandwidth
+    likelihood = estimates.likelihood
+    fixed = estimates.fixed
+    by_kernel = estimates.bandwidth
     if fit.is_gaussian or not likelihood.is_separable or (estimates.in_steps and not by_kernel):
         return
     if not fit.is_spherical and likelihood.n_series > MOST_GENERAL_SERIES:
@@ -140,7 +143,9 @@ def diagnose(fit: Fit | FitBatch) -> pd.DataFrame:
         ['normality', 'Jarque-Bera', 'asymmetry']
     """
     estimates = (subject := Fits(fit)).estimates
-    most, count, parts = estimates.lengths.max() // DATES_A_DEGREE, len(estimates.samples), {}
+    most = estimates.lengths.max() // DATES_A_DEGREE
+    count = len(estimates.samples)
+    parts = {}
     index = fit._index if isinstance(fit, FitBatch) else None
     for label, df, test in _candidates(subject, most):
         if df > max(most, 1):

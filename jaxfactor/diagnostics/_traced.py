@@ -45,11 +45,10 @@ class Traced(Subject):
     estimates: TracedEstimates
 
     def __init__(self, estimate: Estimate) -> None:
-        options, sample = estimate._options, estimate._sample
-        estimates, names = (
-            options.estimates(sample, estimate._solution),
-            parameter_names(*options[:2], None),
-        )
+        options = estimate._options
+        sample = estimate._sample
+        estimates = options.estimates(sample, estimate._solution)
+        names = parameter_names(*options[:2], None)
         super().__init__(estimates, names, n_regressors(sample), options.at_normal)
 
     def each(
@@ -93,7 +92,8 @@ class Traced(Subject):
         return nullcontext()
 
     def present(self, values: AnyArray) -> AnyArray:
-        own, dtype = values[0], self.estimates.solution.theta.dtype
+        own = values[0]
+        dtype = self.estimates.solution.theta.dtype
         return own.astype(dtype) if own.dtype.kind == "f" else own
 
     @property

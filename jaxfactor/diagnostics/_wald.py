@@ -87,10 +87,8 @@ def delta_method(
     kind = inference.as_kind(subject.estimates, kind, lags)
     evaluate, shape = differentiated(subject, function)
     values, jacobian = evaluate(subject.estimates.solution.theta)
-    xp, cov = (
-        namespace(values),
-        inference.function_covariance(subject.with_covariance, jacobian, kind, lags)[0],
-    )
+    xp = namespace(values)
+    cov = inference.function_covariance(subject.with_covariance, jacobian, kind, lags)[0]
     values = xp.where(subject.estimates.converged[:, None], values, np.nan).reshape(-1, *shape)
     se = xp.sqrt(xp.maximum(diagonal(cov), 0)).reshape(-1, *shape)
     return Derived(*map(subject.present, (values, se, cov)))
@@ -128,14 +126,18 @@ def wald_test(
     subject = subject_of(fit, gaps=True)
     kind = inference.as_kind(subject.estimates, kind, lags)
     evaluate = differentiated(subject, restrictions)[0]
-    estimates, free, layout = subject.with_covariance, ~subject.fixed, subject.likelihood.layout
+    estimates = subject.with_covariance
+    free = ~subject.fixed
+    layout = subject.likelihood.layout
     values, jacobian = evaluate(theta := estimates.solution.theta)
     cov, unknown = inference.function_covariance(estimates, jacobian, kind, lags)
-    xp, count = namespace(values), values.shape[1]
+    xp = namespace(values)
+    count = values.shape[1]
     statistic, singular = subject.each(wald, values, cov, width=count)
     bounds = [layout.vector(side) for side in ("lower", "upper")]
     null, at_null = nearest_null(evaluate, theta, inference.units(estimates) * free, bounds)
-    pvalue, confined = None, False
+    pvalue = None
+    confined = False
     if one_sided:
         usable = estimates.converged & ~singular
         statistic, pvalue, confined = one_sided_test(

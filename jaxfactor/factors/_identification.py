@@ -83,16 +83,20 @@ def identification(fit: Fit | FitBatch) -> Identification:
         >>> np.asarray(jf.factors.identification(factor_fit).identified).tolist()
         [True]
     """
-    estimates, name = estimates_of(fit), LatentFactors.of(fit.model).loadings_name()
+    estimates = estimates_of(fit)
+    name = LatentFactors.of(fit.model).loadings_name()
     if name is None:
         raise ValueError(
             f"identification needs a built-in factor model or SVAR, not: {fit.model.title()}; "
             "fit.unidentified lists the unidentified parameters of any model"
         )
-    layout, theta = estimates.likelihood.layout, estimates.solution.theta
+    layout = estimates.likelihood.layout
+    theta = estimates.solution.theta
     n, k = layout[name].shape
-    evidence, threshold = np.zeros((len(theta), k)), 2 * np.log(np.maximum(estimates.lengths, 1))
-    held, still = np.tile(estimates.fixed, (len(theta), 1)), theta.copy()
+    evidence = np.zeros((len(theta), k))
+    threshold = 2 * np.log(np.maximum(estimates.lengths, 1))
+    held = np.tile(estimates.fixed, (len(theta), 1))
+    still = theta.copy()
     for j in range(k):
         alphas = _dynamics(estimates, j, ("alpha",))
         if (moves := theta[:, alphas].any(axis=1)).any():

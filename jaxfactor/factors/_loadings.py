@@ -50,7 +50,8 @@ def varimax(fit: Fit | FitBatch, *, normalize: bool = True) -> Rotated:
         >>> jf.factors.varimax(found).loadings.shape
         (7, 2)
     """
-    loadings, estimates = _loadings(fit, "varimax"), fit._estimates
+    loadings = _loadings(fit, "varimax")
+    estimates = fit._estimates
     count, n, k = loadings.shape
     if Identification.of(fit.model).n_redundant(estimates.fixed_by_name) < k * (k - 1) // 2:
         raise ValueError(
@@ -67,11 +68,9 @@ def varimax(fit: Fit | FitBatch, *, normalize: bool = True) -> Rotated:
             squares = plane[:, :n] ** 2
             angle = np.angle((squares**2).sum(axis=1) - squares.sum(axis=1) ** 2 / n) / 4
             plane *= np.exp(-1j * angle)[:, None]
-            both[..., i], both[..., j], largest = (
-                plane.real,
-                plane.imag,
-                max(largest, *np.abs(angle)),
-            )
+            both[..., i] = plane.real
+            both[..., j] = plane.imag
+            largest = max(largest, *np.abs(angle))
         if largest < 1e-13:
             break
     place = np.argsort(-(both[:, :n] ** 2).sum(axis=1), kind="stable")

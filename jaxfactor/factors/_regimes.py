@@ -24,7 +24,8 @@ class _Probabilities:
         self, likelihood: Likelihood, flat: Array, y: Array, x: None, length: Array
     ) -> Array:
         def date(p: Theta, state: Regimes, y_t: Array, x_t: Array | None) -> tuple[Array, Array]:
-            before, after = state.probabilities, self.family._filtered(p, state, y_t[0])[1]
+            before = state.probabilities
+            after = self.family._filtered(p, state, y_t[0])[1]
             seen = likelihood.seen(x_t)
             return before, after if seen is None else jnp.where(seen, after, before)
 

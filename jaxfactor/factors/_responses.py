@@ -36,7 +36,8 @@ def impulse_responses(
         >>> jf.impulse_responses(jf.fit(jf.models.VAR(), panel[["NoDur", "Money"]]), 6).value.shape
         (7, 2, 2)
     """
-    n, horizon = estimates_of(fit).likelihood.n_series, whole_number("horizon", horizon, 0)
+    n = estimates_of(fit).likelihood.n_series
+    horizon = whole_number("horizon", horizon, 0)
     check_horizon(horizon)
     if not isinstance(fit.model, VAR | SVAR):
         raise ValueError(f"impulse responses need a VAR or an SVAR, not: {fit.model.title()}")

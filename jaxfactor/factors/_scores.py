@@ -50,17 +50,20 @@ class _Estimator:
         if space is not None:
             loadings = p["loadings"]
         elif isinstance(cov, LowRank):
-            loadings, mse = cov.loadings, cov._as_matrix(cov.factor_cov)
+            loadings = cov.loadings
+            mse = cov.as_matrix(cov.factor_cov)
             space = StateSpace(loadings, 0 * mse, 0 * mse[0], mse)
         else:
             raise ValueError(
                 f"factor scores need a latent factor model, not: {self.specification.title()}"
             )
-        design, deviation = space.design, y - mean + space.design @ space.mean + space.offset
+        design = space.design
+        deviation = y - mean + space.design @ space.mean + space.offset
         if (seen := likelihood.seen(x)) is not None:
-            design, deviation = design * seen[:, None], jnp.where(seen, deviation, jnp.nan)
+            design = design * seen[:, None]
+            deviation = jnp.where(seen, deviation, jnp.nan)
         y, mean, cov = likelihood.observed(y, mean, cov, x)
-        weights = cov._solve(design.T)
+        weights = cov.solve(design.T)
         return space, loadings, deviation, weights @ (y - mean), weights @ design
 
     def __call__(
@@ -84,12 +87,14 @@ class _Estimator:
             news, precision = lax.scan(
                 earlier, (0 * news[0], 0 * precision[0]), rows, reverse=True
             )[1]
-        gain, k = space.mse, loadings.shape[2]
+        gain = space.mse
+        k = loadings.shape[2]
         mse = space.mse - space.mse @ precision @ space.mse
         if self.method == "gls":
             gain = jax.vmap(inverse_and_log_det)(precision)[0]
             mse = gain - space.mse
-        common, mse = (space.mean + jnp.einsum("tab,tb->ta", gain, news))[:, :k], mse[:, :k, :k]
+        common = (space.mean + jnp.einsum("tab,tb->ta", gain, news))[:, :k]
+        mse = mse[:, :k, :k]
         specific = deviation - jnp.einsum("tik,tk->ti", loadings, common)
         specific_mse = ((loadings @ mse) * loadings).sum(2) + 0 * specific
         return jnp.hstack([common, mse.reshape(len(y), -1), specific, specific_mse])

@@ -63,8 +63,10 @@ class ARMA(Module):
     def __init__(
         self, ar: int = 0, ma: int = 0, *, constant: bool = True, x: Asked = False
     ) -> None:
-        self.ar, self.ma = order("ar", ar), order("ma", ma)
-        self.constant, self.x = flag("constant", constant), as_columns("x", x)
+        self.ar = order("ar", ar)
+        self.ma = order("ma", ma)
+        self.constant = flag("constant", constant)
+        self.x = as_columns("x", x)
 
     def _with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> "ARMA":
         return replaced(self, x=self.x.found(count, names))
@@ -147,12 +149,14 @@ class ARMA(Module):
     def _starts(self, y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
         """For (B, T, N) samples: coefficients with axes (sample, series), and their residuals."""
         mu = y.sum(axis=1, keepdims=True) / y.shape[1]
-        start, deviations = {}, y - mu if self.constant else y
+        start = {}
+        deviations = y - mu if self.constant else y
         if self.x.positions:
             own = self.x.of(x)
             centre = own.mean(axis=1, keepdims=True) * self.constant
             slopes, deviations = regress(deviations, own - centre)
-            mu, start["slopes"] = mu - centre @ slopes, slopes.mT
+            mu = mu - centre @ slopes
+            start["slopes"] = slopes.mT
         if self._orders:
             start["ar"], start["ma"], residuals = hannan_rissanen(deviations.mT, self.ar, self.ma)
             deviations = residuals.mT
@@ -168,7 +172,8 @@ class ARMA(Module):
 
         Each end of that ridge has its own maximum.
         """
-        xp, roots = namespace(start), np.array([0] * count + [0.9, -0.9])[None, :, None]
+        xp = namespace(start)
+        roots = np.array([0] * count + [0.9, -0.9])[None, :, None]
         ends = {"ar": roots * np.eye(1, self.ar), "ma": -roots * np.eye(1, self.ma)}
         return start | {name: xp.where(roots == 0, start[name], ends[name]) for name in ends}
 

@@ -78,7 +78,8 @@ class BEKK(_WithIntercept):
     kind: str = eqx.field(static=True)
 
     def __init__(self, kind: str = "full", mean: str | ARMA = "constant") -> None:
-        self.kind, self.mean = choice("kind", kind, ("full", "diagonal", "scalar")), as_mean(mean)
+        self.kind = choice("kind", kind, ("full", "diagonal", "scalar"))
+        self.mean = as_mean(mean)
 
     def declare(self, n_series: int) -> Model:
         return _bekk_declaration(self, n_series)
@@ -122,7 +123,8 @@ class BEKK(_WithIntercept):
 @functools.cache
 def _bekk_declaration(spec: BEKK, n: int) -> Model:
     several(spec, n)
-    mean, kind = spec.mean, spec.kind
+    mean = spec.mean
+    kind = spec.kind
 
     def weights(p: Theta) -> tuple[Array, Array]:
         """Of each entry, unless the model is full."""
@@ -131,7 +133,8 @@ def _bekk_declaration(spec: BEKK, n: int) -> Model:
         return jnp.outer(p["a"], p["a"]), jnp.outer(p["b"], p["b"])
 
     def update(p: Theta, state: State, y: Array, x: Array | None) -> State:
-        (lags, e), sigma = mean._update(p, state[0], y, x), symmetric(state[1], n)
+        lags, e = mean._update(p, state[0], y, x)
+        sigma = symmetric(state[1], n)
         if kind == "full":
             change = jnp.outer(e @ p["a"], e @ p["a"]) + p["b"].T @ sigma @ p["b"]
         else:
@@ -209,7 +212,8 @@ class FactorGARCH(_WithIntercept):
         *,
         estimate_weights: bool = False,
     ) -> None:
-        self.mean, self.estimate_weights = as_mean(mean), flag("estimate_weights", estimate_weights)
+        self.mean = as_mean(mean)
+        self.estimate_weights = flag("estimate_weights", estimate_weights)
         if weights is not None:
             d = np.asarray(weights, float)
             d = d[:, None] if d.ndim == 1 else d
@@ -263,7 +267,8 @@ class FactorGARCH(_WithIntercept):
 @functools.cache
 def _factor_declaration(spec: FactorGARCH, n: int) -> Model:
     several(spec, n)
-    mean, (d, free) = spec.mean, spec._portfolios(n)
+    mean = spec.mean
+    d, free = spec._portfolios(n)
     k = d.shape[1]
     # C = base + spread @ loadings meets D' C = I.
     base = np.eye(n)[:, ~free] @ np.linalg.inv(d[~free].T)
@@ -293,7 +298,8 @@ def _factor_declaration(spec: FactorGARCH, n: int) -> Model:
         return lags, p["alpha"] * (e @ weights_of(p)) ** 2 + p["beta"] * state[1]
 
     def init(p: Theta) -> State:
-        omega, slack = symmetric(p["omega"], n), 1 - p["alpha"] - p["beta"]
+        omega = symmetric(p["omega"], n)
+        slack = 1 - p["alpha"] - p["beta"]
         own = weights_of(p)
         level = p["alpha"] * (own * (omega @ own)).sum(axis=0) / jnp.where(slack > 1e-12, slack, 1)
         return mean._init(omega[0]), level.astype(omega.dtype)
@@ -302,7 +308,8 @@ def _factor_declaration(spec: FactorGARCH, n: int) -> Model:
         squares = ((mean._residuals(p, y, x) @ weights_of(p)) ** 2).mean(axis=0)
         return mean._init(jnp.zeros(n, y.dtype)), p["alpha"] * squares / (1 - p["beta"])
 
-    loadings, estimated = (d @ np.linalg.inv(d.T @ d))[free], {"weights": Param(d[free])}
+    loadings = (d @ np.linalg.inv(d.T @ d))[free]
+    estimated = {"weights": Param(d[free])}
     if k > 1:
         estimated["overlap"] = Param(np.zeros(k * (k - 1)))
     return Model(

@@ -46,7 +46,8 @@ class Columns(NamedTuple):
 
     def of(self, x: PyTree) -> PyTree:
         """These columns of one row, or of many."""
-        first, count = self.positions[0], len(self.positions)
+        first = self.positions[0]
+        count = len(self.positions)
         if self.positions == tuple(range(first, first + count)):
             return x[..., first : first + count]
         return x[..., np.array(self.positions)]

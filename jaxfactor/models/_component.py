@@ -69,10 +69,8 @@ class ComponentGARCH(WithOwnState):
         return "alpha + beta <= rho", "phi <= beta"
 
     def starts(self, samples: Samples) -> Theta:
-        (means, variance), own = (
-            self._mean_starts(samples),
-            dict(zip(_NAMES, _STARTS.T, strict=True)),
-        )
+        means, variance = self._mean_starts(samples)
+        own = dict(zip(_NAMES, _STARTS.T, strict=True))
         return means | own | {"omega": variance * (1 - own["rho"])[None]}
 
     def _family(self) -> str:

@@ -231,7 +231,8 @@ def _margins(spec: AbstractModel, n: int) -> Model:
 
     def skip(p: Theta, state: PyTree, y: Array, seen: Array, x: Array | None) -> PyTree:
         """Each series goes on as it would alone, which keeps the steps of the estimator apart."""
-        own, step = {name: p[name] for name in one.params}, functools.partial(across_gaps, one)
+        own = {name: p[name] for name in one.params}
+        step = functools.partial(across_gaps, one)
         columns = y[:, None], seen[:, None]
         return jax.vmap(step, (0, 0, 0, 0, None))(own, state, *columns, x) if one.update else state
 
@@ -309,11 +310,15 @@ def _in_steps(spec: _Correlations, composite: bool, samples: Samples, fitter: Fi
         def columns(arrays: list[AnyArray]) -> list[AnyArray]:
             return [own[:, i : i + 1] for own in arrays for i in series]
 
-        xs, seen = [x for x in samples.x for _ in series], samples.seen and columns(samples.seen)
+        xs = [x for x in samples.x for _ in series]
+        seen = samples.seen and columns(samples.seen)
         return fitter.fit(spec.margins, Samples(columns(samples.y), xs, given, fixed, seen), True)
 
-    given, fixed, n = samples.given, samples.fixed, samples.y[0].shape[1]
-    model, xp = _margins(spec.margins, n), samples.xp
+    given = samples.given
+    fixed = samples.fixed
+    n = samples.y[0].shape[1]
+    model = _margins(spec.margins, n)
+    xp = samples.xp
     theta = spec._each(margins, given, fixed, {name: given[name] for name in model.params})
     z = list(fitter.standardised(model, theta, samples))
     if not spec._IS_DYNAMIC:

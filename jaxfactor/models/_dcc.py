@@ -45,11 +45,12 @@ def usual_bad_news(correlations: Array) -> Array:
 
 def following(p: Theta, target: Array, q: Array, z: Array, seen: Array | None = None) -> Array:
     """A product with a missing residual takes its mean, given the residuals that were `seen`."""
-    products, bad = jnp.outer(z, z), bad_news(z)
+    products = jnp.outer(z, z)
+    bad = bad_news(z)
     if seen is not None:
-        guess, left = Dense(now := normalised(q))._given(z, seen)
+        guess, left = Dense(now := normalised(q)).given(z, seen)
         z = jnp.where(seen, z, guess)
-        products = jnp.outer(z, z) + jnp.where(jnp.outer(~seen, ~seen), left._dense(), 0)
+        products = jnp.outer(z, z) + jnp.where(jnp.outer(~seen, ~seen), left.dense(), 0)
         bad = jnp.where(jnp.outer(seen, seen), bad, usual_bad_news(now))
     new = target + p["dcc_alpha"] * (products - target) + p["dcc_beta"] * (q - target)
     return new + p["dcc_gamma"] * (bad - usual_bad_news(target)) if "dcc_gamma" in p else new
@@ -142,7 +143,8 @@ def pairs(asymmetric: bool, dist: AbstractDistribution, n: int | None) -> Densit
     def presample(p: Theta, z: Array, x: Array | None) -> tuple[Array, Array]:
         if n is None:
             both = 1 if x is None else x[:, 1:] * x[:, :-1]
-            first, second = z[:, :-1] * both, z[:, 1:] * both
+            first = z[:, :-1] * both
+            second = z[:, 1:] * both
             rho = (first * second).sum(0) * jax.lax.rsqrt((first**2).sum(0) * (second**2).sum(0))
         else:
             rows = np.arange(1, n)

@@ -115,7 +115,8 @@ def _innovations(p: Theta, target: Array, q: Array, z: Array, staying: Array | f
     surprise = _misfit(target, jnp.outer(z, z) - now)
     if "dcc_alpha" not in p:
         return surprise
-    news, slack = p["dcc_alpha"] * surprise, 1 - p["dcc_alpha"] - p["dcc_beta"]
+    news = p["dcc_alpha"] * surprise
+    slack = 1 - p["dcc_alpha"] - p["dcc_beta"]
     if "dcc_gamma" in p:
         news += p["dcc_gamma"] * _misfit(target, _dcc.bad_news(z) - _dcc.usual_bad_news(now))
         off_diagonal = jnp.where(np.eye(len(z), dtype=bool), 0, target)
@@ -127,14 +128,13 @@ def influences(
     one: Model, steps: LastSteps, p: Theta, free: Theta, sample: Observed, squared: bool
 ) -> Theta:
     """As `Steps.influences`. `one` is a series' own model."""
-    (z, slopes, first), n = _margins(one, p, free, sample), sample.y.shape[1]
+    z, slopes, first = _margins(one, p, free, sample)
+    n = sample.y.shape[1]
     inside = jnp.broadcast_to((jnp.arange(len(z)) < sample.length)[:, None], z.shape)
     mask = (inside if sample.seen is None else inside & sample.seen).astype(z.dtype)
-    target, squares, runs = (
-        _dcc.as_matrix(p["correlation"], n),
-        (z * z).T @ mask,
-        mask[1:] * mask[:-1],
-    )
+    target = _dcc.as_matrix(p["correlation"], n)
+    squares = (z * z).T @ mask
+    runs = mask[1:] * mask[:-1]
     staying = 1.0 if sample.seen is None else runs.T @ runs / (mask.T @ mask)
     through = jnp.einsum("tia,tj->aij", slopes, z)  # a pair's misfit in its first series' own
     through -= target[None] * jnp.einsum("tia,tj->aij", slopes * z[..., None], mask)
@@ -153,7 +153,8 @@ def influences(
         by_pair = jax.vmap(lambda own: symmetric(own, n, diagonal=False) / 2)(by_pair)
 
     def date(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
-        (q, total), (z_t, mask_t, first_t) = carry, row
+        q, total = carry
+        z_t, mask_t, first_t = row
         own = (through * first_t.T[:, :, None]).sum(axis=0)
         own = own + own.T + jnp.outer(mask_t, mask_t) * _innovations(p, target, q, z_t, staying)
         own = own * (2 / (squares + squares.T))

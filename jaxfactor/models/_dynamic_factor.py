@@ -78,10 +78,12 @@ class DynamicFactor(FactorModel, SeveralMaxima):
         factor_ma: int = 0,
         specific_ma: int = 0,
     ) -> None:
-        self.factors, self.mean = order("factors", factors, least=1), as_mean(mean)
+        self.factors = order("factors", factors, least=1)
+        self.mean = as_mean(mean)
         self.factor_ar = order("factor_ar", factor_ar)
         self.specific_ar = order("specific_ar", specific_ar)
-        self.var, self.trends = flag("var", var), flag("trends", trends)
+        self.var = flag("var", var)
+        self.trends = flag("trends", trends)
         self.garch = choice("garch", garch, (None, "common", "specific", "both"))
         self.factor_ma = order("factor_ma", factor_ma)
         self.specific_ma = order("specific_ma", specific_ma)
@@ -172,8 +174,10 @@ class DynamicFactor(FactorModel, SeveralMaxima):
         self, y: AnyArray, x: AnyArray | None, loadings: AnyArray, specific: AnyArray
     ) -> Theta:
         """Autoregressions of the scores of a static model, which has axes (sample, candidate)."""
-        xp, (means, e) = namespace(y), self.mean._starts(y, x)
-        starts, e = {name: value[:, None] for name, value in means.items()}, e[:, None]
+        xp = namespace(y)
+        means, e = self.mean._starts(y, x)
+        starts = {name: value[:, None] for name, value in means.items()}
+        e = e[:, None]
         spread = xp.sqrt(specific)[..., None]
         scores, errors = regress(e.mT / spread, loadings / spread)
         if self.trends:
@@ -197,7 +201,9 @@ class DynamicFactor(FactorModel, SeveralMaxima):
     def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         for prefix in self._prefixes:
             theta = variances.without_idle_betas(theta, fixed, prefix)
-        xp, k, loadings = namespace(theta), self.factors, theta["loadings"]
+        xp = namespace(theta)
+        k = self.factors
+        loadings = theta["loadings"]
         axes = {"loadings": 2, "alpha": 1, "beta": 1, "factor_ma": 1}
         axes |= {} if self.var else {"factor_ar": 1}
         turn = identity(loadings)
@@ -206,7 +212,8 @@ class DynamicFactor(FactorModel, SeveralMaxima):
                 turn = rotations.canonical(loadings, unconditional(theta), np.ones((1, k), bool))
             else:
                 place = xp.argsort(-strengths(theta), stable=True)
-                theta, turn = rotations.reordered(theta, place, axes), xp.asarray(turn[0])[place].mT
+                theta = rotations.reordered(theta, place, axes)
+                turn = xp.asarray(turn[0])[place].mT
         loadings = loadings @ turn
         sign = signs({"loadings": loadings}, fixed)
         if self.var and self.factor_ar:
@@ -257,7 +264,9 @@ def _process(ar: int, ma: int) -> str:
 
 @functools.cache
 def _declaration(spec: DynamicFactor, n: int) -> Model:
-    k, lags, kalman = spec.factors, spec.specific_ar, spec._kalman(n)
+    k = spec.factors
+    lags = spec.specific_ar
+    kalman = spec._kalman(n)
 
     def skip(p: Theta, state: State, y: Array, seen: Array | None, x: Array | None) -> State:
         return kalman.update(p, state, y - spec.mean._level(p, x), seen)

@@ -102,7 +102,8 @@ class EGARCH(Univariate):
     ) -> Theta:
         if self.garch:
             beta = beta * (1 + alpha.sum(axis=1) / beta.sum(axis=1))[:, None]
-        xp, own = namespace(variance), given["beta"][:, None]
+        xp = namespace(variance)
+        own = given["beta"][:, None]
         omega = xp.log(variance) * (1 - xp.where(xp.isnan(own), beta[None], own).sum(axis=2))
         return {"omega": omega, "alpha": np.minimum(2 * alpha, 0.5), "beta": beta}
 
@@ -186,7 +187,8 @@ class APARCH(Univariate, EstimatedInSteps):
     def _own_starts(
         self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
-        xp, persistence = namespace(variance), 0.86 * alpha.sum(axis=1) + beta.sum(axis=1)
+        xp = namespace(variance)
+        persistence = 0.86 * alpha.sum(axis=1) + beta.sum(axis=1)
         delta = xp.where(xp.isnan(given["delta"]), 1.5, given["delta"])[:, None]
         omega = variance ** (delta / 2) * (1 - persistence[None])
         return {"omega": omega, "alpha": alpha, "beta": beta, "delta": delta}
@@ -195,7 +197,8 @@ class APARCH(Univariate, EstimatedInSteps):
         """Fit at unit variance. In other units omega and delta lie along a sharply curved ridge."""
 
         def run(samples: Samples, fitter: Fitter) -> Theta:
-            xp, given = samples.xp, samples.given
+            xp = samples.xp
+            given = samples.given
             in_units = [name for name in ("omega", "variance_slopes", "premium") if name in given]
             unset = xp.isnan(xp.column_stack([given[name] for name in in_units])).all(axis=1)
             if any(samples.fixed[name].any() for name in in_units) or not possibly(unset):

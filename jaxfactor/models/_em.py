@@ -13,7 +13,8 @@ from jaxfactor.models._matrices import (
     signed,
 )
 
-_ITERATIONS, _WIDE_ITERATIONS = 40, 300
+_ITERATIONS = 40
+_WIDE_ITERATIONS = 300
 _SAME = 1e-4  # starts whose specific shares end this close are made one
 _WIDE, _ROUNDS = 64, 12  # series, from which subspace iteration finds the leading eigenvectors
 _TOO_WIDE_TO_INVERT = 256
@@ -30,7 +31,9 @@ def factor_starts(cov: AnyArray, factors: int, count: int) -> _Pair:
     Joreskog's (1967) specific shares unless there are too many series, the second from principal
     components, and the others from seeded shares.
     """
-    xp, n, spread = namespace(cov), cov.shape[-1], diagonals(cov)[:, None] ** 0.5
+    xp = namespace(cov)
+    n = cov.shape[-1]
+    spread = diagonals(cov)[:, None] ** 0.5
     correlation = cov / (spread.mT * spread)
     ridge = max(1e-6, 10 * n * float(np.finfo(cov.dtype).eps))
     first = 0.9 + 0 * spread[:, 0]
@@ -41,7 +44,8 @@ def factor_starts(cov: AnyArray, factors: int, count: int) -> _Pair:
     shares = xp.where(np.arange(count)[None, :, None] == 0, first[:, None], others)
     loadings, specific = _em(correlation[:, None], shares, factors)
     same = (xp.abs(specific - specific[:, :1]) < _SAME).all(axis=2, keepdims=True)
-    loadings, specific = loadings * spread[..., None], specific * spread**2
+    loadings = loadings * spread[..., None]
+    specific = specific * spread**2
     return (
         xp.where(same[..., None], loadings[:, :1], loadings),
         xp.where(same, specific[:, :1], specific),
@@ -71,7 +75,8 @@ def _leading(cov: AnyArray, root: AnyArray, k: int) -> _Pair:
 
 
 def _em(cov: AnyArray, shares: AnyArray, k: int) -> _Pair:
-    xp, tolerance = namespace(cov), 45 * np.finfo(cov.dtype).eps
+    xp = namespace(cov)
+    tolerance = 45 * np.finfo(cov.dtype).eps
     root = xp.sqrt(xp.maximum(shares, _LEAST_SHARE))[..., None]
     values, vectors = _leading(cov, root, k)
     strength = xp.sqrt(xp.maximum(values[..., None, : -k - 1 : -1] - 1, 0.05))

@@ -103,14 +103,16 @@ class StaticFactor(FactorModel):
     """
 
     def __init__(self, factors: int = 1, mean: str | ARMA = "constant") -> None:
-        self.factors, self.mean = order("factors", factors, least=1), as_mean(mean)
+        self.factors = order("factors", factors, least=1)
+        self.mean = as_mean(mean)
 
     def declare(self, n_series: int) -> Model:
         return _declaration(self, n_series)
 
     def check_estimable(self, n_series: int, fixed: Theta) -> None:
         """Ledermann's bound: no more free parameters than distinct covariances."""
-        n, held = n_series, fixed["loadings"].sum() + fixed["specific"].sum()
+        n = n_series
+        held = fixed["loadings"].sum() + fixed["specific"].sum()
         free = n * (self.factors + 1) - held - self.n_redundant(fixed)
         if free > n * (n + 1) // 2 or self.factors >= n:
             self._refuse_beyond(ledermann_bound(n), n)
@@ -153,7 +155,7 @@ def _declaration(spec: StaticFactor, n: int) -> Model:
 
     def skip(p: Theta, lags: Lags, y: Array, seen: Array, x: Array | None) -> Lags | None:
         usual = mean._mean(p, lags, x)
-        guess = usual + cov(p, lags, x)._given(y - usual, seen)[0]
+        guess = usual + cov(p, lags, x).given(y - usual, seen)[0]
         return mean._update(p, lags, jnp.where(seen, y, guess), x)[0]
 
     return Model(

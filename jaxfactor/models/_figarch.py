@@ -53,7 +53,8 @@ class FIGARCH(WithOwnState):
         truncation: int = 1000,
     ) -> None:
         super().__init__(mean, presample)
-        self.arch, self.garch = order("arch", arch), order("garch", garch)
+        self.arch = order("arch", arch)
+        self.garch = order("garch", garch)
         if max(self.arch, self.garch) > 1:
             raise ValueError(f"FIGARCH takes arch and garch of 0 or 1, got {arch} and {garch}")
         self.truncation = order("truncation", truncation, 2)
@@ -67,7 +68,9 @@ class FIGARCH(WithOwnState):
         }
 
     def _weights(self, p: Theta) -> Array:
-        d, phi, beta = p["d"], p.get("phi", 0), p.get("beta", 0)
+        d = p["d"]
+        phi = p.get("phi", 0)
+        beta = p.get("beta", 0)
 
         def next_lag(last: tuple[Array, Array], lag: Array) -> tuple[tuple[Array, Array], Array]:
             """Of 1 - (1 - L)^d, and of the whole."""
@@ -90,7 +93,8 @@ class FIGARCH(WithOwnState):
         return p["omega"] / (1 - p.get("beta", 0)) / (1 - self._weights(p).sum())
 
     def _own_constraints(self, p: Theta) -> list[Array]:
-        d, phi = p["d"], p.get("phi", 0)
+        d = p["d"]
+        phi = p.get("phi", 0)
         return [(1 - d) / 2 - phi] * self.arch + [d + phi - p.get("beta", 0)] * self.garch
 
     def _own_constraint_names(self) -> tuple[str, ...]:
@@ -98,7 +102,8 @@ class FIGARCH(WithOwnState):
         return ("phi <= (1 - d) / 2",) * self.arch + (last,) * self.garch
 
     def starts(self, samples: Samples) -> Theta:
-        (means, variance), (phi, d, beta, share) = self._mean_starts(samples), _STARTS.T
+        means, variance = self._mean_starts(samples)
+        phi, d, beta, share = _STARTS.T
         beta = self.garch * np.minimum(beta, 0.8 * (d + phi * self.arch))
         return means | {
             "omega": variance * (share * (1 - beta))[None],

@@ -62,7 +62,8 @@ class _Quadratic(Univariate, EstimatedInSteps):
             return (residuals**2).sum() - length * p["variance"]
 
         def innovations(p: Theta, y: Array, mean: Array, cov: Covariance) -> Array:
-            residual, variance = (y - mean)[0], cov._variances()[0]
+            residual = (y - mean)[0]
+            variance = cov.variances()[0]
             news = (self._news(p, residual, variance) - self._usual_news(p, variance)).sum()
             return residual**2 - variance + news / self._slack(p)
 
@@ -249,7 +250,8 @@ class IGARCH(Univariate):
         in_mean: str | None = None,
         variance_x: Asked = False,
     ) -> None:
-        garch, presample = order("garch", garch, least=1), _from_the_data(presample)
+        garch = order("garch", garch, least=1)
+        presample = _from_the_data(presample)
         super().__init__(arch, garch, mean, presample, in_mean=in_mean, variance_x=variance_x)
 
     def _own_params(self) -> dict[str, Param]:

@@ -77,7 +77,8 @@ def _companion(first_rows: Array) -> Array:
 
 def _stationary(first_rows: Array) -> Array:
     """The covariance of a VAR's lags under unit innovations, or NaN if it is not stationary."""
-    companion, (k, size) = _companion(first_rows), first_rows.shape
+    companion = _companion(first_rows)
+    k, size = first_rows.shape
     if size == 1:
         return jnp.where(abs(first_rows) < 1, 1 / (1 - first_rows**2), jnp.nan)
     noise = np.diag(np.arange(size) < k).astype(companion.dtype)
@@ -88,7 +89,8 @@ def _stationary(first_rows: Array) -> Array:
 
 def _specific_covariances(ar: Float[Array, "N q"]) -> Float[Array, "N q q"]:
     """By Levinson's recursion, down to the partial autocorrelations and up again."""
-    orders, variance = [list(ar.T)], jnp.ones_like(ar[:, 0])
+    orders = [list(ar.T)]
+    variance = jnp.ones_like(ar[:, 0])
     while c := orders[-1]:
         left = jnp.where(abs(c[-1]) < 1, 1 - c[-1] ** 2, jnp.nan)
         orders.append([(a + c[-1] * b) / left for a, b in zip(c[:-1], c[-2::-1], strict=False)])
@@ -120,7 +122,8 @@ class Kalman:
 
     def _rows(self, p: Theta) -> Array:
         """The factors' coefficients on their lags, side by side."""
-        k, rows = p["loadings"].shape[1], p["loadings"].T[:, :0]
+        k = p["loadings"].shape[1]
+        rows = p["loadings"].T[:, :0]
         if "factor_ar" in p:
             lags = p["factor_ar"] if self.var else map(variances.on_diagonal, p["factor_ar"].T)
             rows = jnp.concatenate(list(lags), axis=1)
@@ -131,14 +134,18 @@ class Kalman:
 
     def _transition(self, p: Theta) -> tuple[Array, np.ndarray, np.ndarray]:
         """It, and how the common and any specific innovations enter the state."""
-        (n, k), rows, dtype = p["loadings"].shape, self._rows(p), p["specific"].dtype
+        n, k = p["loadings"].shape
+        rows = self._rows(p)
+        dtype = p["specific"].dtype
         rows = _widened(rows, k * ((self.lags or 0) + _order(p, "factor_ma") + (not self.trends)))
-        transition, common = _companion(rows), np.eye(rows.shape[1], k, dtype=dtype)
+        transition = _companion(rows)
+        common = np.eye(rows.shape[1], k, dtype=dtype)
         if self.trends:
             top = jnp.concatenate([np.eye(k, dtype=dtype), rows], axis=1)
             transition = jnp.concatenate([top, jnp.pad(transition, ((0, 0), (k, 0)))])
             common = np.vstack([common[:k], common])
-        size, extra = len(transition), n * self.order * (self.lags is None)
+        size = len(transition)
+        extra = n * self.order * (self.lags is None)
         if extra:
             lags = jnp.concatenate(list(map(variances.on_diagonal, self._specific_ar(p).T)), axis=1)
             transition = block_diag(transition, _companion(lags))
@@ -188,22 +195,27 @@ class Kalman:
     def state_space(self, p: Theta, state: State) -> StateSpace:
         design = self._design(p, state)
         design = jnp.pad(design, ((0, 0), (0, len(state.mean) - design.shape[1])))
-        transition, mean, mse = self._transition(p)[0], state.mean, state.mse
+        transition = self._transition(p)[0]
+        mean = state.mean
+        mse = state.mse
         if "factor_ma" in p:  # so that the factors themselves come first
-            k, same = len(p["factor_ma"]), np.eye(len(mean), dtype=mean.dtype)
+            k = len(p["factor_ma"])
+            same = np.eye(len(mean), dtype=mean.dtype)
             top = _widened(_averaged(p, "factor_ma", jnp.asarray(same[:k, :k])), len(mean))
             change = jnp.vstack([top, same[k:]])
-            design, transition = (
-                design @ (2 * same - change),
-                change @ transition @ (2 * same - change),
-            )
-            mean, mse = change @ mean, change @ mse @ change.T
+            design = design @ (2 * same - change)
+            transition = change @ transition @ (2 * same - change)
+            mean = change @ mean
+            mse = change @ mse @ change.T
         return StateSpace(design, transition, mean, mse, self._offset(state))
 
     def init(self, p: Theta) -> State:
         """Lags from before the sample that no coefficient reaches are left at zero."""
-        (n, k), mse, own = p["loadings"].shape, _stationary(self._rows(p)), None
-        size, dtype = len(self._transition(p)[0]), mse.dtype
+        n, k = p["loadings"].shape
+        mse = _stationary(self._rows(p))
+        own = None
+        size = len(self._transition(p)[0])
+        dtype = mse.dtype
         if self.trends:  # the first level is the first change
             mse = jnp.block([[mse[:k, :k], mse[:k]], [mse[:, :k], mse]])
         if self.lags is None:
@@ -222,24 +234,28 @@ class Kalman:
 
     def update(self, p: Theta, state: State, deviation: Array, seen: Array | None) -> State:
         """`deviation` is y less the level."""
-        (transition, common_in, specific_in), sigma = self._transition(p), self.cov(p, state)
-        surprise, design = deviation - self.mean(p, state), self._design(p, state)
-        loadings, inside = p["loadings"], jnp.ones_like(surprise)
+        transition, common_in, specific_in = self._transition(p)
+        sigma = self.cov(p, state)
+        surprise = deviation - self.mean(p, state)
+        design = self._design(p, state)
+        loadings = p["loadings"]
+        inside = jnp.ones_like(surprise)
         if seen is not None:
-            sigma, inside = sigma._among(seen), seen.astype(surprise.dtype)
-            surprise, design, loadings = (
-                surprise * inside,
-                design * inside[:, None],
-                loadings * inside[:, None],
-            )
-        weights, cross = sigma._solve(design.T), state.mse[:, : design.shape[1]]
-        common, specific = state.common, state.specific
+            sigma = sigma.among(seen)
+            inside = seen.astype(surprise.dtype)
+            surprise = surprise * inside
+            design = design * inside[:, None]
+            loadings = loadings * inside[:, None]
+        weights = sigma.solve(design.T)
+        cross = state.mse[:, : design.shape[1]]
+        common = state.common
+        specific = state.specific
         if common is not None:
-            own = sigma._solve(loadings.T)
+            own = sigma.solve(loadings.T)
             news = (own @ surprise) ** 2 - (own * loadings.T).sum(axis=1)
             common = variances.following(p, "", 1, common + common**2 * news, common)
         if specific is not None:
-            news = inside * (sigma._solve(surprise[None])[0] ** 2 - sigma._precisions())
+            news = inside * (sigma.solve(surprise[None])[0] ** 2 - sigma.precisions())
             square = specific + specific**2 * p["specific"] * news
             specific = variances.following(p, "specific_", 1, square, specific)
         mse = transition @ (state.mse - cross @ (weights @ design) @ cross.T) @ transition.T

@@ -97,10 +97,13 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
         in_mean: bool = False,
         oblique: bool = False,
     ) -> None:
-        self.factors, self.mean = order("factors", factors, least=1), as_mean(mean)
-        self.arch, self.garch = order("arch", arch, least=1), order("garch", garch)
+        self.factors = order("factors", factors, least=1)
+        self.mean = as_mean(mean)
+        self.arch = order("arch", arch, least=1)
+        self.garch = order("garch", garch)
         self.constant_factors = order("constant_factors", constant_factors)
-        self.asymmetric, self.in_mean = flag("asymmetric", asymmetric), flag("in_mean", in_mean)
+        self.asymmetric = flag("asymmetric", asymmetric)
+        self.in_mean = flag("in_mean", in_mean)
         self.specific_garch = choice("specific_garch", specific_garch, (None, "separate", "shared"))
         self.oblique = flag("oblique", oblique)
         if self.garch > 1:
@@ -138,7 +141,8 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
 
     def starts(self, samples: Samples) -> Theta:
         # The static model leaves the rotation open, and each rotation can lead to its own maximum.
-        k, own = self.factors, list(DYNAMICS if self.garch else ((0.2, 0), (0.6, 0)))
+        k = self.factors
+        own = list(DYNAMICS if self.garch else ((0.2, 0), (0.6, 0)))
         seeded = 3 * (samples.y[0].shape[1] < _WIDE)
         own = own if seeded or k == 1 else own[::2]
         dynamics = np.array(own + own[:1] * ((1 + seeded) * (k > 1)))
@@ -169,7 +173,9 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
     def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         for prefix in ("", "specific_")[not self._varying :]:
             theta = variances.without_idle_betas(theta, fixed, prefix)
-        xp, k, count = namespace(theta), self.factors, len(theta["loadings"])
+        xp = namespace(theta)
+        k = self.factors
+        count = len(theta["loadings"])
         pinned = [n for n in (*_FACTOR_AXES, "factor_cov") if n in fixed and fixed[n].any()]
         place = np.arange(k)[None]
         if k > 1 and "loadings" not in pinned and not (self.oblique or self.in_mean):
@@ -189,7 +195,8 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
             theta[name] = theta[name] * sign[:, : theta[name].shape[1]]
         if self.oblique:
             i, j = np.tril_indices(k, -1)
-            row, column = xp.maximum(place[:, i], place[:, j]), xp.minimum(place[:, i], place[:, j])
+            row = xp.maximum(place[:, i], place[:, j])
+            column = xp.minimum(place[:, i], place[:, j])
             moved = xp.take_along_axis(theta["factor_cov"], row * (row - 1) // 2 + column, axis=1)
             theta["factor_cov"] = moved * sign[:, i] * sign[:, j]
         return theta
@@ -225,7 +232,9 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
 
 @functools.cache
 def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
-    mean, k, varying = spec.mean, spec.factors, spec._varying
+    mean = spec.mean
+    k = spec.factors
+    varying = spec._varying
     priced = varying if mean.constant else k  # a constant premium would be part of mu
 
     def cov(p: Theta, state: _State, x: Array | None) -> LowRank:
@@ -239,7 +248,8 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
     def premium(p: Theta, state: _State) -> Array | float:
         if not spec.in_mean:
             return 0.0
-        common, prices = cov(p, state, None).factor_cov, jnp.pad(p["premium"], (0, k - priced))
+        common = cov(p, state, None).factor_cov
+        prices = jnp.pad(p["premium"], (0, k - priced))
         return p["loadings"] @ (common @ prices if spec.oblique else common * prices)
 
     def skip(p: Theta, state: _State, y: Array, seen: Array | None, x: Array | None) -> _State:

@@ -6,7 +6,8 @@ from jax import lax
 from jaxfactor._core.arrays import AnyArray, fori_loop, namespace
 from jaxfactor.models._matrices import diagonals, factorised, pseudo_inverse
 
-_LARGEST_ROOT, _SQUARINGS = 0.98, 50
+_LARGEST_ROOT = 0.98
+_SQUARINGS = 50
 
 
 def lagged(values: AnyArray, lag: int) -> AnyArray:
@@ -17,7 +18,8 @@ def lagged(values: AnyArray, lag: int) -> AnyArray:
 
 def regress(y: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The (K, N) slopes and the residuals of (T, N) series on (T, K) regressors."""
-    xp, products = namespace(y, x), x.mT @ x
+    xp = namespace(y, x)
+    products = x.mT @ x
     if not x.shape[-1]:
         return x.mT @ y, y
     squares = diagonals(products)[..., None]
@@ -50,10 +52,13 @@ def hannan_rissanen(y: AnyArray, ar: int, ma: int) -> tuple[AnyArray, AnyArray, 
 
 def _stable(c: AnyArray) -> AnyArray:
     """Pull the inverse roots of 1 - sum c_i L^i well inside the unit circle."""
-    xp, n, lead = namespace(c), c.shape[-1], (None,) * (c.ndim - 1)
+    xp = namespace(c)
+    n = c.shape[-1]
+    lead = (None,) * (c.ndim - 1)
     largest = xp.abs(c)
     if n > 1:
-        first_row, shift = np.eye(n, 1, dtype=bool)[lead], np.eye(n, k=-1, dtype=c.dtype)[lead]
+        first_row = np.eye(n, 1, dtype=bool)[lead]
+        shift = np.eye(n, k=-1, dtype=c.dtype)[lead]
         largest = _spectral_radius(xp.where(first_row, c[..., None, :], shift))
     return c * (_LARGEST_ROOT / xp.maximum(largest, _LARGEST_ROOT)) ** np.arange(1, n + 1)[lead]
 

@@ -95,7 +95,8 @@ def _eigh(symmetric: AnyArray) -> tuple[Array, Array]:
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
     """The vectors of equal eigenvalues do not turn among themselves."""
     values, vectors = _eigh(*primals)
-    change, gaps = vectors.mT @ tangents[0] @ vectors, values[..., None, :] - values[..., None]
+    change = vectors.mT @ tangents[0] @ vectors
+    gaps = values[..., None, :] - values[..., None]
     turn = (change + change.mT) / 2 / jnp.where(gaps == 0, jnp.inf, gaps)
     return (values, vectors), (diagonals(change), vectors @ turn)
 

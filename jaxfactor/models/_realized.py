@@ -57,7 +57,8 @@ class RealizedGARCH(AbstractModel, DataRoles, KnownLaws):
     _dist: AbstractDistribution
 
     def __init__(self, mean: str | ARMA = "constant") -> None:
-        self.mean, self._dist = plain_mean(self, mean), Normal()
+        self.mean = plain_mean(self, mean)
+        self._dist = Normal()
 
     def with_distribution(self, dist: AbstractDistribution) -> Self:
         return replaced(self, _dist=dist)
@@ -161,7 +162,8 @@ def _log_measure(p: Theta, level: Array | float, z: AnyArray) -> AnyArray:
 
 def _power(p: Theta, level: Array, k: int) -> Array:
     """E m^k under normal shocks."""
-    room, (first, second) = 1 - 2 * k * p["tau"][1], p["tau"]
+    room = 1 - 2 * k * p["tau"][1]
+    first, second = p["tau"]
     exponent = (
         k * (p["xi"] + p["phi"] * level - second) + k * k * (first**2 / room + p["noise"]) / 2
     )
@@ -189,7 +191,8 @@ def _declaration(family: RealizedGARCH) -> DensityModel:
 
     def sample(key: Array, p: Theta, level: Array, x: Array | None) -> Array:
         first, second = jax.random.split(key)
-        z, u = family._dist.sample(first, 1, p)[0], jax.random.normal(second, (), level.dtype)
+        z = family._dist.sample(first, 1, p)[0]
+        u = jax.random.normal(second, (), level.dtype)
         measure = jnp.exp(_log_measure(p, level, z) + jnp.sqrt(p["noise"]) * u)
         return jnp.stack([p.get("mu", 0) + jnp.exp(level / 2) * z, measure])
 

@@ -12,7 +12,9 @@ import numpy as np
 from jaxfactor._core.params import Theta
 
 _SLOW, _USUAL, _QUICK = (0.02, 0.97), (0.07, 0.88), (0.3, 0.5)  # alpha and beta
-_CALMEST, _WILDEST, _EVERY = slice(0, 1), slice(-1, None), slice(None)
+_CALMEST = slice(0, 1)
+_WILDEST = slice(-1, None)
+_EVERY = slice(None)
 _STAYING, _STRAYING = 0.02, 0.002  # chances of a move that the start is not about
 
 

@@ -24,7 +24,9 @@ def toward_fixed(loadings: AnyArray, samples: Samples, name: str = "loadings") -
     """
     if not (fixed := samples.fixed[name][None, None]).any():
         return loadings
-    xp, k, precision = namespace(loadings), loadings.shape[-1], np.finfo(loadings.dtype)
+    xp = namespace(loadings)
+    k = loadings.shape[-1]
+    precision = np.finfo(loadings.dtype)
     values = xp.where(fixed, samples.given[name][:, None], 0)
     zeros = fixed & (values == 0)
     order = xp.argsort(-zeros.sum(axis=2, keepdims=True), stable=True)
@@ -70,7 +72,8 @@ def by_independence(z: AnyArray, first: AnyArray) -> AnyArray:
 
 def canonical(loadings: AnyArray, cov: AnyArray, columns: AnyArray) -> AnyArray:
     """The rotation of the (B, k) masked columns that makes C' cov^-1 C diagonal and decreasing."""
-    xp, eye = namespace(loadings), identity(loadings)
+    xp = namespace(loadings)
+    eye = identity(loadings)
     if not possibly(columns.sum(axis=1) > 1):
         return eye
     # The other columns get negative eigenvalues, which come last and in the columns' order.

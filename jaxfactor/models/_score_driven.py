@@ -49,7 +49,8 @@ class ScoreDriven(WithOwnState):
         link: str = "log",
     ) -> None:
         super().__init__(mean, presample)
-        self.link, self._dist = choice("link", link, ("log", "variance")), Normal()
+        self.link = choice("link", link, ("log", "variance"))
+        self._dist = Normal()
 
     def with_distribution(self, dist: AbstractDistribution) -> Self:
         return replaced(self, _dist=dist)

@@ -51,7 +51,8 @@ def _squares(
     residuals: AnyArray, seen: AnyArray, loadings: AnyArray, specific: AnyArray
 ) -> AnyArray:
     """Filtered under constant variances: a column for each series, then the first factor's."""
-    xp, (n, k) = namespace(residuals), loadings.shape
+    xp = namespace(residuals)
+    n, k = loadings.shape
     pairs = (loadings[:, :, None] * loadings[:, None]).reshape(n, -1)
     precisions = seen / specific[None]
     mse = inverse(identity(loadings)[None] + (precisions @ pairs).reshape(-1, k, k))
@@ -70,7 +71,8 @@ def _fitted(squares: list[AnyArray], seen: list[AnyArray], gaps: bool, fitter: F
     def columns(arrays: list[AnyArray]) -> list[AnyArray]:
         return [own[:, i : i + 1] for own in arrays for i in range(n)]
 
-    xp, n = namespace(squares), squares[0].shape[1]
+    xp = namespace(squares)
+    n = squares[0].shape[1]
     samples = Samples([], [*columns(squares)], {}, {}, columns(seen) if gaps else None)
     weights = [xp.ones_like(own[:, :1]) for own in squares]
     for left in reversed(range(1 if fitter.is_gaussian else _ROUNDS)):
@@ -92,7 +94,8 @@ def specific_starts(
 
     An alpha and its beta are left alone if either is given, since they share a constraint.
     """
-    xp, given = samples.xp, samples.given
+    xp = samples.xp
+    given = samples.given
 
     def unset(prefix: str) -> AnyArray:
         return xp.isnan(given[prefix + "alpha"]) & xp.isnan(given[prefix + "beta"])
@@ -100,7 +103,9 @@ def specific_starts(
     if not possibly(wanted := unset("specific_").any(axis=1, keepdims=True)):
         return {}
     loadings, specific = factor_starts(samples.by_length(mean._moments)[1], factors, 1)
-    masks, squares, seen = samples.seen or [xp.ones(y.shape, bool) for y in samples.y], [], []
+    masks = samples.seen or [xp.ones(y.shape, bool) for y in samples.y]
+    squares = []
+    seen = []
     for i, (y, x, mask) in enumerate(zip(samples.y, samples.x, masks, strict=True)):
         residuals = mean._starts(y[None], None if x is None else x[None])[1][0]
         squares.append(_squares(residuals, mask, loadings[i, 0], specific[i, 0]))

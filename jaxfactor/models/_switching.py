@@ -26,7 +26,8 @@ from jaxfactor.models._volatility import check_one_series
 # To start from: the chance of leaving a regime, the largest variance over the sample's, and the
 # largest mean less the sample's, in standard deviations.
 _STARTS = np.array([[0.02, 2.0, 0.0], [0.2, 1.5, 0.0], [0.05, 1.1, 0.7], [0.05, 1.1, -0.7]])
-_ALPHA, _BETA = 0.07, 0.88
+_ALPHA = 0.07
+_BETA = 0.88
 
 
 class Regimes(NamedTuple):
@@ -65,7 +66,8 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
         self, regimes: int = 2, mean: str | ARMA = "switching", *, garch: bool = False
     ) -> None:
         self.regimes, self.mean = order("regimes", regimes, 2), plain_mean(self, mean, "switching")
-        self.garch, self._dist = flag("garch", garch), Normal()
+        self.garch = flag("garch", garch)
+        self._dist = Normal()
 
     def takes_levels(self) -> bool:
         return self.mean == "switching"
@@ -76,8 +78,10 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
 
     def _chain(self, theta: Theta) -> AnyArray:
         """The (..., k, k) transition matrix, with a row for the regime that is left."""
-        moves, k = theta["transition"], self.regimes
-        xp, places = namespace(moves), np.zeros((k, k), int)
+        moves = theta["transition"]
+        k = self.regimes
+        xp = namespace(moves)
+        places = np.zeros((k, k), int)
         places[*np.transpose(self._moves)] = range(len(self._moves))
         stays = np.eye(k, dtype=bool).reshape(*[1] * (moves.ndim - 1), k, k)
         away = xp.where(stays, 0, moves[..., places])
@@ -118,7 +122,8 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
         return starts | samples.by_length(scaled)
 
     def starts(self, samples: Samples) -> Theta:
-        k, switching = self.regimes, self.mean == "switching"
+        k = self.regimes
+        switching = self.mean == "switching"
         leaving, ratio, gap = _STARTS[: 4 if switching and not self.garch else 2].T[..., None]
         ranks = np.linspace(-1, 1, k)[None]
         variances = ratio**ranks / (1 + gap**2)
@@ -160,10 +165,12 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
         names += ["mu"] * (self.mean == "switching")
         if any(fixed[name].any() for name in (*names, "transition")):
             return theta
-        xp, size = namespace(theta), theta[names[0]]
+        xp = namespace(theta)
+        size = theta[names[0]]
         if self.garch:
             size = size / xp.maximum(1 - theta["alpha"] - theta["beta"], 1e-12)
-        ranked, rows = xp.argsort(size, axis=1), np.arange(len(size))[:, None]
+        ranked = xp.argsort(size, axis=1)
+        rows = np.arange(len(size))[:, None]
         left, entered = (ranked[:, np.array(own)] for own in zip(*self._moves, strict=True))
         moved = {name: theta[name][rows, ranked] for name in names}
         return theta | moved | {"transition": self._chain(theta)[rows, left, entered]}
@@ -183,7 +190,8 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
 
 def _stationary(chain: Array) -> Array:
     """The probabilities that the chain keeps. One balance equation gives way to their sum."""
-    k, real = len(chain), chain.dtype
+    k = len(chain)
+    real = chain.dtype
     balance = (chain.T - np.eye(k, dtype=real)).at[0].set(1)
     return jnp.linalg.solve(balance, np.eye(k, dtype=real)[0])
 
@@ -229,7 +237,8 @@ def _declaration(family: MarkovSwitching) -> DensityModel:
 
     def sample(key: Array, p: Theta, state: Regimes, x: Array | None) -> Array:
         first, second = jax.random.split(key)
-        shock, spreads = family._dist.sample(first, 1, p)[0], family._variances(p, state) ** 0.5
+        shock = family._dist.sample(first, 1, p)[0]
+        spreads = family._variances(p, state) ** 0.5
         return jax.random.choice(second, p.get("mu", 0) + spreads * shock, p=state.probabilities)
 
     def constraints(p: Theta) -> list[Array]:

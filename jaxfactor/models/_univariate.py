@@ -154,7 +154,8 @@ class Univariate(Volatility, VarianceRecursion):
         sums = np.array((*DYNAMICS[:2], _DRIFT) if self.garch else [(0.2, 0), (0.7, 0)])
         if self.garch and not self.arch:  # the betas carry all of the persistence
             sums = sums.sum(axis=1, keepdims=True) * np.array([[0, 1]])
-        alpha, beta = over_lags(sums[:, 0], self.arch), over_lags(sums[:, 1], self.garch)
+        alpha = over_lags(sums[:, 0], self.arch)
+        beta = over_lags(sums[:, 1], self.garch)
         if (
             self.garch > 1
         ):  # the likelihood often has another maximum with the weight on a later lag
@@ -234,7 +235,8 @@ class Univariate(Volatility, VarianceRecursion):
 
 @functools.cache
 def _declaration(spec: Univariate) -> Model:
-    mean, depth = spec.mean, max(spec.arch, spec.garch, 1)
+    mean = spec.mean
+    depth = max(spec.arch, spec.garch, 1)
 
     def effects(p: Theta, news: Array, level: Array) -> Array:
         """What one date adds to each later level."""

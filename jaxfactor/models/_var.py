@@ -91,7 +91,9 @@ class _Linear(AbstractModel, MeanDynamics):
 
     def _least_squares(self, y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
         """For (B, T, N) samples: one candidate for the mean, and its residuals."""
-        xp, (size, length, n), count = namespace(y), y.shape, len(self.x.positions)
+        xp = namespace(y)
+        size, length, n = y.shape
+        count = len(self.x.positions)
         columns = [self.x.of(x) if count else y[..., :0]]
         if self.lags and x is not None:
             whole = xp.concatenate([x[:, 0, -self.lags * n :].reshape(size, -1, n), y], axis=1)
@@ -147,7 +149,9 @@ class Regression(_Reduced):
     """
 
     def __init__(self, constant: bool = True, cov: str = "full", *, x: Asked = True) -> None:
-        self.lags, self.constant, self.x = 0, flag("constant", constant), as_columns("x", x)
+        self.lags = 0
+        self.constant = flag("constant", constant)
+        self.x = as_columns("x", x)
         self.diagonal = choice("cov", cov, ("full", "diagonal")) == "diagonal"
 
     def title(self) -> str:
@@ -176,7 +180,8 @@ class VAR(_Reduced):
     def __init__(
         self, lags: int = 1, constant: bool = True, cov: str = "full", *, x: Asked = False
     ) -> None:
-        self.lags, self.constant = order("lags", lags, least=1), flag("constant", constant)
+        self.lags = order("lags", lags, least=1)
+        self.constant = flag("constant", constant)
         self.x = as_columns("x", x)
         self.diagonal = choice("cov", cov, ("full", "diagonal")) == "diagonal"
 
@@ -239,8 +244,10 @@ class SVAR(_Linear, Identification, LatentFactors):
         garch: bool = False,
         x: Asked = False,
     ) -> None:
-        self.lags, self.constant = order("lags", lags), flag("constant", constant)
-        self.x, self.garch = as_columns("x", x), flag("garch", garch)
+        self.lags = order("lags", lags)
+        self.constant = flag("constant", constant)
+        self.x = as_columns("x", x)
+        self.garch = flag("garch", garch)
         if zeros is None or isinstance(zeros, str):
             self.zeros = choice("zeros", zeros, ("auto", "recursive", None))
             return
@@ -274,7 +281,8 @@ class SVAR(_Linear, Identification, LatentFactors):
         return {"impact": np.where(mask, 0, np.nan)}
 
     def check_estimable(self, n_series: int, fixed: Theta) -> None:
-        count, needed = fixed["impact"].sum(), n_series * (n_series - 1) // 2
+        count = fixed["impact"].sum()
+        needed = n_series * (n_series - 1) // 2
         if not (self.garch or self.independent) and count < needed:
             raise ValueError(
                 f"impact is not identified: {n_series} series need {needed} restrictions, and "
@@ -284,7 +292,9 @@ class SVAR(_Linear, Identification, LatentFactors):
 
     def starts(self, samples: Samples) -> Theta:
         def own(y: AnyArray, x: AnyArray | None) -> Theta:
-            xp, n, (start, residuals) = namespace(y), y.shape[2], self._least_squares(y, x)
+            xp = namespace(y)
+            n = y.shape[2]
+            start, residuals = self._least_squares(y, x)
             spread = residuals.std(axis=1, keepdims=True)
             z = residuals / spread
             values, vectors = eigh(mean_products(z - z.mean(axis=1, keepdims=True)))
@@ -309,7 +319,8 @@ class SVAR(_Linear, Identification, LatentFactors):
         if not any(fixed[name].any() for name in axes if name in fixed):
             shares = theta["impact"] ** 2 / (theta["impact"] ** 2).sum(axis=2, keepdims=True)
             theta = rotations.reordered(theta, rotations.assignment(shares), axes)
-        impact, own = theta["impact"], diagonals(theta["impact"])
+        impact = theta["impact"]
+        own = diagonals(theta["impact"])
         criterion = namespace(impact).where(own == 0, impact.sum(axis=1), own)
         sign = rotations.flips(impact, criterion, fixed["impact"])
         return theta | {"impact": impact * sign[:, None] + 0.0}

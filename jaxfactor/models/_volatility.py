@@ -19,7 +19,8 @@ from jaxfactor.models._arma import ARMA, as_mean
 from jaxfactor.models._pieces import kept, last_at_zero, replaced
 
 _PRESAMPLES = ("sample", "unconditional", "backcast")
-_BACKCAST_DECAY, _BACKCAST_LENGTH = 0.94, 75
+_BACKCAST_DECAY = 0.94
+_BACKCAST_LENGTH = 75
 
 
 def check_one_series(family: AbstractModel, n_series: int) -> None:
@@ -42,7 +43,8 @@ class Volatility(AbstractModel, MeanDynamics, Nesting, SeveralMaxima):
             raise ValueError(
                 f"presample must be one of {_PRESAMPLES} or a positive variance, got {presample!r}"
             )
-        self.mean, self.presample = as_mean(mean), float(presample) if is_number else presample
+        self.mean = as_mean(mean)
+        self.presample = float(presample) if is_number else presample
 
     @abc.abstractmethod
     def _own_params(self) -> dict[str, Param]:

@@ -46,10 +46,12 @@ def volatility(
     Examples:
         >>> ax = jf.plots.volatility(fit)
     """
-    labels, n = canvas.one(results)._labels[0], results._filter.likelihood.n_series
+    labels = canvas.one(results)._labels[0]
+    n = results._filter.likelihood.n_series
     wanted = series if isinstance(series, list | tuple) else [series]
     shown = range(n) if series is None else [canvas.place(labels, n, own) for own in wanted]
-    values, times = np.reshape(np.asarray(results.volatility), (-1, n)), canvas.timeline(labels)
+    values = np.reshape(np.asarray(results.volatility), (-1, n))
+    times = canvas.timeline(labels)
     ax = canvas.axes(ax)
     if len(shown) == 1:
         sizes = np.abs(np.asarray(results.y - results.conditional_mean)).reshape(-1, n)
@@ -80,7 +82,8 @@ def influence(
     Examples:
         >>> ax = jf.plots.influence(normal_fit, "alpha[1]")
     """
-    labels, names = canvas.one(fit, Fit)._labels[0], list(fit.params.index)
+    labels = canvas.one(fit, Fit)._labels[0]
+    names = list(fit.params.index)
     if parameter is not None and parameter not in names:
         raise ValueError(f"there is no parameter {parameter!r}; they are {names}")
     n = fit._filter.likelihood.n_series
@@ -128,10 +131,13 @@ def factors(
         >>> ax = jf.plots.factors(factor_fit)
     """
     found = scores(canvas.one(fit, Fit), method)
-    common, labels = np.asarray(found.common), fit._labels[0]
+    common = np.asarray(found.common)
+    labels = fit._labels[0]
     if factor not in range(1, common.shape[1] + 1):
         raise ValueError(f"factor must be from 1 to {common.shape[1]}, got {factor!r}")
-    j, times, ax = factor - 1, canvas.timeline(labels), canvas.axes(ax)
+    j = factor - 1
+    times = canvas.timeline(labels)
+    ax = canvas.axes(ax)
     half = ndtri((1 + probability("level", level)) / 2)
     half = half * np.sqrt(np.maximum(found.common_mse[:, j, j], 0))
     (line,) = ax.plot(times, common[:, j], lw=0.7, label=f"{method} estimate")
@@ -158,12 +164,15 @@ def loadings(
         >>> ax = jf.plots.loadings(factor_fit)
     """
     likelihood = canvas.one(fit, Fit)._estimates.likelihood
-    values, n = fit.theta.get("loadings"), likelihood.n_series
+    values = fit.theta.get("loadings")
+    n = likelihood.n_series
     if values is None or len(np.atleast_1d(values)) != n:
         raise ValueError(f"this needs `loadings` with a row a series, unlike: {fit.model.title()}")
     limits = fit.conf_int(level, kind).to_numpy()[likelihood.layout.slices["loadings"]]
-    values, half = values.reshape(n, -1), np.diff(limits).reshape(n, -1) / 2
-    ax, k = canvas.axes(ax, (6, min(12, 1.6 + 0.3 * n))), values.shape[1]
+    values = values.reshape(n, -1)
+    half = np.diff(limits).reshape(n, -1) / 2
+    ax = canvas.axes(ax, (6, min(12, 1.6 + 0.3 * n)))
+    k = values.shape[1]
     for j in range(k):
         rows = np.arange(n) + 0.6 * ((j + 0.5) / k - 0.5)
         label = f"factor {j + 1}" if k > 1 else None
@@ -194,16 +203,20 @@ def correlations(
     Examples:
         >>> ax = jf.plots.correlations(factor_fit, [("NoDur", "Money")])
     """
-    labels, n = canvas.one(results)._labels[0], results._filter.likelihood.n_series
+    labels = canvas.one(results)._labels[0]
+    n = results._filter.likelihood.n_series
     if n == 1:
         raise ValueError("correlations need several series, and there is one")
     if pairs is None:
         shown = list(itertools.combinations(range(n), 2))
     else:
         shown = [(canvas.place(labels, n, a), canvas.place(labels, n, b)) for a, b in pairs]
-    (left, right), cov = np.transpose(shown), results.conditional_cov
+    left, right = np.transpose(shown)
+    cov = results.conditional_cov
     values = cov[:, left, right] / np.sqrt(cov[:, left, left] * cov[:, right, right])
-    times, names, ax = canvas.timeline(labels), canvas.names(labels, n), canvas.axes(ax)
+    times = canvas.timeline(labels)
+    names = canvas.names(labels, n)
+    ax = canvas.axes(ax)
     if len(shown) > _MOST_PAIRS:
         ax.fill_between(times, values.min(1), values.max(1), color=canvas.FAINT, label="range")
         ax.plot(times, values.mean(axis=1), lw=1, label=f"mean of {len(shown)} pairs")
@@ -218,7 +231,9 @@ def _impacts(
     likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array, unit: Array
 ) -> Array:
     """Residuals of the series that `unit` marks, and its next variance after each."""
-    model, p, n = likelihood.model, likelihood.split(flat)[0], likelihood.n_series
+    model = likelihood.model
+    p = likelihood.split(flat)[0]
+    n = likelihood.n_series
     shares = (jnp.arange(len(y)) < length) / length
 
     def usual(values: Array) -> Array:
@@ -228,12 +243,12 @@ def _impacts(
     states = filtering.states(model, p, likelihood.first_state(p, y, x, length), y, x, length)
     state, row = jax.tree.map(usual, (states, x))
     mean, cov = filtering.moments(model, p, state, row, n)
-    along = cov._dense() @ unit
+    along = cov.dense() @ unit
     spread = jnp.sqrt(along @ unit)
 
     def after(shock: Array) -> Array:
         following = filtering.advance(model, p, state, mean + shock * along / spread, row)
-        return filtering.moments(model, p, following, row, n)[1]._variances() @ unit
+        return filtering.moments(model, p, following, row, n)[1].variances() @ unit
 
     return jnp.stack([spread * _SHOCKS, jax.vmap(after)(jnp.asarray(_SHOCKS))])
 
@@ -257,7 +272,8 @@ def news_impact(
     Examples:
         >>> ax = jf.plots.news_impact({"normal": normal_fit, "t": fit})
     """
-    named, curves = canvas.each(fits, Fit), {}
+    named = canvas.each(fits, Fit)
+    curves = {}
     for label, fit in named.items():
         n = fit._filter.likelihood.n_series
         unit, name = canvas.subject(fit._labels[0], n, series, None)

@@ -69,12 +69,14 @@ def qq(
         with devices.numerics():
             law = shocks.marginal(0, False)
     if law is None:
-        seen, words = ndtri(_sorted(results.pit(weights)).clip(1e-300, 1 - 1e-16)), "normal"
+        seen = ndtri(_sorted(results.pit(weights)).clip(1e-300, 1 - 1e-16))
+        words = "normal"
     else:
         n = len(own)
         cov = np.asarray(results.conditional_cov).reshape(-1, n, n)
         residuals = np.asarray(results.y - results.conditional_mean).reshape(-1, n)
-        seen, words = _sorted(portfolio(residuals, own) / np.sqrt(cov @ own @ own)), "fitted"
+        seen = _sorted(portfolio(residuals, own) / np.sqrt(cov @ own @ own))
+        words = "fitted"
     levels = (np.arange(len(seen)) + 0.5) / len(seen)
     expected = ndtri(levels) if law is None else np.array([law.quantile(p) for p in levels])
     ax = canvas.axes(ax, (5, 5))
@@ -112,7 +114,8 @@ def pit(
     for label, own in canvas.each(results).items():
         chosen, name = _subject(own, series, weights)
         curves[label] = _sorted(own.pit(chosen))
-    ax, half = canvas.axes(ax, (6, 4)), kolmogi(0.05) / np.sqrt(min(map(len, curves.values())))
+    ax = canvas.axes(ax, (6, 4))
+    half = kolmogi(0.05) / np.sqrt(min(map(len, curves.values())))
     ax.axhspan(-half, half, color=canvas.FAINT, alpha=0.5, lw=0, label="95% band")
     ax.axhline(0, **canvas.GUIDE)
     for label, values in curves.items():
@@ -149,8 +152,11 @@ def breaches(
     """
     weights, name = _subject(results, series, weights)
     floor = -np.asarray(results.value_at_risk(level, weights, method=method))
-    returns, labels = np.asarray(results._returns(weights)), results._labels[0]
-    times, hit, ax = canvas.timeline(labels), returns < floor, canvas.axes(ax)
+    returns = np.asarray(results._returns(weights))
+    labels = results._labels[0]
+    times = canvas.timeline(labels)
+    hit = returns < floor
+    ax = canvas.axes(ax)
     ax.plot(times, returns, color="0.75", lw=0.5, label="return")
     ax.plot(times, floor, lw=1, label=f"{100 * level:g}% quantile")
     count = f"{hit.sum()} breaches, {level * np.isfinite(floor).sum():.1f} expected"
@@ -183,7 +189,8 @@ def fan(
     Examples:
         >>> ax = jf.plots.fan(fit.forecast(20, paths=2000))
     """
-    outlook, labels = canvas.one(forecast, Forecast)._outlook, forecast._labels[0]
+    outlook = canvas.one(forecast, Forecast)._outlook
+    labels = forecast._labels[0]
     n = outlook.filter.likelihood.n_series
     weights, name = canvas.subject(labels, n, series, weights)
     levels = sorted((probability("levels", own) for own in levels), reverse=True)
@@ -193,10 +200,13 @@ def fan(
     )
     past = as_given(outlook.filter.likelihood, outlook.filter.samples[0]).y
     past = portfolio(past, np.asarray(out_of_sample.portfolio(weights, n, [labels])))
-    past, ax = past[max(0, len(past) - history) :], canvas.axes(ax)
-    steps, count = np.arange(1.0, forecast.horizon + 1), 1
+    past = past[max(0, len(past) - history) :]
+    ax = canvas.axes(ax)
+    steps = np.arange(1.0, forecast.horizon + 1)
+    count = 1
     if len(steps) == 1:  # a band needs a width
-        steps, count = np.array([0.6, 1.4]), 2
+        steps = np.array([0.6, 1.4])
+        count = 2
     median, *edges = np.repeat(quantiles, count, axis=1)
     ax.plot(np.arange(1 - len(past), 1), past, color="0.3", lw=0.9, label="observed")
     for i, level in enumerate(levels):

@@ -30,7 +30,8 @@ def discrepancy(
     Examples:
         >>> ax = jf.plots.discrepancy(study)
     """
-    curves, ax = canvas.one(study, Study).discrepancy(columns, up_to=up_to), canvas.axes(ax, (6, 4))
+    curves = canvas.one(study, Study).discrepancy(columns, up_to=up_to)
+    ax = canvas.axes(ax, (6, 4))
     half = 1.96 * curves.pop("mcse")
     ax.fill_between(curves.index, -half, half, color=canvas.FAINT, lw=0, label="95% band")
     ax.axhline(0, **canvas.GUIDE)
@@ -114,10 +115,12 @@ def densities(
 def _density(name: str, values: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
     if len(np.unique(values)) < 4:
         raise ValueError(f"{name!r} takes too few values to have a density")
-    label, count = canvas.plain(name), len(values)
+    label = canvas.plain(name)
+    count = len(values)
     walls = [end for end in (values.min(), values.max()) if (values == end).sum() > 1]
     label += "".join(f", {(values == wall).mean():.0%} at {wall:g}" for wall in walls)
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     values = values[~np.isin(values, walls)]
     first, lower, upper, last = np.quantile(values, [0.002, 0.25, 0.75, 0.998])
     width = 0.9 * min(values.std(), (upper - lower) / 1.34 or np.inf) * len(values) ** -0.2

@@ -37,19 +37,19 @@ MATRIX = {
 @functools.partial(quick_jit, n_static=1)
 def operations(kind, parts, tangents, residual):
     def density(*parts):
-        return jnp.stack(BUILD[kind](*parts)._log_det_and_squared_norm(residual))
+        return jnp.stack(BUILD[kind](*parts).log_det_and_squared_norm(residual))
 
     cov = BUILD[kind](*parts)
     d_cov = jax.vmap(lambda *d: jax.jvp(BUILD[kind], parts, d)[1])(*tangents)
     return {
-        "dense": cov._dense(),
-        "variances": cov._variances(),
+        "dense": cov.dense(),
+        "variances": cov.variances(),
         "density": density(*parts),
         "slopes": jax.vmap(lambda *d: jax.jvp(density, parts, d)[1])(*tangents),
-        "solved": cov._solve(residual[None])[0],
-        "traces": cov._trace_products(d_cov),
-        "whitened": cov._whiten(residual),
-        "restored": cov._colour(cov._whiten(residual)),
+        "solved": cov.solve(residual[None])[0],
+        "traces": cov.trace_products(d_cov),
+        "whitened": cov.whiten(residual),
+        "restored": cov.colour(cov.whiten(residual)),
     }
 
 
@@ -110,7 +110,7 @@ def test_one_inverse_gives_a_dates_derivatives(n, count):
 
     @jax.jit
     def ours(cov, moves):
-        own = Dense(cov)._linearised(e, 0 * e, d_mean, Dense(moves))
+        own = Dense(cov).linearised(e, 0 * e, d_mean, Dense(moves))
         return *own[:2], own.gradient(0, 1), own.log_det_gradient(), own.location(), own.traces()
 
     inverse, symmetric = np.linalg.inv(cov), (moves + moves.mT) / 2
@@ -212,7 +212,7 @@ NOT_POSITIVE_DEFINITE = {
 def test_a_matrix_that_is_not_positive_definite_has_no_density(name):
     def evaluate():
         cov = NOT_POSITIVE_DEFINITE[name]()
-        return cov._dense(), sum(cov._log_det_and_squared_norm(jnp.ones(4)))
+        return cov.dense(), sum(cov.log_det_and_squared_norm(jnp.ones(4)))
 
     matrix, density = quick_jit(evaluate)()
     assert np.linalg.eigvalsh(matrix)[0] < 1e-12
