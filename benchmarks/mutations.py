@@ -54,44 +54,44 @@ CHANGES = {
         "diagnostics/_efficiency.py", "block(cov, ~own,", "block(-100 * cov, ~own,", BOUNDS
     ),
     "2003: the normality test's Hessian with N - 4 for N - 5": Change(
-        "_statistics/residuals.py",
+        "diagnostics/_statistics/on_residuals.py",
         "(n - 5) / 6",
         "(n - 4) / 6",
         "diagnostics/test_normality.py::"
         "test_each_form_is_built_from_the_derivatives_of_the_t_likelihood",
     ),
     "2003: the information without the term that joins eta to the rest": Change(
-        "analytic/_general.py",
+        "analytic/_any_model.py",
         "weights.cross * traces.sum(",
         "0 * traces.sum(",
         "analytic/test_analytic.py::test_a_declared_model_with_regressors_equals_the_general_formulas",
     ),
     "1997: the ARCH test's two variances swapped": Change(
-        "_statistics/factors.py",
+        "diagnostics/_statistics/factors.py",
         'if form == "hessian" else now**2',
         'if form != "hessian" else now**2',
         FACTORS + "test_the_arch_test_of_1997_is_its_two_regressions",
     ),
     "1997: the factor's square without its mean square error": Change(
-        "analytic/_factor.py",
+        "analytic/_factor_forms.py",
         "return factors**2 + np.diag(mse),",
         "return factors**2,",
         "analytic/test_analytic.py::test_factor_models_equal_their_expressions",
     ),
     "2009: the past of the t test given the normal's kurtosis": Change(
-        "_statistics/factors.py",
+        "diagnostics/_statistics/factors.py",
         "cov, scale=weights[2] + 1)",
         "cov, scale=0 * weights[2] + 1)",
         FACTORS + "test_the_thirty_industry_statistics",
     ),
     "2009: the robust t test without the damping": Change(
-        "_statistics/factors.py",
+        "diagnostics/_statistics/factors.py",
         "centred(features.values(signals.values, cov, damping).T).T",
         "centred(features.values(signals.values, cov).T).T",
         FACTORS + "test_the_t_test_for_any_density_is_a_correlation_of_damped_with_past_values",
     ),
     "2021: the Hausman test's variance without the efficient estimator's share": Change(
-        "_statistics/hausman.py",
+        "diagnostics/_statistics/contrasts.py",
         "observed = robust - by_likelihood(~fixed)",
         "observed = robust",
         "estimators/test_estimators.py::test_hausman_size_and_power[ml-pml-None-score]",

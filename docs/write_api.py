@@ -56,7 +56,7 @@ def public(module: ModuleType) -> dict[str, object]:
 
 def members(kind: type) -> dict[str, object]:
     """A class's own public methods and properties. A built-in model's are those of its base."""
-    if kind not in (*RESULTS, jf.LowRank) and kind.__module__ != "jaxfactor._core.traits":
+    if kind not in (*RESULTS, jf.LowRank) and kind.__module__ != "jaxfactor._core.mixins":
         return {}
     names = [name for name in dir(kind) if name[0] != "_" and not hasattr(str, name)]
     found = {name: inspect.getattr_static(kind, name) for name in names}

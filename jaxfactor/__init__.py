@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from jaxfactor import models as models
     from jaxfactor import plots as plots
     from jaxfactor import traits as traits
-    from jaxfactor._checking.check import check_derivatives as check_derivatives
     from jaxfactor._core.covariance import Diagonal as Diagonal
     from jaxfactor._core.covariance import Root as Root
     from jaxfactor._core.lowrank import LowRank as LowRank
@@ -45,6 +44,7 @@ if TYPE_CHECKING:
     from jaxfactor._studies.rolling import rolling as rolling
     from jaxfactor._studies.running import monte_carlo as monte_carlo
     from jaxfactor._studies.study import Study as Study
+    from jaxfactor.diagnostics._derivatives.check import check_derivatives as check_derivatives
     from jaxfactor.diagnostics._efficiency import efficiency_bounds as efficiency_bounds
     from jaxfactor.diagnostics._robustness import robustness as robustness
     from jaxfactor.diagnostics._table import diagnose as diagnose
@@ -55,7 +55,7 @@ __version__ = "0.2.0"
 
 _MODULES = ("analytic", "diagnostics", "distributions", "factors", "models", "plots", "traits")
 _NAMES = {
-    "_checking.check": ("check_derivatives",),
+    "diagnostics._derivatives.check": ("check_derivatives",),
     "_core.covariance": ("Diagonal", "Root"),
     "_core.lowrank": ("LowRank",),
     "_core.model": ("DensityModel", "Model"),

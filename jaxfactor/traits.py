@@ -1,7 +1,6 @@
 """Mixins for an `AbstractModel` that has more to say, and the types that their methods use."""
 
-from jaxfactor._core.specification import Samples
-from jaxfactor._core.traits import (
+from jaxfactor._core.mixins import (
     EstimatedInSteps,
     Fitter,
     Identification,
@@ -15,6 +14,7 @@ from jaxfactor._core.traits import (
     Steps,
     VarianceRecursion,
 )
+from jaxfactor._core.specification import Samples
 
 __all__ = [
     "EstimatedInSteps",

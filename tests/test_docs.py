@@ -15,10 +15,11 @@ import pytest
 import write_api
 from examples import PAGES, ROOT
 
-from jaxfactor._batches import filters, intervals, mapping, wide_errors
+from jaxfactor._batches import filters, intervals, wide_errors
 from jaxfactor._core import linalg
 from jaxfactor._likelihood import blocks, likelihood, panel, sweeps
 from jaxfactor._search import stages
+from jaxfactor.diagnostics import _mapping
 from jaxfactor.models import _specific_starts
 
 INSTALL = ["pip", "install", "."]
@@ -97,7 +98,7 @@ def test_the_thresholds_in_the_manual_are_the_code_s():
     text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
     rows = re.findall(r"^\| ([\d,]+) .* \| `(\w+)\.(\w+)` \|$", text, re.MULTILINE)
     homes = _specific_starts, blocks, linalg, panel, stages, sweeps, wide_errors
-    homes += filters, intervals, likelihood, mapping
+    homes += filters, intervals, likelihood, _mapping
     modules = {own.__name__.rpartition(".")[2]: own for own in homes}
     assert len(rows) >= 11
     for value, module, name in rows:

@@ -128,7 +128,7 @@ def horizon(targets: Targets) -> None:
 
 def refusals(targets: Targets) -> None:
     """seconds from the end of the imports to the refusal of what is over a limit, in 4 GiB"""
-    before = f"{_COMMAND}; import jaxfactor._command.tasks, jaxfactor._fitting.fitting"
+    before = f"{_COMMAND}; import jaxfactor._command.subcommands, jaxfactor._fitting.fitting"
     with _one_series() as path:
         _wide(50, 3001).to_csv(wide := path.with_name("wide.csv"))
         (cell := path.with_name("cell.csv")).write_text("a,b\n1," + "1" * 200_000_000)

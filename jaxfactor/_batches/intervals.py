@@ -13,8 +13,8 @@ from jaxfactor._batches.ranges import ranges
 from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
+from jaxfactor._core.mixins import EstimatedInSteps
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import EstimatedInSteps
 from jaxfactor._estimators import inference
 from jaxfactor._likelihood.likelihood import Likelihood
 

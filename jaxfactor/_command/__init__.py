@@ -1,1 +1,1 @@
-"""The `jaxfactor` command. Only `tasks` and `choices` import JAX, once there is work to do."""
+"""The `jaxfactor` command. Only `subcommands` and `choices` import JAX, when there is work."""

@@ -54,9 +54,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             output.check_targets(given)
             limits.check_horizon(getattr(given, "horizon", 1))
             y, x = data.read(given)  # before JAX, so that a bad file fails at once
-            from jaxfactor._command import tasks
+            from jaxfactor._command import subcommands
 
-            report = tasks.run(given, y, x)
+            report = subcommands.run(given, y, x)
             output.show(given, report)
         return 0 if report.converged else 3
     except BrokenPipeError:  # the reader has seen enough

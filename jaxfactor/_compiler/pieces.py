@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfactor._compiler.dated import DatedUnroller
 from jaxfactor._compiler.exactness import as_written, listed
 from jaxfactor._compiler.fragile import fragile
 from jaxfactor._compiler.graph import REAL, CannotUnroll, Graph
 from jaxfactor._compiler.jaxprs import Listing
 from jaxfactor._compiler.lanes import LaneLoop
+from jaxfactor._compiler.over_dates import DatedUnroller
 from jaxfactor._compiler.padding import NEEDS_A_LENGTH
 from jaxfactor._compiler.streams import Dates, Stream
 from jaxfactor._compiler.unroll import Ids, Unroller, each, flat_ids

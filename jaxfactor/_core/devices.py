@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfactor._compiler.memory import peak_bytes
+from jaxfactor._compiler.footprint import peak_bytes
 
 _LOG = logging.getLogger("jaxfactor")
 _HEADROOM = 2  # XLA may hold more at once than the trace does

@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfactor._batches import chunks
-from jaxfactor._core.frames import from_polars
+from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._data.cuts import Cuts
-from jaxfactor._data.tables import BadInput, Many, Table, as_numbers, as_table
+from jaxfactor._data.user_tables import BadInput, Many, Table, as_numbers, as_table
 
 Tables: TypeAlias = Sequence[Table | BadInput]
 

@@ -11,7 +11,7 @@ from jaxfactor._data.cuts import Cuts
 from jaxfactor._data.findings import Action, ruling
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.suspect import Context, scant_overlap, suspect_values
-from jaxfactor._data.tables import BadInput, Rows, Table, date_text
+from jaxfactor._data.user_tables import BadInput, Rows, Table, date_text
 from jaxfactor._estimators.admissible import fewest_rows
 from jaxfactor._estimators.expected import Expected
 from jaxfactor._estimators.screening import COLLINEAR, CONSTANT, FEWEST_CELLS, plainly_returns

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfactor._core.dates import Times, in_order, stamps, times
+from jaxfactor._core.date_index import Times, in_order, stamps, times
 from jaxfactor._data.findings import Finding
 from jaxfactor._data.labels import Labels
-from jaxfactor._data.tables import Rows, Table, date_text
+from jaxfactor._data.user_tables import Rows, Table, date_text
 
 _PERIODS = {1: "month", 3: "quarter", 12: "year"}
 _FEWEST_REGULAR = 8  # dates, to tell a frequency

@@ -10,7 +10,7 @@ from typing import Generic, TypeVar, overload
 import numpy as np
 import pandas as pd
 
-from jaxfactor._data.tables import Table
+from jaxfactor._data.user_tables import Table
 
 Item = TypeVar("Item")
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from jaxfactor._data.tables import BadInput
+from jaxfactor._data.user_tables import BadInput
 
 Action: TypeAlias = Literal["raise", "skip", "keep"]
 

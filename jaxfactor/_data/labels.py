@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._data.cuts import MadeOnDemand
-from jaxfactor._data.tables import BadInput, Table
+from jaxfactor._data.user_tables import BadInput, Table
 
 
 class Labels(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfactor._core.mixins import VarianceRecursion
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import VarianceRecursion
-from jaxfactor._data import units
+from jaxfactor._data import other_units
 from jaxfactor._data.batches import Tables
 from jaxfactor._data.checks import check_aligned, check_nonnegative, rows_to_fit
 from jaxfactor._data.chronology import Calendar, Sequel, disorder, with_every_period
@@ -17,7 +17,7 @@ from jaxfactor._data.labels import Labels
 from jaxfactor._data.out_of_sample import check_follows, lined_up
 from jaxfactor._data.skipping import Regressors, Skipped, allowing_gaps, skipped
 from jaxfactor._data.suspect import Context, plainly_continued, suspect_values
-from jaxfactor._data.tables import BadInput, Table
+from jaxfactor._data.user_tables import BadInput, Table
 from jaxfactor._estimators.expected import Expected
 from jaxfactor._likelihood.samples import Sample
 
@@ -166,13 +166,13 @@ def _findings(
     for block, known, series in _blocks(ys, labels, histories):
         with np.errstate(all="ignore"):
             passed = plainly_continued(series, known).all(axis=1)
-            if expected.is_continuous and series.shape[-1] - known < units.FEWEST_SMALL:
-                ratios.append(units.over_the_usual(series, known).ravel())
+            if expected.is_continuous and series.shape[-1] - known < other_units.FEWEST_SMALL:
+                ratios.append(other_units.over_the_usual(series, known).ravel())
         for i in np.array(block)[~passed].tolist():
             context = Context(expected, histories[i].rows, histories[i].calendar)
             findings[i] += suspect_values(ys[i], labels[i].rows, context)
     n_series = sum(y.values.shape[1] for y in ys.values())
-    of_all = units.across_series(np.concatenate(ratios), n_series) if ratios else None
+    of_all = other_units.across_series(np.concatenate(ratios), n_series) if ratios else None
 
     of_dates: dict[tuple[int, ...], list[Finding | None]] = {}  # samples mostly share their dates
     for i, y in ys.items():

@@ -5,10 +5,10 @@ import numbers
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxfactor._batches.residuals import Residuals
 from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._distributions import Normal
 from jaxfactor._forecasts.empirical import FEWEST_FOR_A_TAIL
+from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxfactor._core.frames import from_polars
+from jaxfactor._core.foreign_frames import from_polars
+from jaxfactor._core.mixins import VarianceRecursion
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._data.checks import check_nonnegative
 from jaxfactor._data.chronology import where_out_of_order
 from jaxfactor._data.labels import Labels
-from jaxfactor._data.tables import BadInput, Table, date_text
+from jaxfactor._data.user_tables import BadInput, Table, date_text
 
 Weights: TypeAlias = ArrayLike | Mapping[Hashable, float] | None  # of a portfolio
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxfactor._data.batches import Tables
 from jaxfactor._data.checks import check_aligned, rows_to_fit
 from jaxfactor._data.suspect import Context, without_suspect_cells
-from jaxfactor._data.tables import BadInput, Table
+from jaxfactor._data.user_tables import BadInput, Table
 
 Regressors = Sequence[Table | BadInput | None]
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._data import units
+from jaxfactor._data import other_units
 from jaxfactor._data.chronology import Calendar
 from jaxfactor._data.findings import Finding, skipping_note
 from jaxfactor._data.splits import isolated_returns
-from jaxfactor._data.tables import Rows, Table
+from jaxfactor._data.user_tables import Rows, Table
 from jaxfactor._estimators.expected import (
     FEWEST_STALE,
     LONG_LAST_RUN,
@@ -143,8 +143,8 @@ def plainly_continued(series: np.ndarray, known: int) -> np.ndarray:
     if not known:
         return passed
     earlier, new = np.split(series, [known], axis=-1)
-    passed &= ~units.in_other_units(series, known)
-    if new.shape[-1] < units.FEWEST_SMALL:
+    passed &= ~other_units.in_other_units(series, known)
+    if new.shape[-1] < other_units.FEWEST_SMALL:
         return passed & ~_far_above(earlier, new)
     return passed & (np.count_nonzero(new < 0, axis=-1) > new.shape[-1] // 20)
 
@@ -194,9 +194,9 @@ def _far_above(earlier: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def _other_units(column: _Column) -> _Sign | None:
-    if not units.in_other_units(column.values, column.known):
+    if not other_units.in_other_units(column.values, column.known):
         return None
-    sizes, remedy = units.evidence(column.values, column.known)
+    sizes, remedy = other_units.evidence(column.values, column.known)
     return _Sign("returns in other units", f"{column.new_span} they are {sizes}", remedy)
 
 

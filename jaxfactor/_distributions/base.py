@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import Covariance, as_float
-from jaxfactor._core.keys import as_key
 from jaxfactor._core.module import Module, hashable
 from jaxfactor._core.params import Layout, Param
+from jaxfactor._core.random_keys import as_key
 
 Values = Mapping[str, ArrayLike] | None
 

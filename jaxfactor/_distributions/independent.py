@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray, replaced
+from jaxfactor._core.mixins import Nested, Nesting
 from jaxfactor._core.params import Layout, Param
-from jaxfactor._core.traits import Nested, Nesting
 from jaxfactor._distributions.base import (
     AbstractDistribution,
     Distribution,

@@ -19,13 +19,13 @@ from jaxtyping import Bool, Float, Int
 from jaxfactor._core.algebra import constant, diagonal
 from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.compiling import jitted
-from jaxfactor._core.dates import in_order
+from jaxfactor._core.date_index import in_order
 from jaxfactor._core.devices import numerics
-from jaxfactor._core.frames import from_polars
+from jaxfactor._core.foreign_frames import from_polars
+from jaxfactor._core.mixins import MeanDynamics, VarianceRecursion
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.specification import AbstractModel, is_built_in
 from jaxfactor._core.tangents import as_value_of, guarded, tracing
-from jaxfactor._core.traits import MeanDynamics, VarianceRecursion
 from jaxfactor._distributions import StudentT
 from jaxfactor._estimators import inference, methods
 from jaxfactor._estimators.admissible import (
@@ -45,8 +45,8 @@ from jaxfactor._estimators.watching import watchers
 from jaxfactor._estimators.ynnpack import without_ynnpack
 from jaxfactor._likelihood.declaring import sample_width
 from jaxfactor._likelihood.functions import Dist, _as_rows, as_sample, for_regressors, gaps_in
-from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.observed import whole
 from jaxfactor._likelihood.samples import Sample, n_regressors
 from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._search.solutions import Solutions

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.mixins import DataRoles, MeanDynamics
 from jaxfactor._core.model import DensityModel
 from jaxfactor._core.specification import AbstractModel, is_built_in
-from jaxfactor._core.traits import DataRoles, MeanDynamics
 
 # These are listed in docs/warnings.md.
 LONG_RUN = 15

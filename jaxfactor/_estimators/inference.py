@@ -12,7 +12,7 @@ from jaxfactor._core.algebra import diagonal, finite, inverse_root, negligible, 
 from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced
 from jaxfactor._core.params import Layout
 from jaxfactor._distributions import Normal
-from jaxfactor._estimators import cusps, implied, long_run
+from jaxfactor._estimators import cusp_errors, implied, long_run
 from jaxfactor._estimators.inversion import INVOLVED, Basis, each_inverted, inverted, whitened
 from jaxfactor._estimators.protocols import Fitted, Method
 from jaxfactor._likelihood import design
@@ -52,7 +52,7 @@ def _default_kind(estimator: Method, n_regressors: int | None) -> str:
         return "arch"
     usual = likelihood.dist._default_kind
     start = likelihood.layout.vector("start")[None]
-    if cusps.rough_parameters(estimator.specification, likelihood, start) is None:
+    if cusp_errors.rough_parameters(estimator.specification, likelihood, start) is None:
         return usual
     return next(name for name, amends in AT_CUSPS.items() if amends == usual)
 
@@ -223,7 +223,7 @@ def _generalised(
     else:
         bread, meat = ingredients(estimates, kind, lags)
     if meat is not None and rough is not None:
-        meat = cusps.with_block(meat, rough, bread)
+        meat = cusp_errors.with_block(meat, rough, bread)
     if KINDS[kind][0] == "information":
         definite = np.ones(len(free), bool)
     else:
@@ -238,7 +238,7 @@ def _generalised(
 
 def for_kind(estimates: Fitted, kind: str) -> tuple[Fitted, np.ndarray | None]:
     """With the information that this kind inverts, as `cusps.smoothed` gives it."""
-    return cusps.smoothed(estimates) if kind in AT_CUSPS else (estimates, None)
+    return cusp_errors.smoothed(estimates) if kind in AT_CUSPS else (estimates, None)
 
 
 def _where_known(cov: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfactor._core.compiling import jitted
-from jaxfactor._core.traits import MeanDynamics
+from jaxfactor._core.mixins import MeanDynamics
 from jaxfactor._estimators.estimate import _estimated, _Options
 from jaxfactor._estimators.expected import Expected
 from jaxfactor._estimators.ynnpack import without_ynnpack

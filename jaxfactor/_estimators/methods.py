@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfactor._core.mixins import EstimatedInSteps, Identification
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import EstimatedInSteps, Identification
 from jaxfactor._distributions import (
     AbstractDistribution,
     NonSpherical,
@@ -30,8 +30,8 @@ from jaxfactor._estimators.static_first import iterated, static_first, with_stat
 from jaxfactor._estimators.step_errors import has_influences, with_steps_covariance
 from jaxfactor._estimators.steps import by_likelihood, in_steps, steps_of
 from jaxfactor._likelihood.declaring import declared, sample_width
-from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.observed import whole
 
 METHODS = {
     "ml": "maximum likelihood",

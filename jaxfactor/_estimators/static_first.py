@@ -12,9 +12,9 @@ from jax import Array
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.algebra import constant, finite, negligible, pinv
 from jaxfactor._core.arrays import namespace, possibly, replaced
+from jaxfactor._core.mixins import EstimatedInSteps
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import EstimatedInSteps
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators.inference import newey_west_lags
 from jaxfactor._estimators.protocols import Alternating, Batch, F

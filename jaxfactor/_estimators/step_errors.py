@@ -13,10 +13,10 @@ from jaxfactor._core.algebra import constant, diagonal, pinv
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.gaps import joined, parted
+from jaxfactor._core.mixins import Observed, Steps
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import Observed, Steps
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators.protocols import Batch, F, Fitted, amended
 from jaxfactor._estimators.steps import likelihood_of, steps_of

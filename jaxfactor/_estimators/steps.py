@@ -9,17 +9,17 @@ import numpy as np
 from jaxfactor._core.algebra import constant
 from jaxfactor._core.arrays import AnyArray, namespace, replaced
 from jaxfactor._core.gaps import joined
+from jaxfactor._core.mixins import EstimatedInSteps, Fitter, Steps
 from jaxfactor._core.model import Declaration, DensityModel, Model
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.specification import AbstractModel, Samples
-from jaxfactor._core.traits import EstimatedInSteps, Fitter, Steps
 from jaxfactor._distributions import Distribution, Normal, StudentT
 from jaxfactor._estimators.protocols import Batch, F, amended
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.declaring import declared
-from jaxfactor._likelihood.gaps import with_gaps
-from jaxfactor._likelihood.general import OwnDensity
+from jaxfactor._likelihood.inseparable import OwnDensity
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.observed import with_gaps
 from jaxfactor._likelihood.samples import Sample, as_named
 from jaxfactor._likelihood.stack import lengths_of
 from jaxfactor._solver.types import Status

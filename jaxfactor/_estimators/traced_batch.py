@@ -16,9 +16,9 @@ from jaxtyping import PyTree
 
 from jaxfactor._core.algebra import constant, diagonal
 from jaxfactor._core.arrays import AnyArray
+from jaxfactor._core.mixins import Identification
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._core.tangents import as_value_of
-from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._estimators.implicit import ActiveSet, Objective, as_maximum
 from jaxfactor._likelihood import design, per_observation, whole_samples

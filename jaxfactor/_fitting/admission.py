@@ -8,12 +8,12 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxfactor._batches import chunks
-from jaxfactor._core.dates import in_order
+from jaxfactor._core.date_index import in_order
 from jaxfactor._data.batches import Tables
 from jaxfactor._data.cuts import Cuts
 from jaxfactor._data.labels import Labels, ManyLabels
 from jaxfactor._data.skipping import Regressors
-from jaxfactor._data.tables import BadInput, Table
+from jaxfactor._data.user_tables import BadInput, Table
 from jaxfactor._estimators import screening
 from jaxfactor._estimators.admissible import fewest_rows
 from jaxfactor._fitting.arguments import FitArguments

@@ -8,15 +8,15 @@ import pandas as pd
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.gaps import parted
+from jaxfactor._core.mixins import EstimatedInSteps, MeanDynamics, VarianceRecursion
 from jaxfactor._core.model import Declaration, as_specification
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import EstimatedInSteps, MeanDynamics, VarianceRecursion
 from jaxfactor._data.checks import check_nonnegative, checked
 from jaxfactor._data.findings import Action
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.limits import WORKING_MATRICES, check_model
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.tables import BadInput, Table
+from jaxfactor._data.user_tables import BadInput, Table
 from jaxfactor._estimators import inference, methods
 from jaxfactor._estimators.expected import Expected
 from jaxfactor._estimators.messages import CAVEATS, WITH_ESTIMATES
@@ -27,7 +27,7 @@ from jaxfactor._fitting.options import FitOptions
 from jaxfactor._likelihood.blocks import choose_sweep
 from jaxfactor._likelihood.declaring import sample_width
 from jaxfactor._likelihood.functions import Dist, as_sample
-from jaxfactor._likelihood.gaps import whole
+from jaxfactor._likelihood.observed import whole
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._solver.types import Status
 

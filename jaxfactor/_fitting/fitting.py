@@ -16,7 +16,7 @@ from jaxfactor._data.findings import Action, as_action, joined
 from jaxfactor._data.options import check_missing, precision
 from jaxfactor._data.skipping import Regressors, Skipped, skipped
 from jaxfactor._data.suspect import Context
-from jaxfactor._data.tables import (
+from jaxfactor._data.user_tables import (
     BadInput,
     Many,
     Table,

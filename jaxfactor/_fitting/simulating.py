@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.compiling import jitted
-from jaxfactor._core.keys import as_key
+from jaxfactor._core.random_keys import as_key
 from jaxfactor._core.specification import AbstractModel, is_built_in
 from jaxfactor._data.limits import check_simulated_dates
 from jaxfactor._data.memory import check_size

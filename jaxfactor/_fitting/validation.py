@@ -13,7 +13,7 @@ from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.specification import AbstractModel, is_built_in
 from jaxfactor._data.labels import Labels
-from jaxfactor._data.tables import Table
+from jaxfactor._data.user_tables import Table
 from jaxfactor._estimators import admissible
 from jaxfactor._estimators.names import constraint_names
 from jaxfactor._likelihood.likelihood import Likelihood

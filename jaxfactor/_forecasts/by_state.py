@@ -17,7 +17,7 @@ from jaxfactor._forecasts.declared_laws import Dates, FromCdf, from_density
 from jaxfactor._forecasts.measures import Measure, exposures, measured, of_draws
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood.functions import as_given
-from jaxfactor._likelihood.general import MovingShape
+from jaxfactor._likelihood.inseparable import MovingShape
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, take
 

@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 
 from jaxfactor._core import simulation
 from jaxfactor._core.frozen import frozen
+from jaxfactor._core.mixins import LatentFactors, MeanDynamics
 from jaxfactor._core.model import Declaration, DensityModel
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._core.specification import AbstractModel, is_built_in
-from jaxfactor._core.traits import LatentFactors, MeanDynamics
 from jaxfactor._core.uses import ShapeUse, shape_use
 from jaxfactor._distributions import Distribution
-from jaxfactor._likelihood.gaps import with_gaps
-from jaxfactor._likelihood.general import MovingShape, OwnDensity, ReadsShape
+from jaxfactor._likelihood.inseparable import MovingShape, OwnDensity, ReadsShape
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.observed import with_gaps
 
 _use_of_built_in = functools.lru_cache(maxsize=256)(shape_use)
 

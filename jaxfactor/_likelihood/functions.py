@@ -14,11 +14,11 @@ from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import as_float
 from jaxfactor._core.filter import State
-from jaxfactor._core.frames import from_polars
+from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._core.gaps import longest_gap, parted, without_nan
+from jaxfactor._core.mixins import MeanDynamics
 from jaxfactor._core.model import as_specification
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import MeanDynamics
 from jaxfactor._distributions import AbstractDistribution, as_distribution
 from jaxfactor._likelihood import whole_samples
 from jaxfactor._likelihood.declaring import declared, sample_width

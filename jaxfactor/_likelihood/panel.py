@@ -26,7 +26,7 @@ from jaxfactor._distributions.spherical import InformationWeights
 from jaxfactor._likelihood import factored
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.structure import Structure
-from jaxfactor._solver.blocks import Blocks
+from jaxfactor._solver.block_diagonal import Blocks
 
 Values = TypeVar("Values", Array, np.ndarray)
 

@@ -16,8 +16,8 @@ from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.params import Theta
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._likelihood.convolved import has_long_memory
-from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.observed import whole
 
 _MAY_KINK = {
     "abs", "argmax", "argmin", "atan2", "cbrt", "ceil", "clamp", "cummax", "cummin", "eq", "floor",

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from jaxfactor._reading import grid, limits
+from jaxfactor._reading import grid, largest
 from jaxfactor._reading.cells import Column, Panel
 from jaxfactor._reading.workbooks import as_cell
 
@@ -52,7 +52,7 @@ def _column(values: pd.Series) -> Column:
         codes, distinct = values.map(str).factorize()
     texts = grid.trimmed(pa.array(["", *map(as_cell, distinct.tolist())], pa.string()))
     codes += 1  # a missing value has the code -1
-    limits.check_bytes(pc.binary_length(texts).to_numpy()[codes].sum(), "it unpacks to")
+    largest.check_bytes(pc.binary_length(texts).to_numpy()[codes].sum(), "it unpacks to")
     return pa.chunked_array([texts.take(codes)])
 
 
@@ -86,9 +86,9 @@ def parquet(file: IO[bytes]) -> Panel:
         groups = [facts.row_group(i) for i in range(facts.num_row_groups)]
         texts = [field.path for field in facts.schema if field.physical_type == "BYTE_ARRAY"]
     rows = max(facts.num_rows, sum(group.num_rows for group in groups))
-    limits.check_shape(rows, facts.num_columns)
-    limits.check_bytes(sum(group.total_byte_size for group in groups), "it unpacks to")
-    limits.check_room(_BYTES_A_CELL * rows * facts.num_columns)
+    largest.check_shape(rows, facts.num_columns)
+    largest.check_bytes(sum(group.total_byte_size for group in groups), "it unpacks to")
+    largest.check_room(_BYTES_A_CELL * rows * facts.num_columns)
     with _reading("Parquet table"):
         reader = pq.ParquetFile(file, read_dictionary=texts, pre_buffer=False)  # each text once
         table = _all_columns(reader)
@@ -114,8 +114,8 @@ def stata(file: IO[bytes]) -> Panel:
     rows = 0
     for part in _stata_parts(file):
         rows += len(part)
-        limits.check_shape(rows, part.shape[1])
-        limits.check_room(_BYTES_A_CELL * rows * part.shape[1] // 2)  # to join the parts
+        largest.check_shape(rows, part.shape[1])
+        largest.check_room(_BYTES_A_CELL * rows * part.shape[1] // 2)  # to join the parts
         parts.append(part)
     frame = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
     parts.clear()

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxfactor._reading import cells, limits, numbers
+from jaxfactor._reading import cells, largest, numbers
 
 PADDING = " \t\r\n\u00a0\u202f\u200b\ufeff\u3000\x1a"
 # These make a spreadsheet keep a value as text.
@@ -70,9 +70,9 @@ class Part(NamedTuple):
 def trimmed(texts: pa.Array) -> pa.Array:
     """Without padding and wrappers. A cell that is too long is refused."""
     texts = pc.utf8_trim(texts, PADDING)
-    too_long = texts.filter(pc.greater(pc.utf8_length(texts), limits.MOST_CHARACTERS))
+    too_long = texts.filter(pc.greater(pc.utf8_length(texts), largest.MOST_CHARACTERS))
     if len(too_long):
-        raise ValueError(f"the cell that starts {too_long[0].as_py()[:20]!r} {limits.LONG_CELL}")
+        raise ValueError(f"the cell that starts {too_long[0].as_py()[:20]!r} {largest.LONG_CELL}")
     if pc.any(pc.or_(pc.starts_with(texts, "="), pc.starts_with(texts, "'"))).as_py():
         return pc.utf8_trim(pc.replace_substring_regex(texts, _WRAPPED, r"\1\2\3"), PADDING)
     return texts
@@ -81,7 +81,7 @@ def trimmed(texts: pa.Array) -> pa.Array:
 def _by_column(part: Part) -> Part:
     """The rows that hold anything, filled out to one length, with a column after a column."""
     width = int(part.lengths.max())
-    limits.check_shape(len(part.lines), width)
+    largest.check_shape(len(part.lines), width)
     texts = pa.concat_arrays([trimmed(part.texts), pa.array([""])])
     starts = np.cumsum(part.lengths) - part.lengths
     filled = np.add.reduceat(pc.binary_length(texts).to_numpy(), starts) > 0
@@ -106,7 +106,7 @@ def stacked(parts: Iterable[Part], most_rows: int) -> Grid:
             lengths.append(part.lengths.astype(np.min_scalar_type(part.lengths.max())))
             count += height
     width = max((len(texts) // height for texts, height in kept), default=0)
-    limits.check_shape(count, width)
+    largest.check_shape(count, width)
     empty = pa.repeat("", max((height for _, height in kept), default=0))
 
     def chunk(texts: pa.Array, height: int, j: int) -> pa.Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxfactor._reading import cells, dates, limits, numbers, spellings
+from jaxfactor._reading import cells, dates, largest, numbers, spellings
 from jaxfactor._reading.cells import Column
 from jaxfactor._reading.keys import Key, as_name, as_position, composed, listed
 from jaxfactor._reading.prices import Series
@@ -62,9 +62,9 @@ def _repeats(ids: Coded, times: Coded) -> int:
 
 def identifiers(column: Column, name: str) -> Coded:
     codes, texts = cells.coded(column)
-    if len(texts) > limits.MOST_COLUMNS:
+    if len(texts) > largest.MOST_COLUMNS:
         raise ValueError(
-            f"the column {name!r} names more series than the limit of {limits.MOST_COLUMNS:,}"
+            f"the column {name!r} names more series than the limit of {largest.MOST_COLUMNS:,}"
         )
     merged, labels = pd.Index([composed(numbers.as_written(text)) for text in texts]).factorize()
     return Coded(merged.astype(np.int32)[codes], labels)
@@ -82,7 +82,7 @@ def _candidate(name: str, column: Column, times: Coded) -> _Candidate | None:
     plain = named or (worded and not any("." in cell and numbers.is_amount(cell) for cell in texts))
     if not (plain or (texts and all(map(_WHOLE.fullmatch, texts)))):
         return None
-    if not 1 < len(column.unique()) <= min(limits.MOST_COLUMNS, rows - 1 if plain else rows // 2):
+    if not 1 < len(column.unique()) <= min(largest.MOST_COLUMNS, rows - 1 if plain else rows // 2):
         return None
     ids = identifiers(column, name)
     repeats = _repeats(ids, times)
@@ -215,7 +215,7 @@ def pivoted(
             _check_repeats(ids, times, values, lines, notices)
         else:  # the clocks went back
             times = universal
-    limits.check_pivoted(len(times.labels), len(ids.labels))
+    largest.check_pivoted(len(times.labels), len(ids.labels))
     table = np.full((len(ids.labels), len(times.labels)), np.nan)
     table[ids.codes, times.codes] = values
 

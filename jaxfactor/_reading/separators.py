@@ -4,7 +4,7 @@ import csv
 import re
 from typing import IO
 
-from jaxfactor._reading import limits, numbers, spellings
+from jaxfactor._reading import largest, numbers, spellings
 from jaxfactor._reading.grid import PADDING
 
 _SEPARATORS = "\t;|, "
@@ -19,7 +19,7 @@ def _first_lines(stream: IO[str]) -> list[str]:
     """The starts of those that are not empty."""
     lines: list[str] = []
     at_start = True
-    for piece in iter(lambda: stream.readline(limits.MOST_CHARACTERS), ""):
+    for piece in iter(lambda: stream.readline(largest.MOST_CHARACTERS), ""):
         line = piece[:_SAMPLE_CHARACTERS].replace("\0", "").strip("\n\ufeff")
         if line and at_start:
             lines.append(line)

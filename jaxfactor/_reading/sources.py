@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Literal, NamedTuple, cast
 
-from jaxfactor._reading import limits
+from jaxfactor._reading import largest
 from jaxfactor._reading.keys import Key, chosen
 
 Kind = Literal["text", "workbook", "parquet", "stata"]
@@ -68,7 +68,7 @@ def _copied(stream: IO[bytes], verb: str) -> Iterator[IO[bytes]]:
             if not block:
                 break
             copy.write(block)
-            limits.check_bytes(copy.tell(), f"it {verb} at least")
+            largest.check_bytes(copy.tell(), f"it {verb} at least")
         yield copy
 
 
@@ -87,7 +87,7 @@ def _member(archive: zipfile.ZipFile, sheet: Key | None) -> tuple[IO[bytes], Key
         raise ValueError(f"it holds {len(names)} files; sheet= picks one of {names[:20]}")
     member = archive.getinfo(names[chosen("sheet", sheet, names) if len(names) > 1 else 0])
     check_member(member)
-    limits.check_bytes(member.file_size, "it unpacks to")
+    largest.check_bytes(member.file_size, "it unpacks to")
     return archive.open(member), sheet if len(names) == 1 else None
 
 
@@ -97,7 +97,7 @@ def _check_gzip(file: IO[bytes]) -> None:
     file.seek(max(size - 4, 0))
     claimed = int.from_bytes(file.read(4), "little")
     if 100 * size < claimed < 1032 * size:
-        limits.check_bytes(claimed, "it is cut short, or unpacks to")
+        largest.check_bytes(claimed, "it is cut short, or unpacks to")
     file.seek(0)
 
 
@@ -115,7 +115,7 @@ def _unpacked(file: IO[bytes], sheet: Key | None) -> tuple[IO[bytes] | None, Key
 
 @contextmanager
 def opened(path: Path, sheet: Key | None) -> Iterator[Source]:
-    limits.check_bytes(path.stat().st_size)
+    largest.check_bytes(path.stat().st_size)
     with ExitStack() as stack:
         file: IO[bytes] = stack.enter_context(path.open("rb"))
         if not path.is_file():  # a pipe can be read only once

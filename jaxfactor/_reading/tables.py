@@ -7,7 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfactor._reading import cells, clocks, dates, headers, limits, long, numbers, roles, timeline
+from jaxfactor._reading import (
+    cells,
+    clocks,
+    dates,
+    headers,
+    largest,
+    long,
+    numbers,
+    roles,
+    timeline,
+)
 from jaxfactor._reading.cells import Panel
 from jaxfactor._reading.keys import Key, as_name, listed
 from jaxfactor._reading.prices import Series
@@ -200,7 +210,7 @@ class Table:
             raise ValueError("its columns of dates are empty, or not all hold dates; see dates=")
         every = functools.reduce(pd.Index.union, indexes)
         every = pd.Index(every.to_numpy(), name=indexes[0].name)
-        limits.check_pivoted(len(every), len(selected))
+        largest.check_pivoted(len(every), len(selected))
         names = list(selected)
         mark = self._mark([panel.columns[j] for j in selected.values()])
         values = np.full((len(selected), len(every)), np.nan)

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jaxfactor._reading import grid, limits, separators
+from jaxfactor._reading import grid, largest, separators
 from jaxfactor._reading.grid import Grid, Part
 
 # Given a free choice, the library garbles short files of numbers.
@@ -47,19 +47,19 @@ def _encoding(file: IO[bytes], notices: list[str]) -> str:
 def _measure(stream: IO[str], sep: str) -> tuple[int, int]:
     """Its characters and its lines, from a quick pass that refuses what is over a limit."""
     size = lines = seps = seps_in_line = 0
-    for block in iter(lambda: stream.read(limits.MOST_CHARACTERS + 1), ""):
+    for block in iter(lambda: stream.read(largest.MOST_CHARACTERS + 1), ""):
         ends = block.count("\n")
         broken = ends or (sep and sep in block) or (sep == " " and "\t" in block)
-        if not broken and len(block.rstrip("\0")) > limits.MOST_CHARACTERS:
-            raise ValueError(f"a cell of line {lines + 1} {limits.LONG_CELL}")
+        if not broken and len(block.rstrip("\0")) > largest.MOST_CHARACTERS:
+            raise ValueError(f"a cell of line {lines + 1} {largest.LONG_CELL}")
         size += len(block)
         lines += ends
         if sep.strip(" "):
             seps += block.count(sep)
             seps_in_line = (0 if ends else seps_in_line) + block.rpartition("\n")[2].count(sep)
-        limits.check_shape(1, seps_in_line + 1)
-        limits.check_shape(lines, seps // (lines + 1) + 1)
-    limits.check_room(size + 12 * (lines + seps))
+        largest.check_shape(1, seps_in_line + 1)
+        largest.check_shape(lines, seps // (lines + 1) + 1)
+    largest.check_room(size + 12 * (lines + seps))
     return size, lines + 1
 
 

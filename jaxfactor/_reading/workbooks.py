@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineSheet, CalamineWorkbook
 
-from jaxfactor._reading import clocks, grid, limits, numbers, sources
+from jaxfactor._reading import clocks, grid, largest, numbers, sources
 from jaxfactor._reading.grid import Grid, Part
 from jaxfactor._reading.keys import Key, chosen
 
@@ -46,7 +46,7 @@ def _check_extent(part: IO[bytes]) -> None:
         if not block and b"<" not in more[:_OVERLAP]:  # a picture, or the like
             break
         if len(more) == _BLOCK and b"<" not in more:
-            raise ValueError(f"a cell {limits.LONG_CELL}")
+            raise ValueError(f"a cell {largest.LONG_CELL}")
         block = block[-_OVERLAP:] + more
         is_sheet = is_sheet or b"sheetData" in block
         references = _REFERENCE.findall(block) if is_sheet else []
@@ -54,8 +54,8 @@ def _check_extent(part: IO[bytes]) -> None:
             columns = max(columns, sum(26**i * (c % 32) for i, c in enumerate(letters[:-9:-1])))
         for digits in {digits for _, digits in references}:
             rows = max(rows, int(digits.lstrip(b"0")[:18] or 0))
-        limits.check_shape(rows, columns)
-    limits.check_room(_BYTES_A_CELL * rows * columns)
+        largest.check_shape(rows, columns)
+    largest.check_room(_BYTES_A_CELL * rows * columns)
 
 
 def _settings(file: IO[bytes]) -> bytes:
@@ -65,7 +65,7 @@ def _settings(file: IO[bytes]) -> bytes:
     with sources.unpacking(), zipfile.ZipFile(file) as archive:
         if _BOOK not in archive.namelist():
             raise ValueError("it is a zip archive, not an .xlsx workbook; unpack it, or resave it")
-        limits.check_bytes(sum(member.file_size for member in archive.infolist()), "it unpacks to")
+        largest.check_bytes(sum(member.file_size for member in archive.infolist()), "it unpacks to")
         for member in archive.infolist():
             sources.check_member(member)
             with archive.open(member) as part:
@@ -87,7 +87,7 @@ def _parts(sheet: CalamineSheet) -> Iterator[Part]:
     if sheet.start is None or sheet.end is None:
         return
     width = sheet.end[1] + 1
-    limits.check_shape(sheet.end[0] + 1, width)
+    largest.check_shape(sheet.end[0] + 1, width)
     rows = sheet.iter_rows()
     step = max(16, _CELLS_AT_ONCE // width)
     for first in range(0, sheet.end[0] + 1, step):

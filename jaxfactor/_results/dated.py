@@ -9,26 +9,26 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxfactor._batches import risk
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
-from jaxfactor._batches.residuals import Residuals
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.options import check_residuals, tail_level
 from jaxfactor._data.out_of_sample import Weights
-from jaxfactor._data.tables import (
+from jaxfactor._data.user_tables import (
     Labelled,
 )
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators.messages import WITH_ESTIMATES
+from jaxfactor._forecasts import risk
+from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.functions import as_given
 from jaxfactor._likelihood.samples import Sample, take
 from jaxfactor._likelihood.stack import Stack
-from jaxfactor.models._pieces import choice, order
+from jaxfactor.models._shared import choice, order
 
 PATHS = 100_000
 _METHODS = "parametric", "historical", "evt"

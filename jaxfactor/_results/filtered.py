@@ -11,9 +11,6 @@ from numpy.typing import ArrayLike
 
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
-from jaxfactor._batches.outlook import Outlook
-from jaxfactor._batches.residuals import Residuals
-from jaxfactor._batches.uncertainty import Uncertainty
 from jaxfactor._core.filter import State
 from jaxfactor._core.gaps import joined, longest_gap
 from jaxfactor._data import out_of_sample
@@ -24,7 +21,7 @@ from jaxfactor._data.limits import check_horizon
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.new_rows import History, histories_of, new_rows
 from jaxfactor._data.options import check_missing
-from jaxfactor._data.tables import (
+from jaxfactor._data.user_tables import (
     BadInput,
     Labelled,
     Many,
@@ -32,12 +29,15 @@ from jaxfactor._data.tables import (
     as_table,
 )
 from jaxfactor._data.warnings import DataWarning, warn
+from jaxfactor._forecasts.forecaster import Outlook
+from jaxfactor._forecasts.residual_shocks import Residuals
+from jaxfactor._forecasts.uncertainty import Uncertainty
 from jaxfactor._likelihood.declaring import sample_width
 from jaxfactor._likelihood.functions import as_given, as_sample
 from jaxfactor._likelihood.samples import Sample, with_mask
 from jaxfactor._results.dated import PATHS, PerObservation
 from jaxfactor._results.forecast import Forecast
-from jaxfactor.models._pieces import order
+from jaxfactor.models._shared import order
 
 RESAMPLES = 499
 Since = tuple[Sequence[Sample | None], ...]

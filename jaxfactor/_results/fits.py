@@ -16,12 +16,12 @@ from jaxfactor._batches import intervals, wide_errors
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._core.devices import numerics
+from jaxfactor._core.mixins import Identification
 from jaxfactor._core.model import DensityModel
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import Identification
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.tables import Labelled
+from jaxfactor._data.user_tables import Labelled
 from jaxfactor._data.warnings import ConvergenceWarning, warn
 from jaxfactor._distributions import AbstractDistribution, Distribution
 from jaxfactor._estimators import inference

@@ -10,20 +10,20 @@ from typing import cast, final
 import numpy as np
 import pandas as pd
 
-from jaxfactor._batches import risk
-from jaxfactor._batches.outlook import Outlook, Predicted
-from jaxfactor._batches.residuals import Residuals
-from jaxfactor._batches.uncertainty import Uncertainty
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.options import check_residuals, probability, tail_level
 from jaxfactor._data.out_of_sample import Weights
-from jaxfactor._data.tables import Labelled, date_text
+from jaxfactor._data.user_tables import Labelled, date_text
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, collecting, warn
+from jaxfactor._forecasts import risk
+from jaxfactor._forecasts.forecaster import Outlook, Predicted
 from jaxfactor._forecasts.holding import Holding, Summed
+from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks, check_paths
-from jaxfactor.models._pieces import choice
+from jaxfactor._forecasts.uncertainty import Uncertainty
+from jaxfactor.models._shared import choice
 
 _DOMINANT = 0.05  # one path's share of a simulated variance, beyond what few paths explain
 _FIELDS = "mean", "volatility", "value_at_risk", "expected_shortfall"

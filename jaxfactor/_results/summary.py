@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxfactor._data.tables import date_text
+from jaxfactor._data.user_tables import date_text
 from jaxfactor._distributions import StudentT
-from jaxfactor._estimators import cusps, inference
+from jaxfactor._estimators import cusp_errors, inference
 from jaxfactor._estimators.methods import METHODS
 from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._results.rendering import Summary
@@ -71,7 +71,7 @@ def _errors(results: "Results", kind: str | None, lags: int | None) -> str:
     if name in inference.AT_CUSPS:
         estimates = results._estimates
         theta = estimates.solution.theta
-        rough = cusps.rough_parameters(estimates.specification, estimates.likelihood, theta)
+        rough = cusp_errors.rough_parameters(estimates.specification, estimates.likelihood, theta)
         if rough is not None and rough.any():
             words += "; weighted least squares for the mean"
     return words.format(used.pop() if len(used) == 1 else "automatic")

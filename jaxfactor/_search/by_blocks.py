@@ -15,10 +15,10 @@ from jax import Array, lax
 from jaxfactor._likelihood import panel
 from jaxfactor._likelihood.panel import Partition
 from jaxfactor._likelihood.sweeps import Sweep
-from jaxfactor._solver import feasible, lbfgs, linalg, search
-from jaxfactor._solver.blocks import Blocks
+from jaxfactor._solver import feasible, lbfgs, linalg, multistart
+from jaxfactor._solver.block_diagonal import Blocks
+from jaxfactor._solver.multistart import State
 from jaxfactor._solver.run import STEP
-from jaxfactor._solver.search import State
 from jaxfactor._solver.types import (
     Constraints,
     Evaluation,
@@ -76,12 +76,12 @@ def solve(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) ->
         slow = jax.tree.map(jnp.nan_to_num, slow)  # at a start that is not yet feasible
         trial, value, slope = lbfgs.refine(gradient, constraints, task, state, slow)
         found = Evaluation(value, slope, cast(Matrix, information(trial.theta, slope, slow)))
-        return search.step(options, task, state, trial, found), slow
+        return multistart.step(options, task, state, trial, found), slow
 
     rank = shared + structure.n_factors * int((parts.parameters[0] < p).sum())
     none = lbfgs.Subspace(*(jnp.zeros((rank, own), y.dtype) for own in (count * size, rank)))
-    first = search.init(options, parts.constraints.size, task), none
-    best = search.solution(lax.while_loop(lambda own: ~search.done(own[0]), step, first)[0])
+    first = multistart.init(options, parts.constraints.size, task), none
+    best = multistart.solution(lax.while_loop(lambda own: ~multistart.done(own[0]), step, first)[0])
     point = best.point
     diagonal = linalg.diagonal(point.information)
     idle = feasible.without_effect(point, diagonal, task.lower, task.upper)

@@ -14,11 +14,11 @@ import numpy as np
 
 from jaxfactor._core.algebra import negligible, pinv
 from jaxfactor._core.arrays import AnyArray, fori_loop, namespace, possibly, replaced, while_loop
+from jaxfactor._core.mixins import VarianceRecursion
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.specification import Samples
-from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._search.tasks import by_row, curvatures, from_one_start, has_failed
-from jaxfactor._solver.search import TIE
+from jaxfactor._solver.multistart import TIE
 from jaxfactor._solver.types import Solution, Status, Task
 
 _LONGEST, _SHORTEST = 0.1, 1e-6  # moves, in standard errors

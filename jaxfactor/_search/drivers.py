@@ -37,8 +37,8 @@ from jaxfactor._likelihood.stability import exponent
 from jaxfactor._likelihood.sweeps import Sweep, Totals
 from jaxfactor._search import by_blocks, stages
 from jaxfactor._search.tasks import Solvers
-from jaxfactor._solver import feasible, lbfgs, search
-from jaxfactor._solver.search import State
+from jaxfactor._solver import feasible, lbfgs, multistart
+from jaxfactor._solver.multistart import State
 from jaxfactor._solver.types import (
     Constraints,
     Evaluation,
@@ -132,7 +132,7 @@ def _in_while_loop(
         return (sizes.step if kernels is None else kernels[1].traced)(task, state, trial, found)
 
     first = sizes.init(task) if kernels is None else kernels[0].traced(task)
-    return search.solution(lax.while_loop(lambda state: ~search.done(state), step, first))
+    return multistart.solution(lax.while_loop(lambda state: ~multistart.done(state), step, first))
 
 
 def _on_cpu(sweep: Sweep, task: Task, y: Array, x: Array | None, length: Array) -> Solution:
@@ -267,10 +267,10 @@ def restored(likelihood: Likelihood, request: Request, task: Task, width: int) -
 def _retiring(problem: Problem, task: Task, init: Kernel, step: Kernel) -> Solution:
     state = init(task)
     rows = np.arange(len(task.starts))
-    out = take(search.solution(state), rows)
+    out = take(multistart.solution(state), rows)
     while True:
-        if (done := np.asarray(search.done(state))).any():
-            put(out, rows[done], take(search.solution(state), done))
+        if (done := np.asarray(multistart.done(state))).any():
+            put(out, rows[done], take(multistart.solution(state), done))
             rows, task, state = take((rows, task, state), ~done)
         if not rows.size:
             return out

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfactor._core.mixins import Nested, Nesting
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import Nested, Nesting
 from jaxfactor._distributions import AbstractDistribution
 from jaxfactor._likelihood.likelihood import Likelihood
 

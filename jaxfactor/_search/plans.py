@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfactor._core.arrays import AnyArray, namespace, replaced
+from jaxfactor._core.mixins import SeveralMaxima
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import AbstractModel, Samples
-from jaxfactor._core.traits import SeveralMaxima
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, as_named
 from jaxfactor._search.nesting import Member, Part, family_of

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxfactor._core.algebra import negligible
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
+from jaxfactor._core.mixins import VarianceRecursion
 from jaxfactor._core.specification import AbstractModel, Samples
-from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, as_named, n_regressors
 from jaxfactor._likelihood.stability import exponent, may_be_chaotic

@@ -9,7 +9,7 @@ import numpy as np
 from jaxfactor._core.arrays import AnyArray, namespace, possibly, while_loop
 from jaxfactor._search.plans import Plan, Round
 from jaxfactor._search.tasks import by_row, curvatures
-from jaxfactor._solver.search import TIE
+from jaxfactor._solver.multistart import TIE
 from jaxfactor._solver.types import Solution, Status, Task
 
 _FAR_BELOW = 10.0  # in log-likelihood

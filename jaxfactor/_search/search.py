@@ -7,14 +7,14 @@ import numpy as np
 
 from jaxfactor._core.algebra import negligible, pinv
 from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced, while_loop
+from jaxfactor._core.mixins import Identification
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import NonSpherical, SphericalFamily
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._search.plans import Plan
 from jaxfactor._search.rounds import through_rounds
 from jaxfactor._search.tasks import by_row, curvatures
-from jaxfactor._solver.search import TIE
+from jaxfactor._solver.multistart import TIE
 from jaxfactor._solver.types import Solution, Status, Task
 
 _ROUNDING = 1e-9  # a move of less than this share of a value, and of its error, is no move

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.mixins import SeveralMaxima
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import SeveralMaxima
 from jaxfactor._likelihood.blocks import choose_sweep
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample, n_regressors
@@ -19,7 +19,7 @@ from jaxfactor._search.recovery import recovered
 from jaxfactor._search.search import search
 from jaxfactor._search.tasks import TOLERANCES, Effort, Solvers, blank_solution, task_for
 from jaxfactor._solver.feasible import binding, rounding, without_effect
-from jaxfactor._solver.search import as_iterate
+from jaxfactor._solver.multistart import as_iterate
 from jaxfactor._solver.types import Evaluation, Solution, Status, Trial
 
 

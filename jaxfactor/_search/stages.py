@@ -16,8 +16,8 @@ from jaxfactor._likelihood import native
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.sweeps import Sweep
 from jaxfactor._search.tasks import TOLERANCES, task_for
-from jaxfactor._solver import feasible, local, search
-from jaxfactor._solver.search import State
+from jaxfactor._solver import feasible, local, multistart
+from jaxfactor._solver.multistart import State
 from jaxfactor._solver.types import (
     Constraints,
     Evaluation,
@@ -56,10 +56,10 @@ class Sizes:
         return Task._make(jax.ShapeDtypeStruct(*kind) for kind in kinds)
 
     def init(self, task: Task) -> State:
-        return search.init(self.options, self.m, task)
+        return multistart.init(self.options, self.m, task)
 
     def step(self, task: Task, state: State, trial: Trial, found: Evaluation) -> State:
-        return search.step(self.options, task, state, trial, found)
+        return multistart.step(self.options, task, state, trial, found)
 
     def examples(self) -> tuple[Task, State, Trial, Evaluation]:
         state = jax.eval_shape(self.init, self.task())
@@ -157,7 +157,7 @@ def solving(sweep: Sweep, sizes: Sizes, real: np.dtype) -> Kernel:
         found = native.totals(sweep, trial.theta, data)  # type: ignore[arg-type]
         return inline(sizes.step, task, state, trial, Evaluation(*found[:3]))
 
-    iteration = Iteration(sizes.init, step, search.done, search.solution)
+    iteration = Iteration(sizes.init, step, multistart.done, multistart.solution)
     row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, real), sweep.examples()[2])
     made_up = functools.partial(_made_up_task, sweep.likelihood, sizes)
     # A change of rounding sends about one EGARCH search in 400 to another end.

@@ -11,8 +11,8 @@ from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.specification import AbstractModel, Samples, is_built_in
 from jaxfactor._likelihood.blocks import constraints_at
-from jaxfactor._likelihood.gaps import whole
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.observed import whole
 from jaxfactor._search import drivers
 from jaxfactor._search.tasks import task_for
 from jaxfactor._search.units import Units, for_probing, implied_spread, infer_units

@@ -10,7 +10,7 @@ from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._solver.types import Iterate, Solution, Status, Task, Tree
-from jaxfactor.models._pieces import order
+from jaxfactor.models._shared import order
 
 TOLERANCES = {"float64": 1e-16, "float32": 1e-4}  # squared standard errors from the maximum
 _OVERSHOOT = 0.1

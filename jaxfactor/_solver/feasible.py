@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfactor._solver.blocks import by_block, zeros
+from jaxfactor._solver.block_diagonal import by_block, zeros
 from jaxfactor._solver.linalg import by_gram
 from jaxfactor._solver.types import (
     FIRST_TURN,

@@ -16,10 +16,10 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxfactor._solver import local
-from jaxfactor._solver.blocks import Blocks
+from jaxfactor._solver.block_diagonal import Blocks
 from jaxfactor._solver.feasible import restore
 from jaxfactor._solver.linalg import above_rounding, diagonal
-from jaxfactor._solver.search import State
+from jaxfactor._solver.multistart import State
 from jaxfactor._solver.types import (
     Constraints,
     Count,

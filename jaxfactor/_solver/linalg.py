@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfactor._solver.blocks import by_block
+from jaxfactor._solver.block_diagonal import by_block
 from jaxfactor._solver.types import Mask, Matrix, Vector
 
 

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfactor._solver import linalg
-from jaxfactor._solver.blocks import by_block
+from jaxfactor._solver.block_diagonal import by_block
 from jaxfactor._solver.feasible import rounding, without_effect
 from jaxfactor._solver.quadratic import ActiveSet, Optimum, Region, maximise_quadratic
 from jaxfactor._solver.types import (

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxfactor._solver import blocks, hessians, kinks, linalg, local
+from jaxfactor._solver import block_diagonal, hessians, kinks, linalg, local
 from jaxfactor._solver.hessians import Secant
 from jaxfactor._solver.local import Frame
 from jaxfactor._solver.quadratic import ActiveSet, Optimum, maximise_quadratic
@@ -92,7 +92,8 @@ def begin(options: Options, task: Task, request: Request, mode: Count, iteration
     zero = jnp.zeros((), theta.dtype)
     count = np.int32(0)
     matrix, jacobian = (
-        blocks.zeros(rows, len(theta), theta.dtype, options.blocks) for rows in (len(theta), m)
+        block_diagonal.zeros(rows, len(theta), theta.dtype, options.blocks)
+        for rows in (len(theta), m)
     )
     slack = jnp.zeros(m, theta.dtype)
     most = jnp.where(mode == BUNDLE, kinks.MOST_STEPS, _NEWTON_FROM + _NEWTON_EVERY)

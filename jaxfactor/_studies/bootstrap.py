@@ -22,7 +22,7 @@ from jaxfactor._likelihood.stack import Stack
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor._studies.running import monte_carlo
 from jaxfactor._studies.study import Study
-from jaxfactor.diagnostics._fits import estimates_of
+from jaxfactor.diagnostics._fit_subject import estimates_of
 from jaxfactor.diagnostics._result import TestResult, one_of
 
 # How a test's null speaks of the shocks' distribution, or of the t's shape.

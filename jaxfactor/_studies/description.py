@@ -30,7 +30,7 @@ import pandas as pd
 
 import jaxfactor
 from jaxfactor._batches.estimates import Estimates
-from jaxfactor._core.frames import from_polars
+from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._core.frozen import Frozen
 from jaxfactor._results.fits import Results
 from jaxfactor._studies.code import code_of, instructions

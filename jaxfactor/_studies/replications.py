@@ -15,9 +15,9 @@ from jaxfactor._core.compiling import jit
 from jaxfactor._data.warnings import collecting
 from jaxfactor._estimators.estimate import Estimate
 from jaxfactor._results.fits import FitBatch
-from jaxfactor._studies.columns import Columns, as_columns, named_values
-from jaxfactor._studies.intervals import Intervals, intervals_of
-from jaxfactor._studies.programs import Replication, analysed, program
+from jaxfactor._studies.coverage import Intervals, intervals_of
+from jaxfactor._studies.one_program import Replication, analysed, program
+from jaxfactor._studies.outcomes import Columns, as_columns, named_values
 from jaxfactor._studies.truths import Fits, Fitted
 from jaxfactor.diagnostics._result import TracedResult, announce
 

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxfactor._batches.filters import Filter
 from jaxfactor._core.gaps import longest_gap
+from jaxfactor._core.mixins import VarianceRecursion
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.checks import check_aligned, check_nonnegative, rows_to_fit
 from jaxfactor._data.chronology import disorder, where_out_of_order
@@ -21,7 +21,7 @@ from jaxfactor._data.findings import Action, as_action, ruling
 from jaxfactor._data.labels import Labels, ManyLabels
 from jaxfactor._data.skipping import skipped
 from jaxfactor._data.suspect import Context, suspect_values
-from jaxfactor._data.tables import BadInput, Labelled, Table, as_table
+from jaxfactor._data.user_tables import BadInput, Labelled, Table, as_table
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimators.expected import Expected
 from jaxfactor._fitting.arguments import for_tables
@@ -34,7 +34,7 @@ from jaxfactor._results.dated import PATHS, PerObservation
 from jaxfactor._results.filtered import labelled
 from jaxfactor._results.fits import FitBatch
 from jaxfactor._results.forecast import Forecast
-from jaxfactor.models._pieces import flag, order
+from jaxfactor.models._shared import flag, order
 
 
 @final

@@ -20,11 +20,11 @@ from jaxfactor._data.options import probability
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, warn
 from jaxfactor._fitting.executors import UNPICKLABLE, check_executor, completed
 from jaxfactor._fitting.progress import progress_bar
+from jaxfactor._studies.coverage import Intervals, Unavailable
 from jaxfactor._studies.folder import Folder
-from jaxfactor._studies.intervals import Intervals, Unavailable
 from jaxfactor._studies.replications import Chunk, Design
 from jaxfactor._studies.study import Study
-from jaxfactor.models._pieces import flag, order
+from jaxfactor.models._shared import flag, order
 
 _CHUNK_BYTES = 2**25
 _MOST_SAMPLES = 2048

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxfactor._data.options import probability
 from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._studies import statistics
-from jaxfactor._studies.columns import CONVERGED, ON_BOUND, PVALUE, SE
-from jaxfactor._studies.intervals import Intervals, Unavailable
+from jaxfactor._studies.coverage import Intervals, Unavailable
+from jaxfactor._studies.outcomes import CONVERGED, ON_BOUND, PVALUE, SE
 from jaxfactor._studies.truths import Fits, Truth, true_values
 
 Names = str | Sequence[str] | None

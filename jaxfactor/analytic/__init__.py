@@ -4,9 +4,9 @@
 `garch_moments` builds those of GARCH, and the factor models have expressions of their own.
 """
 
-from jaxfactor.analytic._factor import factor_information, factor_scores
-from jaxfactor.analytic._garch import garch_moments
-from jaxfactor.analytic._general import hessian, information, log_density, scores
+from jaxfactor.analytic._any_model import hessian, information, log_density, scores
+from jaxfactor.analytic._factor_forms import factor_information, factor_scores
+from jaxfactor.analytic._garch_recursions import garch_moments
 from jaxfactor.analytic._moments import Moments
 
 __all__ = [

@@ -1,7 +1,7 @@
 """Specification tests. Each takes a fit, a batch or an `Estimate`, and returns a `TestResult`."""
 
 from jaxfactor.diagnostics._backtests import christoffersen, dynamic_quantile, kupiec
-from jaxfactor.diagnostics._factor import factor_arch, factor_dynamics, number_of_factors
+from jaxfactor.diagnostics._factor_tests import factor_arch, factor_dynamics, number_of_factors
 from jaxfactor.diagnostics._hausman import hausman
 from jaxfactor.diagnostics._lr import lr_test
 from jaxfactor.diagnostics._moment import moment_test

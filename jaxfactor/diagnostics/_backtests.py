@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import chdtrc
 
-from jaxfactor._core.frames import from_polars
+from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._data.options import probability
 from jaxfactor._data.out_of_sample import Weights
-from jaxfactor._data.tables import as_table, date_text
+from jaxfactor._data.user_tables import as_table, date_text
 from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._results.dated import PerObservation
 from jaxfactor.diagnostics import _breaches

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from jaxfactor._batches.estimates import Estimates, unfitted
 from jaxfactor._core.devices import numerics
+from jaxfactor._core.mixins import Identification
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import Identification
 from jaxfactor._data.limits import check_averaged_dates
 from jaxfactor._data.memory import check_size
 from jaxfactor._distributions import Distribution, SphericalFamily, StudentT

@@ -8,8 +8,8 @@ from jaxtyping import PyTree
 
 from jaxfactor._core.algebra import finite, times
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
+from jaxfactor._core.mixins import Identification
 from jaxfactor._core.params import Theta
-from jaxfactor._core.traits import Identification
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.implied import Implied, implied
@@ -17,13 +17,13 @@ from jaxfactor._estimators.names import selection
 from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._estimators.semiparametric import efficient_scores
 from jaxfactor._estimators.sequential import kurtosis_eta
-from jaxfactor._statistics import hausman as statistics
-from jaxfactor._statistics.hausman import PML, SEQUENTIAL, UNRESTRICTED
+from jaxfactor.diagnostics._estimate_subject import Tested, subject_of, traceable
 from jaxfactor.diagnostics._pairs import check_same_samples
 from jaxfactor.diagnostics._result import TestResult, one_of
 from jaxfactor.diagnostics._score import picking
+from jaxfactor.diagnostics._statistics import contrasts as statistics
+from jaxfactor.diagnostics._statistics.contrasts import PML, SEQUENTIAL, UNRESTRICTED
 from jaxfactor.diagnostics._subject import Subject
-from jaxfactor.diagnostics._traced import Tested, subject_of, traceable
 from jaxfactor.diagnostics._wald import differentiated
 
 Compared = str | Sequence[str] | Callable[[Theta], PyTree] | None

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import chdtri
 
 from jaxfactor._core.arrays import AnyArray, namespace
-from jaxfactor._core.traits import Nesting
+from jaxfactor._core.mixins import Nesting
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._search.nesting import family_of
-from jaxfactor._statistics import restrictions
+from jaxfactor.diagnostics._statistics import restrictions
 from jaxfactor.diagnostics._subject import Subject
 
 BOOTSTRAP = "get a p-value from jf.bootstrap of the restricted fit"

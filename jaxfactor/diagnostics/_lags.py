@@ -8,13 +8,13 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxfactor._core.arrays import AnyArray
-from jaxfactor._core.frames import from_polars
+from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._data.labels import Labels
-from jaxfactor._data.tables import as_table, date_text
+from jaxfactor._data.user_tables import as_table, date_text
 from jaxfactor._results.fits import FitBatch
-from jaxfactor._statistics.products import Lags
-from jaxfactor.diagnostics._fits import Fits
+from jaxfactor.diagnostics._fit_subject import Fits
 from jaxfactor.diagnostics._result import whole_number
+from jaxfactor.diagnostics._statistics.products import Lags
 from jaxfactor.diagnostics._subject import Subject
 
 

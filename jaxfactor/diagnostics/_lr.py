@@ -12,7 +12,7 @@ from jaxfactor._estimators import inference
 from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._likelihood.sweeps import observation_scores
 from jaxfactor._search.tasks import by_row
-from jaxfactor._statistics import nesting, passes, restrictions
+from jaxfactor.diagnostics._estimate_subject import Tested, maximum_likelihood, traceable
 from jaxfactor.diagnostics._irregular import (
     IRREGULAR,
     NEARLY_IRREGULAR,
@@ -27,8 +27,8 @@ from jaxfactor.diagnostics._score import (
     one_sided_test,
     picking,
 )
+from jaxfactor.diagnostics._statistics import embedding, restrictions, sample_passes
 from jaxfactor.diagnostics._subject import Subject
-from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, traceable
 
 _SAME = 1e-11  # log-likelihoods this close, relative to their size and the sample's, are equal
 _VOUCH = "; if they are nested in a way that their names do not show, pass df="
@@ -90,8 +90,8 @@ def _embedded(restricted: Subject, unrestricted: Subject) -> tuple[Fitted, np.nd
 
 def _closest(small: Subject, large: Subject) -> tuple[Fitted, AnyArray]:
     """The larger model where it is most like the smaller fit, and whether it is the same there."""
-    target = small.estimates.compute(passes.log_densities, per_observation=True)
-    search = functools.partial(nesting.closest, large.likelihood, ~large.fixed)
+    target = small.estimates.compute(sample_passes.log_densities, per_observation=True)
+    search = functools.partial(embedding.closest, large.likelihood, ~large.fixed)
     arrays = large.estimates.solution.theta, target, large.y, large.x
     theta, matched = large.in_jax(search, len(large.fixed) + large.n)(*arrays)
     return large.estimates.at(theta), matched
@@ -100,7 +100,7 @@ def _closest(small: Subject, large: Subject) -> tuple[Fitted, AnyArray]:
 def _restrictions(small: Subject, large: Subject, null: Fitted, df: int) -> np.ndarray:
     """Their Jacobians, where they do more than fix some of the parameters."""
     scores = small.estimates.compute(observation_scores, len(small.fixed), per_observation=True)
-    jacobian = functools.partial(nesting.restrictions, large.likelihood, ~large.fixed, df)
+    jacobian = functools.partial(embedding.restrictions, large.likelihood, ~large.fixed, df)
     arrays = null.solution.theta, scores[..., ~small.fixed], large.y, large.x
     return large.in_jax(jacobian, len(large.fixed) + large.n)(*arrays)
 

@@ -13,9 +13,9 @@ from jaxfactor._core.filter import State
 from jaxfactor._core.params import Theta
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._statistics import restrictions
+from jaxfactor.diagnostics._estimate_subject import Tested, maximum_likelihood, traceable
 from jaxfactor.diagnostics._result import SINGULAR, TestResult, as_form
-from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, traceable
+from jaxfactor.diagnostics._statistics import restrictions
 from jaxfactor.diagnostics._user import called, has_jumps
 
 

@@ -2,10 +2,15 @@
 
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._results.summary import density_title
-from jaxfactor._statistics import passes, residuals, restrictions
-from jaxfactor._statistics.tails import half_chi_squared_tail
+from jaxfactor.diagnostics._estimate_subject import (
+    Tested,
+    maximum_likelihood,
+    subject_of,
+    traceable,
+)
 from jaxfactor.diagnostics._result import SINGULAR, NoStatistic, TestResult, as_form, one_of
-from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, subject_of, traceable
+from jaxfactor.diagnostics._statistics import on_residuals, restrictions, sample_passes
+from jaxfactor.diagnostics._statistics.tails import half_chi_squared_tail
 
 _FORMS = ("information", "hessian", "outer-product")
 _ROBUST = ("full", "none")
@@ -40,7 +45,7 @@ def normality(fit: Tested, form: str = "information", one_sided: bool = True) ->
             f"{density_title(subject.estimates)}; fit again with dist='normal'"
         )
     statistic, negative = subject.each(
-        residuals.normality,
+        on_residuals.normality,
         subject.squared_norms,
         n=subject.n,
         form=form,
@@ -75,7 +80,7 @@ def _mardia(fit: Tested, name: str, null: str, skewness: bool, kurtosis: bool) -
             f"is {_MOST_SKEWED_SERIES} series; use asymmetry"
         )
     statistic, singular = subject.each(
-        residuals.mardia, subject.standardised(), width=n, skewness=skewness, kurtosis=kurtosis
+        on_residuals.mardia, subject.standardised(), width=n, skewness=skewness, kurtosis=kurtosis
     )
     least = kurtosis_dates(n)
     biased = f"the sample kurtosis is biased down with fewer than {least} dates; use normality"
@@ -133,7 +138,7 @@ def mardia_skewness(fit: Tested, *, robust: str = "full") -> TestResult:
     df = skewness_df(subject.n)
     subject.check_shocks(name)
     subject.refuse_if_large(name, df, "use asymmetry")
-    statistic, singular = subject.each(residuals.third_moments, subject.standardised(), width=df)
+    statistic, singular = subject.each(on_residuals.third_moments, subject.standardised(), width=df)
     faults = {f"{SINGULAR}; use asymmetry, which has fewer moments": singular}
     return subject.conclude(name, _SYMMETRIC, statistic, df, faults=faults)
 
@@ -187,11 +192,11 @@ def asymmetry(fit: Tested, *, robust: str | None = None) -> TestResult:
     if one_of("robust", robust, _ROBUST) == "full":
         norms = None if n == 1 or subject.is_static else subject.squared_norms
         statistic, singular = subject.each(
-            residuals.asymmetry, subject.scaled_residuals, norms, width=n
+            on_residuals.asymmetry, subject.scaled_residuals, norms, width=n
         )
         name = "Asymmetry test (fully robust)"
         return subject.conclude(name, _SYMMETRIC, statistic, n, faults={SINGULAR: singular})
-    sums = subject.estimates.compute(passes.asymmetry_sums, n, 1 + n + len(subject.fixed))
+    sums = subject.estimates.compute(sample_passes.asymmetry_sums, n, 1 + n + len(subject.fixed))
     arrays = sums, solution.score, subject.estimates.information, subject.estimated
     statistic, singular = subject.each(restrictions.asymmetry, *arrays, width=len(subject.fixed))
     name = f"Asymmetry test (under the {title})"

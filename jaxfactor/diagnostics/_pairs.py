@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxfactor._core.arrays import namespace
-from jaxfactor.diagnostics._fits import Fits
+from jaxfactor.diagnostics._fit_subject import Fits
 from jaxfactor.diagnostics._subject import Subject
 
 

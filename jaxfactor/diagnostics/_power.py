@@ -10,10 +10,10 @@ from scipy.special import chdtri, chndtr, ndtr, ndtri
 from jaxfactor._core.devices import numerics
 from jaxfactor._distributions import StudentT
 from jaxfactor._estimators.implied import spherical_moments
-from jaxfactor._statistics import products
-from jaxfactor._statistics.weights import whitening
 from jaxfactor.diagnostics._result import SINGULAR, one_of, whole_number
 from jaxfactor.diagnostics._rivals import HOSKING_FORMS, VECH_FORMS
+from jaxfactor.diagnostics._statistics import products
+from jaxfactor.diagnostics._statistics.weights import whitening
 from jaxfactor.diagnostics._subject import MOST_MOMENTS
 
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxfactor._core.traits import MeanDynamics
-from jaxfactor._statistics import passes, residuals
-from jaxfactor._statistics.passes import Dated
+from jaxfactor._core.mixins import MeanDynamics
+from jaxfactor.diagnostics._estimate_subject import Tested, subject_of, traceable
 from jaxfactor.diagnostics._lags import as_lags, in_words, too_short
 from jaxfactor.diagnostics._result import SINGULAR, TestResult, one_of, whole_number
 from jaxfactor.diagnostics._rivals import SERIAL_ROBUST
+from jaxfactor.diagnostics._statistics import on_residuals, sample_passes
+from jaxfactor.diagnostics._statistics.sample_passes import Dated
 from jaxfactor.diagnostics._subject import Subject
-from jaxfactor.diagnostics._traced import Tested, subject_of, traceable
 
 _BIASES = {
     "joint": "neither the sign nor the size of the last residual predicts the squared shock",
@@ -75,31 +75,31 @@ def ljung_box(
     if subject.likelihood.gaps:
         if n > 1:
             subject.likelihood.check_separable("the test on the levels of several series")
-        function = residuals.ljung_box_with_gaps
-        values = Dated(passes.with_gaps, (2,), int(squared))
+        function = on_residuals.ljung_box_with_gaps
+        values = Dated(sample_passes.with_gaps, (2,), int(squared))
         statistic, singular = subject.each(function, values, width=subject.n, lags=past.order)
     elif robust == "arch":
         statistic, singular = _portmanteau(subject, name, past.order, model_df)
     else:
         values = subject.squared_norms if squared else subject.standardised()
         statistic, singular = subject.each(
-            residuals.ljung_box, values, width=subject.n, lags=past.order
+            on_residuals.ljung_box, values, width=subject.n, lags=past.order
         )
     null = f"no serial correlation in the {'squared ' * squared}standardised residuals"
     faults = {**too_short(subject, past), SINGULAR: singular}
     return subject.conclude(name, null, statistic, df, faults=faults)
 
 
-def _portmanteau(subject: Subject, name: str, lags: int, model_df: int) -> residuals.Statistic:
+def _portmanteau(subject: Subject, name: str, lags: int, model_df: int) -> on_residuals.Statistic:
     n = subject.n
     p = len(subject.fixed)
     slopes = None
     if model_df:
         subject.refuse_if_large(name, p, "fit a smaller model", p * n)
-        slopes = Dated(passes.residual_slopes, (n, p))
+        slopes = Dated(sample_passes.residual_slopes, (n, p))
     options = {"lags": lags, "free": ~subject.fixed, "n_estimated": model_df}
     return subject.each(
-        residuals.portmanteau, subject.scaled_residuals, slopes, width=n * n, **options
+        on_residuals.portmanteau, subject.scaled_residuals, slopes, width=n * n, **options
     )
 
 
@@ -130,7 +130,7 @@ def arch_lm(fit: Tested, lags: int = 5, *, adjust: bool = True) -> TestResult:
     width = lags + subject.n
     arrays = subject.squared_norms, subject.derivatives(name) if adjust else None
     statistic, singular = subject.each(
-        residuals.arch_lm, *arrays, width=width, lags=past.order, free=~subject.fixed
+        on_residuals.arch_lm, *arrays, width=width, lags=past.order, free=~subject.fixed
     )
     faults = {**too_short(subject, past), f"{SINGULAR}; use fewer lags": singular}
     null = "no ARCH in the standardised residuals"
@@ -166,7 +166,7 @@ def sign_bias(fit: Tested, form: str = "joint", *, adjust: bool = True) -> TestR
     norms = subject.squared_norms
     arrays = norms, norms._replace(part=1), subject.derivatives(name) if adjust else None
     statistic, singular = subject.each(
-        residuals.sign_bias, *arrays, columns=columns, free=~subject.fixed
+        on_residuals.sign_bias, *arrays, columns=columns, free=~subject.fixed
     )
     return subject.conclude(
         name, _BIASES[form], statistic, len(columns), None, {SINGULAR: singular}

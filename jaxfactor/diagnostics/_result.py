@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, warn
-from jaxfactor.models._pieces import order
+from jaxfactor.models._shared import order
 
 SINGULAR = "its weight matrix is singular"
 

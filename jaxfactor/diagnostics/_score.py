@@ -8,16 +8,16 @@ from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.names import selection
-from jaxfactor._statistics import cones, restrictions
-from jaxfactor._statistics.tails import bridge_tail
+from jaxfactor.diagnostics._estimate_subject import Tested, maximum_likelihood, traceable
 from jaxfactor.diagnostics._irregular import (
     BOOTSTRAP,
     loses_identification,
     unidentified_under_null,
 )
 from jaxfactor.diagnostics._result import TestResult
+from jaxfactor.diagnostics._statistics import cones, restrictions
+from jaxfactor.diagnostics._statistics.tails import bridge_tail
 from jaxfactor.diagnostics._subject import Subject
-from jaxfactor.diagnostics._traced import Tested, maximum_likelihood, traceable
 
 
 def listed(each: list[str]) -> str:

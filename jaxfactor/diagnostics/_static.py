@@ -10,7 +10,7 @@ from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._statistics import passes
+from jaxfactor.diagnostics._statistics import sample_passes
 from jaxfactor.diagnostics._subject import Subject
 
 
@@ -19,7 +19,7 @@ def _shapes(likelihood: Likelihood) -> Covariance:
     flat = np.zeros(likelihood.layout.size)
     y = np.zeros((4096, likelihood.n_series))
     with jax.core.eval_context(), numerics():
-        first_date = functools.partial(passes.first_date, likelihood)
+        first_date = functools.partial(sample_passes.first_date, likelihood)
         return jax.eval_shape(first_date, flat, y, None, None)[1]
 
 
@@ -41,5 +41,5 @@ def factor_structure(subject: Subject, test: str) -> tuple[int, bool]:
 def fitted_factors(subject: Subject) -> AnyArray:
     """`passes.static_factors` of each sample."""
     shape = subject.n, 2 + factor_structure(subject, "this test")[0]
-    compute = functools.partial(subject.estimates.compute, passes.static_factors, *shape)
-    return subject.shared(passes.static_factors, compute)
+    compute = functools.partial(subject.estimates.compute, sample_passes.static_factors, *shape)
+    return subject.shared(sample_passes.static_factors, compute)

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfactor._core.arrays import AnyArray, namespace
-from jaxfactor._core.traits import Identification
+from jaxfactor._core.mixins import Identification
 from jaxfactor._distributions import Normal, SphericalFamily
 from jaxfactor._estimators.protocols import Batch, Fitted
 from jaxfactor._likelihood import wide
 from jaxfactor._likelihood.structure import of_constant_covariance
 from jaxfactor._likelihood.sweeps import observation_scores
-from jaxfactor._statistics import passes
-from jaxfactor._statistics.passes import Dated
-from jaxfactor._statistics.tails import chi_squared_tail
 from jaxfactor.diagnostics._result import Finding, Findings, NoStatistic, TestResult
+from jaxfactor.diagnostics._statistics import sample_passes
+from jaxfactor.diagnostics._statistics.sample_passes import Dated
+from jaxfactor.diagnostics._statistics.tails import chi_squared_tail
 
 Reasons = Mapping[str, AnyArray]
 Value = TypeVar("Value")
@@ -127,22 +127,22 @@ class Subject(abc.ABC):
 
     @property
     def y(self) -> Dated:
-        return Dated(passes.observations, (self.n,))
+        return Dated(sample_passes.observations, (self.n,))
 
     @property
     def x(self) -> Dated | None:
-        return Dated(passes.regressors, (self.n_regressors,)) if self.n_regressors else None
+        return Dated(sample_passes.regressors, (self.n_regressors,)) if self.n_regressors else None
 
     @property
     def squared_norms(self) -> Dated:
         self.check_shocks("a test on the squared residuals")
-        return Dated(passes.residuals, (self.n + 2,), 0)
+        return Dated(sample_passes.residuals, (self.n + 2,), 0)
 
     @property
     def _wide_pass(self) -> Dated | None:
         if self.n == 1 or not wide.pays(self.likelihood, self.n_regressors):
             return None
-        return Dated(passes.derivatives_and_scores, (3, 1 + len(self.fixed)))
+        return Dated(sample_passes.derivatives_and_scores, (3, 1 + len(self.fixed)))
 
     @property
     def scores(self) -> Dated:
@@ -157,7 +157,7 @@ class Subject(abc.ABC):
         self.refuse_if_large(name, p, "use adjust=False", p * (3 if shared else self.n))
         if shared:
             return shared._replace(part=np.s_[:2, :])
-        return Dated(passes.derivatives, (2, 1 + p))
+        return Dated(sample_passes.derivatives, (2, 1 + p))
 
     def check_shocks(self, what: str) -> None:
         if not self.likelihood.has_information:
@@ -166,14 +166,14 @@ class Subject(abc.ABC):
     @property
     def scaled_residuals(self) -> Dated:
         """Each over its own volatility, and still correlated with the others."""
-        return Dated(passes.residuals, (self.n + 2,), slice(2, None))
+        return Dated(sample_passes.residuals, (self.n + 2,), slice(2, None))
 
     def standardised(self) -> Dated:
         """A constant correlation may stay in, as the tests are invariant to a fixed rotation."""
         if self.n == 1 or self.is_static:
             return self.scaled_residuals
         self.refuse_if_large("Standardising the residuals", self.n, "fit fewer series", self.n**2)
-        return Dated(passes.decorrelated, (self.n,))
+        return Dated(sample_passes.decorrelated, (self.n,))
 
     def refuse_if_large(self, name: str, moments: int, way_round: str, each_date: int = 0) -> None:
         """`moments` is the largest matrix's side, and by default the numbers held `each_date`."""

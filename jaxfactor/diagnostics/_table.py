@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxfactor._core.traits import Identification, MeanDynamics
+from jaxfactor._core.mixins import Identification, MeanDynamics
 from jaxfactor._data.warnings import collecting
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._estimators.implied import MOST_GENERAL_SERIES
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics import _hausman
-from jaxfactor.diagnostics._factor import factor_dynamics, number_of_factors
-from jaxfactor.diagnostics._fits import Fits
+from jaxfactor.diagnostics._factor_tests import factor_dynamics, number_of_factors
+from jaxfactor.diagnostics._fit_subject import Fits
 from jaxfactor.diagnostics._normality import (
     asymmetry,
     jarque_bera,

@@ -13,7 +13,7 @@ from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.params import Theta
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.protocols import amended
-from jaxfactor._statistics.restrictions import nearest_null, wald
+from jaxfactor.diagnostics._estimate_subject import Tested, subject_of, traceable
 from jaxfactor.diagnostics._irregular import (
     IRREGULAR,
     NEARLY_IRREGULAR,
@@ -23,8 +23,8 @@ from jaxfactor.diagnostics._irregular import (
 )
 from jaxfactor.diagnostics._result import SINGULAR, TestResult
 from jaxfactor.diagnostics._score import listed, one_sided_test
+from jaxfactor.diagnostics._statistics.restrictions import nearest_null, wald
 from jaxfactor.diagnostics._subject import MOST_MOMENTS, Subject
-from jaxfactor.diagnostics._traced import Tested, subject_of, traceable
 from jaxfactor.diagnostics._user import called
 
 

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 
 from jaxfactor._batches.estimates import Estimates
-from jaxfactor._core.traits import LatentFactors
+from jaxfactor._core.mixins import LatentFactors
 from jaxfactor._estimators import inference
 from jaxfactor._results.fits import Fit, FitBatch
-from jaxfactor.diagnostics._fits import estimates_of
+from jaxfactor.diagnostics._fit_subject import estimates_of
 from jaxfactor.models._factor import ledermann_bound
 
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.mixins import Identification, LatentFactors
 from jaxfactor._core.params import Theta
-from jaxfactor._core.traits import Identification, LatentFactors
 from jaxfactor._results.fits import Fit, FitBatch, Results
-from jaxfactor.diagnostics._fits import estimates_of
+from jaxfactor.diagnostics._fit_subject import estimates_of
 from jaxfactor.diagnostics._wald import Derived, delta_method
 
 _MOST_SWEEPS = 1000

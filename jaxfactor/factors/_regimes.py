@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfactor._core.params import Theta
-from jaxfactor._data.tables import Labelled
+from jaxfactor._data.user_tables import Labelled
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._results.dated import PerObservation
 from jaxfactor.diagnostics._result import one_of
-from jaxfactor.factors._dated import filter_of
+from jaxfactor.factors._fitted_samples import filter_of
 from jaxfactor.models import MarkovSwitching
 from jaxfactor.models._switching import Regimes
 

@@ -7,7 +7,7 @@ from jaxtyping import Array
 from jaxfactor._core.params import Theta
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._results.fits import Fit, FitBatch
-from jaxfactor.diagnostics._fits import estimates_of
+from jaxfactor.diagnostics._fit_subject import estimates_of
 from jaxfactor.diagnostics._result import whole_number
 from jaxfactor.diagnostics._wald import Derived, delta_method
 from jaxfactor.models import SVAR, VAR

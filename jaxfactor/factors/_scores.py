@@ -14,14 +14,14 @@ from jaxfactor._core.devices import numerics
 from jaxfactor._core.filter import State
 from jaxfactor._core.linalg import inverse_and_log_det
 from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.mixins import LatentFactors, StateSpace
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import LatentFactors, StateSpace
-from jaxfactor._data.tables import Labelled
+from jaxfactor._data.user_tables import Labelled
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._results.dated import PerObservation
 from jaxfactor.diagnostics._result import one_of
-from jaxfactor.factors._dated import filter_of
+from jaxfactor.factors._fitted_samples import filter_of
 
 
 class Scores(NamedTuple):

@@ -12,14 +12,14 @@ from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.filter import State
+from jaxfactor._core.mixins import MeanDynamics
 from jaxfactor._core.module import Module
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
-from jaxfactor._core.traits import MeanDynamics
 from jaxfactor.models._columns import Asked, Columns, as_columns
 from jaxfactor.models._least_squares import hannan_rissanen, regress
 from jaxfactor.models._matrices import mean_products
-from jaxfactor.models._pieces import choice, flag, order, pushed, replaced
+from jaxfactor.models._shared import choice, flag, order, pushed, replaced
 
 _MODULUS = 0.8  # of the inverse roots of a start
 _FREQUENCIES = np.linspace(0, np.pi, 7)

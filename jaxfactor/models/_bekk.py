@@ -19,7 +19,7 @@ from jaxfactor._core.specification import Axes, Samples
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models._arma import ARMA, WithMean, as_mean
 from jaxfactor.models._matrices import diagonals, inverse
-from jaxfactor.models._pieces import (
+from jaxfactor.models._shared import (
     DYNAMICS,
     any_fixed_nonzero,
     by_sample,

@@ -15,10 +15,7 @@ from jaxfactor._core.algebra import constant
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal
 from jaxfactor._core.filter import State, across_gaps, called, constraint_values
-from jaxfactor._core.model import Model
-from jaxfactor._core.params import Param, Theta
-from jaxfactor._core.specification import AbstractModel, Axes, Samples
-from jaxfactor._core.traits import (
+from jaxfactor._core.mixins import (
     DataRoles,
     EstimatedInSteps,
     Fitter,
@@ -27,11 +24,14 @@ from jaxfactor._core.traits import (
     Steps,
     VarianceRecursion,
 )
+from jaxfactor._core.model import Model
+from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import AbstractModel, Axes, Samples
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor.models import _dcc, _dcc_errors
 from jaxfactor.models._arma import WithMean
 from jaxfactor.models._garch import GARCH
-from jaxfactor.models._pieces import flag, kept, replaced, several
+from jaxfactor.models._shared import flag, kept, replaced, several
 from jaxfactor.models._symmetric import pair_labels, triangle
 
 _COMPOSITE_START = 20  # series, from which the composite estimates start the whole likelihood

@@ -15,7 +15,7 @@ from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Samples
 from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor.models._latent_variances import starts, without_idle_betas
-from jaxfactor.models._pieces import replaced
+from jaxfactor.models._shared import replaced
 from jaxfactor.models._symmetric import symmetric
 
 DYNAMICS = ((0.02, 0.95), (0.05, 0.6), (0.004, 0.992))

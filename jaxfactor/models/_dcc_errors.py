@@ -17,9 +17,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxfactor._core.algebra import constant, diagonal, finite, pinv
+from jaxfactor._core.mixins import Observed
 from jaxfactor._core.model import Declaration, Model
 from jaxfactor._core.params import Theta
-from jaxfactor._core.traits import Observed
 from jaxfactor.models import _dcc
 from jaxfactor.models._symmetric import symmetric, triangle
 

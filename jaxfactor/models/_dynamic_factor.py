@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.filter import EveryDate
+from jaxfactor._core.mixins import SeveralMaxima, StateSpace
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
-from jaxfactor._core.traits import SeveralMaxima, StateSpace
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, as_mean, stability
@@ -22,7 +22,7 @@ from jaxfactor.models._factor import FactorModel, scores_of, signs, strengths, u
 from jaxfactor.models._kalman import Kalman, State
 from jaxfactor.models._least_squares import hannan_rissanen, regress
 from jaxfactor.models._matrices import identity, mean_products
-from jaxfactor.models._pieces import DYNAMICS, any_fixed_nonzero, choice, flag, order, replaced
+from jaxfactor.models._shared import DYNAMICS, any_fixed_nonzero, choice, flag, order, replaced
 
 _LAGS = ("factor_ar", "specific_ar", "factor_ma", "specific_ma")
 _LONG_GAP = 100  # every longer one has the same filter

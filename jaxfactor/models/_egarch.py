@@ -12,12 +12,12 @@ from jaxtyping import Array
 
 from jaxfactor._core.algebra import negligible
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
+from jaxfactor._core.mixins import EstimatedInSteps, Fitter
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Samples
-from jaxfactor._core.traits import EstimatedInSteps, Fitter
 from jaxfactor.models._arma import stability
 from jaxfactor.models._corners import nearest_corner
-from jaxfactor.models._pieces import DYNAMICS, by_sample, over_lags
+from jaxfactor.models._shared import DYNAMICS, by_sample, over_lags
 from jaxfactor.models._univariate import Univariate
 
 _MEAN_ABSOLUTE = math.sqrt(2 / math.pi)  # of a standard normal

@@ -11,15 +11,15 @@ from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.mixins import Identification, LatentFactors
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
-from jaxfactor._core.traits import Identification, LatentFactors
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, Lags, WithMean, as_mean
 from jaxfactor.models._em import factor_starts
 from jaxfactor.models._matrices import identity, inverse, solve
-from jaxfactor.models._pieces import order, several
+from jaxfactor.models._shared import order, several
 
 
 def ledermann_bound(n_series: int) -> int:

@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._core.mixins import Nested
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Samples
-from jaxfactor._core.traits import Nested
 from jaxfactor.models._arma import ARMA
-from jaxfactor.models._pieces import order, replaced
+from jaxfactor.models._shared import order, replaced
 from jaxfactor.models._volatility import WithOwnState
 
 # phi, d and beta to start from, and the share of the variance that the weights then leave to omega.

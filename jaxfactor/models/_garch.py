@@ -8,12 +8,12 @@ from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Covariance
+from jaxfactor._core.mixins import EstimatedInSteps, Fitter, Steps
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Samples
-from jaxfactor._core.traits import EstimatedInSteps, Fitter, Steps
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._columns import Asked
-from jaxfactor.models._pieces import DYNAMICS, order, over_lags
+from jaxfactor.models._shared import DYNAMICS, order, over_lags
 from jaxfactor.models._univariate import Univariate
 
 

@@ -21,8 +21,8 @@ from jaxtyping import Array, Float
 from jaxfactor._core.covariance import Covariance, Dense
 from jaxfactor._core.linalg import SMALL
 from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.mixins import StateSpace
 from jaxfactor._core.params import Theta
-from jaxfactor._core.traits import StateSpace
 from jaxfactor.models import _latent_variances as variances
 
 _MOST_LOADED = 12  # entries of the state on which the observations load

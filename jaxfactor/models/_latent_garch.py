@@ -12,10 +12,10 @@ from jaxtyping import Array, PyTree
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.filter import EveryDate, State
 from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.mixins import EstimatedInSteps, Fitter
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
-from jaxfactor._core.traits import EstimatedInSteps, Fitter
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, as_mean
@@ -28,7 +28,7 @@ from jaxfactor.models._factor import (
     strengths,
     unconditional,
 )
-from jaxfactor.models._pieces import (
+from jaxfactor.models._shared import (
     DYNAMICS,
     any_fixed_nonzero,
     choice,

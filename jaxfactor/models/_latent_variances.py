@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxfactor._core.arrays import namespace
 from jaxfactor._core.params import Param, Theta
-from jaxfactor.models._pieces import DYNAMICS
+from jaxfactor.models._shared import DYNAMICS
 
 
 def params(prefix: str, shape: tuple[int, ...]) -> dict[str, Param]:

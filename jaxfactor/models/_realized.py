@@ -13,15 +13,15 @@ from numpy.polynomial import Chebyshev
 from numpy.typing import ArrayLike
 
 from jaxfactor._core.arrays import AnyArray, typical_squares
+from jaxfactor._core.mixins import DataRoles
 from jaxfactor._core.model import DensityModel
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Samples
-from jaxfactor._core.traits import DataRoles
 from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor._distributions.laws import KnownLaws, Law, Mixture
 from jaxfactor._distributions.marginal import STANDARD_NORMAL, Marginal
 from jaxfactor.models._arma import ARMA, plain_mean
-from jaxfactor.models._pieces import kept, replaced
+from jaxfactor.models._shared import kept, replaced
 
 _BETA, _GAMMA = np.array([0.6, 0.85]), np.array([0.37, 0.1])  # to start from
 _RAREST = 1e-20  # the probability of a shock that still counts

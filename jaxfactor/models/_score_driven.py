@@ -12,7 +12,7 @@ from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Samples
 from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor.models._arma import ARMA
-from jaxfactor.models._pieces import choice, replaced
+from jaxfactor.models._shared import choice, replaced
 from jaxfactor.models._volatility import WithOwnState
 
 _PHI, _KAPPA = np.array([0.97, 0.5]), np.array([0.06, 0.04])  # to start from, for the variance

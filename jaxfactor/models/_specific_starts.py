@@ -10,15 +10,15 @@ import numpy as np
 
 from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
+from jaxfactor._core.mixins import Fitter
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Samples
-from jaxfactor._core.traits import Fitter
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._em import factor_starts
 from jaxfactor.models._matrices import diagonals, identity, inverse
-from jaxfactor.models._pieces import DYNAMICS
+from jaxfactor.models._shared import DYNAMICS
 
 FEWEST_SERIES = 20  # with fewer, the factors are too poorly observed
 _ROUNDS, _DEGREES = 6, 8  # of the weights, and of the t that gives them

@@ -10,17 +10,17 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
+from jaxfactor._core.mixins import MeanDynamics, Nested, Nesting, SeveralMaxima
 from jaxfactor._core.model import DensityModel
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
-from jaxfactor._core.traits import MeanDynamics, Nested, Nesting, SeveralMaxima
 from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor._distributions.laws import KnownLaws, Law, Mixture
 from jaxfactor._distributions.marginal import Marginal
 from jaxfactor.models._arma import ARMA, plain_mean
 from jaxfactor.models._garch import GARCH
-from jaxfactor.models._pieces import flag, kept, order, replaced
 from jaxfactor.models._regime_starts import unusual_regimes
+from jaxfactor.models._shared import flag, kept, order, replaced
 from jaxfactor.models._volatility import check_one_series
 
 # To start from: the chance of leaving a regime, the largest variance over the sample's, and the

@@ -18,13 +18,13 @@ from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.filter import State
+from jaxfactor._core.mixins import Nested, VarianceRecursion
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
-from jaxfactor._core.traits import Nested, VarianceRecursion
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._columns import Asked, Columns, as_columns
-from jaxfactor.models._pieces import (
+from jaxfactor.models._shared import (
     DYNAMICS,
     choice,
     flag,

@@ -14,10 +14,10 @@ from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal, Root
 from jaxfactor._core.filter import State
 from jaxfactor._core.linalg import eliminate
+from jaxfactor._core.mixins import Identification, LatentFactors, MeanDynamics
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
-from jaxfactor._core.traits import Identification, LatentFactors, MeanDynamics
 from jaxfactor._distributions import AbstractDistribution
 from jaxfactor._distributions.independent import identifies_root
 from jaxfactor.models import _latent_variances as variances
@@ -25,7 +25,7 @@ from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._columns import Asked, Columns, as_columns
 from jaxfactor.models._least_squares import regress
 from jaxfactor.models._matrices import diagonals, eigh, mean_products, pseudo_inverse
-from jaxfactor.models._pieces import DYNAMICS, choice, flag, order, replaced, several
+from jaxfactor.models._shared import DYNAMICS, choice, flag, order, replaced, several
 from jaxfactor.models._symmetric import (
     covariance_param,
     pair_labels,

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfactor._core.arrays import AnyArray, typical_squares
+from jaxfactor._core.mixins import MeanDynamics, Nested, Nesting, SeveralMaxima
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
-from jaxfactor._core.traits import MeanDynamics, Nested, Nesting, SeveralMaxima
 from jaxfactor.models._arma import ARMA, as_mean
-from jaxfactor.models._pieces import kept, last_at_zero, replaced
+from jaxfactor.models._shared import kept, last_at_zero, replaced
 
 _PRESAMPLES = ("sample", "unconditional", "backcast")
 _BACKCAST_DECAY = 0.94

@@ -1,6 +1,6 @@
 """Pictures. Each draws on `ax`, or on a new figure, and returns the axes. They need matplotlib."""
 
-from jaxfactor.plots._fits import (
+from jaxfactor.plots._in_sample import (
     correlations,
     factors,
     influence,
@@ -8,7 +8,7 @@ from jaxfactor.plots._fits import (
     news_impact,
     volatility,
 )
-from jaxfactor.plots._risk import breaches, fan, pit, qq
+from jaxfactor.plots._predictive import breaches, fan, pit, qq
 from jaxfactor.plots._studies import densities, discrepancy, size_power
 
 __all__ = [

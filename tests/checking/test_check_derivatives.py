@@ -9,8 +9,8 @@ from scipy import optimize
 
 import jaxfactor as jf
 from jaxfactor import analytic
-from jaxfactor._checking import closed_forms
-from jaxfactor._checking.differences import derivative
+from jaxfactor.diagnostics._derivatives import closed_forms
+from jaxfactor.diagnostics._derivatives.differences import derivative
 
 RNG = np.random.default_rng(0)
 DATES = pd.date_range("2001-01-01", periods=200)

@@ -10,8 +10,8 @@ import pytest
 from declared import garch_samples
 
 import jaxfactor as jf
-from jaxfactor._batches import outlook
 from jaxfactor._data import limits, memory
+from jaxfactor._forecasts import forecaster
 from jaxfactor.models import ARMA, BEKK, DCC, FIGARCH, GARCH, GJR, VAR, DynamicFactor, StaticFactor
 
 Y = garch_samples(1, 300, 0)[0]
@@ -72,8 +72,8 @@ def test_paths_carry_on_from_one_stretch_to_the_next(monkeypatch):
     model, x = GARCH(0, 0, ARMA(ar=1, x=True)), np.arange(311.0) % 7
     theta = {"mu": 0.0, "ar": 0.8, "slopes": 0.5, "omega": 1.0}
     fit = jf.fit(model, Y, x=x[:300], fixed=theta)
-    monkeypatch.setattr(outlook, "_MOST_STEPS", 4)
-    monkeypatch.setattr(outlook, "_BLOCK_NUMBERS", 2**16)
+    monkeypatch.setattr(forecaster, "_MOST_STEPS", 4)
+    monkeypatch.setattr(forecaster, "_BLOCK_NUMBERS", 2**16)
     ahead = fit.forecast(11, x[300:], method="parametric", paths=50_000)
     spread = np.sqrt(np.cumsum(np.cumsum(0.8 ** np.arange(11)) ** 2))
     for found, tail in (

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 from statsmodels.regression.linear_model import OLS
 
 import jaxfactor as jf
-from jaxfactor._statistics import passes
-from jaxfactor._statistics.factors import filtered
-from jaxfactor._statistics.products import factor_moments
 from jaxfactor.diagnostics import factor_arch, factor_dynamics, hosking, vech
+from jaxfactor.diagnostics._statistics import sample_passes
+from jaxfactor.diagnostics._statistics.factors import filtered
+from jaxfactor.diagnostics._statistics.products import factor_moments
 from jaxfactor.models import ARMA, StaticFactor
 
 PLACES = ("common", "specific", "joint")
@@ -104,8 +104,10 @@ def test_the_moments_are_the_scores_of_the_declared_alternative(two_factors):
     y, fit = two_factors
     model, null = alternative(6, 2)
     scores = np.asarray(jf.scores(model, fit.theta | null, y, fit.dist))[:, 24:49]
-    signals = filtered(fit._estimates.compute(passes.static_factors, 6, 4)[0], y, np.arange(8))
-    damping = fit._estimates.compute(passes.damping, 1, per_observation=True).ravel()
+    signals = filtered(
+        fit._estimates.compute(sample_passes.static_factors, 6, 4)[0], y, np.arange(8)
+    )
+    damping = fit._estimates.compute(sample_passes.damping, 1, per_observation=True).ravel()
     moments = factor_moments(2, 6, True, True)
     now = moments.features.values(signals.values, signals.cov, damping)[moments.current, 1:]
     past = moments.features.values(signals.values, signals.cov)[moments.past, :-1]

@@ -12,8 +12,8 @@ from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
 
 import jaxfactor as jf
 from jaxfactor import diagnostics
-from jaxfactor._statistics.tails import bridge_tail
 from jaxfactor.diagnostics import arch_lm, asymmetry, jarque_bera, ljung_box, nyblom, sign_bias
+from jaxfactor.diagnostics._statistics.tails import bridge_tail
 from jaxfactor.models import ARMA, GARCH, LatentFactorGARCH, StaticFactor
 
 Y = garch_samples(1, 1000, seed=0)[0]

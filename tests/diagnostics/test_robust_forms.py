@@ -12,8 +12,8 @@ from scipy import stats
 
 import jaxfactor as jf
 from jaxfactor import diagnostics as d
-from jaxfactor._statistics import self_normalised
-from jaxfactor._statistics.tails import as_chi_squared
+from jaxfactor.diagnostics._statistics import self_normalised
+from jaxfactor.diagnostics._statistics.tails import as_chi_squared
 from jaxfactor.models import ARMA, GARCH, SVAR, VAR, MarkovSwitching, StaticFactor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too short for")

@@ -9,8 +9,8 @@ from scipy import stats
 from statsmodels.regression.linear_model import OLS
 
 import jaxfactor as jf
-from jaxfactor._statistics.cones import Cone, chi_bar_tail, cone_statistic
 from jaxfactor.diagnostics import score_test
+from jaxfactor.diagnostics._statistics.cones import Cone, chi_bar_tail, cone_statistic
 from jaxfactor.models import ARMA, GARCH
 
 KINDS = ["information", "hessian", "opg", "sandwich", "bollerslev-wooldridge", "hac"]

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxfactor as jf
 from jaxfactor import diagnostics as d
-from jaxfactor._batches import mapping
-from jaxfactor.diagnostics import _factor
+from jaxfactor.diagnostics import _factor_tests, _mapping
 
 pytestmark = pytest.mark.long
 
@@ -129,7 +128,7 @@ def test_the_tests_of_a_fit_share_one_pass(monkeypatch):
 
 @pytest.mark.parametrize(
     ("module", "threshold"),
-    [(mapping, "_WORTH_COMPILING"), (mapping, "_MOST_SHARED"), (_factor, "_FEW_MOMENTS")],
+    [(_mapping, "_WORTH_COMPILING"), (_mapping, "_MOST_SHARED"), (_factor_tests, "_FEW_MOMENTS")],
 )
 def test_past_each_threshold(module, threshold, monkeypatch):
     expected = on_host(of_factors, PANELS)

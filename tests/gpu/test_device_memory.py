@@ -10,7 +10,7 @@ from gpu.h100 import compiled_for_h100
 from jax import lax
 
 import jaxfactor as jf
-from jaxfactor._compiler.memory import peak_bytes
+from jaxfactor._compiler.footprint import peak_bytes
 from jaxfactor._core import devices
 from jaxfactor._distributions import as_distribution
 from jaxfactor._likelihood.blocks import Problem, choose_sweep

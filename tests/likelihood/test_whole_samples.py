@@ -14,15 +14,15 @@ from scipy import stats
 
 import jaxfactor as jf
 from jaxfactor import diagnostics as d
-from jaxfactor._batches import mapping
 from jaxfactor._batches.filters import Filter
 from jaxfactor._likelihood import design, native, per_observation, whole_samples
 from jaxfactor._likelihood.functions import prepare
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 from jaxfactor._likelihood.sweeps import observation_scores
-from jaxfactor._statistics import passes
-from jaxfactor._statistics.tails import bridge_tail, chi_squared_tail
+from jaxfactor.diagnostics import _mapping
+from jaxfactor.diagnostics._statistics import sample_passes
+from jaxfactor.diagnostics._statistics.tails import bridge_tail, chi_squared_tail
 
 GARCH = jf.models.GARCH()
 THETA = {"mu": 0.1, "omega": 0.1, "alpha": 0.12, "beta": 0.78}
@@ -95,7 +95,12 @@ PASSES = [
     observation_scores,
     Likelihood.hessian,
 ]
-WITHOUT_GAPS = [passes.derivatives, passes.asymmetry_sums, design.radial, design.under_empirical]
+WITHOUT_GAPS = [
+    sample_passes.derivatives,
+    sample_passes.asymmetry_sums,
+    design.radial,
+    design.under_empirical,
+]
 
 
 @pytest.mark.parametrize(
@@ -142,15 +147,15 @@ def test_statistics_that_are_fused_with_the_filter_against_numpy(monkeypatch):
     fits = jf.fit_batch(GARCH, [RAGGED[i] for i in (0, 1, 2, 3, 5)], progress=False)
     expected = _tests(fits)
     fits._estimates.shared.clear()
-    monkeypatch.setattr(mapping, "_WORTH_COMPILING", 2)  # the sample of 60 dates stays with NumPy
+    monkeypatch.setattr(_mapping, "_WORTH_COMPILING", 2)  # the sample of 60 dates stays with NumPy
     rows = []
-    of_chunks = mapping._of_chunks
+    of_chunks = _mapping._of_chunks
 
     def counted(filter, *args):
         rows.append(filter.present.tolist())
         return of_chunks(filter, *args)
 
-    monkeypatch.setattr(mapping, "_of_chunks", counted)
+    monkeypatch.setattr(_mapping, "_of_chunks", counted)
     for ours, theirs in zip(_tests(fits), expected, strict=True):
         assert np.isfinite(theirs.statistic).all()
         assert_allclose(ours.statistic, theirs.statistic, rtol=1e-8, err_msg=ours.name)

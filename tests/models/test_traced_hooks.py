@@ -9,8 +9,8 @@ from catalogue import CASES
 
 from jaxfactor import distributions, models
 from jaxfactor._core import compiling
+from jaxfactor._core.mixins import EstimatedInSteps, Identification, MeanDynamics
 from jaxfactor._core.specification import Samples
-from jaxfactor._core.traits import EstimatedInSteps, Identification, MeanDynamics
 from jaxfactor._search.starts import broadcast
 from jaxfactor.models import ARMA, DynamicFactor, LatentFactorGARCH, _matrices
 

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfactor as jf
-from jaxfactor._reading import limits
+from jaxfactor._reading import largest
 
 DATES = pd.bdate_range("1999-12-01", periods=60, name="date", unit="us")
 NAMES = ["Société", "B 2", "c"]
@@ -214,7 +214,7 @@ def test_excel_and_parquet(tmp_path):
 
 def test_limits(read, tmp_path, monkeypatch):
     with (path := tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(limits.MOST_BYTES + 1)
+        file.truncate(largest.MOST_BYTES + 1)
     with pytest.raises(ValueError, match="bytes, over the limit"):
         jf.read_returns(path)
     with pytest.raises(ValueError, match="columns, over the limit"):
@@ -226,7 +226,7 @@ def test_limits(read, tmp_path, monkeypatch):
         jf.read_returns(path)
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings2.xml", bytes(10**6))
-    monkeypatch.setattr(limits, "MOST_BYTES", 10**5)
+    monkeypatch.setattr(largest, "MOST_BYTES", 10**5)
     with pytest.raises(ValueError, match="unpacks to"):
         jf.read_returns(path)
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from warned import warned
 
 import jaxfactor as jf
-from jaxfactor._reading import cells, limits, text, workbooks
+from jaxfactor._reading import cells, largest, text, workbooks
 
 DAYS = pd.bdate_range("2023-03-13", periods=8, name="date", unit="us")
 PRICES = pd.DataFrame(
@@ -408,9 +408,9 @@ def test_zip_archives(tmp_path):
 def test_the_limit_on_unpacked_size(tmp_path, monkeypatch, packing):
     frame = pd.DataFrame({"r": [0.5] * 5000})
     path = write(tmp_path, frame, "csv", compression=packing, lineterminator="\n")
-    monkeypatch.setattr(limits, "MOST_BYTES", 20_002)
+    monkeypatch.setattr(largest, "MOST_BYTES", 20_002)
     assert_same(jf.read_returns(path), frame)
-    monkeypatch.setattr(limits, "MOST_BYTES", 20_001)
+    monkeypatch.setattr(largest, "MOST_BYTES", 20_001)
     with pytest.raises(ValueError, match=r"unpacks to.* over the limit"):
         jf.read_returns(path)
 
@@ -420,17 +420,17 @@ def test_the_limit_on_a_cell(tmp_path, kind):
     def with_note(length):
         return write(tmp_path, PRICES.assign(note=["x" * length, *"abcdefg"]), kind, index=True)
 
-    assert_same(quietly(with_note(limits.MOST_CHARACTERS)), PRICES)
-    for length in (limits.MOST_CHARACTERS + 1, 10**6):
+    assert_same(quietly(with_note(largest.MOST_CHARACTERS)), PRICES)
+    for length in (largest.MOST_CHARACTERS + 1, 10**6):
         with pytest.raises(ValueError, match="131,072 characters, which is the limit for a cell"):
             jf.read_returns(with_note(length))
 
 
 def test_the_limit_on_dates_times_series(read, monkeypatch):
     text = as_long(PRICES).to_csv(index=False)
-    monkeypatch.setattr(limits, "MOST_PIVOTED_CELLS", 16)
+    monkeypatch.setattr(largest, "MOST_PIVOTED_CELLS", 16)
     assert_same(read(text), PRICES)
-    monkeypatch.setattr(limits, "MOST_PIVOTED_CELLS", 15)
+    monkeypatch.setattr(largest, "MOST_PIVOTED_CELLS", 15)
     with pytest.raises(ValueError, match="8 dates and 2 series is over the limit"):
         read(text)
     assert_same(read(text, columns="KO"), PRICES[["KO"]])

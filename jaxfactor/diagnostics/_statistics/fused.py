@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._statistics.passes import Dated, observations, regressors
+from jaxfactor.diagnostics._statistics.sample_passes import Dated, observations, regressors
 
 # A trace with a symbolic length must know that the sample outlasts the lags. It is told the last
 # of these that the sample reaches, so that all lengths share a few kernels.

@@ -16,7 +16,7 @@ from jaxfactor._distributions import SphericalFamily
 from jaxfactor._distributions.spherical import InformationWeights
 from jaxfactor._likelihood import densities
 from jaxfactor._likelihood.densities import Date, Terms
-from jaxfactor._likelihood.general import MovingShape, OwnDensity, ReadsShape, WholeTerms
+from jaxfactor._likelihood.inseparable import MovingShape, OwnDensity, ReadsShape, WholeTerms
 from jaxfactor._likelihood.likelihood import Carry, Likelihood
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxfactor._core.frames import from_polars
+from jaxfactor._core.foreign_frames import from_polars
 
 Rows: TypeAlias = slice | np.ndarray
 Many: TypeAlias = ArrayLike | Sequence[ArrayLike] | Mapping[Hashable, ArrayLike]  # samples

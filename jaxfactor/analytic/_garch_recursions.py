@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfactor.analytic._arma import Expansion, add_symmetric, lag, recur, residuals
+from jaxfactor.analytic._arma_residuals import Expansion, add_symmetric, lag, recur, residuals
 from jaxfactor.analytic._moments import Moments, as_arrays, as_rows
 
 _BACKCAST_WEIGHTS = 0.94 ** np.arange(75)

@@ -11,9 +11,9 @@ import numpy as np
 from jaxfactor._batches import resampling
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
-from jaxfactor._batches.outlook import Outlook
-from jaxfactor._batches.residuals import Residuals
 from jaxfactor._distributions import Normal
+from jaxfactor._forecasts.forecaster import Outlook
+from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._likelihood.samples import Sample
 
 _NUMBERS_AT_ONCE = 2**22

@@ -18,8 +18,14 @@ from jaxfactor._core.devices import numerics
 from jaxfactor._core.tangents import tracing
 from jaxfactor._likelihood.samples import block_width, put, stacked, take
 from jaxfactor._likelihood.stack import Chunk
-from jaxfactor._statistics.fused import SHORTEST, WithOptions, fused, reads_the_filter, with_options
-from jaxfactor._statistics.passes import Dated, observations, regressors
+from jaxfactor.diagnostics._statistics.fused import (
+    SHORTEST,
+    WithOptions,
+    fused,
+    reads_the_filter,
+    with_options,
+)
+from jaxfactor.diagnostics._statistics.sample_passes import Dated, observations, regressors
 
 # With fewer samples, NumPy gets through them in about the time that compiling takes. For XLA they
 # must have one length.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from jaxfactor._core.algebra import inverse_root
 from jaxfactor._core.arrays import AnyArray, namespace
-from jaxfactor._statistics.tails import as_chi_squared
-from jaxfactor._statistics.weights import whitening
+from jaxfactor.diagnostics._statistics.tails import as_chi_squared
+from jaxfactor.diagnostics._statistics.weights import whitening
 
 _LEAST_SPREAD = 1e-3  # of a chi-squared's variance; with less, the moments fit every date exactly
 

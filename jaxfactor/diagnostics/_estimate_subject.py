@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from jaxfactor._core.algebra import constant
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jit
-from jaxfactor._core.frames import from_polars
+from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._core.tangents import tracing, without_derivative
 from jaxfactor._estimators.estimate import Estimate, with_covariance
 from jaxfactor._estimators.names import parameter_names
@@ -24,10 +24,10 @@ from jaxfactor._likelihood import whole_samples
 from jaxfactor._likelihood.samples import n_regressors
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor._search.tasks import Effort
-from jaxfactor._statistics.fused import SHORTEST, fused, reads_the_filter, with_options
-from jaxfactor._statistics.passes import Dated
-from jaxfactor.diagnostics._fits import Fits
+from jaxfactor.diagnostics._fit_subject import Fits
 from jaxfactor.diagnostics._result import Findings, TestResult, TracedResult
+from jaxfactor.diagnostics._statistics.fused import SHORTEST, fused, reads_the_filter, with_options
+from jaxfactor.diagnostics._statistics.sample_passes import Dated
 from jaxfactor.diagnostics._subject import Subject
 
 Parameters = ParamSpec("Parameters")

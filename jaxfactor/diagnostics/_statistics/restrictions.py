@@ -12,9 +12,9 @@ from jaxfactor._core.algebra import diagonal, finite, inverse_root, negligible, 
 from jaxfactor._core.arrays import AnyArray, namespace, while_loop
 from jaxfactor._estimators.inference import inverse_on
 from jaxfactor._estimators.inversion import whitened
-from jaxfactor._statistics.cones import TOUCHING
-from jaxfactor._statistics.tails import as_chi_squared
-from jaxfactor._statistics.weights import (
+from jaxfactor.diagnostics._statistics.cones import TOUCHING
+from jaxfactor.diagnostics._statistics.tails import as_chi_squared
+from jaxfactor.diagnostics._statistics.weights import (
     centred,
     inverse_on_range,
     invert,

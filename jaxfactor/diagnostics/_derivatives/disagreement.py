@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfactor._checking.report import Comparison
+from jaxfactor.diagnostics._derivatives.report import Comparison
 
 _NO_EFFECT = 1e-12  # a score below this, for a parameter of order one, is rounding error
 

@@ -11,7 +11,7 @@ from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._estimators.implied import Implied
 from jaxfactor._estimators.inversion import inverse_among, root_among
 from jaxfactor._estimators.sequential import gaussian_influence
-from jaxfactor._statistics.tails import special
+from jaxfactor.diagnostics._statistics.tails import special
 
 PML = "Gaussian PML"
 UNRESTRICTED = "unrestricted ML"

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfactor._batches import mapping
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.host import HostBatch
 from jaxfactor._core.arrays import AnyArray
@@ -16,6 +15,7 @@ from jaxfactor._core.devices import numerics
 from jaxfactor._distributions import StudentT
 from jaxfactor._likelihood.blocks import constraints_at
 from jaxfactor._results.fits import Fit, Results
+from jaxfactor.diagnostics import _mapping
 from jaxfactor.diagnostics._result import (
     Finding,
     Findings,
@@ -51,11 +51,11 @@ class Fits(Subject):
     def each(
         self, function: Callable[..., PyTree], *arrays: PyTree, width: int = 1, **options: object
     ) -> PyTree:
-        return mapping.each(self.estimates, function, arrays, options, width)
+        return _mapping.each(self.estimates, function, arrays, options, width)
 
     def in_jax(self, function: Callable[..., PyTree], width: int = 1) -> Callable[..., PyTree]:
         kernel = jit(jax.vmap(function))
-        return lambda *arrays: mapping.each_compiled(self.estimates, kernel, arrays, width)
+        return lambda *arrays: _mapping.each_compiled(self.estimates, kernel, arrays, width)
 
     def constraints(self, theta: AnyArray) -> tuple[AnyArray, AnyArray]:
         with numerics():

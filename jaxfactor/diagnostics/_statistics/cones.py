@@ -12,8 +12,8 @@ from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core.algebra import diagonal, finite, negligible, pinv
 from jaxfactor._core.arrays import AnyArray, namespace, when, while_loop
 from jaxfactor._solver.quadratic import Region, maximise_quadratic
-from jaxfactor._statistics.tails import chi_squared_tail
-from jaxfactor._statistics.weights import invert, quadratic_form
+from jaxfactor.diagnostics._statistics.tails import chi_squared_tail
+from jaxfactor.diagnostics._statistics.weights import invert, quadratic_form
 
 TOUCHING = 1e-6  # standard errors from a constraint
 _IMPLIED = 1e-7  # the share of a constraint's gradient that the restrictions leave free

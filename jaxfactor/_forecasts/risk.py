@@ -7,11 +7,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxfactor._batches.filters import Filter, batched
-from jaxfactor._batches.outlook import Outlook
-from jaxfactor._batches.residuals import Residuals
 from jaxfactor._core import devices
 from jaxfactor._forecasts.by_state import ByState
 from jaxfactor._forecasts.empirical import Empirical
+from jaxfactor._forecasts.forecaster import Outlook
 from jaxfactor._forecasts.holding import Holding
 from jaxfactor._forecasts.measures import (
     Measure,
@@ -21,6 +20,7 @@ from jaxfactor._forecasts.measures import (
     standardised_returns,
     tail_mean,
 )
+from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood.functions import as_given
 from jaxfactor._likelihood.samples import block_width, in_blocks, take

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfactor._solver import linalg
 from jaxfactor._solver import run as runs
-from jaxfactor._solver.blocks import by_block
+from jaxfactor._solver.block_diagonal import by_block
 from jaxfactor._solver.feasible import without_effect
 from jaxfactor._solver.run import Run
 from jaxfactor._solver.types import (

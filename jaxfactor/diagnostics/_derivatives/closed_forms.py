@@ -14,7 +14,7 @@ from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor.analytic._general import hessian_parts
+from jaxfactor.analytic._any_model import hessian_parts
 
 _NUMBERS_AT_ONCE = 2**22  # in one block of the covariances' derivatives
 

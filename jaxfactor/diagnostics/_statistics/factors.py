@@ -12,9 +12,9 @@ from jaxfactor._core.algebra import diagonal, finite, inverse_root
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._estimators.semiparametric import radial_moments
 from jaxfactor._estimators.smoothing import damping_factors
-from jaxfactor._statistics import self_normalised
-from jaxfactor._statistics.products import Lags, Moments
-from jaxfactor._statistics.weights import (
+from jaxfactor.diagnostics._statistics import self_normalised
+from jaxfactor.diagnostics._statistics.products import Lags, Moments
+from jaxfactor.diagnostics._statistics.weights import (
     centred,
     sample_kurtosis,
     second_moments,

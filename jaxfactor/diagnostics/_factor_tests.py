@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from jaxfactor._core.arrays import AnyArray, namespace
-from jaxfactor._data.tables import Many
+from jaxfactor._data.user_tables import Many
 from jaxfactor._estimators.implied import spherical_moments
 from jaxfactor._results.summary import density_title
-from jaxfactor._statistics import factors, passes
-from jaxfactor._statistics.products import factor_moments
-from jaxfactor._statistics.tails import half_chi_squared_tail
-from jaxfactor.diagnostics._fits import Fits
+from jaxfactor.diagnostics._estimate_subject import Tested, subject_of, traceable
+from jaxfactor.diagnostics._fit_subject import Fits
 from jaxfactor.diagnostics._lags import as_decay, as_lags, earlier_rows, in_words, too_short
 from jaxfactor.diagnostics._result import SINGULAR, TestResult, as_form, one_of
 from jaxfactor.diagnostics._rivals import ROBUST
 from jaxfactor.diagnostics._static import factor_structure, fitted_factors, is_static_factor
+from jaxfactor.diagnostics._statistics import factors, sample_passes
+from jaxfactor.diagnostics._statistics.products import factor_moments
+from jaxfactor.diagnostics._statistics.tails import half_chi_squared_tail
 from jaxfactor.diagnostics._subject import Subject
-from jaxfactor.diagnostics._traced import Tested, subject_of, traceable
 from jaxfactor.models import StaticFactor
 
 _WHERE = ("joint", "common", "specific")
@@ -88,13 +88,13 @@ def _n_moments(k: int, n: int, levels: bool, squares: bool) -> int:
     return levels * (k**2 + n) + squares * ((k * (k + 1) // 2) ** 2 + n)
 
 
-def _density(subject: Subject) -> tuple[passes.Dated | None, AnyArray | None]:
+def _density(subject: Subject) -> tuple[sample_passes.Dated | None, AnyArray | None]:
     """The damping and the weights of a parametric density other than the normal."""
     if subject.is_gaussian or subject.estimates.bandwidth:
         return None, None
     shapes = subject.estimates.solution.theta[:, subject.likelihood.n_model :]
     weights = subject.shared("weights", lambda: spherical_moments(subject.dist, subject.n, shapes))
-    return passes.Dated(passes.damping, (1,), 0), weights
+    return sample_passes.Dated(sample_passes.damping, (1,), 0), weights
 
 
 def _decays(subject: Subject, given: float | Sequence[float]) -> np.ndarray:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfactor.analytic import _student as student
-from jaxfactor.analytic._arma import residuals
+from jaxfactor.analytic import _student_terms as student
+from jaxfactor.analytic._arma_residuals import residuals
 from jaxfactor.analytic._moments import as_arrays, as_rows, precision_and_log_det
 
 _MEAN = ("mu", "ar", "ma")

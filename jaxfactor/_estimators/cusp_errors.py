@@ -13,8 +13,8 @@ from jax import Array
 from jaxfactor._core.algebra import constant
 from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced
 from jaxfactor._core.covariance import Covariance
+from jaxfactor._core.mixins import VarianceRecursion
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._core.traits import VarianceRecursion
 from jaxfactor._estimators.protocols import Fitted, amended
 from jaxfactor._likelihood import wide
 from jaxfactor._likelihood.likelihood import Likelihood

@@ -13,7 +13,7 @@ import pandas as pd
 import jaxfactor as jf
 from jaxfactor._command import choices, data
 from jaxfactor._command.output import Report, tabulated
-from jaxfactor._data.tables import date_text
+from jaxfactor._data.user_tables import date_text
 from jaxfactor._forecasts.holding import Compounded, Holding, Summed
 from jaxfactor._results.summary import fit_title
 

@@ -14,8 +14,8 @@ from jax import lax
 
 from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace, replaced
-from jaxfactor._statistics.self_normalised import Block, products, statistic
-from jaxfactor._statistics.weights import invert, quadratic_form, sample_kurtosis
+from jaxfactor.diagnostics._statistics.self_normalised import Block, products, statistic
+from jaxfactor.diagnostics._statistics.weights import invert, quadratic_form, sample_kurtosis
 
 Number = AnyArray | float
 

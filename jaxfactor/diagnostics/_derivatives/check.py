@@ -11,17 +11,17 @@ import pandas as pd
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxfactor._checking import closed_forms
-from jaxfactor._checking.closed_forms import Results
-from jaxfactor._checking.differences import derivative
-from jaxfactor._checking.gaps import Gauge, score_sizes
-from jaxfactor._checking.report import Comparison, DerivativeReport
 from jaxfactor._core.compiling import QUICK, jitted
-from jaxfactor._core.frames import from_polars
+from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._estimators.names import parameter_names
 from jaxfactor._likelihood import functions
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor.diagnostics._derivatives import closed_forms
+from jaxfactor.diagnostics._derivatives.closed_forms import Results
+from jaxfactor.diagnostics._derivatives.differences import derivative
+from jaxfactor.diagnostics._derivatives.disagreement import Gauge, score_sizes
+from jaxfactor.diagnostics._derivatives.report import Comparison, DerivativeReport
 
 _EXACT, _APPROXIMATE = 1e-8, 1e-6  # the tolerances for formulas and for finite differences
 

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import kolmogi, ndtri
 
-from jaxfactor._batches.risk import portfolio
 from jaxfactor._core import devices
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.options import probability
 from jaxfactor._data.out_of_sample import Weights
-from jaxfactor._data.tables import date_text
+from jaxfactor._data.user_tables import date_text
 from jaxfactor._forecasts.holding import Summed
+from jaxfactor._forecasts.risk import portfolio
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood.functions import as_given
 from jaxfactor._results.dated import PerObservation

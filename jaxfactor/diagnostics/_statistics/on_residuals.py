@@ -9,9 +9,9 @@ from jax import export
 from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.arrays import AnyArray, fori_loop, namespace
 from jaxfactor._estimators.inversion import root_among
-from jaxfactor._statistics import self_normalised
-from jaxfactor._statistics.self_normalised import Block
-from jaxfactor._statistics.weights import (
+from jaxfactor.diagnostics._statistics import self_normalised
+from jaxfactor.diagnostics._statistics.self_normalised import Block
+from jaxfactor.diagnostics._statistics.weights import (
     centred,
     inverse_on_range,
     quadratic_form,

@@ -11,10 +11,10 @@ from jaxtyping import PyTree
 
 from jaxfactor._batches import chunks
 from jaxfactor._batches.filters import Filter, batched
-from jaxfactor._batches.residuals import Residuals
 from jaxfactor._core import devices
 from jaxfactor._core.filter import State
 from jaxfactor._forecasts import paths, propagation
+from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood.samples import Index, block_width, in_blocks, put, take
 

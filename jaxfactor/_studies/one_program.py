@@ -15,7 +15,7 @@ from jaxfactor._core.compiling import jit
 from jaxfactor._estimators.estimate import Estimate
 from jaxfactor._estimators.watching import watching
 from jaxfactor._estimators.ynnpack import without_ynnpack
-from jaxfactor._studies.columns import named_values
+from jaxfactor._studies.outcomes import named_values
 from jaxfactor._studies.truths import Fitted
 from jaxfactor.diagnostics._result import Findings, TracedResult
 

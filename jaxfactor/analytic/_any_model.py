@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfactor.analytic import _student as student
+from jaxfactor.analytic import _student_terms as student
 from jaxfactor.analytic._moments import Moments, as_rows, precision_and_log_det
 
 
