@@ -39,7 +39,7 @@ def _variances(covs: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Outlook:
+class Forecaster:
     """The `horizon` dates after each sample of a filter. `x` is None or (B, horizon, K)."""
 
     filter: Filter

@@ -10,7 +10,7 @@ from jaxfactor._batches.filters import Filter, batched
 from jaxfactor._core import devices
 from jaxfactor._forecasts.by_state import ByState
 from jaxfactor._forecasts.empirical import Empirical
-from jaxfactor._forecasts.forecaster import Outlook
+from jaxfactor._forecasts.forecaster import Forecaster
 from jaxfactor._forecasts.holding import Holding
 from jaxfactor._forecasts.measures import (
     Measure,
@@ -125,7 +125,7 @@ def per_observation(
     return out
 
 
-def _next_exposures(outlook: Outlook, spherical: bool, weights: np.ndarray | None) -> np.ndarray:
+def _next_exposures(outlook: Forecaster, spherical: bool, weights: np.ndarray | None) -> np.ndarray:
     """A row for each sample that is present."""
     filter = outlook.filter
     rows = filter.present
@@ -138,7 +138,7 @@ def _next_exposures(outlook: Outlook, spherical: bool, weights: np.ndarray | Non
 
 
 def first_step(
-    measure: Measure, levels: Sequence[float], outlook: Outlook, weights: np.ndarray | None
+    measure: Measure, levels: Sequence[float], outlook: Forecaster, weights: np.ndarray | None
 ) -> np.ndarray:
     """(levels, B, 1, M), as in `per_observation`."""
     filter = outlook.filter
@@ -165,7 +165,7 @@ def first_step(
 
 
 def further_steps(
-    levels: Sequence[float], outlook: Outlook, weights: np.ndarray | None, holding: Holding
+    levels: Sequence[float], outlook: Forecaster, weights: np.ndarray | None, holding: Holding
 ) -> dict[Measure, np.ndarray]:
     """Quantiles and tail means from one simulation, each (levels, B, H - 1, M)."""
     filter = outlook.filter

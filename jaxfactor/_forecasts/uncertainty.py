@@ -12,7 +12,7 @@ from jaxfactor._batches import resampling
 from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._distributions import Normal
-from jaxfactor._forecasts.forecaster import Outlook
+from jaxfactor._forecasts.forecaster import Forecaster
 from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._likelihood.samples import Sample
 
@@ -32,7 +32,7 @@ class Uncertainty:
     since: Sequence[Sequence[Sample | None]]
     reps: int
 
-    def outlook(self, own: Outlook, row: int) -> Outlook | None:
+    def outlook(self, own: Forecaster, row: int) -> Forecaster | None:
         """One sample's, at the estimates of each resample that converged."""
         estimates = self.estimates.one(row)
         shocks = own.shocks
@@ -65,4 +65,4 @@ class Uncertainty:
             shocks = dataclasses.replace(shocks, fitted=Filter(likelihood, theta, resamples, False))
         else:
             shocks = dataclasses.replace(shocks, theta=theta, samples=[sample] * count)
-        return Outlook(filter, shocks, own.horizon, x)
+        return Forecaster(filter, shocks, own.horizon, x)

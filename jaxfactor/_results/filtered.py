@@ -29,7 +29,7 @@ from jaxfactor._data.user_tables import (
     as_table,
 )
 from jaxfactor._data.warnings import DataWarning, warn
-from jaxfactor._forecasts.forecaster import Outlook
+from jaxfactor._forecasts.forecaster import Forecaster
 from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.uncertainty import Uncertainty
 from jaxfactor._likelihood.declaring import sample_width
@@ -157,7 +157,7 @@ class Open(PerObservation):
         # A Pareto tail serves quantiles. Its own variance is too uncertain for the moments.
         has_tails = isinstance(of_risk, Residuals) and of_risk.pareto
         of_moments = self._shocks(self._as_fitted, **draws) if has_tails else of_risk
-        outlook = Outlook(filter, of_moments, horizon, values)
+        outlook = Forecaster(filter, of_moments, horizon, values)
         return Forecast(outlook, of_risk, self._labels, self._index, targets)
 
     def filter(

@@ -18,7 +18,7 @@ from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.user_tables import Labelled, date_text
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, collecting, warn
 from jaxfactor._forecasts import risk
-from jaxfactor._forecasts.forecaster import Outlook, Predicted
+from jaxfactor._forecasts.forecaster import Forecaster, Predicted
 from jaxfactor._forecasts.holding import Holding, Summed
 from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks, check_paths
@@ -77,7 +77,7 @@ class Forecast:
 
     def __init__(
         self,
-        outlook: Outlook,
+        outlook: Forecaster,
         shocks_of_risk: Shocks | Residuals,
         labels: Sequence[Labels],
         index: pd.Index | None,
@@ -90,7 +90,7 @@ class Forecast:
         self._of_risk = outlook
         if shocks_of_risk is not outlook.shocks:
             self._of_risk = dataclasses.replace(outlook, shocks=shocks_of_risk)
-        self._resamples: dict[Outlook, dict[int, Outlook]] = {}
+        self._resamples: dict[Forecaster, dict[int, Forecaster]] = {}
         self._simulated: dict[tuple, dict[risk.Measure, np.ndarray]] = {}  # the last alone
 
     @property
@@ -279,7 +279,7 @@ class Forecast:
         """
         return self._loss("tail_mean", level, weights, Summed(bool(cumulative)))
 
-    def _resampled(self, outlook: Outlook) -> dict[int, Outlook]:
+    def _resampled(self, outlook: Forecaster) -> dict[int, Forecaster]:
         if (uncertainty := self._uncertainty) is None:
             raise ValueError("an interval needs forecast(..., uncertainty=True)")
         rows = [i for i in self._outlook.filter.present if uncertainty.estimates.converged[i]]
