@@ -68,117 +68,125 @@ class ARMA(Module):
         self.constant = flag("constant", constant)
         self.x = as_columns("x", x)
 
-    def _with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> "ARMA":
+    def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> "ARMA":
+        """The mean for an x with this many columns, and these names. Call it before the rest."""
         return replaced(self, x=self.x.found(count, names))
 
-    def _axes(self, series: Sequence[str] | None) -> Axes:
-        """`series` is None for a model of one series, whose parameters lack that axis."""
-        lead = () if series is None else (series,)
-        return {"mu": lead, "ar": lead, "ma": lead, "slopes": (*lead, self.x.labels)}
-
     @property
-    def _orders(self) -> dict[str, int]:
+    def orders(self) -> dict[str, int]:
+        """The orders `ar` and `ma` by name, without those that are zero."""
         return {name: lags for name, lags in (("ar", self.ar), ("ma", self.ma)) if lags}
 
-    def _params(self, shape: tuple[int, ...]) -> dict[str, Param]:
-        """`shape` is that of one date's observation."""
-        mu = {"mu": Param(np.zeros(shape))} if self.constant else {}
-        if self.x.positions:
-            mu["slopes"] = Param(np.zeros((*shape, len(self.x.positions))))
-        return mu | {name: Param(np.zeros((*shape, n))) for name, n in self._orders.items()}
-
     @property
-    def _moves(self) -> bool:
-        return bool(self._orders or self.x.asked)
+    def varies(self) -> bool:
+        """Whether the mean has lags or regressors, and so changes from date to date."""
+        return bool(self.orders or self.x.asked)
 
-    def _n_estimated(self, fixed: Theta) -> int:
-        return sum(int((~fixed[name]).sum()) for name in self._orders)
+    def parameters(self, shape: tuple[int, ...]) -> dict[str, Param]:
+        """Whichever of `mu`, `slopes`, `ar` and `ma` it has, for observations of this shape."""
+        params = {}
+        if self.constant:
+            params["mu"] = Param(np.zeros(shape))
+        if self.x.positions:
+            params["slopes"] = Param(np.zeros((*shape, len(self.x.positions))))
+        for name, lags in self.orders.items():
+            params[name] = Param(np.zeros((*shape, lags)))
+        return params
 
-    def _init(self, like: Array) -> Lags | None:
-        """`like` has an observation's shape and type."""
-        if not self._orders:
+    def first_lags(self, like: Array) -> Lags | None:
+        """The lags at the first date, if any. `like` has an observation's shape and type."""
+        if not self.orders:
             return None
-        return Lags(*(jnp.zeros((*like.shape, n), like.dtype) for n in (self.ar, self.ma)))
+        return Lags(
+            deviations=jnp.zeros((*like.shape, self.ar), like.dtype),
+            residuals=jnp.zeros((*like.shape, self.ma), like.dtype),
+        )
 
-    def _level(self, p: Theta, x: Array | None) -> Array | float:
-        """What the deviations are measured from."""
-        level = p.get("mu", 0.0)
-        return level + p["slopes"] @ self.x.of(x) if self.x.positions else level
+    def level(self, p: Theta, x: Array | None) -> Array | float:
+        """`mu` + `slopes` @ x, from which the deviations are measured."""
+        mu = p.get("mu", 0.0)
+        return mu + p["slopes"] @ self.x.of(x) if self.x.positions else mu
 
-    def _mean(self, p: Theta, lags: State, x: Array | None) -> Array | float:
-        mean = self._level(p, x)
+    def predict(self, p: Theta, lags: State, x: Array | None) -> Array | float:
+        """One date's conditional mean."""
+        mean = self.level(p, x)
         if self.ar:
             mean = mean + (p["ar"] * lags.deviations).sum(axis=-1)
         if self.ma:
             mean = mean + (p["ma"] * lags.residuals).sum(axis=-1)
         return mean
 
-    def _update(
-        self, p: Theta, lags: State, y: Array, x: Array | None
-    ) -> tuple[Lags | None, Array]:
+    def update(self, p: Theta, lags: State, y: Array, x: Array | None) -> tuple[Lags | None, Array]:
         """The next date's lags, and this date's residual."""
-        residual = y - self._mean(p, lags, x)
+        residual = y - self.predict(p, lags, x)
         if lags is not None:
-            deviations = pushed(y - self._level(p, x), lags.deviations)
+            deviations = pushed(y - self.level(p, x), lags.deviations)
             lags = Lags(deviations, pushed(residual, lags.residuals))
         return lags, residual
 
-    def _residuals(self, p: Theta, y: Array, x: Array | None) -> Array:
-        """The whole sample's residuals."""
-        if not self.ma:
-            residuals = past = jax.vmap(lambda y_t, x_t: y_t - self._level(p, x_t))(y, x)
-            for lag in range(self.ar):
-                past = jnp.concatenate([jnp.zeros_like(past[:1]), past[:-1]])
-                residuals = residuals - p["ar"][..., lag][None] * past
+    def residuals(self, p: Theta, y: Array, x: Array | None) -> Array:
+        """The whole sample's residuals, with the dates first."""
+        if self.ma:
+            first = self.first_lags(jnp.zeros(y.shape[1:], y.dtype))
+            _, residuals = lax.scan(lambda lags, row: self.update(p, lags, *row), first, (y, x))
             return residuals
-        first = self._init(jnp.zeros(y.shape[1:], y.dtype))
-        return lax.scan(lambda lags, row: self._update(p, lags, *row), first, (y, x))[1]
+        # Without a moving average no residual depends on another, so there is no need for a scan.
+        residuals = past = jax.vmap(lambda y_t, x_t: y_t - self.level(p, x_t))(y, x)
+        for lag in range(self.ar):
+            past = jnp.concatenate([jnp.zeros_like(past[:1]), past[:-1]])
+            residuals = residuals - p["ar"][..., lag][None] * past
+        return residuals
 
-    def _constraints(self, p: Theta) -> list[Array]:
-        return [stability(p[name] if name == "ar" else -p[name]) for name in self._orders]
+    def constraints(self, p: Theta) -> list[Array]:
+        """Values that are all at least zero if the mean is stationary and invertible."""
+        return [stability(p[name] if name == "ar" else -p[name]) for name in self.orders]
 
-    def _constraint_names(self, n_series: int) -> tuple[str, ...]:
+    def constraint_names(self, n_series: int) -> tuple[str, ...]:
+        """A name for each of the values of `constraints`."""
         words = {"ar": "stationarity of ar", "ma": "invertibility of ma"}
         return tuple(
             words[name] + (f" in series {i + 1}" if n_series > 1 else "")
-            for name, lags in self._orders.items()
+            for name, lags in self.orders.items()
             for i in range(n_series)
             for _ in range(2 * lags)
         )
 
-    def _starts(self, y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
-        """For (B, T, N) samples: coefficients with axes (sample, series), and their residuals."""
+    def starts(self, y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
+        """Least-squares coefficients and their residuals, for (sample, date, series) data.
+
+        The coefficients' first axes are (sample, series). `Samples.by_length` can call it.
+        """
         mu = y.sum(axis=1, keepdims=True) / y.shape[1]
         start = {}
         deviations = y - mu if self.constant else y
         if self.x.positions:
-            own = self.x.of(x)
-            centre = own.mean(axis=1, keepdims=True) * self.constant
-            slopes, deviations = regress(deviations, own - centre)
+            regressors = self.x.of(x)
+            centre = regressors.mean(axis=1, keepdims=True) * self.constant
+            slopes, deviations = regress(deviations, regressors - centre)
             mu = mu - centre @ slopes
             start["slopes"] = slopes.mT
-        if self._orders:
+        if self.orders:
             start["ar"], start["ma"], residuals = hannan_rissanen(deviations.mT, self.ar, self.ma)
             deviations = residuals.mT
         return start | {"mu": mu[:, 0]}, deviations
 
-    def _moments(self, y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
-        """The same coefficients, and the (B, N, N) covariances of their residuals."""
-        start, residuals = self._starts(y, x)
+    def starts_and_covariances(self, y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
+        """The coefficients of `starts`, and the (sample, N, N) covariances of their residuals."""
+        start, residuals = self.starts(y, x)
         return start, mean_products(residuals)
 
-    def _spread(self, start: Theta, count: int) -> Theta:
-        """One series' start for `count` and two more with roots that nearly cancel.
+    def with_ridge_starts(self, start: Theta, count: int) -> Theta:
+        """`count` copies of one series' start, and two more whose AR and MA roots cancel.
 
-        Each end of that ridge has its own maximum.
+        Roots that cancel make a ridge in the likelihood, and each end of it has its own maximum.
         """
         xp = namespace(start)
         roots = np.array([0] * count + [0.9, -0.9])[None, :, None]
         ends = {"ar": roots * np.eye(1, self.ar), "ma": -roots * np.eye(1, self.ma)}
         return start | {name: xp.where(roots == 0, start[name], ends[name]) for name in ends}
 
-    def _cycles(self) -> Theta:
-        """Starts with a pair of roots that cancel, for the lowest orders that can have one.
+    def cyclical_starts(self) -> Theta:
+        """For an ARMA(2,2), starts with a pair of roots that cancel, at several frequencies.
 
         The likelihood has a maximum at each frequency where the sample's spectrum has a bump.
         """
@@ -189,12 +197,22 @@ class ARMA(Module):
         ar = np.column_stack([first, second])
         return {"ar": ar, "ma": -ar}
 
-    def _title(self) -> str:
-        if self._orders:
+    def n_estimated_lags(self, fixed: Theta) -> int:
+        """How many entries of `ar` and `ma` these masks leave free."""
+        return sum(int((~fixed[name]).sum()) for name in self.orders)
+
+    def axis_labels(self, series: Sequence[str] | None) -> Axes:
+        """The parameters' labels. `series` is None for one series, which has no such axis."""
+        lead = () if series is None else (series,)
+        return {"mu": lead, "ar": lead, "ma": lead, "slopes": (*lead, self.x.labels)}
+
+    def title(self) -> str:
+        """What summaries call the mean."""
+        if self.orders:
             title = f"ARMA({self.ar},{self.ma}) mean" + ("" if self.constant else " about zero")
         else:
             title = "constant mean" if self.constant else "zero mean"
-        return title + " plus regressors" * bool(self.x.asked)
+        return f"{title} plus regressors" if self.x.asked else title
 
 
 class WithMean(AbstractModel, MeanDynamics):
@@ -203,21 +221,21 @@ class WithMean(AbstractModel, MeanDynamics):
     mean: ARMA
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
-        return replaced(self, mean=self.mean._with_regressors(count, names))
+        return replaced(self, mean=self.mean.with_regressors(count, names))
 
     def _mean_starts(self, samples: Samples) -> tuple[Theta, AnyArray]:
         """One candidate for the mean, and the (B, N, N) covariances of its residuals."""
-        starts, cov = samples.by_length(self.mean._moments)
+        starts, cov = samples.by_length(self.mean.starts_and_covariances)
         return {name: value[:, None] for name, value in starts.items()}, cov
 
     def n_mean_lags(self, fixed: Theta) -> int:
-        return self.mean._n_estimated(fixed)
+        return self.mean.n_estimated_lags(fixed)
 
     def takes_levels(self) -> bool:
-        return self.mean._moves
+        return self.mean.varies
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
-        return self.mean._constraint_names(n_series)
+        return self.mean.constraint_names(n_series)
 
 
 def as_mean(mean: object) -> ARMA:
@@ -231,7 +249,7 @@ def as_mean(mean: object) -> ARMA:
 def plain_mean(family: AbstractModel, mean: str | ARMA, *others: str) -> str:
     """For a family that takes no lags or regressors in its mean."""
     if isinstance(mean, ARMA):
-        if mean._moves:
+        if mean.varies:
             raise ValueError(f"{type(family).__name__} takes no lags or regressors in its mean")
         return "constant" if mean.constant else "zero"
     return choice("mean", mean, (*others, "constant", "zero"))

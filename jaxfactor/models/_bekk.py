@@ -47,14 +47,14 @@ class _WithIntercept(WithMean):
         return series_in_triangle(theta, "omega")
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
-        return self.mean._axes(series) | {"omega": (pair_labels(series),)}
+        return self.mean.axis_labels(series) | {"omega": (pair_labels(series),)}
 
     def _constraints(self, p: Theta, n: int) -> list[Array]:
-        return [*self.mean._constraints(p), pivots(symmetric(p["omega"], n))[1:]]
+        return [*self.mean.constraints(p), pivots(symmetric(p["omega"], n))[1:]]
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
         own = map(_SEMIDEFINITE.format, range(2, n_series + 1))
-        return (*self.mean._constraint_names(n_series), *own)
+        return (*self.mean.constraint_names(n_series), *own)
 
 
 @final
@@ -117,7 +117,7 @@ class BEKK(_WithIntercept):
         return super().constraint_names(n_series) + own.get(self.kind, ())
 
     def title(self) -> str:
-        return f"BEKK(1,1), {self.kind}, {self.mean._title()}"
+        return f"BEKK(1,1), {self.kind}, {self.mean.title()}"
 
 
 @functools.cache
@@ -133,7 +133,7 @@ def _bekk_declaration(spec: BEKK, n: int) -> Model:
         return jnp.outer(p["a"], p["a"]), jnp.outer(p["b"], p["b"])
 
     def update(p: Theta, state: State, y: Array, x: Array | None) -> State:
-        lags, e = mean._update(p, state[0], y, x)
+        lags, e = mean.update(p, state[0], y, x)
         sigma = symmetric(state[1], n)
         if kind == "full":
             change = jnp.outer(e @ p["a"], e @ p["a"]) + p["b"].T @ sigma @ p["b"]
@@ -150,11 +150,11 @@ def _bekk_declaration(spec: BEKK, n: int) -> Model:
         else:
             sigma = omega / (1 - weights(p)[0] - weights(p)[1])
         exists = jnp.isfinite(jnp.linalg.cholesky(sigma)).all()
-        return mean._init(omega[0]), triangle(jnp.where(exists, sigma, omega))
+        return mean.first_lags(omega[0]), triangle(jnp.where(exists, sigma, omega))
 
     def presample(p: Theta, y: Array, x: Array | None) -> State:
-        e = mean._residuals(p, y, x)
-        return mean._init(jnp.zeros(n, y.dtype)), triangle(e.T @ e / y.shape[0])
+        e = mean.residuals(p, y, x)
+        return mean.first_lags(jnp.zeros(n, y.dtype)), triangle(e.T @ e / y.shape[0])
 
     def constraints(p: Theta) -> list[Array]:
         own = (
@@ -170,8 +170,8 @@ def _bekk_declaration(spec: BEKK, n: int) -> Model:
             name: Param(shape * value**0.5) for name, value in zip("ab", _DYNAMICS[0], strict=True)
         }
     return Model(
-        params={**mean._params((n,)), "omega": covariance_param(n, 0.03), **own},
-        mean=lambda p, state, x: mean._mean(p, state[0], x),
+        params={**mean.parameters((n,)), "omega": covariance_param(n, 0.03), **own},
+        mean=lambda p, state, x: mean.predict(p, state[0], x),
         cov=lambda p, state, x: symmetric(state[1], n),
         update=update,
         init=init,
@@ -261,7 +261,7 @@ class FactorGARCH(_WithIntercept):
 
     def title(self) -> str:
         weights = ", estimated weights" * self.estimate_weights
-        return f"Factor GARCH(1,1){weights}, {self.mean._title()}"
+        return f"Factor GARCH(1,1){weights}, {self.mean.title()}"
 
 
 @functools.cache
@@ -294,7 +294,7 @@ def _factor_declaration(spec: FactorGARCH, n: int) -> Model:
         return symmetric(p["omega"], n) + (loadings * state[1][None]) @ loadings.T
 
     def update(p: Theta, state: State, y: Array, x: Array | None) -> State:
-        lags, e = mean._update(p, state[0], y, x)
+        lags, e = mean.update(p, state[0], y, x)
         return lags, p["alpha"] * (e @ weights_of(p)) ** 2 + p["beta"] * state[1]
 
     def init(p: Theta) -> State:
@@ -302,11 +302,11 @@ def _factor_declaration(spec: FactorGARCH, n: int) -> Model:
         slack = 1 - p["alpha"] - p["beta"]
         own = weights_of(p)
         level = p["alpha"] * (own * (omega @ own)).sum(axis=0) / jnp.where(slack > 1e-12, slack, 1)
-        return mean._init(omega[0]), level.astype(omega.dtype)
+        return mean.first_lags(omega[0]), level.astype(omega.dtype)
 
     def presample(p: Theta, y: Array, x: Array | None) -> State:
-        squares = ((mean._residuals(p, y, x) @ weights_of(p)) ** 2).mean(axis=0)
-        return mean._init(jnp.zeros(n, y.dtype)), p["alpha"] * squares / (1 - p["beta"])
+        squares = ((mean.residuals(p, y, x) @ weights_of(p)) ** 2).mean(axis=0)
+        return mean.first_lags(jnp.zeros(n, y.dtype)), p["alpha"] * squares / (1 - p["beta"])
 
     loadings = (d @ np.linalg.inv(d.T @ d))[free]
     estimated = {"weights": Param(d[free])}
@@ -314,13 +314,13 @@ def _factor_declaration(spec: FactorGARCH, n: int) -> Model:
         estimated["overlap"] = Param(np.zeros(k * (k - 1)))
     return Model(
         params={
-            **mean._params((n,)),
+            **mean.parameters((n,)),
             "omega": covariance_param(n),
             "loadings": Param(loadings),
             **(estimated if spec.estimate_weights else {}),
             **variances.params("", (k,)),
         },
-        mean=lambda p, state, x: mean._mean(p, state[0], x),
+        mean=lambda p, state, x: mean.predict(p, state[0], x),
         cov=cov,
         update=update,
         init=init,

@@ -82,7 +82,7 @@ def _nearest_dates(residuals: AnyArray, slopes: AnyArray) -> AnyArray:
 def nearest_corner(mean: ARMA, samples: Samples, theta: Theta) -> Corner:
     """Of the coefficients that are not fixed, of which there must be some."""
     xp = samples.xp
-    layout = Layout(tuple(mean._params(()).items()))
+    layout = Layout(tuple(mean.parameters(()).items()))
     free = np.flatnonzero(~np.concatenate([samples.fixed[name].ravel() for name in layout]))
     first = xp.concatenate([theta[name].reshape(len(samples.y), -1) for name in layout], axis=1)
 

@@ -87,7 +87,7 @@ class DynamicFactor(FactorModel, SeveralMaxima):
         self.garch = choice("garch", garch, (None, "common", "specific", "both"))
         self.factor_ma = order("factor_ma", factor_ma)
         self.specific_ma = order("specific_ma", specific_ma)
-        if self.mean._orders:
+        if self.mean.orders:
             raise ValueError(
                 "DynamicFactor's mean takes no ar or ma; use factor_ar and specific_ar"
             )
@@ -131,7 +131,7 @@ class DynamicFactor(FactorModel, SeveralMaxima):
 
     def starts(self, samples: Samples) -> Theta:
         def covariance(y: AnyArray, x: AnyArray | None) -> AnyArray:
-            e = self.mean._starts(y, x)[1]
+            e = self.mean.starts(y, x)[1]
             return mean_products(e[:, 1:] - e[:, :-1] if self.trends else e)
 
         k = self.factors
@@ -175,7 +175,7 @@ class DynamicFactor(FactorModel, SeveralMaxima):
     ) -> Theta:
         """Autoregressions of the scores of a static model, which has axes (sample, candidate)."""
         xp = namespace(y)
-        means, e = self.mean._starts(y, x)
+        means, e = self.mean.starts(y, x)
         starts = {name: value[:, None] for name, value in means.items()}
         e = e[:, None]
         spread = xp.sqrt(specific)[..., None]
@@ -269,7 +269,7 @@ def _declaration(spec: DynamicFactor, n: int) -> Model:
     kalman = spec._kalman(n)
 
     def skip(p: Theta, state: State, y: Array, seen: Array | None, x: Array | None) -> State:
-        return kalman.update(p, state, y - spec.mean._level(p, x), seen)
+        return kalman.update(p, state, y - spec.mean.level(p, x), seen)
 
     def constraints(p: Theta) -> list[Array]:
         names = [name for name in _LAGS[spec.var :] if name in p]
@@ -293,7 +293,7 @@ def _declaration(spec: DynamicFactor, n: int) -> Model:
         params |= variances.params(prefix, (n if prefix else k,))
     return Model(
         params,
-        mean=lambda p, state, x: spec.mean._level(p, x) + kalman.mean(p, state),
+        mean=lambda p, state, x: spec.mean.level(p, x) + kalman.mean(p, state),
         cov=lambda p, state, x: kalman.cov(p, state),
         update=lambda p, state, y, x: skip(p, state, y, None, x),
         skip=EveryDate(skip),

@@ -214,7 +214,7 @@ class APARCH(Univariate, EstimatedInSteps):
         return run if isinstance(self.presample, str) and self.in_mean != "log" else None
 
     def through_cusps(self, theta: Theta) -> Theta:
-        names = [*self.mean._params(()), *["premium"] * bool(self.in_mean)]
+        names = [*self.mean.parameters(()), *["premium"] * bool(self.in_mean)]
         return dict.fromkeys(names, theta["delta"] <= 1)
 
     def cusps(self, samples: Samples, theta: Theta) -> Theta:
@@ -222,7 +222,7 @@ class APARCH(Univariate, EstimatedInSteps):
         values = {}
         if self._has_corners(samples):
             values = nearest_corner(self.mean, samples, theta).values
-        elif "mu" in theta and not (self.in_mean or self.mean._orders or self.mean.x.asked):
+        elif "mu" in theta and not (self.in_mean or self.mean.orders or self.mean.x.asked):
             values = {"mu": samples.by_length(_nearest, theta["mu"])}
         is_sharp = theta["delta"] <= _SHARP
         return {k: samples.xp.where(by_sample(is_sharp, v), v, np.nan) for k, v in values.items()}
@@ -233,10 +233,10 @@ class APARCH(Univariate, EstimatedInSteps):
     def _has_corners(self, samples: Samples) -> bool:
         """Whether the residuals follow from the mean's lags or regressors alone."""
         mean = self.mean
-        if self.in_mean or (mean._orders and samples.seen is not None):
+        if self.in_mean or (mean.orders and samples.seen is not None):
             return False
-        has_free = any(not samples.fixed[name].all() for name in mean._params(()))
-        return has_free and bool(mean._orders or mean.x.positions)
+        has_free = any(not samples.fixed[name].all() for name in mean.parameters(()))
+        return has_free and bool(mean.orders or mean.x.positions)
 
     def _own_constraint_names(self) -> tuple[str, ...]:
         return ("persistence <= 1",) * self.stationary

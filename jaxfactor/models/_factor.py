@@ -54,7 +54,7 @@ class FactorModel(WithMean, Identification, LatentFactors):
     def _params(self, n: int) -> dict[str, Param]:
         several(self, n)
         return {
-            **self.mean._params((n,)),
+            **self.mean.parameters((n,)),
             "loadings": Param(np.tri(n, self.factors)),
             "specific": Param(np.ones(n), lower=0),
         }
@@ -70,14 +70,14 @@ class FactorModel(WithMean, Identification, LatentFactors):
         self._refuse_beyond(n_series - 1, n_series)
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
-        return self.mean._axes(series) | {"loadings": (series,), "specific": (series,)}
+        return self.mean.axis_labels(series) | {"loadings": (series,), "specific": (series,)}
 
     def loadings_name(self) -> str:
         return "loadings"
 
     def _named(self, family: str) -> str:
         factors = f"{self.factors} factor{'s' * (self.factors > 1)}"
-        return f"{family}, {factors}, {self.mean._title()}"
+        return f"{family}, {factors}, {self.mean.title()}"
 
 
 def scores_of(residuals: AnyArray, loadings: AnyArray, specific: AnyArray) -> AnyArray:
@@ -154,16 +154,16 @@ def _declaration(spec: StaticFactor, n: int) -> Model:
         return LowRank(p["loadings"], 1.0, p["specific"])
 
     def skip(p: Theta, lags: Lags, y: Array, seen: Array, x: Array | None) -> Lags | None:
-        usual = mean._mean(p, lags, x)
+        usual = mean.predict(p, lags, x)
         guess = usual + cov(p, lags, x).given(y - usual, seen)[0]
-        return mean._update(p, lags, jnp.where(seen, y, guess), x)[0]
+        return mean.update(p, lags, jnp.where(seen, y, guess), x)[0]
 
     return Model(
         params=spec._params(n),
-        mean=lambda p, lags, x: mean._mean(p, lags, x),
+        mean=lambda p, lags, x: mean.predict(p, lags, x),
         cov=cov,
-        skip=skip if mean._orders else None,
-        update=(lambda p, lags, y, x: mean._update(p, lags, y, x)[0]) if mean._orders else None,
-        init=(lambda p: mean._init(p["specific"])) if mean._orders else None,
-        constraints=mean._constraints,
+        skip=skip if mean.orders else None,
+        update=(lambda p, lags, y, x: mean.update(p, lags, y, x)[0]) if mean.orders else None,
+        init=(lambda p: mean.first_lags(p["specific"])) if mean.orders else None,
+        constraints=mean.constraints,
     )

@@ -54,7 +54,9 @@ class _Quadratic(Univariate, EstimatedInSteps):
             return None
 
         def run(samples: Samples, fitter: Fitter) -> Theta:
-            given = samples.given | {"variance": samples.by_length(self.mean._moments)[1][:, 0, 0]}
+            given = samples.given | {
+                "variance": samples.by_length(self.mean.starts_and_covariances)[1][:, 0, 0]
+            }
             fixed = samples.fixed | {"variance": np.array(True)}
             return fitter.fit(self, samples._replace(given=given, fixed=fixed), False)
 

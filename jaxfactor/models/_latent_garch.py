@@ -150,7 +150,7 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
         loadings, specific = factor_starts(cov, k, 1)
 
         def separating(y: AnyArray, x: AnyArray | None, c: AnyArray, gamma: AnyArray) -> AnyArray:
-            scores = scores_of(self.mean._starts(y, x)[1], c, gamma)
+            scores = scores_of(self.mean.starts(y, x)[1], c, gamma)
             return rotations.by_volatility(scores / scores.std(axis=1, keepdims=True))
 
         if k > 1:
@@ -210,7 +210,7 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
         return super().axis_labels(series) | own | {"factor_cov": (pairs,)}
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
-        names = self.mean._constraint_names(n_series)
+        names = self.mean.constraint_names(n_series)
         for j in range(1, self._varying + 1):
             alpha = f"alpha[{j}]" + f" (1 + gamma[{j}]^2)" * self.asymmetric
             names += (f"{alpha}{f' + beta[{j}]' * self.garch} <= 1",)
@@ -253,11 +253,11 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
         return p["loadings"] @ (common @ prices if spec.oblique else common * prices)
 
     def skip(p: Theta, state: _State, y: Array, seen: Array | None, x: Array | None) -> _State:
-        lags, residual = mean._update(p, state.lags, y := y - premium(p, state), x)
+        lags, residual = mean.update(p, state.lags, y := y - premium(p, state), x)
         factors, mse = cov(p, state, x).posterior(residual, seen=seen)
         if seen is not None and lags is not None:
             guess = y - residual + p["loadings"] @ factors
-            lags = mean._update(p, state.lags, jnp.where(seen, y, guess), x)[0]
+            lags = mean.update(p, state.lags, jnp.where(seen, y, guess), x)[0]
         excess = (factors**2 + variances.diagonal(mse) - 1)[:varying]
         if spec.asymmetric:
             excess = excess - 2 * p["gamma"] * factors[:varying]
@@ -278,12 +278,12 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
     def init(p: Theta) -> _State:
         ones = jnp.ones((varying, spec.arch), p["specific"].dtype)
         specific = p["specific"] if spec.specific_garch else None
-        return _State(mean._init(p["specific"]), ones[:, 0], 0 * ones[:, 1:], specific)
+        return _State(mean.first_lags(p["specific"]), ones[:, 0], 0 * ones[:, 1:], specific)
 
     def constraints(p: Theta) -> list[Array]:
         alpha = p["alpha"].reshape(varying, spec.arch).sum(axis=1) * (1 + p.get("gamma", 0) ** 2)
         return [
-            *mean._constraints(p),
+            *mean.constraints(p),
             1 - alpha - p.get("beta", 0),
             *variances.constraints(p, "specific_"),
         ]
@@ -302,7 +302,7 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
         params |= variances.params("specific_", () if spec.specific_garch == "shared" else (n,))
     return Model(
         params=params,
-        mean=lambda p, state, x: mean._mean(p, state.lags, x) + premium(p, state),
+        mean=lambda p, state, x: mean.predict(p, state.lags, x) + premium(p, state),
         cov=cov,
         update=lambda p, state, y, x: skip(p, state, y, None, x),
         skip=EveryDate(skip),

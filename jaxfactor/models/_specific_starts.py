@@ -102,12 +102,14 @@ def specific_starts(
 
     if not possibly(wanted := unset("specific_").any(axis=1, keepdims=True)):
         return {}
-    loadings, specific = factor_starts(samples.by_length(mean._moments)[1], factors, 1)
+    loadings, specific = factor_starts(
+        samples.by_length(mean.starts_and_covariances)[1], factors, 1
+    )
     masks = samples.seen or [xp.ones(y.shape, bool) for y in samples.y]
     squares = []
     seen = []
     for i, (y, x, mask) in enumerate(zip(samples.y, samples.x, masks, strict=True)):
-        residuals = mean._starts(y[None], None if x is None else x[None])[1][0]
+        residuals = mean.starts(y[None], None if x is None else x[None])[1][0]
         squares.append(_squares(residuals, mask, loadings[i, 0], specific[i, 0]))
         seen.append(xp.column_stack([mask, mask.any(axis=1)]))
     found = _fitted(squares, seen, samples.seen is not None, fitter)

@@ -140,7 +140,7 @@ class Univariate(Volatility, VarianceRecursion):
         return self._has_no_news(theta) & ~theta["variance_slopes"].any(axis=1)
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
-        mean = self.mean._with_regressors(count, names)
+        mean = self.mean.with_regressors(count, names)
         return replaced(self, mean=mean, variance_x=self.variance_x.found(count, names))
 
     def nonnegative_regressors(self) -> Sequence[int]:
@@ -162,7 +162,7 @@ class Univariate(Volatility, VarianceRecursion):
             alpha, beta = (np.vstack([a, a[0, ::-1]]) for a in (alpha, beta))
         starts, variance = self._mean_starts(samples)
         if self.mean.ar and self.mean.ma:
-            starts = self.mean._spread(starts, len(alpha))
+            starts = self.mean.with_ridge_starts(starts, len(alpha))
             alpha, beta = (np.vstack([a, a[0], a[0]]) for a in (alpha, beta))
         starts |= self._own_starts(alpha, beta, variance, samples.given)
         if self.garch and self.variance_x.asked and self._IS_POSITIVE and "omega" in starts:
@@ -189,7 +189,7 @@ class Univariate(Volatility, VarianceRecursion):
         """With several betas, a maximum often has all of their weight on the last."""
         if self.garch < 2:
             return super().distant_starts()
-        cycles = self.mean._cycles()
+        cycles = self.mean.cyclical_starts()
 
         def starts(samples: Samples) -> Theta:
             alpha = np.full((1, self.arch), DYNAMICS[0][0] / max(self.arch, 1))
@@ -220,7 +220,7 @@ class Univariate(Volatility, VarianceRecursion):
         return masks | {"omega": flat, "beta": flat[:, None] & ~fixed["beta"][None]}
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
-        return self.mean._axes(None) | {"variance_slopes": (self.variance_x.labels,)}
+        return self.mean.axis_labels(None) | {"variance_slopes": (self.variance_x.labels,)}
 
     def _family(self) -> str:
         return f"{type(self).__name__}({self.arch},{self.garch})"
@@ -230,7 +230,7 @@ class Univariate(Volatility, VarianceRecursion):
         family += (
             " with regressors" * bool(self.variance_x.asked) + " with targeting" * self.targeting
         )
-        return f"{family}, {self.mean._title()}"
+        return f"{family}, {self.mean.title()}"
 
 
 @functools.cache
@@ -258,7 +258,7 @@ def _declaration(spec: Univariate) -> Model:
         return p["premium"] * _IN_MEAN[spec.in_mean](cov(p, state, x)) if spec.in_mean else 0.0
 
     def update(p: Theta, state: _State, y: Array, x: Array | None) -> _State:
-        lags, residual = mean._update(p, state.lags, y - premium(p, state, x), x)
+        lags, residual = mean.update(p, state.lags, y - premium(p, state, x), x)
         level = level_now(p, state, x)
         due = effects(p, spec._news(p, residual, level), level) + jnp.pad(state.due[1:], (0, 1))
         return _State(lags, with_omega(p, due))
@@ -267,7 +267,8 @@ def _declaration(spec: Univariate) -> Model:
         """The first state, when every earlier date had this level and this news."""
         each = effects(p, news, level)
         return _State(
-            mean._init(each[0]), with_omega(p, jnp.stack([each[i:].sum() for i in range(depth)]))
+            mean.first_lags(each[0]),
+            with_omega(p, jnp.stack([each[i:].sum() for i in range(depth)])),
         )
 
     def settled(p: Theta, slack: Array) -> _State:
@@ -291,16 +292,16 @@ def _declaration(spec: Univariate) -> Model:
         return after(p, level, spec._presample_news(p, level, residuals))
 
     params = (
-        mean._params(()) | ({"premium": Param(0.0)} if spec.in_mean else {}) | spec._own_params()
+        mean.parameters(()) | ({"premium": Param(0.0)} if spec.in_mean else {}) | spec._own_params()
     )
     if count := len(spec.variance_x.positions):
         params["variance_slopes"] = Param(np.zeros(count), lower=0 if spec._IS_POSITIVE else None)
     return Model(
         params=params,
-        mean=lambda p, state, x: mean._mean(p, state.lags, x) + premium(p, state, x),
+        mean=lambda p, state, x: mean.predict(p, state.lags, x) + premium(p, state, x),
         cov=cov,
         update=update,
         init=init,
-        constraints=lambda p: mean._constraints(p) + spec._own_constraints(p),
+        constraints=lambda p: mean.constraints(p) + spec._own_constraints(p),
         presample=presample,
     )

@@ -68,16 +68,16 @@ class Volatility(AbstractModel, MeanDynamics, Nesting, SeveralMaxima):
         """
         mean = self.mean
         if self.presample == "sample":
-            residuals = mean._residuals(p, y, x)
+            residuals = mean.residuals(p, y, x)
             residuals = residuals - residuals.mean() if in_mean else residuals
             return jnp.mean(residuals**2), residuals
         if self.presample != "backcast":
             return jnp.asarray(self.presample, y.dtype), None
         early = y - y.mean() if mean.constant or in_mean else y
         if mean.x.positions:
-            early = mean._residuals(p, y, x)
-        elif mean._orders:
-            early = mean._residuals(p | {"mu": 0.0}, early, x)
+            early = mean.residuals(p, y, x)
+        elif mean.orders:
+            early = mean.residuals(p | {"mu": 0.0}, early, x)
         dates = jnp.arange(y.shape[0], dtype=y.dtype)
         weights = jnp.where(dates < _BACKCAST_LENGTH, jnp.exp(dates * math.log(_BACKCAST_DECAY)), 0)
         return (weights * early**2).sum() / weights.sum(), None
@@ -86,20 +86,20 @@ class Volatility(AbstractModel, MeanDynamics, Nesting, SeveralMaxima):
         """One candidate for the mean, and the (B, 1) variances of its residuals."""
 
         def moments(y: AnyArray, x: AnyArray | None) -> tuple[Theta, AnyArray]:
-            start, residuals = self.mean._starts(y, x)
+            start, residuals = self.mean.starts(y, x)
             return start, typical_squares(residuals)
 
         return samples.by_length(moments)
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
-        return replaced(self, mean=self.mean._with_regressors(count, names))
+        return replaced(self, mean=self.mean.with_regressors(count, names))
 
     def takes_levels(self) -> bool:
-        return self.mean._moves
+        return self.mean.varies
 
     def nested(self, n_series: int) -> list[Nested]:
         """A lone AR(1) is spared: least squares starts it where a constant mean would lead."""
-        orders = self.mean._orders
+        orders = self.mean.orders
         if orders == {"ar": 1}:
             return []
         smaller = []
@@ -109,20 +109,20 @@ class Volatility(AbstractModel, MeanDynamics, Nesting, SeveralMaxima):
         return smaller
 
     def distant_starts(self) -> Callable[[Samples], Theta] | None:
-        cycles = self.mean._cycles()
+        cycles = self.mean.cyclical_starts()
         return (lambda samples: cycles) if cycles else None
 
     def n_mean_lags(self, fixed: Theta) -> int:
-        return self.mean._n_estimated(fixed)
+        return self.mean.n_estimated_lags(fixed)
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
-        return self.mean._axes(None)
+        return self.mean.axis_labels(None)
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
-        return self.mean._constraint_names(1) + self._own_constraint_names()
+        return self.mean.constraint_names(1) + self._own_constraint_names()
 
     def title(self) -> str:
-        return f"{self._family()}, {self.mean._title()}"
+        return f"{self._family()}, {self.mean.title()}"
 
 
 class WithOwnState(Volatility):
@@ -155,11 +155,11 @@ def _declaration(family: WithOwnState) -> Model:
     mean = family.mean
 
     def update(p: Theta, state: PyTree, y: Array, x: Array | None) -> PyTree:
-        lags, residual = mean._update(p, state[0], y, x)
+        lags, residual = mean.update(p, state[0], y, x)
         return lags, family._following(p, state[1], residual)
 
     def after(p: Theta, variance: Array) -> PyTree:
-        return mean._init(variance), family._after(p, variance)
+        return mean.first_lags(variance), family._after(p, variance)
 
     def init(p: Theta) -> PyTree:
         """With no unconditional variance, a simulation starts from 1."""
@@ -172,11 +172,11 @@ def _declaration(family: WithOwnState) -> Model:
         return after(p, family._earlier(p, y, x)[0])
 
     return Model(
-        params=mean._params(()) | family._own_params(),
-        mean=lambda p, state, x: mean._mean(p, state[0], x),
+        params=mean.parameters(()) | family._own_params(),
+        mean=lambda p, state, x: mean.predict(p, state[0], x),
         cov=lambda p, state, x: family._variance(p, state[1]),
         update=update,
         init=init,
-        constraints=lambda p: mean._constraints(p) + family._own_constraints(p),
+        constraints=lambda p: mean.constraints(p) + family._own_constraints(p),
         presample=presample,
     )

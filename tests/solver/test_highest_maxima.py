@@ -266,7 +266,7 @@ def test_a_corner_zeroes_as_many_residuals_as_there_are_free_coefficients():
     theta = {name: np.array([value]) for name, value in theta.items()}
     fixed = {name: np.zeros(value.shape[1:], bool) for name, value in theta.items()}
     fixed["ar"][1] = True
-    mean = ARMA(2, 1, x=True)._with_regressors(1, None)
+    mean = ARMA(2, 1, x=True).with_regressors(1, None)
     corner = nearest_corner(mean, Samples([y], [x], {}, fixed), theta)
 
     def residuals(p):
