@@ -14,6 +14,8 @@ from jaxfactor._compiler.graph import REAL, Graph, TooLarge
 
 
 class _Chains:
+    """The linear operations of a date's step that can be multiplied out: its `links`."""
+
     def __init__(
         self, graph: Graph, carried: Mapping[int, int], needed: Sequence[int], kept: Collection[int]
     ) -> None:
@@ -31,25 +33,27 @@ class _Chains:
             if not self._derivatives.isdisjoint(nodes[i].args):
                 self._derivatives.add(i)
 
-    def _is_shared(self, node: int) -> tuple[bool, bool, int]:
-        """Of a product's two factors, this is larger for the one that all parameters share."""
+    def _sharing(self, node: int) -> tuple[bool, bool, int]:
+        """A sort key. Of a product's two factors, the one that all parameters share is larger."""
         return node not in self._derivatives, node not in self.links, self._uses[node]
 
-    def _parts(self, link: int, weight: int) -> list[tuple[int, int]]:
+    def _weighted_operands(self, link: int, weight: int) -> list[tuple[int, int]]:
         """The operands, each with the weight that it has in the result."""
         apply = self._graph.apply
-        op, args = self._graph.nodes[link][:2]
+        op, args, *_ = self._graph.nodes[link]
         if op == "mul":
-            moving, shared = sorted(args, key=self._is_shared)
+            moving, shared = sorted(args, key=self._sharing)
             return [(moving, apply("mul", (weight, shared), REAL))]
-        last = weight if op == "add" else apply("neg", [weight], REAL)
-        return [*((arg, weight) for arg in args[:-1]), (args[-1], last)]
+        # Of the operands of "add", "sub" and "neg", only the last can change sign.
+        last_weight = weight if op == "add" else apply("neg", [weight], REAL)
+        return [*((arg, weight) for arg in args[:-1]), (args[-1], last_weight)]
 
     def multiplied_out(self, root: int) -> int:
+        """A new node equal to `root`: a weighted sum of the nodes at which its links end."""
         graph = self._graph
         zero = graph.constant(0, REAL)
         weights = {root: graph.constant(1, REAL)}
-        waiting = [-root]  # the latest first, whose weight is then complete
+        waiting = [-root]  # negated to pop the latest node first, whose weight is then complete
         total = zero
         while waiting:
             node = -heapq.heappop(waiting)
@@ -57,7 +61,7 @@ class _Chains:
                 term = graph.apply("mul", (weights[node], node), REAL)
                 total = graph.apply("add", (total, term), REAL)
                 continue
-            for operand, weight in self._parts(node, weights[node]):
+            for operand, weight in self._weighted_operands(node, weights[node]):
                 if operand not in weights:
                     heapq.heappush(waiting, -operand)
                 weights[operand] = graph.apply("add", (weights.get(operand, zero), weight), REAL)
@@ -67,7 +71,7 @@ class _Chains:
 def shortened(
     graph: Graph, carried: Mapping[int, int], needed: Sequence[int], kept: Collection[int]
 ) -> Mapping[int, int]:
-    """Other successors for the carried values, which the caller should take if they cost less.
+    """Equivalent successors for the carried values. The caller takes them if they cost less.
 
     `kept` holds the nodes that a date needs anyway.
     """

@@ -25,7 +25,7 @@ _WINDOW = 5  # digits of 2 / pi; a double comes within 2^-62 of a multiple of pi
 
 
 def _modulo_four(x: Real) -> Real:
-    """From -2 to 2, and exact."""
+    """x less the nearest multiple of four. It is exact, and lies between -2 and 2."""
     return mul_add(nearest_whole(0.25 * x), -4.0, x)
 
 
@@ -54,7 +54,8 @@ def _reduced(x: Real) -> tuple[Real, Real]:
     products = (exact_product(x * 2.0 ** (-52 * i), digit) for i, digit in enumerate(digits))
     parts = [part for product in products for part in product]
     # As x is now below 2^106, three parts can exceed 4, and all after the fifth are below 2^-49.
-    total, *large = [*map(_modulo_four, parts[:3]), *parts[3:5]]
+    total = _modulo_four(parts[0])
+    large = [_modulo_four(parts[1]), _modulo_four(parts[2]), *parts[3:5]]
     small = parts[5:7]
     for term in large:
         total, loss = exact_sum(total, term)
@@ -80,11 +81,14 @@ def _sine_and_cosine(x: Real) -> tuple[Real, Real]:
 
 
 def sin(x: Real) -> Real:
-    return where(abs(x) < _NEGLIGIBLE, x, _sine_and_cosine(x)[0])
+    negligible = abs(x) < _NEGLIGIBLE
+    sine, _ = _sine_and_cosine(x)
+    return where(negligible, x, sine)
 
 
 def cos(x: Real) -> Real:
-    return _sine_and_cosine(x)[1]
+    _, cosine = _sine_and_cosine(x)
+    return cosine
 
 
 def tan(x: Real) -> Real:
@@ -98,19 +102,23 @@ def sin_pi_over_pi(x: Real) -> Real:
     return mul_add(x * square, polynomial(coefficients.SIN_PI, square, leading=1), x)
 
 
-def _angle(rise: Real, run: Real, backwards: Flag | None = None) -> Real:
-    """Of two sizes: the nearest multiple of pi / 4, and the arctangent of what is left."""
+def _angle(rise: Real, run: Real, points_left: Flag | None = None) -> Real:
+    """The angle of the point (run, rise), with neither negative. `points_left` negates the run.
+
+    It is the nearest multiple of pi / 4, plus the arctangent of what is left.
+    """
     steep = rise * _TAN_EIGHTH_PI > run
     diagonal = (rise > run * _TAN_EIGHTH_PI) & (rise * _TAN_EIGHTH_PI <= run)
     scale = where(run > 1.0, 0.25, 2.0**60)  # lest the sum overflow, or the difference underflow
-    above = where(diagonal, scale * rise - scale * run, where(steep, -run, rise))
-    below = where(diagonal, scale * rise + scale * run, where(steep, rise, run))
+    numerator = where(diagonal, scale * rise - scale * run, where(steep, -run, rise))
+    denominator = where(diagonal, scale * rise + scale * run, where(steep, rise, run))
     infinite = rise.equals(math.inf) & run.equals(math.inf)
-    t = where(infinite | below.equals(0.0) & above.equals(0.0), 0.0, above / below)
+    indeterminate = infinite | (denominator.equals(0.0) & numerator.equals(0.0))
+    t = where(indeterminate, 0.0, numerator / denominator)
     eighths = where(diagonal | infinite, 1.0, where(steep, 2.0, 0.0))
-    if backwards is not None:
-        eighths = where(backwards, 4.0 - eighths, eighths)
-        t = where(backwards, -t, t)
+    if points_left is not None:
+        eighths = where(points_left, 4.0 - eighths, eighths)
+        t = where(points_left, -t, t)
     square = t * t
     rest = mul_add(t * square, polynomial(coefficients.ATAN, square), eighths * _QUARTER_PI_LOW)
     return mul_add(eighths, math.pi / 4, t + rest)

@@ -16,6 +16,8 @@ from jaxfactor._compiler.threads import BLOCK, ENTRY
 
 
 class Driver:
+    """Finds the GPUs, and compiles and launches kernels for them."""
+
     platform = "cuda"  # as JAX names it when it lowers a program
 
     def device(self) -> jax.Device | None:
@@ -32,7 +34,7 @@ class Driver:
             return []
 
     def compiled(self, text: str) -> object:
-        """What `launch` takes, from the text of `threads`. Raises `CannotUnroll`."""
+        """The code that `launch` takes, from `threads.scalar_text`. Raises `CannotUnroll`."""
         # XLA reads the call's settings as an MLIR attribute, whose strings PTX can quote as JSON's.
         return json.dumps(as_ptx(text))
 
@@ -43,7 +45,7 @@ class Driver:
         operands: Sequence[jax.Array | np.ndarray],
         results: Sequence[jax.ShapeDtypeStruct],
     ) -> Sequence[jax.Array]:
-        """Inside a trace. The kernel's parameters are the operands and then the results."""
+        """Add a launch to the current trace. The kernel takes the operands and then the results."""
         settings = {
             "name": f'"{ENTRY}"',
             "kernel_type": '"ptx"',
@@ -57,12 +59,12 @@ class Driver:
             "shared_mem_bytes": 0,
             "output_indices": list(range(len(operands), len(operands) + len(results))),
         }
-        listed = ", ".join(f"{name} = {value}" for name, value in settings.items())
+        attributes = ", ".join(f"{name} = {value}" for name, value in settings.items())
         call = jax.ffi.ffi_call(
             "__gpu$xla.gpu.ptx",
             list(results),
             custom_call_api_version=2,
-            legacy_backend_config=f"{{{listed}}}",
+            legacy_backend_config=f"{{{attributes}}}",
         )
         return call(*operands)
 

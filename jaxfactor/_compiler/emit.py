@@ -11,6 +11,7 @@ from jaxfactor._compiler.expressions import Real, bits_of
 from jaxfactor._compiler.graph import FLAG, REAL, CannotUnroll, Number
 
 _TYPES = {"float64": "double", "bool": "i1", "int32": "i32", "int64": "i64"}
+# LLVM's test for real numbers, and that for whole numbers.
 _COMPARISONS = {
     "lt": ("olt", "slt"), "le": ("ole", "sle"), "gt": ("ogt", "sgt"), "ge": ("oge", "sge"),
     "eq": ("oeq", "eq"), "ne": ("une", "ne"),
@@ -43,6 +44,11 @@ def element_type(dtype: np.dtype) -> str:
     return _TYPES[dtype.name]
 
 
+def literal(value: Number, element: str) -> str:
+    """A scalar as LLVM writes it. A double is given by its bits, so that it is exact."""
+    return f"0x{bits_of(value) % 2**64:016X}" if element == "double" else str(int(value))
+
+
 class Emitter:
     """Collects one function's `lines`, and the `declarations` of what it calls."""
 
@@ -50,7 +56,9 @@ class Emitter:
         self.width = width
         self.lines: list[str] = []
         self.declarations: dict[str, str] = {}
-        self.real, self.flag, self.whole = map(self.vector, ("double", "i1", "i64"))
+        self.real = self.vector("double")
+        self.flag = self.vector("i1")
+        self.whole = self.vector("i64")
 
     def vector(self, element: str) -> str:
         return f"<{self.width} x {element}>"
@@ -59,19 +67,20 @@ class Emitter:
         return self.vector(element_type(dtype))
 
     def add(self, instruction: str) -> str:
+        """Append an instruction, and return the name of its result."""
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
 
     def constant(self, value: Number, element: str = "double") -> str:
-        text = f"0x{bits_of(value) % 2**64:016X}" if element == "double" else str(int(value))
-        return f"splat ({element} {text})"
+        """The same value in every lane."""
+        return f"splat ({element} {literal(value, element)})"
 
-    def _real(self, op: str, *operands: str | float, flags: str = "contract") -> str:
+    def _arithmetic(self, op: str, *operands: str | float, flags: str = "contract") -> str:
         left, right = (a if isinstance(a, str) else self.constant(a) for a in operands)
         return self.add(f"f{op} {flags} {self.real} {left}, {right}")
 
-    def _is(self, left: str, test: str, right: str | float) -> str:
+    def _compare(self, left: str, test: str, right: str | float) -> str:
         right = right if isinstance(right, str) else self.constant(right)
         return self.add(f"fcmp {test} {self.real} {left}, {right}")
 
@@ -81,10 +90,12 @@ class Emitter:
         return self.add(f"select {self.flag} {mask}, {kind} {yes}, {kind} {no}")
 
     def call(self, name: str, kind: str, *operands: str) -> str:
+        """Call a function whose operands and result all have the type `kind`, and declare it."""
         self.declarations[name] = f"declare {kind} @{name}({', '.join([kind] * len(operands))})"
         return self.add(f"call {kind} @{name}({', '.join(f'{kind} {a}' for a in operands)})")
 
     def gathered(self, scalars: Iterable[str], element: str = "double") -> str:
+        """The vector that has these scalars in its lanes."""
         vector = "poison"
         for lane, scalar in enumerate(scalars):
             vector = self.add(
@@ -93,10 +104,12 @@ class Emitter:
         return vector
 
     def lanes(self, vector: str, element: str = "double") -> list[str]:
+        """The scalar in each lane of a vector."""
         kind = self.vector(element)
         return [self.add(f"extractelement {kind} {vector}, i32 {i}") for i in range(self.width)]
 
     def converted(self, value: str, source: np.dtype, target: np.dtype) -> str:
+        """The value in another type, by XLA's rules."""
         if source == target:
             return value
         before = self.type_of(source)
@@ -109,13 +122,15 @@ class Emitter:
             limits = np.iinfo(target)
             whole = self.add(f"fptosi {before} {value} to {after}")
             for test, limit in (("ole", limits.min), ("oge", limits.max)):
-                beyond = self._is(value, test, float(limit))
+                beyond = self._compare(value, test, float(limit))
                 whole = self.select(beyond, self.constant(limit, element), whole, after)
-            return self.select(self._is(value, "uno", value), "zeroinitializer", whole, after)
+            return self.select(self._compare(value, "uno", value), "zeroinitializer", whole, after)
         if target.kind == "f":
             op = "uitofp" if source.kind == "b" else "sitofp"
+        elif source.kind == "b":
+            op = "zext"
         else:
-            op = "zext" if source.kind == "b" else "sext" if target.itemsize == 8 else "trunc"
+            op = "sext" if target.itemsize == 8 else "trunc"
         return self.add(f"{op} {before} {value} to {after}")
 
     def operation(
@@ -127,40 +142,49 @@ class Emitter:
         detail: Hashable,
         as_written: bool,
     ) -> str:
-        """`source` is the type of the first operand, and `dtype` that of the result."""
-        kind = self.type_of(dtype)
-        given = self.type_of(source)
+        """Emit one node's operation. Raises `CannotUnroll` if it has no instruction.
+
+        `source` is the type of the first operand, and `dtype` that of the result. Arithmetic that
+        is `as_written` is never fused with its neighbours.
+        """
+        result_type = self.type_of(dtype)
+        source_type = self.type_of(source)
         if op == "convert_element_type":
             return self.converted(operands[0], source, dtype)
         if op == "bitcast_convert_type":
-            return self.add(f"bitcast {given} {operands[0]} to {kind}")
+            return self.add(f"bitcast {source_type} {operands[0]} to {result_type}")
         if op == "select_n" and source == FLAG:
-            return self.select(operands[0], operands[2], operands[1], kind)
+            mask, no, yes = operands
+            return self.select(mask, yes, no, result_type)
         if op in ("add", "sub", "mul", "div") and source == REAL:
-            return self._real(op, *operands, flags="" if as_written else "contract")
+            return self._arithmetic(op, *operands, flags="" if as_written else "contract")
         if op == "round":
             name = "roundeven" if detail == lax.RoundingMethod.TO_NEAREST_EVEN else "round"
             return self.call(f"llvm.{name}.v{self.width}f64", self.real, *operands)
         if source == REAL:
-            return self._of_reals(op, *operands)
+            return self._real_operation(op, *operands)
         if op in ("and", "or", "xor") or (op in ("add", "sub", "mul") and source != FLAG):
-            return self.add(f"{op} {kind} {operands[0]}, {operands[1]}")
+            return self.add(f"{op} {result_type} {operands[0]}, {operands[1]}")
         if op == "not":
-            return self.add(f"xor {kind} {operands[0]}, {self.constant(-1, element_type(dtype))}")
-        if op == "neg":
-            return self.add(f"sub {kind} zeroinitializer, {operands[0]}")
-        if op in (*_COMPARISONS, "max", "min"):
-            test = _COMPARISONS[{"max": "gt", "min": "lt"}.get(op, op)][1]
-            test = test.replace("s", "u") if source == FLAG else test
-            holds = self.add(f"icmp {test} {given} {operands[0]}, {operands[1]}")
-            return (
-                holds if op in _COMPARISONS else self.select(holds, operands[0], operands[1], kind)
+            return self.add(
+                f"xor {result_type} {operands[0]}, {self.constant(-1, element_type(dtype))}"
             )
+        if op == "neg":
+            return self.add(f"sub {result_type} zeroinitializer, {operands[0]}")
+        if op in (*_COMPARISONS, "max", "min"):
+            comparison = {"max": "gt", "min": "lt"}.get(op, op)
+            _, test = _COMPARISONS[comparison]
+            if source == FLAG:  # as a signed bit, true would be -1
+                test = test.replace("s", "u")
+            left, right = operands
+            holds = self.add(f"icmp {test} {source_type} {left}, {right}")
+            return holds if op in _COMPARISONS else self.select(holds, left, right, result_type)
         raise CannotUnroll(f"{op} of {source}")
 
-    def _of_reals(self, op: str, x: str, *others: str) -> str:
+    def _real_operation(self, op: str, x: str, *others: str) -> str:
         if op in _COMPARISONS:
-            return self._is(x, _COMPARISONS[op][0], *others)
+            test, _ = _COMPARISONS[op]
+            return self._compare(x, test, *others)
         if op in _INTRINSICS:
             return self.call(f"llvm.{_INTRINSICS[op]}.v{self.width}f64", self.real, x, *others)
         if op in _ELEMENTARY:
@@ -172,16 +196,16 @@ class Emitter:
             case "neg":
                 return self.add(f"fneg {self.real} {x}")
             case "sign":
-                negative = self.select(self._is(x, "olt", 0.0), -1.0, x)
-                return self.select(self._is(x, "ogt", 0.0), 1.0, negative)
+                negative = self.select(self._compare(x, "olt", 0.0), -1.0, x)
+                return self.select(self._compare(x, "ogt", 0.0), 1.0, negative)
             case "is_finite":
-                return self._is(self._of_reals("abs", x), "olt", math.inf)
+                return self._compare(self._real_operation("abs", x), "olt", math.inf)
             case "rsqrt":
-                return self._real("div", 1.0, self._of_reals("sqrt", x))
+                return self._arithmetic("div", 1.0, self._real_operation("sqrt", x))
         raise CannotUnroll(op)
 
     def multiplied(self, mantissa: str, x: str) -> tuple[str, str]:
-        """A product's binary exponent and mantissa. Where log x is not finite, so is the first."""
+        """`exponentials.multiplied`, on the names of values."""
         exponent, product = exponentials.multiplied(Real(self, mantissa), Real(self, x))
         return exponent.name, product.name
 

@@ -8,6 +8,10 @@ import jax
 
 @contextmanager
 def outside_any_trace() -> Iterator[None]:
-    """And outside the mesh of a `shard_map`, under which JAX records moves between devices."""
-    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+    """Evaluate at once, even if the caller is being traced.
+
+    It also leaves the mesh of a `shard_map`, under which JAX records moves between devices.
+    """
+    no_mesh = jax.sharding.AbstractMesh((), ())
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(no_mesh):
         yield

@@ -15,20 +15,21 @@ from jaxfactor._compiler.jaxprs import Listing, Operation, Traced
 from jaxfactor._compiler.straight import REORDERED, straightened
 
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
-_STEPS = {"argmax", "argmin", "bitcast_convert_type", "ceil", "floor", "rem", "round", "sign"}
+_DISCRETE = {"argmax", "argmin", "bitcast_convert_type", "ceil", "floor", "rem", "round", "sign"}
 
 
 def is_discrete(listing: Listing, operation: Operation) -> bool:
+    """Whether a change in an argument's last bit can make the result jump."""
     eqn, args, _ = operation
     if eqn.primitive.name == "convert_element_type":
         return bool(eqn.params["new_dtype"].kind != "f")
     if eqn.primitive.name in _COMPARISONS:  # a test for NaN or infinity is the same in every bit
         limits = (listing.constants[i][0] for i in args if i in listing.constants)
         return args[0] != args[1] and not any(np.isinf(np.asarray(a)).all() for a in limits)
-    return eqn.primitive.name in _STEPS
+    return eqn.primitive.name in _DISCRETE
 
 
-def as_written(
+def values_as_written(
     listing: Listing, declared: Sequence[int], variables: Sequence[int], carried: Mapping[int, int]
 ) -> set[int]:
     """The `declared` values and their sources. `carried` is as in `Listing.sources`.
@@ -38,13 +39,12 @@ def as_written(
     `variables` meets one only by chance, so it may stay.
     """
     written = listing.sources(declared, carried)
-    own = [op for op in listing.operations if not written.isdisjoint(op.results)]
-    feeding = listing.sources(
-        [i for op in own if is_discrete(listing, op) for i in op.args], carried
-    )
+    operations = [op for op in listing.operations if not written.isdisjoint(op.results)]
+    discrete_args = [i for op in operations if is_discrete(listing, op) for i in op.args]
+    feeding = listing.sources(discrete_args, carried)
     of_data = listing.dependents(range(listing.n_arguments), carried)
     of_data -= listing.dependents(variables, carried)
-    for eqn, _, results in own:
+    for eqn, _, results in operations:
         if eqn.primitive.name in APPROXIMATED | REORDERED and results[0] in feeding & of_data:
             raise CannotUnroll(
                 f"{eqn.primitive.name} of the data, which is then compared or rounded"
@@ -52,12 +52,15 @@ def as_written(
     return written
 
 
-def listed(
-    traced: Traced, written: Callable[[Listing], set[int]], for_program: bool = False
+def straight_listing(
+    traced: Traced, find_written: Callable[[Listing], set[int]], for_program: bool = False
 ) -> tuple[Listing, set[int]]:
-    """The function in straight lines, and the values that are `written` in it."""
+    """List the function in straight lines, with the values in it to compute as written."""
     listing = Listing(traced)
-    found = written(listing)  # which may object to what is about to be rewritten
-    if (straight := straightened(traced, for_program)) is traced:
-        return listing, found
-    return (listing := Listing(straight)), written(listing)
+    # Asked before the rewriting too, since it may refuse an operation that the rewriting removes.
+    written = find_written(listing)
+    straight = straightened(traced, for_program)
+    if straight is traced:
+        return listing, written
+    listing = Listing(straight)
+    return listing, find_written(listing)

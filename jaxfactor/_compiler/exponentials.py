@@ -54,6 +54,7 @@ def _reduced(x: Real) -> tuple[Real, Real]:
 
 
 def _small_exp(r: Real) -> Real:
+    """exp r, for |r| <= log(2) / 2."""
     return mul_add(r * r, polynomial(coefficients.EXP, r), r) + 1.0
 
 
@@ -66,7 +67,8 @@ def exp(x: Real) -> Real:
 
 def exp2(x: Real) -> Real:
     rounded = x + _ROUNDER
-    value = _times_power_of_two(_small_exp((x - (rounded - _ROUNDER)) * _LN2), rounded)
+    fraction = x - (rounded - _ROUNDER)
+    value = _times_power_of_two(_small_exp(fraction * _LN2), rounded)
     return where(x < -1022.0, 0.0, where(x < 1024.0, value, x * math.inf))
 
 
@@ -75,7 +77,7 @@ def logistic(x: Real) -> Real:
 
 
 def _quarter_of_expm1(x: Real) -> Real:
-    """For x above -700. The quarter stays finite until sinh x has overflowed."""
+    """expm1(x) / 4, for x above -700. The quarter stays finite until sinh x has overflowed."""
     rounded, r = _reduced(at_most(x, 710.6))
     scale = _power_of_two(rounded, -2)
     return mul_add(scale, mul_add(r * r, polynomial(coefficients.EXP, r), r), scale - 0.25)
@@ -117,15 +119,18 @@ def tanh(x: Real) -> Real:
 
 
 def _as_number(field: Bits, bias: int) -> Real:
-    """A small whole number less its bias. Not every processor can convert a vector of them."""
+    """A small whole number less its bias, as a real number.
+
+    It works on the bits, since not every processor can convert a vector of whole numbers.
+    """
     return (field | bits_of(2.0**52)).as_real() - (2.0**52 + bias)
 
 
 def _split(x: Real) -> tuple[Bits, Real]:
     """k + 1023 and m, where x = 2^k m, and m is within a factor sqrt(2) of 1."""
     root_half = bits_of(math.sqrt(0.5))
-    moved = x.as_bits() + (bits_of(1.0) - root_half)
-    return moved >> 52, ((moved & _FRACTION) + root_half).as_real()
+    shifted = x.as_bits() + (bits_of(1.0) - root_half)
+    return shifted >> 52, ((shifted & _FRACTION) + root_half).as_real()
 
 
 def _small_log1p(f: Real) -> Real:
@@ -141,7 +146,7 @@ def _within_domain(x: Real, value: Real) -> Real:
 
 
 def log_of_normal(x: Real) -> Real:
-    """It means nothing unless x is positive, finite and not subnormal."""
+    """log x, if x is positive, finite and not subnormal. Otherwise the result means nothing."""
     biased, m = _split(x)
     return mul_add(_as_number(biased, 1023), _LN2, _small_log1p(m - 1.0))
 
@@ -166,7 +171,10 @@ def log1p(x: Real) -> Real:
 
 
 def multiplied(mantissa: Real, x: Real) -> tuple[Real, Real]:
-    """A product's binary exponent and mantissa. Where log x is not finite, so is the first."""
+    """The binary exponent and the mantissa of `mantissa * x`, for a product over many dates.
+
+    Where log x is not finite, the exponent is log x.
+    """
 
     def mantissa_of(bits: Bits) -> Real:
         return ((bits & _FRACTION) | bits_of(1.0)).as_real()
@@ -178,6 +186,7 @@ def multiplied(mantissa: Real, x: Real) -> tuple[Real, Real]:
 
 
 def log_of_product(exponent: Real, mantissa: Real) -> Real:
+    """log(2^exponent mantissa), from the parts that `multiplied` gives."""
     return mul_add(exponent, _LN2, log_of_normal(mantissa))
 
 
@@ -191,7 +200,8 @@ def asinh(x: Real) -> Real:
 def acosh(x: Real) -> Real:
     t = x - 1.0
     huge = x > _HUGE
-    value = log1p(where(huge, x, t + sqrt(mul_add(t, t, 2.0 * t)))) + where(huge, _LN2, 0.0)
+    excess = t + sqrt(mul_add(t, t, 2.0 * t))
+    value = log1p(where(huge, x, excess)) + where(huge, _LN2, 0.0)
     return where(x < 1.0, math.nan, value)
 
 
@@ -239,11 +249,12 @@ def _long_exp(high: Real, low: Real) -> Real:
 
 
 def power(x: Real, y: Real) -> Real:
-    """With the special cases of C's `pow`."""
+    """x^y, with the special cases of C's `pow`."""
     size = abs(x)
     log_high, log_low = _long_log(size)
     high, low = exact_product(_within_domain(size, log_high), y)
-    value = where(size.equals(1.0) & y.equals(y), 1.0, _long_exp(high, mul_add(log_low, y, low)))
+    is_one = size.equals(1.0) & y.equals(y)  # the second test is false for NaN
+    value = where(is_one, 1.0, _long_exp(high, mul_add(log_low, y, low)))
     fractional = nearest_whole(y).differs_from(y)
     odd = abs(mul_add(nearest_whole(0.5 * y), -2.0, y)).equals(1.0)
     value = where(odd, copysign(value, x), value)

@@ -158,12 +158,12 @@ def where(mask: Flag, yes: Operand, no: Operand) -> Real:
 
 
 def at_most(x: Real, limit: float) -> Real:
-    """NaN stays NaN."""
+    """The smaller of the two. NaN stays NaN."""
     return where(x > limit, limit, x)
 
 
 def at_least(x: Real, limit: float) -> Real:
-    """NaN stays NaN."""
+    """The larger of the two. NaN stays NaN."""
     return where(x < limit, limit, x)
 
 
@@ -209,9 +209,10 @@ def exact_ordered_sum(larger: Operand, smaller: Real) -> tuple[Real, Real]:
 
 
 def polynomial(coefficients: Sequence[float], x: Real, leading: int = 0) -> Real:
-    """From the constant up, by Estrin's scheme, whose chain of dependent operations is short.
+    """The polynomial at x, with its coefficients listed from the constant up.
 
-    The `leading` terms are added last, one by one, which is slower and rounds better.
+    It uses Estrin's scheme, whose chain of dependent operations is short. The `leading` terms are
+    added last, one by one, which is slower and rounds better.
     """
     terms: list[Operand] = list(coefficients[leading:])
     power = x
@@ -219,7 +220,8 @@ def polynomial(coefficients: Sequence[float], x: Real, leading: int = 0) -> Real
         pairs = zip(terms[::2], terms[1::2], strict=False)
         joined = [mul_add(high, power, low) for low, high in pairs]
         terms = [*joined, *terms[2 * len(joined) :]]
-        power = power * power if len(terms) > 1 else power
+        if len(terms) > 1:
+            power = power * power
     value = terms[0]
     for coefficient in reversed(coefficients[:leading]):
         value = mul_add(value, x, coefficient)

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxfactor._compiler.graph import CannotUnroll
-from jaxfactor._compiler.handlers import interpreter
+from jaxfactor._compiler.interpreter import interpreter
 from jaxfactor._compiler.machine import LOCK, Routine
 from jaxfactor._compiler.programs import Program
 
@@ -26,6 +26,7 @@ _LOG = logging.getLogger("jaxfactor")
 _VERSION = 0, 3
 _TARGET = "jaxfactor_program"
 _IN_USE: set[Program] = set()  # XLA may run one for as long as the process lives
+# Each field's offset in bytes, within the structure that is named before the dot.
 _FIELDS = {
     "frame.extension": 8, "frame.n_args": 56, "frame.args": 72, "frame.n_rets": 96,
     "frame.rets": 112, "extension.type": 8, "extension.metadata": 24, "metadata.major": 24,
@@ -115,18 +116,21 @@ done:
 
 
 def _with_fields(line: str) -> str:
-    """The line, after one that finds the address of any field that it names."""
-    if (found := re.search(r"%((\w+)\.\w+)$", line)) is None:
+    """If the line ends in a field such as %frame.args, put the field's address before it."""
+    match = re.search(r"%((\w+)\.\w+)$", line)
+    if match is None:
         return line
-    return f"  %{found[1]} = getelementptr i8, ptr %{found[2]}, i64 {_FIELDS[found[1]]}\n{line}"
+    field, structure = match.groups()
+    return f"  %{field} = getelementptr i8, ptr %{structure}, i64 {_FIELDS[field]}\n{line}"
 
 
 @functools.cache
 def _registered() -> Routine | None:
     """The handler, or None if XLA refuses it."""
+    major, minor = _VERSION
     text = _HANDLER.format(
-        major=_VERSION[0],
-        minor=_VERSION[1],
+        major=major,
+        minor=minor,
         run=interpreter().address("run"),
         message=_NO_MEMORY,
         message_size=len(_NO_MEMORY) + 1,
@@ -151,7 +155,7 @@ def _registered() -> Routine | None:
 
 
 def is_usable() -> bool:
-    """Whether XLA takes the handler that `call` needs. If not, the first asking logs a warning."""
+    """Whether XLA takes the handler that `call` needs. If not, the first call logs a warning."""
     with LOCK:
         return _registered() is not None
 
@@ -162,7 +166,10 @@ def call(
     arrays: Sequence[jax.typing.ArrayLike],
     results: Sequence[jax.ShapeDtypeStruct],
 ) -> Sequence[jax.Array]:
-    """`strides` holds the bytes in one row of each array, and then of each result."""
+    """Add a run of the program to the current trace.
+
+    `strides` holds the bytes in one row of each array, and then of each result.
+    """
     if not is_usable():
         raise CannotUnroll("a handler that XLA refuses")
     with LOCK:

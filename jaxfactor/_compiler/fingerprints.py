@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from jaxfactor._compiler.jaxprs import (
     Traced,
-    bind,
+    bind_equation,
     equations,
     inner_jaxpr,
     interpret,
@@ -25,7 +25,7 @@ _PLAIN = bool, int, float, complex, str, type(None)
 
 
 class Identity:
-    """Equal only for the same object. It holds that, so that no other can take its address."""
+    """Equal only for the same object. It keeps the object alive, so its id is not reused."""
 
     def __init__(self, value: object) -> None:
         self._value = value
@@ -37,17 +37,18 @@ class Identity:
         return isinstance(other, Identity) and other._value is self._value
 
 
-def _of_value(value: object) -> Hashable:
+def _value_key(value: object) -> Hashable:
+    """A hashable stand-in for a constant or a parameter of an equation."""
     if isinstance(value, jax.core.Tracer):
         return Identity(value)
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return _of_program(value)
+        return _program_key(value)
     if isinstance(value, _PLAIN):
         return repr(value)
     if isinstance(value, tuple | list):
-        return tuple(map(_of_value, value))
+        return tuple(map(_value_key, value))
     if hasattr(type(value), "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         return array.dtype.str, array.shape, hashlib.blake2b(array.tobytes()).digest()
@@ -56,7 +57,7 @@ def _of_value(value: object) -> Hashable:
     return value
 
 
-def _of_program(traced: Traced) -> Hashable:
+def _program_key(traced: Traced) -> Hashable:
     """Each equation's primitive, parameters and wiring, and each constant's bits."""
     numbers = count()
     lines = list[Hashable]()
@@ -65,12 +66,14 @@ def _of_program(traced: Traced) -> Hashable:
         params = dict(eqn.params)
         if name_of(eqn) == "custom_jvp_call":  # `Recording` traces the rule instead
             params = {"call_jaxpr": inner_jaxpr(eqn)}
-        own = tuple((name, _of_value(value)) for name, value in sorted(params.items()))
-        lines.append((eqn.primitive.name, own, tuple(args), *(str(v.aval) for v in eqn.outvars)))
+        param_keys = tuple((name, _value_key(value)) for name, value in sorted(params.items()))
+        result_types = (str(var.aval) for var in eqn.outvars)
+        lines.append((eqn.primitive.name, param_keys, tuple(args), *result_types))
         return [next(numbers) for _ in eqn.outvars]
 
-    arguments: list[Hashable] = [(next(numbers), str(v.aval)) for v in opened(traced)[0].invars]
-    results = interpret(traced, arguments, apply, lambda c, aval: (str(aval), _of_value(c)))
+    jaxpr, _ = opened(traced)
+    arguments: list[Hashable] = [(next(numbers), str(var.aval)) for var in jaxpr.invars]
+    results = interpret(traced, arguments, apply, lambda c, aval: (str(aval), _value_key(c)))
     return tuple(arguments), tuple(lines), tuple(results)
 
 
@@ -85,11 +88,11 @@ def _constants(traced: Traced) -> Iterator[object]:
 def _run(
     traced: Traced, args: PyTree, replacements: Mapping[int, np.ndarray] | None = None
 ) -> list[jax.Array]:
-    """`replacements` has, by their ids, what stands for some of the constants."""
+    """Run a trace. `replacements` maps the ids of some constants to the arrays to use instead."""
     return interpret(
         traced,
         jax.tree.leaves(args),
-        lambda eqn, operands: bind(eqn.primitive, operands, eqn.params),
+        bind_equation,
         lambda value, _: (replacements or {}).get(id(value), value),
     )
 
@@ -121,7 +124,10 @@ def call_with_copies(function: Callable[..., PyTree], args: Sequence[PyTree]) ->
 
 
 class Recording:
-    """What `function` computes from arguments like these. `key` is equal for equal programs."""
+    """A trace of `function` for arguments like `examples`, which can be called in its place.
+
+    `key` is equal for equal programs. If it `stands_alone`, it can be reused in another trace.
+    """
 
     def __init__(self, function: Callable[..., PyTree], examples: Sequence[PyTree]) -> None:
         def values(*args: PyTree) -> PyTree:
@@ -136,12 +142,11 @@ class Recording:
         self._traced, self._structure = _traced_with_copies(function, examples)
         names = set(map(name_of, equations(self._traced)))
         has_rule = "custom_jvp_call" in names and "custom_vjp_call" not in names
-        rules = _of_program(jax.make_jaxpr(derivative)(*examples)) if has_rule else None
-        self.key: Hashable = self._structure, _of_program(self._traced), rules
+        rules = _program_key(jax.make_jaxpr(derivative)(*examples)) if has_rule else None
+        self.key: Hashable = self._structure, _program_key(self._traced), rules
         # A derivative's rule is Python code, and a symbolic size belongs to one trace.
-        symbolic = any(
-            map(jax.export.is_symbolic_dim, (n for a in jax.tree.leaves(examples) for n in a.shape))
-        )
+        sizes = (size for leaf in jax.tree.leaves(examples) for size in leaf.shape)
+        symbolic = any(map(jax.export.is_symbolic_dim, sizes))
         self.stands_alone = not (symbolic or names & {"custom_jvp_call", "custom_vjp_call"})
 
     def __call__(self, *args: PyTree) -> PyTree:

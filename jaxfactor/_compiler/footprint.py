@@ -4,7 +4,7 @@ import math
 
 from jax.extend import core
 
-from jaxfactor._compiler.jaxprs import Traced, opened
+from jaxfactor._compiler.jaxprs import Traced, opened, shape_of
 
 _KEY_BYTES = 16  # the largest of JAX's random keys, whose types have no size of their own
 
@@ -13,7 +13,7 @@ def _bytes(var: core.Var) -> int:
     dtype = getattr(var.aval, "dtype", None)
     if dtype is None:  # a token
         return 0
-    return math.prod(getattr(var.aval, "shape", ())) * getattr(dtype, "itemsize", _KEY_BYTES)
+    return math.prod(shape_of(var)) * getattr(dtype, "itemsize", _KEY_BYTES)
 
 
 def peak_bytes(traced: Traced) -> int:
@@ -24,12 +24,12 @@ def peak_bytes(traced: Traced) -> int:
     """
     jaxpr, _ = opened(traced)
     # Going backwards, a value is alive from its last use until the equation that makes it.
-    given = {*jaxpr.invars, *jaxpr.constvars}
-    alive = {var for var in jaxpr.outvars if isinstance(var, core.Var)} - given
+    inputs = {*jaxpr.invars, *jaxpr.constvars}
+    alive = {var for var in jaxpr.outvars if isinstance(var, core.Var)} - inputs
     held = sum(map(_bytes, alive))
     peak = held
     for equation in reversed(jaxpr.eqns):
-        arguments = {var for var in equation.invars if isinstance(var, core.Var)} - given
+        arguments = {var for var in equation.invars if isinstance(var, core.Var)} - inputs
         results = set(equation.outvars)
         held += sum(map(_bytes, (arguments | results) - alive))
         inside = max(map(peak_bytes, core.jaxprs_in_params(equation.params)), default=0)

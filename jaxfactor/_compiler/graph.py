@@ -10,7 +10,7 @@ its last bits, and a constant zero times anything is zero there.
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -50,7 +50,7 @@ class Node(NamedTuple):
     varies: bool  # from date to date
 
 
-def _cast(value: Number, dtype: np.dtype) -> np.ndarray:
+def _converted(value: Number, dtype: np.dtype) -> np.ndarray:
     """As XLA converts: a real number saturates, and NaN becomes zero."""
     if dtype.kind in "iu" and isinstance(value, float):
         limits = np.iinfo(dtype)
@@ -68,10 +68,10 @@ class Graph:
     def __init__(self, budget: int, *, branching: bool = False) -> None:
         self.nodes: list[Node] = []
         self.values: dict[int, Number] = {}  # of the constants
-        self.written: set[int] = set()
+        self.written: set[int] = set()  # the nodes that are computed as written
         self.branching = branching
         self._budget = budget
-        self._known: dict[Hashable, int] = {}
+        self._by_operation: dict[Hashable, int] = {}
         self._constants: dict[Hashable, int] = {}
         self.active = self.constant(True, FLAG)  # the lanes that the current branch is for
 
@@ -83,7 +83,7 @@ class Graph:
         detail: Hashable = None,
         varies: bool = False,
     ) -> int:
-        """A node that is never merged with another."""
+        """Add a node as it is. Unlike `apply`, this never simplifies it or reuses an equal one."""
         if len(self.nodes) >= self._budget:
             raise TooLarge(f"more than {self._budget:,} scalar operations")
         self.nodes.append(Node(op, tuple(args), dtype, detail, varies))
@@ -93,7 +93,8 @@ class Graph:
         value = float(value) if dtype.kind == "f" else value
         key = dtype, value.hex() if isinstance(value, float) else value
         if key not in self._constants:
-            index = self._constants[key] = self.append("constant", (), dtype, value)
+            index = self.append("constant", (), dtype, value)
+            self._constants[key] = index
             self.values[index] = value
         return self._constants[key]
 
@@ -105,12 +106,16 @@ class Graph:
         detail: Hashable = None,
         as_written: bool = False,
     ) -> int:
-        if (index := self._simplify(op, args, dtype, as_written)) is not None:
+        """The node for an operation: a simpler one if there is one, an equal one, or a new one."""
+        index = self._simplify(op, args, dtype, as_written)
+        if index is not None:
             return index
         key = op, tuple(sorted(args) if op in _COMMUTATIVE else args), dtype, detail
-        if (index := self._known.get(key)) is None:
+        index = self._by_operation.get(key)
+        if index is None:
             varies = not self.branching and any(self.nodes[i].varies for i in args)
-            index = self._known[key] = self.append(op, args, dtype, detail, varies)
+            index = self.append(op, args, dtype, detail, varies)
+            self._by_operation[key] = index
         if as_written:
             self.written.add(index)
         return index
@@ -118,38 +123,54 @@ class Graph:
     def select(self, mask: int, yes: int, no: int) -> int:
         return self.apply("select_n", (mask, no, yes), self.nodes[yes].dtype)
 
-    def _simplify(self, op: str, args: Sequence[int], dtype: np.dtype, written: bool) -> int | None:
+    def _simplify(
+        self, op: str, args: Sequence[int], dtype: np.dtype, as_written: bool
+    ) -> int | None:
+        """A simpler node with the same value, or None."""
         first = self.nodes[args[0]]
         if op == "select_n":
             if first.op == "constant" and first.dtype == FLAG:
-                return args[1 + bool(first.detail)]
+                return args[2] if first.detail else args[1]
             return args[1] if len(set(args[1:])) == 1 else None
         if op == "convert_element_type" and first.dtype == dtype:
             return args[0]
-        if op == "convert_element_type" and written and first.dtype == FLAG and dtype.kind == "f":
-            return None  # a dummy, even if constant
+        if (
+            op == "convert_element_type"
+            and as_written
+            and first.dtype == FLAG
+            and dtype.kind == "f"
+        ):
+            return None  # a dummy stays one even if constant, for the rule on products below
         if op == "neg" and first.op == "neg":
             return first.args[0]
         if args[0] in self.values or args[-1] in self.values:
-            if (index := self._with_constant(op, args, dtype, written)) is not None:
+            index = self._simplify_with_constant(op, args, dtype, as_written)
+            if index is not None:
                 return index
-        elif op == "div" and dtype.kind == "f" and not written:  # one division a divisor
-            reciprocal = self.apply("div", (self.constant(1, dtype), args[1]), dtype)
-            return self.apply("mul", (args[0], reciprocal), dtype)
-        if op == "mul" and written:  # XLA turns a product with a dummy into a choice
-            for dummy, other in (args, args[::-1]):
-                kind, source = self.nodes[dummy][:2]
-                if kind == "convert_element_type" and self.nodes[source[0]].dtype == FLAG:
-                    choices = source[0], self.constant(0, dtype), other
+        elif op == "div" and dtype.kind == "f" and not as_written:
+            return self._times_reciprocal(args, dtype)
+        if op == "mul" and as_written:  # XLA turns a product with a dummy into a choice
+            left, right = args
+            for factor, other in ((left, right), (right, left)):
+                node = self.nodes[factor]
+                if node.op == "convert_element_type" and self.nodes[node.args[0]].dtype == FLAG:
+                    choices = node.args[0], self.constant(0, dtype), other
                     return self.apply("select_n", choices, dtype, as_written=True)
         return None
 
-    def _with_constant(
-        self, op: str, args: Sequence[int], dtype: np.dtype, written: bool
+    def _times_reciprocal(self, args: Sequence[int], dtype: np.dtype) -> int:
+        """A quotient as a product, so that all quotients with one divisor share a division."""
+        dividend, divisor = args
+        reciprocal = self.apply("div", (self.constant(1, dtype), divisor), dtype)
+        return self.apply("mul", (dividend, reciprocal), dtype)
+
+    def _simplify_with_constant(
+        self, op: str, args: Sequence[int], dtype: np.dtype, as_written: bool
     ) -> int | None:
+        """As `_simplify`, where the first or the last argument is a constant."""
         values = [self.values.get(i) for i in args]
         if op == "convert_element_type":
-            return self.constant(_cast(self.values[args[0]], dtype).item(), dtype)
+            return self.constant(_converted(self.values[args[0]], dtype).item(), dtype)
         if op in _FOLD and None not in values:
             with np.errstate(all="ignore"):
                 typed = map(self.nodes[args[0]].dtype.type, values)
@@ -159,46 +180,49 @@ class Graph:
                 return self.constant(_FOLD_REALS[op](self.values[args[0]]), dtype)
         elif op == "polygamma" and values[0] in (0, 1):  # a handler cannot see a constant order
             name = "trigamma" if values[0] else "digamma"
-            return self.apply(name, args[1:], dtype, as_written=written)
+            return self.apply(name, args[1:], dtype, as_written=as_written)
         elif op == "mul":
-            for value, other in zip(values, args[::-1], strict=True):
-                if value == 0 and not written:
+            for value, other in zip(values, reversed(args), strict=True):
+                if value == 0 and not as_written:
                     return self.constant(0, dtype)
                 if value == 1:
                     return other
                 if value == -1:
-                    return self.apply("neg", [other], dtype, as_written=written)
+                    return self.apply("neg", [other], dtype, as_written=as_written)
         elif op in ("and", "or") and dtype == FLAG:
-            constant, other = args if values[0] is not None else args[::-1]
-            return other if self.values[constant] == (op == "and") else constant
+            constant, other = args if values[0] is not None else reversed(args)
+            identity = op == "and"
+            return other if self.values[constant] == identity else constant
         elif op in ("add", "sub") and values[1] == 0:
             return args[0]
         elif op == "add" and values[0] == 0:
             return args[1]
-        elif op == "sub" and values[0] == 0 and not written:
+        elif op == "sub" and values[0] == 0 and not as_written:
             return self.apply("neg", args[1:], dtype)
         elif op == "div" and dtype.kind == "f" and values[1] and values[0] is None:
             reciprocal = self.constant((1 / dtype.type(values[1])).item(), dtype)
-            return self.apply("mul", (args[0], reciprocal), dtype, as_written=written)
-        elif op == "div" and dtype.kind == "f" and values[0] not in (1, None) and not written:
-            reciprocal = self.apply("div", (self.constant(1, dtype), args[1]), dtype)
-            return self.apply("mul", (args[0], reciprocal), dtype)
+            return self.apply("mul", (args[0], reciprocal), dtype, as_written=as_written)
+        elif op == "div" and dtype.kind == "f" and values[0] not in (1, None) and not as_written:
+            return self._times_reciprocal(args, dtype)
         return None
 
     @contextmanager
     def _scope(self, lanes: int) -> Iterator[None]:
-        """What is computed inside may be skipped, so nothing after it can reuse it."""
-        outer = self.active
-        count = len(self._known)
+        """Make `lanes` the active ones. Nodes inside may be skipped, so none is reused later."""
+        outer_lanes = self.active
+        n_known = len(self._by_operation)
         self.active = lanes
         yield
-        self.active = outer
-        for _ in range(len(self._known) - count):
-            self._known.popitem()
+        self.active = outer_lanes
+        for _ in range(len(self._by_operation) - n_known):
+            self._by_operation.popitem()
 
     @contextmanager
     def only_if(self, mask: int) -> Iterator[None]:
-        """Nodes that are skipped if no lane wants them. In other lanes they mean nothing."""
+        """The nodes added inside are skipped if no lane of the mask is set.
+
+        In the other lanes their values mean nothing.
+        """
         if not self.branching:
             yield
             return
@@ -210,23 +234,25 @@ class Graph:
 
     def repeat(
         self,
-        going: Callable[[list[int]], int],
+        condition: Callable[[list[int]], int],
         body: Callable[[list[int]], list[int]],
         first: Sequence[int],
     ) -> list[int]:
-        """A while loop, which each lane leaves in its own time."""
+        """Add a while loop, which each lane leaves on its own. Returns its variables."""
         if not self.branching:
             raise CannotUnroll("a while loop")
         variables = [self.append("variable", [i], self.nodes[i].dtype) for i in first]
-        own = set(variables)
+        variable_set = set(variables)
         self.append("loop")
-        with self._scope(self.active), self.only_if(going(variables)):
-            pairs = [
-                (old, self.append("copy", [new], self.nodes[new].dtype) if new in own else new)
-                for old, new in zip(variables, body(variables), strict=True)
-                if new != old
-            ]
-            for old, new in pairs:
+        with self._scope(self.active), self.only_if(condition(variables)):
+            changes = []
+            for old, new in zip(variables, body(variables), strict=True):
+                if new == old:
+                    continue
+                if new in variable_set:  # an earlier assignment could overwrite it
+                    new = self.append("copy", [new], self.nodes[new].dtype)
+                changes.append((old, new))
+            for old, new in changes:
                 self.append("assign", (self.active, old, new), self.nodes[old].dtype)
             self.append("again")
         return variables
@@ -264,6 +290,8 @@ class Graph:
                 values[index] = getattr(lax, op)(operands[0], dtype)
             elif op == "trigamma":
                 values[index] = lax.polygamma(dtype.type(1), *operands)
+            elif op == "round":
+                values[index] = lax.round(operands[0], cast(lax.RoundingMethod, detail))
             else:
                 name = f"bitwise_{op}" if op in ("and", "or", "xor", "not") else op
-                values[index] = getattr(lax, name)(*operands, *[detail] * (op == "round"))
+                values[index] = getattr(lax, name)(*operands)

@@ -1,4 +1,4 @@
-"""The machine code that carries out a program's instructions, and the loop that calls it.
+"""The machine code that carries out a program's instructions.
 
 A program is a list of 32-bit words. An instruction is a handler's address and its operands. A
 handler takes the memory and the address of its operands, and returns that of the next instruction.
@@ -6,7 +6,6 @@ Memory is a row of slots, each a vector with 64 bits a lane, and an operand is a
 truth value is 0 or -1. The first slot holds the next row, the count of rows and the arrays' table.
 """
 
-import functools
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -15,14 +14,17 @@ import numpy as np
 
 from jaxfactor._compiler.emit import Emitter, element_type
 from jaxfactor._compiler.graph import FLAG, REAL, WHOLE
-from jaxfactor._compiler.machine import LOCK, Routine, is_x86, vector_width
+from jaxfactor._compiler.machine import LOCK, Routine, vector_width
 
 _STORED = {"float64": "double", "float32": "float", "int64": "i64", "int32": "i32", "bool": "i8"}
-_SPARE = 24  # in the first slot, for a lane that has nothing to store
+_SPARE_OFFSET = 24  # in the first slot; a lane that has nothing to store writes there
 
 
 class Handler(NamedTuple):
-    """`source` is the type of the first operand; for a load or a store, that of the array."""
+    """What identifies a handler.
+
+    `source` is the type of the first operand. For a load or a store it is that of the array.
+    """
 
     op: str
     arity: int = 0
@@ -32,7 +34,7 @@ class Handler(NamedTuple):
 
 
 class Function(Emitter):
-    """One handler's text."""
+    """One handler's text. It takes %memory and %at, the address of its operands."""
 
     reads_ahead = False  # whether a loop should ask for each row one date before it is needed
 
@@ -41,47 +43,53 @@ class Function(Emitter):
         self.lines.append("start:")
 
     def moved(self, base: str, offset: int | str, kind: str = "i8") -> str:
+        """The address `offset` elements of the type `kind` after `base`."""
         return self.add(f"getelementptr {kind}, ptr {base}, i64 {offset}")
 
     def element(self, address: str, offset: int | str) -> str:
-        """Within a sample's array, where the offset is in bytes as if it lay in one piece."""
+        """An address within a sample's array. `offset` counts bytes as if it lay in one piece."""
         return self.moved(address, offset)
 
     def word(self, at: str, position: int) -> str:
+        """The operand at this position after `at`, as a 64-bit number."""
         value = self.add(f"load i32, ptr {self.moved(at, 4 * position)}")
         return self.add(f"sext i32 {value} to i64")
 
     def slot(self, at: str, position: int) -> str:
+        """The address of the slot that an operand names."""
         return self.moved("%memory", self.word(at, position))
 
     def read(self, at: str, position: int, dtype: np.dtype) -> str:
-        value = self.add(
-            f"load {self.real if dtype == REAL else self.whole}, ptr {self.slot(at, position)}"
-        )
+        """The value in the slot that an operand names."""
+        kind = self.real if dtype == REAL else self.whole
+        value = self.add(f"load {kind}, ptr {self.slot(at, position)}")
         if dtype == FLAG:
             return self.add(f"icmp slt {self.whole} {value}, zeroinitializer")
         return value if dtype == REAL else self.converted(value, WHOLE, dtype)
 
     def write(self, at: str, position: int, value: str, dtype: np.dtype) -> None:
+        """Put a value in the slot that an operand names."""
         if dtype not in (REAL, WHOLE):
             value = self.add(f"sext {self.type_of(dtype)} {value} to {self.whole}")
         kind = self.real if dtype == REAL else self.whole
         self.lines.append(f"store {kind} {value}, ptr {self.slot(at, position)}")
 
     def pointers(self, addresses: str) -> list[str]:
-        return [self.add(f"inttoptr i64 {own} to ptr") for own in self.lanes(addresses, "i64")]
+        return [
+            self.add(f"inttoptr i64 {address} to ptr") for address in self.lanes(addresses, "i64")
+        ]
 
     def fetched(self, pointers: Iterable[str], stored: np.dtype) -> str:
         """An element from each lane's address. Single precision is widened."""
         kind = _STORED[stored.name]
-        vector = self.gathered([self.add(f"load {kind}, ptr {own}") for own in pointers], kind)
+        vector = self.gathered(
+            [self.add(f"load {kind}, ptr {pointer}") for pointer in pointers], kind
+        )
         if kind == "i8":
             return self.add(f"icmp ne {self.vector(kind)} {vector}, zeroinitializer")
-        return (
-            self.add(f"fpext {self.vector(kind)} {vector} to {self.real}")
-            if kind == "float"
-            else vector
-        )
+        if kind == "float":
+            return self.add(f"fpext {self.vector(kind)} {vector} to {self.real}")
+        return vector
 
     def put(
         self, mask: str, pointers: Iterable[str], value: str, dtype: np.dtype, stored: np.dtype
@@ -96,7 +104,8 @@ class Function(Emitter):
             self.store_if(wanted, pointer, f"{kind} {element}")
 
     def store_if(self, wanted: str, pointer: str, typed_value: str) -> None:
-        spare = self.moved("%memory", _SPARE)
+        """Store without a branch: a value that is not wanted goes to a spare place."""
+        spare = self.moved("%memory", _SPARE_OFFSET)
         place = self.add(f"select i1 {wanted}, ptr {pointer}, ptr {spare}")
         self.lines.append(f"store {typed_value}, ptr {place}")
 
@@ -106,20 +115,22 @@ class Function(Emitter):
 
     @contextmanager
     def each(self, words: int) -> Iterator[str]:
-        """The operands are a count, and so many groups of `words`."""
+        """Loop over operands that are a count and so many groups of `words`, and then return.
+
+        It yields the address of the current group.
+        """
         first = self.moved("%at", 4)
-        last = self.moved(first, self.add(f"mul i64 {self.word('%at', 0)}, {4 * words}"))
+        count = self.word("%at", 0)
+        last = self.moved(first, self.add(f"mul i64 {count}, {4 * words}"))
         self.lines += [
             "br label %each",
             "each:",
-            f"%own = phi ptr [{first}, %start], [%next, %each]",
+            f"%group = phi ptr [{first}, %start], [%next, %each]",
         ]
-        yield "%own"
-        self.lines.append(f"%next = getelementptr i32, ptr %own, i64 {words}")
-        self.lines.append(
-            f"br i1 {self.add(f'icmp ult ptr %next, {last}')}, label %each, label %done"
-        )
-        self.lines += ["done:", "ret ptr %next"]
+        yield "%group"
+        self.lines.append(f"%next = getelementptr i32, ptr %group, i64 {words}")
+        more = self.add(f"icmp ult ptr %next, {last}")
+        self.lines += [f"br i1 {more}, label %each, label %done", "done:", "ret ptr %next"]
 
     def text(self, name: str, attributes: str = "") -> str:
         head = f"define ptr @{name}(ptr noalias %memory, ptr noalias %at) {attributes}"
@@ -127,18 +138,18 @@ class Function(Emitter):
 
 
 def _operation(code: Function, handler: Handler) -> None:
+    """Each group of operands is a result and the operation's arguments."""
     op, arity, source, dtype, detail = handler
     with code.each(1 + arity) as at:
-        kinds = [source, *[dtype if op == "select_n" else source] * (arity - 1)]
-        operands = [code.read(at, 1 + i, kind) for i, kind in enumerate(kinds)]
+        later_type = dtype if op == "select_n" else source
+        types = [source] + [later_type] * (arity - 1)
+        operands = [code.read(at, i, operand_type) for i, operand_type in enumerate(types, 1)]
         if op == "any":
             value = code.gathered([code.in_any_lane(operands[0])] * code.width, "i1")
+        elif op == "copy":
+            value = operands[0]
         else:
-            value = (
-                operands[0]
-                if op == "copy"
-                else code.operation(op, operands, source, dtype, detail, True)
-            )
+            value = code.operation(op, operands, source, dtype, detail, as_written=True)
         code.write(at, 0, value, dtype)
 
 
@@ -149,19 +160,21 @@ def _merge(code: Function, handler: Handler) -> None:
     """
     mask = code.read("%at", 1, FLAG)
     if not handler.detail:
-        mask = code.operation("not", [mask], FLAG, FLAG, None, True)
+        mask = code.operation("not", [mask], FLAG, FLAG, None, as_written=True)
     first = code.moved("%at", 8)
     last = code.moved(first, code.word("%at", 0), "i64")
     code.lines += [f"br i1 {code.in_any_lane(mask)}, label %each, label %done", "each:"]
     code.lines.append(f"%pair = phi ptr [{first}, %start], [%next, %each]")
-    value = code.select(mask, code.read("%pair", 1, REAL), code.read("%pair", 0, REAL))
-    code.write("%pair", 0, value, REAL)
+    new = code.read("%pair", 1, REAL)
+    old = code.read("%pair", 0, REAL)
+    code.write("%pair", 0, code.select(mask, new, old), REAL)
     code.lines.append("%next = getelementptr i64, ptr %pair, i64 1")
     more = code.add(f"icmp ult ptr %next, {last}")
     code.lines += [f"br i1 {more}, label %each, label %done", "done:", f"ret ptr {last}"]
 
 
 def _constant(code: Function, _: Handler) -> None:
+    """Each group of operands is a slot and the two words of its value."""
     with code.each(3) as at:
         value = code.add(f"load i64, ptr {code.moved(at, 4)}, align 4")
         code.write(at, 0, code.gathered([value] * code.width, "i64"), WHOLE)
@@ -171,29 +184,33 @@ def _dot(code: Function, _: Handler) -> None:
     """The operands are a count, and for each a result, a number of words and the pairs."""
     count = code.word("%at", 0)
     first = code.moved("%at", 4)
-    code.lines += ["br label %each", "each:", f"%own = phi ptr [{first}, %start], [%next, %summed]"]
-    code.lines.append(f"%left = phi i64 [{count}, %start], [%fewer, %summed]")
-    pairs = code.moved("%own", 8)
-    code.lines.append(f"%next = getelementptr i32, ptr {pairs}, i64 {code.word('%own', 1)}")
-    code.lines += ["br label %term", "term:", f"%pair = phi ptr [{pairs}, %each], [%later, %term]"]
-    code.lines.append(f"%sum = phi {code.real} [zeroinitializer, %each], [%total, %term]")
+    code.lines += [
+        "br label %each",
+        "each:",
+        f"%group = phi ptr [{first}, %start], [%next, %summed]",
+        f"%left = phi i64 [{count}, %start], [%fewer, %summed]",
+    ]
+    pairs = code.moved("%group", 8)
+    n_words = code.word("%group", 1)
+    code.lines += [
+        f"%next = getelementptr i32, ptr {pairs}, i64 {n_words}",
+        "br label %term",
+        "term:",
+        f"%pair = phi ptr [{pairs}, %each], [%later, %term]",
+        f"%sum = phi {code.real} [zeroinitializer, %each], [%total, %term]",
+    ]
     operands = [code.read("%pair", 0, REAL), code.read("%pair", 1, REAL), "%sum"]
-    total = code.operation("fmuladd", operands, REAL, REAL, None, False)
+    total = code.operation("fmuladd", operands, REAL, REAL, None, as_written=False)
     code.lines += [
         f"%total = bitcast {code.real} {total} to {code.real}",
         "%later = getelementptr i32, ptr %pair, i64 2",
     ]
-    code.lines += [
-        f"br i1 {code.add('icmp ult ptr %later, %next')}, label %term, label %summed",
-        "summed:",
-    ]
-    code.write("%own", 0, "%total", REAL)
+    more_terms = code.add("icmp ult ptr %later, %next")
+    code.lines += [f"br i1 {more_terms}, label %term, label %summed", "summed:"]
+    code.write("%group", 0, "%total", REAL)
     code.lines.append("%fewer = sub i64 %left, 1")
-    code.lines += [
-        f"br i1 {code.add('icmp sgt i64 %fewer, 0')}, label %each, label %done",
-        "done:",
-        "ret ptr %next",
-    ]
+    more_groups = code.add("icmp sgt i64 %fewer, 0")
+    code.lines += [f"br i1 {more_groups}, label %each, label %done", "done:", "ret ptr %next"]
 
 
 def _jump(code: Function, handler: Handler) -> None:
@@ -209,12 +226,15 @@ def _jump(code: Function, handler: Handler) -> None:
 def _take(code: Function, _: Handler) -> None:
     """The next rows for the lanes of a mask, and -1 for any other lane or past the last row."""
     with code.each(2) as at:
-        row, count = (code.add(f"load i64, ptr {code.moved('%memory', i)}") for i in (0, 8))
+        row = code.add(f"load i64, ptr {code.moved('%memory', 0)}")
+        count = code.add(f"load i64, ptr {code.moved('%memory', 8)}")
         rows = []
         for wanted in code.lanes(code.read(at, 1, FLAG), "i1"):
-            given = code.add(f"and i1 {wanted}, {code.add(f'icmp slt i64 {row}, {count}')}")
-            rows.append(code.add(f"select i1 {given}, i64 {row}, i64 -1"))
-            row = code.add(f"add i64 {row}, {code.add(f'zext i1 {given} to i64')}")
+            any_left = code.add(f"icmp slt i64 {row}, {count}")
+            gets_a_row = code.add(f"and i1 {wanted}, {any_left}")
+            rows.append(code.add(f"select i1 {gets_a_row}, i64 {row}, i64 -1"))
+            increment = code.add(f"zext i1 {gets_a_row} to i64")
+            row = code.add(f"add i64 {row}, {increment}")
         code.lines.append(f"store i64 {row}, ptr %memory")
         code.write(at, 0, code.gathered(rows, "i64"), WHOLE)
 
@@ -223,7 +243,8 @@ def _table(code: Function, _: Handler) -> None:
     """An entry of the table that the caller passed, in every lane."""
     with code.each(2) as at:
         table = code.add(f"load ptr, ptr {code.moved('%memory', 16)}")
-        entry = code.add(f"load i64, ptr {code.moved(table, code.word(at, 1), 'i64')}")
+        address = code.moved(table, code.word(at, 1), "i64")
+        entry = code.add(f"load i64, ptr {address}")
         code.write(at, 0, code.gathered([entry] * code.width, "i64"), WHOLE)
 
 
@@ -231,7 +252,7 @@ def _load(code: Function, handler: Handler) -> None:
     """The operands are the result, the lanes' addresses and an offset."""
     with code.each(3) as at:
         offset = code.word(at, 2)
-        places = [code.moved(own, offset) for own in code.pointers(code.read(at, 1, WHOLE))]
+        places = [code.moved(base, offset) for base in code.pointers(code.read(at, 1, WHOLE))]
         code.write(at, 0, code.fetched(places, handler.source), handler.dtype)
 
 
@@ -260,7 +281,7 @@ _COMPILED: dict[Handler, tuple[Routine, int]] = {}
 
 
 def addresses(handlers: Iterable[Handler]) -> dict[Handler, int]:
-    """Each handler is compiled once a process, when a program first needs it."""
+    """The address of each handler. One is compiled once a process, when it is first needed."""
     with LOCK:
         missing = sorted(set(handlers) - _COMPILED.keys(), key=repr)
         texts = []
@@ -272,69 +293,6 @@ def addresses(handlers: Iterable[Handler]) -> dict[Handler, int]:
             declarations |= code.declarations
         if missing:
             routine = Routine("\n".join([*declarations.values(), *texts]))
-            _COMPILED.update(
-                {own: (routine, routine.address(f"handler{i}")) for i, own in enumerate(missing)}
-            )
+            for i, handler in enumerate(missing):
+                _COMPILED[handler] = routine, routine.address(f"handler{i}")
         return {handler: address for handler, (_, address) in _COMPILED.items()}
-
-
-# As XLA does, count subnormal numbers as zero. Some processors are a hundred times slower on them.
-_FLUSH = """
-  %old = alloca i32
-  %new = alloca i32
-  call void @llvm.x86.sse.stmxcsr(ptr %old)
-  %before = load i32, ptr %old
-  %after = or i32 %before, 32832
-  store i32 %after, ptr %new
-  call void @llvm.x86.sse.ldmxcsr(ptr %new)"""
-_RESTORE = "call void @llvm.x86.sse.ldmxcsr(ptr %old)"
-_RUN = """
-declare ptr @calloc(i64, i64)
-declare void @free(ptr)
-define i32 @run(ptr %program, i64 %count, ptr %table) {{
-  {flush}
-  %size = load i64, ptr %program
-  %block = call ptr @calloc(i64 %size, i64 1)
-  %lacking = icmp eq ptr %block, null
-  br i1 %lacking, label %done, label %begin
-begin:
-  %start = ptrtoint ptr %block to i64
-  %raised = add i64 %start, 63
-  %line = and i64 %raised, -64
-  %memory = inttoptr i64 %line to ptr
-  %count.at = getelementptr i8, ptr %memory, i64 8
-  store i64 %count, ptr %count.at
-  %table.at = getelementptr i8, ptr %memory, i64 16
-  store ptr %table, ptr %table.at
-  %first = getelementptr i8, ptr %program, i64 8
-  br label %instruction
-instruction:
-  %at = phi ptr [%first, %begin], [%next, %instruction]
-  %handler = load ptr, ptr %at, align 4
-  %operands = getelementptr i8, ptr %at, i64 8
-  %next = call ptr %handler(ptr %memory, ptr %operands)
-  %stopped = icmp eq ptr %next, null
-  br i1 %stopped, label %done, label %instruction
-done:
-  call void @free(ptr %block)
-  {restore}
-  %failed = zext i1 %lacking to i32
-  ret i32 %failed
-}}
-"""
-
-
-def interpreter() -> Routine:
-    """`run(program, count, table)`, which returns 1 if it is refused memory.
-
-    A program begins with the bytes of memory that it needs, as a 64-bit number.
-    """
-    with LOCK:  # a second copy would free the first, which may be running
-        return _interpreter()
-
-
-@functools.cache
-def _interpreter() -> Routine:
-    names = ("stmxcsr", "ldmxcsr") * is_x86()
-    declarations = "".join(f"declare void @llvm.x86.sse.{name}(ptr)\n" for name in names)
-    return Routine(declarations + _RUN.format(flush=_FLUSH * is_x86(), restore=_RESTORE * is_x86()))

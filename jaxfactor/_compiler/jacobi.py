@@ -17,8 +17,8 @@ def _diagonal(matrix: Array) -> Array:
     return jnp.stack([matrix[i, i] for i in range(len(matrix))])
 
 
-def _turned(rows: Array, cosine: Array, sine: Array) -> Array:
-    """Row i of the upper half is paired with row i of the lower."""
+def _rotated(rows: Array, cosine: Array, sine: Array) -> Array:
+    """Rotate row i of the upper half with row i of the lower, and move to the next pairing."""
     upper, lower = jnp.split(rows, 2)
     top = cosine[:, None] * upper - sine[:, None] * lower
     bottom = sine[:, None] * upper + cosine[:, None] * lower
@@ -37,16 +37,16 @@ def _round(_: int, pair: _Pair) -> _Pair:
     tangent = jnp.where(between == 0, 0, tangent)
     cosine = 1 / jnp.sqrt(1 + tangent * tangent)
     sine = tangent * cosine
-    matrix = _turned(_turned(matrix, cosine, sine).T, cosine, sine)
+    matrix = _rotated(_rotated(matrix, cosine, sine).T, cosine, sine)
     mirrored = jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
-    return mirrored, _turned(vectors, cosine, sine)
+    return mirrored, _rotated(vectors, cosine, sine)
 
 
 def eigh(symmetric: Array) -> _Pair:
     """Rising eigenvalues, and their vectors as columns. A matrix that is not finite gives NaN."""
     n = len(symmetric)
-    even = n + n % 2
-    off_diagonal = ~np.eye(even, dtype=bool)
+    even_size = n + n % 2
+    off_diagonal = ~np.eye(even_size, dtype=bool)
     tolerance = jnp.finfo(symmetric.dtype).eps * jnp.abs(symmetric).max()
 
     def unsettled(state: tuple[Array, _Pair]) -> Array:
@@ -56,14 +56,16 @@ def eigh(symmetric: Array) -> _Pair:
 
     def sweep(state: tuple[Array, _Pair]) -> tuple[Array, _Pair]:
         """Each row meets every other, and ends where it began."""
-        return state[0] + 1, lax.fori_loop(0, even - 1, _round, state[1])
+        sweeps, pair = state
+        return sweeps + 1, lax.fori_loop(0, even_size - 1, _round, pair)
 
-    first = jnp.pad(symmetric, (0, n % 2)), jnp.eye(even, dtype=symmetric.dtype)
+    first = jnp.pad(symmetric, (0, n % 2)), jnp.eye(even_size, dtype=symmetric.dtype)
     _, (matrix, vectors) = lax.while_loop(unsettled, sweep, (jnp.int32(0), first))
     values = _diagonal(matrix)[:n]
 
+    # The compiler has no sort, so the values are ranked and then multiplied by a permutation.
     ties_before = (values[None] == values[:, None]) & np.tri(n, k=-1, dtype=bool)
     ranks = ((values[None] < values[:, None]) | ties_before).sum(axis=1)
-    order = (ranks[:, None] == np.arange(n)[None]).astype(values.dtype)
-    order = jnp.where(jnp.isfinite(tolerance), order, jnp.nan)
-    return values @ order, vectors[:n, :n].T @ order
+    permutation = (ranks[:, None] == np.arange(n)[None]).astype(values.dtype)
+    permutation = jnp.where(jnp.isfinite(tolerance), permutation, jnp.nan)
+    return values @ permutation, vectors[:n, :n].T @ permutation

@@ -52,17 +52,18 @@ def inner_jaxpr(eqn: core.JaxprEqn) -> Traced | None:
 
 def equations(traced: Traced) -> Iterator[core.JaxprEqn]:
     """Every equation, with those inside calls, branches and loops."""
-    for eqn in opened(traced)[0].eqns:
+    jaxpr, _ = opened(traced)
+    for eqn in jaxpr.eqns:
         yield eqn
         body = inner_jaxpr(eqn)
-        for inner in core.jaxprs_in_params(eqn.params) if body is None else [body]:
+        bodies = core.jaxprs_in_params(eqn.params) if body is None else [body]
+        for inner in bodies:
             yield from equations(inner)
 
 
 def is_dated(variables: Sequence[core.Var | core.Literal]) -> bool:
     """Whether any of them has an axis of symbolic size."""
-    shapes = (getattr(var.aval, "shape", ()) for var in variables)
-    return any(export.is_symbolic_dim(size) for shape in shapes for size in shape)
+    return any(export.is_symbolic_dim(size) for var in variables for size in shape_of(var))
 
 
 def scan_counts(params: Params) -> tuple[int, int]:
@@ -79,13 +80,26 @@ def bind(primitive: core.Primitive, args: Sequence[object], params: Params) -> l
     return list(out) if primitive.multiple_results else [out]
 
 
+def bind_equation(eqn: core.JaxprEqn, args: Sequence[object]) -> list[jax.Array]:
+    """Apply an equation to other arguments."""
+    return bind(eqn.primitive, args, eqn.params)
+
+
+def shape_of(var: core.Var | core.Literal) -> tuple[Any, ...]:
+    """Its sizes may be symbolic. A token counts as a scalar."""
+    return tuple(getattr(var.aval, "shape", ()))
+
+
 def interpret(
     traced: Traced,
     args: Sequence[Value],
     apply: Callable[[core.JaxprEqn, list[Value]], Sequence[Value]],
     constant: Callable[[Any, Any], Value] = lambda value, aval: value,
 ) -> list[Value]:
-    """Run a traced function with `apply(equation, arguments)` in place of each primitive."""
+    """Run a traced function with `apply(equation, arguments)` in place of each primitive.
+
+    `constant(value, aval)` gives what stands for each constant.
+    """
     jaxpr, consts = opened(traced)
     values = {v: constant(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)}
     values.update(zip(jaxpr.invars, args, strict=True))
@@ -108,16 +122,18 @@ class Operation(NamedTuple):
 
 
 class Listing:
-    """A traced function with its `calls` opened. Values are numbered, its arguments first.
+    """A traced function as one flat list of operations, with its `calls` written out in place.
 
-    Opening a call with a derivative of its own loses that derivative.
+    Values are numbered, the arguments first. A call that has a custom derivative loses it.
     """
 
     def __init__(self, traced: Traced, calls: Collection[str] = _CALLS) -> None:
         self._calls = calls
         self.operations: list[Operation] = []
         self.constants: dict[int, tuple[jax.typing.ArrayLike, np.dtype]] = {}
-        self.n_arguments = self._count = len(opened(traced)[0].invars)
+        jaxpr, _ = opened(traced)
+        self.n_arguments = len(jaxpr.invars)
+        self._count = self.n_arguments
         self.results = interpret(traced, range(self._count), self._apply, self._constant)
 
     def _constant(self, value: jax.typing.ArrayLike, aval: jax.core.ShapedArray) -> int:
@@ -126,7 +142,8 @@ class Listing:
         return self._count - 1
 
     def _apply(self, eqn: core.JaxprEqn, args: list[int]) -> Sequence[int]:
-        if name_of(eqn) in self._calls and (inner := inner_jaxpr(eqn)) is not None:
+        inner = inner_jaxpr(eqn) if name_of(eqn) in self._calls else None
+        if inner is not None:
             return interpret(inner, args, self._apply, self._constant)
         results = range(self._count, self._count + len(eqn.outvars))
         self.operations.append(Operation(eqn, args, results))
@@ -138,36 +155,39 @@ class Listing:
 
         In a loop, `carried` maps an argument to the value that it takes on the next pass.
         """
-        found = set(values)
+        reached = set(values)
         while True:
             for _, args, results in reversed(self.operations):
-                if not found.isdisjoint(results):
-                    found.update(args)
-            if (earlier := {new for old, new in carried.items() if old in found}) <= found:
-                return found
-            found |= earlier
+                if not reached.isdisjoint(results):
+                    reached.update(args)
+            earlier = {new for old, new in carried.items() if old in reached}
+            if earlier <= reached:
+                return reached
+            reached |= earlier
 
     def dependents(self, values: Sequence[int], carried: Mapping[int, int]) -> set[int]:
         """These values and all that is made from them."""
-        found = set(values)
+        reached = set(values)
         while True:
             for _, args, results in self.operations:
-                if not found.isdisjoint(args):
-                    found.update(results)
-            if (later := {old for old, new in carried.items() if new in found}) <= found:
-                return found
-            found |= later
+                if not reached.isdisjoint(args):
+                    reached.update(results)
+            later = {old for old, new in carried.items() if new in reached}
+            if later <= reached:
+                return reached
+            reached |= later
 
     def evaluate(self, wanted: Sequence[int], known: Mapping[int, jax.Array]) -> list[jax.Array]:
         """These values, from the constants and those that are `known`. Nothing else is run."""
-        values: dict[int, Any] = {i: own for i, (own, _) in self.constants.items()} | dict(known)
+        values: dict[int, Any] = {i: value for i, (value, _) in self.constants.items()}
+        values.update(known)
         needed = set(wanted) - values.keys()
         steps = []
-        for own in reversed(self.operations):
-            if not needed.isdisjoint(own.results):
-                needed |= set(own.args) - values.keys()
-                steps.append(own)
+        for operation in reversed(self.operations):
+            if not needed.isdisjoint(operation.results):
+                needed |= set(operation.args) - values.keys()
+                steps.append(operation)
         for eqn, args, results in reversed(steps):
-            found = bind(eqn.primitive, [values[i] for i in args], eqn.params)
-            values.update(zip(results, found, strict=True))
+            outputs = bind_equation(eqn, [values[i] for i in args])
+            values.update(zip(results, outputs, strict=True))
         return [jax.numpy.asarray(values[i]) for i in wanted]

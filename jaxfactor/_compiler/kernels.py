@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxfactor._compiler import cuda, primitive
 from jaxfactor._compiler.gpu import GpuKernel
-from jaxfactor._compiler.handlers import interpreter
+from jaxfactor._compiler.interpreter import interpreter
 from jaxfactor._compiler.machine import LOCK
 from jaxfactor._compiler.pieces import Nodes, inline
 from jaxfactor._compiler.programs import Program
@@ -53,7 +53,7 @@ class Kernel:
         shortest: int = 2,
         checking: Checking | None = None,
     ) -> None:
-        self.inputs, self._arguments = jax.tree.flatten(examples)
+        self.inputs, self._argument_structure = jax.tree.flatten(examples)
         self.rows = jax.tree.leaves(data)
         self.real = next(np.dtype(a.dtype) for a in self.inputs + self.rows if a.dtype.kind == "f")
         self.checking = checking or Checking()
@@ -65,7 +65,7 @@ class Kernel:
                 builder.once(function)
         self.graph = builder.graph
         self.results = builder.results
-        self._structure = builder.structure
+        self._result_structure = builder.structure
         self.program = Program(builder.graph)
         self._run = _RUN(interpreter().address("run"))
         self._on_gpu: dict[cuda.Driver, GpuKernel] = {}
@@ -80,7 +80,7 @@ class Kernel:
         most_nodes: int,
         shortest: int = 2,
     ) -> "Kernel":
-        """For a JAX function."""
+        """The kernel of a JAX function. The constructor takes a function of `Nodes`."""
         joined = functools.partial(inline, function)
         return cls(joined, examples, data, most_nodes=most_nodes, shortest=shortest)
 
@@ -92,10 +92,10 @@ class Kernel:
             return self._on_gpu[cuda.DRIVER]
 
     def as_arguments(self, leaves: Arrays) -> tuple[PyTree, ...]:
-        return tuple(jax.tree.unflatten(self._arguments, leaves))
+        return tuple(jax.tree.unflatten(self._argument_structure, leaves))
 
     def as_results(self, leaves: list) -> PyTree:
-        return jax.tree.unflatten(self._structure, leaves)
+        return jax.tree.unflatten(self._result_structure, leaves)
 
     def __call__(
         self,
@@ -110,8 +110,8 @@ class Kernel:
         A result with a time axis is as long as the longest sample. After a sample's end it is NaN,
         or zero if it is not real.
 
-        `otherwise(rows)` gives XLA's results for these samples. On a GPU the kernel is held against
-        it, and it takes over if the kernel is refused. Without it the CPU's kernel does both.
+        `otherwise(rows)` gives XLA's results for these samples. On a GPU the kernel is compared
+        with it, and it takes over if the kernel is refused. Without it the CPU's kernel does both.
         """
         pairs = zip(jax.tree.leaves(args), self.inputs, strict=True)
         arrays = [np.ascontiguousarray(array, example.dtype) for array, example in pairs]
@@ -124,7 +124,7 @@ class Kernel:
         device = gpu_for(count, data)
         if device is not None:
             if data is not None:
-                self._check(data)
+                self._check_bounds(data)
             plain = None if otherwise is None else lambda rows: jax.tree.leaves(otherwise(rows))
             results = self.on_gpu(arrays, data, plain, device)
             if results is not None:
@@ -134,7 +134,7 @@ class Kernel:
         return self.as_results(self.on_the_cpu(arrays, data))
 
     def on_the_cpu(self, args: Arrays, data: Windows | None) -> Arrays:
-        """On leaves, which must have the right shapes and types."""
+        """Run on the leaves of the arguments, which must have the right shapes and types."""
         args = [np.ascontiguousarray(array) for array in args]
         count = len(args[0] if data is None else data.firsts)
         lengths = data.lengths if data is not None and count else np.zeros(1, int)
@@ -147,13 +147,15 @@ class Kernel:
             self._fill(args, data, results)
         return results
 
-    def _check(self, data: Windows) -> None:
-        """Machine code would read whatever lies beyond an array."""
+    def _check_bounds(self, data: Windows) -> None:
+        """Raise unless the windows fit their arrays, since machine code would read past the end."""
         ends = data.firsts + data.lengths
-        sound = data.firsts.min() >= 0 and 0 < data.lengths.min() <= data.lengths.max() < 2**31
+        valid_lengths = 0 < data.lengths.min() <= data.lengths.max() < 2**31
+        valid_spans = data.firsts.min() >= 0 and valid_lengths
         for array, example in zip(jax.tree.leaves(data.arrays), self.rows, strict=True):
             alike = array.dtype == example.dtype and array.shape[1:] == example.shape
-            if not (sound and alike and array.flags.c_contiguous and ends.max() <= len(array)):
+            readable = alike and array.flags.c_contiguous
+            if not (valid_spans and readable and ends.max() <= len(array)):
                 raise ValueError(
                     f"a kernel for dates of shape {example.shape} was given {array.shape}, "
                     f"to read up to row {ends.max()}"
@@ -162,27 +164,30 @@ class Kernel:
     def _fill(
         self, args: list[np.ndarray], data: Windows | None, results: list[np.ndarray]
     ) -> None:
+        """Run the program, which writes into `results`. `rows.py` describes its table of arrays."""
         table = [(array.ctypes.data, array.strides[0]) for array in args]
         if data is not None:
-            self._check(data)
+            self._check_bounds(data)
             spans = np.column_stack([*np.divmod(data.firsts, SPAN_BASE), data.lengths])
             spans = spans.astype(np.int32)
             table.append((spans.ctypes.data, spans.strides[0]))
             table += [(array.ctypes.data, 0) for array in jax.tree.leaves(data.arrays)]
         table += [(array.ctypes.data, array.strides[0]) for array in results]
         entries = np.array(table, np.int64)
+        addresses, strides = entries.T  # views, so that the table moves on with `addresses`
         count = len(args[0] if data is None else data.firsts)
-        rows = _FEWEST_ROWS
+        slice_rows = _FEWEST_ROWS
         while count:
             chance_to_stop()
-            rows = min(rows, count)
+            slice_rows = min(slice_rows, count)
             began = time.perf_counter()
-            if self._run(self.program.address, rows, entries.ctypes.data):
+            if self._run(self.program.address, slice_rows, entries.ctypes.data):
                 raise MemoryError("a kernel was refused the memory that it works in")
             seconds = max(time.perf_counter() - began, _SLICE_SECONDS / _MOST_GROWTH)
-            entries[:, 0] += rows * entries[:, 1]
-            count -= rows
-            rows = max(1, int(rows * _SLICE_SECONDS / seconds) // _FEWEST_ROWS) * _FEWEST_ROWS
+            addresses += slice_rows * strides
+            count -= slice_rows
+            affordable = int(slice_rows * _SLICE_SECONDS / seconds)
+            slice_rows = max(1, affordable // _FEWEST_ROWS) * _FEWEST_ROWS
 
     def traced(
         self,
@@ -207,22 +212,27 @@ class Kernel:
         arrays = [
             jnp.asarray(array, example.dtype).reshape(example.shape) for array, example in pairs
         ]
-        dated, structure = jax.tree.flatten(data)
-        most = len(dated[0]) if dated else 0
+        dated, data_structure = jax.tree.flatten(data)
+        n_dates = len(dated[0]) if dated else 0
         for array, example in zip(dated, self.rows, strict=True):
-            if array.dtype != example.dtype or array.shape != (most, *example.shape):
+            if array.dtype != example.dtype or array.shape != (n_dates, *example.shape):
                 raise ValueError(
                     f"a kernel for dates of shape {example.shape} was given {array.shape}"
                 )
-        used = jnp.asarray(most if length is None else jnp.clip(length, 0, most), np.int32)
-        given = jax.tree.structure(args)
+        n_used = jnp.asarray(n_dates if length is None else jnp.clip(length, 0, n_dates), np.int32)
+        argument_structure = jax.tree.structure(args)
 
         def plain(arrays: list[jax.Array], dated: list[jax.Array]) -> list[jax.Array]:
             assert otherwise is not None
-            last = [jax.tree.unflatten(structure, dated)] if dated else []
-            leaves = jax.tree.leaves(otherwise(*jax.tree.unflatten(given, arrays), *last))
+            data_args = [jax.tree.unflatten(data_structure, dated)] if dated else []
+            arguments = jax.tree.unflatten(argument_structure, arrays)
+            leaves = jax.tree.leaves(otherwise(*arguments, *data_args))
             return [jnp.asarray(a, r.dtype) for a, r in zip(leaves, self.results, strict=True)]
 
-        x64 = bool(jax.enable_x64.value)
-        call = primitive.Call(self, most, None if otherwise is None else plain, x64)
-        return self.as_results(list(primitive.bind(call, used, *arrays, *dated)))
+        call = primitive.Call(
+            kernel=self,
+            dates=n_dates,
+            plain=None if otherwise is None else plain,
+            x64=bool(jax.enable_x64.value),
+        )
+        return self.as_results(list(primitive.bind(call, n_used, *arrays, *dated)))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxfactor._compiler.exactness import as_written, listed
+from jaxfactor._compiler.exactness import straight_listing, values_as_written
 from jaxfactor._compiler.graph import Graph
 from jaxfactor._compiler.jaxprs import Listing
 from jaxfactor._compiler.passes import Pass
@@ -24,24 +24,20 @@ Step = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree, PyTree]]
 
 def _inputs(graph: Graph, example: PyTree, *, varies: bool) -> list[np.ndarray]:
     """An array of input nodes for each leaf."""
-    return [
-        np.array(
-            [
-                graph.append("input", (), np.dtype(leaf.dtype), None, varies)
-                for _ in range(leaf.size)
-            ],
-            int,
-        ).reshape(leaf.shape)
-        for leaf in jax.tree.leaves(example)
-    ]
+    arrays = []
+    for leaf in jax.tree.leaves(example):
+        dtype = np.dtype(leaf.dtype)
+        nodes = [graph.append("input", dtype=dtype, varies=varies) for _ in range(leaf.size)]
+        arrays.append(np.array(nodes, int).reshape(leaf.shape))
+    return arrays
 
 
 class LaneLoop(Pass):
     """The sum over dates of `terms`, where `carry, terms, declared = step(fixed, carry, row)`.
 
     `declared` holds the values to compute as written, and the first leaf of `fixed` the variables.
-    The examples are abstract values for one
-    series. Raises `CannotUnroll` if the step has no compact scalar form.
+    The examples are abstract values for one series. Raises `CannotUnroll` if the step has no
+    compact scalar form.
     """
 
     def __init__(
@@ -57,10 +53,10 @@ class LaneLoop(Pass):
         n_outputs = n_carried + len(jax.tree.leaves(terms))
 
         def declared(listing: Listing) -> set[int]:
-            onward = dict(enumerate(listing.results[:n_carried], n_fixed))
-            return as_written(listing, listing.results[n_outputs:], [0], onward)
+            successors = dict(enumerate(listing.results[:n_carried], n_fixed))
+            return values_as_written(listing, listing.results[n_outputs:], [0], successors)
 
-        listing, written = listed(traced, declared)
+        listing, written = straight_listing(traced, declared)
         inputs = [*self.fixed, *self.carry, *row_inputs]
         outputs = Unroller(graph).run(listing, inputs, written)[:n_outputs]
         self.terms = outputs[len(self.carry) :]
@@ -81,28 +77,33 @@ class LaneLoop(Pass):
     def __call__(
         self, fixed: PyTree, carry: PyTree, rows: PyTree, lengths: Array, steps: Array | int
     ) -> PyTree:
-        """Every argument and result has the lanes last; `rows` also has the dates first."""
+        """The sums, computed in JAX.
+
+        Every argument and result has the lanes last; `rows` also has the dates first.
+        """
         graph = self.graph
         lanes = len(lengths)
         steady = self._scalars(self.fixed, fixed)
         graph.evaluate((i for i in self.needed if not graph.nodes[i].varies), steady, lanes)
 
-        def date(t: Array, carried: PyTree) -> PyTree:
+        def date(t: Array, state: PyTree) -> PyTree:
+            carried, totals = state
             row = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, keepdims=False), rows)
-            values = {**steady, **carried[0], **self._scalars(self.rows, row)}
+            values = {**steady, **carried, **self._scalars(self.rows, row)}
             graph.evaluate(self.needed, values, lanes)
             inside = t < lengths
-            sums = {i: lax.select(inside, own + values[i], own) for i, own in carried[1].items()}
-            return {i: values[new] for i, new in self.carried.items()}, sums
+            totals = {i: lax.select(inside, old + values[i], old) for i, old in totals.items()}
+            return {i: values[new] for i, new in self.carried.items()}, totals
 
         zeros = {i: jnp.zeros(lanes, graph.nodes[i].dtype) for i in self.summed}
         first = self._scalars(self.carry, carry), zeros
-        sums = over_dates(steps, date, first, self.operations)[1]
+        _, totals = over_dates(steps, date, first, self.operations)
         sums = {
-            i: sum(steady[factor] * sums[core] for core, factor in parts.items())
+            i: sum(steady[factor] * totals[part] for part, factor in parts.items())
             for i, parts in self.parts.items()
         }
-        sums.update({i: lengths * steady[i] for i in set(flat_ids(self.terms)) - sums.keys()})
+        steady_terms = set(flat_ids(self.terms)) - sums.keys()
+        sums.update({i: lengths * steady[i] for i in steady_terms})
         leaves = [
             jnp.array([sums[i] for i in flat_ids([ids])]).reshape(*ids.shape, lanes)
             for ids in self.terms

@@ -52,11 +52,12 @@ def emit_loop(code: Function, loop: Loop, operands: Sequence[str]) -> list[str]:
 
 @functools.lru_cache(maxsize=256)
 def compiled(loop: Loop) -> Routine:
-    """For this processor. Its function "loop" is the handler of an instruction."""
+    """The loop in this processor's code. Its function "loop" is an instruction's handler."""
     code = Function()
     operands = [code.read("%at", i, dtype) for i, dtype in enumerate(loop.operand_types)]
     results = emit_loop(code, loop, operands)
-    for i, (value, dtype) in enumerate(zip(results, loop.result_types, strict=True), len(operands)):
+    typed_results = zip(results, loop.result_types, strict=True)
+    for i, (value, dtype) in enumerate(typed_results, len(operands)):
         code.write("%at", i, value, dtype)
     code.lines.append(f"ret ptr {code.moved('%at', len(operands) + len(results), 'i32')}")
     # LLVM would otherwise spill its vectors across two cache lines each.
@@ -68,10 +69,16 @@ _routine = functools.lru_cache(maxsize=256)(Routine)
 
 
 class _Writer:
-    """The loop pauses wherever a lane ends, so no date needs a mask.
+    """Writes the loop. It pauses wherever a lane's sample ends, so no date needs a mask.
 
-    A carried value is called %name.0 at the start of such a stretch, %name.1 at the start of a date
-    and %name.2 at its end.
+    The dates between two pauses are a stretch. A carried value is called %name.0 at the start of a
+    stretch, %name.1 at the start of a date and %name.2 at its end. A name is a letter and a node:
+
+        c  a carried input            r  an entry of the row that was read ahead
+        s  a running sum              k  that sum when the lane's sample ended
+        m  a product's mantissa       f  a final value
+
+    %t is the date. Where logarithms are summed as a product, s holds the product's exponent.
     """
 
     def __init__(self, code: Function, loop: Loop, operands: Sequence[str]) -> None:
@@ -80,22 +87,24 @@ class _Writer:
         self._work = work
         self._nodes = work.graph.nodes
         self._values = dict(zip(work.inputs, operands, strict=False))
-        self._ends, *addresses = operands[len(work.inputs) :]
+        self._lengths, *addresses = operands[len(work.inputs) :]
         arrays = list(zip(map(code.pointers, addresses), loop.stored, strict=True))
-        self._read = arrays[: len(work.rows)]
-        self._written = arrays[len(work.rows) :]
+        self._data_arrays = arrays[: len(work.rows)]
+        self._store_arrays = arrays[len(work.rows) :]
 
         exact = work.graph.written.intersection(work.needed)
         kept = [*work.carried.values(), *work.finals, *flat_ids(work.stores)]
         uses = Counter(j for i in exact for j in set(self._nodes[i].args))
         uses.update(kept)
         # XLA rounds a product and a sum once, if nothing else needs the product.
-        self._fusing = {i for i in exact if self._nodes[i].op == "mul" and uses[i] == 1}
+        self._fusable_products = {i for i in exact if self._nodes[i].op == "mul" and uses[i] == 1}
         self._used = {j for i in work.needed for j in self._nodes[i].args} | set(kept)
         # A sum of logarithms is the logarithm of a product, which is far cheaper.
-        self._logs = [i for i in work.summed if self._nodes[i].op == "log" and i not in self._used]
-        self._wanted = [i for i in flat_ids(work.rows) if i in self._used or i in work.summed]
-        self._reads_ahead = code.reads_ahead and len(self._wanted) <= _MOST_READ_AHEAD
+        self._summed_logs = [
+            i for i in work.summed if self._nodes[i].op == "log" and i not in self._used
+        ]
+        self._wanted_data = [i for i in flat_ids(work.rows) if i in self._used or i in work.summed]
+        self._reads_ahead = code.reads_ahead and len(self._wanted_data) <= _MOST_READ_AHEAD
 
     def _emit(self, indices: Iterable[int]) -> None:
         for index in indices:
@@ -103,20 +112,29 @@ class _Writer:
                 self._values[index] = self._node(index)
 
     def _node(self, index: int) -> str:
+        """Emit one node, and return the name of its value."""
         code = self._code
         exact = index in self._work.graph.written
         op, args, dtype, detail, _ = self._nodes[index]
         if op == "constant":
             return code.constant(self._work.graph.values[index], element_type(dtype))
         operands = [self._values[i] for i in args]
-        if exact and op in ("add", "sub") and dtype == REAL and self._fusing & set(args):
-            side = int(args[0] not in self._fusing)
-            terms = [*(self._values[i] for i in self._nodes[args[side]].args), operands[1 - side]]
-            if op == "sub":
-                negated = 0 if side else 2
-                terms[negated] = code.add(f"fneg {code.real} {terms[negated]}")
-            return code.operation("fmuladd", terms, REAL, REAL, detail, exact)
+        if exact and op in ("add", "sub") and dtype == REAL and self._fusable_products & set(args):
+            return self._fused(op, *args)
         return code.operation(op, operands, self._nodes[args[0]].dtype, dtype, detail, exact)
+
+    def _fused(self, op: str, left: int, right: int) -> str:
+        """A sum or a difference, rounded once with the product that is one of its operands."""
+        code = self._code
+        product_is_left = left in self._fusable_products
+        product = left if product_is_left else right
+        first, second = (self._values[i] for i in self._nodes[product].args)
+        addend = self._values[right if product_is_left else left]
+        if op == "sub" and product_is_left:
+            addend = code.add(f"fneg {code.real} {addend}")
+        elif op == "sub":
+            first = code.add(f"fneg {code.real} {first}")
+        return code.operation("fmuladd", [first, second, addend], REAL, REAL, None, as_written=True)
 
     def _as_real(self, node: int) -> str:
         return self._code.converted(self._values[node], self._nodes[node].dtype, REAL)
@@ -131,13 +149,14 @@ class _Writer:
         return [*map(self._total, work.sums), *(f"%f{i}.2" for i in work.finals)]
 
     def _total(self, node: int) -> str:
+        """A node's sum over the dates, from the sums of its parts."""
         code = self._code
         if node not in self._work.parts:
-            count = code.converted(self._ends, WHOLE, REAL)
+            count = code.converted(self._lengths, WHOLE, REAL)
             return code.add(f"fmul {code.real} {count}, {self._as_real(node)}")
         total, *others = (
-            code.add(f"fmul {code.real} %k{core}.2, {self._as_real(factor)}")
-            for core, factor in self._work.parts[node].items()
+            code.add(f"fmul {code.real} %k{part}.2, {self._as_real(factor)}")
+            for part, factor in self._work.parts[node].items()
         )
         for other in others:
             total = code.add(f"fadd {code.real} {total}, {other}")
@@ -146,22 +165,27 @@ class _Writer:
     def _over_dates(self) -> None:
         code = self._code
         work = self._work
+        # Each value's type, and what it starts as.
         running = {f"c{i}": (self._type(i), self._values[i]) for i in work.carried}
         running |= {f"s{i}": (code.real, "zeroinitializer") for i in work.summed}
-        running |= {f"m{i}": (code.real, code.constant(1.0)) for i in self._logs}
+        running |= {f"m{i}": (code.real, code.constant(1.0)) for i in self._summed_logs}
         running["t"] = ("i64", "0")
         if self._reads_ahead:
-            running |= {f"r{i}": (code.real, a) for i, a in self._row(self._read, "0").items()}
+            first_row = self._row(self._data_arrays, "0")
+            running |= {f"r{i}": (code.real, value) for i, value in first_row.items()}
         # What each lane had when it ended.
         saved = {f"k{i}": (code.real, "zeroinitializer") for i in work.summed}
         saved |= {f"f{i}": (self._type(i), "zeroinitializer") for i in work.finals}
 
-        lengths = code.lanes(self._ends, "i64")
+        lengths = code.lanes(self._lengths, "i64")
         code.lines += ["br label %ready", "ready:", "br label %stretch", "stretch:"]
         for name, (kind, first) in (running | saved).items():
             code.lines.append(f"%{name}.0 = phi {kind} [{first}, %ready], [%{name}.2, %pause]")
         stop, longest = self._next_end(lengths)
-        read = [(self._readable(bases, lengths, longest), stored) for bases, stored in self._read]
+        read = [
+            (self._readable_bases(bases, lengths, longest), stored)
+            for bases, stored in self._data_arrays
+        ]
 
         code.lines += ["br label %date", "date:"]
         for name, (kind, _) in running.items():
@@ -188,8 +212,8 @@ class _Writer:
             stop = code.call("llvm.smin.i64", "i64", stop, end)
         return stop, longest
 
-    def _readable(self, bases: list[str], lengths: list[str], longest: str) -> list[str]:
-        """A lane that has ended reads the longest sample, since its own has no more rows."""
+    def _readable_bases(self, bases: list[str], lengths: list[str], longest: str) -> list[str]:
+        """Where each lane reads. One that has ended has no more rows, and reads the longest."""
         code = self._code
         safe = bases[0]
         for base, length in zip(bases[1:], lengths[1:], strict=True):
@@ -213,7 +237,7 @@ class _Writer:
 
     def _row(self, read: list[tuple[list[str], np.dtype]], date: str) -> dict[int, str]:
         """The data of this date that are wanted, by node."""
-        wanted = set(self._wanted)
+        wanted = set(self._wanted_data)
         return {
             ids.item(position): self._code.fetched(places, stored)
             for ids, (bases, stored) in zip(self._work.rows, read, strict=True)
@@ -222,27 +246,29 @@ class _Writer:
         }
 
     def _next_row(self, read: list[tuple[list[str], np.dtype]]) -> None:
-        """For one lane. Its last date is read twice, since no row need follow it."""
+        """Read one date ahead, for a single lane. The last date is read twice, as none follows."""
         code = self._code
         following = code.add("add i64 %t.1, 1")
-        exists = code.add(f"icmp slt i64 {following}, {code.lanes(self._ends, 'i64')[0]}")
+        (length,) = code.lanes(self._lengths, "i64")
+        exists = code.add(f"icmp slt i64 {following}, {length}")
         date = code.add(f"select i1 {exists}, i64 {following}, i64 %t.1")
         for i, value in self._row(read, date).items():
             code.lines.append(f"%r{i}.2 = bitcast {code.real} {value} to {code.real}")
 
     def _date(self, read: list[tuple[list[str], np.dtype]]) -> None:
+        """Emit one date's work: its reads, nodes, sums and stores."""
         code = self._code
         work = self._work
         summed = set(work.summed)
         self._values |= {i: f"%c{i}.1" for i in work.carried}
         if self._reads_ahead:
-            self._values |= {i: f"%r{i}.1" for i in self._wanted}
+            self._values |= {i: f"%r{i}.1" for i in self._wanted_data}
             self._next_row(read)
         else:
             self._values |= self._row(read, "%t.1")
 
         for i in work.needed:
-            if i in self._logs:
+            if i in self._summed_logs:
                 factor = self._values[self._nodes[i].args[0]]
                 exponent, mantissa = code.multiplied(f"%m{i}.1", factor)
                 code.lines.append(f"%s{i}.2 = fadd {code.real} %s{i}.1, {exponent}")
@@ -252,28 +278,32 @@ class _Writer:
             if i in summed:
                 term = self._as_real(i)
                 code.lines.append(f"%s{i}.2 = fadd contract {code.real} %s{i}.1, {term}")
+        # LLVM has no plain copy, so a bitcast to the same type gives a value its name.
         for i, successor in work.carried.items():
             kind = self._type(i)
             code.lines.append(f"%c{i}.2 = bitcast {kind} {self._values[successor]} to {kind}")
 
-        for ids, (bases, stored) in zip(work.stores, self._written, strict=True):
+        for ids, (bases, stored) in zip(work.stores, self._store_arrays, strict=True):
             date = code.gathered(["%t.1"] * code.width, "i64")
-            inside = code.add(f"icmp slt {code.whole} {date}, {self._ends}")
+            inside = code.add(f"icmp slt {code.whole} {date}, {self._lengths}")
             for position, places in self._places(ids, bases, stored, "%t.1").items():
                 node = ids.item(position)
                 code.put(inside, places, self._values[node], self._nodes[node].dtype, stored)
 
     def _save(self, stop: str) -> None:
+        """Keep the sums and final values of the lanes whose samples end at `stop`."""
         code = self._code
         stops = code.gathered([stop] * code.width, "i64")
-        ended = code.add(f"icmp eq {code.whole} {self._ends}, {stops}")
+        ended = code.add(f"icmp eq {code.whole} {self._lengths}, {stops}")
 
         def save(name: str, kind: str, value: str) -> None:
             choice = f"select {code.flag} {ended}, {kind} {value}, {kind} %{name}.0"
             code.lines.append(f"%{name}.2 = {choice}")
 
         for i in self._work.summed:
-            total = code.log_of_product(f"%s{i}.2", f"%m{i}.2") if i in self._logs else f"%s{i}.2"
+            total = f"%s{i}.2"
+            if i in self._summed_logs:
+                total = code.log_of_product(total, f"%m{i}.2")
             save(f"k{i}", code.real, total)
         for i in self._work.finals:
             save(f"f{i}", self._type(i), self._values[i])

@@ -32,6 +32,7 @@ def _features() -> str:
 
 
 def vector_width() -> int:
+    """How many samples a vector holds on this processor."""
     return 8 if "+avx512f" in _features() else 4
 
 
@@ -45,13 +46,14 @@ class Routine:
     def __init__(self, text: str) -> None:
         llvm = _llvm()
         with LOCK:
-            processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), _features()
-            target = llvm.Target.from_triple(processor[0])
-            machine = target.create_target_machine(*processor[1:], opt=1, jit=True)
+            triple = llvm.get_process_triple()
+            cpu = llvm.get_host_cpu_name()
+            target = llvm.Target.from_triple(triple)
+            machine = target.create_target_machine(cpu, _features(), opt=1, jit=True)
             module = llvm.parse_assembly(text)
             module.verify()
             self._engine = llvm.create_mcjit_compiler(module, machine)
-            entry = Entry(text, processor, llvm.llvm_version_info)
+            entry = Entry(text, (triple, cpu, _features()), llvm.llvm_version_info)
             self._engine.set_object_cache(entry.write, entry.read)
             for name in FROM_LIBRARY.values():
                 if f"@{name}(" in text and not llvm.address_of_symbol(name):
@@ -64,8 +66,9 @@ class Routine:
 
 
 def as_ptx(text: str) -> str:
-    """Products and sums are fused only where the text allows it, here and in the driver."""
+    """LLVM text as PTX. Neither this nor the driver fuses arithmetic unless the text allows it."""
     llvm = _llvm()
+    triple, architecture, features = _GPU
     entry = Entry(text, _GPU, llvm.llvm_version_info)
     ptx = entry.read(None)
     if ptx is not None:
@@ -74,12 +77,12 @@ def as_ptx(text: str) -> str:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
         try:
-            target = llvm.Target.from_triple(_GPU[0])
+            target = llvm.Target.from_triple(triple)
         except RuntimeError as error:
             raise CannotUnroll("an llvmlite that was built without NVIDIA's target") from error
-        machine = target.create_target_machine(*_GPU[1:], opt=1, codemodel="default")
+        machine = target.create_target_machine(architecture, features, opt=1, codemodel="default")
         module = llvm.parse_assembly(text)
-        module.triple = _GPU[0]
+        module.triple = triple
         module.data_layout = str(machine.target_data)
         module.verify()
         assembly = str(machine.emit_assembly(module))

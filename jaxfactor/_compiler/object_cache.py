@@ -9,25 +9,37 @@ from typing import Any
 
 import jax
 
+_CHECKSUM_BYTES = 32
+
 
 def _checksum(code: bytes) -> bytes:
     return hashlib.sha256(code).digest()
 
 
 class Entry:
-    """`facts` must hold all that the code depends on. A file that cannot be used is passed over."""
+    """The file for one piece of code. `facts` must hold all that the code depends on.
+
+    A file that is damaged or cannot be reached is ignored. `read` and `write` are llvmlite's hooks,
+    which are also passed the module.
+    """
 
     def __init__(self, *facts: object) -> None:
         config: Any = jax.config
         folder = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
-        name = f"jaxfactor-{_checksum(repr(facts).encode()).hex()}.o" if folder else ""
-        self._path = Path(folder) / name if folder and "://" not in str(folder) else None
+        self._path: Path | None = None
+        if folder and "://" not in str(folder):  # only a local folder is used
+            digest = _checksum(repr(facts).encode()).hex()
+            self._path = Path(folder) / f"jaxfactor-{digest}.o"
 
     def read(self, _: object) -> bytes | None:
-        with contextlib.suppress(OSError):
-            stored = self._path.read_bytes() if self._path else b""
-            return stored[32:] if stored[:32] == _checksum(stored[32:]) else None
-        return None
+        if self._path is None:
+            return None
+        try:
+            stored = self._path.read_bytes()
+        except OSError:
+            return None
+        code = stored[_CHECKSUM_BYTES:]
+        return code if stored[:_CHECKSUM_BYTES] == _checksum(code) else None
 
     def write(self, _: object, code: bytes) -> None:
         if self._path is None:

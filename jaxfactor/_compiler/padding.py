@@ -17,7 +17,15 @@ from jax import export, lax
 from jax.extend import core
 from jaxtyping import Array
 
-from jaxfactor._compiler.jaxprs import ELEMENTWISE, Traced, bind, equations, interpret, scan_counts
+from jaxfactor._compiler.jaxprs import (
+    ELEMENTWISE,
+    Traced,
+    bind,
+    equations,
+    interpret,
+    is_dated,
+    scan_counts,
+)
 
 _LOG = logging.getLogger("jaxfactor")
 # What a function raises for a length that is only a symbol. A true fault recurs at the real length.
@@ -25,7 +33,7 @@ NEEDS_A_LENGTH = TypeError, ValueError, IndexError, core.InconclusiveDimensionOp
 # A trace may need a least length, as y[:75] does. These are tried in turn.
 _LEAST_LENGTHS = (2, 16, 128, 1024)
 _KEEP_ROWS_APART = ELEMENTWISE | {
-    "broadcast_in_dim", "copy", "expand_dims", "iota", "slice", "squeeze", "stack",
+    "broadcast_in_dim", "copy", "iota", "slice", "squeeze", "stack",
     "stop_gradient", "transpose", "unstack",
 }  # fmt: skip
 # Any other elementwise operation may be singular on the padding, and masking its result afterwards
@@ -51,10 +59,11 @@ class _Unsupported(Exception):
 def least_padded_length(function: Callable[..., Any], fixed: Any, rows: Any) -> int | None:
     """The shortest sample that `ignoring_padding` can serve, or None if it can serve none."""
     try:
-        return _trace(function, fixed, rows)[0]
+        least, _ = _trace(function, fixed, rows)
     except _Unsupported as error:
         _LOG.info("a presample compiles for each length, as it cannot be padded: %s", error)
         return None
+    return least
 
 
 def ignoring_padding(function: Callable[..., Any], fixed: Any, rows: Any, length: Array) -> Any:
@@ -71,6 +80,7 @@ def ignoring_padding(function: Callable[..., Any], fixed: Any, rows: Any, length
 
 
 def _trace(function: Callable[..., Any], fixed: Any, rows: Any) -> tuple[int, Callable[..., Any]]:
+    """The least length from which the function can be traced, and its replay on padded rows."""
     for least in _LEAST_LENGTHS:
         try:
             return least, _trace_from(least, function, fixed, rows)
@@ -89,22 +99,25 @@ def _trace_from(
 
     abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), fixed)
     traced, result = jax.make_jaxpr(function, return_shape=True)(abstract, *with_length(time))
-    if any(time_axes(leaf.shape) for leaf in jax.tree.leaves(result)):
+    if any(_time_axes(leaf.shape) for leaf in jax.tree.leaves(result)):
         raise _Unsupported("its result grows with the length")
 
     def replay(fixed: Any, rows: Any, length: Array, padded: int) -> Any:
         leaves = _Replay(time, length, padded).run(traced, jax.tree.leaves((fixed, rows)))
         return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
+    # A dry run, so that an operation that cannot be masked raises now.
     jax.eval_shape(lambda f, r, n: replay(f, r, n, least), abstract, with_length(least), least)
     return replay
 
 
-def time_axes(shape: Sequence[Any]) -> list[int]:
+def _time_axes(shape: Sequence[Any]) -> list[int]:
     return [axis for axis, size in enumerate(shape) if export.is_symbolic_dim(size)]
 
 
 class _Replay:
+    """Runs a trace whose length is the symbol `time` on `padded` rows, with `length` real."""
+
     def __init__(self, time: Any, length: Array, padded: int) -> None:
         self.time = time
         self.length = length
@@ -124,24 +137,27 @@ class _Replay:
         return length + int(size - self.time)
 
     def _masked(self, value: Array, var: Any, axes: Sequence[int], fill: Any) -> Array:
-        """The padding replaced by `fill`, or with None by the first row."""
-        for axis in set(axes) & set(time_axes(var.aval.shape)):
+        """The value with `fill` in its padding along `axes`. None stands for the first row."""
+        for axis in set(axes) & set(_time_axes(var.aval.shape)):
             row = lax.broadcasted_iota(np.int32, value.shape, axis)
-            true = row < self._at(var.aval.shape[axis], self.length)
-            other = lax.slice_in_dim(value, 0, 1, axis=axis) if fill is None else fill
-            value = jnp.where(true, value, jnp.asarray(other, value.dtype))
+            is_real = row < self._at(var.aval.shape[axis], self.length)
+            filler = lax.slice_in_dim(value, 0, 1, axis=axis) if fill is None else fill
+            value = jnp.where(is_real, value, jnp.asarray(filler, value.dtype))
         return value
 
-    def _harmless(self, value: Array, var: Any) -> Array:
+    def _with_safe_padding(self, value: Array, var: Any) -> Array:
         return self._masked(value, var, range(var.aval.ndim), None)
 
     def _within_sample(self, eqn: Any, args: list[Any]) -> list[Any]:
-        """Indices past the last true row do what they would do past the end of the array."""
+        """The arguments of a gather or a slice, with its indices kept off the padding.
+
+        An index past the last true row does what it would do past the end of an unpadded array.
+        """
         shape = eqn.invars[0].aval.shape
         sizes = eqn.params["slice_sizes"]
         last = {
             axis: self._at(shape[axis], self.length) - self._at(sizes[axis], self.length)
-            for axis in time_axes(shape)
+            for axis in _time_axes(shape)
         }
 
         def moved(index: Array, axis: int) -> Array:
@@ -158,6 +174,7 @@ class _Replay:
         return [args[0], jnp.stack(columns, axis=-1) if columns else args[1]]
 
     def _slice_from_end(self, operand: Array, params: dict[str, Any]) -> Array:
+        """A slice whose start depends on the length, as in y[-5:]."""
         starts = params["start_indices"]
         limits = params["limit_indices"]
         sizes = self._at(tuple(b - a for a, b in zip(starts, limits, strict=True)), self.padded)
@@ -175,25 +192,27 @@ class _Replay:
             return self.run(params["jaxpr"], args)
         if name == "scan":
             return self._scan(eqn, args)
-        if not any(map(time_axes, shapes)):
-            if any(depends_on_length(inner) for inner in core.jaxprs_in_params(params)):
+        if not any(map(_time_axes, shapes)):
+            if any(_depends_on_length(inner) for inner in core.jaxprs_in_params(params)):
                 raise _Unsupported(name)
             return bind(eqn.primitive, args, params)
-        if name == "reduce_sum" and jnp.issubdtype(args[0], jnp.floating) and time_axes(shapes[0]):
-            return [_total(self._masked(args[0], eqn.invars[0], params["axes"], 0), params["axes"])]
+        if name == "reduce_sum" and jnp.issubdtype(args[0], jnp.floating) and _time_axes(shapes[0]):
+            terms = self._masked(args[0], eqn.invars[0], params["axes"], 0)
+            return [_total(terms, params["axes"])]
         if name in _IDENTITIES:
             if name in ("reduce_max", "reduce_min") and not jnp.issubdtype(args[0], jnp.floating):
                 raise _Unsupported(name)
             args = [self._masked(args[0], eqn.invars[0], params["axes"], _IDENTITIES[name])]
         elif name == "dot_general":
-            operands = zip(args, eqn.invars, params["dimension_numbers"][0], strict=True)
+            summed_axes, _ = params["dimension_numbers"]
+            operands = zip(args, eqn.invars, summed_axes, strict=True)
             args = [self._masked(value, var, axes, 0) for value, var, axes in operands]
         elif name in ("dynamic_slice", "gather"):
             args = self._within_sample(eqn, args)
-        elif name == "slice" and time_axes(params["start_indices"]):
+        elif name == "slice" and _time_axes(params["start_indices"]):
             return [self._slice_from_end(args[0], params)]
-        elif name in ELEMENTWISE - _NEVER_SINGULAR and params.get("y", -1) < 0:  # y: a power
-            args = list(map(self._harmless, args, eqn.invars))
+        elif _may_be_singular(name, params):
+            args = list(map(self._with_safe_padding, args, eqn.invars))
         elif not _keeps_true_rows_in_front(name, params, shapes):
             raise _Unsupported(name)
         sized = {key: self._at(value, self.padded) for key, value in params.items()}
@@ -202,40 +221,51 @@ class _Replay:
     def _scan(self, eqn: Any, args: list[Any]) -> list[Any]:
         params = eqn.params
         n_consts, n_carry = scan_counts(params)
-        consts, first, xs = np.split(np.arange(len(args)), [n_consts, n_consts + n_carry])
+        n_steady = n_consts + n_carry
+        consts = args[:n_consts]
+        first = args[n_consts:n_steady]
         steps = self._at(params["length"], self.length)
 
-        def step(carry: list[Any], row: Any) -> Any:
-            out = self.run(params["jaxpr"], [*(args[i] for i in consts), *carry, *row[1]])
-            pairs = zip(out[:n_carry], carry, strict=True)
-            return [jnp.where(row[0] < steps, new, old) for new, old in pairs], out[n_carry:]
+        def step(carry: list[Any], numbered_row: Any) -> Any:
+            date, row = numbered_row
+            results = self.run(params["jaxpr"], [*consts, *carry, *row])
+            pairs = zip(results[:n_carry], carry, strict=True)
+            return [jnp.where(date < steps, new, old) for new, old in pairs], results[n_carry:]
 
-        inputs = [self._masked(args[i], eqn.invars[i], [0], None) for i in xs]
-        rows = jnp.arange(self._at(params["length"], self.padded)), inputs
-        carry, stacked = lax.scan(step, [args[i] for i in first], rows, reverse=params["reverse"])
+        scanned = zip(args[n_steady:], eqn.invars[n_steady:], strict=True)
+        rows = [self._masked(value, var, [0], None) for value, var in scanned]
+        dates = jnp.arange(self._at(params["length"], self.padded))
+        carry, stacked = lax.scan(step, first, (dates, rows), reverse=params["reverse"])
         return [*carry, *stacked]
+
+
+def _may_be_singular(name: str, params: dict[str, Any]) -> bool:
+    """Whether it is an elementwise operation that may not be finite on the padding."""
+    if name == "integer_pow":
+        return bool(params["y"] < 0)
+    return name in ELEMENTWISE and name not in _NEVER_SINGULAR
 
 
 def _total(value: Array, axes: Sequence[int]) -> Array:
     """A sum as a product with ones, which XLA vectorises."""
     ones = jnp.ones([value.shape[axis] for axis in axes], value.dtype)
-    return lax.dot_general(value, ones, ((axes, range(len(axes))), ((), ())), lax.Precision.HIGHEST)
+    summed_axes = axes, range(len(axes))
+    batch_axes = (), ()
+    return lax.dot_general(value, ones, (summed_axes, batch_axes), lax.Precision.HIGHEST)
 
 
 def _keeps_true_rows_in_front(name: str, params: dict[str, Any], shapes: list[Any]) -> bool:
     if name == "reshape":
         before, after = ([str(size) for size in shape if str(size) != "1"] for shape in shapes[:2])
         return before == after and params["dimensions"] is None
-    if name == "concatenate":
-        return not any(params["dimension"] in time_axes(shape) for shape in shapes[:-2])
+    if name == "concatenate":  # `shapes` ends with the last operand and the result
+        return not any(params["dimension"] in _time_axes(shape) for shape in shapes[:-2])
     if name in ("cumsum", "cumprod", "cummax", "cummin"):
         return not params["reverse"]
     return name in _KEEP_ROWS_APART
 
 
-def depends_on_length(traced: Traced) -> bool:
+def _depends_on_length(traced: Traced) -> bool:
     return any(
-        eqn.primitive.name == "dim_as_value"
-        or any(time_axes(getattr(var.aval, "shape", ())) for var in eqn.outvars)
-        for eqn in equations(traced)
+        eqn.primitive.name == "dim_as_value" or is_dated(eqn.outvars) for eqn in equations(traced)
     )

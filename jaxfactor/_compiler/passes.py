@@ -11,7 +11,7 @@ from jaxfactor._compiler.unroll import flat_ids
 
 
 class Pass:
-    """It keeps only the nodes, and the part of the carry, that some result needs.
+    """A loop over dates, with only the nodes and the part of the carry that some result needs.
 
     Args:
         graph: its inputs are steady, carried from the date before, or part of a row.
@@ -40,18 +40,21 @@ class Pass:
         # Each sum of a node that varies is a steady combination of the nodes that are `summed`.
         factoring = Factoring(graph)
         self.parts = {i: factoring.combination(i) for i in self.sums if graph.nodes[i].varies}
-        self.summed = sorted({core for parts in self.parts.values() for core in parts})
+        self.summed = sorted({part for parts in self.parts.values() for part in parts})
         factors = [factor for parts in self.parts.values() for factor in parts.values()]
         steady = [i for i in self.sums if i not in self.parts]
 
         roots = [*steady, *factors, *self.summed, *self.finals, *flat_ids(stores)]
         self.needed, self.carried = _cheapest(graph, successors, roots)
-        read = set(flat_ids(rows))
-        self.inputs = [i for i in self.needed if graph.nodes[i].op == "input" and i not in read]
+        row_inputs = set(flat_ids(rows))
+        self.inputs = [
+            i for i in self.needed if graph.nodes[i].op == "input" and i not in row_inputs
+        ]
         self.operations = _cost(graph, self.needed) + len(self.summed)
 
 
 def _cost(graph: Graph, needed: Iterable[int]) -> int:
+    """How many of these nodes are computed on every date."""
     return sum(graph.nodes[i].varies for i in needed)
 
 
@@ -61,10 +64,12 @@ def _cheapest(
     """The nodes that the roots need, and the successors of those that are carried."""
     needed = _needed(graph, successors, roots)
     carried = {i: successors[i] for i in needed if i in successors}
-    shorter = shortened(graph, carried, needed, set(_needed(graph, {}, roots)))
-    fewer = _needed(graph, shorter, roots)
-    if _cost(graph, fewer) < _cost(graph, needed):
-        return fewer, {i: shorter[i] for i in fewer if i in shorter}
+    shorter_successors = shortened(graph, carried, needed, set(_needed(graph, {}, roots)))
+    shorter_needed = _needed(graph, shorter_successors, roots)
+    if _cost(graph, shorter_needed) < _cost(graph, needed):
+        return shorter_needed, {
+            i: shorter_successors[i] for i in shorter_needed if i in shorter_successors
+        }
     return needed, carried
 
 

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfactor._compiler.exactness import as_written, listed
-from jaxfactor._compiler.fragile import fragile
+from jaxfactor._compiler.exactness import straight_listing, values_as_written
+from jaxfactor._compiler.fragile import fragile_values
 from jaxfactor._compiler.graph import REAL, CannotUnroll, Graph
 from jaxfactor._compiler.jaxprs import Listing
 from jaxfactor._compiler.lanes import LaneLoop
@@ -34,7 +34,7 @@ class Nodes:
 
     @property
     def node(self) -> int:
-        """Of a scalar."""
+        """The one node of a scalar."""
         return int(cast(Ids, self.ids).item())
 
 
@@ -45,6 +45,7 @@ def ids_of(tree: PyTree[Nodes]) -> list[Ids]:
 def as_nodes(
     graph: Graph, arrays: Sequence[Ids | Stream], example: PyTree, dates: Dates | None = None
 ) -> PyTree[Nodes]:
+    """Arrays of node numbers as a tree of `Nodes`, with the structure and types of `example`."""
     leaves, structure = jax.tree.flatten(example)
     nodes = [
         Nodes(graph, ids, np.dtype(leaf.dtype), dates if isinstance(ids, Stream) else None)
@@ -62,9 +63,10 @@ def inline(
     *args: PyTree[Nodes],
     declared: Callable[[PyTree], PyTree] = lambda result: (),
 ) -> PyTree[Nodes]:
-    """`declared` picks the parts of the result that are computed as written.
+    """Add a JAX function to the graph of its arguments.
 
-    The function sees the length of the data as a symbol, so it needs `y.shape[0]` for `len(y)`.
+    `declared` picks the parts of the result that are computed as written. The function sees the
+    length of the data as a symbol, so it needs `y.shape[0]` for `len(y)`.
     """
     graph = jax.tree.leaves(args)[0].graph
     dates = _dates_of(args)
@@ -82,15 +84,16 @@ def inline(
         roots = jax.tree.leaves(declared(results))
         variables = range(len(jax.tree.leaves(args[0])))
         # This also refuses a declared value that cannot be had as XLA has it.
-        sources = as_written(listing, roots, variables, {}) if roots else set()
-        return sources if dates is None else fragile(listing, roots)
+        sources = values_as_written(listing, roots, variables, {}) if roots else set()
+        return sources if dates is None else fragile_values(listing, roots)
 
-    listing, written = listed(traced, of_declared, for_program=True)
+    listing, written = straight_listing(traced, of_declared, for_program=True)
     unroller = Unroller(graph) if dates is None else DatedUnroller(dates)
     return as_nodes(graph, unroller.run(listing, ids_of(args), written), result, dates)
 
 
 def length_of(data: PyTree[Nodes]) -> Nodes:
+    """The number of dates in a kernel's data."""
     dates = cast(Dates, _dates_of(data))
     whole = np.dtype(np.int32)
     length = dates.outer.apply("convert_element_type", [dates.length], whole)
@@ -103,7 +106,7 @@ def over_dates(
     """The loop's sums over a kernel's data."""
     dates = cast(Dates, _dates_of(data))
     inputs = flat_ids([*loop.fixed, *loop.carry])
-    given = dict(zip(inputs, flat_ids(ids_of((fixed, carry))), strict=True))
-    sums, _ = dates.call(loop, given)
+    outer_nodes = dict(zip(inputs, flat_ids(ids_of((fixed, carry))), strict=True))
+    sums, _ = dates.call(loop, outer_nodes)
     terms = [each(lambda nodes: sums[nodes[0]], ids) for ids in loop.terms]
     return jax.tree.unflatten(loop.structure, [Nodes(dates.outer, ids, REAL) for ids in terms])

@@ -18,10 +18,13 @@ from jaxfactor._compiler.machine import Routine, vector_width
 
 _ROOTS = frozenset({"if", "end", "loop", "again", "store"})
 _WITHOUT_RESULT = _ROOTS | {"assign", "call"}
-_SELECT, _COPY = Handler("select_n", 3, FLAG, REAL), Handler("copy", 1)  # of any type's bits
+# These move bits, so one handler serves every type.
+_SELECT = Handler("select_n", arity=3, source=FLAG, dtype=REAL)
+_COPY = Handler("copy", arity=1)
 
 
 def _words(layout: str, value: float) -> list[int]:
+    """A 64-bit value as two words. `layout` is its letter in `struct`."""
     return list(struct.unpack("=2i", struct.pack(f"={layout}", value)))
 
 
@@ -29,78 +32,92 @@ def scheduled(graph: Graph) -> list[int]:
     """The nodes that steer the work or write to memory, and all that they need, in order."""
 
     def is_root(node: Node) -> bool:
-        writes = node.op == "call" and cast(Loop, node.detail).work.stores
-        return node.op in _ROOTS or bool(writes)
+        if node.op == "call":
+            return bool(cast(Loop, node.detail).work.stores)
+        return node.op in _ROOTS
 
     return graph.ancestors(i for i, node in enumerate(graph.nodes) if is_root(node))
 
 
-def allotted(nodes: Sequence[Node], order: list[int], step: int) -> tuple[dict[int, int], int]:
-    """Each value's offset in memory, and the size. Slots have `step` bytes; the first is free.
+def _last_uses(nodes: Sequence[Node], order: list[int]) -> dict[int, int]:
+    """For each value, the last node that needs it."""
+    last_use: dict[int, int] = {}
+    open_loops: list[tuple[int, set[int]]] = []  # each one's first node, and what it reads
+    for index in order:
+        op, args, *_ = nodes[index]
+        if op == "loop":
+            open_loops.append((index, set()))
+        elif op == "again":  # what a loop reads from outside must outlast it
+            first, read = open_loops.pop()
+            args = tuple(i for i in read if i < first)
+        last_use.update(dict.fromkeys(args, index))
+        if open_loops:
+            _, read = open_loops[-1]
+            read.update(args)
+    return last_use
+
+
+def allot_slots(
+    nodes: Sequence[Node], order: list[int], slot_bytes: int
+) -> tuple[dict[int, int], int]:
+    """Each value's offset in memory, and the size of that memory. The first slot is left free.
 
     A slot is used again once its value is dead.
     """
-    last: dict[int, int] = {}
-    loops: list[tuple[int, set[int]]] = []
-    for index in order:
-        op, args = nodes[index][:2]
-        if op == "loop":
-            loops.append((index, set()))
-        elif op == "again":  # what a loop reads from outside must outlast it
-            first, read = loops.pop()
-            args = tuple(i for i in read if i < first)
-        last.update(dict.fromkeys(args, index))
-        if loops:
-            loops[-1][1].update(args)
     dying: dict[int, list[int]] = {}
-    for value, index in last.items():
+    for value, index in _last_uses(nodes, order).items():
         if nodes[value].op != "constant":
             dying.setdefault(index, []).append(value)
-
+    constants = [i for i in order if nodes[i].op == "constant"]
+    slots = {i: slot_bytes * position for position, i in enumerate(constants, 1)}
+    size = slot_bytes * (len(slots) + 1)
     free: list[int] = []
-    slots = {i: step * n for n, i in enumerate((i for i in order if nodes[i].op == "constant"), 1)}
-    size = step * (len(slots) + 1)
     for index in order:
-        op, args = nodes[index][:2]
+        op, args, *_ = nodes[index]
         ended = dying.get(index, [])
         # A choice takes the place of an operand if it can, so that it is a merge.
         replaced = next((i for i in args[1:] if i in ended), None) if op == "select_n" else None
         if replaced is not None:
             slots[index] = slots[replaced]
         free += [slots[value] for value in ended if value != replaced]
-        if index not in slots and op not in _WITHOUT_RESULT:
-            slots[index], size = (free.pop(), size) if free else (size, size + step)
+        if index in slots or op in _WITHOUT_RESULT:
+            continue
+        if free:
+            slots[index] = free.pop()
+        else:
+            slots[index] = size
+            size += slot_bytes
     return slots, size
 
 
 def _instruction(
     nodes: Sequence[Node], index: int, slots: dict[int, int]
 ) -> tuple[Handler, list[int]]:
+    """The handler and the operands for a node that does not steer the program."""
     op, args, dtype, detail, _ = nodes[index]
     operands = [slots[i] for i in args]
     if op == "assign":
         return Handler("merge", detail=True), operands
     if op == "store":
         stored, offset = cast(tuple[np.dtype, int], detail)
-        return Handler(op, 0, stored, nodes[args[2]].dtype), [*operands, offset]
+        return Handler(op, source=stored, dtype=nodes[args[2]].dtype), [*operands, offset]
     operands.insert(0, slots[index])
     match op:
         case "constant":
             value = cast(float, detail)
-            words = (
-                _words("d", value)
-                if dtype == REAL
-                else _words("q", -value if dtype == FLAG else value)
-            )
-            return Handler(op), operands + words
+            if dtype == FLAG:
+                value = -value  # true is -1 in memory
+            return Handler(op), operands + _words("d" if dtype == REAL else "q", value)
         case "dot":
             return Handler(op), [operands[0], len(args), *operands[1:]]
         case "variable" | "copy":
             return _COPY, operands
         case "select_n":
             result, mask, no, yes = operands
-            if result in (no, yes):
-                return Handler("merge", detail=result == no), [mask, result, no + yes - result]
+            if result == no:
+                return Handler("merge", detail=True), [mask, result, yes]
+            if result == yes:
+                return Handler("merge", detail=False), [mask, result, no]
             return _SELECT, operands
         case "and" | "or" | "xor" | "not":
             return Handler(op, len(args)), operands
@@ -108,30 +125,36 @@ def _instruction(
             return Handler(op), [*operands, cast(int, detail)]
         case "load":
             stored, offset = cast(tuple[np.dtype, int], detail)
-            return Handler(op, 0, stored, dtype), [*operands, offset]
-    return Handler(op, len(args), nodes[args[0]].dtype, dtype, detail), operands
+            return Handler(op, source=stored, dtype=dtype), [*operands, offset]
+    source = nodes[args[0]].dtype
+    return Handler(op, arity=len(args), source=source, dtype=dtype, detail=detail), operands
 
 
 class Program:
-    """What a graph's stores need. Raises `CannotUnroll` for an operation that has no handler."""
+    """The instructions that a graph's stores need, in memory at `address`.
+
+    Raises `CannotUnroll` for an operation that has no handler.
+    """
 
     def __init__(self, graph: Graph) -> None:
         nodes = graph.nodes
         order = scheduled(graph)
-        slots, size = allotted(nodes, order, 8 * vector_width())
-        words = _words("q", size + 64)
-        handlers = dict[int, Handler | Routine]()
+        slots, size = allot_slots(nodes, order, 8 * vector_width())
+        words = _words("q", size + 64)  # with room to align the memory to a cache line
+        handlers: dict[int, Handler | Routine] = {}  # by the position of their address
         branches = []
         loops = []
-        current = None
+        current = None  # the kind of the last instruction, while more can join it
         count_at = 0
 
         def begin(handler: Handler | Routine, *operands: int) -> int:
+            """Add an instruction, and return the position of its operands."""
             handlers[len(words)] = handler
             words.extend((0, 0, *operands))
             return len(words) - len(operands)
 
-        for index in sorted(order, key=lambda i: nodes[i].op != "constant"):
+        constants_first = sorted(order, key=lambda i: nodes[i].op != "constant")
+        for index in constants_first:
             op, args, _, detail, _ = nodes[index]
             if op == "if":
                 branches.append(begin(Handler(op), 0, slots[args[0]]))
@@ -141,15 +164,18 @@ class Program:
             elif op == "loop":
                 loops.append(len(words))
             elif op == "again":
-                begin(Handler(op), loops.pop() - len(words) - 2)
+                operands_at = len(words) + 2  # a jump counts from there
+                begin(Handler(op), loops.pop() - operands_at)
             elif op == "call":
                 begin(compiled(cast(Loop, detail)), *(slots[i] for i in args))
             elif op != "blank":
                 handler, operands = _instruction(nodes, index, slots)
                 # Neighbours of one kind share an instruction, and merges their mask.
-                shared = [operands.pop(0)] if handler.op == "merge" else []
-                if (handler, shared and args[0]) != current:
-                    current = handler, shared and args[0]
+                is_merge = handler.op == "merge"
+                shared = [operands.pop(0)] if is_merge else []
+                kind = handler, args[0] if is_merge else None
+                if kind != current:
+                    current = kind
                     count_at = begin(handler, 0, *shared)
                 words[count_at] += 1
                 words += operands
@@ -157,11 +183,10 @@ class Program:
             current = None
         begin(Handler("stop"))
 
-        known = addresses(own for own in handlers.values() if isinstance(own, Handler))
-        for position, own in handlers.items():
-            words[position : position + 2] = _words(
-                "Q", known[own] if isinstance(own, Handler) else own.address("loop")
-            )
+        known = addresses(target for target in handlers.values() if isinstance(target, Handler))
+        for position, target in handlers.items():
+            address = known[target] if isinstance(target, Handler) else target.address("loop")
+            words[position : position + 2] = _words("Q", address)
         self._words = np.array(words, np.int32)
-        self._handlers = set(handlers.values())
+        self._handlers = set(handlers.values())  # which keeps the loops' code alive
         self.address: int = self._words.ctypes.data

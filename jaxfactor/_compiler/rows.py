@@ -34,7 +34,7 @@ class Iteration(NamedTuple):
 
 
 class Result(NamedTuple):
-    """One sample's, or if it is `dated` one date's."""
+    """The shape and type of one sample's result, or if it is `dated` of one date of that."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -54,7 +54,10 @@ def _widened(example: jax.ShapeDtypeStruct) -> np.dtype:
 
 
 class Builder:
-    """Real results are stored with the type `real`. The arguments are as for `Kernel`."""
+    """Builds a kernel's graph, by `once` or `until_done`.
+
+    Real results are stored with the type `real`. The other arguments are as for `Kernel`.
+    """
 
     def __init__(
         self, examples: PyTree, data: PyTree, real: np.dtype, most_nodes: int, shortest: int
@@ -68,19 +71,20 @@ class Builder:
         self._shortest = shortest
         self._n_arrays = 0
 
-    def _test(self, op: str, *args: int) -> int:
+    def _flag(self, op: str, *args: int) -> int:
         return self.graph.apply(op, args, FLAG)
 
     def _times(self, node: int, factor: int) -> int:
         return self.graph.apply("mul", (node, self.graph.constant(factor, WHOLE)), WHOLE)
 
     def _holds_a_row(self, row: int) -> int:
-        return self._test("ge", row, self.graph.constant(0, WHOLE))
+        return self._flag("ge", row, self.graph.constant(0, WHOLE))
 
     def _next_array(self, row: int) -> int:
-        """The row's address. A lane that holds none gets the first row's."""
+        """The row's address in the table's next array. A lane with no row gets the first row's."""
         graph = self.graph
-        base, stride = (graph.append("table", (), WHOLE, 2 * self._n_arrays + i) for i in range(2))
+        base = graph.append("table", dtype=WHOLE, detail=2 * self._n_arrays)
+        stride = graph.append("table", dtype=WHOLE, detail=2 * self._n_arrays + 1)
         self._n_arrays += 1
         row = graph.apply("max", (row, graph.constant(0, WHOLE)), WHOLE)
         return graph.apply("add", (base, graph.apply("mul", (row, stride), WHOLE)), WHOLE)
@@ -94,6 +98,7 @@ class Builder:
         return Nodes(self.graph, np.array(nodes, int).reshape(example.shape), dtype)
 
     def _arguments(self, row: int) -> tuple[PyTree[Nodes], PyTree[Nodes]]:
+        """Read a row. Returns its arguments, and a tuple that holds its data if there are any."""
         graph = self.graph
         args = jax.tree.map(lambda example: self._read(row, example), self._examples)
         if self._data is None:
@@ -114,6 +119,7 @@ class Builder:
         return args, (jax.tree.map(stream, self._data),)
 
     def _write(self, results: PyTree[Nodes], row: int, mask: int) -> None:
+        """Store a row's results, in the lanes of the mask."""
         leaves, self.structure = jax.tree.flatten(results)
         dates = None
         streams = []
@@ -135,6 +141,7 @@ class Builder:
             dates.run(stores=streams)
 
     def once(self, function: Callable[..., PyTree[Nodes]]) -> None:
+        """Apply the function to every row, taking as many at a time as there are lanes."""
         graph = self.graph
 
         def group(_: list[int]) -> list[int]:
@@ -143,12 +150,12 @@ class Builder:
             with graph.only_if(taken):
                 args, data = self._arguments(row)
                 self._write(function(*args, *data), row, taken)
-            return [self._test("any", taken)]
+            return [self._flag("any", taken)]
 
         graph.repeat(lambda more: more[0], group, [graph.active])
 
     def until_done(self, iteration: Iteration) -> None:
-        """A lane whose row is done is given the next at once."""
+        """Run the iteration on every row. A lane whose row is done is given the next at once."""
         graph = self.graph
         vacant = graph.constant(-1, WHOLE)
         widened = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, _widened(a)), self._examples)
@@ -162,27 +169,28 @@ class Builder:
         def round_of_steps(variables: list[int]) -> list[int]:
             _, row, *state = variables
             kept = self._holds_a_row(row)
-            row = graph.select(kept, row, graph.append("take", [self._test("not", kept)], WHOLE))
+            new_row = graph.append("take", [self._flag("not", kept)], WHOLE)
+            row = graph.select(kept, row, new_row)
             taken = self._holds_a_row(row)
             args, data = self._arguments(row)
             fresh = flat_ids(ids_of(inline(iteration.init, *args)))
 
             def finished(nodes: list[int]) -> int:
-                return self._test("and", taken, inline(iteration.done, as_state(nodes)).node)
+                return self._flag("and", taken, inline(iteration.done, as_state(nodes)).node)
 
             def all_busy(nodes: list[int]) -> int:
-                return self._test(
-                    "and", taken, self._test("not", self._test("any", finished(nodes)))
-                )
+                any_finished = self._flag("any", finished(nodes))
+                return self._flag("and", taken, self._flag("not", any_finished))
 
             def step(nodes: list[int]) -> list[int]:
                 return flat_ids(ids_of(iteration.step(as_state(nodes), *args, *data)))
 
-            first = [graph.select(kept, *pair) for pair in zip(state, fresh, strict=True)]
+            first = [graph.select(kept, old, new) for old, new in zip(state, fresh, strict=True)]
             state = graph.repeat(all_busy, step, first)
             ended = finished(state)
             self._write(inline(iteration.result, as_state(state)), row, ended)
-            return [self._test("any", taken), graph.select(ended, vacant, row), *state]
+            return [self._flag("any", taken), graph.select(ended, vacant, row), *state]
 
+        # The variables are whether any lane has a row, each lane's row, and its state.
         first = [graph.active, vacant, *flat_ids(blank)]
         graph.repeat(lambda variables: variables[0], round_of_steps, first)

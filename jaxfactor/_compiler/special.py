@@ -23,12 +23,12 @@ _ASYMPTOTIC = 8.0  # from here on, the gamma functions are series in 1 / z
 
 
 def _small_erf(x: Real) -> Real:
-    """For |x| <= 1."""
+    """erf x, for |x| <= 1."""
     return mul_add(x, polynomial(coefficients.ERF, x * x, leading=2), x)
 
 
 def _erfc_tail(size: Real) -> Real:
-    """From 1 / 2 on. The square is exact, since the exponential magnifies its error."""
+    """erfc, from 1 / 2 on. The square is exact, since the exponential magnifies its error."""
     size = at_most(size, 27.0)  # where the result has underflowed
     square, square_low = exact_product(size, size)
     scaled = polynomial(coefficients.ERFC, (size - 3.0) / (size + 3.0), leading=2)
@@ -65,7 +65,10 @@ def _reflected(x: Real) -> tuple[Flag, Real, Real]:
 
 
 def lgamma(x: Real) -> Real:
-    """The roots 1 and 2 are factors. Near a root below zero, only the absolute error is small."""
+    """log |gamma x|. Its roots 1 and 2 are factored out, which keeps it accurate near them.
+
+    Near a root below zero, only the absolute error is small.
+    """
     below, z, log_z = _reflected(x)
     roots = mul_add(z - 1.0, z - 2.0, 0.0)  # the sum makes a zero positive
     near = roots * polynomial(coefficients.LGAMMA, log_z - 0.6875, leading=2)
@@ -79,7 +82,7 @@ def lgamma(x: Real) -> Real:
 
 
 def digamma(x: Real) -> Real:
-    """The root above zero is a factor. Near the others, only the absolute error is small."""
+    """Its root above zero is factored out. Near the others, only the absolute error is small."""
     below, z, log_z = _reflected(x)
     inverse = 1.0 / z
     root_high, root_low = coefficients.DIGAMMA_ROOT

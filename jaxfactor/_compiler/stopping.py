@@ -14,11 +14,13 @@ class Stopped(BaseException):
 
 
 def orders() -> tuple[Event, ...]:
+    """The events that stop the current work, to pass on to the threads that it starts."""
     return _ORDERS.get()
 
 
 @contextmanager
 def obeying(*events: Event) -> Iterator[None]:
+    """Inside, `chance_to_stop` raises `Stopped` once any of these events is set."""
     token = _ORDERS.set(events)
     try:
         yield
@@ -27,6 +29,6 @@ def obeying(*events: Event) -> Iterator[None]:
 
 
 def chance_to_stop() -> None:
-    """Long work calls this between its calls of compiled code."""
+    """Raise `Stopped` if told to stop. Long work calls this between calls of compiled code."""
     if any(event.is_set() for event in _ORDERS.get()):
         raise Stopped

@@ -6,7 +6,6 @@ It comes after differentiation, so a branch that is not taken cannot spoil a der
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +18,14 @@ from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.jaxprs import (
     Params,
     Traced,
-    bind,
+    bind_equation,
     equations,
     inner_jaxpr,
     interpret,
     is_dated,
     opened,
     scan_counts,
+    shape_of,
 )
 
 _MOST_STEPS = 64
@@ -35,27 +35,24 @@ _MOST_EQUATIONS = 20_000  # of a loop once it is written out
 
 
 def _run(traced: Traced, args: Sequence[Array], for_program: bool = False) -> list[Array]:
+    """Run a trace with the rules in place of the primitives that they rewrite."""
+
     def apply(eqn: core.JaxprEqn, args: list[Array]) -> Sequence[Array]:
-        if (inner := inner_jaxpr(eqn)) is not None:
+        inner = inner_jaxpr(eqn)
+        if inner is not None:
             return _run(inner, args, for_program)
         if _is_rewritten(eqn, for_program):
             return _RULES[eqn.primitive.name](eqn.params, *map(jnp.asarray, args))
-        return bind(eqn.primitive, args, eqn.params)
+        return bind_equation(eqn, args)
 
-    return interpret(
-        traced,
-        args,
-        apply,
-        lambda value, aval: (
-            lax.convert_element_type(cast(Array, value), aval.dtype)
-            if np.isscalar(value)
-            else value
-        ),
-    )
+    def constant(value: Array, aval: jax.core.ShapedArray) -> Array:
+        return lax.convert_element_type(value, aval.dtype) if np.isscalar(value) else value
+
+    return interpret(traced, args, apply, constant)
 
 
-def _plain_branch(params: Params) -> Traced:
-    """Of a choice by platform. The default has no detour round one platform's faults."""
+def _default_branch(params: Params) -> Traced:
+    """The default branch of a choice by platform, which works round no platform's faults."""
     for branch, platforms in zip(params["branches"], params["branches_platforms"], strict=True):
         if platforms is None:
             return branch
@@ -64,11 +61,15 @@ def _plain_branch(params: Params) -> Traced:
 
 def _cond(params: Params, index: Array, *args: Array) -> list[Array]:
     if params.get("branches_platforms") is not None:
-        return _run(_plain_branch(params), args)
-    first, *others = (_run(branch, args) for branch in params["branches"])
-    for i, own in enumerate(others, 1):
-        first = [jnp.where(index == i, *pair) for pair in zip(own, first, strict=True)]
-    return first
+        return _run(_default_branch(params), args)
+    chosen, *others = (_run(branch, args) for branch in params["branches"])
+    for i, results in enumerate(others, 1):
+        chosen = [jnp.where(index == i, new, old) for new, old in zip(results, chosen, strict=True)]
+    return chosen
+
+
+def _in_order(length: int, backwards: bool) -> range:
+    return range(length - 1, -1, -1) if backwards else range(length)
 
 
 def _scan(params: Params, *args: Array) -> list[Array]:
@@ -79,31 +80,39 @@ def _scan(params: Params, *args: Array) -> list[Array]:
         raise CannotUnroll(f"a scan of {length:,} steps")
     carried = args[n_constant : n_constant + n_carried]
     rows = args[n_constant + n_carried :]
-    order = range(length)[:: -1 if params["reverse"] else 1]
-    results = {}
-    for t in order:
-        found = _run(body, [*args[:n_constant], *carried, *(own[t] for own in rows)])
-        carried = tuple(found[:n_carried])
-        results[t] = found[n_carried:]
-    return [*carried, *map(jnp.stack, zip(*map(results.__getitem__, range(length)), strict=True))]
+    outputs = {}
+    for t in _in_order(length, backwards=params["reverse"]):
+        results = _run(body, [*args[:n_constant], *carried, *(array[t] for array in rows)])
+        carried = tuple(results[:n_carried])
+        outputs[t] = results[n_carried:]
+    by_step = [outputs[t] for t in range(length)]
+    return [*carried, *map(jnp.stack, zip(*by_step, strict=True))]
 
 
 def _cumulative(combine: Callable[[Array, Array], Array], params: Params, x: Array) -> list[Array]:
-    if (length := x.shape[params["axis"]]) > _MOST_STEPS:
+    axis = params["axis"]
+    length = x.shape[axis]
+    if length > _MOST_STEPS:
         raise CannotUnroll(f"a running total of {length:,} numbers")
-    way = slice(None, None, -1 if params["reverse"] else 1)
-    totals = itertools.accumulate(jnp.unstack(x, axis=params["axis"])[way], combine)
-    return [jnp.stack([*totals][way], params["axis"]) if length else x]
+    terms = jnp.unstack(x, axis=axis)
+    if params["reverse"]:
+        totals = list(itertools.accumulate(reversed(terms), combine))
+        totals.reverse()
+    else:
+        totals = list(itertools.accumulate(terms, combine))
+    return [jnp.stack(totals, axis) if length else x]
 
 
 def _linear_solve(params: Params, *args: Array) -> list[Array]:
     counts = params["const_lengths"]
     first = counts.matvec + counts.vecmat
-    return _run(params["jaxprs"].solve, [*args[first : first + counts.solve], *args[sum(counts) :]])
+    constants = args[first : first + counts.solve]
+    right_sides = args[sum(counts) :]
+    return _run(params["jaxprs"].solve, [*constants, *right_sides])
 
 
 def _each_matrix(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-    """For a rule that takes one small square matrix of real numbers."""
+    """Extend a rule for one small square matrix of real numbers to a batch of them."""
 
     def rule(params: Params, matrix: Array, *others: Array) -> list[Array]:
         if not matrix.shape[-2] == matrix.shape[-1] <= _MOST_ROWS or matrix.dtype.kind != "f":
@@ -130,12 +139,14 @@ def _cholesky(params: Params, matrix: Array) -> list[Array]:
 
 @_each_matrix
 def _triangular_solve(params: Params, matrix: Array, right: Array) -> list[Array]:
-    turned = params["transpose_a"] == params["left_side"]
-    matrix = matrix.T if turned else matrix
+    transposed = params["transpose_a"] == params["left_side"]
+    matrix = matrix.T if transposed else matrix
     right = right if params["left_side"] else right.T
     solved: dict[int, Array] = {}
-    for i in range(len(matrix))[:: 1 if params["lower"] != turned else -1]:
-        row = functools.reduce(lax.sub, (matrix[i, j] * own for j, own in solved.items()), right[i])
+    for i in _in_order(len(matrix), backwards=params["lower"] == transposed):
+        row = right[i]
+        for j, earlier in solved.items():
+            row = lax.sub(row, matrix[i, j] * earlier)
         solved[i] = row if params["unit_diagonal"] else row / matrix[i, i]
     return [jnp.stack([solved[i] for i in sorted(solved)], axis=0 if params["left_side"] else 1)]
 
@@ -145,30 +156,32 @@ def _lu(params: Params, matrix: Array) -> list[Array]:
     """With LAPACK's pivots: the first row whose entry is largest."""
     n = len(matrix)
     pivots = []
-    rows = [(matrix[i], jnp.int32(i)) for i in range(n)]
+    rows = [(matrix[i], jnp.int32(i)) for i in range(n)]  # each with its place in the original
     for j in range(n):
-        pivots.append(
-            jnp.abs(jnp.stack([own[j] for own, _ in rows[j:]])).argmax().astype(np.int32) + j
-        )
+        column = jnp.stack([row[j] for row, _ in rows[j:]])
+        pivots.append(jnp.abs(column).argmax().astype(np.int32) + j)
         for i in range(j + 1, n):
-            chosen = functools.partial(jnp.where, pivots[j] == i)
-            rows[j], rows[i] = jax.tree.map(chosen, (rows[i], rows[j]), (rows[j], rows[i]))
-        top = rows[j][0]
-        for i, (own, source) in enumerate(rows[j + 1 :], j + 1):
-            ratio = own[j : j + 1] / jnp.where(top[j] == 0, 1, top[j])
-            rows[i] = jnp.concatenate([own[:j], ratio, own[j + 1 :] - ratio * top[j + 1 :]]), source
+            if_pivot = functools.partial(jnp.where, pivots[j] == i)
+            rows[j], rows[i] = jax.tree.map(if_pivot, (rows[i], rows[j]), (rows[j], rows[i]))
+        top, _ = rows[j]
+        for i, (row, source) in enumerate(rows[j + 1 :], j + 1):
+            ratio = row[j : j + 1] / jnp.where(top[j] == 0, 1, top[j])
+            eliminated = jnp.concatenate([row[:j], ratio, row[j + 1 :] - ratio * top[j + 1 :]])
+            rows[i] = eliminated, source
     factors, permutation = map(jnp.stack, zip(*rows, strict=True))
     return [factors, jnp.stack(pivots), permutation]
 
 
 def _eigh(params: Params, matrices: Array) -> list[Array]:
     n = matrices.shape[-1]
-    whole = params["subset_by_index"] in (None, (0, n)) and params["lower"]
+    is_plain_call = params["subset_by_index"] in (None, (0, n)) and params["lower"]
     dated = export.is_symbolic_dim(matrices.size)
-    if dated or not whole or matrices.dtype.kind != "f" or matrices.size > _MOST_ROTATED**2:
+    if dated or not is_plain_call or matrices.dtype.kind != "f" or matrices.size > _MOST_ROTATED**2:
         raise CannotUnroll(f"the eigenvalues of an array of shape {matrices.shape}")
     lower = np.tri(n, dtype=bool)
-    pairs = [jacobi.eigh(jnp.where(lower, own, own.T)) for own in matrices.reshape(-1, n, n)]
+    pairs = [
+        jacobi.eigh(jnp.where(lower, matrix, matrix.T)) for matrix in matrices.reshape(-1, n, n)
+    ]
     values, vectors = map(jnp.stack, zip(*pairs, strict=True))
     return [vectors.reshape(matrices.shape), values.reshape(matrices.shape[:-1])]
 
@@ -191,7 +204,11 @@ REORDERED = frozenset(_RULES) - {"cond", "scan", "cummax", "cummin"}
 
 
 def _is_rewritten(eqn: core.JaxprEqn, for_program: bool) -> bool:
-    """A program has instructions for branches, loops and factors, but not within a date."""
+    """Whether a rule replaces the equation.
+
+    Outside its loops over dates, a program has its own instructions for branches, plain loops,
+    Cholesky factors and triangular solves. So `for_program` leaves those alone.
+    """
     name = eqn.primitive.name
     params = eqn.params
     if name not in _RULES or eqn.effects:
@@ -199,7 +216,7 @@ def _is_rewritten(eqn: core.JaxprEqn, for_program: bool) -> bool:
     if name == "scan" and export.is_symbolic_dim(params["length"]):
         return False
     if name.startswith("cum"):
-        return not export.is_symbolic_dim(eqn.invars[0].aval.shape[params["axis"]])  # type: ignore[attr-defined]
+        return not export.is_symbolic_dim(shape_of(eqn.invars[0])[params["axis"]])
     if not for_program or is_dated(eqn.outvars):
         return True
     if name == "scan":
@@ -208,11 +225,14 @@ def _is_rewritten(eqn: core.JaxprEqn, for_program: bool) -> bool:
         return has_rows or is_dated(eqn.invars)
     if name == "cond":
         return params.get("branches_platforms") is not None
-    return name not in ("cholesky", "triangular_solve") or eqn.invars[0].aval.ndim > 2  # type: ignore[attr-defined]
+    if name in ("cholesky", "triangular_solve"):
+        return len(shape_of(eqn.invars[0])) > 2  # a batch of matrices
+    return True
 
 
 def _needs_rewriting(traced: Traced, for_program: bool) -> bool:
-    for eqn in opened(traced)[0].eqns:
+    jaxpr, _ = opened(traced)
+    for eqn in jaxpr.eqns:
         inner = inner_jaxpr(eqn)
         if _is_rewritten(eqn, for_program) or (inner and _needs_rewriting(inner, for_program)):
             return True
@@ -220,9 +240,10 @@ def _needs_rewriting(traced: Traced, for_program: bool) -> bool:
 
 
 def straightened(traced: Traced, for_program: bool = False) -> Traced:
-    """The same function without those primitives. The bodies of loops that stay are not touched."""
+    """The same function in straight lines. The bodies of loops that stay are not touched."""
     if not _needs_rewriting(traced, for_program):
         return traced
-    avals = (var.aval for var in opened(traced)[0].invars)
-    examples = [jax.ShapeDtypeStruct(own.shape, own.dtype) for own in avals]  # type: ignore[attr-defined]
+    jaxpr, _ = opened(traced)
+    avals = (var.aval for var in jaxpr.invars)
+    examples = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]  # type: ignore[attr-defined]
     return jax.make_jaxpr(functools.partial(_run, traced, for_program=for_program))(examples)

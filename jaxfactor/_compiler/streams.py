@@ -21,7 +21,7 @@ Size: TypeAlias = Any  # a whole number, or one of JAX's symbolic sizes
 Shape: TypeAlias = tuple[Size, ...]
 
 _MOST_DATE_NODES = 200_000
-_MOST_OPERATIONS = 30_000  # a date; LLVM takes longer over more than XLA would lose
+_MOST_OPERATIONS = 30_000  # a date; beyond this, LLVM takes longer to compile than it saves
 _MOST_LAG = 128
 
 
@@ -32,7 +32,7 @@ def symbolic_length(shortest: int) -> Size:
 
 
 def slope_and_intercept(size: Size) -> tuple[int, int]:
-    """Of a size that is linear in the length."""
+    """a and b, where the size is a T + b and T is the length."""
     if not export.is_symbolic_dim(size):
         return 0, int(size)
     linear = re.fullmatch(r"(?:(\d+)\*)?T(?: ([+-]) (\d+))?", str(size))
@@ -43,6 +43,7 @@ def slope_and_intercept(size: Size) -> tuple[int, int]:
 
 
 def time_axis(shape: Shape) -> int | None:
+    """The axis that runs over the dates, if any. Raises `CannotUnroll` for an unusual one."""
     axes = [axis for axis, size in enumerate(shape) if export.is_symbolic_dim(size)]
     if len(axes) > 1 or any(slope_and_intercept(shape[axis])[0] != 1 for axis in axes):
         raise CannotUnroll(f"an array of shape {shape}")
@@ -51,7 +52,7 @@ def time_axis(shape: Shape) -> int | None:
 
 @dataclass(frozen=True)
 class Stream:
-    """`ids` are nodes of the graph of one date, with a time axis of size one.
+    """An array over the dates. `ids` are nodes of one date's graph, with a time axis of size one.
 
     The first entry along that axis is worked out on the date `first`. For y[1:] that is 1.
     """
@@ -66,8 +67,9 @@ class Stream:
 
     @property
     def overhang(self) -> int:
-        """How many dates after the sample's last its last entry comes."""
-        return self.first + slope_and_intercept(self.shape[self.axis])[1]
+        """By how many dates its last entry comes after the sample's last. For y[:-1] it is -1."""
+        _, intercept = slope_and_intercept(self.shape[self.axis])
+        return self.first + intercept
 
 
 class Place(NamedTuple):
@@ -78,7 +80,10 @@ class Place(NamedTuple):
 
 
 class Dates:
-    """One sample's dates, for a kernel whose own graph is `outer`. `length` is a node of that."""
+    """One sample's dates: the `graph` of one date, and the passes that run it.
+
+    `outer` is the kernel's own graph, and `length` is a node of that.
+    """
 
     def __init__(self, outer: Graph, length: int, shortest: int) -> None:
         self.outer = outer
@@ -87,21 +92,22 @@ class Dates:
         self.graph = Graph(_MOST_DATE_NODES)
         self.places: list[Place] = []
         self._rows: list[np.ndarray] = []
-        self._given: dict[int, int] = {}  # an input's value on the first date, as an outer node
-        self._lifted: dict[int, int] = {}
+        self._first_values: dict[int, int] = {}  # each input's on the first date, as an outer node
+        self._steady_inputs: dict[int, int] = {}  # by outer node
         self._successors: dict[int, int] = {}
         self._lags: dict[int, int] = {}
 
     def read(self, place: Place, row_shape: tuple[int, ...]) -> Stream:
+        """The stream of an array of data."""
         ids = np.empty((1, *row_shape), int)
-        ids.flat = [self.graph.append("input", (), REAL, None, True) for _ in range(ids.size)]
+        ids.flat = [self.graph.append("input", dtype=REAL, varies=True) for _ in range(ids.size)]
         self.places.append(place)
         self._rows.append(ids)
         return Stream(ids, (symbolic_length(self.shortest), *row_shape))
 
     def _input(self, outer_node: int, varies: bool) -> int:
-        node = self.graph.append("input", (), self.outer.nodes[outer_node].dtype, None, varies)
-        self._given[node] = outer_node
+        node = self.graph.append("input", dtype=self.outer.nodes[outer_node].dtype, varies=varies)
+        self._first_values[node] = outer_node
         return node
 
     def steady(self, outer_node: int) -> int:
@@ -109,20 +115,20 @@ class Dates:
         if outer_node in self.outer.values:
             dtype = self.outer.nodes[outer_node].dtype
             return self.graph.constant(self.outer.values[outer_node], dtype)
-        if outer_node not in self._lifted:
-            self._lifted[outer_node] = self._input(outer_node, False)
-        return self._lifted[outer_node]
+        if outer_node not in self._steady_inputs:
+            self._steady_inputs[outer_node] = self._input(outer_node, varies=False)
+        return self._steady_inputs[outer_node]
 
     def carry(self, outer_node: int) -> int:
         """A value that begins as this outer one. `follow` says how it goes on."""
-        return self._input(outer_node, True)
+        return self._input(outer_node, varies=True)
 
     def follow(self, carried: int, successor: int) -> None:
         self._successors[carried] = successor
 
     @functools.cached_property
     def date(self) -> int:
-        """Counted from zero."""
+        """The node that counts the dates, from zero."""
         date = self.carry(self.outer.constant(0, WHOLE))
         self.follow(date, self.graph.apply("add", (date, self.graph.constant(1, WHOLE)), WHOLE))
         return date
@@ -132,15 +138,14 @@ class Dates:
         return self.graph.apply(test, (self.date, self.steady(self.value_of(size))), FLAG)
 
     def value_of(self, size: Size) -> int:
-        """As an outer node."""
+        """The outer node of a size, which may be symbolic."""
         outer = self.outer
         slope, intercept = (outer.constant(i, WHOLE) for i in slope_and_intercept(size))
-        return outer.apply(
-            "add", (outer.apply("mul", (self.length, slope), WHOLE), intercept), WHOLE
-        )
+        scaled = outer.apply("mul", (self.length, slope), WHOLE)
+        return outer.apply("add", (scaled, intercept), WHOLE)
 
     def holds(self, stream: Stream) -> int:
-        """Whether the stream has an entry on this date."""
+        """A node that says whether the stream has an entry on the current date."""
         if stream.overhang > 0:
             raise CannotUnroll("an array that is longer than the sample")
         inside = self.graph.constant(True, FLAG)
@@ -161,6 +166,7 @@ class Dates:
         return Stream(np.array(nodes, int).reshape(stream.ids.shape), stream.shape, first)
 
     def _lag(self, node: int) -> int:
+        """A node with the value that this one had on the date before."""
         if not self.graph.nodes[node].varies:
             return node
         if node not in self._lags:
@@ -179,17 +185,25 @@ class Dates:
         work = Pass(self.graph, self._successors, self._rows, sums, finals, rows)
         if work.operations > _MOST_OPERATIONS:
             raise CannotUnroll(f"more than {_MOST_OPERATIONS:,} operations a date")
-        return self.call(work, self._given, [place for _, place in stores])
+        return self.call(work, self._first_values, [place for _, place in stores])
 
     def call(
-        self, work: Pass, given: Mapping[int, int], written: Sequence[Place] = ()
+        self, work: Pass, first_values: Mapping[int, int], destinations: Sequence[Place] = ()
     ) -> tuple[dict[int, int], dict[int, int]]:
-        """The same for a pass over these data that has its own graph, and is `given` its inputs."""
+        """As `run`, for a pass over these data that may have a graph of its own.
+
+        `first_values` has the outer node of each of its inputs.
+        """
         outer = self.outer
-        places = [*self.places, *written]
+        places = [*self.places, *destinations]
         loop = Loop(work, tuple(place.stored for place in places))
         length = outer.select(outer.active, self.length, outer.constant(0, WHOLE))
-        operands = [*(given[i] for i in work.inputs), length, *(place.address for place in places)]
+        operands = [
+            *(first_values[i] for i in work.inputs),
+            length,
+            *(place.address for place in places),
+        ]
+        # The call fills these in, since a node has only one value of its own.
         results = [outer.append("blank", (), dtype) for dtype in loop.result_types]
         outer.append("call", [*operands, *results], detail=loop)
         sums = dict(zip(work.sums, results, strict=False))

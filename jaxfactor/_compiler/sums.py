@@ -24,17 +24,20 @@ class Factoring:
             graph = self._graph
             node = self._graph.nodes[index]
             coefficient = graph.constant(1, node.dtype)
-            core = index
+            varying = index
             if node.op == "neg":
-                coefficient, core = self.split(node.args[0])
+                coefficient, varying = self.split(node.args[0])
                 coefficient = graph.apply("neg", [coefficient], node.dtype)
             elif node.op == "mul":
-                core = coefficient
+                varying = coefficient
                 for arg in node.args:
-                    steady, varying = self.split(arg) if graph.nodes[arg].varies else (arg, None)
-                    coefficient = self._times(coefficient, steady)
-                    core = core if varying is None else self._times(core, varying)
-            self._split[index] = coefficient, core
+                    if self._varies(arg):
+                        steady, factor = self.split(arg)
+                        coefficient = self._times(coefficient, steady)
+                        varying = self._times(varying, factor)
+                    else:
+                        coefficient = self._times(coefficient, arg)
+            self._split[index] = coefficient, varying
         return self._split[index]
 
     def combination(self, index: int, depth: int = 6) -> Combination:
@@ -42,20 +45,23 @@ class Factoring:
         graph = self._graph
         if not self._varies(index):
             return {graph.constant(1, graph.nodes[index].dtype): index}
-        coefficient, core = self.split(index)
-        op, args, dtype, _, _ = graph.nodes[core]
+        coefficient, varying = self.split(index)
+        op, args, dtype, _, _ = graph.nodes[varying]
         if op not in ("add", "sub") or not depth:
-            return {core: coefficient}
-        signs = (
-            coefficient,
-            graph.apply("neg", [coefficient], dtype) if op == "sub" else coefficient,
-        )
+            return {varying: coefficient}
+        last_weight = graph.apply("neg", [coefficient], dtype) if op == "sub" else coefficient
+        weights = coefficient, last_weight
         total: Combination = {}
-        for sign, arg in zip(signs, args, strict=True):
-            for part, own in self.combination(arg, depth - 1).items():
+        for weight, arg in zip(weights, args, strict=True):
+            for part, inner_weight in self.combination(arg, depth - 1).items():
                 earlier = total.get(part, graph.constant(0, dtype))
-                total[part] = graph.apply("add", [earlier, self._times(sign, own)], dtype)
+                total[part] = graph.apply(
+                    "add", [earlier, self._times(weight, inner_weight)], dtype
+                )
         # A logarithm that is summed on its own becomes a product, which is far cheaper.
-        logs = sum(graph.nodes[part].op == "log" for part in total)
-        pays = len(total) - logs <= 3 if logs else len(total) <= 2 and all(map(self._varies, args))
-        return total if pays else {core: coefficient}
+        n_logs = sum(graph.nodes[part].op == "log" for part in total)
+        if n_logs:
+            is_cheaper = len(total) - n_logs <= 3
+        else:
+            is_cheaper = len(total) <= 2 and all(map(self._varies, args))
+        return total if is_cheaper else {varying: coefficient}

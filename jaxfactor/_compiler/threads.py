@@ -17,11 +17,11 @@ from typing import cast
 
 import numpy as np
 
-from jaxfactor._compiler.emit import APPROXIMATED, FROM_LIBRARY, element_type
+from jaxfactor._compiler.emit import APPROXIMATED, FROM_LIBRARY, element_type, literal
 from jaxfactor._compiler.graph import FLAG, REAL, WHOLE, CannotUnroll, Graph, Node, Number
 from jaxfactor._compiler.handlers import Function
 from jaxfactor._compiler.loops import Loop, emit_loop
-from jaxfactor._compiler.programs import allotted, scheduled
+from jaxfactor._compiler.programs import allot_slots, scheduled
 
 ENTRY = "jaxfactor_kernel"
 # A fit takes all 255 registers, so a multiprocessor holds 256 threads whatever the block. A small
@@ -34,7 +34,7 @@ _MOST_BYTES = 2**16
 _MOST_ARRAYS = 500  # a launch has 4 kB for its parameters
 _PIECE_INSTRUCTIONS = 1000
 _IN_THE_ENTRY = frozenset({"if", "end", "loop", "again", "table", "take", "call"})
-_SHARED = "ptr addrspace(5) %local, i64 %width"
+_PARAMETERS = "ptr addrspace(5) %local, i64 %width"
 
 
 class _Scalars(Function):
@@ -49,7 +49,7 @@ class _Scalars(Function):
         return element
 
     def constant(self, value: Number, element: str = "double") -> str:
-        return super().constant(value, element).removesuffix(")").rpartition(" ")[2]
+        return literal(value, element)
 
     def gathered(self, scalars: Iterable[str], element: str = "double") -> str:
         (scalar,) = scalars
@@ -64,7 +64,7 @@ class _Scalars(Function):
         return super().call(name.replace(".v1f64", ".f64"), kind, *operands)
 
     def pointers(self, addresses: str) -> list[str]:
-        """Known to be in global memory, so that no access has to find that out."""
+        """The address, marked as in global memory so that no access has to find that out."""
         place = self.add(f"inttoptr i64 {addresses} to ptr addrspace(1)")
         return [self.add(f"addrspacecast ptr addrspace(1) {place} to ptr")]
 
@@ -81,12 +81,13 @@ class _Scalars(Function):
         place = self.add(f"getelementptr inbounds i8, ptr addrspace(5) %local, i64 {offset}")
         return f"ptr addrspace(5) {place}"
 
-    def recall(self, offset: int, dtype: np.dtype) -> str:
+    def load_slot(self, offset: int, dtype: np.dtype) -> str:
         if dtype == FLAG:
-            return self.add(f"icmp ne i32 {self.add(f'load i32, {self._slot(offset)}')}, 0")
+            word = self.add(f"load i32, {self._slot(offset)}")
+            return self.add(f"icmp ne i32 {word}, 0")
         return self.add(f"load {element_type(dtype)}, {self._slot(offset)}")
 
-    def keep(self, offset: int, value: str, dtype: np.dtype) -> None:
+    def store_slot(self, offset: int, value: str, dtype: np.dtype) -> None:
         kind = element_type(dtype)
         if dtype == FLAG:
             kind = "i32"
@@ -95,16 +96,15 @@ class _Scalars(Function):
 
 
 class _Writer:
-    """A thread is a program with one lane, which is given one row."""
+    """Writes a graph as a program with one lane, which is given one row."""
 
     def __init__(self, graph: Graph, itemsizes: Sequence[int]) -> None:
         self._graph = graph
         self._nodes = graph.nodes
         self._itemsizes = itemsizes
         self._order = scheduled(graph)
-        self._slots, self._size = allotted(
-            graph.nodes, [i for i in self._order if i not in graph.values], 8
-        )
+        computed = [i for i in self._order if i not in graph.values]
+        self._slots, self._size = allot_slots(graph.nodes, computed, slot_bytes=8)
         self._last_use = {j: i for i in self._order for j in self._nodes[i].args}
         self._entry = _Scalars()
         self._functions: list[str] = []
@@ -112,7 +112,7 @@ class _Writer:
         self._loops: list[int] = []
 
     def text(self) -> str:
-        if sum(_instructions(self._nodes[i]) for i in self._order) > MOST_OPERATIONS:
+        if sum(_instruction_count(self._nodes[i]) for i in self._order) > MOST_OPERATIONS:
             raise CannotUnroll(f"more than {MOST_OPERATIONS:,} scalar operations")
         if self._size > _MOST_BYTES:
             raise CannotUnroll(f"more than {_MOST_BYTES // 8:,} values at once")
@@ -135,14 +135,18 @@ class _Writer:
         return "\n".join([*code.declarations.values(), *self._functions, head, *code.lines, "}"])
 
     def _find_the_row(self) -> None:
-        """It waits in the first slot until it is taken."""
+        """Work out this thread's row, and finish if it has none.
+
+        The row waits in the first slot until a "take" asks for it.
+        """
         code = self._entry
         frame = code.add(f"alloca [{self._size // 8} x i64], align 8")
         code.lines.append(f"%local = addrspacecast ptr {frame} to ptr addrspace(5)")
         block = code.call("llvm.nvvm.read.ptx.sreg.ctaid.x", "i32")
         thread = code.call("llvm.nvvm.read.ptx.sreg.tid.x", "i32")
-        row = code.add(f"add i32 {code.add(f'mul i32 {block}, {BLOCK}')}, {thread}")
-        code.keep(0, code.add(f"zext i32 {row} to i64"), WHOLE)
+        first_row = code.add(f"mul i32 {block}, {BLOCK}")
+        row = code.add(f"add i32 {first_row}, {thread}")
+        code.store_slot(0, code.add(f"zext i32 {row} to i64"), WHOLE)
         count = code.add("load i32, ptr addrspace(1) %sizes")
         second = code.add("getelementptr i32, ptr addrspace(1) %sizes, i64 1")
         width = code.add(f"load i32, ptr addrspace(1) {second}")
@@ -154,19 +158,20 @@ class _Writer:
         dtype = self._nodes[index].dtype
         if index in self._graph.values:
             return code.constant(self._graph.values[index], element_type(dtype))
-        return code.recall(self._slots[index], dtype)
+        return code.load_slot(self._slots[index], dtype)
 
     def _write(self, code: _Scalars, index: int, value: str) -> None:
-        code.keep(self._slots[index], value, self._nodes[index].dtype)
+        code.store_slot(self._slots[index], value, self._nodes[index].dtype)
 
     def _call(self, code: _Scalars, name: str) -> None:
         """Finish a function, and call it from the entry."""
-        head = f"define internal void @{name}({_SHARED}) noinline {{"
+        head = f"define internal void @{name}({_PARAMETERS}) noinline {{"
         self._functions.append("\n".join([head, *code.lines, "ret void", "}"]))
         self._entry.declarations |= code.declarations
-        self._entry.lines.append(f"call void @{name}({_SHARED})")
+        self._entry.lines.append(f"call void @{name}({_PARAMETERS})")
 
     def _steer(self, index: int) -> None:
+        """Write a node of `_IN_THE_ENTRY`."""
         code = self._entry
         op, args, _, detail, _ = self._nodes[index]
         match op:
@@ -193,8 +198,8 @@ class _Writer:
                 self._write(code, index, entry)
             case "take":
                 wanted = self._read(code, args[0])
-                row = code.recall(0, WHOLE)
-                code.keep(0, code.select(wanted, "-1", row, "i64"), WHOLE)
+                row = code.load_slot(0, WHOLE)
+                code.store_slot(0, code.select(wanted, "-1", row, "i64"), WHOLE)
                 self._write(code, index, code.select(wanted, row, "-1", "i64"))
             case "call":
                 self._over_dates(index, cast(Loop, detail), args)
@@ -208,19 +213,19 @@ class _Writer:
         self._call(code, f"dates{index}")
 
     def _in_pieces(self, run: list[int]) -> None:
-        """Of nodes with no branch among them."""
+        """Write nodes that have no branch among them, as functions of a limited size."""
         piece: list[int] = []
         size = 0
         for index in run:
             piece.append(index)
-            size += _instructions(self._nodes[index])
+            size += _instruction_count(self._nodes[index])
             if size >= _PIECE_INSTRUCTIONS or index == run[-1]:
                 self._piece(piece)
                 piece = []
                 size = 0
 
     def _piece(self, piece: list[int]) -> None:
-        """A value goes to its slot only if a later piece needs it."""
+        """Write one function. A value goes to its slot only if a later piece needs it."""
         code = _Scalars()
         values: dict[int, str] = {}
         for index in piece:
@@ -231,8 +236,10 @@ class _Writer:
             operands = [values[i] for i in needed]
             if op == "store":
                 stored, offset = cast(tuple[np.dtype, int], self._nodes[index].detail)
-                place = code.element(code.pointers(operands[1])[0], offset)
-                code.put(operands[0], [place], operands[2], self._nodes[args[2]].dtype, stored)
+                mask, address, value = operands
+                (base,) = code.pointers(address)
+                place = code.element(base, offset)
+                code.put(mask, [place], value, self._nodes[args[2]].dtype, stored)
                 continue
             target = args[1] if op == "assign" else index
             values[target] = self._computed(code, self._nodes[index], operands)
@@ -246,29 +253,34 @@ class _Writer:
                 return operands[0]
             case "load":
                 stored, offset = cast(tuple[np.dtype, int], node.detail)
-                return code.fetched([code.element(code.pointers(operands[0])[0], offset)], stored)
+                (base,) = code.pointers(operands[0])
+                return code.fetched([code.element(base, offset)], stored)
             case "dot":
                 total = "zeroinitializer"
                 for left, right in zip(operands[::2], operands[1::2], strict=True):
-                    total = code.operation("fmuladd", [left, right, total], REAL, REAL, None, False)
+                    terms = [left, right, total]
+                    total = code.operation("fmuladd", terms, REAL, REAL, None, as_written=False)
                 return total
         source = self._nodes[node.args[0]].dtype
-        return code.operation(node.op, operands, source, node.dtype, node.detail, True)
+        return code.operation(node.op, operands, source, node.dtype, node.detail, as_written=True)
 
 
-def _instructions(node: Node) -> int:
-    """Roughly how many the GPU needs."""
+def _instruction_count(node: Node) -> int:
+    """Roughly how many instructions the GPU needs for a node."""
     if node.op == "call":
         work = cast(Loop, node.detail).work
-        return sum(_instructions(work.graph.nodes[i]) for i in work.needed)
+        return sum(_instruction_count(work.graph.nodes[i]) for i in work.needed)
     if node.op == "dot":
         return len(node.args) // 2
-    return 50 if node.op in APPROXIMATED else 10 if node.op in ("div", "sqrt") else 1
+    if node.op in APPROXIMATED:
+        return 50
+    return 10 if node.op in ("div", "sqrt") else 1
 
 
 def scalar_text(graph: Graph, itemsizes: Sequence[int]) -> str:
-    """`itemsizes` has the bytes in an element of each array, or zero if the array is empty.
+    """The LLVM text of a kernel's graph, for one thread.
 
-    Raises `CannotUnroll` for a graph that is too large, or needs the C library.
+    `itemsizes` has the bytes in an element of each array, or zero if the array is empty. Raises
+    `CannotUnroll` for a graph that is too large, or needs the C library.
     """
     return _Writer(graph, itemsizes).text()

@@ -1,4 +1,4 @@
-"""Holding what a GPU gave for a few samples against what is known to be right.
+"""Comparing what a GPU gave for a few samples with what is known to be right.
 
 Rounding differs between devices, and a kernel can amplify it without limit: a score at a maximum is
 all rounding. So a difference counts only where the sample has one clear answer.
@@ -42,10 +42,14 @@ class Checking(NamedTuple):
 
 
 def _clustered(random: np.random.Generator, dates: int, row: tuple[int, ...]) -> np.ndarray:
-    """Columns that move together, with a scale that drifts. In noise a search is flat."""
+    """Made-up returns whose columns move together and whose volatility clusters.
+
+    On plain noise the likelihood would be too flat for a search to have one clear answer.
+    """
     columns = math.prod(row)
     values = random.standard_t(8, (dates, N_SAMPLES, columns + 1))
-    values = (values[..., 1:] + values[..., :1] * (columns > 1)) / 2
+    common = values[..., :1] if columns > 1 else 0.0
+    values = (values[..., 1:] + common) / 2
     variance = np.ones((N_SAMPLES, 1))
     for date in values:
         date *= np.sqrt(variance)
@@ -78,7 +82,10 @@ def _as_rows(array: np.ndarray) -> np.ndarray:
 def _within_rounding(
     kernel: "Kernel", args: Arrays, data: Windows | None, on_cpu: Arrays
 ) -> Callable[[Arrays, Arrays], np.ndarray]:
-    """Results agree if they are close, or if a slight move of the inputs changes them as much."""
+    """A test of which samples agree in two sets of results.
+
+    They agree if they are close, or if a slight move of the inputs changes them as much.
+    """
     real = kernel.real.name
     random = np.random.default_rng(1)
 
@@ -94,7 +101,7 @@ def _within_rounding(
         np.broadcast_to(_FLOOR[real] * size, a.shape) for size, a in zip(sizes, exact, strict=True)
     ]
     for _ in range(_N_NUDGES):
-        nearby = data and data._replace(arrays=jax.tree.map(nudged, data.arrays))
+        nearby = None if data is None else data._replace(arrays=jax.tree.map(nudged, data.arrays))
         moved = map(_as_rows, kernel.on_the_cpu(list(map(nudged, args)), nearby))
         changes = (10 * np.abs(a - b) for a, b in zip(moved, exact, strict=True))
         noises = list(map(np.fmax, noises, changes))
@@ -114,24 +121,26 @@ def difference(
     kernel: "Kernel", args: Arrays, data: Windows | None, on_gpu: Arrays, plain: Arrays | None
 ) -> str | None:
     """What is wrong with the GPU's results, if anything. `plain` holds XLA's, if it has any."""
-    data = data and data.packed()
+    data = None if data is None else data.packed()
     on_cpu = kernel.on_the_cpu(args, data)
-    special = kernel.checking.agree
+    custom_rule = kernel.checking.agree
 
-    def by_its_own_rule(ours: Arrays, theirs: Arrays) -> np.ndarray:
-        assert special is not None
-        return special(kernel.as_arguments(args), *map(kernel.as_results, (ours, theirs)))
+    def by_custom_rule(ours: Arrays, theirs: Arrays) -> np.ndarray:
+        assert custom_rule is not None
+        return custom_rule(kernel.as_arguments(args), *map(kernel.as_results, (ours, theirs)))
 
     with np.errstate(all="ignore"):
-        agree = by_its_own_rule if special else _within_rounding(kernel, args, data, on_cpu)
+        agree = by_custom_rule if custom_rule else _within_rounding(kernel, args, data, on_cpu)
         # Where XLA and the CPU's kernel differ, as in the sign of an eigenvector, neither is wrong.
         settled = None if plain is None else agree(on_cpu, plain)
         if plain is not None and settled is not None and settled.any():
-            right = agree(on_gpu, plain)[settled]
+            agrees = agree(on_gpu, plain)[settled]
             reference = "plain XLA"
         else:
-            right = agree(on_gpu, on_cpu)
+            agrees = agree(on_gpu, on_cpu)
             reference = "the CPU's kernel"
-    if (~right).sum() <= min(kernel.checking.strays, right.sum() - 1):
+    n_agreeing = agrees.sum()
+    n_strays = (~agrees).sum()
+    if n_strays <= kernel.checking.strays and n_strays < n_agreeing:
         return None
     return f"its results differ from those of {reference}"

@@ -17,7 +17,7 @@ _MOST_OPERATIONS = 4000  # in a turn. The time to compile grows with them.
 
 
 def default_platform() -> str:
-    """JAX traces a function again if this changes."""
+    """The platform of JAX's default device. JAX traces a function again if this changes."""
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return chosen or jax.default_backend()
@@ -25,10 +25,10 @@ def default_platform() -> str:
 
 
 def dates_a_turn(date: Traced | int) -> int:
-    """Given the trace of one date, or its number of operations.
+    """How far to unroll a loop, given the trace of one date or its number of operations.
 
-    This goes by the default device, since a wrong guess costs only time. To leave it to the
-    compiler, every loop would be differentiated and batched once for each platform.
+    This goes by the default device, since a wrong guess costs only time. Choosing when the program
+    is lowered would have every loop differentiated and batched once for each platform.
     """
     if default_platform() == "cpu":
         return 1

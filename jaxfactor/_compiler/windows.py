@@ -26,7 +26,7 @@ class Windows(NamedTuple):
 
     @classmethod
     def whole(cls, arrays: PyTree[np.ndarray]) -> "Windows":
-        """Of (B, T, ...) arrays."""
+        """Windows on all the dates of (B, T, ...) arrays."""
         count, length = jax.tree.leaves(arrays)[0].shape[:2]
         rows = jax.tree.map(lambda a: np.ascontiguousarray(a).reshape(-1, *a.shape[2:]), arrays)
         return cls(rows, length * np.arange(count), np.full(count, length))
@@ -36,7 +36,7 @@ class Windows(NamedTuple):
 
     @property
     def rows(self) -> range:
-        """From the first that is read to the last."""
+        """The rows from the first that any sample reads to the last."""
         return range(int(self.firsts.min()), int((self.firsts + self.lengths).max()))
 
     def for_the_device(self, dates: int) -> "Windows":
@@ -49,20 +49,20 @@ class Windows(NamedTuple):
         device = cuda.DRIVER.device()
         if device is None:
             return self
-        near = self if len(self.rows) <= MOST_SPREAD * self.lengths.sum() else self.packed()
-        return near._replace(copy=DeviceCopy(near, dates, device))
+        compact = self if len(self.rows) <= MOST_SPREAD * self.lengths.sum() else self.packed()
+        return compact._replace(copy=DeviceCopy(compact, dates, device))
 
     @property
     def is_on_a_gpu(self) -> bool:
         return self.copy is not None and len(self.firsts) >= FEWEST_ON_A_GPU and self.copy.has(self)
 
     def sent(self) -> list[jax.Array]:
-        """From the copy, with the samples last."""
+        """The samples on the device, with the samples' axis last."""
         assert self.copy is not None
         return self.copy.samples_last(self.firsts)
 
     def packed(self) -> "Windows":
-        """In new arrays, which hold one sample after another."""
+        """The same samples in new arrays, which hold one after another."""
         firsts = np.cumsum(self.lengths) - self.lengths
         rows = np.repeat(self.firsts - firsts, self.lengths) + np.arange(self.lengths.sum())
         arrays = jax.tree.map(lambda array: array.take(rows, axis=0), self.arrays)
@@ -70,7 +70,7 @@ class Windows(NamedTuple):
 
 
 def gpu_for(count: int, data: Windows | None) -> jax.Device | None:
-    """Where a kernel should take so many samples, unless that is the CPU."""
+    """The GPU on which a kernel should run so many samples, or None for the CPU."""
     if data is None:
         return cuda.DRIVER.device() if count >= _WITHOUT_DATA * FEWEST_ON_A_GPU else None
     return data.copy.device if data.copy is not None and data.is_on_a_gpu else None
@@ -82,7 +82,7 @@ def width_for(count: int) -> int:
 
 
 def padded(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """With rows of zeros, up to the width for its own. No thread works on them."""
+    """The array with rows of zeros added, up to `width_for` its length. No thread works on them."""
     wider = np.zeros((width_for(len(array)), *array.shape[1:]), dtype)
     wider[: len(array)] = array
     return wider
@@ -105,11 +105,14 @@ class DeviceCopy:
         # A few more rows than are needed, so that chunks of about one size share a compilation.
         needed = windows.rows
         step = max(1, width_for(len(needed)) // 16)
-        size = min(-(-len(needed) // step) * step, len(self._arrays[0]))
-        first = min(needed.start, len(self._arrays[0]) - size)
+        rounded_up = -(-len(needed) // step) * step
+        available = len(self._arrays[0])
+        size = min(rounded_up, available)
+        first = min(needed.start, available - size)
         self._rows = slice(first, first + size)
 
     def has(self, windows: Windows) -> bool:
+        """Whether these windows can be read from this copy."""
         arrays = jax.tree.leaves(windows.arrays)
         needed = windows.rows
         return bool(

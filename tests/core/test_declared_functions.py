@@ -242,8 +242,8 @@ def test_a_kernel_that_differs_from_plain_jax_is_dropped(executor, monkeypatch):
     """A fault is planted in the compiler: it takes the cube root for the square root."""
 
     class Faulty(loops.Function):
-        def operation(self, op, *rest):
-            return super().operation("cbrt" if op == "sqrt" else op, *rest)
+        def operation(self, op, *rest, **named):
+            return super().operation("cbrt" if op == "sqrt" else op, *rest, **named)
 
     monkeypatch.setattr(loops, "Function", Faulty)
     monkeypatch.setattr(native, "_DISTRUSTED", set())

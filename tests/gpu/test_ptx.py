@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from compiler import test_dated as dated
 from compiler import test_kernels as plain
+from compiler import test_over_dates as dated
 from declared import GARCH as DECLARED
 from gpu.h100 import compiled_for_h100, launches
 from gpu.samples import LATENT, ftse_returns

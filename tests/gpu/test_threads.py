@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from compiler import test_dated as dated
 from compiler import test_kernels as plain
+from compiler import test_over_dates as dated
 from gpu.stand_in import OnTheHost, standing_in
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
@@ -76,7 +76,7 @@ def test_random_programs_agree_with_xla(gpu, seed):
      "passes_in_branches"],
 )  # fmt: skip
 def test_functions_of_whole_samples_give_what_the_cpu_gives(gpu, name):
-    """`test_dated` holds the CPU's results against JAX."""
+    """`test_over_dates` holds the CPU's results against JAX."""
     kernel = dated.kernel_of(getattr(dated, name))
     ours = launched(kernel, dated.THETAS, data=RAGGED)
     theirs = kernel(dated.THETAS, data=RAGGED)
