@@ -24,11 +24,11 @@ from jaxfactor._likelihood.samples import Sample, take
 _LOG = logging.getLogger("jaxfactor")
 _DRAWS_AT_ONCE = 2**22
 _DATES_AT_ONCE = 1024
-_TRIAL_DRAWS = 100  # that tell a model of counts from one of rounded data
+_TRIAL_DRAWS = 100  # enough to tell a model of counts from one of rounded data
 
 
 @jitted(2)
-def _law(
+def _exposures_and_shape(
     likelihood: MovingShape,
     spherical: bool,
     flat: Array,
@@ -36,12 +36,13 @@ def _law(
     x: Array | None,
     weights: Array | None,
 ) -> tuple[Array, Array]:
-    mean, cov, shape = likelihood.law(likelihood.split(flat)[0], state, x)
+    p, _ = likelihood.split(flat)
+    mean, cov, shape = likelihood.law(p, state, x)
     return exposures(likelihood, spherical, weights, mean, cov), shape
 
 
 @jitted(2)
-def _returns(
+def _drawn_returns(
     likelihood: Likelihood,
     n_dates: int,
     flat: Array,
@@ -50,10 +51,13 @@ def _returns(
     weights: Array | None,
     noise: Array,
 ) -> Array:
-    """(dates, M, paths). What a draw does not take from the state is done once for all dates."""
+    """Each date's simulated returns, as (dates, M, paths).
+
+    All dates share the noise, so the part of a draw that ignores the state is computed once.
+    """
 
     def date(state: State, x: Array | None) -> Array:
-        y = jax.vmap(lambda own: likelihood.outcome(flat, state, x, own))(noise)
+        y = jax.vmap(lambda shock: likelihood.outcome(flat, state, x, shock))(noise)
         return y.T if weights is None else (y @ weights)[None]
 
     return jax.vmap(date, axis_size=n_dates)(states, x)
@@ -61,7 +65,10 @@ def _returns(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ByState:
-    """`count` dates of the sample in this `row`. They lie in `recent`, or follow it."""
+    """The predictive distributions of `count` dates of the sample in `row`.
+
+    `states` and `x` have a row for each of those dates, which lie in `recent` or follow it.
+    """
 
     shocks: Shocks
     row: int
@@ -73,7 +80,10 @@ class ByState:
     def measured(
         self, measure: Measure, at: np.ndarray | float, weights: np.ndarray | None
     ) -> np.ndarray:
-        """(count, M). `at` is a level, or for the `cdf` each date's (count, M) returns."""
+        """The measure by date and series, as (count, M), by the most exact means available.
+
+        `at` is a level, or for the `cdf` the (count, M) returns.
+        """
         likelihood = self.shocks.likelihood
         if self.shocks.has_marginal:
             return self._of_moving_shape(measure, at, weights)
@@ -83,78 +93,89 @@ class ByState:
             flat = self.shocks.theta[self.row]
             p, shape = likelihood.split(flat)
             shock = marginal(likelihood.dist, np.asarray(shape), 1)
-            return _of_laws(
-                self.shocks.specification._laws(p, self.states, shock), measure, at, weights
-            )
+            laws = self.shocks.specification._laws(p, self.states, shock)
+            return _of_laws(laws, measure, at, weights)
         parts = []
         for first in range(0, self.count, _DATES_AT_ONCE):
             dates = np.arange(first, min(first + _DATES_AT_ONCE, self.count))
             states, x = take((self.states, self.x), dates)
             part = dataclasses.replace(self, states=states, x=x, count=len(dates))
-            parts.append(
-                part._of_density(measure, at[dates] if isinstance(at, np.ndarray) else at, weights)
-            )
+            parts.append(part._of_density(measure, _on_dates(at, dates), weights))
         return np.concatenate(parts)
 
     def _of_moving_shape(
         self, measure: Measure, at: np.ndarray | float, weights: np.ndarray | None
     ) -> np.ndarray:
+        """Treat each date as a model of its own, with the shape fixed at that date's."""
         shocks = self.shocks
         likelihood = cast(MovingShape, shocks.likelihood)
         flat = shocks.theta[self.row]
-        steady = Likelihood(likelihood.model, likelihood.dist, likelihood.n_series)
+        with_fixed_shape = Likelihood(likelihood.model, likelihood.dist, likelihood.n_series)
 
         def date(t: int) -> np.ndarray:
-            given = flat, *take((self.states, self.x), t), weights
-            exposed, shape = map(np.asarray, _law(likelihood, shocks.symmetric, *given))
+            state, x = take((self.states, self.x), t)
+            on_device = _exposures_and_shape(likelihood, shocks.symmetric, flat, state, x, weights)
+            exposed, shape = map(np.asarray, on_device)
             if not np.isfinite(shape).all():
                 return exposed[:, 0] * np.nan
             theta = np.append(flat[: likelihood.n_model], shape)[None]
-            today = dataclasses.replace(shocks, likelihood=steady, theta=theta)
-            return measured(measure, _on_date(at, t), today, 0, exposed)
+            today = dataclasses.replace(shocks, likelihood=with_fixed_shape, theta=theta)
+            return measured(measure, _on_dates(at, t), today, 0, exposed)
 
         return np.array([date(t) for t in range(self.count)])
 
     def _draws(self, weights: np.ndarray | None, noise: np.ndarray) -> Iterator[np.ndarray]:
+        """The (M, paths) simulated returns of each date in turn."""
         likelihood = self.shocks.likelihood
         flat = self.shocks.theta[self.row]
-        most = max(1, _DRAWS_AT_ONCE // (len(noise) * likelihood.n_series))
-        size = min(most, 1 << (self.count - 1).bit_length())  # few sizes, as each is compiled
+        most_dates = max(1, _DRAWS_AT_ONCE // (len(noise) * likelihood.n_series))
+        size = min(most_dates, 1 << (self.count - 1).bit_length())  # few sizes, as each is compiled
         on_device = jax.device_put(noise)
         for first in range(0, self.count, size):
-            given = take((self.states, self.x), np.minimum(first + np.arange(size), self.count - 1))
-            draws = _returns(likelihood, size, flat, *given, weights, on_device)
+            padded_dates = np.minimum(first + np.arange(size), self.count - 1)
+            states, x = take((self.states, self.x), padded_dates)
+            draws = _drawn_returns(likelihood, size, flat, states, x, weights, on_device)
             yield from np.asarray(draws)[: self.count - first]
 
     def _of_draws(
         self, measure: Measure, at: np.ndarray | float, weights: np.ndarray | None
     ) -> np.ndarray:
         by_date = enumerate(self._draws(weights, self.shocks.pool(self.row)))
-        return np.array([of_draws(measure, _on_date(at, t), draws) for t, draws in by_date])
+        return np.array([of_draws(measure, _on_dates(at, t), draws) for t, draws in by_date])
 
-    def _of_series(self, series: int) -> Dates:
+    def _series_dates(self, series: int) -> Dates:
         likelihood = self.shocks.likelihood
         samples = cast(Sample, self.shocks.samples[self.row]), self.recent
         values = np.concatenate([as_given(likelihood, sample).y[:, series] for sample in samples])
         flat = self.shocks.theta[self.row]
         observed = values[~np.isnan(values)]
-        return Dates(likelihood, flat, self.states, self.x, self.count, series, observed)
+        return Dates(
+            likelihood=likelihood,
+            flat=flat,
+            states=self.states,
+            x=self.x,
+            count=self.count,
+            series=series,
+            observed=observed,
+        )
 
     def _draws_whole_numbers(self) -> bool:
         noise = self.shocks.source(self.row).draw(0, _TRIAL_DRAWS, 1)[:, 0]
-        return bool((next(self._draws(None, noise)) % 1 == 0).all())
+        first_date = next(self._draws(None, noise))
+        return bool((first_date % 1 == 0).all())
 
     def _of_density(
         self, measure: Measure, at: np.ndarray | float, weights: np.ndarray | None
     ) -> np.ndarray:
+        """For a `DensityModel`: from its `cdf`, else its integrated density, else its draws."""
         likelihood = self.shocks.likelihood
         declared = likelihood.model._functions
         if "cdf" in declared:
-            laws = [FromCdf(self._of_series(series)) for series in range(likelihood.n_series)]
+            laws = [FromCdf(self._series_dates(series)) for series in range(likelihood.n_series)]
             return _of_laws(laws, measure, at, weights)
         if likelihood.n_series > 1:
             return self._of_draws(measure, at, weights)
-        dates = self._of_series(0)
+        dates = self._series_dates(0)
         can_draw = "sample" in declared
         of_counts = dates.has_whole_numbers and (not can_draw or self._draws_whole_numbers())
         law = from_density(dates, of_counts)
@@ -170,12 +191,13 @@ class ByState:
         return self._of_draws(measure, at, weights)
 
 
-def _on_date(at: np.ndarray | float, t: int) -> np.ndarray | float:
-    return at[t] if isinstance(at, np.ndarray) else at
+def _on_dates(at: np.ndarray | float, dates: int | np.ndarray) -> np.ndarray | float:
+    """Returns have a row a date, while one level serves all dates."""
+    return at[dates] if isinstance(at, np.ndarray) else at
 
 
 def _of_position(law: Law, weight: float, measure: Measure, at: np.ndarray | float) -> np.ndarray:
-    """A short position loses in the series' upper tail."""
+    """The measure of `weight` times one series. A short position loses in the upper tail."""
     if measure == "cdf":
         below = law.cdf(np.asarray(at) / weight)
         return below if weight > 0 else 1 - below
@@ -188,7 +210,7 @@ def _of_position(law: Law, weight: float, measure: Measure, at: np.ndarray | flo
 def _of_laws(
     laws: Sequence[Law], measure: Measure, at: np.ndarray | float, weights: np.ndarray | None
 ) -> np.ndarray:
-    """For each series, or for the one that has a weight."""
+    """A column for each series, or for the only one that has a weight."""
     weights = np.ones(len(laws)) if weights is None else weights
     columns = []
     for column, series in enumerate(np.flatnonzero(weights).tolist()):

@@ -18,7 +18,7 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import take
 
 _WIDTH = len(NODES)
-_FEW_ROWS = 64  # rows of points in a call. There are two sizes, as each is compiled.
+_FEW_ROWS = 64  # rows of points in a call. There are only two sizes, as each is compiled.
 _MANY_ROWS = 1024
 # Distances from a centre are scale sinh(t), which reaches 1e12 scales at the last of these t.
 _OUTWARD = np.array([0, 0.75, 1.5, 2.25, 3, 4, 5.5, 8, 12, 18, 28])
@@ -40,7 +40,8 @@ def _evaluated(
     x: Array | None,
     points: Array,
 ) -> Array:
-    p = likelihood.split(flat)[0]
+    """The model's `cdf` or `logpdf`, as `name` says, at a row of points for each state."""
+    p, _ = likelihood.split(flat)
 
     def at_point(state: State, x: Array | None, point: Array) -> Array:
         y = jnp.full(likelihood.n_series, point)
@@ -74,16 +75,16 @@ class Dates:
     def evaluate(
         self, name: Literal["cdf", "logpdf"], dates: np.ndarray, points: np.ndarray
     ) -> np.ndarray:
-        """That function of the model, at one point or a multiple of `_WIDTH` for each date."""
+        """The model's function `name`, at one point or a multiple of `_WIDTH` for each date."""
         rows = points.reshape(-1, 1 if points.ndim == 1 else _WIDTH)
         dates = dates.repeat(len(rows) // max(1, len(dates)))
         size = _FEW_ROWS if len(rows) <= 4 * _FEW_ROWS else _MANY_ROWS
         out = np.empty(rows.shape)
         for first in range(0, len(rows), size):
-            block = np.minimum(first + np.arange(size), len(rows) - 1)
-            given = take((self.states, self.x), dates[block])
-            out[block] = _evaluated(
-                self.likelihood, name, self.series, self.flat, *given, rows[block]
+            padded = np.minimum(first + np.arange(size), len(rows) - 1)
+            states, x = take((self.states, self.x), dates[padded])
+            out[padded] = _evaluated(
+                self.likelihood, name, self.series, self.flat, states, x, rows[padded]
             )
         return out.reshape(points.shape)
 
@@ -95,7 +96,7 @@ class FromCdf:
     dates: Dates
 
     def _cdf(self, dates: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """A formula may well give NaN beyond the support, or leave 0 to 1 there."""
+        """The user's formula, mended where it is NaN or outside [0, 1] beyond the support."""
         chances = self.dates.evaluate("cdf", dates, y)
         below = y < self.dates.observed.min()
         above = y > self.dates.observed.max()
@@ -105,21 +106,23 @@ class FromCdf:
         return np.where(np.isnan(y), np.nan, self._cdf(self.dates.every, y))
 
     @property
-    def _range(self) -> float:
+    def _data_range(self) -> float:
         return float(np.ptp(self.dates.observed)) or 1.0
 
     @property
     def _is_of_counts(self) -> bool:
+        """Whether the data are whole numbers, and the cdf is flat just above them."""
         values = np.resize(self.dates.observed, self.dates.count)
         return self.dates.has_whole_numbers and (self.cdf(values) == self.cdf(values + 0.5)).all()
 
-    def _passing(self, level: float, side: int) -> np.ndarray:
-        """For each date, a point below its quantile, or with a `side` of 1 above it."""
+    def _bracket_end(self, level: float, side: int) -> np.ndarray:
+        """For each date, a point below its quantile if `side` is -1, or above it if 1."""
         out = np.full(self.dates.count, side * (side * self.dates.observed).max())
         dates = self.dates.every
-        for distance in self._range * 4.0 ** np.arange(-2, 25):
+        for distance in self._data_range * 4.0 ** np.arange(-2, 25):
             chances = self._cdf(dates, out[dates])
-            dates = dates[chances < level if side > 0 else chances >= level]
+            falls_short = chances < level if side > 0 else chances >= level
+            dates = dates[falls_short]
             if not len(dates):
                 return out
             out[dates] += side * distance
@@ -131,9 +134,9 @@ class FromCdf:
     def quantile(self, level: float) -> np.ndarray:
         points = crossing(
             lambda dates, y: self._cdf(dates, y) - level,
-            self._passing(level, -1),
-            self._passing(level, 1),
-            self._range / _CENTRES,
+            self._bracket_end(level, -1),
+            self._bracket_end(level, 1),
+            self._data_range / _CENTRES,
         )
         return points.round() if self._is_of_counts else points
 
@@ -143,7 +146,8 @@ class FromCdf:
         def beyond(dates: np.ndarray, distances: np.ndarray) -> np.ndarray:
             chances = self._cdf(dates, quantile[dates, None] + side * distances)
             chances = 1 - chances if side > 0 else chances
-            return np.where(chances < _NEGLIGIBLE, 0, chances)  # rounding has no end
+            # Rounding error would otherwise add up over the whole of an endless tail.
+            return np.where(chances < _NEGLIGIBLE, 0, chances)
 
         if self._is_of_counts:
             area = np.zeros(self.dates.count)
@@ -154,14 +158,15 @@ class FromCdf:
                 dates = dates[chances[:, -1] > 0]
                 if not len(dates):
                     return area
-        scale = self._range / _CENTRES
+        scale = self._data_range / _CENTRES
         cells = Cells(
             lambda dates, t: beyond(dates, scale * np.sinh(t)) * scale * np.cosh(t),
             _OUTWARD,
             self.dates.count,
         )
         integral = Integral(cells, cells.values)
-        return np.where(integral.in_last_cell > _DIVERGENT * integral.total, np.inf, integral.total)
+        diverges = integral.in_last_cell > _DIVERGENT * integral.total
+        return np.where(diverges, np.inf, integral.total)
 
     def lower_mean(self, level: float) -> np.ndarray:
         quantile = self.quantile(level)
@@ -188,14 +193,14 @@ class _Support(NamedTuple):
 # A density's formula need not be zero outside its support, so the narrowest is tried first.
 _SUPPORTS = (
     _Support(
-        0,
-        1,
-        lambda u: 1 / (1 + np.exp(-u)),
-        lambda u: -np.logaddexp(0, u) - np.logaddexp(0, -u),
-        lambda y: np.log(y / (1 - y)),
+        low=0,
+        high=1,
+        onto=lambda u: 1 / (1 + np.exp(-u)),
+        log_slope=lambda u: -np.logaddexp(0, u) - np.logaddexp(0, -u),
+        back=lambda y: np.log(y / (1 - y)),
     ),
-    _Support(0, np.inf, np.exp, np.asarray, np.log),
-    _Support(-np.inf, np.inf, np.asarray, np.zeros_like, np.asarray),
+    _Support(low=0, high=np.inf, onto=np.exp, log_slope=np.asarray, back=np.log),
+    _Support(low=-np.inf, high=np.inf, onto=np.asarray, log_slope=np.zeros_like, back=np.asarray),
 )
 _SUPPORTS_OF_COUNTS = ((0, 1), (1, np.inf), (0, np.inf), (-np.inf, np.inf))
 
@@ -212,7 +217,8 @@ class _Integrated:
         self._centres = centres[heights.argmax(axis=1)]
         # A density is about as wide as one over its height, unless the centre misses its peak.
         self._scales = np.minimum(1 / heights.max(axis=1), np.ptp(centres) / 8 or 1) / 2
-        self._cells = Cells(self._in_t, np.append(-_OUTWARD[:0:-1], _OUTWARD), dates.count)
+        edges = np.append(-np.flip(_OUTWARD[1:]), _OUTWARD)
+        self._cells = Cells(self._density_in_t, edges, dates.count)
         self._mass = Integral(self._cells, self._cells.values)
         self.total = self._mass.total
 
@@ -223,7 +229,7 @@ class _Integrated:
     def _u(self, dates: np.ndarray, t: np.ndarray) -> np.ndarray:
         return self._centres[dates, None] + self._scales[dates, None] * np.sinh(t)
 
-    def _in_t(self, dates: np.ndarray, t: np.ndarray) -> np.ndarray:
+    def _density_in_t(self, dates: np.ndarray, t: np.ndarray) -> np.ndarray:
         return self._density(dates, self._u(dates, t)) * self._scales[dates, None] * np.cosh(t)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
@@ -236,13 +242,16 @@ class _Integrated:
         return self._support.onto(self._u(self._dates.every, t[:, None]))[:, 0]
 
     def _moment(self) -> Integral:
+        """The integral of y times its density."""
         cells = self._cells
         y = self._support.onto(self._u(cells.dates, cells.points))
         return Integral(cells, np.where(cells.values > 0, y * cells.values, 0))
 
     def _tail_mean(self, moment: np.ndarray, outermost: np.ndarray, level: float) -> np.ndarray:
+        """Infinite where the `outermost` cell still adds to the tail's `moment`."""
         size = np.abs(moment) + level * self._scales
-        moment = np.where(np.abs(outermost) > _DIVERGENT * size, outermost * np.inf, moment)
+        diverges = np.abs(outermost) > _DIVERGENT * size
+        moment = np.where(diverges, outermost * np.inf, moment)
         return moment / (level * self.total)
 
     def lower_mean(self, level: float) -> np.ndarray:
@@ -266,12 +275,13 @@ class _Counted:
         width = 2 * _WIDTH
         while True:
             self._values = np.maximum(peaks - width // 2, low)[:, None] + np.arange(width)[None]
-            chances = np.nan_to_num(np.exp(dates.evaluate("logpdf", dates.every, self._values)))
+            logs = dates.evaluate("logpdf", dates.every, self._values)
+            chances = np.nan_to_num(np.exp(logs))
             chances[self._values > high] = 0
             self.total = chances.sum(axis=1)
-            ends = chances[:, -1] + chances[:, 0] * (self._values[:, 0] > low)
+            chance_at_ends = chances[:, -1] + chances[:, 0] * (self._values[:, 0] > low)
             width *= 2
-            if (ends <= _NEGLIGIBLE * self.total).all() or width > _MOST_COUNTS:
+            if (chance_at_ends <= _NEGLIGIBLE * self.total).all() or width > _MOST_COUNTS:
                 break
         self._chances = chances / self.total[:, None]
 
@@ -294,7 +304,7 @@ class _Counted:
 
 
 def _candidates(dates: Dates, of_counts: bool) -> Iterator[_Counted | _Integrated]:
-    """Over each support that holds the data."""
+    """The density's law over each support that holds the data, narrowest first."""
     least = dates.observed.min()
     most = dates.observed.max()
     if of_counts:
@@ -308,14 +318,14 @@ def _candidates(dates: Dates, of_counts: bool) -> Iterator[_Counted | _Integrate
 
 
 def from_density(dates: Dates, of_counts: bool) -> Law | None:
-    """On the first support that holds the data and all the probability. None if there is none."""
+    """The law on the first support that holds the data and all the probability, or None."""
     best = None
-    smallest = _NEARLY_WHOLE
+    best_error = _NEARLY_WHOLE
     for law in _candidates(dates, of_counts):
         error = np.abs(law.total - 1).max()
         if error < _WHOLE:
             return law
-        if error < smallest:
+        if error < best_error:
             best = law
-            smallest = error
+            best_error = error
     return best

@@ -9,8 +9,8 @@ from jaxfactor._distributions.marginal import STANDARD_NORMAL
 
 # With fewer residuals a tail is breached more often than the normal's, even under t(5) shocks.
 FEWEST_FOR_A_TAIL = 100
-_MOST_IN_A_TAIL = 100  # beyond so many, their own quantile is as precise
-_RESIDUALS_A_TAIL = 5  # a tail takes no more than one in so many
+_MOST_IN_A_TAIL = 100  # beyond so many residuals, their empirical quantile is as precise
+_RESIDUALS_A_TAIL = 5  # a tail takes no more than one residual in so many
 _HEAVIEST = 0.5  # from this shape on the variance is infinite, and a shock's is one
 _CANDIDATES = 30
 
@@ -22,7 +22,7 @@ class Tail(NamedTuple):
     scale: np.ndarray
 
     def excess(self, share: np.ndarray) -> np.ndarray:
-        """The one that this share of them exceeds."""
+        """The excess that is exceeded by this `share` of all excesses."""
         return self.scale * np.expm1(-self.shape * np.log(share)) / self.shape
 
     def mean_beyond(self, share: np.ndarray) -> np.ndarray:
@@ -34,7 +34,7 @@ class Tail(NamedTuple):
 
 
 def fitted_tail(excesses: np.ndarray, counts: np.ndarray) -> Tail:
-    """Each row has its count of excesses, the largest first, and then zeros.
+    """Fit a tail to each row, which holds `counts` excesses, the largest first, and then zeros.
 
     This is the estimator of Zhang and Stephens (2009): the likelihood weights some candidates for
     shape / scale. Unlike the likelihood's maximum it always exists, and is smooth in the data.
@@ -59,7 +59,10 @@ def fitted_tail(excesses: np.ndarray, counts: np.ndarray) -> Tail:
 
 
 class Empirical:
-    """A row of residuals for each series, in which NaN is a gap. Each result has those rows."""
+    """The empirical distribution of each row of residuals, in which NaN is a gap.
+
+    Each method returns an array with the same rows.
+    """
 
     def __init__(self, residuals: np.ndarray) -> None:
         self.ordered = np.sort(residuals, axis=1)
@@ -81,7 +84,7 @@ class Empirical:
     def ranks_of(self, points: np.ndarray) -> np.ndarray:
         """How many residuals lie below each point."""
         pairs = zip(self.ordered, points, strict=True)
-        return np.array([np.searchsorted(ordered, own) for ordered, own in pairs])
+        return np.array([np.searchsorted(ordered, row) for ordered, row in pairs])
 
     def cdf(self, points: np.ndarray) -> np.ndarray:
         """Half a residual is added at each end, so that no probability is 0 or 1."""
@@ -100,7 +103,7 @@ class WithParetoTails(Empirical):
         super().__init__(residuals)
         self._is_short = self.counts < FEWEST_FOR_A_TAIL
         self.in_a_tail = np.clip(self.counts // _RESIDUALS_A_TAIL, 1, _MOST_IN_A_TAIL)
-        self._chance = self.in_a_tail / (self.counts - 1)  # of each tail
+        self._tail_chance = self.in_a_tail / (self.counts - 1)
         self.floor = self.at_rank(self.in_a_tail)
         self.ceiling = self.at_rank(self.counts - 1 - self.in_a_tail)
         self._ranks = np.minimum(np.arange(self.in_a_tail.max())[None], self.in_a_tail)
@@ -116,36 +119,41 @@ class WithParetoTails(Empirical):
 
     def quantile(self, level: float) -> np.ndarray:
         if level <= 0.5:
-            share = level / self._chance
-            far = self.floor - self.lower.excess(share)
+            share = level / self._tail_chance
+            in_tail = self.floor - self.lower.excess(share)
         else:
-            share = (1 - level) / self._chance
-            far = self.ceiling + self.upper.excess(share)
-        quantiles = np.where(share < 1, far, super().quantile(level))
+            share = (1 - level) / self._tail_chance
+            in_tail = self.ceiling + self.upper.excess(share)
+        quantiles = np.where(share < 1, in_tail, super().quantile(level))
         return np.where(self._is_short, STANDARD_NORMAL.quantile(level), quantiles)
 
     def tail_mean(self, level: float) -> np.ndarray:
         """The mean of the quantiles up to a level of at most a half."""
-        far = np.minimum(level, self._chance)
-        of_tail = far * (self.floor - self.lower.mean_beyond(far / self._chance))
-        fraction, last = np.modf(level * (self.counts - 1))
+        tail_level = np.minimum(level, self._tail_chance)
+        mean_excess = self.lower.mean_beyond(tail_level / self._tail_chance)
+        tail_area = tail_level * (self.floor - mean_excess)
+        fraction, last_rank = np.modf(level * (self.counts - 1))
         ranks = np.arange(self.ordered.shape[1])[None]
-        between = (ranks >= self.in_a_tail) & (ranks < last)
+        is_between = (ranks >= self.in_a_tail) & (ranks < last_rank)
         # The quantile is linear from one residual to the next, so trapezoids are exact.
-        end = self.at_rank(last.astype(int))
-        area = self.ordered.sum(axis=1, where=between, keepdims=True) + (end - self.floor) / 2
-        area += fraction * (end + self.quantile(level)) / 2
-        means = (of_tail + np.where(level > self._chance, area / (self.counts - 1), 0)) / level
+        last_residual = self.at_rank(last_rank.astype(int))
+        area = self.ordered.sum(axis=1, where=is_between, keepdims=True)
+        area += (last_residual - self.floor) / 2
+        area += fraction * (last_residual + self.quantile(level)) / 2
+        body_area = np.where(level > self._tail_chance, area / (self.counts - 1), 0)
+        means = (tail_area + body_area) / level
         return np.where(self._is_short, STANDARD_NORMAL.tail_mean(level), means)
 
     def cdf(self, points: np.ndarray) -> np.ndarray:
         ranks = self.ranks_of(points)
         below = self.at_rank(ranks - 1)
-        between = (ranks - 1 + (points - below) / (self.at_rank(ranks) - below)) / (self.counts - 1)
-        low = self._chance * self.lower.share_beyond(self.floor - points)
-        high = 1 - self._chance * self.upper.share_beyond(points - self.ceiling)
+        fraction = (points - below) / (self.at_rank(ranks) - below)
+        between = (ranks - 1 + fraction) / (self.counts - 1)
+
+        low = self._tail_chance * self.lower.share_beyond(self.floor - points)
+        high = 1 - self._tail_chance * self.upper.share_beyond(points - self.ceiling)
         return np.select(
             [self._is_short, points < self.floor, points == self.floor, points > self.ceiling],
-            [STANDARD_NORMAL.cdf(points), low, self._chance, high],
+            [STANDARD_NORMAL.cdf(points), low, self._tail_chance, high],
             between,
         )

@@ -18,14 +18,16 @@ from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood.samples import Index, block_width, in_blocks, put, take
 
-_BLOCK_NUMBERS, _STATES_A_BLOCK = 2**21, 4  # the states may take so many times those numbers
-_MOST_STEPS, _PATH_NUMBERS = 64, 320  # of one path in a stretch
-_WIDE = 12
+_BLOCK_NUMBERS = 2**21  # in a block of paths, which are simulated together
+_STATES_A_BLOCK = 4  # a block's states may take so many times `_BLOCK_NUMBERS`
+_MOST_STEPS = 64  # in a stretch of the horizon
+_PATH_NUMBERS = 320  # the most returns of one path in a stretch
+_MANY_SERIES = 12  # beyond so many, the correlations are simulated with fewer paths
 _FEWEST_PATHS = 1000
 
 
 class Predicted(NamedTuple):
-    """A row a sample, and then a step ahead."""
+    """The forecast moments. Their first axis is the sample, and their second the step ahead."""
 
     mean: np.ndarray
     cov: np.ndarray  # of the forecast error
@@ -40,7 +42,10 @@ def _variances(covs: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Forecaster:
-    """The `horizon` dates after each sample of a filter. `x` is None or (B, horizon, K)."""
+    """Forecasts the `horizon` dates that follow each sample of a filter.
+
+    `x` holds the regressors of those dates, as (B, horizon, K), or is None.
+    """
 
     filter: Filter
     shocks: Shocks | Residuals
@@ -48,17 +53,19 @@ class Forecaster:
     x: np.ndarray | None
 
     def _start(self, rows: Index) -> tuple[np.ndarray, State, np.ndarray | None]:
+        """The parameters, the last state and the future regressors of these samples."""
         return take((self.filter.theta, self.filter.last, self.x), rows)
 
     def _each(self, function: Callable[..., PyTree], rows: np.ndarray, *more: np.ndarray) -> PyTree:
+        """Map `function(likelihood, flat, state, x, *more)` over these samples."""
         likelihood = self.filter.likelihood
-        n = self.filter.likelihood.n_series
-        size = 8 * n * n * (self.horizon + 50 * n)
-        width = 1 if self.filter.unbatched else block_width(64, size, len(rows))
-        flat, *rest = self._start(rows)
+        n = likelihood.n_series
+        sample_bytes = 8 * n * n * (self.horizon + 50 * n)
+        width = 1 if self.filter.unbatched else block_width(64, sample_bytes, len(rows))
+        flat, state, x = self._start(rows)
         with devices.numerics():
             kernel = functools.partial(batched, function, likelihood)
-            return in_blocks(kernel, width, flat, (*rest, *more))
+            return in_blocks(kernel, width, flat, (state, x, *more))
 
     @property
     def _state_size(self) -> int:
@@ -67,30 +74,33 @@ class Forecaster:
     def _blocks(self, steps: int, paths: int | None = None) -> tuple[int, int]:
         """How many equal blocks of paths are drawn for `steps` at a time, and their size."""
         n = self.filter.likelihood.n_series
-        total = paths or self.shocks.paths
-        numbers = max(n * (steps + n), self._state_size // _STATES_A_BLOCK)
-        count = -(-total // max(1, _BLOCK_NUMBERS // numbers))
-        return count, -(-total // count)
+        n_paths = paths or self.shocks.paths
+        numbers_a_path = max(n * (steps + n), self._state_size // _STATES_A_BLOCK)
+        n_blocks = -(-n_paths // max(1, _BLOCK_NUMBERS // numbers_a_path))
+        return n_blocks, -(-n_paths // n_blocks)
 
     def in_parallel(self, work: Callable[[int], object], rows: np.ndarray) -> None:
-        self.filter.last  # noqa: B018  (found once, before the threads want it)
-        chunks.in_parallel(lambda own, _: work(int(own[0])), [(own, 0) for own in rows[:, None]])
+        """Call `work(row)` for each row, in threads."""
+        self.filter.last  # noqa: B018  (cached now, so that the threads do not each compute it)
+        tasks = [(one_row, 0) for one_row in rows[:, None]]
+        chunks.in_parallel(lambda one_row, _: work(int(one_row[0])), tasks)
 
     def _stretch(self, width: int) -> tuple[int, int]:
         """The steps that are simulated at a time, and the numbers that a path then holds.
 
         Between stretches each path keeps its state. One stretch serves if that would take more.
         """
-        state = self._state_size
-        count = -(-self.horizon // max(1, min(_MOST_STEPS, _PATH_NUMBERS // width)))
-        if count == 1 or self.horizon * width <= state:
+        state_size = self._state_size
+        n_stretches = -(-self.horizon // max(1, min(_MOST_STEPS, _PATH_NUMBERS // width)))
+        if n_stretches == 1 or self.horizon * width <= state_size:
             return self.horizon, self.horizon * width
-        steps = -(-self.horizon // count)
-        return steps, steps * width + state
+        steps = -(-self.horizon // n_stretches)
+        return steps, steps * width + state_size
 
     def numbers_held(self, width: int) -> int:
-        """By `stretches`, for `width` series or portfolios."""
-        return self.shocks.paths * self._stretch(width)[1]
+        """How many numbers `stretches` holds at once, for `width` series or portfolios."""
+        _, numbers_a_path = self._stretch(width)
+        return self.shocks.paths * numbers_a_path
 
     def stretches(self, row: int, weights: np.ndarray | None) -> Iterator[np.ndarray]:
         """One sample's simulated returns, or its portfolio's, as (steps, M, paths) at a time.
@@ -100,95 +110,125 @@ class Forecaster:
         likelihood = self.filter.likelihood
         flat, start, x = self._start(row)
         width = likelihood.n_series if weights is None else 1
-        steps = self._stretch(width)[0]
-        count, size = self._blocks(steps)
-        goes_on = steps < self.horizon
-        states = [jax.tree.map(lambda a: np.broadcast_to(a, (size, *a.shape)), start)] * count
-        out = np.empty((steps, width, count, size))
+        steps, _ = self._stretch(width)
+        n_blocks, block_size = self._blocks(steps)
+        keeps_states = steps < self.horizon
+        first_states = jax.tree.map(lambda a: np.broadcast_to(a, (block_size, *a.shape)), start)
+        states = [first_states] * n_blocks
+        out = np.empty((steps, width, n_blocks, block_size))
         source = self.shocks.source(row)
         for stretch, first in enumerate(range(0, self.horizon, steps)):
             dates = np.arange(first, first + steps)
-            own = None if x is None else x.take(dates, axis=0, mode="clip")
-            for block in range(count):
-                shocks = source.draw(stretch * count + block, size, steps)
+            regressors = None if x is None else x.take(dates, axis=0, mode="clip")
+            for block in range(n_blocks):
+                shocks = source.draw(stretch * n_blocks + block, block_size, steps)
                 y, states[block] = paths.returns(
-                    likelihood, goes_on, flat, states[block], own, source.mixing, shocks
+                    likelihood, keeps_states, flat, states[block], regressors, source.mixing, shocks
                 )
                 kept = np.asarray(y) if weights is None else (np.asarray(y) @ weights)[..., None]
                 out[:, :, block] = kept.transpose(1, 2, 0)
             yield out.reshape(steps, width, -1)[: self.horizon - first]
 
-    def _simulated(self, row: int, centres: np.ndarray, known: bool) -> tuple[np.ndarray, ...]:
-        """If the means and variances are `known`, few paths settle a wide model's correlations."""
+    def _simulated(
+        self, row: int, centres: np.ndarray, only_correlations: bool
+    ) -> tuple[np.ndarray, ...]:
+        """One sample's moments by simulation, accumulated about the rough means `centres`.
+
+        Returns the mean, the covariance of the conditional mean, the expected conditional
+        covariance, and the largest share of one path in a variance.
+        """
         likelihood = self.filter.likelihood
         n = centres.shape[1]
-        wanted = self.shocks.paths
-        fewer = max(int(wanted * (_WIDE / n) ** 2), _FEWEST_PATHS) if known else wanted
-        count, size = self._blocks(self.horizon, min(fewer, wanted))
+        n_paths = self.shocks.paths
+        if only_correlations:  # few paths settle those of many series
+            enough = max(int(n_paths * (_MANY_SERIES / n) ** 2), _FEWEST_PATHS)
+            n_paths = min(enough, n_paths)
+        n_blocks, block_size = self._blocks(self.horizon, n_paths)
         totals = [np.zeros(())] * 3
         largest = 0 * centres
         source = self.shocks.source(row)
-        for block in range(count):
-            shocks = source.draw(block, size, self.horizon)
+        for block in range(n_blocks):
+            shocks = source.draw(block, block_size, self.horizon)
             averages = paths.averages(likelihood, *self._start(row), centres, source.mixing, shocks)
-            *found, most = map(np.asarray, averages)
-            totals = [total + own for total, own in zip(totals, found, strict=True)]
-            largest = np.maximum(largest, most)
-        gaps, squares, covs = (np.asarray(total) / count for total in totals)
+            *moments, largest_in_block = map(np.asarray, averages)
+            totals = [total + moment for total, moment in zip(totals, moments, strict=True)]
+            largest = np.maximum(largest, largest_in_block)
+        offsets, squares, covs = (np.asarray(total) / n_blocks for total in totals)
         share = (largest / _variances(covs)).max() / self.shocks.paths
-        return centres + gaps, squares - gaps[:, :, None] * gaps[:, None], covs, share
+        cov_of_means = squares - offsets[:, :, None] * offsets[:, None]
+        return centres + offsets, cov_of_means, covs, share
 
     @functools.cached_property
     def predicted(self) -> Predicted:
         count = len(self.filter.theta)
         n = self.filter.likelihood.n_series
         rows = self.filter.present
-        shapes = (self.horizon, n), (self.horizon, n, n), (self.horizon, n, n)
-        blanks = (np.full((count, *shape), np.nan) for shape in shapes)
-        out = Predicted(*blanks, np.zeros((count, 3), bool), np.zeros(count))  # type: ignore[call-arg]
+        out = Predicted(
+            mean=np.full((count, self.horizon, n), np.nan),
+            cov=np.full((count, self.horizon, n, n), np.nan),
+            conditional_cov=np.full((count, self.horizon, n, n), np.nan),
+            exact=np.zeros((count, 3), bool),
+            largest_share=np.zeros(count),
+        )
         if rows.size:
             put(out, rows, self._predict(rows))
         return out
 
     def _predict(self, rows: np.ndarray) -> Predicted:
-        expectations = propagation.Expectations(self.horizon, self.shocks.symmetric)
-        if (likelihood := self.filter.likelihood).model.cov is None:
+        """Take what has a closed form, and simulate the rest.
+
+        The error's covariance is the expected conditional one, `within`, plus that of the
+        conditional mean, `between`. The last axis of `known` is as in `Predicted.exact`.
+        """
+        likelihood = self.filter.likelihood
+        if likelihood.model.cov is None:
             size = (len(rows), self.horizon)
             n = likelihood.n_series
             mean = np.zeros((*size, n))
             within = np.ones((*size, n, n))
             known = np.zeros((*size, 3), bool)
-            moves = np.zeros(len(rows), bool)
+            mean_moves = np.zeros(len(rows), bool)
         else:
-            mean, within, known, moves = self._each(expectations, rows)
+            expectations = propagation.Expectations(self.horizon, self.shocks.symmetric)
+            mean, within, known, mean_moves = self._each(expectations, rows)
         between = np.zeros_like(within)
-        linear = np.ones(mean.shape[:2], bool)
-        separate = np.ones(len(rows), bool)
-        moving = np.flatnonzero(moves)
+        is_linear = np.ones(mean.shape[:2], bool)
+        is_separate = np.ones(len(rows), bool)
+        moving = np.flatnonzero(mean_moves)
 
-        def respond() -> propagation.MeanVariance:
-            found = self._each(propagation.mean_variance, rows[moving], within[moving])
-            between[moving] = np.where(found.exact[..., None, None], found.cov, between[moving])
-            return found
+        def update_between() -> propagation.MeanVariance:
+            linear = self._each(propagation.mean_variance, rows[moving], within[moving])
+            between[moving] = np.where(linear.exact[..., None, None], linear.cov, between[moving])
+            return linear
 
         if moving.size:
-            _, linear[moving], separate[moving] = respond()
-        exact = np.column_stack([known[:, -1, 0], known[:, -1, 1:] & linear[:, -1:]])
-        exact[:, 1] &= separate | exact[:, 2]
+            _, is_linear[moving], is_separate[moving] = update_between()
+        exact = np.column_stack([known[:, -1, 0], known[:, -1, 1:] & is_linear[:, -1:]])
+        # A mean that responds to other series needs their covariances for its own variance.
+        exact[:, 1] &= is_separate | exact[:, 2]
         shares = np.zeros(len(rows))
 
         def simulate(i: int) -> None:
             centres = np.where(np.isfinite(mean[i]), mean[i], mean[i, :1])
+            only_correlations = bool(exact[i, :2].all())
             means, between[i], covs, shares[i] = self._simulated(
-                rows[i], centres, bool(exact[i, :2].all())
+                rows[i], centres, only_correlations
             )
             mean[i] = np.where(known[i, :, :1], mean[i], means)
+            # Simulated correlations are scaled to the variances that are known.
             ratio = np.sqrt(np.where(known[i, :, 1:2], _variances(within[i]) / _variances(covs), 1))
             covs = covs * ratio[:, :, None] * ratio[:, None]
             within[i] = np.where(known[i, :, 2, None, None], within[i], covs)
 
-        if (unknown := np.flatnonzero(~exact.all(axis=1))).size:
-            self.in_parallel(simulate, unknown)
-            if moving.size:
-                respond()
-        return Predicted(mean, within + between, within, exact, shares * ~exact[:, 1])
+        inexact = np.flatnonzero(~exact.all(axis=1))
+        if inexact.size:
+            self.in_parallel(simulate, inexact)
+            if moving.size:  # `within` has changed
+                update_between()
+        return Predicted(
+            mean=mean,
+            cov=within + between,
+            conditional_cov=within,
+            exact=exact,
+            largest_share=shares * ~exact[:, 1],
+        )

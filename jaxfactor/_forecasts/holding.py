@@ -1,4 +1,4 @@
-"""What a position has earned at each step, from simulated returns of (series, paths) a step."""
+"""What a position has earned by each step, from simulated returns of (series, paths) a step."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -11,6 +11,8 @@ Simulate = Callable[[np.ndarray | None], Iterator[np.ndarray]]
 
 
 class Holding(Protocol):
+    """How a position's returns add up over the steps of a forecast."""
+
     def width(self, n_series: int, weights: np.ndarray | None) -> int:
         """How many series it simulates."""
 
@@ -19,7 +21,7 @@ class Holding(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Summed:
-    """The returns up to each step, as suits log returns, or unless `cumulative` its own alone."""
+    """Returns summed up to each step, as suits log returns. Unless `cumulative`, each alone."""
 
     cumulative: bool
 
@@ -35,7 +37,7 @@ class Summed:
 
 @dataclasses.dataclass(frozen=True)
 class Compounded:
-    """Simple returns on what is bought at the origin and held. A return of `unit` doubles it."""
+    """Simple returns on what is bought at the origin and held. `unit` is a return of 100%."""
 
     unit: float
 

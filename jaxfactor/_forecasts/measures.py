@@ -34,31 +34,36 @@ def exposures(
         return jnp.column_stack([mean, jnp.sqrt(cov.variances())])
     rows = np.eye(len(mean)) if weights is None else weights[None]
     colour = likelihood.dist._rooted(cov).colour
-    loadings = jax.vmap(jax.vjp(colour, jnp.zeros_like(mean))[1])(rows)[0]
+    _, transposed_root = jax.vjp(colour, jnp.zeros_like(mean))
+    (loadings,) = jax.vmap(transposed_root)(rows)
     spread = jnp.sqrt((loadings * loadings).sum(axis=1))
     return jnp.column_stack([rows @ mean, spread if spherical else loadings])
 
 
 @functools.cache
 def exposures_by_date(spherical: bool) -> Callable[..., Array]:
+    """`exposures` at each date of a sample. It is cached, so that it is compiled once."""
+
     def function(
         likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array, *w: Array
     ) -> Array:
-        own = functools.partial(exposures, likelihood, spherical, w[0] if w else None)
-        return likelihood.observe(lambda _, mean, cov: own(mean, cov), flat, y, x, length)
+        of_date = functools.partial(exposures, likelihood, spherical, w[0] if w else None)
+        return likelihood.observe(lambda _, mean, cov: of_date(mean, cov), flat, y, x, length)
 
     return function
 
 
 @functools.cache
 def next_exposures(spherical: bool) -> Callable[..., Array]:
+    """`exposures` at the date after a sample. It is cached, so that it is compiled once."""
+
     def function(
         likelihood: Likelihood, flat: Array, state: State, x: Array | None, weights: Array | None
     ) -> Array:
-        p = likelihood.split(flat)[0]
-        row = None if x is None else x[0]
-        moments = filtering.moments(likelihood.model, p, state, row, likelihood.n_series)
-        return exposures(likelihood, spherical, weights, *moments)
+        p, _ = likelihood.split(flat)
+        x_t = None if x is None else x[0]
+        mean, cov = filtering.moments(likelihood.model, p, state, x_t, likelihood.n_series)
+        return exposures(likelihood, spherical, weights, mean, cov)
 
     return function
 
@@ -66,7 +71,10 @@ def next_exposures(spherical: bool) -> Callable[..., Array]:
 def standardised_returns(
     likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array, *weights: Array
 ) -> Array:
-    """Each series', or a portfolio's. At a gap it is that of the part that was seen, or NaN."""
+    """Each series' or a portfolio's return, less its mean, over its volatility.
+
+    A missing cell is NaN. A portfolio keeps only the series that were seen on each date.
+    """
 
     def date(p: Theta, state: State, y_t: Array, x_t: Array | None) -> Array:
         mean, cov = filtering.moments(likelihood.model, p, state, x_t, likelihood.n_series)
@@ -82,7 +90,10 @@ def standardised_returns(
 
 
 def of_draws(measure: Measure, at: np.ndarray | float, draws: np.ndarray) -> np.ndarray:
-    """Over the last axis. Half a draw is added at each end, so that no probability is 0 or 1."""
+    """The measure of the draws along the last axis.
+
+    The `cdf` adds half a draw at each end, so that no probability is 0 or 1.
+    """
     if measure == "cdf":
         below = (draws <= np.expand_dims(at, -1)).sum(axis=-1) + 0.5
         return np.where(np.isnan(at), np.nan, below / (draws.shape[-1] + 1))
@@ -99,25 +110,34 @@ def tail_mean(draws: np.ndarray, quantile: np.ndarray) -> np.ndarray:
 def measured(
     measure: Measure, at: np.ndarray | float, shocks: Shocks, row: int, exposed: np.ndarray
 ) -> np.ndarray:
-    """`at` is a level, or for the `cdf` the returns, laid out as all but the last axis here."""
+    """The measure of each return whose `exposures` lie along the last axis of `exposed`.
+
+    `at` is a level, or for the `cdf` the returns, with the other axes of `exposed`.
+    """
     mean = exposed[..., 0].ravel()
     loadings = exposed[..., 1:].reshape(-1, len(exposed.T) - 1)
     spread = np.linalg.norm(loadings, axis=1)
     z = (np.ravel(at) - mean) / spread if measure == "cdf" else None
     out = np.empty(len(mean))
     if shocks.marginal(row, False) is not None:
-        for reflected in np.unique(negative := loadings[:, 0] < 0):
-            own = negative == reflected
+        is_negative = loadings[:, 0] < 0
+        for reflected in np.unique(is_negative):
+            chosen = is_negative == reflected
             law = shocks.marginal(row, bool(reflected))
-            out[own] = getattr(law, measure)(at if z is None else z[own])
+            out[chosen] = getattr(law, measure)(at if z is None else z[chosen])
     else:
         pool = shocks.pool(row)
-        units = loadings / spread[:, None]
-        back: Index = slice(None)
-        if z is None and len(units) > 1:  # most dates of one series, or of a static model, repeat
-            units, back = np.unique(units, axis=0, return_inverse=True)
+        directions = loadings / spread[:, None]
+        inverse: Index = slice(None)
+        # For one series, or a static model, most dates have the same direction.
+        if z is None and len(directions) > 1:
+            directions, inverse = np.unique(directions, axis=0, return_inverse=True)
         step = max(1, _BLOCK_NUMBERS // len(pool))
-        blocks = [slice(first, first + step) for first in range(0, len(units), step)]
-        found = [of_draws(measure, at if z is None else z[s], units[s] @ pool.T) for s in blocks]
-        out = np.concatenate(found)[back]
-    return (mean + spread * out if z is None else out).reshape(exposed.shape[:-1])
+        parts = []
+        for first in range(0, len(directions), step):
+            part = slice(first, first + step)
+            parts.append(of_draws(measure, at if z is None else z[part], directions[part] @ pool.T))
+        out = np.concatenate(parts)[inverse]
+    if z is None:
+        out = mean + spread * out
+    return out.reshape(exposed.shape[:-1])

@@ -21,15 +21,15 @@ Mixing: TypeAlias = AsDeclared | Recoloured
 @jitted(2)
 def returns(
     likelihood: Likelihood,
-    goes_on: bool,
+    keeps_states: bool,
     flat: Array,
     states: State,
     x: Array | None,
     mixing: Mixing,
     shocks: np.ndarray,
 ) -> tuple[Array, State]:
-    """Each path's returns from its own state, and if the simulation `goes_on` its last state."""
-    p = likelihood.split(flat)[0]
+    """Each path's returns from its own state, and its last state if the caller keeps it."""
+    p, _ = likelihood.split(flat)
 
     def step(state: State, row: PyTree) -> tuple[State, Array]:
         x_t, shock = row
@@ -38,7 +38,7 @@ def returns(
 
     def path(state: State, shocks: Array) -> tuple[Array, State]:
         last, y = scan(step, state, (x, shocks))
-        return y, last if goes_on else None
+        return y, last if keeps_states else None
 
     return jax.vmap(path)(states, jnp.asarray(shocks))
 
@@ -56,27 +56,36 @@ def averages(
     """Over paths: the conditional mean less `centres`, its outer product, and the covariance.
 
     Averaging these is more precise than averaging the simulated observations themselves. Where
-    they are not declared, two independent draws from each state stand for them.
+    they are not declared, two independent draws from each state stand for them. The fourth result
+    is the largest variance on any path.
     """
     model = likelihood.model
-    p = likelihood.split(flat)[0]
+    p, _ = likelihood.split(flat)
     n = likelihood.n_series
 
     def date(state: State, shock: Array, x: Array | None) -> tuple[State, Array, Array]:
         y, news = mixing.outcomes(likelihood, flat, state, x, shock)
         following = filtering.advance(model, p, state, news, x)
         if model.cov is None:
+            # Here the noise is a random key's bits, and their complement is another key.
             again = likelihood.outcome(flat, state, x, ~shock)
             return following, jnp.stack([y, again]), jnp.outer(y - again, y - again) / 2
         mean, cov = filtering.moments(model, p, state, x, n)
         return following, mean[None], cov.dense()
 
     def step(states: State, row: PyTree) -> tuple[State, tuple[Array, ...]]:
-        states, means, covs = jax.vmap(date, (0, 0, None))(states, *row[:2])
-        gaps = means - row[2][None, None]
-        outer = gaps[:, 0].T @ gaps[:, -1] / len(gaps)
+        shocks_t, x_t, centre = row
+        states, means, covs = jax.vmap(date, (0, 0, None))(states, shocks_t, x_t)
+        offsets = means - centre[None, None]
+        outer = offsets[:, 0].T @ offsets[:, -1] / len(offsets)
         largest = jnp.diagonal(covs, axis1=1, axis2=2).max(axis=0)
-        return states, (gaps.mean(axis=(0, 1)), (outer + outer.T) / 2, covs.mean(axis=0), largest)
+        return states, (
+            offsets.mean(axis=(0, 1)),
+            (outer + outer.T) / 2,
+            covs.mean(axis=0),
+            largest,
+        )
 
     states = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(shocks), *a.shape)), state)
-    return scan(step, states, (shocks.swapaxes(0, 1), x, centres))[1]
+    _, by_step = scan(step, states, (shocks.swapaxes(0, 1), x, centres))
+    return by_step

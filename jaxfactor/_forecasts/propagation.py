@@ -39,18 +39,23 @@ class Expected(NamedTuple):
 
 
 class MeanVariance(NamedTuple):
+    """The covariance of the conditional mean at each step, and whether it is exact."""
+
     cov: Float[Array, "H N N"]
     exact: Bool[Array, " H"]
     separate: Bool[Array, ""]  # whether each series' mean responds to its own residuals alone
 
 
 def _rules(n: int, symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each path's 2N shocks and their weights. What is left of the weight lies on zero."""
+    """The quadrature rule of each of the three paths: 2N shocks, and their weights.
+
+    What is left of the weight lies on a shock of zero.
+    """
     normal = np.random.default_rng(0).normal(size=n)
-    turned = np.eye(n) - 2 * np.outer(normal, normal) / (normal @ normal)
+    reflection = np.eye(n) - 2 * np.outer(normal, normal) / (normal @ normal)
     shocks = []
     weights = []
-    for radius, axes in zip(_RADII, (turned, turned, np.eye(n)), strict=True):
+    for radius, axes in zip(_RADII, (reflection, reflection, np.eye(n)), strict=True):
         right = radius * n**0.5
         left = right if symmetric or radius == 1 else 1.7 * right
         shocks.append(np.vstack([right * axes, -left * axes]))
@@ -64,11 +69,11 @@ def _trials(horizon: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     The first trial starts together, so that its average is the forecast. The others reach states
     after one huge shock, after a few large ones, and after a long usual and a long calm spell.
     """
-    apart = np.arange(horizon)[:, None] < np.array([0, 1, 4, horizon])[None]
+    is_driven_apart = np.arange(horizon)[:, None] < np.array([0, 1, 4, horizon])[None]
     shocks = np.random.default_rng(1).normal(size=(horizon, 4, 3, n))
     shocks[:, 1] = np.sign(shocks[:, 1, :1])
     sizes = np.array([[0, 0, 0], [35, -25, 0], [3, 3, 0], [0.9, 0.1, 0]])
-    return apart, shocks * sizes[None, :, :, None]
+    return is_driven_apart, shocks * sizes[None, :, :, None]
 
 
 def _is_real(leaf: Array) -> bool:
@@ -76,18 +81,26 @@ def _is_real(leaf: Array) -> bool:
 
 
 def _averaged(total: State, centre: State, others: State, weights: Array) -> tuple[State, Array]:
-    """Add the weighted moves from the centre. Whole numbers and flags have none, and must agree."""
+    """Add to `total` the weighted differences of the `others` from the `centre`.
 
-    def average(so_far: Array, own: Array, rest: Array) -> Array:
-        return so_far + jnp.tensordot(weights, rest - own[None], 1) if _is_real(own) else own
+    Whole numbers and flags cannot be averaged. The second result is whether they all agree.
+    """
+
+    def average(so_far: Array, middle: Array, rest: Array) -> Array:
+        if not _is_real(middle):
+            return middle
+        return so_far + jnp.tensordot(weights, rest - middle[None], 1)
 
     pairs = zip(jax.tree.leaves(centre), jax.tree.leaves(others), strict=True)
-    agree = [(rest == own[None]).all() for own, rest in pairs if not _is_real(own)]
+    agree = [(rest == middle[None]).all() for middle, rest in pairs if not _is_real(middle)]
     return jax.tree.map(average, total, centre, others), jnp.array([True, *agree]).all()
 
 
 def _with_average_surprise(reached: Array, expected: Array) -> Array:
-    """The third path takes its own expected step, so that any bend in that step stays visible."""
+    """Move the third path by its own expected step, plus the others' average surprise.
+
+    Were it set to their average instead, a step that is not affine would go unseen.
+    """
     if not _is_real(reached):
         return reached
     surprises = reached - expected
@@ -95,13 +108,17 @@ def _with_average_surprise(reached: Array, expected: Array) -> Array:
 
 
 def _is_average(values: Array, scale: Array) -> Array:
+    """Whether the third path's values are the weighted average of the first two's."""
     gap = _SHARE * values[0] + (1 - _SHARE) * values[1] - values[2]
     return (jnp.abs(gap) <= _TOLERANCE * scale) & jnp.isfinite(scale)
 
 
 @dataclasses.dataclass(frozen=True)
 class Expectations:
-    """`symmetric` says that the shocks' distribution is known to be symmetric about zero."""
+    """Computes one sample's `Expected` moments, and tests whether they are exact.
+
+    `symmetric` says that the shocks' distribution is known to be symmetric about zero.
+    """
 
     horizon: int
     symmetric: bool
@@ -111,16 +128,28 @@ class Expectations:
     ) -> Expected:
         model = likelihood.model
         n = likelihood.n_series
-        p = likelihood.split(flat)[0]
+        p, _ = likelihood.split(flat)
         if self.horizon == 1:
             mean, cov = filtering.moments(model, p, state, None if x is None else x[0], n)
-            finite = jnp.isfinite(mean).all() & jnp.isfinite(matrix := cov.dense()).all()
-            return Expected(mean[None], matrix[None], jnp.full((1, 3), finite), jnp.array(False))
+            mean_is_finite = jnp.isfinite(mean).all()
+            matrix = cov.dense()
+            is_finite = mean_is_finite & jnp.isfinite(matrix).all()
+            return Expected(
+                mean=mean[None],
+                cov=matrix[None],
+                exact=jnp.full((1, 3), is_finite),
+                moves=jnp.array(False),
+            )
         rules: Any = _rules(n, self.symmetric)
 
         def path(
-            state: State, x: Array | None, driven: Array, rule: Array, weights: Array
+            state: State, x: Array | None, driving_shock: Array, rule: Array, weights: Array
         ) -> PyTree[Array]:
+            """One date's mean and covariance, and then three things about the next state.
+
+            These are its value after the driving shock, its expectation, and whether its whole
+            numbers and flags are the same after every shock.
+            """
             mean, cov = filtering.moments(model, p, state, x, n)
             root = likelihood.rooted(cov)
 
@@ -128,54 +157,60 @@ class Expectations:
                 return filtering.advance(model, p, state, mean + root.colour(shock), x)
 
             if len(rule) <= _SHOCKS_AT_ONCE:
-                every = jax.vmap(following)(jnp.vstack([driven[None], jnp.zeros((1, n)), rule]))
-                reached, centre, others = (
-                    jax.tree.map(lambda a, s=s: a[s], every) for s in np.s_[0, 1, 2:]
-                )
+                shocks = jnp.vstack([driving_shock[None], jnp.zeros((1, n)), rule])
+                states = jax.vmap(following)(shocks)
+                reached = jax.tree.map(lambda a: a[0], states)
+                centre = jax.tree.map(lambda a: a[1], states)
+                others = jax.tree.map(lambda a: a[2:], states)
                 return mean, cov.dense(), reached, *_averaged(centre, centre, others, weights)
 
             def add(so_far: tuple[State, Array], group: PyTree) -> tuple[tuple[State, Array], None]:
-                total, agree = _averaged(so_far[0], centre, jax.vmap(following)(group[0]), group[1])
-                return (total, agree & so_far[1]), None
+                total, agreed = so_far
+                group_shocks, group_weights = group
+                others = jax.vmap(following)(group_shocks)
+                total, agree = _averaged(total, centre, others, group_weights)
+                return (total, agree & agreed), None
 
             centre = following(jnp.zeros(n))
-            spare = -len(rule) % _SHOCKS_AT_ONCE
+            padding = -len(rule) % _SHOCKS_AT_ONCE
             groups = (
-                jnp.pad(rule, ((0, spare), (0, 0))).reshape(-1, _SHOCKS_AT_ONCE, n),
-                jnp.pad(weights, (0, spare)).reshape(-1, _SHOCKS_AT_ONCE),
+                jnp.pad(rule, ((0, padding), (0, 0))).reshape(-1, _SHOCKS_AT_ONCE, n),
+                jnp.pad(weights, (0, padding)).reshape(-1, _SHOCKS_AT_ONCE),
             )
-            return (
-                mean,
-                cov.dense(),
-                following(driven),
-                *lax.scan(add, (centre, jnp.array(True)), groups)[0],
-            )
+            matrix = cov.dense()
+            reached = following(driving_shock)
+            (expected, agree), _ = lax.scan(add, (centre, jnp.array(True)), groups)
+            return mean, matrix, reached, expected, agree
 
         def trial(states: State, x: Array | None, apart: Array, shocks: Array) -> PyTree[Array]:
-            means, covs, reached, expected, sound = jax.vmap(path, (0, None, 0, 0, 0))(
-                states, x, shocks, *rules
-            )
-            own = jax.tree.map(lambda a, b: jnp.where(apart, a, b), reached, expected)
-            states = jax.tree.map(_with_average_surprise, own, expected)
-            flags = [(a == a[:1]).all() for a in jax.tree.leaves(states) if not _is_real(a)]
+            """Advance one trial's three paths by a date, and test the third against the others."""
+            each_path = jax.vmap(path, (0, None, 0, 0, 0))
+            means, covs, reached, expected, agree = each_path(states, x, shocks, *rules)
+            advanced = jax.tree.map(lambda a, b: jnp.where(apart, a, b), reached, expected)
+            states = jax.tree.map(_with_average_surprise, advanced, expected)
+            paths_agree = [(a == a[:1]).all() for a in jax.tree.leaves(states) if not _is_real(a)]
             spread = jnp.sqrt(jnp.abs(jnp.diagonal(covs, axis1=1, axis2=2)).max(axis=0))
-            same = _is_average(covs, jnp.outer(spread, spread))
-            level = _is_average(means, jnp.abs(means).max(axis=0) + spread)
-            exact = jnp.stack([level.all(), jnp.diagonal(same).all(), same.all()])
+            exact_cov = _is_average(covs, jnp.outer(spread, spread))
+            exact_mean = _is_average(means, jnp.abs(means).max(axis=0) + spread)
+            exact = jnp.stack([exact_mean.all(), jnp.diagonal(exact_cov).all(), exact_cov.all()])
             moves = apart & (means[0] != means[1]).any()
-            return states, (means[2], covs[2], exact, moves), jnp.array([*sound, *flags]).all()
+            of_average = means[2], covs[2], exact, moves
+            return states, of_average, jnp.array([*agree, *paths_agree]).all()
 
         def step(carried: PyTree, row: PyTree) -> tuple[PyTree, Expected]:
-            states, so_far = carried
-            states, (means, covs, exact, moves), sound = jax.vmap(trial, (0, None, 0, 0))(
-                states, *row
-            )
-            so_far &= exact.all(axis=0)
-            return (states, so_far & sound.all()), Expected(means[0], covs[0], so_far, moves.any())
+            states, exact_so_far = carried
+            each_trial = jax.vmap(trial, (0, None, 0, 0))
+            states, (means, covs, exact, moves), agree = each_trial(states, *row)
+            exact_so_far &= exact.all(axis=0)
+            # Whole numbers or flags that disagree are in the next state, so spoil only later steps.
+            carried = states, exact_so_far & agree.all()
+            today = Expected(mean=means[0], cov=covs[0], exact=exact_so_far, moves=moves.any())
+            return carried, today
 
+        # Four trials of three paths each.
         states = jax.tree.map(lambda a: jnp.broadcast_to(a, (4, 3, *a.shape)), state)
-        found = scan(step, (states, np.ones(3, bool)), (x, *_trials(self.horizon, n)))[1]
-        return found._replace(moves=found.moves.any())
+        _, by_step = scan(step, (states, np.ones(3, bool)), (x, *_trials(self.horizon, n)))
+        return by_step._replace(moves=by_step.moves.any())
 
 
 def mean_variance(
@@ -183,31 +218,33 @@ def mean_variance(
 ) -> MeanVariance:
     """The variance of the conditional mean, where that is linear in the earlier residuals."""
     model = likelihood.model
-    p = likelihood.split(flat)[0]
+    p, _ = likelihood.split(flat)
     horizon, n = covs.shape[:2]
 
     def step(state: State, row: PyTree) -> tuple[State, Array]:
-        mean = filtering.moments(model, p, state, row[1], n)[0]
-        return filtering.advance(model, p, state, mean + row[0], row[1]), mean
+        residual, x_t = row
+        mean, _ = filtering.moments(model, p, state, x_t, n)
+        return filtering.advance(model, p, state, mean + residual, x_t), mean
 
     def means(residuals: Array | np.ndarray) -> Array:
-        return lax.scan(step, state, (residuals, x))[1]
+        _, by_step = lax.scan(step, state, (residuals, x))
+        return by_step
 
-    calm, linear = jax.linearize(means, jnp.zeros((horizon, n)))
+    unshocked, linear = jax.linearize(means, jnp.zeros((horizon, n)))
     spread = jnp.sqrt(jnp.diagonal(covs, axis1=1, axis2=2))
     draws = np.random.default_rng(2).normal(size=(len(_PROBES), horizon, n))
     draws *= np.array(_PROBES)[:, None, None]
     probes = np.vstack([draws, -draws]) * spread[None]
-    found = jax.vmap(means)(probes)
-    gaps = jnp.abs(found - calm[None] - jax.vmap(linear)(probes))
-    exact = (gaps <= _TOLERANCE * (jnp.abs(found) + spread[None])).all(axis=(0, 2))
+    probed = jax.vmap(means)(probes)
+    errors = jnp.abs(probed - unshocked[None] - jax.vmap(linear)(probes))
+    exact = (errors <= _TOLERANCE * (jnp.abs(probed) + spread[None])).all(axis=(0, 2))
 
     def add(total: Array, row: PyTree) -> tuple[Array, Array]:
         date, cov = row
-        units = jnp.where((np.arange(horizon) == date)[None, :, None], np.eye(n)[:, None], 0)
-        responses = jax.vmap(linear)(units)
-        across = jnp.where(np.eye(n, dtype=bool)[:, None], 0, responses).any()
-        return total + jnp.einsum("ahi,ab,bhj->hij", responses, cov, responses), across
+        impulses = jnp.where((np.arange(horizon) == date)[None, :, None], np.eye(n)[:, None], 0)
+        responses = jax.vmap(linear)(impulses)
+        crosses_series = jnp.where(np.eye(n, dtype=bool)[:, None], 0, responses).any()
+        return total + jnp.einsum("ahi,ab,bhj->hij", responses, cov, responses), crosses_series
 
-    total, across = lax.scan(add, jnp.zeros_like(covs), (np.arange(horizon), finite(covs)))
-    return MeanVariance(total, jnp.cumprod(exact) > 0, ~across.any())
+    total, crosses_series = lax.scan(add, jnp.zeros_like(covs), (np.arange(horizon), finite(covs)))
+    return MeanVariance(cov=total, exact=jnp.cumprod(exact) > 0, separate=~crosses_series.any())

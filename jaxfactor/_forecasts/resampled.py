@@ -36,13 +36,14 @@ class _Root(NamedTuple):
     whiten: Callable[[Array], Array]
 
 
-def _of_factors(cov: LowRank) -> _Root:
+def _factor_root(cov: LowRank) -> _Root:
     """Gamma^(1/2) (I + W W')^(1/2), with the symmetric root, and never an N x N matrix."""
     spreads = jnp.sqrt(jnp.maximum(cov.specific, _LEAST_SPECIFIC * cov.variances()))
-    factors = cov.as_matrix(cov.factor_cov)
-    lift = _JITTER * jnp.diagonal(factors) + np.finfo(float).tiny ** 0.5
-    loadings = cov.loadings @ root_and_inverse(factors + jnp.diag(lift))[0] / spreads[:, None]
-    inner = np.eye(len(factors)) + loadings.T @ loadings
+    factor_cov = cov.as_matrix(cov.factor_cov)
+    jitter = _JITTER * jnp.diagonal(factor_cov) + np.finfo(float).tiny ** 0.5
+    root_of_factors, _ = root_and_inverse(factor_cov + jnp.diag(jitter))
+    loadings = cov.loadings @ root_of_factors / spreads[:, None]
+    inner = np.eye(len(factor_cov)) + loadings.T @ loadings
     if len(inner) == 1:  # LAPACK would cost more than all the rest
         roots = jnp.sqrt(inner[0])
     else:
@@ -59,31 +60,35 @@ def _of_factors(cov: LowRank) -> _Root:
     return _Root(colour, whiten)
 
 
-def _along(axes: Array, cov: Covariance) -> _Root:
+def _principal_root(axes: Array, cov: Covariance) -> _Root:
     """Cholesky's root of the correlations along their usual principal axes, largest first."""
     spreads = jnp.sqrt(cov.variances())
     correlations = cov.dense() / jnp.outer(spreads, spreads)
     root, inverse = root_and_inverse(axes.T @ correlations @ axes)
     return _Root(
-        lambda shock: spreads * (axes @ (root @ (shock @ axes))),
-        lambda residual: axes @ (inverse @ (residual / spreads @ axes)),
+        colour=lambda shock: spreads * (axes @ (root @ (shock @ axes))),
+        whiten=lambda residual: axes @ (inverse @ (residual / spreads @ axes)),
     )
 
 
-def _has_one_root(likelihood: Likelihood, cov: Covariance) -> bool:
-    """Under shocks that are not spherical, the root is part of what was fitted."""
+def _keeps_fitted_root(likelihood: Likelihood, cov: Covariance) -> bool:
+    """Whether the likelihood's own root is used.
+
+    One series or a diagonal covariance leaves no choice. Under shocks that are not spherical, the
+    root is part of what was fitted.
+    """
     is_plain = likelihood.n_series == 1 or isinstance(cov, Diagonal)
     return is_plain or not isinstance(likelihood.dist, SphericalFamily)
 
 
 def _root(likelihood: Likelihood, cov: Covariance, axes: Array | None) -> _Root:
-    if _has_one_root(likelihood, cov):
+    if _keeps_fitted_root(likelihood, cov):
         rooted = likelihood.rooted(cov)
         return _Root(rooted.colour, rooted.whiten)
     if isinstance(cov, LowRank):
-        return _of_factors(cov)
+        return _factor_root(cov)
     assert axes is not None
-    return _along(axes, cov)
+    return _principal_root(axes, cov)
 
 
 def past_shocks(
@@ -98,21 +103,23 @@ def past_shocks(
 
     A missing cell is drawn given the others of its date, from normal `noise` with the shape of y.
     """
-    p = likelihood.split(flat)[0]
-    first = likelihood.first_state(p, y, x, length)
-    inside = jnp.arange(len(y)) < length
+    p, _ = likelihood.split(flat)
+    first_state = likelihood.first_state(p, y, x, length)
+    in_sample = jnp.arange(len(y)) < length
 
     def moments(state: State, x_t: Array | None) -> tuple[Array, Covariance]:
         return filtering.moments(likelihood.model, p, state, x_t, likelihood.n_series)
 
     standardised = standardised_returns(likelihood, flat, y, x, length)
-    standardised = jnp.where(inside[:, None] & ~jnp.isnan(standardised), standardised, 0)
-    structure = jax.eval_shape(moments, first, None if x is None else x[0])[1]
+    standardised = jnp.where(in_sample[:, None] & ~jnp.isnan(standardised), standardised, 0)
+    _, structure = jax.eval_shape(moments, first_state, None if x is None else x[0])
     axes = None
-    if not (_has_one_root(likelihood, structure) or isinstance(structure, LowRank)):
-        axes = spectrum(standardised.T @ standardised)[1][:, ::-1]
-    # A series' noise goes with its data, and not with its column.
-    noise = noise[:, jnp.abs(standardised).sum(axis=0).argsort().argsort()]
+    if not (_keeps_fitted_root(likelihood, structure) or isinstance(structure, LowRank)):
+        _, smallest_first = spectrum(standardised.T @ standardised)
+        axes = smallest_first[:, ::-1]
+    # Each series takes its noise by a rank of its data, so that the columns' order cannot matter.
+    ranks = jnp.abs(standardised).sum(axis=0).argsort().argsort()
+    noise = noise[:, ranks]
 
     def date(state: State, row: PyTree) -> tuple[State, Array]:
         y_t, x_t, noise_t, is_kept = row
@@ -123,16 +130,18 @@ def past_shocks(
         if seen is not None:
             is_kept &= seen.any()
             drawn = root.colour(noise_t)
-            residual = jnp.where(seen, residual, drawn + cov.given(residual - drawn, seen)[0])
+            shift, _ = cov.given(residual - drawn, seen)
+            residual = jnp.where(seen, residual, drawn + shift)
         following = filtering.advance(likelihood.model, p, state, y_t, x_t)
         return following, jnp.where(is_kept, root.whiten(residual), jnp.nan)
 
     # A date at a time, since all the dates' covariances might not fit in memory.
-    return scan(date, first, (y, x, noise, inside))[1], axes
+    _, shocks = scan(date, first_state, (y, x, noise, in_sample))
+    return shocks, axes
 
 
 class Recoloured(NamedTuple):
-    """How past shocks become returns. `lowest` and `highest` are those of each series."""
+    """How past shocks become returns. `lowest` and `highest` are each series' extreme shocks."""
 
     axes: np.ndarray | None
     lowest: np.ndarray
@@ -146,11 +155,12 @@ class Recoloured(NamedTuple):
         The data say nothing of the response to a larger one. Under EGARCH it would grow
         exponentially, and a Pareto tail would then leave no finite shortfall.
         """
-        p = likelihood.split(flat)[0]
+        p, _ = likelihood.split(flat)
         mean, cov = filtering.moments(likelihood.model, p, state, x, likelihood.n_series)
         axes: PyTree = self.axes
         both = jnp.stack([shock, jnp.clip(shock, self.lowest, self.highest)])
-        whole, bounded = jax.vmap(_root(likelihood, cov, axes).colour)(both)
+        root = _root(likelihood, cov, axes)
+        whole, bounded = jax.vmap(root.colour)(both)
         return mean + whole, mean + bounded
 
 
@@ -163,22 +173,24 @@ class Pool:
     seed: int
 
     def draw(self, block: int, paths: int, horizon: int) -> np.ndarray:
-        places = np.random.default_rng([self.seed, block]).random((paths, horizon))
-        return self.shocks[(places * len(self.shocks)).astype(int)]
+        uniforms = np.random.default_rng([self.seed, block]).random((paths, horizon))
+        return self.shocks[(uniforms * len(self.shocks)).astype(int)]
 
 
 def with_pareto_tails(shocks: np.ndarray, paths: int) -> np.ndarray:
     """Copies of each row, in which a shock in a tail is spread over its own slice of that tail."""
-    copies = max(1, min(-(-paths // len(shocks)), _POOL_NUMBERS // shocks.size))
+    wanted_copies = -(-paths // len(shocks))
+    copies = max(1, min(wanted_copies, _POOL_NUMBERS // shocks.size))
     law = WithParetoTails(shocks.T)
-    count = law.in_a_tail.item(0)
-    shares = ((np.arange(count * copies) + 0.5) / (count * copies))[None]
-    ranked = shocks.T.argsort(axis=1)
-    series = np.arange(len(ranked))[:, None]
+    in_a_tail = law.in_a_tail.item(0)
+    shares = ((np.arange(in_a_tail * copies) + 0.5) / (in_a_tail * copies))[None]
+    dates_by_rank = shocks.T.argsort(axis=1)
+    series = np.arange(len(dates_by_rank))[:, None]
     out = np.repeat(shocks[:, None], copies, axis=1)
-    for dates, values in (
-        (ranked[:, :count], law.floor - law.lower.excess(shares)),
-        (ranked[:, ::-1][:, :count], law.ceiling + law.upper.excess(shares)),
-    ):
-        out[dates, :, series] = values.reshape(-1, count, copies)
-    return out.reshape(-1, len(ranked))
+    lowest_dates = dates_by_rank[:, :in_a_tail]
+    lower_tail = law.floor - law.lower.excess(shares)
+    out[lowest_dates, :, series] = lower_tail.reshape(-1, in_a_tail, copies)
+    highest_dates = np.flip(dates_by_rank, axis=1)[:, :in_a_tail]
+    upper_tail = law.ceiling + law.upper.excess(shares)
+    out[highest_dates, :, series] = upper_tail.reshape(-1, in_a_tail, copies)
+    return out.reshape(-1, len(dates_by_rank))

@@ -18,7 +18,7 @@ from jaxfactor._likelihood.stack import Chunk
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Residuals:
-    """Those of the `fitted` samples, as they are or with `pareto` tails.
+    """The residuals of the `fitted` samples as shocks, as they are or with `pareto` tails.
 
     One date ahead a series or a portfolio takes its own past standardised returns, so that no root
     of the covariance is needed. A simulation draws all the series' shocks of a past date together.
@@ -49,18 +49,19 @@ class Residuals:
     ) -> None:
         """Call `work(rows, law)`. The law has a row for each series or portfolio of those rows."""
         fitted = self.fitted
-        given = () if weights is None else (np.tile(weights, (len(fitted.theta), 1)),)
+        extra = () if weights is None else (np.tile(weights, (len(fitted.theta), 1)),)
         numbers = fitted.likelihood.n_series * fitted.theta.shape[1]
-        run = fitted.runner(standardised_returns, numbers, given, is_dated=True)
-        law = WithParetoTails if self.pareto else Empirical
+        run = fitted.runner(standardised_returns, numbers, extra, is_dated=True)
+        law_of = WithParetoTails if self.pareto else Empirical
 
         def of_chunk(rows: np.ndarray, chunk: Chunk) -> None:
             by_series = run(rows, chunk).swapaxes(1, 2)
-            work(rows, law(by_series.reshape(-1, by_series.shape[2])))
+            work(rows, law_of(by_series.reshape(-1, by_series.shape[2])))
 
         fitted.each_chunk(of_chunk)
 
     def source(self, row: int) -> resampled.Pool | Noise:
+        """What one sample's paths are drawn from."""
         fitted = self.fitted
         with devices.numerics():
             ((rows, chunk),) = chunks.split(fitted.likelihood, fitted.samples, np.array([row]))
@@ -76,9 +77,9 @@ class Residuals:
             if not len(shocks):  # a filter that overflows gives NaN, as it would with any shocks
                 shocks = np.full((1, shocks.shape[1]), np.nan)
             mixing = resampled.Recoloured(
-                None if axes is None else np.asarray(axes)[0],
-                shocks.min(axis=0),
-                shocks.max(axis=0),
+                axes=None if axes is None else np.asarray(axes)[0],
+                lowest=shocks.min(axis=0),
+                highest=shocks.max(axis=0),
             )
             if self.pareto:
                 shocks = resampled.with_pareto_tails(shocks, self.paths)

@@ -16,7 +16,7 @@ from jaxfactor._distributions.marginal import Marginal, has_marginal, marginal
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Sample
 
-_FEWEST_BEYOND = 10  # draws beyond a quantile
+_FEWEST_BEYOND = 10  # draws that must lie beyond a quantile
 
 
 @jitted(2)
@@ -38,14 +38,14 @@ class AsDeclared(NamedTuple):
     def outcomes(
         self, likelihood: Likelihood, flat: Array, state: State, x: Array | None, noise: Array
     ) -> tuple[Array, Array]:
-        """The return, and the one that moves the state."""
+        """The return, and the return that moves the state. Here they are the same."""
         y = likelihood.outcome(flat, state, x, noise)
         return y, y
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Noise:
-    """One sample's."""
+    """Draws one sample's shocks from its fitted distribution."""
 
     likelihood: Likelihood
     flat: np.ndarray
@@ -53,15 +53,19 @@ class Noise:
     mixing: AsDeclared = AsDeclared()  # noqa: RUF009
 
     def draw(self, block: int, paths: int, horizon: int) -> np.ndarray:
-        """(paths, horizon, ...), in the form of `Likelihood.noise`."""
-        numbers = self.flat, np.int64(self.seed), np.uint32(block)
-        rows = np.asarray(_drawn(self.likelihood, paths * horizon, *numbers))
-        return rows.reshape(paths, horizon, -1)
+        """The shocks of one block of paths, as (paths, horizon, ...) of `Likelihood.noise`."""
+        seed = np.int64(self.seed)
+        rows = _drawn(self.likelihood, paths * horizon, self.flat, seed, np.uint32(block))
+        return np.asarray(rows).reshape(paths, horizon, -1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Shocks:
-    """`theta` and the fitted `samples` have a row a sample. All share their random numbers."""
+    """The fitted distributions of some samples, as the source of their future shocks.
+
+    `theta` and the fitted `samples` have a row a sample. All share their random numbers.
+
+    """
 
     specification: AbstractModel
     likelihood: Likelihood

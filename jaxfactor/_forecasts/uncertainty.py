@@ -26,43 +26,52 @@ def _joined(pieces: Sequence[Sample]) -> Sample:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """`since` holds each batch of observations that came after the fitted samples."""
+    """The uncertainty of some estimates, from `reps` resamples of each sample.
+
+    `since` holds each batch of observations that came after the fitted samples.
+    """
 
     estimates: Estimates
     since: Sequence[Sequence[Sample | None]]
     reps: int
 
-    def outlook(self, own: Forecaster, row: int) -> Forecaster | None:
-        """One sample's, at the estimates of each resample that converged."""
+    def outlook(self, forecaster: Forecaster, row: int) -> Forecaster | None:
+        """One sample's forecaster, with a row for each resample whose fit converged."""
         estimates = self.estimates.one(row)
-        shocks = own.shocks
+        shocks = forecaster.shocks
         likelihood = estimates.likelihood
         sample = estimates.samples[0]
-        historical = isinstance(shocks, Residuals)
+        uses_residuals = isinstance(shocks, Residuals)
         # A Gaussian fit has tails by default, also where its residuals are too few to resample.
-        by_default = (
+        has_default_tails = (
             isinstance(shocks, Residuals) and shocks.pareto and isinstance(likelihood.dist, Normal)
         )
-        from_residuals = (historical and not by_default) or resampling.prefers_residuals(estimates)
+        from_residuals = (uses_residuals and not has_default_tails) or resampling.prefers_residuals(
+            estimates
+        )
         source = resampling.source_of(estimates, from_residuals)
         thetas: list[np.ndarray] = []
         resamples: list[Sample | None] = []
-        parts = min(self.reps, -(-self.reps * sample.y.size // _NUMBERS_AT_ONCE))
-        for numbers in np.array_split(np.arange(self.reps), parts):
-            found = resampling.refitted(estimates, source, shocks.seed, numbers)
-            thetas += list(found.solution.theta[found.converged])
-            if historical:
-                resamples += [found.samples[i] for i in np.flatnonzero(found.converged).tolist()]
+        n_parts = min(self.reps, -(-self.reps * sample.y.size // _NUMBERS_AT_ONCE))
+        for numbers in np.array_split(np.arange(self.reps), n_parts):
+            refits = resampling.refitted(estimates, source, shocks.seed, numbers)
+            thetas += list(refits.solution.theta[refits.converged])
+            if uses_residuals:
+                resamples += [refits.samples[i] for i in np.flatnonzero(refits.converged).tolist()]
         if not thetas:
             return None
         theta = np.array(thetas)
         count = len(thetas)
         filter = Filter(likelihood, theta, [sample] * count, False)
-        if pieces := [piece for batch in self.since if (piece := batch[row]) is not None]:
+        later = [batch[row] for batch in self.since]
+        pieces = [piece for piece in later if piece is not None]
+        if pieces:
             filter = filter.continued([_joined(pieces)] * count)
-        x = None if own.x is None else np.broadcast_to(own.x[row], (count, *own.x.shape[1:]))
+        x = forecaster.x
+        if x is not None:
+            x = np.broadcast_to(x[row], (count, *x.shape[1:]))
         if isinstance(shocks, Residuals):
             shocks = dataclasses.replace(shocks, fitted=Filter(likelihood, theta, resamples, False))
         else:
             shocks = dataclasses.replace(shocks, theta=theta, samples=[sample] * count)
-        return Forecaster(filter, shocks, own.horizon, x)
+        return Forecaster(filter, shocks, forecaster.horizon, x)

@@ -178,7 +178,7 @@ def test_the_roots_are_roots_in_any_order_and_units(specific):
     @jax.jit
     def roots(loadings, specific, axes):
         cov = jf.LowRank(loadings, factors, specific)
-        both = resampled._of_factors(cov), resampled._along(axes, Dense(cov.dense()))
+        both = resampled._factor_root(cov), resampled._principal_root(axes, Dense(cov.dense()))
         return [[jax.vmap(f, out_axes=1)(jnp.eye(4)) for f in root] for root in both]
 
     turned = units[:, None] * loadings[order], units**2 * np.array(specific)[order], -axes[order]
