@@ -48,21 +48,23 @@ class Bootstrap:
         self.statistic = statistic
         self.method = method
         results = study.results
-        good = study.results["converged"]
-        self.params, self._se = (
-            results[[f"{prefix}.{name}" for name in fit._names]]
-            .set_axis(fit._names, axis=1)
-            .where(good, axis=0)
-            for prefix in ("params", "se")
-        )
-        self.failed = int((~good).sum())
-        self.statistics = self.pvalue = None
+        converged = results["converged"]
+
+        def by_parameter(prefix: str) -> pd.DataFrame:
+            table = results[[f"{prefix}.{name}" for name in fit._names]]
+            return table.set_axis(fit._names, axis=1).where(converged, axis=0)
+
+        self.params = by_parameter("params")
+        self._se = by_parameter("se")
+        self.failed = int((~converged).sum())
+        self.statistics = None
+        self.pvalue = None
         if statistic is not None:
-            self.statistics = results["statistic"].where(good)
+            self.statistics = results["statistic"].where(converged)
             known = self.statistics.dropna()
             self.failed = len(results) - len(known)
-            larger = (known >= statistic - 1e-9 * abs(statistic)).sum()
-            self.pvalue = float((1 + larger) / (1 + len(known))) if len(known) else np.nan
+            as_large = (known >= statistic - 1e-9 * abs(statistic)).sum()
+            self.pvalue = float((1 + as_large) / (1 + len(known))) if len(known) else np.nan
 
     @property
     def _estimated(self) -> np.ndarray:
@@ -91,12 +93,13 @@ class Bootstrap:
         tail = (1 - probability("level", level)) / 2
         one_of("method", method, ("percentile", "basic", "studentized"))
         estimates = self._fit.params
-        gaps = self.params - self._fit.params
+        deviations = self.params - self._fit.params
         if method == "studentized":
-            gaps = gaps / self._se * self._fit.se()
-        low = gaps.quantile(tail)
-        high = gaps.quantile(1 - tail)
-        low, high = (low, high) if method == "percentile" else (-high, -low)
+            deviations = deviations / self._se * self._fit.se()
+        low = deviations.quantile(tail)
+        high = deviations.quantile(1 - tail)
+        if method != "percentile":
+            low, high = -high, -low
         limits = np.column_stack([estimates + low, estimates + high])
         limits = within_range(self._fit._estimates.likelihood, limits)
         limits[~self._estimated] = np.nan
@@ -153,28 +156,31 @@ def bootstrap(
     method = one_of("method", method, ("parametric", "residual"))
     if method == "parametric" and estimates.bandwidth is not None:
         raise ValueError(f"a fit by {fit.method!r} has no parametric density; use 'residual'")
+    # A folder stores the names of the variables that `analyse` reads, so none may be renamed.
     refit = options_of(estimates)
     flat = estimates.solution.theta[0]
     x = estimates.samples[0].x
-    labels, names = fit._labels[0]._replace(warning=None), fit._names  # resamples are new data
+    labels = fit._labels[0]._replace(warning=None)  # resamples are new data
+    names = fit._names
 
     draw = functools.partial(resample, refit.likelihood, source_of(estimates, method == "residual"))
 
     def analyse(ys: np.ndarray) -> dict[str, Any]:
         count = len(ys)
         samples = Stack.of_draws(ys, x)
-        found = refit.run(
-            samples, np.full((count, len(flat)), np.nan), unbatched=False, max_iter=200
-        )
-        note_failures(~found.converged)
-        statuses = statuses_of(found, [labels] * count, names)
-        fits = FitBatch(found, [labels] * count, statuses, pd.RangeIndex(count), names)
-        cov = inference.covariance(found, inference.as_kind(found, None), None)[0]
+        no_starts = np.full((count, len(flat)), np.nan)
+        refits = refit.run(samples, no_starts, unbatched=False, max_iter=200)
+        note_failures(~refits.converged)
+        statuses = statuses_of(refits, [labels] * count, names)
+        fits = FitBatch(refits, [labels] * count, statuses, pd.RangeIndex(count), names)
+        cov = inference.covariance(refits, inference.as_kind(refits, None), None)[0]
         se = pd.DataFrame(np.sqrt(np.diagonal(cov, axis1=1, axis2=2)), columns=names)
-        extra = {} if statistic is None else {"statistic": _value(statistic(fits), (count,))}
-        return {"params": fits.params, "se": se, "converged": fits.converged} | extra
+        columns: dict[str, Any] = {"params": fits.params, "se": se, "converged": fits.converged}
+        if statistic is not None:
+            columns["statistic"] = _statistic_in(statistic(fits), (count,))
+        return columns
 
-    observed = None if statistic is None else float(_value(result, ()))
+    observed = None if statistic is None else float(_statistic_in(result, ()))
     if observed is not None and not np.isfinite(observed):
         raise ValueError(f"the statistic of the fit itself is {observed}")
     study = monte_carlo(draw, analyse, reps, seed, chunk, out, executor, progress=progress)
@@ -182,7 +188,7 @@ def bootstrap(
 
 
 def _default_method(fit: Fit, result: object) -> str:
-    """Residuals keep the sample's own distribution, so they cannot serve a test of it."""
+    """Residuals, where they suit. They keep the sample's distribution, so cannot test it."""
     estimates = fit._estimates
     if estimates.bandwidth is not None:
         return "residual"
@@ -191,8 +197,8 @@ def _default_method(fit: Fit, result: object) -> str:
     return "residual" if prefers_residuals(estimates) else "parametric"
 
 
-def _value(found: object, shape: tuple[int, ...]) -> np.ndarray:
-    value = np.asarray(found.statistic if isinstance(found, TestResult) else found, dtype=float)
+def _statistic_in(result: object, shape: tuple[int, ...]) -> np.ndarray:
+    value = np.asarray(result.statistic if isinstance(result, TestResult) else result, dtype=float)
     if value.shape != shape:
         raise ValueError(
             f"statistic must give one number a sample: shape {shape}, not {value.shape}"

@@ -1,4 +1,4 @@
-"""The two files that say whose a folder is. Each is written once, by whoever comes first."""
+"""The two files that say which study owns a folder. The first process to come writes each."""
 
 import json
 import time
@@ -24,7 +24,11 @@ _PATIENCE = 10  # seconds, for another process to fill a file that it has just m
 
 
 class Manifest(NamedTuple):
-    """`first_sample` has each array's shape, and some values followed by the total size of all."""
+    """What identifies a study, apart from its functions.
+
+    For each array of the first sample, `first_sample` has its `shape` and its `values`: a few
+    entries, followed by the sum of all the absolute values.
+    """
 
     id: str
     seed: int
@@ -38,11 +42,15 @@ def manifest_of(design: Design) -> Manifest:
         return {"shape": list(leaf.shape[1:]), "values": [*flat[places], np.abs(flat).sum()]}
 
     leaves = jax.tree.leaves(design.samples(0, 1))
-    return Manifest(uuid.uuid4().hex, design.seed, [summary(leaf) for leaf in leaves])
+    first_sample = [summary(leaf) for leaf in leaves]
+    return Manifest(id=uuid.uuid4().hex, seed=design.seed, first_sample=first_sample)
 
 
 def write_once(path: Path, contents: dict[str, Any]) -> bool:
-    """Whether this call made the file. An empty one holds its place, as some disks lack links."""
+    """Write the file unless it exists, and return whether this call made it.
+
+    An empty file claims the name first, since some file systems have no hard links.
+    """
     if path.exists():
         return False
     text = json.dumps({"format": _FORMATS[path.name], "version": _VERSION, **contents})
@@ -60,6 +68,7 @@ def write_once(path: Path, contents: dict[str, Any]) -> bool:
 
 @contextmanager
 def _reading(path: Path) -> Iterator[dict[str, Any]]:
+    """The file's contents. A field that the caller then fails to read also counts as damage."""
     deadline = time.monotonic() + _PATIENCE
     while not path.stat().st_size and time.monotonic() < deadline:
         time.sleep(0.02)
@@ -82,7 +91,7 @@ def _reading(path: Path) -> Iterator[dict[str, Any]]:
 def read_manifest(path: Path) -> Manifest:
     with _reading(path) as stored:
         arrays = [{k: array[k] for k in ("shape", "values")} for array in stored["first_sample"]]
-        return Manifest(str(stored["id"]), stored["seed"], arrays)
+        return Manifest(id=str(stored["id"]), seed=stored["seed"], first_sample=arrays)
 
 
 def read_functions(path: Path) -> Description:

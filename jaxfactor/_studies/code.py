@@ -17,24 +17,26 @@ from types import CodeType, FunctionType
 from typing import NamedTuple
 
 # These vary with the layout of lines, and with whether a name was imported in the same file.
-_IDLE = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "PRECALL"}
-_IDLE_FIELDS = {"ctx", "kind", "type_comment", "annotation", "returns"}
+_IGNORED_OPCODES = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "PRECALL"}
+_IGNORED_FIELDS = {"ctx", "kind", "type_comment", "annotation", "returns"}
 Definition = ast.FunctionDef | ast.Lambda
 
 
 class Code(NamedTuple):
+    """The hashes of a function's code, and the version of Python that made the bytecode."""
+
     python: str
     bytecode: str
     syntax: str | None  # if the source is at hand, and is that of the code which runs
 
     def is_same(self, other: "Code") -> bool | None:
-        """None if there is no telling."""
-        one_python = self.python == other.python
-        if one_python and self.bytecode == other.bytecode:
+        """Whether the two are the same code, or None if that cannot be told."""
+        same_python = self.python == other.python
+        if same_python and self.bytecode == other.bytecode:
             return True
         if self.syntax is not None and other.syntax is not None:
             return self.syntax == other.syntax
-        return False if one_python else None
+        return False if same_python else None
 
 
 def digest(text: str | bytes) -> str:
@@ -43,49 +45,54 @@ def digest(text: str | bytes) -> str:
 
 
 def instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    """Those of the functions and comprehensions within it too."""
+    """The code's instructions, with those of the functions and comprehensions within it."""
     yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from instructions(constant)
 
 
-def _constant(value: object) -> str:
+def _constant_text(value: object) -> str:
     if isinstance(value, CodeType):
-        return _bytecode(value)
+        return _bytecode_hash(value)
     if isinstance(value, frozenset):  # whose order differs from one process to the next
         return repr(sorted(map(repr, value)))
     return repr(value)
 
 
 @functools.lru_cache(maxsize=1024)
-def _bytecode(code: CodeType) -> str:
+def _bytecode_hash(code: CodeType) -> str:
     kept: list[dis.Instruction] = []
-    places = {}
-    for step in dis.get_instructions(code):
-        places[step.offset] = len(kept)
-        if step.opname not in _IDLE:
-            kept.append(step)
+    places = {}  # where each offset lies among the instructions kept, for the targets of jumps
+    for instruction in dis.get_instructions(code):
+        places[instruction.offset] = len(kept)
+        if instruction.opname not in _IGNORED_OPCODES:
+            kept.append(instruction)
 
-    def argument(step: dis.Instruction) -> object:
-        if step.opcode in dis.hasconst:
-            return _constant(code.co_consts[step.arg or 0])
-        return places[step.argval] if step.opcode in dis.hasjrel else step.argval
+    def argument(instruction: dis.Instruction) -> object:
+        if instruction.opcode in dis.hasconst:
+            return _constant_text(code.co_consts[instruction.arg or 0])
+        return (
+            places[instruction.argval] if instruction.opcode in dis.hasjrel else instruction.argval
+        )
 
     arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-    steps = [(step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), argument(step)) for step in kept]
-    return digest(repr((arguments, steps)))
+    listing = [
+        (instruction.opname.replace("LOAD_METHOD", "LOAD_ATTR"), argument(instruction))
+        for instruction in kept
+    ]
+    return digest(repr((arguments, listing)))
 
 
-def _says_nothing(node: object) -> bool:
-    """Such as a docstring."""
+def _is_bare_constant(node: object) -> bool:
+    """Whether it is a statement with no effect, such as a docstring."""
     return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
 
 
 def _dumped(node: object) -> object:
-    """Unlike `ast.dump`, the same in each Python: a field that a later one adds is empty."""
+    """Like `ast.dump`, but the same in each Python, since empty fields are left out."""
     if isinstance(node, list):
-        return [_dumped(item) for item in node if not _says_nothing(item)]
+        return [_dumped(item) for item in node if not _is_bare_constant(item)]
     if isinstance(node, ast.JoinedStr):  # some Pythons end one with an empty text
         return [_dumped(part) for part in node.values if getattr(part, "value", None) != ""]
     if not isinstance(node, ast.AST):
@@ -93,7 +100,7 @@ def _dumped(node: object) -> object:
     fields = {
         name: _dumped(value)
         for name, value in sorted(ast.iter_fields(node))
-        if name not in _IDLE_FIELDS and value is not None and value != []
+        if name not in _IGNORED_FIELDS and value is not None and value != []
     }
     return type(node).__name__, fields
 
@@ -110,24 +117,30 @@ def _bare(definition: Definition) -> Definition:
 
 
 def _compiles_to(definition: Definition, code: CodeType) -> bool:
-    """Nothing is run. It tells lambdas on one line apart, and sees a file edited since import."""
+    """Whether this source gives that code. Nothing is run.
+
+    This tells lambdas on one line apart, and notices a file that was edited since its import.
+    """
     module = ast.parse(f"def outer({', '.join(code.co_freevars)}): pass")
     outer = module.body[0]
     assert isinstance(outer, ast.FunctionDef)
+    # Inside a function, its free variables compile as they did where it was written.
     outer.body = [ast.Return(definition) if isinstance(definition, ast.Lambda) else definition]
     flags = code.co_flags & __future__.annotations.compiler_flag
     try:
-        made = compile(ast.fix_missing_locations(module), "", "exec", flags, dont_inherit=True)
+        compiled = compile(ast.fix_missing_locations(module), "", "exec", flags, dont_inherit=True)
     except SyntaxError:  # another function's `nonlocal`
         return False
     for _ in ("outer", "described"):
-        made = [constant for constant in made.co_consts if isinstance(constant, CodeType)][-1]
-    return _bytecode(made) == _bytecode(code)
+        compiled = [constant for constant in compiled.co_consts if isinstance(constant, CodeType)][
+            -1
+        ]
+    return _bytecode_hash(compiled) == _bytecode_hash(code)
 
 
 @functools.lru_cache(maxsize=16)
 def _definitions(source: str) -> list[tuple[int, Definition]]:
-    """Each with its first line."""
+    """Each function and lambda in the source, with its first line."""
     try:
         tree = ast.parse(source)
     except SyntaxError:
@@ -145,4 +158,4 @@ def code_of(function: FunctionType) -> Code:
     candidates = (_bare(node) for line, node in _definitions(source) if line == code.co_firstlineno)
     definition = next((node for node in candidates if _compiles_to(node, code)), None)
     syntax = None if definition is None else digest(repr(_dumped(definition)))
-    return Code(platform.python_version(), _bytecode(code), syntax)
+    return Code(python=platform.python_version(), bytecode=_bytecode_hash(code), syntax=syntax)

@@ -22,18 +22,21 @@ class Unavailable(Exception):
     """Why a study cannot give its fits' own intervals."""
 
 
-def _on_host(estimate: Estimate) -> FitBatch | None:
-    """The same fits, found again from their estimates. None unless they can form one batch."""
+def _as_batch(estimate: Estimate) -> FitBatch | None:
+    """Fit the samples again from their estimates, as a batch. None if they cannot form one."""
     if estimate.code.ndim != 1:
         return None
     options = estimate._options
     converged = np.asarray(estimate.converged)
     theta = np.asarray(estimate._solution.theta, float)
     fixed = np.where(options.fixed, theta[converged.argmax()], np.nan)
-    if not converged.any() or not (theta[converged] == fixed[None])[:, list(options.fixed)].all():
+    share_fixed_values = (theta[converged] == fixed[None])[:, list(options.fixed)].all()
+    if not converged.any() or not share_fixed_values:
         return None
     data = Sample._make(None if a is None else np.asarray(a, float) for a in estimate._sample)
-    samples = [take(data, row) if sound else None for row, sound in enumerate(converged)]
+    samples = [
+        take(data, row) if has_converged else None for row, has_converged in enumerate(converged)
+    ]
     refit = FitOptions(
         options.specification, options.likelihood, fixed, options.method, options.bandwidth
     )
@@ -46,7 +49,7 @@ def intervals_of(returned: Mapping[str, FitBatch | Estimate], levels: Sequence[f
     if not levels:
         return intervals
     for prefix, fits in returned.items():
-        batch = _on_host(fits) if isinstance(fits, Estimate) else fits
+        batch = _as_batch(fits) if isinstance(fits, Estimate) else fits
         if batch is None:
             continue
         for level in levels:

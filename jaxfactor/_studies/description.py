@@ -59,16 +59,16 @@ def _is_installed(file: str) -> bool:
 
 
 def _is_a_library(name: str) -> bool:
-    """Of a module. A script that a process pool has started again has the second of these names."""
-    if name in ("__main__", "__mp_main__"):
+    """Whether the module of this name is installed, rather than the user's own."""
+    if name in ("__main__", "__mp_main__"):  # the second is a script that a process pool restarted
         return False
-    top = name.partition(".")[0]
-    module = sys.modules.get(top)
-    spec = getattr(module, "__spec__", None) if module else importlib.util.find_spec(top)
+    package = name.partition(".")[0]
+    module = sys.modules.get(package)
+    spec = getattr(module, "__spec__", None) if module else importlib.util.find_spec(package)
     if spec is None:
         return False
-    places = [spec.origin] if spec.origin else list(spec.submodule_search_locations or [])
-    return spec.origin in ("built-in", "frozen") or any(map(_is_installed, places))
+    locations = [spec.origin] if spec.origin else list(spec.submodule_search_locations or [])
+    return spec.origin in ("built-in", "frozen") or any(map(_is_installed, locations))
 
 
 def _is_the_users(kind: type) -> bool:
@@ -82,15 +82,15 @@ def _is_dunder(name: str) -> bool:
 
 
 def _attributes(value: object) -> dict[str, object]:
-    """Without what it has worked out on demand."""
+    """An object's attributes, without its cached properties."""
     kind = type(value)
     if dataclasses.is_dataclass(kind):
         return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(kind)}
     slots = [name for base in kind.__mro__ for name in vars(base).get("__slots__", ())]
-    held = {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
+    stored = {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
     return {
         name: part
-        for name, part in held.items()
+        for name, part in stored.items()
         if not _is_dunder(name)
         and not isinstance(getattr(kind, name, None), functools.cached_property)
     }
@@ -103,13 +103,18 @@ def _words_in(constant: object) -> set[str]:
 
 
 class _Walk:
-    """`words` are the attributes and the texts that the user's code is known to mention."""
+    """One pass over all that some values can reach, which collects a fact about each.
+
+    `words` are the attributes and strings that the user's code is known to mention, and
+    `met_words` are those that this pass has come across.
+    """
 
     def __init__(self, words: frozenset[str]) -> None:
         self.facts: Description = {}
         self.words = words
         self.met_words: set[str] = set()
-        self._seen: dict[int, tuple[object, bool]] = {}  # held, so that no id is used again
+        # By id, each value and whether it was decisive. Holding it keeps its id from being reused.
+        self._seen: dict[int, tuple[object, bool]] = {}
         self._depth = 0
 
     def add(self, name: str, value: object, decisive: bool = True) -> None:
@@ -124,47 +129,56 @@ class _Walk:
             self._note(name, fact, decisive)
             return
         if type(value) is not tuple:  # whether equal tuples are one object depends on the Python
-            if id(value) in self._seen and self._seen[id(value)][1] >= decisive:
-                return
+            if id(value) in self._seen:
+                _, was_decisive = self._seen[id(value)]
+                if was_decisive or not decisive:
+                    return
             self._seen[id(value)] = value, decisive
         self._depth += 1
-        self._open(name, from_polars(value), decisive)
+        self._look_inside(name, from_polars(value), decisive)
         self._depth -= 1
 
     def _note(self, name: str, fact: Fact, decisive: bool) -> None:
         self.facts[name] = fact._replace(decisive=decisive)
 
-    def _each(self, name: str, parts: Mapping[str, object], decisive: bool) -> None:
+    def _add_all(self, name: str, parts: Mapping[str, object], decisive: bool) -> None:
         for key in sorted(parts):
             self.add(f"{name}.{key}", parts[key], decisive)
 
-    def _is_read(self, keys: list[Hashable]) -> list[bool]:
-        """If the code names some entries, the others may be unrelated settings, such as `reps`."""
+    def _which_are_read(self, keys: list[Hashable]) -> list[bool]:
+        """Which entries the code may read: those that it names, or all if it names none.
+
+        The others may be unrelated settings, such as `reps`.
+        """
         named = [isinstance(key, str) and key in self.words for key in keys]
         return named if any(named) else [True] * len(keys)
 
-    def _open(self, name: str, value: Any, decisive: bool) -> None:  # noqa: ANN401
+    def _look_inside(self, name: str, value: Any, decisive: bool) -> None:  # noqa: ANN401
         if isinstance(value, FunctionType):
-            self._function(name, value, decisive)
+            self._add_function(name, value, decisive)
         elif isinstance(value, ModuleType):
-            self._module(name, value, decisive)
+            self._add_module(name, value, decisive)
         elif isinstance(value, type):
-            self._class(name, value, decisive)
+            self._add_class(name, value, decisive)
         elif isinstance(value, Mapping) and not dataclasses.is_dataclass(value):
-            for (key, part), read in zip(value.items(), self._is_read(list(value)), strict=True):
-                self.add(f"{name}[{_label(key)}]", part, decisive and read)
+            for (key, part), is_read in zip(
+                value.items(), self._which_are_read(list(value)), strict=True
+            ):
+                self.add(f"{name}[{_label(key)}]", part, decisive and is_read)
         elif isinstance(value, tuple) and hasattr(value, "_fields"):
-            self._record(name, value, dict(zip(value._fields, value, strict=True)), decisive)
+            self._add_record(name, value, dict(zip(value._fields, value, strict=True)), decisive)
         elif isinstance(value, list | tuple | deque | set | frozenset):
             items = sorted(value, key=_label) if isinstance(value, set | frozenset) else value
             for i, item in enumerate(items):
                 self.add(f"{name}[{i}]", item, decisive)
-        elif (parts := _parts(value)) is not None:
-            self._each(name, parts, decisive)
         else:
-            self._object(name, value, decisive)
+            parts = _parts(value)
+            if parts is None:
+                self._add_object(name, value, decisive)
+            else:
+                self._add_all(name, parts, decisive)
 
-    def _function(self, name: str, function: FunctionType, decisive: bool) -> None:
+    def _add_function(self, name: str, function: FunctionType, decisive: bool) -> None:
         code = function.__code__
         cells = {}
         for key, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
@@ -178,31 +192,35 @@ class _Walk:
                 return
             self._note(name, of_text(function.__name__), decisive)
             is_ours = Path(code.co_filename).resolve().is_relative_to(_OURS)
-            self._each(name, cells, decisive and is_ours)
+            self._add_all(name, cells, decisive and is_ours)
             return
 
         self._note(name, Fact("code", list(code_of(function))), decisive)
-        last = function.__defaults__ or ()
+        trailing_defaults = function.__defaults__ or ()
         positional = code.co_varnames[: code.co_argcount]
-        defaults = dict(zip(reversed(positional), reversed(last), strict=False))
-        read = cells | defaults | (function.__kwdefaults__ or {})
-        for step in instructions(code):
-            word = step.argval
-            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+        defaults = dict(zip(reversed(positional), reversed(trailing_defaults), strict=False))
+        inputs = cells | defaults | (function.__kwdefaults__ or {})
+        for instruction in instructions(code):
+            word = instruction.argval
+            if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
                 if word in function.__globals__ and not _is_dunder(word):
-                    read[word] = function.__globals__[word]
-            elif step.opname == "IMPORT_NAME" and word and not _is_a_library(word):
-                read[f"import {word}"] = _imported(word, function)
-            elif step.opname in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM", "LOAD_CONST"):
+                    inputs[word] = function.__globals__[word]
+            elif instruction.opname == "IMPORT_NAME" and word and not _is_a_library(word):
+                inputs[f"import {word}"] = _imported(word, function)
+            elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM", "LOAD_CONST"):
                 self.met_words |= _words_in(word)
-        self._each(name, read | _attributes(function), decisive)
+        self._add_all(name, inputs | _attributes(function), decisive)
 
-    def _module(self, name: str, module: ModuleType, decisive: bool) -> None:
+    def _add_module(self, name: str, module: ModuleType, decisive: bool) -> None:
         if not _is_a_library(module.__name__):
-            named = {k: a for k, a in vars(module).items() if k in self.words and not _is_dunder(k)}
-            self._each(name, named, decisive)
+            named = {
+                key: member
+                for key, member in vars(module).items()
+                if key in self.words and not _is_dunder(key)
+            }
+            self._add_all(name, named, decisive)
 
-    def _class(self, name: str, kind: type, decisive: bool) -> None:
+    def _add_class(self, name: str, kind: type, decisive: bool) -> None:
         if not _is_the_users(kind):
             self._note(name, of_text(kind.__name__), decisive)
             return
@@ -214,29 +232,33 @@ class _Walk:
                 for key, member in vars(base).items()
                 if not _is_dunder(key) or _is_written_in(base, member)
             }
-            self._each(name if base is kind else f"{name}.{base.__name__}", written, decisive)
+            self._add_all(name if base is kind else f"{name}.{base.__name__}", written, decisive)
 
-    def _record(self, name: str, value: object, parts: dict[str, object], decisive: bool) -> None:
+    def _add_record(
+        self, name: str, value: object, parts: dict[str, object], decisive: bool
+    ) -> None:
         self.add(f"{name}.__class__", type(value), decisive)
         keys = sorted(parts)
         is_ours = type(value).__module__.startswith("jaxfactor.")
-        for key, read in zip(keys, self._is_read(list(keys)), strict=True):
-            self.add(f"{name}.{key}", parts[key], decisive and (read or is_ours))
+        for key, is_read in zip(keys, self._which_are_read(list(keys)), strict=True):
+            self.add(f"{name}.{key}", parts[key], decisive and (is_read or is_ours))
 
-    def _object(self, name: str, value: Any, decisive: bool) -> None:  # noqa: ANN401
-        top = str(type(value).__module__).partition(".")[0]
-        if _is_the_users(type(value)) or top == "jaxfactor" or dataclasses.is_dataclass(value):
-            self._record(name, value, _attributes(value), decisive)
+    def _add_object(self, name: str, value: Any, decisive: bool) -> None:  # noqa: ANN401
+        package = str(type(value).__module__).partition(".")[0]
+        if _is_the_users(type(value)) or package == "jaxfactor" or dataclasses.is_dataclass(value):
+            self._add_record(name, value, _attributes(value), decisive)
         elif hasattr(value, "__wrapped__"):  # as by `jax.jit` or `functools.cache`
             self.add(name, value.__wrapped__, decisive)
         elif isinstance(value, SimpleNamespace | argparse.Namespace):
-            self._record(name, value, vars(value), decisive)
+            self._add_record(name, value, vars(value), decisive)
         elif callable(value) and isinstance(getattr(value, "__name__", None), str):
             self._note(name, of_text(value.__name__), decisive)
-        elif top not in sys.stdlib_module_names:  # whose other objects are locks, files and loggers
-            self._note(name, of_text(type(value).__name__), False)
-            shown = {k: a for k, a in _attributes(value).items() if not k.startswith("_")}
-            self._each(name, shown, False)
+        elif package not in sys.stdlib_module_names:  # Python's others are locks, files and loggers
+            self._note(name, of_text(type(value).__name__), decisive=False)
+            public = {
+                key: part for key, part in _attributes(value).items() if not key.startswith("_")
+            }
+            self._add_all(name, public, decisive=False)
 
 
 def _imported(name: str, function: FunctionType) -> ModuleType | None:
@@ -247,13 +269,16 @@ def _imported(name: str, function: FunctionType) -> ModuleType | None:
 
 
 def _is_written_in(kind: type, member: Any) -> bool:  # noqa: ANN401
-    """A method that `dataclass` adds has code which differs from one Python to the next."""
+    """Whether a method was written in the class, rather than added by `dataclass`.
+
+    The code of an added one differs from one Python to the next.
+    """
     code = getattr(inspect.unwrap(member), "__code__", None) if callable(member) else None
     return code is not None and f"{kind.__name__}." in code.co_qualname
 
 
 def _label(key: object) -> str:
-    """Without any address in memory."""
+    """A key as text, without any address in memory."""
     if isinstance(key, tuple):
         return f"({', '.join(map(_label, key))})"
     text = repr(key.item() if isinstance(key, np.generic) else key)
@@ -261,7 +286,7 @@ def _label(key: object) -> str:
 
 
 def _plain_fact(value: Any) -> Fact | None:  # noqa: ANN401
-    """Of a value that holds no other."""
+    """The fact about a value that holds no other values, or None for any other."""
     if isinstance(value, jax.Array):
         is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         value = np.asarray(jax.random.key_data(value) if is_key else value)
@@ -321,12 +346,18 @@ def _parts(value: Any) -> dict[str, object] | None:  # noqa: ANN401
 
 
 def describe(**functions: object) -> Description:
-    """Which members of a module matter depends on code that is only found by following them."""
+    """The facts about these functions, each under its keyword.
+
+    Which members of a module matter depends on code that is found only by following them. So the
+    walk is repeated until it meets no new words.
+    """
     words = frozenset[str]()
     while True:
         walk = _Walk(words)
         for name, function in functions.items():
             walk.add(name, function)
         if walk.met_words <= words:
-            return walk.facts | {"jaxfactor's version": Fact("exact", jaxfactor.__version__, False)}
+            version = Fact("exact", jaxfactor.__version__, decisive=False)
+            return walk.facts | {"jaxfactor's version": version}
+
         words |= walk.met_words

@@ -51,16 +51,16 @@ def of_array(array: np.ndarray) -> Fact:
     if len(values) <= _MOST_LISTED:
         slack = tolerance * (np.abs(values) + _TOLERANCE * np.abs(values).max(initial=0))
     else:
-        weights = np.random.RandomState(0)  # whose stream NumPy promises never to change
+        generator = np.random.RandomState(0)  # whose stream NumPy promises never to change
         slack = np.full(_SUMS, tolerance * np.linalg.norm(values))
-        values = np.array([values @ weights.uniform(-1, 1, len(values)) for _ in range(_SUMS)])
+        values = np.array([values @ generator.uniform(-1, 1, len(values)) for _ in range(_SUMS)])
     shape = list(array.shape)
-    return Fact(
-        "reals", {"shape": shape, "gaps": gaps, "values": values.tolist(), "slack": slack.tolist()}
-    )
+    summary = {"shape": shape, "gaps": gaps, "values": values.tolist(), "slack": slack.tolist()}
+    return Fact("reals", summary)
 
 
 def _is_same(old: Fact, new: Fact) -> bool | None:
+    """None if that cannot be told."""
     if old.kind != new.kind or new.kind == "unknown":
         return None
     if new.kind == "code":
@@ -80,7 +80,9 @@ def match(old: Fact | None, new: Fact | None) -> Match:
     same = _is_same(old, new)
     if same:
         return Match.SAME
-    return Match.CHANGED if same is False and old.decisive and new.decisive else Match.IN_DOUBT
+    if same is False and old.decisive and new.decisive:
+        return Match.CHANGED
+    return Match.IN_DOUBT
 
 
 def differences(old: Mapping[str, Fact], new: Mapping[str, Fact]) -> dict[str, Match]:
@@ -89,6 +91,7 @@ def differences(old: Mapping[str, Fact], new: Mapping[str, Fact]) -> dict[str, M
 
 
 def _shown(fact: Fact) -> str | None:
+    """The fact's value for a message, or None if it is hashed or long."""
     if fact.kind == "exact":
         return None if fact.value.startswith("<text") else str(fact.value)
     values = fact.value["values"]

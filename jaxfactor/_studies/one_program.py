@@ -23,19 +23,19 @@ from jaxfactor.diagnostics._result import Findings, TracedResult
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["values", "findings", "estimates", "failed", "has_nan"],
-    meta_fields=["returned", "made"],
+    meta_fields=["returned", "traced"],
 )
 @dataclasses.dataclass(frozen=True)
 class Replication:
-    """All that leaves the device. Each test's findings go by its column and its name."""
+    """All that leaves the device. A test's findings are keyed by its column and its name."""
 
     values: OrderedDict[str, Array]
     findings: OrderedDict[tuple[str, str], Findings]
     estimates: OrderedDict[str, Estimate]  # with their samples, so only if intervals are wanted
     failed: Array
-    has_nan: Array  # of the sample
-    returned: tuple[tuple[str, Fitted], ...]
-    made: tuple[Fitted, ...]
+    has_nan: Array  # whether the sample holds a NaN
+    returned: tuple[tuple[str, Fitted], ...]  # the fits that the analysis returns, by name
+    traced: tuple[Fitted, ...]  # all that it computes, whether or not it returns them
 
 
 def _array(name: str, value: object) -> Array:
@@ -55,9 +55,9 @@ def analysed(
     values = OrderedDict()
     findings = OrderedDict()
     returned = OrderedDict()
-    with watching() as made:
+    with watching() as traced:
         try:
-            found = analyse(sample)
+            analysis = analyse(sample)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 "with per_sample=True analyse must be pure JAX, using estimate in place of fit and "
@@ -71,32 +71,34 @@ def analysed(
         elif isinstance(value, TracedResult):
             findings[name, value.name] = value.findings
 
-    for name, value in named_values(found, note).items():
+    for name, value in named_values(analysis, note).items():
         values[name] = _array(name, value)
-    every = [*made, *returned.values()]
+    all_estimates = [*traced, *returned.values()]
     return Replication(
         values=values,
         findings=findings,
         estimates=returned if with_estimates else OrderedDict(),
-        failed=~jnp.array([estimate.converged.all() for estimate in every], bool).all(),
+        failed=~jnp.array([estimate.converged.all() for estimate in all_estimates], bool).all(),
         has_nan=jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(sample)]).any(),
         returned=tuple((name, Fitted.of(estimate)) for name, estimate in returned.items()),
-        made=tuple(map(Fitted.of, made)),
+        traced=tuple(map(Fitted.of, traced)),
     )
 
 
 def program(
     replicate: Callable[[Array], Replication], devices: list[jax.Device]
 ) -> Callable[[np.ndarray], Replication]:
-    """From the replications' numbers to their results. Each device takes an equal block."""
-    blocks = jax.vmap(replicate)
+    """Compile a function from the replications' numbers to their results, split over devices."""
+    replicate_many = jax.vmap(replicate)
     if len(devices) > 1:
         mesh = jax.sharding.Mesh(np.array(devices), ("replications",))
         rows = jax.sharding.PartitionSpec(*mesh.axis_names)
-        blocks = jax.shard_map(blocks, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+        replicate_many = jax.shard_map(
+            replicate_many, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
+        )
 
     @without_ynnpack
     def study(numbers: Array) -> Replication:
-        return blocks(numbers)
+        return replicate_many(numbers)
 
     return jit(study)

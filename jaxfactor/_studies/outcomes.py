@@ -21,24 +21,28 @@ PVALUE = "pvalue"
 
 
 def _of_fits(fits: FitBatch | Estimate) -> Iterator[tuple[str, AnyArray]]:
+    """The columns of a batch of fits, by their names within it."""
     fitted = Fitted.of(fits)
     theta = (fits._estimates.solution if isinstance(fits, FitBatch) else fits._solution).theta
-    theta = theta if isinstance(theta, jax.core.Tracer) else np.asarray(theta)
+    if not isinstance(theta, jax.core.Tracer):
+        theta = np.asarray(theta)
     se = fits._se(None, None)
     on_bound = inference.sides(fitted.likelihood.layout, theta) != 0
     for i, name in enumerate(fitted.names):
         if not fitted.fixed[i]:
-            yield from ((name, theta[..., i]), (name + SE, se[..., i]))
+            yield name, theta[..., i]
+            yield name + SE, se[..., i]
             yield name + ON_BOUND, on_bound[..., i]
-    yield from (("loglik", fits.loglik), (CONVERGED[1:], fits.converged))
+    yield "loglik", fits.loglik
+    yield CONVERGED.removeprefix("."), fits.converged
 
 
-def named_values(found: object, note: Callable[[str, object], None]) -> dict[str, object]:
+def named_values(analysis: object, note: Callable[[str, object], None]) -> dict[str, object]:
     """The arrays within an analysis, by their full names. `note` sees every value on the way."""
-    if not isinstance(found, Mapping) or not found:
+    if not isinstance(analysis, Mapping) or not analysis:
         raise TypeError(
             "analyse must return a dict of arrays with a row a sample, got "
-            + ("an empty one" if isinstance(found, Mapping) else type(found).__name__)
+            + ("an empty one" if isinstance(analysis, Mapping) else type(analysis).__name__)
         )
     values: dict[str, object] = {}
 
@@ -54,7 +58,7 @@ def named_values(found: object, note: Callable[[str, object], None]) -> dict[str
         else:
             _put(values, name, value)
 
-    for key, value in found.items():
+    for key, value in analysis.items():
         add(str(key), value)
     return values
 
@@ -79,6 +83,6 @@ def as_columns(values: Mapping[str, object], count: int) -> Columns:
                 f"{count}, a row for each sample that it was given"
             )
         shape = array.shape[1:]
-        for entry, place in zip(entry_names(name, shape), np.ndindex(shape), strict=True):
-            _put(columns, entry, array[:, *place])
+        for entry, index in zip(entry_names(name, shape), np.ndindex(shape), strict=True):
+            _put(columns, entry, array[:, *index])
     return columns

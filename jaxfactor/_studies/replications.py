@@ -36,7 +36,7 @@ class Chunk(NamedTuple):
     intervals: Intervals
     failed: np.ndarray
     warnings: list[tuple[str, str]]  # each one's category and message
-    fits: Fits | None = None  # which no file holds
+    fits: Fits | None = None  # None if the chunk was read from a file
 
     @property
     def stop(self) -> int:
@@ -50,8 +50,16 @@ class _Analysis(NamedTuple):
     fits: Fits
 
 
+def _blocks(first: int, stop: int, size: int) -> list[tuple[np.ndarray, int]]:
+    """Tasks for `in_parallel` that cover these replications. Each starts at a multiple of size."""
+    starts = range(first - first % size, stop, size)
+    return [(np.arange(start, start + size), 0) for start in starts]
+
+
 @dataclasses.dataclass(frozen=True)
 class Design:
+    """A study's two functions and its seed. Calling it runs a chunk of replications."""
+
     draw: Callable[[Array], PyTree]
     analyse: Callable[[PyTree], Mapping[str, object]]
     seed: int
@@ -65,7 +73,7 @@ class Design:
         return self.draw(jax.random.fold_in(root, replication))
 
     @functools.cached_property
-    def _compiled(self) -> Callable[[np.ndarray], PyTree]:
+    def _draw_block(self) -> Callable[[np.ndarray], PyTree]:
         return jit(jax.vmap(self._sample))
 
     @functools.cached_property
@@ -74,9 +82,10 @@ class Design:
             with devices.numerics():
                 shapes = jax.eval_shape(self._sample, np.uint32(0))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            first_line = str(error).partition("\n")[0]
             raise TypeError(
                 "draw must be pure JAX, using jax.random with its key and jax.numpy; it failed "
-                f"with {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+                f"with {type(error).__name__}: {first_line}"
             ) from error
         if not jax.tree.leaves(shapes):
             raise TypeError("draw must return one sample: an array, or a tuple or dict of arrays")
@@ -87,24 +96,29 @@ class Design:
         return max(1, sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(self._shapes)))
 
     @property
-    def _width(self) -> int:
-        """A replication has one place in a block of one width, so its bits never vary."""
-        return min(_DRAW_WIDTH, 1 << max(0, (_DRAW_BYTES // self.sample_bytes).bit_length() - 1))
+    def _block_size(self) -> int:
+        """How many samples are drawn at once.
+
+        A replication always has the same place in a block of this size, so its bits never vary.
+        """
+        fitting = _DRAW_BYTES // self.sample_bytes
+        power_of_two = 1 << max(0, fitting.bit_length() - 1)
+        return min(_DRAW_WIDTH, power_of_two)
 
     @property
     def at_once(self) -> int:
         """The replications in one run of the whole program, over all devices."""
-        width = self._accelerator_width if devices.on_accelerator() else self._width
-        return width * len(devices.in_use())
+        per_device = self._accelerator_block_size if devices.on_accelerator() else self._block_size
+        return per_device * len(devices.in_use())
 
     @functools.cached_property
-    def _accelerator_width(self) -> int:
+    def _accelerator_block_size(self) -> int:
         """Found once, so that a study keeps one program however the free memory moves."""
         with devices.numerics(), collecting():  # the program's own trace gives the warnings
-            room = devices.how_many_fit(devices.working_bytes(self.replicate, np.uint32(0)))
-        if room is None:
-            return self._width * _ACCELERATOR_FACTOR
-        return min(room, _MOST_ON_ACCELERATOR)
+            capacity = devices.how_many_fit(devices.working_bytes(self.replicate, np.uint32(0)))
+        if capacity is None:
+            return self._block_size * _ACCELERATOR_FACTOR
+        return min(capacity, _MOST_ON_ACCELERATOR)
 
     def replicate(self, number: jax.Array, with_estimates: bool = False) -> Replication:
         return analysed(self.analyse, self._sample(number), with_estimates)
@@ -114,41 +128,41 @@ class Design:
         return {}
 
     def _in_programs(self, first: int, stop: int, with_estimates: bool) -> Replication:
-        own = devices.in_use()
-        width = self.at_once
-        found = {}
-        key = *own, with_estimates
+        """Run the whole blocks that cover these replications, and keep only those asked for."""
+        in_use = devices.in_use()
+        block_size = self.at_once
+        key = *in_use, with_estimates
         is_new = key not in self._programs
         replicate = functools.partial(self.replicate, with_estimates=with_estimates)
-        run = self._programs.setdefault(key, program(replicate, own))
+        run = self._programs.setdefault(key, program(replicate, in_use))
+        by_first = {}
 
         def work(block: np.ndarray, _: int) -> None:
             wanted = (block >= first) & (block < stop)
             results = jax.device_get(run(block.astype(np.uint32)))
-            found[block[0]] = jax.tree.map(lambda a: a[wanted], results)
+            by_first[block[0]] = jax.tree.map(lambda a: a[wanted], results)
 
-        edges = range(first - first % width, stop, width)
-        blocks = [(np.arange(edge, edge + width), 0) for edge in edges]
-        for part in (blocks[:is_new], blocks[is_new:]):  # so that only one thread compiles
-            chunks.in_parallel(work, part, threads=len(own) == 1)
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *(found[edge] for edge in edges))
+        tasks = _blocks(first, stop, block_size)
+        alone = 1 if is_new else 0  # so that only one thread compiles
+        for part in (tasks[:alone], tasks[alone:]):
+            chunks.in_parallel(work, part, threads=len(in_use) == 1)
+        in_order = [by_first[number] for number in sorted(by_first)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *in_order)
 
     def samples(self, first: int, stop: int) -> PyTree:
-        width = self._width
         out = jax.tree.map(lambda a: np.empty((stop - first, *a.shape), a.dtype), self._shapes)
 
         def work(block: np.ndarray, _: int) -> None:
             wanted = (block >= first) & (block < stop)
-            drawn = self._compiled(block.astype(np.uint32))
-            for target, values in zip(*map(jax.tree.leaves, (out, drawn)), strict=True):
+            drawn = self._draw_block(block.astype(np.uint32))
+            for target, values in zip(jax.tree.leaves(out), jax.tree.leaves(drawn), strict=True):
                 target[block[wanted] - first] = np.asarray(values)[wanted]
 
-        edges = range(first - first % width, stop, width)
-        chunks.in_parallel(work, [(np.arange(edge, edge + width), 0) for edge in edges])
+        chunks.in_parallel(work, _blocks(first, stop, self._block_size))
         return out
 
     def _draw_untraced(self) -> None:
-        """For a first sample with NaN. `simulate` can then see, and name, a value out of bounds."""
+        """Draw the first sample eagerly, so that `simulate` can name a value out of bounds."""
         with devices.numerics():
             self._sample(np.uint32(0))
 
@@ -158,8 +172,12 @@ class Design:
             self._draw_untraced()
         for (_, name), reasons in results.findings.items():
             announce(name, reasons)
-        fits = Fits(dict(results.returned), list(results.made))
-        return _Analysis(results.values, results.estimates, [np.asarray(results.failed)], fits)
+        return _Analysis(
+            values=results.values,
+            returned=results.estimates,
+            failures=[np.asarray(results.failed)],
+            fits=Fits(returned=dict(results.returned), made=list(results.traced)),
+        )
 
     def _on_host(self, samples: PyTree) -> _Analysis:
         returned: dict[str, FitBatch | Estimate] = {}
@@ -174,10 +192,12 @@ class Design:
         converged = [np.atleast_1d(fits.converged) for fits in returned.values()]
         failures = [~mask.reshape(len(mask), -1).all(axis=1) for mask in converged]
         fitted = {name: Fitted.of(fits) for name, fits in returned.items()}
-        return _Analysis(values, returned, failures, Fits(fitted, []))
+        return _Analysis(
+            values=values, returned=returned, failures=failures, fits=Fits(returned=fitted, made=[])
+        )
 
     def __call__(self, first: int, stop: int, levels: Sequence[float] = ()) -> Chunk:
-        """With the intervals, at these `levels`, of the fits that the analysis returns."""
+        """Run these replications, with the returned fits' intervals at these `levels`."""
         samples = None if self.per_sample else self.samples(first, stop)
         if first == 0 and any(np.isnan(leaf[0]).any() for leaf in jax.tree.leaves(samples)):
             self._draw_untraced()
@@ -200,5 +220,11 @@ class Design:
             Fitted(model, likelihood, tuple(fixed.tolist()), tuple(names))
             for model, likelihood, fixed, names in record.fitted[:_MOST_KEPT]
         ]
-        fits = Fits(analysis.fits.returned, [*analysis.fits.made, *batches])
-        return Chunk(first, columns, intervals, failed, record.warnings[:_MOST_KEPT], fits)
+        return Chunk(
+            first=first,
+            columns=columns,
+            intervals=intervals,
+            failed=failed,
+            warnings=record.warnings[:_MOST_KEPT],
+            fits=Fits(returned=analysis.fits.returned, made=[*analysis.fits.made, *batches]),
+        )

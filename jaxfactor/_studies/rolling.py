@@ -172,21 +172,22 @@ def rolling(
     if len(kept) <= window:
         raise BadInput(f"y has {len(kept)} dates, so a window of {window} leaves none to predict")
     ends = np.arange(window, len(kept), step)
-    windows = np.zeros_like(ends) if expanding else ends - window, ends
+    starts = np.zeros_like(ends) if expanding else ends - window
     gaps = longest_gap(~np.isnan(table.values[kept])) if missing == "skip" else 0
-    firsts = kept[window::step]
-    index = pd.Index(firsts) if table.dates is None else table.dates[firsts]
-    ys = _cut(table, kept, *windows)
-    xs = [None] * len(ys) if regressors is None else _cut(regressors, kept, *windows)
+    first_served = kept[window::step]
+    index = pd.Index(first_served) if table.dates is None else table.dates[first_served]
+    ys = _cut(table, kept, starts, ends)
+    xs = [None] * len(ys) if regressors is None else _cut(regressors, kept, starts, ends)
     how = dist, start, fixed, method, bandwidth, missing, executor, progress, options
     fits = fit_tables(model, index, ys, xs, *how, gaps, action=action, are_windows=True)
     if not fits._filter.present.size:
         raise BadInput(f"no window can be fitted; the first has {fits.status[0]}")
     check_nonnegative(regressors, kept, VarianceRecursion.of(fits.model).nonnegative_regressors())
-    _put_in_place(fits, table, kept, ends)
+    _label_windows(fits, table, kept, ends)
     warn_of_trouble(fits)
 
     x = None if regressors is None else cast(Cuts, xs).values
+    # Each window's fit serves the dates from its end to the next one's.
     served: Sequence[Sample | None] = Stack(ys.values, x, ends, np.minimum(step, len(kept) - ends))
     if gaps:
         served = [as_sample(fits._estimates.likelihood, 0, *rows) for rows in filter(None, served)]
@@ -197,32 +198,35 @@ def rolling(
 def _screened(
     model: AbstractModel, y: Table, x: Table | None, window: int, missing: str, action: Action
 ) -> tuple[Table, str, np.ndarray]:
-    """All of y without any cells to skip, `missing` as it must then be, and the rows that count."""
-    place = where_out_of_order(y, slice(None))
-    if place and out_of_sample.is_dated(y.dates) and not y.dates.is_monotonic_increasing:  # type: ignore[union-attr]
+    """Check the whole sample before it is cut into windows.
+
+    Returns y with any skipped cells missing, the `missing` that this needs, and the rows to keep.
+    """
+    misplaced = where_out_of_order(y, slice(None))
+    if misplaced and out_of_sample.is_dated(y.dates) and not y.dates.is_monotonic_increasing:  # type: ignore[union-attr]
         raise BadInput(
             "the dates of y must increase, or the future would predict the past, but "
-            f"{place.fault}; {place.remedy}"
+            f"{misplaced.fault}; {misplaced.remedy}"
         )
     expected = Expected.of(for_tables(model, [] if x is None else [x]), y.values.shape[1])
     context = Context(expected, window=window)
     rows = rows_to_fit(y, x, missing)
     if action == "skip":
-        (left,), missing, _ = skipped([y], [x], missing, [context])
-        y = cast(Table, left)
+        (cleaned,), missing, _ = skipped([y], [x], missing, [context])
+        y = cast(Table, cleaned)
         rows = rows_to_fit(y, x, missing)
     if action != "keep":
         ruling([*suspect_values(y, rows, context), disorder(y, rows)], action)
     return y, missing, np.arange(len(y.values))[rows]
 
 
-def _cut(table: Table, kept: np.ndarray, firsts: np.ndarray, ends: np.ndarray) -> Cuts:
+def _cut(table: Table, kept: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Cuts:
     values = np.ascontiguousarray(table.values[kept])
-    return Cuts(values, firsts, ends - firsts, columns=table.columns)
+    return Cuts(values, starts, ends - starts, columns=table.columns)
 
 
-def _put_in_place(fits: FitBatch, y: Table, kept: np.ndarray, ends: np.ndarray) -> None:
-    """Give the windows, which were fitted without them, y's own rows and dates."""
+def _label_windows(fits: FitBatch, y: Table, kept: np.ndarray, ends: np.ndarray) -> None:
+    """Give the windows y's own rows and dates, since they were fitted without labels."""
     unbroken = kept[-1] - kept[0] == len(kept) - 1
     rows = slice(kept.item(0), kept.item(-1) + 1) if unbroken else kept
     regressors = fits._labels[fits._filter.present.item(0)].regressors

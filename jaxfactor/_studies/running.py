@@ -28,7 +28,8 @@ from jaxfactor.models._shared import flag, order
 
 _CHUNK_BYTES = 2**25
 _MOST_SAMPLES = 2048
-_FEWEST_TASKS, _FEWEST_SAMPLES = 16, 64  # where several devices or workers share a study
+_FEWEST_TASKS = 16  # where several devices or workers share a study
+_FEWEST_SAMPLES = 64  # in each of those tasks
 _COPIES = 2  # of the samples while they are analysed, and of the results while they are joined
 
 
@@ -81,50 +82,59 @@ def monte_carlo(
         raise ValueError(f"reps must be at most 2^32 and seed below 2^63, got {reps} and {seed}")
     check_executor(executor)
     design = Design(draw, analyse, seed, flag("per_sample", per_sample))
-    size = min(_MOST_SAMPLES, max(1, _CHUNK_BYTES // design.sample_bytes))
-    if executor is not None or jax.local_device_count() > 1:
-        size = min(size, max(_FEWEST_SAMPLES, -(-reps // _FEWEST_TASKS)))
-    if per_sample:  # whole runs of the program, and no samples are held
-        size = design.at_once * -(-size // design.at_once)
-    size = size if chunk is None else order("chunk", chunk, 1)
+    size = _default_chunk_size(design, reps, executor)
+    if chunk is not None:
+        size = order("chunk", chunk, 1)
     check_chunks(reps, size)
     if not per_sample:
         held = _COPIES * min(size, reps) * design.sample_bytes / 8
         check_size(f"a chunk of {min(size, reps):,} samples", held, "take a smaller chunk")
     if levels is None:  # such a study would be slow to run again
         levels = () if out is None and executor is None else (0.95,)
-    kept = tuple(probability("levels", level) for level in np.ravel(levels).tolist())
+    kept_levels = tuple(probability("levels", level) for level in np.ravel(levels).tolist())
 
     with contextlib.nullcontext() if out is None else Folder(out, design) as folder:
         finished = []
         if folder is not None:
             finished = folder.enter(lambda tasks: _run(design, tasks, (), executor))
-        tasks = _left(finished, reps, size)
-        with progress_bar(progress, reps, "rep", reps - sum(b - a for a, b in tasks)) as bar:
-            for count, new in enumerate(_run(design, tasks, kept, executor)):
+        tasks = _remaining(finished, reps, size)
+        n_done = reps - sum(stop - first for first, stop in tasks)
+        with progress_bar(progress, reps, "rep", n_done) as bar:
+            for count, new in enumerate(_run(design, tasks, kept_levels, executor)):
                 if finished:
                     _check_columns(finished[0], new)
                 if folder is not None:
                     folder.store(new)
-                if not count:
+                if count == 0:
                     numbers = _COPIES * reps * (len(new.columns) + 2 * len(new.intervals))
                     check_size(f"the results of reps={reps}", numbers, "return fewer columns")
                 finished.append(new)
                 bar.update(len(new.failed))
     fits = next(part.fits for part in finished if part.fits is not None)
     whole = _joined(finished, reps)
-    _sum_up_trouble(whole.warnings, whole.failed)
+    _warn_of_trouble(whole.warnings, whole.failed)
     index = pd.RangeIndex(reps, name="replication")
     results = pd.DataFrame(whole.columns, index, copy=False)
     study = Study(results, pd.Series(whole.failed, index, name="failed"), seed)
     study._fits = fits
     study._intervals = whole.intervals
     if fits.returned:
-        # As they stand now. A loop over designs may soon change what they read.
+        # The functions are copied, since a loop over designs may soon change what they read.
         frozen = dataclasses.replace(design, draw=snapshot(draw), analyse=snapshot(analyse))
         logliks = {name: whole.columns.get(f"{name}.loglik") for name in fits.returned}
-        study._intervals_at = _Again(frozen, reps, size, progress, logliks)
+        study._intervals_at = _Again(
+            design=frozen, reps=reps, size=size, progress=progress, logliks=logliks
+        )
     return study
+
+
+def _default_chunk_size(design: Design, reps: int, executor: Executor | None) -> int:
+    size = min(_MOST_SAMPLES, max(1, _CHUNK_BYTES // design.sample_bytes))
+    if executor is not None or jax.local_device_count() > 1:
+        size = min(size, max(_FEWEST_SAMPLES, -(-reps // _FEWEST_TASKS)))
+    if design.per_sample:  # whole runs of the program, and no samples are held
+        size = design.at_once * -(-size // design.at_once)
+    return size
 
 
 def _run(
@@ -134,18 +144,19 @@ def _run(
     executor: Executor | None,
 ) -> Iterator[Chunk]:
     if executor is not None:
-        return (part for _, part in completed(executor, design, [(*t, levels) for t in tasks]))
+        arguments = [(first, stop, levels) for first, stop in tasks]
+        return (part for _, part in completed(executor, design, arguments))
     if design.per_sample:
         return (design(*task, levels) for task in tasks)
     return chunks.on_devices(lambda task: design(*task, levels), tasks, jax.local_device_count())
 
 
 def _check_columns(first: Chunk, new: Chunk) -> None:
-    odd = sorted(new.columns.keys() ^ first.columns.keys())
-    if odd:
+    unmatched = sorted(new.columns.keys() ^ first.columns.keys())
+    if unmatched:
         raise ValueError(
             f"analyse must return the same columns for every chunk, but replications "
-            f"{first.first} and {new.first} differ in {odd[:5]}"
+            f"{first.first} and {new.first} differ in {unmatched[:5]}"
         )
 
 
@@ -172,7 +183,7 @@ class _Again:
             raise Unavailable(f"its functions could not be pickled with it; {remedy}")
         finished = []
         with progress_bar(self.progress, self.reps, "rep") as bar:
-            for part in _run(self.design, _left([], self.reps, self.size), (level,), None):
+            for part in _run(self.design, _remaining([], self.reps, self.size), (level,), None):
                 if not self._is_as_before(part):
                     raise Unavailable(f"its functions give other fits when run again; {remedy}")
                 finished.append(part._replace(columns={}))
@@ -192,13 +203,13 @@ class _Again:
         return True
 
 
-def _left(finished: list[Chunk], reps: int, size: int) -> list[tuple[int, int]]:
+def _remaining(finished: list[Chunk], reps: int, size: int) -> list[tuple[int, int]]:
     """The first and the stop of each chunk that is still to run."""
     tasks = []
     reached = 0
-    for first, stop in [*sorted((own.first, own.stop) for own in finished), (reps, reps)]:
+    for first, stop in [*sorted((part.first, part.stop) for part in finished), (reps, reps)]:
         end = min(first, reps)
-        tasks += [(edge, min(edge + size, end)) for edge in range(reached, end, size)]
+        tasks += [(start, min(start + size, end)) for start in range(reached, end, size)]
         reached = max(reached, stop)
     return tasks
 
@@ -207,7 +218,8 @@ def _joined(finished: list[Chunk], reps: int) -> Chunk:
     """The first `reps` replications, with the intervals that all of them have."""
     finished = sorted((part for part in finished if part.first < reps), key=lambda part: part.first)
     replications = np.concatenate([np.arange(part.first, part.stop) for part in finished])
-    rows = np.unique(replications, return_index=True)[1][:reps]  # two runs may have overlapped
+    _, rows = np.unique(replications, return_index=True)  # two runs may have overlapped
+    rows = rows[:reps]
     columns = {
         name: np.concatenate([part.columns[name] for part in finished])[rows]
         for name in finished[0].columns
@@ -223,18 +235,18 @@ def _joined(finished: list[Chunk], reps: int) -> Chunk:
         for part in finished
         for category, message in part.warnings
     ]
-    return Chunk(0, columns, intervals, failed, warnings)
+    return Chunk(first=0, columns=columns, intervals=intervals, failed=failed, warnings=warnings)
 
 
-def _sum_up_trouble(warnings: list[tuple[str, str]], failed: np.ndarray) -> None:
-    parts = []
-    category = ConvergenceWarning.__name__
+def _warn_of_trouble(warnings: list[tuple[str, str]], failed: np.ndarray) -> None:
+    """One warning for the whole study."""
+    lines = []
+    is_of_data = False
     if failed.any():
-        parts.append(f"a fit failed in {failed.sum()} of {len(failed)} replications; see .failed")
+        lines.append(f"a fit failed in {failed.sum()} of {len(failed)} replications; see .failed")
     if warnings:
-        first_category, message = warnings[0]
-        category = category if parts else first_category
-        parts.append(f"the first warning, {message}")
-    if parts:
-        is_data = category == DataWarning.__name__
-        warn("\n".join(parts), DataWarning if is_data else ConvergenceWarning)
+        category, message = warnings[0]
+        is_of_data = category == DataWarning.__name__ and not failed.any()
+        lines.append(f"the first warning, {message}")
+    if lines:
+        warn("\n".join(lines), DataWarning if is_of_data else ConvergenceWarning)

@@ -45,14 +45,16 @@ class Study:
 
     def _column(self, name: str) -> np.ndarray:
         if name not in self.results:
-            raise ValueError(self._unknown(name))
+            raise ValueError(self._no_such_column(name))
         return self.results[name].to_numpy(dtype=float)
 
-    def _unknown(self, name: object) -> str:
+    def _no_such_column(self, name: object) -> str:
         close = difflib.get_close_matches(str(name), list(self.results), n=3, cutoff=0.3)
-        return f"the study has no column {name!r}" + f"; the nearest are {close}" * bool(close)
+        hint = f"; the nearest are {close}" if close else ""
+        return f"the study has no column {name!r}{hint}"
 
     def _usable(self, name: str) -> np.ndarray:
+        """The rows in which this column is finite, and its fit, if any, has converged."""
         usable = np.isfinite(self._column(name))
         for flag in self.results:
             if flag.endswith(CONVERGED) and name.startswith(flag.removesuffix(CONVERGED) + "."):
@@ -67,16 +69,17 @@ class Study:
             }
         values = true_values(truth, self.results, self._fits)
         if not values:
-            raise ValueError(
-                f"truth names no column: {self._unknown(next(iter(truth.keys()), None))}"
-            )
+            first_name = next(iter(truth.keys()), None)
+            raise ValueError(f"truth names no column: {self._no_such_column(first_name)}")
         return values
 
     def _limits(self, names: list[str], level: float) -> dict[str, np.ndarray]:
         """A fit's own intervals, and Wald's for any other column that has standard errors."""
         returned = self._fits.returned.items()
         of_fits = {f"{prefix}.{name}" for prefix, fitted in returned for name in fitted.names}
-        lacking = [k for k in names if k in of_fits and (k, level) not in self._intervals]
+        lacking = [
+            name for name in names if name in of_fits and (name, level) not in self._intervals
+        ]
         if lacking and self._intervals_at is not None:
             try:
                 self._intervals |= self._intervals_at(level)
@@ -115,9 +118,9 @@ class Study:
         """
         level = None if level is None else probability("level", level)
         truths = self._truths(truth)
-        limits: dict[str, np.ndarray] = (
-            {} if truth is None or level is None else self._limits(list(truths), level)
-        )
+        limits: dict[str, np.ndarray] = {}
+        if truth is not None and level is not None:
+            limits = self._limits(list(truths), level)
         rows = {}
         for name, true in truths.items():
             usable = self._usable(name)
@@ -134,7 +137,7 @@ class Study:
                 figures["coverage"] = statistics.coverage(limits[name][usable], true)
             if name + ON_BOUND in self.results:
                 figures["on_bound"] = statistics.share(self._column(name + ON_BOUND)[usable])
-            rows[name] = _row(usable, figures)
+            rows[name] = _row(len(values), len(self.results), figures)
             if name in limits:
                 rows[name]["without_se"] = int(np.isnan(limits[name][usable]).any(axis=1).sum())
             rows[name]["truth"] = true
@@ -145,16 +148,17 @@ class Study:
             columns = [name for name in self.results if name.endswith(PVALUE)]
             if not columns:
                 raise ValueError(f"no column's name ends in {PVALUE!r}; name them with columns=")
-        found = {}
-        for name in [columns] if isinstance(columns, str) else columns:
+        by_test = {}
+        names = [columns] if isinstance(columns, str) else columns
+        for name in names:
             column = f"{name}.{PVALUE}" if f"{name}.{PVALUE}" in self.results else name
             values = self._column(column)[self._usable(column)]
             if ((values < 0) | (values > 1)).any():
                 raise ValueError(f"{column!r} is not a p-value: it has values outside [0, 1]")
-            found[column.removesuffix(f".{PVALUE}")] = values
-        return found
+            by_test[column.removesuffix(f".{PVALUE}")] = values
+        return by_test
 
-    def _under(self, null: "Study", name: str) -> np.ndarray:
+    def _null_pvalues(self, null: "Study", name: str) -> np.ndarray:
         if not isinstance(null, Study):
             raise TypeError(f"null must be the study under the null, got {type(null).__name__}")
         return null._pvalues(name)[name]
@@ -183,8 +187,9 @@ class Study:
         for name, pvalues in self._pvalues(columns).items():
             figures = {"rate": statistics.share(pvalues <= level)}
             if null is not None:
-                figures["adjusted"] = statistics.adjusted(pvalues, self._under(null, name), level)
-            rows[name] = _row(np.arange(len(self.results)) < len(pvalues), figures)
+                under_null = self._null_pvalues(null, name)
+                figures["adjusted"] = statistics.adjusted(pvalues, under_null, level)
+            rows[name] = _row(len(pvalues), len(self.results), figures)
         return pd.DataFrame.from_dict(rows, orient="index")
 
     def discrepancy(self, columns: Names = None, *, up_to: float = 0.15) -> pd.DataFrame:
@@ -205,7 +210,9 @@ class Study:
         """
         sizes = _sizes(up_to, "nominal size")
         pvalues = self._pvalues(columns)
-        curves = {name: statistics.rejected(own, sizes) - sizes for name, own in pvalues.items()}
+        curves = {
+            name: statistics.rejected(values, sizes) - sizes for name, values in pvalues.items()
+        }
         fewest = max(1, min(map(len, pvalues.values())))
         return pd.DataFrame(curves | {"mcse": np.sqrt(sizes * (1 - sizes) / fewest)}, sizes)
 
@@ -226,8 +233,8 @@ class Study:
         """
         sizes = _sizes(up_to, "size")
         curves = {
-            name: statistics.power(own, self._under(null, name), sizes.to_numpy())
-            for name, own in self._pvalues(columns).items()
+            name: statistics.power(values, self._null_pvalues(null, name), sizes.to_numpy())
+            for name, values in self._pvalues(columns).items()
         }
         return pd.DataFrame(curves, sizes)
 
@@ -237,8 +244,8 @@ def _sizes(up_to: float, name: str) -> pd.Index:
     return pd.Index((largest * np.arange(1, 301) / 300).round(12), name=name)
 
 
-def _row(usable: np.ndarray, figures: dict[str, statistics.Estimate]) -> dict[str, Any]:
-    row: dict[str, Any] = {"n": int(usable.sum()), "missing": int((~usable).sum())}
+def _row(n_usable: int, reps: int, figures: dict[str, statistics.Figure]) -> dict[str, Any]:
+    row: dict[str, Any] = {"n": n_usable, "missing": reps - n_usable}
     for name, (value, error) in figures.items():
         row |= {name: value, f"{name}_mcse": error}
     return row

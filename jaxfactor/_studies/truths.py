@@ -47,18 +47,20 @@ class Fitted(NamedTuple):
 
 
 class Fits(NamedTuple):
-    """Those that an analysis returned, by name, and those that it was seen to make."""
+    """The fits that an analysis `returned`, by name, and all those that it was seen to make."""
 
     returned: dict[str, Fitted]
     made: list[Fitted]
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> Iterator[str]:
-    for place in np.ndindex(shape):
-        yield f"{name}[{','.join(str(i + 1) for i in place)}]" if place else name
+    """The name of each entry of an array, counted from 1, as in `beta[2,1]`."""
+    for index in np.ndindex(shape):
+        yield f"{name}[{','.join(str(i + 1) for i in index)}]" if index else name
 
 
 def _by_entry(truth: Mapping[str, Any]) -> dict[str, float]:
+    """The true value of each entry. A single number also goes by `name[1]` and `name[1,1]`."""
     entries: dict[str, float] = {}
     for key, value in truth.items():
         try:
@@ -72,7 +74,7 @@ def _by_entry(truth: Mapping[str, Any]) -> dict[str, float]:
 
 
 def _flat(fitted: Fitted, truth: Mapping[str, Any], entries: dict[str, float]) -> np.ndarray:
-    """NaN where there is no true value."""
+    """The truth as a vector of this fit's parameters, with NaN where there is no true value."""
     layout = fitted.likelihood.layout
     flat = np.array([entries.get(name, np.nan) for name in fitted.names])
     for name, place in layout.slices.items():
@@ -84,42 +86,45 @@ def _flat(fitted: Fitted, truth: Mapping[str, Any], entries: dict[str, float]) -
 
 
 def _as_estimated(fitted: Fitted, flat: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """With its signs, order and rotation settled. A parameter that is left out counts as typical.
+    """The truth with its signs, order and rotation normalised as the estimates are.
 
-    One that is given in part, as by a smaller model, leaves no way to do so.
+    A parameter that is left out is taken at its `typical` estimate. One that is given only in
+    part, as by a smaller model, leaves no way to normalise.
     """
     layout = fitted.likelihood.layout
-    given = ~np.isnan(flat)
-    if any(given[place].any() != given[place].all() for place in layout.slices.values()):
+    is_known = ~np.isnan(flat)
+    if any(is_known[place].any() != is_known[place].all() for place in layout.slices.values()):
         return flat
-    filled = np.where(given, flat, np.where(np.isnan(typical), layout.vector("start"), typical))
+    stand_ins = np.where(np.isnan(typical), layout.vector("start"), typical)
+    filled = np.where(is_known, flat, stand_ins)
     with np.errstate(all="ignore"):
-        settled = normalised(
+        normal_form = normalised(
             fitted.specification, fitted.likelihood, np.array(fitted.fixed), filled[None]
         )[0]
-    return np.where(given & np.isfinite(settled), settled, flat)
+    return np.where(is_known & np.isfinite(normal_form), normal_form, flat)
 
 
 def _endings(column: str) -> list[str]:
     """`a.b.c` may be the parameter `a.b.c`, `b.c` or `c`."""
-    return [column, *(column[i + 1 :] for i, sign in enumerate(column) if sign == ".")]
+    return [column, *(column[i + 1 :] for i, character in enumerate(column) if character == ".")]
 
 
 def true_values(truth: Truth, results: pd.DataFrame, fits: Fits) -> dict[str, float]:
-    """By column. Those of a fit that was returned follow that fit.
+    """The true value of each column that has one.
 
-    Any other, as of `fits.params`, follows the first fit that was made with such a parameter.
+    A column of a returned fit is normalised as that fit is. Any other, as of `fits.params`,
+    follows the first fit that was made with such a parameter.
     """
     if not isinstance(truth, Mapping | pd.Series):
         raise TypeError(f"truth must be a dict of names and values, got {type(truth).__name__}")
     returned = fits.returned
-    made = [*fits.made, *returned.values()]
+    all_fitted = [*fits.made, *returned.values()]
     named = {str(key): value for key, value in truth.items()}
-    for fitted in made:
+    for fitted in all_fitted:
         named = fitted.likelihood.layout.by_leaf(named)
     entries = _by_entry(named)
 
-    def settled(fitted: Fitted, prefix: str) -> list[float]:
+    def as_estimated(fitted: Fitted, prefix: str) -> list[float]:
         flat = _flat(fitted, named, entries)
         typical = np.full(len(flat), np.nan)
         if np.isnan(flat).any():
@@ -128,24 +133,26 @@ def true_values(truth: Truth, results: pd.DataFrame, fits: Fits) -> dict[str, fl
         return _as_estimated(fitted, flat, typical).tolist()
 
     by_ending = dict(entries)
-    for fitted in reversed(made):
-        values = settled(fitted, "")
+    for fitted in reversed(all_fitted):  # so that the first fit's values win
+        values = as_estimated(fitted, "")
         for names in (fitted.numbered, fitted.names):
-            by_ending |= {k: a for k, a in zip(names, values, strict=True) if not np.isnan(a)}
+            pairs = zip(names, values, strict=True)
+            by_ending |= {name: value for name, value in pairs if not np.isnan(value)}
     by_column: dict[str, float] = {}
     for prefix, fitted in returned.items():
         columns = (f"{prefix}.{name}" for name in fitted.names)
-        by_column.update(zip(columns, settled(fitted, prefix), strict=True))
+        by_column.update(zip(columns, as_estimated(fitted, prefix), strict=True))
 
-    values_of = {}
-    parameters = {name for fitted in made for name in (*fitted.names, *fitted.numbered)}
+    truths = {}
+    parameters = {name for fitted in all_fitted for name in (*fitted.names, *fitted.numbered)}
     for column in results.select_dtypes(["number", "bool"]):
         if column in entries and column not in parameters:  # named in full, so taken as it is
             value = entries[column]
         elif column in by_column:
             value = by_column[column]
         else:
-            value = next((by_ending[k] for k in _endings(column) if k in by_ending), np.nan)
+            matches = (by_ending[ending] for ending in _endings(column) if ending in by_ending)
+            value = next(matches, np.nan)
         if not np.isnan(value):
-            values_of[column] = value
-    return values_of
+            truths[column] = value
+    return truths
