@@ -9,7 +9,8 @@ _INDUSTRIES = [
     "NoDur", "Durbl", "Manuf", "Enrgy", "Chems", "BusEq",
     "Telcm", "Utils", "Shops", "Hlth", "Money", "Other",
 ]  # fmt: skip
-_WINDOW, _STEP = 1000, 21  # trading days
+_WINDOW = 1000  # trading days
+_STEP = 21
 
 
 def _data() -> tuple[pd.DataFrame, pd.Series]:
@@ -31,7 +32,7 @@ def _show(heading: str, *parts: object) -> None:
 
 
 def _main() -> None:
-    industries, index = _data()
+    industries, sp500 = _data()
     model = jf.models.LatentFactorGARCH()
 
     fit = jf.fit(model, industries, dist="t")
@@ -46,8 +47,8 @@ def _main() -> None:
     fits = jf.fit_batch(jf.models.GARCH(), industries, dist="t")
     _show("4. GARCH-t for each industry", fits.params.round(4), fits.summary())
 
-    ends = range(len(index), _WINDOW - 1, -_STEP)[::-1]
-    windows = {index.index[end - 1]: index.iloc[end - _WINDOW : end] for end in ends}
+    ends = reversed(range(len(sp500), _WINDOW - 1, -_STEP))  # so that the last is the latest date
+    windows = {sp500.index[end - 1]: sp500.iloc[end - _WINDOW : end] for end in ends}
     moving = jf.fit_batch(jf.models.GARCH(), windows, dist="t")
     heading = f"5. GARCH-t on {len(moving)} windows of the S&P 500, by last date (every 12th shown)"
     _show(heading, moving.params.iloc[::12].round(4), moving.summary())

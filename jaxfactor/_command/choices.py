@@ -16,22 +16,23 @@ from jaxfactor._distributions import AbstractDistribution
 
 
 def assignments(flag: str, pairs: list[str]) -> dict[str, Any]:
-    found = {}
+    """Parse NAME=VALUE pairs. A value that is no Python literal is kept as text."""
+    values = {}
     for pair in pairs:
-        name, sign, text = pair.partition("=")
-        if not sign:
+        name, equals, text = pair.partition("=")
+        if not equals:
             raise ValueError(f"{flag} takes NAME=VALUE, got {pair!r}")
         try:
             value = ast.literal_eval(text.capitalize() if text in ("true", "false") else text)
         except (ValueError, SyntaxError):
             value = text
-        found[name.strip()] = value
-    return found
+        values[name.strip()] = value
+    return values
 
 
 @functools.cache
 def _names_in(path: Path) -> dict[str, Any]:
-    path.stat()
+    path.stat()  # a missing file is reported as such, and not as a script that failed
     sys.path.insert(0, str(path.parent))  # as if it were run as a script
     try:
         return runpy.run_path(str(path))
@@ -40,46 +41,58 @@ def _names_in(path: Path) -> dict[str, Any]:
 
 
 def _from_file(reference: str, kind: type, what: str) -> Any:  # noqa: ANN401
-    file, _, name = reference.rpartition(":") if ".py:" in reference else (reference, "", "")
-    found = {
-        key: own for key, own in _names_in(Path(file).resolve()).items() if isinstance(own, kind)
-    }
-    if name not in found:
-        raise ValueError(f"{file} has no {what} named {name!r}; it has {list(found)}")
-    return found[name]
+    """The object that `file.py:name` refers to, which must be of this `kind`."""
+    if ".py:" in reference:
+        file, _, name = reference.rpartition(":")
+    else:
+        file = reference
+        name = ""
+    defined = _names_in(Path(file).resolve())
+    candidates = {key: value for key, value in defined.items() if isinstance(value, kind)}
+    if name not in candidates:
+        raise ValueError(f"{file} has no {what} named {name!r}; it has {list(candidates)}")
+    return candidates[name]
 
 
-def distribution(given: Namespace) -> AbstractDistribution | str | None:
-    from_file = ".py" in given.dist
-    return _from_file(given.dist, AbstractDistribution, "distribution") if from_file else given.dist
+def distribution(arguments: Namespace) -> AbstractDistribution | str | None:
+    if ".py" in arguments.dist:
+        return _from_file(arguments.dist, AbstractDistribution, "distribution")
+    return arguments.dist
 
 
-def model(given: Namespace) -> AbstractModel:
-    options = assignments("--option", given.option)
-    if given.factors is not None:
-        options["factors"] = given.factors
-    if ".py" in given.model:
-        if options or given.mean or given.ar or given.ma:
+def model(arguments: Namespace) -> AbstractModel:
+    options = assignments("--option", arguments.option)
+    if arguments.factors is not None:
+        options["factors"] = arguments.factors
+    if ".py" in arguments.model:
+        if options or arguments.mean or arguments.ar or arguments.ma:
             raise ValueError(
                 "a model from a file takes no --option, --factors, --mean, --ar or --ma"
             )
-        return _from_file(given.model, AbstractModel, "model")
-    key = given.model.lower().replace("-", "").replace("_", "")
-    if not (name := next((own for own in MODELS.values() if own.lower() == key), None)):
+        return _from_file(arguments.model, AbstractModel, "model")
+    key = arguments.model.lower().replace("-", "").replace("_", "")
+    name = next((name for name in MODELS.values() if name.lower() == key), None)
+    if name is None:
         raise ValueError(
-            f"unknown model {given.model!r}; choose {', '.join(MODELS)} or file.py:name"
+            f"unknown model {arguments.model!r}; choose {', '.join(MODELS)} or file.py:name"
         )
     family = getattr(models, name)
     known = list(inspect.signature(family.__init__).parameters)[1:]
-    for option in options.keys() - set(known):
-        raise ValueError(f"{name} has no option {option!r}; it has {', '.join(known)}")
-    in_mean = bool(given.regressors) and "variance_x" not in options
+    unknown = [option for option in options if option not in known]
+    if unknown:
+        raise ValueError(f"{name} has no option {unknown[0]!r}; it has {', '.join(known)}")
+    x_in_mean = bool(arguments.regressors) and "variance_x" not in options
     if "x" in known:
-        if given.ar or given.ma:
+        if arguments.ar or arguments.ma:
             raise ValueError(f"{name} takes no --ar or --ma; a VAR's order is --option lags=P")
-        return family(**{"x": in_mean, "constant": given.mean != "zero"} | options)
-    if given.mean or given.ar or given.ma or in_mean:
-        constant = given.mean == "constant" or (given.mean is None and family is not models.EWMA)
-        mean = models.ARMA(given.ar, given.ma, constant=constant, x=in_mean)
-        options |= {"mean": mean} if "mean" in known else {"margins": models.GARCH(mean=mean)}
+        return family(**{"x": x_in_mean, "constant": arguments.mean != "zero"} | options)
+    if arguments.mean or arguments.ar or arguments.ma or x_in_mean:
+        by_default = family is not models.EWMA
+        constant = by_default if arguments.mean is None else arguments.mean == "constant"
+        mean = models.ARMA(arguments.ar, arguments.ma, constant=constant, x=x_in_mean)
+        if "mean" in known:
+            options["mean"] = mean
+        else:
+            options["margins"] = models.GARCH(mean=mean)
+
     return family(**options)

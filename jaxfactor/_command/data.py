@@ -19,39 +19,41 @@ def _typed(text: str | None) -> int | str | None:
     return None if text is None else Typed(text)
 
 
-def _options(given: Namespace) -> dict[str, Any]:
-    passed = "dayfirst", "date_format", "decimal", "encoding", "header", "percent"
-    return {name: getattr(given, name) for name in passed} | {
-        "dates": False if given.dates == "none" else _typed(given.dates),
-        "sep": "\t" if given.sep in ("tab", r"\t") else given.sep,
-        "na_values": None if given.na_values is None else listed(given.na_values),
-    }
+def _reading_options(arguments: Namespace, *selectors: str) -> dict[str, Any]:
+    """Keywords for `read_returns`: the file's format, and these flags that select a part of it."""
+    unchanged = "dayfirst", "date_format", "decimal", "encoding", "header", "percent"
+    options = {name: getattr(arguments, name) for name in unchanged}
+    options["dates"] = False if arguments.dates == "none" else _typed(arguments.dates)
+    options["sep"] = "\t" if arguments.sep in ("tab", r"\t") else arguments.sep
+    options["na_values"] = None if arguments.na_values is None else listed(arguments.na_values)
+    return options | {name: _typed(getattr(arguments, name)) for name in selectors}
 
 
-def read(given: Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    if given.simple and not given.prices and given.percent is None:
+def read(arguments: Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    if arguments.simple and not arguments.prices and arguments.percent is None:
         raise ValueError("--simple goes with --prices, or else with --percent or --no-percent")
-    if given.gaps and not given.prices:
+    if arguments.gaps and not arguments.prices:
         raise ValueError("--gaps goes with --prices")
-    picks = {name: _typed(getattr(given, name)) for name in ("sheet", "panel", "series", "values")}
-    options: dict[str, Any] = _options(given) | picks
+    options = _reading_options(arguments, "sheet", "panel", "series", "values")
     x = None
-    columns = given.columns and list(map(Typed, listed(given.columns)))
-    if given.regressors:
-        x = read_returns(given.file, columns=list(map(Typed, listed(given.regressors))), **options)
-        if given.prices and not columns:
+    columns = arguments.columns and list(map(Typed, listed(arguments.columns)))
+    if arguments.regressors:
+        regressors = list(map(Typed, listed(arguments.regressors)))
+        x = read_returns(arguments.file, columns=regressors, **options)
+        if arguments.prices and not columns:
             raise ValueError("with --prices and --regressors, name the prices with --columns")
-    prices = given.prices and ("simple" if given.simple else "log")
-    y = read_returns(given.file, columns=columns, prices=prices, gaps=given.gaps, **options)
+    prices = arguments.prices and ("simple" if arguments.simple else "log")
+    y = read_returns(arguments.file, columns=columns, prices=prices, gaps=arguments.gaps, **options)
     if x is not None:
-        y = y if columns else y.drop(columns=x.columns, errors="ignore")
-        x = x.iloc[len(x) - len(y) :].set_axis(y.index) if _undated(y) else x.reindex(y.index)
-    kept = _between(y.index, given.first, given.last)
+        if not columns:
+            y = y.drop(columns=x.columns, errors="ignore")
+        if isinstance(y.index, pd.RangeIndex):
+            # With no dates the rows are matched from the end, as returns lack the first price's.
+            x = x.iloc[len(x) - len(y) :].set_axis(y.index)
+        else:
+            x = x.reindex(y.index)
+    kept = _between(y.index, arguments.first, arguments.last)
     return y.iloc[kept], None if x is None else x.iloc[kept]
-
-
-def _undated(frame: pd.DataFrame) -> bool:
-    return isinstance(frame.index, pd.RangeIndex)
 
 
 def _between(index: pd.Index, first: str | None, last: str | None) -> slice:
@@ -61,7 +63,7 @@ def _between(index: pd.Index, first: str | None, last: str | None) -> slice:
         raise ValueError("--from and --to need dates, and the file has none")
     ends = []
     for flag, text in (("--from", first), ("--to", last)):
-        if text is not None and len(text) == 6 and text.isdecimal():
+        if text is not None and len(text) == 6 and text.isdecimal():  # as in 195301
             text = f"{text[:4]}-{text[4:]}"
         try:
             if text is not None and not text[:4].isdecimal():
@@ -77,9 +79,11 @@ def _between(index: pd.Index, first: str | None, last: str | None) -> slice:
     return kept
 
 
-def future(given: Namespace, x: pd.DataFrame | None) -> pd.DataFrame | None:
-    if (x is None) != (given.future is None):
+def future(arguments: Namespace, x: pd.DataFrame | None) -> pd.DataFrame | None:
+    """The regressors of the steps ahead."""
+    if (x is None) != (arguments.future is None):
         raise ValueError("a forecast takes --regressors and --future together, or neither")
-    picks = {name: _typed(getattr(given, name)) for name in ("series", "values")}
-    options: dict[str, Any] = _options(given) | picks
-    return None if x is None else read_returns(given.future, columns=list(x), **options)
+    if x is None:
+        return None
+    options = _reading_options(arguments, "series", "values")
+    return read_returns(arguments.future, columns=list(x), **options)

@@ -25,23 +25,26 @@ _SPELLINGS = {
 }
 
 
+def _as_flag(keyword: re.Match[str]) -> str:
+    """Turn `name=` into `--name`, with a space before any value that follows."""
+    name, start_of_value = keyword.groups()
+    flag = "--" + name.replace("_", "-")
+    return f"{flag} {start_of_value}" if start_of_value else flag
+
+
 def _say(kind: str, message: object) -> None:
     """One line, with the library's arguments spelled as flags."""
     text = " ".join(str(message).split())
     for pattern, flag in _SPELLINGS.items():
         text = re.sub(pattern, flag, text)
-    text = re.sub(
-        rf"(?<![\w/'-])({_FLAGS})=(['\d])?",
-        lambda found: f"--{found[1].replace('_', '-')}" + (f" {found[2]}" if found[2] else ""),
-        text,
-    )
-    text = "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
+    text = re.sub(rf"(?<![\w/'-])({_FLAGS})=(['\d])?", _as_flag, text)
+    text = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
     print(f"jaxfactor: {kind}: {text}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """0 on success, 1 on an error, 2 on bad usage, and 3 if no fit converged."""
-    given = parser().parse_args(arguments)
+    parsed = parser().parse_args(arguments)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
@@ -51,15 +54,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from jaxfactor._command import data, output
             from jaxfactor._data import limits
 
-            output.check_targets(given)
-            limits.check_horizon(getattr(given, "horizon", 1))
-            y, x = data.read(given)  # before JAX, so that a bad file fails at once
+            output.check_targets(parsed)
+            limits.check_horizon(getattr(parsed, "horizon", 1))
+            y, x = data.read(parsed)  # before JAX, so that a bad file fails at once
             from jaxfactor._command import subcommands
 
-            report = subcommands.run(given, y, x)
-            output.show(given, report)
+            report = subcommands.run(parsed, y, x)
+            output.show(parsed, report)
         return 0 if report.converged else 3
     except BrokenPipeError:  # the reader has seen enough
+        # Python flushes stdout when it exits, which would raise again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:

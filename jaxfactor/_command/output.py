@@ -1,5 +1,6 @@
 """Printing and writing a subcommand's result."""
 
+import csv
 import functools
 import itertools
 import json
@@ -17,11 +18,14 @@ from jaxfactor._reading.keys import numbered
 from jaxfactor._results.files import write_atomically
 from jaxfactor._results.rendering import Summary
 
-_SHEET = 2**20, 2**14  # Excel's rows and columns
+_SHEET_ROWS = 2**20  # the most that Excel allows
+_SHEET_COLUMNS = 2**14
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 class Report(NamedTuple):
+    """A result in three forms: a `summary` to print, a `table` to write, and `facts` for JSON."""
+
     summary: Summary
     table: pd.DataFrame
     facts: dict[str, Any]
@@ -43,7 +47,7 @@ def _jsonable(value: object) -> object:
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("index")
     if isinstance(value, dict | pd.Series):
-        return {str(key): _jsonable(own) for key, own in value.items()}
+        return {str(key): _jsonable(item) for key, item in value.items()}
     if isinstance(value, list):
         return list(map(_jsonable, value))
     value = value.item() if isinstance(value, np.generic) else value
@@ -59,12 +63,11 @@ def _inert(value: object) -> object:
 def _csv(report: Report) -> str:
     """All text is quoted, so that no other separator inside a name can start a cell."""
     table = report.table.reset_index(allow_duplicates=True)
-    return (
-        table.map(_inert).rename(columns=_inert).to_csv(index=False, quoting=2, lineterminator="\n")
-    )
+    table = table.map(_inert).rename(columns=_inert)
+    return table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 
 
-def _flat(report: Report) -> pd.DataFrame:
+def _flat_table(report: Report) -> pd.DataFrame:
     """With the row labels as a column, and each name once."""
     table = report.table.reset_index(allow_duplicates=True)
     return table.set_axis(numbered(list(map(str, table.columns))), axis=1)
@@ -75,8 +78,8 @@ def _xlsx(report: Report, file: IO[bytes]) -> None:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
 
-    table = _flat(report)
-    if len(table) >= _SHEET[0] or table.shape[1] > _SHEET[1]:
+    table = _flat_table(report)
+    if len(table) >= _SHEET_ROWS or table.shape[1] > _SHEET_COLUMNS:
         raise ValueError(f"a table of shape {table.shape} does not fit a sheet; write .csv instead")
     book = Workbook(write_only=True)
     sheet = book.create_sheet("jaxfactor")
@@ -84,7 +87,7 @@ def _xlsx(report: Report, file: IO[bytes]) -> None:
     def cell(value: object) -> object:
         if not isinstance(value, str):
             return None if value is pd.NA else _jsonable(value)
-        text = WriteOnlyCell(sheet, _NOT_IN_XML.sub(lambda found: ascii(found[0])[1:-1], value))
+        text = WriteOnlyCell(sheet, _NOT_IN_XML.sub(lambda match: ascii(match[0])[1:-1], value))
         text.data_type = "s"
         return text
 
@@ -94,49 +97,51 @@ def _xlsx(report: Report, file: IO[bytes]) -> None:
 
 
 def _parquet(report: Report, file: IO[bytes]) -> None:
-    _flat(report).to_parquet(file, engine="pyarrow", index=False)
+    _flat_table(report).to_parquet(file, engine="pyarrow", index=False)
 
 
-_TEXTS = {
+_TEXT_FORMATS = {
     ".csv": _csv,
     ".json": lambda report: json.dumps(_jsonable(report.facts), indent=2, allow_nan=False) + "\n",
     ".html": lambda report: f'<meta charset="utf-8">\n{report.summary.as_html()}\n',
     ".tex": lambda report: report.summary.as_latex() + "\n",
     ".txt": lambda report: report.summary + "\n",
 }
-_TABLES = {".xlsx": _xlsx, ".parquet": _parquet}
+_BINARY_FORMATS = {".xlsx": _xlsx, ".parquet": _parquet}
 
 
 def _write(report: Report, suffix: str, file: IO[bytes]) -> None:
-    if suffix in _TABLES:
-        _TABLES[suffix](report, file)
+    if suffix in _BINARY_FORMATS:
+        _BINARY_FORMATS[suffix](report, file)
     else:
-        file.write(_TEXTS[suffix](report).encode())
+        file.write(_TEXT_FORMATS[suffix](report).encode())
 
 
-def check_targets(given: Namespace) -> None:
-    """Before the work, so that none is lost."""
-    known = [*_TEXTS, *_TABLES]
-    if given.out and Path(given.out).suffix.lower() not in known:
-        raise ValueError(f"--out must end in one of {', '.join(known)}; got {given.out!r}")
-    taken = [Path(own).resolve() for own in (given.file, getattr(given, "future", None)) if own]
-    taken += [Path(own.partition(".py:")[0] + ".py").resolve() for own in (given.model, given.dist)]
-    for flag, name in (("--out", given.out), ("--save", given.save)):
+def check_targets(arguments: Namespace) -> None:
+    """Refuse an `--out` or a `--save` that cannot be written, before any work is done."""
+    known = [*_TEXT_FORMATS, *_BINARY_FORMATS]
+    if arguments.out and Path(arguments.out).suffix.lower() not in known:
+        raise ValueError(f"--out must end in one of {', '.join(known)}; got {arguments.out!r}")
+    data_files = [arguments.file, getattr(arguments, "future", None)]
+    scripts = [name.partition(".py:")[0] + ".py" for name in (arguments.model, arguments.dist)]
+    taken = [Path(name).resolve() for name in data_files + scripts if name]
+    for flag, name in (("--out", arguments.out), ("--save", arguments.save)):
         if not name:
             continue
-        if (path := Path(name).resolve()) in taken:
+        path = Path(name).resolve()
+        if path in taken:
             raise ValueError(f"{flag} {name} would overwrite a file that this command uses")
         if path.is_dir() or not path.parent.is_dir():
             raise ValueError(f"{flag} {name} must name a file in a folder that exists")
         taken.append(path)
 
 
-def show(given: Namespace, report: Report) -> None:
-    text = _TEXTS[".json" if given.json else ".txt"](report)
+def show(arguments: Namespace, report: Report) -> None:
+    text = _TEXT_FORMATS[".json" if arguments.json else ".txt"](report)
     encoding = sys.stdout.encoding or "utf-8"
     try:
-        if given.out:
-            path = Path(given.out)
+        if arguments.out:
+            path = Path(arguments.out)
             write_atomically(path, functools.partial(_write, report, path.suffix.lower()))
-    finally:
+    finally:  # the result is printed even if its file could not be written
         print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)

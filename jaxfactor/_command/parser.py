@@ -51,7 +51,7 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _data(command: argparse.ArgumentParser) -> None:
+def _add_data_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", help="a CSV, Excel, Parquet or Stata file, or a zip of one")
     add = command.add_argument_group("data").add_argument
     add("--columns", "--column", metavar="A,B", help="the series, by name or position from 0")
@@ -62,14 +62,14 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--from", "--start", dest="first", metavar="DATE", help="the first date, as in 1953-01")
     add("--to", "--end", dest="last", metavar="DATE", help="the last date, included")
     add("--prices", action="store_true", help="turn prices into log returns, in percent")
-    simple = "take simple returns from --prices, or say that the file holds them"
-    add("--simple", action="store_true", help=simple)
-    gaps = "with --prices, the return after a missing price; by default it spans the gap"
-    add("--gaps", choices=("missing", "span"), help=gaps)
-    missing = "skip the missing cells, or drop the rows that have any"
-    add("--missing", choices=("raise", "drop", "skip"), default="raise", help=missing)
-    suspect = "treat halts, stale prices and splits as missing, or keep all data as they stand"
-    add("--suspect", choices=("raise", "skip", "keep"), default="raise", help=suspect)
+    simple_help = "take simple returns from --prices, or say that the file holds them"
+    add("--simple", action="store_true", help=simple_help)
+    gaps_help = "with --prices, the return after a missing price; by default it spans the gap"
+    add("--gaps", choices=("missing", "span"), help=gaps_help)
+    missing_help = "skip the missing cells, or drop the rows that have any"
+    add("--missing", choices=("raise", "drop", "skip"), default="raise", help=missing_help)
+    suspect_help = "treat halts, stale prices and splits as missing, or keep all data as they stand"
+    add("--suspect", choices=("raise", "skip", "keep"), default="raise", help=suspect_help)
     add = command.add_argument_group("where the file is ambiguous").add_argument
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
     add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="or in January")
@@ -77,19 +77,19 @@ def _data(command: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     add("--sep", metavar="CHARACTER", help="the separator, or 'tab'")
     add("--encoding", help="such as cp1250")
-    both = argparse.BooleanOptionalAction
+    yes_or_no = argparse.BooleanOptionalAction
     add(
         "--header",
-        action=both,
+        action=yes_or_no,
         help="whether a row of whole numbers, or one over notes, holds names",
     )
-    add("--percent", action=both, help="whether 1.5%% and returns from prices are in percent")
+    add("--percent", action=yes_or_no, help="whether 1.5%% and returns from prices are in percent")
     add("--na-values", metavar="A,B", help="words and codes for a missing value")
     add("--sheet", help="a workbook's sheet or a zip's file, by name or position")
     add("--panel", help="one of a file's tables, by title or position")
 
 
-def _model(command: argparse.ArgumentParser) -> None:
+def _add_model_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("model").add_argument
     add("--model", default="garch", help=f"{', '.join(MODELS)}; or file.py:name, which is run")
     add("--dist", default="normal", help="normal, t, ged or skew-t; or file.py:name")
@@ -105,6 +105,27 @@ def _model(command: argparse.ArgumentParser) -> None:
     add("--se", metavar="KIND", help="the kind of standard errors, such as sandwich")
 
 
+def _add_forecast_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("forecast").add_argument
+    add("--horizon", type=int, default=10, metavar="STEPS", help="by default 10")
+    add("--level", type=float, default=0.01, help="of the value at risk; by default 0.01")
+    add("--weights", metavar="W1,W2", help="a portfolio's, in the order of the series")
+    add("--future", metavar="FILE", help="the regressors of the steps ahead")
+    risk_help = "where the shocks come from; by default evt for a Gaussian fit"
+    add("--risk", choices=("parametric", "historical", "evt"), help=risk_help)
+    add("--historical", action="store_true", help="the same as --risk historical")
+    add("--seed", type=int, default=0, help="for what is simulated")
+
+
+def _add_output_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print JSON in place of a table")
+    formats = ".csv, .xlsx, .parquet, .json, .html, .tex and .txt"
+    add("--out", metavar="FILE", help=f"also write one of {formats}")
+    add("--save", metavar="FILE", help="save the fit, for jaxfactor.load")
+    add("--no-cache", action="store_true", help="keep no compiled code between runs")
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="jaxfactor",
@@ -113,24 +134,11 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, words in _COMMANDS.items():
-        command = commands.add_parser(name, help=words, description=f"{words.capitalize()}.")
-        _data(command)
-        _model(command)
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        _add_data_flags(command)
+        _add_model_flags(command)
         if name == "forecast":
-            add = command.add_argument_group("forecast").add_argument
-            add("--horizon", type=int, default=10, metavar="STEPS", help="by default 10")
-            add("--level", type=float, default=0.01, help="of the value at risk; by default 0.01")
-            add("--weights", metavar="W1,W2", help="a portfolio's, in the order of the series")
-            add("--future", metavar="FILE", help="the regressors of the steps ahead")
-            shocks = "where the shocks come from; by default evt for a Gaussian fit"
-            add("--risk", choices=("parametric", "historical", "evt"), help=shocks)
-            add("--historical", action="store_true", help="the same as --risk historical")
-            add("--seed", type=int, default=0, help="for what is simulated")
-        add = command.add_argument_group("output").add_argument
-        add("--json", action="store_true", help="print JSON in place of a table")
-        formats = ".csv, .xlsx, .parquet, .json, .html, .tex and .txt"
-        add("--out", metavar="FILE", help=f"also write one of {formats}")
-        add("--save", metavar="FILE", help="save the fit, for jaxfactor.load")
-        add("--no-cache", action="store_true", help="keep no compiled code between runs")
+            _add_forecast_flags(command)
+        _add_output_flags(command)
     return top

@@ -1,4 +1,4 @@
-"""What the outputs that have a row a date are computed from."""
+"""The filter from which factor scores and regime probabilities are computed."""
 
 from jaxfactor._batches.filters import Filter
 from jaxfactor._results.dated import PerObservation

@@ -42,13 +42,15 @@ class Identification:
             lines.append(
                 f"  constant variances could identify at most {self.ledermann_bound} factors"
             )
-        for j, (unique, varying, evidence) in enumerate(
-            zip(self.identified, self.varying, self.evidence, strict=True)
-        ):
-            variance = (
-                "varies" if varying else "is not clearly moving" if evidence else "is constant"
-            )
-            figures = f" ({evidence:.1f} against {self.threshold:.1f})" * bool(evidence)
+        by_factor = zip(self.identified, self.varying, self.evidence, strict=True)
+        for j, (unique, varying, evidence) in enumerate(by_factor):
+            if varying:
+                variance = "varies"
+            elif evidence:
+                variance = "is not clearly moving"
+            else:
+                variance = "is constant"
+            figures = f" ({evidence:.1f} against {self.threshold:.1f})" if evidence else ""
             verdict = "identified" if unique else "not identified, and can be rotated or rescaled"
             lines.append(
                 f"  factor {j + 1}: the variance {variance}{figures}; its loadings are {verdict}"
@@ -59,9 +61,9 @@ class Identification:
 def _dynamics(estimates: Estimates, factor: int, names: tuple[str, ...]) -> np.ndarray:
     """A mask of one factor's entries in these parameters."""
     mask = np.zeros_like(estimates.fixed)
-    for name, own in estimates.likelihood.layout.unflatten(mask).items():
+    for name, view in estimates.likelihood.layout.unflatten(mask).items():
         if name in names:
-            own[factor : factor + 1] = True
+            view[factor : factor + 1] = True  # a slice, as some factors may have no entry
     return mask
 
 
@@ -96,23 +98,23 @@ def identification(fit: Fit | FitBatch) -> Identification:
     evidence = np.zeros((len(theta), k))
     threshold = 2 * np.log(np.maximum(estimates.lengths, 1))
     held = np.tile(estimates.fixed, (len(theta), 1))
-    still = theta.copy()
+    without_weak = theta.copy()
     for j in range(k):
         alphas = _dynamics(estimates, j, ("alpha",))
-        if (moves := theta[:, alphas].any(axis=1)).any():
-            lost = (
-                estimates.solution.loglik - estimates.at(np.where(alphas, 0, theta)).solution.loglik
-            )
+        moves = theta[:, alphas].any(axis=1)
+        if moves.any():
+            constant = estimates.at(np.where(alphas, 0, theta))
+            lost = estimates.solution.loglik - constant.solution.loglik
             evidence[:, j] = np.where(moves, 2 * lost, 0)
         weak = ~(evidence[:, j] > threshold)
-        still[np.ix_(weak, alphas)] = 0
+        without_weak[np.ix_(weak, alphas)] = 0
         held[np.ix_(weak, _dynamics(estimates, j, ("alpha", "beta", "gamma")))] = True
-    loose = inference.identified_basis(estimates.at(still), ~held).unidentified
-    good = estimates.converged[:, None]
+    unidentified = inference.identified_basis(estimates.at(without_weak), ~held).unidentified
+    converged = estimates.converged[:, None]
     return Identification(
-        identified=fit._each(~layout.unflatten(loose)[name].any(axis=1) & good),
-        varying=fit._each((evidence > threshold[:, None]) & good),
-        evidence=fit._each(np.where(good, evidence, np.nan)),
+        identified=fit._each(~layout.unflatten(unidentified)[name].any(axis=1) & converged),
+        varying=fit._each((evidence > threshold[:, None]) & converged),
+        evidence=fit._each(np.where(converged, evidence, np.nan)),
         threshold=fit._each(threshold),
         rank=fit._each(inference.identified_basis(estimates, ~estimates.fixed).kept.sum(axis=1)),
         n_free=int((~estimates.fixed).sum()),

@@ -32,6 +32,27 @@ def _loadings(fit: Results, function: str) -> np.ndarray:
     return np.where(estimates.converged[:, None, None], loadings, np.nan)
 
 
+def _varimax_rotation(loadings: np.ndarray) -> np.ndarray:
+    """For (B, N, k) loadings, by sweeps over the pairs of factors. The largest factor is first."""
+    count, n, k = loadings.shape
+    # The identity is stacked below the loadings, so that it gathers the rotations.
+    stacked = np.hstack([loadings, np.tile(np.eye(k), (count, 1, 1))])
+    for _ in range(_MOST_SWEEPS):
+        largest_angle = 0.0
+        for i, j in zip(*np.triu_indices(k, 1), strict=True):  # each plane's best angle is explicit
+            plane = stacked[..., i] + 1j * stacked[..., j]
+            squares = plane[:, :n] ** 2
+            angle = np.angle((squares**2).sum(axis=1) - squares.sum(axis=1) ** 2 / n) / 4
+            plane *= np.exp(-1j * angle)[:, None]
+            stacked[..., i] = plane.real
+            stacked[..., j] = plane.imag
+            largest_angle = max(largest_angle, *np.abs(angle))
+        if largest_angle < 1e-13:
+            break
+    order = np.argsort(-(stacked[:, :n] ** 2).sum(axis=1), kind="stable")
+    return np.take_along_axis(stacked[:, n:], order[:, None], axis=2)
+
+
 def varimax(fit: Fit | FitBatch, *, normalize: bool = True) -> Rotated:
     """Kaiser's (1958) rotation, which makes each factor's loadings either large or small.
 
@@ -58,26 +79,10 @@ def varimax(fit: Fit | FitBatch, *, normalize: bool = True) -> Rotated:
             "the factors cannot be rotated: their dynamics or fixed loadings pin them down"
         )
     size = np.linalg.norm(loadings, axis=2, keepdims=True) if normalize else np.ones((count, n, 1))
-    both = np.hstack(
-        [np.nan_to_num(loadings / np.where(size > 0, size, 1)), np.tile(np.eye(k), (count, 1, 1))]
-    )
-    for _ in range(_MOST_SWEEPS):
-        largest = 0.0
-        for i, j in zip(*np.triu_indices(k, 1), strict=True):  # each plane's best angle is explicit
-            plane = both[..., i] + 1j * both[..., j]
-            squares = plane[:, :n] ** 2
-            angle = np.angle((squares**2).sum(axis=1) - squares.sum(axis=1) ** 2 / n) / 4
-            plane *= np.exp(-1j * angle)[:, None]
-            both[..., i] = plane.real
-            both[..., j] = plane.imag
-            largest = max(largest, *np.abs(angle))
-        if largest < 1e-13:
-            break
-    place = np.argsort(-(both[:, :n] ** 2).sum(axis=1), kind="stable")
-    rotation = np.take_along_axis(both[:, n:], place[:, None], axis=2)
+    rotation = _varimax_rotation(np.nan_to_num(loadings / np.where(size > 0, size, 1)))
     rotation = rotation * np.copysign(1, (loadings @ rotation).sum(axis=1, keepdims=True))
     rotation[~estimates.converged] = np.nan
-    return Rotated(fit._each(loadings @ rotation), fit._each(rotation))
+    return Rotated(loadings=fit._each(loadings @ rotation), rotation=fit._each(rotation))
 
 
 def unit_norm(fit: Fit | FitBatch, kind: str | None = None) -> dict[str, Derived]:
@@ -98,16 +103,15 @@ def unit_norm(fit: Fit | FitBatch, kind: str | None = None) -> dict[str, Derived
         >>> jf.factors.unit_norm(factor_fit)["loadings"].value.round(2).tolist()
         [[0.36], [0.49], [0.51], [0.39], [0.47]]
     """
-    _loadings(fit, "unit_norm")
+    _loadings(fit, "unit_norm")  # refuses other models
 
     def variance(p: Theta) -> Array:
         return (p["loadings"] ** 2).sum(axis=0)
 
     def omega(p: Theta) -> Array:
         alpha = p["alpha"].reshape(len(p["alpha"]), -1).sum(axis=1)
-        return variance(p)[: len(alpha)] * (
-            1 - alpha * (1 + p.get("gamma", 0) ** 2) - p.get("beta", 0)
-        )
+        reversion = 1 - alpha * (1 + p.get("gamma", 0) ** 2) - p.get("beta", 0)
+        return variance(p)[: len(alpha)] * reversion
 
     functions = {
         "loadings": lambda p: p["loadings"] / jnp.sqrt(variance(p))[None],

@@ -30,18 +30,22 @@ class _Probabilities:
             return before, after if seen is None else jnp.where(seen, after, before)
 
         predicted, filtered = likelihood.each_date(date, flat, y, x, length)
-        if self.method != "smoothed":
-            return filtered if self.method == "filtered" else predicted
-        chain = jnp.asarray(self.family._chain(likelihood.split(flat)[0]))
+        if self.method == "predicted":
+            return predicted
+        if self.method == "filtered":
+            return filtered
+        p, _ = likelihood.split(flat)
+        chain = jnp.asarray(self.family._chain(p))
 
         def earlier(ratios: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             """Kim (1994). `ratios` are the next date's smoothed over predicted probabilities."""
-            predicted, filtered, inside = row
+            predicted, filtered, in_sample = row
             smoothed = filtered * (chain @ ratios)
-            return jnp.where(inside & (predicted > 0), smoothed / predicted, 1), smoothed
+            return jnp.where(in_sample & (predicted > 0), smoothed / predicted, 1), smoothed
 
         rows = predicted, filtered, jnp.arange(len(y)) < length
-        return lax.scan(earlier, jnp.ones_like(filtered[0]), rows, reverse=True)[1]
+        _, smoothed = lax.scan(earlier, jnp.ones_like(filtered[0]), rows, reverse=True)
+        return smoothed
 
 
 def regime_probabilities(fit: PerObservation, method: str = "smoothed") -> Labelled:

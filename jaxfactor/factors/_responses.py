@@ -46,15 +46,18 @@ def impulse_responses(
         if "impact" in p:
             impact = jnp.asarray(p["impact"])
         else:
-            impact = jnp.linalg.cholesky(
-                symmetric(p["cov"], n) if "cov" in p else jnp.diag(p["variance"])
-            )
+            cov = symmetric(p["cov"], n) if "cov" in p else jnp.diag(p["variance"])
+            impact = jnp.linalg.cholesky(cov)
         ar = p.get("ar", jnp.zeros((1, n, n)))
 
         def later(past: Array, _: None) -> tuple[Array, Array]:
-            return jnp.concatenate([(ar @ past).sum(axis=0)[None], past[:-1]]), past[0]
+            """`past` holds the latest responses, newest first."""
+            following = (ar @ past).sum(axis=0)
+            return jnp.concatenate([following[None], past[:-1]]), past[0]
 
-        path = lax.scan(later, jnp.zeros_like(ar).at[0].set(impact), length=horizon + 1)[1]
+        on_impact = jnp.zeros_like(ar).at[0].set(impact)
+        _, path = lax.scan(later, on_impact, length=horizon + 1)
+
         return path.cumsum(axis=0) if cumulative else path
 
     return delta_method(fit, responses, kind)

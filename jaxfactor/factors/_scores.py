@@ -35,7 +35,7 @@ class Scores(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Estimator:
-    """One sample's scores, side by side in a row a date."""
+    """Computes one sample's four `Scores`, flattened side by side in a row a date."""
 
     specification: AbstractModel
     method: str
@@ -43,6 +43,10 @@ class _Estimator:
     def _date(
         self, likelihood: Likelihood, p: Theta, state: State, y: Array, x: Array | None
     ) -> PyTree:
+        """One date's state space, loadings, and the deviation of y that is split into factors.
+
+        With them come the news about the factors in that date's residual, and its precision.
+        """
         mean, cov = filtering.moments(likelihood.model, p, state, x, likelihood.n_series)
         space = LatentFactors.of(self.specification).state_space(p, state)
         if space is not None and self.method == "gls":
@@ -59,7 +63,8 @@ class _Estimator:
             )
         design = space.design
         deviation = y - mean + space.design @ space.mean + space.offset
-        if (seen := likelihood.seen(x)) is not None:
+        seen = likelihood.seen(x)
+        if seen is not None:
             design = design * seen[:, None]
             deviation = jnp.where(seen, deviation, jnp.nan)
         y, mean, cov = likelihood.observed(y, mean, cov, x)
@@ -69,7 +74,7 @@ class _Estimator:
     def __call__(
         self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
     ) -> Array:
-        p = likelihood.split(flat)[0]
+        p, _ = likelihood.split(flat)
         first = likelihood.first_state(p, y, x, length)
         states = filtering.states(likelihood.model, p, first, y, x, length)
         per_observation = jax.vmap(lambda *row: self._date(likelihood, p, *row))(states, y, x)
@@ -77,26 +82,28 @@ class _Estimator:
 
         def earlier(later: PyTree, row: PyTree) -> PyTree:
             """The backward recursion of de Jong (1989)."""
-            space, news, precision, inside = row
+            later_news, later_precision = later
+            space, news, precision, in_sample = row
             link = space.transition - space.transition @ space.mse @ precision
-            both = news + later[0] @ link, precision + link.T @ later[1] @ link
-            return (jax.tree.map(lambda a: jnp.where(inside, a, 0), both),) * 2
+            news = news + later_news @ link
+            precision = precision + link.T @ later_precision @ link
+            smoothed = jnp.where(in_sample, news, 0), jnp.where(in_sample, precision, 0)
+            return smoothed, smoothed
 
         if self.method == "smoothed":
             rows = space, news, precision, jnp.arange(len(y)) < length
-            news, precision = lax.scan(
-                earlier, (0 * news[0], 0 * precision[0]), rows, reverse=True
-            )[1]
+            after_last = 0 * news[0], 0 * precision[0]
+            _, (news, precision) = lax.scan(earlier, after_last, rows, reverse=True)
         gain = space.mse
         k = loadings.shape[2]
         mse = space.mse - space.mse @ precision @ space.mse
         if self.method == "gls":
-            gain = jax.vmap(inverse_and_log_det)(precision)[0]
+            gain, _ = jax.vmap(inverse_and_log_det)(precision)
             mse = gain - space.mse
         common = (space.mean + jnp.einsum("tab,tb->ta", gain, news))[:, :k]
         mse = mse[:, :k, :k]
         specific = deviation - jnp.einsum("tik,tk->ti", loadings, common)
-        specific_mse = ((loadings @ mse) * loadings).sum(2) + 0 * specific
+        specific_mse = ((loadings @ mse) * loadings).sum(2) + 0 * specific  # NaN at a gap
         return jnp.hstack([common, mse.reshape(len(y), -1), specific, specific_mse])
 
 
@@ -131,12 +138,12 @@ def scores(fit: PerObservation, method: str = "filtered") -> Scores:
         arguments = estimates.solution.theta[0], *sample, np.int32(len(sample.y))
         size = jax.eval_shape(lambda *a: estimator(estimates.likelihood, *a), *arguments).shape[1]
     n = estimates.likelihood.n_series
-    k = round((np.sqrt(1 + 4 * (size - 2 * n)) - 1) / 2)
+    k = round((np.sqrt(1 + 4 * (size - 2 * n)) - 1) / 2)  # since size = k + k^2 + 2 n
     values = filter.compute(estimator, size, per_observation=True)
     common, mse, specific, specific_mse = np.split(values, np.cumsum([k, k * k, n]), axis=2)
     return Scores(
-        fit._by_date(common, list(range(1, k + 1))),
-        fit._by_date(mse.reshape(*mse.shape[:2], k, k)),
-        fit._by_date(specific),
-        fit._by_date(specific_mse),
+        common=fit._by_date(common, list(range(1, k + 1))),
+        common_mse=fit._by_date(mse.reshape(*mse.shape[:2], k, k)),
+        specific=fit._by_date(specific),
+        specific_mse=fit._by_date(specific_mse),
     )

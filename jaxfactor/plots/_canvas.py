@@ -29,7 +29,7 @@ def axes(ax: "Axes | None", size: tuple[float, float] = (8, 4)) -> "Axes":
         import matplotlib.pyplot as plt
     except ImportError:
         raise ImportError("plots need matplotlib: pip install 'jaxfactor[plots]'") from None
-    ax = plt.subplots(figsize=size, layout="constrained")[1]
+    _, ax = plt.subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -37,21 +37,25 @@ def axes(ax: "Axes | None", size: tuple[float, float] = (8, 4)) -> "Axes":
 def plain(name: object) -> str:
     """Text that matplotlib neither reads as mathematics nor hides from a legend."""
     text = printable(str(name)).replace("$", r"\$")
-    return " " * text.startswith("_") + text
+    return f" {text}" if text.startswith("_") else text
 
 
 def finish(ax: "Axes", **texts: str) -> "Axes":
+    """Set the title and the axes' labels, shorten any dates, and add a legend if it is short."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     ax.set(**texts)
-    if isinstance(ticks := ax.xaxis.get_major_locator(), AutoDateLocator):
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
-    if 0 < (count := len(ax.get_legend_handles_labels()[1])) <= _MOST_IN_LEGEND:
-        ax.legend(frameon=False, fontsize="small", ncols=1 + (count > 6))
+    locator = ax.xaxis.get_major_locator()
+    if isinstance(locator, AutoDateLocator):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    _, entries = ax.get_legend_handles_labels()
+    if 0 < len(entries) <= _MOST_IN_LEGEND:
+        ax.legend(frameon=False, fontsize="small", ncols=2 if len(entries) > 6 else 1)
     return ax
 
 
 def one(results: Shown, kind: type = PerObservation) -> Shown:
+    """Return the results, after checking that they are of this kind and of one sample."""
     if getattr(results, "_index", None) is not None:
         raise TypeError("a picture shows one sample; take it from the batch, as in fits[0]")
     if not isinstance(results, kind):
@@ -63,9 +67,11 @@ def one(results: Shown, kind: type = PerObservation) -> Shown:
 
 
 def each(results: object, kind: type = PerObservation) -> dict[Any, Any]:
-    """One result, or a dict of them under their legend entries."""
+    """One result or a dict of them, as a dict by legend entry. A lone result's entry is None."""
     named = results if isinstance(results, Mapping) else {None: results}
-    return {None if name is None else plain(name): one(own, kind) for name, own in named.items()}
+    return {
+        None if name is None else plain(name): one(result, kind) for name, result in named.items()
+    }
 
 
 def timeline(labels: Labels) -> np.ndarray | pd.Index:
@@ -82,12 +88,12 @@ def time_label(labels: Labels) -> str:
 
 
 def names(labels: Labels, n: int) -> list[str]:
-    given = labels.columns or (["y"] if n == 1 else [f"series {i + 1}" for i in range(n)])
-    return [plain(name) for name in given]
+    columns = labels.columns or (["y"] if n == 1 else [f"series {i + 1}" for i in range(n)])
+    return [plain(name) for name in columns]
 
 
-def place(labels: Labels, n: int, series: Hashable | None) -> int:
-    """Of a series given by name or by position."""
+def position(labels: Labels, n: int, series: Hashable | None) -> int:
+    """The column of a series that is given by name or by position."""
     if labels.columns is not None and series in labels.columns:
         return list(labels.columns).index(series)
     if isinstance(series, numbers.Integral) and 0 <= int(series) < n:
@@ -104,5 +110,5 @@ def subject(labels: Labels, n: int, series: Hashable | None, weights: Weights) -
         return weights, "portfolio"
     if series is None and n > 1:
         raise ValueError(f"there are {n} series; pick one with series=, or give weights=")
-    j = 0 if series is None else place(labels, n, series)
+    j = 0 if series is None else position(labels, n, series)
     return np.eye(n)[j], names(labels, n)[j]

@@ -49,7 +49,7 @@ def volatility(
     labels = canvas.one(results)._labels[0]
     n = results._filter.likelihood.n_series
     wanted = series if isinstance(series, list | tuple) else [series]
-    shown = range(n) if series is None else [canvas.place(labels, n, own) for own in wanted]
+    shown = range(n) if series is None else [canvas.position(labels, n, name) for name in wanted]
     values = np.reshape(np.asarray(results.volatility), (-1, n))
     times = canvas.timeline(labels)
     ax = canvas.axes(ax)
@@ -89,19 +89,20 @@ def influence(
     n = fit._filter.likelihood.n_series
     residuals = np.nan_to_num(np.asarray(fit.y - fit.conditional_mean)).reshape(-1, n)
     if series is not None:
-        residuals = residuals * (np.arange(n) == canvas.place(labels, n, series))
+        is_chosen = np.arange(n) == canvas.position(labels, n, series)
+        residuals = residuals * is_chosen
     slopes = np.asarray(fit.influence()).reshape(*residuals.shape, -1)
     moves = -np.einsum("tn,tnp->tp", residuals, slopes) / fit.se().to_numpy()
     largest = np.nan_to_num(np.abs(moves).max(axis=0), nan=-1)
     j = int(largest.argmax()) if parameter is None else names.index(parameter)
     if largest[j] < 0:
         raise ValueError(f"{names[j]} has no standard error, or no derivative, in this fit")
-    drawn = canvas.axes(ax)
-    drawn.vlines(canvas.timeline(labels), 0, moves[:, j], lw=0.8)
-    drawn.axhline(0, **canvas.GUIDE)
+    axes = canvas.axes(ax)
+    axes.vlines(canvas.timeline(labels), 0, moves[:, j], lw=0.8)
+    axes.axhline(0, **canvas.GUIDE)
     title = f"Influence on {canvas.plain(names[j])}"
     return canvas.finish(
-        drawn, title=title, xlabel=canvas.time_label(labels), ylabel="standard errors"
+        axes, title=title, xlabel=canvas.time_label(labels), ylabel="standard errors"
     )
 
 
@@ -130,19 +131,19 @@ def factors(
     Examples:
         >>> ax = jf.plots.factors(factor_fit)
     """
-    found = scores(canvas.one(fit, Fit), method)
-    common = np.asarray(found.common)
+    estimates = scores(canvas.one(fit, Fit), method)
+    common = np.asarray(estimates.common)
     labels = fit._labels[0]
     if factor not in range(1, common.shape[1] + 1):
         raise ValueError(f"factor must be from 1 to {common.shape[1]}, got {factor!r}")
     j = factor - 1
     times = canvas.timeline(labels)
     ax = canvas.axes(ax)
-    half = ndtri((1 + probability("level", level)) / 2)
-    half = half * np.sqrt(np.maximum(found.common_mse[:, j, j], 0))
+    z = ndtri((1 + probability("level", level)) / 2)
+    half_width = z * np.sqrt(np.maximum(estimates.common_mse[:, j, j], 0))
     (line,) = ax.plot(times, common[:, j], lw=0.7, label=f"{method} estimate")
     band = {"color": line.get_color(), "alpha": 0.3, "lw": 0, "label": f"{100 * level:g}% band"}
-    ax.fill_between(times, common[:, j] - half, common[:, j] + half, **band)
+    ax.fill_between(times, common[:, j] - half_width, common[:, j] + half_width, **band)
     return canvas.finish(ax, title=f"Common factor {factor}", xlabel=canvas.time_label(labels))
 
 
@@ -170,15 +171,15 @@ def loadings(
         raise ValueError(f"this needs `loadings` with a row a series, unlike: {fit.model.title()}")
     limits = fit.conf_int(level, kind).to_numpy()[likelihood.layout.slices["loadings"]]
     values = values.reshape(n, -1)
-    half = np.diff(limits).reshape(n, -1) / 2
+    half_widths = np.diff(limits).reshape(n, -1) / 2
     ax = canvas.axes(ax, (6, min(12, 1.6 + 0.3 * n)))
     k = values.shape[1]
     for j in range(k):
-        rows = np.arange(n) + 0.6 * ((j + 0.5) / k - 0.5)
+        rows = np.arange(n) + 0.6 * ((j + 0.5) / k - 0.5)  # side by side within a series' row
         label = f"factor {j + 1}" if k > 1 else None
-        ax.errorbar(values[:, j], rows, xerr=half[:, j], fmt="o", ms=4, label=label)
+        ax.errorbar(values[:, j], rows, xerr=half_widths[:, j], fmt="o", ms=4, label=label)
     ax.axvline(0, **canvas.GUIDE)
-    step = -(-n // 50)
+    step = -(-n // 50)  # at most 50 names
     ax.set_yticks(range(0, n, step), canvas.names(fit._labels[0], n)[::step])
     ax.set_ylim(n - 0.5, -0.5)
     return canvas.finish(ax, title=f"Loadings, with {100 * level:g}% intervals")
@@ -210,7 +211,7 @@ def correlations(
     if pairs is None:
         shown = list(itertools.combinations(range(n), 2))
     else:
-        shown = [(canvas.place(labels, n, a), canvas.place(labels, n, b)) for a, b in pairs]
+        shown = [(canvas.position(labels, n, a), canvas.position(labels, n, b)) for a, b in pairs]
     left, right = np.transpose(shown)
     cov = results.conditional_cov
     values = cov[:, left, right] / np.sqrt(cov[:, left, left] * cov[:, right, right])
@@ -221,34 +222,35 @@ def correlations(
         ax.fill_between(times, values.min(1), values.max(1), color=canvas.FAINT, label="range")
         ax.plot(times, values.mean(axis=1), lw=1, label=f"mean of {len(shown)} pairs")
     else:
-        for (i, j), own in zip(shown, values.T, strict=True):
-            ax.plot(times, own, lw=1, label=f"{names[i]} with {names[j]}")
+        for (i, j), correlation in zip(shown, values.T, strict=True):
+            ax.plot(times, correlation, lw=1, label=f"{names[i]} with {names[j]}")
     ax.margins(y=0.2)  # room for the legend
     return canvas.finish(ax, title="Conditional correlations", xlabel=canvas.time_label(labels))
 
 
-def _impacts(
+def _impact_curve(
     likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array, unit: Array
 ) -> Array:
-    """Residuals of the series that `unit` marks, and its next variance after each."""
+    """Two rows: residuals of the series that `unit` marks, and its next variance after each."""
     model = likelihood.model
-    p = likelihood.split(flat)[0]
+    p, _ = likelihood.split(flat)
     n = likelihood.n_series
     shares = (jnp.arange(len(y)) < length) / length
 
-    def usual(values: Array) -> Array:
-        real = jnp.issubdtype(values.dtype, jnp.inexact)
-        return jnp.tensordot(shares.astype(y.dtype), values, 1) if real else values[0]
+    def time_average(values: Array) -> Array:
+        is_real = jnp.issubdtype(values.dtype, jnp.inexact)
+        return jnp.tensordot(shares.astype(y.dtype), values, 1) if is_real else values[0]
 
     states = filtering.states(model, p, likelihood.first_state(p, y, x, length), y, x, length)
-    state, row = jax.tree.map(usual, (states, x))
-    mean, cov = filtering.moments(model, p, state, row, n)
-    along = cov.dense() @ unit
-    spread = jnp.sqrt(along @ unit)
+    state, mean_x = jax.tree.map(time_average, (states, x))
+    mean, cov = filtering.moments(model, p, state, mean_x, n)
+    covariances = cov.dense() @ unit
+    spread = jnp.sqrt(covariances @ unit)
 
     def after(shock: Array) -> Array:
-        following = filtering.advance(model, p, state, mean + shock * along / spread, row)
-        return filtering.moments(model, p, following, row, n)[1].variances() @ unit
+        following = filtering.advance(model, p, state, mean + shock * covariances / spread, mean_x)
+        _, next_cov = filtering.moments(model, p, following, mean_x, n)
+        return next_cov.variances() @ unit
 
     return jnp.stack([spread * _SHOCKS, jax.vmap(after)(jnp.asarray(_SHOCKS))])
 
@@ -277,7 +279,7 @@ def news_impact(
     for label, fit in named.items():
         n = fit._filter.likelihood.n_series
         unit, name = canvas.subject(fit._labels[0], n, series, None)
-        curves[label] = fit._filter.compute(_impacts, 2, len(_SHOCKS), given=(unit,))[0]
+        curves[label] = fit._filter.compute(_impact_curve, 2, len(_SHOCKS), given=(unit,))[0]
     ax = canvas.axes(ax, (6, 4))
     for label, curve in curves.items():
         ax.plot(*curve, label=label)

@@ -59,31 +59,33 @@ def qq(
     """
     weights, name = _subject(results, series, weights)
     shocks = results._shocks(results._as_fitted)
-    own = cast(np.ndarray, results._weights(weights))
+    w = cast(np.ndarray, results._weights(weights))
     law = None
     if (
         isinstance(shocks, Shocks)
         and len(shocks.theta) == 1
-        and (shocks.symmetric or own.tolist() == [1])
+        and (shocks.symmetric or w.tolist() == [1])
     ):
         with devices.numerics():
             law = shocks.marginal(0, False)
     if law is None:
-        seen = ndtri(_sorted(results.pit(weights)).clip(1e-300, 1 - 1e-16))
-        words = "normal"
+        observed = ndtri(_sorted(results.pit(weights)).clip(1e-300, 1 - 1e-16))
+        reference = "normal"
     else:
-        n = len(own)
+        n = len(w)
         cov = np.asarray(results.conditional_cov).reshape(-1, n, n)
         residuals = np.asarray(results.y - results.conditional_mean).reshape(-1, n)
-        seen = _sorted(portfolio(residuals, own) / np.sqrt(cov @ own @ own))
-        words = "fitted"
-    levels = (np.arange(len(seen)) + 0.5) / len(seen)
+        observed = _sorted(portfolio(residuals, w) / np.sqrt(cov @ w @ w))
+        reference = "fitted"
+    levels = (np.arange(len(observed)) + 0.5) / len(observed)
     expected = ndtri(levels) if law is None else np.array([law.quantile(p) for p in levels])
     ax = canvas.axes(ax, (5, 5))
     ax.axline((0, 0), slope=1, **canvas.GUIDE)
-    ax.plot(expected, seen, ".", ms=4)
-    shown = "transformed returns" if law is None else "standardised returns"
-    return canvas.finish(ax, title=f"Quantiles, {name}", xlabel=f"{words} quantiles", ylabel=shown)
+    ax.plot(expected, observed, ".", ms=4)
+    ylabel = "transformed returns" if law is None else "standardised returns"
+    return canvas.finish(
+        ax, title=f"Quantiles, {name}", xlabel=f"{reference} quantiles", ylabel=ylabel
+    )
 
 
 def pit(
@@ -111,12 +113,12 @@ def pit(
         >>> ax = jf.plots.pit({"normal": normal_fit, "t": fit})
     """
     curves = {}
-    for label, own in canvas.each(results).items():
-        chosen, name = _subject(own, series, weights)
-        curves[label] = _sorted(own.pit(chosen))
+    for label, result in canvas.each(results).items():
+        w, name = _subject(result, series, weights)
+        curves[label] = _sorted(result.pit(w))
     ax = canvas.axes(ax, (6, 4))
-    half = kolmogi(0.05) / np.sqrt(min(map(len, curves.values())))
-    ax.axhspan(-half, half, color=canvas.FAINT, alpha=0.5, lw=0, label="95% band")
+    half_width = kolmogi(0.05) / np.sqrt(min(map(len, curves.values())))
+    ax.axhspan(-half_width, half_width, color=canvas.FAINT, alpha=0.5, lw=0, label="95% band")
     ax.axhline(0, **canvas.GUIDE)
     for label, values in curves.items():
         ax.plot(values, np.arange(1, len(values) + 1) / len(values) - values, lw=1, label=label)
@@ -151,16 +153,16 @@ def breaches(
         >>> ax = jf.plots.breaches(fit, 0.01)
     """
     weights, name = _subject(results, series, weights)
-    floor = -np.asarray(results.value_at_risk(level, weights, method=method))
+    quantiles = -np.asarray(results.value_at_risk(level, weights, method=method))
     returns = np.asarray(results._returns(weights))
     labels = results._labels[0]
     times = canvas.timeline(labels)
-    hit = returns < floor
+    is_breach = returns < quantiles
     ax = canvas.axes(ax)
     ax.plot(times, returns, color="0.75", lw=0.5, label="return")
-    ax.plot(times, floor, lw=1, label=f"{100 * level:g}% quantile")
-    count = f"{hit.sum()} breaches, {level * np.isfinite(floor).sum():.1f} expected"
-    ax.plot(times[hit], returns[hit], "o", ms=3.5, color="C3", label=count)
+    ax.plot(times, quantiles, lw=1, label=f"{100 * level:g}% quantile")
+    tally = f"{is_breach.sum()} breaches, {level * np.isfinite(quantiles).sum():.1f} expected"
+    ax.plot(times[is_breach], returns[is_breach], "o", ms=3.5, color="C3", label=tally)
     return canvas.finish(ax, title=f"Value at risk, {name}", xlabel=canvas.time_label(labels))
 
 
@@ -189,25 +191,24 @@ def fan(
     Examples:
         >>> ax = jf.plots.fan(fit.forecast(20, paths=2000))
     """
-    outlook = canvas.one(forecast, Forecast)._outlook
+    forecaster = canvas.one(forecast, Forecast)._outlook
     labels = forecast._labels[0]
-    n = outlook.filter.likelihood.n_series
+    n = forecaster.filter.likelihood.n_series
     weights, name = canvas.subject(labels, n, series, weights)
-    levels = sorted((probability("levels", own) for own in levels), reverse=True)
-    tails = [(1 - own) / 2 for own in levels]
-    quantiles = forecast._lower(
-        "quantile", [0.5, *tails, *(1 - tail for tail in tails)], weights, Summed(cumulative=False)
-    )
-    past = as_given(outlook.filter.likelihood, outlook.filter.samples[0]).y
+    levels = sorted((probability("levels", level) for level in levels), reverse=True)
+    tails = [(1 - level) / 2 for level in levels]
+    chances = [0.5, *tails, *(1 - tail for tail in tails)]
+    quantiles = forecast._lower("quantile", chances, weights, Summed(cumulative=False))
+    past = as_given(forecaster.filter.likelihood, forecaster.filter.samples[0]).y
     past = portfolio(past, np.asarray(out_of_sample.portfolio(weights, n, [labels])))
     past = past[max(0, len(past) - history) :]
     ax = canvas.axes(ax)
     steps = np.arange(1.0, forecast.horizon + 1)
-    count = 1
+    repeats = 1
     if len(steps) == 1:  # a band needs a width
         steps = np.array([0.6, 1.4])
-        count = 2
-    median, *edges = np.repeat(quantiles, count, axis=1)
+        repeats = 2
+    median, *edges = np.repeat(quantiles, repeats, axis=1)
     ax.plot(np.arange(1 - len(past), 1), past, color="0.3", lw=0.9, label="observed")
     for i, level in enumerate(levels):
         shade: dict[str, Any] = {
@@ -218,5 +219,8 @@ def fan(
         }
         ax.fill_between(steps, edges[i], edges[i + len(levels)], **shade)
     ax.plot(steps, np.asarray(median), color="navy", lw=1, label="median")
-    origin = "row " * bool(canvas.time_label(labels)) + canvas.plain(date_text(forecast.origin))
+    origin = canvas.plain(date_text(forecast.origin))
+    if canvas.time_label(labels):
+        origin = f"row {origin}"
+
     return canvas.finish(ax, title=f"Forecast, {name}", xlabel=f"steps after {origin}")

@@ -32,8 +32,10 @@ def discrepancy(
     """
     curves = canvas.one(study, Study).discrepancy(columns, up_to=up_to)
     ax = canvas.axes(ax, (6, 4))
-    half = 1.96 * curves.pop("mcse")
-    ax.fill_between(curves.index, -half, half, color=canvas.FAINT, lw=0, label="95% band")
+    half_width = 1.96 * curves.pop("mcse")
+    ax.fill_between(
+        curves.index, -half_width, half_width, color=canvas.FAINT, lw=0, label="95% band"
+    )
     ax.axhline(0, **canvas.GUIDE)
     for name, curve in curves.items():
         ax.plot(curve, lw=1, label=canvas.plain(name))
@@ -98,7 +100,7 @@ def densities(
     """
     wanted = [columns] if isinstance(columns, str) else list(columns or ())
     values = {name: canvas.one(study, Study)._column(name)[study._usable(name)] for name in wanted}
-    curves = [_density(name, own) for name, own in values.items()]
+    curves = [_density(name, column) for name, column in values.items()]
     ax = canvas.axes(ax, (6, 4))
     for label, grid, heights in curves:
         ax.plot(grid, heights, label=label)
@@ -113,19 +115,22 @@ def densities(
 
 
 def _density(name: str, values: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
+    """The legend's entry, a grid, and a Gaussian kernel density on it."""
     if len(np.unique(values)) < 4:
         raise ValueError(f"{name!r} takes too few values to have a density")
-    label = canvas.plain(name)
     count = len(values)
-    walls = [end for end in (values.min(), values.max()) if (values == end).sum() > 1]
-    label += "".join(f", {(values == wall).mean():.0%} at {wall:g}" for wall in walls)
     low = values.min()
     high = values.max()
-    values = values[~np.isin(values, walls)]
+    bounds = [end for end in (low, high) if (values == end).sum() > 1]
+    label = canvas.plain(name)
+    label += "".join(f", {(values == bound).mean():.0%} at {bound:g}" for bound in bounds)
+    values = values[~np.isin(values, bounds)]
     first, lower, upper, last = np.quantile(values, [0.002, 0.25, 0.75, 0.998])
-    width = 0.9 * min(values.std(), (upper - lower) / 1.34 or np.inf) * len(values) ** -0.2
-    first = low if low in walls else first - 3 * width
-    grid = np.linspace(first, high if high in walls else last + 3 * width, 300)
-    points = np.concatenate([values, *(2 * wall - values for wall in walls)])
-    heights = [np.exp(-(((points - own) / width) ** 2) / 2).sum() for own in grid]
-    return label, grid, np.array(heights) / (count * width * np.sqrt(2 * np.pi))
+    spread = min(values.std(), (upper - lower) / 1.34 or np.inf)
+    bandwidth = 0.9 * spread * len(values) ** -0.2  # Silverman's rule
+    first = low if low in bounds else first - 3 * bandwidth
+    last = high if high in bounds else last + 3 * bandwidth
+    grid = np.linspace(first, last, 300)
+    reflected = np.concatenate([values, *(2 * bound - values for bound in bounds)])
+    heights = [np.exp(-(((reflected - point) / bandwidth) ** 2) / 2).sum() for point in grid]
+    return label, grid, np.array(heights) / (count * bandwidth * np.sqrt(2 * np.pi))
