@@ -79,12 +79,8 @@ def averages(
         offsets = means - centre[None, None]
         outer = offsets[:, 0].T @ offsets[:, -1] / len(offsets)
         largest = jnp.diagonal(covs, axis1=1, axis2=2).max(axis=0)
-        return states, (
-            offsets.mean(axis=(0, 1)),
-            (outer + outer.T) / 2,
-            covs.mean(axis=0),
-            largest,
-        )
+        mean_offset = offsets.mean(axis=(0, 1))
+        return states, (mean_offset, (outer + outer.T) / 2, covs.mean(axis=0), largest)
 
     states = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(shocks), *a.shape)), state)
     _, by_step = scan(step, states, (shocks.swapaxes(0, 1), x, centres))

@@ -64,7 +64,6 @@ class Shocks:
     """The fitted distributions of some samples, as the source of their future shocks.
 
     `theta` and the fitted `samples` have a row a sample. All share their random numbers.
-
     """
 
     specification: AbstractModel

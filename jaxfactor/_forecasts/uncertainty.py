@@ -46,9 +46,8 @@ class Uncertainty:
         has_default_tails = (
             isinstance(shocks, Residuals) and shocks.pareto and isinstance(likelihood.dist, Normal)
         )
-        from_residuals = (uses_residuals and not has_default_tails) or resampling.prefers_residuals(
-            estimates
-        )
+        asks_for_residuals = uses_residuals and not has_default_tails
+        from_residuals = asks_for_residuals or resampling.prefers_residuals(estimates)
         source = resampling.source_of(estimates, from_residuals)
         thetas: list[np.ndarray] = []
         resamples: list[Sample | None] = []

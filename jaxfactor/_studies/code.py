@@ -72,9 +72,9 @@ def _bytecode_hash(code: CodeType) -> str:
     def argument(instruction: dis.Instruction) -> object:
         if instruction.opcode in dis.hasconst:
             return _constant_text(code.co_consts[instruction.arg or 0])
-        return (
-            places[instruction.argval] if instruction.opcode in dis.hasjrel else instruction.argval
-        )
+        if instruction.opcode in dis.hasjrel:
+            return places[instruction.argval]
+        return instruction.argval
 
     arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     listing = [
@@ -132,9 +132,8 @@ def _compiles_to(definition: Definition, code: CodeType) -> bool:
     except SyntaxError:  # another function's `nonlocal`
         return False
     for _ in ("outer", "described"):
-        compiled = [constant for constant in compiled.co_consts if isinstance(constant, CodeType)][
-            -1
-        ]
+        nested = [constant for constant in compiled.co_consts if isinstance(constant, CodeType)]
+        compiled = nested[-1]
     return _bytecode_hash(compiled) == _bytecode_hash(code)
 
 

@@ -161,9 +161,8 @@ class _Walk:
         elif isinstance(value, type):
             self._add_class(name, value, decisive)
         elif isinstance(value, Mapping) and not dataclasses.is_dataclass(value):
-            for (key, part), is_read in zip(
-                value.items(), self._which_are_read(list(value)), strict=True
-            ):
+            are_read = self._which_are_read(list(value))
+            for (key, part), is_read in zip(value.items(), are_read, strict=True):
                 self.add(f"{name}[{_label(key)}]", part, decisive and is_read)
         elif isinstance(value, tuple) and hasattr(value, "_fields"):
             self._add_record(name, value, dict(zip(value._fields, value, strict=True)), decisive)
