@@ -20,7 +20,7 @@ Same = TypeVar("Same", bound=AnyArray)
 
 
 def finite(array: Same) -> Same:
-    """With zeros for the entries that are not finite."""
+    """The array, with zeros in place of the entries that are not finite."""
     xp = namespace(array)
     return xp.where(xp.isfinite(array), array, 0)
 
@@ -30,6 +30,7 @@ def diagonal(matrices: Same) -> Same:
 
 
 def times(matrices: Same, vectors: Same) -> Same:
+    """Each matrix of a stack times its own vector."""
     return namespace(matrices, vectors).einsum("bij,bj->bi", matrices, vectors)
 
 
@@ -39,12 +40,12 @@ def constant(tree: Tree) -> Tree:
 
 
 def negligible(value: float, like: AnyArray) -> float:
-    """A threshold meant for float64, or the rounding error of a coarser type."""
+    """A threshold meant for float64, raised to the rounding error of `like` if that is larger."""
     return max(value, 100 * float(np.finfo(like.dtype).eps))
 
 
 def singular(matrices: AnyArray) -> float:
-    """An eigenvalue this small in a matrix with a unit diagonal is rounding error."""
+    """The size up to which an eigenvalue of a matrix with a unit diagonal is rounding error."""
     return negligible(1e-11, matrices)
 
 
@@ -54,25 +55,30 @@ def inverse_root(matrices: Same) -> tuple[Same, Same, Same]:
     M is symmetric and of order one. W has a zero column for each eigenvalue that is `singular`.
     """
     xp = namespace(matrices)
-    values, vectors = _by_matrix(lambda own: xp.linalg.eigh(own), matrices)
+    values, vectors = _by_matrix(lambda matrix: xp.linalg.eigh(matrix), matrices)
     kept = values > singular(matrices)
     root = vectors * (kept / xp.sqrt(xp.where(kept, values, 1)))[..., None, :]
-    return cast(Same, _as_root(root, matrices)) if xp is jnp else root, values, vectors
+    if xp is jnp:
+        root = _as_root(root, matrices)
+    return root, values, vectors
 
 
 def pinv(matrices: Same, rtol: float, hermitian: bool = False) -> Same:
     """The Moore-Penrose inverses."""
     xp = namespace(matrices)
 
-    def inverse(own: AnyArray) -> Same:
-        return xp.linalg.pinv(own, rtol=negligible(rtol, own), hermitian=hermitian)
+    def inverse(matrix: AnyArray) -> Same:
+        return xp.linalg.pinv(matrix, rtol=negligible(rtol, matrix), hermitian=hermitian)
 
-    found = _by_matrix(inverse, finite(matrices))
-    return cast(Same, _as_pinv(found, matrices)) if xp is jnp else found
+    inverses = _by_matrix(inverse, finite(matrices))
+    return cast(Same, _as_pinv(inverses, matrices)) if xp is jnp else inverses
 
 
 def _by_matrix(function: Callable[[AnyArray], Tree], matrices: AnyArray) -> Tree:
-    """With no derivative. JAX takes one at a time on a CPU, where a batched call can hang."""
+    """Apply a factorisation to each matrix of a stack, without a derivative.
+
+    On a CPU, JAX is given one matrix at a time, because a batched call can hang there.
+    """
     if namespace(matrices) is np:
         return function(matrices)
     singly: Callable[[AnyArray], Tree] = sequential_vmap(function)
@@ -83,6 +89,7 @@ def _by_matrix(function: Callable[[AnyArray], Tree], matrices: AnyArray) -> Tree
 
 @jax.custom_jvp
 def _as_root(root: AnyArray, matrices: AnyArray) -> AnyArray:
+    """Return `root`, with the derivative that it has as the inverse root of `matrices`."""
     return root
 
 
@@ -90,11 +97,13 @@ def _as_root(root: AnyArray, matrices: AnyArray) -> AnyArray:
 @full_precision
 def _root_jvp(primals: tuple[AnyArray, ...], tangents: tuple[AnyArray, ...]) -> tuple:
     root = _as_root(*primals)
-    return root, -root @ (root.mT @ tangents[1] @ root) / 2
+    _, change = tangents
+    return root, -root @ (root.mT @ change @ root) / 2
 
 
 @jax.custom_jvp
 def _as_pinv(inverse: AnyArray, matrices: AnyArray) -> AnyArray:
+    """Return `inverse`, with the derivative that it has as the pseudo-inverse of `matrices`."""
     return inverse
 
 
@@ -103,8 +112,8 @@ def _as_pinv(inverse: AnyArray, matrices: AnyArray) -> AnyArray:
 def _pinv_jvp(primals: tuple[AnyArray, ...], tangents: tuple[AnyArray, ...]) -> tuple:
     """Golub and Pereyra (1973, theorem 4.3), for a constant rank."""
     inverse = _as_pinv(*primals)
-    matrices = primals[1]
-    change = tangents[1]
+    _, matrices = primals
+    _, change = tangents
     left = inverse @ inverse.mT @ change.mT
     right = change.mT @ inverse.mT @ inverse
     inner = (inverse @ change + left @ matrices) @ inverse + inverse @ matrices @ right

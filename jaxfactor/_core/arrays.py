@@ -5,6 +5,7 @@ starting values, takes its namespace from its arguments: `estimate` passes JAX a
 passes NumPy ones. Such code changes no array in place, and no shape or branch rests on a value.
 """
 
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import TypeAlias, TypeVar
@@ -24,15 +25,16 @@ def namespace(*trees: object) -> ModuleType:
 
 
 def as_jax(value: jax.typing.ArrayLike) -> jax.Array:
-    """`jnp.asarray`, of the values that an array has now and in the precision that holds now.
+    """`jnp.asarray`, but always of the array's present values, in the present precision.
 
-    While a trace holds a NumPy array's conversion, JAX gives that one again. A view is a new array.
+    While a trace holds the conversion of a NumPy array, JAX reuses that conversion. A view counts
+    as a new array, so it is converted afresh.
     """
     return jnp.asarray(value.view() if isinstance(value, np.ndarray) else value)
 
 
 def replaced(array: AnyArray, index: object, values: object) -> AnyArray:
-    """A copy with `values` at an index that is known before any value is."""
+    """A copy with `values` at `index`, which must not be traced."""
     if namespace(array, values) is jnp:
         return jnp.asarray(array).at[index].set(values)
     out = np.array(array)
@@ -46,9 +48,10 @@ def while_loop(
     """`lax.while_loop` in JAX, and a Python loop in NumPy."""
     if xp is jnp:
         return lax.while_loop(going, body, first)
-    while going(first):
-        first = body(first)
-    return first
+    carry = first
+    while going(carry):
+        carry = body(carry)
+    return carry
 
 
 def fori_loop(
@@ -57,24 +60,34 @@ def fori_loop(
     """`lax.fori_loop` from zero in JAX, and a Python loop in NumPy."""
     if xp is jnp:
         return lax.fori_loop(0, count, body, first)
+    carry = first
     for i in range(count):
-        first = body(i, first)
-    return first
+        carry = body(i, carry)
+    return carry
 
 
 def when(needed: AnyArray, compute: Callable[[], Carry], otherwise: Carry) -> Carry:
-    """`compute()` if it is needed. Unlike `lax.cond`, it is skipped if no row of a `vmap` does."""
+    """`compute() if needed else otherwise`.
+
+    Under `vmap`, `lax.cond` always runs both branches. This is a loop of at most one pass instead,
+    so the work is skipped if no row needs it.
+    """
     if namespace(needed, otherwise) is np:
         return compute() if needed else otherwise
+
+    def is_pending(state: tuple[jax.Array, Carry]) -> jax.Array:
+        pending, _ = state
+        return pending
 
     def once(_: object) -> tuple[jax.Array, Carry]:
         return jnp.array(False), jax.tree.map(lambda a, b: a.astype(b.dtype), compute(), otherwise)
 
-    return lax.while_loop(lambda state: state[0], once, (jnp.asarray(needed), otherwise))[1]
+    _, result = lax.while_loop(is_pending, once, (jnp.asarray(needed), otherwise))
+    return result
 
 
 def possibly(mask: AnyArray) -> bool:
-    """Whether any entry may hold, which in JAX is always so. It lets NumPy skip idle work."""
+    """`mask.any()` in NumPy, which can then skip needless work, and always True in JAX."""
     return isinstance(mask, jax.Array) or bool(mask.any())
 
 
@@ -83,15 +96,19 @@ def typical_squares(rows: AnyArray) -> AnyArray:
 
     No value counts for more than 20 mean absolute values, or one outlier would set the result.
     """
-    sizes = (xp := namespace(rows)).abs(rows)
+    xp = namespace(rows)
+    sizes = xp.abs(rows)
     sizes = xp.minimum(sizes, 20 * sizes.mean(axis=-2, keepdims=True))
     return (sizes * sizes).mean(axis=-2)
 
 
 def in_groups(function: Callable[[jax.Array], jax.Array], rows: jax.Array, most: int) -> jax.Array:
-    """`vmap` of a function from vector to vector, in equal groups of at `most` so many rows."""
-    if (count := -(-len(rows) // max(most, 1))) <= 1:
+    """`vmap` of a function from vector to vector, in equal groups of no more than `most` rows."""
+    n_groups = math.ceil(len(rows) / max(most, 1))
+    if n_groups <= 1:
         return jax.vmap(function)(rows)
-    size = -(-len(rows) // count)
-    groups = jnp.pad(rows, ((0, count * size - len(rows)), (0, 0))).reshape(count, size, -1)
-    return lax.map(jax.vmap(function), groups).reshape(count * size, -1)[: len(rows)]
+    group_size = math.ceil(len(rows) / n_groups)
+    n_padded = n_groups * group_size
+    padded = jnp.pad(rows, ((0, n_padded - len(rows)), (0, 0)))
+    results = lax.map(jax.vmap(function), padded.reshape(n_groups, group_size, -1))
+    return results.reshape(n_padded, -1)[: len(rows)]

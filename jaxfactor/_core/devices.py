@@ -22,7 +22,7 @@ def numerics() -> Iterator[None]:
 
 
 def in_use() -> list[jax.Device]:
-    """The one that `jax.default_device` names, or else all of this process."""
+    """The device that `jax.default_device` names, or else all the devices of this process."""
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):  # a string names a platform
         return list(jax.local_devices(backend=chosen))
@@ -36,7 +36,7 @@ def on_accelerator() -> bool:
 def free_bytes() -> int | None:
     """The memory that JAX may still take on the fullest device in use.
 
-    None if a device does not tell, as a CPU does not, nor a GPU with the platform's own allocator.
+    None if a device does not report it. A CPU does not, nor a GPU with the platform's allocator.
     """
     free = []
     for device in in_use():
@@ -62,15 +62,15 @@ def how_many_fit(bytes_each: int) -> int | None:
 
 def working_bytes(function: Callable[..., PyTree], *arguments: PyTree) -> int:
     """About how much memory a call needs. It is traced and not run, so shapes will do."""
-    held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arguments))
-    return held + peak_bytes(jax.make_jaxpr(function)(*arguments))
+    argument_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(arguments))
+    return argument_bytes + peak_bytes(jax.make_jaxpr(function)(*arguments))
 
 
 def vmap_within_memory(function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
     """`vmap(function)(*arrays)`, in parts if an accelerator has no room for all rows at once."""
     if on_accelerator():
-        row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), arrays)
-        most = how_many_fit(working_bytes(function, *row))
-        if most is not None and most < len(jax.tree.leaves(arrays)[0]):
-            return jax.lax.map(lambda row: function(*row), arrays, batch_size=most)
+        one_row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), arrays)
+        batch_size = how_many_fit(working_bytes(function, *one_row))
+        if batch_size is not None and batch_size < len(jax.tree.leaves(arrays)[0]):
+            return jax.lax.map(lambda row: function(*row), arrays, batch_size=batch_size)
     return jax.vmap(function)(*arrays)

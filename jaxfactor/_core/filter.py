@@ -1,6 +1,6 @@
 """Running a declaration: the only place that calls a model's functions, and checks what they give.
 
-Here a date's observation is always (N,), whatever the model's functions are shown.
+Here a date's observation always has shape (N,), though a model of one series receives a scalar.
 """
 
 import dataclasses
@@ -20,14 +20,16 @@ from jaxfactor._core.params import Theta, same_up_to_unit_axes
 State: TypeAlias = PyTree
 Moments = tuple[Float[Array, " N"], Covariance]
 
-_STACKED = 1024  # numbers in a state, beside a few for each series, above which none is stored
-_LONG = 256  # numbers in a state for each entry of the covariance, above which it is mostly lags
+# `run` stores every date's state only if one holds at most so many numbers, plus 16 a series.
+_MOST_STACKED = 1024
+# A state with more numbers than this for each entry of the covariance is mostly lags.
+_LONG_STATE = 256
 USUAL_MISTAKES = TypeError, ValueError, IndexError, KeyError, AttributeError
 
 
 @dataclasses.dataclass(frozen=True)
 class EveryDate:
-    """A `skip` that is right at a date without gaps too."""
+    """Marks a `skip` that is also right at a date without gaps, so that no branch is needed."""
 
     function: Callable[..., State]
 
@@ -37,35 +39,41 @@ class EveryDate:
 
 def explained(error: Exception, parameters: Iterable[str]) -> str:
     """What went wrong in a function that the user wrote, with a hint where there is one."""
-    cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    first_line, _, _ = str(error).partition("\n")
+    cause = f"{type(error).__name__}: {first_line}"
     if isinstance(error, jax.errors.JAXTypeError):
         return f"{cause} (use jax.numpy, and jnp.where in place of if)"
     if isinstance(error, KeyError):
-        shape = "; eta needs dist='t' or 'skew-t', and is not in p if it moves"
-        return f"{cause} (the parameters are {list(parameters)}{shape * (error.args == ('eta',))})"
+        hint = f"the parameters are {list(parameters)}"
+        if error.args == ("eta",):
+            hint += "; eta needs dist='t' or 'skew-t', and is not in p if it moves"
+        return f"{cause} ({hint})"
     return cause
 
 
 def called(model: Declaration, name: str, *args: PyTree) -> PyTree:
     """Call one of the model's functions, naming it if it fails."""
-    place = SIGNATURES[name].split(", ").index("p")
-    p = model.params.nested(args[place])
-    if model._masked and SIGNATURES[name].endswith("x"):
-        args = *args[:-1], gaps.parted(args[-1], model._masked)[0]
+    signature = SIGNATURES[name]
+    p_position = signature.split(", ").index("p")
+    p = model.params.nested(args[p_position])
+    takes_x = signature.endswith("x")
+    if model._masked and takes_x:
+        regressors, _ = gaps.parted(args[-1], model._masked)
+        args = (*args[:-1], regressors)
     try:
-        result = getattr(model, name)(*args[:place], p, *args[place + 1 :])
+        result = getattr(model, name)(*args[:p_position], p, *args[p_position + 1 :])
     except USUAL_MISTAKES as error:
         cause = explained(error, p)
-        no_x = "None" in cause and SIGNATURES[name].endswith("x") and args[-1] is None
-        if no_x and not isinstance(error, jax.errors.JAXTypeError | KeyError):
+        has_hint = isinstance(error, jax.errors.JAXTypeError | KeyError)
+        if not has_hint and "None" in cause and takes_x and args[-1] is None:
             cause += " (x is None: if the model uses regressors, pass x=)"
-        raise ValueError(f"the model's {name}({SIGNATURES[name]}) failed with {cause}") from error
+        raise ValueError(f"the model's {name}({signature}) failed with {cause}") from error
     if result is None:
-        raise ValueError(f"the model's {name}({SIGNATURES[name]}) returned None")
+        raise ValueError(f"the model's {name}({signature}) returned None")
     return result
 
 
-def _as_shown(y: Array) -> Array:
+def _squeeze_one_series(y: Array) -> Array:
     return y.squeeze(-1) if y.shape[-1] == 1 else y
 
 
@@ -92,8 +100,8 @@ def moments(
             )
     n = cov.size
     if n_series is not None and n != n_series:
-        shown = "a scalar, shape ()" if n == 1 else f"a matrix of shape {(n, n)}"
-        raise ValueError(f"the model's cov returned {shown}, but y has {n_series} series")
+        returned = "a scalar, shape ()" if n == 1 else f"a matrix of shape {(n, n)}"
+        raise ValueError(f"the model's cov returned {returned}, but y has {n_series} series")
     return _checked_mean(as_float(called(model, "mean", p, state, x)), n), cov
 
 
@@ -105,17 +113,18 @@ def _checked_mean(mean: Array, n: int) -> Array:
 
 
 def moving_shape(model: Declaration, p: Theta, state: State, x: Array | None) -> Theta:
-    found = called(model, "shape", p, state, x)
-    if not isinstance(found, Mapping) or not found:
+    """The distribution's shape parameters that the model sets at one date."""
+    shape = called(model, "shape", p, state, x)
+    if not isinstance(shape, Mapping) or not shape:
         raise ValueError(
-            f"the model's shape must return a dict such as {{'eta': ...}}, got {found!r}"
+            f"the model's shape must return a dict such as {{'eta': ...}}, got {shape!r}"
         )
-    return {name: as_float(value) for name, value in found.items()}
+    return {name: as_float(value) for name, value in shape.items()}
 
 
 def log_density(model: Declaration, p: Theta, state: State, y: Array, x: Array | None) -> Array:
-    """A `DensityModel`'s, at one date."""
-    value = jnp.asarray(called(model, "logpdf", p, state, _as_shown(y), x), y.dtype)
+    """A `DensityModel`'s log density at one date."""
+    value = jnp.asarray(called(model, "logpdf", p, state, _squeeze_one_series(y), x), y.dtype)
     if value.size != 1:
         raise ValueError(
             f"the model's logpdf returned shape {value.shape}; it must return one number a date, "
@@ -128,7 +137,7 @@ def chances_below(
     model: Declaration, p: Theta, state: State, y: Array, x: Array | None
 ) -> Float[Array, " N"]:
     """A `DensityModel`'s distribution function of each series, at one date."""
-    chances = jnp.asarray(called(model, "cdf", p, state, _as_shown(y), x), y.dtype)
+    chances = jnp.asarray(called(model, "cdf", p, state, _squeeze_one_series(y), x), y.dtype)
     if chances.size != y.size:
         raise ValueError(
             f"the model's cdf returned shape {chances.shape}; it must return one probability for "
@@ -147,19 +156,26 @@ def drawn(
             "DensityModel sample=, a function of (key, p, state, x)"
         )
     y = jnp.atleast_1d(as_float(called(model, "sample", key, p, state, x)))
-    if y.shape != (n := n_series or y.size,):
+    n = n_series or y.size
+    if y.shape != (n,):
         expected = "a scalar" if n == 1 else f"shape {(n,)}"
         raise ValueError(f"the model's sample returned shape {y.shape}, expected {expected}")
     return y
 
 
-def _updated(
+def _next_state(
     model: Declaration, p: Theta, state: State, y: Array, x: Array | None, seen: Array | None = None
 ) -> State:
-    """By `update`, or given the cells that were `seen` by `skip`."""
-    name, shown = ("update", [y]) if seen is None else ("skip", [jnp.where(seen, y, 0), seen])
-    new = called(model, name, p, state, *map(_as_shown, shown), x)
-    before, after = map(jax.tree.structure, (state, new))
+    """Call the model's `update`, or its `skip` if `seen` is given, and check the new state."""
+    if seen is None:
+        name = "update"
+        observation = [y]
+    else:
+        name = "skip"
+        observation = [jnp.where(seen, y, 0), seen]
+    new = called(model, name, p, state, *map(_squeeze_one_series, observation), x)
+    before = jax.tree.structure(state)
+    after = jax.tree.structure(new)
     if cast(Any, after) != before:
         raise ValueError(
             f"the model's {name} returned {after}, but the state it was given is {before}"
@@ -167,8 +183,9 @@ def _updated(
 
     def reshaped(path: jax.tree_util.KeyPath, old: Array, leaf: jax.typing.ArrayLike) -> Array:
         if not same_up_to_unit_axes(jnp.shape(leaf), old.shape):
-            wide = old.size == 1 and jnp.shape(leaf) == y.shape
-            hint = f"; it seems to describe one series, but y has {len(y)} series" * wide
+            hint = ""
+            if old.size == 1 and jnp.shape(leaf) == y.shape:
+                hint = f"; it seems to describe one series, but y has {len(y)} series"
             raise ValueError(
                 f"the model's {name} changed the shape of state{jax.tree_util.keystr(path)} "
                 f"from {old.shape} to {jnp.shape(leaf)}{hint}"
@@ -185,26 +202,28 @@ def advance(
     if model.update is None:
         return state
     if model._masked:
-        own, seen = gaps.parted(cast(Array, x), model._masked)
-        return across_gaps(model._masking(0), p, state, y, cast(Array, seen), cast(Array, own))
-    return _typed_as(state, _updated(model, p, state, y, x))
+        regressors, seen = gaps.parted(cast(Array, x), model._masked)
+        return across_gaps(
+            model._masking(0), p, state, y, cast(Array, seen), cast(Array, regressors)
+        )
+    return _cast_like(state, _next_state(model, p, state, y, x))
 
 
-def _typed_as(state: State, new: State) -> State:
+def _cast_like(state: State, new: State) -> State:
     return jax.tree.map(lambda old, leaf: leaf.astype(old.dtype), state, new)
 
 
 def across_gaps(
     model: Declaration, p: Theta, state: State, y: Array, seen: Array, x: Array | None
 ) -> State:
-    """`advance`, where only some cells may have been `seen`."""
+    """`advance` at a date where only the cells marked in `seen` were observed."""
 
     def update(y: Array) -> State:
         return advance(model, p, state, y, x)
 
     def skip() -> State:
         if model.skip is not None:
-            return _typed_as(state, _updated(model, p, state, y, x, seen))
+            return _cast_like(state, _next_state(model, p, state, y, x, seen))
         return gaps.expected(update, y, seen, *moments(model, p, state, x, len(y)))
 
     # These give what `update` gives where nothing is missing, and cost less without the branch.
@@ -219,16 +238,17 @@ def settle(model: Declaration, p: Theta, state: State, y: Array, x: Array | None
     if model.update is None:
         return state
     for _ in range(len(jax.tree.leaves(state)) + 1):  # a type can pass along a chain of lags
-        later = jax.eval_shape(lambda *args: _updated(model, *args), p, state, y, x)
-        types = jax.tree.map(lambda a, b: jnp.promote_types(a.dtype, b.dtype), state, later)
-        settled = jax.tree.map(lambda leaf: leaf.dtype, state) == types
+        next_state = jax.eval_shape(lambda *args: _next_state(model, *args), p, state, y, x)
+        types = jax.tree.map(lambda a, b: jnp.promote_types(a.dtype, b.dtype), state, next_state)
+        is_settled = jax.tree.map(lambda leaf: leaf.dtype, state) == types
         state = jax.tree.map(lambda leaf, dtype: leaf.astype(dtype), state, types)
-        if settled:
+        if is_settled:
             break
     return state
 
 
 def initial_state(model: Declaration, p: Theta) -> State:
+    """The state that the model's `init` gives, which needs no data."""
     return None if model.init is None else called(model, "init", p)
 
 
@@ -237,9 +257,9 @@ def first_state(model: Declaration, p: Theta, y: Float[Array, "T N"], x: Array |
     if model.presample is None:
         state = initial_state(model, p)
     else:
-        state = called(model, "presample", p, _as_shown(y), x)
-    rows = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (y, x))
-    return settle(model, p, state, *rows)
+        state = called(model, "presample", p, _squeeze_one_series(y), x)
+    one_row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (y, x))
+    return settle(model, p, state, *one_row)
 
 
 def constraint_values(model: Declaration, p: Theta) -> Float[Array, " m"]:
@@ -268,27 +288,31 @@ def states(
     Rows from `length` on are padding. The state stops at the last true date, so that they repeat
     a valid computation and cannot poison a gradient.
     """
-    return _each_state(model, p, state, y, x, length, lambda state, *row: state)
+    return _scan_dates(model, p, state, y, x, length, lambda state, *row: state)
 
 
-def _each_state(
+def _scan_dates(
     model: Declaration,
     p: Theta,
     state: State,
     y: Array,
     x: Array | None,
     length: Array | None,
-    date: Callable[[State, Array, Array | None], PyTree],
+    at_date: Callable[[State, Array, Array | None], PyTree],
 ) -> PyTree:
+    """`at_date(state_t, y_t, x_t)` for every date, computed inside the loop over dates."""
+
     def step(state: State, row: PyTree) -> tuple[State, PyTree]:
         t, y_t, x_t = row
         new = advance(model, p, state, y_t, x_t)
         if length is not None:
-            inside = t + 1 < length  # a part that never changes is left so, and is stored only once
+            inside = t + 1 < length
+            # A leaf that never changes is passed on untouched, so that it is stored only once.
             new = jax.tree.map(lambda a, b: a if a is b else jnp.where(inside, a, b), new, state)
-        return new, date(state, y_t, x_t)
+        return new, at_date(state, y_t, x_t)
 
-    return scan(step, state, (jnp.arange(y.shape[0]), y, x))[1]
+    _, results = scan(step, state, (jnp.arange(y.shape[0]), y, x))
+    return results
 
 
 def last_state(
@@ -302,17 +326,23 @@ def last_state(
     """The state of the date after the first `length` rows, or after all."""
 
     def step(state: State, row: PyTree) -> tuple[State, None]:
-        new = advance(model, p, state, *row[1:])
+        t, y_t, x_t = row
+        new = advance(model, p, state, y_t, x_t)
         if length is None:
             return new, None
-        return jax.tree.map(lambda a, b: jnp.where(row[0] < length, a, b), new, state), None
+        return jax.tree.map(lambda a, b: jnp.where(t < length, a, b), new, state), None
 
-    return scan(step, state, (jnp.arange(y.shape[0]), y, x))[0]
+    last, _ = scan(step, state, (jnp.arange(y.shape[0]), y, x))
+    return last
+
+
+def _count_numbers(state: State) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(state))
 
 
 def is_long(state: State, n_series: int) -> bool:
     """Whether storing every date's state would take far more memory than the results do."""
-    return sum(leaf.size for leaf in jax.tree.leaves(state)) > _LONG * n_series**2
+    return _count_numbers(state) > _LONG_STATE * n_series**2
 
 
 def run(
@@ -327,7 +357,7 @@ def run(
     """`date(state_t, y_t, x_t)` for every date, stacked."""
     if model.update is None:
         return jax.vmap(date, in_axes=(None, 0, 0))(state, y, x)
-    size = sum(leaf.size for leaf in jax.tree.leaves(state))
-    if size <= _STACKED + 16 * y.shape[1] and not is_long(state, y.shape[1]):
+    n_series = y.shape[1]
+    if _count_numbers(state) <= _MOST_STACKED + 16 * n_series and not is_long(state, n_series):
         return jax.vmap(date)(states(model, p, state, y, x, length), y, x)
-    return _each_state(model, p, state, y, x, length, date)
+    return _scan_dates(model, p, state, y, x, length, date)

@@ -1,16 +1,21 @@
-"""Polars frames and Arrow tables, read as the pandas ones that they stand for."""
+"""Convert Polars frames and Arrow tables to pandas."""
 
 from typing import Any
 
 
 def _from_arrow(table: Any) -> Any:
-    frame = table.to_pandas(date_as_object=False)  # one made by pandas has its index back
-    dated = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
-    return frame.set_index(dated[0]) if dated and frame.index.dtype.kind == "i" else frame
+    frame = table.to_pandas(date_as_object=False)  # a table made by pandas gets its index back
+    date_columns = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
+    if date_columns and frame.index.dtype.kind == "i":
+        return frame.set_index(date_columns[0])
+    return frame
 
 
 def from_polars(data: Any) -> Any:
-    """The first column of dates becomes the index. Any other kind of data is left as it is."""
+    """Convert Polars or Arrow data to pandas, and return anything else as it is.
+
+    The first column of dates becomes the index.
+    """
     if type(data).__module__.startswith("pyarrow.") and hasattr(data, "column_names"):
         return _from_arrow(data)
     if not type(data).__module__.startswith("polars."):
@@ -26,7 +31,8 @@ def from_polars(data: Any) -> Any:
     for name, column in columns.items():
         if str(column.dtype.base_type()) in ("Date", "Datetime"):
             index = pd.DatetimeIndex(columns.pop(name).to_numpy(), name=name)
-            if zone := getattr(column.dtype, "time_zone", None):
+            zone = getattr(column.dtype, "time_zone", None)
+            if zone:
                 index = index.tz_localize("UTC").tz_convert(zone)
             break
     return pd.DataFrame({name: column.to_numpy() for name, column in columns.items()}, index)

@@ -2,7 +2,7 @@
 
 Python compares functions by identity, so a model built again would compile again, and one that
 reads a changed setting would not. So each call of the library traces the functions afresh,
-unless it was given this very model before and `readings` shows that nothing can have changed.
+unless it was given this very model before and `reachable_key` shows that nothing has changed.
 """
 
 import functools
@@ -19,12 +19,19 @@ from jaxfactor._compiler.padding import NEEDS_A_LENGTH
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.closures import by_value, snapshot, with_new_arrays
 from jaxfactor._core.model import Declaration
-from jaxfactor._core.params import Layout
-from jaxfactor._core.readings import reading
-from jaxfactor._core.uses import LONG_SAMPLE, ShapeUse, abstract, rows, shape_use, two_dates
+from jaxfactor._core.params import Layout, Theta
+from jaxfactor._core.reachable import reachable_key
+from jaxfactor._core.uses import (
+    LONG_SAMPLE,
+    ShapeUse,
+    abstract_data,
+    abstract_params,
+    shape_use,
+    two_dates,
+)
 
-# JAX's settings that change a trace. Tracing again under others would look like a changed value.
-_SETTINGS: tuple[Any, ...] = (
+# JAX's options that change a trace. Tracing again under others would look like a changed value.
+_JAX_OPTIONS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.numpy_rank_promotion,
     jax.numpy_dtype_promotion,
@@ -35,10 +42,10 @@ _SETTINGS: tuple[Any, ...] = (
 
 @contextmanager
 def _tracing(values: Sequence[object]) -> Iterator[None]:
-    """Under these values of the settings, and with products in full precision on any device."""
+    """Set `_JAX_OPTIONS` to these values, with products in full precision on any device."""
     with ExitStack() as stack, jax.default_matmul_precision("highest"), jax.disable_jit(False):
-        for setting, value in zip(_SETTINGS, values, strict=True):
-            stack.enter_context(setting(value))
+        for option, value in zip(_JAX_OPTIONS, values, strict=True):
+            stack.enter_context(option(value))
         yield
 
 
@@ -50,20 +57,29 @@ def _is_example(leaf: object) -> bool:
     return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
+class _RecordedCall(NamedTuple):
+    recording: Recording
+    record_again: Callable[[], Recording]
+
+
 class Frozen:
-    """A function as it stood when it was recorded. `setting` says for which sizes that was."""
+    """A function as it stood when it was recorded.
+
+    Each call is recorded until `close`. From then on, it is compared and hashed by those
+    recordings. `setting` is the caller's note of the sizes that it was recorded for.
+    """
 
     def __init__(self, function: Callable[..., PyTree], setting: tuple[Any, ...]) -> None:
         self.function = function.unchanged() if isinstance(function, Frozen) else snapshot(function)
         self.setting = setting
-        self._recording = True
+        self._is_recording = True
         self._current = self.function if isinstance(function, Frozen) else function
-        self._recorded: dict[Hashable, tuple[Recording, Callable[[], Recording]]] = {}
+        self._calls: dict[Hashable, _RecordedCall] = {}  # by the signature of the arguments
         self._key: Hashable = None
 
     def unchanged(self) -> Callable[..., PyTree]:
-        """The Python function, once it is seen to give what was recorded."""
-        if any(again().key != recorded.key for recorded, again in self._recorded.values()):
+        """The Python function, after checking that it still traces to what was recorded."""
+        if any(call.record_again().key != call.recording.key for call in self._calls.values()):
             raise RuntimeError(
                 "a value that a declared function reads from a module or a class has changed since "
                 "the fit began; restore it, or fit again with the value in a variable or a dict"
@@ -77,33 +93,36 @@ class Frozen:
             for a in leaves
         ]
         signature = structure, str(examples), jax.enable_x64.value
-        settings = [setting.value for setting in _SETTINGS]
+        jax_options = [option.value for option in _JAX_OPTIONS]
         arrays = list(filter(_is_array, leaves))
 
-        def of_arrays(*own: jax.Array) -> PyTree:  # any other leaf stays a Python value
-            given = iter(own)
-            args, options = jax.tree.unflatten(
-                structure, [next(given) if _is_example(a) else a for a in examples]
-            )
+        def of_arrays(*inputs: jax.Array) -> PyTree:
+            """The call as a function of its arrays. Any other leaf stays a Python value."""
+            remaining = iter(inputs)
+            new_leaves = [next(remaining) if _is_example(a) else a for a in examples]
+            args, options = jax.tree.unflatten(structure, new_leaves)
             return with_new_arrays(self._current)(*args, **options)
 
         def record() -> Recording:
-            with _tracing(settings):
+            with _tracing(jax_options):
                 return Recording(of_arrays, list(filter(_is_example, examples)))
 
-        if self._recording and signature not in self._recorded:
-            self._recorded[signature] = record(), record
-        if signature in self._recorded and self._recorded[signature][0].stands_alone:
-            return self._recorded[signature][0](*arrays)
-        if not self._recording:
-            self.unchanged()
-        with _tracing(settings):
+        if self._is_recording and signature not in self._calls:
+            self._calls[signature] = _RecordedCall(recording=record(), record_again=record)
+        call = self._calls.get(signature)
+        if call is not None and call.recording.stands_alone:
+            return call.recording(*arrays)
+        if not self._is_recording:
+            self.unchanged()  # raises if the function no longer matches its key
+        with _tracing(jax_options):
             return call_with_copies(of_arrays, arrays)
 
-    def close(self, also: Hashable) -> None:
-        self._recording = False
+    def close(self, extra_key: Hashable) -> None:
+        """Stop recording, and fix the key by which this function is compared."""
+        self._is_recording = False
         self._current = self.function
-        self._key = also, *((signature, own[0].key) for signature, own in self._recorded.items())
+        call_keys = [(signature, call.recording.key) for signature, call in self._calls.items()]
+        self._key = (extra_key, *call_keys)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -122,20 +141,22 @@ def recording(functions: Sequence[Frozen]) -> Iterator[list[Hashable]]:
 
     A function that fails is equal to no other. It fails again in its real use, which explains why.
     """
-    also: list[Hashable] = []
+    extra_keys: list[Hashable] = []
     try:
-        yield also
+        yield extra_keys
     except filtering.USUAL_MISTAKES:
-        also.append(object())
+        extra_keys.append(object())
     for function in functions:
-        function.close(tuple(also))
+        function.close(tuple(extra_keys))
 
 
-def _contents(function: Frozen) -> Hashable:
+def _pickled(function: Frozen) -> Hashable:
+    """A key from the function's code and values. If it cannot be pickled, it equals no other."""
     try:
-        return by_value(snapshot, function.function)[1]
+        _, packed = by_value(snapshot, function.function)
     except (pickle.PicklingError, TypeError):
         return object()
+    return packed
 
 
 def is_frozen(model: Declaration) -> bool:
@@ -159,33 +180,48 @@ def frozen(
 ) -> tuple[Declaration, ShapeUse]:
     """The model as it stands now, and its use of a distribution with these `shape` parameters.
 
-    It is for samples of this length or, with None, of any. With `n_series` None there are no data,
-    and it is for simulation alone.
+    The result is for samples of this `length`, or of any length if that is None. With `n_series`
+    None there are no data, and the result is for simulation alone.
     """
-    setting = _Setting(shape, n_series, n_regressors, length, jax.enable_x64.value)
+    setting = _Setting(
+        shape=shape,
+        n_series=n_series,
+        n_regressors=n_regressors,
+        length=length,
+        x64=jax.enable_x64.value,
+    )
     functions = tuple(model._functions.values())
-    if isinstance(first := functions[0], Frozen) and first.setting[0] == setting:
-        return model, first.setting[1]
-    within = (*functions, *(tree.constants for tree in model.params.trees))
-    if (before := reading(within)) is None:
-        return _recorded(model, setting)
-    last = _last_recorded(model, setting)
-    if (found := last.get(before)) is None:
-        found = _recorded(model, setting)
-        last.clear()
-        last[reading(within)] = found
-    return found
+    if isinstance(functions[0], Frozen):
+        frozen_for, use = functions[0].setting
+        if frozen_for == setting:
+            return model, use
+    user_values = (*functions, *(tree.constants for tree in model.params.trees))
+    key = reachable_key(user_values)
+    if key is None:
+        return _record_model(model, setting)
+    cache = _cache_for(model, setting)
+    result = cache.get(key)
+    if result is None:
+        result = _record_model(model, setting)
+        cache.clear()
+        # The key is taken again, since running the functions may change what they read.
+        cache[reachable_key(user_values)] = result
+    return result
 
 
 @functools.lru_cache(maxsize=64)
-def _last_recorded(
+def _cache_for(
     model: Declaration, setting: _Setting
 ) -> dict[Hashable, tuple[Declaration, ShapeUse]]:
-    """Under what its functions could read then. Equal models have the same functions."""
+    """A dict for the model's latest recording, under its `reachable_key` at that time.
+
+    Equal models have the same functions, so they can share one.
+    """
     return {}
 
 
-def _recorded(model: Declaration, setting: _Setting) -> tuple[Declaration, ShapeUse]:
+def _record_model(model: Declaration, setting: _Setting) -> tuple[Declaration, ShapeUse]:
+    """Freeze the model's functions, and record them by calling each on abstract arguments."""
     shape, n_series, n_regressors, length, _ = setting
     copies = {
         name: function if isinstance(function, Frozen) else with_new_arrays(function)
@@ -193,27 +229,33 @@ def _recorded(model: Declaration, setting: _Setting) -> tuple[Declaration, Shape
     }
     use = shape_use(model._with(copies), shape, n_series, n_regressors, length)
     functions = {name: Frozen(f, (setting, use)) for name, f in model._functions.items()}
-    model, p = model._with(functions), abstract(use.shown(model, shape))
+    p = abstract_params(use.shown(model, shape))
+    model = model._with(functions)
     from_state = functools.partial(two_dates, model, n_series)
-    row = rows(n_series, n_regressors)
+    row = abstract_data(n_series, n_regressors)
 
-    def first_state(dates: object) -> PyTree:
-        data = rows(n_series, n_regressors, dates)
+    def from_init(p: Theta, *row: PyTree) -> PyTree:
+        return from_state(p, filtering.initial_state(model, p), *row)
+
+    def first_state(n_dates: object) -> PyTree:
+        data = abstract_data(n_series, n_regressors, n_dates)
         return jax.eval_shape(functools.partial(filtering.first_state, model), p, *data)
 
-    with recording(list(functions.values())) as also:
+    with recording(list(functions.values())) as extra_keys:
         jax.eval_shape(lambda p: filtering.constraint_values(model, p), p)
-        if model.presample is not None and n_series is not None:
-            try:
-                state = first_state(
-                    length or jax.export.symbolic_shape("T", constraints=["T >= 2"])[0]
-                )
-            except NEEDS_A_LENGTH:  # one length does not show all, so the code must be equal too
-                state = first_state(length or LONG_SAMPLE)
-                also.append(_contents(functions["presample"]))
-            jax.eval_shape(from_state, p, state, *row)
         if model.presample is None or n_series is None:
-            jax.eval_shape(
-                lambda p, *row: from_state(p, filtering.initial_state(model, p), *row), p, *row
-            )
+            jax.eval_shape(from_init, p, *row)
+        else:
+            try:
+                state = first_state(length or _symbolic_length())
+            except NEEDS_A_LENGTH:
+                # A trace at one length says nothing of other lengths, so compare the code too.
+                state = first_state(length or LONG_SAMPLE)
+                extra_keys.append(_pickled(functions["presample"]))
+            jax.eval_shape(from_state, p, state, *row)
     return model, use
+
+
+def _symbolic_length() -> object:
+    (length,) = jax.export.symbolic_shape("T", constraints=["T >= 2"])
+    return length

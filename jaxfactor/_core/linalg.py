@@ -20,10 +20,10 @@ from jaxtyping import Array, Float
 
 from jaxfactor._core.compiling import full_precision
 
-SMALL = 6
-_FEW = 2
+SMALL = 6  # rows, up to which an elimination is unrolled
+_FEW = 2  # rows, up to which swaps go row by row and JAX differentiates the elimination itself
 MOST_ELIMINATED = 64
-_MOST_SUMMED = 2**17  # multiplications
+_MOST_SUMMED = 2**17  # multiplications, up to which `product` uses plain sums
 Pair = tuple[Array, Array]
 
 
@@ -38,25 +38,36 @@ def eliminate(matrix: Float[Array, "n n"], *, swap: bool = False) -> tuple[Array
     work = jnp.concatenate([matrix, np.eye(n, dtype=matrix.dtype)], axis=1)
     pivots = []
     for j in range(n):
-        if swap and n > _FEW:  # in a few operations on arrays, which XLA compiles far sooner
-            sizes = jnp.where(np.arange(n) < j, -1, jnp.abs(work[:, j]))
-            place = np.arange(n)[:, None]
-            chosen = place == jnp.where(sizes == sizes.max(), place[:, 0], n).min()
-            best = jnp.where(chosen, work, 0).sum(axis=0, keepdims=True)
-            work = jnp.where(place == j, best, jnp.where(chosen, work[j : j + 1], work))
-        elif swap:
-            rows = list(work)
-            for i in range(j + 1, n):
-                larger = jnp.abs(rows[i][j]) > jnp.abs(rows[j][j])
-                rows[j], rows[i] = (
-                    jnp.where(larger, rows[i], rows[j]),
-                    jnp.where(larger, rows[j], rows[i]),
-                )
-            work = jnp.stack(rows)
+        if swap:
+            work = _swap_by_masks(work, j) if n > _FEW else _swap_row_by_row(work, j)
         pivots.append(work[j, j])
         row = work[j : j + 1] / work[j, j]
         work = jnp.where(np.arange(n)[:, None] == j, row, work - work[:, j : j + 1] * row)
     return work[:, n:], jnp.stack(pivots)
+
+
+def _swap_by_masks(work: Array, j: int) -> Array:
+    """Swap row j with the row from j on that has the largest entry in column j.
+
+    This takes a few operations on whole arrays, which XLA compiles far sooner than many on rows.
+    """
+    n = len(work)
+    sizes = jnp.where(np.arange(n) < j, -1, jnp.abs(work[:, j]))
+    index = np.arange(n)[:, None]
+    is_largest = index == jnp.where(sizes == sizes.max(), index[:, 0], n).min()
+    largest_row = jnp.where(is_largest, work, 0).sum(axis=0, keepdims=True)
+    return jnp.where(index == j, largest_row, jnp.where(is_largest, work[j : j + 1], work))
+
+
+def _swap_row_by_row(work: Array, j: int) -> Array:
+    """Bring the largest entry of column j, from row j on, to row j by swaps of two rows."""
+    rows = list(work)
+    for i in range(j + 1, len(rows)):
+        is_larger = jnp.abs(rows[i][j]) > jnp.abs(rows[j][j])
+        upper = jnp.where(is_larger, rows[i], rows[j])
+        rows[i] = jnp.where(is_larger, rows[j], rows[i])
+        rows[j] = upper
+    return jnp.stack(rows)
 
 
 def _eliminated(swap: bool, matrix: Array) -> Pair:
@@ -71,13 +82,15 @@ _with_short_derivative = jax.custom_jvp(_eliminated, nondiff_argnums=(0,))
 @full_precision
 def _inverse_jvp(swap: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     inverse, log_det = _with_short_derivative(swap, *primals)
-    change = tangents[0]
+    (change,) = tangents
     return (inverse, log_det), (-inverse @ change @ inverse, (inverse.T * change).sum())
 
 
 def small_inverse(matrix: Float[Array, "n n"], *, swap: bool = False) -> Pair:
-    """By `eliminate`, with the log of the determinant, or with `swap` of its size."""
-    return (_with_short_derivative if len(matrix) > _FEW else _eliminated)(swap, matrix)
+    """The inverse and the log determinant, by `eliminate`. With `swap` it is log |determinant|."""
+    if len(matrix) > _FEW:
+        return _with_short_derivative(swap, matrix)
+    return _eliminated(swap, matrix)
 
 
 def singly_on_cpu(function: Callable[..., Pair]) -> Callable[..., Pair]:
@@ -99,8 +112,9 @@ def singly_on_cpu(function: Callable[..., Pair]) -> Callable[..., Pair]:
         pairs = zip(args, batched, strict=True)
         rows = [a if is_batch else jnp.broadcast_to(a, (size, *a.shape)) for a, is_batch in pairs]
         if size == 1:
-            return jax.tree.map(lambda a: a[None], wrapped(*(a[0] for a in rows))), (True, True)
-        results = lax.platform_dependent(*rows, cpu=in_turn, default=jax.vmap(traced_once))
+            results = jax.tree.map(lambda a: a[None], wrapped(*(a[0] for a in rows)))
+        else:
+            results = lax.platform_dependent(*rows, cpu=in_turn, default=jax.vmap(traced_once))
         return results, (True, True)
 
     return wrapped
@@ -108,6 +122,7 @@ def singly_on_cpu(function: Callable[..., Pair]) -> Callable[..., Pair]:
 
 @singly_on_cpu
 def _by_lapack(matrix: Array) -> tuple[Array, Array]:
+    """Cholesky's lower root, and its inverse."""
     root = jnp.linalg.cholesky(matrix)
     return root, solve_triangular(root, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
@@ -122,7 +137,8 @@ def _large_roots(matrix: Array) -> tuple[Array, Array]:
 def _large_roots_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Pair, Pair]:
     root, inverse = _large_roots(*primals)
     weights = (np.tri(len(root)) - np.eye(len(root)) / 2).astype(root.dtype)
-    half = weights * (inverse @ (tangents[0] + tangents[0].T) @ inverse.T) / 2
+    (change,) = tangents
+    half = weights * (inverse @ (change + change.T) @ inverse.T) / 2
     return (root, inverse), (root @ half, -half @ inverse)
 
 
@@ -134,28 +150,29 @@ def _by_pivot_pairs(matrix: Array) -> Pair:
     the matrix takes two pivots, since reading it costs more than the arithmetic.
     """
     n = len(matrix)
-    place = np.arange(n + n % 2, dtype=np.int32)
-    spare = (place == n)[None] & (place == n)[:, None]
+    index = np.arange(n + n % 2, dtype=np.int32)
+    # A matrix of odd size is padded with a row and a column of the identity.
+    padding_pivot = (index == n)[None] & (index == n)[:, None]
 
     def pivoted(row: Array, j: Array) -> tuple[Array, Array, Array]:
         pivot = lax.dynamic_index_in_dim(row, j)
-        column = jnp.where(place == j, -1, row)
+        column = jnp.where(index == j, -1, row)
         return lax.optimization_barrier((pivot, column, column * (1 / pivot)))
 
     def two_pivots(work: Array, j: Array) -> Pair:
         rows = lax.dynamic_slice_in_dim(work, j, 2)
-        first, a, over_a = pivoted(rows[0], j)
-        row = jnp.where(place == j, 0, rows[1]) - lax.dynamic_index_in_dim(a, j + 1) * over_a
-        second, b, over_b = pivoted(row, j + 1)
-        kept, a, over_a = lax.optimization_barrier(
-            jnp.where(place == j + 1, 0, jnp.stack([jnp.where(place == j, 0, 1), a, over_a]))
-        )
-        work = work * jnp.outer(kept, kept) - jnp.outer(a, over_a) - jnp.outer(b, over_b)
-        return work, jnp.concatenate([first, second])
+        first_pivot, a, a_scaled = pivoted(rows[0], j)
+        row = jnp.where(index == j, 0, rows[1]) - lax.dynamic_index_in_dim(a, j + 1) * a_scaled
+        second_pivot, b, b_scaled = pivoted(row, j + 1)
+        stacked = jnp.stack([jnp.where(index == j, 0, 1), a, a_scaled])
+        kept, a, a_scaled = lax.optimization_barrier(jnp.where(index == j + 1, 0, stacked))
+        work = work * jnp.outer(kept, kept) - jnp.outer(a, a_scaled) - jnp.outer(b, b_scaled)
+        return work, jnp.concatenate([first_pivot, second_pivot])
 
-    even = jnp.pad(matrix, (0, n % 2)) + spare
-    work, pivots = lax.scan(two_pivots, even, jnp.asarray(place[::2]))
-    return jnp.where((pivots > 0).all(), -work[:n, :n], np.nan), jnp.log(pivots).sum()
+    padded = jnp.pad(matrix, (0, n % 2)) + padding_pivot
+    work, pivots = lax.scan(two_pivots, padded, jnp.asarray(index[::2]))
+    inverse = jnp.where((pivots > 0).all(), -work[:n, :n], np.nan)
+    return inverse, jnp.log(pivots).sum()
 
 
 @jax.custom_jvp
@@ -172,7 +189,7 @@ def _large_inverse_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Pair, Pair]:
     inverse, log_det = _large_inverse(*primals)
-    change = tangents[0]
+    (change,) = tangents
     return (inverse, log_det), (-inverse @ change @ inverse, (inverse * change).sum())
 
 
@@ -196,11 +213,12 @@ def _large_form(matrix: Array, vector: Array) -> Pair:
 @_large_form.defjvp
 @full_precision
 def _large_form_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
-    inverse, log_det = _large_inverse(primals[0])
+    matrix, vector = primals
     d_matrix, d_vector = tangents
-    weights = inverse @ primals[1]
+    inverse, log_det = _large_inverse(matrix)
+    weights = inverse @ vector
     d_norm = 2 * weights @ d_vector - (jnp.outer(weights, weights) * d_matrix).sum()
-    return (log_det, weights @ primals[1]), ((inverse * d_matrix).sum(), d_norm)
+    return (log_det, weights @ vector), ((inverse * d_matrix).sum(), d_norm)
 
 
 def product(left: Float[Array, "m n"], right: Array) -> Array:
@@ -214,35 +232,46 @@ def product(left: Float[Array, "m n"], right: Array) -> Array:
 
 def log_det_and_squared_norm(matrix: Float[Array, "n n"], vector: Array) -> tuple[Array, Array]:
     """log |matrix| and vector' matrix^-1 vector. A large inverse is formed only for derivatives."""
-    return (_large_form if len(matrix) > SMALL else _by_inverse)(matrix, vector)
+    if len(matrix) > SMALL:
+        return _large_form(matrix, vector)
+    return _by_inverse(matrix, vector)
 
 
 def inverse_and_log_det(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
     """The log determinant is not finite unless the matrix is positive definite."""
-    return (_large_inverse if len(matrix) > SMALL else small_inverse)(matrix)
+    if len(matrix) > SMALL:
+        return _large_inverse(matrix)
+    return small_inverse(matrix)
 
 
 @jax.custom_jvp
 def solved(rows: Float[Array, "m n"], matrix: Float[Array, "n n"]) -> Float[Array, "m n"]:
-    """Each row times the inverse, whose own derivative would cost n / m times as much."""
-    return rows @ inverse_and_log_det(matrix)[0]
+    """`rows @ inverse(matrix)`. Differentiating the inverse would cost n / m times as much."""
+    inverse, _ = inverse_and_log_det(matrix)
+    return rows @ inverse
 
 
 @solved.defjvp
 @full_precision
 def _solved_jvp(primals: Pair, tangents: Pair) -> Pair:
-    found = solved(*primals)
-    return found, (tangents[0] - found @ tangents[1]) @ inverse_and_log_det(primals[1])[0]
+    rows, matrix = primals
+    d_rows, d_matrix = tangents
+    solution = solved(rows, matrix)
+    change = d_rows - solution @ d_matrix
+    inverse, _ = inverse_and_log_det(matrix)
+    return solution, change @ inverse
 
 
 def root_and_inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
     """Cholesky's lower root, and its inverse."""
-    if (n := matrix.shape[0]) > SMALL:
+    n = matrix.shape[0]
+    if n > SMALL:
         return _large_roots(matrix)
     work = jnp.concatenate([matrix, np.eye(n, dtype=matrix.dtype)], axis=1)
     rows = []
     for j in range(n):
-        rows.append(jnp.where(np.arange(2 * n) < j, 0, work[j]) / jnp.sqrt(work[j, j]))
-        work = work - jnp.outer(rows[-1][:n], rows[-1])
-    both = jnp.stack(rows)
-    return both[:, :n].T, both[:, n:]
+        row = jnp.where(np.arange(2 * n) < j, 0, work[j]) / jnp.sqrt(work[j, j])
+        rows.append(row)
+        work = work - jnp.outer(row[:n], row)
+    reduced = jnp.stack(rows)
+    return reduced[:, :n].T, reduced[:, n:]

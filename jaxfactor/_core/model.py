@@ -67,14 +67,16 @@ class Declaration(AbstractModel):
 
     @property
     def _functions(self) -> dict[str, Function]:
-        """Those that were given."""
-        found = {name: getattr(self, name, None) for name in SIGNATURES}
-        return {name: function for name, function in found.items() if function is not None}
+        """The functions that were given, by name."""
+        functions = {name: getattr(self, name, None) for name in SIGNATURES}
+        return {name: function for name, function in functions.items() if function is not None}
 
     def _with(self, functions: Mapping[str, Function]) -> Self:
+        """A declaration of the same kind and parameters, with these functions."""
         return type(self)(self.params, **functions)  # type: ignore[arg-type]
 
     def _masking(self, n_series: int) -> Self:
+        """The same declaration, for an x whose last `n_series` columns are a mask of gaps."""
         if n_series == self._masked:
             return self
         new = self._with(self._functions)
@@ -144,9 +146,16 @@ class Model(Declaration):
         shape: signatures.Shape | None = None,
         skip: signatures.Skip | None = None,
     ) -> None:
-        recursion = {"update": update, "init": init, "presample": presample, "skip": skip}
-        required = {"mean": mean, "cov": cov}
-        super().__init__(params, required, **recursion, constraints=constraints, shape=shape)
+        super().__init__(
+            params,
+            required={"mean": mean, "cov": cov},
+            update=update,
+            init=init,
+            presample=presample,
+            skip=skip,
+            constraints=constraints,
+            shape=shape,
+        )
 
 
 @final
@@ -199,12 +208,23 @@ class DensityModel(Declaration):
     ) -> None:
         if mean is None and cov is not None:
             raise ValueError("a DensityModel with cov needs its mean too")
-        recursion = {"update": update, "init": init, "presample": presample, "skip": skip}
-        others = {"constraints": constraints, "sample": sample, "mean": mean, "cov": cov}
-        super().__init__(params, {"logpdf": logpdf}, **recursion, **others, cdf=cdf)
+        super().__init__(
+            params,
+            required={"logpdf": logpdf},
+            update=update,
+            init=init,
+            presample=presample,
+            skip=skip,
+            constraints=constraints,
+            sample=sample,
+            mean=mean,
+            cov=cov,
+            cdf=cdf,
+        )
 
 
 def as_specification(model: object) -> AbstractModel:
+    """Check what the user passed as `model`."""
     if isinstance(model, AbstractModel):
         return hashable(model)
     if isinstance(model, type) and issubclass(model, AbstractModel):

@@ -6,16 +6,17 @@ import equinox as eqx
 
 
 class Module(eqx.Module):
-    """Equinox makes each bound method a pytree, at a hundred times the cost. None need be one."""
+    """An Equinox module with plain bound methods."""
 
+    # Equinox makes each bound method a pytree, at a hundred times the cost. None here need be one.
     __getattribute__ = object.__getattribute__
 
 
-Own = TypeVar("Own", bound=Module)
+AnyModule = TypeVar("AnyModule", bound=Module)
 
 
-def hashable(module: Own) -> Own:
-    """Compiled code is kept under a model's hash."""
+def hashable(module: AnyModule) -> AnyModule:
+    """Return the module if it can be hashed, since compiled code is cached under its hash."""
     try:
         hash(module)
     except TypeError as error:

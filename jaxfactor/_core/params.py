@@ -87,7 +87,8 @@ class Param:
 class Layout(Mapping[str, Param]):
     """Named parameters in order: the declaration's order, arrays row by row.
 
-    The leaves of the `trees` are among the entries. Only users see them in their trees.
+    Each parameter leaf of the `trees` is an entry of its own. The trees are put together again
+    only for the user.
     """
 
     entries: tuple[tuple[str, Param], ...]
@@ -126,7 +127,8 @@ class Layout(Mapping[str, Param]):
 
     def vector(self, field: str) -> np.ndarray:
         """Every parameter's `start`, `lower` or `upper`, flat."""
-        return np.concatenate([np.zeros(0), *(getattr(p, field).ravel() for _, p in self.entries)])
+        parts = [getattr(param, field).ravel() for _, param in self.entries]
+        return np.concatenate([np.zeros(0), *parts])
 
     def unflatten(self, flat: PyTree) -> Theta:
         """Split the last axis of a NumPy or JAX array into named arrays."""
@@ -140,7 +142,7 @@ class Layout(Mapping[str, Param]):
         return self.unflatten(self.vector("start"))
 
     def nested(self, theta: Theta) -> Theta:
-        """With each tree put together from its leaves."""
+        """The same values, with the leaves of each tree replaced by the whole tree."""
         for tree in self.trees:
             theta = tree.joined(theta)
         return theta
@@ -157,12 +159,14 @@ class Layout(Mapping[str, Param]):
         """Join named values into one JAX vector, checking their names and shapes."""
         if not isinstance(theta, Mapping):
             raise TypeError(f"theta must be a dict of arrays, got {type(theta).__name__}")
-        theta = {name: p.start for name, p in self.entries if not p.start.size} | self.by_leaf(
-            theta
-        )
-        if missing := [name for name in self if name not in theta]:
+        # A parameter with no elements may be left out.
+        empty = {name: param.start for name, param in self.entries if not param.start.size}
+        theta = empty | self.by_leaf(theta)
+        missing = [name for name in self if name not in theta]
+        if missing:
             raise ValueError(f"theta lacks {missing}; the parameters are {list(self)}")
-        if unknown := [name for name in theta if name not in self]:
+        unknown = [name for name in theta if name not in self]
+        if unknown:
             raise ValueError(
                 f"theta has unknown names {unknown}; the parameters are {list(self)} "
                 "(a shape parameter needs its distribution, as in dist='t')"
@@ -178,7 +182,7 @@ class Layout(Mapping[str, Param]):
 
 
 def as_layout(params: Mapping[str, Param | PyTree]) -> Layout:
-    """What a user declared. In a pytree, each `Param` and each array of floats is a parameter."""
+    """The layout of a user's `params`. In a pytree, each `Param` and float array is a parameter."""
     if isinstance(params, Layout):
         return params
     if not isinstance(params, Mapping):
@@ -186,20 +190,24 @@ def as_layout(params: Mapping[str, Param | PyTree]) -> Layout:
     entries = list[tuple[str, Param]]()
     trees = []
     for name, value in params.items():
-        own = {name: value} if isinstance(value, Param) else {}
+        new_entries = {name: value} if isinstance(value, Param) else {}
         if isinstance(name, str) and not jax.tree_util.all_leaves([value]):
             tree, leaves = Tree.of(name, value, _is_parameter)
-            own = {k: a if isinstance(a, Param) else Param(a) for k, a in leaves.items()}
+            new_entries = {
+                key: leaf if isinstance(leaf, Param) else Param(leaf)
+                for key, leaf in leaves.items()
+            }
             trees.append(tree)
-        if not isinstance(name, str) or not own:
+        if not isinstance(name, str) or not new_entries:
             raise TypeError(
                 f"params[{name!r}] must be a Param under a string name, as in "
                 f"{{'mu': Param(0.0)}}, or a pytree of them or of arrays; got {value!r}"
             )
-        entries += own.items()
+        entries += new_entries.items()
     names = [name for name, _ in entries]
-    for name in {name for name in names if names.count(name) > 1}:
-        raise ValueError(f"params has two parameters named {name!r}")
+    repeated = [name for name in names if names.count(name) > 1]
+    if repeated:
+        raise ValueError(f"params has two parameters named {repeated[0]!r}")
     return Layout(tuple(entries), tuple(trees))
 
 

@@ -14,6 +14,7 @@ ROOTS = ("cholesky", "symmetric", "model")
 
 @singly_on_cpu
 def spectrum(matrix: Array) -> tuple[Array, Array]:
+    """The square roots of the eigenvalues, and the eigenvectors."""
     values, vectors = jnp.linalg.eigh(matrix)
     return jnp.sqrt(values), vectors
 
@@ -30,15 +31,16 @@ def _symmetric_root_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     """R dR + dR R = dSigma. Unlike the eigenvectors' derivative, this allows equal eigenvalues."""
-    root = _symmetric_root(*primals)
-    roots, vectors = spectrum(lax.stop_gradient(primals[0]))
+    (matrix,) = primals
+    (d_matrix,) = tangents
+    root = _symmetric_root(matrix)
+    roots, vectors = spectrum(lax.stop_gradient(matrix))
 
     def solve(_: object, change: Array) -> Array:
         return vectors @ (vectors.T @ change @ vectors / (roots[:, None] + roots[None])) @ vectors.T
 
-    return root, lax.custom_linear_solve(
-        lambda d: root @ d + d @ root, tangents[0], solve, symmetric=True
-    )
+    d_root = lax.custom_linear_solve(lambda d: root @ d + d @ root, d_matrix, solve, symmetric=True)
+    return root, d_root
 
 
 def as_root(cov: Covariance, choice: str | None) -> Root:
@@ -53,7 +55,10 @@ def as_root(cov: Covariance, choice: str | None) -> Root:
             "choose root='cholesky' or root='symmetric'"
         )
     dense = cov.dense()
-    return Root(_symmetric_root(dense) if choice == "symmetric" else root_and_inverse(dense)[0])
+    if choice == "symmetric":
+        return Root(_symmetric_root(dense))
+    cholesky, _ = root_and_inverse(dense)
+    return Root(cholesky)
 
 
 def design_rows(root: Root, d_mean: Array, d_root: Root) -> tuple[Array, Array, Array]:

@@ -13,10 +13,11 @@ from jaxfactor._core.params import Theta
 
 
 def any_observation(model: Declaration, p: Theta, state: State, x: Array | None) -> Array:
-    """One with the shape that the model describes, for when there are no data."""
+    """An observation of the shape that the model describes, for when there are no data."""
     if isinstance(model, DensityModel):
         return drawn(model, jax.random.key(0, impl="threefry2x32"), p, state, x, None)
-    return moments(model, p, state, x, None)[0]
+    mean, _ = moments(model, p, state, x, None)
+    return mean
 
 
 def width(model: Declaration, p: Theta, x: Array | None) -> int:
@@ -25,7 +26,8 @@ def width(model: Declaration, p: Theta, x: Array | None) -> int:
         raise ValueError("simulation starts from the model's init, and this model has none")
 
     def observation(p: Theta, x: Array | None) -> Array:
-        return any_observation(model, p, jax.tree.map(jnp.asarray, initial_state(model, p)), x)
+        state = jax.tree.map(jnp.asarray, initial_state(model, p))
+        return any_observation(model, p, state, x)
 
     return jax.eval_shape(observation, p, x).shape[0]
 
@@ -38,10 +40,12 @@ def onward(
     x: Array | None,
     outcome: Callable[[State, Array | None, Array], Array],
 ) -> Float[Array, "T N"]:
-    """From this state, with y_t = `outcome(state_t, x_t, noise_t)`."""
+    """Simulate a path from this state, with y_t = `outcome(state_t, x_t, noise_t)`."""
 
     def step(state: State, row: PyTree) -> tuple[State, Array]:
-        y_t = outcome(state, *row)
-        return advance(model, p, state, y_t, row[0]), y_t
+        x_t, noise_t = row
+        y_t = outcome(state, x_t, noise_t)
+        return advance(model, p, state, y_t, x_t), y_t
 
-    return scan(step, state, (x, noise))[1]
+    _, y = scan(step, state, (x, noise))
+    return y

@@ -1,4 +1,4 @@
-"""Derivatives for values that were found without any, and for those that have none.
+"""Attach derivatives to values computed without them, and mark derivatives that do not exist.
 
 A derivative that does not exist is NaN. Plain multiplication would spread it to whatever shares an
 input, since zero times NaN is NaN. Here it reaches only the results that depend on it.
@@ -35,15 +35,16 @@ def perturbed(
     pairs = enumerate(jax.tree.leaves(tuple(tangents)))
     moving = {i: tangent for i, tangent in pairs if not isinstance(tangent, SymbolicZero)}
 
-    def reduced(*own: Array) -> Tree:
-        given = dict(zip(moving, own, strict=True))
-        return function(*jax.tree.unflatten(tree, [given.get(i, a) for i, a in enumerate(leaves)]))
+    def reduced(*moving_leaves: Array) -> Tree:
+        replacements = dict(zip(moving, moving_leaves, strict=True))
+        all_leaves = [replacements.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(tree, all_leaves))
 
     return reduced, [leaves[i] for i in moving], list(moving.values())
 
 
 def _times_nan(tangent: Array) -> Array:
-    """Zero stays zero, in forward and in reverse mode."""
+    """Multiply by NaN, except that zero stays zero, in forward and in reverse mode."""
 
     def product(_: object, values: Array) -> Array:
         return jnp.where(values == 0, values, jnp.nan)
@@ -68,8 +69,9 @@ def as_value_of(function: Callable[..., Tree], value: Tree, *arguments: PyTree[A
 def _value_jvp(
     function: Callable[..., Tree], primals: Arguments, tangents: Arguments
 ) -> tuple[Tree, Tree]:
-    value = primals[0]
-    change = jax.jvp(*perturbed(function, primals[1:], tangents[1:]))[1]
+    value, *arguments = primals
+    _, *d_arguments = tangents
+    _, change = jax.jvp(*perturbed(function, arguments, d_arguments))
     return as_value_of(function, *primals), jax.tree.map(_as_tangent_of, value, change)
 
 
@@ -85,10 +87,10 @@ def guarded(
     undefined: Callable[[Array, Rest], Array],
     *arguments: PyTree[Array],
 ) -> tuple[Array, Rest]:
-    """`function(*arguments)`: an array, and the rest, which has no derivative.
+    """`function(*arguments)`, which gives an array and other results that have no derivative.
 
-    `undefined` of these two masks the entries whose derivative is NaN. If it masks them all,
-    nothing that `function` computed enters any derivative.
+    `undefined(array, rest)` marks the entries of the array whose derivative is NaN. If it marks
+    them all, nothing that `function` computed enters any derivative.
     """
     return function(*arguments)
 
@@ -102,9 +104,9 @@ def _guarded_jvp(
     tangents: Arguments,
 ) -> tuple[tuple[Array, Rest], tuple[Array, Rest]]:
     reduced, points, causes = perturbed(function, primals, tangents)
-    values, push, rest = jax.linearize(reduced, *points, has_aux=True)
+    values, linear_map, rest = jax.linearize(reduced, *points, has_aux=True)
     mask = undefined(*lax.stop_gradient((values, rest)))
-    change = push(*(jnp.where(mask.all(), 0, cause) for cause in causes))
+    change = linear_map(*(jnp.where(mask.all(), 0, cause) for cause in causes))
     zeros = zero_from_primal(rest, symbolic_zeros=True)
     return (values, rest), (nan_where(mask, change, causes), zeros)
 
@@ -116,6 +118,9 @@ def without_derivative(values: Tree, *causes: PyTree[Array]) -> Tree:
     def marked(leaf: Array) -> Array:
         if leaf.dtype.kind != "f":
             return leaf
-        return guarded(lambda own, *_: (own, None), lambda *_: jnp.array(True), leaf, *inputs)[0]
+        result, _ = guarded(
+            lambda value, *_: (value, None), lambda *_: jnp.array(True), leaf, *inputs
+        )
+        return result
 
     return jax.tree.map(marked, values)

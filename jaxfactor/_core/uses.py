@@ -1,4 +1,4 @@
-"""Calling all of a declaration's functions once, and what that shows of their use of the shape."""
+"""Trace all of a declaration's functions, and see whether they use the distribution's shape."""
 
 import functools
 from typing import NamedTuple, cast
@@ -15,12 +15,16 @@ from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.simulation import any_observation
 
-LONG_SAMPLE = 4096
+LONG_SAMPLE = 4096  # dates to trace with, where the sample's length is not known
 _DECOY = "\N{EMPTY SET}"  # a name that only a loop over all the parameters reads
 
 
 class ShapeUse(NamedTuple):
-    """Whether the model `reads` the distribution's constant parameters, and which it moves."""
+    """How a model uses the distribution's shape parameters.
+
+    `reads` is whether its functions get the constant ones in `p`. `moving` names those that its
+    `shape` function sets at each date.
+    """
 
     reads: bool = False
     moving: tuple[str, ...] = ()
@@ -29,16 +33,17 @@ class ShapeUse(NamedTuple):
         """The parameters in the model's `p`."""
         if not (self.reads or self.moving):
             return model.params
-        return model.params + Layout(tuple(e for e in shape.entries if e[0] not in self.moving))
+        constant = tuple((name, param) for name, param in shape.entries if name not in self.moving)
+        return model.params + Layout(constant)
 
 
-def abstract(layout: Layout) -> Theta:
+def abstract_params(layout: Layout) -> Theta:
     real = jax.dtypes.result_type(float)
-    return {name: jax.ShapeDtypeStruct(own.shape, real) for name, own in layout.items()}
+    return {name: jax.ShapeDtypeStruct(param.shape, real) for name, param in layout.items()}
 
 
-def rows(n_series: int | None, n_regressors: int | None, *dates: object) -> list[PyTree]:
-    """Abstract y and x."""
+def abstract_data(n_series: int | None, n_regressors: int | None, *dates: object) -> list[PyTree]:
+    """The shapes and types of y and x, for one date or for so many `dates`."""
     real = jax.dtypes.result_type(float)
     sizes = (n_series or 1, n_regressors)
     return [None if n is None else jax.ShapeDtypeStruct((*dates, n), real) for n in sizes]
@@ -46,45 +51,52 @@ def rows(n_series: int | None, n_regressors: int | None, *dates: object) -> list
 
 def at_one_date(model: Declaration, p: Theta, state: State, y: Array, x: Array | None) -> Theta:
     """What each function that describes a date's distribution gives."""
-    given = model._functions
-    found = dict[str, PyTree]()
-    own = cast(Array, parted(cast(Array, x), model._masked)[0]) if model._masked else x
-    if "mean" in given:
-        found["moments"] = filtering.moments(model, p, state, x, len(y))
-    if "shape" in given:
-        found["shape"] = filtering.moving_shape(model, p, state, x)
-    if "logpdf" in given:
-        found["logpdf"] = filtering.log_density(model, p, state, y, x)
-    if "cdf" in given:
-        found["cdf"] = filtering.chances_below(model, p, state, y, x)
-    if "sample" in given:
+    functions = model._functions
+    results: dict[str, PyTree] = {}
+    regressors = x
+    if model._masked:
+        unmasked, _ = parted(cast(Array, x), model._masked)
+        regressors = cast(Array, unmasked)
+    if "mean" in functions:
+        results["moments"] = filtering.moments(model, p, state, x, len(y))
+    if "shape" in functions:
+        results["shape"] = filtering.moving_shape(model, p, state, x)
+    if "logpdf" in functions:
+        results["logpdf"] = filtering.log_density(model, p, state, y, x)
+    if "cdf" in functions:
+        results["cdf"] = filtering.chances_below(model, p, state, y, x)
+    if "sample" in functions:
         key = jax.random.key(0, impl="threefry2x32")
-        found["sample"] = filtering.drawn(model, key, p, state, x, len(y))
-    if "skip" in given:
-        found["skip"] = filtering.across_gaps(model._masking(0), p, state, y, y == y, own)
-    return found
+        results["sample"] = filtering.drawn(model, key, p, state, x, len(y))
+    if "skip" in functions:
+        seen = y == y
+        results["skip"] = filtering.across_gaps(model._masking(0), p, state, y, seen, regressors)
+    return results
 
 
 def two_dates(
     model: Declaration, n_series: int | None, p: Theta, state: State, y: Array, x: Array | None
 ) -> list[PyTree]:
-    """From a first state. With `n_series` None there are no data, and the model sets their size."""
+    """`at_one_date` from this state, the next state, and `at_one_date` from that one.
+
+    With `n_series` None there are no data, and the model sets their size.
+    """
     state = jax.tree.map(jnp.asarray, state)
-    y = any_observation(model, p, state, x) if n_series is None else y
+    if n_series is None:
+        y = any_observation(model, p, state, x)
     first = at_one_date(model, p, state, y, x)
-    state = filtering.advance(model, p, filtering.settle(model, p, state, y, x), y, x)
+    state = filtering.settle(model, p, state, y, x)
+    state = filtering.advance(model, p, state, y, x)
     return [first, state, at_one_date(model, p, state, y, x)]
 
 
-def _everything(
+def _call_all_functions(
     model: Declaration, n_series: int | None, p: Theta, y: Array, x: Array | None
 ) -> list[PyTree]:
-    first = (
-        filtering.initial_state
-        if n_series is None
-        else functools.partial(filtering.first_state, y=y, x=x)
-    )
-    state = first(model, p)
+    if n_series is None:
+        state = filtering.initial_state(model, p)
+    else:
+        state = filtering.first_state(model, p, y, x)
     dates = two_dates(model, n_series, p, state, y[0], None if x is None else x[0])
     return [*dates, filtering.constraint_values(model, p)]
 
@@ -96,30 +108,40 @@ def shape_use(
     n_regressors: int | None,
     length: int | None,
 ) -> ShapeUse:
-    """A model that loops over `p` sees its own parameters alone, unless it fails without the rest.
+    """Find out, by tracing the model, how it uses the `shape` parameters.
 
+    A model that loops over `p` gets its own parameters alone, unless it fails without the rest.
     One that fails either way is given them all, so that its real use names the true cause.
     """
-    moves = "shape" in model._functions
-    if not (shape or moves):
+    has_moving_shape = "shape" in model._functions
+    if not (shape or has_moving_shape):
         return ShapeUse()
-    data = rows(n_series, n_regressors, length or LONG_SAMPLE)
-    own = abstract(model.params)
-    extra = abstract(model.params + shape)
-    everything = functools.partial(_everything, model, n_series)
-    if moves:
-        return ShapeUse(True, tuple(jax.eval_shape(everything, extra, *data)[0]["shape"]))
-    extra = {name: extra[name] for name in shape}
+    data = abstract_data(n_series, n_regressors, length or LONG_SAMPLE)
+    model_params = abstract_params(model.params)
+    all_params = abstract_params(model.params + shape)
+    call_all = functools.partial(_call_all_functions, model, n_series)
+    if has_moving_shape:
+        first_date, *_ = jax.eval_shape(call_all, all_params, *data)
+        return ShapeUse(reads=True, moving=tuple(first_date["shape"]))
+
+    def call_with_decoy(
+        decoy: Theta, shape_params: Theta, model_params: Theta, *data: PyTree
+    ) -> list[PyTree]:
+        return call_all(model_params | shape_params | decoy, *data)
+
+    shape_params = {name: all_params[name] for name in shape}
+    decoy = {_DECOY: next(iter(shape_params.values()))}
     try:
-        traced = jax.make_jaxpr(lambda a, b, c, *data: everything(c | b | a, *data))(
-            {_DECOY: next(iter(extra.values()))}, extra, own, *data
-        )
+        traced = jax.make_jaxpr(call_with_decoy)(decoy, shape_params, model_params, *data)
     except filtering.USUAL_MISTAKES:
-        return ShapeUse(_fails(everything, own, *data))
-    used = (listing := Listing(traced)).sources(listing.results, {})
-    if 0 in used:
-        return ShapeUse(_fails(everything, own, *data))
-    return ShapeUse(not used.isdisjoint(range(1, 1 + len(extra))))
+        return ShapeUse(reads=_fails(call_all, model_params, *data))
+    # The listing numbers the inputs in order: the decoy is 0, and the shape parameters follow.
+    listing = Listing(traced)
+    used = listing.sources(listing.results, {})
+    loops_over_p = 0 in used
+    if loops_over_p:
+        return ShapeUse(reads=_fails(call_all, model_params, *data))
+    return ShapeUse(reads=not used.isdisjoint(range(1, 1 + len(shape_params))))
 
 
 def _fails(function: functools.partial[list[PyTree]], *arguments: PyTree) -> bool:
