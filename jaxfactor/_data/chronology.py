@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfactor._core.date_index import Times, in_order, stamps, times
+from jaxfactor._core.date_index import Dates, as_dates, as_timestamps, in_order
 from jaxfactor._data.findings import Finding
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.user_tables import Rows, Table, date_text
 
-_PERIODS = {1: "month", 3: "quarter", 12: "year"}
+_PERIOD_NAMES = {1: "month", 3: "quarter", 12: "year"}  # by their length in months
 _FEWEST_REGULAR = 8  # dates, to tell a frequency
 _REGULAR_SHARE = 0.9  # of the steps, since a sample may lack a few periods
 _DAY = 86_400  # seconds
@@ -20,7 +20,7 @@ _READ_TOGETHER = 400  # of a sample's last labels, to settle how the new ones ar
 
 def where_out_of_order(y: Table, rows: Rows) -> Finding | None:
     """The place at which the dates of these rows go back, repeat or are missing."""
-    dates = None if in_order(y.dates) else times(y.dates)
+    dates = None if in_order(y.dates) else as_dates(y.dates)
     if dates is None:
         return None
     positions = np.arange(len(dates))[rows]
@@ -32,22 +32,23 @@ def where_out_of_order(y: Table, rows: Rows) -> Finding | None:
         return None
     repeats = np.flatnonzero(dates.duplicated())
     if repeats.size:
-        again = repeats[0]
-        first = np.flatnonzero(dates == dates[again])[0]
+        repeat = repeats[0]
+        first = np.flatnonzero(dates == dates[repeat])[0]
         return Finding(
-            f"they repeat, as {y.row(positions[again])} has the date of row {positions[first]}, "
+            f"they repeat, as {y.row(positions[repeat])} has the date of row {positions[first]}, "
             f"and {repeats.size} of {len(dates)} rows repeat one",
             "give each series a column of its own, or remove the duplicates",
         )
-    back = np.flatnonzero(dates[1:] < dates[:-1])[0]
+    last_in_order = np.flatnonzero(dates[1:] < dates[:-1])[0]
     return Finding(
-        f"{y.row(positions[back + 1])} follows {y.row(positions[back])}",
+        f"{y.row(positions[last_in_order + 1])} follows {y.row(positions[last_in_order])}",
         "sort them oldest first, and do so before taking returns from prices, or their signs are "
         "wrong",
     )
 
 
 def disorder(y: Table, rows: Rows) -> Finding | None:
+    """`where_out_of_order`, worded as a finding about y."""
     place = where_out_of_order(y, rows)
     if place is None:
         return None
@@ -63,26 +64,34 @@ class Calendar(NamedTuple):
     @classmethod
     def of(cls, index: pd.Index | None) -> "Calendar | None":
         """None if the labels are not dates."""
-        dates = times(None if index is None else index[-_READ_TOGETHER:])
+        dates = as_dates(None if index is None else index[-_READ_TOGETHER:])
         if dates is None:
             return None
-        instants = stamps(dates).dropna()
+        instants = as_timestamps(dates).dropna()
         steps = np.abs(np.diff(instants.to_numpy("datetime64[s]")).astype(float))
         if not len(steps):
-            return cls(False, 0)
+            return cls(is_intraday=False, months=0)
         months = 0
         if len(instants) >= _FEWEST_REGULAR and steps.min() >= _SHORTEST_MONTH:
-            apart = np.diff(_month_numbers(instants))
-            months = next((k for k in _PERIODS if np.mean(apart == k) >= _REGULAR_SHARE), 0)
-        return cls(bool(np.median(steps) < _DAY / 2), months)
+            months_apart = np.diff(_month_numbers(instants))
+            for period in _PERIOD_NAMES:
+                if np.mean(months_apart == period) >= _REGULAR_SHARE:
+                    months = period
+                    break
+        return cls(is_intraday=bool(np.median(steps) < _DAY / 2), months=months)
 
 
 def _month_numbers(instants: pd.DatetimeIndex) -> np.ndarray:
     return 12 * instants.year.to_numpy() + instants.month.to_numpy()
 
 
-class Sequel(NamedTuple):
-    """The last date of a sample and then those of the new rows, on the clock and in UTC."""
+def _in_utc(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Dates with no time zone are taken to be in UTC, so that any two compare."""
+    return dates if dates.tz is None else dates.tz_convert(None)
+
+
+class Continuation(NamedTuple):
+    """The last date of a sample and then the dates of the new rows, in local time and in UTC."""
 
     local: pd.DatetimeIndex
     universal: pd.DatetimeIndex
@@ -90,34 +99,33 @@ class Sequel(NamedTuple):
     last_label: str
 
     @classmethod
-    def of(cls, before: Labels, new: pd.Index | None) -> "Sequel | None":
-        """None unless both have dates."""
+    def of(cls, before: Labels, new: pd.Index | None) -> "Continuation | None":
+        """None unless both the sample and the new rows have dates."""
         if new is None or before.dates is None or not len(before.positions):
             return None
         earlier = before.dates[: before.positions[-1] + 1][-_READ_TOGETHER:]
-        parts: list[Times | None]
         if isinstance(earlier[0], str) and isinstance(new[0], str):
-            together = times(earlier.astype(str).append(new.astype(str)))
+            together = as_dates(earlier.astype(str).append(new.astype(str)))
             if together is None:
                 return None
-            parts = [together[: len(earlier)], together[len(earlier) :]]
+            earlier_dates = together[: len(earlier)]
+            new_dates = together[len(earlier) :]
         else:
-            parts = [times(earlier), times(new)]
-        if parts[0] is None or parts[1] is None:
+            earlier_dates = as_dates(earlier)
+            new_dates = as_dates(new)
+        if earlier_dates is None or new_dates is None:
             return None
-        pair = stamps(parts[0][-1:]), stamps(parts[1])
-        local = [dates.tz_localize(None) for dates in pair]
-        # Dates with no time zone are taken to be in UTC, so that any two compare.
-        universal = [dates if dates.tz is None else dates.tz_convert(None) for dates in pair]
+        last = as_timestamps(earlier_dates[-1:])
+        following = as_timestamps(new_dates)
         return cls(
-            local=local[0].append(local[1]),
-            universal=universal[0].append(universal[1]),
+            local=last.tz_localize(None).append(following.tz_localize(None)),
+            universal=_in_utc(last).append(_in_utc(following)),
             labels=new,
             last_label=date_text(earlier[-1]),
         )
 
     def overlap(self, first: int) -> Finding | None:
-        """Whether row `first` of the new rows fails to follow the sample."""
+        """A finding if row `first` of the new rows is not later than the sample's end."""
         if not self.universal[1 + first] <= self.universal[0]:
             return None
         return Finding(
@@ -126,21 +134,25 @@ class Sequel(NamedTuple):
             "pass only the rows after that",
         )
 
-    def left_out(self, months: int) -> np.ndarray:
+    def periods_left_out(self, months: int) -> np.ndarray:
         """How many periods of so many months are absent before each new row."""
         if not months or self.local.hasnans:
             return np.zeros(len(self.local) - 1, int)
-        return np.maximum(np.rint(np.diff(_month_numbers(self.local)) / months).astype(int) - 1, 0)
+        periods_apart = np.rint(np.diff(_month_numbers(self.local)) / months).astype(int)
+        return np.maximum(periods_apart - 1, 0)
 
     def omission(self, months: int) -> Finding | None:
-        absent = self.left_out(months)
+        """A finding at the first place where whole periods are left out, if there is one."""
+        absent = self.periods_left_out(months)
         if not absent.any():
             return None
         row = int(absent.astype(bool).argmax())
-        previous = (
-            date_text(self.labels[row - 1]) if row else f"{self.last_label}, where the sample ends"
-        )
-        periods = f"{absent[row]} {_PERIODS[months]}" + "s" * int(absent[row] > 1)
+        if row:
+            previous = date_text(self.labels[row - 1])
+        else:
+            previous = f"{self.last_label}, where the sample ends"
+        plural = "s" if absent[row] > 1 else ""
+        periods = f"{absent[row]} {_PERIOD_NAMES[months]}{plural}"
         return Finding(
             f"y leaves out {periods} before {date_text(self.labels[row])}, after {previous}",
             "give them as rows of NaN with missing='skip'",
@@ -148,23 +160,23 @@ class Sequel(NamedTuple):
 
 
 def with_every_period(y: Table, before: Labels, months: int) -> Table:
-    """With a row of NaN for each period that is left out, if their dates can be written."""
-    sequel = Sequel.of(before, y.dates)
-    if sequel is None or not isinstance(y.dates, Times) or not in_order(y.dates):
+    """Insert a row of NaN for each period left out, if y's index holds timestamps or periods."""
+    continuation = Continuation.of(before, y.dates)
+    if continuation is None or not isinstance(y.dates, Dates) or not in_order(y.dates):
         return y
-    absent = sequel.left_out(months)
+    absent = continuation.periods_left_out(months)
     if not absent.any():
         return y
     labels = []
     for date, count in zip(y.dates, absent.tolist(), strict=True):
-        labels += [_earlier(date, months * back) for back in range(count, 0, -1)]
+        labels += [_months_before(date, months * back) for back in range(count, 0, -1)]
         labels.append(date)
     values = np.full((len(labels), y.values.shape[1]), np.nan)
     values[np.cumsum(absent + 1) - 1] = y.values
     return Table(values, pd.Index(labels, name=y.dates.name), y.columns)
 
 
-def _earlier(date: pd.Timestamp | pd.Period, months: int) -> pd.Timestamp | pd.Period:
+def _months_before(date: pd.Timestamp | pd.Period, months: int) -> pd.Timestamp | pd.Period:
     if isinstance(date, pd.Period):
         return (date.start_time - pd.DateOffset(months=months)).to_period(date.freq)
     if date.is_month_end:

@@ -29,9 +29,9 @@ class MadeOnDemand(Sequence[Item], Generic[Item]):
 
     def __getitem__(self, index: int | slice) -> Item | list[Item]:
         positions = range(len(self))[index]
-        return (
-            self._item(positions) if isinstance(positions, int) else [*map(self._item, positions)]
-        )
+        if isinstance(positions, int):
+            return self._item(positions)
+        return [self._item(position) for position in positions]
 
     def __iter__(self) -> Iterator[Item]:
         return map(self._item, range(len(self)))
@@ -53,15 +53,22 @@ class Cuts(MadeOnDemand[Table]):
 
     @classmethod
     def of_array(cls, values: np.ndarray) -> "Cuts":
-        """Of a (B, T, N) array, which they keep."""
+        """The samples of a (B, T, N) array, which is not copied if it is in row order."""
         count, length, width = values.shape
         rows = values.reshape(count * length, width)
-        return cls(rows, length * np.arange(count), np.full(count, length))
+        return cls(values=rows, firsts=length * np.arange(count), lengths=np.full(count, length))
 
     @classmethod
     def repeating(cls, table: Table, count: int) -> "Cuts":
+        """The same table `count` times."""
         values = np.ascontiguousarray(table.values)
-        return cls(values, np.zeros(count, int), np.full(count, len(values)), *table[1:])
+        return cls(
+            values=values,
+            firsts=np.zeros(count, int),
+            lengths=np.full(count, len(values)),
+            dates=table.dates,
+            columns=table.columns,
+        )
 
     def __len__(self) -> int:
         return len(self.firsts)
@@ -69,38 +76,40 @@ class Cuts(MadeOnDemand[Table]):
     def _item(self, position: int) -> Table:
         first = self.firsts.item(position)
         columns = self.columns if self.names is None else list(self.names[position : position + 1])
-        return Table(self.values[first : first + self.lengths.item(position)], self.dates, columns)
+        stop = first + self.lengths.item(position)
+        return Table(self.values[first:stop], self.dates, columns)
 
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
-        """How many empty rows each begins with, and its length without those at either end."""
+        """Each sample's count of leading empty rows, and its length without empty ends."""
         lasts = self.firsts + self.lengths - 1
         begins_empty = np.isnan(self.values[self.firsts]).all(axis=1)
         ends_empty = np.isnan(self.values[lasts]).all(axis=1)
         if not (begins_empty | ends_empty).any():
             return np.zeros(len(self), int), self.lengths
-        runs = _run_starts(np.isnan(self.values).all(axis=1))
-        after_first = runs[np.searchsorted(runs, self.firsts, "right")]
-        start_of_last = runs[np.searchsorted(runs, lasts, "right") - 1]
-        starts = np.where(begins_empty, np.minimum(after_first, lasts), self.firsts)
-        stops = np.where(ends_empty, start_of_last, lasts + 1)
+        run_starts = _run_starts(np.isnan(self.values).all(axis=1))
+        end_of_first_run = run_starts[np.searchsorted(run_starts, self.firsts, "right")]
+        start_of_last_run = run_starts[np.searchsorted(run_starts, lasts, "right") - 1]
+        starts = np.where(begins_empty, np.minimum(end_of_first_run, lasts), self.firsts)
+        stops = np.where(ends_empty, start_of_last_run, lasts + 1)
         return starts - self.firsts, np.maximum(stops - starts, 0)
 
     def longest_gap(self) -> int:
-        """As `gaps.longest_gap` gives it, over the observed spans of samples of one column."""
-        skipped, lengths = self.observed()
-        starts = self.firsts + skipped
-        empty = np.isnan(self.values[:, 0])
-        runs = _run_starts(empty)
-        # Each sample covers the runs from the one of its first row to the one of its last.
-        opened = np.searchsorted(runs, starts[lengths > 0], "right") - 1
-        closed = np.searchsorted(runs, (starts + lengths)[lengths > 0])
-        changes = np.bincount(opened, minlength=len(runs)) - np.bincount(
-            closed, minlength=len(runs)
-        )
-        gaps = np.diff(runs)[(np.cumsum(changes)[:-1] > 0) & empty[runs[:-1]]]
+        """The largest `gaps.longest_gap` of samples of one column, without their empty ends."""
+        n_leading, lengths = self.observed()
+        starts = self.firsts + n_leading
+        stops = starts + lengths
+        is_empty = np.isnan(self.values[:, 0])
+        run_starts = _run_starts(is_empty)
+        # Each sample covers the runs from that of its first row to that of its last.
+        first_runs = np.searchsorted(run_starts, starts[lengths > 0], "right") - 1
+        stop_runs = np.searchsorted(run_starts, stops[lengths > 0])
+        n_entering = np.bincount(first_runs, minlength=len(run_starts))
+        n_leaving = np.bincount(stop_runs, minlength=len(run_starts))
+        is_covered = np.cumsum(n_entering - n_leaving)[:-1] > 0
+        gaps = np.diff(run_starts)[is_covered & is_empty[run_starts[:-1]]]
         return int(gaps.max()) + 1 if gaps.size else 0
 
 
 def _run_starts(mask: np.ndarray) -> np.ndarray:
-    """Where each run of equal entries begins, and last the length."""
+    """Where each run of equal entries begins, followed by the length of the mask."""
     return np.concatenate([[0], np.flatnonzero(mask[1:] != mask[:-1]) + 1, [len(mask)]])

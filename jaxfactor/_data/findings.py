@@ -11,7 +11,10 @@ Action: TypeAlias = Literal["raise", "skip", "keep"]
 
 
 class Finding(NamedTuple):
-    """`cells` marks those at fault in the table, if the rest can be fitted without them."""
+    """One suspect feature of a sample.
+
+    `cells` is a mask of the table's cells at fault, or None if leaving cells out would not help.
+    """
 
     fault: str  # with the column and the dates
     remedy: str
@@ -26,6 +29,7 @@ def as_action(suspect: str) -> Action:
 
 
 def joined(*notes: str | None) -> str | None:
+    """The notes that are not empty as one text, or None if there are none."""
     return "; ".join(filter(None, notes)) or None
 
 
@@ -34,7 +38,10 @@ def _faults(findings: list[Finding]) -> str:
 
 
 def ruling(findings: Iterable[Finding | None], action: Action) -> str | None:
-    """Raise, or give the note for data that are kept. Any cells to skip are gone by now."""
+    """Raise `BadInput` for any findings, or with "keep" return a note of them.
+
+    Under "skip", the cells that can be skipped are already gone, so what remains is refused.
+    """
     present = [finding for finding in findings if finding is not None]
     if not present:
         return None
@@ -42,9 +49,10 @@ def ruling(findings: Iterable[Finding | None], action: Action) -> str | None:
         return f"kept although {_faults(present)}"
     text = "; ".join(f"{finding.fault}; {finding.remedy}" for finding in present)
     can_skip = action == "raise" and all(finding.cells is not None for finding in present)
-    skip = "suspect='skip' treats those cells as missing, and " * can_skip
+    skip = "suspect='skip' treats those cells as missing, and " if can_skip else ""
     raise BadInput(f"{text}. Otherwise {skip}suspect='keep' takes the data as they stand")
 
 
 def skipping_note(findings: list[Finding], count: int) -> str:
-    return f"skipped {count:,} cell{'s' * (count > 1)}, since {_faults(findings)}"
+    cells = "cells" if count > 1 else "cell"
+    return f"skipped {count:,} {cells}, since {_faults(findings)}"

@@ -21,13 +21,20 @@ class Labels(NamedTuple):
 
     @classmethod
     def refused(cls, table: Table | BadInput) -> "Labels":
-        if isinstance(table, Table):
-            return cls(table.dates, table.columns, slice(0), len(table.values), None)
-        return cls(None, None, slice(0), 0, None)
+        """The labels of a sample of which no row is fitted."""
+        if not isinstance(table, Table):
+            return cls(dates=None, columns=None, rows=slice(0), n_given=0, warning=None)
+        return cls(
+            dates=table.dates,
+            columns=table.columns,
+            rows=slice(0),
+            n_given=len(table.values),
+            warning=None,
+        )
 
     @property
     def positions(self) -> range | np.ndarray:
-        """Those of the rows fitted."""
+        """The positions of the fitted rows among those given."""
         return range(self.n_given)[self.rows] if isinstance(self.rows, slice) else self.rows
 
     @property
@@ -37,9 +44,10 @@ class Labels(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ManyLabels(MadeOnDemand[Labels]):
-    """Sample i has `lengths[i]` of the `shared` rows from `firsts[i]` on, or is among the `others`.
+    """The labels of many samples, most of which differ only in their rows.
 
-    With `names`, each is one column with its own.
+    Sample i has `lengths[i]` of the `shared` rows from `firsts[i]` on, unless it is among the
+    `others`. With `names`, each sample is one column, named `names[i]`.
     """
 
     shared: Labels
@@ -68,4 +76,4 @@ def most_rows_given(labels: Sequence[Labels]) -> int:
     if isinstance(labels, ManyLabels):
         shared = [labels.shared] if len(labels.others) < len(labels) else []
         labels = [*shared, *labels.others.values()]
-    return max(of_one.n_given for of_one in labels)
+    return max(sample.n_given for sample in labels)

@@ -62,33 +62,39 @@ def check_averaged_dates(what: str, n_obs: int) -> None:
 
 def check_chunks(reps: int, chunk: int) -> None:
     if reps > MOST_CHUNKS * chunk:
+        smallest_chunk = -(-reps // MOST_CHUNKS)  # rounded up
         raise ValueError(
             f"reps={reps} with chunk={chunk} is over the limit of {MOST_CHUNKS:,} chunks; take "
-            f"fewer replications, or a chunk of at least {-(-reps // MOST_CHUNKS):,}"
+            f"fewer replications, or a chunk of at least {smallest_chunk:,}"
         )
 
 
-def _built_in(model: object) -> Iterator[object]:
+def _is_built_in(model: object) -> bool:
+    return type(model).__module__.startswith("jaxfactor.models.")
+
+
+def _built_in_parts(model: object) -> Iterator[object]:
     """The model and its parts, such as its mean, unless they are a user's own."""
-    if type(model).__module__.startswith("jaxfactor.models."):
+    if _is_built_in(model):
         yield model
         for part in getattr(model, "__dict__", {}).values():
-            yield from _built_in(part)
+            yield from _built_in_parts(part)
 
 
-def _orders(model: object) -> Iterator[tuple[str, int]]:
+def _lag_orders(model: object) -> Iterator[tuple[str, int]]:
     """Each argument that counts lags, with its value."""
-    for part in _built_in(model):
+    for part in _built_in_parts(model):
         for name in MOST_LAGS:
-            if isinstance(count := getattr(part, name, None), int):
+            count = getattr(part, name, None)
+            if isinstance(count, int):
                 yield name, count
 
 
 def check_model(model: object, n_series: int) -> None:
-    for name, count in _orders(model):
+    for name, count in _lag_orders(model):
         if count > MOST_LAGS[name]:
             raise ValueError(f"{name}={count} is over the limit of {MOST_LAGS[name]:,} lags")
-    if next(_built_in(model), None) is None:
+    if not _is_built_in(model):
         return
     family = type(model).__name__
     most = MOST_SERIES.get(family, n_series)
@@ -100,11 +106,14 @@ def check_model(model: object, n_series: int) -> None:
             f"y has {n_series:,} series, over the limit of {most:,} for {family}; take fewer "
             "series, or to fit each column alone use fit_batch"
         )
-    if (factors := getattr(model, "factors", 0)) > MOST_FACTORS:
+    factors = getattr(model, "factors", 0)
+    if factors > MOST_FACTORS:
         raise ValueError(f"factors={factors} is over the limit of {MOST_FACTORS}")
-    if (regimes := getattr(model, "regimes", 0)) > MOST_REGIMES:
+    regimes = getattr(model, "regimes", 0)
+    if regimes > MOST_REGIMES:
         raise ValueError(f"regimes={regimes} is over the limit of {MOST_REGIMES}")
-    if family in ("VAR", "SVAR") and (lags := getattr(model, "lags", 0)) > 1:
+    lags = getattr(model, "lags", 0)
+    if family in ("VAR", "SVAR") and lags > 1:
         count = lags * n_series**2
         what = f"fitting the {count:,} coefficients of lags={lags} with {n_series:,} series"
         check_size(what, WORKING_MATRICES * count**2, "take fewer lags or series")

@@ -11,7 +11,7 @@ _ALWAYS_ALLOWED = 2**26  # bytes; small work is not worth the look-up
 
 
 def _lines(path: Path) -> list[str]:
-    """No lines where the system has no such file."""
+    """The lines of a file, or none if the system has no such file."""
     try:
         return path.read_text(errors="replace").splitlines()
     except OSError:
@@ -19,20 +19,31 @@ def _lines(path: Path) -> list[str]:
 
 
 def _in_use(field: str) -> int:
-    found = (line.split() for line in _lines(_PROCESS / "status"))
-    return next((1024 * int(words[1]) for words in found if words[:1] == [f"{field}:"]), 0)
+    """The bytes that a field of the process's status reports, or 0 if there is no such field."""
+    for line in _lines(_PROCESS / "status"):
+        words = line.split()
+        if words and words[0] == f"{field}:":
+            return 1024 * int(words[1])
+    return 0
 
 
 def _container_limits() -> Iterator[int]:
-    """Those of this process's control group and of the groups above it, in either version."""
-    groups = [line.split(":", 2)[1:] for line in _lines(_PROCESS / "cgroup")]
-    for controllers, group in groups:
-        if controllers and "memory" not in controllers.split(","):
+    """The memory limits of this process's control group and of the groups above it."""
+    for line in _lines(_PROCESS / "cgroup"):
+        _, controllers, group = line.split(":", 2)
+        if not controllers:  # version 2 of control groups
+            root = _GROUPS
+            file_name = "memory.max"
+        elif "memory" in controllers.split(","):  # version 1
+            root = _GROUPS / "memory"
+            file_name = "memory.limit_in_bytes"
+        else:
             continue
-        root = _GROUPS / "memory" if controllers else _GROUPS
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        for folder in (own := Path(group.lstrip("/")), *own.parents):
-            yield from map(int, filter(str.isdecimal, _lines(root / folder / name)))
+        innermost = Path(group.lstrip("/"))
+        for folder in (innermost, *innermost.parents):
+            for limit in _lines(root / folder / file_name):
+                if limit.isdecimal():  # "max" means no limit
+                    yield int(limit)
 
 
 def _allowances() -> Iterator[tuple[int, str]]:
@@ -49,13 +60,15 @@ def _allowances() -> Iterator[tuple[int, str]]:
         (resource.RLIMIT_AS, "VmSize", "ulimit -v"),
         (resource.RLIMIT_DATA, "VmData", "ulimit -d"),
     ):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            yield limit - _in_use(field), name
+        soft_limit, _ = resource.getrlimit(kind)
+        if soft_limit != resource.RLIM_INFINITY:
+            yield soft_limit - _in_use(field), name
 
 
 def check_size(what: str, numbers: float, remedy: str) -> None:
     """Refuse work that would hold more float64 `numbers` than memory has room for."""
-    if (needed := 8 * numbers) <= _ALWAYS_ALLOWED:
+    needed = 8 * numbers
+    if needed <= _ALWAYS_ALLOWED:
         return
     room, limit = min(_allowances(), default=(sys.maxsize, "this machine"))
     if needed > room:

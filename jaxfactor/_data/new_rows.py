@@ -11,7 +11,7 @@ from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data import other_units
 from jaxfactor._data.batches import Tables
 from jaxfactor._data.checks import check_aligned, check_nonnegative, rows_to_fit
-from jaxfactor._data.chronology import Calendar, Sequel, disorder, with_every_period
+from jaxfactor._data.chronology import Calendar, Continuation, disorder, with_every_period
 from jaxfactor._data.findings import Action, Finding, joined, ruling
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.out_of_sample import check_follows, lined_up
@@ -21,13 +21,16 @@ from jaxfactor._data.user_tables import BadInput, Table
 from jaxfactor._estimators.expected import Expected
 from jaxfactor._likelihood.samples import Sample
 
-HISTORY = 250  # earlier rows against which new observations are judged
+_HISTORY_ROWS = 250  # earlier rows against which new observations are judged
 
-_SCREENED_SERIES = 256  # at once
+_SCREENED_SERIES = 256  # the most series that are screened in one array
 
 
 class History(NamedTuple):
-    """A sample so far. Its last rows let a run or a jump be seen even a date at a time."""
+    """What is kept of a sample to judge new rows by.
+
+    Its last rows let a run or a jump be seen even if the new dates come one at a time.
+    """
 
     labels: Labels  # of the latest rows
     rows: np.ndarray
@@ -43,13 +46,14 @@ class NewRows(NamedTuple):
 
 
 def histories_of(labels: Sequence[Labels], ys: Sequence[np.ndarray]) -> list[History]:
-    """Of samples that were fitted."""
+    """The history of each sample that was fitted."""
     calendars: dict[int, Calendar | None] = {}  # samples mostly share their dates
     histories = []
-    for of_one, y in zip(labels, ys, strict=True):
-        if id(of_one.dates) not in calendars:
-            calendars[id(of_one.dates)] = Calendar.of(of_one.dates)
-        histories.append(History(of_one, y[-HISTORY:], calendars[id(of_one.dates)]))
+    for sample_labels, y in zip(labels, ys, strict=True):
+        dates = sample_labels.dates
+        if id(dates) not in calendars:
+            calendars[id(dates)] = Calendar.of(dates)
+        histories.append(History(sample_labels, y[-_HISTORY_ROWS:], calendars[id(dates)]))
     return histories
 
 
@@ -62,27 +66,33 @@ def new_rows(
     missing: str,
     action: Action,
 ) -> NewRows:
-    """`widths` are the numbers of series and of regressors that were fitted."""
-    expected = Expected.of(model, widths[0])
+    """Check the rows that follow each sample, and bring its history up to date.
+
+    `widths` are the numbers of series and of regressors that were fitted.
+    """
+    n_series, n_regressors = widths
+    expected = Expected.of(model, n_series)
     tables: Tables = [
-        _in_fitted_order(y, widths[0], history) for y, history in zip(ys, histories, strict=True)
+        _in_fitted_order(y, n_series, history) for y, history in zip(ys, histories, strict=True)
     ]
     notes: dict[int, str] = {}
     if action == "skip":
-        tables, missing, notes = _skipped(expected, tables, xs, histories, missing)
+        tables, missing, notes = _skip_suspect_cells(expected, tables, xs, histories, missing)
 
     samples: dict[int, Sample] = {}
     labels: dict[int, Labels] = {}
     faults = {}
     for i, (y, x) in enumerate(zip(tables, xs, strict=True)):
         try:
-            samples[i], labels[i] = _observations(model, y, x, widths[1], missing, histories[i])
+            samples[i], labels[i] = _checked_sample(
+                model, y, x, n_regressors, missing, histories[i]
+            )
         except BadInput as fault:
             faults[i] = joined(str(fault), notes.get(i)) or ""
 
-    taken = {i: tables[i] for i in samples}
-    findings = _findings(expected, taken, labels, histories, missing)  # type: ignore[arg-type]
-    for i in taken:
+    accepted = {i: tables[i] for i in samples}
+    findings = _findings(expected, accepted, labels, histories, missing)  # type: ignore[arg-type]
+    for i in accepted:
         try:
             note = joined(notes.get(i), ruling(findings[i], action))
             labels[i] = labels[i]._replace(warning=note)
@@ -90,14 +100,18 @@ def new_rows(
             faults[i] = str(fault)
             del samples[i]
 
-    after = []
+    new_histories = []
     for i, history in enumerate(histories):
         if i in samples:
-            rows = np.concatenate([history.rows, samples[i].y[-HISTORY:]])[-HISTORY:]
-            after.append(History(labels[i], rows, history.calendar))
+            rows = np.concatenate([history.rows, samples[i].y[-_HISTORY_ROWS:]])[-_HISTORY_ROWS:]
+            new_histories.append(History(labels[i], rows, history.calendar))
         else:
-            after.append(history._replace(labels=Labels.refused(tables[i])))
-    return NewRows([samples.get(i) for i in range(len(ys))], after, dict(sorted(faults.items())))
+            new_histories.append(history._replace(labels=Labels.refused(tables[i])))
+    return NewRows(
+        samples=[samples.get(i) for i in range(len(ys))],
+        histories=new_histories,
+        faults=dict(sorted(faults.items())),
+    )
 
 
 def _in_fitted_order(y: Table | BadInput, width: int, history: History) -> Table | BadInput:
@@ -116,20 +130,21 @@ def _context(expected: Expected, history: History) -> Context | None:
     return Context(expected, history.rows, history.calendar) if len(history.rows) else None
 
 
-def _skipped(
+def _skip_suspect_cells(
     expected: Expected, ys: Tables, xs: Regressors, histories: Sequence[History], missing: str
 ) -> Skipped:
-    """Periods that are left out become gaps too, unless they would need regressors."""
+    """Turn suspect cells into gaps, and also periods left out if they need no regressors."""
     filled = list(ys)
     for i, (y, x, history) in enumerate(zip(ys, xs, histories, strict=True)):
         if isinstance(y, Table) and x is None and history.calendar and history.calendar.months:
             filled[i] = with_every_period(y, history.labels, history.calendar.months)
     if any(new is not old for new, old in zip(filled, ys, strict=True)):
-        filled[:], missing, _ = allowing_gaps(Skipped(filled, missing, {}), ys, xs)
+        tables, missing, _ = allowing_gaps(Skipped(filled, missing, notes={}), ys, xs)
+        filled = list(tables)
     return skipped(filled, xs, missing, [_context(expected, history) for history in histories])
 
 
-def _observations(
+def _checked_sample(
     model: AbstractModel,
     y: Table | BadInput,
     x: Table | BadInput | None,
@@ -146,7 +161,14 @@ def _observations(
         x = lined_up(x, "x", n_regressors, before.regressors)
         check_aligned(y, x)
     rows = rows_to_fit(y, x, missing, trim=False)
-    labels = Labels(y.dates, y.columns, rows, len(y.values), None, before.regressors)
+    labels = Labels(
+        dates=y.dates,
+        columns=y.columns,
+        rows=rows,
+        n_given=len(y.values),
+        warning=None,
+        regressors=before.regressors,
+    )
     if not len(labels.positions):
         raise BadInput("y has no row without a missing value")
     check_follows(y, labels.positions[0], "y", before)
@@ -161,55 +183,71 @@ def _findings(
     histories: Sequence[History],
     missing: str,
 ) -> dict[int, list[Finding | None]]:
+    """What is suspect in the values and in the dates of each sample's new rows."""
     findings: dict[int, list[Finding | None]] = {i: [] for i in ys}
     ratios = []
-    for block, known, series in _blocks(ys, labels, histories):
+    for members, n_earlier, series in _stacks_by_shape(ys, labels, histories):
         with np.errstate(all="ignore"):
-            passed = plainly_continued(series, known).all(axis=1)
-            if expected.is_continuous and series.shape[-1] - known < other_units.FEWEST_SMALL:
-                ratios.append(other_units.over_the_usual(series, known).ravel())
-        for i in np.array(block)[~passed].tolist():
+            passed = plainly_continued(series, n_earlier).all(axis=1)
+            n_new = series.shape[-1] - n_earlier
+            if expected.is_continuous and n_new < other_units.FEWEST_SMALL:
+                ratios.append(other_units.relative_sizes(series, n_earlier).ravel())
+        for i in np.array(members)[~passed].tolist():
             context = Context(expected, histories[i].rows, histories[i].calendar)
             findings[i] += suspect_values(ys[i], labels[i].rows, context)
     n_series = sum(y.values.shape[1] for y in ys.values())
-    of_all = other_units.across_series(np.concatenate(ratios), n_series) if ratios else None
+    units_finding = None
+    if ratios:
+        units_finding = other_units.across_series(np.concatenate(ratios), n_series)
 
-    of_dates: dict[tuple[int, ...], list[Finding | None]] = {}  # samples mostly share their dates
+    # Samples mostly share their dates, so each set of dates is judged once.
+    date_findings: dict[tuple[int, ...], list[Finding | None]] = {}
     for i, y in ys.items():
         before = histories[i].labels
         positions = labels[i].positions
         key = id(y.dates), id(before.dates), positions[0], len(positions), *before.positions[-1:]
-        if key not in of_dates:
-            of_dates[key] = _of_dates(y, labels[i], histories[i], missing)
-        findings[i] = [*(findings[i] or [of_all]), *of_dates[key]]
+        if key not in date_findings:
+            date_findings[key] = _date_findings(y, labels[i], histories[i], missing)
+        if not findings[i]:
+            findings[i].append(units_finding)
+        findings[i] += date_findings[key]
     return findings
 
 
-def _blocks(
+def _stacks_by_shape(
     ys: dict[int, Table], labels: dict[int, Labels], histories: Sequence[History]
 ) -> Iterator[tuple[list[int], int, np.ndarray]]:
-    """Samples of one shape, how many rows they had, and those with the new ones as (B, N, T)."""
+    """Stack samples of one shape, so that they are screened together.
+
+    It yields the samples' numbers, their count of earlier rows, and a (B, N, T) array of the
+    earlier rows followed by the new ones.
+    """
     by_shape = defaultdict(list)
     for i, y in ys.items():
-        if len(histories[i].rows):
-            by_shape[len(histories[i].rows), len(labels[i].positions), y.values.shape[1]].append(i)
-    for (known, _, n_series), alike in by_shape.items():
+        n_earlier = len(histories[i].rows)
+        if n_earlier:
+            by_shape[n_earlier, len(labels[i].positions), y.values.shape[1]].append(i)
+    for (n_earlier, _, n_series), alike in by_shape.items():
         step = max(1, _SCREENED_SERIES // n_series)
         for first in range(0, len(alike), step):
-            block = alike[first : first + step]
-            whole = [np.vstack([histories[i].rows, ys[i].values[labels[i].rows]]).T for i in block]
-            yield block, known, np.array(whole)
+            members = alike[first : first + step]
+            series = [
+                np.vstack([histories[i].rows, ys[i].values[labels[i].rows]]).T for i in members
+            ]
+            yield members, n_earlier, np.array(series)
 
 
-def _of_dates(y: Table, labels: Labels, history: History, missing: str) -> list[Finding | None]:
+def _date_findings(
+    y: Table, labels: Labels, history: History, missing: str
+) -> list[Finding | None]:
     out_of_order = disorder(y, labels.rows)
     if out_of_order is not None or y.dates is None:
         return [out_of_order]
-    # Whoever drops rows has asked for time to stand still over them.
+    # Rows that the user asked to drop do not count as periods left out.
     rows = slice(None) if missing == "drop" else labels.rows
-    sequel = Sequel.of(history.labels, y.dates[rows])
-    if sequel is None:
+    continuation = Continuation.of(history.labels, y.dates[rows])
+    if continuation is None:
         return []
     first = labels.positions[0] if missing == "drop" else 0
     months = history.calendar.months if history.calendar else 0
-    return [sequel.overlap(first) or sequel.omission(months)]
+    return [continuation.overlap(first) or continuation.omission(months)]

@@ -34,8 +34,9 @@ def check_missing(missing: str) -> None:
 
 
 def tail_level(level: float) -> float:
-    """The probability of a loss."""
-    if (level := probability("level", level)) > 0.5:
+    """Check `level`, which is the probability of the loss and not a confidence."""
+    level = probability("level", level)
+    if level > 0.5:
         raise ValueError(
             f"level is the probability of the loss, so for {100 * level:g}% confidence pass "
             f"{1 - level:.10g}; for a short position pass negative weights"
@@ -46,7 +47,7 @@ def tail_level(level: float) -> float:
 def check_residuals(
     shocks: Shocks | Residuals, weights: np.ndarray | None, level: float | None
 ) -> None:
-    """Any residuals behind a quantile must be enough to resolve it."""
+    """Refuse, or warn of, a quantile or a tail that rests on too few residuals."""
     if not isinstance(shocks, Residuals):
         return
     counts = shocks.counts(weights)
@@ -63,7 +64,7 @@ def check_residuals(
     reason = f"{counts.min()} residuals are too few for a tail, which needs {FEWEST_FOR_A_TAIL}"
     if not isinstance(shocks.fitted.likelihood.dist, Normal):
         raise ValueError(f"{reason}; use method='parametric'")
-    which = f" of {short.sum()} of the {short.size} series" * (short.size > 1)
+    which = f" of {short.sum()} of the {short.size} series" if short.size > 1 else ""
     warn(
         f"{reason}, so the risk{which} is the normal's, and is too low if the tails are fat",
         DataWarning,

@@ -20,24 +20,28 @@ class Skipped(NamedTuple):
 def skipped(
     ys: Tables, xs: Regressors, missing: str, contexts: Sequence[Context | None]
 ) -> Skipped:
-    """A sample with no context is left as it is."""
+    """Put NaN in each sample's suspect cells. A sample with no context is left as it is."""
     tables = list(ys)
     notes: dict[int, str] = {}
     for i, (y, context) in enumerate(zip(ys, contexts, strict=True)):
         if isinstance(y, Table) and y.values.size and context is not None:
             tables[i], note = without_suspect_cells(y, context)
-            notes |= {} if note is None else {i: note}
+            if note is not None:
+                notes[i] = note
     if not notes:
         return Skipped(ys, missing, notes)
     return allowing_gaps(Skipped(tables, missing, notes), ys, xs)
 
 
-def allowing_gaps(new: Skipped, given: Tables, xs: Regressors) -> Skipped:
-    """Gaps of our own making are skipped, but those that were `given` are refused as before."""
+def allowing_gaps(new: Skipped, originals: Tables, xs: Regressors) -> Skipped:
+    """Change missing="raise" to "skip", for the gaps that the library has made in `new`.
+
+    A sample that already had gaps in the `originals` is still refused.
+    """
     if new.missing != "raise":
         return new
     tables = list(new.tables)
-    for i, (y, x) in enumerate(zip(given, xs, strict=True)):
+    for i, (y, x) in enumerate(zip(originals, xs, strict=True)):
         if isinstance(y, BadInput) or isinstance(x, BadInput):
             continue
         try:

@@ -27,8 +27,8 @@ from jaxfactor._estimators.screening import plainly_returns
 _FEWEST_TO_WANDER = 20  # new observations; fewer rise steadily by chance
 _PRICE_LEAST = 3  # each new observation, in root mean squares of the earlier ones
 _PRICE_SUM = 30  # all of them together
-_MOST_NAMED = 5
-_MOST_LISTED = 20
+_MOST_DESCRIBED = 5  # columns whose evidence a message gives
+_MOST_LISTED = 20  # further columns that it only names
 
 _TAKE_RETURNS = "take differences of its logarithm first"
 
@@ -42,8 +42,8 @@ class Context(NamedTuple):
     window: int | None = None  # if each stretch of so many dates is to be fitted
 
 
-class _Sign(NamedTuple):
-    """What one column looks like. `places` are those at fault among its values."""
+class _Symptom(NamedTuple):
+    """What is suspect in one column. `places` are the positions at fault among its values."""
 
     kind: str
     evidence: str
@@ -52,19 +52,20 @@ class _Sign(NamedTuple):
 
 
 class _Column(NamedTuple):
-    """One series without its gaps. The first `known` values are earlier ones, and not reported."""
+    """One series without its gaps. Its first `n_earlier` values precede the table's rows."""
 
     values: np.ndarray
-    known: int
+    n_earlier: int
     table: Table
-    positions: np.ndarray  # in the table, of the other values
+    positions: np.ndarray  # in the table, of the values after the earlier ones
     panel: np.ndarray  # every series of the sample, a row each
 
     def row(self, i: int) -> str:
-        return self.table.row(int(self.positions[i - self.known]))
+        return self.table.row(int(self.positions[i - self.n_earlier]))
 
     def span(self, first: int, last: int) -> str:
-        if first < self.known:
+        """Words for the dates from value `first` to value `last`."""
+        if first < self.n_earlier:
             return f"up to {self.row(last)}"
         if first == last:
             return f"at {self.row(last)}"
@@ -72,10 +73,11 @@ class _Column(NamedTuple):
 
     @property
     def new_span(self) -> str:
-        return self.span(self.known, len(self.values) - 1)
+        return self.span(self.n_earlier, len(self.values) - 1)
 
     def rows_of(self, places: np.ndarray) -> np.ndarray:
-        return self.positions[places[places >= self.known] - self.known]
+        """The table's rows for these positions among the values, leaving out earlier ones."""
+        return self.positions[places[places >= self.n_earlier] - self.n_earlier]
 
 
 def suspect_values(y: Table, rows: Rows, context: Context) -> list[Finding]:
@@ -85,29 +87,38 @@ def suspect_values(y: Table, rows: Rows, context: Context) -> list[Finding]:
     earlier = y.values[:0] if context.earlier is None else context.earlier
     series = np.ascontiguousarray(np.vstack([earlier, y.values[rows]]).T)
     positions = np.arange(len(y.values))[rows]
-    by_kind: dict[str, list[tuple[int, _Column, _Sign]]] = {}
+    by_kind: dict[str, list[tuple[int, _Column, _Symptom]]] = {}
     with np.errstate(all="ignore"):  # data that overflow are refused later, and by name
         doubtful = ~plainly_continued(series, len(earlier)) | (context.window is not None)
         for j in np.flatnonzero(doubtful).tolist():
             seen = np.isfinite(series[j])
-            known = int(seen[: len(earlier)].sum())
+            n_earlier = int(seen[: len(earlier)].sum())
             values = series[j][seen]
-            if len(values) == known or len(values) < 2:
+            if len(values) == n_earlier or len(values) < 2:
                 continue
-            if context.window is None and plainly_continued(values[None], known)[0]:
+            if context.window is None and plainly_continued(values[None], n_earlier)[0]:
                 continue
             panel = series if seen.all() else series[:, seen]
-            column = _Column(values, known, y, positions[seen[len(earlier) :]], panel)
-            for sign in _signs(column, context.expected.must_be_returns(j), context):
-                by_kind.setdefault(sign.kind, []).append((j, column, sign))
-    return [_finding(y, alike) for alike in by_kind.values()]
+            column = _Column(
+                values=values,
+                n_earlier=n_earlier,
+                table=y,
+                positions=positions[seen[len(earlier) :]],
+                panel=panel,
+            )
+            for symptom in _symptoms(column, context.expected.must_be_returns(j), context):
+                by_kind.setdefault(symptom.kind, []).append((j, column, symptom))
+    return [_merged_finding(y, alike) for alike in by_kind.values()]
 
 
 def without_suspect_cells(y: Table, context: Context) -> tuple[Table, str | None]:
-    """With NaN in their place, and a note that says so. What no cell accounts for is left."""
+    """The table with NaN in its suspect cells, and a note that says so.
+
+    Findings that point to no particular cells are left for `ruling`.
+    """
     skipped: list[Finding] = []
     values = y.values
-    while True:  # leaving some out can bare others
+    while True:  # leaving some cells out can reveal others
         findings = suspect_values(y._replace(values=values), slice(None), context)
         masks = [finding.cells for finding in findings if finding.cells is not None]
         if not masks:
@@ -120,70 +131,76 @@ def without_suspect_cells(y: Table, context: Context) -> tuple[Table, str | None
     return y._replace(values=values), skipping_note(skipped, count)
 
 
-def _finding(y: Table, alike: list[tuple[int, _Column, _Sign]]) -> Finding:
+def _merged_finding(y: Table, alike: list[tuple[int, _Column, _Symptom]]) -> Finding:
+    """One finding for all the columns that show the same kind of symptom."""
     j, _, first = alike[0]
     text = f"{y.named(j)} looks like {first.kind}: {first.evidence}"
-    for j, _, sign in alike[1:_MOST_NAMED]:
-        text += f"; so does {y.column(j)}: {sign.evidence}"
-    rest = [y.column(j).removeprefix("column ") for j, _, _ in alike[_MOST_NAMED:]]
+    for j, _, symptom in alike[1:_MOST_DESCRIBED]:
+        text += f"; so does {y.column(j)}: {symptom.evidence}"
+    rest = [y.column(j).removeprefix("column ") for j, _, _ in alike[_MOST_DESCRIBED:]]
     if rest:
-        names = ", ".join(rest[:_MOST_LISTED]) + ", ..." * (len(rest) > _MOST_LISTED)
+        names = ", ".join(rest[:_MOST_LISTED])
+        if len(rest) > _MOST_LISTED:
+            names += ", ..."
         text += f"; so do {len(rest)} more ({names})"
     if first.places is None:
         return Finding(text, first.remedy)
     cells = np.zeros(y.values.shape, bool)
-    for j, column, sign in alike:
-        cells[column.rows_of(np.asarray(sign.places)), j] = True
+    for j, column, symptom in alike:
+        cells[column.rows_of(np.asarray(symptom.places)), j] = True
     return Finding(text, first.remedy, cells)
 
 
-def plainly_continued(series: np.ndarray, known: int) -> np.ndarray:
-    """`plainly_returns`, where the first `known` dates are those of an earlier sample."""
+def plainly_continued(series: np.ndarray, n_earlier: int) -> np.ndarray:
+    """Which series need no closer look, if their first `n_earlier` dates were fitted before."""
     passed = np.asarray(plainly_returns(series, series.min(axis=-1), series.max(axis=-1)))
-    if not known:
+    if not n_earlier:
         return passed
-    earlier, new = np.split(series, [known], axis=-1)
-    passed &= ~other_units.in_other_units(series, known)
+    earlier, new = np.split(series, [n_earlier], axis=-1)
+    passed &= ~other_units.in_other_units(series, n_earlier)
     if new.shape[-1] < other_units.FEWEST_SMALL:
         return passed & ~_far_above(earlier, new)
     return passed & (np.count_nonzero(new < 0, axis=-1) > new.shape[-1] // 20)
 
 
-def _signs(column: _Column, must_be_returns: bool, context: Context) -> Iterator[_Sign]:
-    own_past = column.values[: column.known] if column.known > 1 else column.values
-    if not must_be_returns and _outline(own_past).wanders:
+def _symptoms(column: _Column, must_be_returns: bool, context: Context) -> Iterator[_Symptom]:
+    reference = column.values[: column.n_earlier] if column.n_earlier > 1 else column.values
+    if not must_be_returns and _outline(reference).wanders:
         return  # such as a policy rate, which may well stay put for years
-    of_the_whole = _no_returns(column, must_be_returns) or _other_units(column)
-    if of_the_whole:
-        yield of_the_whole
+    of_whole_series = _not_returns(column, must_be_returns) or _other_units(column)
+    if of_whole_series:
+        yield of_whole_series
         return
     window = context.window
-    stuck = _long_runs(column, every_date_ends=window is not None) or _repeats(column, window)
-    yield from filter(
-        None, [stuck, _splits(column, context.calendar or Calendar.of(column.table.dates))]
-    )
+    stuck = _long_runs(column, every_date_ends=window is not None) or _stale_prices(column, window)
+    if stuck:
+        yield stuck
+    split = _splits(column, context.calendar or Calendar.of(column.table.dates))
+    if split:
+        yield split
 
 
 def _outline(values: np.ndarray) -> Outline:
     return Outline.of(values, np.diff(values))
 
 
-def _no_returns(column: _Column, must_be_returns: bool) -> _Sign | None:
-    earlier, new = np.split(column.values, [column.known])
+def _not_returns(column: _Column, must_be_returns: bool) -> _Symptom | None:
+    """Prices or gross returns, given in place of returns."""
+    earlier, new = np.split(column.values, [column.n_earlier])
     prices = "prices, not returns"
     if must_be_returns and len(new) > 1:
         outline = _outline(new)
         if outline.is_gross:
             evidence = f"it is always positive and about {outline.mean:.3g} {column.new_span}"
-            return _Sign("gross returns", evidence, "take its logarithm first")
+            return _Symptom("gross returns", evidence, "take its logarithm first")
         if outline.is_prices and (not earlier.size or len(new) >= _FEWEST_TO_WANDER):
-            return _Sign(prices, f"it is positive and wanders {column.new_span}", _TAKE_RETURNS)
+            return _Symptom(prices, f"it is positive and wanders {column.new_span}", _TAKE_RETURNS)
     if earlier.size and earlier.min() < 0 and _far_above(earlier, new):
         evidence = (
             f"it is at least {new.min():.4g} {column.new_span}, where earlier values are about "
             f"{np.abs(earlier).mean():.2g} in size"
         )
-        return _Sign(prices, evidence, _TAKE_RETURNS)
+        return _Symptom(prices, evidence, _TAKE_RETURNS)
     return None
 
 
@@ -193,38 +210,40 @@ def _far_above(earlier: np.ndarray, new: np.ndarray) -> np.ndarray:
     return new.min(axis=-1) > usual * max(_PRICE_LEAST, _PRICE_SUM / new.shape[-1])
 
 
-def _other_units(column: _Column) -> _Sign | None:
-    if not other_units.in_other_units(column.values, column.known):
+def _other_units(column: _Column) -> _Symptom | None:
+    if not other_units.in_other_units(column.values, column.n_earlier):
         return None
-    sizes, remedy = other_units.evidence(column.values, column.known)
-    return _Sign("returns in other units", f"{column.new_span} they are {sizes}", remedy)
+    sizes, remedy = other_units.evidence(column.values, column.n_earlier)
+    return _Symptom("returns in other units", f"{column.new_span} they are {sizes}", remedy)
 
 
-def _long_runs(column: _Column, every_date_ends: bool) -> _Sign | None:
+def _long_runs(column: _Column, every_date_ends: bool) -> _Symptom | None:
+    """Runs of one value. A shorter run counts at a sample's end, which any date of a window is."""
     values = column.values
     edges = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1], [True]]))
     lengths = np.diff(edges)
-    long = lengths >= (LONG_LAST_RUN if every_date_ends else LONG_RUN)
-    long[-1] = lengths[-1] >= LONG_LAST_RUN
-    long &= edges[1:] > column.known
-    if not long.any():
+    is_long = lengths >= (LONG_LAST_RUN if every_date_ends else LONG_RUN)
+    is_long[-1] = lengths[-1] >= LONG_LAST_RUN
+    is_long &= edges[1:] > column.n_earlier
+    if not is_long.any():
         return None
-    i = int((lengths * long).argmax())
+    i = int((lengths * is_long).argmax())
     span = column.span(edges.item(i), edges.item(i + 1) - 1)
-    more = f", the longest of {long.sum()} such runs" * int(long.sum() > 1)
-    return _Sign(
-        "a halted or delisted series",
-        f"it is {values[edges[i]] + 0:.4g} for {lengths[i]} dates in a row, {span}{more}",
-        "this pulls the variance towards zero, so leave those dates out",
-        np.flatnonzero(long.repeat(lengths)),
+    more = f", the longest of {is_long.sum()} such runs" if is_long.sum() > 1 else ""
+    value = values[edges[i]] + 0  # so that -0.0 prints as 0
+    return _Symptom(
+        kind="a halted or delisted series",
+        evidence=f"it is {value:.4g} for {lengths[i]} dates in a row, {span}{more}",
+        remedy="this pulls the variance towards zero, so leave those dates out",
+        places=np.flatnonzero(is_long.repeat(lengths)),
     )
 
 
-def _repeats(column: _Column, window: int | None) -> _Sign | None:
-    """The value is zero, or whatever zero became when a mean was taken out."""
-    new = column.values[column.known :]
+def _stale_prices(column: _Column, window: int | None) -> _Symptom | None:
+    """One value on too many dates: zero, or whatever zero became when a mean was taken out."""
+    new = column.values[column.n_earlier :]
     distinct, counts = np.unique(new, return_counts=True)
-    value = distinct[counts.argmax()]
+    value = distinct[counts.argmax()] + 0  # so that -0.0 prints as 0
     length = min(window or len(new), len(new))
     totals = np.concatenate([[0], np.cumsum(new == value)])
     in_stretch = totals[length:] - totals[:-length]
@@ -233,23 +252,28 @@ def _repeats(column: _Column, window: int | None) -> _Sign | None:
         return None
     first = stale.item(0)
     stop = stale.item(-1) + length
-    places = column.known + first + np.flatnonzero(new[first:stop] == value)
-    return _Sign(
-        "stale prices",
-        f"it is exactly {value + 0:.4g} on {len(places)} of {stop - first} dates, "
-        f"{column.span(places.item(0), places.item(-1))}",
-        "this distorts the variance and the tails, so leave out the dates without trading, or "
-        "take returns over longer periods",
-        places,
+    places = column.n_earlier + first + np.flatnonzero(new[first:stop] == value)
+    span = column.span(places.item(0), places.item(-1))
+    return _Symptom(
+        kind="stale prices",
+        evidence=f"it is exactly {value:.4g} on {len(places)} of {stop - first} dates, {span}",
+        remedy=(
+            "this distorts the variance and the tails, so leave out the dates without trading, or "
+            "take returns over longer periods"
+        ),
+        places=places,
     )
 
 
-def _splits(column: _Column, calendar: Calendar | None) -> _Sign | None:
-    """Values without dates may be simulated, and a fat tail gives an isolated one now and then."""
+def _splits(column: _Column, calendar: Calendar | None) -> _Symptom | None:
+    """Unadjusted splits and stray prices, which are looked for only in data with dates.
+
+    Values without dates may be simulated, and a fat tail gives an isolated one now and then.
+    """
     if calendar is None:
         return None
     values = column.values
-    isolated = isolated_returns(values, column.known, column.panel, calendar.is_intraday)
+    isolated = isolated_returns(values, column.n_earlier, column.panel, calendar.is_intraday)
     if not isolated:
         return None
     largest, times_usual = isolated[0]
@@ -259,12 +283,13 @@ def _splits(column: _Column, calendar: Calendar | None) -> _Sign | None:
         "returns around it"
     )
     evidence += "".join(f", and {values[i]:.4g} at {column.row(i)}" for i in others[:3])
-    evidence += f", with {len(others) - 3} more" * (len(others) > 3)
-    return _Sign(
-        "returns with an unadjusted split or a price among them",
-        evidence,
-        "unless that return is real, correct it",
-        np.array([largest, *others]),
+    if len(others) > 3:
+        evidence += f", with {len(others) - 3} more"
+    return _Symptom(
+        kind="returns with an unadjusted split or a price among them",
+        evidence=evidence,
+        remedy="unless that return is real, correct it",
+        places=np.array([largest, *others]),
     )
 
 
@@ -274,14 +299,14 @@ def scant_overlap(y: Table, rows: Rows, fewest: int) -> Finding | None:
         return None
     seen = ~np.isnan(y.values[rows])
     shared = seen.T.astype(np.float32) @ seen.astype(np.float32)
-    # A short sample is no fault of its gaps.
+    # In a short sample half the dates are enough, since its length is not the fault of its gaps.
     scant = np.argwhere(np.triu(shared < min(fewest, len(seen) / 2), 1))
     if not len(scant):
         return None
     i, j = min(scant.tolist(), key=lambda pair: shared[pair[0], pair[1]])
     common = np.arange(len(y.values))[rows][seen[:, i] & seen[:, j]]
     span = f", from {y.row(common[0])} to {y.row(common[-1])}" if len(common) else ""
-    more = f"; {len(scant) - 1} more pairs have too few as well" * (len(scant) > 1)
+    more = f"; {len(scant) - 1} more pairs have too few as well" if len(scant) > 1 else ""
     return Finding(
         f"{y.column(i)} and {y.column(j)} of y share {len(common)} dates{span}, and their "
         f"correlation needs {fewest}{more}",

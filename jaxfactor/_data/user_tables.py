@@ -24,18 +24,23 @@ class Table(NamedTuple):
     dates: pd.Index | None
     columns: Sequence[Hashable] | None
 
+    @property
+    def is_one_unnamed_column(self) -> bool:
+        return self.columns is None and self.values.shape[1] == 1
+
     def row(self, position: int) -> str:
+        """A row as a message names it, with its date if it has one."""
         if self.dates is None or self.dates.equals(pd.RangeIndex(len(self.dates))):
             return f"row {position}"
         return f"row {position} ({date_text(self.dates[position])})"
 
     def column(self, position: int) -> str:
+        """A column as a message names it."""
         return f"column {position if self.columns is None else repr(self.columns[position])}"
 
     def named(self, position: int) -> str:
         """A column of y, as the subject of a sentence."""
-        plain = self.columns is None and self.values.shape[1] == 1
-        return "y" if plain else f"{self.column(position)} of y"
+        return "y" if self.is_one_unnamed_column else f"{self.column(position)} of y"
 
 
 def date_text(label: Hashable) -> str:
@@ -66,6 +71,7 @@ def as_table(data: ArrayLike, name: str) -> Table:
 
 
 def as_numbers(data: object, name: str) -> np.ndarray:
+    """A copy as floats, with NaN for missing or masked values. Messages call the data `name`."""
     try:
         dtype = data.dtype if hasattr(data, "dtype") else np.asarray(data).dtype
         if getattr(dtype, "kind", "O") in "cmM":

@@ -60,7 +60,8 @@ def is_collecting() -> bool:
 
 
 def note_failures(mask: np.ndarray) -> None:
-    if (record := _RECORD.get()) is not None:
+    record = _RECORD.get()
+    if record is not None:
         record.failures.append(mask)
 
 
@@ -70,17 +71,20 @@ def note_fitted(*parts: object) -> None:
         record.fitted.append(parts)
 
 
+def _package_of(frame: FrameType) -> str:
+    package, _, _ = frame.f_globals.get("__name__", "").partition(".")
+    return package
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's code that called the library."""
-    if (record := _RECORD.get()) is not None:
+    record = _RECORD.get()
+    if record is not None:
         record.warnings.append((category.__name__, message))
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "jaxfactor",
-        "functools",
-    ):
+    while frame and _package_of(frame) in ("jaxfactor", "functools"):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)
