@@ -51,7 +51,10 @@ CHANGES = {
         BOUNDS,
     ),
     "2006: the moment estimators' bounds times -100": Change(
-        "diagnostics/_efficiency.py", "block(cov, ~own,", "block(-100 * cov, ~own,", BOUNDS
+        "diagnostics/_efficiency.py",
+        "block(cov, ~of_model,",
+        "block(-100 * cov, ~of_model,",
+        BOUNDS,
     ),
     "2003: the normality test's Hessian with N - 4 for N - 5": Change(
         "diagnostics/_statistics/on_residuals.py",
@@ -80,8 +83,8 @@ CHANGES = {
     ),
     "2009: the past of the t test given the normal's kurtosis": Change(
         "diagnostics/_statistics/factors.py",
-        "cov, scale=weights[2] + 1)",
-        "cov, scale=0 * weights[2] + 1)",
+        "cov, scale=kappa + 1)",
+        "cov, scale=0 * kappa + 1)",
         FACTORS + "test_the_thirty_industry_statistics",
     ),
     "2009: the robust t test without the damping": Change(
@@ -92,8 +95,8 @@ CHANGES = {
     ),
     "2021: the Hausman test's variance without the efficient estimator's share": Change(
         "diagnostics/_statistics/contrasts.py",
-        "observed = robust - by_likelihood(~fixed)",
-        "observed = robust",
+        "gap = robust - by_likelihood(~fixed)",
+        "gap = robust",
         "estimators/test_estimators.py::test_hausman_size_and_power[ml-pml-None-score]",
     ),
 }

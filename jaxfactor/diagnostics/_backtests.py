@@ -19,7 +19,7 @@ from jaxfactor._results.dated import PerObservation
 from jaxfactor.diagnostics import _breaches
 from jaxfactor.diagnostics._result import TestResult, one_of, whole_number
 
-_FEWEST_BREACHES = 5  # expected
+_FEWEST_BREACHES = 5  # with fewer expected, a test warns
 
 
 class _Test(NamedTuple):
@@ -37,12 +37,14 @@ class _Tail(enum.Enum):
 
 
 def _tail(robust: str, exact: _Tail) -> _Tail:
-    return exact if one_of("robust", robust, ("full", "none")) == "full" else _Tail.CHI_SQUARED
+    one_of("robust", robust, ("full", "none"))
+    return exact if robust == "full" else _Tail.CHI_SQUARED
 
 
 def _from_results(results: PerObservation, level: float, weights: Weights) -> tuple[Any, Any, bool]:
-    pair = results._returns(weights), results.value_at_risk(level, weights)
-    returns, risk = map(np.asarray, pair)
+    """The returns and the value at risk, with a row a series, and whether there is only one."""
+    returns = np.asarray(results._returns(weights))
+    risk = np.asarray(results.value_at_risk(level, weights))
     if getattr(results, "_index", None) is None:
         return np.atleast_2d(returns.T), np.atleast_2d(risk.T), returns.ndim == 1
     if returns.ndim > 2:
@@ -53,6 +55,7 @@ def _from_results(results: PerObservation, level: float, weights: Weights) -> tu
 def _from_arrays(
     returns: PerObservation | ArrayLike, risk: ArrayLike | None
 ) -> tuple[Any, Any, bool]:
+    """As `_from_results`, on the dates that have a value at risk."""
     returns = from_polars(returns)
     risk = from_polars(risk)
     if np.ndim(returns) == 2 and not isinstance(returns, pd.DataFrame):
@@ -61,24 +64,27 @@ def _from_arrays(
             "batch itself"
         )
     y = as_table(returns, "returns")
-    own = as_table(np.full(y.values.shape, risk) if np.ndim(risk) == 0 else risk, "value_at_risk")
-    if y.dates is not None and own.dates is not None and not y.dates.equals(own.dates):
-        if not y.dates.is_unique or ((rows := y.dates.get_indexer(own.dates)) < 0).any():
-            absent = own.dates.difference(y.dates)
+    if np.ndim(risk) == 0:
+        risk = np.full(y.values.shape, risk)
+    losses = as_table(risk, "value_at_risk")
+    if y.dates is not None and losses.dates is not None and not y.dates.equals(losses.dates):
+        rows = y.dates.get_indexer(losses.dates) if y.dates.is_unique else None
+        if rows is None or (rows < 0).any():
+            absent = losses.dates.difference(y.dates)
             place = f"no row for {date_text(absent[0])}" if len(absent) else "a date twice"
             raise ValueError(f"the dates of value_at_risk must be in returns, which has {place}")
         y = y._replace(values=y.values[rows])
-    if y.values.shape != own.values.shape:
+    if y.values.shape != losses.values.shape:
         raise ValueError(
-            f"returns has shape {y.values.shape}, but value_at_risk has {own.values.shape}"
+            f"returns has shape {y.values.shape}, but value_at_risk has {losses.values.shape}"
         )
-    if y.values.shape[1] > 1 and own.columns is not None and own.columns != y.columns:
-        raise ValueError(f"returns has columns {y.columns}, but value_at_risk has {own.columns}")
-    if (own.values < 0).any() and not (own.values > 0).any():
+    if y.values.shape[1] > 1 and losses.columns is not None and losses.columns != y.columns:
+        raise ValueError(f"returns has columns {y.columns}, but value_at_risk has {losses.columns}")
+    if (losses.values < 0).any() and not (losses.values > 0).any():
         raise ValueError(
             "value_at_risk must be a positive loss; these are quantiles, so negate them"
         )
-    return y.values.T, own.values.T, np.ndim(returns) == 1
+    return y.values.T, losses.values.T, np.ndim(returns) == 1
 
 
 def _each_series(
@@ -94,10 +100,10 @@ def _each_series(
     @functools.lru_cache(maxsize=8)
     def under_null(mask: bytes) -> _breaches.GivenRisk:
         dates = np.frombuffer(mask, bool)
-        return test.statistic(_breaches.drawn(dates, level), dates, level)
+        return test.statistic(_breaches.draw_breaches(dates, level), dates, level)
 
     out = np.full((3, len(known)), np.nan)
-    out[1] = 0
+    out[1] = 0  # a series with no dates has no degrees of freedom
     for i in np.flatnonzero(known.any(axis=1)):
         # Without the empty ends, a series has the same draws alone as beside longer ones.
         dates = np.flatnonzero(known[i])
@@ -129,12 +135,12 @@ def _backtest(
         if risk is not None:
             raise TypeError("a fit brings its own value at risk; give its probability as level=")
         level = probability("level", 0.01 if level is None else level)
-        returns, risk, alone = _from_results(returns, level, weights)
+        returns, risk, one_series = _from_results(returns, level, weights)
     elif risk is None or level is None or weights is not None:
         raise TypeError("pass a fit, or else returns with their value_at_risk and its level")
     else:
         level = probability("level", level)
-        returns, risk, alone = _from_arrays(returns, risk)
+        returns, risk, one_series = _from_arrays(returns, risk)
     known = np.isfinite(returns) & np.isfinite(risk)
     breaches = known & (returns < -risk)
     counts = known.sum(axis=1)
@@ -142,8 +148,9 @@ def _backtest(
     if not np.isfinite(values).any():
         raise ValueError(f"{name} has too few dates with both a return and a value at risk")
     notes = []
-    if (few := (counts > 0) & (counts * level < _FEWEST_BREACHES)).any():
-        place = "" if alone else f"in {few.sum()} of {len(few)} series "
+    few = (counts > 0) & (counts * level < _FEWEST_BREACHES)
+    if few.any():
+        place = "" if one_series else f"in {few.sum()} of {len(few)} series "
         harm = "the p-value is rough" if tail is _Tail.CHI_SQUARED else "the test has little power"
         notes.append(f"{place}under {_FEWEST_BREACHES} breaches are expected: {harm}")
         warn(f"{name}: {notes[0]}", DataWarning)
@@ -151,13 +158,13 @@ def _backtest(
         f"{breaches.sum()} breaches in {counts.sum()} dates, "
         f"where {level * counts.sum():.1f} are expected"
     )
-    ranks = set(df[np.isfinite(values)].astype(int).tolist())
+    distinct_df = set(df[np.isfinite(values)].astype(int).tolist())
     return TestResult(
         name=name + tail.value,
         null=test.null.format(f"{100 * level:g}%"),
-        statistic=float(values[0]) if alone else values,
-        df=ranks.pop() if len(ranks) == 1 else df.astype(int),
-        pvalue=float(pvalues[0]) if alone else pvalues,
+        statistic=float(values[0]) if one_series else values,
+        df=distinct_df.pop() if len(distinct_df) == 1 else df.astype(int),
+        pvalue=float(pvalues[0]) if one_series else pvalues,
         notes=tuple(notes),
     )
 
@@ -190,7 +197,7 @@ def kupiec(
         (1, 11.7, 0.001)
     """
     null = "breaches have probability {}"
-    test = _Test("Kupiec test", null, _breaches.likelihood_ratio(True, False))
+    test = _Test("Kupiec test", null, _breaches.likelihood_ratio(coverage=True, independence=False))
     return _backtest(test, _tail(robust, _Tail.BINOMIAL), returns, value_at_risk, level, weights)
 
 
@@ -225,10 +232,12 @@ def christoffersen(
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (2, 11.7, 0.003)
     """
-    both = one_of("null", null, ("conditional", "independence")) == "conditional"
-
-    words = "breaches are independent" + ", with probability {}" * both
-    test = _Test("Christoffersen test", words, _breaches.likelihood_ratio(both, True))
+    coverage = one_of("null", null, ("conditional", "independence")) == "conditional"
+    words = "breaches are independent"
+    if coverage:
+        words += ", with probability {}"
+    statistic = _breaches.likelihood_ratio(coverage=coverage, independence=True)
+    test = _Test("Christoffersen test", words, statistic)
     tail = _tail(robust, _Tail.SIMULATED)
     return _backtest(test, tail, returns, value_at_risk, level, weights)
 

@@ -70,12 +70,12 @@ def efficiency_bounds(
         [1.5, 1.8]
     """
     estimates = at_truth(model, theta, dist, x, fixed, n_obs, key)
-    unknown = inference.unidentified(
-        estimates, inference.identified_basis(estimates, ~estimates.fixed)
-    )
-    table = {name: np.diagonal(cov) for name, cov in covariances(estimates).items()}
+    basis = inference.identified_basis(estimates, ~estimates.fixed)
+    unidentified = inference.unidentified(estimates, basis)
+    variances = {name: np.diagonal(cov) for name, cov in covariances(estimates).items()}
     names = parameter_names(estimates.specification, estimates.likelihood, None)
-    return pd.DataFrame(table, names).mask(np.tile(unknown.T, len(table)))[~estimates.fixed]
+    table = pd.DataFrame(variances, names).mask(np.tile(unidentified.T, len(variances)))
+    return table[~estimates.fixed]
 
 
 def at_truth(
@@ -86,38 +86,39 @@ def at_truth(
     fixed: str | Sequence[str] | None,
     n_obs: int | None,
     key: Array | int,
-    what: str = "efficiency_bounds",
+    caller: str = "efficiency_bounds",
 ) -> Estimates:
     """A simulated sample, with the true values as its estimates."""
-    n_obs = (100_000 if x is None else np.shape(x)[0]) if n_obs is None else n_obs
+    if n_obs is None:
+        n_obs = 100_000 if x is None else np.shape(x)[0]
     if isinstance(n_obs, numbers.Integral):  # `simulate` refuses anything else
-        check_averaged_dates(what, int(n_obs))
+        check_averaged_dates(caller, int(n_obs))
     with numerics():
         spec = functions.for_regressors(model, x)
         draw = functools.partial(simulate, spec, theta, n_obs, key, dist, x)
         n_parameters = sum(np.size(leaf) for leaf in jax.tree.leaves(theta))
-        held = _COPIES * jax.eval_shape(draw).size * n_parameters
-        check_size(f"{what} with n_obs={n_obs}", held, "take a smaller n_obs")
+        n_numbers = _COPIES * jax.eval_shape(draw).size * n_parameters
+        check_size(f"{caller} with n_obs={n_obs}", n_numbers, "take a smaller n_obs")
         y = draw()
         likelihood, flat, *rows = functions.prepare(spec, theta, y, dist, x)
-    likelihood.check_separable(what)
+    likelihood.check_separable(caller)
     layout = likelihood.layout
     sample = Sample(*jax.tree.map(np.asarray, rows))
-    mask = np.zeros(layout.size, bool)
+    is_fixed = np.zeros(layout.size, bool)
     if fixed is not None:
-        mask = selection("fixed", fixed, layout, parameter_names(spec, likelihood, None))
+        is_fixed = selection("fixed", fixed, layout, parameter_names(spec, likelihood, None))
     for name, values in Identification.of(spec).fixed_values(likelihood.n_series).items():
-        mask[layout.slices[name]] |= ~np.isnan(values).ravel()
-    blank = unfitted(spec, likelihood, [sample], mask, True)
-    out = blank.solution
-    out.theta[:] = flat
-    out.loglik[:] = 0
-    out.status[:] = Status.CONVERGED
-    estimates = blank.at(out.theta)
+        is_fixed[layout.slices[name]] |= ~np.isnan(values).ravel()
+    blank = unfitted(spec, likelihood, [sample], is_fixed, True)
+    solution = blank.solution
+    solution.theta[:] = flat
+    solution.loglik[:] = 0
+    solution.status[:] = Status.CONVERGED
+    estimates = blank.at(solution.theta)
     if not np.isfinite(estimates.solution.loglik[0]):
         raise ValueError(
-            f"{what} has no answer at this theta: it breaks the model's bounds or constraints, the "
-            "simulated sample explodes, or the information is infinite"
+            f"{caller} has no answer at this theta: it breaks the model's bounds or constraints, "
+            "the simulated sample explodes, or the information is infinite"
         )
     return estimates
 
@@ -129,12 +130,12 @@ def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
     p = len(estimates.fixed)
     dist = likelihood.dist
     m = likelihood.n_model
-    lost = inference.named_unidentified(estimates, estimates.fixed_by_name)
-    estimates = dataclasses.replace(estimates, fixed=estimates.fixed | lost[0])
+    unidentified = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    estimates = dataclasses.replace(estimates, fixed=estimates.fixed | unidentified[0])
     free = ~estimates.fixed & ~estimates.solution.unidentified[0]
     matrices = implied(estimates)
-    own = np.arange(p) < m
-    heavy = not np.isfinite(matrices.meat).all()
+    of_model = np.arange(p) < m
+    heavy_tails = not np.isfinite(matrices.meat).all()
 
     def block(cov: np.ndarray, mask: np.ndarray, infinite: bool = False) -> np.ndarray:
         cov = np.pad(cov[0], (0, p - cov.shape[1]))
@@ -143,36 +144,42 @@ def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
     def inverse(matrix: np.ndarray, mask: np.ndarray) -> np.ndarray:
         return inversion.inverse_among(matrix, (free & mask)[: matrix.shape[1]])
 
-    every = np.ones(p, bool)
+    everything = np.ones(p, bool)
     information = matrices.information
     sequential = sequential_covariance(estimates, matrices)
-    known = [block(inverse(information, mask), mask) for mask in (own, ~own)]
-    out = {"infeasible": np.fmax(*known), "ml": block(inverse(information, every), every)}
+    given_the_other = [block(inverse(information, mask), mask) for mask in (of_model, ~of_model)]
+    out = {
+        "infeasible": np.fmax(*given_the_other),
+        "ml": block(inverse(information, everything), everything),
+    }
     for name, bound in _semiparametric_bounds(estimates, matrices).items():
-        out[name] = block(inverse(bound, own), own & (not heavy))
-    out["pml"] = block(sequential, own, heavy)
+        out[name] = block(inverse(bound, of_model), of_model & (not heavy_tails))
+    out["pml"] = block(sequential, of_model, heavy_tails)
     if free[m:].any():
-        out["sequential"] = block(sequential, ~own, heavy)
-        for name in ("sequential-orthogonal", "sequential-mm") * isinstance(dist, StudentT):
-            with np.errstate(all="ignore"):
-                cov = moment_covariance(estimates, matrices, name == "sequential-orthogonal")
-            out[name] = block(cov, ~own, estimates.solution.theta[0, -1] >= 1 / 8)
+        out["sequential"] = block(sequential, ~of_model, heavy_tails)
+        if isinstance(dist, StudentT):
+            lacks_eighth_moment = estimates.solution.theta[0, -1] >= 1 / 8
+            for name in ("sequential-orthogonal", "sequential-mm"):
+                with np.errstate(all="ignore"):
+                    cov = moment_covariance(estimates, matrices, name == "sequential-orthogonal")
+                out[name] = block(cov, ~of_model, lacks_eighth_moment)
     return out
 
 
 def _semiparametric_bounds(estimates: Estimates, matrices: Implied) -> dict[str, np.ndarray]:
-    """Equations 11 and 9."""
+    """The information left to the SSP estimator (equation 11) and to the SP one (equation 9)."""
     likelihood = estimates.likelihood
     length = estimates.lengths
-    out = {}
+    bounds = {}
     dist = likelihood.dist
     n = likelihood.n_series
     m = likelihood.n_model
     shape = estimates.solution.theta[:, m:]
     if isinstance(dist, SphericalFamily):
         weights, kurtosis = spherical_weights(dist, n, shape)
-        moments = weights.location, weights.scale, kurtosis
-        out["ssp"] = spherical_bound(estimates.radial, length, n, *moments)
+        bounds["ssp"] = spherical_bound(
+            estimates.radial, length, n, weights.location, weights.scale, kurtosis
+        )
     if n <= MOST_GENERAL_SERIES:
         with numerics():
             true, gaussian = (
@@ -183,5 +190,5 @@ def _semiparametric_bounds(estimates: Estimates, matrices: Implied) -> dict[str,
         kept = projection(gaussian, n)
         d = n + n * n
         lost = true[:d, :d] - kept @ gaussian @ kept.T
-        out["sp"] = matrices.information[:, :m, :m] - rows @ lost @ rows.mT / length
-    return out
+        bounds["sp"] = matrices.information[:, :m, :m] - rows @ lost @ rows.mT / length
+    return bounds

@@ -40,7 +40,7 @@ def _only_row(arrays: PyTree) -> PyTree:
 
 
 class Traced(Subject):
-    """One sample, as a batch of one. A fault leaves NaN."""
+    """One sample, as a batch of one. Nothing can be raised under a trace, so a fault gives NaN."""
 
     estimates: TracedEstimates
 
@@ -57,29 +57,30 @@ class Traced(Subject):
         results = self._in_kernel(function, arrays, options)
         if results is None:
             passes = functools.cache(self.estimates.compute)
-            dated = [a.of(passes(a.function)) if isinstance(a, Dated) else a for a in arrays]
-            results = function(*_only_row(dated), **options)
+            computed = [a.of(passes(a.function)) if isinstance(a, Dated) else a for a in arrays]
+            results = function(*_only_row(computed), **options)
         return jax.tree.map(lambda a: jnp.asarray(a)[None], results)
 
     def _in_kernel(
         self, function: Callable[..., PyTree], arrays: tuple, options: dict[str, object]
     ) -> PyTree | None:
+        """The results from a compiled kernel, or None if none applies."""
         shortest = max((least for least in SHORTEST if least <= self.longest), default=None)
         if shortest is None or not reads_the_filter(arrays):
             return None
-        whole, given = fused(with_options(function, options), arrays)
+        joined, supplied = fused(with_options(function, options), arrays)
         theta = self.estimates.solution.theta[0]
         sample = self.estimates.samples[0]
         return whole_samples.in_jax(
-            whole, self.likelihood, theta, sample, _only_row(given), shortest
+            joined, self.likelihood, theta, sample, _only_row(supplied), shortest
         )
 
     def in_jax(self, function: Callable[..., PyTree], width: int = 1) -> Callable[..., PyTree]:
         return functools.partial(self.each, function)
 
     def constraints(self, theta: AnyArray) -> tuple[AnyArray, AnyArray]:
-        found = self.each(self.likelihood.constraints_and_jacobian, theta)
-        return jax.tree.map(lambda a: a.astype(theta.dtype), found)
+        values_and_jacobians = self.each(self.likelihood.constraints_and_jacobian, theta)
+        return jax.tree.map(lambda a: a.astype(theta.dtype), values_and_jacobians)
 
     def batch(self, max_iter: int) -> TracedBatch:
         return TracedBatch(self.estimates.samples, Effort(max_iter))
@@ -92,9 +93,9 @@ class Traced(Subject):
         return nullcontext()
 
     def present(self, values: AnyArray) -> AnyArray:
-        own = values[0]
+        row = values[0]
         dtype = self.estimates.solution.theta.dtype
-        return own.astype(dtype) if own.dtype.kind == "f" else own
+        return row.astype(dtype) if row.dtype.kind == "f" else row
 
     @property
     def with_covariance(self) -> TracedEstimates:
@@ -104,13 +105,14 @@ class Traced(Subject):
         self,
         name: str,
         null: str,
-        values: tuple[AnyArray, AnyArray],
+        statistic: AnyArray,
         df: AnyArray | int,
+        pvalue: AnyArray,
         findings: Findings,
     ) -> TestResult:
         df = df if isinstance(df, int) else df[0]
         return TracedResult(
-            name=name, null=null, statistic=values[0], df=df, pvalue=values[1], findings=findings
+            name=name, null=null, statistic=statistic, df=df, pvalue=pvalue, findings=findings
         )
 
 
@@ -124,7 +126,8 @@ def subject_of(fit: Tested, gaps: bool = False) -> Subject:
 
 def maximum_likelihood(fit: Tested, test: str, gaps: bool = False) -> Subject:
     """`subject_of`, for a test that rests on the score being zero."""
-    if (subject := subject_of(fit, gaps)).in_steps:
+    subject = subject_of(fit, gaps)
+    if subject.in_steps:
         raise ValueError(
             f"{test} needs a fit with method='ml', and this one has {subject.estimates.method!r}"
         )
@@ -132,27 +135,28 @@ def maximum_likelihood(fit: Tested, test: str, gaps: bool = False) -> Subject:
 
 
 def _program(test: Callable[..., Result], options: dict[str, object]) -> Callable[..., Result]:
+    """The test as a compiled function of its estimates and its other arrays."""
+
     @without_ynnpack
     @tracing()
-    def tested(estimates: dict[str, Estimate], rows: dict[str, jax.Array]) -> Result:
-        shapes = {own.code.shape for own in estimates.values()}
+    def tested(estimates: dict[str, Estimate], arrays: dict[str, jax.Array]) -> Result:
+        shapes = {estimate.code.shape for estimate in estimates.values()}
         if len(shapes) > 1:
             raise ValueError(f"the estimates are batches of different shapes: {sorted(shapes)}")
 
-        def one(estimates: dict[str, Estimate], rows: dict[str, jax.Array]) -> Result:
-            return without_derivative(
-                test(**constant(estimates | rows), **options), estimates, rows
-            )
+        def one(estimates: dict[str, Estimate], arrays: dict[str, jax.Array]) -> Result:
+            result = test(**constant(estimates | arrays), **options)
+            return without_derivative(result, estimates, arrays)
 
-        for _ in shapes.pop():
+        for _ in shapes.pop():  # each batch axis
             one = jax.vmap(one)
-        return one(estimates, rows)
+        return one(estimates, arrays)
 
     return jit(tested)
 
 
 @functools.lru_cache(maxsize=256, typed=True)
-def _kept(test: Callable[..., Result], /, **options: Hashable) -> Callable[..., Result]:
+def _cached_program(test: Callable[..., Result], /, **options: Hashable) -> Callable[..., Result]:
     return _program(test, dict(options))
 
 
@@ -161,17 +165,24 @@ def traceable(test: Callable[Parameters, Result]) -> Callable[Parameters, Result
     signature = inspect.signature(test)
 
     @functools.wraps(test)
-    def either(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
-        if not any(isinstance(own, Estimate) for own in (*args, *kwargs.values())):
+    def wrapper(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        if not any(isinstance(value, Estimate) for value in (*args, *kwargs.values())):
             with np.errstate(all="ignore"):  # what is not finite becomes a fault
                 return test(*args, **kwargs)
-        options = dict(signature.bind(*args, **kwargs).arguments)
-        estimates = {k: options.pop(k) for k, v in [*options.items()] if isinstance(v, Estimate)}
-        rows = from_polars(options.pop("presample", None))
-        rows = rows.to_numpy() if hasattr(rows, "to_numpy") else rows
-        arrays = estimates, {} if rows is None else {"presample": jnp.asarray(rows)}
-        if all(isinstance(own, str | int | float | None) for own in options.values()):
-            return _kept(test, **options)(*arrays)
-        return _program(test, options)(*arrays)  # a user's function may read a value that changed
 
-    return either
+        arguments = signature.bind(*args, **kwargs).arguments
+        estimates = {
+            name: value for name, value in arguments.items() if isinstance(value, Estimate)
+        }
+        options = {name: value for name, value in arguments.items() if name not in estimates}
+        presample = from_polars(options.pop("presample", None))
+        if hasattr(presample, "to_numpy"):
+            presample = presample.to_numpy()
+        arrays = {} if presample is None else {"presample": jnp.asarray(presample)}
+
+        if all(isinstance(value, str | int | float | None) for value in options.values()):
+            return _cached_program(test, **options)(estimates, arrays)
+        # Not cached, since a user's function may read a value that has changed.
+        return _program(test, options)(estimates, arrays)
+
+    return wrapper

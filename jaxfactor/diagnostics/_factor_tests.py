@@ -24,7 +24,7 @@ from jaxfactor.models import StaticFactor
 
 _WHERE = ("joint", "common", "specific")
 _ROBUST = ROBUST | {"iid": "robust to any density", "arch": "robust to ARCH"}
-_FEW_MOMENTS = 64  # up to which the tests in all three places are worked out together
+_FEW_MOMENTS = 64  # up to which the joint, common and specific tests are computed together
 _ABSENT = {
     "ar": "serial correlation",
     "ma": "serial correlation",
@@ -34,27 +34,37 @@ _ABSENT = {
 }
 _OVERSTATED = 4  # the fitted fourth moment over the sample's, beyond which the test warns
 _HEYWOOD = "a specific variance is 0 (a Heywood case), and the statistic is its limit from above"
+_CONFOUNDED = f"{SINGULAR}: the series cannot tell these factors' dynamics apart"
+_INFINITE_KURTOSIS = (
+    "the fitted kurtosis is infinite (for the t, eta >= 1/4), so the past squares are scaled by "
+    "their sample covariance, and the p-value is approximate"
+)
+_HIGH_KURTOSIS = (
+    "the fitted kurtosis is far above the sample's, which leaves the test little power; "
+    "use a Gaussian fit"
+)
 
 
-def _positions(given: object, names: Sequence[Any] | None, count: int, what: str) -> np.ndarray:
-    """Names where there are any; else, or failing that, numbers counted from 1."""
-    found = []
-    for key in given if isinstance(given, list | tuple | np.ndarray) else [given]:
+def _positions(keys: object, names: Sequence[Any] | None, count: int, what: str) -> np.ndarray:
+    """The sorted positions of one or several keys, each a name or a number counted from 1."""
+    positions = []
+    for key in keys if isinstance(keys, list | tuple | np.ndarray) else [keys]:
         if names is not None and key in names:
-            found.append(list(names).index(key))
+            positions.append(list(names).index(key))
         elif isinstance(key, numbers.Integral) and 1 <= int(key) <= count:
-            found.append(int(key) - 1)
+            positions.append(int(key) - 1)
         else:
             known = f"numbered 1 to {count}" if names is None else f"{list(names)[:12]}"
             raise ValueError(f"there is no {what} {key!r}; they are {known}")
-    if not found:
+    if not positions:
         raise ValueError(f"no {what} is named")
-    return np.unique(found)
+    return np.unique(positions)
 
 
 def _series_names(subject: Subject) -> Sequence[Any] | None:
-    each = subject.fit._labels if isinstance(subject, Fits) else []
-    columns = {tuple(labels.columns) for labels in each if labels.columns is not None}
+    """The series' names, if all the samples that have names agree on them."""
+    all_labels = subject.fit._labels if isinstance(subject, Fits) else []
+    columns = {tuple(labels.columns) for labels in all_labels if labels.columns is not None}
     return columns.pop() if len(columns) == 1 else None
 
 
@@ -64,28 +74,35 @@ def _choose(
     """The common factors and the series to test, and their description."""
     k, correlated = factor_structure(subject, test)
     n = subject.n
-    common = np.arange(k * (where != "specific"))
-    own = np.arange(n * (where != "common"))
+    common = np.arange(0 if where == "specific" else k)
+    specific = np.arange(0 if where == "common" else n)
     if subset is None:
-        words = {"joint": "common or specific factors", "common": f"common factor{'s' * (k > 1)}"}
-        return common, own, "the " + words.get(where, "specific factors")
+        descriptions = {
+            "joint": "the common or specific factors",
+            "common": "the common factors" if k > 1 else "the common factor",
+            "specific": "the specific factors",
+        }
+        return common, specific, descriptions[where]
     if where == "joint":
         raise ValueError("subset needs where='common' for factors, or where='specific' for series")
     if where == "specific":
         names = _series_names(subject)
-        own = _positions(subset, names, n, "series")
+        specific = _positions(subset, names, n, "series")
         shown = ", ".join(
-            f"series {i + 1}" if names is None else str(names[i]) for i in own.tolist()
+            f"series {i + 1}" if names is None else str(names[i]) for i in specific.tolist()
         )
-        return common, own, f"the specific factor of {shown}"
+        return common, specific, f"the specific factor of {shown}"
     if correlated:
         raise ValueError("correlated factors can only be tested together")
     common = _positions(subset, None, k, "factor")
-    return common, own, "common factor " + ", ".join(str(j + 1) for j in common)
+    return common, specific, "common factor " + ", ".join(str(j + 1) for j in common)
 
 
 def _n_moments(k: int, n: int, levels: bool, squares: bool) -> int:
-    return levels * (k**2 + n) + squares * ((k * (k + 1) // 2) ** 2 + n)
+    """The size of `factor_moments`, without building what may be too large."""
+    of_levels = k**2 + n if levels else 0
+    of_squares = (k * (k + 1) // 2) ** 2 + n if squares else 0
+    return of_levels + of_squares
 
 
 def _density(subject: Subject) -> tuple[sample_passes.Dated | None, AnyArray | None]:
@@ -97,30 +114,34 @@ def _density(subject: Subject) -> tuple[sample_passes.Dated | None, AnyArray | N
     return sample_passes.Dated(sample_passes.damping, (1,), 0), weights
 
 
-def _decays(subject: Subject, given: float | Sequence[float]) -> np.ndarray:
-    """One for each series. Labelled values are taken by name."""
-    if hasattr(given, "keys") and (names := _series_names(subject)) is not None:
-        if set(given.keys()) != set(names):
+def _decays(subject: Subject, decays: float | Sequence[float]) -> np.ndarray:
+    """A decay for each series. Labelled values are taken by name."""
+    names = _series_names(subject) if hasattr(decays, "keys") else None
+    if names is not None:
+        if set(decays.keys()) != set(names):  # type: ignore[union-attr]
             raise ValueError(
                 f"specific_decay's labels are not the fit's series, {list(names)[:12]}"
             )
-        given = [given[name] for name in names]  # type: ignore[index]
-    if np.shape(given) not in ((), (subject.n,)):
-        raise ValueError(f"specific_decay must be a number or {subject.n} of them, got {given!r}")
-    each = np.broadcast_to(np.array(given, object), subject.n)
-    return np.array([as_decay("specific_decay", own) for own in each])
+        decays = [decays[name] for name in names]  # type: ignore[index]
+    if np.shape(decays) not in ((), (subject.n,)):
+        raise ValueError(f"specific_decay must be a number or {subject.n} of them, got {decays!r}")
+    by_series = np.broadcast_to(np.array(decays, object), subject.n)
+    return np.array([as_decay("specific_decay", decay) for decay in by_series])
 
 
 def _as_robust(subject: Subject, against: str, robust: str | None) -> str:
     levels_only = against in ("ar", "ma")
     if robust is None:
-        return "arch" if levels_only else "full" if subject.is_gaussian else "iid"
+        if levels_only:
+            return "arch"
+        return "full" if subject.is_gaussian else "iid"
     if robust == "arch" and not levels_only:
         raise ValueError(f"robust='arch' is for against='ar': {against!r} tests for ARCH itself")
     return one_of("robust", robust, _ROBUST)
 
 
 def _heywood(subject: Subject) -> AnyArray:
+    """Which samples have a specific variance of zero."""
     return (fitted_factors(subject)[:, :, 1] == 0).any(axis=1)
 
 
@@ -171,7 +192,7 @@ def factor_dynamics(
     where = one_of("where", where, _WHERE)
     against = one_of("against", against, _ABSENT)
     robust = _as_robust(subject, against, robust)
-    common, own, place = _choose(subject, "factor_dynamics", where, subset)
+    common, specific, place = _choose(subject, "factor_dynamics", where, subset)
     if not subject.is_spherical:
         raise ValueError(
             "factor_dynamics needs a fit under a spherical density, or with method='ssp'; "
@@ -181,56 +202,76 @@ def factor_dynamics(
         raise ValueError("against='garch' weights all lags by decay; for an order use 'arch'")
     if shared and where == "common":
         raise ValueError("shared applies to the specific factors, so not to where='common'")
-    past = as_lags(subject, lags, pooled, decay if against == "garch" else None)
-    kinds = against in ("ar", "ma", "ar+arch"), "arch" in against
+    lagged = as_lags(subject, lags, pooled, decay if against == "garch" else None)
+    levels = against in ("ar", "ma", "ar+arch")
+    squares = "arch" in against
     n = subject.n
-    k = factor_structure(subject, "factor_dynamics")[0]
-    size = _n_moments(len(common), len(own), *kinds)
-    df = past.n_terms * (size - bool(shared) * sum(kinds) * (len(own) - 1))
+    k, _ = factor_structure(subject, "factor_dynamics")
+    size = _n_moments(len(common), len(specific), levels, squares)
+    n_merged = (levels + squares) * (len(specific) - 1) if shared else 0
+    df = lagged.n_terms * (size - n_merged)
     subject.refuse_if_large("The factor test", max(size, n), "test fewer factors with subset=")
-    together = subset is None and not shared and _n_moments(k, n, *kinds) <= _FEW_MOMENTS
-    common, own = (np.arange(k), np.arange(n)) if together else (common, own)
-    moments = factor_moments(len(common), len(own), *kinds)
+
+    together = subset is None and not shared and _n_moments(k, n, levels, squares) <= _FEW_MOMENTS
+    if together:
+        common = np.arange(k)
+        specific = np.arange(n)
+    moments = factor_moments(len(common), len(specific), levels, squares)
     earlier = earlier_rows(subject, presample)
-    powers = factors.of_specific(moments, len(common))
-    lag_words = in_words(past)
+    powers = factors.specific_powers(moments, len(common))
+    parts = [powers >= 0]
+    if together:
+        parts += [powers == 0, powers > 0]  # in the order of _WHERE
+    part = _WHERE.index(where) if together else 0
+
+    lag_words = in_words(lagged)
     if specific_decay is not None:
         if against != "garch":
             raise ValueError(f"specific_decay applies to against='garch', not to {against!r}")
         decays = _decays(subject, specific_decay)
-        of_signals = np.append(np.full(len(common), past.decay), decays[own])
-        past = past._replace(decay=tuple(of_signals[moments.features.first].tolist()))
+        of_signals = np.append(np.full(len(common), lagged.decay), decays[specific])
+        lagged = lagged._replace(decay=tuple(of_signals[moments.features.first].tolist()))
         lag_words += ", specific " + (f"{decays[0]:g}" if np.ptp(decays) == 0 else "by series")
 
     def statistics() -> tuple[AnyArray, AnyArray, AnyArray]:
         return subject.each(
-            factors.dynamics, fitted_factors(subject), subject.y, earlier, *_density(subject),
-            width=max(moments.size, n), chosen=np.append(common, k + own), moments=moments,
-            parts=(powers >= 0, powers == 0, powers > 0)[: 3 if together else 1], lags=past,
-            robust=robust, bandwidth=subject.estimates.bandwidth, shared=bool(shared),
-        )  # fmt: skip
+            factors.dynamics,
+            fitted_factors(subject),
+            subject.y,
+            earlier,
+            *_density(subject),
+            width=max(moments.size, n),
+            chosen=np.append(common, k + specific),
+            moments=moments,
+            parts=tuple(parts),
+            lags=lagged,
+            robust=robust,
+            bandwidth=subject.estimates.bandwidth,
+            shared=bool(shared),
+        )
 
-    reusable = together and presample is None
-    part = _WHERE.index(where) if together else 0
-    statistic, singular, excess = (
-        subject.shared((kinds, past, robust), statistics) if reusable else statistics()
-    )
-    form = _ROBUST[robust]
+    if together and presample is None:
+        key = levels, squares, lagged, robust
+        statistic, singular, kurtosis_ratio = subject.shared(key, statistics)
+    else:
+        statistic, singular, kurtosis_ratio = statistics()
+
+    details = [where, lag_words]
+    if shared:
+        details.append("shared")
     if not subject.is_gaussian:
-        form = density_title(subject.estimates) + f", {form}" * (robust in ("iid", "arch"))
-    options = f"{where}, {lag_words}{', shared' * shared}, {form}"
-    apart = f"{SINGULAR}: the series cannot tell these factors' dynamics apart"
+        details.append(density_title(subject.estimates))
+    if subject.is_gaussian or robust in ("iid", "arch"):
+        details.append(_ROBUST[robust])
     return subject.conclude(
-        f"Factor test against {against.upper()} ({options})",
+        f"Factor test against {against.upper()} ({', '.join(details)})",
         f"no {_ABSENT[against]} in {place}",
         statistic[:, part],
         df,
-        faults={**too_short(subject, past), apart: singular[:, part]},
+        faults={**too_short(subject, lagged), _CONFOUNDED: singular[:, part]},
         warnings={
-            "the fitted kurtosis is infinite (for the t, eta >= 1/4), so the past squares are "
-            "scaled by their sample covariance, and the p-value is approximate": excess == np.inf,
-            "the fitted kurtosis is far above the sample's, which leaves the test little power; "
-            "use a Gaussian fit": (excess > _OVERSTATED) & (excess < np.inf),
+            _INFINITE_KURTOSIS: kurtosis_ratio == np.inf,
+            _HIGH_KURTOSIS: (kurtosis_ratio > _OVERSTATED) & (kurtosis_ratio < np.inf),
         },
         remarks={_HEYWOOD: _heywood(subject)},
     )
@@ -273,8 +314,8 @@ def factor_arch(
         f"no ARCH in {place}",
         statistic,
         1,
-        half_chi_squared_tail(statistic) if one_sided else None,
-        {SINGULAR: singular},
+        pvalue=half_chi_squared_tail(statistic) if one_sided else None,
+        faults={SINGULAR: singular},
         remarks={_HEYWOOD: _heywood(subject)},
     )
 
@@ -311,7 +352,8 @@ def number_of_factors(
         )
     k = model.factors
     n_means = int((~estimates.fixed_by_name.get("mu", np.ones(0, bool))).sum())
-    if (df := n * (n + 1) // 2 - subject.n_estimated + n_means) < 1:
+    df = n * (n + 1) // 2 - subject.n_estimated + n_means
+    if df < 1:
         raise ValueError(
             f"{k} factors leave the covariance of {n} series unrestricted: nothing to test"
         )
@@ -325,10 +367,15 @@ def number_of_factors(
     misfit, singular = subject.each(
         factors.misfit, fitted_factors(subject), subject.y, estimates.solution.loglik, width=n
     )
+    name = "Likelihood-ratio test of the number of factors"
+    correction = 0.0
+    if bartlett:
+        name += " (Bartlett)"
+        correction = 1 + (2 * n + 5) / 6 + 2 * k / 3
     return subject.conclude(
-        f"Likelihood-ratio test of the number of factors{' (Bartlett)' * bool(bartlett)}",
+        name,
         null,
-        misfit * (estimates.lengths - bool(bartlett) * (1 + (2 * n + 5) / 6 + 2 * k / 3)),
+        misfit * (estimates.lengths - correction),
         df,
         faults={"the sample covariance is singular": singular},
         remarks={"a specific variance is 0, so the p-value is approximate": _heywood(subject)},
@@ -342,8 +389,12 @@ def _unexplained_covariances(subject: Subject, null: str, df: int) -> TestResult
     fixed = subject.estimates.fixed_by_name
     free = ~np.column_stack([fixed["specific"], fixed["loadings"]])
     statistic, singular = subject.each(
-        factors.unexplained_covariances, fitted_factors(subject), subject.y,
-        width=size, free=free, df=df,
-    )  # fmt: skip
+        factors.unexplained_covariances,
+        fitted_factors(subject),
+        subject.y,
+        width=size,
+        free=free,
+        df=df,
+    )
     faults = {f"{SINGULAR}: it needs more dates than its {df} degrees of freedom": singular}
     return subject.conclude(name, null, statistic, df, faults=faults)

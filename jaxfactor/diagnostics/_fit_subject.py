@@ -36,7 +36,7 @@ def estimates_of(fit: object) -> Estimates:
 
 
 class Fits(Subject):
-    """One fit raises a fault, and a batch warns of it."""
+    """A fit, or a batch of them. A fault raises for one fit, and gives a warning for a batch."""
 
     estimates: Estimates
 
@@ -83,14 +83,17 @@ class Fits(Subject):
         self,
         name: str,
         null: str,
-        values: tuple[AnyArray, AnyArray],
+        statistic: AnyArray,
         df: AnyArray | int,
+        pvalue: AnyArray,
         findings: Findings,
     ) -> TestResult:
-        if isinstance(self.fit, Fit) and (faults := worded(findings, Finding.FAULT)):
-            raise NoStatistic(f"{name} has no statistic: {faults[0]}")
+        if isinstance(self.fit, Fit):
+            faults = worded(findings, Finding.FAULT)
+            if faults:
+                raise NoStatistic(f"{name} has no statistic: {faults[0]}")
         announce(name, findings)
         notes = tuple(worded(findings, *Finding))
         return TestResult(
-            name=name, null=null, statistic=values[0], df=df, pvalue=values[1], notes=notes
+            name=name, null=null, statistic=statistic, df=df, pvalue=pvalue, notes=notes
         )

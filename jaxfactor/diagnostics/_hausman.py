@@ -18,19 +18,19 @@ from jaxfactor._estimators.protocols import Fitted
 from jaxfactor._estimators.semiparametric import efficient_scores
 from jaxfactor._estimators.sequential import kurtosis_eta
 from jaxfactor.diagnostics._estimate_subject import Tested, subject_of, traceable
+from jaxfactor.diagnostics._nulls import selection_jacobian
 from jaxfactor.diagnostics._pairs import check_same_samples
 from jaxfactor.diagnostics._result import TestResult, one_of
-from jaxfactor.diagnostics._score import picking
-from jaxfactor.diagnostics._statistics import contrasts as statistics
+from jaxfactor.diagnostics._statistics import contrasts
 from jaxfactor.diagnostics._statistics.contrasts import PML, SEQUENTIAL, UNRESTRICTED
 from jaxfactor.diagnostics._subject import Subject
 from jaxfactor.diagnostics._wald import differentiated
 
 Compared = str | Sequence[str] | Callable[[Theta], PyTree] | None
 
-_LARGEST_SHARE = 0.25
+_LARGEST_SHARE = 0.25  # of the fourth moment that one residual may make up
 _SCALE = "the overall scale"
-_NULLS = {
+_SEMIPARAMETRIC_NULLS = {
     "ssp": "the innovations are i.i.d. and spherical",
     "sp": "the innovations are i.i.d.",
 }
@@ -96,13 +96,14 @@ def hausman(
     first = subject_of(efficient)
     second = subject_of(robust)
     by_default = form is None
-    usual = "score" if first.estimates.method in _NULLS else "wald"
-    form = one_of("form", usual if form is None else form, ("wald", "score"))
-    for own in (first, second):
-        own.likelihood.check_separable("hausman")
+    default_form = "score" if first.estimates.method in _SEMIPARAMETRIC_NULLS else "wald"
+    form = one_of("form", default_form if form is None else form, ("wald", "score"))
+    for subject in (first, second):
+        subject.likelihood.check_separable("hausman")
     check_same_samples("hausman", first, second)
     _check_same_model(first, second)
-    if (rival := _rival(first, second)) is None:
+    rival = _rival(first, second)
+    if rival is None:
         if _rival(second, first) is not None:
             raise ValueError("hausman takes the efficient fit first, and the robust one second")
         raise ValueError(
@@ -116,36 +117,40 @@ def hausman(
         raise ValueError("the factors' rotation is arbitrary, so compare them with form='score'")
     fixed = first.fixed if rival == PML else second.fixed
     other = second.estimates if form == "wald" else None
-    return compare(first, Rival(rival, fixed, other, by_default), subset)
+    return compare(
+        first, Rival(name=rival, fixed=fixed, estimates=other, score_on_bound=by_default), subset
+    )
 
 
-def _differing(first: Subject, second: Subject, places: np.ndarray) -> AnyArray:
+def _differing(first: Subject, second: Subject, positions: np.ndarray) -> AnyArray:
     """Where both fits converged, and these of their parameters differ."""
     one = first.estimates
     other = second.estimates
     both = (one.converged & other.converged)[:, None]
-    return both & (one.solution.theta[:, places] != other.solution.theta[:, places])
+    return both & (one.solution.theta[:, positions] != other.solution.theta[:, positions])
 
 
 def _check_same_model(first: Subject, second: Subject) -> None:
-    specs = [own.model.with_distribution(Normal()) for own in (first, second)]
+    specs = [subject.model.with_distribution(Normal()) for subject in (first, second)]
     if specs[0] != specs[1]:
         titles = f"one is of: {specs[0].title()}; and the other of: {specs[1].title()}"
         raise ValueError(f"hausman needs two fits of the same model; {titles}")
     m = first.likelihood.n_model
     reason = "the fits must fix the same values"
-    wrong = first.fixed[:m] != second.fixed[:m]
+    differ = first.fixed[:m] != second.fixed[:m]
     moved = _differing(first, second, np.arange(m)) & first.fixed[:m]
     if not first.holds(~moved.any(axis=1), reason):
-        wrong |= moved.any(axis=0)
-    if wrong.any():
-        raise ValueError(f"{reason}, but they differ in {first.names[wrong.argmax()]}")
+        differ |= moved.any(axis=0)
+    if differ.any():
+        raise ValueError(f"{reason}, but they differ in {first.names[differ.argmax()]}")
 
 
 def _rival(first: Subject, second: Subject) -> str | None:
+    """The name of the second fit as a rival of the first, or None if they cannot be compared."""
     by_likelihood = not first.in_steps or first.estimates.method == "one-step"
     if second.is_gaussian and not second.in_steps:
-        usable = first.estimates.method in _NULLS or (by_likelihood and not first.is_gaussian)
+        semiparametric = first.estimates.method in _SEMIPARAMETRIC_NULLS
+        usable = semiparametric or (by_likelihood and not first.is_gaussian)
         return PML if usable else None
     if not by_likelihood or first.dist != second.dist or (second.fixed & ~first.fixed).any():
         return None
@@ -165,44 +170,48 @@ def _matrices(estimates: Fitted, rival: Rival) -> tuple[Implied, AnyArray, AnyAr
     Under a true t that rejects too often, so it is kept for samples whose tails refute the t.
     """
     likelihood = estimates.likelihood
-    light = estimates.converged & False
+    light_tails = estimates.converged & False
     shapes = None
-    if estimates.method in _NULLS:
+    if estimates.method in _SEMIPARAMETRIC_NULLS:
         score, _, matrices = efficient_scores(estimates)
-        return matrices, score, light
+        return matrices, score, light_tails
     if isinstance(likelihood.dist, StudentT) and rival.name != UNRESTRICTED:
         eta = estimates.solution.theta[:, -1]
-        own = kurtosis_eta(estimates)
+        sample_eta = kurtosis_eta(estimates)
         largest = estimates.radial.norms[:, 2]
         n = likelihood.n_series
-        light = statistics.refutes_the_t(largest, eta, estimates.lengths, n) & (own < eta)
-        shapes = namespace(eta).where(light, own, eta)[:, None]
-    return implied(estimates, shapes), estimates.solution.score, light
+        refuted = contrasts.refutes_the_t(largest, eta, estimates.lengths, n)
+        light_tails = refuted & (sample_eta < eta)
+        shapes = namespace(eta).where(light_tails, sample_eta, eta)[:, None]
+    return implied(estimates, shapes), estimates.solution.score, light_tails
 
 
 def _compared(
     subject: Subject, rival: Rival, subset: str | Sequence[str] | None
 ) -> tuple[AnyArray, str]:
-    """(B, k, p) weights on the parameters, and their name."""
+    """The (B, k, p) weights on the parameters that give what is compared, and its name."""
     theta = subject.estimates.solution.theta
     m = subject.likelihood.n_model
     if isinstance(subset, str) and subset == "scale":
         level = 2 * finite(subject.estimates.radial.level)
         return namespace(level).pad(level, ((0, 0), (0, theta.shape[1] - m)))[:, None], _SCALE
     if subset is None:
-        chosen = (np.arange(theta.shape[1]) >= m) == (rival.name == SEQUENTIAL)
+        of_shape = np.arange(theta.shape[1]) >= m
+        chosen = of_shape if rival.name == SEQUENTIAL else ~of_shape
         words = "the shape" if rival.name == SEQUENTIAL else "all parameters"
     else:
         chosen = selection("subset", subset, subject.likelihood.layout, subject.names)
         words = ", ".join([subset] if isinstance(subset, str) else subset)
         if rival.name == PML and chosen[m:].any():
             raise ValueError(f"the Gaussian fit has no {subject.names[m + chosen[m:].argmax()]}")
-    if not (chosen := chosen & ~rival.fixed).any():
+    chosen = chosen & ~rival.fixed
+    if not chosen.any():
         raise ValueError("subset names only parameters that both fits fix")
-    return picking(chosen, theta), words
+    return selection_jacobian(chosen, theta), words
 
 
 def _difference(efficient: Fitted, robust: Fitted, picks: AnyArray, of_scale: bool) -> AnyArray:
+    """The robust estimate of what is compared, less the efficient one."""
     if of_scale and possibly(robust.converged):
         return (robust.radial.log_det - efficient.radial.log_det)[:, None]
     shared = min(len(efficient.fixed), len(robust.fixed))
@@ -213,37 +222,39 @@ def _difference(efficient: Fitted, robust: Fitted, picks: AnyArray, of_scale: bo
 def _of_function(
     subject: Subject, rival: Rival, function: Callable[[Theta], PyTree]
 ) -> tuple[AnyArray, AnyArray | None, dict[str, AnyArray]]:
-    """Its Jacobian, the difference of its values if there are two estimates, and any faults."""
-    evaluate = differentiated(subject, function)[0]
+    """A function's Jacobian, its difference between the estimates if there are two, and faults."""
+    evaluate, _ = differentiated(subject, function)
     theta = subject.estimates.solution.theta
     values, jacobian = evaluate(theta)
     xp = namespace(theta)
     m = subject.likelihood.n_model
-    sound = xp.isfinite(values).all(axis=1) & (xp.isfinite(jacobian) | rival.fixed).all(axis=(1, 2))
+    finite_jacobian = (xp.isfinite(jacobian) | rival.fixed).all(axis=(1, 2))
+    is_finite = xp.isfinite(values).all(axis=1) & finite_jacobian
     jacobian = xp.where(rival.fixed, 0, finite(jacobian))
     difference = None
     if rival.estimates is not None:
         other = rival.estimates.solution.theta
-        difference = evaluate(xp.hstack([other, theta[:, other.shape[1] :]]))[0] - values
-        sound &= xp.isfinite(difference).all(axis=1) | ~rival.estimates.converged
+        other_values, _ = evaluate(xp.hstack([other, theta[:, other.shape[1] :]]))
+        difference = other_values - values
+        is_finite &= xp.isfinite(difference).all(axis=1) | ~rival.estimates.converged
     estimates = subject.estimates
-    lost = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    unidentified = inference.named_unidentified(estimates, estimates.fixed_by_name)
     used = (jacobian != 0).any(axis=1)
+    reads_shape = used[:, m:].any(axis=1) & (rival.name == PML)
+    reads_unidentified = (used & (unidentified | estimates.solution.unidentified)).any(axis=1)
     faults = {
-        "the function or its derivative is not finite": ~sound,
+        "the function or its derivative is not finite": ~is_finite,
         "no free parameter moves the function": ~used.any(axis=1),
-        "the function reads the shape, which a Gaussian fit lacks": used[:, m:].any(axis=1)
-        & (rival.name == PML),
-        "the function depends on a parameter that is not identified": (
-            used & (lost | estimates.solution.unidentified)
-        ).any(axis=1),
+        "the function reads the shape, which a Gaussian fit lacks": reads_shape,
+        "the function depends on a parameter that is not identified": reads_unidentified,
     }
     return jacobian, None if difference is None else finite(difference), faults
 
 
 def compare(subject: Subject, rival: Rival, subset: Compared) -> TestResult:
+    """The Hausman test of the subject against a rival that is known to suit it."""
     estimates = subject.estimates
-    other = rival.estimates
+    rival_estimates = rival.estimates
     m = subject.likelihood.n_model
     if not possibly(estimates.converged):
         raise ValueError("no fit of the batch converged, so there is nothing to compare")
@@ -253,48 +264,62 @@ def compare(subject: Subject, rival: Rival, subset: Compared) -> TestResult:
     else:
         picks, words = _compared(subject, rival, subset)
         faults = {}
-        difference = (
-            None if other is None else _difference(estimates, other, picks, words == _SCALE)
-        )
-    matrices, score, light = _matrices(estimates, rival)
-    on_bound = light & False
+        difference = None
+        if rival_estimates is not None:
+            difference = _difference(estimates, rival_estimates, picks, words == _SCALE)
+    matrices, score, light_tails = _matrices(estimates, rival)
+    on_bound = light_tails & False
     curvature = None
-    if other is not None:
+    if rival_estimates is not None:
         if rival.name == SEQUENTIAL:
-            curvature = -finite(estimates.hessian + other.hessian)
-        faults["the robust fit failed"] = ~other.converged
-        on_bound = _on_bound(estimates) | _on_bound(other)
-        if estimates.method in _NULLS:
+            curvature = -finite(estimates.hessian + rival_estimates.hessian)
+        faults["the robust fit failed"] = ~rival_estimates.converged
+        on_bound = _on_bound(estimates) | _on_bound(rival_estimates)
+        if estimates.method in _SEMIPARAMETRIC_NULLS:
             _, fourth, largest = estimates.radial.norms.T
             faults[_DOMINATED] = largest**2 > _LARGEST_SHARE * fourth
     by_score = on_bound & rival.score_on_bound
-    lost = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    unidentified = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    identified = ~unidentified & ~estimates.solution.unidentified
+    scores = namespace(score).hstack([score, estimates.radial.gaussian_score])
     statistic, df, infinite = subject.each(
-        statistics.hausman, matrices, ~lost & ~estimates.solution.unidentified, picks,
-        estimates.lengths, namespace(score).hstack([score, estimates.radial.gaussian_score]),
-        difference, curvature, by_score,
-        width=2 * len(lost[0]), rival=rival.name, fixed=subject.fixed, fixed_by_rival=rival.fixed,
-    )  # fmt: skip
-    restricted = bool(subject.fixed[m:].any())
-    all_by_score = other is None or not possibly(~by_score)
-    form = "score" if all_by_score else "Wald"
-    title = (
-        estimates.method.upper()
-        if estimates.method in _NULLS
-        else "restricted " * restricted + "ML"
+        contrasts.hausman,
+        matrices,
+        identified,
+        picks,
+        estimates.lengths,
+        scores,
+        difference,
+        curvature,
+        by_score,
+        width=2 * len(unidentified[0]),
+        rival=rival.name,
+        fixed=subject.fixed,
+        fixed_by_rival=rival.fixed,
     )
-    null = _NULLS.get(estimates.method, f"the innovations are {subject.dist._title}")
+
+    restricted = bool(subject.fixed[m:].any())
+    all_by_score = rival_estimates is None or not possibly(~by_score)
+    form = "score" if all_by_score else "Wald"
+    if estimates.method in _SEMIPARAMETRIC_NULLS:
+        title = estimates.method.upper()
+        null = _SEMIPARAMETRIC_NULLS[estimates.method]
+    else:
+        title = "restricted ML" if restricted else "ML"
+        null = f"the innovations are {subject.dist._title}"
+    if restricted:
+        null += " with the fixed shape"
     return subject.conclude(
         f"Hausman test ({title} against {rival.name}, {words}, {form} form)",
-        null + " with the fixed shape" * restricted,
+        null,
         statistic,
         df,
         faults={_INFINITE: infinite, **faults},
         warnings={
             _ON_BOUND: on_bound & ~by_score & (df > 0),
-            _SKEWED: (df > 0) & (other is not None and estimates.method == "sp"),
+            _SKEWED: (df > 0) & (rival_estimates is not None and estimates.method == "sp"),
         },
-        remarks={_BY_SCORE: by_score & (df > 0), _SAME: df == 0, _LIGHT: light},
+        remarks={_BY_SCORE: by_score & (df > 0), _SAME: df == 0, _LIGHT: light_tails},
     )
 
 

@@ -21,7 +21,7 @@ NEARLY_IRREGULAR = (
     f"as with a regime fewer, so the statistic is not chi-squared; {BOOTSTRAP}"
 )
 # The gain over such a model has a heavier tail than the chi-squared, so the level is strict.
-_CLEARLY = 0.001
+_GAIN_LEVEL = 0.001
 _MAX_ITER = 200
 
 
@@ -33,19 +33,22 @@ def unidentified_under_null(estimates: Fitted, tested: np.ndarray) -> np.ndarray
     return (named | estimates.solution.unidentified) & tested
 
 
-def named_as_lost(subject: Subject, null: Fitted, away: Fitted) -> AnyArray:
+def declared_unidentified(subject: Subject, null: Fitted, away: Fitted) -> AnyArray:
     """Whether the model says that a parameter is unidentified at the null, and not away from it."""
     fixed = subject.estimates.fixed_by_name
-    at_null, elsewhere = (inference.named_unidentified(point, fixed) for point in (null, away))
+    at_null = inference.named_unidentified(null, fixed)
+    elsewhere = inference.named_unidentified(away, fixed)
     return (at_null & ~elsewhere).any(axis=1)
 
 
 def loses_identification(subject: Subject, null: Fitted, away: Fitted) -> AnyArray:
-    """The same, or whether the information of the subject's free parameters has a lower rank."""
+    """Whether the null loses a parameter: by the model's word, or by the information's rank."""
     free = ~subject.fixed
-    arrays = null.information, away.information, free & ~away.solution.unidentified
-    lower_rank = subject.each(restrictions.loses_rank, *arrays, width=len(free))
-    return lower_rank | named_as_lost(subject, null, away)
+    estimated = free & ~away.solution.unidentified
+    lower_rank = subject.each(
+        restrictions.loses_rank, null.information, away.information, estimated, width=len(free)
+    )
+    return lower_rank | declared_unidentified(subject, null, away)
 
 
 def barely_identified(subject: Subject, used: AnyArray) -> AnyArray:
@@ -71,14 +74,15 @@ def barely_identified(subject: Subject, used: AnyArray) -> AnyArray:
         idle = held & np.isnan(smaller.values)
         if not idle.any():
             continue
-        given = xp.where(idle[None], inside, smaller.values[None])
-        given = xp.where(subject.fixed[None], theta, given).astype(theta.dtype)
+        held_values = xp.where(idle[None], inside, smaller.values[None])
+        held_values = xp.where(subject.fixed[None], theta, held_values).astype(theta.dtype)
         fit = subject.batch(_MAX_ITER).maximised(
-            subject.model, subject.likelihood, subject.fixed | held, given
+            subject.model, subject.likelihood, subject.fixed | held, held_values
         )
         gain = 2 * (estimates.solution.loglik - fit.solution.loglik)
         affected = np.zeros_like(idle)
         for entries in layout.slices.values():
             affected[entries] = idle[entries].any()
-        barely |= (used & affected[None]).any(axis=1) & (gain < chdtri(held.sum(), _CLEARLY))
+        insignificant = gain < chdtri(held.sum(), _GAIN_LEVEL)
+        barely |= (used & affected[None]).any(axis=1) & insignificant
     return barely

@@ -21,15 +21,18 @@ from jaxfactor.diagnostics._subject import Subject
 def in_words(lags: Lags) -> str:
     if lags.decay is not None:
         return f"decay {lags.decay:g}"
-    return "1 lag" if lags.order == 1 else f"{lags.order}{' pooled' * lags.pooled} lags"
+    if lags.order == 1:
+        return "1 lag"
+    return f"{lags.order} pooled lags" if lags.pooled else f"{lags.order} lags"
 
 
 def as_lags(subject: Subject, lags: int, pooled: bool = False, decay: float | None = None) -> Lags:
-    if (order := whole_number("lags", lags)) >= subject.longest > 0:
+    order = whole_number("lags", lags)
+    if order >= subject.longest > 0:
         raise ValueError(f"lags={order} needs more than the {subject.longest} dates of the sample")
     if decay is None:
-        return Lags(order, bool(pooled))
-    return Lags(order, False, as_decay("decay", decay))
+        return Lags(order, pooled=bool(pooled))
+    return Lags(order, pooled=False, decay=as_decay("decay", decay))
 
 
 def as_decay(name: str, value: object) -> float:
@@ -43,45 +46,50 @@ def too_short(subject: Subject, lags: Lags) -> dict[str, np.ndarray]:
 
 
 def earlier_rows(subject: Subject, presample: PyTree) -> AnyArray:
-    """The (B, rows, N) observations from before the first dates, with NaN before the shorter."""
+    """The (B, rows, N) observations before the first dates. Shorter ones begin with NaN rows."""
     n = subject.n
-    count = len(subject.estimates.lengths)
+    n_samples = len(subject.estimates.lengths)
     if presample is None:
-        return np.zeros((count, 0, n), subject.estimates.solution.theta.dtype)
+        return np.zeros((n_samples, 0, n), subject.estimates.solution.theta.dtype)
     if not isinstance(subject, Fits):
         if presample.ndim not in (1, 2) or (n > 1 and presample.shape[-1] != n):
             raise ValueError(f"presample has shape {presample.shape}, but the fit has {n} series")
-        subject.holds(~(presample * 0).any()[None], "presample is not finite")
+        not_finite = (presample * 0).any()  # zero times NaN or infinity is NaN
+        subject.holds(~not_finite[None], "presample is not finite")
         return presample.reshape(1, -1, n)
-    if not isinstance(fit := subject.fit, FitBatch):
+    fit = subject.fit
+    if not isinstance(fit, FitBatch):
         return _checked(presample, fit._labels[0], n, "presample")[None]
     if isinstance(presample, Mapping):
-        if missing := [label for label in fit._index if label not in presample]:
+        missing = [label for label in fit._index if label not in presample]
+        if missing:
             raise ValueError(f"presample has no rows for the samples {missing[:5]}")
         presample = [presample[label] for label in fit._index]
     if not (isinstance(presample, list | tuple) or np.ndim(presample) == 3):
         raise ValueError("a batch's presample is a list, a dict or a (B, rows, N) array")
-    if len(presample) != count:
-        raise ValueError(f"presample has {len(presample)} samples, but the batch has {count}")
-    each = {
+    if len(presample) != n_samples:
+        raise ValueError(f"presample has {len(presample)} samples, but the batch has {n_samples}")
+    by_sample = {
         i: _checked(presample[i], fit._labels[i], n, f"presample of {key!r}")
         for i, key in enumerate(fit._index)
         if subject.estimates.converged[i]
     }
-    out = np.full((count, max(map(len, each.values()), default=0), n), np.nan)
-    for i, rows in each.items():
-        out[i, out.shape[1] - len(rows) :] = rows
-    return out
+    padded = np.full((n_samples, max(map(len, by_sample.values()), default=0), n), np.nan)
+    for i, rows in by_sample.items():
+        padded[i, padded.shape[1] - len(rows) :] = rows
+    return padded
 
 
 def _checked(rows: object, labels: Labels, n: int, name: str) -> np.ndarray:
+    """One sample's earlier rows as an array, with the columns in the fit's order."""
     rows = from_polars(rows)
     table = as_table(np.reshape(rows, (1, -1)) if n > 1 and np.ndim(rows) == 1 else rows, name)
     values = table.values
     columns = table.columns
     if values.shape[1] != n:
         raise ValueError(f"{name} has {values.shape[1]} columns, but the fit has {n} series")
-    for i, j in np.argwhere(~np.isfinite(values)):
+    if not np.isfinite(values).all():
+        i, j = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(f"{name} has {values[i, j]} at {table.row(i)}, {table.column(j)}")
     if n > 1 and columns is not None and labels.columns is not None:
         if set(columns) != set(labels.columns):

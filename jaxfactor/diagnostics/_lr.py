@@ -20,37 +20,37 @@ from jaxfactor.diagnostics._irregular import (
     loses_identification,
     unidentified_under_null,
 )
+from jaxfactor.diagnostics._nulls import null_in_words, one_sided_test, selection_jacobian
 from jaxfactor.diagnostics._pairs import check_same_samples
 from jaxfactor.diagnostics._result import TestResult, one_of, whole_number
-from jaxfactor.diagnostics._score import (
-    null_in_words,
-    one_sided_test,
-    picking,
-)
 from jaxfactor.diagnostics._statistics import embedding, restrictions, sample_passes
 from jaxfactor.diagnostics._subject import Subject
 
 _SAME = 1e-11  # log-likelihoods this close, relative to their size and the sample's, are equal
-_VOUCH = "; if they are nested in a way that their names do not show, pass df="
+_PASS_DF = "; if they are nested in a way that their names do not show, pass df="
+_LOWER = "the unrestricted fit is the lower; fit it again with start= the restricted estimates"
 
 
-def _places(small: Fitted, large: Fitted) -> np.ndarray:
+def _positions_in_smaller(small: Fitted, large: Fitted) -> np.ndarray:
     """Where each parameter of the larger model lies in the smaller, by name and position, or -1."""
-    own = small.likelihood.layout.unflatten(np.arange(len(small.fixed)))
-    places = np.full(len(large.fixed), -1)
-    for name, target in large.likelihood.layout.unflatten(places).items():
-        if name not in own:
+    in_smaller = small.likelihood.layout.unflatten(np.arange(len(small.fixed)))
+    positions = np.full(len(large.fixed), -1)
+    # Each target is a view, so writing to it fills `positions`.
+    for name, target in large.likelihood.layout.unflatten(positions).items():
+        if name not in in_smaller:
             continue
-        source = own[name].reshape(own[name].shape + (1,) * (target.ndim - own[name].ndim))
+        source = in_smaller[name]
+        source = source.reshape(source.shape + (1,) * (target.ndim - source.ndim))
         if same_up_to_unit_axes(source.shape, target.shape):
             target[...] = source.reshape(target.shape)
         elif source.ndim == target.ndim:
             corner = tuple(map(slice, np.minimum(source.shape, target.shape)))
             target[corner] = source[corner]
-    return places
+    return positions
 
 
-def _size(estimates: Fitted) -> AnyArray:
+def _loglik_scale(estimates: Fitted) -> AnyArray:
+    """What a difference of log-likelihoods is measured against, to tell it from rounding."""
     return abs(estimates.solution.loglik) + estimates.lengths
 
 
@@ -58,30 +58,33 @@ def _embedded(restricted: Subject, unrestricted: Subject) -> tuple[Fitted, np.nd
     """The larger model at the smaller's estimates, and the parameters that the smaller fixes."""
     small = restricted.estimates
     large = unrestricted.estimates
-    places = _places(small, large)
+    positions = _positions_in_smaller(small, large)
     xp = namespace(small.solution)
-    lost = np.setdiff1d(np.flatnonzero(~small.fixed), places[~large.fixed])
-    if lost.size:
+    dropped = np.setdiff1d(np.flatnonzero(~small.fixed), positions[~large.fixed])
+    if dropped.size:
         raise ValueError(
-            f"the models are not nested: the restricted fit estimates {restricted.names[lost[0]]},"
-            f" and the unrestricted one does not. Give the restricted fit first{_VOUCH}"
+            "the models are not nested: the restricted fit estimates "
+            f"{restricted.names[dropped[0]]}, and the unrestricted one does not. "
+            f"Give the restricted fit first{_PASS_DF}"
         )
-    tested = ~large.fixed & ((places < 0) | small.fixed[places])
-    absent = (places < 0) & ~large.fixed
-    own = xp.where(large.fixed, large.solution.theta, small.solution.theta[:, places])
+    tested = ~large.fixed & ((positions < 0) | small.fixed[positions])
+    absent = (positions < 0) & ~large.fixed
+    theta = xp.where(large.fixed, large.solution.theta, small.solution.theta[:, positions])
     unmatched = small.converged & large.converged
     solution = None
-    for fill in (0.0, large.likelihood.layout.vector("start"), 1.0)[: 3 if absent.any() else 1]:
-        found = large.at(xp.where(absent, fill, own)).solution
-        solution = found if solution is None else by_row(unmatched, found, solution)
+    # The values at which the absent parameters give the smaller model are not known, so try some.
+    fills = (0.0, large.likelihood.layout.vector("start"), 1.0) if absent.any() else (0.0,)
+    for fill in fills:
+        attempt = large.at(xp.where(absent, fill, theta)).solution
+        solution = attempt if solution is None else by_row(unmatched, attempt, solution)
         gap = abs(solution.loglik - small.solution.loglik)
-        if not possibly(
-            unmatched := unmatched & ~(gap <= negligible(100 * _SAME, gap) * _size(small))
-        ):
+        matched = gap <= negligible(100 * _SAME, gap) * _loglik_scale(small)
+        unmatched = unmatched & ~matched
+        if not possibly(unmatched):
             break
     reason = (
         "the models are not nested: the unrestricted one does not reach the restricted one's "
-        f"likelihood at the restricted estimates{_VOUCH}"
+        f"likelihood at the restricted estimates{_PASS_DF}"
     )
     if not unrestricted.holds(~unmatched, reason):
         raise ValueError(reason)
@@ -92,17 +95,17 @@ def _closest(small: Subject, large: Subject) -> tuple[Fitted, AnyArray]:
     """The larger model where it is most like the smaller fit, and whether it is the same there."""
     target = small.estimates.compute(sample_passes.log_densities, per_observation=True)
     search = functools.partial(embedding.closest, large.likelihood, ~large.fixed)
-    arrays = large.estimates.solution.theta, target, large.y, large.x
-    theta, matched = large.in_jax(search, len(large.fixed) + large.n)(*arrays)
+    search_each = large.in_jax(search, width=len(large.fixed) + large.n)
+    theta, matched = search_each(large.estimates.solution.theta, target, large.y, large.x)
     return large.estimates.at(theta), matched
 
 
 def _restrictions(small: Subject, large: Subject, null: Fitted, df: int) -> np.ndarray:
-    """Their Jacobians, where they do more than fix some of the parameters."""
+    """The restrictions' Jacobians, for when they do more than fix some of the parameters."""
     scores = small.estimates.compute(observation_scores, len(small.fixed), per_observation=True)
     jacobian = functools.partial(embedding.restrictions, large.likelihood, ~large.fixed, df)
-    arrays = null.solution.theta, scores[..., ~small.fixed], large.y, large.x
-    return large.in_jax(jacobian, len(large.fixed) + large.n)(*arrays)
+    jacobians = large.in_jax(jacobian, width=len(large.fixed) + large.n)
+    return jacobians(null.solution.theta, scores[..., ~small.fixed], large.y, large.x)
 
 
 def _robust_kind(large: Subject, robust: str | None) -> str | None:
@@ -110,7 +113,8 @@ def _robust_kind(large: Subject, robust: str | None) -> str | None:
     default = inference.as_kind(large.estimates, None)
     if robust is not None and one_of("robust", robust, ("full", "none")) == "none":
         return None
-    if inference.KINDS[default][1] is not None:
+    _, meat = inference.KINDS[default]
+    if meat is not None:
         return default
     return None if robust is None else "sandwich"
 
@@ -123,14 +127,17 @@ def _covariances(
     At the null they give the better size. A Hessian need not be definite there, so one is taken at
     the estimates, if the restrictions' Jacobian is known that far away.
     """
-    bread = inference.KINDS[kind][0]
-    point = dataclasses.replace(null, fixed=large.fixed)
+    bread, _ = inference.KINDS[kind]
+    estimates = dataclasses.replace(null, fixed=large.fixed)
     if tested is None or tested.sum() != df:
         jacobian = _restrictions(small, large, null, df)
     else:
-        jacobian = picking(tested, null.solution.theta)
-        point = large.estimates if bread == "hessian" else point
-    return [inference.function_covariance(point, jacobian, name, None)[0] for name in (bread, kind)]
+        jacobian = selection_jacobian(tested, null.solution.theta)
+        if bread == "hessian":
+            estimates = large.estimates
+    return [
+        inference.function_covariance(estimates, jacobian, name, None)[0] for name in (bread, kind)
+    ]
 
 
 @traceable
@@ -166,15 +173,14 @@ def lr_test(
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (1, 135.2, 0.0)
     """
-    small, large = (
-        maximum_likelihood(fit, "lr_test", gaps=True) for fit in (restricted, unrestricted)
-    )
+    small = maximum_likelihood(restricted, "lr_test", gaps=True)
+    large = maximum_likelihood(unrestricted, "lr_test", gaps=True)
     check_same_samples("lr_test", large, small)
     kind = _robust_kind(large, robust)
     gain = large.estimates.solution.loglik - small.estimates.solution.loglik
-    rounding = max(_SAME, 4 * np.finfo(gain.dtype).eps) * _size(small.estimates)
+    rounding = max(_SAME, 4 * np.finfo(gain.dtype).eps) * _loglik_scale(small.estimates)
     gain = namespace(gain).where(abs(gain) < rounding, 0, gain)
-    both = small.estimates.converged & large.estimates.converged
+    both_converged = small.estimates.converged & large.estimates.converged
     free = ~large.fixed
     extra = large.n_estimated - small.n_estimated
     if df is not None:
@@ -189,31 +195,51 @@ def lr_test(
         df = extra
         if df < 1:
             raise ValueError("the models are not nested: the second has no more free parameters")
-        words = null_in_words(large, null.solution.theta, both, tested)
-        arrays = null.solution.information, ~null.solution.unidentified
-        cov, singular, gained = large.each(
-            restrictions.under_null, *arrays, width=len(free), tested=tested, free=free
+        words = null_in_words(large, null.solution.theta, both_converged, tested)
+        cov, singular, rank_gained = large.each(
+            restrictions.under_null,
+            null.solution.information,
+            ~null.solution.unidentified,
+            width=len(free),
+            tested=tested,
+            free=free,
         )
-        irregular = (gained != df) | unidentified_under_null(null, tested).any(axis=1)
+        irregular = (rank_gained != df) | unidentified_under_null(null, tested).any(axis=1)
     irregular = irregular | loses_identification(large, null, large.estimates)
-    lower = "the unrestricted fit is the lower; fit it again with start= the restricted estimates"
-    faults = {"the restricted fit failed": ~both, lower: gain < 0, IRREGULAR: irregular}
-    faults[NEARLY_IRREGULAR] = barely_identified(large, (free if tested is None else tested)[None])
+    used = free if tested is None else tested
+    faults = {
+        "the restricted fit failed": ~both_converged,
+        _LOWER: gain < 0,
+        IRREGULAR: irregular,
+        NEARLY_IRREGULAR: barely_identified(large, used[None]),
+    }
     statistic = 2 * gain
     if kind is not None:
         covariances = _covariances(small, large, null, tested, df, kind)
-        statistic, lacking = large.each(
+        statistic, no_covariance = large.each(
             restrictions.robust_ratio, statistic, *covariances, width=df
         )
-        faults[f"the restrictions have no {kind!r} covariance under the null"] = lacking
+        faults[f"the restrictions have no {kind!r} covariance under the null"] = no_covariance
     pvalue = None
-    confined = False
+    on_boundary = False
     if one_sided and tested is not None and df == tested.sum():
         theta = null.solution.theta
-        statistic, pvalue, confined = one_sided_test(
-            large, (statistic, cov, None), theta, picking(tested, theta), free,
-            both & ~irregular & ~singular,
-        )  # fmt: skip
-    forms = ", ".join(["robust"] * (kind is not None) + ["one-sided"] * confined)
-    name = "Likelihood-ratio test" + f" ({forms})" * bool(forms)
+        statistic, pvalue, on_boundary = one_sided_test(
+            large,
+            statistic,
+            cov,
+            theta=theta,
+            jacobian=selection_jacobian(tested, theta),
+            moving=free,
+            usable=both_converged & ~irregular & ~singular,
+        )
+
+    forms = []
+    if kind is not None:
+        forms.append("robust")
+    if on_boundary:
+        forms.append("one-sided")
+    name = "Likelihood-ratio test"
+    if forms:
+        name += f" ({', '.join(forms)})"
     return large.conclude(name, words, statistic, df, pvalue, faults)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -30,7 +31,8 @@ from jaxfactor.diagnostics._statistics.sample_passes import Dated, observations,
 # With fewer samples, NumPy gets through them in about the time that compiling takes. For XLA they
 # must have one length.
 _WORTH_COMPILING = 1024
-_MOST_AT_ONCE, _MOST_SHARED = 128, 2**23  # samples; and numbers that are kept for other tests
+_MOST_AT_ONCE = 128  # samples
+_MOST_SHARED = 2**23  # numbers of one pass that are kept for other tests of the same fits
 
 
 @jitted(1)
@@ -40,10 +42,13 @@ def _vmapped(bound: WithOptions, *arrays: PyTree) -> PyTree:
 
 
 def _dated(estimates: Estimates, wanted: Dated, rows: np.ndarray) -> Sequence[np.ndarray]:
-    """These samples' values, which may go on past their ends."""
-    function, shape = wanted[:2]
-    if function in (observations, regressors):
-        return [estimates.samples[i][function is regressors] for i in rows.tolist()]
+    """The values of a pass for these samples. Each may be padded beyond its sample's end."""
+    function = wanted.function
+    shape = wanted.shape
+    if function is observations:
+        return [estimates.samples[i].y for i in rows.tolist()]
+    if function is regressors:
+        return [cast(np.ndarray, estimates.samples[i].x) for i in rows.tolist()]
     if len(estimates.samples) * estimates.lengths.max() * np.prod(shape) > _MOST_SHARED:
         return list(estimates.some(rows).compute(function, *shape, per_observation=True))
     if function not in estimates.shared:
@@ -56,41 +61,44 @@ def _groups(
     chosen: np.ndarray,
     arguments: Sequence[PyTree],
     lengths: np.ndarray,
-    most: int,
+    group_size: int,
 ) -> Iterator[tuple[np.ndarray, tuple[PyTree, ...]]]:
-    """Samples of one length from the `chosen`, at most `most` of them, and their arguments."""
+    """Split the `chosen` samples into groups of one length. Yield their rows and arguments."""
     order = np.flatnonzero(chosen)
     if not order.size:
         return
     order = order[np.argsort(lengths[order], kind="stable")]
     wanted = {a.function: a for a in arguments if isinstance(a, Dated)}
-    for block in np.split(order, range(most, len(order), most)):
-        values = {function: _dated(estimates, own, block) for function, own in wanted.items()}
+    for block in np.split(order, range(group_size, len(order), group_size)):
+        values = {function: _dated(estimates, dated, block) for function, dated in wanted.items()}
         for length in np.unique(lengths[block]):
             chance_to_stop()
-            places = np.flatnonzero(lengths[block] == length)
+            members = np.flatnonzero(lengths[block] == length)
             arrays = [
-                stacked([a.of(values[a.function][i][:length]) for i in places.tolist()])
+                stacked([a.of(values[a.function][i][:length]) for i in members.tolist()])
                 if isinstance(a, Dated)
-                else take(a, block[places])
+                else take(a, block[members])
                 for a in arguments
             ]
-            yield block[places], tuple(arrays)
+            yield block[members], tuple(arrays)
 
 
 def _at_once(
     estimates: Estimates, arguments: Sequence[PyTree], width: int, most: int = _MOST_AT_ONCE
 ) -> tuple[np.ndarray, int]:
-    """The lengths that set samples apart, and how many samples to take at a time."""
+    """The lengths to group the samples by, and how many samples to take at a time.
+
+    Without a dated argument the lengths do not matter, and are all given as zero.
+    """
     sizes = [int(np.prod(a.shape)) for a in arguments if isinstance(a, Dated)]
-    lengths = estimates.lengths * bool(sizes)
+    lengths = estimates.lengths if sizes else np.zeros_like(estimates.lengths)
     width = max([width, *sizes])
-    size = 64 * width * max(lengths.max(), min(width, 4096))
-    return lengths, block_width(most, size, len(lengths))
+    bytes_each = 64 * width * max(lengths.max(), min(width, 4096))
+    return lengths, block_width(most, bytes_each, len(lengths))
 
 
 def _in_block(kernel: Callable[..., PyTree], size: int, count: int, arrays: tuple) -> PyTree:
-    """A compiled function always sees `size` rows."""
+    """Call a kernel on `count` rows, repeated up to `size` so that it is compiled only once."""
     filled = take(arrays, np.arange(size) % count) if count < size else arrays
     return jax.tree.map(lambda a: np.asarray(a)[:count], kernel(*filled))
 
@@ -101,6 +109,7 @@ def _gathered(
     arguments: Sequence[PyTree],
     pieces: Iterator[tuple[np.ndarray, PyTree]],
 ) -> PyTree[np.ndarray]:
+    """Put the pieces' results in arrays with a row for every sample of the batch."""
     count = len(estimates.samples)
     out = None
 
@@ -108,23 +117,24 @@ def _gathered(
         return blank((count, *like.shape[1:]), like.dtype)
 
     with numerics():
-        if not estimates.converged.any():
-            made_up = [
+        if not estimates.converged.any():  # there is no piece to take the results' shapes from
+            stand_ins = [
                 a.of(np.ones((count, 8, *a.shape))) if isinstance(a, Dated) else a
                 for a in arguments
             ]
-            return jax.tree.map(unfilled, jax.eval_shape(kernel, *made_up))
-        for rows, found in pieces:
-            out = jax.tree.map(unfilled, found) if out is None else out
-            put(out, rows, found)
+            return jax.tree.map(unfilled, jax.eval_shape(kernel, *stand_ins))
+        for rows, results in pieces:
+            if out is None:
+                out = jax.tree.map(unfilled, results)
+            put(out, rows, results)
     return out
 
 
-def _of_chunks(filter: Filter, kernel: Kernel, given: tuple) -> list[tuple[np.ndarray, PyTree]]:
+def _of_chunks(filter: Filter, kernel: Kernel, supplied: tuple) -> list[tuple[np.ndarray, PyTree]]:
     pieces = []
 
     def work(rows: np.ndarray, chunk: Chunk) -> None:
-        pieces.append((rows, kernel(filter.theta[rows], take(given, rows), data=chunk.windows)))
+        pieces.append((rows, kernel(filter.theta[rows], take(supplied, rows), data=chunk.windows)))
 
     filter.each_chunk(work)
     return pieces
@@ -133,21 +143,21 @@ def _of_chunks(filter: Filter, kernel: Kernel, given: tuple) -> list[tuple[np.nd
 def _in_kernels(
     estimates: Estimates, statistic: WithOptions, arguments: Sequence[PyTree]
 ) -> list[tuple[np.ndarray, PyTree]]:
-    """The rows and results of those samples for which a kernel pays, and can be built."""
+    """The rows and results of the samples for which a kernel can be built, and is worth it."""
     if not reads_the_filter(arguments):
         return []
-    function, given = fused(statistic, arguments)
+    function, supplied = fused(statistic, arguments)
     reached = np.searchsorted(SHORTEST, estimates.lengths, side="right")
     pieces = []
-    for count, shortest in enumerate(SHORTEST, 1):
-        chosen = estimates.converged & (reached == count)
+    for rank, shortest in enumerate(SHORTEST, 1):
+        chosen = estimates.converged & (reached == rank)
         if chosen.sum() < _WORTH_COMPILING:
             continue
         theta = np.where(chosen[:, None], estimates.solution.theta, np.nan)
         filter = dataclasses.replace(estimates.filter, theta=theta)
-        kernel = filter.kernel(function, given, shortest)
+        kernel = filter.kernel(function, supplied, shortest)
         if kernel is not None:
-            pieces += _of_chunks(filter, kernel, given)
+            pieces += _of_chunks(filter, kernel, supplied)
     return pieces
 
 
@@ -163,33 +173,34 @@ def each(
     An argument has a row a sample, or is `Dated`. The function holds about `width` numbers a date.
     """
     bound = with_options(function, options)
-    done = _in_kernels(estimates, bound, arguments)
-    left = estimates.converged.copy()
-    for rows, _ in done:
-        left[rows] = False
-    lengths, most = _at_once(estimates, arguments, width)
-    alike = np.bincount(lengths[left])
+    by_kernel = _in_kernels(estimates, bound, arguments)
+    remaining = estimates.converged.copy()
+    for rows, _ in by_kernel:
+        remaining[rows] = False
+    lengths, group_size = _at_once(estimates, arguments, width)
+    count_by_length = np.bincount(lengths[remaining])
     kernel = functools.partial(_vmapped, bound)
 
     def run(rows: np.ndarray, arrays: tuple[PyTree, ...]) -> PyTree[np.ndarray]:
         length = lengths.item(rows[0])
-        if alike[length] >= _WORTH_COMPILING:
-            return _in_block(kernel, most, len(rows), arrays)
-        found = [bound.function(*take(arrays, i)) for i in range(len(rows))]
-        return jax.tree.map(lambda *values: np.array(values), *found)
+        if count_by_length[length] >= _WORTH_COMPILING:
+            return _in_block(kernel, group_size, len(rows), arrays)
+        results = [bound.function(*take(arrays, i)) for i in range(len(rows))]
+        return jax.tree.map(lambda *values: np.array(values), *results)
 
-    groups = _groups(estimates, left, arguments, lengths, most)
-    pieces = itertools.chain(done, ((rows, run(rows, arrays)) for rows, arrays in groups))
+    groups = _groups(estimates, remaining, arguments, lengths, group_size)
+    pieces = itertools.chain(by_kernel, ((rows, run(rows, arrays)) for rows, arrays in groups))
     return _gathered(estimates, kernel, arguments, pieces)
 
 
 def each_compiled(
     estimates: Estimates, kernel: Callable[..., PyTree], arguments: Sequence[PyTree], width: int
 ) -> PyTree[np.ndarray]:
-    """The same for a function that is already compiled for a batch."""
+    """`each`, for a function that is already compiled for a batch."""
     is_dated = any(isinstance(argument, Dated) for argument in arguments)
-    lengths, most = _at_once(estimates, arguments, width, 16 if is_dated else 64)
-    most = 1 if estimates.unbatched else most
-    groups = _groups(estimates, estimates.converged, arguments, lengths, most)
-    pieces = ((rows, _in_block(kernel, most, len(rows), arrays)) for rows, arrays in groups)
+    lengths, group_size = _at_once(estimates, arguments, width, 16 if is_dated else 64)
+    if estimates.unbatched:
+        group_size = 1
+    groups = _groups(estimates, estimates.converged, arguments, lengths, group_size)
+    pieces = ((rows, _in_block(kernel, group_size, len(rows), arrays)) for rows, arrays in groups)
     return _gathered(estimates, kernel, arguments, pieces)

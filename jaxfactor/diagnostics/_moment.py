@@ -16,7 +16,7 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor.diagnostics._estimate_subject import Tested, maximum_likelihood, traceable
 from jaxfactor.diagnostics._result import SINGULAR, TestResult, as_form
 from jaxfactor.diagnostics._statistics import restrictions
-from jaxfactor.diagnostics._user import called, has_jumps
+from jaxfactor.diagnostics._user import call_user_function, has_jumps
 
 
 class Data(NamedTuple):
@@ -34,30 +34,35 @@ MomentFunction = Callable[[Theta, Data], PyTree]
 
 
 def _fitted(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> PyTree:
-    """The arguments that move with the parameters, and those that do not."""
+    """What the user's function is given: the arrays that move with the parameters, and y and x."""
 
     def date(y_t: Array, mean: Array, cov: PyTree) -> PyTree:
         if likelihood.model.cov is None:
             return mean, None, None
         return mean, cov.dense(), likelihood.rooted(cov).whiten(y_t - mean)
 
-    found = likelihood.observe(date, flat, y, x, None) if likelihood.model.mean else [None] * 3
+    def squeezed(array: Array) -> Array:
+        return array.reshape(len(array)) if likelihood.n_series == 1 else array
+
+    mean = cov = std_resid = None
+    if likelihood.model.mean:
+        mean, cov, std_resid = likelihood.observe(date, flat, y, x, None)
     states = per_observation.states(likelihood, flat, y, x, None)
-    y, *moving = jax.tree.map(
-        lambda a: a.reshape(len(a)) if likelihood.n_series == 1 else a, (y, *found)
-    )
-    moving.append(states)
-    return (flat, moving), (y, x)
+    y, mean, cov, std_resid = jax.tree.map(squeezed, (y, mean, cov, std_resid))
+    return (flat, mean, cov, std_resid, states), (y, x)
 
 
 def _moments(
     likelihood: Likelihood, function: MomentFunction, moving: PyTree, still: PyTree
 ) -> PyTree:
-    """(T, q). The first dates, if the function leaves them out, are zero."""
-    p = likelihood.layout.nested(likelihood.layout.unflatten(moving[0]))
-    length = len(still[0])
+    """The (T, q) values of the user's function, with zeros for any first dates it leaves out."""
+    flat, mean, cov, std_resid, states = moving
+    y, x = still
+    p = likelihood.layout.nested(likelihood.layout.unflatten(flat))
+    data = Data(y=y, x=x, mean=mean, cov=cov, std_resid=std_resid, states=states)
+    length = len(y)
     columns = []
-    for part in called(function, "(p, data)", p, Data(*still, *moving[1])):
+    for part in call_user_function(function, "(p, data)", p, data):
         if not part.ndim or not length / 2 <= len(part) <= length:
             raise ValueError(
                 f"the function must return a row a date, or all but the first few, not their mean; "
@@ -101,13 +106,13 @@ def moment_test(fit: Tested, function: MomentFunction, form: str = "robust") -> 
     moments = functools.partial(_moments, likelihood, function)
 
     def sums(flat: jax.Array, y: jax.Array, x: jax.Array | None) -> tuple[jax.Array, ...]:
-        def total(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def summed(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
             values = moments(*fitted(flat, y, x)).astype(flat.dtype)
             return values.sum(axis=0), values
 
-        derivative, values = jax.jacfwd(total, has_aux=True)(flat)
-        both = jnp.hstack([values, likelihood.scores(flat, y, x)])
-        return both.sum(axis=0), both.T @ both, derivative
+        derivative, values = jax.jacfwd(summed, has_aux=True)(flat)
+        with_scores = jnp.hstack([values, likelihood.scores(flat, y, x)])
+        return with_scores.sum(axis=0), with_scores.T @ with_scores, derivative
 
     with subject.precision():
         first = 0 if subject.is_traced else int(estimates.converged.argmax())
@@ -121,13 +126,21 @@ def moment_test(fit: Tested, function: MomentFunction, form: str = "robust") -> 
             )
     name = f"Conditional moment test ({form} form)"
     subject.refuse_if_large(name, q + p, "test fewer moments", p * (q + subject.n))
-    found = subject.in_jax(sums, q + p + subject.n)(estimates.solution.theta, subject.y, subject.x)
-    arrays = *found, estimates.information, subject.estimated
-    statistic, singular, sound = subject.each(
-        restrictions.moment, *arrays, width=q + p, fixed=subject.fixed, robust=form == "robust"
+    sums_of_each = subject.in_jax(sums, width=q + p + subject.n)
+    total, outer, derivative = sums_of_each(estimates.solution.theta, subject.y, subject.x)
+    statistic, singular, is_finite = subject.each(
+        restrictions.moment,
+        total,
+        outer,
+        derivative,
+        estimates.information,
+        subject.estimated,
+        width=q + p,
+        fixed=subject.fixed,
+        robust=form == "robust",
     )
     faults = {
-        "the function or its derivative is not finite at some date": ~sound,
+        "the function or its derivative is not finite at some date": ~is_finite,
         f"{SINGULAR}: a moment repeats others, or the fit sets it to zero": singular,
     }
     null = "the moment has mean zero" if q == 1 else f"the {q} moments have mean zero"

@@ -56,8 +56,8 @@ def normality(fit: Tested, form: str = "information", one_sided: bool = True) ->
         "the innovations are normal (eta = 0)",
         statistic,
         1,
-        half_chi_squared_tail(statistic) if one_sided else None,
-        {"the Hessian's estimate of the score's variance is negative": negative},
+        pvalue=half_chi_squared_tail(statistic) if one_sided else None,
+        faults={"the Hessian's estimate of the score's variance is negative": negative},
     )
 
 
@@ -66,14 +66,15 @@ def skewness_df(n: int) -> int:
 
 
 def kurtosis_dates(n: int) -> int:
-    """With fewer, the sample kurtosis is biased by more than half its standard error."""
+    """The fewest dates for which the sample kurtosis is biased by under half a standard error."""
     return 2 * n * (n + 2)
 
 
-def _mardia(fit: Tested, name: str, null: str, skewness: bool, kurtosis: bool) -> TestResult:
+def _mardia(fit: Tested, name: str, null: str, *, skewness: bool, kurtosis: bool) -> TestResult:
     subject = subject_of(fit)
     subject.check_shocks(name)
-    subject.refuse_if_large(name, n := subject.n, "use normality")
+    n = subject.n
+    subject.refuse_if_large(name, n, "use normality")
     if skewness and n > _MOST_SKEWED_SERIES:
         raise NoStatistic(
             f"{name} is too large: {n} series have {skewness_df(n):,} third moments, and the limit "
@@ -82,13 +83,14 @@ def _mardia(fit: Tested, name: str, null: str, skewness: bool, kurtosis: bool) -
     statistic, singular = subject.each(
         on_residuals.mardia, subject.standardised(), width=n, skewness=skewness, kurtosis=kurtosis
     )
+    df = (skewness_df(n) if skewness else 0) + (1 if kurtosis else 0)
     least = kurtosis_dates(n)
     biased = f"the sample kurtosis is biased down with fewer than {least} dates; use normality"
     return subject.conclude(
         name,
         null,
         statistic,
-        skewness * skewness_df(n) + kurtosis,
+        df,
         faults={"the residuals' covariance is singular": singular},
         warnings={biased: kurtosis & (subject.estimates.lengths < least)},
     )
@@ -110,7 +112,7 @@ def mardia_kurtosis(fit: Tested) -> TestResult:
         (1, 1511.3, 0.0)
     """
     null = "the innovations have the normal's kurtosis"
-    return _mardia(fit, "Mardia's kurtosis test", null, False, True)
+    return _mardia(fit, "Mardia's kurtosis test", null, skewness=False, kurtosis=True)
 
 
 @traceable
@@ -132,7 +134,7 @@ def mardia_skewness(fit: Tested, *, robust: str = "full") -> TestResult:
     """
     if one_of("robust", robust, _ROBUST) == "none":
         null = "the innovations are normal, with no skewness"
-        return _mardia(fit, "Mardia's skewness test", null, True, False)
+        return _mardia(fit, "Mardia's skewness test", null, skewness=True, kurtosis=False)
     subject = subject_of(fit)
     name = "Mardia's skewness test (fully robust)"
     df = skewness_df(subject.n)
@@ -158,7 +160,8 @@ def jarque_bera(fit: Tested) -> TestResult:
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (2, 495.6, 0.0)
     """
-    return _mardia(fit, "Jarque-Bera test", "the innovations are normal", True, True)
+    null = "the innovations are normal"
+    return _mardia(fit, "Jarque-Bera test", null, skewness=True, kurtosis=True)
 
 
 @traceable
@@ -197,8 +200,14 @@ def asymmetry(fit: Tested, *, robust: str | None = None) -> TestResult:
         name = "Asymmetry test (fully robust)"
         return subject.conclude(name, _SYMMETRIC, statistic, n, faults={SINGULAR: singular})
     sums = subject.estimates.compute(sample_passes.asymmetry_sums, n, 1 + n + len(subject.fixed))
-    arrays = sums, solution.score, subject.estimates.information, subject.estimated
-    statistic, singular = subject.each(restrictions.asymmetry, *arrays, width=len(subject.fixed))
+    statistic, singular = subject.each(
+        restrictions.asymmetry,
+        sums,
+        solution.score,
+        subject.estimates.information,
+        subject.estimated,
+        width=len(subject.fixed),
+    )
     name = f"Asymmetry test (under the {title})"
     null = f"the innovations are {title}, with no skewness"
     return subject.conclude(name, null, statistic, n, faults={SINGULAR: singular})

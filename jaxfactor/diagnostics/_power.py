@@ -53,20 +53,24 @@ def normality_power(
     # The score is a quadratic in the squared norm, whose raw moments these are.
     raw = np.cumprod([(n + 2 * j) * (1 - 2 * eta) / (1 - 2 * (j + 1) * eta) for j in range(4)], 0)
     score = np.polynomial.Polynomial([n * (n + 2) / 4, -(n + 2) / 2, 1 / 4])
-    mean, square = (
-        c[0] + np.tensordot(np.asarray(c[1:], float), raw[: len(c) - 1], 1)
-        for c in (score.coef, (score**2).coef)
-    )
+
+    def expectation(polynomial: np.polynomial.Polynomial) -> np.ndarray:
+        c = polynomial.coef
+        return c[0] + np.tensordot(np.asarray(c[1:], float), raw[: len(c) - 1], 1)
+
+    mean = expectation(score)
+    square = expectation(score**2)
     critical = -ndtri(level if one_sided else level / 2) * np.sqrt(n * (n + 2) / 2)
     sides = (1,) if one_sided else (1, -1)
     power = sum(
-        ndtr((s * np.sqrt(n_obs) * mean - critical) / np.sqrt(square - mean**2)) for s in sides
+        ndtr((side * np.sqrt(n_obs) * mean - critical) / np.sqrt(square - mean**2))
+        for side in sides
     )
     return power if eta.ndim else float(power)
 
 
 def _design(
-    loadings: ArrayLike, specific: ArrayLike, common: ArrayLike, own: ArrayLike
+    loadings: ArrayLike, specific: ArrayLike, in_common: ArrayLike, in_specific: ArrayLike
 ) -> tuple[np.ndarray, ...]:
     """Each latent variable's effect on the series, scaled to unit variance, and its coefficient."""
     loadings = np.asarray(loadings, float)
@@ -80,13 +84,13 @@ def _design(
     if not (np.isfinite(loadings).all() and np.isfinite(specific).all() and (specific >= 0).all()):
         raise ValueError("loadings must be finite, and specific finite and at least zero")
     coefficients = []
-    for name, given, count in (
-        ("in_common", common, loadings.shape[1]),
-        ("in_specific", own, len(specific)),
+    for name, values, count in (
+        ("in_common", in_common, loadings.shape[1]),
+        ("in_specific", in_specific, len(specific)),
     ):
-        if np.shape(given) not in ((), (count,)) or not np.isfinite(given).all():
-            raise ValueError(f"{name} must be a finite number or {count} of them, got {given!r}")
-        coefficients.append(np.broadcast_to(given, count))
+        if np.shape(values) not in ((), (count,)) or not np.isfinite(values).all():
+            raise ValueError(f"{name} must be a finite number or {count} of them, got {values!r}")
+        coefficients.append(np.broadcast_to(values, count))
     return np.hstack([loadings, np.diag(np.sqrt(specific))]), np.concatenate(coefficients)
 
 
@@ -140,44 +144,52 @@ def local_power(
         raise ValueError("these loadings and specific variances make a singular covariance")
     with numerics():
         location, scale, kappa = spherical_moments(StudentT(), n, np.array([[eta]], float))[0]
-    kappa = kappa if squares else 0
+    if not squares:
+        kappa = 0
     explained = ((white.T @ effects) ** 2).sum(axis=0)
 
     def row(
         moments: products.Moments, weights: np.ndarray, damped: bool
     ) -> tuple[int, float, float]:
+        """One test's degrees of freedom, noncentrality and power."""
         features = moments.features
-        signals = weights.T @ cov @ weights
+        signal_cov = weights.T @ cov @ weights
         w = weights.T @ effects
-        m_ll, m_ss = (location, scale) if damped else (1, 1)
+        m_ll = location if damped else 1
+        m_ss = scale if damped else 1
         if squares:
             outer = w[features.first] * w[features.second]
-            means = signals[features.first, features.second][:, None]
+            means = signal_cov[features.first, features.second][:, None]
             response = m_ss * outer + (m_ss - 1) / 2 * means * explained
             memory = 2 * (kappa + 1) * outer + kappa * means * (explained if filtered else 1)
         else:
             response = m_ll * w
             memory = w
-        past = features.spherical_cov(signals, scale=kappa + 1)
-        current = features.spherical_cov(signals, m_ll, m_ss) if damped else past
+        past = features.spherical_cov(signal_cov, scale=kappa + 1)
+        current = features.spherical_cov(signal_cov, m_ll, m_ss) if damped else past
         shift = response * coefficients @ memory.T
         with np.errstate(all="ignore"):
             value, singular = moments.weighted_squares([shift], current, past)
         if singular:
             raise ValueError(f"a test has no power function here, as {SINGULAR}")
         critical = chdtri(moments.size, level)
-        return moments.size, n_obs * value, 1 - chndtr(critical, moments.size, n_obs * value)
+        noncentrality = n_obs * value
+        return moments.size, noncentrality, 1 - chndtr(critical, moments.size, noncentrality)
 
     directions = white @ white.T @ np.hstack([effects[:, :k], np.eye(n)])
     rows = {}
-    for damped in (False, True)[: 1 + (eta > 0)]:
-        for where, common, own in (("common", k, 0), ("specific", 0, n), ("joint", k, n)):
-            moments = products.factor_moments(common, own, not squares, squares)
-            chosen = directions[:, k - common : k + own]
-            rows[where + ", t fit" * damped] = row(moments, chosen, damped)
+    for damped in (False, True) if eta > 0 else (False,):
+        for where, n_common, n_specific in (("common", k, 0), ("specific", 0, n), ("joint", k, n)):
+            moments = products.factor_moments(
+                n_common, n_specific, levels=not squares, squares=squares
+            )
+            chosen = directions[:, k - n_common : k + n_specific]
+            label = f"{where}, t fit" if damped else where
+            rows[label] = row(moments, chosen, damped)
     for form in VECH_FORMS if squares else HOSKING_FORMS:
         weights = {"full": white, "portfolio": np.ones((n, 1))}.get(form, np.eye(n))
         moments = products.rival_moments(form, weights.shape[1], squares)
         if moments.features.size <= MOST_MOMENTS:  # as for the test itself
-            rows[f"{'vech' if squares else 'hosking'}, {form}"] = row(moments, weights, False)
+            label = f"{'vech' if squares else 'hosking'}, {form}"
+            rows[label] = row(moments, weights, damped=False)
     return pd.DataFrame.from_dict(rows, "index", columns=["df", "noncentrality", "power"])

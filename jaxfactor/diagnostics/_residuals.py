@@ -17,6 +17,7 @@ _BIASES = {
     "negative": "the size of a negative residual does not predict the next squared shock",
     "positive": "the size of a positive residual does not predict the next squared shock",
 }
+_BIAS_COLUMNS = {"joint": [0, 1, 2], "sign": [0], "negative": [1], "positive": [2]}
 
 
 @traceable
@@ -58,17 +59,19 @@ def ljung_box(
     robust = one_of("robust", robust, SERIAL_ROBUST)
     if squared and robust == "arch":
         raise ValueError("robust='arch' is for the levels: in the squares, ARCH is what is tested")
-    form = in_words(past) + f", {SERIAL_ROBUST[robust]}" * (robust == "arch")
+    form = in_words(past)
+    if robust == "arch":
+        form += f", {SERIAL_ROBUST[robust]}"
     name = f"Ljung-Box test on {'squares' if squared else 'levels'} ({form})"
     n = 1 if squared else subject.n
     subject.refuse_if_large(name, n * n if robust == "arch" else n, "fit fewer series")
     if model_df is None:
-        model_df = (
-            0
-            if squared
-            else MeanDynamics.of(subject.model).n_mean_lags(subject.estimates.fixed_by_name)
-        )
-    if (df := n * n * lags - whole_number("model_df", model_df, 0)) < 1:
+        if squared:
+            model_df = 0
+        else:
+            model_df = MeanDynamics.of(subject.model).n_mean_lags(subject.estimates.fixed_by_name)
+    df = n * n * lags - whole_number("model_df", model_df, 0)
+    if df < 1:
         raise ValueError(f"lags={lags} leaves no degrees of freedom, as the model takes {model_df}")
     if squared:
         subject.check_shocks("a test on the squared residuals")
@@ -76,7 +79,7 @@ def ljung_box(
         if n > 1:
             subject.likelihood.check_separable("the test on the levels of several series")
         function = on_residuals.ljung_box_with_gaps
-        values = Dated(sample_passes.with_gaps, (2,), int(squared))
+        values = Dated(sample_passes.with_gaps, (2,), part=1 if squared else 0)
         statistic, singular = subject.each(function, values, width=subject.n, lags=past.order)
     elif robust == "arch":
         statistic, singular = _portmanteau(subject, name, past.order, model_df)
@@ -85,7 +88,8 @@ def ljung_box(
         statistic, singular = subject.each(
             on_residuals.ljung_box, values, width=subject.n, lags=past.order
         )
-    null = f"no serial correlation in the {'squared ' * squared}standardised residuals"
+    tested = "squared standardised residuals" if squared else "standardised residuals"
+    null = f"no serial correlation in the {tested}"
     faults = {**too_short(subject, past), SINGULAR: singular}
     return subject.conclude(name, null, statistic, df, faults=faults)
 
@@ -97,9 +101,14 @@ def _portmanteau(subject: Subject, name: str, lags: int, model_df: int) -> on_re
     if model_df:
         subject.refuse_if_large(name, p, "fit a smaller model", p * n)
         slopes = Dated(sample_passes.residual_slopes, (n, p))
-    options = {"lags": lags, "free": ~subject.fixed, "n_estimated": model_df}
     return subject.each(
-        on_residuals.portmanteau, subject.scaled_residuals, slopes, width=n * n, **options
+        on_residuals.portmanteau,
+        subject.scaled_residuals,
+        slopes,
+        width=n * n,
+        lags=lags,
+        free=~subject.fixed,
+        n_estimated=model_df,
     )
 
 
@@ -123,14 +132,16 @@ def arch_lm(fit: Tested, lags: int = 5, *, adjust: bool = True) -> TestResult:
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (5, 3.0, 0.702)
     """
-    past = as_lags(subject := subject_of(fit), lags)
+    subject = subject_of(fit)
+    past = as_lags(subject, lags)
     adjust = bool(adjust) and not subject.is_static  # with constant moments it changes nothing
-    name = f"ARCH-LM test ({in_words(past)}{', adjusted' * adjust})"
+    name = f"ARCH-LM test ({in_words(past)}{', adjusted' if adjust else ''})"
     subject.refuse_if_large(name, lags, "use fewer lags")
     width = lags + subject.n
-    arrays = subject.squared_norms, subject.derivatives(name) if adjust else None
+    norms = subject.squared_norms
+    derivatives = subject.derivatives(name) if adjust else None
     statistic, singular = subject.each(
-        on_residuals.arch_lm, *arrays, width=width, lags=past.order, free=~subject.fixed
+        on_residuals.arch_lm, norms, derivatives, width=width, lags=past.order, free=~subject.fixed
     )
     faults = {**too_short(subject, past), f"{SINGULAR}; use fewer lags": singular}
     null = "no ARCH in the standardised residuals"
@@ -160,14 +171,15 @@ def sign_bias(fit: Tested, form: str = "joint", *, adjust: bool = True) -> TestR
     form = one_of("form", form, _BIASES)
     if subject.n > 1:
         raise ValueError(f"sign_bias needs a fit of one series, and this one has {subject.n}")
-    columns = np.array([0, 1, 2] if form == "joint" else [list(_BIASES).index(form) - 1])
+    columns = np.array(_BIAS_COLUMNS[form])
     adjust = bool(adjust) and not subject.is_static
-    name = f"Sign bias test ({form}{', adjusted' * adjust})"
+    name = f"Sign bias test ({form}{', adjusted' if adjust else ''})"
     norms = subject.squared_norms
-    arrays = norms, norms._replace(part=1), subject.derivatives(name) if adjust else None
+    residuals = norms._replace(part=1)  # the same pass gives them, in its next column
+    derivatives = subject.derivatives(name) if adjust else None
     statistic, singular = subject.each(
-        on_residuals.sign_bias, *arrays, columns=columns, free=~subject.fixed
+        on_residuals.sign_bias, norms, residuals, derivatives, columns=columns, free=~subject.fixed
     )
     return subject.conclude(
-        name, _BIASES[form], statistic, len(columns), None, {SINGULAR: singular}
+        name, _BIASES[form], statistic, len(columns), faults={SINGULAR: singular}
     )

@@ -1,4 +1,4 @@
-"""What a test returns, and how it tells of the fits that it cannot serve."""
+"""What a test returns, and how it reports the fits for which it fails or is in doubt."""
 
 import enum
 from collections import OrderedDict
@@ -55,20 +55,21 @@ class TestResult:
 
     def __repr__(self) -> str:
         if not isinstance(self.pvalue, float) and not _is_known(self.pvalue):
-            found = f"statistic {self.statistic}"
+            outcome = f"statistic {self.statistic}"
         elif np.ndim(self.pvalue) == 0:
-            found = f"statistic {self.statistic:.6g}, df {self.df}, p-value {self.pvalue:.4g}"
+            outcome = f"statistic {self.statistic:.6g}, df {self.df}, p-value {self.pvalue:.4g}"
         else:
             pvalues = np.asarray(self.pvalue)
             tested = np.isfinite(pvalues).sum()
             rejected = np.sum(pvalues < 0.05)
             df = self.df if np.ndim(self.df) == 0 else f"up to {np.max(self.df)}"
-            found = f"df {df}, rejected at 5% in {rejected} of {tested} fits"
+            outcome = f"df {df}, rejected at 5% in {rejected} of {tested} fits"
         notes = "".join(f"\n  note: {note}" for note in self.notes)
-        return f"{self.name}\n  null: {self.null}\n  {found}{notes}"
+        return f"{self.name}\n  null: {self.null}\n  {outcome}{notes}"
 
 
 def _is_known(array: object) -> bool:
+    """Whether this is an array with values, and not a tracer or a placeholder."""
     return isinstance(array, AnyArray | np.generic) and not isinstance(array, jax.core.Tracer)
 
 
@@ -86,38 +87,46 @@ class TracedResult(TestResult):
         return tuple(worded(self.findings, *Finding)) if _is_known(self.pvalue) else ()
 
     def tree_flatten(self) -> tuple[list[object], tuple[str, str, int | None]]:
-        fixed = type(self.df) is int
+        static_df = type(self.df) is int
         leaves: list[object] = [
             self.statistic,
             self.pvalue,
             self.findings,
-            None if fixed else self.df,
+            None if static_df else self.df,
         ]
-        return leaves, (self.name, self.null, cast(int, self.df) if fixed else None)
+        return leaves, (self.name, self.null, cast(int, self.df) if static_df else None)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[str, str, int | None], leaves: Sequence[object]) -> Self:
-        name, null, df = static
+        name, null, static_df = static
         statistic, pvalue, findings, rank = leaves
-        found = {"statistic": statistic, "pvalue": pvalue, "df": rank if df is None else df}
-        return cls(name=name, null=null, findings=findings, **found)
+        df = rank if static_df is None else static_df
+        return cls(
+            name=name, null=null, statistic=statistic, df=df, pvalue=pvalue, findings=findings
+        )
 
 
 def worded(findings: Findings, *kinds: Finding) -> list[str]:
-    each = [
-        (reason, np.asarray(mask)) for (kind, reason), mask in findings.items() if kind in kinds
-    ]
-    return [
-        f"in {mask.sum()} of {mask.size} fits {reason}" if mask.ndim else reason
-        for reason, mask in each
-        if mask.any()
-    ]
+    """A sentence for each finding of these kinds that concerns some fit."""
+    sentences = []
+    for (kind, reason), concerned in findings.items():
+        if kind not in kinds:
+            continue
+        mask = np.asarray(concerned)
+        if mask.any():
+            sentences.append(
+                f"in {mask.sum()} of {mask.size} fits {reason}" if mask.ndim else reason
+            )
+    return sentences
 
 
 def announce(name: str, findings: Findings) -> None:
-    if faults := "; ".join(worded(findings, Finding.FAULT)):
+    """Warn of the faults and of the doubts, if there are any."""
+    faults = "; ".join(worded(findings, Finding.FAULT))
+    if faults:
         warn(f"{name} is NaN where it has no statistic: {faults}", ConvergenceWarning)
-    if doubts := "; ".join(worded(findings, Finding.WARNING)):
+    doubts = "; ".join(worded(findings, Finding.WARNING))
+    if doubts:
         warn(f"{name}: {doubts}", DataWarning)
 
 

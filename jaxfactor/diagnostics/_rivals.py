@@ -121,14 +121,25 @@ def _test(
             f"{name} needs a fit with a constant mean and covariance, and this one is of: "
             f"{subject.model.title()}; ljung_box and arch_lm test the residuals of any fit"
         )
-    count = 1 if form == "portfolio" else subject.n
-    size = max(subject.n, count * (count + 1) // 2 if squares and form != "vecd" else count)
+    n_signals = 1 if form == "portfolio" else subject.n
     if robust == "arch" and form == "full":
-        size = count**2
+        size = n_signals**2
+    elif squares and form != "vecd":
+        size = max(subject.n, n_signals * (n_signals + 1) // 2)
+    else:
+        size = subject.n
     subject.refuse_if_large(name, size, "use a form with fewer moments")
-    moments = rival_moments(form, count, squares)
+    moments = rival_moments(form, n_signals, squares)
     earlier = earlier_rows(subject, presample)
-    options = {"moments": moments, "lags": past, "form": form, "robust": robust}
-    statistic, singular = subject.each(factors.rival, subject.y, earlier, width=size, **options)
+    statistic, singular = subject.each(
+        factors.rival,
+        subject.y,
+        earlier,
+        width=size,
+        moments=moments,
+        lags=past,
+        form=form,
+        robust=robust,
+    )
     faults = {**too_short(subject, past), f"{SINGULAR}; use a form with fewer moments": singular}
     return subject.conclude(name, null, statistic, past.n_terms * moments.size, faults=faults)

@@ -26,11 +26,11 @@ from jaxfactor._likelihood import design
 from jaxfactor._likelihood.functions import Dist
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor.diagnostics._efficiency import at_truth
-from jaxfactor.diagnostics._user import called
+from jaxfactor.diagnostics._user import call_user_function
 
 _MOST_DATES = 1000  # at the sample's end. Those before only serve to forget the first state.
 _PERFECT = 1e-9  # the share of a change that may be left unexplained
-_STILL = 1e-5  # of a move's length, in standard errors
+_STILL = 1e-5  # the share of a move's length, in standard errors, that counts as no change
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +48,7 @@ class _AfterBurnIn:
             return filtering.last_state(likelihood.model, p, state, y, x, length * 0 + self.first)
 
         later = jax.tree.map(lambda a: a[self.first :], (y, x))
-        sums = self.function(likelihood.starting(start), flat, *later, length - self.first)[0]
+        sums, _ = self.function(likelihood.starting(start), flat, *later, length - self.first)
         return sums, None
 
 
@@ -92,47 +92,46 @@ def robustness(
         >>> jf.robustness(model, theta, functions=ratio)["spherical"].tolist()
         [True, False, False, True, True]
     """
-    n_obs = (20_000 if x is None else np.shape(x)[0]) if n_obs is None else n_obs
+    if n_obs is None:
+        n_obs = 20_000 if x is None else np.shape(x)[0]
     estimates = at_truth(model, theta, dist, x, fixed, n_obs, key, "robustness")
     likelihood = estimates.likelihood
     length = int(estimates.lengths[0])
-    count = min(length // 2, _MOST_DATES)
+    n_dates = min(length // 2, _MOST_DATES)
     m = likelihood.n_model
     n = likelihood.n_series
-    free = ~estimates.fixed[: likelihood.n_model]
+    free = ~estimates.fixed[:m]
 
     def sums(function: Callable[..., PyTree]) -> list[np.ndarray]:
-        return [a[0] for a in estimates.gather(_AfterBurnIn(function, length - count))]
+        return [a[0] for a in estimates.gather(_AfterBurnIn(function, length - n_dates))]
 
-    names, gradients = _rows(estimates, functions or {})
+    names, gradients = _names_and_gradients(estimates, functions or {})
     location, trace, squares, level, _ = sums(design.radial_by_date)
     gram = location + trace
     changes = level[:, None] * np.diagonal(squares)[free].any()
-    scale = _moves(gram, changes, count * n / 2, free)
-    still = _is_still(gradients, scale, gram, free)
-    table = {"spherical": still, "iid": None}
+    scale_move = _moves(gram, changes, n_dates * n / 2, free)
+    still = _is_still(gradients, scale_move, gram, free)
+    columns = {"spherical": still, "iid": None}
     if n <= MOST_GENERAL_SERIES:
         rows, outer, entries = sums(design.design_moments)
         reached = (entries > _PERFECT**2 * np.diagonal(outer)[:, None])[free].any(axis=0)
-        table["iid"] = _is_still(
-            gradients, _moves(outer, rows[:, reached], count, free), outer, free
-        )
-    out = pd.DataFrame(table, names, dtype="boolean")
-    out["scale"] = np.nan
-    if scale is not None and scale.any():
-        out["scale"] = np.where(still, 0, gradients @ scale[:, 0])
+        moves = _moves(outer, rows[:, reached], n_dates, free)
+        columns["iid"] = _is_still(gradients, moves, outer, free)
+    table = pd.DataFrame(columns, names, dtype="boolean")
+    table["scale"] = np.nan
+    if scale_move is not None and scale_move.any():
+        table["scale"] = np.where(still, 0, gradients @ scale_move[:, 0])
     basis = inference.identified_basis(estimates, ~estimates.fixed)
-    unknown = (gradients[:, inference.unidentified(estimates, basis)[0, :m] & free] != 0).any(
-        axis=1
-    )
-    out[unknown] = np.nan
-    return out[np.append(free, np.ones(len(names) - m, bool))]
+    unidentified = inference.unidentified(estimates, basis)[0, :m] & free
+    reads_unidentified = (gradients[:, unidentified] != 0).any(axis=1)
+    table[reads_unidentified] = np.nan
+    return table[np.append(free, np.ones(len(names) - m, bool))]
 
 
-def _rows(
+def _names_and_gradients(
     estimates: Estimates, functions: Mapping[str, Callable[[Theta], ArrayLike]]
 ) -> tuple[list[str], Float[np.ndarray, "rows m"]]:
-    """The names, and the gradients in the model's parameters."""
+    """The table's rows: the parameters and then the functions, with their gradients."""
     likelihood = estimates.likelihood
     layout = estimates.likelihood.model.params
     names = parameter_names(estimates.specification, likelihood, None)[: layout.size]
@@ -140,20 +139,24 @@ def _rows(
     for name, function in functions.items():
 
         def value(flat: Array, function: Callable[..., ArrayLike] = function) -> Array:
-            return called(function, "(p)", layout.nested(layout.unflatten(flat)))[0].ravel()
+            parts = call_user_function(function, "(p)", layout.nested(layout.unflatten(flat)))
+            return parts[0].ravel()
 
         with numerics():
-            own = np.asarray(jax.jacrev(value)(estimates.solution.theta[0, : layout.size]))
-        if len(own) != 1 or not np.isfinite(own).all():
+            jacobian = np.asarray(jax.jacrev(value)(estimates.solution.theta[0, : layout.size]))
+        if len(jacobian) != 1 or not np.isfinite(jacobian).all():
             raise ValueError(f"functions[{name!r}] must give one number, with a finite derivative")
-        gradients.append(own[0])
+        gradients.append(jacobian[0])
     return [*names, *functions], np.array(gradients)
 
 
 def _moves(
     gram: np.ndarray, changes: Float[np.ndarray, "m k"], size: float, free: np.ndarray
 ) -> Float[np.ndarray, "m k"] | None:
-    """The move that imitates each change, if all can be. `size` is a change's sum of squares."""
+    """The move that imitates each change, or None if some change cannot be imitated.
+
+    `size` is a change's sum of squares.
+    """
     moves = inversion.inverse_among(gram, free) @ changes
     explained = (changes * moves).sum(axis=0) / size
     return moves if (explained > 1 - _PERFECT).all() or not changes.any() else None
@@ -162,6 +165,7 @@ def _moves(
 def _is_still(
     gradients: np.ndarray, moves: np.ndarray | None, gram: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
+    """For each gradient, whether none of the moves changes its function."""
     if moves is None:
         return np.zeros(len(gradients), bool)
     errors = np.linalg.norm(gradients @ inversion.root_among(gram, free), axis=1)

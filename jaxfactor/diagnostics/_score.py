@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfactor._core.algebra import finite
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.arrays import namespace
 from jaxfactor._estimators import inference
 from jaxfactor._estimators.names import selection
 from jaxfactor.diagnostics._estimate_subject import Tested, maximum_likelihood, traceable
@@ -14,49 +14,19 @@ from jaxfactor.diagnostics._irregular import (
     loses_identification,
     unidentified_under_null,
 )
+from jaxfactor.diagnostics._nulls import null_in_words, one_sided_test, selection_jacobian
 from jaxfactor.diagnostics._result import TestResult
-from jaxfactor.diagnostics._statistics import cones, restrictions
+from jaxfactor.diagnostics._statistics import restrictions
 from jaxfactor.diagnostics._statistics.tails import bridge_tail
-from jaxfactor.diagnostics._subject import Subject
 
-
-def listed(each: list[str]) -> str:
-    return ", ".join(each[:8]) + (f" and {len(each) - 8} more" if len(each) > 8 else "")
-
-
-def null_in_words(subject: Subject, theta: AnyArray, usable: AnyArray, tested: np.ndarray) -> str:
-    names = [subject.names[i] for i in np.flatnonzero(tested)]
-    if subject.is_traced:
-        return f"{listed(names)} as in the restricted fit"
-    values = theta[usable.argmax()][tested]
-    return listed([f"{name} = {value:g}" for name, value in zip(names, values, strict=True)])
-
-
-def one_sided_test(
-    subject: Subject,
-    found: tuple[AnyArray, AnyArray, AnyArray | None],
-    theta: AnyArray,
-    jacobian: AnyArray,
-    moving: np.ndarray,
-    usable: AnyArray,
-) -> tuple[AnyArray, AnyArray, bool]:
-    """`cones.confined` of what was `found`, and whether any null is known to be on a boundary."""
-    null = cones.Null(
-        theta, jacobian, *subject.constraints(theta), inference.units(subject.estimates)
-    )
-    bounds = {
-        k: subject.likelihood.layout.vector(k).astype(theta.dtype) for k in ("lower", "upper")
-    }
-    statistic, pvalue, on_boundary = subject.each(
-        cones.confined, *found, null, usable, width=len(moving), moving=moving, **bounds
-    )
-    return statistic, pvalue, not subject.is_traced and bool(on_boundary.any())
-
-
-def picking(tested: np.ndarray, theta: AnyArray) -> np.ndarray:
-    """The Jacobians of the restrictions that fix the `tested` parameters."""
-    rows = np.eye(len(tested), dtype=theta.dtype)[tested]
-    return np.broadcast_to(rows, (len(theta), *rows.shape))
+_ESTIMATED_LOST = (
+    "an estimated parameter is not identified under the null; fix it too and leave it out of "
+    f"subset=, or {BOOTSTRAP}"
+)
+_REDUNDANT = (
+    "its weight matrix is singular, as the tested and estimated parameters are not identified "
+    f"together; test fewer with subset=, or {BOOTSTRAP}"
+)
 
 
 @traceable
@@ -98,44 +68,61 @@ def score_test(
         raise ValueError("a score test needs a restricted fit: pass fixed= to fit")
     if subset is not None:
         tested = selection("subset", subset, subject.likelihood.layout, subject.names)
-        if (free := tested & ~subject.fixed).any():
+        free = tested & ~subject.fixed
+        if free.any():
             raise ValueError(
                 f"subset names {subject.names[free.argmax()]}, which the fit does not fix"
             )
-    theta, _, gradient = estimates.solution[:3]
+
+    theta = estimates.solution.theta
     information = estimates.information
-    arrays = gradient, information, *inference.ingredients(estimates, kind, lags), subject.estimated
+    bread, meat = inference.ingredients(estimates, kind, lags)
     in_use = tested | ~subject.fixed
-    found = subject.each(
-        restrictions.score, *arrays, width=len(tested), tested=tested, in_use=in_use
+    score = subject.each(
+        restrictions.score,
+        estimates.solution.score,
+        information,
+        bread,
+        meat,
+        subject.estimated,
+        width=len(tested),
+        tested=tested,
+        in_use=in_use,
     )
-    statistic = found.statistic
+    statistic = score.statistic
     pvalue = None
-    confined = False
+    on_boundary = False
     if one_sided:
-        usable = estimates.converged & ~found.redundant & ~found.indefinite
-        statistic, pvalue, confined = one_sided_test(
-            subject, found[:3], theta, picking(tested, theta), in_use, usable
+        usable = estimates.converged & ~score.redundant & ~score.indefinite
+        statistic, pvalue, on_boundary = one_sided_test(
+            subject,
+            statistic,
+            score.cov,
+            score.estimate,
+            theta=theta,
+            jacobian=selection_jacobian(tested, theta),
+            moving=in_use,
+            usable=usable,
         )
-    idle = unidentified_under_null(estimates, tested)
+    unidentified = unidentified_under_null(estimates, tested)
     names = "a tested parameter"
     if not subject.is_traced:
-        names = ", ".join(
-            subject.names[i] for i in np.flatnonzero(idle[estimates.converged].any(0))
-        )
-    sure = "information" if subject.likelihood.has_information else "opg"
+        in_any_fit = unidentified[estimates.converged].any(axis=0)
+        names = ", ".join(subject.names[i] for i in np.flatnonzero(in_any_fit))
+    definite_kind = "information" if subject.likelihood.has_information else "opg"
     start = subject.likelihood.layout.vector("start").astype(theta.dtype)
     away = estimates.at(namespace(theta).where(tested[None], start[None], theta))
+    tested_lost = (
+        f"{names} is not identified under the null; name the others in subset=, or {BOOTSTRAP}"
+    )
+    indefinite = f"the {kind!r} weight matrix is not positive definite; {definite_kind!r} is"
     faults = {
-        f"{names} is not identified under the null; name the others in subset=, or "
-        f"{BOOTSTRAP}": idle.any(axis=1),
-        "an estimated parameter is not identified under the null; fix it too and leave it out of "
-        f"subset=, or {BOOTSTRAP}": loses_identification(subject, estimates, away),
-        "its weight matrix is singular, as the tested and estimated parameters are not "
-        f"identified together; test fewer with subset=, or {BOOTSTRAP}": found.redundant,
-        f"the {kind!r} weight matrix is not positive definite; {sure!r} is": found.indefinite,
+        tested_lost: unidentified.any(axis=1),
+        _ESTIMATED_LOST: loses_identification(subject, estimates, away),
+        _REDUNDANT: score.redundant,
+        indefinite: score.indefinite,
     }
-    name = f"Score test ({kind}{', one-sided' * confined})"
+    name = f"Score test ({kind}{', one-sided' if on_boundary else ''})"
     null = null_in_words(subject, theta, estimates.converged, tested)
     return subject.conclude(name, null, statistic, int(tested.sum()), pvalue, faults)
 
@@ -166,14 +153,17 @@ def nyblom(fit: Tested, subset: str | Sequence[str] | None = None) -> TestResult
     p = len(subject.fixed)
     if subset is not None:
         tested = selection("subset", subset, subject.likelihood.layout, subject.names)
-        if (fixed := tested & subject.fixed).any():
+        fixed = tested & subject.fixed
+        if fixed.any():
             raise ValueError(f"subset names {subject.names[fixed.argmax()]}, which the fit fixes")
     if not tested.any():
         raise ValueError("nyblom needs a fit with a free parameter")
     subject.refuse_if_large("Nyblom's test", p, "fit a smaller model")
     named = inference.named_unidentified(estimates, estimates.fixed_by_name)
-    arrays = subject.scores, named | estimates.solution.unidentified
-    statistic, rank = subject.each(restrictions.nyblom, *arrays, width=p, tested=tested)
+    unidentified = named | estimates.solution.unidentified
+    statistic, rank = subject.each(
+        restrictions.nyblom, subject.scores, unidentified, width=p, tested=tested
+    )
     pvalue = bridge_tail(finite(statistic), namespace(rank).maximum(rank, 1))
     names = ", ".join(subject.names[i] for i in np.flatnonzero(tested))
     null = f"{'the parameters' if subset is None else names} stay constant over the sample"

@@ -15,22 +15,25 @@ from jaxfactor.diagnostics._subject import Subject
 
 
 @functools.lru_cache(maxsize=256)
-def _shapes(likelihood: Likelihood) -> Covariance:
+def _covariance_shapes(likelihood: Likelihood) -> Covariance:
+    """The model's covariance, with shapes in place of its arrays. Nothing is computed."""
     flat = np.zeros(likelihood.layout.size)
     y = np.zeros((4096, likelihood.n_series))
     with jax.core.eval_context(), numerics():
         first_date = functools.partial(sample_passes.first_date, likelihood)
-        return jax.eval_shape(first_date, flat, y, None, None)[1]
+        _, cov = jax.eval_shape(first_date, flat, y, None, None)
+    return cov
 
 
 def is_static_factor(subject: Subject) -> bool:
-    """By the declaration, so that a user's own factor model counts."""
-    return subject.is_static and isinstance(_shapes(subject.likelihood), LowRank)
+    """Judged by the declaration and not the class, so that a user's own factor model counts."""
+    return subject.is_static and isinstance(_covariance_shapes(subject.likelihood), LowRank)
 
 
 def factor_structure(subject: Subject, test: str) -> tuple[int, bool]:
     """The number of factors, and whether they may be correlated. Raises for any other model."""
-    if not (subject.is_static and isinstance(cov := _shapes(subject.likelihood), LowRank)):
+    cov = _covariance_shapes(subject.likelihood) if subject.is_static else None
+    if not isinstance(cov, LowRank):
         raise ValueError(
             f"{test} needs a static factor model, with a constant mean and a constant LowRank "
             f"covariance, such as StaticFactor(); this fit is of: {subject.model.title()}"
@@ -39,7 +42,8 @@ def factor_structure(subject: Subject, test: str) -> tuple[int, bool]:
 
 
 def fitted_factors(subject: Subject) -> AnyArray:
-    """`passes.static_factors` of each sample."""
-    shape = subject.n, 2 + factor_structure(subject, "this test")[0]
+    """`sample_passes.static_factors` of each sample."""
+    k, _ = factor_structure(subject, "this test")
+    shape = subject.n, 2 + k
     compute = functools.partial(subject.estimates.compute, sample_passes.static_factors, *shape)
     return subject.shared(sample_passes.static_factors, compute)

@@ -23,13 +23,16 @@ from jaxfactor.diagnostics._statistics.tails import chi_squared_tail
 Reasons = Mapping[str, AnyArray]
 Value = TypeVar("Value")
 
-DATES_A_DEGREE = 5  # of freedom, below which a test warns
+DATES_PER_DF = 5  # with fewer dates for each degree of freedom, a test warns
 MOST_MOMENTS = 4096  # on a side of a matrix
 _MOST_NUMBERS = 2**27  # in one sample's dated array
 
 
 class Subject(abc.ABC):
-    """`at_normal` marks a t with eta fixed at 0. `n_regressors` is None if there are none."""
+    """What is tested. A test is written once against this class, and runs in NumPy or in JAX.
+
+    `at_normal` marks a t with eta fixed at 0. `n_regressors` is None if there are none.
+    """
 
     def __init__(
         self, estimates: Fitted, names: list[str], n_regressors: int | None, at_normal: bool
@@ -39,11 +42,9 @@ class Subject(abc.ABC):
         self.n_regressors = n_regressors
         self.model = estimates.specification
         self.likelihood = estimates.likelihood
-        self.dist, self.n, self.fixed = (
-            self.likelihood.dist,
-            self.likelihood.n_series,
-            estimates.fixed,
-        )
+        self.dist = self.likelihood.dist
+        self.n = self.likelihood.n_series
+        self.fixed = estimates.fixed
         self.longest = int(estimates.lengths.max())
         self.in_steps = estimates.method not in ("ml", "iterated")
         self.is_static = self.likelihood.is_static(n_regressors)
@@ -78,11 +79,15 @@ class Subject(abc.ABC):
 
     @abc.abstractmethod
     def holds(self, mask: AnyArray, otherwise: str) -> bool:
-        """Whether this is so for every sample. Under a trace it is taken to be, or is a fault."""
+        """Whether `mask` is true for every sample.
+
+        Under a trace that is not known yet. The answer is then True, and a sample for which the
+        mask turns out false gets the fault `otherwise`.
+        """
 
     @abc.abstractmethod
     def precision(self) -> AbstractContextManager[None]:
-        """In which to trace a user's function."""
+        """A context with the floating-point precision in which to trace a user's function."""
 
     @abc.abstractmethod
     def present(self, values: AnyArray) -> AnyArray:
@@ -93,13 +98,14 @@ class Subject(abc.ABC):
         self,
         name: str,
         null: str,
-        values: tuple[AnyArray, AnyArray],
+        statistic: AnyArray,
         df: AnyArray | int,
+        pvalue: AnyArray,
         findings: Findings,
     ) -> TestResult: ...
 
     def shared(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """What other tests of this fit may want too. In one program XLA finds that for itself."""
+        """`compute()`, kept for other tests of this fit. Under a trace XLA does the sharing."""
         return compute()
 
     @property
@@ -121,9 +127,8 @@ class Subject(abc.ABC):
 
     @property
     def n_estimated(self) -> int:
-        return int((~self.fixed).sum()) - Identification.of(self.model).n_redundant(
-            self.estimates.fixed_by_name
-        )
+        redundant = Identification.of(self.model).n_redundant(self.estimates.fixed_by_name)
+        return int((~self.fixed).sum()) - redundant
 
     @property
     def y(self) -> Dated:
@@ -140,23 +145,25 @@ class Subject(abc.ABC):
 
     @property
     def _wide_pass(self) -> Dated | None:
+        """One pass for both `scores` and `derivatives`, if the model takes the wide route."""
         if self.n == 1 or not wide.pays(self.likelihood, self.n_regressors):
             return None
         return Dated(sample_passes.derivatives_and_scores, (3, 1 + len(self.fixed)))
 
     @property
     def scores(self) -> Dated:
-        if (shared := self._wide_pass) and not self.is_static:
-            return shared._replace(part=np.s_[2, 1:])
+        wide_pass = self._wide_pass
+        if wide_pass and not self.is_static:
+            return wide_pass._replace(part=np.s_[2, 1:])
         return Dated(observation_scores, (len(self.fixed),))
 
     def derivatives(self, name: str) -> Dated:
-        """As `passes.derivatives` gives them, for the test of this name."""
-        shared = self._wide_pass
+        """`sample_passes.derivatives`. The test's `name` is for the error if they are too large."""
+        wide_pass = self._wide_pass
         p = len(self.fixed)
-        self.refuse_if_large(name, p, "use adjust=False", p * (3 if shared else self.n))
-        if shared:
-            return shared._replace(part=np.s_[:2, :])
+        self.refuse_if_large(name, p, "use adjust=False", p * (3 if wide_pass else self.n))
+        if wide_pass:
+            return wide_pass._replace(part=np.s_[:2, :])
         return Dated(sample_passes.derivatives, (2, 1 + p))
 
     def check_shocks(self, what: str) -> None:
@@ -165,27 +172,32 @@ class Subject(abc.ABC):
 
     @property
     def scaled_residuals(self) -> Dated:
-        """Each over its own volatility, and still correlated with the others."""
+        """Each residual over its own volatility, so still correlated with the others."""
         return Dated(sample_passes.residuals, (self.n + 2,), slice(2, None))
 
     def standardised(self) -> Dated:
-        """A constant correlation may stay in, as the tests are invariant to a fixed rotation."""
+        """Standardised residuals. A constant correlation stays in, since no test depends on it."""
         if self.n == 1 or self.is_static:
             return self.scaled_residuals
         self.refuse_if_large("Standardising the residuals", self.n, "fit fewer series", self.n**2)
         return Dated(sample_passes.decorrelated, (self.n,))
 
-    def refuse_if_large(self, name: str, moments: int, way_round: str, each_date: int = 0) -> None:
-        """`moments` is the largest matrix's side, and by default the numbers held `each_date`."""
+    def refuse_if_large(self, name: str, moments: int, remedy: str, each_date: int = 0) -> None:
+        """Raise `NoStatistic` if the test would not fit in memory.
+
+        `moments` is the side of its largest matrix. It holds that many numbers for each date, or
+        `each_date` if that is more.
+        """
+        numbers = max(moments, each_date) * self.longest
         if moments > MOST_MOMENTS:
             needs = (
                 f"a matrix of {moments:,} x {moments:,}, and the limit is {MOST_MOMENTS:,} a side"
             )
-        elif (numbers := max(moments, each_date) * self.longest) > _MOST_NUMBERS:
+        elif numbers > _MOST_NUMBERS:
             needs = f"an array of {numbers:,} numbers, and the limit is {_MOST_NUMBERS:,}"
         else:
             return
-        raise NoStatistic(f"{name} is too large for memory: it needs {needs}; {way_round}")
+        raise NoStatistic(f"{name} is too large for memory: it needs {needs}; {remedy}")
 
     def conclude(
         self,
@@ -198,7 +210,11 @@ class Subject(abc.ABC):
         warnings: Reasons | None = None,
         remarks: Reasons | None = None,
     ) -> TestResult:
-        """Label a statistic. Each mapping takes a reason to the samples that it concerns."""
+        """Build the result. The p-value is the chi-squared's, unless one is given.
+
+        `faults`, `warnings` and `remarks` map a reason to a mask of the samples that it concerns.
+        A sample with a fault gets NaN, and only its first fault is reported.
+        """
         xp = namespace(statistic)
         valid = self.estimates.converged
         findings = Findings()
@@ -207,17 +223,25 @@ class Subject(abc.ABC):
             findings[Finding.FAULT, reason] = mask & valid
             valid = valid & ~mask
         df = xp.where(valid, df, 0) if np.ndim(df) else int(df)
-        most = xp.max(df) if np.ndim(df) else df
-        short = "the sample is too short for the degrees of freedom, so the p-value is unreliable"
-        if not (self.is_traced and np.ndim(df)):
-            short = short.replace("the deg", f"{most} deg")
-            short += f"; it takes at least {DATES_A_DEGREE * most} dates"
-        warnings = {**(warnings or {}), short: self.estimates.lengths < DATES_A_DEGREE * most}
+        largest_df = xp.max(df) if np.ndim(df) else df
+        if self.is_traced and np.ndim(df):  # the number is not known yet
+            short = (
+                "the sample is too short for the degrees of freedom, so the p-value is unreliable"
+            )
+        else:
+            short = (
+                f"the sample is too short for {largest_df} degrees of freedom, so the p-value is "
+                f"unreliable; it takes at least {DATES_PER_DF * largest_df} dates"
+            )
+        warnings = {**(warnings or {}), short: self.estimates.lengths < DATES_PER_DF * largest_df}
         for kind, reasons in ((Finding.WARNING, warnings), (Finding.REMARK, remarks or {})):
             findings.update({(kind, reason): valid & mask for reason, mask in reasons.items()})
-        if not self.is_traced and np.ndim(df) and (np.asarray(df)[valid] == most).all():
-            df = int(most)
-        pvalue = chi_squared_tail(statistic, df) if pvalue is None else pvalue
-        statistic, pvalue = (self.present(xp.where(valid, a, np.nan)) for a in (statistic, pvalue))
+        if not self.is_traced and np.ndim(df) and (np.asarray(df)[valid] == largest_df).all():
+            df = int(largest_df)
+
+        if pvalue is None:
+            pvalue = chi_squared_tail(statistic, df)
+        statistic = self.present(xp.where(valid, statistic, np.nan))
+        pvalue = self.present(xp.where(valid, pvalue, np.nan))
         findings = Findings((key, self.present(mask)) for key, mask in findings.items())
-        return self._result(name, null, (statistic, pvalue), df, findings)
+        return self._result(name, null, statistic, df, pvalue, findings)

@@ -28,58 +28,66 @@ from jaxfactor.diagnostics._result import NoStatistic, TestResult
 from jaxfactor.diagnostics._rivals import hosking, vech
 from jaxfactor.diagnostics._score import nyblom, score_test
 from jaxfactor.diagnostics._static import is_static_factor
-from jaxfactor.diagnostics._subject import DATES_A_DEGREE
+from jaxfactor.diagnostics._subject import DATES_PER_DF
 from jaxfactor.models import StaticFactor
 
 _LAGS = 10
 _ARCH_LAGS = 5
 
+# A test's label, about how many degrees of freedom it has, and the test.
+_Candidate = tuple[str, int, Callable[..., TestResult]]
 
-def _hausman_tests(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
-    """In their score forms, which need no second fit."""
-    estimates = fit.estimates
+
+def _hausman_tests(subject: Fits) -> Iterator[_Candidate]:
+    """The Hausman tests in their score forms, which need no second fit."""
+    estimates = subject.estimates
     likelihood = estimates.likelihood
     fixed = estimates.fixed
-    by_kernel = estimates.bandwidth
-    if fit.is_gaussian or not likelihood.is_separable or (estimates.in_steps and not by_kernel):
+    semiparametric = estimates.bandwidth
+    if (
+        subject.is_gaussian
+        or not likelihood.is_separable
+        or (estimates.in_steps and not semiparametric)
+    ):
         return
-    if not fit.is_spherical and likelihood.n_series > MOST_GENERAL_SERIES:
+    if not subject.is_spherical and likelihood.n_series > MOST_GENERAL_SERIES:
         return
     if fixed[: likelihood.n_model].all() or not estimates.converged.any():
         return
 
     def against(name: str, subset: str | None) -> Callable[..., TestResult]:
-        return lambda _: _hausman.compare(fit, _hausman.Rival(name, fixed), subset)
+        return lambda _: _hausman.compare(subject, _hausman.Rival(name, fixed), subset)
 
     yield "Hausman, PML", int((~fixed[: likelihood.n_model]).sum()), against(_hausman.PML, None)
-    if not by_kernel:
+    if not semiparametric:
         yield "Hausman, PML, scale", 1, against(_hausman.PML, "scale")
-    if free := int((~fixed[likelihood.n_model :]).sum()):
-        yield "Hausman, sequential shape", free, against(_hausman.SEQUENTIAL, None)
+    n_free_shape = int((~fixed[likelihood.n_model :]).sum())
+    if n_free_shape:
+        yield "Hausman, sequential shape", n_free_shape, against(_hausman.SEQUENTIAL, None)
 
 
-def _tests_on_squares(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
+def _tests_on_squares(subject: Fits) -> Iterator[_Candidate]:
     yield f"Ljung-Box({_LAGS}), squares", _LAGS, partial(ljung_box, lags=_LAGS, squared=True)
-    suffix = ", adjusted" * (not fit.is_static)
+    suffix = "" if subject.is_static else ", adjusted"
     yield f"ARCH-LM({_ARCH_LAGS}){suffix}", _ARCH_LAGS, partial(arch_lm, lags=_ARCH_LAGS)
-    if fit.n == 1:
+    if subject.n == 1:
         yield f"sign bias{suffix}", 3, sign_bias
 
 
-def _tests_with_gaps(fit: Fits) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
-    if fit.n == 1:
+def _tests_with_gaps(subject: Fits) -> Iterator[_Candidate]:
+    if subject.n == 1:
         yield f"Ljung-Box({_LAGS}), levels", _LAGS, partial(ljung_box, lags=_LAGS)
     yield f"Ljung-Box({_LAGS}), squares", _LAGS, partial(ljung_box, lags=_LAGS, squared=True)
 
 
-def _candidates(fit: Fits, most: int) -> Iterator[tuple[str, int, Callable[..., TestResult]]]:
-    """Each test's label, about how many degrees of freedom it has, and the test."""
-    estimates = fit.estimates
+def _candidates(subject: Fits, most_df: int) -> Iterator[_Candidate]:
+    """The tests that apply to this kind of fit, in the table's order."""
+    estimates = subject.estimates
     n = estimates.likelihood.n_series
-    if fit.likelihood.gaps:
-        yield from _tests_with_gaps(fit)
+    if subject.likelihood.gaps:
+        yield from _tests_with_gaps(subject)
         return
-    if fit.is_gaussian:
+    if subject.is_gaussian:
         yield "normality", 1, normality
         if n == 1:
             yield "Jarque-Bera", 2, jarque_bera
@@ -88,42 +96,44 @@ def _candidates(fit: Fits, most: int) -> Iterator[tuple[str, int, Callable[..., 
                 yield "Mardia kurtosis", 1, mardia_kurtosis
             yield "Mardia skewness", skewness_df(n), mardia_skewness
     if (
-        isinstance(fit.dist, Normal | StudentT)
-        and fit.likelihood.is_separable
+        isinstance(subject.dist, Normal | StudentT)
+        and subject.likelihood.is_separable
         and not estimates.in_steps
     ):
         yield "asymmetry", n, asymmetry
-    yield from _hausman_tests(fit)
-    if is_static_factor(fit) and fit.is_spherical:
+    yield from _hausman_tests(subject)
+    if is_static_factor(subject) and subject.is_spherical:
         for against in ("ar", "arch", "garch"):
             for where in ("common", "specific", "joint"):
                 test = partial(factor_dynamics, against=against, where=where)
                 yield f"factor {against.upper()}, {where}", 1 if where == "common" else n, test
-    if isinstance(fit.model, StaticFactor) and fit.is_static and fit.is_gaussian:
-        k = fit.model.factors
-        if (df := ((n - k) ** 2 - n - k) // 2) > 0:
+    if isinstance(subject.model, StaticFactor) and subject.is_static and subject.is_gaussian:
+        k = subject.model.factors
+        df = ((n - k) ** 2 - n - k) // 2
+        if df > 0:
             yield "number of factors", df, number_of_factors
-    if n > 1 and fit.is_static:
+    if n > 1 and subject.is_static:
         yield "Hosking", n * n, hosking
         yield "VECH, squares only", n, partial(vech, form="vecd")
-    elif fit.likelihood.model.cov is not None:
-        lags = max(
-            min(_LAGS, most // n**2),
-            MeanDynamics.of(fit.model).n_mean_lags(estimates.fixed_by_name) // n**2 + 1,
-        )
+    elif subject.likelihood.model.cov is not None:
+        model_df = MeanDynamics.of(subject.model).n_mean_lags(estimates.fixed_by_name)
+        fewest_lags = model_df // n**2 + 1  # that leave a degree of freedom
+        lags = max(min(_LAGS, most_df // n**2), fewest_lags)
         yield f"Ljung-Box({lags}), levels", n * n * lags, partial(ljung_box, lags=lags)
-    if fit.likelihood.has_information:
-        yield from _tests_on_squares(fit)
+    if subject.likelihood.has_information:
+        yield from _tests_on_squares(subject)
     if estimates.in_steps:
         return
-    if free := int((~estimates.fixed).sum()):
-        yield "Nyblom", free, nyblom
-    held = sum(
+    n_free = int((~estimates.fixed).sum())
+    if n_free:
+        yield "Nyblom", n_free, nyblom
+    n_identifying = sum(
         int((~np.isnan(values)).sum())
-        for values in Identification.of(fit.model).fixed_values(n).values()
+        for values in Identification.of(subject.model).fixed_values(n).values()
     )
-    if not held and (fixed := int(estimates.fixed.sum())):
-        yield "score test of the fixed values", fixed, score_test
+    n_fixed = int(estimates.fixed.sum())
+    if n_fixed and not n_identifying:
+        yield "score test of the fixed values", n_fixed, score_test
 
 
 def diagnose(fit: Fit | FitBatch) -> pd.DataFrame:
@@ -142,13 +152,14 @@ def diagnose(fit: Fit | FitBatch) -> pd.DataFrame:
         >>> jf.diagnose(normal_fit).index[:3].tolist()
         ['normality', 'Jarque-Bera', 'asymmetry']
     """
-    estimates = (subject := Fits(fit)).estimates
-    most = estimates.lengths.max() // DATES_A_DEGREE
-    count = len(estimates.samples)
+    subject = Fits(fit)
+    estimates = subject.estimates
+    most_df = estimates.lengths.max() // DATES_PER_DF
+    n_samples = len(estimates.samples)
     parts = {}
     index = fit._index if isinstance(fit, FitBatch) else None
-    for label, df, test in _candidates(subject, most):
-        if df > max(most, 1):
+    for label, df, test in _candidates(subject, most_df):
+        if df > max(most_df, 1):
             continue
         try:
             with collecting(), np.errstate(all="ignore"):  # the warnings are in the notes too
@@ -157,7 +168,7 @@ def diagnose(fit: Fit | FitBatch) -> pd.DataFrame:
         except NoStatistic as error:
             row = np.nan, df, np.nan, "", str(error)
         columns = dict(zip(("statistic", "df", "pvalue", "null", "note"), row, strict=True))
-        parts[label] = pd.DataFrame(columns, pd.RangeIndex(count) if index is None else index)
+        parts[label] = pd.DataFrame(columns, pd.RangeIndex(n_samples) if index is None else index)
     if not parts:
         raise ValueError(f"no test applies to a fit of only {estimates.lengths.max()} dates")
     table = pd.concat(parts, names=["test", "sample"])

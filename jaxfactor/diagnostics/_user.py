@@ -12,10 +12,10 @@ from jaxtyping import PyTree
 from jaxfactor._compiler.jaxprs import inner_jaxpr, interpret
 from jaxfactor._core.filter import USUAL_MISTAKES, explained
 
-_STEPS = ("sign", "floor", "ceil", "round")
+_STEP_FUNCTIONS = ("sign", "floor", "ceil", "round")
 
 
-def called(
+def call_user_function(
     function: Callable[..., PyTree], signature: str, p: dict[str, Any], *others: PyTree
 ) -> list[Any]:
     """The arrays that the function returns, as floats. A failure is explained."""
@@ -38,7 +38,10 @@ def called(
 
 
 def _check_indices(function: Callable[..., PyTree], signature: str, arguments: PyTree) -> None:
-    """JAX clamps an index that is out of bounds, and would test the wrong entry. NumPy objects."""
+    """Catch an index that is out of bounds, by trying the function on NumPy arrays.
+
+    NumPy raises, whereas JAX clamps the index and would test the wrong entry.
+    """
     plain = jax.tree.map(
         lambda a: np.ones(a.shape, a.dtype) if hasattr(a, "dtype") else a, arguments
     )
@@ -62,17 +65,17 @@ def has_jumps(function: Callable[[Any, Any], Any], moving: PyTree, still: PyTree
     jumps = []
 
     def apply(eqn: core.JaxprEqn, moves: list[bool]) -> list[bool]:
-        if (inner := inner_jaxpr(eqn)) is not None:
+        inner = inner_jaxpr(eqn)
+        if inner is not None:
             return interpret(inner, moves, apply, lambda *_: False)
         name = eqn.primitive.name
         if name == "convert_element_type":
-            before, after = (
-                getattr(own[0].aval, "dtype", None) for own in (eqn.invars, eqn.outvars)
-            )
-            jumps.append(moves[0] and before == np.dtype(bool) != after)
+            before = getattr(eqn.invars[0].aval, "dtype", None)
+            after = getattr(eqn.outvars[0].aval, "dtype", None)
+            jumps.append(moves[0] and before == np.dtype(bool) and after != np.dtype(bool))
         elif name == "select_n":
             jumps.append(moves[0] and not any(moves[1:]))
-        elif name in _STEPS:
+        elif name in _STEP_FUNCTIONS:
             jumps.append(moves[0])
         return [any(moves)] * len(eqn.outvars)
 

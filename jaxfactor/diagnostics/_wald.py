@@ -18,14 +18,14 @@ from jaxfactor.diagnostics._irregular import (
     IRREGULAR,
     NEARLY_IRREGULAR,
     barely_identified,
+    declared_unidentified,
     loses_identification,
-    named_as_lost,
 )
+from jaxfactor.diagnostics._nulls import listed, one_sided_test
 from jaxfactor.diagnostics._result import SINGULAR, TestResult
-from jaxfactor.diagnostics._score import listed, one_sided_test
 from jaxfactor.diagnostics._statistics.restrictions import nearest_null, wald
 from jaxfactor.diagnostics._subject import MOST_MOMENTS, Subject
-from jaxfactor.diagnostics._user import called
+from jaxfactor.diagnostics._user import call_user_function
 
 
 class Derived(NamedTuple):
@@ -46,7 +46,7 @@ def differentiated(
 
     def shaped(flat: jax.Array) -> jax.Array:
         layout = subject.likelihood.layout
-        parts = called(function, "(p)", layout.nested(layout.unflatten(flat)))
+        parts = call_user_function(function, "(p)", layout.nested(layout.unflatten(flat)))
         whole = parts[0] if len(parts) == 1 else jnp.concatenate([part.ravel() for part in parts])
         return whole.astype(flat.dtype)
 
@@ -54,8 +54,16 @@ def differentiated(
         out = jax.eval_shape(shaped, subject.estimates.solution.theta[0])
     if not 0 < out.size <= MOST_MOMENTS:
         raise ValueError(f"the function must return 1 to {MOST_MOMENTS} numbers, not {out.size}")
-    both = jax.jacrev(lambda flat: (shaped(flat).ravel(),) * 2, has_aux=True)
-    return subject.in_jax(lambda flat: both(flat)[::-1]), out.shape
+
+    def twice(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values = shaped(flat).ravel()
+        return values, values  # one to differentiate, and one to keep
+
+    def values_and_jacobian(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+        jacobian, values = jax.jacrev(twice, has_aux=True)(flat)
+        return values, jacobian
+
+    return subject.in_jax(values_and_jacobian), out.shape
 
 
 @traceable
@@ -79,8 +87,8 @@ def delta_method(
         Its `value` and `se`, in the function's shape, and the `cov` of its flat entries.
 
     Examples:
-        >>> found = jf.diagnostics.delta_method(normal_fit, lambda p: p["alpha"][0] + p["beta"][0])
-        >>> round(float(found.value), 2), round(float(found.se), 2)
+        >>> total = jf.diagnostics.delta_method(normal_fit, lambda p: p["alpha"][0] + p["beta"][0])
+        >>> round(float(total.value), 2), round(float(total.se), 2)
         (0.95, 0.02)
     """
     subject = subject_of(fit, gaps=True)
@@ -88,10 +96,10 @@ def delta_method(
     evaluate, shape = differentiated(subject, function)
     values, jacobian = evaluate(subject.estimates.solution.theta)
     xp = namespace(values)
-    cov = inference.function_covariance(subject.with_covariance, jacobian, kind, lags)[0]
+    cov, _ = inference.function_covariance(subject.with_covariance, jacobian, kind, lags)
     values = xp.where(subject.estimates.converged[:, None], values, np.nan).reshape(-1, *shape)
     se = xp.sqrt(xp.maximum(diagonal(cov), 0)).reshape(-1, *shape)
-    return Derived(*map(subject.present, (values, se, cov)))
+    return Derived(value=subject.present(values), se=subject.present(se), cov=subject.present(cov))
 
 
 @traceable
@@ -125,45 +133,47 @@ def wald_test(
     """
     subject = subject_of(fit, gaps=True)
     kind = inference.as_kind(subject.estimates, kind, lags)
-    evaluate = differentiated(subject, restrictions)[0]
+    evaluate, _ = differentiated(subject, restrictions)
     estimates = subject.with_covariance
     free = ~subject.fixed
     layout = subject.likelihood.layout
-    values, jacobian = evaluate(theta := estimates.solution.theta)
-    cov, unknown = inference.function_covariance(estimates, jacobian, kind, lags)
+    theta = estimates.solution.theta
+    values, jacobian = evaluate(theta)
+    cov, unidentified_entries = inference.function_covariance(estimates, jacobian, kind, lags)
     xp = namespace(values)
-    count = values.shape[1]
-    statistic, singular = subject.each(wald, values, cov, width=count)
+    df = values.shape[1]
+    statistic, singular = subject.each(wald, values, cov, width=df)
     bounds = [layout.vector(side) for side in ("lower", "upper")]
-    null, at_null = nearest_null(evaluate, theta, inference.units(estimates) * free, bounds)
+    null, null_jacobian = nearest_null(evaluate, theta, inference.units(estimates) * free, bounds)
     pvalue = None
-    confined = False
+    on_boundary = False
     if one_sided:
         usable = estimates.converged & ~singular
-        statistic, pvalue, confined = one_sided_test(
-            subject, (statistic, cov, None), null, at_null, free, usable
+        statistic, pvalue, on_boundary = one_sided_test(
+            subject, statistic, cov, theta=null, jacobian=null_jacobian, moving=free, usable=usable
         )
     if subject.in_steps:  # its information is not the likelihood's
-        irregular = named_as_lost(subject, amended(estimates, theta=null), estimates)
+        irregular = declared_unidentified(subject, amended(estimates, theta=null), estimates)
     else:
         irregular = loses_identification(subject, estimates.at(cast(np.ndarray, null)), estimates)
-    on = ""
+    on_names = ""
     if not subject.is_traced:
         used = ((jacobian != 0) & free)[estimates.converged].any(axis=(0, 1))
-        on = " on " + listed([subject.names[i] for i in np.flatnonzero(used)])
-    finite = xp.isfinite(values) & (xp.isfinite(jacobian) | ~free).all(axis=2)
+        on_names = " on " + listed([subject.names[i] for i in np.flatnonzero(used)])
+    is_finite = xp.isfinite(values) & (xp.isfinite(jacobian) | ~free).all(axis=2)
     indefinite = xp.isnan(cov).any(axis=(1, 2))
+    unidentified = unidentified_entries.any(axis=1)
     return subject.conclude(
-        f"Wald test ({kind}{', one-sided' * confined})",
-        f"the restriction{on} holds" if count == 1 else f"the restrictions{on} hold",
+        f"Wald test ({kind}{', one-sided' if on_boundary else ''})",
+        f"the restriction{on_names} holds" if df == 1 else f"the restrictions{on_names} hold",
         statistic,
-        count,
+        df,
         pvalue,
         faults={
-            "the restrictions or their derivatives are not finite": ~finite.all(axis=1),
+            "the restrictions or their derivatives are not finite": ~is_finite.all(axis=1),
             IRREGULAR: irregular,
             NEARLY_IRREGULAR: barely_identified(subject, (jacobian != 0).any(axis=1) & free),
-            "the restrictions depend on parameters that are not identified": unknown.any(axis=1),
+            "the restrictions depend on parameters that are not identified": unidentified,
             f"the {kind!r} covariance is not positive definite; 'information' is": indefinite,
             f"{SINGULAR}: a restriction repeats others, or no free parameter moves it": singular,
         },

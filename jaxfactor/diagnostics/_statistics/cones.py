@@ -17,7 +17,8 @@ from jaxfactor.diagnostics._statistics.weights import invert, quadratic_form
 
 TOUCHING = 1e-6  # standard errors from a constraint
 _IMPLIED = 1e-7  # the share of a constraint's gradient that the restrictions leave free
-_DRAWS, _DRAWS_AT_ONCE = 10_000, 250  # for the weights of four or more inequalities
+_DRAWS = 10_000  # to simulate the weights of four or more inequalities
+_DRAWS_AT_ONCE = 250
 
 
 class Null(NamedTuple):
@@ -31,16 +32,17 @@ class Null(NamedTuple):
 
 
 class Cone(NamedTuple):
-    """The first `n_edges` rows of `edges`, times the restrictions, are at least zero."""
+    """The feasible departures from the null: those d for which `edges @ d >= 0`."""
 
     n_edges: AnyArray
-    edges: AnyArray  # the other rows are zero
+    edges: AnyArray  # the rows after the first `n_edges` are zero
 
 
-def cone(null: Null, moving: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Cone:
-    """The bounds and constraints that the restrictions alone hold the `moving` parameters on.
+def feasible_cone(null: Null, moving: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Cone:
+    """The cone formed by the bounds and constraints that bind because the restrictions hold.
 
-    One that depends on those before it is left out, which is conservative.
+    `moving` masks the parameters that the alternative lets vary. A constraint that depends on those
+    before it is left out, which is conservative.
     """
     xp = namespace(null)
     identity = np.eye(len(moving), dtype=null.theta.dtype)
@@ -48,56 +50,72 @@ def cone(null: Null, moving: np.ndarray, lower: np.ndarray, upper: np.ndarray) -
     above = np.isfinite(upper) & moving
     slack = xp.concatenate([null.slack, (null.theta - lower)[below], (upper - null.theta)[above]])
     gradients = xp.concatenate([null.gradients, identity[below], -identity[above]])
-    gradients, jacobian = ((a * null.unit)[:, moving] for a in (gradients, null.jacobian))
-    size, lengths = (xp.linalg.norm(a, axis=1) for a in (gradients, jacobian))
-    gradients = finite(gradients / size[:, None])
-    jacobian = finite(jacobian / lengths[:, None])
+    gradients = (gradients * null.unit)[:, moving]
+    jacobian = (null.jacobian * null.unit)[:, moving]
+    gradient_norms = xp.linalg.norm(gradients, axis=1)
+    jacobian_norms = xp.linalg.norm(jacobian, axis=1)
+    gradients = finite(gradients / gradient_norms[:, None])
+    jacobian = finite(jacobian / jacobian_norms[:, None])
+
+    # The restrictions decide a constraint if its gradient is a combination of theirs.
     weights = gradients @ pinv(jacobian, 1e-15)
-    implied = xp.linalg.norm(gradients - weights @ jacobian, axis=1) < negligible(_IMPLIED, weights)
-    active = implied & (xp.abs(slack) < negligible(TOUCHING, weights) * size)
-    places = np.arange(min(weights.shape))
+    unexplained = xp.linalg.norm(gradients - weights @ jacobian, axis=1)
+    implied = unexplained < negligible(_IMPLIED, weights)
+    active = implied & (xp.abs(slack) < negligible(TOUCHING, weights) * gradient_norms)
+    slots = np.arange(min(weights.shape))
 
-    def independent(left: AnyArray) -> AnyArray:
-        return xp.linalg.norm(left, axis=1) > negligible(1e-6, left)
+    # Gram-Schmidt: `remaining` is each active constraint, net of the edges taken so far.
+    def independent(remaining: AnyArray) -> AnyArray:
+        return xp.linalg.norm(remaining, axis=1) > negligible(1e-6, remaining)
 
-    def add(state: tuple[Cone, AnyArray]) -> tuple[Cone, AnyArray]:
-        (count, edges), left = state
-        first = independent(left).argmax()
-        direction = left[first] / xp.linalg.norm(left[first])
-        edges = xp.where(places[:, None] == count, weights[first] / lengths, edges)
-        return Cone(count + 1, edges), left - xp.outer(left @ direction, direction)
+    def has_more(state: tuple[Cone, AnyArray]) -> AnyArray:
+        cone, remaining = state
+        return independent(remaining).any() & (cone.n_edges < len(slots))
 
-    none = Cone(xp.zeros((), np.int32), xp.zeros_like(weights[places]))
-    if not places.size:
-        return none
-    first = none, xp.where(active[:, None], weights, 0)
-    return while_loop(xp, lambda s: independent(s[1]).any() & (s[0][0] < len(places)), add, first)[
-        0
-    ]
+    def add_edge(state: tuple[Cone, AnyArray]) -> tuple[Cone, AnyArray]:
+        (n_edges, edges), remaining = state
+        first = independent(remaining).argmax()
+        direction = remaining[first] / xp.linalg.norm(remaining[first])
+        edges = xp.where(slots[:, None] == n_edges, weights[first] / jacobian_norms, edges)
+        return Cone(n_edges + 1, edges), remaining - xp.outer(remaining @ direction, direction)
+
+    empty = Cone(xp.zeros((), np.int32), xp.zeros_like(weights[slots]))
+    if not slots.size:
+        return empty
+    cone, _ = while_loop(xp, has_more, add_edge, (empty, xp.where(active[:, None], weights, 0)))
+    return cone
 
 
 def _dual(values: Array, correlation: Array) -> Array:
+    """The m >= 0 that maximises `-values @ m - m @ correlation @ m / 2`."""
     zeros = jnp.zeros_like(values)
-    region = Region(zeros, zeros + np.inf, zeros[:0], correlation[:0])
+    region = Region(low=zeros, high=zeros + np.inf, slack=zeros[:0], jacobian=correlation[:0])
     return maximise_quadratic(-values, correlation, region).step
 
 
 @functools.cache
 def _dual_kernel(size: int) -> Kernel:
-    shapes = [jax.ShapeDtypeStruct((size,) * rank, float) for rank in (1, 2)]
-    return Kernel.of(_dual, tuple(shapes), most_nodes=10**7)
+    values = jax.ShapeDtypeStruct((size,), float)
+    correlation = jax.ShapeDtypeStruct((size, size), float)
+    return Kernel.of(_dual, (values, correlation), most_nodes=10**7)
 
 
 def _multipliers(values: AnyArray, correlation: AnyArray) -> AnyArray:
-    """Of the projection of each row on the positive orthant. They are positive where it binds."""
+    """The Lagrange multipliers of projecting each row on the positive orthant.
+
+    A multiplier is positive where its inequality binds.
+    """
     if namespace(values, correlation) is np:
-        each = np.broadcast_to(correlation, (len(values), *correlation.shape))
-        return _dual_kernel(len(correlation))(values, each)
+        correlations = np.broadcast_to(correlation, (len(values), *correlation.shape))
+        return _dual_kernel(len(correlation))(values, correlations)
     return lax.map(lambda row: _dual(row, correlation), values, batch_size=_DRAWS_AT_ONCE)  # type: ignore[arg-type]
 
 
 def _standardised(cone: Cone, cov: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The edges at unit variance, their correlation, and which are used. NumPy drops the rest."""
+    """The edges scaled to unit variance, their correlation, and a mask of those in use.
+
+    Under NumPy the unused edges are dropped. JAX needs fixed shapes, and keeps them as zeros.
+    """
     xp = namespace(cone, cov)
     edges = cone.edges[: int(cone.n_edges)] if xp is np else cone.edges
     used = np.arange(len(edges)) < cone.n_edges
@@ -110,7 +128,8 @@ def cone_statistic(estimate: AnyArray, cov: AnyArray, cone: Cone) -> AnyArray:
     xp = namespace(estimate, cov)
     edges, correlation, used = _standardised(cone, xp.asarray(cov))
     multipliers = _multipliers(finite(edges @ estimate + ~used)[None], correlation)[0]
-    statistic = quadratic_form(estimate + cov @ (multipliers @ edges), cov)[0]
+    projected = estimate + cov @ (multipliers @ edges)
+    statistic, _ = quadratic_form(projected, cov)
     return xp.where((multipliers > 0).sum() == len(estimate), 0, statistic)
 
 
@@ -126,14 +145,19 @@ def _mixture_weights(correlation: AnyArray, used: AnyArray) -> AnyArray:
     """The chance that exactly 0, 1, ... of the inequalities bind."""
     xp = namespace(correlation)
     size = len(correlation)
-    count = used.sum()
+    n_used = used.sum()
     weights = xp.zeros(size + 1, correlation.dtype)
     for n in range(1, min(size, 3) + 1):
-        none = _orthant(correlation[:n, :n])
-        every = _orthant(invert(correlation[:n, :n])[0])
-        between = [[], [1 - none - every], [0.5 - every, 0.5 - none]][n - 1]
-        exact = xp.pad(xp.stack([none, *between, every]), (0, size - n))
-        weights = xp.where(count == n, exact, weights)
+        none_binds = _orthant(correlation[:n, :n])
+        all_bind = _orthant(invert(correlation[:n, :n])[0])
+        if n == 1:
+            between = []
+        elif n == 2:
+            between = [1 - none_binds - all_bind]
+        else:  # the weights of the even counts sum to one half, as do those of the odd
+            between = [0.5 - all_bind, 0.5 - none_binds]
+        exact = xp.pad(xp.stack([none_binds, *between, all_bind]), (0, size - n))
+        weights = xp.where(n_used == n, exact, weights)
 
     def simulated() -> AnyArray:
         draws = np.random.default_rng(0).normal(size=(size, _DRAWS)).astype(correlation.dtype)
@@ -141,12 +165,13 @@ def _mixture_weights(correlation: AnyArray, used: AnyArray) -> AnyArray:
         binding = (_multipliers(values, correlation) > 0).sum(axis=1)
         return (binding[:, None] == np.arange(size + 1)).mean(axis=0)
 
-    return when(count > 3, simulated, weights) if size > 3 else weights
+    return when(n_used > 3, simulated, weights) if size > 3 else weights
 
 
 def chi_bar_tail(statistic: AnyArray, cov: AnyArray, cone: Cone) -> AnyArray:
-    """The p-value, for restrictions whose estimates have this covariance."""
-    weights = _mixture_weights(*_standardised(cone, cov)[1:])
+    """The chi-bar-squared p-value, for restrictions whose estimates have the covariance `cov`."""
+    _, correlation, used = _standardised(cone, cov)
+    weights = _mixture_weights(correlation, used)
     tail = weights @ chi_squared_tail(statistic, len(cov) - np.arange(len(weights)))
     return namespace(tail).where(statistic > 0, tail, 1)
 
@@ -166,12 +191,15 @@ def confined(
 
     A statistic that has not been confined to the feasible side is rebuilt from `estimate`.
     """
-    found = cone(null, moving, lower, upper)
-    on_boundary = usable & (found.n_edges > 0)
+    cone = feasible_cone(null, moving, lower, upper)
+    on_boundary = usable & (cone.n_edges > 0)
 
     def one_sided() -> tuple[AnyArray, AnyArray]:
-        own = statistic if estimate is None else cone_statistic(estimate, cov, found)
-        return own + 0 * statistic, chi_bar_tail(own, cov, found)
+        feasible = statistic if estimate is None else cone_statistic(estimate, cov, cone)
+        # Adding zero times the plain statistic carries over its NaN.
+        return feasible + 0 * statistic, chi_bar_tail(feasible, cov, cone)
 
-    both = statistic, chi_squared_tail(statistic, len(cov))
-    return *(when(on_boundary, one_sided, both) if len(found.edges) else both), on_boundary
+    outcome = statistic, chi_squared_tail(statistic, len(cov))
+    if len(cone.edges):
+        outcome = when(on_boundary, one_sided, outcome)
+    return *outcome, on_boundary

@@ -19,19 +19,19 @@ SEQUENTIAL = "sequential ML"
 # A direction counts if the efficient estimator saves over _LEAST_SAVING / T of the other's variance
 # in it. Below that, the terms of order 1 / T in their difference outweigh those that are tested.
 _LEAST_SAVING = 10.0
-_LIGHT_TAILS = 0.01
+_LIGHT_TAILS = 0.01  # the level at which too small a largest norm refutes the t
 
 
 def refutes_the_t(largest_norm: AnyArray, eta: AnyArray, length: AnyArray, n: int) -> AnyArray:
     """Whether the largest squared norm of a sample is far too small for this t."""
     ratio = eta * largest_norm / (1 - 2 * eta)
-    below = special(eta).betainc(n / 2, 0.5 / eta, ratio / (1 + ratio))
-    return below**length < _LIGHT_TAILS
+    chance_below = special(eta).betainc(n / 2, 0.5 / eta, ratio / (1 + ratio))
+    return chance_below**length < _LIGHT_TAILS
 
 
 def hausman(
     matrices: Implied,
-    known: AnyArray,
+    identified: AnyArray,
     picks: AnyArray,
     length: AnyArray,
     scores: AnyArray,
@@ -46,7 +46,7 @@ def hausman(
     """The statistic, its rank, and whether the Gaussian estimates have no variance.
 
     Args:
-        known: the parameters that are identified.
+        identified: a mask of the parameters.
         picks: (k, p) weights that give what is compared.
         scores: the efficient score and then the Gaussian one, which the score form uses.
         difference: for the Wald form, between the two estimates of what is compared.
@@ -55,22 +55,29 @@ def hausman(
         by_score: whether to use the score form all the same.
     """
     xp = namespace(matrices)
-    p, m = (len(fixed), len(matrices.bread))
+    p = len(fixed)
+    m = len(matrices.bread)
     free = ~fixed_by_rival
 
     def by_likelihood(free: np.ndarray) -> AnyArray:
-        return xp.pad(inverse_among(matrices.information, known & free), ((0, 0), (0, m)))
+        """The error of maximum likelihood in the `free` parameters, as weights on the scores."""
+        return xp.pad(inverse_among(matrices.information, identified & free), ((0, 0), (0, m)))
 
-    robust = (
-        by_likelihood(free) if rival == UNRESTRICTED else gaussian_influence(matrices, known & free)
-    )
+    # `robust` and `gap` are weights on the two scores. They give the robust estimator's error, and
+    # its difference from the efficient one's.
+    if rival == UNRESTRICTED:
+        robust = by_likelihood(free)
+    else:
+        robust = gaussian_influence(matrices, identified & free)
     infinite = ~xp.isfinite(matrices.meat[np.outer(free[:m], free[:m])]).all()
-    gap = observed = robust - by_likelihood(~fixed)
+    gap = robust - by_likelihood(~fixed)
+    observed = gap
     if rival == SEQUENTIAL:  # only the error that the first step hands on can be saved
         robust = xp.where(np.arange(p + m) < p, 0, robust)
     if curvature is not None:
-        effect = -inverse_among(curvature[m:, m:], (known & free)[m:]) @ curvature[m:, :m]
+        effect = -inverse_among(curvature[m:, m:], (identified & free)[m:]) @ curvature[m:, :m]
         observed = xp.where(by_score, gap, xp.vstack([gap[:m], effect @ gap[:m]]))
+
     joint = finite(matrices.joint())
     gap = picks @ gap
     robust = picks @ robust
@@ -80,7 +87,9 @@ def hausman(
     tested = (whiten @ directions).T
     observed = tested @ picks @ observed
     weights = root_among(observed @ joint @ observed.T, counted).T @ tested
+
     compared = gap @ finite(scores)
     if difference is not None:
         compared = xp.where(by_score, compared, difference)
-    return ((weights @ compared) ** 2).sum(), counted.sum(), infinite & (rival != UNRESTRICTED)
+    statistic = ((weights @ compared) ** 2).sum()
+    return statistic, counted.sum(), infinite & (rival != UNRESTRICTED)

@@ -30,7 +30,8 @@ def closest(
     It takes Gauss-Newton steps within the bounds. They go on for as long as they gain, since the
     gaps vanish well before two regimes, say, have become one.
     """
-    lower, upper = (likelihood.layout.vector(side).astype(y.dtype) for side in ("lower", "upper"))
+    lower = likelihood.layout.vector("lower").astype(y.dtype)
+    upper = likelihood.layout.vector("upper").astype(y.dtype)
     target = target[: len(y)]
 
     def step(state: _Search) -> _Search:
@@ -40,19 +41,20 @@ def closest(
         root = root_among(scores.T @ scores, ~held)
         theta = jnp.clip(state.theta + state.step_size * (root @ (slope @ root)), lower, upper)
         gaps = target - likelihood.by_date(theta, y, x)
-        gains = gaps @ gaps < (1 - 1e-6) * (state.gaps @ state.gaps)
+        improved = gaps @ gaps < (1 - 1e-6) * (state.gaps @ state.gaps)
         return _Search(
-            jnp.where(gains, theta, state.theta),
-            jnp.where(gains, gaps, state.gaps),
-            jnp.where(gains, jnp.minimum(2 * state.step_size, 1), state.step_size / 4),
-            state.steps + 1,
+            theta=jnp.where(improved, theta, state.theta),
+            gaps=jnp.where(improved, gaps, state.gaps),
+            step_size=jnp.where(improved, jnp.minimum(2 * state.step_size, 1), state.step_size / 4),
+            steps=state.steps + 1,
         )
 
     def going(state: _Search) -> Array:
         return (state.steps < _MOST_STEPS) & (state.step_size > _SHORTEST_STEP)
 
     gaps = target - likelihood.by_date(start, y, x)
-    last = lax.while_loop(going, step, _Search(start, gaps, jnp.ones((), y.dtype), jnp.array(0)))
+    first = _Search(theta=start, gaps=gaps, step_size=jnp.ones((), y.dtype), steps=jnp.array(0))
+    last = lax.while_loop(going, step, first)
     return last.theta, (last.gaps**2).mean() < negligible(_MATCHED**0.5, y) ** 2
 
 
@@ -75,5 +77,6 @@ def restrictions(
     overlap = unit_scores.T @ smaller @ root_among(smaller.T @ smaller, True)
     # A direction that is not identified has no score, and must not pass for a restriction.
     absent = jnp.diag(2 * (1 - (unit_scores**2).sum(axis=0)))
-    tested = inverse_root(overlap @ overlap.T + absent)[2][:, :df]
+    _, _, directions = inverse_root(overlap @ overlap.T + absent)
+    tested = directions[:, :df]  # those with the least overlap
     return (unit_scores @ tested).T @ scores

@@ -1,6 +1,7 @@
 """Tests of a static factor model, and their rivals (Fiorentini and Sentana, 2009, sections 2-3).
 
-`factors` is what `passes.static_factors` gives. `earlier` holds the rows before the sample.
+`factors` is what `sample_passes.static_factors` gives: a row a series, with its mean, its specific
+variance and then its loadings. `earlier` holds the rows before the sample.
 """
 
 from typing import NamedTuple
@@ -21,11 +22,14 @@ from jaxfactor.diagnostics._statistics.weights import (
     whitening,
 )
 
-_HIGHEST_RANK = 0.975
+_HIGHEST_RANK = 0.975  # the normal's quantile at which `_damping` caps the squared norms
 
 
 class Signals(NamedTuple):
-    """The filtered factors. A specific one is over its variance, so it survives a Heywood case."""
+    """The filtered factors.
+
+    A specific factor is divided by its variance, so that it does not vanish in a Heywood case.
+    """
 
     values: AnyArray  # (signal, date)
     weights: AnyArray  # on the residuals
@@ -35,7 +39,7 @@ class Signals(NamedTuple):
 
 
 def filtered(factors: AnyArray, y: AnyArray, chosen: np.ndarray) -> Signals:
-    """`chosen` counts through the common factors, then the series."""
+    """The `chosen` signals, which are numbered through the common factors and then the series."""
     xp = namespace(factors)
     loadings = factors[:, 2:]
     residuals = (y - factors[:, 0]).T
@@ -43,21 +47,37 @@ def filtered(factors: AnyArray, y: AnyArray, chosen: np.ndarray) -> Signals:
     half = xp.vstack([loadings.T @ white, white])[chosen]
     weights = half @ white.T
     norms = ((white.T @ residuals) ** 2).sum(axis=0)
-    return Signals(weights @ residuals, weights, half @ half.T, norms, singular)
+    return Signals(
+        values=weights @ residuals,
+        weights=weights,
+        cov=half @ half.T,
+        squared_norms=norms,
+        singular=singular,
+    )
 
 
-def of_specific(moments: Moments, n_common: int) -> np.ndarray:
-    """For each moment: 0 if it is of the common factors, else the power of its specific one."""
+def specific_powers(moments: Moments, n_common: int) -> np.ndarray:
+    """For each moment: 0 for the common factors, 1 for a specific one's level, 2 for its square."""
     features = moments.features
     signal = np.concatenate([features.levels, features.first])[moments.current]
-    return (signal >= n_common) * (1 + (moments.current >= len(features.levels)))
+    is_square = moments.current >= len(features.levels)
+    return np.where(signal >= n_common, 1 + is_square, 0)
 
 
-def _sharing(powers: np.ndarray, specific: AnyArray) -> AnyArray:
+def _sharing(powers: np.ndarray, variances: AnyArray) -> AnyArray:
     """The chain rule for one coefficient on all the specific factors."""
-    identity = np.eye(len(powers), dtype=specific.dtype)
-    shared = [specific**own @ identity[powers == own] for own in np.unique(powers[powers > 0])]
-    return namespace(specific).vstack([identity[powers == 0], *shared])
+    identity = np.eye(len(powers), dtype=variances.dtype)
+    shared = [
+        variances**power @ identity[powers == power] for power in np.unique(powers[powers > 0])
+    ]
+    return namespace(variances).vstack([identity[powers == 0], *shared])
+
+
+def _stacked(by_part: list[tuple[AnyArray, AnyArray]]) -> tuple[AnyArray, AnyArray]:
+    """The parts' statistics as one array, and whether each is singular as another."""
+    xp = namespace(by_part)
+    statistics, singular = zip(*by_part, strict=True)
+    return xp.stack(statistics), xp.stack(singular)
 
 
 def dynamics(
@@ -84,53 +104,65 @@ def dynamics(
     features = moments.features
     n = len(factors)
     signals = filtered(factors, y, chosen)
-    excess = xp.zeros((), y.dtype)
+    kurtosis_ratio = xp.zeros((), y.dtype)
     cov = signals.cov
     norms = signals.squared_norms
-    current = plain = features.values(signals.values, cov)
+    undamped = features.values(signals.values, cov)
     if bandwidth is not None:
         damping = damping_factors(norms[None], n, bandwidth)[0]
         weights = radial_moments(damping[None], norms[None], n)[:, 0]
-    past = features.after(signals.weights @ (earlier - factors[:, 0]).T, cov, plain)
-    series = chosen - (factors.shape[1] - 2)
+    earlier_signals = signals.weights @ (earlier - factors[:, 0]).T
+    past = features.with_presample(earlier_signals, cov, undamped)
+
     combine = None
     if shared:
-        powers = of_specific(moments, int((series < 0).sum()))
+        series = chosen - (factors.shape[1] - 2)  # negative for a common factor
+        powers = specific_powers(moments, int((series < 0).sum()))
         combine = _sharing(powers, factors[series[series >= 0], 1])
+
+    current = undamped
     if robust in ("iid", "arch"):
         # Two independent terms of mean zero, whatever the density and the estimates' limits.
         current = centred(features.values(signals.values, cov, damping).T).T
         absent = xp.isnan(earlier).any(axis=1)[: past.shape[1] - len(y)]
-        past -= plain.mean(axis=1)[:, None] * xp.append(~absent, np.ones(len(y), bool))[None]
+        past -= undamped.mean(axis=1)[:, None] * xp.append(~absent, np.ones(len(y), bool))[None]
     if robust == "arch":
         terms = lags.terms(past, len(y))
-        found = [moments.some(part).self_normalised(current, terms, combine) for part in parts]
-        statistics, singular = map(xp.stack, zip(*found, strict=True))
-        return statistics, singular | signals.singular, excess
+        statistics, singular = _stacked(
+            [moments.subset(part).self_normalised(current, terms, combine) for part in parts]
+        )
+        return statistics, singular | signals.singular, kurtosis_ratio
+
     if robust == "iid":
         current_cov = second_moments(current.T)
-        past_cov = second_moments(centred(plain.T))
+        past_cov = second_moments(centred(undamped.T))
     elif weights is None:
-        current_cov = past_cov = features.robust_cov(robust, cov, plain, norms, n)
+        current_cov = past_cov = features.robust_cov(robust, cov, undamped, norms, n)
     else:
+        m_ll = weights[0]
+        m_ss = weights[1]
+        kappa = weights[2]
         current = features.values(signals.values, cov, damping)
         if bandwidth is not None:
             # SSP's one step leaves these means away from 0, and under skewness they stay so.
             current = current - current.mean(axis=1, keepdims=True)
-        current_cov = features.spherical_cov(cov, weights[0], weights[1])
-        past_cov = features.spherical_cov(cov, scale=weights[2] + 1)
+        current_cov = features.spherical_cov(cov, m_ll, m_ss)
+        past_cov = features.spherical_cov(cov, scale=kappa + 1)
         if len(features.first):
-            sampled = features.robust_cov("full", cov, plain, norms, n)
-            past_cov = xp.where(xp.isinf(weights[2]), sampled, past_cov)
-            excess = (weights[2] + 1) / (sample_kurtosis(norms, n) + 1)
+            sampled = features.robust_cov("full", cov, undamped, norms, n)
+            past_cov = xp.where(xp.isinf(kappa), sampled, past_cov)
+            kurtosis_ratio = (kappa + 1) / (sample_kurtosis(norms, n) + 1)
     past_cov = lags.cov(past_cov)
-    sums = lags.scaled_sums(current, past)
-    each = list(sums) if parts[1:] else sums
-    found = [
-        moments.some(part).weighted_squares(each, current_cov, past_cov, combine) for part in parts
-    ]
-    statistics, singular = map(xp.stack, zip(*found, strict=True))
-    return statistics, singular | signals.singular, excess
+
+    lazy_sums = lags.scaled_sums(current, past)
+    sums = list(lazy_sums) if len(parts) > 1 else lazy_sums  # every part reads them all
+    statistics, singular = _stacked(
+        [
+            moments.subset(part).weighted_squares(sums, current_cov, past_cov, combine)
+            for part in parts
+        ]
+    )
+    return statistics, singular | signals.singular, kurtosis_ratio
 
 
 def arch(
@@ -146,11 +178,14 @@ def arch(
 
 
 def misfit(factors: AnyArray, y: AnyArray, loglik: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The likelihood ratio for one date against any covariance, and whether that is singular."""
+    """The likelihood ratio against an unrestricted covariance, divided by the number of dates.
+
+    Also whether the sample covariance is singular.
+    """
     xp = namespace(y)
     white, singular = whitening(second_moments(y - factors[:, 0]))
-    best = xp.log(diagonal(white)).sum() - y.shape[1] * (1 + float(np.log(2 * np.pi))) / 2
-    return xp.maximum(2 * (best - loglik / len(y)), 0), singular
+    unrestricted = xp.log(diagonal(white)).sum() - y.shape[1] * (1 + float(np.log(2 * np.pi))) / 2
+    return xp.maximum(2 * (unrestricted - loglik / len(y)), 0), singular
 
 
 def unexplained_covariances(
@@ -166,16 +201,18 @@ def unexplained_covariances(
     white, singular = whitening(loadings @ loadings.T + xp.diag(factors[:, 1]))
     rows, columns = np.triu_indices(len(factors))
     # Each parameter moves the whitened covariance by a symmetric product of two vectors.
-    series, place = np.nonzero(free)
+    series, column = np.nonzero(free)
     first = white[series]
-    second = xp.where((place == 0)[:, None], first, (loadings.T @ white)[np.maximum(place - 1, 0)])
+    is_variance = (column == 0)[:, None]
+    second = xp.where(is_variance, first, (loadings.T @ white)[np.maximum(column - 1, 0)])
     moved = first[:, rows] * second[:, columns] + first[:, columns] * second[:, rows]
     moved = finite(moved / xp.linalg.norm(moved, axis=1, keepdims=True))
-    unmoved = inverse_root(moved.T @ moved)[2][:, :df]
+    _, _, directions = inverse_root(moved.T @ moved)
+    unmoved = directions[:, :df]
     z = (y - factors[:, 0]) @ white
     gaps = z[:, rows] * z[:, columns] - (rows == columns).astype(z.dtype)[None]
-    statistic, lacking = self_normalised.statistic([self_normalised.Block(gaps @ unmoved)])
-    return statistic, singular | lacking
+    statistic, singular_weight = self_normalised.statistic([self_normalised.Block(gaps @ unmoved)])
+    return statistic, singular | singular_weight
 
 
 def rival(
@@ -186,29 +223,35 @@ def rival(
     features = moments.features
     n = y.shape[1]
     white, collinear = whitening(second_moments(residuals))
-    plain = np.ones((1, n), y.dtype) if form == "portfolio" else np.eye(n, dtype=y.dtype)
-    weights = white.T if form == "full" else plain
+    if form == "full":
+        weights = white.T
+    elif form == "portfolio":
+        weights = np.ones((1, n), y.dtype)
+    else:
+        weights = np.eye(n, dtype=y.dtype)
     signals = weights @ residuals.T
     norms = ((residuals @ white) ** 2).sum(axis=1)
-    before = earlier - y.mean(axis=0)
-    earlier_signals = weights @ before.T
+    earlier_residuals = earlier - y.mean(axis=0)
+    earlier_signals = weights @ earlier_residuals.T
     if robust == "damped":
         signals = signals * _damping(norms, norms, n)[None]
-        earlier_norms = ((before @ white) ** 2).sum(axis=1)
+        earlier_norms = ((earlier_residuals @ white) ** 2).sum(axis=1)
         earlier_signals = earlier_signals * _damping(earlier_norms, norms, n)[None]
     cov = second_moments(signals.T)
     values = features.values(signals, cov)
-    past = features.after(earlier_signals, cov, values)
+    past = features.with_presample(earlier_signals, cov, values)
     if robust == "arch":
         statistic, singular = moments.self_normalised(values, lags.terms(past, len(y)))
     else:
-        both = features.robust_cov(robust, cov, values, norms, n)
-        statistic, singular = moments.weighted_squares(lags.scaled_sums(values, past), both, both)
-    return statistic, singular | (collinear & (form == "full" or robust in ("kurtosis", "damped")))
+        feature_cov = features.robust_cov(robust, cov, values, norms, n)
+        sums = lags.scaled_sums(values, past)
+        statistic, singular = moments.weighted_squares(sums, feature_cov, feature_cov)
+    uses_whitening = form == "full" or robust in ("kurtosis", "damped")
+    return statistic, singular | (collinear & uses_whitening)
 
 
 def _damping(norms: AnyArray, sample: AnyArray, n: int) -> AnyArray:
-    """What takes each squared norm to the normal's of the same rank in the `sample`.
+    """Factors that scale each date to the size of a normal one of the same rank in `sample`.
 
     Normal data hardly move, so little power is lost. Their largest dates are held back too, since
     even those make a test of so many cross-products reject too often.

@@ -1,6 +1,5 @@
-"""Tests on standardised residuals. Each gives its statistic, and whether it has none."""
+"""Tests on standardised residuals. Each returns its statistic, and whether that is undefined."""
 
-import functools
 import itertools
 
 import numpy as np
@@ -31,21 +30,25 @@ def normality(norms: AnyArray, *, n: int, form: str, one_sided: bool) -> Statist
     if form == "hessian":
         cubic = ((norms / 3 - (n + 4) / 2) * norms + 4 + 2 * n) * norms
         variance = (n * (n + 2) * (n - 5) / 6 + cubic).sum()
+    elif form == "outer-product":
+        variance = scores @ scores
     else:
-        variance = scores @ scores if form == "outer-product" else n * (n + 2) / 2 * norms.shape[0]
+        variance = n * (n + 2) / 2 * norms.shape[0]
     total = scores.sum()
-    counts = (total > 0) | (not one_sided)
-    return counts * total**2 / xp.where(variance > 0, variance, 1), counts & (variance <= 0)
+    is_evidence = (total > 0) | (not one_sided)
+    statistic = is_evidence * total**2 / xp.where(variance > 0, variance, 1)
+    return statistic, is_evidence & (variance <= 0)
 
 
 def _whitened(residuals: AnyArray) -> Statistic:
+    """The values with zero sample mean and unit sample covariance, and whether that is singular."""
     residuals = centred(residuals.reshape(residuals.shape[0], -1))
     white, singular = whitening(second_moments(residuals))
     return residuals @ white, singular
 
 
 def mardia(residuals: AnyArray, *, skewness: bool, kurtosis: bool) -> Statistic:
-    """The sum of those asked for of Mardia's (1970) two statistics.
+    """Mardia's (1970) statistic for skewness, that for kurtosis, or their sum.
 
     The residuals are centred and whitened again by their own moments. That makes the tests valid
     whatever was estimated (Fiorentini, Sentana and Calzolari, 2003, section 3).
@@ -53,13 +56,18 @@ def mardia(residuals: AnyArray, *, skewness: bool, kurtosis: bool) -> Statistic:
     z, singular = _whitened(residuals)
     length, n = residuals.shape
 
-    def add(total: AnyArray, i: int) -> AnyArray:
+    def add_skewness(i: int, total: AnyArray) -> AnyArray:
+        """Add the squares of the third moments whose first index is `i`."""
         return total + (((z * z[:, i, None]).T @ z) ** 2).sum() / (6 * length)
 
-    flat = length * n * (n + 2) / 8 * sample_kurtosis((z**2).sum(axis=1), n) ** 2
+    of_kurtosis = length * n * (n + 2) / 8 * sample_kurtosis((z**2).sum(axis=1), n) ** 2
+    total = kurtosis * of_kurtosis
+    n_terms = n if skewness else 0
     if export.is_symbolic_dim(length):  # a kernel has no loop around a pass
-        return functools.reduce(add, range(n * skewness), kurtosis * flat), singular
-    return fori_loop(namespace(z), n * skewness, lambda i, a: add(a, i), kurtosis * flat), singular
+        for i in range(n_terms):
+            total = add_skewness(i, total)
+        return total, singular
+    return fori_loop(namespace(z), n_terms, add_skewness, total), singular
 
 
 def third_moments(residuals: AnyArray) -> Statistic:
@@ -90,7 +98,8 @@ def portmanteau(
 ) -> Statistic:
     """The autocovariances of `ljung_box`, each lag weighted by its own outer products.
 
-    The values' (T, N, p) `slopes` show where the `n_estimated` lags of the mean shrink them.
+    `slopes` are the (T, N, p) derivatives of the values. They show in which directions estimating
+    `n_estimated` lags of the mean has shrunk the autocovariances.
     """
     z = centred(values.reshape(values.shape[0], -1))
     if z.shape[0] <= lags:
@@ -101,11 +110,11 @@ def portmanteau(
         slopes = slopes @ root_among(flat.T @ flat, True)
 
     def block(lag: int) -> Block:
-        each = self_normalised.products(z[lag:], z[:-lag])
+        products = self_normalised.products(z[lag:], z[:-lag])
         if slopes is None:
-            return Block(each)
+            return Block(products)
         effects = namespace(z).tensordot(z[:-lag], slopes[lag:], (0, 0)).swapaxes(0, 1)
-        return Block(each, effects.reshape(each.shape[1], -1))
+        return Block(products, effects.reshape(products.shape[1], -1))
 
     return self_normalised.statistic(map(block, range(1, lags + 1)), n_estimated)
 
@@ -113,17 +122,19 @@ def portmanteau(
 def ljung_box(values: AnyArray, *, lags: int) -> Statistic:
     z, singular = _whitened(values)
     length = values.shape[0]
-    each = range(1, min(lags + 1, length))
-    total = sum(((z[lag:].T @ z[:-lag]) ** 2).sum() / (length - lag) for lag in each)
-    return total * ((length + 2) / length if z.shape[1] == 1 else 1) + 0 * z[0, 0], singular
+    usable_lags = range(1, min(lags + 1, length))
+    total = sum(((z[lag:].T @ z[:-lag]) ** 2).sum() / (length - lag) for lag in usable_lags)
+    correction = (length + 2) / length if z.shape[1] == 1 else 1
+    return total * correction + 0 * z[0, 0], singular  # an array, even with no usable lag
 
 
 def ljung_box_with_gaps(values: AnyArray, *, lags: int) -> Statistic:
     """Each sum of products has its own variance, since dates differ in their numbers of cells."""
     xp = namespace(values)
-    seen = ~xp.isnan(values)
-    z = xp.where(seen, values, 0)
-    z, total = xp.where(seen, z - z.sum() / seen.sum(), 0), 0 * z[0]
+    observed = ~xp.isnan(values)
+    z = xp.where(observed, values, 0)
+    total = 0 * z[0]
+    z = xp.where(observed, z - z.sum() / observed.sum(), 0)
     for lag in range(1, min(lags + 1, z.shape[0])):
         total = total + (z[lag:] @ z[:-lag]) ** 2 / (z[lag:] ** 2 @ z[:-lag] ** 2)
     return total, ~xp.isfinite(total)
@@ -134,37 +145,37 @@ def _regression(
 ) -> Statistic:
     """T R^2 of the squared norm on regressors that may skip the first dates.
 
-    Given `passes.derivatives`, it leaves out what a Gauss-Newton step in the `free` parameters
-    would explain. The mean's own regression is in that step, since the mean's effect on the
-    variance resembles a sign bias.
+    Given `sample_passes.derivatives`, it leaves out what a Gauss-Newton step in the `free`
+    parameters would explain. The mean's own regression is in that step, since the mean's effect on
+    the variance resembles a sign bias.
     """
     xp = namespace(norms)
-    length, count = regressors.shape
-    if length <= count + 1:
+    length, n_regressors = regressors.shape
+    if length <= n_regressors + 1:
         return xp.zeros((), norms.dtype), xp.ones((), bool)
-    right = centred(regressors)
-    left = centred(norms[-length:])
-    score = left @ right / length
-    variance = second_moments(right)
-    spread = left @ left / length
+    regressors = centred(regressors)
+    response = centred(norms[-length:])
+    score = response @ regressors / length
+    variance = second_moments(regressors)
+    response_variance = response @ response / length
     size = diagonal(variance)
     if derivatives is not None:
         used = derivatives[-length:][:, :, np.append(True, free)]
-        own = centred(used[:, 0] - used[0, 0])  # so that a constant is exactly zero
-        gram = second_moments(own) + spread * second_moments(used[:, 1])
-        cross = right.T @ own[:, 1:] / length
+        of_norm = centred(used[:, 0] - used[0, 0])  # so that a constant is exactly zero
+        gram = second_moments(of_norm) + response_variance * second_moments(used[:, 1])
+        cross = regressors.T @ of_norm[:, 1:] / length
         step = cross @ inverse_on_range(gram[1:, 1:])[0] if free.any() else cross
         score = score - step @ gram[1:, 0]
         variance = variance - step @ cross.T
     explained, singular = quadratic_form(score, variance, size)
-    return length * explained / spread, singular
+    return length * explained / response_variance, singular
 
 
 def arch_lm(
     norms: AnyArray, derivatives: AnyArray | None, *, lags: int, free: np.ndarray
 ) -> Statistic:
-    count = max(norms.shape[0] - lags, 0)
-    lagged = namespace(norms).stack([norms[i : i + count] for i in range(lags)], axis=1)
+    n_rows = max(norms.shape[0] - lags, 0)
+    lagged = namespace(norms).stack([norms[i : i + n_rows] for i in range(lags)], axis=1)
     return _regression(norms, lagged, derivatives, free)
 
 
@@ -177,6 +188,6 @@ def sign_bias(
     free: np.ndarray,
 ) -> Statistic:
     xp = namespace(norms)
-    last = residuals[:-1]
-    every = xp.column_stack([last < 0, xp.minimum(last, 0), xp.maximum(last, 0)])
-    return _regression(norms, every[:, columns], derivatives, free)
+    previous = residuals[:-1]
+    regressors = xp.column_stack([previous < 0, xp.minimum(previous, 0), xp.maximum(previous, 0)])
+    return _regression(norms, regressors[:, columns], derivatives, free)

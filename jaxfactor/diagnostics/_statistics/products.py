@@ -20,18 +20,20 @@ from jaxfactor.diagnostics._statistics.weights import invert, quadratic_form, sa
 Number = AnyArray | float
 
 
-def block(matrix: AnyArray, rows: np.ndarray, columns: np.ndarray) -> AnyArray:
+def submatrix(matrix: AnyArray, rows: np.ndarray, columns: np.ndarray) -> AnyArray:
     return matrix[rows[:, None], columns]
 
 
 def _rows(array: AnyArray, rows: np.ndarray) -> AnyArray:
+    """`array[rows]`, as a slice where that saves a copy."""
     return array[: len(rows)] if np.array_equal(rows, np.arange(len(rows))) else array[rows]
 
 
 class Lags(NamedTuple):
-    """`order` lags, each alone or `pooled` into their sum; or all lags, weighted by `decay`.
+    """Which past values a test uses.
 
-    That is one number, or one for each past feature.
+    They are `order` lags, each alone or `pooled` into their sum. With a `decay` they are all lags,
+    weighted geometrically. The decay is one number, or one for each past feature.
     """
 
     order: int
@@ -48,7 +50,8 @@ class Lags(NamedTuple):
         `past` may begin before those do. Before that it counts as zero.
         """
         xp = namespace(past)
-        if (lacking := length + self.order - past.shape[1]) > 0:
+        lacking = length + self.order - past.shape[1]
+        if lacking > 0:
             past = xp.pad(past, ((0, 0), (lacking, 0)))
         terms = [past[:, -length - lag : -lag] for lag in range(1, self.order + 1)]
         if self.decay is not None:
@@ -59,18 +62,19 @@ class Lags(NamedTuple):
         return terms
 
     def scaled_sums(self, current: AnyArray, past: AnyArray) -> Iterator[AnyArray]:
-        """For each term, every product's sum over dates, over the root of their number."""
+        """For each term, every product's sum over the T dates, divided by sqrt(T)."""
         length = current.shape[1]
         return (current @ term.T / length**0.5 for term in self.terms(past, length))
 
     def cov(self, past_cov: AnyArray) -> AnyArray:
-        """Of the past side of a term, from that of the features at one date."""
+        """The covariance of a term's past side, given that of the features at one date."""
         if self.decay is None:
             return past_cov
         return past_cov / (1 - np.outer(self.decay, self.decay)).astype(past_cov.dtype)
 
 
 def _smoothed(values: AnyArray, decays: np.ndarray) -> AnyArray:
+    """Each row's running sum, in which earlier dates fade by that row's decay."""
     if isinstance(values, np.ndarray):
         from scipy.signal import lfilter
 
@@ -78,7 +82,13 @@ def _smoothed(values: AnyArray, decays: np.ndarray) -> AnyArray:
         for decay in np.unique(decays):
             out[decays == decay] = lfilter([1], [1, -decay], values[decays == decay])
         return out
-    return lax.scan(lambda total, new: (decays * total + new,) * 2, 0 * values[:, 0], values.T)[1].T
+
+    def step(total: AnyArray, new: AnyArray) -> tuple[AnyArray, AnyArray]:
+        total = decays * total + new
+        return total, total
+
+    _, totals = lax.scan(step, 0 * values[:, 0], values.T)
+    return totals.T
 
 
 class Features(NamedTuple):
@@ -93,54 +103,63 @@ class Features(NamedTuple):
         return len(self.levels) + len(self.first)
 
     def values(self, signals: AnyArray, cov: AnyArray, damping: AnyArray | None = None) -> AnyArray:
-        """(feature, date), for signals with this covariance."""
+        """The (feature, date) values, for signals with the covariance `cov`."""
         damped = signals if damping is None else damping * signals
         products = _rows(damped, self.first) * _rows(signals, self.second)
         products = products - cov[self.first, self.second][:, None]
         return namespace(signals).concatenate([_rows(damped, self.levels), products])
 
-    def after(self, earlier: AnyArray, cov: AnyArray, values: AnyArray) -> AnyArray:
-        """`values` after those of the `earlier` signals, where NaN stands for an absent row."""
+    def with_presample(self, earlier: AnyArray, cov: AnyArray, values: AnyArray) -> AnyArray:
+        """Put the `earlier` signals' features before `values`. A row of NaN counts as zero."""
         if not earlier.size:
             return values
         return namespace(values).hstack([finite(self.values(earlier, cov)), values])
 
     def spherical_cov(self, cov: AnyArray, location: Number = 1.0, scale: Number = 1.0) -> AnyArray:
-        """Damped features have M_ll and M_ss here, and plain ones have 1 and kappa + 1."""
+        """The features' covariance under a spherical density.
+
+        `location` and `scale` are M_ll and M_ss for damped features, else 1 and kappa + 1.
+        """
         xp = namespace(cov, location, scale)
-        levels, i, j = self
-        normal = block(cov, i, i) * block(cov, j, j) + block(cov, i, j) * block(cov, j, i)
+        levels = self.levels
+        i = self.first
+        j = self.second
+        straight = submatrix(cov, i, i) * submatrix(cov, j, j)
+        crossed = submatrix(cov, i, j) * submatrix(cov, j, i)
+        normal = straight + crossed
         squares = scale * normal + (scale - 1) * xp.outer(cov[i, j], cov[i, j])
         zeros = np.zeros((len(levels), len(i)), cov.dtype)
-        return xp.block([[location * block(cov, levels, levels), zeros], [zeros.T, squares]])
+        return xp.block([[location * submatrix(cov, levels, levels), zeros], [zeros.T, squares]])
 
     def robust_cov(
         self, robust: str, cov: AnyArray, values: AnyArray, norms: AnyArray, n: int
     ) -> AnyArray:
-        """The covariance of plain features. That of the levels never needs to be made robust."""
+        """The covariance of undamped features. The levels' part never needs to be made robust."""
         if robust == "none" or not len(self.first):
             return self.spherical_cov(cov)
         if robust == "kurtosis":
             return self.spherical_cov(cov, scale=sample_kurtosis(norms, n) + 1)
         values = values - values.mean(axis=1, keepdims=True)
-        count = len(self.levels)
-        out = values @ values.T / values.shape[1]
-        return replaced(out, np.s_[:count, :count], block(cov, self.levels, self.levels))
+        n_levels = len(self.levels)
+        sampled = values @ values.T / values.shape[1]
+        return replaced(
+            sampled, np.s_[:n_levels, :n_levels], submatrix(cov, self.levels, self.levels)
+        )
 
 
 class Moments(NamedTuple):
-    """Pairs of a `current` and a `past` feature. With `every` pair, these are not listed."""
+    """Pairs of a `current` and a `past` feature. With `all_pairs`, the two lists are not used."""
 
     features: Features
     current: np.ndarray
     past: np.ndarray
-    every: bool = False
+    all_pairs: bool = False
 
     @property
     def size(self) -> int:
-        return self.features.size**2 if self.every else len(self.current)
+        return self.features.size**2 if self.all_pairs else len(self.current)
 
-    def some(self, chosen: np.ndarray) -> "Moments":
+    def subset(self, chosen: np.ndarray) -> "Moments":
         return Moments(self.features, self.current[chosen], self.past[chosen])
 
     def weighted_squares(
@@ -152,15 +171,16 @@ class Moments(NamedTuple):
     ) -> tuple[AnyArray, AnyArray]:
         """The total of the quadratic forms in each of `sums`, and whether the weight is singular.
 
-        Each of `sums` is (current, past). `combine` takes the moments to fewer.
+        Each of `sums` is (current, past). The matrix `combine` maps the moments to fewer.
         """
-        if self.every:  # a Kronecker product, which is never formed
-            left, singular = invert(current_cov)
-            right, also = invert(past_cov)
-            each = [((left @ own) * (own @ right)).sum() for own in sums]
-            return sum(each[1:], each[0]), singular | also
-        cov = block(current_cov, self.current, self.current) * block(past_cov, self.past, self.past)
-        vectors = namespace(cov).stack([own[self.current, self.past] for own in sums])
+        if self.all_pairs:  # a Kronecker product, which is never formed
+            left, current_singular = invert(current_cov)
+            right, past_singular = invert(past_cov)
+            forms = [((left @ term) * (term @ right)).sum() for term in sums]
+            return sum(forms[1:], forms[0]), current_singular | past_singular
+        of_current = submatrix(current_cov, self.current, self.current)
+        cov = of_current * submatrix(past_cov, self.past, self.past)
+        vectors = namespace(cov).stack([term[self.current, self.past] for term in sums])
         if combine is not None:
             cov = combine @ cov @ combine.T
             vectors = vectors @ combine.T
@@ -169,10 +189,10 @@ class Moments(NamedTuple):
     def self_normalised(
         self, current: AnyArray, terms: list[AnyArray], combine: AnyArray | None = None
     ) -> tuple[AnyArray, AnyArray]:
-        """The same from the features themselves, for dates that need not be independent."""
+        """`weighted_squares` for dates that need not be independent, from the features' values."""
 
         def block(term: AnyArray) -> Block:
-            if self.every:
+            if self.all_pairs:
                 return Block(products(current.T, term.T))
             values = (current[self.current] * term[self.past]).T
             return Block(values if combine is None else values @ combine.T)
@@ -181,30 +201,47 @@ class Moments(NamedTuple):
 
 
 def factor_moments(n_common: int, n_specific: int, levels: bool, squares: bool) -> Moments:
-    """Signals are the common factors, then the specific ones.
+    """The moments of a factor test. Its signals are the common factors, then the specific ones.
 
     Every feature of the common factors is paired with every other, so that rotations do not matter
     (propositions 4 and 7). A specific factor is paired with its own past.
     """
-    own = n_common + np.arange(n_specific)
-    first, second = (np.concatenate([i, own]) for i in np.triu_indices(n_common))
-    signals = np.arange(n_common + n_specific)
+    specific = n_common + np.arange(n_specific)
+    rows, columns = np.triu_indices(n_common)
+    none = np.arange(0)
     features = Features(
-        signals[: levels * len(signals)], *(i[: squares * len(i)] for i in (first, second))
+        levels=np.arange(n_common + n_specific) if levels else none,
+        first=np.concatenate([rows, specific]) if squares else none,
+        second=np.concatenate([columns, specific]) if squares else none,
     )
+
+    # The levels come first, then the squares. Within each, the common features come first.
+    common_counts = []
+    if levels:
+        common_counts.append(n_common)
+    if squares:
+        common_counts.append(len(rows))
     pairs = []
     offset = 0
-    for count in [n_common] * levels + [len(first) - n_specific] * squares:
-        diagonal = np.tile(count + np.arange(n_specific), (2, 1))
-        pairs.append(offset + np.hstack([np.indices((count, count)).reshape(2, -1), diagonal]))
+    for count in common_counts:
+        common_pairs = np.indices((count, count)).reshape(2, -1)
+        specific_pairs = np.tile(count + np.arange(n_specific), (2, 1))
+        pairs.append(offset + np.hstack([common_pairs, specific_pairs]))
         offset += count + n_specific
-    return Moments(features, *np.hstack(pairs))
+    current, past = np.hstack(pairs)
+    return Moments(features, current, past)
 
 
 def rival_moments(form: str, n_signals: int, squares: bool) -> Moments:
     """Every pair of features for the form `"full"`, else each with its own past."""
     signals = np.arange(n_signals)
     none = np.arange(0)
-    products = (signals, signals) if form == "vecd" else np.triu_indices(n_signals * squares)
-    features = Features(none if squares else signals, *products)
-    return Moments(features, np.arange(features.size), np.arange(features.size), form == "full")
+    if not squares:
+        features = Features(levels=signals, first=none, second=none)
+    elif form == "vecd":
+        features = Features(levels=none, first=signals, second=signals)
+    else:
+        first, second = np.triu_indices(n_signals)
+        features = Features(levels=none, first=first, second=second)
+    indices = np.arange(features.size)
+    return Moments(features, current=indices, past=indices, all_pairs=form == "full")

@@ -38,13 +38,17 @@ class Score(NamedTuple):
 
 
 def _among(mask: np.ndarray, matrix: AnyArray) -> AnyArray:
+    """The matrix, with zeros outside the rows and columns of `mask`."""
     return namespace(matrix).where(np.outer(mask, mask), matrix, 0)
 
 
 def _net(
     information: AnyArray, matrix: AnyArray, estimated: AnyArray, tested: np.ndarray
 ) -> tuple[AnyArray, AnyArray]:
-    """The rows that take the estimated parameters' scores out of the tested ones'."""
+    """The rows that take the estimated parameters' scores out of the tested ones'.
+
+    Also whether `matrix` is positive definite in the estimated parameters.
+    """
     inverse, definite = inverse_on(whitened(information, estimated), matrix)
     return np.eye(len(tested), dtype=matrix.dtype)[tested] - matrix[tested] @ inverse, definite
 
@@ -52,9 +56,9 @@ def _net(
 def _covariance(
     information: AnyArray, estimated: AnyArray, tested: np.ndarray, in_use: np.ndarray
 ) -> tuple[AnyArray, AnyArray]:
-    """Of the tested parameters' estimates, and whether it does not exist."""
+    """The covariance of the tested parameters' estimates, and whether it fails to exist."""
     information = _among(in_use, information)
-    net = _net(information, information, estimated, tested)[0]
+    net, _ = _net(information, information, estimated, tested)
     return invert(net @ information @ net.T, diagonal(information)[tested])
 
 
@@ -69,30 +73,37 @@ def score(
     in_use: np.ndarray,
 ) -> Score:
     """The tested parameters' score, net of the others', in the metric of its variance."""
-    step, redundant = _covariance(information, estimated, tested, in_use)
+    cov, redundant = _covariance(information, estimated, tested, in_use)
     net, definite = _net(information, _among(in_use, bread), estimated, tested)
-    own = net @ namespace(gradient).where(in_use, gradient, 0)
+    net_score = net @ namespace(gradient).where(in_use, gradient, 0)
     variance = net @ _among(in_use, bread if meat is None else meat) @ net.T
     precision, singular = invert(variance, diagonal(information)[tested])
-    step = precision if meat is None else step
+    step = precision if meat is None else cov
     return Score(
-        own @ precision @ own, step @ variance @ step, step @ own, redundant, singular | ~definite
+        statistic=net_score @ precision @ net_score,
+        cov=step @ variance @ step,
+        estimate=step @ net_score,
+        redundant=redundant,
+        indefinite=singular | ~definite,
     )
 
 
 def under_null(
-    information: AnyArray, known: AnyArray, *, tested: np.ndarray, free: np.ndarray
+    information: AnyArray, identified: AnyArray, *, tested: np.ndarray, free: np.ndarray
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """For a likelihood ratio: `_covariance`, and the identified directions that the null fixes."""
-    estimated = known & free & ~tested
-    more, fewer = (whitened(information, own).kept.sum() for own in (known & free, estimated))
-    return *_covariance(information, estimated, tested, free), more - fewer
+    """For a likelihood ratio: `_covariance`, and how many identified directions the null fixes."""
+    estimated = identified & free & ~tested
+    unrestricted_rank = whitened(information, identified & free).kept.sum()
+    restricted_rank = whitened(information, estimated).kept.sum()
+    cov, singular = _covariance(information, estimated, tested, free)
+    return cov, singular, unrestricted_rank - restricted_rank
 
 
 def _eigenvalues(information: AnyArray, used: AnyArray) -> AnyArray:
-    """Of the `used` parameters' information, scaled to a unit diagonal."""
+    """The eigenvalues of the `used` parameters' information, scaled to a unit diagonal."""
     unit = finite(namespace(information).where(used, diagonal(information) ** -0.5, 0))
-    return inverse_root(finite(information) * unit[:, None] * unit[None])[1]
+    _, eigenvalues, _ = inverse_root(finite(information) * unit[:, None] * unit[None])
+    return eigenvalues
 
 
 def loses_rank(at_null: AnyArray, away: AnyArray, estimated: AnyArray) -> AnyArray:
@@ -100,15 +111,15 @@ def loses_rank(at_null: AnyArray, away: AnyArray, estimated: AnyArray) -> AnyArr
     xp = namespace(at_null, away)
     # A score that is all rounding error would look like a direction of its own.
     has_effect = diagonal(at_null) > negligible(_FADED**0.5, away) ** 2 * diagonal(away)
-    least = negligible(_COLLINEAR, away)
-    rank_at_null = (_eigenvalues(at_null, estimated & has_effect) > least).sum()
-    rank_away = (_eigenvalues(away, estimated) > 100 * least).sum()
-    sound = xp.isfinite(xp.where(estimated[:, None] & estimated[None], at_null, 0)).all()
-    return sound & (rank_at_null < rank_away)
+    threshold = negligible(_COLLINEAR, away)
+    rank_at_null = (_eigenvalues(at_null, estimated & has_effect) > threshold).sum()
+    rank_away = (_eigenvalues(away, estimated) > 100 * threshold).sum()
+    is_finite = xp.isfinite(xp.where(estimated[:, None] & estimated[None], at_null, 0)).all()
+    return is_finite & (rank_at_null < rank_away)
 
 
 def robust_ratio(ratio: AnyArray, cov: AnyArray, robust_cov: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """A likelihood ratio that is chi-squared under a wrong density too, and whether it has none.
+    """A likelihood ratio that is chi-squared under a wrong density too, and whether it failed.
 
     The plain ratio is a sum of chi-squares, weighted by the eigenvalues of the restrictions' robust
     covariance over their plain one. The first two moments of that sum are corrected.
@@ -128,6 +139,12 @@ def wald(values: AnyArray, cov: AnyArray) -> tuple[AnyArray, AnyArray]:
     return namespace(statistic).where(statistic < _ROUNDING, 0, statistic), singular
 
 
+class _Newton(NamedTuple):
+    steps: int
+    theta: AnyArray
+    last_move: AnyArray  # each sample's largest, in standard errors
+
+
 def nearest_null(
     evaluate: Callable[[AnyArray], tuple[AnyArray, AnyArray]],
     theta: AnyArray,
@@ -141,20 +158,28 @@ def nearest_null(
     xp = namespace(theta)
     touching = TOUCHING if theta.dtype == np.float64 else negligible(1e-3, theta)
 
-    def step(state: tuple[int, AnyArray, AnyArray]) -> tuple[int, AnyArray, AnyArray]:
-        values, jacobian = evaluate(state[1])
+    def step(state: _Newton) -> _Newton:
+        values, jacobian = evaluate(state.theta)
         scaled = xp.where(unit[:, None] == 0, 0, jacobian) * unit[:, None]
         lengths = xp.linalg.norm(scaled, axis=2)
         move = times(pinv(finite(scaled / lengths[..., None]), 1e-15), values / lengths)
-        return state[0] + 1, state[1] - unit * move, xp.abs(move).max(axis=1)
+        return _Newton(
+            steps=state.steps + 1,
+            theta=state.theta - unit * move,
+            last_move=xp.abs(move).max(axis=1),
+        )
 
-    def going(state: tuple[int, AnyArray, AnyArray]) -> AnyArray | np.bool_:
-        return (state[2] > 1e-3 * touching).any() & (state[0] < _MOST_NEWTON_STEPS)
+    def going(state: _Newton) -> AnyArray | np.bool_:
+        return (state.last_move > 1e-3 * touching).any() & (state.steps < _MOST_NEWTON_STEPS)
 
-    _, theta, left = while_loop(xp, going, step, (0, theta, xp.ones(len(theta), theta.dtype)))
-    for bound in (own.astype(theta.dtype) for own in bounds):
+    first = _Newton(steps=0, theta=theta, last_move=xp.ones(len(theta), theta.dtype))
+    _, theta, last_move = while_loop(xp, going, step, first)
+    for bound in bounds:
+        bound = bound.astype(theta.dtype)
         theta = xp.where(xp.abs(theta - bound) < touching * unit, bound, theta)
-    return xp.where(left[:, None] < touching, theta, np.nan), evaluate(theta)[1]
+    null = xp.where(last_move[:, None] < touching, theta, np.nan)
+    _, jacobian = evaluate(theta)
+    return null, jacobian
 
 
 def moment(
@@ -169,7 +194,8 @@ def moment(
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The statistic of Newey (1985), whether it is singular, and whether the moments are finite.
 
-    `total` and `outer` sum the moments and then the scores. `derivative` is the moments' own.
+    Each date has a vector of the moments and then the scores. `total` sums those vectors, and
+    `outer` their outer products. `derivative` is that of the moments' sum in the parameters.
     """
     xp = namespace(total)
     q = len(derivative)
@@ -183,26 +209,31 @@ def moment(
         effect = -outer[:q, q:] @ inverse_on(basis, outer[q:, q:])[0]
     net = xp.hstack([np.eye(q, dtype=total.dtype), effect])
     size = diagonal(outer)[:q]
-    sound = xp.isfinite(net).all() & xp.isfinite(size).all()
-    return *quadratic_form(net @ total, net @ outer @ net.T, size), sound
+    is_finite = xp.isfinite(net).all() & xp.isfinite(size).all()
+    return *quadratic_form(net @ total, net @ outer @ net.T, size), is_finite
 
 
 def asymmetry(
     sums: AnyArray, gradient: AnyArray, information: AnyArray, estimated: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """The statistic and whether it is singular, from `passes.asymmetry_sums`."""
+    """The statistic and whether it is singular, from `sample_passes.asymmetry_sums`."""
     xp = namespace(sums)
     n = len(sums)
+    total = sums[:, 0]
+    variance = sums[:, 1 : 1 + n]
+    cov_with_score = sums[:, 1 + n :]
     basis = whitened(information, estimated).vectors
-    explained = xp.where(estimated, sums[:, 1 + n :], 0) @ basis
-    net = sums[:, 0] - explained @ (xp.where(estimated, gradient, 0) @ basis)
-    return quadratic_form(net, sums[:, 1 : 1 + n] - explained @ explained.T)
+    explained = xp.where(estimated, cov_with_score, 0) @ basis
+    net = total - explained @ (xp.where(estimated, gradient, 0) @ basis)
+    return quadratic_form(net, variance - explained @ explained.T)
 
 
-def nyblom(scores: AnyArray, idle: AnyArray, *, tested: np.ndarray) -> tuple[AnyArray, AnyArray]:
+def nyblom(
+    scores: AnyArray, unidentified: AnyArray, *, tested: np.ndarray
+) -> tuple[AnyArray, AnyArray]:
     """The statistic, and the rank of the tested scores."""
     xp = namespace(scores)
-    scores = centred(xp.where(idle, 0, scores)[:, tested])
+    scores = centred(xp.where(unidentified, 0, scores)[:, tested])
     precision, rank = inverse_on_range(second_moments(scores))
     statistic = (precision * second_moments(scores.cumsum(axis=0))).sum() / scores.shape[0]
     return statistic, rank

@@ -21,14 +21,18 @@ Values = TypeVar("Values", Array, np.ndarray)
 
 
 class Dated(NamedTuple):
-    """Stands for `part` of what one of these functions gives, with this `shape` at each date."""
+    """A placeholder for an argument with a row a date, which is computed only when needed.
+
+    `function` is a pass that gives `shape` values at each date, and the argument is `part` of them.
+    """
 
     function: Callable[..., Array]
     shape: tuple[int, ...] = ()
     part: int | slice | tuple[int | slice, slice] = slice(None)  # of the last axis, or two
 
     def of(self, values: Values) -> Values:
-        return values[..., *(self.part if isinstance(self.part, tuple) else [self.part])]
+        index = self.part if isinstance(self.part, tuple) else (self.part,)
+        return values[..., *index]
 
 
 def observations(likelihood: Likelihood, flat: Array, y: Array, *_: Array) -> Array:
@@ -47,28 +51,28 @@ def residuals(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N+2"]:
     """The squared norm, the first series' residual, and each residual over its volatility."""
 
     def date(y: Array, mean: Array, cov: Covariance) -> Array:
-        norm = cov.log_det_and_squared_norm(y - mean)[1]
+        _, norm = cov.log_det_and_squared_norm(y - mean)
         return jnp.hstack([norm, (y - mean)[0], (y - mean) / jnp.sqrt(cov.variances())])
 
     return likelihood.observe(date, *arrays)
 
 
 def with_gaps(likelihood: Likelihood, flat: Array, y: Array, x: Array, length: Array) -> Array:
-    """The first standardised residual, and the squared norm's relative excess. NaN is no value."""
+    """The first standardised residual, and the mean square of all less one. A gap is NaN."""
     z = per_observation.standardised(likelihood, flat, y, x, length)
     return jnp.column_stack([z[:, 0], jnp.nanmean(z * z, axis=1) - 1])
 
 
 def decorrelated(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N"]:
-    """The residuals, by the volatilities and the symmetric root of the correlations.
+    """The residuals, standardised by the volatilities and the symmetric root of the correlations.
 
     Unlike Cholesky's root, these are tied neither to the order of the series nor to their units.
     """
 
     def date(y: Array, mean: Array, cov: Covariance) -> Array:
-        spread = jnp.sqrt(cov.variances())
-        root, _, vectors = inverse_root(cov.dense() / jnp.outer(spread, spread))
-        return root @ ((y - mean) / spread @ vectors)
+        volatilities = jnp.sqrt(cov.variances())
+        root, _, vectors = inverse_root(cov.dense() / jnp.outer(volatilities, volatilities))
+        return root @ ((y - mean) / volatilities @ vectors)
 
     return likelihood.observe(date, *arrays)
 
@@ -84,8 +88,10 @@ def derivatives(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Ar
         weight = lax.stop_gradient(jnp.exp(-log_det / 2)) if len(y) == 1 else 0
         return jnp.stack([log_det, weight * mean[0]]), jnp.stack([norm, weight * (y - mean)[0]])
 
-    both = jax.jacfwd(lambda flat: likelihood.observe(date, flat, *sample), has_aux=True)
-    slopes, values = both(flat)
+    slopes_and_values = jax.jacfwd(
+        lambda flat: likelihood.observe(date, flat, *sample), has_aux=True
+    )
+    slopes, values = slopes_and_values(flat)
     return jnp.concatenate([values[..., None], slopes], axis=2)
 
 
@@ -105,8 +111,8 @@ def derivatives_and_scores(
     dates = wide.per_observation(likelihood, flat, *sample)
     log_det = jnp.pad(dates.slopes[:, 0], ((0, 0), (0, len(flat) - likelihood.n_model)))
     scores = wide.scores(likelihood, flat, dates)
-    first = jnp.column_stack([dates.values[:, 1], log_det])
-    return jnp.stack([first, jnp.zeros_like(first), jnp.pad(scores, ((0, 0), (1, 0)))], axis=1)
+    of_norm = jnp.column_stack([dates.values[:, 1], log_det])
+    return jnp.stack([of_norm, jnp.zeros_like(of_norm), jnp.pad(scores, ((0, 0), (1, 0)))], axis=1)
 
 
 def damping(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Array, "T 1"]:
@@ -115,7 +121,8 @@ def damping(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Array,
     n = likelihood.n_series
     norms = per_observation.squared_norms(likelihood, flat, *sample)
     derived = dist._derived(flat[likelihood.n_model :], n)
-    return -2 * jax.vmap(jax.grad(dist._log_kernel), (0, None, None))(norms, derived, n)[:, None]
+    slopes = jax.vmap(jax.grad(dist._log_kernel), (0, None, None))(norms, derived, n)
+    return -2 * slopes[:, None]
 
 
 def asymmetry_sums(
@@ -131,34 +138,35 @@ def asymmetry_sums(
     inside = None if length is None else (jnp.arange(len(y)) < length)[:, None]
 
     def date(y_t: Array, mean: Array, cov: Covariance) -> tuple[Array, Covariance]:
-        norm = cov.log_det_and_squared_norm(y_t - mean)[1]
+        _, norm = cov.log_det_and_squared_norm(y_t - mean)
         return (n * eta + 1) / (1 - 2 * eta + eta * norm) * (norm - n - 2) * (y_t - mean), cov
 
     def summed_mean(flat: Array) -> Array:
         return per_observation.means(likelihood, flat, y, x, length).sum(0, where=inside)
 
     def add(total: Array, row: tuple[Covariance, Array | None]) -> tuple[Array, None]:
-        cov, counts = row
-        return total + jnp.where(counts is None or counts[0], cov.dense(), 0), None
+        cov, in_sample = row
+        return total + jnp.where(in_sample is None or in_sample[0], cov.dense(), 0), None
 
     moments, covs = likelihood.observe(date, flat, y, x, length)
     if likelihood.is_static(x):
-        cov = (len(y) if length is None else length) * jax.tree.map(lambda a: a[0], covs).dense()
+        n_dates = len(y) if length is None else length
+        cov = n_dates * jax.tree.map(lambda a: a[0], covs).dense()
     else:
-        cov = lax.scan(add, jnp.zeros((n, n), flat.dtype), (covs, inside))[0]
+        cov, _ = lax.scan(add, jnp.zeros((n, n), flat.dtype), (covs, inside))
     location = (1 + n * eta) / ((1 - 2 * eta) * (1 + (n + 2) * eta))
     slope = -2 * eta * (n + 2) * location
     variance = (2 * (n + 2) * (n * eta + 1) + slope**2 / location) * cov
     if export.is_symbolic_dim(y.shape[0]):  # a kernel cannot go back over the dates
         jacobian = jax.jacfwd(summed_mean)(flat)
     else:
-        pull_back = jax.vjp(summed_mean, flat)[1]
-        jacobian = lax.map(pull_back, jnp.eye(n, dtype=flat.dtype))[0]  # a series at a time
+        _, pull_back = jax.vjp(summed_mean, flat)
+        (jacobian,) = lax.map(pull_back, jnp.eye(n, dtype=flat.dtype))  # a series at a time
     return jnp.column_stack([moments.sum(0, where=inside), variance, slope * jacobian])
 
 
 def first_date(likelihood: Likelihood, flat: Array, *sample: Array) -> filtering.Moments:
-    """The moments of a model without regressors."""
+    """The first date's mean and covariance, for a model without regressors."""
     p = likelihood.split(flat)[0]
     state = likelihood.first_state(p, *sample)
     return filtering.moments(likelihood.model, p, state, None, likelihood.n_series)

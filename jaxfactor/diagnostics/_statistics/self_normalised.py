@@ -25,7 +25,7 @@ class Block(NamedTuple):
 
 
 def statistic(blocks: Iterable[Block], n_estimated: int = 0) -> tuple[AnyArray, AnyArray]:
-    """The chi-squared statistic, and whether it has none.
+    """The chi-squared statistic, and whether it is undefined.
 
     The `n_estimated` directions in which the slopes are largest are left out, each at the cost of
     a degree of freedom. That removes the effect of the estimates, however they were obtained.
@@ -35,11 +35,11 @@ def statistic(blocks: Iterable[Block], n_estimated: int = 0) -> tuple[AnyArray, 
     concentration = []
     singular = []
     for block in blocks:
-        white, lacking = whitening(block.values.T @ block.values)
+        white, is_singular = whitening(block.values.T @ block.values)
         values = block.values @ white
         sums.append(values.sum(axis=0))
         concentration.append(((values**2).sum(axis=1) ** 2).sum())
-        singular.append(lacking)
+        singular.append(is_singular)
         if block.slopes is not None:
             slopes.append(white.T @ block.slopes)
     xp = namespace(sums)
@@ -47,7 +47,8 @@ def statistic(blocks: Iterable[Block], n_estimated: int = 0) -> tuple[AnyArray, 
     total = vector @ vector
     if slopes:
         effects = xp.vstack(slopes)
-        largest = inverse_root(effects.T @ effects)[0][:, -n_estimated:]
+        root, _, _ = inverse_root(effects.T @ effects)
+        largest = root[:, -n_estimated:]
         total = total - ((vector @ effects @ largest) ** 2).sum()
     spread = 1 - xp.stack(concentration).sum() / len(vector)
     stretched = as_chi_squared(total, xp.maximum(spread, _LEAST_SPREAD), len(vector) - n_estimated)

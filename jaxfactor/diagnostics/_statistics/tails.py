@@ -9,10 +9,10 @@ import scipy.special
 from jaxfactor._core.arrays import AnyArray, namespace
 
 _NODES = np.arange(0.02, 7, 0.04)  # of the midpoint rule
-_POLE = np.pi**2 / 2
+_POLE = np.pi**2 / 2  # where the bridges' moment generating function becomes infinite
 _GRID = np.linspace(-14, 14, 561)  # of the candidates for a saddle point
 _TAILS_AT_ONCE = 1024
-_MOST_SUMMED = 64  # degrees of freedom
+_MOST_SUMMED = 64  # degrees of freedom, up to which JAX uses `_tail_by_sum`
 
 
 def special(*arrays: object) -> ModuleType:
@@ -21,7 +21,10 @@ def special(*arrays: object) -> ModuleType:
 
 
 def _tail_by_sum(statistic: AnyArray, df: int) -> AnyArray:
-    """JAX's incomplete gamma function is a loop, and a GPU waits for the host at each turn."""
+    """The chi-squared tail as a finite sum.
+
+    JAX's incomplete gamma function is a loop, and a GPU waits for the host at each turn.
+    """
     xp = namespace(statistic)
     half = xp.clip(statistic, 0, np.finfo(statistic.dtype).max) / 2
     powers = np.arange(df / 2 - 1, 0, -1).reshape(-1, *[1] * half.ndim)
@@ -32,7 +35,7 @@ def _tail_by_sum(statistic: AnyArray, df: int) -> AnyArray:
 
 
 def chi_squared_tail(statistic: AnyArray, df: AnyArray | int) -> AnyArray:
-    """With no degrees of freedom the distribution is all at zero."""
+    """The p-value of a chi-squared. With no degrees of freedom all its mass is at zero."""
     xp = namespace(statistic, df)
     if xp is not np and isinstance(df, int) and 0 < df <= _MOST_SUMMED:
         return _tail_by_sum(statistic, df)
@@ -54,14 +57,14 @@ def as_chi_squared(statistic: AnyArray, spread: AnyArray, df: int) -> AnyArray:
 
 
 def half_chi_squared_tail(statistic: AnyArray) -> AnyArray:
-    """Of an equal mixture of chi-squares with 0 and 1 degrees of freedom."""
+    """The p-value of an equal mixture of chi-squares with 0 and 1 degrees of freedom."""
     return namespace(statistic).where(statistic > 0, chi_squared_tail(statistic, 1) / 2, 1)
 
 
 def _bridge_exponent(s: AnyArray, df: AnyArray | int) -> AnyArray:
-    """The log of the moment generating function over s.
+    """log(M(s) / s), where M is the moment generating function.
 
-    It has log(w / sin w) / 2, on the branch that is continuous above the real axis.
+    Each bridge adds log(w / sin w) / 2, on the branch that is continuous above the real axis.
     """
     xp = namespace(s, df)
     w = xp.sqrt(2 * s + 0j)
@@ -79,7 +82,7 @@ def _saddle(x: AnyArray, df: AnyArray, points: np.ndarray) -> AnyArray:
 
 
 def _contours(saddle: AnyArray, df: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Each one's points, its speed there, and the exponent without the statistic's term."""
+    """For each saddle: the contour's points, its derivative there, and `_bridge_exponent` there."""
     xp = namespace(saddle, df)
     saddle = saddle[:, None]
     df = df[:, None]
@@ -93,7 +96,7 @@ def _contours(saddle: AnyArray, df: AnyArray) -> tuple[AnyArray, AnyArray, AnyAr
 
 def _bridge_tails(x: AnyArray, df: AnyArray) -> AnyArray:
     xp = namespace(x, df)
-    upper = x > df / 6
+    upper = x > df / 6  # the mean; below it the contour passes left of zero and gives the tail - 1
     right = _saddle(x, df, _POLE / (1 + np.exp(-_GRID)))
     saddle = xp.where(upper, right, _saddle(x, df, -np.exp(_GRID)))
     if xp is np:  # the saddles lie on a grid, so a batch needs few contours
@@ -113,6 +116,6 @@ def bridge_tail(statistic: AnyArray, df: AnyArray) -> AnyArray:
     """
     xp = namespace(statistic, df)
     x, df = xp.broadcast_arrays(xp.maximum(statistic, 1e-3), df)
-    blocks = [slice(first, first + _TAILS_AT_ONCE) for first in range(0, x.size, _TAILS_AT_ONCE)]
-    tails = [_bridge_tails(x.ravel()[block], df.ravel()[block]) for block in blocks]
+    chunks = [slice(first, first + _TAILS_AT_ONCE) for first in range(0, x.size, _TAILS_AT_ONCE)]
+    tails = [_bridge_tails(x.ravel()[chunk], df.ravel()[chunk]) for chunk in chunks]
     return xp.concatenate(tails).reshape(x.shape)

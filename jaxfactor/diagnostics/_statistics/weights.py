@@ -12,12 +12,12 @@ _SINGULAR = 1e-10
 
 
 def centred(values: AnyArray) -> AnyArray:
-    """Of (T, ...) values."""
+    """(T, ...) values, less their mean over the dates."""
     return values - values.mean(axis=0)
 
 
 def second_moments(values: AnyArray) -> AnyArray:
-    """Of (T, k) values."""
+    """The mean outer product of the rows of (T, k) values."""
     return values.T @ values / values.shape[0]
 
 
@@ -29,13 +29,17 @@ def sample_kurtosis(squared_norms: AnyArray, n: int) -> AnyArray:
 def _inverse_root(matrix: AnyArray) -> AnyArray:
     """The inverse of Cholesky's lower root, or NaN if there is none."""
     if not isinstance(matrix, np.ndarray):
-        return root_and_inverse(matrix)[1]
+        _, inverse = root_and_inverse(matrix)
+        return inverse
     root, failed = lapack.dpotrf(matrix, lower=True)
-    return np.full_like(matrix, np.nan) if failed else lapack.dtrtri(root, lower=True)[0]
+    if failed:
+        return np.full_like(matrix, np.nan)
+    inverse, _ = lapack.dtrtri(root, lower=True)
+    return inverse
 
 
 def whitening(matrix: AnyArray, size: AnyArray | None = None) -> tuple[AnyArray, AnyArray]:
-    """A triangular W with W' matrix W = I, and whether the matrix is singular. Then W = I.
+    """A triangular W with W' matrix W = I, and whether the matrix is singular. If so, W = I.
 
     Each row is judged against its entry of `size`, by default its own diagonal, so that units do
     not matter. A matrix that is indefinite or not finite counts as singular.
@@ -49,16 +53,16 @@ def whitening(matrix: AnyArray, size: AnyArray | None = None) -> tuple[AnyArray,
 
 def invert(matrix: AnyArray, size: AnyArray | None = None) -> tuple[AnyArray, AnyArray]:
     """The inverse, and whether the matrix is singular, as in `whitening`."""
-    half, singular = whitening(matrix, size)
-    return half @ half.T, singular
+    white, singular = whitening(matrix, size)
+    return white @ white.T, singular
 
 
 def quadratic_form(
     vectors: AnyArray, cov: AnyArray, size: AnyArray | None = None
 ) -> tuple[AnyArray, AnyArray]:
     """v' cov^-1 v, summed over the rows if there are several, and whether `cov` is singular."""
-    half, singular = whitening(cov, size)
-    return ((vectors @ half) ** 2).sum(), singular
+    white, singular = whitening(cov, size)
+    return ((vectors @ white) ** 2).sum(), singular
 
 
 def inverse_on_range(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
