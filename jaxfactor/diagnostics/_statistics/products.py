@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace, replaced
@@ -83,7 +83,7 @@ def _smoothed(values: AnyArray, decays: np.ndarray) -> AnyArray:
             out[decays == decay] = lfilter([1], [1, -decay], values[decays == decay])
         return out
 
-    def step(total: AnyArray, new: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def step(total: Array, new: Array) -> tuple[Array, Array]:
         total = decays * total + new
         return total, total
 

@@ -31,8 +31,10 @@ class Dated(NamedTuple):
     part: int | slice | tuple[int | slice, slice] = slice(None)  # of the last axis, or two
 
     def of(self, values: Values) -> Values:
-        index = self.part if isinstance(self.part, tuple) else (self.part,)
-        return values[..., *index]
+        if isinstance(self.part, tuple):
+            rows, columns = self.part
+            return values[..., rows, columns]
+        return values[..., self.part]
 
 
 def observations(likelihood: Likelihood, flat: Array, y: Array, *_: Array) -> Array:
