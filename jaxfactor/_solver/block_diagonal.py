@@ -22,22 +22,24 @@ Result = TypeVar("Result")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Blocks:
+    """A block-diagonal matrix, stored as its blocks. They all have one shape."""
+
     each: Float[Array, "blocks rows columns"]
 
     def __matmul__(self, vector: Array) -> Array:
-        return (
-            (self.each * vector.reshape(self.each.shape[0], 1, self.each.shape[2])).sum(2).ravel()
-        )
+        count, _, columns = self.each.shape
+        return (self.each * vector.reshape(count, 1, columns)).sum(2).ravel()
 
     def __rmatmul__(self, vector: Array) -> Array:
-        return (self.each * vector.reshape(*self.each.shape[:2], 1)).sum(1).ravel()
+        count, rows, _ = self.each.shape
+        return (self.each * vector.reshape(count, rows, 1)).sum(1).ravel()
 
     def __sub__(self, other: "Blocks") -> "Blocks":
         return Blocks(self.each - other.each)
 
 
 def zeros(rows: int, columns: int, dtype: np.dtype, blocks: int) -> PyTree[Array]:
-    """A dense matrix if there are no `blocks`."""
+    """A matrix of zeros in this many `blocks`, or a dense one if that is 0."""
     if not blocks:
         return jnp.zeros((rows, columns), dtype)
     return Blocks(jnp.zeros((blocks, rows // blocks, columns // blocks), dtype))
@@ -47,25 +49,40 @@ def _is_blocks(leaf: object) -> bool:
     return isinstance(leaf, Blocks)
 
 
+def _split(leaf: Blocks | Array, count: int) -> Array | None:
+    """The leaf with the blocks on a first axis. None for a scalar, which all blocks share."""
+    if isinstance(leaf, Blocks):
+        return leaf.each
+    if np.ndim(leaf) == 0:
+        return None
+    return leaf.reshape(count, len(leaf) // count)
+
+
+def _joined(stacked: Array) -> Blocks | Array:
+    """The blocks' matrices as `Blocks`, or their vectors end to end."""
+    return Blocks(stacked) if stacked.ndim == 3 else stacked.ravel()
+
+
 def by_block(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Given any `Blocks`, the function gets each block in turn, with its share of every vector."""
+    """Let a function of dense matrices take `Blocks` too.
+
+    It is then called on each block in turn, with that block's part of every vector.
+    """
 
     @functools.wraps(function)
-    def each(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+    def wrapped(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         leaves, structure = jax.tree.flatten(args, _is_blocks)
-        if not (count := next((len(a.each) for a in leaves if _is_blocks(a)), 0)):
+        count = next((len(leaf.each) for leaf in leaves if _is_blocks(leaf)), 0)
+        if not count:
             return function(*args, **kwargs)
-        shares = [
-            a.each if _is_blocks(a) else a.reshape(count, len(a) // count) if np.ndim(a) else None
-            for a in leaves
-        ]
 
-        def one(own: list[Array | None]) -> Result:
-            given = [
-                whole if part is None else part for whole, part in zip(leaves, own, strict=True)
+        def on_one_block(parts: list[Array | None]) -> Result:
+            block_leaves = [
+                leaf if part is None else part for leaf, part in zip(leaves, parts, strict=True)
             ]
-            return function(*jax.tree.unflatten(structure, given), **kwargs)
+            return function(*jax.tree.unflatten(structure, block_leaves), **kwargs)
 
-        return jax.tree.map(lambda a: Blocks(a) if a.ndim == 3 else a.ravel(), lax.map(one, shares))
+        stacked = lax.map(on_one_block, [_split(leaf, count) for leaf in leaves])
+        return jax.tree.map(_joined, stacked)
 
-    return each
+    return wrapped

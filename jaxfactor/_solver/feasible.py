@@ -3,6 +3,8 @@
 `rounding`, `binding` and `without_effect` also take NumPy arrays, with any leading axes.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfactor._solver.block_diagonal import by_block, zeros
-from jaxfactor._solver.linalg import by_gram
+from jaxfactor._solver.linalg import solve_gram
 from jaxfactor._solver.types import (
-    FIRST_TURN,
     Constraints,
     Count,
     Flag,
@@ -26,7 +27,8 @@ from jaxfactor._solver.types import (
 _MOST_MOVES = 30
 
 
-def _sizes(theta: Vector, jacobian: Float[Array, "m p"]) -> Float[Array, " m"]:
+def _term_sizes(theta: Vector, jacobian: Float[Array, "m p"]) -> Float[Array, " m"]:
+    """The size of the terms in each constraint, to first order."""
     xp = jacobian.__array_namespace__()
     return xp.abs(xp.where(xp.isfinite(jacobian), jacobian, 0) * theta[..., None, :]).sum(axis=-1)
 
@@ -34,13 +36,14 @@ def _sizes(theta: Vector, jacobian: Float[Array, "m p"]) -> Float[Array, " m"]:
 @by_block
 def rounding(theta: Vector, jacobian: Float[Array, "m p"]) -> Float[Array, " m"]:
     """How far from zero a constraint that holds with equality may evaluate."""
-    return 64 * float(np.finfo(theta.dtype).eps) * _sizes(theta, jacobian)
+    return 64 * float(np.finfo(theta.dtype).eps) * _term_sizes(theta, jacobian)
 
 
 @by_block
 def binding(theta: Vector, slack: Array, jacobian: Float[Array, "m p"], fixed: Mask) -> Array:
     """The constraints that hold with equality, and in which a free entry takes part."""
-    involved = ((jacobian != 0) & ~fixed[(None,) * (jacobian.ndim - 1)]).any(axis=-1)
+    leading_axes = (None,) * (jacobian.ndim - 1)
+    involved = ((jacobian != 0) & ~fixed[leading_axes]).any(axis=-1)
     return involved & (slack <= 16 * rounding(theta, jacobian))
 
 
@@ -51,64 +54,91 @@ def without_effect(point: Iterate, diagonal: Vector, lower: Vector, upper: Vecto
     `diagonal` is that of the information.
     """
     xp = diagonal.__array_namespace__()
-    theta, *_, slack, jacobian = point
-    up = upper - theta
-    down = theta - lower
+    theta = point.theta
+    slack = point.slack
+    jacobian = point.jacobian
+    room_above = upper - theta
+    room_below = theta - lower
     if slack.shape[-1]:
-        room = (slack + _sizes(theta, jacobian))[..., None] / xp.abs(jacobian)
+        room = (slack + _term_sizes(theta, jacobian))[..., None] / xp.abs(jacobian)
         finite = xp.isfinite(jacobian)
-        up = xp.minimum(up, xp.where(finite & (jacobian < 0), room, np.inf).min(axis=-2))
-        down = xp.minimum(down, xp.where(finite & (jacobian > 0), room, np.inf).min(axis=-2))
-    return (diagonal <= 0) | (diagonal * (up + down) ** 2 < 1e-18)
+        nearest_above = xp.where(finite & (jacobian < 0), room, np.inf).min(axis=-2)
+        room_above = xp.minimum(room_above, nearest_above)
+        nearest_below = xp.where(finite & (jacobian > 0), room, np.inf).min(axis=-2)
+        room_below = xp.minimum(room_below, nearest_below)
+    return (diagonal <= 0) | (diagonal * (room_above + room_below) ** 2 < 1e-18)
 
 
-def _least_change(moves: Float[Array, "m p"], aim: Float[Array, " m"]) -> Vector:
-    largest = jnp.abs(moves).max(axis=1)
+def _least_change(slopes: Float[Array, "m p"], aim: Float[Array, " m"]) -> Vector:
+    """The shortest move d with slopes @ d = aim."""
+    largest = jnp.abs(slopes).max(axis=1)
     size = jnp.where(largest > 0, largest, 1)
-    return by_gram(rows := moves / size[:, None], aim / size) @ rows
+    rows = slopes / size[:, None]
+    return solve_gram(rows, aim / size) @ rows
 
 
 @by_block
-def _moved(
+def _newton_move(
     theta: Vector,
     unit: Vector,
-    bounds: tuple[Vector, Vector],
+    lower: Vector,
+    upper: Vector,
     jacobian: Array,
     aim: Array,
     used: Array,
 ) -> Vector:
-    moves = jnp.where(used[:, None] & (unit > 0)[None], jacobian * unit[None], 0)
-    stuck = jnp.where(_least_change(moves, aim) < 0, theta <= bounds[0], theta >= bounds[1])
-    new = theta + unit * _least_change(jnp.where(stuck[None], 0, moves), aim)
-    return jnp.where(jnp.isfinite(new).all() & (unit > 0), jnp.clip(new, *bounds), theta)
+    """The nearest point that changes the `used` constraints by `aim`, to first order."""
+    slopes = jnp.where(used[:, None] & (unit > 0)[None], jacobian * unit[None], 0)
+    # An entry that the move would push through its bound is held, and the others make up for it.
+    stuck = jnp.where(_least_change(slopes, aim) < 0, theta <= lower, theta >= upper)
+    new = theta + unit * _least_change(jnp.where(stuck[None], 0, slopes), aim)
+    return jnp.where(jnp.isfinite(new).all() & (unit > 0), jnp.clip(new, lower, upper), theta)
+
+
+class _Restoring(NamedTuple):
+    moves: Count
+    going: Flag
+    trial: Trial
 
 
 def restore(
     constraints: Constraints | None, request: Request, lower: Vector, upper: Vector, blocks: int = 0
 ) -> Trial:
-    """The nearest feasible point, by Newton's method."""
-    first, unit, binding, overshoot = request
-    blank = Trial(
-        first,
-        jnp.array(True),
-        jnp.zeros(binding.shape, first.dtype),
-        zeros(len(binding), len(first), first.dtype, blocks),
+    """The feasible point nearest to the request, by Newton's method.
+
+    The trial says whether one was reached.
+    """
+    dtype = request.theta.dtype
+    unmoved = Trial(
+        theta=request.theta,
+        feasible=jnp.array(True),
+        slack=jnp.zeros(request.binding.shape, dtype),
+        jacobian=zeros(len(request.binding), len(request.theta), dtype, blocks),
     )
     if constraints is None:
-        return blank
+        return unmoved
 
-    def improve(state: tuple[Count, Flag, Trial]) -> tuple[Count, Flag, Trial]:
-        theta = state[2].theta
+    def improve(state: _Restoring) -> _Restoring:
+        theta = state.trial.theta
         slack, jacobian = jax.tree.map(lambda a: a.astype(theta.dtype), constraints(theta))
         noise = rounding(theta, jacobian)
-        wrong = (slack < 0) | (binding & (slack > noise))
+        unmet = (slack < 0) | (request.binding & (slack > noise))
 
         def moved() -> Vector:
-            aim = jnp.where(wrong, noise / 32 + overshoot * jnp.maximum(-slack, 0) - slack, 0)
-            return _moved(theta, unit, (lower, upper), jacobian, aim, wrong | binding)
+            wanted_slack = noise / 32 + request.overshoot * jnp.maximum(-slack, 0)
+            aim = jnp.where(unmet, wanted_slack - slack, 0)
+            used = unmet | request.binding
+            return _newton_move(theta, request.unit, lower, upper, jacobian, aim, used)
 
-        new = lax.cond(wrong.any() & (state[0] < _MOST_MOVES), moved, lambda: theta)
-        going = ((new < theta) | (new > theta)).any()
-        return state[0] + 1, going, Trial(new, (slack >= -noise).all(), slack, jacobian)
+        new = lax.cond(unmet.any() & (state.moves < _MOST_MOVES), moved, lambda: theta)
+        going = ((new < theta) | (new > theta)).any()  # `!=` would hold for ever at a NaN
+        return _Restoring(
+            moves=state.moves + 1,
+            going=going,
+            trial=Trial(
+                theta=new, feasible=(slack >= -noise).all(), slack=slack, jacobian=jacobian
+            ),
+        )
 
-    return lax.while_loop(lambda state: state[1], improve, (*FIRST_TURN, blank))[2]
+    first = _Restoring(moves=np.int32(0), going=np.True_, trial=unmoved)
+    return lax.while_loop(lambda state: state.going, improve, first).trial

@@ -17,7 +17,7 @@ from jaxfactor._solver.quadratic import ActiveSet, Optimum, Region, maximise_qua
 from jaxfactor._solver.types import Flag, Iterate, Scalar, Task, Vector
 
 MOST_STEPS = 120
-_CUTS = 8
+_CUTS = 8  # trial points whose tangents are kept
 _NOISE = 2e-14  # of the objective, relative to its size and its number of terms
 _LOCALITY = 0.1  # a tangent is distrusted by this much for each squared standard error away
 
@@ -33,49 +33,70 @@ class Bundle(NamedTuple):
 
 def empty(theta: Vector) -> Bundle:
     blank = jnp.full((_CUTS, len(theta)), np.nan, theta.dtype)
-    return Bundle(blank, blank[:, 0], blank, jnp.ones((), theta.dtype))
+    return Bundle(theta=blank, value=blank[:, 0], gradient=blank, weight=jnp.ones((), theta.dtype))
 
 
 def _widened(array: Array, value: float) -> Array:
+    """With `value` as one more entry of a vector, or one more column of a matrix."""
     return jnp.concatenate([array, jnp.full((*array.shape[:-1], 1), value, array.dtype)], axis=-1)
 
 
-def best_step(
-    task: Task, point: Iterate, at: Frame, bundle: Bundle
-) -> tuple[Optimum, Scalar, Flag]:
-    """The step, its promised gain, and whether the point is a maximum.
+def _cut_region(point: Iterate, frame: Frame, bundle: Bundle) -> Region:
+    """The frame's region, with one more constraint for each tangent in the bundle.
 
-    One more variable is how far the cuts lower the model.
+    It also has one more variable, at most zero: how far the tangents lower the model.
     """
-    m, p = at.region.jacobian.shape
-    away = jnp.where(at.still[None], 0, (point.theta[None] - bundle.theta) * at.scale[None])
-    gradients = jnp.where(at.still[None], 0, bundle.gradient * at.unit[None])
-    bent = away @ at.information
-    error = bundle.value - point.value + ((gradients - bent / 2) * away).sum(axis=1)
-    slack = jnp.maximum(error, _LOCALITY * (bent * away).sum(axis=1))
-    cuts = _widened(gradients - bent - at.gradient[None], -1)
+    offsets = jnp.where(
+        frame.still[None], 0, (point.theta[None] - bundle.theta) * frame.scale[None]
+    )
+    gradients = jnp.where(frame.still[None], 0, bundle.gradient * frame.unit[None])
+    # Each tangent is carried from its own point to this one, with the information as its curvature.
+    bends = offsets @ frame.information
+    heights = bundle.value - point.value + ((gradients - bends / 2) * offsets).sum(axis=1)
+    slack = jnp.maximum(heights, _LOCALITY * (bends * offsets).sum(axis=1))
+    cuts = _widened(gradients - bends - frame.gradient[None], -1)
     lengths = jnp.sqrt((cuts * cuts).sum(axis=1))
-    usable = jnp.isfinite(slack + lengths) & (away != 0).any(axis=1)
-    region = Region(
-        _widened(at.region.low, -np.inf),
-        _widened(at.region.high, 0),
-        jnp.concatenate([at.region.slack, jnp.where(usable, slack / lengths, 1)]),
-        jnp.concatenate(
+    usable = jnp.isfinite(slack + lengths) & (offsets != 0).any(axis=1)
+    return Region(
+        low=_widened(frame.region.low, -np.inf),
+        high=_widened(frame.region.high, 0),
+        slack=jnp.concatenate([frame.region.slack, jnp.where(usable, slack / lengths, 1)]),
+        jacobian=jnp.concatenate(
             [
-                _widened(at.region.jacobian, 0),
+                _widened(frame.region.jacobian, 0),
                 jnp.where(usable[:, None], cuts / lengths[:, None], 0),
             ]
         ),
     )
-    last = _widened(jnp.zeros((1, p), away.dtype), 1)
-    whole = jnp.concatenate([_widened(at.information * bundle.weight, 0), last])
-    gradient = _widened(at.gradient, 1)
-    step, (bounds, binding, multipliers) = maximise_quadratic(gradient, whole, region)
-    promised = (gradient - whole @ step / 2) @ step
-    mixture = bundle.weight * step[:p] @ at.root  # of the gradients, whitened
+
+
+def best_step(
+    task: Task, point: Iterate, frame: Frame, bundle: Bundle
+) -> tuple[Optimum, Scalar, Flag]:
+    """The step, its promised gain, and whether the point is a maximum."""
+    m, p = frame.region.jacobian.shape
+    region = _cut_region(point, frame, bundle)
+    last_row = _widened(jnp.zeros((1, p), region.low.dtype), 1)
+    curvature = jnp.concatenate([_widened(frame.information * bundle.weight, 0), last_row])
+    gradient = _widened(frame.gradient, 1)
+    step, active = maximise_quadratic(gradient, curvature, region)
+
+    promised = (gradient - curvature @ step / 2) @ step
+    mixture = bundle.weight * step[:p] @ frame.root  # of the gradients, whitened
     noise = linalg.above_rounding(_NOISE, step, 1) * (jnp.abs(point.value) + task.n_terms)
-    best = Optimum(step[:p], ActiveSet(bounds[:p], binding[:m], multipliers[:m]))
-    return best, promised, jnp.abs(promised) + mixture @ mixture / 2 <= noise
+    optimum = Optimum(
+        step=step[:p],
+        active=ActiveSet(
+            bounds=active.bounds[:p], binding=active.binding[:m], multipliers=active.multipliers[:m]
+        ),
+    )
+    is_maximum = jnp.abs(promised) + mixture @ mixture / 2 <= noise
+    return optimum, promised, is_maximum
+
+
+def _pushed(newest: Array, older: Array) -> Array:
+    """The rows with `newest` in front, and the oldest dropped."""
+    return jnp.concatenate([newest[None], older[:-1]])
 
 
 def remember(bundle: Bundle, left: Iterate, accepted: Flag, onward: Flag) -> Bundle:
@@ -86,7 +107,9 @@ def remember(bundle: Bundle, left: Iterate, accepted: Flag, onward: Flag) -> Bun
     weight = jnp.where(
         accepted, jnp.maximum(bundle.weight / 2, 1), bundle.weight * jnp.where(onward, 4, 1)
     )
-    kept = (
-        jnp.concatenate([own[None], past[:-1]]) for own, past in zip(left, bundle[:3], strict=False)
+    return Bundle(
+        theta=_pushed(left.theta, bundle.theta),
+        value=_pushed(left.value, bundle.value),
+        gradient=_pushed(left.gradient, bundle.gradient),
+        weight=weight,
     )
-    return Bundle._make([*kept, weight])

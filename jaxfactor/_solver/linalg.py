@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfactor._solver.block_diagonal import by_block
-from jaxfactor._solver.types import Mask, Matrix, Vector
+from jaxfactor._solver.types import Flag, Mask, Matrix, Vector
 
 
 def above_rounding(least: float, like: Array, multiple: int = 16) -> float:
@@ -15,9 +15,9 @@ def above_rounding(least: float, like: Array, multiple: int = 16) -> float:
 
 
 def identity(size: int) -> Bool[Array, "p p"]:
-    return lax.broadcasted_iota(np.int32, (size, size), 0) == lax.broadcasted_iota(
-        np.int32, (size, size), 1
-    )
+    rows = lax.broadcasted_iota(np.int32, (size, size), 0)
+    columns = lax.broadcasted_iota(np.int32, (size, size), 1)
+    return rows == columns
 
 
 @by_block
@@ -31,33 +31,47 @@ def plus_diagonal(matrix: Matrix, values: Float[Array, "..."]) -> Matrix:
 
 
 def among(mask: Mask, matrix: Matrix) -> Matrix:
-    """The block of `mask`, and the identity elsewhere."""
+    """The matrix in the rows and columns of `mask`, and the identity elsewhere."""
     return jnp.where(mask[:, None] & mask[None], matrix, identity(len(mask)))
 
 
 def cholesky(matrix: Matrix) -> Matrix:
-    """Of the lower triangle. Where there is no factor, its last entry is not positive."""
+    """The lower factor, read from the lower triangle. `is_factor` says whether it exists."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def is_factor(root: Matrix) -> Flag:
+    """Whether `cholesky` succeeded. A failure leaves the last entry NaN, or not positive."""
+    return root[-1, -1] > 0
 
 
 @by_block
 def substitute(root: Matrix, right: Array, transpose: bool = False) -> Array:
     """The inverse of the factor, or of its transpose, times a vector or a matrix."""
     columns = right.reshape(len(root), -1)
-    found = lax.linalg.triangular_solve(
+    solved = lax.linalg.triangular_solve(
         root, columns, left_side=True, lower=True, transpose_a=transpose
     )
-    return found.reshape(right.shape)
+    return solved.reshape(right.shape)
 
 
-def by_gram(rows: Float[Array, "m p"], right: Array) -> Array:
+def solve_cholesky(root: Matrix, right: Array) -> Array:
+    """(root root')^-1 right."""
+    return substitute(root, substitute(root, right), transpose=True)
+
+
+def _along_rows(mask: Array, like: Array) -> Array:
+    """The mask, shaped to select the entries of a vector or the rows of a matrix."""
+    return mask.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def solve_gram(rows: Float[Array, "m p"], right: Array) -> Array:
     """(rows rows')^-1 right, for rows that may repeat each other. A row of zeros gives zero."""
     gram = rows @ rows.T
     squares = diagonal(gram)
     ridge = jnp.where(squares > 0, above_rounding(1e-13, rows) * squares, 1)
     root = cholesky(plus_diagonal(gram, ridge))
-    used = (squares > 0).reshape(-1, *[1] * (right.ndim - 1))
-    return substitute(root, substitute(root, jnp.where(used, right, 0)), True)
+    return solve_cholesky(root, jnp.where(_along_rows(squares > 0, right), right, 0))
 
 
 def on_active_set(
@@ -68,13 +82,13 @@ def on_active_set(
     Entries that are not `free` are zero. Adding rows' rows to the curvature changes neither result,
     and keeps them accurate where only the constraints make it definite.
     """
-    right = jnp.where(free.reshape(-1, *[1] * (right.ndim - 1)), right, 0)
+    right = jnp.where(_along_rows(free, right), right, 0)
     if not len(rows):
         root = cholesky(among(free, curvature))
-        return substitute(root, substitute(root, right), True), target
+        return solve_cholesky(root, right), target
     rows = jnp.where(free[None], rows, 0)
     root = cholesky(among(free, curvature) + rows.T @ rows)
     whitened = substitute(root, rows.T)
-    plain = substitute(root, right + rows.T @ target)
-    multipliers = by_gram(whitened.T, target - whitened.T @ plain)
-    return substitute(root, plain + whitened @ multipliers, True), multipliers
+    unconstrained = substitute(root, right + rows.T @ target)
+    multipliers = solve_gram(whitened.T, target - whitened.T @ unconstrained)
+    return substitute(root, unconstrained + whitened @ multipliers, transpose=True), multipliers

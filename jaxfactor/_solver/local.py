@@ -7,6 +7,7 @@ Each entry is measured by the root of its own information. The curvature is the 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -15,7 +16,6 @@ from jaxfactor._solver.block_diagonal import by_block
 from jaxfactor._solver.feasible import rounding, without_effect
 from jaxfactor._solver.quadratic import ActiveSet, Optimum, Region, maximise_quadratic
 from jaxfactor._solver.types import (
-    FIRST_TURN,
     Count,
     Flag,
     Iterate,
@@ -29,14 +29,17 @@ from jaxfactor._solver.types import (
 
 # These keep a step finite where the objective is flat. They shape the path, never the maximum.
 _RIDGE = 1e-10
-_FLATTEST = 1e-3
+_FLATTEST = 1e-3  # the least curvature, as a share of the information
+
+_MOST_SHIFT = 1e4  # a correction that needs more information than this beside it is dropped
+_MOST_DAMPINGS = 20
 
 
 class Frame(NamedTuple):
-    """All but the first two are scaled."""
+    """The problem at a point, with each entry multiplied by its `scale`."""
 
     still: Mask  # fixed, or with no effect on the objective here
-    scale: Vector
+    scale: Vector  # the root of the information's diagonal
     gradient: Vector
     information: Matrix
     root: Matrix  # its Cholesky factor
@@ -45,10 +48,11 @@ class Frame(NamedTuple):
 
     @property
     def unit(self) -> Vector:
+        """A scaled move of 1 in the problem's own units, and zero where an entry is still."""
         return jnp.where(self.still, 0, 1 / self.scale)
 
 
-def frame(task: Task, point: Iterate) -> Frame:
+def frame_at(task: Task, point: Iterate) -> Frame:
     return _frame(point, task.fixed, task.lower, task.upper)
 
 
@@ -59,31 +63,57 @@ def _frame(point: Iterate, fixed: Mask, lower: Vector, upper: Vector) -> Frame:
     scale = jnp.sqrt(jnp.where(still, 1, diagonal))
     unit = 1 / scale
     scaled = linalg.among(~still, point.information * unit[:, None] * unit[None])
+    ridge, root = _ridge_and_root(scaled)
 
-    def mend(state: tuple[Scalar, Matrix]) -> tuple[Scalar, Matrix]:
-        """Rounding can make a singular information indefinite."""
-        return 100 * state[0], linalg.cholesky(linalg.plus_diagonal(scaled, 100 * state[0]))
-
-    first = (
-        jnp.asarray(linalg.above_rounding(_RIDGE, scale) / 100, scale.dtype),
-        jnp.zeros_like(scaled),
-    )
-    ridge, root = lax.while_loop(lambda s: ~(s[1][-1, -1] > 0) & (s[0] < 1), mend, first)
     jacobian = jnp.where(still[None], 0, point.jacobian * unit[None])
     lengths = jnp.sqrt((jacobian * jacobian).sum(axis=1))
     lengths = jnp.where(lengths == 0, 1, lengths)
     slack = jnp.where(point.slack > rounding(point.theta, point.jacobian), point.slack, 0)
-    room = (lower - point.theta) * scale, (upper - point.theta) * scale
-    region = Region(*room, slack / lengths, jacobian / lengths[:, None])
-    gradient = jnp.where(still, 0, point.gradient * unit)
-    return Frame(still, scale, gradient, linalg.plus_diagonal(scaled, ridge), root, region, lengths)
+    region = Region(
+        low=(lower - point.theta) * scale,
+        high=(upper - point.theta) * scale,
+        slack=slack / lengths,
+        jacobian=jacobian / lengths[:, None],
+    )
+    return Frame(
+        still=still,
+        scale=scale,
+        gradient=jnp.where(still, 0, point.gradient * unit),
+        information=linalg.plus_diagonal(scaled, ridge),
+        root=root,
+        region=region,
+        lengths=lengths,
+    )
 
 
-def directions(at: Frame, active: ActiveSet) -> Matrix:
+def _ridge_and_root(information: Matrix) -> tuple[Scalar, Matrix]:
+    """A ridge that gives the scaled information a Cholesky factor, and that factor.
+
+    Rounding can make a singular information is_indefinite, so the ridge grows until there is one.
+    """
+
+    def has_failed(state: tuple[Scalar, Matrix]) -> Array:
+        ridge, root = state
+        return ~linalg.is_factor(root) & (ridge < 1)
+
+    def with_larger_ridge(state: tuple[Scalar, Matrix]) -> tuple[Scalar, Matrix]:
+        ridge, _ = state
+        ridge = 100 * ridge
+        return ridge, linalg.cholesky(linalg.plus_diagonal(information, ridge))
+
+    # Zeros count as a failure, so the first turn tries `_RIDGE` itself.
+    ridge = jnp.asarray(linalg.above_rounding(_RIDGE, information) / 100, information.dtype)
+    return lax.while_loop(has_failed, with_larger_ridge, (ridge, jnp.zeros_like(information)))
+
+
+def directions(frame: Frame, active: ActiveSet) -> Matrix:
     """Columns that span the moves which keep the active set, whitened by the information."""
-    rows = jnp.where(active.binding[:, None], at.region.jacobian, 0)
-    free = (active.bounds == 0) & ~at.still
-    return linalg.on_active_set(at.information, rows, free, at.root, jnp.zeros_like(rows))[0]
+    rows = jnp.where(active.binding[:, None], frame.region.jacobian, 0)
+    free = (active.bounds == 0) & ~frame.still
+    columns, _ = linalg.on_active_set(
+        frame.information, rows, free, frame.root, jnp.zeros_like(rows)
+    )
+    return columns
 
 
 def is_empty(active: ActiveSet) -> Flag:
@@ -91,101 +121,127 @@ def is_empty(active: ActiveSet) -> Flag:
 
 
 @by_block
-def by_the_root(at: Frame) -> Optimum:
-    """The information's own maximum. If that is feasible, the frame's factor gives it."""
-    step = linalg.substitute(at.root, linalg.substitute(at.root, at.gradient), True)
-    low, high, slack, jacobian = at.region
+def scoring_optimum(frame: Frame) -> Optimum:
+    """The maximum with the information as the curvature.
+
+    If no bound or constraint is in the way, the frame's factor gives it with no further one.
+    """
+    step = linalg.solve_cholesky(frame.root, frame.gradient)
+    low, high, slack, jacobian = frame.region
     inside = ((step > low) & (step < high)).all() & (slack + jacobian @ step > 0).all()
-    none = ActiveSet(jnp.zeros_like(step), jnp.zeros(slack.shape, bool), jnp.zeros_like(slack))
+    inactive = ActiveSet(
+        bounds=jnp.zeros_like(step),
+        binding=jnp.zeros(slack.shape, bool),
+        multipliers=jnp.zeros_like(slack),
+    )
     return lax.cond(
         inside,
-        lambda: Optimum(step, none),
-        lambda: maximise_quadratic(at.gradient, at.information, at.region),
+        lambda: Optimum(step, inactive),
+        lambda: maximise_quadratic(frame.gradient, frame.information, frame.region),
     )
 
 
 @by_block
-def basis(at: Frame, active: ActiveSet) -> Matrix:
+def basis(frame: Frame, active: ActiveSet) -> Matrix:
     """The `directions` as rows in the problem's own units."""
-    identity = linalg.identity(len(at.root)).astype(at.root.dtype)
+    identity = linalg.identity(len(frame.root)).astype(frame.root.dtype)
     rows = lax.cond(
         is_empty(active),
-        lambda: linalg.substitute(at.root, identity),
-        lambda: directions(at, active).T,
+        lambda: linalg.substitute(frame.root, identity),
+        lambda: directions(frame, active).T,
     )
-    return rows * at.unit[None]
+    return rows * frame.unit[None]
 
 
-def curvature(at: Frame, correction: Matrix, active: ActiveSet) -> Matrix:
+def curvature(frame: Frame, correction: Matrix, active: ActiveSet) -> Matrix:
     """The scaled curvature, with as much of the correction as leaves it positive definite.
 
     The correction acts within the last step's active set only, since across it the Hessian may be
-    indefinite at the maximum itself.
+    is_indefinite at the maximum itself.
     """
 
+    scaled = correction * frame.unit[:, None] * frame.unit[None]
+
     def projected() -> Matrix:
-        projection = directions(at, active) @ at.root.T
+        projection = directions(frame, active) @ frame.root.T
         return projection.T @ scaled @ projection
 
     def corrected() -> Matrix:
         extra = lax.cond(is_empty(active), lambda: scaled, projected)
 
-        def indefinite(shift: Scalar) -> Array:
-            root = linalg.cholesky((1 + shift - _FLATTEST) * at.information + extra)
-            return ~(root[-1, -1] > 0) & (shift < 1e4)
+        def is_indefinite(shift: Scalar) -> Array:
+            root = linalg.cholesky((1 + shift - _FLATTEST) * frame.information + extra)
+            return ~linalg.is_factor(root) & (shift < _MOST_SHIFT)
 
         shift = lax.while_loop(
-            indefinite, lambda own: 3 * own + _FLATTEST, jnp.zeros((), extra.dtype)
+            is_indefinite, lambda shift: 3 * shift + _FLATTEST, jnp.zeros((), extra.dtype)
         )
-        return at.information + jnp.where(shift < 1e4, extra * (1 / (1 + 1.5 * shift)), 0)
+        kept = jnp.where(shift < _MOST_SHIFT, extra * (1 / (1 + 1.5 * shift)), 0)
+        return frame.information + kept
 
-    scaled = correction * at.unit[:, None] * at.unit[None]
-    return lax.cond((linalg.diagonal(scaled) != 0).any(), corrected, lambda: at.information)
+    return lax.cond((linalg.diagonal(scaled) != 0).any(), corrected, lambda: frame.information)
 
 
-def distance_from_optimality(at: Frame, curvature: Matrix, best: Optimum) -> Scalar:
+def distance_from_optimality(frame: Frame, curvature: Matrix, optimum: Optimum) -> Scalar:
     """The Kuhn-Tucker conditions' residual as a score statistic, so free of units.
 
     It is the Lagrangian's gradient in the metric of the information, plus multipliers times slacks.
     Its root is about the distance to the maximum in standard errors.
     """
-    step, (bounds, binding, multipliers) = best
+    step, (bounds, binding, multipliers) = optimum
     residual = curvature @ step
-    whitened = linalg.substitute(at.root, residual)
-    push = jnp.abs((at.gradient - residual + multipliers @ at.region.jacobian) * step)
-    slack = jnp.where(binding, jnp.abs(multipliers) * at.region.slack, 0)
-    return whitened @ whitened + jnp.where(bounds != 0, push, 0).sum() + slack.sum()
+    whitened = linalg.substitute(frame.root, residual)
+    pressure = jnp.abs((frame.gradient - residual + multipliers @ frame.region.jacobian) * step)
+    slack = jnp.where(binding, jnp.abs(multipliers) * frame.region.slack, 0)
+    return whitened @ whitened + jnp.where(bounds != 0, pressure, 0).sum() + slack.sum()
 
 
-def within(radius: Scalar, at: Frame, curvature: Matrix, best: Optimum) -> Optimum:
+class _Damping(NamedTuple):
+    turn: Count
+    damping: Scalar
+    optimum: Optimum
+
+
+def within_radius(radius: Scalar, frame: Frame, curvature: Matrix, optimum: Optimum) -> Optimum:
     """Damp a step that is longer than the radius, as Levenberg and Marquardt do."""
 
-    def too_long(state: tuple[Count, Scalar, Optimum]) -> Array:
-        return (state[2].step @ state[2].step > (1.2 * radius) ** 2) & (state[0] < 20)
+    def is_too_long(state: _Damping) -> Array:
+        step = state.optimum.step
+        return (step @ step > (1.2 * radius) ** 2) & (state.turn < _MOST_DAMPINGS)
 
-    def damp(state: tuple[Count, Scalar, Optimum]) -> tuple[Count, Scalar, Optimum]:
-        turn, damping, (step, _) = state
-        square = step @ step
-        damping += (jnp.sqrt(square) / radius - 1) * jnp.abs(at.gradient @ step) / square
-        return (
-            turn + 1,
-            damping,
-            maximise_quadratic(at.gradient, linalg.plus_diagonal(curvature, damping), at.region),
+    def damp(state: _Damping) -> _Damping:
+        step = state.optimum.step
+        squared_length = step @ step
+        excess = jnp.sqrt(squared_length) / radius - 1
+        damping = state.damping + excess * jnp.abs(frame.gradient @ step) / squared_length
+        return _Damping(
+            turn=state.turn + 1,
+            damping=damping,
+            optimum=maximise_quadratic(
+                frame.gradient, linalg.plus_diagonal(curvature, damping), frame.region
+            ),
         )
 
-    return lax.while_loop(too_long, damp, (FIRST_TURN[0], jnp.zeros_like(radius), best))[2]
+    first = _Damping(turn=np.int32(0), damping=jnp.zeros_like(radius), optimum=optimum)
+    return lax.while_loop(is_too_long, damp, first).optimum
 
 
-def destination(task: Task, point: Iterate, at: Frame, best: Optimum) -> Request:
+def destination(task: Task, point: Iterate, frame: Frame, optimum: Optimum) -> Request:
     """Where a step leads, exactly on the bounds that it meets."""
-    bounds, binding, _ = best.active
-    theta = jnp.clip(point.theta + best.step / at.scale, task.lower, task.upper)
+    bounds, binding, _ = optimum.active
+    theta = jnp.clip(point.theta + optimum.step / frame.scale, task.lower, task.upper)
     theta = jnp.where(bounds == 0, theta, jnp.where(bounds < 0, task.lower, task.upper))
     theta = jnp.where(task.fixed, point.theta, theta)  # or the step's rounding would move them
-    return Request(theta, jnp.where(bounds == 0, at.unit, 0), binding, jnp.zeros((), theta.dtype))
+    return Request(
+        theta=theta,
+        unit=jnp.where(bounds == 0, frame.unit, 0),
+        binding=binding,
+        overshoot=jnp.zeros((), theta.dtype),
+    )
 
 
 def scoring_step(task: Task, point: Iterate) -> Request:
     """The maximum of the information's own quadratic model, within the constraints."""
-    at = frame(task, point)
-    return destination(task, point, at, maximise_quadratic(at.gradient, at.information, at.region))
+    frame = frame_at(task, point)
+    optimum = maximise_quadratic(frame.gradient, frame.information, frame.region)
+    return destination(task, point, frame, optimum)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfactor._solver.block_diagonal import by_block
 from jaxfactor._solver.linalg import above_rounding, on_active_set
-from jaxfactor._solver.types import FIRST_TURN, Count, Flag, Matrix, Vector
+from jaxfactor._solver.types import Count, Flag, Matrix, Vector
 
 
 class Region(NamedTuple):
@@ -23,6 +23,8 @@ class Region(NamedTuple):
 
 
 class ActiveSet(NamedTuple):
+    """The bounds and constraints that a step meets with equality."""
+
     bounds: Vector  # -1 on a lower bound, 1 on an upper one, else 0
     binding: Bool[Array, " m"]
     multipliers: Float[Array, " m"]
@@ -33,6 +35,12 @@ class Optimum(NamedTuple):
     active: ActiveSet
 
 
+class _Search(NamedTuple):
+    turn: Count
+    changed: Flag  # whether the last turn changed the active set
+    optimum: Optimum
+
+
 @by_block
 @jax.jit
 def maximise_quadratic(gradient: Vector, curvature: Matrix, region: Region) -> Optimum:
@@ -41,47 +49,64 @@ def maximise_quadratic(gradient: Vector, curvature: Matrix, region: Region) -> O
     m, p = jacobian.shape
     tiny = above_rounding(1e-13, gradient)
 
-    def improve(state: tuple[Count, Flag, Optimum]) -> tuple[Count, Flag, Optimum]:
-        turn, _, (step, (bounds, binding, _)) = state
+    def improve(search: _Search) -> _Search:
+        """Move toward the maximum on the active set, and add or drop one of its members."""
+        step = search.optimum.step
+        bounds, binding, _ = search.optimum.active
         free = bounds == 0
         pinned = jnp.where(free, 0, jnp.where(bounds < 0, low, high))
         rows = jnp.where(binding[:, None], jacobian, 0)
-        short = jnp.where(binding, -slack - jacobian @ pinned, 0)
+        shortfall = jnp.where(binding, -slack - jacobian @ pinned, 0)
         target, multipliers = on_active_set(
-            curvature, rows, free, gradient - curvature @ pinned, short
+            curvature, rows, free, gradient - curvature @ pinned, shortfall
         )
         target = jnp.where(free, target, pinned)
 
         # The first lower bound, constraint or upper bound that the move meets.
         move = target - step
-        closing = jnp.concatenate([-move, jnp.where(binding, 0, -(jacobian @ move)), move])
+        speeds = jnp.concatenate([-move, jnp.where(binding, 0, -(jacobian @ move)), move])
         room = jnp.concatenate([step - low, slack + jacobian @ step, high - step])
-        moving = closing > tiny * (jnp.abs(move) + jnp.abs(step)).max()
-        fractions = jnp.where(moving, jnp.maximum(room, 0) / closing, np.inf)
+        approaches = speeds > tiny * (jnp.abs(move) + jnp.abs(step)).max()
+        fractions = jnp.where(approaches, jnp.maximum(room, 0) / speeds, np.inf)
         fraction = fractions.min()
-        met = fractions.argmin()
+        first_met = fractions.argmin()
         blocked = fraction < 1
-        is_upper = met >= p + m
+        is_upper = first_met >= p + m
 
         # At the maximum on the active set, let go of whichever member pulls the hardest.
-        push = gradient - curvature @ target + multipliers @ jacobian
-        force = jnp.concatenate([bounds * push, multipliers])
+        pressure = gradient - curvature @ target + multipliers @ jacobian
+        force = jnp.concatenate([bounds * pressure, multipliers])
         changed = blocked | (force.min() < -tiny * jnp.abs(gradient).max())
-        member = jnp.where(blocked, jnp.where(is_upper, met - p - m, met), force.argmin())
-        which = changed & (np.arange(p + m) == member)
-        bounds = jnp.where(which[:p], jnp.where(blocked, jnp.where(is_upper, 1, -1), 0), bounds)
-        active = ActiveSet(bounds, jnp.where(which[p:], blocked, binding), multipliers)
-        return (
-            turn + 1,
-            changed,
-            Optimum(jnp.where(blocked, step + fraction * move, target), active),
+        # Members are numbered with the p bounds first, lower or upper, and then the m constraints.
+        member = jnp.where(
+            blocked, jnp.where(is_upper, first_met - p - m, first_met), force.argmin()
+        )
+        is_changed = changed & (np.arange(p + m) == member)
+        bounds = jnp.where(
+            is_changed[:p], jnp.where(blocked, jnp.where(is_upper, 1, -1), 0), bounds
+        )
+        binding = jnp.where(is_changed[p:], blocked, binding)
+        return _Search(
+            turn=search.turn + 1,
+            changed=changed,
+            optimum=Optimum(
+                step=jnp.where(blocked, step + fraction * move, target),
+                active=ActiveSet(bounds=bounds, binding=binding, multipliers=multipliers),
+            ),
         )
 
+    # Begin with the bounds and constraints that the gradient presses against at d = 0.
     bounds = jnp.where(gradient > 0, high == 0, 0) - jnp.where(gradient < 0, low == 0, 0)
     binding = (slack == 0) & (jacobian @ jnp.where(bounds == 0, gradient, 0) < 0)
-    first = Optimum(
-        jnp.zeros_like(gradient),
-        ActiveSet(bounds.astype(gradient.dtype), binding, jnp.zeros_like(slack)),
+    origin = Optimum(
+        step=jnp.zeros_like(gradient),
+        active=ActiveSet(
+            bounds=bounds.astype(gradient.dtype), binding=binding, multipliers=jnp.zeros_like(slack)
+        ),
     )
-    most = 10 + 3 * (p + m)
-    return lax.while_loop(lambda s: s[1] & (s[0] < most), improve, (*FIRST_TURN, first))[2]
+    most_turns = 10 + 3 * (p + m)
+    return lax.while_loop(
+        lambda search: search.changed & (search.turn < most_turns),
+        improve,
+        _Search(turn=np.int32(0), changed=np.True_, optimum=origin),
+    ).optimum

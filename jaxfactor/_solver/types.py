@@ -16,11 +16,10 @@ Vector: TypeAlias = Float[Array, " p"]
 Mask: TypeAlias = Bool[Array, " p"]
 Matrix: TypeAlias = Float[Array, "p p"]
 Constraints = Callable[[Vector], tuple[Float[Array, " m"], Float[Array, "m p"]]]
-FIRST_TURN: tuple[Count, Flag] = np.int32(0), np.True_  # a loop's count, and whether it goes on
 
 
 class Status(enum.IntEnum):
-    """Saved fits hold these numbers."""
+    """How a search ended. Saved fits hold these numbers, so they must not change."""
 
     RUNNING = 0
     CONVERGED = 1
@@ -33,19 +32,21 @@ class Status(enum.IntEnum):
     PRUNED = 8  # a further start that leads nowhere better; never reported
     KINKED = 9  # the gradient jumps here; never reported
     NO_STEP = 10  # a one-step estimator's step leads where the objective has no value
-    NO_ROOT = 11  # a moment equation has none
+    NO_ROOT = 11  # a moment equation has no root
     HELD_BY_A_BURST = 12  # a maximum, but one that a few dates impose on the rest
 
 
 class Options(NamedTuple):
-    """What shapes the traced program."""
+    """The static settings: a change in any of them means a new traced program."""
 
-    kinks: bool  # whether the objective may have any
+    kinks: bool  # whether the gradient of the objective may jump
     large: bool  # whether L-BFGS takes the place of Newton's method
     blocks: int = 0  # how many, if the information and the Jacobian are `Blocks`
 
 
 class Task(NamedTuple):
+    """One problem, apart from its objective and constraints: p entries and C starts."""
+
     starts: Float[Array, "C p"]
     usable: Bool[Array, " C"]
     movable: Mask  # the entries of a start that may change to make it feasible
@@ -56,7 +57,7 @@ class Task(NamedTuple):
     max_iter: Count  # from any one start
     tolerance: Scalar  # squared standard errors from the maximum
     overshoot: Scalar  # as in `Request`, for the starts
-    converged_first: Flag  # whether a maximum beats a higher point that is none
+    converged_first: Flag  # whether a converged run beats a higher one that did not converge
 
 
 class Request(NamedTuple):
@@ -69,6 +70,8 @@ class Request(NamedTuple):
 
 
 class Trial(NamedTuple):
+    """A request after `restore`, with the constraints there."""
+
     theta: Vector
     feasible: Flag
     slack: Float[Array, " m"]  # the constraints' values
@@ -76,7 +79,7 @@ class Trial(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """`information` is a semidefinite stand-in for minus the Hessian."""
+    """The objective at a trial. `information` is a semidefinite stand-in for minus the Hessian."""
 
     value: Scalar
     gradient: Vector
@@ -84,6 +87,8 @@ class Evaluation(NamedTuple):
 
 
 class Iterate(NamedTuple):
+    """A point, with the objective and the constraints there."""
+
     theta: Vector
     value: Scalar  # -inf unless it and its derivatives are finite
     gradient: Vector
@@ -99,4 +104,5 @@ class Solution(NamedTuple):
 
 
 def choose(condition: Flag, yes: Tree, no: Tree) -> Tree:
+    """`yes` or `no`, which are pytrees of one structure, by a traced condition."""
     return lax.cond(condition, lambda: yes, lambda: no)
