@@ -19,6 +19,7 @@ from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions import quadrature
 from jaxfactor._distributions.gamma import gamma_from_one
 from jaxfactor._distributions.skewed import Blocks, NonSpherical, as_blocks, root_choice
+from jaxfactor._distributions.spherical import log_sphere
 
 _MOST_SERIES = 12  # the information's cost grows as N^6
 _ALONG_NODES = 193
@@ -28,7 +29,8 @@ _ACROSS_NODES = 65
 def _constants(shape: Array) -> tuple[Array, Array]:
     """The variance of V, and c."""
     variance = 2 * shape[0] / (1 - 4 * shape[0])
-    return variance, 2 / (1 + jnp.sqrt(1 + 4 * variance * shape[1:] @ shape[1:]))
+    c = 2 / (1 + jnp.sqrt(1 + 4 * variance * shape[1:] @ shape[1:]))
+    return variance, c
 
 
 def _sphere_rule(d: int) -> tuple[np.ndarray, np.ndarray]:
@@ -50,8 +52,8 @@ class AsymmetricT(NonSpherical):
         root: which square root of the covariance the shocks go through, as in `Independent`.
 
     Examples:
-        >>> found = jf.distributions.AsymmetricT().moments({"eta": 0.05, "skew": [-1.0]})
-        >>> round(float(found.mardia), 3)
+        >>> moments = jf.distributions.AsymmetricT().moments({"eta": 0.05, "skew": [-1.0]})
+        >>> round(float(moments.mardia), 3)
         0.224
     """
 
@@ -77,7 +79,7 @@ class AsymmetricT(NonSpherical):
 
     def _log_constant(self, shape: Array, n: int) -> Array:
         a = 0.5 / shape[0]
-        c = _constants(shape)[1]
+        _, c = _constants(shape)
         return a * jnp.log(a - 1) - gammaln(a) - (jnp.log(c) + n * math.log(2 * math.pi)) / 2
 
     def _log_shock(self, shock: Array, derived: Array) -> Array:
@@ -98,20 +100,26 @@ class AsymmetricT(NonSpherical):
         size = jnp.linalg.norm(shape[1:])
         identity = np.eye(n, dtype=dtype)
         width = min(n, 2)
+        # The rule is for a skew along the first axis, and its moments are turned afterwards.
         upright = jnp.concatenate([shape[:1], size * identity[0]])
-        shocks, masses = self._rule(upright, n)
+        shocks, log_masses = self._rule(upright, n)
         location, scores = self._slopes(shocks, upright)
         products = (location[:, :width, None] * shocks[:, None, :width]).reshape(len(shocks), -1)
         parts = [jnp.ones((len(shocks), 1), dtype), location[:, :width], products]
-        rows = quadrature.weighted_rows(masses, jnp.hstack([*parts, scores[:, : 1 + width]]))
+        rows = quadrature.weighted_rows(log_masses, jnp.hstack([*parts, scores[:, : 1 + width]]))
 
         axis = jnp.where(size > 0, shape[1:] / jnp.where(size > 0, size, 1), identity[0])
+        # A Householder reflection gives an orthonormal basis of the directions across the skew.
         mirror = axis + jnp.where(axis[0] < 0, -1, 1) * identity[0]
         across = (identity - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror))[1:]
-        points, weights = _sphere_rule(n - 1) if n > 1 else (np.zeros((1, 0)), np.ones(1))
+        if n > 1:
+            points, weights = _sphere_rule(n - 1)
+        else:
+            points = np.zeros((1, 0))
+            weights = np.ones(1)
 
-        def in_place(direction: Array) -> Array:
-            """What turns a row into the scores of the shock that lies in this direction."""
+        def to_scores(direction: Array) -> Array:
+            """The matrix from a row to the scores of a shock that lies in this direction."""
             frame = jnp.column_stack([axis, direction])[:, :width]
             blocks = (
                 jnp.zeros((0, 1), dtype),
@@ -119,10 +127,10 @@ class AsymmetricT(NonSpherical):
                 jnp.kron(frame, frame),
                 jnp.ones((1, 1), dtype),
             )
-            out = jax.scipy.linalg.block_diag(*blocks, frame)
-            return out.at[n : n + n * n, 0].set(-identity.ravel())
+            matrix = jax.scipy.linalg.block_diag(*blocks, frame)
+            return matrix.at[n : n + n * n, 0].set(-identity.ravel())
 
-        maps = jax.vmap(in_place)(points.astype(dtype) @ across)
+        maps = jax.vmap(to_scores)(points.astype(dtype) @ across)
         total = jnp.einsum("u,uik,kl,ujl->ij", weights.astype(dtype), maps, rows.T @ rows, maps)
         return as_blocks(total, n)
 
@@ -136,19 +144,19 @@ class AsymmetricT(NonSpherical):
         spread = jnp.sqrt(c + (1 - c) / (1 + 8 * variance) ** 2)
         along = spread * along - c * shape[1] * variance / (1 + variance)
         shocks = along[:, None]
-        logs = jnp.log(spread * weights)
+        log_weights = jnp.log(spread * weights)
         if n > 1:
             grid, steps = quadrature.stretched(_ACROSS_NODES, (2 / (n - 1)) ** 0.5, 50, dtype)
             excess = along**2 / (c + shape[0] * jnp.abs(along) * c * shape[1])
             typical = (n - 1) * (1 + shape[0] * excess)
             squares = typical[:, None] * np.exp(grid)[None]
-            sphere = (n - 1) / 2 * math.log(math.pi) - math.lgamma((n - 1) / 2)
-            logs = (logs[:, None] + np.log(steps)[None] + (n - 1) / 2 * jnp.log(squares)).ravel()
+            log_areas = log_weights[:, None] + np.log(steps)[None]
+            log_weights = (log_areas + (n - 1) / 2 * jnp.log(squares)).ravel()
             plane = jnp.column_stack([jnp.repeat(along, _ACROSS_NODES), jnp.sqrt(squares).ravel()])
             shocks = jnp.pad(plane, ((0, 0), (0, n - 2)))
-            logs = logs + sphere
-        densities = jax.vmap(self._log_shock, (0, None))(shocks, shape)
-        return shocks, logs + densities + self._log_constant(shape, n)
+            log_weights = log_weights + log_sphere(n - 1)
+        log_kernels = jax.vmap(self._log_shock, (0, None))(shocks, shape)
+        return shocks, log_weights + log_kernels + self._log_constant(shape, n)
 
     def _tensors(self, shape: Array, n: int) -> tuple[Array, Array]:
         eta = shape[0]
@@ -160,9 +168,11 @@ class AsymmetricT(NonSpherical):
         # The central moments of V.
         third = jnp.where(6 * eta < 1, 8 * eta * variance / (1 - 6 * eta), jnp.nan)
         fourth = 3 * variance**2 * (1 + 10 * eta) * (1 - 4 * eta) / ((1 - 6 * eta) * (1 - 8 * eta))
-        third, fourth = (jnp.where(symmetric, 0, a) for a in (third, fourth))
+        third = jnp.where(symmetric, 0, third)
+        fourth = jnp.where(symmetric, 0, fourth)
 
         def paired(left: Array, right: Array) -> Array:
+            """The outer product, summed over the three ways to pair four axes."""
             both = jnp.einsum("ij,kl->ijkl", left, right)
             return both + both.transpose(0, 2, 1, 3) + both.transpose(0, 2, 3, 1)
 
@@ -172,10 +182,8 @@ class AsymmetricT(NonSpherical):
             + (third + variance) * (paired(outer, cov) + paired(cov, outer))
             + fourth * paired(outer, outer) / 3
         )
-        return (
-            mixed + mixed.transpose(1, 0, 2) + mixed.transpose(1, 2, 0),
-            jnp.where(symmetric | (8 * eta < 1), quartic, jnp.inf),
-        )
+        cubic = mixed + mixed.transpose(1, 0, 2) + mixed.transpose(1, 2, 0)
+        return cubic, jnp.where(symmetric | (8 * eta < 1), quartic, jnp.inf)
 
     def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
         a = 0.5 / shape[0]
@@ -187,4 +195,5 @@ class AsymmetricT(NonSpherical):
         return (mixing - 1) * drift[None] + jnp.sqrt(mixing) * z
 
     def _relabelled(self, shape: AnyArray, turn: AnyArray) -> AnyArray:
-        return replaced(shape, np.s_[:, 1:], (shape[:, None, 1:] @ turn)[:, 0])
+        skew = (shape[:, None, 1:] @ turn)[:, 0]
+        return replaced(shape, np.s_[:, 1:], skew)

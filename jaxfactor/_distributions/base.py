@@ -87,8 +87,8 @@ class AbstractDistribution(Module):
             theta: the shape parameters by name.
             n_series: the number of series, N.
         """
-        own = self._in_parts()
-        return compiled(own._frozen(n_series), "_moments", n_series, own._read(theta, n_series))
+        dist = self._in_parts()
+        return compiled(dist._frozen(n_series), "_moments", n_series, dist._read(theta, n_series))
 
     def information(self, theta: Values = None, *, n_series: int = 1) -> Array:
         """The covariance M of one observation's scores (Fiorentini and Sentana, 2006, 2.2).
@@ -100,15 +100,17 @@ class AbstractDistribution(Module):
             theta: the shape parameters by name.
             n_series: the number of series, N.
         """
-        shape = (own := self._in_parts())._read(theta, n_series)
-        return compiled(own._frozen(n_series), "_information_matrix", n_series, shape)
+        dist = self._in_parts()
+        shape = dist._read(theta, n_series)
+        return compiled(dist._frozen(n_series), "_information_matrix", n_series, shape)
 
     def title(self) -> str:
         """What summaries call the distribution. By default it is the name of its class."""
         return type(self).__name__
 
     def _in_parts(self) -> "Distribution":
-        from jaxfactor._distributions.subclassed import Subclassed  # which is built on this file
+        """This distribution as a `Distribution`, which is the form that the likelihood takes."""
+        from jaxfactor._distributions.subclassed import Subclassed  # that module imports this one
 
         return Subclassed(hashable(self))
 
@@ -135,12 +137,13 @@ class Distribution(AbstractDistribution):
 
     @property
     def _public(self) -> AbstractDistribution:
-        """As the user gave it."""
+        """The distribution as the user gave it, before `_in_parts`."""
         return self
 
     def logpdf(self, shocks: ArrayLike, theta: Values = None) -> Float[Array, " T"]:
         """The log density of each of the (T,) or (T, N) shocks."""
-        rows = as_float(np.asarray(shocks) if hasattr(shocks, "to_numpy") else cast(Array, shocks))
+        is_labelled = hasattr(shocks, "to_numpy")
+        rows = as_float(np.asarray(shocks) if is_labelled else cast(Array, shocks))
         if rows.ndim not in (1, 2):
             raise ValueError(f"shocks must have shape (T,) or (T, N), got {rows.shape}")
         rows = rows[:, None] if rows.ndim == 1 else rows
@@ -159,13 +162,17 @@ class Distribution(AbstractDistribution):
         return draws[:, 0] if n_series == 1 else draws
 
     def _read(self, theta: Values, n: int) -> Array:
+        """The flat shape vector, taken from `theta` and checked."""
         if not isinstance(n, numbers.Integral) or n < 1:
             raise ValueError(f"n_series must be a whole number of at least 1, got {n!r}")
-        if not (layout := self._params(n)).size:
+        layout = self._params(n)
+        if not layout.size:
             return jnp.zeros(0)
         if theta is not None and not isinstance(theta, Mapping):
             raise TypeError(f"theta must be a dict of {list(layout)}, got {type(theta).__name__}")
-        shape = layout.flatten({k: v for k, v in (theta or {}).items() if k in layout})
+        shape = layout.flatten(
+            {name: value for name, value in (theta or {}).items() if name in layout}
+        )
         self._refuse_outside(shape, n)
         return shape
 
@@ -173,17 +180,19 @@ class Distribution(AbstractDistribution):
         """Raise outside the domain. Traced values cannot be judged, and give NaN there."""
         if isinstance(shape, jax.core.Tracer) or not len(shape):
             return
-        now = self._frozen(n)
+        frozen = self._frozen(n)
         with jax.ensure_compile_time_eval():
-            if compiled(now, "_inside", n, shape):
+            if compiled(frozen, "_inside", n, shape):
                 return
         named = self._params(n).unflatten(np.asarray(shape))
-        given = ", ".join(f"{name} = {value.round(8).tolist()}" for name, value in named.items())
-        raise ValueError(f"{given} is outside the domain of the {self._title}: {self._domain}")
+        described = ", ".join(
+            f"{name} = {value.round(8).tolist()}" for name, value in named.items()
+        )
+        raise ValueError(f"{described} is outside the domain of the {self._title}: {self._domain}")
 
     def _checked(self, shape: Array, n: int) -> Array:
         """The shape, or NaN outside the domain."""
-        if self._IS_ELEMENTARY:  # these see to it themselves
+        if self._IS_ELEMENTARY:  # their formulas give the NaN themselves
             return shape
         inside = self._inside(jax.lax.stop_gradient(shape), n)
         return shape * jnp.where(inside, 1, jnp.nan).astype(shape.dtype)
@@ -198,7 +207,7 @@ class Distribution(AbstractDistribution):
         return False
 
     def _frozen(self, n: int) -> Self:
-        """With any such function as it stands now."""
+        """A copy in which any function that the user wrote is frozen as it stands now."""
         return self
 
     @property
@@ -207,17 +216,19 @@ class Distribution(AbstractDistribution):
 
     @property
     def _default_kind(self) -> str:
-        """The covariance of the estimates that the papers advise."""
+        """The kind of covariance of the estimates that the papers advise."""
         return "information"
 
     @abc.abstractmethod
     def _params(self, n: int) -> Layout:
-        """The bounds are those of the estimates, which may stop short of the domain's."""
+        """The shape parameters. Their bounds are for estimates, and may lie inside the domain."""
 
     @abc.abstractmethod
-    def _inside(self, shape: Array, n: int) -> Array: ...
+    def _inside(self, shape: Array, n: int) -> Array:
+        """Whether the shape lies in the domain."""
 
     def _constraints(self, shape: Array, n: int) -> Array:
+        """Functions of the shape that estimates must keep at or above zero."""
         return shape[:0]
 
     def _constraint_names(self, n: int) -> tuple[str, ...]:
@@ -256,11 +267,15 @@ class Distribution(AbstractDistribution):
     def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Float[Array, "T N"]: ...
 
     def _rooted(self, cov: Covariance) -> Covariance:
-        """The covariance in the form whose root maps these shocks to the residuals."""
+        """The covariance, as a structure whose root maps these shocks to the residuals."""
         return cov
 
     def _relabelled(self, shape: AnyArray, turn: AnyArray) -> AnyArray:
-        """The (B, q) shapes of e @ turn, for (B, N, N) signed permutations, where they exist."""
+        """The (B, q) shapes of the shocks once they are reordered and their signs are changed.
+
+        `turn` holds (B, N, N) signed permutations, and the new shocks are e @ turn. A shape that
+        the family cannot express is left as it is.
+        """
         return shape
 
 
@@ -276,15 +291,18 @@ def refuse_overrides(dist: Distribution) -> None:
 
 def gaussian_moment_matrix(n: int) -> np.ndarray:
     """K(0), which is also the covariance of the Gaussian score with any true one."""
-    out = np.eye(n + n * n)
-    out[n:, n:] += np.eye(n * n)[np.arange(n * n).reshape(n, n).T.ravel()]
-    return out
+    matrix = np.eye(n + n * n)
+    commutation = np.eye(n * n)[np.arange(n * n).reshape(n, n).T.ravel()]
+    matrix[n:, n:] += commutation
+    return matrix
 
 
 @jitted(3)
 def compiled(dist: Distribution, method: str, n: int, shape: PyTree) -> PyTree:
-    """One of the private methods that take a shape and a number of series."""
-    return getattr(dist, method)(shape if method == "_inside" else dist._checked(shape, n), n)
+    """Call, under `jit`, one of the private methods that take a shape and a number of series."""
+    if method != "_inside":
+        shape = dist._checked(shape, n)
+    return getattr(dist, method)(shape, n)
 
 
 @jitted(3)

@@ -24,16 +24,19 @@ _POSITIVE = (f"the density is at least {_FLOOR} times the normal's",)
 _MOST_TERMS = 6
 
 
-def _least(function: Callable[[Array], Array], grid: PyTree) -> Array:
-    """A smooth function's minimum over the grid's range, with its derivative in what it holds."""
-    best = jnp.argmin(lax.stop_gradient(jax.vmap(function)(grid)))
-    low, at, high = jnp.asarray(grid)[jnp.clip(best + np.arange(-1, 2), 0, len(grid) - 1)]
+def _minimum(function: Callable[[Array], Array], grid: PyTree) -> Array:
+    """A smooth function's minimum over the grid's range, by Newton steps from its lowest point.
 
-    def newton(_: int, at: Array) -> Array:
-        slope, bend = lax.stop_gradient(jax.value_and_grad(jax.grad(function))(at))
-        return jnp.clip(at - jnp.where(bend > 0, slope / bend, 0), low, high)
+    The minimiser is held constant under differentiation, as the envelope theorem allows.
+    """
+    lowest = jnp.argmin(lax.stop_gradient(jax.vmap(function)(grid)))
+    low, start, high = jnp.asarray(grid)[jnp.clip(lowest + np.arange(-1, 2), 0, len(grid) - 1)]
 
-    return function(lax.stop_gradient(lax.fori_loop(0, 6, newton, at)))
+    def newton(_: int, x: Array) -> Array:
+        slope, curvature = lax.stop_gradient(jax.value_and_grad(jax.grad(function))(x))
+        return jnp.clip(x - jnp.where(curvature > 0, slope / curvature, 0), low, high)
+
+    return function(lax.stop_gradient(lax.fori_loop(0, 6, newton, start)))
 
 
 @final
@@ -47,8 +50,8 @@ class Laguerre(SphericalFamily):
         order: the degree of the polynomial.
 
     Examples:
-        >>> found = jf.distributions.Laguerre(2).moments({"laguerre": [0.2]})
-        >>> round(float(found.mardia), 3)
+        >>> moments = jf.distributions.Laguerre(2).moments({"laguerre": [0.2]})
+        >>> round(float(moments.mardia), 3)
         0.2
     """
 
@@ -65,28 +68,39 @@ class Laguerre(SphericalFamily):
         return "Laguerre expansion"
 
     def _params(self, n: int) -> Layout:
-        start, lower, upper = np.full((3, self.order - 1), [[0.0], [-np.inf], [np.inf]])
+        start = np.zeros(self.order - 1)
         start[0] = 1 / (n + 2)
-        (upper if self.order % 2 else lower)[-1] = 0  # the sign of the highest power
+        lower = np.full(self.order - 1, -np.inf)
+        upper = np.full(self.order - 1, np.inf)
+        # The highest power must not be negative, and in L_j it has the sign of (-1)^j.
+        if self.order % 2:
+            upper[-1] = 0
+        else:
+            lower[-1] = 0
         return Layout((("laguerre", Param(start, lower, upper)),))
 
     def _polynomial(self, squared_norm: Array, shape: Array, n: int) -> Array:
         x = squared_norm / 2
         index = n / 2 - 1
-        before = jnp.ones_like(x)
-        last = 1 + index - x
+        previous = jnp.ones_like(x)
+        current = 1 + index - x
         total = jnp.ones_like(x)
         for j in range(1, self.order):
-            before, last = last, ((2 * j + 1 + index - x) * last - (j + index) * before) / (j + 1)
-            total += shape[j - 1] * last
+            following = ((2 * j + 1 + index - x) * current - (j + index) * previous) / (j + 1)
+            previous = current
+            current = following
+            total += shape[j - 1] * current
         return total
 
     def _margin(self, shape: Array, n: int, floor: float) -> Array:
+        """A number that is negative if the polynomial anywhere falls below the floor."""
+
         def scaled(s: Array) -> Array:
             return (self._polynomial(s, shape, n) - floor) / (1 + s / (n + 8)) ** 2
 
-        grid = n * np.append(0, np.exp(stretched(255, (2 / n) ** 0.5, 9, float)[0]))
-        return _least(scaled, grid.astype(shape.dtype))
+        log_norms, _ = stretched(255, (2 / n) ** 0.5, 9, float)
+        grid = n * np.append(0, np.exp(log_norms))
+        return _minimum(scaled, grid.astype(shape.dtype))
 
     def _inside(self, shape: Array, n: int) -> Array:
         return (self._margin(shape, n, 0) >= -1e-12) & ((-1) ** self.order * shape[-1] >= 0)
@@ -108,13 +122,15 @@ class Laguerre(SphericalFamily):
 
 
 def _hermite(x: Array, shape: Array) -> Array:
+    """The Gram-Charlier quartic, for a shape of skewness and excess kurtosis."""
     square = x * x
     return 1 + shape[0] / 6 * x * (square - 3) + shape[1] / 24 * (square * (square - 6) + 3)
 
 
 def _hermite_margin(shape: Array, floor: float) -> Array:
-    grid = stretched(257, 1.0, 1e3, shape.dtype)[0]
-    return _least(lambda x: (_hermite(x, shape) - floor) / (1 + x * x / 8) ** 1.5, grid)
+    """A number that is negative if the quartic anywhere falls below the floor."""
+    grid, _ = stretched(257, 1.0, 1e3, shape.dtype)
+    return _minimum(lambda x: (_hermite(x, shape) - floor) / (1 + x * x / 8) ** 1.5, grid)
 
 
 @final
@@ -125,8 +141,8 @@ class GramCharlier(OneSeries):
     size (Jondeau and Rockinger, 2001).
 
     Examples:
-        >>> found = jf.distributions.GramCharlier().moments({"skewness": -0.5, "kurtosis": 1.5})
-        >>> round(float(found.mardia), 3)
+        >>> moments = jf.distributions.GramCharlier().moments({"skewness": -0.5, "kurtosis": 1.5})
+        >>> round(float(moments.mardia), 3)
         0.5
     """
 
@@ -158,8 +174,8 @@ class GramCharlier(OneSeries):
 
     def _rule(self, shape: Array) -> tuple[Array, Array]:
         points, step = np.linspace(-11, 11, 1761, retstep=True, dtype=shape.dtype)
-        logs = jnp.log(jnp.maximum(_hermite(jnp.asarray(points), shape), 0)) - points**2 / 2
-        return jnp.asarray(points), logs + math.log(step) + self._log_constant(shape, 1)
+        log_kernels = jnp.log(jnp.maximum(_hermite(jnp.asarray(points), shape), 0)) - points**2 / 2
+        return jnp.asarray(points), log_kernels + math.log(step) + self._log_constant(shape, 1)
 
     def _third_and_fourth(self, shape: Array) -> tuple[Array, Array]:
         return shape[0], shape[1] + 3

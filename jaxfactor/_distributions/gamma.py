@@ -11,10 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-_SPARE_SHARE, _SPARE_LEAST = 12, 16  # under 5% of the candidates are refused
+# Under 5% of the candidates are refused, so one round of this many spares nearly always suffices.
+_DRAWS_PER_SPARE = 12
+_LEAST_SPARES = 16
 
 
 def _candidates(key: Array, shape: Array, count: int) -> tuple[Array, Array]:
+    """Candidate draws, and which of them are refused."""
     z = jax.random.normal(jax.random.fold_in(key, 0), (count,), shape.dtype)
     u = jax.random.uniform(jax.random.fold_in(key, 1), (count,), shape.dtype)
     d = shape - 1 / 3
@@ -27,18 +30,28 @@ def _candidates(key: Array, shape: Array, count: int) -> tuple[Array, Array]:
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def gamma_from_one(key: Array, shape: Array, count: int) -> Array:
     """`count` draws of unit scale, for one shape of at least 1."""
-    spare = count // _SPARE_SHARE + _SPARE_LEAST
+    n_spares = count // _DRAWS_PER_SPARE + _LEAST_SPARES
+
+    def any_refused(state: PyTree) -> Array:
+        _, _, refused = state
+        return refused.any()
 
     def refill(state: PyTree) -> PyTree:
+        """Replace the refused draws, in order, by new candidates."""
         turn, values, refused = state
-        fresh, bad = _candidates(jax.random.fold_in(key, turn), shape, spare)
+        spares, spare_refused = _candidates(jax.random.fold_in(key, turn), shape, n_spares)
         place = jnp.cumsum(refused, dtype=jnp.int32) - 1
-        take = refused & (place < spare)
-        place = jnp.clip(place, 0, spare - 1)
-        return turn + 1, jnp.where(take, fresh[place], values), jnp.where(take, bad[place], refused)
+        replace = refused & (place < n_spares)
+        place = jnp.clip(place, 0, n_spares - 1)
+        return (
+            turn + 1,
+            jnp.where(replace, spares[place], values),
+            jnp.where(replace, spare_refused[place], refused),
+        )
 
-    first = _candidates(jax.random.fold_in(key, 0), shape, count)
-    return lax.while_loop(lambda state: state[2].any(), refill, (1, *first))[1]
+    values, refused = _candidates(jax.random.fold_in(key, 0), shape, count)
+    _, values, _ = lax.while_loop(any_refused, refill, (1, values, refused))
+    return values
 
 
 @gamma_from_one.defjvp
@@ -46,8 +59,9 @@ def _gamma_jvp(
     count: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     key, shape = primals
+    _, d_shape = tangents
     draws = gamma_from_one(key, shape, count)
-    return draws, lax.random_gamma_grad(jnp.broadcast_to(shape, draws.shape), draws) * tangents[1]
+    return draws, lax.random_gamma_grad(jnp.broadcast_to(shape, draws.shape), draws) * d_shape
 
 
 def log_gamma(key: Array, shape: Array, count: int) -> Array:

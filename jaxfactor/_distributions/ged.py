@@ -23,8 +23,8 @@ class GED(SphericalFamily):
     Estimates lie in [1, 50]. Below 1 the likelihood has a cusp at every observation.
 
     Examples:
-        >>> found = jf.distributions.GED().moments({"nu": 1.0})
-        >>> round(float(found.mardia), 3)
+        >>> moments = jf.distributions.GED().moments({"nu": 1.0})
+        >>> round(float(moments.mardia), 3)
         1.0
     """
 
@@ -50,9 +50,9 @@ class GED(SphericalFamily):
         return jnp.log(nu / 2) - gammaln(1 / nu) - _log_squared_scale(nu) / 2
 
     def _log_kernel(self, squared_norm: Array, derived: Array, n: int) -> Array:
-        zero = squared_norm == 0  # where the derivative is infinite, but the score is zero
-        power = derived[0] * (jnp.log(jnp.where(zero, 1, squared_norm)) - derived[1])
-        return jnp.where(zero, 0, -jnp.exp(power))
+        is_zero = squared_norm == 0  # where the derivative is infinite, but the score is zero
+        power = derived[0] * (jnp.log(jnp.where(is_zero, 1, squared_norm)) - derived[1])
+        return jnp.where(is_zero, 0, -jnp.exp(power))
 
     def _information_weights(self, shape: Array, n: int) -> InformationWeights:
         """With w = |e / scale|^nu, which is gamma, the scores are linear in w and w log w."""
@@ -63,13 +63,13 @@ class GED(SphericalFamily):
         # The score for nu is slope w - a w log w, less its mean.
         slope = nu / 2 * jax.grad(_log_squared_scale)(nu)
         shifted = digamma(a + 2)
-        with_w = a * (a + 1) * shifted - a * a * digamma(a + 1)
-        own = a * (a + 1) * (polygamma(1, a + 2) + shifted**2) - (a * digamma(a + 1)) ** 2
+        cov_with_w = a * (a + 1) * shifted - a * a * digamma(a + 1)
+        var_w_log_w = a * (a + 1) * (polygamma(1, a + 2) + shifted**2) - (a * digamma(a + 1)) ** 2
         return InformationWeights(
-            jnp.where(nu <= 0.5, jnp.inf, location),
-            (1 + nu) / 3,
-            (slope - with_w)[None],
-            (a * slope**2 - 2 * a * slope * with_w + a * a * own)[None, None],
+            location=jnp.where(nu <= 0.5, jnp.inf, location),
+            scale=(1 + nu) / 3,
+            scale_shape=(slope - cov_with_w)[None],
+            shape=(a * slope**2 - 2 * a * slope * cov_with_w + a * a * var_w_log_w)[None, None],
         )
 
     def _kurtosis(self, shape: Array, n: int) -> Array:
@@ -78,5 +78,5 @@ class GED(SphericalFamily):
 
     def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
         nu = shape[0]
-        logs = log_gamma(jax.random.fold_in(key, 1), 1 / nu, n_obs)
-        return on_sphere(key, 2 / nu * logs + _log_squared_scale(nu), n)
+        log_draws = log_gamma(jax.random.fold_in(key, 1), 1 / nu, n_obs)
+        return on_sphere(key, 2 / nu * log_draws + _log_squared_scale(nu), n)

@@ -82,16 +82,17 @@ class Spherical(SphericalFamily):
         if isinstance(self.log_kernel, Frozen) and self.log_kernel.setting == setting:
             return self
         kernel = Frozen(self.log_kernel, setting)
-        now = Spherical(kernel, dict(self.params), name=self.name)
+        frozen = Spherical(kernel, dict(self.params), name=self.name)
         examples = (jax.ShapeDtypeStruct(shape, real) for shape in [(), (self.params.size,)])
         with recording([kernel]):
-            jax.eval_shape(partial(now._declared, n=n), *examples)
-        return now
+            jax.eval_shape(partial(frozen._declared, n=n), *examples)
+        return frozen
 
     def _params(self, n: int) -> Layout:
         return self.params
 
     def _declared(self, s: Array, shape: Array, n: int) -> Array:
+        """The user's log kernel at a squared norm that is not standardised."""
         try:
             value = jnp.asarray(self.log_kernel(self.params.unflatten(shape), s, n), s.dtype)
         except USUAL_MISTAKES as error:
@@ -104,17 +105,19 @@ class Spherical(SphericalFamily):
     def _masses(self, shape: Array, n: int) -> tuple[Array, Array]:
         """A rule for the kernel as declared, centred where a coarse search finds its mass."""
         reach = 60 if shape.dtype == jnp.float64 else 25
-        logs = np.linspace(-reach, reach, 1025, dtype=shape.dtype)
-        still = lax.stop_gradient(shape)
-        heights = jax.vmap(lambda s: self._declared(s, still, n))(np.exp(logs)) + n / 2 * logs
-        typical = jnp.exp(logs)[jnp.argmax(jnp.where(jnp.isfinite(heights), heights, -jnp.inf))]
+        log_norms = np.linspace(-reach, reach, 1025, dtype=shape.dtype)
+        constant_shape = lax.stop_gradient(shape)
+        log_kernels = jax.vmap(lambda s: self._declared(s, constant_shape, n))(np.exp(log_norms))
+        heights = log_kernels + n / 2 * log_norms
+        norms = jnp.exp(log_norms)
+        typical = norms[jnp.argmax(jnp.where(jnp.isfinite(heights), heights, -jnp.inf))]
         return quadrature.radial_masses(lambda s: self._declared(s, shape, n), n, typical)
 
     def _inside(self, shape: Array, n: int) -> Array:
-        norms, masses = self._masses(shape, n)
-        terms = jnp.exp(masses - masses.max())
-        inside = (shape >= self.params.vector("lower")) & (shape <= self.params.vector("upper"))
-        inside = inside.all()
+        norms, log_masses = self._masses(shape, n)
+        terms = jnp.exp(log_masses - log_masses.max())
+        in_bounds = (shape >= self.params.vector("lower")) & (shape <= self.params.vector("upper"))
+        inside = in_bounds.all()
         for values in (terms, terms * norms):  # half the nodes must give the same integral
             total = quadrature.convergent_sum(values)
             inside &= jnp.abs(2 * values[::2].sum() / total - 1) < 1e-5
@@ -122,16 +125,20 @@ class Spherical(SphericalFamily):
 
     def _standardisation(self, shape: Array, n: int) -> tuple[Array, Array]:
         """The logarithms of the kernel's integral and of the variance that it gives."""
-        norms, masses = self._masses(shape, n)
-        total = logsumexp(masses)
-        return total + log_sphere(n), logsumexp(masses + jnp.log(norms / n)) - total
+        norms, log_masses = self._masses(shape, n)
+        total = logsumexp(log_masses)
+        log_integral = total + log_sphere(n)
+        log_variance = logsumexp(log_masses + jnp.log(norms / n)) - total
+        return log_integral, log_variance
 
     def _derived(self, shape: Array, n: int) -> Array:
-        return jnp.append(shape, jnp.exp(self._standardisation(shape, n)[1]))
+        """The shape, and then the variance that the kernel gives as declared."""
+        _, log_variance = self._standardisation(shape, n)
+        return jnp.append(shape, jnp.exp(log_variance))
 
     def _log_constant(self, shape: Array, n: int) -> Array:
-        total, variance = self._standardisation(shape, n)
-        return n / 2 * variance - total
+        log_integral, log_variance = self._standardisation(shape, n)
+        return n / 2 * log_variance - log_integral
 
     def _log_kernel(self, squared_norm: Array, derived: Array, n: int) -> Array:
         return self._declared(squared_norm * derived[-1], derived[:-1], n)

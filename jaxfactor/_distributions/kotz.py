@@ -18,6 +18,7 @@ from jaxfactor._distributions.spherical import (
 
 
 def _shape_and_scale(shape: Array, n: int) -> tuple[Array, Array]:
+    """The two parameters of the gamma distribution of the squared norm."""
     scale = (n + 2) * shape[0] + 2
     return n / scale, scale
 
@@ -31,8 +32,8 @@ class Kotz(SphericalFamily):
     while (N + 2) kappa < N - 2.
 
     Examples:
-        >>> found = jf.distributions.Kotz().moments({"kappa": 0.1}, n_series=3)
-        >>> round(float(found.mardia), 3)
+        >>> moments = jf.distributions.Kotz().moments({"kappa": 0.1}, n_series=3)
+        >>> round(float(moments.mardia), 3)
         0.1
     """
 
@@ -46,7 +47,8 @@ class Kotz(SphericalFamily):
         return Layout((("kappa", Param(0.0, lower=-1.99 / (n + 2))),))
 
     def _inside(self, shape: Array, n: int) -> Array:
-        return _shape_and_scale(shape, n)[1] > 0
+        _, b = _shape_and_scale(shape, n)
+        return b > 0
 
     def _irregular_mean(self, n: int) -> str | None:
         return "its density has a pole or a zero at the mean" if n <= 2 else None
@@ -63,9 +65,14 @@ class Kotz(SphericalFamily):
         a, b = _shape_and_scale(shape, n)
         power = n - 2 * a
         pole = jnp.where(a <= 1, jnp.where(power == 0, 0, jnp.inf), power**2 / (b * (a - 1)))
-        own = (n + 2) ** 2 * n / b**3 * (a * polygamma(1, a) - 1)
+        of_kappa = (n + 2) ** 2 * n / b**3 * (a * polygamma(1, a) - 1)
         location = (pole + 4 * power / b) / n + 4 / b**2
-        return InformationWeights(location, (n + 4 / b) / (n + 2), 0 * shape, own[None, None])
+        return InformationWeights(
+            location=location,
+            scale=(n + 4 / b) / (n + 2),
+            scale_shape=0 * shape,
+            shape=of_kappa[None, None],
+        )
 
     def _kurtosis(self, shape: Array, n: int) -> Array:
         return shape[0]

@@ -1,4 +1,4 @@
-"""One series' distribution at each of some dates, in NumPy, where no one shock describes it."""
+"""A series' distribution at each date, in NumPy, for when it is not just a scaled shock."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ _MOST_STEPS = 200
 
 
 class Law(Protocol):
-    """Each method gives a number a date."""
+    """One series' distribution at each of some dates. Each method gives a number a date."""
 
     def cdf(self, y: np.ndarray) -> np.ndarray: ...
 
@@ -24,14 +24,14 @@ class Law(Protocol):
         """The mean of the lowest outcomes that have this probability."""
 
     def upper_mean(self, level: float) -> np.ndarray:
-        """And of the highest."""
+        """The mean of the highest outcomes that have this probability."""
 
 
 class KnownLaws:
-    """For a model of a density that builds each series from the distribution's shock."""
+    """A mixin for a model of a density that can state each series' `Law`, given the shock's."""
 
     def _laws(self, p: PyTree, states: PyTree, shock: Marginal) -> Sequence[Law]:
-        """One for each series. The `states` have a row a date."""
+        """A law for each series. The `states` have a row a date."""
         raise NotImplementedError
 
 
@@ -46,11 +46,13 @@ def crossing(
     Chandrupatla's (1997) method interpolates where the function is smooth, and bisects at a step.
     The error is relative to the point's size, or near zero to `scale`.
     """
-    out = np.full(len(low), np.nan)
+    roots = np.full(len(low), np.nan)
     dates = np.flatnonzero(np.isfinite(low) & np.isfinite(high))
     # Rows: the latest point, the other end of the bracket, and the point that was dropped.
     points = np.array([low, high, high])[:, dates]
-    values = np.array([rising(dates, points[0]), *[rising(dates, points[1])] * 2])
+    at_low = rising(dates, points[0])
+    at_high = rising(dates, points[1])
+    values = np.array([at_low, at_high, at_high])
     shares = np.full(len(dates), 0.5)
     for _ in range(_MOST_STEPS):
         if not len(dates):
@@ -58,17 +60,25 @@ def crossing(
         point = points[0] + shares * (points[1] - points[0])
         value = rising(dates, point)
         same_side = (value < 0) == (values[0] < 0)
-        points = np.vstack([point, np.where(same_side[None], points[1::-1], points[:2])])
-        values = np.vstack([value, np.where(same_side[None], values[1::-1], values[:2])])
-        out[dates] = np.where(np.isnan(value), np.nan, points[:2].max(axis=0))
-        least = _TOLERANCE * (np.abs(point) + scale) / np.abs(points[1] - points[0])
-        shares = np.clip(_interpolated(points, values), least, 1 - least)
-        going = (least < 0.5) & ~np.isnan(value)
+        points = _advanced(points, point, same_side)
+        values = _advanced(values, value, same_side)
+        roots[dates] = np.where(np.isnan(value), np.nan, points[:2].max(axis=0))
+        least_share = _TOLERANCE * (np.abs(point) + scale) / np.abs(points[1] - points[0])
+        shares = np.clip(_interpolated(points, values), least_share, 1 - least_share)
+        going = (least_share < 0.5) & ~np.isnan(value)
         dates = dates[going]
         points = points[:, going]
         values = values[:, going]
         shares = shares[going]
-    return out
+    return roots
+
+
+def _advanced(rows: np.ndarray, new: np.ndarray, same_side: np.ndarray) -> np.ndarray:
+    """The three rows after a step, which drops the end that is on the new point's side."""
+    latest, other_end, _ = rows
+    kept = np.where(same_side, other_end, latest)
+    dropped = np.where(same_side, latest, other_end)
+    return np.vstack([new, kept, dropped])
 
 
 def _interpolated(points: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -84,7 +94,7 @@ def _interpolated(points: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Mixture:
-    """With each of these chances, that mean plus that scale times the shock. All are (T, K)."""
+    """A mixture of K moved and scaled copies of the shock, at each date. The arrays are (T, K)."""
 
     chances: np.ndarray
     means: np.ndarray
@@ -99,22 +109,22 @@ class Mixture:
         return self._cdf(slice(None), y)
 
     def quantile(self, level: float) -> np.ndarray:
-        """It lies between those of the components."""
-        each = self.means + self.scales * self.shock.quantile(level)
-        if each.shape[1] == 1:
-            return each[:, 0]
+        """Found by a search between the least and the greatest of the components' quantiles."""
+        by_component = self.means + self.scales * self.shock.quantile(level)
+        if by_component.shape[1] == 1:
+            return by_component[:, 0]
         margin = 1e-9 * self.scales.max(axis=1)  # for rounding
         return crossing(
             lambda dates, y: np.log(self._cdf(dates, y) / level),  # nearer to a line in a tail
-            each.min(axis=1) - margin,
-            each.max(axis=1) + margin,
+            by_component.min(axis=1) - margin,
+            by_component.max(axis=1) + margin,
             np.fmin.reduce(self.scales, axis=None),
         )
 
     def lower_mean(self, level: float) -> np.ndarray:
         z = (self.quantile(level)[:, None] - self.means) / self.scales
-        each = self.means * self.shock.cdf(z) + self.scales * self.shock.partial_mean(z)
-        return (self.chances * each).sum(axis=1) / level
+        by_component = self.means * self.shock.cdf(z) + self.scales * self.shock.partial_mean(z)
+        return (self.chances * by_component).sum(axis=1) / level
 
     def upper_mean(self, level: float) -> np.ndarray:
         mean = (self.chances * self.means).sum(axis=1)

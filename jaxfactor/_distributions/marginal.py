@@ -27,13 +27,15 @@ _EDGES = np.concatenate(
     [np.geomspace(1e-14, 0.02, 42)[:-1], np.linspace(0.02, 6, 300)[:-1], np.geomspace(6, 1e14, 220)]
 )
 _NODES, _WEIGHTS = legendre.leggauss(8)
-_HALF = np.diff(_EDGES) / 2
-_POINTS = (_EDGES[:-1] + _HALF)[:, None] + _HALF[:, None] * _NODES[None]
+_HALF_WIDTHS = np.diff(_EDGES) / 2
+_POINTS = (_EDGES[:-1] + _HALF_WIDTHS)[:, None] + _HALF_WIDTHS[:, None] * _NODES[None]
 # From a cell's values at the nodes, to the polynomial for their integral up to the cell's far edge.
 _BEYOND = -legendre.legint(np.linalg.inv(legendre.legvander(_NODES, len(_NODES) - 1)), lbnd=1)
 
 
 class Marginal(Protocol):
+    """The distribution of one standardised shock, in NumPy."""
+
     def cdf(self, z: np.ndarray) -> np.ndarray: ...
 
     def quantile(self, level: float) -> float: ...
@@ -50,10 +52,11 @@ class Marginal(Protocol):
 
 def rule_for_one_side() -> tuple[np.ndarray, np.ndarray]:
     """Points and weights for an integral over the positive numbers."""
-    return _POINTS.ravel(), np.outer(_HALF, _WEIGHTS).ravel()
+    return _POINTS.ravel(), np.outer(_HALF_WIDTHS, _WEIGHTS).ravel()
 
 
 def _both_sides(densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points and probabilities on the whole line, from densities at -`_POINTS` and `_POINTS`."""
     points, weights = rule_for_one_side()
     return np.append(-points, points), densities.ravel() * np.tile(weights, 2)
 
@@ -65,6 +68,8 @@ def _special() -> ModuleType:
 
 
 class _Student(NamedTuple):
+    """The standardised t in closed form, which at eta = 0 is the normal."""
+
     eta: float
 
     def cdf(self, z: np.ndarray) -> np.ndarray:
@@ -97,24 +102,26 @@ class _Student(NamedTuple):
 STANDARD_NORMAL: Marginal = _Student(0.0)
 
 
-class _Outward:
-    """The integral of a function from a positive point to infinity, given it at `_POINTS`."""
+class _TailIntegral:
+    """A function's integral from a positive point to infinity, from its values at `_POINTS`."""
 
     def __init__(self, values: np.ndarray) -> None:
-        self._partial = _BEYOND @ values.T * _HALF[None]
-        self._whole = np.append(np.cumsum((values @ _WEIGHTS * _HALF)[::-1])[::-1], 0)
+        self._within_cell = _BEYOND @ values.T * _HALF_WIDTHS[None]
+        by_cell = values @ _WEIGHTS * _HALF_WIDTHS
+        self._from_edge = np.append(np.flip(np.cumsum(np.flip(by_cell))), 0)
 
     def __call__(self, start: PyTree) -> PyTree:
         start = np.clip(start, _EDGES[0], _EDGES[-1])
-        cell = np.clip(np.searchsorted(_EDGES, start) - 1, 0, len(_HALF) - 1)
-        within = (start - _EDGES[cell]) / _HALF[cell] - 1
-        part = legendre.legval(within, self._partial[:, cell], tensor=False)
-        return self._whole[cell + 1] + np.maximum(part, 0)
+        cell = np.clip(np.searchsorted(_EDGES, start) - 1, 0, len(_HALF_WIDTHS) - 1)
+        within = (start - _EDGES[cell]) / _HALF_WIDTHS[cell] - 1
+        part = legendre.legval(within, self._within_cell[:, cell], tensor=False)
+        return self._from_edge[cell + 1] + np.maximum(part, 0)
 
     def inverse(self, value: float) -> float:
+        """The point from which the integral has this value."""
         from scipy.optimize import brentq
 
-        cell = min(max(int(np.searchsorted(-self._whole, -value)), 1), len(_HALF))
+        cell = min(max(int(np.searchsorted(-self._from_edge, -value)), 1), len(_HALF_WIDTHS))
         low, high = _EDGES[cell - 1 : cell + 1]
         if not self(low) > value > self(high):
             return float(low if self(low) <= value else high)
@@ -122,23 +129,27 @@ class _Outward:
 
 
 class _Tabulated:
-    """`sides` holds the density at -`_POINTS` and at `_POINTS`."""
+    """Any density, from its values at -`_POINTS` and at `_POINTS`, the two rows of `sides`."""
 
     def __init__(self, sides: np.ndarray) -> None:
         self._sides = sides
-        self._mass = [_Outward(side) for side in sides]
-        self._moment = [_Outward(side * _POINTS) for side in sides]
+        left, right = sides
+        self._left_mass = _TailIntegral(left)
+        self._right_mass = _TailIntegral(right)
+        self._left_moment = _TailIntegral(left * _POINTS)
+        self._right_moment = _TailIntegral(right * _POINTS)
 
     def cdf(self, z: np.ndarray) -> np.ndarray:
-        return np.where(z < 0, self._mass[0](-z), 1 - self._mass[1](z))
+        return np.where(z < 0, self._left_mass(-z), 1 - self._right_mass(z))
 
     def quantile(self, level: float) -> float:
-        left, right = self._mass
-        return -left.inverse(level) if level < left(0.0) else right.inverse(1 - level)
+        if level < self._left_mass(0.0):
+            return -self._left_mass.inverse(level)
+        return self._right_mass.inverse(1 - level)
 
     def partial_mean(self, z: np.ndarray) -> np.ndarray:
         """The mean is zero, so the moment below a point is minus the moment above it."""
-        return -np.where(z > 0, self._moment[1](z), self._moment[0](-z))
+        return -np.where(z > 0, self._right_moment(z), self._left_moment(-z))
 
     def tail_mean(self, level: float) -> float:
         return float(self.partial_mean(np.asarray(self.quantile(level)))) / level
@@ -149,24 +160,26 @@ class _Tabulated:
 
 @jitted(2)
 def _densities(dist: PyTree, n: int, shape: Array) -> PyTree:
+    """The density of one of n shocks, at -`_POINTS` and at `_POINTS`."""
     derived = dist._derived(shape, n)
     constant = dist._log_constant(shape, n)
-    logs, weights = quadrature.stretched(385, (2 / n) ** 0.5, 90, float)
+    log_norms, weights = quadrature.stretched(385, (2 / n) ** 0.5, 90, float)
 
-    def of_one(z: Array) -> PyTree:
+    def of_only_shock(z: Array) -> PyTree:
         return jnp.exp(dist._log_shock(z[None], derived) + constant)
 
-    def of_first(z: Array) -> PyTree:
+    def of_first_shock(z: Array) -> PyTree:
         """The other shocks are integrated out, over their squared norm."""
-        rest = (n - 1) * (1 + z * z / n) * np.exp(logs)
+        rest = (n - 1) * (1 + z * z / n) * np.exp(log_norms)
         kernels = jax.vmap(lambda s: dist._log_kernel(z * z + s, derived, n))(rest)
         masses = jnp.exp(kernels + (n - 1) / 2 * jnp.log(rest) + constant + log_sphere(n - 1))
         return jnp.nan_to_num(masses, posinf=0) @ weights
 
     if n > 1:
-        return jnp.stack([lax.map(jax.vmap(of_first), _POINTS)] * 2)
+        return jnp.stack([lax.map(jax.vmap(of_first_shock), _POINTS)] * 2)
     points = np.array([-_POINTS, _POINTS])
-    return jnp.nan_to_num(jax.vmap(of_one)(jnp.ravel(points)), posinf=0).reshape(points.shape)
+    densities = jax.vmap(of_only_shock)(jnp.ravel(points))
+    return jnp.nan_to_num(densities, posinf=0).reshape(points.shape)
 
 
 def has_marginal(dist: Distribution, n: int) -> bool:
@@ -174,9 +187,9 @@ def has_marginal(dist: Distribution, n: int) -> bool:
 
 
 def marginal(dist: Distribution, shape: np.ndarray, n: int, reflected: bool = False) -> Marginal:
-    """That of a shock, or if `reflected` of its negative. It needs float64."""
+    """The distribution of one shock, or if `reflected` of its negative. It needs float64."""
     if isinstance(dist, Normal | StudentT):
-        eta = float(shape.sum())
+        eta = float(shape.sum())  # the normal's shape is empty
         return _Student(eta if eta > 1e-17 else 0.0)
     return _tabulated(dist, tuple(shape.tolist()), n, reflected)
 
@@ -184,4 +197,4 @@ def marginal(dist: Distribution, shape: np.ndarray, n: int, reflected: bool = Fa
 @functools.lru_cache(maxsize=8)
 def _tabulated(dist: Distribution, shape: tuple[float, ...], n: int, reflected: bool) -> Marginal:
     sides = np.asarray(_densities(dist, n, np.array(shape)))
-    return _Tabulated(sides[::-1] if reflected else sides)
+    return _Tabulated(np.flipud(sides) if reflected else sides)

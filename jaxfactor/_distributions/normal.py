@@ -44,13 +44,20 @@ class Normal(SphericalFamily):
         return -0.5 * squared_norm
 
     def _information_weights(self, shape: Array, n: int) -> InformationWeights:
-        return InformationWeights(1.0, 1.0, jnp.zeros_like(shape), jnp.outer(shape, shape))
+        return InformationWeights(
+            location=1.0,
+            scale=1.0,
+            scale_shape=jnp.zeros_like(shape),
+            shape=jnp.outer(shape, shape),
+        )
 
     def _marginals(self, shape: Array, n: int) -> tuple[Array, InformationWeights]:
         ones = jnp.ones(n + 1, shape.dtype)
-        none = jnp.zeros((n + 1, 0, 0), shape.dtype)
+        empty = jnp.zeros((n + 1, 0, 0), shape.dtype)
         constants = jnp.arange(n + 1, dtype=shape.dtype) * self._log_constant(shape, 1)
-        return constants, InformationWeights(ones, ones, none.sum(axis=2), none)
+        return constants, InformationWeights(
+            location=ones, scale=ones, scale_shape=empty.sum(axis=2), shape=empty
+        )
 
     def _kurtosis(self, shape: Array, n: int) -> Array:
         return jnp.zeros((), shape.dtype)

@@ -16,6 +16,7 @@ from jaxfactor._distributions.scale_mixtures import PROBABILITY, RATIO, first_co
 from jaxfactor._distributions.skewed import Blocks, NonSpherical, as_blocks, root_choice
 
 _MOST_SERIES = 12  # the information's cost grows as N^6
+# The trapezoid rule of `_overlap_moments`.
 _STEP = 0.08
 _NODES = 150
 
@@ -50,6 +51,8 @@ def _overlap_moments(forms: Array) -> Array:
 
 
 class _TwoNormals(NonSpherical):
+    """What the two mixtures share. They differ in how the second component's spread is declared."""
+
     def __init__(self, *, root: str | None = None) -> None:
         self.root = root_choice(root)
 
@@ -58,7 +61,8 @@ class _TwoNormals(NonSpherical):
         """The parameter that sets the second component's spread."""
 
     @abc.abstractmethod
-    def _relative_root(self, values: Array, n: int) -> Array: ...
+    def _relative_root(self, values: Array, n: int) -> Array:
+        """The second component's root relative to the first's, from that parameter's values."""
 
     def _params(self, n: int) -> Layout:
         if n > _MOST_SERIES:
@@ -71,20 +75,22 @@ class _TwoNormals(NonSpherical):
         )
 
     def _components(self, shape: Array, n: int) -> tuple[Array, Array, Array]:
-        """Their probabilities, means, and the roots of their covariances."""
+        """The two components' probabilities, their means, and the roots of their covariances."""
         p = shape[0]
         shift = shape[1 : n + 1]
         relative = self._relative_root(shape[n + 1 :], n)
         identity = np.eye(n, dtype=shape.dtype)
-        first = root_and_inverse(p * identity + (1 - p) * relative @ relative.T)[1]
+        _, whiten = root_and_inverse(p * identity + (1 - p) * relative @ relative.T)
         # The symmetric inverse root of I + p (1 - p) shift shift'.
         stretch = jnp.sqrt(1 + p * (1 - p) * shift @ shift)
         shrink = identity - p * (1 - p) / (stretch * (1 + stretch)) * jnp.outer(shift, shift)
         means = jnp.outer(jnp.stack([1 - p, -p]), shift / stretch)
-        return jnp.stack([p, 1 - p]), means, jnp.stack([shrink @ first, shrink @ first @ relative])
+        shares = jnp.stack([p, 1 - p])
+        roots = jnp.stack([shrink @ whiten, shrink @ whiten @ relative])
+        return shares, means, roots
 
     def _derived(self, shape: Array, n: int) -> Array:
-        """For each component, the form in (1, e) that is the logarithm of its weighted density."""
+        """For each component, the log of its weighted density as a quadratic form in (1, e)."""
 
         def form(share: Array, mean: Array, root: Array) -> Array:
             precision, log_det = inverse_and_log_det(root @ root.T)
@@ -102,14 +108,14 @@ class _TwoNormals(NonSpherical):
         return jnp.logaddexp(*(derived.reshape(2, -1) @ jnp.outer(v, v).ravel()))
 
     def _information_weights(self, shape: Array, n: int) -> Blocks:
-        """The information were the component known, less what not knowing it loses."""
+        """The information if each draw's component were known, less the loss from not knowing."""
         forms = self._derived(shape, n).reshape(2, n + 1, n + 1)
         by_shape = jax.jacfwd(self._derived)(shape, n).reshape(2, (n + 1) ** 2, -1)
-        unit = np.eye(n + 1, dtype=shape.dtype)
+        identity = np.eye(n + 1, dtype=shape.dtype)
 
         def scores(form: Array, slopes: Array) -> Array:
             """Each score within one component, as a row that multiplies vec(v v')."""
-            products = jnp.einsum("ia,jb->ijab", -2 * form[1:], unit)
+            products = jnp.einsum("ia,jb->ijab", -2 * form[1:], identity)
             scale = products[:, 1:].at[np.arange(n), np.arange(n), 0, 0].add(-1)
             return jnp.vstack([products[:, 0].reshape(n, -1), scale.reshape(n * n, -1), slopes.T])
 
@@ -118,10 +124,10 @@ class _TwoNormals(NonSpherical):
 
         rows = jax.vmap(scores)(forms, by_shape)
         shares, means, roots = self._components(shape, n)
-        each = jax.vmap(_fourth_moments)(
+        fourth_moments = jax.vmap(_fourth_moments)(
             shares[:, None], means[:, None], (roots @ roots.mT)[:, None]
         )
-        known = jax.vmap(outer)(rows, each).sum(axis=0)
+        known = jax.vmap(outer)(rows, fourth_moments).sum(axis=0)
         return as_blocks(known - outer(rows[0] - rows[1], _overlap_moments(forms)), n)
 
     def _tensors(self, shape: Array, n: int) -> tuple[Array, Array]:
@@ -151,8 +157,8 @@ class LocationScaleMixture(_TwoNormals):
 
     Examples:
         >>> shape = {"probability": 0.2, "ratio": 0.3, "shift": [-1.0]}
-        >>> found = jf.distributions.LocationScaleMixture().moments(shape)
-        >>> round(float(found.mardia), 3)
+        >>> moments = jf.distributions.LocationScaleMixture().moments(shape)
+        >>> round(float(moments.mardia), 3)
         0.53
     """
 
@@ -184,8 +190,8 @@ class NormalMixture(_TwoNormals):
 
     Examples:
         >>> shape = {"probability": 0.8, "shift": [1.0], "relative_root": [2.0]}
-        >>> found = jf.distributions.NormalMixture().moments(shape)
-        >>> round(float(found.mardia), 3)
+        >>> moments = jf.distributions.NormalMixture().moments(shape)
+        >>> round(float(moments.mardia), 3)
         0.687
     """
 
@@ -197,8 +203,9 @@ class NormalMixture(_TwoNormals):
 
     def _spread(self, n: int) -> tuple[str, Param]:
         diagonal = np.equal(*np.tril_indices(n))
-        bounds = np.where(diagonal, 0.03, -np.inf), np.where(diagonal, 30, np.inf)
-        return "relative_root", Param(0.55 * diagonal, *bounds)
+        lower = np.where(diagonal, 0.03, -np.inf)
+        upper = np.where(diagonal, 30, np.inf)
+        return "relative_root", Param(0.55 * diagonal, lower=lower, upper=upper)
 
     def _relative_root(self, values: Array, n: int) -> Array:
         return jnp.zeros((n, n), values.dtype).at[np.tril_indices(n)].set(values)

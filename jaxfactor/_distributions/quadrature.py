@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 RADIAL_NODES = 1025
 _MIXING_NODES = 96
 _DEPTH = 38  # the mixing integrand is followed until its logarithm has fallen this far
-_NEGLIGIBLE = 1e-7
+_NEGLIGIBLE = 1e-7  # as a share of a sum
 
 
 def stretched(count: int, spread: float, reach: float, dtype: DTypeLike) -> tuple[Any, Any]:
@@ -38,12 +38,12 @@ def radial_masses(
     Where the kernel overflows or vanishes the mass is zero, and the node is moved to safety so
     that it cannot poison a derivative.
     """
-    logs, weights = log_norm_grid(n, jnp.result_type(typical), count)
-    norms = typical * jnp.exp(logs)
+    log_norms, weights = log_norm_grid(n, jnp.result_type(typical), count)
+    norms = typical * jnp.exp(log_norms)
     usable = jnp.abs(lax.stop_gradient(jax.vmap(log_kernel)(norms))) < 1e30
     norms = jnp.where(usable, norms, typical)
-    masses = jax.vmap(log_kernel)(norms) + n / 2 * jnp.log(norms) + np.log(weights)
-    return norms, jnp.where(usable, masses, -jnp.inf)
+    log_masses = jax.vmap(log_kernel)(norms) + n / 2 * jnp.log(norms) + np.log(weights)
+    return norms, jnp.where(usable, log_masses, -jnp.inf)
 
 
 def convergent_sum(terms: Array) -> Array:
@@ -64,6 +64,7 @@ def log_mixing(power: Array, rising: Array, falling: Array) -> Array:
     This is a Bessel function K of any order, in a form that autodiff can take. Either of the two
     rates may be zero, as long as the integral exists.
     """
+    # The nodes are placed around the integrand's mode, and are constants to autodiff.
     order, up, down = lax.stop_gradient((power, rising, falling))
     larger = (jnp.hypot(order, 2 * jnp.sqrt(up) * jnp.sqrt(down)) + jnp.abs(order)) / 2
     mode = jnp.where(order > 0, jnp.log(larger / up), jnp.log(down / larger))

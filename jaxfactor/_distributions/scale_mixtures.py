@@ -19,12 +19,13 @@ RATIO = Param(0.3, lower=1e-3, upper=1.0)
 
 
 def first_component(key: Array, probability: Array, n_obs: int) -> Array:
-    """Which draws come from it, as a column."""
+    """A column that says which draws come from the first component."""
     uniforms = jax.random.uniform(jax.random.fold_in(key, 1), (n_obs, 1), probability.dtype)
     return uniforms < probability
 
 
 def _variances(shape: Array) -> Array:
+    """The variances of the wide and the narrow component, which average 1."""
     probability, ratio = shape
     return jnp.stack([jnp.ones_like(ratio), ratio]) / (probability + (1 - probability) * ratio)
 
@@ -36,8 +37,8 @@ class ScaleMixture(SphericalFamily):
     The wider one is drawn with `probability`, and the other has `ratio` times its variance.
 
     Examples:
-        >>> found = jf.distributions.ScaleMixture().moments({"probability": 0.2, "ratio": 0.1})
-        >>> round(float(found.mardia), 3)
+        >>> moments = jf.distributions.ScaleMixture().moments({"probability": 0.2, "ratio": 0.1})
+        >>> round(float(moments.mardia), 3)
         1.653
     """
 
@@ -54,6 +55,7 @@ class ScaleMixture(SphericalFamily):
         return (shape > 0).all() & (shape[0] < 1) & (shape[1] <= 1)
 
     def _derived(self, shape: Array, n: int) -> Array:
+        """Each component's log weight, and then half of each one's precision."""
         variances = _variances(shape)
         shares = jnp.stack([shape[0], 1 - shape[0]])
         return jnp.concatenate([jnp.log(shares) - n / 2 * jnp.log(variances), 0.5 / variances])
@@ -81,8 +83,8 @@ class NormalGamma(SphericalFamily):
     Estimates lie in [0.001, 0.9]. At about 1 the information for the mean becomes infinite.
 
     Examples:
-        >>> found = jf.distributions.NormalGamma().moments({"kappa": 0.4})
-        >>> round(float(found.mardia), 3)
+        >>> moments = jf.distributions.NormalGamma().moments({"kappa": 0.4})
+        >>> round(float(moments.mardia), 3)
         0.4
     """
 
@@ -115,5 +117,6 @@ class NormalGamma(SphericalFamily):
         return shape[0]
 
     def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
-        logs = log_gamma(jax.random.fold_in(key, 1), 1 / shape[0], n_obs) + jnp.log(shape[0])
-        return jnp.exp(logs / 2)[:, None] * jax.random.normal(key, (n_obs, n), shape.dtype)
+        log_draws = log_gamma(jax.random.fold_in(key, 1), 1 / shape[0], n_obs)
+        log_variances = log_draws + jnp.log(shape[0])
+        return jnp.exp(log_variances / 2)[:, None] * jax.random.normal(key, (n_obs, n), shape.dtype)

@@ -33,7 +33,7 @@ def _raw_moments(shape: Array) -> list[Array]:
 
 
 def _mean_and_spread(shape: Array) -> tuple[Array, Array]:
-    mean, square = _raw_moments(shape)[:2]
+    mean, square, _, _ = _raw_moments(shape)
     return mean, jnp.sqrt(square - mean**2)
 
 
@@ -44,8 +44,8 @@ class SkewT(OneSeries, Nesting):
     `eta` is 1 / nu, as in `StudentT`, and `skew` is Hansen's lambda.
 
     Examples:
-        >>> found = jf.distributions.SkewT().moments({"eta": 0.1, "skew": -0.3})
-        >>> round(float(found.mardia), 3)
+        >>> moments = jf.distributions.SkewT().moments({"eta": 0.1, "skew": -0.3})
+        >>> round(float(moments.mardia), 3)
         0.49
     """
 
@@ -65,11 +65,15 @@ class SkewT(OneSeries, Nesting):
         return _T._inside(shape[:1], 1) & (jnp.abs(shape[1]) < 1)
 
     def _derived(self, shape: Array, n: int) -> Array:
-        stretches = 1 / (1 - shape[1]), 1 / (1 + shape[1])
-        return jnp.stack([shape[0], *_mean_and_spread(shape), *stretches])
+        """eta, the raw mean and spread, and the inverse stretches of the left and right halves."""
+        left = 1 / (1 - shape[1])
+        right = 1 / (1 + shape[1])
+        return jnp.stack([shape[0], *_mean_and_spread(shape), left, right])
 
     def _log_constant(self, shape: Array, n: int) -> Array:
-        return _T._log_constant(shape[:1], 1) + jnp.log(_mean_and_spread(shape)[1])
+        of_t = _T._log_constant(shape[:1], 1)
+        _, spread = _mean_and_spread(shape)
+        return of_t + jnp.log(spread)
 
     def _log_shock(self, shock: Array, derived: Array) -> Array:
         raw = derived[1] + derived[2] * shock[0]
@@ -77,6 +81,7 @@ class SkewT(OneSeries, Nesting):
         return _T._log_kernel(t * t, derived[:1], 1)
 
     def _from_t(self, sizes: Array, right: Array, shape: Array) -> Array:
+        """Standardised shocks, from the sizes of t variables and whether each is on the right."""
         mean, spread = _mean_and_spread(shape)
         return (sizes * (shape[1] + jnp.where(right, 1, -1)) - mean) / spread
 
@@ -97,28 +102,27 @@ class SkewT(OneSeries, Nesting):
             [zero, t.scale_shape[0], t.shape[0, 0], zero],
             [sides * mixed, zero, zero, sides * 3 * t.scale],
         ])  # fmt: skip
-        (mean, spread), (d_mean, d_spread) = (
-            own(shape) for own in (_mean_and_spread, jax.jacfwd(_mean_and_spread))
-        )
+        mean, spread = _mean_and_spread(shape)
+        d_mean, d_spread = jax.jacfwd(_mean_and_spread)(shape)
         location = jnp.concatenate([jnp.stack([spread, -mean]), mean * d_spread / spread - d_mean])
         scale = jnp.concatenate([jnp.stack([zero, zero + 1]), -d_spread / spread])
         slopes = jnp.vstack([location, scale, np.eye(4, dtype=shape.dtype)[2:]])
         return as_blocks(slopes.T @ of_halves @ slopes, 1)
 
     def _rule(self, shape: Array) -> tuple[Array, Array]:
-        norms, masses = (jnp.tile(a, 2) for a in _T._radial(shape[:1], 1, 513))
+        norms, log_masses = _T._radial(shape[:1], 1, 513)
+        norms = jnp.tile(norms, 2)
+        log_masses = jnp.tile(log_masses, 2)
         right = jnp.arange(len(norms)) < len(norms) // 2
         shares = (1 + jnp.where(right, shape[1], -shape[1])) / 2
-        return self._from_t(jnp.sqrt(norms), right, shape), masses + jnp.log(shares)
+        return self._from_t(jnp.sqrt(norms), right, shape), log_masses + jnp.log(shares)
 
     def _third_and_fourth(self, shape: Array) -> tuple[Array, Array]:
-        m, second, third, fourth = _raw_moments(shape)
-        spread = _mean_and_spread(shape)[1]
-        central = fourth - 4 * m * third + 6 * m * m * second - 3 * m**4
-        return (
-            (third - 3 * m * second + 2 * m**3) / spread**3,
-            jnp.where(jnp.isinf(fourth), jnp.inf, central / spread**4),
-        )
+        mean, second, third, fourth = _raw_moments(shape)
+        _, spread = _mean_and_spread(shape)
+        central_fourth = fourth - 4 * mean * third + 6 * mean * mean * second - 3 * mean**4
+        skewness = (third - 3 * mean * second + 2 * mean**3) / spread**3
+        return skewness, jnp.where(jnp.isinf(fourth), jnp.inf, central_fourth / spread**4)
 
     def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
         uniforms = jax.random.uniform(jax.random.fold_in(key, 2), (n_obs, 1), shape.dtype)

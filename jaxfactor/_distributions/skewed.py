@@ -17,32 +17,27 @@ from jaxfactor._distributions.quadrature import weighted_rows
 
 
 class Blocks(NamedTuple):
-    """The information matrix M, split between location and scale, and shape."""
+    """The information matrix M in blocks, with d = N + N^2 rows for location and scale."""
 
-    own: PyTree
+    own: PyTree  # for location and scale, in the form that the family's `_times` takes
     cross: Float[Array, "d q"]
     shape: Float[Array, "q q"]
 
 
 def as_blocks(matrix: Array, n: int) -> Blocks:
     d = n + n * n
-    return Blocks(matrix[:d, :d], matrix[:d, d:], matrix[d:, d:])
+    return Blocks(matrix[:d, :d], cross=matrix[:d, d:], shape=matrix[d:, d:])
 
 
 def root_choice(root: str | None) -> str | None:
+    """The `root` argument of a family, checked."""
     if root is not None and (not isinstance(root, str) or root not in ROOTS):
         raise ValueError(f"root must be one of {list(ROOTS)}, got {root!r}")
     return root
 
 
-def moments_of(third: Array, fourth: Array) -> Moments:
-    n = len(third)
-    mardia = jnp.einsum("iijj", fourth) / (n * (n + 2)) - 1
-    return Moments(jnp.einsum("iii->i", third), jnp.einsum("iiii->i", fourth) - 3, mardia)
-
-
 class NonSpherical(Distribution):
-    """The likelihood then depends on which square root of the covariance is taken."""
+    """A family whose likelihood depends on which square root of the covariance is taken."""
 
     root: str | None = eqx.field(static=True, default=None, init=False)
 
@@ -55,22 +50,25 @@ class NonSpherical(Distribution):
             )
         return as_root(cov, self.root)
 
-    def _times(self, own: PyTree, rows: Float[Array, "m d"]) -> Float[Array, "m d"]:
+    def _times(self, location_scale: PyTree, rows: Float[Array, "m d"]) -> Float[Array, "m d"]:
         """Each row times the block of M for location and scale."""
-        return rows @ own
+        return rows @ location_scale
 
     def _information_matrix(self, shape: Array, n: int) -> Array:
         blocks: Blocks = self._information_weights(shape, n)
-        _, cross, last = blocks
-        own = self._times(blocks.own, jnp.eye(n + n * n, dtype=shape.dtype))
-        return jnp.block([[own, cross], [cross.T, last]])
+        location_scale = self._times(blocks.own, jnp.eye(n + n * n, dtype=shape.dtype))
+        return jnp.block([[location_scale, blocks.cross], [blocks.cross.T, blocks.shape]])
 
     @abc.abstractmethod
     def _tensors(self, shape: Array, n: int) -> tuple[Array, Array]:
         """The third and fourth moments, with three and four axes."""
 
     def _moments(self, shape: Array, n: int) -> Moments:
-        return moments_of(*self._tensors(shape, n))
+        third, fourth = self._tensors(shape, n)
+        mardia = jnp.einsum("iijj", fourth) / (n * (n + 2)) - 1
+        skewness = jnp.einsum("iii->i", third)
+        kurtosis = jnp.einsum("iiii->i", fourth) - 3
+        return Moments(skewness=skewness, kurtosis=kurtosis, mardia=mardia)
 
     def _moment_matrix(self, shape: Array, n: int) -> Array:
         third, fourth = self._tensors(shape, n)
@@ -108,10 +106,10 @@ class OneSeries(NonSpherical):
         return self._layout()
 
     def _information_weights(self, shape: Array, n: int) -> Blocks:
-        points, masses = self._rule(shape)
+        points, log_masses = self._rule(shape)
         location, scores = self._slopes(points[:, None], shape)
         scale = location * points[:, None] - 1
-        rows = weighted_rows(masses, jnp.hstack([location, scale, scores]))
+        rows = weighted_rows(log_masses, jnp.hstack([location, scale, scores]))
         return as_blocks(rows.T @ rows, 1)
 
     def _tensors(self, shape: Array, n: int) -> tuple[Array, Array]:

@@ -25,7 +25,10 @@ class InformationWeights(NamedTuple):
 
 
 def log_sphere(n: int) -> float:
-    """The squared norm's density is that of the shocks, times this and s^(n/2 - 1)."""
+    """The log of the factor that, with s^(n/2 - 1), turns the shocks' density into that of s.
+
+    s is their squared norm.
+    """
     return n / 2 * math.log(math.pi) - math.lgamma(n / 2)
 
 
@@ -36,6 +39,7 @@ def on_sphere(key: Array, log_squared_norms: Array, n: int) -> Array:
 
 
 def _spherical_matrix(location: Array | float, scale: Array | float, n: int) -> Array:
+    """The block of M or of K for location and scale. By symmetry, two numbers determine it."""
     identity = np.eye(n, dtype=bool).ravel()
     gaussian = gaussian_moment_matrix(n)[n:, n:].astype(np.int8)
     second = jnp.where(gaussian > 0, scale * gaussian, 0)
@@ -44,9 +48,9 @@ def _spherical_matrix(location: Array | float, scale: Array | float, n: int) -> 
 
 
 class SphericalFamily(Distribution):
-    """A family needs its kernel and constant. Quadrature serves for what it leaves out."""
+    """A subclass gives the kernel and the constant. Quadrature serves for whatever it omits."""
 
-    # Whether any few of the shocks are of the family too. The kernel must then take a traced n.
+    # Whether every subset of the shocks is of the family too. The kernel must then take a traced n.
     _HAS_MARGINALS: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -64,50 +68,55 @@ class SphericalFamily(Distribution):
     ) -> tuple[Array, Array]:
         """Squared norms, and the logarithms of their probabilities."""
         derived = self._derived(shape, n)
-        norms, masses = quadrature.radial_masses(
+        norms, log_masses = quadrature.radial_masses(
             lambda s: self._log_kernel(s, derived, n), n, jnp.asarray(n, shape.dtype), count
         )
-        return norms, masses + self._log_constant(shape, n) + log_sphere(n)
+        return norms, log_masses + self._log_constant(shape, n) + log_sphere(n)
 
     def _information_weights(self, shape: Array, n: int) -> InformationWeights:
-        norms, masses = self._radial(shape, n)
+        norms, log_masses = self._radial(shape, n)
         slopes = jax.vmap(jax.grad(self._log_kernel, (0, 1)), (0, None, None))
         slope, by_derived = slopes(norms, self._derived(shape, n), n)
         scores = by_derived @ jax.jacfwd(self._derived)(shape, n)
         scores += jax.grad(self._log_constant)(shape, n)[None]
         damping = -2 * slope
         columns = [damping * jnp.sqrt(norms / n), damping * norms / n - 1, scores]
-        rows = quadrature.weighted_rows(masses, jnp.column_stack(columns))
+        rows = quadrature.weighted_rows(log_masses, jnp.column_stack(columns))
         outer = rows.T @ rows
         return InformationWeights(
-            quadrature.convergent_sum(rows[:, 0] ** 2),
-            n / (n + 2) * (1 + outer[1, 1]),
-            outer[1, 2:],
-            outer[2:, 2:],
+            location=quadrature.convergent_sum(rows[:, 0] ** 2),
+            scale=n / (n + 2) * (1 + outer[1, 1]),
+            scale_shape=outer[1, 2:],
+            shape=outer[2:, 2:],
         )
 
     def _kurtosis(self, shape: Array, n: int) -> Float[Array, ""]:
         """Mardia's excess kurtosis, E(squared_norm^2) / (n (n + 2)) - 1. It may be infinite."""
-        norms, masses = self._radial(shape, n)
-        return quadrature.convergent_sum(jnp.exp(masses + 2 * jnp.log(norms))) / (n * (n + 2)) - 1
+        norms, log_masses = self._radial(shape, n)
+        mean_square = quadrature.convergent_sum(jnp.exp(log_masses + 2 * jnp.log(norms)))
+        return mean_square / (n * (n + 2)) - 1
 
     def _sample(self, key: Array, shape: Array, n_obs: int, n: int) -> Array:
-        logs = quadrature.log_norm_grid(n, shape.dtype, 2 * _SAMPLING_CELLS + 1)[0]
-        masses = jnp.exp(self._radial(shape, n, 2 * _SAMPLING_CELLS + 1)[1])
-        cells = masses[:-1:2] + 4 * masses[1::2] + masses[2::2]
-        drawn = quadrature.by_inversion(jax.random.fold_in(key, 1), logs[::2], cells, (n_obs,))
+        n_nodes = 2 * _SAMPLING_CELLS + 1
+        log_norms, _ = quadrature.log_norm_grid(n, shape.dtype, n_nodes)
+        _, log_masses = self._radial(shape, n, n_nodes)
+        masses = jnp.exp(log_masses)
+        cells = masses[:-1:2] + 4 * masses[1::2] + masses[2::2]  # Simpson's rule
+        drawn = quadrature.by_inversion(jax.random.fold_in(key, 1), log_norms[::2], cells, (n_obs,))
         return on_sphere(key, drawn + math.log(n), n)
 
     def _information_matrix(self, shape: Array, n: int) -> Array:
         weights = self._information_weights(shape, n)
         diagonal = np.append(np.zeros(n), np.eye(n)).astype(shape.dtype)
         cross = jnp.outer(diagonal, weights.scale_shape)
-        own = _spherical_matrix(weights.location, weights.scale, n).astype(shape.dtype)
-        return jnp.block([[own, cross], [cross.T, weights.shape]])
+        location_scale = _spherical_matrix(weights.location, weights.scale, n).astype(shape.dtype)
+        return jnp.block([[location_scale, cross], [cross.T, weights.shape]])
 
     def _moments(self, shape: Array, n: int) -> Moments:
         kurtosis = self._kurtosis(shape, n)
-        return Moments(jnp.zeros(n, shape.dtype), jnp.full(n, 3 * kurtosis), kurtosis)
+        return Moments(
+            skewness=jnp.zeros(n, shape.dtype), kurtosis=jnp.full(n, 3 * kurtosis), mardia=kurtosis
+        )
 
     def _moment_matrix(self, shape: Array, n: int) -> Array:
         return _spherical_matrix(1.0, self._kurtosis(shape, n) + 1, n)

@@ -30,9 +30,14 @@ Sizes = float | np.ndarray
 def _horner(coefficients: Sequence[float] | np.ndarray, x: Array) -> Array:
     """The polynomial with these coefficients, the constant first."""
     total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
+    for coefficient in reversed(coefficients[:-1]):
         total = total * x + float(coefficient)
     return total
+
+
+def _series_threshold(u: Array) -> float:
+    """Below this u a series replaces the direct formulas, whose terms would cancel."""
+    return 0.1 if u.dtype == jnp.float64 else 0.5
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -44,7 +49,8 @@ def _log_remainder(order: int, u: Array) -> Array:
     """
     inverse = 1 / (1 + u)
     w = u * inverse
-    threshold, n_terms = (0.1, 15) if u.dtype == jnp.float64 else (0.5, 14)
+    threshold = _series_threshold(u)
+    n_terms = 15 if u.dtype == jnp.float64 else 14
     small = u < threshold
     series = _horner([1 / (order + 1 + j) for j in range(n_terms)], w) * inverse ** (order + 1)
     head = w * _horner([1 / j for j in range(1, order + 1)], w)
@@ -63,7 +69,7 @@ def _log_remainder_jvp(
 
 def _estrin(coefficients: np.ndarray, x: Array) -> Array:
     """The same polynomial as `_horner`, by a short chain of dependent operations."""
-    terms = [jnp.full_like(x, own) for own in coefficients]
+    terms = [jnp.full_like(x, coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         joined = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms = joined + terms[2 * len(joined) :]
@@ -88,7 +94,7 @@ def _excess(s: Array, a: Array) -> Array:
     u = a * s
     inverse = 1 / (1 + u)
     w = u * inverse
-    threshold = 0.1 if u.dtype == jnp.float64 else 0.5
+    threshold = _series_threshold(u)
     small = u < threshold
     weight = 1 / jnp.maximum(a * a, jnp.finfo(u.dtype).tiny ** 0.5)
     series = _estrin(_economised(threshold), w) * (s * inverse) ** 2
@@ -133,25 +139,28 @@ def _gamma_terms(n: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _stirling(eta: Array) -> Array:
+    """The series `_STIRLING` at x + `_SHIFT`, where x = 1 / (2 eta)."""
     z = 2 * eta / (1 + 2 * _SHIFT * eta)
     return z * _horner(_STIRLING, z * z)
 
 
 def _gammas(eta: Array, n: int) -> Array:
-    """k(eta), the left side in `_gamma_terms`."""
+    """k(eta) = ln Gamma(x + n/2) - ln Gamma(x) - (n/2) ln x, where x = 1 / (2 eta)."""
     weights, rates = _gamma_terms(n, eta.dtype)
     return (weights * jnp.log1p(rates * eta)).sum() + (_stirling(eta) if n % 2 else 0)
 
 
 def _curvatures(rates: np.ndarray, eta: Array) -> Array:
+    """What each term log1p(rate * eta) of k adds to `_trigammas`."""
     ratio = 1 / (1 + rates * eta)
     return rates**2 * ratio * (ratio + 2)
 
 
 def _trigammas(eta: Array, n: int) -> Array:
-    """Of the eta-eta element of Proposition 1, n / (2 eta^2) - k'' - 2 k' / eta without its poles.
+    """The gamma functions' part of the eta-eta element of Proposition 1, without its poles.
 
-    These, k'(0) = n (n - 2) / 4 among them, cancel against those of `_rational`.
+    That part is n / (2 eta^2) - k'' - 2 k' / eta. Its poles, one of which comes from
+    k'(0) = n (n - 2) / 4, cancel against those of `_rational`.
     """
     weights, rates = _gamma_terms(n, eta.dtype)
     total = (weights * _curvatures(rates, eta)).sum()
@@ -165,12 +174,13 @@ def _trigammas(eta: Array, n: int) -> Array:
 
 
 def _rational(eta: Array, n: Sizes) -> Array:
-    """The rest of that element."""
-    terms = -n * (n - 4), -n * (n**2 - 4 * n + 8), 4 * (n**3 - n**2 + 4), -4 * n * (n - 2) * (n + 2)
-    above: Array = jnp.asarray(terms[0], eta.dtype) + eta * (
-        terms[1] + eta * (terms[2] + eta * terms[3])
-    )
-    return above * n / 2 / ((1 - 2 * eta) ** 2 * (1 + n * eta) * (1 + (n + 2) * eta))
+    """The rest of the eta-eta element, without its poles: a cubic over a quartic in eta."""
+    c0 = -n * (n - 4)
+    c1 = -n * (n**2 - 4 * n + 8)
+    c2 = 4 * (n**3 - n**2 + 4)
+    c3 = -4 * n * (n - 2) * (n + 2)
+    cubic: Array = jnp.asarray(c0, eta.dtype) + eta * (c1 + eta * (c2 + eta * c3))
+    return cubic * n / 2 / ((1 - 2 * eta) ** 2 * (1 + n * eta) * (1 + (n + 2) * eta))
 
 
 def _weights(eta: Array, n: Sizes, trigammas: Array) -> InformationWeights:
@@ -178,12 +188,15 @@ def _weights(eta: Array, n: Sizes, trigammas: Array) -> InformationWeights:
     scale_shape = -2 * (n + 2) * eta / ((1 - 2 * eta) * (1 + n * eta) * (1 + (n + 2) * eta))
     shape = trigammas + _rational(eta, n)
     return InformationWeights(
-        scale / (1 - 2 * eta), scale, scale_shape[..., None], shape[..., None, None]
+        location=scale / (1 - 2 * eta),
+        scale=scale,
+        scale_shape=scale_shape[..., None],
+        shape=shape[..., None, None],
     )
 
 
 def _by_twos(terms: Array, odd: Array) -> Array:
-    """For each n, the sum of the terms n - 2, n - 4 and so on, and `odd` if n is."""
+    """For each n, terms[n - 2] + terms[n - 4] + ..., plus `odd` if n is odd."""
     count = len(terms)
     pairs = jnp.concatenate([jnp.stack([0 * odd, odd]), terms])[: count + count % 2]
     return jnp.cumsum(pairs.reshape(-1, 2), axis=0).ravel()[:count]
@@ -238,9 +251,8 @@ class StudentT(SphericalFamily):
         sizes = np.arange(n + 1, dtype=shape.dtype)
         gammas = _by_twos(jnp.log1p(sizes * eta), _gammas(eta, 1))
         constants = gammas - sizes / 2 * (jnp.log1p(-2 * eta) + math.log(2 * math.pi))
-        return constants, _weights(
-            eta, sizes, _by_twos(_curvatures(sizes, eta), _trigammas(eta, 1))
-        )
+        trigammas = _by_twos(_curvatures(sizes, eta), _trigammas(eta, 1))
+        return constants, _weights(eta, sizes, trigammas)
 
     def _kurtosis(self, shape: Array, n: int) -> Array:
         eta = _in_domain(shape)
