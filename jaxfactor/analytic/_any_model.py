@@ -20,7 +20,7 @@ class _Residuals(NamedTuple):
 
 
 class HessianParts(NamedTuple):
-    """The Hessian is linear in the moments' second derivatives: the rest, and their weights."""
+    """The Hessian is `rest` plus the moments' second derivatives times these weights."""
 
     rest: np.ndarray  # (p, p)
     mean_weights: np.ndarray  # (T, N)
@@ -34,14 +34,20 @@ def _residuals(moments: Moments, y: ArrayLike) -> _Residuals:
     precision, log_det = precision_and_log_det(moments.cov)
     residual = rows - moments.mean
     solved = np.einsum("tab,tb->ta", precision, residual)
-    return _Residuals(precision, log_det, solved, (solved * residual).sum(axis=1))
+    return _Residuals(
+        precision=precision,
+        log_det=log_det,
+        solved=solved,
+        squared_norm=(solved * residual).sum(axis=1),
+    )
 
 
-def _slopes(moments: Moments, e: _Residuals) -> tuple[np.ndarray, np.ndarray]:
+def _slopes(moments: Moments, residuals: _Residuals) -> tuple[np.ndarray, np.ndarray]:
     """The (T, m) derivatives of ln |Sigma| and of the squared norm."""
-    log_det = np.einsum("tiab,tab->ti", moments.d_cov, e.precision)
-    through_cov = np.einsum("tiab,ta,tb->ti", moments.d_cov, e.solved, e.solved)
-    return log_det, -2 * np.einsum("tia,ta->ti", moments.d_mean, e.solved) - through_cov
+    d_log_det = np.einsum("tiab,tab->ti", moments.d_cov, residuals.precision)
+    through_cov = np.einsum("tiab,ta,tb->ti", moments.d_cov, residuals.solved, residuals.solved)
+    through_mean = np.einsum("tia,ta->ti", moments.d_mean, residuals.solved)
+    return d_log_det, -2 * through_mean - through_cov
 
 
 def _quadratic(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -71,11 +77,11 @@ def log_density(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> 
         >>> round(float(jf.analytic.log_density(moments, returns).sum()), 1)
         -2386.2
     """
-    e = _residuals(moments, y)
+    residuals = _residuals(moments, y)
     shape = student.checked(eta)
     n = moments.mean.shape[1]
-    kernel = student.kernel(e.squared_norm, shape, n)[0]
-    return student.constant(shape, n).value - e.log_det / 2 + kernel
+    kernel = student.kernel(residuals.squared_norm, shape, n).value
+    return student.constant(shape, n).value - residuals.log_det / 2 + kernel
 
 
 def scores(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.ndarray:
@@ -94,37 +100,41 @@ def scores(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.nd
         >>> np.allclose(jf.analytic.scores(moments, returns), jf.scores(model, theta, returns))
         True
     """
-    e = _residuals(moments, y)
+    residuals = _residuals(moments, y)
     shape = student.checked(eta)
     n = moments.mean.shape[1]
-    d_log_det, d_norm = _slopes(moments, e)
-    own = -(d_log_det + student.damping(e.squared_norm, shape, n)[:, None] * d_norm) / 2
+    d_log_det, d_norm = _slopes(moments, residuals)
+    damping = student.damping(residuals.squared_norm, shape, n)
+    of_model = -(d_log_det + damping[:, None] * d_norm) / 2
     if eta is None:
-        return own
-    of_eta = student.constant(shape, n).slope + student.kernel(e.squared_norm, shape, n)[1]
-    return np.column_stack([own, of_eta])
+        return of_model
+    of_eta = student.eta_scores(residuals.squared_norm, shape, n)
+    return np.column_stack([of_model, of_eta])
 
 
 def hessian_parts(moments: Moments, y: ArrayLike, eta: float | None) -> HessianParts:
-    e = _residuals(moments, y)
+    """All of the Hessian that needs only the moments' first derivatives."""
+    residuals = _residuals(moments, y)
     shape = student.checked(eta)
     n = moments.mean.shape[1]
-    damping = student.damping(e.squared_norm, shape, n)
-    d_norm = _slopes(moments, e)[1]
-    spread = 1 - 2 * shape + shape * e.squared_norm
+    damping = student.damping(residuals.squared_norm, shape, n)
+    _, d_norm = _slopes(moments, residuals)
+    spread = 1 - 2 * shape + shape * residuals.squared_norm
     # The squared norm's four terms in first derivatives make one square, in dmu + dSigma P e.
-    moved = moments.d_mean + np.einsum("tiab,tb->tia", moments.d_cov, e.solved)
+    combined = moments.d_mean + np.einsum("tiab,tb->tia", moments.d_cov, residuals.solved)
     rest = (
-        _trace_products(moments, e.precision) / 2
+        _trace_products(moments, residuals.precision) / 2
         + (d_norm.T * (shape * damping / (2 * spread))) @ d_norm
-        - _quadratic(moved, damping[:, None, None] * e.precision)
+        - _quadratic(combined, damping[:, None, None] * residuals.precision)
     )
     if eta is not None:
-        cross = -((n + 2 - e.squared_norm) / (2 * spread**2)) @ d_norm
-        corner = student.constant(shape, n).curvature + student.kernel(e.squared_norm, shape, n)[2]
+        cross = -((n + 2 - residuals.squared_norm) / (2 * spread**2)) @ d_norm
+        kernel = student.kernel(residuals.squared_norm, shape, n)
+        corner = student.constant(shape, n).curvature + kernel.curvature
         rest = student.bordered(rest, cross, corner.sum())
-    damped = damping[:, None] * e.solved
-    return HessianParts(rest, damped, (damped[:, :, None] * e.solved[:, None] - e.precision) / 2)
+    damped = damping[:, None] * residuals.solved
+    cov_weights = (damped[:, :, None] * residuals.solved[:, None] - residuals.precision) / 2
+    return HessianParts(rest=rest, mean_weights=damped, cov_weights=cov_weights)
 
 
 def hessian(moments: Moments, y: ArrayLike, *, eta: float | None = None) -> np.ndarray:
@@ -170,14 +180,14 @@ def information(moments: Moments, *, eta: float | None = None) -> np.ndarray:
     shape = student.checked(eta)
     n_obs, n = moments.mean.shape
     weights = student.information_weights(shape, n)
-    precision = precision_and_log_det(moments.cov)[0]
+    precision, _ = precision_and_log_det(moments.cov)
     traces = np.einsum("tiab,tab->ti", moments.d_cov, precision)
-    own = (
+    of_model = (
         weights.mean * _quadratic(moments.d_mean, precision)
         + weights.cov * _trace_products(moments, precision) / 2
         + weights.traces * traces.T @ traces
     )
     if eta is None:
-        return own
+        return of_model
     corner = n_obs * student.constant(shape, n).information
-    return student.bordered(own, weights.cross * traces.sum(axis=0), corner)
+    return student.bordered(of_model, weights.cross * traces.sum(axis=0), corner)

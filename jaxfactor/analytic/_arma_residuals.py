@@ -24,7 +24,9 @@ def lag(values: np.ndarray, by: int, before: ArrayLike = 0.0) -> np.ndarray:
 def recur(coefficients: np.ndarray, forcing: np.ndarray, before: ArrayLike = 0.0) -> np.ndarray:
     """z_t = forcing_t + sum c_j z_t-j, where z is `before` ahead of the sample."""
     z = forcing.copy()
-    for t in range(len(z) if len(coefficients) else 0):
+    if not len(coefficients):
+        return z
+    for t in range(len(z)):
         for j, c in enumerate(coefficients, 1):
             z[t] += c * (z[t - j] if t >= j else before)
     return z
@@ -66,4 +68,4 @@ def residuals(theta: Mapping[str, np.ndarray], y: np.ndarray) -> Expansion:
     de = recur(-ma, d_forcing)
     for j in range(len(ma)):
         add_symmetric(d2_forcing, first_ma + j, -lag(de, j + 1))
-    return Expansion(e, de, recur(-ma, d2_forcing))
+    return Expansion(value=e, first=de, second=recur(-ma, d2_forcing))

@@ -19,6 +19,8 @@ _MEAN = ("mu", "ar", "ma")
 
 
 class _Date(NamedTuple):
+    """The filter at one date, with derivatives in the model's m parameters."""
+
     residual: np.ndarray  # (N,)
     d_mean: np.ndarray  # (N, m)
     precision: np.ndarray  # P, the inverse of Sigma_t
@@ -43,28 +45,30 @@ def factor_scores(theta: Mapping[str, ArrayLike], y: ArrayLike) -> np.ndarray:
         >>> np.allclose(jf.analytic.factor_scores(factor_fit.theta, panel), factor_fit.scores)
         True
     """
-    p, rows = _checked(theta, y)
-    loadings = p["loadings"]
+    params, rows = _checked(theta, y)
+    loadings = params["loadings"]
     eta = _eta(theta)
     n = rows.shape[1]
-    own = []
+    of_model = []
     squared_norms = []
-    for date in _dates(p, rows):
+    for date in _dates(params, rows):
         solved = date.precision @ date.residual
-        squared_norms.append(solved @ date.residual)
-        damped = student.damping(squared_norms[-1], eta, n) * solved
+        squared_norm = solved @ date.residual
+        squared_norms.append(squared_norm)
+        damped = student.damping(squared_norm, eta, n) * solved
         pc = date.precision @ loadings
         signal = solved @ loadings
+        # The scores in C, gamma and lambda_t, as if these were free.
         free = [
             ((np.outer(damped, signal) - pc) * date.variances).ravel(),
             (damped * solved - np.diag(date.precision)) / 2,
             (damped @ loadings * signal - np.diag(loadings.T @ pc)) / 2,
         ]
-        own.append(damped @ date.d_mean + np.concatenate(free) @ date.jacobian)
-    if "eta" not in p:
-        return np.array(own)
-    of_eta = student.constant(eta, n).slope + student.kernel(np.array(squared_norms), eta, n)[1]
-    return np.column_stack([own, of_eta])
+        of_model.append(damped @ date.d_mean + np.concatenate(free) @ date.jacobian)
+    if "eta" not in params:
+        return np.array(of_model)
+    of_eta = student.eta_scores(np.array(squared_norms), eta, n)
+    return np.column_stack([of_model, of_eta])
 
 
 def factor_information(theta: Mapping[str, ArrayLike], y: ArrayLike) -> np.ndarray:
@@ -81,23 +85,23 @@ def factor_information(theta: Mapping[str, ArrayLike], y: ArrayLike) -> np.ndarr
         >>> jf.analytic.factor_information(factor_fit.theta, panel).shape
         (15, 15)
     """
-    p, rows = _checked(theta, y)
-    loadings = p["loadings"]
+    params, rows = _checked(theta, y)
+    loadings = params["loadings"]
     eta = _eta(theta)
     n = rows.shape[1]
     weights = student.information_weights(eta, n)
-    own: Any = 0.0
+    of_model: Any = 0.0
     cross: Any = 0.0
-    for date in _dates(p, rows):
+    for date in _dates(params, rows):
         free, free_traces = _free_information(loadings, date.variances, date.precision)
         traces = free_traces @ date.jacobian
-        own += weights.mean * date.d_mean.T @ date.precision @ date.d_mean
-        own += weights.cov * date.jacobian.T @ free @ date.jacobian
-        own += weights.traces * np.outer(traces, traces)
+        of_model += weights.mean * date.d_mean.T @ date.precision @ date.d_mean
+        of_model += weights.cov * date.jacobian.T @ free @ date.jacobian
+        of_model += weights.traces * np.outer(traces, traces)
         cross += weights.cross * traces
-    if "eta" not in p:
-        return own
-    return student.bordered(own, cross, len(rows) * student.constant(eta, n).information)
+    if "eta" not in params:
+        return of_model
+    return student.bordered(of_model, cross, len(rows) * student.constant(eta, n).information)
 
 
 def _free_information(
@@ -133,56 +137,73 @@ def _eta(theta: Mapping[str, ArrayLike]) -> float:
 def _checked(
     theta: Mapping[str, ArrayLike], y: ArrayLike
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """`theta` with a row a series, or a factor, in each of its arrays."""
+    """`theta` and `y` as arrays. Each parameter has a row a series, or a row a factor."""
     dynamics = ("alpha", "beta") if "alpha" in theta or "beta" in theta else ()
-    p = as_arrays(theta, ("loadings", "specific", *dynamics), (*_MEAN, "eta"))
+    params = as_arrays(theta, ("loadings", "specific", *dynamics), (*_MEAN, "eta"))
     rows = as_rows(y, "y")
     n = rows.shape[1]
     for name in (*_MEAN, "loadings", "specific"):
-        if name in p:
-            if p[name].shape[:1] != (n,):
-                raise ValueError(f"theta[{name!r}] has shape {p[name].shape}, but y has {n} series")
-            p[name] = p[name].reshape(n if name == "specific" else (n, -1))
+        if name in params:
+            if params[name].shape[:1] != (n,):
+                raise ValueError(
+                    f"theta[{name!r}] has shape {params[name].shape}, but y has {n} series"
+                )
+            params[name] = params[name].reshape(n if name == "specific" else (n, -1))
     for name in dynamics:
-        if p[name].size != p["loadings"].shape[1]:
-            raise ValueError(f"theta[{name!r}] has shape {p[name].shape}; it needs one a factor")
-        p[name] = p[name].ravel()
-    return p, rows
+        if params[name].size != params["loadings"].shape[1]:
+            raise ValueError(
+                f"theta[{name!r}] has shape {params[name].shape}; it needs one a factor"
+            )
+        params[name] = params[name].ravel()
+    return params, rows
 
 
-def _dates(p: dict[str, np.ndarray], y: np.ndarray) -> Iterator[_Date]:
+def _dates(params: dict[str, np.ndarray], y: np.ndarray) -> Iterator[_Date]:
     """Run the filter, and the recursion for the derivatives of lambda_t beside it."""
-    loadings = p["loadings"]
-    n, k = p["loadings"].shape
-    columns = {}
+    loadings = params["loadings"]
+    n, k = loadings.shape
+    columns = {}  # each parameter's places among all m
     m = 0
     for name in (*_MEAN, "loadings", "specific", "alpha", "beta"):
-        if name in p:
-            columns[name] = m + np.arange(p[name].size).reshape(p[name].shape)
-            m = m + p[name].size
-    means = [name for name in _MEAN if name in p]
-    own_columns = np.hstack([np.zeros((n, 0), dtype=int), *(columns[name] for name in means)])
-    series = [residuals({name: p[name][i] for name in means}, y[:, i])[:2] for i in range(n)]
-    errors, d_errors = (np.stack(parts, axis=1) for parts in zip(*series, strict=True))
-    d_loadings, d_specific = (np.eye(m)[columns[name]] for name in ("loadings", "specific"))
+        if name in params:
+            columns[name] = m + np.arange(params[name].size).reshape(params[name].shape)
+            m += params[name].size
+    means = [name for name in _MEAN if name in params]
+    mean_columns = np.hstack([np.zeros((n, 0), dtype=int), *(columns[name] for name in means)])
+    errors = np.empty(y.shape)
+    d_errors = np.empty((*y.shape, mean_columns.shape[1]))
+    for i in range(n):
+        series = residuals({name: params[name][i] for name in means}, y[:, i])
+        errors[:, i] = series.value
+        d_errors[:, i] = series.first
+    d_loadings = np.eye(m)[columns["loadings"]]
+    d_specific = np.eye(m)[columns["specific"]]
 
     variances = np.ones(k)
     d_variances = np.zeros((k, m))
     for t, residual in enumerate(errors):
-        if t == 0 or "alpha" in p:
-            cov = loadings * variances @ loadings.T + np.diag(p["specific"])
-            precision = precision_and_log_det(cov[None], first_row=t)[0][0]
+        if t == 0 or "alpha" in params:
+            cov = loadings * variances @ loadings.T + np.diag(params["specific"])
+            (precision,), _ = precision_and_log_det(cov[None], first_row=t)
             jacobian = np.vstack([d_loadings.reshape(-1, m), d_specific, d_variances])
         d_mean = np.zeros((n, m))
-        np.put_along_axis(d_mean, own_columns, -d_errors[t], axis=1)
-        date = _Date(residual, d_mean, precision, variances, jacobian)
+        np.put_along_axis(d_mean, mean_columns, -d_errors[t], axis=1)
+        date = _Date(
+            residual=residual,
+            d_mean=d_mean,
+            precision=precision,
+            variances=variances,
+            jacobian=jacobian,
+        )
         yield date
-        if "alpha" in p:
+        if "alpha" in params:
+            alpha = params["alpha"]
+            beta = params["beta"]
             square, d_square = _expected_squares(loadings, date)
-            d_variances = p["alpha"][:, None] * d_square + p["beta"][:, None] * d_variances
+            d_variances = alpha[:, None] * d_square + beta[:, None] * d_variances
             d_variances[range(k), columns["alpha"]] += square - 1
             d_variances[range(k), columns["beta"]] += variances - 1
-            variances = 1 - p["alpha"] - p["beta"] + p["alpha"] * square + p["beta"] * variances
+            variances = 1 - alpha - beta + alpha * square + beta * variances
 
 
 def _expected_squares(loadings: np.ndarray, date: _Date) -> tuple[np.ndarray, np.ndarray]:
@@ -197,15 +218,15 @@ def _expected_squares(loadings: np.ndarray, date: _Date) -> tuple[np.ndarray, np
     solved = date.precision @ date.residual
     gain = date.precision @ loadings * variances
     factors = date.residual @ gain
-    left = np.eye(k) - gain.T @ loadings
-    mse = left * variances
+    unexplained = np.eye(k) - gain.T @ loadings
+    mse = unexplained * variances
     d_factors = (
-        (left * (solved @ loadings)) @ d_variances
+        (unexplained * (solved @ loadings)) @ d_variances
         + mse @ np.tensordot(solved, d_loadings, axes=1)
         - gain.T @ (factors @ d_loadings + solved[:, None] * d_specific + date.d_mean)
     )
     d_mse = (
-        left**2 @ d_variances
+        unexplained**2 @ d_variances
         + gain.T**2 @ d_specific
         - 2 * np.einsum("ia,ibm,ba->am", gain, d_loadings, mse)
     )

@@ -31,16 +31,17 @@ def garch_moments(
         >>> jf.analytic.garch_moments(theta, returns).d_cov.shape
         (2000, 4, 1, 1)
     """
-    p = as_arrays(theta, ("omega",), ("mu", "ar", "ma", "alpha", "beta", "eta"))
+    params = as_arrays(theta, ("omega",), ("mu", "ar", "ma", "alpha", "beta", "eta"))
     rows = as_rows(y, "y")
     if rows.shape[1] != 1:
         raise ValueError(f"GARCH describes one series, but y has {rows.shape[1]} columns")
     series = rows[:, 0]
-    omega = p["omega"].item()
-    alpha, beta = (np.ravel(p.get(name, ())) for name in ("alpha", "beta"))
-    n_own = 1 + len(alpha) + len(beta)
-    e = _widened(residuals(p, series), n_own)
-    at_omega = e.first.shape[1] - n_own
+    omega = params["omega"].item()
+    alpha = np.ravel(params.get("alpha", ()))
+    beta = np.ravel(params.get("beta", ()))
+    n_variance = 1 + len(alpha) + len(beta)  # parameters, which follow those of the mean
+    e = _widened(residuals(params, series), n_variance)
+    at_omega = e.first.shape[1] - n_variance
     first_alpha = at_omega + 1
     first_beta = at_omega + 1 + len(alpha)
     squares = _squared(e)
@@ -48,21 +49,27 @@ def garch_moments(
     if presample == "sample":
         start = Expansion(*(part.mean(axis=0) for part in squares))
     elif presample == "backcast":
-        start = _backcast(p, series, n_own)
+        start = _backcast(params, series, n_variance)
     elif presample == "unconditional":
-        start = _unconditional(omega, 1 - alpha.sum() - beta.sum(), at_omega, n_own)
+        start = _unconditional(omega, 1 - alpha.sum() - beta.sum(), at_omega, n_variance)
     elif isinstance(presample, str):
         raise ValueError(
             f"presample must be 'sample', 'unconditional', 'backcast' or a number: {presample!r}"
         )
     else:
-        start = Expansion(np.array(float(presample)), *(np.zeros(a.shape[1:]) for a in e[1:]))
+        start = Expansion(
+            value=np.array(float(presample)),
+            first=np.zeros(e.first.shape[1:]),
+            second=np.zeros(e.second.shape[1:]),
+        )
 
     forcing, d_forcing, d2_forcing = map(np.zeros_like, e)
     forcing += omega
     d_forcing[:, at_omega] = 1
     for i, coefficient in enumerate(alpha):
-        past = Expansion(*(lag(a, i + 1, b) for a, b in zip(squares, start, strict=True)))
+        past = Expansion(
+            *(lag(part, i + 1, before) for part, before in zip(squares, start, strict=True))
+        )
         forcing += coefficient * past.value
         d_forcing += coefficient * past.first
         d_forcing[:, first_alpha + i] += past.value
@@ -77,7 +84,12 @@ def garch_moments(
         add_symmetric(d2_forcing, first_beta + j, lag(d_variance, j + 1, start.first))
     d2_variance = recur(beta, d2_forcing, start.second)
     return Moments(
-        series - e.value, variance, -e.first, d_variance, d2_mean=-e.second, d2_cov=d2_variance
+        mean=series - e.value,
+        cov=variance,
+        d_mean=-e.first,
+        d_cov=d_variance,
+        d2_mean=-e.second,
+        d2_cov=d2_variance,
     )
 
 
@@ -85,30 +97,40 @@ def _widened(e: Expansion, extra: int) -> Expansion:
     """With zero derivatives in `extra` later parameters."""
     dates = (0, 0)
     more = (0, extra)
-    return Expansion(e.value, np.pad(e.first, [dates, more]), np.pad(e.second, [dates, more, more]))
+    return Expansion(
+        value=e.value,
+        first=np.pad(e.first, [dates, more]),
+        second=np.pad(e.second, [dates, more, more]),
+    )
 
 
 def _squared(e: Expansion) -> Expansion:
     second = e.first[:, :, None] * e.first[:, None, :] + e.value[:, None, None] * e.second
-    return Expansion(e.value**2, 2 * e.value[:, None] * e.first, 2 * second)
+    return Expansion(value=e.value**2, first=2 * e.value[:, None] * e.first, second=2 * second)
 
 
-def _backcast(p: dict[str, np.ndarray], y: np.ndarray, n_own: int) -> Expansion:
-    """The residuals are taken about the sample mean, so `mu` does not move them."""
+def _backcast(params: dict[str, np.ndarray], y: np.ndarray, n_variance: int) -> Expansion:
+    """A weighted mean of the first squared residuals.
+
+    They are taken about the sample mean, so `mu` does not move them.
+    """
     weights = _BACKCAST_WEIGHTS[: len(y)]
-    centred = p | {"mu": y.mean()} if "mu" in p else p
-    e = _widened(residuals(centred, y[: len(weights)]), n_own)
-    if "mu" in p:
-        e.first[:, 0] = e.second[:, 0, :] = e.second[:, :, 0] = 0
+    centred = params | {"mu": y.mean()} if "mu" in params else params
+    e = _widened(residuals(centred, y[: len(weights)]), n_variance)
+    if "mu" in params:
+        e.first[:, 0] = 0
+        e.second[:, 0, :] = 0
+        e.second[:, :, 0] = 0
     return Expansion(*(np.average(part, axis=0, weights=weights) for part in _squared(e)))
 
 
-def _unconditional(omega: float, slack: float, at_omega: int, n_own: int) -> Expansion:
+def _unconditional(omega: float, slack: float, at_omega: int, n_variance: int) -> Expansion:
+    """omega / slack, where the slack is 1 less the sum of the alphas and betas."""
     if slack <= 0:
         raise ValueError("the unconditional variance needs the alphas and betas to sum below 1")
-    position = np.arange(at_omega + n_own)
+    position = np.arange(at_omega + n_variance)
     d_omega = 1.0 * (position == at_omega)
     d_slack = -1.0 * (position > at_omega)
     first = (d_omega - omega / slack * d_slack) / slack
     half = np.outer(first, d_slack)
-    return Expansion(np.array(omega / slack), first, -(half + half.T) / slack)
+    return Expansion(value=np.array(omega / slack), first=first, second=-(half + half.T) / slack)

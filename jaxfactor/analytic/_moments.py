@@ -44,9 +44,9 @@ class Moments:
         self.cov = _shaped("cov", cov, (n_obs,), (n, n))
         self.d_mean = _shaped("d_mean", d_mean, (n_obs, m), (n,))
         self.d_cov = _shaped("d_cov", d_cov, (n_obs, m), (n, n))
-        twice = n_obs, m, m
-        self.d2_mean = None if d2_mean is None else _shaped("d2_mean", d2_mean, twice, (n,))
-        self.d2_cov = None if d2_cov is None else _shaped("d2_cov", d2_cov, twice, (n, n))
+        leading = (n_obs, m, m)
+        self.d2_mean = None if d2_mean is None else _shaped("d2_mean", d2_mean, leading, (n,))
+        self.d2_cov = None if d2_cov is None else _shaped("d2_cov", d2_cov, leading, (n, n))
 
     def __repr__(self) -> str:
         return "Moments(T={}, m={}, N={})".format(*self.d_mean.shape)
@@ -55,8 +55,10 @@ class Moments:
 def _shaped(
     name: str, value: ArrayLike, leading: tuple[int, ...], series: tuple[int, ...]
 ) -> np.ndarray:
+    """The value with its `leading` and `series` axes. One series may come without the latter."""
     array = np.asarray(value, dtype=float)
-    if array.shape != leading + series and not (series[0] == 1 and array.shape == leading):
+    omits_series = series[0] == 1 and array.shape == leading
+    if array.shape != leading + series and not omits_series:
         raise ValueError(f"{name} has shape {array.shape}, expected {leading + series}")
     return array.reshape(leading + series)
 
@@ -72,9 +74,11 @@ def as_arrays(
     theta: Mapping[str, ArrayLike], required: tuple[str, ...], optional: tuple[str, ...]
 ) -> dict[str, np.ndarray]:
     """`theta` in floats. A misspelt name must not pass for a parameter that is absent."""
-    if missing := [name for name in required if name not in theta]:
+    missing = [name for name in required if name not in theta]
+    if missing:
         raise ValueError(f"theta lacks {missing}")
-    if unknown := [name for name in theta if name not in required + optional]:
+    unknown = [name for name in theta if name not in required + optional]
+    if unknown:
         raise ValueError(f"theta has unknown names {unknown}; it may hold {required + optional}")
     return {name: np.asarray(value, dtype=float) for name, value in theta.items()}
 
@@ -84,7 +88,8 @@ def precision_and_log_det(cov: np.ndarray, first_row: int = 0) -> tuple[np.ndarr
     try:
         root = np.linalg.cholesky(cov)
     except np.linalg.LinAlgError:
-        row = first_row + int(np.argmin(np.linalg.eigvalsh(cov)[:, 0] > 0))
+        is_definite = np.linalg.eigvalsh(cov)[:, 0] > 0
+        row = first_row + int(np.argmin(is_definite))
         raise ValueError(f"the covariance of row {row} is not positive definite") from None
     spread = np.diagonal(root, axis1=1, axis2=2)
     # Scaling the rows first keeps the series' units out of the choice of pivots.

@@ -29,6 +29,14 @@ class Constant(NamedTuple):
     information: float
 
 
+class Kernel(NamedTuple):
+    """g(s, eta) at each date, and its derivatives (3) and (5) in eta."""
+
+    value: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+
+
 class InformationWeights(NamedTuple):
     """The coefficients of Proposition 1, with P the inverse covariance."""
 
@@ -39,7 +47,7 @@ class InformationWeights(NamedTuple):
 
 
 def checked(eta: float | None) -> float:
-    """The normal, which None stands for, is the t at eta = 0."""
+    """eta as a float in its domain. None stands for the normal, which is the t at eta = 0."""
     value = 0.0 if eta is None else float(np.asarray(eta).item())
     if not 0 <= value < 0.5:
         raise ValueError(f"eta must be in [0, 1/2), got {value}")
@@ -57,9 +65,9 @@ def _gamma_functions(x: Decimal) -> tuple[Decimal, Decimal, Decimal]:
     """ln Gamma(x) - ln(2 pi) / 2, the digamma and the trigamma function, by Stirling's series."""
     log_gamma = digamma = trigamma = Decimal(0)
     while x < _STIRLING_FROM:
-        log_gamma = log_gamma - x.ln()
-        digamma = digamma - 1 / x
-        trigamma = trigamma + 1 / x**2
+        log_gamma -= x.ln()
+        digamma -= 1 / x
+        trigamma += 1 / x**2
         x += 1
     log_gamma += (x - Decimal("0.5")) * x.ln() - x
     digamma += x.ln() - 1 / (2 * x)
@@ -76,7 +84,12 @@ def _gamma_functions(x: Decimal) -> tuple[Decimal, Decimal, Decimal]:
 def constant(eta: float, n: int) -> Constant:
     if eta == 0:  # the limits of Appendix B
         size = n * (n + 2)
-        return Constant(-n / 2 * math.log(2 * math.pi), size / 4, -size * (n - 5) / 6, size / 2)
+        return Constant(
+            value=-n / 2 * math.log(2 * math.pi),
+            slope=size / 4,
+            curvature=-size * (n - 5) / 6,
+            information=size / 2,
+        )
     digits = 50 + 4 * math.ceil(-math.log10(eta))
     with decimal.localcontext(decimal.Context(prec=digits)):
         e = Decimal(eta)
@@ -86,10 +99,10 @@ def constant(eta: float, n: int) -> Constant:
         rational = (nu**2 + n * (nu - 4) - 8) / ((nu - 2) ** 2 * (n + nu) * (n + nu + 2))
         pole = n * (4 * e - 1) / (2 * e**2 * (1 - 2 * e) ** 2)
         return Constant(
-            float(log_gamma - n * (nu - 2).ln() / 2) - n / 2 * math.log(math.pi),
-            float(n / (2 * e * (1 - 2 * e)) - digamma / (2 * e**2)),
-            float(pole + digamma / e**3 + trigamma / (4 * e**4)),
-            float(-(nu**4) * (trigamma / 4 + n * rational / 2)),
+            value=float(log_gamma - n * (nu - 2).ln() / 2) - n / 2 * math.log(math.pi),
+            slope=float(n / (2 * e * (1 - 2 * e)) - digamma / (2 * e**2)),
+            curvature=float(pole + digamma / e**3 + trigamma / (4 * e**4)),
+            information=float(-(nu**4) * (trigamma / 4 + n * rational / 2)),
         )
 
 
@@ -108,7 +121,7 @@ def _log_ratio(u: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def kernel(s: np.ndarray, eta: float, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def kernel(s: np.ndarray, eta: float, n: int) -> Kernel:
     """g and its derivatives (3) and (5) in eta, at the squared norms `s`.
 
     They come from g = -s w ln(1 + u) / u, where u = s eta / (1 - 2 eta) and
@@ -121,11 +134,16 @@ def kernel(s: np.ndarray, eta: float, n: int) -> tuple[np.ndarray, np.ndarray, n
     du = s * r**2
     d2u = 4 * s * r**3
     ratio, slope, curvature = _log_ratio(s * eta * r)
-    return (
-        -s * w * ratio,
-        -s * (dw * ratio + w * slope * du),
-        -s * (d2w * ratio + 2 * dw * slope * du + w * (curvature * du**2 + slope * d2u)),
+    return Kernel(
+        value=-s * w * ratio,
+        slope=-s * (dw * ratio + w * slope * du),
+        curvature=-s * (d2w * ratio + 2 * dw * slope * du + w * (curvature * du**2 + slope * d2u)),
     )
+
+
+def eta_scores(s: np.ndarray, eta: float, n: int) -> np.ndarray:
+    """The score in eta at each of the squared norms `s`: equations (2) and (3)."""
+    return constant(eta, n).slope + kernel(s, eta, n).slope
 
 
 def damping(s: np.ndarray, eta: float, n: int) -> np.ndarray:
@@ -138,13 +156,13 @@ def information_weights(eta: float, n: int) -> InformationWeights:
     near = 1 + n * eta
     far = 1 + (n + 2) * eta
     return InformationWeights(
-        near / ((1 - 2 * eta) * far),
-        near / far,
-        -eta / (2 * far),
-        -(n + 2) * eta / ((1 - 2 * eta) * near * far),
+        mean=near / ((1 - 2 * eta) * far),
+        cov=near / far,
+        traces=-eta / (2 * far),
+        cross=-(n + 2) * eta / ((1 - 2 * eta) * near * far),
     )
 
 
-def bordered(own: np.ndarray, cross: np.ndarray, corner: float) -> np.ndarray:
+def bordered(of_model: np.ndarray, cross: np.ndarray, corner: float) -> np.ndarray:
     """A matrix for the model's parameters, with the row and column of eta added."""
-    return np.block([[own, cross[:, None]], [cross, corner]])
+    return np.block([[of_model, cross[:, None]], [cross, corner]])

@@ -23,7 +23,8 @@ from jaxfactor.diagnostics._derivatives.differences import derivative
 from jaxfactor.diagnostics._derivatives.disagreement import Gauge, score_sizes
 from jaxfactor.diagnostics._derivatives.report import Comparison, DerivativeReport
 
-_EXACT, _APPROXIMATE = 1e-8, 1e-6  # the tolerances for formulas and for finite differences
+_EXACT = 1e-8  # the tolerance for formulas
+_APPROXIMATE = 1e-6  # and for finite differences
 
 
 def check_derivatives(
@@ -70,15 +71,18 @@ def check_derivatives(
         flat, rows, regressors = jax.tree.map(lambda a: a.astype(jnp.float64), arrays)
         columns = list(y.columns) if isinstance(y, pd.DataFrame) else None
         names = parameter_names(specification, likelihood, columns)
-        dates = (labelled[0].index if labelled else range(len(y)))[-len(rows) :]
+        index = labelled[0].index if labelled else range(len(y))
+        dates = index[-len(rows) :]
         arguments = (theta, y) if x is None else (theta, y, x)
-        own = _by_hand(scores, hessian, arguments, len(rows), len(flat))
-        solution = _compare(specification, likelihood, flat, rows, regressors, own, names, dates)
+        by_hand = _by_hand(scores, hessian, arguments, len(rows), len(flat))
+        comparisons, condition = _compare(
+            specification, likelihood, flat, rows, regressors, by_hand, names, dates
+        )
     title = (
         f"{specification.title()}; {likelihood.dist._title}; "
         f"{len(rows)} dates, {len(flat)} parameters"
     )
-    return DerivativeReport(title, *solution)
+    return DerivativeReport(title, comparisons, condition)
 
 
 def _by_hand(
@@ -89,12 +93,12 @@ def _by_hand(
     p: int,
 ) -> Results:
     """What the user's functions return, under the name of the quantity that its shape implies."""
-    given: list[tuple[str, Any, dict[tuple[int, ...], str]]] = [
+    candidates: list[tuple[str, Any, dict[tuple[int, ...], str]]] = [
         ("scores", scores, {(n_obs, p): "scores", (p,): "summed score"}),
         ("hessian", hessian, {(p, p): "hessian"}),
     ]
     results = {}
-    for name, function, quantities in given:
+    for name, function, quantities in candidates:
         if function is None:
             continue
         if not callable(function):
@@ -111,6 +115,26 @@ def _by_hand(
     return results
 
 
+def _first_not_finite(
+    density: np.ndarray, y: Array, x: Array | None, dates: Sequence[Hashable]
+) -> Comparison:
+    """The failed comparison for a log density that is not finite at some date."""
+    # A bad row can spoil every date through the presample, so it is named before any other.
+    data = np.column_stack(jax.tree.leaves((y, x)))
+    bad_data = ~np.isfinite(data.sum(axis=1))
+    row = int(np.argmax(bad_data if bad_data.any() else ~np.isfinite(density)))
+    return Comparison(
+        quantity="log density",
+        against="a finite value",
+        gap=np.inf,
+        tolerance=_EXACT,
+        parameter=None,
+        date=dates[row],
+        autodiff=density[row],
+        other=np.nan,
+    )
+
+
 def _compare(
     specification: AbstractModel,
     likelihood: Likelihood,
@@ -123,23 +147,19 @@ def _compare(
 ) -> tuple[list[Comparison], float]:
     """Every comparison, and the condition number that limits their accuracy."""
     point = np.asarray(flat)
-    density = np.asarray(_density_and_score(likelihood, flat, y, x)[0])
+    density, _ = jax.device_get(_density_and_score(likelihood, flat, y, x))
     if not np.isfinite(density).all():
-        # A bad row can spoil every date through the presample, so it is named before any other.
-        data = np.column_stack(jax.tree.leaves((y, x)))
-        row = np.concatenate([np.flatnonzero(~np.isfinite(a)) for a in (data.sum(1), density)])[0]
-        failure = "log density", "a finite value", np.inf, _EXACT, None, dates[row]
-        return [Comparison(*failure, density[row], np.nan)], 1.0
+        return [_first_not_finite(density, y, x, dates)], 1.0
 
-    ours = jax.tree.map(np.asarray, _autodiff(likelihood, flat, y, x))
-    ours |= {"log density": density, "summed score": ours["scores"].sum(axis=0)}
-    sizes = score_sizes(point, ours["scores"], ours["hessian"])
+    autodiff = jax.tree.map(np.asarray, _autodiff(likelihood, flat, y, x))
+    autodiff |= {"log density": density, "summed score": autodiff["scores"].sum(axis=0)}
+    sizes = score_sizes(point, autodiff["scores"], autodiff["hessian"])
     # An enormous log density needs longer steps to rise above its own rounding.
     reach = max(1, np.abs(density).mean() / (100 * likelihood.n_series))
     differences = _differences(likelihood, point, y, x, sizes, reach)
     # A wrong rule that returns zero must not set the scale by which it is judged.
-    larger = np.fmax(np.abs(ours["scores"]), np.abs(differences["scores"]))
-    gauge = Gauge(names, score_sizes(point, larger, ours["hessian"]), dates)
+    larger = np.fmax(np.abs(autodiff["scores"]), np.abs(differences["scores"]))
+    gauge = Gauge(names, score_sizes(point, larger, autodiff["hessian"]), dates)
 
     sources = []
     condition = 1.0
@@ -151,13 +171,12 @@ def _compare(
         general = closed_forms.from_moments(likelihood, flat, y, x)
         sources += [("closed form", general, _EXACT), ("hand recursion", recursions, _EXACT)]
         condition = float(general["condition"])
-    elif (
-        likelihood.has_information
-    ):  # nothing to compare the information with, but it must be finite
-        sources.append(("its transpose", {"information": ours["information"].T}, _EXACT))
+    elif likelihood.has_information:
+        # There is nothing to compare the information with, but it must be finite.
+        sources.append(("its transpose", {"information": autodiff["information"].T}, _EXACT))
     sources += [("finite differences", differences, _APPROXIMATE), ("yours", by_hand, _EXACT)]
     comparisons = [
-        gauge.compare(quantity, against, ours[quantity], results[quantity], tolerance)
+        gauge.compare(quantity, against, autodiff[quantity], results[quantity], tolerance)
         for quantity in ("log density", "scores", "summed score", "hessian", "information")
         for against, results, tolerance in sources
         if quantity in results
@@ -167,10 +186,10 @@ def _compare(
 
 @jitted(1, **QUICK)
 def _autodiff(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> dict[str, Array]:
-    return {
-        "scores": likelihood.scores(flat, y, x),
-        "hessian": likelihood.hessian(flat, y, x),
-    } | ({"information": likelihood.information(flat, y, x)} if likelihood.has_information else {})
+    results = {"scores": likelihood.scores(flat, y, x), "hessian": likelihood.hessian(flat, y, x)}
+    if likelihood.has_information:
+        results["information"] = likelihood.information(flat, y, x)
+    return results
 
 
 @jitted(1, **QUICK)
@@ -178,7 +197,8 @@ def _density_and_score(
     likelihood: Likelihood, flat: Array, y: Array, x: Array | None
 ) -> tuple[Array, Array]:
     density, pull_back = jax.vjp(lambda flat: likelihood.by_date(flat, y, x), flat)
-    return density, pull_back(jnp.ones_like(density))[0]
+    (score,) = pull_back(jnp.ones_like(density))
+    return density, score
 
 
 def _differences(
@@ -190,7 +210,9 @@ def _differences(
     reach: float,
 ) -> Results:
     """The scores from differences of the log density, and the Hessian from those of the score."""
-    n_obs, lower, upper = len(y), *map(likelihood.layout.vector, ("lower", "upper"))
+    n_obs = len(y)
+    lower = likelihood.layout.vector("lower")
+    upper = likelihood.layout.vector("upper")
     changes = reach * np.concatenate([np.ones(n_obs), n_obs * sizes])
 
     def moved(i: int, value: float) -> np.ndarray:
@@ -201,8 +223,8 @@ def _differences(
 
     columns = np.column_stack(
         [
-            derivative(partial(moved, i), at, (lower[i], upper[i]), reach / sizes[i], changes)
-            for i, at in enumerate(point)
+            derivative(partial(moved, i), value, (lower[i], upper[i]), reach / sizes[i], changes)
+            for i, value in enumerate(point)
         ]
     )
     return {"scores": columns[:n_obs], "hessian": columns[n_obs:]}

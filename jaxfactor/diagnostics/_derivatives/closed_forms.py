@@ -16,7 +16,7 @@ from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor.analytic._any_model import hessian_parts
 
-_NUMBERS_AT_ONCE = 2**22  # in one block of the covariances' derivatives
+_NUMBERS_AT_ONCE = 2**22  # in the covariances' derivatives over one span of dates
 
 Results = dict[str, np.ndarray]
 
@@ -30,27 +30,30 @@ def from_moments(likelihood: Likelihood, flat: Array, y: Array, x: Array | None)
     m = likelihood.n_model
     rows = np.asarray(y)
     eta = float(flat[m]) if len(flat) > m else None
-    blocks = [
-        (
-            analytic.log_density(moments, rows[dates], eta=eta),
-            analytic.scores(moments, rows[dates], eta=eta),
-            analytic.information(moments, eta=eta),
-            _condition(moments.cov),
-            *hessian_parts(moments, rows[dates], eta),
-        )
-        for dates, moments in _blocks(likelihood, flat, y, x)
-    ]
-    density, scores, information, conditions, rest, *weights = zip(*blocks, strict=True)
-    hessian = np.sum(rest, axis=0)
-    stacked = [jnp.asarray(np.concatenate(parts)) for parts in weights]
+    density = []
+    scores = []
+    information = []
+    conditions = []
+    parts = []
+    for dates, moments in _moments_by_span(likelihood, flat, y, x):
+        density.append(analytic.log_density(moments, rows[dates], eta=eta))
+        scores.append(analytic.scores(moments, rows[dates], eta=eta))
+        information.append(analytic.information(moments, eta=eta))
+        conditions.append(_condition(moments.cov))
+        parts.append(hessian_parts(moments, rows[dates], eta))
+
+    hessian = np.sum([part.rest for part in parts], axis=0)
+    mean_weights = jnp.asarray(np.concatenate([part.mean_weights for part in parts]))
+    cov_weights = jnp.asarray(np.concatenate([part.cov_weights for part in parts]))
     for i, direction in enumerate(np.eye(m)):
-        hessian[i, :m] += np.asarray(_curvature(likelihood, flat[:m], y, x, stacked, direction))
+        row = _curvature(likelihood, flat[:m], y, x, mean_weights, cov_weights, direction)
+        hessian[i, :m] += np.asarray(row)
     return {
         "log density": np.concatenate(density),
         "scores": np.concatenate(scores),
         "hessian": hessian,
         "information": np.sum(information, axis=0),
-        "condition": np.max(conditions),
+        "condition": np.asarray(np.max(conditions)),
     }
 
 
@@ -73,7 +76,7 @@ def from_recursions(
             "hessian": analytic.hessian(moments, y, eta=eta),
             "information": analytic.information(moments, eta=eta),
         }
-    factor_models = models.StaticFactor, models.LatentFactorGARCH
+    factor_models = (models.StaticFactor, models.LatentFactorGARCH)
     if isinstance(specification, factor_models) and specification._is_plain():
         return {
             "scores": analytic.factor_scores(theta, y),
@@ -82,7 +85,7 @@ def from_recursions(
     return {}
 
 
-def _blocks(
+def _moments_by_span(
     likelihood: Likelihood, flat: Array, y: Array, x: Array | None
 ) -> Iterator[tuple[slice, analytic.Moments]]:
     """The moments and their first derivatives, for as many dates at a time as memory allows."""
@@ -90,46 +93,52 @@ def _blocks(
     n_obs = len(y)
     size = min(n_obs, max(1, _NUMBERS_AT_ONCE // (m * likelihood.n_series**2)))
     for start in range(0, n_obs, size):
-        repeated = max(0, start + size - n_obs)  # the last block reaches back to keep its shape
-        arrays = _block(likelihood, size, flat[:m], y, x, start - repeated)
+        repeated = max(0, start + size - n_obs)  # the last span reaches back to keep its shape
+        arrays = _span(likelihood, size, flat[:m], y, x, start - repeated)
         moments = analytic.Moments(*(np.asarray(array)[repeated:] for array in arrays))
         yield slice(start, start + size), moments
 
 
-def _structures(likelihood: Likelihood, own: Array, y: Array, x: Array | None) -> PyTree:
-    return likelihood.observe(lambda y_t, mean, cov: (mean, cov), own, y, x, None)
+def _structures(likelihood: Likelihood, params: Array, y: Array, x: Array | None) -> PyTree:
+    """Each date's mean and structured covariance, at the model's flat parameters."""
+    return likelihood.observe(lambda y_t, mean, cov: (mean, cov), params, y, x, None)
 
 
 def _dense(structures: PyTree) -> tuple[Array, Array]:
-    return structures[0], jax.vmap(lambda cov: cov.dense())(structures[1])
+    means, covariances = structures
+    return means, jax.vmap(lambda cov: cov.dense())(covariances)
 
 
 @jitted(2, **QUICK)
-def _block(
-    likelihood: Likelihood, size: int, own: Array, y: Array, x: Array | None, start: int
+def _span(
+    likelihood: Likelihood, size: int, params: Array, y: Array, x: Array | None, start: int
 ) -> PyTree:
-    def moments(own: Array) -> tuple[Array, Array]:
-        every = _structures(likelihood, own, y, x)
-        return _dense(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), every))
+    """The mean, the covariance and the derivatives of both, for `size` dates from `start`."""
 
-    push = jax.vmap(lambda direction: jax.jvp(moments, (own,), (direction,)), out_axes=(None, 1))
-    values, tangents = push(jnp.eye(len(own)))
+    def moments(params: Array) -> tuple[Array, Array]:
+        all_dates = _structures(likelihood, params, y, x)
+        return _dense(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), all_dates))
+
+    push = jax.vmap(lambda direction: jax.jvp(moments, (params,), (direction,)), out_axes=(None, 1))
+    values, tangents = push(jnp.eye(len(params)))
     return *values, *tangents
 
 
 @jitted(1, **QUICK)
 def _curvature(
     likelihood: Likelihood,
-    own: Array,
+    params: Array,
     y: Array,
     x: Array | None,
-    weights: list[Array],
+    mean_weights: Array,
+    cov_weights: Array,
     direction: Array,
 ) -> Array:
     """One row of the moments' weighted second derivatives, which would take T m^2 N^2 to store."""
 
-    def weighted(own: Array) -> Array:
-        mean, cov = _dense(_structures(likelihood, own, y, x))
-        return (weights[0] * mean).sum() + (weights[1] * cov).sum()
+    def weighted(params: Array) -> Array:
+        mean, cov = _dense(_structures(likelihood, params, y, x))
+        return (mean_weights * mean).sum() + (cov_weights * cov).sum()
 
-    return jax.jvp(jax.grad(weighted), (own,), (direction,))[1]
+    _, row = jax.jvp(jax.grad(weighted), (params,), (direction,))
+    return row

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-_ILL_CONDITIONED = 1e4  # the closed forms can lose twice its digits
+_ILL_CONDITIONED = 1e4  # the closed forms can lose twice as many digits as this has
 
 
 class Comparison(NamedTuple):
@@ -29,8 +29,8 @@ class Comparison(NamedTuple):
         date = self.date
         if isinstance(date, pd.Timestamp) and date == date.normalize():
             date = date.date()
-        parts = self.parameter, None if date is None else f"at {date}"
-        return " ".join(part for part in parts if part)
+        when = None if date is None else f"at {date}"
+        return " ".join(part for part in (self.parameter, when) if part)
 
 
 class DerivativeReport:
@@ -60,8 +60,10 @@ class DerivativeReport:
     def __repr__(self) -> str:
         cells = [("autodiff's", "against", "largest gap", "tolerance", "", "where")]
         for row in self._comparisons:
-            numbers = f"{row.gap:.1e}", f"{row.tolerance:.0e}"
-            cells.append((*row[:2], *numbers, "ok" if row.ok else "FAILS", row.place))
+            gap = f"{row.gap:.1e}"
+            tolerance = f"{row.tolerance:.0e}"
+            outcome = "ok" if row.ok else "FAILS"
+            cells.append((row.quantity, row.against, gap, tolerance, outcome, row.place))
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
         failures = [
