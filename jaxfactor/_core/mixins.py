@@ -4,7 +4,7 @@ In every method `fixed` holds a mask for each parameter, and `theta` has a batch
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self
 
 from jaxtyping import Array, PyTree
 
@@ -12,6 +12,7 @@ from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import AbstractModel, Samples
+from jaxfactor._core.trait_base import Trait
 
 if TYPE_CHECKING:
     from jaxfactor.distributions import AbstractDistribution
@@ -125,14 +126,7 @@ class Nested(NamedTuple):
     idle: Theta | None = None
 
 
-class _Trait:
-    @classmethod
-    def of(cls, model: object) -> Self:
-        """The model if it has this trait, and else the trait's defaults."""
-        return model if isinstance(model, cls) else cls()
-
-
-class MeanDynamics(_Trait):
+class MeanDynamics(Trait):
     """For a model whose mean has lags.
 
     Examples:
@@ -153,8 +147,10 @@ class MeanDynamics(_Trait):
         return False
 
 
-class DataRoles(_Trait):
+class DataRoles(Trait):
     """For a built-in model whose series are not all plain returns, each to be judged alone."""
+
+    _IS_PUBLIC: ClassVar[bool] = False
 
     def level_columns(self) -> Sequence[int]:
         """The columns of y that are not returns, although the others are."""
@@ -165,12 +161,12 @@ class DataRoles(_Trait):
         return 0
 
 
-class VarianceRecursion(_Trait):
+class VarianceRecursion(Trait):
     """For a model whose variance takes regressors, or a power of the residual.
 
     Examples:
-        >>> own = jf.models.GARCH(variance_x=[1]).with_regressors(2, None)
-        >>> list(jf.traits.VarianceRecursion.of(own).nonnegative_regressors())
+        >>> model = jf.models.GARCH(variance_x=[1]).with_regressors(2, None)
+        >>> list(jf.traits.VarianceRecursion.of(model).nonnegative_regressors())
         [1]
     """
 
@@ -199,7 +195,7 @@ class VarianceRecursion(_Trait):
         return {}
 
 
-class Nesting(_Trait):
+class Nesting(Trait):
     """For a model or a distribution whose fit must never end below that of a smaller one.
 
     Each smaller one is fitted too, and its maximum is a further start.
@@ -214,7 +210,7 @@ class Nesting(_Trait):
         return ()
 
 
-class SeveralMaxima(_Trait):
+class SeveralMaxima(Trait):
     """For a model whose likelihood has maxima far from its usual starts.
 
     Examples:
@@ -238,7 +234,7 @@ class SeveralMaxima(_Trait):
         return False
 
 
-class Identification(_Trait):
+class Identification(Trait):
     """For a model that is identified only under restrictions.
 
     Examples:
@@ -263,7 +259,7 @@ class Identification(_Trait):
         return None
 
 
-class LatentFactors(_Trait):
+class LatentFactors(Trait):
     """For a model with factors or shocks that nobody observes.
 
     Examples:
@@ -284,7 +280,7 @@ class LatentFactors(_Trait):
         return None
 
 
-class EstimatedInSteps(_Trait):
+class EstimatedInSteps(Trait):
     """For a model that is estimated, or started, by fitting simpler ones.
 
     Examples:

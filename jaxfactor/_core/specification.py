@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.module import Module
 from jaxfactor._core.params import Theta
+from jaxfactor._core.trait_base import check_mixins
 
 if TYPE_CHECKING:
     from jaxfactor._core.model import Declaration
@@ -55,11 +56,12 @@ class Samples(NamedTuple, Generic[Values]):
         """
         xp = self.xp
         stacks = list[list[int]]()
-        latest = dict[int, list[int]]()
+        latest = dict[int, list[int]]()  # for each length, the stack that is being filled
         for row, y in enumerate(self.y):
             rows = latest.get(y.shape[0])
             if rows is None or (xp is np and len(rows) * y.size >= _STACKED):
-                stacks.append(rows := [])
+                rows = []
+                stacks.append(rows)
                 latest[y.shape[0]] = rows
             rows.append(row)
 
@@ -92,6 +94,10 @@ class AbstractModel(Module):
         >>> jf.fit(Scale(), returns).params.round(2).to_dict()
         {'variance': 0.85}
     """
+
+    def __check_init__(self) -> None:
+        # Not when the class is made, since a subclass of it may still add the mixin.
+        check_mixins(type(self))
 
     @abc.abstractmethod
     def declare(self, n_series: int) -> "Declaration":
@@ -184,5 +190,5 @@ def is_built_in(part: object) -> bool:
     """Whether a model, and all that it holds, calls no function that a user wrote."""
     if not isinstance(part, Module):
         return all(map(is_built_in, part)) if type(part) is tuple else not callable(part)
-    own = type(part).__module__.startswith(("jaxfactor.models.", "jaxfactor._distributions."))
-    return own and all(map(is_built_in, vars(part).values()))
+    is_ours = type(part).__module__.startswith(("jaxfactor.models.", "jaxfactor._distributions."))
+    return is_ours and all(map(is_built_in, vars(part).values()))

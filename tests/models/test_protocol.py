@@ -97,6 +97,41 @@ def test_faults_of_a_class_are_named():
         jf.fit(jf.models.CCC(jf.models.MarkovSwitching()), YS.T)
 
 
+def test_a_trait_s_method_without_its_mixin_is_refused():
+    class Nests(Mine):
+        def nested(self, n_series):
+            return []
+
+    class Lagged(Mine):
+        def n_mean_lags(self, masks):
+            return 1
+
+    class Mended(Nests, jf.traits.Nesting):
+        pass
+
+    with pytest.raises(TypeError, match=r"Nests defines nested\(\).*traits\.Nesting"):
+        Nests()
+    with pytest.raises(TypeError, match=r"Lagged defines n_mean_lags\(\).*traits\.MeanDynamics"):
+        Lagged()
+    assert Mended().nested(1) == []
+
+
+def test_a_helper_or_a_field_may_share_a_name_with_a_trait_s_method():
+    class Helped(Mine):
+        cusps: int = 2
+
+        def steps(self, horizon):  # other arguments
+            return range(horizon)
+
+        def n_initial(self):  # the class calls it
+            return 3
+
+        def title(self):
+            return ", ".join(str(self.n_initial()) for _ in range(self.cusps))
+
+    assert Helped().title() == "3, 3"
+
+
 @pytest.mark.long
 def test_a_distribution_needs_only_its_density_and_sampler():
     y = jf.simulate(BUILT_IN, {"omega": 0.1, "alpha": 0.1, "beta": 0.8, "eta": 0.15}, 900, 0, "t")
