@@ -1,5 +1,6 @@
 """Mixins for an `AbstractModel` that has more to say, and the types that their methods use."""
 
+from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.mixins import (
     EstimatedInSteps,
     Fitter,
@@ -17,6 +18,7 @@ from jaxfactor._core.mixins import (
 from jaxfactor._core.specification import Samples
 
 __all__ = [
+    "Covariance",
     "EstimatedInSteps",
     "Fitter",
     "Identification",

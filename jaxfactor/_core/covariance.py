@@ -48,17 +48,30 @@ def _inner(tangents: PyTree[Array], gradient: PyTree[Array]) -> Array:
 
 
 class Covariance(eqx.Module):
-    """A positive definite N x N matrix Sigma, held in whatever form is cheapest."""
+    """A positive definite N x N matrix Sigma, held in whatever form is cheapest.
+
+    `Diagonal`, `LowRank` and `Root` are kinds of it. Read one by `size`, `dense()`, `variances()`,
+    `precisions()`, `solve(rows)`, `log_det_and_squared_norm(residual)`, `colour(shock)` and
+    `whiten(residual)`. The other methods serve the likelihood, and may change.
+
+    Examples:
+        >>> cov = jf.LowRank(jnp.ones(2), 1.0, 0.5)
+        >>> isinstance(cov, jf.traits.Covariance), cov.dense().tolist()
+        (True, [[1.5, 1.0], [1.0, 1.5]])
+    """
 
     @property
     @abc.abstractmethod
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """N, the number of series."""
 
     @abc.abstractmethod
-    def dense(self) -> Float[Array, "N N"]: ...
+    def dense(self) -> Float[Array, "N N"]:
+        """Sigma as a plain array."""
 
     @abc.abstractmethod
-    def variances(self) -> Float[Array, " N"]: ...
+    def variances(self) -> Float[Array, " N"]:
+        """The diagonal of Sigma."""
 
     @abc.abstractmethod
     def log_det_and_squared_norm(self, residual: Float[Array, " N"]) -> tuple[Array, Array]:

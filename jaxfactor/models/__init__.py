@@ -14,6 +14,7 @@ from jaxfactor.models._realized import RealizedGARCH
 from jaxfactor.models._score_driven import ScoreDriven
 from jaxfactor.models._switching import MarkovSwitching
 from jaxfactor.models._var import SVAR, VAR, Regression
+from jaxfactor.models._volatility import AbstractVolatility
 
 __all__ = [
     "APARCH",
@@ -30,6 +31,7 @@ __all__ = [
     "QGARCH",
     "SVAR",
     "VAR",
+    "AbstractVolatility",
     "ComponentGARCH",
     "DynamicFactor",
     "FactorGARCH",

@@ -93,7 +93,7 @@ class ARMA(Module):
             params[name] = Param(np.zeros((*shape, lags)))
         return params
 
-    def first_lags(self, like: Array) -> Lags | None:
+    def first_lags(self, like: AnyArray) -> Lags | None:
         """The lags at the first date, if any. `like` has an observation's shape and type."""
         if not self.orders:
             return None

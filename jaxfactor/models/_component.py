@@ -5,12 +5,12 @@ from typing import NamedTuple, final
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.params import Param, Theta
-from jaxfactor._core.specification import Samples
 from jaxfactor.models._arma import ARMA
-from jaxfactor.models._volatility import WithOwnState
+from jaxfactor.models._volatility import Volatility
 
-_NAMES = "rho", "phi", "alpha", "beta"
+# rho, phi, alpha and beta to start from.
 _STARTS = np.array([[0.99, 0.03, 0.05, 0.85], [0.98, 0.07, 0.04, 0.3], [0.997, 0.008, 0.1, 0.7]])
 
 
@@ -20,7 +20,7 @@ class _Components(NamedTuple):
 
 
 @final
-class ComponentGARCH(WithOwnState):
+class ComponentGARCH(Volatility):
     """sigma2_t = q_t + s_t, a permanent and a transitory component (Engle and Lee, 1999).
 
     q_t = omega + rho q_t-1 + phi (e2_t-1 - sigma2_t-1)
@@ -42,36 +42,44 @@ class ComponentGARCH(WithOwnState):
     def __init__(self, mean: str | ARMA = "constant", presample: str | float = "sample") -> None:
         super().__init__(mean, presample)
 
-    def _own_params(self) -> dict[str, Param]:
-        own = {name: Param(value, lower=0) for name, value in zip(_NAMES, _STARTS[0], strict=True)}
-        return {"omega": Param(0.01, lower=0)} | own | {"rho": Param(0.99, lower=0, upper=1)}
+    def variance_parameters(self) -> dict[str, Param]:
+        rho, phi, alpha, beta = _STARTS[0]
+        return {
+            "omega": Param(0.01, lower=0),
+            "rho": Param(rho, lower=0, upper=1),
+            "phi": Param(phi, lower=0),
+            "alpha": Param(alpha, lower=0),
+            "beta": Param(beta, lower=0),
+        }
 
-    def _variance(self, p: Theta, state: _Components) -> Array:
+    def variance(self, p: Theta, state: _Components, x: Array | None) -> Array:
         return state.permanent + state.transitory
 
-    def _following(self, p: Theta, state: _Components, residual: Array) -> _Components:
+    def next_state(
+        self, p: Theta, state: _Components, residual: Array, x: Array | None
+    ) -> _Components:
         excess = residual * residual - state.permanent
         return _Components(
             p["omega"] + p["rho"] * state.permanent + p["phi"] * (excess - state.transitory),
             p["alpha"] * excess + p["beta"] * state.transitory,
         )
 
-    def _after(self, p: Theta, variance: Array) -> _Components:
+    def first_state(self, p: Theta, variance: Array) -> _Components:
         return _Components(p["omega"] + p["rho"] * variance, 0 * variance)
 
-    def _usual_variance(self, p: Theta) -> Array:
+    def unconditional_variance(self, p: Theta) -> Array:
         return p["omega"] / (1 - p["rho"])
 
-    def _own_constraints(self, p: Theta) -> list[Array]:
+    def variance_constraints(self, p: Theta) -> list[Array]:
         return [p["rho"] - p["alpha"] - p["beta"], p["beta"] - p["phi"]]
 
-    def _own_constraint_names(self) -> tuple[str, ...]:
+    def variance_constraint_names(self) -> tuple[str, ...]:
         return "alpha + beta <= rho", "phi <= beta"
 
-    def starts(self, samples: Samples) -> Theta:
-        means, variance = self._mean_starts(samples)
-        own = dict(zip(_NAMES, _STARTS.T, strict=True))
-        return means | own | {"omega": variance * (1 - own["rho"])[None]}
+    def variance_starts(self, variance: AnyArray) -> Theta:
+        rho, phi, alpha, beta = _STARTS.T
+        omega = variance * (1 - rho)[None]
+        return {"omega": omega, "rho": rho, "phi": phi, "alpha": alpha, "beta": beta}
 
     def _family(self) -> str:
         return "Component GARCH"

@@ -70,7 +70,7 @@ class EGARCH(Univariate):
 
     _IS_POSITIVE: ClassVar[bool] = False
 
-    def _own_params(self) -> dict[str, Param]:
+    def _level_parameters(self) -> dict[str, Param]:
         return {
             "omega": Param(0.0),
             "alpha": Param(over_lags(0.15, self.arch)),
@@ -81,7 +81,7 @@ class EGARCH(Univariate):
     def _level(self, p: Theta, variance: Array) -> Array:
         return jnp.log(variance)
 
-    def _variance(self, p: Theta, level: Array) -> Array:
+    def _variance_at(self, p: Theta, level: Array) -> Array:
         return jnp.exp(level)
 
     def _news(self, p: Theta, residual: Array, level: Array) -> Array:
@@ -97,7 +97,7 @@ class EGARCH(Univariate):
             return self._usual_news(p, level)
         return self._news(p, residuals.mean(), level)
 
-    def _own_starts(
+    def _level_starts(
         self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
         if self.garch:
@@ -107,10 +107,10 @@ class EGARCH(Univariate):
         omega = xp.log(variance) * (1 - xp.where(xp.isnan(own), beta[None], own).sum(axis=2))
         return {"omega": omega, "alpha": np.minimum(2 * alpha, 0.5), "beta": beta}
 
-    def _own_constraints(self, p: Theta) -> list[Array]:
+    def variance_constraints(self, p: Theta) -> list[Array]:
         return [stability(p["beta"])] if self.stationary and self.garch else []
 
-    def _own_constraint_names(self) -> tuple[str, ...]:
+    def variance_constraint_names(self) -> tuple[str, ...]:
         return ("stationarity of beta",) * (2 * self.garch * self.stationary)
 
     def _has_no_news(self, theta: Theta) -> AnyArray:
@@ -147,7 +147,7 @@ class APARCH(Univariate, EstimatedInSteps):
     if TYPE_CHECKING:  # or a checker would take the fields for the arguments
         __init__ = Univariate.__init__
 
-    def _own_params(self) -> dict[str, Param]:
+    def _level_parameters(self) -> dict[str, Param]:
         alpha, beta = DYNAMICS[0]
         return {
             "omega": Param(0.04, lower=0),
@@ -160,7 +160,7 @@ class APARCH(Univariate, EstimatedInSteps):
     def _level(self, p: Theta, variance: Array) -> Array:
         return _power(variance, p["delta"] / 2)
 
-    def _variance(self, p: Theta, level: Array) -> Array:
+    def _variance_at(self, p: Theta, level: Array) -> Array:
         return jnp.exp(2 / p["delta"] * jnp.log(level))
 
     def _news(self, p: Theta, residual: Array, level: Array) -> Array:
@@ -184,7 +184,7 @@ class APARCH(Univariate, EstimatedInSteps):
             return p["alpha"] * level
         return jax.vmap(lambda residual: self._news(p, residual, level))(residuals).mean(axis=0)
 
-    def _own_starts(
+    def _level_starts(
         self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
         xp = namespace(variance)
@@ -238,7 +238,7 @@ class APARCH(Univariate, EstimatedInSteps):
         has_free = any(not samples.fixed[name].all() for name in mean.parameters(()))
         return has_free and bool(mean.orders or mean.x.positions)
 
-    def _own_constraint_names(self) -> tuple[str, ...]:
+    def variance_constraint_names(self) -> tuple[str, ...]:
         return ("persistence <= 1",) * self.stationary
 
 

@@ -8,19 +8,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.mixins import Nested
 from jaxfactor._core.params import Param, Theta
-from jaxfactor._core.specification import Samples
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._shared import order, replaced
-from jaxfactor.models._volatility import WithOwnState
+from jaxfactor.models._volatility import Volatility
 
 # phi, d and beta to start from, and the share of the variance that the weights then leave to omega.
 _STARTS = np.array([[0.2, 0.45, 0.5, 0.03], [0.1, 0.15, 0.1, 0.3]])
 
 
 @final
-class FIGARCH(WithOwnState):
+class FIGARCH(Volatility):
     """sigma2_t = omega / (1 - beta) + [1 - (1 - phi L) (1 - L)^d / (1 - beta L)] e2_t.
 
     This is the model of Baillie, Bollerslev and Mikkelsen (1996). As in `arch`, the weights are cut
@@ -59,7 +59,7 @@ class FIGARCH(WithOwnState):
             raise ValueError(f"FIGARCH takes arch and garch of 0 or 1, got {arch} and {garch}")
         self.truncation = order("truncation", truncation, 2)
 
-    def _own_params(self) -> dict[str, Param]:
+    def variance_parameters(self) -> dict[str, Param]:
         return {
             "omega": Param(0.02, lower=0),
             **({"phi": Param(0.2, lower=0)} if self.arch else {}),
@@ -68,44 +68,56 @@ class FIGARCH(WithOwnState):
         }
 
     def _weights(self, p: Theta) -> Array:
+        """The weight of each earlier square, newest first, as the state holds them."""
         d = p["d"]
         phi = p.get("phi", 0)
         beta = p.get("beta", 0)
 
         def next_lag(last: tuple[Array, Array], lag: Array) -> tuple[tuple[Array, Array], Array]:
-            """Of 1 - (1 - L)^d, and of the whole."""
-            fractional = last[0] * (lag - d) / (lag + 1)
-            return (fractional, beta * last[1] + fractional - phi * last[0]), last[1]
+            """`last` holds a lag's weights in 1 - (1 - L)^d and in the whole polynomial."""
+            fractional, weight = last
+            next_fractional = fractional * (lag - d) / (lag + 1)
+            next_weight = beta * weight + next_fractional - phi * fractional
+            return (next_fractional, next_weight), weight
 
         lags = jnp.arange(1, self.truncation + 1, dtype=d.dtype)
-        return lax.scan(next_lag, (d, d + phi - beta), lags)[1]
+        _, weights = lax.scan(next_lag, (d, d + phi - beta), lags)
+        return weights
 
-    def _variance(self, p: Theta, state: Array) -> Array:
+    def variance(self, p: Theta, state: Array, x: Array | None) -> Array:
         return p["omega"] / (1 - p.get("beta", 0)) + self._weights(p) @ state
 
-    def _following(self, p: Theta, state: Array, residual: Array) -> Array:
+    def next_state(self, p: Theta, state: Array, residual: Array, x: Array | None) -> Array:
         return jnp.concatenate([(residual * residual)[None], state[:-1]])
 
-    def _after(self, p: Theta, variance: Array) -> Array:
+    def first_state(self, p: Theta, variance: Array) -> Array:
         return jnp.full(self.truncation, variance)
 
-    def _usual_variance(self, p: Theta) -> Array:
+    def unconditional_variance(self, p: Theta) -> Array:
         return p["omega"] / (1 - p.get("beta", 0)) / (1 - self._weights(p).sum())
 
-    def _own_constraints(self, p: Theta) -> list[Array]:
+    def variance_constraints(self, p: Theta) -> list[Array]:
         d = p["d"]
         phi = p.get("phi", 0)
-        return [(1 - d) / 2 - phi] * self.arch + [d + phi - p.get("beta", 0)] * self.garch
+        constraints = []
+        if self.arch:
+            constraints.append((1 - d) / 2 - phi)
+        if self.garch:
+            constraints.append(d + phi - p.get("beta", 0))
+        return constraints
 
-    def _own_constraint_names(self) -> tuple[str, ...]:
-        last = "beta <= d + phi" if self.arch else "beta <= d"
-        return ("phi <= (1 - d) / 2",) * self.arch + (last,) * self.garch
+    def variance_constraint_names(self) -> tuple[str, ...]:
+        names = []
+        if self.arch:
+            names.append("phi <= (1 - d) / 2")
+        if self.garch:
+            names.append("beta <= d + phi" if self.arch else "beta <= d")
+        return tuple(names)
 
-    def starts(self, samples: Samples) -> Theta:
-        means, variance = self._mean_starts(samples)
+    def variance_starts(self, variance: AnyArray) -> Theta:
         phi, d, beta, share = _STARTS.T
         beta = self.garch * np.minimum(beta, 0.8 * (d + phi * self.arch))
-        return means | {
+        return {
             "omega": variance * (share * (1 - beta))[None],
             "phi": phi,
             "d": d,

@@ -25,7 +25,7 @@ class _Quadratic(Univariate, EstimatedInSteps):
     def _asymmetry(self) -> dict[str, Param]:
         return {}
 
-    def _own_params(self) -> dict[str, Param]:
+    def _level_parameters(self) -> dict[str, Param]:
         alpha, beta = DYNAMICS[0]
         level = (
             {"variance": Param(1.0, lower=0)} if self.targeting else {"omega": Param(0.04, lower=0)}
@@ -42,7 +42,7 @@ class _Quadratic(Univariate, EstimatedInSteps):
             return p["omega"]
         return p["variance"] * (1 - p["beta"].sum()) - self._usual_news(p, p["variance"]).sum()
 
-    def _own_starts(
+    def _level_starts(
         self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
         omega = variance * (1 - alpha.sum(axis=1) - beta.sum(axis=1))[None]
@@ -54,9 +54,8 @@ class _Quadratic(Univariate, EstimatedInSteps):
             return None
 
         def run(samples: Samples, fitter: Fitter) -> Theta:
-            given = samples.given | {
-                "variance": samples.by_length(self.mean.starts_and_covariances)[1][:, 0, 0]
-            }
+            _, cov = samples.by_length(self.mean.starts_and_covariances)
+            given = samples.given | {"variance": cov[:, 0, 0]}
             fixed = samples.fixed | {"variance": np.array(True)}
             return fitter.fit(self, samples._replace(given=given, fixed=fixed), False)
 
@@ -164,10 +163,10 @@ class GJR(_Quadratic):
     def _usual_news(self, p: Theta, level: Array) -> Array:
         return (p["alpha"] + p["gamma"] / 2) * level
 
-    def _own_constraints(self, p: Theta) -> list[Array]:
-        return [p["alpha"] + p["gamma"], *super()._own_constraints(p)]
+    def variance_constraints(self, p: Theta) -> list[Array]:
+        return [p["alpha"] + p["gamma"], *super().variance_constraints(p)]
 
-    def _own_constraint_names(self) -> tuple[str, ...]:
+    def variance_constraint_names(self) -> tuple[str, ...]:
         positive = (f"alpha[{i}] + gamma[{i}] >= 0" for i in range(1, self.arch + 1))
         return (*positive, *["alpha + gamma/2 + beta <= 1"] * self.stationary)
 
@@ -211,13 +210,13 @@ class QGARCH(_Quadratic):
     def _usual_news(self, p: Theta, level: Array) -> Array:
         return p["alpha"] * (level + p["gamma"] ** 2)
 
-    def _own_constraints(self, p: Theta) -> list[Array]:
+    def variance_constraints(self, p: Theta) -> list[Array]:
         if self.targeting:
             return [self._slack(p) - p["alpha"] @ p["gamma"] ** 2 / p["variance"]]
-        return super()._own_constraints(p)
+        return super().variance_constraints(p)
 
-    def _own_constraint_names(self) -> tuple[str, ...]:
-        return ("omega >= 0",) if self.targeting else super()._own_constraint_names()
+    def variance_constraint_names(self) -> tuple[str, ...]:
+        return ("omega >= 0",) if self.targeting else super().variance_constraint_names()
 
 
 @final
@@ -256,7 +255,7 @@ class IGARCH(Univariate):
         presample = _from_the_data(presample)
         super().__init__(arch, garch, mean, presample, in_mean=in_mean, variance_x=variance_x)
 
-    def _own_params(self) -> dict[str, Param]:
+    def _level_parameters(self) -> dict[str, Param]:
         return {
             "omega": Param(0.02, lower=0),
             "alpha": Param(over_lags(0.08, self.arch), lower=0),
@@ -272,17 +271,17 @@ class IGARCH(Univariate):
     def _usual_news(self, p: Theta, level: Array) -> Array:
         return p["alpha"] * level
 
-    def _own_starts(
+    def _level_starts(
         self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
         total = 1 - beta.sum(axis=1)
         alpha = over_lags(total, self.arch)
         return {"omega": variance * total[None] ** 2, "alpha": alpha, "beta": beta[:, :-1]}
 
-    def _own_constraints(self, p: Theta) -> list[Array]:
+    def variance_constraints(self, p: Theta) -> list[Array]:
         return [self._betas(p)[-1]]
 
-    def _own_constraint_names(self) -> tuple[str, ...]:
+    def variance_constraint_names(self) -> tuple[str, ...]:
         return (f"beta[{self.garch}] >= 0",)
 
 
@@ -305,7 +304,7 @@ class EWMA(Univariate):
     def __init__(self, mean: str | ARMA = "zero", presample: str | float = "backcast") -> None:
         super().__init__(1, 1, mean, _from_the_data(presample), False)
 
-    def _own_params(self) -> dict[str, Param]:
+    def _level_parameters(self) -> dict[str, Param]:
         return {"decay": Param(0.94, lower=0, upper=1)}
 
     def _omega(self, p: Theta) -> Array:
@@ -320,7 +319,7 @@ class EWMA(Univariate):
     def _usual_news(self, p: Theta, level: Array) -> Array:
         return (1 - p["decay"][None]) * level
 
-    def _own_starts(
+    def _level_starts(
         self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
         return {"decay": 1 - (1 - beta[:, 0]) / 2}

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.params import Param, Theta
-from jaxfactor._core.specification import Samples
 from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._shared import choice, replaced
-from jaxfactor.models._volatility import WithOwnState
+from jaxfactor.models._volatility import Volatility
 
-_PHI, _KAPPA = np.array([0.97, 0.5]), np.array([0.06, 0.04])  # to start from, for the variance
+# To start from. Kappa is for link="variance", and is halved for the log.
+_PHI = np.array([0.97, 0.5])
+_KAPPA = np.array([0.06, 0.04])
 
 
 @final
-class ScoreDriven(WithOwnState):
+class ScoreDriven(Volatility):
     """f_t+1 = omega (1 - phi) + phi f_t + kappa u_t (Creal, Koopman and Lucas, 2013).
 
     u_t is the derivative of that date's log density in the log standard deviation. Autodiff takes
@@ -55,40 +57,40 @@ class ScoreDriven(WithOwnState):
     def with_distribution(self, dist: AbstractDistribution) -> Self:
         return replaced(self, _dist=dist)
 
-    def _own_params(self) -> dict[str, Param]:
+    def variance_parameters(self) -> dict[str, Param]:
         return {
             "omega": Param(0.0) if self.link == "log" else Param(1.0, lower=0),
             "phi": Param(0.97, lower=0, upper=1),
             "kappa": Param(0.03, lower=0),
         }
 
-    def _variance(self, p: Theta, state: Array) -> Array:
+    def variance(self, p: Theta, state: Array, x: Array | None) -> Array:
         return jnp.exp(2 * state) if self.link == "log" else state
 
-    def _following(self, p: Theta, state: Array, residual: Array) -> Array:
+    def next_state(self, p: Theta, state: Array, residual: Array, x: Array | None) -> Array:
         shock = residual * (jnp.exp(-state) if self.link == "log" else jax.lax.rsqrt(state))
         score = -1 - shock * jax.grad(lambda z: self._dist.logpdf(z[None], p)[0])(shock)
         news = score if self.link == "log" else state * score
         return p["omega"] * (1 - p["phi"]) + p["phi"] * state + p["kappa"] * news
 
-    def _after(self, p: Theta, variance: Array) -> Array:
+    def first_state(self, p: Theta, variance: Array) -> Array:
         earlier = jnp.log(variance) / 2 if self.link == "log" else variance
         return p["omega"] * (1 - p["phi"]) + p["phi"] * earlier
 
-    def _usual_variance(self, p: Theta) -> Array:
-        return self._variance(p, p["omega"])
+    def unconditional_variance(self, p: Theta) -> Array:
+        return self.variance(p, p["omega"], None)
 
-    def _own_constraints(self, p: Theta) -> list[Array]:
+    def variance_constraints(self, p: Theta) -> list[Array]:
         return [] if self.link == "log" else [p["phi"] - p["kappa"]]
 
-    def _own_constraint_names(self) -> tuple[str, ...]:
+    def variance_constraint_names(self) -> tuple[str, ...]:
         return () if self.link == "log" else ("kappa <= phi",)
 
-    def starts(self, samples: Samples) -> Theta:
-        means, variance = self._mean_starts(samples)
+    def variance_starts(self, variance: AnyArray) -> Theta:
         if self.link == "log":
-            return means | {"omega": samples.xp.log(variance) / 2, "phi": _PHI, "kappa": _KAPPA / 2}
-        return means | {"omega": variance, "phi": _PHI, "kappa": _KAPPA}
+            omega = namespace(variance).log(variance) / 2
+            return {"omega": omega, "phi": _PHI, "kappa": _KAPPA / 2}
+        return {"omega": variance, "phi": _PHI, "kappa": _KAPPA}
 
     def unidentified(self, theta: Theta, fixed: Theta) -> Theta:
         return {"phi": (theta["kappa"] == 0) & ~fixed["phi"]}

@@ -6,9 +6,8 @@ The *level* is the variance, or its logarithm or a power. A family says what its
 """
 
 import abc
-import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -17,16 +16,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray
-from jaxfactor._core.filter import State
-from jaxfactor._core.mixins import Nested, VarianceRecursion
-from jaxfactor._core.model import Model
+from jaxfactor._core.mixins import Nested
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._columns import Asked, Columns, as_columns
 from jaxfactor.models._shared import (
     DYNAMICS,
-    choice,
     flag,
     joined_starts,
     last_at_zero,
@@ -34,25 +30,21 @@ from jaxfactor.models._shared import (
     over_lags,
     replaced,
 )
-from jaxfactor.models._volatility import Volatility, check_one_series
+from jaxfactor.models._volatility import Volatility, as_in_mean
 
 # Where the dynamics are weak, the highest maximum is often a level that drifts, with no alpha.
 _DRIFT = (0.0, 0.995)
-_IN_MEAN = {"variance": lambda variance: variance, "volatility": jnp.sqrt, "log": jnp.log}
 
 
-class _State(NamedTuple):
-    lags: State  # of the mean
-    due: Array  # what the past adds to this date's level, to the next one's, and so on
+class Univariate(Volatility):
+    """The options are described under `GARCH`.
 
-
-class Univariate(Volatility, VarianceRecursion):
-    """The options are described under `GARCH`."""
+    The state, `due`, holds what the past adds to this date's level, to the next one's, and so on.
+    """
 
     arch: int = eqx.field(static=True)
     garch: int = eqx.field(static=True)
     stationary: bool = eqx.field(static=True)
-    in_mean: str | None = eqx.field(static=True)
     variance_x: Columns = eqx.field(static=True)
     targeting: bool = eqx.field(static=True)
 
@@ -81,12 +73,16 @@ class Univariate(Volatility, VarianceRecursion):
             )
         super().__init__(mean, presample)
         self.stationary = flag("stationary", stationary)
-        self.in_mean = choice("in_mean", in_mean, (None, *_IN_MEAN))
+        self.in_mean = as_in_mean(in_mean)
         self.targeting = flag("targeting", targeting)
         if self.targeting and not self._CAN_TARGET:
             raise ValueError(f"{type(self).__name__} has no targeting; GARCH, GJR and QGARCH do")
         if self.targeting and (in_mean or self.variance_x.asked or not self.stationary):
             raise ValueError("targeting needs stationary=True, and neither in_mean nor variance_x")
+
+    @abc.abstractmethod
+    def _level_parameters(self) -> dict[str, Param]:
+        """The parameters of the recursion, apart from the slopes of any regressors."""
 
     @abc.abstractmethod
     def _news(self, p: Theta, residual: Array, level: Array) -> Array:
@@ -97,19 +93,19 @@ class Univariate(Volatility, VarianceRecursion):
         """The mean of the news, which is linear in the level."""
 
     @abc.abstractmethod
-    def _own_starts(
+    def _level_starts(
         self, alpha: np.ndarray, beta: np.ndarray, variance: AnyArray, given: Theta
     ) -> Theta:
-        """For (candidate, lag) coefficients of a plain GARCH, and (sample, 1) variances."""
+        """Starts like a plain GARCH's (candidate, lag) coefficients, for (sample, 1) variances."""
 
     def _presample_news(self, p: Theta, level: Array, residuals: Array | None) -> Array:
-        """`residuals` are given under `presample="sample"`."""
+        """The news of each date before the sample. Only `presample="sample"` gives `residuals`."""
         return self._usual_news(p, level)
 
     def _level(self, p: Theta, variance: Array) -> Array:
         return variance
 
-    def _variance(self, p: Theta, level: Array) -> Array:
+    def _variance_at(self, p: Theta, level: Array) -> Array:
         return level
 
     def _omega(self, p: Theta) -> Array:
@@ -121,14 +117,16 @@ class Univariate(Volatility, VarianceRecursion):
     def _slack(self, p: Theta) -> Array:
         """One less the persistence."""
         one = jnp.ones((), self._betas(p).dtype)
-        slope = jax.jvp(lambda level: self._usual_news(p, level), (one,), (one,))[1]
+        _, slope = jax.jvp(lambda level: self._usual_news(p, level), (one,), (one,))
         return 1 - slope.sum() - self._betas(p).sum()
 
-    def _own_constraints(self, p: Theta) -> list[Array]:
+    def variance_constraints(self, p: Theta) -> list[Array]:
         return [self._slack(p)] if self.stationary else []
 
-    def _own_constraint_names(self) -> tuple[str, ...]:
-        return ("alpha + beta <= 1" if self.garch else "alpha <= 1",) * self.stationary
+    def variance_constraint_names(self) -> tuple[str, ...]:
+        if not self.stationary:
+            return ()
+        return ("alpha + beta <= 1" if self.garch else "alpha <= 1",)
 
     def _has_no_news(self, theta: Theta) -> AnyArray:
         return ~theta["alpha"].any(axis=1)
@@ -139,16 +137,71 @@ class Univariate(Volatility, VarianceRecursion):
             return self._has_no_news(theta)
         return self._has_no_news(theta) & ~theta["variance_slopes"].any(axis=1)
 
+    def variance_parameters(self) -> dict[str, Param]:
+        params = self._level_parameters()
+        if self.variance_x.positions:
+            slopes = np.zeros(len(self.variance_x.positions))
+            params["variance_slopes"] = Param(slopes, lower=0 if self._IS_POSITIVE else None)
+        return params
+
+    def variance(self, p: Theta, state: Array, x: Array | None) -> Array:
+        return self._variance_at(p, self._current_level(p, state, x))
+
+    def next_state(self, p: Theta, state: Array, residual: Array, x: Array | None) -> Array:
+        level = self._current_level(p, state, x)
+        effects = self._effects(p, self._news(p, residual, level), level)
+        return self._with_omega(p, effects + jnp.pad(state[1:], (0, 1)))
+
+    def first_state(self, p: Theta, variance: Array) -> Array:
+        level = self._level(p, variance)
+        return self._due_after(p, level, self._presample_news(p, level, None))
+
+    def _current_level(self, p: Theta, due: Array, x: Array | None) -> Array:
+        if not self.variance_x.positions:
+            return due[0]
+        return due[0] + p["variance_slopes"] @ self.variance_x.of(x)
+
+    def _effects(self, p: Theta, news: Array, level: Array) -> Array:
+        """What one date adds to each later level."""
+        depth = max(self.arch, self.garch, 1)
+        memory = self._betas(p) * level
+        return jnp.pad(news, (0, depth - len(news))) + jnp.pad(memory, (0, depth - len(memory)))
+
+    def _with_omega(self, p: Theta, due: Array) -> Array:
+        return jnp.concatenate([due[:1] + self._omega(p), due[1:]])
+
+    def _due_after(self, p: Theta, level: Array, news: Array) -> Array:
+        """The first state, when every earlier date had this level and this news."""
+        effects = self._effects(p, news, level)
+        return self._with_omega(p, jnp.stack([effects[i:].sum() for i in range(len(effects))]))
+
+    def _steady_state(self, p: Theta, slack: Array) -> Array:
+        """The state at the unconditional level, if the persistence is one less this slack."""
+        level = (self._omega(p) + self._usual_news(p, 0 * slack).sum()) / slack
+        return self._due_after(p, level, self._usual_news(p, level))
+
+    def _simulation_state(self, p: Theta) -> Array:
+        """With no unconditional variance, a simulation starts from omega, or failing that 1."""
+        slack = self._slack(p)
+        due = self._steady_state(p, jnp.where(slack > 1e-12, slack, 1))
+        if not self._IS_POSITIVE:
+            return due
+        one = 1 + 0 * slack
+        return jnp.where(due[0] == 0, self._due_after(p, one, self._usual_news(p, one)), due)
+
+    def _presample_state(self, p: Theta, y: Array, x: Array | None) -> Array:
+        if self.presample == "unconditional":
+            return self._steady_state(p, self._slack(p))
+        variance, residuals = self._presample_variance(p, y, x)
+        level = self._level(p, variance)
+        return self._due_after(p, level, self._presample_news(p, level, residuals))
+
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
         mean = self.mean.with_regressors(count, names)
         return replaced(self, mean=mean, variance_x=self.variance_x.found(count, names))
 
     def nonnegative_regressors(self) -> Sequence[int]:
-        return self.variance_x.positions * self._IS_POSITIVE
-
-    def declare(self, n_series: int) -> Model:
-        check_one_series(self, n_series)
-        return _declaration(self)
+        return self.variance_x.positions if self._IS_POSITIVE else ()
 
     def starts(self, samples: Samples) -> Theta:
         sums = np.array((*DYNAMICS[:2], _DRIFT) if self.garch else [(0.2, 0), (0.7, 0)])
@@ -156,27 +209,25 @@ class Univariate(Volatility, VarianceRecursion):
             sums = sums.sum(axis=1, keepdims=True) * np.array([[0, 1]])
         alpha = over_lags(sums[:, 0], self.arch)
         beta = over_lags(sums[:, 1], self.garch)
-        if (
-            self.garch > 1
-        ):  # the likelihood often has another maximum with the weight on a later lag
-            alpha, beta = (np.vstack([a, a[0, ::-1]]) for a in (alpha, beta))
+        if self.garch > 1:
+            # The likelihood often has another maximum, with the weight on a later lag.
+            alpha = np.vstack([alpha, np.flip(alpha[0])])
+            beta = np.vstack([beta, np.flip(beta[0])])
         starts, variance = self._mean_starts(samples)
         if self.mean.ar and self.mean.ma:
             starts = self.mean.with_ridge_starts(starts, len(alpha))
-            alpha, beta = (np.vstack([a, a[0], a[0]]) for a in (alpha, beta))
-        starts |= self._own_starts(alpha, beta, variance, samples.given)
+            alpha = np.vstack([alpha, alpha[0], alpha[0]])
+            beta = np.vstack([beta, beta[0], beta[0]])
+        starts |= self._level_starts(alpha, beta, variance, samples.given)
         if self.garch and self.variance_x.asked and self._IS_POSITIVE and "omega" in starts:
             starts |= self._regressor_starts(samples, starts["omega"])
         return starts
 
     def nested(self, n_series: int) -> list[Nested]:
-        """The first order is spared, since one of its starts is already close to ARCH(1)."""
         smaller = super().nested(n_series)
-        if self.in_mean:
-            smaller.append(Nested({"premium": 0.0}, replaced(self, in_mean=None)))
-        if max(self.arch, self.garch) < 2:
+        if max(self.arch, self.garch) < 2:  # one of its starts is already close to ARCH(1)
             return smaller
-        params = self._own_params()
+        params = self._level_parameters()
         if self.arch > 1:
             held: Theta = {k: last_at_zero(self.arch) for k in ("alpha", "gamma") if k in params}
             smaller.append(Nested(held, replaced(self, arch=self.arch - 1)))
@@ -192,15 +243,13 @@ class Univariate(Volatility, VarianceRecursion):
         cycles = self.mean.cyclical_starts()
 
         def starts(samples: Samples) -> Theta:
-            alpha = np.full((1, self.arch), DYNAMICS[0][0] / max(self.arch, 1))
-            beta = DYNAMICS[0][1] * np.eye(self.garch)[-1:]
-            late = self._own_starts(alpha, beta, samples.xp.ones((1, 1)), samples.given)
+            usual_alpha, usual_beta = DYNAMICS[0]
+            alpha = np.full((1, self.arch), usual_alpha / max(self.arch, 1))
+            beta = usual_beta * np.eye(self.garch)[-1:]
+            late = self._level_starts(alpha, beta, samples.xp.ones((1, 1)), samples.given)
             return joined_starts({name: late[name] for name in ("alpha", "beta")}, cycles)
 
         return starts
-
-    def variance_premium(self) -> str | None:
-        return "premium" if self.in_mean == "variance" else None
 
     def _regressor_starts(self, samples: Samples, omega: AnyArray) -> Theta:
         """With no alpha the regressors take half of omega, or beta would have no effect."""
@@ -214,7 +263,7 @@ class Univariate(Volatility, VarianceRecursion):
         if "omega" not in fixed or fixed["omega"]:
             return {}
         flat = self._is_flat(theta)
-        masks = {name: flat & ~fixed[name] for name in ("delta",) if name in fixed}
+        masks = {"delta": flat & ~fixed["delta"]} if "delta" in fixed else {}
         if fixed["beta"].all() and not masks:
             return {}
         return masks | {"omega": flat, "beta": flat[:, None] & ~fixed["beta"][None]}
@@ -226,82 +275,11 @@ class Univariate(Volatility, VarianceRecursion):
         return f"{type(self).__name__}({self.arch},{self.garch})"
 
     def title(self) -> str:
-        family = self._family() + "-in-mean" * bool(self.in_mean)
-        family += (
-            " with regressors" * bool(self.variance_x.asked) + " with targeting" * self.targeting
-        )
+        family = self._family()
+        if self.in_mean:
+            family += "-in-mean"
+        if self.variance_x.asked:
+            family += " with regressors"
+        if self.targeting:
+            family += " with targeting"
         return f"{family}, {self.mean.title()}"
-
-
-@functools.cache
-def _declaration(spec: Univariate) -> Model:
-    mean = spec.mean
-    depth = max(spec.arch, spec.garch, 1)
-
-    def effects(p: Theta, news: Array, level: Array) -> Array:
-        """What one date adds to each later level."""
-        news, memory = (jnp.pad(a, (0, depth - len(a))) for a in (news, spec._betas(p) * level))
-        return news + memory
-
-    def with_omega(p: Theta, due: Array) -> Array:
-        return jnp.concatenate([due[:1] + spec._omega(p), due[1:]])
-
-    def level_now(p: Theta, state: _State, x: Array | None) -> Array:
-        if not spec.variance_x.positions:
-            return state.due[0]
-        return state.due[0] + p["variance_slopes"] @ spec.variance_x.of(x)
-
-    def cov(p: Theta, state: _State, x: Array | None) -> Array:
-        return spec._variance(p, level_now(p, state, x))
-
-    def premium(p: Theta, state: _State, x: Array | None) -> Array | float:
-        return p["premium"] * _IN_MEAN[spec.in_mean](cov(p, state, x)) if spec.in_mean else 0.0
-
-    def update(p: Theta, state: _State, y: Array, x: Array | None) -> _State:
-        lags, residual = mean.update(p, state.lags, y - premium(p, state, x), x)
-        level = level_now(p, state, x)
-        due = effects(p, spec._news(p, residual, level), level) + jnp.pad(state.due[1:], (0, 1))
-        return _State(lags, with_omega(p, due))
-
-    def after(p: Theta, level: Array, news: Array) -> _State:
-        """The first state, when every earlier date had this level and this news."""
-        each = effects(p, news, level)
-        return _State(
-            mean.first_lags(each[0]),
-            with_omega(p, jnp.stack([each[i:].sum() for i in range(depth)])),
-        )
-
-    def settled(p: Theta, slack: Array) -> _State:
-        level = (spec._omega(p) + spec._usual_news(p, 0 * slack).sum()) / slack
-        return after(p, level, spec._usual_news(p, level))
-
-    def init(p: Theta) -> _State:
-        """With no unconditional variance, a simulation starts from omega, or failing that 1."""
-        slack = spec._slack(p)
-        state = settled(p, jnp.where(slack > 1e-12, slack, 1))
-        if spec._IS_POSITIVE:
-            unit = after(p, 1 + 0 * slack, spec._usual_news(p, 1 + 0 * slack))
-            return state._replace(due=jnp.where(state.due[0] == 0, unit.due, state.due))
-        return state
-
-    def presample(p: Theta, y: Array, x: Array | None) -> _State:
-        if spec.presample == "unconditional":
-            return settled(p, spec._slack(p))
-        variance, residuals = spec._earlier(p, y, x, bool(spec.in_mean))
-        level = spec._level(p, variance)
-        return after(p, level, spec._presample_news(p, level, residuals))
-
-    params = (
-        mean.parameters(()) | ({"premium": Param(0.0)} if spec.in_mean else {}) | spec._own_params()
-    )
-    if count := len(spec.variance_x.positions):
-        params["variance_slopes"] = Param(np.zeros(count), lower=0 if spec._IS_POSITIVE else None)
-    return Model(
-        params=params,
-        mean=lambda p, state, x: mean.predict(p, state.lags, x) + premium(p, state, x),
-        cov=cov,
-        update=update,
-        init=init,
-        constraints=lambda p: mean.constraints(p) + spec._own_constraints(p),
-        presample=presample,
-    )
