@@ -88,7 +88,7 @@ def test_it_fits_and_forecasts_as_the_built_in_model(y, kind, options, gaps):
     ahead = fit.forecast(3, x=X[:3])
     expected_ahead = expected.forecast(3, x=X[:3])
     assert_allclose(ahead.mean, expected_ahead.mean, rtol=1e-4)
-    assert_allclose(ahead.variance, expected_ahead.variance, rtol=1e-4)
+    assert_allclose(ahead.volatility, expected_ahead.volatility, rtol=1e-4)
 
 
 @pytest.mark.parametrize("presample", ["sample", "backcast", "unconditional", 2.0])
