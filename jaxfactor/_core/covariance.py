@@ -94,18 +94,19 @@ class Covariance(eqx.Module):
         """The inverse of `colour`."""
 
     def linearised(self, y: Array, mean: Array, d_mean: Array, tangents: Self) -> Linearised:
+        """One date's terms, given the derivatives of the mean and of Sigma in p parameters."""
         (log_det, squared_norm), pull_back = jax.vjp(
             lambda mean, cov: cov.log_det_and_squared_norm(y - mean), mean, self
         )
         one = jnp.ones_like(log_det)
         zero = jnp.zeros_like(log_det)
         return Linearised(
-            log_det,
-            squared_norm,
-            lambda a, b: _inner((d_mean, tangents), pull_back((a, b))),
-            lambda: _inner(tangents, pull_back((one, zero))[1]),
-            lambda: self.solve(d_mean) @ d_mean.T,
-            lambda: self.trace_products(tangents),
+            log_det=log_det,
+            squared_norm=squared_norm,
+            gradient=lambda a, b: _inner((d_mean, tangents), pull_back((a, b))),
+            log_det_gradient=lambda: _inner(tangents, pull_back((one, zero))[1]),
+            location=lambda: self.solve(d_mean) @ d_mean.T,
+            traces=lambda: self.trace_products(tangents),
         )
 
     def precisions(self) -> Float[Array, " N"]:
@@ -114,14 +115,13 @@ class Covariance(eqx.Module):
         return (self.solve(cast(Array, identity)) * identity).sum(axis=1)
 
     def among(self, seen: Bool[Array, " N"]) -> "Covariance":
-        """That of the cells that were seen. The others are independent, with unit variance."""
+        """The covariance of the cells that were seen, with the identity's entries for the rest."""
         matrix = self.dense()
-        return Dense(
-            jnp.where(jnp.outer(seen, seen), matrix, jnp.eye(len(seen), dtype=matrix.dtype))
-        )
+        identity = jnp.eye(len(seen), dtype=matrix.dtype)
+        return Dense(jnp.where(jnp.outer(seen, seen), matrix, identity))
 
     def given(self, residual: Array, seen: Bool[Array, " N"]) -> tuple[Array, "Covariance"]:
-        """The best linear prediction of the other residuals from those seen, and its error's."""
+        """The residuals' best linear prediction from those seen, and its error's covariance."""
         cross = jnp.where(seen[None], self.dense(), 0)
         gain = self.among(seen).solve(cross)
         return gain @ jnp.where(seen, residual, 0), Dense(self.dense() - gain @ cross.T)
@@ -183,7 +183,7 @@ class Diagonal(Covariance):
 
 @final
 class Undeclared(Covariance):
-    """That of a `DensityModel` which gives only its mean. Any use of it raises."""
+    """The covariance of a `DensityModel` that gives only its mean. Any use of it raises."""
 
     def _refuse(self, *_: object) -> NoReturn:
         raise ValueError("this needs the conditional covariance, so give the DensityModel cov=")
@@ -198,7 +198,8 @@ class Undeclared(Covariance):
 
 def _traces(moves: Float[Array, "p N N"], inverse: Float[Array, "N N"]) -> Float[Array, "p p"]:
     if len(moves) > _FEW_TANGENTS or len(inverse) <= SMALL:
-        return jnp.einsum("iab,jba->ij", *[moves @ inverse] * 2)
+        relative = moves @ inverse
+        return jnp.einsum("iab,jba->ij", relative, relative)
     relative = product(moves.reshape(-1, len(inverse)), inverse)
     relative = lax.optimization_barrier(relative).reshape(moves.shape)
     return (relative[:, None] * relative.mT[None]).sum(axis=2).sum(axis=2)
@@ -220,7 +221,9 @@ class _Full(Covariance):
         return solved(rows, self.dense())
 
     def trace_products(self, tangents: Self) -> Array:
-        return _traces(self._dense_tangents(tangents), inverse_and_log_det(self.dense())[0])
+        moves = self._dense_tangents(tangents)
+        inverse, _ = inverse_and_log_det(self.dense())
+        return _traces(moves, inverse)
 
     def linearised(self, y: Array, mean: Array, d_mean: Array, tangents: Self) -> Linearised:
         """With one inverse for all of it, since XLA does not merge equal loops or calls."""
@@ -234,12 +237,12 @@ class _Full(Covariance):
         d_log_det = product(rows, inverse.ravel())
         d_norm = -2 * product(d_mean, weights) - product(rows, jnp.outer(weights, weights).ravel())
         return Linearised(
-            log_det,
-            weights @ (y - mean),
-            lambda a, b: a * d_log_det + b * d_norm,
-            lambda: d_log_det,
-            lambda: product(product(d_mean, inverse), d_mean.T),
-            lambda: _traces(moves, inverse),
+            log_det=log_det,
+            squared_norm=weights @ (y - mean),
+            gradient=lambda a, b: a * d_log_det + b * d_norm,
+            log_det_gradient=lambda: d_log_det,
+            location=lambda: product(product(d_mean, inverse), d_mean.T),
+            traces=lambda: _traces(moves, inverse),
         )
 
 
@@ -262,10 +265,12 @@ class Dense(_Full):
         return moves if self.is_symmetric else (moves + moves.mT) / 2
 
     def colour(self, shock: Array) -> Array:
-        return root_and_inverse(self.dense())[0] @ shock
+        root, _ = root_and_inverse(self.dense())
+        return root @ shock
 
     def whiten(self, residual: Array) -> Array:
-        return root_and_inverse(self.dense())[1] @ residual
+        _, inverse_root = root_and_inverse(self.dense())
+        return inverse_root @ residual
 
 
 @final

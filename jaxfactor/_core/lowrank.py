@@ -38,7 +38,8 @@ class _Factorisation(NamedTuple):
         """Sigma^-1 = diag(precision) + left right'."""
         lift = self.lift
         left = jnp.concatenate([self.weighted, lift], axis=1)
-        return left, jnp.concatenate([-self.weighted @ self.mse, lift @ self.pivot_precision], 1)
+        right = jnp.concatenate([-self.weighted @ self.mse, lift @ self.pivot_precision], axis=1)
+        return left, right
 
     def innovations(self, residual: Array) -> tuple[Array, Array, Array]:
         """C' Gamma^-1 e and the factors' mean from the other series, and the pivots' surprise."""
@@ -57,9 +58,10 @@ class _Factorisation(NamedTuple):
     def diagonal_trace_products(self, diagonals: Float[Array, "p N"]) -> Float[Array, "p p"]:
         """g_i' (Sigma^-1 * Sigma^-1) g_j, with * the elementwise product."""
         left, right = self.correction
-        own = self.precision * (self.precision + 2 * (left * right).sum(axis=1))
+        diagonal_part = self.precision * (self.precision + 2 * (left * right).sum(axis=1))
         small = jnp.tensordot(diagonals, left[:, :, None] * right[:, None, :], axes=1)
-        return (diagonals * own[None]) @ diagonals.T + jnp.einsum("iab,jba->ij", small, small)
+        direct = (diagonals * diagonal_part[None]) @ diagonals.T
+        return direct + jnp.einsum("iab,jba->ij", small, small)
 
 
 @final
@@ -103,8 +105,9 @@ class LowRank(Covariance):
                 f"LowRank's specific has shape {specific.shape}; "
                 f"loadings of shape {(n, k)} need {(n,)}"
             )
-        one = factor_cov.size == 1
-        self.factor_cov = jnp.broadcast_to(factor_cov.reshape(()), (k,)) if one else factor_cov
+        if factor_cov.size == 1:
+            factor_cov = jnp.broadcast_to(factor_cov.reshape(()), (k,))
+        self.factor_cov = factor_cov
         self.specific = jnp.broadcast_to(specific, (n,))
 
     def posterior(
@@ -184,7 +187,13 @@ class LowRank(Covariance):
         )
         log_det = jnp.log(safe).sum() + log_det + pivot_log_det
         return _Factorisation(
-            select, precision, weighted, mse, pivot_loadings, pivot_precision, log_det
+            select=select,
+            precision=precision,
+            weighted=weighted,
+            mse=mse,
+            pivot_loadings=pivot_loadings,
+            pivot_precision=pivot_precision,
+            log_det=log_det,
         )
 
     def dense(self) -> Array:
@@ -247,11 +256,13 @@ class LowRank(Covariance):
         rows = self.loadings, self.specific, values
         mse = self.as_matrix(self.factor_cov).astype(jnp.result_type(self.factor_cov, *rows))
         first = jnp.zeros(len(mse), mse.dtype), mse
-        return lax.scan(one_series, first, rows, unroll=self.size <= SMALL)[1]
+        _, transformed = lax.scan(one_series, first, rows, unroll=self.size <= SMALL)
+        return transformed
 
 
 def _is_semidefinite(matrix: Array) -> Array:
     limits = jnp.finfo(matrix.dtype)
     matrix = lax.stop_gradient(matrix)
     lifted = matrix + 1e3 * limits.eps * jnp.abs(matrix).max() + limits.tiny**0.5
-    return (eliminate(jnp.where(np.eye(len(matrix), dtype=bool), lifted, matrix))[1] > 0).all()
+    _, pivots = eliminate(jnp.where(np.eye(len(matrix), dtype=bool), lifted, matrix))
+    return (pivots > 0).all()

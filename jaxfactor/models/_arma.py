@@ -21,7 +21,8 @@ from jaxfactor.models._least_squares import hannan_rissanen, regress
 from jaxfactor.models._matrices import mean_products
 from jaxfactor.models._shared import choice, flag, order, pushed, replaced
 
-_MODULUS = 0.8  # of the inverse roots of a start
+# The modulus and the frequencies of the inverse roots in `ARMA.cyclical_starts`.
+_MODULUS = 0.8
 _FREQUENCIES = np.linspace(0, np.pi, 7)
 
 
@@ -70,7 +71,7 @@ class ARMA(Module):
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> "ARMA":
         """The mean for an x with this many columns, and these names. Call it before the rest."""
-        return replaced(self, x=self.x.found(count, names))
+        return replaced(self, x=self.x.located(count, names))
 
     @property
     def orders(self) -> dict[str, int]:
@@ -247,7 +248,7 @@ def as_mean(mean: object) -> ARMA:
 
 
 def plain_mean(family: AbstractModel, mean: str | ARMA, *others: str) -> str:
-    """For a family that takes no lags or regressors in its mean."""
+    """The `mean` option of a family that takes no lags or regressors. It may allow `others`."""
     if isinstance(mean, ARMA):
         if mean.varies:
             raise ValueError(f"{type(family).__name__} takes no lags or regressors in its mean")

@@ -23,9 +23,9 @@ from jaxfactor.models._shared import (
     DYNAMICS,
     any_fixed_nonzero,
     by_sample,
+    check_several_series,
     choice,
     flag,
-    several,
 )
 from jaxfactor.models._symmetric import (
     covariance_param,
@@ -53,8 +53,8 @@ class _WithIntercept(WithMean):
         return [*self.mean.constraints(p), pivots(symmetric(p["omega"], n))[1:]]
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
-        own = map(_SEMIDEFINITE.format, range(2, n_series + 1))
-        return (*self.mean.constraint_names(n_series), *own)
+        of_omega = map(_SEMIDEFINITE.format, range(2, n_series + 1))
+        return (*self.mean.constraint_names(n_series), *of_omega)
 
 
 @final
@@ -92,7 +92,9 @@ class BEKK(_WithIntercept):
         return starts | variances.starts("", _DYNAMICS.tolist(), 0)
 
     def normalise(self, theta: Theta, fixed: Theta) -> Theta:
-        for name in "ab" if self.kind != "scalar" else "":
+        if self.kind == "scalar":
+            return theta
+        for name in ("a", "b"):
             values = theta[name]
             trace = (diagonals(values) if self.kind == "full" else values).sum(axis=1)
             flip = (trace < 0) & ~any_fixed_nonzero(values, fixed[name])
@@ -101,20 +103,21 @@ class BEKK(_WithIntercept):
         return theta
 
     def unidentified(self, theta: Theta, fixed: Theta) -> Theta:
-        news, memory = ("alpha", "beta") if self.kind == "scalar" else "ab"
+        news, memory = ("alpha", "beta") if self.kind == "scalar" else ("a", "b")
         flat = (abs(theta[news]) < 1e-6).reshape(len(theta[news]), -1).all(axis=1)
         flat &= not (fixed[memory].all() or fixed["omega"].all())
         return {k: by_sample(flat, theta[k]) & ~fixed[k][None] for k in ("omega", memory)}
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
-        return super().axis_labels(series) | dict.fromkeys("ab", (series, series))
+        return super().axis_labels(series) | dict.fromkeys(("a", "b"), (series, series))
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
-        own = {
-            "scalar": ("alpha + beta <= 1",),
-            "diagonal": tuple(f"a[{i}]^2 + b[{i}]^2 <= 1" for i in range(1, n_series + 1)),
-        }
-        return super().constraint_names(n_series) + own.get(self.kind, ())
+        names = super().constraint_names(n_series)
+        if self.kind == "scalar":
+            names += ("alpha + beta <= 1",)
+        elif self.kind == "diagonal":
+            names += tuple(f"a[{i}]^2 + b[{i}]^2 <= 1" for i in range(1, n_series + 1))
+        return names
 
     def title(self) -> str:
         return f"BEKK(1,1), {self.kind}, {self.mean.title()}"
@@ -122,23 +125,25 @@ class BEKK(_WithIntercept):
 
 @functools.cache
 def _bekk_declaration(spec: BEKK, n: int) -> Model:
-    several(spec, n)
+    check_several_series(spec, n)
     mean = spec.mean
     kind = spec.kind
 
     def weights(p: Theta) -> tuple[Array, Array]:
-        """Of each entry, unless the model is full."""
+        """What multiplies each entry of e e' and of Sigma, unless the model is full."""
         if kind == "scalar":
             return p["alpha"], p["beta"]
         return jnp.outer(p["a"], p["a"]), jnp.outer(p["b"], p["b"])
 
     def update(p: Theta, state: State, y: Array, x: Array | None) -> State:
-        lags, e = mean.update(p, state[0], y, x)
-        sigma = symmetric(state[1], n)
+        lags, entries = state
+        lags, e = mean.update(p, lags, y, x)
+        sigma = symmetric(entries, n)
         if kind == "full":
             change = jnp.outer(e @ p["a"], e @ p["a"]) + p["b"].T @ sigma @ p["b"]
         else:
-            change = weights(p)[0] * jnp.outer(e, e) + weights(p)[1] * sigma
+            news, memory = weights(p)
+            change = news * jnp.outer(e, e) + memory * sigma
         return lags, p["omega"] + triangle(change)
 
     def init(p: Theta) -> State:
@@ -148,7 +153,8 @@ def _bekk_declaration(spec: BEKK, n: int) -> Model:
             system = jnp.eye(n * n) - (jnp.kron(p["a"], p["a"]) + jnp.kron(p["b"], p["b"])).T
             sigma = jnp.linalg.solve(system, omega.ravel()).reshape(n, n).astype(omega.dtype)
         else:
-            sigma = omega / (1 - weights(p)[0] - weights(p)[1])
+            news, memory = weights(p)
+            sigma = omega / (1 - news - memory)
         exists = jnp.isfinite(jnp.linalg.cholesky(sigma)).all()
         return mean.first_lags(omega[0]), triangle(jnp.where(exists, sigma, omega))
 
@@ -157,20 +163,18 @@ def _bekk_declaration(spec: BEKK, n: int) -> Model:
         return mean.first_lags(jnp.zeros(n, y.dtype)), triangle(e.T @ e / y.shape[0])
 
     def constraints(p: Theta) -> list[Array]:
-        own = (
-            [1 - p["a"] ** 2 - p["b"] ** 2] if kind == "diagonal" else variances.constraints(p, "")
-        )
-        return spec._constraints(p, n) + own
+        if kind == "diagonal":
+            return [*spec._constraints(p, n), 1 - p["a"] ** 2 - p["b"] ** 2]
+        return spec._constraints(p, n) + variances.constraints(p, "")
 
     if kind == "scalar":
-        own = variances.params("", ())
+        dynamics = variances.params("", ())
     else:
         shape = np.eye(n) if kind == "full" else np.ones(n)
-        own = {
-            name: Param(shape * value**0.5) for name, value in zip("ab", _DYNAMICS[0], strict=True)
-        }
+        alpha, beta = _DYNAMICS[0]
+        dynamics = {"a": Param(shape * alpha**0.5), "b": Param(shape * beta**0.5)}
     return Model(
-        params={**mean.parameters((n,)), "omega": covariance_param(n, 0.03), **own},
+        params={**mean.parameters((n,)), "omega": covariance_param(n, 0.03), **dynamics},
         mean=lambda p, state, x: mean.predict(p, state[0], x),
         cov=lambda p, state, x: symmetric(state[1], n),
         update=update,
@@ -251,22 +255,23 @@ class FactorGARCH(_WithIntercept):
         return variances.without_idle_betas(theta, fixed, "")
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
-        free = self._portfolios(len(series))[1]
-        own = (np.array(series)[free].tolist(),)
-        return super().axis_labels(series) | {"loadings": own, "weights": own}
+        _, free = self._portfolios(len(series))
+        labels = (np.array(series)[free].tolist(),)
+        return super().axis_labels(series) | {"loadings": labels, "weights": labels}
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
-        k = self._portfolios(n_series)[0].shape[1]
+        d, _ = self._portfolios(n_series)
+        k = d.shape[1]
         return super().constraint_names(n_series) + variances.constraint_names("", k)
 
     def title(self) -> str:
-        weights = ", estimated weights" * self.estimate_weights
+        weights = ", estimated weights" if self.estimate_weights else ""
         return f"Factor GARCH(1,1){weights}, {self.mean.title()}"
 
 
 @functools.cache
 def _factor_declaration(spec: FactorGARCH, n: int) -> Model:
-    several(spec, n)
+    check_several_series(spec, n)
     mean = spec.mean
     d, free = spec._portfolios(n)
     k = d.shape[1]
@@ -290,18 +295,21 @@ def _factor_declaration(spec: FactorGARCH, n: int) -> Model:
         return rows[np.argsort(np.argsort(~free, kind="stable"))]
 
     def cov(p: Theta, state: State, x: Array | None) -> Array:
+        _, lambdas = state
         loadings = loadings_of(p)
-        return symmetric(p["omega"], n) + (loadings * state[1][None]) @ loadings.T
+        return symmetric(p["omega"], n) + (loadings * lambdas[None]) @ loadings.T
 
     def update(p: Theta, state: State, y: Array, x: Array | None) -> State:
-        lags, e = mean.update(p, state[0], y, x)
-        return lags, p["alpha"] * (e @ weights_of(p)) ** 2 + p["beta"] * state[1]
+        lags, lambdas = state
+        lags, e = mean.update(p, lags, y, x)
+        return lags, p["alpha"] * (e @ weights_of(p)) ** 2 + p["beta"] * lambdas
 
     def init(p: Theta) -> State:
         omega = symmetric(p["omega"], n)
         slack = 1 - p["alpha"] - p["beta"]
-        own = weights_of(p)
-        level = p["alpha"] * (own * (omega @ own)).sum(axis=0) / jnp.where(slack > 1e-12, slack, 1)
+        weights = weights_of(p)
+        from_omega = (weights * (omega @ weights)).sum(axis=0)  # each portfolio's variance
+        level = p["alpha"] * from_omega / jnp.where(slack > 1e-12, slack, 1)
         return mean.first_lags(omega[0]), level.astype(omega.dtype)
 
     def presample(p: Theta, y: Array, x: Array | None) -> State:

@@ -11,14 +11,15 @@ Asked = bool | Hashable | Sequence[Hashable]  # all the columns of x, none, or t
 
 
 class Columns(NamedTuple):
-    """What was `asked` for under the option's `name`, and what that is in the x at hand."""
+    """The columns that the option `name` has `asked` for, and where they are in a given x."""
 
     name: str
     asked: bool | tuple[Any, ...]
     positions: tuple[int, ...] = ()
     labels: tuple[str, ...] = ()
 
-    def found(self, count: int | None, names: Sequence[Any] | None) -> "Columns":
+    def located(self, count: int | None, names: Sequence[Any] | None) -> "Columns":
+        """With their positions and labels in an x of this many columns, with these names."""
         if not self.asked:
             return self
         if not count:

@@ -21,7 +21,7 @@ _PARALLEL = 1e-10  # the share of a squared slope that is left by the cusps alre
 
 
 class Corner(NamedTuple):
-    """Its coefficients, and for each of its residuals a move that keeps the others at zero."""
+    """A corner's coefficients, and for each zero residual a move that keeps the others at zero."""
 
     values: Theta
     edges: Theta  # with an axis of edges after the batch's. Each is a standard error long.
@@ -40,7 +40,7 @@ def _linearised(mean: ARMA, p: Theta, y: AnyArray, x: AnyArray | None) -> tuple[
     """The (B, T) residuals, and minus their (B, k, T) derivatives in the parameters' order."""
     xp = namespace(p, y)
     series = y.mT
-    columns = [xp.ones_like(series)] * mean.constant
+    columns = [xp.ones_like(series)] if mean.constant else []
     deviations = series - p["mu"][:, None, None] if mean.constant else series
     if mean.x.positions:
         columns.append(mean.x.of(x).mT)
@@ -80,7 +80,7 @@ def _nearest_dates(residuals: AnyArray, slopes: AnyArray) -> AnyArray:
 
 
 def nearest_corner(mean: ARMA, samples: Samples, theta: Theta) -> Corner:
-    """Of the coefficients that are not fixed, of which there must be some."""
+    """The corner nearest to `theta` in the free coefficients, of which there must be some."""
     xp = samples.xp
     layout = Layout(tuple(mean.parameters(()).items()))
     free = np.flatnonzero(~np.concatenate([samples.fixed[name].ravel() for name in layout]))
@@ -104,8 +104,7 @@ def nearest_corner(mean: ARMA, samples: Samples, theta: Theta) -> Corner:
         edges = edges @ whitening.mT * residuals.std(axis=1)[:, None, None]
         blank = xp.zeros((len(y), len(free), layout.size), start.dtype)
         values = fori_loop(xp, _NEWTON_STEPS, newton_step, start)
-        return Corner(
-            layout.unflatten(values), layout.unflatten(replaced(blank, np.s_[..., free], edges))
-        )
+        edges = replaced(blank, np.s_[..., free], edges)
+        return Corner(values=layout.unflatten(values), edges=layout.unflatten(edges))
 
     return samples.by_length(of_one_length, first)

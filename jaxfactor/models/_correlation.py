@@ -31,7 +31,7 @@ from jaxfactor._distributions import Normal, StudentT
 from jaxfactor.models import _dcc, _dcc_errors
 from jaxfactor.models._arma import WithMean
 from jaxfactor.models._garch import GARCH
-from jaxfactor.models._shared import flag, kept, replaced, several
+from jaxfactor.models._shared import check_several_series, flag, kept, replaced
 from jaxfactor.models._symmetric import pair_labels, triangle
 
 _COMPOSITE_START = 20  # series, from which the composite estimates start the whole likelihood
@@ -66,38 +66,46 @@ class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecur
         return VarianceRecursion.of(self.margins).nonnegative_regressors()
 
     def declare(self, n_series: int) -> Model:
-        several(self, n_series)
+        check_several_series(self, n_series)
         return _declaration(self, n_series)
 
     def count_series(self, theta: Mapping[str, ArrayLike]) -> int:
         return round((np.sqrt(8 * np.size(theta.get("correlation", 0)) + 1) + 1) / 2)
 
-    def _each(self, hook: Callable[..., Theta], theta: Theta, fixed: Theta, out: Theta) -> Theta:
-        """`out`, updated by `hook(theta, fixed, series)` with the series taken for samples.
+    def _by_series(
+        self, hook: Callable[..., Theta], theta: Theta, fixed: Theta, out: Theta
+    ) -> Theta:
+        """`out`, updated by `hook(theta, fixed, series)`, which sees each series as a sample.
 
-        Series with the same parameters fixed go together.
+        It is called once for each group of series that have the same parameters fixed.
         """
         names = list(self.margins.declare(1).params)
         count, n = theta[names[0]].shape[:2]
         masks = np.hstack([fixed[name].reshape(n, -1) for name in names])
         for pattern in np.unique(masks, axis=0):
-            own = np.flatnonzero((masks == pattern).all(axis=1))
-            part = {
-                k: theta[k][:, own].reshape(count * len(own), *fixed[k].shape[1:]) for k in names
+            group = np.flatnonzero((masks == pattern).all(axis=1))
+            size = len(group)
+            values = {
+                k: theta[k][:, group].reshape(count * size, *fixed[k].shape[1:]) for k in names
             }
-            for name, value in hook(part, {k: fixed[k][own[0]] for k in names}, own).items():
-                value = value.reshape(count, len(own), *value.shape[1:])
-                out = out | {name: arrays.replaced(out[name], np.s_[:, own], value)}
+            group_fixed = {k: fixed[k][group[0]] for k in names}
+            for name, value in hook(values, group_fixed, group).items():
+                value = value.reshape(count, size, *value.shape[1:])
+                out = out | {name: arrays.replaced(out[name], np.s_[:, group], value)}
         return out
 
     def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         theta = _dcc.without_idle_beta(theta, fixed)
-        return self._each(lambda p, mask, _: self.margins.normalise(p, mask), theta, fixed, theta)
+        return self._by_series(
+            lambda p, mask, _: self.margins.normalise(p, mask), theta, fixed, theta
+        )
 
     def unidentified(self, theta: Theta, fixed: Theta) -> Theta:
         xp = namespace(theta)
         none = {name: xp.zeros(theta[name].shape, bool) for name in self.margins.declare(1).params}
-        return self._each(lambda p, mask, _: self.margins.unidentified(p, mask), theta, fixed, none)
+        return self._by_series(
+            lambda p, mask, _: self.margins.unidentified(p, mask), theta, fixed, none
+        )
 
     def n_mean_lags(self, fixed: Theta) -> int:
         return MeanDynamics.of(self.margins).n_mean_lags(fixed)
@@ -110,7 +118,7 @@ class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecur
 
     def steps(self, n_series: int) -> Steps:
         """Gaussian fits of each series, the correlation of their residuals, then the rest."""
-        return self._steps(n_series, False)
+        return self._steps(n_series, composite=False)
 
     def _steps(self, n: int, composite: bool) -> Steps:
         def influences(p: Theta, free: Theta, sample: Observed, squared: bool) -> Theta:
@@ -120,30 +128,32 @@ class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecur
                 last = _dcc_errors.LastSteps(_dcc.pairs(self._is_asymmetric, sample.dist, n))
             elif composite:
                 last = _dcc_errors.LastSteps(whole, _dcc.pairs(self._is_asymmetric, Normal(), n))
-            one = cast(Model, self.margins.declare(1))
-            return _dcc_errors.influences(one, last, p, free, sample, squared)
+            margin = cast(Model, self.margins.declare(1))
+            return _dcc_errors.influences(margin, last, p, free, sample, squared)
 
         run = functools.partial(_in_steps, self, composite)
         return Steps(run, "correlation", influences=influences)
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
-        own = self.margins.axis_labels(())
-        axes = {name: (series, *own.get(name, ())) for name in self.margins.declare(1).params}
+        labels = self.margins.axis_labels(())
+        axes = {name: (series, *labels.get(name, ())) for name in self.margins.declare(1).params}
         return axes | {"correlation": (pair_labels(series, diagonal=False),)}
 
     def constraint_names(self, n_series: int) -> tuple[str, ...] | None:
-        own = self.margins.constraint_names(1)
-        if own is None:
+        of_margin = self.margins.constraint_names(1)
+        if of_margin is None:
             return None
-        names = tuple(f"{name} in series {i + 1}" for i in range(n_series) for name in own)
-        return (
-            names
-            + (f"dcc_alpha + dcc_beta{' + dcc_gamma/2' * self._is_asymmetric} <= 1",)
-            * self._IS_DYNAMIC
-        )
+        names = tuple(f"{name} in series {i + 1}" for i in range(n_series) for name in of_margin)
+        if self._is_asymmetric:
+            names += ("dcc_alpha + dcc_beta + dcc_gamma/2 <= 1",)
+        elif self._IS_DYNAMIC:
+            names += ("dcc_alpha + dcc_beta <= 1",)
+        return names
 
     def title(self) -> str:
-        family = "Asymmetric " * self._is_asymmetric + type(self).__name__
+        family = type(self).__name__
+        if self._is_asymmetric:
+            family = f"Asymmetric {family}"
         return f"{family} with {self.margins.title()}"
 
 
@@ -202,7 +212,7 @@ class DCC(_Correlations):
         return self.asymmetric
 
     def composite_steps(self, n_series: int) -> Steps:
-        return self._steps(n_series, True)
+        return self._steps(n_series, composite=True)
 
     def prefers_composite(self, n_series: int, n_obs: int) -> bool:
         """Where the whole likelihood's bias would exceed about two thirds of a standard error.
@@ -222,23 +232,26 @@ def _margins(spec: AbstractModel, n: int) -> Model:
             f"model; that is not so for: {spec.title()}"
         )
 
+    def of_margins(p: Theta) -> Theta:
+        return {name: p[name] for name in one.params}
+
     def each(name: str, *axes: int | None) -> Callable[..., PyTree]:
+        """The margin's function of this name, mapped over the series."""
         mapped = jax.vmap(functools.partial(called, one, name), (0, *axes))
-        return lambda p, *rest: mapped({name: p[name] for name in one.params}, *rest)
+        return lambda p, *rest: mapped(of_margins(p), *rest)
 
     def scalars(name: str) -> Callable[..., Array]:
         return lambda *arguments: each(name, 0, None)(*arguments).reshape(n)
 
     def skip(p: Theta, state: PyTree, y: Array, seen: Array, x: Array | None) -> PyTree:
         """Each series goes on as it would alone, which keeps the steps of the estimator apart."""
-        own = {name: p[name] for name in one.params}
-        step = functools.partial(across_gaps, one)
-        columns = y[:, None], seen[:, None]
-        return jax.vmap(step, (0, 0, 0, 0, None))(own, state, *columns, x) if one.update else state
+        if not one.update:
+            return state
+        step = jax.vmap(functools.partial(across_gaps, one), (0, 0, 0, 0, None))
+        return step(of_margins(p), state, y[:, None], seen[:, None], x)
 
     def constraints(p: Theta) -> Array:
-        own = {name: p[name] for name in one.params}
-        return jax.vmap(functools.partial(constraint_values, one))(own)
+        return jax.vmap(functools.partial(constraint_values, one))(of_margins(p))
 
     params = {
         name: Param(np.broadcast_to(p.start, (n, *p.shape)), p.lower, p.upper)
@@ -270,20 +283,30 @@ def _declaration(spec: _Correlations, n: int) -> Model:
         return _dcc.as_matrix(p["correlation"], n)
 
     def cov(p: Theta, state: State, x: Array | None) -> Array:
-        spread = jnp.sqrt(margins.cov(p, state[0], x).v)
-        return (_dcc.normalised(state[1]) if spec._IS_DYNAMIC else target(p)) * jnp.outer(
-            spread, spread
-        )
+        of_margins, q = state
+        spread = jnp.sqrt(margins.cov(p, of_margins, x).v)
+        correlations = _dcc.normalised(q) if spec._IS_DYNAMIC else target(p)
+        return correlations * jnp.outer(spread, spread)
 
     def skip(p: Theta, state: State, y: Array, seen: Array | None, x: Array | None) -> State:
-        own, q = state
+        of_margins, q = state
         if spec._IS_DYNAMIC:
-            z = (y - margins.mean(p, own, x)) * jax.lax.rsqrt(margins.cov(p, own, x).v)
+            residual = y - margins.mean(p, of_margins, x)
+            z = residual * jax.lax.rsqrt(margins.cov(p, of_margins, x).v)
             q = _dcc.following(p, target(p), q, z, seen)
-        return margins.update(p, own, y, x) if seen is None else margins.skip(p, own, y, seen, x), q
+        if seen is None:
+            return margins.update(p, of_margins, y, x), q
+        return margins.skip(p, of_margins, y, seen, x), q
 
-    def first(p: Theta, own: State) -> State:
-        return own, target(p) if spec._IS_DYNAMIC else None
+    def first(p: Theta, of_margins: State) -> State:
+        return of_margins, target(p) if spec._IS_DYNAMIC else None
+
+    def presample(p: Theta, y: Array, x: Array | None) -> State:
+        return first(p, margins.presample(p, y, x))
+
+    def constraints(p: Theta) -> list[Array]:
+        of_margins = margins.constraints(p)
+        return [of_margins, _dcc.slack(p)] if spec._IS_DYNAMIC else [of_margins]
 
     correlation = Param(np.zeros(n * (n - 1) // 2), lower=-1, upper=1)
     return Model(
@@ -297,18 +320,15 @@ def _declaration(spec: _Correlations, n: int) -> Model:
         update=lambda p, state, y, x: skip(p, state, y, None, x),
         skip=skip,
         init=lambda p: first(p, margins.init(p)),
-        constraints=lambda p: [
-            margins.constraints(p),
-            *([_dcc.slack(p)] if spec._IS_DYNAMIC else []),
-        ],
-        presample=margins.presample and (lambda p, y, x: first(p, margins.presample(p, y, x))),
+        constraints=constraints,
+        presample=presample if margins.presample else None,
     )
 
 
 def _in_steps(spec: _Correlations, composite: bool, samples: Samples, fitter: Fitter) -> Theta:
     def margins(given: Theta, fixed: Theta, series: np.ndarray) -> Theta:
         def columns(arrays: list[AnyArray]) -> list[AnyArray]:
-            return [own[:, i : i + 1] for own in arrays for i in series]
+            return [array[:, i : i + 1] for array in arrays for i in series]
 
         xs = [x for x in samples.x for _ in series]
         seen = samples.seen and columns(samples.seen)
@@ -319,24 +339,25 @@ def _in_steps(spec: _Correlations, composite: bool, samples: Samples, fitter: Fi
     n = samples.y[0].shape[1]
     model = _margins(spec.margins, n)
     xp = samples.xp
-    theta = spec._each(margins, given, fixed, {name: given[name] for name in model.params})
+    theta = spec._by_series(margins, given, fixed, {name: given[name] for name in model.params})
     z = list(fitter.standardised(model, theta, samples))
     if not spec._IS_DYNAMIC:
-        given = given | dict.fromkeys(_dcc.OWN, xp.zeros(len(z), z[0].dtype))
-        fixed = fixed | dict.fromkeys(_dcc.OWN, np.array(True))
-    masks = [own.astype(z[0].dtype) for own in samples.seen] if samples.seen else [None] * len(z)
+        given = given | dict.fromkeys(_dcc.DYNAMIC_NAMES, xp.zeros(len(z), z[0].dtype))
+        fixed = fixed | dict.fromkeys(_dcc.DYNAMIC_NAMES, np.array(True))
+    masks = [seen.astype(z[0].dtype) for seen in samples.seen] if samples.seen else [None] * len(z)
     second: Samples[AnyArray] = Samples(z, masks, given, fixed)
     correlations = second.by_length(_dcc.sample_correlations)
     theta["correlation"] = triangle(correlations, diagonal=False)
+    in_pairs = _dcc.SecondStep(spec._is_asymmetric, composite=True)
     if composite and fitter.has_pair_density:
-        return theta | fitter.fit(_dcc.SecondStep(spec._is_asymmetric, True), second, False)
+        return theta | fitter.fit(in_pairs, second, False)
     if composite:  # The pairs are then Gaussian, and only the shape is left to the whole density.
-        dynamics = fitter.fit(_dcc.SecondStep(spec._is_asymmetric, True), second, True)
+        dynamics = fitter.fit(in_pairs, second, True)
         given = given | dynamics
         second = second._replace(fixed=fixed | dict.fromkeys(dynamics, np.array(True)))
     elif spec._IS_DYNAMIC and n >= _COMPOSITE_START:
-        still = second._replace(y=constant(z), given=constant(given))
-        first = constant(fitter.fit(_dcc.SecondStep(spec._is_asymmetric, True), still, True))
-        given = given | {k: xp.where(xp.isnan(given[k]), own, given[k]) for k, own in first.items()}
+        undifferentiated = second._replace(y=constant(z), given=constant(given))
+        first = constant(fitter.fit(in_pairs, undifferentiated, True))
+        given = given | {k: xp.where(xp.isnan(given[k]), first[k], given[k]) for k in first}
     second = second._replace(given=given, seen=samples.seen)
-    return theta | fitter.fit(_dcc.SecondStep(spec._is_asymmetric, False), second, False)
+    return theta | fitter.fit(_dcc.SecondStep(spec._is_asymmetric, composite=False), second, False)

@@ -6,7 +6,7 @@ from typing import Self, final
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Dense
@@ -19,15 +19,25 @@ from jaxfactor.models._shared import replaced
 from jaxfactor.models._symmetric import symmetric
 
 DYNAMICS = ((0.02, 0.95), (0.05, 0.6), (0.004, 0.992))
-OWN = ("dcc_alpha", "dcc_beta")
+DYNAMIC_NAMES = ("dcc_alpha", "dcc_beta")
+
+_State = tuple[Array, Array]  # the target, and Q
 
 
 def params(asymmetric: bool) -> dict[str, Param]:
-    own = {name: Param(value, lower=0) for name, value in zip(OWN, DYNAMICS[0], strict=True)}
-    return own | {"dcc_gamma": Param(0.002, lower=0)} if asymmetric else own
+    alpha, beta = DYNAMICS[0]
+    dynamics = {"dcc_alpha": Param(alpha, lower=0), "dcc_beta": Param(beta, lower=0)}
+    if asymmetric:
+        dynamics["dcc_gamma"] = Param(0.002, lower=0)
+    return dynamics
+
+
+def _correlation_params(n: int | None) -> dict[str, Param]:
+    return {} if n is None else {"correlation": Param(np.zeros(n * (n - 1) // 2))}
 
 
 def normalised(q: Array) -> Array:
+    """Q scaled to a unit diagonal."""
     scale = jax.lax.rsqrt(jax.lax.slice(q.ravel(), (0,), (q.size,), (len(q) + 1,)))
     return q * jnp.outer(scale, scale)
 
@@ -37,20 +47,22 @@ def bad_news(z: Array) -> Array:
 
 
 def usual_bad_news(correlations: Array) -> Array:
-    """Its mean, which is the same under every spherical distribution."""
-    own = np.eye(len(correlations), dtype=bool)
-    rho = jnp.where(own, 0, correlations)
-    return jnp.where(own, 0.5, (rho * jnp.arccos(-rho) + jnp.sqrt(1 - rho * rho)) / (2 * np.pi))
+    """The mean of `bad_news`, which is the same under every spherical distribution."""
+    diagonal = np.eye(len(correlations), dtype=bool)
+    rho = jnp.where(diagonal, 0, correlations)
+    off_diagonal = (rho * jnp.arccos(-rho) + jnp.sqrt(1 - rho * rho)) / (2 * np.pi)
+    return jnp.where(diagonal, 0.5, off_diagonal)
 
 
 def following(p: Theta, target: Array, q: Array, z: Array, seen: Array | None = None) -> Array:
-    """A product with a missing residual takes its mean, given the residuals that were `seen`."""
+    """The next Q. A product with a missing residual takes its mean, given those `seen`."""
     products = jnp.outer(z, z)
     bad = bad_news(z)
     if seen is not None:
-        guess, left = Dense(now := normalised(q)).given(z, seen)
+        now = normalised(q)
+        guess, error_cov = Dense(now).given(z, seen)
         z = jnp.where(seen, z, guess)
-        products = jnp.outer(z, z) + jnp.where(jnp.outer(~seen, ~seen), left.dense(), 0)
+        products = jnp.outer(z, z) + jnp.where(jnp.outer(~seen, ~seen), error_cov.dense(), 0)
         bad = jnp.where(jnp.outer(seen, seen), bad, usual_bad_news(now))
     new = target + p["dcc_alpha"] * (products - target) + p["dcc_beta"] * (q - target)
     return new + p["dcc_gamma"] * (bad - usual_bad_news(target)) if "dcc_gamma" in p else new
@@ -85,24 +97,25 @@ def sample_correlations(z: AnyArray, mask: AnyArray | None) -> AnyArray:
 
 @functools.cache
 def joint(asymmetric: bool, n: int | None) -> Model:
-    """Of z. With n the correlations are parameters, and else the sample's, x being its mask."""
+    """The model of all the standardised residuals z together. Its state is the target and Q.
 
-    def update(
-        p: Theta, state: tuple[Array, Array], z: Array, *rest: PyTree
-    ) -> tuple[Array, Array]:
-        return state[0], following(p, *state, z, *rest[:-1])
+    Given n, the correlations are parameters. Otherwise they are the sample's, and x is its mask.
+    """
 
-    def presample(p: Theta, z: Array, x: Array | None) -> tuple[Array, Array]:
+    def skip(p: Theta, state: _State, z: Array, seen: Array | None, x: Array | None) -> _State:
+        target, q = state
+        return target, following(p, target, q, z, seen)
+
+    def presample(p: Theta, z: Array, x: Array | None) -> _State:
         target = sample_correlations(z, x) if n is None else as_matrix(p["correlation"], n)
         return jnp.asarray(target), jnp.asarray(target)
 
-    own = {} if n is None else {"correlation": Param(np.zeros(n * (n - 1) // 2))}
     return Model(
-        own | params(asymmetric),
+        _correlation_params(n) | params(asymmetric),
         mean=lambda p, state, x: 0.0,
         cov=lambda p, state, x: Dense(normalised(state[1]), is_symmetric=True),
-        update=update,
-        skip=update,
+        update=lambda p, state, z, x: skip(p, state, z, None, x),
+        skip=skip,
         constraints=slack,
         presample=presample,
     )
@@ -110,8 +123,12 @@ def joint(asymmetric: bool, n: int | None) -> Model:
 
 @functools.cache
 def constant(n: int) -> Model:
-    own = {"correlation": Param(np.zeros(n * (n - 1) // 2))}
-    return Model(own, lambda p, state, x: 0.0, lambda p, state, x: as_matrix(p["correlation"], n))
+    """The model of standardised residuals with constant correlations."""
+    return Model(
+        _correlation_params(n),
+        mean=lambda p, state, x: 0.0,
+        cov=lambda p, state, x: as_matrix(p["correlation"], n),
+    )
 
 
 def _neighbours(values: Array) -> Array:
@@ -125,8 +142,8 @@ def pairs(asymmetric: bool, dist: AbstractDistribution, n: int | None) -> Densit
     A pair counts on the dates on which both were seen. x is the mask, if there are gaps.
     """
 
-    def logpdf(p: Theta, state: tuple[Array, Array], z: Array, x: Array | None) -> Array:
-        q = state[1]
+    def logpdf(p: Theta, state: _State, z: Array, x: Array | None) -> Array:
+        _, q = state
         rho = q[:, 1, 0] * jax.lax.rsqrt(q[:, 0, 0] * q[:, 1, 1])
         scale = jax.lax.rsqrt(1 - rho * rho)
         shocks = jnp.stack([z[:-1], (z[1:] - rho * z[:-1]) * scale], axis=1)
@@ -134,13 +151,12 @@ def pairs(asymmetric: bool, dist: AbstractDistribution, n: int | None) -> Densit
         # Scaled so that the scores' outer product, by which the solver steps, is near the Hessian.
         return (logs if x is None else logs * x[1:] * x[:-1]).sum() * len(rho) ** -0.5
 
-    def update(
-        p: Theta, state: tuple[Array, Array], z: Array, x: Array | None
-    ) -> tuple[Array, Array]:
+    def update(p: Theta, state: _State, z: Array, x: Array | None) -> _State:
         seen = None if x is None else _neighbours(x > 0)
-        return state[0], jax.vmap(functools.partial(following, p))(*state, _neighbours(z), seen)
+        target, q = state
+        return target, jax.vmap(functools.partial(following, p))(target, q, _neighbours(z), seen)
 
-    def presample(p: Theta, z: Array, x: Array | None) -> tuple[Array, Array]:
+    def presample(p: Theta, z: Array, x: Array | None) -> _State:
         if n is None:
             both = 1 if x is None else x[:, 1:] * x[:, :-1]
             first = z[:, :-1] * both
@@ -152,9 +168,12 @@ def pairs(asymmetric: bool, dist: AbstractDistribution, n: int | None) -> Densit
         target = jnp.where(np.eye(2, dtype=bool)[None], 1, rho[:, None, None])
         return target, target
 
-    own = {} if n is None else {"correlation": Param(np.zeros(n * (n - 1) // 2))}
     return DensityModel(
-        own | params(asymmetric), logpdf, update=update, constraints=slack, presample=presample
+        _correlation_params(n) | params(asymmetric),
+        logpdf,
+        update=update,
+        constraints=slack,
+        presample=presample,
     )
 
 
@@ -170,11 +189,9 @@ class SecondStep(AbstractModel):
         return replaced(self, _dist=dist) if self.composite else self
 
     def declare(self, n_series: int) -> Declaration:
-        return (
-            pairs(self.asymmetric, self._dist, None)
-            if self.composite
-            else joint(self.asymmetric, None)
-        )
+        if self.composite:
+            return pairs(self.asymmetric, self._dist, None)
+        return joint(self.asymmetric, None)
 
     def starts(self, samples: Samples) -> Theta:
         return starts("dcc_", DYNAMICS, 0)

@@ -38,7 +38,7 @@ class LastSteps(NamedTuple):
 
 
 def _inverse(hessian: Array, scores: Array, free: np.ndarray) -> Array:
-    """Of minus the scores' Jacobian, among the free parameters that have one. Dates come first."""
+    """The inverse of -hessian among the free parameters whose scores, dates first, are not zero."""
     squares = constant((scores**2).sum(axis=0))
     unit = jnp.where(free & (squares > 0), finite(squares**-0.5), 0)
     units = unit[..., :, None] * unit[..., None, :]
@@ -46,19 +46,18 @@ def _inverse(hessian: Array, scores: Array, free: np.ndarray) -> Array:
 
 
 def _margins(one: Model, p: Theta, free: Theta, sample: Observed) -> _Margins:
-    def series(own: Array, y: Array, seen: Array | None) -> tuple[Array, ...]:
-        def densities(own: Array) -> tuple[Array, Array]:
-            return sample.evaluate(one, one.params.unflatten(own), y, sample.x, seen, True)
+    def series(theta: Array, y: Array, seen: Array | None) -> tuple[Array, ...]:
+        def densities(theta: Array) -> tuple[Array, Array]:
+            return sample.evaluate(one, one.params.unflatten(theta), y, sample.x, seen, True)
 
-        scores, slopes = jax.jacfwd(densities)(own)
-        hessian = jax.jacfwd(jax.jacfwd(lambda own: densities(own)[0].sum()))(own)
-        return densities(own)[1][:, 0], slopes[:, 0], scores, hessian
+        scores, slopes = jax.jacfwd(densities)(theta)
+        hessian = jax.jacfwd(jax.jacfwd(lambda theta: densities(theta)[0].sum()))(theta)
+        _, z = densities(theta)
+        return z[:, 0], slopes[:, 0], scores, hessian
 
     n = sample.y.shape[1]
-    flat, used = (
-        xp.concatenate([own[name].reshape(n, -1) for name in one.params], axis=1)
-        for xp, own in ((jnp, p), (np, free))
-    )
+    flat = jnp.concatenate([p[name].reshape(n, -1) for name in one.params], axis=1)
+    used = np.concatenate([free[name].reshape(n, -1) for name in one.params], axis=1)
     columns = jax.tree.map(lambda a: a.T[:, :, None], (sample.y, sample.seen))
     z, slopes, scores, hessian = jax.vmap(series, out_axes=(1, 1, 1, 0))(flat, *columns)
     influences = jnp.einsum("iab,tib->tia", _inverse(hessian, scores, used), scores)
@@ -68,23 +67,29 @@ def _margins(one: Model, p: Theta, free: Theta, sample: Observed) -> _Margins:
 def _last_step(
     model: Declaration, p: Theta, last: Theta, z: Array, sample: Observed, gaussian: bool
 ) -> tuple[Array, tuple[Array, Array, Array]]:
-    """Its (L, T) scores, and their sums' derivatives in itself, in z and in the correlations."""
-    own, unravel = ravel_pytree(last)
-    mask = None if sample.seen is None else sample.seen.astype(z.dtype)
-    x, seen = (None, sample.seen) if isinstance(model, Model) else (mask, None)
+    """The (L, T) scores of `last`, and their sums' derivatives in it, z and the correlations."""
+    theta, unravel = ravel_pytree(last)
+    # The whole likelihood skips the gaps, whereas that of pairs reads their mask from x.
+    x = None
+    seen = sample.seen
+    if seen is not None and not isinstance(model, Model):
+        x = seen.astype(z.dtype)
+        seen = None
 
     def row(direction: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        def score(own: Array, z: Array, correlation: Array) -> tuple[Array, Array]:
-            def densities(own: Array) -> Array:
-                named = p | unravel(own) | {"correlation": correlation}
-                return sample.evaluate(model, named, z, x, seen, gaussian)[0]
+        def score(theta: Array, z: Array, correlation: Array) -> tuple[Array, Array]:
+            def densities(theta: Array) -> Array:
+                named = p | unravel(theta) | {"correlation": correlation}
+                logs, _ = sample.evaluate(model, named, z, x, seen, gaussian)
+                return logs
 
-            scores = jax.jvp(densities, (own,), (direction,))[1]
+            _, scores = jax.jvp(densities, (theta,), (direction,))
             return scores.sum(), scores
 
-        return jax.grad(score, (0, 1, 2), has_aux=True)(own, z, p["correlation"])[::-1]
+        derivatives, scores = jax.grad(score, (0, 1, 2), has_aux=True)(theta, z, p["correlation"])
+        return scores, derivatives
 
-    return jax.vmap(row)(jnp.eye(len(own), dtype=own.dtype))
+    return jax.vmap(row)(jnp.eye(len(theta), dtype=theta.dtype))
 
 
 def _last_steps(
@@ -102,6 +107,7 @@ def _last_steps(
 
 
 def _misfit(target: Array, products: Array) -> Array:
+    """Each pair's product, less its correlation times the mean of its two squares."""
     squares = diagonal(products)
     return products - target * (squares[:, None] + squares[None]) / 2
 
@@ -127,8 +133,8 @@ def _innovations(p: Theta, target: Array, q: Array, z: Array, staying: Array | f
 def influences(
     one: Model, steps: LastSteps, p: Theta, free: Theta, sample: Observed, squared: bool
 ) -> Theta:
-    """As `Steps.influences`. `one` is a series' own model."""
-    z, slopes, first = _margins(one, p, free, sample)
+    """As `Steps.influences`. `one` is the model of one series."""
+    z, slopes, of_margins = _margins(one, p, free, sample)
     n = sample.y.shape[1]
     inside = jnp.broadcast_to((jnp.arange(len(z)) < sample.length)[:, None], z.shape)
     mask = (inside if sample.seen is None else inside & sample.seen).astype(z.dtype)
@@ -136,45 +142,44 @@ def influences(
     squares = (z * z).T @ mask
     runs = mask[1:] * mask[:-1]
     staying = 1.0 if sample.seen is None else runs.T @ runs / (mask.T @ mask)
-    through = jnp.einsum("tia,tj->aij", slopes, z)  # a pair's misfit in its first series' own
+    # The derivative of each pair's misfit in the parameters of its first series.
+    through = jnp.einsum("tia,tj->aij", slopes, z)
     through -= target[None] * jnp.einsum("tia,tj->aij", slopes * z[..., None], mask)
 
     last = {name: p[name] for name in p if name not in one.params and name != "correlation"}
     if last:
         padded = jnp.where(inside, z, 1)  # since some densities have no derivative at zero
         scores, (hessian, by_z, by_pair) = _last_steps(steps, p, last, padded, sample)
-        used = np.concatenate(
-            [np.ravel(own) for own in jax.tree.leaves({k: free[k] for k in last})]
-        )
-        inverse = _inverse(hessian, scores.T, used)
-        direct = scores.T + jnp.einsum(
-            "lia,tia->tl", jnp.einsum("lti,tia->lia", by_z, slopes), first
-        )
-        by_pair = jax.vmap(lambda own: symmetric(own, n, diagonal=False) / 2)(by_pair)
+        masks = jax.tree.leaves({name: free[name] for name in last})
+        inverse = _inverse(hessian, scores.T, np.concatenate([np.ravel(mask) for mask in masks]))
+        by_margins = jnp.einsum("lti,tia->lia", by_z, slopes)
+        direct = scores.T + jnp.einsum("lia,tia->tl", by_margins, of_margins)
+        by_pair = jax.vmap(lambda entries: symmetric(entries, n, diagonal=False) / 2)(by_pair)
 
     def date(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
         q, total = carry
-        z_t, mask_t, first_t = row
-        own = (through * first_t.T[:, :, None]).sum(axis=0)
-        own = own + own.T + jnp.outer(mask_t, mask_t) * _innovations(p, target, q, z_t, staying)
-        own = own * (2 / (squares + squares.T))
+        z_t, mask_t, margins_t = row
+        moved = (through * margins_t.T[:, :, None]).sum(axis=0)
+        innovations = jnp.outer(mask_t, mask_t) * _innovations(p, target, q, z_t, staying)
+        influence = (moved + moved.T + innovations) * (2 / (squares + squares.T))
         if "dcc_alpha" in p:
-            whole = partial(_dcc.following, p, target, q, z_t)
-            q = (
-                whole()
-                if sample.seen is None
-                else lax.cond(mask_t.all(), whole, partial(whole, mask_t > 0))
-            )
-        onward = (by_pair * own[None]).sum(axis=(1, 2)) if last else None
-        kept = None if squared else triangle(own, diagonal=False)
-        return (q, total + own * own if squared else total), (kept, onward)
+            next_q = partial(_dcc.following, p, target, q, z_t)
+            if sample.seen is None:
+                q = next_q()
+            else:
+                q = lax.cond(mask_t.all(), next_q, partial(next_q, mask_t > 0))
+        onward = (by_pair * influence[None]).sum(axis=(1, 2)) if last else None
+        if squared:  # summed as it goes, since T matrices of N^2 entries may not fit in memory
+            return (q, total + influence * influence), (None, onward)
+        return (q, total), (triangle(influence, diagonal=False), onward)
 
     start = target, jnp.zeros_like(target)
-    (_, total), (pairs, onward) = lax.scan(date, start, (z, mask, first))
-    found = one.params.unflatten(first)
+    (_, total), (pairs, onward) = lax.scan(date, start, (z, mask, of_margins))
+    by_name = one.params.unflatten(of_margins)
     if last:
-        found |= jax.vmap(ravel_pytree(last)[1])((direct + onward) @ inverse.T)
+        _, unravel = ravel_pytree(last)
+        by_name |= jax.vmap(unravel)((direct + onward) @ inverse.T)
     if not squared:
-        return found | {"correlation": pairs}
-    found = {name: (own * own).sum(axis=0) for name, own in found.items()}
-    return found | {"correlation": triangle(total, diagonal=False)}
+        return by_name | {"correlation": pairs}
+    sums = {name: (values * values).sum(axis=0) for name, values in by_name.items()}
+    return sums | {"correlation": triangle(total, diagonal=False)}

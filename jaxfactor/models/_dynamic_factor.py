@@ -26,7 +26,10 @@ from jaxfactor.models._shared import DYNAMICS, any_fixed_nonzero, choice, flag, 
 
 _LAGS = ("factor_ar", "specific_ar", "factor_ma", "specific_ma")
 _LONG_GAP = 100  # every longer one has the same filter
-_PERSISTENT, _ALTERNATING = 0.9, -0.5  # first lags of the distant starts
+# The factors' first lags in the distant starts.
+_PERSISTENT = 0.9
+_ALTERNATING = -0.5
+_PREFIXES = {None: (), "common": ("",), "specific": ("specific_",), "both": ("", "specific_")}
 
 
 @final
@@ -96,10 +99,8 @@ class DynamicFactor(FactorModel, SeveralMaxima):
 
     @property
     def _prefixes(self) -> tuple[str, ...]:
-        """Of the GARCH parameters."""
-        return {None: (), "common": ("",), "specific": ("specific_",), "both": ("", "specific_")}[
-            self.garch
-        ]
+        """What the names of each set of GARCH parameters begin with."""
+        return _PREFIXES[self.garch]
 
     @property
     def _rotates(self) -> bool:
@@ -118,24 +119,31 @@ class DynamicFactor(FactorModel, SeveralMaxima):
 
     def _kalman(self, n: int) -> Kalman:
         if self.specific_ma:
-            return Kalman(self.var, self.trends, max(self.specific_ar, self.specific_ma + 1), None)
+            depth = max(self.specific_ar, self.specific_ma + 1)
+            return Kalman(var=self.var, trends=self.trends, order=depth, lags=None)
         return Kalman.across(
-            self._longest, n, self.factors, self.var, self.trends, self.specific_ar
+            self._longest, n, self.factors, var=self.var, trends=self.trends, order=self.specific_ar
         )
 
     def state_space(self, p: Theta, state: State) -> StateSpace:
         if self.specific_ma:
             return self._kalman(len(p["specific"])).state_space(p, state)
-        lags = state.own.deviations.shape[1] if state.own else None if self.specific_ar else 0
-        return Kalman(self.var, self.trends, self.specific_ar, lags).state_space(p, state)
+        lags: int | None = 0
+        if state.filters:
+            lags = state.filters.deviations.shape[1]
+        elif self.specific_ar:
+            lags = None
+        kalman = Kalman(var=self.var, trends=self.trends, order=self.specific_ar, lags=lags)
+        return kalman.state_space(p, state)
 
     def starts(self, samples: Samples) -> Theta:
         def covariance(y: AnyArray, x: AnyArray | None) -> AnyArray:
-            e = self.mean.starts(y, x)[1]
+            _, e = self.mean.starts(y, x)
             return mean_products(e[:, 1:] - e[:, :-1] if self.trends else e)
 
         k = self.factors
-        turns = np.array([np.eye(k), *rotations.seeded(2 * (k > 1 and not self._rotates), k)])
+        n_seeded = 2 if k > 1 and not self._rotates else 0
+        turns = np.array([np.eye(k), *rotations.seeded(n_seeded, k)])
         loadings, specific = factor_starts(samples.by_length(covariance), k, 1)
         loadings = rotations.toward_fixed(loadings @ turns, samples)
         starts = samples.by_length(self._dynamic_starts, loadings, specific)
@@ -148,9 +156,10 @@ class DynamicFactor(FactorModel, SeveralMaxima):
         return self._moved_dynamics if is_ambiguous else None
 
     def _moved_dynamics(self, samples: Samples) -> Theta:
-        """A static model cannot tell which factor persists, or whether the specific terms do.
+        """Five starts, since a static model cannot tell what persists.
 
-        So one factor persists, in two rotations for the last; or none does; or the last alternates.
+        In turn: the first factor persists; the last does; the last does, in another rotation; only
+        the specific terms do; and the last factor alternates in sign.
         """
         k = self.factors
         first_lags = np.full((5, k), np.nan)
@@ -193,7 +202,8 @@ class DynamicFactor(FactorModel, SeveralMaxima):
             ar, ma, _ = hannan_rissanen(errors, self.specific_ar, self.specific_ma)
             starts |= {"specific_ar": ar, "specific_ma": ma}
             share = xp.maximum(1 - (ar**2).sum(axis=-1), 0.05) / (1 + (ma**2).sum(axis=-1))
-        return {name: value for name, value in starts.items() if value.size} | {
+        starts = {name: value for name, value in starts.items() if value.size}
+        return starts | {
             "loadings": loadings,
             "specific": specific * (0.5 if self.trends else share),
         }
@@ -205,7 +215,8 @@ class DynamicFactor(FactorModel, SeveralMaxima):
         k = self.factors
         loadings = theta["loadings"]
         axes = {"loadings": 2, "alpha": 1, "beta": 1, "factor_ma": 1}
-        axes |= {} if self.var else {"factor_ar": 1}
+        if not self.var:
+            axes["factor_ar"] = 1
         turn = identity(loadings)
         if k > 1 and not any(fixed[name].any() for name in (*axes, "factor_ar") if name in fixed):
             if self._rotates:
@@ -224,18 +235,18 @@ class DynamicFactor(FactorModel, SeveralMaxima):
         return theta | {"loadings": loadings * sign[:, None] + 0.0}
 
     def n_redundant(self, fixed: Theta) -> int:
-        return rotations.rotations_left(fixed["loadings"]) * self._rotates
+        return rotations.rotations_left(fixed["loadings"]) if self._rotates else 0
 
     def n_mean_lags(self, fixed: Theta) -> int:
         return sum(int((~fixed[name]).sum()) for name in _LAGS if name in fixed)
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
-        own = ("specific_ar", "specific_ma", "specific_alpha", "specific_beta")
-        return super().axis_labels(series) | dict.fromkeys(own, (series,))
+        by_series = ("specific_ar", "specific_ma", "specific_alpha", "specific_beta")
+        return super().axis_labels(series) | dict.fromkeys(by_series, (series,))
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
         parts = (
-            ("stationarity of factor_ar", self.factors * (not self.var), self.factor_ar),
+            ("stationarity of factor_ar", 0 if self.var else self.factors, self.factor_ar),
             ("stationarity of specific_ar", n_series, self.specific_ar),
             ("invertibility of factor_ma", self.factors, self.factor_ma),
             ("invertibility of specific_ma", n_series, self.specific_ma),
@@ -252,10 +263,11 @@ class DynamicFactor(FactorModel, SeveralMaxima):
 
     def title(self) -> str:
         kind = "trends" if self.trends else "factors"
-        common = f"{'V' * self.var}{_process(self.factor_ar, self.factor_ma)} {kind}"
-        own = f"{_process(self.specific_ar, self.specific_ma)} errors"
+        vector = "V" if self.var else ""
+        common = f"{vector}{_process(self.factor_ar, self.factor_ma)} {kind}"
+        specific = f"{_process(self.specific_ar, self.specific_ma)} errors"
         garch = f", GARCH in {self.garch} innovations" if self.garch else ""
-        return f"{self._named('Dynamic factor model')}, {common}, {own}{garch}"
+        return f"{self._named('Dynamic factor model')}, {common}, {specific}{garch}"
 
 
 def _process(ar: int, ma: int) -> str:
@@ -265,30 +277,26 @@ def _process(ar: int, ma: int) -> str:
 @functools.cache
 def _declaration(spec: DynamicFactor, n: int) -> Model:
     k = spec.factors
-    lags = spec.specific_ar
     kalman = spec._kalman(n)
 
     def skip(p: Theta, state: State, y: Array, seen: Array | None, x: Array | None) -> State:
         return kalman.update(p, state, y - spec.mean.level(p, x), seen)
 
     def constraints(p: Theta) -> list[Array]:
-        names = [name for name in _LAGS[spec.var :] if name in p]
+        names = [name for name in _LAGS if name in p and not (spec.var and name == "factor_ar")]
         stable = [stability(p[name] if name.endswith("ar") else -p[name]) for name in names]
         return [*stable, *variances.constraints(p, ""), *variances.constraints(p, "specific_")]
 
     params = spec._params(n)
     if spec.factor_ar:
-        params["factor_ar"] = Param(
-            np.zeros((spec.factor_ar, k, k) if spec.var else (k, spec.factor_ar))
-        )
-    if lags:
-        params["specific_ar"] = Param(np.zeros((n, lags)))
-    for name, shape in {
-        "factor_ma": (k, spec.factor_ma),
-        "specific_ma": (n, spec.specific_ma),
-    }.items():
-        if shape[1]:
-            params[name] = Param(np.zeros(shape))
+        shape = (spec.factor_ar, k, k) if spec.var else (k, spec.factor_ar)
+        params["factor_ar"] = Param(np.zeros(shape))
+    if spec.specific_ar:
+        params["specific_ar"] = Param(np.zeros((n, spec.specific_ar)))
+    if spec.factor_ma:
+        params["factor_ma"] = Param(np.zeros((k, spec.factor_ma)))
+    if spec.specific_ma:
+        params["specific_ma"] = Param(np.zeros((n, spec.specific_ma)))
     for prefix in spec._prefixes:
         params |= variances.params(prefix, (n if prefix else k,))
     return Model(

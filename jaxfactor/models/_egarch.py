@@ -28,7 +28,7 @@ _SHARP = 1.0  # the largest delta with cusps
 
 
 def _absolute(value: Array) -> Array:
-    """With the derivative at zero that lies midway between the two sides'."""
+    """The absolute value, with a derivative of zero at zero."""
     return value * jnp.sign(value)
 
 
@@ -103,15 +103,16 @@ class EGARCH(Univariate):
         if self.garch:
             beta = beta * (1 + alpha.sum(axis=1) / beta.sum(axis=1))[:, None]
         xp = namespace(variance)
-        own = given["beta"][:, None]
-        omega = xp.log(variance) * (1 - xp.where(xp.isnan(own), beta[None], own).sum(axis=2))
+        given_beta = given["beta"][:, None]
+        persistence = xp.where(xp.isnan(given_beta), beta[None], given_beta).sum(axis=2)
+        omega = xp.log(variance) * (1 - persistence)
         return {"omega": omega, "alpha": np.minimum(2 * alpha, 0.5), "beta": beta}
 
     def variance_constraints(self, p: Theta) -> list[Array]:
         return [stability(p["beta"])] if self.stationary and self.garch else []
 
     def variance_constraint_names(self) -> tuple[str, ...]:
-        return ("stationarity of beta",) * (2 * self.garch * self.stationary)
+        return ("stationarity of beta",) * (2 * self.garch) if self.stationary else ()
 
     def _has_no_news(self, theta: Theta) -> AnyArray:
         return super()._has_no_news(theta) & ~theta["gamma"].any(axis=1)
@@ -165,7 +166,8 @@ class APARCH(Univariate, EstimatedInSteps):
 
     def _news(self, p: Theta, residual: Array, level: Array) -> Array:
         # The two signs' weights do not change with the date, so one power a date serves all lags.
-        rise, fall = (p["alpha"] * _power(1 + sign * p["gamma"], p["delta"]) for sign in (-1, 1))
+        rise = p["alpha"] * _power(1 - p["gamma"], p["delta"])
+        fall = p["alpha"] * _power(1 + p["gamma"], p["delta"])
         size = _power(_absolute(residual), p["delta"])
         # On a cusp, the rounding of the residual would otherwise set the value and the derivatives.
         least = jnp.exp(p["delta"] * math.log(negligible(_ROUNDING, size))) * level
@@ -173,9 +175,8 @@ class APARCH(Univariate, EstimatedInSteps):
 
     def _usual_news(self, p: Theta, level: Array) -> Array:
         delta = p["delta"]
-        absolute = jnp.exp(delta / 2 * math.log(2) + lax.lgamma((delta + 1) / 2)) / math.sqrt(
-            math.pi
-        )
+        log_moment = delta / 2 * math.log(2) + lax.lgamma((delta + 1) / 2)
+        absolute = jnp.exp(log_moment) / math.sqrt(math.pi)  # E |z|^delta, for a standard normal
         both = _power(1 + p["gamma"], delta) + _power(1 - p["gamma"], delta)
         return p["alpha"] * absolute * both / 2 * level
 
@@ -204,7 +205,7 @@ class APARCH(Univariate, EstimatedInSteps):
             if any(samples.fixed[name].any() for name in in_units) or not possibly(unset):
                 return {}
             spread = samples.by_length(lambda y, x: y.std(axis=(1, 2)))
-            ys = [y / own for y, own in zip(samples.y, spread, strict=True)]
+            ys = [y / scale for y, scale in zip(samples.y, spread, strict=True)]
             scaled = samples._replace(y=ys, given=_in_units(self, given, 1 / spread))
             theta = _in_units(self, fitter.fit(self, scaled, False), spread)
             if "mu" in theta:
@@ -214,11 +215,13 @@ class APARCH(Univariate, EstimatedInSteps):
         return run if isinstance(self.presample, str) and self.in_mean != "log" else None
 
     def through_cusps(self, theta: Theta) -> Theta:
-        names = [*self.mean.parameters(()), *["premium"] * bool(self.in_mean)]
+        names = list(self.mean.parameters(()))
+        if self.in_mean:
+            names.append("premium")
         return dict.fromkeys(names, theta["delta"] <= 1)
 
     def cusps(self, samples: Samples, theta: Theta) -> Theta:
-        """Below delta = 1 there is one wherever a residual is zero."""
+        """Below delta = 1 there is a cusp wherever a residual is zero."""
         values = {}
         if self._has_corners(samples):
             values = nearest_corner(self.mean, samples, theta).values
@@ -239,22 +242,27 @@ class APARCH(Univariate, EstimatedInSteps):
         return has_free and bool(mean.orders or mean.x.positions)
 
     def variance_constraint_names(self) -> tuple[str, ...]:
-        return ("persistence <= 1",) * self.stationary
+        return ("persistence <= 1",) if self.stationary else ()
 
 
 def _nearest(y: AnyArray, x: AnyArray | None, mu: AnyArray) -> AnyArray:
+    """Each sample's observation that is nearest to its mu."""
     series = y[..., 0]
     return series[np.arange(len(y)), namespace(y).abs(series - mu[:, None]).argmin(axis=1)]
 
 
 def _onto_cusp(y: AnyArray, x: AnyArray | None, mu: AnyArray, spread: AnyArray) -> AnyArray:
-    """Below delta = 1 the derivatives explode beside a zero residual, but not on it."""
+    """Move mu onto an observation that it all but equals.
+
+    Below delta = 1 the derivatives explode beside a zero residual, but not on it.
+    """
+    xp = namespace(y)
     nearest = _nearest(y, x, mu)
-    return namespace(y).where(namespace(y).abs(nearest - mu) < _ON_A_CUSP * spread, nearest, mu)
+    return xp.where(xp.abs(nearest - mu) < _ON_A_CUSP * spread, nearest, mu)
 
 
 def _in_units(spec: APARCH, theta: Theta, factor: AnyArray) -> Theta:
     """The parameters for each sample's data times its factor."""
     powers = {"mu": 1, "slopes": 1, "omega": theta["delta"], "variance_slopes": theta["delta"]}
-    powers["premium"] = -1 * (spec.in_mean == "variance")
+    powers["premium"] = -1 if spec.in_mean == "variance" else 0
     return {k: v * by_sample(factor ** powers.get(k, 0), v) for k, v in theta.items()}

@@ -16,7 +16,8 @@ from jaxfactor.models._matrices import (
 _ITERATIONS = 40
 _WIDE_ITERATIONS = 300
 _SAME = 1e-4  # starts whose specific shares end this close are made one
-_WIDE, _ROUNDS = 64, 12  # series, from which subspace iteration finds the leading eigenvectors
+_WIDE = 64  # series, from which subspace iteration finds the leading eigenvectors
+_ROUNDS = 12  # of that iteration
 _TOO_WIDE_TO_INVERT = 256
 _LEAST_SHARE = 0.01  # EM cannot leave a specific variance of zero, so starts stay clear of it
 
@@ -53,7 +54,7 @@ def factor_starts(cov: AnyArray, factors: int, count: int) -> _Pair:
 
 
 def _times(cov: AnyArray, columns: AnyArray) -> AnyArray:
-    """Every start's columns in one product."""
+    """cov @ columns, with the columns of all the starts in one product."""
     count, starts, n, k = columns.shape
     side_by_side = cov[:, 0] @ columns.swapaxes(1, 2).reshape(count, n, starts * k)
     return side_by_side.reshape(count, n, starts, k).swapaxes(1, 2)
@@ -61,11 +62,13 @@ def _times(cov: AnyArray, columns: AnyArray) -> AnyArray:
 
 def _leading(cov: AnyArray, root: AnyArray, k: int) -> _Pair:
     """At least k of the largest eigenvalues of the scaled matrix, and their vectors, rising."""
-    if (n := cov.shape[-1]) < max(_WIDE, 4 * k):
+    n = cov.shape[-1]
+    if n < max(_WIDE, 4 * k):
         return eigh(cov / (root * root.mT))
 
-    def multiplied(_: int, pair: _Pair) -> _Pair:
-        basis = factorised("qr", pair[1])[0]
+    def multiplied(round_: int, pair: _Pair) -> _Pair:
+        _, image = pair
+        basis, _ = factorised("qr", image)
         return basis, _times(cov, basis / root) / root
 
     first = np.random.default_rng(0).normal(size=(1, 1, n, 2 * k + 2)).astype(cov.dtype) + 0 * root
@@ -79,8 +82,9 @@ def _em(cov: AnyArray, shares: AnyArray, k: int) -> _Pair:
     tolerance = 45 * np.finfo(cov.dtype).eps
     root = xp.sqrt(xp.maximum(shares, _LEAST_SHARE))[..., None]
     values, vectors = _leading(cov, root, k)
-    strength = xp.sqrt(xp.maximum(values[..., None, : -k - 1 : -1] - 1, 0.05))
-    first = root * vectors[..., : -k - 1 : -1] * strength, root[..., 0] ** 2
+    largest = slice(None, -k - 1, -1)  # the last k, in falling order
+    strength = xp.sqrt(xp.maximum(values[..., None, largest] - 1, 0.05))
+    first = root * vectors[..., largest] * strength, root[..., 0] ** 2
     eye = identity(strength)
 
     def improved(_: int, estimates: _Pair) -> _Pair:
@@ -95,13 +99,16 @@ def _em(cov: AnyArray, shares: AnyArray, k: int) -> _Pair:
         return loadings @ cholesky(second), specific  # as in Liu, Rubin and Wu (1998)
 
     def going(progress: _Progress) -> object:
-        return (progress[0] < _WIDE_ITERATIONS) & xp.logical_not(progress[1])
+        count, settled, _ = progress
+        return (count < _WIDE_ITERATIONS) & xp.logical_not(settled)
 
     def advanced(progress: _Progress) -> _Progress:
-        count, _, before = progress
-        after = improved(count, before)
-        return count + 1, xp.abs(after[1] - before[1]).max() < tolerance, after
+        count, _, (loadings, before) = progress
+        loadings, specific = improved(count, (loadings, before))
+        settled = xp.abs(specific - before).max() < tolerance
+        return count + 1, settled, (loadings, specific)
 
     if cov.shape[-1] < _WIDE:  # beyond that, an iteration costs far less than a step of the solver
         return fori_loop(xp, _ITERATIONS, improved, first)
-    return while_loop(xp, going, advanced, (0, False, first))[2]
+    _, _, estimates = while_loop(xp, going, advanced, (0, False, first))
+    return estimates

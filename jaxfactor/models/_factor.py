@@ -19,7 +19,7 @@ from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, Lags, WithMean, as_mean
 from jaxfactor.models._em import factor_starts
 from jaxfactor.models._matrices import identity, inverse, solve
-from jaxfactor.models._shared import order, several
+from jaxfactor.models._shared import check_several_series, order
 
 
 def ledermann_bound(n_series: int) -> int:
@@ -39,11 +39,13 @@ def strengths(theta: Theta) -> AnyArray:
 
 
 def signs(theta: Theta, fixed: Theta) -> AnyArray:
-    """What makes the sum of each column of loadings positive."""
+    """The sign for each column of loadings that makes its sum positive."""
     return rotations.flips(theta["loadings"], theta["loadings"].sum(axis=1), fixed["loadings"])
 
 
 class FactorModel(WithMean, Identification, LatentFactors):
+    """A family with the parameters `loadings` and `specific`."""
+
     factors: int = eqx.field(static=True)
 
     def count_series(self, theta: Mapping[str, PyTree]) -> int:
@@ -52,7 +54,7 @@ class FactorModel(WithMean, Identification, LatentFactors):
         return len(theta["specific"])
 
     def _params(self, n: int) -> dict[str, Param]:
-        several(self, n)
+        check_several_series(self, n)
         return {
             **self.mean.parameters((n,)),
             "loadings": Param(np.tri(n, self.factors)),
@@ -76,7 +78,7 @@ class FactorModel(WithMean, Identification, LatentFactors):
         return "loadings"
 
     def _named(self, family: str) -> str:
-        factors = f"{self.factors} factor{'s' * (self.factors > 1)}"
+        factors = "1 factor" if self.factors == 1 else f"{self.factors} factors"
         return f"{family}, {factors}, {self.mean.title()}"
 
 
@@ -153,17 +155,22 @@ def _declaration(spec: StaticFactor, n: int) -> Model:
     def cov(p: Theta, lags: Lags | None, x: Array | None) -> LowRank:
         return LowRank(p["loadings"], 1.0, p["specific"])
 
+    def update(p: Theta, lags: Lags, y: Array, x: Array | None) -> Lags | None:
+        following, _ = mean.update(p, lags, y, x)
+        return following
+
     def skip(p: Theta, lags: Lags, y: Array, seen: Array, x: Array | None) -> Lags | None:
-        usual = mean.predict(p, lags, x)
-        guess = usual + cov(p, lags, x).given(y - usual, seen)[0]
-        return mean.update(p, lags, jnp.where(seen, y, guess), x)[0]
+        """A missing cell enters the lags as its prediction from the cells that were seen."""
+        predicted = mean.predict(p, lags, x)
+        surprise, _ = cov(p, lags, x).given(y - predicted, seen)
+        return update(p, lags, jnp.where(seen, y, predicted + surprise), x)
 
     return Model(
         params=spec._params(n),
         mean=lambda p, lags, x: mean.predict(p, lags, x),
         cov=cov,
         skip=skip if mean.orders else None,
-        update=(lambda p, lags, y, x: mean.update(p, lags, y, x)[0]) if mean.orders else None,
+        update=update if mean.orders else None,
         init=(lambda p: mean.first_lags(p["specific"])) if mean.orders else None,
         constraints=mean.constraints,
     )

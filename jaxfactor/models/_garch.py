@@ -27,9 +27,10 @@ class _Quadratic(Univariate, EstimatedInSteps):
 
     def _level_parameters(self) -> dict[str, Param]:
         alpha, beta = DYNAMICS[0]
-        level = (
-            {"variance": Param(1.0, lower=0)} if self.targeting else {"omega": Param(0.04, lower=0)}
-        )
+        if self.targeting:
+            level = {"variance": Param(1.0, lower=0)}
+        else:
+            level = {"omega": Param(0.04, lower=0)}
         return {
             **level,
             "alpha": Param(over_lags(alpha, self.arch), lower=0),
@@ -167,8 +168,10 @@ class GJR(_Quadratic):
         return [p["alpha"] + p["gamma"], *super().variance_constraints(p)]
 
     def variance_constraint_names(self) -> tuple[str, ...]:
-        positive = (f"alpha[{i}] + gamma[{i}] >= 0" for i in range(1, self.arch + 1))
-        return (*positive, *["alpha + gamma/2 + beta <= 1"] * self.stationary)
+        names = [f"alpha[{i}] + gamma[{i}] >= 0" for i in range(1, self.arch + 1)]
+        if self.stationary:
+            names.append("alpha + gamma/2 + beta <= 1")
+        return tuple(names)
 
     def _has_no_news(self, theta: Theta) -> AnyArray:
         return super()._has_no_news(theta) & (abs(theta["gamma"]) < 1e-12).all(axis=1)
@@ -252,7 +255,7 @@ class IGARCH(Univariate):
         variance_x: Asked = False,
     ) -> None:
         garch = order("garch", garch, least=1)
-        presample = _from_the_data(presample)
+        presample = _not_unconditional(presample)
         super().__init__(arch, garch, mean, presample, in_mean=in_mean, variance_x=variance_x)
 
     def _level_parameters(self) -> dict[str, Param]:
@@ -302,7 +305,7 @@ class EWMA(Univariate):
     """
 
     def __init__(self, mean: str | ARMA = "zero", presample: str | float = "backcast") -> None:
-        super().__init__(1, 1, mean, _from_the_data(presample), False)
+        super().__init__(1, 1, mean, _not_unconditional(presample), stationary=False)
 
     def _level_parameters(self) -> dict[str, Param]:
         return {"decay": Param(0.94, lower=0, upper=1)}
@@ -328,7 +331,7 @@ class EWMA(Univariate):
         return "EWMA"
 
 
-def _from_the_data(presample: str | float) -> str | float:
+def _not_unconditional(presample: str | float) -> str | float:
     if presample == "unconditional":
         raise ValueError(
             "an integrated variance has no unconditional value; choose another presample"

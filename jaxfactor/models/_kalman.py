@@ -46,7 +46,7 @@ class State(NamedTuple):
     mse: Array
     common: Array | None
     specific: Array | None
-    own: Specific | None
+    filters: Specific | None  # None if the u_it are in the latent state, or have no lags
 
 
 def _order(p: Theta, name: str) -> int:
@@ -59,14 +59,14 @@ def _widened(rows: Array, width: int) -> Array:
 
 
 def _averaged(p: Theta, name: str, design: Array) -> Array:
-    """A design on the lags of moving averages, as one on the lags of what they average."""
+    """Turn a design on lags of the moving averages `name` into one on lags of what they average."""
     if name not in p:
         return design
     count, order = p[name].shape
     total = _widened(design, design.shape[1] + count * order)
     for lag, weights in enumerate(p[name].T, 1):
-        own = design * jnp.tile(weights, design.shape[1] // count)[None]
-        total += jnp.pad(own, ((0, 0), (count * lag, count * (order - lag))))
+        weighted = design * jnp.tile(weights, design.shape[1] // count)[None]
+        total += jnp.pad(weighted, ((0, 0), (count * lag, count * (order - lag))))
     return total
 
 
@@ -84,28 +84,38 @@ def _stationary(first_rows: Array) -> Array:
     noise = np.diag(np.arange(size) < k).astype(companion.dtype)
     system = np.eye(size**2, dtype=companion.dtype) - jnp.kron(companion, companion)
     cov = jnp.linalg.solve(system, noise.ravel()).reshape(size, size)
+    # The Cholesky factor is NaN unless the solution is positive definite.
     return cov + 0 * jnp.linalg.cholesky(jax.lax.stop_gradient(cov)).sum()
 
 
 def _specific_covariances(ar: Float[Array, "N q"]) -> Float[Array, "N q q"]:
-    """By Levinson's recursion, down to the partial autocorrelations and up again."""
-    orders = [list(ar.T)]
+    """The covariances of q lags of each autoregression, under unit innovations.
+
+    Levinson's recursion goes down to the partial autocorrelations, and up again.
+    """
+    orders = [list(ar.T)]  # the coefficients of the best prediction from q lags, q - 1, ..., none
     variance = jnp.ones_like(ar[:, 0])
-    while c := orders[-1]:
-        left = jnp.where(abs(c[-1]) < 1, 1 - c[-1] ** 2, jnp.nan)
-        orders.append([(a + c[-1] * b) / left for a, b in zip(c[:-1], c[-2::-1], strict=False)])
-        variance = variance / left
+    while orders[-1]:
+        *earlier, partial = orders[-1]
+        unexplained = jnp.where(abs(partial) < 1, 1 - partial**2, jnp.nan)
+        pairs = zip(earlier, reversed(earlier), strict=True)
+        orders.append([(a + partial * b) / unexplained for a, b in pairs])
+        variance = variance / unexplained
     lagged = [variance]
-    for c in orders[-2:0:-1]:
-        lagged.append(sum((a * b for a, b in zip(c, lagged[::-1], strict=False)), 0 * variance))
+    for coefficients in reversed(orders[1:-1]):
+        terms = (a * b for a, b in zip(coefficients, reversed(lagged), strict=False))
+        lagged.append(sum(terms, 0 * variance))
     places = np.arange(ar.shape[1])
     return jnp.stack(lagged, axis=1)[:, abs(places[:, None] - places)]
 
 
 @dataclass(frozen=True)
 class Kalman:
-    """`order` counts the lags that each u_it needs. `lags` is how far y_t reaches back through
-    them, or None if they are states."""
+    """The filter of one `DynamicFactor`.
+
+    `order` counts the lags that each u_it needs. `lags` is how far y_t reaches back through them,
+    or None if they are in the latent state.
+    """
 
     var: bool
     trends: bool
@@ -113,12 +123,14 @@ class Kalman:
     lags: int | None
 
     @classmethod
-    def across(cls, longest: int, n: int, k: int, var: bool, trends: bool, order: int) -> "Kalman":
+    def across(
+        cls, longest: int, n: int, k: int, *, var: bool, trends: bool, order: int
+    ) -> "Kalman":
         """For samples with this `longest_gap`."""
         if not order or longest <= 1:
-            return cls(var, trends, order, order)
+            return cls(var=var, trends=trends, order=order, lags=order)
         few = order == 1 and k * (longest + 1) <= min(_MOST_LOADED, n + k)
-        return cls(var, trends, order, longest if few else None)
+        return cls(var=var, trends=trends, order=order, lags=longest if few else None)
 
     def _rows(self, p: Theta) -> Array:
         """The factors' coefficients on their lags, side by side."""
@@ -133,11 +145,12 @@ class Kalman:
         return _widened(p.get("specific_ar", p["loadings"][:, :0]), self.order)
 
     def _transition(self, p: Theta) -> tuple[Array, np.ndarray, np.ndarray]:
-        """It, and how the common and any specific innovations enter the state."""
+        """The transition matrix, and how the common and specific innovations enter the state."""
         n, k = p["loadings"].shape
         rows = self._rows(p)
         dtype = p["specific"].dtype
-        rows = _widened(rows, k * ((self.lags or 0) + _order(p, "factor_ma") + (not self.trends)))
+        depth = (self.lags or 0) + _order(p, "factor_ma") + (0 if self.trends else 1)
+        rows = _widened(rows, k * depth)
         transition = _companion(rows)
         common = np.eye(rows.shape[1], k, dtype=dtype)
         if self.trends:
@@ -145,39 +158,41 @@ class Kalman:
             transition = jnp.concatenate([top, jnp.pad(transition, ((0, 0), (k, 0)))])
             common = np.vstack([common[:k], common])
         size = len(transition)
-        extra = n * self.order * (self.lags is None)
+        extra = n * self.order if self.lags is None else 0
         if extra:
             lags = jnp.concatenate(list(map(variances.on_diagonal, self._specific_ar(p).T)), axis=1)
             transition = block_diag(transition, _companion(lags))
-        own = np.eye(size + extra, n * bool(extra), -size, dtype=dtype)
-        return transition, np.pad(common, ((0, extra), (0, 0))), own
+        specific = np.eye(size + extra, n if extra else 0, -size, dtype=dtype)
+        return transition, np.pad(common, ((0, extra), (0, 0))), specific
 
     def _design(self, p: Theta, state: State) -> Array:
-        """Its first columns. The rest are zero."""
+        """The loadings of y on the first entries of the state. Those on the rest are zero."""
         n = len(p["specific"])
         if self.lags is None:
-            own = _averaged(p, "specific_ma", jnp.eye(n, dtype=p["specific"].dtype))
+            specific = _averaged(p, "specific_ma", jnp.eye(n, dtype=p["specific"].dtype))
             common = _averaged(p, "factor_ma", p["loadings"])
             width = n * self.order
-            return jnp.hstack([_widened(common, len(state.mean) - width), _widened(own, width)])
-        if state.own is None:
+            common = _widened(common, len(state.mean) - width)
+            return jnp.hstack([common, _widened(specific, width)])
+        if state.filters is None:
             return _averaged(p, "factor_ma", p["loadings"])
-        weights = state.own.weights[:, 0]
+        weights = state.filters.weights[:, 0]
         on_lags = jnp.concatenate([jnp.ones_like(weights[:, :1]), -weights], axis=1)
         if self.trends:  # an earlier trend is this one, less the changes since
             since = np.tri(self.lags + 1, dtype=weights.dtype)
-            on_lags = on_lags @ (
-                since * np.where(np.arange(self.lags + 1), -1, 1).astype(since.dtype)
-            )
+            signs = np.where(np.arange(self.lags + 1), -1, 1).astype(since.dtype)
+            on_lags = on_lags @ (since * signs)
         on_factors = (on_lags[:, :, None] * p["loadings"][:, None]).reshape(n, -1)
         return _averaged(p, "factor_ma", on_factors)
 
     def _offset(self, state: State) -> Array | float:
-        own = state.own
-        return 0.0 if own is None else (own.weights[:, 0] * own.deviations).sum(axis=1)
+        """The part of the mean that each series' earlier observations add directly."""
+        if state.filters is None:
+            return 0.0
+        return (state.filters.weights[:, 0] * state.filters.deviations).sum(axis=1)
 
     def mean(self, p: Theta, state: State) -> Array:
-        """Less the level."""
+        """The conditional mean of y, less the level."""
         design = self._design(p, state)
         return self._offset(state) + design @ state.mean[: design.shape[1]]
 
@@ -186,16 +201,16 @@ class Kalman:
         mse = state.mse[: design.shape[1], : design.shape[1]]
         if self.lags is None:
             return Dense(design @ mse @ design.T)
-        share = state.specific if state.own is None else state.own.mse[:, 0, 0]
-        own = p["specific"] if share is None else p["specific"] * share
-        if self.order and len(own) <= SMALL:  # which takes fewer operations
-            return Dense(design @ mse @ design.T + variances.on_diagonal(own))
-        return LowRank(design, mse, own)
+        share = state.specific if state.filters is None else state.filters.mse[:, 0, 0]
+        specific = p["specific"] if share is None else p["specific"] * share
+        if self.order and len(specific) <= SMALL:  # which takes fewer operations
+            return Dense(design @ mse @ design.T + variances.on_diagonal(specific))
+        return LowRank(design, mse, specific)
 
     def state_space(self, p: Theta, state: State) -> StateSpace:
         design = self._design(p, state)
         design = jnp.pad(design, ((0, 0), (0, len(state.mean) - design.shape[1])))
-        transition = self._transition(p)[0]
+        transition, _, _ = self._transition(p)
         mean = state.mean
         mse = state.mse
         if "factor_ma" in p:  # so that the factors themselves come first
@@ -207,14 +222,17 @@ class Kalman:
             transition = change @ transition @ (2 * same - change)
             mean = change @ mean
             mse = change @ mse @ change.T
-        return StateSpace(design, transition, mean, mse, self._offset(state))
+        return StateSpace(
+            design=design, transition=transition, mean=mean, mse=mse, offset=self._offset(state)
+        )
 
     def init(self, p: Theta) -> State:
         """Lags from before the sample that no coefficient reaches are left at zero."""
         n, k = p["loadings"].shape
         mse = _stationary(self._rows(p))
-        own = None
-        size = len(self._transition(p)[0])
+        filters = None
+        transition, _, _ = self._transition(p)
+        size = len(transition)
         dtype = mse.dtype
         if self.trends:  # the first level is the first change
             mse = jnp.block([[mse[:k, :k], mse[:k]], [mse[:, :k], mse]])
@@ -224,12 +242,14 @@ class Kalman:
             mse = block_diag(mse, each.reshape(n * self.order, -1))
         elif self.order:
             zeros = jnp.zeros((n, self.order, self.lags), dtype)
-            own = Specific(zeros[:, 0], zeros, _specific_covariances(p["specific_ar"]))
-        common, specific = (
-            jnp.ones(m, dtype) if a in p else None for a, m in (("alpha", k), ("specific_alpha", n))
-        )
+            covariances = _specific_covariances(p["specific_ar"])
+            filters = Specific(deviations=zeros[:, 0], weights=zeros, mse=covariances)
         return State(
-            jnp.zeros(size, dtype), jnp.pad(mse, (0, size - len(mse))), common, specific, own
+            mean=jnp.zeros(size, dtype),
+            mse=jnp.pad(mse, (0, size - len(mse))),
+            common=jnp.ones(k, dtype) if "alpha" in p else None,
+            specific=jnp.ones(n, dtype) if "specific_alpha" in p else None,
+            filters=filters,
         )
 
     def update(self, p: Theta, state: State, deviation: Array, seen: Array | None) -> State:
@@ -251,8 +271,8 @@ class Kalman:
         common = state.common
         specific = state.specific
         if common is not None:
-            own = sigma.solve(loadings.T)
-            news = (own @ surprise) ** 2 - (own * loadings.T).sum(axis=1)
+            gain = sigma.solve(loadings.T)
+            news = (gain @ surprise) ** 2 - (gain * loadings.T).sum(axis=1)
             common = variances.following(p, "", 1, common + common**2 * news, common)
         if specific is not None:
             news = inside * (sigma.solve(surprise[None])[0] ** 2 - sigma.precisions())
@@ -264,15 +284,18 @@ class Kalman:
             now = p["specific"] if specific is None else p["specific"] * specific
             mse += (specific_in * now[None]) @ specific_in.T
         mean = transition @ (state.mean + cross @ (weights @ surprise))
-        following = state.own and _following(p["specific_ar"], state.own, deviation, seen, specific)
-        return State(mean, (mse + mse.T) / 2, common, specific, following)
+        filters = state.filters
+        if filters is not None:
+            filters = _following(p["specific_ar"], filters, deviation, seen, specific)
+        mse = (mse + mse.T) / 2
+        return State(mean=mean, mse=mse, common=common, specific=specific, filters=filters)
 
 
 def _following(
-    ar: Array, own: Specific, deviation: Array, seen: Array | None, variance: Array | None
+    ar: Array, filters: Specific, deviation: Array, seen: Array | None, variance: Array | None
 ) -> Specific:
     """Each series' own filter, one date on. `variance` is that of the next innovations."""
-    deviations, weights, mse = own
+    deviations, weights, mse = filters
     gain = jnp.concatenate([jnp.ones_like(ar[:, :1]), mse[:, 1:, 0] / mse[:, :1, 0]], axis=1)
     gain = (gain if seen is None else jnp.where(seen[:, None], gain, 0))[:, :, None]
     weights = jnp.concatenate([gain, weights - gain * weights[:, :1]], axis=2)[:, :, :-1]

@@ -39,7 +39,7 @@ from jaxfactor.models._shared import (
 from jaxfactor.models._specific_starts import FEWEST_SERIES, specific_starts
 from jaxfactor.models._symmetric import pair_labels, symmetric
 
-_WIDE = 100  # series, from which the factors are all but observed, and fewer starts serve
+_MANY_SERIES = 100  # from which the factors are all but observed, and fewer starts serve
 _FACTOR_AXES = {"loadings": 2, "premium": 1, "alpha": 1, "gamma": 1, "beta": 1}
 
 
@@ -108,7 +108,8 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
         self.oblique = flag("oblique", oblique)
         if self.garch > 1:
             raise ValueError(f"garch must be 0 or 1 for a latent factor, got {garch}")
-        if self._varying < (0 if self.specific_garch and not (in_mean or asymmetric) else 1):
+        fewest_varying = 0 if self.specific_garch and not (in_mean or asymmetric) else 1
+        if self._varying < fewest_varying:
             raise ValueError(
                 f"constant_factors={constant_factors} leaves no factor of {factors} with a moving "
                 "variance; for constant variances use StaticFactor"
@@ -142,23 +143,26 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
     def starts(self, samples: Samples) -> Theta:
         # The static model leaves the rotation open, and each rotation can lead to its own maximum.
         k = self.factors
-        own = list(DYNAMICS if self.garch else ((0.2, 0), (0.6, 0)))
-        seeded = 3 * (samples.y[0].shape[1] < _WIDE)
-        own = own if seeded or k == 1 else own[::2]
-        dynamics = np.array(own + own[:1] * ((1 + seeded) * (k > 1)))
+        usual = list(DYNAMICS if self.garch else ((0.2, 0), (0.6, 0)))
+        n_seeded = 3 if samples.y[0].shape[1] < _MANY_SERIES else 0
+        if k > 1 and not n_seeded:
+            usual = usual[::2]
+        n_further = 1 + n_seeded if k > 1 else 0
+        dynamics = np.array(usual + usual[:1] * n_further)
         starts, cov = self._mean_starts(samples)
         loadings, specific = factor_starts(cov, k, 1)
 
         def separating(y: AnyArray, x: AnyArray | None, c: AnyArray, gamma: AnyArray) -> AnyArray:
-            scores = scores_of(self.mean.starts(y, x)[1], c, gamma)
+            _, residuals = self.mean.starts(y, x)
+            scores = scores_of(residuals, c, gamma)
             return rotations.by_volatility(scores / scores.std(axis=1, keepdims=True))
 
         if k > 1:
             turn = samples.by_length(separating, loadings[:, 0], specific[:, 0])[:, None]
             turned = [
                 loadings,
-                *[loadings @ turn] * len(own),
-                loadings @ rotations.seeded(seeded, k),
+                *[loadings @ turn] * len(usual),
+                loadings @ rotations.seeded(n_seeded, k),
             ]
             loadings = samples.xp.concatenate(turned, axis=1)
         alpha = over_lags(dynamics[:, :1], self.arch)
@@ -171,8 +175,9 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
         return starts
 
     def normalise(self, theta: Theta, fixed: Theta) -> Theta:
-        for prefix in ("", "specific_")[not self._varying :]:
-            theta = variances.without_idle_betas(theta, fixed, prefix)
+        if self._varying:
+            theta = variances.without_idle_betas(theta, fixed, "")
+        theta = variances.without_idle_betas(theta, fixed, "specific_")
         xp = namespace(theta)
         k = self.factors
         count = len(theta["loadings"])
@@ -184,6 +189,7 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
             turn = rotations.canonical(theta["loadings"], unconditional(theta), still)
             theta = theta | {"loadings": theta["loadings"] @ turn}
         if k > 1 and not pinned:
+            # Strengths lie between 0 and 1, so adding 2 puts the constant factors last.
             place = xp.argsort(2 * (place >= self._varying) - strengths(theta), stable=True)
             theta = rotations.reordered(theta, place, _FACTOR_AXES)
         sign = signs(theta, fixed)
@@ -191,8 +197,9 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
             if name in pinned:  # a fixed value other than zero settles the signs
                 sign = xp.where(any_fixed_nonzero(theta[name], fixed[name])[:, None], 1, sign)
         theta = theta | {"loadings": theta["loadings"] * sign[:, None] + 0.0}
-        for name in filter(theta.__contains__, ("premium", "gamma")):
-            theta[name] = theta[name] * sign[:, : theta[name].shape[1]]
+        for name in ("premium", "gamma"):
+            if name in theta:
+                theta[name] = theta[name] * sign[:, : theta[name].shape[1]]
         if self.oblique:
             i, j = np.tril_indices(k, -1)
             row = xp.maximum(place[:, i], place[:, j])
@@ -206,14 +213,18 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
         pairs = pair_labels([str(j + 1) for j in range(self.factors)], diagonal=False)
-        own = dict.fromkeys(("specific_alpha", "specific_beta"), (series,))
-        return super().axis_labels(series) | own | {"factor_cov": (pairs,)}
+        by_series = dict.fromkeys(("specific_alpha", "specific_beta"), (series,))
+        return super().axis_labels(series) | by_series | {"factor_cov": (pairs,)}
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
         names = self.mean.constraint_names(n_series)
         for j in range(1, self._varying + 1):
-            alpha = f"alpha[{j}]" + f" (1 + gamma[{j}]^2)" * self.asymmetric
-            names += (f"{alpha}{f' + beta[{j}]' * self.garch} <= 1",)
+            persistence = f"alpha[{j}]"
+            if self.asymmetric:
+                persistence += f" (1 + gamma[{j}]^2)"
+            if self.garch:
+                persistence += f" + beta[{j}]"
+            names += (f"{persistence} <= 1",)
         if self.specific_garch:
             count = None if self.specific_garch == "shared" else n_series
             names += variances.constraint_names("specific_", count)
@@ -227,7 +238,8 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
             ", oblique": self.oblique,
             ", specific GARCH": self.specific_garch,
         }
-        return self._named(f"Latent factor {family}") + "".join(k for k, on in extras.items() if on)
+        details = "".join(words for words, applies in extras.items() if applies)
+        return self._named(f"Latent factor {family}") + details
 
 
 @functools.cache
@@ -241,9 +253,8 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
         common = jnp.pad(state.common, (0, k - varying), constant_values=1)
         if spec.oblique:
             common = variances.on_diagonal(common) + symmetric(p["factor_cov"], k, diagonal=False)
-        return LowRank(
-            p["loadings"], common, state.specific if spec.specific_garch else p["specific"]
-        )
+        specific = state.specific if spec.specific_garch else p["specific"]
+        return LowRank(p["loadings"], common, specific)
 
     def premium(p: Theta, state: _State) -> Array | float:
         if not spec.in_mean:
@@ -253,11 +264,12 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
         return p["loadings"] @ (common @ prices if spec.oblique else common * prices)
 
     def skip(p: Theta, state: _State, y: Array, seen: Array | None, x: Array | None) -> _State:
-        lags, residual = mean.update(p, state.lags, y := y - premium(p, state), x)
+        y = y - premium(p, state)
+        lags, residual = mean.update(p, state.lags, y, x)
         factors, mse = cov(p, state, x).posterior(residual, seen=seen)
         if seen is not None and lags is not None:
             guess = y - residual + p["loadings"] @ factors
-            lags = mean.update(p, state.lags, jnp.where(seen, y, guess), x)[0]
+            lags, _ = mean.update(p, state.lags, jnp.where(seen, y, guess), x)
         excess = (factors**2 + variances.diagonal(mse) - 1)[:varying]
         if spec.asymmetric:
             excess = excess - 2 * p["gamma"] * factors[:varying]
@@ -268,17 +280,17 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
         specific = None
         if spec.specific_garch:
             loadings = p["loadings"]
-            square = (residual - loadings @ factors) ** 2 + ((loadings @ mse) * loadings).sum(
-                axis=1
-            )
+            uncertainty = ((loadings @ mse) * loadings).sum(axis=1)
+            square = (residual - loadings @ factors) ** 2 + uncertainty
             square = square if seen is None else jnp.where(seen, square, state.specific)
             specific = variances.following(p, "specific_", p["specific"], square, state.specific)
-        return _State(lags, common, news[:, :-1], specific)
+        return _State(lags=lags, common=common, news=news[:, :-1], specific=specific)
 
     def init(p: Theta) -> _State:
         ones = jnp.ones((varying, spec.arch), p["specific"].dtype)
         specific = p["specific"] if spec.specific_garch else None
-        return _State(mean.first_lags(p["specific"]), ones[:, 0], 0 * ones[:, 1:], specific)
+        lags = mean.first_lags(p["specific"])
+        return _State(lags=lags, common=ones[:, 0], news=0 * ones[:, 1:], specific=specific)
 
     def constraints(p: Theta) -> list[Array]:
         alpha = p["alpha"].reshape(varying, spec.arch).sum(axis=1) * (1 + p.get("gamma", 0) ** 2)
@@ -288,16 +300,18 @@ def _declaration(spec: LatentFactorGARCH, n: int) -> Model:
             *variances.constraints(p, "specific_"),
         ]
 
-    alpha = np.tile(over_lags(DYNAMICS[0][0], spec.arch), (varying, 1))
+    usual_alpha, usual_beta = DYNAMICS[0]
+    alpha = np.tile(over_lags(usual_alpha, spec.arch), (varying, 1))
     params = spec._params(n)
-    options = {
-        "factor_cov": (spec.oblique, Param(np.zeros(k * (k - 1) // 2), lower=-1, upper=1)),
-        "premium": (spec.in_mean, Param(np.zeros(priced))),
-        "alpha": (True, Param(alpha if spec.arch > 1 else alpha[:, 0], lower=0)),
-        "gamma": (spec.asymmetric, Param(np.zeros(varying))),
-        "beta": (spec.garch, Param(np.full(varying, DYNAMICS[0][1]), lower=0)),
-    }
-    params |= {name: param for name, (wanted, param) in options.items() if wanted}
+    if spec.oblique:
+        params["factor_cov"] = Param(np.zeros(k * (k - 1) // 2), lower=-1, upper=1)
+    if spec.in_mean:
+        params["premium"] = Param(np.zeros(priced))
+    params["alpha"] = Param(alpha if spec.arch > 1 else alpha[:, 0], lower=0)
+    if spec.asymmetric:
+        params["gamma"] = Param(np.zeros(varying))
+    if spec.garch:
+        params["beta"] = Param(np.full(varying, usual_beta), lower=0)
     if spec.specific_garch:
         params |= variances.params("specific_", () if spec.specific_garch == "shared" else (n,))
     return Model(

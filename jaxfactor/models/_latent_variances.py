@@ -35,14 +35,15 @@ def constraint_names(prefix: str, count: int | None) -> tuple[str, ...]:
 
 
 def starts(prefix: str, dynamics: Sequence[tuple[float, float]], ndim: int = 1) -> Theta:
-    """`dynamics` holds an alpha and a beta for each candidate. `ndim` is the parameters' own."""
+    """`dynamics` holds an alpha and a beta for each candidate. `ndim` counts each one's axes."""
     alpha, beta = np.transpose(dynamics).reshape(2, -1, *[1] * ndim)
     return {prefix + "alpha": alpha, prefix + "beta": beta}
 
 
 def without_idle_betas(theta: Theta, fixed: Theta, prefix: str) -> Theta:
     """A beta has no effect when its alphas are zero, and is then reported as zero."""
-    if (name := prefix + "beta") not in theta:
+    name = prefix + "beta"
+    if name not in theta:
         return theta
     idle = ~theta[prefix + "alpha"].reshape(*theta[name].shape, -1).any(axis=-1)
     return theta | {name: namespace(theta).where(idle & ~fixed[name][None], 0, theta[name])}

@@ -41,11 +41,16 @@ def hannan_rissanen(y: AnyArray, ar: int, ma: int) -> tuple[AnyArray, AnyArray, 
         slope = xp.clip(slope, -_LARGEST_ROOT, _LARGEST_ROOT)
         return slope, slope[..., :0], y - slope * past
 
-    def on_lags(*parts: tuple[AnyArray, int]) -> list[AnyArray]:
+    def on_lags(*parts: tuple[AnyArray, int]) -> tuple[AnyArray, AnyArray]:
+        """The slopes and residuals of y on each part's series, at so many lags."""
         rows = [lagged(series, lag + 1) for series, count in parts for lag in range(count)]
-        return [a[..., 0] for a in regress(y[..., None], xp.stack(rows, axis=-2).mT)]
+        slopes, residuals = regress(y[..., None], xp.stack(rows, axis=-2).mT)
+        return slopes[..., 0], residuals[..., 0]
 
-    shocks = on_lags((y, max(1, min(10 + ar + ma, y.shape[-1] // 4))))[1] if ma else y
+    shocks = y
+    if ma:
+        long_order = max(1, min(10 + ar + ma, y.shape[-1] // 4))
+        _, shocks = on_lags((y, long_order))
     slopes, residuals = on_lags((y, ar), (shocks, ma))
     return _stable(slopes[..., :ar]), -_stable(-slopes[..., ar:]), residuals
 
@@ -65,7 +70,8 @@ def _stable(c: AnyArray) -> AnyArray:
 
 def _spectral_radius(matrices: AnyArray) -> AnyArray:
     """As (..., 1). JAX lacks `eigvals` on some devices, so it takes the limit of |A^m|^(1/m)."""
-    if (xp := namespace(matrices)) is np:
+    xp = namespace(matrices)
+    if xp is np:
         return np.abs(factorised("eigvals", matrices)).max(axis=-1, keepdims=True)
 
     def squared(i: int, carry: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
@@ -74,4 +80,5 @@ def _spectral_radius(matrices: AnyArray) -> AnyArray:
         return (power / size) @ (power / size), log_radius + xp.log(size[..., 0]) * 0.5**i
 
     first = lax.stop_gradient(matrices), xp.zeros_like(matrices[..., 0, :1])
-    return xp.exp(fori_loop(xp, _SQUARINGS, squared, first)[1])
+    _, log_radius = fori_loop(xp, _SQUARINGS, squared, first)
+    return xp.exp(log_radius)

@@ -37,7 +37,7 @@ def factorised(routine: str, matrices: AnyArray) -> PyTree:
 
 
 def identity(like: AnyArray) -> AnyArray:
-    """With the size of the last axis of `like`, and with its rank and type."""
+    """An identity as wide as the last axis of `like`, with as many axes and the same type."""
     return np.eye(like.shape[-1], dtype=like.dtype)[(None,) * (like.ndim - 2)]
 
 
@@ -55,12 +55,14 @@ def inverse(definite: AnyArray) -> AnyArray:
         return 1 / definite
     if namespace(definite) is np:
         return factorised("inv", definite)
-    return _each(inverse_and_log_det, definite)[0]
+    inverses, _ = _each(inverse_and_log_det, definite)
+    return inverses
 
 
 def solve(definite: AnyArray, right: AnyArray) -> AnyArray:
     """Refined once, since a product with an inverse loses the digits that tell factors apart."""
-    first = (precision := inverse(definite)) @ right
+    precision = inverse(definite)
+    first = precision @ right
     return first + precision @ (right - definite @ first)
 
 
@@ -69,7 +71,8 @@ def cholesky(definite: AnyArray) -> AnyArray:
         return definite**0.5
     if namespace(definite) is np:
         return factorised("cholesky", definite)
-    return _each(root_and_inverse, definite)[0]
+    roots, _ = _each(root_and_inverse, definite)
+    return roots
 
 
 def signed(vectors: AnyArray) -> AnyArray:
@@ -103,7 +106,9 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> PyTree:
 
 def pseudo_inverse(semidefinite: AnyArray) -> AnyArray:
     """Its derivative is that for a constant null space."""
-    return (_pseudo_inverse if namespace(semidefinite) is np else _differentiable)(semidefinite)
+    if namespace(semidefinite) is np:
+        return _pseudo_inverse(semidefinite)
+    return _differentiable(semidefinite)
 
 
 def _pseudo_inverse(semidefinite: AnyArray) -> AnyArray:

@@ -23,7 +23,10 @@ from jaxfactor._distributions.marginal import STANDARD_NORMAL, Marginal
 from jaxfactor.models._arma import ARMA, plain_mean
 from jaxfactor.models._shared import kept, replaced
 
-_BETA, _GAMMA = np.array([0.6, 0.85]), np.array([0.37, 0.1])  # to start from
+# To start from.
+_BETA = np.array([0.6, 0.85])
+_GAMMA = np.array([0.37, 0.1])
+
 _RAREST = 1e-20  # the probability of a shock that still counts
 
 
@@ -75,9 +78,9 @@ class RealizedGARCH(AbstractModel, DataRoles, KnownLaws):
         scales = np.exp(states / 2)[:, None]
         certain, means, _ = np.broadcast_arrays(1.0, p.get("mu", 0.0), scales)
         z, chances = shock.rule()
-        kept = chances > _RAREST
-        logs = _log_measure(p, 0.0, z[kept])
-        chances, logs, spreads = np.broadcast_arrays(chances[None, kept], logs, p["noise"] ** 0.5)
+        likely = chances > _RAREST
+        logs = _log_measure(p, 0.0, z[likely])
+        chances, logs, spreads = np.broadcast_arrays(chances[None, likely], logs, p["noise"] ** 0.5)
         noise = Mixture(chances, logs, spreads, STANDARD_NORMAL)
         return [Mixture(certain, means, scales, shock), _Measure(p["phi"] * states, noise)]
 
@@ -90,15 +93,16 @@ class RealizedGARCH(AbstractModel, DataRoles, KnownLaws):
     def starts(self, samples: Samples) -> Theta:
         xp = samples.xp
 
-        def own(y: AnyArray, _: None) -> Theta:
+        def from_moments(y: AnyArray, _: None) -> Theta:
             mu = y[..., :1].mean(axis=1) * (self.mean == "constant")
             level = xp.log(typical_squares(y[..., :1] - mu[:, None]))
-            logs = xp.log(xp.where(y[..., 1:] > 0, y[..., 1:], 1))  # the likelihood names the rest
+            # A measure that is not positive is left for the likelihood to report.
+            logs = xp.log(xp.where(y[..., 1:] > 0, y[..., 1:], 1))
             centre = logs.mean(axis=1)
             omega = level * (1 - _BETA)[None] - centre * _GAMMA[None]
             return {"mu": mu, "omega": omega, "xi": centre - level, "noise": logs.var(axis=1) / 2}
 
-        return samples.by_length(own) | {"beta": _BETA, "gamma": _GAMMA}
+        return samples.by_length(from_moments) | {"beta": _BETA, "gamma": _GAMMA}
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
         return "beta + phi gamma <= 1", "beta + phi gamma >= -1"
@@ -109,7 +113,7 @@ class RealizedGARCH(AbstractModel, DataRoles, KnownLaws):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Measure:
-    """Its logarithm is each date's shift, plus `noise`: one mixture of normals, over the shock."""
+    """The law of the measure. Its logarithm is each date's shift plus a mixture of normals."""
 
     shifts: np.ndarray
     noise: Mixture
@@ -156,24 +160,23 @@ def _persistence(p: Theta) -> Array:
 
 
 def _log_measure(p: Theta, level: Array | float, z: AnyArray) -> AnyArray:
-    """Its mean given the log variance and the shock."""
+    """The mean of log m, given the log variance and the shock."""
     return p["xi"] + p["phi"] * level + p["tau"][0] * z + p["tau"][1] * (z * z - 1)
 
 
-def _power(p: Theta, level: Array, k: int) -> Array:
+def _measure_moment(p: Theta, level: Array, k: int) -> Array:
     """E m^k under normal shocks."""
-    room = 1 - 2 * k * p["tau"][1]
-    first, second = p["tau"]
-    exponent = (
-        k * (p["xi"] + p["phi"] * level - second) + k * k * (first**2 / room + p["noise"]) / 2
-    )
+    linear, quadratic = p["tau"]
+    room = 1 - 2 * k * quadratic
+    location = p["xi"] + p["phi"] * level - quadratic
+    exponent = k * location + k * k * (linear**2 / room + p["noise"]) / 2
     return jnp.where(room > 0, jnp.exp(exponent) / jnp.sqrt(room), jnp.inf)
 
 
 def _cov(p: Theta, level: Array, x: Array | None) -> Array:
-    mean = _power(p, level, 1)
+    mean = _measure_moment(p, level, 1)
     between = jnp.exp(level / 2) * mean * p["tau"][0] / (1 - 2 * p["tau"][1])
-    return jnp.array([[jnp.exp(level), between], [between, _power(p, level, 2) - mean**2]])
+    return jnp.array([[jnp.exp(level), between], [between, _measure_moment(p, level, 2) - mean**2]])
 
 
 def _init(p: Theta) -> Array:
@@ -190,23 +193,24 @@ def _declaration(family: RealizedGARCH) -> DensityModel:
         return family._dist.logpdf(z[None], p)[0] - level / 2 + of_measure
 
     def sample(key: Array, p: Theta, level: Array, x: Array | None) -> Array:
-        first, second = jax.random.split(key)
-        z = family._dist.sample(first, 1, p)[0]
-        u = jax.random.normal(second, (), level.dtype)
+        shock_key, noise_key = jax.random.split(key)
+        z = family._dist.sample(shock_key, 1, p)[0]
+        u = jax.random.normal(noise_key, (), level.dtype)
         measure = jnp.exp(_log_measure(p, level, z) + jnp.sqrt(p["noise"]) * u)
         return jnp.stack([p.get("mu", 0) + jnp.exp(level / 2) * z, measure])
 
     starts = {"omega": 0.0, "beta": 0.6, "gamma": 0.37, "xi": 0.0, "phi": 1.0}
-    starts = {"mu": 0.0} | starts if family.mean == "constant" else starts
+    if family.mean == "constant":
+        starts = {"mu": 0.0} | starts
+    params = {name: Param(start) for name, start in starts.items()}
     return DensityModel(
-        {name: Param(start) for name, start in starts.items()}
-        | {"tau": Param(np.zeros(2)), "noise": Param(0.3, lower=0)},
+        params | {"tau": Param(np.zeros(2)), "noise": Param(0.3, lower=0)},
         logpdf,
         update=lambda p, level, y, x: p["omega"] + p["beta"] * level + p["gamma"] * jnp.log(y[1]),
         init=_init,
         constraints=lambda p: [1 - _persistence(p), 1 + _persistence(p)],
         presample=lambda p, y, x: jnp.log(jnp.mean((y[:, 0] - p.get("mu", 0)) ** 2)),
         sample=sample,
-        mean=lambda p, level, x: jnp.stack([p.get("mu", 0), _power(p, level, 1)]),
+        mean=lambda p, level, x: jnp.stack([p.get("mu", 0), _measure_moment(p, level, 1)]),
         cov=_cov,
     )

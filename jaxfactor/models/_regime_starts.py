@@ -11,11 +11,19 @@ import numpy as np
 
 from jaxfactor._core.params import Theta
 
-_SLOW, _USUAL, _QUICK = (0.02, 0.97), (0.07, 0.88), (0.3, 0.5)  # alpha and beta
+# A regime's alpha and beta.
+_SLOW = (0.02, 0.97)
+_USUAL = (0.07, 0.88)
+_QUICK = (0.3, 0.5)
+
+# Which of the other regimes are the hosts.
 _CALMEST = slice(0, 1)
 _WILDEST = slice(-1, None)
 _EVERY = slice(None)
-_STAYING, _STRAYING = 0.02, 0.002  # chances of a move that the start is not about
+
+# The chances of the moves that a start does not set.
+_AMONG_OTHERS = 0.02  # to a regime other than the last
+_STRAYING = 0.002  # to the last regime, from one that is not a host
 
 
 class _Unusual(NamedTuple):
@@ -30,6 +38,7 @@ class _Unusual(NamedTuple):
     garch: tuple[float, float] = _USUAL
 
 
+# Each row gives the mean, the ratio, and the chances of entering and of leaving.
 _WITHOUT_GARCH = (
     _Unusual(0, 8, 0.01, 0.8),
     _Unusual(0, 4, 0.005, 0.05),
@@ -67,13 +76,13 @@ _WITH_GARCH = (
 
 
 def _one_start(regimes: int, unusual: _Unusual) -> Theta:
-    """The hosts give way, so that together with the last regime they keep their moments."""
+    """The hosts are adjusted, so that mixed with the last regime they keep their usual moments."""
     others = regimes - 1
     is_host = np.zeros(others, bool)
     is_host[unusual.hosts] = True
-    chain = np.full((regimes, regimes), _STAYING / max(others - 1, 1))
+    chain = np.full((regimes, regimes), _AMONG_OTHERS / max(others - 1, 1))
     chain[:-1, -1] = np.where(is_host, unusual.entering, _STRAYING)
-    returns = np.where(is_host, 1, _STAYING)
+    returns = np.where(is_host, 1, _AMONG_OTHERS)
     chain[-1, :-1] = unusual.leaving * returns / returns.sum()
 
     share = unusual.entering / (unusual.entering + unusual.leaving)

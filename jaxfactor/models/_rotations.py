@@ -9,10 +9,12 @@ from jaxfactor._core.specification import Samples
 from jaxfactor.models._least_squares import lagged
 from jaxfactor.models._matrices import eigh, factorised, identity, solve
 
-_MEMORY, _DOUBLINGS = 0.9, 9  # a date 2^9 back has a weight of 4e-24
+_MEMORY = 0.9  # the decay of the weights in `by_volatility`
+_DOUBLINGS = 9  # a date 2^9 back has a weight of 4e-24
 
 
 def seeded(count: int, k: int) -> np.ndarray:
+    """Random (count, k, k) rotations, the same at every call."""
     return np.linalg.qr(np.random.default_rng(0).normal(size=(count, k, k)))[0]
 
 
@@ -22,7 +24,8 @@ def toward_fixed(loadings: AnyArray, samples: Samples, name: str = "loadings") -
     Columns go in order of their number of zeros (Rubio-Ramirez, Waggoner and Zha, 2010). What the
     zeros leave open stays as near as it can to the rotation given.
     """
-    if not (fixed := samples.fixed[name][None, None]).any():
+    fixed = samples.fixed[name][None, None]
+    if not fixed.any():
         return loadings
     xp = namespace(loadings)
     k = loadings.shape[-1]
@@ -37,7 +40,8 @@ def toward_fixed(loadings: AnyArray, samples: Samples, name: str = "loadings") -
         column = order[..., i, None] == np.arange(k)[None, None, None]
         rows = unit * (zeros & column).any(axis=-1, keepdims=True)
         cost = rows.mT @ rows + 1e3 * rotation @ rotation.mT - pull * (column & column.mT)
-        return xp.where(column, eigh(cost)[1][..., :1], rotation)
+        _, vectors = eigh(cost)
+        return xp.where(column, vectors[..., :1], rotation)
 
     if possibly(zeros):
         rotation = fori_loop(xp, k, with_column, xp.zeros_like(loadings[..., :k, :]))
@@ -54,11 +58,12 @@ def by_volatility(z: AnyArray) -> AnyArray:
     recent = lagged(norms - norms.mean(axis=1, keepdims=True), 1)
     for lag in (2**i for i in range(_DOUBLINGS) if 2**i < z.shape[1]):
         recent = recent + _MEMORY**lag * lagged(recent, lag)
-    return eigh(z.mT @ (z * recent[..., None]))[1][..., ::-1]
+    _, vectors = eigh(z.mT @ (z * recent[..., None]))
+    return vectors[..., ::-1]
 
 
 def by_independence(z: AnyArray, first: AnyArray) -> AnyArray:
-    """Turn (..., T, k) white series on from `first`, away from normality (Hyvarinen, 1999)."""
+    """Rotate (..., T, k) white series from `first` to be least normal (Hyvarinen, 1999)."""
     xp = namespace(z)
 
     def improved(_: int, rotation: AnyArray) -> AnyArray:
@@ -79,7 +84,8 @@ def canonical(loadings: AnyArray, cov: AnyArray, columns: AnyArray) -> AnyArray:
     # The other columns get negative eigenvalues, which come last and in the columns' order.
     last = np.diag(-1 - np.arange(columns.shape[1])).astype(cov.dtype)[None]
     among = columns[:, None] & columns[..., None]
-    vectors = eigh(xp.where(among, loadings.mT @ solve(cov, loadings), last))[1][..., ::-1]
+    _, rising = eigh(xp.where(among, loadings.mT @ solve(cov, loadings), last))
+    vectors = rising[..., ::-1]
     rank = xp.argsort(xp.argsort(~columns, stable=True))
     return xp.where(among, xp.take_along_axis(vectors, rank[:, None], axis=2), eye)
 
@@ -91,7 +97,7 @@ def assignment(weights: AnyArray) -> AnyArray:
     if xp is np:
         from scipy.optimize import linear_sum_assignment
 
-        return np.array([linear_sum_assignment(own)[1] for own in costs])
+        return np.array([linear_sum_assignment(cost)[1] for cost in costs])
     from optax.assignment import hungarian_algorithm
 
     rows, columns = jax.vmap(hungarian_algorithm)(jax.lax.stop_gradient(costs))
@@ -107,10 +113,11 @@ def flips(loadings: AnyArray, criterion: AnyArray, fixed: np.ndarray) -> AnyArra
 def reordered(theta: Theta, rank: AnyArray, axes: dict[str, int]) -> Theta:
     """Put the named parameters in each sample's order along their axes, the batch being axis 0."""
     moved = {}
-    for name in filter(theta.__contains__, axes):
-        values = theta[name].swapaxes(axes[name], 1)
-        own = rank[:, : values.shape[1]]
-        moved[name] = values[np.arange(len(rank))[:, None], own].swapaxes(1, axes[name])
+    for name, axis in axes.items():
+        if name in theta:
+            values = theta[name].swapaxes(axis, 1)
+            places = rank[:, : values.shape[1]]
+            moved[name] = values[np.arange(len(rank))[:, None], places].swapaxes(1, axis)
     return theta | moved
 
 

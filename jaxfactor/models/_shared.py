@@ -23,12 +23,16 @@ DYNAMICS = ((0.08, 0.88), (0.1, 0.25), (0.015, 0.98))
 
 
 def kept(declare: Callable[..., Result]) -> Callable[..., Result]:
-    """Equal calls share one declaration, and so what is compiled, unless it holds a user's parts.
+    """Cache the declarations of built-in models, so that equal ones share their compiled code.
 
-    Those may read values that change, so they are declared afresh.
+    A model with a user's parts is declared afresh, since they may read values that change.
     """
     cached = functools.cache(declare)
-    return lambda family, *sizes: (cached if is_built_in(family) else declare)(family, *sizes)
+
+    def declared(family: object, *sizes: int) -> Result:
+        return cached(family, *sizes) if is_built_in(family) else declare(family, *sizes)
+
+    return declared
 
 
 def order(name: str, value: object, least: int = 0) -> int:
@@ -44,12 +48,13 @@ def flag(name: str, value: object) -> bool:
 
 
 def pushed(latest: Array, lags: Array) -> Array:
-    """The lags on the last axis, newest first, one date later."""
+    """Put the latest value first on the last axis of `lags`, and drop the oldest."""
     return jnp.concatenate([latest[..., None], lags], axis=-1)[..., :-1]
 
 
 def choice(name: str, value: Choice, choices: Collection[Choice]) -> Choice:
-    if not any(value is own or (isinstance(value, str) and value == own) for own in choices):
+    is_text = isinstance(value, str)  # an array would be compared element by element
+    if not any(value is option or (is_text and value == option) for option in choices):
         raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
     return value
 
@@ -63,7 +68,7 @@ def replaced(module: Module, **fields: object) -> Module:
 
 
 def over_lags(total: ArrayLike, lags: int) -> np.ndarray:
-    """Share sums among lags, on a new last axis, the first taking most."""
+    """Divide each total among the lags, on a new last axis. The first lag takes the most."""
     shares = 0.3 ** np.arange(lags)
     return np.asarray(total)[..., None] * shares / (shares.sum() or 1)
 
@@ -74,14 +79,18 @@ def last_at_zero(count: int) -> np.ndarray:
 
 
 def joined_starts(first: Theta, second: Theta) -> Theta:
-    """Two sets of (candidate, lag) starts for different parameters, each NaN for the other's."""
-    counts = [max(map(len, starts.values()), default=0) for starts in (first, second)]
-    after = {
-        k: np.pad(a, ((0, counts[1]), (0, 0)), constant_values=np.nan) for k, a in first.items()
-    }
-    return after | {
-        k: np.pad(a, ((counts[0], 0), (0, 0)), constant_values=np.nan) for k, a in second.items()
-    }
+    """Two sets of (candidate, lag) starts for different parameters, one set after the other.
+
+    Each parameter is NaN in the candidates of the other set.
+    """
+
+    def padded(starts: Theta, before: int, after: int) -> Theta:
+        rows = (before, after), (0, 0)
+        return {name: np.pad(a, rows, constant_values=np.nan) for name, a in starts.items()}
+
+    n_first = max(map(len, first.values()), default=0)
+    n_second = max(map(len, second.values()), default=0)
+    return padded(first, 0, n_second) | padded(second, n_first, 0)
 
 
 def by_sample(values: AnyArray, like: AnyArray) -> AnyArray:
@@ -94,6 +103,6 @@ def any_fixed_nonzero(values: AnyArray, fixed: np.ndarray) -> AnyArray:
     return ((values != 0) & fixed[None]).any(axis=tuple(range(1, values.ndim)))
 
 
-def several(family: object, n_series: int) -> None:
+def check_several_series(family: object, n_series: int) -> None:
     if n_series == 1:
         raise ValueError(f"{type(family).__name__} needs several series, but y has one")

@@ -21,10 +21,11 @@ from jaxfactor.models._matrices import diagonals, identity, inverse
 from jaxfactor.models._shared import DYNAMICS
 
 FEWEST_SERIES = 20  # with fewer, the factors are too poorly observed
-_ROUNDS, _DEGREES = 6, 8  # of the weights, and of the t that gives them
+_ROUNDS = 6  # of finding the dates' weights
+_DEGREES = 8  # of freedom, of the t that gives those weights
 _INWARD = 0.01  # the share of the way to the usual start, which takes a start off its bounds
 
-_ONE = Model(
+_ONE_SERIES = Model(
     {"level": Param(1.0, lower=0)} | variances.params("", ()),
     mean=lambda p, variance, x: 0.0,
     cov=lambda p, variance, x: variance,
@@ -40,7 +41,7 @@ class OwnVariance(AbstractModel):
     """x is a filtered square, which drives the variance. y is its root, after weighting."""
 
     def declare(self, n_series: int) -> Model:
-        return _ONE
+        return _ONE_SERIES
 
     def starts(self, samples: Samples) -> Theta:
         level = samples.by_length(lambda y, x: (y * y).mean(axis=(1, 2)))
@@ -57,8 +58,8 @@ def _squares(
     precisions = seen / specific[None]
     mse = inverse(identity(loadings)[None] + (precisions @ pairs).reshape(-1, k, k))
     factors = (mse * ((precisions * residuals) @ loadings)[:, None]).sum(axis=2)
-    own = (residuals - factors @ loadings.T) ** 2 + mse.reshape(len(mse), -1) @ pairs.T
-    return xp.column_stack([own, factors[:, 0] ** 2 + diagonals(mse)[:, 0]])
+    of_series = (residuals - factors @ loadings.T) ** 2 + mse.reshape(len(mse), -1) @ pairs.T
+    return xp.column_stack([of_series, factors[:, 0] ** 2 + diagonals(mse)[:, 0]])
 
 
 def _fitted(squares: list[AnyArray], seen: list[AnyArray], gaps: bool, fitter: Fitter) -> Theta:
@@ -69,22 +70,23 @@ def _fitted(squares: list[AnyArray], seen: list[AnyArray], gaps: bool, fitter: F
     """
 
     def columns(arrays: list[AnyArray]) -> list[AnyArray]:
-        return [own[:, i : i + 1] for own in arrays for i in range(n)]
+        return [array[:, i : i + 1] for array in arrays for i in range(n)]
 
     xp = namespace(squares)
     n = squares[0].shape[1]
-    samples = Samples([], [*columns(squares)], {}, {}, columns(seen) if gaps else None)
-    weights = [xp.ones_like(own[:, :1]) for own in squares]
-    for left in reversed(range(1 if fitter.is_gaussian else _ROUNDS)):
-        roots = [xp.sqrt(own * weight) for own, weight in zip(squares, weights, strict=True)]
+    masks = columns(seen) if gaps else None
+    samples = Samples(y=[], x=[*columns(squares)], given={}, fixed={}, seen=masks)
+    weights = [xp.ones_like(square[:, :1]) for square in squares]
+    for rounds_left in reversed(range(1 if fitter.is_gaussian else _ROUNDS)):
+        roots = [xp.sqrt(square * weight) for square, weight in zip(squares, weights, strict=True)]
         samples = samples._replace(y=columns(roots))
         theta = fitter.fit(OwnVariance(), samples, True)
-        z = fitter.standardised(_ONE, theta, samples) if left else []
+        z = fitter.standardised(_ONE_SERIES, theta, samples) if rounds_left else []
         for i in range(len(z) // n):
             norms = (finite(xp.hstack(z[i * n : (i + 1) * n])) ** 2).sum(axis=1, keepdims=True)
             count = seen[i].sum(axis=1, keepdims=True, dtype=norms.dtype)
             weights[i] = (count + _DEGREES) / (_DEGREES - 2 + norms / weights[i])
-    return {name: own.reshape(-1, n) for name, own in theta.items()}
+    return {name: values.reshape(-1, n) for name, values in theta.items()}
 
 
 def specific_starts(
@@ -100,23 +102,25 @@ def specific_starts(
     def unset(prefix: str) -> AnyArray:
         return xp.isnan(given[prefix + "alpha"]) & xp.isnan(given[prefix + "beta"])
 
-    if not possibly(wanted := unset("specific_").any(axis=1, keepdims=True)):
+    wanted = unset("specific_").any(axis=1, keepdims=True)
+    if not possibly(wanted):
         return {}
-    loadings, specific = factor_starts(
-        samples.by_length(mean.starts_and_covariances)[1], factors, 1
-    )
+    _, cov = samples.by_length(mean.starts_and_covariances)
+    loadings, specific = factor_starts(cov, factors, 1)
     masks = samples.seen or [xp.ones(y.shape, bool) for y in samples.y]
     squares = []
     seen = []
     for i, (y, x, mask) in enumerate(zip(samples.y, samples.x, masks, strict=True)):
-        residuals = mean.starts(y[None], None if x is None else x[None])[1][0]
-        squares.append(_squares(residuals, mask, loadings[i, 0], specific[i, 0]))
+        _, residuals = mean.starts(y[None], None if x is None else x[None])
+        squares.append(_squares(residuals[0], mask, loadings[i, 0], specific[i, 0]))
         seen.append(xp.column_stack([mask, mask.any(axis=1)]))
-    found = _fitted(squares, seen, samples.seen is not None, fitter)
-    theta = {"specific": xp.where(unset("specific_"), found["level"][:, :-1], np.nan)}
-    parts = {"specific_": np.s_[:, :-1]} | ({"": np.s_[:, -1:]} if with_factor else {})
+    estimates = _fitted(squares, seen, samples.seen is not None, fitter)
+    theta = {"specific": xp.where(unset("specific_"), estimates["level"][:, :-1], np.nan)}
+    parts = {"specific_": np.s_[:, :-1]}
+    if with_factor:
+        parts[""] = np.s_[:, -1:]
     for prefix, part in parts.items():
         for name, usual in zip(("alpha", "beta"), DYNAMICS[0], strict=True):
-            inside = (1 - _INWARD) * found[name][part] + _INWARD * usual
+            inside = (1 - _INWARD) * estimates[name][part] + _INWARD * usual
             theta[prefix + name] = xp.where(wanted & unset(prefix), inside, np.nan)
     return theta

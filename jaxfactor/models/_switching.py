@@ -65,7 +65,8 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
     def __init__(
         self, regimes: int = 2, mean: str | ARMA = "switching", *, garch: bool = False
     ) -> None:
-        self.regimes, self.mean = order("regimes", regimes, 2), plain_mean(self, mean, "switching")
+        self.regimes = order("regimes", regimes, least=2)
+        self.mean = plain_mean(self, mean, "switching")
         self.garch = flag("garch", garch)
         self._dist = Normal()
 
@@ -74,7 +75,14 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
 
     @property
     def _moves(self) -> list[tuple[int, ...]]:
+        """The regimes that are left and entered, for each entry of `transition`."""
         return list(itertools.permutations(range(self.regimes), 2))
+
+    @property
+    def _by_regime(self) -> list[str]:
+        """The parameters that have an entry for each regime."""
+        names = ["omega", "alpha", "beta"] if self.garch else ["variance"]
+        return [*names, "mu"] if self.mean == "switching" else names
 
     def _chain(self, theta: Theta) -> AnyArray:
         """The (..., k, k) transition matrix, with a row for the regime that is left."""
@@ -111,7 +119,7 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
         return _declaration(self)
 
     def _in_units(self, samples: Samples, starts: Theta) -> Theta:
-        """(candidate, regime) starts for data of zero mean and unit variance, for these samples."""
+        """Rescale (candidate, regime) starts, made for zero mean and unit variance, to the data."""
 
         def scaled(y: AnyArray, _: None) -> Theta:
             mu = y.mean(axis=1, keepdims=True) * (self.mean != "zero")
@@ -124,7 +132,8 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
     def starts(self, samples: Samples) -> Theta:
         k = self.regimes
         switching = self.mean == "switching"
-        leaving, ratio, gap = _STARTS[: 4 if switching and not self.garch else 2].T[..., None]
+        count = 4 if switching and not self.garch else 2
+        leaving, ratio, gap = _STARTS[:count].T[..., None]
         ranks = np.linspace(-1, 1, k)[None]
         variances = ratio**ranks / (1 + gap**2)
         starts = {
@@ -145,9 +154,7 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
         """With a regime fewer, the last is never entered."""
         k = self.regimes
         left, entered = np.transpose(self._moves)
-        names = ["omega", "alpha", "beta"] if self.garch else ["variance"]
-        names += ["mu"] * (self.mean == "switching")
-        idle = dict.fromkeys(names, np.arange(k) == k - 1) | {"transition": left == k - 1}
+        idle = dict.fromkeys(self._by_regime, np.arange(k) == k - 1) | {"transition": left == k - 1}
         fewer: AbstractModel = replaced(self, regimes=k - 1)
         if k == 2:
             lags = int(self.garch)
@@ -161,8 +168,7 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
         return True
 
     def normalise(self, theta: Theta, fixed: Theta) -> Theta:
-        names = ["omega", "alpha", "beta"] if self.garch else ["variance"]
-        names += ["mu"] * (self.mean == "switching")
+        names = self._by_regime
         if any(fixed[name].any() for name in (*names, "transition")):
             return theta
         xp = namespace(theta)
@@ -171,17 +177,22 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
             size = size / xp.maximum(1 - theta["alpha"] - theta["beta"], 1e-12)
         ranked = xp.argsort(size, axis=1)
         rows = np.arange(len(size))[:, None]
-        left, entered = (ranked[:, np.array(own)] for own in zip(*self._moves, strict=True))
+        left, entered = np.transpose(self._moves)
+        transition = self._chain(theta)[rows, ranked[:, left], ranked[:, entered]]
         moved = {name: theta[name][rows, ranked] for name in names}
-        return theta | moved | {"transition": self._chain(theta)[rows, left, entered]}
+        return theta | moved | {"transition": transition}
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
         return {"transition": ([f"{i + 1}->{j + 1}" for i, j in self._moves],)}
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
-        each = range(1, self.regimes + 1)
-        stays = [f"transition[{i}->{i}] >= 0" for i in each] * (self.regimes > 2)
-        return (*stays, *[f"alpha[{i}] + beta[{i}] <= 1" for i in each] * self.garch)
+        regimes = range(1, self.regimes + 1)
+        names = []
+        if self.regimes > 2:
+            names += [f"transition[{i}->{i}] >= 0" for i in regimes]
+        if self.garch:
+            names += [f"alpha[{i}] + beta[{i}] <= 1" for i in regimes]
+        return tuple(names)
 
     def title(self) -> str:
         family = "GARCH(1,1)" if self.garch else "variance"
@@ -189,7 +200,7 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
 
 
 def _stationary(chain: Array) -> Array:
-    """The probabilities that the chain keeps. One balance equation gives way to their sum."""
+    """The chain's stationary probabilities. That they sum to 1 replaces one balance equation."""
     k = len(chain)
     real = chain.dtype
     balance = (chain.T - np.eye(k, dtype=real)).at[0].set(1)
@@ -207,7 +218,8 @@ def _declaration(family: MarkovSwitching) -> DensityModel:
         variances = state.variances
         if family.garch:
             variances = p["omega"] + p["alpha"] * (y - p.get("mu", 0)) ** 2 + p["beta"] * variances
-        return Regimes(family._filtered(p, state, y)[1] @ chain(p), variances)
+        _, probabilities = family._filtered(p, state, y)
+        return Regimes(probabilities @ chain(p), variances)
 
     def skip(p: Theta, state: Regimes, y: Array, seen: Array, x: Array | None) -> Regimes:
         variances = state.variances
@@ -236,24 +248,29 @@ def _declaration(family: MarkovSwitching) -> DensityModel:
         return state.probabilities @ (family._variances(p, state) + gaps**2)
 
     def sample(key: Array, p: Theta, state: Regimes, x: Array | None) -> Array:
-        first, second = jax.random.split(key)
-        shock = family._dist.sample(first, 1, p)[0]
+        shock_key, regime_key = jax.random.split(key)
+        shock = family._dist.sample(shock_key, 1, p)[0]
         spreads = family._variances(p, state) ** 0.5
-        return jax.random.choice(second, p.get("mu", 0) + spreads * shock, p=state.probabilities)
+        by_regime = p.get("mu", 0) + spreads * shock
+        return jax.random.choice(regime_key, by_regime, p=state.probabilities)
 
     def constraints(p: Theta) -> list[Array]:
-        stays = [1 - p["transition"].reshape(k, k - 1).sum(axis=1)] * (k > 2)
+        stays = [1 - p["transition"].reshape(k, k - 1).sum(axis=1)] if k > 2 else []
         return [*stays, 1 - p["alpha"] - p["beta"]] if family.garch else stays
 
     sizes = np.geomspace(0.5, 2, k)
-    own = {"omega": 0.05 * sizes, "alpha": np.full(k, _ALPHA), "beta": np.full(k, _BETA)}
-    own = own if family.garch else {"variance": sizes}
-    means = {"switching": {"mu": Param(np.zeros(k))}, "constant": {"mu": Param(0.0)}, "zero": {}}
-    moves = Param(np.full(k * (k - 1), 0.02), lower=0, upper=1)
+    params = {}
+    if family.mean != "zero":
+        params["mu"] = Param(np.zeros(k) if family.mean == "switching" else 0.0)
+    if family.garch:
+        params["omega"] = Param(0.05 * sizes, lower=0)
+        params["alpha"] = Param(np.full(k, _ALPHA), lower=0)
+        params["beta"] = Param(np.full(k, _BETA), lower=0)
+    else:
+        params["variance"] = Param(sizes, lower=0)
+    params["transition"] = Param(np.full(k * (k - 1), 0.02), lower=0, upper=1)
     return DensityModel(
-        means[family.mean]
-        | {name: Param(a, lower=0) for name, a in own.items()}
-        | {"transition": moves},
+        params,
         lambda p, state, y, x: family._filtered(p, state, y)[0],
         update=update,
         skip=skip,

@@ -49,4 +49,5 @@ def pivots(matrix: Array) -> Array:
         pivot = rest[j, j]
         return rest - jnp.outer(rest[j], rest[j]) / jnp.where(pivot == 0, 1, pivot), pivot
 
-    return lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1]
+    _, variances = lax.scan(eliminate, matrix, jnp.arange(len(matrix)))
+    return variances

@@ -198,7 +198,7 @@ class Univariate(Volatility):
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
         mean = self.mean.with_regressors(count, names)
-        return replaced(self, mean=mean, variance_x=self.variance_x.found(count, names))
+        return replaced(self, mean=mean, variance_x=self.variance_x.located(count, names))
 
     def nonnegative_regressors(self) -> Sequence[int]:
         return self.variance_x.positions if self._IS_POSITIVE else ()

@@ -25,7 +25,7 @@ from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._columns import Asked, Columns, as_columns
 from jaxfactor.models._least_squares import regress
 from jaxfactor.models._matrices import diagonals, eigh, mean_products, pseudo_inverse
-from jaxfactor.models._shared import DYNAMICS, choice, flag, order, replaced, several
+from jaxfactor.models._shared import DYNAMICS, check_several_series, choice, flag, order, replaced
 from jaxfactor.models._symmetric import (
     covariance_param,
     pair_labels,
@@ -43,7 +43,7 @@ class _Linear(AbstractModel, MeanDynamics):
     x: Columns = eqx.field(static=True)
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
-        return replaced(self, x=self.x.found(count, names))
+        return replaced(self, x=self.x.located(count, names))
 
     def n_initial(self) -> int:
         return self.lags
@@ -62,12 +62,14 @@ class _Linear(AbstractModel, MeanDynamics):
         }
 
     def _mean_params(self, n: int) -> dict[str, Param]:
-        shapes = {
-            "intercept": (n * self.constant,),
-            "slopes": (n, len(self.x.positions)),
-            "ar": (self.lags, n, n),
-        }
-        return {name: Param(np.zeros(shape)) for name, shape in shapes.items() if all(shape)}
+        params = {}
+        if self.constant:
+            params["intercept"] = Param(np.zeros(n))
+        if self.x.positions:
+            params["slopes"] = Param(np.zeros((n, len(self.x.positions))))
+        if self.lags:
+            params["ar"] = Param(np.zeros((self.lags, n, n)))
+        return params
 
     def _mean(self, p: Theta, past: State, x: Array | None) -> PyTree:
         """`past` has a row a lag, newest first."""
@@ -83,9 +85,8 @@ class _Linear(AbstractModel, MeanDynamics):
     def _at_rest(self, p: Theta) -> Array:
         """Where a simulation starts: the unconditional mean, or zero if there is none."""
         n = p["ar"].shape[1]
-        level = jnp.linalg.solve(
-            jnp.eye(n) - p["ar"].sum(axis=0), p.get("intercept", 0.0) + jnp.zeros(n)
-        )
+        intercept = p.get("intercept", 0.0) + jnp.zeros(n)
+        level = jnp.linalg.solve(jnp.eye(n) - p["ar"].sum(axis=0), intercept)
         level = jnp.where(jnp.isfinite(level).all(), level, 0).astype(p["ar"].dtype)
         return jnp.tile(level, (self.lags, 1))
 
@@ -98,14 +99,16 @@ class _Linear(AbstractModel, MeanDynamics):
         if self.lags and x is not None:
             whole = xp.concatenate([x[:, 0, -self.lags * n :].reshape(size, -1, n), y], axis=1)
             columns += [whole[:, lag : lag + length] for lag in reversed(range(self.lags))]
-        right = xp.concatenate(columns, axis=2)
-        centre, level = (a.mean(axis=1, keepdims=True) * self.constant for a in (right, y))
-        slopes, residuals = regress(y - level, right - centre)
-        return {
+        regressors = xp.concatenate(columns, axis=2)
+        centre = regressors.mean(axis=1, keepdims=True) * self.constant
+        level = y.mean(axis=1, keepdims=True) * self.constant
+        slopes, residuals = regress(y - level, regressors - centre)
+        start = {
             "intercept": level - centre @ slopes,
             "slopes": slopes[:, None, :count].mT,
             "ar": slopes[:, count:].reshape(size, 1, self.lags, n, n).mT,
-        }, residuals
+        }
+        return start, residuals
 
 
 class _Reduced(_Linear):
@@ -117,17 +120,17 @@ class _Reduced(_Linear):
         return _reduced_declaration(self, n_series)
 
     def count_series(self, theta: Mapping[str, PyTree]) -> int:
-        return (
-            np.size(theta.get("variance", 0)) if self.diagonal else series_in_triangle(theta, "cov")
-        )
+        if self.diagonal:
+            return np.size(theta.get("variance", 0))
+        return series_in_triangle(theta, "cov")
 
     def starts(self, samples: Samples) -> Theta:
-        def own(y: AnyArray, x: AnyArray | None) -> Theta:
+        def from_least_squares(y: AnyArray, x: AnyArray | None) -> Theta:
             start, residuals = self._least_squares(y, x)
             cov = mean_products(residuals)[:, None]
             return start | {"cov": triangle(cov), "variance": diagonals(cov)}
 
-        return samples.by_length(own)
+        return samples.by_length(from_least_squares)
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
         return super().axis_labels(series) | {"cov": (pair_labels(series),), "variance": (series,)}
@@ -194,14 +197,20 @@ def _reduced_declaration(spec: _Reduced, n: int) -> Model:
     def cov(p: Theta, past: State, x: Array | None) -> PyTree:
         return Diagonal(p["variance"]) if spec.diagonal else symmetric(p["cov"], n)
 
-    own = (
-        {"variance": Param(np.ones(n), lower=0)} if spec.diagonal else {"cov": covariance_param(n)}
-    )
-    static = spec._mean_params(n) | own, lambda p, past, x: spec._mean(p, past, x), cov
+    def mean(p: Theta, past: State, x: Array | None) -> PyTree:
+        return spec._mean(p, past, x)
+
+    params = spec._mean_params(n)
+    if spec.diagonal:
+        params["variance"] = Param(np.ones(n), lower=0)
+    else:
+        params["cov"] = covariance_param(n)
     if not spec.lags:
-        return Model(*static)
+        return Model(params, mean, cov)
     return Model(
-        *static,
+        params,
+        mean,
+        cov,
         update=lambda p, past, y, x: jnp.concatenate([y.reshape(1, n), past[:-1]]),
         init=lambda p: spec._at_rest(p),
         presample=lambda p, y, x: spec._initial(x, n),
@@ -276,7 +285,9 @@ class SVAR(_Linear, Identification, LatentFactors):
         mask = ~np.tri(n_series, dtype=bool) if named else np.array(self.zeros)
         if len(mask) != n_series:
             raise ValueError(f"zeros has shape {mask.shape}, but y has {n_series} series")
-        if mask[np.arange(n_series), rotations.assignment(1.0 * ~mask[None])[0]].any():
+        # An invertible matrix needs an entry other than zero in each row, each in its own column.
+        (columns,) = rotations.assignment(1.0 * ~mask[None])
+        if mask[np.arange(n_series), columns].any():
             raise ValueError("these zeros make impact singular, whatever its other entries are")
         return {"impact": np.where(mask, 0, np.nan)}
 
@@ -291,7 +302,7 @@ class SVAR(_Linear, Identification, LatentFactors):
             )
 
     def starts(self, samples: Samples) -> Theta:
-        def own(y: AnyArray, x: AnyArray | None) -> Theta:
+        def with_rotations(y: AnyArray, x: AnyArray | None) -> Theta:
             xp = namespace(y)
             n = y.shape[2]
             start, residuals = self._least_squares(y, x)
@@ -309,7 +320,9 @@ class SVAR(_Linear, Identification, LatentFactors):
                 turns = xp.concatenate([turns, *separating], axis=1)
             return start | {"impact": (spread.mT * root)[:, None] @ turns}
 
-        starts = samples.by_length(own) | variances.starts("", DYNAMICS[:1] * 3 + DYNAMICS)
+        starts = samples.by_length(with_rotations) | variances.starts(
+            "", DYNAMICS[:1] * 3 + DYNAMICS
+        )
         starts["impact"] = rotations.toward_fixed(starts["impact"], samples, "impact")
         return starts
 
@@ -320,10 +333,10 @@ class SVAR(_Linear, Identification, LatentFactors):
             shares = theta["impact"] ** 2 / (theta["impact"] ** 2).sum(axis=2, keepdims=True)
             theta = rotations.reordered(theta, rotations.assignment(shares), axes)
         impact = theta["impact"]
-        own = diagonals(theta["impact"])
-        criterion = namespace(impact).where(own == 0, impact.sum(axis=1), own)
+        diagonal = diagonals(impact)
+        criterion = namespace(impact).where(diagonal == 0, impact.sum(axis=1), diagonal)
         sign = rotations.flips(impact, criterion, fixed["impact"])
-        return theta | {"impact": impact * sign[:, None] + 0.0}
+        return theta | {"impact": impact * sign[:, None] + 0.0}  # adding 0 turns -0 into 0
 
     def axis_labels(self, series: Sequence[str]) -> Axes:
         return super().axis_labels(series) | {"impact": (series,)}
@@ -335,22 +348,30 @@ class SVAR(_Linear, Identification, LatentFactors):
         return "impact"
 
     def constraint_names(self, n_series: int) -> tuple[str, ...]:
-        return variances.constraint_names("", n_series * self.garch)
+        return variances.constraint_names("", n_series if self.garch else 0)
 
     def title(self) -> str:
-        return f"Structural VAR({self.lags})" + " with GARCH shocks" * self.garch
+        title = f"Structural VAR({self.lags})"
+        return f"{title} with GARCH shocks" if self.garch else title
 
 
 @functools.cache
 def _structural_declaration(spec: SVAR, n: int) -> Model:
-    several(spec, n)
+    check_several_series(spec, n)
 
     def update(p: Theta, state: State, y: Array, x: Array | None) -> PyTree:
         past, variance = state
         if spec.garch:
-            shocks = eliminate(p["impact"], swap=True)[0] @ (y - spec._mean(p, past, x))
+            inverse, _ = eliminate(p["impact"], swap=True)
+            shocks = inverse @ (y - spec._mean(p, past, x))
             variance = variances.following(p, "", 1, shocks**2, variance)
-        return jnp.concatenate([y[None], past[:-1]]) if spec.lags else None, variance
+        if spec.lags:
+            past = jnp.concatenate([y[None], past[:-1]])
+        return past, variance
+
+    def cov(p: Theta, state: State, x: Array | None) -> Root:
+        _, variance = state
+        return Root(p["impact"] * (jnp.sqrt(variance)[None] if spec.garch else 1))
 
     def first(p: Theta, past: State) -> PyTree:
         return past, jnp.ones(n, p["impact"].dtype) if spec.garch else None
@@ -359,7 +380,7 @@ def _structural_declaration(spec: SVAR, n: int) -> Model:
     return Model(
         params=params | (variances.params("", (n,)) if spec.garch else {}),
         mean=lambda p, state, x: spec._mean(p, state[0], x),
-        cov=lambda p, state, x: Root(p["impact"] * (jnp.sqrt(state[1])[None] if spec.garch else 1)),
+        cov=cov,
         update=update if spec.lags or spec.garch else None,
         init=lambda p: first(p, spec._at_rest(p) if spec.lags else None),
         constraints=lambda p: variances.constraints(p, ""),
