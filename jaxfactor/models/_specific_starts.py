@@ -116,7 +116,7 @@ def specific_starts(
         seen.append(xp.column_stack([mask, mask.any(axis=1)]))
     estimates = _fitted(squares, seen, samples.seen is not None, fitter)
     theta = {"specific": xp.where(unset("specific_"), estimates["level"][:, :-1], np.nan)}
-    parts = {"specific_": np.s_[:, :-1]}
+    parts: dict[str, tuple[slice, slice]] = {"specific_": np.s_[:, :-1]}
     if with_factor:
         parts[""] = np.s_[:, -1:]
     for prefix, part in parts.items():
