@@ -31,6 +31,7 @@ memory, start = status("VmRSS:"), time.process_time()
 print(time.process_time() - start, status("VmHWM:"), status("VmHWM:") - memory)
 """
 _COMMAND = "from jaxfactor._command.main import main"
+_READER = "from jaxfactor import read_returns; from jaxfactor._reading import frames, tables, text"
 
 
 class Cost(NamedTuple):
@@ -58,9 +59,8 @@ def _folder() -> Iterator[Path]:
 
 def _wide(rows: int, columns: int, step: str = "B") -> pd.DataFrame:
     dates = pd.date_range("2000", periods=rows, freq=step, name="date")
-    return pd.DataFrame(np.random.default_rng(0).normal(size=(rows, columns)), dates).add_prefix(
-        "s"
-    )
+    values = np.random.default_rng(0).normal(size=(rows, columns))
+    return pd.DataFrame(values, dates).add_prefix("s")
 
 
 def _long(wide: pd.DataFrame) -> pd.DataFrame:
@@ -80,13 +80,10 @@ def reading(targets: Targets) -> None:
         "wide.xlsx": _wide(2500, 2000),
     }
     writers = {"csv": "to_csv", "parquet": "to_parquet", "dta": "to_stata", "xlsx": "to_excel"}
-    before = (
-        "from jaxfactor import read_returns; from jaxfactor._reading import frames, tables, text"
-    )
     with _folder() as folder:
         for name, table in tables.items():
             getattr(table, writers[name.split(".")[1]])(folder / name)
-            cost = _cost(before, f"read_returns({str(folder / name)!r})")
+            cost = _cost(_READER, f"read_returns({str(folder / name)!r})")
             cells = table.size + len(table)
             what = f"{name}, {1e6 * cost.seconds / cells:.2f} us a cell: bytes a cell"
             targets.at_most(what, cost.added / cells, 100 if name.endswith("xlsx") else 40)
@@ -94,12 +91,14 @@ def reading(targets: Targets) -> None:
 
 def stocks(targets: Targets) -> None:
     """`jaxfactor batch` on a long CSV file of 5,000 stocks and ten million rows, and on a tenth"""
-    dates, costs = pd.bdate_range("2010", periods=2000, name="date"), []
+    dates = pd.bdate_range("2010", periods=2000, name="date")
+    costs = []
     returns = pd.DataFrame(samples(GARCH, TRUTH, 5000, 2000, "t").reshape(5000, -1).T, dates)
     with _folder() as folder:
+        path = folder / "long.csv"
         for count in (500, 5000):
-            _long(returns.iloc[:, :count].add_prefix("S")).to_csv(path := folder / "long.csv")
-            read = _cost("from jaxfactor import read_returns", f"read_returns({str(path)!r})")
+            _long(returns.iloc[:, :count].add_prefix("S")).to_csv(path)
+            read = _cost(_READER, f"read_returns({str(path)!r})")
             costs.append(read.seconds)
         whole = _command(f"batch {path} --out {folder / 'estimates.parquet'}", 0)
     print(f"  reading takes {costs[0]:.2g} and {costs[1]:.3g} s; the command {whole.seconds:.3g} s")
@@ -130,8 +129,10 @@ def refusals(targets: Targets) -> None:
     """seconds from the end of the imports to the refusal of what is over a limit, in 4 GiB"""
     before = f"{_COMMAND}; import jaxfactor._command.subcommands, jaxfactor._fitting.fitting"
     with _one_series() as path:
-        _wide(50, 3001).to_csv(wide := path.with_name("wide.csv"))
-        (cell := path.with_name("cell.csv")).write_text("a,b\n1," + "1" * 200_000_000)
+        wide = path.with_name("wide.csv")
+        _wide(50, 3001).to_csv(wide)
+        cell = path.with_name("cell.csv")
+        cell.write_text("a,b\n1," + "1" * 200_000_000)
         lines = {
             "--horizon 1000000": f"forecast {path} --horizon 1000000",
             "--option arch=1000000000": f"fit {path} --option arch=1000000000",

@@ -10,15 +10,14 @@ import pyarrow.compute as pc
 
 from jaxfactor._reading import cells
 from jaxfactor._reading.cells import Column
-from jaxfactor._reading.numbers import STORED_POINT
+from jaxfactor._reading.numbers import POINT
 
 Unit = Literal["s", "ms", "us", "ns"]
 
 ORIGIN = "1899-12-30"  # of a spreadsheet's day numbers
 ORIGIN_1904 = "1904-01-01"
-_MARK = f"[.,{STORED_POINT}]"
-_BARE = rf"-?[0-9]+({_MARK}[0-9]+)?([eE]\+?[0-9]{{2}})?"
-_LONG_OR_SERIAL = re.compile(rf"-?(\d{{9,19}}|\d{{4,5}})({_MARK}\d+)?|\d({_MARK}\d+)?[eE]\+?\d\d")
+_BARE = rf"-?[0-9]+({POINT}[0-9]+)?([eE]\+?[0-9]{{2}})?"
+_LONG_OR_SERIAL = re.compile(rf"-?(\d{{9,19}}|\d{{4,5}})({POINT}\d+)?|\d({POINT}\d+)?[eE]\+?\d\d")
 _SERIALS = 10_000, 80_000  # day numbers for 1927 to 2119
 _SECONDS = 1e8, 5e9  # Unix times for 1973 to 2128
 _RECENT = 9.4e8, 2.2e9  # for 2000 to 2039
@@ -35,7 +34,7 @@ def bare(column: Column) -> np.ndarray | None:
         try:
             return column.cast(pa.int64()).to_numpy()  # a float would blur nanoseconds
         except pa.ArrowInvalid:
-            column = pc.replace_substring_regex(column, _MARK, ".").cast(pa.float64())
+            column = pc.replace_substring_regex(column, POINT, ".").cast(pa.float64())
     values = column.to_numpy()
     if not np.isfinite(values).all():
         return None

@@ -16,8 +16,6 @@ from jaxfactor._reading.cells import Column
 
 Place = Callable[[int], str]  # says where a row is in the file
 
-_ORDERS = "day first", "month first", "year first"
-
 
 class Times(NamedTuple):
     """By the local clock, and by one clock for all if the zones differ."""
@@ -134,9 +132,9 @@ def _days(
     """`example` gives the cell and the line of the first day in a mask."""
     shapes = np.array(list(map(spellings.shape, days)))
     unsettled = np.isin(shapes, ["11-11-2011", "11-11-11"])
-    orders = _ORDERS[: 1 + unsettled.any() + ("11-11-11" in shapes)]
-    if dayfirst is not None:
-        orders = ("day first" if dayfirst else "month first",)
+    orders = ["month first" if dayfirst is False else "day first"]
+    if dayfirst is None and unsettled.any():
+        orders += ["month first", "year first"] if "11-11-11" in shapes else ["month first"]
     readings = {order: _reading(days, shapes, order) for order in orders}
     sound = {order: dates for order, dates in readings.items() if not np.isnat(dates).any()}
     if not sound:

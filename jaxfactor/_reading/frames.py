@@ -2,9 +2,7 @@
 
 import io
 import itertools
-import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import IO
 
 import numpy as np
@@ -13,28 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from jaxfactor._reading import grid, largest
+from jaxfactor._reading import grid, largest, sources
 from jaxfactor._reading.cells import Column, Panel
 from jaxfactor._reading.workbooks import as_cell
 
 _BYTES_A_CELL = 24
 _COLUMNS_AT_ONCE = 64
 _CELLS_AT_ONCE = 2**18
-# Neither reader has an error of its own for every way in which a file can be wrong.
-_DAMAGE = (
-    *(ValueError, OSError, LookupError, TypeError, AttributeError, ArithmeticError),
-    *(NotImplementedError, AssertionError, SyntaxError, struct.error, pa.ArrowException),
-)
-
-
-@contextmanager
-def _reading(what: str) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:  # pyarrow's is an ArrowException too
-        raise
-    except _DAMAGE as error:
-        raise ValueError(f"it is damaged, or not a {what}: {error}") from None
 
 
 def _column(values: pd.Series) -> Column:
@@ -81,7 +64,7 @@ def _all_columns(reader: pq.ParquetFile) -> pa.Table:
 
 
 def parquet(file: IO[bytes]) -> Panel:
-    with _reading("Parquet table"):
+    with sources.parsing("not a Parquet table"):
         facts = pq.read_metadata(file)
         groups = [facts.row_group(i) for i in range(facts.num_row_groups)]
         texts = [field.path for field in facts.schema if field.physical_type == "BYTE_ARRAY"]
@@ -89,7 +72,7 @@ def parquet(file: IO[bytes]) -> Panel:
     largest.check_shape(rows, facts.num_columns)
     largest.check_bytes(sum(group.total_byte_size for group in groups), "it unpacks to")
     largest.check_room(_BYTES_A_CELL * rows * facts.num_columns)
-    with _reading("Parquet table"):
+    with sources.parsing("not a Parquet table"):
         reader = pq.ParquetFile(file, read_dictionary=texts, pre_buffer=False)  # each text once
         table = _all_columns(reader)
         table.validate(full=True)
@@ -102,7 +85,7 @@ def parquet(file: IO[bytes]) -> Panel:
 def _stata_parts(file: IO[bytes]) -> Iterator[pd.DataFrame]:
     # A read from memory stops at the end, however much a damaged file claims to hold.
     content = io.BytesIO(file.read())
-    with _reading("Stata file that is known"), pd.read_stata(content, iterator=True) as reader:
+    with sources.parsing("not a Stata file"), pd.read_stata(content, iterator=True) as reader:
         step = max(1, _CELLS_AT_ONCE // max(1, len(reader.variable_labels())))
         # At the end `read` raises StopIteration, which ends `map` too.
         yield from itertools.takewhile(len, map(reader.read, itertools.repeat(step)))

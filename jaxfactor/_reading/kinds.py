@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfactor._reading import cells, dates, numbers, spellings
 from jaxfactor._reading.grid import Grid, Row
+from jaxfactor._reading.spellings import are_spelled
 
 _SAMPLE_CELLS = 40
 _SEARCHED_ROWS = 2000
@@ -37,10 +38,6 @@ def _respelling(texts: list[str]) -> spellings.Respell | None:
     return spellings.respelling(texts if numbers.is_number(texts[0]) else texts[1:])
 
 
-def _are_spelled(texts: list[str]) -> bool:
-    return 2 * sum(map(spellings.is_spelled, texts)) > len(texts)
-
-
 class Kinds:
     """With a column of dates, the `key`, a row of data is one that has a date there.
 
@@ -51,10 +48,10 @@ class Kinds:
     def __init__(self, grid: Grid, dated: bool) -> None:
         columns = _sample(grid)
         filled = [list(filter(None, texts)) for texts in columns if any(texts)]
-        self.key = next((j for j, texts in enumerate(columns) if _are_spelled(texts)), None)
+        self.key = next((j for j, texts in enumerate(columns) if are_spelled(texts)), None)
         self._is_date: Callable[[str], object] = spellings.is_spelled
         self._is_day: Callable[[str], object] = spellings.is_day
-        self._paired = sum(map(_are_spelled, filled)) > 1
+        self._paired = sum(map(are_spelled, filled)) > 1
         if not dated:
             self.key = None
         elif self.key is None and len(columns) > 1:
@@ -115,8 +112,10 @@ class Kinds:
 
     def could_name(self, row: Row) -> bool:
         """Whole numbers can be names, as identifiers of securities are."""
-        shift = len(row.cells) == max(self.numeric, default=0)  # no name over the row labels
+        # pandas leaves the name over the row labels empty, and R leaves it out.
+        shift = int(len(row.cells) == max(self.numeric, default=0))
+        labelled = bool(self.key and 0 in self.numeric and row.cell(self.key) and not row.cell(0))
         filled = sum(bool(row.cell(j - shift)) for j in self.numeric if j >= shift)
         values = self.values(row)
         numeric = 2 * len(values) > filled and not all(cell.isdecimal() for cell in values)
-        return 2 * filled > len(self.numeric) and not numeric
+        return 2 * filled > len(self.numeric) - int(labelled) and not numeric

@@ -110,11 +110,8 @@ class Layout:
                 continue
             if spellings.NAME.fullmatch(self._label(row)) and spare >= 0:
                 return row
-            if (
-                not self._label(row)
-                and sum(map(bool, labels)) > 1
-                and spare >= (-1 if label else 1)
-            ):
+            is_full = spare >= (-1 if label else 1)
+            if is_full and not self._label(row) and sum(map(bool, labels)) > 1:
                 return self._above_notes(block, row)
         return nearest
 
@@ -195,9 +192,9 @@ class Layout:
 
     def panel(self, block: Block, notices: list[str]) -> Panel:
         nearest = self._header_of(block)
-        header = (
-            self._above_notes(block, nearest) if nearest and self._header is not False else nearest
-        )
+        header = nearest
+        if nearest and self._header is not False:
+            header = self._above_notes(block, nearest)
         if nearest and header and header != nearest and not self._header:
             notices.append(
                 f"the names are read from line {header.line}, and line {nearest.line} is left out "
@@ -218,7 +215,7 @@ class Layout:
         names = [""] * usual if header is None else header.cells
         above = [] if header is None else block.above[-_MOST_HEADINGS:]
         one_short = len(names) == usual - 1 and not cells.is_empty(data.columns[usual - 1])
-        if one_short and (self._kinds.key == 0 or _counts_from_one(data.columns[0])):
+        if one_short and (self._kinds.key == 0 or _counts_rows(data.columns[0])):
             names = ["", *names]  # only dates and row numbers go without a name
             above = []
         _check_widths(data, usual if header is None else Row(0, names).width, len(names))
@@ -228,8 +225,10 @@ class Layout:
         return Panel(names, data.columns[: len(names)], lines, headings)
 
 
-def _counts_from_one(column: cells.Column) -> bool:
-    return all(cell == str(i) for i, cell in enumerate(cells.head(column), 1))
+def _counts_rows(column: cells.Column) -> bool:
+    """From 0, as pandas does, or from 1, as R does."""
+    texts = cells.head(column)
+    return any(texts == [str(i + start) for i in range(len(texts))] for start in (0, 1))
 
 
 def _check_widths(data: Grid, least: int, most: int) -> None:

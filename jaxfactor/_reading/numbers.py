@@ -5,8 +5,7 @@ syntax that both know.
 """
 
 import re
-from collections.abc import Callable, Collection, Iterable
-from typing import NamedTuple
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +24,7 @@ MISSING = frozenset({
 # A workbook's own numbers are written with a raised point, which says nothing of the decimal mark
 # in the text around them.
 STORED_POINT = "\u00b7"
+POINT = f"[.,{STORED_POINT}]"
 _MINUS = "-\u2212\u2013"
 _GROUPING = " '\u2019\u00a0\u202f\u2009"
 _EXPONENT = f"[eEdD][{_MINUS}+]?[0-9]{{1,3}}"
@@ -34,7 +34,6 @@ _PARTS = re.compile(
     f"(?P<digits>[.,{STORED_POINT}]?[0-9][0-9.,{STORED_POINT}{_GROUPING}]*)"
     f"(?:[ed](?P<minus>[{_MINUS}])?[+]?(?P<exponent>[0-9]+)|(?P<suffix>[kmbt]))?"
 )
-_LETTER_CODE = re.compile(r"[A-Z]|\.[A-Za-z]")  # of CRSP, SAS and Stata
 _LONGEST = 80
 
 
@@ -55,13 +54,6 @@ def _pattern(mark: str, suffix: str) -> str:
 _AMOUNTS = {mark: _pattern(mark, _SUFFIX) for mark in ".,"}
 AMOUNT = "|".join(_AMOUNTS.values())
 NUMBER = "|".join(_pattern(mark, "") for mark in ".,")
-
-
-class Parsed(NamedTuple):
-    """What a column held beside its values."""
-
-    percent: bool  # signs
-    letters: set[str]  # codes for a missing value
 
 
 def fits(pattern: str, cell: str) -> bool:
@@ -133,7 +125,8 @@ def decimal_mark(columns: Iterable[Column], comma_separated: bool) -> str:
     return "."
 
 
-def _decorated(cell: str, mark: str) -> float:
+def as_float(cell: str, mark: str) -> float:
+    """With any signs, separators and suffix. An error's text is to follow the cell's."""
     parts = _PARTS.search(cell.lower())
     if parts is None or not fits(_AMOUNTS[mark], cell):
         if is_amount(cell):
@@ -146,7 +139,7 @@ def _decorated(cell: str, mark: str) -> float:
     return -value if set(around) & set(_MINUS + "(") else value
 
 
-def _convert_bare(texts: pa.Array, mark: str, present: np.ndarray, out: np.ndarray) -> np.ndarray:
+def convert_bare(texts: pa.Array, mark: str, present: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Convert at once the cells that are bare numbers, and return the places of the others."""
     marks = mark + STORED_POINT
     bare = f"[-+]?([0-9]+[{marks}]?[0-9]*|[{mark}][0-9]+)([eE][-+]?[0-9]+)?"
@@ -156,35 +149,3 @@ def _convert_bare(texts: pa.Array, mark: str, present: np.ndarray, out: np.ndarr
         digits = pc.replace_substring(digits, sign, ".")
     out[converted] = digits.cast(pa.float64()).to_numpy()
     return np.flatnonzero(present & ~converted)
-
-
-def parse(
-    column: Column, mark: str, absent: Collection[str], place: Callable[[int], str], out: np.ndarray
-) -> Parsed:
-    """Write a column's values to `out`. `absent` is in lower case."""
-    if cells.is_numeric(column):
-        out[:] = column.to_numpy()
-        return Parsed(False, set())
-    out[:] = np.nan
-    percent = np.zeros(len(out), bool)
-    letters = set()
-    for rows, texts in cells.pieces(column):
-        others = _convert_bare(texts, mark, ~are_missing(texts, absent), out[rows])
-        for row, cell in zip(rows.start + others, texts.take(others).to_pylist(), strict=True):
-            if _LETTER_CODE.fullmatch(cell):
-                letters.add(cell)
-                continue
-            try:
-                out[row] = _decorated(cell, mark)
-            except ValueError as fault:
-                raise ValueError(f"{place(row)}: {cell[:_LONGEST]!r} {fault}") from None
-            percent[row] = "%" in cell
-    if not percent.any():
-        return Parsed(False, letters)
-    # Zeros and the codes for a missing value often go without the sign.
-    unsigned = ~percent & (out != 0) & (out > -99)
-    if unsigned.any():
-        row = int(unsigned.argmax())
-        cell = cells.cell(column, row)
-        raise ValueError(f"{place(row)}: {cell!r} lacks the % sign that its column has")
-    return Parsed(True, letters)

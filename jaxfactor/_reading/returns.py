@@ -119,7 +119,9 @@ def read_returns(
             scale = 1 if percent is False else 100
             result = returns(result, prices == "simple", scale, span=gaps != "missing")
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        # A wrong encoding garbles names and dates, so it may be the real cause.
+        doubt = f" ({text.WINDOWS_NOTICE})" if text.WINDOWS_NOTICE in notices else ""
+        raise ValueError(f"{path}: {error}{doubt}") from None
     except MemoryError as error:
         raise MemoryError(f"{path}: {str(error) or 'it does not fit in memory'}") from None
     for notice in list(dict.fromkeys(notices))[-_MOST_NOTICES:]:

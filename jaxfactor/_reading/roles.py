@@ -167,7 +167,7 @@ def _holds_dates(panel: Panel, j: int, main: int) -> bool:
     texts = [cell for cell in cells.head(column) if not numbers.is_missing(cell)]
     if not texts or (len(set(texts)) < len(texts) and _when(panel, j).time is None):
         return False
-    if 2 * sum(map(spellings.is_spelled, texts)) > len(texts) or spellings.are_days(texts):
+    if spellings.are_spelled(texts) or spellings.are_days(texts):
         return True
     return alike and bool(spellings.respelling(texts) or clocks.could_be_times(texts))
 

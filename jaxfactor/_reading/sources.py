@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Literal, NamedTuple, cast
+from typing import IO, Literal, cast
 
 from jaxfactor._reading import largest
 from jaxfactor._reading.keys import Key, chosen
@@ -37,18 +37,23 @@ _NOT_DATA = re.compile(r"(^|/)(__MACOSX/|\.\w|readme|licen[cs]e)|/$|\.checksum$"
 _DAMAGE = zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError
 
 
-class Source(NamedTuple):
-    kind: Kind
-    file: IO[bytes]
-    sheet: Key | None  # None if it has picked a zip's member
-
-
 @contextmanager
 def unpacking() -> Iterator[None]:
     try:
         yield
     except (*_DAMAGE, UnicodeDecodeError) as error:
         raise ValueError(f"it is damaged, cut short or locked: {error}") from None
+
+
+@contextmanager
+def parsing(what: str) -> Iterator[None]:
+    """Around a library's reader. None has an error of its own for every kind of damage."""
+    try:
+        yield
+    except (MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:  # a panic in calamine is not an Exception
+        raise ValueError(f"it is damaged, or {what}: {error}") from None
 
 
 def _head(file: IO[bytes]) -> bytes:
@@ -114,7 +119,8 @@ def _unpacked(file: IO[bytes], sheet: Key | None) -> tuple[IO[bytes] | None, Key
 
 
 @contextmanager
-def opened(path: Path, sheet: Key | None) -> Iterator[Source]:
+def opened(path: Path, sheet: Key | None) -> Iterator[tuple[Kind, IO[bytes], Key | None]]:
+    """The format, the unpacked bytes, and `sheet` unless it has picked a zip's member."""
     largest.check_bytes(path.stat().st_size)
     with ExitStack() as stack:
         file: IO[bytes] = stack.enter_context(path.open("rb"))
@@ -129,4 +135,4 @@ def opened(path: Path, sheet: Key | None) -> Iterator[Source]:
         kind: Kind = next((name for mark, name in _KINDS.items() if re.match(mark, head)), "text")
         if kind == "text" and re.match(_MARKUP, head):
             raise ValueError("it is HTML, XML, JSON or PDF; save it as CSV, Excel or Parquet")
-        yield Source(kind, file, sheet)
+        yield kind, file, sheet

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxfactor._reading.numbers import STORED_POINT
+from jaxfactor._reading.numbers import POINT
 
 Respell = Callable[[str], str]  # gives the empty string for what is no date
 
@@ -43,7 +43,6 @@ _FIELDS = re.compile(r"[0-9]+|[^\W\d_]+")
 _SIGNS = re.compile(r"\w[^%$;|\t]*")
 _NUMERIC = re.compile(r"\d+([-/.]) ?\d+\1 ?\d+\.?|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|\d{8}")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
-_POINT = f"[.,{STORED_POINT}]"
 _LONGEST = 60
 
 # Both Python and pyarrow match these two.
@@ -111,6 +110,10 @@ def is_spelled(cell: str) -> bool:
     return is_day(day)
 
 
+def are_spelled(cells: Sequence[str]) -> bool:
+    return 2 * sum(map(is_spelled, cells)) > len(cells)
+
+
 def is_day(day: str) -> bool:
     """Whether it can stand in a column of spelled dates, where 2024 and 202401 cannot."""
     return bool(plain(day)) and not (day.isdecimal() and len(day) < 8)
@@ -131,9 +134,9 @@ def _packed(cell: str) -> str:
 
 def _pointed(cell: str) -> str:
     """MM.YYYY or YYYY.MM. As a number, October has lost its zero."""
-    if re.fullmatch(f"[0-9]{{1,2}}{_POINT}[0-9]{{4}}", cell):
+    if re.fullmatch(f"[0-9]{{1,2}}{POINT}[0-9]{{4}}", cell):
         return _packed(cell[-4:] + cell[:-5].zfill(2))
-    if re.fullmatch(f"[0-9]{{4}}{_POINT}[0-9]{{1,2}}", cell):
+    if re.fullmatch(f"[0-9]{{4}}{POINT}[0-9]{{1,2}}", cell):
         return _packed(cell[:4] + cell[5:].ljust(2, "0"))
     return ""
 

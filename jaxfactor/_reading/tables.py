@@ -7,18 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfactor._reading import (
-    cells,
-    clocks,
-    dates,
-    headers,
-    largest,
-    long,
-    numbers,
-    roles,
-    timeline,
-)
+from jaxfactor._reading import cells, clocks, headers, largest, long, numbers, roles, timeline
 from jaxfactor._reading.cells import Panel
+from jaxfactor._reading.dates import Times
 from jaxfactor._reading.keys import Key, as_name, listed
 from jaxfactor._reading.prices import Series
 from jaxfactor._reading.spellings import are_days
@@ -184,9 +175,10 @@ class Table:
         lines = panel.lines[order]
         names = list(selected)
         mark = self._mark([panel.columns[j] for j in selected.values()])
+        cells.release_memory()
         values = np.empty((len(selected), len(panel.lines)))
         for out, (name, j) in zip(values, selected.items(), strict=True):
-            self._converter.convert(panel.columns[j], name, panel.lines, mark, out)
+            self._converter.convert(panel.columns[j], name, panel.lines, mark, out, long=False)
             out[: len(lines)] = out[order]
 
         def place(series: int, date: int) -> str:
@@ -202,9 +194,8 @@ class Table:
         for when in dict.fromkeys(whens.values()):
             dated = self._timeline(when)
             index, order = timeline.oldest_first(dated, self._notices)
-            rows_by_date[when] = pd.Series(
-                np.flatnonzero(dated.kept)[order].astype(np.int32), index
-            )
+            kept = np.flatnonzero(dated.kept).astype(np.int32)
+            rows_by_date[when] = pd.Series(kept[order], index)
         indexes = [rows.index for rows in rows_by_date.values() if len(rows)]
         if len({isinstance(index, pd.DatetimeIndex) for index in indexes}) != 1:
             raise ValueError("its columns of dates are empty, or not all hold dates; see dates=")
@@ -216,7 +207,7 @@ class Table:
         values = np.full((len(selected), len(every)), np.nan)
         column = np.empty(len(panel.lines))
         for out, (name, j) in zip(values, selected.items(), strict=True):
-            self._converter.convert(panel.columns[j], name, panel.lines, mark, column)
+            self._converter.convert(panel.columns[j], name, panel.lines, mark, column, long=False)
             undated = ~np.isnan(column) & timeline.are_blank(timeline.joined(panel, whens[name]))
             if undated.any():
                 raise ValueError(f"line {panel.lines[undated.argmax()]} has no date for {name!r}")
@@ -229,25 +220,25 @@ class Table:
 
         return Series(names, values, every, place)
 
-    def _identifiers(self, places: list[int], when: dates.Times) -> tuple[str, long.Coded] | None:
+    def _identifiers(self, places: list[int], when: Times) -> tuple[str, long.Coded] | None:
         """The column that names the series, if the table is long."""
         request = self._request
         names = self._names
         if request.series is not None:
-            given = [self._one("series", request.series)]
+            named = [self._one("series", request.series)]
         else:
             asked = [] if request.values is None else names.matches(request.values)
             # Row numbers that start again at each date may be all that tells the series apart.
             tried = [j for j in (self._roles.counter, *places) if j is not None and j not in asked]
             columns = {names.unique[j]: self._panel.columns[j] for j in tried}
             shown = long.series_column(columns, when, self._notices)
-            given = [j for j in places if long.IDENTIFIER.fullmatch(names.given[j])]
-            if shown or len(given) != 1 or len(asked) != 1 or given == asked:
+            named = [j for j in places if long.IDENTIFIER.fullmatch(names.given[j])]
+            if shown or len(named) != 1 or len(asked) != 1 or named == asked:
                 return shown
-        name = names.unique[given[0]]
-        return name, long.identifiers(self._panel.columns[given[0]], name)
+        name = names.unique[named[0]]
+        return name, long.identifiers(self._panel.columns[named[0]], name)
 
-    def _long(self, places: list[int], when: dates.Times, by: str, ids: long.Coded) -> Series:
+    def _long(self, places: list[int], when: Times, by: str, ids: long.Coded) -> Series:
         request = self._request
         panel = self._panel
         if request.values is not None:
@@ -264,15 +255,14 @@ class Table:
         lines = panel.lines
         if long.holds_nothing(column):
             raise ValueError(f"the column {name!r} holds no values; values= picks another")
-        picks = (
-            None if request.columns is None else long.places_of(list(ids.labels), request.columns)
-        )
+        keys = request.columns
+        picks = None if keys is None else long.places_of(list(ids.labels), keys)
         long.check_spellings(ids.labels, picks)
         if picks is not None:
             ids, kept = long.picked(ids, picks)
             column = column.filter(kept)
             lines = lines[kept]
-            when = dates.Times(*(None if index is None else index[kept] for index in when))
+            when = Times(*(None if index is None else index[kept] for index in when))
         if "" in ids.labels:
             line = lines[int((ids.codes == ids.labels.get_loc("")).argmax())]
             raise ValueError(f"line {line} names no series in the column {by!r}; see series=")
@@ -287,12 +277,11 @@ class Table:
 
     def _notice_other_dates(self, selected: dict[str, int]) -> None:
         names = self._names.unique
+        columns = self._panel.columns
         main = self._roles.whens[0].days[0]
         for other in self._roles.others:
             beside = [name for name, j in selected.items() if main < other < j]
-            if beside and not cells.are_equal(
-                self._panel.columns[other], self._panel.columns[main]
-            ):
+            if beside and not cells.are_equal(columns[other], columns[main]):
                 self._notices.append(
                     f"{beside[0]!r} takes its dates from {names[main]!r}, and not from "
                     f"{names[other]!r}; dates= picks the column"
@@ -308,8 +297,8 @@ class Table:
             self._panel = self._panel.only(dated.kept)
         cells.release_memory()
         if len(whens) < 2:
-            places = self._without_clocks(places, dated and dated.times.local)
-        ids = dated and self._identifiers(places, dated.times)
+            places = self._without_clocks(places, dated.times.local if dated else None)
+        ids = self._identifiers(places, dated.times) if dated else None
         if dated and ids:
             return self._long(places, dated.times, *ids)
         selected = self._selected(places)

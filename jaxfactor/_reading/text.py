@@ -14,9 +14,11 @@ import pyarrow.csv
 from jaxfactor._reading import grid, largest, separators
 from jaxfactor._reading.grid import Grid, Part
 
-# Given a free choice, the library garbles short files of numbers.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_be", "utf_16_le", "utf_32", "cp1252"]
-_SAMPLE_BYTES = 2**24  # the library takes three times the memory of what it is given
+# The first that fits is taken. Given a free choice, the library garbles short files of numbers.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_be", "utf_16_le", "utf_32", "cp1252"]
+_MOST_NOISE = 0.5  # at the library's own bound, a table with many bars or signs is not text
+_SAMPLE_BYTES = 2**24  # the library holds a decoded copy of all that it is given
+WINDOWS_NOTICE = "it is not UTF-8, and is read as Windows-1252; if that is wrong, pass encoding="
 _NOT_TEXT = (
     "it is not text in Unicode or Windows-1252, nor Excel, Parquet or Stata; if it is text, pass "
     "its encoding="
@@ -28,20 +30,16 @@ _END = "\x1e"
 _NO_SEPARATOR = "\x1f"
 
 
-def _encoding(file: IO[bytes], notices: list[str]) -> str:
-    sample = file.read(_SAMPLE_BYTES)
-    rest = file.readline(_SAMPLE_BYTES)
-    sample += rest[: len(rest) // 2 * 2]  # an even count, up to a line's end, splits no character
-    match = charset_normalizer.from_bytes(sample, cp_isolation=_ENCODINGS).best()
-    if match is None:
+def _encoding(file: IO[bytes]) -> str:
+    file.seek(_SAMPLE_BYTES)
+    rest = len(file.readline(_SAMPLE_BYTES))
+    file.seek(0)
+    # An even count, up to a line's end, splits no character.
+    sample = file.read(_SAMPLE_BYTES + rest // 2 * 2)
+    matches = charset_normalizer.from_bytes(sample, threshold=_MOST_NOISE, cp_isolation=_ENCODINGS)
+    if not matches:
         raise ValueError(_NOT_TEXT)
-    if match.encoding == "cp1252":
-        word = re.search(r"[\w ]{0,20}[^\0-\x7f][^,;\t\r\n]{0,20}|$", str(match))
-        notices.append(
-            f"it is not UTF-8, and is read as Windows-1252, which gives {word and word[0]!r}; if "
-            "that is wrong, pass its encoding="
-        )
-    return "utf_8" if match.encoding == "ascii" else match.encoding
+    return min((match.encoding for match in matches), key=_ENCODINGS.index)
 
 
 def _measure(stream: IO[str], sep: str) -> tuple[int, int]:
@@ -98,10 +96,6 @@ def _cells(block: str, sep: str) -> pa.Array:
     return table["cell"].combine_chunks()
 
 
-def _unclosed(line: int) -> ValueError:
-    return ValueError(f"line {line} cannot be split into cells: a quotation mark is not closed")
-
-
 def _parts(stream: IO[str], sep: str, size: int, line: int) -> Iterator[Part]:
     for block in _blocks(stream, size):
         texts = _cells(block, sep)
@@ -109,9 +103,11 @@ def _parts(stream: IO[str], sep: str, size: int, line: int) -> Iterator[Part]:
         # The line on which each row starts, and the one after the last row.
         ends = pc.count_substring(texts, _END).to_numpy().cumsum()
         lines = line + np.append(0, ends[last])
-        spread = np.diff(lines) > _MOST_LINES_A_ROW
-        if spread.any() or len(texts) - 1 not in last[-1:]:
-            raise _unclosed(lines[np.append(spread, True).argmax()])
+        ends_in_quotes = len(texts) - 1 not in last
+        unclosed = np.append(np.diff(lines) > _MOST_LINES_A_ROW, ends_in_quotes)
+        if unclosed.any():
+            fault = "cannot be split into cells: a quotation mark is not closed"
+            raise ValueError(f"line {lines[unclosed.argmax()]} {fault}")
         if '"' in block:  # a quoted cell gets back its line ends and separators
             texts = pc.replace_substring(texts, _END + "\n", _END)
             texts = pc.replace_substring(texts, "\n", sep)
@@ -124,9 +120,11 @@ def read(
 ) -> tuple[Grid, str]:
     """The cells, and the separator that was between them."""
     try:
-        stream = io.TextIOWrapper(file, encoding or _encoding(file, notices))
+        stream = io.TextIOWrapper(file, encoding or _encoding(file))
     except LookupError:
         raise ValueError(f"encoding={encoding!r} is not one that Python knows") from None
+    if not encoding and stream.encoding == "cp1252":
+        notices.append(WINDOWS_NOTICE)
     try:
         stream.seek(0)
         sep, hinted = separators.separator(stream, sep, decimal)

@@ -124,7 +124,10 @@ def read(
     kept = _are_dated(column, panel.lines, notices)
     if paired:
         kept &= ~are_blank(column)
-    _, (column,), lines, _ = Panel([name], [column], panel.lines).only(kept)
+    lines = panel.lines
+    if not kept.all():
+        column = column.filter(kept)
+        lines = lines[kept]
 
     def place(row: int) -> str:
         return f"line {lines[row]}"

@@ -6,12 +6,13 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jaxfactor._reading import numbers
+from jaxfactor._reading import cells, numbers
 from jaxfactor._reading.cells import Column
 
 _CODES = (-99.99, -999.0, -999.99, -9999.0, -99999.0)
 _OUTLYING_CODES = (-99.0, -99.9, 999.0, 9999.0, 99999.0, 999999.0)  # only far beyond the rest
 _CRSP_CODES = (-44.0, -55.0, -66.0, -77.0, -88.0, -99.0)  # only where no other loss is over 100%
+_LETTER_CODE = re.compile(r"[A-Z]|\.[A-Za-z]")  # of CRSP, SAS and Stata
 _BLUR = 5e-5  # single precision does not hold -99.99 exactly
 
 
@@ -53,29 +54,53 @@ class Converter:
             gaps |= odd & (np.abs(values) / 3 > (rest.max() if rest.size else np.inf))
         return gaps
 
-    def convert(
-        self,
-        column: Column,
-        name: str,
-        lines: pd.Index,
-        mark: str,
-        out: np.ndarray,
-        long: bool = False,
-    ) -> None:
-        def place(row: int) -> str:
-            return f"line {lines[row]}, column {name!r}"
+    def _parse(
+        self, column: Column, name: str, lines: pd.Index, mark: str, out: np.ndarray
+    ) -> bool:
+        """Write the values of a column of text to `out`, and say whether they have % signs."""
+        out[:] = np.nan
+        percent = np.zeros(len(column), bool)
 
-        parsed = numbers.parse(column, mark, self._absent, place, out)
+        def refused(row: int, fault: object) -> ValueError:
+            cell = cells.cell(column, row)[:80]
+            return ValueError(f"line {lines[row]}, column {name!r}: {cell!r} {fault}")
+
+        for rows, texts in cells.pieces(column):
+            present = ~numbers.are_missing(texts, self._absent)
+            others = numbers.convert_bare(texts, mark, present, out[rows])
+            for row, cell in zip(rows.start + others, texts.take(others).to_pylist(), strict=True):
+                if _LETTER_CODE.fullmatch(cell):
+                    self._letters.setdefault(name, set()).add(cell)
+                    continue
+                try:
+                    out[row] = numbers.as_float(cell, mark)
+                except ValueError as fault:
+                    raise refused(row, fault) from None
+                percent[row] = "%" in cell
+        if percent.any():
+            self._signed.append(name)
+            # Zeros and the codes for a missing value often go without the sign.
+            unsigned = ~percent & (out != 0) & (out > -99)
+            if unsigned.any():
+                raise refused(int(unsigned.argmax()), "lacks the % sign that its column has")
+        return bool(percent.any())
+
+    def convert(
+        self, column: Column, name: str, lines: pd.Index, mark: str, out: np.ndarray, long: bool
+    ) -> None:
+        has_percent = False
+        if cells.is_numeric(column):
+            out[:] = column.to_numpy()
+        else:
+            has_percent = self._parse(column, name, lines, mark, out)
         if np.isinf(out).any():
-            raise ValueError(f"{place(int(np.isinf(out).argmax()))}: the value is infinite")
+            line = lines[np.isinf(out).argmax()]
+            raise ValueError(f"line {line}, column {name!r}: the value is infinite")
         gaps = self._gaps(out, long)
         self._coded |= {f"{code:g}" for code in set(out[gaps].round(4).tolist())}
         out[gaps] = np.nan
-        if parsed.letters:
-            self._letters[name] = parsed.letters
-        if parsed.percent:
-            self._signed.append(name)
-            out /= 100 if self._percent is False else 1
+        if has_percent and self._percent is False:
+            out /= 100
 
     def notices(self) -> list[str]:
         notices = []

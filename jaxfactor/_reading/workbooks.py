@@ -5,7 +5,6 @@ import itertools
 import re
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import IO
 
 import numpy as np
@@ -20,6 +19,7 @@ _REFERENCE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]+)([0-9]+)""")
 # The setting in an .xlsx file's XML, and the records DATEMODE and PRECISION of an .xls file.
 _FROM_1904 = re.compile(rb"""date1904\s*=\s*["'](1|true)|\x22\0\x02\0\x01\0\x0e\0\x02\0""")
 _BOOK = "xl/workbook.xml"
+_NO_BOOK = "locked, or not a workbook"
 _BLOCK = 2**21  # bytes of XML; no cell within the limit fills a block
 _OVERLAP = 100
 _BYTES_A_CELL = 100
@@ -51,7 +51,8 @@ def _check_extent(part: IO[bytes]) -> None:
         is_sheet = is_sheet or b"sheetData" in block
         references = _REFERENCE.findall(block) if is_sheet else []
         for letters in {letters for letters, _ in references}:
-            columns = max(columns, sum(26**i * (c % 32) for i, c in enumerate(letters[:-9:-1])))
+            places = enumerate(reversed(letters[-8:].upper()))  # a number in base 26, with A for 1
+            columns = max(columns, sum(26**i * (letter - ord("A") + 1) for i, letter in places))
         for digits in {digits for _, digits in references}:
             rows = max(rows, int(digits.lstrip(b"0")[:18] or 0))
         largest.check_shape(rows, columns)
@@ -73,16 +74,6 @@ def _settings(file: IO[bytes]) -> bytes:
         return archive.read(_BOOK)
 
 
-@contextmanager
-def _reading() -> Iterator[None]:
-    try:
-        yield
-    except (MemoryError, KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException as error:  # a panic in calamine is not an Exception
-        raise ValueError(f"it is damaged, or locked, or not a workbook: {error}") from None
-
-
 def _parts(sheet: CalamineSheet) -> Iterator[Part]:
     if sheet.start is None or sheet.end is None:
         return
@@ -91,7 +82,7 @@ def _parts(sheet: CalamineSheet) -> Iterator[Part]:
     rows = sheet.iter_rows()
     step = max(16, _CELLS_AT_ONCE // width)
     for first in range(0, sheet.end[0] + 1, step):
-        with _reading():
+        with sources.parsing(_NO_BOOK):
             values = list(itertools.islice(rows, step))
         # calamine leaves out the empty columns on the left, but positions count them.
         left = [""] * sheet.start[1]
@@ -110,13 +101,13 @@ def read(file: IO[bytes], sheet: Key | None, notices: list[str]) -> tuple[Grid, 
     """By default the first sheet that holds a table; and the day that its dates count from."""
     origin = clocks.ORIGIN_1904 if _FROM_1904.search(_settings(file)) else clocks.ORIGIN
     file.seek(0)
-    with _reading():
+    with sources.parsing(_NO_BOOK):
         book = CalamineWorkbook.from_filelike(file)
     names = book.sheet_names
     if not names:
         raise ValueError("it is a workbook with no sheets")
     for name in names if sheet is None else [names[chosen("sheet", sheet, names)]]:
-        with _reading():
+        with sources.parsing(_NO_BOOK):
             loaded = book.get_sheet_by_name(name, load_merged_cells=False)
         cells = grid.stacked(_parts(loaded), loaded.height)
         if _holds_table(cells):

@@ -188,9 +188,19 @@ def test_row_numbers_that_start_again(read, name):
 
 
 def test_row_labels_that_skip_and_a_series_that_counts(read):
-    assert_series(read(table(";day;p", DAYS, lambda d: f"{d.dayofyear * 3};{d:%F}")), DAYS)
-    weekdays = table("weekday;day;p", DAYS, lambda d: f"{d.dayofweek};{d:%F}")
+    assert_series(read(table(";day;p", DAYS, lambda d: f"{d.day_of_year * 3};{d:%F}")), DAYS)
+    weekdays = table("weekday;day;p", DAYS, lambda d: f"{d.day_of_week};{d:%F}")
     assert list(read(weekdays)) == ["weekday", "p"]
+
+
+@pytest.mark.parametrize(
+    ("header", "sep"), [(" day p", " "), ("Exported;2021-05-01\nRows;24\n;day;p", ";")]
+)
+@pytest.mark.parametrize("start", [0, 1])
+def test_row_numbers_with_no_name_beside_one_series(read, header, sep, start):
+    numbers = itertools.count(start)
+    text = table(header, DAYS, lambda d: f"{next(numbers)};{d:%F}")
+    assert_series(read(text.replace(";", sep)), DAYS)
 
 
 def long_table(*names):
@@ -247,6 +257,23 @@ def test_an_encoding_that_shows_after_the_sample(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="pass its encoding="):
         jf.read_returns(path)
     assert "Nestlé" in jf.read_returns(path, encoding="cp1252")
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("終値", "utf-8"), ("終値", "utf-16-le"), ("ÖMV", "utf-8"), ("ÖMV", "cp1252")],
+)
+def test_many_signs_do_not_hide_the_encoding(tmp_path, name, encoding):
+    rows = [f"{day:%F}|{ticker}|+0.5|||\r\n" for day in DAYS for ticker in (name, "^GSPC")]
+    (tmp_path / "table.csv").write_bytes("".join(["date|ticker|p\r\n", *rows]).encode(encoding))
+    assert list(jf.read_returns(tmp_path / "table.csv")) == [name, "^GSPC"]
+
+
+def test_an_error_says_if_the_encoding_was_a_guess(tmp_path):
+    (tmp_path / "table.csv").write_text(table("date;Fär", DAYS, "{:%F}".format), encoding="cp850")
+    with pytest.raises(ValueError, match=r"columns= names 'Fär'.*Windows-1252.*encoding="):
+        jf.read_returns(tmp_path / "table.csv", columns="Fär")
 
 
 def test_stored_times_keep_their_clock(tmp_path):
