@@ -42,9 +42,10 @@ def test_suspect_data_are_named_with_flags(run, command):
     ys.iloc[995, 0] = -69
     ys.to_csv("split.csv")
     status, out, err = run(f"{command} split.csv --dist t --json")
-    assert status == 0 and err.count("jaxfactor: warning:") == 1
-    assert "column 'a'" in err and f"{ys.index[995]:%F}" in err and "--missing 'skip'" in err
-    assert "unadjusted split" in str(json.loads(out)["status"])
+    assert status == (0 if command == "batch" else 1) and err.count("jaxfactor: ") == 1
+    assert "column 'a'" in err and f"{ys.index[995]:%F}" in err and "--suspect 'skip'" in err
+    status, out, err = run(f"{command} split.csv --dist t --json --suspect skip")
+    assert (status, err) == (0, "") and "unadjusted split" in str(json.loads(out)["status"])
 
 
 def test_fit_from_prices_between_dates(run):

@@ -202,6 +202,9 @@ def test_rolling_names_bad_input():
         jf.rolling(MODEL, Y[::-1], 500)
     y = Y[:1000].copy()
     y.iloc[:905] = 0
-    with pytest.warns(UserWarning, match="6 had bad input"):
-        rolled = jf.rolling(MODEL, y, 900)
+    with pytest.raises(ValueError, match="halted or delisted"):
+        jf.rolling(MODEL, y, 900)
+    with pytest.warns(UserWarning) as caught:
+        rolled = jf.rolling(MODEL, y, 900, suspect="keep")
+    assert "6 had bad input" in str(caught[0].message)
     assert rolled.volatility[:6].isna().all() and rolled.params[:6].isna().to_numpy().all()
