@@ -25,8 +25,7 @@ if TYPE_CHECKING:
     from jaxfactor._data.warnings import DataWarning as DataWarning
     from jaxfactor._distributions import Normal as Normal
     from jaxfactor._distributions import StudentT as StudentT
-    from jaxfactor._estimators.estimate import Estimate as Estimate
-    from jaxfactor._estimators.estimate import estimate as estimate
+    from jaxfactor._fitting.estimating import estimate as estimate
     from jaxfactor._fitting.filtering import filter as filter
     from jaxfactor._fitting.fitting import fit as fit
     from jaxfactor._fitting.fitting import fit_batch as fit_batch
@@ -36,6 +35,7 @@ if TYPE_CHECKING:
     from jaxfactor._likelihood.functions import loglik as loglik
     from jaxfactor._likelihood.functions import scores as scores
     from jaxfactor._reading.returns import read_returns as read_returns
+    from jaxfactor._results.estimate import Estimate as Estimate
     from jaxfactor._results.fits import Fit as Fit
     from jaxfactor._results.fits import FitBatch as FitBatch
     from jaxfactor._results.fits import load as load
@@ -65,7 +65,7 @@ _NAMES = {
     "_fitting.filtering": ("filter",),
     "_fitting.simulating": ("simulate",),
     "_distributions": ("Normal", "StudentT"),
-    "_estimators.estimate": ("Estimate", "estimate"),
+    "_fitting.estimating": ("Estimate", "estimate"),
     "_fitting.fitting": ("fit", "fit_batch"),
     "_results.fits": ("Fit", "FitBatch", "load"),
     "_results.summary": ("compare",),

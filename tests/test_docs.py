@@ -15,13 +15,6 @@ import pytest
 import write_api
 from examples import PAGES, ROOT
 
-from jaxfactor._batches import filters, intervals, wide_errors
-from jaxfactor._core import linalg
-from jaxfactor._likelihood import blocks, likelihood, panel, sweeps
-from jaxfactor._search import stages
-from jaxfactor.diagnostics import _mapping
-from jaxfactor.models import _specific_starts
-
 INSTALL = ["pip", "install", "."]
 TUTORIALS = {"README.md", "first-garch.md", "own-model.md", "factor-model.md", "monte-carlo.md"}
 TIERS = {"README.md": (), "indirect-inference.ipynb": pytest.mark.exhaustive}
@@ -96,13 +89,11 @@ def test_the_examples_of_the_reference_print_what_they_show(tmp_path, monkeypatc
 
 def test_the_thresholds_in_the_manual_are_the_code_s():
     text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| ([\d,]+) .* \| `(\w+)\.(\w+)` \|$", text, re.MULTILINE)
-    homes = _specific_starts, blocks, linalg, panel, stages, sweeps, wide_errors
-    homes += filters, intervals, likelihood, _mapping
-    modules = {own.__name__.rpartition(".")[2]: own for own in homes}
+    rows = re.findall(r"^\| ([\d,]+) .* \| `(?:([\w.]+)\.)?(\w+)` \|$", text, re.MULTILINE)
     assert len(rows) >= 11
     for value, module, name in rows:
-        assert getattr(modules[module], name) == int(value.replace(",", "")), name
+        home = importlib.import_module(f"jaxfactor.{module}") if module else Thresholds()
+        assert getattr(home, name) == int(value.replace(",", "")), name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

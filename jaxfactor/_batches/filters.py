@@ -10,21 +10,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxfactor._batches import chunks
+from jaxfactor._batches import chunks, workers
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
+from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood import per_observation as dated
 from jaxfactor._likelihood import whole_samples
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample, block_width, in_blocks, put, take
+from jaxfactor._likelihood.samples import block_width, in_blocks, put, take
 from jaxfactor._likelihood.stack import Chunk, lengths_of
 from jaxfactor._likelihood.whole_samples import Function
-
-# One fit of a larger model is through XLA's compiler sooner than its kernels are built.
-_MOST_PARAMETERS_ALONE = 12
 
 
 @jitted(2)
@@ -42,13 +40,11 @@ class _FromState:
         self,
         likelihood: Likelihood,
         flat: Array,
-        y: Array,
-        x: Array | None,
-        length: Array | None,
+        sample: Sample,
         state: State,
         *given: PyTree,
     ) -> PyTree:
-        return self.function(likelihood.starting(lambda p: state), flat, y, x, length, *given)
+        return self.function(likelihood.starting(lambda p: state), flat, sample, *given)
 
 
 def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -63,12 +59,10 @@ def _cut(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return values
 
 
-def _last_state(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
-) -> State:
+def _last_state(likelihood: Likelihood, flat: Array, sample: Sample) -> State:
     p = likelihood.split(flat)[0]
-    first = likelihood.first_state(p, y, x, length)
-    return filtering.last_state(likelihood.model, p, first, y, x, length)
+    first = likelihood.first_state(p, sample)
+    return filtering.last_state(likelihood.model, p, first, sample)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +90,7 @@ class Filter:
         """Call `work(rows, chunk)` on every core."""
         with devices.numerics():
             parts = chunks.split(self.likelihood, self.samples, self.present)
-        chunks.in_parallel(work, parts)
+        workers.in_parallel(work, parts)
 
     def _started(self, function: Function, given: tuple) -> tuple[Function, tuple]:
         if self.first is None:
@@ -107,7 +101,7 @@ class Filter:
         """The function as machine code, if it unrolls and that pays. `given` has a row a sample."""
         if not self.present.size:
             return None
-        if self.unbatched and self.theta.shape[1] > _MOST_PARAMETERS_ALONE:
+        if self.unbatched and self.theta.shape[1] > self.likelihood.thresholds.passes_of_one_fit:
             return None
         function, given = self._started(function, given)
         sample = self.samples[self.present.item(0)]
@@ -135,7 +129,7 @@ class Filter:
             size = 8 * chunk.padded_length * numbers
             width = 1 if self.unbatched else block_width(16, size, len(rows))
             compiled = functools.partial(batched, function, self.likelihood)
-            data = *chunk.padded, *take(given, rows)
+            data = chunk.padded, *take(given, rows)
             results = in_blocks(compiled, width, self.theta[rows], data)
             return jax.tree.map(lambda a: _cut(a, chunk.lengths), results) if is_dated else results
 
@@ -148,7 +142,7 @@ class Filter:
         per_observation: bool = False,
         given: Sequence[np.ndarray] = (),
     ) -> np.ndarray:
-        """`function(likelihood, theta, y, x, length, *given)` for every sample, compiled.
+        """`function(likelihood, theta, sample, *given)` for every sample, compiled.
 
         `function` is as in `whole_samples`, and returns an array of `shape`, or if
         `per_observation` one for each date. Samples passed over, and dates beyond a sample's end,

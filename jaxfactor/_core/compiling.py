@@ -1,7 +1,7 @@
 """The library's `jit`, which keeps XLA away from what gives wrong numbers.
 
-In jaxlib 0.10.2 the YNNPACK fusions miscompute some reductions without any sign of it: the sum of
-expm1(x) + expm1(-x), or a product with a small matrix at 16,385 rows.
+XLA's YNNPACK fusions have miscomputed reductions on a CPU without any sign of it, in versions that
+we exclude but that a checkout may still meet.
 
 On a GPU a product of float32 matrices would by default keep only three digits of each entry.
 """

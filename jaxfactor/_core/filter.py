@@ -16,6 +16,7 @@ from jaxfactor._core import gaps
 from jaxfactor._core.covariance import Covariance, Dense, Diagonal, Undeclared, as_float
 from jaxfactor._core.model import SIGNATURES, Declaration
 from jaxfactor._core.params import Theta, same_up_to_unit_axes
+from jaxfactor._core.sample import Row, Sample
 
 State: TypeAlias = PyTree
 Moments = tuple[Float[Array, " N"], Covariance]
@@ -57,9 +58,6 @@ def called(model: Declaration, name: str, *args: PyTree) -> PyTree:
     p_position = signature.split(", ").index("p")
     p = model.params.nested(args[p_position])
     takes_x = signature.endswith("x")
-    if model._masked and takes_x:
-        regressors, _ = gaps.parted(args[-1], model._masked)
-        args = (*args[:-1], regressors)
     try:
         result = getattr(model, name)(*args[:p_position], p, *args[p_position + 1 :])
     except USUAL_MISTAKES as error:
@@ -196,40 +194,42 @@ def _next_state(
 
 
 def advance(
-    model: Declaration, p: Theta, state: State, y: Float[Array, " N"], x: Array | None
+    model: Declaration,
+    p: Theta,
+    state: State,
+    y: Float[Array, " N"],
+    x: Array | None,
+    seen: Array | None = None,
 ) -> State:
-    """The next date's state, with the shapes and types of this one's."""
+    """The next date's state, with the shapes and types of this one's. It takes a `Row`'s fields."""
     if model.update is None:
         return state
-    if model._masked:
-        regressors, seen = gaps.parted(cast(Array, x), model._masked)
-        return across_gaps(
-            model._masking(0), p, state, y, cast(Array, seen), cast(Array, regressors)
-        )
-    return _cast_like(state, _next_state(model, p, state, y, x))
+    if seen is None:
+        return _cast_like(state, _next_state(model, p, state, y, x))
+    return _across_gaps(model, p, state, y, x, seen > 0)
 
 
 def _cast_like(state: State, new: State) -> State:
     return jax.tree.map(lambda old, leaf: leaf.astype(old.dtype), state, new)
 
 
-def across_gaps(
-    model: Declaration, p: Theta, state: State, y: Array, seen: Array, x: Array | None
+def _across_gaps(
+    model: Declaration, p: Theta, state: State, y: Array, x: Array | None, mask: Array
 ) -> State:
-    """`advance` at a date where only the cells marked in `seen` were observed."""
+    """`advance` at a date where only the cells in the `mask` were observed."""
 
     def update(y: Array) -> State:
         return advance(model, p, state, y, x)
 
     def skip() -> State:
         if model.skip is not None:
-            return _cast_like(state, _next_state(model, p, state, y, x, seen))
-        return gaps.expected(update, y, seen, *moments(model, p, state, x, len(y)))
+            return _cast_like(state, _next_state(model, p, state, y, x, mask))
+        return gaps.expected_update(update, y, mask, *moments(model, p, state, x, len(y)))
 
     # These give what `update` gives where nothing is missing, and cost less without the branch.
     if isinstance(model.skip, EveryDate) or (model.skip is None and len(y) == 1):
         return skip()
-    return jax.lax.cond(seen.all(), lambda: update(y), skip)
+    return jax.lax.cond(mask.all(), lambda: update(y), skip)
 
 
 def settle(model: Declaration, p: Theta, state: State, y: Array, x: Array | None) -> State:
@@ -275,64 +275,48 @@ def constraint_values(model: Declaration, p: Theta) -> Float[Array, " m"]:
     return jnp.concatenate([jnp.zeros(0), *parts])
 
 
-def states(
-    model: Declaration,
-    p: Theta,
-    state: State,
-    y: Float[Array, "T N"],
-    x: Array | None,
-    length: Array | None = None,
-) -> State:
+def states(model: Declaration, p: Theta, state: State, sample: Sample) -> State:
     """Every date's state, stacked.
 
-    Rows from `length` on are padding. The state stops at the last true date, so that they repeat
-    a valid computation and cannot poison a gradient.
+    The state stops at the last true date, so that any rows of padding repeat a valid computation
+    and cannot poison a gradient.
     """
-    return _scan_dates(model, p, state, y, x, length, lambda state, *row: state)
+    return _scan_dates(model, p, state, sample, lambda state, row: state)
 
 
 def _scan_dates(
     model: Declaration,
     p: Theta,
     state: State,
-    y: Array,
-    x: Array | None,
-    length: Array | None,
-    at_date: Callable[[State, Array, Array | None], PyTree],
+    sample: Sample,
+    at_date: Callable[[State, Row], PyTree],
 ) -> PyTree:
-    """`at_date(state_t, y_t, x_t)` for every date, computed inside the loop over dates."""
+    """`at_date(state, row)` for every date, computed inside the loop over dates."""
 
-    def step(state: State, row: PyTree) -> tuple[State, PyTree]:
-        t, y_t, x_t = row
-        new = advance(model, p, state, y_t, x_t)
-        if length is not None:
-            inside = t + 1 < length
+    def step(state: State, numbered_row: tuple[Array, Row]) -> tuple[State, PyTree]:
+        t, row = numbered_row
+        new = advance(model, p, state, *row)
+        if sample.length is not None:
+            inside = t + 1 < sample.length
             # A leaf that never changes is passed on untouched, so that it is stored only once.
             new = jax.tree.map(lambda a, b: a if a is b else jnp.where(inside, a, b), new, state)
-        return new, at_date(state, y_t, x_t)
+        return new, at_date(state, row)
 
-    _, results = scan(step, state, (jnp.arange(y.shape[0]), y, x))
+    _, results = scan(step, state, (jnp.arange(sample.y.shape[0]), sample.rows))
     return results
 
 
-def last_state(
-    model: Declaration,
-    p: Theta,
-    state: State,
-    y: Float[Array, "T N"],
-    x: Array | None,
-    length: Array | None,
-) -> State:
-    """The state of the date after the first `length` rows, or after all."""
+def last_state(model: Declaration, p: Theta, state: State, sample: Sample) -> State:
+    """The state of the date that follows the sample."""
 
-    def step(state: State, row: PyTree) -> tuple[State, None]:
-        t, y_t, x_t = row
-        new = advance(model, p, state, y_t, x_t)
-        if length is None:
+    def step(state: State, numbered_row: tuple[Array, Row]) -> tuple[State, None]:
+        t, row = numbered_row
+        new = advance(model, p, state, *row)
+        if sample.length is None:
             return new, None
-        return jax.tree.map(lambda a, b: jnp.where(t < length, a, b), new, state), None
+        return jax.tree.map(lambda a, b: jnp.where(t < sample.n_dates, a, b), new, state), None
 
-    last, _ = scan(step, state, (jnp.arange(y.shape[0]), y, x))
+    last, _ = scan(step, state, (jnp.arange(sample.y.shape[0]), sample.rows))
     return last
 
 
@@ -349,15 +333,13 @@ def run(
     model: Declaration,
     p: Theta,
     state: State,
-    y: Float[Array, "T N"],
-    x: Array | None,
-    date: Callable[[State, Array, Array | None], PyTree],
-    length: Array | None = None,
+    sample: Sample,
+    at_date: Callable[[State, Row], PyTree],
 ) -> PyTree:
-    """`date(state_t, y_t, x_t)` for every date, stacked."""
+    """`at_date(state, row)` for every date, stacked."""
     if model.update is None:
-        return jax.vmap(date, in_axes=(None, 0, 0))(state, y, x)
-    n_series = y.shape[1]
+        return jax.vmap(at_date, in_axes=(None, 0))(state, sample.rows)
+    n_series = sample.y.shape[1]
     if _count_numbers(state) <= _MOST_STACKED + 16 * n_series and not is_long(state, n_series):
-        return jax.vmap(date)(states(model, p, state, y, x, length), y, x)
-    return _scan_dates(model, p, state, y, x, length, date)
+        return jax.vmap(at_date)(states(model, p, state, sample), sample.rows)
+    return _scan_dates(model, p, state, sample, at_date)

@@ -21,14 +21,8 @@ from jaxfactor._core.closures import by_value, snapshot, with_new_arrays
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.reachable import reachable_key
-from jaxfactor._core.uses import (
-    LONG_SAMPLE,
-    ShapeUse,
-    abstract_data,
-    abstract_params,
-    shape_use,
-    two_dates,
-)
+from jaxfactor._core.sample import LONG_SAMPLE
+from jaxfactor._core.uses import ShapeUse, abstract_data, abstract_params, shape_use, two_dates
 
 # JAX's options that change a trace. Tracing again under others would look like a changed value.
 _JAX_OPTIONS: tuple[Any, ...] = (

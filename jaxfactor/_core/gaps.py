@@ -1,8 +1,7 @@
 """Samples with missing cells, in the form that the likelihood takes. It runs in NumPy or in JAX.
 
 A masked NaN still spoils a gradient, so no NaN goes further than `without_nan`. Each gap gets a
-stand-in, which only `presample` and the starting values see. The mask of the cells that were
-observed is carried in the last N columns of x.
+stand-in, which only `presample` and the starting values see.
 """
 
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.linalg import root_and_inverse
+from jaxfactor._core.sample import AnyValues, Sample
 
 # At this distance from the mean, three points also match the normal's mean absolute value.
 _RADIUS = (np.pi / 2) ** 0.5
@@ -48,32 +48,27 @@ def _stand_ins(y: AnyArray, seen: AnyArray) -> AnyArray:
     return mean + xp.sqrt(variance) * signs.astype(y.dtype)
 
 
-def without_nan(y: AnyArray, x: AnyArray | None, real: bool = True) -> tuple[AnyArray, AnyArray]:
-    """Fill the gaps of (..., T, N) samples, and append the mask of observed cells to x.
+def without_nan(y: AnyArray, x: AnyArray | None, real: bool = True) -> Sample:
+    """Fill the gaps of (..., T, N) samples, and note which cells were observed.
 
     Unless y may be any `real` number, a series' gaps are filled with its first observation.
     """
     xp = namespace(y, x)
-    seen = ~xp.isnan(y)
-    y = xp.where(seen, y, 0)
-    first = xp.take_along_axis(y, seen.argmax(axis=-2, keepdims=True), axis=-2)
-    filling = _stand_ins(y, seen) if real else first
-    return xp.where(seen, y, filling), joined(x, seen, y.dtype)
+    mask = ~xp.isnan(y)
+    y = xp.where(mask, y, 0)
+    first = xp.take_along_axis(y, mask.argmax(axis=-2, keepdims=True), axis=-2)
+    filling = _stand_ins(y, mask) if real else first
+    return Sample(xp.where(mask, y, filling), x, mask.astype(y.dtype))
 
 
-def joined(x: AnyArray | None, seen: AnyArray, dtype: np.dtype | type = float) -> AnyArray:
-    """The regressors, if any, with the mask `seen` as further columns."""
-    mask = seen.astype(dtype)
-    return mask if x is None else namespace(x, seen).concatenate([x, mask], axis=-1)
+def with_nan(sample: Sample) -> AnyValues:
+    """The observations as they were given, with NaN in the gaps."""
+    if sample.seen is None:
+        return sample.y
+    return namespace(sample).where(sample.mask, sample.y, np.nan)
 
 
-def parted(x: AnyArray, n_series: int) -> tuple[AnyArray | None, AnyArray]:
-    """Undo `joined`: the regressors, or None if there are none, and the mask."""
-    regressors = x[..., :-n_series] if x.shape[-1] > n_series else None
-    return regressors, x[..., -n_series:] > 0
-
-
-def expected(
+def expected_update(
     update: Callable[[Array], PyTree],
     y: Float[Array, " N"],
     seen: Bool[Array, " N"],

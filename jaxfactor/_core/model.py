@@ -31,10 +31,7 @@ SIGNATURES = {
 
 
 class Declaration(AbstractModel):
-    """Parameters and pure functions. Those that were not given are None.
-
-    For a sample with gaps, the last `_masked` columns of x are its mask, which no function sees.
-    """
+    """Parameters and pure functions. Those that were not given are None."""
 
     params: Layout = eqx.field(static=True)
     mean: Function | None = eqx.field(static=True)
@@ -44,7 +41,6 @@ class Declaration(AbstractModel):
     constraints: Function | None = eqx.field(static=True)
     presample: Function | None = eqx.field(static=True)
     skip: Function | None = eqx.field(static=True)
-    _masked: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -55,7 +51,6 @@ class Declaration(AbstractModel):
         if not isinstance(params, Mapping) or not params:
             raise TypeError("params must be a dict of at least one name and its Param")
         self.params = as_layout(params)
-        self._masked = 0
         for name, function in (required | optional).items():
             if not callable(function) and (function is not None or name in required):
                 raise TypeError(f"{name} must be a function, got {function!r}")
@@ -75,17 +70,7 @@ class Declaration(AbstractModel):
         """A declaration of the same kind and parameters, with these functions."""
         return type(self)(self.params, **functions)  # type: ignore[arg-type]
 
-    def _masking(self, n_series: int) -> Self:
-        """The same declaration, for an x whose last `n_series` columns are a mask of gaps."""
-        if n_series == self._masked:
-            return self
-        new = self._with(self._functions)
-        object.__setattr__(new, "_masked", n_series)
-        return new
-
     def __reduce__(self) -> tuple[object, ...]:
-        if self._masked:
-            return Declaration._masking, (self._masking(0), self._masked)
         kind: Callable[..., Declaration] = type(self)
         return by_value(functools.partial(kind, self.params, **self._functions))
 

@@ -1,7 +1,7 @@
 """Trace all of a declaration's functions, and see whether they use the distribution's shape."""
 
 import functools
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,11 @@ from jaxtyping import Array, PyTree
 from jaxfactor._compiler.jaxprs import Listing
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.filter import State
-from jaxfactor._core.gaps import parted
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Layout, Theta
+from jaxfactor._core.sample import LONG_SAMPLE
 from jaxfactor._core.simulation import any_observation
 
-LONG_SAMPLE = 4096  # dates to trace with, where the sample's length is not known
 _DECOY = "\N{EMPTY SET}"  # a name that only a loop over all the parameters reads
 
 
@@ -53,10 +52,6 @@ def at_one_date(model: Declaration, p: Theta, state: State, y: Array, x: Array |
     """What each function that describes a date's distribution gives."""
     functions = model._functions
     results: dict[str, PyTree] = {}
-    regressors = x
-    if model._masked:
-        unmasked, _ = parted(cast(Array, x), model._masked)
-        regressors = cast(Array, unmasked)
     if "mean" in functions:
         results["moments"] = filtering.moments(model, p, state, x, len(y))
     if "shape" in functions:
@@ -69,8 +64,7 @@ def at_one_date(model: Declaration, p: Theta, state: State, y: Array, x: Array |
         key = jax.random.key(0, impl="threefry2x32")
         results["sample"] = filtering.drawn(model, key, p, state, x, len(y))
     if "skip" in functions:
-        seen = y == y
-        results["skip"] = filtering.across_gaps(model._masking(0), p, state, y, seen, regressors)
+        results["skip"] = filtering.advance(model, p, state, y, x, seen=jnp.ones_like(y))
     return results
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxfactor._batches import chunks
+from jaxfactor._batches import workers
 from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._data.cuts import Cuts
 from jaxfactor._data.user_tables import BadInput, Many, Table, as_numbers, as_table
@@ -33,7 +33,7 @@ def _copy_as_floats(array: np.ndarray) -> np.ndarray:
     out = np.empty(array.shape)
     count = min(len(array), math.ceil(array.size / _NUMBERS_PER_SHARE))
     shares = [slice(len(array) * i // count, len(array) * (i + 1) // count) for i in range(count)]
-    chunks.on_every_core(lambda rows: np.copyto(out[rows], array[rows]), shares)
+    workers.on_every_core(lambda rows: np.copyto(out[rows], array[rows]), shares)
     return out
 
 

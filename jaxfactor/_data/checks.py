@@ -6,16 +6,21 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._core.gaps import longest_gap
+from jaxfactor._core.sample import Sample
 from jaxfactor._data.chronology import disorder
 from jaxfactor._data.cuts import Cuts
+from jaxfactor._data.expected import Expected
 from jaxfactor._data.findings import Action, ruling
 from jaxfactor._data.labels import Labels
+from jaxfactor._data.screening import (
+    COLLINEAR,
+    CONSTANT,
+    FEWEST_CELLS,
+    fewest_rows,
+    plainly_returns,
+)
 from jaxfactor._data.suspect import Context, scant_overlap, suspect_values
 from jaxfactor._data.user_tables import BadInput, Rows, Table, date_text
-from jaxfactor._estimators.admissible import fewest_rows
-from jaxfactor._estimators.expected import Expected
-from jaxfactor._estimators.screening import COLLINEAR, CONSTANT, FEWEST_CELLS, plainly_returns
-from jaxfactor._likelihood.samples import Sample
 
 _MANY_SERIES = 32  # above which `_is_definite` is tried before any search for collinear columns
 

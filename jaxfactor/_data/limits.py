@@ -10,6 +10,7 @@ from jaxfactor._data.memory import check_size
 MOST_STEPS = 25_000
 MOST_FACTORS = 200
 MOST_REGIMES = 10
+MOST_RESTARTS = 1000
 MOST_LAGS = {
     "arch": 100,
     "garch": 100,

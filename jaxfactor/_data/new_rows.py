@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfactor._core.mixins import VarianceRecursion
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data import other_units
 from jaxfactor._data.batches import Tables
 from jaxfactor._data.checks import check_aligned, check_nonnegative, rows_to_fit
 from jaxfactor._data.chronology import Calendar, Continuation, disorder, with_every_period
+from jaxfactor._data.expected import Expected
 from jaxfactor._data.findings import Action, Finding, joined, ruling
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.out_of_sample import check_follows, lined_up
 from jaxfactor._data.skipping import Regressors, Skipped, allowing_gaps, skipped
 from jaxfactor._data.suspect import Context, plainly_continued, suspect_values
 from jaxfactor._data.user_tables import BadInput, Table
-from jaxfactor._estimators.expected import Expected
-from jaxfactor._likelihood.samples import Sample
 
 _HISTORY_ROWS = 250  # earlier rows against which new observations are judged
 

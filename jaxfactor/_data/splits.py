@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._estimators.screening import DECIMAL_MEDIAN, ISOLATED, PERCENT_MEDIAN, SPLIT_SIZE
+from jaxfactor._data.screening import DECIMAL_MEDIAN, ISOLATED, PERCENT_MEDIAN, SPLIT_SIZE
 
 # Intraday returns in percent are as small as daily ones in decimals.
 _INTRADAY_DECIMAL_MEDIAN = 0.003

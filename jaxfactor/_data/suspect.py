@@ -11,10 +11,7 @@ import numpy as np
 
 from jaxfactor._data import other_units
 from jaxfactor._data.chronology import Calendar
-from jaxfactor._data.findings import Finding, skipping_note
-from jaxfactor._data.splits import isolated_returns
-from jaxfactor._data.user_tables import Rows, Table
-from jaxfactor._estimators.expected import (
+from jaxfactor._data.expected import (
     FEWEST_STALE,
     LONG_LAST_RUN,
     LONG_RUN,
@@ -22,7 +19,10 @@ from jaxfactor._estimators.expected import (
     Expected,
     Outline,
 )
-from jaxfactor._estimators.screening import plainly_returns
+from jaxfactor._data.findings import Finding, skipping_note
+from jaxfactor._data.screening import plainly_returns
+from jaxfactor._data.splits import isolated_returns
+from jaxfactor._data.user_tables import Rows, Table
 
 _FEWEST_TO_WANDER = 20  # new observations; fewer rise steadily by chance
 _PRICE_LEAST = 3  # each new observation, in root mean squares of the earlier ones

@@ -1,7 +1,6 @@
 """What every distribution provides, to users and to the library."""
 
 import abc
-import numbers
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self, cast
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
+from jaxfactor._core.argument_checks import whole_number
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import Covariance, as_float
@@ -155,16 +155,14 @@ class Distribution(AbstractDistribution):
         self, key: Array | int, n_obs: int, theta: Values = None, *, n_series: int = 1
     ) -> Array:
         """(n_obs,) draws for one series, else (n_obs, N). `key` is a JAX key or an int."""
-        if not isinstance(n_obs, numbers.Integral) or n_obs < 1:
-            raise ValueError(f"n_obs must be a whole number of at least 1, got {n_obs!r}")
+        n_obs = whole_number("n_obs", n_obs, least=1)
         shape = self._read(theta, n_series)
-        draws = _draws(self._frozen(n_series), int(n_obs), n_series, as_key(key), shape)
+        draws = _draws(self._frozen(n_series), n_obs, n_series, as_key(key), shape)
         return draws[:, 0] if n_series == 1 else draws
 
     def _read(self, theta: Values, n: int) -> Array:
         """The flat shape vector, taken from `theta` and checked."""
-        if not isinstance(n, numbers.Integral) or n < 1:
-            raise ValueError(f"n_series must be a whole number of at least 1, got {n!r}")
+        n = whole_number("n_series", n, least=1)
         layout = self._params(n)
         if not layout.size:
             return jnp.zeros(0)

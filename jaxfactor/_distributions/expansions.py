@@ -1,7 +1,6 @@
 """The normal density times a polynomial: in the squared norm, or in one shock."""
 
 import math
-import numbers
 from collections.abc import Callable
 from typing import ClassVar, final
 
@@ -12,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxfactor._core.argument_checks import whole_number
 from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions.quadrature import by_inversion, stretched
@@ -59,9 +59,7 @@ class Laguerre(SphericalFamily):
     order: int = eqx.field(static=True)
 
     def __init__(self, order: int = 3) -> None:
-        if not isinstance(order, numbers.Integral) or not 2 <= int(order) <= _MOST_TERMS:
-            raise ValueError(f"order must be a whole number from 2 to {_MOST_TERMS}, got {order!r}")
-        self.order = int(order)
+        self.order = whole_number("order", order, least=2, most=_MOST_TERMS)
 
     @property
     def _title(self) -> str:

@@ -1,1 +1,1 @@
-"""`estimate`, the estimators in steps, and covariances. Arrays and status codes only."""
+"""The estimators, the record of their estimates, and the two back ends that run them."""

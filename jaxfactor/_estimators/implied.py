@@ -11,7 +11,7 @@ from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._distributions import Distribution, SphericalFamily
 from jaxfactor._distributions.spherical import InformationWeights
-from jaxfactor._estimators.protocols import Fitted
+from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._likelihood import design
 from jaxfactor._likelihood.design import Radial
 from jaxfactor._likelihood.samples import in_blocks
@@ -75,7 +75,7 @@ def spherical_variance(
     return scaled(location, sums.location) + second
 
 
-def sample_kurtosis(estimates: Fitted) -> np.ndarray:
+def sample_kurtosis(estimates: Estimates) -> np.ndarray:
     """Mardia's, of the standardised residuals."""
     n = estimates.likelihood.n_series
     return estimates.radial.norms[:, 1] / np.maximum(estimates.lengths, 1) / (n * (n + 2)) - 1
@@ -89,7 +89,7 @@ def refuse_if_wide(n: int, what: str) -> None:
         )
 
 
-def implied(estimates: Fitted, shapes: np.ndarray | None = None) -> Implied:
+def implied(estimates: Estimates, shapes: np.ndarray | None = None) -> Implied:
     """At the estimates. For a spherical distribution, `shapes` may replace the fitted ones."""
     likelihood = estimates.likelihood
     sums = estimates.radial

@@ -14,11 +14,11 @@ from jax import Array
 
 from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace
-from jaxfactor._estimators.protocols import Fitted
+from jaxfactor._core.sample import Sample
+from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import usual_regressors
+from jaxfactor._likelihood.per_observation import observation_scores
 from jaxfactor._likelihood.structure import of_constant_covariance
-from jaxfactor._likelihood.sweeps import observation_scores
 
 _FEWEST_SLOW, _MOST_SLOW = 4, 32  # cosines that measure the long-run variance
 _BAND = 4  # times as many test whether it exceeds the plain one
@@ -36,6 +36,11 @@ class Movements(NamedTuple):
         return Movements(weights @ self.plain @ weights.mT, self.slow @ weights.mT)
 
 
+def newey_west_lags(length: AnyArray) -> AnyArray:
+    """The rule of Newey and West (1994)."""
+    return (4 * (length / 100) ** (2 / 9) + 1e-9).astype(int)
+
+
 def _counts(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How many cosines measure, and how many test."""
     slow = np.clip(np.round(np.sqrt(lengths) / 4), _FEWEST_SLOW, _MOST_SLOW)
@@ -51,20 +56,18 @@ def projections(series: AnyArray, longest: int) -> np.ndarray:
     return cosines.astype(series.dtype) @ series
 
 
-def persistent_parameters(estimates: Fitted) -> np.ndarray:
+def persistent_parameters(estimates: Estimates) -> np.ndarray:
     """Those whose scores ARCH correlates. One that moves only the mean keeps a martingale score."""
     likelihood = estimates.likelihood
-    names = of_constant_covariance(likelihood, usual_regressors(estimates.samples))
+    names = of_constant_covariance(likelihood, estimates.options.n_regressors)
     mask = np.ones(likelihood.layout.size, bool)
     for name in likelihood.model.params:
         mask[likelihood.layout.slices[name]] = names is None or name in names
     return mask
 
 
-def _dated_scores(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
-) -> tuple[None, Array]:
-    return None, observation_scores(likelihood, flat, y, x, length)
+def _dated_scores(likelihood: Likelihood, flat: Array, sample: Sample) -> tuple[None, Array]:
+    return None, observation_scores(likelihood, flat, sample)
 
 
 def _summed(
@@ -73,7 +76,7 @@ def _summed(
     return scores.mT @ scores, projections(finite(scores) * persistent, longest)
 
 
-def outer_and_movements(estimates: Fitted) -> tuple[np.ndarray, Movements]:
+def outer_and_movements(estimates: Estimates) -> tuple[np.ndarray, Movements]:
     """The outer product of all the scores, and the movements of those that can persist."""
     persistent = persistent_parameters(estimates)
     work = functools.partial(_summed, persistent, int(estimates.lengths.max()))

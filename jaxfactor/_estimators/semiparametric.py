@@ -4,34 +4,35 @@ The efficient scores are those of Fiorentini and Sentana (2021): equation C30 if
 taken to be spherical (SSP), and D17 if not (SP).
 """
 
-import dataclasses
+import abc
 import functools
-from typing import NamedTuple
+import math
+import numbers
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
-from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.sample import AnyValues, Sample
+from jaxfactor._distributions import Normal
 from jaxfactor._distributions.base import gaussian_moment_matrix
 from jaxfactor._estimators import inversion, smoothing
+from jaxfactor._estimators.estimates import Batch, Estimates, Estimator, Precision
 from jaxfactor._estimators.implied import Implied, scaled, spherical_variance
-from jaxfactor._estimators.protocols import Batch, F, Fitted, amended
-from jaxfactor._estimators.steps import by_likelihood
+from jaxfactor._estimators.maximum import MaximumLikelihood
+from jaxfactor._estimators.sequential import check_gaussian_first_step
 from jaxfactor._estimators.updates import scoring_step
-from jaxfactor._likelihood import design, per_observation, wide
+from jaxfactor._likelihood import design, per_observation
 from jaxfactor._likelihood.design import Radial, RadialDates
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._search.options import Options
 
 BANDWIDTH = 1.5  # times Silverman's rule, which is for a density and too narrow for its derivative
 MOST_SP_SERIES = 6
-# Under skewness SP can be twice as precise as its start, and the error that one step leaves then
-# outweighs its own. SSP takes the single step of Fiorentini and Sentana (2009).
-_STEPS = {"ssp": 1, "sp": 2}
-_DOUBT = (
-    2.5  # chosen so that the intervals of benchmarks/intervals.py cover from t(3) to the normal
-)
+# Chosen so that the intervals of benchmarks/intervals.py cover from t(3) to the normal.
+_DOUBT = 2.5
 
 
 class Efficient(NamedTuple):
@@ -127,57 +128,103 @@ def _general(n: int, bandwidth: float, _: None, dates: tuple[np.ndarray, np.ndar
     return Efficient(scores.sum(axis=1), scores.mT @ scores, matrices)
 
 
-def efficient_scores(estimates: Fitted) -> Efficient:
-    """At the estimates, with the density estimated from their residuals."""
-    n = estimates.likelihood.n_series
-    spherical = estimates.method == "ssp"
-    work = functools.partial(_spherical if spherical else _general, n, estimates.bandwidth or 0)
-    if spherical:
-        return estimates.gather(design.radial, work, 4)
-    return estimates.gather(design.general_dates, work, 3 * (n + n * n))
-
-
-def semiparametrically(
-    method: str,
-    bandwidth: float,
-    batch: Batch[F],
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    given: np.ndarray,
-) -> F:
-    """The likelihood is the Gaussian one. Only "ssp" can be traced."""
-    found = by_likelihood(batch, specification, likelihood, fixed, given)
-    found = dataclasses.replace(found, method=method, bandwidth=bandwidth)
-    for _ in range(_STEPS[method]):
-        if possibly(found.converged):
-            found = scoring_step(batch, found, *efficient_scores(found)[:2])
-    return found
-
-
-def _kurtosis_error(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
-) -> Array:
+def _kurtosis_error(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
     """The relative standard error of the squared norms' sample variance."""
-    norms = per_observation.squared_norms(likelihood, flat, y, x, length)
-    terms = wide.within(length, (norms - likelihood.n_series) ** 2)
+    norms = per_observation.squared_norms(likelihood, flat, sample)
+    terms = sample.zero_padding((norms - likelihood.n_series) ** 2)
     return (terms**2).sum() ** 0.5 / terms.sum()
 
 
-def with_efficient_covariance(batch: Batch[F], estimates: F) -> F:
-    """The information becomes the outer product of the efficient scores.
+class Semiparametric(Estimator):
+    """Its likelihood is the Gaussian one."""
 
-    Its inverse is the bound, which the estimates reach only once the sample pins the tails down.
-    Until then their covariance lies between it and that of their Gaussian start. The start's share
-    grows with the relative error of the sample kurtosis, which vanishes in large samples.
-    """
-    if not possibly(estimates.converged):
+    bandwidth: float
+
+    errors_title = "from the efficient and the Gaussian scores"
+    is_semiparametric = True
+    n_steps: ClassVar[int]
+    density_title: ClassVar[str]
+    null: ClassVar[str]  # what it takes the shocks to be
+
+    def __init__(self, bandwidth: float) -> None:
+        if not isinstance(bandwidth, numbers.Real) or not 1e-3 <= float(bandwidth) < math.inf:
+            raise ValueError(
+                "bandwidth is a multiple of Silverman's rule, and must be a number of at least "
+                f"0.001, such as the default {BANDWIDTH}; got {bandwidth!r}"
+            )
+        super().__init__(float(bandwidth))
+
+    @abc.abstractmethod
+    def efficient_scores(self, estimates: Estimates) -> Efficient:
+        """At the estimates, with the density estimated from their residuals."""
+
+    def check(self, options: Options) -> None:
+        check_gaussian_first_step(self.name, options)
+        if not isinstance(options.likelihood.dist, Normal):
+            raise ValueError(
+                f"method={self.name!r} estimates the density itself, so leave dist out"
+            )
+
+    def run(self, options: Options, batch: Batch, given: AnyValues) -> Estimates:
+        estimates = MaximumLikelihood().run(options, batch, given).by(self)
+        for _ in range(self.n_steps):
+            if possibly(estimates.converged):
+                score, outer, _ = self.efficient_scores(estimates)
+                estimates = scoring_step(estimates, score, outer)
         return estimates
-    xp = namespace(estimates.solution)
-    _, outer, matrices = efficient_scores(estimates)
-    free = ~estimates.fixed & ~estimates.solution.unidentified
-    inverse = inversion.inverse_among(matrices.bread, free)
-    gaussian = inverse @ finite(matrices.meat) @ inverse
-    share = xp.minimum(_DOUBT * estimates.compute(_kurtosis_error), 1)[:, None, None]
-    covariance = share * gaussian + (1 - share) * inversion.inverse_among(outer, free)
-    return amended(estimates, information=outer, covariance=covariance)
+
+    def precision(self, estimates: Estimates) -> Precision:
+        """Its matrix is the outer product of the efficient scores.
+
+        The inverse is the bound, which the estimates reach only once the sample pins the tails
+        down. Until then their covariance lies between it and that of their Gaussian start. The
+        start's share grows with the relative error of the sample kurtosis, which vanishes in large
+        samples.
+        """
+        if not possibly(estimates.converged):
+            return super().precision(estimates)
+        xp = namespace(estimates.solution)
+        _, outer, matrices = self.efficient_scores(estimates)
+        free = ~estimates.fixed & ~estimates.solution.unidentified
+        inverse = inversion.inverse_among(matrices.bread, free)
+        gaussian = inverse @ finite(matrices.meat) @ inverse
+        share = xp.minimum(_DOUBT * estimates.compute(_kurtosis_error), 1)[:, None, None]
+        covariance = share * gaussian + (1 - share) * inversion.inverse_among(outer, free)
+        return Precision(outer, estimates.solution.unidentified, covariance)
+
+
+class SSP(Semiparametric):
+    name = "ssp"
+    title = "spherically symmetric semiparametric"
+    n_steps = 1  # as in Fiorentini and Sentana (2009)
+    density_title = "nonparametric spherical"
+    null = "the innovations are i.i.d. and spherical"
+
+    def efficient_scores(self, estimates: Estimates) -> Efficient:
+        work = functools.partial(_spherical, estimates.likelihood.n_series, self.bandwidth)
+        return estimates.gather(design.radial, work, 4)
+
+
+class SP(Semiparametric):
+    name = "sp"
+    title = "semiparametric"
+    is_traceable = False
+    # Under skewness it can be twice as precise as its start, and the error that one step leaves
+    # then outweighs its own.
+    n_steps = 2
+    density_title = "nonparametric"
+    null = "the innovations are i.i.d."
+
+    def check(self, options: Options) -> None:
+        super().check(options)
+        n = options.likelihood.n_series
+        if n > MOST_SP_SERIES:
+            raise ValueError(
+                f"method='sp' would estimate a density in {n} dimensions, which no sample can "
+                f"support; the limit is {MOST_SP_SERIES} series, and method='ssp' has none"
+            )
+
+    def efficient_scores(self, estimates: Estimates) -> Efficient:
+        n = estimates.likelihood.n_series
+        work = functools.partial(_general, n, self.bandwidth)
+        return estimates.gather(design.general_dates, work, 3 * (n + n * n))

@@ -6,55 +6,150 @@ import numpy as np
 
 from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
-from jaxfactor._core.specification import AbstractModel
-from jaxfactor._distributions import Normal
+from jaxfactor._core.mixins import Identification
+from jaxfactor._core.sample import AnyValues
+from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._estimators import inversion
+from jaxfactor._estimators.estimates import Batch, Estimates, Estimator, Precision
 from jaxfactor._estimators.implied import Implied, implied, sample_kurtosis
-from jaxfactor._estimators.protocols import Batch, F, Fitted, amended
-from jaxfactor._estimators.steps import by_likelihood, given_first_step
+from jaxfactor._estimators.maximum import MaximumLikelihood, after_first_step
 from jaxfactor._estimators.updates import moved_to, scoring_step
-from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._search.options import Options
 from jaxfactor._search.solutions import Caveat
 from jaxfactor._solver.types import Status
 
-BY_MOMENTS = ("sequential-mm", "sequential-orthogonal")
+
+def check_gaussian_first_step(name: str, options: Options) -> None:
+    options.likelihood.check_separable(f"method={name!r}")
+    gaussian = options.specification.with_distribution(Normal())
+    Identification.of(gaussian).check_estimable(options.likelihood.n_series, options.fixed_by_name)
 
 
-def sequentially(
-    method: str,
-    batch: Batch[F],
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    given: np.ndarray,
-) -> F:
-    """`method` is "sequential", one of `BY_MOMENTS`, or "one-step"."""
-    m = likelihood.n_model
-    gaussian = dataclasses.replace(likelihood, dist=Normal())
-    first = by_likelihood(batch, specification, gaussian, fixed[:m], given[:, :m])
-    xp = namespace(given)
-    by_moments = method in BY_MOMENTS
-    if by_moments:  # any shape will do for the residuals' moments
-        given = xp.zeros_like(given)
-    found = given_first_step(
-        batch, specification, likelihood, fixed, given, first, np.arange(m), by_moments
-    )
-    found = dataclasses.replace(found, method=method)
-    if method == "sequential" or not possibly(found.converged):
-        return found
-    if method == "one-step":
-        return scoring_step(batch, found, *batch.derivatives(found))
-    eta = (kurtosis_eta if method == "sequential-mm" else _orthogonal_eta)(found)
-    return moved_to(found, xp.column_stack([first.solution.theta, eta]), Status.NO_ROOT)
+def _in_two_steps(options: Options, batch: Batch, given: AnyValues, stay: bool) -> Estimates:
+    """The Gaussian estimates, and then the shape by maximum likelihood unless it is to `stay`."""
+    m = options.likelihood.n_model
+    gaussian = dataclasses.replace(options.likelihood, dist=Normal())
+    of_model = options.of_model(options.specification, gaussian, options.fixed[:m])
+    first = MaximumLikelihood().run(of_model, batch, given[:, :m])
+    if stay:  # any shape will do for the residuals' moments
+        given = namespace(given).zeros_like(given)
+    return after_first_step(options, batch, given, first, np.arange(m), stay)
 
 
-def kurtosis_eta(estimates: Fitted) -> np.ndarray:
+class OneStep(Estimator):
+    name = "one-step"
+    title = "one scoring step from the sequential estimates"
+    is_efficient = True
+
+    def check(self, options: Options) -> None:
+        check_gaussian_first_step(self.name, options)
+
+    def run(self, options: Options, batch: Batch, given: AnyValues) -> Estimates:
+        estimates = _in_two_steps(options, batch, given, stay=False).by(self)
+        if not possibly(estimates.converged):
+            return estimates
+        return scoring_step(estimates, estimates.score, estimates.information)
+
+
+class Sequential(Estimator):
+    name = "sequential"
+    title = "Gaussian pseudo ML, then the shape by ML"
+    errors_title = "implied by the distribution, corrected for the first step"
+
+    def check(self, options: Options) -> None:
+        check_gaussian_first_step(self.name, options)
+        if options.fixed[options.likelihood.n_model :].all():
+            raise ValueError(
+                f"method={self.name!r} estimates a shape parameter, and none is free; pass dist='t'"
+            )
+
+    def run(self, options: Options, batch: Batch, given: AnyValues) -> Estimates:
+        return _in_two_steps(options, batch, given, stay=False).by(self)
+
+    def covariance(self, estimates: Estimates, matrices: Implied) -> np.ndarray:
+        return sequential_covariance(estimates, matrices)
+
+    def _lacks_eighth_moment(self, theta: AnyValues) -> AnyValues:
+        """In which samples the shape's error needs that moment, and it does not exist."""
+        return np.zeros(len(theta), bool)
+
+    def _errors(self, estimates: Estimates) -> tuple[Precision, AnyValues]:
+        """The covariance is NaN where a moment that it needs is infinite. The caveats say which."""
+        matrices = implied(estimates)
+        theta = estimates.solution.theta
+        xp = namespace(theta)
+        free = ~estimates.fixed[: estimates.likelihood.n_model]
+        no_fourth = ~xp.isfinite(matrices.meat[:, np.outer(free, free)]).all(axis=1)
+        no_eighth = self._lacks_eighth_moment(theta)
+        is_eta = np.arange(theta.shape[1]) == theta.shape[1] - 1
+        lost = no_fourth[:, None] | (no_eighth[:, None] & is_eta)
+        covariance = self.covariance(estimates, matrices)
+        covariance = xp.where(lost[:, :, None] | lost[:, None], np.nan, covariance)
+        caveats = xp.where(no_eighth, Caveat.NO_EIGHTH_MOMENT, Caveat.NONE)
+        caveats = xp.where(no_fourth, Caveat.NO_FOURTH_MOMENT, caveats)
+        precision = super().precision(estimates)._replace(covariance=covariance)
+        return precision, xp.where(estimates.converged, caveats, Caveat.NONE)
+
+    def precision(self, estimates: Estimates) -> Precision:
+        if not possibly(estimates.converged):
+            return super().precision(estimates)
+        precision, _ = self._errors(estimates)
+        return precision
+
+    def with_caveats(self, estimates: Estimates) -> Estimates:
+        if not estimates.converged.any():
+            return estimates
+        precision, caveats = self._errors(estimates)
+        return estimates.amended(caveat=caveats).with_precision(precision)
+
+
+class ByKurtosis(Sequential):
+    name = "sequential-mm"
+    title = "Gaussian pseudo ML, then eta from the kurtosis"
+
+    def check(self, options: Options) -> None:
+        super().check(options)
+        if not isinstance(options.likelihood.dist, StudentT):
+            raise ValueError(
+                f"method={self.name!r} is for dist='t'; 'sequential' takes any distribution"
+            )
+
+    def _eta(self, estimates: Estimates) -> np.ndarray:
+        return kurtosis_eta(estimates)
+
+    def run(self, options: Options, batch: Batch, given: AnyValues) -> Estimates:
+        estimates = _in_two_steps(options, batch, given, stay=True).by(self)
+        if not possibly(estimates.converged):
+            return estimates
+        gaussian = estimates.solution.theta[:, :-1]
+        theta = namespace(given).column_stack([gaussian, self._eta(estimates)])
+        return moved_to(estimates, theta, Status.NO_ROOT)
+
+    def covariance(self, estimates: Estimates, matrices: Implied) -> np.ndarray:
+        return moment_covariance(estimates, matrices, orthogonal=False)
+
+    def _lacks_eighth_moment(self, theta: AnyValues) -> AnyValues:
+        return theta[:, -1] >= 1 / 8
+
+
+class ByPolynomial(ByKurtosis):
+    name = "sequential-orthogonal"
+    title = "Gaussian pseudo ML, then eta from an orthogonal polynomial"
+
+    def _eta(self, estimates: Estimates) -> np.ndarray:
+        return _orthogonal_eta(estimates)
+
+    def covariance(self, estimates: Estimates, matrices: Implied) -> np.ndarray:
+        return moment_covariance(estimates, matrices, orthogonal=True)
+
+
+def kurtosis_eta(estimates: Estimates) -> np.ndarray:
     """The t that has the residuals' kurtosis, or the normal if that is negative."""
     kurtosis = namespace(estimates.solution).maximum(sample_kurtosis(estimates), 0)
     return kurtosis / (4 * kurtosis + 2)
 
 
-def _orthogonal_eta(estimates: Fitted) -> np.ndarray:
+def _orthogonal_eta(estimates: Estimates) -> np.ndarray:
     """The root of the t's second orthogonal polynomial that is nearer `kurtosis_eta`.
 
     The other tends to 1/6, whatever the truth.
@@ -85,7 +180,7 @@ def gaussian_influence(matrices: Implied, free: AnyArray) -> np.ndarray:
     return xp.block([[zeros[..., :m, :], model], [zeros[..., m:, :m], shape, later]])
 
 
-def moment_covariance(estimates: Fitted, matrices: Implied, orthogonal: bool) -> np.ndarray:
+def moment_covariance(estimates: Estimates, matrices: Implied, orthogonal: bool) -> np.ndarray:
     """Proposition 5, with the Gaussian estimates' covariance with eta. It needs eta < 1/8."""
     n = estimates.likelihood.n_series
     eta = estimates.solution.theta[:, -1]
@@ -111,32 +206,7 @@ def moment_covariance(estimates: Fitted, matrices: Implied, orthogonal: bool) ->
     return weights @ joint @ weights.mT
 
 
-def sequential_covariance(estimates: Fitted, matrices: Implied) -> np.ndarray:
+def sequential_covariance(estimates: Estimates, matrices: Implied) -> np.ndarray:
     """Propositions 2 and 4."""
     weights = gaussian_influence(matrices, ~estimates.fixed & ~estimates.solution.unidentified)
     return weights @ finite(matrices.joint()) @ weights.mT
-
-
-def with_sequential_covariance(batch: Batch[F], estimates: F) -> F:
-    """Where the moments that it needs do not exist, it is NaN."""
-    if not possibly(estimates.converged):
-        return estimates
-    matrices = implied(estimates)
-    theta = estimates.solution.theta
-    free = ~estimates.fixed
-    xp = namespace(theta)
-    heavy = (theta[:, -1] >= 1 / 8) & (estimates.method in BY_MOMENTS)
-    if estimates.method in BY_MOMENTS:
-        cov = moment_covariance(estimates, matrices, estimates.method == "sequential-orthogonal")
-    else:
-        cov = sequential_covariance(estimates, matrices)
-    own = free[: estimates.likelihood.n_model]
-    is_eta = np.arange(len(free)) == len(free) - 1
-    infinite = ~xp.isfinite(matrices.meat[:, np.outer(own, own)]).all(axis=1)
-    lost = infinite[:, None] | (heavy[:, None] & is_eta)
-    caveat = xp.where(infinite, Caveat.NO_FOURTH_MOMENT, heavy * Caveat.NO_EIGHTH_MOMENT)
-    return amended(
-        estimates,
-        covariance=xp.where(lost[:, :, None] | lost[:, None], np.nan, cov),
-        caveat=xp.where(estimates.converged, caveat, Caveat.NONE),
-    )

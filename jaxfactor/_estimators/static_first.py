@@ -12,15 +12,25 @@ from jax import Array
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.algebra import constant, finite, negligible, pinv
 from jaxfactor._core.arrays import namespace, possibly, replaced
-from jaxfactor._core.mixins import EstimatedInSteps
+from jaxfactor._core.mixins import EstimatedInSteps, Identification
 from jaxfactor._core.model import Declaration
+from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import Normal
-from jaxfactor._estimators.inference import newey_west_lags
-from jaxfactor._estimators.protocols import Alternating, Batch, F
-from jaxfactor._estimators.step_errors import with_precision
-from jaxfactor._estimators.steps import by_likelihood, given_first_step
+from jaxfactor._estimators.estimates import Batch, Estimates, Estimator, Precision
+from jaxfactor._estimators.host_batch import each_problem
+from jaxfactor._estimators.long_run import newey_west_lags
+from jaxfactor._estimators.maximum import MaximumLikelihood, after_first_step
+from jaxfactor._estimators.step_errors import sandwich_precision
+from jaxfactor._estimators.steps import TwoSteps
+from jaxfactor._estimators.updates import moved_to
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.problem import Problem
+from jaxfactor._search import drivers
+from jaxfactor._search.normalising import normalised
+from jaxfactor._search.options import Options
+from jaxfactor._search.tasks import task_for
+from jaxfactor._solver.types import Status
 
 
 def _places(likelihood: Likelihood, static: Declaration) -> np.ndarray:
@@ -28,56 +38,110 @@ def _places(likelihood: Likelihood, static: Declaration) -> np.ndarray:
     return np.concatenate([every[likelihood.layout.slices[name]] for name in static.params])
 
 
-def _static(specification: AbstractModel, n_series: int) -> tuple[AbstractModel, Likelihood]:
-    static = cast(AbstractModel, EstimatedInSteps.of(specification).static_part())
-    return static, Likelihood(static.declare(n_series), Normal(), n_series)
+def _first_step(options: Options) -> tuple[Options, np.ndarray]:
+    """The options of the static model, and the places of its parameters among the whole's."""
+    n = options.likelihood.n_series
+    static = cast(AbstractModel, EstimatedInSteps.of(options.specification).static_part())
+    gaussian = Likelihood(static.declare(n), Normal(), n)
+    places = _places(options.likelihood, gaussian.model)
+    return options.of_model(static, gaussian, options.fixed[places]), places
 
 
-def static_first(
-    batch: Batch[F],
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    given: np.ndarray,
-) -> F:
+def _static_part(name: str, options: Options) -> Identification:
+    """Raises unless the model has one that can be estimated."""
+    options.likelihood.check_separable(f"method={name!r}")
+    static = EstimatedInSteps.of(options.specification).static_part()
+    if static is None:
+        raise ValueError(f"method={name!r} does not apply to: {options.specification.title()}")
+    identification = Identification.of(static)
+    identification.check_estimable(options.likelihood.n_series, options.fixed_by_name)
+    return identification
+
+
+class StaticFirst(Estimator):
     """The static model by Gaussian pseudo ML, then the rest by ML."""
-    static, gaussian = _static(specification, likelihood.n_series)
-    own = _places(likelihood, gaussian.model)
-    first = by_likelihood(batch, static, gaussian, fixed[own], given[:, own])
-    found = given_first_step(batch, specification, likelihood, fixed, given, first, own)
-    return dataclasses.replace(found, method="two-step")
+
+    name = TwoSteps.name
+    title = TwoSteps.title
+    errors_title = TwoSteps.errors_title
+
+    def check(self, options: Options) -> None:
+        n_redundant = _static_part(self.name, options).n_redundant(options.fixed_by_name)
+        if n_redundant:
+            raise ValueError(
+                "the first of the two steps is a static model, which leaves the factors' rotation "
+                f"open; fix {n_redundant} more of the loadings, or use method='iterated' or 'ml'"
+            )
+
+    def run(self, options: Options, batch: Batch, given: AnyValues) -> Estimates:
+        static, places = _first_step(options)
+        first = MaximumLikelihood().run(static, batch, given[:, places])
+        return after_first_step(options, batch, given, first, places).by(self)
+
+    def precision(self, estimates: Estimates) -> Precision:
+        """From the two steps' stacked scores."""
+        if not possibly(estimates.converged):
+            return super().precision(estimates)
+        static, places = _first_step(estimates.options)
+        theta = estimates.solution.theta[:, places]
+        first = Estimates.placed(static, self, estimates.batch, theta).at(theta)
+        jacobian = replaced(finite(estimates.information), np.s_[:, places], 0)
+        jacobian = replaced(jacobian, np.s_[:, places[:, None], places], finite(first.information))
+        scores = _Scores(static.likelihood.model)
+        outer = estimates.gather(scores, lambda _, dates: _long_run(places, *dates), 4)
+        free = ~estimates.fixed & ~estimates.solution.unidentified
+        return sandwich_precision(jacobian, outer, free)
 
 
-def iterated(
-    batch: Alternating[F],
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    given: np.ndarray,
-) -> F:
-    """`static_first`, and on from there to the maximum. It cannot be traced."""
-    found = static_first(batch, specification, likelihood, fixed, given)
-    found = dataclasses.replace(found, method="iterated")
-    if not found.converged.any():
-        return found
-    own = _places(likelihood, _static(specification, likelihood.n_series)[1].model)
-    return batch.alternated(found, np.isin(np.arange(len(fixed)), own))
+class Iterated(Estimator):
+    """`StaticFirst`, and on from there by turns to the maximum."""
+
+    name = "iterated"
+    title = "two steps, iterated to the maximum likelihood"
+    is_maximum = True
+    is_efficient = True
+    is_traceable = False
+
+    def check(self, options: Options) -> None:
+        _static_part(self.name, options)
+
+    def run(self, options: Options, batch: Batch, given: AnyValues) -> Estimates:
+        estimates = StaticFirst().run(options, batch, given).by(self)
+        if not estimates.converged.any():
+            return estimates
+        _, places = _first_step(options)
+        return _by_turns(estimates, np.isin(np.arange(len(options.fixed)), places))
 
 
-def with_static_covariance(batch: Batch[F], estimates: F) -> F:
-    """For `static_first`, from the two steps' stacked scores."""
-    if not possibly(estimates.converged):
-        return estimates
-    static, gaussian = _static(estimates.specification, estimates.likelihood.n_series)
-    own = _places(estimates.likelihood, gaussian.model)
-    theta = estimates.solution.theta[:, own]
-    first = batch.placed(static, gaussian, estimates.fixed[own], theta).at(theta)
-    jacobian = replaced(finite(estimates.information), np.s_[:, own], 0)
-    jacobian = replaced(jacobian, np.s_[:, own[:, None], own], finite(batch.derivatives(first)[1]))
-    outer = estimates.gather(_Scores(gaussian.model), lambda _, dates: _long_run(own, *dates), 4)
-    return with_precision(
-        estimates, jacobian, outer, ~estimates.fixed & ~estimates.solution.unidentified
-    )
+def _by_turns(estimates: Estimates, is_static: np.ndarray) -> Estimates:
+    """Maximise over the static parameters and over the rest in turn, until neither moves."""
+    likelihood = estimates.likelihood
+    max_iter = estimates.options.max_iter
+    solution = estimates.solution
+    theta = solution.theta.copy()
+    status = np.where(estimates.converged, Status.ITERATION_LIMIT, solution.status)
+
+    def work(rows: np.ndarray, problem: Problem) -> None:
+        moving: AnyValues = estimates.converged[rows]
+        for _ in range(max_iter):
+            if not moving.any():
+                break
+            steps = 0 * rows
+            for fixed in (problem.fixed | ~is_static, problem.fixed | is_static):
+                starts = theta[rows, None]
+                task = task_for(likelihood, fixed, starts, ~fixed, problem.chunk.lengths, max_iter)
+                task = task._replace(usable=moving[:, None], overshoot=0 * task.overshoot)
+                turn = drivers.solve_batch(problem, task)
+                theta[rows[moving]] = turn.point.theta[moving]
+                steps += moving * (turn.iterations + (turn.status != Status.CONVERGED))
+            solution.iterations[rows] += steps
+            status[rows[moving & (steps == 0)]] = Status.CONVERGED
+            moving = steps > 0
+        theta[rows] = normalised(estimates.specification, likelihood, problem.fixed, theta[rows])
+
+    each_problem(estimates, work)
+    moved = moved_to(estimates, theta, Status.STALLED)
+    return moved.amended(status=np.where(moved.converged, status, moved.solution.status))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,19 +151,18 @@ class _Scores:
     static: Declaration
 
     def __call__(
-        self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
+        self, likelihood: Likelihood, flat: Array, sample: Sample
     ) -> tuple[None, tuple[Array, Array]]:
         own = _places(likelihood, self.static)
         p = likelihood.split(flat)[0]
-        first = Likelihood(self.static, Normal(), likelihood.n_series).scores(
-            flat[own], y, x, length
-        )
-        start = likelihood.first_state(p, y, x, length)
+        first = Likelihood(self.static, Normal(), likelihood.n_series).scores(flat[own], sample)
+        start = likelihood.first_state(p, sample)
         states = eqx.filter(
-            filtering.states(likelihood.model, p, start, y, x), eqx.is_inexact_array
+            filtering.states(likelihood.model, p, start, sample._replace(length=None)),
+            eqx.is_inexact_array,
         )
-        columns = jnp.hstack([leaf.reshape(len(y), -1) for leaf in jax.tree.leaves(states)])
-        scores = likelihood.scores(flat, y, x, length)
+        columns = jnp.hstack([leaf.reshape(len(sample.y), -1) for leaf in jax.tree.leaves(states)])
+        scores = likelihood.scores(flat, sample)
         return None, (scores.at[:, own].set(first.astype(scores.dtype)), columns)
 
 

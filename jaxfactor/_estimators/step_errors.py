@@ -12,30 +12,28 @@ from jax import Array
 from jaxfactor._core.algebra import constant, diagonal, pinv
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Covariance
-from jaxfactor._core.gaps import joined, parted
-from jaxfactor._core.mixins import Observed, Steps
+from jaxfactor._core.mixins import EstimatedInSteps, Observed, Steps
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Theta
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import Normal
-from jaxfactor._estimators.protocols import Batch, F, Fitted, amended
-from jaxfactor._estimators.steps import likelihood_of, steps_of
+from jaxfactor._estimators.estimates import Precision
+from jaxfactor._estimators.fitter import likelihood_of
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.likelihood import Likelihood
 
 
 @dataclasses.dataclass(frozen=True)
-class _Equations:
+class Equations:
     """The Jacobian and the outer product of the equations, where one moment comes first."""
 
     specification: AbstractModel
 
-    def __call__(
-        self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
-    ) -> Array:
-        steps = cast(Steps, steps_of(self.specification, likelihood.n_series, "two-step"))
+    def __call__(self, likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+        steps = cast(Steps, EstimatedInSteps.of(self.specification).steps(likelihood.n_series))
         layout = likelihood.layout
-        inside = (jnp.arange(len(y)) < length)[:, None]
+        inside = sample.inside[:, None]
         targeted = layout.slices[steps.targeted]
         summed, by_date = cast(tuple[Callable[..., Array], ...], (steps.moments, steps.innovations))
 
@@ -43,34 +41,34 @@ class _Equations:
             def date(y_t: Array, mean: Array, cov: Covariance) -> tuple[Array, Array]:
                 return y_t - mean, cov.variances()
 
-            residuals, variances = likelihood.observe(date, flat, y, x, length)
-            own = summed(layout.unflatten(flat), jnp.where(inside, residuals, 0), variances, length)
-            return jax.grad(likelihood.total)(flat, y, x, length).at[targeted].set(own.ravel())
+            residuals, variances = likelihood.observe(date, flat, sample)
+            own = summed(
+                layout.unflatten(flat), jnp.where(inside, residuals, 0), variances, sample.length
+            )
+            return jax.grad(likelihood.total)(flat, sample).at[targeted].set(own.ravel())
 
         def innovations(*date: Array | Covariance) -> Array:
             return jnp.ravel(by_date(layout.unflatten(flat), *date))
 
-        terms = jax.jacfwd(likelihood.by_date)(flat, y, x, length)
-        terms = terms.at[:, targeted].set(likelihood.observe(innovations, flat, y, x, length))
+        terms = jax.jacfwd(likelihood.by_date)(flat, sample)
+        terms = terms.at[:, targeted].set(likelihood.observe(innovations, flat, sample))
         terms = jnp.where(inside, terms, 0)
         return jnp.stack([jax.jacfwd(equations)(flat), terms.T @ terms])
 
 
 @dataclasses.dataclass(frozen=True)
-class _Influences:
+class Influences:
     """The estimates' covariance from `Steps.influences`, or if `squared` their variances alone."""
 
     specification: AbstractModel
-    method: str
+    steps_of: Callable[[AbstractModel, int], Steps | None]
     fixed: bytes
     squared: bool
 
-    def __call__(
-        self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
-    ) -> Array:
+    def __call__(self, likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
         layout = likelihood.layout
         n = likelihood.n_series
-        inside = jnp.arange(len(y)) < length
+        inside = sample.inside
 
         def evaluate(
             model: Declaration,
@@ -80,42 +78,33 @@ class _Influences:
             seen: Array | None,
             gaussian: bool,
         ) -> tuple[Array, Array]:
-            own = likelihood_of(
-                model, Normal() if gaussian else likelihood.dist, y.shape[1], seen is not None
-            )
-            rows = x if seen is None else cast(Array, joined(x, seen, y.dtype))
-            arguments = own.layout.flatten({name: p[name] for name in own.layout}), y, rows, length
-            logs = jnp.where(inside, own.by_date(*arguments), 0)
-            z = y
-            if own.has_information:
-                z = per_observation.standardised(own, *arguments)
+            dist = Normal() if gaussian else likelihood.dist
+            part = likelihood_of(model, dist, y.shape[1], seen is not None)
+            theta = part.layout.flatten({name: p[name] for name in part.layout})
+            data = Sample(y, x, None if seen is None else seen.astype(y.dtype), sample.length)
+            logs = jnp.where(inside, part.by_date(theta, data), 0)
+            z = per_observation.standardised(part, theta, data) if part.has_information else y
             return logs, jnp.where(inside[:, None] & (seen is None or seen), z, 0)
 
-        own, seen = parted(cast(Array, x), n) if likelihood.gaps else (x, None)
-        sample = Observed._make([y, own, seen, length, likelihood.dist._public, evaluate])
-        influences = cast(Steps, steps_of(self.specification, n, self.method)).influences
+        observed = Observed(
+            y=sample.y,
+            x=sample.x,
+            seen=sample.mask,
+            length=sample.n_dates,
+            dist=likelihood.dist._public,
+            evaluate=evaluate,
+        )
+        influences = cast(Steps, self.steps_of(self.specification, n)).influences
         assert influences is not None
         free = layout.unflatten(~np.frombuffer(self.fixed, bool))
-        found = influences(layout.unflatten(flat), free, sample, self.squared)
+        found = influences(layout.unflatten(flat), free, observed, self.squared)
         sizes = {name: param.start.size for name, param in layout.items() if param.start.size}
         rows = jnp.hstack([found[name].reshape(-1, size) for name, size in sizes.items()])
         return rows[0] if self.squared else rows.T @ rows
 
 
-def has_influences(specification: AbstractModel, n_series: int, method: str) -> bool:
-    steps = (
-        steps_of(specification, n_series, method) if method in ("two-step", "composite") else None
-    )
-    return steps is not None and steps.influences is not None
-
-
-def by_influences(estimates: Fitted, squared: bool) -> np.ndarray:
-    own = _Influences(estimates.specification, estimates.method, estimates.fixed.tobytes(), squared)
-    return estimates.compute(own, *estimates.fixed.shape * (1 if squared else 2))
-
-
-def with_precision(estimates: F, jacobian: AnyArray, outer: np.ndarray, free: np.ndarray) -> F:
-    """A' B^-1 A, the sandwich's inverse, as the information. It is singular in the unidentified."""
+def sandwich_precision(jacobian: AnyArray, outer: np.ndarray, free: np.ndarray) -> Precision:
+    """A' B^-1 A, the sandwich's inverse, which is singular in the unidentified directions."""
     xp = namespace(outer)
     variances = constant(diagonal(outer))
     usable = free & xp.isfinite(outer).all(axis=2) & (variances > 0)
@@ -124,20 +113,4 @@ def with_precision(estimates: F, jacobian: AnyArray, outer: np.ndarray, free: np
     inverse = pinv(xp.where(both, outer * unit[:, :, None] * unit[:, None], 0), 1e-12, True)
     scaled = xp.where(both, jacobian * unit[:, :, None], 0)
     precision = scaled.mT @ inverse @ scaled
-    return amended(estimates, information=precision, unidentified=~(diagonal(precision) > 0))
-
-
-def with_steps_covariance(batch: Batch[F] | None, estimates: F) -> F:
-    """For `in_steps`. Given influences, the information only holds the variances' reciprocals."""
-    p = len(estimates.fixed)
-    n = estimates.likelihood.n_series
-    if not has_influences(estimates.specification, n, estimates.method):
-        both = estimates.compute(_Equations(estimates.specification), 2, p, p)
-        return with_precision(estimates, both[:, 0], both[:, 1], ~estimates.fixed)
-    cov = by_influences(estimates, False)
-    xp = namespace(cov)
-    variances = constant(diagonal(cov))
-    information = np.eye(p, dtype=cov.dtype) / xp.where(variances > 0, variances, np.inf)[:, None]
-    return amended(
-        estimates, information=information, covariance=cov, unidentified=~(variances > 0)
-    )
+    return Precision(precision, unidentified=~(diagonal(precision) > 0))

@@ -1,201 +1,94 @@
-"""Estimators in steps."""
+"""The estimators in steps that a model supplies itself, as `DCC` and variance targeting do."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Generic, cast
+from typing import cast
 
 import numpy as np
 
-from jaxfactor._core.algebra import constant
-from jaxfactor._core.arrays import AnyArray, namespace, replaced
-from jaxfactor._core.gaps import joined
-from jaxfactor._core.mixins import EstimatedInSteps, Fitter, Steps
-from jaxfactor._core.model import Declaration, DensityModel, Model
-from jaxfactor._core.params import Layout, Theta
-from jaxfactor._core.specification import AbstractModel, Samples
-from jaxfactor._distributions import Distribution, Normal, StudentT
-from jaxfactor._estimators.protocols import Batch, F, amended
-from jaxfactor._likelihood import per_observation
-from jaxfactor._likelihood.declaring import declared
-from jaxfactor._likelihood.inseparable import OwnDensity
+from jaxfactor._core.algebra import constant, diagonal
+from jaxfactor._core.arrays import namespace
+from jaxfactor._core.mixins import EstimatedInSteps, Steps
+from jaxfactor._core.sample import AnyValues
+from jaxfactor._core.specification import AbstractModel
+from jaxfactor._distributions import NonSpherical
+from jaxfactor._estimators.estimates import Batch, Estimates, Estimator, Precision
+from jaxfactor._estimators.fitter import run_steps
+from jaxfactor._estimators.step_errors import Equations, Influences, sandwich_precision
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.observed import with_gaps
-from jaxfactor._likelihood.samples import Sample, as_named
-from jaxfactor._likelihood.stack import lengths_of
-from jaxfactor._solver.types import Status
+from jaxfactor._likelihood.observed import without_gaps
+from jaxfactor._search.options import Options
 
 
-def _flat(layout: Layout, theta: Theta, lead: tuple[int, ...], absent: float) -> np.ndarray:
-    xp = namespace(theta)
-    parts = (
-        xp.reshape(theta[name], (*lead, p.start.size))
-        if name in theta
-        else xp.full((*lead, p.start.size), absent)
-        for name, p in layout.items()
-    )
-    return xp.concatenate(list(parts), axis=-1)
+class TwoSteps(Estimator):
+    name = "two-step"
+    title = "two steps"
+    errors_title = "two-step sandwich, corrected for the first step"
+
+    @staticmethod
+    def steps_of(specification: AbstractModel, n_series: int) -> Steps | None:
+        return EstimatedInSteps.of(specification).steps(n_series)
+
+    def _steps(self, options: Options) -> Steps:
+        return cast(Steps, self.steps_of(options.specification, options.likelihood.n_series))
+
+    def check(self, options: Options) -> None:
+        likelihood = options.likelihood
+        steps = self.steps_of(options.specification, likelihood.n_series)
+        allows_gaps = steps is not None and steps.influences is not None
+        checked = without_gaps(likelihood) if allows_gaps else likelihood
+        checked.check_separable(f"method={self.name!r}")
+        if steps is None:
+            raise ValueError(
+                f"method={self.name!r} does not apply to: {options.specification.title()}"
+            )
+        if options.fixed_by_name[steps.targeted].any():
+            raise ValueError(
+                f"a sample moment estimates {steps.targeted}; to fix it use method='ml'"
+            )
+        dist = likelihood.dist
+        if steps.influences and isinstance(dist, NonSpherical) and dist.root == "symmetric":
+            raise ValueError(
+                "the symmetric root does not split into volatilities and correlations, as "
+                f"method={self.name!r} needs; use root='cholesky' or method='ml'"
+            )
+
+    def run(self, options: Options, batch: Batch, given: AnyValues) -> Estimates:
+        stepped = run_steps(self._steps(options).run, options, self, batch, given)
+        placed = Estimates.placed(options, self, batch, stepped.theta)
+        estimates = placed.amended(
+            loglik=namespace(given).where(stepped.exists, placed.solution.loglik, np.nan),
+            binding=batch.binding(options, placed.solution.theta),
+            status=stepped.status,
+            iterations=stepped.iterations,
+        )
+        return estimates.amended(loglik=estimates.compute(Likelihood.total))
+
+    def _influences(self, estimates: Estimates, squared: bool) -> Influences:
+        fixed = estimates.fixed.tobytes()
+        return Influences(estimates.specification, self.steps_of, fixed, squared)
+
+    def precision(self, estimates: Estimates) -> Precision:
+        p = len(estimates.fixed)
+        if self._steps(estimates.options).influences is None:
+            both = estimates.compute(Equations(estimates.specification), 2, p, p)
+            return sandwich_precision(both[:, 0], both[:, 1], ~estimates.fixed)
+        covariance = estimates.compute(self._influences(estimates, squared=False), p, p)
+        variances = constant(diagonal(covariance))
+        # The influences tell of no singular direction, but for a parameter that never moves.
+        usable = namespace(covariance).where(variances > 0, variances, np.inf)
+        reciprocals = np.eye(p, dtype=covariance.dtype) / usable[:, None]
+        return Precision(reciprocals, ~(variances > 0), covariance)
+
+    def variances(self, estimates: Estimates) -> np.ndarray | None:
+        if self._steps(estimates.options).influences is None:
+            return None
+        return estimates.compute(self._influences(estimates, squared=True), len(estimates.fixed))
 
 
-def likelihood_of(model: Declaration, dist: Distribution, n: int, gaps: bool) -> Likelihood:
-    plain = (OwnDensity if isinstance(model, DensityModel) else Likelihood)(model, dist, n)
-    return with_gaps(plain, 1) if gaps else plain
+class Composite(TwoSteps):
+    name = "composite"
+    title = "two steps, the second by composite likelihood"
+    errors_title = "composite sandwich, corrected for the first step"
 
-
-@dataclasses.dataclass
-class _Fitter(Generic[F]):
-    """What a model's steps may do. It keeps each sample's first failure and total iterations."""
-
-    batch: Batch[F]
-    dist: Distribution
-    gaps: int
-    status: np.ndarray
-    iterations: np.ndarray
-    exists: np.ndarray  # whether every step gave estimates, converged or not
-
-    @property
-    def is_gaussian(self) -> bool:
-        return isinstance(self.dist, Normal)
-
-    @property
-    def has_pair_density(self) -> bool:
-        return isinstance(self.dist, Normal | StudentT)
-
-    def _samples(self, samples: Samples) -> list[Sample]:
-        xs = samples.x if samples.seen is None else map(joined, samples.x, samples.seen)
-        return list(map(Sample._make, zip(samples.y, xs, strict=True)))
-
-    def _declared(self, model: AbstractModel, dist: Distribution, samples: Samples) -> Likelihood:
-        y, x = self._samples(samples._replace(y=samples.y[:1], x=samples.x[:1]))[0]
-        gaps = samples.seen and self.gaps
-        return declared(model, dist, y.shape[1], None if x is None else x.shape[1], gaps=gaps or 0)
-
-    def fit(self, specification: AbstractModel, samples: Samples, gaussian: bool) -> Theta:
-        count = len(self.status)
-        part = self._declared(specification, Normal() if gaussian else self.dist, samples)
-        given = _flat(part.layout, samples.given, (len(samples.y),), np.nan)
-        fixed = _flat(part.layout, samples.fixed, (), False)
-        batch = self.batch.of(self._samples(samples))
-        found = batch.maximised(specification, part, fixed, given).solution
-        xp = namespace(found)
-        worst = found.status.reshape(count, -1).max(axis=1)
-        self.exists = self.exists & xp.isfinite(found.loglik).reshape(count, -1).all(axis=1)
-        self.status = xp.where(self.status == Status.CONVERGED, worst, self.status)
-        self.iterations = self.iterations + found.iterations.reshape(count, -1).max(axis=1)
-        return part.layout.unflatten(found.theta)
-
-    def standardised(self, model: Model, theta: Theta, samples: Samples) -> list[np.ndarray]:
-        n = samples.y[0].shape[1]
-        flat = _flat(model.params, theta, (len(samples.y),), np.nan)
-        batch = self.batch.of(self._samples(samples))
-        fixed = np.zeros(model.params.size, bool)
-        likelihood = likelihood_of(model, Normal(), n, bool(samples.seen))
-        at = batch.placed(model, likelihood, fixed, flat)
-        values = at.compute(per_observation.standardised, n, per_observation=True)
-        found = [z[: len(y)] for z, y in zip(values, samples.y, strict=True)]
-        if samples.seen is None:
-            return found
-        return [samples.xp.where(seen, z, 0) for seen, z in zip(samples.seen, found, strict=True)]
-
-
-def _run(
-    run: Callable[[Samples, Fitter], Theta],
-    batch: Batch[F],
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    given: np.ndarray,
-) -> tuple[np.ndarray, AnyArray, AnyArray, AnyArray]:
-    """Each sample's estimates, and its status, iterations and `exists` as `_Fitter` keeps them."""
-    rows = np.flatnonzero(lengths_of(batch.samples))
-    theta = namespace(given).full_like(given, np.nan)
-    count = len(given)
-    blank = 0 * rows + Status.CONVERGED, 0 * rows, rows >= 0
-    fitter = _Fitter(batch, likelihood.dist, likelihood.gaps, *blank)
-    if rows.size:
-        named = as_named(likelihood, batch.samples, given[rows], fixed)
-        found = _flat(likelihood.layout, run(named, fitter), (len(rows),), np.nan)
-        theta = replaced(theta, rows, found.astype(given.dtype))
-    return (
-        theta,
-        replaced(np.full(count, Status.BAD_INPUT), rows, fitter.status),
-        replaced(np.zeros(count, int), rows, fitter.iterations),
-        replaced(np.zeros(count, bool), rows, fitter.exists),
-    )
-
-
-def by_likelihood(
-    batch: Batch[F],
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    given: np.ndarray,
-) -> F:
-    """Maximum likelihood, from the model's warm start if it has one."""
-    if (run := EstimatedInSteps.of(specification).warm_start(likelihood.n_series)) is not None:
-        xp = namespace(given)
-        still = dataclasses.replace(batch, samples=constant(batch.samples))
-        found = _run(run, still, likelihood, fixed, constant(given))[0]
-        given = xp.where(xp.isnan(given), found, given)
-    return batch.maximised(specification, likelihood, fixed, given)
-
-
-def given_first_step(
-    batch: Batch[F],
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    given: np.ndarray,
-    first: F,
-    places: np.ndarray,
-    stay: bool = False,
-) -> F:
-    """Fix `places` at a first step's estimates, and maximise over the rest, unless told to `stay`.
-
-    A sample keeps the status of the first step that fails.
-    """
-    before = first.solution
-    xp = namespace(given)
-    given = xp.asarray(replaced(given, np.s_[:, places], before.theta))
-    both = fixed | np.isin(np.arange(len(fixed)), places) | stay
-    second = batch.where(xp.isfinite(before.loglik)).maximised(
-        specification, likelihood, both, given
-    )
-    found = dataclasses.replace(second, fixed=fixed, samples=batch.samples).at(
-        second.solution.theta
-    )
-    status = xp.where(first.converged, found.solution.status, before.status)
-    # Where there are no estimates, the start is kept to explain the failure.
-    start = xp.where(xp.isnan(given), likelihood.layout.vector("start").astype(given.dtype), given)
-    theta = xp.where(xp.isnan(found.solution.theta), start, found.solution.theta)
-    return amended(
-        found,
-        theta=xp.where((status == Status.BAD_INPUT)[:, None], np.nan, theta),
-        status=status,
-        iterations=before.iterations + second.solution.iterations,
-    )
-
-
-def steps_of(specification: AbstractModel, n_series: int, method: str) -> Steps | None:
-    own = EstimatedInSteps.of(specification)
-    return own.composite_steps(n_series) if method == "composite" else own.steps(n_series)
-
-
-def in_steps(
-    method: str,
-    batch: Batch[F],
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    given: np.ndarray,
-) -> F:
-    """The model's own estimator in steps. The log-likelihood is left at 0, or NaN if it failed."""
-    steps = cast(Steps, steps_of(specification, likelihood.n_series, method))
-    xp = namespace(given)
-    theta, status, iterations, exists = _run(steps.run, batch, likelihood, fixed, given)
-    found = batch.placed(specification, likelihood, fixed, theta)
-    return amended(
-        dataclasses.replace(found, method=method),
-        loglik=xp.where(exists, found.solution.loglik, np.nan),
-        binding=batch.binding(found),
-        status=status,
-        iterations=iterations,
-    )
+    @staticmethod
+    def steps_of(specification: AbstractModel, n_series: int) -> Steps | None:
+        return EstimatedInSteps.of(specification).composite_steps(n_series)

@@ -1,34 +1,85 @@
 """Checking the samples of a batch. A kernel passes most, and only the rest are looked at singly."""
 
 import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 
-from jaxfactor._batches import chunks
+from jaxfactor._batches import workers
 from jaxfactor._core.date_index import in_order
+from jaxfactor._core.sample import Sample
+from jaxfactor._data import checks, screening
 from jaxfactor._data.batches import Tables
 from jaxfactor._data.cuts import Cuts
+from jaxfactor._data.expected import Expected
+from jaxfactor._data.findings import Action
 from jaxfactor._data.labels import Labels, ManyLabels
+from jaxfactor._data.screening import Rules, fewest_rows
 from jaxfactor._data.skipping import Regressors
 from jaxfactor._data.user_tables import BadInput, Table
-from jaxfactor._estimators import screening
-from jaxfactor._estimators.admissible import fewest_rows
-from jaxfactor._fitting.arguments import FitArguments
-from jaxfactor._likelihood.declaring import sample_width
+from jaxfactor._fitting.arguments import Arguments
 from jaxfactor._likelihood.functions import as_sample
-from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.native import SHORTEST
+from jaxfactor._likelihood.samples import put
 from jaxfactor._likelihood.stack import Stack
-from jaxfactor._search.starting import SHORTEST
+from jaxfactor._search.options import Options
 
 _WORTH_A_KERNEL = 32  # samples. The verdicts are the same without one.
 _NUMBERS_AT_ONCE = 2**20
 
 
+@dataclasses.dataclass(frozen=True)
+class Intake:
+    """What one call asks of each of its samples."""
+
+    options: Options
+    expected: Expected
+    missing: str
+    action: Action
+    trims: bool = True  # the empty rows at either end, which are otherwise gaps like any other
+
+    @classmethod
+    def of(cls, options: Options, arguments: Arguments) -> "Intake":
+        expected = Expected.of(options.specification, options.likelihood.n_series)
+        return cls(options, expected, arguments.missing, arguments.action)
+
+    def for_windows(self) -> "Intake":
+        """Their values have been judged in the whole sample, and they keep all their rows."""
+        expected = Expected(fewest_shared=self.expected.fewest_shared)
+        return dataclasses.replace(self, expected=expected, trims=not self.likelihood.has_gaps)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.options.likelihood
+
+    @functools.cached_property
+    def n_free(self) -> int:
+        return int((~self.options.fixed).sum())
+
+    @functools.cached_property
+    def rules(self) -> Rules:
+        """They expect nothing, since a sample that is not plain gets a closer look."""
+        specification = self.options.specification
+        return Rules.of(specification, self.likelihood.has_gaps, np.dtype(float), Expected())
+
+    def checked(self, y: Table, x: Table | None) -> tuple[Sample, Labels]:
+        """It raises `BadInput` if the sample cannot be fitted."""
+        initial = self.rules.initial
+        rows, labels = checks.checked(
+            y, x, self.missing, self.n_free, initial, self.expected, self.action, self.trims
+        )
+        checks.check_nonnegative(x, labels.positions, self.rules.nonnegative)
+        with np.errstate(all="ignore"):  # data that overflow are refused later, and by name
+            return as_sample(self.likelihood, initial, rows.y, rows.x), labels
+
+
 class Admitted(NamedTuple):
-    """A sample that was refused is None, and has its status among the `faults`."""
+    """A sample that was refused is None, and has its reason among the `faults`."""
 
     samples: Sequence[Sample | None]
     labels: ManyLabels
@@ -65,27 +116,27 @@ def _has_sound_labels(y: Cuts | Table, x: Cuts | Table | None) -> bool:
     return aligned and len(set(columns)) == len(columns) and in_order(y.dates)
 
 
-def _passed(arguments: FitArguments, given: Stack) -> np.ndarray:
-    """In which samples `FitArguments.checked` would find no fault, and nothing suspect."""
+def _passed(intake: Intake, given: Stack) -> np.ndarray:
+    """In which samples `Intake.checked` would find no fault, and nothing suspect."""
     n_series = given.y.shape[1]
     passed = np.zeros(len(given), bool)
     rows = np.flatnonzero(given.lengths >= SHORTEST)
     if len(rows) < _WORTH_A_KERNEL:
         return passed
     regressors = None if given.x is None else given.x.shape[1]
-    kernel = screening.kernel(arguments.rules, n_series, regressors)
+    kernel = screening.kernel(intake.rules, n_series, regressors)
     if kernel is None:
         return passed
-    fewest_cells = n_series * (arguments.rules.initial + fewest_rows(arguments.n_free, n_series))
+    fewest_cells = n_series * (intake.rules.initial + fewest_rows(intake.n_free, n_series))
 
     def screen(part: np.ndarray) -> None:
         admissible, plain, cells = kernel(data=given.some(part).windows())
-        unsuspected = plain | (not arguments.expected.is_continuous)
-        if arguments.expected.fewest_shared:
+        unsuspected = plain | (not intake.expected.is_continuous)
+        if intake.expected.fewest_shared:
             unsuspected &= cells == n_series * given.lengths[part]
         passed[part] = admissible & unsuspected & (cells >= fewest_cells)
 
-    chunks.on_every_core(screen, _parts(rows, n_series * given.lengths.max()))
+    workers.on_every_core(screen, _parts(rows, n_series * given.lengths.max()))
     return passed
 
 
@@ -95,7 +146,7 @@ def _parts(rows: np.ndarray, numbers_each: int) -> list[np.ndarray]:
 
 
 def _singly(
-    arguments: FitArguments, ys: Tables, xs: Regressors, rows: np.ndarray, missing: str, trim: bool
+    intake: Intake, ys: Tables, xs: Regressors, rows: np.ndarray
 ) -> tuple[dict[int, Sample], dict[int, Labels], dict[int, str]]:
     """The samples that are taken, the labels of all, and the faults of the others."""
     x_width = usual_width(xs)
@@ -105,37 +156,35 @@ def _singly(
     for i in rows.tolist():
         regressors = xs[i]
         try:
-            y = _of_width(ys[i], arguments.likelihood.n_series, "y")
+            y = _of_width(ys[i], intake.likelihood.n_series, "y")
             x = None if regressors is None else _of_width(regressors, x_width, "x")
-            samples[i], labels[i] = arguments.checked(y, x, missing, trim)
+            samples[i], labels[i] = intake.checked(y, x)
         except BadInput as fault:
             labels[i] = Labels.refused(ys[i])
-            faults[i] = f"bad input: {fault}"
+            faults[i] = str(fault)
     return samples, labels, faults
 
 
-def _of_cuts(
-    arguments: FitArguments, ys: Cuts, xs: Cuts | None, missing: str, trim: bool
-) -> Admitted:
-    skipped, lengths = ys.observed() if trim else (np.zeros(len(ys), int), ys.lengths)
+def _of_cuts(intake: Intake, ys: Cuts, xs: Cuts | None) -> Admitted:
+    skipped, lengths = ys.observed() if intake.trims else (np.zeros(len(ys), int), ys.lengths)
     given = Stack(ys.values, None, ys.firsts + skipped, lengths)
     if xs is not None:
         given = dataclasses.replace(given, x=xs.values, x_firsts=xs.firsts + skipped)
     aligned = xs is None or (xs.values.size and np.array_equal(xs.lengths, ys.lengths))
     passed = np.zeros(len(ys), bool)
     if aligned and _has_sound_labels(ys, xs):
-        passed = _passed(arguments, given)
+        passed = _passed(intake, given)
     regressors = [None] * len(ys) if xs is None else xs
     doubtful = np.flatnonzero(~passed)
-    checked, others, faults = _singly(arguments, ys, regressors, doubtful, missing, trim)
+    checked, others, faults = _singly(intake, ys, regressors, doubtful)
 
-    initial = arguments.rules.initial
+    initial = intake.rules.initial
     fitted = np.where(passed, lengths - initial, 0)
     fitted[list(checked)] = [len(sample.y) for sample in checked.values()]
     samples: Sequence[Sample | None] = dataclasses.replace(given, lengths=fitted)
     # The user's rows serve as they lie, unless the likelihood needs more, or some were dropped.
-    if arguments.rules.gaps or ((fitted > 0) & (fitted != lengths)).any():
-        samples = _rebuilt(arguments, given, passed, checked, fitted)
+    if intake.rules.gaps or ((fitted > 0) & (fitted != lengths)).any():
+        samples = _rebuilt(intake, given, passed, checked, fitted)
     x_names = None if xs is None else xs.columns
     shared = Labels(ys.dates, ys.columns, slice(None), int(ys.lengths.max()), None, x_names)
     labels = ManyLabels(shared, ys.names, skipped + initial, fitted, others)
@@ -143,44 +192,35 @@ def _of_cuts(
 
 
 def _rebuilt(
-    arguments: FitArguments,
+    intake: Intake,
     given: Stack,
     passed: np.ndarray,
     checked: dict[int, Sample],
     lengths: np.ndarray,
 ) -> Stack:
     """In the form that the likelihood takes. Samples of one length get there together."""
-    likelihood = arguments.likelihood
+    likelihood = intake.likelihood
     firsts = np.cumsum(lengths) - lengths
-    regressors = None if given.x is None else given.x.shape[1]
-    width = sample_width(arguments.specification, likelihood.n_series, regressors, likelihood.gaps)
-    y = np.empty((lengths.sum(), likelihood.n_series))
-    x = None if width is None else np.empty((len(y), width))
-
-    def place(rows: np.ndarray, sample: Sample) -> None:
-        y[rows] = sample.y
-        if x is not None:
-            x[rows] = sample.x
+    shapes = likelihood.example(intake.options.n_regressors, lengths.sum())
+    whole = jax.tree.map(lambda array: np.empty(array.shape), shapes)
 
     for i, sample in checked.items():
-        place(firsts[i] + np.arange(lengths[i]), sample)
+        put(whole, firsts[i] + np.arange(lengths[i]), sample)
     for length in np.unique(given.lengths[passed]).tolist():
         alike = np.flatnonzero(passed & (given.lengths == length))
         for part in _parts(alike, length * likelihood.n_series):
             ys, xs = given.some(part).side_by_side()
-            sample = as_sample(likelihood, arguments.rules.initial, ys, xs)
-            place(firsts[part][:, None] + np.arange(sample.y.shape[1]), sample)
-    return Stack(y, x, firsts, lengths)
+            sample = as_sample(likelihood, intake.rules.initial, ys, xs)
+            put(whole, firsts[part][:, None] + np.arange(sample.y.shape[1]), sample)
+    return Stack(whole.y, whole.x, firsts, lengths, seen=whole.seen)
 
 
-def _of_list(
-    arguments: FitArguments, ys: Tables, xs: Regressors, missing: str, trim: bool
-) -> Admitted:
+def _of_list(intake: Intake, ys: Tables, xs: Regressors) -> Admitted:
     """Tables that lie apart are copied side by side, a part at a time, only to be screened."""
-    n_series = arguments.likelihood.n_series
+    n_series = intake.likelihood.n_series
     x_width = usual_width(xs)
     regular: dict[int, tuple[Sample, Labels]] = {}
-    is_plain = not (arguments.rules.initial or arguments.rules.gaps)
+    is_plain = not (intake.rules.initial or intake.rules.gaps)
     for i, (y, x) in enumerate(zip(ys, xs, strict=True) if is_plain else ()):
         if isinstance(y, BadInput) or isinstance(x, BadInput) or y.values.shape[1] != n_series:
             continue
@@ -195,8 +235,8 @@ def _of_list(
     if longest and len(regular) >= _WORTH_A_KERNEL:
         # Larger parts than a thread takes, so that each is worth a kernel.
         for part in _parts(np.array(list(regular)), max(1, longest * n_series // 16)):
-            passed[part] = _passed(arguments, Stack.joining([regular[i][0] for i in part]))
-    checked, others, faults = _singly(arguments, ys, xs, np.flatnonzero(~passed), missing, trim)
+            passed[part] = _passed(intake, Stack.joining([regular[i][0] for i in part]))
+    checked, others, faults = _singly(intake, ys, xs, np.flatnonzero(~passed))
     for i in np.flatnonzero(passed).tolist():
         checked[i], others[i] = regular[i]
     samples = [checked.get(i) for i in range(len(ys))]
@@ -204,12 +244,9 @@ def _of_list(
     return Admitted(samples, ManyLabels(others[0], None, none, none, others), faults)
 
 
-def admitted(
-    arguments: FitArguments, ys: Tables, xs: Regressors, missing: str, trim: bool
-) -> Admitted:
-    """Without `trim`, empty rows at either end are gaps like any other."""
+def admitted(intake: Intake, ys: Tables, xs: Regressors) -> Admitted:
     if isinstance(ys, Cuts) and isinstance(xs, Cuts):
-        return _of_cuts(arguments, ys, xs, missing, trim)
+        return _of_cuts(intake, ys, xs)
     if isinstance(ys, Cuts) and xs[0] is None:
-        return _of_cuts(arguments, ys, None, missing, trim)
-    return _of_list(arguments, ys, xs, missing, trim)
+        return _of_cuts(intake, ys, None)
+    return _of_list(intake, ys, xs)

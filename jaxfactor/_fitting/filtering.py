@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State, moments
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data.memory import check_size
 from jaxfactor._likelihood import per_observation
@@ -80,45 +81,45 @@ def filter(
         >>> jf.filter(model, theta, returns).cov.shape
         (2000,)
     """
-    likelihood, *arrays = prepare(model, theta, y, dist, x, missing)
+    likelihood, flat, sample = prepare(model, theta, y, dist, x, missing)
     run = functools.partial(_filtered, likelihood)
-    shapes = jax.eval_shape(run, *arrays)
+    shapes = jax.eval_shape(run, flat, sample)
     check_size(
         f"the states of {len(shapes.mean):,} dates",
         _COPIES * sum(leaf.size for leaf in jax.tree.leaves(shapes.states)),
         "take fewer dates or lags, or the volatility of a fit with fixed=theta, which stores none",
     )
-    return run(*arrays)
+    return run(flat, sample)
 
 
 @jitted(1)
-def _filtered(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> ConditionalMoments:
-    p = likelihood.split(flat)[0]
+def _filtered(likelihood: Likelihood, flat: Array, sample: Sample) -> ConditionalMoments:
+    p, _ = likelihood.split(flat)
     n = likelihood.n_series
-    states = per_observation.states(likelihood, flat, y, x, None)
+    states = per_observation.states(likelihood, flat, sample)
 
     def mean(state: State, x_t: Array | None) -> Array:
         return moments(likelihood.model, p, state, x_t, n)[0]
 
-    means = jax.vmap(mean, axis_size=len(y))(states, x)
-    return ConditionalMoments(means[:, 0] if n == 1 else means, states, flat, x, likelihood)
+    means = jax.vmap(mean, axis_size=len(sample.y))(states, sample.x)
+    return ConditionalMoments(means[:, 0] if n == 1 else means, states, flat, sample.x, likelihood)
 
 
 @jitted(0)
-def _covariances(found: ConditionalMoments) -> Array:
-    likelihood = found._likelihood
-    n = found._likelihood.n_series
+def _covariances(batch: ConditionalMoments) -> Array:
+    likelihood = batch._likelihood
+    n = likelihood.n_series
 
-    def one(own: ConditionalMoments) -> Array:
-        p = likelihood.split(own._theta)[0]
+    def one(dated: ConditionalMoments) -> Array:
+        p = likelihood.split(dated._theta)[0]
 
         def cov(state: State, x_t: Array | None) -> Array:
             return moments(likelihood.model, p, state, x_t, n)[1].dense()
 
-        covs = jax.vmap(cov, axis_size=len(own.mean))(own.states, own._x)
+        covs = jax.vmap(cov, axis_size=len(dated.mean))(dated.states, dated._x)
         return covs[:, 0, 0] if n == 1 else covs
 
     each: Callable[[ConditionalMoments], Array] = one
-    for _ in found._theta.shape[:-1]:
+    for _ in batch._theta.shape[:-1]:
         each = jax.vmap(each)
-    return each(found)
+    return each(batch)

@@ -1,52 +1,45 @@
 """`fit` and `fit_batch`: check the input, estimate, and label the results."""
 
-from collections.abc import Sequence
+import dataclasses
 from concurrent.futures import Executor
-from functools import partial
-from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._data.batches import Tables, as_batch, batch_regressors
+from jaxfactor._data.batches import as_batch, batch_regressors
 from jaxfactor._data.checks import gaps_of
-from jaxfactor._data.findings import Action, as_action, joined
-from jaxfactor._data.options import check_missing, precision
-from jaxfactor._data.skipping import Regressors, Skipped, skipped
-from jaxfactor._data.suspect import Context
+from jaxfactor._data.findings import joined
 from jaxfactor._data.user_tables import (
     BadInput,
     Many,
-    Table,
     as_table,
-    date_text,
 )
 from jaxfactor._data.warnings import (
     ConvergenceWarning,
     DataWarning,
-    note_failures,
-    note_fitted,
     warn,
 )
 from jaxfactor._distributions import Distribution
-from jaxfactor._estimators.expected import Expected
-from jaxfactor._estimators.messages import CAVEATS, WITH_ESTIMATES
-from jaxfactor._estimators.names import Values
-from jaxfactor._fitting import validation
-from jaxfactor._fitting.admission import admitted, distinct, usual_width
-from jaxfactor._fitting.arguments import FitArguments, caveat, for_tables, status_of, statuses_of
+from jaxfactor._estimators.host_batch import HostBatch
+from jaxfactor._estimators.on_host import fitted
+from jaxfactor._estimators.statuses import has_estimates
+from jaxfactor._fitting.admission import Intake
+from jaxfactor._fitting.arguments import Arguments
+from jaxfactor._fitting.batch_fitting import (
+    Tabled,
+    fit_tables,
+    set_up_for_tables,
+    skipped_if_asked,
+    warn_of_trouble,
+)
 from jaxfactor._fitting.executors import check_executor
-from jaxfactor._fitting.progress import progress_bar
-from jaxfactor._likelihood.functions import Dist
-from jaxfactor._likelihood.samples import Sample
-from jaxfactor._likelihood.stack import lengths_of
+from jaxfactor._fitting.explaining import caveat_of, status_of, why_no_estimates
+from jaxfactor._fitting.validation import validate
+from jaxfactor._fitting.values_given import given_values
+from jaxfactor._likelihood.names import Values
 from jaxfactor._results.fits import Fit, FitBatch
-from jaxfactor._search.tasks import checked_effort
-from jaxfactor._solver.types import Status
-
-_EXAMPLES = 5  # samples that a batch's warning shows
 
 
 def fit(
@@ -100,46 +93,47 @@ def fit(
         >>> jf.fit(model, returns, dist="t").params.round(2).to_dict()
         {'mu': 0.08, 'omega': 0.02, 'alpha[1]': 0.18, 'beta[1]': 0.81, 'eta': 0.2}
     """
-    options = solver_options(missing, max_iter, dtype, restarts)
+    arguments = Arguments(
+        model=model,
+        dist=dist,
+        start=start,
+        fixed=fixed,
+        method=method,
+        missing=missing,
+        suspect=suspect,
+        bandwidth=bandwidth,
+        max_iter=max_iter,
+        restarts=restarts,
+        dtype=dtype,
+    )
     table = as_table(y, "y")
     regressors = None if x is None else as_table(x, "x")
     if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
         raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
-    action = as_action(suspect)
-    (left,), missing, notes = _to_fit(model, [table], [regressors], missing, action)
-    if isinstance(left, BadInput):
-        raise left
-    n = table.values.shape[1]
-    gaps = gaps_of([left], missing)
-    arguments = FitArguments(
-        model,
-        dist,
-        n,
-        table.columns,
-        [regressors],
-        fixed,
-        method,
-        bandwidth,
-        1,
-        gaps,
-        action,
-        [left],
-    )
-    first = arguments.values("start", start)
+    (kept,), missing, notes = skipped_if_asked(arguments, [table], [regressors])
+    if isinstance(kept, BadInput):
+        raise kept
+    arguments = dataclasses.replace(arguments, missing=missing)
+
+    gaps = gaps_of([kept], missing)
+    setup = set_up_for_tables(arguments, [kept], [regressors], table.columns, gaps)
+    given = given_values(setup, arguments, None)
     try:
-        sample, labels = arguments.checked(left, regressors, missing)
+        sample, labels = Intake.of(setup.options, arguments).checked(kept, regressors)
     except BadInput as fault:
         raise BadInput(joined(str(fault), notes.get(0))) from None
     labels = labels._replace(warning=joined(notes.get(0), labels.warning))
-    arguments.validate(sample, regressors, first)
-    estimates = arguments.options.run([sample], first[None], unbatched=True, **options)
-    status = status_of(estimates, 0, labels, arguments.names)
-    if status.startswith("bad input"):
-        raise BadInput(status.removeprefix("bad input: "))
+    validate(setup, sample, regressors, given[0])
+
+    estimates = fitted(setup.options, setup.estimator, HostBatch([sample], unbatched=True), given)
+    if not has_estimates(estimates.solution.status[0]):
+        raise BadInput(why_no_estimates(estimates, 0, labels, setup.names))
+    status = status_of(estimates, 0, labels, setup.names)
     if not estimates.converged[0]:
         warn(f"the fit has {status}", ConvergenceWarning)
-    if note := caveat(estimates, 0):
-        warn(note, DataWarning)
+    caveat = caveat_of(estimates, 0)
+    if caveat:
+        warn(caveat, DataWarning)
     return Fit(estimates, [labels], [status])
 
 
@@ -194,144 +188,22 @@ def fit_batch(
         >>> jf.fit_batch(model, panel, dist="t").params["beta[1]"].round(2).tolist()
         [0.85, 0.82, 0.8, 0.85, 0.79]
     """
-    options = solver_options(missing, max_iter, dtype, restarts)
+    arguments = Arguments(
+        model=model,
+        dist=dist,
+        start=start,
+        fixed=fixed,
+        method=method,
+        missing=missing,
+        suspect=suspect,
+        bandwidth=bandwidth,
+        max_iter=max_iter,
+        restarts=restarts,
+        dtype=dtype,
+    )
     check_executor(executor)
     index, tables = as_batch(ys, axis)
-    regressors = batch_regressors(x, index, tables)
-    fits = fit_tables(
-        model,
-        index,
-        tables,
-        regressors,
-        dist,
-        start,
-        fixed,
-        method,
-        bandwidth,
-        missing,
-        executor,
-        progress,
-        options,
-        action=as_action(suspect),
-    )
+    tabled = Tabled(index, tables, batch_regressors(x, index, tables))
+    fits = fit_tables(arguments, tabled, executor, progress)
     warn_of_trouble(fits)
     return fits
-
-
-def _to_fit(
-    model: AbstractModel, ys: Tables, xs: Regressors, missing: str, action: Action
-) -> Skipped:
-    """The samples without any cells that are to be skipped."""
-    if action != "skip":
-        return Skipped(ys, missing, {})
-    width = usual_width(ys)
-    context = Context(Expected.of(for_tables(model, _of_usual_width(xs)), width))
-    contexts = [
-        context if isinstance(y, Table) and y.values.shape[1] == width else None for y in ys
-    ]
-    return skipped(ys, xs, missing, contexts)
-
-
-def _of_usual_width(xs: Regressors) -> list[Table]:
-    width = usual_width(xs)
-    return [x for x in distinct(xs) if x.values.shape[1] == width]
-
-
-def fit_tables(
-    model: AbstractModel,
-    index: pd.Index,
-    tables: Tables,
-    regressors: Sequence[Any],
-    dist: Dist,
-    start: Values | pd.DataFrame,
-    fixed: Values,
-    method: str | None,
-    bandwidth: float | None,
-    missing: str,
-    executor: Executor | None,
-    progress: bool | None,
-    options: dict[str, Any],
-    gaps: int = 0,
-    *,
-    action: Action,
-    are_windows: bool = False,
-) -> FitBatch:
-    """`fit_batch`, once its data are tables. The caller warns, by `warn_of_trouble`.
-
-    `gaps` is the longest in a sample that they were cut from. They then keep all of their rows.
-    The values of samples that `are_windows` have been judged in that sample.
-    """
-    readable = distinct(tables)
-    if not readable:
-        raise ValueError(f"no item of ys is a sample: {tables[0]}")
-    width = usual_width(tables)
-    notes: dict[int, str] = {}
-    if not are_windows:
-        tables, missing, notes = _to_fit(model, tables, regressors, missing, action)
-    columns = {None if width == 1 or t.columns is None else tuple(t.columns) for t in readable}
-    arguments = FitArguments(
-        model,
-        dist,
-        width,
-        columns.pop() if len(columns) == 1 else None,
-        _of_usual_width(regressors),
-        fixed,
-        method,
-        bandwidth,
-        len(index),
-        gaps or gaps_of(tables, missing),
-        action,
-        tables,
-    )
-    if are_windows:
-        arguments.expected = Expected(fewest_shared=arguments.expected.fewest_shared)
-    first = arguments.starts(start, index)
-
-    samples, labels, faults = admitted(arguments, tables, regressors, missing, not gaps)
-    for row, note in notes.items():
-        labels.others[row] = labels[row]._replace(warning=joined(note, labels[row].warning))
-    good = np.flatnonzero(lengths_of(samples))
-    if good.size:
-        row = good.item(0)
-        arguments.validate(cast(Sample, samples[row]), regressors[row], first[row])
-
-    run = arguments.options.run if executor is None else partial(arguments.options.run_on, executor)
-    with progress_bar(progress, len(good), "fit") as bar:
-        estimates = run(samples, first, bar.update, unbatched=False, **options)
-    note_failures(~estimates.converged)
-    note_fitted(estimates.specification, estimates.likelihood, estimates.fixed, arguments.names)
-    if good.size and (estimates.solution.status[good] == Status.INFEASIBLE).all():
-        # The data are not at fault.
-        raise ValueError(validation.why_no_start(estimates, row, labels[row], arguments.names))
-    statuses = statuses_of(estimates, labels, arguments.names, labels.others)
-    for row, fault in faults.items():
-        statuses[row] = f"{fault}; {notes[row]}" if row in notes else fault
-    return FitBatch(estimates, labels, statuses, index, arguments.names)
-
-
-def solver_options(missing: str, max_iter: int, dtype: DTypeLike, restarts: int) -> dict[str, Any]:
-    check_missing(missing)
-    return {**checked_effort(max_iter, restarts)._asdict(), "dtype": precision(dtype)}
-
-
-def warn_of_trouble(fits: FitBatch) -> None:
-    """A warning for the samples whose data are at fault, and another for the fits that failed."""
-    estimates = fits._estimates
-    codes = estimates.solution.status
-    has_estimates = np.isin(codes, list(WITH_ESTIMATES))
-    lack_errors = np.zeros(len(codes), bool)
-    if estimates.solution.caveat is not None:
-        lack_errors = np.isin(estimates.solution.caveat, list(CAVEATS)) & has_estimates
-    of_data = {"had bad input": ~has_estimates, "lack standard errors": lack_errors}
-    _warn_of(fits, of_data, DataWarning)
-    _warn_of(fits, {"did not converge": has_estimates & ~estimates.converged}, ConvergenceWarning)
-
-
-def _warn_of(fits: FitBatch, troubles: dict[str, np.ndarray], category: type[Warning]) -> None:
-    rows = np.concatenate([np.flatnonzero(mask) for mask in troubles.values()])
-    if not rows.size:
-        return
-    totals = ", ".join(f"{mask.sum()} {what}" for what, mask in troubles.items() if mask.any())
-    shown = rows[:_EXAMPLES].tolist()
-    examples = "".join(f"\n  {date_text(fits._index[i])}: {fits._statuses[i]}" for i in shown)
-    warn(f"of {len(fits)} samples, {totals}; see .status for each{examples}", category)

@@ -1,7 +1,6 @@
 """`simulate`: check the parameters and the size, and draw a sample."""
 
 import functools
-import numbers
 from collections.abc import Mapping
 
 import jax
@@ -12,16 +11,17 @@ from numpy.typing import ArrayLike
 
 from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.argument_checks import whole_number
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.random_keys import as_key
 from jaxfactor._core.specification import AbstractModel, is_built_in
 from jaxfactor._data.limits import check_simulated_dates
 from jaxfactor._data.memory import check_size
 from jaxfactor._distributions import as_distribution
-from jaxfactor._estimators.names import parameter_names
 from jaxfactor._likelihood.declaring import to_simulate
-from jaxfactor._likelihood.functions import Dist, _as_rows, for_regressors, simulated
+from jaxfactor._likelihood.functions import Dist, as_rows, for_regressors, simulated
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.names import parameter_names
 
 _COPIES = 12  # numbers that XLA holds for each that is drawn. The t's draws take 10.
 _ROUNDINGS = 64  # by which an estimate on a binding constraint may be outside it
@@ -62,12 +62,11 @@ def simulate(
         >>> jf.simulate(model, theta | {"eta": 0.1}, 500, key=0, dist="t").shape
         (500,)
     """
-    for name, value, least in (("n_obs", n_obs, 1), ("burn", burn, 0)):
-        if not isinstance(value, numbers.Integral) or value < least:
-            raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    check_simulated_dates(int(n_obs), int(burn))
+    n_obs = whole_number("n_obs", n_obs, least=1)
+    burn = whole_number("burn", burn)
+    check_simulated_dates(n_obs, burn)
     specification = for_regressors(model, x)
-    x = _as_rows(x, "x")
+    x = as_rows(x, "x")
     likelihood = to_simulate(
         specification, theta, as_distribution(dist), None if x is None else x.shape[1]
     )
@@ -76,7 +75,7 @@ def simulate(
     _check_parameters(specification, likelihood, theta)
     check_size(
         f"simulating n_obs={n_obs} dates of {likelihood.n_series:,} series after burn={burn}",
-        _COPIES * (int(n_obs) + int(burn)) * likelihood.n_series,
+        _COPIES * (n_obs + burn) * likelihood.n_series,
         "take fewer dates",
     )
     if x is not None and len(x) != burn + n_obs:
@@ -87,12 +86,8 @@ def simulate(
         x = jnp.concatenate([jnp.repeat(x[:1], burn, axis=0), x])
     arrays = flat, as_key(key), x
     # For one sample on a CPU, XLA's loop is as quick as a kernel and is compiled sooner.
-    in_kernel = devices.on_accelerator() or any(
-        isinstance(array, jax.core.Tracer) for array in arrays
-    )
-    return _draw(
-        likelihood, _implied(specification, likelihood), int(n_obs), int(burn), in_kernel, *arrays
-    )
+    in_kernel = devices.on_accelerator() or any(map(_is_traced, arrays))
+    return _draw(likelihood, _implied(specification, likelihood), n_obs, burn, in_kernel, *arrays)
 
 
 def _is_traced(leaf: object) -> bool:
@@ -160,7 +155,7 @@ def _broken(likelihood: Likelihood, implied: tuple[int, ...], flat: Array) -> Ar
 
 
 def _is_within_bounds(likelihood: Likelihood, implied: tuple[int, ...], flat: Array) -> Array:
-    lower, upper = (likelihood.layout.vector(k).astype(flat.dtype) for k in ("lower", "upper"))
+    lower, upper = likelihood.bounds(flat.dtype)
     inside = ((flat >= lower) & (flat <= upper)).all()
     return inside & ~_broken(likelihood, implied, flat).any() if implied else inside
 

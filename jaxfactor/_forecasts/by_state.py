@@ -11,15 +11,16 @@ from jaxtyping import Array
 
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
+from jaxfactor._core.gaps import with_nan
+from jaxfactor._core.sample import Sample
 from jaxfactor._distributions.laws import KnownLaws, Law
 from jaxfactor._distributions.marginal import marginal
 from jaxfactor._forecasts.declared_laws import Dates, FromCdf, from_density
 from jaxfactor._forecasts.measures import Measure, exposures, measured, of_draws
 from jaxfactor._forecasts.shocks import Shocks
-from jaxfactor._likelihood.functions import as_given
 from jaxfactor._likelihood.inseparable import MovingShape
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample, take
+from jaxfactor._likelihood.samples import take
 
 _LOG = logging.getLogger("jaxfactor")
 _DRAWS_AT_ONCE = 2**22
@@ -146,7 +147,7 @@ class ByState:
     def _series_dates(self, series: int) -> Dates:
         likelihood = self.shocks.likelihood
         samples = cast(Sample, self.shocks.samples[self.row]), self.recent
-        values = np.concatenate([as_given(likelihood, sample).y[:, series] for sample in samples])
+        values = np.concatenate([with_nan(sample)[:, series] for sample in samples])
         flat = self.shocks.theta[self.row]
         observed = values[~np.isnan(values)]
         return Dates(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfactor._batches import chunks
+from jaxfactor._batches import workers
 from jaxfactor._batches.filters import Filter, batched
 from jaxfactor._core import devices
 from jaxfactor._core.filter import State
@@ -83,7 +83,7 @@ class Forecaster:
         """Call `work(row)` for each row, in threads."""
         self.filter.last  # noqa: B018  (cached now, so that the threads do not each compute it)
         tasks = [(one_row, 0) for one_row in rows[:, None]]
-        chunks.in_parallel(lambda one_row, _: work(int(one_row[0])), tasks)
+        workers.in_parallel(lambda one_row, _: work(int(one_row[0])), tasks)
 
     def _stretch(self, width: int) -> tuple[int, int]:
         """The steps that are simulated at a time, and the numbers that a path then holds.

@@ -13,6 +13,7 @@ from jaxfactor._core import filter as filtering
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.filter import State
 from jaxfactor._core.params import Theta
+from jaxfactor._core.sample import Row, Sample
 from jaxfactor._forecasts.shocks import Shocks, check_paths
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.samples import Index
@@ -44,11 +45,9 @@ def exposures(
 def exposures_by_date(spherical: bool) -> Callable[..., Array]:
     """`exposures` at each date of a sample. It is cached, so that it is compiled once."""
 
-    def function(
-        likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array, *w: Array
-    ) -> Array:
+    def function(likelihood: Likelihood, flat: Array, sample: Sample, *w: Array) -> Array:
         of_date = functools.partial(exposures, likelihood, spherical, w[0] if w else None)
-        return likelihood.observe(lambda _, mean, cov: of_date(mean, cov), flat, y, x, length)
+        return likelihood.observe(lambda _, mean, cov: of_date(mean, cov), flat, sample)
 
     return function
 
@@ -69,24 +68,23 @@ def next_exposures(spherical: bool) -> Callable[..., Array]:
 
 
 def standardised_returns(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array, *weights: Array
+    likelihood: Likelihood, flat: Array, sample: Sample, *weights: Array
 ) -> Array:
     """Each series' or a portfolio's return, less its mean, over its volatility.
 
     A missing cell is NaN. A portfolio keeps only the series that were seen on each date.
     """
 
-    def date(p: Theta, state: State, y_t: Array, x_t: Array | None) -> Array:
-        mean, cov = filtering.moments(likelihood.model, p, state, x_t, likelihood.n_series)
-        mask = likelihood.seen(x_t)
-        seen = True if mask is None else mask
+    def date(p: Theta, state: State, row: Row) -> Array:
+        mean, cov = filtering.moments(likelihood.model, p, state, row.x, likelihood.n_series)
+        seen = True if row.seen is None else row.mask
         if not weights:
-            return jnp.where(seen, (y_t - mean) / jnp.sqrt(cov.variances()), jnp.nan)
+            return jnp.where(seen, (row.y - mean) / jnp.sqrt(cov.variances()), jnp.nan)
         held = jnp.where(seen, weights[0], 0)
         centre, spread = exposures(likelihood, True, held, mean, cov).T
-        return (held @ y_t - centre) / spread
+        return (held @ row.y - centre) / spread
 
-    return likelihood.each_date(date, flat, y, x, length)
+    return likelihood.each_date(date, flat, sample)
 
 
 def of_draws(measure: Measure, at: np.ndarray | float, draws: np.ndarray) -> np.ndarray:

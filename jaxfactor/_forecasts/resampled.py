@@ -21,6 +21,7 @@ from jaxfactor._core.filter import State
 from jaxfactor._core.linalg import root_and_inverse
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.roots import spectrum
+from jaxfactor._core.sample import Sample
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._forecasts.empirical import WithParetoTails
 from jaxfactor._forecasts.measures import standardised_returns
@@ -94,9 +95,7 @@ def _root(likelihood: Likelihood, cov: Covariance, axes: Array | None) -> _Root:
 def past_shocks(
     likelihood: Likelihood,
     flat: Array,
-    y: Array,
-    x: Array | None,
-    length: Array,
+    sample: Sample,
     noise: Array,
 ) -> tuple[Array, Array | None]:
     """Each date's shocks, or NaN if nothing was seen, and any axes that their root needs.
@@ -104,15 +103,15 @@ def past_shocks(
     A missing cell is drawn given the others of its date, from normal `noise` with the shape of y.
     """
     p, _ = likelihood.split(flat)
-    first_state = likelihood.first_state(p, y, x, length)
-    in_sample = jnp.arange(len(y)) < length
+    first_state = likelihood.first_state(p, sample)
+    in_sample = sample.inside
 
     def moments(state: State, x_t: Array | None) -> tuple[Array, Covariance]:
         return filtering.moments(likelihood.model, p, state, x_t, likelihood.n_series)
 
-    standardised = standardised_returns(likelihood, flat, y, x, length)
+    standardised = standardised_returns(likelihood, flat, sample)
     standardised = jnp.where(in_sample[:, None] & ~jnp.isnan(standardised), standardised, 0)
-    _, structure = jax.eval_shape(moments, first_state, None if x is None else x[0])
+    _, structure = jax.eval_shape(moments, first_state, sample.first.x)
     axes = None
     if not (_keeps_fitted_root(likelihood, structure) or isinstance(structure, LowRank)):
         _, smallest_first = spectrum(standardised.T @ standardised)
@@ -121,22 +120,22 @@ def past_shocks(
     ranks = jnp.abs(standardised).sum(axis=0).argsort().argsort()
     noise = noise[:, ranks]
 
-    def date(state: State, row: PyTree) -> tuple[State, Array]:
-        y_t, x_t, noise_t, is_kept = row
-        mean, cov = moments(state, x_t)
+    def date(state: State, inputs: PyTree) -> tuple[State, Array]:
+        row, noise_t, is_kept = inputs
+        mean, cov = moments(state, row.x)
         root = _root(likelihood, cov, axes)
-        residual = y_t - mean
-        seen = likelihood.seen(x_t)
+        residual = row.y - mean
+        seen = row.mask
         if seen is not None:
             is_kept &= seen.any()
             drawn = root.colour(noise_t)
             shift, _ = cov.given(residual - drawn, seen)
             residual = jnp.where(seen, residual, drawn + shift)
-        following = filtering.advance(likelihood.model, p, state, y_t, x_t)
+        following = filtering.advance(likelihood.model, p, state, *row)
         return following, jnp.where(is_kept, root.whiten(residual), jnp.nan)
 
     # A date at a time, since all the dates' covariances might not fit in memory.
-    _, shocks = scan(date, first_state, (y, x, noise, in_sample))
+    _, shocks = scan(date, first_state, (sample.rows, noise, in_sample))
     return shocks, axes
 
 

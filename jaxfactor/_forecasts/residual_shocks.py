@@ -38,7 +38,7 @@ class Residuals:
             return fitted.lengths[fitted.present]
         counts = []
         for row in fitted.present.tolist():
-            seen = np.asarray(fitted.likelihood.seen(fitted.samples[row].x))
+            seen = fitted.samples[row].mask
             if weights is not None:
                 seen = seen[:, weights != 0].any(axis=1, keepdims=True)
             counts.append(seen.sum(axis=0))
@@ -68,7 +68,7 @@ class Residuals:
             noise = np.zeros(chunk.padded.y.shape)
             if fitted.likelihood.gaps:
                 np.random.default_rng(self.seed).standard_normal(out=noise)
-            data = fitted.theta[rows], *chunk.padded, noise
+            data = fitted.theta[rows], chunk.padded, noise
             by_date, axes = batched(resampled.past_shocks, fitted.likelihood, *data)
             shocks = np.asarray(by_date)[0]
             shocks = shocks[~np.isnan(shocks).any(axis=1)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfactor._batches.filters import Filter, batched
 from jaxfactor._core import devices
+from jaxfactor._core.gaps import with_nan
 from jaxfactor._forecasts.by_state import ByState
 from jaxfactor._forecasts.empirical import Empirical
 from jaxfactor._forecasts.forecaster import Forecaster
@@ -22,7 +23,6 @@ from jaxfactor._forecasts.measures import (
 )
 from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks
-from jaxfactor._likelihood.functions import as_given
 from jaxfactor._likelihood.samples import block_width, in_blocks, take
 
 
@@ -73,7 +73,7 @@ def _cdf_by_residuals(filter: Filter, shocks: Residuals, weights: np.ndarray | N
     out = filter.compute(standardised_returns, width, per_observation=True, given=extra)
     if weights is not None and filter.likelihood.gaps:  # part of a portfolio is not its return
         for row in filter.present.tolist():
-            returns = portfolio(as_given(filter.likelihood, filter.samples[row]).y, weights)
+            returns = portfolio(with_nan(filter.samples[row]), weights)
             out[row, np.flatnonzero(np.isnan(returns))] = np.nan
 
     def transform(rows: np.ndarray, law: Empirical) -> None:
@@ -117,7 +117,7 @@ def per_observation(
     with devices.numerics():
         for row in filter.present.tolist():
             sample = filter.samples[row]
-            y = as_given(filter.likelihood, sample).y
+            y = with_nan(sample)
             returns = y if weights is None else portfolio(y, weights)[:, None]
             at = returns if level is None else level
             of_sample = take(take(by_date, row), slice(len(y)))

@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._distributions.marginal import Marginal, has_marginal, marginal
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample
 
 _FEWEST_BEYOND = 10  # draws that must lie beyond a quantile
 

@@ -8,20 +8,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfactor._batches import resampling
-from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
+from jaxfactor._core.sample import Sample
 from jaxfactor._distributions import Normal
+from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._forecasts.forecaster import Forecaster
 from jaxfactor._forecasts.residual_shocks import Residuals
-from jaxfactor._likelihood.samples import Sample
+from jaxfactor._inference import resampling
+from jaxfactor._likelihood.stack import concatenated
 
 _NUMBERS_AT_ONCE = 2**22
-
-
-def _joined(pieces: Sequence[Sample]) -> Sample:
-    ys, xs = zip(*pieces, strict=True)
-    return Sample(np.concatenate(ys), None if xs[0] is None else np.concatenate(xs))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,7 +31,7 @@ class Uncertainty:
     since: Sequence[Sequence[Sample | None]]
     reps: int
 
-    def outlook(self, forecaster: Forecaster, row: int) -> Forecaster | None:
+    def forecaster(self, forecaster: Forecaster, row: int) -> Forecaster | None:
         """One sample's forecaster, with a row for each resample whose fit converged."""
         estimates = self.estimates.one(row)
         shocks = forecaster.shocks
@@ -53,7 +49,7 @@ class Uncertainty:
         resamples: list[Sample | None] = []
         n_parts = min(self.reps, -(-self.reps * sample.y.size // _NUMBERS_AT_ONCE))
         for numbers in np.array_split(np.arange(self.reps), n_parts):
-            refits = resampling.refitted(estimates, source, shocks.seed, numbers)
+            refits = resampling.refitted_resamples(estimates, source, shocks.seed, numbers)
             thetas += list(refits.solution.theta[refits.converged])
             if uses_residuals:
                 resamples += [refits.samples[i] for i in np.flatnonzero(refits.converged).tolist()]
@@ -65,7 +61,7 @@ class Uncertainty:
         later = [batch[row] for batch in self.since]
         pieces = [piece for piece in later if piece is not None]
         if pieces:
-            filter = filter.continued([_joined(pieces)] * count)
+            filter = filter.continued([concatenated(pieces)] * count)
         x = forecaster.x
         if x is not None:
             x = np.broadcast_to(x[row], (count, *x.shape[1:]))

@@ -18,6 +18,7 @@ from jaxfactor._compiler.jaxprs import Listing, Operation
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.filter import Moments, State
 from jaxfactor._core.params import Theta
+from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood import densities
 from jaxfactor._likelihood.densities import Date, Terms
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -104,10 +105,10 @@ def _convolved(weights: Array, first: Array, newest: Array) -> Array:
     return jnp.fft.irfft(product, size)[len(first) - 1 : len(series)]
 
 
-def _moments(likelihood: Likelihood, p: Theta, y: Array, x: Array | None, length: Array) -> Moments:
+def _moments(likelihood: Likelihood, p: Theta, sample: Sample) -> Moments:
     """Every date's."""
-    state = likelihood.first_state(p, y, x, length)
-    memory = _memory(likelihood, p, state, (y[0], None if x is None else x[0]))
+    state = likelihood.first_state(p, sample)
+    memory = _memory(likelihood, p, state, (sample.first.y, sample.first.x))
     assert memory is not None
     listing = memory.listing
     leaves = jax.tree.leaves(state)
@@ -128,23 +129,23 @@ def _moments(likelihood: Likelihood, p: Theta, y: Array, x: Array | None, length
         return memory.moments.unflatten(listing.evaluate(listing.results[: -len(leaves)], values))
 
     if others:
-        small, newest = lax.scan(step, [leaves[i] for i in others], (y, x))[1]
+        small, newest = lax.scan(step, [leaves[i] for i in others], (sample.y, sample.x))[1]
     else:
-        small, newest = jax.vmap(functools.partial(step, []))((y, x))[1]
-    newest = jnp.where(jnp.arange(len(y)) < length, newest, 0)
+        small, newest = jax.vmap(functools.partial(step, []))((sample.y, sample.x))[1]
+    newest = jnp.where(sample.inside, newest, 0)
     weights = listing.evaluate(memory.weights, given)
     return jax.vmap(date)(
-        small, (y, x), [_convolved(w, leaves[memory.leaf], newest) for w in weights]
+        small, (sample.y, sample.x), [_convolved(w, leaves[memory.leaf], newest) for w in weights]
     )
 
 
 def sums(
-    likelihood: Likelihood, outer: bool, flat: Array, y: Array, x: Array | None, length: Array
+    likelihood: Likelihood, outer: bool, flat: Array, sample: Sample
 ) -> tuple[Terms, Array | None]:
     """The terms summed over one sample's dates, and if asked for the scores' outer product."""
     p = likelihood.split(flat)[0]
-    inside = jnp.arange(len(y)) < length
-    moments = jax.jit(lambda p: _moments(likelihood, p, y, x, length))
+    inside = sample.inside
+    moments = jax.jit(lambda p: _moments(likelihood, p, sample))
 
     def tangents(name: str) -> Moments:
         """One pass a named parameter, so that a transform that it does not move is not repeated."""
@@ -159,7 +160,7 @@ def sums(
     slopes = jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(tangents, p))
     prepared = densities.prepare(likelihood.dist, likelihood.shape(flat), likelihood.n_series)
     each = jax.vmap(functools.partial(likelihood.terms, flat, prepared), (Date(0, 0, 0, 1, 1),))  # type: ignore[arg-type]
-    terms = each(Date(y, *moments(p), *slopes))
+    terms = each(Date(sample.y, *moments(p), *slopes))
     terms = jax.tree.map(lambda a: jnp.where(inside.reshape(-1, *[1] * (a.ndim - 1)), a, 0), terms)
     return jax.tree.map(
         lambda a: a.sum(axis=0), terms

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +30,7 @@ def _declaration(specification: AbstractModel, n_series: int) -> Declaration:
             f"{type(specification).__name__}.declare must return a Model or a DensityModel, got "
             f"{type(model).__name__}"
         )
-    return model._masking(0)
+    return model
 
 
 def _as_it_stands(
@@ -77,26 +76,22 @@ def declared(
 ) -> Likelihood:
     """With a user's functions as they stand now, for samples of this length or of any.
 
-    `n_regressors` is the `sample_width`, and `gaps` the samples' `longest_gap`.
+    `n_regressors` counts the columns of a `Sample`'s x, and `gaps` is the samples' `longest_gap`.
     """
     specification = specification.with_distribution(dist._public)
     if gaps:
         if isinstance(specification, LatentFactors):
             specification = specification.with_gaps(gaps)
-        own = cast(int, n_regressors) - n_series or None
-        return with_gaps(declared(specification, dist, n_series, own, length), gaps)
+        return with_gaps(declared(specification, dist, n_series, n_regressors, length), gaps)
     model = _declaration(specification, n_series)
     shape = dist._params(1 if isinstance(model, DensityModel) else n_series)
     found = _as_it_stands(specification, model, shape, n_series, n_regressors, length)
     return _joined(*found, dist, n_series)
 
 
-def sample_width(
-    specification: AbstractModel, n_series: int, n_regressors: int | None, gaps: int = 0
-) -> int | None:
-    """The columns of x, with any rows that only start the recursion and any mask."""
-    blocks = MeanDynamics.of(specification).n_initial() + bool(gaps)
-    return (n_regressors or 0) + blocks * n_series or None
+def columns_of_x(specification: AbstractModel, n_series: int, n_given: int | None) -> int | None:
+    """Those of a `Sample`: the user's regressors, and any rows that only start the recursion."""
+    return (n_given or 0) + MeanDynamics.of(specification).n_initial() * n_series or None
 
 
 def to_simulate(

@@ -42,6 +42,11 @@ class Terms(NamedTuple):
     score: Float[Array, " p"]
     information: PyTree[Array]  # the model's own parameters
     cross: PyTree[Array]  # what `with_shape` makes their information with the shape from
+    n_seen: Array | None = None  # the dates that were observed, where some of one series are not
+
+    def n_dates(self, length: Array | int) -> Array | int:
+        """How many of these `length` dates have the density's constant."""
+        return length if self.n_seen is None else self.n_seen
 
 
 def prepare(dist: Distribution, shape: Array, n: int) -> Prepared | None:

@@ -37,7 +37,7 @@ class Sums(NamedTuple):
 
     outer: Array  # z_t z_t'
     weighted: Array  # Lambda_t G R_t Lambda_t times z_t
-    own: Array  # the information through E_t alone, (m, m)
+    direct: Array  # the information through E_t alone, (m, m)
     mixed: Array  # what pairs E_t with the derivatives of C and Gamma, (z, m)
     level: Array  # half the derivative of log |Sigma_t| through E_t
 
@@ -97,7 +97,7 @@ def summed(small: Sums, derivatives: Array) -> Sums:
     return Sums(
         small.outer.sum(axis=0),
         small.weighted.sum(axis=0),
-        jnp.einsum("tiv,tjv->ij", derivatives @ small.own, derivatives),
+        jnp.einsum("tiv,tjv->ij", derivatives @ small.direct, derivatives),
         jnp.einsum("tzv,tiv->zi", small.mixed, derivatives),
         jnp.einsum("tv,tiv->i", small.level, derivatives),
     )
@@ -183,4 +183,4 @@ def assembled(
         jnp.concatenate([diagonal[None], jnp.zeros_like(pairs.T), -pairs.T]) / 2,
     )
     half = rows.T @ ((scale - 1) / 2 * sums.outer @ rows + sums.mixed)
-    return information + half + half.T + sums.own, 2 * (sums.outer[0] @ rows + sums.level)
+    return information + half + half.T + sums.direct, 2 * (sums.outer[0] @ rows + sums.level)

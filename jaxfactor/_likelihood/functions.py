@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,15 @@ from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import as_float
 from jaxfactor._core.filter import State
 from jaxfactor._core.foreign_frames import from_polars
-from jaxfactor._core.gaps import longest_gap, parted, without_nan
+from jaxfactor._core.gaps import longest_gap, without_nan
 from jaxfactor._core.mixins import MeanDynamics
 from jaxfactor._core.model import as_specification
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import AbstractDistribution, as_distribution
 from jaxfactor._likelihood import whole_samples
-from jaxfactor._likelihood.declaring import declared, sample_width
+from jaxfactor._likelihood.declaring import columns_of_x, declared
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample
 
 Dist = AbstractDistribution | str | None
 
@@ -153,7 +153,7 @@ def information(
 def for_regressors(model: AbstractModel, x: ArrayLike | None) -> AbstractModel:
     """The model for these regressors. Their names count if they have any."""
     x = from_polars(x)
-    count = None if x is None else _as_rows(x, "x").shape[1]
+    count = None if x is None else as_rows(x, "x").shape[1]
     named = getattr(x, "name", None) is not None and np.ndim(x) == 1
     names = [x.name] if named else getattr(x, "columns", None)
     return as_specification(model).with_regressors(count, None if names is None else list(names))
@@ -186,17 +186,18 @@ def gaps_in(y: AnyArray, missing: str | None) -> int:
 def as_sample(likelihood: Likelihood, initial: int, y: AnyArray, x: AnyArray | None) -> Sample:
     """The user's rows in the form that the likelihood takes. Leading axes are for more samples."""
     y, x = past_initial(initial, y, x, namespace(y, x))
-    return Sample._make(
-        without_nan(y, x, likelihood.has_information) if likelihood.gaps else (y, x)
-    )
+    return without_nan(y, x, likelihood.has_information) if likelihood.has_gaps else Sample(y, x)
 
 
-def as_given(likelihood: Likelihood, sample: Sample) -> Sample:
-    """With NaN in the gaps again, and no mask."""
-    if not likelihood.gaps:
-        return sample
-    x, seen = parted(cast(AnyArray, sample.x), likelihood.n_series)
-    return Sample._make([namespace(sample).where(seen, sample.y, np.nan), x])
+def as_rows_pair(y: ArrayLike, x: ArrayLike | None) -> tuple[Array, Array | None]:
+    """The arguments of a pure function, as (T, N) and (T, K) arrays."""
+    rows = as_rows(y, "y")
+    regressors = as_rows(x, "x")
+    if rows is None or not rows.size:
+        raise ValueError("y has no observations")
+    if regressors is not None and len(regressors) != len(rows):
+        raise ValueError(f"x has {len(regressors)} rows but y has {len(rows)}")
+    return rows, regressors
 
 
 def prepare(
@@ -206,28 +207,23 @@ def prepare(
     dist: Dist,
     x: ArrayLike | None,
     missing: str | None = None,
-) -> tuple[Likelihood, Array, Array, Array | None]:
-    """The public arguments as a likelihood, a flat vector and rows, all of one precision."""
+) -> tuple[Likelihood, Array, Sample]:
+    """The public arguments as a likelihood, a flat vector and a sample, all of one precision."""
     specification = for_regressors(model, x)
-    y = _as_rows(y, "y")
-    x = _as_rows(x, "x")
-    if y is None or not y.size:
-        raise ValueError("y has no observations")
-    if x is not None and len(x) != len(y):
-        raise ValueError(f"x has {len(x)} rows but y has {len(y)}")
+    y, x = as_rows_pair(y, x)
     n = y.shape[1]
     gaps = gaps_in(y, missing)
     initial = MeanDynamics.of(specification).n_initial()
-    width = sample_width(specification, n, None if x is None else x.shape[1], gaps)
+    n_regressors = columns_of_x(specification, n, None if x is None else x.shape[1])
     length = max(1, len(y) - initial)
-    likelihood = declared(specification, as_distribution(dist), n, width, length, gaps=gaps)
-    arrays = likelihood.layout.flatten(theta), *as_sample(likelihood, initial, y, x)
+    likelihood = declared(specification, as_distribution(dist), n, n_regressors, length, gaps=gaps)
+    arrays = likelihood.layout.flatten(theta), as_sample(likelihood, initial, y, x)
     dtype = jnp.result_type(*jax.tree.leaves(arrays))
-    flat, y, x = jax.tree.map(lambda a: a.astype(dtype), arrays)
-    return likelihood, flat, y, x
+    flat, sample = jax.tree.map(lambda a: a.astype(dtype), arrays)
+    return likelihood, flat, sample
 
 
-def _as_rows(values: Any, name: str) -> Any:  # noqa: ANN401
+def as_rows(values: Any, name: str) -> Any:  # noqa: ANN401
     if values is None:
         return None
     values = from_polars(values)
@@ -242,14 +238,13 @@ def _as_rows(values: Any, name: str) -> Any:  # noqa: ANN401
 
 
 @jitted(2)
-def _compiled(method: str, likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> Array:
-    return getattr(likelihood, method)(flat, y, x)
+def _compiled(method: str, likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+    return getattr(likelihood, method)(flat, sample)
 
 
-def _onward(
-    likelihood: Likelihood, flat: Array, noise: Array, x: Array | None, _: None, state: State
-) -> Array:
-    return likelihood.onward(flat, state, noise, x)
+def _onward(likelihood: Likelihood, flat: Array, noise: Sample, state: State) -> Array:
+    """As a pass, over a sample whose observations are the noise."""
+    return likelihood.onward(flat, state, noise.y, noise.x)
 
 
 def simulated(
@@ -258,5 +253,5 @@ def simulated(
     """`Likelihood.onward`, by a kernel if the model unrolls."""
     y = None
     if likelihood.has_iid_shocks:  # otherwise the recursion itself draws
-        y = whole_samples.in_jax(_onward, likelihood, flat, (noise, x), (state,))
+        y = whole_samples.in_jax(_onward, likelihood, flat, Sample(noise, x), (state,))
     return likelihood.onward(flat, state, noise, x) if y is None else y

@@ -15,9 +15,10 @@ from jaxfactor._core import filter as filtering
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.filter import State
 from jaxfactor._core.params import Theta
+from jaxfactor._core.sample import Row, Sample
 from jaxfactor._likelihood import densities
 from jaxfactor._likelihood.densities import Date, Prepared, Terms
-from jaxfactor._likelihood.likelihood import Carry, Likelihood
+from jaxfactor._likelihood.likelihood import Carry, Likelihood, Totals
 
 
 def _with_shape(own: Array, cross: Array, shape: Array, slopes: Array | np.ndarray) -> Array:
@@ -29,7 +30,7 @@ def _with_shape(own: Array, cross: Array, shape: Array, slopes: Array | np.ndarr
 class ReadsShape(Likelihood):
     """The shape is constant, and moves the moments as well as the density."""
 
-    entanglement: ClassVar[str] = "this model reads the distribution's shape"
+    why_not_separable: ClassVar[str] = "this model reads the distribution's shape"
 
     def terms(self, flat: Array, prepared: Prepared | None, date: Date) -> Terms:
         terms = super().terms(flat, prepared, date)
@@ -37,11 +38,13 @@ class ReadsShape(Likelihood):
         direct = jnp.pad(terms.score[p:], (self.n_model, 0))
         return terms._replace(score=terms.score[:p] + direct)
 
-    def complete(self, flat: Array, sums: Terms, length: Array | int) -> tuple[Array, Array, Array]:
-        loglik, score, blocks = super().complete(flat, sums, length)
+    def complete(self, flat: Array, sums: Terms, length: Array | int) -> Totals:
+        totals = super().complete(flat, sums, length)
+        blocks = totals.information
         p = len(flat)
         slopes = np.eye(p, dtype=flat.dtype)[:, self.n_model :]
-        return loglik, score, _with_shape(blocks[:p, :p], blocks[:p, p:], blocks[p:, p:], slopes)
+        information = _with_shape(blocks[:p, :p], blocks[:p, p:], blocks[p:, p:], slopes)
+        return totals._replace(information=information)
 
 
 class WholeTerms(Likelihood):
@@ -53,8 +56,8 @@ class WholeTerms(Likelihood):
     def constant(self, flat: Array) -> tuple[Array, Array]:
         return jnp.zeros((), flat.dtype), jnp.zeros_like(flat)
 
-    def complete(self, flat: Array, sums: Terms, length: Array | int) -> tuple[Array, Array, Array]:
-        return sums.loglik, sums.score, (sums.information + sums.information.T) / 2
+    def complete(self, flat: Array, sums: Terms, length: Array | int) -> Totals:
+        return Totals(sums.loglik, sums.score, (sums.information + sums.information.T) / 2)
 
 
 class _ByDate(WholeTerms):
@@ -73,7 +76,7 @@ def _as_key(noise: Array) -> Array:
 class MovingShape(_ByDate):
     """The shape moves with the state, as in Hansen (1994)."""
 
-    entanglement: ClassVar[str] = "this model's shape moves from date to date"
+    why_not_separable: ClassVar[str] = "this model's shape moves from date to date"
 
     def law(self, p: Theta, state: State, x: Array | None) -> tuple[Array, Covariance, Array]:
         """One date's mean, covariance and flat shape, which is NaN outside its domain."""
@@ -84,29 +87,27 @@ class MovingShape(_ByDate):
         shape = layout.flatten({name: named[name] for name in layout})
         return mean, cov, self.dist._checked(shape.astype(mean.dtype), n)
 
-    def by_date(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
-        def date(p: Theta, state: State, y_t: Array, x_t: Array | None) -> Array:
-            mean, cov, shape = self.law(p, state, x_t)
+    def _log_densities(self, flat: Array, sample: Sample) -> Array:
+        def date(p: Theta, state: State, row: Row) -> Array:
+            mean, cov, shape = self.law(p, state, row.x)
             dist = self.dist
             n = self.n_series
-            kernel = densities.log_kernel(dist, dist._derived(shape, n), y_t, mean, cov)
+            kernel = densities.log_kernel(dist, dist._derived(shape, n), row.y, mean, cov)
             return kernel + dist._log_constant(shape, n)
 
-        return self.each_date(date, flat, y, x, length)
+        return self.each_date(date, flat, sample)
 
-    def step(
-        self, flat: Array, carry: Carry, y: Array, x: Array | None
-    ) -> tuple[Carry, Terms, PyTree[Array]]:
+    def _step(self, flat: Array, carry: Carry, row: Row) -> tuple[Carry, Terms, PyTree[Array]]:
         def law(p: Theta, state: State) -> tuple[Array, Covariance, Array]:
-            mean, cov, shape = self.law(p, state, x)
+            mean, cov, shape = self.law(p, state, row.x)
             return mean, self.rooted(cov), shape
 
         dist = self.dist
         n = self.n_series
         size = len(flat)
-        carry, (*moments, shape), (*d_moments, slopes) = self.pushed(flat, carry, y, x, law)
+        carry, (*moments, shape), (*d_moments, slopes) = self.pushed(flat, carry, row, law)
         prepared = densities.prepare(dist, shape, n)
-        terms = densities.terms(dist, shape, prepared, Date(y, *moments, *d_moments))
+        terms = densities.terms(dist, shape, prepared, Date(row.y, *moments, *d_moments))
         constant, by_shape = jax.value_and_grad(dist._log_constant)(shape, n)
         weights = densities.weights_of(dist, shape, prepared, n)
         cross = densities.with_shape(dist, weights, terms.cross)
@@ -128,7 +129,7 @@ class OwnDensity(_ByDate):
     """A `DensityModel`. A distribution only lends it the shape parameters of one series."""
 
     has_information: ClassVar[bool] = False
-    entanglement: ClassVar[str] = "this model is declared by its density"
+    why_not_separable: ClassVar[str] = "this model is declared by its density"
 
     @property
     def n_shocks(self) -> int:
@@ -137,23 +138,24 @@ class OwnDensity(_ByDate):
     def rooted(self, cov: Covariance) -> Covariance:
         return cov
 
-    def is_static(self, x: Array | int | None) -> bool:
+    def is_static(self, n_regressors: int | None) -> bool:
         return False
 
-    def by_date(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
-        return self.each_date(partial(filtering.log_density, self.model), flat, y, x, length)
+    def _log_densities(self, flat: Array, sample: Sample) -> Array:
+        def date(p: Theta, state: State, row: Row) -> Array:
+            return filtering.log_density(self.model, p, state, row.y, row.x)
 
-    def information(self, flat: Array, y: Array, x: Array | None) -> Array:
+        return self.each_date(date, flat, sample)
+
+    def information(self, flat: Array, sample: Sample) -> Array:
         raise ValueError(
             "the information is an expectation, which a model that is declared by its density "
             "does not give; use hessian, or the outer product of the scores"
         )
 
-    def step(
-        self, flat: Array, carry: Carry, y: Array, x: Array | None
-    ) -> tuple[Carry, Terms, PyTree[Array]]:
-        density = partial(filtering.log_density, self.model, y=y, x=x)
-        carry, loglik, score = self.pushed(flat, carry, y, x, density)
+    def _step(self, flat: Array, carry: Carry, row: Row) -> tuple[Carry, Terms, PyTree[Array]]:
+        density = partial(filtering.log_density, self.model, y=row.y, x=row.x)
+        carry, loglik, score = self.pushed(flat, carry, row, density)
         return carry, Terms(loglik, score, jnp.outer(score, score), None), loglik
 
     def outcome(self, flat: Array, state: State, x: Array | None, noise: Array) -> Array:

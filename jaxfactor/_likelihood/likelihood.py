@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import export
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from jaxfactor._compiler.graph import CannotUnroll
@@ -26,12 +27,11 @@ from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.filter import State
 from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Layout, Theta
+from jaxfactor._core.sample import AnyValues, Row, Sample, abstract_sample
 from jaxfactor._distributions import Distribution
 from jaxfactor._likelihood import densities
 from jaxfactor._likelihood.densities import Date, Prepared, Terms
-
-_TANGENTS_AT_ONCE = 32  # columns of the Hessian computed together, which bounds its memory
-_MOST_FORWARD = 16  # parameters of a Hessian in a kernel, whose size grows with their square
+from jaxfactor._likelihood.thresholds import Thresholds, current_thresholds
 
 
 class Carry(NamedTuple):
@@ -42,14 +42,22 @@ class Carry(NamedTuple):
     prepared: Prepared | None
 
 
+class Totals(NamedTuple):
+    """Sums over a sample's dates. `outer` is that of the scores' outer products, if asked for."""
+
+    loglik: AnyValues
+    score: AnyValues
+    information: AnyValues
+    outer: AnyValues | None = None
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """A model, a distribution and a number of series, as functions of one flat vector.
 
-    `y` is (T, N) and `x` is None or has T rows. Where a method takes `length`, the rows from there
-    on are padding; None means that there is none.
-
-    Here the shocks are i.i.d. and the model does not see their shape. `general` has the others.
+    Here the shocks are i.i.d. and the model does not see their shape. `inseparable.py` has the
+    other kinds, and `observed.py` that of several series with gaps. A date of one series is whole
+    or absent, so every kind allows for its gaps alike.
     """
 
     model: Declaration
@@ -57,36 +65,48 @@ class Likelihood:
     n_series: int
     moving: tuple[str, ...] = ()  # the distribution's parameters that the model moves
     start: Callable[[Theta], State] | None = None
-    gaps: int = field(default=0, compare=False)  # the `longest_gap` that it was declared for
+    # The `longest_gap` that it was declared for. Only whether there are any shapes its code.
+    gaps: int = field(default=0, compare=False)
+    thresholds: Thresholds = field(default_factory=current_thresholds)
+    has_gaps: bool = field(init=False)
 
     has_iid_shocks: ClassVar[bool] = True
     has_information: ClassVar[bool] = True  # or else the scores' outer product stands for it
-    entanglement: ClassVar[str | None] = None  # why model and distribution do not separate
+    why_not_separable: ClassVar[str | None] = None  # into a model and a distribution
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "has_gaps", bool(self.gaps))
 
     @cached_property
     def _hash(self) -> int:
-        return hash((self.model, self.dist, self.n_series))
+        return hash((self.model, self.dist, self.n_series, self.has_gaps))
 
     def __hash__(self) -> int:
         return self._hash
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (self.model, self.dist, self.n_series, self.moving, None, self.gaps)
+        declared = self.model, self.dist, self.n_series, self.moving
+        return type(self), (*declared, None, self.gaps, self.thresholds)
 
     @property
     def is_separable(self) -> bool:
-        return self.entanglement is None
+        return self.why_not_separable is None
 
     def check_separable(self, what: str) -> None:
+        if self.has_gaps:
+            raise ValueError(
+                f"{what} does not allow for missing cells, and this sample has some; fit a stretch "
+                "without any, or use missing='drop'"
+            )
         if not self.is_separable:
             raise ValueError(
                 f"{what} needs a mean and a covariance that are separate from the distribution "
-                f"of the shocks, but {self.entanglement}"
+                f"of the shocks, but {self.why_not_separable}"
             )
 
     def check_iid_shocks(self, what: str) -> None:
         if not self.has_iid_shocks:
-            raise ValueError(f"{what} needs i.i.d. shocks, but {self.entanglement}")
+            raise ValueError(f"{what} needs i.i.d. shocks, but {self.why_not_separable}")
 
     @property
     def n_shocks(self) -> int:
@@ -96,7 +116,8 @@ class Likelihood:
     @cached_property
     def layout(self) -> Layout:
         shape = self.dist._params(self.n_shocks).entries
-        return self.model.params + Layout(tuple(own for own in shape if own[0] not in self.moving))
+        constant = tuple((name, param) for name, param in shape if name not in self.moving)
+        return self.model.params + Layout(constant)
 
     @property
     def shown(self) -> Layout:
@@ -125,194 +146,183 @@ class Likelihood:
 
     def constraints(self, flat: Array) -> Array:
         p, shape = self.split(flat)
-        own = shape[:0] if self.moving else self.dist._constraints(shape, self.n_shocks)
-        return jnp.concatenate([filtering.constraint_values(self.model, p), own])
+        of_shape = shape[:0] if self.moving else self.dist._constraints(shape, self.n_shocks)
+        return jnp.concatenate([filtering.constraint_values(self.model, p), of_shape])
 
     def constraints_and_jacobian(self, flat: Array) -> tuple[Array, Array]:
         """The constraints' values and their gradients."""
-        jacobian, values = jax.jacfwd(lambda flat: (self.constraints(flat),) * 2, has_aux=True)(
-            flat
-        )
+
+        def twice(flat: Array) -> tuple[Array, Array]:
+            values = self.constraints(flat)
+            return values, values
+
+        jacobian, values = jax.jacfwd(twice, has_aux=True)(flat)
         return values, jacobian
 
     @cached_property
     def n_constraints(self) -> int:
         return _count_constraints(self)
 
-    def first_state(self, p: Theta, y: Array, x: Array | None, length: Array | None) -> State:
+    def bounds(self, dtype: DTypeLike = float) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bound of each parameter."""
+        return self.layout.vector("lower").astype(dtype), self.layout.vector("upper").astype(dtype)
+
+    def example(self, n_regressors: int | None, *axes: int, dtype: DTypeLike = float) -> Sample:
+        """An `abstract_sample` of the form that this likelihood takes."""
+        return abstract_sample(self.n_series, n_regressors, self.has_gaps, *axes, dtype=dtype)
+
+    def first_state(self, p: Theta, sample: Sample) -> State:
         if self.start is not None:
             return self.start(p)
         start = partial(filtering.first_state, self.model)
-        if length is None or self.model.presample is None:
-            return start(p, y, x)
-        return ignoring_padding(start, p, (y, x), length)
+        if sample.length is None or self.model.presample is None:
+            return start(p, sample.y, sample.x)
+        return ignoring_padding(start, p, (sample.y, sample.x), sample.length)
 
     def starting(self, start: Callable[[Theta], State]) -> "Likelihood":
         """With `start(p)` as the first state. It serves only while a function is traced."""
         return replace(self, start=start)
 
     def each_date(
-        self,
-        what: Callable[[Theta, State, Array, Array | None], PyTree[Array]],
-        flat: Array,
-        y: Array,
-        x: Array | None,
-        length: Array | None,
+        self, what: Callable[[Theta, State, Row], PyTree[Array]], flat: Array, sample: Sample
     ) -> PyTree[Array]:
-        """`what(p, state_t, y_t, x_t)` for every date."""
-        p = self.split(flat)[0]
-        first = self.first_state(p, y, x, length)
-        return filtering.run(self.model, p, first, y, x, partial(what, p), length)
+        """`what(p, state, row)` for every date."""
+        p, _ = self.split(flat)
+        return filtering.run(self.model, p, self.first_state(p, sample), sample, partial(what, p))
 
     def observe(
-        self,
-        what: Callable[[Array, Array, Covariance], PyTree[Array]],
-        flat: Array,
-        y: Array,
-        x: Array | None,
-        length: Array | None,
+        self, what: Callable[[Array, Array, Covariance], PyTree[Array]], flat: Array, sample: Sample
     ) -> PyTree[Array]:
         """`what(y_t, mean_t, cov_t)` for every date."""
 
-        def date(p: Theta, state: State, y_t: Array, x_t: Array | None) -> PyTree[Array]:
-            return what(y_t, *filtering.moments(self.model, p, state, x_t, self.n_series))
+        def date(p: Theta, state: State, row: Row) -> PyTree[Array]:
+            return what(row.y, *filtering.moments(self.model, p, state, row.x, self.n_series))
 
-        return self.each_date(date, flat, y, x, length)
+        return self.each_date(date, flat, sample)
 
-    def seen(self, x: Array | None) -> Array | None:
-        """The mask of the cells that were observed, unless the samples have no gaps."""
-        return None
-
-    def observed(
-        self, y: Array, mean: Array, cov: Covariance, x: Array | None
-    ) -> tuple[Array, Array, Covariance]:
-        """One date's, with each missing cell made a zero of unit variance."""
-        if (seen := self.seen(x)) is None:
-            return y, mean, cov
-        return jnp.where(seen, y, 0), jnp.where(seen, mean, 0), cov.among(seen)
-
-    def weights(self, shape: Array, x: Array | None) -> PyTree[Array]:
+    def weights(self, shape: Array, row: Row) -> PyTree[Array]:
         """Those of one date's information."""
         return self.dist._information_weights(shape, self.n_series)
-
-    def counted(self, sums: Terms, length: Array | int) -> Array | int:
-        """How many of the dates in these sums have the density's constant."""
-        return length
 
     def rooted(self, cov: Covariance) -> Covariance:
         """The covariance in the form whose root standardises the residuals."""
         return self.dist._rooted(cov)
 
-    def by_date(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
+    def _skips_dates(self, seen: Array | None) -> bool:
+        return seen is not None and self.n_series == 1
+
+    def by_date(self, flat: Array, sample: Sample) -> Array:
         """Each date's log density."""
+        logs = self._log_densities(flat, sample)
+        return jnp.where(sample.mask[:, 0], logs, 0) if self._skips_dates(sample.seen) else logs
+
+    def _log_densities(self, flat: Array, sample: Sample) -> Array:
         shape = self.shape(flat)
         density = partial(densities.log_kernel, self.dist, self.dist._derived(shape, self.n_series))
         constant = self.dist._log_constant(shape, self.n_series)
-        return self.observe(density, flat, y, x, length) + constant
+        return self.observe(density, flat, sample) + constant
 
-    def total(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
-        values = self.by_date(flat, y, x, length)
-        return values.sum(where=None if length is None else jnp.arange(len(y)) < length)
+    def total(self, flat: Array, sample: Sample) -> Array:
+        return self.by_date(flat, sample).sum(
+            where=None if sample.length is None else sample.inside
+        )
 
-    def hessian(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
-        if export.is_symbolic_dim(y.shape[0]):
-            return self._forward_hessian(flat, y, x)
-        state = jax.eval_shape(self.first_state, self.split(flat)[0], y, x, length)
+    def hessian(self, flat: Array, sample: Sample) -> Array:
+        if export.is_symbolic_dim(sample.y.shape[0]):
+            return self._forward_hessian(flat, sample)
+        state = jax.eval_shape(self.first_state, self.split(flat)[0], sample)
         # Reverse mode would store each date's state, once for each column.
         differentiate = jax.jacfwd if filtering.is_long(state, self.n_series) else jax.grad
-        score = differentiate(lambda flat: self.total(flat, y, x, length))
+        score = differentiate(lambda flat: self.total(flat, sample))
+
+        def column(direction: Array) -> Array:
+            _, change = jax.jvp(score, (flat,), (direction,))
+            return change
+
         directions = jnp.eye(len(flat), dtype=flat.dtype)
-        columns = in_groups(
-            lambda own: jax.jvp(score, (flat,), (own,))[1], directions, _TANGENTS_AT_ONCE
-        )
+        columns = in_groups(column, directions, self.thresholds.hessian_columns)
         return (columns + columns.T) / 2
 
-    def _forward_hessian(self, flat: Array, y: Array, x: Array | None) -> Array:
+    def _forward_hessian(self, flat: Array, sample: Sample) -> Array:
         """For a kernel, which cannot go back over the dates, and computes only one triangle."""
-        if len(flat) > _MOST_FORWARD:
-            raise CannotUnroll(f"a Hessian of more than {_MOST_FORWARD} parameters")
-        by_date = jax.jacfwd(jax.jacfwd(self.by_date))(flat, y, x)
+        most = self.thresholds.hessian_in_kernel
+        if len(flat) > most:
+            raise CannotUnroll(f"a Hessian of more than {most} parameters")
+        by_date = jax.jacfwd(jax.jacfwd(self.by_date))(flat, sample)
         return jnp.where(np.tri(len(flat), dtype=bool)[None], by_date, by_date.mT).sum(axis=0)
 
-    def scores(self, flat: Array, y: Array, x: Array | None, length: Array | None = None) -> Array:
-        def step(carry: Carry, row: PyTree) -> tuple[Carry, Array]:
-            carry, terms, _ = self.step(flat, carry, *row)
+    def scores(self, flat: Array, sample: Sample) -> Array:
+        def step(carry: Carry, row: Row) -> tuple[Carry, Array]:
+            carry, terms, _ = self.step(flat, carry, row)
             return carry, terms.score
 
-        varying = scan(step, self.first_carry(flat, y, x, length), (y, x))[1]
-        return varying + self.constant(flat)[1][None]
+        _, varying = scan(step, self.first_carry(flat, sample), sample.rows)
+        _, of_constant = self.constant(flat)
+        scores = varying + of_constant[None]
+        return jnp.where(sample.mask, scores, 0) if self._skips_dates(sample.seen) else scores
 
-    def information(self, flat: Array, y: Array, x: Array | None) -> Array:
-        carry = self.first_carry(flat, y, x, None)
-        if self.is_static(x):
-            terms = self.step(flat, carry, y[0], x)[1]
-            return len(y) * self.complete(flat, terms, 1)[2]
+    def information(self, flat: Array, sample: Sample) -> Array:
+        """Of a sample with no padding."""
+        carry = self.first_carry(flat, sample)
+        if self.is_static(sample.n_regressors):
+            _, terms, _ = self.step(flat, carry, sample.first)
+            return sample.n_dates * self.complete(flat, terms, 1).information
 
-        def step(carried: tuple[Carry, Terms], row: PyTree) -> tuple[tuple[Carry, Terms], None]:
-            carry, terms, _ = self.step(flat, carried[0], *row)
-            return (carry, jax.tree.map(jnp.add, carried[1], terms)), None
+        def step(carried: tuple[Carry, Terms], row: Row) -> tuple[tuple[Carry, Terms], None]:
+            carry, sums = carried
+            carry, terms, _ = self.step(flat, carry, row)
+            return (carry, jax.tree.map(jnp.add, sums, terms)), None
 
-        first = jax.tree.map(lambda a: a[0], (y, x))
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.step, flat, carry, *first)[1])
-        return self.complete(flat, scan(step, (carry, zero), (y, x))[0][1], len(y))[2]
+        _, shapes, _ = jax.eval_shape(self.step, flat, carry, sample.first)
+        (_, sums), _ = scan(step, (carry, jax.tree.map(jnp.zeros_like, shapes)), sample.rows)
+        return self.complete(flat, sums, sample.n_dates).information
 
-    def is_static(self, x: Array | int | None) -> bool:
+    def is_static(self, n_regressors: int | None) -> bool:
         """Whether every date has the same moments, and so the same information."""
-        return self.model.update is None and x is None
+        return self.model.update is None and n_regressors is None and not self.has_gaps
 
-    def first_carry(self, flat: Array, y: Array, x: Array | None, length: Array | None) -> Carry:
+    def first_carry(self, flat: Array, sample: Sample) -> Carry:
         """One pass a named parameter, so that those the start ignores cost nothing."""
-        p = self.split(flat)[0]
+        p, _ = self.split(flat)
         start = jax.jit(self.first_state)
 
         def tangents(name: str) -> State:
             def smooth(value: Array) -> State:
-                return eqx.filter(start({**p, name: value}, y, x, length), eqx.is_inexact_array)
+                return eqx.filter(start({**p, name: value}, sample), eqx.is_inexact_array)
 
             size = p[name].size
-            shape = p[name].shape
-            directions = np.eye(size, dtype=flat.dtype).reshape(size, *shape)
+            directions = np.eye(size, dtype=flat.dtype).reshape(size, *p[name].shape)
             return jax.vmap(lambda d: jax.jvp(smooth, (p[name],), (d,))[1])(directions)
 
         stacked = jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(tangents, p))
-        return Carry(start(p, y, x, length), stacked, self.prepared(flat))
+        return Carry(start(p, sample), stacked, self.prepared(flat))
 
     def prepared(self, flat: Array) -> Prepared | None:
         return densities.prepare(self.dist, self.shape(flat), self.n_series)
 
     def pushed(
-        self,
-        flat: Array,
-        carry: Carry,
-        y: Array,
-        x: Array | None,
-        what: Callable[[Theta, State], PyTree[Array]],
+        self, flat: Array, carry: Carry, row: Row, what: Callable[[Theta, State], PyTree[Array]]
     ) -> tuple[Carry, PyTree[Array], PyTree[Array]]:
         """The next carry, and `what(p, state)` at this date with its derivatives."""
-        own = flat[: self.shown.size]
+        shown = flat[: self.shown.size]
         smooth, discrete = eqx.partition(carry.state, eqx.is_inexact_array)
 
-        def recursion(own: Array, smooth: Array) -> PyTree[Array]:
-            p = self.shown.unflatten(own)
+        def recursion(shown: Array, smooth: Array) -> PyTree[Array]:
+            p = self.shown.unflatten(shown)
             state = eqx.combine(smooth, discrete)
-            new = filtering.advance(self.model, p, state, y, x)
+            new = filtering.advance(self.model, p, state, *row)
             return (what(p, state), eqx.filter(new, eqx.is_inexact_array)), new
 
         def push(*tangents: PyTree[Array]) -> PyTree[Array]:
-            return jax.jvp(recursion, (own, smooth), tangents, has_aux=True)
+            return jax.jvp(recursion, (shown, smooth), tangents, has_aux=True)
 
         (values, _), (derivatives, d_state), state = jax.vmap(push, out_axes=(None, 0, None))(
-            np.eye(len(own), dtype=flat.dtype), carry.tangents
+            np.eye(len(shown), dtype=flat.dtype), carry.tangents
         )
         return Carry(state, d_state, carry.prepared), values, derivatives
 
     def advance(
-        self,
-        flat: Array,
-        carry: Carry,
-        y: Array,
-        x: Array | None,
-        rooted: Callable[..., Covariance],
+        self, flat: Array, carry: Carry, row: Row, rooted: Callable[..., Covariance]
     ) -> tuple[Carry, Date]:
         """One date's moments and the next state, with their derivatives.
 
@@ -320,17 +330,22 @@ class Likelihood:
         """
 
         def moments(p: Theta, state: State) -> tuple[Array, Covariance]:
-            mean, cov = filtering.moments(self.model, p, state, x, self.n_series)
+            mean, cov = filtering.moments(self.model, p, state, row.x, self.n_series)
             return mean, rooted(cov)
 
-        carry, values, derivatives = self.pushed(flat, carry, y, x, moments)
-        return carry, Date(y, *values, *derivatives)
+        carry, values, derivatives = self.pushed(flat, carry, row, moments)
+        return carry, Date(row.y, *values, *derivatives)
 
-    def step(
-        self, flat: Array, carry: Carry, y: Array, x: Array | None
-    ) -> tuple[Carry, Terms, PyTree[Array]]:
+    def step(self, flat: Array, carry: Carry, row: Row) -> tuple[Carry, Terms, PyTree[Array]]:
         """One date: the next carry, its terms, and the values that the model's functions gave."""
-        carry, date = self.advance(flat, carry, y, x, self.rooted)
+        carry, terms, values = self._step(flat, carry, row)
+        if self._skips_dates(row.seen):
+            terms = terms._replace(n_seen=jnp.ones((), flat.dtype))
+            terms = jax.tree.map(lambda term: jnp.where(row.mask[0], term, 0), terms)
+        return carry, terms, values
+
+    def _step(self, flat: Array, carry: Carry, row: Row) -> tuple[Carry, Terms, PyTree[Array]]:
+        carry, date = self.advance(flat, carry, row, self.rooted)
         return carry, self.terms(flat, carry.prepared, date), (date.mean, date.cov)
 
     def terms(self, flat: Array, prepared: Prepared | None, date: Date) -> Terms:
@@ -342,14 +357,18 @@ class Likelihood:
             lambda flat: self.dist._log_constant(self.shape(flat), self.n_series)
         )(flat)
 
-    def complete(self, flat: Array, sums: Terms, length: Array | int) -> tuple[Array, Array, Array]:
-        """The log-likelihood, score and information, from terms summed over `length` dates."""
+    def complete(self, flat: Array, sums: Terms, length: Array | int) -> Totals:
+        """From the terms summed over `length` dates."""
+        count = sums.n_dates(length)
         weights = self.dist._information_weights(self.shape(flat), self.n_series)
         constant, constant_score = self.constant(flat)
         cross = densities.with_shape(self.dist, weights, sums.cross)
-        own = (sums.information + sums.information.T) / 2
-        information = jnp.block([[own, cross], [cross.T, length * weights.shape]])
-        return sums.loglik + length * constant, sums.score + length * constant_score, information
+        of_model = (sums.information + sums.information.T) / 2
+        return Totals(
+            loglik=sums.loglik + count * constant,
+            score=sums.score + count * constant_score,
+            information=jnp.block([[of_model, cross], [cross.T, count * weights.shape]]),
+        )
 
     def noise(self, key: Array, flat: Array, count: int) -> Array:
         """All that is random in `count` dates, a row each. Here it is their shocks."""

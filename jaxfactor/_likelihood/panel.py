@@ -22,16 +22,16 @@ from jaxfactor._core.arrays import in_groups, namespace
 from jaxfactor._core.filter import State
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.params import Theta
+from jaxfactor._core.sample import Row, Sample
 from jaxfactor._distributions.spherical import InformationWeights
 from jaxfactor._likelihood import factored
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.observed import among_seen
 from jaxfactor._likelihood.structure import Structure
 from jaxfactor._solver.block_diagonal import Blocks
 
 Values = TypeVar("Values", Array, np.ndarray)
 
-_FEWEST_SERIES = 12
-_LARGEST_BLOCK = 40
 _DATES_AT_ONCE = 64
 NUMBERS_AT_ONCE = 2**21  # in the tangents of the data; more would not stay in the cache
 
@@ -80,7 +80,12 @@ def partition(likelihood: Likelihood) -> Partition | None:
     owners = np.full(layout.size, n)
     for name in names:
         layout.unflatten(owners)[name].T[...] = np.arange(n)
-    if n < _FEWEST_SERIES or not names or np.bincount(owners).max() > _LARGEST_BLOCK:
+    thresholds = likelihood.thresholds
+    if (
+        n < thresholds.fewest_blocks
+        or not names
+        or np.bincount(owners).max() > thresholds.block_size
+    ):
         return None
     rng = np.random.default_rng(0)
     with jax.core.eval_context(), jax.enable_x64(True):
@@ -137,7 +142,8 @@ def _of_date(
 def series_blocks(
     likelihood: Likelihood,
     parts: Partition,
-    sample: tuple[Array, Array, Array | None, Array],
+    flat: Array,
+    sample: Sample,
     *,
     steady: bool,
     apart: Array | bool = False,
@@ -147,82 +153,83 @@ def series_blocks(
     The shared part of the state is held still. What else passes between the series largely cancels,
     since the moves have seeded signs. If `steady`, the mean state stands for every date.
     """
-    flat, y, x, length = sample
     model = likelihood.model
     n = likelihood.n_series
-    p, shape, inside = *likelihood.split(flat), jnp.arange(len(y)) < length
-    state = likelihood.first_state(p, y, x, length)
-    widths = [p[k].size // n for k in parts.names]
+    p, shape = likelihood.split(flat)
+    first_state = likelihood.first_state(p, sample)
+    widths = [p[name].size // n for name in parts.names]
+    size = sum(widths)
+    columns = jnp.hstack([p[name].reshape(n, -1) for name in parts.names])
 
     def named(columns: Array) -> Theta:
-        pieces = jnp.split(columns, np.cumsum(widths)[:-1], axis=1)
-        return p | {k: own.reshape(p[k].shape) for k, own in zip(parts.names, pieces, strict=True)}
+        pieces = zip(parts.names, jnp.split(columns, np.cumsum(widths)[:-1], axis=1), strict=True)
+        return p | {name: piece.reshape(p[name].shape) for name, piece in pieces}
 
     def is_local(leaf: Array) -> bool:
         return eqx.is_inexact_array(leaf) and leaf.shape[:1] == (n,)
 
-    def block(
-        moves: Array, state: State, tangents: State, y_t: Array, x_t: Array | None, masked: bool
+    def one_date(
+        moves: Array, state: State, tangents: State, row: Row, masked: bool
     ) -> tuple[State, State, Array]:
+        """The next state, its tangents, and the date's blocks."""
         local, shared = eqx.partition(state, is_local)
 
         def date(columns: Array, local: State) -> tuple[PyTree, State]:
-            own = named(columns)
+            moved = named(columns)
             now = eqx.combine(local, shared)
-            moments = filtering.moments(model, own, now, x_t, n)
-            moments = likelihood.observed(y_t, *moments, x_t)[1:] if masked else moments
-            following = filtering.advance(model, own, now, y_t, x_t)
-            return (moments, eqx.filter(following, is_local)), following
+            mean, cov = filtering.moments(model, moved, now, row.x, n)
+            if masked:
+                _, mean, cov = among_seen(row, mean, cov)
+            following = filtering.advance(model, moved, now, *row)
+            return ((mean, cov), eqx.filter(following, is_local)), following
 
         ((_, cov), _), ((d_mean, d_cov), tangents), following = jax.vmap(
             lambda *moved: jax.jvp(date, (columns, local), moved, has_aux=True), 0, (None, 0, None)
         )(moves, tangents)
-        return (
-            following,
-            tangents,
-            _of_date(cov, d_mean, d_cov, likelihood.weights(shape, x_t), masked and apart),
-        )
+        weights = likelihood.weights(shape, row)
+        return following, tangents, _of_date(cov, d_mean, d_cov, weights, masked and apart)
 
-    columns = jnp.hstack([p[name].reshape(n, -1) for name in parts.names])
-    size = sum(widths)
-    each = jnp.broadcast_to(np.eye(size, dtype=flat.dtype)[:, None], (size, n, size))
-    still = jax.tree.map(
-        lambda a: jnp.zeros((size, *a.shape), a.dtype), eqx.filter(state, is_local)
+    unit_moves = jnp.broadcast_to(np.eye(size, dtype=flat.dtype)[:, None], (size, n, size))
+    no_tangents = jax.tree.map(
+        lambda a: jnp.zeros((size, *a.shape), a.dtype), eqx.filter(first_state, is_local)
     )
-    row = None if x is None else x[0]
-    if steady:
+    if steady and not jax.tree.leaves(no_tangents):
+        state = first_state
         if model.update is not None:
-            states = filtering.states(model, p, state, y, x, length)
+            states = filtering.states(model, p, first_state, sample)
             state = jax.tree.map(
                 lambda a: a.mean(0, a.dtype) if eqx.is_inexact_array(a) else a[0], states
             )
-        if not jax.tree.leaves(still):
-            return length * jnp.moveaxis(block(each, state, still, y[0], row, True)[2], 2, 0)
+        _, _, blocks = one_date(unit_moves, state, no_tangents, sample.first, True)
+        return sample.n_dates * jnp.moveaxis(blocks, 2, 0)
 
     def start(columns: Array) -> State:
-        return eqx.filter(likelihood.first_state(named(columns), y, x, length), is_local)
+        return eqx.filter(likelihood.first_state(named(columns), sample), is_local)
 
-    def started(moves: Array) -> State:
+    def first_tangents(moves: Array) -> State:
         return jax.vmap(lambda move: jax.jvp(start, (columns,), (move,))[1])(moves)
 
-    state = likelihood.first_state(p, y, x, length)
-    units = jnp.diagonal(block(each, state, started(each), y[0], row, False)[2], axis1=0, axis2=1)
-    units = jnp.where(units > 1e-200, units**-0.5, 1) * np.random.default_rng(0).choice(
-        np.array([-1, 1], flat.dtype), (n, 1)
+    _, _, blocks = one_date(
+        unit_moves, first_state, first_tangents(unit_moves), sample.first, False
     )
-    moves = each * units[None]
+    curvatures = jnp.diagonal(blocks, axis1=0, axis2=1)
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], flat.dtype), (n, 1))
+    units = jnp.where(curvatures > 1e-200, curvatures**-0.5, 1) * signs
+    moves = unit_moves * units[None]
 
-    def step(carry: PyTree, date: PyTree) -> tuple[PyTree, None]:
-        *following, own = block(moves, carry[0], carry[1], date[1], date[2], True)
-        return (*following, jnp.where(date[0], carry[2] + own, carry[2])), None
+    def step(carried: PyTree, marked_row: tuple[Array, Row]) -> tuple[PyTree, None]:
+        state, tangents, total = carried
+        inside, row = marked_row
+        state, tangents, blocks = one_date(moves, state, tangents, row, True)
+        return (state, tangents, jnp.where(inside, total + blocks, total)), None
 
-    zeros = jnp.zeros((size, size, n), flat.dtype)
-    total = scan(step, (state, started(moves), zeros), (inside, y, x))[0][2]
+    first = first_state, first_tangents(moves), jnp.zeros((size, size, n), flat.dtype)
+    (_, _, total), _ = scan(step, first, (sample.inside, sample.rows))
     return jnp.moveaxis(total, 2, 0) / (units[:, :, None] * units[:, None])
 
 
 def slow_directions(
-    likelihood: Likelihood, parts: Partition, flat: Array, y: Array, x: Array | None, length: Array
+    likelihood: Likelihood, parts: Partition, flat: Array, sample: Sample
 ) -> Float[Array, "r p"]:
     """Each shared parameter, and then moves that the factors may all but absorb.
 
@@ -231,8 +238,8 @@ def slow_directions(
     """
     p = likelihood.split(flat)[0]
     n = likelihood.n_series
-    state = likelihood.first_state(p, y, x, length)
-    row = None if x is None else x[0]
+    state = likelihood.first_state(p, sample)
+    row = sample.first.x
     loadings = factored.moments(likelihood, p, state, row)[1].loadings
     rows = [np.arange(len(flat))[None] == parts.shared[:, None]]
     for places in parts.parameters[:n].T:
@@ -244,14 +251,16 @@ def slow_directions(
 
 
 def outer_along(
-    likelihood: Likelihood, directions: Array, flat: Array, y: Array, x: Array | None, length: Array
+    likelihood: Likelihood, directions: Array, flat: Array, sample: Sample
 ) -> Float[Array, "r r"]:
     """The outer product of the scores in these directions."""
-    densities = functools.partial(likelihood.by_date, y=y, x=x, length=length)
+    densities = functools.partial(likelihood.by_date, sample=sample)
     scores = in_groups(
-        lambda own: jax.jvp(densities, (flat,), (own,))[1], directions, NUMBERS_AT_ONCE // y.size
+        lambda own: jax.jvp(densities, (flat,), (own,))[1],
+        directions,
+        NUMBERS_AT_ONCE // sample.y.size,
     )
-    scores = jnp.where((jnp.arange(len(y)) < length)[None], scores, 0)
+    scores = jnp.where(sample.inside[None], scores, 0)
     return scores @ scores.T
 
 
@@ -300,60 +309,67 @@ def _factored_traces(first: LowRank, d_mean: Array, d_cov: LowRank) -> Callable[
     return traces
 
 
+class _Moving(NamedTuple):
+    """A date's state, with the real part of it and that part's tangent, and the date's data."""
+
+    smooth: State
+    d_smooth: State
+    state: State
+    row: Row
+
+
 def information_times(
     likelihood: Likelihood,
     structure: Structure,
     flat: Array,
-    y: Array,
-    x: Array | None,
-    length: Array,
+    sample: Sample,
     direction: Array,
 ) -> Array:
     """The information times a vector: the gradient of half its quadratic form."""
     model = likelihood.model
     n = likelihood.n_series
     p, shape = likelihood.split(flat)
-    static = likelihood.is_static(x)
-    row = None if x is None else x[0]
+    is_static = likelihood.is_static(sample.n_regressors)
+    needed = sample._replace(y=sample.y[:1]) if is_static else sample
 
-    def states(p: Theta) -> State:
-        first = likelihood.first_state(p, y, x, length)
-        return filtering.states(model, p, first, y[: 1 if static else None], x, length)
+    def smooth_and_whole_states(p: Theta) -> tuple[State, State]:
+        states = filtering.states(model, p, likelihood.first_state(p, sample), needed)
+        return eqx.filter(states, eqx.is_inexact_array), states
 
     def form(direction: Array) -> Array:
         d_p, d_shape = likelihood.split(direction)
-        smooth, d_smooth, whole = jax.jvp(
-            lambda p: (eqx.filter(own := states(p), eqx.is_inexact_array), own),
-            (p,),
-            (d_p,),
-            has_aux=True,
-        )
+        smooth, d_smooth, states = jax.jvp(smooth_and_whole_states, (p,), (d_p,), has_aux=True)
+        dates = _Moving(smooth, d_smooth, states, needed.rows)
 
-        def moved(row: PyTree) -> PyTree:
-            smooth, d_smooth, whole, y_t, x_t = row
+        def moved(date: _Moving) -> tuple[LowRank, Array, LowRank]:
+            """The covariance, and the changes of the mean and of the covariance."""
 
             def moments(p: Theta, smooth: State) -> tuple[Array, LowRank]:
-                found = filtering.moments(model, p, eqx.combine(smooth, whole), x_t, n)
-                return cast(tuple[Array, LowRank], likelihood.observed(y_t, *found, x_t)[1:])
+                state = eqx.combine(smooth, date.state)
+                mean, cov = filtering.moments(model, p, state, date.row.x, n)
+                _, mean, cov = among_seen(date.row, mean, cov)
+                return mean, cast(LowRank, cov)
 
-            (_, cov), (d_mean, d_cov) = jax.jvp(moments, (p, smooth), (d_p, d_smooth))
+            (_, cov), (d_mean, d_cov) = jax.jvp(moments, (p, date.smooth), (d_p, date.d_smooth))
             return cov, d_mean, d_cov
 
-        def weighed(x_t: Array | None, location: Array, square: Array, level: Array) -> Array:
-            own = likelihood.weights(shape, x_t)
-            total = (
-                own.location * location + own.scale / 2 * square + (own.scale - 1) / 4 * level**2
-            )
-            return total + (level * own.scale_shape + own.shape @ d_shape) @ d_shape
+        def weighed(row: Row, location: Array, square: Array, level: Array) -> Array:
+            weights = likelihood.weights(shape, row)
+            total = weights.location * location + weights.scale / 2 * square
+            total = total + (weights.scale - 1) / 4 * level**2
+            return total + (level * weights.scale_shape + weights.shape @ d_shape) @ d_shape
 
-        rows = smooth, d_smooth, whole, y[: 1 if static else None], x
+        def factor_covs(date: _Moving) -> tuple[Array, Array]:
+            cov, _, d_cov = moved(date)
+            return cov.factor_cov, d_cov.factor_cov
+
         if structure.only_factors_move:
-            traces = _factored_traces(*moved(jax.tree.map(lambda a: a[0], rows)))
-            factors = jax.vmap(lambda own: [a.factor_cov for a in moved(own)[::2]])(rows)
-            each = jax.vmap(lambda *own: weighed(row, *traces(*own)))(*factors)
+            traces = _factored_traces(*moved(jax.tree.map(lambda a: a[0], dates)))
+            of_date = jax.vmap(lambda *factors: weighed(sample.first, *traces(*factors)))
+            by_date = of_date(*jax.vmap(factor_covs)(dates))
         else:
-            date = jax.checkpoint(lambda own: weighed(own[4], *_traces(*moved(own))))
-            each = lax.map(date, rows, batch_size=_DATES_AT_ONCE)
-        return (length * each[0] if static else each.sum(where=jnp.arange(len(y)) < length)) / 2
+            of_date = jax.checkpoint(lambda date: weighed(date.row, *_traces(*moved(date))))
+            by_date = lax.map(of_date, dates, batch_size=_DATES_AT_ONCE)
+        return (sample.n_dates * by_date[0] if is_static else by_date.sum(where=sample.inside)) / 2
 
     return jax.grad(form)(direction)

@@ -6,7 +6,7 @@ Fixed shapes are what lets any number of samples, of any lengths, share one comp
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from jaxfactor._compiler.stopping import chance_to_stop
 from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.arrays import AnyArray
-from jaxfactor._core.gaps import joined, parted
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import Samples
 from jaxfactor._likelihood.likelihood import Likelihood
 
@@ -27,24 +27,10 @@ Index: TypeAlias = int | np.integer | slice | np.ndarray | tuple[slice, ...]
 
 _SHORTEST = 256
 _BLOCK_BYTES = 2**26
-_MANY_SERIES = 16
 _ACCELERATOR_FACTOR = 256
 _WORKING_FACTOR = 64  # a Hessian works on some 15 to 40 times the bytes that callers count
 _LINE = 64  # bytes in a cache line. Rows a power of two apart would compete for the same ones.
 _WIDEST_SPREAD = 16  # a sample is padded to at most this multiple of its own power of two
-
-
-class Sample(NamedTuple):
-    y: np.ndarray  # (T, N)
-    x: np.ndarray | None  # (T, K)
-
-
-class Padded(NamedTuple):
-    """Samples on the first axis, each extended by repeating its last row."""
-
-    y: np.ndarray
-    x: np.ndarray | None
-    lengths: np.ndarray
 
 
 def take(arrays: Rows, rows: Index) -> Rows:
@@ -68,35 +54,27 @@ def put(arrays: Rows, rows: Index, values: Rows) -> None:
 
 def with_mask(sample: Sample | None) -> Sample | None:
     """One without gaps, in the form of those that have some."""
-    if sample is None:
-        return None
-    return Sample._make([sample.y, joined(sample.x, np.ones_like(sample.y))])
+    return None if sample is None else sample._replace(seen=np.ones_like(sample.y))
 
 
 def as_named(
     likelihood: Likelihood, samples: Sequence[Sample | None], given: AnyArray, fixed: np.ndarray
 ) -> Samples:
-    layout = likelihood.layout
-    ys, xs = zip(*filter(None, samples), strict=True)
-    seen = None
-    if likelihood.gaps:
-        xs, seen = zip(*(parted(x, likelihood.n_series) for x in xs), strict=True)
-    named = layout.unflatten(given), layout.unflatten(fixed)
-    return Samples(list(ys), list(xs), *named, None if seen is None else list(seen))
+    """The samples that were not refused, as a model's `starts` and steps see them."""
+    present = [sample for sample in samples if sample is not None]
+    return Samples(
+        y=[sample.y for sample in present],
+        x=[sample.x for sample in present],
+        given=likelihood.layout.unflatten(given),
+        fixed=likelihood.layout.unflatten(fixed),
+        seen=[sample.mask for sample in present] if likelihood.has_gaps else None,
+    )
 
 
-def n_regressors(data: Sample | Padded) -> int | None:
-    return None if data.x is None else data.x.shape[-1]
+def pad(samples: Sequence[Sample], length: int) -> Sample:
+    """With the samples on the first axis, each extended by repeating its last row."""
 
-
-def usual_regressors(samples: Sequence[Sample | None]) -> int | None:
-    return next((n_regressors(sample) for sample in samples if sample is not None), None)
-
-
-def pad(samples: Sequence[Sample], length: int) -> Padded:
-    def extended(arrays: Sequence[Any]) -> PyTree:
-        if arrays[0] is None:
-            return None
+    def extended(*arrays: np.ndarray) -> np.ndarray:
         out = _aligned((len(arrays), length, arrays[0].shape[1]), float)
         for target, rows in zip(out, arrays, strict=True):
             target[: len(rows)] = rows
@@ -104,7 +82,7 @@ def pad(samples: Sequence[Sample], length: int) -> Padded:
         return out
 
     lengths = np.array([len(sample.y) for sample in samples], dtype=np.int32)
-    return Padded(extended([s.y for s in samples]), extended([s.x for s in samples]), lengths)
+    return jax.tree.map(extended, *samples)._replace(length=lengths)
 
 
 def padded_lengths(
@@ -112,7 +90,7 @@ def padded_lengths(
 ) -> np.ndarray:
     """The length at which each sample is compiled: a power of two and a line, often shared."""
     own = 2 ** np.ceil(np.log2(np.maximum(lengths, _SHORTEST))).astype(int)
-    if likelihood.n_series >= _MANY_SERIES:  # a date then costs too much to waste half of them
+    if likelihood.n_series >= likelihood.thresholds.fewest_finely_padded:
         own = -(-np.maximum(lengths, _SHORTEST) // (own // 8)) * (own // 8)
     shared = own.copy()
     top = own.max()

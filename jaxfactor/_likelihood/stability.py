@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from jaxfactor._compiler.jaxprs import Listing
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.sample import LONG_SAMPLE, Row, Sample
 from jaxfactor._likelihood.likelihood import Likelihood
 
 _TINY = 1e-30
@@ -27,29 +28,28 @@ def _pushed(
     """The next state, and where a change of this one leads."""
     smooth, unravel = ravel_pytree(eqx.filter(state, eqx.is_inexact_array))
 
-    def advance(own: Array) -> tuple[Array, PyTree]:
-        new = filtering.advance(
-            likelihood.model, likelihood.split(flat)[0], eqx.combine(unravel(own), state), *row
-        )
-        return ravel_pytree(eqx.filter(new, eqx.is_inexact_array))[0], new
+    def advance(smooth: Array) -> tuple[Array, PyTree]:
+        p, _ = likelihood.split(flat)
+        new = filtering.advance(likelihood.model, p, eqx.combine(unravel(smooth), state), *row)
+        new_smooth, _ = ravel_pytree(eqx.filter(new, eqx.is_inexact_array))
+        return new_smooth, new
 
-    return jax.jvp(advance, (smooth,), (tangent,), has_aux=True)[:0:-1]
+    _, new_tangent, new_state = jax.jvp(advance, (smooth,), (tangent,), has_aux=True)
+    return new_state, new_tangent
 
 
-def exponent(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
-) -> Array:
-    def step(carry: tuple[PyTree, Array], row: PyTree) -> tuple[tuple[PyTree, Array], Array]:
-        state, tangent = _pushed(likelihood, flat, *carry, row[1:])
+def exponent(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+    def step(carry: tuple[PyTree, Array], marked_row: PyTree) -> tuple[PyTree, Array]:
+        inside, row = marked_row
+        state, tangent = _pushed(likelihood, flat, *carry, row)
         size = jnp.sqrt(tangent @ tangent + _TINY)
-        inside = row[0] < length
         carry = jax.tree.map(functools.partial(jnp.where, inside), (state, tangent / size), carry)
         return carry, jnp.where(inside, jnp.log(size), 0)
 
-    state = likelihood.first_state(likelihood.split(flat)[0], y, x, length)
+    state = likelihood.first_state(likelihood.split(flat)[0], sample)
     ones = jnp.ones_like(ravel_pytree(eqx.filter(state, eqx.is_inexact_array))[0])
-    logs = lax.scan(step, (state, ones / len(ones) ** 0.5), (jnp.arange(len(y)), y, x))[1]
-    return (logs.sum() / length).astype(flat.dtype)
+    _, logs = lax.scan(step, (state, ones / len(ones) ** 0.5), (sample.inside, sample.rows))
+    return (logs.sum() / sample.n_dates).astype(flat.dtype)
 
 
 @functools.lru_cache(maxsize=256)
@@ -58,24 +58,18 @@ def may_be_chaotic(likelihood: Likelihood, n_regressors: int | None) -> bool:
     if likelihood.n_series > 1 or likelihood.model.update is None:
         return False
 
-    def rows(*dates: int) -> list[jax.ShapeDtypeStruct | None]:
-        return [
-            None if n is None else jax.ShapeDtypeStruct((*dates, n), float)
-            for n in (1, n_regressors)
-        ]
-
-    def derivative(state: PyTree, flat: Array, row: PyTree) -> Array:
+    def derivative(state: PyTree, flat: Array, row: Row) -> Array:
         size = sum(a.size for a in jax.tree.leaves(eqx.filter(state, eqx.is_inexact_array)))
-        return _pushed(likelihood, flat, state, jnp.ones(size), row)[1]
+        _, tangent = _pushed(likelihood, flat, state, jnp.ones(size), row)
+        return tangent
 
     with jax.enable_x64(True):
         flat = jax.ShapeDtypeStruct((likelihood.layout.size,), float)
-        state = jax.eval_shape(
-            lambda own, y, x: likelihood.first_state(likelihood.split(own)[0], y, x, None),
-            flat,
-            *rows(4096),
-        )
-        if not (smooth := [i for i, a in enumerate(jax.tree.leaves(state)) if a.dtype.kind == "f"]):
+        sample = likelihood.example(n_regressors, LONG_SAMPLE)
+        state = jax.eval_shape(likelihood.first_state, likelihood.shown.example(), sample)
+        smooth = [i for i, leaf in enumerate(jax.tree.leaves(state)) if leaf.dtype.kind == "f"]
+        if not smooth:
             return False
-        listing = Listing(jax.make_jaxpr(derivative)(state, flat, rows()))
+        traced = jax.make_jaxpr(derivative)(state, flat, likelihood.example(n_regressors).rows)
+        listing = Listing(traced)
     return listing.results[0] in listing.dependents(smooth, {})

@@ -9,19 +9,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast, overload
 
+import jax
 import numpy as np
 
 from jaxfactor._compiler import windows
 from jaxfactor._compiler.windows import Windows
-from jaxfactor._likelihood.samples import Padded, Sample, n_regressors, pad
+from jaxfactor._core.sample import Sample
+from jaxfactor._likelihood.samples import pad
 
 
 @dataclass(frozen=True, eq=False)
 class Stack(Sequence[Sample | None]):
-    """Sample i is `lengths[i]` rows of `y` and `x` from `firsts[i]` on, or None if it has no rows.
+    """Sample i is `lengths[i]` rows of each array from `firsts[i]` on, or None if it has no rows.
 
-    Samples may overlap, as the windows of one series do. With `x_firsts`, those of x begin
-    elsewhere, as when all share one table of regressors.
+    Samples may overlap, as the windows of one series do. With `x_firsts`, the rows of `x` and
+    `seen` begin elsewhere, as when all share one table of regressors.
     """
 
     y: np.ndarray
@@ -29,24 +31,23 @@ class Stack(Sequence[Sample | None]):
     firsts: np.ndarray
     lengths: np.ndarray
     x_firsts: np.ndarray | None = None
+    seen: np.ndarray | None = None
 
     @classmethod
-    def of_draws(cls, ys: np.ndarray, x: np.ndarray | None) -> "Stack":
-        """Of (B, T, N) samples with the same regressors. One that is not finite is refused."""
+    def of_draws(cls, ys: np.ndarray, like: Sample) -> "Stack":
+        """Of (B, T, N) samples with these regressors and gaps. Any not finite is refused."""
         count, length, n_series = ys.shape
         y = np.ascontiguousarray(ys, float).reshape(count * length, n_series)
-        x = None if x is None else np.ascontiguousarray(x, float)
+        x, seen = jax.tree.map(lambda a: np.ascontiguousarray(a, float), (like.x, like.seen))
         lengths = length * np.isfinite(ys).all(axis=(1, 2))
-        return cls(y, x, length * np.arange(count), lengths, np.zeros(count, int))
+        return cls(y, x, length * np.arange(count), lengths, np.zeros(count, int), seen)
 
     @classmethod
     def joining(cls, samples: Sequence[Sample | None]) -> "Stack":
         """A copy of the samples, of which at least one must be present."""
-        ys, xs = zip(*filter(None, samples), strict=True)
-        y = np.ascontiguousarray(np.concatenate(ys), float)
-        x = None if xs[0] is None else np.ascontiguousarray(np.concatenate(xs), float)
+        rows = concatenated([sample for sample in samples if sample is not None])
         lengths = lengths_of(samples)
-        return cls(y, x, np.cumsum(lengths) - lengths, lengths)
+        return cls(rows.y, rows.x, np.cumsum(lengths) - lengths, lengths, seen=rows.seen)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -65,27 +66,38 @@ class Stack(Sequence[Sample | None]):
         if not length:
             return None
         x_first = first if self.x_firsts is None else self.x_firsts.item(index)
-        x = None if self.x is None else self.x[x_first : x_first + length]
-        return Sample(self.y[first : first + length], x)
+        rows = slice(x_first, x_first + length)
+        x = None if self.x is None else self.x[rows]
+        seen = None if self.seen is None else self.seen[rows]
+        return Sample(self.y[first : first + length], x, seen)
 
     def some(self, rows: np.ndarray | slice) -> "Stack":
         x_firsts = None if self.x_firsts is None else self.x_firsts[rows]
-        return Stack(self.y, self.x, self.firsts[rows], self.lengths[rows], x_firsts)
+        return Stack(self.y, self.x, self.firsts[rows], self.lengths[rows], x_firsts, self.seen)
 
     def side_by_side(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """Copies of samples of one length, as (B, T, ...) arrays."""
+        """Copies of y and x of samples of one length, as (B, T, ...) arrays."""
         dates = np.arange(self.lengths[0])
         x_firsts = self.firsts if self.x_firsts is None else self.x_firsts
         x = None if self.x is None else self.x.take(x_firsts[:, None] + dates, axis=0)
         return self.y.take(self.firsts[:, None] + dates, axis=0), x
 
+    def end_to_end(self) -> Sample:
+        """A copy of y and its mask, with one sample after another."""
+        dates = np.arange(self.lengths.max())
+        inside = dates < self.lengths[:, None]
+        x_firsts = self.firsts if self.x_firsts is None else self.x_firsts
+        seen = None if self.seen is None else self.seen[(x_firsts[:, None] + dates)[inside]]
+        return Sample(self.y[(self.firsts[:, None] + dates)[inside]], seen=seen)
+
     def windows(self) -> Windows:
-        """The pairs (y, x), for a kernel. They are copied only if x does not lie as y does."""
-        if self.x is None or self.x_firsts is None or np.array_equal(self.x_firsts, self.firsts):
-            return Windows((self.y, self.x), self.firsts, self.lengths)
+        """The samples for a kernel. They are copied only if their arrays do not lie alike."""
+        only_y = self.x is None and self.seen is None
+        if only_y or self.x_firsts is None or np.array_equal(self.x_firsts, self.firsts):
+            return Windows(Sample(self.y, self.x, self.seen), self.firsts, self.lengths)
         y = Windows(self.y, self.firsts, self.lengths).packed()
-        x = Windows(self.x, self.x_firsts, self.lengths).packed()
-        return y._replace(arrays=(y.arrays, x.arrays))
+        others = Windows((self.x, self.seen), self.x_firsts, self.lengths).packed()
+        return y._replace(arrays=Sample(y.arrays, *others.arrays))
 
     def __iter__(self) -> Iterator[Sample | None]:
         return (self[i] for i in range(len(self)))
@@ -94,7 +106,21 @@ class Stack(Sequence[Sample | None]):
         """A few samples leave the others' rows behind."""
         if self.lengths.sum() < len(self.y) / 2:
             return list, (list(self),)
-        return Stack, (self.y, self.x, self.firsts, self.lengths, self.x_firsts)
+        return Stack, (self.y, self.x, self.firsts, self.lengths, self.x_firsts, self.seen)
+
+
+def concatenated(samples: Sequence[Sample]) -> Sample:
+    """One after another, as a single sample in new arrays."""
+    fields = zip(*(sample.rows for sample in samples), strict=True)
+    return Sample(*(None if a[0] is None else _joined(a) for a in fields))
+
+
+def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return np.ascontiguousarray(np.concatenate(arrays), float)
+
+
+def n_columns(sample: Sample) -> int:
+    return sum(array.shape[1] for array in sample.rows if array is not None)
 
 
 def lengths_of(samples: Sequence[Sample | None]) -> np.ndarray:
@@ -131,8 +157,7 @@ class Chunk:
     @property
     def sample_bytes(self) -> int:
         """Of one that is padded."""
-        first = self.samples[0]
-        return 8 * self.padded_length * (first.y.shape[1] + (n_regressors(first) or 0))
+        return 8 * self.padded_length * n_columns(self.samples[0])
 
     @property
     def is_small(self) -> bool:
@@ -149,11 +174,11 @@ class Chunk:
 
     @cached_property
     def windows(self) -> Windows:
-        """The pairs (y, x), for a kernel. Many samples are also sent to a GPU that is in use."""
+        """The samples for a kernel. Many samples are also sent to a GPU that is in use."""
         stack = self.samples if isinstance(self.samples, Stack) else Stack.joining(self.samples)
         return stack.windows().for_the_device(self.padded_length)
 
     @cached_property
-    def padded(self) -> Padded:
+    def padded(self) -> Sample:
         """For XLA."""
         return pad(self.samples, self.padded_length)

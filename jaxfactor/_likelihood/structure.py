@@ -14,24 +14,23 @@ from jaxfactor._core import filter as filtering
 from jaxfactor._core.filter import State
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.params import Theta
+from jaxfactor._core.sample import LONG_SAMPLE, Row
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._likelihood.convolved import has_long_memory
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.observed import whole
 
 _MAY_KINK = {
     "abs", "argmax", "argmin", "atan2", "cbrt", "ceil", "clamp", "cummax", "cummin", "eq", "floor",
     "ge", "gt", "le", "lt", "max", "min", "ne", "pow", "reduce_max", "reduce_min", "rem", "round",
     "sign", "sort", "sqrt",
 }  # fmt: skip
-_SMALL_STATE = 16
 
 
 class Structure(NamedTuple):
     factored: bool  # a `LowRank` in which only the factors' covariance moves, and spherical shocks
     steady_mean: bool
     smooth: bool  # known to have no kink
-    state_size: int
+    has_small_state: bool
     long_memory: bool  # in the form that `convolved` takes
     n_factors: int  # of a `LowRank` with spherical shocks, and otherwise 0
 
@@ -41,7 +40,8 @@ class Structure(NamedTuple):
 
     @property
     def is_wide(self) -> bool:
-        return self.only_factors_move and self.state_size <= _SMALL_STATE
+        """Whether it has the form that `wide.py` takes, whatever its number of series."""
+        return self.only_factors_move and self.has_small_state
 
 
 def _moving(traced: Traced, arguments: list[bool], operations: set[str]) -> list[bool]:
@@ -58,48 +58,56 @@ def _moving(traced: Traced, arguments: list[bool], operations: set[str]) -> list
     return interpret(traced, arguments, apply, lambda value, aval: False)
 
 
-def _rows(n: int, n_regressors: int | None, *dates: int) -> PyTree[jax.ShapeDtypeStruct]:
-    x = None if n_regressors is None else jax.ShapeDtypeStruct((*dates, n_regressors), float)
-    return jax.ShapeDtypeStruct((*dates, n), float), x
-
-
 @functools.lru_cache(maxsize=256)
 def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
     model = likelihood.model
     n = likelihood.n_series
     p = likelihood.shown.example()
-    rows = functools.partial(_rows, n, n_regressors)
+    row = likelihood.example(n_regressors).rows
 
-    def date(p: Theta, state: State, y: Array, x: Array | None) -> tuple[PyTree, State]:
-        following = filtering.advance(model, p, state, y, x)
+    def date(p: Theta, state: State, row: Row) -> tuple[PyTree, State]:
+        following = filtering.advance(model, p, state, *row)
         if not likelihood.has_information:
-            return (filtering.log_density(model, p, state, y, x), None), following
+            return (filtering.log_density(model, p, state, row.y, row.x), None), following
+        moments = filtering.moments(model, p, state, row.x, n)
         if likelihood.moving:
-            return (
-                filtering.moments(model, p, state, x, n),
-                filtering.moving_shape(model, p, state, x),
-            ), following
-        return filtering.moments(model, p, state, x, n), following
+            return (moments, filtering.moving_shape(model, p, state, row.x)), following
+        return moments, following
 
     with jax.enable_x64(True):
-        state = jax.eval_shape(functools.partial(filtering.first_state, model), p, *rows(4096))
-        traced, result = jax.make_jaxpr(date, return_shape=True)(p, state, *rows())
-        long_memory = not likelihood.gaps and has_long_memory(likelihood, state, rows())
+        state = _first_state(likelihood, n_regressors)
+        traced, result = jax.make_jaxpr(date, return_shape=True)(p, state, row)
+        long_memory = not likelihood.has_gaps and has_long_memory(likelihood, state, (row.y, row.x))
     operations: set[str] = set()
-    moves = _moving(
-        traced, (np.arange(len(opened(traced)[0].invars)) >= len(p)).tolist(), operations
-    )
-    (mean, cov), _ = jax.tree.unflatten(jax.tree.structure(result), moves)
-    steady = isinstance(cov, LowRank) and not (cov.loadings or cov.specific or likelihood.gaps)
+    is_dated = np.arange(len(opened(traced)[0].invars)) >= len(p)  # the state and the data
+    moves = _moving(traced, is_dated.tolist(), operations)
+    (mean_moves, cov_moves), _ = jax.tree.unflatten(jax.tree.structure(result), moves)
+    (_, cov), _ = result
     spherical = likelihood.is_separable and isinstance(likelihood.dist, SphericalFamily)
+    has_factors = spherical and isinstance(cov, LowRank)
+    state_size = sum(leaf.size for leaf in jax.tree.leaves(state))
     return Structure(
-        steady and spherical,
-        not mean,
-        likelihood.dist._IS_ELEMENTARY and not operations & _MAY_KINK,
-        sum(leaf.size for leaf in jax.tree.leaves(state)),
-        long_memory,
-        result[0][1].loadings.shape[1] if spherical and isinstance(cov, LowRank) else 0,
+        factored=has_factors
+        and not (cov_moves.loadings or cov_moves.specific or likelihood.has_gaps),
+        steady_mean=not mean_moves,
+        smooth=likelihood.dist._IS_ELEMENTARY and not operations & _MAY_KINK,
+        has_small_state=state_size <= likelihood.thresholds.wide_state,
+        long_memory=long_memory,
+        n_factors=cov.loadings.shape[1] if has_factors else 0,
     )
+
+
+def _first_state(likelihood: Likelihood, n_regressors: int | None) -> State:
+    """Its shapes and types."""
+    sample = likelihood.example(n_regressors, LONG_SAMPLE)
+    first_state = functools.partial(filtering.first_state, likelihood.model)
+    return jax.eval_shape(first_state, likelihood.shown.example(), sample.y, sample.x)
+
+
+def prefers_reverse_mode(likelihood: Likelihood, n_regressors: int | None) -> bool:
+    """Whether the derivatives at each date are best had as `wide.py` takes them."""
+    has_many = likelihood.layout.size > likelihood.thresholds.forward_mode
+    return has_many and structure(likelihood, n_regressors).is_wide
 
 
 @functools.lru_cache(maxsize=256)
@@ -113,8 +121,6 @@ def of_constant_covariance(
     if not likelihood.has_information:
         return None
     n = likelihood.n_series
-    if likelihood.gaps:  # x ends with the mask
-        return of_constant_covariance(whole(likelihood), (n_regressors or n) - n or None)
     model = likelihood.model
     p = likelihood.shown.example()
 
@@ -123,9 +129,9 @@ def of_constant_covariance(
         return filtering.advance(model, p, state, y, x), cov
 
     with jax.enable_x64(True):
-        first = functools.partial(filtering.first_state, model)
-        state = jax.eval_shape(first, p, *_rows(n, n_regressors, 4096))
-        traced = jax.make_jaxpr(date)(p, state, *_rows(n, n_regressors))
+        state = _first_state(likelihood, n_regressors)
+        row = likelihood.example(n_regressors)
+        traced = jax.make_jaxpr(date)(p, state, row.y, row.x)
     n_leaves = len(jax.tree.leaves(state))
 
     def reaches_covariance(name: str | None) -> bool:

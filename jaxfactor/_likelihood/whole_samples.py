@@ -1,8 +1,8 @@
 """Any function of a whole sample as a kernel, for a model whose sweep unrolls and is trusted.
 
-Such a function is `function(likelihood, flat, y, x, length, *given)`, and is hashable. In a kernel
-`length` is None, as there is no padding, and the number of rows is a symbol: `y.shape[0]` serves
-where `len(y)` does not. A function that cannot be traced so is left to XLA.
+Such a function is `function(likelihood, flat, sample, *given)`, and is hashable. In a kernel the
+sample has no padding, and its number of rows is a symbol: `sample.n_dates` serves where `len` does
+not. A function that cannot be traced so is left to XLA.
 """
 
 import functools
@@ -16,10 +16,11 @@ from jaxtyping import PyTree
 
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core.algebra import constant
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.tangents import as_value_of, tracing
 from jaxfactor._likelihood import native
-from jaxfactor._likelihood.blocks import choose_sweep
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.plan import plan_for
 
 Function: TypeAlias = Callable[..., PyTree]
 
@@ -59,29 +60,27 @@ def _built(
     """Without `x64`, the caller's JAX has no whole numbers of 64 bits."""
 
     @tracing()
-    def of_sample(flat: Array, given: tuple, sample: tuple) -> PyTree:
-        results = function(likelihood, flat, *sample, None, *given)
+    def of_sample(flat: Array, given: tuple, sample: Sample) -> PyTree:
+        results = function(likelihood, flat, sample, *given)
         return results if x64 else jax.tree.map(_narrowed, results)
 
     return Kernel.of(of_sample, arguments.tree, row.tree, most_nodes=_MOST_NODES, shortest=shortest)
 
 
 def _kernel(
-    function: Function, likelihood: Likelihood, arguments: _Shapes, sample: tuple, shortest: int
+    function: Function, likelihood: Likelihood, arguments: _Shapes, sample: Sample, shortest: int
 ) -> Kernel | None:
-    y, x = sample
-    sweep = choose_sweep(likelihood, None if x is None else x.shape[1])
-    if sweep.lanes is None:
+    if plan_for(likelihood, sample.n_regressors).lanes is None:
         return None
     x64 = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
-    return _built(function, likelihood, arguments, _Shapes.of((y, x), 1), shortest, x64)
+    return _built(function, likelihood, arguments, _Shapes.of(sample, 1), shortest, x64)
 
 
 def for_batch(
     function: Function,
     likelihood: Likelihood,
     theta: np.ndarray,
-    sample: tuple,
+    sample: Sample,
     given: tuple,
     shortest: int,
 ) -> Kernel | None:
@@ -94,23 +93,22 @@ def for_batch(
 
 @tracing()
 def _in_plain_jax(
-    function: Function, likelihood: Likelihood, flat: Array, given: tuple, sample: tuple
+    function: Function, likelihood: Likelihood, flat: Array, given: tuple, sample: Sample
 ) -> PyTree:
-    return function(likelihood, flat, *sample, None, *given)
+    return function(likelihood, flat, sample, *given)
 
 
 def in_jax(
     function: Function,
     likelihood: Likelihood,
     flat: Array,
-    sample: tuple,
+    sample: Sample,
     given: tuple = (),
     shortest: int = 2,
 ) -> PyTree | None:
-    """The result for one sample (y, x), with the plain function's derivatives, or None."""
-    if len(sample[0]) < shortest:
+    """The result for one sample, with the plain function's derivatives, or None."""
+    if len(sample.y) < shortest:
         return None
-    sample = tuple(sample)
     kernel = _kernel(function, likelihood, _Shapes.of((flat, given), 0), sample, shortest)
     if kernel is None:
         return None

@@ -18,15 +18,12 @@ from jaxtyping import Float, PyTree
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.filter import State
 from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.sample import Sample
 from jaxfactor._distributions import Normal, SphericalFamily
 from jaxfactor._distributions.spherical import InformationWeights
 from jaxfactor._likelihood import factored
 from jaxfactor._likelihood.densities import Terms
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.structure import structure
-
-_DATES_AT_ONCE = 128
-_FEW = 32  # parameters, up to which a tangent for each is as quick
 
 
 class Dates(NamedTuple):
@@ -37,26 +34,20 @@ class Dates(NamedTuple):
     first: State
 
 
-def pays(likelihood: Likelihood, n_regressors: int | None) -> bool:
-    """Whether the derivatives at each date are best had in this way."""
-    return likelihood.layout.size > _FEW and structure(likelihood, n_regressors).is_wide
-
-
-def _in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, length: int) -> PyTree:
+def _in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, most: int) -> PyTree:
     """`vmap`, a batch at a time. The last is filled up, so that one batch is all that compiles."""
-    count = -(-length // _DATES_AT_ONCE)
+    length = len(jax.tree.leaves(rows)[0])
+    count = -(-length // most)
     places = np.minimum(np.arange(count * -(-length // count)), length - 1).reshape(count, -1)
-    found = lax.map(jax.vmap(function), jax.tree.map(lambda a: a[places], rows))
-    return jax.tree.map(lambda a: a.reshape(places.size, *a.shape[2:])[:length], found)
+    results = lax.map(jax.vmap(function), jax.tree.map(lambda a: a[places], rows))
+    return jax.tree.map(lambda a: a.reshape(places.size, *a.shape[2:])[:length], results)
 
 
-def per_observation(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
-) -> Dates:
+def per_observation(likelihood: Likelihood, flat: Array, sample: Sample) -> Dates:
     model = likelihood.model
     m = likelihood.n_model
-    first = likelihood.first_state(likelihood.split(flat)[0], y, x, length)
-    states = filtering.states(model, likelihood.split(flat)[0], first, y, x, length)
+    first = likelihood.first_state(likelihood.split(flat)[0], sample)
+    states = filtering.states(model, likelihood.split(flat)[0], first, sample)
     smooth, unravel = ravel_pytree(eqx.filter(first, eqx.is_inexact_array))
 
     def packed(state: State) -> Array:
@@ -78,9 +69,11 @@ def per_observation(
         )
 
     def start(own: Array) -> Array:
-        return packed(likelihood.first_state(model.params.unflatten(own), y, x, length))
+        return packed(likelihood.first_state(model.params.unflatten(own), sample))
 
-    (of_values, of_factors, of_state), values = _in_batches(one_date, (states, y, x), len(y))
+    (of_values, of_factors, of_state), values = _in_batches(
+        one_date, (states, sample.y, sample.x), likelihood.thresholds.wide_dates
+    )
     slopes = of_values[0]
     moves = of_factors[0]
     if smooth.size:
@@ -116,52 +109,45 @@ def scores(likelihood: Likelihood, flat: Array, dates: Dates) -> Float[Array, "T
 def static_scores(likelihood: Likelihood, flat: Array, y: Array) -> Float[Array, "T p"]:
     """The same where no date depends on another, so that one gradient a date is all it takes."""
     score = jax.grad(likelihood.total)
-    return _in_batches(lambda y_t: score(flat, y_t[None], None), y, len(y))
-
-
-def within(length: Array | None, dated: PyTree[Array]) -> PyTree[Array]:
-    """With zeros past the sample's end."""
-    if length is None:
-        return dated
-    keep = jax.vmap(jnp.where, (0, 0, None))
-    return jax.tree.map(lambda a: keep(jnp.arange(len(a)) < length, a, 0), dated)
+    return _in_batches(
+        lambda y_t: score(flat, Sample(y_t[None])), y, likelihood.thresholds.wide_dates
+    )
 
 
 def _assembled(
     likelihood: Likelihood,
     flat: Array,
     dates: Dates,
-    x: Array | None,
-    length: Array,
+    sample: Sample,
     weights: InformationWeights,
     with_mean: bool,
 ) -> tuple[factored.Sums, tuple[Array, Array]]:
-    row = None if x is None else x[0]
+    row = sample.first.x
     cov = factored.moments(likelihood, likelihood.split(flat)[0], dates.first, row)[1]
     each = jax.vmap(factored.small_terms, (None, 0, None))
     small = each(factored.reference(cov), dates.factor_covs, jnp.asarray(weights.scale))
-    sums = factored.summed(*within(length, (small, dates.moves)))
+    sums = factored.summed(*sample.zero_padding((small, dates.moves)))
     return sums, factored.assembled(likelihood, flat, dates.first, row, sums, weights, with_mean)
 
 
 def sums(
-    likelihood: Likelihood, outer: bool, flat: Array, y: Array, x: Array | None, length: Array
+    likelihood: Likelihood, outer: bool, flat: Array, sample: Sample
 ) -> tuple[Terms, Array | None]:
     """The summed `Terms`, and the scores' outer product if asked."""
-    dates = per_observation(likelihood, flat, y, x, length)
-    kernels, rows = within(length, kernels_and_scores(likelihood, flat, dates))
+    dates = per_observation(likelihood, flat, sample)
+    kernels, rows = sample.zero_padding(kernels_and_scores(likelihood, flat, dates))
     weights = likelihood.dist._information_weights(likelihood.shape(flat), likelihood.n_series)
-    found = _assembled(likelihood, flat, dates, x, length, weights, True)[1]
+    found = _assembled(likelihood, flat, dates, sample, weights, True)[1]
     return Terms(kernels.sum(), rows.sum(axis=0), *found), rows.T @ rows if outer else None
 
 
 def location_and_trace(
-    likelihood: Likelihood, flat: Array, dates: Dates, x: Array | None, length: Array
+    likelihood: Likelihood, flat: Array, dates: Dates, sample: Sample
 ) -> tuple[Array, Array]:
     """The Gaussian information's shares through the mean and through the covariance."""
     gaussian = Normal()._information_weights(flat[:0], likelihood.n_series)
-    sums, (trace, _) = _assembled(likelihood, flat, dates, x, length, gaussian, False)
-    row = None if x is None else x[0]
+    sums, (trace, _) = _assembled(likelihood, flat, dates, sample, gaussian, False)
+    row = sample.first.x
     return factored.of_mean(likelihood, flat, dates.first, row, sums), trace
 
 

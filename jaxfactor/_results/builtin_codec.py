@@ -18,7 +18,7 @@ _BUILT_IN = {
     name: getattr(module, name)
     for module in (models, distributions)
     for name in module.__all__
-    if name not in ("Spherical", "AbstractDistribution")
+    if name not in ("Spherical", "AbstractDistribution", "AbstractVolatility")
 }
 
 
@@ -32,7 +32,8 @@ def describe(value: Any) -> Any:
         return asked if isinstance(asked, bool) else {"columns": list(map(encode_label, asked))}
     if not isinstance(value, eqx.Module):
         return value
-    if _BUILT_IN.get(name := type(value).__name__) is not type(value):
+    name = type(value).__name__
+    if _BUILT_IN.get(name) is not type(value):
         raise Declared
     fields = dict(vars(value))
     if "diagonal" in fields:

@@ -4,13 +4,16 @@ Checksums show that a file is as it was written, and not that jaxfactor wrote it
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfactor._data.labels import Labels
+from jaxfactor._data.limits import MOST_RESTARTS
 from jaxfactor._estimators.methods import METHODS
 from jaxfactor._search.solutions import Caveat
+from jaxfactor._search.tasks import TOLERANCES
 from jaxfactor._solver.types import Status
 
 # Each array's kind of number, and its axes: B samples, p parameters, or any length.
@@ -18,20 +21,21 @@ _ARRAYS = {
     "theta": ("f", "Bp"),
     "loglik": ("f", "B"),
     "score": ("f", "Bp"),
-    "information": ("f", "B?p"),
     "binding": ("b", "B?"),
-    "inert": ("b", "Bp"),
+    "unidentified": ("b", "Bp"),
     "status": ("i", "B"),
     "iterations": ("i", "B"),
+    "caveat": ("i", "B"),
     "fixed": ("b", "p"),
     "lengths": ("i", "B"),
     "rows": ("i", "?"),
 }
 _OPTIONAL_ARRAYS = {
-    "covariance": ("f", "Bpp"),
-    "caveat": ("i", "B"),
+    "information": ("f", "Bpp"),
+    "information_diagonal": ("f", "Bp"),
     "y": ("f", "?N"),
     "x": ("f", "??"),
+    "seen": ("f", "?N"),
     "witnessed": ("i", "?"),
     "witness": ("f", "?"),
 }
@@ -60,43 +64,69 @@ def _whole_numbers(described: object) -> Iterator[int]:
             yield from _whole_numbers(value)
 
 
-def check_parts(header: Mapping[str, object], arrays: Mapping[str, np.ndarray]) -> None:
-    """The file holds each sample's estimates, so its size bounds the model's."""
+def check_parts(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
     _require(np.ndim(arrays.get("theta", 0)) == 2, "it has no table of estimates")
     count, p = arrays["theta"].shape
-    n = header["n_series"]
     _require(count and (count == 1 or header["index"]), "its samples lack labels")
-    _require(_is_count(n, 1), "its number of series is not a whole number")
-    sizes = {"B": count, "p": p, "N": n}
+    _require(_is_count(header["n_series"], 1), "its number of series is not a whole number")
+    _check_shapes(arrays, {"B": count, "p": p, "N": header["n_series"]})
+    _check_samples(header, arrays)
+    _require(np.isin(arrays["status"], list(Status)).all(), "it has an unknown status")
+    _require(np.isin(arrays["caveat"], list(Caveat)).all(), "it has an unknown caveat")
+    _require(_are_texts(header["statuses"], count), "its statuses differ from its samples")
+    _require(_are_texts(header["names"], p), "its names differ from its parameters")
+    _check_method(header)
+    _check_size_of_model(header, arrays)
+
+
+def _check_shapes(arrays: Mapping[str, np.ndarray], sizes: dict[str, int]) -> None:
     for name, (kind, axes) in (_ARRAYS | _OPTIONAL_ARRAYS).items():
-        if (array := arrays.get(name)) is None:
+        if name not in arrays:
             _require(name in _OPTIONAL_ARRAYS, f"it lacks the array {name!r}")
             continue
+        array = arrays[name]
         shaped = array.ndim == len(axes) and all(
             sizes.get(axis, size) == size for axis, size in zip(axes, array.shape, strict=True)
         )
         typed = array.dtype.kind == kind and (kind != "f" or array.dtype == np.float64)
         _require(shaped and typed, f"the array {name!r} has the wrong shape or type")
-    _require(arrays["information"].shape[1] in (1, p), "its information has the wrong shape")
-    _require(_is_count(header.get("gaps", 0)), "its longest gap is not a whole number")
+
+
+def _check_samples(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    _require(_is_count(header["gaps"]), "its longest gap is not a whole number")
     lengths = arrays["lengths"].tolist()
-    rows = len(arrays.get("y", ()))
-    _require(min(lengths) >= 0 and sum(lengths) == rows, "its samples differ from their lengths")
-    _require(len(arrays.get("x", range(rows))) == rows, "its regressors and data differ in length")
-    _require(all(np.isfinite(arrays.get(own, 0)).all() for own in "yx"), "its data are not finite")
-    _require(np.isin(arrays["status"], list(Status)).all(), "it has an unknown status")
-    _require(np.isin(arrays.get("caveat", 0), [0, *Caveat]).all(), "it has an unknown caveat")
-    _require(_are_texts(header["statuses"], count), "its statuses differ from its samples")
-    _require(_are_texts(header["names"], p), "its names differ from its parameters")
+    n_rows = len(arrays.get("y", ()))
+    _require(min(lengths) >= 0 and sum(lengths) == n_rows, "its samples differ from their lengths")
+    data = [arrays[name] for name in ("y", "x", "seen") if name in arrays]
+    _require(all(len(part) == n_rows for part in data), "its regressors and data differ in length")
+    _require(all(np.isfinite(part).all() for part in data), "its data are not finite")
+    needs_mask = bool(header["gaps"] and n_rows)
+    has_mask = "seen" in arrays and np.isin(arrays["seen"], [0, 1]).all()
+    _require(has_mask if needs_mask else "seen" not in arrays, "its mask does not suit its gaps")
+
+
+def _check_method(header: Mapping[str, Any]) -> None:
     _require(header["method"] in METHODS, f"it names the method {header['method']!r}")
     bandwidth = header["bandwidth"]
-    smoothed = header["method"] in ("ssp", "sp")
-    sound = isinstance(bandwidth, int | float) and 0 < bandwidth < np.inf
-    _require(sound if smoothed else bandwidth is None, "its bandwidth does not suit its method")
+    is_width = isinstance(bandwidth, int | float) and 0 < bandwidth < np.inf
+    suits = is_width if METHODS[header["method"]].is_semiparametric else bandwidth is None
+    _require(suits, "its bandwidth does not suit its method")
+    are_counts = _is_count(header["max_iter"]) and _is_count(header["restarts"])
+    _require(are_counts and header["restarts"] <= MOST_RESTARTS, "its search has no valid limits")
+    _require(header["dtype"] in TOLERANCES, f"it names the dtype {header['dtype']!r}")
+
+
+def _check_size_of_model(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """The file holds each sample's estimates, so its size bounds the model's."""
+    _, p = arrays["theta"].shape
+    if header["model"]:
+        most_series = p
+    else:
+        most_series = arrays["y"].shape[1] if "y" in arrays else _MOST_WITHOUT_PARAMETERS
     orders = [*_whole_numbers(header["model"]), *_whole_numbers(header["dist"])]
-    widest = p if header["model"] else arrays["y"].shape[1] if rows else _MOST_WITHOUT_PARAMETERS
-    fits = max(orders, default=0) <= max(p, _MOST_WITHOUT_PARAMETERS) and n in range(widest + 1)
-    _require(fits, "its model is larger than its estimates")
+    has_small_orders = max(orders, default=0) <= max(p, _MOST_WITHOUT_PARAMETERS)
+    is_small = has_small_orders and header["n_series"] <= most_series
+    _require(is_small, "its model is larger than its estimates")
 
 
 def check_labels(
@@ -106,15 +136,14 @@ def check_labels(
     _require(
         len(labels) == count == (1 if index is None else len(index)), "its parts differ in size"
     )
-    for own, length in zip(labels, lengths.tolist(), strict=True):
-        fault = "its labels do not match its samples"
-        _require(_is_count(own.n_given) and isinstance(own.warning, str | None), fault)
-        _require(own.dates is None or len(own.dates) == own.n_given, fault)
-        _require(isinstance(own.rows, slice | np.ndarray), fault)
-        _require(len(rows := own.positions) == length, fault)
-        _require(not len(rows) or 0 <= rows[0] <= rows[-1] < own.n_given, fault)
+    fault = "its labels do not match its samples"
+    for label, length in zip(labels, lengths.tolist(), strict=True):
+        _require(_is_count(label.n_given) and isinstance(label.warning, str | None), fault)
+        _require(label.dates is None or len(label.dates) == label.n_given, fault)
+        _require(isinstance(label.rows, slice | np.ndarray), fault)
+        rows = label.positions
+        _require(len(rows) == length, fault)
+        _require(not len(rows) or 0 <= rows[0] <= rows[-1] < label.n_given, fault)
         _require(isinstance(rows, range) or (np.diff(rows) > 0).all(), fault)
-        if length:  # a sample that was refused may have had any width
-            _require(
-                own.columns is None or len(own.columns) == len({*own.columns}) == n_series, fault
-            )
+        if length and label.columns is not None:  # a sample that was refused may have any width
+            _require(len(label.columns) == len(set(label.columns)) == n_series, fault)

@@ -9,26 +9,25 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
+from jaxfactor._core.argument_checks import one_of, whole_number
+from jaxfactor._core.gaps import with_nan
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.options import check_residuals, tail_level
+from jaxfactor._data.option_checks import check_residuals, tail_level
 from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.user_tables import (
     Labelled,
 )
 from jaxfactor._distributions import Normal
-from jaxfactor._estimators.messages import WITH_ESTIMATES
+from jaxfactor._estimators.estimates import Estimates
+from jaxfactor._estimators.statuses import in_words
 from jaxfactor._forecasts import risk
 from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood import per_observation
-from jaxfactor._likelihood.functions import as_given
-from jaxfactor._likelihood.samples import Sample, take
 from jaxfactor._likelihood.stack import Stack
-from jaxfactor.models._shared import choice, order
 
 PATHS = 100_000
 _METHODS = "parametric", "historical", "evt"
@@ -57,7 +56,7 @@ class PerObservation(abc.ABC):
         """Which samples have `what`, which a failed fit has not. For one such fit it raises."""
         estimates = self._estimates
         if estimates.unbatched and not estimates.converged[0]:
-            status = WITH_ESTIMATES.get(estimates.solution.status.item(0), "bad input")
+            status = in_words(estimates.solution.status.item(0))
             raise ValueError(
                 f"a failed fit has no {what}, and this one has {status}. See its status; to use "
                 "values of your own, pass them all as fixed="
@@ -83,27 +82,21 @@ class PerObservation(abc.ABC):
         return self._by_date(values.reshape(values.shape[:2]) if one else values, columns)
 
     def _series(self, function: Callable[..., Array], axes: int = 1) -> Labelled:
-        own = self._filter
-        n = self._filter.likelihood.n_series
-        numbers = len(own.samples) * int(own.lengths.max()) * n**axes
+        filter = self._filter
+        n = filter.likelihood.n_series
+        numbers = len(filter.samples) * int(filter.lengths.max()) * n**axes
         check_size("this field", numbers, "take it from a few samples at a time, or use volatility")
-        return self._of_series(own.compute(function, *[n] * axes, per_observation=True))
+        return self._of_series(filter.compute(function, *[n] * axes, per_observation=True))
 
     @property
     def _observed(self) -> np.ndarray:
         filter = self._filter
         lengths = filter.lengths
         values = np.full((len(lengths), lengths.max(), filter.likelihood.n_series), np.nan)
-        if not lengths.any():
-            return values
-        stack = (
-            filter.samples if isinstance(filter.samples, Stack) else Stack.joining(filter.samples)
-        )
-        dates = np.arange(lengths.max())
-        inside = dates < lengths[:, None]
-        rows = (stack.firsts[:, None] + dates)[inside]
-        sample = take(Sample(stack.y, stack.x if filter.likelihood.gaps else None), rows)
-        values[inside] = as_given(filter.likelihood, sample).y
+        if lengths.any():
+            samples = filter.samples
+            stack = samples if isinstance(samples, Stack) else Stack.joining(samples)
+            values[np.arange(lengths.max()) < lengths[:, None]] = with_nan(stack.end_to_end())
         return values
 
     @property
@@ -137,18 +130,18 @@ class PerObservation(abc.ABC):
 
         They are laid out as `y`. A cell that was observed has its value, and no variance.
         """
-        own = self._filter
-        if not own.likelihood.gaps:
+        likelihood = self._filter.likelihood
+        if not likelihood.has_gaps:
             return Imputed(self.y, 0 * self.y)
-        both = own.compute(
-            per_observation.imputed, 2, own.likelihood.n_series, per_observation=True
+        both = self._filter.compute(
+            per_observation.imputed, 2, likelihood.n_series, per_observation=True
         )
         return Imputed(self._of_series(both[:, :, 0]), self._of_series(both[:, :, 1]))
 
     @property
     def _as_fitted(self) -> str:
         """The method that stands for the fitted distribution. A kernel's is the residuals'."""
-        return "parametric" if self._estimates.bandwidth is None else "historical"
+        return "historical" if self._estimates.estimator.is_semiparametric else "parametric"
 
     @property
     def _for_risk(self) -> str:
@@ -160,15 +153,15 @@ class PerObservation(abc.ABC):
     def _shocks(self, method: str | None, paths: int = PATHS, seed: int = 0) -> Shocks | Residuals:
         estimates = self._estimates
         likelihood = self._filter.likelihood
-        method = choice("method", self._for_risk if method is None else method, _METHODS)
-        paths = order("paths", paths, 100)
-        seed = order("seed", seed)
+        method = one_of("method", self._for_risk if method is None else method, _METHODS)
+        paths = whole_number("paths", paths, least=100)
+        seed = whole_number("seed", seed)
         if method != "parametric":
             likelihood.check_iid_shocks(f"method={method!r}")
             return Residuals(estimates.filter, method == "evt", paths, seed)
         if self._as_fitted != "parametric":
             raise ValueError(
-                f"a fit by {estimates.method!r} has no parametric density; use 'historical'"
+                f"a fit by {estimates.estimator.name!r} has no parametric density; use 'historical'"
             )
         theta = self._filter.theta
         return Shocks(estimates.specification, likelihood, theta, estimates.samples, paths, seed)
@@ -181,15 +174,16 @@ class PerObservation(abc.ABC):
     ) -> Labelled:
         filter = self._sound_filter("measure of risk")
         shocks = self._shocks(method)
-        own = self._weights(weights)
-        check_residuals(shocks, own, level)
-        values = risk.per_observation(measure, level, filter, shocks, own)
-        return self._of_series(values, None if own is None else ["portfolio"])
+        held = self._weights(weights)
+        check_residuals(shocks, held, level)
+        values = risk.per_observation(measure, level, filter, shocks, held)
+        return self._of_series(values, None if held is None else ["portfolio"])
 
     def _returns(self, weights: Weights) -> Labelled:
-        if (own := self._weights(weights)) is None:
+        held = self._weights(weights)
+        if held is None:
             return self.y
-        return self._by_date(risk.portfolio(self._observed, own), ["portfolio"])
+        return self._by_date(risk.portfolio(self._observed, held), ["portfolio"])
 
     def value_at_risk(
         self, level: float = 0.01, weights: Weights = None, *, method: str | None = None

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
+from jaxfactor._core.argument_checks import whole_number
 from jaxfactor._core.filter import State
-from jaxfactor._core.gaps import joined, longest_gap
+from jaxfactor._core.gaps import longest_gap, with_nan
+from jaxfactor._core.sample import Sample
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.batches import Tables, as_batch, batch_regressors
 from jaxfactor._data.findings import as_action
@@ -20,7 +21,7 @@ from jaxfactor._data.labels import Labels, most_rows_given
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.new_rows import History, histories_of, new_rows
-from jaxfactor._data.options import check_missing
+from jaxfactor._data.option_checks import check_missing
 from jaxfactor._data.user_tables import (
     BadInput,
     Labelled,
@@ -29,21 +30,21 @@ from jaxfactor._data.user_tables import (
     as_table,
 )
 from jaxfactor._data.warnings import DataWarning, warn
+from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._forecasts.forecaster import Forecaster
 from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.uncertainty import Uncertainty
-from jaxfactor._likelihood.declaring import sample_width
-from jaxfactor._likelihood.functions import as_given, as_sample
-from jaxfactor._likelihood.samples import Sample, with_mask
+from jaxfactor._likelihood.declaring import columns_of_x
+from jaxfactor._likelihood.functions import as_sample
+from jaxfactor._likelihood.samples import with_mask
 from jaxfactor._results.dated import PATHS, PerObservation
 from jaxfactor._results.forecast import Forecast
-from jaxfactor.models._shared import order
 
 RESAMPLES = 499
 Since = tuple[Sequence[Sample | None], ...]
 
 
-class Open(PerObservation):
+class Forecastable(PerObservation):
     """Samples that later dates may follow. `_index` labels those of a batch."""
 
     _index: pd.Index | None
@@ -52,13 +53,13 @@ class Open(PerObservation):
     @cached_property
     def states(self) -> State:
         """Each date's state before that date is seen: the model's own pytree, of NumPy arrays."""
-        own = self._filter
-        each_date = sum(leaf.size for leaf in jax.tree.leaves(own.last))
+        filter = self._filter
+        each_date = sum(leaf.size for leaf in jax.tree.leaves(filter.last))
         remedy = "take them from a few samples at a time"
         copies = 4  # padded, blanked and joined
-        check_size("the states", copies * each_date * int(own.lengths.max()), remedy)
+        check_size("the states", copies * each_date * int(filter.lengths.max()), remedy)
         return jax.tree.map(
-            lambda a: a[0] if self._index is None else self._by_date(a), own.states()
+            lambda a: a[0] if self._index is None else self._by_date(a), filter.states()
         )
 
     def _by_date(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
@@ -69,17 +70,17 @@ class Open(PerObservation):
         if (lengths == longest).all():
             return values
         out = np.full((len(values), longest, *values.shape[2:]), np.nan)
-        for target, own, labels, length in zip(out, values, self._labels, lengths, strict=True):
-            target[: labels.n_given][labels.rows] = own[:length]
+        for target, dated, labels, length in zip(out, values, self._labels, lengths, strict=True):
+            target[: labels.n_given][labels.rows] = dated[:length]
         return out
 
     @property
     def _widths(self) -> tuple[int, int]:
         """The numbers of series and of regressors, as the user gave them."""
-        estimates = self._estimates
-        n = self._estimates.likelihood.n_series
-        extra = sample_width(estimates.specification, n, None, estimates.likelihood.gaps)
-        return n, max(0, (estimates.sweep.n_regressors or 0) - (extra or 0))
+        options = self._estimates.options
+        n = options.likelihood.n_series
+        of_initial_rows = columns_of_x(options.specification, n, None)
+        return n, (options.n_regressors or 0) - (of_initial_rows or 0)
 
     def _regressors(self, x: Many | None, ys: Sequence[Table | BadInput | None]) -> list[Any]:
         if self._index is None:
@@ -116,19 +117,19 @@ class Open(PerObservation):
             [2.0, 2.0, 2.0]
         """
         filter = self._sound_filter("forecast")
-        found = self._forecast(filter, horizon, x, method=method, paths=paths, seed=seed)
+        forecast = self._forecast(filter, horizon, x, method=method, paths=paths, seed=seed)
         if isinstance(uncertainty, bool | np.bool_):
             reps = RESAMPLES if uncertainty else 0
         else:
-            reps = order("uncertainty", uncertainty, 19)
+            reps = whole_number("uncertainty", uncertainty, least=19)
         if reps:
-            found._uncertainty = Uncertainty(self._estimates, self._since, reps)
-        return found
+            forecast._uncertainty = Uncertainty(self._estimates, self._since, reps)
+        return forecast
 
     def _forecast(
         self, filter: Filter, horizon: int, x: Many | None, method: str | None = None, **draws: int
     ) -> Forecast:
-        horizon = order("horizon", horizon, 1)
+        horizon = whole_number("horizon", horizon, least=1)
         width = self._widths[1]
         check_horizon(horizon)
         out_of_sample.check_regressors_given(x, width, "each step ahead")
@@ -139,7 +140,7 @@ class Open(PerObservation):
             tables = self._regressors(x, targets)
             for i in filter.present.tolist():
                 try:
-                    own = out_of_sample.future_regressors(
+                    future = out_of_sample.future_regressors(
                         self._estimates.specification,
                         _raised(tables[i]),
                         width,
@@ -149,16 +150,14 @@ class Open(PerObservation):
                 except BadInput as fault:
                     place = "" if self._index is None else f"for sample {self._index[i]}, "
                     raise BadInput(f"{place}{fault}") from None
-                values[i] = own.values
-                targets[i] = own.dates
-        if filter.likelihood.gaps:
-            values = np.asarray(joined(values, np.ones((len(targets), horizon, self._widths[0]))))
+                values[i] = future.values
+                targets[i] = future.dates
         of_risk = self._shocks(method, **draws)
         # A Pareto tail serves quantiles. Its own variance is too uncertain for the moments.
         has_tails = isinstance(of_risk, Residuals) and of_risk.pareto
         of_moments = self._shocks(self._as_fitted, **draws) if has_tails else of_risk
-        outlook = Forecaster(filter, of_moments, horizon, values)
-        return Forecast(outlook, of_risk, self._labels, self._index, targets)
+        forecaster = Forecaster(filter, of_moments, horizon, values)
+        return Forecast(forecaster, of_risk, self._labels, self._index, targets)
 
     def filter(
         self,
@@ -198,13 +197,15 @@ class Open(PerObservation):
         else:
             ys = self._in_order(*as_batch(y, axis))
         xs = self._regressors(x, ys)
-        model = self._estimates.as_fitted
+        model = self._estimates.options.as_fitted
         samples, histories, faults = new_rows(
             model, ys, xs, self._histories(), self._widths, missing, action
         )
         self._report(faults)
         estimates, filter, since = self._ready_for(samples)
-        new = [sample and as_sample(estimates.likelihood, 0, *sample) for sample in samples]
+        new = [
+            sample and as_sample(estimates.likelihood, 0, sample.y, sample.x) for sample in samples
+        ]
         return Filtered(estimates, filter.continued(new), histories, self._index, since)
 
     def _ready_for(self, samples: Sequence[Sample | None]) -> tuple[Estimates, Filter, Since]:
@@ -215,20 +216,20 @@ class Open(PerObservation):
         longest = likelihood.gaps
         for *earlier, new in zip(estimates.samples, *since, samples, strict=True):
             if new is not None and (likelihood.gaps or np.isnan(new.y).any()):
-                rows = [*(as_given(likelihood, own).y for own in earlier if own), new.y]
+                rows = [*(with_nan(sample) for sample in earlier if sample), new.y]
                 longest = max(longest, longest_gap(~np.isnan(np.vstack(rows))))
         if longest == likelihood.gaps:
             return estimates, self._filter, since
         estimates = estimates.with_gaps(longest)
-        since = since if likelihood.gaps else tuple(list(map(with_mask, own)) for own in since)
+        if not likelihood.has_gaps:
+            since = tuple(list(map(with_mask, batch)) for batch in since)
         return estimates, reduce(Filter.continued, since, estimates.filter), since
 
     def _histories(self) -> list[History]:
         """Each sample so far, against which new observations are judged."""
         none = np.zeros((0, self._widths[0]))
-        likelihood = self._estimates.likelihood
         samples = self._estimates.samples
-        ys = [none if sample is None else as_given(likelihood, sample).y for sample in samples]
+        ys = [none if sample is None else with_nan(sample) for sample in samples]
         return histories_of(self._labels, ys)
 
     def _report(self, faults: dict[int, str]) -> None:
@@ -252,7 +253,8 @@ class Open(PerObservation):
             raise ValueError(f"y holds {len(tables)} samples, but the batch has {len(index)}")
         if labels.equals(index):
             return list(tables)
-        if len(absent := index.difference(labels, sort=False)) or not labels.is_unique:
+        absent = index.difference(labels, sort=False)
+        if len(absent) or not labels.is_unique:
             raise ValueError(
                 f"y needs each of the batch's samples once; it lacks {list(absent[:5])}"
             )
@@ -276,7 +278,7 @@ def labelled(values: np.ndarray, labels: Labels, columns: Sequence[Hashable] | N
 
 
 @final
-class Filtered(Open):
+class Filtered(Forecastable):
     """New observations under a fit's estimates. Its dated fields cover the new dates alone.
 
     Examples:

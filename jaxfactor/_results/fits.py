@@ -1,6 +1,7 @@
 """What `fit` and `fit_batch` return. Fields that need a pass over the data wait to be asked."""
 
 import abc
+import dataclasses
 import numbers
 import os
 from collections.abc import Hashable, Iterator, Sequence
@@ -12,8 +13,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxfactor._batches import intervals, wide_errors
-from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.mixins import Identification
@@ -24,13 +23,14 @@ from jaxfactor._data.memory import check_size
 from jaxfactor._data.user_tables import Labelled
 from jaxfactor._data.warnings import ConvergenceWarning, warn
 from jaxfactor._distributions import AbstractDistribution, Distribution
-from jaxfactor._estimators import inference
-from jaxfactor._estimators.estimate import _Options
-from jaxfactor._estimators.influence import derivative_in_data
-from jaxfactor._estimators.names import constraint_names, parameter_names
-from jaxfactor._likelihood.sweeps import observation_scores
+from jaxfactor._estimators.estimates import Estimates
+from jaxfactor._estimators.maximum import MaximumLikelihood
+from jaxfactor._inference import covariances, intervals, wide_errors
+from jaxfactor._inference.influence import derivative_in_data
+from jaxfactor._likelihood.names import constraint_names, parameter_names
+from jaxfactor._likelihood.per_observation import observation_scores
 from jaxfactor._results import saving
-from jaxfactor._results.filtered import Open
+from jaxfactor._results.filtered import Forecastable
 from jaxfactor._results.rendering import Summary
 from jaxfactor._results.summary import summarise_batch, summarise_fit
 from jaxfactor._search.solutions import Caveat
@@ -47,7 +47,7 @@ Names = TypeVar("Names", bound=list[str] | list[list[str]])
 ByName = TypeVar("ByName", bound=pd.Series | pd.DataFrame)
 
 
-class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
+class Results(Forecastable, Generic[Real, Whole, Flag, Text, Names, ByName]):
     """The fields that a fit and a batch share. A batch's have the batch axis first."""
 
     _names: list[str]
@@ -57,6 +57,7 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
         self._labels = labels
         self._statuses = statuses
         self._covariances: dict[tuple[str, int | None], np.ndarray] = {}
+        self._diagonals: dict[str, wide_errors.Diagonal | None] = {}
         self._intervals: dict[Hashable, intervals.Intervals] = {}
 
     @abc.abstractmethod
@@ -87,7 +88,7 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
     @property
     def method(self) -> str:
         """The estimator, as `fit` names it."""
-        return self._estimates.method
+        return self._estimates.estimator.name
 
     @property
     def theta(self) -> dict[str, np.ndarray]:
@@ -154,36 +155,34 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
         constraints: list[str] = constraint_names(
             self.model, estimates.likelihood, binding.shape[1]
         )
-        caveats = (
-            np.zeros(len(binding))
-            if estimates.solution.caveat is None
-            else estimates.solution.caveat
-        )
-        on_bound = (inference.at_bounds(estimates) != 0) & ~estimates.fixed
-        mask = np.column_stack([on_bound, binding, caveats == Caveat.ON_THE_EDGE])
+        on_edge = estimates.solution.caveat == Caveat.ON_THE_EDGE
+        on_bound = (covariances.at_bounds(estimates) != 0) & ~estimates.fixed
+        mask = np.column_stack([on_bound, binding, on_edge])
         return self._each(_selected([*self._names, *constraints, "invertibility"], mask))
 
     @property
     def unidentified(self) -> Names:
         """The parameters that the data do not pin down, by name. They have no standard error."""
-        if (found := wide_errors.variances(self._estimates, None)) is not None:
-            return self._each(_selected(self._names, found[1]))
-        dense = inference.for_kind(self._dense, inference.as_kind(self._estimates, None))[0]
-        basis = inference.identified_basis(dense, ~self._estimates.fixed)
-        return self._each(_selected(self._names, inference.unidentified(self._estimates, basis)))
+        estimates = self._estimates
+        diagonal = wide_errors.variances(estimates, None)
+        if diagonal is not None:
+            return self._each(_selected(self._names, diagonal.unidentified))
+        self._check_room_for_matrices()
+        by_default, _ = covariances.for_kind(estimates, covariances.as_kind(estimates, None))
+        basis = covariances.identified_basis(by_default, ~estimates.fixed)
+        return self._each(_selected(self._names, covariances.unidentified(estimates, basis)))
 
-    @property
-    def _dense(self) -> Estimates:
+    def _check_room_for_matrices(self) -> None:
         count, p = self._estimates.solution.theta.shape
-        if self._estimates.is_compact and "expanded" not in vars(self._estimates):
+        if not self._estimates.has_matrices:
             remedy = "se() needs no such matrix for its default kind"
             check_size(f"the covariance of {p:,} estimates", _MATRICES * count * p * p, remedy)
-        return self._estimates.dense
 
     def _cov(self, kind: str | None, lags: int | None) -> np.ndarray:
-        key = inference.as_kind(self._estimates, kind, lags), lags
+        key = covariances.as_kind(self._estimates, kind, lags), lags
         if key not in self._covariances:
-            self._covariances[key], indefinite = inference.covariance(self._dense, *key)
+            self._check_room_for_matrices()
+            self._covariances[key], indefinite = covariances.covariance(self._estimates, *key)
             if indefinite.any():
                 where = f" in {indefinite.sum()} fits" if len(indefinite) > 1 else ""
                 sure = "information" if self._estimates.likelihood.has_information else "opg"
@@ -195,13 +194,12 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
         return self._covariances[key]
 
     def _se(self, kind: str | None, lags: int | None) -> np.ndarray:
-        key = inference.as_kind(self._estimates, kind, lags), -1
-        if key not in self._covariances and (
-            found := wide_errors.variances(self._estimates, key[0])
-        ):
-            self._covariances[key] = found[0]
-        if key in self._covariances:
-            return np.sqrt(self._covariances[key])
+        name = covariances.as_kind(self._estimates, kind, lags)
+        if name not in self._diagonals:
+            self._diagonals[name] = wide_errors.variances(self._estimates, name)
+        diagonal = self._diagonals[name]
+        if diagonal is not None:
+            return np.sqrt(diagonal.variances)
         return np.sqrt(np.diagonal(self._cov(kind, lags), axis1=1, axis2=2))
 
     def se(self, kind: str | None = None, *, lags: int | None = None) -> ByName:
@@ -232,7 +230,7 @@ class Results(Open, Generic[Real, Whole, Flag, Text, Names, ByName]):
         if method not in (None, "wald"):
             raise ValueError(f"method must be None or 'wald', got {method!r}")
         critical = -NormalDist().inv_cdf((1 - level) / 2)
-        name = inference.as_kind(self._estimates, kind, lags)
+        name = covariances.as_kind(self._estimates, kind, lags)
         se = self._se(name, lags)
         if method == "wald":
             return intervals.wald(self._estimates, se, critical)
@@ -349,24 +347,23 @@ class Fit(Results[float, int, bool, str, list[str], pd.Series]):
         """
         if not self.converged:
             raise ValueError(f"influence needs a converged fit, and this one is {self.status}")
-        if self.method == "sp":
-            raise ValueError("influence is not offered for method='sp'; 'ssp' has it")
-        own = self._estimates
-        theta = self._estimates.solution.theta[0]
-        check_size("the influence", 2 * own.samples[0].y.size * len(theta), "fit fewer series")
-        method = own.method if own.in_steps else "ml"
-        options = _Options(
-            own.as_fitted, own.likelihood, tuple(own.fixed.tolist()), method, own.bandwidth
-        )
+        estimates = self._estimates
+        # Every way to the maximum has the derivative of the maximum.
+        estimator = MaximumLikelihood() if estimates.estimator.is_maximum else estimates.estimator
+        if not estimator.is_traceable:
+            raise ValueError(f"influence is not offered for method={self.method!r}; 'ssp' has it")
+        theta = estimates.solution.theta[0]
+        sample = estimates.samples[0]
+        check_size("the influence", 2 * sample.y.size * len(theta), "fit fewer series")
+        options = dataclasses.replace(estimates.options.for_refit(), restarts=0, dtype="float64")
         with numerics():
-            again, values = map(np.array, derivative_in_data(options, theta, *own.samples[0]))
-        information = np.nan_to_num(np.diagonal(own.information[0]))
-        if not (np.abs(again - theta) * np.sqrt(np.abs(information)) < _SAME_ESTIMATES).all():
+            again, values = map(np.array, derivative_in_data(options, estimator, theta, sample))
+        precisions = np.abs(np.nan_to_num(np.diagonal(estimates.precision.matrix[0])))
+        if not (np.abs(again - theta) * np.sqrt(precisions) < _SAME_ESTIMATES).all():
             raise ValueError("influence found other estimates when it repeated this fit's steps")
-        if lost := sorted(
-            {*np.array(self._names)[np.isnan(values).any(axis=(0, 1))].tolist()}
-            - {*self.unidentified}
-        ):
+        undefined = np.array(self._names)[np.isnan(values).any(axis=(0, 1))].tolist()
+        lost = sorted(set(undefined) - set(self.unidentified))
+        if lost:
             warn(
                 f"the influence on {lost[:5]} is NaN, since the estimates have no derivative here: "
                 "the maximum is flat in some direction, or lies on a cusp",
@@ -497,8 +494,10 @@ class FitBatch(
             if not -len(self) <= int(key) < len(self):
                 raise IndexError(f"position {key} is outside a batch of {len(self)} samples")
             row = int(key)
-        elif not isinstance(row := self._index.get_loc(key), numbers.Integral):
-            raise KeyError(f"{key!r} does not name exactly one sample; use its position")
+        else:
+            row = self._index.get_loc(key)
+            if not isinstance(row, numbers.Integral):
+                raise KeyError(f"{key!r} does not name exactly one sample; use its position")
         return Fit(self._estimates.one(int(row)), [self._labels[int(row)]], [self._statuses[row]])
 
     def __repr__(self) -> str:

@@ -10,10 +10,11 @@ from typing import cast, final
 import numpy as np
 import pandas as pd
 
+from jaxfactor._core.argument_checks import one_of, probability
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.options import check_residuals, probability, tail_level
+from jaxfactor._data.option_checks import check_residuals, tail_level
 from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.user_tables import Labelled, date_text
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, collecting, warn
@@ -23,7 +24,6 @@ from jaxfactor._forecasts.holding import Holding, Summed
 from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks, check_paths
 from jaxfactor._forecasts.uncertainty import Uncertainty
-from jaxfactor.models._shared import choice
 
 _DOMINANT = 0.05  # one path's share of a simulated variance, beyond what few paths explain
 _FIELDS = "mean", "volatility", "value_at_risk", "expected_shortfall"
@@ -83,7 +83,7 @@ class Forecast:
         index: pd.Index | None,
         targets: Sequence[pd.Index | None],
     ) -> None:
-        self._outlook = outlook
+        self._forecaster = outlook
         self._labels = labels
         self._index = index
         self._targets = targets
@@ -96,7 +96,7 @@ class Forecast:
     @property
     def horizon(self) -> int:
         """The number of steps."""
-        return self._outlook.horizon
+        return self._forecaster.horizon
 
     @property
     def origin(self) -> Hashable | pd.Series:
@@ -133,7 +133,7 @@ class Forecast:
 
     @cached_property
     def _predicted(self) -> Predicted:
-        outlook = self._outlook
+        outlook = self._forecaster
         count = len(self._labels)
         n = outlook.filter.likelihood.n_series
         check_size("these forecasts", 6 * count * self.horizon * n * n, "take a shorter horizon")
@@ -152,7 +152,7 @@ class Forecast:
         return found
 
     def _check_finite(self, values: np.ndarray) -> None:
-        wrong = ~np.isfinite(values[self._outlook.filter.present])
+        wrong = ~np.isfinite(values[self._forecaster.filter.present])
         if wrong.any():
             step = np.argwhere(wrong)[:, 1].min() + 1
             warn(
@@ -282,8 +282,8 @@ class Forecast:
     def _resampled(self, outlook: Forecaster) -> dict[int, Forecaster]:
         if (uncertainty := self._uncertainty) is None:
             raise ValueError("an interval needs forecast(..., uncertainty=True)")
-        rows = [i for i in self._outlook.filter.present if uncertainty.estimates.converged[i]]
-        found = {int(i): own for i in rows if (own := uncertainty.outlook(outlook, i))}
+        rows = [i for i in self._forecaster.filter.present if uncertainty.estimates.converged[i]]
+        found = {int(i): own for i in rows if (own := uncertainty.forecaster(outlook, i))}
         tried = uncertainty.reps * len(rows)
         failed = tried - sum(len(own.filter.theta) for own in found.values())
         if failed > _MOST_FAILURES * tried:
@@ -311,7 +311,7 @@ class Forecast:
             >>> fit.forecast(2, uncertainty=99).interval("volatility", 0.9).shape
             (2, 2)
         """
-        field = choice("field", field, _FIELDS)
+        field = one_of("field", field, _FIELDS)
         tail = (1 - probability("coverage", coverage)) / 2
         if options and field in _FIELDS[:2]:
             raise TypeError(f"{field} takes no {next(iter(options))}; did you mean coverage?")
@@ -320,7 +320,7 @@ class Forecast:
             found = getattr(forecast, field)
             return found(**options) if callable(found) else found
 
-        behind = self._outlook if field in _FIELDS[:2] else self._of_risk
+        behind = self._forecaster if field in _FIELDS[:2] else self._of_risk
         if behind not in self._resamples:
             self._resamples[behind] = self._resampled(behind)
         point = value(self)
@@ -371,5 +371,5 @@ class Forecast:
         origin = (
             date_text(self.origin) if out_of_sample.is_dated(labels.dates) else f"row {self.origin}"
         )
-        how = f"; {simulated} from {self._outlook.shocks.paths} paths" * bool(simulated)
+        how = f"; {simulated} from {self._forecaster.shocks.paths} paths" * bool(simulated)
         return f"Forecast of the {steps} after {origin}{how}\n{table!r}"

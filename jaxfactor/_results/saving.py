@@ -8,25 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfactor._batches.estimates import Estimates, restored
 from jaxfactor._batches.filters import Filter
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.model import as_specification
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data.labels import Labels
 from jaxfactor._distributions import Distribution, as_distribution
-from jaxfactor._likelihood.declaring import declared, sample_width
+from jaxfactor._estimators.estimates import Estimates
+from jaxfactor._estimators.host_batch import HostBatch
+from jaxfactor._estimators.methods import estimator_named
+from jaxfactor._likelihood.declaring import columns_of_x, declared
 from jaxfactor._likelihood.functions import Dist
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample
+from jaxfactor._likelihood.stack import Stack, concatenated, lengths_of
 from jaxfactor._results import builtin_codec, consistency
 from jaxfactor._results.files import Damaged, read_arrays, write_arrays
 from jaxfactor._results.index_codec import decode_index, decode_label, encode_index, encode_label
+from jaxfactor._results.migrations import migrate
+from jaxfactor._search.options import Options
 from jaxfactor._search.solutions import Solutions
+from jaxfactor._search.tasks import InBlocks
 
 KIND = "jaxfactor fit"
-VERSION = 2
-_ARRAY_NAMES = ["inert" if name == "unidentified" else name for name in Solutions._fields]
+VERSION = 3
 _WITNESSES = 3  # samples at which a declared model's likelihood is recorded
 # pandas raises a RuntimeError on a date that is too far out for its time zone.
 _MALFORMED = LookupError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError
@@ -56,8 +61,8 @@ def _shapes(likelihood: Likelihood) -> list[list[str | list[int]]]:
 def _witness(likelihood: Likelihood, theta: np.ndarray, samples: list[Sample]) -> np.ndarray:
     """The log-likelihood at the estimates, and nearby, where no parameter is at zero."""
     moved = theta + 1e-3 * (likelihood.layout.vector("upper") > theta) * (theta == 0)
-    own = Filter(likelihood, np.vstack([theta, moved]), samples * 2, True)
-    return own.compute(Likelihood.total)
+    both = Filter(likelihood, np.vstack([theta, moved]), samples * 2, unbatched=True)
+    return both.compute(Likelihood.total)
 
 
 def _each_label(labels: Any, convert: Any) -> Any:
@@ -70,21 +75,21 @@ def _encode_labels(labels: Sequence[Labels], arrays: dict[str, np.ndarray]) -> d
     places: dict[int, int] = {}
     stored = []
     listed = [np.zeros(0, np.int64)]
-    for own in labels:
-        if own.dates is not None and id(own.dates) not in places:
-            places[id(own.dates)] = len(indexes)
-            indexes.append(encode_index(own.dates, f"dates{len(indexes)}", arrays))
-        rows = own.positions
+    for label in labels:
+        if label.dates is not None and id(label.dates) not in places:
+            places[id(label.dates)] = len(indexes)
+            indexes.append(encode_index(label.dates, f"dates{len(indexes)}", arrays))
+        rows = label.positions
         if not isinstance(rows, range):
             listed.append(rows)
         stored.append(
             {
-                "dates": places.get(id(own.dates)),
-                "columns": _each_label(own.columns, encode_label),
+                "dates": places.get(id(label.dates)),
+                "columns": _each_label(label.columns, encode_label),
                 "rows": [rows.start, rows.stop] if isinstance(rows, range) else len(rows),
-                "n_given": own.n_given,
-                "doubt": own.warning,
-                "regressors": _each_label(own.regressors, encode_label),
+                "n_given": label.n_given,
+                "doubt": label.warning,
+                "regressors": _each_label(label.regressors, encode_label),
             }
         )
     arrays["rows"] = np.concatenate(listed)
@@ -92,37 +97,84 @@ def _encode_labels(labels: Sequence[Labels], arrays: dict[str, np.ndarray]) -> d
 
 
 def _decode_labels(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> list[Labels]:
-    dates = [decode_index(own, f"dates{i}", arrays) for i, own in enumerate(header["dates"])]
-    found = []
+    dates = [decode_index(index, f"dates{i}", arrays) for i, index in enumerate(header["dates"])]
+    labels = []
     listed = arrays["rows"]
-    for own, length in zip(header["labels"], arrays["lengths"], strict=True):
-        if isinstance(rows := own["rows"], int):
-            rows, listed = listed[:rows], listed[rows:]
+    for stored, length in zip(header["labels"], arrays["lengths"], strict=True):
+        rows = stored["rows"]
+        if isinstance(rows, int):  # so many of those that are listed
+            rows, listed = np.split(listed, [rows])
         rows = rows if length else [0]  # no row of a sample that was refused is fitted
-        found.append(
+        labels.append(
             Labels(
-                None if own["dates"] is None else dates[own["dates"]],
-                _each_label(own["columns"], decode_label),
-                slice(*rows) if isinstance(rows, list) else rows,
-                own["n_given"],
-                own["doubt"],
-                _each_label(own["regressors"], decode_label),
+                dates=None if stored["dates"] is None else dates[stored["dates"]],
+                columns=_each_label(stored["columns"], decode_label),
+                rows=slice(*rows) if isinstance(rows, list) else rows,
+                n_given=stored["n_given"],
+                warning=stored["doubt"],
+                regressors=_each_label(stored["regressors"], decode_label),
             )
         )
-    return found
+    return labels
+
+
+def _solution_arrays(solution: Solutions) -> dict[str, np.ndarray]:
+    """Under the format's names, which stay whatever becomes of the record's."""
+    arrays = {
+        "theta": solution.theta,
+        "loglik": solution.loglik,
+        "score": solution.score,
+        "binding": solution.binding,
+        "unidentified": solution.unidentified,
+        "status": solution.status,
+        "iterations": solution.iterations,
+        "caveat": solution.caveat,
+    }
+    if isinstance(solution.information, InBlocks):
+        arrays["information_diagonal"] = solution.information.diagonal
+    elif solution.information is not None:
+        arrays["information"] = solution.information
+    return arrays
+
+
+def _solution_in(arrays: Mapping[str, np.ndarray]) -> Solutions:
+    diagonal = arrays.get("information_diagonal")
+    return Solutions(
+        theta=arrays["theta"],
+        loglik=arrays["loglik"],
+        score=arrays["score"],
+        information=arrays.get("information") if diagonal is None else InBlocks(diagonal),
+        binding=arrays["binding"],
+        unidentified=arrays["unidentified"],
+        status=arrays["status"],
+        iterations=arrays["iterations"],
+        caveat=arrays["caveat"],
+    )
+
+
+def _sample_arrays(samples: Sequence[Sample | None]) -> dict[str, np.ndarray]:
+    arrays = {"lengths": lengths_of(samples)}
+    if arrays["lengths"].any():
+        rows = Stack.joining(samples)
+        parts = {"y": rows.y, "x": rows.x, "seen": rows.seen}
+        arrays |= {name: part for name, part in parts.items() if part is not None}
+    return arrays
+
+
+def _samples_in(arrays: Mapping[str, np.ndarray]) -> Sequence[Sample | None]:
+    lengths = arrays["lengths"].astype(int)
+    if "y" not in arrays:
+        return [None] * len(lengths)
+    rows = concatenated([Sample(arrays["y"], arrays.get("x"), arrays.get("seen"))])
+    return Stack(rows.y, rows.x, np.cumsum(lengths) - lengths, lengths, seen=rows.seen)
 
 
 def write(path: str | os.PathLike[str], contents: Contents, n_regressors: int) -> None:
     estimates, labels, statuses, index, names = contents
     likelihood = estimates.likelihood
     spec = estimates.specification
-    pairs = zip(_ARRAY_NAMES, estimates.solution, strict=True)
-    arrays = {name: array for name, array in pairs if array is not None}
-    arrays |= {"fixed": estimates.fixed, "lengths": estimates.lengths}
-    samples = [sample for sample in estimates.samples if sample is not None]
-    for name, parts in zip("yx", zip(*samples, strict=True), strict=False):
-        if parts[0] is not None:
-            arrays[name] = np.concatenate(parts)
+    arrays = _solution_arrays(estimates.solution) | _sample_arrays(estimates.samples)
+    arrays["fixed"] = estimates.fixed
     header = {
         "model": _described(spec),
         "dist": _described(likelihood.dist),
@@ -131,17 +183,21 @@ def write(path: str | os.PathLike[str], contents: Contents, n_regressors: int) -
         "regressors": _each_label(builtin_codec.regressor_names(spec, n_regressors), encode_label),
         "shapes": _shapes(likelihood),
         "names": names,
-        "method": estimates.method,
-        "bandwidth": estimates.bandwidth,
+        "method": estimates.estimator.name,
+        "bandwidth": estimates.estimator.bandwidth,
+        "max_iter": estimates.options.max_iter,
+        "restarts": estimates.options.restarts,
+        "dtype": estimates.options.dtype,
         "gaps": likelihood.gaps,
         "statuses": statuses,
         "index": None if index is None else encode_index(index, "index", arrays),
         **_encode_labels(labels, arrays),
     }
     if header["model"] is None or header["dist"] is None:
-        rows = arrays["witnessed"] = estimates.filter.present[:_WITNESSES]
-        own = [estimates.samples[i] for i in rows]
-        arrays["witness"] = _witness(likelihood, estimates.solution.theta[rows], own)
+        rows = estimates.filter.present[:_WITNESSES]
+        witnesses = [estimates.samples[i] for i in rows]
+        arrays["witnessed"] = rows
+        arrays["witness"] = _witness(likelihood, estimates.solution.theta[rows], witnesses)
     write_arrays(Path(path), KIND, VERSION, header, arrays)
 
 
@@ -155,14 +211,14 @@ def _chosen(what: str, header: dict[str, Any], given: Any) -> Any:
         raise _Mismatch(f"its {what} is user-declared, and no file holds code; pass it as {what}=")
     if stored is None:
         return given
-    own = builtin_codec.build(stored)
-    if given is not None and _described(given) != _described(own):
+    built = builtin_codec.build(stored)
+    if given is not None and _described(given) != _described(built):
         other = given._title if what == "dist" else given.title()
         raise _Mismatch(
             f"it is a fit of {header['title']}, and the {what} given ({other}) is another, or has "
             f"other options; leave {what}= out"
         )
-    return own
+    return built
 
 
 def _contents(
@@ -171,41 +227,58 @@ def _contents(
     model: AbstractModel | None,
     dist: Distribution | None,
 ) -> Contents:
+    migrate(header, arrays)
     consistency.check_parts(header, arrays)
-    dist = _chosen("dist", header, dist)
-    n = header["n_series"]
-    regressors = _each_label(header["regressors"], decode_label)
-    spec = _chosen("model", header, model).with_regressors(len(regressors) or None, regressors)
-    spec = spec.with_distribution(dist._public)
-    gaps = header.get("gaps", 0)  # version 1 has none
-    width = sample_width(spec, n, len(regressors), gaps)
-    with numerics():
-        likelihood = declared(spec, dist, n, width, gaps=gaps)
-    if (shapes := _shapes(likelihood)) != header["shapes"]:
-        theirs, ours = ({k: tuple(v) for k, v in own} for own in (header["shapes"], shapes))
-        raise _Mismatch(f"its parameters are {theirs}, but the model given has {ours}")
-    ends = np.cumsum(arrays["lengths"]).tolist()
-    x = arrays.get("x")
-    samples = [
-        Sample(arrays["y"][a:b], None if x is None else x[a:b]) if b > a else None
-        for a, b in zip([0, *ends], ends, strict=False)
-    ]
-    solution = Solutions._make(map(arrays.get, _ARRAY_NAMES))
+    options = _options_in(header, arrays["fixed"], model, dist)
+    likelihood = options.likelihood
+    n = likelihood.n_series
+    samples = _samples_in(arrays)
+    solution = _solution_in(arrays)
     labels = _decode_labels(header, arrays)
-    statuses = header["statuses"]
     index = None if header["index"] is None else decode_index(header["index"], "index", arrays)
     consistency.check_labels(labels, arrays["lengths"], index, n)
     if solution.theta.shape[1] != likelihood.layout.size:
         raise ValueError("its estimates differ in number from its parameters")
-    if "y" in arrays and (None if x is None else x.shape[1]) != width:
+    n_regressors = arrays["x"].shape[1] if "x" in arrays else None
+    if "y" in arrays and n_regressors != options.n_regressors:
         raise ValueError("its regressors differ from its model's")
     if "witness" in arrays:
         _check_witness(likelihood, solution, samples, arrays)
-    how = arrays["fixed"], solution, index is None, header["method"], header["bandwidth"]
-    estimates = restored(spec, dist, n, samples, *how, gaps=gaps)
-    if estimates.likelihood.n_constraints != solution.binding.shape[1]:
-        raise _Mismatch("the model given has another number of constraints than the one fitted")
-    return Contents(estimates, labels, statuses, index, header["names"])
+    with numerics():
+        if likelihood.n_constraints != solution.binding.shape[1]:
+            raise _Mismatch("the model given has another number of constraints than the one fitted")
+    estimator = estimator_named(header["method"], header["bandwidth"], options.specification, n)
+    estimates = Estimates(options, estimator, HostBatch(samples, unbatched=index is None), solution)
+    return Contents(estimates, labels, header["statuses"], index, header["names"])
+
+
+def _options_in(
+    header: dict[str, Any],
+    fixed: np.ndarray,
+    model: AbstractModel | None,
+    given_dist: Distribution | None,
+) -> Options:
+    dist = _chosen("dist", header, given_dist)
+    n = header["n_series"]
+    regressors = _each_label(header["regressors"], decode_label)
+    spec = _chosen("model", header, model).with_regressors(len(regressors) or None, regressors)
+    spec = spec.with_distribution(dist._public)
+    n_regressors = columns_of_x(spec, n, len(regressors))
+    with numerics():
+        likelihood = declared(spec, dist, n, n_regressors, gaps=header["gaps"])
+    if _shapes(likelihood) != header["shapes"]:
+        saved = {name: tuple(shape) for name, shape in header["shapes"]}
+        given = {name: param.shape for name, param in likelihood.layout.items()}
+        raise _Mismatch(f"its parameters are {saved}, but the model given has {given}")
+    return Options(
+        specification=spec,
+        likelihood=likelihood,
+        n_regressors=n_regressors,
+        fixed=fixed,
+        max_iter=header["max_iter"],
+        restarts=header["restarts"],
+        dtype=header["dtype"],
+    )
 
 
 def _check_witness(
@@ -217,14 +290,15 @@ def _check_witness(
     rows = arrays["witnessed"]
     stored = arrays["witness"]
     try:
-        found = _witness(likelihood, solution.theta[rows], [samples[i] for i in rows])
+        logliks = _witness(likelihood, solution.theta[rows], [samples[i] for i in rows])
     except ValueError as error:
         raise _Mismatch(f"the model given does not suit its data: {error}") from None
-    same = np.isclose(found, stored, rtol=1e-10, atol=1e-8, equal_nan=True)
-    for i in np.flatnonzero(~same):
+    same = np.isclose(logliks, stored, rtol=1e-10, atol=1e-8, equal_nan=True)
+    if not same.all():
+        i = same.argmin()
         raise _Mismatch(
             "the model or distribution given is not the one fitted: the log-likelihood "
-            f"{'at' if i < len(rows) else 'near'} the estimates is {found[i]:.10g}, and it was "
+            f"{'at' if i < len(rows) else 'near'} the estimates is {logliks[i]:.10g}, and it was "
             f"{stored[i]:.10g}"
         )
 

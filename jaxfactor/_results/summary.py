@@ -10,9 +10,12 @@ import pandas as pd
 
 from jaxfactor._data.user_tables import date_text
 from jaxfactor._distributions import StudentT
-from jaxfactor._estimators import cusp_errors, inference
-from jaxfactor._estimators.methods import METHODS
-from jaxfactor._estimators.protocols import Fitted
+from jaxfactor._estimators.estimates import Estimates
+from jaxfactor._estimators.long_run import newey_west_lags
+from jaxfactor._estimators.maximum import MaximumLikelihood
+from jaxfactor._estimators.semiparametric import Semiparametric
+from jaxfactor._estimators.statuses import outcome
+from jaxfactor._inference import covariances, cusp_errors
 from jaxfactor._results.rendering import Summary
 
 if TYPE_CHECKING:
@@ -27,12 +30,8 @@ _KIND_WORDS = {
     "sandwich": "sandwich (Hessian and outer product), robust",
     "bollerslev-wooldridge": "Bollerslev-Wooldridge, robust",
     "hac": "HAC (Newey-West, {} lags), robust",
-    "two-step": "two-step sandwich, corrected for the first step",
-    "composite": "composite sandwich, corrected for the first step",
     "spherical": "Gaussian sandwich for spherical shocks",
     "iid": "Gaussian sandwich for i.i.d. shocks",
-    "ssp": "from the efficient and the Gaussian scores",
-    "sp": "from the efficient and the Gaussian scores",
     "arch": "Bollerslev-Wooldridge, robust to ARCH too",
 }
 
@@ -47,28 +46,26 @@ def fit_title(results: "Results") -> str:
     return f"{results.model.title()}, {density_title(results._estimates)} innovations"
 
 
-def density_title(estimates: Fitted) -> str:
-    kernel = {"ssp": "nonparametric spherical", "sp": "nonparametric"}
-    return str(kernel.get(estimates.method, estimates.likelihood.dist._title))
+def density_title(estimates: Estimates) -> str:
+    if isinstance(estimates.estimator, Semiparametric):
+        return estimates.estimator.density_title
+    return str(estimates.likelihood.dist._title)
 
 
 def _method(results: "Results") -> dict[str, str]:
-    method = results.method
-    bandwidth = results._estimates.bandwidth
+    estimator = results._estimates.estimator
+    bandwidth = estimator.bandwidth
     width = "" if bandwidth is None else f", {bandwidth:g} times Silverman's bandwidth"
-    return {} if method == "ml" else {"Method": METHODS[method] + width}
+    return {} if isinstance(estimator, MaximumLikelihood) else {"Method": estimator.title + width}
 
 
 def _errors(results: "Results", kind: str | None, lags: int | None) -> str:
-    name = inference.as_kind(results._estimates, kind, lags)
-    used = (
-        {lags} if lags is not None else set(inference.newey_west_lags(results._estimates.lengths))
-    )
+    name = covariances.as_kind(results._estimates, kind, lags)
+    used = {lags} if lags is not None else set(newey_west_lags(results._estimates.lengths))
     words = _KIND_WORDS.get(
-        inference.AT_CUSPS.get(name, name),
-        "implied by the distribution, corrected for the first step",
+        covariances.AT_CUSPS.get(name, name), results._estimates.estimator.errors_title
     )
-    if name in inference.AT_CUSPS:
+    if name in covariances.AT_CUSPS:
         estimates = results._estimates
         theta = estimates.solution.theta
         rough = cusp_errors.rough_parameters(estimates.specification, estimates.likelihood, theta)
@@ -81,13 +78,13 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
-def _long_arrays(estimates: Fitted) -> dict[int, str]:
+def _long_arrays(estimates: Estimates) -> dict[int, str]:
     """In a model too large to list, the entries of the long parameters, with those names."""
     if len(estimates.fixed) <= _MOST_ROWS:
         return {}
     places = estimates.likelihood.layout.slices.items()
-    long = ((name, range(own.start, own.stop)) for name, own in places)
-    return {i: name for name, own in long if len(own) > _LONG for i in own}
+    long = ((name, range(place.start, place.stop)) for name, place in places)
+    return {i: name for name, entries in long if len(entries) > _LONG for i in entries}
 
 
 def _spread_rows(values: pd.Series, se: pd.Series) -> list[list[str]]:
@@ -120,8 +117,8 @@ def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
     on_bound = set(at_bound)
     lost = set(unidentified)
     for i, (name, fixed) in enumerate(zip(params.index, estimates.fixed, strict=True)):
-        if (array := long.get(i)) is not None:
-            place = estimates.likelihood.layout.slices[array]
+        if i in long:
+            place = estimates.likelihood.layout.slices[long[i]]
             if i == place.start:
                 rows += _spread_rows(params.iloc[place], se.iloc[place])
             continue
@@ -137,27 +134,31 @@ def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
     sample = f"{fit.n_obs} observations" + (f" of {n} series" if n > 1 else "")
     if n == 1 and labels.columns is not None:
         sample = f"{labels.columns[0]}, {sample}"
-    if (dates := labels.fitted_dates) is not None and len(dates):
+    dates = labels.fitted_dates
+    if dates is not None and len(dates):
         sample += f", {date_text(dates[0])} to {date_text(dates[-1])}"
     facts = {
         "Sample": sample,
         **_method(fit),
-        "Log-likelihood": f"{fit.loglik:.4f}" + " (Gaussian)" * (estimates.bandwidth is not None),
+        "Log-likelihood": f"{fit.loglik:.4f}"
+        + " (Gaussian)" * estimates.estimator.is_semiparametric,
         "AIC, BIC": f"{fit.aic:.4f}, {fit.bic:.4f}" if fit.converged else "none",
         "Standard errors": _errors(fit, kind, lags),
         "Status": fit.status,
     }
     if estimates.likelihood.gaps:
-        seen = np.asarray(estimates.likelihood.seen(estimates.samples[0].x))
+        seen = estimates.samples[0].mask
         facts["Sample"] += f"; {(~seen).sum():,} of {seen.size:,} cells are missing"
     notes = ["Long arrays show three of their entries; params and se() have them all."] * bool(long)
     if at_bound:
         notes.append(f"On the boundary, where normal inference fails: {_listed(at_bound)}.")
     if unidentified:
         notes.append(f"Not identified at these estimates: {_listed(unidentified)}.")
-    if profiled := list(params.index[intervals.profiled[0]]):
+    profiled = list(params.index[intervals.profiled[0]])
+    if profiled:
         notes.append(f"Weakly identified, so with likelihood ratio intervals: {_listed(profiled)}.")
-    if unlimited := list(params.index[intervals.unlimited[0]]):
+    unlimited = list(params.index[intervals.unlimited[0]])
+    if unlimited:
         notes.append(f"Weakly identified, so with no narrower interval: {_listed(unlimited)}.")
     return Summary(fit_title(fit), facts, rows, notes)
 
@@ -182,7 +183,7 @@ def summarise_batch(fits: "FitBatch", kind: str | None, lags: int | None) -> Sum
     for name in params:
         spread = *params[name].quantile([0.05, 0.5, 0.95]), se[name].dropna().quantile(0.5)
         rows.append([name, *map(_number, spread), str(at_bound.pop(name, 0))])
-    outcomes = Counter(status.partition(":")[0].partition(";")[0] for status in fits.status)
+    outcomes = Counter(map(outcome, fits._estimates.solution.status.tolist()))
     facts = {
         "Samples": f"{len(fits)}: " + ", ".join(f"{n} {what}" for what, n in outcomes.items()),
         **_method(fits),
@@ -190,7 +191,8 @@ def summarise_batch(fits: "FitBatch", kind: str | None, lags: int | None) -> Sum
     }
     notes = [f"{name} binds in {count} of the fits." for name, count in at_bound.items()]
     pairs = zip(fits._index, fits._labels, strict=True)
-    if suspect := [date_text(name) for name, labels in pairs if labels.warning]:
+    suspect = [date_text(name) for name, labels in pairs if labels.warning]
+    if suspect:
         notes.append(f"Suspect data, as each one's status explains: {_listed(suspect)}.")
     return Summary(fit_title(fits), facts, rows, notes)
 
@@ -224,8 +226,8 @@ def compare(
     each = [fit for _, fit in named]
     cells = [_cells(fit, kind, lags) for fit in each]
     rows = [["", *(str(heading) for heading, _ in named)]]
-    for name in _merged([list(own) for own in cells]):
-        pairs = [own.get(name, ("", "")) for own in cells]
+    for name in _merged([list(column) for column in cells]):
+        pairs = [column.get(name, ("", "")) for column in cells]
         rows += [[name, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
     rows.append(["Log-likelihood", *(f"{fit.loglik:.2f}" for fit in each)])
     rows.append(["AIC", *(f"{fit.aic:.2f}" if fit.converged else "" for fit in each)])
@@ -246,13 +248,13 @@ def compare(
 
 def _cells(fit: "Fit", kind: str | None, lags: int | None) -> dict[str, tuple[str, str]]:
     se = fit.se(kind, lags=lags)
-    found = {}
+    cells = {}
     flags = dict.fromkeys(fit.unidentified, "not identified")
     flags |= dict.fromkeys(fit.at_bound, "on bound")
     for (name, value), fixed in zip(fit.params.items(), fit._estimates.fixed, strict=True):
         below = "fixed" if fixed else flags.get(name) or _number(se[name], "#.3g")
-        found[name] = _number(value, "#.4g"), f"({below})" * bool(below)
-    return found
+        cells[name] = _number(value, "#.4g"), f"({below})" * bool(below)
+    return cells
 
 
 def _merged(lists: list[list[str]]) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfactor._core.arrays import namespace, possibly, replaced
+from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._search.tasks import Solvers, from_one_start
@@ -21,13 +22,11 @@ _CLIPPED = 1.5  # the most that a standardised residual counts for, since the ta
 _REJECTED = 2.5  # standard errors; one-sided, the size is 0.6%
 
 
-def calm_score(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
-) -> Array:
+def calm_score(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
     """The t ratio of a further premium, beside a constant, among the calm dates."""
-    shocks = per_observation.standardised(likelihood, flat, y, x, length)[:, 0]
-    volatilities = per_observation.volatilities(likelihood, flat, y, x, length)[:, 0]
-    seen = (jnp.arange(len(y)) < length) & jnp.isfinite(shocks)
+    shocks = per_observation.standardised(likelihood, flat, sample)[:, 0]
+    volatilities = per_observation.volatilities(likelihood, flat, sample)[:, 0]
+    seen = sample.inside & jnp.isfinite(shocks)
     logs = 2 * jnp.log(volatilities)
     calm = seen & (logs < logs.mean(where=seen) + float(np.log(_CALM)))
     slopes = volatilities - 1 / (volatilities * (volatilities**-2).mean(where=calm))

@@ -10,24 +10,26 @@ import numpy as np
 from jaxfactor._core.algebra import negligible
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.mixins import VarianceRecursion
-from jaxfactor._core.specification import AbstractModel, Samples
-from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample, as_named, n_regressors
+from jaxfactor._core.sample import Sample
+from jaxfactor._core.specification import Samples
+from jaxfactor._likelihood.plan import Curvature
+from jaxfactor._likelihood.samples import as_named
 from jaxfactor._likelihood.stability import exponent, may_be_chaotic
 from jaxfactor._likelihood.stack import some_of
 from jaxfactor._search.bursts import unless_held_by_a_burst
 from jaxfactor._search.cusps import Cusps, onto_cusps
-from jaxfactor._search.plans import Plan
+from jaxfactor._search.options import Options
 from jaxfactor._search.rounds import through_rounds
+from jaxfactor._search.schedule import Schedule
 from jaxfactor._search.tasks import Solvers, blank_solution, by_row, has_failed
-from jaxfactor._solver.types import Iterate, Solution, Status, Task
+from jaxfactor._solver.types import Solution, Status, Task
 
 _NEARLY = 0.002  # the likelihood is already rough where the exponent is just below zero
 _EDGE = 1e-7  # an exponent this close to zero is on the edge of the invertible region
 
 
 def _into_the_invertible_region(
-    task: Task, plan: Plan | None, best: Solution, solvers: Solvers
+    task: Task, schedule: Schedule | None, best: Solution, solvers: Solvers
 ) -> tuple[Solution, AnyArray]:
     """Any invertible maximum that a start leads to, or else the best point on the region's edge."""
     xp = namespace(task)
@@ -38,7 +40,7 @@ def _into_the_invertible_region(
         return best, lost
     task = task._replace(converged_first=xp.ones_like(task.converged_first))
     again = task._replace(usable=task.usable & lost[:, None])
-    found = through_rounds(plan, solvers.solve, again, best)
+    found = through_rounds(schedule, solvers.solve, again, best)
     sound = lost & (found.status == Status.CONVERGED)
     sound &= solvers.measure(exponent, found.point.theta, sound) < 0
     best = by_row(sound, found, best)
@@ -46,37 +48,38 @@ def _into_the_invertible_region(
     if not possibly(lost):
         return best, lost
     again = task._replace(usable=task.usable & lost[:, None])
-    blank = blank_solution(task, best.point.slack.shape[1] + 1, compact=False)
-    found = through_rounds(plan, solvers.solve_invertible, again, blank)
-    *own, slack, jacobian = found.point
-    found = found._replace(point=Iterate._make([*own, slack[:, :-1], jacobian[:, :-1]]))
+    blank = blank_solution(task, best.point.slack.shape[1] + 1, Curvature.NEWTON)
+    found = through_rounds(schedule, solvers.solve_invertible, again, blank)
+    slack = found.point.slack  # whose last column is the margin of invertibility
+    point = found.point._replace(slack=slack[:, :-1], jacobian=found.point.jacobian[:, :-1])
+    found = found._replace(point=point)
     lost &= xp.isfinite(found.point.value)
     return by_row(lost, found, best), lost & (slack[:, -1] < negligible(_EDGE, slack))
 
 
 def recovered(
-    specification: AbstractModel,
-    likelihood: Likelihood,
+    options: Options,
     samples: Sequence[Sample],
     given: AnyArray,
-    fixed: np.ndarray,
     task: Task,
-    plan: Plan | None,
+    schedule: Schedule | None,
     best: Solution,
     solvers: Solvers,
-) -> tuple[Solution, AnyArray | None]:
-    """The solutions, and which lie on the edge of the invertible region, if any can."""
-    recursion = VarianceRecursion.of(specification)
+) -> tuple[Solution, AnyArray | bool]:
+    """The solutions, and which lie on the edge of the invertible region."""
+    likelihood = options.likelihood
+    fixed = options.fixed
+    recursion = VarianceRecursion.of(options.specification)
     layout = likelihood.layout
 
     def data(rows: np.ndarray) -> Samples:
         return as_named(likelihood, some_of(samples, rows), given[rows], fixed)
 
-    on_edge = None
+    on_edge: AnyArray | bool = False
     if possibly(has_failed(best)):
         best = onto_cusps(Cusps(recursion, layout, data), task, best, solvers.solve)
-    if possibly(has_failed(best)) and may_be_chaotic(likelihood, n_regressors(samples[0])):
-        best, on_edge = _into_the_invertible_region(task, plan, best, solvers)
+    if possibly(has_failed(best)) and may_be_chaotic(likelihood, options.n_regressors):
+        best, on_edge = _into_the_invertible_region(task, schedule, best, solvers)
     premium = recursion.variance_premium()
     if premium is not None and not fixed[layout.slices[premium]].all():
         best = unless_held_by_a_burst(layout.slices[premium].start, task, best, solvers)

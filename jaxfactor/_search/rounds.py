@@ -1,4 +1,4 @@
-"""Running a plan's rounds, and keeping the best. It runs in NumPy or in JAX."""
+"""Running a schedule's rounds, and keeping the best. It runs in NumPy or in JAX."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxfactor._core.arrays import AnyArray, namespace, possibly, while_loop
-from jaxfactor._search.plans import Plan, Round
+from jaxfactor._search.schedule import Round, Schedule
 from jaxfactor._search.tasks import by_row, curvatures
 from jaxfactor._solver.multistart import TIE
 from jaxfactor._solver.types import Solution, Status, Task
@@ -76,22 +76,22 @@ def _task_of(task: Task, this: Round, before: _Progress) -> Task:
 
 
 def through_rounds(
-    plan: Plan | None,
+    schedule: Schedule | None,
     solve: Callable[[Task], Solution],
     task: Task,
     blank: Solution,
     every: AnyArray | bool = True,
 ) -> Solution:
-    """The task itself and then, if `every`, the plan's other rounds.
+    """The task itself and then, if `every`, the schedule's other rounds.
 
     `blank` has the shapes of a solution. In JAX `solve` is traced once, however many rounds.
     """
-    if plan is None:
+    if schedule is None:
         return solve(task)
     xp = namespace(task)
-    rounds = Round._make(map(xp.asarray, plan.rounds))
-    members = np.arange(plan.n_members)
-    places = np.arange(plan.points.shape[1])
+    rounds = Round._make(map(xp.asarray, schedule.rounds))
+    members = np.arange(schedule.n_members)
+    places = np.arange(schedule.points.shape[1])
 
     def run(before: _Progress) -> _Progress:
         this = Round._make(column[before.number] for column in rounds)
@@ -120,10 +120,10 @@ def through_rounds(
             best=by_row(wins & (this.member == members[-1]), solution, before.best),
         )
 
-    lowest = xp.full((len(task.starts), plan.n_members), -np.inf, task.starts.dtype)
+    lowest = xp.full((len(task.starts), schedule.n_members), -np.inf, task.starts.dtype)
     first = _Progress(
         number=xp.zeros((), np.int32),
-        points=plan.points,
+        points=schedule.points,
         standing=_Standing(lowest, xp.zeros(lowest.shape, bool), lowest),
         errors=xp.zeros_like(task.starts[:, 0]),
         best=blank,

@@ -2,29 +2,29 @@
 
 import enum
 from collections.abc import Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.mixins import SeveralMaxima
-from jaxfactor._core.specification import AbstractModel
-from jaxfactor._likelihood.blocks import choose_sweep
-from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample, n_regressors
+from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._likelihood.stack import lengths_of
-from jaxfactor._search.plans import plan_for
+from jaxfactor._search.normalising import normalised_maximum
+from jaxfactor._search.options import Options
 from jaxfactor._search.recovery import recovered
-from jaxfactor._search.search import search
-from jaxfactor._search.tasks import TOLERANCES, Effort, Solvers, blank_solution, task_for
+from jaxfactor._search.schedule import schedule_for
+from jaxfactor._search.tasks import TOLERANCES, InBlocks, Solvers, blank_solution, task_for
 from jaxfactor._solver.feasible import binding, rounding, without_effect
 from jaxfactor._solver.multistart import as_iterate
 from jaxfactor._solver.types import Evaluation, Solution, Status, Trial
 
 
 class Caveat(enum.IntEnum):
-    """What else there is to know of estimates that converged."""
+    """What else there is to know of estimates that converged. Saved fits hold these numbers."""
 
     NONE = 0
     NO_FOURTH_MOMENT = 1
@@ -33,88 +33,109 @@ class Caveat(enum.IntEnum):
 
 
 class Solutions(NamedTuple):
-    """A row a sample. A wide model's information may be compact: one row, with its diagonal."""
+    """Where the search of each sample ended, with a row a sample."""
 
-    theta: np.ndarray
-    loglik: np.ndarray
-    score: np.ndarray
-    information: np.ndarray
-    binding: np.ndarray  # constraints
-    unidentified: np.ndarray  # parameters with no effect on the likelihood at the estimate
-    status: np.ndarray
-    iterations: np.ndarray
-    covariance: np.ndarray | None = None  # of the sequential estimators
-    caveat: np.ndarray | None = None
+    theta: AnyValues
+    loglik: AnyValues
+    score: AnyValues
+    # The likelihood's: (B, p, p) matrices, `InBlocks`, or None if nothing has been evaluated.
+    information: AnyValues
+    binding: AnyValues  # constraints
+    unidentified: AnyValues  # parameters with no effect on the likelihood at the estimate
+    status: AnyValues
+    iterations: AnyValues
+    caveat: AnyValues
+
+    @property
+    def has_whole_information(self) -> bool:
+        return not isinstance(self.information, InBlocks | None)
+
+
+def unsolved(
+    options: Options, count: int, xp: ModuleType = np, real: DTypeLike = float
+) -> Solutions:
+    """As of samples that were all refused."""
+    p = len(options.fixed)
+    whole = int if xp is np else np.int32
+    return Solutions(
+        theta=xp.full((count, p), np.nan, real),
+        loglik=xp.full(count, np.nan, real),
+        score=xp.full((count, p), np.nan, real),
+        information=None,
+        binding=xp.zeros((count, options.likelihood.n_constraints), bool),
+        unidentified=xp.zeros((count, p), bool),
+        status=xp.full(count, Status.BAD_INPUT, whole),
+        iterations=xp.zeros(count, whole),
+        caveat=xp.zeros(count, whole),
+    )
 
 
 def maximum(
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    samples: Sequence[Sample],
-    starts: AnyArray,
-    given: AnyArray,
-    fixed: np.ndarray,
-    solvers: Solvers,
-    effort: Effort,
-    dtype: str = "float64",
+    options: Options, samples: Sequence[Sample], starts: AnyArray, given: AnyArray, solvers: Solvers
 ) -> Solutions:
     """From the (B, C, p) starts: search, normalisation and second attempts."""
     xp = namespace(given)
-    lengths = lengths_of(samples)
+    likelihood = options.likelihood
     task = task_for(
-        likelihood, fixed, starts, xp.isnan(given), lengths, effort.max_iter, TOLERANCES[dtype]
+        likelihood,
+        options.fixed,
+        starts,
+        movable=xp.isnan(given),
+        lengths=lengths_of(samples),
+        max_iter=options.max_iter,
+        tolerance=TOLERANCES[options.dtype],
     )
-    if SeveralMaxima.of(specification).is_unbounded():
+    if SeveralMaxima.of(options.specification).is_unbounded():
         task = task._replace(converged_first=xp.ones_like(task.converged_first))
-    plan = plan_for(specification, likelihood, samples, starts, given, fixed, effort.restarts)
-    compact = choose_sweep(likelihood, n_regressors(samples[0])).partition is not None
-    blank = blank_solution(task, likelihood.n_constraints, compact)
-    best = search(specification, likelihood, fixed, task, solvers.solve, plan, blank)
-    best, on_edge = recovered(
-        specification, likelihood, samples, given, fixed, task, plan, best, solvers
+    schedule = schedule_for(options, samples, starts, given)
+    blank = blank_solution(task, likelihood.n_constraints, options.plan.curvature)
+    best = normalised_maximum(options, task, solvers.solve, schedule, blank)
+    best, on_edge = recovered(options, samples, given, task, schedule, best, solvers)
+    solutions = _solutions_of(options, best)
+    return solutions._replace(
+        caveat=xp.where(on_edge, np.int32(Caveat.ON_THE_EDGE), solutions.caveat)
     )
-    caveat = xp.where(
-        False if on_edge is None else on_edge, np.int32(Caveat.ON_THE_EDGE), 0 * best.status
-    )
-    return solution_of(likelihood, fixed, best)._replace(caveat=caveat)
 
 
-def solution_of(likelihood: Likelihood, fixed: np.ndarray, best: Solution) -> Solutions:
-    """In NumPy or in JAX, with a row a sample."""
+def _solutions_of(options: Options, best: Solution) -> Solutions:
     point = best.point
     xp = namespace(best)
-    bounds = (
-        likelihood.layout.vector(k).astype(point.theta.dtype)[None] for k in ("lower", "upper")
-    )
-    if point.jacobian.shape[2]:
-        binds = binding(point.theta, point.slack, point.jacobian, fixed)  # type: ignore[arg-type]
-        unidentified = without_effect(point, diagonal(point.information), *bounds)  # type: ignore[arg-type]
-    else:  # as from `by_blocks`
+    if isinstance(point.information, InBlocks):
         binds = point.slack == 0
-        unidentified = point.information[:, 0] == 0
-    loglik = xp.where(xp.isfinite(point.value), point.value, np.nan)
-    return Solutions._make(
-        [point.theta, loglik, *point[2:4], binds, unidentified, *best[1:], None, None]
+        unidentified = point.information.diagonal == 0
+    else:
+        fixed: AnyValues = options.fixed
+        bounds: AnyValues = options.likelihood.bounds(point.theta.dtype)
+        lower, upper = bounds
+        binds = binding(point.theta, point.slack, point.jacobian, fixed)
+        unidentified = without_effect(point, diagonal(point.information), lower[None], upper[None])
+    return Solutions(
+        theta=point.theta,
+        loglik=xp.where(xp.isfinite(point.value), point.value, np.nan),
+        score=point.gradient,
+        information=point.information,
+        binding=binds,
+        unidentified=unidentified,
+        status=best.status,
+        iterations=best.iterations,
+        caveat=xp.zeros_like(best.status),
     )
 
 
-def solution_at(
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    theta: AnyArray,
-    found: Evaluation,
-    constraints: tuple[AnyArray, AnyArray],
+def solutions_at(
+    options: Options,
+    theta: AnyValues,
+    evaluation: Evaluation,
+    constraints: tuple[AnyValues, AnyValues],
 ) -> Solutions:
     """Of rows that were only evaluated. The log-likelihood is NaN if one is infeasible."""
     xp = namespace(theta)
-    trial = Trial._make([theta, None, *constraints])
-    lower, upper = (
-        likelihood.layout.vector(k).astype(theta.dtype)[None] for k in ("lower", "upper")
-    )
-    inside = (trial.slack >= -16 * rounding(trial.theta, trial.jacobian)).all(axis=1)
-    inside &= ((theta >= lower) & (theta <= upper)).all(axis=1)
-    point = as_iterate(fixed, trial, found._replace(value=xp.where(inside, found.value, np.nan)))  # type: ignore[arg-type]
+    slack, jacobian = constraints
+    lower, upper = options.likelihood.bounds(theta.dtype)
+    is_feasible = (slack >= -16 * rounding(theta, jacobian)).all(axis=1)
+    is_feasible &= ((theta >= lower[None]) & (theta <= upper[None])).all(axis=1)
+    evaluation = evaluation._replace(value=xp.where(is_feasible, evaluation.value, np.nan))
+    fixed: AnyValues = options.fixed
+    point = as_iterate(fixed, Trial(theta, is_feasible, slack, jacobian), evaluation)
     zeros = xp.zeros(len(theta), np.int32)
-    return solution_of(
-        likelihood, fixed, Solution(point, zeros + np.int32(Status.CONVERGED), zeros)
-    )
+    return _solutions_of(options, Solution(point, zeros + np.int32(Status.CONVERGED), zeros))

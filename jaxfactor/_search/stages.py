@@ -2,19 +2,23 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
+from numpy.typing import DTypeLike
 
 from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._compiler.pieces import Nodes, inline
 from jaxfactor._compiler.rows import Iteration
 from jaxfactor._compiler.trials import Checking
-from jaxfactor._likelihood import native
+from jaxfactor._core.sample import AnyValues, Sample
+from jaxfactor._likelihood import native, sweep_kernels
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.sweeps import Sweep
+from jaxfactor._likelihood.plan import Curvature, Plan
+from jaxfactor._likelihood.problem import as_evaluation
 from jaxfactor._search.tasks import TOLERANCES, task_for
 from jaxfactor._solver import feasible, local, multistart
 from jaxfactor._solver.multistart import State
@@ -22,15 +26,14 @@ from jaxfactor._solver.types import (
     Constraints,
     Evaluation,
     Iterate,
-    Options,
     Request,
     Solution,
     Status,
     Task,
     Trial,
+    Variant,
 )
 
-_MOST_UNROLLED = 60  # parameters, beyond which the solver's own algebra is LAPACK's
 _FEW_STEPS = 3
 _MADE_UP_STEPS = 100
 
@@ -39,27 +42,32 @@ _MADE_UP_STEPS = 100
 class Sizes:
     """All that the solver's program depends on, so that models of one size share it."""
 
-    options: Options
+    variant: Variant
     p: int
     m: int
     n_starts: int
 
-    @property
-    def unrolls(self) -> bool:
-        return self.p <= _MOST_UNROLLED and not self.options.large
-
-    def task(self, real: np.dtype | type = float) -> Task:
-        p = (self.p,)
-        starts = (self.n_starts,)
-        kinds = [(starts + p, real), (starts, bool), (p, bool), (p, bool), (p, real), (p, real)]
-        kinds += [((), np.int32), ((), np.int32), ((), real), ((), real), ((), bool)]
-        return Task._make(jax.ShapeDtypeStruct(*kind) for kind in kinds)
+    def task(self, real: DTypeLike = float) -> Task:
+        """One sample's, as abstract values."""
+        return Task(
+            starts=_abstract(real, self.n_starts, self.p),
+            usable=_abstract(bool, self.n_starts),
+            movable=_abstract(bool, self.p),
+            fixed=_abstract(bool, self.p),
+            lower=_abstract(real, self.p),
+            upper=_abstract(real, self.p),
+            n_terms=_abstract(np.int32),
+            max_iter=_abstract(np.int32),
+            tolerance=_abstract(real),
+            overshoot=_abstract(real),
+            converged_first=_abstract(bool),
+        )
 
     def init(self, task: Task) -> State:
-        return multistart.init(self.options, self.m, task)
+        return multistart.init(self.variant, self.m, task)
 
-    def step(self, task: Task, state: State, trial: Trial, found: Evaluation) -> State:
-        return multistart.step(self.options, task, state, trial, found)
+    def step(self, task: Task, state: State, trial: Trial, evaluation: Evaluation) -> State:
+        return multistart.step(self.variant, task, state, trial, evaluation)
 
     def examples(self) -> tuple[Task, State, Trial, Evaluation]:
         state = jax.eval_shape(self.init, self.task())
@@ -68,9 +76,18 @@ class Sizes:
         return self.task(), state, trial, Evaluation(value, gradient, information)
 
 
-def sizes_of(sweep: Sweep, n_starts: int) -> Sizes:
-    options = Options(not sweep.structure.smooth, sweep.is_large)
-    return Sizes(options, sweep.likelihood.layout.size, sweep.likelihood.n_constraints, n_starts)
+class SolverKernels(NamedTuple):
+    init: Kernel
+    step: Kernel
+
+
+def _abstract(dtype: DTypeLike, *shape: int) -> AnyValues:
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def sizes_of(plan: Plan, n_starts: int) -> Sizes:
+    variant = Variant(kinks=not plan.structure.smooth, large=plan.curvature is not Curvature.NEWTON)
+    return Sizes(variant, plan.likelihood.layout.size, plan.likelihood.n_constraints, n_starts)
 
 
 def constraints_of(likelihood: Likelihood) -> Constraints | None:
@@ -91,24 +108,22 @@ def _restored(likelihood: Likelihood, request: Request, *bounds: PyTree[Nodes]) 
 
 @native.if_it_unrolls(None)
 def restoring(likelihood: Likelihood) -> Kernel:
-    vector = jax.ShapeDtypeStruct((likelihood.layout.size,), float)
-    rest = jax.ShapeDtypeStruct((likelihood.n_constraints,), bool), jax.ShapeDtypeStruct((), float)
-    examples = Request._make([vector, vector, *rest]), vector, vector
-    return Kernel(functools.partial(_restored, likelihood), examples, most_nodes=native.MOST_NODES)
+    vector = _abstract(float, likelihood.layout.size)
+    binding = _abstract(bool, likelihood.n_constraints)
+    request = Request(theta=vector, unit=vector, binding=binding, overshoot=_abstract(float))
+    function = functools.partial(_restored, likelihood)
+    return Kernel(function, (request, vector, vector), most_nodes=native.MOST_NODES)
 
 
 @native.if_it_unrolls("the solver's step")
-def initialising_and_stepping(sizes: Sizes) -> tuple[Kernel, Kernel]:
-    examples = sizes.examples()
+def solver_kernels(sizes: Sizes) -> SolverKernels:
     build = functools.partial(Kernel.of, most_nodes=native.MOST_NODES)
-    return build(sizes.init, examples[:1]), build(sizes.step, examples)
+    return SolverKernels(build(sizes.init, (sizes.task(),)), build(sizes.step, sizes.examples()))
 
 
 @native.if_it_unrolls(None)
 def scoring(sizes: Sizes) -> Kernel:
-    if not sizes.unrolls:
-        raise CannotUnroll(f"{sizes.p} parameters")
-    task, state = sizes.examples()[:2]
+    task, state, _, _ = sizes.examples()
     return Kernel.of(local.scoring_step, (task, state.best.point), most_nodes=native.MOST_NODES)
 
 
@@ -144,22 +159,24 @@ def _made_up_task(likelihood: Likelihood, sizes: Sizes, data: list[np.ndarray]) 
 
 
 @native.if_it_unrolls(None)
-def solving(sweep: Sweep, sizes: Sizes, real: np.dtype) -> Kernel:
+def solving(plan: Plan, n_starts: int, real: np.dtype) -> Kernel:
     """Every step of every sample in one call, which refills a lane as soon as its sample is done.
 
     It reads and writes numbers of the type `real`.
     """
-    if not (sweep.native and sizes.unrolls) or sweep.lanes is None:
+    if not plan.is_one_kernel:
         raise CannotUnroll("a sweep that does not unroll")
+    likelihood = plan.likelihood
+    sizes = sizes_of(plan, n_starts)
 
-    def step(state: State, task: Task, data: PyTree[Nodes]) -> State:
-        trial = _restored(sweep.likelihood, state.request, task.lower, task.upper)
-        found = native.totals(sweep, trial.theta, data)  # type: ignore[arg-type]
-        return inline(sizes.step, task, state, trial, Evaluation(*found[:3]))
+    def step(state: State, task: Task, sample: Sample) -> State:
+        trial = _restored(likelihood, state.request, task.lower, task.upper)
+        totals = sweep_kernels.totals(plan, cast(Nodes, trial.theta), sample)
+        return inline(sizes.step, task, state, trial, as_evaluation(totals))
 
     iteration = Iteration(sizes.init, step, multistart.done, multistart.solution)
-    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, real), sweep.examples()[2])
-    made_up = functools.partial(_made_up_task, sweep.likelihood, sizes)
+    row = likelihood.example(plan.sweep.n_regressors, dtype=real)
+    made_up = functools.partial(_made_up_task, likelihood, sizes)
     # A change of rounding sends about one EGARCH search in 400 to another end.
     checking = Checking(_same_maxima, made_up, strays=1)
     examples = (sizes.task(real),)

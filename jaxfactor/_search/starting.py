@@ -12,79 +12,59 @@ from jax import Array
 
 from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.kernels import Kernel
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel, is_built_in
 from jaxfactor._core.tangents import tracing
 from jaxfactor._likelihood import native
-from jaxfactor._likelihood.blocks import Problem, choose_sweep
-from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample, as_named, n_regressors
-from jaxfactor._likelihood.stack import some_of
+from jaxfactor._likelihood.native import SHORTEST
+from jaxfactor._likelihood.samples import as_named
+from jaxfactor._likelihood.stack import Chunk, some_of
+from jaxfactor._search.options import Options
 from jaxfactor._search.starts import candidates
 
-SHORTEST = 64  # dates; the code may then take lags, as a long autoregression does
 _MOST_NODES = 20_000  # beyond them, arrays are as quick as a kernel
 
 
 @tracing()
-def _of_one_sample(
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    given: Array,
-    data: tuple[Array, Array | None],
-) -> Array:
-    named = as_named(likelihood, [Sample._make(data)], given[None], fixed)
-    return jnp.asarray(candidates(specification, likelihood, named, given[None])[0])
+def _of_one_sample(options: Options, given: Array, sample: Sample) -> Array:
+    likelihood = options.likelihood
+    named = as_named(likelihood, [sample], given[None], options.fixed)
+    return jnp.asarray(candidates(options.specification, likelihood, named, given[None])[0])
 
 
 @native.if_it_unrolls("the choice of starts")
-def _built(
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: tuple[bool, ...],
-    regressors: int | None,
-    real: np.dtype,
-) -> Kernel:
+def _built(options: Options, real: np.dtype) -> Kernel:
+    likelihood = options.likelihood
     if likelihood.n_series > native.MOST_COLUMNS:
         raise CannotUnroll(f"more than {native.MOST_COLUMNS} series")
-    function = functools.partial(_of_one_sample, specification, likelihood, np.array(fixed))
-    given = jax.ShapeDtypeStruct((len(fixed),), real)
-    row = native.row_of(likelihood.n_series, regressors, real)
+    function = functools.partial(_of_one_sample, options)
+    given = jax.ShapeDtypeStruct(options.fixed.shape, real)
+    row = likelihood.example(options.n_regressors, dtype=real)
     return Kernel.of(function, (given,), row, most_nodes=_MOST_NODES, shortest=SHORTEST)
 
 
-def _kernel(
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    regressors: int | None,
-    real: np.dtype,
-) -> Kernel | None:
-    if choose_sweep(likelihood, regressors, True).lanes is None:
+def _kernel(options: Options, real: np.dtype) -> Kernel | None:
+    if options.plan.lanes is None:
         return None
-    if type(specification).starts is AbstractModel.starts:
-        specification = likelihood.model  # which, unlike a user's, is equal only if it traces alike
-    elif not is_built_in(specification):
+    model = options.specification
+    if type(model).starts is AbstractModel.starts:
+        model = options.likelihood.model  # which, unlike a user's, is equal only if it traces alike
+    elif not is_built_in(model):
         return None  # a kernel would not notice a change in what a user's `starts` reads
-    return _built(specification, likelihood, tuple(fixed.tolist()), regressors, real)
+    # The starts are the same however hard the search is, so such options share a kernel.
+    return _built(Options(model, options.likelihood, options.n_regressors, options.fixed), real)
 
 
-def starts_of_batch(
-    specification: AbstractModel, problem: Problem, given: np.ndarray
-) -> np.ndarray:
+def starts_of_batch(options: Options, chunk: Chunk, given: np.ndarray) -> np.ndarray:
     """(B, C, p), which keep what is not NaN in `given`."""
-    likelihood = problem.likelihood
-    chunk = problem.chunk
+    likelihood = options.likelihood
 
     def in_numpy(rows: np.ndarray) -> np.ndarray:
-        named = as_named(likelihood, some_of(chunk.samples, rows), given[rows], problem.fixed)
-        return np.asarray(candidates(specification, likelihood, named, given[rows]))
+        named = as_named(likelihood, some_of(chunk.samples, rows), given[rows], options.fixed)
+        return np.asarray(candidates(options.specification, likelihood, named, given[rows]))
 
     short = np.flatnonzero(chunk.lengths < SHORTEST)
-    kernel = None
-    if len(short) < len(given):
-        regressors = n_regressors(chunk.samples[0])
-        kernel = _kernel(specification, likelihood, problem.fixed, regressors, np.dtype(float))
+    kernel = _kernel(options, np.dtype(float)) if len(short) < len(given) else None
     if kernel is None:
         return in_numpy(np.arange(len(given)))
     starts = kernel(given, data=chunk.windows)
@@ -93,20 +73,10 @@ def starts_of_batch(
     return starts
 
 
-def traced_starts(
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    given: Array,
-    y: Array,
-    x: Array | None,
-) -> Array:
+def traced_starts(options: Options, given: Array, sample: Sample) -> Array:
     """(C, p), for one sample. They have no derivative."""
-    plain = functools.partial(_of_one_sample, specification, likelihood, fixed)
-    kernel = None
-    if len(y) >= SHORTEST:
-        regressors = None if x is None else x.shape[1]
-        kernel = _kernel(specification, likelihood, fixed, regressors, np.dtype(y.dtype))
+    plain = functools.partial(_of_one_sample, options)
+    kernel = _kernel(options, np.dtype(sample.y.dtype)) if len(sample.y) >= SHORTEST else None
     if kernel is None:
-        return plain(given, (y, x))
-    return kernel.traced(given, data=(y, x), otherwise=plain)
+        return plain(given, sample)
+    return kernel.traced(given, data=sample, otherwise=plain)

@@ -9,13 +9,14 @@ import numpy as np
 from jaxfactor._core import devices
 from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
 from jaxfactor._core.params import Layout, Theta
+from jaxfactor._core.sample import AnyValues
 from jaxfactor._core.specification import AbstractModel, Samples, is_built_in
-from jaxfactor._likelihood.blocks import constraints_at
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.observed import whole
+from jaxfactor._likelihood.observed import without_gaps
+from jaxfactor._likelihood.problem import constraints_at
 from jaxfactor._search import drivers
 from jaxfactor._search.tasks import task_for
-from jaxfactor._search.units import Units, for_probing, implied_spread, infer_units
+from jaxfactor._search.units import READS_A_TRACER, Units, for_probing, implied_spread, infer_units
 from jaxfactor._solver.types import Request
 
 _CORNERS = 24
@@ -63,7 +64,7 @@ def candidates(
     xp = namespace(given)
     if (named := specification.starts(data)) is None:
         own = _from_declaration(
-            whole(likelihood), data, None if data.x[0] is None else data.x[0].shape[1]
+            without_gaps(likelihood), data, None if data.x[0] is None else data.x[0].shape[1]
         )
     else:
         own = flattened(specification, likelihood.model.params, data, named)
@@ -92,8 +93,8 @@ def _declared_starts(likelihood: Likelihood, regressors: int | None) -> _Declare
             movable = np.ones(len(first), bool) if units is None else ~np.any(units, axis=0)
             bases = np.vstack([first, _alternatives(likelihood, first, movable)])
             spreads = [implied_spread(probe, own, regressors) for own in bases if units]
-    except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
-        return _Declared(first[None], np.ones(1), None)  # the model reads a traced value
+    except READS_A_TRACER:
+        return _Declared(first[None], np.ones(1), None)
     return _Declared(bases, np.array(spreads), units)
 
 
@@ -134,10 +135,10 @@ def _alternatives(likelihood: Likelihood, start: np.ndarray, movable: np.ndarray
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_CORNERS, len(whole)))
     corners = np.clip(whole + signs * reach, lower, upper)
     task = task_for(likelihood, reach == 0, corners[:, None], reach > 0, np.ones(_CORNERS), 0)
-    loose = np.zeros((_CORNERS, likelihood.n_constraints), bool)
-    request = Request._make(
-        [corners, np.broadcast_to(reach, corners.shape), loose, np.zeros(_CORNERS)]
-    )
+    loose: AnyValues = np.zeros((_CORNERS, likelihood.n_constraints), bool)
+    points: AnyValues = corners
+    units: AnyValues = np.broadcast_to(reach, corners.shape)
+    request = Request(points, units, binding=loose, overshoot=0 * task.overshoot)
     corners, feasible = map(np.asarray, drivers.restored(likelihood, request, task, 1)[:2])
     corners = corners[feasible]
     chosen = [whole]

@@ -8,26 +8,25 @@ import numpy as np
 
 from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._core.sample import AnyValues
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.plan import Curvature
 from jaxfactor._solver.types import Iterate, Solution, Status, Task, Tree
-from jaxfactor.models._shared import order
 
 TOLERANCES = {"float64": 1e-16, "float32": 1e-4}  # squared standard errors from the maximum
 _OVERSHOOT = 0.1
-_MOST_RESTARTS = 1000  # every sample's are in memory at once
 
 
-class Effort(NamedTuple):
-    """How hard to search."""
+class InBlocks(NamedTuple):
+    """What is kept of an information that was taken in blocks, and never formed whole."""
 
-    max_iter: int  # steps from any one start
-    restarts: int = 0  # seeded starts beyond the model's own
+    diagonal: AnyValues  # zero for a parameter that has no effect
 
 
 class Solvers(NamedTuple):
     """For the same samples. The results for rows that are not usable mean nothing.
 
-    `measure(function, theta, usable)` gives each `function(likelihood, theta, y, x, length)`.
+    `measure(function, theta, usable)` gives each `function(likelihood, theta, sample)`.
     """
 
     solve: Callable[[Task], Solution]
@@ -35,17 +34,10 @@ class Solvers(NamedTuple):
     measure: Callable[[Callable[..., jax.Array], AnyArray, AnyArray], AnyArray]
 
 
-def checked_effort(max_iter: int, restarts: int) -> Effort:
-    effort = Effort(order("max_iter", max_iter), order("restarts", restarts))
-    if effort.restarts > _MOST_RESTARTS:
-        raise ValueError(f"restarts must be at most {_MOST_RESTARTS:,}, got {restarts:,}")
-    return effort
-
-
 def task_for(
     likelihood: Likelihood,
     fixed: np.ndarray,
-    starts: AnyArray,
+    starts: AnyValues,
     movable: AnyArray,
     lengths: AnyArray,
     max_iter: int,
@@ -53,14 +45,20 @@ def task_for(
 ) -> Task:
     """The solver's task for (B, C, p) starts, with a row a sample."""
     xp = namespace(starts)
-    count, each, p = starts.shape
-    real = starts.dtype
-    lower, upper = (likelihood.layout.vector(side).astype(real) for side in ("lower", "upper"))
-    vectors = (xp.broadcast_to(a, (count, p)) for a in (movable, fixed, lower, upper))
-    limits = xp.asarray(lengths, np.int32), xp.full(count, min(max_iter, 2**30), np.int32)
-    numbers = (xp.full(count, value, real) for value in (tolerance, _OVERSHOOT))
-    return Task._make(
-        [starts, xp.ones((count, each), bool), *vectors, *limits, *numbers, xp.zeros(count, bool)]
+    count, n_starts, p = starts.shape
+    lower, upper = likelihood.bounds(starts.dtype)
+    return Task(
+        starts=starts,
+        usable=xp.ones((count, n_starts), bool),
+        movable=xp.broadcast_to(movable, (count, p)),
+        fixed=xp.broadcast_to(fixed, (count, p)),
+        lower=xp.broadcast_to(lower, (count, p)),
+        upper=xp.broadcast_to(upper, (count, p)),
+        n_terms=xp.asarray(lengths, np.int32),
+        max_iter=xp.full(count, min(max_iter, 2**30), np.int32),
+        tolerance=xp.full(count, tolerance, starts.dtype),
+        overshoot=xp.full(count, _OVERSHOOT, starts.dtype),
+        converged_first=xp.zeros(count, bool),
     )
 
 
@@ -76,21 +74,34 @@ def has_failed(solution: Solution) -> AnyArray:
     return (solution.status == Status.ITERATION_LIMIT) | (solution.status == Status.STALLED)
 
 
-def curvatures(information: AnyArray) -> AnyArray:
-    """Its diagonal, whether it is whole or only that row."""
-    return information[..., 0, :] if information.shape[-2] == 1 else diagonal(information)
+def curvatures(information: AnyArray | InBlocks) -> AnyValues:
+    """Its diagonal."""
+    return information.diagonal if isinstance(information, InBlocks) else diagonal(information)
 
 
 def by_row(chosen: AnyArray, these: Tree, others: Tree) -> Tree:
+    """`these` in the `chosen` rows, and `others` in the rest."""
     xp = namespace(chosen, these)
     return jax.tree.map(lambda a, b: xp.where(chosen, a.T, b.T).T, these, others)
 
 
-def blank_solution(task: Task, m: int, compact: bool) -> Solution:
+def blank_solution(task: Task, n_constraints: int, curvature: Curvature) -> Solution:
+    """With the shapes and types that the solver gives."""
     xp = namespace(task)
-    theta = task.starts[:, 0]
-    count, p = theta.shape
-    real = theta.dtype
-    shapes = [(p,), (), (p,), (1 if compact else p, p), (m,), (m, 0 if compact else p)]
-    point = Iterate._make(xp.full((count, *shape), np.nan, real) for shape in shapes)
+    count, _, p = task.starts.shape
+
+    def unknown(*shape: int) -> AnyValues:
+        return xp.full((count, *shape), np.nan, task.starts.dtype)
+
+    in_blocks = curvature is Curvature.BLOCKS
+    information: AnyValues = InBlocks(unknown(p)) if in_blocks else unknown(p, p)
+    jacobian: AnyValues = None if in_blocks else unknown(n_constraints, p)
+    point = Iterate(
+        theta=unknown(p),
+        value=unknown(),
+        gradient=unknown(p),
+        information=information,
+        slack=unknown(n_constraints),
+        jacobian=jacobian,
+    )
     return Solution(point, xp.full(count, Status.BAD_INPUT, np.int32), xp.zeros(count, np.int32))

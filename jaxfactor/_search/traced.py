@@ -1,6 +1,6 @@
-"""The solver for one unpadded sample, open to `jit` and `vmap`.
+"""The search for one unpadded sample, open to `jit` and `vmap`.
 
-These functions have no derivative. `fixed` is a (p,) mask, and an `Solutions` has no batch axis.
+These functions have no derivative, and their `Solutions` have no batch axis.
 """
 
 import functools
@@ -9,17 +9,16 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from jaxfactor._core.specification import AbstractModel
-from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample, take
-from jaxfactor._search import drivers, stages
-from jaxfactor._search.search import normalised
-from jaxfactor._search.solutions import Solutions, maximum, solution_at
+from jaxfactor._core.sample import Sample
+from jaxfactor._likelihood.samples import take
+from jaxfactor._search import one_sample, stages
+from jaxfactor._search.normalising import normalised
+from jaxfactor._search.options import Options
+from jaxfactor._search.solutions import Solutions, maximum, solutions_at
 from jaxfactor._search.starting import traced_starts
-from jaxfactor._search.tasks import Effort, Solvers, task_for
+from jaxfactor._search.tasks import Solvers, task_for
 from jaxfactor._solver.types import Iterate, Solution, Task
 
 
@@ -27,63 +26,52 @@ def _as_batch(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a[None], tree)
 
 
-def maximised(
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    y: Array,
-    x: Array | None,
-    fixed: np.ndarray,
-    given: Array,
-    effort: Effort,
-) -> Solutions:
-    """Starts, search and normalisation. `given` is NaN where there is no start or fixed value."""
+def _constraints(options: Options, theta: Array) -> tuple[Array, Array]:
+    slack, jacobian = options.likelihood.constraints_and_jacobian(theta)
+    return slack.astype(theta.dtype), jacobian.astype(theta.dtype)
 
-    sound = jnp.isfinite(y).all() & (x is None or jnp.isfinite(x).all())
+
+def maximised(options: Options, sample: Sample, given: Array) -> Solutions:
+    """Starts, search and normalisation. `given` is NaN where there is no start or fixed value."""
+    plan = options.plan
+    is_finite = jnp.isfinite(sample.y).all() & (sample.x is None or jnp.isfinite(sample.x).all())
 
     def solver(driver: Callable[..., Solution]) -> Callable[[Task], Solution]:
-        compiled = jax.jit(functools.partial(driver, likelihood))  # so that it is traced once
-        return lambda task: _as_batch(
-            compiled(take(task._replace(usable=task.usable & sound), 0), y, x)
-        )
+        compiled = jax.jit(functools.partial(driver, plan))  # so that it is traced once
 
-    solvers = Solvers(
-        solver(drivers.solve_traced),
-        solver(drivers.solve_invertible_traced),
-        lambda function, theta, _: function(likelihood, theta[0], y, x, np.int32(len(y)))[None],
-    )
-    starts = traced_starts(specification, likelihood, fixed, given, y, x)
-    samples = [Sample._make([y, x])]
-    found = maximum(
-        specification, likelihood, samples, starts[None], given[None], fixed, solvers, effort
-    )
-    found = take(found, 0)
-    if found.information.shape[0] == len(given):
-        return found
-    whole = drivers.evaluate_traced(likelihood, found.theta, y, x)
-    return found._replace(information=whole.information)  # type: ignore[arg-type]
+        def solve(task: Task) -> Solution:
+            only_task = take(task._replace(usable=task.usable & is_finite), 0)
+            return _as_batch(compiled(only_task, sample))
+
+        return solve
+
+    def measure(function: Callable[..., Array], theta: PyTree, usable: PyTree) -> Array:
+        return function(options.likelihood, theta[0], sample.with_length())[None]
+
+    solvers = Solvers(solver(one_sample.solve), solver(one_sample.solve_invertible), measure)
+    starts = traced_starts(options, given, sample)
+    solution = take(maximum(options, [sample], starts[None], given[None], solvers), 0)
+    if solution.has_whole_information:
+        return solution
+    # The implicit derivative and the standard errors both need it.
+    whole = one_sample.evaluate(plan, solution.theta, sample)
+    return solution._replace(information=whole.information)
 
 
-def evaluated(
-    likelihood: Likelihood, y: Array, x: Array | None, fixed: np.ndarray, theta: Array
-) -> Solutions:
+def evaluated(options: Options, sample: Sample, theta: Array) -> Solutions:
     """As if these were the estimates. The log-likelihood is NaN where they are infeasible."""
-    found = drivers.evaluate_traced(likelihood, theta, y, x)
-    constraints = tuple(a.astype(theta.dtype) for a in likelihood.constraints_and_jacobian(theta))
-    return take(solution_at(likelihood, fixed, *_as_batch((theta, found, constraints))), 0)
-
-
-def stepped(
-    specification: AbstractModel,
-    likelihood: Likelihood,
-    fixed: np.ndarray,
-    theta: Array,
-    score: Array,
-    information: Array,
-) -> Array:
-    """Where the constrained scoring step leads, normalised."""
-    task = take(task_for(likelihood, fixed, theta[None, None], ~fixed, np.ones(1), 0), 0)
-    constraints = (a.astype(theta.dtype) for a in likelihood.constraints_and_jacobian(theta))
-    trial = stages.scoring_trial(
-        likelihood, task, Iterate(theta, theta[0], score, information, *constraints)
+    evaluation = one_sample.evaluate(options.plan, theta, sample)
+    return take(
+        solutions_at(options, *_as_batch((theta, evaluation, _constraints(options, theta)))), 0
     )
-    return jnp.asarray(normalised(specification, likelihood, fixed, trial.theta[None])[0])
+
+
+def stepped(options: Options, theta: Array, score: Array, information: Array) -> Array:
+    """Where the constrained scoring step leads, normalised."""
+    likelihood = options.likelihood
+    fixed = options.fixed
+    task = take(task_for(likelihood, fixed, theta[None, None], ~fixed, np.ones(1), 0), 0)
+    slack, jacobian = _constraints(options, theta)
+    point = Iterate(theta, jnp.zeros_like(theta[0]), score, information, slack, jacobian)
+    trial = stages.scoring_trial(likelihood, task, point)
+    return jnp.asarray(normalised(options.specification, likelihood, fixed, trial.theta[None])[0])

@@ -9,15 +9,19 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.model import Declaration
+from jaxfactor._core.sample import Sample
 from jaxfactor._distributions import Normal
 from jaxfactor._likelihood.likelihood import Likelihood
 
 PROBE_LENGTH = 256
+# What running a model on made-up data raises if it reads a value that its caller is tracing.
+READS_A_TRACER = jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError
 _STEP = 1e-5
 _MOST_ENTRIES = 60  # beyond this, the entries of one array are taken to share their units
 _MISFIT = 0.02  # a fixed first state spoils the match slightly
@@ -32,8 +36,8 @@ class Units(NamedTuple):
 
 
 @jitted(1)
-def _by_date(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> Array:
-    return likelihood.by_date(flat, y, x)
+def _by_date(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+    return likelihood.by_date(flat, sample)
 
 
 def for_probing(likelihood: Likelihood) -> Likelihood:
@@ -49,10 +53,14 @@ def with_shape(likelihood: Likelihood, own: np.ndarray) -> np.ndarray:
 
 
 def log_densities(
-    probe: Likelihood, own: np.ndarray, y: np.ndarray, x: np.ndarray | None
+    probe: Likelihood,
+    own: np.ndarray,
+    y: np.ndarray,
+    x: np.ndarray | None,
+    seen: np.ndarray | None = None,
 ) -> np.ndarray:
     """Each date's, for `PROBE_LENGTH` rows so that it compiles once."""
-    return np.asarray(_by_date(probe, with_shape(probe, own), y, x))
+    return np.asarray(_by_date(probe, with_shape(probe, own), Sample(y, x, seen)))
 
 
 def generic_point(model: Declaration) -> np.ndarray:
@@ -65,7 +73,7 @@ def generic_point(model: Declaration) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=16)
-def _noise(probe: Likelihood, n_regressors: int | None) -> tuple[np.ndarray, np.ndarray | None]:
+def noise(probe: Likelihood, n_regressors: int | None) -> tuple[np.ndarray, np.ndarray | None]:
     """With a mean square of 1. It is positive for a density that takes nothing else."""
     rng = np.random.default_rng(0)
     y = rng.normal(size=(PROBE_LENGTH, probe.n_series))
@@ -80,7 +88,7 @@ def _noise(probe: Likelihood, n_regressors: int | None) -> tuple[np.ndarray, np.
 
 def implied_spread(probe: Likelihood, theta: np.ndarray, regressors: int | None) -> float:
     """The standard deviation of the white noise that these parameters describe best."""
-    y, x = _noise(probe, regressors)
+    y, x = noise(probe, regressors)
     best = 0.0
     for step, reach in ((1.0, 16), (0.2, 4), (0.04, 4)):
         logs = best + step * np.arange(-reach, reach + 1)
@@ -97,7 +105,7 @@ def infer_units(probe: Likelihood, regressors: int | None) -> Units | None:
     model = probe.model
     n_series = probe.n_series
     theta = generic_point(model)
-    y, x = _noise(probe, regressors)
+    y, x = noise(probe, regressors)
     spread = implied_spread(probe, theta, regressors)
     y = spread * y
 

@@ -24,12 +24,12 @@ from jaxfactor._solver.types import (
     Evaluation,
     Flag,
     Iterate,
-    Options,
     Request,
     Solution,
     Status,
     Task,
     Trial,
+    Variant,
     choose,
 )
 
@@ -90,14 +90,14 @@ def _next_start(task: Task, queue: Queue, n_constraints: int) -> tuple[Request, 
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def init(options: Options, n_constraints: int, task: Task) -> State:
+def init(variant: Variant, n_constraints: int, task: Task) -> State:
     """The state that requests the first start.
 
     A task with no usable start is done at once, as `Status.BAD_INPUT`.
     """
     queue = _queued(task.starts, task.usable, on_ridge=np.False_)
     request, queue = _next_start(task, queue, n_constraints)
-    run = runs.begin(options, task, request, runs.SMOOTH, np.int32(0))
+    run = runs.begin(variant, task, request, runs.SMOOTH, np.int32(0))
     unsolved = Solution(
         point=run.point, status=np.int32(Status.BAD_INPUT), iterations=run.iteration
     )
@@ -170,7 +170,7 @@ def _mode_after(run: Run, status: Count) -> Count:
     )
 
 
-def _ended(options: Options, task: Task, state: State, status: Count) -> State:
+def _ended(variant: Variant, task: Task, state: State, status: Count) -> State:
     """Keep the better solution, and begin what comes next."""
     run = state.run
     queue = state.queue
@@ -191,25 +191,25 @@ def _ended(options: Options, task: Task, state: State, status: Count) -> State:
     goes_on = mode != runs.SMOOTH
     same_point = runs.request_exactly(run.point.theta, like=next_start)
     request, queue = choose(goes_on, (same_point, queue), (next_start, rest))
-    run = runs.begin(options, task, request, mode, jnp.where(goes_on, run.iteration, 0))
+    run = runs.begin(variant, task, request, mode, jnp.where(goes_on, run.iteration, 0))
     return State(run=run, best=best, queue=queue, done=~goes_on & ~following.waiting.any())
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def step(options: Options, task: Task, state: State, trial: Trial, evaluation: Evaluation) -> State:
+def step(variant: Variant, task: Task, state: State, trial: Trial, evaluation: Evaluation) -> State:
     """Take in the evaluation of the last request, and make the next."""
     with jax.default_matmul_precision("highest"):
         new = as_iterate(task.fixed, trial, evaluation)
-        run = runs.judge(options, task, state.run, new, trial.feasible)
+        run = runs.judge(variant, task, state.run, new, trial.feasible)
         start_failed = ~jnp.isfinite(run.point.value)
         failure = jnp.where(trial.feasible, np.int32(Status.BAD_START), np.int32(Status.INFEASIBLE))
         may_prune = (state.best.status == Status.CONVERGED) & ~state.queue.on_ridge
         run, status = lax.cond(
             start_failed | runs.has_request(run),
             lambda: (run, jnp.where(start_failed, failure, np.int32(Status.RUNNING))),
-            lambda: runs.plan(options, task, run, state.best, may_prune),
+            lambda: runs.plan(variant, task, run, state.best, may_prune),
         )
         state = state._replace(run=run)
         return lax.cond(
-            status == Status.RUNNING, lambda: state, lambda: _ended(options, task, state, status)
+            status == Status.RUNNING, lambda: state, lambda: _ended(variant, task, state, status)
         )

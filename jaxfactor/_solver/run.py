@@ -23,12 +23,12 @@ from jaxfactor._solver.types import (
     Iterate,
     Mask,
     Matrix,
-    Options,
     Request,
     Scalar,
     Solution,
     Status,
     Task,
+    Variant,
     Vector,
     choose,
 )
@@ -92,15 +92,15 @@ class Run(NamedTuple):
     bundle: kinks.Bundle | None
 
 
-def begin(options: Options, task: Task, request: Request, mode: Count, iteration: Count) -> Run:
+def begin(variant: Variant, task: Task, request: Request, mode: Count, iteration: Count) -> Run:
     """A run that waits for the evaluation of its start."""
     theta = request.theta
     p = len(theta)
     m = len(request.binding)
     zeros = jnp.zeros_like(theta)
     zero = jnp.zeros((), theta.dtype)
-    matrix = block_diagonal.zeros(p, p, theta.dtype, options.blocks)
-    jacobian = block_diagonal.zeros(m, p, theta.dtype, options.blocks)
+    matrix = block_diagonal.zeros(p, p, theta.dtype, variant.blocks)
+    jacobian = block_diagonal.zeros(m, p, theta.dtype, variant.blocks)
     slack = jnp.zeros(m, theta.dtype)
     # A bundle and its check have limits of their own. That of the check allows for a Hessian.
     short_limit = jnp.where(mode == BUNDLE, kinks.MOST_STEPS, _NEWTON_FROM + _NEWTON_EVERY)
@@ -142,7 +142,7 @@ def begin(options: Options, task: Task, request: Request, mode: Count, iteration
             is_short, jnp.minimum(iteration + short_limit, task.max_iter), task.max_iter
         ),
         next_hessian=iteration + _NEWTON_FROM,
-        bundle=kinks.empty(theta) if options.kinks else None,
+        bundle=kinks.empty(theta) if variant.kinks else None,
     )
 
 
@@ -167,7 +167,7 @@ def _new_radius(radius: Scalar, proposal: Proposal, gain: Scalar) -> Scalar:
     return jnp.where(is_fair, radius, proposal.length * shrink)
 
 
-def _judge_step(options: Options, task: Task, run: Run, new: Iterate, feasible: Flag) -> Run:
+def _judge_step(variant: Variant, task: Task, run: Run, new: Iterate, feasible: Flag) -> Run:
     """Keep the step if the objective rose, and fit the trust region to how well it did."""
     old = run.point
     proposal = run.proposal
@@ -192,7 +192,7 @@ def _judge_step(options: Options, task: Task, run: Run, new: Iterate, feasible: 
         kinked=kinked,
     )
     run = run._replace(progress=progress, iteration=run.iteration + 1)
-    if options.large:
+    if variant.large:
         moved = run._replace(point=new, phase=REFINE, request=run.request._replace(theta=new.theta))
     else:
         secant = hessians.secant(run.correction, old, new, change, proposal.still)
@@ -212,7 +212,7 @@ def _judge_cut(run: Run, new: Iterate, feasible: Flag) -> Run:
     return run._replace(point=point, bundle=bundle, iteration=run.iteration + 1)
 
 
-def judge(options: Options, task: Task, run: Run, new: Iterate, feasible: Flag) -> Run:
+def judge(variant: Variant, task: Task, run: Run, new: Iterate, feasible: Flag) -> Run:
     """Take in the evaluation of the run's last request, according to what that was for."""
 
     def begun() -> Run:
@@ -221,12 +221,12 @@ def judge(options: Options, task: Task, run: Run, new: Iterate, feasible: Flag) 
         return run._replace(point=point, correction=correction)
 
     def stepped() -> Run:
-        if not options.kinks:
-            return _judge_step(options, task, run, new, feasible)
+        if not variant.kinks:
+            return _judge_step(variant, task, run, new, feasible)
         return lax.cond(
             run.mode == BUNDLE,
             lambda: _judge_cut(run, new, feasible),
-            lambda: _judge_step(options, task, run, new, feasible),
+            lambda: _judge_step(variant, task, run, new, feasible),
         )
 
     def probed() -> Run:
@@ -240,7 +240,7 @@ def judge(options: Options, task: Task, run: Run, new: Iterate, feasible: Flag) 
         return run._replace(point=choose(jnp.isfinite(new.value), new, run.point), phase=STEP)
 
     # `switch` clamps its index, so REFINE takes the last branch too. No problem has both phases.
-    return lax.switch(run.phase, [begun, stepped, refined if options.large else probed])
+    return lax.switch(run.phase, [begun, stepped, refined if variant.large else probed])
 
 
 def _is_probed_row(run: Run) -> Bool[Array, "p 1"]:
@@ -255,7 +255,7 @@ def _probing(run: Run) -> Run:
 
 
 def _is_pruned(
-    options: Options,
+    variant: Variant,
     point: Iterate,
     frame: Frame,
     optimum: Optimum,
@@ -270,7 +270,7 @@ def _is_pruned(
     maximum = incumbent.point
     regular = incumbent.iterations <= _REGULAR
     lead = maximum.value - point.value
-    if options.blocks:  # L-BFGS has gone as far as it can, but blocks understate what is left
+    if variant.blocks:  # L-BFGS has gone as far as it can, but blocks understate what is left
         return ((gain < 1e-3) & (lead >= 0)) | (lead > 10 * gain + 5)
     gap = jnp.where(frame.still, 0, point.theta + optimum.step / frame.scale - maximum.theta)
     # The gap is measured in squared standard errors, both here and at the maximum.
@@ -323,10 +323,10 @@ def _with_new_correction(run: Run, frame: Frame) -> Run:
 
 
 def _plan_step(
-    options: Options, task: Task, run: Run, frame: Frame, incumbent: Solution, may_prune: Flag
+    variant: Variant, task: Task, run: Run, frame: Frame, incumbent: Solution, may_prune: Flag
 ) -> tuple[Run, Count]:
     """Maximise the quadratic model, test whether the run has ended, and request the step."""
-    if options.large:
+    if variant.large:
         curvature = frame.information
         optimum = local.scoring_optimum(frame)
     else:
@@ -352,11 +352,11 @@ def _plan_step(
     out_of_iterations = run.iteration >= run.last_iteration
     pruned = (
         may_prune
-        & ((run.iteration > 0) | (not options.blocks))
+        & ((run.iteration > 0) | (not variant.blocks))
         & (run.mode != CHECK)
-        & _is_pruned(options, run.point, frame, optimum, predicted_gain(optimum.step), incumbent)
+        & _is_pruned(variant, run.point, frame, optimum, predicted_gain(optimum.step), incumbent)
     )
-    kinked = progress.kinked & (run.mode != UNCHECKED) & options.kinks
+    kinked = progress.kinked & (run.mode != UNCHECKED) & variant.kinks
     status = _first_that_holds(
         (converged, Status.CONVERGED),
         (stalled, Status.STALLED),
@@ -370,7 +370,7 @@ def _plan_step(
     optimum = local.within_radius(radius, frame, curvature, optimum)
     run = run._replace(progress=progress)
     run = _proposing(task, run, frame, optimum, predicted_gain(optimum.step))
-    if options.large:
+    if variant.large:
         moves = lax.cond(
             status == Status.RUNNING, lambda: local.basis(frame, optimum.active), lambda: run.moves
         )
@@ -379,17 +379,17 @@ def _plan_step(
 
 
 def plan(
-    options: Options, task: Task, run: Run, incumbent: Solution, may_prune: Flag
+    variant: Variant, task: Task, run: Run, incumbent: Solution, may_prune: Flag
 ) -> tuple[Run, Count]:
     """The run with its next request, and its status."""
     point = run.point
-    in_bundle = (run.mode == BUNDLE) & options.kinks
-    if options.kinks:  # near a cusp, the information itself has no limit
+    in_bundle = (run.mode == BUNDLE) & variant.kinks
+    if variant.kinks:  # near a cusp, the information itself has no limit
         point = point._replace(information=choose(in_bundle, run.correction, point.information))
     frame = local.frame_at(task, point)
 
     def step() -> tuple[Run, Count]:
-        return _plan_step(options, task, run, frame, incumbent, may_prune)
+        return _plan_step(variant, task, run, frame, incumbent, may_prune)
 
     def probe() -> tuple[Run, Count]:
         moves = hessians.probes(task, point, frame, run.active)
@@ -412,12 +412,12 @@ def plan(
         return _proposing(task, run, frame, optimum, promised), status
 
     branches = [step]
-    if not options.large:
+    if not variant.large:
         branches.append(probe)
-    if options.kinks:
+    if variant.kinks:
         branches.append(cut)
     is_slow = (run.iteration >= run.next_hessian) & (run.progress.least_distance > _AT_REST)
-    needs_hessian = is_slow & (not options.large)  # as an index, 1 for `probe` and 0 for `step`
+    needs_hessian = is_slow & (not variant.large)  # as an index, 1 for `probe` and 0 for `step`
     return lax.switch(jnp.where(in_bundle, len(branches) - 1, needs_hessian), branches)
 
 

@@ -36,7 +36,7 @@ class Status(enum.IntEnum):
     HELD_BY_A_BURST = 12  # a maximum, but one that a few dates impose on the rest
 
 
-class Options(NamedTuple):
+class Variant(NamedTuple):
     """The static settings: a change in any of them means a new traced program."""
 
     kinks: bool  # whether the gradient of the objective may jump

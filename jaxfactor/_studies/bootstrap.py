@@ -11,19 +11,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxfactor._batches.intervals import within_range
-from jaxfactor._batches.resampling import prefers_residuals, resample, source_of
-from jaxfactor._data.options import probability
+from jaxfactor._core.argument_checks import one_of, probability
 from jaxfactor._data.warnings import note_failures
-from jaxfactor._estimators import inference
-from jaxfactor._fitting.arguments import statuses_of
-from jaxfactor._fitting.options import options_of
+from jaxfactor._estimators.on_host import refitted
+from jaxfactor._fitting.explaining import statuses_of
+from jaxfactor._inference import covariances
+from jaxfactor._inference.intervals import within_range
+from jaxfactor._inference.resampling import prefers_residuals, resample, source_of
 from jaxfactor._likelihood.stack import Stack
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor._studies.running import monte_carlo
 from jaxfactor._studies.study import Study
 from jaxfactor.diagnostics._fit_subject import estimates_of
-from jaxfactor.diagnostics._result import TestResult, one_of
+from jaxfactor.diagnostics._result import TestResult
 
 # How a test's null speaks of the shocks' distribution, or of the t's shape.
 _OF_THE_DISTRIBUTION = re.compile(r"\bthe innovations\b|\beta\b")
@@ -154,26 +154,23 @@ def bootstrap(
     result = None if statistic is None else statistic(fit)
     method = _default_method(fit, result) if method is None else method
     method = one_of("method", method, ("parametric", "residual"))
-    if method == "parametric" and estimates.bandwidth is not None:
+    if method == "parametric" and estimates.estimator.is_semiparametric:
         raise ValueError(f"a fit by {fit.method!r} has no parametric density; use 'residual'")
     # A folder stores the names of the variables that `analyse` reads, so none may be renamed.
-    refit = options_of(estimates)
-    flat = estimates.solution.theta[0]
-    x = estimates.samples[0].x
     labels = fit._labels[0]._replace(warning=None)  # resamples are new data
     names = fit._names
 
-    draw = functools.partial(resample, refit.likelihood, source_of(estimates, method == "residual"))
+    draw = functools.partial(
+        resample, estimates.likelihood, source_of(estimates, method == "residual")
+    )
 
     def analyse(ys: np.ndarray) -> dict[str, Any]:
         count = len(ys)
-        samples = Stack.of_draws(ys, x)
-        no_starts = np.full((count, len(flat)), np.nan)
-        refits = refit.run(samples, no_starts, unbatched=False, max_iter=200)
+        refits = refitted(estimates, Stack.of_draws(ys, estimates.samples[0]))
         note_failures(~refits.converged)
         statuses = statuses_of(refits, [labels] * count, names)
         fits = FitBatch(refits, [labels] * count, statuses, pd.RangeIndex(count), names)
-        cov = inference.covariance(refits, inference.as_kind(refits, None), None)[0]
+        cov = covariances.covariance(refits, covariances.as_kind(refits, None), None)[0]
         se = pd.DataFrame(np.sqrt(np.diagonal(cov, axis1=1, axis2=2)), columns=names)
         columns: dict[str, Any] = {"params": fits.params, "se": se, "converged": fits.converged}
         if statistic is not None:
@@ -190,7 +187,7 @@ def bootstrap(
 def _default_method(fit: Fit, result: object) -> str:
     """Residuals, where they suit. They keep the sample's distribution, so cannot test it."""
     estimates = fit._estimates
-    if estimates.bandwidth is not None:
+    if estimates.estimator.is_semiparametric:
         return "residual"
     if isinstance(result, TestResult) and _OF_THE_DISTRIBUTION.search(result.null):
         return "parametric"

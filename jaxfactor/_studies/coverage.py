@@ -6,12 +6,14 @@ when its coverage is asked for, by running its replications again.
 
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxfactor._estimators.estimate import Estimate
-from jaxfactor._fitting.options import FitOptions
-from jaxfactor._likelihood.samples import Sample, take
+from jaxfactor._estimators.host_batch import HostBatch
+from jaxfactor._estimators.on_host import fitted
+from jaxfactor._likelihood.samples import take
+from jaxfactor._results.estimate import Estimate
 from jaxfactor._results.fits import FitBatch
 from jaxfactor._studies.truths import Fitted
 
@@ -30,17 +32,14 @@ def _as_batch(estimate: Estimate) -> FitBatch | None:
     converged = np.asarray(estimate.converged)
     theta = np.asarray(estimate._solution.theta, float)
     fixed = np.where(options.fixed, theta[converged.argmax()], np.nan)
-    share_fixed_values = (theta[converged] == fixed[None])[:, list(options.fixed)].all()
+    share_fixed_values = (theta[converged] == fixed[None])[:, options.fixed].all()
     if not converged.any() or not share_fixed_values:
         return None
-    data = Sample._make(None if a is None else np.asarray(a, float) for a in estimate._sample)
+    data = jax.tree.map(lambda a: np.asarray(a, float), estimate._sample)
     samples = [
         take(data, row) if has_converged else None for row, has_converged in enumerate(converged)
     ]
-    refit = FitOptions(
-        options.specification, options.likelihood, fixed, options.method, options.bandwidth
-    )
-    estimates = refit.run(samples, theta, unbatched=False, max_iter=200)
+    estimates = fitted(options.for_refit(), estimate._estimator, HostBatch(samples), theta)
     return FitBatch(estimates, [], [], pd.RangeIndex(len(theta)), list(Fitted.of(estimate).names))
 
 

@@ -29,9 +29,9 @@ import numpy as np
 import pandas as pd
 
 import jaxfactor
-from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._core.frozen import Frozen
+from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._results.fits import Results
 from jaxfactor._studies.code import code_of, instructions
 from jaxfactor._studies.facts import Description, Fact, of_array, of_text
@@ -334,9 +334,9 @@ def _parts(value: Any) -> dict[str, object] | None:  # noqa: ANN401
         return {"fit": value._estimates}
     if isinstance(value, Estimates):  # whose scores at the maximum are nothing but rounding
         return {
-            "model": value.as_fitted,
+            "model": value.options.as_fitted,
             "dist": value.likelihood.dist,
-            "method": value.method,
+            "method": value.estimator,
             "fixed": value.fixed,
             "theta": value.solution.theta,
             "samples": list(value.samples),

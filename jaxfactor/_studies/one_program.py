@@ -12,9 +12,8 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxfactor._core.compiling import jit
-from jaxfactor._estimators.estimate import Estimate
-from jaxfactor._estimators.watching import watching
-from jaxfactor._estimators.ynnpack import without_ynnpack
+from jaxfactor._fitting.watching import watching
+from jaxfactor._results.estimate import Estimate
 from jaxfactor._studies.outcomes import named_values
 from jaxfactor._studies.truths import Fitted
 from jaxfactor.diagnostics._result import Findings, TracedResult
@@ -97,8 +96,4 @@ def program(
             replicate_many, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
         )
 
-    @without_ynnpack
-    def study(numbers: Array) -> Replication:
-        return replicate_many(numbers)
-
-    return jit(study)
+    return jit(replicate_many)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfactor._core.arrays import AnyArray
-from jaxfactor._estimators import inference
-from jaxfactor._estimators.estimate import Estimate
+from jaxfactor._inference import covariances
+from jaxfactor._results.estimate import Estimate
 from jaxfactor._results.fits import FitBatch
 from jaxfactor._studies.truths import Fitted, entry_names
 from jaxfactor.diagnostics._result import TestResult
@@ -27,7 +27,7 @@ def _of_fits(fits: FitBatch | Estimate) -> Iterator[tuple[str, AnyArray]]:
     if not isinstance(theta, jax.core.Tracer):
         theta = np.asarray(theta)
     se = fits._se(None, None)
-    on_bound = inference.sides(fitted.likelihood.layout, theta) != 0
+    on_bound = covariances.sides(fitted.likelihood.layout, theta) != 0
     for i, name in enumerate(fitted.names):
         if not fitted.fixed[i]:
             yield name, theta[..., i]

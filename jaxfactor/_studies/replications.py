@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxfactor._batches import chunks
+from jaxfactor._batches import workers
 from jaxfactor._core import devices
 from jaxfactor._core.compiling import jit
 from jaxfactor._data.warnings import collecting
-from jaxfactor._estimators.estimate import Estimate
+from jaxfactor._results.estimate import Estimate
 from jaxfactor._results.fits import FitBatch
 from jaxfactor._studies.coverage import Intervals, intervals_of
 from jaxfactor._studies.one_program import Replication, analysed, program
@@ -145,7 +145,7 @@ class Design:
         tasks = _blocks(first, stop, block_size)
         alone = 1 if is_new else 0  # so that only one thread compiles
         for part in (tasks[:alone], tasks[alone:]):
-            chunks.in_parallel(work, part, threads=len(in_use) == 1)
+            workers.in_parallel(work, part, threads=len(in_use) == 1)
         in_order = [by_first[number] for number in sorted(by_first)]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *in_order)
 
@@ -158,7 +158,7 @@ class Design:
             for target, values in zip(jax.tree.leaves(out), jax.tree.leaves(drawn), strict=True):
                 target[block[wanted] - first] = np.asarray(values)[wanted]
 
-        chunks.in_parallel(work, _blocks(first, stop, self._block_size))
+        workers.in_parallel(work, _blocks(first, stop, self._block_size))
         return out
 
     def _draw_untraced(self) -> None:

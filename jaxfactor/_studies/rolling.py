@@ -1,5 +1,6 @@
 """Re-estimation over moving or expanding windows, as one batch."""
 
+import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
@@ -10,31 +11,31 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxfactor._batches.filters import Filter
+from jaxfactor._core.argument_checks import flag, whole_number
 from jaxfactor._core.gaps import longest_gap
 from jaxfactor._core.mixins import VarianceRecursion
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.checks import check_aligned, check_nonnegative, rows_to_fit
 from jaxfactor._data.chronology import disorder, where_out_of_order
 from jaxfactor._data.cuts import Cuts
-from jaxfactor._data.findings import Action, as_action, ruling
+from jaxfactor._data.expected import Expected
+from jaxfactor._data.findings import Action, ruling
 from jaxfactor._data.labels import Labels, ManyLabels
 from jaxfactor._data.skipping import skipped
 from jaxfactor._data.suspect import Context, suspect_values
 from jaxfactor._data.user_tables import BadInput, Labelled, Table, as_table
 from jaxfactor._distributions import Distribution
-from jaxfactor._estimators.expected import Expected
-from jaxfactor._fitting.arguments import for_tables
+from jaxfactor._fitting.arguments import Arguments
+from jaxfactor._fitting.batch_fitting import Parent, Tabled, fit_tables, for_tables, warn_of_trouble
 from jaxfactor._fitting.executors import check_executor
-from jaxfactor._fitting.fitting import fit_tables, solver_options, warn_of_trouble
 from jaxfactor._likelihood.functions import as_sample
-from jaxfactor._likelihood.samples import Sample
 from jaxfactor._likelihood.stack import Stack, lengths_of
 from jaxfactor._results.dated import PATHS, PerObservation
 from jaxfactor._results.filtered import labelled
 from jaxfactor._results.fits import FitBatch
 from jaxfactor._results.forecast import Forecast
-from jaxfactor.models._shared import flag, order
 
 
 @final
@@ -158,17 +159,28 @@ def rolling(
         >>> jf.rolling(model, returns, window=1500, step=100).volatility.shape
         (500,)
     """
-    window = order("window", window, 1)
-    step = order("step", step, 1)
+    window = whole_number("window", window, least=1)
+    step = whole_number("step", step, least=1)
     expanding = flag("expanding", expanding)
-    options = solver_options(missing, max_iter, "float64", restarts)
+    arguments = Arguments(
+        model=model,
+        dist=dist,
+        start=start,
+        fixed=fixed,
+        method=method,
+        missing=missing,
+        suspect=suspect,
+        bandwidth=bandwidth,
+        max_iter=max_iter,
+        restarts=restarts,
+    )
     check_executor(executor)
     table = as_table(y, "y")
     regressors = None if x is None else as_table(x, "x")
     if regressors is not None:
         check_aligned(table, regressors)
-    action = as_action(suspect)
-    table, missing, kept = _screened(model, table, regressors, window, missing, action)
+    table, missing, kept = _screened(model, table, regressors, window, missing, arguments.action)
+    arguments = dataclasses.replace(arguments, missing=missing)
     if len(kept) <= window:
         raise BadInput(f"y has {len(kept)} dates, so a window of {window} leaves none to predict")
     ends = np.arange(window, len(kept), step)
@@ -178,8 +190,7 @@ def rolling(
     index = pd.Index(first_served) if table.dates is None else table.dates[first_served]
     ys = _cut(table, kept, starts, ends)
     xs = [None] * len(ys) if regressors is None else _cut(regressors, kept, starts, ends)
-    how = dist, start, fixed, method, bandwidth, missing, executor, progress, options
-    fits = fit_tables(model, index, ys, xs, *how, gaps, action=action, are_windows=True)
+    fits = fit_tables(arguments, Tabled(index, ys, xs, Parent(gaps)), executor, progress)
     if not fits._filter.present.size:
         raise BadInput(f"no window can be fitted; the first has {fits.status[0]}")
     check_nonnegative(regressors, kept, VarianceRecursion.of(fits.model).nonnegative_regressors())
@@ -190,7 +201,8 @@ def rolling(
     # Each window's fit serves the dates from its end to the next one's.
     served: Sequence[Sample | None] = Stack(ys.values, x, ends, np.minimum(step, len(kept) - ends))
     if gaps:
-        served = [as_sample(fits._estimates.likelihood, 0, *rows) for rows in filter(None, served)]
+        likelihood = fits._estimates.likelihood
+        served = [as_sample(likelihood, 0, rows.y, rows.x) for rows in filter(None, served)]
     labels = Labels(table.dates, table.columns, kept[window:], len(table.values), None)
     return Rolling(fits, served, labels)
 
@@ -208,7 +220,7 @@ def _screened(
             "the dates of y must increase, or the future would predict the past, but "
             f"{misplaced.fault}; {misplaced.remedy}"
         )
-    expected = Expected.of(for_tables(model, [] if x is None else [x]), y.values.shape[1])
+    expected = Expected.of(for_tables(model, [x]), y.values.shape[1])
     context = Context(expected, window=window)
     rows = rows_to_fit(y, x, missing)
     if action == "skip":

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
-from jaxfactor._batches import chunks
+from jaxfactor._batches import workers
+from jaxfactor._core.argument_checks import flag, probability, whole_number
 from jaxfactor._core.closures import by_value, snapshot
 from jaxfactor._data.limits import check_chunks
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.options import probability
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, warn
 from jaxfactor._fitting.executors import UNPICKLABLE, check_executor, completed
 from jaxfactor._fitting.progress import progress_bar
@@ -24,7 +24,6 @@ from jaxfactor._studies.coverage import Intervals, Unavailable
 from jaxfactor._studies.folder import Folder
 from jaxfactor._studies.replications import Chunk, Design
 from jaxfactor._studies.study import Study
-from jaxfactor.models._shared import flag, order
 
 _CHUNK_BYTES = 2**25
 _MOST_SAMPLES = 2048
@@ -76,15 +75,15 @@ def monte_carlo(
     for name, function in (("draw", draw), ("analyse", analyse)):
         if not callable(function):
             raise TypeError(f"{name} must be a function, got {function!r}")
-    reps = order("reps", reps, 1)
-    seed = order("seed", seed)
+    reps = whole_number("reps", reps, least=1)
+    seed = whole_number("seed", seed)
     if reps > 2**32 or seed >= 2**63:
         raise ValueError(f"reps must be at most 2^32 and seed below 2^63, got {reps} and {seed}")
     check_executor(executor)
     design = Design(draw, analyse, seed, flag("per_sample", per_sample))
     size = _default_chunk_size(design, reps, executor)
     if chunk is not None:
-        size = order("chunk", chunk, 1)
+        size = whole_number("chunk", chunk, least=1)
     check_chunks(reps, size)
     if not per_sample:
         held = _COPIES * min(size, reps) * design.sample_bytes / 8
@@ -148,7 +147,7 @@ def _run(
         return (part for _, part in completed(executor, design, arguments))
     if design.per_sample:
         return (design(*task, levels) for task in tasks)
-    return chunks.on_devices(lambda task: design(*task, levels), tasks, jax.local_device_count())
+    return workers.on_devices(lambda task: design(*task, levels), tasks, jax.local_device_count())
 
 
 def _check_columns(first: Chunk, new: Chunk) -> None:

@@ -7,7 +7,7 @@ from typing import Any, final
 import numpy as np
 import pandas as pd
 
-from jaxfactor._data.options import probability
+from jaxfactor._core.argument_checks import probability
 from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._studies import statistics
 from jaxfactor._studies.coverage import Intervals, Unavailable

@@ -9,11 +9,11 @@ import pandas as pd
 from jaxfactor._core.closures import by_value
 from jaxfactor._core.params import same_up_to_unit_axes
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._estimators.estimate import Estimate
-from jaxfactor._estimators.names import parameter_names
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.names import parameter_names
+from jaxfactor._results.estimate import Estimate
 from jaxfactor._results.fits import FitBatch
-from jaxfactor._search.search import normalised
+from jaxfactor._search.normalising import normalised
 
 Truth: TypeAlias = Mapping[str, Any] | pd.Series
 
@@ -34,7 +34,9 @@ class Fitted(NamedTuple):
             return cls(estimates.specification, estimates.likelihood, fixed, tuple(fits._names))
         options = fits._options
         names = parameter_names(options.specification, options.likelihood, None)
-        return cls(options.specification, options.likelihood, options.fixed, tuple(names))
+        return cls(
+            options.specification, options.likelihood, tuple(options.fixed.tolist()), tuple(names)
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return by_value(Fitted, *self)  # a process pool could not send back a script's own model

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import chdtrc
 
+from jaxfactor._core.argument_checks import one_of, probability, whole_number
 from jaxfactor._core.foreign_frames import from_polars
-from jaxfactor._data.options import probability
 from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.user_tables import as_table, date_text
 from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._results.dated import PerObservation
 from jaxfactor.diagnostics import _breaches
-from jaxfactor.diagnostics._result import TestResult, one_of, whole_number
+from jaxfactor.diagnostics._result import TestResult
 
 _FEWEST_BREACHES = 5  # with fewer expected, a test warns
 
@@ -274,7 +274,7 @@ def dynamic_quantile(
         >>> test.df, round(test.statistic, 1), round(test.pvalue, 3)
         (6, 24.6, 0.001)
     """
-    lags = whole_number("lags", lags, 0)
+    lags = whole_number("lags", lags)
     null = "breaches have probability {} whatever came before"
     test = _Test("Dynamic quantile test", null, _breaches.regression(lags))
     return _backtest(test, _tail(robust, _Tail.SIMULATED), returns, value_at_risk, level, weights)

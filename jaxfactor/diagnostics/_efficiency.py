@@ -1,6 +1,5 @@
 """The asymptotic variances of the estimators (Fiorentini and Sentana, 2006, sections 3 and 4)."""
 
-import dataclasses
 import functools
 import numbers
 from collections.abc import Mapping, Sequence
@@ -11,24 +10,26 @@ import pandas as pd
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxfactor._batches.estimates import Estimates, unfitted
+from jaxfactor._core.algebra import finite
 from jaxfactor._core.devices import numerics
-from jaxfactor._core.mixins import Identification
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data.limits import check_averaged_dates
 from jaxfactor._data.memory import check_size
 from jaxfactor._distributions import Distribution, SphericalFamily, StudentT
 from jaxfactor._distributions.base import compiled
-from jaxfactor._estimators import inference, inversion
+from jaxfactor._estimators import inversion
+from jaxfactor._estimators.estimates import Estimates
+from jaxfactor._estimators.host_batch import HostBatch
 from jaxfactor._estimators.implied import MOST_GENERAL_SERIES, Implied, implied, spherical_weights
-from jaxfactor._estimators.names import parameter_names, selection
+from jaxfactor._estimators.maximum import MaximumLikelihood
 from jaxfactor._estimators.semiparametric import projection, spherical_bound
 from jaxfactor._estimators.sequential import moment_covariance, sequential_covariance
 from jaxfactor._fitting.simulating import simulate
+from jaxfactor._inference import covariances as inference
 from jaxfactor._likelihood import design, functions
 from jaxfactor._likelihood.functions import Dist
-from jaxfactor._likelihood.samples import Sample
-from jaxfactor._solver.types import Status
+from jaxfactor._likelihood.names import fixed_by_model, parameter_names, selection
+from jaxfactor._search.options import Options
 
 _COPIES = 3  # of each date's derivatives of the means, in a sample padded to a power of two
 
@@ -100,21 +101,19 @@ def at_truth(
         n_numbers = _COPIES * jax.eval_shape(draw).size * n_parameters
         check_size(f"{caller} with n_obs={n_obs}", n_numbers, "take a smaller n_obs")
         y = draw()
-        likelihood, flat, *rows = functions.prepare(spec, theta, y, dist, x)
+        likelihood, flat, sample = functions.prepare(spec, theta, y, dist, x)
     likelihood.check_separable(caller)
     layout = likelihood.layout
-    sample = Sample(*jax.tree.map(np.asarray, rows))
+    sample = jax.tree.map(np.asarray, sample)
     is_fixed = np.zeros(layout.size, bool)
     if fixed is not None:
         is_fixed = selection("fixed", fixed, layout, parameter_names(spec, likelihood, None))
-    for name, values in Identification.of(spec).fixed_values(likelihood.n_series).items():
-        is_fixed[layout.slices[name]] |= ~np.isnan(values).ravel()
-    blank = unfitted(spec, likelihood, [sample], is_fixed, True)
-    solution = blank.solution
-    solution.theta[:] = flat
-    solution.loglik[:] = 0
-    solution.status[:] = Status.CONVERGED
-    estimates = blank.at(solution.theta)
+    is_fixed |= ~np.isnan(fixed_by_model(spec, likelihood))
+    options = Options(spec, likelihood, sample.n_regressors, is_fixed)
+    batch = HostBatch([sample], unbatched=True)
+    truth = np.array(flat)[None]
+    with numerics():
+        estimates = Estimates.placed(options, MaximumLikelihood(), batch, truth).at(truth)
     if not np.isfinite(estimates.solution.loglik[0]):
         raise ValueError(
             f"{caller} has no answer at this theta: it breaks the model's bounds or constraints, "
@@ -131,7 +130,7 @@ def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
     dist = likelihood.dist
     m = likelihood.n_model
     unidentified = inference.named_unidentified(estimates, estimates.fixed_by_name)
-    estimates = dataclasses.replace(estimates, fixed=estimates.fixed | unidentified[0])
+    estimates = estimates.fixing(estimates.fixed | unidentified[0])
     free = ~estimates.fixed & ~estimates.solution.unidentified[0]
     matrices = implied(estimates)
     of_model = np.arange(p) < m
@@ -183,7 +182,7 @@ def _semiparametric_bounds(estimates: Estimates, matrices: Implied) -> dict[str,
     if n <= MOST_GENERAL_SERIES:
         with numerics():
             true, gaussian = (
-                inference.finite(np.asarray(compiled(dist, method, n, shape[0])))
+                finite(np.asarray(compiled(dist, method, n, shape[0])))
                 for method in ("_information_matrix", "_moment_matrix")
             )
         rows = estimates.gather(design.summed_design)

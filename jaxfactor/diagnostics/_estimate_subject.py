@@ -16,14 +16,11 @@ from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jit
 from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._core.tangents import tracing, without_derivative
-from jaxfactor._estimators.estimate import Estimate, with_covariance
-from jaxfactor._estimators.names import parameter_names
-from jaxfactor._estimators.traced_batch import TracedBatch, TracedEstimates
-from jaxfactor._estimators.ynnpack import without_ynnpack
+from jaxfactor._inference.differentiable import traced_estimates
 from jaxfactor._likelihood import whole_samples
-from jaxfactor._likelihood.samples import n_regressors
+from jaxfactor._likelihood.names import parameter_names
+from jaxfactor._results.estimate import Estimate
 from jaxfactor._results.fits import Fit, FitBatch
-from jaxfactor._search.tasks import Effort
 from jaxfactor.diagnostics._fit_subject import Fits
 from jaxfactor.diagnostics._result import Findings, TestResult, TracedResult
 from jaxfactor.diagnostics._statistics.fused import SHORTEST, fused, reads_the_filter, with_options
@@ -42,14 +39,12 @@ def _only_row(arrays: PyTree) -> PyTree:
 class Traced(Subject):
     """One sample, as a batch of one. Nothing can be raised under a trace, so a fault gives NaN."""
 
-    estimates: TracedEstimates
-
     def __init__(self, estimate: Estimate) -> None:
         options = estimate._options
-        sample = estimate._sample
-        estimates = options.estimates(sample, estimate._solution)
-        names = parameter_names(*options[:2], None)
-        super().__init__(estimates, names, n_regressors(sample), options.at_normal)
+        estimator = estimate._estimator
+        estimates = traced_estimates(options, estimator, estimate._sample, estimate._solution)
+        names = parameter_names(options.specification, options.likelihood, None)
+        super().__init__(estimates, names, estimate._at_normal)
 
     def each(
         self, function: Callable[..., PyTree], *arrays: PyTree, width: int = 1, **options: object
@@ -82,9 +77,6 @@ class Traced(Subject):
         values_and_jacobians = self.each(self.likelihood.constraints_and_jacobian, theta)
         return jax.tree.map(lambda a: a.astype(theta.dtype), values_and_jacobians)
 
-    def batch(self, max_iter: int) -> TracedBatch:
-        return TracedBatch(self.estimates.samples, Effort(max_iter))
-
     def holds(self, mask: AnyArray, otherwise: str) -> bool:
         self.faults[otherwise] = ~mask
         return True
@@ -96,10 +88,6 @@ class Traced(Subject):
         row = values[0]
         dtype = self.estimates.solution.theta.dtype
         return row.astype(dtype) if row.dtype.kind == "f" else row
-
-    @property
-    def with_covariance(self) -> TracedEstimates:
-        return with_covariance(self.estimates)
 
     def _result(
         self,
@@ -129,7 +117,7 @@ def maximum_likelihood(fit: Tested, test: str, gaps: bool = False) -> Subject:
     subject = subject_of(fit, gaps)
     if subject.in_steps:
         raise ValueError(
-            f"{test} needs a fit with method='ml', and this one has {subject.estimates.method!r}"
+            f"{test} needs a fit with method='ml', and this one has {subject.estimator.name!r}"
         )
     return subject
 
@@ -137,7 +125,6 @@ def maximum_likelihood(fit: Tested, test: str, gaps: bool = False) -> Subject:
 def _program(test: Callable[..., Result], options: dict[str, object]) -> Callable[..., Result]:
     """The test as a compiled function of its estimates and its other arrays."""
 
-    @without_ynnpack
     @tracing()
     def tested(estimates: dict[str, Estimate], arrays: dict[str, jax.Array]) -> Result:
         shapes = {estimate.code.shape for estimate in estimates.values()}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfactor._core.argument_checks import one_of
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._data.user_tables import Many
 from jaxfactor._estimators.implied import spherical_moments
@@ -13,7 +14,7 @@ from jaxfactor._results.summary import density_title
 from jaxfactor.diagnostics._estimate_subject import Tested, subject_of, traceable
 from jaxfactor.diagnostics._fit_subject import Fits
 from jaxfactor.diagnostics._lags import as_decay, as_lags, earlier_rows, in_words, too_short
-from jaxfactor.diagnostics._result import SINGULAR, TestResult, as_form, one_of
+from jaxfactor.diagnostics._result import SINGULAR, TestResult, as_form
 from jaxfactor.diagnostics._rivals import ROBUST
 from jaxfactor.diagnostics._static import factor_structure, fitted_factors, is_static_factor
 from jaxfactor.diagnostics._statistics import factors, sample_passes
@@ -107,7 +108,7 @@ def _n_moments(k: int, n: int, levels: bool, squares: bool) -> int:
 
 def _density(subject: Subject) -> tuple[sample_passes.Dated | None, AnyArray | None]:
     """The damping and the weights of a parametric density other than the normal."""
-    if subject.is_gaussian or subject.estimates.bandwidth:
+    if subject.is_gaussian or subject.estimator.is_semiparametric:
         return None, None
     shapes = subject.estimates.solution.theta[:, subject.likelihood.n_model :]
     weights = subject.shared("weights", lambda: spherical_moments(subject.dist, subject.n, shapes))
@@ -246,7 +247,7 @@ def factor_dynamics(
             parts=tuple(parts),
             lags=lagged,
             robust=robust,
-            bandwidth=subject.estimates.bandwidth,
+            bandwidth=subject.estimator.is_semiparametric,
             shared=bool(shared),
         )
 

@@ -7,13 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfactor._batches.estimates import Estimates
-from jaxfactor._batches.host import HostBatch
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jit
 from jaxfactor._core.devices import numerics
 from jaxfactor._distributions import StudentT
-from jaxfactor._likelihood.blocks import constraints_at
+from jaxfactor._estimators.estimates import Estimates
+from jaxfactor._likelihood.problem import constraints_at
 from jaxfactor._results.fits import Fit, Results
 from jaxfactor.diagnostics import _mapping
 from jaxfactor.diagnostics._result import (
@@ -38,15 +37,13 @@ def estimates_of(fit: object) -> Estimates:
 class Fits(Subject):
     """A fit, or a batch of them. A fault raises for one fit, and gives a warning for a batch."""
 
-    estimates: Estimates
-
     def __init__(self, fit: Results) -> None:
         estimates = estimates_of(fit)
         self.fit = fit
         is_t = isinstance(fit.dist, StudentT) and estimates.likelihood.is_separable
         eta = estimates.solution.theta[estimates.converged, -1]
         at_normal = bool(is_t and estimates.fixed[-1] and not eta.any())
-        super().__init__(estimates, fit._names, estimates.sweep.n_regressors, at_normal)
+        super().__init__(estimates, fit._names, at_normal)
 
     def each(
         self, function: Callable[..., PyTree], *arrays: PyTree, width: int = 1, **options: object
@@ -60,10 +57,6 @@ class Fits(Subject):
     def constraints(self, theta: AnyArray) -> tuple[AnyArray, AnyArray]:
         with numerics():
             return constraints_at(self.likelihood, np.asarray(theta), self.estimates.unbatched)
-
-    def batch(self, max_iter: int) -> HostBatch:
-        estimates = self.estimates
-        return HostBatch(estimates.samples, None, estimates.unbatched, max_iter)
 
     def holds(self, mask: AnyArray, otherwise: str) -> bool:
         return bool(mask.all())

@@ -7,20 +7,21 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfactor._core.algebra import finite, times
+from jaxfactor._core.argument_checks import one_of
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.mixins import Identification
 from jaxfactor._core.params import Theta
 from jaxfactor._distributions import Normal, StudentT
-from jaxfactor._estimators import inference
+from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._estimators.implied import Implied, implied
-from jaxfactor._estimators.names import selection
-from jaxfactor._estimators.protocols import Fitted
-from jaxfactor._estimators.semiparametric import efficient_scores
-from jaxfactor._estimators.sequential import kurtosis_eta
+from jaxfactor._estimators.semiparametric import SP, Semiparametric
+from jaxfactor._estimators.sequential import Sequential, kurtosis_eta
+from jaxfactor._inference import covariances
+from jaxfactor._likelihood.names import selection
 from jaxfactor.diagnostics._estimate_subject import Tested, subject_of, traceable
 from jaxfactor.diagnostics._nulls import selection_jacobian
 from jaxfactor.diagnostics._pairs import check_same_samples
-from jaxfactor.diagnostics._result import TestResult, one_of
+from jaxfactor.diagnostics._result import TestResult
 from jaxfactor.diagnostics._statistics import contrasts
 from jaxfactor.diagnostics._statistics.contrasts import PML, SEQUENTIAL, UNRESTRICTED
 from jaxfactor.diagnostics._subject import Subject
@@ -30,10 +31,6 @@ Compared = str | Sequence[str] | Callable[[Theta], PyTree] | None
 
 _LARGEST_SHARE = 0.25  # of the fourth moment that one residual may make up
 _SCALE = "the overall scale"
-_SEMIPARAMETRIC_NULLS = {
-    "ssp": "the innovations are i.i.d. and spherical",
-    "sp": "the innovations are i.i.d.",
-}
 _SAME = "the two estimators are equally efficient here, as under normality, so nothing is tested"
 _INFINITE = (
     "the fitted kurtosis is infinite (for the t, eta >= 1/4), so the Gaussian estimates have no "
@@ -60,7 +57,7 @@ class Rival(NamedTuple):
 
     name: str
     fixed: np.ndarray
-    estimates: Fitted | None = None
+    estimates: Estimates | None = None
     score_on_bound: bool = False
 
 
@@ -96,7 +93,7 @@ def hausman(
     first = subject_of(efficient)
     second = subject_of(robust)
     by_default = form is None
-    default_form = "score" if first.estimates.method in _SEMIPARAMETRIC_NULLS else "wald"
+    default_form = "score" if first.estimator.is_semiparametric else "wald"
     form = one_of("form", default_form if form is None else form, ("wald", "score"))
     for subject in (first, second):
         subject.likelihood.check_separable("hausman")
@@ -109,8 +106,8 @@ def hausman(
         raise ValueError(
             "hausman compares a Gaussian fit with one by ML under another distribution, by 'ssp' "
             "or by 'sp'; or, under one distribution, a fixed shape with a free one, or ML with "
-            f"'sequential'. These are by {first.estimates.method!r} under the {first.dist._title} "
-            f"and {second.estimates.method!r} under the {second.dist._title}"
+            f"'sequential'. These are by {first.estimator.name!r} under the {first.dist._title} "
+            f"and {second.estimator.name!r} under the {second.dist._title}"
         )
     rotates = Identification.of(first.model).n_redundant(first.estimates.fixed_by_name)
     if form == "wald" and rotates:
@@ -147,10 +144,9 @@ def _check_same_model(first: Subject, second: Subject) -> None:
 
 def _rival(first: Subject, second: Subject) -> str | None:
     """The name of the second fit as a rival of the first, or None if they cannot be compared."""
-    by_likelihood = not first.in_steps or first.estimates.method == "one-step"
+    by_likelihood = first.estimator.is_efficient
     if second.is_gaussian and not second.in_steps:
-        semiparametric = first.estimates.method in _SEMIPARAMETRIC_NULLS
-        usable = semiparametric or (by_likelihood and not first.is_gaussian)
+        usable = first.estimator.is_semiparametric or (by_likelihood and not first.is_gaussian)
         return PML if usable else None
     if not by_likelihood or first.dist != second.dist or (second.fixed & ~first.fixed).any():
         return None
@@ -158,11 +154,11 @@ def _rival(first: Subject, second: Subject) -> str | None:
     if not first.holds(~moved, "the fits fix different values"):
         return None
     if (first.fixed == second.fixed).all():
-        return SEQUENTIAL if second.estimates.method == "sequential" else None
+        return SEQUENTIAL if second.estimator == Sequential() else None
     return None if second.in_steps else UNRESTRICTED
 
 
-def _matrices(estimates: Fitted, rival: Rival) -> tuple[Implied, AnyArray, AnyArray]:
+def _matrices(estimates: Estimates, rival: Rival) -> tuple[Implied, AnyArray, AnyArray]:
     """The scores' covariances, the efficient score, and where the t's tails were overruled.
 
     Lighter tails than a t's, such as a mixture's, drive eta up and its kurtosis towards infinity,
@@ -172,8 +168,8 @@ def _matrices(estimates: Fitted, rival: Rival) -> tuple[Implied, AnyArray, AnyAr
     likelihood = estimates.likelihood
     light_tails = estimates.converged & False
     shapes = None
-    if estimates.method in _SEMIPARAMETRIC_NULLS:
-        score, _, matrices = efficient_scores(estimates)
+    if isinstance(estimates.estimator, Semiparametric):
+        score, _, matrices = estimates.estimator.efficient_scores(estimates)
         return matrices, score, light_tails
     if isinstance(likelihood.dist, StudentT) and rival.name != UNRESTRICTED:
         eta = estimates.solution.theta[:, -1]
@@ -210,7 +206,9 @@ def _compared(
     return selection_jacobian(chosen, theta), words
 
 
-def _difference(efficient: Fitted, robust: Fitted, picks: AnyArray, of_scale: bool) -> AnyArray:
+def _difference(
+    efficient: Estimates, robust: Estimates, picks: AnyArray, of_scale: bool
+) -> AnyArray:
     """The robust estimate of what is compared, less the efficient one."""
     if of_scale and possibly(robust.converged):
         return (robust.radial.log_det - efficient.radial.log_det)[:, None]
@@ -238,7 +236,7 @@ def _of_function(
         difference = other_values - values
         is_finite &= xp.isfinite(difference).all(axis=1) | ~rival.estimates.converged
     estimates = subject.estimates
-    unidentified = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    unidentified = covariances.named_unidentified(estimates, estimates.fixed_by_name)
     used = (jacobian != 0).any(axis=1)
     reads_shape = used[:, m:].any(axis=1) & (rival.name == PML)
     reads_unidentified = (used & (unidentified | estimates.solution.unidentified)).any(axis=1)
@@ -275,11 +273,11 @@ def compare(subject: Subject, rival: Rival, subset: Compared) -> TestResult:
             curvature = -finite(estimates.hessian + rival_estimates.hessian)
         faults["the robust fit failed"] = ~rival_estimates.converged
         on_bound = _on_bound(estimates) | _on_bound(rival_estimates)
-        if estimates.method in _SEMIPARAMETRIC_NULLS:
+        if subject.estimator.is_semiparametric:
             _, fourth, largest = estimates.radial.norms.T
             faults[_DOMINATED] = largest**2 > _LARGEST_SHARE * fourth
     by_score = on_bound & rival.score_on_bound
-    unidentified = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    unidentified = covariances.named_unidentified(estimates, estimates.fixed_by_name)
     identified = ~unidentified & ~estimates.solution.unidentified
     scores = namespace(score).hstack([score, estimates.radial.gaussian_score])
     statistic, df, infinite = subject.each(
@@ -301,9 +299,9 @@ def compare(subject: Subject, rival: Rival, subset: Compared) -> TestResult:
     restricted = bool(subject.fixed[m:].any())
     all_by_score = rival_estimates is None or not possibly(~by_score)
     form = "score" if all_by_score else "Wald"
-    if estimates.method in _SEMIPARAMETRIC_NULLS:
-        title = estimates.method.upper()
-        null = _SEMIPARAMETRIC_NULLS[estimates.method]
+    if isinstance(subject.estimator, Semiparametric):
+        title = subject.estimator.name.upper()
+        null = subject.estimator.null
     else:
         title = "restricted ML" if restricted else "ML"
         null = f"the innovations are {subject.dist._title}"
@@ -317,13 +315,13 @@ def compare(subject: Subject, rival: Rival, subset: Compared) -> TestResult:
         faults={_INFINITE: infinite, **faults},
         warnings={
             _ON_BOUND: on_bound & ~by_score & (df > 0),
-            _SKEWED: (df > 0) & (rival_estimates is not None and estimates.method == "sp"),
+            _SKEWED: (df > 0) & (rival_estimates is not None and isinstance(subject.estimator, SP)),
         },
         remarks={_BY_SCORE: by_score & (df > 0), _SAME: df == 0, _LIGHT: light_tails},
     )
 
 
-def _on_bound(estimates: Fitted) -> AnyArray:
+def _on_bound(estimates: Estimates) -> AnyArray:
     """Whether a bound or a constraint binds, of the model or of the shape."""
-    bounds = (inference.at_bounds(estimates) != 0) & ~estimates.fixed
+    bounds = (covariances.at_bounds(estimates) != 0) & ~estimates.fixed
     return bounds.any(axis=1) | estimates.solution.binding.any(axis=1)

@@ -5,8 +5,8 @@ from scipy.special import chdtri
 
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.mixins import Nesting
-from jaxfactor._estimators import inference
-from jaxfactor._estimators.protocols import Fitted
+from jaxfactor._estimators.estimates import Estimates
+from jaxfactor._inference import covariances
 from jaxfactor._search.nesting import family_of
 from jaxfactor.diagnostics._statistics import restrictions
 from jaxfactor.diagnostics._subject import Subject
@@ -22,26 +22,25 @@ NEARLY_IRREGULAR = (
 )
 # The gain over such a model has a heavier tail than the chi-squared, so the level is strict.
 _GAIN_LEVEL = 0.001
-_MAX_ITER = 200
 
 
-def unidentified_under_null(estimates: Fitted, tested: np.ndarray) -> np.ndarray:
+def unidentified_under_null(estimates: Estimates, tested: np.ndarray) -> np.ndarray:
     """Which tested parameters have no effect under the null, as beta has none when alpha = 0."""
     layout = estimates.likelihood.layout
     others = estimates.fixed & ~tested
-    named = inference.named_unidentified(estimates, layout.unflatten(others))
+    named = covariances.named_unidentified(estimates, layout.unflatten(others))
     return (named | estimates.solution.unidentified) & tested
 
 
-def declared_unidentified(subject: Subject, null: Fitted, away: Fitted) -> AnyArray:
+def declared_unidentified(subject: Subject, null: Estimates, away: Estimates) -> AnyArray:
     """Whether the model says that a parameter is unidentified at the null, and not away from it."""
     fixed = subject.estimates.fixed_by_name
-    at_null = inference.named_unidentified(null, fixed)
-    elsewhere = inference.named_unidentified(away, fixed)
+    at_null = covariances.named_unidentified(null, fixed)
+    elsewhere = covariances.named_unidentified(away, fixed)
     return (at_null & ~elsewhere).any(axis=1)
 
 
-def loses_identification(subject: Subject, null: Fitted, away: Fitted) -> AnyArray:
+def loses_identification(subject: Subject, null: Estimates, away: Estimates) -> AnyArray:
     """Whether the null loses a parameter: by the model's word, or by the information's rank."""
     free = ~subject.fixed
     estimated = free & ~away.solution.unidentified
@@ -65,9 +64,10 @@ def barely_identified(subject: Subject, used: AnyArray) -> AnyArray:
     if not any(nested.idle for nested in Nesting.of(subject.model).nested(subject.n)):
         return barely
     layout = subject.likelihood.layout
+    options = estimates.options.for_refit()
     family = family_of(subject.model, subject.likelihood, subject.fixed)
     # An idle parameter on a bound, such as the chance of leaving a regime, may give no likelihood.
-    inside = xp.where(inference.at_bounds(estimates) == 0, theta, layout.vector("start")[None])
+    inside = xp.where(covariances.at_bounds(estimates) == 0, theta, layout.vector("start")[None])
     for position in family[-1].nests:
         smaller = family[position]
         held = smaller.held & ~subject.fixed
@@ -76,10 +76,8 @@ def barely_identified(subject: Subject, used: AnyArray) -> AnyArray:
             continue
         held_values = xp.where(idle[None], inside, smaller.values[None])
         held_values = xp.where(subject.fixed[None], theta, held_values).astype(theta.dtype)
-        fit = subject.batch(_MAX_ITER).maximised(
-            subject.model, subject.likelihood, subject.fixed | held, held_values
-        )
-        gain = 2 * (estimates.solution.loglik - fit.solution.loglik)
+        restricted = estimates.batch.maximise(options.fixing(subject.fixed | held), held_values)
+        gain = 2 * (estimates.solution.loglik - restricted.loglik)
         affected = np.zeros_like(idle)
         for entries in layout.slices.values():
             affected[entries] = idle[entries].any()

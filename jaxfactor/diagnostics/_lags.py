@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
+from jaxfactor._core.argument_checks import whole_number
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.user_tables import as_table, date_text
 from jaxfactor._results.fits import FitBatch
 from jaxfactor.diagnostics._fit_subject import Fits
-from jaxfactor.diagnostics._result import whole_number
 from jaxfactor.diagnostics._statistics.products import Lags
 from jaxfactor.diagnostics._subject import Subject
 
@@ -27,7 +27,7 @@ def in_words(lags: Lags) -> str:
 
 
 def as_lags(subject: Subject, lags: int, pooled: bool = False, decay: float | None = None) -> Lags:
-    order = whole_number("lags", lags)
+    order = whole_number("lags", lags, least=1)
     if order >= subject.longest > 0:
         raise ValueError(f"lags={order} needs more than the {subject.longest} dates of the sample")
     if decay is None:

@@ -6,11 +6,13 @@ import functools
 import numpy as np
 
 from jaxfactor._core.algebra import negligible
+from jaxfactor._core.argument_checks import one_of, whole_number
 from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.params import same_up_to_unit_axes
-from jaxfactor._estimators import inference
-from jaxfactor._estimators.protocols import Fitted
-from jaxfactor._likelihood.sweeps import observation_scores
+from jaxfactor._core.sample import AnyValues
+from jaxfactor._estimators.estimates import Estimates
+from jaxfactor._inference import covariances as inference
+from jaxfactor._likelihood.per_observation import observation_scores
 from jaxfactor._search.tasks import by_row
 from jaxfactor.diagnostics._estimate_subject import Tested, maximum_likelihood, traceable
 from jaxfactor.diagnostics._irregular import (
@@ -22,7 +24,7 @@ from jaxfactor.diagnostics._irregular import (
 )
 from jaxfactor.diagnostics._nulls import null_in_words, one_sided_test, selection_jacobian
 from jaxfactor.diagnostics._pairs import check_same_samples
-from jaxfactor.diagnostics._result import TestResult, one_of, whole_number
+from jaxfactor.diagnostics._result import TestResult
 from jaxfactor.diagnostics._statistics import embedding, restrictions, sample_passes
 from jaxfactor.diagnostics._subject import Subject
 
@@ -31,7 +33,7 @@ _PASS_DF = "; if they are nested in a way that their names do not show, pass df=
 _LOWER = "the unrestricted fit is the lower; fit it again with start= the restricted estimates"
 
 
-def _positions_in_smaller(small: Fitted, large: Fitted) -> np.ndarray:
+def _positions_in_smaller(small: Estimates, large: Estimates) -> np.ndarray:
     """Where each parameter of the larger model lies in the smaller, by name and position, or -1."""
     in_smaller = small.likelihood.layout.unflatten(np.arange(len(small.fixed)))
     positions = np.full(len(large.fixed), -1)
@@ -49,12 +51,12 @@ def _positions_in_smaller(small: Fitted, large: Fitted) -> np.ndarray:
     return positions
 
 
-def _loglik_scale(estimates: Fitted) -> AnyArray:
+def _loglik_scale(estimates: Estimates) -> AnyArray:
     """What a difference of log-likelihoods is measured against, to tell it from rounding."""
     return abs(estimates.solution.loglik) + estimates.lengths
 
 
-def _embedded(restricted: Subject, unrestricted: Subject) -> tuple[Fitted, np.ndarray]:
+def _embedded(restricted: Subject, unrestricted: Subject) -> tuple[Estimates, np.ndarray]:
     """The larger model at the smaller's estimates, and the parameters that the smaller fixes."""
     small = restricted.estimates
     large = unrestricted.estimates
@@ -71,7 +73,7 @@ def _embedded(restricted: Subject, unrestricted: Subject) -> tuple[Fitted, np.nd
     absent = (positions < 0) & ~large.fixed
     theta = xp.where(large.fixed, large.solution.theta, small.solution.theta[:, positions])
     unmatched = small.converged & large.converged
-    solution = None
+    solution: AnyValues = None
     # The values at which the absent parameters give the smaller model are not known, so try some.
     fills = (0.0, large.likelihood.layout.vector("start"), 1.0) if absent.any() else (0.0,)
     for fill in fills:
@@ -88,24 +90,24 @@ def _embedded(restricted: Subject, unrestricted: Subject) -> tuple[Fitted, np.nd
     )
     if not unrestricted.holds(~unmatched, reason):
         raise ValueError(reason)
-    return dataclasses.replace(large, solution=solution, fixed=large.fixed | tested), tested
+    return dataclasses.replace(large, solution=solution).fixing(large.fixed | tested), tested
 
 
-def _closest(small: Subject, large: Subject) -> tuple[Fitted, AnyArray]:
+def _closest(small: Subject, large: Subject) -> tuple[Estimates, AnyArray]:
     """The larger model where it is most like the smaller fit, and whether it is the same there."""
     target = small.estimates.compute(sample_passes.log_densities, per_observation=True)
     search = functools.partial(embedding.closest, large.likelihood, ~large.fixed)
     search_each = large.in_jax(search, width=len(large.fixed) + large.n)
-    theta, matched = search_each(large.estimates.solution.theta, target, large.y, large.x)
+    theta, matched = search_each(large.estimates.solution.theta, target, *large.rows)
     return large.estimates.at(theta), matched
 
 
-def _restrictions(small: Subject, large: Subject, null: Fitted, df: int) -> np.ndarray:
+def _restrictions(small: Subject, large: Subject, null: Estimates, df: int) -> np.ndarray:
     """The restrictions' Jacobians, for when they do more than fix some of the parameters."""
     scores = small.estimates.compute(observation_scores, len(small.fixed), per_observation=True)
     jacobian = functools.partial(embedding.restrictions, large.likelihood, ~large.fixed, df)
     jacobians = large.in_jax(jacobian, width=len(large.fixed) + large.n)
-    return jacobians(null.solution.theta, scores[..., ~small.fixed], large.y, large.x)
+    return jacobians(null.solution.theta, scores[..., ~small.fixed], *large.rows)
 
 
 def _robust_kind(large: Subject, robust: str | None) -> str | None:
@@ -120,7 +122,7 @@ def _robust_kind(large: Subject, robust: str | None) -> str | None:
 
 
 def _covariances(
-    small: Subject, large: Subject, null: Fitted, tested: np.ndarray | None, df: int, kind: str
+    small: Subject, large: Subject, null: Estimates, tested: np.ndarray | None, df: int, kind: str
 ) -> list[AnyArray]:
     """The restrictions' plain covariance, and the sandwich.
 
@@ -128,7 +130,7 @@ def _covariances(
     the estimates, if the restrictions' Jacobian is known that far away.
     """
     bread, _ = inference.KINDS[kind]
-    estimates = dataclasses.replace(null, fixed=large.fixed)
+    estimates = null.fixing(large.fixed)
     if tested is None or tested.sum() != df:
         jacobian = _restrictions(small, large, null, df)
     else:
@@ -184,7 +186,7 @@ def lr_test(
     free = ~large.fixed
     extra = large.n_estimated - small.n_estimated
     if df is not None:
-        df = whole_number("df", df)
+        df = whole_number("df", df, least=1)
         words = "the restricted model holds"
         tested = None
         null, matched = _closest(small, large)

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfactor._batches.estimates import Estimates
 from jaxfactor._batches.filters import Filter, blank
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._compiler.stopping import chance_to_stop
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.tangents import tracing
+from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._likelihood.samples import block_width, put, stacked, take
 from jaxfactor._likelihood.stack import Chunk
 from jaxfactor.diagnostics._statistics.fused import (

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from jaxfactor._core.arrays import possibly
 from jaxfactor._core.filter import State
 from jaxfactor._core.params import Theta
+from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor.diagnostics._estimate_subject import Tested, maximum_likelihood, traceable
@@ -33,7 +34,7 @@ class Data(NamedTuple):
 MomentFunction = Callable[[Theta, Data], PyTree]
 
 
-def _fitted(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> PyTree:
+def _fitted(likelihood: Likelihood, flat: Array, sample: Sample) -> PyTree:
     """What the user's function is given: the arrays that move with the parameters, and y and x."""
 
     def date(y_t: Array, mean: Array, cov: PyTree) -> PyTree:
@@ -46,10 +47,10 @@ def _fitted(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> P
 
     mean = cov = std_resid = None
     if likelihood.model.mean:
-        mean, cov, std_resid = likelihood.observe(date, flat, y, x, None)
-    states = per_observation.states(likelihood, flat, y, x, None)
-    y, mean, cov, std_resid = jax.tree.map(squeezed, (y, mean, cov, std_resid))
-    return (flat, mean, cov, std_resid, states), (y, x)
+        mean, cov, std_resid = likelihood.observe(date, flat, sample)
+    states = per_observation.states(likelihood, flat, sample)
+    y, mean, cov, std_resid = jax.tree.map(squeezed, (sample.y, mean, cov, std_resid))
+    return (flat, mean, cov, std_resid, states), (y, sample.x)
 
 
 def _moments(
@@ -107,16 +108,16 @@ def moment_test(fit: Tested, function: MomentFunction, form: str = "robust") -> 
 
     def sums(flat: jax.Array, y: jax.Array, x: jax.Array | None) -> tuple[jax.Array, ...]:
         def summed(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
-            values = moments(*fitted(flat, y, x)).astype(flat.dtype)
+            values = moments(*fitted(flat, Sample(y, x))).astype(flat.dtype)
             return values.sum(axis=0), values
 
         derivative, values = jax.jacfwd(summed, has_aux=True)(flat)
-        with_scores = jnp.hstack([values, likelihood.scores(flat, y, x)])
+        with_scores = jnp.hstack([values, likelihood.scores(flat, Sample(y, x))])
         return with_scores.sum(axis=0), with_scores.T @ with_scores, derivative
 
     with subject.precision():
         first = 0 if subject.is_traced else int(estimates.converged.argmax())
-        example = jax.eval_shape(fitted, estimates.solution.theta[first], *estimates.samples[first])
+        example = jax.eval_shape(fitted, estimates.solution.theta[first], estimates.samples[first])
         q = jax.eval_shape(moments, *example).shape[1]
         if form == "robust" and has_jumps(moments, *example):
             raise ValueError(

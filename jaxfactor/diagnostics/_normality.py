@@ -1,5 +1,6 @@
 """Tests of normality and of symmetry."""
 
+from jaxfactor._core.argument_checks import one_of
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._results.summary import density_title
 from jaxfactor.diagnostics._estimate_subject import (
@@ -8,7 +9,7 @@ from jaxfactor.diagnostics._estimate_subject import (
     subject_of,
     traceable,
 )
-from jaxfactor.diagnostics._result import SINGULAR, NoStatistic, TestResult, as_form, one_of
+from jaxfactor.diagnostics._result import SINGULAR, NoStatistic, TestResult, as_form
 from jaxfactor.diagnostics._statistics import on_residuals, restrictions, sample_passes
 from jaxfactor.diagnostics._statistics.tails import half_chi_squared_tail
 

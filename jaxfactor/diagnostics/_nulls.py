@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxfactor._core.arrays import AnyArray
-from jaxfactor._estimators import inference
+from jaxfactor._inference import covariances
 from jaxfactor.diagnostics._statistics import cones
 from jaxfactor.diagnostics._subject import Subject
 
@@ -49,7 +49,7 @@ def one_sided_test(
     Returns the statistics, their p-values, and whether any null is known to lie on a boundary.
     """
     slack, gradients = subject.constraints(theta)
-    unit = inference.units(subject.estimates)
+    unit = covariances.units(subject.estimates)
     null = cones.Null(theta=theta, jacobian=jacobian, slack=slack, gradients=gradients, unit=unit)
     layout = subject.likelihood.layout
     statistic, pvalue, on_boundary = subject.each(

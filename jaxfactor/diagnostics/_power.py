@@ -7,10 +7,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtri, chndtr, ndtr, ndtri
 
+from jaxfactor._core.argument_checks import one_of, whole_number
 from jaxfactor._core.devices import numerics
 from jaxfactor._distributions import StudentT
 from jaxfactor._estimators.implied import spherical_moments
-from jaxfactor.diagnostics._result import SINGULAR, one_of, whole_number
+from jaxfactor.diagnostics._result import SINGULAR
 from jaxfactor.diagnostics._rivals import HOSKING_FORMS, VECH_FORMS
 from jaxfactor.diagnostics._statistics import products
 from jaxfactor.diagnostics._statistics.weights import whitening
@@ -46,8 +47,8 @@ def normality_power(
     """
     eta = np.asarray(eta, float)
     level = _as_level(level)
-    n_obs = whole_number("n_obs", n_obs)
-    n = whole_number("n_series", n_series)
+    n_obs = whole_number("n_obs", n_obs, least=1)
+    n = whole_number("n_series", n_series, least=1)
     if not ((eta >= 0) & (eta < 1 / 8)).all():
         raise ValueError(f"eta = 1 / nu must be in [0, 1/8), where the score has a variance: {eta}")
     # The score is a quadratic in the squared norm, whose raw moments these are.
@@ -130,7 +131,7 @@ def local_power(
         [0.7, 0.05, 0.48]
     """
     squares = one_of("against", against, ("ar", "arch")) == "arch"
-    n_obs = whole_number("n_obs", n_obs)
+    n_obs = whole_number("n_obs", n_obs, least=1)
     level = _as_level(level)
     if not (isinstance(eta, numbers.Real) and 0 <= eta < (0.25 if squares else 0.5)):
         raise ValueError(f"eta = 1 / nu must be in [0, {'1/4' if squares else '1/2'}), got {eta!r}")

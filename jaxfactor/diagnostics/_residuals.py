@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from jaxfactor._core.argument_checks import one_of, whole_number
 from jaxfactor._core.mixins import MeanDynamics
 from jaxfactor.diagnostics._estimate_subject import Tested, subject_of, traceable
 from jaxfactor.diagnostics._lags import as_lags, in_words, too_short
-from jaxfactor.diagnostics._result import SINGULAR, TestResult, one_of, whole_number
+from jaxfactor.diagnostics._result import SINGULAR, TestResult
 from jaxfactor.diagnostics._rivals import SERIAL_ROBUST
 from jaxfactor.diagnostics._statistics import on_residuals, sample_passes
 from jaxfactor.diagnostics._statistics.sample_passes import Dated
@@ -70,7 +71,7 @@ def ljung_box(
             model_df = 0
         else:
             model_df = MeanDynamics.of(subject.model).n_mean_lags(subject.estimates.fixed_by_name)
-    df = n * n * lags - whole_number("model_df", model_df, 0)
+    df = n * n * lags - whole_number("model_df", model_df)
     if df < 1:
         raise ValueError(f"lags={lags} leaves no degrees of freedom, as the model takes {model_df}")
     if squared:

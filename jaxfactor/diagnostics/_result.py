@@ -9,9 +9,9 @@ from typing import ClassVar, Self, cast
 import jax
 import numpy as np
 
+from jaxfactor._core.argument_checks import one_of
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, warn
-from jaxfactor.models._shared import order
 
 SINGULAR = "its weight matrix is singular"
 
@@ -130,16 +130,6 @@ def announce(name: str, findings: Findings) -> None:
         warn(f"{name}: {doubts}", DataWarning)
 
 
-def one_of(name: str, value: object, choices: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
-    return value
-
-
 def as_form(form: object, choices: Collection[str]) -> str:
     """`"opg"`, the name of a covariance kind, is understood as the outer-product form."""
     return one_of("form", "outer-product" if form == "opg" else form, choices)
-
-
-def whole_number(name: str, value: object, least: int = 1) -> int:
-    return order(name, value, least)

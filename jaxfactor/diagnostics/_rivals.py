@@ -1,9 +1,10 @@
 """Tests for dynamics that ignore the factor structure (Fiorentini and Sentana, 2009, section 2)."""
 
+from jaxfactor._core.argument_checks import one_of
 from jaxfactor._data.user_tables import Many
 from jaxfactor.diagnostics._estimate_subject import Tested, subject_of, traceable
 from jaxfactor.diagnostics._lags import as_lags, earlier_rows, in_words, too_short
-from jaxfactor.diagnostics._result import SINGULAR, TestResult, one_of
+from jaxfactor.diagnostics._result import SINGULAR, TestResult
 from jaxfactor.diagnostics._statistics import factors
 from jaxfactor.diagnostics._statistics.products import Lags, rival_moments
 from jaxfactor.diagnostics._subject import Subject

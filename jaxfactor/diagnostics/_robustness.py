@@ -9,22 +9,25 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
-from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.params import Theta
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._estimators import inference, inversion
+from jaxfactor._estimators import inversion
+from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._estimators.implied import MOST_GENERAL_SERIES
-from jaxfactor._estimators.names import parameter_names
+from jaxfactor._inference import covariances
 from jaxfactor._likelihood import design
 from jaxfactor._likelihood.functions import Dist
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.names import parameter_names
 from jaxfactor.diagnostics._efficiency import at_truth
 from jaxfactor.diagnostics._user import call_user_function
 
@@ -40,15 +43,15 @@ class _AfterBurnIn:
     function: Callable[..., PyTree]
     first: int
 
-    def __call__(
-        self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
-    ) -> tuple[PyTree, None]:
+    def __call__(self, likelihood: Likelihood, flat: Array, sample: Sample) -> tuple[PyTree, None]:
         def start(p: Theta) -> filtering.State:
-            state = likelihood.first_state(p, y, x, length)
-            return filtering.last_state(likelihood.model, p, state, y, x, length * 0 + self.first)
+            state = likelihood.first_state(p, sample)
+            burn_in = sample._replace(length=sample.n_dates * 0 + self.first)
+            return filtering.last_state(likelihood.model, p, state, burn_in)
 
-        later = jax.tree.map(lambda a: a[self.first :], (y, x))
-        sums, _ = self.function(likelihood.starting(start), flat, *later, length - self.first)
+        rows = jax.tree.map(lambda a: a[self.first :], sample.rows)
+        later = Sample(rows.y, rows.x, rows.seen, sample.n_dates - self.first)
+        sums, _ = self.function(likelihood.starting(start), flat, later)
         return sums, None
 
 
@@ -121,8 +124,8 @@ def robustness(
     table["scale"] = np.nan
     if scale_move is not None and scale_move.any():
         table["scale"] = np.where(still, 0, gradients @ scale_move[:, 0])
-    basis = inference.identified_basis(estimates, ~estimates.fixed)
-    unidentified = inference.unidentified(estimates, basis)[0, :m] & free
+    basis = covariances.identified_basis(estimates, ~estimates.fixed)
+    unidentified = covariances.unidentified(estimates, basis)[0, :m] & free
     reads_unidentified = (gradients[:, unidentified] != 0).any(axis=1)
     table[reads_unidentified] = np.nan
     return table[np.append(free, np.ones(len(names) - m, bool))]
@@ -140,7 +143,7 @@ def _names_and_gradients(
 
         def value(flat: Array, function: Callable[..., ArrayLike] = function) -> Array:
             parts = call_user_function(function, "(p)", layout.nested(layout.unflatten(flat)))
-            return parts[0].ravel()
+            return jnp.concatenate([part.ravel() for part in parts])
 
         with numerics():
             jacobian = np.asarray(jax.jacrev(value)(estimates.solution.theta[0, : layout.size]))

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxfactor._core.algebra import finite
 from jaxfactor._core.arrays import namespace
-from jaxfactor._estimators import inference
-from jaxfactor._estimators.names import selection
+from jaxfactor._inference import covariances
+from jaxfactor._likelihood.names import selection
 from jaxfactor.diagnostics._estimate_subject import Tested, maximum_likelihood, traceable
 from jaxfactor.diagnostics._irregular import (
     BOOTSTRAP,
@@ -63,7 +63,7 @@ def score_test(
     subject = maximum_likelihood(fit, "score_test", gaps=True)
     estimates = subject.estimates
     tested = subject.fixed
-    kind = inference.as_kind(estimates, kind, lags)
+    kind = covariances.as_kind(estimates, kind, lags)
     if not tested.any():
         raise ValueError("a score test needs a restricted fit: pass fixed= to fit")
     if subset is not None:
@@ -76,7 +76,7 @@ def score_test(
 
     theta = estimates.solution.theta
     information = estimates.information
-    bread, meat = inference.ingredients(estimates, kind, lags)
+    bread, meat = covariances.ingredients(estimates, kind, lags)
     in_use = tested | ~subject.fixed
     score = subject.each(
         restrictions.score,
@@ -159,7 +159,7 @@ def nyblom(fit: Tested, subset: str | Sequence[str] | None = None) -> TestResult
     if not tested.any():
         raise ValueError("nyblom needs a fit with a free parameter")
     subject.refuse_if_large("Nyblom's test", p, "fit a smaller model")
-    named = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    named = covariances.named_unidentified(estimates, estimates.fixed_by_name)
     unidentified = named | estimates.solution.unidentified
     statistic, rank = subject.each(
         restrictions.nyblom, subject.scores, unidentified, width=p, tested=tested

@@ -9,6 +9,7 @@ from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.sample import LONG_SAMPLE, Sample
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor.diagnostics._statistics import sample_passes
 from jaxfactor.diagnostics._subject import Subject
@@ -18,10 +19,10 @@ from jaxfactor.diagnostics._subject import Subject
 def _covariance_shapes(likelihood: Likelihood) -> Covariance:
     """The model's covariance, with shapes in place of its arrays. Nothing is computed."""
     flat = np.zeros(likelihood.layout.size)
-    y = np.zeros((4096, likelihood.n_series))
+    y = np.zeros((LONG_SAMPLE, likelihood.n_series))
     with jax.core.eval_context(), numerics():
         first_date = functools.partial(sample_passes.first_date, likelihood)
-        _, cov = jax.eval_shape(first_date, flat, y, None, None)
+        _, cov = jax.eval_shape(first_date, flat, Sample(y))
     return cov
 
 

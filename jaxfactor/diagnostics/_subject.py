@@ -11,10 +11,10 @@ from jaxtyping import PyTree
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.mixins import Identification
 from jaxfactor._distributions import Normal, SphericalFamily
-from jaxfactor._estimators.protocols import Batch, Fitted
-from jaxfactor._likelihood import wide
-from jaxfactor._likelihood.structure import of_constant_covariance
-from jaxfactor._likelihood.sweeps import observation_scores
+from jaxfactor._estimators.estimates import Estimates
+from jaxfactor._estimators.semiparametric import SP
+from jaxfactor._likelihood.per_observation import observation_scores
+from jaxfactor._likelihood.structure import of_constant_covariance, prefers_reverse_mode
 from jaxfactor.diagnostics._result import Finding, Findings, NoStatistic, TestResult
 from jaxfactor.diagnostics._statistics import sample_passes
 from jaxfactor.diagnostics._statistics.sample_passes import Dated
@@ -34,25 +34,26 @@ class Subject(abc.ABC):
     `at_normal` marks a t with eta fixed at 0. `n_regressors` is None if there are none.
     """
 
-    def __init__(
-        self, estimates: Fitted, names: list[str], n_regressors: int | None, at_normal: bool
-    ) -> None:
+    def __init__(self, estimates: Estimates, names: list[str], at_normal: bool) -> None:
         self.estimates = estimates
         self.names = names
-        self.n_regressors = n_regressors
+        self.estimator = estimates.estimator
+        self.n_regressors = estimates.options.n_regressors
         self.model = estimates.specification
         self.likelihood = estimates.likelihood
         self.dist = self.likelihood.dist
         self.n = self.likelihood.n_series
         self.fixed = estimates.fixed
         self.longest = int(estimates.lengths.max())
-        self.in_steps = estimates.method not in ("ml", "iterated")
-        self.is_static = self.likelihood.is_static(n_regressors)
+        self.in_steps = not self.estimator.is_maximum
+        self.is_static = self.likelihood.is_static(self.n_regressors)
         separable = self.likelihood.is_separable
         normal = at_normal or isinstance(self.dist, Normal)
-        self.is_gaussian = separable and normal and not estimates.bandwidth
+        self.is_gaussian = separable and normal and not self.estimator.is_semiparametric
         self.is_spherical = (
-            separable and isinstance(self.dist, SphericalFamily) and estimates.method != "sp"
+            separable
+            and isinstance(self.dist, SphericalFamily)
+            and not isinstance(self.estimator, SP)
         )
         self.faults: dict[str, AnyArray] = {}
 
@@ -72,10 +73,6 @@ class Subject(abc.ABC):
     @abc.abstractmethod
     def constraints(self, theta: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The values of the model's constraints, and their Jacobians."""
-
-    @abc.abstractmethod
-    def batch(self, max_iter: int) -> Batch:
-        """The samples, to be fitted again."""
 
     @abc.abstractmethod
     def holds(self, mask: AnyArray, otherwise: str) -> bool:
@@ -109,10 +106,6 @@ class Subject(abc.ABC):
         return compute()
 
     @property
-    def with_covariance(self) -> Fitted:
-        return self.estimates
-
-    @property
     def is_traced(self) -> bool:
         return namespace(self.estimates.solution) is not np
 
@@ -139,6 +132,12 @@ class Subject(abc.ABC):
         return Dated(sample_passes.regressors, (self.n_regressors,)) if self.n_regressors else None
 
     @property
+    def rows(self) -> tuple[Dated | None, ...]:
+        """The fields of a `Row`."""
+        seen = Dated(sample_passes.seen, (self.n,)) if self.likelihood.has_gaps else None
+        return self.y, self.x, seen
+
+    @property
     def squared_norms(self) -> Dated:
         self.check_shocks("a test on the squared residuals")
         return Dated(sample_passes.residuals, (self.n + 2,), 0)
@@ -146,7 +145,7 @@ class Subject(abc.ABC):
     @property
     def _wide_pass(self) -> Dated | None:
         """One pass for both `scores` and `derivatives`, if the model takes the wide route."""
-        if self.n == 1 or not wide.pays(self.likelihood, self.n_regressors):
+        if self.n == 1 or not prefers_reverse_mode(self.likelihood, self.n_regressors):
             return None
         return Dated(sample_passes.derivatives_and_scores, (3, 1 + len(self.fixed)))
 

@@ -43,11 +43,11 @@ def _hausman_tests(subject: Fits) -> Iterator[_Candidate]:
     estimates = subject.estimates
     likelihood = estimates.likelihood
     fixed = estimates.fixed
-    semiparametric = estimates.bandwidth
+    semiparametric = estimates.estimator.is_semiparametric
     if (
         subject.is_gaussian
         or not likelihood.is_separable
-        or (estimates.in_steps and not semiparametric)
+        or (subject.in_steps and not semiparametric)
     ):
         return
     if not subject.is_spherical and likelihood.n_series > MOST_GENERAL_SERIES:
@@ -98,7 +98,7 @@ def _candidates(subject: Fits, most_df: int) -> Iterator[_Candidate]:
     if (
         isinstance(subject.dist, Normal | StudentT)
         and subject.likelihood.is_separable
-        and not estimates.in_steps
+        and not subject.in_steps
     ):
         yield "asymmetry", n, asymmetry
     yield from _hausman_tests(subject)
@@ -122,7 +122,7 @@ def _candidates(subject: Fits, most_df: int) -> Iterator[_Candidate]:
         yield f"Ljung-Box({lags}), levels", n * n * lags, partial(ljung_box, lags=lags)
     if subject.likelihood.has_information:
         yield from _tests_on_squares(subject)
-    if estimates.in_steps:
+    if subject.in_steps:
         return
     n_free = int((~estimates.fixed).sum())
     if n_free:

@@ -11,8 +11,7 @@ from jaxtyping import PyTree
 from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.params import Theta
-from jaxfactor._estimators import inference
-from jaxfactor._estimators.protocols import amended
+from jaxfactor._inference import covariances
 from jaxfactor.diagnostics._estimate_subject import Tested, subject_of, traceable
 from jaxfactor.diagnostics._irregular import (
     IRREGULAR,
@@ -92,11 +91,11 @@ def delta_method(
         (0.95, 0.02)
     """
     subject = subject_of(fit, gaps=True)
-    kind = inference.as_kind(subject.estimates, kind, lags)
+    kind = covariances.as_kind(subject.estimates, kind, lags)
     evaluate, shape = differentiated(subject, function)
     values, jacobian = evaluate(subject.estimates.solution.theta)
     xp = namespace(values)
-    cov, _ = inference.function_covariance(subject.with_covariance, jacobian, kind, lags)
+    cov, _ = covariances.function_covariance(subject.estimates, jacobian, kind, lags)
     values = xp.where(subject.estimates.converged[:, None], values, np.nan).reshape(-1, *shape)
     se = xp.sqrt(xp.maximum(diagonal(cov), 0)).reshape(-1, *shape)
     return Derived(value=subject.present(values), se=subject.present(se), cov=subject.present(cov))
@@ -132,19 +131,19 @@ def wald_test(
         (1, 6.4, 0.011)
     """
     subject = subject_of(fit, gaps=True)
-    kind = inference.as_kind(subject.estimates, kind, lags)
+    kind = covariances.as_kind(subject.estimates, kind, lags)
     evaluate, _ = differentiated(subject, restrictions)
-    estimates = subject.with_covariance
+    estimates = subject.estimates
     free = ~subject.fixed
     layout = subject.likelihood.layout
     theta = estimates.solution.theta
     values, jacobian = evaluate(theta)
-    cov, unidentified_entries = inference.function_covariance(estimates, jacobian, kind, lags)
+    cov, unidentified_entries = covariances.function_covariance(estimates, jacobian, kind, lags)
     xp = namespace(values)
     df = values.shape[1]
     statistic, singular = subject.each(wald, values, cov, width=df)
     bounds = [layout.vector(side) for side in ("lower", "upper")]
-    null, null_jacobian = nearest_null(evaluate, theta, inference.units(estimates) * free, bounds)
+    null, null_jacobian = nearest_null(evaluate, theta, covariances.units(estimates) * free, bounds)
     pvalue = None
     on_boundary = False
     if one_sided:
@@ -153,7 +152,7 @@ def wald_test(
             subject, statistic, cov, theta=null, jacobian=null_jacobian, moving=free, usable=usable
         )
     if subject.in_steps:  # its information is not the likelihood's
-        irregular = declared_unidentified(subject, amended(estimates, theta=null), estimates)
+        irregular = declared_unidentified(subject, estimates.amended(theta=null), estimates)
     else:
         irregular = loses_identification(subject, estimates.at(cast(np.ndarray, null)), estimates)
     on_names = ""

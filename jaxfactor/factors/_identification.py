@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxfactor._batches.estimates import Estimates
 from jaxfactor._core.mixins import LatentFactors
-from jaxfactor._estimators import inference
+from jaxfactor._estimators.estimates import Estimates
+from jaxfactor._inference import covariances
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._fit_subject import estimates_of
 from jaxfactor.models._factor import ledermann_bound
@@ -109,14 +109,14 @@ def identification(fit: Fit | FitBatch) -> Identification:
         weak = ~(evidence[:, j] > threshold)
         without_weak[np.ix_(weak, alphas)] = 0
         held[np.ix_(weak, _dynamics(estimates, j, ("alpha", "beta", "gamma")))] = True
-    unidentified = inference.identified_basis(estimates.at(without_weak), ~held).unidentified
+    unidentified = covariances.identified_basis(estimates.at(without_weak), ~held).unidentified
     converged = estimates.converged[:, None]
     return Identification(
         identified=fit._each(~layout.unflatten(unidentified)[name].any(axis=1) & converged),
         varying=fit._each((evidence > threshold[:, None]) & converged),
         evidence=fit._each(np.where(converged, evidence, np.nan)),
         threshold=fit._each(threshold),
-        rank=fit._each(inference.identified_basis(estimates, ~estimates.fixed).kept.sum(axis=1)),
+        rank=fit._each(covariances.identified_basis(estimates, ~estimates.fixed).kept.sum(axis=1)),
         n_free=int((~estimates.fixed).sum()),
         ledermann_bound=ledermann_bound(n) if name == "loadings" else None,
     )

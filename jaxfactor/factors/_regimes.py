@@ -5,11 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfactor._core.argument_checks import one_of
 from jaxfactor._core.params import Theta
+from jaxfactor._core.sample import Row, Sample
 from jaxfactor._data.user_tables import Labelled
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._results.dated import PerObservation
-from jaxfactor.diagnostics._result import one_of
 from jaxfactor.factors._fitted_samples import filter_of
 from jaxfactor.models import MarkovSwitching
 from jaxfactor.models._switching import Regimes
@@ -20,16 +21,13 @@ class _Probabilities:
     family: MarkovSwitching
     method: str
 
-    def __call__(
-        self, likelihood: Likelihood, flat: Array, y: Array, x: None, length: Array
-    ) -> Array:
-        def date(p: Theta, state: Regimes, y_t: Array, x_t: Array | None) -> tuple[Array, Array]:
+    def __call__(self, likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+        def date(p: Theta, state: Regimes, row: Row) -> tuple[Array, Array]:
             before = state.probabilities
-            after = self.family._filtered(p, state, y_t[0])[1]
-            seen = likelihood.seen(x_t)
-            return before, after if seen is None else jnp.where(seen, after, before)
+            _, after = self.family._filtered(p, state, row.y[0])
+            return before, after if row.seen is None else jnp.where(row.mask, after, before)
 
-        predicted, filtered = likelihood.each_date(date, flat, y, x, length)
+        predicted, filtered = likelihood.each_date(date, flat, sample)
         if self.method == "predicted":
             return predicted
         if self.method == "filtered":
@@ -43,7 +41,7 @@ class _Probabilities:
             smoothed = filtered * (chain @ ratios)
             return jnp.where(in_sample & (predicted > 0), smoothed / predicted, 1), smoothed
 
-        rows = predicted, filtered, jnp.arange(len(y)) < length
+        rows = predicted, filtered, sample.inside
         _, smoothed = lax.scan(earlier, jnp.ones_like(filtered[0]), rows, reverse=True)
         return smoothed
 

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._core.argument_checks import whole_number
 from jaxfactor._core.params import Theta
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._results.fits import Fit, FitBatch
 from jaxfactor.diagnostics._fit_subject import estimates_of
-from jaxfactor.diagnostics._result import whole_number
 from jaxfactor.diagnostics._wald import Derived, delta_method
 from jaxfactor.models import SVAR, VAR
 from jaxfactor.models._symmetric import symmetric
@@ -37,7 +37,7 @@ def impulse_responses(
         (7, 2, 2)
     """
     n = estimates_of(fit).likelihood.n_series
-    horizon = whole_number("horizon", horizon, 0)
+    horizon = whole_number("horizon", horizon)
     check_horizon(horizon)
     if not isinstance(fit.model, VAR | SVAR):
         raise ValueError(f"impulse responses need a VAR or an SVAR, not: {fit.model.title()}")

@@ -1,6 +1,7 @@
 """Estimates of the common and specific factors at each date, and their mean square errors."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -10,17 +11,19 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxfactor._core import filter as filtering
+from jaxfactor._core.argument_checks import one_of
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.filter import State
 from jaxfactor._core.linalg import inverse_and_log_det
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.mixins import LatentFactors, StateSpace
 from jaxfactor._core.params import Theta
+from jaxfactor._core.sample import Row, Sample
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data.user_tables import Labelled
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.observed import among_seen
 from jaxfactor._results.dated import PerObservation
-from jaxfactor.diagnostics._result import one_of
 from jaxfactor.factors._fitted_samples import filter_of
 
 
@@ -40,14 +43,12 @@ class _Estimator:
     specification: AbstractModel
     method: str
 
-    def _date(
-        self, likelihood: Likelihood, p: Theta, state: State, y: Array, x: Array | None
-    ) -> PyTree:
+    def _date(self, likelihood: Likelihood, p: Theta, state: State, row: Row) -> PyTree:
         """One date's state space, loadings, and the deviation of y that is split into factors.
 
         With them come the news about the factors in that date's residual, and its precision.
         """
-        mean, cov = filtering.moments(likelihood.model, p, state, x, likelihood.n_series)
+        mean, cov = filtering.moments(likelihood.model, p, state, row.x, likelihood.n_series)
         space = LatentFactors.of(self.specification).state_space(p, state)
         if space is not None and self.method == "gls":
             raise ValueError("GLS scores are for factors without dynamics; use 'smoothed'")
@@ -62,22 +63,22 @@ class _Estimator:
                 f"factor scores need a latent factor model, not: {self.specification.title()}"
             )
         design = space.design
-        deviation = y - mean + space.design @ space.mean + space.offset
-        seen = likelihood.seen(x)
+        deviation = row.y - mean + space.design @ space.mean + space.offset
+        seen = row.mask
         if seen is not None:
             design = design * seen[:, None]
             deviation = jnp.where(seen, deviation, jnp.nan)
-        y, mean, cov = likelihood.observed(y, mean, cov, x)
+        y, mean, cov = among_seen(row, mean, cov)
         weights = cov.solve(design.T)
         return space, loadings, deviation, weights @ (y - mean), weights @ design
 
-    def __call__(
-        self, likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array
-    ) -> Array:
+    def __call__(self, likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
         p, _ = likelihood.split(flat)
-        first = likelihood.first_state(p, y, x, length)
-        states = filtering.states(likelihood.model, p, first, y, x, length)
-        per_observation = jax.vmap(lambda *row: self._date(likelihood, p, *row))(states, y, x)
+        first = likelihood.first_state(p, sample)
+        states = filtering.states(likelihood.model, p, first, sample)
+        per_observation = jax.vmap(functools.partial(self._date, likelihood, p))(
+            states, sample.rows
+        )
         space, loadings, deviation, news, precision = per_observation
 
         def earlier(later: PyTree, row: PyTree) -> PyTree:
@@ -91,7 +92,7 @@ class _Estimator:
             return smoothed, smoothed
 
         if self.method == "smoothed":
-            rows = space, news, precision, jnp.arange(len(y)) < length
+            rows = space, news, precision, sample.inside
             after_last = 0 * news[0], 0 * precision[0]
             _, (news, precision) = lax.scan(earlier, after_last, rows, reverse=True)
         gain = space.mse
@@ -104,7 +105,7 @@ class _Estimator:
         mse = mse[:, :k, :k]
         specific = deviation - jnp.einsum("tik,tk->ti", loadings, common)
         specific_mse = ((loadings @ mse) * loadings).sum(2) + 0 * specific  # NaN at a gap
-        return jnp.hstack([common, mse.reshape(len(y), -1), specific, specific_mse])
+        return jnp.hstack([common, mse.reshape(len(sample.y), -1), specific, specific_mse])
 
 
 def scores(fit: PerObservation, method: str = "filtered") -> Scores:

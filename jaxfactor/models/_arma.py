@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._core.argument_checks import flag, one_of, whole_number
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.filter import State
 from jaxfactor._core.mixins import MeanDynamics
@@ -19,7 +20,7 @@ from jaxfactor._core.specification import AbstractModel, Axes, Samples
 from jaxfactor.models._columns import Asked, Columns, as_columns
 from jaxfactor.models._least_squares import hannan_rissanen, regress
 from jaxfactor.models._matrices import mean_products
-from jaxfactor.models._shared import choice, flag, order, pushed, replaced
+from jaxfactor.models._shared import pushed, replaced
 
 # The modulus and the frequencies of the inverse roots in `ARMA.cyclical_starts`.
 _MODULUS = 0.8
@@ -64,8 +65,8 @@ class ARMA(Module):
     def __init__(
         self, ar: int = 0, ma: int = 0, *, constant: bool = True, x: Asked = False
     ) -> None:
-        self.ar = order("ar", ar)
-        self.ma = order("ma", ma)
+        self.ar = whole_number("ar", ar)
+        self.ma = whole_number("ma", ma)
         self.constant = flag("constant", constant)
         self.x = as_columns("x", x)
 
@@ -253,7 +254,7 @@ def plain_mean(family: AbstractModel, mean: str | ARMA, *others: str) -> str:
         if mean.varies:
             raise ValueError(f"{type(family).__name__} takes no lags or regressors in its mean")
         return "constant" if mean.constant else "zero"
-    return choice("mean", mean, (*others, "constant", "zero"))
+    return one_of("mean", mean, (*others, "constant", "zero"))
 
 
 def stability(coefficients: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from jaxfactor._core.argument_checks import flag, one_of
 from jaxfactor._core.arrays import namespace
 from jaxfactor._core.filter import State
 from jaxfactor._core.linalg import small_inverse
@@ -19,14 +20,7 @@ from jaxfactor._core.specification import Axes, Samples
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models._arma import ARMA, WithMean, as_mean
 from jaxfactor.models._matrices import diagonals, inverse
-from jaxfactor.models._shared import (
-    DYNAMICS,
-    any_fixed_nonzero,
-    by_sample,
-    check_several_series,
-    choice,
-    flag,
-)
+from jaxfactor.models._shared import DYNAMICS, any_fixed_nonzero, by_sample, check_several_series
 from jaxfactor.models._symmetric import (
     covariance_param,
     pair_labels,
@@ -78,7 +72,7 @@ class BEKK(_WithIntercept):
     kind: str = eqx.field(static=True)
 
     def __init__(self, kind: str = "full", mean: str | ARMA = "constant") -> None:
-        self.kind = choice("kind", kind, ("full", "diagonal", "scalar"))
+        self.kind = one_of("kind", kind, ("full", "diagonal", "scalar"))
         self.mean = as_mean(mean)
 
     def declare(self, n_series: int) -> Model:

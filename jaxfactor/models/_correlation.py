@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from jaxfactor._core import arrays
 from jaxfactor._core.algebra import constant
+from jaxfactor._core.argument_checks import flag
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal
-from jaxfactor._core.filter import State, across_gaps, called, constraint_values
+from jaxfactor._core.filter import State, advance, called, constraint_values
 from jaxfactor._core.mixins import (
     DataRoles,
     EstimatedInSteps,
@@ -31,7 +32,7 @@ from jaxfactor._distributions import Normal, StudentT
 from jaxfactor.models import _dcc, _dcc_errors
 from jaxfactor.models._arma import WithMean
 from jaxfactor.models._garch import GARCH
-from jaxfactor.models._shared import check_several_series, flag, kept, replaced
+from jaxfactor.models._shared import check_several_series, kept, replaced
 from jaxfactor.models._symmetric import pair_labels, triangle
 
 _COMPOSITE_START = 20  # series, from which the composite estimates start the whole likelihood
@@ -247,8 +248,8 @@ def _margins(spec: AbstractModel, n: int) -> Model:
         """Each series goes on as it would alone, which keeps the steps of the estimator apart."""
         if not one.update:
             return state
-        step = jax.vmap(functools.partial(across_gaps, one), (0, 0, 0, 0, None))
-        return step(of_margins(p), state, y[:, None], seen[:, None], x)
+        step = jax.vmap(functools.partial(advance, one), (0, 0, 0, None, 0))
+        return step(of_margins(p), state, y[:, None], x, seen[:, None])
 
     def constraints(p: Theta) -> Array:
         return jax.vmap(functools.partial(constraint_values, one))(of_margins(p))

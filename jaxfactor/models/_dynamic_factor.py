@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.argument_checks import flag, one_of, whole_number
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.filter import EveryDate
 from jaxfactor._core.mixins import SeveralMaxima, StateSpace
@@ -22,7 +23,7 @@ from jaxfactor.models._factor import FactorModel, scores_of, signs, strengths, u
 from jaxfactor.models._kalman import Kalman, State
 from jaxfactor.models._least_squares import hannan_rissanen, regress
 from jaxfactor.models._matrices import identity, mean_products
-from jaxfactor.models._shared import DYNAMICS, any_fixed_nonzero, choice, flag, order, replaced
+from jaxfactor.models._shared import DYNAMICS, any_fixed_nonzero, replaced
 
 _LAGS = ("factor_ar", "specific_ar", "factor_ma", "specific_ma")
 _LONG_GAP = 100  # every longer one has the same filter
@@ -81,15 +82,15 @@ class DynamicFactor(FactorModel, SeveralMaxima):
         factor_ma: int = 0,
         specific_ma: int = 0,
     ) -> None:
-        self.factors = order("factors", factors, least=1)
+        self.factors = whole_number("factors", factors, least=1)
         self.mean = as_mean(mean)
-        self.factor_ar = order("factor_ar", factor_ar)
-        self.specific_ar = order("specific_ar", specific_ar)
+        self.factor_ar = whole_number("factor_ar", factor_ar)
+        self.specific_ar = whole_number("specific_ar", specific_ar)
         self.var = flag("var", var)
         self.trends = flag("trends", trends)
-        self.garch = choice("garch", garch, (None, "common", "specific", "both"))
-        self.factor_ma = order("factor_ma", factor_ma)
-        self.specific_ma = order("specific_ma", specific_ma)
+        self.garch = one_of("garch", garch, (None, "common", "specific", "both"))
+        self.factor_ma = whole_number("factor_ma", factor_ma)
+        self.specific_ma = whole_number("specific_ma", specific_ma)
         if self.mean.orders:
             raise ValueError(
                 "DynamicFactor's mean takes no ar or ma; use factor_ar and specific_ar"

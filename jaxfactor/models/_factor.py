@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxfactor._core.argument_checks import whole_number
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.mixins import Identification, LatentFactors
@@ -19,7 +20,7 @@ from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, Lags, WithMean, as_mean
 from jaxfactor.models._em import factor_starts
 from jaxfactor.models._matrices import identity, inverse, solve
-from jaxfactor.models._shared import check_several_series, order
+from jaxfactor.models._shared import check_several_series
 
 
 def ledermann_bound(n_series: int) -> int:
@@ -105,7 +106,7 @@ class StaticFactor(FactorModel):
     """
 
     def __init__(self, factors: int = 1, mean: str | ARMA = "constant") -> None:
-        self.factors = order("factors", factors, least=1)
+        self.factors = whole_number("factors", factors, least=1)
         self.mean = as_mean(mean)
 
     def declare(self, n_series: int) -> Model:

@@ -8,11 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._core.argument_checks import whole_number
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.mixins import Nested
 from jaxfactor._core.params import Param, Theta
 from jaxfactor.models._arma import ARMA
-from jaxfactor.models._shared import order, replaced
+from jaxfactor.models._shared import replaced
 from jaxfactor.models._volatility import Volatility
 
 # phi, d and beta to start from, and the share of the variance that the weights then leave to omega.
@@ -53,11 +54,11 @@ class FIGARCH(Volatility):
         truncation: int = 1000,
     ) -> None:
         super().__init__(mean, presample)
-        self.arch = order("arch", arch)
-        self.garch = order("garch", garch)
+        self.arch = whole_number("arch", arch)
+        self.garch = whole_number("garch", garch)
         if max(self.arch, self.garch) > 1:
             raise ValueError(f"FIGARCH takes arch and garch of 0 or 1, got {arch} and {garch}")
-        self.truncation = order("truncation", truncation, 2)
+        self.truncation = whole_number("truncation", truncation, least=2)
 
     def variance_parameters(self) -> dict[str, Param]:
         return {

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.argument_checks import whole_number
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.mixins import EstimatedInSteps, Fitter, Steps
@@ -13,7 +14,7 @@ from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Samples
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._columns import Asked
-from jaxfactor.models._shared import DYNAMICS, order, over_lags
+from jaxfactor.models._shared import DYNAMICS, over_lags
 from jaxfactor.models._univariate import Univariate
 
 
@@ -254,7 +255,7 @@ class IGARCH(Univariate):
         in_mean: str | None = None,
         variance_x: Asked = False,
     ) -> None:
-        garch = order("garch", garch, least=1)
+        garch = whole_number("garch", garch, least=1)
         presample = _not_unconditional(presample)
         super().__init__(arch, garch, mean, presample, in_mean=in_mean, variance_x=variance_x)
 

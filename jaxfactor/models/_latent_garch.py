@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxfactor._core.argument_checks import flag, one_of, whole_number
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.filter import EveryDate, State
 from jaxfactor._core.lowrank import LowRank
@@ -28,14 +29,7 @@ from jaxfactor.models._factor import (
     strengths,
     unconditional,
 )
-from jaxfactor.models._shared import (
-    DYNAMICS,
-    any_fixed_nonzero,
-    choice,
-    flag,
-    order,
-    over_lags,
-)
+from jaxfactor.models._shared import DYNAMICS, any_fixed_nonzero, over_lags
 from jaxfactor.models._specific_starts import FEWEST_SERIES, specific_starts
 from jaxfactor.models._symmetric import pair_labels, symmetric
 
@@ -97,14 +91,14 @@ class LatentFactorGARCH(FactorModel, EstimatedInSteps):
         in_mean: bool = False,
         oblique: bool = False,
     ) -> None:
-        self.factors = order("factors", factors, least=1)
+        self.factors = whole_number("factors", factors, least=1)
         self.mean = as_mean(mean)
-        self.arch = order("arch", arch, least=1)
-        self.garch = order("garch", garch)
-        self.constant_factors = order("constant_factors", constant_factors)
+        self.arch = whole_number("arch", arch, least=1)
+        self.garch = whole_number("garch", garch)
+        self.constant_factors = whole_number("constant_factors", constant_factors)
         self.asymmetric = flag("asymmetric", asymmetric)
         self.in_mean = flag("in_mean", in_mean)
-        self.specific_garch = choice("specific_garch", specific_garch, (None, "separate", "shared"))
+        self.specific_garch = one_of("specific_garch", specific_garch, (None, "separate", "shared"))
         self.oblique = flag("oblique", oblique)
         if self.garch > 1:
             raise ValueError(f"garch must be 0 or 1 for a latent factor, got {garch}")

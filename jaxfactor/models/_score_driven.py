@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.argument_checks import one_of
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor.models._arma import ARMA
-from jaxfactor.models._shared import choice, replaced
+from jaxfactor.models._shared import replaced
 from jaxfactor.models._volatility import Volatility
 
 # To start from. Kappa is for link="variance", and is halved for the log.
@@ -51,7 +52,7 @@ class ScoreDriven(Volatility):
         link: str = "log",
     ) -> None:
         super().__init__(mean, presample)
-        self.link = choice("link", link, ("log", "variance"))
+        self.link = one_of("link", link, ("log", "variance"))
         self._dist = Normal()
 
     def with_distribution(self, dist: AbstractDistribution) -> Self:

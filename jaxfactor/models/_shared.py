@@ -2,8 +2,7 @@
 
 import copy
 import functools
-import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -35,28 +34,9 @@ def kept(declare: Callable[..., Result]) -> Callable[..., Result]:
     return declared
 
 
-def order(name: str, value: object, least: int = 0) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    return int(value)
-
-
-def flag(name: str, value: object) -> bool:
-    if value not in (True, False):
-        raise ValueError(f"{name} must be True or False, got {value!r}")
-    return bool(value)
-
-
 def pushed(latest: Array, lags: Array) -> Array:
     """Put the latest value first on the last axis of `lags`, and drop the oldest."""
     return jnp.concatenate([latest[..., None], lags], axis=-1)[..., :-1]
-
-
-def choice(name: str, value: Choice, choices: Collection[Choice]) -> Choice:
-    is_text = isinstance(value, str)  # an array would be compared element by element
-    if not any(value is option or (is_text and value == option) for option in choices):
-        raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
-    return value
 
 
 def replaced(module: Module, **fields: object) -> Module:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.argument_checks import flag, whole_number
 from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
 from jaxfactor._core.mixins import MeanDynamics, Nested, Nesting, SeveralMaxima
 from jaxfactor._core.model import DensityModel
@@ -20,7 +21,7 @@ from jaxfactor._distributions.marginal import Marginal
 from jaxfactor.models._arma import ARMA, plain_mean
 from jaxfactor.models._garch import GARCH
 from jaxfactor.models._regime_starts import unusual_regimes
-from jaxfactor.models._shared import flag, kept, order, replaced
+from jaxfactor.models._shared import kept, replaced
 from jaxfactor.models._volatility import check_one_series
 
 # To start from: the chance of leaving a regime, the largest variance over the sample's, and the
@@ -65,7 +66,7 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
     def __init__(
         self, regimes: int = 2, mean: str | ARMA = "switching", *, garch: bool = False
     ) -> None:
-        self.regimes = order("regimes", regimes, least=2)
+        self.regimes = whole_number("regimes", regimes, least=2)
         self.mean = plain_mean(self, mean, "switching")
         self.garch = flag("garch", garch)
         self._dist = Normal()

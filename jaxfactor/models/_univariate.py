@@ -15,21 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._core.argument_checks import flag, whole_number
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.mixins import Nested
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._columns import Asked, Columns, as_columns
-from jaxfactor.models._shared import (
-    DYNAMICS,
-    flag,
-    joined_starts,
-    last_at_zero,
-    order,
-    over_lags,
-    replaced,
-)
+from jaxfactor.models._shared import DYNAMICS, joined_starts, last_at_zero, over_lags, replaced
 from jaxfactor.models._volatility import Volatility, as_in_mean
 
 # Where the dynamics are weak, the highest maximum is often a level that drifts, with no alpha.
@@ -65,8 +58,8 @@ class Univariate(Volatility):
         targeting: bool = False,
     ) -> None:
         self.variance_x = as_columns("variance_x", variance_x)
-        self.arch = order("arch", arch, 0 if self.variance_x.asked else self._LEAST_ARCH)
-        self.garch = order("garch", garch)
+        self.arch = whole_number("arch", arch, 0 if self.variance_x.asked else self._LEAST_ARCH)
+        self.garch = whole_number("garch", garch)
         if self.garch and not (self.arch or self.variance_x.asked):
             raise ValueError(
                 "with arch=0 the betas are not identified; set arch >= 1, garch=0 or variance_x"

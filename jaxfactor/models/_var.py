@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
+from jaxfactor._core.argument_checks import flag, one_of, whole_number
 from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal, Root
 from jaxfactor._core.filter import State
@@ -25,7 +26,7 @@ from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._columns import Asked, Columns, as_columns
 from jaxfactor.models._least_squares import regress
 from jaxfactor.models._matrices import diagonals, eigh, mean_products, pseudo_inverse
-from jaxfactor.models._shared import DYNAMICS, check_several_series, choice, flag, order, replaced
+from jaxfactor.models._shared import DYNAMICS, check_several_series, replaced
 from jaxfactor.models._symmetric import (
     covariance_param,
     pair_labels,
@@ -155,7 +156,7 @@ class Regression(_Reduced):
         self.lags = 0
         self.constant = flag("constant", constant)
         self.x = as_columns("x", x)
-        self.diagonal = choice("cov", cov, ("full", "diagonal")) == "diagonal"
+        self.diagonal = one_of("cov", cov, ("full", "diagonal")) == "diagonal"
 
     def title(self) -> str:
         return "Regression"
@@ -183,10 +184,10 @@ class VAR(_Reduced):
     def __init__(
         self, lags: int = 1, constant: bool = True, cov: str = "full", *, x: Asked = False
     ) -> None:
-        self.lags = order("lags", lags, least=1)
+        self.lags = whole_number("lags", lags, least=1)
         self.constant = flag("constant", constant)
         self.x = as_columns("x", x)
-        self.diagonal = choice("cov", cov, ("full", "diagonal")) == "diagonal"
+        self.diagonal = one_of("cov", cov, ("full", "diagonal")) == "diagonal"
 
     def title(self) -> str:
         return f"VAR({self.lags})"
@@ -253,12 +254,12 @@ class SVAR(_Linear, Identification, LatentFactors):
         garch: bool = False,
         x: Asked = False,
     ) -> None:
-        self.lags = order("lags", lags)
+        self.lags = whole_number("lags", lags)
         self.constant = flag("constant", constant)
         self.x = as_columns("x", x)
         self.garch = flag("garch", garch)
         if zeros is None or isinstance(zeros, str):
-            self.zeros = choice("zeros", zeros, ("auto", "recursive", None))
+            self.zeros = one_of("zeros", zeros, ("auto", "recursive", None))
             return
         mask = np.asarray(zeros)
         if mask.dtype != bool or mask.ndim != 2 or len(mask) != mask.shape[1]:

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxfactor._core.argument_checks import one_of
 from jaxfactor._core.arrays import AnyArray, typical_squares
 from jaxfactor._core.mixins import MeanDynamics, Nested, Nesting, SeveralMaxima, VarianceRecursion
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
 from jaxfactor.models._arma import ARMA, Lags, as_mean
-from jaxfactor.models._shared import choice, kept, last_at_zero, replaced
+from jaxfactor.models._shared import kept, last_at_zero, replaced
 
 _PRESAMPLES = ("sample", "unconditional", "backcast")
 _BACKCAST_DECAY = 0.94
@@ -46,7 +47,7 @@ def as_presample(presample: str | float) -> str | float:
 
 
 def as_in_mean(in_mean: str | None) -> str | None:
-    return choice("in_mean", in_mean, (None, *_IN_MEAN))
+    return one_of("in_mean", in_mean, (None, *_IN_MEAN))
 
 
 class AbstractVolatility(AbstractModel, MeanDynamics, VarianceRecursion, Nesting, SeveralMaxima):

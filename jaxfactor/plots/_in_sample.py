@@ -11,7 +11,8 @@ from jaxtyping import Array
 from scipy.special import ndtri
 
 from jaxfactor._core import filter as filtering
-from jaxfactor._data.options import probability
+from jaxfactor._core.argument_checks import probability
+from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._results.dated import PerObservation
 from jaxfactor._results.fits import Fit
@@ -171,13 +172,13 @@ def loadings(
         raise ValueError(f"this needs `loadings` with a row a series, unlike: {fit.model.title()}")
     limits = fit.conf_int(level, kind).to_numpy()[likelihood.layout.slices["loadings"]]
     values = values.reshape(n, -1)
-    half_widths = np.diff(limits).reshape(n, -1) / 2
+    below_and_above = np.abs(limits.T.reshape(2, n, -1) - values)
     ax = canvas.axes(ax, (6, min(12, 1.6 + 0.3 * n)))
     k = values.shape[1]
     for j in range(k):
         rows = np.arange(n) + 0.6 * ((j + 0.5) / k - 0.5)  # side by side within a series' row
         label = f"factor {j + 1}" if k > 1 else None
-        ax.errorbar(values[:, j], rows, xerr=half_widths[:, j], fmt="o", ms=4, label=label)
+        ax.errorbar(values[:, j], rows, xerr=below_and_above[..., j], fmt="o", ms=4, label=label)
     ax.axvline(0, **canvas.GUIDE)
     step = -(-n // 50)  # at most 50 names
     ax.set_yticks(range(0, n, step), canvas.names(fit._labels[0], n)[::step])
@@ -228,21 +229,19 @@ def correlations(
     return canvas.finish(ax, title="Conditional correlations", xlabel=canvas.time_label(labels))
 
 
-def _impact_curve(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array, unit: Array
-) -> Array:
+def _impact_curve(likelihood: Likelihood, flat: Array, sample: Sample, unit: Array) -> Array:
     """Two rows: residuals of the series that `unit` marks, and its next variance after each."""
     model = likelihood.model
     p, _ = likelihood.split(flat)
     n = likelihood.n_series
-    shares = (jnp.arange(len(y)) < length) / length
+    shares = sample.inside / sample.n_dates
 
     def time_average(values: Array) -> Array:
         is_real = jnp.issubdtype(values.dtype, jnp.inexact)
-        return jnp.tensordot(shares.astype(y.dtype), values, 1) if is_real else values[0]
+        return jnp.tensordot(shares.astype(sample.y.dtype), values, 1) if is_real else values[0]
 
-    states = filtering.states(model, p, likelihood.first_state(p, y, x, length), y, x, length)
-    state, mean_x = jax.tree.map(time_average, (states, x))
+    states = filtering.states(model, p, likelihood.first_state(p, sample), sample)
+    state, mean_x = jax.tree.map(time_average, (states, sample.x))
     mean, cov = filtering.moments(model, p, state, mean_x, n)
     covariances = cov.dense() @ unit
     spread = jnp.sqrt(covariances @ unit)

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from scipy.special import kolmogi, ndtri
 
 from jaxfactor._core import devices
+from jaxfactor._core.argument_checks import probability
+from jaxfactor._core.gaps import with_nan
 from jaxfactor._data import out_of_sample
-from jaxfactor._data.options import probability
 from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.user_tables import date_text
 from jaxfactor._forecasts.holding import Summed
 from jaxfactor._forecasts.risk import portfolio
 from jaxfactor._forecasts.shocks import Shocks
-from jaxfactor._likelihood.functions import as_given
 from jaxfactor._results.dated import PerObservation
 from jaxfactor._results.forecast import Forecast
 from jaxfactor.plots import _canvas as canvas
@@ -191,7 +191,7 @@ def fan(
     Examples:
         >>> ax = jf.plots.fan(fit.forecast(20, paths=2000))
     """
-    forecaster = canvas.one(forecast, Forecast)._outlook
+    forecaster = canvas.one(forecast, Forecast)._forecaster
     labels = forecast._labels[0]
     n = forecaster.filter.likelihood.n_series
     weights, name = canvas.subject(labels, n, series, weights)
@@ -199,7 +199,7 @@ def fan(
     tails = [(1 - level) / 2 for level in levels]
     chances = [0.5, *tails, *(1 - tail for tail in tails)]
     quantiles = forecast._lower("quantile", chances, weights, Summed(cumulative=False))
-    past = as_given(forecaster.filter.likelihood, forecaster.filter.samples[0]).y
+    past = with_nan(forecaster.filter.samples[0])
     past = portfolio(past, np.asarray(out_of_sample.portfolio(weights, n, [labels])))
     past = past[max(0, len(past) - history) :]
     ax = canvas.axes(ax)

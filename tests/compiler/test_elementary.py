@@ -18,8 +18,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxfactor._compiler import coefficients
 from jaxfactor._compiler.emit import APPROXIMATED, FROM_LIBRARY, Emitter
 from jaxfactor._compiler.graph import REAL, CannotUnroll, Graph
-from jaxfactor._compiler.kernels import Kernel, inline
+from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._compiler.machine import Routine
+from jaxfactor._compiler.pieces import inline
 
 pytestmark = pytest.mark.internals
 

@@ -12,7 +12,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxfactor._compiler import ffi
-from jaxfactor._compiler.kernels import Kernel, inline
+from jaxfactor._compiler.kernels import Kernel
+from jaxfactor._compiler.pieces import inline
 
 pytestmark = pytest.mark.internals
 

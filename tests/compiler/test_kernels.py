@@ -14,10 +14,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfactor._compiler import emit, jaxprs
 from jaxfactor._compiler.graph import CannotUnroll
-from jaxfactor._compiler.kernels import Kernel, Windows
+from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._compiler.lanes import LaneLoop
 from jaxfactor._compiler.pieces import inline, over_dates
 from jaxfactor._compiler.rows import Iteration
+from jaxfactor._compiler.windows import Windows
 from jaxfactor._core.compiling import jit
 
 pytestmark = pytest.mark.internals

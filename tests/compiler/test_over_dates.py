@@ -8,7 +8,8 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfactor._compiler.graph import CannotUnroll
-from jaxfactor._compiler.kernels import Kernel, Windows
+from jaxfactor._compiler.kernels import Kernel
+from jaxfactor._compiler.windows import Windows
 
 pytestmark = pytest.mark.internals
 

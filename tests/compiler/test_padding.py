@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxfactor as jf
 from jaxfactor._compiler.padding import ignoring_padding, least_padded_length
+from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood.functions import prepare
 
 pytestmark = pytest.mark.internals
@@ -120,10 +121,10 @@ def test_a_sample_too_short_for_the_trace_is_served_unpadded():
 def test_padded_garch_likelihood_equals_the_closed_form(presample):
     model = jf.models.GARCH(mean=jf.models.ARMA(ma=1), presample=presample)
     theta = {"mu": 0.1, "ma": 0.3, "omega": 0.2, "alpha": 0.1, "beta": 0.7}
-    likelihood, flat, _, _ = prepare(model, theta, Y, None, None)
+    likelihood, flat, _ = prepare(model, theta, Y, None, None)
     evaluate = jax.jit(jax.value_and_grad(likelihood.total))
     for length in LENGTHS:
-        value, score = evaluate(flat, padded(Y, length, 50.0)[:, None], None, length)
+        value, score = evaluate(flat, Sample(padded(Y, length, 50.0)[:, None], length=length))
         moments = jf.analytic.garch_moments(theta, Y[:length], presample=presample)
         assert_allclose(value, jf.analytic.log_density(moments, Y[:length]).sum(), rtol=1e-12)
         assert_allclose(score, jf.analytic.scores(moments, Y[:length]).sum(axis=0), rtol=1e-10)

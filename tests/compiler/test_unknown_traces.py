@@ -11,7 +11,7 @@ import pytest
 
 import jaxfactor as jf
 from jaxfactor._compiler import jaxprs
-from jaxfactor._likelihood import sweeps
+from jaxfactor._likelihood import native
 
 pytestmark = pytest.mark.internals
 
@@ -22,7 +22,7 @@ def test_a_built_in_model_with_an_unknown_primitive_is_warned_of_once(monkeypatc
     """As if JAX had renamed the logarithm. No other test fits these orders, so none is cached."""
     model = jf.models.GARCH(3, 2, presample="backcast")
     monkeypatch.setattr("jaxfactor._compiler.unroll.ELEMENTWISE", jaxprs.ELEMENTWISE - {"log"})
-    sweeps._warn_once_of.cache_clear()
+    native._warn_once_of.cache_clear()
     with caplog.at_level(logging.WARNING, "jaxfactor"):
         fits = [jf.fit(model, Y, dist) for dist in ("normal", "t")]
     (message,) = caplog.messages

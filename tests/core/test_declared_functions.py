@@ -17,9 +17,8 @@ from scipy import stats
 from warned import warned
 
 import jaxfactor as jf
-from jaxfactor._batches import guard
 from jaxfactor._compiler import loops
-from jaxfactor._likelihood import native
+from jaxfactor._likelihood import guard, native
 from jaxfactor.distributions import Independent, Spherical
 
 pytestmark = pytest.mark.internals

@@ -87,7 +87,9 @@ def test_paths_carry_on_from_one_stretch_to_the_next(monkeypatch):
 
 def test_a_simulation_holds_no_more_for_a_longer_horizon(fit):
     def largest(horizon):
-        sizes = [own.shape for own in fit.forecast(horizon, paths=100)._outlook.stretches(0, None)]
+        sizes = [
+            own.shape for own in fit.forecast(horizon, paths=100)._forecaster.stretches(0, None)
+        ]
         assert sum(steps for steps, *_ in sizes) == horizon
         return max(map(np.prod, sizes))
 

@@ -11,12 +11,11 @@ import pytest
 from declared import garch_samples
 
 import jaxfactor as jf
-from jaxfactor._compiler.kernels import Windows
-from jaxfactor._data import suspect
+from jaxfactor._compiler.windows import Windows
+from jaxfactor._data import screening, suspect
 from jaxfactor._data.checks import checked
+from jaxfactor._data.expected import Expected, is_suspect
 from jaxfactor._data.user_tables import BadInput, as_table
-from jaxfactor._estimators import screening
-from jaxfactor._estimators.expected import Expected, is_suspect
 from jaxfactor.models import (
     ARMA,
     CCC,

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 
 import jaxfactor as jf
 from jaxfactor import distributions, models
-from jaxfactor._estimators.ynnpack import without_ynnpack
 
 pytestmark = [pytest.mark.internals, pytest.mark.filterwarnings("ignore::jaxfactor.DataWarning")]
 exhaustive = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
@@ -190,14 +189,6 @@ def test_a_faulty_declaration_raises_under_jit():
     model = jf.Model(params, lambda *_: 0.0, lambda p, *_: p["v"] * lopsided)
     with pytest.raises(ValueError, match="not symmetric"):
         jax.jit(lambda y: jf.estimate(model, y))(X)
-
-
-def test_a_callers_jit_is_kept_from_the_backend_that_errs():
-    total = jax.jit(without_ynnpack(lambda x: (2 * jnp.expm1(x) + 3 * jnp.expm1(-x)).sum()))
-    x = np.linspace(-1, 1, 20_000)
-    expected = (2 * np.expm1(x) + 3 * np.expm1(-x)).sum()
-    assert_allclose(jax.jit(lambda x: total(x) + 0)(x), expected, rtol=1e-12)
-    assert_allclose(jax.vmap(total)(x[None]), expected, rtol=1e-12)
 
 
 @pytest.mark.exhaustive

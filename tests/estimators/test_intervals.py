@@ -5,14 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from declared import garch_samples
+from internals import options_for, set_up_for
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxfactor as jf
 from jaxfactor import models
-from jaxfactor._batches import wide_errors
-from jaxfactor._batches.ranges import ranges
-from jaxfactor._estimators import inference, methods
+from jaxfactor._inference import covariances
+from jaxfactor._inference.ranges import ranges
+from jaxfactor._likelihood.thresholds import Thresholds, planning_with
 from jaxfactor._studies.bootstrap import _default_method
 from jaxfactor.models import ARMA, GARCH
 
@@ -103,7 +104,7 @@ def test_weak_garch_with_gaps_and_in_steps():
     ],
 )
 def test_the_ranges_that_the_constraints_imply(model, n, expected):
-    likelihood = methods.prepared(model, None, n, None)[1]
+    likelihood = options_for(model, n_series=n).likelihood
     lower, upper = map(likelihood.layout.unflatten, ranges(likelihood))
     assert {name: (lower[name].max(), upper[name].min()) for name in expected} == expected
 
@@ -126,12 +127,8 @@ def test_the_ranges_that_the_constraints_imply(model, n, expected):
 )
 @pytest.mark.parametrize("gaps", [0, 1])
 def test_the_default_kind_follows_from_the_declaration(model, n, kind, gaps):
-    class Estimator:
-        specification, likelihood = methods.prepared(model, None, n, None, gaps)
-        method = "ml"
-
-    width = methods.sample_width(model, n, None, gaps)
-    assert inference.kind_for(Estimator, width, None, None) == kind
+    setup = set_up_for(model, n_series=n, gaps=gaps)
+    assert covariances.kind_for(setup.options, setup.estimator, None, None) == kind
 
 
 def test_a_var_allows_for_arch_in_its_covariance_and_responses():
@@ -166,8 +163,8 @@ def test_static_loadings_allow_for_arch_in_every_path(dist, monkeypatch):
     fit = jf.fit(models.StaticFactor(), y, dist)
     dense = np.sqrt(np.diag(fit.cov()))
     assert (dense / fit.se("robust"))[40:].median() > 1.3
-    monkeypatch.setattr(wide_errors, "MOST_DENSE", 0)
-    assert_allclose(jf.fit(models.StaticFactor(), y, dist).se(), dense, rtol=1e-6)
+    with planning_with(Thresholds(whole_covariance=0)):
+        assert_allclose(jf.fit(models.StaticFactor(), y, dist).se(), dense, rtol=1e-6)
 
 
 @long

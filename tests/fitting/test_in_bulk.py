@@ -12,12 +12,14 @@ from catalogue import CASES
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfactor as jf
+from jaxfactor._core.sample import Sample
 from jaxfactor._data.checks import gaps_of
 from jaxfactor._data.cuts import Cuts
 from jaxfactor._fitting import admission
 from jaxfactor._likelihood.declaring import declared
-from jaxfactor._likelihood.samples import Sample, as_named
+from jaxfactor._likelihood.samples import as_named
 from jaxfactor._search import starting
+from jaxfactor._search.options import Options
 from jaxfactor._search.starts import candidates
 from jaxfactor.distributions import Normal
 from jaxfactor.models import ARMA, GARCH, VAR
@@ -182,7 +184,7 @@ WAYS = {
 
 @pytest.mark.parametrize("way", WAYS)
 def test_more_samples_take_no_more_calls_in_python(monkeypatch, way):
-    monkeypatch.setattr("jaxfactor._batches.chunks._cores", lambda: 1)
+    monkeypatch.setattr("jaxfactor._batches.workers._cores", lambda: 1)
     few, many = (python_calls(WAYS[way], returns(count)) for count in (64, 1064))
     assert many - few < 1000  # one call a sample would make 2,000 events
 
@@ -201,10 +203,9 @@ def test_the_kernels_starts_are_those_of_numpy(name):
     likelihood = declared(model, Normal(), n_series, count or None)
     fixed = np.zeros(likelihood.layout.size, bool)
     given = np.where(np.arange(len(fixed)) == 0, 0.3, np.nan)
-    assert starting._kernel(model, likelihood, fixed, count or None, np.dtype(float)) is not None
-    found = jax.jit(lambda *own: starting.traced_starts(model, likelihood, fixed, *own))(
-        given, y, x
-    )
+    options = Options(model, likelihood, count or None, fixed)
+    assert starting._kernel(options, np.dtype(float)) is not None
+    found = jax.jit(starting.traced_starts, static_argnums=0)(options, given, Sample(y, x))
     named = as_named(likelihood, [Sample(y, x)], given[None], fixed)
     assert_allclose(
         found, candidates(model, likelihood, named, given[None])[0], rtol=1e-9, atol=1e-12

@@ -11,10 +11,10 @@ import pytest
 from declared import garch_samples
 
 import jaxfactor as jf
-from jaxfactor._batches import chunks
+from jaxfactor._batches import workers
 from jaxfactor._compiler import kernels, stopping
 from jaxfactor._fitting.executors import completed
-from jaxfactor._likelihood.blocks import Problem
+from jaxfactor._likelihood.problem import Problem
 
 PATIENCE = 60  # seconds, after which a test fails and does not hang
 BEGAN = threading.Event()
@@ -44,7 +44,7 @@ def endless(task):
 
 def test_threads_stop_when_their_caller_is_interrupted():
     with pytest.raises(KeyboardInterrupt):
-        for _ in chunks.on_devices(endless, [0, 1], 2):
+        for _ in workers.on_devices(endless, [0, 1], 2):
             raise KeyboardInterrupt
     assert ENDED.wait(PATIENCE)
 

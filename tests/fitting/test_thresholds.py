@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxfactor as jf
 from jaxfactor._core import devices, linalg
-from jaxfactor._estimators import inference
+from jaxfactor._inference import covariances
 from jaxfactor._likelihood import blocks, likelihood, samples, structure, sweeps, wide
 from jaxfactor._search import stages
 from jaxfactor.models import _em
@@ -95,7 +95,7 @@ def everything(fit, new, new_x, path):
         kinds = ["hessian", "opg", "sandwich", "hac"]
     elif fit.method == "ml":
         kinds = [
-            k for k in inference.KINDS if fit.dist == jf.Normal() or k not in ("spherical", "iid")
+            k for k in covariances.KINDS if fit.dist == jf.Normal() or k not in ("spherical", "iid")
         ]
     if n > 30 and "iid" in kinds:
         with pytest.raises(ValueError, match="limits it to 30 series"):

@@ -9,11 +9,11 @@ from scipy import optimize, stats
 
 import jaxfactor as jf
 from jaxfactor import models
-from jaxfactor._batches import wide_errors
 from jaxfactor._estimators import methods
-from jaxfactor._likelihood import panel, wide
-from jaxfactor._likelihood.blocks import choose_sweep
+from jaxfactor._likelihood import panel
 from jaxfactor._likelihood.declaring import declared
+from jaxfactor._likelihood.plan import plan_for
+from jaxfactor._likelihood.thresholds import Thresholds, planning_with
 
 pytestmark = pytest.mark.long
 
@@ -26,7 +26,7 @@ def factor_sample(model, n, length, k=1, dist=None, **more):
 
 
 def is_blocked(model, n):
-    return choose_sweep(declared(model, jf.Normal(), n, None), None).partition is not None
+    return plan_for(declared(model, jf.Normal(), n, None), None).partition is not None
 
 
 def test_which_models_are_solved_in_blocks():
@@ -38,27 +38,28 @@ def test_which_models_are_solved_in_blocks():
     assert not is_blocked(joined, 40) and not is_blocked(models.Regression(x=False), 40)
 
 
-def both_ways(fit, monkeypatch, kind="information"):
-    monkeypatch.setattr(wide_errors, "MOST_DENSE", 0)
-    monkeypatch.setattr(wide_errors, "MOST_DENSE_IN_STEPS", 0)
-    found, unidentified = fit.se(kind), fit.unidentified
-    assert "dense" not in vars(fit._estimates)
-    return found, unidentified
+def fit_for_both_ways(*arguments, **options):
+    """Its `se` comes from the blocks however few they are, and its `cov` from the whole matrix."""
+    with planning_with(Thresholds(whole_covariance=0, whole_covariance_in_steps=0)):
+        return jf.fit(*arguments, **options)
 
 
-def test_a_static_model_is_scikit_learns_and_its_errors_those_of_the_whole_matrix(
-    monkeypatch, tmp_path
-):
+def with_no_matrix(fit, kind="information"):
+    se, unidentified = fit.se(kind), fit.unidentified
+    assert not fit._estimates.has_matrices
+    return se, unidentified
+
+
+def test_a_static_model_is_scikit_learns_and_its_errors_those_of_the_whole_matrix(tmp_path):
     from sklearn.decomposition import FactorAnalysis
 
     y = factor_sample(model := models.StaticFactor(2), 40, 600, 2)
     fit, peer = (
-        jf.fit(model, y),
+        fit_for_both_ways(model, y),
         FactorAnalysis(2, tol=1e-12, svd_method="lapack").fit(y / y.std(0)),
     )
     assert_allclose(fit.theta["specific"] / y.var(0), peer.noise_variance_, rtol=1e-5)
-    found = [both_ways(fit, monkeypatch, kind) for kind in ("information", None)]
-    monkeypatch.undo()
+    found = [with_no_matrix(fit, kind) for kind in ("information", None)]
     fit.save(tmp_path / "fit")
     whole = jf.load(tmp_path / "fit")
     for (se, unidentified), kind in zip(found, ("information", None), strict=True):
@@ -67,14 +68,14 @@ def test_a_static_model_is_scikit_learns_and_its_errors_those_of_the_whole_matri
     assert len(fit.summary().splitlines()) < 30
 
 
-def test_a_specific_variance_of_zero(monkeypatch):
+def test_a_specific_variance_of_zero():
     y = factor_sample(models.StaticFactor(), 35, 300)
     y[:, 0] = (y[:, 1:] / y[:, 1:].std(0)) @ np.corrcoef(y.T)[20, 1:] + 1e-3 * y[:, 0] / y[
         :, 0
     ].std()
-    fit = jf.fit(models.StaticFactor(), y)
+    fit = fit_for_both_ways(models.StaticFactor(), y)
     assert fit.converged and fit.at_bound == ["specific[1]"]
-    se = both_ways(fit, monkeypatch)[0]
+    se = with_no_matrix(fit)[0]
     assert_allclose(se, np.sqrt(np.diag(fit.cov("information"))), rtol=1e-7)
 
 
@@ -91,14 +92,14 @@ OWN = {"specific_alpha": np.linspace(0, 0.2, 30), "specific_beta": np.full(30, 0
     ],
 )
 def test_the_maximum_meets_the_conditions_of_the_whole_information(
-    options, n, more, missing, tolerance, monkeypatch
+    options, n, more, missing, tolerance
 ):
     model = models.LatentFactorGARCH(**options)
     y = factor_sample(model, n, 700, 1, "t", **MOVING, **more)
     y[np.random.default_rng(1).random(y.shape) < missing] = np.nan
-    fit = jf.fit(model, y, "t", missing="skip")
-    assert fit.converged and fit._estimates.is_compact
-    se = tolerance and both_ways(fit, monkeypatch)[0]
+    fit = fit_for_both_ways(model, y, "t", missing="skip")
+    assert fit.converged and not fit._estimates.solution.has_whole_information
+    se = tolerance and with_no_matrix(fit)[0]
     score, information = fit._estimates.solution.score[0], fit._estimates.information[0]
     scale = np.sqrt(np.diag(information))
     inside = ~fit.params.index.isin(fit.at_bound) & (scale > 0)
@@ -110,10 +111,10 @@ def test_the_maximum_meets_the_conditions_of_the_whole_information(
     assert (score[fit.params.index.isin(fit.at_bound)] <= 0).all()
     if tolerance:
         assert_allclose(se, np.sqrt(np.diag(fit.cov())), rtol=tolerance)
-    sweep, direction = fit._estimates.sweep, np.random.default_rng(2).normal(size=len(score))
+    sweep, direction = fit._estimates.options.plan, np.random.default_rng(2).normal(size=len(score))
     times = jax.jit(lambda *own: panel.information_times(sweep.likelihood, sweep.structure, *own))
     direction /= np.where(scale > 0, scale, 1)
-    found = times(fit.params.to_numpy(), *fit._estimates.samples[0], len(y), direction)
+    found = times(fit.params.to_numpy(), fit._estimates.samples[0].with_length(), direction)
     assert_allclose((found - information @ direction) / np.maximum(scale, 1e-30), 0, atol=1e-9)
 
 
@@ -127,9 +128,9 @@ def dcc_truth(n):
     }
 
 
-def test_the_composite_estimates_maximise_the_likelihood_of_neighbouring_pairs(monkeypatch):
+def test_the_composite_estimates_maximise_the_likelihood_of_neighbouring_pairs():
     y = np.asarray(jf.simulate(models.DCC(), dcc_truth(4), 1500, 0))
-    fit = jf.fit(models.DCC(), y, method="composite")
+    fit = fit_for_both_ways(models.DCC(), y, method="composite")
     z = np.asarray((y - fit.conditional_mean) / fit.volatility)
     target = z.T @ z / np.sqrt(np.outer((z**2).sum(0), (z**2).sum(0)))
 
@@ -143,7 +144,7 @@ def test_the_composite_estimates_maximise_the_likelihood_of_neighbouring_pairs(m
     best = optimize.minimize(lost, [0.04, 0.9], method="Nelder-Mead", options={"xatol": 1e-6})
     assert_allclose(fit.params[-2:], best.x, atol=1e-5)
     assert fit.loglik == pytest.approx(float(jf.loglik(fit.model, fit.theta, y)), abs=1e-8)
-    se = both_ways(fit, monkeypatch, None)[0]
+    se = with_no_matrix(fit, None)[0]
     assert_allclose(se, np.sqrt(np.diag(fit.cov())), rtol=1e-10)
 
 
@@ -259,18 +260,16 @@ def test_the_sums_of_a_wide_fit_are_the_dense_formulas():
 
 
 @pytest.mark.parametrize("model", [models.LatentFactorGARCH(), models.StaticFactor()])
-def test_the_tests_of_a_wide_fit_are_those_of_a_tangent_for_each_parameter(model, monkeypatch):
+def test_the_tests_of_a_wide_fit_are_those_of_a_tangent_for_each_parameter(model):
     y = factor_sample(models.LatentFactorGARCH(), 12, 400, dist="t", alpha=0.2, beta=0.6, eta=0.1)
 
     def results():
-        jax.clear_caches()
         fit = jf.fit(model, y, "t")
         tests = jf.diagnostics.arch_lm(fit, adjust=True), jf.diagnostics.nyblom(fit)
         return [test.statistic for test in tests], np.asarray(fit.scores)
 
     statistics, scores = results()
-    monkeypatch.setattr(wide, "_FEW", 1000)
-    expected = results()
-    jax.clear_caches()
+    with planning_with(Thresholds(forward_mode=1000)):
+        expected = results()
     assert_allclose(statistics, expected[0], rtol=1e-8)
     assert_allclose((scores - expected[1]) / expected[1].std(axis=0), 0, atol=1e-9)

@@ -84,7 +84,7 @@ def test_a_declared_model_in_mean_has_an_exact_mean():
 )
 def test_a_slight_nonlinearity_is_never_called_exact(change):
     model = garch(update=lambda p, state, y, x: change(GARCH.update(p, state, y, x), y))
-    outlook = held(model, Y[0, :200], THETA).forecast(12)._outlook
+    outlook = held(model, Y[0, :200], THETA).forecast(12)._forecaster
     assert not outlook._each(Expectations(12, True), np.arange(1)).exact[0, -1, 1]
 
 
@@ -189,7 +189,7 @@ def test_every_model_agrees_with_its_own_simulated_returns(name):
     y = np.asarray(jf.simulate(case.model, truth(case), 100, 0, x=past))
     ahead = held(case.model, y, truth(case), x=past).forecast(3, future, paths=50_000)
     assert {key for key, exact in ahead.exact.items() if not exact} == SIMULATED.get(name, set())
-    draws = np.vstack([own.copy() for own in ahead._outlook.stretches(0, None)]).mT
+    draws = np.vstack([own.copy() for own in ahead._forecaster.stretches(0, None)]).mT
     spread = ahead.volatility.reshape(3, -1)
     assert np.abs((ahead.mean.reshape(3, -1) - draws.mean(axis=1)) / spread).max() < 0.02
     gaps = ahead.cov.reshape(3, len(spread.T), -1) - [np.atleast_2d(np.cov(d.T)) for d in draws]

@@ -12,10 +12,12 @@ from jax import lax
 import jaxfactor as jf
 from jaxfactor._compiler.footprint import peak_bytes
 from jaxfactor._core import devices
+from jaxfactor._core.sample import Sample
 from jaxfactor._distributions import as_distribution
-from jaxfactor._likelihood.blocks import Problem, choose_sweep
 from jaxfactor._likelihood.declaring import declared
-from jaxfactor._likelihood.samples import Sample, block_width
+from jaxfactor._likelihood.plan import plan_for
+from jaxfactor._likelihood.problem import Problem
+from jaxfactor._likelihood.samples import block_width
 from jaxfactor._likelihood.stack import Chunk
 from jaxfactor._studies.replications import Design
 
@@ -73,7 +75,7 @@ def test_a_sweep_of_long_memory_is_wide_only_on_an_accelerator(use):
     chunk = Chunk([Sample(np.ones((2000, 1)), None)] * 5000, 2000)
 
     def width():
-        return Problem(choose_sweep(likelihood, None), chunk, np.zeros(6, bool), False).width
+        return Problem(plan_for(likelihood, None), chunk, np.zeros(6, bool), False).width
 
     assert width() == 1
     use(gpu(64 * GIB))

@@ -22,10 +22,10 @@ from jaxfactor._batches import chunks
 from jaxfactor._compiler import windows
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._compiler.pieces import inline
-from jaxfactor._likelihood.blocks import choose_sweep
+from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood.declaring import declared
-from jaxfactor._likelihood.samples import Sample
-from jaxfactor._search import drivers, stages
+from jaxfactor._likelihood.plan import plan_for
+from jaxfactor._search import one_sample, stages
 
 GARCH = jf.models.GARCH()
 ROW = jax.ShapeDtypeStruct((3,), float)
@@ -47,8 +47,7 @@ def likelihood_of(model, dist="t", n_series=1):
 
 
 def solver_of(likelihood):
-    sweep = choose_sweep(likelihood, None)
-    return stages.solving(sweep, stages.sizes_of(sweep, 3), np.dtype(float))
+    return stages.solving(plan_for(likelihood, None), 3, np.dtype(float))
 
 
 def assembled(kernel, folder, architecture="sm_90"):
@@ -113,10 +112,11 @@ def test_a_latent_factor_assembles(tmp_path):
 @pytest.mark.parametrize(("count", "length"), [(100_000, 2000), (3, 250)])
 def test_a_search_is_one_launch_and_the_copies_that_put_samples_last(count, length):
     likelihood = likelihood_of(GARCH)
-    task = stages.sizes_of(choose_sweep(likelihood, None), 3).task()
+    plan = plan_for(likelihood, None)
+    task = stages.sizes_of(plan, 3).task()
     shapes = task, jax.ShapeDtypeStruct((length, 1), float)
     batch = jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape), a.dtype), shapes)
-    search = jax.vmap(lambda task, y: drivers.solve_traced(likelihood, task, y, None))
+    search = jax.vmap(lambda task, y: one_sample.solve(plan, task, Sample(y)))
     compiled = compiled_for_h100(search, *batch)
     counted = launches(compiled)
     assert compiled.as_text().count('custom_call_target="__gpu$xla.gpu.ptx"') == 1

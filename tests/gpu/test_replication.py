@@ -6,8 +6,8 @@ import pytest
 from gpu.h100 import compiled_for_h100, launches
 
 import jaxfactor as jf
-from jaxfactor._estimators.inference import KINDS
-from jaxfactor._search import search
+from jaxfactor._inference.covariances import KINDS
+from jaxfactor._search import normalising
 
 pytestmark = [pytest.mark.cuda, pytest.mark.internals]
 
@@ -29,7 +29,10 @@ def test_a_draw_a_fit_and_a_test_of_normality(length):
     # Any loop after the draw's searches again from a maximum that was normalised.
     redraw, *searches = counted.open_loops
     assert len(searches) <= 1 and not any(loop.open_loops for loop in counted.open_loops), counted
-    most = counted.total(search._MOST_ROUNDS) + (REDRAWS - search._MOST_ROUNDS) * redraw.total()
+    most = (
+        counted.total(normalising._MOST_TURNS)
+        + (REDRAWS - normalising._MOST_TURNS) * redraw.total()
+    )
     assert most <= 300, counted
 
 

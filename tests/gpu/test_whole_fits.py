@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfactor as jf
 from jaxfactor._batches import chunks
 from jaxfactor._core import devices
-from jaxfactor._likelihood import native
-from jaxfactor._likelihood.blocks import choose_sweep
+from jaxfactor._likelihood import sweep_kernels
 from jaxfactor._likelihood.declaring import declared
+from jaxfactor._likelihood.plan import plan_for
 from jaxfactor._likelihood.stack import Stack
 from jaxfactor._search import drivers, stages
 
@@ -103,7 +103,7 @@ def test_a_model_that_is_first_met_inside_shard_map_still_unrolls():
     kernels = []
 
     def share(rows):
-        kernels.append(native.whole(choose_sweep(likelihood, None)))
+        kernels.append(sweep_kernels.whole(plan_for(likelihood, None)))
         return rows
 
     rows = jax.P("rows")

@@ -1,6 +1,5 @@
 """What is left to XLA on a GPU: its launches, its turns and the precision of its products."""
 
-import dataclasses
 import re
 
 import jax
@@ -13,10 +12,13 @@ import jaxfactor as jf
 from jaxfactor._compiler.jaxprs import equations
 from jaxfactor._core import linalg, roots
 from jaxfactor._core.covariance import Dense
+from jaxfactor._core.sample import Sample
 from jaxfactor._distributions import as_distribution
-from jaxfactor._likelihood.blocks import _each, choose_sweep
 from jaxfactor._likelihood.declaring import declared
 from jaxfactor._likelihood.functions import prepare
+from jaxfactor._likelihood.plan import Device, plan_for
+from jaxfactor._likelihood.problem import _each
+from jaxfactor._likelihood.thresholds import Thresholds, planning_with
 
 DATES = 400
 GARCH = CASES["GARCH"]
@@ -33,18 +35,15 @@ def shaped(*shape, dtype="float64"):
     return jax.ShapeDtypeStruct(shape, dtype)
 
 
-def sweep_of(model, n_series, samples, dtype="float64", **changes):
+def sweep_of(model, n_series, samples, dtype="float64", **thresholds):
     """The sweep for an accelerator, and the shapes of its arguments."""
-    likelihood = declared(model, as_distribution("t"), n_series, None, DATES)
-    sweep = dataclasses.replace(choose_sweep(likelihood, None, False), dtype=dtype, **changes)
+    with planning_with(Thresholds(**thresholds)):
+        likelihood = declared(model, as_distribution("t"), n_series, None, DATES)
+    plan = plan_for(likelihood, None, Device.ANY).with_sweep(dtype=dtype)
     flat = shaped(samples, likelihood.layout.size, dtype=dtype)
     y = shaped(samples, DATES, n_series, dtype=dtype)
-    return lambda *arrays: _each("sweep", sweep, *arrays), (
-        flat,
-        y,
-        None,
-        shaped(samples, dtype="int32"),
-    )
+    lengths = shaped(samples, dtype="int32")
+    return lambda *arrays: _each("totals", plan, *arrays), (flat, Sample(y, length=lengths))
 
 
 def counted(function, shapes):
@@ -108,7 +107,7 @@ def test_a_small_sweep_launches_less_than_once_in_two_dates():
 
 @pytest.mark.cuda
 def test_a_small_sweep_in_arrays_launches_a_few_times_a_date():
-    assert counted(*sweep_of(GARCH.model, 1, 1024, most_operations=0)) < 4 * DATES
+    assert counted(*sweep_of(GARCH.model, 1, 1024, xla_operations=0)) < 4 * DATES
 
 
 @pytest.mark.cuda
@@ -125,13 +124,13 @@ def test_a_small_filter_and_a_simulation_launch_less_than_once_a_date():
 def test_several_dates_a_turn_give_the_same_numbers_and_only_on_a_gpu(most_operations):
     theta = truth(GARCH)
     y = np.random.default_rng(0).normal(size=(2, 45, 1))  # which no turn divides
-    likelihood, flat, *_ = prepare(GARCH.model, theta, y[0], None, None)
-    sweep = choose_sweep(likelihood, None, False)
-    sweep = dataclasses.replace(sweep, most_operations=most_operations)
+    with planning_with(Thresholds(xla_operations=most_operations)):
+        likelihood, flat, _ = prepare(GARCH.model, theta, y[0], None, None)
+    plan = plan_for(likelihood, None, Device.ANY)
 
     def everything(y):
-        totals = sweep(np.stack([flat, flat]), y, None, np.array([45, 30]))
-        return totals, jax.value_and_grad(likelihood.total)(flat, y[1], None, 30)
+        totals = plan.totals(np.stack([flat, flat]), Sample(y, length=np.array([45, 30])))
+        return totals, jax.value_and_grad(likelihood.total)(flat, Sample(y[1], length=30))
 
     def turns_and_values():
         traced = jax.jit(everything).trace(y)

@@ -1,5 +1,7 @@
 """Each layout of the tuned sweep gives what plain autodiff of the unpadded sample gives."""
 
+import dataclasses
+
 import declared
 import jax
 import jax.numpy as jnp
@@ -8,11 +10,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfactor as jf
-from jaxfactor._likelihood.blocks import Problem
+from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample, pad
+from jaxfactor._likelihood.plan import Device, SweepLayout, plan_for
+from jaxfactor._likelihood.problem import Problem
+from jaxfactor._likelihood.samples import pad
 from jaxfactor._likelihood.stack import Chunk
-from jaxfactor._likelihood.sweeps import Sweep
+from jaxfactor._likelihood.thresholds import Thresholds
 from jaxfactor._search.units import generic_point
 from jaxfactor.models import ARMA, EGARCH, GARCH, LatentFactorGARCH, StaticFactor
 
@@ -65,23 +69,26 @@ def test_layouts(model, n, k, layouts):
     flat = np.append(generic_point(likelihood.model), 0.15)
 
     @declared.quick_jit
-    def plain(flat, y, x):
-        scores = jax.jacfwd(likelihood.by_date)(flat, y, x)
-        information = likelihood.information(flat, y, x)
-        return likelihood.total(flat, y, x), scores.sum(0), information, scores.T @ scores
+    def plain(flat, sample):
+        scores = jax.jacfwd(likelihood.by_date)(flat, sample)
+        information = likelihood.information(flat, sample)
+        return likelihood.total(flat, sample), scores.sum(0), information, scores.T @ scores
 
-    expected, data, both = plain(flat, *samples[1]), pad(samples, 64), np.stack([flat, flat])
+    expected = plain(flat, samples[1])
+    both = np.stack([flat, flat])
     for name in layouts.split():
         unrolled = name in ("native", "lanes")
-        sweep = Sweep(likelihood, k, 30_000 * unrolled, name == "native", outer=True)
-        assert (sweep.lanes is not None) == unrolled
-        assert sweep.structure.is_wide == (name in ("wide", "static")) or unrolled
+        operations = 30_000 if unrolled else 0
+        thresholds = Thresholds(kernel_operations=operations, xla_operations=operations)
+        device = Device.WITH_KERNELS if name == "native" else Device.ANY
+        with_limits = dataclasses.replace(likelihood, thresholds=thresholds)
+        plan = plan_for(with_limits, k, device).with_sweep(outer=True)
+        assert plan.layout is (SweepLayout.LANES if unrolled else SweepLayout[name.upper()])
         if name == "native":
-            totals = Problem(sweep, Chunk(samples, 64), np.zeros(len(flat), bool), False).totals(
-                np.arange(2), both
-            )
+            problem = Problem(plan, Chunk(samples, 64), np.zeros(len(flat), bool), False)
+            totals = problem.totals(np.arange(2), both)
         else:
-            totals = declared.quick_jit(sweep.__call__)(both, *data)
+            totals = declared.quick_jit(plan.totals)(both, pad(samples, 64))
         for found, wanted in zip(totals, expected, strict=True):
             assert_allclose(found[1], wanted, rtol=1e-10, atol=1e-10)
 

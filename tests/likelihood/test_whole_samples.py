@@ -15,11 +15,11 @@ from scipy import stats
 import jaxfactor as jf
 from jaxfactor import diagnostics as d
 from jaxfactor._batches.filters import Filter
+from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood import design, native, per_observation, whole_samples
 from jaxfactor._likelihood.functions import prepare
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Sample
-from jaxfactor._likelihood.sweeps import observation_scores
+from jaxfactor._likelihood.per_observation import observation_scores
 from jaxfactor.diagnostics import _mapping
 from jaxfactor.diagnostics._statistics import sample_passes
 from jaxfactor.diagnostics._statistics.tails import bridge_tail, chi_squared_tail
@@ -78,8 +78,8 @@ def test_a_model_that_is_not_trusted_is_left_to_xla(ragged, monkeypatch):
     assert_allclose(ragged.states(), expected, rtol=1e-13)
 
 
-def _medians(likelihood, flat, y, x, length):
-    return jnp.median(per_observation.means(likelihood, flat, y, x, length))
+def _medians(likelihood, flat, sample):
+    return jnp.median(per_observation.means(likelihood, flat, sample))
 
 
 def test_a_function_that_does_not_unroll_is_left_to_xla_with_a_note(ragged, caplog):
@@ -120,11 +120,11 @@ def test_each_pass_against_plain_jax(name, gaps):
     y = np.array(jf.simulate(case.model, case.theta, 80, 0, x=x)).reshape(80, -1)
     if gaps:
         y[[5, 6, 40], 0] = np.nan
-    likelihood, flat, y, x = prepare(case.model, theta, y, "t", x, "skip" if gaps else None)
+    likelihood, flat, sample = prepare(case.model, theta, y, "t", x, "skip" if gaps else None)
     for function in PASSES if gaps else PASSES + WITHOUT_GAPS:
-        ours = whole_samples.in_jax(function, likelihood, flat, (y, x))
+        ours = whole_samples.in_jax(function, likelihood, flat, sample)
         assert ours is not None, function
-        plain = declared.quick_jit(function, 1)(likelihood, flat, y, x, np.int32(len(y)))
+        plain = declared.quick_jit(function, 1)(likelihood, flat, sample.with_length())
         for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(plain), strict=True):
             assert_allclose(a, b, rtol=1e-9, atol=1e-9, err_msg=str(function))
 

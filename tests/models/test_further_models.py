@@ -22,7 +22,7 @@ RANGE = (100 * np.log(PRICES["High"] / PRICES["Low"]).to_numpy()[1:]) ** 2 / (4 
 
 def test_figarch_is_that_of_arch():
     fit = jf.fit(models.FIGARCH(presample="backcast"), SP500)
-    assert fit._estimates.sweep.structure.long_memory
+    assert fit._estimates.options.plan.structure.long_memory
     assert fit.converged and fit.loglik == pytest.approx(-6930.716521, abs=2e-6)
     peer = arch_model(SP500, vol="FIGARCH").fix(fit.params.to_numpy())
     assert_allclose(fit.volatility[1000:], peer.conditional_volatility[1000:], rtol=1e-10)
@@ -39,7 +39,7 @@ def test_a_convolution_gives_what_the_recursion_gives(mean):
     theta = {"mu": 0.1, "omega": 0.1, "phi": 0.2, "d": 0.4, "beta": 0.3, "eta": 0.1}
     theta |= {} if mean == "constant" else {"ar": 0.3, "ma": -0.2}
     estimates = jf.fit(model, y, "t", fixed=theta)._estimates
-    assert estimates.sweep.structure.long_memory
+    assert estimates.options.plan.structure.long_memory
     scores = np.asarray(jf.scores(model, theta, y, "t"))
     assert_allclose(estimates.solution.score[0], scores.sum(axis=0), rtol=1e-9)
     assert_allclose(estimates.outer[0], scores.T @ scores, rtol=1e-9)

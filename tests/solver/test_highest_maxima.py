@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 from declared import garch_samples
+from internals import options_for
 from scipy import signal
 
 import jaxfactor as jf
-from jaxfactor._estimators.methods import prepared
 from jaxfactor._search import drivers
 from jaxfactor._search.nesting import family_of
 from jaxfactor.distributions import Independent, SkewT, StudentT
@@ -154,7 +154,8 @@ LARGER = {
 def test_held_parameters_give_the_smaller_models_likelihood(name):
     model, dist = LARGER[name]
     y = garch_samples(1, 200, seed=2)[0]
-    model, likelihood = prepared(model, dist, 1, None)
+    options = options_for(model, dist)
+    model, likelihood = options.specification, options.likelihood
     *members, _ = family_of(model, likelihood, np.zeros(likelihood.layout.size, bool))
     assert members
     for member in members[:: -max(1, len(members) // 4)]:

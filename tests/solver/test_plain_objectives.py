@@ -13,11 +13,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfactor._solver import feasible, lbfgs, multistart
-from jaxfactor._solver.types import Evaluation, Options, Status, Task
+from jaxfactor._solver.types import Evaluation, Status, Task, Variant
 
-SMOOTH = Options(kinks=False, large=False)
-KINKS = Options(kinks=True, large=False)
-LARGE = Options(kinks=False, large=True)
+SMOOTH = Variant(kinks=False, large=False)
+KINKS = Variant(kinks=True, large=False)
+LARGE = Variant(kinks=False, large=True)
 N_STARTS = 3
 
 

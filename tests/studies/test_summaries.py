@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from internals import options_for
 
 import jaxfactor as jf
-from jaxfactor._estimators.methods import prepared
-from jaxfactor._estimators.names import parameter_names
+from jaxfactor._likelihood.names import parameter_names
 from jaxfactor._studies.truths import Fits, Fitted, true_values
 from jaxfactor.models import DCC, GARCH, SVAR, MarkovSwitching, StaticFactor
 
@@ -30,7 +30,8 @@ def fit_garch(ys):
 
 def truths(model, truth, n_series=1, columns=None, dist=None):
     """The true values of the columns that a fit of this model would give."""
-    model, likelihood = prepared(model, dist, n_series, None, 0)
+    options = options_for(model, dist, n_series)
+    model, likelihood = options.specification, options.likelihood
     names = parameter_names(model, likelihood, columns)
     fitted = Fitted(model, likelihood, (False,) * len(names), tuple(names))
     results = pd.DataFrame(np.ones((1, len(names))), columns=[f"f.{name}" for name in names])
@@ -68,7 +69,7 @@ def test_every_rotation_of_factors_has_one_truth():
 )
 def test_every_parameter_has_a_true_value(model, dist):
     n_series = 1 if isinstance(model, MarkovSwitching) else 3
-    layout = prepared(model, dist, n_series, None, 0)[1].layout
+    layout = options_for(model, dist, n_series).likelihood.layout
     assert len(truths(model, layout.example(), n_series, list("abc"), dist)) == layout.size
 
 

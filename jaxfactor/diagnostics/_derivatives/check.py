@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from jaxfactor._core.compiling import QUICK, jitted
 from jaxfactor._core.foreign_frames import from_polars
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._estimators.names import parameter_names
 from jaxfactor._likelihood import functions
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.names import parameter_names
 from jaxfactor.diagnostics._derivatives import closed_forms
 from jaxfactor.diagnostics._derivatives.closed_forms import Results
 from jaxfactor.diagnostics._derivatives.differences import derivative
@@ -68,19 +69,19 @@ def check_derivatives(
     with jax.enable_x64(True), np.errstate(all="ignore"):
         specification = functions.for_regressors(model, x)
         likelihood, *arrays = functions.prepare(specification, theta, y, dist, x)
-        flat, rows, regressors = jax.tree.map(lambda a: a.astype(jnp.float64), arrays)
+        flat, sample = jax.tree.map(lambda a: a.astype(jnp.float64), arrays)
+        n_obs = len(sample.y)
         columns = list(y.columns) if isinstance(y, pd.DataFrame) else None
         names = parameter_names(specification, likelihood, columns)
         index = labelled[0].index if labelled else range(len(y))
-        dates = index[-len(rows) :]
+        dates = index[-n_obs:]
         arguments = (theta, y) if x is None else (theta, y, x)
-        by_hand = _by_hand(scores, hessian, arguments, len(rows), len(flat))
+        by_hand = _by_hand(scores, hessian, arguments, n_obs, len(flat))
         comparisons, condition = _compare(
-            specification, likelihood, flat, rows, regressors, by_hand, names, dates
+            specification, likelihood, flat, sample, by_hand, names, dates
         )
     title = (
-        f"{specification.title()}; {likelihood.dist._title}; "
-        f"{len(rows)} dates, {len(flat)} parameters"
+        f"{specification.title()}; {likelihood.dist._title}; {n_obs} dates, {len(flat)} parameters"
     )
     return DerivativeReport(title, comparisons, condition)
 
@@ -115,12 +116,10 @@ def _by_hand(
     return results
 
 
-def _first_not_finite(
-    density: np.ndarray, y: Array, x: Array | None, dates: Sequence[Hashable]
-) -> Comparison:
+def _first_not_finite(density: np.ndarray, sample: Sample, dates: Sequence[Hashable]) -> Comparison:
     """The failed comparison for a log density that is not finite at some date."""
     # A bad row can spoil every date through the presample, so it is named before any other.
-    data = np.column_stack(jax.tree.leaves((y, x)))
+    data = np.column_stack(jax.tree.leaves(sample))
     bad_data = ~np.isfinite(data.sum(axis=1))
     row = int(np.argmax(bad_data if bad_data.any() else ~np.isfinite(density)))
     return Comparison(
@@ -139,24 +138,23 @@ def _compare(
     specification: AbstractModel,
     likelihood: Likelihood,
     flat: Array,
-    y: Array,
-    x: Array | None,
+    sample: Sample,
     by_hand: Results,
     names: list[str],
     dates: Sequence[Hashable],
 ) -> tuple[list[Comparison], float]:
     """Every comparison, and the condition number that limits their accuracy."""
     point = np.asarray(flat)
-    density, _ = jax.device_get(_density_and_score(likelihood, flat, y, x))
+    density, _ = jax.device_get(_density_and_score(likelihood, flat, sample))
     if not np.isfinite(density).all():
-        return [_first_not_finite(density, y, x, dates)], 1.0
+        return [_first_not_finite(density, sample, dates)], 1.0
 
-    autodiff = jax.tree.map(np.asarray, _autodiff(likelihood, flat, y, x))
+    autodiff = jax.tree.map(np.asarray, _autodiff(likelihood, flat, sample))
     autodiff |= {"log density": density, "summed score": autodiff["scores"].sum(axis=0)}
     sizes = score_sizes(point, autodiff["scores"], autodiff["hessian"])
     # An enormous log density needs longer steps to rise above its own rounding.
     reach = max(1, np.abs(density).mean() / (100 * likelihood.n_series))
-    differences = _differences(likelihood, point, y, x, sizes, reach)
+    differences = _differences(likelihood, point, sample, sizes, reach)
     # A wrong rule that returns zero must not set the scale by which it is judged.
     larger = np.fmax(np.abs(autodiff["scores"]), np.abs(differences["scores"]))
     gauge = Gauge(names, score_sizes(point, larger, autodiff["hessian"]), dates)
@@ -166,9 +164,9 @@ def _compare(
     if closed_forms.has_closed_forms(likelihood):
         theta = likelihood.layout.unflatten(point)
         recursions = closed_forms.from_recursions(
-            specification, theta, np.asarray(y), theta.get("eta")
+            specification, theta, np.asarray(sample.y), theta.get("eta")
         )
-        general = closed_forms.from_moments(likelihood, flat, y, x)
+        general = closed_forms.from_moments(likelihood, flat, sample)
         sources += [("closed form", general, _EXACT), ("hand recursion", recursions, _EXACT)]
         condition = float(general["condition"])
     elif likelihood.has_information:
@@ -185,18 +183,19 @@ def _compare(
 
 
 @jitted(1, **QUICK)
-def _autodiff(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> dict[str, Array]:
-    results = {"scores": likelihood.scores(flat, y, x), "hessian": likelihood.hessian(flat, y, x)}
+def _autodiff(likelihood: Likelihood, flat: Array, sample: Sample) -> dict[str, Array]:
+    results = {
+        "scores": likelihood.scores(flat, sample),
+        "hessian": likelihood.hessian(flat, sample),
+    }
     if likelihood.has_information:
-        results["information"] = likelihood.information(flat, y, x)
+        results["information"] = likelihood.information(flat, sample)
     return results
 
 
 @jitted(1, **QUICK)
-def _density_and_score(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None
-) -> tuple[Array, Array]:
-    density, pull_back = jax.vjp(lambda flat: likelihood.by_date(flat, y, x), flat)
+def _density_and_score(likelihood: Likelihood, flat: Array, sample: Sample) -> tuple[Array, Array]:
+    density, pull_back = jax.vjp(lambda flat: likelihood.by_date(flat, sample), flat)
     (score,) = pull_back(jnp.ones_like(density))
     return density, score
 
@@ -204,20 +203,19 @@ def _density_and_score(
 def _differences(
     likelihood: Likelihood,
     point: np.ndarray,
-    y: Array,
-    x: Array | None,
+    sample: Sample,
     sizes: np.ndarray,
     reach: float,
 ) -> Results:
     """The scores from differences of the log density, and the Hessian from those of the score."""
-    n_obs = len(y)
+    n_obs = len(sample.y)
     lower = likelihood.layout.vector("lower")
     upper = likelihood.layout.vector("upper")
     changes = reach * np.concatenate([np.ones(n_obs), n_obs * sizes])
 
     def moved(i: int, value: float) -> np.ndarray:
         flat = np.where(np.arange(len(point)) == i, value, point)
-        density, score = _density_and_score(likelihood, jnp.asarray(flat), y, x)
+        density, score = _density_and_score(likelihood, jnp.asarray(flat), sample)
         # A score that is not finite is reported as such, and need not hide a sound density.
         return np.concatenate([density, np.nan_to_num(np.asarray(score), posinf=0, neginf=0)])
 

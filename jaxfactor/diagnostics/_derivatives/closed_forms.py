@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from jaxfactor import analytic, models
 from jaxfactor._core.compiling import QUICK, jitted
 from jaxfactor._core.params import Theta
+from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import Normal, StudentT
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -25,17 +26,17 @@ def has_closed_forms(likelihood: Likelihood) -> bool:
     return likelihood.is_separable and isinstance(likelihood.dist, Normal | StudentT)
 
 
-def from_moments(likelihood: Likelihood, flat: Array, y: Array, x: Array | None) -> Results:
+def from_moments(likelihood: Likelihood, flat: Array, sample: Sample) -> Results:
     """The formulas for any model. Autodiff supplies the derivatives of the moments, and no more."""
     m = likelihood.n_model
-    rows = np.asarray(y)
+    rows = np.asarray(sample.y)
     eta = float(flat[m]) if len(flat) > m else None
     density = []
     scores = []
     information = []
     conditions = []
     parts = []
-    for dates, moments in _moments_by_span(likelihood, flat, y, x):
+    for dates, moments in _moments_by_span(likelihood, flat, sample):
         density.append(analytic.log_density(moments, rows[dates], eta=eta))
         scores.append(analytic.scores(moments, rows[dates], eta=eta))
         information.append(analytic.information(moments, eta=eta))
@@ -46,7 +47,7 @@ def from_moments(likelihood: Likelihood, flat: Array, y: Array, x: Array | None)
     mean_weights = jnp.asarray(np.concatenate([part.mean_weights for part in parts]))
     cov_weights = jnp.asarray(np.concatenate([part.cov_weights for part in parts]))
     for i, direction in enumerate(np.eye(m)):
-        row = _curvature(likelihood, flat[:m], y, x, mean_weights, cov_weights, direction)
+        row = _curvature(likelihood, flat[:m], sample, mean_weights, cov_weights, direction)
         hessian[i, :m] += np.asarray(row)
     return {
         "log density": np.concatenate(density),
@@ -86,22 +87,22 @@ def from_recursions(
 
 
 def _moments_by_span(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None
+    likelihood: Likelihood, flat: Array, sample: Sample
 ) -> Iterator[tuple[slice, analytic.Moments]]:
     """The moments and their first derivatives, for as many dates at a time as memory allows."""
     m = likelihood.n_model
-    n_obs = len(y)
+    n_obs = len(sample.y)
     size = min(n_obs, max(1, _NUMBERS_AT_ONCE // (m * likelihood.n_series**2)))
     for start in range(0, n_obs, size):
         repeated = max(0, start + size - n_obs)  # the last span reaches back to keep its shape
-        arrays = _span(likelihood, size, flat[:m], y, x, start - repeated)
+        arrays = _span(likelihood, size, flat[:m], sample, start - repeated)
         moments = analytic.Moments(*(np.asarray(array)[repeated:] for array in arrays))
         yield slice(start, start + size), moments
 
 
-def _structures(likelihood: Likelihood, params: Array, y: Array, x: Array | None) -> PyTree:
+def _structures(likelihood: Likelihood, params: Array, sample: Sample) -> PyTree:
     """Each date's mean and structured covariance, at the model's flat parameters."""
-    return likelihood.observe(lambda y_t, mean, cov: (mean, cov), params, y, x, None)
+    return likelihood.observe(lambda y_t, mean, cov: (mean, cov), params, sample)
 
 
 def _dense(structures: PyTree) -> tuple[Array, Array]:
@@ -110,13 +111,11 @@ def _dense(structures: PyTree) -> tuple[Array, Array]:
 
 
 @jitted(2, **QUICK)
-def _span(
-    likelihood: Likelihood, size: int, params: Array, y: Array, x: Array | None, start: int
-) -> PyTree:
+def _span(likelihood: Likelihood, size: int, params: Array, sample: Sample, start: int) -> PyTree:
     """The mean, the covariance and the derivatives of both, for `size` dates from `start`."""
 
     def moments(params: Array) -> tuple[Array, Array]:
-        all_dates = _structures(likelihood, params, y, x)
+        all_dates = _structures(likelihood, params, sample)
         return _dense(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), all_dates))
 
     push = jax.vmap(lambda direction: jax.jvp(moments, (params,), (direction,)), out_axes=(None, 1))
@@ -128,8 +127,7 @@ def _span(
 def _curvature(
     likelihood: Likelihood,
     params: Array,
-    y: Array,
-    x: Array | None,
+    sample: Sample,
     mean_weights: Array,
     cov_weights: Array,
     direction: Array,
@@ -137,7 +135,7 @@ def _curvature(
     """One row of the moments' weighted second derivatives, which would take T m^2 N^2 to store."""
 
     def weighted(params: Array) -> Array:
-        mean, cov = _dense(_structures(likelihood, params, y, x))
+        mean, cov = _dense(_structures(likelihood, params, sample))
         return (mean_weights * mean).sum() + (cov_weights * cov).sum()
 
     _, row = jax.jvp(jax.grad(weighted), (params,), (direction,))

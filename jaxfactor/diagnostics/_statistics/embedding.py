@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfactor._core.algebra import finite, inverse_root, negligible
+from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._estimators.inversion import root_among
 from jaxfactor._likelihood.likelihood import Likelihood
 
@@ -23,24 +24,25 @@ class _Search(NamedTuple):
 
 
 def closest(
-    likelihood: Likelihood, free: np.ndarray, start: Array, target: Array, y: Array, x: Array | None
+    likelihood: Likelihood, free: np.ndarray, start: Array, target: Array, *rows: AnyValues
 ) -> tuple[Array, Array]:
     """The point whose log densities are nearest the `target`'s, and whether they are the same.
 
     It takes Gauss-Newton steps within the bounds. They go on for as long as they gain, since the
     gaps vanish well before two regimes, say, have become one.
     """
-    lower = likelihood.layout.vector("lower").astype(y.dtype)
-    upper = likelihood.layout.vector("upper").astype(y.dtype)
+    sample = Sample(*rows)
+    y = sample.y
+    lower, upper = likelihood.bounds(y.dtype)
     target = target[: len(y)]
 
     def step(state: _Search) -> _Search:
-        scores = jnp.where(free[None], finite(likelihood.scores(state.theta, y, x)), 0)
+        scores = jnp.where(free[None], finite(likelihood.scores(state.theta, sample)), 0)
         slope = state.gaps @ scores
         held = ((state.theta <= lower) & (slope < 0)) | ((state.theta >= upper) & (slope > 0))
         root = root_among(scores.T @ scores, ~held)
         theta = jnp.clip(state.theta + state.step_size * (root @ (slope @ root)), lower, upper)
-        gaps = target - likelihood.by_date(theta, y, x)
+        gaps = target - likelihood.by_date(theta, sample)
         improved = gaps @ gaps < (1 - 1e-6) * (state.gaps @ state.gaps)
         return _Search(
             theta=jnp.where(improved, theta, state.theta),
@@ -52,7 +54,7 @@ def closest(
     def going(state: _Search) -> Array:
         return (state.steps < _MOST_STEPS) & (state.step_size > _SHORTEST_STEP)
 
-    gaps = target - likelihood.by_date(start, y, x)
+    gaps = target - likelihood.by_date(start, sample)
     first = _Search(theta=start, gaps=gaps, step_size=jnp.ones((), y.dtype), steps=jnp.array(0))
     last = lax.while_loop(going, step, first)
     return last.theta, (last.gaps**2).mean() < negligible(_MATCHED**0.5, y) ** 2
@@ -64,16 +66,16 @@ def restrictions(
     df: int,
     theta: Array,
     smaller_scores: Array,
-    y: Array,
-    x: Array | None,
+    *rows: AnyValues,
 ) -> Array:
     """The (df, p) Jacobian of the restrictions, at a point where the two models coincide.
 
     The smaller model's scores there span all but `df` directions of the larger's.
     """
-    scores = jnp.where(free[None], finite(likelihood.scores(theta, y, x)), 0)
+    sample = Sample(*rows)
+    scores = jnp.where(free[None], finite(likelihood.scores(theta, sample)), 0)
     unit_scores = scores @ root_among(scores.T @ scores, True)
-    smaller = finite(smaller_scores[: len(y)])
+    smaller = finite(smaller_scores[: len(sample.y)])
     overlap = unit_scores.T @ smaller @ root_among(smaller.T @ smaller, True)
     # A direction that is not identified has no score, and must not pass for a restriction.
     absent = jnp.diag(2 * (1 - (unit_scores**2).sum(axis=0)))

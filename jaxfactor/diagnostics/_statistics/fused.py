@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor.diagnostics._statistics.sample_passes import Dated, observations, regressors
 
@@ -55,12 +56,10 @@ class Fused:
         self,
         likelihood: Likelihood,
         flat: Array,
-        y: Array,
-        x: Array | None,
-        length: None,
+        sample: Sample,
         *supplied: PyTree,
     ) -> PyTree:
-        run = functools.cache(lambda function: function(likelihood, flat, y, x, length))
+        run = functools.cache(lambda function: function(likelihood, flat, sample))
         arguments = [
             argument if dated is None else dated.of(run(dated.function))
             for dated, argument in zip(self.dated, supplied, strict=True)

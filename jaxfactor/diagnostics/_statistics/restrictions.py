@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxfactor._core.algebra import diagonal, finite, inverse_root, negligible, pinv, times
 from jaxfactor._core.arrays import AnyArray, namespace, while_loop
-from jaxfactor._estimators.inference import inverse_on
 from jaxfactor._estimators.inversion import whitened
+from jaxfactor._inference.covariances import inverse_on
 from jaxfactor.diagnostics._statistics.cones import TOUCHING
 from jaxfactor.diagnostics._statistics.tails import as_chi_squared
 from jaxfactor.diagnostics._statistics.weights import (

@@ -1,4 +1,4 @@
-"""The passes over a sample that tests rest on, in JAX, in the form that `Fitted.compute` takes."""
+"""The passes over a sample that tests rest on, in JAX, as `Estimates.compute` takes them."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast
@@ -13,6 +13,7 @@ from jaxfactor._core import filter as filtering
 from jaxfactor._core.algebra import inverse_root
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.lowrank import LowRank
+from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._distributions import SphericalFamily, StudentT
 from jaxfactor._likelihood import per_observation, wide
 from jaxfactor._likelihood.likelihood import Likelihood
@@ -37,35 +38,39 @@ class Dated(NamedTuple):
         return values[..., self.part]
 
 
-def observations(likelihood: Likelihood, flat: Array, y: Array, *_: Array) -> Array:
-    return y
+def observations(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+    return sample.y
 
 
-def regressors(likelihood: Likelihood, flat: Array, y: Array, x: Array, length: Array) -> Array:
-    return x
+def regressors(likelihood: Likelihood, flat: Array, sample: Sample) -> AnyValues:
+    return sample.x
 
 
-def log_densities(likelihood: Likelihood, *arrays: Array) -> Float[Array, " T"]:
-    return likelihood.by_date(*arrays)
+def seen(likelihood: Likelihood, flat: Array, sample: Sample) -> AnyValues:
+    return sample.seen
 
 
-def residuals(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N+2"]:
+def log_densities(likelihood: Likelihood, flat: Array, sample: Sample) -> Float[Array, " T"]:
+    return likelihood.by_date(flat, sample)
+
+
+def residuals(likelihood: Likelihood, flat: Array, sample: Sample) -> Float[Array, "T N+2"]:
     """The squared norm, the first series' residual, and each residual over its volatility."""
 
     def date(y: Array, mean: Array, cov: Covariance) -> Array:
         _, norm = cov.log_det_and_squared_norm(y - mean)
         return jnp.hstack([norm, (y - mean)[0], (y - mean) / jnp.sqrt(cov.variances())])
 
-    return likelihood.observe(date, *arrays)
+    return likelihood.observe(date, flat, sample)
 
 
-def with_gaps(likelihood: Likelihood, flat: Array, y: Array, x: Array, length: Array) -> Array:
+def with_gaps(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
     """The first standardised residual, and the mean square of all less one. A gap is NaN."""
-    z = per_observation.standardised(likelihood, flat, y, x, length)
+    z = per_observation.standardised(likelihood, flat, sample)
     return jnp.column_stack([z[:, 0], jnp.nanmean(z * z, axis=1) - 1])
 
 
-def decorrelated(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N"]:
+def decorrelated(likelihood: Likelihood, flat: Array, sample: Sample) -> Float[Array, "T N"]:
     """The residuals, standardised by the volatilities and the symmetric root of the correlations.
 
     Unlike Cholesky's root, these are tied neither to the order of the series nor to their units.
@@ -76,10 +81,10 @@ def decorrelated(likelihood: Likelihood, *arrays: Array) -> Float[Array, "T N"]:
         root, _, vectors = inverse_root(cov.dense() / jnp.outer(volatilities, volatilities))
         return root @ ((y - mean) / volatilities @ vectors)
 
-    return likelihood.observe(date, *arrays)
+    return likelihood.observe(date, flat, sample)
 
 
-def derivatives(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Array, "T 2 1+p"]:
+def derivatives(likelihood: Likelihood, flat: Array, sample: Sample) -> Float[Array, "T 2 1+p"]:
     """Two regressions a date, each as its residual and then its derivatives in the parameters.
 
     The first is the squared norm's. The second is the mean's, which matters for one series only.
@@ -91,45 +96,43 @@ def derivatives(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Ar
         return jnp.stack([log_det, weight * mean[0]]), jnp.stack([norm, weight * (y - mean)[0]])
 
     slopes_and_values = jax.jacfwd(
-        lambda flat: likelihood.observe(date, flat, *sample), has_aux=True
+        lambda flat: likelihood.observe(date, flat, sample), has_aux=True
     )
     slopes, values = slopes_and_values(flat)
     return jnp.concatenate([values[..., None], slopes], axis=2)
 
 
-def residual_slopes(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Array, "T N p"]:
+def residual_slopes(likelihood: Likelihood, flat: Array, sample: Sample) -> Float[Array, "T N p"]:
     """How the parameters move each residual over its volatility, through the mean alone."""
 
     def date(y: Array, mean: Array, cov: Covariance) -> Array:
         return (y - mean) * lax.stop_gradient(lax.rsqrt(cov.variances()))
 
-    return jax.jacfwd(lambda flat: likelihood.observe(date, flat, *sample))(flat)
+    return jax.jacfwd(lambda flat: likelihood.observe(date, flat, sample))(flat)
 
 
 def derivatives_and_scores(
-    likelihood: Likelihood, flat: Array, *sample: Array
+    likelihood: Likelihood, flat: Array, sample: Sample
 ) -> Float[Array, "T 3 1+p"]:
     """`derivatives`, and below them a zero and the score, from one pass over a wide model."""
-    dates = wide.per_observation(likelihood, flat, *sample)
+    dates = wide.per_observation(likelihood, flat, sample)
     log_det = jnp.pad(dates.slopes[:, 0], ((0, 0), (0, len(flat) - likelihood.n_model)))
     scores = wide.scores(likelihood, flat, dates)
     of_norm = jnp.column_stack([dates.values[:, 1], log_det])
     return jnp.stack([of_norm, jnp.zeros_like(of_norm), jnp.pad(scores, ((0, 0), (1, 0)))], axis=1)
 
 
-def damping(likelihood: Likelihood, flat: Array, *sample: Array) -> Float[Array, "T 1"]:
+def damping(likelihood: Likelihood, flat: Array, sample: Sample) -> Float[Array, "T 1"]:
     """-2 d log f / d squared_norm: how a spherical density f plays down large observations."""
     dist = cast(SphericalFamily, likelihood.dist)
     n = likelihood.n_series
-    norms = per_observation.squared_norms(likelihood, flat, *sample)
+    norms = per_observation.squared_norms(likelihood, flat, sample)
     derived = dist._derived(flat[likelihood.n_model :], n)
     slopes = jax.vmap(jax.grad(dist._log_kernel), (0, None, None))(norms, derived, n)
     return -2 * slopes[:, None]
 
 
-def asymmetry_sums(
-    likelihood: Likelihood, flat: Array, y: Array, x: Array | None, length: Array | None
-) -> Float[Array, "N 1+N+p"]:
+def asymmetry_sums(likelihood: Likelihood, flat: Array, sample: Sample) -> Float[Array, "N 1+N+p"]:
     """Side by side, the moment, its variance and its covariance with the score, over all dates.
 
     The moment is delta_t e_t (squared_norm - N - 2). Only the mean's score is correlated with it
@@ -137,29 +140,28 @@ def asymmetry_sums(
     """
     n = likelihood.n_series
     eta = flat[-1] if isinstance(likelihood.dist, StudentT) else 0.0
-    inside = None if length is None else (jnp.arange(len(y)) < length)[:, None]
+    inside = None if sample.length is None else sample.inside[:, None]
 
     def date(y_t: Array, mean: Array, cov: Covariance) -> tuple[Array, Covariance]:
         _, norm = cov.log_det_and_squared_norm(y_t - mean)
         return (n * eta + 1) / (1 - 2 * eta + eta * norm) * (norm - n - 2) * (y_t - mean), cov
 
     def summed_mean(flat: Array) -> Array:
-        return per_observation.means(likelihood, flat, y, x, length).sum(0, where=inside)
+        return per_observation.means(likelihood, flat, sample).sum(0, where=inside)
 
     def add(total: Array, row: tuple[Covariance, Array | None]) -> tuple[Array, None]:
         cov, in_sample = row
         return total + jnp.where(in_sample is None or in_sample[0], cov.dense(), 0), None
 
-    moments, covs = likelihood.observe(date, flat, y, x, length)
-    if likelihood.is_static(x):
-        n_dates = len(y) if length is None else length
-        cov = n_dates * jax.tree.map(lambda a: a[0], covs).dense()
+    moments, covs = likelihood.observe(date, flat, sample)
+    if likelihood.is_static(sample.n_regressors):
+        cov = sample.n_dates * jax.tree.map(lambda a: a[0], covs).dense()
     else:
         cov, _ = lax.scan(add, jnp.zeros((n, n), flat.dtype), (covs, inside))
     location = (1 + n * eta) / ((1 - 2 * eta) * (1 + (n + 2) * eta))
     slope = -2 * eta * (n + 2) * location
     variance = (2 * (n + 2) * (n * eta + 1) + slope**2 / location) * cov
-    if export.is_symbolic_dim(y.shape[0]):  # a kernel cannot go back over the dates
+    if export.is_symbolic_dim(sample.y.shape[0]):  # a kernel cannot go back over the dates
         jacobian = jax.jacfwd(summed_mean)(flat)
     else:
         _, pull_back = jax.vjp(summed_mean, flat)
@@ -167,16 +169,16 @@ def asymmetry_sums(
     return jnp.column_stack([moments.sum(0, where=inside), variance, slope * jacobian])
 
 
-def first_date(likelihood: Likelihood, flat: Array, *sample: Array) -> filtering.Moments:
+def first_date(likelihood: Likelihood, flat: Array, sample: Sample) -> filtering.Moments:
     """The first date's mean and covariance, for a model without regressors."""
     p = likelihood.split(flat)[0]
-    state = likelihood.first_state(p, *sample)
+    state = likelihood.first_state(p, sample)
     return filtering.moments(likelihood.model, p, state, None, likelihood.n_series)
 
 
-def static_factors(likelihood: Likelihood, *arrays: Array) -> Float[Array, "N 2+k"]:
+def static_factors(likelihood: Likelihood, flat: Array, sample: Sample) -> Float[Array, "N 2+k"]:
     """The mean, the specific variances, and the loadings on uncorrelated unit factors."""
-    mean, cov = cast(tuple[Array, LowRank], first_date(likelihood, *arrays))
+    mean, cov = cast(tuple[Array, LowRank], first_date(likelihood, flat, sample))
     if cov.factor_cov.ndim == 1:
         loadings = cov.loadings * jnp.sqrt(cov.factor_cov)[None]
     else:

@@ -1,0 +1,53 @@
+"""Checks of the options that several functions share."""
+
+import numpy as np
+
+from jaxfactor._core.argument_checks import probability
+from jaxfactor._data.warnings import DataWarning, warn
+from jaxfactor._distributions import Normal
+from jaxfactor._forecasts.empirical import FEWEST_FOR_A_TAIL
+from jaxfactor._forecasts.residual_shocks import Residuals
+from jaxfactor._forecasts.shocks import Shocks
+
+
+def check_missing(missing: str) -> None:
+    if missing not in ("raise", "drop", "skip"):
+        raise ValueError(f"missing must be 'raise', 'drop' or 'skip', got {missing!r}")
+
+
+def tail_level(level: float) -> float:
+    """Check `level`, which is the probability of the loss and not a confidence."""
+    level = probability("level", level)
+    if level > 0.5:
+        raise ValueError(
+            f"level is the probability of the loss, so for {100 * level:g}% confidence pass "
+            f"{1 - level:.10g}; for a short position pass negative weights"
+        )
+    return level
+
+
+def check_residuals(
+    shocks: Shocks | Residuals, weights: np.ndarray | None, level: float | None
+) -> None:
+    """Refuse, or warn of, a quantile or a tail that rests on too few residuals."""
+    if not isinstance(shocks, Residuals):
+        return
+    counts = shocks.counts(weights)
+    if not shocks.pareto:
+        if level is not None and (level * counts < 1).any():
+            raise ValueError(
+                f"{counts.min()} residuals are too few for a quantile at level {level:g}; "
+                "method='evt' gives them a tail"
+            )
+        return
+    short = counts < FEWEST_FOR_A_TAIL
+    if not short.any():
+        return
+    reason = f"{counts.min()} residuals are too few for a tail, which needs {FEWEST_FOR_A_TAIL}"
+    if not isinstance(shocks.fitted.likelihood.dist, Normal):
+        raise ValueError(f"{reason}; use method='parametric'")
+    which = f" of {short.sum()} of the {short.size} series" if short.size > 1 else ""
+    warn(
+        f"{reason}, so the risk{which} is the normal's, and is too low if the tails are fat",
+        DataWarning,
+    )

@@ -1,0 +1,1 @@
+"""Covariances, intervals and resamples of estimates, and their derivatives in the data."""

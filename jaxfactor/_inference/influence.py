@@ -1,0 +1,44 @@
+"""The derivative of a fit's estimates in its observations."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfactor._core.compiling import jitted
+from jaxfactor._core.gaps import with_nan
+from jaxfactor._core.mixins import MeanDynamics
+from jaxfactor._core.sample import Sample
+from jaxfactor._data.expected import Expected
+from jaxfactor._estimators.estimates import Estimator
+from jaxfactor._inference.differentiable import differentiable_fit
+from jaxfactor._search.options import Options
+
+_ESTIMATES_AT_ONCE = 16
+
+
+@jitted(2)
+def derivative_in_data(
+    options: Options, estimator: Estimator, theta: Array, sample: Sample
+) -> tuple[Array, Array]:
+    """The estimates, found again from `theta`, and their (T, N, p) derivative."""
+    initial = MeanDynamics.of(options.specification).n_initial()
+    n = sample.y.shape[1]
+    first = jnp.zeros((0, n))
+    x = sample.x
+    if initial and x is not None:  # undo `past_initial`
+        first = x[0, -initial * n :].reshape(initial, n)
+        x = x[:, : -initial * n]
+        x = jnp.pad(x, ((initial, 0), (0, 0)), mode="edge") if x.shape[1] else None
+    fixed_values = jnp.where(options.fixed, theta, jnp.nan)
+
+    def estimates(y: Array) -> Array:
+        rows = jnp.concatenate([first, y])
+        solution, _ = differentiable_fit(
+            options, estimator, Expected(), rows, x, fixed_values, theta
+        )
+        return solution.theta
+
+    again, pull = jax.vjp(estimates, jnp.asarray(with_nan(sample)))
+    width = min(len(theta), _ESTIMATES_AT_ONCE)
+    (rows,) = lax.map(pull, jnp.eye(len(theta)), batch_size=width)
+    return again, jnp.moveaxis(rows, 0, -1)

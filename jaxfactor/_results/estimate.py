@@ -1,0 +1,167 @@
+"""What `estimate` returns: one sample's estimates as a pytree, with errors in pure JAX."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from jaxfactor._core.algebra import constant, diagonal
+from jaxfactor._core.compiling import jitted
+from jaxfactor._core.sample import AnyValues, Sample
+from jaxfactor._core.tangents import guarded, tracing
+from jaxfactor._estimators.estimates import Estimates, Estimator
+from jaxfactor._estimators.statuses import REPORTED, in_words
+from jaxfactor._inference import covariances
+from jaxfactor._inference.differentiable import traced_estimates
+from jaxfactor._likelihood.per_observation import observation_scores
+from jaxfactor._search.options import Options
+from jaxfactor._search.solutions import Solutions
+from jaxfactor._solver.types import Status
+
+
+@final
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["_solution", "_sample"],
+    meta_fields=["_options", "_estimator", "_at_normal"],
+)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """What `estimate` returns: a pytree of arrays. After `vmap` the batch axis comes first.
+
+    Examples:
+        >>> est = jf.estimate(model, returns.to_numpy())
+        >>> bool(est.converged), est.scores.shape, est.se()["beta"].shape
+        (True, (2000, 4), (1,))
+    """
+
+    _options: Options
+    _estimator: Estimator
+    _at_normal: bool  # a t with eta fixed at 0
+    _solution: Solutions
+    _sample: Sample
+
+    @property
+    def theta(self) -> dict[str, Array]:
+        """The estimates as a dict of arrays. They are NaN after bad input."""
+        layout = self._options.likelihood.layout
+        return layout.nested(layout.unflatten(self._solution.theta))
+
+    @property
+    def loglik(self) -> Float[Array, "*batch"]:
+        """The log-likelihood at the estimates."""
+        return self._solution.loglik
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether the Kuhn-Tucker conditions for a maximum hold."""
+        return self.code == Status.CONVERGED.value
+
+    @property
+    def code(self) -> Int[Array, "*batch"]:
+        """How the fit ended, as an integer that `explain` puts in words."""
+        return self._solution.status
+
+    @property
+    def n_steps(self) -> Int[Array, "*batch"]:
+        """The solver's iterations from the start that led to the estimates."""
+        return self._solution.iterations
+
+    @property
+    def scores(self) -> Float[Array, "*batch T p"]:
+        """Each date's score of `loglik`, for fixed parameters too."""
+        return _computed(_scores, (), self)
+
+    def cov(
+        self, kind: str | None = None, *, lags: int | None = None
+    ) -> Float[Array, "*batch p p"]:
+        """The covariance of the estimates, in the order of `scores`, as `Fit.cov` gives it.
+
+        Args:
+            kind: the kind of standard error, as in `Fit.se`.
+            lags: the number of lags, for `kind="hac"`.
+
+        Returns:
+            A (p, p) array, after any batch axes.
+
+        Examples:
+            >>> jf.estimate(model, returns.to_numpy()).cov().shape
+            (4, 4)
+        """
+        return _computed(_covariance, (self._kind(kind, lags), lags), self)
+
+    def se(self, kind: str | None = None, *, lags: int | None = None) -> dict[str, Array]:
+        """Standard errors, laid out as `theta`: NaN if fixed, unidentified or not converged.
+
+        Args:
+            kind: the kind of standard error, as in `Fit.se`.
+            lags: the number of lags, for `kind="hac"`.
+
+        Examples:
+            >>> jf.estimate(model, returns.to_numpy()).se()["beta"].round(2).tolist()
+            [0.04]
+        """
+        layout = self._options.likelihood.layout
+        return layout.nested(layout.unflatten(self._se(kind, lags)))
+
+    def _se(self, kind: str | None, lags: int | None) -> Float[Array, "*batch p"]:
+        return _computed(_standard_errors, (self._kind(kind, lags), lags), self)
+
+    @staticmethod
+    def explain(code: ArrayLike) -> str | np.ndarray:
+        """A `code` in the words of `Fit.status`, or an array of them. It cannot be traced."""
+        codes = np.asarray(code)
+        if not np.isin(codes, REPORTED).all():
+            raise ValueError(f"code must be that of an Estimate, got {code!r}")
+        return np.frompyfunc(in_words, 1, 1)(codes)
+
+    def _kind(self, kind: str | None, lags: int | None) -> str:
+        return covariances.kind_for(self._options, self._estimator, kind, lags)
+
+    def __repr__(self) -> str:
+        return f"<Estimate: {self._options.specification.title()}>"
+
+
+@jitted(2)
+@tracing()
+def _computed(function: Callable[..., Array], arguments: tuple, estimate: Estimate) -> Array:
+    """`function(estimates, *arguments)` for each sample. A NaN has a NaN derivative."""
+
+    def run(sample: Sample, theta: Array, solution: Solutions) -> tuple[Array, Array]:
+        solution = solution._replace(theta=theta)
+        estimates = traced_estimates(estimate._options, estimate._estimator, sample, solution)
+        return function(estimates, *arguments)[0].astype(theta.dtype), estimates.converged[0]
+
+    def one(sample: Sample, solution: Solutions) -> Array:
+        def undefined(values: Array, converged: Array) -> Array:
+            return jnp.isnan(values) | ~converged
+
+        values, _ = guarded(run, undefined, sample, solution.theta, constant(solution))
+        return values
+
+    each: Callable[[Sample, Solutions], Array] = one
+    for _ in estimate.code.shape:
+        each = jax.vmap(each)
+    return each(estimate._sample, estimate._solution)
+
+
+def _scores(estimates: Estimates) -> Array:
+    return estimates.compute(observation_scores)
+
+
+def _covariance(estimates: Estimates, kind: str, lags: int | None) -> AnyValues:
+    covariance, _ = covariances.covariance(estimates, kind, lags)
+    return covariance
+
+
+def _standard_errors(estimates: Estimates, kind: str, lags: int | None) -> Array:
+    variances = diagonal(_covariance(estimates, kind, lags))
+    positive = variances > 0  # elsewhere the root's derivative would spoil the other derivatives
+    roots = jnp.sqrt(jnp.where(positive, variances, 1))
+    return jnp.where(positive, roots, jnp.sqrt(constant(variances)))
