@@ -10,7 +10,7 @@ from jaxfactor._compiler import windows
 from jaxfactor._core import devices
 from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import padded_lengths
+from jaxfactor._likelihood.padded import padded_lengths
 from jaxfactor._likelihood.stack import Chunk, lengths_of, n_columns, some_of
 
 _CHUNK_BYTES = 2**27

@@ -16,11 +16,12 @@ from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
+from jaxfactor._core.indexing import put, take
 from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood import per_observation as dated
 from jaxfactor._likelihood import whole_samples
+from jaxfactor._likelihood.groups import group_width, run_in_groups
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import block_width, in_blocks, put, take
 from jaxfactor._likelihood.stack import Chunk, lengths_of
 from jaxfactor._likelihood.whole_samples import Function
 
@@ -127,10 +128,10 @@ class Filter:
             if kernel is not None:
                 return kernel(self.theta[rows], take(given, rows), data=chunk.windows)
             size = 8 * chunk.padded_length * numbers
-            width = 1 if self.unbatched else block_width(16, size, len(rows))
+            width = 1 if self.unbatched else group_width(16, size, len(rows))
             compiled = functools.partial(batched, function, self.likelihood)
             data = chunk.padded, *take(given, rows)
-            results = in_blocks(compiled, width, self.theta[rows], data)
+            results = run_in_groups(compiled, width, self.theta[rows], data)
             return jax.tree.map(lambda a: _cut(a, chunk.lengths), results) if is_dated else results
 
         return run

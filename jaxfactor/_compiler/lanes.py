@@ -16,7 +16,7 @@ from jaxfactor._compiler.exactness import straight_listing, values_as_written
 from jaxfactor._compiler.graph import Graph
 from jaxfactor._compiler.jaxprs import Listing
 from jaxfactor._compiler.passes import Pass
-from jaxfactor._compiler.turns import over_dates
+from jaxfactor._compiler.turns import loop_in_turns
 from jaxfactor._compiler.unroll import Unroller, flat_ids
 
 Step = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree, PyTree]]
@@ -97,7 +97,7 @@ class LaneLoop(Pass):
 
         zeros = {i: jnp.zeros(lanes, graph.nodes[i].dtype) for i in self.summed}
         first = self._scalars(self.carry, carry), zeros
-        _, totals = over_dates(steps, date, first, self.operations)
+        _, totals = loop_in_turns(steps, date, first, self.operations)
         sums = {
             i: sum(steady[factor] * totals[part] for part, factor in parts.items())
             for i, parts in self.parts.items()

@@ -1,6 +1,6 @@
 """The pieces that a kernel is joined from, by running a Python function on `Nodes`.
 
-`inline` adds a JAX function of small arrays and of a sample's data. `over_dates` adds a loop that
+`inline` adds a JAX function of small arrays and of a sample's data. `loop_sums` adds a loop that
 has been unrolled already.
 """
 
@@ -100,7 +100,7 @@ def length_of(data: PyTree[Nodes]) -> Nodes:
     return Nodes(dates.outer, np.array(length), whole)
 
 
-def over_dates(
+def loop_sums(
     loop: LaneLoop, fixed: PyTree[Nodes], carry: PyTree[Nodes], data: PyTree[Nodes]
 ) -> PyTree[Nodes]:
     """The loop's sums over a kernel's data."""

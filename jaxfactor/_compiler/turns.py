@@ -45,7 +45,7 @@ def dates_a_turn(date: Traced | int) -> int:
     return dates
 
 
-def over_dates(
+def loop_in_turns(
     count: jax.Array | int,
     date: Callable[[jax.Array, PyTree], PyTree],
     first: PyTree,

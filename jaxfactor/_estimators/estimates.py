@@ -17,11 +17,12 @@ from jaxtyping import PyTree
 
 from jaxfactor._batches.filters import Filter
 from jaxfactor._core.arrays import namespace
+from jaxfactor._core.indexing import take
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._likelihood import design
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import take, with_mask
+from jaxfactor._likelihood.samples import with_mask
 from jaxfactor._likelihood.stack import some_of
 from jaxfactor._search.options import Options
 from jaxfactor._search.solutions import Solutions, unsolved

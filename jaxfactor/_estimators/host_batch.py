@@ -12,14 +12,15 @@ from jaxtyping import PyTree
 from jaxfactor._batches import chunks, workers
 from jaxfactor._core import devices
 from jaxfactor._core.compiling import jitted
+from jaxfactor._core.indexing import put, take
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._estimators.estimates import Batch, Estimates
 from jaxfactor._estimators.implied import implied
 from jaxfactor._likelihood import per_observation
+from jaxfactor._likelihood.groups import group_width
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.plan import Curvature
 from jaxfactor._likelihood.problem import Problem, as_evaluation, constraints_at
-from jaxfactor._likelihood.samples import block_width, put, take
 from jaxfactor._likelihood.stack import Chunk, lengths_of, only
 from jaxfactor._search import drivers
 from jaxfactor._search.normalising import normalised
@@ -147,10 +148,11 @@ class HostBatch(Batch):
         solution = estimates.solution
         if solution.has_whole_information:
             return solution.information
-        is_wide = (
-            isinstance(solution.information, InBlocks) and estimates.options.plan.structure.is_wide
+        is_compact = (
+            isinstance(solution.information, InBlocks)
+            and estimates.options.plan.structure.is_compact
         )
-        if is_wide and estimates.likelihood.model.update:
+        if is_compact and estimates.likelihood.model.update:
             return implied(estimates).information  # the tests share its pass
         return self.evaluate(estimates, solution.theta).information
 
@@ -194,7 +196,7 @@ class HostBatch(Batch):
                 sums, _ = run(rows, chunk)
                 pieces.append((rows, sums))
                 return
-            most = block_width(_MOST_GATHERED, 8 * chunk.padded_length * numbers)
+            most = group_width(_MOST_GATHERED, 8 * chunk.padded_length * numbers)
             for first in range(0, len(rows), most):
                 part = Chunk(chunk.samples[first : first + most], chunk.padded_length)
                 chosen = rows[first : first + most]

@@ -14,7 +14,7 @@ from jaxfactor._distributions.spherical import InformationWeights
 from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._likelihood import design
 from jaxfactor._likelihood.design import Radial
-from jaxfactor._likelihood.samples import in_blocks
+from jaxfactor._likelihood.groups import run_in_groups
 
 MOST_GENERAL_SERIES = 30  # the matrix of fourth moments has N^4 entries
 
@@ -49,7 +49,7 @@ def spherical_weights(
     if isinstance(shapes, jax.Array):
         return _weights(dist, n, shapes)
     with numerics():
-        return in_blocks(functools.partial(_weights, dist, n), 64, shapes)
+        return run_in_groups(functools.partial(_weights, dist, n), 64, shapes)
 
 
 def spherical_moments(dist: Distribution, n: int, shapes: AnyArray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfactor._batches import workers
 from jaxfactor._core.date_index import in_order
+from jaxfactor._core.indexing import put
 from jaxfactor._core.sample import Sample
 from jaxfactor._data import checks, screening
 from jaxfactor._data.batches import Tables
@@ -25,7 +26,6 @@ from jaxfactor._fitting.arguments import Arguments
 from jaxfactor._likelihood.functions import as_sample
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.native import SHORTEST
-from jaxfactor._likelihood.samples import put
 from jaxfactor._likelihood.stack import Stack
 from jaxfactor._search.options import Options
 

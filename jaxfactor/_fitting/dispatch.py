@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxfactor._core.devices import numerics
+from jaxfactor._core.indexing import put
 from jaxfactor._core.sample import Sample
 from jaxfactor._data.warnings import collecting, warn
 from jaxfactor._estimators.estimates import Estimates, Estimator
@@ -16,7 +17,6 @@ from jaxfactor._estimators.host_batch import HostBatch
 from jaxfactor._estimators.on_host import fitted
 from jaxfactor._fitting.executors import completed, in_tasks
 from jaxfactor._likelihood import native
-from jaxfactor._likelihood.samples import put
 from jaxfactor._likelihood.stack import lengths_of, n_columns, some_of
 from jaxfactor._search.options import Options
 from jaxfactor._search.solutions import Solutions, unsolved

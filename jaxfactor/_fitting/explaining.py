@@ -11,6 +11,7 @@ from jax import Array
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.devices import numerics
+from jaxfactor._core.indexing import take
 from jaxfactor._core.sample import Sample
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.user_tables import Table
@@ -19,7 +20,6 @@ from jaxfactor._estimators.statuses import CAVEATS, REFUSALS, has_estimates, in_
 from jaxfactor._inference import covariances
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.names import constraint_names
-from jaxfactor._likelihood.samples import take
 from jaxfactor._search.options import Options
 from jaxfactor._search.solutions import Caveat
 from jaxfactor._search.tasks import curvatures

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
 from jaxfactor._core.gaps import with_nan
+from jaxfactor._core.indexing import take
 from jaxfactor._core.sample import Sample
 from jaxfactor._distributions.laws import KnownLaws, Law
 from jaxfactor._distributions.marginal import marginal
@@ -20,7 +21,6 @@ from jaxfactor._forecasts.measures import Measure, exposures, measured, of_draws
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood.inseparable import MovingShape
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import take
 
 _LOG = logging.getLogger("jaxfactor")
 _DRAWS_AT_ONCE = 2**22

@@ -12,10 +12,10 @@ from jaxtyping import Array
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import State
+from jaxfactor._core.indexing import take
 from jaxfactor._distributions.laws import Law, crossing
 from jaxfactor._forecasts.integration import NODES, Cells, Integral
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import take
 
 _WIDTH = len(NODES)
 _FEW_ROWS = 64  # rows of points in a call. There are only two sizes, as each is compiled.

@@ -13,10 +13,11 @@ from jaxfactor._batches import workers
 from jaxfactor._batches.filters import Filter, batched
 from jaxfactor._core import devices
 from jaxfactor._core.filter import State
+from jaxfactor._core.indexing import Index, put, take
 from jaxfactor._forecasts import paths, propagation
 from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks
-from jaxfactor._likelihood.samples import Index, block_width, in_blocks, put, take
+from jaxfactor._likelihood.groups import group_width, run_in_groups
 
 _BLOCK_NUMBERS = 2**21  # in a block of paths, which are simulated together
 _STATES_A_BLOCK = 4  # a block's states may take so many times `_BLOCK_NUMBERS`
@@ -61,11 +62,11 @@ class Forecaster:
         likelihood = self.filter.likelihood
         n = likelihood.n_series
         sample_bytes = 8 * n * n * (self.horizon + 50 * n)
-        width = 1 if self.filter.unbatched else block_width(64, sample_bytes, len(rows))
+        width = 1 if self.filter.unbatched else group_width(64, sample_bytes, len(rows))
         flat, state, x = self._start(rows)
         with devices.numerics():
             kernel = functools.partial(batched, function, likelihood)
-            return in_blocks(kernel, width, flat, (state, x, *more))
+            return run_in_groups(kernel, width, flat, (state, x, *more))
 
     @property
     def _state_size(self) -> int:

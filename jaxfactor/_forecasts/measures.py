@@ -12,11 +12,11 @@ from jax import Array
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.filter import State
+from jaxfactor._core.indexing import Index
 from jaxfactor._core.params import Theta
 from jaxfactor._core.sample import Row, Sample
 from jaxfactor._forecasts.shocks import Shocks, check_paths
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.samples import Index
 
 Measure = Literal["quantile", "tail_mean", "cdf"]
 

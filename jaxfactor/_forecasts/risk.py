@@ -9,6 +9,7 @@ import numpy as np
 from jaxfactor._batches.filters import Filter, batched
 from jaxfactor._core import devices
 from jaxfactor._core.gaps import with_nan
+from jaxfactor._core.indexing import take
 from jaxfactor._forecasts.by_state import ByState
 from jaxfactor._forecasts.empirical import Empirical
 from jaxfactor._forecasts.forecaster import Forecaster
@@ -23,7 +24,7 @@ from jaxfactor._forecasts.measures import (
 )
 from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks
-from jaxfactor._likelihood.samples import block_width, in_blocks, take
+from jaxfactor._likelihood.groups import group_width, run_in_groups
 
 
 def portfolio(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -139,10 +140,10 @@ def _next_exposures(
     rows = filter.present
     n = filter.likelihood.n_series
     row_weights = None if weights is None else np.broadcast_to(weights, (len(rows), n))
-    width = 1 if filter.unbatched else block_width(64, 8 * n * n, len(rows))
+    width = 1 if filter.unbatched else group_width(64, 8 * n * n, len(rows))
     kernel = functools.partial(batched, next_exposures(spherical), filter.likelihood)
     states, x = take((filter.last, forecaster.x), rows)
-    return in_blocks(kernel, width, filter.theta[rows], (states, x, row_weights))
+    return run_in_groups(kernel, width, filter.theta[rows], (states, x, row_weights))
 
 
 def first_step(

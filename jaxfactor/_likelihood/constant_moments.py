@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfactor._core.sample import Sample
-from jaxfactor._likelihood import wide
+from jaxfactor._likelihood import reverse_mode
 from jaxfactor._likelihood.likelihood import Totals
 from jaxfactor._likelihood.per_observation import observation_scores
 from jaxfactor._likelihood.sweeps import Sweep
@@ -16,7 +16,7 @@ def totals(sweep: Sweep, flat: Array, sample: Sample) -> Totals:
     loglik, score = jax.value_and_grad(likelihood.total)(flat, sample)
     if sweep.structure.factored:
         p, _ = likelihood.split(flat)
-        terms = wide.static_terms(likelihood, flat, likelihood.first_state(p, sample))
+        terms = reverse_mode.static_terms(likelihood, flat, likelihood.first_state(p, sample))
     else:
         _, terms, _ = likelihood.step(flat, likelihood.first_carry(flat, sample), sample.first)
     outer = None

@@ -16,7 +16,7 @@ from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.roots import as_root, design_rows
 from jaxfactor._core.sample import AnyValues, Row, Sample
 from jaxfactor._distributions import NonSpherical
-from jaxfactor._likelihood import wide
+from jaxfactor._likelihood import reverse_mode
 from jaxfactor._likelihood.densities import Date, location_and_scale
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.structure import prefers_reverse_mode
@@ -88,8 +88,8 @@ def radial_by_date(
 def _radial_if_wide(
     likelihood: Likelihood, flat: Array, sample: Sample
 ) -> tuple[tuple[Array, ...], RadialDates]:
-    found = wide.per_observation(likelihood, flat, sample)
-    location, trace = wide.location_and_trace(likelihood, flat, found, sample)
+    found = reverse_mode.per_observation(likelihood, flat, sample)
+    location, trace = reverse_mode.location_and_trace(likelihood, flat, found, sample)
     values, slopes = sample.zero_padding((found.values, found.slopes))
     level = slopes[:, 0] / 2
     sums = location, trace, level.T @ level, level.sum(axis=0), values[:, 0].sum()

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxfactor._compiler.hoisting import hoisted
-from jaxfactor._compiler.turns import over_dates
+from jaxfactor._compiler.turns import loop_in_turns
 from jaxfactor._core.sample import Row, Sample
 from jaxfactor._likelihood.likelihood import Totals
 from jaxfactor._likelihood.sweeps import Carried, Sums, Sweep
@@ -31,6 +31,6 @@ def totals(sweep: Sweep, flat: Array, samples: Sample, n_steps: Array | int) -> 
     carried = jax.vmap(sweep.begin)(flat, samples)
     step, traced = hoisted(step_of_each, carried, rows_at(0))
     _, shapes = jax.eval_shape(step, carried, rows_at(0))
-    _, sums = over_dates(n_steps, date, (carried, jax.tree.map(jnp.zeros_like, shapes)), traced)
+    _, sums = loop_in_turns(n_steps, date, (carried, jax.tree.map(jnp.zeros_like, shapes)), traced)
     _, first = carried
     return jax.vmap(sweep.complete)(flat, first, sums, samples.n_dates)

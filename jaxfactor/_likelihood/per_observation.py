@@ -9,7 +9,7 @@ from jaxfactor._core import filter as filtering
 from jaxfactor._core.params import Theta
 from jaxfactor._core.sample import Row, Sample
 from jaxfactor._distributions import StudentT
-from jaxfactor._likelihood import wide
+from jaxfactor._likelihood import reverse_mode
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.observed import among_seen
 from jaxfactor._likelihood.structure import prefers_reverse_mode
@@ -70,8 +70,10 @@ def observation_scores(likelihood: Likelihood, flat: Array, sample: Sample) -> A
     if not prefers_reverse_mode(likelihood, sample.n_regressors):
         return likelihood.scores(flat, sample)
     if likelihood.is_static(sample.n_regressors) and likelihood.model.presample is None:
-        return wide.static_scores(likelihood, flat, sample.y)
-    return wide.scores(likelihood, flat, wide.per_observation(likelihood, flat, sample))
+        return reverse_mode.static_scores(likelihood, flat, sample.y)
+    return reverse_mode.scores(
+        likelihood, flat, reverse_mode.per_observation(likelihood, flat, sample)
+    )
 
 
 def outer_product(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:

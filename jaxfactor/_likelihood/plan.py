@@ -7,13 +7,13 @@ Layout      When
 STATIC      every date has the same moments
 CONVOLVED   the state is a long row of lags that the moments only weight and sum
 LANES       few parameters (in_lanes), and a step that unrolls (kernel_operations, xla_operations)
-WIDE        only the factors' covariance moves, and the state is small (wide_state)
+REVERSE     a *compact* model: only the factors' covariance moves, in a small state (compact_state)
 ARRAYS      always
 
 Curvature   When
-BLOCKS      a factor model with many parameters (in_lanes_if_wide, or newton if it is not wide),
+BLOCKS      a factor model with many parameters (in_lanes_if_compact, or newton if not compact),
             that fall into a small block for each of many series (block_size, fewest_blocks)
-LBFGS       many parameters (newton, or newton_if_cheap for a static or wide model)
+LBFGS       many parameters (newton, or newton_if_cheap for a static or compact model)
 NEWTON      always
 
 Driver      When
@@ -41,7 +41,7 @@ from jaxfactor._likelihood import (
     in_lanes,
     native,
     panel,
-    wide,
+    reverse_mode,
 )
 from jaxfactor._likelihood.likelihood import Likelihood, Totals
 from jaxfactor._likelihood.structure import Structure
@@ -58,7 +58,7 @@ class SweepLayout(enum.Enum):
     STATIC = enum.auto()
     CONVOLVED = enum.auto()
     LANES = enum.auto()
-    WIDE = enum.auto()
+    REVERSE = enum.auto()
     ARRAYS = enum.auto()
 
 
@@ -119,12 +119,12 @@ class Plan:
         if not self.is_trusted or self._is_static or self.structure.long_memory:
             return None
         most = self._thresholds
-        parameters = most.in_lanes_if_wide if self.structure.is_wide else most.in_lanes
+        parameters = most.in_lanes_if_compact if self.structure.is_compact else most.in_lanes
         operations = most.kernel_operations if self.has_kernels else most.xla_operations
         return in_lanes.unrolled(self.sweep, parameters, operations)
 
     @property
-    def layout(self) -> SweepLayout:
+    def sweep_layout(self) -> SweepLayout:
         return self._layout(has_lanes=self.lanes is not None)
 
     def _layout(self, has_lanes: bool) -> SweepLayout:
@@ -134,13 +134,15 @@ class Plan:
             return SweepLayout.CONVOLVED
         if has_lanes:
             return SweepLayout.LANES
-        return SweepLayout.WIDE if self.structure.is_wide else SweepLayout.ARRAYS
+        return SweepLayout.REVERSE if self.structure.is_compact else SweepLayout.ARRAYS
 
     @property
     def partition(self) -> panel.Partition | None:
         """The parameters by series, if the curvature is in blocks."""
         most = (
-            self._thresholds.in_lanes_if_wide if self.structure.is_wide else self._thresholds.newton
+            self._thresholds.in_lanes_if_compact
+            if self.structure.is_compact
+            else self._thresholds.newton
         )
         if self._n_parameters > most and self.structure.n_factors:
             return panel.partition(self.likelihood)
@@ -150,7 +152,7 @@ class Plan:
     def curvature(self) -> Curvature:
         if self.partition is not None:
             return Curvature.BLOCKS
-        is_cheap = self._is_static or self.structure.is_wide
+        is_cheap = self._is_static or self.structure.is_compact
         most = self._thresholds.newton_if_cheap if is_cheap else self._thresholds.newton
         return Curvature.LBFGS if self._n_parameters > most else Curvature.NEWTON
 
@@ -190,7 +192,7 @@ class Plan:
         n_steps = samples.n_dates.max() if self.has_kernels else samples.y.shape[1]
 
         def by_sums(flat: Array, sample: Sample) -> Totals:
-            sums_of = convolved.sums if layout is SweepLayout.CONVOLVED else wide.sums
+            sums_of = convolved.sums if layout is SweepLayout.CONVOLVED else reverse_mode.sums
             sums = sums_of(self.likelihood, sweep.outer, flat, sample)
             return sweep.complete(flat, None, sums, sample.n_dates)
 

@@ -10,11 +10,12 @@ from jaxtyping import PyTree
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core import devices
 from jaxfactor._core.compiling import jitted
+from jaxfactor._core.indexing import put
 from jaxfactor._core.sample import AnyValues
 from jaxfactor._likelihood import native, sweep_kernels
+from jaxfactor._likelihood.groups import group_width, run_in_groups
 from jaxfactor._likelihood.likelihood import Likelihood, Totals
 from jaxfactor._likelihood.plan import Curvature, Plan
-from jaxfactor._likelihood.samples import block_width, in_blocks, put
 from jaxfactor._likelihood.stack import Chunk
 from jaxfactor._solver.types import Evaluation
 
@@ -57,7 +58,7 @@ def constraints_at(
     kernel = native.constraints(likelihood) if native.is_trusted(likelihood) else None
     if kernel is not None:
         return kernel(theta)
-    return in_blocks(functools.partial(_constraints, likelihood), 1 if singly else 256, theta)
+    return run_in_groups(functools.partial(_constraints, likelihood), 1 if singly else 256, theta)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Problem:
         """How many samples XLA takes at a time."""
         if self.unbatched:
             return 1
-        width = block_width(_WIDTH, self.chunk.sample_bytes, len(self.chunk.samples))
+        width = group_width(_WIDTH, self.chunk.sample_bytes, len(self.chunk.samples))
         if devices.on_accelerator():
             room = devices.how_many_fit(_sweep_bytes(self.plan, self.chunk.padded_length))
             if room is not None:
@@ -96,7 +97,7 @@ class Problem:
         self, part: str, theta: np.ndarray, data: tuple, rows: np.ndarray | None = None
     ) -> PyTree:
         compiled = functools.partial(_each, part, self.xla_plan)
-        return in_blocks(compiled, self.width, theta, data, rows)
+        return run_in_groups(compiled, self.width, theta, data, rows)
 
     def totals(self, rows: np.ndarray, theta: np.ndarray) -> Totals:
         lengths = self.chunk.lengths[rows]

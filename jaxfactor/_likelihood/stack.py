@@ -15,7 +15,7 @@ import numpy as np
 from jaxfactor._compiler import windows
 from jaxfactor._compiler.windows import Windows
 from jaxfactor._core.sample import Sample
-from jaxfactor._likelihood.samples import pad
+from jaxfactor._likelihood.padded import pad
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,8 +39,8 @@ class Structure(NamedTuple):
         return self.factored and self.steady_mean
 
     @property
-    def is_wide(self) -> bool:
-        """Whether it has the form that `wide.py` takes, whatever its number of series."""
+    def is_compact(self) -> bool:
+        """Whether all that moves is small, however many series. `reverse_mode.py` needs that."""
         return self.only_factors_move and self.has_small_state
 
 
@@ -91,7 +91,7 @@ def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
         and not (cov_moves.loadings or cov_moves.specific or likelihood.has_gaps),
         steady_mean=not mean_moves,
         smooth=likelihood.dist._IS_ELEMENTARY and not operations & _MAY_KINK,
-        has_small_state=state_size <= likelihood.thresholds.wide_state,
+        has_small_state=state_size <= likelihood.thresholds.compact_state,
         long_memory=long_memory,
         n_factors=cov.loadings.shape[1] if has_factors else 0,
     )
@@ -105,9 +105,9 @@ def _first_state(likelihood: Likelihood, n_regressors: int | None) -> State:
 
 
 def prefers_reverse_mode(likelihood: Likelihood, n_regressors: int | None) -> bool:
-    """Whether the derivatives at each date are best had as `wide.py` takes them."""
+    """Whether the derivatives at each date are best had as `reverse_mode.py` takes them."""
     has_many = likelihood.layout.size > likelihood.thresholds.forward_mode
-    return has_many and structure(likelihood, n_regressors).is_wide
+    return has_many and structure(likelihood, n_regressors).is_compact
 
 
 @functools.lru_cache(maxsize=256)

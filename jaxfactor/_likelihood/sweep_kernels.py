@@ -6,7 +6,7 @@ from collections.abc import Callable
 from jaxtyping import PyTree
 
 from jaxfactor._compiler.kernels import Kernel
-from jaxfactor._compiler.pieces import Nodes, inline, length_of, over_dates
+from jaxfactor._compiler.pieces import Nodes, inline, length_of, loop_sums
 from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood import native
 from jaxfactor._likelihood.likelihood import Totals
@@ -16,7 +16,7 @@ from jaxfactor._likelihood.sweeps import Carried, FirstDate, Sums
 
 def _sums(plan: Plan, theta: Nodes, carried: PyTree[Nodes], sample: Sample) -> PyTree[Nodes]:
     assert plan.lanes is not None
-    return over_dates(plan.lanes, theta, carried, sample.rows)
+    return loop_sums(plan.lanes, theta, carried, sample.rows)
 
 
 def _from_carried(plan: Plan, theta: Nodes, carried: PyTree[Nodes], sample: Sample) -> Totals:

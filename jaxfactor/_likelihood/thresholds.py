@@ -14,13 +14,13 @@ from dataclasses import dataclass
 class Thresholds:
     """Each is the most that is taken in the first way, unless it is named `fewest`."""
 
-    # Parameters of a sweep in lanes. Those of a wide model are cheap, as most tangents are zero.
+    # Parameters of a sweep in lanes. Those of a compact model are cheap: most tangents are zero.
     in_lanes: int = 32
-    in_lanes_if_wide: int = 100
+    in_lanes_if_compact: int = 100
     # Scalar operations a date in lanes. XLA takes about 3 ms to compile each.
     kernel_operations: int = 30_000
     xla_operations: int = 2000
-    wide_state: int = 16  # numbers in the state of a wide model
+    compact_state: int = 16  # numbers in the state of a compact model
     # Parameters for which a tangent each is as quick as compiling reverse mode.
     forward_mode: int = 32
 
@@ -35,7 +35,7 @@ class Thresholds:
     passes_of_one_fit: int = 12
     hessian_in_kernel: int = 16  # parameters, since its size grows with their square
     hessian_columns: int = 32  # computed together, which bounds its memory
-    wide_dates: int = 128  # differentiated together, likewise
+    reverse_mode_dates: int = 128  # differentiated together, likewise
     # From so many series on, a date costs too much for padding to waste up to half of them.
     fewest_finely_padded: int = 16
 

@@ -17,12 +17,13 @@ from jaxfactor._compiler.stopping import chance_to_stop
 from jaxfactor._core import devices
 from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
+from jaxfactor._core.indexing import put, take
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._likelihood import native
+from jaxfactor._likelihood.groups import run_in_groups
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.plan import Driver, Plan
 from jaxfactor._likelihood.problem import Problem, constraints_at
-from jaxfactor._likelihood.samples import in_blocks, put, take
 from jaxfactor._search import stages
 from jaxfactor._search.one_sample import in_while_loop
 from jaxfactor._search.tasks import Solvers
@@ -190,7 +191,7 @@ def restored(likelihood: Likelihood, request: Request, task: Task, width: int) -
     if kernel is not None:
         return kernel(request, task.lower, task.upper)
     compiled = functools.partial(_restored_by_xla, likelihood)
-    return in_blocks(compiled, width, theta, (request, task.lower, task.upper))
+    return run_in_groups(compiled, width, theta, (request, task.lower, task.upper))
 
 
 _scoring_trial = jitted(1)(stages.scoring_trial)

@@ -13,12 +13,12 @@ from jaxtyping import PyTree
 
 from jaxfactor._compiler import ffi
 from jaxfactor._compiler.kernels import Kernel
+from jaxfactor._core.indexing import take
 from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood import sweep_kernels
 from jaxfactor._likelihood.likelihood import Likelihood, Totals
 from jaxfactor._likelihood.plan import Curvature, Plan
 from jaxfactor._likelihood.problem import as_evaluation
-from jaxfactor._likelihood.samples import take
 from jaxfactor._likelihood.stability import exponent
 from jaxfactor._search import by_blocks, stages
 from jaxfactor._solver import feasible, lbfgs, multistart

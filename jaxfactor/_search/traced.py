@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxfactor._core.indexing import take
 from jaxfactor._core.sample import Sample
-from jaxfactor._likelihood.samples import take
 from jaxfactor._search import one_sample, stages
 from jaxfactor._search.normalising import normalised
 from jaxfactor._search.options import Options

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxfactor._core.indexing import take
 from jaxfactor._estimators.host_batch import HostBatch
 from jaxfactor._estimators.on_host import fitted
-from jaxfactor._likelihood.samples import take
 from jaxfactor._results.estimate import Estimate
 from jaxfactor._results.fits import FitBatch
 from jaxfactor._studies.truths import Fitted

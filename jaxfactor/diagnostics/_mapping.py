@@ -15,9 +15,10 @@ from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._compiler.stopping import chance_to_stop
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
+from jaxfactor._core.indexing import put, take
 from jaxfactor._core.tangents import tracing
 from jaxfactor._estimators.estimates import Estimates
-from jaxfactor._likelihood.samples import block_width, put, stacked, take
+from jaxfactor._likelihood.groups import group_width, stacked
 from jaxfactor._likelihood.stack import Chunk
 from jaxfactor.diagnostics._statistics.fused import (
     SHORTEST,
@@ -94,7 +95,7 @@ def _at_once(
     lengths = estimates.lengths if sizes else np.zeros_like(estimates.lengths)
     width = max([width, *sizes])
     bytes_each = 64 * width * max(lengths.max(), min(width, 4096))
-    return lengths, block_width(most, bytes_each, len(lengths))
+    return lengths, group_width(most, bytes_each, len(lengths))
 
 
 def _in_block(kernel: Callable[..., PyTree], size: int, count: int, arrays: tuple) -> PyTree:

@@ -16,7 +16,7 @@ from jaxfactor._compiler import emit, jaxprs
 from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._compiler.lanes import LaneLoop
-from jaxfactor._compiler.pieces import inline, over_dates
+from jaxfactor._compiler.pieces import inline, loop_sums
 from jaxfactor._compiler.rows import Iteration
 from jaxfactor._compiler.windows import Windows
 from jaxfactor._core.compiling import jit
@@ -40,7 +40,7 @@ def summed(function, samples):
     loop = LaneLoop(lambda _, c, row: (c, *[function(row)] * 2), NUMBER, (), row, 10**5)
 
     def build(fixed, data):
-        return over_dates(loop, fixed, (), data)
+        return loop_sums(loop, fixed, (), data)
 
     kernel = Kernel(build, (NUMBER,), row, most_nodes=10**5)
     return kernel(np.zeros(count), data=Windows.whole(samples))

@@ -15,9 +15,9 @@ from jaxfactor._core import devices
 from jaxfactor._core.sample import Sample
 from jaxfactor._distributions import as_distribution
 from jaxfactor._likelihood.declaring import declared
+from jaxfactor._likelihood.groups import group_width
 from jaxfactor._likelihood.plan import plan_for
 from jaxfactor._likelihood.problem import Problem
-from jaxfactor._likelihood.samples import block_width
 from jaxfactor._likelihood.stack import Chunk
 from jaxfactor._studies.replications import Design
 
@@ -49,24 +49,24 @@ def likelihood_of(model, n_series, n_obs):
 
 
 def test_blocks_on_a_cpu_stay_narrow():
-    assert block_width(16, 16_000) == block_width(16, 16_000, count=3) == 16
+    assert group_width(16, 16_000) == group_width(16, 16_000, count=3) == 16
 
 
 def test_blocks_on_an_accelerator_are_wide_and_shrink_with_its_free_memory(use):
     widths = []
     for free in (64, 16, 4):
         use(gpu(80 * GIB, used=(80 - free) * GIB))
-        widths.append(block_width(16, 2**18))
+        widths.append(group_width(16, 2**18))
     assert widths == [2048, 512, 128]
-    assert block_width(16, 100) == 4096
-    assert block_width(16, 100, count=10) == 16
-    assert block_width(16, 100 * GIB) == 1
+    assert group_width(16, 100) == 4096
+    assert group_width(16, 100, count=10) == 16
+    assert group_width(16, 100 * GIB) == 1
 
 
 def test_an_accelerator_of_unknown_memory_gets_narrow_blocks_and_says_so(use, caplog):
     use(gpu(None))
     with caplog.at_level("INFO", "jaxfactor"):
-        assert block_width(16, 16_000) == 16
+        assert group_width(16, 16_000) == 16
     assert "does not tell its free memory" in caplog.text
 
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxfactor._compiler import cuda, ffi, threads, windows
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._compiler.lanes import LaneLoop
-from jaxfactor._compiler.pieces import inline, over_dates
+from jaxfactor._compiler.pieces import inline, loop_sums
 from jaxfactor._compiler.rows import Iteration
 from jaxfactor._compiler.windows import Windows
 from jaxfactor._core.compiling import jit
@@ -60,7 +60,7 @@ def test_random_programs_agree_with_xla(gpu, seed):
 
     loop = LaneLoop(lambda _, c, row: (c, *[run(row)] * 2), NUMBER, (), row, 10**5)
     once = Kernel(outside_a_loop, (row,), row, most_nodes=10**5)
-    summed = Kernel(lambda a, data: over_dates(loop, a, (), data), (NUMBER,), row, most_nodes=10**5)
+    summed = Kernel(lambda a, data: loop_sums(loop, a, (), data), (NUMBER,), row, most_nodes=10**5)
     fused = jit(jax.vmap(run))(plain.ROWS)
     stepwise = jax.vmap(run)(jnp.asarray(plain.ROWS))
     for kernel, argument in ((once, plain.ROWS), (summed, np.zeros(len(plain.ROWS)))):

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 import jaxfactor as jf
 from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.padded import pad
 from jaxfactor._likelihood.plan import Device, SweepLayout, plan_for
 from jaxfactor._likelihood.problem import Problem
-from jaxfactor._likelihood.samples import pad
 from jaxfactor._likelihood.stack import Chunk
 from jaxfactor._likelihood.thresholds import Thresholds
 from jaxfactor._search.units import generic_point
@@ -52,8 +52,8 @@ EXHAUSTIVE = pytest.mark.exhaustive
         (GARCH(2, 1, mean=ARMA(1, 1)), 1, None, "native lanes arrays"),
         (EGARCH(mean=ARMA(2)), 1, None, "native"),
         (THRESHOLD, 1, 2, "native lanes"),
-        (SCALED, 3, 1, "native wide"),
-        (LatentFactorGARCH(2, oblique=True), 3, None, "wide"),
+        (SCALED, 3, 1, "native reverse"),
+        (LatentFactorGARCH(2, oblique=True), 3, None, "reverse"),
         (LatentFactorGARCH(in_mean=True), 2, None, "native"),
         pytest.param(
             LatentFactorGARCH(2, in_mean=True), 3, None, "native arrays", marks=EXHAUSTIVE
@@ -83,7 +83,7 @@ def test_layouts(model, n, k, layouts):
         device = Device.WITH_KERNELS if name == "native" else Device.ANY
         with_limits = dataclasses.replace(likelihood, thresholds=thresholds)
         plan = plan_for(with_limits, k, device).with_sweep(outer=True)
-        assert plan.layout is (SweepLayout.LANES if unrolled else SweepLayout[name.upper()])
+        assert plan.sweep_layout is (SweepLayout.LANES if unrolled else SweepLayout[name.upper()])
         if name == "native":
             problem = Problem(plan, Chunk(samples, 64), np.zeros(len(flat), bool), False)
             totals = problem.totals(np.arange(2), both)

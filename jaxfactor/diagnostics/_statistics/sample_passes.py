@@ -15,7 +15,7 @@ from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._distributions import SphericalFamily, StudentT
-from jaxfactor._likelihood import per_observation, wide
+from jaxfactor._likelihood import per_observation, reverse_mode
 from jaxfactor._likelihood.likelihood import Likelihood
 
 Values = TypeVar("Values", Array, np.ndarray)
@@ -115,9 +115,9 @@ def derivatives_and_scores(
     likelihood: Likelihood, flat: Array, sample: Sample
 ) -> Float[Array, "T 3 1+p"]:
     """`derivatives`, and below them a zero and the score, from one pass over a wide model."""
-    dates = wide.per_observation(likelihood, flat, sample)
+    dates = reverse_mode.per_observation(likelihood, flat, sample)
     log_det = jnp.pad(dates.slopes[:, 0], ((0, 0), (0, len(flat) - likelihood.n_model)))
-    scores = wide.scores(likelihood, flat, dates)
+    scores = reverse_mode.scores(likelihood, flat, dates)
     of_norm = jnp.column_stack([dates.values[:, 1], log_det])
     return jnp.stack([of_norm, jnp.zeros_like(of_norm), jnp.pad(scores, ((0, 0), (1, 0)))], axis=1)
 

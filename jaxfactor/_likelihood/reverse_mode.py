@@ -72,7 +72,7 @@ def per_observation(likelihood: Likelihood, flat: Array, sample: Sample) -> Date
         return packed(likelihood.first_state(model.params.unflatten(own), sample))
 
     (of_values, of_factors, of_state), values = _in_batches(
-        one_date, (states, sample.y, sample.x), likelihood.thresholds.wide_dates
+        one_date, (states, sample.y, sample.x), likelihood.thresholds.reverse_mode_dates
     )
     slopes = of_values[0]
     moves = of_factors[0]
@@ -110,7 +110,7 @@ def static_scores(likelihood: Likelihood, flat: Array, y: Array) -> Float[Array,
     """The same where no date depends on another, so that one gradient a date is all it takes."""
     score = jax.grad(likelihood.total)
     return _in_batches(
-        lambda y_t: score(flat, Sample(y_t[None])), y, likelihood.thresholds.wide_dates
+        lambda y_t: score(flat, Sample(y_t[None])), y, likelihood.thresholds.reverse_mode_dates
     )
 
 
