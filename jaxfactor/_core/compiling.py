@@ -3,7 +3,7 @@
 XLA's YNNPACK fusions have miscomputed reductions on a CPU without any sign of it, in versions that
 we exclude but that a checkout may still meet.
 
-On a GPU a product of float32 matrices would by default keep only three digits of each entry.
+It also traces matrix products in `full_precision`.
 """
 
 import functools
@@ -11,8 +11,9 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import numpy as np
 from jax.extend.core import get_opaque_trace_state
+
+from jaxfactor._linalg.precision import full_precision
 
 Result = TypeVar("Result")
 
@@ -21,24 +22,6 @@ _SAFE = {"xla_cpu_experimental_ynn_fusion_type": ""}
 QUICK: dict[str, int] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 with jax.core.eval_context():
     _AT_TOP = get_opaque_trace_state()
-
-
-def full_precision(function: Callable[..., Result]) -> Callable[..., Result]:
-    """The function, with the matrix products that it traces in full precision. `jit` applies it.
-
-    A derivative's rule needs it too, since JAX may trace that after the call has returned.
-    """
-
-    @functools.wraps(function)
-    def precise(*args: object) -> Result:
-        types = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(args))
-        # Float64 needs no setting, and under a new one JAX would trace all that it has again.
-        if jax.config.jax_enable_x64 and not any(dtype == np.float32 for dtype in types):
-            return function(*args)
-        with jax.default_matmul_precision("highest"):
-            return function(*args)
-
-    return precise
 
 
 @functools.cache

@@ -12,12 +12,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfactor._core.arrays import as_jax
-from jaxfactor._core.linalg import (
+from jaxfactor._arrays import as_jax
+from jaxfactor._linalg.arithmetic import product
+from jaxfactor._linalg.definite import (
     SMALL,
     inverse_and_log_det,
     log_det_and_squared_norm,
-    product,
     root_and_inverse,
     solved,
 )

@@ -14,9 +14,9 @@ from jaxtyping import Array, Float, PyTree
 from jaxfactor._compiler.hoisting import scan
 from jaxfactor._core import gaps
 from jaxfactor._core.covariance import Covariance, Dense, Diagonal, Undeclared, as_float
-from jaxfactor._core.model import SIGNATURES, Declaration
 from jaxfactor._core.params import Theta, same_up_to_unit_axes
 from jaxfactor._core.sample import Row, Sample
+from jaxfactor._core.specification import SIGNATURES, Declaration
 
 State: TypeAlias = PyTree
 Moments = tuple[Float[Array, " N"], Covariance]

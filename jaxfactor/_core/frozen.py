@@ -18,10 +18,10 @@ from jaxfactor._compiler.fingerprints import Recording, call_with_copies
 from jaxfactor._compiler.padding import NEEDS_A_LENGTH
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.closures import by_value, snapshot, with_new_arrays
-from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.reachable import reachable_key
 from jaxfactor._core.sample import LONG_SAMPLE
+from jaxfactor._core.specification import Declaration
 from jaxfactor._core.uses import ShapeUse, abstract_data, abstract_params, shape_use, two_dates
 
 # JAX's options that change a trace. Tracing again under others would look like a changed value.

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Covariance
-from jaxfactor._core.linalg import root_and_inverse
 from jaxfactor._core.sample import AnyValues, Sample
+from jaxfactor._linalg.definite import root_and_inverse
 
 # At this distance from the mean, three points also match the normal's mean absolute value.
 _RADIUS = (np.pi / 2) ** 0.5

@@ -15,7 +15,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfactor._core.covariance import Covariance, as_float
-from jaxfactor._core.linalg import SMALL, eliminate, inverse_and_log_det, small_inverse
+from jaxfactor._linalg.arithmetic import eliminate, small_inverse
+from jaxfactor._linalg.definite import SMALL, inverse_and_log_det
 
 
 class _Factorisation(NamedTuple):

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self
 
 from jaxtyping import Array, PyTree
 
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import AbstractModel, Samples
 from jaxfactor._core.trait_base import Trait
 
 if TYPE_CHECKING:
-    from jaxfactor.distributions import AbstractDistribution
+    from jaxfactor._distributions.base import AbstractDistribution
 
 
 class Fitter(Protocol):

@@ -1,84 +1,15 @@
 """The declarations: of a conditional mean and covariance, or of any conditional density."""
 
-import functools
-from collections.abc import Callable, Mapping
-from typing import Self, TypeAlias, final
+from collections.abc import Mapping
+from typing import final
 
 import equinox as eqx
 from jaxtyping import PyTree
 
 from jaxfactor._core import signatures
-from jaxfactor._core.closures import by_value
 from jaxfactor._core.module import hashable
-from jaxfactor._core.params import Layout, Param, as_layout
-from jaxfactor._core.specification import AbstractModel
-
-Function: TypeAlias = Callable[..., PyTree]
-
-SIGNATURES = {
-    "logpdf": "p, state, y, x",
-    "cdf": "p, state, y, x",
-    "mean": "p, state, x",
-    "cov": "p, state, x",
-    "shape": "p, state, x",
-    "sample": "key, p, state, x",
-    "update": "p, state, y, x",
-    "skip": "p, state, y, seen, x",
-    "init": "p",
-    "constraints": "p",
-    "presample": "p, y, x",
-}
-
-
-class Declaration(AbstractModel):
-    """Parameters and pure functions. Those that were not given are None."""
-
-    params: Layout = eqx.field(static=True)
-    mean: Function | None = eqx.field(static=True)
-    cov: Function | None = eqx.field(static=True)
-    update: Function | None = eqx.field(static=True)
-    init: Function | None = eqx.field(static=True)
-    constraints: Function | None = eqx.field(static=True)
-    presample: Function | None = eqx.field(static=True)
-    skip: Function | None = eqx.field(static=True)
-
-    def __init__(
-        self,
-        params: Mapping[str, Param | PyTree],
-        required: dict[str, Function],
-        **optional: Function | None,
-    ) -> None:
-        if not isinstance(params, Mapping) or not params:
-            raise TypeError("params must be a dict of at least one name and its Param")
-        self.params = as_layout(params)
-        for name, function in (required | optional).items():
-            if not callable(function) and (function is not None or name in required):
-                raise TypeError(f"{name} must be a function, got {function!r}")
-            setattr(self, name, function)
-        if self.update is not None and self.init is None and self.presample is None:
-            raise ValueError("a model with update needs init or presample to give its first state")
-        if self.skip is not None and self.update is None:
-            raise ValueError("skip takes the place of update at a gap, so give update too")
-
-    @property
-    def _functions(self) -> dict[str, Function]:
-        """The functions that were given, by name."""
-        functions = {name: getattr(self, name, None) for name in SIGNATURES}
-        return {name: function for name, function in functions.items() if function is not None}
-
-    def _with(self, functions: Mapping[str, Function]) -> Self:
-        """A declaration of the same kind and parameters, with these functions."""
-        return type(self)(self.params, **functions)  # type: ignore[arg-type]
-
-    def __reduce__(self) -> tuple[object, ...]:
-        kind: Callable[..., Declaration] = type(self)
-        return by_value(functools.partial(kind, self.params, **self._functions))
-
-    def declare(self, n_series: int) -> Self:
-        return self
-
-    def title(self) -> str:
-        return "User-declared model"
+from jaxfactor._core.params import Param
+from jaxfactor._core.specification import AbstractModel, Declaration, Function
 
 
 @final

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
-from jaxfactor._core.arrays import as_jax
+from jaxfactor._arrays import as_jax
 from jaxfactor._core.trees import Tree
 
 Theta = dict[str, PyTree]

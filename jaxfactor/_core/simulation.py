@@ -8,8 +8,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfactor._compiler.hoisting import scan
 from jaxfactor._core.filter import State, advance, drawn, initial_state, moments
-from jaxfactor._core.model import Declaration, DensityModel
+from jaxfactor._core.model import DensityModel
 from jaxfactor._core.params import Theta
+from jaxfactor._core.specification import Declaration
 
 
 def any_observation(model: Declaration, p: Theta, state: State, x: Array | None) -> Array:

@@ -10,10 +10,10 @@ from jaxtyping import Array, PyTree
 from jaxfactor._compiler.jaxprs import Listing
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.filter import State
-from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.sample import LONG_SAMPLE
 from jaxfactor._core.simulation import any_observation
+from jaxfactor._core.specification import Declaration
 
 _DECOY = "\N{EMPTY SET}"  # a name that only a loop over all the parameters reads
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.mixins import DataRoles, MeanDynamics
 from jaxfactor._core.model import DensityModel
 from jaxfactor._core.specification import AbstractModel, is_built_in

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfactor._arrays import AnyArray, finite, namespace
 from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.kernels import Kernel
-from jaxfactor._core.algebra import finite, inverse_root, negligible
-from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.mixins import MeanDynamics, VarianceRecursion
 from jaxfactor._core.sample import Sample, abstract_sample
 from jaxfactor._core.specification import AbstractModel
@@ -22,6 +21,8 @@ from jaxfactor._core.tangents import tracing
 from jaxfactor._data.expected import NEGATIVE_SHARE, STALE_SHARE, Expected, is_suspect
 from jaxfactor._likelihood import native
 from jaxfactor._likelihood.native import SHORTEST
+from jaxfactor._linalg.precision import negligible
+from jaxfactor._linalg.semidefinite import inverse_root
 
 FEWEST_CELLS = 10  # in a series with gaps
 CONSTANT = 1e-14  # a column's range, over its highest value

@@ -1,6 +1,7 @@
 """Distributions of the standardised innovations: zero mean and identity covariance."""
 
-from jaxfactor._distributions.base import AbstractDistribution, Distribution
+from jaxfactor._distributions import subclassed as subclassed  # it registers a case of `in_parts`
+from jaxfactor._distributions.base import AbstractDistribution, Distribution, in_parts
 from jaxfactor._distributions.ged import GED
 from jaxfactor._distributions.normal import Normal
 from jaxfactor._distributions.skew_t import SkewT
@@ -29,7 +30,7 @@ def as_distribution(dist: object) -> Distribution:
     if dist is None:
         return Normal()
     if isinstance(dist, AbstractDistribution):
-        return dist._in_parts()
+        return in_parts(dist)
     if isinstance(dist, str):
         if dist.lower() not in _BY_NAME:
             raise ValueError(

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
-from jaxfactor._core.arrays import AnyArray, replaced
+from jaxfactor._arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions import quadrature
 from jaxfactor._distributions.gamma import gamma_from_one

@@ -1,6 +1,7 @@
 """What every distribution provides, to users and to the library."""
 
 import abc
+import functools
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self, cast
 
@@ -10,13 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.argument_checks import whole_number
-from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import Covariance, as_float
-from jaxfactor._core.module import Module, hashable
+from jaxfactor._core.mixins import Nesting
+from jaxfactor._core.module import Module
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._core.random_keys import as_key
+from jaxfactor._core.trait_base import check_mixins
 
 Values = Mapping[str, ArrayLike] | None
 
@@ -49,6 +52,10 @@ class AbstractDistribution(Module):
         >>> round(float(Logistic().moments().mardia), 3)
         0.4
     """
+
+    def __check_init__(self) -> None:
+        # Not when the class is made, since a subclass of it may still add the mixin.
+        check_mixins(type(self), Nesting)
 
     @abc.abstractmethod
     def parameters(self, n_series: int) -> Mapping[str, Param]:
@@ -87,7 +94,7 @@ class AbstractDistribution(Module):
             theta: the shape parameters by name.
             n_series: the number of series, N.
         """
-        dist = self._in_parts()
+        dist = in_parts(self)
         return compiled(dist._frozen(n_series), "_moments", n_series, dist._read(theta, n_series))
 
     def information(self, theta: Values = None, *, n_series: int = 1) -> Array:
@@ -100,19 +107,13 @@ class AbstractDistribution(Module):
             theta: the shape parameters by name.
             n_series: the number of series, N.
         """
-        dist = self._in_parts()
+        dist = in_parts(self)
         shape = dist._read(theta, n_series)
         return compiled(dist._frozen(n_series), "_information_matrix", n_series, shape)
 
     def title(self) -> str:
         """What summaries call the distribution. By default it is the name of its class."""
         return type(self).__name__
-
-    def _in_parts(self) -> "Distribution":
-        """This distribution as a `Distribution`, which is the form that the likelihood takes."""
-        from jaxfactor._distributions.subclassed import Subclassed  # that module imports this one
-
-        return Subclassed(hashable(self))
 
 
 class Distribution(AbstractDistribution):
@@ -131,13 +132,9 @@ class Distribution(AbstractDistribution):
     def title(self) -> str:
         return self._title
 
-    def _in_parts(self) -> "Distribution":
-        refuse_overrides(self)
-        return self
-
     @property
     def _public(self) -> AbstractDistribution:
-        """The distribution as the user gave it, before `_in_parts`."""
+        """The distribution as the user gave it, before `in_parts`."""
         return self
 
     def logpdf(self, shocks: ArrayLike, theta: Values = None) -> Float[Array, " T"]:
@@ -277,14 +274,26 @@ class Distribution(AbstractDistribution):
         return shape
 
 
-def refuse_overrides(dist: Distribution) -> None:
-    """The library works from a distribution's parts, so it would ignore these methods."""
+@functools.singledispatch
+def in_parts(dist: AbstractDistribution) -> Distribution:
+    """Any distribution as a `Distribution`, which is the form that the likelihood takes.
+
+    `subclassed.py` registers the case of a user's class, which needs the modules above this one.
+    The package's `__init__` imports it, so that case is always there.
+    """
+    raise NotImplementedError(type(dist).__name__)
+
+
+@in_parts.register
+def _already_in_parts(dist: Distribution) -> Distribution:
+    """The library works from a distribution's parts, so it would ignore any of these overridden."""
     for name in ("logpdf", "sample", "moments", "information"):
         if getattr(type(dist), name) is not getattr(Distribution, name):
             raise TypeError(
                 f"{type(dist).__name__} overrides {name}, which fits and simulations never call; "
                 "for a density of your own subclass jaxfactor.distributions.AbstractDistribution"
             )
+    return dist
 
 
 def gaussian_moment_matrix(n: int) -> np.ndarray:

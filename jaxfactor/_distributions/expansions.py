@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxfactor._arrays import AnyArray, replaced
 from jaxfactor._core.argument_checks import whole_number
-from jaxfactor._core.arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions.quadrature import by_inversion, stretched
 from jaxfactor._distributions.skewed import OneSeries

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxfactor._core.arrays import AnyArray, replaced
+from jaxfactor._arrays import AnyArray, replaced
 from jaxfactor._core.mixins import Nested, Nesting
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions.base import (
     AbstractDistribution,
     Distribution,
     Moments,
+    in_parts,
 )
 from jaxfactor._distributions.normal import Normal
 from jaxfactor._distributions.skewed import Blocks, NonSpherical, root_choice
@@ -44,7 +45,7 @@ class Independent(NonSpherical, Nesting):
     ) -> None:
         if marginal is not None and not isinstance(marginal, AbstractDistribution):
             raise TypeError(f"marginal must be a distribution such as GED(), got {marginal!r}")
-        self.marginal = (marginal or StudentT())._in_parts()
+        self.marginal = in_parts(marginal or StudentT())
         self.root = root_choice(root)
 
     @property

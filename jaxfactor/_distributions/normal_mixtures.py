@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxfactor._core.arrays import AnyArray, replaced
-from jaxfactor._core.linalg import eliminate, inverse_and_log_det, root_and_inverse
+from jaxfactor._arrays import AnyArray, replaced
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions.scale_mixtures import PROBABILITY, RATIO, first_component
 from jaxfactor._distributions.skewed import Blocks, NonSpherical, as_blocks, root_choice
+from jaxfactor._linalg.arithmetic import eliminate
+from jaxfactor._linalg.definite import inverse_and_log_det, root_and_inverse
 
 _MOST_SERIES = 12  # the information's cost grows as N^6
 # The trapezoid rule of `_overlap_moments`.

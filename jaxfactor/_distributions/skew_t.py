@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfactor._core.arrays import AnyArray, replaced
+from jaxfactor._arrays import AnyArray, replaced
 from jaxfactor._core.mixins import Nested, Nesting
 from jaxfactor._core.params import Layout, Param
 from jaxfactor._distributions.skewed import Blocks, OneSeries, as_blocks

@@ -18,8 +18,9 @@ from jaxfactor._core.closures import by_value
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.filter import USUAL_MISTAKES, explained
 from jaxfactor._core.frozen import Frozen, recording
+from jaxfactor._core.module import hashable
 from jaxfactor._core.params import Layout, as_layout
-from jaxfactor._distributions.base import AbstractDistribution
+from jaxfactor._distributions.base import AbstractDistribution, in_parts
 from jaxfactor._distributions.marginal import rule_for_one_side
 from jaxfactor._distributions.quadrature import weighted_rows
 from jaxfactor._distributions.skewed import Blocks, NonSpherical, as_blocks, root_choice
@@ -182,6 +183,11 @@ class Subclassed(NonSpherical):
         third = jnp.where(far_cubes.sum() > _TOLERANCE, jnp.nan, third)
         fourth = jnp.where(far_cubes @ sizes > _TOLERANCE, jnp.inf, fourth)
         return third.reshape((n,) * 3), fourth.reshape((n,) * 4)
+
+
+@in_parts.register
+def _wrapped(dist: AbstractDistribution) -> Subclassed:
+    return Subclassed(hashable(dist))
 
 
 @jitted(2)

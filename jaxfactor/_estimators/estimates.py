@@ -15,8 +15,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxfactor._arrays import namespace
 from jaxfactor._batches.filters import Filter
-from jaxfactor._core.arrays import namespace
 from jaxfactor._core.indexing import take
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._core.specification import AbstractModel

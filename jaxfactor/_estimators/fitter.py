@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._core.arrays import namespace, replaced
+from jaxfactor._arrays import namespace, replaced
 from jaxfactor._core.mixins import Fitter
-from jaxfactor._core.model import Declaration, DensityModel, Model
+from jaxfactor._core.model import DensityModel, Model
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.sample import AnyValues, Sample
-from jaxfactor._core.specification import AbstractModel, Samples
+from jaxfactor._core.specification import AbstractModel, Declaration, Samples
 from jaxfactor._distributions import Distribution, Normal, StudentT
 from jaxfactor._estimators.estimates import Batch, Estimates, Estimator
 from jaxfactor._likelihood import per_observation

@@ -15,11 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfactor._core.algebra import constant, diagonal, finite, inverse_root, singular
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._arrays import AnyArray, constant, finite
 from jaxfactor._core.tangents import Arguments, nan_where, perturbed, tracing
-from jaxfactor._estimators.inversion import inverse_among, whitened
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._linalg.precision import singular
+from jaxfactor._linalg.semidefinite import inverse_among, inverse_root, whitened
+from jaxfactor._linalg.stacks import diagonal
 
 _MOST_KINKS = 4
 _TANGENTS_AT_ONCE = 32

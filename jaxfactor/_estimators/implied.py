@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._distributions import Distribution, SphericalFamily

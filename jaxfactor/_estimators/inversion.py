@@ -1,49 +1,16 @@
-"""Inverses of semidefinite matrices, whose singular directions are named and not inverted."""
-
-from typing import NamedTuple
+"""The inverse of each sample's information, and the parameters in its singular directions."""
 
 import jax
 import numpy as np
 
+from jaxfactor._arrays import AnyArray, constant, namespace
 from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.kernels import Kernel
-from jaxfactor._core.algebra import constant, diagonal, finite, inverse_root, negligible, singular
-from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.tangents import as_value_of, tracing
 from jaxfactor._likelihood import native
+from jaxfactor._linalg.semidefinite import inverse_among, whitened
 
-INVOLVED = 1e-8  # a parameter's squared weight in the singular directions
 _MOST_IN_A_KERNEL = 12  # parameters, beyond which LAPACK is as quick
-
-
-class Basis(NamedTuple):
-    """Directions in which the information is the identity. Those left over are zero columns."""
-
-    vectors: np.ndarray
-    kept: np.ndarray
-    unidentified: np.ndarray  # for each parameter
-
-
-def whitened(matrix: AnyArray, used: AnyArray | bool) -> Basis:
-    """A basis of the `used` parameters in which semidefinite matrices are the identity."""
-    xp = namespace(matrix, used)
-    with np.errstate(all="ignore"):
-        unit = finite(xp.where(used, diagonal(constant(matrix)) ** -0.5, 0))
-    root, values, vectors = inverse_root(finite(matrix) * unit[..., None] * unit[..., None, :])
-    kept = values > singular(values)
-    involved = (vectors**2 * ~kept[..., None, :]).sum(axis=-1) > negligible(INVOLVED, values)
-    return Basis(unit[..., None] * root, kept, involved)
-
-
-def root_among(matrix: AnyArray, used: AnyArray | bool) -> np.ndarray:
-    """W such that W W' is `inverse_among`."""
-    return whitened(matrix, used).vectors
-
-
-def inverse_among(matrix: AnyArray, used: AnyArray | bool) -> np.ndarray:
-    """Generalised inverses of the `used` block of semidefinite matrices, and zero elsewhere."""
-    root = root_among(matrix, used)
-    return root @ root.mT
 
 
 @tracing()

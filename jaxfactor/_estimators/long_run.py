@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxfactor._core.algebra import finite
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, finite, namespace
 from jaxfactor._core.sample import Sample
 from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._likelihood.likelihood import Likelihood

@@ -4,8 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxfactor._core.algebra import constant
-from jaxfactor._core.arrays import namespace, replaced
+from jaxfactor._arrays import constant, namespace, replaced
 from jaxfactor._core.mixins import EstimatedInSteps
 from jaxfactor._core.sample import AnyValues
 from jaxfactor._estimators.estimates import Batch, Estimates, Estimator

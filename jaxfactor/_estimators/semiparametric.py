@@ -13,12 +13,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxfactor._core.algebra import finite
-from jaxfactor._core.arrays import AnyArray, namespace, possibly
+from jaxfactor._arrays import AnyArray, finite, namespace, possibly
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._distributions import Normal
 from jaxfactor._distributions.base import gaussian_moment_matrix
-from jaxfactor._estimators import inversion, smoothing
+from jaxfactor._estimators import smoothing
 from jaxfactor._estimators.estimates import Batch, Estimates, Estimator, Precision
 from jaxfactor._estimators.implied import Implied, scaled, spherical_variance
 from jaxfactor._estimators.maximum import MaximumLikelihood
@@ -27,6 +26,7 @@ from jaxfactor._estimators.updates import scoring_step
 from jaxfactor._likelihood import design, per_observation
 from jaxfactor._likelihood.design import Radial, RadialDates
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._linalg import semidefinite
 from jaxfactor._search.options import Options
 
 BANDWIDTH = 1.5  # times Silverman's rule, which is for a density and too narrow for its derivative
@@ -186,10 +186,10 @@ class Semiparametric(Estimator):
         xp = namespace(estimates.solution)
         _, outer, matrices = self.efficient_scores(estimates)
         free = ~estimates.fixed & ~estimates.solution.unidentified
-        inverse = inversion.inverse_among(matrices.bread, free)
+        inverse = semidefinite.inverse_among(matrices.bread, free)
         gaussian = inverse @ finite(matrices.meat) @ inverse
         share = xp.minimum(_DOUBT * estimates.compute(_kurtosis_error), 1)[:, None, None]
-        covariance = share * gaussian + (1 - share) * inversion.inverse_among(outer, free)
+        covariance = share * gaussian + (1 - share) * semidefinite.inverse_among(outer, free)
         return Precision(outer, estimates.solution.unidentified, covariance)
 
 

@@ -4,16 +4,15 @@ import dataclasses
 
 import numpy as np
 
-from jaxfactor._core.algebra import finite
-from jaxfactor._core.arrays import AnyArray, namespace, possibly
+from jaxfactor._arrays import AnyArray, finite, namespace, possibly
 from jaxfactor._core.mixins import Identification
 from jaxfactor._core.sample import AnyValues
 from jaxfactor._distributions import Normal, StudentT
-from jaxfactor._estimators import inversion
 from jaxfactor._estimators.estimates import Batch, Estimates, Estimator, Precision
 from jaxfactor._estimators.implied import Implied, implied, sample_kurtosis
 from jaxfactor._estimators.maximum import MaximumLikelihood, after_first_step
 from jaxfactor._estimators.updates import moved_to, scoring_step
+from jaxfactor._linalg import semidefinite
 from jaxfactor._search.options import Options
 from jaxfactor._search.solutions import Caveat
 from jaxfactor._solver.types import Status
@@ -173,8 +172,8 @@ def gaussian_influence(matrices: Implied, free: AnyArray) -> np.ndarray:
     xp = namespace(matrices)
     information = matrices.information
     m = matrices.bread.shape[-1]
-    model = inversion.inverse_among(matrices.bread, free[..., :m])
-    shape = inversion.inverse_among(information[..., m:, m:], free[..., m:])
+    model = semidefinite.inverse_among(matrices.bread, free[..., :m])
+    shape = semidefinite.inverse_among(information[..., m:, m:], free[..., m:])
     later = -shape @ finite(information[..., m:, :m]) @ model
     zeros = xp.zeros_like(information)
     return xp.block([[zeros[..., :m, :], model], [zeros[..., m:, :m], shape, later]])
@@ -193,7 +192,7 @@ def moment_covariance(estimates: Estimates, matrices: Implied, orthogonal: bool)
         derivative = -2 * eta / six * derivative
         with_score = 0 * one
     free = ~estimates.fixed[:-1] & ~estimates.solution.unidentified[:, :-1]
-    inverse = inversion.inverse_among(matrices.bread, free)
+    inverse = semidefinite.inverse_among(matrices.bread, free)
     level = estimates.radial.level
     level = finite(level)[:, :, None]
     cross = level * with_score[:, None, None]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray, fori_loop, namespace
+from jaxfactor._arrays import AnyArray, fori_loop, namespace
 
 _ORDER, _REACH = 14, 9  # nodes a cell, and cells a side; each leaves an error near 1e-14
 _PAIRS_AT_ONCE = 2**20

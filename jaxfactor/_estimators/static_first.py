@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfactor._arrays import constant, finite, namespace, possibly, replaced
 from jaxfactor._core import filter as filtering
-from jaxfactor._core.algebra import constant, finite, negligible, pinv
-from jaxfactor._core.arrays import namespace, possibly, replaced
 from jaxfactor._core.mixins import EstimatedInSteps, Identification
-from jaxfactor._core.model import Declaration
 from jaxfactor._core.sample import AnyValues, Sample
-from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.specification import AbstractModel, Declaration
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators.estimates import Batch, Estimates, Estimator, Precision
 from jaxfactor._estimators.host_batch import each_problem
@@ -26,6 +24,8 @@ from jaxfactor._estimators.steps import TwoSteps
 from jaxfactor._estimators.updates import moved_to
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.problem import Problem
+from jaxfactor._linalg.precision import negligible
+from jaxfactor._linalg.semidefinite import pinv
 from jaxfactor._search import drivers
 from jaxfactor._search.normalising import normalised
 from jaxfactor._search.options import Options

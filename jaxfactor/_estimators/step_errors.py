@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfactor._core.algebra import constant, diagonal, pinv
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, constant, namespace
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.mixins import EstimatedInSteps, Observed, Steps
-from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Theta
 from jaxfactor._core.sample import Sample
-from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.specification import AbstractModel, Declaration
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators.estimates import Precision
 from jaxfactor._estimators.fitter import likelihood_of
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._linalg.semidefinite import pinv
+from jaxfactor._linalg.stacks import diagonal
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,8 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from jaxfactor._core.algebra import constant, diagonal
-from jaxfactor._core.arrays import namespace
+from jaxfactor._arrays import constant, namespace
 from jaxfactor._core.mixins import EstimatedInSteps, Steps
 from jaxfactor._core.sample import AnyValues
 from jaxfactor._core.specification import AbstractModel
@@ -15,6 +14,7 @@ from jaxfactor._estimators.fitter import run_steps
 from jaxfactor._estimators.step_errors import Equations, Influences, sandwich_precision
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.observed import without_gaps
+from jaxfactor._linalg.stacks import diagonal
 from jaxfactor._search.options import Options
 
 

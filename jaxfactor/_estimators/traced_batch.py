@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxfactor._core.algebra import constant, diagonal
+from jaxfactor._arrays import constant
 from jaxfactor._core.mixins import Identification
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._core.tangents import as_value_of
@@ -24,6 +24,7 @@ from jaxfactor._estimators.estimates import Batch, Estimates
 from jaxfactor._estimators.implicit import ActiveSet, Objective, as_maximum
 from jaxfactor._likelihood import per_observation, whole_samples
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._linalg.stacks import diagonal
 from jaxfactor._search import traced
 from jaxfactor._search.options import Options
 from jaxfactor._search.solutions import Solutions

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray, namespace, possibly
+from jaxfactor._arrays import AnyArray, namespace, possibly
 from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._solver.types import Status
 

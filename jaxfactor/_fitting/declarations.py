@@ -12,10 +12,9 @@ from jaxfactor._core.compiling import jit
 from jaxfactor._core.covariance import Covariance, Dense
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.frozen import Frozen
-from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Theta
 from jaxfactor._core.sample import Sample
-from jaxfactor._core.specification import is_built_in
+from jaxfactor._core.specification import Declaration, is_built_in
 from jaxfactor._core.uses import at_one_date
 from jaxfactor._fitting.explaining import worst_constraint
 from jaxfactor._fitting.setting_up import SetUp

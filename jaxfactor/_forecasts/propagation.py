@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxfactor._arrays import finite
 from jaxfactor._compiler.hoisting import scan
 from jaxfactor._core import filter as filtering
-from jaxfactor._core.algebra import finite
 from jaxfactor._core.filter import State
 from jaxfactor._likelihood.likelihood import Likelihood
 

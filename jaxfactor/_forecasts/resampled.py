@@ -18,14 +18,14 @@ from jaxfactor._compiler.hoisting import scan
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.covariance import Covariance, Diagonal
 from jaxfactor._core.filter import State
-from jaxfactor._core.linalg import root_and_inverse
 from jaxfactor._core.lowrank import LowRank
-from jaxfactor._core.roots import spectrum
 from jaxfactor._core.sample import Sample
 from jaxfactor._distributions import SphericalFamily
 from jaxfactor._forecasts.empirical import WithParetoTails
 from jaxfactor._forecasts.measures import standardised_returns
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._linalg.definite import root_and_inverse
+from jaxfactor._linalg.eigen import spectrum
 
 _LEAST_SPECIFIC = 1e-8  # as a share of the series' variance, since the root divides by it
 _JITTER = 1e-12  # for a singular covariance of the factors

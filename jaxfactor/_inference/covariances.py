@@ -7,21 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfactor._core.algebra import diagonal, finite, inverse_root, negligible, singular
+from jaxfactor._arrays import AnyArray, finite, namespace, possibly, replaced
 from jaxfactor._core.argument_checks import whole_number
-from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced
 from jaxfactor._core.params import Layout
 from jaxfactor._core.sample import Sample
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators import implied, long_run
 from jaxfactor._estimators.estimates import Estimates, Estimator
-from jaxfactor._estimators.inversion import INVOLVED, Basis, each_inverted, inverted, whitened
+from jaxfactor._estimators.inversion import each_inverted, inverted
 from jaxfactor._estimators.long_run import newey_west_lags
 from jaxfactor._inference import cusp_errors
 from jaxfactor._likelihood import design
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.per_observation import observation_scores
 from jaxfactor._likelihood.structure import of_constant_covariance
+from jaxfactor._linalg.precision import negligible, singular
+from jaxfactor._linalg.semidefinite import INVOLVED, Basis, inverse_root, whitened
+from jaxfactor._linalg.stacks import diagonal
 from jaxfactor._search.options import Options
 from jaxfactor._search.tasks import InBlocks, curvatures
 

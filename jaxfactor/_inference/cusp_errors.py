@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfactor._core.algebra import constant
-from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced
+from jaxfactor._arrays import AnyArray, constant, namespace, possibly, replaced
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.mixins import VarianceRecursion
 from jaxfactor._core.sample import Sample

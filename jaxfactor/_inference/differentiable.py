@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfactor._core.algebra import constant, diagonal
+from jaxfactor._arrays import constant
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._core.tangents import as_value_of, guarded
 from jaxfactor._data.expected import Expected
@@ -16,6 +16,7 @@ from jaxfactor._estimators.traced_batch import TracedBatch, rotation
 from jaxfactor._inference import covariances
 from jaxfactor._likelihood.functions import as_sample
 from jaxfactor._likelihood.names import fixed_by_model
+from jaxfactor._linalg.stacks import diagonal
 from jaxfactor._search.options import Options
 from jaxfactor._search.solutions import Solutions
 from jaxfactor._solver.types import Status

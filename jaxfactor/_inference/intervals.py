@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfactor._core.algebra import diagonal
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.mixins import EstimatedInSteps
@@ -16,6 +15,7 @@ from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._inference import covariances, profiles, weak
 from jaxfactor._inference.ranges import ranges
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._linalg.stacks import diagonal
 
 MOST_PROFILED = 32  # parameters
 _NEAR = 2.5  # standard errors

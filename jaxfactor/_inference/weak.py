@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jaxfactor._core.sample import Sample
-from jaxfactor._estimators import inversion
 from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._inference import covariances
+from jaxfactor._linalg import semidefinite
 
 _FORGETTING = 500  # dates, after which the recursion's start no longer tells of any parameter
 
@@ -53,7 +53,7 @@ def _losses(estimates: Estimates, bounded: np.ndarray) -> np.ndarray:
 
     with np.errstate(invalid="ignore"):  # it is infinite where a bound leaves no variance
         later = information(2 * copies) - information(copies)
-    lost = inversion.whitened(later, True).unidentified
+    lost = semidefinite.whitened(later, True).unidentified
     evaluated = np.isfinite(later).all(axis=(1, 2))
     return lost[1:] & ~lost[0] & evaluated[1:, None] & evaluated[0]
 

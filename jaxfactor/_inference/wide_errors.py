@@ -15,18 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfactor._core.algebra import finite
-from jaxfactor._core.arrays import in_groups
+from jaxfactor._arrays import finite, in_groups
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.sample import Sample
-from jaxfactor._estimators import inversion, long_run
+from jaxfactor._estimators import long_run
 from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._inference import covariances
 from jaxfactor._likelihood import panel
 from jaxfactor._likelihood.panel import Partition
 from jaxfactor._likelihood.per_observation import observation_scores
 from jaxfactor._likelihood.plan import Plan
+from jaxfactor._linalg import semidefinite
 from jaxfactor._search.tasks import InBlocks
 
 _WIDTH = 16
@@ -144,10 +144,10 @@ def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
     used = used.reshape(places.shape)
     whole, apart = np.asarray(_blocks(plan, theta, sample))
     # A series that all but reveals a factor keeps its whole block, which adds a little to the rank.
-    roots = inversion.root_among(whole, used)
+    roots = semidefinite.root_among(whole, used)
     relative = np.linalg.eigvalsh(roots.mT @ finite(apart - whole) @ roots)
     near = (np.abs(relative).max(axis=1) < 0.5) & np.isfinite(apart).all(axis=(1, 2))
-    roots, _, flat = inversion.whitened(np.where(near[:, None, None], apart, whole), used)
+    roots, _, flat = semidefinite.whitened(np.where(near[:, None, None], apart, whole), used)
     kept = roots.any(axis=1).ravel()
 
     def remainder(rows: np.ndarray) -> np.ndarray:

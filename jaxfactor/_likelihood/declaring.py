@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from jaxfactor._core import simulation
 from jaxfactor._core.frozen import frozen
 from jaxfactor._core.mixins import LatentFactors, MeanDynamics
-from jaxfactor._core.model import Declaration, DensityModel
+from jaxfactor._core.model import DensityModel
 from jaxfactor._core.params import Layout, Param
-from jaxfactor._core.specification import AbstractModel, is_built_in
+from jaxfactor._core.specification import AbstractModel, Declaration, is_built_in
 from jaxfactor._core.uses import ShapeUse, shape_use
 from jaxfactor._distributions import Distribution
 from jaxfactor._likelihood.inseparable import MovingShape, OwnDensity, ReadsShape

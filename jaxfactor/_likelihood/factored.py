@@ -18,11 +18,11 @@ from jax import Array
 
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.filter import State
-from jaxfactor._core.linalg import eliminate
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.params import Theta
 from jaxfactor._distributions.spherical import InformationWeights
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._linalg.arithmetic import eliminate
 
 
 class Reference(NamedTuple):

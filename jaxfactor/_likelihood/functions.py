@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.covariance import as_float
 from jaxfactor._core.filter import State

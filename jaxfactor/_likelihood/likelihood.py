@@ -17,17 +17,17 @@ from jax import export
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
+from jaxfactor._arrays import in_groups
 from jaxfactor._compiler.graph import CannotUnroll
 from jaxfactor._compiler.hoisting import scan
 from jaxfactor._compiler.padding import ignoring_padding
 from jaxfactor._core import filter as filtering
 from jaxfactor._core import simulation
-from jaxfactor._core.arrays import in_groups
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.filter import State
-from jaxfactor._core.model import Declaration
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.sample import AnyValues, Row, Sample, abstract_sample
+from jaxfactor._core.specification import Declaration
 from jaxfactor._distributions import Distribution
 from jaxfactor._likelihood import densities
 from jaxfactor._likelihood.densities import Date, Prepared, Terms

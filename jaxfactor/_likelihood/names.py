@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxfactor._core.arrays import AnyArray, replaced
+from jaxfactor._arrays import AnyArray, replaced
 from jaxfactor._core.mixins import Identification
 from jaxfactor._core.params import Layout, same_up_to_unit_axes
 from jaxfactor._core.sample import AnyValues

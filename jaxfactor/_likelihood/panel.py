@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxfactor._arrays import in_groups, namespace
 from jaxfactor._compiler.hoisting import scan
 from jaxfactor._core import filter as filtering
-from jaxfactor._core.arrays import in_groups, namespace
 from jaxfactor._core.filter import State
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.params import Theta
@@ -28,7 +28,7 @@ from jaxfactor._likelihood import factored
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.observed import among_seen
 from jaxfactor._likelihood.structure import Structure
-from jaxfactor._solver.block_diagonal import Blocks
+from jaxfactor._linalg.block_diagonal import Blocks
 
 Values = TypeVar("Values", Array, np.ndarray)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import Samples
 from jaxfactor._likelihood.likelihood import Likelihood

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxfactor._arrays import constant
 from jaxfactor._compiler.kernels import Kernel
-from jaxfactor._core.algebra import constant
 from jaxfactor._core.sample import Sample
 from jaxfactor._core.tangents import as_value_of, tracing
 from jaxfactor._likelihood import native

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfactor._core.algebra import constant, diagonal
+from jaxfactor._arrays import constant
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._core.tangents import guarded, tracing
@@ -20,6 +20,7 @@ from jaxfactor._estimators.statuses import REPORTED, in_words
 from jaxfactor._inference import covariances
 from jaxfactor._inference.differentiable import traced_estimates
 from jaxfactor._likelihood.per_observation import observation_scores
+from jaxfactor._linalg.stacks import diagonal
 from jaxfactor._search.options import Options
 from jaxfactor._search.solutions import Solutions
 from jaxfactor._solver.types import Status

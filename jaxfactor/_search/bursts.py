@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfactor._core.arrays import namespace, possibly, replaced
+from jaxfactor._arrays import namespace, possibly, replaced
 from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.likelihood import Likelihood

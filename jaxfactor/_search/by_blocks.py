@@ -13,9 +13,10 @@ from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood import panel
 from jaxfactor._likelihood.panel import Partition
 from jaxfactor._likelihood.plan import Plan
+from jaxfactor._linalg import masked
+from jaxfactor._linalg.block_diagonal import Blocks
 from jaxfactor._search.tasks import InBlocks
-from jaxfactor._solver import feasible, lbfgs, linalg, multistart
-from jaxfactor._solver.block_diagonal import Blocks
+from jaxfactor._solver import feasible, lbfgs, multistart
 from jaxfactor._solver.multistart import State
 from jaxfactor._solver.run import STEP
 from jaxfactor._solver.types import (
@@ -94,7 +95,7 @@ def solve(plan: Plan, task: Task, sample: Sample) -> Solution:
     best = multistart.solution(last)
 
     point = best.point
-    diagonal = linalg.diagonal(point.information)
+    diagonal = masked.diagonal(point.information)
     idle = feasible.without_effect(point, diagonal, task.lower, task.upper)
     binding = feasible.binding(point.theta, point.slack, point.jacobian, task.fixed)
     in_order = Iterate(

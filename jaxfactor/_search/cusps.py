@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._core.algebra import negligible, pinv
-from jaxfactor._core.arrays import AnyArray, fori_loop, namespace, possibly, replaced, while_loop
+from jaxfactor._arrays import AnyArray, fori_loop, namespace, possibly, replaced, while_loop
 from jaxfactor._core.mixins import VarianceRecursion
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.specification import Samples
+from jaxfactor._linalg.precision import negligible
+from jaxfactor._linalg.semidefinite import pinv
 from jaxfactor._search.tasks import by_row, curvatures, from_one_start, has_failed
 from jaxfactor._solver.multistart import TIE
 from jaxfactor._solver.types import Solution, Status, Task

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxfactor._arrays import AnyArray
 from jaxfactor._compiler.gpu import on_the_cpu
 from jaxfactor._compiler.stopping import chance_to_stop
 from jaxfactor._core import devices
-from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.indexing import put, take
 from jaxfactor._core.sample import AnyValues, Sample

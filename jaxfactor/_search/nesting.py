@@ -10,7 +10,7 @@ import numpy as np
 from jaxfactor._core.mixins import Nested, Nesting
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._distributions import AbstractDistribution
+from jaxfactor._distributions import AbstractDistribution, as_distribution
 from jaxfactor._likelihood.likelihood import Likelihood
 
 
@@ -35,7 +35,7 @@ class Member(NamedTuple):
 def _params_of(source: AbstractModel | AbstractDistribution, n_series: int) -> Layout:
     if isinstance(source, AbstractModel):
         return source.declare(n_series).params
-    return source._in_parts()._params(n_series)
+    return as_distribution(source)._params(n_series)
 
 
 def _flat(part: Part, named: Theta, absent: float) -> np.ndarray:

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._core.algebra import negligible, pinv
-from jaxfactor._core.arrays import AnyArray, namespace, possibly, replaced, while_loop
+from jaxfactor._arrays import AnyArray, namespace, possibly, replaced, while_loop
 from jaxfactor._core.mixins import Identification
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._distributions import NonSpherical, SphericalFamily
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._linalg.precision import negligible
+from jaxfactor._linalg.semidefinite import pinv
 from jaxfactor._search.options import Options
 from jaxfactor._search.rounds import through_rounds
 from jaxfactor._search.schedule import Schedule

@@ -8,8 +8,7 @@ from typing import Self
 import numpy as np
 
 from jaxfactor._core.devices import numerics
-from jaxfactor._core.model import Declaration
-from jaxfactor._core.specification import AbstractModel
+from jaxfactor._core.specification import AbstractModel, Declaration
 from jaxfactor._likelihood.declaring import declared, source_of
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.plan import Plan, plan_for

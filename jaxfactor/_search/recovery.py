@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfactor._core.algebra import negligible
-from jaxfactor._core.arrays import AnyArray, namespace, possibly
+from jaxfactor._arrays import AnyArray, namespace, possibly
 from jaxfactor._core.mixins import VarianceRecursion
 from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import Samples
@@ -16,6 +15,7 @@ from jaxfactor._likelihood.plan import Curvature
 from jaxfactor._likelihood.samples import as_named
 from jaxfactor._likelihood.stability import exponent, may_be_chaotic
 from jaxfactor._likelihood.stack import some_of
+from jaxfactor._linalg.precision import negligible
 from jaxfactor._search.bursts import unless_held_by_a_burst
 from jaxfactor._search.cusps import Cusps, onto_cusps
 from jaxfactor._search.options import Options

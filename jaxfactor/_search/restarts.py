@@ -7,7 +7,7 @@ says of it, which is known once the model's own starts have been run.
 
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.params import Layout
 
 _LOG_FACTOR = 1.2  # the standard deviation of the logarithm of the factor, or of the odds

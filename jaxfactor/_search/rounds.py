@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray, namespace, possibly, while_loop
+from jaxfactor._arrays import AnyArray, namespace, possibly, while_loop
 from jaxfactor._search.schedule import Round, Schedule
 from jaxfactor._search.tasks import by_row, curvatures
 from jaxfactor._solver.multistart import TIE

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray, namespace, replaced
+from jaxfactor._arrays import AnyArray, namespace, replaced
 from jaxfactor._core.mixins import SeveralMaxima
 from jaxfactor._core.params import Theta
 from jaxfactor._core.sample import Sample

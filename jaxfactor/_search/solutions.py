@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxfactor._core.algebra import diagonal
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.mixins import SeveralMaxima
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._likelihood.stack import lengths_of
+from jaxfactor._linalg.stacks import diagonal
 from jaxfactor._search.normalising import normalised_maximum
 from jaxfactor._search.options import Options
 from jaxfactor._search.recovery import recovered

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxfactor._arrays import AnyArray, namespace, typical_squares
 from jaxfactor._core import devices
-from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.sample import AnyValues
 from jaxfactor._core.specification import AbstractModel, Samples, is_built_in

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfactor._core.algebra import diagonal
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.sample import AnyValues
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.plan import Curvature
+from jaxfactor._linalg.stacks import diagonal
 from jaxfactor._solver.types import Iterate, Solution, Status, Task, Tree
 
 TOLERANCES = {"float64": 1e-16, "float32": 1e-4}  # squared standard errors from the maximum

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxfactor._core.compiling import jitted
-from jaxfactor._core.model import Declaration
 from jaxfactor._core.sample import Sample
+from jaxfactor._core.specification import Declaration
 from jaxfactor._distributions import Normal
 from jaxfactor._likelihood.likelihood import Likelihood
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfactor._solver.block_diagonal import by_block, zeros
-from jaxfactor._solver.linalg import solve_gram
+from jaxfactor._linalg.block_diagonal import by_block, zeros
+from jaxfactor._linalg.triangular import solve_gram
 from jaxfactor._solver.types import (
     Constraints,
     Count,

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfactor._solver import linalg
+from jaxfactor._linalg import triangular
+from jaxfactor._linalg.precision import above_rounding
 from jaxfactor._solver.local import Frame, directions
 from jaxfactor._solver.quadratic import ActiveSet
 from jaxfactor._solver.types import Iterate, Mask, Matrix, Task, Vector
@@ -37,7 +38,7 @@ def secant(correction: Matrix, old: Iterate, new: Iterate, change: Vector, still
 def secant_update(correction: Matrix, frame: Frame, last: Secant) -> Matrix:
     """The symmetric rank-one update of the correction. After a long move it restarts from zero."""
     whitened_move = (last.move * frame.scale) @ frame.root
-    whitened_miss = linalg.substitute(frame.root, last.miss * frame.unit)
+    whitened_miss = triangular.substitute(frame.root, last.miss * frame.unit)
     overlap = last.miss @ last.move
     squared_length = whitened_move @ whitened_move
     # The update divides by the overlap, so it is skipped where the two are nearly orthogonal.
@@ -50,7 +51,7 @@ def secant_update(correction: Matrix, frame: Frame, last: Secant) -> Matrix:
 
 def _probe_length(frame: Frame) -> float:
     """The step of the finite differences, in standard errors."""
-    return linalg.above_rounding(1e-5, frame.scale, 2**18)
+    return above_rounding(1e-5, frame.scale, 2**18)
 
 
 def probes(task: Task, point: Iterate, frame: Frame, active: ActiveSet) -> Matrix:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfactor._solver import linalg
+from jaxfactor._linalg.precision import above_rounding
 from jaxfactor._solver.local import Frame
 from jaxfactor._solver.quadratic import ActiveSet, Optimum, Region, maximise_quadratic
 from jaxfactor._solver.types import Flag, Iterate, Scalar, Task, Vector
@@ -83,7 +83,7 @@ def best_step(
 
     promised = (gradient - curvature @ step / 2) @ step
     mixture = bundle.weight * step[:p] @ frame.root  # of the gradients, whitened
-    noise = linalg.above_rounding(_NOISE, step, 1) * (jnp.abs(point.value) + task.n_terms)
+    noise = above_rounding(_NOISE, step, 1) * (jnp.abs(point.value) + task.n_terms)
     optimum = Optimum(
         step=step[:p],
         active=ActiveSet(

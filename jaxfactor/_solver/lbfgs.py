@@ -15,10 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxfactor._linalg.block_diagonal import Blocks
+from jaxfactor._linalg.masked import diagonal
+from jaxfactor._linalg.precision import above_rounding
 from jaxfactor._solver import local
-from jaxfactor._solver.block_diagonal import Blocks
 from jaxfactor._solver.feasible import restore
-from jaxfactor._solver.linalg import above_rounding, diagonal
 from jaxfactor._solver.multistart import State
 from jaxfactor._solver.types import (
     Constraints,

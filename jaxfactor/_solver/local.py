@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfactor._solver import linalg
-from jaxfactor._solver.block_diagonal import by_block
+from jaxfactor._linalg import masked, triangular
+from jaxfactor._linalg.block_diagonal import by_block
+from jaxfactor._linalg.precision import above_rounding
 from jaxfactor._solver.feasible import rounding, without_effect
 from jaxfactor._solver.quadratic import ActiveSet, Optimum, Region, maximise_quadratic
 from jaxfactor._solver.types import (
@@ -58,11 +59,11 @@ def frame_at(task: Task, point: Iterate) -> Frame:
 
 @by_block
 def _frame(point: Iterate, fixed: Mask, lower: Vector, upper: Vector) -> Frame:
-    diagonal = linalg.diagonal(point.information)
+    diagonal = masked.diagonal(point.information)
     still = fixed | without_effect(point, diagonal, lower, upper)
     scale = jnp.sqrt(jnp.where(still, 1, diagonal))
     unit = 1 / scale
-    scaled = linalg.among(~still, point.information * unit[:, None] * unit[None])
+    scaled = masked.among(~still, point.information * unit[:, None] * unit[None])
     ridge, root = _ridge_and_root(scaled)
 
     jacobian = jnp.where(still[None], 0, point.jacobian * unit[None])
@@ -79,7 +80,7 @@ def _frame(point: Iterate, fixed: Mask, lower: Vector, upper: Vector) -> Frame:
         still=still,
         scale=scale,
         gradient=jnp.where(still, 0, point.gradient * unit),
-        information=linalg.plus_diagonal(scaled, ridge),
+        information=masked.plus_diagonal(scaled, ridge),
         root=root,
         region=region,
         lengths=lengths,
@@ -94,15 +95,15 @@ def _ridge_and_root(information: Matrix) -> tuple[Scalar, Matrix]:
 
     def has_failed(state: tuple[Scalar, Matrix]) -> Array:
         ridge, root = state
-        return ~linalg.is_factor(root) & (ridge < 1)
+        return ~triangular.is_factor(root) & (ridge < 1)
 
     def with_larger_ridge(state: tuple[Scalar, Matrix]) -> tuple[Scalar, Matrix]:
         ridge, _ = state
         ridge = 100 * ridge
-        return ridge, linalg.cholesky(linalg.plus_diagonal(information, ridge))
+        return ridge, triangular.cholesky(masked.plus_diagonal(information, ridge))
 
     # Zeros count as a failure, so the first turn tries `_RIDGE` itself.
-    ridge = jnp.asarray(linalg.above_rounding(_RIDGE, information) / 100, information.dtype)
+    ridge = jnp.asarray(above_rounding(_RIDGE, information) / 100, information.dtype)
     return lax.while_loop(has_failed, with_larger_ridge, (ridge, jnp.zeros_like(information)))
 
 
@@ -110,7 +111,7 @@ def directions(frame: Frame, active: ActiveSet) -> Matrix:
     """Columns that span the moves which keep the active set, whitened by the information."""
     rows = jnp.where(active.binding[:, None], frame.region.jacobian, 0)
     free = (active.bounds == 0) & ~frame.still
-    columns, _ = linalg.on_active_set(
+    columns, _ = triangular.on_active_set(
         frame.information, rows, free, frame.root, jnp.zeros_like(rows)
     )
     return columns
@@ -126,7 +127,7 @@ def scoring_optimum(frame: Frame) -> Optimum:
 
     If no bound or constraint is in the way, the frame's factor gives it with no further one.
     """
-    step = linalg.solve_cholesky(frame.root, frame.gradient)
+    step = triangular.solve_cholesky(frame.root, frame.gradient)
     low, high, slack, jacobian = frame.region
     inside = ((step > low) & (step < high)).all() & (slack + jacobian @ step > 0).all()
     inactive = ActiveSet(
@@ -144,10 +145,10 @@ def scoring_optimum(frame: Frame) -> Optimum:
 @by_block
 def basis(frame: Frame, active: ActiveSet) -> Matrix:
     """The `directions` as rows in the problem's own units."""
-    identity = linalg.identity(len(frame.root)).astype(frame.root.dtype)
+    identity = masked.identity(len(frame.root)).astype(frame.root.dtype)
     rows = lax.cond(
         is_empty(active),
-        lambda: linalg.substitute(frame.root, identity),
+        lambda: triangular.substitute(frame.root, identity),
         lambda: directions(frame, active).T,
     )
     return rows * frame.unit[None]
@@ -170,8 +171,8 @@ def curvature(frame: Frame, correction: Matrix, active: ActiveSet) -> Matrix:
         extra = lax.cond(is_empty(active), lambda: scaled, projected)
 
         def is_indefinite(shift: Scalar) -> Array:
-            root = linalg.cholesky((1 + shift - _FLATTEST) * frame.information + extra)
-            return ~linalg.is_factor(root) & (shift < _MOST_SHIFT)
+            root = triangular.cholesky((1 + shift - _FLATTEST) * frame.information + extra)
+            return ~triangular.is_factor(root) & (shift < _MOST_SHIFT)
 
         shift = lax.while_loop(
             is_indefinite, lambda shift: 3 * shift + _FLATTEST, jnp.zeros((), extra.dtype)
@@ -179,7 +180,7 @@ def curvature(frame: Frame, correction: Matrix, active: ActiveSet) -> Matrix:
         kept = jnp.where(shift < _MOST_SHIFT, extra * (1 / (1 + 1.5 * shift)), 0)
         return frame.information + kept
 
-    return lax.cond((linalg.diagonal(scaled) != 0).any(), corrected, lambda: frame.information)
+    return lax.cond((masked.diagonal(scaled) != 0).any(), corrected, lambda: frame.information)
 
 
 def distance_from_optimality(frame: Frame, curvature: Matrix, optimum: Optimum) -> Scalar:
@@ -190,7 +191,7 @@ def distance_from_optimality(frame: Frame, curvature: Matrix, optimum: Optimum) 
     """
     step, (bounds, binding, multipliers) = optimum
     residual = curvature @ step
-    whitened = linalg.substitute(frame.root, residual)
+    whitened = triangular.substitute(frame.root, residual)
     pressure = jnp.abs((frame.gradient - residual + multipliers @ frame.region.jacobian) * step)
     slack = jnp.where(binding, jnp.abs(multipliers) * frame.region.slack, 0)
     return whitened @ whitened + jnp.where(bounds != 0, pressure, 0).sum() + slack.sum()
@@ -218,7 +219,7 @@ def within_radius(radius: Scalar, frame: Frame, curvature: Matrix, optimum: Opti
             turn=state.turn + 1,
             damping=damping,
             optimum=maximise_quadratic(
-                frame.gradient, linalg.plus_diagonal(curvature, damping), frame.region
+                frame.gradient, masked.plus_diagonal(curvature, damping), frame.region
             ),
         )
 

@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfactor._solver import linalg
+from jaxfactor._linalg import masked
+from jaxfactor._linalg.block_diagonal import by_block
 from jaxfactor._solver import run as runs
-from jaxfactor._solver.block_diagonal import by_block
 from jaxfactor._solver.feasible import without_effect
 from jaxfactor._solver.run import Run
 from jaxfactor._solver.types import (
@@ -178,7 +178,7 @@ def _ended(variant: Variant, task: Task, state: State, status: Count) -> State:
 
     # After the last start come those along the ridge, if the maximum lies on one.
     point = best.point
-    diagonal = linalg.diagonal(point.information)
+    diagonal = masked.diagonal(point.information)
     flat = without_effect(point, diagonal, task.lower, task.upper) & ~task.fixed
     to_ridge = (
         ~queue.waiting.any() & ~queue.on_ridge & flat.any() & (best.status == Status.CONVERGED)

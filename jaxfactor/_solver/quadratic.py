@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfactor._solver.block_diagonal import by_block
-from jaxfactor._solver.linalg import above_rounding, on_active_set
+from jaxfactor._linalg.block_diagonal import by_block
+from jaxfactor._linalg.precision import above_rounding
+from jaxfactor._linalg.triangular import on_active_set
 from jaxfactor._solver.types import Count, Flag, Matrix, Vector
 
 

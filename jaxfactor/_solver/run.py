@@ -13,7 +13,9 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
-from jaxfactor._solver import block_diagonal, hessians, kinks, linalg, local
+from jaxfactor._linalg import block_diagonal
+from jaxfactor._linalg.precision import above_rounding
+from jaxfactor._solver import hessians, kinks, local
 from jaxfactor._solver.hessians import Secant
 from jaxfactor._solver.local import Frame
 from jaxfactor._solver.quadratic import ActiveSet, Optimum, maximise_quadratic
@@ -177,7 +179,7 @@ def _judge_step(variant: Variant, task: Task, run: Run, new: Iterate, feasible: 
 
     # Where the difference of two sums drowns in their rounding, the gradients still measure it.
     gain = jnp.where(feasible, new.value - old.value, -np.inf)
-    noise = linalg.above_rounding(1e-11, proposal.unit) * (jnp.abs(old.value) + task.n_terms)
+    noise = above_rounding(1e-11, proposal.unit) * (jnp.abs(old.value) + task.n_terms)
     gain_by_gradients = (old_gradient + change / 2) @ (new.theta - old.theta) + proposal.slack_term
     is_drowned = (jnp.abs(gain) < noise) & (proposal.predicted_gain < noise)
     gain = jnp.where(is_drowned, gain_by_gradients, gain)
@@ -346,7 +348,7 @@ def _plan_step(
 
     # A step onto a bound is taken however short it is, so that the maximum lies exactly there.
     on_its_bounds = ~((optimum.active.bounds != 0) & (optimum.step != 0)).any()
-    at_rest = (idle >= 3) & (distance <= linalg.above_rounding(_AT_REST, distance, 2**14))
+    at_rest = (idle >= 3) & (distance <= above_rounding(_AT_REST, distance, 2**14))
     converged = (on_its_bounds & (distance <= task.tolerance)) | at_rest
     stalled = (progress.failures >= _MOST_FAILURES) | ~jnp.isfinite(distance)
     out_of_iterations = run.iteration >= run.last_iteration

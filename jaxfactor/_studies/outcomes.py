@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._arrays import AnyArray
 from jaxfactor._inference import covariances
 from jaxfactor._results.estimate import Estimate
 from jaxfactor._results.fits import FitBatch

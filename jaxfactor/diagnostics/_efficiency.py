@@ -10,14 +10,13 @@ import pandas as pd
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxfactor._core.algebra import finite
+from jaxfactor._arrays import finite
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data.limits import check_averaged_dates
 from jaxfactor._data.memory import check_size
 from jaxfactor._distributions import Distribution, SphericalFamily, StudentT
 from jaxfactor._distributions.base import compiled
-from jaxfactor._estimators import inversion
 from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._estimators.host_batch import HostBatch
 from jaxfactor._estimators.implied import MOST_GENERAL_SERIES, Implied, implied, spherical_weights
@@ -29,6 +28,7 @@ from jaxfactor._inference import covariances as inference
 from jaxfactor._likelihood import design, functions
 from jaxfactor._likelihood.functions import Dist
 from jaxfactor._likelihood.names import fixed_by_model, parameter_names, selection
+from jaxfactor._linalg import semidefinite
 from jaxfactor._search.options import Options
 
 _COPIES = 3  # of each date's derivatives of the means, in a sample padded to a power of two
@@ -141,7 +141,7 @@ def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
         return np.where(np.outer(mask, mask), np.inf if infinite else length * cov, np.nan)
 
     def inverse(matrix: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        return inversion.inverse_among(matrix, (free & mask)[: matrix.shape[1]])
+        return semidefinite.inverse_among(matrix, (free & mask)[: matrix.shape[1]])
 
     everything = np.ones(p, bool)
     information = matrices.information

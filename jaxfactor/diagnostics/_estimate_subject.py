@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfactor._core.algebra import constant
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._arrays import AnyArray, constant
 from jaxfactor._core.compiling import jit
 from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._core.tangents import tracing, without_derivative

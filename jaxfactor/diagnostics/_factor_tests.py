@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.argument_checks import one_of
-from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._data.user_tables import Many
 from jaxfactor._estimators.implied import spherical_moments
 from jaxfactor._results.summary import density_title

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.compiling import jit
 from jaxfactor._core.devices import numerics
 from jaxfactor._distributions import StudentT

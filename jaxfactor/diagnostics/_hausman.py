@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfactor._core.algebra import finite, times
+from jaxfactor._arrays import AnyArray, finite, namespace, possibly
 from jaxfactor._core.argument_checks import one_of
-from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.mixins import Identification
 from jaxfactor._core.params import Theta
 from jaxfactor._distributions import Normal, StudentT
@@ -18,6 +17,7 @@ from jaxfactor._estimators.semiparametric import SP, Semiparametric
 from jaxfactor._estimators.sequential import Sequential, kurtosis_eta
 from jaxfactor._inference import covariances
 from jaxfactor._likelihood.names import selection
+from jaxfactor._linalg.stacks import times
 from jaxfactor.diagnostics._estimate_subject import Tested, subject_of, traceable
 from jaxfactor.diagnostics._nulls import selection_jacobian
 from jaxfactor.diagnostics._pairs import check_same_samples

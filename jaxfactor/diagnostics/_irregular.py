@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtri
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.mixins import Nesting
 from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._inference import covariances

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.argument_checks import whole_number
-from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.foreign_frames import from_polars
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.user_tables import as_table, date_text

@@ -5,14 +5,14 @@ import functools
 
 import numpy as np
 
-from jaxfactor._core.algebra import negligible
+from jaxfactor._arrays import AnyArray, namespace, possibly
 from jaxfactor._core.argument_checks import one_of, whole_number
-from jaxfactor._core.arrays import AnyArray, namespace, possibly
 from jaxfactor._core.params import same_up_to_unit_axes
 from jaxfactor._core.sample import AnyValues
 from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._inference import covariances as inference
 from jaxfactor._likelihood.per_observation import observation_scores
+from jaxfactor._linalg.precision import negligible
 from jaxfactor._search.tasks import by_row
 from jaxfactor.diagnostics._estimate_subject import Tested, maximum_likelihood, traceable
 from jaxfactor.diagnostics._irregular import (

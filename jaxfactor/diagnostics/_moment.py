@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxfactor._core.arrays import possibly
+from jaxfactor._arrays import possibly
 from jaxfactor._core.filter import State
 from jaxfactor._core.params import Theta
 from jaxfactor._core.sample import Sample

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._arrays import AnyArray
 from jaxfactor._inference import covariances
 from jaxfactor.diagnostics._statistics import cones
 from jaxfactor.diagnostics._subject import Subject

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfactor._core.arrays import namespace
+from jaxfactor._arrays import namespace
 from jaxfactor.diagnostics._fit_subject import Fits
 from jaxfactor.diagnostics._subject import Subject
 

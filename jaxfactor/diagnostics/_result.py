@@ -9,8 +9,8 @@ from typing import ClassVar, Self, cast
 import jax
 import numpy as np
 
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.argument_checks import one_of
-from jaxfactor._core.arrays import AnyArray
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, warn
 
 SINGULAR = "its weight matrix is singular"

@@ -20,7 +20,6 @@ from jaxfactor._core.devices import numerics
 from jaxfactor._core.params import Theta
 from jaxfactor._core.sample import Sample
 from jaxfactor._core.specification import AbstractModel
-from jaxfactor._estimators import inversion
 from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._estimators.implied import MOST_GENERAL_SERIES
 from jaxfactor._inference import covariances
@@ -28,6 +27,7 @@ from jaxfactor._likelihood import design
 from jaxfactor._likelihood.functions import Dist
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.names import parameter_names
+from jaxfactor._linalg import semidefinite
 from jaxfactor.diagnostics._efficiency import at_truth
 from jaxfactor.diagnostics._user import call_user_function
 
@@ -160,7 +160,7 @@ def _moves(
 
     `size` is a change's sum of squares.
     """
-    moves = inversion.inverse_among(gram, free) @ changes
+    moves = semidefinite.inverse_among(gram, free) @ changes
     explained = (changes * moves).sum(axis=0) / size
     return moves if (explained > 1 - _PERFECT).all() or not changes.any() else None
 
@@ -171,6 +171,6 @@ def _is_still(
     """For each gradient, whether none of the moves changes its function."""
     if moves is None:
         return np.zeros(len(gradients), bool)
-    errors = np.linalg.norm(gradients @ inversion.root_among(gram, free), axis=1)
+    errors = np.linalg.norm(gradients @ semidefinite.root_among(gram, free), axis=1)
     lengths = np.sqrt(np.abs((moves * (gram @ moves)).sum(axis=0)))
     return (np.abs(gradients @ moves) <= _STILL * np.outer(errors, lengths)).all(axis=1)

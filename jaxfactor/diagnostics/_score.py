@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfactor._core.algebra import finite
-from jaxfactor._core.arrays import namespace
+from jaxfactor._arrays import finite, namespace
 from jaxfactor._inference import covariances
 from jaxfactor._likelihood.names import selection
 from jaxfactor.diagnostics._estimate_subject import Tested, maximum_likelihood, traceable

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.lowrank import LowRank

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.mixins import Identification
 from jaxfactor._distributions import Normal, SphericalFamily
 from jaxfactor._estimators.estimates import Estimates

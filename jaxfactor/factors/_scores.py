@@ -14,7 +14,6 @@ from jaxfactor._core import filter as filtering
 from jaxfactor._core.argument_checks import one_of
 from jaxfactor._core.devices import numerics
 from jaxfactor._core.filter import State
-from jaxfactor._core.linalg import inverse_and_log_det
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.mixins import LatentFactors, StateSpace
 from jaxfactor._core.params import Theta
@@ -23,6 +22,7 @@ from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data.user_tables import Labelled
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.observed import among_seen
+from jaxfactor._linalg.definite import inverse_and_log_det
 from jaxfactor._results.dated import PerObservation
 from jaxfactor.factors._fitted_samples import filter_of
 

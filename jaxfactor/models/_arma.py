@@ -10,17 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.argument_checks import flag, one_of, whole_number
-from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.filter import State
 from jaxfactor._core.mixins import MeanDynamics
 from jaxfactor._core.module import Module
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
+from jaxfactor._linalg.stacks import mean_products
 from jaxfactor.models._columns import Asked, Columns, as_columns
 from jaxfactor.models._least_squares import hannan_rissanen, regress
-from jaxfactor.models._matrices import mean_products
-from jaxfactor.models._shared import pushed, replaced
+from jaxfactor.models._shared import pushed, with_fields
 
 # The modulus and the frequencies of the inverse roots in `ARMA.cyclical_starts`.
 _MODULUS = 0.8
@@ -72,7 +72,7 @@ class ARMA(Module):
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> "ARMA":
         """The mean for an x with this many columns, and these names. Call it before the rest."""
-        return replaced(self, x=self.x.located(count, names))
+        return with_fields(self, x=self.x.located(count, names))
 
     @property
     def orders(self) -> dict[str, int]:
@@ -223,7 +223,7 @@ class WithMean(AbstractModel, MeanDynamics):
     mean: ARMA
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
-        return replaced(self, mean=self.mean.with_regressors(count, names))
+        return with_fields(self, mean=self.mean.with_regressors(count, names))
 
     def _mean_starts(self, samples: Samples) -> tuple[Theta, AnyArray]:
         """One candidate for the mean, and the (B, N, N) covariances of its residuals."""

@@ -10,16 +10,16 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from jaxfactor._arrays import namespace
 from jaxfactor._core.argument_checks import flag, one_of
-from jaxfactor._core.arrays import namespace
 from jaxfactor._core.filter import State
-from jaxfactor._core.linalg import small_inverse
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
+from jaxfactor._linalg.arithmetic import small_inverse
+from jaxfactor._linalg.stacks import diagonal, inverse
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models._arma import ARMA, WithMean, as_mean
-from jaxfactor.models._matrices import diagonals, inverse
 from jaxfactor.models._shared import DYNAMICS, any_fixed_nonzero, by_sample, check_several_series
 from jaxfactor.models._symmetric import (
     covariance_param,
@@ -90,7 +90,7 @@ class BEKK(_WithIntercept):
             return theta
         for name in ("a", "b"):
             values = theta[name]
-            trace = (diagonals(values) if self.kind == "full" else values).sum(axis=1)
+            trace = (diagonal(values) if self.kind == "full" else values).sum(axis=1)
             flip = (trace < 0) & ~any_fixed_nonzero(values, fixed[name])
             sign = namespace(values).where(by_sample(flip, values), -1.0, 1.0)
             theta = theta | {name: values * sign + 0.0}
@@ -239,7 +239,7 @@ class FactorGARCH(_WithIntercept):
         precision = inverse(d.T @ cov @ d)
         loadings = cov @ d @ precision
         # The part that moves must leave omega definite, however correlated the portfolios are.
-        moving = loadings / (diagonals(precision)[:, None] * d.shape[1]) @ loadings.mT
+        moving = loadings / (diagonal(precision)[:, None] * d.shape[1]) @ loadings.mT
         share = np.array([alpha / (1 - beta) for alpha, beta in DYNAMICS])
         starts["omega"] = triangle(cov[:, None] - share[None, :, None, None] * moving[:, None])
         starts["loadings"] = loadings[:, free][:, None]

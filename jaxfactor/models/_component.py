@@ -5,7 +5,7 @@ from typing import NamedTuple, final
 import numpy as np
 from jaxtyping import Array
 
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.params import Param, Theta
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._volatility import Volatility

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._core.algebra import negligible
-from jaxfactor._core.arrays import AnyArray, fori_loop, namespace, replaced
+from jaxfactor._arrays import AnyArray, fori_loop, namespace, replaced
 from jaxfactor._core.params import Layout, Theta
 from jaxfactor._core.specification import Samples
+from jaxfactor._linalg.precision import negligible
+from jaxfactor._linalg.semidefinite import pseudo_inverse
+from jaxfactor._linalg.stacks import cholesky, inverse
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._least_squares import lagged
-from jaxfactor.models._matrices import cholesky, inverse, pseudo_inverse
 
 _NEWTON_STEPS = 4  # the residuals are nearly linear over the distance to a corner
 _PARALLEL = 1e-10  # the share of a squared slope that is left by the cusps already chosen

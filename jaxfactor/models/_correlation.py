@@ -10,10 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
-from jaxfactor._core import arrays
-from jaxfactor._core.algebra import constant
+from jaxfactor._arrays import AnyArray, constant, namespace, replaced
 from jaxfactor._core.argument_checks import flag
-from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal
 from jaxfactor._core.filter import State, advance, called, constraint_values
 from jaxfactor._core.mixins import (
@@ -32,7 +30,7 @@ from jaxfactor._distributions import Normal, StudentT
 from jaxfactor.models import _dcc, _dcc_errors
 from jaxfactor.models._arma import WithMean
 from jaxfactor.models._garch import GARCH
-from jaxfactor.models._shared import check_several_series, kept, replaced
+from jaxfactor.models._shared import check_several_series, kept, with_fields
 from jaxfactor.models._symmetric import pair_labels, triangle
 
 _COMPOSITE_START = 20  # series, from which the composite estimates start the whole likelihood
@@ -61,7 +59,7 @@ class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecur
         return False
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
-        return replaced(self, margins=self.margins.with_regressors(count, names))
+        return with_fields(self, margins=self.margins.with_regressors(count, names))
 
     def nonnegative_regressors(self) -> Sequence[int]:
         return VarianceRecursion.of(self.margins).nonnegative_regressors()
@@ -92,7 +90,7 @@ class _Correlations(AbstractModel, EstimatedInSteps, MeanDynamics, VarianceRecur
             group_fixed = {k: fixed[k][group[0]] for k in names}
             for name, value in hook(values, group_fixed, group).items():
                 value = value.reshape(count, size, *value.shape[1:])
-                out = out | {name: arrays.replaced(out[name], np.s_[:, group], value)}
+                out = out | {name: replaced(out[name], np.s_[:, group], value)}
         return out
 
     def normalise(self, theta: Theta, fixed: Theta) -> Theta:

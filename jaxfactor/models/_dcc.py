@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Dense
-from jaxfactor._core.model import Declaration, DensityModel, Model
+from jaxfactor._core.model import DensityModel, Model
 from jaxfactor._core.params import Param, Theta
-from jaxfactor._core.specification import AbstractModel, Samples
+from jaxfactor._core.specification import AbstractModel, Declaration, Samples
 from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor.models._latent_variances import starts, without_idle_betas
-from jaxfactor.models._shared import replaced
+from jaxfactor.models._shared import with_fields
 from jaxfactor.models._symmetric import symmetric
 
 DYNAMICS = ((0.02, 0.95), (0.05, 0.6), (0.004, 0.992))
@@ -186,7 +186,7 @@ class SecondStep(AbstractModel):
     _dist: AbstractDistribution = Normal()
 
     def with_distribution(self, dist: AbstractDistribution) -> Self:
-        return replaced(self, _dist=dist) if self.composite else self
+        return with_fields(self, _dist=dist) if self.composite else self
 
     def declare(self, n_series: int) -> Declaration:
         if self.composite:

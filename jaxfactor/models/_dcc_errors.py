@@ -16,10 +16,13 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxfactor._core.algebra import constant, diagonal, finite, pinv
+from jaxfactor._arrays import constant, finite
 from jaxfactor._core.mixins import Observed
-from jaxfactor._core.model import Declaration, Model
+from jaxfactor._core.model import Model
 from jaxfactor._core.params import Theta
+from jaxfactor._core.specification import Declaration
+from jaxfactor._linalg.semidefinite import pinv
+from jaxfactor._linalg.stacks import diagonal
 from jaxfactor.models import _dcc
 from jaxfactor.models._symmetric import symmetric, triangle
 

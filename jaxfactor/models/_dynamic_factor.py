@@ -8,13 +8,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.argument_checks import flag, one_of, whole_number
-from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.filter import EveryDate
 from jaxfactor._core.mixins import SeveralMaxima, StateSpace
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
+from jaxfactor._linalg.stacks import identity, mean_products
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, as_mean, stability
@@ -22,8 +23,7 @@ from jaxfactor.models._em import factor_starts
 from jaxfactor.models._factor import FactorModel, scores_of, signs, strengths, unconditional
 from jaxfactor.models._kalman import Kalman, State
 from jaxfactor.models._least_squares import hannan_rissanen, regress
-from jaxfactor.models._matrices import identity, mean_products
-from jaxfactor.models._shared import DYNAMICS, any_fixed_nonzero, replaced
+from jaxfactor.models._shared import DYNAMICS, any_fixed_nonzero, with_fields
 
 _LAGS = ("factor_ar", "specific_ar", "factor_ma", "specific_ma")
 _LONG_GAP = 100  # every longer one has the same filter
@@ -116,7 +116,7 @@ class DynamicFactor(FactorModel, SeveralMaxima):
 
     def with_gaps(self, longest: int) -> Self:
         matters = self.specific_ar and not self.specific_ma and longest > 1
-        return replaced(self, _longest=min(longest, _LONG_GAP) if matters else 0)
+        return with_fields(self, _longest=min(longest, _LONG_GAP) if matters else 0)
 
     def _kalman(self, n: int) -> Kalman:
         if self.specific_ma:

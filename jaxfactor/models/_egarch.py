@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfactor._core.algebra import negligible
-from jaxfactor._core.arrays import AnyArray, namespace, possibly
+from jaxfactor._arrays import AnyArray, namespace, possibly
 from jaxfactor._core.mixins import EstimatedInSteps, Fitter
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Samples
+from jaxfactor._linalg.precision import negligible
 from jaxfactor.models._arma import stability
 from jaxfactor.models._corners import nearest_corner
 from jaxfactor.models._shared import DYNAMICS, by_sample, over_lags

@@ -2,16 +2,10 @@
 
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray, fori_loop, namespace, while_loop
-from jaxfactor.models._matrices import (
-    cholesky,
-    diagonals,
-    eigh,
-    factorised,
-    identity,
-    inverse,
-    signed,
-)
+from jaxfactor._arrays import AnyArray, fori_loop, namespace, while_loop
+from jaxfactor._linalg.eigen import eigh, signed
+from jaxfactor._linalg.lapack import factorised
+from jaxfactor._linalg.stacks import cholesky, diagonal, identity, inverse
 
 _ITERATIONS = 40
 _WIDE_ITERATIONS = 300
@@ -34,12 +28,12 @@ def factor_starts(cov: AnyArray, factors: int, count: int) -> _Pair:
     """
     xp = namespace(cov)
     n = cov.shape[-1]
-    spread = diagonals(cov)[:, None] ** 0.5
+    spread = diagonal(cov)[:, None] ** 0.5
     correlation = cov / (spread.mT * spread)
     ridge = max(1e-6, 10 * n * float(np.finfo(cov.dtype).eps))
     first = 0.9 + 0 * spread[:, 0]
     if n < _TOO_WIDE_TO_INVERT:
-        first = (1 - factors / (2 * n)) / diagonals(inverse(correlation + ridge * identity(cov)))
+        first = (1 - factors / (2 * n)) / diagonal(inverse(correlation + ridge * identity(cov)))
     seeded = np.random.default_rng(0).uniform(0.1, 0.95, (max(count - 2, 0), n)) ** 2
     others = np.vstack([np.full((2, n), 0.5), seeded]).astype(cov.dtype)[None, :count]
     shares = xp.where(np.arange(count)[None, :, None] == 0, first[:, None], others)

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.argument_checks import whole_number
-from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.mixins import Identification, LatentFactors
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
+from jaxfactor._linalg.stacks import identity, inverse, solve
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._arma import ARMA, Lags, WithMean, as_mean
 from jaxfactor.models._em import factor_starts
-from jaxfactor.models._matrices import identity, inverse, solve
 from jaxfactor.models._shared import check_several_series
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.argument_checks import whole_number
-from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.mixins import Nested
 from jaxfactor._core.params import Param, Theta
 from jaxfactor.models._arma import ARMA
-from jaxfactor.models._shared import replaced
+from jaxfactor.models._shared import with_fields
 from jaxfactor.models._volatility import Volatility
 
 # phi, d and beta to start from, and the share of the variance that the weights then leave to omega.
@@ -128,9 +128,9 @@ class FIGARCH(Volatility):
     def nested(self, n_series: int) -> list[Nested]:
         smaller = super().nested(n_series)
         if self.arch:
-            smaller.append(Nested({"phi": 0.0}, replaced(self, arch=0)))
+            smaller.append(Nested({"phi": 0.0}, with_fields(self, arch=0)))
         if self.garch:
-            smaller.append(Nested({"beta": 0.0}, replaced(self, garch=0)))
+            smaller.append(Nested({"beta": 0.0}, with_fields(self, garch=0)))
         return smaller
 
     def _family(self) -> str:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.argument_checks import whole_number
-from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.mixins import EstimatedInSteps, Fitter, Steps
 from jaxfactor._core.params import Param, Theta

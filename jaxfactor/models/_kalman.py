@@ -19,10 +19,10 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxfactor._core.covariance import Covariance, Dense
-from jaxfactor._core.linalg import SMALL
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.mixins import StateSpace
 from jaxfactor._core.params import Theta
+from jaxfactor._linalg.definite import SMALL
 from jaxfactor.models import _latent_variances as variances
 
 _MOST_LOADED = 12  # entries of the state on which the observations load

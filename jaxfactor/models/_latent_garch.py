@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.argument_checks import flag, one_of, whole_number
-from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.filter import EveryDate, State
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.mixins import EstimatedInSteps, Fitter

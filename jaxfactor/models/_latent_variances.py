@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfactor._core.arrays import namespace
+from jaxfactor._arrays import namespace
 from jaxfactor._core.params import Param, Theta
 from jaxfactor.models._shared import DYNAMICS
 

@@ -3,8 +3,10 @@
 import numpy as np
 from jax import lax
 
-from jaxfactor._core.arrays import AnyArray, fori_loop, namespace
-from jaxfactor.models._matrices import diagonals, factorised, pseudo_inverse
+from jaxfactor._arrays import AnyArray, fori_loop, namespace
+from jaxfactor._linalg.lapack import factorised
+from jaxfactor._linalg.semidefinite import pseudo_inverse
+from jaxfactor._linalg.stacks import diagonal
 
 _LARGEST_ROOT = 0.98
 _SQUARINGS = 50
@@ -22,7 +24,7 @@ def regress(y: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
     products = x.mT @ x
     if not x.shape[-1]:
         return x.mT @ y, y
-    squares = diagonals(products)[..., None]
+    squares = diagonal(products)[..., None]
     size = xp.sqrt(xp.where(squares == 0, 1, squares))  # so that no column is lost for its units
     slopes = pseudo_inverse(products / size / size.mT) @ (x.mT @ y / size) / size
     return slopes, y - x @ slopes

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from numpy.polynomial import Chebyshev
 from numpy.typing import ArrayLike
 
-from jaxfactor._core.arrays import AnyArray, typical_squares
+from jaxfactor._arrays import AnyArray, typical_squares
 from jaxfactor._core.mixins import DataRoles
 from jaxfactor._core.model import DensityModel
 from jaxfactor._core.params import Param, Theta
@@ -21,7 +21,7 @@ from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor._distributions.laws import KnownLaws, Law, Mixture
 from jaxfactor._distributions.marginal import STANDARD_NORMAL, Marginal
 from jaxfactor.models._arma import ARMA, plain_mean
-from jaxfactor.models._shared import kept, replaced
+from jaxfactor.models._shared import kept, with_fields
 
 # To start from.
 _BETA = np.array([0.6, 0.85])
@@ -64,7 +64,7 @@ class RealizedGARCH(AbstractModel, DataRoles, KnownLaws):
         self._dist = Normal()
 
     def with_distribution(self, dist: AbstractDistribution) -> Self:
-        return replaced(self, _dist=dist)
+        return with_fields(self, _dist=dist)
 
     def declare(self, n_series: int) -> DensityModel:
         if n_series != 2:

@@ -3,11 +3,13 @@
 import jax
 import numpy as np
 
-from jaxfactor._core.arrays import AnyArray, fori_loop, namespace, possibly
+from jaxfactor._arrays import AnyArray, fori_loop, namespace, possibly
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import Samples
+from jaxfactor._linalg.eigen import eigh
+from jaxfactor._linalg.lapack import factorised
+from jaxfactor._linalg.stacks import identity, solve
 from jaxfactor.models._least_squares import lagged
-from jaxfactor.models._matrices import eigh, factorised, identity, solve
 
 _MEMORY = 0.9  # the decay of the weights in `by_volatility`
 _DOUBLINGS = 9  # a date 2^9 back has a weight of 4e-24

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.argument_checks import one_of
-from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._distributions import AbstractDistribution, Normal
 from jaxfactor.models._arma import ARMA
-from jaxfactor.models._shared import replaced
+from jaxfactor.models._shared import with_fields
 from jaxfactor.models._volatility import Volatility
 
 # To start from. Kappa is for link="variance", and is halved for the log.
@@ -56,7 +56,7 @@ class ScoreDriven(Volatility):
         self._dist = Normal()
 
     def with_distribution(self, dist: AbstractDistribution) -> Self:
-        return replaced(self, _dist=dist)
+        return with_fields(self, _dist=dist)
 
     def variance_parameters(self) -> dict[str, Param]:
         return {

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxfactor._core.arrays import AnyArray
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.params import Theta
 from jaxfactor._core.specification import is_built_in
 
@@ -39,7 +39,7 @@ def pushed(latest: Array, lags: Array) -> Array:
     return jnp.concatenate([latest[..., None], lags], axis=-1)[..., :-1]
 
 
-def replaced(module: Module, **fields: object) -> Module:
+def with_fields(module: Module, **fields: object) -> Module:
     """A copy with other fields. `dataclasses.replace` would need them to be its arguments."""
     new = copy.copy(module)
     for name, value in fields.items():

@@ -8,16 +8,15 @@ from typing import final
 
 import numpy as np
 
-from jaxfactor._core.algebra import finite
-from jaxfactor._core.arrays import AnyArray, namespace, possibly
+from jaxfactor._arrays import AnyArray, finite, namespace, possibly
 from jaxfactor._core.mixins import Fitter
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Samples
+from jaxfactor._linalg.stacks import diagonal, identity, inverse
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._em import factor_starts
-from jaxfactor.models._matrices import diagonals, identity, inverse
 from jaxfactor.models._shared import DYNAMICS
 
 FEWEST_SERIES = 20  # with fewer, the factors are too poorly observed
@@ -59,7 +58,7 @@ def _squares(
     mse = inverse(identity(loadings)[None] + (precisions @ pairs).reshape(-1, k, k))
     factors = (mse * ((precisions * residuals) @ loadings)[:, None]).sum(axis=2)
     of_series = (residuals - factors @ loadings.T) ** 2 + mse.reshape(len(mse), -1) @ pairs.T
-    return xp.column_stack([of_series, factors[:, 0] ** 2 + diagonals(mse)[:, 0]])
+    return xp.column_stack([of_series, factors[:, 0] ** 2 + diagonal(mse)[:, 0]])
 
 
 def _fitted(squares: list[AnyArray], seen: list[AnyArray], gaps: bool, fitter: Fitter) -> Theta:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._arrays import AnyArray, namespace, typical_squares
 from jaxfactor._core.argument_checks import flag, whole_number
-from jaxfactor._core.arrays import AnyArray, namespace, typical_squares
 from jaxfactor._core.mixins import MeanDynamics, Nested, Nesting, SeveralMaxima
 from jaxfactor._core.model import DensityModel
 from jaxfactor._core.params import Param, Theta
@@ -21,7 +21,7 @@ from jaxfactor._distributions.marginal import Marginal
 from jaxfactor.models._arma import ARMA, plain_mean
 from jaxfactor.models._garch import GARCH
 from jaxfactor.models._regime_starts import unusual_regimes
-from jaxfactor.models._shared import kept, replaced
+from jaxfactor.models._shared import kept, with_fields
 from jaxfactor.models._volatility import check_one_series
 
 # To start from: the chance of leaving a regime, the largest variance over the sample's, and the
@@ -113,7 +113,7 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
         return [Mixture(chances, means, scales, shock)]
 
     def with_distribution(self, dist: AbstractDistribution) -> Self:
-        return replaced(self, _dist=dist)
+        return with_fields(self, _dist=dist)
 
     def declare(self, n_series: int) -> DensityModel:
         check_one_series(self, n_series)
@@ -156,13 +156,13 @@ class MarkovSwitching(AbstractModel, MeanDynamics, Nesting, SeveralMaxima, Known
         k = self.regimes
         left, entered = np.transpose(self._moves)
         idle = dict.fromkeys(self._by_regime, np.arange(k) == k - 1) | {"transition": left == k - 1}
-        fewer: AbstractModel = replaced(self, regimes=k - 1)
+        fewer: AbstractModel = with_fields(self, regimes=k - 1)
         if k == 2:
             lags = int(self.garch)
             fewer = GARCH(lags, lags, "zero" if self.mean == "zero" else "constant")
         smaller = [Nested({"transition": np.where(entered == k - 1, 0, np.nan)}, fewer, idle)]
         if self.garch:
-            smaller.append(Nested({"alpha": 0.0, "beta": 0.0}, replaced(self, garch=False)))
+            smaller.append(Nested({"alpha": 0.0, "beta": 0.0}, with_fields(self, garch=False)))
         return smaller
 
     def is_unbounded(self) -> bool:

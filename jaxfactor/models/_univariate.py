@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfactor._arrays import AnyArray
 from jaxfactor._core.argument_checks import flag, whole_number
-from jaxfactor._core.arrays import AnyArray
 from jaxfactor._core.mixins import Nested
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
 from jaxfactor.models._arma import ARMA
 from jaxfactor.models._columns import Asked, Columns, as_columns
-from jaxfactor.models._shared import DYNAMICS, joined_starts, last_at_zero, over_lags, replaced
+from jaxfactor.models._shared import DYNAMICS, joined_starts, last_at_zero, over_lags, with_fields
 from jaxfactor.models._volatility import Volatility, as_in_mean
 
 # Where the dynamics are weak, the highest maximum is often a level that drifts, with no alpha.
@@ -191,7 +191,7 @@ class Univariate(Volatility):
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
         mean = self.mean.with_regressors(count, names)
-        return replaced(self, mean=mean, variance_x=self.variance_x.located(count, names))
+        return with_fields(self, mean=mean, variance_x=self.variance_x.located(count, names))
 
     def nonnegative_regressors(self) -> Sequence[int]:
         return self.variance_x.positions if self._IS_POSITIVE else ()
@@ -223,10 +223,10 @@ class Univariate(Volatility):
         params = self._level_parameters()
         if self.arch > 1:
             held: Theta = {k: last_at_zero(self.arch) for k in ("alpha", "gamma") if k in params}
-            smaller.append(Nested(held, replaced(self, arch=self.arch - 1)))
+            smaller.append(Nested(held, with_fields(self, arch=self.arch - 1)))
         if self.garch and params["beta"].shape == (self.garch,):  # IGARCH's last is no parameter
             held = {"beta": last_at_zero(self.garch)}
-            smaller.append(Nested(held, replaced(self, garch=self.garch - 1)))
+            smaller.append(Nested(held, with_fields(self, garch=self.garch - 1)))
         return smaller
 
     def distant_starts(self) -> Callable[[Samples], Theta] | None:

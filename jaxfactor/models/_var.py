@@ -10,23 +10,25 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
+from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.argument_checks import flag, one_of, whole_number
-from jaxfactor._core.arrays import AnyArray, namespace
 from jaxfactor._core.covariance import Diagonal, Root
 from jaxfactor._core.filter import State
-from jaxfactor._core.linalg import eliminate
 from jaxfactor._core.mixins import Identification, LatentFactors, MeanDynamics
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
 from jaxfactor._distributions import AbstractDistribution
 from jaxfactor._distributions.independent import identifies_root
+from jaxfactor._linalg.arithmetic import eliminate
+from jaxfactor._linalg.eigen import eigh
+from jaxfactor._linalg.semidefinite import pseudo_inverse
+from jaxfactor._linalg.stacks import diagonal, mean_products
 from jaxfactor.models import _latent_variances as variances
 from jaxfactor.models import _rotations as rotations
 from jaxfactor.models._columns import Asked, Columns, as_columns
 from jaxfactor.models._least_squares import regress
-from jaxfactor.models._matrices import diagonals, eigh, mean_products, pseudo_inverse
-from jaxfactor.models._shared import DYNAMICS, check_several_series, replaced
+from jaxfactor.models._shared import DYNAMICS, check_several_series, with_fields
 from jaxfactor.models._symmetric import (
     covariance_param,
     pair_labels,
@@ -44,7 +46,7 @@ class _Linear(AbstractModel, MeanDynamics):
     x: Columns = eqx.field(static=True)
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
-        return replaced(self, x=self.x.located(count, names))
+        return with_fields(self, x=self.x.located(count, names))
 
     def n_initial(self) -> int:
         return self.lags
@@ -129,7 +131,7 @@ class _Reduced(_Linear):
         def from_least_squares(y: AnyArray, x: AnyArray | None) -> Theta:
             start, residuals = self._least_squares(y, x)
             cov = mean_products(residuals)[:, None]
-            return start | {"cov": triangle(cov), "variance": diagonals(cov)}
+            return start | {"cov": triangle(cov), "variance": diagonal(cov)}
 
         return samples.by_length(from_least_squares)
 
@@ -269,7 +271,7 @@ class SVAR(_Linear, Identification, LatentFactors):
         self.zeros = tuple(map(tuple, mask.tolist()))
 
     def with_distribution(self, dist: AbstractDistribution) -> Self:
-        return replaced(self, independent=identifies_root(dist))
+        return with_fields(self, independent=identifies_root(dist))
 
     def declare(self, n_series: int) -> Model:
         return _structural_declaration(self, n_series)
@@ -334,8 +336,8 @@ class SVAR(_Linear, Identification, LatentFactors):
             shares = theta["impact"] ** 2 / (theta["impact"] ** 2).sum(axis=2, keepdims=True)
             theta = rotations.reordered(theta, rotations.assignment(shares), axes)
         impact = theta["impact"]
-        diagonal = diagonals(impact)
-        criterion = namespace(impact).where(diagonal == 0, impact.sum(axis=1), diagonal)
+        entries = diagonal(impact)
+        criterion = namespace(impact).where(entries == 0, impact.sum(axis=1), entries)
         sign = rotations.flips(impact, criterion, fixed["impact"])
         return theta | {"impact": impact * sign[:, None] + 0.0}  # adding 0 turns -0 into 0
 

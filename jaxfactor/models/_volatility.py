@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxfactor._arrays import AnyArray, typical_squares
 from jaxfactor._core.argument_checks import one_of
-from jaxfactor._core.arrays import AnyArray, typical_squares
 from jaxfactor._core.mixins import MeanDynamics, Nested, Nesting, SeveralMaxima, VarianceRecursion
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import AbstractModel, Axes, Samples
 from jaxfactor.models._arma import ARMA, Lags, as_mean
-from jaxfactor.models._shared import kept, last_at_zero, replaced
+from jaxfactor.models._shared import kept, last_at_zero, with_fields
 
 _PRESAMPLES = ("sample", "unconditional", "backcast")
 _BACKCAST_DECAY = 0.94
@@ -118,7 +118,7 @@ class AbstractVolatility(AbstractModel, MeanDynamics, VarianceRecursion, Nesting
         return None
 
     def with_regressors(self, count: int | None, names: Sequence[Hashable] | None) -> Self:
-        return replaced(self, mean=self.mean.with_regressors(count, names))
+        return with_fields(self, mean=self.mean.with_regressors(count, names))
 
     def declare(self, n_series: int) -> Model:
         check_one_series(self, n_series)
@@ -137,10 +137,10 @@ class AbstractVolatility(AbstractModel, MeanDynamics, VarianceRecursion, Nesting
         # A lone AR(1) needs none: least squares starts it where a constant mean would lead.
         if self.mean.orders != {"ar": 1}:
             for name, lags in self.mean.orders.items():
-                shorter = replaced(self.mean, **{name: lags - 1})
-                smaller.append(Nested({name: last_at_zero(lags)}, replaced(self, mean=shorter)))
+                shorter = with_fields(self.mean, **{name: lags - 1})
+                smaller.append(Nested({name: last_at_zero(lags)}, with_fields(self, mean=shorter)))
         if self.in_mean:
-            smaller.append(Nested({"premium": 0.0}, replaced(self, in_mean=None)))
+            smaller.append(Nested({"premium": 0.0}, with_fields(self, in_mean=None)))
         return smaller
 
     def takes_levels(self) -> bool:

@@ -14,8 +14,8 @@ from jax.extend.core import subjaxprs
 from numpy.testing import assert_allclose
 
 import jaxfactor as jf
-from jaxfactor._core import linalg
 from jaxfactor._core.covariance import Dense
+from jaxfactor._linalg import definite
 
 SEEDS, LOG_UNITS = st.integers(0, 2**32), st.integers(0, 4)
 BUILD = {"diagonal": jf.Diagonal, "dense": Dense, "root": jf.Root, "low rank": jf.LowRank}
@@ -101,7 +101,7 @@ def test_full_structures(kind, n, seed, log_units):
 @pytest.mark.internals
 @pytest.mark.parametrize(
     ("n", "count"),
-    [(7, 2), (8, 5), (41, 2), (linalg.MOST_ELIMINATED, 4), (linalg.MOST_ELIMINATED + 1, 2)],
+    [(7, 2), (8, 5), (41, 2), (definite.MOST_ELIMINATED, 4), (definite.MOST_ELIMINATED + 1, 2)],
 )
 def test_one_inverse_gives_a_dates_derivatives(n, count):
     rng = np.random.default_rng(n)
@@ -138,15 +138,15 @@ def test_an_inverse_loses_no_more_digits_than_its_condition_explains(condition):
     with mpmath.workdps(50):
         exact = mpmath.matrix(matrix.tolist())
         inverse, log_det = np.array((exact**-1).tolist(), float), mpmath.log(mpmath.det(exact))
-    found, tolerance = linalg.inverse_and_log_det(matrix * both), 1e-15 * condition
+    found, tolerance = definite.inverse_and_log_det(matrix * both), 1e-15 * condition
     assert_allclose(found[0] * both, inverse, rtol=0, atol=tolerance * np.abs(inverse).max())
     assert found[1] - 2 * np.log(units).sum() == pytest.approx(float(log_det), abs=tolerance)
 
 
-@pytest.mark.parametrize("n", [7, 8, linalg.MOST_ELIMINATED + 1])
+@pytest.mark.parametrize("n", [7, 8, definite.MOST_ELIMINATED + 1])
 @pytest.mark.parametrize("last", [(1, 0), (1, -1), (-1, -1)])
 def test_a_matrix_that_is_not_definite_has_no_inverse(n, last):
-    inverse, log_det = linalg.inverse_and_log_det(np.diag([*np.ones(n - 2), *last]))
+    inverse, log_det = definite.inverse_and_log_det(np.diag([*np.ones(n - 2), *last]))
     assert np.isnan(inverse).any() and not np.isfinite(log_det)
 
 
@@ -255,7 +255,7 @@ def test_wrong_shapes_are_named(build, message):
 
 def test_a_wide_dense_covariance_makes_no_batched_lapack_call():
     """On few cores, two such calls at once hang the process."""
-    n = linalg.MOST_ELIMINATED + 1
+    n = definite.MOST_ELIMINATED + 1
     model = jf.Model(
         {"v": jf.Param(np.ones(2))},
         mean=lambda p, state, x: 0.0,

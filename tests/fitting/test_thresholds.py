@@ -12,9 +12,10 @@ from declared import factor_samples
 from numpy.testing import assert_allclose
 
 import jaxfactor as jf
-from jaxfactor._core import devices, linalg
+from jaxfactor._core import devices
 from jaxfactor._inference import covariances
 from jaxfactor._likelihood import blocks, likelihood, samples, structure, sweeps, wide
+from jaxfactor._linalg import definite
 from jaxfactor._search import stages
 from jaxfactor.models import _em
 
@@ -25,7 +26,7 @@ PAST_THE_FIRST = {
     (sweeps, "_MOST_UNROLLED"): 0,
     (sweeps, "_MOST_UNROLLED_FACTORED"): 0,
     (blocks, "_SMALL_MODEL"): 0,
-    (linalg, "SMALL"): 1,
+    (definite, "SMALL"): 1,
     (likelihood, "_TANGENTS_AT_ONCE"): 3,
     (wide, "_DATES_AT_ONCE"): 50,
     (samples, "_MANY_SERIES"): 1,

@@ -10,7 +10,7 @@ from gpu.h100 import compiled_for_h100, gpu_by_default, launches
 
 import jaxfactor as jf
 from jaxfactor._compiler.jaxprs import equations
-from jaxfactor._core import linalg, roots
+from jaxfactor._core import roots
 from jaxfactor._core.covariance import Dense
 from jaxfactor._core.sample import Sample
 from jaxfactor._distributions import as_distribution
@@ -19,14 +19,15 @@ from jaxfactor._likelihood.functions import prepare
 from jaxfactor._likelihood.plan import Device, plan_for
 from jaxfactor._likelihood.problem import _each
 from jaxfactor._likelihood.thresholds import Thresholds, planning_with
+from jaxfactor._linalg import definite
 
 DATES = 400
 GARCH = CASES["GARCH"]
 OF_A_MATRIX = {
-    "inverse": (8, linalg.inverse_and_log_det),
-    "inverse by Cholesky": (linalg.MOST_ELIMINATED + 1, linalg.inverse_and_log_det),
-    "root": (8, linalg.root_and_inverse),
-    "form": (8, lambda matrix: linalg.log_det_and_squared_norm(matrix, matrix[0])),
+    "inverse": (8, definite.inverse_and_log_det),
+    "inverse by Cholesky": (definite.MOST_ELIMINATED + 1, definite.inverse_and_log_det),
+    "root": (8, definite.root_and_inverse),
+    "form": (8, lambda matrix: definite.log_det_and_squared_norm(matrix, matrix[0])),
     "symmetric root": (3, lambda matrix: roots.as_root(Dense(matrix), "symmetric").b),
 }
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxfactor as jf
-from jaxfactor._core import linalg
+from jaxfactor._linalg import definite
 
-N = linalg.SMALL + 1
+N = definite.SMALL + 1
 BELOW = np.tril_indices(N, -1)
 TRUTH = {
     "mu": np.linspace(-0.1, 0.1, N),
@@ -25,7 +25,7 @@ DCC = jf.models.DCC(jf.models.GARCH(presample=1.0))
 
 
 @pytest.mark.internals
-@pytest.mark.parametrize("n", [linalg.SMALL + 1, linalg.MOST_ELIMINATED + 1])
+@pytest.mark.parametrize("n", [definite.SMALL + 1, definite.MOST_ELIMINATED + 1])
 def test_large_matrices_are_factorised_in_a_branch_that_differs_between_samples(n):
     draws = np.random.default_rng(0).normal(size=(3, n, 2 * n))
     matrices = draws @ draws.mT / n
@@ -33,9 +33,9 @@ def test_large_matrices_are_factorised_in_a_branch_that_differs_between_samples(
 
     def factorised(matrix):
         return (
-            *linalg.inverse_and_log_det(matrix),
-            *linalg.log_det_and_squared_norm(matrix, jnp.asarray(vector)),
-            linalg.root_and_inverse(matrix)[0],
+            *definite.inverse_and_log_det(matrix),
+            *definite.log_det_and_squared_norm(matrix, jnp.asarray(vector)),
+            definite.root_and_inverse(matrix)[0],
         )
 
     def either(doubled, matrix):

@@ -116,6 +116,24 @@ def test_a_trait_s_method_without_its_mixin_is_refused():
     assert Mended().nested(1) == []
 
 
+def test_a_distribution_that_nests_without_its_mixin_is_refused():
+    class Nests(MyT):
+        def nested(self, n_series):
+            return []
+
+    class Mended(Nests, jf.traits.Nesting):
+        pass
+
+    class Unrelated(MyT):
+        def n_initial(self):  # the method of a trait that only a model can have
+            return 1
+
+    with pytest.raises(TypeError, match=r"Nests defines nested\(\).*traits\.Nesting"):
+        Nests()
+    assert Mended().nested(1) == []
+    assert Unrelated().n_initial() == 1
+
+
 def test_a_helper_or_a_field_may_share_a_name_with_a_trait_s_method():
     class Helped(Mine):
         cusps: int = 2

@@ -11,8 +11,9 @@ from jaxfactor import distributions, models
 from jaxfactor._core import compiling
 from jaxfactor._core.mixins import EstimatedInSteps, Identification, MeanDynamics
 from jaxfactor._core.specification import Samples
+from jaxfactor._linalg import stacks
 from jaxfactor._search.starts import broadcast
-from jaxfactor.models import ARMA, DynamicFactor, LatentFactorGARCH, _matrices
+from jaxfactor.models import ARMA, DynamicFactor, LatentFactorGARCH
 
 pytestmark = pytest.mark.long
 
@@ -241,7 +242,7 @@ def test_hundreds_of_samples_run_at_once(name):
 
 @pytest.mark.parametrize("convert", [np.array, jax.numpy.array])
 def test_a_failed_factorisation_spoils_only_its_own_matrix(convert):
-    roots = _matrices.cholesky(convert([4 * np.eye(2), -np.eye(2)]))
+    roots = stacks.cholesky(convert([4 * np.eye(2), -np.eye(2)]))
     np.testing.assert_array_equal(roots[0], 2 * np.eye(2))
     assert np.isnan(roots[1]).any()
 

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfactor._arrays import AnyArray, finite, namespace, when, while_loop
 from jaxfactor._compiler.kernels import Kernel
-from jaxfactor._core.algebra import diagonal, finite, negligible, pinv
-from jaxfactor._core.arrays import AnyArray, namespace, when, while_loop
+from jaxfactor._linalg.precision import negligible
+from jaxfactor._linalg.semidefinite import pinv
+from jaxfactor._linalg.stacks import diagonal
 from jaxfactor._solver.quadratic import Region, maximise_quadratic
 from jaxfactor.diagnostics._statistics.tails import chi_squared_tail
 from jaxfactor.diagnostics._statistics.weights import invert, quadratic_form

@@ -6,11 +6,10 @@ difference follows from the two scores' joint covariance at one point, so it is 
 
 import numpy as np
 
-from jaxfactor._core.algebra import finite, inverse_root
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, finite, namespace
 from jaxfactor._estimators.implied import Implied
-from jaxfactor._estimators.inversion import inverse_among, root_among
 from jaxfactor._estimators.sequential import gaussian_influence
+from jaxfactor._linalg.semidefinite import inverse_among, inverse_root, root_among
 from jaxfactor.diagnostics._statistics.tails import special
 
 PML = "Gaussian PML"

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfactor._core.algebra import finite, inverse_root, negligible
+from jaxfactor._arrays import finite
 from jaxfactor._core.sample import AnyValues, Sample
-from jaxfactor._estimators.inversion import root_among
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._linalg.precision import negligible
+from jaxfactor._linalg.semidefinite import inverse_root, root_among
 
 _MOST_STEPS = 80
 _SHORTEST_STEP = 1e-3

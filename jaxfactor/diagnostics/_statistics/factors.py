@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv
 
-from jaxfactor._core.algebra import diagonal, finite, inverse_root
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, finite, namespace
 from jaxfactor._estimators.semiparametric import radial_moments
 from jaxfactor._estimators.smoothing import damping_factors
+from jaxfactor._linalg.semidefinite import inverse_root
+from jaxfactor._linalg.stacks import diagonal
 from jaxfactor.diagnostics._statistics import self_normalised
 from jaxfactor.diagnostics._statistics.products import Lags, Moments
 from jaxfactor.diagnostics._statistics.weights import (

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 from jax import export
 
-from jaxfactor._core.algebra import diagonal
-from jaxfactor._core.arrays import AnyArray, fori_loop, namespace
-from jaxfactor._estimators.inversion import root_among
+from jaxfactor._arrays import AnyArray, fori_loop, namespace
+from jaxfactor._linalg.semidefinite import root_among
+from jaxfactor._linalg.stacks import diagonal
 from jaxfactor.diagnostics._statistics import self_normalised
 from jaxfactor.diagnostics._statistics.self_normalised import Block
 from jaxfactor.diagnostics._statistics.weights import (

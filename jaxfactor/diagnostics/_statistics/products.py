@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxfactor._core.algebra import finite
-from jaxfactor._core.arrays import AnyArray, namespace, replaced
+from jaxfactor._arrays import AnyArray, finite, namespace, replaced
 from jaxfactor.diagnostics._statistics.self_normalised import Block, products, statistic
 from jaxfactor.diagnostics._statistics.weights import invert, quadratic_form, sample_kurtosis
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfactor._core.algebra import diagonal, finite, inverse_root, negligible, pinv, times
-from jaxfactor._core.arrays import AnyArray, namespace, while_loop
-from jaxfactor._estimators.inversion import whitened
+from jaxfactor._arrays import AnyArray, finite, namespace, while_loop
 from jaxfactor._inference.covariances import inverse_on
+from jaxfactor._linalg.precision import negligible
+from jaxfactor._linalg.semidefinite import inverse_root, pinv, whitened
+from jaxfactor._linalg.stacks import diagonal, times
 from jaxfactor.diagnostics._statistics.cones import TOUCHING
 from jaxfactor.diagnostics._statistics.tails import as_chi_squared
 from jaxfactor.diagnostics._statistics.weights import (

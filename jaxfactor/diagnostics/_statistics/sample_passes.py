@@ -10,13 +10,13 @@ from jax import Array, export, lax
 from jaxtyping import Float
 
 from jaxfactor._core import filter as filtering
-from jaxfactor._core.algebra import inverse_root
 from jaxfactor._core.covariance import Covariance
 from jaxfactor._core.lowrank import LowRank
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._distributions import SphericalFamily, StudentT
 from jaxfactor._likelihood import per_observation, reverse_mode
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._linalg.semidefinite import inverse_root
 
 Values = TypeVar("Values", Array, np.ndarray)
 

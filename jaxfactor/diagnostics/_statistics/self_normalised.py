@@ -9,8 +9,8 @@ d less the dates' squared leverages. The statistic is stretched by that much.
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxfactor._core.algebra import inverse_root
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
+from jaxfactor._linalg.semidefinite import inverse_root
 from jaxfactor.diagnostics._statistics.tails import as_chi_squared
 from jaxfactor.diagnostics._statistics.weights import whitening
 

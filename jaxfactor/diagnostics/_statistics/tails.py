@@ -6,7 +6,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from jaxfactor._core.arrays import AnyArray, namespace
+from jaxfactor._arrays import AnyArray, namespace
 
 _NODES = np.arange(0.02, 7, 0.04)  # of the midpoint rule
 _POLE = np.pi**2 / 2  # where the bridges' moment generating function becomes infinite

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from jaxfactor._core.algebra import diagonal, negligible
-from jaxfactor._core.arrays import AnyArray, namespace
-from jaxfactor._core.linalg import root_and_inverse
-from jaxfactor._estimators.inversion import whitened
+from jaxfactor._arrays import AnyArray, namespace
+from jaxfactor._linalg.definite import root_and_inverse
+from jaxfactor._linalg.precision import negligible
+from jaxfactor._linalg.semidefinite import whitened
+from jaxfactor._linalg.stacks import diagonal
 
 _SINGULAR = 1e-10
 

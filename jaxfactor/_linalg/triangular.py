@@ -1,52 +1,26 @@
-"""The solver's linear algebra, which needs only Cholesky factors."""
+"""Linear systems solved through a Cholesky factor, with operations that a kernel can run."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfactor._solver.block_diagonal import by_block
-from jaxfactor._solver.types import Flag, Mask, Matrix, Vector
+from jaxfactor._linalg.block_diagonal import by_block
+from jaxfactor._linalg.masked import among, diagonal, plus_diagonal
+from jaxfactor._linalg.precision import above_rounding
 
 
-def above_rounding(least: float, like: Array, multiple: int = 16) -> float:
-    """A small constant chosen for float64, raised as far as the array's precision needs."""
-    return max(least, multiple * float(jnp.finfo(like.dtype).eps))
-
-
-def identity(size: int) -> Bool[Array, "p p"]:
-    rows = lax.broadcasted_iota(np.int32, (size, size), 0)
-    columns = lax.broadcasted_iota(np.int32, (size, size), 1)
-    return rows == columns
-
-
-@by_block
-def diagonal(matrix: Matrix) -> Vector:
-    return jnp.where(identity(len(matrix)), matrix, 0).sum(axis=1)
-
-
-@by_block
-def plus_diagonal(matrix: Matrix, values: Float[Array, "..."]) -> Matrix:
-    return jnp.where(identity(len(matrix)), matrix + jnp.reshape(values, (-1, 1)), matrix)
-
-
-def among(mask: Mask, matrix: Matrix) -> Matrix:
-    """The matrix in the rows and columns of `mask`, and the identity elsewhere."""
-    return jnp.where(mask[:, None] & mask[None], matrix, identity(len(mask)))
-
-
-def cholesky(matrix: Matrix) -> Matrix:
+def cholesky(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """The lower factor, read from the lower triangle. `is_factor` says whether it exists."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-def is_factor(root: Matrix) -> Flag:
+def is_factor(root: Float[Array, "p p"]) -> Bool[Array, ""]:
     """Whether `cholesky` succeeded. A failure leaves the last entry NaN, or not positive."""
     return root[-1, -1] > 0
 
 
 @by_block
-def substitute(root: Matrix, right: Array, transpose: bool = False) -> Array:
+def substitute(root: Float[Array, "p p"], right: Array, transpose: bool = False) -> Array:
     """The inverse of the factor, or of its transpose, times a vector or a matrix."""
     columns = right.reshape(len(root), -1)
     solved = lax.linalg.triangular_solve(
@@ -55,7 +29,7 @@ def substitute(root: Matrix, right: Array, transpose: bool = False) -> Array:
     return solved.reshape(right.shape)
 
 
-def solve_cholesky(root: Matrix, right: Array) -> Array:
+def solve_cholesky(root: Float[Array, "p p"], right: Array) -> Array:
     """(root root')^-1 right."""
     return substitute(root, substitute(root, right), transpose=True)
 
@@ -75,7 +49,11 @@ def solve_gram(rows: Float[Array, "m p"], right: Array) -> Array:
 
 
 def on_active_set(
-    curvature: Matrix, rows: Float[Array, "m p"], free: Mask, right: Array, target: Array
+    curvature: Float[Array, "p p"],
+    rows: Float[Array, "m p"],
+    free: Bool[Array, " p"],
+    right: Array,
+    target: Array,
 ) -> tuple[Array, Array]:
     """The maximum of right' d - d' curvature d / 2 with rows d = target, and its multipliers.
 

@@ -17,6 +17,8 @@ from jax import lax
 
 AnyArray: TypeAlias = np.ndarray | jax.Array
 Carry = TypeVar("Carry")
+Same = TypeVar("Same", bound=AnyArray)
+Tree = TypeVar("Tree")
 
 
 def namespace(*trees: object) -> ModuleType:
@@ -31,6 +33,17 @@ def as_jax(value: jax.typing.ArrayLike) -> jax.Array:
     as a new array, so it is converted afresh.
     """
     return jnp.asarray(value.view() if isinstance(value, np.ndarray) else value)
+
+
+def finite(array: Same) -> Same:
+    """The array, with zeros in place of the entries that are not finite."""
+    xp = namespace(array)
+    return xp.where(xp.isfinite(array), array, 0)
+
+
+def constant(tree: Tree) -> Tree:
+    """The same values, with no derivative."""
+    return lax.stop_gradient(tree) if namespace(tree) is jnp else tree
 
 
 def replaced(array: AnyArray, index: object, values: object) -> AnyArray:

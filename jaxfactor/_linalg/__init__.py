@@ -1,0 +1,1 @@
+"""Linear algebra. It knows no econometrics."""
