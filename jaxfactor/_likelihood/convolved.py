@@ -12,79 +12,97 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
-from jaxfactor._compiler.jaxprs import Listing, Operation
+from jaxfactor._compiler.jaxprs import Listing, Operation, shape_of
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.filter import Moments, State
 from jaxfactor._core.params import Theta
 from jaxfactor._core.sample import Sample
-from jaxfactor._likelihood import densities
 from jaxfactor._likelihood.densities import Date, Terms
+from jaxfactor._likelihood.directions import derivative_along, unit_directions
 from jaxfactor._likelihood.likelihood import Likelihood
 
 _FEWEST_LAGS = 64
-_SIZES = np.sort(np.outer(2 ** np.arange(40), [8, 9, 10, 12, 15]), axis=None)  # that are quick
+_QUICK_FFT_SIZES = np.sort(np.outer(2 ** np.arange(40), [8, 9, 10, 12, 15]), axis=None)
+_VECTOR_PRODUCT = (((0,), (0,)), ((), ()))  # as the dimension numbers of `dot_general`
 
 
 class _Memory(NamedTuple):
-    """One date's program, and the numbers of some of its values."""
+    """One date's program, and where the lags are in it. Values go by their numbers in `listing`."""
 
     listing: Listing
     moments: PyTree  # the structure of its first results
-    leaf: int  # of the state
-    newest: int
-    weights: list[int]
+    leaf: int  # the place of the lags among the state's leaves
+    newest: int  # the value that becomes the first lag
+    weights: list[int]  # of each weighted sum of the lags
     sums: list[int]
 
 
 def _shifted(
-    listing: Listing, lags: int, length: int, new: int
+    listing: Listing, lags: int, length: int, next_lags: int
 ) -> tuple[int, list[Operation]] | None:
-    """If the `new` lags are the old ones behind a newest, that value and the other readers."""
-    makers = {own.results[0]: own for own in listing.operations if len(own.results) == 1}
-    join = makers.get(new)
+    """The newest value, and the other operations that read the lags.
+
+    None unless the next lags are that value followed by all but the last of the old ones.
+    """
+    makers = {op.results[0]: op for op in listing.operations if len(op.results) == 1}
+    join = makers.get(next_lags)
     if join is None or join.eqn.primitive.name != "concatenate" or len(join.args) != 2:
         return None
-    cut = makers.get(join.args[1])
+    newest, older = join.args
+    cut = makers.get(older)
     if cut is None or cut.eqn.primitive.name != "slice" or cut.args != [lags]:
         return None
-    if (cut.eqn.params["start_indices"], cut.eqn.params["limit_indices"]) != ((0,), (length - 1,)):
+    if cut.eqn.params["start_indices"] != (0,) or cut.eqn.params["limit_indices"] != (length - 1,):
         return None
-    reading = [own for own in listing.operations if {lags, new, *cut.results} & {*own.args}]
-    return join.args[0], [own for own in reading if own is not cut and own is not join]
+    holding_lags = {lags, next_lags, *cut.results}
+    readers = [op for op in listing.operations if holding_lags.intersection(op.args)]
+    return newest, [op for op in readers if op is not cut and op is not join]
+
+
+def _is_vector_product(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name != "dot_general" or eqn.params["dimension_numbers"] != _VECTOR_PRODUCT:
+        return False
+    return not shape_of(eqn.outvars[0])
 
 
 def _memory(likelihood: Likelihood, p: Theta, state: State, row: PyTree) -> _Memory | None:
+    """None unless the model has a long memory. `row` is one date's y and x."""
+
     def date(p: Theta, state: State, y: Array, x: Array | None) -> tuple[Moments, State]:
         mean, cov = filtering.moments(likelihood.model, p, state, x, likelihood.n_series)
         return (mean, likelihood.rooted(cov)), filtering.advance(likelihood.model, p, state, y, x)
 
     leaves = jax.tree.leaves(state)
     long = [i for i, a in enumerate(leaves) if a.ndim == 1 and a.size >= _FEWEST_LAGS]
-    if len(long) != 1 or leaves[leaf := long[0]].dtype.kind != "f":
+    if len(long) != 1:
+        return None
+    (leaf,) = long
+    if leaves[leaf].dtype.kind != "f":
         return None
     traced, (moments, _) = jax.make_jaxpr(date, return_shape=True)(p, state, *row)
     listing = Listing(traced, calls=("jit",))
     lags = len(p) + leaf
-    following = listing.results[-len(leaves) :]
-    if (found := _shifted(listing, lags, leaves[leaf].size, following[leaf])) is None:
+    next_state = listing.results[-len(leaves) :]
+    shift = _shifted(listing, lags, leaves[leaf].size, next_state[leaf])
+    if shift is None:
         return None
-    newest, readers = found
+    newest, readers = shift
     moving = listing.dependents(range(len(p), listing.n_arguments), {})
     weights = []
     sums = []
     for eqn, args, results in readers:
-        if eqn.primitive.name != "dot_general" or eqn.params["dimension_numbers"] != (
-            ((0,), (0,)),
-            ((), ()),
-        ):
+        if not _is_vector_product(eqn) or lags not in args:
             return None
-        if lags not in args or eqn.outvars[0].aval.shape or (other := sum(args) - lags) in moving:  # type: ignore[attr-defined]
+        left, right = args
+        weight = right if left == lags else left
+        if weight in moving:
             return None
-        weights.append(other)
+        weights.append(weight)
         sums.append(results[0])
-    state_needs = listing.sources([newest, *following[:leaf], *following[leaf + 1 :]], {})
+    state_needs = listing.sources([newest, *next_state[:leaf], *next_state[leaf + 1 :]], {})
     if lags in state_needs or not sums:
         return None
     return _Memory(listing, jax.tree.structure(moments), leaf, newest, weights, sums)
@@ -100,24 +118,28 @@ def has_long_memory(likelihood: Likelihood, state: State, row: PyTree) -> bool:
 def _convolved(weights: Array, first: Array, newest: Array) -> Array:
     """Each date's weighted sum of lags, from the `first` lags and each date's `newest` value."""
     series = jnp.concatenate([first[::-1], newest[:-1]])
-    size = int(_SIZES[np.searchsorted(_SIZES, len(series))])
+    size = int(_QUICK_FFT_SIZES[np.searchsorted(_QUICK_FFT_SIZES, len(series))])
     product = jnp.fft.rfft(series, size) * jnp.fft.rfft(weights, size)
     return jnp.fft.irfft(product, size)[len(first) - 1 : len(series)]
 
 
 def _moments(likelihood: Likelihood, p: Theta, sample: Sample) -> Moments:
-    """Every date's."""
+    """Every date's moments."""
     state = likelihood.first_state(p, sample)
-    memory = _memory(likelihood, p, state, (sample.first.y, sample.first.x))
+    first_row = sample.first
+    memory = _memory(likelihood, p, state, (first_row.y, first_row.x))
     assert memory is not None
     listing = memory.listing
     leaves = jax.tree.leaves(state)
-    given = dict(enumerate(jax.tree.leaves(p)))
+    parameters = dict(enumerate(jax.tree.leaves(p)))
     others = [i for i in range(len(leaves)) if i != memory.leaf]
+    rows = sample.y, sample.x
 
     def known(small: Sequence[Array], row: PyTree) -> dict[int, Array]:
-        own = {len(p) + i: a for i, a in zip(others, small, strict=True)}
-        return given | own | dict(enumerate(jax.tree.leaves(row), len(p) + len(leaves)))
+        """The listing's arguments by number. `small` is the state without its lags."""
+        of_state = {len(p) + i: value for i, value in zip(others, small, strict=True)}
+        of_row = dict(enumerate(jax.tree.leaves(row), len(p) + len(leaves)))
+        return parameters | of_state | of_row
 
     def step(small: list[Array], row: PyTree) -> tuple[list[Array], tuple[list[Array], Array]]:
         wanted = [memory.newest, *(listing.results[i - len(leaves)] for i in others)]
@@ -129,39 +151,35 @@ def _moments(likelihood: Likelihood, p: Theta, sample: Sample) -> Moments:
         return memory.moments.unflatten(listing.evaluate(listing.results[: -len(leaves)], values))
 
     if others:
-        small, newest = lax.scan(step, [leaves[i] for i in others], (sample.y, sample.x))[1]
+        _, (small, newest) = lax.scan(step, [leaves[i] for i in others], rows)
     else:
-        small, newest = jax.vmap(functools.partial(step, []))((sample.y, sample.x))[1]
+        _, (small, newest) = jax.vmap(functools.partial(step, []))(rows)
     newest = jnp.where(sample.inside, newest, 0)
-    weights = listing.evaluate(memory.weights, given)
-    return jax.vmap(date)(
-        small, (sample.y, sample.x), [_convolved(w, leaves[memory.leaf], newest) for w in weights]
-    )
+    all_weights = listing.evaluate(memory.weights, parameters)
+    sums = [_convolved(weights, leaves[memory.leaf], newest) for weights in all_weights]
+    return jax.vmap(date)(small, rows, sums)
 
 
 def sums(
     likelihood: Likelihood, outer: bool, flat: Array, sample: Sample
 ) -> tuple[Terms, Array | None]:
     """The terms summed over one sample's dates, and if asked for the scores' outer product."""
-    p = likelihood.split(flat)[0]
+    p, _ = likelihood.split(flat)
     inside = sample.inside
     moments = jax.jit(lambda p: _moments(likelihood, p, sample))
 
     def tangents(name: str) -> Moments:
         """One pass a named parameter, so that a transform that it does not move is not repeated."""
+        along = derivative_along(lambda value: moments(p | {name: value}), p[name])
+        return jax.vmap(along)(unit_directions(p[name], flat.dtype))
 
-        def push(direction: Array) -> Moments:
-            return jax.jvp(lambda own: moments(p | {name: own}), (p[name],), (direction,))[1]
-
-        size = p[name].size
-        shape = p[name].shape
-        return jax.vmap(push)(np.eye(size, dtype=flat.dtype).reshape(size, *shape))  # type: ignore[arg-type]
+    def without_padding(dated: Array) -> Array:
+        return jnp.where(inside.reshape(-1, *[1] * (dated.ndim - 1)), dated, 0)
 
     slopes = jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(tangents, p))
-    prepared = densities.prepare(likelihood.dist, likelihood.shape(flat), likelihood.n_series)
-    each = jax.vmap(functools.partial(likelihood.terms, flat, prepared), (Date(0, 0, 0, 1, 1),))  # type: ignore[arg-type]
-    terms = each(Date(sample.y, *moments(p), *slopes))
-    terms = jax.tree.map(lambda a: jnp.where(inside.reshape(-1, *[1] * (a.ndim - 1)), a, 0), terms)
-    return jax.tree.map(
-        lambda a: a.sum(axis=0), terms
-    ), terms.score.T @ terms.score if outer else None
+    terms_at = functools.partial(likelihood.terms, flat, likelihood.prepared(flat))
+    date_axes = Date(y=0, mean=0, cov=0, d_mean=1, d_cov=1)  # type: ignore[arg-type]
+    terms = jax.vmap(terms_at, (date_axes,))(Date(sample.y, *moments(p), *slopes))
+    terms = jax.tree.map(without_padding, terms)
+    summed = jax.tree.map(lambda dated: dated.sum(axis=0), terms)
+    return summed, (terms.score.T @ terms.score if outer else None)

@@ -41,7 +41,10 @@ def _as_it_stands(
     n_regressors: int | None,
     length: int | None,
 ) -> tuple[Declaration, ShapeUse]:
-    """The library's own functions read nothing that can change, so they need no freezing."""
+    """The model with what its functions read frozen, and how it uses the distribution's shape.
+
+    The library's own functions read nothing that can change, so they need no freezing.
+    """
     with jax.core.eval_context():
         if is_built_in(specification):
             return model, _use_of_built_in(model, shape, n_series, n_regressors, None)
@@ -56,12 +59,17 @@ def _joined(model: Declaration, use: ShapeUse, dist: Distribution, n_series: int
                 f"the {dist._title}; leave dist out"
             )
         return OwnDensity(model, dist._frozen(1), n_series)
-    if unknown := [name for name in use.moving if name not in dist._params(n_series)]:
+    unknown = [name for name in use.moving if name not in dist._params(n_series)]
+    if unknown:
         raise ValueError(
             f"the model's shape moves {unknown}, but the parameters of the {dist._title} are "
             f"{list(dist._params(n_series))}; pass the dist that it is meant for"
         )
-    kind = MovingShape if use.moving else ReadsShape if use.reads else Likelihood
+    kind = Likelihood
+    if use.moving:
+        kind = MovingShape
+    elif use.reads:
+        kind = ReadsShape
     return kind(model, dist._frozen(n_series), n_series, use.moving)
 
 
@@ -74,7 +82,7 @@ def declared(
     *,
     gaps: int = 0,
 ) -> Likelihood:
-    """With a user's functions as they stand now, for samples of this length or of any.
+    """The likelihood, with a user's functions as they stand now, for this length or for any.
 
     `n_regressors` counts the columns of a `Sample`'s x, and `gaps` is the samples' `longest_gap`.
     """
@@ -85,13 +93,14 @@ def declared(
         return with_gaps(declared(specification, dist, n_series, n_regressors, length), gaps)
     model = _declaration(specification, n_series)
     shape = dist._params(1 if isinstance(model, DensityModel) else n_series)
-    found = _as_it_stands(specification, model, shape, n_series, n_regressors, length)
-    return _joined(*found, dist, n_series)
+    model, use = _as_it_stands(specification, model, shape, n_series, n_regressors, length)
+    return _joined(model, use, dist, n_series)
 
 
-def columns_of_x(specification: AbstractModel, n_series: int, n_given: int | None) -> int | None:
+def columns_of_x(specification: AbstractModel, n_series: int, of_user: int | None) -> int | None:
     """Those of a `Sample`: the user's regressors, and any rows that only start the recursion."""
-    return (n_given or 0) + MeanDynamics.of(specification).n_initial() * n_series or None
+    count = (of_user or 0) + MeanDynamics.of(specification).n_initial() * n_series
+    return count or None
 
 
 def to_simulate(
@@ -100,19 +109,27 @@ def to_simulate(
     dist: Distribution,
     n_regressors: int | None,
 ) -> Likelihood:
-    """With no data to count the series, the model does. Until then `theta` shows the shape."""
+    """The likelihood where there are no data, so that the model must tell how many series.
+
+    The distribution's parameters depend on that number, so until then `theta` gives their shapes.
+    """
     if not isinstance(theta, Mapping):
         raise TypeError(f"theta must be a dict of arrays, got {type(theta).__name__}")
     specification = specification.with_distribution(dist._public)
     model = _declaration(specification, specification.count_series(theta))
-    extra = {k: a for k, a in model.params.by_leaf(theta).items() if k not in model.params}
-    shape = Layout(tuple((k, Param(np.zeros(jnp.asarray(a).shape))) for k, a in extra.items()))
+    of_shape = [
+        (name, Param(np.zeros(jnp.asarray(value).shape)))
+        for name, value in model.params.by_leaf(theta).items()
+        if name not in model.params
+    ]
+    shape = Layout(tuple(of_shape))
     model, use = _as_it_stands(specification, model, shape, None, n_regressors, None)
-    return _joined(model, use, dist, _width(model, use.shown(model, shape), n_regressors))
+    n_series = _count_series(model, use.shown(model, shape), n_regressors)
+    return _joined(model, use, dist, n_series)
 
 
 @functools.lru_cache(maxsize=256)
-def _width(model: Declaration, shown: Layout, n_regressors: int | None) -> int:
+def _count_series(model: Declaration, shown: Layout, n_regressors: int | None) -> int:
     x = None if n_regressors is None else jnp.zeros(n_regressors)
     return simulation.width(model, shown.example(), x)
 

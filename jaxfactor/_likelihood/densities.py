@@ -12,7 +12,7 @@ from jaxfactor._distributions import Distribution, NonSpherical, SphericalFamily
 
 
 class Date(NamedTuple):
-    """The derivatives have a leading axis of the model's parameters."""
+    """One date's y and moments. Their derivatives have a leading axis of the parameters."""
 
     y: Float[Array, " N"]
     mean: Float[Array, " N"]
@@ -25,7 +25,7 @@ class Date(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """What the shape parameters give, for a density that makes this too dear for every date."""
+    """Functions of the shape alone, computed once if they cost too much to repeat at each date."""
 
     derived: Array
     jacobian: Array
@@ -66,20 +66,20 @@ def log_kernel(dist: Distribution, derived: Array, y: Array, mean: Array, cov: C
 
 def terms(dist: Distribution, shape: Array, prepared: Prepared | None, date: Date) -> Terms:
     if isinstance(dist, SphericalFamily):
-        weights = weights_of(dist, shape, prepared, n := len(date.y))
+        n = len(date.y)
+        weights = weights_of(dist, shape, prepared, n)
         return spherical_terms(dist, shape, prepared, date, weights, n)
     assert isinstance(dist, NonSpherical) and prepared is not None
     inverse, log_det, design = design_rows(date.cov, date.d_mean, date.d_cov)
     shock = inverse @ (date.y - date.mean)
-    kernel, (derivative, by_derived) = jax.value_and_grad(dist._log_shock, (0, 1))(
-        shock, prepared.derived
-    )
-    score = design @ location_and_scale(-derivative, shock)
+    with_gradient = jax.value_and_grad(dist._log_shock, (0, 1))
+    kernel, (by_shock, by_derived) = with_gradient(shock, prepared.derived)
+    model_score = design @ location_and_scale(-by_shock, shock)
     return Terms(
-        kernel - log_det / 2,
-        jnp.concatenate([score, by_derived @ prepared.jacobian]),
-        dist._times(prepared.weights.own, design) @ design.T,
-        design @ prepared.weights.cross,
+        loglik=kernel - log_det / 2,
+        score=jnp.concatenate([model_score, by_derived @ prepared.jacobian]),
+        information=dist._times(prepared.weights.own, design) @ design.T,
+        cross=design @ prepared.weights.cross,
     )
 
 
@@ -99,23 +99,21 @@ def spherical_score(
     dist: Distribution, shape: Array, prepared: Prepared | None, date: Linearised, n: int
 ) -> tuple[Array, Array]:
     """For n shocks: the log kernel and its score."""
-    kernel, (derivative, shape_score) = jax.value_and_grad(
-        cast(SphericalFamily, dist)._log_kernel, (0, 1)
-    )(date.squared_norm, shape if prepared is None else prepared.derived, n)
+    with_gradient = jax.value_and_grad(cast(SphericalFamily, dist)._log_kernel, (0, 1))
+    derived = shape if prepared is None else prepared.derived
+    kernel, (by_norm, shape_score) = with_gradient(date.squared_norm, derived, n)
     if prepared is not None:
         shape_score = shape_score @ prepared.jacobian
-    own = date.gradient(-jnp.ones_like(date.log_det) / 2, derivative)
-    return kernel - date.log_det / 2, jnp.concatenate([own, shape_score])
+    model_score = date.gradient(-jnp.ones_like(date.log_det) / 2, by_norm)
+    return kernel - date.log_det / 2, jnp.concatenate([model_score, shape_score])
 
 
 def of_mean(date: Linearised, weights: PyTree[Array], prepared: Prepared | None) -> Array:
-    """The mean's share of the information. M_ll may be infinite, which only the mean feels."""
-    own = date.location()
-    return (
-        weights.location * own
-        if prepared is None
-        else jnp.where(own == 0, 0, weights.location * own)
-    )
+    """The mean's share of the information. M_ll may be infinite, and zeros must stay zero."""
+    location = date.location()
+    if prepared is None:
+        return weights.location * location
+    return jnp.where(location == 0, 0, weights.location * location)
 
 
 def spherical_terms(
@@ -137,8 +135,9 @@ def spherical_terms(
     else:
         information += weights.scale / 2 * linear.traces()
     information += jnp.outer(trace_weight * log_det_gradient, log_det_gradient)
-    return Terms(loglik, score, information, log_det_gradient)
+    return Terms(loglik, score, information, cross=log_det_gradient)
 
 
 def with_shape(dist: Distribution, weights: PyTree[Array], cross: Array) -> Float[Array, "m q"]:
+    """The information between the model's parameters and the shape, from `Terms.cross`."""
     return jnp.outer(cross, weights.scale_shape) / 2 if isinstance(dist, SphericalFamily) else cross

@@ -19,6 +19,7 @@ from jaxfactor._distributions import NonSpherical
 from jaxfactor._likelihood import reverse_mode
 from jaxfactor._likelihood.densities import Date, location_and_scale
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.reverse_mode import LOG_DET, SQUARED_NORM
 from jaxfactor._likelihood.structure import prefers_reverse_mode
 
 
@@ -40,16 +41,16 @@ class RadialDates(NamedTuple):
     derivative: AnyValues  # (T, m), of the squared norm
 
 
-def _over_dates(
+def _sums_and_values(
     likelihood: Likelihood,
     rooted: Callable[..., Covariance],
-    what: Callable[[Date], tuple[PyTree[Array], PyTree[Array]]],
+    at_date: Callable[[Date], tuple[PyTree[Array], PyTree[Array]]],
     flat: Array,
     sample: Sample,
 ) -> tuple[PyTree[Array], PyTree[Array]]:
-    """`what` gives terms to sum, which must not depend on the observation, and dated values.
+    """`at_date` gives terms to sum, which must not depend on the observation, and dated values.
 
-    Those are zero past the end.
+    The values are zero past the sample's end.
     """
     likelihood.check_separable("this")
     carry = likelihood.first_carry(flat, sample)
@@ -59,15 +60,21 @@ def _over_dates(
         carry, sums = carried
         inside, row = marked_row
         carry, date = likelihood.advance(flat, carry, row, rooted)
-        terms, values = what(date)
-        sums = jax.tree.map(lambda a, b: jnp.where(inside, a + b, a), sums, terms)
+        terms, values = at_date(date)
+        sums = jax.tree.map(lambda total, term: jnp.where(inside, total + term, total), sums, terms)
         return (carry, sums), values
 
+    def static_values(y_t: Array) -> PyTree[Array]:
+        _, values = at_date(first._replace(y=y_t))
+        return values
+
     if likelihood.is_static(sample.n_regressors):
-        sums = jax.tree.map(lambda a: sample.n_dates * a, what(first)[0])
-        values = jax.vmap(lambda y_t: what(first._replace(y=y_t))[1])(sample.y)
+        terms, _ = at_date(first)
+        sums = jax.tree.map(lambda term: sample.n_dates * term, terms)
+        values = jax.vmap(static_values)(sample.y)
     else:
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(what, first)[0])
+        shapes, _ = jax.eval_shape(at_date, first)
+        zeros = jax.tree.map(jnp.zeros_like, shapes)
         (_, sums), values = lax.scan(step, (carry, zeros), (sample.inside, sample.rows))
     return sums, sample.zero_padding(values)
 
@@ -75,35 +82,48 @@ def _over_dates(
 def radial_by_date(
     likelihood: Likelihood, flat: Array, sample: Sample
 ) -> tuple[tuple[Array, ...], RadialDates]:
-    def date(date: Date) -> tuple[tuple[Array, ...], RadialDates]:
-        own = date.linearised()
-        level = own.log_det_gradient() / 2
-        one = jnp.ones_like(own.log_det)
-        summed = own.location(), own.traces() / 2, jnp.outer(level, level), level, own.log_det
-        return summed, RadialDates(own.squared_norm, level, own.gradient(0 * one, one))
+    """The first five fields of `Radial`, and the dated values, in forward mode."""
 
-    return _over_dates(likelihood, lambda cov: cov, date, flat, sample)
+    def at_date(date: Date) -> tuple[tuple[Array, ...], RadialDates]:
+        linear = date.linearised()
+        level = linear.log_det_gradient() / 2
+        one = jnp.ones_like(linear.log_det)
+        squares = jnp.outer(level, level)
+        terms = linear.location(), linear.traces() / 2, squares, level, linear.log_det
+        return terms, RadialDates(linear.squared_norm, level, linear.gradient(0 * one, one))
+
+    return _sums_and_values(likelihood, lambda cov: cov, at_date, flat, sample)
 
 
-def _radial_if_wide(
+def _radial_in_reverse_mode(
     likelihood: Likelihood, flat: Array, sample: Sample
 ) -> tuple[tuple[Array, ...], RadialDates]:
-    found = reverse_mode.per_observation(likelihood, flat, sample)
-    location, trace = reverse_mode.location_and_trace(likelihood, flat, found, sample)
-    values, slopes = sample.zero_padding((found.values, found.slopes))
-    level = slopes[:, 0] / 2
-    sums = location, trace, level.T @ level, level.sum(axis=0), values[:, 0].sum()
-    return sums, RadialDates(values[:, 1], level, slopes[:, 1])
+    dates = reverse_mode.per_observation(likelihood, flat, sample)
+    location, trace = reverse_mode.location_and_trace(likelihood, flat, dates, sample)
+    values, slopes = sample.zero_padding((dates.values, dates.slopes))
+    level = slopes[:, LOG_DET] / 2
+    sums = location, trace, level.T @ level, level.sum(axis=0), values[:, LOG_DET].sum()
+    return sums, RadialDates(values[:, SQUARED_NORM], level, slopes[:, SQUARED_NORM])
 
 
 def radial(likelihood: Likelihood, flat: Array, sample: Sample) -> tuple[Radial, RadialDates]:
     likelihood.check_separable("this")
-    is_wide = prefers_reverse_mode(likelihood, sample.n_regressors)
-    sums, dates = (_radial_if_wide if is_wide else radial_by_date)(likelihood, flat, sample)
-    score = -(dates.level + dates.derivative / 2).sum(axis=0)
-    s = dates.squared_norm
-    norms = jnp.stack([s.sum(), s @ s, s.max()])
-    return Radial._make([*sums, score, norms]), dates
+    if prefers_reverse_mode(likelihood, sample.n_regressors):
+        sums, dates = _radial_in_reverse_mode(likelihood, flat, sample)
+    else:
+        sums, dates = radial_by_date(likelihood, flat, sample)
+    location, trace, squares, level, log_det = sums
+    norms = dates.squared_norm
+    whole = Radial(
+        location=location,
+        trace=trace,
+        squares=squares,
+        level=level,
+        log_det=log_det,
+        gaussian_score=-(dates.level + dates.derivative / 2).sum(axis=0),
+        norms=jnp.stack([norms.sum(), norms @ norms, norms.max()]),
+    )
+    return whole, dates
 
 
 def radial_sums(likelihood: Likelihood, flat: Array, sample: Sample) -> tuple[Radial, None]:
@@ -117,7 +137,9 @@ def _rooted(likelihood: Likelihood) -> Callable[..., Covariance]:
 
 
 def _design(date: Date) -> Array:
-    return design_rows(date.cov, date.d_mean, date.d_cov)[2]
+    """Z_t."""
+    _, _, design = design_rows(date.cov, date.d_mean, date.d_cov)
+    return design
 
 
 def _weighted(
@@ -129,7 +151,7 @@ def _weighted(
         design = _design(date)
         return design @ matrix @ design.T, None
 
-    return _over_dates(likelihood, _rooted(likelihood), summed, flat, sample)
+    return _sums_and_values(likelihood, _rooted(likelihood), summed, flat, sample)
 
 
 def under_fitted(likelihood: Likelihood, flat: Array, sample: Sample) -> tuple[Array, None]:
@@ -159,13 +181,13 @@ def design_moments(
         rows = _design(date)
         return (rows, rows @ rows.T, rows * rows), None
 
-    return _over_dates(likelihood, _rooted(likelihood), summed, flat, sample)
+    return _sums_and_values(likelihood, _rooted(likelihood), summed, flat, sample)
 
 
 def summed_design(likelihood: Likelihood, flat: Array, sample: Sample) -> tuple[Array, None]:
     """The sum of the Z_t."""
     rooted = _rooted(likelihood)
-    return _over_dates(likelihood, rooted, lambda date: (_design(date), None), flat, sample)
+    return _sums_and_values(likelihood, rooted, lambda date: (_design(date), None), flat, sample)
 
 
 def general_dates(
@@ -176,4 +198,4 @@ def general_dates(
     def per_observation(date: Date) -> tuple[None, tuple[Array, Array]]:
         return None, (date.cov.whiten(date.y - date.mean), _design(date))
 
-    return _over_dates(likelihood, _rooted(likelihood), per_observation, flat, sample)
+    return _sums_and_values(likelihood, _rooted(likelihood), per_observation, flat, sample)

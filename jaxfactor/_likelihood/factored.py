@@ -26,7 +26,7 @@ from jaxfactor._linalg.arithmetic import eliminate
 
 
 class Reference(NamedTuple):
-    """Lambda_1 and G."""
+    """Lambda_1 and G, of the first date."""
 
     factor_cov: Array
     overlap: Array
@@ -56,11 +56,13 @@ def reference(cov: LowRank) -> Reference:
 def shrinking(first: Reference, factor_cov: Array) -> Array:
     """R_t, from Lambda_t as a matrix."""
     identity = np.eye(len(factor_cov), dtype=factor_cov.dtype)
-    return eliminate(identity + (factor_cov - first.factor_cov) @ first.overlap, swap=True)[0]
+    change = factor_cov - first.factor_cov
+    inverse, _ = eliminate(identity + change @ first.overlap, swap=True)
+    return inverse
 
 
 def small_terms(first: Reference, factor_cov: Array, scale: Array) -> Sums:
-    """One date's, with Lambda_t's own entries for parameters. `scale` is M_ss."""
+    """One date's sums, as if the entries of Lambda_t were the parameters. `scale` is M_ss."""
     k = len(first.overlap)
     size = factor_cov.size
     dtype = factor_cov.dtype
@@ -78,28 +80,29 @@ def small_terms(first: Reference, factor_cov: Array, scale: Array) -> Sums:
     f = r @ now
     z = jnp.concatenate([jnp.ones(1, dtype), f.ravel(), (r @ change).ravel()])
 
-    turned, moved = (jnp.einsum("ab,vbc->vac", left, basis) for left in (overlap, r))
+    turned = jnp.einsum("ab,vbc->vac", overlap, basis)
+    moved = jnp.einsum("ab,vbc->vac", r, basis)
     level = (turned * identity[None]).sum(axis=(1, 2)) / 2
-    own = scale / 2 * jnp.einsum("uab,vba->uv", turned, turned)
+    traces = scale / 2 * jnp.einsum("uab,vba->uv", turned, turned)
     parts = jnp.zeros((size, 1), dtype), moved @ (overlap @ now), -moved @ r.T
     mixed = jnp.concatenate([part.reshape(size, -1) for part in parts], axis=1).T
     return Sums(
-        jnp.outer(z, z),
-        jnp.outer(now @ overlap @ now, z),
-        own + (scale - 1) * jnp.outer(level, level),
-        scale * mixed + (scale - 1) * jnp.outer(z, level),
-        level,
+        outer=jnp.outer(z, z),
+        weighted=jnp.outer(now @ overlap @ now, z),
+        direct=traces + (scale - 1) * jnp.outer(level, level),
+        mixed=scale * mixed + (scale - 1) * jnp.outer(z, level),
+        level=level,
     )
 
 
 def summed(small: Sums, derivatives: Array) -> Sums:
     """Over the dates of `small_terms`, given their (T, m, entries) derivatives of Lambda_t."""
     return Sums(
-        small.outer.sum(axis=0),
-        small.weighted.sum(axis=0),
-        jnp.einsum("tiv,tjv->ij", derivatives @ small.direct, derivatives),
-        jnp.einsum("tzv,tiv->zi", small.mixed, derivatives),
-        jnp.einsum("tv,tiv->i", small.level, derivatives),
+        outer=small.outer.sum(axis=0),
+        weighted=small.weighted.sum(axis=0),
+        direct=jnp.einsum("tiv,tjv->ij", derivatives @ small.direct, derivatives),
+        mixed=jnp.einsum("tzv,tiv->zi", small.mixed, derivatives),
+        level=jnp.einsum("tv,tiv->i", small.level, derivatives),
     )
 
 
@@ -108,15 +111,16 @@ def of_mean(
 ) -> Array:
     """The sum of d mean' Sigma_t^-1 d mean, for a mean that is the same at every date."""
 
-    def steady(own: Array) -> tuple[Array, LowRank]:
-        return moments(likelihood, likelihood.model.params.unflatten(own), state, x)
+    def mean_and_cov(of_model: Array) -> tuple[Array, LowRank]:
+        return moments(likelihood, likelihood.model.params.unflatten(of_model), state, x)
 
-    _, pull_back, cov = jax.vjp(steady, flat[: likelihood.n_model], has_aux=True)
+    _, pull_back, cov = jax.vjp(mean_and_cov, flat[: likelihood.n_model], has_aux=True)
     n, k = cov.loadings.shape
     pulled = jax.vmap(lambda row: pull_back(row)[0])
-    first = cov.solve(cast(Array, np.eye(n, dtype=flat.dtype)))
+    first_inverse = cov.solve(cast(Array, np.eye(n, dtype=flat.dtype)))
     u = cov.solve(cov.loadings.T)
-    total = sums.outer[0, 0] * first - u.T @ sums.outer[0, 1 + k * k :].reshape(k, k) @ u
+    summed_k = sums.outer[0, 1 + k * k :].reshape(k, k)
+    total = sums.outer[0, 0] * first_inverse - u.T @ summed_k @ u
     return pulled(pulled(total).T)
 
 
@@ -129,35 +133,37 @@ def assembled(
     weights: InformationWeights,
     with_mean: bool,
 ) -> tuple[Array, Array]:
-    """The model's block of the information, and the summed derivative of log |Sigma_t|.
+    """The model's part of the information, and the summed derivative of log |Sigma_t|.
 
     `state` and `x` are the first date's. The mean's share is included only `with_mean`.
     """
     model = likelihood.model
     n = likelihood.n_series
 
-    def steady(own: Array) -> tuple[tuple[Array, Array], LowRank]:
-        cov = moments(likelihood, model.params.unflatten(own), state, x)[1]
+    def steady(of_model: Array) -> tuple[tuple[Array, Array], LowRank]:
+        """C and Gamma, and the whole covariance."""
+        _, cov = moments(likelihood, model.params.unflatten(of_model), state, x)
         return (cov.loadings, cov.specific), cov
 
     _, pull_back, cov = jax.vjp(steady, flat[: likelihood.n_model], has_aux=True)
 
     def pulled(loadings: Array, specific: Array) -> Array:
         """Rows in terms of the moments, as rows in terms of the parameters."""
-        return jax.vmap(pull_back)((loadings, specific))[0]
+        (rows,) = jax.vmap(pull_back)((loadings, specific))
+        return rows
 
     k = cov.loadings.shape[1]
     scale = weights.scale
-    first = cov.solve(cast(Array, np.eye(n, dtype=flat.dtype)))
+    first_inverse = cov.solve(cast(Array, np.eye(n, dtype=flat.dtype)))
     u = cov.solve(cov.loadings.T).T
-    f = slice(1, 1 + k * k)
-    kk = slice(1 + k * k, None)
+    f = slice(1, 1 + k * k)  # where z_t has F_t
+    kk = slice(1 + k * k, None)  # and K_t
     pairs = (u[:, :, None] * u[:, None]).reshape(n, k * k)
 
     def precision(along_z: Array) -> Array:
         """Sums of Sigma_t^-1 times numbers, from the (..., z) sums of z_t times them."""
         small = along_z[..., kk].reshape(-1, k, k)
-        total = along_z[..., 0].reshape(-1, 1, 1) * first[None]
+        total = along_z[..., 0].reshape(-1, 1, 1) * first_inverse[None]
         return total - jnp.einsum("ia,vab,jb->vij", u, small, u)
 
     with_f = precision(sums.outer[f]).reshape(k, k, n, n)
@@ -166,21 +172,23 @@ def assembled(
     between = jnp.einsum("jc,caij->jia", u, with_f)
     plain = precision(sums.outer[0])[0]
     squares = sums.outer[kk, kk].reshape(k, k, k, k).transpose(0, 2, 1, 3).reshape(k * k, k * k)
-    specific = (first * (2 * plain - sums.outer[0, 0] * first) + pairs @ squares @ pairs.T) / 2
+    through_first = first_inverse * (2 * plain - sums.outer[0, 0] * first_inverse)
+    specific = (through_first + pairs @ squares @ pairs.T) / 2
 
     by_loading = pulled(loadings.reshape(n * k, n, k), between.reshape(n, n * k).T)
     by_specific = pulled(between, specific)
     information = scale * pulled(by_loading.T.reshape(-1, n, k), by_specific.T)
     if with_mean:
-        own = of_mean(likelihood, flat, state, x, sums)
-        information += jnp.where(own == 0, 0, weights.location * own)
+        location = of_mean(likelihood, flat, state, x, sums)
+        information += jnp.where(location == 0, 0, weights.location * location)
 
     # Half the derivative of log |Sigma_t| through C and Gamma is z_t times these rows.
     of_f = jnp.einsum("ic,ab->caib", u, np.eye(k, dtype=flat.dtype)).reshape(k * k, n, k)
-    diagonal = (first * np.eye(n, dtype=bool)).sum(axis=1)
+    diagonal = (first_inverse * np.eye(n, dtype=bool)).sum(axis=1)
     rows = pulled(
         jnp.pad(of_f, ((1, k * k), (0, 0), (0, 0))),
         jnp.concatenate([diagonal[None], jnp.zeros_like(pairs.T), -pairs.T]) / 2,
     )
     half = rows.T @ ((scale - 1) / 2 * sums.outer @ rows + sums.mixed)
-    return information + half + half.T + sums.direct, 2 * (sums.outer[0] @ rows + sums.level)
+    information = information + half + half.T + sums.direct
+    return information, 2 * (sums.outer[0] @ rows + sums.level)

@@ -57,7 +57,7 @@ def loglik(
         >>> round(float(jf.loglik(model, theta, returns)), 1)
         -2386.2
     """
-    return _compiled("total", *prepare(model, theta, y, dist, x, missing))
+    return _total(*prepare(model, theta, y, dist, x, missing))
 
 
 def scores(
@@ -87,7 +87,7 @@ def scores(
         >>> jf.scores(model, theta, returns).shape
         (2000, 4)
     """
-    return _compiled("scores", *prepare(model, theta, y, dist, x, missing))
+    return _scores(*prepare(model, theta, y, dist, x, missing))
 
 
 def hessian(
@@ -117,7 +117,7 @@ def hessian(
         >>> jf.hessian(model, theta, returns).shape
         (4, 4)
     """
-    return _compiled("hessian", *prepare(model, theta, y, dist, x, missing))
+    return _hessian(*prepare(model, theta, y, dist, x, missing))
 
 
 def information(
@@ -147,15 +147,15 @@ def information(
         >>> jf.information(model, theta, returns).shape
         (4, 4)
     """
-    return _compiled("information", *prepare(model, theta, y, dist, x, missing))
+    return _information(*prepare(model, theta, y, dist, x, missing))
 
 
 def for_regressors(model: AbstractModel, x: ArrayLike | None) -> AbstractModel:
     """The model for these regressors. Their names count if they have any."""
     x = from_polars(x)
     count = None if x is None else as_rows(x, "x").shape[1]
-    named = getattr(x, "name", None) is not None and np.ndim(x) == 1
-    names = [x.name] if named else getattr(x, "columns", None)
+    is_named_series = getattr(x, "name", None) is not None and np.ndim(x) == 1
+    names = [x.name] if is_named_series else getattr(x, "columns", None)
     return as_specification(model).with_regressors(count, None if names is None else list(names))
 
 
@@ -173,7 +173,7 @@ def past_initial(count: int, y: AnyArray, x: AnyArray | None, xp: ModuleType) ->
 
 
 def gaps_in(y: AnyArray, missing: str | None) -> int:
-    """For a pure function. A traced sample may have a gap of any length."""
+    """The longest gap to declare the likelihood for. A traced sample's may have any length."""
     if missing not in (None, "skip"):
         raise ValueError(f"missing must be None or 'skip', got {missing!r}")
     if missing is None:
@@ -224,6 +224,7 @@ def prepare(
 
 
 def as_rows(values: Any, name: str) -> Any:  # noqa: ANN401
+    """The argument of this name as a real array with a row a date, or None for None."""
     if values is None:
         return None
     values = from_polars(values)
@@ -237,13 +238,28 @@ def as_rows(values: Any, name: str) -> Any:  # noqa: ANN401
     return rows if rows.ndim == 2 else rows[:, None]
 
 
-@jitted(2)
-def _compiled(method: str, likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
-    return getattr(likelihood, method)(flat, sample)
+@jitted(1)
+def _total(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+    return likelihood.total(flat, sample)
+
+
+@jitted(1)
+def _scores(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+    return likelihood.scores(flat, sample)
+
+
+@jitted(1)
+def _hessian(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+    return likelihood.hessian(flat, sample)
+
+
+@jitted(1)
+def _information(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+    return likelihood.information(flat, sample)
 
 
 def _onward(likelihood: Likelihood, flat: Array, noise: Sample, state: State) -> Array:
-    """As a pass, over a sample whose observations are the noise."""
+    """In the form that `whole_samples` takes, with the noise as the sample's observations."""
     return likelihood.onward(flat, state, noise.y, noise.x)
 
 

@@ -24,18 +24,20 @@ def _plain(likelihood: Likelihood, theta: jax.Array, sample: Sample) -> tuple[ja
 
 
 def is_unchecked(likelihood: Likelihood, at_estimates: bool) -> bool:
-    """A check at other values does not excuse the one at the estimates, where ties tend to lie."""
+    """Whether the likelihood holds a user's code that has yet to pass.
+
+    A check at other values does not excuse the one at the estimates, where ties tend to lie.
+    """
     is_declared = is_frozen(likelihood.model) or likelihood.dist._is_declared
-    has_passed = not _AGREED.isdisjoint(
-        {(hash(likelihood), at_estimates), (hash(likelihood), True)}
-    )
+    key = hash(likelihood)
+    has_passed = (key, at_estimates) in _AGREED or (key, True) in _AGREED
     return is_declared and native.is_trusted(likelihood) and not has_passed
 
 
 def discrepancy(
     likelihood: Likelihood, theta: np.ndarray, sample: Sample, reached: float | None = None
 ) -> str | None:
-    """How the two differ at this point, or None if they agree.
+    """How the machine code and plain JAX differ at this point, or None if they agree.
 
     `reached` is the log-likelihood that a search gave there, if the point is a fit's estimates.
     """
@@ -48,18 +50,16 @@ def discrepancy(
         loglik, constraints = map(np.asarray, _plain(likelihood, theta, sample))
         if kernel is not None:
             (values,), _ = kernel(theta[None])
-            if not np.allclose(values, constraints, 1e-9, 1e-12, equal_nan=True):
+            if not np.allclose(values, constraints, rtol=1e-9, atol=1e-12, equal_nan=True):
                 return f"constraints of {values} against {constraints}"
         if np.isnan(by_kernel):  # a search also gives NaN for a missing derivative
-            problem = Problem(
-                plan, Chunk([sample], len(sample.y)), np.zeros(len(theta), bool), True
-            )
+            chunk = Chunk([sample], len(sample.y))
+            problem = Problem(plan, chunk, fixed=np.zeros(len(theta), bool), unbatched=True)
             by_kernel = problem.totals(np.arange(1), theta[None]).loglik[0]
     if not np.isfinite(np.array([by_kernel, loglik])).any():
         return None
-    if not abs(by_kernel - loglik) <= _ROUNDING * (
-        min(abs(by_kernel), abs(loglik)) + sample.y.size
-    ):
+    allowed = _ROUNDING * (min(abs(by_kernel), abs(loglik)) + sample.y.size)
+    if not abs(by_kernel - loglik) <= allowed:  # which also catches a NaN
         return f"a log-likelihood of {by_kernel:.12g} against {loglik:.12g}"
     _AGREED.add((hash(likelihood), reached is not None))
     return None

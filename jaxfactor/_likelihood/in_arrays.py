@@ -15,11 +15,13 @@ from jaxfactor._likelihood.sweeps import Carried, Sums, Sweep
 def totals(sweep: Sweep, flat: Array, samples: Sample, n_steps: Array | int) -> Totals:
     """Every argument and result has the samples first."""
 
-    def rows_at(t: Array | int) -> Row:
-        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, 1, False), samples.rows)
+    rows = samples.rows
 
-    def step_of_each(carried: Carried, rows: Row) -> tuple[Carried, Sums]:
-        carried, terms, _ = jax.vmap(sweep.step)(flat, carried, rows)
+    def rows_at(t: Array | int) -> Row:
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, 1, keepdims=False), rows)
+
+    def step_of_each(carried: Carried, row: Row) -> tuple[Carried, Sums]:
+        carried, terms, _ = jax.vmap(sweep.step)(flat, carried, row)
         return carried, terms
 
     def date(t: Array, so_far: tuple[Carried, Sums]) -> PyTree[Array]:
@@ -31,6 +33,7 @@ def totals(sweep: Sweep, flat: Array, samples: Sample, n_steps: Array | int) -> 
     carried = jax.vmap(sweep.begin)(flat, samples)
     step, traced = hoisted(step_of_each, carried, rows_at(0))
     _, shapes = jax.eval_shape(step, carried, rows_at(0))
-    _, sums = loop_in_turns(n_steps, date, (carried, jax.tree.map(jnp.zeros_like, shapes)), traced)
+    zeros = jax.tree.map(jnp.zeros_like, shapes)
+    _, sums = loop_in_turns(n_steps, date, (carried, zeros), traced)
     _, first = carried
     return jax.vmap(sweep.complete)(flat, first, sums, samples.n_dates)

@@ -21,10 +21,15 @@ from jaxfactor._likelihood.densities import Date, Prepared, Terms
 from jaxfactor._likelihood.likelihood import Carry, Likelihood, Totals
 
 
-def _with_shape(own: Array, cross: Array, shape: Array, slopes: Array | np.ndarray) -> Array:
-    """The information from its blocks for the moments and the shape, whose `slopes` are (p, q)."""
+def _with_shape(
+    of_moments: Array, cross: Array, of_shape: Array, slopes: Array | np.ndarray
+) -> Array:
+    """The information, from its parts through the moments and through the shape.
+
+    `slopes` are the (p, q) derivatives of the shape in the parameters.
+    """
     mixed = cross @ slopes.T
-    return own + mixed + mixed.T + slopes @ shape @ slopes.T
+    return of_moments + mixed + mixed.T + slopes @ of_shape @ slopes.T
 
 
 class ReadsShape(Likelihood):
@@ -40,15 +45,15 @@ class ReadsShape(Likelihood):
 
     def complete(self, flat: Array, sums: Terms, length: Array | int) -> Totals:
         totals = super().complete(flat, sums, length)
-        blocks = totals.information
+        parts = totals.information
         p = len(flat)
         slopes = np.eye(p, dtype=flat.dtype)[:, self.n_model :]
-        information = _with_shape(blocks[:p, :p], blocks[:p, p:], blocks[p:, p:], slopes)
+        information = _with_shape(parts[:p, :p], parts[:p, p:], parts[p:, p:], slopes)
         return totals._replace(information=information)
 
 
 class WholeTerms(Likelihood):
-    """Each date's terms are whole, since it has a constant of its own."""
+    """The density's constant differs by date, so each date's terms include it."""
 
     def prepared(self, flat: Array) -> None:
         return None
@@ -112,15 +117,16 @@ class MovingShape(_ByDate):
         weights = densities.weights_of(dist, shape, prepared, n)
         cross = densities.with_shape(dist, weights, terms.cross)
         whole = Terms(
-            terms.loglik + constant,
-            terms.score[:size] + slopes @ (terms.score[size:] + by_shape),
-            _with_shape(terms.information, cross, weights.shape, slopes),
-            None,
+            loglik=terms.loglik + constant,
+            score=terms.score[:size] + slopes @ (terms.score[size:] + by_shape),
+            information=_with_shape(terms.information, cross, weights.shape, slopes),
+            cross=None,
         )
         return carry, whole, (moments, shape)
 
     def outcome(self, flat: Array, state: State, x: Array | None, noise: Array) -> Array:
-        mean, cov, shape = self.law(self.split(flat)[0], state, x)
+        p, _ = self.split(flat)
+        mean, cov, shape = self.law(p, state, x)
         shock = self.dist._sample(_as_key(noise), shape, 1, self.n_series)[0]
         return mean + self.rooted(cov).colour(shock)
 
@@ -156,9 +162,9 @@ class OwnDensity(_ByDate):
     def _step(self, flat: Array, carry: Carry, row: Row) -> tuple[Carry, Terms, PyTree[Array]]:
         density = partial(filtering.log_density, self.model, y=row.y, x=row.x)
         carry, loglik, score = self.pushed(flat, carry, row, density)
-        return carry, Terms(loglik, score, jnp.outer(score, score), None), loglik
+        return carry, Terms(loglik, score, jnp.outer(score, score), cross=None), loglik
 
     def outcome(self, flat: Array, state: State, x: Array | None, noise: Array) -> Array:
-        p = self.split(flat)[0]
+        p, _ = self.split(flat)
         y = filtering.drawn(self.model, _as_key(noise), p, state, x, self.n_series)
         return y.astype(flat.dtype)

@@ -31,6 +31,7 @@ from jaxfactor._core.specification import Declaration
 from jaxfactor._distributions import Distribution
 from jaxfactor._likelihood import densities
 from jaxfactor._likelihood.densities import Date, Prepared, Terms
+from jaxfactor._likelihood.directions import derivative_along, unit_directions, value_and_jacobian
 from jaxfactor._likelihood.thresholds import Thresholds, current_thresholds
 
 
@@ -64,7 +65,7 @@ class Likelihood:
     dist: Distribution
     n_series: int
     moving: tuple[str, ...] = ()  # the distribution's parameters that the model moves
-    start: Callable[[Theta], State] | None = None
+    start: Callable[[Theta], State] | None = None  # in place of the model's first state
     # The `longest_gap` that it was declared for. Only whether there are any shapes its code.
     gaps: int = field(default=0, compare=False)
     thresholds: Thresholds = field(default_factory=current_thresholds)
@@ -110,7 +111,7 @@ class Likelihood:
 
     @property
     def n_shocks(self) -> int:
-        """The size that the distribution has."""
+        """The dimension of the distribution."""
         return self.n_series
 
     @cached_property
@@ -129,6 +130,7 @@ class Likelihood:
         return self.model.params.size
 
     def split(self, flat: Array) -> tuple[Theta, Array]:
+        """The parameters that the model sees, by name, and the distribution's flat shape."""
         return self.shown.unflatten(flat[: self.shown.size]), flat[self.n_model :]
 
     def shape(self, flat: Array) -> Array:
@@ -137,7 +139,7 @@ class Likelihood:
 
     @property
     def shape_constraints(self) -> tuple[str, ...]:
-        """Their names. A shape that moves has none, but gives NaN outside its domain."""
+        """The names of the shape's constraints. One that moves has none, but is NaN if invalid."""
         return () if self.moving else self.dist._constraint_names(self.n_shocks)
 
     @cached_property
@@ -151,13 +153,7 @@ class Likelihood:
 
     def constraints_and_jacobian(self, flat: Array) -> tuple[Array, Array]:
         """The constraints' values and their gradients."""
-
-        def twice(flat: Array) -> tuple[Array, Array]:
-            values = self.constraints(flat)
-            return values, values
-
-        jacobian, values = jax.jacfwd(twice, has_aux=True)(flat)
-        return values, jacobian
+        return value_and_jacobian(self.constraints, flat)
 
     @cached_property
     def n_constraints(self) -> int:
@@ -184,24 +180,29 @@ class Likelihood:
         return replace(self, start=start)
 
     def each_date(
-        self, what: Callable[[Theta, State, Row], PyTree[Array]], flat: Array, sample: Sample
+        self, at_date: Callable[[Theta, State, Row], PyTree[Array]], flat: Array, sample: Sample
     ) -> PyTree[Array]:
-        """`what(p, state, row)` for every date."""
+        """`at_date(p, state, row)` for every date."""
         p, _ = self.split(flat)
-        return filtering.run(self.model, p, self.first_state(p, sample), sample, partial(what, p))
+        return filtering.run(
+            self.model, p, self.first_state(p, sample), sample, partial(at_date, p)
+        )
 
     def observe(
-        self, what: Callable[[Array, Array, Covariance], PyTree[Array]], flat: Array, sample: Sample
+        self,
+        at_date: Callable[[Array, Array, Covariance], PyTree[Array]],
+        flat: Array,
+        sample: Sample,
     ) -> PyTree[Array]:
-        """`what(y_t, mean_t, cov_t)` for every date."""
+        """`at_date(y_t, mean_t, cov_t)` for every date."""
 
         def date(p: Theta, state: State, row: Row) -> PyTree[Array]:
-            return what(row.y, *filtering.moments(self.model, p, state, row.x, self.n_series))
+            return at_date(row.y, *filtering.moments(self.model, p, state, row.x, self.n_series))
 
         return self.each_date(date, flat, sample)
 
     def weights(self, shape: Array, row: Row) -> PyTree[Array]:
-        """Those of one date's information."""
+        """The distribution's weights in one date's information."""
         return self.dist._information_weights(shape, self.n_series)
 
     def rooted(self, cov: Covariance) -> Covariance:
@@ -223,22 +224,18 @@ class Likelihood:
         return self.observe(density, flat, sample) + constant
 
     def total(self, flat: Array, sample: Sample) -> Array:
-        return self.by_date(flat, sample).sum(
-            where=None if sample.length is None else sample.inside
-        )
+        logs = self.by_date(flat, sample)
+        return logs.sum(where=None if sample.length is None else sample.inside)
 
     def hessian(self, flat: Array, sample: Sample) -> Array:
         if export.is_symbolic_dim(sample.y.shape[0]):
             return self._forward_hessian(flat, sample)
-        state = jax.eval_shape(self.first_state, self.split(flat)[0], sample)
+        p, _ = self.split(flat)
+        state = jax.eval_shape(self.first_state, p, sample)
         # Reverse mode would store each date's state, once for each column.
         differentiate = jax.jacfwd if filtering.is_long(state, self.n_series) else jax.grad
         score = differentiate(lambda flat: self.total(flat, sample))
-
-        def column(direction: Array) -> Array:
-            _, change = jax.jvp(score, (flat,), (direction,))
-            return change
-
+        column = derivative_along(score, flat)
         directions = jnp.eye(len(flat), dtype=flat.dtype)
         columns = in_groups(column, directions, self.thresholds.hessian_columns)
         return (columns + columns.T) / 2
@@ -282,7 +279,10 @@ class Likelihood:
         return self.model.update is None and n_regressors is None and not self.has_gaps
 
     def first_carry(self, flat: Array, sample: Sample) -> Carry:
-        """One pass a named parameter, so that those the start ignores cost nothing."""
+        """The first state and its derivatives.
+
+        They are taken one named parameter at a time, so that those which it ignores cost nothing.
+        """
         p, _ = self.split(flat)
         start = jax.jit(self.first_state)
 
@@ -290,9 +290,7 @@ class Likelihood:
             def smooth(value: Array) -> State:
                 return eqx.filter(start({**p, name: value}, sample), eqx.is_inexact_array)
 
-            size = p[name].size
-            directions = np.eye(size, dtype=flat.dtype).reshape(size, *p[name].shape)
-            return jax.vmap(lambda d: jax.jvp(smooth, (p[name],), (d,))[1])(directions)
+            return jax.vmap(derivative_along(smooth, p[name]))(unit_directions(p[name], flat.dtype))
 
         stacked = jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(tangents, p))
         return Carry(start(p, sample), stacked, self.prepared(flat))
@@ -301,9 +299,9 @@ class Likelihood:
         return densities.prepare(self.dist, self.shape(flat), self.n_series)
 
     def pushed(
-        self, flat: Array, carry: Carry, row: Row, what: Callable[[Theta, State], PyTree[Array]]
+        self, flat: Array, carry: Carry, row: Row, at_date: Callable[[Theta, State], PyTree[Array]]
     ) -> tuple[Carry, PyTree[Array], PyTree[Array]]:
-        """The next carry, and `what(p, state)` at this date with its derivatives."""
+        """The next carry, and `at_date(p, state)` at this date with its derivatives."""
         shown = flat[: self.shown.size]
         smooth, discrete = eqx.partition(carry.state, eqx.is_inexact_array)
 
@@ -311,14 +309,14 @@ class Likelihood:
             p = self.shown.unflatten(shown)
             state = eqx.combine(smooth, discrete)
             new = filtering.advance(self.model, p, state, *row)
-            return (what(p, state), eqx.filter(new, eqx.is_inexact_array)), new
+            return (at_date(p, state), eqx.filter(new, eqx.is_inexact_array)), new
 
         def push(*tangents: PyTree[Array]) -> PyTree[Array]:
             return jax.jvp(recursion, (shown, smooth), tangents, has_aux=True)
 
-        (values, _), (derivatives, d_state), state = jax.vmap(push, out_axes=(None, 0, None))(
-            np.eye(len(shown), dtype=flat.dtype), carry.tangents
-        )
+        push_all = jax.vmap(push, out_axes=(None, 0, None))
+        directions = unit_directions(shown, flat.dtype)
+        (values, _), (derivatives, d_state), state = push_all(directions, carry.tangents)
         return Carry(state, d_state, carry.prepared), values, derivatives
 
     def advance(
@@ -353,9 +351,11 @@ class Likelihood:
 
     def constant(self, flat: Array) -> tuple[Array, Array]:
         """The density's constant and its gradient."""
-        return jax.value_and_grad(
-            lambda flat: self.dist._log_constant(self.shape(flat), self.n_series)
-        )(flat)
+
+        def log_constant(flat: Array) -> Array:
+            return self.dist._log_constant(self.shape(flat), self.n_series)
+
+        return jax.value_and_grad(log_constant)(flat)
 
     def complete(self, flat: Array, sums: Terms, length: Array | int) -> Totals:
         """From the terms summed over `length` dates."""
@@ -376,12 +376,13 @@ class Likelihood:
 
     def outcome(self, flat: Array, state: State, x: Array | None, noise: Array) -> Array:
         """One date's observation."""
-        mean, cov = filtering.moments(self.model, self.split(flat)[0], state, x, self.n_series)
+        p, _ = self.split(flat)
+        mean, cov = filtering.moments(self.model, p, state, x, self.n_series)
         return mean + self.rooted(cov).colour(noise)
 
     def onward(self, flat: Array, state: State, noise: Array, x: Array | None) -> Array:
         """The (T, N) observations that follow from a state."""
-        p = self.split(flat)[0]
+        p, _ = self.split(flat)
         outcome = partial(self.outcome, flat)
         return simulation.onward(self.model, p, state, noise, x, outcome)
 

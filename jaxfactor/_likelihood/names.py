@@ -21,8 +21,10 @@ Values: TypeAlias = Mapping[str, ArrayLike] | pd.Series | None
 
 
 def series_names(n_series: int, columns: Sequence[Hashable] | None) -> list[str]:
-    numbered = columns is None or n_series == 1
-    return [str(name) for name in (range(1, n_series + 1) if numbered else columns or ())]
+    """The columns' labels, or numbers from 1 if there are none or there is only one series."""
+    if columns is None or n_series == 1:
+        return [str(number) for number in range(1, n_series + 1)]
+    return [str(name) for name in columns]
 
 
 def parameter_names(
@@ -35,7 +37,7 @@ def parameter_names(
         labels = (*axes.get(name, ()), *[None] * len(param.shape))
         for position in np.ndindex(param.shape):
             pairs = zip(position, labels, strict=False)
-            parts = [str(i + 1) if own is None else own[i] for i, own in pairs]
+            parts = [str(i + 1) if axis is None else axis[i] for i, axis in pairs]
             names.append(f"{name}[{','.join(parts)}]" if parts else name)
     return names
 
@@ -53,9 +55,10 @@ def entries(
         raise TypeError(f"{what} must be a dict of names and values, got {type(given).__name__}")
     places = {name: i for i, name in enumerate(names)}
     slices = layout.slices
-    for key, value in sorted(
-        layout.by_leaf(dict(given.items())).items(), key=lambda item: item[0] not in layout
-    ):
+    by_key = layout.by_leaf(dict(given.items()))
+    # Whole parameters come first, so that a value for one of their entries takes precedence.
+    for key in sorted(by_key, key=lambda key: key not in layout):
+        value = by_key[key]
         entry = key if key in places else str(key).replace(", ", ",")
         if key in layout:
             place = slices[key]
@@ -66,9 +69,10 @@ def entries(
             shape = ()
         else:
             raise ValueError(_unknown(what, key, layout, names))
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        xp = jnp if is_traced else np
         try:
-            array = (jnp if traced else np).asarray(value, dtype=float)
+            array = xp.asarray(value, dtype=float)
         except (TypeError, ValueError):
             raise TypeError(f"{what}[{key!r}] must be numeric, got {value!r}") from None
         if array.ndim and not same_up_to_unit_axes(array.shape, shape):
@@ -85,7 +89,9 @@ def flat_values(what: str, given: Values, layout: Layout, names: list[str]) -> n
         flat[place] = array.ravel()
     lower = layout.vector("lower")
     upper = layout.vector("upper")
-    for i in np.flatnonzero((flat < lower) | (flat > upper)):
+    outside = (flat < lower) | (flat > upper)
+    if outside.any():
+        i = outside.argmax()
         raise ValueError(
             f"{what} value {names[i]} = {flat[i]:g} is infeasible: "
             f"its bounds are [{lower[i]:g}, {upper[i]:g}]"
@@ -94,16 +100,20 @@ def flat_values(what: str, given: Values, layout: Layout, names: list[str]) -> n
 
 
 def selection(
-    what: str, given: str | Sequence[str], layout: Layout, names: list[str]
+    what: str, chosen: str | Sequence[str], layout: Layout, names: list[str]
 ) -> np.ndarray:
     """A mask of the entries that one name, or a list of names of either kind, picks out."""
     mask = np.zeros(layout.size, bool)
-    for key in [given] if isinstance(given, str) else given:
-        leaves = [own for tree in layout.trees if tree.name == key for own in tree.names if own]
-        for own in leaves or [key]:
-            if own not in layout and own not in names:
-                raise ValueError(_unknown(what, own, layout, names))
-            mask[layout.slices[own] if own in layout else names.index(own)] = True
+    keys = [chosen] if isinstance(chosen, str) else chosen
+    for key in keys:
+        leaves = [leaf for tree in layout.trees if tree.name == key for leaf in tree.names if leaf]
+        for name in leaves or [key]:
+            if name in layout:
+                mask[layout.slices[name]] = True
+            elif name in names:
+                mask[names.index(name)] = True
+            else:
+                raise ValueError(_unknown(what, name, layout, names))
     if not mask.any():
         raise ValueError(f"{what} names no parameter")
     return mask
@@ -111,14 +121,15 @@ def selection(
 
 def _in_series_order(key: str, value: ArrayLike, names: list[str]) -> ArrayLike:
     """Line up a pandas value with the series, when its labels are theirs."""
-    if isinstance(value, pd.Series | pd.DataFrame):
-        first = {}
-        for label in value.index:
-            stems = f"{key}[{label}]", f"{key}[{label},1]"
-            first[label] = next((names.index(stem) for stem in stems if stem in names), None)
-        if None not in first.values():
-            return value.loc[sorted(first, key=lambda label: first[label] or 0)]
-    return value
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        return value
+    places = {}
+    for label in value.index:
+        first_entries = [name for name in (f"{key}[{label}]", f"{key}[{label},1]") if name in names]
+        if not first_entries:
+            return value
+        places[label] = names.index(first_entries[0])
+    return value.loc[sorted(places, key=places.__getitem__)]
 
 
 def _unknown(what: str, key: Hashable, layout: Layout, names: list[str]) -> str:
@@ -131,12 +142,15 @@ def _unknown(what: str, key: Hashable, layout: Layout, names: list[str]) -> str:
 
 
 def constraint_names(specification: AbstractModel, likelihood: Likelihood, count: int) -> list[str]:
-    last = likelihood.shape_constraints
-    numbered = [f"constraint[{i + 1}]" for i in range(count - len(last))]
-    own = specification.constraint_names(likelihood.n_series) or numbered
-    if len(own) != len(numbered):
-        raise ValueError(f"constraint_names gave {len(own)} names for {len(numbered)} constraints")
-    return [*own, *last]
+    """Names for `count` constraints: the model's, and then the shape's."""
+    of_shape = likelihood.shape_constraints
+    numbered = [f"constraint[{i + 1}]" for i in range(count - len(of_shape))]
+    of_model = specification.constraint_names(likelihood.n_series) or numbered
+    if len(of_model) != len(numbered):
+        raise ValueError(
+            f"constraint_names gave {len(of_model)} names for {len(numbered)} constraints"
+        )
+    return [*of_model, *of_shape]
 
 
 def fixed_by_model(specification: AbstractModel, likelihood: Likelihood) -> np.ndarray:

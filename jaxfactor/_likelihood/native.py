@@ -38,6 +38,7 @@ def _warn_once_of(primitive: str) -> None:
 
 
 def left_to_xla(what: str, cause: object) -> None:
+    """Note in the log why something has no kernel."""
     if isinstance(cause, NoRule) and str(cause) not in LEFT_TO_XLA:
         _warn_once_of(str(cause))
     _LOG.info("%s is left to XLA, which is slower, because of: %s", what, cause)
@@ -52,6 +53,8 @@ def is_trusted(likelihood: Likelihood) -> bool:
 
 
 class _Built(Generic[Parameters, Result]):
+    """What `if_it_unrolls` makes of a function."""
+
     def __init__(self, what: str | None, build: Callable[Parameters, Result]) -> None:
         self._what = what
         self._build = build
@@ -81,7 +84,7 @@ def if_it_unrolls(
 
 @if_it_unrolls("the constraints' evaluation")
 def constraints(likelihood: Likelihood) -> Kernel:
-    """Their values and Jacobian."""
+    """A kernel of the constraints' values and Jacobian."""
     function = functools.partial(
         inline, likelihood.constraints_and_jacobian, declared=lambda result: result[0]
     )

@@ -34,6 +34,7 @@ class _OfObservedCells(WholeTerms):
     has_iid_shocks: ClassVar[bool] = True
 
     def _marginal(self, shape: Array, n: Array) -> tuple[Array, InformationWeights]:
+        """The density's constant and the information's weights, for n observed cells."""
         tables = cast(SphericalFamily, self.dist)._marginals(shape, self.n_series)
         chosen = (np.arange(self.n_series + 1) == n).astype(shape.dtype)
         return jax.tree.map(lambda a: jnp.tensordot(chosen, a, 1), tables)
@@ -81,7 +82,7 @@ class _OfObservedCells(WholeTerms):
 
 
 def with_gaps(whole: Likelihood, longest: int) -> Likelihood:
-    """Raises if the observed cells have no density that is known."""
+    """The likelihood for samples with gaps. Raises if the observed cells' density is unknown."""
     model = whole.model
     dist = whole.dist
     n = whole.n_series
@@ -111,6 +112,5 @@ def without_gaps(likelihood: Likelihood) -> Likelihood:
         return likelihood
     if likelihood.n_series == 1:
         return replace(likelihood, gaps=0)
-    return Likelihood(
-        likelihood.model, likelihood.dist, likelihood.n_series, thresholds=likelihood.thresholds
-    )
+    thresholds = likelihood.thresholds
+    return Likelihood(likelihood.model, likelihood.dist, likelihood.n_series, thresholds=thresholds)

@@ -25,6 +25,7 @@ from jaxfactor._core.params import Theta
 from jaxfactor._core.sample import Row, Sample
 from jaxfactor._distributions.spherical import InformationWeights
 from jaxfactor._likelihood import factored
+from jaxfactor._likelihood.directions import derivative_along
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.observed import among_seen
 from jaxfactor._likelihood.structure import Structure
@@ -37,12 +38,16 @@ NUMBERS_AT_ONCE = 2**21  # in the tangents of the data; more would not stay in t
 
 
 class Partition(NamedTuple):
-    """Places, in a row a series and a last row for what they share. Spare ones are past the end."""
+    """The places of each block's parameters and constraints in their flat vectors.
+
+    There is a row for each series, and a last for what they share. Short rows are filled up with
+    *spare* places, which are just past the vector's end.
+    """
 
     names: tuple[str, ...]  # of the parameters that have a row a series
     parameters: np.ndarray
     constraints: np.ndarray
-    size: int
+    size: int  # the number of parameters
 
     @property
     def shared(self) -> np.ndarray:
@@ -76,35 +81,49 @@ def partition(likelihood: Likelihood) -> Partition | None:
     """A parameter with N rows goes by its row. None unless each constraint keeps to one block."""
     n = likelihood.n_series
     layout = likelihood.layout
-    names = tuple(k for k, own in likelihood.model.params.items() if own.shape[:1] == (n,))
+    names = tuple(k for k, param in likelihood.model.params.items() if param.shape[:1] == (n,))
     owners = np.full(layout.size, n)
     for name in names:
-        layout.unflatten(owners)[name].T[...] = np.arange(n)
+        layout.unflatten(owners)[name].T[...] = np.arange(n)  # a view, so this writes to `owners`
     thresholds = likelihood.thresholds
-    if (
-        n < thresholds.fewest_blocks
-        or not names
-        or np.bincount(owners).max() > thresholds.block_size
-    ):
+    if n < thresholds.fewest_blocks or not names:
         return None
+    if np.bincount(owners).max() > thresholds.block_size:
+        return None
+    constraint_owners = _owners_of_constraints(likelihood, owners)
+    if constraint_owners is None:
+        return None
+    return Partition(
+        names=names,
+        parameters=_grouped(owners, n + 1),
+        constraints=_grouped(constraint_owners, n + 1),
+        size=layout.size,
+    )
+
+
+def _owners_of_constraints(likelihood: Likelihood, owners: np.ndarray) -> np.ndarray | None:
+    """Each constraint's block, given each parameter's. None if one depends on several blocks.
+
+    A random move is scaled by 1, by b and by b^2, where b counts a parameter's block from 1. The
+    derivatives of a constraint that keeps to one block are then in those ratios too.
+    """
+    layout = likelihood.layout
     rng = np.random.default_rng(0)
     with jax.core.eval_context(), jax.enable_x64(True):
         point = layout.vector("start") + rng.uniform(0.01, 0.02, layout.size)
         moves = rng.uniform(1, 2, layout.size) * (1.0 + owners) ** np.arange(3)[:, None]
-        push = jax.vmap(lambda move: jax.jvp(likelihood.constraints, (point,), (move,))[1])
+        push = jax.vmap(derivative_along(likelihood.constraints, point))
         plain, first, second = np.asarray(jax.jit(push)(moves))
     if not (np.isfinite(plain).all() and plain.all()):
         return None
     blocks = np.rint(first / plain)
-    if not np.allclose([first / plain, second / plain], [blocks, blocks**2], 1e-10, 0):
+    if not np.allclose([first / plain, second / plain], [blocks, blocks**2], rtol=1e-10, atol=0):
         return None
-    return Partition(
-        names, _grouped(owners, n + 1), _grouped(blocks.astype(int) - 1, n + 1), layout.size
-    )
+    return blocks.astype(int) - 1
 
 
 def constraints(likelihood: Likelihood, parts: Partition, padded: Array) -> tuple[Array, Blocks]:
-    """Their values and Jacobian, in the order of the blocks. Spare ones always hold."""
+    """The constraints' values and Jacobian, in the order of the blocks. Spare ones always hold."""
 
     def values(padded: Array) -> Array:
         flat = restored(padded, parts.parameters, likelihood.layout.size)
@@ -112,7 +131,7 @@ def constraints(likelihood: Likelihood, parts: Partition, padded: Array) -> tupl
 
     count, size = parts.parameters.shape
     moves = np.tile(np.eye(size, dtype=padded.dtype), count)
-    slopes = jax.vmap(lambda move: jax.jvp(values, (padded,), (move,))[1], out_axes=2)(moves)
+    slopes = jax.vmap(derivative_along(values, padded), out_axes=2)(moves)
     return values(padded).ravel(), Blocks(slopes)
 
 
@@ -123,7 +142,7 @@ def _of_date(
     exposed = cov.loadings @ cov.as_matrix(cov.factor_cov)
     gains = cov.solve(exposed.T)
     whole = cov.precisions()
-    own = jnp.where(apart, 1 / cov.specific, whole)
+    precision = jnp.where(apart, 1 / cov.specific, whole)
     loadings = d_cov.loadings.mT
     along = (loadings * gains[None]).sum(axis=1)
     turned = (gains @ exposed)[None] @ loadings
@@ -134,9 +153,15 @@ def _of_date(
     mixed = outer(along, d_cov.specific)
     squares = outer(d_cov.specific, d_cov.specific)
     scale = outer(turned, loadings).sum(axis=2) + mixed + mixed.swapaxes(0, 1)
-    scale = (scale + (whole - own / 2)[None, None] * squares) * own[None, None]
+    scale = (scale + (whole - precision / 2)[None, None] * squares) * precision[None, None]
     scale += jnp.where(apart, 0, outer(along, along))
-    return weights.location * own[None, None] * outer(d_mean, d_mean) + weights.scale * scale
+    of_mean = weights.location * precision[None, None] * outer(d_mean, d_mean)
+    return of_mean + weights.scale * scale
+
+
+def _typical(dated: Array) -> Array:
+    """The mean over the dates, or the first date's value if it is not real."""
+    return dated.mean(0, dated.dtype) if eqx.is_inexact_array(dated) else dated[0]
 
 
 def series_blocks(
@@ -148,8 +173,9 @@ def series_blocks(
     steady: bool,
     apart: Array | bool = False,
 ) -> Float[Array, "N b b"]:
-    """With one tangent for each of a series' parameters, which moves it in every series at once.
+    """Each series' block of the information.
 
+    It takes one tangent for each of a series' parameters, which moves it in every series at once.
     The shared part of the state is held still. What else passes between the series largely cancels,
     since the moves have seeded signs. If `steady`, the mean state stands for every date.
     """
@@ -183,35 +209,35 @@ def series_blocks(
             following = filtering.advance(model, moved, now, *row)
             return ((mean, cov), eqx.filter(following, is_local)), following
 
-        ((_, cov), _), ((d_mean, d_cov), tangents), following = jax.vmap(
-            lambda *moved: jax.jvp(date, (columns, local), moved, has_aux=True), 0, (None, 0, None)
-        )(moves, tangents)
+        def push(move: Array, tangent: State) -> PyTree:
+            return jax.jvp(date, (columns, local), (move, tangent), has_aux=True)
+
+        values, derivatives, following = jax.vmap(push, out_axes=(None, 0, None))(moves, tangents)
+        (_, cov), _ = values
+        (d_mean, d_cov), tangents = derivatives
         weights = likelihood.weights(shape, row)
         return following, tangents, _of_date(cov, d_mean, d_cov, weights, masked and apart)
 
     unit_moves = jnp.broadcast_to(np.eye(size, dtype=flat.dtype)[:, None], (size, n, size))
-    no_tangents = jax.tree.map(
-        lambda a: jnp.zeros((size, *a.shape), a.dtype), eqx.filter(first_state, is_local)
-    )
-    if steady and not jax.tree.leaves(no_tangents):
+    first_local = eqx.filter(first_state, is_local)
+    if steady and not jax.tree.leaves(first_local):
+        no_tangents = first_local  # which has the structure of a state, and no arrays
         state = first_state
         if model.update is not None:
             states = filtering.states(model, p, first_state, sample)
-            state = jax.tree.map(
-                lambda a: a.mean(0, a.dtype) if eqx.is_inexact_array(a) else a[0], states
-            )
-        _, _, blocks = one_date(unit_moves, state, no_tangents, sample.first, True)
+            state = jax.tree.map(_typical, states)
+        _, _, blocks = one_date(unit_moves, state, no_tangents, sample.first, masked=True)
         return sample.n_dates * jnp.moveaxis(blocks, 2, 0)
 
     def start(columns: Array) -> State:
         return eqx.filter(likelihood.first_state(named(columns), sample), is_local)
 
     def first_tangents(moves: Array) -> State:
-        return jax.vmap(lambda move: jax.jvp(start, (columns,), (move,))[1])(moves)
+        return jax.vmap(derivative_along(start, columns))(moves)
 
-    _, _, blocks = one_date(
-        unit_moves, first_state, first_tangents(unit_moves), sample.first, False
-    )
+    # The first date gives each parameter a unit, so that the moves in all series are of one size.
+    unit_tangents = first_tangents(unit_moves)
+    _, _, blocks = one_date(unit_moves, first_state, unit_tangents, sample.first, masked=False)
     curvatures = jnp.diagonal(blocks, axis1=0, axis2=1)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], flat.dtype), (n, 1))
     units = jnp.where(curvatures > 1e-200, curvatures**-0.5, 1) * signs
@@ -220,7 +246,7 @@ def series_blocks(
     def step(carried: PyTree, marked_row: tuple[Array, Row]) -> tuple[PyTree, None]:
         state, tangents, total = carried
         inside, row = marked_row
-        state, tangents, blocks = one_date(moves, state, tangents, row, True)
+        state, tangents, blocks = one_date(moves, state, tangents, row, masked=True)
         return (state, tangents, jnp.where(inside, total + blocks, total)), None
 
     first = first_state, first_tangents(moves), jnp.zeros((size, size, n), flat.dtype)
@@ -236,17 +262,15 @@ def slow_directions(
     In these, one of each series' parameters moves by its loading on one factor. The blocks
     overstate their information about N times.
     """
-    p = likelihood.split(flat)[0]
-    n = likelihood.n_series
+    p, _ = likelihood.split(flat)
     state = likelihood.first_state(p, sample)
-    row = sample.first.x
-    loadings = factored.moments(likelihood, p, state, row)[1].loadings
+    _, cov = factored.moments(likelihood, p, state, sample.first.x)
+    n_series, n_factors = cov.loadings.shape
     rows = [np.arange(len(flat))[None] == parts.shared[:, None]]
-    for places in parts.parameters[:n].T:
-        if places[0] < len(flat):
-            rows.append(
-                jnp.zeros((loadings.shape[1], len(flat)), flat.dtype).at[:, places].set(loadings.T)
-            )
+    for places in parts.parameters[:n_series].T:
+        if places[0] < len(flat):  # and so not spare
+            zeros = jnp.zeros((n_factors, len(flat)), flat.dtype)
+            rows.append(zeros.at[:, places].set(cov.loadings.T))
     return jnp.concatenate(rows, dtype=flat.dtype)
 
 
@@ -255,24 +279,31 @@ def outer_along(
 ) -> Float[Array, "r r"]:
     """The outer product of the scores in these directions."""
     densities = functools.partial(likelihood.by_date, sample=sample)
-    scores = in_groups(
-        lambda own: jax.jvp(densities, (flat,), (own,))[1],
-        directions,
-        NUMBERS_AT_ONCE // sample.y.size,
-    )
+    at_once = NUMBERS_AT_ONCE // sample.y.size
+    scores = in_groups(derivative_along(densities, flat), directions, at_once)
     scores = jnp.where(sample.inside[None], scores, 0)
     return scores @ scores.T
 
 
 def stacked(parts: Partition, series: Array, shared: Array) -> Float[Array, "N+1 b b"]:
+    """The series' blocks and then the shared one, filled up with zeros to one size."""
     size = parts.parameters.shape[1]
-    each = (series, shared[None])
-    return jnp.concatenate([jnp.pad(a, ((0, 0), *[(0, size - a.shape[1])] * 2)) for a in each])
+
+    def filled(blocks: Array) -> Array:
+        spare = size - blocks.shape[1]
+        return jnp.pad(blocks, ((0, 0), (0, spare), (0, spare)))
+
+    return jnp.concatenate([filled(series), filled(shared[None])])
 
 
 def _traces(cov: LowRank, d_mean: Array, d_cov: LowRank) -> tuple[Array, Array, Array]:
     """d mean' P d mean, tr(P dSigma P dSigma) and tr(P dSigma), where P is Sigma^-1."""
-    level = jax.jvp(lambda own: own.log_det_and_squared_norm(d_mean)[0], (cov,), (d_cov,))[1]
+
+    def log_det(cov: LowRank) -> Array:
+        value, _ = cov.log_det_and_squared_norm(d_mean)
+        return value
+
+    _, level = jax.jvp(log_det, (cov,), (d_cov,))
     square = cov.trace_products(jax.tree.map(lambda a: a[None], d_cov))[0, 0]
     return cov.solve(d_mean[None])[0] @ d_mean, square, level
 
@@ -300,11 +331,12 @@ def _factored_traces(first: LowRank, d_mean: Array, d_cov: LowRank) -> Callable[
         change = factored.shrinking(reference, now) @ (now - reference.factor_cov)
         left = np.eye(2 * k, dtype=real) - jnp.pad(change @ inner[:k], ((0, k), (0, 0)))
         core = jnp.block([[tangent, now], [now, 0 * now]])
-        own = change @ between[:k, :k]
+        of_specific = change @ between[:k, :k]
         turned = inner @ left @ core
         total = (turned * turned.T).sum() + 2 * (core * (left.T @ between @ left)).sum()
-        total += square - 2 * (change * twice).sum() + (own * own.T).sum()
-        return location - pull @ change @ pull, total, jnp.trace(turned) + level - jnp.trace(own)
+        total += square - 2 * (change * twice).sum() + (of_specific * of_specific.T).sum()
+        trace = jnp.trace(turned) + level - jnp.trace(of_specific)
+        return location - pull @ change @ pull, total, trace
 
     return traces
 

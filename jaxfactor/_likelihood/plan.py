@@ -111,7 +111,8 @@ class Plan:
         return dataclasses.replace(self, device=Device.ANY)
 
     def with_sweep(self, **changes: bool | str) -> "Plan":
-        return dataclasses.replace(self, sweep=dataclasses.replace(self.sweep, **changes))  # type: ignore[arg-type]
+        sweep = dataclasses.replace(self.sweep, **changes)  # type: ignore[arg-type]
+        return dataclasses.replace(self, sweep=sweep)
 
     @property
     def lanes(self) -> LaneLoop | None:
@@ -125,9 +126,9 @@ class Plan:
 
     @property
     def sweep_layout(self) -> SweepLayout:
-        return self._layout(has_lanes=self.lanes is not None)
+        return self._sweep_layout(has_lanes=self.lanes is not None)
 
-    def _layout(self, has_lanes: bool) -> SweepLayout:
+    def _sweep_layout(self, has_lanes: bool) -> SweepLayout:
         if self._is_static:
             return SweepLayout.STATIC
         if self.structure.long_memory:
@@ -139,11 +140,8 @@ class Plan:
     @property
     def partition(self) -> panel.Partition | None:
         """The parameters by series, if the curvature is in blocks."""
-        most = (
-            self._thresholds.in_lanes_if_compact
-            if self.structure.is_compact
-            else self._thresholds.newton
-        )
+        thresholds = self._thresholds
+        most = thresholds.in_lanes_if_compact if self.structure.is_compact else thresholds.newton
         if self._n_parameters > most and self.structure.n_factors:
             return panel.partition(self.likelihood)
         return None
@@ -185,25 +183,23 @@ class Plan:
     def totals(self, flat: Array, samples: Sample) -> Totals:
         """The sweep in plain JAX. Every argument and result has the samples first."""
         sweep = self.sweep
-        lanes = self.lanes
-        if lanes is not None and lanes.operations > self._thresholds.xla_operations:
-            lanes = None
         # A CPU stops at the longest sample. Elsewhere each date would then visit the host.
         n_steps = samples.n_dates.max() if self.has_kernels else samples.y.shape[1]
-
-        def by_sums(flat: Array, sample: Sample) -> Totals:
-            sums_of = convolved.sums if layout is SweepLayout.CONVOLVED else reverse_mode.sums
-            sums = sums_of(self.likelihood, sweep.outer, flat, sample)
-            return sweep.complete(flat, None, sums, sample.n_dates)
-
-        layout = self._layout(has_lanes=lanes is not None)
-        if lanes is not None:
+        lanes = self.lanes
+        if lanes is not None and lanes.operations <= self._thresholds.xla_operations:
             return in_lanes.totals(sweep, lanes, flat, samples, n_steps)
+        layout = self._sweep_layout(has_lanes=False)
         if layout is SweepLayout.ARRAYS:
             return in_arrays.totals(sweep, flat, samples, n_steps)
         if layout is SweepLayout.STATIC:
             return jax.vmap(functools.partial(constant_moments.totals, sweep))(flat, samples)
-        return jax.vmap(by_sums)(flat, samples)
+        sums_of = convolved.sums if layout is SweepLayout.CONVOLVED else reverse_mode.sums
+
+        def of_sample(flat: Array, sample: Sample) -> Totals:
+            sums = sums_of(self.likelihood, sweep.outer, flat, sample)
+            return sweep.complete(flat, None, sums, sample.n_dates)
+
+        return jax.vmap(of_sample)(flat, samples)
 
 
 def plan_for(

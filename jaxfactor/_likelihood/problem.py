@@ -2,38 +2,53 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import PyTree
 
 from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core import devices
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.indexing import put
-from jaxfactor._core.sample import AnyValues
+from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._likelihood import native, sweep_kernels
 from jaxfactor._likelihood.groups import group_width, run_in_groups
 from jaxfactor._likelihood.likelihood import Likelihood, Totals
 from jaxfactor._likelihood.plan import Curvature, Plan
 from jaxfactor._likelihood.stack import Chunk
+from jaxfactor._likelihood.sweeps import Carried, FirstDate, Sums
 from jaxfactor._solver.types import Evaluation
 
-_WIDTH = 16  # a wider block costs less a sample, but is mostly idle once few samples are left
+_WIDTH = 16  # a larger group costs less a sample, but is mostly idle once few samples are left
 
 
 def as_evaluation(totals: Totals) -> Evaluation:
     return Evaluation(value=totals.loglik, gradient=totals.score, information=totals.information)
 
 
-@jitted(2)
-def _each(part: str, plan: Plan, *arrays: PyTree) -> PyTree:
-    """`part` is "totals", "gradient", or a method of the sweep."""
-    if part == "totals":
-        return plan.totals(*arrays)
-    if part == "gradient":
-        return jax.vmap(jax.value_and_grad(plan.likelihood.total))(*arrays)
-    return jax.vmap(getattr(plan.sweep, part))(*arrays)
+@jitted(1)
+def _totals(plan: Plan, flat: Array, samples: Sample) -> Totals:
+    return plan.totals(flat, samples)
+
+
+@jitted(1)
+def _values_and_gradients(plan: Plan, flat: Array, samples: Sample) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(plan.likelihood.total))(flat, samples)
+
+
+@jitted(1)
+def _begin(plan: Plan, flat: Array, samples: Sample) -> Carried:
+    return jax.vmap(plan.sweep.begin)(flat, samples)
+
+
+@jitted(1)
+def _complete(
+    plan: Plan, flat: Array, first: FirstDate | None, sums: Sums, lengths: Array
+) -> Totals:
+    return jax.vmap(plan.sweep.complete)(flat, first, sums, lengths)
 
 
 @functools.lru_cache(maxsize=64)
@@ -45,14 +60,14 @@ def _sweep_bytes(plan: Plan, length: int) -> int:
 
 
 @jitted(1)
-def _constraints(likelihood: Likelihood, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _constraints(likelihood: Likelihood, flat: Array) -> tuple[Array, Array]:
     return jax.vmap(likelihood.constraints_and_jacobian)(flat)
 
 
 def constraints_at(
     likelihood: Likelihood, theta: np.ndarray, singly: bool
 ) -> tuple[AnyValues, AnyValues]:
-    """The (B, m) values and (B, m, p) Jacobians."""
+    """The constraints' (B, m) values and (B, m, p) Jacobians. `singly` applies only to XLA."""
     if not likelihood.is_constrained:
         return np.zeros((len(theta), 0)), np.zeros((len(theta), 0, theta.shape[1]))
     kernel = native.constraints(likelihood) if native.is_trusted(likelihood) else None
@@ -94,10 +109,14 @@ class Problem:
         return 1 if is_large or self.plan.structure.long_memory else width
 
     def _by_xla(
-        self, part: str, theta: np.ndarray, data: tuple, rows: np.ndarray | None = None
+        self,
+        compiled: Callable[..., PyTree],
+        theta: np.ndarray,
+        data: tuple,
+        rows: np.ndarray | None = None,
     ) -> PyTree:
-        compiled = functools.partial(_each, part, self.xla_plan)
-        return run_in_groups(compiled, self.width, theta, data, rows)
+        of_group = functools.partial(compiled, self.xla_plan)
+        return run_in_groups(of_group, self.width, theta, data, rows)
 
     def totals(self, rows: np.ndarray, theta: np.ndarray) -> Totals:
         lengths = self.chunk.lengths[rows]
@@ -108,11 +127,11 @@ class Problem:
         totals = sweep_kernels.staged(
             self.plan,
             run,
-            begin=lambda: self._by_xla("begin", theta, (self.chunk.padded,), rows),
-            complete=lambda first, sums: self._by_xla("complete", theta, (first, sums, lengths)),
+            begin=lambda: self._by_xla(_begin, theta, (self.chunk.padded,), rows),
+            complete=lambda first, sums: self._by_xla(_complete, theta, (first, sums, lengths)),
         )
         if totals is None:
-            return self._by_xla("totals", theta, (self.chunk.padded,), rows)
+            return self._by_xla(_totals, theta, (self.chunk.padded,), rows)
         return totals
 
     def evaluate(
@@ -121,17 +140,16 @@ class Problem:
         """Rows without `needs_information` may get only a gradient, and zeros for the rest."""
         if needs_information.all() or not self.plan.has_cheap_gradient:
             return as_evaluation(self.totals(rows, theta))
-        plain = ~needs_information
         zeros: AnyValues = np.zeros((*theta.shape, theta.shape[1]))
-        out = Evaluation(theta[:, 0].copy(), theta.copy(), zeros)
-        values, gradients = self._by_xla(
-            "gradient", theta[plain], (self.chunk.padded,), rows[plain]
-        )
-        put((out.value, out.gradient), plain, (values, gradients))
+        out = Evaluation(value=theta[:, 0].copy(), gradient=theta.copy(), information=zeros)
+        cheap = ~needs_information
+        data = (self.chunk.padded,)
+        values, gradients = self._by_xla(_values_and_gradients, theta[cheap], data, rows[cheap])
+        put((out.value, out.gradient), cheap, (values, gradients))
         if needs_information.any():
             totals = self.totals(rows[needs_information], theta[needs_information])
             put(out, needs_information, as_evaluation(totals))
         return out
 
     def constraints(self, theta: np.ndarray) -> tuple[AnyValues, AnyValues]:
-        return constraints_at(self.likelihood, theta, self.width == 1)
+        return constraints_at(self.likelihood, theta, singly=self.width == 1)

@@ -11,7 +11,7 @@ from jaxfactor._likelihood.likelihood import Likelihood
 
 
 def with_mask(sample: Sample | None) -> Sample | None:
-    """One without gaps, in the form of those that have some."""
+    """A sample without gaps, in the form of those that have some."""
     return None if sample is None else sample._replace(seen=np.ones_like(sample.y))
 
 

@@ -39,6 +39,8 @@ def _pushed(
 
 
 def exponent(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+    """The top Lyapunov exponent over the sample. It is negative if the filter is invertible."""
+
     def step(carry: tuple[PyTree, Array], marked_row: PyTree) -> tuple[PyTree, Array]:
         inside, row = marked_row
         state, tangent = _pushed(likelihood, flat, *carry, row)
@@ -46,9 +48,11 @@ def exponent(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
         carry = jax.tree.map(functools.partial(jnp.where, inside), (state, tangent / size), carry)
         return carry, jnp.where(inside, jnp.log(size), 0)
 
-    state = likelihood.first_state(likelihood.split(flat)[0], sample)
-    ones = jnp.ones_like(ravel_pytree(eqx.filter(state, eqx.is_inexact_array))[0])
-    _, logs = lax.scan(step, (state, ones / len(ones) ** 0.5), (sample.inside, sample.rows))
+    p, _ = likelihood.split(flat)
+    state = likelihood.first_state(p, sample)
+    smooth, _ = ravel_pytree(eqx.filter(state, eqx.is_inexact_array))
+    unit_tangent = jnp.ones_like(smooth) / len(smooth) ** 0.5
+    _, logs = lax.scan(step, (state, unit_tangent), (sample.inside, sample.rows))
     return (logs.sum() / sample.n_dates).astype(flat.dtype)
 
 

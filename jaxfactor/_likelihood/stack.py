@@ -35,12 +35,13 @@ class Stack(Sequence[Sample | None]):
 
     @classmethod
     def of_draws(cls, ys: np.ndarray, like: Sample) -> "Stack":
-        """Of (B, T, N) samples with these regressors and gaps. Any not finite is refused."""
+        """(B, T, N) samples with the x and gaps of `like`. One that is not finite is refused."""
         count, length, n_series = ys.shape
         y = np.ascontiguousarray(ys, float).reshape(count * length, n_series)
         x, seen = jax.tree.map(lambda a: np.ascontiguousarray(a, float), (like.x, like.seen))
         lengths = length * np.isfinite(ys).all(axis=(1, 2))
-        return cls(y, x, length * np.arange(count), lengths, np.zeros(count, int), seen)
+        firsts = length * np.arange(count)
+        return cls(y, x, firsts, lengths, x_firsts=np.zeros(count, int), seen=seen)
 
     @classmethod
     def joining(cls, samples: Sequence[Sample | None]) -> "Stack":
@@ -73,7 +74,8 @@ class Stack(Sequence[Sample | None]):
 
     def some(self, rows: np.ndarray | slice) -> "Stack":
         x_firsts = None if self.x_firsts is None else self.x_firsts[rows]
-        return Stack(self.y, self.x, self.firsts[rows], self.lengths[rows], x_firsts, self.seen)
+        firsts = self.firsts[rows]
+        return Stack(self.y, self.x, firsts, self.lengths[rows], x_firsts=x_firsts, seen=self.seen)
 
     def side_by_side(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Copies of y and x of samples of one length, as (B, T, ...) arrays."""
@@ -103,7 +105,7 @@ class Stack(Sequence[Sample | None]):
         return (self[i] for i in range(len(self)))
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
-        """A few samples leave the others' rows behind."""
+        """If the samples use few of the rows, they are pickled as a list, without the rest."""
         if self.lengths.sum() < len(self.y) / 2:
             return list, (list(self),)
         return Stack, (self.y, self.x, self.firsts, self.lengths, self.x_firsts, self.seen)
@@ -112,10 +114,12 @@ class Stack(Sequence[Sample | None]):
 def concatenated(samples: Sequence[Sample]) -> Sample:
     """One after another, as a single sample in new arrays."""
     fields = zip(*(sample.rows for sample in samples), strict=True)
-    return Sample(*(None if a[0] is None else _joined(a) for a in fields))
+    return Sample(*map(_joined, fields))
 
 
-def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray | None:
+    if arrays[0] is None:
+        return None
     return np.ascontiguousarray(np.concatenate(arrays), float)
 
 
@@ -137,7 +141,7 @@ def some_of(samples: Sequence[Sample | None], rows: np.ndarray) -> Sequence[Samp
 
 
 def only(samples: Sequence[Sample | None], kept: np.ndarray) -> Sequence[Sample | None]:
-    """With None in place of the others."""
+    """The samples that the flags keep, with None in place of the others."""
     if isinstance(samples, Stack):
         return replace(samples, lengths=samples.lengths * kept)
     return [sample if is_kept else None for sample, is_kept in zip(samples, kept, strict=True)]
@@ -156,7 +160,7 @@ class Chunk:
 
     @property
     def sample_bytes(self) -> int:
-        """Of one that is padded."""
+        """The size of one padded sample."""
         return 8 * self.padded_length * n_columns(self.samples[0])
 
     @property
@@ -180,5 +184,5 @@ class Chunk:
 
     @cached_property
     def padded(self) -> Sample:
-        """For XLA."""
+        """The samples for XLA."""
         return pad(self.samples, self.padded_length)

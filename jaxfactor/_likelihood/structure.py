@@ -19,16 +19,17 @@ from jaxfactor._distributions import SphericalFamily
 from jaxfactor._likelihood.convolved import has_long_memory
 from jaxfactor._likelihood.likelihood import Likelihood
 
+_OPAQUE = "opaque"  # stands for a loop or a branch, whose operations are not looked at
 _MAY_KINK = {
     "abs", "argmax", "argmin", "atan2", "cbrt", "ceil", "clamp", "cummax", "cummin", "eq", "floor",
     "ge", "gt", "le", "lt", "max", "min", "ne", "pow", "reduce_max", "reduce_min", "rem", "round",
-    "sign", "sort", "sqrt",
+    "sign", "sort", "sqrt", _OPAQUE,
 }  # fmt: skip
 
 
 class Structure(NamedTuple):
     factored: bool  # a `LowRank` in which only the factors' covariance moves, and spherical shocks
-    steady_mean: bool
+    steady_mean: bool  # the same at every date
     smooth: bool  # known to have no kink
     has_small_state: bool
     long_memory: bool  # in the form that `convolved` takes
@@ -48,11 +49,12 @@ def _moving(traced: Traced, arguments: list[bool], operations: set[str]) -> list
     """Which results depend on the marked arguments. `operations` gains those applied to them."""
 
     def apply(eqn: core.JaxprEqn, moves: list[bool]) -> list[bool]:
-        if (inner := inner_jaxpr(eqn)) is not None:
+        inner = inner_jaxpr(eqn)
+        if inner is not None:
             return _moving(inner, moves, operations)
         if any(moves):
-            opaque = any(True for _ in core.jaxprs_in_params(eqn.params))
-            operations.add("sort" if opaque else eqn.primitive.name)
+            holds_a_program = any(True for _ in core.jaxprs_in_params(eqn.params))
+            operations.add(_OPAQUE if holds_a_program else eqn.primitive.name)
         return [any(moves) and 0 not in getattr(out.aval, "shape", ()) for out in eqn.outvars]
 
     return interpret(traced, arguments, apply, lambda value, aval: False)
@@ -79,16 +81,17 @@ def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
         traced, result = jax.make_jaxpr(date, return_shape=True)(p, state, row)
         long_memory = not likelihood.has_gaps and has_long_memory(likelihood, state, (row.y, row.x))
     operations: set[str] = set()
-    is_dated = np.arange(len(opened(traced)[0].invars)) >= len(p)  # the state and the data
+    jaxpr, _ = opened(traced)
+    is_dated = np.arange(len(jaxpr.invars)) >= len(p)  # the state and the data
     moves = _moving(traced, is_dated.tolist(), operations)
     (mean_moves, cov_moves), _ = jax.tree.unflatten(jax.tree.structure(result), moves)
     (_, cov), _ = result
     spherical = likelihood.is_separable and isinstance(likelihood.dist, SphericalFamily)
     has_factors = spherical and isinstance(cov, LowRank)
     state_size = sum(leaf.size for leaf in jax.tree.leaves(state))
+    is_factored = has_factors and not (cov_moves.loadings or cov_moves.specific)
     return Structure(
-        factored=has_factors
-        and not (cov_moves.loadings or cov_moves.specific or likelihood.has_gaps),
+        factored=is_factored and not likelihood.has_gaps,
         steady_mean=not mean_moves,
         smooth=likelihood.dist._IS_ELEMENTARY and not operations & _MAY_KINK,
         has_small_state=state_size <= likelihood.thresholds.compact_state,
@@ -98,7 +101,7 @@ def structure(likelihood: Likelihood, n_regressors: int | None) -> Structure:
 
 
 def _first_state(likelihood: Likelihood, n_regressors: int | None) -> State:
-    """Its shapes and types."""
+    """The first state's shapes and types."""
     sample = likelihood.example(n_regressors, LONG_SAMPLE)
     first_state = functools.partial(filtering.first_state, likelihood.model)
     return jax.eval_shape(first_state, likelihood.shown.example(), sample.y, sample.x)
@@ -125,7 +128,7 @@ def of_constant_covariance(
     p = likelihood.shown.example()
 
     def date(p: Theta, state: State, y: Array, x: Array | None) -> tuple[State, PyTree]:
-        cov = filtering.moments(model, p, state, x, n)[1]
+        _, cov = filtering.moments(model, p, state, x, n)
         return filtering.advance(model, p, state, y, x), cov
 
     with jax.enable_x64(True):
@@ -137,13 +140,17 @@ def of_constant_covariance(
     def reaches_covariance(name: str | None) -> bool:
         """From this parameter, or from the observations, over any number of dates."""
         parameters = [key == name for key in sorted(p)]
-        data = [name is None] + [False] * (n_regressors is not None)
+        data = [name is None]
+        if n_regressors is not None:
+            data.append(False)
         reached = [False] * n_leaves
         while True:
             results = _moving(traced, parameters + reached + data, set())
-            later = [old or new for old, new in zip(reached, results, strict=False)]
-            if any(results[n_leaves:]) or later == reached:
-                return any(results[n_leaves:])
+            if any(results[n_leaves:]):
+                return True
+            later = [old or new for old, new in zip(reached, results[:n_leaves], strict=True)]
+            if later == reached:
+                return False
             reached = later
 
     return None if reaches_covariance(None) else frozenset(filter(reaches_covariance, p))

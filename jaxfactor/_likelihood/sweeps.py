@@ -22,7 +22,7 @@ from jaxfactor._likelihood.structure import Structure, structure
 
 
 class FirstDate(NamedTuple):
-    """What a factored model keeps of it, to assemble the information at the end."""
+    """What a factored model keeps of the first date, to assemble the information at the end."""
 
     reference: factored.Reference
     state: State
@@ -35,7 +35,10 @@ Sums: TypeAlias = tuple[Terms, Array | None]  # and the scores' outer product
 
 @dataclass(frozen=True)
 class Sweep:
-    """With `outer` it also sums the scores' outer products. Equal ones share compiled code."""
+    """A sweep of one sample. Equal ones share compiled code.
+
+    With `outer` it also sums the scores' outer products.
+    """
 
     likelihood: Likelihood
     n_regressors: int | None
@@ -123,8 +126,10 @@ class Sweep:
 
 @functools.lru_cache(maxsize=16)
 def _abstract_carried(sweep: Sweep, x64: bool) -> Carried:
+    """`x64` only keys the cache, since the types depend on it."""
     return jax.eval_shape(sweep.begin, sweep.abstract_theta, sweep.abstract_sample(LONG_SAMPLE))
 
 
 def _mirrored(matrix: Array) -> Array:
+    """The symmetric matrix with this lower triangle."""
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)

@@ -1,6 +1,6 @@
 """Any function of a whole sample as a kernel, for a model whose sweep unrolls and is trusted.
 
-Such a function is `function(likelihood, flat, sample, *given)`, and is hashable. In a kernel the
+Such a function is `function(likelihood, flat, sample, *extras)`, and is hashable. In a kernel the
 sample has no padding, and its number of rows is a symbol: `sample.n_dates` serves where `len` does
 not. A function that cannot be traced so is left to XLA.
 """
@@ -60,8 +60,8 @@ def _built(
     """Without `x64`, the caller's JAX has no whole numbers of 64 bits."""
 
     @tracing()
-    def of_sample(flat: Array, given: tuple, sample: Sample) -> PyTree:
-        results = function(likelihood, flat, sample, *given)
+    def of_sample(flat: Array, extras: tuple, sample: Sample) -> PyTree:
+        results = function(likelihood, flat, sample, *extras)
         return results if x64 else jax.tree.map(_narrowed, results)
 
     return Kernel.of(of_sample, arguments.tree, row.tree, most_nodes=_MOST_NODES, shortest=shortest)
@@ -73,7 +73,8 @@ def _kernel(
     if plan_for(likelihood, sample.n_regressors).lanes is None:
         return None
     x64 = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
-    return _built(function, likelihood, arguments, _Shapes.of(sample, 1), shortest, x64)
+    row = _Shapes.of(sample, leading_axes=1)
+    return _built(function, likelihood, arguments, row, shortest, x64)
 
 
 def for_batch(
@@ -81,21 +82,22 @@ def for_batch(
     likelihood: Likelihood,
     theta: np.ndarray,
     sample: Sample,
-    given: tuple,
+    extras: tuple,
     shortest: int,
 ) -> Kernel | None:
     """For arguments like these, which have a row a sample, and for data like this `sample`.
 
-    It is called as `kernel(theta, given, data=windows)`, with no sample below `shortest` dates.
+    It is called as `kernel(theta, extras, data=windows)`, with no sample below `shortest` dates.
     """
-    return _kernel(function, likelihood, _Shapes.of((theta, given), 1), sample, shortest)
+    arguments = _Shapes.of((theta, extras), leading_axes=1)
+    return _kernel(function, likelihood, arguments, sample, shortest)
 
 
 @tracing()
 def _in_plain_jax(
-    function: Function, likelihood: Likelihood, flat: Array, given: tuple, sample: Sample
+    function: Function, likelihood: Likelihood, flat: Array, extras: tuple, sample: Sample
 ) -> PyTree:
-    return function(likelihood, flat, sample, *given)
+    return function(likelihood, flat, sample, *extras)
 
 
 def in_jax(
@@ -103,15 +105,16 @@ def in_jax(
     likelihood: Likelihood,
     flat: Array,
     sample: Sample,
-    given: tuple = (),
+    extras: tuple = (),
     shortest: int = 2,
 ) -> PyTree | None:
-    """The result for one sample, with the plain function's derivatives, or None."""
+    """The result for one sample, with the plain function's derivatives. None without a kernel."""
     if len(sample.y) < shortest:
         return None
-    kernel = _kernel(function, likelihood, _Shapes.of((flat, given), 0), sample, shortest)
+    arguments = _Shapes.of((flat, extras), leading_axes=0)
+    kernel = _kernel(function, likelihood, arguments, sample, shortest)
     if kernel is None:
         return None
     plain = functools.partial(_in_plain_jax, function, likelihood)
-    results = kernel.traced(*constant((flat, given)), data=constant(sample), otherwise=plain)
-    return as_value_of(plain, results, flat, given, sample)
+    results = kernel.traced(*constant((flat, extras)), data=constant(sample), otherwise=plain)
+    return as_value_of(plain, results, flat, extras, sample)

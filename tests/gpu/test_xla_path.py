@@ -17,7 +17,7 @@ from jaxfactor._distributions import as_distribution
 from jaxfactor._likelihood.declaring import declared
 from jaxfactor._likelihood.functions import prepare
 from jaxfactor._likelihood.plan import Device, plan_for
-from jaxfactor._likelihood.problem import _each
+from jaxfactor._likelihood.problem import _totals
 from jaxfactor._likelihood.thresholds import Thresholds, planning_with
 from jaxfactor._linalg import definite
 
@@ -44,7 +44,7 @@ def sweep_of(model, n_series, samples, dtype="float64", **thresholds):
     flat = shaped(samples, likelihood.layout.size, dtype=dtype)
     y = shaped(samples, DATES, n_series, dtype=dtype)
     lengths = shaped(samples, dtype="int32")
-    return lambda *arrays: _each("totals", plan, *arrays), (flat, Sample(y, length=lengths))
+    return lambda *arrays: _totals(plan, *arrays), (flat, Sample(y, length=lengths))
 
 
 def counted(function, shapes):
