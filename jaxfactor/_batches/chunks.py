@@ -9,6 +9,7 @@ from jaxfactor._batches import workers
 from jaxfactor._compiler import windows
 from jaxfactor._core import devices
 from jaxfactor._core.sample import Sample
+from jaxfactor._likelihood.groups import power_of_two_below
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.padded import padded_lengths
 from jaxfactor._likelihood.stack import Chunk, lengths_of, n_columns, some_of
@@ -18,17 +19,22 @@ _MOST_SAMPLES = 2048
 _FEWEST_SAMPLES = 64
 _MOST_ON_ACCELERATOR = 2**15  # about the threads that an H100 runs at once with all their registers
 _ACCELERATOR_BYTES = 2**30  # in a chunk, if the device does not tell its memory
-# Of a sample's data on a GPU: the rows that were sent, two layouts of the sample, and a few results
-# with a time axis in two layouts. The samples' axis may be twice as long as is needed.
+# Of a sample's data on a GPU: the rows that were sent, the sample with its axes in two orders, and
+# a few dated results in both orders. The samples' axis may be twice as long as is needed.
 _COPIES = windows.MOST_SPREAD + 2 * (2 + 2 * 4)
 _MATRICES_A_SAMPLE = 60  # p x p arrays that the solver holds, over all of a sample's starts
 
 
+def _shared_out(count: int, n_workers: int, most: int) -> int:
+    """`count` chunks, raised to a multiple of the workers as far as `most` allows."""
+    multiple = -(-count // n_workers) * n_workers
+    return max(count, min(multiple, most))
+
+
 def _count_for_cores(n_samples: int, sample_bytes: int) -> int:
-    count = -(-n_samples // min(_MOST_SAMPLES, max(1, _CHUNK_BYTES // sample_bytes)))
-    return max(
-        count, min(-(-count // workers.count()) * workers.count(), n_samples // _FEWEST_SAMPLES)
-    )
+    """How many chunks. They are as large as memory allows, and every core gets as many."""
+    size = min(_MOST_SAMPLES, max(1, _CHUNK_BYTES // sample_bytes))
+    return _shared_out(-(-n_samples // size), workers.count(), n_samples // _FEWEST_SAMPLES)
 
 
 def _count_for_accelerators(n_samples: int, data_bytes: int, solver_bytes: int) -> int:
@@ -38,10 +44,9 @@ def _count_for_accelerators(n_samples: int, data_bytes: int, solver_bytes: int) 
         room = _ACCELERATOR_BYTES // (data_bytes + solver_bytes)
     else:
         room = free // (workers.IN_FLIGHT * (_COPIES * data_bytes + solver_bytes))
-    most = min(_MOST_ON_ACCELERATOR, 1 << max(0, room.bit_length() - 1))
-    count = -(-n_samples // most)
-    n_devices = len(devices.in_use())
-    return max(count, min(-(-count // n_devices) * n_devices, n_samples // windows.FEWEST_ON_A_GPU))
+    size = min(_MOST_ON_ACCELERATOR, power_of_two_below(room))
+    most = n_samples // windows.FEWEST_ON_A_GPU
+    return _shared_out(-(-n_samples // size), len(devices.in_use()), most)
 
 
 def split(

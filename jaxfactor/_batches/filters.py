@@ -25,6 +25,8 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.stack import Chunk, lengths_of
 from jaxfactor._likelihood.whole_samples import Function
 
+_WIDTH = 16  # samples that XLA takes at a time on a CPU
+
 
 @jitted(2)
 def batched(function: Callable[..., PyTree], likelihood: Likelihood, *arrays: PyTree) -> PyTree:
@@ -33,7 +35,7 @@ def batched(function: Callable[..., PyTree], likelihood: Likelihood, *arrays: Py
 
 @dataclasses.dataclass(frozen=True)
 class _FromState:
-    """The first of what it is given is the state to start from."""
+    """The function, with the state to start from as the first of its extra arguments."""
 
     function: Function
 
@@ -43,13 +45,13 @@ class _FromState:
         flat: Array,
         sample: Sample,
         state: State,
-        *given: PyTree,
+        *extras: PyTree,
     ) -> PyTree:
-        return self.function(likelihood.starting(lambda p: state), flat, sample, *given)
+        return self.function(likelihood.starting(lambda p: state), flat, sample, *extras)
 
 
 def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """NaN, or zero if it is not real."""
+    """An array of NaN, or of zeros if the type is not real."""
     return np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
 
 
@@ -61,16 +63,17 @@ def _cut(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 
 def _last_state(likelihood: Likelihood, flat: Array, sample: Sample) -> State:
-    p = likelihood.split(flat)[0]
+    p, _ = likelihood.split(flat)
     first = likelihood.first_state(p, sample)
     return filtering.last_state(likelihood.model, p, first, sample)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Filter:
-    """Each field has a row a sample. One that is None, or whose `theta` is NaN, is passed over.
+    """A model at its parameters, and the samples to run it over. The arrays have a row a sample.
 
-    `first` holds the first dates' states. Without it the model's own start serves.
+    A sample that is None, or whose `theta` is NaN, is passed over. `first` holds the first dates'
+    states. Without it the model's own start serves.
     """
 
     likelihood: Likelihood
@@ -93,44 +96,47 @@ class Filter:
             parts = chunks.split(self.likelihood, self.samples, self.present)
         workers.in_parallel(work, parts)
 
-    def _started(self, function: Function, given: tuple) -> tuple[Function, tuple]:
+    def _started(self, function: Function, extras: tuple) -> tuple[Function, tuple]:
         if self.first is None:
-            return function, given
-        return _FromState(function), (self.first, *given)
+            return function, extras
+        return _FromState(function), (self.first, *extras)
 
-    def kernel(self, function: Function, given: tuple = (), shortest: int = 2) -> Kernel | None:
-        """The function as machine code, if it unrolls and that pays. `given` has a row a sample."""
+    def kernel(self, function: Function, extras: tuple = (), shortest: int = 2) -> Kernel | None:
+        """The function as machine code, where that is possible and quicker than XLA.
+
+        Each of its extra arguments has a row a sample.
+        """
         if not self.present.size:
             return None
         if self.unbatched and self.theta.shape[1] > self.likelihood.thresholds.passes_of_one_fit:
             return None
-        function, given = self._started(function, given)
+        function, extras = self._started(function, extras)
         sample = self.samples[self.present.item(0)]
         with devices.numerics():
             return whole_samples.for_batch(
-                function, self.likelihood, self.theta, sample, given, shortest
+                function, self.likelihood, self.theta, sample, extras, shortest
             )
 
     def runner(
-        self, function: Function, numbers: int, given: tuple = (), is_dated: bool = False
+        self, function: Function, numbers: int, extras: tuple = (), is_dated: bool = False
     ) -> Callable[[np.ndarray, Chunk], PyTree[np.ndarray]]:
-        """What gives the function's results for a chunk and its rows, by a kernel or by XLA.
+        """`run(rows, chunk)`, which gives the function's results by a kernel or XLA.
 
         The function holds about so many `numbers` a date. If it `is_dated`, all its results are
         as long as the chunk's longest sample, and blank after each one's end.
         """
         # New observations may come one at a time, but a presample may count on several.
         is_a_fit = self.first is None and not (self.lengths == 1).any()
-        kernel = self.kernel(function, given, shortest=2 if is_a_fit else 1)
-        function, given = self._started(function, given)
+        kernel = self.kernel(function, extras, shortest=2 if is_a_fit else 1)
+        function, extras = self._started(function, extras)
 
         def run(rows: np.ndarray, chunk: Chunk) -> PyTree[np.ndarray]:
             if kernel is not None:
-                return kernel(self.theta[rows], take(given, rows), data=chunk.windows)
+                return kernel(self.theta[rows], take(extras, rows), data=chunk.windows)
             size = 8 * chunk.padded_length * numbers
-            width = 1 if self.unbatched else group_width(16, size, len(rows))
+            width = 1 if self.unbatched else group_width(_WIDTH, size, len(rows))
             compiled = functools.partial(batched, function, self.likelihood)
-            data = chunk.padded, *take(given, rows)
+            data = chunk.padded, *take(extras, rows)
             results = run_in_groups(compiled, width, self.theta[rows], data)
             return jax.tree.map(lambda a: _cut(a, chunk.lengths), results) if is_dated else results
 
@@ -154,9 +160,10 @@ class Filter:
         out = np.empty((count, *dates, *shape))
         out[np.setdiff1d(np.arange(count), self.present)] = np.nan
         numbers = self.likelihood.n_series * self.theta.shape[1]
-        numbers = max(numbers, int(np.prod(shape)) * per_observation)
+        if per_observation:
+            numbers = max(numbers, int(np.prod(shape)))
         shared = tuple(np.broadcast_to(a, (count, *a.shape)) for a in given)
-        run = self.runner(function, numbers, shared, per_observation)
+        run = self.runner(function, numbers, shared, is_dated=per_observation)
 
         def work(rows: np.ndarray, chunk: Chunk) -> None:
             values = run(rows, chunk)
@@ -170,6 +177,7 @@ class Filter:
         return out
 
     def _pieces(self, function: Function, is_dated: bool) -> list[tuple[np.ndarray, State]]:
+        """Each chunk's rows and results, in any order."""
         run = self.runner(function, self.likelihood.n_series, is_dated=is_dated)
         pieces = []
         self.each_chunk(lambda rows, chunk: pieces.append((rows, run(rows, chunk))))
@@ -182,13 +190,14 @@ class Filter:
         if not pieces:
             return None
         count = len(self.samples)
-        out = jax.tree.map(lambda a: np.zeros((count, *a.shape[1:]), a.dtype), pieces[0][1])
+        _, example = pieces[0]
+        out = jax.tree.map(lambda a: np.zeros((count, *a.shape[1:]), a.dtype), example)
         for rows, states in pieces:
             put(out, rows, states)
         return out
 
     def states(self) -> State:
-        """Each date's, as (B, T, ...). They are NaN, or zero if whole, where there is no date."""
+        """Each date's state, as (B, T, ...), and `blank` where there is no date."""
         pieces = self._pieces(dated.states, is_dated=True)
 
         def joined(*leaves: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ def _cores() -> int:
 
 
 def count() -> int:
+    """How many threads share the work of the CPU."""
     return max(_cores(), jax.local_device_count())
 
 
@@ -51,8 +52,8 @@ def on_devices(
 
     def run(position: int) -> Result:
         _THREAD.is_worker = True
-        only = len(in_use) == 1  # naming it would compile again what this thread already has
-        device = chosen if only else in_use[position % len(in_use)]
+        # Naming the only device would compile again what the caller's thread already has.
+        device = chosen if len(in_use) == 1 else in_use[position % len(in_use)]
         with jax.default_device(device), stopping.obeying(*orders):
             return work(tasks[position])
 
@@ -78,26 +79,33 @@ def in_parallel(
 ) -> None:
     """Run `work(rows, chunk)` on each chunk. Without `threads`, it shards its own work.
 
+    `done` is told the number of rows in each chunk that has finished.
     A `Chunk` of few samples stays on the CPU, whatever JAX's default device is.
     """
     accelerated = devices.on_accelerator()
 
-    def stays(part: Work) -> bool:
+    def stays_on_cpu(part: Work) -> bool:
         return accelerated and isinstance(part, Chunk) and part.is_small
 
     def run(chunk: tuple[np.ndarray, Work]) -> int:
         rows, part = chunk
-        with devices.numerics(), on_the_cpu() if stays(part) else contextlib.nullcontext():
+        with devices.numerics(), on_the_cpu() if stays_on_cpu(part) else contextlib.nullcontext():
             work(rows, part)
         if isinstance(part, Chunk):
             part.forget()
         return len(rows)
 
-    on_cores = [chunk for chunk in chunks if not accelerated or stays(chunk[1])]
-    on_accelerators = [chunk for chunk in chunks if accelerated and not stays(chunk[1])]
-    # Other work has sized itself to fill a device.
-    each = IN_FLIGHT if all(isinstance(part, Chunk) for _, part in on_accelerators) else 1
-    for tasks, workers in ((on_accelerators, each * len(devices.in_use())), (on_cores, count())):
+    on_cores = []
+    on_accelerators = []
+    for rows, part in chunks:
+        if accelerated and not stays_on_cpu(part):
+            on_accelerators.append((rows, part))
+        else:
+            on_cores.append((rows, part))
+    # Work that is not a `Chunk` has sized itself to fill a device.
+    per_device = IN_FLIGHT if all(isinstance(part, Chunk) for _, part in on_accelerators) else 1
+    stages = (on_accelerators, per_device * len(devices.in_use())), (on_cores, count())
+    for tasks, workers in stages:
         for n_done in on_devices(run, tasks, workers if threads else 1):
             if done is not None:
                 done(n_done)

@@ -133,7 +133,7 @@ def _moments(likelihood: Likelihood, p: Theta, sample: Sample) -> Moments:
     leaves = jax.tree.leaves(state)
     parameters = dict(enumerate(jax.tree.leaves(p)))
     others = [i for i in range(len(leaves)) if i != memory.leaf]
-    rows = sample.y, sample.x
+    rows: PyTree = sample.y, sample.x
 
     def known(small: Sequence[Array], row: PyTree) -> dict[int, Array]:
         """The listing's arguments by number. `small` is the state without its lags."""

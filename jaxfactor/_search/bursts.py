@@ -35,13 +35,16 @@ def calm_score(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
 
 
 def unless_held_by_a_burst(premium: int, task: Task, best: Solution, solvers: Solvers) -> Solution:
-    """`premium` is its place among the parameters. One evaluation clears an ordinary sample."""
+    """`best`, with the status `HELD_BY_A_BURST` where that is so.
+
+    `premium` is the premium's place among the parameters. An ordinary sample costs one evaluation.
+    """
     xp = namespace(task)
     theta = best.point.theta
     converged = best.status == Status.CONVERGED
     larger = replaced(theta, np.s_[:, premium], _BEYOND * theta[:, premium])
-    still = task._replace(max_iter=0 * task.max_iter)
-    beyond = solvers.solve(from_one_start(still, larger, converged))
+    no_steps = task._replace(max_iter=0 * task.max_iter)
+    beyond = solvers.solve(from_one_start(no_steps, larger, converged))
     at_wall = converged & (beyond.status == Status.BAD_START)
     if not possibly(at_wall):
         return best

@@ -22,6 +22,7 @@ from jaxfactor._solver.run import STEP
 from jaxfactor._solver.types import (
     Constraints,
     Evaluation,
+    Flag,
     Iterate,
     Matrix,
     Solution,
@@ -66,32 +67,34 @@ def solve(plan: Plan, task: Task, sample: Sample) -> Solution:
         """A score's mean square is at least its squared mean, whatever the blocks leave out."""
         steady = plan.structure.only_factors_move
         series = panel.series_blocks(likelihood, parts, flat(theta), sample, steady=steady)
-        each = panel.stacked(parts, series, slow.information[:n_shared, :n_shared])
+        blocks = panel.stacked(parts, series, slow.information[:n_shared, :n_shared])
         least = jnp.where(task.fixed, 0, gradient**2 / sample.n_dates)
         least = least.reshape(n_blocks, 1, block_size)
-        return Blocks(
-            jnp.where(np.eye(block_size, dtype=bool)[None], jnp.maximum(each, least), each)
-        )
+        on_diagonal = np.eye(block_size, dtype=bool)[None]
+        return Blocks(jnp.where(on_diagonal, jnp.maximum(blocks, least), blocks))
 
     def step(carried: tuple[State, lbfgs.Subspace]) -> tuple[State, lbfgs.Subspace]:
-        """The subspace is dear, so a scoring step's evaluation makes do with the last."""
+        """The subspace costs much, so a scoring step's evaluation makes do with the last one."""
         state, slow = carried
         needed = state.run.phase != STEP if n_shared else state.needs_refining
         slow = lax.cond(needed, subspace, lambda _: slow, state.request.theta)
         slow = jax.tree.map(jnp.nan_to_num, slow)  # at a start that is not yet feasible
         trial, value, gradient = lbfgs.refine(value_and_gradient, constraints, task, state, slow)
         blocks = cast(Matrix, information(trial.theta, gradient, slow))
-        return multistart.step(
-            variant, task, state, trial, Evaluation(value, gradient, blocks)
-        ), slow
+        evaluation = Evaluation(value, gradient, blocks)
+        return multistart.step(variant, task, state, trial, evaluation), slow
+
+    def is_going(carried: tuple[State, lbfgs.Subspace]) -> Flag:
+        state, _ = carried
+        return ~multistart.done(state)
 
     real = sample.y.dtype
-    rank = n_shared + plan.structure.n_factors * int((parts.parameters[0] < parts.size).sum())
-    no_subspace = lbfgs.Subspace(
-        jnp.zeros((rank, n_blocks * block_size), real), jnp.zeros((rank, rank), real)
-    )
+    of_one_series = int((parts.parameters[0] < parts.size).sum())
+    rank = n_shared + plan.structure.n_factors * of_one_series
+    no_directions = jnp.zeros((rank, n_blocks * block_size), real)
+    no_subspace = lbfgs.Subspace(no_directions, jnp.zeros((rank, rank), real))
     first = multistart.init(variant, parts.constraints.size, task), no_subspace
-    last, _ = lax.while_loop(lambda carried: ~multistart.done(carried[0]), step, first)
+    last, _ = lax.while_loop(is_going, step, first)
     best = multistart.solution(last)
 
     point = best.point

@@ -22,21 +22,26 @@ from jaxfactor._search.tasks import by_row, curvatures, from_one_start, has_fail
 from jaxfactor._solver.multistart import TIE
 from jaxfactor._solver.types import Solution, Status, Task
 
-_LONGEST, _SHORTEST = 0.1, 1e-6  # moves, in standard errors
+# The lengths of moves, in standard errors.
+_LONGEST = 0.1
+_SHORTEST = 1e-6
 _MOST_TURNS = 150
 
 
 class Cusps(NamedTuple):
-    """A model's, for flat parameters. `data(rows)` gives some of the samples."""
+    """A model's cusps, in terms of flat parameters. `data(rows)` gives some of the samples."""
 
     model: VarianceRecursion
     layout: Layout
     data: Callable[[np.ndarray], Samples]
 
-    def _asked(
+    def _flat_answer(
         self, method: Callable[[Samples, Theta], Theta], theta: AnyArray, wanted: AnyArray
     ) -> AnyArray | None:
-        """NaN for the other rows and parameters."""
+        """The model's answer for the `wanted` rows as a flat array, or None if it names nothing.
+
+        It is NaN for the other rows, and for the parameters that it does not name.
+        """
         xp = namespace(theta)
         rows = np.flatnonzero(wanted) if xp is np else np.arange(len(theta))
         named = self.layout.by_leaf(method(self.data(rows), self.layout.unflatten(theta[rows])))
@@ -50,13 +55,14 @@ class Cusps(NamedTuple):
         return flat
 
     def nearest(self, theta: AnyArray, wanted: AnyArray) -> AnyArray | None:
-        return self._asked(self.model.cusps, theta, wanted)
+        """(B, p): the nearest corner, with NaN for the parameters that have no cusps."""
+        return self._flat_answer(self.model.cusps, theta, wanted)
 
     def edges(self, at: Solution, wanted: AnyArray) -> AnyArray:
         """(B, k, p), each a standard error long. By default they are the parameters' own axes."""
         theta = at.point.theta
         xp = namespace(theta)
-        edges = self._asked(self.model.cusp_edges, theta, wanted)
+        edges = self._flat_answer(self.model.cusp_edges, theta, wanted)
         if edges is None:
             names = self.model.cusps(self.data(np.zeros(1, int)), self.layout.unflatten(theta[:1]))
             axes = np.eye(self.layout.size, dtype=theta.dtype)
@@ -76,9 +82,9 @@ class _Walk(NamedTuple):
 def _highest(
     task: Task, solve: Callable[[Task], Solution], points: AnyArray, wanted: AnyArray, at: Solution
 ) -> Solution:
-    """Among (B, n, p) points, which the solver only evaluates, as many at a time as it has starts.
+    """The highest of the (B, n, p) points, or `at` if none is higher.
 
-    It is `at` unless one is higher.
+    The solver only evaluates them, as many at a time as it has starts.
     """
     xp = namespace(task)
     count, width, p = task.starts.shape
@@ -87,12 +93,12 @@ def _highest(
     points = xp.clip(points, task.lower[:, None], task.upper[:, None])
     points = points.reshape(count, groups, width, p)
     usable = xp.broadcast_to(wanted[:, None], task.usable.shape)
-    still = task._replace(
+    no_steps = task._replace(
         usable=usable, max_iter=0 * task.max_iter, converged_first=xp.zeros_like(wanted)
     )
 
     def try_group(group: int, best: Solution) -> Solution:
-        tried = solve(still._replace(starts=points[:, group]))
+        tried = solve(no_steps._replace(starts=points[:, group]))
         return by_row(wanted & (tried.point.value > best.point.value + TIE), tried, best)
 
     return fori_loop(xp, groups, try_group, at)
@@ -116,11 +122,11 @@ def onto_cusps(
     nearest = cusps.nearest(best.point.theta, has_failed(best))
     if nearest is None:
         return best
-    walks = xp.isfinite(nearest) & ~task.fixed
-    wanted = has_failed(best) & walks.any(axis=1)
+    is_walked = xp.isfinite(nearest) & ~task.fixed
+    wanted = has_failed(best) & is_walked.any(axis=1)
     if not possibly(wanted):
         return best
-    task = task._replace(fixed=task.fixed | walks, movable=~task.fixed & ~walks)
+    task = task._replace(fixed=task.fixed | is_walked, movable=~task.fixed & ~is_walked)
     shortest = negligible(_SHORTEST, nearest)
 
     def turn(walk: _Walk) -> _Walk:
@@ -134,8 +140,8 @@ def onto_cusps(
 
         theta = at.point.theta
         corner = cusps.nearest(theta, going)
-        corner = xp.where(walks & xp.isfinite(corner), corner, theta)
-        edges = xp.where(walks[:, None], cusps.edges(at, going), 0)
+        corner = xp.where(is_walked & xp.isfinite(corner), corner, theta)
+        edges = xp.where(is_walked[:, None], cusps.edges(at, going), 0)
         steps = edges * walk.length[:, None, None]
         moves = [_along_edges(edges, xp.where(going[:, None], corner - theta, 0)), steps, -steps]
         points = [corner[:, None], *(theta[:, None] + move for move in moves)]
@@ -144,11 +150,17 @@ def onto_cusps(
 
         length = xp.where(moved, xp.minimum(2 * walk.length, _LONGEST), walk.length / 4)
         length = xp.where(going, length, walk.length)
-        return _Walk(walk.turn + 1, going & (length > shortest), length, moved, higher)
+        going = going & (length > shortest)
+        return _Walk(turn=walk.turn + 1, going=going, length=length, is_new=moved, at=higher)
 
-    point = best.point._replace(theta=xp.where(walks, nearest, best.point.theta))
-    length = xp.full(len(wanted), _LONGEST, nearest.dtype)
-    first = _Walk(xp.zeros((), np.int32), wanted, length, wanted, best._replace(point=point))
+    point = best.point._replace(theta=xp.where(is_walked, nearest, best.point.theta))
+    first = _Walk(
+        turn=xp.zeros((), np.int32),
+        going=wanted,
+        length=xp.full(len(wanted), _LONGEST, nearest.dtype),
+        is_new=wanted,
+        at=best._replace(point=point),
+    )
     last = while_loop(xp, lambda walk: walk.going.any() & (walk.turn < _MOST_TURNS), turn, first)
     settled = last.at._replace(iterations=last.at.iterations + best.iterations)
     return by_row(wanted & (last.length <= shortest), settled, best)

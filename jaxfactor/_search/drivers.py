@@ -20,7 +20,7 @@ from jaxfactor._core.compiling import jitted
 from jaxfactor._core.indexing import put, take
 from jaxfactor._core.sample import AnyValues, Sample
 from jaxfactor._likelihood import native
-from jaxfactor._likelihood.groups import run_in_groups
+from jaxfactor._likelihood.groups import power_of_two_above, run_in_groups
 from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.plan import Driver, Plan
 from jaxfactor._likelihood.problem import Problem, constraints_at
@@ -68,8 +68,8 @@ def solve_sharded(plan: Plan, mesh: jax.sharding.Mesh, task: Task, samples: Samp
 def _on_accelerator(problem: Problem, task: Task, dtype: str) -> Solution:
     mesh = jax.sharding.Mesh(np.array(devices.in_use()), ("samples",))
     count = len(task.starts)
-    width = mesh.size << (-(-count // mesh.size) - 1).bit_length()  # so that few widths compile
-    rows = np.minimum(np.arange(width), count - 1)
+    per_device = power_of_two_above(-(-count // mesh.size))  # so that few widths compile
+    rows = np.minimum(np.arange(mesh.size * per_device), count - 1)
 
     def filled(array: np.ndarray) -> np.ndarray:
         return array[rows].astype(dtype) if array.dtype.kind == "f" else array[rows]
@@ -77,9 +77,8 @@ def _on_accelerator(problem: Problem, task: Task, dtype: str) -> Solution:
     arrays = jax.tree.map(filled, (task, problem.chunk.padded))
     with jax.enable_x64(dtype == "float64"):
         sharding = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("samples"))
-        solution = solve_sharded(
-            problem.plan.on_any_device(), mesh, *jax.device_put(arrays, sharding)
-        )
+        arrays = jax.device_put(arrays, sharding)
+        solution = solve_sharded(problem.plan.on_any_device(), mesh, *arrays)
         return jax.tree.map(lambda a: np.array(a)[:count], solution)
 
 
@@ -87,7 +86,7 @@ def _after_float32(task: Task, rough: Solution) -> Task:
     """Each maximum as its sample's only start. A sample that reached none keeps its starts."""
     theta: AnyValues = rough.point.theta.astype(float)
     reached = np.isfinite(np.asarray(rough.point.value))[:, None]
-    for bound in (task.lower, task.upper):
+    for bound in (task.lower, task.upper):  # what was on a rounded bound goes onto the exact one
         theta = np.where(rough.point.theta == bound.astype(np.float32), bound, theta)
     theta = np.where(task.fixed, task.starts[:, 0], theta)
     starts: AnyValues = np.where(reached[..., None], theta[:, None], task.starts)
@@ -116,16 +115,16 @@ def _retiring(problem: Problem, task: Task, dtype: str) -> Solution | None:
 
 
 def _each_usable(
-    function: Callable[..., Tree], problem: Problem, first: PyTree, usable: AnyArray
+    function: Callable[..., Tree], problem: Problem, argument: PyTree, usable: AnyArray
 ) -> Tree:
-    """`function(plan, first, sample)` of the usable rows in turn. The others repeat a result."""
+    """`function(plan, argument, sample)` of the usable rows in turn. The others repeat a result."""
     rows = np.flatnonzero(usable) if usable.any() else np.zeros(1, int)
     with on_the_cpu():  # one sample would leave an accelerator idle
         samples = problem.chunk.some(rows).padded
         results = []
         for position, row in enumerate(rows.tolist()):
             chance_to_stop()
-            result = function(problem.xla_plan, take(first, row), take(samples, position))
+            result = function(problem.xla_plan, take(argument, row), take(samples, position))
             results.append(jax.block_until_ready(result))  # or the rest would queue up behind it
     places = np.maximum(np.cumsum(usable) - 1, 0)
     return jax.tree.map(lambda *parts: np.stack(parts)[places], *results)
@@ -186,7 +185,8 @@ def restored(likelihood: Likelihood, request: Request, task: Task, width: int) -
     theta = np.asarray(request.theta)
     if not likelihood.n_constraints:
         everywhere: AnyValues = np.ones(len(theta), bool)
-        return Trial(request.theta, everywhere, *constraints_at(likelihood, theta, True))
+        slack, jacobian = constraints_at(likelihood, theta, singly=True)
+        return Trial(request.theta, everywhere, slack, jacobian)
     kernel = stages.restoring(likelihood) if native.is_trusted(likelihood) else None
     if kernel is not None:
         return kernel(request, task.lower, task.upper)

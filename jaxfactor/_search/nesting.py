@@ -39,6 +39,7 @@ def _params_of(source: AbstractModel | AbstractDistribution, n_series: int) -> L
 
 
 def _flat(part: Part, named: Theta, absent: float) -> np.ndarray:
+    """Values by name as a flat vector of the part's parameters, with `absent` for the rest."""
     named = part.params.by_leaf(named)
     unknown = [name for name in named if name not in part.params]
     if unknown:
@@ -104,7 +105,7 @@ def family_of(
     places = np.arange(len(fixed))
     model = Part(specification, likelihood.model.params, places[: likelihood.n_model])
     dist = Part(None, Layout(()), places[:0])
-    if not likelihood.moving:  # or else the shape is the model's affair
+    if not likelihood.moving:  # a shape that moves is the model's to nest
         shape = Layout(likelihood.layout.entries[len(model.params) :])
         dist = Part(likelihood.dist._public, shape, places[likelihood.n_model :])
     position_of(Member(model, dist, np.zeros(len(fixed), bool), np.full(len(fixed), np.nan)))

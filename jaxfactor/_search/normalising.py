@@ -36,9 +36,10 @@ def normalised(
     out = xp.concatenate([*parts, theta[:, m:]], axis=1).astype(theta.dtype)
     impact = Identification.of(specification).impact_name()
     if impact and isinstance(dist, NonSpherical) and dist.root in (None, "model"):
-        turn = xp.rint(pinv(params.unflatten(theta)[impact], 1e-15) @ named[impact])
-        out = replaced(out, np.s_[:, m:], dist._relabelled(theta[:, m:], turn))
-        out = xp.where(((out != theta) & fixed[None]).any(axis=1, keepdims=True), theta, out)
+        relabelling = xp.rint(pinv(params.unflatten(theta)[impact], 1e-15) @ named[impact])
+        out = replaced(out, np.s_[:, m:], dist._relabelled(theta[:, m:], relabelling))
+        moves_a_fixed_one = ((out != theta) & fixed[None]).any(axis=1, keepdims=True)
+        out = xp.where(moves_a_fixed_one, theta, out)
     return out
 
 
@@ -56,7 +57,7 @@ def normalised_maximum(
     schedule: Schedule | None,
     blank: Solution,
 ) -> Solution:
-    """A maximum that the normalisation moves is verified like any other start.
+    """The best maximum, normalised. If that moves it, the search goes on from the new point.
 
     `blank` has the shapes of a solution.
     """
@@ -68,27 +69,28 @@ def normalised_maximum(
     def run(before: _Turn) -> _Turn:
         best = before.best
         is_first = before.number == 0
-        this = task._replace(starts=before.starts, usable=before.usable)  # type: ignore[arg-type]
-        found = through_rounds(schedule, solve, this, blank, is_first)
+        this_task = task._replace(starts=before.starts, usable=before.usable)  # type: ignore[arg-type]
+        latest = through_rounds(schedule, solve, this_task, blank, all_rounds=is_first)
         # Under skewed shocks, the normalised point need not be an equivalent one.
-        kept = before.usable[:, 0] & (
-            is_first | spherical | (found.point.value > best.point.value - TIE)
-        )
-        going = kept & (found.status == Status.CONVERGED) & (is_first | (found.iterations > 0))
-        found = found._replace(iterations=found.iterations + best.iterations)
+        is_no_worse = is_first | spherical | (latest.point.value > best.point.value - TIE)
+        kept = before.usable[:, 0] & is_no_worse
+        going = kept & (latest.status == Status.CONVERGED) & (is_first | (latest.iterations > 0))
+        latest = latest._replace(iterations=latest.iterations + best.iterations)
         if possibly(~kept):
-            found = by_row(kept, found, best)
+            latest = by_row(kept, latest, best)
         starts = before.starts
         if possibly(going):
-            reached = xp.where(going[:, None], found.point.theta, task.starts[:, 0])
+            reached = xp.where(going[:, None], latest.point.theta, task.starts[:, 0])
             theta = normalised(options.specification, options.likelihood, options.fixed, reached)
             gap = xp.abs(theta - reached)
-            scale = xp.sqrt(curvatures(found.point.information))
+            scale = xp.sqrt(curvatures(latest.point.information))
             going &= ((gap > tiny * xp.abs(theta)) | (gap * scale > tiny)).any(axis=1)
             starts = xp.broadcast_to(theta[:, None], starts.shape)
-        return _Turn(before.number + 1, starts, going[:, None] & only_first, found)
+        usable = going[:, None] & only_first
+        return _Turn(number=before.number + 1, starts=starts, usable=usable, best=latest)
 
-    first = _Turn(xp.zeros((), np.int32), task.starts, task.usable, blank)
-    return while_loop(
-        xp, lambda own: own.usable.any() & (own.number < _MOST_TURNS), run, first
-    ).best
+    def is_going(turn: _Turn) -> AnyArray:
+        return turn.usable.any() & (turn.number < _MOST_TURNS)
+
+    first = _Turn(number=xp.zeros((), np.int32), starts=task.starts, usable=task.usable, best=blank)
+    return while_loop(xp, is_going, run, first).best

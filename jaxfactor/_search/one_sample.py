@@ -16,6 +16,7 @@ from jaxfactor._compiler.kernels import Kernel
 from jaxfactor._core.indexing import take
 from jaxfactor._core.sample import Sample
 from jaxfactor._likelihood import sweep_kernels
+from jaxfactor._likelihood.directions import value_and_jacobian
 from jaxfactor._likelihood.likelihood import Likelihood, Totals
 from jaxfactor._likelihood.plan import Curvature, Plan
 from jaxfactor._likelihood.problem import as_evaluation
@@ -29,7 +30,8 @@ _FLOAT32_TOLERANCE = 1e-5  # squared standard errors, the least that single prec
 
 
 def _swept(plan: Plan, theta: Array, sample: Sample) -> Totals:
-    return take(plan.totals(*jax.tree.map(lambda a: a[None], (theta, sample))), 0)
+    thetas, samples = jax.tree.map(lambda a: a[None], (theta, sample))
+    return take(plan.totals(thetas, samples), 0)
 
 
 def _evaluated(plan: Plan, theta: Array, sample: Sample) -> Evaluation:
@@ -54,20 +56,15 @@ def _evaluated(plan: Plan, theta: Array, sample: Sample) -> Evaluation:
 def _with_invertibility(likelihood: Likelihood, sample: Sample) -> Constraints:
     """The likelihood's own constraints, and last the one that keeps its filter invertible."""
 
-    def twice(theta: Array) -> tuple[Array, Array]:
+    def values(theta: Array) -> Array:
         margin = -exponent(likelihood, theta, sample)
-        values = jnp.append(likelihood.constraints(theta), margin)
-        return values, values
+        return jnp.append(likelihood.constraints(theta), margin)
 
-    def constraints(theta: Array) -> tuple[Array, Array]:
-        jacobian, values = jax.jacfwd(twice, has_aux=True)(theta)
-        return values, jacobian
-
-    return constraints
+    return functools.partial(value_and_jacobian, values)
 
 
 def in_while_loop(plan: Plan, task: Task, sample: Sample, invertible: bool = False) -> Solution:
-    """For a sample that has a `length`."""
+    """The solver's steps in `lax.while_loop`, for a sample that has a `length`."""
     is_double = sample.y.dtype == np.float64
     if not is_double:
         task = task._replace(tolerance=jnp.maximum(task.tolerance, _FLOAT32_TOLERANCE))
@@ -115,7 +112,8 @@ def in_while_loop(plan: Plan, task: Task, sample: Sample, invertible: bool = Fal
             evaluation = whole()
         return solver_step(task, state, trial, evaluation)
 
-    return multistart.solution(lax.while_loop(lambda s: ~multistart.done(s), step, init(task)))
+    last = lax.while_loop(lambda state: ~multistart.done(state), step, init(task))
+    return multistart.solution(last)
 
 
 def _on_cpu(plan: Plan, task: Task, sample: Sample) -> Solution:
@@ -128,12 +126,12 @@ def _by_platform(
     on_cpu: Callable[..., Tree],
     elsewhere: Callable[..., Tree],
     plan: Plan,
-    first: PyTree,
+    argument: PyTree,
     sample: Sample,
 ) -> Tree:
-    """The choice is made when the program is compiled."""
+    """One of the two functions of (plan, argument, sample), chosen as the program is compiled."""
     return lax.platform_dependent(
-        first,
+        argument,
         sample.with_length(),
         cpu=functools.partial(on_cpu, plan),
         default=functools.partial(elsewhere, plan.on_any_device()),
@@ -141,7 +139,7 @@ def _by_platform(
 
 
 def solve(plan: Plan, task: Task, sample: Sample) -> Solution:
-    """Of an unpadded sample, on whichever device the program is compiled for."""
+    """The maximum for an unpadded sample, on whichever device the program is compiled for."""
     kernel = stages.solving(plan, len(task.starts), np.dtype(sample.y.dtype))
     if kernel is None:
         return _by_platform(_on_cpu, in_while_loop, plan, task, sample)

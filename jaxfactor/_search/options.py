@@ -41,10 +41,10 @@ class Options:
         return hash(self._key)
 
     def __reduce__(self) -> tuple[Callable[..., "Options"], tuple[object, ...]]:
-        """A user's functions arrive as plain ones, and must meet what is compiled there."""
-        rest = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        rest["specification"] = self.as_fitted
-        return _arrived, (rest,)
+        """Unpickling declares the likelihood again, so that it shares what is compiled there."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields["specification"] = self.as_fitted
+        return _unpickled, (fields,)
 
     @property
     def plan(self) -> Plan:
@@ -81,6 +81,6 @@ class Options:
         return dataclasses.replace(self, likelihood=new)
 
 
-def _arrived(fields: dict) -> Options:
+def _unpickled(fields: dict) -> Options:
     options = Options(**fields)
     return options.with_gaps(options.likelihood.gaps)

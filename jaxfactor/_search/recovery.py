@@ -33,28 +33,32 @@ def _into_the_invertible_region(
 ) -> tuple[Solution, AnyArray]:
     """Any invertible maximum that a start leads to, or else the best point on the region's edge."""
     xp = namespace(task)
-    lost = has_failed(best) & (
-        solvers.measure(exponent, best.point.theta, has_failed(best)) > -_NEARLY
-    )
+    failed = has_failed(best)
+    lost = failed & (solvers.measure(exponent, best.point.theta, failed) > -_NEARLY)
     if not possibly(lost):
         return best, lost
+
+    # The same starts again, but a run that converges now beats a higher one that does not.
     task = task._replace(converged_first=xp.ones_like(task.converged_first))
     again = task._replace(usable=task.usable & lost[:, None])
-    found = through_rounds(schedule, solvers.solve, again, best)
-    sound = lost & (found.status == Status.CONVERGED)
-    sound &= solvers.measure(exponent, found.point.theta, sound) < 0
-    best = by_row(sound, found, best)
+    retried = through_rounds(schedule, solvers.solve, again, best)
+    sound = lost & (retried.status == Status.CONVERGED)
+    sound &= solvers.measure(exponent, retried.point.theta, sound) < 0
+    best = by_row(sound, retried, best)
     lost = lost & ~sound
     if not possibly(lost):
         return best, lost
+
+    # And again, with invertibility as a last constraint, which is then taken off the solution.
     again = task._replace(usable=task.usable & lost[:, None])
     blank = blank_solution(task, best.point.slack.shape[1] + 1, Curvature.NEWTON)
-    found = through_rounds(schedule, solvers.solve_invertible, again, blank)
-    slack = found.point.slack  # whose last column is the margin of invertibility
-    point = found.point._replace(slack=slack[:, :-1], jacobian=found.point.jacobian[:, :-1])
-    found = found._replace(point=point)
-    lost &= xp.isfinite(found.point.value)
-    return by_row(lost, found, best), lost & (slack[:, -1] < negligible(_EDGE, slack))
+    confined = through_rounds(schedule, solvers.solve_invertible, again, blank)
+    point = confined.point
+    margin = point.slack[:, -1]
+    point = point._replace(slack=point.slack[:, :-1], jacobian=point.jacobian[:, :-1])
+    lost &= xp.isfinite(point.value)
+    on_edge = lost & (margin < negligible(_EDGE, margin))
+    return by_row(lost, confined._replace(point=point), best), on_edge
 
 
 def recovered(

@@ -32,7 +32,10 @@ class _Progress(NamedTuple):
 
 
 def _wins(task: Task, new: _Standing, old: _Standing) -> AnyArray:
-    """As the solver chooses among its starts, but a maximum below the floor is not trusted."""
+    """Where the new point replaces the old.
+
+    This is how the solver chooses among its starts, but a maximum below the floor is not trusted.
+    """
     xp = namespace(task)
     is_sound = new.converged & (new.value > new.floor - TIE)
     was_sound = old.converged & (old.value > new.floor - TIE)
@@ -42,21 +45,22 @@ def _wins(task: Task, new: _Standing, old: _Standing) -> AnyArray:
 
 
 def _errors(task: Task, solution: Solution) -> AnyArray:
-    """Zero for a parameter of which nothing is known."""
+    """Standard errors from one observation. Zero for a parameter of which nothing is known."""
     xp = namespace(task)
-    each = curvatures(solution.point.information) / xp.asarray(task.n_terms)[:, None]
-    return (1 / xp.sqrt(xp.where(each > 0, each, np.inf))).astype(task.starts.dtype)
+    per_term = curvatures(solution.point.information) / xp.asarray(task.n_terms)[:, None]
+    return (1 / xp.sqrt(xp.where(per_term > 0, per_term, np.inf))).astype(task.starts.dtype)
 
 
 def _is_source(this: Round, values: AnyArray) -> AnyArray:
-    """As one row, the member from whose maximum the round starts, if it does."""
+    """A row of flags over the members, set for any from whose maximum the round starts."""
     return (this.picks[0] == np.arange(values.shape[1]))[None]
 
 
 def _task_of(task: Task, this: Round, before: _Progress) -> Task:
-    """A start that is given in full is the only one, but for any restarts.
+    """The solver's task for this round.
 
-    A nested maximum far below the best is no start: the way is long, and seldom leads higher.
+    A start that the user gave in full is the only one, but for any restarts. A nested maximum
+    far below the best is no start: the way is long, and seldom leads higher.
     """
     xp = namespace(task)
     shift = this.shift.astype(task.starts.dtype)[None] * before.errors
@@ -65,7 +69,8 @@ def _task_of(task: Task, this: Round, before: _Progress) -> Task:
     wanted &= task.movable.any(axis=1) | this.is_restart
     values = before.standing.value
     source = xp.where(_is_source(this, values), values, -np.inf).max(axis=1)
-    wanted &= (this.picks[0] >= values.shape[1]) | (source > values[:, this.member] - _FAR_BELOW)
+    has_no_source = this.picks[0] >= values.shape[1]
+    wanted &= has_no_source | (source > values[:, this.member] - _FAR_BELOW)
     later = task._replace(
         starts=before.points[:, this.picks] + shift[:, None],
         usable=wanted[:, None] & this.usable[None],
@@ -80,34 +85,38 @@ def through_rounds(
     solve: Callable[[Task], Solution],
     task: Task,
     blank: Solution,
-    every: AnyArray | bool = True,
+    all_rounds: AnyArray | bool = True,
 ) -> Solution:
-    """The task itself and then, if `every`, the schedule's other rounds.
+    """The task itself and then, if `all_rounds`, the schedule's other rounds.
 
     `blank` has the shapes of a solution. In JAX `solve` is traced once, however many rounds.
     """
     if schedule is None:
         return solve(task)
     xp = namespace(task)
-    rounds = Round._make(map(xp.asarray, schedule.rounds))
+    rounds = jax.tree.map(xp.asarray, schedule.rounds)
     members = np.arange(schedule.n_members)
     places = np.arange(schedule.points.shape[1])
 
     def run(before: _Progress) -> _Progress:
-        this = Round._make(column[before.number] for column in rounds)
+        this = jax.tree.map(lambda column: column[before.number], rounds)
         is_first = before.number == 0
         following = before._replace(number=before.number + 1)
-        part = _task_of(task, this, before)
-        if not (possibly(part.usable) or is_first):
+        this_task = _task_of(task, this, before)
+        if not (possibly(this_task.usable) or is_first):
             return following
-        solution = solve(part)
+        solution = solve(this_task)
 
         standing = before.standing
-        old = _Standing._make(column[:, this.member] for column in standing)
+        old = jax.tree.map(lambda column: column[:, this.member], standing)
         is_source = _is_source(this, standing.value) & standing.converged
         floor = xp.maximum(old.floor, xp.where(is_source, standing.value, -np.inf).max(axis=1))
-        value = xp.where(part.usable[:, 0], solution.point.value, -np.inf)
-        new = _Standing(value, part.usable[:, 0] & (solution.status == Status.CONVERGED), floor)
+        has_run = this_task.usable[:, 0]
+        new = _Standing(
+            value=xp.where(has_run, solution.point.value, -np.inf),
+            converged=has_run & (solution.status == Status.CONVERGED),
+            floor=floor,
+        )
         wins = is_first | _wins(task, new, old)
 
         kept = by_row(wins, new, old._replace(floor=floor))
@@ -124,9 +133,9 @@ def through_rounds(
     first = _Progress(
         number=xp.zeros((), np.int32),
         points=schedule.points,
-        standing=_Standing(lowest, xp.zeros(lowest.shape, bool), lowest),
+        standing=_Standing(value=lowest, converged=xp.zeros(lowest.shape, bool), floor=lowest),
         errors=xp.zeros_like(task.starts[:, 0]),
         best=blank,
     )
-    count = xp.where(every, len(rounds.member), 1)
+    count = xp.where(all_rounds, len(rounds.member), 1)
     return while_loop(xp, lambda progress: progress.number < count, run, first).best

@@ -7,6 +7,7 @@ schedule's points, and needs no other round's result unless it starts from a nes
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxfactor._arrays import AnyArray, namespace, replaced
@@ -51,13 +52,18 @@ class _ModelStarts(NamedTuple):
 
 
 def _model_starts(
-    part: Part, is_whole: bool, data: Samples, own: AnyArray, given: AnyArray, fixed: np.ndarray
+    part: Part,
+    is_whole: bool,
+    data: Samples,
+    of_whole: AnyArray,
+    given: AnyArray,
+    fixed: np.ndarray,
 ) -> _ModelStarts:
     """A nested model that has no starts of its own takes those of the whole."""
     model = part.source
     if not isinstance(model, AbstractModel):
-        return _ModelStarts(own, own[:, :0])
-    xp = namespace(own)
+        return _ModelStarts(of_whole, of_whole[:, :0])
+    xp = namespace(of_whole)
     data = data._replace(
         given=part.params.unflatten(given[:, part.places]),
         fixed=part.params.unflatten(fixed[part.places]),
@@ -68,40 +74,43 @@ def _model_starts(
     def placed(named: Theta, first: AnyArray) -> AnyArray:
         flat = xp.clip(flattened(model, part.params, data, named), lower, upper)
         first = xp.broadcast_to(first, (*flat.shape[:2], len(fixed)))
-        flat = replaced(first, np.s_[:, :, part.places], flat.astype(own.dtype))
+        flat = replaced(first, np.s_[:, :, part.places], flat.astype(of_whole.dtype))
         return xp.where(xp.isnan(flat), first, flat)
 
     named = None if is_whole else model.starts(data)
-    usual = own if named is None else placed(named, own[:, :1])
+    usual = of_whole if named is None else placed(named, of_whole[:, :1])
     distant_starts = SeveralMaxima.of(model).distant_starts()
     if distant_starts is None:
-        return _ModelStarts(usual, own[:, :0])
+        return _ModelStarts(usual, of_whole[:, :0])
     absent = part.params.unflatten(np.full(part.params.size, np.nan))
     named = absent | part.params.by_leaf(distant_starts(data))
     return _ModelStarts(usual, placed(named, usual[:, :1]))
 
 
 def _for_member(member: Member, starts: AnyArray, given: AnyArray, fixed: np.ndarray) -> AnyArray:
-    """A held value takes the place of a user's start, but not of a fixed value."""
+    """The starts, with the member's shape and held values, and what the user gave.
+
+    A held value takes the place of a user's start, but not of a fixed value.
+    """
     xp = namespace(starts)
     values = member.values.copy()
     values[member.dist.places] = member.dist.params.vector("start")
     starts = xp.where(np.isnan(values)[None, None], starts, values[None, None])
-    yields = xp.isnan(given) | (~np.isnan(member.values) & ~fixed)[None]
-    return xp.where(yields[:, None], starts, given[:, None]).astype(given.dtype)
+    is_replaced = xp.isnan(given) | (~np.isnan(member.values) & ~fixed)[None]
+    return xp.where(is_replaced[:, None], starts, given[:, None]).astype(given.dtype)
 
 
 class _Table:
     """A schedule as it is written. A round has as many places as the model has starts."""
 
-    def __init__(self, family: list[Member], own: AnyArray) -> None:
+    def __init__(self, family: list[Member], starts: AnyArray) -> None:
         self.family = family
-        self.width = own.shape[1]
-        self.points = [own[:, np.zeros(len(family), int)]]
+        self.width = starts.shape[1]
+        self.points = [starts[:, np.zeros(len(family), int)]]
         self.rounds: list[Round] = []
 
     def stored(self, starts: AnyArray) -> np.ndarray:
-        """Their places among the points."""
+        """Add these to the points, and return their places there."""
         first = sum(earlier.shape[1] for earlier in self.points)
         self.points.append(starts)
         return first + np.arange(starts.shape[1])
@@ -119,48 +128,51 @@ class _Table:
         self.rounds.append(new)
 
     def add_together(self, member: int, starts: AnyArray) -> None:
-        """The solver gives up the later ones once they seem unable to win."""
+        """Several starts to a round, so the solver can give up any that seem unable to win."""
         picks = self.stored(starts).tolist()
         for first in range(0, len(picks), self.width):
             self.add(member, picks[first : first + self.width])
 
     def schedule(self) -> Schedule:
-        rounds = Round._make(np.stack(column) for column in zip(*self.rounds, strict=True))
+        rounds = jax.tree.map(lambda *column: np.stack(column), *self.rounds)
         points = namespace(self.points).concatenate(self.points, axis=1)
         return Schedule(rounds, points, len(self.family))
 
 
 def schedule_for(
-    options: Options, samples: Sequence[Sample], own: AnyArray, given: AnyArray
+    options: Options, samples: Sequence[Sample], starts: AnyArray, given: AnyArray
 ) -> Schedule | None:
-    """For the model's own (B, C, p) starts. None if there is nothing else to try."""
+    """`starts` are the model's own, as (B, C, p). None if there is nothing else to try."""
     specification = options.specification
     likelihood = options.likelihood
     fixed = options.fixed
     restarts = options.restarts
     family = family_of(specification, likelihood, fixed)
     whole = len(family) - 1
-    if fixed.all() or not (whole or restarts or SeveralMaxima.of(specification).distant_starts()):
+    has_nested = len(family) > 1
+    has_more = has_nested or restarts or SeveralMaxima.of(specification).distant_starts()
+    if fixed.all() or not has_more:
         return None
-    xp = namespace(own)
+    xp = namespace(starts)
     data = as_named(likelihood, samples, given, fixed)
-    table = _Table(family, own)
-    table.add_together(whole, own)
+    table = _Table(family, starts)
+    table.add_together(whole, starts)
 
     by_model: dict[bytes, _ModelStarts] = {}  # which serve under every distribution
     for position, member in enumerate(family):
         key = member.model.places.tobytes()
         if key not in by_model:
             is_whole = member.model.source is specification
-            by_model[key] = _model_starts(member.model, is_whole, data, own, given, fixed)
-        usual, distant = (_for_member(member, starts, given, fixed) for starts in by_model[key])
+            by_model[key] = _model_starts(member.model, is_whole, data, starts, given, fixed)
+        usual = _for_member(member, by_model[key].usual, given, fixed)
+        distant = _for_member(member, by_model[key].distant, given, fixed)
         if position != whole:
             table.add_together(position, usual)
         for pick in (*table.stored(distant), *member.nests):
             table.add(position, [pick])
 
-    points, shifts = seeded(likelihood.layout, own, restarts)
-    points = xp.where(fixed[None, None], own[:, :1], points)
+    points, shifts = seeded(likelihood.layout, starts, restarts)
+    points = xp.where(fixed[None, None], starts[:, :1], points)
     for pick, shift in zip(table.stored(points), shifts, strict=True):
         table.add(whole, [pick], np.where(fixed, 0, shift))
     return table.schedule()

@@ -54,7 +54,7 @@ class Solutions(NamedTuple):
 def unsolved(
     options: Options, count: int, xp: ModuleType = np, real: DTypeLike = float
 ) -> Solutions:
-    """As of samples that were all refused."""
+    """The solutions of samples that were all refused."""
     p = len(options.fixed)
     whole = int if xp is np else np.int32
     return Solutions(
@@ -73,7 +73,10 @@ def unsolved(
 def maximum(
     options: Options, samples: Sequence[Sample], starts: AnyArray, given: AnyArray, solvers: Solvers
 ) -> Solutions:
-    """From the (B, C, p) starts: search, normalisation and second attempts."""
+    """From the (B, C, p) starts: search, normalisation and second attempts.
+
+    `given` holds the user's starts and fixed values, a row a sample, and is NaN elsewhere.
+    """
     xp = namespace(given)
     likelihood = options.likelihood
     task = task_for(
@@ -92,9 +95,8 @@ def maximum(
     best = normalised_maximum(options, task, solvers.solve, schedule, blank)
     best, on_edge = recovered(options, samples, given, task, schedule, best, solvers)
     solutions = _solutions_of(options, best)
-    return solutions._replace(
-        caveat=xp.where(on_edge, np.int32(Caveat.ON_THE_EDGE), solutions.caveat)
-    )
+    caveat = xp.where(on_edge, np.int32(Caveat.ON_THE_EDGE), solutions.caveat)
+    return solutions._replace(caveat=caveat)
 
 
 def _solutions_of(options: Options, best: Solution) -> Solutions:
@@ -138,4 +140,5 @@ def solutions_at(
     fixed: AnyValues = options.fixed
     point = as_iterate(fixed, Trial(theta, is_feasible, slack, jacobian), evaluation)
     zeros = xp.zeros(len(theta), np.int32)
-    return _solutions_of(options, Solution(point, zeros + np.int32(Status.CONVERGED), zeros))
+    status = zeros + np.int32(Status.CONVERGED)
+    return _solutions_of(options, Solution(point, status, iterations=zeros))

@@ -43,12 +43,12 @@ class Sizes:
     """All that the solver's program depends on, so that models of one size share it."""
 
     variant: Variant
-    p: int
-    m: int
+    p: int  # parameters
+    m: int  # constraints
     n_starts: int
 
     def task(self, real: DTypeLike = float) -> Task:
-        """One sample's, as abstract values."""
+        """One sample's task, as abstract values."""
         return Task(
             starts=_abstract(real, self.n_starts, self.p),
             usable=_abstract(bool, self.n_starts),
@@ -70,10 +70,11 @@ class Sizes:
         return multistart.step(self.variant, task, state, trial, evaluation)
 
     def examples(self) -> tuple[Task, State, Trial, Evaluation]:
+        """The arguments of `step`, as abstract values."""
         state = jax.eval_shape(self.init, self.task())
-        theta, value, gradient, information, slack, jacobian = state.best.point
-        trial = Trial(theta, state.done, slack, jacobian)
-        return self.task(), state, trial, Evaluation(value, gradient, information)
+        point = state.best.point
+        trial = Trial(point.theta, state.done, point.slack, point.jacobian)  # any flag serves
+        return self.task(), state, trial, Evaluation(point.value, point.gradient, point.information)
 
 
 class SolverKernels(NamedTuple):
@@ -101,9 +102,8 @@ def restore(likelihood: Likelihood, request: Request, lower: jax.Array, upper: j
 def _restored(likelihood: Likelihood, request: Request, *bounds: PyTree[Nodes]) -> Trial:
     if likelihood.n_constraints and native.constraints(likelihood) is None:
         raise CannotUnroll("constraints that do not unroll")
-    return inline(
-        functools.partial(restore, likelihood), request, *bounds, declared=lambda own: own.slack
-    )
+    function = functools.partial(restore, likelihood)
+    return inline(function, request, *bounds, declared=lambda trial: trial.slack)
 
 
 @native.if_it_unrolls(None)
@@ -135,9 +135,8 @@ def _same_maxima(args: tuple[Task], ours: Solution, theirs: Solution) -> np.ndar
     gap = np.asarray(ours.point.theta - theirs.point.theta)
     distance = np.einsum("bi,bij,bj->b", gap, theirs.point.information, gap)
     rounding = (1e-5 if single else 1e-12) * np.abs(theirs.point.value)
-    close = (distance <= allowed) & (
-        abs(ours.point.value - theirs.point.value) <= allowed + rounding
-    )
+    difference = abs(ours.point.value - theirs.point.value)
+    close = (distance <= allowed) & (difference <= allowed + rounding)
     scales = np.sqrt(np.einsum("bii->bi", theirs.point.information))
     limits = np.sqrt(allowed)[:, None, None] * scales[:, :, None] * scales[:, None]
     close &= ~(abs(ours.point.information - theirs.point.information) > limits).any(axis=(1, 2))
@@ -150,10 +149,11 @@ def _same_maxima(args: tuple[Task], ours: Solution, theirs: Solution) -> np.ndar
 
 def _made_up_task(likelihood: Likelihood, sizes: Sizes, data: list[np.ndarray]) -> tuple[Task]:
     """A search from the declared starts."""
-    count, length = data[0].shape[:2]
+    y = data[0]
+    count, length = y.shape[:2]
     starts = np.tile(likelihood.layout.vector("start"), (count, sizes.n_starts, 1))
     fixed = np.zeros(sizes.p, bool)
-    tolerance = TOLERANCES[data[0].dtype.name]
+    tolerance = TOLERANCES[y.dtype.name]
     lengths = np.full(count, length)
     return (task_for(likelihood, fixed, starts, ~fixed, lengths, _MADE_UP_STEPS, tolerance),)
 

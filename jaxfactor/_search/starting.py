@@ -56,7 +56,7 @@ def _kernel(options: Options, real: np.dtype) -> Kernel | None:
 
 
 def starts_of_batch(options: Options, chunk: Chunk, given: np.ndarray) -> np.ndarray:
-    """(B, C, p), which keep what is not NaN in `given`."""
+    """(B, C, p) starts, which keep what is not NaN in `given`."""
     likelihood = options.likelihood
 
     def in_numpy(rows: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ def starts_of_batch(options: Options, chunk: Chunk, given: np.ndarray) -> np.nda
 
 
 def traced_starts(options: Options, given: Array, sample: Sample) -> Array:
-    """(C, p), for one sample. They have no derivative."""
+    """(C, p) starts, for one sample. They have no derivative."""
     plain = functools.partial(_of_one_sample, options)
     kernel = _kernel(options, np.dtype(sample.y.dtype)) if len(sample.y) >= SHORTEST else None
     if kernel is None:

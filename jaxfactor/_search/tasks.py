@@ -14,7 +14,7 @@ from jaxfactor._linalg.stacks import diagonal
 from jaxfactor._solver.types import Iterate, Solution, Status, Task, Tree
 
 TOLERANCES = {"float64": 1e-16, "float32": 1e-4}  # squared standard errors from the maximum
-_OVERSHOOT = 0.1
+_OVERSHOOT = 0.1  # see `Task.overshoot`
 
 
 class InBlocks(NamedTuple):
@@ -63,7 +63,7 @@ def task_for(
 
 
 def from_one_start(task: Task, theta: AnyArray, usable: AnyArray) -> Task:
-    """With the shapes that the task had, so that the same compiled solver serves."""
+    """The task with `theta` as its only start. It keeps its shapes, so nothing compiles again."""
     xp = namespace(task)
     is_first = np.arange(task.starts.shape[1]) == 0
     starts = xp.broadcast_to(theta[:, None], task.starts.shape)
@@ -75,7 +75,7 @@ def has_failed(solution: Solution) -> AnyArray:
 
 
 def curvatures(information: AnyArray | InBlocks) -> AnyValues:
-    """Its diagonal."""
+    """The information's diagonal."""
     return information.diagonal if isinstance(information, InBlocks) else diagonal(information)
 
 
@@ -86,7 +86,7 @@ def by_row(chosen: AnyArray, these: Tree, others: Tree) -> Tree:
 
 
 def blank_solution(task: Task, n_constraints: int, curvature: Curvature) -> Solution:
-    """With the shapes and types that the solver gives."""
+    """A solution that is all NaN, with the shapes and types that the solver gives."""
     xp = namespace(task)
     count, _, p = task.starts.shape
 
@@ -104,4 +104,5 @@ def blank_solution(task: Task, n_constraints: int, curvature: Curvature) -> Solu
         slack=unknown(n_constraints),
         jacobian=jacobian,
     )
-    return Solution(point, xp.full(count, Status.BAD_INPUT, np.int32), xp.zeros(count, np.int32))
+    status = xp.full(count, Status.BAD_INPUT, np.int32)
+    return Solution(point, status, iterations=xp.zeros(count, np.int32))

@@ -61,17 +61,23 @@ def maximised(options: Options, sample: Sample, given: Array) -> Solutions:
 def evaluated(options: Options, sample: Sample, theta: Array) -> Solutions:
     """As if these were the estimates. The log-likelihood is NaN where they are infeasible."""
     evaluation = one_sample.evaluate(options.plan, theta, sample)
-    return take(
-        solutions_at(options, *_as_batch((theta, evaluation, _constraints(options, theta)))), 0
-    )
+    as_batch = _as_batch((theta, evaluation, _constraints(options, theta)))
+    return take(solutions_at(options, *as_batch), 0)
 
 
 def stepped(options: Options, theta: Array, score: Array, information: Array) -> Array:
     """Where the constrained scoring step leads, normalised."""
     likelihood = options.likelihood
     fixed = options.fixed
-    task = take(task_for(likelihood, fixed, theta[None, None], ~fixed, np.ones(1), 0), 0)
+    tasks = task_for(likelihood, fixed, theta[None, None], ~fixed, lengths=np.ones(1), max_iter=0)
     slack, jacobian = _constraints(options, theta)
-    point = Iterate(theta, jnp.zeros_like(theta[0]), score, information, slack, jacobian)
-    trial = stages.scoring_trial(likelihood, task, point)
+    point = Iterate(
+        theta=theta,
+        value=jnp.zeros_like(theta[0]),
+        gradient=score,
+        information=information,
+        slack=slack,
+        jacobian=jacobian,
+    )
+    trial = stages.scoring_trial(likelihood, take(tasks, 0), point)
     return jnp.asarray(normalised(options.specification, likelihood, fixed, trial.theta[None])[0])

@@ -41,31 +41,33 @@ def _by_date(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
 
 
 def for_probing(likelihood: Likelihood) -> Likelihood:
-    """The Gaussian one where there is one, so that every distribution shares what is compiled."""
+    """The model's Gaussian likelihood if it has one, so that all distributions share one probe."""
     if not likelihood.is_separable:
         return likelihood
     return Likelihood(likelihood.model, Normal(), likelihood.n_series)
 
 
-def with_shape(likelihood: Likelihood, own: np.ndarray) -> np.ndarray:
+def with_shape(likelihood: Likelihood, of_model: np.ndarray) -> np.ndarray:
     """The model's own parameters, and then the distribution's at their starts."""
-    return np.append(own, likelihood.layout.vector("start")[len(own) :])
+    return np.append(of_model, likelihood.layout.vector("start")[len(of_model) :])
 
 
 def log_densities(
     probe: Likelihood,
-    own: np.ndarray,
+    of_model: np.ndarray,
     y: np.ndarray,
     x: np.ndarray | None,
     seen: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Each date's, for `PROBE_LENGTH` rows so that it compiles once."""
-    return np.asarray(_by_date(probe, with_shape(probe, own), Sample(y, x, seen)))
+    """Each date's log density. Pass `PROBE_LENGTH` rows, so that it compiles once."""
+    return np.asarray(_by_date(probe, with_shape(probe, of_model), Sample(y, x, seen)))
 
 
 def generic_point(model: Declaration) -> np.ndarray:
     """A point near the declared start, where no parameter is zero by accident."""
-    start, lower, upper = map(model.params.vector, ("start", "lower", "upper"))
+    start = model.params.vector("start")
+    lower = model.params.vector("lower")
+    upper = model.params.vector("upper")
     share = np.random.default_rng(0).uniform(0.01, 0.03, len(start))
     move = np.where(start == 0, share * np.minimum(1, upper - lower), -share * start)
     outside = (start + move <= lower) | (start + move >= upper)
@@ -74,7 +76,7 @@ def generic_point(model: Declaration) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def noise(probe: Likelihood, n_regressors: int | None) -> tuple[np.ndarray, np.ndarray | None]:
-    """With a mean square of 1. It is positive for a density that takes nothing else."""
+    """Made-up y and x. y has a mean square of 1, and is positive if the density needs that."""
     rng = np.random.default_rng(0)
     y = rng.normal(size=(PROBE_LENGTH, probe.n_series))
     x = rng.uniform(0.5, 1.5, (PROBE_LENGTH, n_regressors)) if n_regressors else None
@@ -82,15 +84,18 @@ def noise(probe: Likelihood, n_regressors: int | None) -> tuple[np.ndarray, np.n
     if probe.has_information:
         return y, x
     # A formula for positive data may also give numbers below zero, which then grow without limit.
-    near, far = (log_densities(probe, generic_point(probe.model), c * y, x) for c in (1, 1000))
-    return y if np.isfinite(near).all() and not (far > near.max() + 10).any() else np.abs(y), x
+    theta = generic_point(probe.model)
+    near = log_densities(probe, theta, y, x)
+    far = log_densities(probe, theta, 1000 * y, x)
+    takes_any_sign = np.isfinite(near).all() and not (far > near.max() + 10).any()
+    return (y if takes_any_sign else np.abs(y)), x
 
 
-def implied_spread(probe: Likelihood, theta: np.ndarray, regressors: int | None) -> float:
+def implied_spread(probe: Likelihood, theta: np.ndarray, n_regressors: int | None) -> float:
     """The standard deviation of the white noise that these parameters describe best."""
-    y, x = noise(probe, regressors)
+    y, x = noise(probe, n_regressors)
     best = 0.0
-    for step, reach in ((1.0, 16), (0.2, 4), (0.04, 4)):
+    for step, reach in ((1.0, 16), (0.2, 4), (0.04, 4)):  # ever finer grids for its logarithm
         logs = best + step * np.arange(-reach, reach + 1)
         fits = [log_densities(probe, theta, np.exp(c) * y, x).mean() for c in logs]
         if not np.isfinite(fits).any():
@@ -100,49 +105,59 @@ def implied_spread(probe: Likelihood, theta: np.ndarray, regressors: int | None)
 
 
 @functools.lru_cache(maxsize=256)
-def infer_units(probe: Likelihood, regressors: int | None) -> Units | None:
+def infer_units(probe: Likelihood, n_regressors: int | None) -> Units | None:
     """None if no change of parameters makes up for a change of units."""
     model = probe.model
     n_series = probe.n_series
     theta = generic_point(model)
-    y, x = noise(probe, regressors)
-    spread = implied_spread(probe, theta, regressors)
+    y, x = noise(probe, n_regressors)
+    spread = implied_spread(probe, theta, n_regressors)
     y = spread * y
 
     def response(moved: Callable[[float], tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        up, down = (log_densities(probe, *moved(h), x) for h in (_STEP, -_STEP))
+        """The derivative of the later dates' log densities, as `moved` changes theta and y."""
+        up = log_densities(probe, *moved(_STEP), x)
+        down = log_densities(probe, *moved(-_STEP), x)
         return (up - down)[PROBE_LENGTH // 2 :] / (2 * _STEP)
 
     to_scale = response(lambda h: (theta, y * np.exp(h))) + n_series
     to_level = response(lambda h: (theta, y + h * spread)) / spread
     entries = np.arange(len(theta))
-    by_name = np.array(
-        [(entries >= s.start) & (entries < s.stop) for s in model.params.slices.values()]
-    )
+    places = model.params.slices.values()
+    by_name = np.array([(entries >= place.start) & (entries < place.stop) for place in places])
+    groupings = [by_name]  # each has a row for each group of entries that move together
+    if len(theta) <= _MOST_ENTRIES:
+        groupings.append(np.eye(len(theta)))
+
+    def response_to(move: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return response(lambda h: (theta + h * move * size, y))
 
     def undoing(target: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float] | None:
         """The multiples of `size` that cancel a response, and the share of it that is left."""
-        for groups in [by_name] + [np.eye(len(theta))] * (len(theta) <= _MOST_ENTRIES):
-            scores = np.column_stack(
-                [response(lambda h, g=g: (theta + h * g * size, y)) for g in groups]  # type: ignore[misc]
-            )
+        for groups in groupings:
+            scores = np.column_stack([response_to(group, size) for group in groups])
             if not (np.isfinite(scores).all() and np.isfinite(target).all()):
                 return None
-            slopes = np.linalg.lstsq(scores, -target, rcond=1e-7)[0]
+            slopes, *_ = np.linalg.lstsq(scores, -target, rcond=1e-7)
             total = np.linalg.norm(target)
             misfit = np.linalg.norm(scores @ slopes + target) / total
             if misfit < _MISFIT:
-                matters = (
-                    np.abs(slopes) * np.linalg.norm(scores, axis=0) > (1e-4 + 10 * misfit) * total
-                )
+                effects = np.abs(slopes) * np.linalg.norm(scores, axis=0)
+                matters = effects > (1e-4 + 10 * misfit) * total
                 return (slopes * matters) @ groups, float(misfit)
         return None
 
-    if (scaling := undoing(to_scale, theta)) is None:
+    scaling = undoing(to_scale, theta)
+    if scaling is None:
         return None
-    power = np.round(2 * scaling[0]) / 2
-    whole = (np.abs(scaling[0] - power) < 1e-3 + 20 * scaling[1]) & (np.abs(power) <= 4)
-    power = np.where(whole, power, 0)
-    drift = np.where(whole, 0, scaling[0] * theta)
-    shift = undoing(to_level, np.where(power == 1, spread, 0))
-    return Units(power, drift, np.zeros(len(theta)) if shift is None else shift[0] * spread)
+    elasticities, misfit = scaling
+    # An elasticity near a small multiple of a half is a power. Any other is taken for a drift.
+    power = np.round(2 * elasticities) / 2
+    is_power = (np.abs(elasticities - power) < 1e-3 + 20 * misfit) & (np.abs(power) <= 4)
+    power = np.where(is_power, power, 0)
+    drift = np.where(is_power, 0, elasticities * theta)
+    shifting = undoing(to_level, np.where(power == 1, spread, 0))
+    if shifting is None:
+        return Units(power, drift, level=np.zeros(len(theta)))
+    multiples, _ = shifting
+    return Units(power, drift, level=multiples * spread)

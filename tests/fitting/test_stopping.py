@@ -61,7 +61,7 @@ def test_machine_code_runs_in_slices_that_change_no_bit(monkeypatch):
     ys = garch_samples(300, 200, 0)
     quick = jf.fit_batch(jf.models.GARCH(), ys, axis=0).params
     chances = []
-    monkeypatch.setattr(chunks, "_workers", lambda: 1)
+    monkeypatch.setattr(workers, "count", lambda: 1)
     monkeypatch.setattr(kernels, "chance_to_stop", lambda: chances.append(1))
     counts = []
     for seconds in (0, 1):  # that each slice seems to take
