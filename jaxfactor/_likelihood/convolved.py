@@ -133,7 +133,7 @@ def _moments(likelihood: Likelihood, p: Theta, sample: Sample) -> Moments:
     leaves = jax.tree.leaves(state)
     parameters = dict(enumerate(jax.tree.leaves(p)))
     others = [i for i in range(len(leaves)) if i != memory.leaf]
-    rows: PyTree = sample.y, sample.x
+    rows = sample.y, sample.x
 
     def known(small: Sequence[Array], row: PyTree) -> dict[int, Array]:
         """The listing's arguments by number. `small` is the state without its lags."""
@@ -141,7 +141,8 @@ def _moments(likelihood: Likelihood, p: Theta, sample: Sample) -> Moments:
         of_row = dict(enumerate(jax.tree.leaves(row), len(p) + len(leaves)))
         return parameters | of_state | of_row
 
-    def step(small: list[Array], row: PyTree) -> tuple[list[Array], tuple[list[Array], Array]]:
+    def step(small: list[Array], row: PyTree) -> PyTree:
+        """The next small state, and this date's with its newest value."""
         wanted = [memory.newest, *(listing.results[i - len(leaves)] for i in others)]
         newest, *following = listing.evaluate(wanted, known(small, row))
         return following, (small, newest[0])
@@ -150,6 +151,8 @@ def _moments(likelihood: Likelihood, p: Theta, sample: Sample) -> Moments:
         values = known(small, row) | dict(zip(memory.sums, sums, strict=True))
         return memory.moments.unflatten(listing.evaluate(listing.results[: -len(leaves)], values))
 
+    small: list[Array]
+    newest: Array
     if others:
         _, (small, newest) = lax.scan(step, [leaves[i] for i in others], rows)
     else:
