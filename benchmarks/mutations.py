@@ -30,8 +30,8 @@ class Change(NamedTuple):
 CHANGES = {
     "2006: eta from the kurtosis, not the orthogonal polynomial": Change(
         "_estimators/sequential.py",
-        "else _orthogonal_eta)",
-        "else kurtosis_eta)",
+        "return _orthogonal_eta(estimates)",
+        "return kurtosis_eta(estimates)",
         "estimators/test_propositions.py::"
         "test_a_sequential_fit_solves_its_equation_and_has_that_variance[sequential-orthogonal]",
     ),

@@ -25,6 +25,11 @@ from jaxfactor._data.user_tables import BadInput, Rows, Table, date_text
 _MANY_SERIES = 32  # above which `_is_definite` is tried before any search for collinear columns
 
 
+def check_missing(missing: str) -> None:
+    if missing not in ("raise", "drop", "skip"):
+        raise ValueError(f"missing must be 'raise', 'drop' or 'skip', got {missing!r}")
+
+
 def checked(
     y: Table,
     x: Table | None,

@@ -1,4 +1,4 @@
-"""The record of estimates, and what it holds: the estimator, and the samples on a back end.
+"""`Estimates`, with the `Estimator` that made them and the `Batch` of samples that they are of.
 
 `fit` has a back end in NumPy for a whole batch, and `estimate` one in JAX for a batch of one. Code
 that is written against `Estimates` serves both if it takes its namespace from its arrays, changes
@@ -30,16 +30,16 @@ from jaxfactor._solver.types import Status
 
 
 class Precision(NamedTuple):
-    """What an estimator knows of its errors, with a row a sample."""
+    """What an estimator's standard errors are made from, with a row a sample."""
 
     matrix: AnyValues  # singular in the directions that are not identified
-    unidentified: AnyValues  # the parameters of which it says nothing at all
-    covariance: AnyValues | None = None  # unless that is the matrix's inverse
+    unidentified: AnyValues  # the parameters that have no precision at all
+    covariance: AnyValues | None = None  # None if it is just the matrix's inverse
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimator(abc.ABC):
-    """A `method`. Equal ones share their compiled code."""
+    """One value of `fit`'s `method`. Equal estimators share their compiled code."""
 
     bandwidth: float | None = None  # of a semiparametric one
 
@@ -51,11 +51,11 @@ class Estimator(abc.ABC):
     # has a kind of its own, which bears its name.
     is_efficient: ClassVar[bool] = False
     is_semiparametric: ClassVar[bool] = False
-    is_traceable: ClassVar[bool] = True
+    is_traceable: ClassVar[bool] = True  # so that `estimate` offers it
 
     @abc.abstractmethod
     def check(self, options: Options) -> None:
-        """Raise if it does not apply."""
+        """Raise if the estimator does not apply to this model, distribution or fixed values."""
 
     @abc.abstractmethod
     def run(self, options: Options, batch: "Batch", given: AnyValues) -> "Estimates": ...
@@ -68,7 +68,7 @@ class Estimator(abc.ABC):
         return None
 
     def with_caveats(self, estimates: "Estimates") -> "Estimates":
-        """With what a fit's status must say of its standard errors."""
+        """The estimates, with a `Caveat` for each sample whose standard errors do not exist."""
         return estimates
 
 
@@ -103,7 +103,7 @@ class Batch(abc.ABC):
 
     @abc.abstractmethod
     def evaluate(self, estimates: "Estimates", theta: AnyValues) -> Solutions:
-        """At other values, for the samples that have estimates. Each keeps its status."""
+        """The solution at `theta`, for the samples that have estimates. Each keeps its status."""
 
     @abc.abstractmethod
     def binding(self, options: Options, theta: AnyValues) -> AnyValues:
@@ -111,7 +111,7 @@ class Batch(abc.ABC):
 
     @abc.abstractmethod
     def score(self, estimates: "Estimates") -> AnyValues:
-        """In JAX it can be differentiated in turn, as can the information."""
+        """The score at the estimates. In JAX it can be differentiated, as can the information."""
 
     @abc.abstractmethod
     def information(self, estimates: "Estimates") -> AnyValues: ...
@@ -154,7 +154,7 @@ class Estimates:
     def placed(
         cls, options: Options, estimator: Estimator, batch: Batch, theta: AnyValues
     ) -> "Estimates":
-        """These values as converged, with a log-likelihood of zero and nothing evaluated."""
+        """Estimates at `theta`, marked as converged. Nothing is evaluated, and `loglik` is zero."""
         xp = namespace(theta, batch.samples[0])
         real = float if xp is np else batch.samples[0].y.dtype
         blank = unsolved(options, len(theta), xp, real)
@@ -166,7 +166,7 @@ class Estimates:
         return cls(options, estimator, batch, solution)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """What was worked out on demand is left behind."""
+        """A pickle leaves out the cached results."""
         return Estimates, (self.options, self.estimator, self.batch, self.solution)
 
     @property
@@ -206,6 +206,7 @@ class Estimates:
         return Estimates(self.options, self.estimator, self.batch, self.solution._replace(**fields))
 
     def by(self, estimator: Estimator) -> "Estimates":
+        """The same solution, credited to another estimator."""
         return Estimates(self.options, estimator, self.batch, self.solution)
 
     def fixing(self, fixed: np.ndarray) -> "Estimates":
@@ -255,6 +256,7 @@ class Estimates:
 
     @property
     def _precision_at_hand(self) -> Precision | None:
+        """The precision, if it can be had without computing it."""
         return vars(self).get("precision", self.known_precision)
 
     @property
@@ -277,7 +279,7 @@ class Estimates:
 
     @functools.cached_property
     def shared(self) -> dict[Hashable, PyTree]:
-        """What one test has worked out and others may use."""
+        """A cache of results that several tests, or kinds of standard error, have in common."""
         return {}
 
     # The rest is for the host alone.
@@ -293,6 +295,7 @@ class Estimates:
         return Estimates(self.options, self.estimator, batch, solution, precision)
 
     def one(self, row: int) -> "Estimates":
+        """One sample's estimates, as a fit outside any batch."""
         batch = dataclasses.replace(self.batch, samples=[self.samples[row]], unbatched=True)
         return dataclasses.replace(self.some(np.array([row])), batch=batch)
 

@@ -34,6 +34,7 @@ class Stepped(NamedTuple):
 
 
 def _flat(layout: Layout, theta: Theta, lead: tuple[int, ...], absent: float) -> np.ndarray:
+    """`theta` as an array of shape (*lead, p), with `absent` for the parameters that it lacks."""
     xp = namespace(theta)
     parts = []
     for name, param in layout.items():
@@ -43,12 +44,13 @@ def _flat(layout: Layout, theta: Theta, lead: tuple[int, ...], absent: float) ->
 
 
 def likelihood_of(model: Declaration, dist: Distribution, n: int, gaps: bool) -> Likelihood:
-    """Of a declaration that reads nothing which could change, and no shape."""
-    plain = (OwnDensity if isinstance(model, DensityModel) else Likelihood)(model, dist, n)
+    """A shortcut for `declared`, if the model reads no shape and nothing that could change."""
+    kind = OwnDensity if isinstance(model, DensityModel) else Likelihood
+    plain = kind(model, dist, n)
     return with_gaps(plain, 1) if gaps else plain
 
 
-def _unnamed(samples: Samples) -> list[Sample]:
+def _as_list(samples: Samples) -> list[Sample]:
     if samples.seen is None:
         return list(map(Sample, samples.y, samples.x))
     seen = (mask.astype(y.dtype) for mask, y in zip(samples.seen, samples.y, strict=True))
@@ -73,23 +75,22 @@ class _Fitter:
         return isinstance(self.options.likelihood.dist, Normal | StudentT)
 
     def _options_for(
-        self, model: AbstractModel, likelihood: Likelihood, batch: list[Sample], fixed: Theta
+        self, model: AbstractModel, likelihood: Likelihood, samples: list[Sample], fixed: Theta
     ) -> Options:
-        options = self.options.of_model(
-            model, likelihood, _flat(likelihood.layout, fixed, (), False)
-        )
-        return dataclasses.replace(options, n_regressors=batch[0].n_regressors)
+        is_fixed = _flat(likelihood.layout, fixed, lead=(), absent=False)
+        options = self.options.of_model(model, likelihood, is_fixed)
+        return dataclasses.replace(options, n_regressors=samples[0].n_regressors)
 
     def fit(self, specification: AbstractModel, samples: Samples, gaussian: bool) -> Theta:
-        whole = self.options.likelihood
-        each = _unnamed(samples)
-        dist = Normal() if gaussian else whole.dist
-        gaps = 0 if samples.seen is None else whole.gaps
-        n_series = each[0].y.shape[1]
-        likelihood = declared(specification, dist, n_series, each[0].n_regressors, gaps=gaps)
-        options = self._options_for(specification, likelihood, each, samples.fixed)
-        given = _flat(likelihood.layout, samples.given, (len(each),), np.nan)
-        solution = self.batch.of(each).maximise(options, given)
+        of_whole_model = self.options.likelihood
+        listed = _as_list(samples)
+        dist = Normal() if gaussian else of_whole_model.dist
+        gaps = 0 if samples.seen is None else of_whole_model.gaps
+        n_series = listed[0].y.shape[1]
+        likelihood = declared(specification, dist, n_series, listed[0].n_regressors, gaps=gaps)
+        options = self._options_for(specification, likelihood, listed, samples.fixed)
+        given = _flat(likelihood.layout, samples.given, (len(listed),), np.nan)
+        solution = self.batch.of(listed).maximise(options, given)
 
         # Each sample of the whole model may have given several.
         xp = namespace(solution)
@@ -105,11 +106,11 @@ class _Fitter:
 
     def standardised(self, model: Model, theta: Theta, samples: Samples) -> list[np.ndarray]:
         n = samples.y[0].shape[1]
-        each = _unnamed(samples)
+        listed = _as_list(samples)
         likelihood = likelihood_of(model, Normal(), n, bool(samples.seen))
-        flat = _flat(model.params, theta, (len(each),), np.nan)
-        options = self._options_for(model, likelihood, each, {})
-        estimates = Estimates.placed(options, self.estimator, self.batch.of(each), flat)
+        flat = _flat(model.params, theta, (len(listed),), np.nan)
+        options = self._options_for(model, likelihood, listed, {})
+        estimates = Estimates.placed(options, self.estimator, self.batch.of(listed), flat)
         padded = estimates.compute(per_observation.standardised, n, per_observation=True)
         residuals = [z[: len(y)] for z, y in zip(padded, samples.y, strict=True)]
         if samples.seen is None:
@@ -125,6 +126,7 @@ def run_steps(
     batch: Batch,
     given: AnyValues,
 ) -> Stepped:
+    """Call a model's `run` on the samples that were not refused."""
     rows = np.flatnonzero(batch.lengths)
     count = len(given)
     theta = namespace(given).full_like(given, np.nan)
@@ -137,7 +139,8 @@ def run_steps(
     fitter = _Fitter(options, estimator, batch, untried)
     if rows.size:
         likelihood = options.likelihood
-        named = run(as_named(likelihood, batch.samples, given[rows], options.fixed), fitter)
+        samples = as_named(likelihood, batch.samples, given[rows], options.fixed)
+        named = run(samples, fitter)
         flat = _flat(likelihood.layout, named, (len(rows),), np.nan)
         theta = replaced(theta, rows, flat.astype(given.dtype))
     return Stepped(

@@ -37,7 +37,7 @@ _MOST_GATHERED = 256  # samples whose dated values are held at once
 
 @jitted(1)
 def _binding_if_large(likelihood: Likelihood, theta: jax.Array, fixed: np.ndarray) -> jax.Array:
-    """Moves in a few seeded directions stand for the Jacobian."""
+    """`binding` without the Jacobian: its products with a few seeded directions stand in."""
     moves = np.random.default_rng(0).normal(size=(4, len(theta)))
     slack, push = jax.linearize(likelihood.constraints, theta)
     sizes = abs(jax.vmap(push)(moves * theta[None])).max(axis=0)
@@ -71,7 +71,7 @@ class HostBatch(Batch):
     def where(self, usable: np.ndarray) -> Self:
         return type(self)(only(self.samples, usable), self.unbatched)
 
-    def _unknown(self, *shape: int) -> np.ndarray:
+    def _all_nan(self, *shape: int) -> np.ndarray:
         return np.full((len(self.samples), *shape), np.nan)
 
     def maximise(self, options: Options, given: np.ndarray) -> Solutions:
@@ -84,9 +84,8 @@ class HostBatch(Batch):
                 return out
             in_blocks = plan.curvature is Curvature.BLOCKS
             parts = chunks.split(options.likelihood, self.samples, present)
-        out = out._replace(
-            information=InBlocks(self._unknown(p)) if in_blocks else self._unknown(p, p)
-        )
+        information = InBlocks(self._all_nan(p)) if in_blocks else self._all_nan(p, p)
+        out = out._replace(information=information)
 
         def work(rows: np.ndarray, chunk: Chunk) -> None:
             problem = Problem(plan, chunk, options.fixed, self.unbatched)
@@ -110,8 +109,22 @@ class HostBatch(Batch):
                 return
             start: AnyValues = theta[rows]
             slack, jacobian = problem.constraints(start)
-            point = Iterate(start, 0 * start[:, 0], score[rows], information[rows], slack, jacobian)
-            task = task_for(likelihood, fixed, start[:, None], ~fixed, self.lengths[rows], 0)
+            point = Iterate(
+                theta=start,
+                value=0 * start[:, 0],
+                gradient=score[rows],
+                information=information[rows],
+                slack=slack,
+                jacobian=jacobian,
+            )
+            task = task_for(
+                likelihood,
+                fixed,
+                start[:, None],
+                movable=~fixed,
+                lengths=self.lengths[rows],
+                max_iter=0,
+            )
             reached = drivers.scoring_step(problem, task, point)
             theta[rows] = normalised(estimates.specification, likelihood, fixed, reached)
 
@@ -122,7 +135,7 @@ class HostBatch(Batch):
         out = take(estimates.solution, np.arange(len(theta)))  # a copy
         out.caveat[:] = 0
         if not out.has_whole_information:
-            out = out._replace(information=self._unknown(*estimates.fixed.shape * 2))
+            out = out._replace(information=self._all_nan(*estimates.fixed.shape * 2))
 
         def work(rows: np.ndarray, problem: Problem) -> None:
             evaluation = as_evaluation(problem.totals(np.arange(len(rows)), theta[rows]))
@@ -148,10 +161,8 @@ class HostBatch(Batch):
         solution = estimates.solution
         if solution.has_whole_information:
             return solution.information
-        is_compact = (
-            isinstance(solution.information, InBlocks)
-            and estimates.options.plan.structure.is_compact
-        )
+        in_blocks = isinstance(solution.information, InBlocks)
+        is_compact = in_blocks and estimates.options.plan.structure.is_compact
         if is_compact and estimates.likelihood.model.update:
             return implied(estimates).information  # the tests share its pass
         return self.evaluate(estimates, solution.theta).information
@@ -160,7 +171,7 @@ class HostBatch(Batch):
         shape = estimates.fixed.shape * 2
         if estimates.filter.kernel(per_observation.outer_product) is not None:
             return estimates.compute(per_observation.outer_product, *shape)
-        out = self._unknown(*shape)
+        out = self._all_nan(*shape)
         plan = estimates.options.plan.with_sweep(outer=True)
 
         def work(rows: np.ndarray, problem: Problem) -> None:
@@ -208,7 +219,7 @@ class HostBatch(Batch):
 
         filter.each_chunk(in_parts)
         _, example = pieces[0]
-        out = jax.tree.map(lambda a: self._unknown(*a.shape[1:]), example)
+        out = jax.tree.map(lambda a: self._all_nan(*a.shape[1:]), example)
         for rows, values in pieces:
             put(out, rows, values)
         return out

@@ -83,16 +83,17 @@ def _maximum_jvp(
     objective: Objective, primals: Arguments, tangents: Arguments
 ) -> tuple[Array, Array]:
     theta = as_maximum(objective, *primals)
-    free, binding, metric = primals[1]
-    data = primals[3:]
+    _, (free, binding, metric), _, *data = primals
+    _, _, fixed_tangent, *data_tangents = tangents
     likelihood = objective.likelihood
     residuals = objective.residuals
-    lower, upper = (likelihood.layout.vector(k).astype(theta.dtype) for k in ("lower", "upper"))
+    lower = likelihood.layout.vector("lower").astype(theta.dtype)
+    upper = likelihood.layout.vector("upper").astype(theta.dtype)
     moving = free & (theta != lower) & (theta != upper)
     tolerance, zero = _TOLERANCES[theta.dtype.name]
     if residuals is not None:
         sizes = jnp.abs(residuals(*constant((theta, *data))))
-        nearest = lax.top_k(-sizes, min(_MOST_KINKS, len(sizes)))[1]
+        _, nearest = lax.top_k(-sizes, min(_MOST_KINKS, len(sizes)))
 
     def constraints(theta: Array, *data: Array | None) -> Array:
         kinks = [] if residuals is None else [residuals(theta, *data)[nearest]]
@@ -108,7 +109,8 @@ def _maximum_jvp(
 
     regular = jnp.array(True)
     if residuals is not None:
-        smooth = within(jnp.pad(binding, (0, len(nearest))))[1] <= tolerance
+        _, distance_without_kinks = within(jnp.pad(binding, (0, len(nearest))))
+        smooth = distance_without_kinks <= tolerance
         binding = jnp.append(binding, ~smooth & (sizes[nearest] < zero))
     space, distance = within(binding)
     if residuals is not None:  # tied residuals would part, each its own way
@@ -121,11 +123,12 @@ def _maximum_jvp(
             slack = jnp.where(binding, constraints(theta, *data), 0)
             return objective.value(theta, *data) + multipliers @ slack, slack
 
-        own, slack = jax.grad(lagrangian, has_aux=True)(theta)
-        return jnp.where(moving, own, 0), slack
+        stationarity, slack = jax.grad(lagrangian, has_aux=True)(theta)
+        return jnp.where(moving, stationarity, 0), slack
 
     def column(direction: Array) -> Array:
-        return jax.jvp(lambda theta: conditions(theta, *data)[0], (theta,), (direction,))[1]
+        _, product = jax.jvp(lambda theta: conditions(theta, *data)[0], (theta,), (direction,))
+        return product
 
     hessian = lax.map(column, space.basis.T, batch_size=min(len(theta), _TANGENTS_AT_ONCE))
     curvature = -hessian @ space.basis
@@ -136,9 +139,10 @@ def _maximum_jvp(
     regular &= jnp.isfinite(reduced).all() & (values[0] > singular(values))
     regular &= distance <= 100 * tolerance
 
-    moves = perturbed(conditions, (theta, *data), tangents[2:])
-    pull, slack = jax.jvp(*moves)[1]
+    function, inputs, moves = perturbed(conditions, (theta, *data), (fixed_tangent, *data_tangents))
+    _, (pull, slack) = jax.jvp(function, inputs, moves)
+    # First restore the binding constraints, then take Newton's step along them.
     back = -space.across @ slack
     step = back + along @ root @ root.T @ along @ (pull @ space.basis - curvature @ back)
-    change = nan_where(moving & ~regular, space.basis @ step, moves[2])
-    return theta, change + tangents[2] if isinstance(tangents[2], Array) else change
+    change = nan_where(moving & ~regular, space.basis @ step, moves)
+    return theta, change + fixed_tangent if isinstance(fixed_tangent, Array) else change

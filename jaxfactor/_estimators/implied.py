@@ -38,8 +38,12 @@ class Implied(NamedTuple):
 
 @jitted(2)
 def _weights(dist: Distribution, n: int, shapes: AnyArray) -> tuple[InformationWeights, AnyArray]:
-    own = cast(SphericalFamily, dist)
-    return jax.vmap(lambda s: (own._information_weights(s, n), own._kurtosis(s, n)))(shapes)
+    family = cast(SphericalFamily, dist)
+
+    def at(shape: AnyArray) -> tuple[InformationWeights, AnyArray]:
+        return family._information_weights(shape, n), family._kurtosis(shape, n)
+
+    return jax.vmap(at)(shapes)
 
 
 def spherical_weights(
@@ -69,14 +73,14 @@ def scaled(weights: AnyArray | float, matrices: AnyArray) -> np.ndarray:
 def spherical_variance(
     sums: Radial, location: AnyArray | float, scale: AnyArray | float
 ) -> np.ndarray:
-    """Of a score whose weights are M_ll and M_ss. The Gaussian's has 1 and kurtosis + 1."""
+    """The variance of a score with the weights M_ll and M_ss: 1 and kurtosis + 1 if Gaussian."""
     with np.errstate(invalid="ignore"):
         second = scaled(scale, sums.trace + sums.squares) - sums.squares
     return scaled(location, sums.location) + second
 
 
 def sample_kurtosis(estimates: Estimates) -> np.ndarray:
-    """Mardia's, of the standardised residuals."""
+    """Mardia's excess kurtosis of the standardised residuals."""
     n = estimates.likelihood.n_series
     return estimates.radial.norms[:, 1] / np.maximum(estimates.lengths, 1) / (n * (n + 2)) - 1
 
@@ -101,9 +105,8 @@ def implied(estimates: Estimates, shapes: np.ndarray | None = None) -> Implied:
         return Implied(estimates.information, bread, estimates.gather(design.under_fitted))
     shapes = estimates.solution.theta[:, likelihood.n_model :] if shapes is None else shapes
     weights, kurtosis = spherical_weights(dist, n, shapes)
-    own = spherical_variance(sums, weights.location, weights.scale)
+    of_model = spherical_variance(sums, weights.location, weights.scale)
     cross = sums.level[:, :, None] * weights.scale_shape[:, None]
-    information = namespace(own).block(
-        [[own, cross], [cross.mT, scaled(estimates.lengths, weights.shape)]]
-    )
+    of_shape = scaled(estimates.lengths, weights.shape)
+    information = namespace(of_model).block([[of_model, cross], [cross.mT, of_shape]])
     return Implied(information, bread, spherical_variance(sums, 1, kurtosis + 1))

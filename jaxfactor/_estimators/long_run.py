@@ -19,19 +19,21 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.per_observation import observation_scores
 from jaxfactor._likelihood.structure import of_constant_covariance
 
-_FEWEST_SLOW, _MOST_SLOW = 4, 32  # cosines that measure the long-run variance
+# The limits on the number of cosines that measure the long-run variance.
+_FEWEST_SLOW = 4
+_MOST_SLOW = 32
 _BAND = 4  # times as many test whether it exceeds the plain one
 _CRITICAL = 1.645  # one-sided, at 5%
 
 
 class Movements(NamedTuple):
-    """Of the sums over dates of q series. Each has a row a sample."""
+    """How the sums over dates of q series vary. Each field has a row a sample."""
 
     plain: np.ndarray  # (q, q): their covariance, were the dates uncorrelated
     slow: np.ndarray  # (cosines, q): their projections, each of which has the long-run covariance
 
     def combined(self, weights: np.ndarray) -> "Movements":
-        """Those of the series that each row of `weights` makes of these."""
+        """The movements of linear combinations of the series, one for each row of `weights`."""
         return Movements(weights @ self.plain @ weights.mT, self.slow @ weights.mT)
 
 
@@ -41,22 +43,26 @@ def newey_west_lags(length: AnyArray) -> AnyArray:
 
 
 def _counts(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How many cosines measure, and how many test."""
+    """How many cosines measure the long-run variance, and how many test it."""
     slow = np.clip(np.round(np.sqrt(lengths) / 4), _FEWEST_SLOW, _MOST_SLOW)
     band = np.clip(lengths - 1, 1, _BAND * slow)
     return np.minimum(slow, band), band
 
 
 def projections(series: AnyArray, longest: int) -> np.ndarray:
-    """Of (..., T, q) series, on as many cosines as a sample of the `longest` length takes."""
+    """Project (..., T, q) series on as many cosines as a sample of the `longest` length takes."""
     length = series.shape[-2]
-    orders = np.arange(1, int(_counts(np.array(longest))[1]) + 1)
+    _, band = _counts(np.array(longest))
+    orders = np.arange(1, int(band) + 1)
     cosines = np.sqrt(2) * np.cos(np.pi / length * np.outer(orders, np.arange(length) + 0.5))
     return cosines.astype(series.dtype) @ series
 
 
 def persistent_parameters(estimates: Estimates) -> np.ndarray:
-    """Those whose scores ARCH correlates. One that moves only the mean keeps a martingale score."""
+    """A mask of the parameters whose scores ARCH makes serially correlated.
+
+    One that moves only the mean keeps a martingale score.
+    """
     likelihood = estimates.likelihood
     names = of_constant_covariance(likelihood, estimates.options.n_regressors)
     mask = np.ones(likelihood.layout.size, bool)
@@ -102,7 +108,7 @@ def excess_root(variances: AnyArray, slow: AnyArray, lengths: np.ndarray) -> np.
 
 
 def excess(movements: Movements, lengths: np.ndarray) -> np.ndarray:
-    """The (B, q, q) matrices to add. They are positive semidefinite."""
+    """The positive semidefinite (B, q, q) matrices to add to the plain covariances."""
     variances = namespace(movements).diagonal(movements.plain, axis1=1, axis2=2)
     root = excess_root(variances, movements.slow, lengths)
     return root.mT @ root

@@ -28,8 +28,9 @@ class MaximumLikelihood(Estimator):
         warm_start = family.warm_start(options.likelihood.n_series)
         if warm_start is not None:
             xp = namespace(given)
-            still = dataclasses.replace(batch, samples=constant(batch.samples))
-            start = run_steps(warm_start, options, self, still, constant(given)).theta
+            # The maximum's derivative does not depend on the start, so none is taken through it.
+            undifferentiated = dataclasses.replace(batch, samples=constant(batch.samples))
+            start = run_steps(warm_start, options, self, undifferentiated, constant(given)).theta
             given = xp.where(xp.isnan(given), start, given)
         return Estimates(options, self, batch, batch.maximise(options, given))
 

@@ -34,7 +34,7 @@ def default_method(specification: AbstractModel, n_series: int, n_obs: int) -> s
 def estimator_named(
     method: str, bandwidth: float | None, specification: AbstractModel, n_series: int
 ) -> Estimator:
-    """Whether it applies is for its `check` to say."""
+    """The caller must still `check` that the estimator applies."""
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {list(METHODS)}, got {method!r}")
     kind = METHODS[method]

@@ -16,7 +16,11 @@ from jaxfactor._search.options import Options
 def fitted(
     options: Options, estimator: Estimator, batch: HostBatch, given: np.ndarray
 ) -> Estimates:
-    """`given` is (B, p): the fixed values, any starts, and otherwise NaN."""
+    """Run the estimator, and run it again through XLA if the model's machine code fails the guard.
+
+    `given` is (B, p): the fixed values, any starts, and otherwise NaN.
+    """
+    # A second run must not be counted again, and the results must not keep the progress bar.
     quiet = dataclasses.replace(batch, done=None)
     with numerics():
         estimates = estimator.run(options, batch, given)

@@ -31,8 +31,9 @@ from jaxfactor._search.options import Options
 
 BANDWIDTH = 1.5  # times Silverman's rule, which is for a density and too narrow for its derivative
 MOST_SP_SERIES = 6
-# Chosen so that the intervals of benchmarks/intervals.py cover from t(3) to the normal.
-_DOUBT = 2.5
+# The Gaussian covariance's share, for each unit of relative error in the sample kurtosis. It was
+# chosen so that the intervals of benchmarks/intervals.py cover from t(3) to the normal.
+_GAUSSIAN_WEIGHT = 2.5
 
 
 class Efficient(NamedTuple):
@@ -68,22 +69,23 @@ def spherical_bound(
 def _spherical(n: int, bandwidth: float, sums: Radial, dates: RadialDates) -> Efficient:
     norms = dates.squared_norm
     factors = smoothing.damping_factors(norms, n, bandwidth)
-    moments = radial_moments(factors, norms, n)
-    kept = 2 / ((n + 2) * moments[2, :, None] + 2) * (norms / n - 1)
+    location, scale, kurtosis = radial_moments(factors, norms, n)
+    kept = 2 / ((n + 2) * kurtosis[:, None] + 2) * (norms / n - 1)
     scores = -dates.level - factors[..., None] / 2 * dates.derivative
     scores -= dates.level.mean(axis=1)[:, None] * (factors * norms / n - 1 - kept)[..., None]
     mixed = (factors * norms**2).mean(axis=1) / (n * (n + 2))  # 1 for a true score
     level = sums.level[:, :, None] * sums.level[:, None] / norms.shape[1]
     matrices = Implied(
-        spherical_bound(sums, norms.shape[1], n, *moments),
-        sums.location + sums.trace,
-        spherical_variance(sums, 1, moments[2] + 1),
-        spherical_variance(sums, 1, mixed) - scaled((n + 2) / n * (mixed - 1), level),
+        information=spherical_bound(sums, norms.shape[1], n, location, scale, kurtosis),
+        bread=sums.location + sums.trace,
+        meat=spherical_variance(sums, 1, kurtosis + 1),
+        cross=spherical_variance(sums, 1, mixed) - scaled((n + 2) / n * (mixed - 1), level),
     )
     return Efficient(scores.sum(axis=1), scores.mT @ scores, matrices)
 
 
 def _stacked(location: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+    """Each date's score of location, followed by the score of scale that it implies."""
     scale = location[..., None] * shocks[..., None, :] - np.eye(shocks.shape[2])
     return np.concatenate([location, scale.reshape(*shocks.shape[:2], -1)], axis=2)
 
@@ -117,14 +119,15 @@ def _general(n: int, bandwidth: float, _: None, dates: tuple[np.ndarray, np.ndar
         matrix: np.ndarray, left: np.ndarray, right: np.ndarray, fixed: np.ndarray
     ) -> np.ndarray:
         """The share of the part of Z_t that moves, and that of `left fixed right'` at each date."""
-        own = (matrix.mT[:, None] @ moving).reshape(flat) @ moving.reshape(flat).mT
-        return own + length * left @ fixed @ right.mT
+        of_moving = (matrix.mT[:, None] @ moving).reshape(flat) @ moving.reshape(flat).mT
+        return of_moving + length * left @ fixed @ right.mT
 
     normal = gaussian_moment_matrix(n)[None]
     bound = summed(estimated.mT @ estimated / length, kept, kept, moments)
     cross = summed(estimated.mT @ gaussian / length, kept, mean, moments)
-    bread, meat = (summed(own, mean, mean, own) for own in (normal, moments))
-    matrices = Implied(bound, bread, meat, cross)
+    bread = summed(normal, mean, mean, normal)
+    meat = summed(moments, mean, mean, moments)
+    matrices = Implied(information=bound, bread=bread, meat=meat, cross=cross)
     return Efficient(scores.sum(axis=1), scores.mT @ scores, matrices)
 
 
@@ -136,7 +139,7 @@ def _kurtosis_error(likelihood: Likelihood, flat: Array, sample: Sample) -> Arra
 
 
 class Semiparametric(Estimator):
-    """Its likelihood is the Gaussian one."""
+    """What SSP and SP share. The likelihood that they report is the Gaussian one."""
 
     bandwidth: float
 
@@ -188,7 +191,7 @@ class Semiparametric(Estimator):
         free = ~estimates.fixed & ~estimates.solution.unidentified
         inverse = semidefinite.inverse_among(matrices.bread, free)
         gaussian = inverse @ finite(matrices.meat) @ inverse
-        share = xp.minimum(_DOUBT * estimates.compute(_kurtosis_error), 1)[:, None, None]
+        share = xp.minimum(_GAUSSIAN_WEIGHT * estimates.compute(_kurtosis_error), 1)[:, None, None]
         covariance = share * gaussian + (1 - share) * semidefinite.inverse_among(outer, free)
         return Precision(outer, estimates.solution.unidentified, covariance)
 
@@ -202,7 +205,7 @@ class SSP(Semiparametric):
 
     def efficient_scores(self, estimates: Estimates) -> Efficient:
         work = functools.partial(_spherical, estimates.likelihood.n_series, self.bandwidth)
-        return estimates.gather(design.radial, work, 4)
+        return estimates.gather(design.radial, work, numbers=4)
 
 
 class SP(Semiparametric):
@@ -227,4 +230,4 @@ class SP(Semiparametric):
     def efficient_scores(self, estimates: Estimates) -> Efficient:
         n = estimates.likelihood.n_series
         work = functools.partial(_general, n, self.bandwidth)
-        return estimates.gather(design.general_dates, work, 3 * (n + n * n))
+        return estimates.gather(design.general_dates, work, numbers=3 * (n + n * n))

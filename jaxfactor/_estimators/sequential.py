@@ -183,7 +183,7 @@ def moment_covariance(estimates: Estimates, matrices: Implied, orthogonal: bool)
     """Proposition 5, with the Gaussian estimates' covariance with eta. It needs eta < 1/8."""
     n = estimates.likelihood.n_series
     eta = estimates.solution.theta[:, -1]
-    one, two, four, six, eight = (1 - k * eta for k in (0, 2, 4, 6, 8))
+    one, two, four, six, eight = (1 - k * eta for k in (0, 2, 4, 6, 8))  # each named for its k
     variance = (n + 6) * (n + 4) / (n * (n + 2)) * two**3 / (four * six * eight) - (two / four) ** 2
     derivative = 4 * two / (n * four)
     with_score = derivative * (1 + (n - 2) * eta) / six
@@ -193,8 +193,7 @@ def moment_covariance(estimates: Estimates, matrices: Implied, orthogonal: bool)
         with_score = 0 * one
     free = ~estimates.fixed[:-1] & ~estimates.solution.unidentified[:, :-1]
     inverse = semidefinite.inverse_among(matrices.bread, free)
-    level = estimates.radial.level
-    level = finite(level)[:, :, None]
+    level = finite(estimates.radial.level)[:, :, None]
     cross = level * with_score[:, None, None]
     corner = (estimates.lengths * variance)[:, None, None]
     xp = namespace(cross)

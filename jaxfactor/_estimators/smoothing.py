@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxfactor._arrays import AnyArray, fori_loop, namespace
 
-_ORDER, _REACH = 14, 9  # nodes a cell, and cells a side; each leaves an error near 1e-14
+# Each of these two leaves an error near 1e-14.
+_ORDER = 14  # nodes in a cell
+_REACH = 9  # cells on either side
 _PAIRS_AT_ONCE = 2**20
 _NODES = np.cos(np.pi * (np.arange(_ORDER) + 0.5) / _ORDER)
 
@@ -29,7 +31,7 @@ def _cell_sums(cells: AnyArray, values: list[AnyArray], most: int) -> tuple[AnyA
     """
     if namespace(cells) is np:
         occupied, place = np.unique(cells, return_inverse=True)
-        return occupied, place, np.column_stack([np.bincount(place, own) for own in values])
+        return occupied, place, np.column_stack([np.bincount(place, value) for value in values])
     occupied, place = jnp.unique(cells, return_inverse=True, size=most, fill_value=cells.max() + 1)
     return occupied, place, jax.ops.segment_sum(jnp.column_stack(values), place, most)
 
@@ -108,8 +110,7 @@ def damping_factors(squared_norms: AnyArray, n: int, bandwidth: float) -> np.nda
     norms = xp.sqrt(xp.maximum(squared_norms, 1e-8))
     units = norms / (rule * xp.sqrt(squared_norms.mean(axis=1, keepdims=True) / n))
     signs = np.repeat([1.0, (-1) ** (n - 1)], units.shape[1])
-    derivatives = log_derivatives(xp.hstack([units, -units]), signs, n**0.5 / rule)[
-        :, : units.shape[1]
-    ]
+    reflected = xp.hstack([units, -units])
+    derivatives = log_derivatives(reflected, signs, spread=n**0.5 / rule)[:, : units.shape[1]]
     factors = (n - 1 - units * derivatives) / norms**2
     return factors * n / (factors * squared_norms).mean(axis=1, keepdims=True)

@@ -34,6 +34,7 @@ from jaxfactor._solver.types import Status
 
 
 def _places(likelihood: Likelihood, static: Declaration) -> np.ndarray:
+    """Where the static model's parameters lie among the whole model's."""
     every = np.arange(likelihood.layout.size)
     return np.concatenate([every[likelihood.layout.slices[name]] for name in static.params])
 
@@ -48,7 +49,7 @@ def _first_step(options: Options) -> tuple[Options, np.ndarray]:
 
 
 def _static_part(name: str, options: Options) -> Identification:
-    """Raises unless the model has one that can be estimated."""
+    """Raises unless the model has a static part that can be estimated."""
     options.likelihood.check_separable(f"method={name!r}")
     static = EstimatedInSteps.of(options.specification).static_part()
     if static is None:
@@ -88,7 +89,7 @@ class StaticFirst(Estimator):
         jacobian = replaced(finite(estimates.information), np.s_[:, places], 0)
         jacobian = replaced(jacobian, np.s_[:, places[:, None], places], finite(first.information))
         scores = _Scores(static.likelihood.model)
-        outer = estimates.gather(scores, lambda _, dates: _long_run(places, *dates), 4)
+        outer = estimates.gather(scores, lambda _, dates: _long_run(places, *dates), numbers=4)
         free = ~estimates.fixed & ~estimates.solution.unidentified
         return sandwich_precision(jacobian, outer, free)
 
@@ -153,21 +154,20 @@ class _Scores:
     def __call__(
         self, likelihood: Likelihood, flat: Array, sample: Sample
     ) -> tuple[None, tuple[Array, Array]]:
-        own = _places(likelihood, self.static)
-        p = likelihood.split(flat)[0]
-        first = Likelihood(self.static, Normal(), likelihood.n_series).scores(flat[own], sample)
+        places = _places(likelihood, self.static)
+        p, _ = likelihood.split(flat)
+        static = Likelihood(self.static, Normal(), likelihood.n_series)
+        first = static.scores(flat[places], sample)
         start = likelihood.first_state(p, sample)
-        states = eqx.filter(
-            filtering.states(likelihood.model, p, start, sample._replace(length=None)),
-            eqx.is_inexact_array,
-        )
-        columns = jnp.hstack([leaf.reshape(len(sample.y), -1) for leaf in jax.tree.leaves(states)])
+        states = filtering.states(likelihood.model, p, start, sample._replace(length=None))
+        leaves = jax.tree.leaves(eqx.filter(states, eqx.is_inexact_array))
+        columns = jnp.hstack([leaf.reshape(len(sample.y), -1) for leaf in leaves])
         scores = likelihood.scores(flat, sample)
-        return None, (scores.at[:, own].set(first.astype(scores.dtype)), columns)
+        return None, (scores.at[:, places].set(first.astype(scores.dtype)), columns)
 
 
-def _long_run(own: np.ndarray, scores: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """The variance of the scores' sum.
+def _long_run(places: np.ndarray, scores: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The variance of the scores' sum. The first step's are in the columns `places`.
 
     The first step's scores are as persistent as the variances, far beyond the reach of Bartlett's
     weights. So the part that the state predicts is replaced by the innovations that caused it,
@@ -178,12 +178,12 @@ def _long_run(own: np.ndarray, scores: np.ndarray, states: np.ndarray) -> np.nda
     moving = spread > negligible(1e-9, states) * abs(states).max(axis=1, keepdims=True)
     states = (states - states.mean(axis=1, keepdims=True)) / xp.where(moving, spread, np.inf)
     regress = pinv(finite(states[:, :-1]), 1e-7)
-    effect = regress @ scores[:, :-1, own]
+    effect = regress @ scores[:, :-1, places]
     transition = regress @ states[:, 1:]
     lasting = pinv(finite(np.eye(states.shape[2], dtype=states.dtype) - transition), 1e-15) @ effect
     caused = (states[:, 1:] - states[:, :-1] @ transition) @ lasting
-    first = scores[:, :, own] - states @ effect + xp.pad(caused, ((0, 0), (0, 1), (0, 0)))
-    scores = xp.asarray(replaced(scores, np.s_[:, :, own], first))
+    first = scores[:, :, places] - states @ effect + xp.pad(caused, ((0, 0), (0, 1), (0, 0)))
+    scores = xp.asarray(replaced(scores, np.s_[:, :, places], first))
     lags = int(newey_west_lags(np.array(scores.shape[1])))
     half = scores.mT @ scores / 2
     for lag in range(1, lags + 1):

@@ -47,6 +47,6 @@ def outcome(code: int) -> str:
 
 
 def in_words(code: int, reason: str | None = None) -> str:
-    """The status, with its usual reason unless a closer one is given."""
+    """The status, with its usual reason unless a more precise one is given."""
     reason = reason or (_FAILURES | REFUSALS).get(Status(code))
     return outcome(code) if reason is None else f"{outcome(code)}: {reason}"

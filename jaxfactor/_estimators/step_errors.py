@@ -26,7 +26,7 @@ from jaxfactor._linalg.stacks import diagonal
 
 @dataclasses.dataclass(frozen=True)
 class Equations:
-    """The Jacobian and the outer product of the equations, where one moment comes first."""
+    """The estimating equations' Jacobian and outer product, if the first step is one moment."""
 
     specification: AbstractModel
 
@@ -35,17 +35,17 @@ class Equations:
         layout = likelihood.layout
         inside = sample.inside[:, None]
         targeted = layout.slices[steps.targeted]
-        summed, by_date = cast(tuple[Callable[..., Array], ...], (steps.moments, steps.innovations))
+        summed = cast(Callable[..., Array], steps.moments)
+        by_date = cast(Callable[..., Array], steps.innovations)
 
         def equations(flat: Array) -> Array:
             def date(y_t: Array, mean: Array, cov: Covariance) -> tuple[Array, Array]:
                 return y_t - mean, cov.variances()
 
             residuals, variances = likelihood.observe(date, flat, sample)
-            own = summed(
-                layout.unflatten(flat), jnp.where(inside, residuals, 0), variances, sample.length
-            )
-            return jax.grad(likelihood.total)(flat, sample).at[targeted].set(own.ravel())
+            named = layout.unflatten(flat)
+            moments = summed(named, jnp.where(inside, residuals, 0), variances, sample.length)
+            return jax.grad(likelihood.total)(flat, sample).at[targeted].set(moments.ravel())
 
         def innovations(*date: Array | Covariance) -> Array:
             return jnp.ravel(by_date(layout.unflatten(flat), *date))
@@ -84,7 +84,8 @@ class Influences:
             data = Sample(y, x, None if seen is None else seen.astype(y.dtype), sample.length)
             logs = jnp.where(inside, part.by_date(theta, data), 0)
             z = per_observation.standardised(part, theta, data) if part.has_information else y
-            return logs, jnp.where(inside[:, None] & (seen is None or seen), z, 0)
+            is_observed = inside[:, None] if seen is None else inside[:, None] & seen
+            return logs, jnp.where(is_observed, z, 0)
 
         observed = Observed(
             y=sample.y,
@@ -97,9 +98,9 @@ class Influences:
         influences = cast(Steps, self.steps_of(self.specification, n)).influences
         assert influences is not None
         free = layout.unflatten(~np.frombuffer(self.fixed, bool))
-        found = influences(layout.unflatten(flat), free, observed, self.squared)
+        by_name = influences(layout.unflatten(flat), free, observed, self.squared)
         sizes = {name: param.start.size for name, param in layout.items() if param.start.size}
-        rows = jnp.hstack([found[name].reshape(-1, size) for name, size in sizes.items()])
+        rows = jnp.hstack([by_name[name].reshape(-1, size) for name, size in sizes.items()])
         return rows[0] if self.squared else rows.T @ rows
 
 

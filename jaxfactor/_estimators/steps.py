@@ -70,13 +70,14 @@ class TwoSteps(Estimator):
         p = len(estimates.fixed)
         if self._steps(estimates.options).influences is None:
             both = estimates.compute(Equations(estimates.specification), 2, p, p)
-            return sandwich_precision(both[:, 0], both[:, 1], ~estimates.fixed)
+            return sandwich_precision(jacobian=both[:, 0], outer=both[:, 1], free=~estimates.fixed)
         covariance = estimates.compute(self._influences(estimates, squared=False), p, p)
         variances = constant(diagonal(covariance))
-        # The influences tell of no singular direction, but for a parameter that never moves.
+        # The influences reveal no singular direction, except a parameter that never moves. So the
+        # matrix need only hold the variances' reciprocals.
         usable = namespace(covariance).where(variances > 0, variances, np.inf)
         reciprocals = np.eye(p, dtype=covariance.dtype) / usable[:, None]
-        return Precision(reciprocals, ~(variances > 0), covariance)
+        return Precision(reciprocals, unidentified=~(variances > 0), covariance=covariance)
 
     def variances(self, estimates: Estimates) -> np.ndarray | None:
         if self._steps(estimates.options).influences is None:

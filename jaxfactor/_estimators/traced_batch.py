@@ -69,6 +69,7 @@ def _residuals(likelihood: Likelihood, theta: Array, sample: Sample) -> Array:
 
 
 def _quadratic(theta: Array, start: Array, score: Array, information: Array) -> Array:
+    """The model of the log-likelihood that a scoring step maximises."""
     return (score - information @ (theta - start) / 2) @ (theta - start)
 
 
@@ -100,9 +101,8 @@ class TracedBatch(Batch):
             solution = traced.maximised(options, constant(sample), constant(given))
             free = ~solution.unidentified & ~fixed
             active = ActiveSet(free, solution.binding, solution.information)
-            theta = as_maximum(
-                objective, solution.theta, active, jnp.where(fixed, given, 0), sample
-            )
+            fixed_values = jnp.where(fixed, given, 0)
+            theta = as_maximum(objective, solution.theta, active, fixed_values, sample)
             if normalised is not None:
                 theta = as_value_of(normalised, theta, theta)
             return solution._replace(theta=theta)
@@ -144,6 +144,8 @@ class TracedBatch(Batch):
     def _with_derivative(
         self, function: Callable[..., Array], values: Array, estimates: Estimates
     ) -> Array:
+        """`values`, which `function(theta, sample)` would give, with that function's derivative."""
+
         def one(sample: Sample, theta: Array, value: Array) -> Array:
             return as_value_of(function, value, theta, sample)
 
@@ -157,12 +159,11 @@ class TracedBatch(Batch):
         solution = estimates.solution
         if solution.information is None:
             solution = self.evaluate(estimates, solution.theta)
+        likelihood = estimates.likelihood
         # A density model's stand-in only tells which directions are identified.
-        if not estimates.likelihood.has_information:
+        if not likelihood.has_information:
             return solution.information
-        return self._with_derivative(
-            estimates.likelihood.information, solution.information, estimates
-        )
+        return self._with_derivative(likelihood.information, solution.information, estimates)
 
     def outer(self, estimates: Estimates) -> Array:
         return estimates.compute(per_observation.outer_product)

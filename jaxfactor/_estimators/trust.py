@@ -31,6 +31,7 @@ def holds_at_estimates(estimates: Estimates) -> bool:
     reached = np.isfinite(solution.theta).all(axis=1)
     if not (guard.is_unchecked(likelihood, at_estimates=True) and reached.any()):
         return True
+    # A sample with a log-likelihood is preferred to one that only has a start.
     row = int(np.argmax(reached.astype(int) + np.isfinite(solution.loglik)))
     sample = estimates.samples[row]
     discrepancy = guard.discrepancy(likelihood, solution.theta[row], sample, solution.loglik[row])
@@ -40,7 +41,7 @@ def holds_at_estimates(estimates: Estimates) -> bool:
 
 
 def try_on_made_up_data(options: Options) -> None:
-    """The same for `estimate`, which may see neither its data nor its estimates."""
+    """The guard for `estimate`, whose data and estimates may be traced."""
     likelihood = options.likelihood
     if not guard.is_unchecked(likelihood, at_estimates=False):
         return

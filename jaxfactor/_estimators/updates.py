@@ -8,7 +8,10 @@ from jaxfactor._solver.types import Status
 
 
 def moved_to(estimates: Estimates, theta: np.ndarray, failure: Status) -> Estimates:
-    """Converged estimates, moved. Those that then have no likelihood stay put, with `failure`."""
+    """Move the converged estimates to `theta`.
+
+    Any that would have no likelihood there stay where they are, with the status `failure`.
+    """
     old = estimates.solution
     xp = namespace(theta)
     moved = estimates.at(xp.where(estimates.converged[:, None], theta, old.theta))

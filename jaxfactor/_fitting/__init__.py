@@ -1,1 +1,1 @@
-"""`fit` and `fit_batch`: their arguments, executors and progress."""
+"""`fit`, `fit_batch`, `estimate`, `filter` and `simulate`: from arguments to results."""

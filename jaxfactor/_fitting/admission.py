@@ -49,7 +49,7 @@ class Intake:
         return cls(options, expected, arguments.missing, arguments.action)
 
     def for_windows(self) -> "Intake":
-        """Their values have been judged in the whole sample, and they keep all their rows."""
+        """For windows of a sample whose values have been judged. With gaps, no row is cut off."""
         expected = Expected(fewest_shared=self.expected.fewest_shared)
         return dataclasses.replace(self, expected=expected, trims=not self.likelihood.has_gaps)
 
@@ -63,12 +63,15 @@ class Intake:
 
     @functools.cached_property
     def rules(self) -> Rules:
-        """They expect nothing, since a sample that is not plain gets a closer look."""
+        """The rules of the kernel's screening.
+
+        They call no data suspect, since a sample that is not plainly returns gets a closer look.
+        """
         specification = self.options.specification
         return Rules.of(specification, self.likelihood.has_gaps, np.dtype(float), Expected())
 
     def checked(self, y: Table, x: Table | None) -> tuple[Sample, Labels]:
-        """It raises `BadInput` if the sample cannot be fitted."""
+        """One sample as the likelihood takes it. Raises `BadInput` if it cannot be fitted."""
         initial = self.rules.initial
         rows, labels = checks.checked(
             y, x, self.missing, self.n_free, initial, self.expected, self.action, self.trims
@@ -96,9 +99,11 @@ def usual_width(tables: Regressors) -> int:
 
 
 def distinct(tables: Regressors) -> list[Table]:
-    """Those that could be read, or just one where all have the same form."""
-    if isinstance(tables, Cuts) or tables[0] is None:
-        return [] if tables[0] is None else [cast(Table, tables[0])]
+    """The tables that could be read, or just one where all have the same form."""
+    if tables[0] is None:
+        return []
+    if isinstance(tables, Cuts):
+        return [cast(Table, tables[0])]
     return [table for table in tables if isinstance(table, Table)]
 
 
@@ -116,27 +121,27 @@ def _has_sound_labels(y: Cuts | Table, x: Cuts | Table | None) -> bool:
     return aligned and len(set(columns)) == len(columns) and in_order(y.dates)
 
 
-def _passed(intake: Intake, given: Stack) -> np.ndarray:
+def _passed(intake: Intake, stack: Stack) -> np.ndarray:
     """In which samples `Intake.checked` would find no fault, and nothing suspect."""
-    n_series = given.y.shape[1]
-    passed = np.zeros(len(given), bool)
-    rows = np.flatnonzero(given.lengths >= SHORTEST)
+    n_series = stack.y.shape[1]
+    passed = np.zeros(len(stack), bool)
+    rows = np.flatnonzero(stack.lengths >= SHORTEST)
     if len(rows) < _WORTH_A_KERNEL:
         return passed
-    regressors = None if given.x is None else given.x.shape[1]
+    regressors = None if stack.x is None else stack.x.shape[1]
     kernel = screening.kernel(intake.rules, n_series, regressors)
     if kernel is None:
         return passed
     fewest_cells = n_series * (intake.rules.initial + fewest_rows(intake.n_free, n_series))
 
     def screen(part: np.ndarray) -> None:
-        admissible, plain, cells = kernel(data=given.some(part).windows())
+        admissible, plain, cells = kernel(data=stack.some(part).windows())
         unsuspected = plain | (not intake.expected.is_continuous)
         if intake.expected.fewest_shared:
-            unsuspected &= cells == n_series * given.lengths[part]
+            unsuspected &= cells == n_series * stack.lengths[part]
         passed[part] = admissible & unsuspected & (cells >= fewest_cells)
 
-    workers.on_every_core(screen, _parts(rows, n_series * given.lengths.max()))
+    workers.on_every_core(screen, _parts(rows, n_series * stack.lengths.max()))
     return passed
 
 
@@ -166,14 +171,18 @@ def _singly(
 
 
 def _of_cuts(intake: Intake, ys: Cuts, xs: Cuts | None) -> Admitted:
-    skipped, lengths = ys.observed() if intake.trims else (np.zeros(len(ys), int), ys.lengths)
-    given = Stack(ys.values, None, ys.firsts + skipped, lengths)
+    if intake.trims:
+        skipped, lengths = ys.observed()
+    else:
+        skipped = np.zeros(len(ys), int)
+        lengths = ys.lengths
+    stack = Stack(ys.values, None, ys.firsts + skipped, lengths)
     if xs is not None:
-        given = dataclasses.replace(given, x=xs.values, x_firsts=xs.firsts + skipped)
+        stack = dataclasses.replace(stack, x=xs.values, x_firsts=xs.firsts + skipped)
     aligned = xs is None or (xs.values.size and np.array_equal(xs.lengths, ys.lengths))
     passed = np.zeros(len(ys), bool)
     if aligned and _has_sound_labels(ys, xs):
-        passed = _passed(intake, given)
+        passed = _passed(intake, stack)
     regressors = [None] * len(ys) if xs is None else xs
     doubtful = np.flatnonzero(~passed)
     checked, others, faults = _singly(intake, ys, regressors, doubtful)
@@ -181,24 +190,31 @@ def _of_cuts(intake: Intake, ys: Cuts, xs: Cuts | None) -> Admitted:
     initial = intake.rules.initial
     fitted = np.where(passed, lengths - initial, 0)
     fitted[list(checked)] = [len(sample.y) for sample in checked.values()]
-    samples: Sequence[Sample | None] = dataclasses.replace(given, lengths=fitted)
+    samples: Sequence[Sample | None] = dataclasses.replace(stack, lengths=fitted)
     # The user's rows serve as they lie, unless the likelihood needs more, or some were dropped.
     if intake.rules.gaps or ((fitted > 0) & (fitted != lengths)).any():
-        samples = _rebuilt(intake, given, passed, checked, fitted)
+        samples = _rebuilt(intake, stack, passed, checked, fitted)
     x_names = None if xs is None else xs.columns
-    shared = Labels(ys.dates, ys.columns, slice(None), int(ys.lengths.max()), None, x_names)
+    shared = Labels(
+        dates=ys.dates,
+        columns=ys.columns,
+        rows=slice(None),
+        n_given=int(ys.lengths.max()),
+        warning=None,
+        regressors=x_names,
+    )
     labels = ManyLabels(shared, ys.names, skipped + initial, fitted, others)
     return Admitted(samples, labels, faults)
 
 
 def _rebuilt(
     intake: Intake,
-    given: Stack,
+    stack: Stack,
     passed: np.ndarray,
     checked: dict[int, Sample],
     lengths: np.ndarray,
 ) -> Stack:
-    """In the form that the likelihood takes. Samples of one length get there together."""
+    """The samples, copied into the form that the likelihood takes, one length at a time."""
     likelihood = intake.likelihood
     firsts = np.cumsum(lengths) - lengths
     shapes = likelihood.example(intake.options.n_regressors, lengths.sum())
@@ -206,42 +222,61 @@ def _rebuilt(
 
     for i, sample in checked.items():
         put(whole, firsts[i] + np.arange(lengths[i]), sample)
-    for length in np.unique(given.lengths[passed]).tolist():
-        alike = np.flatnonzero(passed & (given.lengths == length))
+    for length in np.unique(stack.lengths[passed]).tolist():
+        alike = np.flatnonzero(passed & (stack.lengths == length))
         for part in _parts(alike, length * likelihood.n_series):
-            ys, xs = given.some(part).side_by_side()
+            ys, xs = stack.some(part).side_by_side()
             sample = as_sample(likelihood, intake.rules.initial, ys, xs)
             put(whole, firsts[part][:, None] + np.arange(sample.y.shape[1]), sample)
     return Stack(whole.y, whole.x, firsts, lengths, seen=whole.seen)
 
 
-def _of_list(intake: Intake, ys: Tables, xs: Regressors) -> Admitted:
-    """Tables that lie apart are copied side by side, a part at a time, only to be screened."""
+class _Regular(NamedTuple):
+    """A sample that can be fitted as it stands, if its values pass the screening."""
+
+    sample: Sample
+    labels: Labels
+
+
+def _regular(intake: Intake, ys: Tables, xs: Regressors) -> dict[int, _Regular]:
+    if intake.rules.initial or intake.rules.gaps:
+        return {}
     n_series = intake.likelihood.n_series
     x_width = usual_width(xs)
-    regular: dict[int, tuple[Sample, Labels]] = {}
-    is_plain = not (intake.rules.initial or intake.rules.gaps)
-    for i, (y, x) in enumerate(zip(ys, xs, strict=True) if is_plain else ()):
+    regular = {}
+    for i, (y, x) in enumerate(zip(ys, xs, strict=True)):
         if isinstance(y, BadInput) or isinstance(x, BadInput) or y.values.shape[1] != n_series:
             continue
         aligned = x is None or x.values.shape == (len(y.values), x_width)
         if aligned and _has_sound_labels(y, x):
-            x_values, _, x_names = x or (None, None, None)
-            labels = Labels(y.dates, y.columns, slice(None), len(y.values), None, x_names)
-            regular[i] = Sample(y.values, x_values), labels
+            labels = Labels(
+                dates=y.dates,
+                columns=y.columns,
+                rows=slice(None),
+                n_given=len(y.values),
+                warning=None,
+                regressors=None if x is None else x.columns,
+            )
+            regular[i] = _Regular(Sample(y.values, None if x is None else x.values), labels)
+    return regular
 
+
+def _of_list(intake: Intake, ys: Tables, xs: Regressors) -> Admitted:
+    """Tables that lie apart are copied side by side, a part at a time, only to be screened."""
+    n_series = intake.likelihood.n_series
+    regular = _regular(intake, ys, xs)
     passed = np.zeros(len(ys), bool)
     longest = max((len(sample.y) for sample, _ in regular.values()), default=0)
     if longest and len(regular) >= _WORTH_A_KERNEL:
         # Larger parts than a thread takes, so that each is worth a kernel.
         for part in _parts(np.array(list(regular)), max(1, longest * n_series // 16)):
-            passed[part] = _passed(intake, Stack.joining([regular[i][0] for i in part]))
+            passed[part] = _passed(intake, Stack.joining([regular[i].sample for i in part]))
     checked, others, faults = _singly(intake, ys, xs, np.flatnonzero(~passed))
     for i in np.flatnonzero(passed).tolist():
         checked[i], others[i] = regular[i]
     samples = [checked.get(i) for i in range(len(ys))]
-    none = np.zeros(len(ys), int)
-    return Admitted(samples, ManyLabels(others[0], None, none, none, others), faults)
+    unused = np.zeros(len(ys), int)  # since every sample has its labels among the others
+    return Admitted(samples, ManyLabels(others[0], None, unused, unused, others), faults)
 
 
 def admitted(intake: Intake, ys: Tables, xs: Regressors) -> Admitted:

@@ -8,9 +8,9 @@ from numpy.typing import DTypeLike
 
 from jaxfactor._core.argument_checks import whole_number
 from jaxfactor._core.specification import AbstractModel
+from jaxfactor._data.checks import check_missing
 from jaxfactor._data.findings import Action, as_action
 from jaxfactor._data.limits import MOST_RESTARTS
-from jaxfactor._data.option_checks import check_missing
 from jaxfactor._likelihood.functions import Dist
 from jaxfactor._likelihood.names import Values
 
@@ -45,7 +45,7 @@ class Arguments:
 
     @property
     def precision(self) -> str:
-        """The name of `dtype`, or nothing if it is no type."""
+        """The name of `dtype`, or an empty string if it is not a type."""
         try:
             return np.dtype(self.dtype).name
         except TypeError:

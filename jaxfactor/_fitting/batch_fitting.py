@@ -48,7 +48,7 @@ _EXAMPLES = 5  # samples that a batch's warning shows
 
 
 class Parent(NamedTuple):
-    """Of the sample that some windows were cut from, and in which their values were judged."""
+    """The sample that some windows were cut from, and in which their values were judged."""
 
     longest_gap: int
 
@@ -67,13 +67,12 @@ def for_tables(model: AbstractModel, xs: Regressors) -> AbstractModel:
     width = usual_width(xs)
     tables = [x for x in distinct(xs) if x.values.shape[1] == width]
     labels = {None if x.columns is None else tuple(x.columns) for x in tables}
-    return as_specification(model).with_regressors(
-        width if tables else None, labels.pop() if len(labels) == 1 else None
-    )
+    shared_labels = labels.pop() if len(labels) == 1 else None
+    return as_specification(model).with_regressors(width if tables else None, shared_labels)
 
 
 def skipped_if_asked(arguments: Arguments, ys: Tables, xs: Regressors) -> Skipped:
-    """If the caller has asked to skip them."""
+    """The samples with their suspect cells made missing, under `suspect="skip"`."""
     if arguments.action != "skip":
         return Skipped(ys, arguments.missing, {})
     width = usual_width(ys)
@@ -120,7 +119,7 @@ def _shared_columns(ys: Tables) -> Sequence[Hashable] | None:
 def fit_tables(
     arguments: Arguments, tabled: Tabled, executor: Executor | None, progress: bool | None
 ) -> FitBatch:
-    """The caller warns, by `warn_of_trouble`."""
+    """`fit_batch` without its warnings, which the caller gives by `warn_of_trouble`."""
     index, ys, xs, parent = tabled
     if not distinct(ys):
         raise ValueError(f"no item of ys is a sample: {ys[0]}")

@@ -33,7 +33,7 @@ def made_up(n_series: int, n_regressors: int | None) -> Sample:
 
 
 def check_declaration(setup: SetUp, rows: Sample, has_starts: bool) -> None:
-    """`rows` are a few with no gaps, which may be `made_up`."""
+    """Raise if the model cannot be estimated. `rows` are a few dates, which may be `made_up`."""
     options = setup.options
     likelihood = without_gaps(options.likelihood)
     with jax.core.eval_context(), numerics():
@@ -47,7 +47,7 @@ def check_declaration(setup: SetUp, rows: Sample, has_starts: bool) -> None:
 
 def _check_declared_start(setup: SetUp) -> None:
     start = setup.options.likelihood.layout.vector("start")
-    with contextlib.suppress(*READS_A_TRACER):  # the fit's code then tells
+    with contextlib.suppress(*READS_A_TRACER):  # the estimate's `code` then reports it
         cause = worst_constraint(setup.options, start, setup.names)
         if cause:
             raise ValueError(f"the model's declared start is infeasible: {cause}")
@@ -67,7 +67,7 @@ def _check_functions(likelihood: Likelihood, n_regressors: int | None) -> None:
 
 
 def _second_covariance(model: Declaration, p: Theta, sample: Sample) -> Covariance | None:
-    """On the way to it, each of the model's functions is called."""
+    """The second date's covariance. Reaching it calls each of the model's functions."""
     y, x, _ = sample.first
     state = filtering.first_state(model, p, sample.y, sample.x)
     at_one_date(model, p, state, y, x)
@@ -78,7 +78,10 @@ def _second_covariance(model: Declaration, p: Theta, sample: Sample) -> Covarian
 
 
 def _check_indexes(model: Declaration, p: Theta, sample: Sample) -> None:
-    """JAX clamps an index that is out of bounds, as in x[3] with two regressors. NumPy objects."""
+    """Raise for an index that is out of bounds, as in x[3] with two regressors.
+
+    JAX would clamp it in silence, so the functions are given NumPy's arrays.
+    """
     functions = {name: cast(Frozen, frozen).function for name, frozen in model._functions.items()}
     try:
         jax.eval_shape(lambda: _second_covariance(model._with(functions), p, sample))
@@ -102,7 +105,7 @@ def _check_symmetric(matrix: np.ndarray) -> None:
 
 @functools.lru_cache(maxsize=256)
 def needs_regressors(likelihood: Likelihood) -> bool:
-    """Whether the likelihood cannot be had without any."""
+    """Whether the likelihood fails if there is no x."""
     theta = likelihood.layout.vector("start")
     try:
         jax.eval_shape(likelihood.total, theta, made_up(likelihood.n_series, None))

@@ -68,7 +68,7 @@ def fitted_on(
     batch: HostBatch,
     given: np.ndarray,
 ) -> Estimates:
-    """What `fitted` gives."""
+    """What `fitted` gives, but computed on the executor."""
     parts = _in_parts(batch.samples, len(options.fixed))
     work = functools.partial(_fit_part, options, estimator)
     tasks = ((list(some_of(batch.samples, rows)), given[rows]) for rows in parts)

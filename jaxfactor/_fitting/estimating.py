@@ -27,14 +27,9 @@ from jaxfactor._fitting.declarations import (
     needs_regressors,
 )
 from jaxfactor._fitting.setting_up import Extent, SetUp, set_up
-from jaxfactor._fitting.watching import watchers
+from jaxfactor._fitting.watching import note_estimate
 from jaxfactor._inference.differentiable import differentiable_fit
-from jaxfactor._likelihood.functions import (
-    Dist,
-    as_rows_pair,
-    for_regressors,
-    gaps_in,
-)
+from jaxfactor._likelihood.functions import Dist, as_rows_pair, for_regressors, gaps_in
 from jaxfactor._likelihood.names import Values, entries, laid_over
 from jaxfactor._likelihood.observed import without_gaps
 from jaxfactor._likelihood.plan import Plan
@@ -124,9 +119,14 @@ def estimate(
     expected = Expected() if suspect == "keep" else _expected(options, y)
     data = rows, regressors, setup.fixed_values, starts
     solution, sample = _estimated(options, setup.estimator, expected, options.plan, *data)
-    result = Estimate(options, setup.estimator, _is_at_normal(setup, fixed), solution, sample)
-    for watched in watchers():
-        watched.append(result)
+    result = Estimate(
+        _options=options,
+        _estimator=setup.estimator,
+        _at_normal=_is_at_normal(setup, fixed),
+        _solution=solution,
+        _sample=sample,
+    )
+    note_estimate(result)
     return result
 
 
@@ -151,7 +151,7 @@ def _check(setup: SetUp, extent: Extent, shape_of_y: tuple[int, ...]) -> None:
 
 
 def _expected(options: Options, y: ArrayLike) -> Expected:
-    """Of the values. Any dates are known before them, and are checked at once."""
+    """What the values must look like. Dates are never traced, so they are checked here and now."""
     table = from_polars(y)
     if isinstance(table, pd.Series | pd.DataFrame) and not in_order(table.index):
         raise ValueError(
@@ -166,8 +166,8 @@ def _is_at_normal(setup: SetUp, fixed: Values) -> bool:
     likelihood = setup.options.likelihood
     if not (likelihood.is_separable and isinstance(likelihood.dist, StudentT)):
         return False
-    given = entries("fixed", fixed, likelihood.layout, setup.names)
-    etas = [value for _, place, value in given if place.stop == likelihood.layout.size]
+    fixed_entries = entries("fixed", fixed, likelihood.layout, setup.names)
+    etas = [value for _, place, value in fixed_entries if place.stop == likelihood.layout.size]
     return any(isinstance(eta, np.ndarray) and not eta.any() for eta in etas)
 
 

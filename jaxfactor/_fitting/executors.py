@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import pickle
 import threading
 import uuid
@@ -20,7 +21,8 @@ Result = TypeVar("Result")
 _MOST_PENDING = 256
 _TASK_SAMPLES = 256
 _TASK_BYTES = 8_000_000  # of data. Dask warns of a task over 10 MB, with its function and wrapping.
-_STOPS: dict[str, threading.Event] = {}  # by run. An executor of threads sees them, and no other.
+# Each run's order to stop. Only an executor of threads can see it.
+_STOPS: dict[str, threading.Event] = {}
 # Files and locks raise TypeError, ctypes pointers ValueError, and process locks RuntimeError.
 UNPICKLABLE = pickle.PicklingError, TypeError, ValueError, AttributeError, RuntimeError
 
@@ -32,11 +34,8 @@ def check_executor(executor: object) -> None:
             f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}{hint}"
         )
     context = getattr(executor, "_mp_context", None)
-    if (
-        isinstance(executor, ProcessPoolExecutor)
-        and context
-        and context.get_start_method() == "fork"
-    ):
+    has_processes = isinstance(executor, ProcessPoolExecutor)
+    if has_processes and context and context.get_start_method() == "fork":
         raise ValueError(
             "this executor forks its workers, which can deadlock once JAX has started; make it "
             "with mp_context=multiprocessing.get_context('spawn')"
@@ -50,7 +49,7 @@ def _unpacked(packed: bytes) -> Callable[..., Any]:
 
 
 def _call(packed: bytes, run: str, position: int, *arguments: object) -> PyTree:
-    """Dask answers a call that it has seen with the old result or error, so no two are alike."""
+    """`run` and `position` make each call unique, or Dask would repeat an old result or error."""
     with stopping.obeying(_STOPS.get(run, threading.Event())):
         return _unpacked(packed)(*arguments)
 
@@ -59,8 +58,8 @@ def in_tasks(rows: np.ndarray, sample_bytes: np.ndarray) -> list[np.ndarray]:
     """These rows in order, in at least two parts. Only a part of one sample can be too large."""
     if not len(rows):
         return []
-    count = max(2, -(-len(rows) // _TASK_SAMPLES))
-    most = -(-len(rows) // count)
+    count = max(2, math.ceil(len(rows) / _TASK_SAMPLES))
+    most = math.ceil(len(rows) / count)
     before = np.concatenate([[0], np.cumsum(sample_bytes)])
     edges = [0]
     while edges[-1] < len(rows):

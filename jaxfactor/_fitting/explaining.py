@@ -34,7 +34,7 @@ def caveat_of(estimates: Estimates, row: int) -> str | None:
 
 
 def _unsettled(estimates: Estimates, row: int, names: list[str]) -> str | None:
-    """For a search that failed, the parameter that is furthest from rest."""
+    """For a search that failed, a note on the parameter with the largest standardised score."""
     solution = estimates.solution
     was_searching = solution.status[row] in (Status.ITERATION_LIMIT, Status.STALLED)
     if not (was_searching and estimates.estimator.is_maximum):
@@ -52,7 +52,11 @@ def _unsettled(estimates: Estimates, row: int, names: list[str]) -> str | None:
 
 
 def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) -> str:
-    """A sample with no valid start loses its estimates, once they have said why."""
+    """One sample's status.
+
+    A sample with no valid start holds that start as its estimates, so that the fault can be named.
+    They are then overwritten with NaN.
+    """
     solution = estimates.solution
     code = solution.status.item(row)
     if has_estimates(code):
@@ -67,7 +71,7 @@ def status_of(estimates: Estimates, row: int, labels: Labels, names: list[str]) 
 def statuses_of(
     estimates: Estimates, labels: Sequence[Labels], names: list[str], warned: Iterable[int] = ()
 ) -> list[str]:
-    """Of a batch, in which the labels of only the `warned` samples have a warning."""
+    """Every sample's status. `warned` lists those whose labels carry a warning."""
     unusual = ~estimates.converged | (estimates.solution.caveat != Caveat.NONE)
     statuses = [in_words(Status.CONVERGED)] * len(unusual)
     for row in {*np.flatnonzero(unusual).tolist(), *warned}:

@@ -99,10 +99,17 @@ def _filtered(likelihood: Likelihood, flat: Array, sample: Sample) -> Conditiona
     states = per_observation.states(likelihood, flat, sample)
 
     def mean(state: State, x_t: Array | None) -> Array:
-        return moments(likelihood.model, p, state, x_t, n)[0]
+        mean_t, _ = moments(likelihood.model, p, state, x_t, n)
+        return mean_t
 
     means = jax.vmap(mean, axis_size=len(sample.y))(states, sample.x)
-    return ConditionalMoments(means[:, 0] if n == 1 else means, states, flat, sample.x, likelihood)
+    return ConditionalMoments(
+        mean=means[:, 0] if n == 1 else means,
+        states=states,
+        _theta=flat,
+        _x=sample.x,
+        _likelihood=likelihood,
+    )
 
 
 @jitted(0)
@@ -111,10 +118,11 @@ def _covariances(batch: ConditionalMoments) -> Array:
     n = likelihood.n_series
 
     def one(dated: ConditionalMoments) -> Array:
-        p = likelihood.split(dated._theta)[0]
+        p, _ = likelihood.split(dated._theta)
 
         def cov(state: State, x_t: Array | None) -> Array:
-            return moments(likelihood.model, p, state, x_t, n)[1].dense()
+            _, cov_t = moments(likelihood.model, p, state, x_t, n)
+            return cov_t.dense()
 
         covs = jax.vmap(cov, axis_size=len(dated.mean))(dated.states, dated._x)
         return covs[:, 0, 0] if n == 1 else covs

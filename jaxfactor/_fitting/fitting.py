@@ -11,16 +11,8 @@ from jaxfactor._core.specification import AbstractModel
 from jaxfactor._data.batches import as_batch, batch_regressors
 from jaxfactor._data.checks import gaps_of
 from jaxfactor._data.findings import joined
-from jaxfactor._data.user_tables import (
-    BadInput,
-    Many,
-    as_table,
-)
-from jaxfactor._data.warnings import (
-    ConvergenceWarning,
-    DataWarning,
-    warn,
-)
+from jaxfactor._data.user_tables import BadInput, Many, as_table
+from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, warn
 from jaxfactor._distributions import Distribution
 from jaxfactor._estimators.host_batch import HostBatch
 from jaxfactor._estimators.on_host import fitted
@@ -108,7 +100,8 @@ def fit(
     )
     table = as_table(y, "y")
     regressors = None if x is None else as_table(x, "x")
-    if table.values.shape[0] == 1 < table.values.shape[1] or not table.values.size:
+    n_rows, n_columns = table.values.shape
+    if (n_rows == 1 and n_columns > 1) or not table.values.size:
         raise BadInput(f"too few observations: y has shape {np.shape(y)}, with a row a date")
     (kept,), missing, notes = skipped_if_asked(arguments, [table], [regressors])
     if isinstance(kept, BadInput):

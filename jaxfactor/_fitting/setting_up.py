@@ -66,7 +66,7 @@ def set_up(arguments: Arguments, specification: AbstractModel, extent: Extent) -
         restarts=int(arguments.restarts),
         dtype=arguments.precision,
     )
-    _check_memory(options, estimator, extent.n_samples)  # before even the names are spelt out
+    _check_memory(options, estimator, extent.n_samples)  # first, as even the names take room
     names = parameter_names(specification, likelihood, extent.columns)
     fixed, fixed_values = laid_over(by_model, "fixed", arguments.fixed, likelihood.layout, names)
     options = options.fixing(fixed)

@@ -67,9 +67,8 @@ def simulate(
     check_simulated_dates(n_obs, burn)
     specification = for_regressors(model, x)
     x = as_rows(x, "x")
-    likelihood = to_simulate(
-        specification, theta, as_distribution(dist), None if x is None else x.shape[1]
-    )
+    n_regressors = None if x is None else x.shape[1]
+    likelihood = to_simulate(specification, theta, as_distribution(dist), n_regressors)
     flat = likelihood.layout.flatten(theta)
     specification = specification.with_distribution(likelihood.dist._public)
     _check_parameters(specification, likelihood, theta)
@@ -97,28 +96,31 @@ def _is_traced(leaf: object) -> bool:
 def _check_parameters(
     specification: AbstractModel, likelihood: Likelihood, theta: Mapping[str, ArrayLike]
 ) -> None:
-    """From `theta` as it was given, since under a trace constants become traced once joined."""
+    """Raise for a value that is out of bounds and is not traced.
+
+    It reads `theta` as it was passed, since under a trace constants become traced once joined.
+    """
     layout = likelihood.layout
     named = layout.by_leaf(theta)
     values = np.zeros(layout.size)
-    seen = np.zeros(layout.size, bool)
+    is_concrete = np.zeros(layout.size, bool)
     outside = np.zeros(layout.size, bool)
     for name, param in layout.entries:
         if not param.start.size:
             continue
-        given = named[name]
-        given = given.to_numpy() if hasattr(given, "to_numpy") else given
-        value = np.ravel(jax.tree.map(lambda a: np.zeros(a.shape) if _is_traced(a) else a, given))
-        known = np.ravel(jax.tree.map(lambda a: np.full(np.shape(a), not _is_traced(a)), given))
+        entry = named[name]
+        entry = entry.to_numpy() if hasattr(entry, "to_numpy") else entry
+        value = np.ravel(jax.tree.map(lambda a: np.zeros(a.shape) if _is_traced(a) else a, entry))
+        known = np.ravel(jax.tree.map(lambda a: np.full(np.shape(a), not _is_traced(a)), entry))
         real = np.float32 if value.dtype == np.float32 else float  # a bound is rounded likewise
         inside = (value >= param.lower.astype(real).ravel()) & np.isfinite(value)
         inside &= value <= param.upper.astype(real).ravel()
         place = layout.slices[name]
         values[place] = value
-        seen[place] = known
+        is_concrete[place] = known
         outside[place] = known & ~inside
 
-    if not likelihood.moving and seen[likelihood.n_model :].all():
+    if not likelihood.moving and is_concrete[likelihood.n_model :].all():
         likelihood.dist._refuse_outside(values[likelihood.n_model :], likelihood.n_shocks)
     if outside.any():
         i = outside.argmax()
@@ -128,7 +130,7 @@ def _check_parameters(
             f"bounds [{layout.vector('lower')[i]:g}, {layout.vector('upper')[i]:g}]"
         )
     implied = _implied(specification, likelihood)
-    if implied and seen.all():
+    if implied and is_concrete.all():
         with jax.core.eval_context():
             broken = np.asarray(_broken(likelihood, implied, layout.flatten(theta)))
         if broken.any():
@@ -172,7 +174,7 @@ def _draw(
     x: Array | None,
 ) -> Array:
     model = likelihood.model
-    p = likelihood.split(flat)[0]
+    p, _ = likelihood.split(flat)
     n = likelihood.n_series
     x = None if x is None else x.astype(flat.dtype)
     rows = jnp.zeros(n, flat.dtype), None if x is None else x[0]

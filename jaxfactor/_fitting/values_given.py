@@ -16,9 +16,9 @@ def _check_fixed(setup: SetUp, fixed: Values) -> None:
     likelihood = setup.options.likelihood
     by_model = fixed_by_model(setup.options.specification, likelihood)
     differs = np.abs(_flat(setup, "fixed", fixed) - by_model) > 0
-    for name, mask in likelihood.layout.unflatten(differs).items():
-        if mask.any():
-            raise ValueError(f"fixed[{name!r}] contradicts a value that the model holds")
+    wrong = [name for name, mask in likelihood.layout.unflatten(differs).items() if mask.any()]
+    if wrong:
+        raise ValueError(f"fixed[{wrong[0]!r}] contradicts a value that the model holds")
 
 
 def _starts_by_sample(setup: SetUp, start: pd.DataFrame, index: pd.Index) -> np.ndarray:

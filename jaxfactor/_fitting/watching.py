@@ -21,6 +21,11 @@ def watching() -> Iterator[list[Any]]:
         _WATCH.reset(token)
 
 
-def watchers() -> list[list[Any]]:
+def note_estimate(estimate: object) -> None:
+    """Add it to the list of any `watching` that is open in this very trace."""
     watch = _WATCH.get()
-    return [watch[1]] if watch is not None and watch[0] == get_opaque_trace_state() else []
+    if watch is None:
+        return
+    trace, seen = watch
+    if trace == get_opaque_trace_state():
+        seen.append(estimate)

@@ -46,6 +46,11 @@ AT_CUSPS = {"information-wls": "information", "robust-wls": "bollerslev-wooldrid
 _SYNONYMS = {"outer-product": "opg", "robust": "bollerslev-wooldridge"}
 
 
+def _inverts_information(kind: str) -> bool:
+    bread, _ = KINDS[kind]
+    return bread == "information"
+
+
 def _default_kind(options: Options, estimator: Estimator) -> str:
     likelihood = options.likelihood
     if not estimator.is_efficient:
@@ -70,13 +75,14 @@ def kind_for(options: Options, estimator: Estimator, kind: str | None, lags: int
     dist = options.likelihood.dist
     name = _default_kind(options, estimator) if kind is None else str(kind).lower()
     name = _SYNONYMS.get(name, name)
-    is_own = not estimator.is_efficient and name == estimator.name
-    if name not in KINDS and not is_own:
+    is_estimators_kind = not estimator.is_efficient and name == estimator.name
+    if name not in KINDS and not is_estimators_kind:
         raise ValueError(f"unknown kind {kind!r}; choose one of {list(KINDS)}")
     # A semiparametric estimator's "opg" is that of its efficient scores.
-    if not (is_own or estimator.is_efficient or (estimator.is_semiparametric and name == "opg")):
+    is_bound = estimator.is_semiparametric and name == "opg"
+    if not (is_estimators_kind or estimator.is_efficient or is_bound):
         raise ValueError(f"kind={kind!r} does not apply to a fit with method={estimator.name!r}")
-    if not options.likelihood.has_information and KINDS[name][0] == "information":
+    if not options.likelihood.has_information and _inverts_information(name):
         raise ValueError(
             f"kind={kind!r} needs an expectation, which a model that is declared by its density "
             "does not give; choose 'hessian', 'opg', 'sandwich' or 'hac'"
@@ -99,17 +105,15 @@ class _LongRun:
     def __call__(self, likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
         dates = jnp.arange(len(sample.y))[:, None]
         scores = jnp.where(dates < sample.n_dates, observation_scores(likelihood, flat, sample), 0)
-        lags = (
-            newey_west_lags(sample.n_dates.astype(flat.dtype)) if self.lags is None else self.lags
-        )
+        n_dates = sample.n_dates
+        lags = newey_west_lags(n_dates.astype(flat.dtype)) if self.lags is None else self.lags
 
         def add(lag: Array, past: Array) -> Array:
             earlier = jnp.where(dates >= lag, jnp.roll(scores, lag, axis=0), 0)
             return past + jnp.asarray(1 - lag / (lags + 1), flat.dtype) * earlier
 
-        end = namespace(sample.n_dates).minimum(
-            lags + 1, sample.n_dates
-        )  # reverse mode needs it to be known
+        # Reverse mode needs the loop's length to be known, so NumPy works it out where it can.
+        end = namespace(n_dates).minimum(lags + 1, n_dates)
         half = scores.T @ lax.fori_loop(1, end, add, scores / 2)
         return half + half.T
 
@@ -128,9 +132,8 @@ def ingredients(
             outer, movements = long_run.outer_and_movements(estimates)
             return outer + long_run.excess(movements, estimates.lengths)
         if name == "spherical":
-            return implied.spherical_variance(
-                estimates.radial, 1, implied.sample_kurtosis(estimates) + 1
-            )
+            kurtosis = implied.sample_kurtosis(estimates)
+            return implied.spherical_variance(estimates.radial, 1, kurtosis + 1)
         if name == "iid":
             implied.refuse_if_wide(estimates.likelihood.n_series, "kind='iid'")
             return estimates.gather(design.under_empirical)
@@ -159,8 +162,9 @@ def named_unidentified(estimates: Estimates, fixed: dict[str, np.ndarray]) -> np
     layout = estimates.likelihood.layout
     theta = estimates.solution.theta
     mask = namespace(theta).zeros(theta.shape, bool)
-    for name, own in estimates.specification.unidentified(layout.unflatten(theta), fixed).items():
-        mask = replaced(mask, np.s_[:, layout.slices[name]], own.reshape(len(theta), -1))
+    by_name = estimates.specification.unidentified(layout.unflatten(theta), fixed)
+    for name, is_lost in by_name.items():
+        mask = replaced(mask, np.s_[:, layout.slices[name]], is_lost.reshape(len(theta), -1))
     return mask & estimates.converged[:, None]
 
 
@@ -195,8 +199,8 @@ class _Generalised(NamedTuple):
     """A covariance in the identified directions, before any allowance for ARCH."""
 
     cov: np.ndarray
-    covered: np.ndarray  # the parameters
-    exists: np.ndarray
+    covered: np.ndarray  # (B, p): the parameters that it is for
+    exists: np.ndarray  # (B,)
     movements: long_run.Movements | None = None  # of the estimates, under that allowance
 
 
@@ -224,7 +228,7 @@ def _generalised(
         bread, meat = ingredients(estimates, kind, lags)
     if meat is not None and rough is not None:
         meat = cusp_errors.with_block(meat, rough, bread)
-    if KINDS[kind][0] == "information":
+    if _inverts_information(kind):
         definite = np.ones(len(free), bool)
     else:
         inverse, definite = inverse_on(identified_basis(estimates, free), bread)
@@ -237,7 +241,7 @@ def _generalised(
 
 
 def for_kind(estimates: Estimates, kind: str) -> tuple[Estimates, np.ndarray | None]:
-    """With the precision that this kind inverts, as `cusp_errors.smoothed` gives it."""
+    """The estimates with the precision that this kind inverts, and any mask of rough parameters."""
     return cusp_errors.smoothed(estimates) if kind in AT_CUSPS else (estimates, None)
 
 
@@ -261,10 +265,10 @@ def covariance(estimates: Estimates, kind: str, lags: int | None) -> tuple[np.nd
 def units(estimates: Estimates) -> np.ndarray:
     """Each parameter's standard error were the others known, or 1 where it has none."""
     information = estimates.solution.information
-    own = finite(
-        curvatures(information if isinstance(information, InBlocks) else estimates.precision.matrix)
-    )
-    return namespace(own).where(own > 0, own, 1) ** -0.5
+    if not isinstance(information, InBlocks):
+        information = estimates.precision.matrix
+    precisions = finite(curvatures(information))
+    return namespace(precisions).where(precisions > 0, precisions, 1) ** -0.5
 
 
 def function_covariance(
@@ -281,18 +285,23 @@ def function_covariance(
     jacobian = finite(jacobian)
     basis = identified_basis(estimates, ~estimates.fixed)
     unit = units(estimates)[:, None]
-    seen = jacobian @ basis.vectors @ basis.vectors.mT @ finite(estimates.precision.matrix)
-    left, whole = (
-        xp.linalg.norm(a * unit * ~estimates.fixed, axis=2) for a in (jacobian - seen, jacobian)
-    )
+
+    def size(rows: np.ndarray) -> np.ndarray:
+        return xp.linalg.norm(rows * unit * ~estimates.fixed, axis=2)
+
+    def depends_on(parameters: np.ndarray) -> np.ndarray:
+        return ((jacobian != 0) & parameters[:, None]).any(axis=2)
+
+    # An entry is identified if its gradient lies within the identified directions.
+    within = jacobian @ basis.vectors @ basis.vectors.mT @ finite(estimates.precision.matrix)
+    outside = size(jacobian - within)
     lost = named_unidentified(estimates, estimates.fixed_by_name) | estimates.precision.unidentified
-    unknown = (left > negligible(INVOLVED, left) ** 0.5 * whole) | (
-        (jacobian != 0) & lost[:, None]
-    ).any(axis=2)
+    unknown = (outside > negligible(INVOLVED, outside) ** 0.5 * size(jacobian)) | depends_on(lost)
+
     inverse = basis.vectors @ basis.vectors.mT
     cov, covered, exists, movements = _generalised(estimates, inverse, kind, lags, rough)
-    known = sound & ~unknown & exists[:, None] & ~((jacobian != 0) & ~covered[:, None]).any(axis=2)
-    known &= ~((jacobian != 0) & xp.isnan(diagonal(cov))[:, None]).any(axis=2)
+    known = sound & ~unknown & exists[:, None] & ~depends_on(~covered)
+    known &= ~depends_on(xp.isnan(diagonal(cov)))
     cov = jacobian @ finite(cov) @ jacobian.mT
     if movements is not None:
         cov = cov + long_run.excess(movements.combined(jacobian), estimates.lengths)

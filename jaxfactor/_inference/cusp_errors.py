@@ -22,7 +22,7 @@ from jaxfactor._likelihood.likelihood import Likelihood
 def rough_parameters(
     specification: AbstractModel, likelihood: Likelihood, theta: np.ndarray
 ) -> np.ndarray | None:
-    """A mask like the (B, p) `theta`, or None for a model that has no cusp at any value."""
+    """A (B, p) mask of the parameters that act through a cusp, or None if the model has no cusp."""
     layout = likelihood.layout
     named = VarianceRecursion.of(specification).through_cusps(layout.unflatten(theta))
     mask = namespace(theta).zeros(theta.shape, bool)
@@ -51,7 +51,10 @@ def with_block(matrices: AnyArray, rough: np.ndarray, block: AnyArray) -> np.nda
 
 
 def smoothed(estimates: Estimates) -> tuple[Estimates, np.ndarray | None]:
-    """With that information for the rough parameters; and their mask, if there may be any."""
+    """The estimates with the precision of least squares for the rough parameters, and their mask.
+
+    The mask is None if no parameter can be rough.
+    """
     theta = estimates.solution.theta
     rough = rough_parameters(estimates.specification, estimates.likelihood, theta)
     if rough is None or not possibly(rough):

@@ -25,7 +25,7 @@ from jaxfactor._solver.types import Status
 def traced_estimates(
     options: Options, estimator: Estimator, sample: Sample, solution: Solutions
 ) -> Estimates:
-    """One sample's, as a batch of one."""
+    """One sample's solution, as the `Estimates` of a batch of one."""
     rows = jax.tree.map(lambda a: a[None], solution)
     return Estimates(options, estimator, TracedBatch([sample]), rows)
 
@@ -39,7 +39,7 @@ def differentiable_fit(
     fixed_values: Array,
     start: Array,
 ) -> tuple[Solutions, Sample]:
-    """From the user's rows. Of the solution, `theta` and `loglik` have derivatives."""
+    """Fit the rows that the user gave. Only `theta` and `loglik` have derivatives."""
     likelihood = options.likelihood
     dtype = jnp.result_type(*jax.tree.leaves((y, x)), np.float32)
     y, x, fixed_values, start = jax.tree.map(lambda a: a.astype(dtype), (y, x, fixed_values, start))
@@ -68,12 +68,11 @@ def differentiable_fit(
     values, (_, solution) = guarded(run, undefined, sample, fixed_values, constant(start), usable)
     status = jnp.where(is_feasible, solution.status, Status.INFEASIBLE.value)
     status = jnp.where(is_sound, status, Status.BAD_INPUT.value)
-    status = jnp.where(
-        (status == Status.CONVERGED) & jnp.isnan(values[-1]), Status.BAD_START, status
-    )
+    loglik = values[-1]
+    status = jnp.where((status == Status.CONVERGED) & jnp.isnan(loglik), Status.BAD_START, status)
     solution = solution._replace(
         theta=values[:-1],
-        loglik=values[-1],
+        loglik=loglik,
         status=status.astype(jnp.int32),
         iterations=solution.iterations.astype(jnp.int32),
     )
@@ -81,7 +80,10 @@ def differentiable_fit(
 
 
 def _unidentified(estimates: Estimates, theta: Array) -> AnyValues:
-    """By the likelihood's information, if the estimator has evaluated it, and the model's word."""
+    """The parameters that the model names as unidentified, or that the information shows to be.
+
+    An estimator in steps may not have evaluated the information.
+    """
     if estimates.solution.information is None:
         return covariances.named_unidentified(estimates, estimates.fixed_by_name)[0]
     normalised = rotation(estimates.options)

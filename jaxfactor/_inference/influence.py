@@ -1,5 +1,7 @@
 """The derivative of a fit's estimates in its observations."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -30,12 +32,11 @@ def derivative_in_data(
         x = x[:, : -initial * n]
         x = jnp.pad(x, ((initial, 0), (0, 0)), mode="edge") if x.shape[1] else None
     fixed_values = jnp.where(options.fixed, theta, jnp.nan)
+    fit = functools.partial(differentiable_fit, options, estimator, Expected())
 
     def estimates(y: Array) -> Array:
         rows = jnp.concatenate([first, y])
-        solution, _ = differentiable_fit(
-            options, estimator, Expected(), rows, x, fixed_values, theta
-        )
+        solution, _ = fit(rows, x, fixed_values, start=theta)
         return solution.theta
 
     again, pull = jax.vjp(estimates, jnp.asarray(with_nan(sample)))

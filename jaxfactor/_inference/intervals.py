@@ -55,8 +55,9 @@ def intervals(
         limits[:, place] = _of_targeted_variance(estimates, cov(), place, critical)
     small = len(estimates.fixed) <= MOST_PROFILED
     if not estimates.estimator.is_maximum or not small or not estimates.likelihood.has_information:
-        lost = weak.by_family(estimates, critical * se)[1]
-        limits[lost] = np.column_stack(ranges(estimates.likelihood))[np.nonzero(lost)[1]]
+        _, lost = weak.by_family(estimates, critical * se)
+        _, places = np.nonzero(lost)
+        limits[lost] = np.column_stack(ranges(estimates.likelihood))[places]
         return usual._replace(unlimited=lost)
     return usual._replace(profiled=_profile(estimates, limits, se, critical, kind))
 
@@ -74,17 +75,17 @@ def _slack_and_gradient(
 def _of_targeted_variance(
     estimates: Estimates, cov: np.ndarray, place: int, critical: float
 ) -> np.ndarray:
-    """The variance is omega / slack, and so its reciprocal is the nearer to normal.
+    """Wald's interval for the reciprocal of a targeted variance, turned back into the variance's.
+
+    The variance is omega / slack, and so its reciprocal is the nearer to normal.
 
     Its standard error divides by the slack too. The reciprocal of an estimated slack is uncertain
     and skewed, for which the factor 1 + its squared relative error makes up.
     """
     theta = estimates.solution.theta
+    model = estimates.options.as_fitted
     with numerics():
-        slack, gradient = map(
-            np.asarray,
-            _slack_and_gradient(estimates.options.as_fitted, estimates.likelihood, theta),
-        )
+        slack, gradient = map(np.asarray, _slack_and_gradient(model, estimates.likelihood, theta))
     uncertainty = np.einsum("bi,bij,bj->b", gradient, np.nan_to_num(cov), gradient)
     variance = theta[:, place]
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -97,7 +98,7 @@ def _ratio_scale(estimates: Estimates, kind: str, among: np.ndarray) -> np.ndarr
 
     Weak parameters have no reliable errors of their own, but their scores' variances are sound.
     """
-    meat = covariances.ingredients(estimates, kind)[1]
+    _, meat = covariances.ingredients(estimates, kind)
     if meat is None:
         return np.ones(len(among))
     information = diagonal(estimates.information)
@@ -112,9 +113,9 @@ def _profile(
     """Write the weak parameters' intervals into `limits`, and return their mask."""
     lower, upper = ranges(estimates.likelihood)
     reach = max(_NEAR, critical) * se
-    near, lost = np.logical_or(
-        weak.by_family(estimates, reach), weak.by_information(estimates, reach)
-    )
+    by_family = weak.by_family(estimates, reach)
+    by_information = weak.by_information(estimates, reach)
+    near, lost = np.logical_or(by_family, by_information)
     chosen = (near | lost) & (np.isfinite(lower) | np.isfinite(upper))
     if not chosen.any():
         return chosen
@@ -126,6 +127,6 @@ def _profile(
         for column, end in enumerate((lower[place], upper[place])):
             # A profile can fall and rise again, so a lost parameter is tried at its end first.
             first = np.where(lost[rows, place] & np.isfinite(end), np.inf, guess[rows, place])
-            side = profiles.Side(place, end, rows, first, drop[rows])
+            side = profiles.Side(place=place, end=end, rows=rows, guess=first, drop=drop[rows])
             limits[rows, place, column] = profiles.limit(estimates, side)
     return chosen

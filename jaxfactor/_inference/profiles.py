@@ -37,7 +37,12 @@ def _restricted(
 
 
 def limit(estimates: Estimates, side: Side) -> np.ndarray:
-    """By regula falsi on the ratio's root, which is nearly linear, scaled to reject above 1."""
+    """The value on this side of each estimate at which the test begins to reject.
+
+    It is found by regula falsi on the square root of the likelihood ratio, which is nearly linear,
+    scaled so that the test rejects above 1. `inner` is the furthest distance from the estimate that
+    has been accepted, and `outer` the nearest that has been rejected.
+    """
     centre = estimates.solution.theta[side.rows, side.place]
     highest = estimates.solution.loglik[side.rows]
     sign = np.sign(side.end - centre)
@@ -51,9 +56,8 @@ def limit(estimates: Estimates, side: Side) -> np.ndarray:
             break
         values = np.where(distance == room, side.end, centre + sign * distance)
         fall = np.full(len(centre), np.nan)
-        fall[active] = highest[active] - _restricted(
-            estimates, side.rows[active], side.place, values[active]
-        )
+        restricted = _restricted(estimates, side.rows[active], side.place, values[active])
+        fall[active] = highest[active] - restricted
         root = np.where(np.isnan(fall), np.inf, np.sqrt(np.maximum(fall, 0) / side.drop))
         accepted = active & (root <= 1)
         rejected = active & ~accepted

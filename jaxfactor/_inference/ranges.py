@@ -22,7 +22,10 @@ def _linearised(likelihood: Likelihood, theta: Array) -> tuple[Array, Array]:
 
 
 def _linear_constraints(likelihood: Likelihood) -> np.ndarray:
-    """Rows (a, c) such that a @ theta + c >= 0. They are the same at points far apart."""
+    """Rows (a, c) such that a @ theta + c >= 0.
+
+    A constraint counts as linear if it has the same tangent at three points that lie far apart.
+    """
     start, lower, upper = map(likelihood.layout.vector, ("start", "lower", "upper"))
     shares = np.random.default_rng(0).uniform(0.1, 0.9, len(start))
     far = [np.clip(start + sign, lower, upper) for sign in (-1, 1)]
@@ -58,7 +61,7 @@ def ranges(likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
             return lower, upper
         constraints = _linear_constraints(likelihood)
     involved = constraints[:, :-1] != 0
-    groups = np.arange(len(lower))
+    groups = np.arange(len(lower))  # parameters that constraints link get the same number
     for row in involved[involved.any(axis=1)]:
         groups[np.isin(groups, groups[row])] = groups[row][0]
     for group in np.unique(groups[involved.any(axis=0)]):

@@ -20,10 +20,11 @@ from jaxfactor._likelihood.likelihood import Likelihood
 from jaxfactor._likelihood.stack import Stack
 
 _DATES_A_SERIES = 10  # with fewer, whitening distorts the residuals
+_TOO_FEW_DATES = "a residual bootstrap needs more dates than series; use 'parametric'"
 
 
 class Source(NamedTuple):
-    """One fit. Shocks are rows of the `pool`, or without one come from the distribution."""
+    """The fit to draw from. Shocks are rows of the `pool`, or else the distribution's."""
 
     theta: np.ndarray
     sample: Sample
@@ -60,28 +61,30 @@ def source_of(estimates: Estimates, from_residuals: bool) -> Source:
 def _whitened(residuals: np.ndarray) -> np.ndarray:
     """With zero mean and identity covariance, so that the fit's estimates are the truth."""
     if len(residuals) <= residuals.shape[1]:
-        raise ValueError("a residual bootstrap needs more dates than series; use 'parametric'")
+        raise ValueError(_TOO_FEW_DATES)
     centred = residuals - residuals.mean(axis=0)
     values, vectors = np.linalg.eigh(centred.T @ centred / len(centred))
     if values[0] < 1e-10 * values[-1]:
-        raise ValueError("a residual bootstrap needs more dates than series; use 'parametric'")
+        raise ValueError(_TOO_FEW_DATES)
     return centred @ (vectors / np.sqrt(values)) @ vectors.T
 
 
 def resample(likelihood: Likelihood, source: Source, key: Array) -> Array:
-    """With the fit's regressors and its first state."""
+    """One draw of y, with the fit's regressors and its first state."""
     theta, sample, pool = jax.tree.map(jnp.asarray, source)
     if pool is None:
         noise = likelihood.noise(key, theta, len(sample.y))
     else:
         noise = jax.random.choice(key, pool, (len(sample.y),))
-    state = likelihood.first_state(likelihood.split(theta)[0], sample)
+    p, _ = likelihood.split(theta)
+    state = likelihood.first_state(p, sample)
     return simulated(likelihood, theta, state, noise, sample.x)
 
 
 @jitted(1)
 def _resamples(likelihood: Likelihood, source: Source, seed: Array, numbers: Array) -> Array:
-    root = jax.random.split(jax.random.key(seed, impl="threefry2x32"))[1]  # not a forecast's own
+    # Split, so that the resamples do not share the random numbers of a forecast with this seed.
+    _, root = jax.random.split(jax.random.key(seed, impl="threefry2x32"))
     return jax.vmap(lambda i: resample(likelihood, source, jax.random.fold_in(root, i)))(numbers)
 
 

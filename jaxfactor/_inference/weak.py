@@ -4,6 +4,7 @@ They are far from normal, and so are those others (Andrews and Cheng, 2012).
 """
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -44,7 +45,7 @@ def _losses(estimates: Estimates, bounded: np.ndarray) -> np.ndarray:
     points[1 + np.arange(len(bounded)), bounded] = lower[bounded]
 
     row = int(estimates.converged.argmax())
-    copies = -(-_FORGETTING // int(estimates.lengths[row]))
+    copies = math.ceil(_FORGETTING / int(estimates.lengths[row]))
     one = estimates.one(row)
 
     def information(copies: int) -> np.ndarray:

@@ -7,6 +7,7 @@ Lanczos method finds it from products with the information.
 
 import functools
 import logging
+import math
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -79,10 +80,9 @@ class _Inverse(NamedTuple):
     unidentified: np.ndarray
 
     def variances(self) -> np.ndarray:
-        own = panel.restored(
-            (self.roots**2).sum(axis=2).reshape(1, -1), self.places, len(self.columns)
-        )
-        return own[0] + self.columns**2 @ self.weights
+        by_block = (self.roots**2).sum(axis=2).reshape(1, -1)
+        (of_blocks,) = panel.restored(by_block, self.places, len(self.columns))
+        return of_blocks + self.columns**2 @ self.weights
 
     def times(self, rows: np.ndarray) -> np.ndarray:
         blocks = _by_blocks(self.roots @ self.roots.mT, panel.gathered(rows, self.places))
@@ -94,9 +94,9 @@ class _Inverse(NamedTuple):
         p = scores.shape[1]
         inverses = self.roots @ self.roots.mT
         outer = np.zeros_like(inverses)
-        for rows in np.array_split(scores, -(-scores.size // _NUMBERS_AT_ONCE)):
-            own = panel.gathered(rows, self.places).reshape(len(rows), *self.places.shape)
-            outer += own.transpose(1, 2, 0) @ own.transpose(1, 0, 2)
+        for rows in np.array_split(scores, math.ceil(scores.size / _NUMBERS_AT_ONCE)):
+            by_block = panel.gathered(rows, self.places).reshape(len(rows), *self.places.shape)
+            outer += by_block.transpose(1, 2, 0) @ by_block.transpose(1, 0, 2)
         plain = np.einsum("gab,gbc,gac->ga", inverses, outer, inverses).reshape(1, -1)
         along = scores @ self.columns * self.weights
         mixed = _by_blocks(inverses, panel.gathered(along.T @ scores, self.places))
@@ -116,16 +116,20 @@ def _low_rank(
     """A symmetric matrix's largest eigenvalues, their vectors as rows, and the norm of the rest."""
     basis, images = np.zeros((2, 0, size))
     error = 1.0
-    new = times(np.linalg.qr(np.random.default_rng(0).normal(size=(size, width)))[0].T)
+    start, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(size, width)))
+    new = times(start.T)
     for _ in range(_MOST_ROUNDS):
         for _ in range(2):  # once leaves rounding error as large as a small remainder
             new = new - new @ basis.T @ basis
         _, sizes, rows = np.linalg.svd(new, full_matrices=False)
         error *= sizes[0] if len(basis) else 1  # of the eigenvectors so far
-        if error < _SETTLED or not (kept := sizes > _ROUNDING).any():
+        kept = sizes > _ROUNDING
+        if error < _SETTLED or not kept.any():
             break
-        rows = np.linalg.qr((rows[kept] - rows[kept] @ basis.T @ basis).T)[0].T
-        basis, images = np.vstack([basis, rows]), np.vstack([images, new := times(rows)])
+        columns, _ = np.linalg.qr((rows[kept] - rows[kept] @ basis.T @ basis).T)
+        new = times(columns.T)
+        basis = np.vstack([basis, columns.T])
+        images = np.vstack([images, new])
     values, vectors = np.linalg.eigh((basis @ images.T + images @ basis.T) / 2)
     return values, vectors.T @ basis, float(np.linalg.norm(new - new @ basis.T @ basis, 2))
 
@@ -135,6 +139,7 @@ def _on_device(estimates: Estimates, row: int) -> tuple[Array, Sample]:
 
 
 def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
+    """One sample's inverse, or None if the part of low rank leaves too much out."""
     plan = estimates.options.plan
     solution = estimates.solution
     theta, sample = _on_device(estimates, row)
@@ -151,10 +156,12 @@ def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
     kept = roots.any(axis=1).ravel()
 
     def remainder(rows: np.ndarray) -> np.ndarray:
+        """Each row times the scaled information less the identity."""
         directions = panel.restored(_by_blocks(roots, rows), places, p)
         padded = np.pad(directions, ((0, -len(rows) % _WIDTH), (0, 0))).reshape(-1, _WIDTH, p)
-        found = np.vstack([_products(plan, own, theta, sample) for own in padded])[: len(rows)]
-        return _by_blocks(roots.mT, finite(panel.gathered(found, places))) - rows * kept
+        products = np.vstack([_products(plan, group, theta, sample) for group in padded])
+        by_block = panel.gathered(products[: len(rows)], places)
+        return _by_blocks(roots.mT, finite(by_block)) - rows * kept
 
     rank = plan.structure.n_factors**2 + plan.structure.n_factors + used[-1].sum()
     values, vectors, rest = _low_rank(remainder, kept.size, _WIDTH * (1 + int(rank) // 10))
@@ -164,10 +171,11 @@ def _inverse(estimates: Estimates, row: int) -> _Inverse | None:
     columns = panel.restored(_by_blocks(roots, vectors), places, p).T
     null = values + 1 < _SINGULAR
     scale = panel.restored(np.diagonal(whole, axis1=1, axis2=2).reshape(1, -1), places, p).T ** 0.5
-    involved = (np.linalg.qr(finite(columns[:, null] * scale))[0] ** 2).sum(axis=1) > _INVOLVED
+    null_space, _ = np.linalg.qr(finite(columns[:, null] * scale))
+    involved = (null_space**2).sum(axis=1) > _INVOLVED
     involved |= panel.restored(flat.reshape(1, -1), places, p)[0]
     weights = np.where(null, -1, -values / np.where(null, 1, 1 + values))
-    return _Inverse(places, roots, columns, weights, involved & ~estimates.fixed)
+    return _Inverse(places, roots, columns, weights, unidentified=involved & ~estimates.fixed)
 
 
 def _excess(inverse: _Inverse, scores: np.ndarray) -> np.ndarray:
@@ -185,7 +193,10 @@ class Diagonal(NamedTuple):
 
 
 def variances(estimates: Estimates, kind: str | None) -> Diagonal | None:
-    """None if the whole covariance must serve. With no `kind`, any will do."""
+    """The estimates' variances, or None if they must be taken from the whole covariance.
+
+    A caller that wants only the unidentified parameters passes no `kind`.
+    """
     thresholds = estimates.likelihood.thresholds
     in_blocks = isinstance(estimates.solution.information, InBlocks)
     most = thresholds.whole_covariance if in_blocks else thresholds.whole_covariance_in_steps
@@ -194,9 +205,8 @@ def variances(estimates: Estimates, kind: str | None) -> Diagonal | None:
     diagonal = _from_blocks(estimates, kind) if in_blocks else _from_estimator(estimates)
     if diagonal is None:
         return None
-    lost = diagonal.unidentified | covariances.named_unidentified(
-        estimates, estimates.fixed_by_name
-    )
+    named = covariances.named_unidentified(estimates, estimates.fixed_by_name)
+    lost = diagonal.unidentified | named
     unknown = lost | estimates.fixed | ~estimates.converged[:, None]
     return Diagonal(np.where(unknown, np.nan, diagonal.variances), lost)
 

@@ -23,7 +23,7 @@ _BUILT_IN = {
 
 
 class Declared(Exception):
-    """It holds a user's functions, which no file does."""
+    """The object holds a user's functions, which cannot be saved."""
 
 
 def describe(value: Any) -> Any:
@@ -39,8 +39,8 @@ def describe(value: Any) -> Any:
     if "diagonal" in fields:
         fields["cov"] = "diagonal" if fields["diagonal"] else "full"
     arguments = inspect.signature(type(value).__init__).parameters
-    given = {key: describe(fields[key]) for key in arguments if key in fields}
-    return {"name": name, "arguments": given}
+    described = {key: describe(fields[key]) for key in arguments if key in fields}
+    return {"name": name, "arguments": described}
 
 
 def build(stored: Any) -> Any:
@@ -50,7 +50,8 @@ def build(stored: Any) -> Any:
         return list(map(decode_label, stored["columns"]))
     if stored["name"] not in _BUILT_IN:
         raise ValueError(f"it names {stored['name']!r}, which this jaxfactor does not have")
-    return _BUILT_IN[stored["name"]](**{k: build(v) for k, v in stored["arguments"].items()})
+    arguments = {name: build(value) for name, value in stored["arguments"].items()}
+    return _BUILT_IN[stored["name"]](**arguments)
 
 
 def _columns(value: object) -> Iterator[Columns]:

@@ -56,7 +56,7 @@ def _are_texts(values: object, count: int) -> bool:
 
 
 def _whole_numbers(described: object) -> Iterator[int]:
-    """Those among the arguments of a built-in model or distribution."""
+    """The whole numbers among the arguments of a built-in model or distribution."""
     if isinstance(described, dict):
         for name, value in described.get("arguments", {}).items():
             if isinstance(value, int) and name != "presample":
@@ -133,9 +133,8 @@ def check_labels(
     labels: Sequence[Labels], lengths: np.ndarray, index: pd.Index | None, n_series: int
 ) -> None:
     count = len(lengths)
-    _require(
-        len(labels) == count == (1 if index is None else len(index)), "its parts differ in size"
-    )
+    n_indexed = 1 if index is None else len(index)
+    _require(len(labels) == count == n_indexed, "its parts differ in size")
     fault = "its labels do not match its samples"
     for label, length in zip(labels, lengths.tolist(), strict=True):
         _require(_is_count(label.n_given) and isinstance(label.warning, str | None), fault)

@@ -15,11 +15,8 @@ from jaxfactor._core.gaps import with_nan
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.option_checks import check_residuals, tail_level
 from jaxfactor._data.out_of_sample import Weights
-from jaxfactor._data.user_tables import (
-    Labelled,
-)
+from jaxfactor._data.user_tables import Labelled
 from jaxfactor._distributions import Normal
 from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._estimators.statuses import in_words
@@ -28,6 +25,7 @@ from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks
 from jaxfactor._likelihood import per_observation
 from jaxfactor._likelihood.stack import Stack
+from jaxfactor._results.risk_checks import check_residuals, tail_level
 
 PATHS = 100_000
 _METHODS = "parametric", "historical", "evt"
@@ -53,7 +51,7 @@ class PerObservation(abc.ABC):
         """Present values that have a row a sample, and then one a date."""
 
     def _converged_for(self, what: str) -> np.ndarray:
-        """Which samples have `what`, which a failed fit has not. For one such fit it raises."""
+        """A mask of the fits that converged, and so have `what`. A single failed fit raises."""
         estimates = self._estimates
         if estimates.unbatched and not estimates.converged[0]:
             status = in_words(estimates.solution.status.item(0))
@@ -64,7 +62,7 @@ class PerObservation(abc.ABC):
         return estimates.converged
 
     def _sound_filter(self, what: str) -> Filter:
-        """The filter for `what`, which passes over the fits that failed."""
+        """The filter from which to compute `what`. It gives NaN for the fits that failed."""
         converged = self._converged_for(what)
         if converged[self._filter.present].all():
             return self._filter
@@ -72,14 +70,16 @@ class PerObservation(abc.ABC):
         return dataclasses.replace(self._filter, theta=theta)
 
     def __getstate__(self) -> dict[str, object]:
-        """What was worked out on demand is left behind."""
+        """A pickle leaves out the cached fields."""
         kind = type(self)
         lazy = {k for k in vars(self) if isinstance(getattr(kind, k, None), cached_property)}
         return {name: value for name, value in vars(self).items() if name not in lazy}
 
     def _of_series(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
-        one = values.shape[2] == 1
-        return self._by_date(values.reshape(values.shape[:2]) if one else values, columns)
+        """As `_by_date`, for values with axes of series, which a single series does without."""
+        if values.shape[2] == 1:
+            values = values.reshape(values.shape[:2])
+        return self._by_date(values, columns)
 
     def _series(self, function: Callable[..., Array], axes: int = 1) -> Labelled:
         filter = self._filter
@@ -133,19 +133,19 @@ class PerObservation(abc.ABC):
         likelihood = self._filter.likelihood
         if not likelihood.has_gaps:
             return Imputed(self.y, 0 * self.y)
-        both = self._filter.compute(
-            per_observation.imputed, 2, likelihood.n_series, per_observation=True
-        )
-        return Imputed(self._of_series(both[:, :, 0]), self._of_series(both[:, :, 1]))
+        n = likelihood.n_series
+        moments = self._filter.compute(per_observation.imputed, 2, n, per_observation=True)
+        mean, variance = np.moveaxis(moments, 2, 0)
+        return Imputed(self._of_series(mean), self._of_series(variance))
 
     @property
     def _as_fitted(self) -> str:
-        """The method that stands for the fitted distribution. A kernel's is the residuals'."""
+        """The method that draws from the fitted distribution: for a kernel, from the residuals."""
         return "historical" if self._estimates.estimator.is_semiparametric else "parametric"
 
     @property
     def _for_risk(self) -> str:
-        """The default method. A Gaussian likelihood is no claim that the tails are normal."""
+        """The default method for risk. A Gaussian fit is no claim that the tails are normal."""
         likelihood = self._filter.likelihood
         is_gaussian = likelihood.has_iid_shocks and isinstance(likelihood.dist, Normal)
         return "evt" if is_gaussian or self._as_fitted == "historical" else "parametric"
@@ -158,7 +158,7 @@ class PerObservation(abc.ABC):
         seed = whole_number("seed", seed)
         if method != "parametric":
             likelihood.check_iid_shocks(f"method={method!r}")
-            return Residuals(estimates.filter, method == "evt", paths, seed)
+            return Residuals(estimates.filter, pareto=method == "evt", paths=paths, seed=seed)
         if self._as_fitted != "parametric":
             raise ValueError(
                 f"a fit by {estimates.estimator.name!r} has no parametric density; use 'historical'"

@@ -79,21 +79,23 @@ def read_arrays(
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                if sum(m.file_size for m in archive.infolist()) > 100 * path.stat().st_size:
+                members = archive.infolist()
+                if sum(member.file_size for member in members) > 100 * path.stat().st_size:
                     raise ValueError("it claims to hold far more than its size")
-                if any(m.compress_type > zipfile.ZIP_DEFLATED for m in archive.infolist()):
+                if any(member.compress_type > zipfile.ZIP_DEFLATED for member in members):
                     raise ValueError("it is compressed in an unknown way")
                 header = json.loads(archive.read(_HEADER))
                 if header["format"] != kind:
                     raise ValueError(f"it is a {header['format']}")
-                if not (newer := header["version"] > version):
+                is_newer = header["version"] > version
+                if not is_newer:
                     names = [name for name in archive.namelist() if name != _HEADER]
                     return header, {name[:-4]: _array(archive, name) for name in names}
         except (*_MALFORMED, OSError) as error:
             if isinstance(error, OSError) and error.errno != errno.EINVAL:
                 raise  # the disk is at fault; a bad offset in the file gives EINVAL
             raise Damaged(f"{path} is damaged or cut short, or is not a {kind}: {error}") from None
-    assert newer
+    # Raised out here, so that a newer file is not reported as damaged.
     raise ValueError(
         f"{path} is a {kind} in version {header['version']} of the format, from a newer "
         f"jaxfactor; this one reads up to version {version}, so upgrade it"
@@ -103,9 +105,11 @@ def read_arrays(
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(name) as member:
         formats = np.lib.format
-        short = formats.read_magic(member) == (1, 0)
-        read_header = formats.read_array_header_1_0 if short else formats.read_array_header_2_0
-        shape, _, dtype = read_header(member)
+        is_version_1 = formats.read_magic(member) == (1, 0)
+        if is_version_1:
+            shape, _, dtype = formats.read_array_header_1_0(member)
+        else:
+            shape, _, dtype = formats.read_array_header_2_0(member)
         if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
             raise ValueError(f"{name} is too short for its shape {shape}")
     with archive.open(name) as member:

@@ -16,19 +16,13 @@ from jaxfactor._core.gaps import longest_gap, with_nan
 from jaxfactor._core.sample import Sample
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.batches import Tables, as_batch, batch_regressors
+from jaxfactor._data.checks import check_missing
 from jaxfactor._data.findings import as_action
 from jaxfactor._data.labels import Labels, most_rows_given
 from jaxfactor._data.limits import check_horizon
 from jaxfactor._data.memory import check_size
 from jaxfactor._data.new_rows import History, histories_of, new_rows
-from jaxfactor._data.option_checks import check_missing
-from jaxfactor._data.user_tables import (
-    BadInput,
-    Labelled,
-    Many,
-    Table,
-    as_table,
-)
+from jaxfactor._data.user_tables import BadInput, Labelled, Many, Table, as_table
 from jaxfactor._data.warnings import DataWarning, warn
 from jaxfactor._estimators.estimates import Estimates
 from jaxfactor._forecasts.forecaster import Forecaster
@@ -58,9 +52,9 @@ class Forecastable(PerObservation):
         remedy = "take them from a few samples at a time"
         copies = 4  # padded, blanked and joined
         check_size("the states", copies * each_date * int(filter.lengths.max()), remedy)
-        return jax.tree.map(
-            lambda a: a[0] if self._index is None else self._by_date(a), filter.states()
-        )
+        if self._index is None:
+            return jax.tree.map(lambda leaf: leaf[0], filter.states())
+        return jax.tree.map(self._by_date, filter.states())
 
     def _by_date(self, values: np.ndarray, columns: Sequence[Hashable] | None = None) -> Labelled:
         if self._index is None:
@@ -130,7 +124,7 @@ class Forecastable(PerObservation):
         self, filter: Filter, horizon: int, x: Many | None, method: str | None = None, **draws: int
     ) -> Forecast:
         horizon = whole_number("horizon", horizon, least=1)
-        width = self._widths[1]
+        _, width = self._widths
         check_horizon(horizon)
         out_of_sample.check_regressors_given(x, width, "each step ahead")
         targets = [None] * len(self._labels)
@@ -189,22 +183,22 @@ class Forecastable(PerObservation):
         """
         check_missing(missing)
         action = as_action(suspect)
-        out_of_sample.check_regressors_given(x, self._widths[1], "each row of y")
+        n_series, n_regressors = self._widths
+        out_of_sample.check_regressors_given(x, n_regressors, "each row of y")
         if self._index is None:
-            ys: list[Table | BadInput] = [
-                as_table(out_of_sample.as_rows(cast(ArrayLike, y), self._widths[0]), "y")
-            ]
+            rows = out_of_sample.as_rows(cast(ArrayLike, y), n_series)
+            ys: list[Table | BadInput] = [as_table(rows, "y")]
         else:
             ys = self._in_order(*as_batch(y, axis))
         xs = self._regressors(x, ys)
         model = self._estimates.options.as_fitted
-        samples, histories, faults = new_rows(
-            model, ys, xs, self._histories(), self._widths, missing, action
-        )
+        so_far = self._histories()
+        samples, histories, faults = new_rows(model, ys, xs, so_far, self._widths, missing, action)
         self._report(faults)
         estimates, filter, since = self._ready_for(samples)
         new = [
-            sample and as_sample(estimates.likelihood, 0, sample.y, sample.x) for sample in samples
+            None if sample is None else as_sample(estimates.likelihood, 0, sample.y, sample.x)
+            for sample in samples
         ]
         return Filtered(estimates, filter.continued(new), histories, self._index, since)
 
@@ -227,13 +221,14 @@ class Forecastable(PerObservation):
 
     def _histories(self) -> list[History]:
         """Each sample so far, against which new observations are judged."""
-        none = np.zeros((0, self._widths[0]))
+        n_series, _ = self._widths
+        no_rows = np.zeros((0, n_series))
         samples = self._estimates.samples
-        ys = [none if sample is None else with_nan(sample) for sample in samples]
+        ys = [no_rows if sample is None else with_nan(sample) for sample in samples]
         return histories_of(self._labels, ys)
 
     def _report(self, faults: dict[int, str]) -> None:
-        """Of new observations. A batch goes on without those samples, unless that is all of it."""
+        """Raise for faults in new rows, or only warn if some samples of a batch have none."""
         if not faults:
             return
         if self._index is None:
@@ -245,12 +240,12 @@ class Forecastable(PerObservation):
         warn(f"{len(faults)} of {len(self._index)} samples are left as NaN{examples}", DataWarning)
 
     def _in_order(self, labels: pd.Index, tables: Tables) -> list[Table | BadInput]:
-        """Samples go by name if both batches have names, and else by position."""
+        """In the batch's order: matched by name if both sides have names, else by position."""
         index: pd.Index = self._index
         if isinstance(labels, pd.RangeIndex) or isinstance(index, pd.RangeIndex):
-            labels = index if len(labels) == len(index) else None
-        if labels is None:
-            raise ValueError(f"y holds {len(tables)} samples, but the batch has {len(index)}")
+            if len(labels) != len(index):
+                raise ValueError(f"y holds {len(tables)} samples, but the batch has {len(index)}")
+            return list(tables)
         if labels.equals(index):
             return list(tables)
         absent = index.difference(labels, sort=False)
@@ -298,6 +293,7 @@ class Filtered(Forecastable):
         self._estimates = estimates
         self._labels = [history.labels for history in histories]
         self._index = index
+        # Only the filter's parts, so that a pickle rebuilds it with the estimates' likelihood.
         self._parts = filter.theta, filter.samples, filter.unbatched, filter.first
         self._so_far = histories
         self._since = (*earlier, filter.samples)

@@ -80,10 +80,10 @@ class Results(Forecastable, Generic[Real, Whole, Flag, Text, Names, ByName]):
     def dist(self) -> AbstractDistribution | None:
         """The distribution of the innovations, or None for a `DensityModel` that reads none."""
         likelihood = self._estimates.likelihood
-        unread = (
-            isinstance(self.model, DensityModel) and likelihood.n_model == likelihood.layout.size
-        )
-        return None if unread else likelihood.dist._public
+        has_shape = likelihood.n_model != likelihood.layout.size
+        if isinstance(self.model, DensityModel) and not has_shape:
+            return None
+        return likelihood.dist._public
 
     @property
     def method(self) -> str:
@@ -115,9 +115,8 @@ class Results(Forecastable, Generic[Real, Whole, Flag, Text, Names, ByName]):
     @property
     def _n_estimated(self) -> int:
         estimates = self._estimates
-        return int((~estimates.fixed).sum()) - Identification.of(self.model).n_redundant(
-            estimates.fixed_by_name
-        )
+        n_redundant = Identification.of(self.model).n_redundant(estimates.fixed_by_name)
+        return int((~estimates.fixed).sum()) - n_redundant
 
     def _criterion(self, name: str, per_parameter: float | np.ndarray) -> Real:
         values = per_parameter * self._n_estimated - 2 * self._estimates.solution.loglik
@@ -152,9 +151,7 @@ class Results(Forecastable, Generic[Real, Whole, Flag, Text, Names, ByName]):
         """The names of the free parameters that lie on a bound, then of the binding constraints."""
         estimates = self._estimates
         binding = estimates.solution.binding
-        constraints: list[str] = constraint_names(
-            self.model, estimates.likelihood, binding.shape[1]
-        )
+        constraints = constraint_names(self.model, estimates.likelihood, binding.shape[1])
         on_edge = estimates.solution.caveat == Caveat.ON_THE_EDGE
         on_bound = (covariances.at_bounds(estimates) != 0) & ~estimates.fixed
         mask = np.column_stack([on_bound, binding, on_edge])
@@ -179,16 +176,18 @@ class Results(Forecastable, Generic[Real, Whole, Flag, Text, Names, ByName]):
             check_size(f"the covariance of {p:,} estimates", _MATRICES * count * p * p, remedy)
 
     def _cov(self, kind: str | None, lags: int | None) -> np.ndarray:
-        key = covariances.as_kind(self._estimates, kind, lags), lags
+        name = covariances.as_kind(self._estimates, kind, lags)
+        key = name, lags
         if key not in self._covariances:
             self._check_room_for_matrices()
-            self._covariances[key], indefinite = covariances.covariance(self._estimates, *key)
+            cov, indefinite = covariances.covariance(self._estimates, name, lags)
+            self._covariances[key] = cov
             if indefinite.any():
                 where = f" in {indefinite.sum()} fits" if len(indefinite) > 1 else ""
-                sure = "information" if self._estimates.likelihood.has_information else "opg"
+                definite = "information" if self._estimates.likelihood.has_information else "opg"
                 warn(
-                    f"the {key[0]!r} covariance is NaN{where}, since the matrix it inverts is not "
-                    f"positive definite at the estimates; {sure!r} always is",
+                    f"the {name!r} covariance is NaN{where}, since the matrix it inverts is not "
+                    f"positive definite at the estimates; {definite!r} always is",
                     ConvergenceWarning,
                 )
         return self._covariances[key]
@@ -259,8 +258,15 @@ class Results(Forecastable, Generic[Real, Whole, Flag, Text, Names, ByName]):
         Examples:
             >>> fit.save("sp500.jaxfactor")
         """
-        parts = self._estimates, self._labels, self._statuses, self._index, self._names
-        saving.write(path, saving.Contents(*parts), self._widths[1])
+        contents = saving.Contents(
+            estimates=self._estimates,
+            labels=self._labels,
+            statuses=self._statuses,
+            batch=self._index,
+            names=self._names,
+        )
+        _, n_regressors = self._widths
+        saving.write(path, contents, n_regressors)
 
 
 def _selected(names: list[str], mask: np.ndarray) -> list[list[str]]:

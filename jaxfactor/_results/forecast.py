@@ -14,7 +14,6 @@ from jaxfactor._core.argument_checks import one_of, probability
 from jaxfactor._data import out_of_sample
 from jaxfactor._data.labels import Labels
 from jaxfactor._data.memory import check_size
-from jaxfactor._data.option_checks import check_residuals, tail_level
 from jaxfactor._data.out_of_sample import Weights
 from jaxfactor._data.user_tables import Labelled, date_text
 from jaxfactor._data.warnings import ConvergenceWarning, DataWarning, collecting, warn
@@ -24,9 +23,11 @@ from jaxfactor._forecasts.holding import Holding, Summed
 from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks, check_paths
 from jaxfactor._forecasts.uncertainty import Uncertainty
+from jaxfactor._results.risk_checks import check_residuals, tail_level
 
 _DOMINANT = 0.05  # one path's share of a simulated variance, beyond what few paths explain
-_FIELDS = "mean", "volatility", "value_at_risk", "expected_shortfall"
+_MOMENTS = "mean", "volatility"
+_FIELDS = *_MOMENTS, "value_at_risk", "expected_shortfall"
 _LIMITS = ["lower", "upper"]
 _RESAMPLE_PATHS = 10_000
 _MOST_FAILURES = 0.01  # the share of resamples that may be left out in silence
@@ -77,21 +78,21 @@ class Forecast:
 
     def __init__(
         self,
-        outlook: Forecaster,
+        forecaster: Forecaster,
         shocks_of_risk: Shocks | Residuals,
         labels: Sequence[Labels],
         index: pd.Index | None,
         targets: Sequence[pd.Index | None],
     ) -> None:
-        self._forecaster = outlook
+        self._forecaster = forecaster
         self._labels = labels
         self._index = index
         self._targets = targets
-        self._of_risk = outlook
-        if shocks_of_risk is not outlook.shocks:
-            self._of_risk = dataclasses.replace(outlook, shocks=shocks_of_risk)
+        self._of_risk = forecaster
+        if shocks_of_risk is not forecaster.shocks:
+            self._of_risk = dataclasses.replace(forecaster, shocks=shocks_of_risk)
         self._resamples: dict[Forecaster, dict[int, Forecaster]] = {}
-        self._simulated: dict[tuple, dict[risk.Measure, np.ndarray]] = {}  # the last alone
+        self._simulated: dict[tuple, dict[risk.Measure, np.ndarray]] = {}  # only the latest
 
     @property
     def horizon(self) -> int:
@@ -101,8 +102,8 @@ class Forecast:
     @property
     def origin(self) -> Hashable | pd.Series:
         """The last date that is known, or its position. For a batch, a Series of them."""
-        found = [out_of_sample.last_date(labels) for labels in self._labels]
-        return found[0] if self._index is None else pd.Series(found, self._index, name="origin")
+        origins = [out_of_sample.last_date(labels) for labels in self._labels]
+        return origins[0] if self._index is None else pd.Series(origins, self._index, name="origin")
 
     @cached_property
     def dates(self) -> pd.Index | list[pd.Index | None] | None:
@@ -111,12 +112,11 @@ class Forecast:
         They come from a dated `x`, from rows of NaN that followed the sample, or from a regular
         frequency. Trading days with holidays are never guessed.
         """
-        pairs = zip(self._targets, self._labels, strict=True)
-        found = [
-            own if out_of_sample.is_dated(own) else _following(it, self.horizon)
-            for own, it in pairs
+        dates = [
+            targets if out_of_sample.is_dated(targets) else _following(labels, self.horizon)
+            for targets, labels in zip(self._targets, self._labels, strict=True)
         ]
-        return found[0] if self._index is None else found
+        return dates[0] if self._index is None else dates
 
     def _by_step(self, values: np.ndarray, name: str | None = None) -> Labelled:
         """`values` has an axis or two of series, or one of the portfolio `name`."""
@@ -133,23 +133,23 @@ class Forecast:
 
     @cached_property
     def _predicted(self) -> Predicted:
-        outlook = self._forecaster
+        forecaster = self._forecaster
         count = len(self._labels)
-        n = outlook.filter.likelihood.n_series
+        n = forecaster.filter.likelihood.n_series
         check_size("these forecasts", 6 * count * self.horizon * n * n, "take a shorter horizon")
-        found = outlook.predicted
-        rows = outlook.filter.present
-        declared = np.diagonal(found.conditional_cov[:, :1], axis1=2, axis2=3) == np.inf
-        declared &= not outlook.filter.likelihood.has_information  # a density may well say so
-        self._check_finite(np.where(declared[..., None] | declared[:, :, None], 0, found.cov))
-        if (found.largest_share[rows] > _DOMINANT + 50 / outlook.shocks.paths).any():
+        predicted = forecaster.predicted
+        rows = forecaster.filter.present
+        declared = np.diagonal(predicted.conditional_cov[:, :1], axis1=2, axis2=3) == np.inf
+        declared &= not forecaster.filter.likelihood.has_information  # a density may well say so
+        self._check_finite(np.where(declared[..., None] | declared[:, :, None], 0, predicted.cov))
+        if (predicted.largest_share[rows] > _DOMINANT + 50 / forecaster.shocks.paths).any():
+            share = np.nanmax(predicted.largest_share)
             warn(
-                f"one simulated path makes up {np.nanmax(found.largest_share):.0%} of a forecast "
-                "variance, which may well be infinite, as for EGARCH with t shocks; "
-                "value_at_risk does not rest on it",
+                f"one simulated path makes up {share:.0%} of a forecast variance, which may well "
+                "be infinite, as for EGARCH with t shocks; value_at_risk does not rest on it",
                 DataWarning,
             )
-        return found
+        return predicted
 
     def _check_finite(self, values: np.ndarray) -> None:
         wrong = ~np.isfinite(values[self._forecaster.filter.present])
@@ -191,18 +191,18 @@ class Forecast:
     @property
     def paths(self) -> np.ndarray:
         """The simulated returns behind the risk: (paths, steps), or (paths, steps, N)."""
-        outlook = self._of_risk
-        n = outlook.filter.likelihood.n_series
-        shape = len(self._labels), outlook.shocks.paths, self.horizon, n
+        forecaster = self._of_risk
+        n = forecaster.filter.likelihood.n_series
+        shape = len(self._labels), forecaster.shocks.paths, self.horizon, n
         check_size("the paths", math.prod(shape), "take fewer paths or a shorter horizon")
         out = np.full(shape, np.nan)
 
         def simulate(row: int) -> None:
-            steps = itertools.chain.from_iterable(outlook.stretches(row, None))
+            steps = itertools.chain.from_iterable(forecaster.stretches(row, None))
             for step, returns in enumerate(steps):
                 out[row, :, step] = returns.T[: shape[1]]
 
-        outlook.in_parallel(simulate, outlook.filter.present)
+        forecaster.in_parallel(simulate, forecaster.filter.present)
         self._check_finite(out.swapaxes(1, 2))
         out = out[..., 0] if n == 1 else out
         return out[0] if self._index is None else out
@@ -210,28 +210,30 @@ class Forecast:
     def _lower(
         self, measure: risk.Measure, levels: Sequence[float], weights: Weights, holding: Holding
     ) -> list[Labelled]:
-        outlook = self._of_risk
-        n = outlook.filter.likelihood.n_series
-        own = out_of_sample.portfolio(weights, n, self._labels)
-        check_residuals(outlook.shocks, own, min(levels))
+        """A quantile or a tail mean of the returns, by step, for each of `levels`."""
+        forecaster = self._of_risk
+        n = forecaster.filter.likelihood.n_series
+        held = out_of_sample.portfolio(weights, n, self._labels)
+        check_residuals(forecaster.shocks, held, min(levels))
         if self.horizon > 1:
-            check_paths(outlook.shocks.paths, min(levels))
-        key = tuple(levels), None if own is None else own.tobytes(), holding
-        if (simulated := self._simulated.get(key)) is None:
-            width = holding.width(n, own)
+            check_paths(forecaster.shocks.paths, min(levels))
+        key = tuple(levels), None if held is None else held.tobytes(), holding
+        simulated = self._simulated.get(key)
+        if simulated is None:
+            width = holding.width(n, held)
             results = 3 * len(levels) * len(self._labels) * self.horizon * width
             check_size("these forecasts", results, "take a shorter horizon")
-            working = outlook.shocks.paths * 4 * width  # for the sums and their quantiles
-            remedy = "take fewer paths" + ", or give weights" * (
-                holding.width(n, np.ones(n)) < width
-            )
-            check_size("the simulated paths", outlook.numbers_held(width) + working, remedy)
-            simulated = risk.further_steps(levels, outlook, own, holding)
+            working = forecaster.shocks.paths * 4 * width  # for the sums and their quantiles
+            remedy = "take fewer paths"
+            if holding.width(n, np.ones(n)) < width:
+                remedy += ", or give weights"
+            check_size("the simulated paths", forecaster.numbers_held(width) + working, remedy)
+            simulated = risk.further_steps(levels, forecaster, held, holding)
             self._simulated = {key: simulated}
-        first = risk.first_step(measure, levels, outlook, own)
-        found = np.concatenate([first, simulated[measure]], axis=2)
-        self._check_finite(found[0])
-        return [self._by_step(each, None if own is None else "portfolio") for each in found]
+        first = risk.first_step(measure, levels, forecaster, held)
+        by_level = np.concatenate([first, simulated[measure]], axis=2)
+        self._check_finite(by_level[0])
+        return [self._by_step(values, None if held is None else "portfolio") for values in by_level]
 
     def _loss(
         self, measure: risk.Measure, level: float, weights: Weights, holding: Holding
@@ -279,19 +281,25 @@ class Forecast:
         """
         return self._loss("tail_mean", level, weights, Summed(bool(cumulative)))
 
-    def _resampled(self, outlook: Forecaster) -> dict[int, Forecaster]:
-        if (uncertainty := self._uncertainty) is None:
+    def _resampled(self, forecaster: Forecaster) -> dict[int, Forecaster]:
+        """For each sample that converged, the same forecasts at its resamples' estimates."""
+        uncertainty = self._uncertainty
+        if uncertainty is None:
             raise ValueError("an interval needs forecast(..., uncertainty=True)")
         rows = [i for i in self._forecaster.filter.present if uncertainty.estimates.converged[i]]
-        found = {int(i): own for i in rows if (own := uncertainty.forecaster(outlook, i))}
+        by_row = {}
+        for row in rows:
+            resampled = uncertainty.forecaster(forecaster, row)
+            if resampled is not None:
+                by_row[int(row)] = resampled
         tried = uncertainty.reps * len(rows)
-        failed = tried - sum(len(own.filter.theta) for own in found.values())
+        failed = tried - sum(len(resampled.filter.theta) for resampled in by_row.values())
         if failed > _MOST_FAILURES * tried:
             warn(
                 f"{failed} of {tried} resamples did not converge, and the intervals leave them out",
                 ConvergenceWarning,
             )
-        return found
+        return by_row
 
     def interval(
         self, field: str = "volatility", coverage: float = 0.95, **options: float | Weights
@@ -313,29 +321,30 @@ class Forecast:
         """
         field = one_of("field", field, _FIELDS)
         tail = (1 - probability("coverage", coverage)) / 2
-        if options and field in _FIELDS[:2]:
+        if options and field in _MOMENTS:
             raise TypeError(f"{field} takes no {next(iter(options))}; did you mean coverage?")
 
         def value(forecast: Forecast) -> Labelled:
-            found = getattr(forecast, field)
-            return found(**options) if callable(found) else found
+            attribute = getattr(forecast, field)
+            return attribute(**options) if callable(attribute) else attribute
 
-        behind = self._forecaster if field in _FIELDS[:2] else self._of_risk
-        if behind not in self._resamples:
-            self._resamples[behind] = self._resampled(behind)
+        source = self._forecaster if field in _MOMENTS else self._of_risk
+        if source not in self._resamples:
+            self._resamples[source] = self._resampled(source)
         point = value(self)
         centres = np.asarray(point)[None] if self._index is None else np.asarray(point)
         out = np.full((*centres.shape, 2), np.nan)
         # All share their random numbers, so the error of fewer paths drops out of a difference.
         paths = max(_RESAMPLE_PATHS, math.ceil(100 / cast(float, options.get("level", 0.01))))
-        for row, outlook in self._resamples[behind].items():
-            count = len(outlook.filter.theta)
-            shocks = outlook.shocks
+        for row, forecaster in self._resamples[source].items():
+            count = len(forecaster.filter.theta)
+            shocks = forecaster.shocks
             shocks = dataclasses.replace(shocks, paths=min(paths, shocks.paths))
-            outlook = dataclasses.replace(outlook, shocks=shocks)
-            each = Forecast(outlook, shocks, [self._labels[row]] * count, pd.RangeIndex(count), [])
+            forecaster = dataclasses.replace(forecaster, shocks=shocks)
+            labels = [self._labels[row]] * count
+            resamples = Forecast(forecaster, shocks, labels, pd.RangeIndex(count), targets=[])
             with collecting():  # the forecast itself has given any warning
-                values = np.asarray(value(each))
+                values = np.asarray(value(resamples))
             with np.errstate(all="ignore"):
                 low, median, high = np.quantile(values, [tail, 0.5, 1 - tail], 0, method="weibull")
                 limits = np.stack([low, high], axis=-1)
@@ -349,27 +358,26 @@ class Forecast:
         if isinstance(point, pd.DataFrame):
             columns = pd.MultiIndex.from_product([point.columns, _LIMITS])
             return pd.DataFrame(out[0].reshape(self.horizon, -1), point.index, columns)
-        return (
-            pd.DataFrame(out[0], point.index, _LIMITS) if isinstance(point, pd.Series) else out[0]
-        )
+        if isinstance(point, pd.Series):
+            return pd.DataFrame(out[0], point.index, _LIMITS)
+        return out[0]
 
     def __repr__(self) -> str:
-        steps = f"{self.horizon} step{'s' * (self.horizon > 1)}"
+        steps = "1 step" if self.horizon == 1 else f"{self.horizon} steps"
         if self._index is not None:
             return f"<Forecast: {steps} after the end of each of {len(self._index)} samples>"
         labels = self._labels[0]
-        found = self._predicted
-        n = found.mean.shape[2]
+        predicted = self._predicted
+        n = predicted.mean.shape[2]
         index = pd.RangeIndex(1, self.horizon + 1, name="step")
-        parts = {"mean": found.mean[0], "volatility": np.reshape(self.volatility, (-1, n))}
+        parts = {"mean": predicted.mean[0], "volatility": np.reshape(self.volatility, (-1, n))}
         frames = {k: pd.DataFrame(np.asarray(v), index, labels.columns) for k, v in parts.items()}
         table = pd.concat(frames, axis=1)
         table = table.droplevel(1, axis=1) if n == 1 else table
         if out_of_sample.is_dated(self.dates):
             table.insert(0, "date", self.dates)
         simulated = ", ".join(name for name, exact in self.exact.items() if not exact)
-        origin = (
-            date_text(self.origin) if out_of_sample.is_dated(labels.dates) else f"row {self.origin}"
-        )
-        how = f"; {simulated} from {self._forecaster.shocks.paths} paths" * bool(simulated)
+        is_dated = out_of_sample.is_dated(labels.dates)
+        origin = date_text(self.origin) if is_dated else f"row {self.origin}"
+        how = f"; {simulated} from {self._forecaster.shocks.paths} paths" if simulated else ""
         return f"Forecast of the {steps} after {origin}{how}\n{table!r}"

@@ -1,7 +1,7 @@
 """Labels and pandas indexes as JSON and plain arrays, so that a file needs no pickle."""
 
 import datetime
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ def decode_label(stored: Any) -> Any:
 
 
 def _zone(index: pd.DatetimeIndex) -> str | None:
-    """Its name, or else an offset that keeps the instants."""
+    """The time zone's name, or else UTC, which keeps the instants."""
     if index.tz is None:
         return None
     try:
@@ -53,24 +53,29 @@ def _zone(index: pd.DatetimeIndex) -> str | None:
     return "UTC"
 
 
+def _frequency(index: pd.DatetimeIndex) -> str | Literal[False]:
+    """The frequency's name, or False if there is none or the name would not rebuild it."""
+    if index.freq is None or "=" in index.freqstr:
+        return False
+    is_rebuilt = index.freq == pd.tseries.frequencies.to_offset(index.freqstr)
+    return index.freqstr if is_rebuilt else False
+
+
 def encode_index(index: pd.Index, key: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """Its description. Any numbers go into `arrays` under `key`."""
-    found: dict[str, Any] = {"names": [encode_label(name) for name in index.names]}
+    """The index's description for the header. Any numbers go into `arrays` under `key`."""
+    common: dict[str, Any] = {"names": [encode_label(name) for name in index.names]}
     if isinstance(index, pd.RangeIndex):
-        return found | {"kind": "range", "range": [index.start, index.stop, index.step]}
+        return common | {"kind": "range", "range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.PeriodIndex):
         arrays[key] = index.asi8
-        return found | {"kind": "periods", "freq": index.freqstr}
+        return common | {"kind": "periods", "freq": index.freqstr}
     if isinstance(index, pd.DatetimeIndex):
         arrays[key] = (index if index.tz is None else index.tz_convert(None)).to_numpy()
-        plain = index.freq is not None and index.freq == pd.tseries.frequencies.to_offset(
-            index.freqstr if "=" not in index.freqstr else "D"
-        )
-        return found | {"kind": "times", "zone": _zone(index), "freq": plain and index.freqstr}
+        return common | {"kind": "times", "zone": _zone(index), "freq": _frequency(index)}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufm":
         arrays[key] = index.to_numpy()
-        return found | {"kind": "numbers"}
-    return found | {"kind": "labels", "labels": [encode_label(label) for label in index]}
+        return common | {"kind": "numbers"}
+    return common | {"kind": "labels", "labels": [encode_label(label) for label in index]}
 
 
 def _vector(array: np.ndarray, kinds: str) -> np.ndarray:

@@ -40,7 +40,7 @@ _STEPS = {1: _from_version_1, 2: _from_version_2}
 
 
 def migrate(header: Header, arrays: Arrays) -> None:
-    """In place."""
+    """Change the header and the arrays in place, one version after another."""
     for version, step in _STEPS.items():
         if header["version"] <= version:
             step(header, arrays)

@@ -21,11 +21,9 @@ _NEGATIVE = re.compile(r"-(?=[\d.]+(e[+-]\d+)?$)")
 
 def printable(text: str) -> str:
     """With control characters spelled out, so that a name cannot break a line or a terminal."""
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-    )
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _latex(text: str) -> str:
@@ -59,13 +57,14 @@ class Summary(str):
         facts = {name: printable(fact) for name, fact in facts.items()}
         rows = [list(map(printable, row)) for row in rows]
         notes = list(map(printable, notes))
-        columns = [_aligned(own, i == 0) for i, own in enumerate(zip(*rows, strict=True))]
+        columns = [_aligned(cells, i == 0) for i, cells in enumerate(zip(*rows, strict=True))]
         table = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
         width = max(len(title), *map(len, table))
         double = "=" * width
         single = "-" * width
         head = [f"{name + ':':<17}{value}" for name, value in facts.items()]
-        head += [single] * bool(facts)
+        if facts:
+            head.append(single)
         foot = [line for note in notes for line in textwrap.wrap(note, max(width, 60))]
         lines = [title, double, *head, table[0], single, *table[1:], double, *foot]
         self = super().__new__(cls, "\n".join(lines))
@@ -83,11 +82,12 @@ class Summary(str):
         title, facts, rows, notes = self._parts
 
         def cell(tag: str, text: str, side: str, span: int = 1) -> str:
-            wide = f' colspan="{span}"' * (span > 1)
-            return f'<{tag}{wide} style="text-align: {side}">{html.escape(text)}</{tag}>'
+            colspan = f' colspan="{span}"' if span > 1 else ""
+            return f'<{tag}{colspan} style="text-align: {side}">{html.escape(text)}</{tag}>'
 
         def line(row: list[str], tag: str) -> str:
-            return cell("th", row[0], "left") + "".join(cell(tag, own, "right") for own in row[1:])
+            name, *texts = row
+            return cell("th", name, "left") + "".join(cell(tag, text, "right") for text in texts)
 
         width = len(rows[0])
         lines = [
@@ -96,7 +96,7 @@ class Summary(str):
             *(line(row, "td") for row in rows[1:]),
             *(cell("td", note, "left", width) for note in notes),
         ]
-        body = "".join(f"<tr>{own}</tr>\n" for own in lines)
+        body = "".join(f"<tr>{cells}</tr>\n" for cells in lines)
         # The classes keep a notebook from reading dollar signs as mathematics.
         opening = '<table class="tex2jax_ignore mathjax_ignore">'
         return f"{opening}\n<caption>{html.escape(title)}</caption>\n{body}</table>"

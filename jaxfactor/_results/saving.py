@@ -48,6 +48,7 @@ class Contents(NamedTuple):
 
 
 def _described(value: Any) -> Any:
+    """A built-in model or distribution for the header, or None for a user's."""
     try:
         return builtin_codec.describe(value)
     except builtin_codec.Declared:
@@ -202,18 +203,19 @@ def write(path: str | os.PathLike[str], contents: Contents, n_regressors: int) -
 
 
 class _Mismatch(ValueError):
-    pass
+    """The file is sound, but the model or distribution that was passed is not the one fitted."""
 
 
-def _chosen(what: str, header: dict[str, Any], given: Any) -> Any:
+def _chosen(what: str, header: dict[str, Any], passed: Any) -> Any:
+    """The "model" or the "dist": built from the file, or if user-declared the one passed again."""
     stored = header[what]
-    if stored is None and given is None:
+    if stored is None and passed is None:
         raise _Mismatch(f"its {what} is user-declared, and no file holds code; pass it as {what}=")
     if stored is None:
-        return given
+        return passed
     built = builtin_codec.build(stored)
-    if given is not None and _described(given) != _described(built):
-        other = given._title if what == "dist" else given.title()
+    if passed is not None and _described(passed) != _described(built):
+        other = passed._title if what == "dist" else passed.title()
         raise _Mismatch(
             f"it is a fit of {header['title']}, and the {what} given ({other}) is another, or has "
             f"other options; leave {what}= out"
@@ -256,9 +258,9 @@ def _options_in(
     header: dict[str, Any],
     fixed: np.ndarray,
     model: AbstractModel | None,
-    given_dist: Distribution | None,
+    passed_dist: Distribution | None,
 ) -> Options:
-    dist = _chosen("dist", header, given_dist)
+    dist = _chosen("dist", header, passed_dist)
     n = header["n_series"]
     regressors = _each_label(header["regressors"], decode_label)
     spec = _chosen("model", header, model).with_regressors(len(regressors) or None, regressors)
@@ -268,8 +270,8 @@ def _options_in(
         likelihood = declared(spec, dist, n, n_regressors, gaps=header["gaps"])
     if _shapes(likelihood) != header["shapes"]:
         saved = {name: tuple(shape) for name, shape in header["shapes"]}
-        given = {name: param.shape for name, param in likelihood.layout.items()}
-        raise _Mismatch(f"its parameters are {saved}, but the model given has {given}")
+        passed = {name: param.shape for name, param in likelihood.layout.items()}
+        raise _Mismatch(f"its parameters are {saved}, but the model given has {passed}")
     return Options(
         specification=spec,
         likelihood=likelihood,

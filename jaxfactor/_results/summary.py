@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
     from jaxfactor._results.fits import Fit, FitBatch, Results
 
 _MOST_ROWS = 100
-_LONG = 10
+_LONG = 10  # entries of one parameter
+_MOST_LISTED = 12  # names in a note
 _KIND_WORDS = {
     "information": "information matrix",
     "hessian": "Hessian",
@@ -60,13 +62,11 @@ def _method(results: "Results") -> dict[str, str]:
 
 
 def _errors(results: "Results", kind: str | None, lags: int | None) -> str:
-    name = covariances.as_kind(results._estimates, kind, lags)
-    used = {lags} if lags is not None else set(newey_west_lags(results._estimates.lengths))
-    words = _KIND_WORDS.get(
-        covariances.AT_CUSPS.get(name, name), results._estimates.estimator.errors_title
-    )
+    estimates = results._estimates
+    name = covariances.as_kind(estimates, kind, lags)
+    used = {lags} if lags is not None else set(newey_west_lags(estimates.lengths))
+    words = _KIND_WORDS.get(covariances.AT_CUSPS.get(name, name), estimates.estimator.errors_title)
     if name in covariances.AT_CUSPS:
-        estimates = results._estimates
         theta = estimates.solution.theta
         rough = cusp_errors.rough_parameters(estimates.specification, estimates.likelihood, theta)
         if rough is not None and rough.any():
@@ -75,7 +75,9 @@ def _errors(results: "Results", kind: str | None, lags: int | None) -> str:
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    shown = ", ".join(names[:_MOST_LISTED])
+    n_more = len(names) - _MOST_LISTED
+    return f"{shown} and {n_more} more" if n_more > 0 else shown
 
 
 def _long_arrays(estimates: Estimates) -> dict[int, str]:
@@ -88,18 +90,15 @@ def _long_arrays(estimates: Estimates) -> dict[int, str]:
 
 
 def _spread_rows(values: pd.Series, se: pd.Series) -> list[list[str]]:
+    """The three rows that stand for a long parameter."""
     order = np.argsort(values.to_numpy())
     picks = {"lowest": order[0], "median": order[len(order) // 2], "highest": order[-1]}
-    return [
-        [
-            values.index[i],
-            _number(values.iloc[i]),
-            _number(se.iloc[i]),
-            *[""] * 4,
-            f"{word} of {len(order):,}",
-        ]
-        for word, i in picks.items()
-    ]
+    no_inference = [""] * 4
+    rows = []
+    for word, i in picks.items():
+        numbers = _number(values.iloc[i]), _number(se.iloc[i])
+        rows.append([values.index[i], *numbers, *no_inference, f"{word} of {len(order):,}"])
+    return rows
 
 
 def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
@@ -137,19 +136,23 @@ def summarise_fit(fit: "Fit", kind: str | None, lags: int | None) -> Summary:
     dates = labels.fitted_dates
     if dates is not None and len(dates):
         sample += f", {date_text(dates[0])} to {date_text(dates[-1])}"
+    if estimates.likelihood.gaps:
+        seen = estimates.samples[0].mask
+        sample += f"; {(~seen).sum():,} of {seen.size:,} cells are missing"
+    loglik = f"{fit.loglik:.4f}"
+    if estimates.estimator.is_semiparametric:
+        loglik += " (Gaussian)"
     facts = {
         "Sample": sample,
         **_method(fit),
-        "Log-likelihood": f"{fit.loglik:.4f}"
-        + " (Gaussian)" * estimates.estimator.is_semiparametric,
+        "Log-likelihood": loglik,
         "AIC, BIC": f"{fit.aic:.4f}, {fit.bic:.4f}" if fit.converged else "none",
         "Standard errors": _errors(fit, kind, lags),
         "Status": fit.status,
     }
-    if estimates.likelihood.gaps:
-        seen = estimates.samples[0].mask
-        facts["Sample"] += f"; {(~seen).sum():,} of {seen.size:,} cells are missing"
-    notes = ["Long arrays show three of their entries; params and se() have them all."] * bool(long)
+    notes = []
+    if long:
+        notes.append("Long arrays show three of their entries; params and se() have them all.")
     if at_bound:
         notes.append(f"On the boundary, where normal inference fails: {_listed(at_bound)}.")
     if unidentified:
@@ -168,7 +171,7 @@ def _nu_row(eta: float, se: float, limits: pd.Series) -> list[str]:
     with np.errstate(all="ignore"):
         nu = np.divide(1, eta)
         spread = np.divide(se, eta**2) if eta else np.nan
-        interval = 1 / limits.to_numpy()[::-1]
+        interval = 1 / limits[["upper", "lower"]].to_numpy()
     return ["nu = 1/eta", _number(nu), _number(spread), "", "", *map(_number, interval), ""]
 
 
@@ -176,9 +179,7 @@ def summarise_batch(fits: "FitBatch", kind: str | None, lags: int | None) -> Sum
     good = fits.converged
     params = fits.params[good]
     se = fits.se(kind, lags=lags)[good]
-    at_bound = Counter(
-        name for names, ok in zip(fits.at_bound, good, strict=True) if ok for name in names
-    )
+    at_bound = Counter(name for names in compress(fits.at_bound, good) for name in names)
     rows = [["", "5%", "median", "95%", "median s.e.", "on bound"]]
     for name in params:
         spread = *params[name].quantile([0.05, 0.5, 0.95]), se[name].dropna().quantile(0.5)
@@ -217,43 +218,47 @@ def compare(
         >>> "Student t" in jf.compare({"normal": normal_fit, "Student t": fit})
         True
     """
+    # `Fit` and `FitBatch` import this module, so they are told apart by `_index`, None in a `Fit`.
     if not isinstance(fits, Mapping | Sequence) and getattr(fits, "_index", None) is None:
         raise TypeError(f"fits must be a list or dict of fits, got {type(fits).__name__}")
     headings = getattr(fits, "_index", [f"({i + 1})" for i in range(len(fits))])
     named = list(fits.items() if isinstance(fits, Mapping) else zip(headings, fits, strict=True))
     if not named or any(getattr(fit, "_index", True) is not None for _, fit in named):
         raise TypeError("fits must hold at least one fit, and no batch")
-    each = [fit for _, fit in named]
-    cells = [_cells(fit, kind, lags) for fit in each]
+    columns = [fit for _, fit in named]
+    cells = [_cells(fit, kind, lags) for fit in columns]
     rows = [["", *(str(heading) for heading, _ in named)]]
     for name in _merged([list(column) for column in cells]):
-        pairs = [column.get(name, ("", "")) for column in cells]
-        rows += [[name, *(pair[0] for pair in pairs)], ["", *(pair[1] for pair in pairs)]]
-    rows.append(["Log-likelihood", *(f"{fit.loglik:.2f}" for fit in each)])
-    rows.append(["AIC", *(f"{fit.aic:.2f}" if fit.converged else "" for fit in each)])
-    rows.append(["BIC", *(f"{fit.bic:.2f}" if fit.converged else "" for fit in each)])
-    rows.append(["Observations", *(str(fit.n_obs) for fit in each)])
-    notes = [
-        f"{heading}: {fit_title(fit)}. Standard errors: {_errors(fit, kind, lags)}."
-        + f" It has {fit.status}." * (not fit.converged)
-        + f" Suspect data: {fit._labels[0].warning}."
-        * bool(fit.converged and fit._labels[0].warning)
-        for heading, fit in named
-    ]
-    first = each[0]._estimates.samples[0].y
-    if not all(np.array_equal(fit._estimates.samples[0].y, first) for fit in each):
+        values, errors = zip(*(column.get(name, ("", "")) for column in cells), strict=True)
+        rows += [[name, *values], ["", *errors]]
+    rows.append(["Log-likelihood", *(f"{fit.loglik:.2f}" for fit in columns)])
+    rows.append(["AIC", *(f"{fit.aic:.2f}" if fit.converged else "" for fit in columns)])
+    rows.append(["BIC", *(f"{fit.bic:.2f}" if fit.converged else "" for fit in columns)])
+    rows.append(["Observations", *(str(fit.n_obs) for fit in columns)])
+    notes = [f"{heading}: {_note_on(fit, kind, lags)}" for heading, fit in named]
+    first = columns[0]._estimates.samples[0].y
+    if not all(np.array_equal(fit._estimates.samples[0].y, first) for fit in columns):
         notes.append("The samples differ, so the likelihoods and criteria cannot be compared.")
     return Summary("Comparison of fits", {}, rows, notes)
 
 
+def _note_on(fit: "Fit", kind: str | None, lags: int | None) -> str:
+    note = f"{fit_title(fit)}. Standard errors: {_errors(fit, kind, lags)}."
+    if not fit.converged:
+        return f"{note} It has {fit.status}."
+    warning = fit._labels[0].warning
+    return f"{note} Suspect data: {warning}." if warning else note
+
+
 def _cells(fit: "Fit", kind: str | None, lags: int | None) -> dict[str, tuple[str, str]]:
+    """Each parameter's estimate, and what stands in brackets below it."""
     se = fit.se(kind, lags=lags)
     cells = {}
     flags = dict.fromkeys(fit.unidentified, "not identified")
     flags |= dict.fromkeys(fit.at_bound, "on bound")
     for (name, value), fixed in zip(fit.params.items(), fit._estimates.fixed, strict=True):
         below = "fixed" if fixed else flags.get(name) or _number(se[name], "#.3g")
-        cells[name] = _number(value, "#.4g"), f"({below})" * bool(below)
+        cells[name] = _number(value, "#.4g"), f"({below})" if below else ""
     return cells
 
 

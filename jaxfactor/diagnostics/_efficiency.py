@@ -24,7 +24,7 @@ from jaxfactor._estimators.maximum import MaximumLikelihood
 from jaxfactor._estimators.semiparametric import projection, spherical_bound
 from jaxfactor._estimators.sequential import moment_covariance, sequential_covariance
 from jaxfactor._fitting.simulating import simulate
-from jaxfactor._inference import covariances as inference
+from jaxfactor._inference import covariances
 from jaxfactor._likelihood import design, functions
 from jaxfactor._likelihood.functions import Dist
 from jaxfactor._likelihood.names import fixed_by_model, parameter_names, selection
@@ -71,9 +71,9 @@ def efficiency_bounds(
         [1.5, 1.8]
     """
     estimates = at_truth(model, theta, dist, x, fixed, n_obs, key)
-    basis = inference.identified_basis(estimates, ~estimates.fixed)
-    unidentified = inference.unidentified(estimates, basis)
-    variances = {name: np.diagonal(cov) for name, cov in covariances(estimates).items()}
+    basis = covariances.identified_basis(estimates, ~estimates.fixed)
+    unidentified = covariances.unidentified(estimates, basis)
+    variances = {name: np.diagonal(cov) for name, cov in asymptotic_covariances(estimates).items()}
     names = parameter_names(estimates.specification, estimates.likelihood, None)
     table = pd.DataFrame(variances, names).mask(np.tile(unidentified.T, len(variances)))
     return table[~estimates.fixed]
@@ -122,14 +122,14 @@ def at_truth(
     return estimates
 
 
-def covariances(estimates: Estimates) -> dict[str, np.ndarray]:
+def asymptotic_covariances(estimates: Estimates) -> dict[str, np.ndarray]:
     """The (p, p) asymptotic covariances by estimator, NaN outside the block that each estimates."""
     likelihood = estimates.likelihood
     length = estimates.lengths[0]
     p = len(estimates.fixed)
     dist = likelihood.dist
     m = likelihood.n_model
-    unidentified = inference.named_unidentified(estimates, estimates.fixed_by_name)
+    unidentified = covariances.named_unidentified(estimates, estimates.fixed_by_name)
     estimates = estimates.fixing(estimates.fixed | unidentified[0])
     free = ~estimates.fixed & ~estimates.solution.unidentified[0]
     matrices = implied(estimates)

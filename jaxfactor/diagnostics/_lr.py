@@ -10,7 +10,7 @@ from jaxfactor._core.argument_checks import one_of, whole_number
 from jaxfactor._core.params import same_up_to_unit_axes
 from jaxfactor._core.sample import AnyValues
 from jaxfactor._estimators.estimates import Estimates
-from jaxfactor._inference import covariances as inference
+from jaxfactor._inference import covariances
 from jaxfactor._likelihood.per_observation import observation_scores
 from jaxfactor._linalg.precision import negligible
 from jaxfactor._search.tasks import by_row
@@ -112,10 +112,10 @@ def _restrictions(small: Subject, large: Subject, null: Estimates, df: int) -> n
 
 def _robust_kind(large: Subject, robust: str | None) -> str | None:
     """The sandwich that scales the ratio. By default it is that of the standard errors, if any."""
-    default = inference.as_kind(large.estimates, None)
+    default = covariances.as_kind(large.estimates, None)
     if robust is not None and one_of("robust", robust, ("full", "none")) == "none":
         return None
-    _, meat = inference.KINDS[default]
+    _, meat = covariances.KINDS[default]
     if meat is not None:
         return default
     return None if robust is None else "sandwich"
@@ -129,7 +129,7 @@ def _covariances(
     At the null they give the better size. A Hessian need not be definite there, so one is taken at
     the estimates, if the restrictions' Jacobian is known that far away.
     """
-    bread, _ = inference.KINDS[kind]
+    bread, _ = covariances.KINDS[kind]
     estimates = null.fixing(large.fixed)
     if tested is None or tested.sum() != df:
         jacobian = _restrictions(small, large, null, df)
@@ -138,7 +138,8 @@ def _covariances(
         if bread == "hessian":
             estimates = large.estimates
     return [
-        inference.function_covariance(estimates, jacobian, name, None)[0] for name in (bread, kind)
+        covariances.function_covariance(estimates, jacobian, name, None)[0]
+        for name in (bread, kind)
     ]
 
 
@@ -217,9 +218,9 @@ def lr_test(
     }
     statistic = 2 * gain
     if kind is not None:
-        covariances = _covariances(small, large, null, tested, df, kind)
+        plain, sandwich = _covariances(small, large, null, tested, df, kind)
         statistic, no_covariance = large.each(
-            restrictions.robust_ratio, statistic, *covariances, width=df
+            restrictions.robust_ratio, statistic, plain, sandwich, width=df
         )
         faults[f"the restrictions have no {kind!r} covariance under the null"] = no_covariance
     pvalue = None

@@ -291,7 +291,8 @@ def test_the_ranking_of_proposition_8(alpha, beta, tails, is_t):
     theta = {"mu": 0.1, "premium": 0.3, "omega": 0.2, "alpha": alpha, "beta": beta}
     theta |= {"eta": tails} if is_t else {"probability": tails, "ratio": beta / 2}
     dist = "t" if is_t else ScaleMixture()
-    found = _efficiency.covariances(_efficiency.at_truth(IN_MEAN, theta, dist, None, None, 2000, 0))
+    at_truth = _efficiency.at_truth(IN_MEAN, theta, dist, None, None, 2000, 0)
+    found = _efficiency.asymptotic_covariances(at_truth)
     ranked = np.array([found[name][:5, :5] for name in ("infeasible", "ml", "ssp", "sp", "pml")])
     whiten = np.linalg.inv(np.linalg.cholesky(ranked[0]))
     losses = np.linalg.eigvalsh(whiten @ np.diff(ranked, axis=0) @ whiten.T)

@@ -1,4 +1,4 @@
-"""Checks of the options that several functions share."""
+"""Checks of a request for a measure of risk, in a sample or in a forecast."""
 
 import numpy as np
 
@@ -8,11 +8,6 @@ from jaxfactor._distributions import Normal
 from jaxfactor._forecasts.empirical import FEWEST_FOR_A_TAIL
 from jaxfactor._forecasts.residual_shocks import Residuals
 from jaxfactor._forecasts.shocks import Shocks
-
-
-def check_missing(missing: str) -> None:
-    if missing not in ("raise", "drop", "skip"):
-        raise ValueError(f"missing must be 'raise', 'drop' or 'skip', got {missing!r}")
 
 
 def tail_level(level: float) -> float:
