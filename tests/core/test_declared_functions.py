@@ -235,9 +235,8 @@ def test_the_log_names_what_left_the_fast_path(news, cause, caplog):
     assert caplog.messages == ([expected] if cause else [])
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("executor", [None, ThreadPoolExecutor])
-def test_a_kernel_that_differs_from_plain_jax_is_dropped(executor, monkeypatch):
+@pytest.fixture
+def faulty_compiler(monkeypatch):
     """A fault is planted in the compiler: it takes the cube root for the square root."""
 
     class Faulty(loops.Function):
@@ -247,6 +246,12 @@ def test_a_kernel_that_differs_from_plain_jax_is_dropped(executor, monkeypatch):
     monkeypatch.setattr(loops, "Function", Faulty)
     monkeypatch.setattr(native, "_DISTRUSTED", set())
     monkeypatch.setattr(guard, "_AGREED", set())
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("faulty_compiler")
+@pytest.mark.parametrize("executor", [None, ThreadPoolExecutor])
+def test_a_kernel_that_differs_from_plain_jax_is_dropped(executor):
     shift = 1e-9 if executor is None else 2e-9  # so that no other test shares the kernel
     model = with_news(lambda y, h: jnp.sqrt(y**4 + shift))
     with warned(RuntimeWarning, match="differs from plain JAX .a log-likelihood of") as caught:
@@ -255,3 +260,13 @@ def test_a_kernel_that_differs_from_plain_jax_is_dropped(executor, monkeypatch):
     plain = jf.fit_batch(with_news(lambda y, h: y * y), [Y, Y[::-1]])
     assert_allclose(fits.params, plain.params, rtol=1e-3)
     assert_allclose(jf.fit(model, Y).params, fits.params.iloc[0], rtol=1e-6)  # with no new warning
+
+
+@pytest.mark.usefixtures("faulty_compiler")
+def test_estimate_drops_such_a_kernel_too():
+    """The guard runs while `estimate` is traced, so the fit itself need not be compiled."""
+    model = with_news(lambda y, h: jnp.sqrt(y**4 + 3e-9))
+    with warned(RuntimeWarning, match="differs from plain JAX .a log-likelihood of") as caught:
+        estimate = jax.eval_shape(lambda y: jf.estimate(model, y), Y)
+    assert len(caught) == 1
+    assert not native.is_trusted(estimate._options.likelihood)

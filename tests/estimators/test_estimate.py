@@ -336,3 +336,18 @@ def test_a_declared_garch_has_the_same_gradient_in_float32():
 def test_a_step_onto_a_curved_constraint_has_no_derivative():
     assert jf.estimate(DISC, Z, x=X, method="ssp").converged
     assert np.isnan(pushed(DISC, Z, direction(Z), x=X, method="ssp")).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (garch(constraints=lambda p: 0.5 - p["beta"]), "declared start is infeasible.*beta"),
+        (models.GARCH(arch=101), "arch=101 is over the limit of 100"),
+    ],
+)
+def test_a_declaration_is_refused_in_the_words_of_fit(model, words):
+    with pytest.raises(ValueError, match=words) as of_fit:
+        jf.fit(model, Y)
+    with pytest.raises(ValueError, match=words) as of_estimate:
+        jax.jit(lambda y: jf.estimate(model, y))(Y)
+    assert str(of_estimate.value) == str(of_fit.value)

@@ -1,5 +1,8 @@
 """Batches: every sample gets the fit that it would get alone."""
 
+import contextlib
+from types import SimpleNamespace
+
 import declared
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from warned import warned
 
 import jaxfactor as jf
+from jaxfactor._fitting import batch_fitting
 from jaxfactor.models import GARCH, LatentFactorGARCH, StaticFactor
 
 YS = garch_samples(150, 1000, seed=0)
@@ -212,6 +216,37 @@ def test_progress_bar(capsys):
     assert "150/150" in capsys.readouterr().err
     jf.fit_batch(GARCH(), YS, dist="t", axis=0, progress=False)
     assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("model", "dist", "method"),
+    [
+        (GARCH(), "t", "sequential"),
+        (GARCH(targeting=True), None, "two-step"),
+        pytest.param(LatentFactorGARCH(), None, "iterated", marks=pytest.mark.long),
+    ],
+)
+def test_the_progress_of_a_batch_in_steps_ends_at_its_total(model, dist, method, monkeypatch):
+    """A sample counts once, however many steps it takes, and a refused one is not in the total."""
+    counts = []
+    bar = SimpleNamespace(n=0)
+
+    def update(count):
+        bar.n += count
+        counts.append(bar.n)
+
+    def progress_bar(progress, total, unit):
+        assert total == 2
+        return contextlib.nullcontext(bar)
+
+    bar.update = update
+    monkeypatch.setattr(batch_fitting, "progress_bar", progress_bar)
+    ys = YS[:2, :300]
+    if method == "iterated":
+        ys = ys[..., None] + 0.7 * np.random.default_rng(0).normal(size=(2, 300, 3))
+    with pytest.warns(jf.DataWarning, match="1 had bad input"):
+        jf.fit_batch(model, [*ys, 0 * ys[0]], dist, method=method)
+    assert counts[-1] == max(counts) == 2
 
 
 @pytest.mark.parametrize(
