@@ -9,6 +9,7 @@ import numpy as np
 from jaxfactor._arrays import AnyArray, namespace
 from jaxfactor._core.compiling import jitted
 from jaxfactor._core.devices import numerics
+from jaxfactor._core.sample import AnyValues
 from jaxfactor._distributions import Distribution, SphericalFamily
 from jaxfactor._distributions.spherical import InformationWeights
 from jaxfactor._estimators.estimates import Estimates
@@ -40,7 +41,7 @@ class Implied(NamedTuple):
 def _weights(dist: Distribution, n: int, shapes: AnyArray) -> tuple[InformationWeights, AnyArray]:
     family = cast(SphericalFamily, dist)
 
-    def at(shape: AnyArray) -> tuple[InformationWeights, AnyArray]:
+    def at(shape: AnyValues) -> tuple[InformationWeights, AnyArray]:
         return family._information_weights(shape, n), family._kurtosis(shape, n)
 
     return jax.vmap(at)(shapes)

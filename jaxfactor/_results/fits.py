@@ -151,7 +151,8 @@ class Results(Forecastable, Generic[Real, Whole, Flag, Text, Names, ByName]):
         """The names of the free parameters that lie on a bound, then of the binding constraints."""
         estimates = self._estimates
         binding = estimates.solution.binding
-        constraints = constraint_names(self.model, estimates.likelihood, binding.shape[1])
+        n_constraints = binding.shape[1]
+        constraints: list[str] = constraint_names(self.model, estimates.likelihood, n_constraints)
         on_edge = estimates.solution.caveat == Caveat.ON_THE_EDGE
         on_bound = (covariances.at_bounds(estimates) != 0) & ~estimates.fixed
         mask = np.column_stack([on_bound, binding, on_edge])
