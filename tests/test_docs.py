@@ -1,6 +1,7 @@
 """The examples in the README, the docs and the notebooks run as they are written."""
 
 import doctest
+import importlib
 import inspect
 import os
 import re
@@ -14,6 +15,8 @@ import matplotlib.pyplot as plt
 import pytest
 import write_api
 from examples import PAGES, ROOT
+
+from jaxfactor._likelihood.thresholds import Thresholds
 
 INSTALL = ["pip", "install", "."]
 TUTORIALS = {"README.md", "first-garch.md", "own-model.md", "factor-model.md", "monte-carlo.md"}

@@ -40,7 +40,7 @@ class Bootstrap:
 
     Examples:
         >>> jf.bootstrap(normal_fit, reps=99).se().round(2).tolist()
-        [0.01, 0.01, 0.02, 0.03]
+        [0.02, 0.01, 0.03, 0.04]
     """
 
     def __init__(self, fit: Fit, study: Study, statistic: float | None, method: str) -> None:

@@ -247,7 +247,7 @@ def factor_dynamics(
             parts=tuple(parts),
             lags=lagged,
             robust=robust,
-            bandwidth=subject.estimator.is_semiparametric,
+            bandwidth=subject.estimator.bandwidth,
             shared=bool(shared),
         )
 

@@ -136,8 +136,8 @@ def scores(fit: PerObservation, method: str = "filtered") -> Scores:
     if sample is None:
         raise ValueError("no sample of the batch could be fitted")
     with numerics():
-        arguments = estimates.solution.theta[0], *sample, np.int32(len(sample.y))
-        size = jax.eval_shape(lambda *a: estimator(estimates.likelihood, *a), *arguments).shape[1]
+        of_sample = functools.partial(estimator, estimates.likelihood)
+        _, size = jax.eval_shape(of_sample, estimates.solution.theta[0], sample).shape
     n = estimates.likelihood.n_series
     k = round((np.sqrt(1 + 4 * (size - 2 * n)) - 1) / 2)  # since size = k + k^2 + 2 n
     values = filter.compute(estimator, size, per_observation=True)
