@@ -63,3 +63,12 @@ def test_explosive_values_and_those_on_a_bound_are_drawn():
     for change in ({"alpha": 0.5, "beta": 0.9}, {"alpha": 0.0}, {"alpha": np.float32(0)}):
         assert np.isfinite(jf.simulate(GARCH(), THETA | change, 10, 0)).all()
     assert np.isfinite(jf.simulate(GJR(), THETA | {"gamma": -(0.3 - 0.2) - 1e-16}, 10, 0)).all()
+
+
+def test_a_var_draws_the_same_under_jit():
+    def draw(key):
+        theta = {"intercept": [0.1], "ar": [[[0.5]]], "cov": [1.0]}
+        return jf.simulate(jf.models.VAR(), theta, 20, key)
+
+    key = jax.random.key(0)
+    np.testing.assert_allclose(jax.jit(draw)(key), draw(key), rtol=1e-10)
