@@ -35,7 +35,7 @@ class _Factorisation(NamedTuple):
         return self.select.T - self.weighted @ (self.mse @ self.pivot_loadings.T)
 
     @property
-    def correction(self) -> tuple[Float[Array, "N 2k"], Float[Array, "N 2k"]]:
+    def correction(self) -> tuple[Float[Array, "N 2*k"], Float[Array, "N 2*k"]]:
         """Sigma^-1 = diag(precision) + left right'."""
         lift = self.lift
         left = jnp.concatenate([self.weighted, lift], axis=1)
@@ -87,9 +87,9 @@ class LowRank(Covariance):
 
     def __init__(
         self,
-        loadings: Float[ArrayLike, "N k"],
-        factor_cov: Float[ArrayLike, " k"] | Float[ArrayLike, "k k"],
-        specific: Float[ArrayLike, " N"],
+        loadings: Float[ArrayLike, "N k"] | Float[ArrayLike, " N"],
+        factor_cov: Float[ArrayLike, "k k"] | Float[ArrayLike, " k"] | Float[ArrayLike, ""],
+        specific: Float[ArrayLike, " N"] | Float[ArrayLike, ""],
     ) -> None:
         loadings, factor_cov, specific = map(as_float, (loadings, factor_cov, specific))
         if loadings.ndim not in (1, 2) or not loadings.size:

@@ -3,13 +3,13 @@
 `rounding`, `binding` and `without_effect` also take NumPy arrays, with any leading axes.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfactor._linalg.block_diagonal import by_block, zeros
 from jaxfactor._linalg.triangular import solve_gram
@@ -24,23 +24,26 @@ from jaxfactor._solver.types import (
     Vector,
 )
 
+_Vectors: TypeAlias = Float[Array, "*batch p"]
+_Jacobians: TypeAlias = Float[Array, "*batch m p"]
+
 _MOST_MOVES = 30
 
 
-def _term_sizes(theta: Vector, jacobian: Float[Array, "m p"]) -> Float[Array, " m"]:
+def _term_sizes(theta: _Vectors, jacobian: _Jacobians) -> Float[Array, "*batch m"]:
     """The size of the terms in each constraint, to first order."""
     xp = jacobian.__array_namespace__()
     return xp.abs(xp.where(xp.isfinite(jacobian), jacobian, 0) * theta[..., None, :]).sum(axis=-1)
 
 
 @by_block
-def rounding(theta: Vector, jacobian: Float[Array, "m p"]) -> Float[Array, " m"]:
+def rounding(theta: _Vectors, jacobian: _Jacobians) -> Float[Array, "*batch m"]:
     """How far from zero a constraint that holds with equality may evaluate."""
     return 64 * float(np.finfo(theta.dtype).eps) * _term_sizes(theta, jacobian)
 
 
 @by_block
-def binding(theta: Vector, slack: Array, jacobian: Float[Array, "m p"], fixed: Mask) -> Array:
+def binding(theta: _Vectors, slack: Array, jacobian: _Jacobians, fixed: Mask) -> Array:
     """The constraints that hold with equality, and in which a free entry takes part."""
     leading_axes = (None,) * (jacobian.ndim - 1)
     involved = ((jacobian != 0) & ~fixed[leading_axes]).any(axis=-1)
@@ -48,7 +51,9 @@ def binding(theta: Vector, slack: Array, jacobian: Float[Array, "m p"], fixed: M
 
 
 @by_block
-def without_effect(point: Iterate, diagonal: Vector, lower: Vector, upper: Vector) -> Mask:
+def without_effect(
+    point: Iterate, diagonal: _Vectors, lower: _Vectors, upper: _Vectors
+) -> Bool[Array, "*batch p"]:
     """The entries that cannot move the objective anywhere in their range.
 
     `diagonal` is that of the information.

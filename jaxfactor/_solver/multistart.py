@@ -57,7 +57,7 @@ class State(NamedTuple):
         return self.run.request
 
     @property
-    def needs_information(self) -> Flag:
+    def needs_information(self) -> Bool[Array, "*batch"] | np.bool_:
         """Whether `step` will read the information. If not, a driver may pass any finite matrix."""
         return self.run.phase != runs.PROBE
 
@@ -104,7 +104,7 @@ def init(variant: Variant, n_constraints: int, task: Task) -> State:
     return State(run=run, best=unsolved, queue=queue, done=~task.usable.any())
 
 
-def done(state: State) -> Flag:
+def done(state: State) -> Bool[Array, "*batch"] | np.bool_:
     return state.done
 
 
