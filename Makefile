@@ -3,8 +3,10 @@ PYTHON ?= python3
 OLDEST_PYTHON ?= python3.11
 CUDA_ROOT ?= /usr/local/cuda
 PYTEST = -m pytest --numprocesses=auto --maxprocesses=4
+# Which sixth of the exhaustive tests, from 0 to 5. By default it rotates with the commit.
+SLICE ?= $(shell $(PYTHON) tests/slices.py)
 
-.PHONY: demo docs examples test test-long test-exhaustive test-all test-oldest test-cuda lint bench clean
+.PHONY: demo docs examples test test-long test-slice test-exhaustive test-all test-oldest test-cuda lint bench clean
 .PRECIOUS: .venv-%/installed
 
 demo: .venv-demo/installed
@@ -15,6 +17,9 @@ test: .venv-dev/installed
 
 test-long: .venv-dev/installed
 	.venv-dev/bin/python $(PYTEST) --dist=loadfile -m "long and not exhaustive"
+
+test-slice: .venv-dev/installed
+	.venv-dev/bin/python $(PYTEST) --dist=loadfile -m exhaustive --slice=$(SLICE)
 
 test-exhaustive: .venv-dev/installed
 	.venv-dev/bin/python $(PYTEST) --dist=loadfile -m exhaustive
@@ -30,7 +35,7 @@ test-oldest: .venv-oldest/installed
 test-cuda: .venv-cuda/installed
 	JAX_PLATFORMS=cpu CUDA_ROOT="$(CUDA_ROOT)" \
 	LD_LIBRARY_PATH="$(CUDA_ROOT)/lib64$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH}" \
-	.venv-cuda/bin/python $(PYTEST) -m "cuda and not exhaustive" tests/gpu
+	.venv-cuda/bin/python $(PYTEST) -m cuda --slice=$(SLICE) tests/gpu
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .

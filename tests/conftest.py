@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import pandas as pd
 import pytest
+import slices
 from gpu import h100
 from hypothesis import settings
 
@@ -13,6 +14,29 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(100_000, 20, 50)  # JAX caches so much that frequent collections slow the suite
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+COLLECTED = pytest.StashKey[list]()  # every test, before any is deselected
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--slice",
+        type=int,
+        choices=range(slices.COUNT),
+        help="leave out the exhaustive tests that are in the other slices",
+    )
+
+
+@pytest.hookimpl(tryfirst=True)  # so that -m and -k do not change the deal
+def pytest_collection_modifyitems(config, items):
+    config.stash[COLLECTED] = list(items)
+    chosen = config.getoption("slice")
+    if chosen is None:
+        return
+    slice_of = slices.dealt(items)
+    others = [item for item in items if slice_of.get(item.nodeid, chosen) != chosen]
+    items[:] = [item for item in items if slice_of.get(item.nodeid, chosen) == chosen]
+    config.hook.pytest_deselected(items=others)
 
 
 def pytest_runtest_setup(item):

@@ -20,7 +20,11 @@ from jaxfactor._likelihood.thresholds import Thresholds
 
 INSTALL = ["pip", "install", "."]
 TUTORIALS = {"README.md", "first-garch.md", "own-model.md", "factor-model.md", "monte-carlo.md"}
-TIERS = {"README.md": (), "indirect-inference.ipynb": pytest.mark.exhaustive}
+TIERS = {
+    "README.md": (),
+    "indirect-inference.ipynb": pytest.mark.exhaustive,
+    "ragged-panel.ipynb": pytest.mark.exhaustive,
+}
 NAMED = {
     value: f"{module.__name__}.{name}"
     for module in write_api.MODULES

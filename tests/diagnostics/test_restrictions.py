@@ -112,7 +112,7 @@ def test_size_and_power_on_a_bound(gaussian):
     assert rejections(wald_test(student, lambda p: p["eta"])) > 0.95
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_size_with_two_correlated_bounds_and_a_constraint():
     """Two slopes are at least 0, and the intercept is at most their sum, by a constraint."""
     model = jf.Model(

@@ -232,7 +232,7 @@ def test_jvp_inside_on_a_bound_and_on_a_constraint():
     assert found[1, 2] == 0 and abs(found[2, 1:4].sum()) < 1e-10
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_grad_in_the_data_the_regressors_and_a_fixed_value_is_that_of_least_squares():
     def ours(y, x, a):
         return with_loglik(jf.estimate(REGRESSION, y, x=x, fixed={"a": a}))

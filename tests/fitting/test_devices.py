@@ -71,7 +71,7 @@ with standing_in(fewest=2):
 """
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_four_devices_share_a_batch_and_the_default_one_is_respected(tmp_path):
     np.save(tmp_path / "ys", garch_samples(8, 600, seed=0))
     command = [sys.executable, "-c", ON_FOUR_DEVICES, tmp_path / "ys.npy"]

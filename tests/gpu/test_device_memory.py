@@ -169,7 +169,7 @@ def test_a_study_is_as_wide_as_its_analysis_leaves_room_for(use):
     assert at_once(mean_distance, gpu(None)) == 2048
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_study_resumes_with_the_same_results_at_another_width(monkeypatch, tmp_path):
     def study(reps, **options):
         return jf.monte_carlo(draw, mean_distance, reps, per_sample=True, **options).results

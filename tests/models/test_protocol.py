@@ -150,7 +150,7 @@ def test_a_helper_or_a_field_may_share_a_name_with_a_trait_s_method():
     assert Helped().title() == "3, 3"
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_distribution_needs_only_its_density_and_sampler():
     y = jf.simulate(BUILT_IN, {"omega": 0.1, "alpha": 0.1, "beta": 0.8, "eta": 0.15}, 900, 0, "t")
     fit, expected = jf.fit(BUILT_IN, y, MyT()), jf.fit(BUILT_IN, y, "t")
