@@ -31,9 +31,9 @@ from jaxfactor._search.options import Options
 
 BANDWIDTH = 1.5  # times Silverman's rule, which is for a density and too narrow for its derivative
 MOST_SP_SERIES = 6
-# The Gaussian covariance's share, for each unit of relative error in the sample kurtosis. It was
+# The Gaussian covariance's share, for each unit of relative variance in the sample kurtosis. It was
 # chosen so that the intervals of benchmarks/intervals.py cover from t(3) to the normal.
-_GAUSSIAN_WEIGHT = 2.5
+_GAUSSIAN_WEIGHT = 7
 
 
 class Efficient(NamedTuple):
@@ -131,11 +131,11 @@ def _general(n: int, bandwidth: float, _: None, dates: tuple[np.ndarray, np.ndar
     return Efficient(scores.sum(axis=1), scores.mT @ scores, matrices)
 
 
-def _kurtosis_error(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
-    """The relative standard error of the squared norms' sample variance."""
+def _kurtosis_variance(likelihood: Likelihood, flat: Array, sample: Sample) -> Array:
+    """The relative variance of the squared norms' sample variance."""
     norms = per_observation.squared_norms(likelihood, flat, sample)
     terms = sample.zero_padding((norms - likelihood.n_series) ** 2)
-    return (terms**2).sum() ** 0.5 / terms.sum()
+    return (terms**2).sum() / terms.sum() ** 2
 
 
 class Semiparametric(Estimator):
@@ -181,8 +181,8 @@ class Semiparametric(Estimator):
 
         The inverse is the bound, which the estimates reach only once the sample pins the tails
         down. Until then their covariance lies between it and that of their Gaussian start. The
-        start's share grows with the relative error of the sample kurtosis, which vanishes in large
-        samples.
+        start's share grows with the relative variance of the sample kurtosis, which vanishes in
+        large samples.
         """
         if not possibly(estimates.converged):
             return super().precision(estimates)
@@ -191,7 +191,9 @@ class Semiparametric(Estimator):
         free = ~estimates.fixed & ~estimates.solution.unidentified
         inverse = semidefinite.inverse_among(matrices.bread, free)
         gaussian = inverse @ finite(matrices.meat) @ inverse
-        share = xp.minimum(_GAUSSIAN_WEIGHT * estimates.compute(_kurtosis_error), 1)[:, None, None]
+        share = xp.minimum(_GAUSSIAN_WEIGHT * estimates.compute(_kurtosis_variance), 1)[
+            :, None, None
+        ]
         covariance = share * gaussian + (1 - share) * semidefinite.inverse_among(outer, free)
         return Precision(outer, estimates.solution.unidentified, covariance)
 

@@ -87,6 +87,7 @@ def test_a_batch_gets_the_estimates_of_the_cpu(model, dist, samples, solvers, ca
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxfactor.ConvergenceWarning")  # one has a halt of 110 days
 def test_the_ftse_stocks_get_the_estimates_of_the_cpu(reference, solvers, caplog):
     returns = ftse_returns(reference)
     assert len(returns) == 64
