@@ -13,6 +13,7 @@ from jaxfactor._core import devices
 from jaxfactor._core import filter as filtering
 from jaxfactor._core.argument_checks import whole_number
 from jaxfactor._core.compiling import jitted
+from jaxfactor._core.mixins import MeanDynamics
 from jaxfactor._core.random_keys import as_key
 from jaxfactor._core.specification import AbstractModel, is_built_in
 from jaxfactor._data.limits import check_simulated_dates
@@ -86,6 +87,8 @@ def simulate(
     arrays = flat, as_key(key), x
     # For one sample on a CPU, XLA's loop is as quick as a kernel and is compiled sooner.
     in_kernel = devices.on_accelerator() or any(map(_is_traced, arrays))
+    # A kernel is planned from a sample's x, which would hold any rows that start the lags.
+    in_kernel &= not MeanDynamics.of(specification).n_initial()
     return _draw(likelihood, _implied(specification, likelihood), n_obs, burn, in_kernel, *arrays)
 
 

@@ -83,8 +83,6 @@ class _Linear(AbstractModel, MeanDynamics):
 
     def _initial(self, x: PyTree, n: int) -> PyTree:
         """The rows before the sample, newest first."""
-        if x is None:  # in a simulation, whose plan traces this only for its shape
-            return jnp.zeros((self.lags, n))
         return x[0, -self.lags * n :].reshape(self.lags, n)[::-1]
 
     def _at_rest(self, p: Theta) -> Array:
