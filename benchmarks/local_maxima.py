@@ -1,6 +1,6 @@
 """How often a default fit says "converged" below the highest maximum that other starts find.
 
-python benchmarks/local_maxima.py [--series 150] [--panels 12] [--starts 16] [--only ROW ...]
+python benchmarks/local_maxima.py [--series 150] [--starts 16] [--later] [--only ROW ...]
 
 The real series are those of the folder that JAXFACTOR_REFERENCE_DATA names.
 """
@@ -115,14 +115,17 @@ FAMILIES = {
 }
 
 
-def real_data(n_series: int, n_panels: int) -> dict[str, list[np.ndarray]]:
-    """Daily, monthly and quarterly. Only the last helped to choose the models' starts."""
+def real_data(n_series: int, n_panels: int, later: bool = False) -> dict[str, list[np.ndarray]]:
+    """Daily, monthly and quarterly. No `later` day or month helped to choose the starts."""
     folder = Path(os.environ["JAXFACTOR_REFERENCE_DATA"])
-    dow = 100 * pd.read_csv(folder / "dji30ret.csv", index_col=0).iloc[2500:3700]
+    dow = 100 * pd.read_csv(folder / "dji30ret.csv", index_col=0)
+    dow = dow.iloc[3700:4900] if later else dow.iloc[2500:3700]
     prices = pd.read_csv(folder / "ftse64_prices.csv.gz", index_col=0)
-    ftse = 100 * np.log(prices).diff().iloc[1900:2900]
-    options = {"skiprows": 11, "nrows": 470, "index_col": 0, "na_values": [-99.99]}
-    industries = pd.read_csv(folder / "49_Industry_Portfolios_201512.CSV", **options).dropna(axis=1)
+    ftse = 100 * np.log(prices).diff()
+    ftse = ftse.iloc[2900:3900] if later else ftse.iloc[1900:2900]
+    options = {"skiprows": 11, "nrows": 940, "index_col": 0, "na_values": [-99.99]}
+    industries = pd.read_csv(folder / "49_Industry_Portfolios_201512.CSV", **options)
+    industries = (industries.iloc[470:] if later else industries.iloc[:470]).dropna(axis=1)
     macro = macrodata.load_pandas().data
     growth = 100 * np.log(
         macro[["realgdp", "realcons", "realinv", "realgovt", "realdpi", "cpi", "m1"]]
@@ -226,12 +229,13 @@ def main() -> None:
     parser.add_argument("--panels", type=int, default=12, help="and four times as many pairs")
     parser.add_argument("--simulated", type=int, default=1000)
     parser.add_argument("--starts", type=int, default=16)
+    parser.add_argument("--later", action="store_true", help="take other dates of the series")
     parser.add_argument("--only", nargs="+", choices=[*FAMILIES, *DESIGNS], metavar="ROW")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for category in (jf.ConvergenceWarning, jf.DataWarning):  # the table counts the failures
         warnings.simplefilter("ignore", category)
-    data = real_data(given.series, given.panels)
+    data = real_data(given.series, given.panels, given.later)
     print(f"{'':28}{'samples':>8}{'not converged':>15}{'missed':>8}{'largest loss':>14}")
     for name in given.only or [*FAMILIES, *DESIGNS]:
         if name in FAMILIES:

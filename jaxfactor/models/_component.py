@@ -1,5 +1,6 @@
 """GARCH with a permanent and a transitory component."""
 
+from collections.abc import Callable
 from typing import NamedTuple, final
 
 import numpy as np
@@ -7,11 +8,15 @@ from jaxtyping import Array
 
 from jaxfactor._arrays import AnyArray
 from jaxfactor._core.params import Param, Theta
+from jaxfactor._core.specification import Samples
 from jaxfactor.models._arma import ARMA
+from jaxfactor.models._shared import joined_starts
 from jaxfactor.models._volatility import Volatility
 
 # rho, phi, alpha and beta to start from.
 _STARTS = np.array([[0.99, 0.03, 0.05, 0.85], [0.98, 0.07, 0.04, 0.3], [0.997, 0.008, 0.1, 0.7]])
+# Other maxima have a permanent component that only drifts, or nearly has a unit root.
+_DISTANT = np.array([[0.999, 0.001, 0.08, 0.9], [0.998, 0.04, 0.06, 0.9], [0.999, 0.1, 0.09, 0.25]])
 
 
 class _Components(NamedTuple):
@@ -80,6 +85,19 @@ class ComponentGARCH(Volatility):
         rho, phi, alpha, beta = _STARTS.T
         omega = variance * (1 - rho)[None]
         return {"omega": omega, "rho": rho, "phi": phi, "alpha": alpha, "beta": beta}
+
+    def distant_starts(self) -> Callable[[Samples], Theta]:
+        cycles = self.mean.cyclical_starts()
+        rho, phi, alpha, beta = _DISTANT.T
+        dynamics = {"rho": rho, "phi": phi, "alpha": alpha, "beta": beta}
+        both = joined_starts({name: row[:, None] for name, row in dynamics.items()}, cycles)
+        both |= {name: both[name][:, 0] for name in dynamics}
+
+        def starts(samples: Samples) -> Theta:
+            _, variance = self._mean_starts(samples)
+            return both | {"omega": variance * (1 - both["rho"])[None]}
+
+        return starts
 
     def _family(self) -> str:
         return "Component GARCH"

@@ -58,11 +58,7 @@ class AbstractVolatility(AbstractModel, MeanDynamics, VarianceRecursion, Nesting
     `unconditional_variance`, `variance_constraints`, `variance_constraint_names` and
     `variance_starts`. Further options are annotated fields, as in `AbstractModel`.
 
-    Args:
-        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
-        presample: the variance before the sample, as in `GARCH`.
-        in_mean: adds `premium` times the `"variance"`, `"volatility"` or `"log"` variance to the
-            mean.
+    Every subclass takes the keywords `mean`, `presample` and `in_mean`, as `GARCH` does.
 
     Examples:
         >>> class Smoothed(jf.models.AbstractVolatility):
