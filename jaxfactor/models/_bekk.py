@@ -1,7 +1,7 @@
 """Multivariate GARCH in the observed residuals: BEKK and Engle's factor GARCH."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import final
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxfactor._arrays import namespace
 from jaxfactor._core.argument_checks import flag, one_of
 from jaxfactor._core.filter import State
+from jaxfactor._core.mixins import SeveralMaxima
 from jaxfactor._core.model import Model
 from jaxfactor._core.params import Param, Theta
 from jaxfactor._core.specification import Axes, Samples
@@ -31,6 +32,7 @@ from jaxfactor.models._symmetric import (
 )
 
 _DYNAMICS = np.array([(0.05, 0.92), (0.1, 0.5), (0.015, 0.98)])
+_MOST_TURNED = 3  # series. Each adds two starts.
 _SEMIDEFINITE = "omega is semidefinite at series {}"
 
 
@@ -52,7 +54,7 @@ class _WithIntercept(WithMean):
 
 
 @final
-class BEKK(_WithIntercept):
+class BEKK(_WithIntercept, SeveralMaxima):
     """Sigma_t+1 = omega + A' e_t e_t' A + B' Sigma_t B (Engle and Kroner, 1995).
 
     Sigma_1 is the mean of e_t e_t' at the current parameters. `omega` is kept positive
@@ -84,6 +86,22 @@ class BEKK(_WithIntercept):
         shape = np.eye(cov.shape[1]) if self.kind == "full" else np.ones(1)
         starts["a"], starts["b"] = np.multiply.outer(np.sqrt(_DYNAMICS.T), shape)
         return starts | variances.starts("", _DYNAMICS.tolist(), 0)
+
+    def distant_starts(self) -> Callable[[Samples], Theta] | None:
+        return self._with_opposite_signs if self.kind == "diagonal" else None
+
+    def _with_opposite_signs(self, samples: Samples) -> Theta:
+        """A covariance may move against the news, or swing from date to date.
+
+        No search passes from one sign to the other, since that leads through a series with no
+        GARCH. Each series is turned round in `a`, and then in `b`, if they are few.
+        """
+        n = samples.y[0].shape[1]
+        n_turned = n if n <= _MOST_TURNED else 0
+        turned = 1 - 2 * np.eye(n)[: 1 if n == 2 else n_turned]  # of two, either will do
+        same = np.ones_like(turned)
+        a, b = np.sqrt(_DYNAMICS[0])
+        return {"a": a * np.vstack([turned, same]), "b": b * np.vstack([same, turned])}
 
     def normalise(self, theta: Theta, fixed: Theta) -> Theta:
         if self.kind == "scalar":

@@ -326,3 +326,22 @@ def test_estimate_converges_among_cusps_too():
         fits = jf.fit_batch(model, ys, axis=0)
     assert traced.converged.mean() >= 0.95
     assert np.nanmedian(np.abs(traced.loglik - fits.loglik)) < 0.01
+
+
+@pytest.mark.long
+def test_a_diagonal_bekk_finds_a_covariance_that_moves_against_the_news():
+    model = jf.models.BEKK("diagonal", "zero")
+    truth = {"omega": [0.1, 0.05, 0.1], "a": [-0.3, 0.35], "b": [0.9, 0.88]}
+    y = jf.simulate(model, truth, 1500, 0)
+    fit = jf.fit(model, y)
+    assert fit.loglik == pytest.approx(jf.fit(model, y, start=truth).loglik, abs=1e-6)
+    assert fit.theta["a"].prod() < 0
+
+
+@pytest.mark.long
+def test_component_garch_is_as_high_as_many_restarts_on_the_dow(reference):
+    ys = 100 * reference("dji30ret.csv", index_col=0).iloc[2500:3700]
+    options = {"suspect": "keep", "progress": False}
+    fits = jf.fit_batch(jf.models.ComponentGARCH(), ys, **options)
+    searched = jf.fit_batch(jf.models.ComponentGARCH(), ys, restarts=16, **options)
+    assert (searched.loglik - fits.loglik).max() < 0.6
