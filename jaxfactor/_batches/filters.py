@@ -22,6 +22,7 @@ from jaxfactor._likelihood import per_observation as dated
 from jaxfactor._likelihood import whole_samples
 from jaxfactor._likelihood.groups import group_width, run_in_groups
 from jaxfactor._likelihood.likelihood import Likelihood
+from jaxfactor._likelihood.plan import plan_for
 from jaxfactor._likelihood.stack import Chunk, lengths_of
 from jaxfactor._likelihood.whole_samples import Function
 
@@ -81,6 +82,8 @@ class Filter:
     samples: Sequence[Any]
     unbatched: bool
     first: State = None
+    # The columns of x in the samples that these follow, where it may also hold the initial rows.
+    fitted_columns: int | None = None
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
@@ -89,6 +92,13 @@ class Filter:
     @functools.cached_property
     def present(self) -> np.ndarray:
         return np.flatnonzero(np.isfinite(self.theta).all(axis=1) & (self.lengths > 0))
+
+    @property
+    def _planned_columns(self) -> int | None:
+        """Those of the x with which the model's own start can be traced."""
+        if self.fitted_columns or not self.present.size:
+            return self.fitted_columns
+        return self.samples[self.present.item(0)].n_regressors
 
     def each_chunk(self, work: Callable[[np.ndarray, Chunk], object]) -> None:
         """Call `work(rows, chunk)` on every core."""
@@ -112,10 +122,9 @@ class Filter:
             return None
         function, extras = self._started(function, extras)
         sample = self.samples[self.present.item(0)]
+        plan = plan_for(self.likelihood, self._planned_columns)
         with devices.numerics():
-            return whole_samples.for_batch(
-                function, self.likelihood, self.theta, sample, extras, shortest
-            )
+            return whole_samples.for_batch(function, plan, self.theta, sample, extras, shortest)
 
     def runner(
         self, function: Function, numbers: int, extras: tuple = (), is_dated: bool = False
@@ -212,4 +221,6 @@ class Filter:
     def continued(self, samples: Sequence[Sample | None]) -> "Filter":
         """The filter of the observations that come next."""
         theta = np.where((self.lengths > 0)[:, None], self.theta, np.nan)
-        return Filter(self.likelihood, theta, samples, self.unbatched, self.last)
+        return Filter(
+            self.likelihood, theta, samples, self.unbatched, self.last, self._planned_columns
+        )

@@ -20,7 +20,7 @@ from jaxfactor._core.sample import Sample
 from jaxfactor._core.tangents import as_value_of, tracing
 from jaxfactor._likelihood import native
 from jaxfactor._likelihood.likelihood import Likelihood
-from jaxfactor._likelihood.plan import plan_for
+from jaxfactor._likelihood.plan import Plan, plan_for
 
 Function: TypeAlias = Callable[..., PyTree]
 
@@ -68,18 +68,18 @@ def _built(
 
 
 def _kernel(
-    function: Function, likelihood: Likelihood, arguments: _Shapes, sample: Sample, shortest: int
+    function: Function, plan: Plan, arguments: _Shapes, sample: Sample, shortest: int
 ) -> Kernel | None:
-    if plan_for(likelihood, sample.n_regressors).lanes is None:
+    if plan.lanes is None:
         return None
     x64 = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
     row = _Shapes.of(sample, leading_axes=1)
-    return _built(function, likelihood, arguments, row, shortest, x64)
+    return _built(function, plan.likelihood, arguments, row, shortest, x64)
 
 
 def for_batch(
     function: Function,
-    likelihood: Likelihood,
+    plan: Plan,
     theta: np.ndarray,
     sample: Sample,
     extras: tuple,
@@ -90,7 +90,7 @@ def for_batch(
     It is called as `kernel(theta, extras, data=windows)`, with no sample below `shortest` dates.
     """
     arguments = _Shapes.of((theta, extras), leading_axes=1)
-    return _kernel(function, likelihood, arguments, sample, shortest)
+    return _kernel(function, plan, arguments, sample, shortest)
 
 
 @tracing()
@@ -112,7 +112,8 @@ def in_jax(
     if len(sample.y) < shortest:
         return None
     arguments = _Shapes.of((flat, extras), leading_axes=0)
-    kernel = _kernel(function, likelihood, arguments, sample, shortest)
+    plan = plan_for(likelihood, sample.n_regressors)
+    kernel = _kernel(function, plan, arguments, sample, shortest)
     if kernel is None:
         return None
     plain = functools.partial(_in_plain_jax, function, likelihood)

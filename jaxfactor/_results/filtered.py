@@ -294,7 +294,13 @@ class Filtered(Forecastable):
         self._labels = [history.labels for history in histories]
         self._index = index
         # Only the filter's parts, so that a pickle rebuilds it with the estimates' likelihood.
-        self._parts = filter.theta, filter.samples, filter.unbatched, filter.first
+        self._parts = (
+            filter.theta,
+            filter.samples,
+            filter.unbatched,
+            filter.first,
+            filter.fitted_columns,
+        )
         self._so_far = histories
         self._since = (*earlier, filter.samples)
 

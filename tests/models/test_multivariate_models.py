@@ -342,3 +342,19 @@ def test_the_market_model_is_least_squares(industries):
 def test_bad_specifications(make, options, message):
     with pytest.raises(ValueError, match=message):
         jf.fit(make(), pd.DataFrame(Y, columns=list("1234")), **options)
+
+
+@pytest.mark.parametrize("x", [None, np.linspace(-1, 1, 130)[:, None]], ids=["plain", "with x"])
+def test_a_small_var_goes_on_past_its_sample(x):
+    """Only the fitted sample holds the rows that start the lags."""
+    y = np.random.default_rng(0).normal(size=(130, 1))
+    model = jf.models.VAR(2, x=x is not None)
+    old_x, new_x = (None, None) if x is None else (x[:120], x[120:])
+    fit = jf.fit(model, y[:120], x=old_x)
+    whole = jf.fit(model, y, x=x, fixed=fit.theta)
+    later = fit.filter(y[120:], new_x)
+    np.testing.assert_allclose(later.conditional_mean, whole.conditional_mean[-10:], rtol=1e-10)
+    rolled = jf.rolling(model, y, 120, x=x, step=10)
+    np.testing.assert_allclose(rolled.conditional_mean, later.conditional_mean, rtol=1e-6)
+    ahead = later.forecast(1, None if x is None else x[:1], method="parametric")
+    np.testing.assert_allclose(ahead.cov, fit.conditional_cov[:1])
