@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
+import jax
 import matplotlib
 import matplotlib.pyplot as plt
 
@@ -141,5 +142,6 @@ def _write_notebook(page: Path, outputs: list[Output]) -> None:
 
 if __name__ == "__main__":
     for page in filter(examples, [Path(name).resolve() for name in sys.argv[1:]] or PAGES):
+        jax.config.update("jax_enable_x64", False)  # as a reader starts, whatever the last page set
         (_write_markdown if page.suffix == ".md" else _write_notebook)(page, run(page))
         print(page.relative_to(ROOT), flush=True)
