@@ -140,7 +140,7 @@ def test_what_is_said_to_fit_does_fit_once_compiled(use, model, n_series):
     sample = np.zeros(likelihood.layout.size), np.zeros((1000, n_series))
 
     def hessian(flat, y):
-        return likelihood.hessian(flat, y, None)
+        return likelihood.hessian(flat, Sample(y))
 
     use(gpu(8 * GIB))
     count = devices.how_many_fit(devices.working_bytes(hessian, *sample))
