@@ -58,7 +58,13 @@ class AbstractVolatility(AbstractModel, MeanDynamics, VarianceRecursion, Nesting
     `unconditional_variance`, `variance_constraints`, `variance_constraint_names` and
     `variance_starts`. Further options are annotated fields, as in `AbstractModel`.
 
-    Every subclass takes the keywords `mean`, `presample` and `in_mean`, as `GARCH` does.
+    Every subclass takes these as keywords.
+
+    Attributes:
+        mean: `"constant"`, `"zero"` or an `ARMA`, which may have regressors.
+        presample: the variance before the sample, as in `GARCH`.
+        in_mean: adds `premium` times the `"variance"`, `"volatility"` or `"log"` variance to the
+            mean.
 
     Examples:
         >>> class Smoothed(jf.models.AbstractVolatility):
